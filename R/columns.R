@@ -1,0 +1,97 @@
+# How columns that are not plain numbers become numbers, when fitting and again when predicting.
+#
+# A coding is NULL for numbers, or a list with a `kind` and, for categories, their `levels`.
+
+most_levels <- 200
+
+column_kind <- function(column) {
+  if (is.ordered(column)) return("ordered")
+  if (is.factor(column) || is.character(column)) return("factor")
+  if (inherits(column, "Date")) return("date")
+  if (inherits(column, "POSIXt")) return("time")
+  if (inherits(column, "difftime")) return("duration")
+  if (is.numeric(column) || is.logical(column)) "number" else class(column)[1]
+}
+
+learn_coding <- function(column, name) {
+  kind <- column_kind(column)
+  if (kind == "number") return(NULL)
+  if (kind %in% c("date", "time", "duration")) return(list(kind = kind))
+  if (!kind %in% c("factor", "ordered")) {
+    abort("Column `", name, "` is of class ", kind, ". Convert it to numbers, a factor or dates, or leave it out.")
+  }
+  if (kind == "ordered") return(list(kind = kind, levels = levels(column)))
+  levels <- if (is.factor(column)) levels(droplevels(column)) else sort(unique(enc2utf8(column)), method = "radix")
+  check_levels(levels, column, name)
+  list(kind = kind, levels = levels)
+}
+
+check_levels <- function(levels, column, name) {
+  too_many <- length(levels) > most_levels || (length(levels) > 15 && length(levels) > length(column) / 2)
+  numeric_looking <- grepl("^\\s*[-+]?[0-9]*[.,]?[0-9][0-9.,]*([eE][-+]?[0-9]+)?\\s*%?\\s*$", levels, useBytes = TRUE)
+  if ((is.character(column) || too_many) && isTRUE(mean(numeric_looking) >= 0.75)) {
+    cause <- paste0(
+      "Column `", name, "` looks like numbers read as text (", listed(levels, "\"", 3), "), as a decimal ",
+      "comma, spaces or a code for missing values can cause. Convert it with as.numeric()"
+    )
+    if (too_many) abort(cause, ", or leave it out.")
+    warn(cause, ", or with factor() if categories are meant. It is used as categories.")
+  } else if (too_many) {
+    abort(
+      "Column `", name, "` has ", big(length(levels)), " distinct values in ", counted(length(column), "row"),
+      ", so it looks like an identifier. Leave it out (y ~ . - ", deparse1(as.name(name), backtick = TRUE),
+      "), give it as vgpr_control(groups = ), or merge its values into at most ", most_levels, " levels."
+    )
+  }
+}
+
+# The column as the core reads it. Only an unordered factor keeps its levels.
+encode <- function(column, coding) {
+  switch(coding$kind %||% "number",
+    factor = structure(match(as.character(column), coding$levels), levels = coding$levels),
+    ordered = match(as.character(column), coding$levels),
+    duration = as.double(column, units = "secs"),
+    as.double(column)
+  )
+}
+
+# Encodes a column of new data, which must be of the kind that the model was fitted to.
+encode_new <- function(column, coding, name) {
+  if (all(is.na(column)) && is.null(coding$levels)) return(rep(NA_real_, length(column)))
+  kind <- coding$kind %||% "number"
+  if (is.null(coding$levels) && column_kind(column) != kind) {
+    abort(
+      "Column `", name, "` of `newdata` is of class ", class(column)[1], " but held ", kind,
+      "s when fitting. Convert it."
+    )
+  }
+  values <- as.double(encode(column, coding))
+  unseen <- unique(column[is.na(values) & !is.na(column)])
+  if (length(unseen)) {
+    abort(
+      "Column `", name, "` of `newdata` has levels that the fit never saw: ", listed(unseen, "\""),
+      ". Recode them to one of ", listed(coding$levels, "\""), ", or to NA."
+    )
+  }
+  values
+}
+
+is_factor_coding <- function(coding) identical(coding$kind, "factor")
+
+# The number of coordinates that each coding gives.
+coded_widths <- function(codings) {
+  vapply(codings, function(coding) if (is_factor_coding(coding)) length(coding$levels) else 1L, 1L)
+}
+
+# Encoded columns as the kernel's coordinates: a factor becomes an indicator for each level.
+coordinates <- function(columns, codings, n, names = NULL) {
+  widths <- coded_widths(codings)
+  result <- matrix(0, n, sum(widths))
+  for (j in seq_along(columns)) {
+    at <- sum(widths[seq_len(j - 1)]) + seq_len(widths[j])
+    result[, at] <- if (is_factor_coding(codings[[j]])) outer(columns[[j]], seq_along(at), "==") else columns[[j]]
+  }
+  label <- function(name, coding) paste0(name, if (is_factor_coding(coding)) coding$levels)
+  if (length(names)) colnames(result) <- unlist(Map(label, names, codings), use.names = FALSE)
+  result
+}

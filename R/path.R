@@ -1,0 +1,173 @@
+#' The path of models over a falling penalty
+#'
+#' Runs forward-backward selection at each of a decreasing sequence of penalties. [vgpr_fit()] does
+#' this and then finishes the best model; call `vgpr_path()` to look at the others first.
+#'
+#' With the default preset a covariate joins the path only if the data support it, so even the
+#' smallest penalty gives a sparse model. `preset = "paper"` leaves that to the penalty.
+#'
+#' @inheritParams vgpr_fit
+#' @param y The numeric response, or a formula.
+#' @param lambda `NULL` starts where the model is empty, halves the penalty, and stops by itself. A
+#'   decreasing vector is walked whole. For `predict()` and `coef()`: the penalties wanted, each
+#'   taken to the nearest on the path; `NULL` is the best one.
+#' @return A list of class `vgpr_path`, which holds only those columns of `locs` that enter it:
+#' \describe{
+#'   \item{`lambda`}{The penalties.}
+#'   \item{`relevance`}{A matrix with a row for each candidate and a column for each penalty.}
+#'   \item{`variance`, `nugget`}{The process variance, and the noise as a share of it.}
+#'   \item{`score`}{The held-out root mean square error, in the units of `y`.}
+#'   \item{`best`}{The index of the chosen penalty.}
+#'   \item{`stop_reason`}{Why the path ended, in words.}
+#' }
+#' `coef()` gives the relevances at `lambda`, and `predict()` the predictions of
+#' `vgpr_fit(path, lambda)`; for several penalties, a column each.
+#' @examples
+#' set.seed(1)
+#' path <- vgpr_path(depth ~ ., quakes)
+#' path
+#' coef(path)
+#' vgpr_fit(path, lambda = path$lambda[2])
+#' @export
+vgpr_path <- function(y, ...) UseMethod("vgpr_path", dispatched_on(y, ...))
+
+#' @rdname vgpr_path
+#' @export
+vgpr_path.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL,
+                              control = vgpr_control(), silent = !interactive(), ...) {
+  check_no_dots(...)
+  control <- as_control(control)
+  path <- path_problem(matrix_problem(y, locs, X, control), covfun_name, m, lambda, control, silent)
+  with_call(path, match.call(), "vgpr_path")
+}
+
+#' @rdname vgpr_path
+#' @export
+vgpr_path.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL,
+                              control = vgpr_control(), silent = !interactive(), subset = NULL,
+                              na.action = getOption("na.action"), ...) {
+  check_no_dots(...)
+  control <- as_control(control)
+  problem <- formula_problem(formula, data, X, control, substitute(subset), na.action)
+  with_call(path_problem(problem, covfun_name, m, lambda, control, silent), match.call(), "vgpr_path")
+}
+
+with_call <- function(object, call, name) {
+  object$call <- light_call(call, name)
+  object
+}
+
+stop_reasons <- c(
+  NoEvidence = "the data support no further covariate",
+  SmallImprovement = "new covariates improved the held-out error by less than min_improvement",
+  MaxSelected = "the model reached max_selected covariates",
+  LeastLambda = "the penalty became too small to matter",
+  EndOfLambdas = "all the given penalties were walked"
+)
+
+check_lambda <- function(lambda, decreasing = TRUE) {
+  if (is.null(lambda)) return(NULL)
+  if (!is.numeric(lambda) || length(lambda) == 0 || !all(is.finite(lambda) & lambda >= 0)) {
+    abort("`lambda` must be NULL or finite numbers of at least 0, not ", described(lambda), ".")
+  }
+  if (decreasing && any(diff(lambda) >= 0)) abort("`lambda` must be decreasing. Sort it, and drop repeats.")
+  as.double(lambda)
+}
+
+# The core's models along the path, with the `response` that they were fitted to.
+walk_path <- function(problem, method, lambda, engine) {
+  covariates <- problem$covariates
+  response <- standardize_response(problem$y, problem$X)
+  task <- new_task(
+    covariates$source, problem$rows, response, problem$groups, method, seq_len(covariates$d), problem$keep
+  )
+  held_out <- held_out_observations(problem, method$control)
+  c(unwrap(rs_path(task, held_out, as.double(lambda), engine), covariates), list(response = response))
+}
+
+path_problem <- function(problem, covfun_name, m, lambda, control, silent) {
+  method <- new_method(covfun_name, m, control, length(problem$y))
+  walked <- walk_path(problem, method, check_lambda(lambda), watched_engine(control, silent))
+  covariates <- problem$covariates
+  relevance <- matrix(0, covariates$d, length(walked$lambda), dimnames = list(covariates$names, NULL))
+  for (step in seq_along(walked$models)) {
+    relevance[walked$models[[step]]$columns, step] <- walked$models[[step]]$relevances
+  }
+  each <- function(field) vapply(walked$models, function(model) as.double(model[[field]]), 1)
+  scale <- walked$response$scale
+  structure(
+    list(
+      lambda = walked$lambda, relevance = relevance, variance = each("variance") * scale^2,
+      nugget = each("nugget"), score = walked$score * scale, best = walked$best,
+      stop_reason = stop_reasons[[walked$stop]], covfun_name = covfun_names[each("kernel")],
+      training = training_data(problem, which(rowSums(relevance) > 0)), method = method, version = format_version
+    ),
+    class = "vgpr_path"
+  )
+}
+
+# The problem with only these columns, which it now owns.
+training_data <- function(problem, columns) {
+  columns <- unname(columns)
+  kept <- problem[setdiff(names(problem), c("covariates", "rows", "keep"))]
+  c(kept, list(
+    description = describe_columns(problem$covariates, columns),
+    values = read_columns(problem$covariates, columns, problem$rows)
+  ))
+}
+
+held_out_observations <- function(problem, control) {
+  n <- length(problem$y)
+  groups <- problem$groups %||% seq_len(n)
+  holdout <- control$holdout %||% if (control$preset == "paper") min(0.25, 5000 / n) else 0
+  if (is_share(holdout)) {
+    labels <- unique(groups)
+    count <- min(max(round(holdout * length(labels)), holdout > 0), length(labels) - 1)
+    held <- if (count > 0 && n > 2) labels[sample.int(length(labels), count)]
+  } else {
+    held <- groups[problem$rows %in% check_indices(holdout, "holdout", problem$covariates$n, "row")]
+  }
+  observations <- which(groups %in% held)
+  if (n - length(observations) < 2) abort("`holdout` leaves fewer than 2 rows to fit. Hold out fewer.")
+  observations
+}
+
+# The steps of a path nearest to `lambda` on the log scale.
+path_steps <- function(path, lambda) {
+  check_path(path)
+  if (is.null(check_lambda(lambda, decreasing = FALSE))) return(path$best)
+  logarithm <- function(x) log(x + .Machine$double.xmin)
+  vapply(lambda, function(one) which.min(abs(logarithm(path$lambda) - logarithm(one))), 1L)
+}
+
+#' @rdname vgpr_path
+#' @param object A `vgpr_path`.
+#' @export
+coef.vgpr_path <- function(object, lambda = NULL, ...) {
+  check_no_dots(...)
+  object$relevance[, path_steps(object, lambda)]
+}
+
+#' @rdname vgpr_path
+#' @param newdata As for [predict.vgpr_fit()], which also gets the other arguments of `predict()`.
+#' @export
+predict.vgpr_path <- function(object, newdata, ..., lambda = NULL) {
+  given <- if (!missing(newdata)) list(newdata = newdata)
+  predictions <- lapply(path_steps(object, lambda), function(step) {
+    do.call(predict, c(list(finish_step(object, step, engine(object$method$control$threads))), given, list(...)))
+  })
+  if (length(predictions) == 1) return(predictions[[1]])
+  if (all(vapply(predictions, is_plain_vector, NA))) do.call(cbind, predictions) else predictions
+}
+
+#' @export
+print.vgpr_path <- function(x, ...) {
+  cat("Gaussian-process selection path: ", counted(length(x$training$y), "row"), ", ",
+      counted(nrow(x$relevance), "candidate"), "\n\n", sep = "")
+  steps <- tidy(x)
+  steps$lambda <- formatC(steps$lambda, digits = 4, format = "fg")
+  steps$best <- ifelse(steps$best, "<-", "")
+  print(steps[c("lambda", "selected", "score", "best")], digits = 4, row.names = FALSE)
+  cat("\nStopped because ", x$stop_reason, ".\n", sep = "")
+  invisible(x)
+}

@@ -1,0 +1,3 @@
+#' @importFrom generics tidy
+#' @export
+generics::tidy

@@ -1,0 +1,78 @@
+//! Borrows the columns of R's matrices, data frames, sparse matrices and big matrices.
+
+use extendr_api::prelude::*;
+use memmap2::Mmap;
+use vgpr_core::{Column, Covariates};
+
+use crate::convert::Fields;
+use crate::worker::{Failure, Outcome};
+
+/// Keeps alive the R objects that columns borrow from.
+pub enum Source {
+    Matrix(Robj),
+    /// Vectors of doubles or integers, and factors.
+    Frame(Vec<Robj>),
+    /// The slots of a `dgCMatrix`.
+    Sparse { starts: Robj, rows: Robj, values: Robj },
+    /// The backing file of a big matrix, and where the matrix lies in it.
+    Mapped { file: Mmap, layout: List },
+}
+
+impl Source {
+    pub fn new(locs: &Robj) -> Outcome<Self> {
+        let Some(parts) = locs.as_list() else { return Ok(Self::Matrix(locs.clone())) };
+        Ok(if locs.inherits("sparse_columns") {
+            Self::Sparse { starts: parts.field("p")?, rows: parts.field("i")?, values: parts.field("x")? }
+        } else if locs.inherits("mapped_columns") {
+            Self::Mapped { file: map(&String::try_from(parts.field("file")?)?)?, layout: parts }
+        } else {
+            Self::Frame(parts.values().collect())
+        })
+    }
+
+    pub fn covariates(&self) -> Outcome<Covariates<'_>> {
+        let columns = match self {
+            Self::Matrix(matrix) => {
+                let rows = matrix.nrows();
+                (0..matrix.ncols()).map(|column| slice(matrix, column * rows..(column + 1) * rows)).collect::<Outcome<_>>()?
+            }
+            Self::Frame(columns) => columns.iter().map(|column| slice(column, 0..column.len())).collect::<Outcome<_>>()?,
+            Self::Sparse { starts, rows, values } => {
+                let slots = (starts.as_integer_slice(), rows.as_integer_slice(), values.as_real_slice());
+                let (Some(starts), Some(rows), Some(values)) = slots else { return Err("not a sparse matrix".into()) };
+                let ranges = starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize);
+                ranges.map(|range| Column::Sparse { rows: &rows[range.clone()], values: &values[range] }).collect()
+            }
+            Self::Mapped { file, layout } => match layout.field("type")?.as_str() {
+                Some("double") => mapped(file, layout, Column::Double),
+                Some("float") => mapped(file, layout, Column::Float),
+                Some("integer") => mapped(file, layout, Column::Integer),
+                Some("short") => mapped(file, layout, Column::Short),
+                _ => mapped(file, layout, Column::Byte),
+            }?,
+        };
+        Ok(Covariates::new(columns))
+    }
+}
+
+fn slice(vector: &Robj, range: std::ops::Range<usize>) -> Outcome<Column<'_>> {
+    if let Some(values) = vector.as_real_slice() {
+        return Ok(Column::Double(&values[range]));
+    }
+    let codes = &vector.as_integer_slice().ok_or("covariates must be doubles or integers")?[range];
+    Ok(vector.get_attrib("levels").map_or(Column::Integer(codes), |levels| Column::Factor { codes, levels: levels.len() }))
+}
+
+fn map(path: &str) -> Outcome<Mmap> {
+    // SAFETY: the map is read-only and lasts for one call, during which R runs no code of the user's.
+    // As with bigmemory's own map, another process must not truncate the file meanwhile.
+    let map = std::fs::File::open(path).and_then(|file| unsafe { Mmap::map(&file) });
+    map.map_err(|error| Failure::Unreadable(format!("{path}: {error}")))
+}
+
+fn mapped<'a, T: bytemuck::Pod>(file: &'a Mmap, layout: &List, column: fn(&'a [T]) -> Column<'a>) -> Outcome<Vec<Column<'a>>> {
+    let values: &[T] = bytemuck::cast_slice(&file[..file.len() - file.len() % size_of::<T>()]);
+    let (first, stride, rows) = (layout.count("first")?, layout.count("stride")?, layout.count("rows")?);
+    let columns = (0..layout.count("columns")?).map(|index| values.get(first + index * stride..)?.get(..rows).map(column));
+    columns.collect::<Option<_>>().ok_or(Failure::Unreadable("the file is shorter than the matrix".into()))
+}

@@ -1,0 +1,181 @@
+//! Conversions between R's lists and the core's types. R counts from one, the core from zero.
+
+use extendr_api::prelude::*;
+use vgpr_core::{
+    Blocks, Evaluation, Fit, Kernel, Model, NONE, Ordering, Parameters, Path, Points, Preset, Sample, Settings, Start, Term,
+};
+
+use crate::worker::Outcome;
+
+/// Typed access to the elements of a named list; a missing one is `NULL`.
+pub trait Fields {
+    fn field(&self, name: &str) -> Outcome<Robj>;
+
+    fn numbers(&self, name: &str) -> Outcome<Vec<f64>> {
+        let field = self.field(name)?;
+        Ok(match field.as_integer_slice() {
+            Some(values) => values.iter().map(|&value| f64::from(value)).collect(),
+            None if field.is_null() => Vec::new(),
+            None => field.try_into()?,
+        })
+    }
+
+    fn optional(&self, name: &str) -> Outcome<Option<f64>> {
+        Ok(self.numbers(name)?.first().copied())
+    }
+
+    fn number(&self, name: &str) -> Outcome<f64> {
+        self.optional(name)?.ok_or(name.into())
+    }
+
+    fn count(&self, name: &str) -> Outcome<usize> {
+        Ok(self.number(name)? as usize)
+    }
+
+    fn indices(&self, name: &str) -> Outcome<Vec<usize>> {
+        Ok(self.numbers(name)?.iter().map(|&index| index as usize - 1).collect())
+    }
+
+    fn flag(&self, name: &str) -> Outcome<bool> {
+        Ok(self.field(name)?.try_into()?)
+    }
+}
+
+impl Fields for List {
+    fn field(&self, name: &str) -> Outcome<Robj> {
+        Ok(self.iter().find(|entry| entry.0 == name).map_or_else(|| ().into(), |entry| entry.1))
+    }
+}
+
+pub fn from_one(indices: &[i32]) -> Vec<u32> {
+    indices.iter().map(|&index| index as u32 - 1).collect()
+}
+
+pub fn to_one(indices: &[u32]) -> Vec<i32> {
+    indices.iter().map(|&index| index as i32 + 1).collect()
+}
+
+pub fn points(matrix: &Robj) -> Outcome<Points> {
+    let values = matrix.as_real_slice().ok_or("not a matrix of doubles")?;
+    Ok(Points::from_column_major(values, matrix.nrows(), matrix.ncols()))
+}
+
+/// From rows of an `NNarray`.
+pub fn blocks(matrix: &Robj) -> Outcome<Blocks> {
+    let entries = matrix.as_integer_slice().ok_or("not a matrix of integers")?;
+    let (count, m) = (matrix.nrows(), matrix.ncols() - 1);
+    let mut neighbors = Vec::with_capacity(count * m);
+    for block in 0..count {
+        let rows = (1..=m).map(|rank| entries[rank * count + block]);
+        neighbors.extend(rows.map(|row| if row > 0 { row as u32 - 1 } else { NONE }));
+    }
+    Ok(Blocks { m, targets: from_one(&entries[..count]), neighbors })
+}
+
+fn kernel(list: &List) -> Outcome<Option<Kernel>> {
+    Ok(list.indices("kernel")?.first().map(|&index| Kernel::ALL[index]))
+}
+
+pub fn parameters(list: &List) -> Outcome<Parameters> {
+    Ok(Parameters {
+        kernel: kernel(list)?.ok_or("kernel")?,
+        columns: list.indices("columns")?,
+        relevances: list.numbers("relevances")?,
+        variance: list.number("variance")?,
+        nugget: list.number("nugget")?,
+    })
+}
+
+pub fn sample(task: &List) -> Outcome<Sample> {
+    let indices = |name| task.field(name).map(|field| field.as_integer_slice().map(from_one));
+    Ok(Sample { rows: indices("rows")?.ok_or("rows")?, data: points(&task.field("data")?)?, groups: indices("groups")? })
+}
+
+fn start(list: List) -> Outcome<Start> {
+    Ok(Start {
+        variance: list.number("variance")?,
+        relevances: list.numbers("relevances")?,
+        nugget: list.number("nugget")?,
+        fixed_variance: list.flag("fixed_variance")?,
+        fixed_columns: list.indices("fixed_columns")?,
+        fixed_nugget: list.flag("fixed_nugget")?,
+    })
+}
+
+pub fn settings(list: &List) -> Outcome<Settings> {
+    Ok(Settings {
+        preset: if list.field("preset")?.as_str() == Some("paper") { Preset::Paper } else { Preset::Default },
+        kernel: kernel(list)?,
+        m: list.optional("m")?.map(|m| m as usize),
+        k: list.count("k")?,
+        gamma: list.number("gamma")?,
+        kappa: list.count("kappa")?,
+        batch_size: list.optional("batch_size")?.map(|size| size as usize),
+        max_iter: list.count("max_iter")?,
+        min_improvement: list.optional("min_improvement")?,
+        ordering: match list.field("ordering")?.as_str() {
+            Some("maxmin") => Ordering::Maximin,
+            Some("random") => Ordering::Random,
+            _ => Ordering::Auto,
+        },
+        max_selected: list.count("max_selected")?,
+        keep: list.indices("keep")?,
+        start: list.field("start")?.as_list().filter(|list| !list.is_empty()).map(start).transpose()?,
+        robust: list.flag("robust")?,
+        seed: list.number("seed")? as u64,
+    })
+}
+
+pub fn evaluation(found: &Evaluation) -> Robj {
+    list!(
+        loglik = found.loglik,
+        gradient = &found.gradient,
+        information = found.information.values(),
+        beta = &found.beta,
+        beta_information = found.beta_information.values()
+    )
+    .into()
+}
+
+fn model(model: &Model) -> Robj {
+    let each = |value: fn(&Term) -> f64| model.terms.iter().map(value).collect::<Vec<f64>>();
+    list!(
+        kernel = model.kernel as i32 + 1,
+        columns = model.terms.iter().map(|term| term.column as i32 + 1).collect::<Vec<i32>>(),
+        relevances = each(Term::relevance),
+        squared_units = each(Term::squared_unit),
+        variance = model.variance,
+        nugget = model.nugget,
+        beta = &model.beta
+    )
+    .into()
+}
+
+pub fn path(path: &Path) -> Robj {
+    list!(
+        lambda = path.steps.iter().map(|step| step.lambda).collect::<Vec<f64>>(),
+        score = path.steps.iter().map(|step| step.score).collect::<Vec<f64>>(),
+        models = List::from_values(path.steps.iter().map(|step| model(&step.model))),
+        best = path.best as i32 + 1,
+        stop = format!("{:?}", path.stop)
+    )
+    .into()
+}
+
+pub fn fit(fit: &Fit) -> Robj {
+    let (outliers, pulled): (Vec<u32>, Vec<f64>) = fit.outliers.iter().copied().unzip();
+    list!(
+        model = model(&fit.model),
+        evaluation = evaluation(&fit.evaluation),
+        converged = fit.converged,
+        m = fit.m as i32,
+        outliers = to_one(&outliers),
+        pulled = pulled,
+        m_pred = fit.plan.m as i32,
+        weights = fit.plan.weights.as_deref().unwrap_or_default(),
+        checked = to_one(&fit.plan.checked),
+        errors = &fit.plan.errors,
+        variances = &fit.plan.variances
+    )
+    .into()
+}

@@ -1,0 +1,114 @@
+//! A borrowed view of the candidate covariates. Nothing here copies more than one column.
+
+use crate::runtime::{Error, Result, Runtime};
+
+/// One column in the caller's memory. The least integer of each type stands for a missing value.
+#[derive(Debug, Clone, Copy)]
+pub enum Column<'a> {
+    Double(&'a [f64]),
+    Float(&'a [f32]),
+    Integer(&'a [i32]),
+    Short(&'a [i16]),
+    Byte(&'a [i8]),
+    /// Unordered categories, coded from 1 to `levels`.
+    Factor { codes: &'a [i32], levels: usize },
+    /// Zeros but for `values` at the increasing `rows`.
+    Sparse { rows: &'a [i32], values: &'a [f64] },
+}
+
+impl Column<'_> {
+    fn read(&self, rows: impl Iterator<Item = usize>, out: &mut Vec<f64>) {
+        fn whole<T: Copy + PartialEq + Into<f64>>(value: T, missing: T) -> f64 {
+            if value == missing { f64::NAN } else { value.into() }
+        }
+        match *self {
+            Self::Double(values) => out.extend(rows.map(|row| values[row])),
+            Self::Float(values) => {
+                // bigmemory writes the least normal float for a missing one.
+                out.extend(rows.map(|row| whole(values[row], f32::MIN_POSITIVE)));
+            }
+            Self::Integer(values) | Self::Factor { codes: values, .. } => {
+                out.extend(rows.map(|row| whole(values[row], i32::MIN)));
+            }
+            Self::Short(values) => out.extend(rows.map(|row| whole(values[row], i16::MIN))),
+            Self::Byte(values) => out.extend(rows.map(|row| whole(values[row], i8::MIN))),
+            Self::Sparse { rows: filled, values } => {
+                out.extend(rows.map(|row| filled.binary_search(&(row as i32)).map_or(0.0, |at| values[at])));
+            }
+        }
+    }
+}
+
+/// Columns of equal length.
+#[derive(Debug, Clone)]
+pub struct Covariates<'a> {
+    columns: Vec<Column<'a>>,
+}
+
+impl<'a> Covariates<'a> {
+    pub fn new(columns: Vec<Column<'a>>) -> Self {
+        Self { columns }
+    }
+
+    pub fn width(&self) -> usize {
+        self.columns.len()
+    }
+
+    /// The number of categories, if the column is a factor.
+    pub(crate) fn levels(&self, column: usize) -> Option<usize> {
+        match self.columns[column] {
+            Column::Factor { levels, .. } => Some(levels),
+            _ => None,
+        }
+    }
+
+    /// Replaces `out` by a column's values at `rows`.
+    pub(crate) fn read(&self, column: usize, rows: &[u32], out: &mut Vec<f64>) {
+        out.clear();
+        self.columns[column].read(rows.iter().map(|&row| row as usize), out);
+    }
+
+    /// A column's values at `rows`, with NaN for a missing one.
+    pub fn values(&self, column: usize, rows: &[u32]) -> Vec<f64> {
+        let mut values = Vec::new();
+        self.read(column, rows, &mut values);
+        values
+    }
+
+    /// Each column's standard deviation over `rows`, exactly zero if it is constant. This is the one
+    /// pass over all the data, so it is also where values that are not finite are found.
+    pub fn spreads(&self, runtime: &Runtime, rows: &[u32]) -> Result<Vec<f64>> {
+        let chunk = (1_000_000 / rows.len().max(1)).clamp(1, 64);
+        let spreads = runtime.flat_map_chunks(self.width(), chunk, |columns| {
+            let mut values = Vec::new();
+            columns.map(|column| self.spread(column, rows, &mut values)).collect()
+        })?;
+        spreads.into_iter().collect()
+    }
+
+    fn spread(&self, column: usize, rows: &[u32], values: &mut Vec<f64>) -> Result<f64> {
+        const WAYS: usize = 8;
+        let (mut sums, mut squares) = ([0.0; WAYS], [0.0; WAYS]);
+        let mut origin = None;
+        for rows in rows.chunks(1024) {
+            self.read(column, rows, values);
+            let origin = *origin.get_or_insert(values[0]);
+            values.resize(rows.len().next_multiple_of(WAYS), origin);
+            for values in values.chunks_exact(WAYS) {
+                for way in 0..WAYS {
+                    sums[way] += values[way] - origin;
+                    squares[way] += (values[way] - origin).powi(2);
+                }
+            }
+            if !squares.iter().sum::<f64>().is_finite() {
+                return Err(match values.iter().position(|value| !value.is_finite()) {
+                    Some(at) => Error::NotFinite { row: rows[at] as usize, column },
+                    None => Error::TooLarge { column },
+                });
+            }
+        }
+        let count = rows.len() as f64;
+        let mean = sums.iter().sum::<f64>() / count;
+        Ok((squares.iter().sum::<f64>() / count - mean * mean).max(0.0).sqrt())
+    }
+}

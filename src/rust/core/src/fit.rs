@@ -1,0 +1,159 @@
+//! The last stage of a fit: the parameters of a chosen set of covariates, from all the rows.
+
+use crate::Random;
+use crate::geometry::{Blocks, OrderedIndex};
+use crate::likelihood::{Evaluation, Kernel};
+use crate::model::{LEAST_KEPT, Model, Term};
+use crate::optimize::{Bridge, Effort, Optimum, best_kernel, descend, score};
+use crate::outliers::pull_in;
+use crate::predict::Plan;
+use crate::problem::{Likelihood, Problem};
+use crate::runtime::Result;
+use crate::sample::draw;
+use crate::select::{ENTERING_RELEVANCE, NEIGHBORS};
+use crate::settings::Preset;
+
+/// Summands for the steps that find the optimum roughly, and for those that finish.
+const ROUGH_SUMMANDS: usize = 2500;
+const FINE_SUMMANDS: usize = 50_000;
+
+/// A model as the R side holds it: relevances in the columns' own units.
+#[derive(Debug, Clone)]
+pub struct Parameters {
+    pub kernel: Kernel,
+    pub columns: Vec<usize>,
+    pub relevances: Vec<f64>,
+    pub variance: f64,
+    pub nugget: f64,
+}
+
+#[derive(Debug, Clone)]
+pub struct Fit {
+    pub model: Model,
+    /// The likelihood of all rows at `model`.
+    pub evaluation: Evaluation,
+    pub converged: bool,
+    /// The number of neighbours behind the likelihood.
+    pub m: usize,
+    /// Observations that were pulled in, with the response used for each.
+    pub outliers: Vec<(u32, f64)>,
+    pub plan: Plan,
+}
+
+impl Problem<'_> {
+    /// Finishes a model of a path. The default refits it without a penalty; the paper does not.
+    pub fn finish(&self, chosen: &Parameters) -> Result<Fit> {
+        let term = |(&column, &relevance)| Term { kept: true, ..self.term(column, 0.0).with_relevance(relevance) };
+        let mut model = self.model(chosen.columns.iter().zip(&chosen.relevances).map(term).collect());
+        if !model.terms.is_empty() {
+            model = Model { kernel: chosen.kernel, variance: chosen.variance, nugget: chosen.nugget, ..model };
+        }
+        self.complete(model, (self.settings.preset == Preset::Default).then(Bridge::default))
+    }
+
+    /// Fits all the columns. Without a penalty none of them leaves.
+    pub fn fit_all(&self, lambda: Option<f64>) -> Result<Fit> {
+        let width = self.covariates.width();
+        let relevance = if self.settings.preset == Preset::Paper { ENTERING_RELEVANCE } else { 1.5 / (width as f64).sqrt() };
+        let mut terms: Vec<Term> = (0..width).map(|column| self.term(column, relevance)).collect();
+        for term in terms.iter_mut().filter(|_| lambda.is_none()) {
+            (term.kept, term.squared_relevance) = (true, term.squared_relevance.max(LEAST_KEPT));
+        }
+        self.complete(self.model(terms), Some(Bridge::new(lambda.unwrap_or(0.0), self.settings.gamma)))
+    }
+
+    /// Optimises under `penalty`, if there is one, then evaluates on all rows and plans prediction.
+    fn complete(&self, start: Model, penalty: Option<Bridge>) -> Result<Fit> {
+        self.runtime.report("Fitting", start.terms.len());
+        let mut random = self.random();
+        let mut likelihood = self.likelihood(self.sample, &start);
+        let (sample, outliers) = pull_in(&likelihood, &start)?;
+        likelihood.sample = &sample;
+        let n = sample.len();
+        let own_m = if self.settings.preset == Preset::Paper { NEIGHBORS } else if n <= 2500 { 63 } else { 31 };
+        let m = if start.terms.is_empty() { 0 } else { self.settings.m.unwrap_or(own_m).min(n - 1) };
+        let index = likelihood.ordered(&start, &mut random)?;
+        let mut refit = Refit { likelihood, index, ordered_for: start.clone(), m, random };
+        let Optimum { mut model, converged, .. } = match &penalty {
+            Some(penalty) if !start.terms.is_empty() => refit.optimize(start, penalty)?,
+            _ => Optimum { model: start, objective: f64::NAN, converged: true },
+        };
+        crate::trace!("optimized {:?}", model);
+        let Refit { mut likelihood, index, mut random, .. } = refit;
+        let blocks = index.all_blocks(self.runtime, m)?;
+        drop(index);
+        if model.terms.iter().any(|term| term.squared_relevance == 0.0) {
+            model.prune();
+            model = if model.terms.is_empty() { self.model(Vec::new()) } else { model };
+            likelihood = self.likelihood(&sample, &model);
+        }
+        let is_estimated = self.settings.preset == Preset::Default || model.terms.is_empty();
+        let variance = if is_estimated { likelihood.variance(&model) } else { Some(model.variance) };
+        let evaluation = likelihood.derivatives(&model, &blocks, variance)?;
+        drop(blocks);
+        (model.variance, model.beta) = (evaluation.variance, evaluation.beta.clone());
+        self.runtime.report("Checking predictions", model.terms.len());
+        crate::trace!("evaluated");
+        let plan = Plan::new(&likelihood, &model, &mut random)?;
+        crate::trace!("planned {}", plan.m);
+        let outliers = outliers.into_iter().map(|at| (at, sample.data.row(at as usize)[0])).collect();
+        Ok(Fit { model, evaluation, converged, m, outliers, plan })
+    }
+}
+
+/// An optimisation on all rows, which reorders them when the relevances have moved.
+struct Refit<'a> {
+    likelihood: Likelihood<'a>,
+    index: OrderedIndex,
+    ordered_for: Model,
+    m: usize,
+    random: Random,
+}
+
+impl Refit<'_> {
+    fn optimize(&mut self, mut model: Model, penalty: &Bridge) -> Result<Optimum> {
+        let (settings, n) = (self.likelihood.settings, self.likelihood.sample.len());
+        if settings.preset == Preset::Paper {
+            let first = descend(&self.likelihood, &self.index, self.m, &model, penalty.clone(), &mut self.random)?;
+            if !first.converged || !self.reorder(&first.model)? {
+                return Ok(first);
+            }
+            return descend(&self.likelihood, &self.index, self.m, &first.model, penalty.clone(), &mut self.random);
+        }
+        let rough = Effort { steps: 8, tolerance: 0.3 };
+        let mut blocks = self.batch(ROUGH_SUMMANDS)?;
+        for _ in 0..4 {
+            model = score(&self.likelihood, &blocks, &model, &penalty.scaled(blocks.len(), n), rough)?.model;
+            if !self.reorder(&model)? {
+                break;
+            }
+            blocks = self.batch(ROUGH_SUMMANDS)?;
+        }
+        crate::trace!("rough");
+        if settings.kernel.is_none() {
+            model = best_kernel(&self.likelihood, &blocks, &model, rough)?;
+        }
+        crate::trace!("kernel");
+        let summands = if settings.batch_size.is_some_and(|size| size >= n) { n } else { FINE_SUMMANDS };
+        if self.reorder(&model)? || blocks.len() < n {
+            blocks = self.batch(summands)?;
+        }
+        let fine = Effort { steps: settings.max_iter, tolerance: 0.005 + 2e-6 * blocks.len() as f64 };
+        score(&self.likelihood, &blocks, &model, &penalty.scaled(blocks.len(), n), fine)
+    }
+
+    fn batch(&mut self, size: usize) -> Result<Blocks> {
+        let positions = draw(self.likelihood.sample.len(), size, &mut self.random);
+        self.index.blocks(self.likelihood.runtime, &positions, self.m)
+    }
+
+    /// Orders the rows for `model` unless their order suits it; true if it did.
+    fn reorder(&mut self, model: &Model) -> Result<bool> {
+        let moved = model.has_moved_from(&self.ordered_for);
+        if moved {
+            self.index = self.likelihood.ordered(model, &mut self.random)?;
+            self.ordered_for.clone_from(model);
+        }
+        Ok(moved)
+    }
+}

@@ -1,0 +1,183 @@
+//! Conditioning sets: the nearest of all rows, or the nearest earlier rows in an ordering.
+
+use std::sync::OnceLock;
+
+use super::Points;
+use super::nearest::{Query, Search};
+use super::tree::Tree;
+use crate::runtime::{Result, Runtime};
+
+/// Stands for no row.
+pub const NONE: u32 = u32::MAX;
+
+/// Target rows, each with up to `m` rows to condition on, nearest first and padded with [`NONE`].
+#[derive(Debug, Clone, Default)]
+pub struct Blocks {
+    pub m: usize,
+    pub targets: Vec<u32>,
+    pub neighbors: Vec<u32>,
+}
+
+impl Blocks {
+    pub fn len(&self) -> usize {
+        self.targets.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.targets.is_empty()
+    }
+
+    #[inline]
+    pub fn neighbors_of(&self, block: usize) -> &[u32] {
+        &self.neighbors[block * self.m..][..self.m]
+    }
+
+    /// Some of the blocks, with their `m` nearest rows only.
+    pub(crate) fn subset(&self, blocks: &[u32], m: usize) -> Self {
+        let m = m.min(self.m);
+        Self {
+            m,
+            targets: blocks.iter().map(|&block| self.targets[block as usize]).collect(),
+            neighbors: blocks.iter().flat_map(|&block| &self.neighbors_of(block as usize)[..m]).copied().collect(),
+        }
+    }
+}
+
+fn search<'a>(
+    runtime: &Runtime,
+    tree: &Tree,
+    labels: Option<&[u32]>,
+    (count, m): (usize, usize),
+    query: impl Fn(usize) -> Query<'a> + Sync,
+) -> Result<Vec<u32>> {
+    if m == 0 {
+        return Ok(Vec::new());
+    }
+    runtime.flat_map_chunks(count, 128, |range| {
+        let queries: Vec<Query> = range.map(&query).collect();
+        runtime.simd.run(Search { tree, labels, queries: &queries, m })
+    })
+}
+
+fn label(groups: Option<&[u32]>, row: u32) -> u32 {
+    groups.map_or(row, |groups| groups[row as usize])
+}
+
+/// Finds the nearest among a fixed set of rows.
+pub struct Index {
+    tree: Tree,
+    len: usize,
+}
+
+impl Index {
+    /// Indexes the first `len` of `points`.
+    pub fn new(points: &Points, len: usize) -> Self {
+        Self { tree: Tree::new(points, 0..len as u32), len }
+    }
+
+    /// A block for each of the new `points`; its target counts within them.
+    pub fn nearest(&self, runtime: &Runtime, points: &Points, m: usize) -> Result<Blocks> {
+        let m = m.min(self.len);
+        let query = |row| Query { point: points.row(row), before: NONE, avoid: NONE };
+        let neighbors = search(runtime, &self.tree, None, (points.len(), m), query)?;
+        Ok(Blocks { m, targets: super::all_rows(points.len()), neighbors })
+    }
+
+    /// Blocks for `targets` among `points` that leave out the target and the rest of its group.
+    pub fn leave_out(
+        &self,
+        runtime: &Runtime,
+        points: &Points,
+        groups: Option<&[u32]>,
+        targets: &[u32],
+        m: usize,
+    ) -> Result<Blocks> {
+        let m = m.min(self.len);
+        let query = |index: usize| {
+            let row = targets[index];
+            Query { point: points.row(row as usize), before: NONE, avoid: label(groups, row) }
+        };
+        let neighbors = search(runtime, &self.tree, groups, (targets.len(), m), query)?;
+        Ok(Blocks { m, targets: targets.to_vec(), neighbors })
+    }
+}
+
+/// Finds the nearest earlier rows, on demand.
+///
+/// Tree `k` holds the first `SMALLEST * 2^k` rows, so at least half of the tree that a row searches
+/// comes before it. A tree is built when first needed.
+pub struct OrderedIndex {
+    /// In order.
+    points: Points,
+    order: Option<Vec<u32>>,
+    groups: Option<Vec<u32>>,
+    trees: Vec<OnceLock<Tree>>,
+}
+
+const SMALLEST: usize = 128;
+
+fn tree_for(position: usize) -> usize {
+    (position / SMALLEST + 1).next_power_of_two().trailing_zeros() as usize
+}
+
+impl OrderedIndex {
+    /// Without an `order` the rows are taken as they stand. Rows of a group do not see each other.
+    pub fn new(points: Points, order: Option<Vec<u32>>, groups: Option<&[u32]>) -> Self {
+        let trees = (0..=tree_for(points.len())).map(|_| OnceLock::new()).collect();
+        let Some(rows) = &order else {
+            return Self { points, order, groups: groups.map(<[u32]>::to_vec), trees };
+        };
+        let groups = groups.map(|groups| rows.iter().map(|&row| groups[row as usize]).collect());
+        Self { points: points.select(rows), order, groups, trees }
+    }
+
+    /// The blocks of the rows at these increasing places in the order.
+    pub fn blocks(&self, runtime: &Runtime, positions: &[u32], m: usize) -> Result<Blocks> {
+        let m = m.min(self.points.len().saturating_sub(1));
+        let mut neighbors = vec![NONE; positions.len() * m];
+        let mut done = 0;
+        for run in positions.chunk_by(|&a, &b| tree_for(a as usize) == tree_for(b as usize)) {
+            if m > 0 {
+                self.search_run(runtime, run, m, &mut neighbors[done * m..][..run.len() * m])?;
+            }
+            done += run.len();
+        }
+        let mut targets = positions.to_vec();
+        if let Some(order) = &self.order {
+            for row in targets.iter_mut().chain(&mut neighbors).filter(|row| **row != NONE) {
+                *row = order[*row as usize];
+            }
+        }
+        Ok(Blocks { m, targets, neighbors })
+    }
+
+    /// The blocks of all rows.
+    pub fn all_blocks(&self, runtime: &Runtime, m: usize) -> Result<Blocks> {
+        self.blocks(runtime, &super::all_rows(self.points.len()), m)
+    }
+
+    fn search_run(&self, runtime: &Runtime, run: &[u32], m: usize, neighbors: &mut [u32]) -> Result<()> {
+        let which = tree_for(run[0] as usize);
+        let size = self.points.len().min(SMALLEST << which);
+        let tree = self.trees[which].get_or_init(|| Tree::new(&self.points, 0..size as u32));
+        // A run without gaps is searched in the tree's order, which keeps its tiles in the cache.
+        let (first, last) = (run[0], run[run.len() - 1]);
+        let sequence: Vec<u32> = if (last - first) as usize + 1 == run.len() {
+            tree.tiles.rows.iter().filter(|row| (first..=last).contains(row)).map(|row| row - first).collect()
+        } else {
+            super::all_rows(run.len())
+        };
+        let groups = self.groups.as_deref();
+        for part in sequence.chunks(1 << 16) {
+            let query = |index: usize| {
+                let row = run[part[index] as usize];
+                Query { point: self.points.row(row as usize), before: row, avoid: label(groups, row) }
+            };
+            let found = search(runtime, tree, groups, (part.len(), m), query)?;
+            for (&index, rows) in part.iter().zip(found.chunks_exact(m)) {
+                neighbors[index as usize * m..][..m].copy_from_slice(rows);
+            }
+        }
+        Ok(())
+    }
+}

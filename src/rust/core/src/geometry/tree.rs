@@ -1,0 +1,198 @@
+//! A k-d tree laid out for vectors: tiles of 32 points under nodes of eight bounding boxes.
+//!
+//! The tree is implicit: box `i` of a level covers boxes `8i..8i + 8` of the level below, and box
+//! `i` of level 0 covers tile `i`.
+
+use pulp::Simd;
+
+use super::{NONE, Points};
+use crate::simd::{Aligned, Elementwise, Pack};
+
+pub(super) const TILE: usize = 32;
+pub(super) const FAN: usize = 8;
+
+/// Points stored tile by tile and, within a tile, coordinate by coordinate.
+pub(super) struct Tiles {
+    dim: usize,
+    values: Aligned,
+    /// The row in each slot; `NONE` pads the last tile.
+    pub rows: Vec<u32>,
+}
+
+impl Tiles {
+    pub fn new(points: &Points, mut rows: Vec<u32>) -> Self {
+        let dim = points.dim();
+        let slots = rows.len().next_multiple_of(TILE);
+        let mut values = Aligned::filled(f64::INFINITY, slots * dim);
+        for (slot, &row) in rows.iter().enumerate() {
+            let tile = &mut values[slot / TILE * TILE * dim..][..TILE * dim];
+            for (axis, &value) in points.row(row as usize).iter().enumerate() {
+                tile[axis * TILE + slot % TILE] = value;
+            }
+        }
+        rows.resize(slots, NONE);
+        Self { dim, values, rows }
+    }
+
+    pub fn count(&self) -> usize {
+        self.rows.len() / TILE
+    }
+
+    #[inline(always)]
+    fn tile(&self, tile: usize) -> &[f64] {
+        &self.values[tile * TILE * self.dim..][..TILE * self.dim]
+    }
+
+    /// Squared distances from `point` to the points of a tile.
+    #[inline(always)]
+    pub fn distances<S: Simd>(&self, simd: S, tile: usize, point: &[f64]) -> [f64; TILE] {
+        let mut distances = [0.0; TILE];
+        for start in (0..TILE).step_by(Pack::<S, 4>::WIDTH) {
+            let mut sum = Pack::<S, 4>::splat(simd, 0.0);
+            for (values, &at) in self.tile(tile).chunks_exact(TILE).zip(point) {
+                let gap = Pack::load(simd, &values[start..]) - sum.constant(at);
+                sum = gap.mul_add(gap, sum);
+            }
+            sum.store(&mut distances[start..]);
+        }
+        distances
+    }
+}
+
+/// The bounding boxes of one level: for each node and coordinate, eight lows and eight highs.
+pub(super) struct Level {
+    dim: usize,
+    bounds: Aligned,
+    /// The lowest row in each box, `NONE` where there is no box.
+    pub first_rows: Vec<u32>,
+}
+
+impl Level {
+    fn new(
+        dim: usize,
+        boxes: usize,
+        first_row: impl Fn(usize) -> u32,
+        extent: impl Fn(usize, usize) -> (f64, f64),
+    ) -> Self {
+        let mut first_rows: Vec<u32> = (0..boxes).map(first_row).collect();
+        first_rows.resize(boxes.max(1).next_multiple_of(FAN), NONE);
+        let mut bounds = Aligned::filled(f64::INFINITY, first_rows.len() * 2 * dim);
+        for index in 0..boxes {
+            for axis in 0..dim {
+                let at = (index / FAN * dim + axis) * 2 * FAN + index % FAN;
+                (bounds[at], bounds[at + FAN]) = extent(index, axis);
+            }
+        }
+        Self { dim, bounds, first_rows }
+    }
+
+    fn over_tiles(tiles: &Tiles) -> Self {
+        let extent = |tile, axis| {
+            let values = &tiles.tile(tile)[axis * TILE..][..TILE];
+            span(values, values)
+        };
+        Self::new(tiles.dim, tiles.count(), |tile| lowest(&tiles.rows[tile * TILE..][..TILE]), extent)
+    }
+
+    fn parent(&self) -> Self {
+        let extent = |node, axis| {
+            let (lows, highs) = self.node(node)[axis * 2 * FAN..][..2 * FAN].split_at(FAN);
+            span(lows, highs)
+        };
+        let nodes = self.first_rows.len() / FAN;
+        Self::new(self.dim, nodes, |node| lowest(&self.first_rows[node * FAN..][..FAN]), extent)
+    }
+
+    #[inline(always)]
+    fn node(&self, node: usize) -> &[f64] {
+        &self.bounds[node * 2 * FAN * self.dim..][..2 * FAN * self.dim]
+    }
+
+    /// Squared distances from `point` to a node's boxes. They are summed as [`Tiles::distances`]
+    /// sums, so rounding never puts a box further away than a point in it.
+    #[inline(always)]
+    pub fn distances<S: Simd>(&self, simd: S, node: usize, point: &[f64]) -> [f64; FAN] {
+        let mut distances = [0.0; FAN];
+        let zero = Pack::<S, 1>::splat(simd, 0.0);
+        for start in (0..FAN).step_by(S::F64_LANES) {
+            let mut sum = zero;
+            for (bounds, &at) in self.node(node).chunks_exact(2 * FAN).zip(point) {
+                let below = Pack::load(simd, &bounds[start..]) - zero.constant(at);
+                let above = zero.constant(at) - Pack::load(simd, &bounds[FAN + start..]);
+                let gap = below.max(above).max(zero);
+                sum = gap.mul_add(gap, sum);
+            }
+            sum.store(&mut distances[start..]);
+        }
+        distances
+    }
+}
+
+fn lowest(rows: &[u32]) -> u32 {
+    rows.iter().copied().min().unwrap_or(NONE)
+}
+
+/// The least low and the greatest high, passing over the infinities that pad.
+fn span(lows: &[f64], highs: &[f64]) -> (f64, f64) {
+    let low = lows.iter().fold(f64::INFINITY, |least, &x| if x < least { x } else { least });
+    let high = highs.iter().fold(low, |most, &x| if x > most && x < f64::INFINITY { x } else { most });
+    (low, high)
+}
+
+pub(super) struct Tree {
+    pub tiles: Tiles,
+    /// From the tiles' boxes up to a level of one node.
+    pub levels: Vec<Level>,
+}
+
+impl Tree {
+    pub fn new(points: &Points, rows: impl Iterator<Item = u32>) -> Self {
+        let mut entries: Vec<(i64, u32)> = rows.map(|row| (0, row)).collect();
+        partition(points, &mut entries);
+        let tiles = Tiles::new(points, entries.iter().map(|entry| entry.1).collect());
+        let mut levels = vec![Level::over_tiles(&tiles)];
+        while let Some(top) = levels.last().filter(|top| top.first_rows.len() > FAN) {
+            levels.push(top.parent());
+        }
+        Self { tiles, levels }
+    }
+}
+
+/// Splits along the widest coordinate, at a power of two so that every node is a contiguous run.
+fn partition(points: &Points, entries: &mut [(i64, u32)]) {
+    if entries.len() <= TILE {
+        return;
+    }
+    if let Some(axis) = widest_axis(points, entries) {
+        for (key, row) in entries.iter_mut() {
+            // Integers that sort as the floats do, and compare faster.
+            let bits = points.row(*row as usize)[axis].to_bits() as i64;
+            *key = bits ^ ((bits >> 63) & i64::MAX);
+        }
+    }
+    let half = entries.len().next_power_of_two() / 2;
+    entries.select_nth_unstable(half);
+    let (left, right) = entries.split_at_mut(half);
+    if half >= 1024 {
+        rayon::join(|| partition(points, left), || partition(points, right));
+    } else {
+        partition(points, left);
+        partition(points, right);
+    }
+}
+
+/// The coordinate that varies most in a sample of the entries.
+fn widest_axis(points: &Points, entries: &[(i64, u32)]) -> Option<usize> {
+    let sample = entries.iter().step_by(entries.len().div_ceil(48));
+    let origin = points.row(entries[0].1 as usize);
+    let count = sample.len() as f64;
+    let mut moments = vec![(0.0, 0.0); points.dim()];
+    for entry in sample {
+        for ((sum, squares), (x, from)) in moments.iter_mut().zip(points.row(entry.1 as usize).iter().zip(origin)) {
+            *sum += x - from;
+            *squares += (x - from) * (x - from);
+        }
+    }
+    let spread = |axis: usize| moments[axis].1 - moments[axis].0.powi(2) / count;
+    (0..points.dim()).max_by(|&a, &b| spread(a).total_cmp(&spread(b)))
+}

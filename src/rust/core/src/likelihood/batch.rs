@@ -1,0 +1,190 @@
+//! The work that every summand starts with: gather its block, build the correlations, factorise.
+//!
+//! A batch holds one summand in each SIMD lane. The target is the last row of its block. A block
+//! with too few neighbours is filled with rows that are correlated with nothing.
+
+use std::ops::Range;
+
+use pulp::Simd;
+
+use super::Vecchia;
+use super::triangle::{Pivots, factorize, row_start, solve_transposed};
+use crate::geometry::{NONE, Points};
+use crate::simd::{Aligned, Elementwise, Pack};
+
+/// No pivot is let fall below this, whatever the nugget.
+pub(super) const LEAST_PIVOT: f64 = 1e-15;
+
+/// Stands in for the nugget at noiseless points, which may coincide.
+const JITTER: f64 = 1e-11;
+
+pub(super) struct Batch<'a> {
+    pub vecchia: &'a Vecchia<'a>,
+    /// Rows of a block.
+    pub size: usize,
+    /// The data row at each place of the block, lane by lane.
+    pub rows: Vec<u32>,
+    /// The Cholesky factor L.
+    pub factor: Aligned,
+    /// The slopes of the correlations in q², if asked for.
+    pub slopes: Aligned,
+    /// b = L⁻ᵀ e_last: the target's standardised innovation is b · y.
+    pub innovation: Aligned,
+    pub least_pivot: f64,
+    /// The coordinates with a positive relevance, and that relevance.
+    axes: Vec<(usize, f64)>,
+    scaled: Aligned,
+}
+
+impl<'a> Batch<'a> {
+    pub fn new<S: Simd>(vecchia: &'a Vecchia<'a>, with_slopes: bool) -> Self {
+        let size = vecchia.blocks.m + 1;
+        let axes: Vec<(usize, f64)> =
+            vecchia.correlation.squared_relevances.iter().map(|r| r.sqrt()).enumerate().filter(|axis| axis.1 > 0.0).collect();
+        // Both loops of `correlate` take four entries at a time, and may overrun by three.
+        let entries = (row_start(size) + 3).next_multiple_of(4);
+        Self {
+            vecchia,
+            size,
+            rows: vec![NONE; size * S::F64_LANES],
+            factor: Aligned::for_vectors::<S>(entries),
+            slopes: Aligned::for_vectors::<S>(if with_slopes { entries } else { 0 }),
+            innovation: Aligned::for_vectors::<S>(size),
+            least_pivot: f64::INFINITY,
+            scaled: Aligned::for_vectors::<S>(size.next_multiple_of(4) * axes.len()),
+            axes,
+        }
+    }
+
+    /// Factorises these blocks, at most one for each lane.
+    #[inline(always)]
+    pub fn load<S: Simd>(&mut self, simd: S, blocks: Range<usize>) {
+        self.place_rows::<S>(blocks);
+        self.gather_scaled::<S>();
+        self.correlate(simd);
+        self.isolate_fillers::<S>();
+        // No true pivot is under the least noise on the diagonal.
+        let floor = (0.5 * self.add_noise::<S>()).max(LEAST_PIVOT);
+        let mut pivots = Pivots { floor: simd.splat_f64s(floor), least: simd.splat_f64s(self.least_pivot) };
+        factorize(simd, self.factor.vectors_mut::<S>(), self.size, &mut pivots);
+        self.least_pivot = simd.reduce_min_f64s(pivots.least);
+        let innovation = self.innovation.vectors_mut::<S>();
+        innovation.fill(simd.splat_f64s(0.0));
+        innovation[self.size - 1] = simd.splat_f64s(1.0);
+        solve_transposed(simd, self.factor.vectors::<S>(), innovation);
+    }
+
+    /// Copies the blocks' rows of `points` to `out`, a column after another; fillers get zeros.
+    #[inline(always)]
+    pub fn gather(&self, points: &Points, out: &mut [f64]) {
+        let stride = self.rows.len();
+        for (place, &row) in self.rows.iter().enumerate() {
+            if row == NONE {
+                for column in 0..points.dim() {
+                    out[column * stride + place] = 0.0;
+                }
+            } else {
+                for (column, &value) in points.row(row as usize).iter().enumerate() {
+                    out[column * stride + place] = value;
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn place_rows<S: Simd>(&mut self, blocks: Range<usize>) {
+        let lanes = S::F64_LANES;
+        for lane in 0..lanes {
+            // Spare lanes repeat the last block.
+            let block = (blocks.start + lane).min(blocks.end - 1);
+            for (place, &row) in self.vecchia.blocks.neighbors_of(block).iter().rev().enumerate() {
+                self.rows[place * lanes + lane] = row;
+            }
+            self.rows[(self.size - 1) * lanes + lane] = self.vecchia.blocks.targets[block];
+        }
+    }
+
+    /// Lays out scaled coordinates in groups of four places, axis by axis within a group.
+    #[inline(always)]
+    fn gather_scaled<S: Simd>(&mut self) {
+        let group = 4 * S::F64_LANES;
+        let first_target = (self.size - 1) * S::F64_LANES;
+        let scaled = &mut self.scaled[..];
+        for (at, &row) in self.rows.iter().enumerate() {
+            if row != NONE {
+                let source = if at < first_target { self.vecchia.points } else { self.vecchia.targets };
+                let point = source.row(row as usize);
+                let out = &mut scaled[at / group * group * self.axes.len()..][..group * self.axes.len()];
+                for (values, &(axis, relevance)) in out.chunks_exact_mut(group).zip(&self.axes) {
+                    values[at % group] = point[axis] * relevance;
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn correlate<S: Simd>(&mut self, simd: S) {
+        let matrix = self.factor.vectors_mut::<S>();
+        let scaled = self.scaled.vectors::<S>();
+        let stride = 4 * self.axes.len();
+        for a in 0..self.size {
+            let own = &scaled[a / 4 * stride..][..stride];
+            for b in (0..=a).step_by(4) {
+                let mut sum = Pack::<S, 4>::splat(simd, 0.0);
+                for (own, others) in own.chunks_exact(4).zip(scaled[b / 4 * stride..][..stride].chunks_exact(4)) {
+                    let gap = Pack::repeat(simd, own[a % 4]) - Pack::from_vectors(simd, others);
+                    sum = gap.mul_add(gap, sum);
+                }
+                matrix[row_start(a) + b..][..4].copy_from_slice(&sum.parts);
+            }
+        }
+        let kernel = self.vecchia.correlation.kernel;
+        if self.slopes.is_empty() {
+            for entries in matrix.chunks_exact_mut(4) {
+                let values = kernel.evaluate(Pack::<S, 4>::from_vectors(simd, entries)).0;
+                entries.copy_from_slice(&values.parts);
+            }
+        } else {
+            for (entries, slopes) in matrix.chunks_exact_mut(4).zip(self.slopes.vectors_mut::<S>().chunks_exact_mut(4)) {
+                let (values, slope) = kernel.evaluate(Pack::<S, 4>::from_vectors(simd, entries));
+                entries.copy_from_slice(&values.parts);
+                slopes.copy_from_slice(&slope.parts);
+            }
+        }
+    }
+
+    /// Sets the diagonal, and returns the least noise that it can hold.
+    #[inline(always)]
+    fn add_noise<S: Simd>(&mut self) -> f64 {
+        let nugget = self.vecchia.correlation.nugget;
+        let (first, least) = self.vecchia.first_noiseless.map_or((NONE, nugget), |first| (first, nugget.min(JITTER)));
+        for (place, rows) in self.rows.chunks_exact(S::F64_LANES).enumerate() {
+            let diagonal = &mut self.factor[(row_start(place) + place) * S::F64_LANES..];
+            for (entry, &row) in diagonal.iter_mut().zip(rows) {
+                *entry = 1.0 + if row < first { nugget } else { least };
+            }
+        }
+        least
+    }
+
+    #[inline(always)]
+    fn isolate_fillers<S: Simd>(&mut self) {
+        let lanes = S::F64_LANES;
+        for (at, _) in self.rows.iter().enumerate().filter(|entry| *entry.1 == NONE) {
+            let (place, lane) = (at / lanes, at % lanes);
+            for other in (0..self.size).filter(|&other| other != place) {
+                let entry = (row_start(place.max(other)) + place.min(other)) * lanes + lane;
+                self.factor[entry] = 0.0;
+                if let Some(slope) = self.slopes.get_mut(entry) {
+                    *slope = 0.0;
+                }
+            }
+        }
+    }
+}
+
+/// Splits a range of blocks into batches.
+#[inline(always)]
+pub(super) fn batches<S: Simd>(blocks: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    blocks.clone().step_by(S::F64_LANES).map(move |start| start..blocks.end.min(start + S::F64_LANES))
+}

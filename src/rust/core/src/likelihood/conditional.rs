@@ -1,0 +1,101 @@
+//! The conditional distribution of each target given its neighbours.
+
+use std::ops::Range;
+
+use pulp::{Simd, WithSimd};
+
+use super::Vecchia;
+use super::batch::{Batch, batches};
+use crate::geometry::{Blocks, NONE, Points};
+use crate::runtime::{Result, Runtime};
+
+/// For each block, a variance and a row of numbers that describes the conditional mean.
+#[derive(Debug, Clone, Default)]
+pub struct Conditionals {
+    /// On the correlation scale, nugget included.
+    pub variances: Vec<f64>,
+    /// The least Cholesky pivot met; rounding error alone if a block was singular.
+    pub least_pivot: f64,
+    width: usize,
+    values: Vec<f64>,
+}
+
+impl Conditionals {
+    pub fn row(&self, block: usize) -> &[f64] {
+        &self.values[block * self.width..][..self.width]
+    }
+
+    /// Given conditional means of the columns of `data`: each target's prediction error in the
+    /// combination `contrast` of them.
+    pub(crate) fn errors(&self, blocks: &Blocks, data: &Points, contrast: &[f64]) -> Vec<f64> {
+        let error = |(block, &target): (usize, &u32)| {
+            let gaps = data.row(target as usize).iter().zip(self.row(block));
+            gaps.zip(contrast).map(|((value, mean), weight)| (value - mean) * weight).sum()
+        };
+        blocks.targets.iter().enumerate().map(error).collect()
+    }
+}
+
+impl Vecchia<'_> {
+    /// A row holds the conditional mean of each column of `data`.
+    pub fn conditional_means(&self, runtime: &Runtime, data: &Points) -> Result<Conditionals> {
+        self.condition(runtime, Some(data), data.dim())
+    }
+
+    /// A row holds the weight of each neighbour in the conditional mean.
+    pub fn conditional_weights(&self, runtime: &Runtime) -> Result<Conditionals> {
+        self.condition(runtime, None, self.blocks.m)
+    }
+
+    fn condition(&self, runtime: &Runtime, data: Option<&Points>, width: usize) -> Result<Conditionals> {
+        let work = |blocks| runtime.simd.run(Condition { vecchia: self, data, width, blocks });
+        let mut all = Conditionals { width, least_pivot: f64::INFINITY, ..Conditionals::default() };
+        for part in runtime.map_chunks(self.blocks.len(), self.chunk(), work)? {
+            all.variances.extend(part.variances);
+            all.values.extend(part.values);
+            all.least_pivot = all.least_pivot.min(part.least_pivot);
+        }
+        Ok(all)
+    }
+}
+
+struct Condition<'a> {
+    vecchia: &'a Vecchia<'a>,
+    data: Option<&'a Points>,
+    width: usize,
+    blocks: Range<usize>,
+}
+
+impl WithSimd for Condition<'_> {
+    type Output = Conditionals;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Conditionals {
+        let Self { vecchia, data, width, blocks } = self;
+        let (lanes, m) = (S::F64_LANES, vecchia.blocks.m);
+        let mut batch = Batch::new::<S>(vecchia, false);
+        let mut variances = Vec::with_capacity(blocks.len());
+        let mut values = Vec::with_capacity(blocks.len() * width);
+        let mut weights = vec![0.0; m];
+        for range in batches::<S>(blocks) {
+            batch.load(simd, range.clone());
+            for (lane, block) in range.enumerate() {
+                let sd = batch.innovation[m * lanes + lane].recip();
+                variances.push(sd * sd);
+                for (weight, place) in weights.iter_mut().rev().zip(batch.innovation.chunks_exact(lanes)) {
+                    *weight = -place[lane] * sd;
+                }
+                let Some(data) = data else {
+                    values.extend_from_slice(&weights);
+                    continue;
+                };
+                for column in 0..width {
+                    let terms = vecchia.blocks.neighbors_of(block).iter().zip(&weights);
+                    let terms = terms.filter(|term| *term.0 != NONE);
+                    values.push(terms.map(|(&row, weight)| weight * data.row(row as usize)[column]).sum());
+                }
+            }
+        }
+        Conditionals { variances, least_pivot: batch.least_pivot, width, values }
+    }
+}

@@ -1,0 +1,166 @@
+//! The sums behind the gradient and the Fisher information, at O(m²) a parameter.
+//!
+//! With K = LLᵀ, b = L⁻ᵀe_last and w = L⁻¹y, a parameter with derivative matrix Kⱼ has
+//! vⱼ = L⁻¹Kⱼb. Writing z and tⱼ for the last entries of w and vⱼ, a summand has gradient
+//! z·vⱼᵀw - tⱼ(z² + 1)/2 and information vⱼᵀvₖ - tⱼtₖ/2.
+
+use std::ops::Range;
+
+use pulp::{Simd, WithSimd};
+
+use super::batch::{Batch, batches};
+use super::triangle::{dot, row_start, solve_panel, PANEL};
+use super::{Sums, Vecchia};
+use crate::geometry::Points;
+use crate::runtime::{Result, Runtime};
+use crate::simd::{Aligned, Elementwise, Pack};
+
+impl Vecchia<'_> {
+    /// The sums for the likelihood and its derivatives. A row of `data` holds the response and then
+    /// the design of the mean.
+    pub fn derivative_sums(&self, runtime: &Runtime, data: &Points) -> Result<Sums> {
+        let work = |blocks| runtime.simd.run(Differentiate { vecchia: self, data, blocks });
+        let mut total = Sums::new(data.dim(), self.points.dim() + 1);
+        // In waves, so that the partial sums of millions of rows are never held at once.
+        let wave = 1024 * self.chunk();
+        for start in (0..self.blocks.len()).step_by(wave) {
+            let shifted = |range: Range<usize>| work(start + range.start..start + range.end);
+            for part in runtime.map_chunks(wave.min(self.blocks.len() - start), self.chunk(), shifted)? {
+                total.add(&part);
+            }
+        }
+        Ok(total)
+    }
+}
+
+struct Differentiate<'a> {
+    vecchia: &'a Vecchia<'a>,
+    data: &'a Points,
+    blocks: Range<usize>,
+}
+
+impl WithSimd for Differentiate<'_> {
+    type Output = Sums;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Sums {
+        let Self { vecchia, data, blocks } = self;
+        let (dim, lanes) = (vecchia.points.dim(), S::F64_LANES);
+        let mut sums = Sums::new(data.dim(), dim + 1);
+        let mut batch = Batch::new::<S>(vecchia, true);
+        let size = batch.size;
+        let mut coordinates = Aligned::for_vectors::<S>(size * dim);
+        // Kⱼb for each relevance and for the nugget, then the data; solved in place.
+        let mut sides = Aligned::for_vectors::<S>(size * (dim + 1 + data.dim()).next_multiple_of(PANEL));
+        let mut totals = Aligned::for_vectors::<S>(sums.values.len());
+        for range in batches::<S>(blocks) {
+            batch.load(simd, range.clone());
+            batch.gather(vecchia.points, &mut coordinates);
+            batch.gather(data, &mut sides[(dim + 1) * size * lanes..]);
+            let vectors = sides.vectors_mut::<S>();
+            relevance_products(simd, &batch, coordinates.vectors::<S>(), &mut vectors[..dim * size]);
+            vectors[dim * size..][..size].copy_from_slice(batch.innovation.vectors::<S>());
+            for panel in vectors.chunks_exact_mut(PANEL * size) {
+                solve_panel(simd, batch.factor.vectors::<S>(), panel, size);
+            }
+            if range.len() < lanes {
+                for place in sides.chunks_exact_mut(lanes) {
+                    place[range.len()..].fill(0.0);
+                }
+            }
+            accumulate(simd, &sums, sides.vectors::<S>(), size, totals.vectors_mut::<S>());
+            // Eight pivots of at least 1e-15 multiply without overflow, and need one logarithm.
+            sums.log_determinant -= 2.0 * batch.innovation[(size - 1) * lanes..][..range.len()].iter().product::<f64>().ln();
+            sums.count += range.len();
+        }
+        for (sum, total) in sums.values.iter_mut().zip(totals.chunks_exact(lanes)) {
+            *sum = total.iter().sum();
+        }
+        sums.least_pivot = batch.least_pivot;
+        sums
+    }
+}
+
+/// Kⱼb for each coordinate j, where Kⱼ is the slope times the squared difference in it.
+#[inline(always)]
+fn relevance_products<S: Simd>(simd: S, batch: &Batch, coordinates: &[S::f64s], products: &mut [S::f64s]) {
+    let most = if S::REGISTER_COUNT >= 32 { 5 } else { 3 };
+    let step = most * batch.size;
+    for (coordinates, products) in coordinates.chunks(step).zip(products.chunks_mut(step)) {
+        match coordinates.len() / batch.size {
+            1 => products_of::<S, 1>(simd, batch, coordinates, products),
+            2 => products_of::<S, 2>(simd, batch, coordinates, products),
+            3 => products_of::<S, 3>(simd, batch, coordinates, products),
+            4 => products_of::<S, 4>(simd, batch, coordinates, products),
+            _ => products_of::<S, 5>(simd, batch, coordinates, products),
+        }
+    }
+}
+
+/// [`relevance_products`] for `N` coordinates, which share each load of a slope.
+#[inline(always)]
+fn products_of<S: Simd, const N: usize>(simd: S, batch: &Batch, coordinates: &[S::f64s], products: &mut [S::f64s]) {
+    let size = batch.size;
+    let b = &batch.innovation.vectors::<S>()[..size];
+    let mut rest = products;
+    let mut outputs: [&mut [S::f64s]; N] = std::array::from_fn(|_| {
+        let (output, tail) = std::mem::take(&mut rest).split_at_mut(size);
+        rest = tail;
+        output
+    });
+    let inputs: [&[S::f64s]; N] = std::array::from_fn(|j| &coordinates[j * size..][..size]);
+    let zero = Pack::<S, N>::splat(simd, 0.0);
+    for row in 0..size {
+        let (mut own, mut sum) = (zero, zero);
+        for (part, input) in own.parts.iter_mut().zip(inputs) {
+            *part = input[row];
+        }
+        let own_b = b[row];
+        for (other, &slope) in batch.slopes.vectors::<S>()[row_start(row)..][..row].iter().enumerate() {
+            let (mut theirs, mut mirrored) = (zero, zero);
+            for j in 0..N {
+                theirs.parts[j] = inputs[j][other];
+                mirrored.parts[j] = outputs[j][other];
+            }
+            let squared = (own - theirs) * (own - theirs);
+            sum = squared.mul_add(Pack::repeat(simd, simd.mul_f64s(slope, b[other])), sum);
+            mirrored = squared.mul_add(Pack::repeat(simd, simd.mul_f64s(slope, own_b)), mirrored);
+            for (output, part) in outputs.iter_mut().zip(mirrored.parts) {
+                output[other] = part;
+            }
+        }
+        for (output, part) in outputs.iter_mut().zip(sum.parts) {
+            output[row] = part;
+        }
+    }
+}
+
+/// Adds a batch's terms to `totals`, which is laid out as `layout.values` is.
+#[inline(always)]
+fn accumulate<S: Simd>(simd: S, layout: &Sums, solved: &[S::f64s], size: usize, totals: &mut [S::f64s]) {
+    let (v, w) = solved.split_at(layout.parameters * size);
+    let w = &w[..layout.columns * size];
+    let last = size - 1;
+    for (a, w_a) in w.chunks_exact(size).enumerate() {
+        for (b, w_b) in w.chunks_exact(size).enumerate() {
+            let total = &mut totals[layout.gram(a, b)];
+            *total = simd.mul_add_e_f64s(w_a[last], w_b[last], *total);
+        }
+    }
+    for (j, v_j) in v.chunks_exact(size).enumerate() {
+        let half_t = simd.mul_f64s(v_j[last], simd.splat_f64s(0.5));
+        totals[layout.trace(j)] = simd.add_f64s(totals[layout.trace(j)], half_t);
+        for (b, w_b) in w.chunks_exact(size).enumerate() {
+            let inner = simd.negate_mul_add_e_f64s(half_t, w_b[last], dot(simd, v_j, w_b));
+            for (a, w_a) in w.chunks_exact(size).enumerate() {
+                let total = &mut totals[layout.score(j, a, b)];
+                *total = simd.mul_add_e_f64s(w_a[last], inner, *total);
+            }
+        }
+        for (k, v_k) in v.chunks_exact(size).enumerate().take(j + 1) {
+            let term = simd.negate_mul_add_e_f64s(half_t, v_k[last], dot(simd, v_j, v_k));
+            let total = &mut totals[layout.information(j, k)];
+            *total = simd.add_f64s(*total, term);
+        }
+    }
+}

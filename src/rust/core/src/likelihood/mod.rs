@@ -1,0 +1,58 @@
+//! The Vecchia likelihood: its summands, their derivatives, and the gradient for screening.
+//!
+//! Everything here works on the correlation scale, K = R + nugget·I. The variance enters only when
+//! sums are assembled, so it can be profiled out at no cost.
+
+mod batch;
+mod conditional;
+mod derivatives;
+mod kernel;
+mod screening;
+mod sums;
+mod triangle;
+
+#[cfg(test)]
+mod tests;
+
+pub use conditional::Conditionals;
+pub use kernel::Kernel;
+pub use screening::ColumnGradient;
+pub use sums::{Evaluation, Sums};
+
+use crate::geometry::{Blocks, Points};
+
+/// A correlation function with its parameters.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Correlation {
+    pub kernel: Kernel,
+    /// One per coordinate.
+    pub squared_relevances: Vec<f64>,
+    /// The noise variance as a share of the process variance.
+    pub nugget: f64,
+}
+
+/// A set of summands: the conditional density of each block's target given its neighbours.
+#[derive(Clone, Copy)]
+pub struct Vecchia<'a> {
+    pub correlation: &'a Correlation,
+    /// The points that neighbours index.
+    pub points: &'a Points,
+    /// The points that targets index; `points` again, except in prediction.
+    pub targets: &'a Points,
+    pub blocks: &'a Blocks,
+    /// Points from this one on are values of the process itself, without noise.
+    pub first_noiseless: Option<u32>,
+}
+
+impl<'a> Vecchia<'a> {
+    pub fn new(correlation: &'a Correlation, points: &'a Points, blocks: &'a Blocks) -> Self {
+        Self { correlation, points, targets: points, blocks, first_noiseless: None }
+    }
+
+    /// Blocks in one parallel task: some milliseconds of work, and enough tasks to share out.
+    fn chunk(&self) -> usize {
+        let size = self.blocks.m + 1;
+        let work = size * size * (size + 200 + 30 * self.points.dim());
+        (400_000_000 / work).min(self.blocks.len() / 16).clamp(8, 256).next_multiple_of(8)
+    }
+}

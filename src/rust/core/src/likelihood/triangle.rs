@@ -1,0 +1,192 @@
+//! Cholesky factors and triangular solves on packed lower triangles, one matrix to each SIMD lane.
+//!
+//! Row `i` of a triangle starts at `row_start(i)`. A factor holds the *reciprocals* of its diagonal.
+
+#![expect(clippy::needless_range_loop, reason = "tiles of registers are indexed by row and column")]
+
+use pulp::Simd;
+
+/// Rows and columns of the tile that is kept in registers.
+pub(super) const PANEL: usize = 4;
+
+type Tile<S> = [[<S as Simd>::f64s; PANEL]; PANEL];
+
+#[inline(always)]
+pub(super) const fn row_start(row: usize) -> usize {
+    row * (row + 1) / 2
+}
+
+/// Subtracts from the tile the inner products of the first `len` entries of `left` and `right`.
+#[inline(always)]
+fn subtract_products<S: Simd>(
+    simd: S,
+    tile: &mut Tile<S>,
+    left: [&[S::f64s]; PANEL],
+    right: [&[S::f64s]; PANEL],
+    len: usize,
+) {
+    let left = [&left[0][..len], &left[1][..len], &left[2][..len], &left[3][..len]];
+    let right = [&right[0][..len], &right[1][..len], &right[2][..len], &right[3][..len]];
+    if S::REGISTER_COUNT >= 32 {
+        subtract_columns::<S, 0, PANEL>(simd, tile, left, right, len);
+    } else {
+        // Sixteen sums would leave no register for the operands.
+        subtract_columns::<S, 0, 2>(simd, tile, left, right, len);
+        subtract_columns::<S, 2, PANEL>(simd, tile, left, right, len);
+    }
+}
+
+#[inline(always)]
+fn subtract_columns<S: Simd, const FROM: usize, const TO: usize>(
+    simd: S,
+    tile: &mut Tile<S>,
+    left: [&[S::f64s]; PANEL],
+    right: [&[S::f64s]; PANEL],
+    len: usize,
+) {
+    for t in 0..len {
+        for a in 0..PANEL {
+            for b in FROM..TO {
+                tile[a][b] = simd.negate_mul_add_e_f64s(left[a][t], right[b][t], tile[a][b]);
+            }
+        }
+    }
+}
+
+/// Forward substitution for the first `len` entries of one row, unblocked.
+#[inline(always)]
+fn solve_head<S: Simd>(simd: S, factor: &[S::f64s], row: &mut [S::f64s], len: usize) {
+    for j in 0..len {
+        let mut value = row[j];
+        for t in 0..j {
+            value = simd.negate_mul_add_e_f64s(row[t], factor[row_start(j) + t], value);
+        }
+        row[j] = simd.mul_f64s(value, factor[row_start(j) + j]);
+    }
+}
+
+/// Replaces the first `len` entries of four rows by their products with the factor's inverse.
+#[inline(always)]
+fn solve_rows<S: Simd>(simd: S, factor: &[S::f64s], rows: &mut [&mut [S::f64s]; PANEL], len: usize) {
+    for row in rows.iter_mut() {
+        solve_head(simd, factor, row, len % PANEL);
+    }
+    for j in (len % PANEL..len).step_by(PANEL) {
+        let above = [
+            &factor[row_start(j)..][..j + 1],
+            &factor[row_start(j + 1)..][..j + 2],
+            &factor[row_start(j + 2)..][..j + 3],
+            &factor[row_start(j + 3)..][..j + 4],
+        ];
+        let mut tile = [[simd.splat_f64s(0.0); PANEL]; PANEL];
+        for a in 0..PANEL {
+            tile[a].copy_from_slice(&rows[a][j..j + PANEL]);
+        }
+        subtract_products(simd, &mut tile, [rows[0], rows[1], rows[2], rows[3]], above, j);
+        for b in 0..PANEL {
+            for a in 0..PANEL {
+                for t in 0..b {
+                    tile[a][b] = simd.negate_mul_add_e_f64s(tile[a][t], above[b][j + t], tile[a][b]);
+                }
+                tile[a][b] = simd.mul_f64s(tile[a][b], above[b][j + b]);
+            }
+        }
+        for a in 0..PANEL {
+            rows[a][j..j + PANEL].copy_from_slice(&tile[a]);
+        }
+    }
+}
+
+/// Replaces four vectors of `size` entries, one after another, by their products with the inverse.
+#[inline(always)]
+pub(super) fn solve_panel<S: Simd>(simd: S, factor: &[S::f64s], panel: &mut [S::f64s], size: usize) {
+    let (front, back) = panel.split_at_mut(2 * size);
+    let ((a, b), (c, d)) = (front.split_at_mut(size), back.split_at_mut(size));
+    solve_rows(simd, factor, &mut [a, b, c, d], size);
+}
+
+/// Guards the pivots of a factorisation.
+pub(super) struct Pivots<S: Simd> {
+    /// Smaller pivots are raised to this, so that a singular block gives finite numbers.
+    pub floor: S::f64s,
+    /// The least pivot met, before raising.
+    pub least: S::f64s,
+}
+
+impl<S: Simd> Pivots<S> {
+    #[inline(always)]
+    fn inverse_root(&mut self, simd: S, pivot: S::f64s) -> S::f64s {
+        self.least = simd.min_f64s(self.least, pivot);
+        simd.div_f64s(simd.splat_f64s(1.0), simd.sqrt_f64s(simd.max_f64s(pivot, self.floor)))
+    }
+}
+
+/// Overwrites a triangle of `size` rows by its Cholesky factor.
+#[inline(always)]
+pub(super) fn factorize<S: Simd>(simd: S, matrix: &mut [S::f64s], size: usize, pivots: &mut Pivots<S>) {
+    // The rows that do not fill a panel go first, where they are short.
+    for i in 0..size % PANEL {
+        let (factor, row) = matrix.split_at_mut(row_start(i));
+        solve_head(simd, factor, row, i);
+        let mut pivot = row[i];
+        for t in 0..i {
+            pivot = simd.negate_mul_add_e_f64s(row[t], row[t], pivot);
+        }
+        row[i] = pivots.inverse_root(simd, pivot);
+    }
+    for i in (size % PANEL..size).step_by(PANEL) {
+        let (factor, rest) = matrix.split_at_mut(row_start(i));
+        let (first, rest) = rest.split_at_mut(i + 1);
+        let (second, rest) = rest.split_at_mut(i + 2);
+        let (third, rest) = rest.split_at_mut(i + 3);
+        let mut rows = [first, second, third, &mut rest[..i + 4]];
+        solve_rows(simd, factor, &mut rows, i);
+
+        let mut tile = [[simd.splat_f64s(0.0); PANEL]; PANEL];
+        for a in 0..PANEL {
+            for b in 0..a + 1 {
+                tile[a][b] = rows[a][i + b];
+            }
+        }
+        let solved: [&[S::f64s]; PANEL] = [rows[0], rows[1], rows[2], rows[3]];
+        subtract_products(simd, &mut tile, solved, solved, i);
+        for a in 0..PANEL {
+            for b in 0..a + 1 {
+                for t in 0..b {
+                    tile[a][b] = simd.negate_mul_add_e_f64s(tile[a][t], tile[b][t], tile[a][b]);
+                }
+                tile[a][b] =
+                    if a == b { pivots.inverse_root(simd, tile[a][a]) } else { simd.mul_f64s(tile[a][b], tile[b][b]) };
+                rows[a][i + b] = tile[a][b];
+            }
+        }
+    }
+}
+
+/// Replaces `vector` by its product with the inverse of the transposed factor.
+#[inline(always)]
+pub(super) fn solve_transposed<S: Simd>(simd: S, factor: &[S::f64s], vector: &mut [S::f64s]) {
+    for i in (0..vector.len()).rev() {
+        let row = &factor[row_start(i)..][..i + 1];
+        let value = simd.mul_f64s(vector[i], row[i]);
+        vector[i] = value;
+        for (entry, &coefficient) in vector[..i].iter_mut().zip(row) {
+            *entry = simd.negate_mul_add_e_f64s(value, coefficient, *entry);
+        }
+    }
+}
+
+#[inline(always)]
+pub(super) fn dot<S: Simd>(simd: S, left: &[S::f64s], right: &[S::f64s]) -> S::f64s {
+    let mut sums = [simd.splat_f64s(0.0); 4];
+    let (left, right) = (left.chunks_exact(4), right[..left.len()].chunks_exact(4));
+    for (&a, &b) in left.remainder().iter().zip(right.remainder()) {
+        sums[0] = simd.mul_add_e_f64s(a, b, sums[0]);
+    }
+    for (a, b) in left.zip(right) {
+        for i in 0..4 {
+            sums[i] = simd.mul_add_e_f64s(a[i], b[i], sums[i]);
+        }
+    }
+    simd.add_f64s(simd.add_f64s(sums[0], sums[1]), simd.add_f64s(sums[2], sums[3]))
+}

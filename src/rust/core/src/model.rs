@@ -1,0 +1,158 @@
+//! A model's covariates and parameters, and the coordinates that they give to rows.
+
+use crate::covariates::Covariates;
+use crate::geometry::Points;
+use crate::likelihood::{Correlation, Kernel};
+use crate::stats::Bulk;
+
+/// Bounds on the nugget. The upper one is how a model without a process is written down.
+pub(crate) const NUGGET_RANGE: (f64, f64) = (1e-10, 1e8);
+
+/// The least squared relevance of a covariate that may not leave; its range stays finite.
+pub(crate) const LEAST_KEPT: f64 = 1e-16;
+
+/// A covariate in a model.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Term {
+    pub column: usize,
+    /// In standard units.
+    pub(crate) squared_relevance: f64,
+    pub(crate) center: f64,
+    pub(crate) unit: f64,
+    /// A factor has a coordinate for each level, all with one relevance.
+    pub(crate) levels: Option<usize>,
+    /// May not leave the model.
+    pub(crate) kept: bool,
+    /// Its relevance may not change.
+    pub(crate) fixed: bool,
+}
+
+impl Term {
+    /// Standardises by the bulk of `values`, so that a long tail does not set the unit. `spread`,
+    /// the standard deviation, serves where the bulk is narrower than rounding or is not wanted.
+    pub(crate) fn new(column: usize, levels: Option<usize>, values: &[f64], spread: f64, by_bulk: bool) -> Self {
+        let bulk = Bulk::of(values);
+        let units = [if by_bulk { bulk.spread } else { 0.0 }, spread];
+        let unit = units.into_iter().find(|&unit| levels.is_none() && unit > 1e-12 * spread).unwrap_or(1.0);
+        Self { column, squared_relevance: 0.0, center: bulk.median, unit, levels, kept: false, fixed: false }
+    }
+
+    /// The inverse range in the column's own units.
+    pub fn relevance(&self) -> f64 {
+        self.squared_relevance.sqrt() / self.unit
+    }
+
+    /// The derivative of the squared relevance in standard units by that in the column's own.
+    pub fn squared_unit(&self) -> f64 {
+        self.unit * self.unit
+    }
+
+    pub(crate) fn with_relevance(self, own_units: f64) -> Self {
+        Self { squared_relevance: (own_units * self.unit).powi(2), ..self }
+    }
+
+    pub(crate) fn width(&self) -> usize {
+        self.levels.unwrap_or(1)
+    }
+
+    /// The least squared relevance that it may take.
+    pub(crate) fn floor(&self) -> f64 {
+        if self.kept { LEAST_KEPT } else { 0.0 }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Model {
+    pub kernel: Kernel,
+    pub terms: Vec<Term>,
+    pub variance: f64,
+    /// The noise variance as a share of `variance`.
+    pub nugget: f64,
+    pub beta: Vec<f64>,
+}
+
+impl Model {
+    /// The chosen columns, in increasing order.
+    pub(crate) fn columns(&self) -> Vec<usize> {
+        let mut columns: Vec<usize> = self.terms.iter().map(|term| term.column).collect();
+        columns.sort_unstable();
+        columns
+    }
+
+    pub(crate) fn has(&self, column: usize) -> bool {
+        self.terms.iter().any(|term| term.column == column)
+    }
+
+    /// The term that each coordinate belongs to.
+    pub(crate) fn owners(&self) -> Vec<usize> {
+        self.terms.iter().enumerate().flat_map(|(index, term)| std::iter::repeat_n(index, term.width())).collect()
+    }
+
+    pub(crate) fn correlation(&self) -> Correlation {
+        let squared_relevances = self.owners().iter().map(|&term| self.terms[term].squared_relevance).collect();
+        Correlation { kernel: self.kernel, squared_relevances, nugget: self.nugget }
+    }
+
+    /// Drops the terms whose relevance is zero.
+    pub(crate) fn prune(&mut self) {
+        self.terms.retain(|term| term.squared_relevance > 0.0);
+    }
+
+    /// Whether the relevances differ enough from those of `earlier`, a model of the same terms, to
+    /// call for new neighbours. A common factor changes no neighbour.
+    pub(crate) fn has_moved_from(&self, earlier: &Self) -> bool {
+        let direction = |model: &Self| -> Vec<f64> {
+            let total: f64 = model.terms.iter().map(|term| term.squared_relevance).sum();
+            model.terms.iter().map(|term| (term.squared_relevance / total.max(f64::MIN_POSITIVE)).sqrt()).collect()
+        };
+        direction(self).iter().zip(direction(earlier)).any(|(now, then)| now.max(then) > 1.4 * now.min(then) + 0.01)
+    }
+
+    /// The same model under another kernel, whose correlations halve at the same distance.
+    pub(crate) fn with_kernel(&self, kernel: Kernel) -> Self {
+        let stretch = (kernel.half_distance() / self.kernel.half_distance()).powi(2);
+        let mut model = Self { kernel, ..self.clone() };
+        model.terms.iter_mut().filter(|term| !term.fixed).for_each(|term| term.squared_relevance *= stretch);
+        model
+    }
+
+    /// The coordinates of these rows, in standard units.
+    pub(crate) fn points(&self, covariates: &Covariates, rows: &[u32]) -> Points {
+        let mut points = Points::from_fn(rows.len(), self.owners().len(), |_, _| 0.0);
+        let mut values = Vec::new();
+        let mut axis = 0;
+        for term in &self.terms {
+            covariates.read(term.column, rows, &mut values);
+            for (row, &value) in values.iter().enumerate() {
+                let coordinates = &mut points.row_mut(row)[axis..axis + term.width()];
+                if term.levels.is_none() {
+                    coordinates[0] = (value - term.center) / term.unit;
+                } else if let Some(indicator) = coordinates.get_mut((value as usize).wrapping_sub(1)) {
+                    *indicator = 1.0;
+                }
+            }
+            axis += term.width();
+        }
+        points
+    }
+
+    /// The space in which rows are ordered and neighbours found: `points` scaled by the relevances.
+    ///
+    /// Both are first rounded to about seven digits. Otherwise the rounding error of a change of
+    /// units would break the ties of discrete covariates differently, and change the fit.
+    pub(crate) fn space(&self, points: &Points) -> Points {
+        const GRID: f64 = (1u32 << 22) as f64;
+        let relevances = self.correlation().squared_relevances.into_iter().map(|r| f64::from(r.sqrt() as f32));
+        let axes: Vec<(usize, f64)> = relevances.enumerate().filter(|axis| axis.1 > 0.0).collect();
+        if axes.is_empty() {
+            // All rows coincide; their numbers keep them from all having the same neighbours.
+            return Points::from_fn(points.len(), 1, |row, _| row as f64);
+        }
+        Points::from_fn(points.len(), axes.len(), |row, axis| {
+            let (axis, relevance) = axes[axis];
+            // Keeps squared distances finite for any point, and adding 1.5 * 2^52 rounds.
+            let steps = (points.row(row)[axis] * GRID).clamp(-1e100, 1e100);
+            ((steps + 1.5 / f64::EPSILON) - 1.5 / f64::EPSILON) * (relevance / GRID).min(1e30)
+        })
+    }
+}

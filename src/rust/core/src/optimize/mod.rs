@@ -1,0 +1,20 @@
+//! Quadratic constrained coordinate descent (QCCD) on the penalised likelihood.
+//!
+//! Both optimisers step to the minimum of the same quadratic model under bounds, which is what
+//! sets a relevance to exactly zero. `stochastic` is the published one, on a fresh batch a step;
+//! `scoring` takes full steps on a fixed set of summands.
+
+mod ccd;
+mod penalty;
+mod scoring;
+mod stochastic;
+
+pub(crate) use penalty::Bridge;
+pub(crate) use scoring::{Effort, Optimum, best_kernel, score};
+pub(crate) use stochastic::descend;
+
+/// A step is taken if it gains this share of what the slope predicts.
+const SUFFICIENT_GAIN: f64 = 1e-4;
+
+/// The largest squared relevance, in standard units.
+const MOST_SQUARED_RELEVANCE: f64 = 1e8;

@@ -1,0 +1,145 @@
+//! QCCD with full Fisher-scoring steps on a fixed set of summands, the variance profiled out.
+
+use super::{Bridge, MOST_SQUARED_RELEVANCE, SUFFICIENT_GAIN, ccd};
+use crate::dense::Matrix;
+use crate::geometry::Blocks;
+use crate::likelihood::{Evaluation, Kernel};
+use crate::model::{Model, NUGGET_RANGE};
+use crate::problem::Likelihood;
+use crate::runtime::Result;
+use crate::stats::dot;
+
+/// When to stop: after this many steps, or when the next promises less than this gain.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Effort {
+    pub steps: usize,
+    pub tolerance: f64,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Optimum {
+    pub model: Model,
+    /// The log-likelihood less the penalty.
+    pub objective: f64,
+    pub converged: bool,
+}
+
+/// Maximises the penalised likelihood from `start`.
+pub(crate) fn score(
+    likelihood: &Likelihood,
+    blocks: &Blocks,
+    start: &Model,
+    penalty: &Bridge,
+    effort: Effort,
+) -> Result<Optimum> {
+    let evaluate = |mut model: Model| -> Result<(Optimum, Evaluation)> {
+        let evaluation = likelihood.derivatives(&model, blocks, likelihood.variance(&model))?;
+        (model.variance, model.beta) = (evaluation.variance, evaluation.beta.clone());
+        Ok((Optimum { objective: evaluation.loglik - penalty.value(&model), model, converged: false }, evaluation))
+    };
+    let (mut best, mut evaluation) = evaluate(start.clone())?;
+    let mut length = 1.0;
+    for taken in 0.. {
+        let step = Step::new(likelihood, &best.model, &evaluation, penalty);
+        best.converged = best.model.terms.is_empty() || step.slope <= 2.0 * effort.tolerance;
+        if best.converged || taken == effort.steps.min(likelihood.settings.max_iter) {
+            break;
+        }
+        let gain = loop {
+            let (trial, at_trial) = evaluate(step.apply(&best.model, length))?;
+            let gain = trial.objective - best.objective;
+            if gain > SUFFICIENT_GAIN * length * step.slope {
+                (best, evaluation) = (trial, at_trial);
+                break gain;
+            }
+            length *= 0.35;
+            if length < 1e-3 || length * step.slope < effort.tolerance {
+                // The objective is flat to within its rounding error or the tolerance.
+                return Ok(Optimum { converged: true, ..best });
+            }
+        };
+        // Where the model is wrong, the information misjudges the curvature. The gain shows how far.
+        let realised = gain / (length * step.slope);
+        length = (length * 0.5 / (1.0 - realised).max(0.25)).clamp(0.1, 4.0);
+        if (0.75..1.4).contains(&length) {
+            length = 1.0;
+        }
+    }
+    Ok(best)
+}
+
+/// The best of the Matérn kernels, each fitted from its neighbour's optimum. All are compared,
+/// since the likelihood need not rise steadily towards the best.
+pub(crate) fn best_kernel(likelihood: &Likelihood, blocks: &Blocks, start: &Model, effort: Effort) -> Result<Model> {
+    let fit = |model: &Model| score(likelihood, blocks, model, &Bridge::default(), effort);
+    let own = fit(start)?;
+    let mut best = own.clone();
+    let place = start.kernel as usize;
+    let rougher: Vec<Kernel> = Kernel::MATERN[..place].iter().rev().copied().collect();
+    for kernels in [&rougher, &Kernel::MATERN[place + 1..]] {
+        let mut last = own.model.clone();
+        for &kernel in kernels {
+            let optimum = fit(&last.with_kernel(kernel))?;
+            last.clone_from(&optimum.model);
+            if optimum.objective > best.objective + effort.tolerance {
+                best = optimum;
+            }
+        }
+    }
+    Ok(best.model)
+}
+
+/// The QCCD step in the squared relevances and the nugget.
+struct Step {
+    changes: Vec<f64>,
+    /// The objective's slope along the step.
+    slope: f64,
+}
+
+impl Step {
+    fn new(likelihood: &Likelihood, model: &Model, evaluation: &Evaluation, penalty: &Bridge) -> Self {
+        let information = &evaluation.information;
+        let mut descent: Vec<f64> = evaluation.gradient[1..].iter().map(|slope| -slope).collect();
+        let mut bounds = vec![(0.0, 0.0); descent.len()];
+        for (index, term) in model.terms.iter().enumerate().filter(|(_, term)| !term.fixed) {
+            if let Some(slope) = penalty.slope(model, index) {
+                descent[index] += slope;
+                let room = |bound: f64| bound - term.squared_relevance;
+                bounds[index] = (room(term.floor()).min(0.0), room(MOST_SQUARED_RELEVANCE).max(0.0));
+            }
+        }
+        if !likelihood.settings.fixes_nugget() {
+            let room = |bound: f64| model.nugget * (bound / model.nugget).ln().clamp(-3.0, 20.0);
+            bounds[model.terms.len()] = (room(NUGGET_RANGE.0).min(0.0), room(NUGGET_RANGE.1).max(0.0));
+        }
+        let profiled = if likelihood.settings.fixes_variance() { 0.0 } else { information[(0, 0)].recip() };
+        let hessian = Matrix::from_fn(descent.len(), |j, k| {
+            let entry = information[(j + 1, k + 1)] - information[(j + 1, 0)] * information[(0, k + 1)] * profiled;
+            // A trace of damping picks one step where the parameters are not all identified.
+            if j == k { entry + 1e-7 * information[(j + 1, j + 1)] } else { entry }
+        });
+        let changes = ccd::minimize(&descent, &hessian, &bounds);
+        Self { slope: -dot(&descent, &changes), changes }
+    }
+
+    /// Goes `length` along a curve that leaves in the step's direction but multiplies rather than
+    /// adds, since the likelihood's ridges are straight in the logarithms. A step to a bound of
+    /// zero stays straight, and so arrives.
+    fn apply(&self, model: &Model, length: f64) -> Model {
+        let curved = |value: f64, change: f64| {
+            if change > value { (std::f64::consts::E - 1.0) * value + change } else if value > 0.0 { value * (change / value).exp() } else { value }
+        };
+        let mut moved = model.clone();
+        for (term, &change) in moved.terms.iter_mut().zip(&self.changes).filter(|(_, change)| **change != 0.0) {
+            let value = term.squared_relevance;
+            let to_floor = change <= term.floor() - value;
+            let target = if to_floor { value + length * change } else { curved(value, length * change) };
+            term.squared_relevance = target.clamp(term.floor(), MOST_SQUARED_RELEVANCE);
+        }
+        let change = length * self.changes[model.terms.len()];
+        if change != 0.0 {
+            moved.nugget = curved(model.nugget, change).clamp(NUGGET_RANGE.0, NUGGET_RANGE.1);
+        }
+        moved
+    }
+}

@@ -1,0 +1,167 @@
+//! QCCD as published: a fresh mini-batch a step, a line search, and a step size that halves.
+
+use super::{Bridge, MOST_SQUARED_RELEVANCE, Optimum, SUFFICIENT_GAIN, ccd};
+use crate::Random;
+use crate::dense::Matrix;
+use crate::geometry::{Blocks, OrderedIndex};
+use crate::likelihood::Evaluation;
+use crate::model::{Model, NUGGET_RANGE};
+use crate::problem::Likelihood;
+use crate::runtime::Result;
+use crate::sample::draw;
+use crate::stats::dot;
+
+/// The least variance of the process and of the noise.
+const LEAST_VARIANCE: f64 = 1e-8;
+
+/// Converged when a step promises less than this decrease per summand of the batch.
+const TOLERANCE: f64 = 1e-6;
+
+/// Minimises h = -ℓ + penalty over θ = (σ², r₁², …, τ²), from `start`.
+pub(crate) fn descend(
+    likelihood: &Likelihood,
+    index: &OrderedIndex,
+    m: usize,
+    start: &Model,
+    mut penalty: Bridge,
+    random: &mut Random,
+) -> Result<Optimum> {
+    let (settings, n) = (likelihood.settings, likelihood.sample.len());
+    let batch_size = settings.batch_size.unwrap_or(n).min(n);
+    let weight = n as f64 / batch_size as f64;
+    let space = Space { noise_as_share: settings.fixes_nugget() };
+    let mut best = Optimum { model: start.clone(), objective: f64::NAN, converged: false };
+    let mut size = StepSize { alpha: 1.0, agreement: 0.0, last_gradient: Vec::new() };
+    let mut batch = Blocks::default();
+    let mut mean = PooledMean::default();
+    for _ in 0..settings.max_iter {
+        let model = &best.model;
+        if batch.len() < n {
+            batch = index.blocks(likelihood.runtime, &draw(n, batch_size, random), m)?;
+        }
+        let evaluation = likelihood.derivatives(model, &batch, Some(model.variance))?;
+        mean.add(&evaluation);
+        let theta = space.parameters(model);
+        let (mut gradient, hessian) = space.derivatives(model, &evaluation, weight);
+        let mut bounds: Vec<(f64, f64)> = theta.iter().map(|value| ((LEAST_VARIANCE - value).min(0.0), f64::INFINITY)).collect();
+        for (index, term) in model.terms.iter().enumerate() {
+            let slope = penalty.slope(model, index).filter(|_| !term.fixed);
+            gradient[index + 1] += slope.unwrap_or(0.0);
+            bounds[index + 1] = slope.map_or((0.0, 0.0), |_| (term.floor() - theta[index + 1], MOST_SQUARED_RELEVANCE));
+        }
+        for (at, fixed) in [(0, settings.fixes_variance()), (theta.len() - 1, settings.fixes_nugget())] {
+            if fixed {
+                bounds[at] = (0.0, 0.0);
+            }
+        }
+        let scaled: Vec<f64> = gradient.iter().map(|slope| size.alpha * slope).collect();
+        let step = ccd::minimize(&scaled, &hessian, &bounds);
+        let predicted = -dot(&gradient, &step);
+        best.objective = weight * evaluation.loglik - penalty.value(model);
+
+        let mut next = None;
+        for beta in (0..10).map(|halvings| 0.5f64.powi(halvings)) {
+            let trial = space.model(model, theta.iter().zip(&step).map(|(value, change)| value + beta * change));
+            let loglik = likelihood.value(&trial, &batch, Some(trial.variance))?.loglik;
+            if weight * loglik - penalty.value(&trial) - best.objective > SUFFICIENT_GAIN * beta * predicted {
+                next = Some(trial);
+                break;
+            }
+        }
+        penalty.remember(model, settings.kappa);
+        if batch_size < n {
+            // A slope that only presses on a bound says nothing about oscillation.
+            size.observe(gradient.iter().zip(&step).map(|(&slope, &change)| if change == 0.0 { 0.0 } else { slope }).collect());
+        }
+        best.converged = predicted < TOLERANCE * n as f64 || (next.is_none() && batch_size == n);
+        best.model = next.unwrap_or(best.model);
+        if best.converged {
+            break;
+        }
+    }
+    // Batches keep the iterate moving; it has settled once the step size has had to fall.
+    best.converged |= size.alpha <= 0.25;
+    best.model.beta = mean.estimate();
+    Ok(best)
+}
+
+/// Halves when successive gradients have come to disagree (Chee and Toulis 2018).
+struct StepSize {
+    alpha: f64,
+    agreement: f64,
+    last_gradient: Vec<f64>,
+}
+
+impl StepSize {
+    fn observe(&mut self, gradient: Vec<f64>) {
+        self.agreement += dot(&gradient, &self.last_gradient);
+        if self.agreement < 0.0 {
+            self.alpha /= 2.0;
+            self.agreement = 0.0;
+        }
+        self.last_gradient = gradient;
+    }
+}
+
+/// The mean's coefficients from the recent batches together; one batch says little about them.
+#[derive(Default)]
+struct PooledMean {
+    information: Matrix,
+    score: Vec<f64>,
+}
+
+impl PooledMean {
+    fn add(&mut self, batch: &Evaluation) {
+        const MEMORY: f64 = 0.95;
+        let (new, size) = (&batch.beta_information, batch.beta.len());
+        let past = |values: &[f64], at: usize| MEMORY * values.get(at).unwrap_or(&0.0);
+        self.information = Matrix::from_fn(size, |a, b| past(self.information.values(), a * size + b) + new[(a, b)]);
+        self.score = (0..size).map(|a| past(&self.score, a) + dot(new.row(a), &batch.beta)).collect();
+    }
+
+    fn estimate(&self) -> Vec<f64> {
+        self.information.solve(&self.score)
+    }
+}
+
+/// The published parameters. The last is the noise variance τ², unless its share is to stay fixed.
+struct Space {
+    noise_as_share: bool,
+}
+
+impl Space {
+    fn noise_unit(&self, variance: f64) -> f64 {
+        if self.noise_as_share { 1.0 } else { variance }
+    }
+
+    fn parameters(&self, model: &Model) -> Vec<f64> {
+        let relevances = model.terms.iter().map(|term| term.squared_relevance);
+        [model.variance].into_iter().chain(relevances).chain([model.nugget * self.noise_unit(model.variance)]).collect()
+    }
+
+    fn model(&self, like: &Model, theta: impl Iterator<Item = f64>) -> Model {
+        let theta: Vec<f64> = theta.collect();
+        let mut model = Model { variance: theta[0], ..like.clone() };
+        for (term, &value) in model.terms.iter_mut().zip(&theta[1..]) {
+            term.squared_relevance = value.max(term.floor());
+        }
+        if !self.noise_as_share {
+            model.nugget = (theta[theta.len() - 1] / theta[0]).max(NUGGET_RANGE.0);
+        }
+        model
+    }
+
+    /// The gradient and information of `-weight` times the log-likelihood.
+    fn derivatives(&self, model: &Model, evaluation: &Evaluation, weight: f64) -> (Vec<f64>, Matrix) {
+        let last = evaluation.gradient.len() - 1;
+        let by_variance = if self.noise_as_share { 0.0 } else { -model.nugget / model.variance };
+        let chain = |j: usize, of: &dyn Fn(usize) -> f64| match j {
+            0 => of(0) + by_variance * of(last),
+            _ if j == last => of(last) / self.noise_unit(model.variance),
+            _ => of(j),
+        };
+        let gradient = (0..=last).map(|j| -weight * chain(j, &|a| evaluation.gradient[a])).collect();
+        let entry = |j, k| weight * chain(j, &|a| chain(k, &|b| evaluation.information[(a, b)]));
+        (gradient, Matrix::from_fn(last + 1, entry))
+    }
+}

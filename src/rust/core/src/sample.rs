@@ -1,0 +1,54 @@
+//! The observations that a model is fitted to.
+
+use rand::seq::SliceRandom;
+
+use crate::Random;
+use crate::geometry::{Points, all_rows};
+
+#[derive(Debug, Clone)]
+pub struct Sample {
+    /// Each observation's row of the covariates.
+    pub rows: Vec<u32>,
+    /// Each observation's response, of about unit variance, and then its design of the mean.
+    pub data: Points,
+    /// Observations of one group never predict each other.
+    pub groups: Option<Vec<u32>>,
+}
+
+impl Sample {
+    pub(crate) fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub(crate) fn subset(&self, observations: &[u32]) -> Self {
+        let pick = |values: &Vec<u32>| observations.iter().map(|&at| values[at as usize]).collect();
+        Self { rows: pick(&self.rows), data: self.data.select(observations), groups: self.groups.as_ref().map(pick) }
+    }
+
+    pub(crate) fn response(&self) -> Vec<f64> {
+        (0..self.len()).map(|at| self.data.row(at)[0]).collect()
+    }
+
+    /// The response less its linear mean, over `scale`, as one column.
+    pub(crate) fn residuals(&self, beta: &[f64], scale: f64) -> Points {
+        let residual = |row: &[f64]| (row[0] - crate::stats::dot(&row[1..], beta)) / scale;
+        Points::from_fn(self.len(), 1, |at, _| residual(self.data.row(at)))
+    }
+}
+
+/// A random permutation of `0..len`.
+pub(crate) fn shuffled(len: usize, random: &mut Random) -> Vec<u32> {
+    let mut order = all_rows(len);
+    order.shuffle(random);
+    order
+}
+
+/// At most `count` of `0..len`, drawn uniformly without replacement, in increasing order.
+pub(crate) fn draw(len: usize, count: usize, random: &mut Random) -> Vec<u32> {
+    if count >= len {
+        return all_rows(len);
+    }
+    let mut drawn: Vec<u32> = rand::seq::index::sample(random, len, count).iter().map(|at| at as u32).collect();
+    drawn.sort_unstable();
+    drawn
+}

@@ -1,0 +1,208 @@
+//! The backward step: which of a model's covariates the data support.
+//!
+//! A covariate stays on either of two grounds.
+//!
+//! - The residuals of the model without it plainly depend on it. This needs no neighbours close in
+//!   all covariates at once, so it holds where the signal is faint or many covariates matter.
+//! - It raises the likelihood by more than chance would among so many candidates, *and* does better
+//!   than a shuffled copy of itself. Where the kernel is wrong, noise too can raise the likelihood,
+//!   by changing the kernel's shape; but then its copy does just as well.
+
+use super::bins::{Binning, dependence, tamed};
+use super::stage::{Fitted, Stage};
+use crate::Random;
+use crate::dense::Matrix;
+use crate::geometry::Points;
+use crate::model::Model;
+use crate::optimize::{Bridge, score};
+use crate::problem::{Likelihood, Summands};
+use crate::runtime::Result;
+use crate::sample::shuffled;
+use crate::stats::{center, dot, t_statistic};
+
+/// Shuffled copies averaged before a close comparison is called.
+const COPIES: usize = 3;
+
+enum Verdict {
+    Supported,
+    Unsupported,
+    /// At most this gain in log-likelihood; a refit must decide.
+    Open(f64),
+}
+
+impl Stage<'_> {
+    /// The z-score that the best of the candidates reaches by chance.
+    pub fn chance(&self) -> f64 {
+        (2.0 * (self.problem.covariates.width() as f64).ln()).sqrt().max(2.0)
+    }
+
+    /// The gain in log-likelihood that a covariate must bring.
+    fn price(&self) -> f64 {
+        (self.problem.covariates.width() as f64).ln() + 0.5 * (self.sample.len() as f64).ln()
+    }
+
+    /// Drops those of the `doubted` columns that the data do not support, the weakest first.
+    pub fn backward(&self, mut fitted: Fitted, mut doubted: Vec<usize>, random: &mut Random) -> Result<Fitted> {
+        loop {
+            doubted.retain(|&column| fitted.model.terms.iter().any(|term| term.column == column && !term.kept));
+            if doubted.is_empty() {
+                return Ok(fitted);
+            }
+            let likelihood = self.likelihood(&fitted.model);
+            let whole = likelihood.summands(&fitted.model, &fitted.blocks)?;
+            let trial = Trial { stage: self, likelihood, fitted: &fitted, whole };
+            let (mut open, mut dropped) = (Vec::new(), Vec::new());
+            for index in (0..fitted.model.terms.len()).filter(|&index| doubted.contains(&fitted.model.terms[index].column)) {
+                match trial.glance(index)? {
+                    Verdict::Supported => {}
+                    Verdict::Unsupported => dropped.push(index),
+                    Verdict::Open(gain) => open.push((gain, index)),
+                }
+            }
+            open.sort_by(|a, b| b.0.total_cmp(&a.0));
+            while dropped.is_empty() {
+                let Some((_, index)) = open.pop() else { break };
+                dropped.extend((!trial.examine(index, random)?).then_some(index));
+            }
+            if dropped.is_empty() {
+                return Ok(fitted);
+            }
+            doubted = open.iter().map(|&(_, index)| fitted.model.terms[index].column).collect();
+            fitted = self.fit(&self.without(&fitted.model, &dropped))?;
+        }
+    }
+
+    fn without(&self, model: &Model, dropped: &[usize]) -> Model {
+        let others = model.terms.iter().enumerate().filter(|(index, _)| !dropped.contains(index));
+        let terms: Vec<_> = others.map(|(_, term)| term.clone()).collect();
+        if terms.is_empty() { self.problem.model(terms) } else { Model { terms, ..model.clone() } }
+    }
+}
+
+/// The tests of one fitted model's terms.
+struct Trial<'a> {
+    stage: &'a Stage<'a>,
+    likelihood: Likelihood<'a>,
+    fitted: &'a Fitted,
+    whole: Summands,
+}
+
+impl Trial<'_> {
+    /// What can be said from switching a term off and refitting nothing.
+    fn glance(&self, index: usize) -> Result<Verdict> {
+        let mut model = self.fitted.model.clone();
+        model.terms[index].squared_relevance = 0.0;
+        let rest = self.likelihood.summands(&model, &self.fitted.blocks)?;
+        let gain = self.whole.loglik() - rest.loglik();
+        crate::trace!("   glance {} r2 {:.3e} gain {gain:.1}", model.terms[index].column, self.fitted.model.terms[index].squared_relevance);
+        Ok(if self.shows_in(index, &rest) {
+            Verdict::Supported
+        } else if gain < 0.3 * self.stage.price() {
+            Verdict::Unsupported
+        } else {
+            Verdict::Open(gain)
+        })
+    }
+
+    /// Whether a term is supported, judged against the model refitted without it.
+    fn examine(&self, index: usize, random: &mut Random) -> Result<bool> {
+        let (stage, Fitted { model, blocks }) = (self.stage, self.fitted);
+        let reduced = stage.without(model, &[index]);
+        let likelihood = stage.likelihood(&reduced);
+        let own_blocks = likelihood.blocks(&reduced, stage.m)?;
+        let reduced = score(&likelihood, &own_blocks, &reduced, &Bridge::default(), stage.effort(6))?.model;
+        let rest = likelihood.summands(&reduced, &own_blocks)?;
+        if self.shows_in(index, &rest) {
+            return Ok(true);
+        }
+        // Each model's neighbours favour it, and a change of neighbours is noise, so the two are
+        // compared on the neighbours of each in turn.
+        let mut gains = difference(&self.whole, &likelihood.summands(&reduced, blocks)?);
+        if !reduced.terms.is_empty() {
+            let others = difference(&self.likelihood.summands(model, &own_blocks)?, &rest);
+            gains.iter_mut().zip(others).for_each(|(gain, other)| *gain = 0.5 * (*gain + other));
+        }
+        let groups = stage.sample.groups.as_deref();
+        crate::trace!("   examine {} gain {:.1} t {:.1}", model.terms[index].column, gains.iter().sum::<f64>(), t_statistic(&gains, None));
+        let is_shared = groups.is_none() || t_statistic(&gains, groups) > 2.0;
+        Ok(gains.iter().sum::<f64>() > stage.price() && is_shared && self.beats_copies(index, random)?)
+    }
+
+    /// Whether the residuals without a term depend on what is its own, beyond doubt.
+    fn shows_in(&self, index: usize, rest: &Summands) -> bool {
+        let sample = &self.stage.sample;
+        if sample.groups.is_some() {
+            // The test takes the rows as independent.
+            return false;
+        }
+        let term = &self.fitted.model.terms[index];
+        let values = match term.levels {
+            Some(_) => self.stage.problem.covariates.values(term.column, &sample.rows),
+            None => self.own_part(index).1,
+        };
+        let responses: Vec<[f64; 2]> = tamed(&rest.innovations).iter().map(|&e| [e, e * e]).collect();
+        let tally = Binning::new(&values, term.levels.is_some()).tally(&values, &responses);
+        // Each bin's own sum of squares is its variance, so that uneven noise is not taken for signal.
+        let z = dependence(&tally.sums[0], &tally.sums[1]).z;
+        crate::trace!("   direct {} z {z:.1}", term.column);
+        z > self.stage.chance() + 1.3
+    }
+
+    /// Whether a term predicts better than copies in which its own part is shuffled.
+    fn beats_copies(&self, index: usize, random: &mut Random) -> Result<bool> {
+        let (stage, model) = (self.stage, &self.fitted.model);
+        let (axis, own) = self.own_part(index);
+        let axes = axis..axis + model.terms[index].width();
+        let mut advantages = vec![0.0; own.len()];
+        let mut t = 0.0;
+        for _ in 0..COPIES {
+            let mut copy = self.likelihood.clone();
+            for (row, from) in shuffled(own.len(), random).into_iter().enumerate() {
+                let coordinates = &mut copy.points.row_mut(row)[axes.clone()];
+                if model.terms[index].levels.is_some() {
+                    coordinates.copy_from_slice(&self.likelihood.points.row(from as usize)[axes.clone()]);
+                } else {
+                    coordinates[0] += own[from as usize] - own[row];
+                }
+            }
+            let of_copy = copy.summands(model, &copy.blocks(model, stage.m)?)?;
+            advantages.iter_mut().zip(difference(&self.whole, &of_copy)).for_each(|(sum, term)| *sum += term);
+            t = t_statistic(&advantages, stage.sample.groups.as_deref());
+            if !(0.3 * stage.chance()..1.5 * stage.chance()).contains(&t) {
+                break;
+            }
+        }
+        crate::trace!("   copies {} t {t:.1}", model.terms[index].column);
+        Ok(t > stage.chance())
+    }
+
+    /// A term's first coordinate, and its residuals from a linear regression on the other terms.
+    fn own_part(&self, index: usize) -> (usize, Vec<f64>) {
+        let owners = self.fitted.model.owners();
+        let axis = owners.iter().position(|&owner| owner == index).unwrap_or(0);
+        let points = &self.likelihood.points;
+        let others: Vec<Vec<f64>> = (0..owners.len()).filter(|&other| owners[other] != index).map(|other| centered(points, other)).collect();
+        let mut own = centered(points, axis);
+        let total = dot(&own, &own);
+        let gram = Matrix::from_fn(others.len(), |a, b| dot(&others[a], &others[b]));
+        let slopes = gram.solve(&others.iter().map(|other| dot(other, &own)).collect::<Vec<f64>>());
+        for (other, slope) in others.iter().zip(slopes) {
+            own.iter_mut().zip(other).for_each(|(value, other)| *value -= slope * other);
+        }
+        if dot(&own, &own) < 1e-12 * total {
+            // Rounding error, which the bins would blow up into a pattern.
+            own.fill(0.0);
+        }
+        (axis, own)
+    }
+}
+
+fn centered(points: &Points, axis: usize) -> Vec<f64> {
+    let mut values: Vec<f64> = (0..points.len()).map(|row| points.row(row)[axis]).collect();
+    center(&mut values);
+    values
+}
+
+fn difference(first: &Summands, second: &Summands) -> Vec<f64> {
+    first.log_scores.iter().zip(&second.log_scores).map(|(a, b)| a - b).collect()
+}

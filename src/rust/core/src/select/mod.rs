@@ -1,0 +1,16 @@
+//! The penalised path: forward-backward selection at each of a falling sequence of penalties.
+//!
+//! `path` walks the penalties. `published` is the paper's forward-backward step; `search` is the
+//! default one, which proposes through `screen` and keeps what `evidence` supports.
+
+mod bins;
+mod evidence;
+mod path;
+mod products;
+mod published;
+mod screen;
+mod search;
+mod stage;
+
+pub use path::{Path, Step, Stop};
+pub(crate) use published::{ENTERING_RELEVANCE, NEIGHBORS};

@@ -1,0 +1,108 @@
+//! Forward-backward selection as published.
+
+use super::path::{Scorer, Selector, Split, Step};
+use crate::Random;
+use crate::likelihood::Vecchia;
+use crate::model::{Model, Term};
+use crate::optimize::{Bridge, descend};
+use crate::problem::Problem;
+use crate::runtime::Result;
+use crate::sample::{Sample, draw};
+
+pub(crate) const NEIGHBORS: usize = 100;
+
+/// The relevance at which a covariate enters, in standard units.
+pub(crate) const ENTERING_RELEVANCE: f64 = 0.1;
+
+pub(super) struct Published<'a> {
+    problem: &'a Problem<'a>,
+    train: Sample,
+    scorer: Scorer,
+    m: usize,
+    random: Random,
+    /// The model of the covariates that must be kept, from which the path starts.
+    base: Step,
+    current: Step,
+}
+
+impl<'a> Published<'a> {
+    pub fn new(problem: &'a Problem<'a>, split: &Split, mut random: Random) -> Result<Self> {
+        let m = problem.settings.m.unwrap_or(NEIGHBORS);
+        let scorer = Scorer::new(problem, &split.train, &split.held_out, m, &mut random);
+        let kept = problem.settings.keep.iter().map(|&column| problem.term(column, ENTERING_RELEVANCE)).collect();
+        let base = scorer.step(problem, f64::INFINITY, problem.model(kept))?;
+        Ok(Self { problem, train: problem.sample.subset(&split.train), scorer, m, random, current: base.clone(), base })
+    }
+
+    /// The unselected covariates with the largest gradient in the squared relevance, on a batch.
+    fn steepest(&mut self, model: &Model) -> Result<Vec<Term>> {
+        let (problem, settings, n) = (self.problem, self.problem.settings, self.train.len());
+        let likelihood = problem.likelihood(&self.train, model);
+        let batch = draw(n, settings.batch_size.unwrap_or(n), &mut self.random);
+        let blocks = likelihood.ordered(model, &mut self.random)?.blocks(problem.runtime, &batch, self.m)?;
+        let residuals = self.train.residuals(&model.beta, model.variance.sqrt());
+        let gradients = Vecchia::new(&model.correlation(), &likelihood.points, &blocks).screen(
+            problem.runtime,
+            &residuals,
+            problem.covariates,
+            &self.train.rows,
+        )?;
+        let unit = |column: usize| if problem.covariates.levels(column).is_some() { 1.0 } else { problem.spreads[column] };
+        let slope = |column: usize| gradients[column].sum / unit(column).powi(2);
+        let mut columns: Vec<usize> = (0..gradients.len()).filter(|&c| problem.spreads[c] > 0.0 && !model.has(c)).collect();
+        columns.sort_by(|&a, &b| slope(b).total_cmp(&slope(a)));
+        columns.truncate(settings.k.min(settings.max_selected.saturating_sub(model.terms.len())));
+        Ok(columns.into_iter().map(|column| problem.term(column, ENTERING_RELEVANCE)).collect())
+    }
+
+    /// Redoes order and neighbours, runs QCCD, and drops the covariates that it set to zero.
+    fn optimize(&mut self, start: &Model, lambda: f64) -> Result<Step> {
+        let likelihood = self.problem.likelihood(&self.train, start);
+        let index = likelihood.ordered(start, &mut self.random)?;
+        let penalty = Bridge::new(lambda, self.problem.settings.gamma);
+        let mut model = descend(&likelihood, &index, self.m, start, penalty, &mut self.random)?.model;
+        model.prune();
+        if model.terms.is_empty() {
+            model = self.problem.model(Vec::new());
+        }
+        self.scorer.step(self.problem, lambda, model)
+    }
+}
+
+impl Selector for Published<'_> {
+    fn select(&mut self, lambda: f64) -> Result<Step> {
+        let mut best = Step { lambda, ..self.current.clone() };
+        if !best.model.terms.is_empty() {
+            best = self.optimize(&best.model, lambda)?;
+        }
+        loop {
+            self.problem.runtime.report("Selecting", best.model.terms.len());
+            let entering = self.steepest(&best.model)?;
+            if entering.is_empty() {
+                break;
+            }
+            let trial = self.optimize(&self.problem.extend(&best.model, entering), lambda)?;
+            if trial.score.is_nan() || trial.score >= best.score {
+                break;
+            }
+            best = trial;
+        }
+        self.current.clone_from(&best);
+        Ok(best)
+    }
+
+    fn start(&mut self, mut lambda: f64) -> Result<Step> {
+        loop {
+            let step = self.select(lambda)?;
+            if step.model.terms.iter().all(|term| term.kept || term.fixed) || lambda > 1e15 {
+                return Ok(step);
+            }
+            self.current.clone_from(&self.base);
+            lambda *= 2.0;
+        }
+    }
+
+    fn is_exhausted(&self) -> bool {
+        false
+    }
+}

@@ -1,0 +1,90 @@
+//! The tuning of a fit. The R side documents and validates each field.
+
+use crate::likelihood::Kernel;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Preset {
+    /// The best that we know.
+    Default,
+    /// The published algorithm.
+    Paper,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ordering {
+    /// Maximin where it is cheap and matters, otherwise random.
+    Auto,
+    Maximin,
+    Random,
+}
+
+/// Starting values, in the columns' own units, and which of them may not move.
+#[derive(Debug, Clone)]
+pub struct Start {
+    pub variance: f64,
+    pub relevances: Vec<f64>,
+    pub nugget: f64,
+    pub fixed_variance: bool,
+    pub fixed_columns: Vec<usize>,
+    pub fixed_nugget: bool,
+}
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub preset: Preset,
+    /// `None` compares the Matérn kernels.
+    pub kernel: Option<Kernel>,
+    /// `None` lets each stage choose its number of neighbours.
+    pub m: Option<usize>,
+    /// Candidates added in a forward step.
+    pub k: usize,
+    /// The exponent of the bridge penalty.
+    pub gamma: f64,
+    /// Iterations that the adaptive penalty remembers.
+    pub kappa: usize,
+    /// Summands in each stochastic step; `None` takes full steps on a fixed set of them.
+    pub batch_size: Option<usize>,
+    pub max_iter: usize,
+    /// The least share of the held-out error that a new covariate must remove.
+    pub min_improvement: Option<f64>,
+    pub ordering: Ordering,
+    pub max_selected: usize,
+    /// Columns that are always in the model.
+    pub keep: Vec<usize>,
+    pub start: Option<Start>,
+    /// Whether gross outliers in the response are pulled in.
+    pub robust: bool,
+    pub seed: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            preset: Preset::Default,
+            kernel: None,
+            m: None,
+            k: 5,
+            gamma: 0.25,
+            kappa: 2,
+            batch_size: None,
+            max_iter: 200,
+            min_improvement: None,
+            ordering: Ordering::Auto,
+            max_selected: 100,
+            keep: Vec::new(),
+            start: None,
+            robust: true,
+            seed: 0,
+        }
+    }
+}
+
+impl Settings {
+    pub(crate) fn fixes_variance(&self) -> bool {
+        self.start.as_ref().is_some_and(|start| start.fixed_variance)
+    }
+
+    pub(crate) fn fixes_nugget(&self) -> bool {
+        self.start.as_ref().is_some_and(|start| start.fixed_nugget)
+    }
+}

@@ -1,0 +1,96 @@
+//! Small statistics on slices.
+
+pub(crate) fn dot(left: &[f64], right: &[f64]) -> f64 {
+    left.iter().zip(right).map(|(a, b)| a * b).sum()
+}
+
+pub(crate) fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len().max(1) as f64
+}
+
+pub(crate) fn mean_square(values: &[f64]) -> f64 {
+    dot(values, values) / values.len().max(1) as f64
+}
+
+pub(crate) fn center(values: &mut [f64]) {
+    let mean = mean(values);
+    values.iter_mut().for_each(|value| *value -= mean);
+}
+
+/// Centres and scales to a mean square of one; constant values become zeros.
+pub(crate) fn standardize(values: &mut [f64]) {
+    center(values);
+    let sd = mean_square(values).sqrt();
+    values.iter_mut().for_each(|value| *value = if sd > 0.0 { *value / sd } else { 0.0 });
+}
+
+/// At most `most` of the values, evenly spaced, in increasing order.
+pub(crate) fn sorted_sample(values: &[f64], most: usize) -> Vec<f64> {
+    let mut sample: Vec<f64> = values.iter().step_by(values.len().div_ceil(most).max(1)).copied().collect();
+    sample.sort_unstable_by(f64::total_cmp);
+    sample
+}
+
+/// Where the bulk of some values lies, whatever their tails do.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Bulk {
+    pub median: f64,
+    /// The standard deviation of a normal with the same central 90%.
+    pub spread: f64,
+}
+
+impl Bulk {
+    pub fn of(values: &[f64]) -> Self {
+        let sorted = sorted_sample(values, 4096);
+        let (last, tail) = (sorted.len() - 1, sorted.len() / 20);
+        Self { median: 0.5 * (sorted[last / 2] + sorted[last.div_ceil(2)]), spread: (sorted[last - tail] - sorted[tail]) / 3.29 }
+    }
+}
+
+/// The t statistic of the sum of `terms`; the terms of a group count as one observation.
+pub(crate) fn t_statistic(terms: &[f64], groups: Option<&[u32]>) -> f64 {
+    let mut totals = match groups {
+        None => terms.to_vec(),
+        Some(groups) => {
+            let mut totals = std::collections::BTreeMap::new();
+            groups.iter().zip(terms).for_each(|(group, term)| *totals.entry(group).or_insert(0.0) += term);
+            totals.into_values().collect()
+        }
+    };
+    let mean = mean(&totals);
+    center(&mut totals);
+    let error = (mean_square(&totals) / (totals.len() as f64 - 1.0)).sqrt();
+    if error > 0.0 { mean / error } else { 0.0 }
+}
+
+/// The normal deviate with about the upper tail probability of a chi-squared statistic: the
+/// saddlepoint approximation r*. Zero for a statistic under its mean.
+pub(crate) fn chi_squared_z(statistic: f64, freedom: usize) -> f64 {
+    if freedom == 0 || statistic <= freedom as f64 + 1e-3 {
+        return 0.0;
+    }
+    let (ratio, freedom) = (statistic / freedom as f64, freedom as f64);
+    let root = (freedom * (ratio - 1.0 - ratio.ln())).sqrt();
+    let wald = (ratio - 1.0) * (freedom / 2.0).sqrt();
+    root + (wald / root).ln() / root
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chi_squared_z_matches_tabulated_tails() {
+        // Upper 0.001 points of chi-squared, whose normal deviate is 3.090.
+        for (statistic, freedom) in [(10.828, 1), (16.266, 3), (37.697, 15), (61.098, 31)] {
+            assert!((chi_squared_z(statistic, freedom) - 3.090).abs() < 0.05);
+        }
+    }
+
+    #[test]
+    fn grouped_terms_count_once() {
+        let terms = [1.0, 1.0, 3.0, 3.0];
+        assert!((t_statistic(&terms, Some(&[0, 0, 1, 1])) - 2.0).abs() < 1e-12);
+        assert!((t_statistic(&terms, None) - 12f64.sqrt()).abs() < 1e-12);
+    }
+}
