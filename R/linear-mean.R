@@ -52,39 +52,52 @@ new_design <- function(recipe, X_pred, newdata, n, columns) {
   X_pred
 }
 
+# A threaded BLAS spins for a while after a call, which would take a core from the fit that follows.
+product <- function(a, b) {
+  old <- options(matprod = "internal")
+  on.exit(options(old))
+  a %*% b
+}
+
 # Least-squares residuals of unit variance beside an orthogonal design, as `data`. The core's
 # coefficients b are `offset + transform %*% b` in the caller's units.
 standardize_response <- function(y, X, rescale = TRUE) {
-  n <- length(y)
-  shift <- diag(1, ncol(X))
-  offset <- numeric(ncol(X))
-  constant <- Position(function(j) X[1, j] != 0 && all(X[, j] == X[1, j]), seq_len(ncol(X)))
-  if (!is.na(constant)) {
-    # Centring first keeps timestamps from looking collinear with the intercept.
-    shift[constant, -constant] <- -colMeans(X)[-constant] / X[1, constant]
-    offset[constant] <- mean(y) / X[1, constant]
-    y <- y - mean(y)
+  basis <- unname(X)
+  transform <- diag(1, ncol(X))
+  for (j in seq_len(ncol(X))) {
+    earlier <- seq_len(j - 1)
+    part <- project_out(basis[, j], basis[, earlier, drop = FALSE])
+    size <- sqrt(mean(part$rest^2))
+    # A timestamp is nearly constant, so collinearity is judged against the spread, not the size.
+    if (!isTRUE(size > max(1e-7 * sd(X[, j]), 1e-14 * max(abs(X[, j])), na.rm = TRUE))) {
+      abort("`X` is rank deficient: column ", column_label(colnames(X), j), " can be made from those before it. Drop it.")
+    }
+    basis[, j] <- part$rest / size
+    transform[, j] <- (transform[, j] - product(transform[, earlier, drop = FALSE], part$coefficients)) / size
   }
-  decomposition <- qr(X %*% shift)
-  if (decomposition$rank < ncol(X)) {
-    aliased <- (colnames(X) %||% seq_len(ncol(X)))[utils::tail(decomposition$pivot, ncol(X) - decomposition$rank)]
-    abort("`X` is rank deficient: ", listed(aliased), " can be made from its other columns. Drop those.")
-  }
-  basis <- if (ncol(X)) qr.Q(decomposition) * sqrt(n) else X
-  transform <- if (ncol(X)) shift %*% backsolve(qr.R(decomposition), diag(sqrt(n), ncol(X))) else shift
-  least_squares <- drop(crossprod(basis, y)) / n
-  residuals <- y - drop(basis %*% least_squares)
-  scale <- if (rescale) response_scale(residuals, y) else 1
+  part <- project_out(y, basis)
+  scale <- if (rescale) response_scale(part$rest, y) else 1
   list(
-    data = cbind(residuals / scale, basis), scale = scale,
-    offset = offset + drop(transform %*% least_squares), transform = transform * scale
+    data = cbind(part$rest / scale, basis), scale = scale,
+    offset = drop(product(transform, part$coefficients)), transform = transform * scale
   )
+}
+
+# Regresses on orthogonal columns of mean square one. The second pass removes the first's rounding.
+project_out <- function(values, basis) {
+  coefficients <- numeric(ncol(basis))
+  for (pass in 1:2) {
+    more <- colMeans(basis * values)
+    values <- values - drop(product(basis, more))
+    coefficients <- coefficients + more
+  }
+  list(rest = values, coefficients = coefficients)
 }
 
 response_scale <- function(residuals, y) {
   scale <- sqrt(mean(residuals^2))
   if (!is.finite(scale)) abort("`y` has values too large to square. Rescale it to below 1e150.")
-  if (scale <= 1e-13 * max(abs(y))) {
+  if (scale <= 1e-14 * max(abs(y))) {
     abort("`y` is constant, or fitted exactly by the linear mean `X`, so nothing is left to model. Check the response.")
   }
   scale

@@ -62,7 +62,7 @@ krige <- function(fit, locs, X, m = NULL) {
   engine <- engine(fit$threads)
   found <- with_linear_mean(fit, unwrap(rs_predict(predictor(fit), locs, as.integer(m), engine)), X)
   if (!is.null(global)) {
-    found$mean <- drop(X %*% fit$betahat) + unwrap(rs_global_mean(predictor(fit), locs, global$weights, engine))
+    found$mean <- drop(product(X, fit$betahat)) + unwrap(rs_global_mean(predictor(fit), locs, global$weights, engine))
   }
   found
 }
@@ -79,8 +79,8 @@ with_linear_mean <- function(fit, found, X) {
   kriged <- matrix(found$means, nrow(X), ncol(X) + 1, byrow = TRUE)
   leverage <- unname(X - kriged[, -1, drop = FALSE])
   list(
-    mean = as.vector(X %*% fit$betahat) + kriged[, 1], leverage = leverage,
-    variance = pmax(found$variances - noise_variance(fit), 0) + pmax(rowSums(leverage %*% fit$betacov * leverage), 0)
+    mean = as.vector(product(X, fit$betahat)) + kriged[, 1], leverage = leverage,
+    variance = pmax(found$variances - noise_variance(fit), 0) + pmax(rowSums(product(leverage, fit$betacov) * leverage), 0)
   )
 }
 
@@ -92,7 +92,7 @@ predictor <- function(fit) {
   key <- unclass(fit)[c("locs", "y", "X", "betahat", "covparms", "covfun_name", "outliers", "groups", "global")]
   if (!identical(key, last_predictor$entry$key)) {
     check_training_rows(fit)
-    residuals <- replace(fit$y, fit$outliers$row, fit$outliers$value) - drop(fit$X %*% fit$betahat)
+    residuals <- replace(fit$y, fit$outliers$row, fit$outliers$value) - drop(product(fit$X, fit$betahat))
     parameters <- core_parameters(fit$covparms, fit$covfun_name)
     pointer <- unwrap(rs_predictor(parameters, fit$locs, cbind(residuals, fit$X), engine(fit$threads)))
     last_predictor$entry <- list(key = key, pointer = pointer)

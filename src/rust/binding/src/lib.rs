@@ -132,6 +132,12 @@ fn rs_predict(predictor: Robj, locs: Robj, m: i32, engine: List) -> List {
 }
 
 #[extendr]
+fn rs_global_mean(predictor: Robj, locs: Robj, weights: &[f64], engine: List) -> List {
+    let count = locs.nrows();
+    reply(|| Ok(ask(predictor, &locs, &engine, |p, runtime, locs| p.global_mean(runtime, locs, count, weights))?.into()))
+}
+
+#[extendr]
 fn rs_leave_one_out(predictor: Robj, groups: &[i32], m: i32, engine: List) -> List {
     let groups = (!groups.is_empty()).then(|| from_one(groups));
     let none = List::new(0).into();
@@ -169,6 +175,7 @@ extendr_module! {
     fn rs_fit_all;
     fn rs_predictor;
     fn rs_predict;
+    fn rs_global_mean;
     fn rs_leave_one_out;
     fn rs_deviations;
     fn rs_screen;

@@ -1,10 +1,16 @@
-//! Dense linear algebra through faer, always sequential: callers do the parallel work.
+//! Dense linear algebra through faer. It runs sequentially within our own tasks, so that results do
+//! not depend on the number of threads.
 
 use std::ops::Index;
 
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::cholesky::llt::{factor, inverse};
 use faer::linalg::matmul::matmul;
 use faer::linalg::solvers::Solve;
 use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
+use rayon::prelude::*;
+
+use crate::runtime::{Error, Result, Runtime};
 
 /// A small symmetric matrix.
 #[derive(Debug, Clone, Default)]
@@ -57,4 +63,37 @@ impl Index<(usize, usize)> for Matrix {
 /// `out = left · right`
 pub(crate) fn multiply(out: MatMut<f64>, left: MatRef<f64>, right: MatRef<f64>) {
     matmul(out, Accum::Replace, left, right, 1.0, Par::Seq);
+}
+
+/// Overwrites the lower triangle of a matrix, stored in columns of `height`, by its Cholesky factor.
+/// It goes panel by panel, which shares out the work and lets an interrupt in.
+pub(crate) fn factorize(runtime: &Runtime, matrix: &mut [f64], height: usize) -> Result<()> {
+    const PANEL: usize = 192;
+    let size = matrix.len() / height;
+    let mut memory = MemBuffer::new(factor::cholesky_in_place_scratch::<f64>(PANEL, Par::Seq, Default::default()));
+    for start in (0..size).step_by(PANEL) {
+        runtime.check()?;
+        let width = PANEL.min(size - start);
+        let (panel, rest) = matrix[start * height..].split_at_mut(width * height);
+        let panel = MatMut::from_column_major_slice_mut(panel, height, width).subrows_mut(start, size - start);
+        let (mut corner, mut below) = panel.split_at_row_mut(width);
+        factor::cholesky_in_place(corner.as_mut(), Default::default(), Par::Seq, MemStack::new(&mut memory), Default::default())
+            .map_err(|_| Error::NotPositiveDefinite)?;
+        corner.solve_lower_triangular_in_place(below.as_mut().transpose_mut());
+        let below = below.as_ref();
+        rest.par_chunks_mut(PANEL * height).enumerate().for_each(|(index, columns)| {
+            let (count, lower) = (columns.len() / height, below.split_at_row(index * PANEL).1);
+            let out = MatMut::from_column_major_slice_mut(columns, height, count).subrows_mut(size - lower.nrows(), lower.nrows());
+            matmul(out, Accum::Add, lower, lower.subrows(0, count).transpose(), -1.0, Par::Seq);
+        });
+    }
+    Ok(())
+}
+
+/// The lower triangle of (LLᵀ)⁻¹.
+pub(crate) fn invert_factor(factor: MatRef<f64>) -> Mat<f64> {
+    let mut result = Mat::zeros(factor.nrows(), factor.nrows());
+    let mut memory = MemBuffer::new(inverse::inverse_scratch::<f64>(factor.nrows(), Par::Seq));
+    inverse::inverse(result.as_mut(), factor, Par::Seq, MemStack::new(&mut memory));
+    result
 }

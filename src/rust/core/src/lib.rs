@@ -12,6 +12,7 @@ mod fit;
 mod geometry;
 mod likelihood;
 mod model;
+mod objective;
 mod optimize;
 mod outliers;
 mod predict;

@@ -116,6 +116,14 @@ impl Model {
         model
     }
 
+    /// The model with all free squared relevances at their mean.
+    pub(crate) fn leveled(&self) -> Self {
+        let mean = self.terms.iter().map(|term| term.squared_relevance).sum::<f64>() / self.terms.len() as f64;
+        let mut model = self.clone();
+        model.terms.iter_mut().filter(|term| !term.fixed).for_each(|term| term.squared_relevance = mean);
+        model
+    }
+
     /// The coordinates of these rows, in standard units.
     pub(crate) fn points(&self, covariates: &Covariates, rows: &[u32]) -> Points {
         let mut points = Points::from_fn(rows.len(), self.owners().len(), |_, _| 0.0);

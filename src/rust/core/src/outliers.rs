@@ -1,7 +1,7 @@
 //! Finds gross outliers in the response and pulls them in.
 
 use crate::model::Model;
-use crate::problem::Likelihood;
+use crate::objective::Likelihood;
 use crate::runtime::Result;
 use crate::sample::Sample;
 use crate::stats::Bulk;

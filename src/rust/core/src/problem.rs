@@ -1,19 +1,15 @@
-//! The candidates and settings that all stages of a fit share, and the likelihood of a model.
+//! The candidates and settings that all stages of a fit share.
 
 use rand::SeedableRng;
 
 use crate::Random;
 use crate::covariates::Covariates;
-use crate::dense::Matrix;
-use crate::geometry::{Blocks, Index, OrderedIndex, Points, maximin_order};
-use crate::likelihood::{Evaluation, Kernel, Sums, Vecchia};
+use crate::likelihood::Kernel;
 use crate::model::{LEAST_KEPT, Model, NUGGET_RANGE, Term};
+use crate::objective::Likelihood;
 use crate::runtime::{Result, Runtime};
-use crate::sample::{Sample, shuffled};
-use crate::settings::{Ordering, Preset, Settings};
-
-/// Above this many rows an automatic ordering is random.
-const MOST_FOR_MAXIMIN: usize = 100_000;
+use crate::sample::Sample;
+use crate::settings::{Preset, Settings};
 
 pub struct Problem<'a> {
     pub(crate) runtime: &'a Runtime,
@@ -78,103 +74,5 @@ impl<'a> Problem<'a> {
 
     pub(crate) fn likelihood<'b>(&'b self, sample: &'b Sample, model: &Model) -> Likelihood<'b> {
         Likelihood { runtime: self.runtime, settings: self.settings, sample, points: model.points(self.covariates, &sample.rows) }
-    }
-}
-
-/// The likelihood of a sample under models with one set of terms.
-#[derive(Clone)]
-pub(crate) struct Likelihood<'a> {
-    pub runtime: &'a Runtime,
-    pub settings: &'a Settings,
-    pub sample: &'a Sample,
-    pub points: Points,
-}
-
-/// Each summand's share of the log-likelihood, and its standardised prediction error.
-pub(crate) struct Summands {
-    pub log_scores: Vec<f64>,
-    pub innovations: Vec<f64>,
-}
-
-impl Summands {
-    pub fn loglik(&self) -> f64 {
-        self.log_scores.iter().sum()
-    }
-}
-
-impl Likelihood<'_> {
-    /// Orders the rows as the settings ask.
-    pub fn ordered(&self, model: &Model, random: &mut Random) -> Result<OrderedIndex> {
-        let space = model.space(&self.points);
-        let order = match self.settings.ordering {
-            Ordering::Auto if space.len() <= MOST_FOR_MAXIMIN => maximin_order(self.runtime, &space)?,
-            Ordering::Maximin => maximin_order(self.runtime, &space)?,
-            _ => shuffled(space.len(), random),
-        };
-        Ok(OrderedIndex::new(space, Some(order), self.sample.groups.as_deref()))
-    }
-
-    /// The blocks of all rows of a sample that is already in random order.
-    pub fn blocks(&self, model: &Model, m: usize) -> Result<Blocks> {
-        let space = model.space(&self.points);
-        let order = (self.settings.ordering == Ordering::Maximin).then(|| maximin_order(self.runtime, &space)).transpose()?;
-        let m = if model.terms.is_empty() { 0 } else { m };
-        OrderedIndex::new(space, order, self.sample.groups.as_deref()).all_blocks(self.runtime, m)
-    }
-
-    /// Blocks for `targets` from the first `known` rows, without the target and its group.
-    pub fn leave_out(&self, model: &Model, known: usize, targets: &[u32], m: usize) -> Result<Blocks> {
-        let space = model.space(&self.points);
-        let m = if model.terms.is_empty() { 0 } else { m };
-        Index::new(&space, known).leave_out(self.runtime, &space, self.sample.groups.as_deref(), targets, m)
-    }
-
-    /// The prediction errors of the targets, and their variances on the correlation scale.
-    pub fn errors(&self, model: &Model, blocks: &Blocks) -> Result<(Vec<f64>, Vec<f64>)> {
-        let residuals = self.sample.residuals(&model.beta, 1.0);
-        let means = Vecchia::new(&model.correlation(), &self.points, blocks).conditional_means(self.runtime, &residuals)?;
-        Ok((means.errors(blocks, &residuals, &[1.0]), means.variances))
-    }
-
-    /// The variance at which to evaluate `model`: none where it is profiled out.
-    pub fn variance(&self, model: &Model) -> Option<f64> {
-        self.settings.fixes_variance().then_some(model.variance)
-    }
-
-    /// Row by row, given the blocks of all rows.
-    pub fn summands(&self, model: &Model, blocks: &Blocks) -> Result<Summands> {
-        let data = &self.sample.data;
-        let means = Vecchia::new(&model.correlation(), &self.points, blocks).conditional_means(self.runtime, data)?;
-        let whole = Sums::of_conditionals(&means, blocks, data).evaluate(self.variance(model));
-        let mut summands = Summands { log_scores: vec![0.0; blocks.len()], innovations: vec![0.0; blocks.len()] };
-        let errors = means.errors(blocks, data, &whole.contrast());
-        for ((&row, error), share) in blocks.targets.iter().zip(errors).zip(&means.variances) {
-            let variance = share * whole.variance;
-            summands.innovations[row as usize] = error / variance.sqrt();
-            summands.log_scores[row as usize] = -0.5 * ((std::f64::consts::TAU * variance).ln() + error * error / variance);
-        }
-        Ok(summands)
-    }
-
-    /// Without derivatives.
-    pub fn value(&self, model: &Model, blocks: &Blocks, variance: Option<f64>) -> Result<Evaluation> {
-        Ok(Vecchia::new(&model.correlation(), &self.points, blocks).sums(self.runtime, &self.sample.data)?.evaluate(variance))
-    }
-
-    /// With derivatives in the variance, each term's squared relevance, and the nugget.
-    pub fn derivatives(&self, model: &Model, blocks: &Blocks, variance: Option<f64>) -> Result<Evaluation> {
-        let sums = Vecchia::new(&model.correlation(), &self.points, blocks).derivative_sums(self.runtime, &self.sample.data)?;
-        let mut evaluation = sums.evaluate(variance);
-        let mut spans = Vec::new();
-        for width in [1].into_iter().chain(model.terms.iter().map(Term::width)).chain([1]) {
-            let start = spans.last().map_or(0, |span: &std::ops::Range<usize>| span.end);
-            spans.push(start..start + width);
-        }
-        let Evaluation { gradient, information, .. } = &mut evaluation;
-        *gradient = spans.iter().map(|span| gradient[span.clone()].iter().sum()).collect();
-        *information = Matrix::from_fn(spans.len(), |j, k| {
-            spans[j].clone().map(|row| information.row(row)[spans[k].clone()].iter().sum::<f64>()).sum()
-        });
-        Ok(evaluation)
     }
 }

@@ -29,6 +29,18 @@ impl Sample {
         (0..self.len()).map(|at| self.data.row(at)[0]).collect()
     }
 
+    /// Gives one label to rows that share a rare response. They are probably one record repeated;
+    /// conditioning one on another would drive the nugget to zero and reward covariates that are noise.
+    pub(crate) fn repeat_labels(&self) -> Vec<u32> {
+        let mut labels = all_rows(self.len());
+        let mut entries: Vec<(u64, u32)> = labels.iter().map(|&row| (self.data.row(row as usize)[0].to_bits(), row)).collect();
+        entries.sort_unstable();
+        for tied in entries.chunk_by(|a, b| a.0 == b.0).filter(|tied| tied.len() <= self.len() / 100) {
+            tied.iter().for_each(|entry| labels[entry.1 as usize] = tied[0].1);
+        }
+        labels
+    }
+
     /// The response less its linear mean, over `scale`, as one column.
     pub(crate) fn residuals(&self, beta: &[f64], scale: f64) -> Points {
         let residual = |row: &[f64]| (row[0] - crate::stats::dot(&row[1..], beta)) / scale;

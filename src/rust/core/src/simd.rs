@@ -191,6 +191,15 @@ impl<S: Simd, const N: usize> Pack<S, N> {
         Self::splat(self.simd, value)
     }
 
+    #[inline(always)]
+    pub fn sum(self) -> f64 {
+        let mut sum = self.parts[0];
+        for &part in &self.parts[1..] {
+            sum = self.simd.add_f64s(sum, part);
+        }
+        self.simd.reduce_sum_f64s(sum)
+    }
+
     /// The polynomial with these coefficients, constant first.
     #[inline(always)]
     pub fn polynomial(self, coefficients: &[f64]) -> Self {

@@ -49,6 +49,10 @@ impl Points {
         &self.values[row * self.dim..][..self.dim]
     }
 
+    pub(crate) fn values(&self) -> &[f64] {
+        &self.values
+    }
+
     pub(crate) fn row_mut(&mut self, row: usize) -> &mut [f64] {
         &mut self.values[row * self.dim..][..self.dim]
     }

@@ -32,6 +32,13 @@ impl Blocks {
         &self.neighbors[block * self.m..][..self.m]
     }
 
+    /// Removes the neighbours that share their target's label.
+    pub(crate) fn avoid(&mut self, labels: &[u32]) {
+        for (neighbors, &target) in self.neighbors.chunks_exact_mut(self.m.max(1)).zip(&self.targets) {
+            neighbors.iter_mut().filter(|row| labels.get(**row as usize) == labels.get(target as usize)).for_each(|row| *row = NONE);
+        }
+    }
+
     /// Some of the blocks, with their `m` nearest rows only.
     pub(crate) fn subset(&self, blocks: &[u32], m: usize) -> Self {
         let m = m.min(self.m);
@@ -149,6 +156,14 @@ impl OrderedIndex {
             }
         }
         Ok(Blocks { m, targets, neighbors })
+    }
+
+    /// The increasing places in the order at which these rows stand.
+    pub(crate) fn positions_of(&self, rows: &[u32]) -> Vec<u32> {
+        let mut wanted = vec![false; self.points.len()];
+        rows.iter().for_each(|&row| wanted[row as usize] = true);
+        let row_at = |place: u32| self.order.as_ref().map_or(place, |order| order[place as usize]);
+        (0..wanted.len() as u32).filter(|&place| wanted[row_at(place) as usize]).collect()
     }
 
     /// The blocks of all rows.

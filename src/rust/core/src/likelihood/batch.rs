@@ -24,6 +24,8 @@ pub(super) struct Batch<'a> {
     pub size: usize,
     /// The data row at each place of the block, lane by lane.
     pub rows: Vec<u32>,
+    /// The blocks' coordinates, an axis after another.
+    pub coordinates: Aligned,
     /// The Cholesky factor L.
     pub factor: Aligned,
     /// The slopes of the correlations in q², if asked for.
@@ -34,10 +36,12 @@ pub(super) struct Batch<'a> {
     /// The coordinates with a positive relevance, and that relevance.
     axes: Vec<(usize, f64)>,
     scaled: Aligned,
+    /// What a filler's row holds.
+    zeros: Vec<f64>,
 }
 
 impl<'a> Batch<'a> {
-    pub fn new<S: Simd>(vecchia: &'a Vecchia<'a>, with_slopes: bool) -> Self {
+    pub fn new<S: Simd>(vecchia: &'a Vecchia<'a>, data_columns: usize, with_slopes: bool) -> Self {
         let size = vecchia.blocks.m + 1;
         let axes: Vec<(usize, f64)> =
             vecchia.correlation.squared_relevances.iter().map(|r| r.sqrt()).enumerate().filter(|axis| axis.1 > 0.0).collect();
@@ -53,6 +57,8 @@ impl<'a> Batch<'a> {
             least_pivot: f64::INFINITY,
             scaled: Aligned::for_vectors::<S>(size.next_multiple_of(4) * axes.len()),
             axes,
+            coordinates: Aligned::for_vectors::<S>(size * vecchia.points.dim()),
+            zeros: vec![0.0; vecchia.points.dim().max(data_columns)],
         }
     }
 
@@ -60,7 +66,8 @@ impl<'a> Batch<'a> {
     #[inline(always)]
     pub fn load<S: Simd>(&mut self, simd: S, blocks: Range<usize>) {
         self.place_rows::<S>(blocks);
-        self.gather_scaled::<S>();
+        gather::<S>(&self.rows, &self.zeros, [self.vecchia.points, self.vecchia.targets], &mut self.coordinates);
+        self.scale(simd);
         self.correlate(simd);
         self.isolate_fillers::<S>();
         // No true pivot is under the least noise on the diagonal.
@@ -74,21 +81,10 @@ impl<'a> Batch<'a> {
         solve_transposed(simd, self.factor.vectors::<S>(), innovation);
     }
 
-    /// Copies the blocks' rows of `points` to `out`, a column after another; fillers get zeros.
+    /// Copies the blocks' rows of `data` to `out`, a column after another; fillers get zeros.
     #[inline(always)]
-    pub fn gather(&self, points: &Points, out: &mut [f64]) {
-        let stride = self.rows.len();
-        for (place, &row) in self.rows.iter().enumerate() {
-            if row == NONE {
-                for column in 0..points.dim() {
-                    out[column * stride + place] = 0.0;
-                }
-            } else {
-                for (column, &value) in points.row(row as usize).iter().enumerate() {
-                    out[column * stride + place] = value;
-                }
-            }
-        }
+    pub fn gather<S: Simd>(&self, data: &Points, out: &mut [f64]) {
+        gather::<S>(&self.rows, &self.zeros, [data, data], out);
     }
 
     #[inline(always)]
@@ -106,18 +102,11 @@ impl<'a> Batch<'a> {
 
     /// Lays out scaled coordinates in groups of four places, axis by axis within a group.
     #[inline(always)]
-    fn gather_scaled<S: Simd>(&mut self) {
-        let group = 4 * S::F64_LANES;
-        let first_target = (self.size - 1) * S::F64_LANES;
-        let scaled = &mut self.scaled[..];
-        for (at, &row) in self.rows.iter().enumerate() {
-            if row != NONE {
-                let source = if at < first_target { self.vecchia.points } else { self.vecchia.targets };
-                let point = source.row(row as usize);
-                let out = &mut scaled[at / group * group * self.axes.len()..][..group * self.axes.len()];
-                for (values, &(axis, relevance)) in out.chunks_exact_mut(group).zip(&self.axes) {
-                    values[at % group] = point[axis] * relevance;
-                }
+    fn scale<S: Simd>(&mut self, simd: S) {
+        let scaled = self.scaled.vectors_mut::<S>();
+        for (rank, &(axis, relevance)) in self.axes.iter().enumerate() {
+            for (place, &values) in self.coordinates.vectors::<S>()[axis * self.size..][..self.size].iter().enumerate() {
+                scaled[(place / 4 * self.axes.len() + rank) * 4 + place % 4] = simd.mul_f64s(values, simd.splat_f64s(relevance));
             }
         }
     }
@@ -179,6 +168,30 @@ impl<'a> Batch<'a> {
                     *slope = 0.0;
                 }
             }
+        }
+    }
+}
+
+/// Copies `rows` to `out`, a column after another: neighbours from the first source, targets from
+/// the second. Whole vectors are written at once, which is much faster than a lane at a time.
+#[inline(always)]
+fn gather<S: Simd>(rows: &[u32], zeros: &[f64], sources: [&Points; 2], out: &mut [f64]) {
+    const MOST_LANES: usize = 8;
+    let (lanes, dim) = (S::F64_LANES, sources[0].dim());
+    for (place, lane_rows) in rows.chunks_exact(lanes).enumerate() {
+        let source = sources[usize::from((place + 1) * lanes == rows.len())];
+        let mut points = [&zeros[..dim]; MOST_LANES];
+        for (point, &row) in points.iter_mut().zip(lane_rows) {
+            if row != NONE {
+                *point = source.row(row as usize);
+            }
+        }
+        for column in 0..dim {
+            let mut vector = [0.0; MOST_LANES];
+            for (value, point) in vector[..lanes].iter_mut().zip(points) {
+                *value = point[column];
+            }
+            out[column * rows.len() + place * lanes..][..lanes].copy_from_slice(&vector[..lanes]);
         }
     }
 }

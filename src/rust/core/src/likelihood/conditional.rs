@@ -6,7 +6,7 @@ use pulp::{Simd, WithSimd};
 
 use super::Vecchia;
 use super::batch::{Batch, batches};
-use crate::geometry::{Blocks, NONE, Points};
+use crate::geometry::{NONE, Points};
 use crate::runtime::{Result, Runtime};
 
 /// For each block, a variance and a row of numbers that describes the conditional mean.
@@ -21,18 +21,32 @@ pub struct Conditionals {
 }
 
 impl Conditionals {
+    pub(super) fn new(variances: Vec<f64>, means: &Points) -> Self {
+        Self { variances, least_pivot: f64::INFINITY, width: means.dim(), values: means.values().to_vec() }
+    }
+
+    pub(super) fn join(parts: Vec<Self>) -> Self {
+        let mut all = Self { least_pivot: f64::INFINITY, ..Self::default() };
+        for part in parts {
+            all.variances.extend(part.variances);
+            all.values.extend(part.values);
+            (all.width, all.least_pivot) = (part.width, all.least_pivot.min(part.least_pivot));
+        }
+        all
+    }
+
     pub fn row(&self, block: usize) -> &[f64] {
         &self.values[block * self.width..][..self.width]
     }
 
     /// Given conditional means of the columns of `data`: each target's prediction error in the
     /// combination `contrast` of them.
-    pub(crate) fn errors(&self, blocks: &Blocks, data: &Points, contrast: &[f64]) -> Vec<f64> {
+    pub(crate) fn errors(&self, targets: &[u32], data: &Points, contrast: &[f64]) -> Vec<f64> {
         let error = |(block, &target): (usize, &u32)| {
             let gaps = data.row(target as usize).iter().zip(self.row(block));
             gaps.zip(contrast).map(|((value, mean), weight)| (value - mean) * weight).sum()
         };
-        blocks.targets.iter().enumerate().map(error).collect()
+        targets.iter().enumerate().map(error).collect()
     }
 }
 
@@ -49,13 +63,7 @@ impl Vecchia<'_> {
 
     fn condition(&self, runtime: &Runtime, data: Option<&Points>, width: usize) -> Result<Conditionals> {
         let work = |blocks| runtime.simd.run(Condition { vecchia: self, data, width, blocks });
-        let mut all = Conditionals { width, least_pivot: f64::INFINITY, ..Conditionals::default() };
-        for part in runtime.map_chunks(self.blocks.len(), self.chunk(), work)? {
-            all.variances.extend(part.variances);
-            all.values.extend(part.values);
-            all.least_pivot = all.least_pivot.min(part.least_pivot);
-        }
-        Ok(all)
+        runtime.map_chunks(self.blocks.len(), self.chunk(), work).map(Conditionals::join)
     }
 }
 
@@ -73,7 +81,7 @@ impl WithSimd for Condition<'_> {
     fn with_simd<S: Simd>(self, simd: S) -> Conditionals {
         let Self { vecchia, data, width, blocks } = self;
         let (lanes, m) = (S::F64_LANES, vecchia.blocks.m);
-        let mut batch = Batch::new::<S>(vecchia, false);
+        let mut batch = Batch::new::<S>(vecchia, 0, false);
         let mut variances = Vec::with_capacity(blocks.len());
         let mut values = Vec::with_capacity(blocks.len() * width);
         let mut weights = vec![0.0; m];

@@ -47,18 +47,16 @@ impl WithSimd for Differentiate<'_> {
         let Self { vecchia, data, blocks } = self;
         let (dim, lanes) = (vecchia.points.dim(), S::F64_LANES);
         let mut sums = Sums::new(data.dim(), dim + 1);
-        let mut batch = Batch::new::<S>(vecchia, true);
+        let mut batch = Batch::new::<S>(vecchia, data.dim(), true);
         let size = batch.size;
-        let mut coordinates = Aligned::for_vectors::<S>(size * dim);
         // Kⱼb for each relevance and for the nugget, then the data; solved in place.
         let mut sides = Aligned::for_vectors::<S>(size * (dim + 1 + data.dim()).next_multiple_of(PANEL));
         let mut totals = Aligned::for_vectors::<S>(sums.values.len());
         for range in batches::<S>(blocks) {
             batch.load(simd, range.clone());
-            batch.gather(vecchia.points, &mut coordinates);
-            batch.gather(data, &mut sides[(dim + 1) * size * lanes..]);
+            batch.gather::<S>(data, &mut sides[(dim + 1) * size * lanes..]);
             let vectors = sides.vectors_mut::<S>();
-            relevance_products(simd, &batch, coordinates.vectors::<S>(), &mut vectors[..dim * size]);
+            relevance_products(simd, &batch, &mut vectors[..dim * size]);
             vectors[dim * size..][..size].copy_from_slice(batch.innovation.vectors::<S>());
             for panel in vectors.chunks_exact_mut(PANEL * size) {
                 solve_panel(simd, batch.factor.vectors::<S>(), panel, size);
@@ -83,10 +81,10 @@ impl WithSimd for Differentiate<'_> {
 
 /// Kⱼb for each coordinate j, where Kⱼ is the slope times the squared difference in it.
 #[inline(always)]
-fn relevance_products<S: Simd>(simd: S, batch: &Batch, coordinates: &[S::f64s], products: &mut [S::f64s]) {
+fn relevance_products<S: Simd>(simd: S, batch: &Batch, products: &mut [S::f64s]) {
     let most = if S::REGISTER_COUNT >= 32 { 5 } else { 3 };
     let step = most * batch.size;
-    for (coordinates, products) in coordinates.chunks(step).zip(products.chunks_mut(step)) {
+    for (coordinates, products) in batch.coordinates.vectors::<S>().chunks(step).zip(products.chunks_mut(step)) {
         match coordinates.len() / batch.size {
             1 => products_of::<S, 1>(simd, batch, coordinates, products),
             2 => products_of::<S, 2>(simd, batch, coordinates, products),

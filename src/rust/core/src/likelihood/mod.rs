@@ -4,8 +4,11 @@
 //! sums are assembled, so it can be profiled out at no cost.
 
 mod batch;
+mod cells;
+mod cloud;
 mod conditional;
 mod derivatives;
+mod exact;
 mod kernel;
 mod screening;
 mod sums;
@@ -14,6 +17,9 @@ mod triangle;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use cells::Cells;
+pub(crate) use exact::Dense;
+pub(crate) use cloud::Cloud;
 pub use conditional::Conditionals;
 pub use kernel::Kernel;
 pub use screening::ColumnGradient;

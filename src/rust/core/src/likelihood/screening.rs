@@ -168,14 +168,14 @@ impl WithSimd for Laplacians<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Vec<f64> {
-        let mut batch = Batch::new::<S>(self.vecchia, true);
+        let mut batch = Batch::new::<S>(self.vecchia, 1, true);
         let (size, lanes) = (batch.size, S::F64_LANES);
         let mut sides = Aligned::for_vectors::<S>(PANEL * size);
         let mut matrices = vec![0.0; self.blocks.len() * size * size];
         let mut unfilled = matrices.chunks_exact_mut(size * size);
         for range in batches::<S>(self.blocks) {
             batch.load(simd, range.clone());
-            batch.gather(self.residuals, &mut sides);
+            batch.gather::<S>(self.residuals, &mut sides);
             let vectors = sides.vectors_mut::<S>();
             solve_panel(simd, batch.factor.vectors::<S>(), vectors, size);
             let z = [std::mem::replace(&mut vectors[size - 1], simd.splat_f64s(0.0))];

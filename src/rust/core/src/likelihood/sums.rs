@@ -6,7 +6,7 @@ use super::batch::LEAST_PIVOT;
 use super::triangle::row_start;
 use super::{Conditionals, Vecchia};
 use crate::dense::Matrix;
-use crate::geometry::{Blocks, Points};
+use crate::geometry::Points;
 use crate::runtime::{Result, Runtime};
 
 /// The mean is known only after the last summand, so whatever depends on the residuals is kept as a
@@ -48,7 +48,7 @@ fn contrast(beta: &[f64]) -> Vec<f64> {
 impl Vecchia<'_> {
     /// The sums for the likelihood alone.
     pub fn sums(&self, runtime: &Runtime, data: &Points) -> Result<Sums> {
-        Ok(Sums::of_conditionals(&self.conditional_means(runtime, data)?, self.blocks, data))
+        Ok(Sums::of_conditionals(&self.conditional_means(runtime, data)?, &self.blocks.targets, data))
     }
 }
 
@@ -58,9 +58,9 @@ impl Sums {
         Self { columns, parameters, count: 0, log_determinant: 0.0, least_pivot: f64::INFINITY, values }
     }
 
-    pub(crate) fn of_conditionals(means: &Conditionals, blocks: &Blocks, data: &Points) -> Self {
-        let mut sums = Self { count: blocks.len(), least_pivot: means.least_pivot, ..Self::new(data.dim(), 0) };
-        for (block, (&target, &variance)) in blocks.targets.iter().zip(&means.variances).enumerate() {
+    pub(crate) fn of_conditionals(means: &Conditionals, targets: &[u32], data: &Points) -> Self {
+        let mut sums = Self { count: targets.len(), least_pivot: means.least_pivot, ..Self::new(data.dim(), 0) };
+        for (block, (&target, &variance)) in targets.iter().zip(&means.variances).enumerate() {
             let (values, means) = (data.row(target as usize), means.row(block));
             sums.log_determinant += variance.ln();
             for (a, row) in sums.values.chunks_exact_mut(data.dim()).enumerate() {

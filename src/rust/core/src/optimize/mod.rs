@@ -7,10 +7,12 @@
 mod ccd;
 mod penalty;
 mod scoring;
+mod smoothness;
 mod stochastic;
 
 pub(crate) use penalty::Bridge;
-pub(crate) use scoring::{Effort, Optimum, best_kernel, score};
+pub(crate) use scoring::{Effort, Optimum, score};
+pub(crate) use smoothness::{fit_kernels, most_accurate};
 pub(crate) use stochastic::descend;
 
 /// A step is taken if it gains this share of what the slope predicts.

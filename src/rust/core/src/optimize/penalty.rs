@@ -23,6 +23,10 @@ impl Bridge {
         Self::new(self.lambda * summands as f64 / all as f64, self.gamma)
     }
 
+    pub fn is_zero(&self) -> bool {
+        self.lambda == 0.0
+    }
+
     pub(super) fn remember(&mut self, model: &Model, kappa: usize) {
         self.history.push_front(model.terms.iter().map(|term| term.squared_relevance).collect());
         self.history.truncate(kappa);

@@ -2,12 +2,14 @@
 
 use super::{Bridge, MOST_SQUARED_RELEVANCE, SUFFICIENT_GAIN, ccd};
 use crate::dense::Matrix;
-use crate::geometry::Blocks;
-use crate::likelihood::{Evaluation, Kernel};
+use crate::likelihood::Evaluation;
 use crate::model::{Model, NUGGET_RANGE};
-use crate::problem::Likelihood;
+use crate::objective::{Conditioning, Likelihood};
 use crate::runtime::Result;
 use crate::stats::dot;
+
+/// Without a penalty, a term of more weight than this shrinks step by step instead of leaving.
+const WELL_DETERMINED: f64 = 4.0;
 
 /// When to stop: after this many steps, or when the next promises less than this gain.
 #[derive(Debug, Clone, Copy)]
@@ -27,13 +29,13 @@ pub(crate) struct Optimum {
 /// Maximises the penalised likelihood from `start`.
 pub(crate) fn score(
     likelihood: &Likelihood,
-    blocks: &Blocks,
+    conditioning: &Conditioning,
     start: &Model,
     penalty: &Bridge,
     effort: Effort,
 ) -> Result<Optimum> {
     let evaluate = |mut model: Model| -> Result<(Optimum, Evaluation)> {
-        let evaluation = likelihood.derivatives(&model, blocks, likelihood.variance(&model))?;
+        let evaluation = likelihood.derivatives(&model, conditioning, likelihood.variance(&model))?;
         (model.variance, model.beta) = (evaluation.variance, evaluation.beta.clone());
         Ok((Optimum { objective: evaluation.loglik - penalty.value(&model), model, converged: false }, evaluation))
     };
@@ -48,6 +50,7 @@ pub(crate) fn score(
         let gain = loop {
             let (trial, at_trial) = evaluate(step.apply(&best.model, length))?;
             let gain = trial.objective - best.objective;
+            if std::env::var_os("VS").is_some() { crate::trace!("     step {taken} len {length:.2} slope {:.2} gain {gain:.2} g {:.2e} {:.3?}", step.slope, trial.model.nugget, trial.model.terms.iter().take(5).map(|t| t.squared_relevance).collect::<Vec<_>>()); } //TRACE
             if gain > SUFFICIENT_GAIN * length * step.slope {
                 (best, evaluation) = (trial, at_trial);
                 break gain;
@@ -60,7 +63,7 @@ pub(crate) fn score(
         };
         // Where the model is wrong, the information misjudges the curvature. The gain shows how far.
         let realised = gain / (length * step.slope);
-        length = (length * 0.5 / (1.0 - realised).max(0.25)).clamp(0.1, 4.0);
+        length = (length * 0.5 / (1.0 - realised).max(0.25)).clamp(0.1, 3.0);
         if (0.75..1.4).contains(&length) {
             length = 1.0;
         }
@@ -68,30 +71,11 @@ pub(crate) fn score(
     Ok(best)
 }
 
-/// The best of the Matérn kernels, each fitted from its neighbour's optimum. All are compared,
-/// since the likelihood need not rise steadily towards the best.
-pub(crate) fn best_kernel(likelihood: &Likelihood, blocks: &Blocks, start: &Model, effort: Effort) -> Result<Model> {
-    let fit = |model: &Model| score(likelihood, blocks, model, &Bridge::default(), effort);
-    let own = fit(start)?;
-    let mut best = own.clone();
-    let place = start.kernel as usize;
-    let rougher: Vec<Kernel> = Kernel::MATERN[..place].iter().rev().copied().collect();
-    for kernels in [&rougher, &Kernel::MATERN[place + 1..]] {
-        let mut last = own.model.clone();
-        for &kernel in kernels {
-            let optimum = fit(&last.with_kernel(kernel))?;
-            last.clone_from(&optimum.model);
-            if optimum.objective > best.objective + effort.tolerance {
-                best = optimum;
-            }
-        }
-    }
-    Ok(best.model)
-}
-
 /// The QCCD step in the squared relevances and the nugget.
 struct Step {
     changes: Vec<f64>,
+    /// Whether each term is headed for its floor.
+    leaving: Vec<bool>,
     /// The objective's slope along the step.
     slope: f64,
 }
@@ -118,8 +102,21 @@ impl Step {
             // A trace of damping picks one step where the parameters are not all identified.
             if j == k { entry + 1e-7 * information[(j + 1, j + 1)] } else { entry }
         });
-        let changes = ccd::minimize(&descent, &hessian, &bounds);
-        Self { slope: -dot(&descent, &changes), changes }
+        let mut changes = ccd::minimize(&descent, &hessian, &bounds);
+        // A term's weight: its squared relevance over the standard error of that, squared.
+        let weights: Vec<f64> = model.terms.iter().enumerate().map(|(j, term)| term.squared_relevance.powi(2) * hessian[(j, j)]).collect();
+        if penalty.is_zero() {
+            // Along the ridge where the variance grows and all relevances shrink together, none is
+            // leaving; so the bounds give way by the common shrinkage, and the step is found again.
+            let shares = model.terms.iter().zip(&changes).map(|(term, change)| change / term.squared_relevance.max(f64::MIN_POSITIVE));
+            let shrinkage = -dot(&weights, &shares.collect::<Vec<f64>>()) / weights.iter().sum::<f64>();
+            if shrinkage > 0.25 {
+                bounds[..weights.len()].iter_mut().for_each(|bound| bound.0 *= 1.0 + shrinkage);
+                changes = ccd::minimize(&descent, &hessian, &bounds);
+            }
+        }
+        let is_leaving = |j: usize| changes[j] <= bounds[j].0 && (weights[j] < WELL_DETERMINED || !penalty.is_zero());
+        Self { slope: -dot(&descent, &changes), leaving: (0..weights.len()).map(is_leaving).collect(), changes }
     }
 
     /// Goes `length` along a curve that leaves in the step's direction but multiplies rather than
@@ -130,10 +127,12 @@ impl Step {
             if change > value { (std::f64::consts::E - 1.0) * value + change } else if value > 0.0 { value * (change / value).exp() } else { value }
         };
         let mut moved = model.clone();
-        for (term, &change) in moved.terms.iter_mut().zip(&self.changes).filter(|(_, change)| **change != 0.0) {
+        for ((term, &change), &leaving) in moved.terms.iter_mut().zip(&self.changes).zip(&self.leaving) {
+            if change == 0.0 {
+                continue;
+            }
             let value = term.squared_relevance;
-            let to_floor = change <= term.floor() - value;
-            let target = if to_floor { value + length * change } else { curved(value, length * change) };
+            let target = if leaving { value + length * change } else { curved(value, length * change) };
             term.squared_relevance = target.clamp(term.floor(), MOST_SQUARED_RELEVANCE);
         }
         let change = length * self.changes[model.terms.len()];

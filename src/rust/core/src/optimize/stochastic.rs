@@ -6,7 +6,7 @@ use crate::dense::Matrix;
 use crate::geometry::{Blocks, OrderedIndex};
 use crate::likelihood::Evaluation;
 use crate::model::{Model, NUGGET_RANGE};
-use crate::problem::Likelihood;
+use crate::objective::{Conditioning, Likelihood};
 use crate::runtime::Result;
 use crate::sample::draw;
 use crate::stats::dot;
@@ -32,12 +32,12 @@ pub(crate) fn descend(
     let space = Space { noise_as_share: settings.fixes_nugget() };
     let mut best = Optimum { model: start.clone(), objective: f64::NAN, converged: false };
     let mut size = StepSize { alpha: 1.0, agreement: 0.0, last_gradient: Vec::new() };
-    let mut batch = Blocks::default();
+    let mut batch = Conditioning::Neighbors(Blocks::default());
     let mut mean = PooledMean::default();
     for _ in 0..settings.max_iter {
         let model = &best.model;
-        if batch.len() < n {
-            batch = index.blocks(likelihood.runtime, &draw(n, batch_size, random), m)?;
+        if batch.targets().len() < n {
+            batch = Conditioning::Neighbors(index.blocks(likelihood.runtime, &draw(n, batch_size, random), m)?);
         }
         let evaluation = likelihood.derivatives(model, &batch, Some(model.variance))?;
         mean.add(&evaluation);

@@ -1,24 +1,31 @@
 //! Chooses how a fitted model predicts, from its leave-one-out errors.
 
+use super::global;
 use crate::Random;
 use crate::geometry::all_rows;
 use crate::model::Model;
-use crate::problem::Likelihood;
+use crate::objective::Likelihood;
 use crate::runtime::Result;
 use crate::sample::draw;
 use crate::select::NEIGHBORS;
 use crate::settings::Preset;
-use crate::stats::mean_square;
+use crate::stats::{mean, mean_square};
 
 /// Rows left out one at a time to compare numbers of neighbours, and to check the intervals.
-const COMPARED_ROWS: usize = 1000;
-const CHECKED_ROWS: usize = 4000;
+const COMPARED_ROWS: usize = 400;
+const CHECKED_ROWS: usize = 2000;
+const COSTLY_CHECKED_ROWS: usize = 1200;
 
-/// The numbers of neighbours compared.
+/// The numbers of neighbours compared. With the target, each fills the factorisation's panels.
 const SIZES: [usize; 3] = [59, 119, 239];
+const MOST_NEIGHBORS: usize = 479;
 
-/// The next size must remove this share of the squared error.
-const WORTHWHILE: f64 = 0.01;
+/// More neighbours are taken if the model expects them to remove the first share of the squared
+/// error, or if they are seen to remove the second. If the largest size still gains the
+/// third, a global solve competes with the most neighbours.
+const EXPECTED_GAIN: f64 = 0.004;
+const SEEN_GAIN: f64 = 0.02;
+const GLOBAL_GAIN: f64 = 0.07;
 
 #[derive(Debug, Clone, Default)]
 pub struct Plan {
@@ -26,8 +33,8 @@ pub struct Plan {
     pub m: usize,
     /// K⁻¹(y - Xβ) on the correlation scale, where the mean is to come from all rows.
     pub weights: Option<Vec<f64>>,
-    /// Observations predicted without themselves, their errors, and the variances that the model
-    /// gives those on the correlation scale.
+    /// Observations predicted without themselves, their errors, and the variances that `m`
+    /// neighbours give those on the correlation scale.
     pub checked: Vec<u32>,
     pub errors: Vec<f64>,
     pub variances: Vec<f64>,
@@ -36,30 +43,49 @@ pub struct Plan {
 impl Plan {
     pub(crate) fn new(likelihood: &Likelihood, model: &Model, random: &mut Random) -> Result<Self> {
         let (settings, n) = (likelihood.settings, likelihood.sample.len());
-        let m = match settings.m {
-            Some(m) => m,
-            None if settings.preset == Preset::Paper => NEIGHBORS,
-            None if n <= 500 => SIZES[2],
+        let (m, wants_more) = match settings.m {
+            Some(m) => (m, false),
+            None if settings.preset == Preset::Paper => (NEIGHBORS, false),
+            None if n <= SIZES[2] || model.terms.is_empty() => (SIZES[2], false),
             None => worthwhile_size(likelihood, model, &draw(n, COMPARED_ROWS, random))?,
         };
-        let checked = draw(n, CHECKED_ROWS, random);
-        let (errors, variances) = likelihood.errors(model, &likelihood.leave_out(model, n, &checked, m)?)?;
-        // With n - 1 neighbours the likelihood is exact, and prediction should be too.
-        Ok(Self { m: if m >= n - 1 { n } else { m }, weights: None, checked, errors, variances })
+        let checked = draw(n, if wants_more { COSTLY_CHECKED_ROWS } else { CHECKED_ROWS }, random);
+        let local = |m: usize| -> Result<Self> {
+            let (errors, variances) = likelihood.errors(model, &likelihood.leave_out(model, n, &checked, m)?)?;
+            // With n - 1 neighbours the likelihood is exact, and prediction should be too.
+            Ok(Self { m: if m >= n - 1 { n } else { m }, weights: None, checked: checked.clone(), errors, variances })
+        };
+        if !wants_more {
+            return local(m);
+        }
+        let most = local(MOST_NEIGHBORS)?;
+        if likelihood.sample.groups.is_none() {
+            let (weights, errors) = global::solve(likelihood, model, &checked, random)?;
+            if mean_square(&errors) < mean_square(&most.errors) {
+                return Ok(Self { weights: Some(weights), errors, ..local(m)? });
+            }
+        }
+        Ok(most)
     }
 }
 
-fn worthwhile_size(likelihood: &Likelihood, model: &Model, rows: &[u32]) -> Result<usize> {
-    let blocks = likelihood.leave_out(model, likelihood.sample.len(), rows, SIZES[SIZES.len() - 1])?;
-    let error = |m| likelihood.errors(model, &blocks.subset(&all_rows(rows.len()), m)).map(|found| mean_square(&found.0));
-    let mut last = error(SIZES[0] / 2)?;
-    for m in SIZES {
-        let next = error(m)?;
-        crate::trace!("m {m} mse {last:.5} -> {next:.5}");
-        if next > (1.0 - WORTHWHILE) * last {
-            return Ok(m);
+/// The number of neighbours to use, and whether even the most still gained much.
+fn worthwhile_size(likelihood: &Likelihood, model: &Model, rows: &[u32]) -> Result<(usize, bool)> {
+    let blocks = likelihood.leave_out(model, likelihood.sample.len(), rows, SIZES[2])?;
+    let errors = |m| -> Result<(f64, f64)> {
+        let (errors, variances) = likelihood.errors(model, &blocks.subset(&all_rows(rows.len()), m))?;
+        Ok((mean(&variances), mean_square(&errors)))
+    };
+    let mut last = errors(SIZES[0])?;
+    let mut wants_more = false;
+    for sizes in SIZES.windows(2) {
+        let next = errors(sizes[1])?;
+        let (expected, seen) = (1.0 - next.0 / last.0, 1.0 - next.1 / last.1);
+        crate::trace!("m {} expected {expected:.4} seen {seen:.4}", sizes[1]);
+        if expected < EXPECTED_GAIN && seen < SEEN_GAIN {
+            return Ok((sizes[0], false));
         }
-        last = next;
+        (last, wants_more) = (next, expected.min(seen) > GLOBAL_GAIN && likelihood.sample.len() > MOST_NEIGHBORS);
     }
-    Ok(SIZES[SIZES.len() - 1])
+    Ok((SIZES[2], wants_more))
 }

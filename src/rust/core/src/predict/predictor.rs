@@ -3,7 +3,7 @@
 use crate::covariates::Covariates;
 use crate::fit::Parameters;
 use crate::geometry::{Blocks, Index, NONE, OrderedIndex, Points, all_rows, maximin_order};
-use crate::likelihood::{ColumnGradient, Vecchia};
+use crate::likelihood::{Cloud, ColumnGradient, Vecchia};
 use crate::model::{Model, Term};
 use crate::runtime::{Result, Runtime};
 
@@ -50,6 +50,12 @@ impl Predictor {
             let blocks = self.index.nearest(runtime, &self.model.space(&targets), self.neighbors(m))?;
             self.krige(runtime, &targets, &blocks)
         })
+    }
+
+    /// The mean of the process at the first `count` rows of `covariates`, from a global solve.
+    pub fn global_mean(&self, runtime: &Runtime, covariates: &Covariates, count: usize, weights: &[f64]) -> Result<Vec<f64>> {
+        let targets = self.model.points(covariates, &all_rows(count));
+        Cloud::new(&self.model.correlation(), &self.points).weighted_sums(runtime, &targets, weights)
     }
 
     /// At each training row, from the `m` nearest rows outside its group.

@@ -13,15 +13,19 @@ use super::stage::{Fitted, Stage};
 use crate::Random;
 use crate::dense::Matrix;
 use crate::geometry::Points;
+use crate::likelihood::Kernel;
 use crate::model::Model;
 use crate::optimize::{Bridge, score};
-use crate::problem::{Likelihood, Summands};
+use crate::objective::{Likelihood, Summands};
 use crate::runtime::Result;
 use crate::sample::shuffled;
 use crate::stats::{center, dot, t_statistic};
 
 /// Shuffled copies averaged before a close comparison is called.
 const COPIES: usize = 3;
+
+/// The most summands on which a model is refitted without a term.
+const REFIT_SUMMANDS: usize = 12_500;
 
 enum Verdict {
     Supported,
@@ -49,7 +53,7 @@ impl Stage<'_> {
                 return Ok(fitted);
             }
             let likelihood = self.likelihood(&fitted.model);
-            let whole = likelihood.summands(&fitted.model, &fitted.blocks)?;
+            let whole = likelihood.summands(&fitted.model, &fitted.conditioning)?;
             let trial = Trial { stage: self, likelihood, fitted: &fitted, whole };
             let (mut open, mut dropped) = (Vec::new(), Vec::new());
             for index in (0..fitted.model.terms.len()).filter(|&index| doubted.contains(&fitted.model.terms[index].column)) {
@@ -68,14 +72,21 @@ impl Stage<'_> {
                 return Ok(fitted);
             }
             doubted = open.iter().map(|&(_, index)| fitted.model.terms[index].column).collect();
-            fitted = self.fit(&self.without(&fitted.model, &dropped))?;
+            fitted = self.fit(&self.without(&fitted.model, &dropped), Some(&fitted.conditioning))?;
         }
     }
 
+    /// A start for the model without some terms. What they explained between near rows is now noise.
     fn without(&self, model: &Model, dropped: &[usize]) -> Model {
         let others = model.terms.iter().enumerate().filter(|(index, _)| !dropped.contains(index));
         let terms: Vec<_> = others.map(|(_, term)| term.clone()).collect();
-        if terms.is_empty() { self.problem.model(terms) } else { Model { terms, ..model.clone() } }
+        if terms.is_empty() {
+            return self.problem.model(terms);
+        }
+        let q = dropped.iter().map(|&index| model.terms[index].squared_relevance).sum::<f64>().sqrt() / model.kernel.half_distance();
+        let lost = 0.3 * if model.kernel == Kernel::Exponential { q } else { q * q }.min(1.0);
+        let nugget = if self.problem.settings.fixes_nugget() { model.nugget } else { model.nugget + lost };
+        Model { terms, nugget, ..model.clone() }
     }
 }
 
@@ -92,7 +103,7 @@ impl Trial<'_> {
     fn glance(&self, index: usize) -> Result<Verdict> {
         let mut model = self.fitted.model.clone();
         model.terms[index].squared_relevance = 0.0;
-        let rest = self.likelihood.summands(&model, &self.fitted.blocks)?;
+        let rest = self.likelihood.summands(&model, &self.fitted.conditioning)?;
         let gain = self.whole.loglik() - rest.loglik();
         crate::trace!("   glance {} r2 {:.3e} gain {gain:.1}", model.terms[index].column, self.fitted.model.terms[index].squared_relevance);
         Ok(if self.shows_in(index, &rest) {
@@ -106,20 +117,20 @@ impl Trial<'_> {
 
     /// Whether a term is supported, judged against the model refitted without it.
     fn examine(&self, index: usize, random: &mut Random) -> Result<bool> {
-        let (stage, Fitted { model, blocks }) = (self.stage, self.fitted);
+        let (stage, Fitted { model, conditioning }) = (self.stage, self.fitted);
         let reduced = stage.without(model, &[index]);
         let likelihood = stage.likelihood(&reduced);
-        let own_blocks = likelihood.blocks(&reduced, stage.m)?;
-        let reduced = score(&likelihood, &own_blocks, &reduced, &Bridge::default(), stage.effort(6))?.model;
-        let rest = likelihood.summands(&reduced, &own_blocks)?;
+        let own = stage.conditioning_like(conditioning, &likelihood, &reduced)?;
+        let reduced = score(&likelihood, &own.thinned(REFIT_SUMMANDS, random), &reduced, &Bridge::default(), stage.effort(6))?.model;
+        let rest = likelihood.summands(&reduced, &own)?;
         if self.shows_in(index, &rest) {
             return Ok(true);
         }
         // Each model's neighbours favour it, and a change of neighbours is noise, so the two are
         // compared on the neighbours of each in turn.
-        let mut gains = difference(&self.whole, &likelihood.summands(&reduced, blocks)?);
+        let mut gains = difference(&self.whole, &likelihood.summands(&reduced, conditioning)?);
         if !reduced.terms.is_empty() {
-            let others = difference(&self.likelihood.summands(model, &own_blocks)?, &rest);
+            let others = difference(&self.likelihood.summands(model, &own)?, &rest);
             gains.iter_mut().zip(others).for_each(|(gain, other)| *gain = 0.5 * (*gain + other));
         }
         let groups = stage.sample.groups.as_deref();
@@ -154,7 +165,7 @@ impl Trial<'_> {
         let (axis, own) = self.own_part(index);
         let axes = axis..axis + model.terms[index].width();
         let mut advantages = vec![0.0; own.len()];
-        let mut t = 0.0;
+        let (mut t, needed) = (0.0, 0.8 * stage.chance());
         for _ in 0..COPIES {
             let mut copy = self.likelihood.clone();
             for (row, from) in shuffled(own.len(), random).into_iter().enumerate() {
@@ -165,15 +176,16 @@ impl Trial<'_> {
                     coordinates[0] += own[from as usize] - own[row];
                 }
             }
-            let of_copy = copy.summands(model, &copy.blocks(model, stage.m)?)?;
-            advantages.iter_mut().zip(difference(&self.whole, &of_copy)).for_each(|(sum, term)| *sum += term);
+            let of_copy = copy.summands(model, &stage.conditioning_like(&self.fitted.conditioning, &copy, model)?)?;
+            // Were the term noise, each difference would be symmetric, so clipping costs no validity.
+            advantages.iter_mut().zip(difference(&self.whole, &of_copy)).for_each(|(sum, term)| *sum += term.clamp(-2.0, 2.0));
             t = t_statistic(&advantages, stage.sample.groups.as_deref());
-            if !(0.3 * stage.chance()..1.5 * stage.chance()).contains(&t) {
+            if !(0.3 * needed..1.6 * needed).contains(&t) {
                 break;
             }
         }
         crate::trace!("   copies {} t {t:.1}", model.terms[index].column);
-        Ok(t > stage.chance())
+        Ok(t > needed)
     }
 
     /// A term's first coordinate, and its residuals from a linear regression on the other terms.

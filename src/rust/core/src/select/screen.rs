@@ -6,7 +6,7 @@ use super::products::{MOST_COLUMNS, best_pair};
 use super::stage::{Fitted, Stage};
 use crate::Random;
 use crate::likelihood::Vecchia;
-use crate::model::Term;
+use crate::model::{Model, Term};
 use crate::runtime::Result;
 use crate::sample::draw;
 use crate::stats::{dot, standardize};
@@ -21,6 +21,8 @@ pub(super) struct Candidate {
     pub z: f64,
     /// A relevance, in standard units, that suits what the screen saw.
     pub relevance: f64,
+    /// Whether it was the residuals' size that depended on the column.
+    pub by_size: bool,
 }
 
 pub(super) struct Screen {
@@ -33,27 +35,28 @@ impl Stage<'_> {
     pub fn screen(&self, fitted: &Fitted, random: &mut Random) -> Result<Screen> {
         let (problem, model) = (self.problem, &fitted.model);
         let likelihood = self.likelihood(model);
-        let innovations = likelihood.summands(model, &fitted.blocks)?.innovations;
+        let innovations = likelihood.summands(model, &fitted.conditioning)?.innovations;
         let residuals = tamed(&innovations);
-        let binned = self.binned(&residuals, &size_ranks(&innovations))?;
+        let binned = self.binned(&residuals, &self.unexplained(model, size_ranks(&innovations)))?;
         let by_bins = |which: usize| -> Vec<Candidate> {
             let candidate = |(column, found): (usize, &[Dependence; 2])| {
                 let Dependence { z, resolution } = found[which];
-                Candidate { column, z, relevance: if which == 0 { 0.2 } else { 0.3 } * resolution.min(16) as f64 }
+                Candidate { column, z, relevance: if which == 0 { 0.2 } else { 0.3 } * resolution.min(16) as f64, by_size: which == 1 }
             };
             binned.iter().enumerate().map(candidate).collect()
         };
         let mut rankings = vec![by_bins(0), by_bins(1)];
         if !model.terms.is_empty() {
             let count = ((GRADIENT_SUMMANDS.0 * self.sample.len() as f64) as usize).max(GRADIENT_SUMMANDS.1);
-            let blocks = fitted.blocks.subset(&draw(self.sample.len(), count, random), GRADIENT_NEIGHBORS);
+            let positions = draw(self.sample.len(), count, random);
+            let blocks = self.index(&likelihood, model)?.blocks(problem.runtime, &positions, GRADIENT_NEIGHBORS.min(self.m))?;
             let gradients = Vecchia::new(&model.correlation(), &likelihood.points, &blocks).screen(
                 problem.runtime,
                 &self.sample.residuals(&model.beta, model.variance.sqrt()),
                 problem.covariates,
                 &self.sample.rows,
             )?;
-            let ranking = gradients.iter().enumerate().map(|(column, found)| Candidate { column, z: found.z(), relevance: 0.0 });
+            let ranking = gradients.iter().enumerate().map(|(column, found)| Candidate { column, z: found.z(), relevance: 0.0, by_size: false });
             rankings.insert(1, ranking.collect());
         }
         for ranking in &mut rankings {
@@ -76,6 +79,22 @@ impl Stage<'_> {
             }
         }
         Ok(Screen { candidates, residuals })
+    }
+
+    /// `response` without its dependence on the model's own covariates, which would otherwise show
+    /// in every column that is correlated with those.
+    fn unexplained(&self, model: &Model, mut response: Vec<f64>) -> Vec<f64> {
+        let covariates = self.problem.covariates;
+        for term in model.terms.iter().chain(&model.terms).filter(|_| self.sample.len() >= 1000) {
+            let values = covariates.values(term.column, &self.sample.rows);
+            let binning = Binning::new(&values, term.levels.is_some());
+            let tally = binning.tally(&values, &response.iter().map(|&value| [value, 0.0]).collect::<Vec<_>>());
+            for (response, bin) in response.iter_mut().zip(values.iter().map(|&value| binning.bin(value))) {
+                *response -= tally.sums[0][bin] / tally.counts[bin];
+            }
+        }
+        standardize(&mut response);
+        response
     }
 
     /// How two standardised responses depend on each column.
@@ -103,7 +122,7 @@ impl Stage<'_> {
         let columns: Vec<usize> = fitted.model.columns().into_iter().chain(ranked).take(MOST_COLUMNS).collect();
         let pair = best_pair(self.problem, &columns, &self.sample.rows, &screen.residuals)?;
         let new = pair.into_iter().flatten().filter(|&column| !fitted.model.has(column));
-        Ok(new.map(|column| Candidate { column, z: f64::INFINITY, relevance: 0.5 }).collect())
+        Ok(new.map(|column| Candidate { column, z: f64::INFINITY, relevance: 0.5, by_size: false }).collect())
     }
 
     /// The first `most` of the candidates that are no copy of a term or of an earlier candidate.

@@ -9,14 +9,18 @@ use super::screen::{Candidate, Screen};
 use super::stage::{Fitted, Stage};
 use crate::Random;
 use crate::model::{Model, Term};
-use crate::optimize::{Bridge, best_kernel, descend, score};
+use crate::objective::Conditioning;
+use crate::optimize::{Bridge, fit_kernels, descend, score};
 use crate::problem::Problem;
 use crate::runtime::Result;
 
 /// The search starts on this many rows, and takes `GROWTH` times as many whenever it stalls.
-const FIRST_ROWS: usize = 2500;
+pub(super) const FIRST_ROWS: usize = 2500;
 const GROWTH: usize = 5;
 const MOST_ROWS: usize = 100_000;
+
+/// An effect that shows only in the size of the residuals is strong, so this many rows have shown it.
+const MOST_FOR_SIZES: usize = 25_000;
 
 pub(super) struct Search<'a> {
     problem: &'a Problem<'a>,
@@ -29,13 +33,14 @@ pub(super) struct Search<'a> {
     doubted: Vec<usize>,
     /// Every set held so far; none is returned to, so the search ends.
     visited: Vec<Vec<usize>>,
+    /// Columns tried on many rows. One that only changes the noise would keep coming up.
+    tried: Vec<usize>,
     /// How many candidates the next forward step may take.
     stride: usize,
     /// The set for which the kernel was last chosen.
     kernel_for: Vec<usize>,
     exhausted: bool,
-    /// The path's last model, and whether it holds all the covariates of `fitted`.
-    shown: Option<Model>,
+    /// Whether the path's last model holds all the covariates of `fitted`.
     caught_up: bool,
 }
 
@@ -44,13 +49,13 @@ impl<'a> Search<'a> {
         let rows = &split.train[..rows_for(FIRST_ROWS, split.train.len())];
         let stage = Stage::new(problem, rows, &problem.model(Vec::new()))?;
         let kept = problem.settings.keep.iter().map(|&column| problem.term(column, 0.5)).collect();
-        let fitted = stage.fit(&problem.model(kept))?;
+        let fitted = stage.fit(&problem.model(kept), None)?;
         let scored = &split.train[..rows_for(2 * FIRST_ROWS, split.train.len())];
         let scorer = Scorer::new(problem, scored, &split.held_out, stage.m, &mut random);
         let visited = vec![fitted.model.columns()];
         Ok(Self {
-            problem, split, random, stage, scorer, fitted, doubted: Vec::new(), visited, stride: problem.settings.k,
-            kernel_for: Vec::new(), exhausted: false, shown: None, caught_up: false,
+            problem, split, random, stage, scorer, fitted, doubted: Vec::new(), tried: Vec::new(), visited, stride: problem.settings.k,
+            kernel_for: Vec::new(), exhausted: false, caught_up: false,
         })
     }
 
@@ -79,15 +84,19 @@ impl<'a> Search<'a> {
     fn forward(&mut self, screen: &Screen) -> Result<bool> {
         let (k, chance) = (self.problem.settings.k, self.stage.chance());
         let above = |z: f64| -> Vec<Candidate> { screen.candidates.iter().filter(|c| c.z > z).copied().collect() };
-        let clear = above(chance + 0.8);
+        let mut clear = above(chance + 0.8);
+        clear.retain(|candidate| !(candidate.by_size && (self.stage.sample.len() > MOST_FOR_SIZES || self.tried.contains(&candidate.column))));
         let stride = std::mem::replace(&mut self.stride, k);
         if let Some(added) = self.attempt(&clear, stride)? {
             self.stride = k.max(2 * added);
             return Ok(true);
         }
         // With many rows the screens miss little, and a fit on a guess costs much.
-        if self.stage.sample.len() > 2 * FIRST_ROWS {
+        if self.stage.is_large() {
             return Ok(false);
+        }
+        if matches!(self.fitted.conditioning, Conditioning::Cells(_)) && self.stage.sample.len() > 1000 {
+            return Ok(self.attempt(&self.stage.interacting(&self.fitted, screen)?, 2)?.is_some());
         }
         let gently: Vec<Candidate> = screen.candidates.iter().map(|c| Candidate { relevance: c.relevance.min(0.1), ..*c }).collect();
         if self.attempt(&gently, k + k / 2)?.is_some() {
@@ -111,9 +120,12 @@ impl<'a> Search<'a> {
         }
         let columns: Vec<usize> = entering.iter().map(|term| term.column).collect();
         crate::trace!(" attempt {columns:?}");
-        let trial = self.stage.fit(&self.problem.extend(old, entering))?;
+        let trial = self.stage.fit(&self.problem.extend(old, entering), Some(&self.fitted.conditioning))?;
         let trial = self.stage.backward(trial, columns.clone(), &mut self.random)?;
         let added = columns.iter().filter(|&&column| trial.model.has(column)).count();
+        if self.stage.is_large() {
+            self.tried.extend(&columns);
+        }
         if added == 0 || self.visited.contains(&trial.model.columns()) {
             return Ok(None);
         }
@@ -126,16 +138,17 @@ impl<'a> Search<'a> {
 
     /// Compares the kernels, once for each set; true if that changes the kernel.
     fn choose_kernel(&mut self) -> Result<bool> {
-        let Fitted { model, blocks } = &self.fitted;
-        if self.problem.settings.kernel.is_some() || self.kernel_for == model.columns() || model.terms.is_empty() {
+        let Fitted { model, conditioning } = &self.fitted;
+        let is_settled = self.kernel_for == model.columns() || (self.stage.is_large() && !self.kernel_for.is_empty());
+        if self.problem.settings.kernel.is_some() || is_settled || model.terms.is_empty() {
             return Ok(false);
         }
         self.kernel_for = model.columns();
-        let batch = blocks.subset(&crate::sample::draw(blocks.len(), FIRST_ROWS, &mut self.random), blocks.m);
-        let best = best_kernel(&self.stage.likelihood(model), &batch, model, self.stage.effort(5))?;
+        let batch = conditioning.thinned(FIRST_ROWS, &mut self.random);
+        let best = fit_kernels(&self.stage.likelihood(model), &batch, model, self.stage.effort(4))?.swap_remove(0);
         let changed = best.kernel != model.kernel;
         if changed {
-            self.fitted = self.stage.fit(&best)?;
+            self.fitted = self.stage.fit(&best, Some(&self.fitted.conditioning))?;
         }
         Ok(changed)
     }
@@ -164,7 +177,7 @@ impl<'a> Search<'a> {
     fn restage(&mut self, rows: usize) -> Result<()> {
         let stage = Stage::new(self.problem, &self.split.train[..rows], &self.fitted.model)?;
         if stage.sample.response() != self.stage.sample.response() {
-            self.fitted = stage.fit(&self.fitted.model)?;
+            self.fitted = stage.fit(&self.fitted.model, Some(&self.fitted.conditioning))?;
             self.stage = stage;
         }
         Ok(())
@@ -172,16 +185,16 @@ impl<'a> Search<'a> {
 
     /// The penalised fit of the supported covariates.
     fn penalized(&mut self, lambda: f64) -> Result<Model> {
-        let (settings, stage, Fitted { model, blocks }) = (self.problem.settings, &self.stage, &self.fitted);
+        let (settings, stage, Fitted { model, conditioning }) = (self.problem.settings, &self.stage, &self.fitted);
         let likelihood = stage.likelihood(model);
-        // The stage's likelihood stands for that of all the training rows.
-        let share = stage.sample.len() as f64 / self.split.train.len() as f64;
-        let penalty = Bridge::new(lambda * share, settings.gamma);
+        // The summands in use stand for those of all the training rows.
+        let penalty = |summands| Bridge::new(lambda, settings.gamma).scaled(summands, self.split.train.len());
         let mut shrunk = if settings.batch_size.is_some_and(|size| size < stage.sample.len()) {
-            let index = likelihood.ordered(model, &mut self.random)?;
-            descend(&likelihood, &index, stage.m, model, penalty, &mut self.random)?.model
+            let index = stage.index(&likelihood, model)?;
+            descend(&likelihood, &index, stage.m, model, penalty(stage.sample.len()), &mut self.random)?.model
         } else {
-            score(&likelihood, blocks, model, &penalty, stage.effort(12))?.model
+            let batch = conditioning.thinned(settings.batch_size.unwrap_or(FIRST_ROWS), &mut self.random);
+            score(&likelihood, &batch, model, &penalty(batch.targets().len()), stage.effort(8))?.model
         };
         shrunk.prune();
         Ok(if shrunk.terms.is_empty() { Model { beta: shrunk.beta, ..self.problem.model(Vec::new()) } } else { shrunk })
@@ -201,7 +214,6 @@ impl Selector for Search<'_> {
             crate::trace!("lambda {lambda} {}", model.terms.len());
             if !self.caught_up || self.exhausted || !self.advance()? {
                 self.exhausted |= self.caught_up;
-                self.shown = Some(model.clone());
                 return self.scorer.step(self.problem, lambda, model);
             }
         }

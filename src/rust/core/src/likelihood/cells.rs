@@ -1,0 +1,74 @@
+//! The likelihood with large conditioning sets: rows fall into cells, and each row conditions on
+//! all earlier rows of its cell.
+//!
+//! Where the signal is faint or has many dimensions, near rows say little more than any others, and
+//! their number is what counts. One dense factorisation then serves a whole cell. The Fisher
+//! information would cost O(size³) a parameter, so the average information stands in for it:
+//! ½ uⱼᵀK⁻¹uₖ / σ², with uⱼ = KⱼK⁻¹(y - Xβ).
+
+use super::exact::{Dense, Terms};
+use super::{Conditionals, Correlation, Evaluation, Sums};
+use crate::dense::Matrix;
+use crate::geometry::Points;
+use crate::runtime::{Result, Runtime};
+
+/// Rows in random order, cut into runs of equal length.
+#[derive(Debug, Clone)]
+pub(crate) struct Cells {
+    pub rows: Vec<u32>,
+    size: usize,
+}
+
+impl Cells {
+    pub fn new(rows: Vec<u32>, largest: usize) -> Self {
+        Self { size: rows.len().div_ceil(rows.len().div_ceil(largest)), rows }
+    }
+
+    /// The first cells, with at least `count` rows if there are so many.
+    pub fn first(&self, count: usize) -> Self {
+        Self { rows: self.rows[..self.rows.len().min(count.next_multiple_of(self.size))].to_vec(), size: self.size }
+    }
+
+    fn each<T: Send>(
+        &self,
+        runtime: &Runtime,
+        correlation: &Correlation,
+        points: &Points,
+        work: impl Fn(&Dense, &[u32]) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let cells = runtime.map_chunks(self.rows.len(), self.size, |range| {
+            let dense = Dense::new(runtime, correlation, points.select(&self.rows[range.clone()]))?;
+            runtime.check().map(|()| work(&dense, &self.rows[range]))
+        })?;
+        cells.into_iter().collect()
+    }
+
+    /// As [`super::Vecchia::conditional_means`], with `rows` for targets.
+    pub fn conditional_means(&self, runtime: &Runtime, correlation: &Correlation, points: &Points, data: &Points) -> Result<Conditionals> {
+        Ok(Conditionals::join(self.each(runtime, correlation, points, |dense, rows| dense.conditionals(&data.select(rows)))?))
+    }
+
+    /// The derivatives take the mean from `residuals`, the value profiles it out of `data`.
+    pub fn evaluate(
+        &self,
+        runtime: &Runtime,
+        correlation: &Correlation,
+        points: &Points,
+        (data, residuals): (&Points, &Points),
+        variance: Option<f64>,
+    ) -> Result<Evaluation> {
+        let cells = self.each(runtime, correlation, points, |dense, rows| {
+            (dense.conditionals(&data.select(rows)), dense.terms(runtime, residuals.select(rows).values()))
+        })?;
+        let (means, terms): (Vec<Conditionals>, Vec<Terms>) = cells.into_iter().unzip();
+        let mut evaluation = Sums::of_conditionals(&Conditionals::join(means), &self.rows, data).evaluate(variance);
+        let variance = evaluation.variance;
+        let unit = |j: usize| if j == 0 { variance } else { 1.0 };
+        let total = |term: &dyn Fn(&Terms) -> f64| 0.5 * terms.iter().map(term).sum::<f64>();
+        let size = points.dim() + 2;
+        evaluation.gradient.extend((1..size).map(|j| total(&|cell| cell.quadratics[j] / variance - cell.traces[j])));
+        evaluation.information = Matrix::from_fn(size, |j, k| total(&|cell| cell.information[(j, k)]) / (variance * unit(j) * unit(k)));
+        Ok(evaluation)
+    }
+}
+

@@ -1,0 +1,89 @@
+//! Correlations between one point and many, for the dense likelihood and the global solve.
+
+use pulp::{Simd, WithSimd};
+
+use super::{Correlation, Kernel};
+use crate::geometry::Points;
+use crate::runtime::{Result, Runtime};
+use crate::simd::{Aligned, Elementwise, Pack};
+
+/// Points are stored in runs of this many, coordinate by coordinate within a run.
+const RUN: usize = 32;
+
+pub(crate) struct Cloud {
+    kernel: Kernel,
+    squared_relevances: Vec<f64>,
+    len: usize,
+    values: Aligned,
+}
+
+impl Cloud {
+    pub fn new(correlation: &Correlation, points: &Points) -> Self {
+        let dim = points.dim();
+        let mut values = Aligned::filled(0.0, points.len().next_multiple_of(RUN) * dim);
+        for row in 0..points.len() {
+            for (axis, &value) in points.row(row).iter().enumerate() {
+                values[(row / RUN * dim + axis) * RUN + row % RUN] = value;
+            }
+        }
+        Self { kernel: correlation.kernel, squared_relevances: correlation.squared_relevances.clone(), len: points.len(), values }
+    }
+
+    /// The length of vectors that go with these points: theirs, padded to whole runs.
+    pub fn padded_len(&self) -> usize {
+        self.len.next_multiple_of(RUN)
+    }
+
+    /// The differences in one coordinate between `point` and the points from `start`.
+    #[inline(always)]
+    pub(super) fn gaps<S: Simd, const N: usize>(&self, simd: S, start: usize, axis: usize, point: &[f64]) -> Pack<S, N> {
+        Pack::load(simd, &self.values[(start / RUN * point.len() + axis) * RUN + start % RUN..]) - Pack::splat(simd, point[axis])
+    }
+
+    /// The correlations of `point` with the points from `start`, and their slopes in q².
+    #[inline(always)]
+    pub(super) fn correlations<S: Simd>(&self, simd: S, start: usize, point: &[f64]) -> (Pack<S, 4>, Pack<S, 4>) {
+        let mut sum = Pack::splat(simd, 0.0);
+        for (axis, &weight) in self.squared_relevances.iter().enumerate() {
+            let gaps = self.gaps(simd, start, axis, point);
+            sum = (gaps * sum.constant(weight)).mul_add(gaps, sum);
+        }
+        self.kernel.evaluate(sum)
+    }
+
+    /// For each target, the sum of its correlations with the points times their `weights`.
+    pub fn weighted_sums(&self, runtime: &Runtime, targets: &Points, weights: &[f64]) -> Result<Vec<f64>> {
+        let mut padded = Aligned::filled(0.0, self.padded_len());
+        padded[..self.len].copy_from_slice(weights);
+        runtime.flat_map_chunks(targets.len(), 128, |rows| runtime.simd.run(WeightedSums { cloud: self, targets, rows, weights: &padded }))
+    }
+}
+
+struct WeightedSums<'a> {
+    cloud: &'a Cloud,
+    targets: &'a Points,
+    rows: std::ops::Range<usize>,
+    weights: &'a [f64],
+}
+
+impl WithSimd for WeightedSums<'_> {
+    type Output = Vec<f64>;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Vec<f64> {
+        // All targets meet one stretch of the points before the next, which keeps it in the cache.
+        const STRETCH: usize = 16 * RUN;
+        let mut sums = vec![0.0; self.rows.len()];
+        for first in (0..self.weights.len()).step_by(STRETCH) {
+            for (total, row) in sums.iter_mut().zip(self.rows.clone()) {
+                let mut sum = Pack::<S, 4>::splat(simd, 0.0);
+                for start in (first..self.weights.len().min(first + STRETCH)).step_by(Pack::<S, 4>::WIDTH) {
+                    let correlations = self.cloud.correlations(simd, start, self.targets.row(row)).0;
+                    sum = correlations.mul_add(Pack::load(simd, &self.weights[start..]), sum);
+                }
+                *total += sum.sum();
+            }
+        }
+        sums
+    }
+}

@@ -1,0 +1,148 @@
+//! The exact Gaussian process on a few thousand points at most.
+
+use faer::{Mat, MatRef};
+use pulp::{Simd, WithSimd};
+
+use super::cloud::Cloud;
+use super::{Conditionals, Correlation};
+use crate::dense::{Matrix, factorize, invert_factor};
+use crate::geometry::Points;
+use crate::runtime::{Error, Result, Runtime};
+use crate::simd::{Aligned, Elementwise, Pack};
+use crate::stats::dot;
+
+/// With α = K⁻¹y and Kⱼ the derivative in the variance (first), each squared relevance and the
+/// nugget (last): αᵀKⱼα, tr(K⁻¹Kⱼ) and αᵀKⱼK⁻¹Kₖα. The variance's trace is left at zero.
+pub(super) struct Terms {
+    pub quadratics: Vec<f64>,
+    pub traces: Vec<f64>,
+    pub information: Matrix,
+}
+
+pub(crate) struct Dense {
+    points: Points,
+    cloud: Cloud,
+    /// In the lower triangle of padded columns.
+    factor: Aligned,
+}
+
+impl Dense {
+    pub fn new(runtime: &Runtime, correlation: &Correlation, points: Points) -> Result<Self> {
+        let cloud = Cloud::new(correlation, &points);
+        // Rounding can spoil a matrix with next to no nugget; a little more mends it.
+        for jitter in [0.0, 1e-9, 1e-6] {
+            let mut factor = runtime.simd.run(LowerTriangle { cloud: &cloud, points: &points });
+            factor.iter_mut().step_by(cloud.padded_len() + 1).for_each(|entry| *entry = 1.0 + correlation.nugget + jitter);
+            match factorize(runtime, &mut factor, cloud.padded_len()) {
+                Err(Error::NotPositiveDefinite) => {}
+                outcome => return outcome.map(|()| Self { points, cloud, factor }),
+            }
+        }
+        Err(Error::NotPositiveDefinite)
+    }
+
+    fn factor(&self) -> MatRef<'_, f64> {
+        MatRef::from_column_major_slice(&self.factor, self.cloud.padded_len(), self.points.len()).subrows(0, self.points.len())
+    }
+
+    /// K⁻¹ · `vector`.
+    pub fn solve(&self, vector: &[f64]) -> Vec<f64> {
+        let mut solution = self.whiten(Mat::from_fn(vector.len(), 1, |row, _| vector[row]));
+        self.factor().transpose().solve_upper_triangular_in_place(solution.as_mut());
+        solution.col_as_slice(0).to_vec()
+    }
+
+    /// The lower triangle of the `last` rows and columns of K⁻¹.
+    pub fn inverse(&self, last: usize) -> Mat<f64> {
+        let first = self.points.len() - last;
+        invert_factor(self.factor().submatrix(first, first, last, last))
+    }
+
+    fn whiten(&self, mut columns: Mat<f64>) -> Mat<f64> {
+        self.factor().solve_lower_triangular_in_place(columns.as_mut());
+        columns
+    }
+
+    /// Of each row given those before it.
+    pub(super) fn conditionals(&self, data: &Points) -> Conditionals {
+        let white = self.whiten(Mat::from_fn(data.len(), data.dim(), |row, column| data.row(row)[column]));
+        let sd = |row: usize| self.factor()[(row, row)];
+        let means = Points::from_fn(data.len(), data.dim(), |row, column| data.row(row)[column] - sd(row) * white[(row, column)]);
+        Conditionals::new((0..data.len()).map(|row| sd(row).powi(2)).collect(), &means)
+    }
+
+    pub(super) fn terms(&self, runtime: &Runtime, residuals: &[f64]) -> Terms {
+        let (size, dim) = (residuals.len(), self.points.dim());
+        let (inverse, weights) = (self.inverse(size), self.solve(residuals));
+        let (mut products, mut traces) = runtime.simd.run(Products { dense: self, inverse: &inverse, weights: &weights });
+        products.col_as_slice_mut(0).copy_from_slice(residuals);
+        products.col_as_slice_mut(dim + 1).copy_from_slice(&weights);
+        traces[dim + 1] = (0..size).map(|row| inverse[(row, row)]).sum();
+        let quadratics = (0..dim + 2).map(|j| dot(products.col_as_slice(j), &weights)).collect();
+        let white = self.whiten(products);
+        Terms { quadratics, traces, information: Matrix::from_fn(dim + 2, |j, k| dot(white.col_as_slice(j), white.col_as_slice(k))) }
+    }
+}
+
+/// The correlations on and below the diagonal, in padded columns.
+struct LowerTriangle<'a> {
+    cloud: &'a Cloud,
+    points: &'a Points,
+}
+
+impl WithSimd for LowerTriangle<'_> {
+    type Output = Aligned;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Aligned {
+        let (height, width) = (self.cloud.padded_len(), Pack::<S, 4>::WIDTH);
+        let mut matrix = Aligned::filled(0.0, height * self.points.len());
+        for (index, column) in matrix.chunks_exact_mut(height).enumerate() {
+            for start in (index / width * width..height).step_by(width) {
+                self.cloud.correlations(simd, start, self.points.row(index)).0.store(&mut column[start..]);
+            }
+        }
+        matrix
+    }
+}
+
+/// Kⱼ · `weights` and tr(K⁻¹Kⱼ) for each coordinate j, with room for the variance and the nugget.
+struct Products<'a> {
+    dense: &'a Dense,
+    inverse: &'a Mat<f64>,
+    weights: &'a [f64],
+}
+
+impl WithSimd for Products<'_> {
+    type Output = (Mat<f64>, Vec<f64>);
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
+        let Dense { points, cloud, .. } = self.dense;
+        let (size, height) = (points.len(), cloud.padded_len());
+        let (mut products, mut traces) = (Mat::zeros(size, points.dim() + 2), vec![0.0; points.dim() + 2]);
+        let (mut by_weight, mut by_inverse) = (Aligned::filled(0.0, height), Aligned::filled(0.0, height));
+        for row in 0..size {
+            by_weight[..size].copy_from_slice(self.weights);
+            by_inverse[..row].fill(0.0);
+            by_inverse[row..size].copy_from_slice(&self.inverse.col_as_slice(row)[row..]);
+            for start in (0..height).step_by(Pack::<S, 4>::WIDTH) {
+                let slopes = cloud.correlations(simd, start, points.row(row)).1;
+                (slopes * Pack::load(simd, &by_weight[start..])).store(&mut by_weight[start..]);
+                (slopes * Pack::load(simd, &by_inverse[start..])).store(&mut by_inverse[start..]);
+            }
+            for axis in 0..points.dim() {
+                let (mut product, mut trace) = (Pack::<S, 2>::splat(simd, 0.0), Pack::<S, 2>::splat(simd, 0.0));
+                for start in (0..height).step_by(Pack::<S, 2>::WIDTH) {
+                    let gaps = cloud.gaps(simd, start, axis, points.row(row));
+                    product = (gaps * gaps).mul_add(Pack::load(simd, &by_weight[start..]), product);
+                    trace = (gaps * gaps).mul_add(Pack::load(simd, &by_inverse[start..]), trace);
+                }
+                products[(row, axis + 1)] = product.sum();
+                // Only the lower triangle was summed.
+                traces[axis + 1] += 2.0 * trace.sum();
+            }
+        }
+        (products, traces)
+    }
+}

@@ -1,0 +1,156 @@
+//! The likelihood of a sample as a function of a model.
+
+use crate::Random;
+use crate::dense::Matrix;
+use crate::geometry::{Blocks, Index, OrderedIndex, Points, maximin_order};
+use crate::likelihood::{Cells, Conditionals, Evaluation, Sums, Vecchia};
+use crate::model::{Model, Term};
+use crate::runtime::{Result, Runtime};
+use crate::sample::{Sample, draw, shuffled};
+use crate::stats::mean_square;
+use crate::settings::{Ordering, Settings};
+
+/// Above this many rows an automatic ordering is random.
+const MOST_FOR_MAXIMIN: usize = 100_000;
+
+/// From this many covariates on, near rows may be too far to serve.
+pub(crate) const MANY_TERMS: usize = 16;
+
+/// What each summand conditions on.
+#[derive(Clone)]
+pub(crate) enum Conditioning {
+    Neighbors(Blocks),
+    Cells(Cells),
+}
+
+impl Conditioning {
+    pub fn targets(&self) -> &[u32] {
+        match self {
+            Self::Neighbors(blocks) => &blocks.targets,
+            Self::Cells(cells) => &cells.rows,
+        }
+    }
+
+    /// About `count` of the summands.
+    pub fn thinned(&self, count: usize, random: &mut Random) -> Self {
+        match self {
+            Self::Neighbors(blocks) => Self::Neighbors(blocks.subset(&draw(blocks.len(), count, random), blocks.m)),
+            Self::Cells(cells) => Self::Cells(cells.first(count)),
+        }
+    }
+}
+
+/// The likelihood of a sample under models with one set of terms.
+#[derive(Clone)]
+pub(crate) struct Likelihood<'a> {
+    pub runtime: &'a Runtime,
+    pub settings: &'a Settings,
+    pub sample: &'a Sample,
+    pub points: Points,
+}
+
+/// Each summand's share of the log-likelihood, and its standardised prediction error.
+pub(crate) struct Summands {
+    pub log_scores: Vec<f64>,
+    pub innovations: Vec<f64>,
+}
+
+impl Summands {
+    pub fn loglik(&self) -> f64 {
+        self.log_scores.iter().sum()
+    }
+}
+
+impl Likelihood<'_> {
+    /// Orders the rows as the settings ask.
+    pub fn ordered(&self, model: &Model, random: &mut Random) -> Result<OrderedIndex> {
+        let space = model.space(&self.points);
+        let order = match self.settings.ordering {
+            Ordering::Auto if space.len() <= MOST_FOR_MAXIMIN => maximin_order(self.runtime, &space)?,
+            Ordering::Maximin => maximin_order(self.runtime, &space)?,
+            _ => shuffled(space.len(), random),
+        };
+        Ok(OrderedIndex::new(space, Some(order), self.sample.groups.as_deref()))
+    }
+
+    /// Whether few neighbours may fail `model`, since it has many dimensions or leaves most of the
+    /// variance unexplained. `loglik` is its log-likelihood per row.
+    pub fn may_need_cells(&self, model: &Model, loglik: f64) -> bool {
+        let unexplained = (-2.0 * loglik - 1.0).exp() / std::f64::consts::TAU;
+        let is_free = self.settings.m.is_none() && self.sample.groups.is_none() && !model.terms.is_empty();
+        is_free && (model.terms.len() >= MANY_TERMS || unexplained > 0.6 * mean_square(&self.sample.response()))
+    }
+
+    /// Blocks for `targets` from the first `known` rows, without the target and its group.
+    pub fn leave_out(&self, model: &Model, known: usize, targets: &[u32], m: usize) -> Result<Blocks> {
+        let space = model.space(&self.points);
+        let m = if model.terms.is_empty() { 0 } else { m };
+        Index::new(&space, known).leave_out(self.runtime, &space, self.sample.groups.as_deref(), targets, m)
+    }
+
+    /// The prediction errors of the targets, and their variances on the correlation scale.
+    pub fn errors(&self, model: &Model, blocks: &Blocks) -> Result<(Vec<f64>, Vec<f64>)> {
+        let residuals = self.sample.residuals(&model.beta, 1.0);
+        let means = Vecchia::new(&model.correlation(), &self.points, blocks).conditional_means(self.runtime, &residuals)?;
+        Ok((means.errors(&blocks.targets, &residuals, &[1.0]), means.variances))
+    }
+
+    /// The variance at which to evaluate `model`: none where it is profiled out.
+    pub fn variance(&self, model: &Model) -> Option<f64> {
+        self.settings.fixes_variance().then_some(model.variance)
+    }
+
+    fn conditional_means(&self, model: &Model, conditioning: &Conditioning) -> Result<Conditionals> {
+        let (data, correlation) = (&self.sample.data, model.correlation());
+        match conditioning {
+            Conditioning::Neighbors(blocks) => Vecchia::new(&correlation, &self.points, blocks).conditional_means(self.runtime, data),
+            Conditioning::Cells(cells) => cells.conditional_means(self.runtime, &correlation, &self.points, data),
+        }
+    }
+
+    /// Without derivatives.
+    pub fn value(&self, model: &Model, conditioning: &Conditioning, variance: Option<f64>) -> Result<Evaluation> {
+        let means = self.conditional_means(model, conditioning)?;
+        Ok(Sums::of_conditionals(&means, conditioning.targets(), &self.sample.data).evaluate(variance))
+    }
+
+    /// Row by row, given the summands of all rows.
+    pub fn summands(&self, model: &Model, conditioning: &Conditioning) -> Result<Summands> {
+        let (data, targets) = (&self.sample.data, conditioning.targets());
+        let means = self.conditional_means(model, conditioning)?;
+        let whole = Sums::of_conditionals(&means, targets, data).evaluate(self.variance(model));
+        let mut summands = Summands { log_scores: vec![0.0; data.len()], innovations: vec![0.0; data.len()] };
+        let errors = means.errors(targets, data, &whole.contrast());
+        for ((&row, error), share) in targets.iter().zip(errors).zip(&means.variances) {
+            let variance = share * whole.variance;
+            summands.innovations[row as usize] = error / variance.sqrt();
+            summands.log_scores[row as usize] = -0.5 * ((std::f64::consts::TAU * variance).ln() + error * error / variance);
+        }
+        Ok(summands)
+    }
+
+    /// With derivatives in the variance, each term's squared relevance, and the nugget.
+    pub fn derivatives(&self, model: &Model, conditioning: &Conditioning, variance: Option<f64>) -> Result<Evaluation> {
+        let (data, correlation) = (&self.sample.data, model.correlation());
+        let mut evaluation = match conditioning {
+            Conditioning::Neighbors(blocks) => {
+                Vecchia::new(&correlation, &self.points, blocks).derivative_sums(self.runtime, data)?.evaluate(variance)
+            }
+            Conditioning::Cells(cells) => {
+                let residuals = self.sample.residuals(&model.beta, 1.0);
+                cells.evaluate(self.runtime, &correlation, &self.points, (data, &residuals), variance)?
+            }
+        };
+        let mut spans = Vec::new();
+        for width in [1].into_iter().chain(model.terms.iter().map(Term::width)).chain([1]) {
+            let start = spans.last().map_or(0, |span: &std::ops::Range<usize>| span.end);
+            spans.push(start..start + width);
+        }
+        let Evaluation { gradient, information, .. } = &mut evaluation;
+        *gradient = spans.iter().map(|span| gradient[span.clone()].iter().sum()).collect();
+        *information = Matrix::from_fn(spans.len(), |j, k| {
+            spans[j].clone().map(|row| information.row(row)[spans[k].clone()].iter().sum::<f64>()).sum()
+        });
+        Ok(evaluation)
+    }
+}
