@@ -95,3 +95,15 @@ coordinates <- function(columns, codings, n, names = NULL) {
   if (length(names)) colnames(result) <- unlist(Map(label, names, codings), use.names = FALSE)
   result
 }
+
+# Undoes encode(), for display.
+decode <- function(values, coding) {
+  switch(coding$kind %||% "number",
+    factor = ,
+    ordered = factor(coding$levels[values], coding$levels, ordered = coding$kind == "ordered"),
+    date = as.Date(values, origin = "1970-01-01"),
+    time = as.POSIXct(values, origin = "1970-01-01", tz = "UTC"),
+    duration = as.difftime(values, units = "secs"),
+    values
+  )
+}

@@ -16,8 +16,8 @@ thread_count <- function(threads = NULL) {
   as.integer(min(check_count(wanted, "options(vgpr.threads)", infinite = TRUE), rs_cores()))
 }
 
-# An engine that shows its progress until the calling function returns.
-watched_engine <- function(control, silent, frame = parent.frame()) {
+# An engine that shows its progress until the function running in `frame` returns.
+watched_engine <- function(control, silent, frame) {
   if (check_flag(silent, "silent")) return(engine(control$threads))
   bar <- cli::cli_progress_bar(format = "{cli::pb_spin} {cli::pb_status} [{cli::pb_elapsed}]", .envir = frame)
   engine(control$threads, function(stage, selected) {

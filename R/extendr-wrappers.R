@@ -12,6 +12,6 @@ rs_fit_all <- function(task, lambda, engine) .Call(wrap__rs_fit_all, task, lambd
 rs_predictor <- function(parameters, locs, data, engine) .Call(wrap__rs_predictor, parameters, locs, data, engine)
 rs_predict <- function(predictor, locs, m, engine) .Call(wrap__rs_predict, predictor, locs, m, engine)
 rs_global_mean <- function(predictor, locs, weights, engine) .Call(wrap__rs_global_mean, predictor, locs, weights, engine)
-rs_leave_one_out <- function(predictor, groups, m, engine) .Call(wrap__rs_leave_one_out, predictor, groups, m, engine)
+rs_leave_one_out <- function(predictor, rows, groups, m, engine) .Call(wrap__rs_leave_one_out, predictor, rows, groups, m, engine)
 rs_deviations <- function(predictor, locs, normals, m, noise, engine) .Call(wrap__rs_deviations, predictor, locs, normals, m, noise, engine)
 rs_screen <- function(predictor, locs, positions, m, engine) .Call(wrap__rs_screen, predictor, locs, positions, m, engine)

@@ -79,8 +79,9 @@ vgpr_fit.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, 
                              control = vgpr_control(), silent = !interactive(), ...) {
   check_no_dots(...)
   control <- as_control(control)
-  fit <- fit_problem(matrix_problem(y, locs, X, control), covfun_name, m, lambda, select, control, silent)
-  with_call(fit, match.call(), "vgpr_fit")
+  problem <- matrix_problem(y, locs, X, control)
+  method <- new_method(problem, covfun_name, m, lambda, control, select)
+  with_call(fit_problem(problem, method, watched_engine(control, silent, environment())), match.call(), "vgpr_fit")
 }
 
 #' @rdname vgpr_fit
@@ -91,7 +92,8 @@ vgpr_fit.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto
   check_no_dots(...)
   control <- as_control(control)
   problem <- formula_problem(formula, data, X, control, substitute(subset), na.action)
-  with_call(fit_problem(problem, covfun_name, m, lambda, select, control, silent), match.call(), "vgpr_fit")
+  method <- new_method(problem, covfun_name, m, lambda, control, select)
+  with_call(fit_problem(problem, method, watched_engine(control, silent, environment())), match.call(), "vgpr_fit")
 }
 
 #' @rdname vgpr_fit
@@ -100,29 +102,19 @@ vgpr_fit.vgpr_path <- function(y, lambda = NULL, silent = !interactive(), ..., p
   check_no_dots(...)
   step <- path_steps(path, lambda)
   if (length(step) != 1) abort("`lambda` must be one penalty, not ", length(step), ".")
-  with_call(finish_step(path, step, watched_engine(path$method$control, silent)), match.call(), "vgpr_fit")
+  engine <- watched_engine(path$method$control, silent, environment())
+  with_call(finish_step(path, step, engine), match.call(), "vgpr_fit")
 }
 
-fit_problem <- function(problem, covfun_name, m, lambda, select, control, silent) {
-  lambda <- check_lambda(lambda)
-  if (!check_flag(select, "select")) {
-    method <- new_method(covfun_name, m, control, length(problem$y), select = FALSE)
-    return(fit_all_columns(problem, method, lambda, watched_engine(control, silent)))
-  }
-  path <- path_problem(problem, covfun_name, m, approach(lambda, length(problem$y)), control, silent)
-  if (length(lambda) == 1) path$best <- length(path$lambda)
-  finish_step(path, path$best, watched_engine(control, silent))
+fit_problem <- function(problem, method, engine) {
+  if (!method$select) return(fit_all_columns(problem, method, engine))
+  path <- path_problem(problem, method, engine)
+  finish_step(path, path$best, engine)
 }
 
-# The objective is not convex, so a single penalty is reached by way of the larger ones.
-approach <- function(lambda, n) {
-  if (length(lambda) != 1) return(lambda)
-  larger <- n / 2^(0:floor(log2(n)))
-  c(larger[larger > 1.2 * lambda], lambda)
-}
-
-fit_all_columns <- function(problem, method, lambda, engine) {
+fit_all_columns <- function(problem, method, engine) {
   covariates <- problem$covariates
+  lambda <- method$lambda
   if (length(lambda) > 1) abort("`lambda` must be NULL or one penalty when `select = FALSE`.")
   if (covariates$d > 500) {
     abort("`select = FALSE` fits at most 500 columns, not ", big(covariates$d), ". Select, or pass fewer.")

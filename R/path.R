@@ -9,7 +9,7 @@
 #' @inheritParams vgpr_fit
 #' @param y The numeric response, or a formula.
 #' @param lambda `NULL` starts where the model is empty, halves the penalty, and stops by itself. A
-#'   decreasing vector is walked whole. For `predict()` and `coef()`: the penalties wanted, each
+#'   decreasing vector is walked whole; one value is reached by halving. For `predict()` and `coef()`: the penalties wanted, each
 #'   taken to the nearest on the path; `NULL` is the best one.
 #' @return A list of class `vgpr_path`, which holds only those columns of `locs` that enter it:
 #' \describe{
@@ -37,8 +37,9 @@ vgpr_path.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL,
                               control = vgpr_control(), silent = !interactive(), ...) {
   check_no_dots(...)
   control <- as_control(control)
-  path <- path_problem(matrix_problem(y, locs, X, control), covfun_name, m, lambda, control, silent)
-  with_call(path, match.call(), "vgpr_path")
+  problem <- matrix_problem(y, locs, X, control)
+  method <- new_method(problem, covfun_name, m, lambda, control)
+  with_call(path_problem(problem, method, watched_engine(control, silent, environment())), match.call(), "vgpr_path")
 }
 
 #' @rdname vgpr_path
@@ -49,7 +50,8 @@ vgpr_path.formula <- function(formula, data = NULL, X = NULL, covfun_name = "aut
   check_no_dots(...)
   control <- as_control(control)
   problem <- formula_problem(formula, data, X, control, substitute(subset), na.action)
-  with_call(path_problem(problem, covfun_name, m, lambda, control, silent), match.call(), "vgpr_path")
+  method <- new_method(problem, covfun_name, m, lambda, control)
+  with_call(path_problem(problem, method, watched_engine(control, silent, environment())), match.call(), "vgpr_path")
 }
 
 with_call <- function(object, call, name) {
@@ -75,19 +77,27 @@ check_lambda <- function(lambda, decreasing = TRUE) {
 }
 
 # The core's models along the path, with the `response` that they were fitted to.
-walk_path <- function(problem, method, lambda, engine) {
+walk_path <- function(problem, method, engine) {
   covariates <- problem$covariates
   response <- standardize_response(problem$y, problem$X)
   task <- new_task(
     covariates$source, problem$rows, response, problem$groups, method, seq_len(covariates$d), problem$keep
   )
   held_out <- held_out_observations(problem, method$control)
-  c(unwrap(rs_path(task, held_out, as.double(lambda), engine), covariates), list(response = response))
+  walked <- unwrap(rs_path(task, held_out, approach(method$lambda, length(problem$y)), engine), covariates)
+  if (length(method$lambda) == 1) walked$best <- length(walked$lambda)
+  c(walked, list(response = response))
 }
 
-path_problem <- function(problem, covfun_name, m, lambda, control, silent) {
-  method <- new_method(covfun_name, m, control, length(problem$y))
-  walked <- walk_path(problem, method, check_lambda(lambda), watched_engine(control, silent))
+# The objective is not convex, so a single penalty is reached by way of the larger ones.
+approach <- function(lambda, n) {
+  if (length(lambda) != 1) return(as.double(lambda))
+  larger <- n / 2^(0:floor(log2(n)))
+  c(larger[larger > 1.2 * lambda], lambda)
+}
+
+path_problem <- function(problem, method, engine) {
+  walked <- walk_path(problem, method, engine)
   covariates <- problem$covariates
   relevance <- matrix(0, covariates$d, length(walked$lambda), dimnames = list(covariates$names, NULL))
   for (step in seq_along(walked$models)) {
@@ -100,7 +110,8 @@ path_problem <- function(problem, covfun_name, m, lambda, control, silent) {
       lambda = walked$lambda, relevance = relevance, variance = each("variance") * scale^2,
       nugget = each("nugget"), score = walked$score * scale, best = walked$best,
       stop_reason = stop_reasons[[walked$stop]], covfun_name = covfun_names[each("kernel")],
-      training = training_data(problem, which(rowSums(relevance) > 0)), method = method, version = format_version
+      training = training_data(problem, which(rowSums(relevance) > 0)), method = method, formula = problem$formula,
+      version = format_version
     ),
     class = "vgpr_path"
   )

@@ -59,20 +59,24 @@ noise_variance <- function(fit) fit$covparms[[1]] * fit$covparms[[length(fit$cov
 krige <- function(fit, locs, X, m = NULL) {
   global <- if (is.null(m)) fit$global
   m <- check_neighbors(m, length(fit$y), most = 2000) %||% fit$m_pred
-  engine <- engine(fit$threads)
-  found <- with_linear_mean(fit, unwrap(rs_predict(predictor(fit), locs, as.integer(m), engine)), X)
-  if (!is.null(global)) {
-    found$mean <- drop(product(X, fit$betahat)) + unwrap(rs_global_mean(predictor(fit), locs, global$weights, engine))
-  }
+  found <- with_linear_mean(fit, unwrap(rs_predict(predictor(fit), locs, as.integer(m), engine(fit$threads))), X)
+  if (!is.null(global)) found$mean <- drop(product(X, fit$betahat)) + global_mean(fit, locs)
   found
 }
 
-# As krige(), for each training row from the others.
-krige_left_out <- function(fit) {
-  check_fit(fit)
-  reply <- rs_leave_one_out(predictor(fit), as.integer(fit$groups), as.integer(fit$m_pred), engine(fit$threads))
-  with_linear_mean(fit, unwrap(reply), fit$X)
+global_mean <- function(fit, locs) {
+  unwrap(rs_global_mean(predictor(fit), locs, fit$global$weights, engine(fit$threads)))
 }
+
+# As krige(), for training rows from the others.
+krige_left_out <- function(fit, rows = seq_along(fit$y)) {
+  reply <- rs_leave_one_out(
+    predictor(fit), as.integer(rows), as.integer(fit$groups), as.integer(fit$m_pred), engine(fit$threads)
+  )
+  with_linear_mean(fit, unwrap(reply), fit$X[rows, , drop = FALSE])
+}
+
+predictive_sd <- function(fit, found) interval_stretch(fit) * sqrt(found$variance + noise_variance(fit))
 
 # Universal kriging: `leverage` is the part of the design that the neighbours do not account for.
 with_linear_mean <- function(fit, found, X) {

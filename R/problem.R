@@ -87,17 +87,20 @@ narrow_description <- function(description, at) {
 }
 
 # The choices that shape a fit, checked. The seed makes all later stages repeatable.
-new_method <- function(covfun_name, m, control, n, select = TRUE) {
+new_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) {
   covfun_name <- check_choice(covfun_name, "covfun_name", c("auto", covfun_names))
   paper <- control$preset == "paper"
   # Parameters mean something only under a known kernel.
   if (covfun_name == "auto" && (paper || length(control$fixed_parms))) covfun_name <- "matern25_scaledim"
   control["groups"] <- list(NULL)
   list(
-    covfun_name = covfun_name, m = check_neighbors(m, n), control = control,
-    robust = control$robust %||% (select && !paper), seed = floor(runif(1) * 2^32)
+    covfun_name = covfun_name, m = check_neighbors(m, length(problem$y)), lambda = check_lambda(lambda),
+    select = check_flag(select, "select"), control = control, robust = control$robust %||% (select && !paper),
+    seed = new_seed()
   )
 }
+
+new_seed <- function() floor(runif(1) * 2^32)
 
 # What the core needs for a fit on `source`, which holds these `columns` of the original candidates.
 new_task <- function(source, rows, response, groups, method, columns, keep = integer()) {

@@ -59,7 +59,7 @@ sparse matrix, or a file-backed \code{bigmemory::big.matrix}. It is read in plac
 needs.}
 
 \item{lambda}{\code{NULL} starts where the model is empty, halves the penalty, and stops by itself. A
-decreasing vector is walked whole. For \code{predict()} and \code{coef()}: the penalties wanted, each
+decreasing vector is walked whole; one value is reached by halving. For \code{predict()} and \code{coef()}: the penalties wanted, each
 taken to the nearest on the path; \code{NULL} is the best one.}
 
 \item{control}{See \code{\link[=vgpr_control]{vgpr_control()}}.}

@@ -138,10 +138,10 @@ fn rs_global_mean(predictor: Robj, locs: Robj, weights: &[f64], engine: List) ->
 }
 
 #[extendr]
-fn rs_leave_one_out(predictor: Robj, groups: &[i32], m: i32, engine: List) -> List {
+fn rs_leave_one_out(predictor: Robj, rows: &[i32], groups: &[i32], m: i32, engine: List) -> List {
     let groups = (!groups.is_empty()).then(|| from_one(groups));
     let none = List::new(0).into();
-    reply(|| ask(predictor, &none, &engine, |p, runtime, _| p.leave_one_out(runtime, groups.as_deref(), m as usize)).map(prediction))
+    reply(|| ask(predictor, &none, &engine, |p, runtime, _| p.leave_one_out(runtime, &from_one(rows), groups.as_deref(), m as usize)).map(prediction))
 }
 
 #[extendr]

@@ -11,6 +11,9 @@ pub(crate) const NUGGET_RANGE: (f64, f64) = (1e-10, 1e8);
 /// The least squared relevance of a covariate that may not leave; its range stays finite.
 pub(crate) const LEAST_KEPT: f64 = 1e-16;
 
+/// An error with this share of the response's variance is not worth further work.
+pub(crate) const NEGLIGIBLE_SHARE: f64 = 1e-6;
+
 /// A covariate in a model.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Term {

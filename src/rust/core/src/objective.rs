@@ -73,12 +73,16 @@ impl Likelihood<'_> {
         Ok(OrderedIndex::new(space, Some(order), self.sample.groups.as_deref()))
     }
 
+    /// The typical share of the response's variance left at this log-likelihood per row.
+    pub fn unexplained_share(&self, loglik: f64) -> f64 {
+        (-2.0 * loglik - 1.0).exp() / std::f64::consts::TAU / mean_square(&self.sample.response())
+    }
+
     /// Whether few neighbours may fail `model`, since it has many dimensions or leaves most of the
     /// variance unexplained. `loglik` is its log-likelihood per row.
     pub fn may_need_cells(&self, model: &Model, loglik: f64) -> bool {
-        let unexplained = (-2.0 * loglik - 1.0).exp() / std::f64::consts::TAU;
         let is_free = self.settings.m.is_none() && self.sample.groups.is_none() && !model.terms.is_empty();
-        is_free && (model.terms.len() >= MANY_TERMS || unexplained > 0.6 * mean_square(&self.sample.response()))
+        is_free && (model.terms.len() >= MANY_TERMS || self.unexplained_share(loglik) > 0.6)
     }
 
     /// Blocks for `targets` from the first `known` rows, without the target and its group.

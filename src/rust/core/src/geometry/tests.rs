@@ -1,0 +1,86 @@
+//! Order and neighbours against brute force, on every instruction set.
+
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+use crate::Random;
+use crate::runtime::Runtime;
+use crate::simd::InstructionSet;
+
+/// Whole coordinates make distances exact; few of them make ties and duplicates.
+fn clouds() -> Vec<Points> {
+    let mut random = Random::seed_from_u64(7);
+    let shapes = [(1, 2, 9), (2, 1, 9), (33, 3, 1), (700, 1, 40), (900, 2, 12), (2500, 5, 4000), (1300, 24, 3)];
+    shapes.map(|(len, dim, values)| Points::from_fn(len, dim, |_, _| f64::from(random.random_range(0..values)))).into()
+}
+
+fn runtimes() -> impl Iterator<Item = Runtime> {
+    InstructionSet::available().into_iter().map(Runtime::new)
+}
+
+fn distance(a: &[f64], b: &[f64]) -> u64 {
+    a.iter().zip(b).map(|(a, b)| (a - b).powi(2)).sum::<f64>() as u64
+}
+
+fn nearest(points: &Points, to: usize, among: impl Iterator<Item = u32>, m: usize) -> Vec<u32> {
+    let mut rows: Vec<u32> = among.collect();
+    rows.sort_by_cached_key(|&row| distance(points.row(row as usize), points.row(to)));
+    rows.resize(m, NONE);
+    rows
+}
+
+#[test]
+fn each_next_row_is_the_farthest_and_the_lowest_of_equals() {
+    for points in clouds() {
+        for runtime in runtimes() {
+            let order = maximin_order(&runtime, &points).unwrap();
+            assert_eq!(order.len(), points.len());
+            let mut gaps = vec![Some(u64::MAX); points.len()];
+            for pair in order.windows(2) {
+                let last = points.row(pair[0] as usize);
+                gaps[pair[0] as usize] = None;
+                for (row, gap) in gaps.iter_mut().enumerate() {
+                    *gap = gap.map(|gap| gap.min(distance(points.row(row), last)));
+                }
+                let farthest = (0..gaps.len()).rev().max_by_key(|&row| gaps[row]).unwrap();
+                assert_eq!(pair[1] as usize, farthest, "{}", runtime.simd.name);
+            }
+        }
+    }
+}
+
+#[test]
+fn ordered_neighbours_match_brute_force_for_all_rows_and_for_a_batch() {
+    for (points, m) in clouds().into_iter().zip([3, 3, 40, 1, 30, 7, 5]) {
+        let m = m.min(points.len() - 1);
+        let expected: Vec<Vec<u32>> = (0..points.len()).map(|row| nearest(&points, row, 0..row as u32, m)).collect();
+        for runtime in runtimes() {
+            let index = OrderedIndex::new(points.clone(), None, None);
+            for positions in [all_rows(points.len()), (0..points.len() as u32).step_by(17).collect()] {
+                let blocks = index.blocks(&runtime, &positions, m).unwrap();
+                for (block, &row) in positions.iter().enumerate() {
+                    assert_eq!(blocks.neighbors_of(block), expected[row as usize], "{}", runtime.simd.name);
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn leaving_out_skips_the_whole_group() {
+    for points in clouds() {
+        let (rows, groups): (Vec<u32>, Vec<u32>) = (0..points.len() as u32).map(|row| (row, row % 5)).unzip();
+        let blocks = Index::new(&points, points.len()).leave_out(&Runtime::default(), &points, Some(&groups), &rows, 9).unwrap();
+        for row in 0..points.len() {
+            let others = rows.iter().copied().filter(|&other| groups[other as usize] != groups[row]);
+            assert_eq!(blocks.neighbors_of(row), nearest(&points, row, others, blocks.m));
+        }
+    }
+}
+
+#[test]
+fn an_interrupt_ends_the_work() {
+    let runtime = Runtime::default();
+    runtime.interrupt();
+    assert_eq!(maximin_order(&runtime, &clouds()[5]), Err(crate::Error::Interrupted));
+}

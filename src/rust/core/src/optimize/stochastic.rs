@@ -14,8 +14,18 @@ use crate::stats::dot;
 /// The least variance of the process and of the noise.
 const LEAST_VARIANCE: f64 = 1e-8;
 
+/// The most variance of the process. Without a bound it could buy off the penalty, growing as the
+/// relevances shrink.
+const MOST_VARIANCE: f64 = 10.0;
+
+/// A squared relevance that falls below this is zero.
+const VANISHED: f64 = 1e-7;
+
 /// Converged when a step promises less than this decrease per summand of the batch.
 const TOLERANCE: f64 = 1e-6;
+
+/// Below this the steps that remain add up to less than a batch's noise.
+const LEAST_STEP_SIZE: f64 = 0.02;
 
 /// Minimises h = -ℓ + penalty over θ = (σ², r₁², …, τ²), from `start`.
 pub(crate) fn descend(
@@ -34,7 +44,9 @@ pub(crate) fn descend(
     let mut size = StepSize { alpha: 1.0, agreement: 0.0, last_gradient: Vec::new() };
     let mut batch = Conditioning::Neighbors(Blocks::default());
     let mut mean = PooledMean::default();
+    let mut its = 0; //TRACE
     for _ in 0..settings.max_iter {
+        its += 1; //TRACE
         let model = &best.model;
         if batch.targets().len() < n {
             batch = Conditioning::Neighbors(index.blocks(likelihood.runtime, &draw(n, batch_size, random), m)?);
@@ -44,6 +56,9 @@ pub(crate) fn descend(
         let theta = space.parameters(model);
         let (mut gradient, hessian) = space.derivatives(model, &evaluation, weight);
         let mut bounds: Vec<(f64, f64)> = theta.iter().map(|value| ((LEAST_VARIANCE - value).min(0.0), f64::INFINITY)).collect();
+        if !penalty.is_zero() {
+            bounds[0].1 = (MOST_VARIANCE - theta[0]).max(0.0);
+        }
         for (index, term) in model.terms.iter().enumerate() {
             let slope = penalty.slope(model, index).filter(|_| !term.fixed);
             gradient[index + 1] += slope.unwrap_or(0.0);
@@ -60,7 +75,7 @@ pub(crate) fn descend(
         best.objective = weight * evaluation.loglik - penalty.value(model);
 
         let mut next = None;
-        for beta in (0..10).map(|halvings| 0.5f64.powi(halvings)) {
+        for beta in (0..6).map(|halvings| 0.5f64.powi(halvings)) {
             let trial = space.model(model, theta.iter().zip(&step).map(|(value, change)| value + beta * change));
             let loglik = likelihood.value(&trial, &batch, Some(trial.variance))?.loglik;
             if weight * loglik - penalty.value(&trial) - best.objective > SUFFICIENT_GAIN * beta * predicted {
@@ -71,14 +86,16 @@ pub(crate) fn descend(
         penalty.remember(model, settings.kappa);
         if batch_size < n {
             // A slope that only presses on a bound says nothing about oscillation.
-            size.observe(gradient.iter().zip(&step).map(|(&slope, &change)| if change == 0.0 { 0.0 } else { slope }).collect());
+            let is_free = |j: usize| bounds[j].0 < step[j] && step[j] < bounds[j].1;
+            size.observe((0..step.len()).map(|j| if is_free(j) { gradient[j] } else { 0.0 }).collect());
         }
-        best.converged = predicted < TOLERANCE * n as f64 || (next.is_none() && batch_size == n);
+        best.converged = predicted < TOLERANCE * n as f64 || size.alpha < LEAST_STEP_SIZE || (next.is_none() && batch_size == n);
         best.model = next.unwrap_or(best.model);
         if best.converged {
             break;
         }
     }
+    crate::trace!("  qccd {its} alpha {} var {:.3} g {:.2e} {:.3?}", size.alpha, best.model.variance, best.model.nugget, best.model.terms.iter().map(|t| t.squared_relevance.sqrt()).collect::<Vec<_>>());
     // Batches keep the iterate moving; it has settled once the step size has had to fall.
     best.converged |= size.alpha <= 0.25;
     best.model.beta = mean.estimate();
@@ -143,7 +160,9 @@ impl Space {
         let theta: Vec<f64> = theta.collect();
         let mut model = Model { variance: theta[0], ..like.clone() };
         for (term, &value) in model.terms.iter_mut().zip(&theta[1..]) {
-            term.squared_relevance = value.max(term.floor());
+            // A shortened step towards zero would only ever get close.
+            let has_vanished = value < term.squared_relevance.min(VANISHED);
+            term.squared_relevance = if has_vanished { 0.0 } else { value }.max(term.floor());
         }
         if !self.noise_as_share {
             model.nugget = (theta[theta.len() - 1] / theta[0]).max(NUGGET_RANGE.0);

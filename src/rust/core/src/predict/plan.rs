@@ -3,8 +3,8 @@
 use super::global;
 use crate::Random;
 use crate::geometry::all_rows;
-use crate::model::Model;
-use crate::objective::Likelihood;
+use crate::model::{Model, NEGLIGIBLE_SHARE};
+use crate::objective::{Likelihood, MANY_TERMS};
 use crate::runtime::Result;
 use crate::sample::draw;
 use crate::select::NEIGHBORS;
@@ -59,7 +59,9 @@ impl Plan {
             return local(m);
         }
         let most = local(MOST_NEIGHBORS)?;
-        if likelihood.sample.groups.is_none() {
+        // A sample of many rows can beat the nearest ones only where those are hardly nearer.
+        let has_a_chance = n <= 2 * global::MOST_ROWS || model.terms.len() >= MANY_TERMS;
+        if has_a_chance && likelihood.sample.groups.is_none() {
             let (weights, errors) = global::solve(likelihood, model, &checked, random)?;
             if mean_square(&errors) < mean_square(&most.errors) {
                 return Ok(Self { weights: Some(weights), errors, ..local(m)? });
@@ -84,6 +86,9 @@ fn worthwhile_size(likelihood: &Likelihood, model: &Model, rows: &[u32]) -> Resu
         crate::trace!("m {} expected {expected:.4} seen {seen:.4}", sizes[1]);
         if expected < EXPECTED_GAIN && seen < SEEN_GAIN {
             return Ok((sizes[0], false));
+        }
+        if next.1 < NEGLIGIBLE_SHARE {
+            return Ok((sizes[1], false));
         }
         (last, wants_more) = (next, expected.min(seen) > GLOBAL_GAIN && likelihood.sample.len() > MOST_NEIGHBORS);
     }

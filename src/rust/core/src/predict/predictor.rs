@@ -45,7 +45,7 @@ impl Predictor {
 
     /// At the first `count` rows of `covariates`, from the `m` nearest rows.
     pub fn predict(&self, runtime: &Runtime, covariates: &Covariates, count: usize, m: usize) -> Result<Prediction> {
-        self.in_parts(count, m, |rows| {
+        self.in_parts(&all_rows(count), m, |rows| {
             let targets = self.model.points(covariates, rows);
             let blocks = self.index.nearest(runtime, &self.model.space(&targets), self.neighbors(m))?;
             self.krige(runtime, &targets, &blocks)
@@ -58,18 +58,18 @@ impl Predictor {
         Cloud::new(&self.model.correlation(), &self.points).weighted_sums(runtime, &targets, weights)
     }
 
-    /// At each training row, from the `m` nearest rows outside its group.
-    pub fn leave_one_out(&self, runtime: &Runtime, groups: Option<&[u32]>, m: usize) -> Result<Prediction> {
+    /// At these training rows, from the `m` nearest rows outside its group.
+    pub fn leave_one_out(&self, runtime: &Runtime, rows: &[u32], groups: Option<&[u32]>, m: usize) -> Result<Prediction> {
         let space = self.model.space(&self.points);
-        self.in_parts(space.len(), m, |rows| {
+        self.in_parts(rows, m, |rows| {
             self.krige(runtime, &self.points, &self.index.leave_out(runtime, &space, groups, rows, self.neighbors(m))?)
         })
     }
 
     /// Bounds the memory that neighbours take.
-    fn in_parts(&self, count: usize, m: usize, predict: impl Fn(&[u32]) -> Result<Prediction>) -> Result<Prediction> {
+    fn in_parts(&self, rows: &[u32], m: usize, predict: impl Fn(&[u32]) -> Result<Prediction>) -> Result<Prediction> {
         let mut whole = Prediction::default();
-        for rows in all_rows(count).chunks((8_000_000 / (m + 1)).max(1)) {
+        for rows in rows.chunks((8_000_000 / (m + 1)).max(1)) {
             let part = predict(rows)?;
             whole.means.extend(part.means);
             whole.variances.extend(part.variances);

@@ -9,7 +9,7 @@
 //!   by changing the kernel's shape; but then its copy does just as well.
 
 use super::bins::{Binning, dependence, tamed};
-use super::stage::{Fitted, Stage};
+use super::stage::{Fitted, Stage, TUNING_SUMMANDS};
 use crate::Random;
 use crate::dense::Matrix;
 use crate::geometry::Points;
@@ -23,9 +23,6 @@ use crate::stats::{center, dot, t_statistic};
 
 /// Shuffled copies averaged before a close comparison is called.
 const COPIES: usize = 3;
-
-/// The most summands on which a model is refitted without a term.
-const REFIT_SUMMANDS: usize = 12_500;
 
 enum Verdict {
     Supported,
@@ -121,7 +118,7 @@ impl Trial<'_> {
         let reduced = stage.without(model, &[index]);
         let likelihood = stage.likelihood(&reduced);
         let own = stage.conditioning_like(conditioning, &likelihood, &reduced)?;
-        let reduced = score(&likelihood, &own.thinned(REFIT_SUMMANDS, random), &reduced, &Bridge::default(), stage.effort(6))?.model;
+        let reduced = score(&likelihood, &own.thinned(TUNING_SUMMANDS, random), &reduced, &Bridge::default(), stage.effort(6))?.model;
         let rest = likelihood.summands(&reduced, &own)?;
         if self.shows_in(index, &rest) {
             return Ok(true);

@@ -85,8 +85,13 @@ impl Selector for Published<'_> {
             if trial.score.is_nan() || trial.score >= best.score {
                 break;
             }
+            let has_news = trial.model.terms.iter().any(|term| !best.model.has(term.column));
             best = trial;
+            if !has_news {
+                break;
+            }
         }
+        crate::trace!("lambda {lambda} {:?} {}", best.model.columns(), best.score);
         self.current.clone_from(&best);
         Ok(best)
     }

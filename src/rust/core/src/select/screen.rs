@@ -28,6 +28,10 @@ pub(super) struct Candidate {
 pub(super) struct Screen {
     /// The best of each screen, then the second best of each, and so on; no column twice.
     pub candidates: Vec<Candidate>,
+    /// The share of the response's variance that the model leaves.
+    pub unexplained: f64,
+    /// The relevance, in standard units, of a bold start.
+    pub boldness: f64,
     residuals: Vec<f64>,
 }
 
@@ -35,13 +39,17 @@ impl Stage<'_> {
     pub fn screen(&self, fitted: &Fitted, random: &mut Random) -> Result<Screen> {
         let (problem, model) = (self.problem, &fitted.model);
         let likelihood = self.likelihood(model);
-        let innovations = likelihood.summands(model, &fitted.conditioning)?.innovations;
+        let summands = likelihood.summands(model, &fitted.conditioning)?;
+        let unexplained = likelihood.unexplained_share(summands.loglik() / self.sample.len() as f64);
+        let innovations = summands.innovations;
+        // A new covariate should stir up about as much variance as is left to explain, not more.
+        let boldness = (3.0 * unexplained.sqrt()).min(1.0);
         let residuals = tamed(&innovations);
-        let binned = self.binned(&residuals, &self.unexplained(model, size_ranks(&innovations)))?;
+        let binned = self.binned(&self.unexplained(model, residuals.clone()), &self.unexplained(model, size_ranks(&innovations)))?;
         let by_bins = |which: usize| -> Vec<Candidate> {
             let candidate = |(column, found): (usize, &[Dependence; 2])| {
                 let Dependence { z, resolution } = found[which];
-                Candidate { column, z, relevance: if which == 0 { 0.2 } else { 0.3 } * resolution.min(16) as f64, by_size: which == 1 }
+                Candidate { column, z, relevance: boldness * if which == 0 { 0.2 } else { 0.3 } * resolution.min(16) as f64, by_size: which == 1 }
             };
             binned.iter().enumerate().map(candidate).collect()
         };
@@ -78,7 +86,7 @@ impl Stage<'_> {
                 }
             }
         }
-        Ok(Screen { candidates, residuals })
+        Ok(Screen { candidates, unexplained, boldness, residuals })
     }
 
     /// `response` without its dependence on the model's own covariates, which would otherwise show
@@ -122,7 +130,7 @@ impl Stage<'_> {
         let columns: Vec<usize> = fitted.model.columns().into_iter().chain(ranked).take(MOST_COLUMNS).collect();
         let pair = best_pair(self.problem, &columns, &self.sample.rows, &screen.residuals)?;
         let new = pair.into_iter().flatten().filter(|&column| !fitted.model.has(column));
-        Ok(new.map(|column| Candidate { column, z: f64::INFINITY, relevance: 0.5, by_size: false }).collect())
+        Ok(new.map(|column| Candidate { column, z: f64::INFINITY, relevance: 0.5 * screen.boldness, by_size: false }).collect())
     }
 
     /// The first `most` of the candidates that are no copy of a term or of an earlier candidate.

@@ -8,7 +8,7 @@ use super::path::{LEAST_LAMBDA, Scorer, Selector, Split, Step};
 use super::screen::{Candidate, Screen};
 use super::stage::{Fitted, Stage};
 use crate::Random;
-use crate::model::{Model, Term};
+use crate::model::{Model, NEGLIGIBLE_SHARE, Term};
 use crate::objective::Conditioning;
 use crate::optimize::{Bridge, fit_kernels, descend, score};
 use crate::problem::Problem;
@@ -74,7 +74,7 @@ impl<'a> Search<'a> {
             if self.review()? {
                 return Ok(true);
             }
-            if !self.grow()? {
+            if (self.stage.is_large() && screen.unexplained < NEGLIGIBLE_SHARE) || !self.grow()? {
                 return Ok(false);
             }
         }
@@ -98,12 +98,12 @@ impl<'a> Search<'a> {
         if matches!(self.fitted.conditioning, Conditioning::Cells(_)) && self.stage.sample.len() > 1000 {
             return Ok(self.attempt(&self.stage.interacting(&self.fitted, screen)?, 2)?.is_some());
         }
-        let gently: Vec<Candidate> = screen.candidates.iter().map(|c| Candidate { relevance: c.relevance.min(0.1), ..*c }).collect();
+        let gently: Vec<Candidate> = screen.candidates.iter().map(|c| Candidate { relevance: c.relevance.min(0.1 * screen.boldness), ..*c }).collect();
         if self.attempt(&gently, k + k / 2)?.is_some() {
             return Ok(true);
         }
         for candidate in screen.candidates.iter().take(k).filter(|c| c.z > chance - 0.5) {
-            if self.attempt(&[Candidate { relevance: candidate.relevance.max(1.0), ..*candidate }], 1)?.is_some() {
+            if self.attempt(&[Candidate { relevance: candidate.relevance.max(screen.boldness), ..*candidate }], 1)?.is_some() {
                 return Ok(true);
             }
         }
@@ -177,7 +177,7 @@ impl<'a> Search<'a> {
     fn restage(&mut self, rows: usize) -> Result<()> {
         let stage = Stage::new(self.problem, &self.split.train[..rows], &self.fitted.model)?;
         if stage.sample.response() != self.stage.sample.response() {
-            self.fitted = stage.fit(&self.fitted.model, Some(&self.fitted.conditioning))?;
+            self.fitted = stage.adopt(&self.fitted, &mut self.random)?;
             self.stage = stage;
         }
         Ok(())

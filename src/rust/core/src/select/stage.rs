@@ -1,6 +1,7 @@
 //! The rows and conditioning sets that the default search works with, and its fits on them.
 
 use super::search::FIRST_ROWS;
+use crate::Random;
 use crate::geometry::{OrderedIndex, all_rows, maximin_order};
 use crate::likelihood::Cells;
 use crate::model::Model;
@@ -11,6 +12,9 @@ use crate::problem::Problem;
 use crate::runtime::Result;
 use crate::sample::Sample;
 use crate::settings::Ordering;
+
+/// The most summands on which a model is tuned when no decision on a weak covariate hangs on it.
+pub(super) const TUNING_SUMMANDS: usize = 12_500;
 
 const CELL_ROWS: usize = 850;
 
@@ -84,7 +88,7 @@ impl<'a> Stage<'a> {
     pub fn fit(&self, start: &Model, last: Option<&Conditioning>) -> Result<Fitted> {
         let likelihood = self.likelihood(start);
         let optimize = |conditioning: &Conditioning, model: &Model, steps| score(&likelihood, conditioning, model, &Bridge::default(), self.effort(steps));
-        let cells = Conditioning::Cells(Cells::new(all_rows(self.sample.len()), CELL_ROWS));
+        let cells = self.cells();
         let had_cells = matches!(last, Some(Conditioning::Cells(_)));
         let in_cells = |model: &Model| self.pruned(optimize(&cells, model, 8)?.model, cells.clone());
         if had_cells && start.terms.len() >= MANY_TERMS {
@@ -115,6 +119,21 @@ impl<'a> Stage<'a> {
             }
         }
         self.pruned(model, neighbors)
+    }
+
+    /// Carries a model over from another stage. Its covariates are settled, so a batch tunes it.
+    pub fn adopt(&self, other: &Fitted, random: &mut Random) -> Result<Fitted> {
+        let likelihood = self.likelihood(&other.model);
+        let conditioning = match other.conditioning {
+            Conditioning::Cells(_) => self.cells(),
+            Conditioning::Neighbors(_) => self.neighbors(&likelihood, &other.model)?,
+        };
+        let batch = conditioning.thinned(TUNING_SUMMANDS, random);
+        self.pruned(score(&likelihood, &batch, &other.model, &Bridge::default(), self.effort(6))?.model, conditioning)
+    }
+
+    fn cells(&self) -> Conditioning {
+        Conditioning::Cells(Cells::new(all_rows(self.sample.len()), CELL_ROWS))
     }
 
     fn pruned(&self, mut model: Model, conditioning: Conditioning) -> Result<Fitted> {

@@ -1,0 +1,95 @@
+#' Summarise a fit
+#'
+#' Ranks the chosen covariates by importance, and reports the noise, the leave-one-out accuracy and
+#' why the selection stopped.
+#'
+#' A covariate's *importance* is its total effect: half the mean squared change in the prediction
+#' when its value is replaced by another row's, as a share of the variance of `y`, over at most 400
+#' training rows. It is comparable across covariates, whatever their units. Interactions count
+#' towards every covariate in them, and correlated covariates are moved to where the data are thin,
+#' so the importances need not add up to R-squared. A *relevance* says how fast the response
+#' varies, not how much; its standard error takes the selection as given.
+#'
+#' @param object A [vgpr_fit()].
+#' @param ... Must be empty.
+#' @return A list of class `summary.vgpr_fit`: `covariates`, a data frame of `term`, `column`,
+#'   `importance`, `relevance` and `std.error`, most important first; `coefficients` of the linear
+#'   mean; the noise's standard deviation `sigma`; the leave-one-out `r.squared`, from at most 2,000
+#'   rows; and `stop_reason`.
+#' @examples
+#' set.seed(1)
+#' summary(vgpr_fit(depth ~ ., quakes))
+#' @export
+summary.vgpr_fit <- function(object, ...) {
+  check_no_dots(...)
+  structure(
+    list(
+      covariates = covariate_table(object), coefficients = cbind(Estimate = object$betahat, `Std. Error` = object$sebeta),
+      sigma = sigma(object), r.squared = object$loo$r_squared, stop_reason = object$path$stop_reason, fit = object
+    ),
+    class = "summary.vgpr_fit"
+  )
+}
+
+#' @export
+print.summary.vgpr_fit <- function(x, digits = 3, ...) {
+  print_heading(x$fit)
+  if (nrow(x$covariates)) {
+    each <- function(values) vapply(values, format, "", digits = digits)
+    table <- with(x$covariates, cbind(
+      Importance = formatC(importance, digits = 3, format = "f"), Relevance = each(relevance), `Std. Error` = each(std.error)
+    ))
+    rownames(table) <- x$covariates$term
+    cat("\nCovariates, by importance (total effect as a share of the response's variance):\n")
+    print(table, quote = FALSE, right = TRUE)
+  }
+  if (nrow(x$coefficients)) {
+    cat("\nLinear mean:\n")
+    print(x$coefficients, digits = digits)
+  }
+  cat("\n")
+  print_accuracy(x$fit)
+  stretch <- interval_stretch(x$fit)
+  if (abs(stretch - 1) > 0.005) {
+    cat("95% intervals are scaled by ", format(stretch, digits = 3), " to match the leave-one-out errors.\n", sep = "")
+  }
+  if (!is.null(x$stop_reason)) cat("The path stopped because ", x$stop_reason, ".\n", sep = "")
+  invisible(x)
+}
+
+covariate_table <- function(fit) {
+  check_fit(fit)
+  table <- data.frame(
+    term = covariate_labels(fit), column = unname(fit$selected), importance = importance(fit),
+    relevance = unname(fit$relevance[fit$selected]), std.error = fit$relevance_se
+  )
+  table <- table[order(-table$importance), ]
+  rownames(table) <- NULL
+  table
+}
+
+# The columns of `fit$locs` that belong to each chosen covariate.
+coordinate_spans <- function(fit) {
+  widths <- coded_widths(fit$description$codings)
+  unname(split(seq_len(sum(widths)), rep(seq_along(widths), widths)))
+}
+
+importance <- function(fit) {
+  rows <- round(seq(1, length(fit$y), length.out = min(length(fit$y), 400)))
+  # A fixed scramble, so that a summary neither varies nor uses up random numbers.
+  others <- rows[order(sin(seq_along(rows) * 1e4))]
+  locs <- fit$locs[rows, , drop = FALSE]
+  base <- regression_mean(fit, locs)
+  vapply(coordinate_spans(fit), function(span) {
+    locs[, span] <- fit$locs[others, span]
+    mean((regression_mean(fit, locs) - base)^2) / 2 / var(fit$y)
+  }, 1)
+}
+
+# The predictive mean with the linear mean's design held at its average.
+regression_mean <- function(fit, locs) {
+  if (!is.null(fit$global)) return(global_mean(fit, locs))
+  krige(fit, locs, average_design(fit, nrow(locs)), m = min(fit$m_pred, 120))$mean
+}
+
+average_design <- function(fit, n) matrix(colMeans(fit$X), n, ncol(fit$X), byrow = TRUE)

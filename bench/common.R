@@ -1,0 +1,44 @@
+# Shared by the benchmarks, which run from the project's root against the installed package.
+# VGPR_SHARED is the folder with the evaluation problems (cases.R) and their data.
+
+library(vgpr)
+options(vgpr.threads = 2)
+
+shared <- Sys.getenv("VGPR_SHARED", "../shared")
+if (!file.exists(file.path(shared, "cases.R"))) stop("Set VGPR_SHARED to the folder that holds cases.R and data/.")
+cases <- new.env()
+sys.source(file.path(shared, "cases.R"), cases)
+
+real_case <- function(name, ...) cases$padded_case(cases$read_case_data(name, file.path(shared, "data")), ...)
+
+installed <- function(package) {
+  found <- requireNamespace(package, quietly = TRUE)
+  if (!found) cat("(", package, " is not installed, so its figures are missing.)\n", sep = "")
+  found
+}
+
+# The least elapsed time of several runs, since other work can only add to it.
+seconds <- function(code, times = 1) {
+  code <- substitute(code)
+  frame <- parent.frame()
+  min(replicate(times, {
+    gc()
+    start <- Sys.time()
+    eval(code, frame)
+    as.double(Sys.time() - start, units = "secs")
+  }))
+}
+
+print_row <- function(...) cat("|", paste(c(...), collapse = " | "), "|\n")
+
+print_header <- function(...) {
+  print_row(...)
+  print_row(rep("---", ...length()))
+}
+
+# Runs the named parts given on the command line, or all of them.
+run_parts <- function(parts, wanted = commandArgs(trailingOnly = TRUE)) {
+  unknown <- setdiff(wanted, names(parts))
+  if (length(unknown)) stop("No part ", unknown[1], "; choose from ", toString(names(parts)), ".")
+  for (part in parts[if (length(wanted)) wanted else names(parts)]) part()
+}

@@ -1,0 +1,187 @@
+# The speed table of docs/performance.md:  OPENBLAS_NUM_THREADS=1 Rscript bench/speed.R [part ...]
+# Each figure is a ratio within this run, on two threads a side. GpGp threads through OpenMP, and a
+# threaded BLAS beneath that would slow it many times over. Memory is read from Linux's /proc.
+
+source("bench/common.R")
+Sys.setenv(OMP_NUM_THREADS = 2)
+has_gpgp <- installed("GpGp")
+theirs <- function(code, ...) if (has_gpgp) eval.parent(substitute(seconds(code, ...))) else NA
+
+report <- function(work, own, other, ratio, note = "") {
+  print_row(work, formatC(c(own, other), digits = 3, format = "fg"), formatC(ratio, digits = 3, format = "fg"), note)
+}
+
+# Seconds, and the peak of memory above what was in use before, in MB.
+measured <- function(code) {
+  status <- function(field) as.double(gsub("\\D", "", grep(field, readLines("/proc/self/status"), value = TRUE))) / 1024
+  gc()
+  cat("5", file = "/proc/self/clear_refs")
+  before <- status("VmRSS")
+  c(seconds = system.time(code, gcFirst = FALSE)[["elapsed"]], memory = status("VmHWM") - before)
+}
+
+likelihood_problem <- function(d, m) {
+  set.seed(1)
+  locs <- matrix(runif(1e4 * d), ncol = d)
+  locs <- locs[vgpr_order(locs), ]
+  list(
+    covparms = c(1, rep(sqrt(d) / 4, d), 0.05), covfun_name = "matern25_scaledim", y = rnorm(1e4),
+    X = matrix(1, 1e4), locs = locs, NNarray = vgpr_neighbors(locs, m)
+  )
+}
+
+time_likelihood <- function(problem, derivatives = TRUE) {
+  seconds(do.call(vgpr_loglik, c(problem, derivatives = derivatives)), 15)
+}
+
+# Per pair of a block: distances, the kernel with its slope, the derivative products and the solves.
+likelihood_flops <- function(d, m) 1e4 * ((m + 1)^3 / 3 + (m + 1)^2 / 2 * (3 * d + 45 + 6 * d + 2 * (d + 4)))
+
+peak_gflops <- function() {
+  manifest <- "--manifest-path=src/rust/Cargo.toml"
+  as.double(system2("cargo", c("run -q --release -p vgpr-core --features avx512 --example peak", manifest), stdout = TRUE))
+}
+
+gpboost_seconds <- function(m) {
+  output <- suppressWarnings(system2(Sys.getenv("VGPR_PYTHON", "python3"), c("bench/gpboost_loglik.py", m), stdout = TRUE, stderr = FALSE))
+  if (length(output)) as.double(utils::tail(output, 1)) else NA
+}
+
+likelihood <- function() {
+  peak <- peak_gflops()
+  for (d in c(5, 50)) {
+    for (m in c(30, 100)) {
+      problem <- likelihood_problem(d, m)
+      own <- time_likelihood(problem)
+      other <- theirs(do.call(GpGp::vecchia_profbeta_loglik_grad_info, problem), if (d == 5) 2 else 1)
+      rate <- likelihood_flops(d, m) / own / 1e9
+      report(sprintf("likelihood, gradient, information; d = %d, m = %d; GpGp", d, m), own, other, other / own,
+             sprintf("%.0f GFLOP/s, %.0f%% of a peak of %.0f", rate, 100 * rate / peak, peak))
+    }
+  }
+  for (m in c(30, 100)) {
+    own <- time_likelihood(likelihood_problem(5, m), derivatives = FALSE)
+    other <- gpboost_seconds(m)
+    report(sprintf("likelihood alone; d = 5, m = %d; GPBoost", m), own, other, other / own, if (is.na(other)) "GPBoost is not installed")
+  }
+}
+
+instruction_sets <- function() {
+  problem <- likelihood_problem(5, 100)
+  times <- sapply(vgpr:::rs_instruction_sets(), function(simd) {
+    old <- options(vgpr.simd = simd)
+    on.exit(options(old))
+    time_likelihood(problem)
+  })
+  for (simd in setdiff(names(times), "scalar")) {
+    report(paste(simd, "against scalar; d = 5, m = 100"), times[[simd]], times[["scalar"]], times[["scalar"]] / times[[simd]])
+  }
+}
+
+# Ordered neighbours by matrix products on blocks of rows. It is given the order for free.
+brute_neighbors <- function(locs, m) {
+  lifted <- cbind(-2 * locs, rowSums(locs^2))
+  for (rows in split(seq(m + 2, nrow(locs)), seq(m + 2, nrow(locs)) %/% 200)) {
+    distances <- tcrossprod(lifted[seq_len(max(rows)), ], cbind(locs[rows, , drop = FALSE], 1))
+    for (j in seq_along(rows)) {
+      earlier <- distances[seq_len(rows[j] - 1), j]
+      which(earlier <= sort.int(earlier, partial = m)[m])
+    }
+  }
+}
+
+geometry <- function() {
+  for (d in c(5, 20, 60)) {
+    set.seed(1)
+    locs <- matrix(runif(1e5 * d), ncol = d)
+    own <- seconds(vgpr_neighbors(locs[vgpr_order(locs), ], 30), if (d == 5) 5 else 1)
+    other <- if (d == 5) theirs(GpGp::find_ordered_nn(locs[GpGp::order_maxmin(locs), ], 30)) else seconds(brute_neighbors(locs, 30))
+    report(sprintf("order and 30 neighbours; n = 1e5, d = %d; %s", d, if (d == 5) "GpGp" else "brute force"), own, other, other / own)
+  }
+}
+
+plain_fit <- function() {
+  case <- cases$simulated_case(25000, 5)
+  rmse <- function(predicted) cases$score_case(case, predicted, 1:5)[["rmse"]]
+  own <- seconds(ours <- predict(vgpr_fit(case$y, case$locs, select = FALSE), case$locs_test), 3)
+  others <- NA
+  other <- theirs(others <- GpGp::predictions(
+    GpGp::fit_model(case$y, case$locs, covfun_name = "matern25_scaledim", silent = TRUE), case$locs_test, rep(1, 5000)
+  ))
+  report("select = FALSE fit and prediction; n = 25,000; GpGp", own, other, other / own,
+         sprintf("RMSE %.4f against %.4f", rmse(ours), rmse(others)))
+}
+
+lasso <- function() {
+  if (!installed("glmnet") || !installed("doParallel")) return()
+  doParallel::registerDoParallel(cores = 2)
+  problems <- list(
+    `simulated, rho = 0` = function() cases$simulated_case(5000, 1000),
+    `simulated, rho = 0.9` = function() cases$simulated_case(5000, 1000, 0.9), CASP = function() real_case("casp")
+  )
+  for (name in names(problems)) {
+    case <- problems[[name]]()
+    own <- seconds(vgpr_fit(case$y, case$locs), 2)
+    other <- seconds(glmnet::cv.glmnet(case$locs, case$y, parallel = TRUE), 2)
+    report(paste0("default fit; ", name, "; cv.glmnet"), own, other, other / own)
+  }
+}
+
+million <- function() {
+  for (rho in c(0, 0.9)) {
+    case <- NULL
+    gc()
+    case <- cases$piston_case(1e6, 1000, rho)
+    other <- seconds(colMeans(case$locs), 2)
+    own <- measured(fit <- vgpr_fit(case$y, case$locs))
+    score <- cases$score_case(case, predict(fit, case$locs_test), fit$selected)
+    report(paste0("default fit; Piston, n = 1e6, rho = ", rho, "; colMeans"), own[["seconds"]], other, other / own[["seconds"]],
+           sprintf("%.0f MB; %d selected, %d fake; RMSE %.5f", own[["memory"]], score[["selected"]], score[["false_pos"]], score[["rmse"]]))
+    one <- median(replicate(9, seconds(predict(fit, case$locs_test[1, , drop = FALSE]))))
+    report("predict one row; that fit", one, own[["seconds"]], own[["seconds"]] / one)
+  }
+}
+
+scaling <- function() {
+  # A fresh process each, so that none inherits memory from another.
+  cost <- function(n, d) {
+    callr::r(function(n, d, measured) {
+      set.seed(1)
+      locs <- matrix(0, n, d)
+      for (j in seq_len(d)) locs[, j] <- runif(n)
+      y <- sin(pi * locs[, 1] * locs[, 2]) + 2 * (locs[, 3] - 0.5)^2 + locs[, 4] + rnorm(n, sd = 0.1)
+      vgpr::vgpr_fit(y[1:50], locs[1:50, 1:4], control = vgpr::vgpr_control(threads = 2))
+      measured(vgpr::vgpr_fit(y, locs, control = vgpr::vgpr_control(threads = 2)))
+    }, list(n, d, measured))
+  }
+  ladders <- list(rows = lapply(10^(3:6), c, 100), columns = lapply(10^(2:5), function(d) c(1000, d)))
+  for (name in names(ladders)) {
+    costs <- sapply(ladders[[name]], function(size) cost(size[1], size[2]))
+    for (j in 2:4) {
+      report(sprintf("ten times the %s, to n = %g, d = %g", name, ladders[[name]][[j]][1], ladders[[name]][[j]][2]),
+             costs[1, j], costs[1, j - 1], costs[1, j - 1] / costs[1, j],
+             sprintf("time grows %.1f-fold, memory %.1f-fold to %.0f MB", costs[1, j] / costs[1, j - 1], costs[2, j] / costs[2, j - 1], costs[2, j]))
+    }
+  }
+}
+
+threads <- function() {
+  problem <- likelihood_problem(5, 100)
+  case <- cases$simulated_case(5000, 1000)
+  works <- list(likelihood = function() time_likelihood(problem), `default fit` = function() {
+    seconds({
+      set.seed(1)
+      vgpr_fit(case$y, case$locs)
+    }, 5)
+  })
+  for (name in names(works)) {
+    times <- sapply(1:2, function(count) {
+      options(vgpr.threads = count)
+      works[[name]]()
+    })
+    report(paste("two threads against one;", name), times[2], times[1], times[1] / times[2])
+  }
+}
+
+print_header("work; against", "vgpr, s", "other, s", "times faster", "note")
+run_parts(mget(c("likelihood", "instruction_sets", "geometry", "plain_fit", "lasso", "million", "scaling", "threads")))

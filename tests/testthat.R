@@ -1,0 +1,4 @@
+library(testthat)
+library(vgpr)
+
+test_check("vgpr")

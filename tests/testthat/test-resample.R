@@ -1,0 +1,125 @@
+local_plan <- function(..., frame = parent.frame()) {
+  old <- future::plan(...)
+  withr::defer(future::plan(old), frame)
+}
+
+# Sends `run` to the workers in place of a fit, to see what a replicate is given.
+probe <- function(run, locs = uniform(10, 2)) {
+  environment(run) <- globalenv()
+  problem <- matrix_problem(seq_len(nrow(locs)), locs, NULL, vgpr_control())
+  run_replicates(problem, list(1:5, 6:10), run, new_method(problem, "auto", NULL, NULL, vgpr_control()), TRUE)
+}
+
+test_that("stability selection counts the choices on complementary halves", {
+  data <- toy(200, 20)
+  found <- seeded(vgpr_stability(data$y, data$locs, times = 6))
+  expect_identical(found$selected, c(x2 = 2L, x5 = 5L))
+  expect_equal(unname(found$probability), tabulate(unlist(found$selections), 20) / 6)
+  expect_equal(found$bound, sum(found$probability)^2 / (0.5 * 20))
+  expect_identical(seeded(vgpr_stability(y ~ ., data$frame, times = 5)), found)
+  expect_output(print(found), "assuming\\s+independent\\s+rows")
+  withr::local_pdf(NULL)
+  expect_s3_class(plot(found), "ggplot")
+  nothing <- vgpr_stability(rnorm(200), data$locs, times = 4)
+  expect_length(nothing$selected, 0)
+  expect_s3_class(plot(nothing), "ggplot")
+  expect_refusal(vgpr_stability(data$y, data$locs, threshold = 0.5), "`threshold`")
+})
+
+test_that("cross-validation predicts each fold without it, and scores as defined", {
+  data <- toy()
+  labels <- rep(c("b", "a", "c"), 50)
+  found <- seeded(vgpr_cv(y ~ ., data$frame, folds = labels))
+  own <- vgpr_fit(data$y[labels != "a"], data$locs[labels != "a", ])
+  expect_equal(found$predictions[labels == "a"], predict(own, data$locs[labels == "a", ]), tolerance = 0.01)
+  errors <- data$y - found$predictions
+  expect_equal(found$rmse, sqrt(mean(errors^2)))
+  expect_equal(found$se[["rmse"]], sd(errors^2) / sqrt(150) / (2 * found$rmse))
+  expect_equal(found$coverage, mean(data$y >= found$intervals[, 1] & data$y <= found$intervals[, 2]))
+  sds <- (found$intervals[, 2] - found$predictions) / qnorm(0.975)
+  crps <- function(error, sd) sum((pnorm(seq(-3, 3, 1e-4), sd = sd) - (seq(-3, 3, 1e-4) >= error))^2) * 1e-4
+  expect_equal(found$crps, mean(mapply(crps, errors, sds)), tolerance = 1e-3)
+  expect_output(print(found), "3-fold")
+  expect_refusal(vgpr_cv(data$y, data$locs, folds = 151), "`folds`")
+  expect_refusal(vgpr_cv(data$y, data$locs, folds = 1:3), "`folds` has 3")
+})
+
+test_that("cross-validation is not flattered by the selection", {
+  y <- seeded(rnorm(100))
+  expect_gt(vgpr_cv(y, uniform(100, 500), folds = 5)$rmse, 0.99 * sd(y))
+})
+
+test_that("a group stays on one side of every holdout, fold and half-sample", {
+  groups <- seeded(sample(30, 150, TRUE))
+  data <- toy()
+  problem <- matrix_problem(data$y, data$locs, NULL, vgpr_control(groups = groups))
+  for (holdout in list(0.3, 1:3)) {
+    held <- held_out_observations(problem, vgpr_control(holdout = holdout))
+    expect_true(length(held) > 3 && !any(groups[held] %in% groups[-held]))
+  }
+  halves <- complementary_halves(sampling_units(problem))
+  expect_identical(sort(c(unique(groups[halves[[1]]]), unique(groups[halves[[2]]]))), 1:30)
+  folds <- vgpr_cv(data$y, data$locs, folds = 3, control = vgpr_control(groups = groups))$folds
+  expect_identical(nrow(unique(cbind(groups, folds))), 30L)
+  expect_refusal(vgpr_cv(data$y, data$locs, folds = rep(1:3, 50), control = vgpr_control(groups = groups)), "splits a group")
+})
+
+test_that("a failed replicate is reported with its cause, and the others are kept", {
+  data <- toy()
+  only_in_fold_two <- 1:150 == 2
+  expect_warning(found <- vgpr_cv(data$y, data$locs, cbind(1, only_in_fold_two), folds = rep(1:3, 50)), "1 of 3")
+  expect_identical(found$failures$replicate, 2L)
+  expect_match(found$failures$cause, "rank deficient")
+  expect_identical(is.na(found$predictions), rep(1:3, 50) == 2)
+  expect_refusal(vgpr_stability(data$y, replace(data$locs, 1:150, NA), times = 2), "Every replicate", "column 1")
+})
+
+test_that("a seed gives one result under every plan, and threads stay within the cores", {
+  skip_unless_thorough()
+  data <- toy(120, 10, noise = 0.4)
+  run <- function() seeded(list(vgpr_stability(y ~ ., data$frame, times = 4), vgpr_cv(data$y, data$locs, folds = 3), runif(1)))
+  expected <- run()
+  cluster <- parallel::makePSOCKcluster(2, master = "127.0.0.1")
+  withr::defer(parallel::stopCluster(cluster))
+  plans <- list(future::tweak(future::multisession, workers = 2), future::tweak(future::cluster, workers = cluster))
+  if (future::supportsMulticore()) plans <- c(plans, future::tweak(future::multicore, workers = 2))
+  local_plan(future::sequential)
+  for (plan in plans) {
+    future::plan(plan)
+    expect_identical(run(), expected)
+    seen <- simplify2array(probe(function(problem, rows, method, engine) c(engine$threads, Sys.getpid()))$results)
+    expect_lte(sum(seen[1, ]), max(rs_cores(), 2))
+    expect_length(setdiff(seen[2, ], Sys.getpid()), 2)
+  }
+})
+
+test_that("a subsample shares the matrix, and a file-backed one reaches workers as its location", {
+  skip_unless_thorough("bigmemory")
+  data <- toy()
+  if (capabilities("profmem")) {
+    half <- subproblem(matrix_problem(data$y, data$locs, NULL, vgpr_control()), 1:75)
+    expect_identical(tracemem(half$covariates$source), tracemem(data$locs))
+    untracemem(data$locs)
+  }
+  backed <- bigmemory::as.big.matrix(data$locs, backingfile = "locs", backingpath = withr::local_tempdir(), descriptorfile = "locs.desc")
+  expected <- seeded(vgpr_cv(data$y, data$locs, folds = 2))
+  local_plan(future::multisession, workers = 2)
+  expect_identical(seeded(vgpr_cv(data$y, backed, folds = 2)), expected)
+  expect_identical(probe(function(problem, ...) class(problem$covariates$source), backed)$results[[1]], "mapped_columns")
+})
+
+test_that("a killed worker gives a clear error", {
+  skip_unless_thorough()
+  local_plan(future::multisession, workers = 2)
+  expect_refusal(probe(function(...) tools::pskill(Sys.getpid(), tools::SIGKILL)), "worker died")
+})
+
+test_that("caret trains and predicts with the model", {
+  skip_unless_thorough("caret")
+  data <- toy()
+  trained <- seeded(caret::train(y ~ ., data$frame, method = vgpr_caret(), trControl = caret::trainControl("cv", 2)))
+  expect_lt(trained$results$RMSE, 0.15)
+  expect_lt(relative_rmse(predict(trained, data$frame), data$y), 0.2)
+  expect_identical(caret::predictors(trained), c("x2", "x5"))
+  expect_identical(which.max(caret::varImp(trained)$importance$Overall), 2L)
+})

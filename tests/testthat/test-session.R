@@ -1,0 +1,62 @@
+test_that("a saved fit is small, and predicts the same in a new process", {
+  skip_unless_thorough("callr")
+  data <- toy(200, 500)
+  file <- withr::local_tempfile()
+  for (fit in list(do.call(vgpr_fit, list(data$y, data$locs)), vgpr_fit(y ~ ., data$frame))) {
+    saveRDS(fit, file, compress = FALSE)
+    expect_lt(file.size(file), object.size(data$locs) / 6)
+    again <- callr::r(function(file, new) {
+      loadNamespace("vgpr")
+      predict(readRDS(file), new, se.fit = TRUE)
+    }, list(file, data$locs))
+    expect_identical(again, predict(fit, data$locs, se.fit = TRUE))
+  }
+})
+
+test_that("a fit and a path in format version 1 open and predict", {
+  saved <- readRDS(test_path("fixtures", "format-1.rds"))
+  expect_identical(c(saved$fit$version, saved$path$version), c(1L, 1L))
+  expect_equal(predict(saved$fit, saved$newdata, interval = "prediction"), saved$fit_predictions, tolerance = 1e-6)
+  expect_equal(predict(saved$path, saved$newdata), saved$path_predictions, tolerance = 0.02)
+  expect_output(print(summary(saved$fit)), "kind")
+  expect_output(print(saved$path), "Stopped because")
+})
+
+test_that("fitting works in forked children after a fit in the parent", {
+  skip_unless_thorough()
+  skip_on_os("windows")
+  data <- toy()
+  covparms <- function(...) seeded(vgpr_fit(data$y, data$locs))$covparms
+  expected <- covparms()
+  expect_identical(parallel::mclapply(1:2, covparms, mc.cores = 2), list(expected, expected))
+})
+
+test_that("an interrupt ends a long fit and leaves R usable", {
+  skip_unless_thorough("callr")
+  skip_on_os("windows")
+  child <- callr::r_bg(function() {
+    x <- matrix(runif(2e5), 2e4)
+    outcome <- tryCatch(
+      {
+        cat("started\n")
+        vgpr::vgpr_fit(sin(9 * x[, 1]), x, m = 900, silent = FALSE)
+      },
+      interrupt = function(condition) "interrupted"
+    )
+    list(outcome, vgpr::vgpr_order(c(0, 1, 3)))
+  })
+  withr::defer(child$kill())
+  child$poll_io(60000)
+  Sys.sleep(3)
+  child$interrupt()
+  child$wait(60000)
+  expect_identical(child$get_result(), list("interrupted", c(2L, 3L, 1L)))
+})
+
+test_that("progress shows on long work, and not when silent", {
+  withr::local_options(cli.progress_show_after = 0, cli.dynamic = FALSE, cli.progress_handlers_only = "cli")
+  data <- toy(1500, 300)
+  shown <- capture.output(fit <- vgpr_fit(data$y, data$locs, silent = FALSE), type = "message")
+  expect_match(shown, ": [0-9] covariate", all = FALSE)
+  expect_length(capture.output(fit <- vgpr_fit(data$y, data$locs, silent = TRUE), type = "message"), 0)
+})
