@@ -1,5 +1,7 @@
 # The way into the Rust core: threads, instruction set, progress, and errors that come back as data.
 
+.onLoad <- function(libname, pkgname) rs_start()
+
 engine <- function(threads = NULL, progress = NULL) {
   sets <- rs_instruction_sets()
   list(

@@ -6,19 +6,19 @@ seeds <- eval(str2lang(Sys.getenv("VGPR_SEEDS", "1:5")))
 rival_seeds <- eval(str2lang(Sys.getenv("VGPR_RIVAL_SEEDS", "1")))
 
 run_vgpr <- function(case, preset) {
-  time <- seconds(fit <- vgpr_fit(case$y, case$locs, control = vgpr_control(preset)))
+  fit <- vgpr_fit(case$y, case$locs, control = vgpr_control(preset))
   found <- predict(fit, case$locs_test, interval = "prediction")
   covered <- mean(case$y_test >= found[, "lwr"] & case$y_test <= found[, "upr"])
-  c(cases$score_case(case, found[, "fit"], fit$selected), coverage = covered, seconds = time)
+  c(cases$score_case(case, found[, "fit"], fit$selected), coverage = covered)
 }
 
-# The Lasso and the forest see at most this many rows, which bounds their time.
-rival_rows <- function(case, most) seq_len(min(length(case$y), most))
+# The Lasso and the forest see at most 5,000 rows, which bounds their time.
+rival_rows <- function(case) seq_len(min(length(case$y), 5000))
 
 rivals <- list(paper = function(case) run_vgpr(case, "paper"))
 if (installed("glmnet")) {
   rivals$lasso <- function(case) {
-    rows <- rival_rows(case, 10000)
+    rows <- rival_rows(case)
     fit <- glmnet::cv.glmnet(case$locs[rows, ], case$y[rows])
     cases$score_case(case, drop(predict(fit, case$locs_test)), which(coef(fit)[-1] != 0))
   }
@@ -26,7 +26,7 @@ if (installed("glmnet")) {
 if (installed("ranger")) {
   rivals$forest <- function(case) {
     named <- function(locs) `colnames<-`(locs, paste0("x", seq_len(ncol(locs))))
-    rows <- rival_rows(case, 5000)
+    rows <- rival_rows(case)
     fit <- ranger::ranger(x = named(case$locs[rows, ]), y = case$y[rows], num.trees = 100, num.threads = 2, verbose = FALSE)
     cases$score_case(case, predict(fit, named(case$locs_test))$predictions, case$truth)
   }
@@ -54,7 +54,7 @@ report <- function(label, make, floor = function(case) case$floor, own_seeds = s
     label, sprintf("%.4f", means[["rmse"]]),
     if (anyNA(ratios)) "" else sprintf("%.3f (%.2f)", means[["rmse"]] / means[["floor"]], max(ratios)),
     sprintf("%.3g", means[["selected"]]), paste0(sum(own[, "false_pos"] > 0), "/", nrow(own)),
-    sprintf("%.1f%%", 100 * means[["coverage"]]), sprintf("%.1f", means[["seconds"]]),
+    sprintf("%.1f%%", 100 * means[["coverage"]]),
     vapply(c("paper", "lasso", "forest"), rival_cell, "", runs = others)
   )
 }
@@ -64,7 +64,7 @@ function_part <- function(name, n, ...) {
 }
 
 print_header(
-  "problem", "RMSE", "to floor (worst)", "selected", "runs with a fake", "coverage", "seconds",
+  "problem", "RMSE", "to floor (worst)", "selected", "runs with a fake", "coverage",
   "paper (fakes)", "cv.glmnet (fakes)", "ranger"
 )
 run_parts(list(

@@ -29,7 +29,10 @@ seconds <- function(code, times = 1) {
   }))
 }
 
-print_row <- function(...) cat("|", paste(c(...), collapse = " | "), "|\n")
+print_row <- function(...) {
+  cat("|", paste(c(...), collapse = " | "), "|\n")
+  flush(stdout())
+}
 
 print_header <- function(...) {
   print_row(...)

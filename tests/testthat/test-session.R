@@ -22,6 +22,17 @@ test_that("a fit and a path in format version 1 open and predict", {
   expect_output(print(saved$path), "Stopped because")
 })
 
+test_that("a collection during the first call into Rust does no harm", {
+  skip_unless_thorough("callr")
+  first <- callr::r(function() {
+    sets <- get("rs_instruction_sets", asNamespace("vgpr"))
+    gctorture(TRUE)
+    on.exit(gctorture(FALSE))
+    sets()
+  })
+  expect_identical(first, rs_instruction_sets())
+})
+
 test_that("fitting works in forked children after a fit in the parent", {
   skip_unless_thorough()
   skip_on_os("windows")

@@ -13,9 +13,16 @@ pub enum Source {
     /// Vectors of doubles or integers, and factors.
     Frame(Vec<Robj>),
     /// The slots of a `dgCMatrix`.
-    Sparse { starts: Robj, rows: Robj, values: Robj },
+    Sparse {
+        starts: Robj,
+        rows: Robj,
+        values: Robj,
+    },
     /// The backing file of a big matrix, and where the matrix lies in it.
-    Mapped { file: Mmap, layout: List },
+    Mapped {
+        file: Mmap,
+        layout: List,
+    },
 }
 
 impl Source {
@@ -34,14 +41,22 @@ impl Source {
         let columns = match self {
             Self::Matrix(matrix) => {
                 let rows = matrix.nrows();
-                (0..matrix.ncols()).map(|column| slice(matrix, column * rows..(column + 1) * rows)).collect::<Outcome<_>>()?
+                (0..matrix.ncols())
+                    .map(|column| slice(matrix, column * rows..(column + 1) * rows))
+                    .collect::<Outcome<_>>()?
             }
-            Self::Frame(columns) => columns.iter().map(|column| slice(column, 0..column.len())).collect::<Outcome<_>>()?,
+            Self::Frame(columns) => {
+                columns.iter().map(|column| slice(column, 0..column.len())).collect::<Outcome<_>>()?
+            }
             Self::Sparse { starts, rows, values } => {
                 let slots = (starts.as_integer_slice(), rows.as_integer_slice(), values.as_real_slice());
-                let (Some(starts), Some(rows), Some(values)) = slots else { return Err("not a sparse matrix".into()) };
+                let (Some(starts), Some(rows), Some(values)) = slots else {
+                    return Err("not a sparse matrix".into());
+                };
                 let ranges = starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize);
-                ranges.map(|range| Column::Sparse { rows: &rows[range.clone()], values: &values[range] }).collect()
+                ranges
+                    .map(|range| Column::Sparse { rows: &rows[range.clone()], values: &values[range] })
+                    .collect()
             }
             Self::Mapped { file, layout } => match layout.field("type")?.as_str() {
                 Some("double") => mapped(file, layout, Column::Double),
@@ -60,7 +75,9 @@ fn slice(vector: &Robj, range: std::ops::Range<usize>) -> Outcome<Column<'_>> {
         return Ok(Column::Double(&values[range]));
     }
     let codes = &vector.as_integer_slice().ok_or("covariates must be doubles or integers")?[range];
-    Ok(vector.get_attrib("levels").map_or(Column::Integer(codes), |levels| Column::Factor { codes, levels: levels.len() }))
+    Ok(vector
+        .get_attrib("levels")
+        .map_or(Column::Integer(codes), |levels| Column::Factor { codes, levels: levels.len() }))
 }
 
 fn map(path: &str) -> Outcome<Mmap> {
@@ -70,9 +87,14 @@ fn map(path: &str) -> Outcome<Mmap> {
     map.map_err(|error| Failure::Unreadable(format!("{path}: {error}")))
 }
 
-fn mapped<'a, T: bytemuck::Pod>(file: &'a Mmap, layout: &List, column: fn(&'a [T]) -> Column<'a>) -> Outcome<Vec<Column<'a>>> {
+fn mapped<'a, T: bytemuck::Pod>(
+    file: &'a Mmap,
+    layout: &List,
+    column: fn(&'a [T]) -> Column<'a>,
+) -> Outcome<Vec<Column<'a>>> {
     let values: &[T] = bytemuck::cast_slice(&file[..file.len() - file.len() % size_of::<T>()]);
     let (first, stride, rows) = (layout.count("first")?, layout.count("stride")?, layout.count("rows")?);
-    let columns = (0..layout.count("columns")?).map(|index| values.get(first + index * stride..)?.get(..rows).map(column));
+    let columns = (0..layout.count("columns")?)
+        .map(|index| values.get(first + index * stride..)?.get(..rows).map(column));
     columns.collect::<Option<_>>().ok_or(Failure::Unreadable("the file is shorter than the matrix".into()))
 }

@@ -2,7 +2,8 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Blocks, Evaluation, Fit, Kernel, Model, NONE, Ordering, Parameters, Path, Points, Preset, Sample, Settings, Start, Term,
+    Blocks, Evaluation, Fit, Kernel, Model, NONE, Ordering, Parameters, Path, Points, Preset, Sample,
+    Settings, Start, Term,
 };
 
 use crate::worker::Outcome;
@@ -88,7 +89,11 @@ pub fn parameters(list: &List) -> Outcome<Parameters> {
 
 pub fn sample(task: &List) -> Outcome<Sample> {
     let indices = |name| task.field(name).map(|field| field.as_integer_slice().map(from_one));
-    Ok(Sample { rows: indices("rows")?.ok_or("rows")?, data: points(&task.field("data")?)?, groups: indices("groups")? })
+    Ok(Sample {
+        rows: indices("rows")?.ok_or("rows")?,
+        data: points(&task.field("data")?)?,
+        groups: indices("groups")?,
+    })
 }
 
 fn start(list: List) -> Outcome<Start> {

@@ -9,12 +9,19 @@ mod worker;
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Blocks, Correlation, Covariates, Error, InstructionSet, NONE, OrderedIndex, Prediction, Predictor, Problem, Vecchia,
-    maximin_order,
+    Blocks, Correlation, Covariates, Error, InstructionSet, NONE, OrderedIndex, Prediction, Predictor,
+    Problem, Vecchia, maximin_order,
 };
 
 use convert::{Fields, from_one, points, to_one};
 use worker::{Outcome, reply, run};
+
+// extendr allocates its table of protected objects when it first protects one, and that allocation
+// can collect the very object. So the first is made to be NULL, which is never collected.
+#[extendr]
+fn rs_start() -> Robj {
+    ().into()
+}
 
 #[extendr]
 fn rs_instruction_sets() -> Vec<String> {
@@ -31,7 +38,8 @@ fn rs_columns(locs: Robj, columns: &[i32], rows: &[i32]) -> List {
     reply(|| {
         let (source, rows) = (columns::Source::new(&locs)?, from_one(rows));
         let covariates = source.covariates()?;
-        Ok(List::from_values(columns.iter().map(|&column| covariates.values(column as usize - 1, &rows))).into())
+        Ok(List::from_values(columns.iter().map(|&column| covariates.values(column as usize - 1, &rows)))
+            .into())
     })
 }
 
@@ -50,22 +58,43 @@ fn rs_neighbors(locs: Robj, m: i32, engine: List) -> List {
         let blocks = run(&engine, |runtime| index.all_blocks(runtime, m as usize))?;
         let entry = |row: usize, column: usize| match column.checked_sub(1) {
             None => row as i32 + 1,
-            Some(rank) => blocks.neighbors_of(row).get(rank).filter(|&&other| other != NONE).map_or(i32::MIN, |&other| other as i32 + 1),
+            Some(rank) => blocks
+                .neighbors_of(row)
+                .get(rank)
+                .filter(|&&other| other != NONE)
+                .map_or(i32::MIN, |&other| other as i32 + 1),
         };
         Ok(RMatrix::new_matrix(blocks.len(), m as usize + 1, entry).into())
     })
 }
 
 #[extendr]
-fn rs_loglik(parameters: List, locs: Robj, data: Robj, neighbors: Robj, derivatives: bool, engine: List) -> List {
+fn rs_loglik(
+    parameters: List,
+    locs: Robj,
+    data: Robj,
+    neighbors: Robj,
+    derivatives: bool,
+    engine: List,
+) -> List {
     reply(|| {
         let parameters = convert::parameters(&parameters)?;
-        let (locs, data, blocks): (_, _, Blocks) = (points(&locs)?, points(&data)?, convert::blocks(&neighbors)?);
+        let (locs, data, blocks): (_, _, Blocks) =
+            (points(&locs)?, points(&data)?, convert::blocks(&neighbors)?);
         let squared_relevances = parameters.relevances.iter().map(|r| r * r).collect();
-        let correlation = Correlation { kernel: parameters.kernel, squared_relevances, nugget: parameters.nugget };
+        let correlation = Correlation {
+            kernel: parameters.kernel,
+            squared_relevances,
+            factors: Vec::new(),
+            nugget: parameters.nugget,
+        };
         let vecchia = Vecchia::new(&correlation, &locs, &blocks);
         let sums = run(&engine, |runtime| {
-            let sums = if derivatives { vecchia.derivative_sums(runtime, &data) } else { vecchia.sums(runtime, &data) }?;
+            let sums = if derivatives {
+                vecchia.derivative_sums(runtime, &data)
+            } else {
+                vecchia.sums(runtime, &data)
+            }?;
             if sums.is_definite() { Ok(sums) } else { Err(Error::NotPositiveDefinite) }
         })?;
         Ok(convert::evaluation(&sums.evaluate(Some(parameters.variance))))
@@ -73,10 +102,15 @@ fn rs_loglik(parameters: List, locs: Robj, data: Robj, neighbors: Robj, derivati
 }
 
 /// Reads a problem's parts from R and runs `solve` on it.
-fn solve<T: Send>(task: &List, engine: &List, solve: impl FnOnce(&Problem) -> vgpr_core::Result<T> + Send) -> Outcome<T> {
+fn solve<T: Send>(
+    task: &List,
+    engine: &List,
+    solve: impl FnOnce(&Problem) -> vgpr_core::Result<T> + Send,
+) -> Outcome<T> {
     let source = columns::Source::new(&task.field("locs")?)?;
     let covariates = source.covariates()?;
-    let (sample, settings) = (convert::sample(task)?, convert::settings(&task.field("settings")?.try_into()?)?);
+    let (sample, settings) =
+        (convert::sample(task)?, convert::settings(&task.field("settings")?.try_into()?)?);
     run(engine, |runtime| solve(&Problem::new(runtime, &covariates, &sample, &settings)?))
 }
 
@@ -102,9 +136,11 @@ fn rs_fit_all(task: List, lambda: &[f64], engine: List) -> List {
 #[extendr]
 fn rs_predictor(parameters: List, locs: Robj, data: Robj, engine: List) -> List {
     reply(|| {
-        let (parameters, source, data) = (convert::parameters(&parameters)?, columns::Source::new(&locs)?, points(&data)?);
+        let (parameters, source, data) =
+            (convert::parameters(&parameters)?, columns::Source::new(&locs)?, points(&data)?);
         let covariates = source.covariates()?;
-        Ok(ExternalPtr::new(run(&engine, |runtime| Predictor::new(runtime, &parameters, &covariates, data))?).into())
+        Ok(ExternalPtr::new(run(&engine, |runtime| Predictor::new(runtime, &parameters, &covariates, data))?)
+            .into())
     })
 }
 
@@ -128,27 +164,40 @@ fn prediction(found: Prediction) -> Robj {
 #[extendr]
 fn rs_predict(predictor: Robj, locs: Robj, m: i32, engine: List) -> List {
     let count = locs.nrows();
-    reply(|| ask(predictor, &locs, &engine, |p, runtime, locs| p.predict(runtime, locs, count, m as usize)).map(prediction))
+    reply(|| {
+        ask(predictor, &locs, &engine, |p, runtime, locs| p.predict(runtime, locs, count, m as usize))
+            .map(prediction)
+    })
 }
 
 #[extendr]
 fn rs_global_mean(predictor: Robj, locs: Robj, weights: &[f64], engine: List) -> List {
     let count = locs.nrows();
-    reply(|| Ok(ask(predictor, &locs, &engine, |p, runtime, locs| p.global_mean(runtime, locs, count, weights))?.into()))
+    reply(|| {
+        Ok(ask(predictor, &locs, &engine, |p, runtime, locs| p.global_mean(runtime, locs, count, weights))?
+            .into())
+    })
 }
 
 #[extendr]
 fn rs_leave_one_out(predictor: Robj, rows: &[i32], groups: &[i32], m: i32, engine: List) -> List {
     let groups = (!groups.is_empty()).then(|| from_one(groups));
     let none = List::new(0).into();
-    reply(|| ask(predictor, &none, &engine, |p, runtime, _| p.leave_one_out(runtime, &from_one(rows), groups.as_deref(), m as usize)).map(prediction))
+    reply(|| {
+        ask(predictor, &none, &engine, |p, runtime, _| {
+            p.leave_one_out(runtime, &from_one(rows), groups.as_deref(), m as usize)
+        })
+        .map(prediction)
+    })
 }
 
 #[extendr]
 fn rs_deviations(predictor: Robj, locs: Robj, normals: Robj, m: i32, noise: bool, engine: List) -> List {
     reply(|| {
         let normals = points(&normals)?;
-        let draws = ask(predictor, &locs, &engine, |p, runtime, locs| p.deviations(runtime, locs, &normals, m as usize, noise))?;
+        let draws = ask(predictor, &locs, &engine, |p, runtime, locs| {
+            p.deviations(runtime, locs, &normals, m as usize, noise)
+        })?;
         Ok(RMatrix::new_matrix(draws.len(), draws.dim(), |row, column| draws.row(row)[column]).into())
     })
 }
@@ -156,7 +205,9 @@ fn rs_deviations(predictor: Robj, locs: Robj, normals: Robj, m: i32, noise: bool
 #[extendr]
 fn rs_screen(predictor: Robj, locs: Robj, positions: &[i32], m: i32, engine: List) -> List {
     reply(|| {
-        let found = ask(predictor, &locs, &engine, |p, runtime, locs| p.screen(runtime, locs, &from_one(positions), m as usize))?;
+        let found = ask(predictor, &locs, &engine, |p, runtime, locs| {
+            p.screen(runtime, locs, &from_one(positions), m as usize)
+        })?;
         let (gradient, z): (Vec<f64>, Vec<f64>) = found.iter().map(|column| (column.sum, column.z())).unzip();
         Ok(list!(gradient = gradient, z = z).into())
     })
@@ -164,6 +215,7 @@ fn rs_screen(predictor: Robj, locs: Robj, positions: &[i32], m: i32, engine: Lis
 
 extendr_module! {
     mod vgpr;
+    fn rs_start;
     fn rs_instruction_sets;
     fn rs_cores;
     fn rs_columns;

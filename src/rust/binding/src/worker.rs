@@ -33,7 +33,8 @@ impl From<&str> for Failure {
 /// Turns the outcome of `work`, a panic included, into data for R.
 pub fn reply(work: impl FnOnce() -> Outcome<Robj>) -> List {
     let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
-        let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        let message =
+            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
         Err(message.unwrap_or("a panic").into())
     });
     match outcome {
@@ -42,7 +43,9 @@ pub fn reply(work: impl FnOnce() -> Outcome<Robj>) -> List {
         Err(Failure::Core(Error::NotFinite { row, column })) => {
             list!(error = "not_finite", row = row as i32 + 1, column = column as i32 + 1)
         }
-        Err(Failure::Core(Error::TooLarge { column })) => list!(error = "too_large", column = column as i32 + 1),
+        Err(Failure::Core(Error::TooLarge { column })) => {
+            list!(error = "too_large", column = column as i32 + 1)
+        }
         Err(Failure::Core(Error::NotPositiveDefinite)) => list!(error = "not_definite"),
         Err(Failure::Unreadable(message)) => list!(error = "unreadable", message = message),
         Err(Failure::Other(message)) => list!(error = "internal", message = message),
@@ -53,7 +56,10 @@ pub fn reply(work: impl FnOnce() -> Outcome<Robj>) -> List {
 /// since a lasting one would hang in a forked child.
 pub fn run<T: Send>(engine: &List, job: impl FnOnce(&Runtime) -> vgpr_core::Result<T> + Send) -> Outcome<T> {
     let name: String = engine.field("simd")?.try_into()?;
-    let simd = InstructionSet::available().into_iter().find(|set| set.name == name).ok_or("no such instruction set")?;
+    let simd = InstructionSet::available()
+        .into_iter()
+        .find(|set| set.name == name)
+        .ok_or("no such instruction set")?;
     let pool = rayon::ThreadPoolBuilder::new().num_threads(engine.count("threads")?).build();
     let pool = pool.map_err(|error| Failure::Other(format!("could not start threads: {error}")))?;
     let progress = engine.field("progress")?.as_function();
@@ -71,7 +77,9 @@ pub fn run<T: Send>(engine: &List, job: impl FnOnce(&Runtime) -> vgpr_core::Resu
                 Err(RecvTimeoutError::Timeout) => {
                     let now = runtime.progress();
                     // An interrupt can also strike inside the progress function.
-                    let show = |progress: &Function| progress.call(pairlist!(now.stage, now.selected as i32)).is_err();
+                    let show = |progress: &Function| {
+                        progress.call(pairlist!(now.stage, now.selected as i32)).is_err()
+                    };
                     interrupted = interrupt_is_pending() || progress.as_ref().is_some_and(show);
                     if interrupted {
                         runtime.interrupt();

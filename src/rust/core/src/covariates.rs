@@ -11,9 +11,15 @@ pub enum Column<'a> {
     Short(&'a [i16]),
     Byte(&'a [i8]),
     /// Unordered categories, coded from 1 to `levels`.
-    Factor { codes: &'a [i32], levels: usize },
+    Factor {
+        codes: &'a [i32],
+        levels: usize,
+    },
     /// Zeros but for `values` at the increasing `rows`.
-    Sparse { rows: &'a [i32], values: &'a [f64] },
+    Sparse {
+        rows: &'a [i32],
+        values: &'a [f64],
+    },
 }
 
 impl Column<'_> {

@@ -38,8 +38,9 @@ impl Matrix {
 
     /// Solves a positive semi-definite system. A singular one gets the least ridge that mends it.
     pub fn solve(&self, right: &[f64]) -> Vec<f64> {
-        let scales: Vec<f64> =
-            (0..self.size).map(|i| if self[(i, i)] > 0.0 { self[(i, i)].sqrt().recip() } else { 0.0 }).collect();
+        let scales: Vec<f64> = (0..self.size)
+            .map(|i| if self[(i, i)] > 0.0 { self[(i, i)].sqrt().recip() } else { 0.0 })
+            .collect();
         let scaled = Mat::from_fn(self.size, 1, |i, _| right[i] * scales[i]);
         for ridge in [1e-14, 1e-10, 1e-6] {
             let entry = |i, j| if i == j { 1.0 + ridge } else { self[(i, j)] * scales[i] * scales[j] };
@@ -70,20 +71,29 @@ pub(crate) fn multiply(out: MatMut<f64>, left: MatRef<f64>, right: MatRef<f64>) 
 pub(crate) fn factorize(runtime: &Runtime, matrix: &mut [f64], height: usize) -> Result<()> {
     const PANEL: usize = 192;
     let size = matrix.len() / height;
-    let mut memory = MemBuffer::new(factor::cholesky_in_place_scratch::<f64>(PANEL, Par::Seq, Default::default()));
+    let mut memory =
+        MemBuffer::new(factor::cholesky_in_place_scratch::<f64>(PANEL, Par::Seq, Default::default()));
     for start in (0..size).step_by(PANEL) {
         runtime.check()?;
         let width = PANEL.min(size - start);
         let (panel, rest) = matrix[start * height..].split_at_mut(width * height);
-        let panel = MatMut::from_column_major_slice_mut(panel, height, width).subrows_mut(start, size - start);
+        let panel =
+            MatMut::from_column_major_slice_mut(panel, height, width).subrows_mut(start, size - start);
         let (mut corner, mut below) = panel.split_at_row_mut(width);
-        factor::cholesky_in_place(corner.as_mut(), Default::default(), Par::Seq, MemStack::new(&mut memory), Default::default())
-            .map_err(|_| Error::NotPositiveDefinite)?;
+        factor::cholesky_in_place(
+            corner.as_mut(),
+            Default::default(),
+            Par::Seq,
+            MemStack::new(&mut memory),
+            Default::default(),
+        )
+        .map_err(|_| Error::NotPositiveDefinite)?;
         corner.solve_lower_triangular_in_place(below.as_mut().transpose_mut());
         let below = below.as_ref();
         rest.par_chunks_mut(PANEL * height).enumerate().for_each(|(index, columns)| {
             let (count, lower) = (columns.len() / height, below.split_at_row(index * PANEL).1);
-            let out = MatMut::from_column_major_slice_mut(columns, height, count).subrows_mut(size - lower.nrows(), lower.nrows());
+            let out = MatMut::from_column_major_slice_mut(columns, height, count)
+                .subrows_mut(size - lower.nrows(), lower.nrows());
             matmul(out, Accum::Add, lower, lower.subrows(0, count).transpose(), -1.0, Par::Seq);
         });
     }

@@ -4,10 +4,10 @@ use crate::Random;
 use crate::geometry::OrderedIndex;
 use crate::likelihood::{Cells, Evaluation, Kernel};
 use crate::model::{LEAST_KEPT, Model, Term};
+use crate::objective::{Conditioning, Likelihood, MANY_TERMS};
 use crate::optimize::{Bridge, Effort, Optimum, descend, fit_kernels, most_accurate, score};
 use crate::outliers::pull_in;
 use crate::predict::{MOST_GLOBAL_ROWS, Plan};
-use crate::objective::{Conditioning, Likelihood, MANY_TERMS};
 use crate::problem::Problem;
 use crate::runtime::Result;
 use crate::sample::{draw, shuffled};
@@ -47,10 +47,12 @@ pub struct Fit {
 impl Problem<'_> {
     /// Finishes a model of a path. The default refits it without a penalty; the paper does not.
     pub fn finish(&self, chosen: &Parameters) -> Result<Fit> {
-        let term = |(&column, &relevance)| Term { kept: true, ..self.term(column, 0.0).with_relevance(relevance) };
+        let term =
+            |(&column, &relevance)| Term { kept: true, ..self.term(column, 0.0).with_relevance(relevance) };
         let mut model = self.model(chosen.columns.iter().zip(&chosen.relevances).map(term).collect());
         if !model.terms.is_empty() {
-            model = Model { kernel: chosen.kernel, variance: chosen.variance, nugget: chosen.nugget, ..model };
+            model =
+                Model { kernel: chosen.kernel, variance: chosen.variance, nugget: chosen.nugget, ..model };
         }
         self.complete(model, (self.settings.preset == Preset::Default).then(Bridge::default))
     }
@@ -58,7 +60,11 @@ impl Problem<'_> {
     /// Fits all the columns. Without a penalty none of them leaves.
     pub fn fit_all(&self, lambda: Option<f64>) -> Result<Fit> {
         let width = self.covariates.width();
-        let relevance = if self.settings.preset == Preset::Paper { ENTERING_RELEVANCE } else { 1.5 / (width as f64).sqrt() };
+        let relevance = if self.settings.preset == Preset::Paper {
+            ENTERING_RELEVANCE
+        } else {
+            1.5 / (width as f64).sqrt()
+        };
         let mut terms: Vec<Term> = (0..width).map(|column| self.term(column, relevance)).collect();
         for term in terms.iter_mut().filter(|_| lambda.is_none()) {
             (term.kept, term.squared_relevance) = (true, term.squared_relevance.max(LEAST_KEPT));
@@ -74,7 +80,13 @@ impl Problem<'_> {
         let (sample, outliers) = pull_in(&likelihood, &start)?;
         likelihood.sample = &sample;
         let n = sample.len();
-        let own_m = if self.settings.preset == Preset::Paper { NEIGHBORS } else if n <= 2500 { 63 } else { 31 };
+        let own_m = if self.settings.preset == Preset::Paper {
+            NEIGHBORS
+        } else if n <= 2500 {
+            63
+        } else {
+            31
+        };
         let m = if start.terms.is_empty() { 0 } else { self.settings.m.unwrap_or(own_m).min(n - 1) };
         let index = likelihood.ordered(&start, &mut random)?;
         let mut refit = Refit { likelihood, index, ordered_for: start.clone(), m, random, used_cells: false };
@@ -82,7 +94,6 @@ impl Problem<'_> {
             Some(penalty) if !start.terms.is_empty() => refit.optimize(start, penalty)?,
             _ => Optimum { model: start, objective: f64::NAN, converged: true },
         };
-        crate::trace!("optimized {:?}", model);
         let Refit { mut likelihood, index, mut random, used_cells, .. } = refit;
         let blocks = Conditioning::Neighbors(index.all_blocks(self.runtime, m)?);
         drop(index);
@@ -97,9 +108,7 @@ impl Problem<'_> {
         drop(blocks);
         (model.variance, model.beta) = (evaluation.variance, evaluation.beta.clone());
         self.runtime.report("Checking predictions", model.terms.len());
-        crate::trace!("evaluated");
         let plan = Plan::new(&likelihood, &model, &mut random)?;
-        crate::trace!("planned {}", plan.m);
         let outliers = outliers.into_iter().map(|at| (at, sample.data.row(at as usize)[0])).collect();
         Ok(Fit { model, evaluation, converged, m, outliers, plan })
     }
@@ -119,14 +128,23 @@ impl Refit<'_> {
     fn optimize(&mut self, mut model: Model, penalty: &Bridge) -> Result<Optimum> {
         let (settings, n) = (self.likelihood.settings, self.likelihood.sample.len());
         if settings.preset == Preset::Paper {
-            let first = descend(&self.likelihood, &self.index, self.m, &model, penalty.clone(), &mut self.random)?;
+            let first =
+                descend(&self.likelihood, &self.index, self.m, &model, penalty.clone(), &mut self.random)?;
             if !first.converged || !self.reorder(&first.model)? {
                 return Ok(first);
             }
-            return descend(&self.likelihood, &self.index, self.m, &first.model, penalty.clone(), &mut self.random);
+            return descend(
+                &self.likelihood,
+                &self.index,
+                self.m,
+                &first.model,
+                penalty.clone(),
+                &mut self.random,
+            );
         }
         let rough = Effort { steps: 8, tolerance: 0.3 };
-        let (labels, rough_size) = (self.likelihood.sample.repeat_labels(), (n / 8).clamp(ROUGH_SUMMANDS, 3 * ROUGH_SUMMANDS));
+        let (labels, rough_size) =
+            (self.likelihood.sample.repeat_labels(), (n / 8).clamp(ROUGH_SUMMANDS, 3 * ROUGH_SUMMANDS));
         let mut summands = self.batch(rough_size, &labels)?;
         for _ in 0..4 {
             model = self.score(&summands, &model, penalty, rough)?.model;
@@ -135,22 +153,31 @@ impl Refit<'_> {
             }
             summands = self.batch(rough_size, &labels)?;
         }
-        crate::trace!("rough");
         if let Some(cells) = self.better_cells(&model, &summands)? {
             self.used_cells = true;
             return self.optimize_on_cells(cells, model, penalty, rough);
         }
         if settings.kernel.is_none() {
-            model = most_accurate(&self.likelihood, &summands, fit_kernels(&self.likelihood, &summands, &model, rough)?)?;
+            model = most_accurate(
+                &self.likelihood,
+                &summands,
+                fit_kernels(&self.likelihood, &summands, &model, rough)?,
+            )?;
         }
-        crate::trace!("kernel");
         self.reorder(&model)?;
-        summands = self.batch(if settings.batch_size.is_some_and(|size| size >= n) { n } else { FINE_SUMMANDS }, &[])?;
+        summands = self
+            .batch(if settings.batch_size.is_some_and(|size| size >= n) { n } else { FINE_SUMMANDS }, &[])?;
         let tolerance = 0.005 + 1e-5 * summands.targets().len() as f64;
         self.score(&summands, &model, penalty, Effort { steps: settings.max_iter, tolerance })
     }
 
-    fn score(&self, summands: &Conditioning, model: &Model, penalty: &Bridge, effort: Effort) -> Result<Optimum> {
+    fn score(
+        &self,
+        summands: &Conditioning,
+        model: &Model,
+        penalty: &Bridge,
+        effort: Effort,
+    ) -> Result<Optimum> {
         let penalty = penalty.scaled(summands.targets().len(), self.likelihood.sample.len());
         score(&self.likelihood, summands, model, &penalty, effort)
     }
@@ -158,28 +185,41 @@ impl Refit<'_> {
     /// Rows for cells, if cells give those a higher likelihood than their neighbours do.
     fn better_cells(&mut self, model: &Model, summands: &Conditioning) -> Result<Option<Vec<u32>>> {
         let (n, variance) = (self.likelihood.sample.len(), self.likelihood.variance(model));
-        let per_row = self.likelihood.value(model, summands, variance)?.loglik / summands.targets().len() as f64;
+        let per_row =
+            self.likelihood.value(model, summands, variance)?.loglik / summands.targets().len() as f64;
         if !self.likelihood.may_need_cells(model, per_row) {
             return Ok(None);
         }
         let mut rows = shuffled(n, &mut self.random);
         rows.truncate(CELL_ROWS.0);
-        let in_cells = self.likelihood.value(model, &Conditioning::Cells(Cells::new(rows.clone(), CELL_ROWS.1)), variance)?;
+        let in_cells = self.likelihood.value(
+            model,
+            &Conditioning::Cells(Cells::new(rows.clone(), CELL_ROWS.1)),
+            variance,
+        )?;
         let blocks = self.index.blocks(self.likelihood.runtime, &self.index.positions_of(&rows), self.m)?;
         let by_neighbors = self.likelihood.value(model, &Conditioning::Neighbors(blocks), variance)?;
-        crate::trace!("cells {} neighbours {}", in_cells.loglik, by_neighbors.loglik);
         Ok((in_cells.loglik > by_neighbors.loglik).then_some(rows))
     }
 
     /// A step costs a cube of the cell's size, so small cells come first and choose the kernel.
-    fn optimize_on_cells(&self, rows: Vec<u32>, start: Model, penalty: &Bridge, rough: Effort) -> Result<Optimum> {
+    fn optimize_on_cells(
+        &self,
+        rows: Vec<u32>,
+        start: Model,
+        penalty: &Bridge,
+        rough: Effort,
+    ) -> Result<Optimum> {
         let small = Conditioning::Cells(Cells::new(rows.clone(), CELL_ROWS.1 / 2).first(ROUGH_SUMMANDS));
         let mut model = self.score(&small, &start, penalty, rough)?.model;
         if self.likelihood.settings.kernel.is_none() {
-            model = fit_kernels(&self.likelihood, &small, &model, Effort { steps: 3, ..rough })?.swap_remove(0);
+            model =
+                fit_kernels(&self.likelihood, &small, &model, Effort { steps: 3, ..rough })?.swap_remove(0);
         }
-        let effort = Effort { steps: self.likelihood.settings.max_iter, tolerance: 0.01 + 4e-4 * rows.len() as f64 };
-        let mut optimum = self.score(&Conditioning::Cells(Cells::new(rows.clone(), CELL_ROWS.1)), &model, penalty, effort)?;
+        let effort =
+            Effort { steps: self.likelihood.settings.max_iter, tolerance: 0.01 + 4e-4 * rows.len() as f64 };
+        let mut optimum =
+            self.score(&Conditioning::Cells(Cells::new(rows.clone(), CELL_ROWS.1)), &model, penalty, effort)?;
         if model.terms.len() >= MANY_TERMS && penalty.is_zero() {
             // A cell may be too small to learn the gentler curves of many covariates, and then leaves
             // those only a line. So equal relevances get a trial on as many rows as will predict.

@@ -40,6 +40,3 @@ pub use simd::InstructionSet;
 
 /// A generator whose stream is the same on every platform.
 type Random = rand::rngs::Xoshiro256PlusPlus;
-
-#[macro_export] //TRACE
-macro_rules! trace { ($($a:tt)*) => { if std::env::var_os("VT").is_some() { eprintln!("{:.3} {}", std::time::SystemTime::now().duration_since(std::time::UNIX_EPOCH).unwrap().as_secs_f64() % 1000.0, format!($($a)*)); } } } //TRACE

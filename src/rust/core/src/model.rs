@@ -22,7 +22,7 @@ pub struct Term {
     pub(crate) squared_relevance: f64,
     pub(crate) center: f64,
     pub(crate) unit: f64,
-    /// A factor has a coordinate for each level, all with one relevance.
+    /// The number of categories of a factor.
     pub(crate) levels: Option<usize>,
     /// May not leave the model.
     pub(crate) kept: bool,
@@ -33,7 +33,13 @@ pub struct Term {
 impl Term {
     /// Standardises by the bulk of `values`, so that a long tail does not set the unit. `spread`,
     /// the standard deviation, serves where the bulk is narrower than rounding or is not wanted.
-    pub(crate) fn new(column: usize, levels: Option<usize>, values: &[f64], spread: f64, by_bulk: bool) -> Self {
+    pub(crate) fn new(
+        column: usize,
+        levels: Option<usize>,
+        values: &[f64],
+        spread: f64,
+        by_bulk: bool,
+    ) -> Self {
         let bulk = Bulk::of(values);
         let units = [if by_bulk { bulk.spread } else { 0.0 }, spread];
         let unit = units.into_iter().find(|&unit| levels.is_none() && unit > 1e-12 * spread).unwrap_or(1.0);
@@ -52,10 +58,6 @@ impl Term {
 
     pub(crate) fn with_relevance(self, own_units: f64) -> Self {
         Self { squared_relevance: (own_units * self.unit).powi(2), ..self }
-    }
-
-    pub(crate) fn width(&self) -> usize {
-        self.levels.unwrap_or(1)
     }
 
     /// The least squared relevance that it may take.
@@ -86,14 +88,13 @@ impl Model {
         self.terms.iter().any(|term| term.column == column)
     }
 
-    /// The term that each coordinate belongs to.
-    pub(crate) fn owners(&self) -> Vec<usize> {
-        self.terms.iter().enumerate().flat_map(|(index, term)| std::iter::repeat_n(index, term.width())).collect()
-    }
-
     pub(crate) fn correlation(&self) -> Correlation {
-        let squared_relevances = self.owners().iter().map(|&term| self.terms[term].squared_relevance).collect();
-        Correlation { kernel: self.kernel, squared_relevances, nugget: self.nugget }
+        Correlation {
+            kernel: self.kernel,
+            squared_relevances: self.terms.iter().map(|term| term.squared_relevance).collect(),
+            factors: (0..self.terms.len()).filter(|&index| self.terms[index].levels.is_some()).collect(),
+            nugget: self.nugget,
+        }
     }
 
     /// Drops the terms whose relevance is zero.
@@ -106,9 +107,16 @@ impl Model {
     pub(crate) fn has_moved_from(&self, earlier: &Self) -> bool {
         let direction = |model: &Self| -> Vec<f64> {
             let total: f64 = model.terms.iter().map(|term| term.squared_relevance).sum();
-            model.terms.iter().map(|term| (term.squared_relevance / total.max(f64::MIN_POSITIVE)).sqrt()).collect()
+            model
+                .terms
+                .iter()
+                .map(|term| (term.squared_relevance / total.max(f64::MIN_POSITIVE)).sqrt())
+                .collect()
         };
-        direction(self).iter().zip(direction(earlier)).any(|(now, then)| now.max(then) > 1.4 * now.min(then) + 0.01)
+        direction(self)
+            .iter()
+            .zip(direction(earlier))
+            .any(|(now, then)| now.max(then) > 1.4 * now.min(then) + 0.01)
     }
 
     /// The same model under another kernel, whose correlations halve at the same distance.
@@ -121,49 +129,53 @@ impl Model {
 
     /// The model with all free squared relevances at their mean.
     pub(crate) fn leveled(&self) -> Self {
-        let mean = self.terms.iter().map(|term| term.squared_relevance).sum::<f64>() / self.terms.len() as f64;
+        let mean =
+            self.terms.iter().map(|term| term.squared_relevance).sum::<f64>() / self.terms.len() as f64;
         let mut model = self.clone();
         model.terms.iter_mut().filter(|term| !term.fixed).for_each(|term| term.squared_relevance = mean);
         model
     }
 
-    /// The coordinates of these rows, in standard units.
+    /// A coordinate for each term at these rows: a number in standard units, or a factor's code
+    /// doubled, which sets its levels at least their full distance apart.
     pub(crate) fn points(&self, covariates: &Covariates, rows: &[u32]) -> Points {
-        let mut points = Points::from_fn(rows.len(), self.owners().len(), |_, _| 0.0);
+        let mut points = Points::from_fn(rows.len(), self.terms.len(), |_, _| 0.0);
         let mut values = Vec::new();
-        let mut axis = 0;
-        for term in &self.terms {
+        for (axis, term) in self.terms.iter().enumerate() {
             covariates.read(term.column, rows, &mut values);
             for (row, &value) in values.iter().enumerate() {
-                let coordinates = &mut points.row_mut(row)[axis..axis + term.width()];
-                if term.levels.is_none() {
-                    coordinates[0] = (value - term.center) / term.unit;
-                } else if let Some(indicator) = coordinates.get_mut((value as usize).wrapping_sub(1)) {
-                    *indicator = 1.0;
-                }
+                points.row_mut(row)[axis] =
+                    if term.levels.is_some() { 2.0 * value } else { (value - term.center) / term.unit };
             }
-            axis += term.width();
         }
         points
     }
 
-    /// The space in which rows are ordered and neighbours found: `points` scaled by the relevances.
+    /// The space in which rows are ordered and neighbours found: `points` scaled by the relevances,
+    /// with an indicator for each level of a factor.
     ///
     /// Both are first rounded to about seven digits. Otherwise the rounding error of a change of
     /// units would break the ties of discrete covariates differently, and change the fit.
     pub(crate) fn space(&self, points: &Points) -> Points {
         const GRID: f64 = (1u32 << 22) as f64;
-        let relevances = self.correlation().squared_relevances.into_iter().map(|r| f64::from(r.sqrt() as f32));
-        let axes: Vec<(usize, f64)> = relevances.enumerate().filter(|axis| axis.1 > 0.0).collect();
+        let mut axes: Vec<(usize, Option<f64>, f64)> = Vec::new();
+        for (axis, term) in self.terms.iter().enumerate().filter(|(_, term)| term.squared_relevance > 0.0) {
+            let relevance = f64::from(term.squared_relevance.sqrt() as f32).min(1e30);
+            axes.extend(
+                (1..=term.levels.unwrap_or(1))
+                    .map(|code| (axis, term.levels.map(|_| 2.0 * code as f64), relevance)),
+            );
+        }
         if axes.is_empty() {
             // All rows coincide; their numbers keep them from all having the same neighbours.
             return Points::from_fn(points.len(), 1, |row, _| row as f64);
         }
         Points::from_fn(points.len(), axes.len(), |row, axis| {
-            let (axis, relevance) = axes[axis];
+            let (axis, level, relevance) = axes[axis];
+            let value = points.row(row)[axis];
             // Keeps squared distances finite for any point, and adding 1.5 * 2^52 rounds.
-            let steps = (points.row(row)[axis] * GRID).clamp(-1e100, 1e100);
-            ((steps + 1.5 / f64::EPSILON) - 1.5 / f64::EPSILON) * (relevance / GRID).min(1e30)
+            let steps = (level.map_or(value, |level| f64::from(level == value)) * GRID).clamp(-1e100, 1e100);
+            ((steps + 1.5 / f64::EPSILON) - 1.5 / f64::EPSILON) * (relevance / GRID)
         })
     }
 }

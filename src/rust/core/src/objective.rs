@@ -1,14 +1,13 @@
 //! The likelihood of a sample as a function of a model.
 
 use crate::Random;
-use crate::dense::Matrix;
 use crate::geometry::{Blocks, Index, OrderedIndex, Points, maximin_order};
 use crate::likelihood::{Cells, Conditionals, Evaluation, Sums, Vecchia};
-use crate::model::{Model, Term};
+use crate::model::Model;
 use crate::runtime::{Result, Runtime};
 use crate::sample::{Sample, draw, shuffled};
-use crate::stats::mean_square;
 use crate::settings::{Ordering, Settings};
+use crate::stats::mean_square;
 
 /// Above this many rows an automatic ordering is random.
 const MOST_FOR_MAXIMIN: usize = 100_000;
@@ -34,7 +33,9 @@ impl Conditioning {
     /// About `count` of the summands.
     pub fn thinned(&self, count: usize, random: &mut Random) -> Self {
         match self {
-            Self::Neighbors(blocks) => Self::Neighbors(blocks.subset(&draw(blocks.len(), count, random), blocks.m)),
+            Self::Neighbors(blocks) => {
+                Self::Neighbors(blocks.subset(&draw(blocks.len(), count, random), blocks.m))
+            }
             Self::Cells(cells) => Self::Cells(cells.first(count)),
         }
     }
@@ -47,6 +48,8 @@ pub(crate) struct Likelihood<'a> {
     pub settings: &'a Settings,
     pub sample: &'a Sample,
     pub points: Points,
+    /// Whether the variance stays at the model's value instead of being profiled out.
+    pub holds_variance: bool,
 }
 
 /// Each summand's share of the log-likelihood, and its standardised prediction error.
@@ -95,25 +98,35 @@ impl Likelihood<'_> {
     /// The prediction errors of the targets, and their variances on the correlation scale.
     pub fn errors(&self, model: &Model, blocks: &Blocks) -> Result<(Vec<f64>, Vec<f64>)> {
         let residuals = self.sample.residuals(&model.beta, 1.0);
-        let means = Vecchia::new(&model.correlation(), &self.points, blocks).conditional_means(self.runtime, &residuals)?;
+        let means = Vecchia::new(&model.correlation(), &self.points, blocks)
+            .conditional_means(self.runtime, &residuals)?;
         Ok((means.errors(&blocks.targets, &residuals, &[1.0]), means.variances))
     }
 
     /// The variance at which to evaluate `model`: none where it is profiled out.
     pub fn variance(&self, model: &Model) -> Option<f64> {
-        self.settings.fixes_variance().then_some(model.variance)
+        self.holds_variance.then_some(model.variance)
     }
 
     fn conditional_means(&self, model: &Model, conditioning: &Conditioning) -> Result<Conditionals> {
         let (data, correlation) = (&self.sample.data, model.correlation());
         match conditioning {
-            Conditioning::Neighbors(blocks) => Vecchia::new(&correlation, &self.points, blocks).conditional_means(self.runtime, data),
-            Conditioning::Cells(cells) => cells.conditional_means(self.runtime, &correlation, &self.points, data),
+            Conditioning::Neighbors(blocks) => {
+                Vecchia::new(&correlation, &self.points, blocks).conditional_means(self.runtime, data)
+            }
+            Conditioning::Cells(cells) => {
+                cells.conditional_means(self.runtime, &correlation, &self.points, data)
+            }
         }
     }
 
     /// Without derivatives.
-    pub fn value(&self, model: &Model, conditioning: &Conditioning, variance: Option<f64>) -> Result<Evaluation> {
+    pub fn value(
+        &self,
+        model: &Model,
+        conditioning: &Conditioning,
+        variance: Option<f64>,
+    ) -> Result<Evaluation> {
         let means = self.conditional_means(model, conditioning)?;
         Ok(Sums::of_conditionals(&means, conditioning.targets(), &self.sample.data).evaluate(variance))
     }
@@ -128,33 +141,28 @@ impl Likelihood<'_> {
         for ((&row, error), share) in targets.iter().zip(errors).zip(&means.variances) {
             let variance = share * whole.variance;
             summands.innovations[row as usize] = error / variance.sqrt();
-            summands.log_scores[row as usize] = -0.5 * ((std::f64::consts::TAU * variance).ln() + error * error / variance);
+            summands.log_scores[row as usize] =
+                -0.5 * ((std::f64::consts::TAU * variance).ln() + error * error / variance);
         }
         Ok(summands)
     }
 
     /// With derivatives in the variance, each term's squared relevance, and the nugget.
-    pub fn derivatives(&self, model: &Model, conditioning: &Conditioning, variance: Option<f64>) -> Result<Evaluation> {
+    pub fn derivatives(
+        &self,
+        model: &Model,
+        conditioning: &Conditioning,
+        variance: Option<f64>,
+    ) -> Result<Evaluation> {
         let (data, correlation) = (&self.sample.data, model.correlation());
-        let mut evaluation = match conditioning {
-            Conditioning::Neighbors(blocks) => {
-                Vecchia::new(&correlation, &self.points, blocks).derivative_sums(self.runtime, data)?.evaluate(variance)
-            }
+        match conditioning {
+            Conditioning::Neighbors(blocks) => Ok(Vecchia::new(&correlation, &self.points, blocks)
+                .derivative_sums(self.runtime, data)?
+                .evaluate(variance)),
             Conditioning::Cells(cells) => {
                 let residuals = self.sample.residuals(&model.beta, 1.0);
-                cells.evaluate(self.runtime, &correlation, &self.points, (data, &residuals), variance)?
+                cells.evaluate(self.runtime, &correlation, &self.points, (data, &residuals), variance)
             }
-        };
-        let mut spans = Vec::new();
-        for width in [1].into_iter().chain(model.terms.iter().map(Term::width)).chain([1]) {
-            let start = spans.last().map_or(0, |span: &std::ops::Range<usize>| span.end);
-            spans.push(start..start + width);
         }
-        let Evaluation { gradient, information, .. } = &mut evaluation;
-        *gradient = spans.iter().map(|span| gradient[span.clone()].iter().sum()).collect();
-        *information = Matrix::from_fn(spans.len(), |j, k| {
-            spans[j].clone().map(|row| information.row(row)[spans[k].clone()].iter().sum::<f64>()).sum()
-        });
-        Ok(evaluation)
     }
 }

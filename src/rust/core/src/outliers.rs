@@ -21,7 +21,8 @@ pub(crate) fn pull_in(likelihood: &Likelihood, model: &Model) -> Result<(Sample,
     let response = sample.response();
     let bulk = Bulk::of(&response);
     let excess = |row: u32| response[row as usize] - bulk.median;
-    let suspects: Vec<u32> = (0..sample.len() as u32).filter(|&row| excess(row).abs() > OUTSIDE_BULK * bulk.spread).collect();
+    let suspects: Vec<u32> =
+        (0..sample.len() as u32).filter(|&row| excess(row).abs() > OUTSIDE_BULK * bulk.spread).collect();
     if !likelihood.settings.robust || suspects.is_empty() || bulk.spread < 1e-9 || sample.len() < 20 {
         return Ok((sample, Vec::new()));
     }

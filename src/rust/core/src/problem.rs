@@ -29,7 +29,13 @@ impl<'a> Problem<'a> {
         settings: &'a Settings,
     ) -> Result<Self> {
         runtime.report("Reading the covariates", 0);
-        Ok(Self { runtime, covariates, settings, sample, spreads: covariates.spreads(runtime, &sample.rows)? })
+        Ok(Self {
+            runtime,
+            covariates,
+            settings,
+            sample,
+            spreads: covariates.spreads(runtime, &sample.rows)?,
+        })
     }
 
     pub(crate) fn random(&self) -> Random {
@@ -38,10 +44,12 @@ impl<'a> Problem<'a> {
 
     /// A column as a term, at this relevance in standard units unless the settings give one.
     pub(crate) fn term(&self, column: usize, relevance: f64) -> Term {
-        let rows: Vec<u32> = self.sample.rows.iter().step_by(self.sample.len().div_ceil(4096)).copied().collect();
+        let rows: Vec<u32> =
+            self.sample.rows.iter().step_by(self.sample.len().div_ceil(4096)).copied().collect();
         let values = self.covariates.values(column, &rows);
         let by_bulk = self.settings.preset == Preset::Default;
-        let mut term = Term::new(column, self.covariates.levels(column), &values, self.spreads[column], by_bulk);
+        let mut term =
+            Term::new(column, self.covariates.levels(column), &values, self.spreads[column], by_bulk);
         term.squared_relevance = if self.spreads[column] > 0.0 { relevance * relevance } else { 0.0 };
         if let Some(start) = &self.settings.start {
             term = term.with_relevance(start.relevances[column]);
@@ -73,6 +81,12 @@ impl<'a> Problem<'a> {
     }
 
     pub(crate) fn likelihood<'b>(&'b self, sample: &'b Sample, model: &Model) -> Likelihood<'b> {
-        Likelihood { runtime: self.runtime, settings: self.settings, sample, points: model.points(self.covariates, &sample.rows) }
+        Likelihood {
+            runtime: self.runtime,
+            settings: self.settings,
+            sample,
+            holds_variance: self.settings.fixes_variance(),
+            points: model.points(self.covariates, &sample.rows),
+        }
     }
 }

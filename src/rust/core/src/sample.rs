@@ -9,7 +9,8 @@ use crate::geometry::{Points, all_rows};
 pub struct Sample {
     /// Each observation's row of the covariates.
     pub rows: Vec<u32>,
-    /// Each observation's response, of about unit variance, and then its design of the mean.
+    /// Each observation's response and then its design of the mean. The response is a least-squares
+    /// residual of unit variance, so zero coefficients are right for a model without covariates.
     pub data: Points,
     /// Observations of one group never predict each other.
     pub groups: Option<Vec<u32>>,
@@ -22,7 +23,11 @@ impl Sample {
 
     pub(crate) fn subset(&self, observations: &[u32]) -> Self {
         let pick = |values: &Vec<u32>| observations.iter().map(|&at| values[at as usize]).collect();
-        Self { rows: pick(&self.rows), data: self.data.select(observations), groups: self.groups.as_ref().map(pick) }
+        Self {
+            rows: pick(&self.rows),
+            data: self.data.select(observations),
+            groups: self.groups.as_ref().map(pick),
+        }
     }
 
     pub(crate) fn response(&self) -> Vec<f64> {
@@ -33,7 +38,8 @@ impl Sample {
     /// conditioning one on another would drive the nugget to zero and reward covariates that are noise.
     pub(crate) fn repeat_labels(&self) -> Vec<u32> {
         let mut labels = all_rows(self.len());
-        let mut entries: Vec<(u64, u32)> = labels.iter().map(|&row| (self.data.row(row as usize)[0].to_bits(), row)).collect();
+        let mut entries: Vec<(u64, u32)> =
+            labels.iter().map(|&row| (self.data.row(row as usize)[0].to_bits(), row)).collect();
         entries.sort_unstable();
         for tied in entries.chunk_by(|a, b| a.0 == b.0).filter(|tied| tied.len() <= self.len() / 100) {
             tied.iter().for_each(|entry| labels[entry.1 as usize] = tied[0].1);
@@ -60,7 +66,8 @@ pub(crate) fn draw(len: usize, count: usize, random: &mut Random) -> Vec<u32> {
     if count >= len {
         return all_rows(len);
     }
-    let mut drawn: Vec<u32> = rand::seq::index::sample(random, len, count).iter().map(|at| at as u32).collect();
+    let mut drawn: Vec<u32> =
+        rand::seq::index::sample(random, len, count).iter().map(|at| at as u32).collect();
     drawn.sort_unstable();
     drawn
 }

@@ -43,7 +43,10 @@ impl Bulk {
     pub fn of(values: &[f64]) -> Self {
         let sorted = sorted_sample(values, 4096);
         let (last, tail) = (sorted.len() - 1, sorted.len() / 20);
-        Self { median: 0.5 * (sorted[last / 2] + sorted[last.div_ceil(2)]), spread: (sorted[last - tail] - sorted[tail]) / 3.29 }
+        Self {
+            median: 0.5 * (sorted[last / 2] + sorted[last.div_ceil(2)]),
+            spread: (sorted[last - tail] - sorted[tail]) / 3.29,
+        }
     }
 }
 

@@ -28,7 +28,8 @@ fn priority(gap: f64, row: u32) -> (i64, Reverse<u32>) {
 pub fn maximin_order(runtime: &Runtime, points: &Points) -> Result<Vec<u32>> {
     let Some(first) = most_central(points) else { return Ok(Vec::new()) };
     let mut order = vec![first];
-    let mut left: Vec<Pick> = (0..points.len() as u32).filter(|&row| row != first).map(|row| (row, f64::MAX)).collect();
+    let mut left: Vec<Pick> =
+        (0..points.len() as u32).filter(|&row| row != first).map(|row| (row, f64::MAX)).collect();
     let mut picks = vec![(first, f64::INFINITY)];
     while !left.is_empty() {
         // Rebuilt whenever half of its rows are ordered, so that updates do not wade through them.
@@ -50,7 +51,8 @@ fn most_central(points: &Points) -> Option<u32> {
     let centroid: Vec<f64> = (0..points.dim())
         .map(|axis| rows.clone().map(|row| points.row(row)[axis]).sum::<f64>() / points.len() as f64)
         .collect();
-    let distance = |row: usize| points.row(row).iter().zip(&centroid).map(|(x, c)| (x - c).powi(2)).sum::<f64>();
+    let distance =
+        |row: usize| points.row(row).iter().zip(&centroid).map(|(x, c)| (x - c).powi(2)).sum::<f64>();
     rows.map(|row| (distance(row).to_bits(), row as u32)).min().map(|best| best.1)
 }
 
@@ -71,7 +73,8 @@ impl<'a> Waiting<'a> {
         for &(row, gap) in rows {
             by_row[row as usize] = gap;
         }
-        let gaps: Vec<f64> = tree.tiles.rows.iter().map(|&row| *by_row.get(row as usize).unwrap_or(&ORDERED)).collect();
+        let gaps: Vec<f64> =
+            tree.tiles.rows.iter().map(|&row| *by_row.get(row as usize).unwrap_or(&ORDERED)).collect();
         let widest = gaps.chunks(TILE).map(largest).collect();
         Self { points, tree, gaps, widest }
     }
@@ -126,7 +129,9 @@ impl<'a> Waiting<'a> {
 /// The largest gap. Gaps order as their bits do, and integer maxima vectorise.
 #[inline(always)]
 fn largest(gaps: &[f64]) -> f64 {
-    f64::from_bits(gaps.iter().fold(ORDERED.to_bits() as i64, |most, gap| most.max(gap.to_bits() as i64)) as u64)
+    f64::from_bits(
+        gaps.iter().fold(ORDERED.to_bits() as i64, |most, gap| most.max(gap.to_bits() as i64)) as u64
+    )
 }
 
 #[inline(always)]

@@ -35,7 +35,10 @@ impl Blocks {
     /// Removes the neighbours that share their target's label.
     pub(crate) fn avoid(&mut self, labels: &[u32]) {
         for (neighbors, &target) in self.neighbors.chunks_exact_mut(self.m.max(1)).zip(&self.targets) {
-            neighbors.iter_mut().filter(|row| labels.get(**row as usize) == labels.get(target as usize)).for_each(|row| *row = NONE);
+            neighbors
+                .iter_mut()
+                .filter(|row| labels.get(**row as usize) == labels.get(target as usize))
+                .for_each(|row| *row = NONE);
         }
     }
 
@@ -45,7 +48,11 @@ impl Blocks {
         Self {
             m,
             targets: blocks.iter().map(|&block| self.targets[block as usize]).collect(),
-            neighbors: blocks.iter().flat_map(|&block| &self.neighbors_of(block as usize)[..m]).copied().collect(),
+            neighbors: blocks
+                .iter()
+                .flat_map(|&block| &self.neighbors_of(block as usize)[..m])
+                .copied()
+                .collect(),
         }
     }
 }

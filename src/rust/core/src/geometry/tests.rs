@@ -10,8 +10,11 @@ use crate::simd::InstructionSet;
 /// Whole coordinates make distances exact; few of them make ties and duplicates.
 fn clouds() -> Vec<Points> {
     let mut random = Random::seed_from_u64(7);
-    let shapes = [(1, 2, 9), (2, 1, 9), (33, 3, 1), (700, 1, 40), (900, 2, 12), (2500, 5, 4000), (1300, 24, 3)];
-    shapes.map(|(len, dim, values)| Points::from_fn(len, dim, |_, _| f64::from(random.random_range(0..values)))).into()
+    let shapes =
+        [(1, 2, 9), (2, 1, 9), (33, 3, 1), (700, 1, 40), (900, 2, 12), (2500, 5, 4000), (1300, 24, 3)];
+    shapes
+        .map(|(len, dim, values)| Points::from_fn(len, dim, |_, _| f64::from(random.random_range(0..values))))
+        .into()
 }
 
 fn runtimes() -> impl Iterator<Item = Runtime> {
@@ -53,7 +56,8 @@ fn each_next_row_is_the_farthest_and_the_lowest_of_equals() {
 fn ordered_neighbours_match_brute_force_for_all_rows_and_for_a_batch() {
     for (points, m) in clouds().into_iter().zip([3, 3, 40, 1, 30, 7, 5]) {
         let m = m.min(points.len() - 1);
-        let expected: Vec<Vec<u32>> = (0..points.len()).map(|row| nearest(&points, row, 0..row as u32, m)).collect();
+        let expected: Vec<Vec<u32>> =
+            (0..points.len()).map(|row| nearest(&points, row, 0..row as u32, m)).collect();
         for runtime in runtimes() {
             let index = OrderedIndex::new(points.clone(), None, None);
             for positions in [all_rows(points.len()), (0..points.len() as u32).step_by(17).collect()] {
@@ -70,7 +74,9 @@ fn ordered_neighbours_match_brute_force_for_all_rows_and_for_a_batch() {
 fn leaving_out_skips_the_whole_group() {
     for points in clouds() {
         let (rows, groups): (Vec<u32>, Vec<u32>) = (0..points.len() as u32).map(|row| (row, row % 5)).unzip();
-        let blocks = Index::new(&points, points.len()).leave_out(&Runtime::default(), &points, Some(&groups), &rows, 9).unwrap();
+        let blocks = Index::new(&points, points.len())
+            .leave_out(&Runtime::default(), &points, Some(&groups), &rows, 9)
+            .unwrap();
         for row in 0..points.len() {
             let others = rows.iter().copied().filter(|&other| groups[other as usize] != groups[row]);
             assert_eq!(blocks.neighbors_of(row), nearest(&points, row, others, blocks.m));

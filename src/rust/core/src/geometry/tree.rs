@@ -188,7 +188,9 @@ fn widest_axis(points: &Points, entries: &[(i64, u32)]) -> Option<usize> {
     let count = sample.len() as f64;
     let mut moments = vec![(0.0, 0.0); points.dim()];
     for entry in sample {
-        for ((sum, squares), (x, from)) in moments.iter_mut().zip(points.row(entry.1 as usize).iter().zip(origin)) {
+        for ((sum, squares), (x, from)) in
+            moments.iter_mut().zip(points.row(entry.1 as usize).iter().zip(origin))
+        {
             *sum += x - from;
             *squares += (x - from) * (x - from);
         }

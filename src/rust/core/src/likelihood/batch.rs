@@ -7,8 +7,8 @@ use std::ops::Range;
 
 use pulp::Simd;
 
-use super::Vecchia;
 use super::triangle::{Pivots, factorize, row_start, solve_transposed};
+use super::{LEVEL_GAP, Vecchia};
 use crate::geometry::{NONE, Points};
 use crate::simd::{Aligned, Elementwise, Pack};
 
@@ -33,8 +33,9 @@ pub(super) struct Batch<'a> {
     /// b = L⁻ᵀ e_last: the target's standardised innovation is b · y.
     pub innovation: Aligned,
     pub least_pivot: f64,
-    /// The coordinates with a positive relevance, and that relevance.
+    /// The coordinates with a positive relevance, and that relevance; the `numeric` ones first.
     axes: Vec<(usize, f64)>,
+    numeric: usize,
     scaled: Aligned,
     /// What a filler's row holds.
     zeros: Vec<f64>,
@@ -43,8 +44,16 @@ pub(super) struct Batch<'a> {
 impl<'a> Batch<'a> {
     pub fn new<S: Simd>(vecchia: &'a Vecchia<'a>, data_columns: usize, with_slopes: bool) -> Self {
         let size = vecchia.blocks.m + 1;
-        let axes: Vec<(usize, f64)> =
-            vecchia.correlation.squared_relevances.iter().map(|r| r.sqrt()).enumerate().filter(|axis| axis.1 > 0.0).collect();
+        let mut axes: Vec<(usize, f64)> = vecchia
+            .correlation
+            .squared_relevances
+            .iter()
+            .map(|r| r.sqrt())
+            .enumerate()
+            .filter(|axis| axis.1 > 0.0)
+            .collect();
+        axes.sort_by_key(|axis| vecchia.correlation.factors.contains(&axis.0));
+        let numeric = axes.partition_point(|axis| !vecchia.correlation.factors.contains(&axis.0));
         // Both loops of `correlate` take four entries at a time, and may overrun by three.
         let entries = (row_start(size) + 3).next_multiple_of(4);
         Self {
@@ -57,6 +66,7 @@ impl<'a> Batch<'a> {
             least_pivot: f64::INFINITY,
             scaled: Aligned::for_vectors::<S>(size.next_multiple_of(4) * axes.len()),
             axes,
+            numeric,
             coordinates: Aligned::for_vectors::<S>(size * vecchia.points.dim()),
             zeros: vec![0.0; vecchia.points.dim().max(data_columns)],
         }
@@ -66,7 +76,12 @@ impl<'a> Batch<'a> {
     #[inline(always)]
     pub fn load<S: Simd>(&mut self, simd: S, blocks: Range<usize>) {
         self.place_rows::<S>(blocks);
-        gather::<S>(&self.rows, &self.zeros, [self.vecchia.points, self.vecchia.targets], &mut self.coordinates);
+        gather::<S>(
+            &self.rows,
+            &self.zeros,
+            [self.vecchia.points, self.vecchia.targets],
+            &mut self.coordinates,
+        );
         self.scale(simd);
         self.correlate(simd);
         self.isolate_fillers::<S>();
@@ -105,8 +120,11 @@ impl<'a> Batch<'a> {
     fn scale<S: Simd>(&mut self, simd: S) {
         let scaled = self.scaled.vectors_mut::<S>();
         for (rank, &(axis, relevance)) in self.axes.iter().enumerate() {
-            for (place, &values) in self.coordinates.vectors::<S>()[axis * self.size..][..self.size].iter().enumerate() {
-                scaled[(place / 4 * self.axes.len() + rank) * 4 + place % 4] = simd.mul_f64s(values, simd.splat_f64s(relevance));
+            for (place, &values) in
+                self.coordinates.vectors::<S>()[axis * self.size..][..self.size].iter().enumerate()
+            {
+                scaled[(place / 4 * self.axes.len() + rank) * 4 + place % 4] =
+                    simd.mul_f64s(values, simd.splat_f64s(relevance));
             }
         }
     }
@@ -120,9 +138,14 @@ impl<'a> Batch<'a> {
             let own = &scaled[a / 4 * stride..][..stride];
             for b in (0..=a).step_by(4) {
                 let mut sum = Pack::<S, 4>::splat(simd, 0.0);
-                for (own, others) in own.chunks_exact(4).zip(scaled[b / 4 * stride..][..stride].chunks_exact(4)) {
+                let (others, other_codes) = scaled[b / 4 * stride..][..stride].split_at(4 * self.numeric);
+                for (own, others) in own.chunks_exact(4).zip(others.chunks_exact(4)) {
                     let gap = Pack::repeat(simd, own[a % 4]) - Pack::from_vectors(simd, others);
                     sum = gap.mul_add(gap, sum);
+                }
+                for (rank, others) in (self.numeric..).zip(other_codes.chunks_exact(4)) {
+                    let gap = Pack::repeat(simd, own[4 * rank + a % 4]) - Pack::from_vectors(simd, others);
+                    sum = sum + (gap * gap).min(gap.constant(LEVEL_GAP * self.axes[rank].1.powi(2)));
                 }
                 matrix[row_start(a) + b..][..4].copy_from_slice(&sum.parts);
             }
@@ -134,7 +157,9 @@ impl<'a> Batch<'a> {
                 entries.copy_from_slice(&values.parts);
             }
         } else {
-            for (entries, slopes) in matrix.chunks_exact_mut(4).zip(self.slopes.vectors_mut::<S>().chunks_exact_mut(4)) {
+            for (entries, slopes) in
+                matrix.chunks_exact_mut(4).zip(self.slopes.vectors_mut::<S>().chunks_exact_mut(4))
+            {
                 let (values, slope) = kernel.evaluate(Pack::<S, 4>::from_vectors(simd, entries));
                 entries.copy_from_slice(&values.parts);
                 slopes.copy_from_slice(&slope.parts);
@@ -146,7 +171,8 @@ impl<'a> Batch<'a> {
     #[inline(always)]
     fn add_noise<S: Simd>(&mut self) -> f64 {
         let nugget = self.vecchia.correlation.nugget;
-        let (first, least) = self.vecchia.first_noiseless.map_or((NONE, nugget), |first| (first, nugget.min(JITTER)));
+        let (first, least) =
+            self.vecchia.first_noiseless.map_or((NONE, nugget), |first| (first, nugget.min(JITTER)));
         for (place, rows) in self.rows.chunks_exact(S::F64_LANES).enumerate() {
             let diagonal = &mut self.factor[(row_start(place) + place) * S::F64_LANES..];
             for (entry, &row) in diagonal.iter_mut().zip(rows) {

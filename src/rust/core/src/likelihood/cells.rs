@@ -26,7 +26,10 @@ impl Cells {
 
     /// The first cells, with at least `count` rows if there are so many.
     pub fn first(&self, count: usize) -> Self {
-        Self { rows: self.rows[..self.rows.len().min(count.next_multiple_of(self.size))].to_vec(), size: self.size }
+        Self {
+            rows: self.rows[..self.rows.len().min(count.next_multiple_of(self.size))].to_vec(),
+            size: self.size,
+        }
     }
 
     fn each<T: Send>(
@@ -44,8 +47,16 @@ impl Cells {
     }
 
     /// As [`super::Vecchia::conditional_means`], with `rows` for targets.
-    pub fn conditional_means(&self, runtime: &Runtime, correlation: &Correlation, points: &Points, data: &Points) -> Result<Conditionals> {
-        Ok(Conditionals::join(self.each(runtime, correlation, points, |dense, rows| dense.conditionals(&data.select(rows)))?))
+    pub fn conditional_means(
+        &self,
+        runtime: &Runtime,
+        correlation: &Correlation,
+        points: &Points,
+        data: &Points,
+    ) -> Result<Conditionals> {
+        Ok(Conditionals::join(
+            self.each(runtime, correlation, points, |dense, rows| dense.conditionals(&data.select(rows)))?,
+        ))
     }
 
     /// The derivatives take the mean from `residuals`, the value profiles it out of `data`.
@@ -61,14 +72,18 @@ impl Cells {
             (dense.conditionals(&data.select(rows)), dense.terms(runtime, residuals.select(rows).values()))
         })?;
         let (means, terms): (Vec<Conditionals>, Vec<Terms>) = cells.into_iter().unzip();
-        let mut evaluation = Sums::of_conditionals(&Conditionals::join(means), &self.rows, data).evaluate(variance);
+        let mut evaluation =
+            Sums::of_conditionals(&Conditionals::join(means), &self.rows, data).evaluate(variance);
         let variance = evaluation.variance;
         let unit = |j: usize| if j == 0 { variance } else { 1.0 };
         let total = |term: &dyn Fn(&Terms) -> f64| 0.5 * terms.iter().map(term).sum::<f64>();
         let size = points.dim() + 2;
-        evaluation.gradient.extend((1..size).map(|j| total(&|cell| cell.quadratics[j] / variance - cell.traces[j])));
-        evaluation.information = Matrix::from_fn(size, |j, k| total(&|cell| cell.information[(j, k)]) / (variance * unit(j) * unit(k)));
+        evaluation
+            .gradient
+            .extend((1..size).map(|j| total(&|cell| cell.quadratics[j] / variance - cell.traces[j])));
+        evaluation.information = Matrix::from_fn(size, |j, k| {
+            total(&|cell| cell.information[(j, k)]) / (variance * unit(j) * unit(k))
+        });
         Ok(evaluation)
     }
 }
-

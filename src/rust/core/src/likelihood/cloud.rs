@@ -2,7 +2,7 @@
 
 use pulp::{Simd, WithSimd};
 
-use super::{Correlation, Kernel};
+use super::{Correlation, Kernel, LEVEL_GAP};
 use crate::geometry::Points;
 use crate::runtime::{Result, Runtime};
 use crate::simd::{Aligned, Elementwise, Pack};
@@ -13,6 +13,8 @@ const RUN: usize = 32;
 pub(crate) struct Cloud {
     kernel: Kernel,
     squared_relevances: Vec<f64>,
+    /// The largest squared difference in each coordinate.
+    caps: Vec<f64>,
     len: usize,
     values: Aligned,
 }
@@ -26,7 +28,16 @@ impl Cloud {
                 values[(row / RUN * dim + axis) * RUN + row % RUN] = value;
             }
         }
-        Self { kernel: correlation.kernel, squared_relevances: correlation.squared_relevances.clone(), len: points.len(), values }
+        let caps = (0..dim)
+            .map(|axis| if correlation.factors.contains(&axis) { LEVEL_GAP } else { f64::MAX })
+            .collect();
+        Self {
+            caps,
+            kernel: correlation.kernel,
+            squared_relevances: correlation.squared_relevances.clone(),
+            len: points.len(),
+            values,
+        }
     }
 
     /// The length of vectors that go with these points: theirs, padded to whole runs.
@@ -34,19 +45,31 @@ impl Cloud {
         self.len.next_multiple_of(RUN)
     }
 
-    /// The differences in one coordinate between `point` and the points from `start`.
+    /// The squared differences in one coordinate between `point` and the points from `start`.
     #[inline(always)]
-    pub(super) fn gaps<S: Simd, const N: usize>(&self, simd: S, start: usize, axis: usize, point: &[f64]) -> Pack<S, N> {
-        Pack::load(simd, &self.values[(start / RUN * point.len() + axis) * RUN + start % RUN..]) - Pack::splat(simd, point[axis])
+    pub(super) fn squared_gaps<S: Simd, const N: usize>(
+        &self,
+        simd: S,
+        start: usize,
+        axis: usize,
+        point: &[f64],
+    ) -> Pack<S, N> {
+        let gaps = Pack::load(simd, &self.values[(start / RUN * point.len() + axis) * RUN + start % RUN..])
+            - Pack::splat(simd, point[axis]);
+        (gaps * gaps).min(gaps.constant(self.caps[axis]))
     }
 
     /// The correlations of `point` with the points from `start`, and their slopes in q².
     #[inline(always)]
-    pub(super) fn correlations<S: Simd>(&self, simd: S, start: usize, point: &[f64]) -> (Pack<S, 4>, Pack<S, 4>) {
+    pub(super) fn correlations<S: Simd>(
+        &self,
+        simd: S,
+        start: usize,
+        point: &[f64],
+    ) -> (Pack<S, 4>, Pack<S, 4>) {
         let mut sum = Pack::splat(simd, 0.0);
         for (axis, &weight) in self.squared_relevances.iter().enumerate() {
-            let gaps = self.gaps(simd, start, axis, point);
-            sum = (gaps * sum.constant(weight)).mul_add(gaps, sum);
+            sum = self.squared_gaps(simd, start, axis, point).mul_add(Pack::splat(simd, weight), sum);
         }
         self.kernel.evaluate(sum)
     }
@@ -55,7 +78,9 @@ impl Cloud {
     pub fn weighted_sums(&self, runtime: &Runtime, targets: &Points, weights: &[f64]) -> Result<Vec<f64>> {
         let mut padded = Aligned::filled(0.0, self.padded_len());
         padded[..self.len].copy_from_slice(weights);
-        runtime.flat_map_chunks(targets.len(), 128, |rows| runtime.simd.run(WeightedSums { cloud: self, targets, rows, weights: &padded }))
+        runtime.flat_map_chunks(targets.len(), 128, |rows| {
+            runtime.simd.run(WeightedSums { cloud: self, targets, rows, weights: &padded })
+        })
     }
 }
 

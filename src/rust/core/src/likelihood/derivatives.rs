@@ -9,8 +9,8 @@ use std::ops::Range;
 use pulp::{Simd, WithSimd};
 
 use super::batch::{Batch, batches};
-use super::triangle::{dot, row_start, solve_panel, PANEL};
-use super::{Sums, Vecchia};
+use super::triangle::{PANEL, dot, row_start, solve_panel};
+use super::{LEVEL_GAP, Sums, Vecchia};
 use crate::geometry::Points;
 use crate::runtime::{Result, Runtime};
 use crate::simd::{Aligned, Elementwise, Pack};
@@ -68,7 +68,8 @@ impl WithSimd for Differentiate<'_> {
             }
             accumulate(simd, &sums, sides.vectors::<S>(), size, totals.vectors_mut::<S>());
             // Eight pivots of at least 1e-15 multiply without overflow, and need one logarithm.
-            sums.log_determinant -= 2.0 * batch.innovation[(size - 1) * lanes..][..range.len()].iter().product::<f64>().ln();
+            sums.log_determinant -=
+                2.0 * batch.innovation[(size - 1) * lanes..][..range.len()].iter().product::<f64>().ln();
             sums.count += range.len();
         }
         for (sum, total) in sums.values.iter_mut().zip(totals.chunks_exact(lanes)) {
@@ -83,21 +84,35 @@ impl WithSimd for Differentiate<'_> {
 #[inline(always)]
 fn relevance_products<S: Simd>(simd: S, batch: &Batch, products: &mut [S::f64s]) {
     let most = if S::REGISTER_COUNT >= 32 { 5 } else { 3 };
-    let step = most * batch.size;
-    for (coordinates, products) in batch.coordinates.vectors::<S>().chunks(step).zip(products.chunks_mut(step)) {
-        match coordinates.len() / batch.size {
-            1 => products_of::<S, 1>(simd, batch, coordinates, products),
-            2 => products_of::<S, 2>(simd, batch, coordinates, products),
-            3 => products_of::<S, 3>(simd, batch, coordinates, products),
-            4 => products_of::<S, 4>(simd, batch, coordinates, products),
-            _ => products_of::<S, 5>(simd, batch, coordinates, products),
+    let (correlation, size) = (batch.vecchia.correlation, batch.size);
+    let mut axis = 0;
+    while axis < correlation.squared_relevances.len() {
+        let run = (axis..correlation.squared_relevances.len())
+            .take(most)
+            .take_while(|next| !correlation.factors.contains(next))
+            .count();
+        let (coordinates, products) =
+            (&batch.coordinates.vectors::<S>()[axis * size..], &mut products[axis * size..]);
+        match run {
+            0 => products_of::<S, 1, true>(simd, batch, coordinates, products),
+            1 => products_of::<S, 1, false>(simd, batch, coordinates, products),
+            2 => products_of::<S, 2, false>(simd, batch, coordinates, products),
+            3 => products_of::<S, 3, false>(simd, batch, coordinates, products),
+            4 => products_of::<S, 4, false>(simd, batch, coordinates, products),
+            _ => products_of::<S, 5, false>(simd, batch, coordinates, products),
         }
+        axis += run.max(1);
     }
 }
 
 /// [`relevance_products`] for `N` coordinates, which share each load of a slope.
 #[inline(always)]
-fn products_of<S: Simd, const N: usize>(simd: S, batch: &Batch, coordinates: &[S::f64s], products: &mut [S::f64s]) {
+fn products_of<S: Simd, const N: usize, const FACTOR: bool>(
+    simd: S,
+    batch: &Batch,
+    coordinates: &[S::f64s],
+    products: &mut [S::f64s],
+) {
     let size = batch.size;
     let b = &batch.innovation.vectors::<S>()[..size];
     let mut rest = products;
@@ -120,7 +135,10 @@ fn products_of<S: Simd, const N: usize>(simd: S, batch: &Batch, coordinates: &[S
                 theirs.parts[j] = inputs[j][other];
                 mirrored.parts[j] = outputs[j][other];
             }
-            let squared = (own - theirs) * (own - theirs);
+            let mut squared = (own - theirs) * (own - theirs);
+            if FACTOR {
+                squared = squared.min(zero.constant(LEVEL_GAP));
+            }
             sum = squared.mul_add(Pack::repeat(simd, simd.mul_f64s(slope, b[other])), sum);
             mirrored = squared.mul_add(Pack::repeat(simd, simd.mul_f64s(slope, own_b)), mirrored);
             for (output, part) in outputs.iter_mut().zip(mirrored.parts) {

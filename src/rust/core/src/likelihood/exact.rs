@@ -32,7 +32,10 @@ impl Dense {
         // Rounding can spoil a matrix with next to no nugget; a little more mends it.
         for jitter in [0.0, 1e-9, 1e-6] {
             let mut factor = runtime.simd.run(LowerTriangle { cloud: &cloud, points: &points });
-            factor.iter_mut().step_by(cloud.padded_len() + 1).for_each(|entry| *entry = 1.0 + correlation.nugget + jitter);
+            factor
+                .iter_mut()
+                .step_by(cloud.padded_len() + 1)
+                .for_each(|entry| *entry = 1.0 + correlation.nugget + jitter);
             match factorize(runtime, &mut factor, cloud.padded_len()) {
                 Err(Error::NotPositiveDefinite) => {}
                 outcome => return outcome.map(|()| Self { points, cloud, factor }),
@@ -42,7 +45,8 @@ impl Dense {
     }
 
     fn factor(&self) -> MatRef<'_, f64> {
-        MatRef::from_column_major_slice(&self.factor, self.cloud.padded_len(), self.points.len()).subrows(0, self.points.len())
+        MatRef::from_column_major_slice(&self.factor, self.cloud.padded_len(), self.points.len())
+            .subrows(0, self.points.len())
     }
 
     /// K⁻¹ · `vector`.
@@ -67,20 +71,27 @@ impl Dense {
     pub(super) fn conditionals(&self, data: &Points) -> Conditionals {
         let white = self.whiten(Mat::from_fn(data.len(), data.dim(), |row, column| data.row(row)[column]));
         let sd = |row: usize| self.factor()[(row, row)];
-        let means = Points::from_fn(data.len(), data.dim(), |row, column| data.row(row)[column] - sd(row) * white[(row, column)]);
+        let means = Points::from_fn(data.len(), data.dim(), |row, column| {
+            data.row(row)[column] - sd(row) * white[(row, column)]
+        });
         Conditionals::new((0..data.len()).map(|row| sd(row).powi(2)).collect(), &means)
     }
 
     pub(super) fn terms(&self, runtime: &Runtime, residuals: &[f64]) -> Terms {
         let (size, dim) = (residuals.len(), self.points.dim());
         let (inverse, weights) = (self.inverse(size), self.solve(residuals));
-        let (mut products, mut traces) = runtime.simd.run(Products { dense: self, inverse: &inverse, weights: &weights });
+        let (mut products, mut traces) =
+            runtime.simd.run(Products { dense: self, inverse: &inverse, weights: &weights });
         products.col_as_slice_mut(0).copy_from_slice(residuals);
         products.col_as_slice_mut(dim + 1).copy_from_slice(&weights);
         traces[dim + 1] = (0..size).map(|row| inverse[(row, row)]).sum();
         let quadratics = (0..dim + 2).map(|j| dot(products.col_as_slice(j), &weights)).collect();
         let white = self.whiten(products);
-        Terms { quadratics, traces, information: Matrix::from_fn(dim + 2, |j, k| dot(white.col_as_slice(j), white.col_as_slice(k))) }
+        Terms {
+            quadratics,
+            traces,
+            information: Matrix::from_fn(dim + 2, |j, k| dot(white.col_as_slice(j), white.col_as_slice(k))),
+        }
     }
 }
 
@@ -132,11 +143,12 @@ impl WithSimd for Products<'_> {
                 (slopes * Pack::load(simd, &by_inverse[start..])).store(&mut by_inverse[start..]);
             }
             for axis in 0..points.dim() {
-                let (mut product, mut trace) = (Pack::<S, 2>::splat(simd, 0.0), Pack::<S, 2>::splat(simd, 0.0));
+                let (mut product, mut trace) =
+                    (Pack::<S, 2>::splat(simd, 0.0), Pack::<S, 2>::splat(simd, 0.0));
                 for start in (0..height).step_by(Pack::<S, 2>::WIDTH) {
-                    let gaps = cloud.gaps(simd, start, axis, points.row(row));
-                    product = (gaps * gaps).mul_add(Pack::load(simd, &by_weight[start..]), product);
-                    trace = (gaps * gaps).mul_add(Pack::load(simd, &by_inverse[start..]), trace);
+                    let squared = cloud.squared_gaps(simd, start, axis, points.row(row));
+                    product = squared.mul_add(Pack::load(simd, &by_weight[start..]), product);
+                    trace = squared.mul_add(Pack::load(simd, &by_inverse[start..]), trace);
                 }
                 products[(row, axis + 1)] = product.sum();
                 // Only the lower triangle was summed.

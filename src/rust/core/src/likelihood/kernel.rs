@@ -22,8 +22,14 @@ const CLOSEST: f64 = 1e-10;
 
 impl Kernel {
     /// From the roughest to the smoothest.
-    pub const ALL: [Self; 6] =
-        [Self::Exponential, Self::Matern15, Self::Matern25, Self::Matern35, Self::Matern45, Self::SquaredExponential];
+    pub const ALL: [Self; 6] = [
+        Self::Exponential,
+        Self::Matern15,
+        Self::Matern25,
+        Self::Matern35,
+        Self::Matern45,
+        Self::SquaredExponential,
+    ];
 
     /// The kernels that an automatic choice compares.
     pub(crate) const MATERN: &[Self] = Self::ALL.split_at(5).0;

@@ -18,14 +18,17 @@ mod triangle;
 mod tests;
 
 pub(crate) use cells::Cells;
-pub(crate) use exact::Dense;
 pub(crate) use cloud::Cloud;
 pub use conditional::Conditionals;
+pub(crate) use exact::Dense;
 pub use kernel::Kernel;
 pub use screening::ColumnGradient;
 pub use sums::{Evaluation, Sums};
 
 use crate::geometry::{Blocks, Points};
+
+/// The squared distance between two levels of a factor, as between their indicators.
+pub(crate) const LEVEL_GAP: f64 = 2.0;
 
 /// A correlation function with its parameters.
 #[derive(Debug, Clone, PartialEq)]
@@ -33,6 +36,8 @@ pub struct Correlation {
     pub kernel: Kernel,
     /// One per coordinate.
     pub squared_relevances: Vec<f64>,
+    /// The coordinates that hold a factor's codes, whose squared differences stop at [`LEVEL_GAP`].
+    pub factors: Vec<usize>,
     /// The noise variance as a share of the process variance.
     pub nugget: f64,
 }

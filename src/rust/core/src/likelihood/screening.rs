@@ -59,9 +59,16 @@ impl Vecchia<'_> {
             })?;
             let (used, places) = self.rows_in(blocks, rows);
             let parts = runtime.flat_map_chunks(covariates.width(), COLUMNS, |columns| {
-                let factors: Vec<bool> = columns.clone().map(|column| covariates.levels(column).is_some()).collect();
+                let factors: Vec<bool> =
+                    columns.clone().map(|column| covariates.levels(column).is_some()).collect();
                 let panel = gather_panel(covariates, columns, &used);
-                runtime.simd.run(Forms { panel: &panel, factors: &factors, places: &places, matrices: &matrices, size })
+                runtime.simd.run(Forms {
+                    panel: &panel,
+                    factors: &factors,
+                    places: &places,
+                    matrices: &matrices,
+                    size,
+                })
             })?;
             for (gradient, part) in gradients.iter_mut().zip(parts) {
                 gradient.sum += part.sum;
@@ -117,7 +124,8 @@ impl WithSimd for Forms<'_> {
         let mut gradients = vec![ColumnGradient::default(); factors.len()];
         // The forms ignore a shift, so values are taken from the target's, whose own row drops out.
         let m = size - 1;
-        let (mut values, mut products) = (Aligned::filled(0.0, m * COLUMNS), Aligned::filled(0.0, m * COLUMNS));
+        let (mut values, mut products) =
+            (Aligned::filled(0.0, m * COLUMNS), Aligned::filled(0.0, m * COLUMNS));
         for (places, matrix) in places.chunks_exact(size).zip(matrices.chunks_exact(size * size)) {
             let origin = &panel[places[m] * COLUMNS..][..COLUMNS];
             for (out, place) in values.chunks_exact_mut(COLUMNS).zip(places) {
@@ -138,7 +146,11 @@ impl WithSimd for Forms<'_> {
                 }
             }
             for (column, gradient) in gradients.iter_mut().enumerate() {
-                let form = if factors[column] { indicator_forms(&panel[column..], places, matrix) } else { forms[column] };
+                let form = if factors[column] {
+                    indicator_forms(&panel[column..], places, matrix)
+                } else {
+                    forms[column]
+                };
                 gradient.sum += form;
                 gradient.sum_of_squares += form * form;
             }
@@ -150,7 +162,8 @@ impl WithSimd for Forms<'_> {
 /// The quadratic forms in the indicators of a factor's levels, summed.
 fn indicator_forms(codes: &[f64], places: &[usize], matrix: &[f64]) -> f64 {
     let row_sum = |(row, own): (&[f64], &usize)| -> f64 {
-        let unlike = row.iter().zip(places).filter(|(_, other)| codes[*other * COLUMNS] != codes[own * COLUMNS]);
+        let unlike =
+            row.iter().zip(places).filter(|(_, other)| codes[*other * COLUMNS] != codes[own * COLUMNS]);
         unlike.map(|(entry, _)| -entry).sum()
     };
     matrix.chunks_exact(places.len()).zip(places).map(row_sum).sum()

@@ -59,7 +59,8 @@ impl Sums {
     }
 
     pub(crate) fn of_conditionals(means: &Conditionals, targets: &[u32], data: &Points) -> Self {
-        let mut sums = Self { count: targets.len(), least_pivot: means.least_pivot, ..Self::new(data.dim(), 0) };
+        let mut sums =
+            Self { count: targets.len(), least_pivot: means.least_pivot, ..Self::new(data.dim(), 0) };
         for (block, (&target, &variance)) in targets.iter().zip(&means.variances).enumerate() {
             let (values, means) = (data.row(target as usize), means.row(block));
             sums.log_determinant += variance.ln();

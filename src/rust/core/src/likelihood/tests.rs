@@ -12,7 +12,14 @@ use crate::simd::InstructionSet;
 const VARIANCE: f64 = 1.3;
 
 fn plain_correlation(correlation: &Correlation, a: &[f64], b: &[f64]) -> f64 {
-    let q = (0..a.len()).map(|axis| correlation.squared_relevances[axis] * (a[axis] - b[axis]).powi(2)).sum::<f64>().sqrt();
+    let squared = |axis: usize| {
+        if correlation.factors.contains(&axis) {
+            2.0 * f64::from(a[axis] != b[axis])
+        } else {
+            (a[axis] - b[axis]).powi(2)
+        }
+    };
+    let q = (0..a.len()).map(|axis| correlation.squared_relevances[axis] * squared(axis)).sum::<f64>().sqrt();
     let factor = match correlation.kernel {
         Kernel::Exponential => 1.0,
         Kernel::Matern15 => 1.0 + q,
@@ -25,14 +32,24 @@ fn plain_correlation(correlation: &Correlation, a: &[f64], b: &[f64]) -> f64 {
 }
 
 /// The zero-mean log-likelihood, by Gaussian elimination on each block.
-fn plain_loglik(correlation: &Correlation, variance: f64, points: &Points, blocks: &Blocks, y: &Points) -> f64 {
+fn plain_loglik(
+    correlation: &Correlation,
+    variance: f64,
+    points: &Points,
+    blocks: &Blocks,
+    y: &Points,
+) -> f64 {
     let summand = |block: usize| {
-        let members = blocks.neighbors_of(block).iter().chain([&blocks.targets[block]]).filter(|&&row| row != NONE);
+        let members =
+            blocks.neighbors_of(block).iter().chain([&blocks.targets[block]]).filter(|&&row| row != NONE);
         let rows: Vec<usize> = members.map(|&row| row as usize).collect();
         let entry = |a: usize, b: usize| {
-            variance * (plain_correlation(correlation, points.row(a), points.row(b)) + if a == b { correlation.nugget } else { 0.0 })
+            variance
+                * (plain_correlation(correlation, points.row(a), points.row(b))
+                    + if a == b { correlation.nugget } else { 0.0 })
         };
-        let mut system: Vec<Vec<f64>> = rows.iter().map(|&a| rows.iter().map(|&b| entry(a, b)).chain([y.row(a)[0]]).collect()).collect();
+        let mut system: Vec<Vec<f64>> =
+            rows.iter().map(|&a| rows.iter().map(|&b| entry(a, b)).chain([y.row(a)[0]]).collect()).collect();
         for pivot in 0..rows.len() {
             let top = system[pivot].clone();
             for row in &mut system[pivot + 1..] {
@@ -54,21 +71,35 @@ struct Case {
 }
 
 impl Case {
-    /// Where there are several coordinates, the last has a relevance of zero.
+    /// Where there are several coordinates, the last has a relevance of zero; of three, or
+    /// more than six, the second is a factor.
     fn new(seed: u64, kernel: Kernel, dim: usize, m: usize) -> Self {
         let mut random = Random::seed_from_u64(seed);
-        let points = Points::from_fn(45, dim, |_, _| random.random());
+        let factors: Vec<usize> = (dim == 3 || dim > 6).then_some(1).into_iter().collect();
+        let coordinate = |_, axis| {
+            if factors.contains(&axis) { 2.0 * f64::from(random.random_range(1..5)) } else { random.random() }
+        };
+        let points = Points::from_fn(45, dim, coordinate);
         let y = Points::from_fn(45, 1, |_, _| random.random_range(-1.0..1.0));
         let relevance = |axis| if axis > 0 && axis == dim - 1 { 0.0 } else { random.random_range(1.0..9.0) };
-        let correlation = Correlation { kernel, squared_relevances: (0..dim).map(relevance).collect(), nugget: 0.1 };
-        let blocks = OrderedIndex::new(points.clone(), None, None).all_blocks(&Runtime::default(), m).unwrap();
+        let correlation = Correlation {
+            kernel,
+            squared_relevances: (0..dim).map(relevance).collect(),
+            factors,
+            nugget: 0.1,
+        };
+        let blocks =
+            OrderedIndex::new(points.clone(), None, None).all_blocks(&Runtime::default(), m).unwrap();
         Self { correlation, points, blocks, y }
     }
 
     /// The plain log-likelihood with one parameter moved: the variance, a relevance or the nugget.
     fn moved(&self, parameter: usize, by: f64) -> f64 {
         let (mut correlation, mut variance) = (self.correlation.clone(), VARIANCE);
-        let parameters = [&mut variance].into_iter().chain(&mut correlation.squared_relevances).chain([&mut correlation.nugget]);
+        let parameters = [&mut variance]
+            .into_iter()
+            .chain(&mut correlation.squared_relevances)
+            .chain([&mut correlation.nugget]);
         *parameters.into_iter().nth(parameter).unwrap() += by;
         plain_loglik(&correlation, variance, &self.points, &self.blocks, &self.y)
     }
@@ -76,7 +107,9 @@ impl Case {
     /// By forward differences of second order, which also work at a relevance of zero.
     fn plain_gradient(&self) -> Vec<f64> {
         let (step, here) = (1e-6, self.moved(0, 0.0));
-        (0..self.points.dim() + 2).map(|j| (4.0 * self.moved(j, step) - self.moved(j, 2.0 * step) - 3.0 * here) / (2.0 * step)).collect()
+        (0..self.points.dim() + 2)
+            .map(|j| (4.0 * self.moved(j, step) - self.moved(j, 2.0 * step) - 3.0 * here) / (2.0 * step))
+            .collect()
     }
 
     fn vecchia(&self) -> Vecchia<'_> {
@@ -99,7 +132,9 @@ fn likelihood_and_gradient_match_the_plain_ones_on_every_instruction_set() {
         for kernel in Kernel::ALL {
             let case = Case::new(seed as u64, kernel, dim, m);
             let (loglik, gradient) = (case.moved(0, 0.0), case.plain_gradient());
-            let evaluate = |set| case.vecchia().derivative_sums(&Runtime::new(set), &case.y).unwrap().evaluate(Some(VARIANCE));
+            let evaluate = |set| {
+                case.vecchia().derivative_sums(&Runtime::new(set), &case.y).unwrap().evaluate(Some(VARIANCE))
+            };
             let scalar = evaluate(InstructionSet::available().pop().unwrap());
             for set in InstructionSet::available() {
                 let (full, bare) = (evaluate(set), case.vecchia().sums(&Runtime::new(set), &case.y).unwrap());
@@ -115,12 +150,18 @@ fn likelihood_and_gradient_match_the_plain_ones_on_every_instruction_set() {
 fn screening_gives_the_gradient_of_each_column() {
     for kernel in Kernel::ALL {
         let case = Case::new(1, kernel, 4, 10);
-        let columns: Vec<Vec<f64>> = (0..4).map(|axis| (0..45).map(|row| case.points.row(row)[axis] + 1e6).collect()).collect();
+        let columns: Vec<Vec<f64>> =
+            (0..4).map(|axis| (0..45).map(|row| case.points.row(row)[axis] + 1e6).collect()).collect();
         let covariates = Covariates::new(columns.iter().map(|column| Column::Double(column)).collect());
         let residuals = Points::from_fn(45, 1, |row, _| case.y.row(row)[0] / VARIANCE.sqrt());
         for set in InstructionSet::available() {
-            let found = case.vecchia().screen(&Runtime::new(set), &residuals, &covariates, &all_rows(45)).unwrap();
-            assert_close(&found.iter().map(|column| column.sum).collect::<Vec<_>>(), &case.plain_gradient()[1..5], 1e-4);
+            let found =
+                case.vecchia().screen(&Runtime::new(set), &residuals, &covariates, &all_rows(45)).unwrap();
+            assert_close(
+                &found.iter().map(|column| column.sum).collect::<Vec<_>>(),
+                &case.plain_gradient()[1..5],
+                1e-4,
+            );
         }
     }
 }
@@ -131,7 +172,15 @@ fn one_cell_is_the_exact_likelihood() {
         let case = Case::new(2, kernel, 3, 44);
         for set in InstructionSet::available() {
             let cells = Cells::new(all_rows(45), 45);
-            let found = cells.evaluate(&Runtime::new(set), &case.correlation, &case.points, (&case.y, &case.y), Some(VARIANCE)).unwrap();
+            let found = cells
+                .evaluate(
+                    &Runtime::new(set),
+                    &case.correlation,
+                    &case.points,
+                    (&case.y, &case.y),
+                    Some(VARIANCE),
+                )
+                .unwrap();
             assert_close(&[found.loglik], &[case.moved(0, 0.0)], 1e-11);
             assert_close(&found.gradient, &case.plain_gradient(), 1e-4);
         }
@@ -142,13 +191,30 @@ fn one_cell_is_the_exact_likelihood() {
 fn a_dense_solve_over_several_panels_reproduces_its_right_side() {
     let mut random = Random::seed_from_u64(3);
     let (runtime, points) = (Runtime::default(), Points::from_fn(450, 2, |_, _| random.random()));
-    let correlation = Correlation { kernel: Kernel::Matern15, squared_relevances: vec![9.0, 4.0], nugget: 0.05 };
+    let correlation = Correlation {
+        kernel: Kernel::Matern15,
+        squared_relevances: vec![9.0, 4.0],
+        factors: Vec::new(),
+        nugget: 0.05,
+    };
     let right: Vec<f64> = (0..450).map(|_| random.random()).collect();
     let weights = Dense::new(&runtime, &correlation, points.clone()).unwrap().solve(&right);
-    let plain = |a: usize| (0..450).map(|b| plain_correlation(&correlation, points.row(a), points.row(b)) * weights[b]).sum::<f64>();
+    let plain = |a: usize| {
+        (0..450)
+            .map(|b| plain_correlation(&correlation, points.row(a), points.row(b)) * weights[b])
+            .sum::<f64>()
+    };
     let sums: Vec<f64> = (0..450).map(plain).collect();
-    assert_close(&Cloud::new(&correlation, &points).weighted_sums(&runtime, &points, &weights).unwrap(), &sums, 1e-10);
-    assert_close(&sums.iter().zip(&weights).map(|(sum, weight)| sum + 0.05 * weight).collect::<Vec<_>>(), &right, 1e-9);
+    assert_close(
+        &Cloud::new(&correlation, &points).weighted_sums(&runtime, &points, &weights).unwrap(),
+        &sums,
+        1e-10,
+    );
+    assert_close(
+        &sums.iter().zip(&weights).map(|(sum, weight)| sum + 0.05 * weight).collect::<Vec<_>>(),
+        &right,
+        1e-9,
+    );
 }
 
 #[test]

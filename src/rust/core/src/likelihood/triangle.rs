@@ -155,8 +155,11 @@ pub(super) fn factorize<S: Simd>(simd: S, matrix: &mut [S::f64s], size: usize, p
                 for t in 0..b {
                     tile[a][b] = simd.negate_mul_add_e_f64s(tile[a][t], tile[b][t], tile[a][b]);
                 }
-                tile[a][b] =
-                    if a == b { pivots.inverse_root(simd, tile[a][a]) } else { simd.mul_f64s(tile[a][b], tile[b][b]) };
+                tile[a][b] = if a == b {
+                    pivots.inverse_root(simd, tile[a][a])
+                } else {
+                    simd.mul_f64s(tile[a][b], tile[b][b])
+                };
                 rows[a][i + b] = tile[a][b];
             }
         }

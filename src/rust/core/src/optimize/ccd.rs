@@ -37,7 +37,8 @@ mod tests {
         let mut random = crate::Random::seed_from_u64(1);
         let mut bounds_met = 0;
         for size in 1..12 {
-            let mut draw = |len: usize| (0..len).map(|_| random.random_range(-1.0..1.0)).collect::<Vec<f64>>();
+            let mut draw =
+                |len: usize| (0..len).map(|_| random.random_range(-1.0..1.0)).collect::<Vec<f64>>();
             let roots: Vec<Vec<f64>> = (0..size).map(|_| draw(2 * size)).collect();
             let (hessian, gradient) = (Matrix::from_fn(size, |i, j| dot(&roots[i], &roots[j])), draw(size));
             let step = minimize(&gradient, &hessian, &vec![(-0.1, f64::INFINITY); size]);

@@ -45,7 +45,9 @@ impl Bridge {
 
     /// The slope in a term's squared relevance; `None` where it is infinite, which holds it at zero.
     pub(super) fn slope(&self, model: &Model, index: usize) -> Option<f64> {
-        let slope = self.base(model, index).map_or(0.0, |base| self.lambda * self.gamma * base.powf(self.gamma - 1.0));
+        let slope = self
+            .base(model, index)
+            .map_or(0.0, |base| self.lambda * self.gamma * base.powf(self.gamma - 1.0));
         slope.is_finite().then_some(slope)
     }
 }

@@ -8,7 +8,7 @@ use crate::objective::{Conditioning, Likelihood};
 use crate::runtime::Result;
 use crate::stats::dot;
 
-/// Without a penalty, a term of more weight than this shrinks step by step instead of leaving.
+/// A term of more weight than this shrinks step by step instead of leaving.
 const WELL_DETERMINED: f64 = 4.0;
 
 /// When to stop: after this many steps, or when the next promises less than this gain.
@@ -37,7 +37,10 @@ pub(crate) fn score(
     let evaluate = |mut model: Model| -> Result<(Optimum, Evaluation)> {
         let evaluation = likelihood.derivatives(&model, conditioning, likelihood.variance(&model))?;
         (model.variance, model.beta) = (evaluation.variance, evaluation.beta.clone());
-        Ok((Optimum { objective: evaluation.loglik - penalty.value(&model), model, converged: false }, evaluation))
+        Ok((
+            Optimum { objective: evaluation.loglik - penalty.value(&model), model, converged: false },
+            evaluation,
+        ))
     };
     let (mut best, mut evaluation) = evaluate(start.clone())?;
     let mut length = 1.0;
@@ -50,7 +53,6 @@ pub(crate) fn score(
         let gain = loop {
             let (trial, at_trial) = evaluate(step.apply(&best.model, length))?;
             let gain = trial.objective - best.objective;
-            if std::env::var_os("VS").is_some() { crate::trace!("     step {taken} len {length:.2} slope {:.2} gain {gain:.2} g {:.2e} {:.3?}", step.slope, trial.model.nugget, trial.model.terms.iter().take(5).map(|t| t.squared_relevance).collect::<Vec<_>>()); } //TRACE
             if gain > SUFFICIENT_GAIN * length * step.slope {
                 (best, evaluation) = (trial, at_trial);
                 break gain;
@@ -96,27 +98,41 @@ impl Step {
             let room = |bound: f64| model.nugget * (bound / model.nugget).ln().clamp(-3.0, 20.0);
             bounds[model.terms.len()] = (room(NUGGET_RANGE.0).min(0.0), room(NUGGET_RANGE.1).max(0.0));
         }
-        let profiled = if likelihood.settings.fixes_variance() { 0.0 } else { information[(0, 0)].recip() };
+        let profiled = if likelihood.holds_variance { 0.0 } else { information[(0, 0)].recip() };
         let hessian = Matrix::from_fn(descent.len(), |j, k| {
-            let entry = information[(j + 1, k + 1)] - information[(j + 1, 0)] * information[(0, k + 1)] * profiled;
+            let entry =
+                information[(j + 1, k + 1)] - information[(j + 1, 0)] * information[(0, k + 1)] * profiled;
             // A trace of damping picks one step where the parameters are not all identified.
             if j == k { entry + 1e-7 * information[(j + 1, j + 1)] } else { entry }
         });
         let mut changes = ccd::minimize(&descent, &hessian, &bounds);
         // A term's weight: its squared relevance over the standard error of that, squared.
-        let weights: Vec<f64> = model.terms.iter().enumerate().map(|(j, term)| term.squared_relevance.powi(2) * hessian[(j, j)]).collect();
+        let weights: Vec<f64> = model
+            .terms
+            .iter()
+            .enumerate()
+            .map(|(j, term)| term.squared_relevance.powi(2) * hessian[(j, j)])
+            .collect();
         if penalty.is_zero() {
             // Along the ridge where the variance grows and all relevances shrink together, none is
             // leaving; so the bounds give way by the common shrinkage, and the step is found again.
-            let shares = model.terms.iter().zip(&changes).map(|(term, change)| change / term.squared_relevance.max(f64::MIN_POSITIVE));
+            let shares = model
+                .terms
+                .iter()
+                .zip(&changes)
+                .map(|(term, change)| change / term.squared_relevance.max(f64::MIN_POSITIVE));
             let shrinkage = -dot(&weights, &shares.collect::<Vec<f64>>()) / weights.iter().sum::<f64>();
             if shrinkage > 0.25 {
                 bounds[..weights.len()].iter_mut().for_each(|bound| bound.0 *= 1.0 + shrinkage);
                 changes = ccd::minimize(&descent, &hessian, &bounds);
             }
         }
-        let is_leaving = |j: usize| changes[j] <= bounds[j].0 && (weights[j] < WELL_DETERMINED || !penalty.is_zero());
-        Self { slope: -dot(&descent, &changes), leaving: (0..weights.len()).map(is_leaving).collect(), changes }
+        let is_leaving = |j: usize| changes[j] <= bounds[j].0 && weights[j] < WELL_DETERMINED;
+        Self {
+            slope: -dot(&descent, &changes),
+            leaving: (0..weights.len()).map(is_leaving).collect(),
+            changes,
+        }
     }
 
     /// Goes `length` along a curve that leaves in the step's direction but multiplies rather than
@@ -124,7 +140,13 @@ impl Step {
     /// zero stays straight, and so arrives.
     fn apply(&self, model: &Model, length: f64) -> Model {
         let curved = |value: f64, change: f64| {
-            if change > value { (std::f64::consts::E - 1.0) * value + change } else if value > 0.0 { value * (change / value).exp() } else { value }
+            if change > value {
+                (std::f64::consts::E - 1.0) * value + change
+            } else if value > 0.0 {
+                value * (change / value).exp()
+            } else {
+                value
+            }
         };
         let mut moved = model.clone();
         for ((term, &change), &leaving) in moved.terms.iter_mut().zip(&self.changes).zip(&self.leaving) {

@@ -9,7 +9,12 @@ use crate::stats::{mean, mean_square, t_statistic};
 
 /// The model under each kernel, the most likely first. Each is fitted from its neighbour's optimum,
 /// and all are, since the likelihood need not rise steadily towards the best.
-pub(crate) fn fit_kernels(likelihood: &Likelihood, conditioning: &Conditioning, start: &Model, effort: Effort) -> Result<Vec<Model>> {
+pub(crate) fn fit_kernels(
+    likelihood: &Likelihood,
+    conditioning: &Conditioning,
+    start: &Model,
+    effort: Effort,
+) -> Result<Vec<Model>> {
     let fit = |model: &Model| score(likelihood, conditioning, model, &Bridge::default(), effort);
     let mut optima = vec![fit(start)?];
     let place = start.kernel as usize;
@@ -29,12 +34,17 @@ pub(crate) fn fit_kernels(likelihood: &Likelihood, conditioning: &Conditioning, 
 
 /// The first model, unless another has clearly smaller squared errors. Where the errors have heavy
 /// tails, the likelihood heeds the rows that are easy to predict, and may choose too smooth a kernel.
-pub(crate) fn most_accurate(likelihood: &Likelihood, conditioning: &Conditioning, mut models: Vec<Model>) -> Result<Model> {
+pub(crate) fn most_accurate(
+    likelihood: &Likelihood,
+    conditioning: &Conditioning,
+    mut models: Vec<Model>,
+) -> Result<Model> {
     let Conditioning::Neighbors(blocks) = conditioning else { return Ok(models.swap_remove(0)) };
     let first = likelihood.errors(&models[0], blocks)?.0;
     let mut best = (0.01 * mean_square(&first), 0);
     for (index, model) in models.iter().enumerate().skip(1) {
-        let gains: Vec<f64> = first.iter().zip(likelihood.errors(model, blocks)?.0).map(|(a, b)| a * a - b * b).collect();
+        let gains: Vec<f64> =
+            first.iter().zip(likelihood.errors(model, blocks)?.0).map(|(a, b)| a * a - b * b).collect();
         if mean(&gains) > best.0 && t_statistic(&gains, None) > 2.5 {
             best = (mean(&gains), index);
         }

@@ -43,28 +43,29 @@ pub(crate) fn descend(
     let mut best = Optimum { model: start.clone(), objective: f64::NAN, converged: false };
     let mut size = StepSize { alpha: 1.0, agreement: 0.0, last_gradient: Vec::new() };
     let mut batch = Conditioning::Neighbors(Blocks::default());
-    let mut mean = PooledMean::default();
-    let mut its = 0; //TRACE
+    let (mut mean, mut drift) = (PooledMean::default(), Drift::default());
     for _ in 0..settings.max_iter {
-        its += 1; //TRACE
         let model = &best.model;
         if batch.targets().len() < n {
-            batch = Conditioning::Neighbors(index.blocks(likelihood.runtime, &draw(n, batch_size, random), m)?);
+            batch =
+                Conditioning::Neighbors(index.blocks(likelihood.runtime, &draw(n, batch_size, random), m)?);
         }
         let evaluation = likelihood.derivatives(model, &batch, Some(model.variance))?;
         mean.add(&evaluation);
         let theta = space.parameters(model);
         let (mut gradient, hessian) = space.derivatives(model, &evaluation, weight);
-        let mut bounds: Vec<(f64, f64)> = theta.iter().map(|value| ((LEAST_VARIANCE - value).min(0.0), f64::INFINITY)).collect();
+        let mut bounds: Vec<(f64, f64)> =
+            theta.iter().map(|value| ((LEAST_VARIANCE - value).min(0.0), f64::INFINITY)).collect();
         if !penalty.is_zero() {
             bounds[0].1 = (MOST_VARIANCE - theta[0]).max(0.0);
         }
         for (index, term) in model.terms.iter().enumerate() {
             let slope = penalty.slope(model, index).filter(|_| !term.fixed);
             gradient[index + 1] += slope.unwrap_or(0.0);
-            bounds[index + 1] = slope.map_or((0.0, 0.0), |_| (term.floor() - theta[index + 1], MOST_SQUARED_RELEVANCE));
+            bounds[index + 1] =
+                slope.map_or((0.0, 0.0), |_| (term.floor() - theta[index + 1], MOST_SQUARED_RELEVANCE));
         }
-        for (at, fixed) in [(0, settings.fixes_variance()), (theta.len() - 1, settings.fixes_nugget())] {
+        for (at, fixed) in [(0, likelihood.holds_variance), (theta.len() - 1, settings.fixes_nugget())] {
             if fixed {
                 bounds[at] = (0.0, 0.0);
             }
@@ -76,7 +77,8 @@ pub(crate) fn descend(
 
         let mut next = None;
         for beta in (0..6).map(|halvings| 0.5f64.powi(halvings)) {
-            let trial = space.model(model, theta.iter().zip(&step).map(|(value, change)| value + beta * change));
+            let trial =
+                space.model(model, theta.iter().zip(&step).map(|(value, change)| value + beta * change));
             let loglik = likelihood.value(&trial, &batch, Some(trial.variance))?.loglik;
             if weight * loglik - penalty.value(&trial) - best.objective > SUFFICIENT_GAIN * beta * predicted {
                 next = Some(trial);
@@ -89,15 +91,16 @@ pub(crate) fn descend(
             let is_free = |j: usize| bounds[j].0 < step[j] && step[j] < bounds[j].1;
             size.observe((0..step.len()).map(|j| if is_free(j) { gradient[j] } else { 0.0 }).collect());
         }
-        best.converged = predicted < TOLERANCE * n as f64 || size.alpha < LEAST_STEP_SIZE || (next.is_none() && batch_size == n);
+        best.converged = predicted < TOLERANCE * n as f64
+            || size.alpha < LEAST_STEP_SIZE
+            || (next.is_none() && batch_size == n);
         best.model = next.unwrap_or(best.model);
+        best.converged |= (batch_size < n && drift.has_ended(&theta))
+            || (0..best.model.terms.len()).all(|index| penalty.slope(&best.model, index).is_none());
         if best.converged {
             break;
         }
     }
-    crate::trace!("  qccd {its} alpha {} var {:.3} g {:.2e} {:.3?}", size.alpha, best.model.variance, best.model.nugget, best.model.terms.iter().map(|t| t.squared_relevance.sqrt()).collect::<Vec<_>>());
-    // Batches keep the iterate moving; it has settled once the step size has had to fall.
-    best.converged |= size.alpha <= 0.25;
     best.model.beta = mean.estimate();
     Ok(best)
 }
@@ -120,6 +123,29 @@ impl StepSize {
     }
 }
 
+/// Batches keep the iterate moving, so convergence is judged on its means over windows of steps.
+#[derive(Default)]
+struct Drift {
+    steps: usize,
+    window: Vec<f64>,
+    last_window: Vec<f64>,
+}
+
+impl Drift {
+    fn has_ended(&mut self, theta: &[f64]) -> bool {
+        const STEPS: usize = 12;
+        self.window.resize(theta.len(), 0.0);
+        self.window.iter_mut().zip(theta).for_each(|(mean, value)| *mean += value.sqrt() / STEPS as f64);
+        self.steps += 1;
+        if self.steps % STEPS != 0 {
+            return false;
+        }
+        let before = std::mem::replace(&mut self.last_window, std::mem::take(&mut self.window));
+        !before.is_empty()
+            && before.iter().zip(&self.last_window).all(|(then, now)| (now - then).abs() < 0.04 * now + 0.003)
+    }
+}
+
 /// The mean's coefficients from the recent batches together; one batch says little about them.
 #[derive(Default)]
 struct PooledMean {
@@ -132,7 +158,8 @@ impl PooledMean {
         const MEMORY: f64 = 0.95;
         let (new, size) = (&batch.beta_information, batch.beta.len());
         let past = |values: &[f64], at: usize| MEMORY * values.get(at).unwrap_or(&0.0);
-        self.information = Matrix::from_fn(size, |a, b| past(self.information.values(), a * size + b) + new[(a, b)]);
+        self.information =
+            Matrix::from_fn(size, |a, b| past(self.information.values(), a * size + b) + new[(a, b)]);
         self.score = (0..size).map(|a| past(&self.score, a) + dot(new.row(a), &batch.beta)).collect();
     }
 
@@ -153,7 +180,11 @@ impl Space {
 
     fn parameters(&self, model: &Model) -> Vec<f64> {
         let relevances = model.terms.iter().map(|term| term.squared_relevance);
-        [model.variance].into_iter().chain(relevances).chain([model.nugget * self.noise_unit(model.variance)]).collect()
+        [model.variance]
+            .into_iter()
+            .chain(relevances)
+            .chain([model.nugget * self.noise_unit(model.variance)])
+            .collect()
     }
 
     fn model(&self, like: &Model, theta: impl Iterator<Item = f64>) -> Model {

@@ -51,9 +51,16 @@ impl Plan {
         };
         let checked = draw(n, if wants_more { COSTLY_CHECKED_ROWS } else { CHECKED_ROWS }, random);
         let local = |m: usize| -> Result<Self> {
-            let (errors, variances) = likelihood.errors(model, &likelihood.leave_out(model, n, &checked, m)?)?;
+            let (errors, variances) =
+                likelihood.errors(model, &likelihood.leave_out(model, n, &checked, m)?)?;
             // With n - 1 neighbours the likelihood is exact, and prediction should be too.
-            Ok(Self { m: if m >= n - 1 { n } else { m }, weights: None, checked: checked.clone(), errors, variances })
+            Ok(Self {
+                m: if m >= n - 1 { n } else { m },
+                weights: None,
+                checked: checked.clone(),
+                errors,
+                variances,
+            })
         };
         if !wants_more {
             return local(m);
@@ -83,14 +90,14 @@ fn worthwhile_size(likelihood: &Likelihood, model: &Model, rows: &[u32]) -> Resu
     for sizes in SIZES.windows(2) {
         let next = errors(sizes[1])?;
         let (expected, seen) = (1.0 - next.0 / last.0, 1.0 - next.1 / last.1);
-        crate::trace!("m {} expected {expected:.4} seen {seen:.4}", sizes[1]);
         if expected < EXPECTED_GAIN && seen < SEEN_GAIN {
             return Ok((sizes[0], false));
         }
         if next.1 < NEGLIGIBLE_SHARE {
             return Ok((sizes[1], false));
         }
-        (last, wants_more) = (next, expected.min(seen) > GLOBAL_GAIN && likelihood.sample.len() > MOST_NEIGHBORS);
+        (last, wants_more) =
+            (next, expected.min(seen) > GLOBAL_GAIN && likelihood.sample.len() > MOST_NEIGHBORS);
     }
     Ok((SIZES[2], wants_more))
 }

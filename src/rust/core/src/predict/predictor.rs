@@ -25,11 +25,17 @@ pub struct Prediction {
 }
 
 impl Predictor {
-    pub fn new(runtime: &Runtime, parameters: &Parameters, covariates: &Covariates, data: Points) -> Result<Self> {
+    pub fn new(
+        runtime: &Runtime,
+        parameters: &Parameters,
+        covariates: &Covariates,
+        data: Points,
+    ) -> Result<Self> {
         let rows = all_rows(data.len());
         let spreads = covariates.spreads(runtime, &rows)?;
         let term = |(&column, &relevance): (&usize, &f64)| {
-            Term::new(column, None, &covariates.values(column, &rows), spreads[column], true).with_relevance(relevance)
+            Term::new(column, None, &covariates.values(column, &rows), spreads[column], true)
+                .with_relevance(relevance)
         };
         let Parameters { kernel, variance, nugget, .. } = *parameters;
         let terms = parameters.columns.iter().zip(&parameters.relevances).map(term).collect();
@@ -44,7 +50,13 @@ impl Predictor {
     }
 
     /// At the first `count` rows of `covariates`, from the `m` nearest rows.
-    pub fn predict(&self, runtime: &Runtime, covariates: &Covariates, count: usize, m: usize) -> Result<Prediction> {
+    pub fn predict(
+        &self,
+        runtime: &Runtime,
+        covariates: &Covariates,
+        count: usize,
+        m: usize,
+    ) -> Result<Prediction> {
         self.in_parts(&all_rows(count), m, |rows| {
             let targets = self.model.points(covariates, rows);
             let blocks = self.index.nearest(runtime, &self.model.space(&targets), self.neighbors(m))?;
@@ -53,21 +65,42 @@ impl Predictor {
     }
 
     /// The mean of the process at the first `count` rows of `covariates`, from a global solve.
-    pub fn global_mean(&self, runtime: &Runtime, covariates: &Covariates, count: usize, weights: &[f64]) -> Result<Vec<f64>> {
+    pub fn global_mean(
+        &self,
+        runtime: &Runtime,
+        covariates: &Covariates,
+        count: usize,
+        weights: &[f64],
+    ) -> Result<Vec<f64>> {
         let targets = self.model.points(covariates, &all_rows(count));
         Cloud::new(&self.model.correlation(), &self.points).weighted_sums(runtime, &targets, weights)
     }
 
     /// At these training rows, from the `m` nearest rows outside its group.
-    pub fn leave_one_out(&self, runtime: &Runtime, rows: &[u32], groups: Option<&[u32]>, m: usize) -> Result<Prediction> {
+    pub fn leave_one_out(
+        &self,
+        runtime: &Runtime,
+        rows: &[u32],
+        groups: Option<&[u32]>,
+        m: usize,
+    ) -> Result<Prediction> {
         let space = self.model.space(&self.points);
         self.in_parts(rows, m, |rows| {
-            self.krige(runtime, &self.points, &self.index.leave_out(runtime, &space, groups, rows, self.neighbors(m))?)
+            self.krige(
+                runtime,
+                &self.points,
+                &self.index.leave_out(runtime, &space, groups, rows, self.neighbors(m))?,
+            )
         })
     }
 
     /// Bounds the memory that neighbours take.
-    fn in_parts(&self, rows: &[u32], m: usize, predict: impl Fn(&[u32]) -> Result<Prediction>) -> Result<Prediction> {
+    fn in_parts(
+        &self,
+        rows: &[u32],
+        m: usize,
+        predict: impl Fn(&[u32]) -> Result<Prediction>,
+    ) -> Result<Prediction> {
         let mut whole = Prediction::default();
         for rows in rows.chunks((8_000_000 / (m + 1)).max(1)) {
             let part = predict(rows)?;
@@ -92,7 +125,14 @@ impl Predictor {
     ///
     /// The new rows come last, in maximin order. Each conditions on its `m` nearest training rows
     /// and its `m` nearest earlier new rows: in one pool, a fine grid would crowd the data out.
-    pub fn deviations(&self, runtime: &Runtime, covariates: &Covariates, normals: &Points, m: usize, noise: bool) -> Result<Points> {
+    pub fn deviations(
+        &self,
+        runtime: &Runtime,
+        covariates: &Covariates,
+        normals: &Points,
+        m: usize,
+        noise: bool,
+    ) -> Result<Points> {
         let known = self.points.len();
         let targets = self.model.points(covariates, &all_rows(normals.len()));
         let space = self.model.space(&targets);
@@ -112,15 +152,22 @@ impl Predictor {
             if row < known { self.points.row(row)[axis] } else { targets.row(row - known)[axis] }
         });
         let correlation = self.model.correlation();
-        let vecchia = Vecchia { first_noiseless: (!noise).then_some(known as u32), ..Vecchia::new(&correlation, &points, &blocks) };
+        let vecchia = Vecchia {
+            first_noiseless: (!noise).then_some(known as u32),
+            ..Vecchia::new(&correlation, &points, &blocks)
+        };
         let weights = vecchia.conditional_weights(runtime)?;
         let mut draws = normals.clone();
         for (block, &target) in new.targets.iter().enumerate() {
             runtime.check()?;
             let sd = (weights.variances[block] * self.model.variance).sqrt();
             let mut own: Vec<f64> = normals.row(target as usize).iter().map(|normal| sd * normal).collect();
-            for (&row, weight) in new.neighbors_of(block).iter().zip(weights.row(block)).filter(|pair| *pair.0 != NONE) {
-                own.iter_mut().zip(draws.row(row as usize)).for_each(|(draw, earlier)| *draw += weight * earlier);
+            for (&row, weight) in
+                new.neighbors_of(block).iter().zip(weights.row(block)).filter(|pair| *pair.0 != NONE)
+            {
+                own.iter_mut()
+                    .zip(draws.row(row as usize))
+                    .for_each(|(draw, earlier)| *draw += weight * earlier);
             }
             draws.row_mut(target as usize).copy_from_slice(&own);
         }
@@ -129,13 +176,21 @@ impl Predictor {
 
     /// The gradient in each candidate's squared relevance, from the summands at these increasing
     /// places in the maximin order.
-    pub fn screen(&self, runtime: &Runtime, candidates: &Covariates, positions: &[u32], m: usize) -> Result<Vec<ColumnGradient>> {
+    pub fn screen(
+        &self,
+        runtime: &Runtime,
+        candidates: &Covariates,
+        positions: &[u32],
+        m: usize,
+    ) -> Result<Vec<ColumnGradient>> {
         let rows = all_rows(self.points.len());
         candidates.spreads(runtime, &rows)?;
         let space = self.model.space(&self.points);
         let order = maximin_order(runtime, &space)?;
         let blocks = OrderedIndex::new(space, Some(order), None).blocks(runtime, positions, m)?;
-        let residuals = Points::from_fn(rows.len(), 1, |row, _| self.data.row(row)[0] / self.model.variance.sqrt());
-        Vecchia::new(&self.model.correlation(), &self.points, &blocks).screen(runtime, &residuals, candidates, &rows)
+        let residuals =
+            Points::from_fn(rows.len(), 1, |row, _| self.data.row(row)[0] / self.model.variance.sqrt());
+        Vecchia::new(&self.model.correlation(), &self.points, &blocks)
+            .screen(runtime, &residuals, candidates, &rows)
     }
 }

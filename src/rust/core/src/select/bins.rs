@@ -26,7 +26,9 @@ impl Binning {
         // A value that fills several bins gets the middle one, and leaves both sides to the others.
         for tied in edges.chunk_by_mut(|a, b| a == b) {
             let half = tied.len() / 2;
-            tied[..half].iter_mut().for_each(|edge| *edge -= (edge.abs() * f64::EPSILON).max(f64::MIN_POSITIVE));
+            tied[..half]
+                .iter_mut()
+                .for_each(|edge| *edge -= (edge.abs() * f64::EPSILON).max(f64::MIN_POSITIVE));
         }
         Self::Quantiles(edges)
     }
@@ -35,9 +37,9 @@ impl Binning {
     pub fn bin(&self, value: f64) -> usize {
         match self {
             Self::Levels => value as usize % BINS,
-            Self::Quantiles(edges) => {
-                [16, 8, 4, 2, 1].iter().fold(0, |bin, step| bin + step * usize::from(edges[(bin + step - 1) % BINS] < value))
-            }
+            Self::Quantiles(edges) => [16, 8, 4, 2, 1]
+                .iter()
+                .fold(0, |bin, step| bin + step * usize::from(edges[(bin + step - 1) % BINS] < value)),
         }
     }
 
@@ -83,7 +85,8 @@ pub(super) fn dependence(sums: &[f64; BINS], variances: &[f64; BINS]) -> Depende
     let contrast = |shape: &dyn Fn(f64) -> f64| {
         let shape: [f64; BINS] = std::array::from_fn(|bin| shape(bin as f64 - 0.5 * (BINS - 1) as f64));
         let mean = crate::stats::dot(&shape, variances) / total;
-        let spread: f64 = shape.iter().zip(variances).map(|(s, variance)| (s - mean).powi(2) * variance).sum();
+        let spread: f64 =
+            shape.iter().zip(variances).map(|(s, variance)| (s - mean).powi(2) * variance).sum();
         let sum: f64 = shape.iter().zip(sums).map(|(s, sum)| (s - mean) * sum).sum();
         if spread > 1e-9 * total { sum * sum / spread } else { 0.0 }
     };
@@ -92,9 +95,10 @@ pub(super) fn dependence(sums: &[f64; BINS], variances: &[f64; BINS]) -> Depende
     for resolution in [4, 8, 16, 32] {
         let merged = sums.chunks(BINS / resolution).zip(variances.chunks(BINS / resolution));
         let cells = merged.map(|(sums, variances)| (sums.iter().sum::<f64>(), variances.iter().sum::<f64>()));
-        let (statistic, filled) = cells
-            .filter(|cell| cell.1 > 0.0)
-            .fold((0.0, 0usize), |(statistic, filled), (sum, variance)| (statistic + sum * sum / variance, filled + 1));
+        let (statistic, filled) =
+            cells.filter(|cell| cell.1 > 0.0).fold((0.0, 0usize), |(statistic, filled), (sum, variance)| {
+                (statistic + sum * sum / variance, filled + 1)
+            });
         consider(statistic, filled.saturating_sub(1), resolution);
     }
     best
@@ -104,7 +108,8 @@ pub(super) fn dependence(sums: &[f64; BINS], variances: &[f64; BINS]) -> Depende
 pub(super) fn tamed(residuals: &[f64]) -> Vec<f64> {
     let bulk = Bulk::of(residuals);
     let reach = if bulk.spread > 0.0 { 3.5 * bulk.spread } else { f64::INFINITY };
-    let mut tamed: Vec<f64> = residuals.iter().map(|residual| (residual - bulk.median).clamp(-reach, reach)).collect();
+    let mut tamed: Vec<f64> =
+        residuals.iter().map(|residual| (residual - bulk.median).clamp(-reach, reach)).collect();
     standardize(&mut tamed);
     tamed
 }
@@ -115,7 +120,8 @@ pub(super) fn size_ranks(residuals: &[f64]) -> Vec<f64> {
     center(&mut sizes);
     sizes.iter_mut().for_each(|size| *size = size.abs());
     let sorted = sorted_sample(&sizes, 1024);
-    let mut ranks: Vec<f64> = sizes.iter().map(|size| sorted.partition_point(|other| other < size) as f64).collect();
+    let mut ranks: Vec<f64> =
+        sizes.iter().map(|size| sorted.partition_point(|other| other < size) as f64).collect();
     standardize(&mut ranks);
     ranks
 }

@@ -15,8 +15,8 @@ use crate::dense::Matrix;
 use crate::geometry::Points;
 use crate::likelihood::Kernel;
 use crate::model::Model;
-use crate::optimize::{Bridge, score};
 use crate::objective::{Likelihood, Summands};
+use crate::optimize::{Bridge, score};
 use crate::runtime::Result;
 use crate::sample::shuffled;
 use crate::stats::{center, dot, t_statistic};
@@ -43,9 +43,15 @@ impl Stage<'_> {
     }
 
     /// Drops those of the `doubted` columns that the data do not support, the weakest first.
-    pub fn backward(&self, mut fitted: Fitted, mut doubted: Vec<usize>, random: &mut Random) -> Result<Fitted> {
+    pub fn backward(
+        &self,
+        mut fitted: Fitted,
+        mut doubted: Vec<usize>,
+        random: &mut Random,
+    ) -> Result<Fitted> {
         loop {
-            doubted.retain(|&column| fitted.model.terms.iter().any(|term| term.column == column && !term.kept));
+            doubted
+                .retain(|&column| fitted.model.terms.iter().any(|term| term.column == column && !term.kept));
             if doubted.is_empty() {
                 return Ok(fitted);
             }
@@ -53,7 +59,9 @@ impl Stage<'_> {
             let whole = likelihood.summands(&fitted.model, &fitted.conditioning)?;
             let trial = Trial { stage: self, likelihood, fitted: &fitted, whole };
             let (mut open, mut dropped) = (Vec::new(), Vec::new());
-            for index in (0..fitted.model.terms.len()).filter(|&index| doubted.contains(&fitted.model.terms[index].column)) {
+            for index in (0..fitted.model.terms.len())
+                .filter(|&index| doubted.contains(&fitted.model.terms[index].column))
+            {
                 match trial.glance(index)? {
                     Verdict::Supported => {}
                     Verdict::Unsupported => dropped.push(index),
@@ -80,7 +88,8 @@ impl Stage<'_> {
         if terms.is_empty() {
             return self.problem.model(terms);
         }
-        let q = dropped.iter().map(|&index| model.terms[index].squared_relevance).sum::<f64>().sqrt() / model.kernel.half_distance();
+        let q = dropped.iter().map(|&index| model.terms[index].squared_relevance).sum::<f64>().sqrt()
+            / model.kernel.half_distance();
         let lost = 0.3 * if model.kernel == Kernel::Exponential { q } else { q * q }.min(1.0);
         let nugget = if self.problem.settings.fixes_nugget() { model.nugget } else { model.nugget + lost };
         Model { terms, nugget, ..model.clone() }
@@ -102,11 +111,10 @@ impl Trial<'_> {
         model.terms[index].squared_relevance = 0.0;
         let rest = self.likelihood.summands(&model, &self.fitted.conditioning)?;
         let gain = self.whole.loglik() - rest.loglik();
-        crate::trace!("   glance {} r2 {:.3e} gain {gain:.1}", model.terms[index].column, self.fitted.model.terms[index].squared_relevance);
-        Ok(if self.shows_in(index, &rest) {
-            Verdict::Supported
-        } else if gain < 0.3 * self.stage.price() {
+        Ok(if gain < 0.4 * self.stage.price() {
             Verdict::Unsupported
+        } else if self.shows_in(index, &rest) {
+            Verdict::Supported
         } else {
             Verdict::Open(gain)
         })
@@ -118,7 +126,14 @@ impl Trial<'_> {
         let reduced = stage.without(model, &[index]);
         let likelihood = stage.likelihood(&reduced);
         let own = stage.conditioning_like(conditioning, &likelihood, &reduced)?;
-        let reduced = score(&likelihood, &own.thinned(TUNING_SUMMANDS, random), &reduced, &Bridge::default(), stage.effort(6))?.model;
+        let reduced = score(
+            &likelihood,
+            &own.thinned(TUNING_SUMMANDS, random),
+            &reduced,
+            &Bridge::default(),
+            stage.effort(6),
+        )?
+        .model;
         let rest = likelihood.summands(&reduced, &own)?;
         if self.shows_in(index, &rest) {
             return Ok(true);
@@ -130,10 +145,14 @@ impl Trial<'_> {
             let others = difference(&self.likelihood.summands(model, &own)?, &rest);
             gains.iter_mut().zip(others).for_each(|(gain, other)| *gain = 0.5 * (*gain + other));
         }
-        let groups = stage.sample.groups.as_deref();
-        crate::trace!("   examine {} gain {:.1} t {:.1}", model.terms[index].column, gains.iter().sum::<f64>(), t_statistic(&gains, None));
-        let is_shared = groups.is_none() || t_statistic(&gains, groups) > 2.0;
-        Ok(gains.iter().sum::<f64>() > stage.price() && is_shared && self.beats_copies(index, random)?)
+        let t = t_statistic(&gains, stage.sample.groups.as_deref());
+        // Under the model a gain is about 2t². One that is much more rests on a few groups, which
+        // will not do, or on a few rows, and then the copies must be beaten by more.
+        let is_shared = stage.sample.groups.is_none() || 2.0 * t * t > stage.price();
+        let needed = (1.6 * stage.chance() - t).max(0.75 * stage.chance());
+        Ok(gains.iter().sum::<f64>() > stage.price()
+            && is_shared
+            && self.beats_copies(index, needed, random)?)
     }
 
     /// Whether the residuals without a term depend on what is its own, beyond doubt.
@@ -144,54 +163,50 @@ impl Trial<'_> {
             return false;
         }
         let term = &self.fitted.model.terms[index];
-        let values = match term.levels {
-            Some(_) => self.stage.problem.covariates.values(term.column, &sample.rows),
-            None => self.own_part(index).1,
+        let values = if term.levels.is_some() {
+            self.stage.problem.covariates.values(term.column, &sample.rows)
+        } else {
+            self.own_part(index)
         };
         let responses: Vec<[f64; 2]> = tamed(&rest.innovations).iter().map(|&e| [e, e * e]).collect();
         let tally = Binning::new(&values, term.levels.is_some()).tally(&values, &responses);
         // Each bin's own sum of squares is its variance, so that uneven noise is not taken for signal.
         let z = dependence(&tally.sums[0], &tally.sums[1]).z;
-        crate::trace!("   direct {} z {z:.1}", term.column);
-        z > self.stage.chance() + 1.3
+        z > self.stage.chance() + 1.6
     }
 
-    /// Whether a term predicts better than copies in which its own part is shuffled.
-    fn beats_copies(&self, index: usize, random: &mut Random) -> Result<bool> {
+    /// Whether a term predicts better than copies in which its own part is shuffled, by a t
+    /// statistic of more than `needed`.
+    fn beats_copies(&self, index: usize, needed: f64, random: &mut Random) -> Result<bool> {
         let (stage, model) = (self.stage, &self.fitted.model);
-        let (axis, own) = self.own_part(index);
-        let axes = axis..axis + model.terms[index].width();
+        let own = self.own_part(index);
         let mut advantages = vec![0.0; own.len()];
-        let (mut t, needed) = (0.0, 0.8 * stage.chance());
+        let mut t = 0.0;
         for _ in 0..COPIES {
             let mut copy = self.likelihood.clone();
             for (row, from) in shuffled(own.len(), random).into_iter().enumerate() {
-                let coordinates = &mut copy.points.row_mut(row)[axes.clone()];
-                if model.terms[index].levels.is_some() {
-                    coordinates.copy_from_slice(&self.likelihood.points.row(from as usize)[axes.clone()]);
-                } else {
-                    coordinates[0] += own[from as usize] - own[row];
-                }
+                copy.points.row_mut(row)[index] += own[from as usize] - own[row];
             }
-            let of_copy = copy.summands(model, &stage.conditioning_like(&self.fitted.conditioning, &copy, model)?)?;
-            // Were the term noise, each difference would be symmetric, so clipping costs no validity.
-            advantages.iter_mut().zip(difference(&self.whole, &of_copy)).for_each(|(sum, term)| *sum += term.clamp(-2.0, 2.0));
+            let of_copy =
+                copy.summands(model, &stage.conditioning_like(&self.fitted.conditioning, &copy, model)?)?;
+            advantages.iter_mut().zip(difference(&self.whole, &of_copy)).for_each(|(sum, term)| *sum += term);
             t = t_statistic(&advantages, stage.sample.groups.as_deref());
             if !(0.3 * needed..1.6 * needed).contains(&t) {
                 break;
             }
         }
-        crate::trace!("   copies {} t {t:.1}", model.terms[index].column);
         Ok(t > needed)
     }
 
-    /// A term's first coordinate, and its residuals from a linear regression on the other terms.
-    fn own_part(&self, index: usize) -> (usize, Vec<f64>) {
-        let owners = self.fitted.model.owners();
-        let axis = owners.iter().position(|&owner| owner == index).unwrap_or(0);
-        let points = &self.likelihood.points;
-        let others: Vec<Vec<f64>> = (0..owners.len()).filter(|&other| owners[other] != index).map(|other| centered(points, other)).collect();
-        let mut own = centered(points, axis);
+    /// A term's residuals from a linear regression on the other numeric terms; all of a factor.
+    fn own_part(&self, index: usize) -> Vec<f64> {
+        let (terms, points) = (&self.fitted.model.terms, &self.likelihood.points);
+        if terms[index].levels.is_some() {
+            return (0..points.len()).map(|row| points.row(row)[index]).collect();
+        }
+        let others = (0..terms.len()).filter(|&other| other != index && terms[other].levels.is_none());
+        let others: Vec<Vec<f64>> = others.map(|other| centered(points, other)).collect();
+        let mut own = centered(points, index);
         let total = dot(&own, &own);
         let gram = Matrix::from_fn(others.len(), |a, b| dot(&others[a], &others[b]));
         let slopes = gram.solve(&others.iter().map(|other| dot(other, &own)).collect::<Vec<f64>>());
@@ -202,7 +217,7 @@ impl Trial<'_> {
             // Rounding error, which the bins would blow up into a pattern.
             own.fill(0.0);
         }
-        (axis, own)
+        own
     }
 }
 

@@ -71,7 +71,11 @@ pub(super) struct Scorer {
 impl Scorer {
     pub fn new(problem: &Problem, train: &[u32], held_out: &[u32], m: usize, random: &mut Random) -> Self {
         let (known, sample) = (train.len(), problem.sample.subset(&[train, held_out].concat()));
-        let targets = if held_out.is_empty() { draw(known, 1000, random) } else { (known as u32..sample.len() as u32).collect() };
+        let targets = if held_out.is_empty() {
+            draw(known, 1000, random)
+        } else {
+            (known as u32..sample.len() as u32).collect()
+        };
         Self { sample, known, targets, m }
     }
 
@@ -116,14 +120,16 @@ impl Problem<'_> {
             }
             let step = selector.select(last.lambda / 2.0)?;
             let has_news = step.model.terms.iter().any(|term| !last.model.has(term.column));
-            let too_little = self.settings.min_improvement.is_some_and(|least| step.score > (1.0 - least) * last.score);
+            let too_little =
+                self.settings.min_improvement.is_some_and(|least| step.score > (1.0 - least) * last.score);
             steps.push(step);
             if has_news && too_little {
                 break Stop::SmallImprovement;
             }
         };
         let admitted = &steps[..steps.len() - usize::from(stop == Stop::SmallImprovement)];
-        let best = if self.settings.preset == Preset::Default { admitted.len() - 1 } else { lowest_score(admitted) };
+        let best =
+            if self.settings.preset == Preset::Default { admitted.len() - 1 } else { lowest_score(admitted) };
         Ok(Path { steps, best, stop })
     }
 }

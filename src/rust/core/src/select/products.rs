@@ -14,7 +14,12 @@ const MOST_ROWS: usize = 1500;
 
 /// The pair of `columns` whose ranks' product best matches the standardised `residuals` at `rows`,
 /// if that is more than chance would give.
-pub(super) fn best_pair(problem: &Problem, columns: &[usize], rows: &[u32], residuals: &[f64]) -> Result<Option<[usize; 2]>> {
+pub(super) fn best_pair(
+    problem: &Problem,
+    columns: &[usize],
+    rows: &[u32],
+    residuals: &[f64],
+) -> Result<Option<[usize; 2]>> {
     let rows = &rows[..rows.len().min(MOST_ROWS)];
     let mut residuals = residuals[..rows.len()].to_vec();
     standardize(&mut residuals);
@@ -31,11 +36,14 @@ pub(super) fn best_pair(problem: &Problem, columns: &[usize], rows: &[u32], resi
     })?;
     let ranks = MatRef::from_column_major_slice(&ranks, rows.len(), columns.len());
     let bests = problem.runtime.map_chunks(columns.len(), 96, |range| {
-        let weighted = Mat::from_fn(rows.len(), range.len(), |row, at| ranks[(row, range.start + at)] * residuals[row]);
+        let weighted =
+            Mat::from_fn(rows.len(), range.len(), |row, at| ranks[(row, range.start + at)] * residuals[row]);
         let mut sums = Mat::zeros(range.end, range.len());
         multiply(sums.as_mut(), ranks.subcols(0, range.end).transpose(), weighted.as_ref());
         let pairs = range.clone().flat_map(|second| (0..second).map(move |first| (first, second)));
-        let sizes = pairs.map(|(first, second)| (sums[(first, second - range.start)].abs(), [columns[first], columns[second]]));
+        let sizes = pairs.map(|(first, second)| {
+            (sums[(first, second - range.start)].abs(), [columns[first], columns[second]])
+        });
         sizes.max_by(|a, b| a.0.total_cmp(&b.0))
     })?;
     let chance = 2.0 * (columns.len() as f64).ln().sqrt();

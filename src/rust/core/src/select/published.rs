@@ -29,9 +29,18 @@ impl<'a> Published<'a> {
     pub fn new(problem: &'a Problem<'a>, split: &Split, mut random: Random) -> Result<Self> {
         let m = problem.settings.m.unwrap_or(NEIGHBORS);
         let scorer = Scorer::new(problem, &split.train, &split.held_out, m, &mut random);
-        let kept = problem.settings.keep.iter().map(|&column| problem.term(column, ENTERING_RELEVANCE)).collect();
+        let kept =
+            problem.settings.keep.iter().map(|&column| problem.term(column, ENTERING_RELEVANCE)).collect();
         let base = scorer.step(problem, f64::INFINITY, problem.model(kept))?;
-        Ok(Self { problem, train: problem.sample.subset(&split.train), scorer, m, random, current: base.clone(), base })
+        Ok(Self {
+            problem,
+            train: problem.sample.subset(&split.train),
+            scorer,
+            m,
+            random,
+            current: base.clone(),
+            base,
+        })
     }
 
     /// The unselected covariates with the largest gradient in the squared relevance, on a batch.
@@ -47,9 +56,12 @@ impl<'a> Published<'a> {
             problem.covariates,
             &self.train.rows,
         )?;
-        let unit = |column: usize| if problem.covariates.levels(column).is_some() { 1.0 } else { problem.spreads[column] };
+        let unit = |column: usize| {
+            if problem.covariates.levels(column).is_some() { 1.0 } else { problem.spreads[column] }
+        };
         let slope = |column: usize| gradients[column].sum / unit(column).powi(2);
-        let mut columns: Vec<usize> = (0..gradients.len()).filter(|&c| problem.spreads[c] > 0.0 && !model.has(c)).collect();
+        let mut columns: Vec<usize> =
+            (0..gradients.len()).filter(|&c| problem.spreads[c] > 0.0 && !model.has(c)).collect();
         columns.sort_by(|&a, &b| slope(b).total_cmp(&slope(a)));
         columns.truncate(settings.k.min(settings.max_selected.saturating_sub(model.terms.len())));
         Ok(columns.into_iter().map(|column| problem.term(column, ENTERING_RELEVANCE)).collect())
@@ -91,7 +103,6 @@ impl Selector for Published<'_> {
                 break;
             }
         }
-        crate::trace!("lambda {lambda} {:?} {}", best.model.columns(), best.score);
         self.current.clone_from(&best);
         Ok(best)
     }

@@ -45,11 +45,19 @@ impl Stage<'_> {
         // A new covariate should stir up about as much variance as is left to explain, not more.
         let boldness = (3.0 * unexplained.sqrt()).min(1.0);
         let residuals = tamed(&innovations);
-        let binned = self.binned(&self.unexplained(model, residuals.clone()), &self.unexplained(model, size_ranks(&innovations)))?;
+        let binned = self.binned(
+            &self.unexplained(model, residuals.clone()),
+            &self.unexplained(model, size_ranks(&innovations)),
+        )?;
         let by_bins = |which: usize| -> Vec<Candidate> {
             let candidate = |(column, found): (usize, &[Dependence; 2])| {
                 let Dependence { z, resolution } = found[which];
-                Candidate { column, z, relevance: boldness * if which == 0 { 0.2 } else { 0.3 } * resolution.min(16) as f64, by_size: which == 1 }
+                Candidate {
+                    column,
+                    z,
+                    relevance: boldness * if which == 0 { 0.2 } else { 0.3 } * resolution.min(16) as f64,
+                    by_size: which == 1,
+                }
             };
             binned.iter().enumerate().map(candidate).collect()
         };
@@ -57,23 +65,34 @@ impl Stage<'_> {
         if !model.terms.is_empty() {
             let count = ((GRADIENT_SUMMANDS.0 * self.sample.len() as f64) as usize).max(GRADIENT_SUMMANDS.1);
             let positions = draw(self.sample.len(), count, random);
-            let blocks = self.index(&likelihood, model)?.blocks(problem.runtime, &positions, GRADIENT_NEIGHBORS.min(self.m))?;
+            let blocks = self.index(&likelihood, model)?.blocks(
+                problem.runtime,
+                &positions,
+                GRADIENT_NEIGHBORS.min(self.m),
+            )?;
             let gradients = Vecchia::new(&model.correlation(), &likelihood.points, &blocks).screen(
                 problem.runtime,
                 &self.sample.residuals(&model.beta, model.variance.sqrt()),
                 problem.covariates,
                 &self.sample.rows,
             )?;
-            let ranking = gradients.iter().enumerate().map(|(column, found)| Candidate { column, z: found.z(), relevance: 0.0, by_size: false });
+            let ranking = gradients.iter().enumerate().map(|(column, found)| Candidate {
+                column,
+                z: found.z(),
+                relevance: 0.0,
+                by_size: false,
+            });
             rankings.insert(1, ranking.collect());
         }
         for ranking in &mut rankings {
-            ranking.retain(|candidate| problem.spreads[candidate.column] > 0.0 && !model.has(candidate.column));
+            ranking
+                .retain(|candidate| problem.spreads[candidate.column] > 0.0 && !model.has(candidate.column));
             // Rounded, so that copies of a column tie whatever their units, and the first comes first.
             ranking.sort_by_key(|candidate| (-candidate.z * 1e6).round() as i64);
             ranking.truncate(MOST_COLUMNS);
         }
-        let merged = (0..rankings[0].len()).flat_map(|rank| rankings.iter().map(move |ranking| ranking[rank]));
+        let merged =
+            (0..rankings[0].len()).flat_map(|rank| rankings.iter().map(move |ranking| ranking[rank]));
         let mut places = vec![usize::MAX; problem.covariates.width()];
         let mut candidates: Vec<Candidate> = Vec::new();
         for candidate in merged {
@@ -96,7 +115,8 @@ impl Stage<'_> {
         for term in model.terms.iter().chain(&model.terms).filter(|_| self.sample.len() >= 1000) {
             let values = covariates.values(term.column, &self.sample.rows);
             let binning = Binning::new(&values, term.levels.is_some());
-            let tally = binning.tally(&values, &response.iter().map(|&value| [value, 0.0]).collect::<Vec<_>>());
+            let tally =
+                binning.tally(&values, &response.iter().map(|&value| [value, 0.0]).collect::<Vec<_>>());
             for (response, bin) in response.iter_mut().zip(values.iter().map(|&value| binning.bin(value))) {
                 *response -= tally.sums[0][bin] / tally.counts[bin];
             }
@@ -117,7 +137,8 @@ impl Stage<'_> {
             let mut values = Vec::new();
             let test = |column| {
                 covariates.read(column, &rows, &mut values);
-                let tally = Binning::new(&values, covariates.levels(column).is_some()).tally(&values, &responses);
+                let tally =
+                    Binning::new(&values, covariates.levels(column).is_some()).tally(&values, &responses);
                 tally.sums.map(|sums| dependence(&sums, &tally.counts))
             };
             columns.map(test).collect()
@@ -127,10 +148,18 @@ impl Stage<'_> {
     /// A pair of columns whose product the residuals follow, without those already selected.
     pub fn interacting(&self, fitted: &Fitted, screen: &Screen) -> Result<Vec<Candidate>> {
         let ranked = screen.candidates.iter().map(|candidate| candidate.column);
-        let columns: Vec<usize> = fitted.model.columns().into_iter().chain(ranked).take(MOST_COLUMNS).collect();
+        let columns: Vec<usize> =
+            fitted.model.columns().into_iter().chain(ranked).take(MOST_COLUMNS).collect();
         let pair = best_pair(self.problem, &columns, &self.sample.rows, &screen.residuals)?;
         let new = pair.into_iter().flatten().filter(|&column| !fitted.model.has(column));
-        Ok(new.map(|column| Candidate { column, z: f64::INFINITY, relevance: 0.5 * screen.boldness, by_size: false }).collect())
+        Ok(new
+            .map(|column| Candidate {
+                column,
+                z: f64::INFINITY,
+                relevance: 0.5 * screen.boldness,
+                by_size: false,
+            })
+            .collect())
     }
 
     /// The first `most` of the candidates that are no copy of a term or of an earlier candidate.

@@ -9,8 +9,8 @@ use super::screen::{Candidate, Screen};
 use super::stage::{Fitted, Stage};
 use crate::Random;
 use crate::model::{Model, NEGLIGIBLE_SHARE, Term};
-use crate::objective::Conditioning;
-use crate::optimize::{Bridge, fit_kernels, descend, score};
+use crate::objective::{Conditioning, Likelihood};
+use crate::optimize::{Bridge, Effort, descend, fit_kernels, score};
 use crate::problem::Problem;
 use crate::runtime::Result;
 
@@ -21,6 +21,9 @@ const MOST_ROWS: usize = 100_000;
 
 /// An effect that shows only in the size of the residuals is strong, so this many rows have shown it.
 const MOST_FOR_SIZES: usize = 25_000;
+
+/// The penalised fits decide only the order of entry, which a batch of this size settles.
+const PENALIZED_SUMMANDS: usize = 800;
 
 pub(super) struct Search<'a> {
     problem: &'a Problem<'a>,
@@ -54,8 +57,19 @@ impl<'a> Search<'a> {
         let scorer = Scorer::new(problem, scored, &split.held_out, stage.m, &mut random);
         let visited = vec![fitted.model.columns()];
         Ok(Self {
-            problem, split, random, stage, scorer, fitted, doubted: Vec::new(), tried: Vec::new(), visited, stride: problem.settings.k,
-            kernel_for: Vec::new(), exhausted: false, caught_up: false,
+            problem,
+            split,
+            random,
+            stage,
+            scorer,
+            fitted,
+            doubted: Vec::new(),
+            tried: Vec::new(),
+            visited,
+            stride: problem.settings.k,
+            kernel_for: Vec::new(),
+            exhausted: false,
+            caught_up: false,
         })
     }
 
@@ -64,7 +78,6 @@ impl<'a> Search<'a> {
         loop {
             self.problem.runtime.report("Selecting", self.fitted.model.terms.len());
             let screen = self.stage.screen(&self.fitted, &mut self.random)?;
-            crate::trace!("screen n={} {:?} {:?} g {:.2e} top {:.1?}", self.stage.sample.len(), self.fitted.model.columns(), self.fitted.model.kernel, self.fitted.model.nugget, screen.candidates.iter().take(8).map(|c| (c.column, c.z, c.relevance)).collect::<Vec<_>>());
             if self.forward(&screen)? {
                 return Ok(true);
             }
@@ -74,7 +87,7 @@ impl<'a> Search<'a> {
             if self.review()? {
                 return Ok(true);
             }
-            if (self.stage.is_large() && screen.unexplained < NEGLIGIBLE_SHARE) || !self.grow()? {
+            if (self.stage.is_large() && screen.unexplained < 10.0 * NEGLIGIBLE_SHARE) || !self.grow()? {
                 return Ok(false);
             }
         }
@@ -83,9 +96,13 @@ impl<'a> Search<'a> {
     /// Tries ever less likely candidates until the backward step lets some stay.
     fn forward(&mut self, screen: &Screen) -> Result<bool> {
         let (k, chance) = (self.problem.settings.k, self.stage.chance());
-        let above = |z: f64| -> Vec<Candidate> { screen.candidates.iter().filter(|c| c.z > z).copied().collect() };
+        let above =
+            |z: f64| -> Vec<Candidate> { screen.candidates.iter().filter(|c| c.z > z).copied().collect() };
         let mut clear = above(chance + 0.8);
-        clear.retain(|candidate| !(candidate.by_size && (self.stage.sample.len() > MOST_FOR_SIZES || self.tried.contains(&candidate.column))));
+        clear.retain(|candidate| {
+            !(candidate.by_size
+                && (self.stage.sample.len() > MOST_FOR_SIZES || self.tried.contains(&candidate.column)))
+        });
         let stride = std::mem::replace(&mut self.stride, k);
         if let Some(added) = self.attempt(&clear, stride)? {
             self.stride = k.max(2 * added);
@@ -98,12 +115,22 @@ impl<'a> Search<'a> {
         if matches!(self.fitted.conditioning, Conditioning::Cells(_)) && self.stage.sample.len() > 1000 {
             return Ok(self.attempt(&self.stage.interacting(&self.fitted, screen)?, 2)?.is_some());
         }
-        let gently: Vec<Candidate> = screen.candidates.iter().map(|c| Candidate { relevance: c.relevance.min(0.1 * screen.boldness), ..*c }).collect();
+        let gently: Vec<Candidate> = screen
+            .candidates
+            .iter()
+            .map(|c| Candidate { relevance: c.relevance.min(0.1 * screen.boldness), ..*c })
+            .collect();
         if self.attempt(&gently, k + k / 2)?.is_some() {
             return Ok(true);
         }
         for candidate in screen.candidates.iter().take(k).filter(|c| c.z > chance - 0.5) {
-            if self.attempt(&[Candidate { relevance: candidate.relevance.max(screen.boldness), ..*candidate }], 1)?.is_some() {
+            if self
+                .attempt(
+                    &[Candidate { relevance: candidate.relevance.max(screen.boldness), ..*candidate }],
+                    1,
+                )?
+                .is_some()
+            {
                 return Ok(true);
             }
         }
@@ -119,7 +146,6 @@ impl<'a> Search<'a> {
             return Ok(None);
         }
         let columns: Vec<usize> = entering.iter().map(|term| term.column).collect();
-        crate::trace!(" attempt {columns:?}");
         let trial = self.stage.fit(&self.problem.extend(old, entering), Some(&self.fitted.conditioning))?;
         let trial = self.stage.backward(trial, columns.clone(), &mut self.random)?;
         let added = columns.iter().filter(|&&column| trial.model.has(column)).count();
@@ -139,13 +165,15 @@ impl<'a> Search<'a> {
     /// Compares the kernels, once for each set; true if that changes the kernel.
     fn choose_kernel(&mut self) -> Result<bool> {
         let Fitted { model, conditioning } = &self.fitted;
-        let is_settled = self.kernel_for == model.columns() || (self.stage.is_large() && !self.kernel_for.is_empty());
+        let is_settled =
+            self.kernel_for == model.columns() || (self.stage.is_large() && !self.kernel_for.is_empty());
         if self.problem.settings.kernel.is_some() || is_settled || model.terms.is_empty() {
             return Ok(false);
         }
         self.kernel_for = model.columns();
         let batch = conditioning.thinned(FIRST_ROWS, &mut self.random);
-        let best = fit_kernels(&self.stage.likelihood(model), &batch, model, self.stage.effort(4))?.swap_remove(0);
+        let best =
+            fit_kernels(&self.stage.likelihood(model), &batch, model, self.stage.effort(4))?.swap_remove(0);
         let changed = best.kernel != model.kernel;
         if changed {
             self.fitted = self.stage.fit(&best, Some(&self.fitted.conditioning))?;
@@ -156,15 +184,15 @@ impl<'a> Search<'a> {
     /// Tests the older covariates beside the newer ones; true if any had only stood in for those.
     fn review(&mut self) -> Result<bool> {
         let before = self.fitted.model.terms.len();
-        crate::trace!(" review");
-        self.fitted = self.stage.backward(self.fitted.clone(), std::mem::take(&mut self.doubted), &mut self.random)?;
+        self.fitted =
+            self.stage.backward(self.fitted.clone(), std::mem::take(&mut self.doubted), &mut self.random)?;
         self.visited.push(self.fitted.model.columns());
         Ok(self.fitted.model.terms.len() < before)
     }
 
     /// Takes more rows, which can show weaker effects; false if there are none to take.
     fn grow(&mut self) -> Result<bool> {
-        let rows = rows_for(GROWTH * self.stage.sample.len(), self.split.train.len()).min(MOST_ROWS);
+        let rows = rows_for(GROWTH * self.stage.sample.len(), self.split.train.len().min(MOST_ROWS));
         let is_full = self.fitted.model.terms.len() >= self.problem.settings.max_selected;
         if rows == self.stage.sample.len() || is_full {
             return Ok(false);
@@ -185,19 +213,29 @@ impl<'a> Search<'a> {
 
     /// The penalised fit of the supported covariates.
     fn penalized(&mut self, lambda: f64) -> Result<Model> {
-        let (settings, stage, Fitted { model, conditioning }) = (self.problem.settings, &self.stage, &self.fitted);
-        let likelihood = stage.likelihood(model);
+        let (settings, stage, Fitted { model, conditioning }) =
+            (self.problem.settings, &self.stage, &self.fitted);
+        // A free variance would buy off the penalty, by growing as the relevances shrink.
+        let likelihood = Likelihood { holds_variance: true, ..stage.likelihood(model) };
         // The summands in use stand for those of all the training rows.
         let penalty = |summands| Bridge::new(lambda, settings.gamma).scaled(summands, self.split.train.len());
         let mut shrunk = if settings.batch_size.is_some_and(|size| size < stage.sample.len()) {
             let index = stage.index(&likelihood, model)?;
             descend(&likelihood, &index, stage.m, model, penalty(stage.sample.len()), &mut self.random)?.model
         } else {
-            let batch = conditioning.thinned(settings.batch_size.unwrap_or(FIRST_ROWS), &mut self.random);
-            score(&likelihood, &batch, model, &penalty(batch.targets().len()), stage.effort(8))?.model
+            let batch =
+                conditioning.thinned(settings.batch_size.unwrap_or(PENALIZED_SUMMANDS), &mut self.random);
+            score(
+                &likelihood,
+                &batch,
+                model,
+                &penalty(batch.targets().len()),
+                Effort { steps: 20, tolerance: 0.5 },
+            )?
+            .model
         };
         shrunk.prune();
-        Ok(if shrunk.terms.is_empty() { Model { beta: shrunk.beta, ..self.problem.model(Vec::new()) } } else { shrunk })
+        Ok(if shrunk.terms.is_empty() { self.problem.model(Vec::new()) } else { shrunk })
     }
 }
 
@@ -209,9 +247,9 @@ fn rows_for(wanted: usize, available: usize) -> usize {
 impl Selector for Search<'_> {
     fn select(&mut self, lambda: f64) -> Result<Step> {
         loop {
-            let model = if lambda < LEAST_LAMBDA { self.fitted.model.clone() } else { self.penalized(lambda)? };
+            let model =
+                if lambda < LEAST_LAMBDA { self.fitted.model.clone() } else { self.penalized(lambda)? };
             self.caught_up = model.terms.len() == self.fitted.model.terms.len();
-            crate::trace!("lambda {lambda} {}", model.terms.len());
             if !self.caught_up || self.exhausted || !self.advance()? {
                 self.exhausted |= self.caught_up;
                 return self.scorer.step(self.problem, lambda, model);

@@ -76,7 +76,12 @@ impl<'a> Stage<'a> {
     }
 
     /// Summands of the same kind as `other`, for this model.
-    pub fn conditioning_like(&self, other: &Conditioning, likelihood: &Likelihood, model: &Model) -> Result<Conditioning> {
+    pub fn conditioning_like(
+        &self,
+        other: &Conditioning,
+        likelihood: &Likelihood,
+        model: &Model,
+    ) -> Result<Conditioning> {
         match other {
             Conditioning::Cells(_) if !model.terms.is_empty() => Ok(other.clone()),
             _ => self.neighbors(likelihood, model),
@@ -87,7 +92,9 @@ impl<'a> Stage<'a> {
     /// summands that served the model before.
     pub fn fit(&self, start: &Model, last: Option<&Conditioning>) -> Result<Fitted> {
         let likelihood = self.likelihood(start);
-        let optimize = |conditioning: &Conditioning, model: &Model, steps| score(&likelihood, conditioning, model, &Bridge::default(), self.effort(steps));
+        let optimize = |conditioning: &Conditioning, model: &Model, steps| {
+            score(&likelihood, conditioning, model, &Bridge::default(), self.effort(steps))
+        };
         let cells = self.cells();
         let had_cells = matches!(last, Some(Conditioning::Cells(_)));
         let in_cells = |model: &Model| self.pruned(optimize(&cells, model, 8)?.model, cells.clone());
@@ -98,14 +105,18 @@ impl<'a> Stage<'a> {
         let mut neighbors = self.neighbors(&likelihood, &model)?;
         for (round, steps) in [4, 6, 10, 20].into_iter().enumerate() {
             let optimum = optimize(&neighbors, &model, steps)?;
-            let is_open = round == 0 && (had_cells || !self.is_large() || start.terms.len() >= 2 * MANY_TERMS);
+            let is_open =
+                round == 0 && (had_cells || !self.is_large() || start.terms.len() >= 2 * MANY_TERMS);
             if is_open && likelihood.may_need_cells(start, optimum.objective / self.sample.len() as f64) {
                 // Whichever gives the higher likelihood is the nearer to the exact one. Neighbours
                 // misjudge a faint signal, so the cells get to choose between both sets of values.
-                let value = |model| likelihood.value(model, &cells, likelihood.variance(start)).map(|found| (found.loglik, model));
+                let value = |model| {
+                    likelihood
+                        .value(model, &cells, likelihood.variance(start))
+                        .map(|found| (found.loglik, model))
+                };
                 let (at_start, at_optimum) = (value(start)?, value(&optimum.model)?);
                 let best = if at_start.0 > at_optimum.0 { at_start } else { at_optimum };
-                crate::trace!("  cells {:.1} {:.1} against {:.1}", at_start.0, at_optimum.0, optimum.objective);
                 if best.0 > optimum.objective - CELL_ALLOWANCE * self.sample.len() as f64 {
                     return in_cells(best.1);
                 }
@@ -129,7 +140,10 @@ impl<'a> Stage<'a> {
             Conditioning::Neighbors(_) => self.neighbors(&likelihood, &other.model)?,
         };
         let batch = conditioning.thinned(TUNING_SUMMANDS, random);
-        self.pruned(score(&likelihood, &batch, &other.model, &Bridge::default(), self.effort(6))?.model, conditioning)
+        self.pruned(
+            score(&likelihood, &batch, &other.model, &Bridge::default(), self.effort(6))?.model,
+            conditioning,
+        )
     }
 
     fn cells(&self) -> Conditioning {
