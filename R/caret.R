@@ -21,12 +21,12 @@ vgpr_caret <- function() {
     type = "Regression",
     parameters = data.frame(parameter = "covfun_name", class = "character", label = "Kernel"),
     grid = function(x, y, len = NULL, search = "grid") data.frame(covfun_name = "auto"),
-    fit = function(x, y, wts, param, lev, last, classProbs, ...) { # nolint: object_name_linter.
+    fit = function(x, y, wts, param, lev, last, classProbs, ...) {
       if (!is.null(wts)) abort("vgpr does not take case weights. Leave out `weights`.")
       arguments <- utils::modifyList(list(covfun_name = as.character(param$covfun_name), silent = TRUE), list(...))
       do.call(vgpr_fit, c(list(quote(y), quote(x)), arguments))
     },
-    predict = function(modelFit, newdata, submodels = NULL) predict(modelFit, newdata), # nolint: object_name_linter.
+    predict = function(modelFit, newdata, submodels = NULL) predict(modelFit, newdata),
     prob = NULL,
     predictors = function(x, ...) covariate_labels(x),
     varImp = function(object, ...) {

@@ -129,7 +129,7 @@ residuals.vgpr_fit <- function(object, type = c("response", "loo", "standardized
 
 #' @rdname vgpr_fit-methods
 #' @export
-update.vgpr_fit <- function(object, formula., ..., evaluate = TRUE) { # nolint: object_name_linter.
+update.vgpr_fit <- function(object, formula., ..., evaluate = TRUE) {
   call <- object$call
   if (!missing(formula.)) {
     if (is.null(object$formula)) abort("`formula.` cannot change a fit that was made without a formula.")

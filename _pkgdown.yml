@@ -1,0 +1,14 @@
+destination: build/site
+
+template:
+  bootstrap: 5
+
+reference:
+  - title: Select, fit and predict
+    contents: [vgpr_fit, vgpr_path, vgpr_control, predict.vgpr_fit, simulate.vgpr_fit]
+  - title: Read a fit
+    contents: [summary.vgpr_fit, autoplot.vgpr_fit, vgpr_fit-methods, tidy.vgpr_fit]
+  - title: Resample
+    contents: [vgpr_stability, vgpr_cv, vgpr_caret]
+  - title: Building blocks
+    contents: [vgpr_order, vgpr_loglik, vgpr_screen]

@@ -1,0 +1,52 @@
+# Reads the studies' results and draws them, for the vignettes.
+
+library(ggplot2)
+theme_set(theme_bw() + theme(legend.position = "bottom", panel.grid.minor = element_blank()))
+
+# Okabe and Ito's palette, which colour-blind readers tell apart.
+palette <- c("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+colours <- function(name = NULL) scale_colour_manual(name, values = palette)
+truth <- data.frame(column = 1:5, relevance = c(10, 5, 2, 1, 0.5))
+
+results <- function(study) read.csv(system.file("studies", "results", paste0(study, ".csv"), package = "vgpr"))
+
+figures <- function(x, digits = 2) format(signif(x, digits), big.mark = ",", trim = TRUE, drop0trailing = TRUE)
+
+provenance <- function(table) {
+  paste0(
+    if (table$size[1] == "quick") "**These results are from the quick size, not the paper's, and settle nothing.** ",
+    "*n = ", toString(format(sort(unique(table$n)), big.mark = ",", scientific = FALSE, trim = TRUE)), "; seeds ",
+    toString(unique(table$seed)), "; vgpr ", table$version[1], "; processor and threads: ", toString(unique(table$hardware)), ".*"
+  )
+}
+
+verdict <- function(holds) if (isTRUE(holds)) "This reproduces the finding." else "This does not reproduce the finding."
+
+relevance_axis <- function() {
+  scale_y_continuous("Relevance", trans = scales::pseudo_log_trans(0.01), breaks = c(0, 0.1, 0.5, 2, 10))
+}
+
+true_lines <- function() geom_hline(aes(yintercept = relevance, colour = factor(column)), truth, linetype = "dashed")
+
+draw_path <- function(table) {
+  ggplot(mapping = aes(-log2(lambda), relevance, group = column)) +
+    true_lines() +
+    geom_line(data = table[table$column > 5, ], colour = "grey60") +
+    geom_line(aes(colour = factor(column)), table[table$column <= 5, ]) +
+    geom_vline(aes(xintercept = -log2(lambda)), unique(table[table$chosen, c("design", "lambda")])) +
+    facet_wrap(~design, scales = "free_x") +
+    scale_x_continuous("Penalty (solid line: the chosen model)", labels = function(x) sapply(2^-x, figures)) +
+    relevance_axis() +
+    colours("Covariate")
+}
+
+describe_path <- function(table) {
+  parts <- lapply(split(table[table$chosen, ], table$design[table$chosen]), function(at) {
+    shares <- range(at$relevance[1:5] / truth$relevance)
+    paste0(
+      "with ", at$design[1], " covariates, ", sum(at$relevance[1:5] > 0), " of the five and ", sum(at$relevance[-(1:5)] > 0),
+      " fakes, at ", figures(shares[1]), " to ", figures(shares[2]), " times the true relevances, in ", figures(at$seconds[1]), " s"
+    )
+  })
+  paste(parts, collapse = "; ")
+}

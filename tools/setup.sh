@@ -1,0 +1,47 @@
+#!/bin/sh
+# Sourced by the other tools: checks for Rust and R, and installs missing Debian packages.
+
+cd "$(dirname "$0")/.." || exit 1
+PATH="$PATH:$HOME/.cargo/bin"
+export R_LIBS="$PWD/build/library${R_LIBS:+:$R_LIBS}"
+export VGPR_TARGET_DIR="${VGPR_TARGET_DIR:-$PWD/build/target}"
+mkdir -p build/library
+
+imports="cli future future.apply generics ggplot2 progressr"
+
+die() {
+  echo "$*" >&2
+  exit 1
+}
+
+# need "R packages" "command:Debian-package pairs"
+need() {
+  command -v cargo > /dev/null || die "Rust is missing. Get 1.85 or later from https://rust-lang.org/tools/install/"
+  missing="" debs=""
+  for pair in R:r-base-dev cc:r-base-dev make:r-base-dev $2; do
+    command -v "${pair%%:*}" > /dev/null || { missing="$missing ${pair%%:*}"; debs="$debs ${pair#*:}"; }
+  done
+  absent=$1
+  if command -v Rscript > /dev/null; then
+    # shellcheck disable=SC2086
+    absent=$(Rscript -e 'cat(Filter(function(p) system.file(package = p) == "", commandArgs(TRUE)))' $1)
+  fi
+  for package in $absent; do
+    missing="$missing $package"
+    debs="$debs r-cran-$(echo "$package" | tr '[:upper:]' '[:lower:]')"
+  done
+  [ -z "$missing" ] && return
+  command -v apt-get > /dev/null || die "Please install these programs and R packages, and run this again:$missing"
+  as_root=""
+  [ "$(id -u)" -eq 0 ] || as_root=sudo
+  echo "Installing:$missing"
+  # shellcheck disable=SC2046
+  $as_root apt-get update -qq && $as_root env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y -qq --no-install-recommends $(echo "$debs" | tr ',' ' ') > build/apt.log ||
+    die "apt-get could not install:$debs (see build/apt.log)"
+}
+
+install_package() {
+  echo "Installing vgpr into build/library; the first time, Rust takes a few minutes."
+  R CMD INSTALL --library=build/library . > build/install.log 2>&1 || { cat build/install.log; exit 1; }
+}
