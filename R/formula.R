@@ -64,8 +64,9 @@ read_terms <- function(side, dot) {
   list(terms = terms[!duplicated(names(terms))], intercept = intercept)
 }
 
-is_call_to <- function(expression, names) is.call(expression) && is.name(expression[[1]]) &&
-  as.character(expression[[1]]) %in% names
+is_call_to <- function(expression, names) {
+  is.call(expression) && is.name(expression[[1]]) && as.character(expression[[1]]) %in% names
+}
 
 read_term <- function(term, dot) {
   if (identical(term, quote(.))) {
@@ -86,7 +87,9 @@ read_term <- function(term, dot) {
 
 remove_terms <- function(terms, unwanted) {
   unknown <- setdiff(names(unwanted), names(terms))
-  if (length(unknown)) warn("`formula` removes ", listed(unknown), ", which is not among its terms. Check the spelling.")
+  if (length(unknown)) {
+    warn("`formula` removes ", listed(unknown), ", which is not among its terms. Check the spelling.")
+  }
   terms[!names(terms) %in% names(unwanted)]
 }
 

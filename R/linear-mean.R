@@ -26,7 +26,9 @@ linear_design <- function(X, data, n, rows) {
   if (!identical(rows, seq_len(n))) X <- if (is.null(dim(X))) X[rows] else X[rows, , drop = FALSE]
   design <- as_double_matrix(X, "X")
   is_intercept <- ncol(design) == 1 && all(design == 1)
-  if (is.null(colnames(design))) colnames(design) <- if (is_intercept) "(Intercept)" else sprintf("X%d", seq_len(ncol(design)))
+  if (is.null(colnames(design))) {
+    colnames(design) <- if (is_intercept) "(Intercept)" else sprintf("X%d", seq_len(ncol(design)))
+  }
   list(design = design, recipe = if (is_intercept) "intercept" else "given")
 }
 
@@ -37,7 +39,9 @@ new_design <- function(recipe, X_pred, newdata, n, columns) {
   if (is.null(X_pred)) {
     if (columns == 0) return(matrix(0, n, 0))
     if (identical(recipe, "intercept")) return(intercept_design(n))
-    if (!is.list(recipe)) abort("`X_pred` is needed, because the model has a linear mean `X`. Give its rows for `newdata`.")
+    if (!is.list(recipe)) {
+      abort("`X_pred` is needed, because the model has a linear mean `X`. Give its rows for `newdata`.")
+    }
     frame <- linear_frame(recipe$terms, newdata, n, recipe$levels, "newdata")
     X_pred <- model.matrix(recipe$terms, frame, contrasts.arg = recipe$contrasts)
   }
@@ -70,7 +74,10 @@ standardize_response <- function(y, X, rescale = TRUE) {
     size <- sqrt(mean(part$rest^2))
     # A timestamp is nearly constant, so collinearity is judged against the spread, not the size.
     if (!isTRUE(size > max(1e-7 * sd(X[, j]), 1e-14 * max(abs(X[, j])), na.rm = TRUE))) {
-      abort("`X` is rank deficient: column ", column_label(colnames(X), j), " can be made from those before it. Drop it.")
+      abort(
+        "`X` is rank deficient: column ", column_label(colnames(X), j),
+        " can be made from those before it. Drop it."
+      )
     }
     basis[, j] <- part$rest / size
     transform[, j] <- (transform[, j] - product(transform[, earlier, drop = FALSE], part$coefficients)) / size

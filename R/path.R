@@ -9,8 +9,8 @@
 #' @inheritParams vgpr_fit
 #' @param y The numeric response, or a formula.
 #' @param lambda `NULL` starts where the model is empty, halves the penalty, and stops by itself. A
-#'   decreasing vector is walked whole; one value is reached by halving. For `predict()` and `coef()`: the penalties wanted, each
-#'   taken to the nearest on the path; `NULL` is the best one.
+#'   decreasing vector is walked whole; one value is reached by halving. For `predict()` and
+#'   `coef()`: the penalties wanted, each taken to the nearest on the path; `NULL` is the best one.
 #' @return A list of class `vgpr_path`, which holds only those columns of `locs` that enter it:
 #' \describe{
 #'   \item{`lambda`}{The penalties.}
@@ -162,7 +162,7 @@ coef.vgpr_path <- function(object, lambda = NULL, ...) {
 #' @rdname vgpr_path
 #' @param newdata As for [predict.vgpr_fit()], which also gets the other arguments of `predict()`.
 #' @export
-predict.vgpr_path <- function(object, newdata, ..., lambda = NULL) {
+predict.vgpr_path <- function(object, newdata, lambda = NULL, ...) {
   given <- if (!missing(newdata)) list(newdata = newdata)
   predictions <- lapply(path_steps(object, lambda), function(step) {
     do.call(predict, c(list(finish_step(object, step, engine(object$method$control$threads))), given, list(...)))

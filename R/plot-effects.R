@@ -11,7 +11,9 @@ plot_effects <- function(fit) {
     ggplot2::geom_pointrange(data = curves[discrete, ], colour = plot_colours[1], size = 0.2) +
     ggplot2::facet_wrap(~term, scales = "free_x") +
     effect_axis(curves, if (many) 3 else 4) +
-    ggplot2::labs(x = NULL, y = shortened(fit$response, 40), caption = "Others at their median or commonest level; 95% bands") +
+    ggplot2::labs(
+      x = NULL, y = shortened(fit$response, 40), caption = "Others at their median or commonest level; 95% bands"
+    ) +
     plot_theme() +
     ggplot2::theme(
       text = ggplot2::element_text(size = if (many) 8 else 11),
@@ -33,9 +35,10 @@ effect_curves <- function(fit, ranked, labels) {
     columns[[j]] <- grid$at
     found <- krige(fit, coordinates(columns, codings, length(grid$at)), average_design(fit, length(grid$at)))
     ends <- range(grid$at) + if (grid$discrete) c(-0.25, 0.25) * max(diff(grid$at), 1e-9) else 0
+    shown <- format(decode(grid$at, codings[[j]]), trim = TRUE, justify = "none")
     data.frame(
       term = labels[panel], panel = panel, x = 2 * panel + (grid$at - ends[1]) / diff(ends), value = grid$at,
-      level = if (grid$discrete) shortened(format(decode(grid$at, codings[[j]]), trim = TRUE, justify = "none"), 12) else NA,
+      level = if (grid$discrete) shortened(shown, 12) else NA,
       interval_bounds(fit, found, "confidence", 0.95)
     )
   })

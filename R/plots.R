@@ -32,7 +32,8 @@ autoplot.vgpr_fit <- function(object, type = c("effects", "importance", "path", 
   type <- check_choice(type, "type", c("effects", "importance", "path", "diagnostics"))
   if (type == "path" && is.null(object$path)) abort("A fit with `select = FALSE` has no path. Choose another `type`.")
   if (type %in% c("effects", "importance") && length(object$selected) == 0) {
-    return(ggplot2::ggplot() + ggplot2::annotate("text", 0, 0, label = "No covariate was selected.") + ggplot2::theme_void())
+    notice <- ggplot2::annotate("text", 0, 0, label = "No covariate was selected.")
+    return(ggplot2::ggplot() + notice + ggplot2::theme_void())
   }
   switch(type,
     effects = plot_effects(object),
@@ -96,7 +97,8 @@ plot_path <- function(path, chosen) {
   training <- path$training
   columns <- training$description$columns
   spreads <- unlist(Map(
-    function(values, coding) if (is_factor_coding(coding)) 1 else sd(values), training$values, training$description$codings
+    function(values, coding) if (is_factor_coding(coding)) 1 else sd(values), training$values,
+    training$description$codings
   ))
   standard <- path$relevance[columns, , drop = FALSE] * spreads
   ranked <- order(-standard[, chosen], -rowSums(standard))
@@ -133,14 +135,21 @@ plot_diagnostics <- function(fit) {
   rows <- unique(round(seq(1, nobs(fit), length.out = min(nobs(fit), 5000))))
   found <- krige_left_out(fit, rows)
   errors <- (fit$y[rows] - found$mean) / predictive_sd(fit, found)
-  panels <- in_order(c("Response against\nprediction", "Standardised error\nagainst prediction", "Standardised error\nagainst normal quantile"))
+  panels <- in_order(
+    c(
+      "Response against\nprediction", "Standardised error\nagainst prediction",
+      "Standardised error\nagainst normal quantile"
+    )
+  )
   points <- data.frame(
     x = c(found$mean, found$mean, qnorm(ppoints(length(rows)))), y = c(fit$y[rows], errors, sort(errors)),
     panel = rep(panels, each = length(rows))
   )
   ggplot2::ggplot(points, ggplot2::aes(.data$x, .data$y)) +
     ggplot2::geom_point(colour = plot_colours[1], size = 0.8, alpha = if (length(rows) > 500) 0.3 else 0.7) +
-    ggplot2::geom_abline(ggplot2::aes(intercept = 0, slope = .data$slope), data.frame(panel = panels, slope = c(1, 0, 1))) +
+    ggplot2::geom_abline(
+      ggplot2::aes(intercept = 0, slope = .data$slope), data.frame(panel = panels, slope = c(1, 0, 1))
+    ) +
     ggplot2::facet_wrap(~panel, scales = "free") +
     ggplot2::labs(x = NULL, y = NULL, title = paste("Leave-one-out predictions of", shortened(fit$response, 40))) +
     plot_theme() +

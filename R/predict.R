@@ -82,9 +82,10 @@ predictive_sd <- function(fit, found) interval_stretch(fit) * sqrt(found$varianc
 with_linear_mean <- function(fit, found, X) {
   kriged <- matrix(found$means, nrow(X), ncol(X) + 1, byrow = TRUE)
   leverage <- unname(X - kriged[, -1, drop = FALSE])
+  from_mean <- rowSums(product(leverage, fit$betacov) * leverage)
   list(
     mean = as.vector(product(X, fit$betahat)) + kriged[, 1], leverage = leverage,
-    variance = pmax(found$variances - noise_variance(fit), 0) + pmax(rowSums(product(leverage, fit$betacov) * leverage), 0)
+    variance = pmax(found$variances - noise_variance(fit), 0) + pmax(from_mean, 0)
   )
 }
 

@@ -24,7 +24,8 @@ summary.vgpr_fit <- function(object, ...) {
   check_no_dots(...)
   structure(
     list(
-      covariates = covariate_table(object), coefficients = cbind(Estimate = object$betahat, `Std. Error` = object$sebeta),
+      covariates = covariate_table(object),
+      coefficients = cbind(Estimate = object$betahat, `Std. Error` = object$sebeta),
       sigma = sigma(object), r.squared = object$loo$r_squared, stop_reason = object$path$stop_reason, fit = object
     ),
     class = "summary.vgpr_fit"
@@ -37,7 +38,8 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
   if (nrow(x$covariates)) {
     each <- function(values) vapply(values, format, "", digits = digits)
     table <- with(x$covariates, cbind(
-      Importance = formatC(importance, digits = 3, format = "f"), Relevance = each(relevance), `Std. Error` = each(std.error)
+      Importance = formatC(importance, digits = 3, format = "f"), Relevance = each(relevance),
+      `Std. Error` = each(std.error)
     ))
     rownames(table) <- x$covariates$term
     cat("\nCovariates, by importance (total effect as a share of the response's variance):\n")

@@ -27,7 +27,9 @@ if (installed("ranger")) {
   rivals$forest <- function(case) {
     named <- function(locs) `colnames<-`(locs, paste0("x", seq_len(ncol(locs))))
     rows <- rival_rows(case)
-    fit <- ranger::ranger(x = named(case$locs[rows, ]), y = case$y[rows], num.trees = 100, num.threads = 2, verbose = FALSE)
+    fit <- ranger::ranger(
+      x = named(case$locs[rows, ]), y = case$y[rows], num.trees = 100, num.threads = 2, verbose = FALSE
+    )
     cases$score_case(case, predict(fit, named(case$locs_test))$predictions, case$truth)
   }
 }

@@ -8,7 +8,9 @@ case <- cases$piston_case(1e5, 4000)
 set.seed(1)
 time_in_memory <- seconds(expected <- vgpr_fit(case$y, case$locs))
 
-backed <- bigmemory::as.big.matrix(case$locs, backingfile = "locs.bin", backingpath = folder, descriptorfile = "locs.desc")
+backed <- bigmemory::as.big.matrix(
+  case$locs, backingfile = "locs.bin", backingpath = folder, descriptorfile = "locs.desc"
+)
 files <- file.path(folder, c("locs.bin", "locs.desc"))
 invisible(bigmemory::flush(backed))
 rm(backed)

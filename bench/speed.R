@@ -39,11 +39,15 @@ likelihood_flops <- function(d, m) 1e4 * ((m + 1)^3 / 3 + (m + 1)^2 / 2 * (3 * d
 
 peak_gflops <- function() {
   manifest <- "--manifest-path=src/rust/Cargo.toml"
-  as.double(system2("cargo", c("run -q --release -p vgpr-core --features avx512 --example peak", manifest), stdout = TRUE))
+  as.double(
+    system2("cargo", c("run -q --release -p vgpr-core --features avx512 --example peak", manifest), stdout = TRUE)
+  )
 }
 
 gpboost_seconds <- function(m) {
-  output <- suppressWarnings(system2(Sys.getenv("VGPR_PYTHON", "python3"), c("bench/gpboost_loglik.py", m), stdout = TRUE, stderr = FALSE))
+  output <- suppressWarnings(
+    system2(Sys.getenv("VGPR_PYTHON", "python3"), c("bench/gpboost_loglik.py", m), stdout = TRUE, stderr = FALSE)
+  )
   if (length(output)) as.double(utils::tail(output, 1)) else NA
 }
 
@@ -62,7 +66,10 @@ likelihood <- function() {
   for (m in c(30, 100)) {
     own <- time_likelihood(likelihood_problem(5, m), derivatives = FALSE)
     other <- gpboost_seconds(m)
-    report(sprintf("likelihood alone; d = 5, m = %d; GPBoost", m), own, other, other / own, if (is.na(other)) "GPBoost is not installed")
+    report(
+      sprintf("likelihood alone; d = 5, m = %d; GPBoost", m), own, other, other / own,
+      if (is.na(other)) "GPBoost is not installed"
+    )
   }
 }
 
@@ -74,7 +81,10 @@ instruction_sets <- function() {
     time_likelihood(problem)
   })
   for (simd in setdiff(names(times), "scalar")) {
-    report(paste(simd, "against scalar; d = 5, m = 100"), times[[simd]], times[["scalar"]], times[["scalar"]] / times[[simd]])
+    report(
+      paste(simd, "against scalar; d = 5, m = 100"), times[[simd]], times[["scalar"]],
+      times[["scalar"]] / times[[simd]]
+    )
   }
 }
 
@@ -95,8 +105,15 @@ geometry <- function() {
     set.seed(1)
     locs <- matrix(runif(1e5 * d), ncol = d)
     own <- seconds(vgpr_neighbors(locs[vgpr_order(locs), ], 30), if (d == 5) 5 else 1)
-    other <- if (d == 5) theirs(GpGp::find_ordered_nn(locs[GpGp::order_maxmin(locs), ], 30)) else seconds(brute_neighbors(locs, 30))
-    report(sprintf("order and 30 neighbours; n = 1e5, d = %d; %s", d, if (d == 5) "GpGp" else "brute force"), own, other, other / own)
+    other <- if (d == 5) {
+      theirs(GpGp::find_ordered_nn(locs[GpGp::order_maxmin(locs), ], 30))
+    } else {
+      seconds(brute_neighbors(locs, 30))
+    }
+    report(
+      sprintf("order and 30 neighbours; n = 1e5, d = %d; %s", d, if (d == 5) "GpGp" else "brute force"), own, other,
+      other / own
+    )
   }
 }
 
@@ -135,8 +152,12 @@ million <- function() {
     other <- seconds(colMeans(case$locs), 2)
     own <- measured(fit <- vgpr_fit(case$y, case$locs))
     score <- cases$score_case(case, predict(fit, case$locs_test), fit$selected)
-    report(paste0("default fit; Piston, n = 1e6, rho = ", rho, "; colMeans"), own[["seconds"]], other, other / own[["seconds"]],
-           sprintf("%.0f MB; %d selected, %d fake; RMSE %.5f", own[["memory"]], score[["selected"]], score[["false_pos"]], score[["rmse"]]))
+    report(paste0("default fit; Piston, n = 1e6, rho = ", rho, "; colMeans"),
+           own[["seconds"]], other, other / own[["seconds"]],
+           sprintf(
+             "%.0f MB; %d selected, %d fake; RMSE %.5f", own[["memory"]], score[["selected"]], score[["false_pos"]],
+             score[["rmse"]]
+           ))
     one <- median(replicate(9, seconds(predict(fit, case$locs_test[1, , drop = FALSE]))))
     report("predict one row; that fit", one, own[["seconds"]], own[["seconds"]] / one)
   }
@@ -160,7 +181,10 @@ scaling <- function() {
     for (j in 2:4) {
       report(sprintf("ten times the %s, to n = %g, d = %g", name, ladders[[name]][[j]][1], ladders[[name]][[j]][2]),
              costs[1, j], costs[1, j - 1], costs[1, j - 1] / costs[1, j],
-             sprintf("time grows %.1f-fold, memory %.1f-fold to %.0f MB", costs[1, j] / costs[1, j - 1], costs[2, j] / costs[2, j - 1], costs[2, j]))
+             sprintf(
+               "time grows %.1f-fold, memory %.1f-fold to %.0f MB", costs[1, j] / costs[1, j - 1],
+               costs[2, j] / costs[2, j - 1], costs[2, j]
+             ))
     }
   }
 }

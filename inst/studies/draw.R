@@ -16,7 +16,8 @@ provenance <- function(table) {
   paste0(
     if (table$size[1] == "quick") "**These results are from the quick size, not the paper's, and settle nothing.** ",
     "*n = ", toString(format(sort(unique(table$n)), big.mark = ",", scientific = FALSE, trim = TRUE)), "; seeds ",
-    toString(unique(table$seed)), "; vgpr ", table$version[1], "; processor and threads: ", toString(unique(table$hardware)), ".*"
+    toString(unique(table$seed)), "; vgpr ", table$version[1], "; processor and threads: ",
+    toString(unique(table$hardware)), ".*"
   )
 }
 
@@ -44,8 +45,10 @@ describe_path <- function(table) {
   parts <- lapply(split(table[table$chosen, ], table$design[table$chosen]), function(at) {
     shares <- range(at$relevance[1:5] / truth$relevance)
     paste0(
-      "with ", at$design[1], " covariates, ", sum(at$relevance[1:5] > 0), " of the five and ", sum(at$relevance[-(1:5)] > 0),
-      " fakes, at ", figures(shares[1]), " to ", figures(shares[2]), " times the true relevances, in ", figures(at$seconds[1]), " s"
+      "with ", at$design[1], " covariates, ", sum(at$relevance[1:5] > 0), " of the five and ",
+      sum(at$relevance[-(1:5)] > 0),
+      " fakes, at ", figures(shares[1]), " to ", figures(shares[2]), " times the true relevances, in ",
+      figures(at$seconds[1]), " s"
     )
   })
   paste(parts, collapse = "; ")

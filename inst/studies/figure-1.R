@@ -74,8 +74,11 @@ optimize_inducing <- function(start, scaled, y) {
     b <- backsolve(root, v)
     by_across <- scale_columns(b, colSums(w^2) + alpha^2) - tcrossprod(b, w) %*% w - tcrossprod(b %*% alpha, alpha)
     pull <- function(weights, towards) 2 * (rowSums(weights) * inducing - weights %*% towards)
-    pull(by_across * matern_slope(across), scaled) - pull(tcrossprod(by_across, b) * matern_slope(distances(inducing)), inducing)
+    by_within <- tcrossprod(by_across, b) * matern_slope(distances(inducing))
+    pull(by_across * matern_slope(across), scaled) - pull(by_within, inducing)
   }
-  found <- optim(start, objective, function(values) objective(values, TRUE), method = "L-BFGS-B", control = list(maxit = 20))
+  found <- optim(
+    start, objective, function(values) objective(values, TRUE), method = "L-BFGS-B", control = list(maxit = 20)
+  )
   matrix(found$par, nrow(start))
 }

@@ -1,6 +1,8 @@
 # Figure 4: the relevances by iteration, for Fisher scoring on log parameters and for QCCD.
 
-cells <- function() settings_grid(method = c("Fisher", "QCCD"), n = sized(10000, 300), d = sized(c(20, 100), 8), seed = 1)
+cells <- function() {
+  settings_grid(method = c("Fisher", "QCCD"), n = sized(10000, 300), d = sized(c(20, 100), 8), seed = 1)
+}
 
 # Each call orders the rows afresh. A single step is all that is wanted, so it need not converge.
 qccd_step <- function(covparms, y, locs, lambda) {

@@ -1,12 +1,16 @@
 # Figure 5: the bias and error of three ways to estimate the gradient from a batch.
 
-cells <- function() settings_grid(scheme = c("Uniform summands", "I: subsample", "II: weighted"), n = sized(10000, 150), seed = 1)
+cells <- function() {
+  settings_grid(scheme = c("Uniform summands", "I: subsample", "II: weighted"), n = sized(10000, 150), seed = 1)
+}
 
 relevance <- c(1, 0.5)
 
 # In the squared relevances.
 gradient_of <- function(y, locs, blocks, rows = NULL) {
-  found <- vgpr_loglik(c(1, 1 / relevance, noise_sd^2), "matern25_scaledim", y, locs, blocks, derivatives = TRUE, rows = rows)
+  found <- vgpr_loglik(
+    c(1, 1 / relevance, noise_sd^2), "matern25_scaledim", y, locs, blocks, derivatives = TRUE, rows = rows
+  )
   found$grad[2:3] / (-2 * relevance^3)
 }
 
@@ -24,7 +28,9 @@ run <- function(cell) {
   full <- gradient_of(y, locs, whole$blocks)
   summand <- function(row) {
     rows <- na.omit(whole$blocks[row, ])
-    gradient_of(y[rows], locs[rows, , drop = FALSE], matrix(seq_along(rows), length(rows), length(rows), TRUE), rows = 1)
+    gradient_of(
+      y[rows], locs[rows, , drop = FALSE], matrix(seq_along(rows), length(rows), length(rows), TRUE), rows = 1
+    )
   }
   summands <- if (cell$scheme != "I: subsample") vapply(seq_len(cell$n), summand, full)
   batch_mean <- function(size) {

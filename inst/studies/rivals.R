@@ -50,7 +50,9 @@ fisher_step <- function(theta, y, locs, lambda) {
   at <- function(theta, ...) vgpr_loglik(as_covparms(theta), "matern25_scaledim", y[order], locs[order, ], blocks, ...)
   here <- at(theta, derivatives = TRUE)
   chain <- as_covparms(theta) * c(1, rep(-0.5, ncol(locs)), 1)
-  step <- solve(here$info * tcrossprod(chain) + diag(1e-3, length(theta)), here$grad * chain - 0.25 * bridge(theta, lambda))
+  step <- solve(
+    here$info * tcrossprod(chain) + diag(1e-3, length(theta)), here$grad * chain - 0.25 * bridge(theta, lambda)
+  )
   step <- pmin(pmax(step, -2), 2)
   for (length in 2^-(0:5)) {
     trial <- pmax(theta + length * step, -23)

@@ -48,10 +48,17 @@ padded_problem <- function(set, padding) {
 
 run <- function(cell) {
   is_piston <- cell$set == "piston"
-  problem <- if (is_piston) piston_problem(sized(1e6, 300), sized(5000, 200), cell$padding) else padded_problem(cell$set, cell$padding)
+  problem <- if (is_piston) {
+    piston_problem(sized(1e6, 300), sized(5000, 200), cell$padding)
+  } else {
+    padded_problem(cell$set, cell$padding)
+  }
   methods <- list(
     VGPR = vgpr_method(paper_control(k = 5, kappa = if (is_piston) 5 else 15)),
     `VGPR default` = vgpr_method(vgpr_control()), Lasso = lasso, SAM = additive, Tree = tree
   )
-  cbind(n = length(problem$y), score_method(methods[[cell$method]], problem, if (grepl("VGPR", cell$method)) Inf else cap))
+  cbind(
+    n = length(problem$y),
+    score_method(methods[[cell$method]], problem, if (grepl("VGPR", cell$method)) Inf else cap)
+  )
 }

@@ -23,8 +23,13 @@ test_that("with all earlier rows the likelihood is the dense one, and its gradie
     slopes <- lapply(1:5, function(j) solve(dense(covparms)$K, nudged(j, 1e-6)$K - nudged(j, -1e-6)$K) / 2e-6)
     expect_equal(found$loglik, dense(covparms)$loglik, tolerance = 1e-10)
     expect_equal(found$betahat, dense(covparms)$beta, tolerance = 1e-8)
-    expect_equal(found$grad, sapply(1:5, function(j) (nudged(j, 1e-6)$loglik - nudged(j, -1e-6)$loglik) / 2e-6), tolerance = 1e-6)
-    expect_equal(found$info, sapply(slopes, function(a) sapply(slopes, function(b) sum(a * t(b)) / 2)), tolerance = 1e-6)
+    expect_equal(
+      found$grad, sapply(1:5, function(j) (nudged(j, 1e-6)$loglik - nudged(j, -1e-6)$loglik) / 2e-6),
+      tolerance = 1e-6
+    )
+    expect_equal(
+      found$info, sapply(slopes, function(a) sapply(slopes, function(b) sum(a * t(b)) / 2)), tolerance = 1e-6
+    )
   }
 })
 
@@ -57,11 +62,15 @@ test_that("the screen is the likelihood's slope in the squared relevance, at zer
   fit <- fixed_fit(data$y, data$locs[, 2], c(1, 0.3, 0.1), m = 39)
   group <- factor(rep(1:3, length.out = 40))
   slope <- function(extra) {
-    at <- function(squared) dense_gp(c(1, 0.3, rep(squared^-0.5, ncol(extra)), 0.1), fit$covfun_name, data$y, cbind(fit$locs, extra))
+    at <- function(squared) {
+      dense_gp(c(1, 0.3, rep(squared^-0.5, ncol(extra)), 0.1), fit$covfun_name, data$y, cbind(fit$locs, extra))
+    }
     (at(1e-7)$loglik - at(0)$loglik) / 1e-7
   }
   found <- vgpr_screen(fit, data.frame(a = 10 * data$locs[, 5], group))
-  expect_equal(found$gradient, c(slope(10 * data$locs[, 5, drop = FALSE]), slope(model.matrix(~ group - 1))), tolerance = 1e-3)
+  expect_equal(
+    found$gradient, c(slope(10 * data$locs[, 5, drop = FALSE]), slope(model.matrix(~ group - 1))), tolerance = 1e-3
+  )
   each <- sapply(1:40, function(row) vgpr_screen(fit, data$locs, rows = row)$gradient)
   expect_equal(vgpr_screen(fit, data$locs)$z, rowSums(each) / sqrt(rowSums(each^2)))
 })

@@ -33,7 +33,9 @@ test_that("a seed gives one result at any thread count, and the data stay as the
   data <- toy(700, 40)
   before <- unserialize(serialize(data, NULL))
   for (control in list(vgpr_control(), vgpr_control("paper", max_iter = 10, max_selected = 2))) {
-    fit <- function(threads) withr::with_options(list(vgpr.threads = threads), seeded(vgpr_fit(data$y, data$locs, m = 20, control = control)))
+    fit <- function(threads) {
+      withr::with_options(list(vgpr.threads = threads), seeded(vgpr_fit(data$y, data$locs, m = 20, control = control)))
+    }
     expect_identical(fit(1), fit(2))
   }
   expect_identical(data, before)
@@ -41,7 +43,10 @@ test_that("a seed gives one result at any thread count, and the data stay as the
 
 test_that("every instruction set gives the same model", {
   data <- toy()
-  fits <- lapply(rs_instruction_sets(), function(simd) withr::with_options(list(vgpr.simd = simd), seeded(vgpr_fit(data$y, data$locs))))
+  fits <- lapply(
+    rs_instruction_sets(),
+    function(simd) withr::with_options(list(vgpr.simd = simd), seeded(vgpr_fit(data$y, data$locs)))
+  )
   for (fit in fits) expect_equal(fit$covparms, fits[[length(fits)]]$covparms, tolerance = 1e-6)
 })
 
@@ -73,7 +78,10 @@ test_that("given penalties are walked whole, and one is fitted at", {
   data <- toy()
   expect_identical(seeded(vgpr_path(data$y, data$locs, lambda = c(1e4, 5, 1, 0)))$lambda, c(1e4, 5, 1, 0))
   expect_identical(chosen(data$y, data$locs, lambda = 1e4), integer())
-  expect_identical(seeded(vgpr_fit(data$y, data$locs, lambda = 3))[c("lambda", "selected")], list(lambda = 3, selected = c(x2 = 2L, x5 = 5L)))
+  expect_identical(
+    seeded(vgpr_fit(data$y, data$locs, lambda = 3))[c("lambda", "selected")],
+    list(lambda = 3, selected = c(x2 = 2L, x5 = 5L))
+  )
   expect_identical(chosen(data$y, data$locs, lambda = 8, select = FALSE), c(2L, 5L))
   expect_refusal(vgpr_path(data$y, data$locs, lambda = 1:2), "decreasing")
 })
@@ -97,7 +105,10 @@ test_that("the controls do what they say", {
 
 test_that("non-convergence warns and is recorded", {
   data <- toy()
-  expect_warning(fit <- vgpr_fit(data$y, data$locs, select = FALSE, covfun_name = "matern25", control = vgpr_control(max_iter = 1)), "max_iter")
+  expect_warning(
+    fit <- vgpr_fit(data$y, data$locs, select = FALSE, covfun_name = "matern25", control = vgpr_control(max_iter = 1)),
+    "max_iter"
+  )
   expect_false(fit$conv)
   expect_output(print(fit), "did not converge")
 })

@@ -27,7 +27,9 @@ test_that("a file-backed matrix of any type is read in place, and travels as its
   expected <- seeded(vgpr_fit(data$y, locs))
   folder <- withr::local_tempdir()
   for (type in c("double", "float", "integer", "short", "char")) {
-    backed <- bigmemory::as.big.matrix(locs, type, backingfile = type, backingpath = folder, descriptorfile = paste0(type, ".desc"))
+    backed <- bigmemory::as.big.matrix(
+      locs, type, backingfile = type, backingpath = folder, descriptorfile = paste0(type, ".desc")
+    )
     expect_lt(object.size(as_covariates(backed)$source), 2000)
     fit <- seeded(vgpr_fit(data$y, backed))
     expect_identical(predict(fit, backed), predict(expected, locs))
@@ -50,10 +52,16 @@ test_that("units and origins change neither the selection nor the predictions", 
   for (unit in c(1e-9, 1e9)) {
     fit <- seeded(vgpr_fit((data$y + 1000) * unit, moved))
     expect_identical(fit$selected, expected$selected)
-    expect_equal(predict(fit, moved, interval = "prediction") / unit - 1000, predict(expected, interval = "prediction"), tolerance = 1e-5)
+    expect_equal(
+      predict(fit, moved, interval = "prediction") / unit - 1000, predict(expected, interval = "prediction"),
+      tolerance = 1e-5
+    )
   }
   timestamps <- cbind(1, 1.7e9 + 1:400)
-  expect_equal(vgpr_fit(data$y, data$locs, timestamps)$betahat[2], vgpr_fit(data$y, data$locs, cbind(1, 1:400))$betahat[2], tolerance = 0.05)
+  expect_equal(
+    vgpr_fit(data$y, data$locs, timestamps)$betahat[2], vgpr_fit(data$y, data$locs, cbind(1, 1:400))$betahat[2],
+    tolerance = 0.05
+  )
 })
 
 test_that("factors, text, logicals, ordered factors and dates are candidates under their own names", {
@@ -109,6 +117,9 @@ test_that("bad arguments are named, with a remedy", {
   expect_refusal(vgpr_fit(y, locs, control = vgpr_control(groups = 1:3)), "`groups`")
   expect_refusal(vgpr_fit(y, locs, control = vgpr_control(start_parms = c(1, 1, 1))), "`start_parms`", "needs 8")
   expect_refusal(vgpr_fit(y, uniform(300, 501), select = FALSE), "at most 500")
-  bad <- list(k = 0, gamma = 2, kappa = -1, batch_size = NA, max_iter = "a", holdout = 1.5, ordering = "x", threads = 0, fixed_parms = 1, speed = 1)
+  bad <- list(
+    k = 0, gamma = 2, kappa = -1, batch_size = NA, max_iter = "a", holdout = 1.5, ordering = "x", threads = 0,
+    fixed_parms = 1, speed = 1
+  )
   for (name in names(bad)) expect_refusal(do.call(vgpr_control, bad[name]), paste0("`", name, "`"))
 })

@@ -25,7 +25,10 @@ test_that("the accessors agree with the fields", {
 
 test_that("update changes the formula or an argument", {
   expect_named(update(fit, . ~ . - x5, X = NULL)$selected, "x2")
-  expect_identical(update(fit, I(2 * .) ~ ., covfun_name = "matern15")[c("y", "covfun_name")], list(y = 2 * frame$y, covfun_name = "matern15_scaledim"))
+  expect_identical(
+    update(fit, I(2 * .) ~ ., covfun_name = "matern15")[c("y", "covfun_name")],
+    list(y = 2 * frame$y, covfun_name = "matern15_scaledim")
+  )
 })
 
 test_that("tidy, glance and augment give data frames", {
@@ -33,7 +36,10 @@ test_that("tidy, glance and augment give data frames", {
   expect_identical(tidy(fit$path)$selected[fit$path$best], 2)
   expect_identical(glance(fit)[c("nobs", "selected")], data.frame(nobs = 200L, selected = 2L))
   expect_equal(augment(fit)$.resid, residuals(fit))
-  expect_equal(augment(fit, newdata = frame[1:3, ], interval = "prediction")$.upper, unname(predict(fit, frame[1:3, ], interval = "prediction")[, "upr"]))
+  expect_equal(
+    augment(fit, newdata = frame[1:3, ], interval = "prediction")$.upper,
+    unname(predict(fit, frame[1:3, ], interval = "prediction")[, "upr"])
+  )
 })
 
 test_that("every plot draws, for an empty model and for long names and factors too", {
@@ -42,7 +48,9 @@ test_that("every plot draws, for an empty model and for long names and factors t
   names(awkward)[2:3] <- paste0(strrep("long {name} ", 3), 1:2, strrep(" 5%", 9))
   fits <- list(fit, vgpr_fit(y ~ x1, frame), vgpr_fit(y ~ ., awkward, control = vgpr_control(keep = c(1, 7, 8))))
   for (one in fits) {
-    for (type in c("effects", "importance", "path", "diagnostics")) expect_s3_class(expect_silent(plot(one, type)), "ggplot")
+    for (type in c("effects", "importance", "path", "diagnostics")) {
+      expect_s3_class(expect_silent(plot(one, type)), "ggplot")
+    }
   }
   expect_s3_class(plot(fit$path), "ggplot")
   curve <- subset(effect_curves(fit, 1:2, c("x2", "x5")), term == "x2")

@@ -78,7 +78,9 @@ test_that("a tampered fit or path gets a clear error, and a consistent change is
     locs = fit$locs[, 1], locs = replace(fit$locs, 1, Inf), X = fit$X[-1, , drop = FALSE], covfun_name = "other",
     betahat = 1:2, m_pred = 1e9, description = NULL
   )
-  for (j in seq_along(damage)) expect_refusal(predict(replace(fit, names(damage)[j], damage[j]), data$locs), "Fit it again")
+  for (j in seq_along(damage)) {
+    expect_refusal(predict(replace(fit, names(damage)[j], damage[j]), data$locs), "Fit it again")
+  }
   expect_refusal(predict(replace(fit, "version", 99), data$locs), "newer vgpr")
   expect_refusal(vgpr_fit(replace(fit$path, "best", 99)), "`best`")
   shifted <- replace(fit, c("y", "betahat"), list(fit$y + 1, fit$betahat + 1))

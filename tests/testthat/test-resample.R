@@ -61,7 +61,9 @@ test_that("a group stays on one side of every holdout, fold and half-sample", {
   expect_identical(sort(c(unique(groups[halves[[1]]]), unique(groups[halves[[2]]]))), 1:30)
   folds <- vgpr_cv(data$y, data$locs, folds = 3, control = vgpr_control(groups = groups))$folds
   expect_identical(nrow(unique(cbind(groups, folds))), 30L)
-  expect_refusal(vgpr_cv(data$y, data$locs, folds = rep(1:3, 50), control = vgpr_control(groups = groups)), "splits a group")
+  expect_refusal(
+    vgpr_cv(data$y, data$locs, folds = rep(1:3, 50), control = vgpr_control(groups = groups)), "splits a group"
+  )
 })
 
 test_that("a failed replicate is reported with its cause, and the others are kept", {
@@ -77,7 +79,9 @@ test_that("a failed replicate is reported with its cause, and the others are kep
 test_that("a seed gives one result under every plan, and threads stay within the cores", {
   skip_unless_thorough()
   data <- toy(120, 10, noise = 0.4)
-  run <- function() seeded(list(vgpr_stability(y ~ ., data$frame, times = 4), vgpr_cv(data$y, data$locs, folds = 3), runif(1)))
+  run <- function() {
+    seeded(list(vgpr_stability(y ~ ., data$frame, times = 4), vgpr_cv(data$y, data$locs, folds = 3), runif(1)))
+  }
   expected <- run()
   cluster <- parallel::makePSOCKcluster(2, master = "127.0.0.1")
   withr::defer(parallel::stopCluster(cluster))
@@ -101,11 +105,15 @@ test_that("a subsample shares the matrix, and a file-backed one reaches workers 
     expect_identical(tracemem(half$covariates$source), tracemem(data$locs))
     untracemem(data$locs)
   }
-  backed <- bigmemory::as.big.matrix(data$locs, backingfile = "locs", backingpath = withr::local_tempdir(), descriptorfile = "locs.desc")
+  backed <- bigmemory::as.big.matrix(
+    data$locs, backingfile = "locs", backingpath = withr::local_tempdir(), descriptorfile = "locs.desc"
+  )
   expected <- seeded(vgpr_cv(data$y, data$locs, folds = 2))
   local_plan(future::multisession, workers = 2)
   expect_identical(seeded(vgpr_cv(data$y, backed, folds = 2)), expected)
-  expect_identical(probe(function(problem, ...) class(problem$covariates$source), backed)$results[[1]], "mapped_columns")
+  expect_identical(
+    probe(function(problem, ...) class(problem$covariates$source), backed)$results[[1]], "mapped_columns"
+  )
 })
 
 test_that("a killed worker gives a clear error", {

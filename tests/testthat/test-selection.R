@@ -49,7 +49,9 @@ test_that("repeated records and a kernel that is too smooth let no fake in", {
 
 test_that("the kernel follows the smoothness", {
   x <- seeded(sort(runif(400)))
-  expect_identical(seeded(vgpr_fit(cumsum(rnorm(400, sd = sqrt(diff(c(0, x))))), x))$covfun_name, "exponential_scaledim")
+  expect_identical(
+    seeded(vgpr_fit(cumsum(rnorm(400, sd = sqrt(diff(c(0, x))))), x))$covfun_name, "exponential_scaledim"
+  )
   expect_identical(seeded(vgpr_fit(noisy(sin(20 * x), 0.001), x))$covfun_name, "matern45_scaledim")
 })
 
@@ -65,7 +67,10 @@ test_that("a faint signal and many small effects are found, and predicted from e
   found <- predict(fit, new, interval = "prediction")
   expect_lt(relative_rmse(found[, "fit"], y), 0.8 * relative_rmse(predict(fit, new, m = 200), y))
   expect_equal(mean(y > found[, "lwr"] & y < found[, "upr"]), 0.95, tolerance = 0.03)
-  expect_equal(found[1:5, "fit"], dense_gp(fit$covparms, fit$covfun_name, fit$y, fit$locs)$posterior(new[1:5, 1:20])$mean, tolerance = 1e-3)
+  expect_equal(
+    found[1:5, "fit"], dense_gp(fit$covparms, fit$covfun_name, fit$y, fit$locs)$posterior(new[1:5, 1:20])$mean,
+    tolerance = 1e-3
+  )
   fit$y[1] <- 0
   expect_refusal(predict(fit, new), "changed")
 })

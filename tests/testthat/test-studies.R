@@ -30,7 +30,9 @@ test_that("the exact rival's gradient is its objective's", {
   data <- toy(30)
   objective <- function(theta, ...) study_scope()$exact_objective(theta, data$y, data$locs, 2, ...)
   theta <- rnorm(8)
-  slopes <- sapply(1:8, function(j) (objective(theta + 1e-5 * (1:8 == j)) - objective(theta - 1e-5 * (1:8 == j))) / 2e-5)
+  slopes <- sapply(
+    1:8, function(j) (objective(theta + 1e-5 * (1:8 == j)) - objective(theta - 1e-5 * (1:8 == j))) / 2e-5
+  )
   expect_equal(unname(objective(theta, gradient = TRUE)), slopes, tolerance = 1e-5)
 })
 

@@ -8,15 +8,15 @@ use crate::stats::{Bulk, center, chi_squared_z, sorted_sample, standardize};
 const BINS: usize = 32;
 
 /// Sorts a covariate's values into bins of about equal counts. Equal values share a bin.
-pub(super) enum Binning {
-    Quantiles([f64; BINS]),
-    Levels,
+pub(super) struct Binning {
+    /// The upper ends of the bins; none for a factor, whose codes are its bins.
+    edges: Option<[f64; BINS]>,
 }
 
 impl Binning {
     pub fn new(values: &[f64], is_factor: bool) -> Self {
         if is_factor {
-            return Self::Levels;
+            return Self { edges: None };
         }
         let sorted = sorted_sample(values, 256);
         let mut edges = [f64::INFINITY; BINS];
@@ -30,14 +30,14 @@ impl Binning {
                 .iter_mut()
                 .for_each(|edge| *edge -= (edge.abs() * f64::EPSILON).max(f64::MIN_POSITIVE));
         }
-        Self::Quantiles(edges)
+        Self { edges: Some(edges) }
     }
 
     #[inline]
     pub fn bin(&self, value: f64) -> usize {
-        match self {
-            Self::Levels => value as usize % BINS,
-            Self::Quantiles(edges) => [16, 8, 4, 2, 1]
+        match &self.edges {
+            None => value as usize % BINS,
+            Some(edges) => [16, 8, 4, 2, 1]
                 .iter()
                 .fold(0, |bin, step| bin + step * usize::from(edges[(bin + step - 1) % BINS] < value)),
         }
