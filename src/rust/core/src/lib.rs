@@ -17,6 +17,7 @@ mod optimize;
 mod outliers;
 mod predict;
 mod problem;
+mod refit;
 mod runtime;
 mod sample;
 mod select;

@@ -80,6 +80,12 @@ impl<'a> Problem<'a> {
         if model.terms.is_empty() { self.model(terms) } else { Model { terms, ..model.clone() } }
     }
 
+    /// `model` without its terms of zero relevance.
+    pub(crate) fn pruned(&self, mut model: Model) -> Model {
+        model.prune();
+        if model.terms.is_empty() { self.model(Vec::new()) } else { model }
+    }
+
     pub(crate) fn likelihood<'b>(&'b self, sample: &'b Sample, model: &Model) -> Likelihood<'b> {
         Likelihood {
             runtime: self.runtime,

@@ -1,7 +1,7 @@
 //! The penalised path: forward-backward selection at each of a falling sequence of penalties.
 //!
-//! `path` walks the penalties. `published` is the paper's forward-backward step; `search` is the
-//! default one, which proposes through `screen` and keeps what `evidence` supports.
+//! `path` walks the penalties. `published` is the paper's step at each. `supported` is the default's,
+//! whose `search` proposes through `screen` and keeps what `evidence` supports.
 
 mod bins;
 mod evidence;
@@ -11,6 +11,7 @@ mod published;
 mod screen;
 mod search;
 mod stage;
+mod supported;
 
 pub use path::{Path, Step, Stop};
 pub(crate) use published::{ENTERING_RELEVANCE, NEIGHBORS};

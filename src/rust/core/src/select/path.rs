@@ -1,7 +1,7 @@
 //! The walk down the penalties, and its stopping rules.
 
 use super::published::Published;
-use super::search::Search;
+use super::supported::Supported;
 use crate::Random;
 use crate::model::Model;
 use crate::problem::Problem;
@@ -46,8 +46,8 @@ pub(super) trait Selector {
     /// Selects at `lambda`, warm-started from the last call.
     fn select(&mut self, lambda: f64) -> Result<Step>;
 
-    /// Selects at a first penalty, raised from `lambda` until nothing optional is selected.
-    fn start(&mut self, lambda: f64) -> Result<Step>;
+    /// Forgets what was selected at a first penalty that proved too low.
+    fn restart(&mut self) {}
 
     /// Whether no lower penalty can select more.
     fn is_exhausted(&self) -> bool;
@@ -99,7 +99,7 @@ impl Problem<'_> {
         let first_lambda = train.len() as f64;
         let split = Split { train, held_out: held_out.to_vec() };
         let mut selector: Box<dyn Selector> = match self.settings.preset {
-            Preset::Default => Box::new(Search::new(self, split, random)?),
+            Preset::Default => Box::new(Supported::new(self, split, random)?),
             Preset::Paper => Box::new(Published::new(self, &split, random)?),
         };
         let Some(lambdas) = lambdas else { return self.walk(selector.as_mut(), first_lambda) };
@@ -108,7 +108,7 @@ impl Problem<'_> {
     }
 
     fn walk(&self, selector: &mut dyn Selector, first_lambda: f64) -> Result<Path> {
-        let mut steps = vec![selector.start(first_lambda)?];
+        let mut steps = vec![first_step(selector, first_lambda)?];
         let stop = loop {
             let last = &steps[steps.len() - 1];
             if last.model.terms.len() >= self.settings.max_selected {
@@ -131,6 +131,18 @@ impl Problem<'_> {
         let best =
             if self.settings.preset == Preset::Default { admitted.len() - 1 } else { lowest_score(admitted) };
         Ok(Path { steps, best, stop })
+    }
+}
+
+/// Raises the penalty until nothing is selected that could be left out.
+fn first_step(selector: &mut dyn Selector, mut lambda: f64) -> Result<Step> {
+    loop {
+        let step = selector.select(lambda)?;
+        if step.model.terms.iter().all(|term| term.kept || term.fixed) || lambda > 1e15 {
+            return Ok(step);
+        }
+        selector.restart();
+        lambda *= 2.0;
     }
 }
 

@@ -72,12 +72,8 @@ impl<'a> Published<'a> {
         let likelihood = self.problem.likelihood(&self.train, start);
         let index = likelihood.ordered(start, &mut self.random)?;
         let penalty = Bridge::new(lambda, self.problem.settings.gamma);
-        let mut model = descend(&likelihood, &index, self.m, start, penalty, &mut self.random)?.model;
-        model.prune();
-        if model.terms.is_empty() {
-            model = self.problem.model(Vec::new());
-        }
-        self.scorer.step(self.problem, lambda, model)
+        let model = descend(&likelihood, &index, self.m, start, penalty, &mut self.random)?.model;
+        self.scorer.step(self.problem, lambda, self.problem.pruned(model))
     }
 }
 
@@ -107,15 +103,8 @@ impl Selector for Published<'_> {
         Ok(best)
     }
 
-    fn start(&mut self, mut lambda: f64) -> Result<Step> {
-        loop {
-            let step = self.select(lambda)?;
-            if step.model.terms.iter().all(|term| term.kept || term.fixed) || lambda > 1e15 {
-                return Ok(step);
-            }
-            self.current.clone_from(&self.base);
-            lambda *= 2.0;
-        }
+    fn restart(&mut self) {
+        self.current.clone_from(&self.base);
     }
 
     fn is_exhausted(&self) -> bool {

@@ -1,6 +1,5 @@
 //! The rows and conditioning sets that the default search works with, and its fits on them.
 
-use super::search::FIRST_ROWS;
 use crate::Random;
 use crate::geometry::{OrderedIndex, all_rows, maximin_order};
 use crate::likelihood::Cells;
@@ -12,6 +11,9 @@ use crate::problem::Problem;
 use crate::runtime::Result;
 use crate::sample::Sample;
 use crate::settings::Ordering;
+
+/// The search starts on this many rows.
+pub(super) const FIRST_ROWS: usize = 2500;
 
 /// The most summands on which a model is tuned when no decision on a weak covariate hangs on it.
 pub(super) const TUNING_SUMMANDS: usize = 12_500;
@@ -158,4 +160,9 @@ impl<'a> Stage<'a> {
         }
         Ok(Fitted { model, conditioning })
     }
+}
+
+/// `wanted` of the `available` rows, or all of them if few would be left over.
+pub(super) fn rows_for(wanted: usize, available: usize) -> usize {
+    if available <= 2 * wanted { available } else { wanted }
 }
