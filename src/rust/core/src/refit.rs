@@ -66,16 +66,14 @@ impl<'a> Refit<'a> {
             self.used_cells = true;
             return self.optimize_on_cells(cells, model, penalty, rough);
         }
-        if settings.kernel.is_none() {
-            model = most_accurate(
-                &self.likelihood,
-                &summands,
-                fit_kernels(&self.likelihood, &summands, &model, rough)?,
-            )?;
-        }
-        self.reorder(&model)?;
+        let models = match settings.kernel {
+            Some(_) => vec![model],
+            None => fit_kernels(&self.likelihood, &summands, &model, rough)?,
+        };
+        self.reorder(&models[0])?;
         summands = self
             .batch(if settings.batch_size.is_some_and(|size| size >= n) { n } else { FINE_SUMMANDS }, &[])?;
+        model = most_accurate(&self.likelihood, &summands, models)?;
         let tolerance = 0.005 + 1e-5 * summands.targets().len() as f64;
         self.score(&summands, &model, penalty, Effort { steps: settings.max_iter, tolerance })
     }

@@ -4,7 +4,8 @@ use pulp::Simd;
 
 use crate::simd::{Elementwise, Pack};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// Ordered by smoothness.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kernel {
     Exponential,
     Matern15,

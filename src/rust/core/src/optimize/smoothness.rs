@@ -32,20 +32,24 @@ pub(crate) fn fit_kernels(
     Ok(optima.into_iter().map(|optimum| optimum.model).collect())
 }
 
-/// The first model, unless another has clearly smaller squared errors. Where the errors have heavy
+/// The first model, unless a rougher one has clearly smaller squared errors. Where the errors have heavy
 /// tails, the likelihood heeds the rows that are easy to predict, and may choose too smooth a kernel.
 pub(crate) fn most_accurate(
     likelihood: &Likelihood,
     conditioning: &Conditioning,
     mut models: Vec<Model>,
 ) -> Result<Model> {
-    let Conditioning::Neighbors(blocks) = conditioning else { return Ok(models.swap_remove(0)) };
+    let likeliest = models[0].kernel;
+    models.retain(|model| model.kernel <= likeliest);
+    let (Conditioning::Neighbors(blocks), 2..) = (conditioning, models.len()) else {
+        return Ok(models.swap_remove(0));
+    };
     let first = likelihood.errors(&models[0], blocks)?.0;
     let mut best = (0.01 * mean_square(&first), 0);
     for (index, model) in models.iter().enumerate().skip(1) {
         let gains: Vec<f64> =
             first.iter().zip(likelihood.errors(model, blocks)?.0).map(|(a, b)| a * a - b * b).collect();
-        if mean(&gains) > best.0 && t_statistic(&gains, None) > 2.5 {
+        if mean(&gains) > best.0 && t_statistic(&gains, None) > 2.0 {
             best = (mean(&gains), index);
         }
     }
