@@ -38,7 +38,7 @@ vgpr_path(y, ...)
 
 \method{coef}{vgpr_path}(object, lambda = NULL, ...)
 
-\method{predict}{vgpr_path}(object, newdata, ..., lambda = NULL)
+\method{predict}{vgpr_path}(object, newdata, lambda = NULL, ...)
 }
 \arguments{
 \item{y}{The numeric response, or a formula.}
@@ -59,8 +59,8 @@ sparse matrix, or a file-backed \code{bigmemory::big.matrix}. It is read in plac
 needs.}
 
 \item{lambda}{\code{NULL} starts where the model is empty, halves the penalty, and stops by itself. A
-decreasing vector is walked whole; one value is reached by halving. For \code{predict()} and \code{coef()}: the penalties wanted, each
-taken to the nearest on the path; \code{NULL} is the best one.}
+decreasing vector is walked whole; one value is reached by halving. For \code{predict()} and
+\code{coef()}: the penalties wanted, each taken to the nearest on the path; \code{NULL} is the best one.}
 
 \item{control}{See \code{\link[=vgpr_control]{vgpr_control()}}.}
 

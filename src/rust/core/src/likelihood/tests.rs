@@ -106,7 +106,7 @@ impl Case {
 
     /// By forward differences of second order, which also work at a relevance of zero.
     fn plain_gradient(&self) -> Vec<f64> {
-        let (step, here) = (1e-6, self.moved(0, 0.0));
+        let (step, here) = (1e-7, self.moved(0, 0.0));
         (0..self.points.dim() + 2)
             .map(|j| (4.0 * self.moved(j, step) - self.moved(j, 2.0 * step) - 3.0 * here) / (2.0 * step))
             .collect()

@@ -113,7 +113,7 @@ impl Problem<'_> {
             let last = &steps[steps.len() - 1];
             if last.model.terms.len() >= self.settings.max_selected {
                 break Stop::MaxSelected;
-            } else if selector.is_exhausted() {
+            } else if selector.is_exhausted() && (has_levelled(&steps) || last.lambda < LEAST_LAMBDA) {
                 break Stop::NoEvidence;
             } else if last.lambda < LEAST_LAMBDA {
                 break Stop::LeastLambda;
@@ -144,6 +144,11 @@ fn first_step(selector: &mut dyn Selector, mut lambda: f64) -> Result<Step> {
         selector.restart();
         lambda *= 2.0;
     }
+}
+
+/// Whether the last halving of the penalty did little for the score.
+fn has_levelled(steps: &[Step]) -> bool {
+    matches!(steps, [.., before, last] if last.score > 0.99 * before.score)
 }
 
 fn lowest_score(steps: &[Step]) -> usize {
