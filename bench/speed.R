@@ -139,7 +139,7 @@ lasso <- function() {
   for (name in names(problems)) {
     case <- problems[[name]]()
     own <- seconds(vgpr_fit(case$y, case$locs), 2)
-    other <- seconds(glmnet::cv.glmnet(case$locs, case$y, parallel = TRUE), 2)
+    other <- seconds(glmnet::cv.glmnet(case$locs, case$y, parallel = TRUE))
     report(paste0("default fit; ", name, "; cv.glmnet"), own, other, other / own)
   }
 }

@@ -65,10 +65,14 @@ pub fn points(matrix: &Robj) -> Outcome<Points> {
 pub fn blocks(matrix: &Robj) -> Outcome<Blocks> {
     let entries = matrix.as_integer_slice().ok_or("not a matrix of integers")?;
     let (count, m) = (matrix.nrows(), matrix.ncols() - 1);
-    let mut neighbors = Vec::with_capacity(count * m);
-    for block in 0..count {
-        let rows = (1..=m).map(|rank| entries[rank * count + block]);
-        neighbors.extend(rows.map(|row| if row > 0 { row as u32 - 1 } else { NONE }));
+    let mut neighbors = vec![NONE; count * m];
+    // A strip of rows at a time, so that both sides of the transposition stay in the cache.
+    for (strip, out) in neighbors.chunks_mut(64 * m.max(1)).enumerate() {
+        for (rank, column) in entries.chunks_exact(count).skip(1).enumerate() {
+            for (block, &row) in out.chunks_exact_mut(m).zip(&column[64 * strip..]) {
+                block[rank] = if row > 0 { row as u32 - 1 } else { NONE };
+            }
+        }
     }
     Ok(Blocks { m, targets: from_one(&entries[..count]), neighbors })
 }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use pulp::{Simd, WithSimd};
 
 use super::batch::{Batch, batches};
-use super::triangle::{PANEL, dot, row_start, solve_panel};
+use super::triangle::{PANEL, dot, negated_products, row_start, solve_panel};
 use super::{LEVEL_GAP, Sums, Vecchia};
 use crate::geometry::Points;
 use crate::runtime::{Result, Runtime};
@@ -173,10 +173,17 @@ fn accumulate<S: Simd>(simd: S, layout: &Sums, solved: &[S::f64s], size: usize, 
                 *total = simd.mul_add_e_f64s(w_a[last], inner, *total);
             }
         }
-        for (k, v_k) in v.chunks_exact(size).enumerate().take(j + 1) {
-            let term = simd.negate_mul_add_e_f64s(half_t, v_k[last], dot(simd, v_j, v_k));
-            let total = &mut totals[layout.information(j, k)];
-            *total = simd.add_f64s(*total, term);
+    }
+    for first in (0..layout.parameters).step_by(PANEL) {
+        for second in (0..=first).step_by(PANEL) {
+            let products = negated_products(simd, &solved[first * size..], &solved[second * size..], size);
+            for (j, products) in (first..layout.parameters).zip(products) {
+                let half_t = simd.mul_f64s(v[j * size + last], simd.splat_f64s(0.5));
+                for (k, product) in (second..j + 1).zip(products) {
+                    let total = &mut totals[layout.information(j, k)];
+                    *total = simd.sub_f64s(*total, simd.mul_add_e_f64s(half_t, v[k * size + last], product));
+                }
+            }
         }
     }
 }

@@ -105,6 +105,21 @@ pub(super) fn solve_panel<S: Simd>(simd: S, factor: &[S::f64s], panel: &mut [S::
     solve_rows(simd, factor, &mut [a, b, c, d], size);
 }
 
+/// Minus the inner product of each of four vectors of `size` entries with each of four others.
+#[inline(always)]
+pub(super) fn negated_products<S: Simd>(
+    simd: S,
+    left: &[S::f64s],
+    right: &[S::f64s],
+    size: usize,
+) -> Tile<S> {
+    let mut tile = [[simd.splat_f64s(0.0); PANEL]; PANEL];
+    let left = [left, &left[size..], &left[2 * size..], &left[3 * size..]];
+    let right = [right, &right[size..], &right[2 * size..], &right[3 * size..]];
+    subtract_products(simd, &mut tile, left, right, size);
+    tile
+}
+
 /// Guards the pivots of a factorisation.
 pub(super) struct Pivots<S: Simd> {
     /// Smaller pivots are raised to this, so that a singular block gives finite numbers.
