@@ -3,9 +3,9 @@
 
 cd "$(dirname "$0")/.." || exit 1
 PATH="$PATH:$HOME/.cargo/bin"
-export R_LIBS="$PWD/build/library${R_LIBS:+:$R_LIBS}"
-export VGPR_TARGET_DIR="${VGPR_TARGET_DIR:-$PWD/build/target}"
-mkdir -p build/library
+export R_LIBS="$PWD/out/library${R_LIBS:+:$R_LIBS}"
+export VGPR_TARGET_DIR="${VGPR_TARGET_DIR:-$PWD/out/target}"
+mkdir -p out/library
 
 imports="cli future future.apply generics ggplot2 progressr"
 
@@ -37,11 +37,11 @@ need() {
   echo "Installing:$missing"
   # shellcheck disable=SC2046
   $as_root apt-get update -qq && $as_root env DEBIAN_FRONTEND=noninteractive \
-    apt-get install -y -qq --no-install-recommends $(echo "$debs" | tr ',' ' ') > build/apt.log ||
-    die "apt-get could not install:$debs (see build/apt.log)"
+    apt-get install -y -qq --no-install-recommends $(echo "$debs" | tr ',' ' ') > out/apt.log ||
+    die "apt-get could not install:$debs (see out/apt.log)"
 }
 
 install_package() {
-  echo "Installing vgpr into build/library; the first time, Rust takes a few minutes."
-  R CMD INSTALL --library=build/library . > build/install.log 2>&1 || { cat build/install.log; exit 1; }
+  echo "Installing vgpr into out/library; the first time, Rust takes a few minutes."
+  R CMD INSTALL --library=out/library . > out/install.log 2>&1 || { cat out/install.log; exit 1; }
 }
