@@ -68,7 +68,7 @@ likelihood <- function() {
     other <- gpboost_seconds(m)
     report(
       sprintf("likelihood alone; d = 5, m = %d; GPBoost", m), own, other, other / own,
-      if (is.na(other)) "GPBoost is not installed"
+      if (is.na(other)) "GPBoost is not installed" else ""
     )
   }
 }
@@ -88,10 +88,13 @@ instruction_sets <- function() {
   }
 }
 
+brute_cap <- as.double(Sys.getenv("VGPR_BRUTE_SECONDS", "600"))
+
 # Ordered neighbours by matrix products on blocks of rows. It is given the order for free.
-brute_neighbors <- function(locs, m) {
+brute_neighbors <- function(locs, m, deadline) {
   lifted <- cbind(-2 * locs, rowSums(locs^2))
   for (rows in split(seq(m + 2, nrow(locs)), seq(m + 2, nrow(locs)) %/% 200)) {
+    if (Sys.time() > deadline) return(cat("(Brute force was stopped, so the next ratio is a lower bound.)\n"))
     distances <- tcrossprod(lifted[seq_len(max(rows)), ], cbind(locs[rows, , drop = FALSE], 1))
     for (j in seq_along(rows)) {
       earlier <- distances[seq_len(rows[j] - 1), j]
@@ -100,15 +103,15 @@ brute_neighbors <- function(locs, m) {
   }
 }
 
-geometry <- function() {
-  for (d in c(5, 20, 60)) {
+geometry <- function(dimensions) {
+  for (d in dimensions) {
     set.seed(1)
     locs <- matrix(runif(1e5 * d), ncol = d)
     own <- seconds(vgpr_neighbors(locs[vgpr_order(locs), ], 30), if (d == 5) 5 else 1)
     other <- if (d == 5) {
       theirs(GpGp::find_ordered_nn(locs[GpGp::order_maxmin(locs), ], 30))
     } else {
-      seconds(brute_neighbors(locs, 30))
+      seconds(brute_neighbors(locs, 30, deadline = Sys.time() + brute_cap))
     }
     report(
       sprintf("order and 30 neighbours; n = 1e5, d = %d; %s", d, if (d == 5) "GpGp" else "brute force"), own, other,
@@ -129,19 +132,13 @@ plain_fit <- function() {
          sprintf("RMSE %.4f against %.4f", rmse(ours), rmse(others)))
 }
 
-lasso <- function() {
+lasso <- function(name, case) {
   if (!installed("glmnet") || !installed("doParallel")) return()
   doParallel::registerDoParallel(cores = 2)
-  problems <- list(
-    `simulated, rho = 0` = function() cases$simulated_case(5000, 1000),
-    `simulated, rho = 0.9` = function() cases$simulated_case(5000, 1000, 0.9), CASP = function() real_case("casp")
-  )
-  for (name in names(problems)) {
-    case <- problems[[name]]()
-    own <- seconds(vgpr_fit(case$y, case$locs), 2)
-    other <- seconds(glmnet::cv.glmnet(case$locs, case$y, parallel = TRUE))
-    report(paste0("default fit; ", name, "; cv.glmnet"), own, other, other / own)
-  }
+  force(case)
+  own <- seconds(vgpr_fit(case$y, case$locs), 2)
+  other <- seconds(glmnet::cv.glmnet(case$locs, case$y, parallel = TRUE))
+  report(paste0("default fit; ", name, "; cv.glmnet"), own, other, other / own)
 }
 
 million <- function() {
@@ -208,4 +205,9 @@ threads <- function() {
 }
 
 print_header("work; against", "vgpr, s", "other, s", "times faster", "note")
-run_parts(mget(c("likelihood", "instruction_sets", "geometry", "plain_fit", "lasso", "million", "scaling", "threads")))
+run_parts(list(
+  likelihood = likelihood, instruction_sets = instruction_sets,
+  geometry = function() geometry(c(5, 20)), geometry_60 = function() geometry(60), plain_fit = plain_fit,
+  lasso = function() lasso("simulated", cases$simulated_case(5000, 1000)),
+  lasso_casp = function() lasso("CASP", real_case("casp")), million = million, scaling = scaling, threads = threads
+))
