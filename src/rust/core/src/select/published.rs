@@ -14,6 +14,9 @@ pub(crate) const NEIGHBORS: usize = 100;
 /// The relevance at which a covariate enters, in standard units.
 pub(crate) const ENTERING_RELEVANCE: f64 = 0.1;
 
+/// The relevance of the random covariate beside which an empty model is screened.
+const VANTAGE_RELEVANCE: f64 = 1.0;
+
 pub(super) struct Published<'a> {
     problem: &'a Problem<'a>,
     train: Sample,
@@ -44,7 +47,8 @@ impl<'a> Published<'a> {
     }
 
     /// The unselected covariates with the largest gradient in the squared relevance, on a batch.
-    fn steepest(&mut self, model: &Model) -> Result<Vec<Term>> {
+    fn steepest(&mut self, selected: &Model) -> Result<Vec<Term>> {
+        let model = &self.vantage(selected)?;
         let (problem, settings, n) = (self.problem, self.problem.settings, self.train.len());
         let likelihood = problem.likelihood(&self.train, model);
         let batch = draw(n, settings.batch_size.unwrap_or(n), &mut self.random);
@@ -61,10 +65,24 @@ impl<'a> Published<'a> {
         };
         let slope = |column: usize| gradients[column].sum / unit(column).powi(2);
         let mut columns: Vec<usize> =
-            (0..gradients.len()).filter(|&c| problem.spreads[c] > 0.0 && !model.has(c)).collect();
+            (0..gradients.len()).filter(|&c| problem.spreads[c] > 0.0 && !selected.has(c)).collect();
         columns.sort_by(|&a, &b| slope(b).total_cmp(&slope(a)));
-        columns.truncate(settings.k.min(settings.max_selected.saturating_sub(model.terms.len())));
+        columns.truncate(settings.k.min(settings.max_selected.saturating_sub(selected.terms.len())));
         Ok(columns.into_iter().map(|column| problem.term(column, ENTERING_RELEVANCE)).collect())
+    }
+
+    /// The gradient of an empty model sees only global lines. As in the authors' scripts, it is
+    /// taken instead beside one random covariate, which may stand in for correlated ones.
+    fn vantage(&mut self, model: &Model) -> Result<Model> {
+        if !model.terms.is_empty() {
+            return Ok(model.clone());
+        }
+        let column = draw(self.problem.covariates.width(), 1, &mut self.random)[0] as usize;
+        let start =
+            self.problem.model(vec![Term { fixed: true, ..self.problem.term(column, VANTAGE_RELEVANCE) }]);
+        let likelihood = self.problem.likelihood(&self.train, &start);
+        let index = likelihood.ordered(&start, &mut self.random)?;
+        Ok(descend(&likelihood, &index, self.m, &start, Bridge::default(), &mut self.random)?.model)
     }
 
     /// Redoes order and neighbours, runs QCCD, and drops the covariates that it set to zero.
