@@ -175,6 +175,16 @@ impl<S: Simd, const N: usize> Pack<S, N> {
         pack
     }
 
+    /// The vector at one place of each of the `lists`.
+    #[inline(always)]
+    pub fn across(simd: S, lists: &[impl AsRef<[S::f64s]>; N], place: usize) -> Self {
+        let mut pack = Self::splat(simd, 0.0);
+        for (part, list) in pack.parts.iter_mut().zip(lists) {
+            *part = list.as_ref()[place];
+        }
+        pack
+    }
+
     #[inline(always)]
     pub fn load(simd: S, values: &[f64]) -> Self {
         Self::from_vectors(simd, cast_slice(&values[..Self::WIDTH]))

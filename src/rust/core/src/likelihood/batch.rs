@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use pulp::Simd;
+use pulp::bytemuck::{cast_slice, cast_slice_mut, pod_read_unaligned};
 
 use super::triangle::{Pivots, factorize, row_start, solve_transposed};
 use super::{LEVEL_GAP, Vecchia};
@@ -54,8 +55,8 @@ impl<'a> Batch<'a> {
             .collect();
         axes.sort_by_key(|axis| vecchia.correlation.factors.contains(&axis.0));
         let numeric = axes.partition_point(|axis| !vecchia.correlation.factors.contains(&axis.0));
-        // Both loops of `correlate` take four entries at a time, and may overrun by three.
-        let entries = (row_start(size) + 3).next_multiple_of(4);
+        // Entries are taken four at a time, and `correlate` reads a step ahead.
+        let entries = row_start(size).next_multiple_of(4) + 4;
         Self {
             vecchia,
             size,
@@ -76,14 +77,24 @@ impl<'a> Batch<'a> {
     #[inline(always)]
     pub fn load<S: Simd>(&mut self, simd: S, blocks: Range<usize>) {
         self.place_rows::<S>(blocks);
-        gather::<S>(
+        gather(
+            simd,
             &self.rows,
             &self.zeros,
             [self.vecchia.points, self.vecchia.targets],
             &mut self.coordinates,
         );
         self.scale(simd);
-        self.correlate(simd);
+        if S::REGISTER_COUNT >= 32 {
+            self.measure::<S, 4>(simd)
+        } else {
+            self.measure::<S, 2>(simd)
+        }
+        if self.slopes.is_empty() {
+            self.correlate::<S, false>(simd)
+        } else {
+            self.correlate::<S, true>(simd)
+        }
         self.isolate_fillers::<S>();
         // No true pivot is under the least noise on the diagonal.
         let floor = (0.5 * self.add_noise::<S>()).max(LEAST_PIVOT);
@@ -98,8 +109,8 @@ impl<'a> Batch<'a> {
 
     /// Copies the blocks' rows of `data` to `out`, a column after another; fillers get zeros.
     #[inline(always)]
-    pub fn gather<S: Simd>(&self, data: &Points, out: &mut [f64]) {
-        gather::<S>(&self.rows, &self.zeros, [data, data], out);
+    pub fn gather<S: Simd>(&self, simd: S, data: &Points, out: &mut [f64]) {
+        gather(simd, &self.rows, &self.zeros, [data, data], out);
     }
 
     #[inline(always)]
@@ -129,40 +140,55 @@ impl<'a> Batch<'a> {
         }
     }
 
+    /// Fills the triangle with squared distances, in tiles of `ROWS` rows by four columns.
     #[inline(always)]
-    fn correlate<S: Simd>(&mut self, simd: S) {
+    fn measure<S: Simd, const ROWS: usize>(&mut self, simd: S) {
         let matrix = self.factor.vectors_mut::<S>();
         let scaled = self.scaled.vectors::<S>();
         let stride = 4 * self.axes.len();
-        for a in 0..self.size {
+        for a in (0..self.size).step_by(ROWS) {
             let own = &scaled[a / 4 * stride..][..stride];
-            for b in (0..=a).step_by(4) {
-                let mut sum = Pack::<S, 4>::splat(simd, 0.0);
-                let (others, other_codes) = scaled[b / 4 * stride..][..stride].split_at(4 * self.numeric);
+            // A tile on the diagonal overruns into the start of the next rows, so that comes last.
+            for b in (0..a / 4 + 1).rev() {
+                let mut sums = [Pack::<S, 4>::splat(simd, 0.0); ROWS];
+                let (others, other_codes) = scaled[b * stride..][..stride].split_at(4 * self.numeric);
                 for (own, others) in own.chunks_exact(4).zip(others.chunks_exact(4)) {
-                    let gap = Pack::repeat(simd, own[a % 4]) - Pack::from_vectors(simd, others);
-                    sum = gap.mul_add(gap, sum);
+                    for (r, sum) in sums.iter_mut().enumerate() {
+                        let gap = Pack::repeat(simd, own[(a + r) % 4]) - Pack::from_vectors(simd, others);
+                        *sum = gap.mul_add(gap, *sum);
+                    }
                 }
                 for (rank, others) in (self.numeric..).zip(other_codes.chunks_exact(4)) {
-                    let gap = Pack::repeat(simd, own[4 * rank + a % 4]) - Pack::from_vectors(simd, others);
-                    sum = sum + (gap * gap).min(gap.constant(LEVEL_GAP * self.axes[rank].1.powi(2)));
+                    let most = sums[0].constant(LEVEL_GAP * self.axes[rank].1.powi(2));
+                    for (r, sum) in sums.iter_mut().enumerate() {
+                        let gap = Pack::repeat(simd, own[4 * rank + (a + r) % 4])
+                            - Pack::from_vectors(simd, others);
+                        *sum = *sum + (gap * gap).min(most);
+                    }
                 }
-                matrix[row_start(a) + b..][..4].copy_from_slice(&sum.parts);
+                for (r, sum) in sums.iter().enumerate() {
+                    if a + r < self.size {
+                        matrix[row_start(a + r) + 4 * b..][..4].copy_from_slice(&sum.parts);
+                    }
+                }
             }
         }
+    }
+
+    /// Turns squared distances into correlations, and into their slopes if those are wanted.
+    #[inline(always)]
+    fn correlate<S: Simd, const SLOPES: bool>(&mut self, simd: S) {
         let kernel = self.vecchia.correlation.kernel;
-        if self.slopes.is_empty() {
-            for entries in matrix.chunks_exact_mut(4) {
-                let values = kernel.evaluate(Pack::<S, 4>::from_vectors(simd, entries)).0;
-                entries.copy_from_slice(&values.parts);
-            }
-        } else {
-            for (entries, slopes) in
-                matrix.chunks_exact_mut(4).zip(self.slopes.vectors_mut::<S>().chunks_exact_mut(4))
-            {
-                let (values, slope) = kernel.evaluate(Pack::<S, 4>::from_vectors(simd, entries));
-                entries.copy_from_slice(&values.parts);
-                slopes.copy_from_slice(&slope.parts);
+        let (matrix, slopes) = (self.factor.vectors_mut::<S>(), self.slopes.vectors_mut::<S>());
+        // Square roots are taken a step ahead, so that their unit works beside the multipliers.
+        let mut next = kernel.argument(Pack::<S, 4>::from_vectors(simd, matrix));
+        for at in (0..matrix.len() - 4).step_by(4) {
+            let argument =
+                std::mem::replace(&mut next, kernel.argument(Pack::from_vectors(simd, &matrix[at + 4..])));
+            let (values, slope) = kernel.at_argument(argument);
+            matrix[at..][..4].copy_from_slice(&values.parts);
+            if SLOPES {
+                slopes[at..][..4].copy_from_slice(&slope.parts);
             }
         }
     }
@@ -201,9 +227,10 @@ impl<'a> Batch<'a> {
 /// Copies `rows` to `out`, a column after another: neighbours from the first source, targets from
 /// the second. Whole vectors are written at once, which is much faster than a lane at a time.
 #[inline(always)]
-fn gather<S: Simd>(rows: &[u32], zeros: &[f64], sources: [&Points; 2], out: &mut [f64]) {
+fn gather<S: Simd>(simd: S, rows: &[u32], zeros: &[f64], sources: [&Points; 2], out: &mut [f64]) {
     const MOST_LANES: usize = 8;
     let (lanes, dim) = (S::F64_LANES, sources[0].dim());
+    let (out, places) = (cast_slice_mut::<f64, S::f64s>(out), rows.len() / lanes);
     for (place, lane_rows) in rows.chunks_exact(lanes).enumerate() {
         let source = sources[usize::from((place + 1) * lanes == rows.len())];
         let mut points = [&zeros[..dim]; MOST_LANES];
@@ -217,7 +244,10 @@ fn gather<S: Simd>(rows: &[u32], zeros: &[f64], sources: [&Points; 2], out: &mut
             for (value, point) in vector[..lanes].iter_mut().zip(points) {
                 *value = point[column];
             }
-            out[column * rows.len() + place * lanes..][..lanes].copy_from_slice(&vector[..lanes]);
+            // Adding zero makes the compiler build the vector instead of storing it lane by lane.
+            let vector =
+                simd.add_f64s(pod_read_unaligned(cast_slice(&vector[..lanes])), simd.splat_f64s(0.0));
+            out[column * places + place] = vector;
         }
     }
 }

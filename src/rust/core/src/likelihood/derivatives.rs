@@ -54,7 +54,7 @@ impl WithSimd for Differentiate<'_> {
         let mut totals = Aligned::for_vectors::<S>(sums.values.len());
         for range in batches::<S>(blocks) {
             batch.load(simd, range.clone());
-            batch.gather::<S>(data, &mut sides[(dim + 1) * size * lanes..]);
+            batch.gather(simd, data, &mut sides[(dim + 1) * size * lanes..]);
             let vectors = sides.vectors_mut::<S>();
             relevance_products(simd, &batch, &mut vectors[..dim * size]);
             vectors[dim * size..][..size].copy_from_slice(batch.innovation.vectors::<S>());
@@ -83,14 +83,16 @@ impl WithSimd for Differentiate<'_> {
 /// Kⱼb for each coordinate j, where Kⱼ is the slope times the squared difference in it.
 #[inline(always)]
 fn relevance_products<S: Simd>(simd: S, batch: &Batch, products: &mut [S::f64s]) {
-    let most = if S::REGISTER_COUNT >= 32 { 5 } else { 3 };
+    let most = if S::REGISTER_COUNT >= 32 { 4 } else { 3 };
     let (correlation, size) = (batch.vecchia.correlation, batch.size);
     let mut axis = 0;
     while axis < correlation.squared_relevances.len() {
         let run = (axis..correlation.squared_relevances.len())
-            .take(most)
+            .take(2 * most)
             .take_while(|next| !correlation.factors.contains(next))
             .count();
+        // Five go as three and two, since a lone one shares nothing.
+        let run = if run > most { run.div_ceil(2) } else { run };
         let (coordinates, products) =
             (&batch.coordinates.vectors::<S>()[axis * size..], &mut products[axis * size..]);
         match run {
@@ -98,8 +100,7 @@ fn relevance_products<S: Simd>(simd: S, batch: &Batch, products: &mut [S::f64s])
             1 => products_of::<S, 1, false>(simd, batch, coordinates, products),
             2 => products_of::<S, 2, false>(simd, batch, coordinates, products),
             3 => products_of::<S, 3, false>(simd, batch, coordinates, products),
-            4 => products_of::<S, 4, false>(simd, batch, coordinates, products),
-            _ => products_of::<S, 5, false>(simd, batch, coordinates, products),
+            _ => products_of::<S, 4, false>(simd, batch, coordinates, products),
         }
         axis += run.max(1);
     }
@@ -114,7 +115,6 @@ fn products_of<S: Simd, const N: usize, const FACTOR: bool>(
     products: &mut [S::f64s],
 ) {
     let size = batch.size;
-    let b = &batch.innovation.vectors::<S>()[..size];
     let mut rest = products;
     let mut outputs: [&mut [S::f64s]; N] = std::array::from_fn(|_| {
         let (output, tail) = std::mem::take(&mut rest).split_at_mut(size);
@@ -122,33 +122,66 @@ fn products_of<S: Simd, const N: usize, const FACTOR: bool>(
         output
     });
     let inputs: [&[S::f64s]; N] = std::array::from_fn(|j| &coordinates[j * size..][..size]);
+    // Two rows at a time halve the loads and stores, where the registers allow it.
+    let singles = if S::REGISTER_COUNT >= 32 { size % 2 } else { size };
+    for row in 0..singles {
+        add_rows::<S, N, FACTOR, 1>(simd, batch, row, inputs, &mut outputs);
+    }
+    for row in (singles..size).step_by(2) {
+        add_rows::<S, N, FACTOR, 2>(simd, batch, row, inputs, &mut outputs);
+    }
+}
+
+/// The part of [`products_of`] that comes from `ROWS` rows of the triangle, and from their mirror image.
+#[inline(always)]
+fn add_rows<S: Simd, const N: usize, const FACTOR: bool, const ROWS: usize>(
+    simd: S,
+    batch: &Batch,
+    first: usize,
+    inputs: [&[S::f64s]; N],
+    outputs: &mut [&mut [S::f64s]; N],
+) {
+    let (b, slopes) = (&batch.innovation.vectors::<S>()[..first + ROWS], batch.slopes.vectors::<S>());
     let zero = Pack::<S, N>::splat(simd, 0.0);
-    for row in 0..size {
-        let (mut own, mut sum) = (zero, zero);
-        for (part, input) in own.parts.iter_mut().zip(inputs) {
-            *part = input[row];
+    let (mut own, mut sums) = ([zero; ROWS], [zero; ROWS]);
+    let mut rows = [slopes; ROWS];
+    for r in 0..ROWS {
+        own[r] = Pack::across(simd, &inputs, first + r);
+        rows[r] = &slopes[row_start(first + r)..][..first];
+    }
+    // Cut to the loop's length, which spares it the checks of bounds.
+    let earlier = inputs.map(|input| &input[..first]);
+    let mut images = outputs.each_mut().map(|output| &mut output[..first]);
+    for other in 0..first {
+        let (theirs, mut mirrored) =
+            (Pack::across(simd, &earlier, other), Pack::across(simd, &images, other));
+        for r in 0..ROWS {
+            let (squared, slope) = (squared_gap::<S, N, FACTOR>(own[r], theirs), rows[r][other]);
+            sums[r] = squared.mul_add(Pack::repeat(simd, simd.mul_f64s(slope, b[other])), sums[r]);
+            mirrored = squared.mul_add(Pack::repeat(simd, simd.mul_f64s(slope, b[first + r])), mirrored);
         }
-        let own_b = b[row];
-        for (other, &slope) in batch.slopes.vectors::<S>()[row_start(row)..][..row].iter().enumerate() {
-            let (mut theirs, mut mirrored) = (zero, zero);
-            for j in 0..N {
-                theirs.parts[j] = inputs[j][other];
-                mirrored.parts[j] = outputs[j][other];
-            }
-            let mut squared = (own - theirs) * (own - theirs);
-            if FACTOR {
-                squared = squared.min(zero.constant(LEVEL_GAP));
-            }
-            sum = squared.mul_add(Pack::repeat(simd, simd.mul_f64s(slope, b[other])), sum);
-            mirrored = squared.mul_add(Pack::repeat(simd, simd.mul_f64s(slope, own_b)), mirrored);
-            for (output, part) in outputs.iter_mut().zip(mirrored.parts) {
-                output[other] = part;
-            }
-        }
-        for (output, part) in outputs.iter_mut().zip(sum.parts) {
-            output[row] = part;
+        for (image, part) in images.iter_mut().zip(mirrored.parts) {
+            image[other] = part;
         }
     }
+    if ROWS == 2 {
+        let slope = Pack::repeat(simd, slopes[row_start(first + 1) + first]);
+        let between = squared_gap::<S, N, FACTOR>(own[0], own[ROWS - 1]) * slope;
+        for r in 0..ROWS {
+            sums[r] = between.mul_add(Pack::repeat(simd, b[first + 1 - r]), sums[r]);
+        }
+    }
+    for (r, sum) in sums.into_iter().enumerate() {
+        for (output, part) in outputs.iter_mut().zip(sum.parts) {
+            output[first + r] = part;
+        }
+    }
+}
+
+#[inline(always)]
+fn squared_gap<S: Simd, const N: usize, const FACTOR: bool>(a: Pack<S, N>, b: Pack<S, N>) -> Pack<S, N> {
+    let squared = (a - b) * (a - b);
+    if FACTOR { squared.min(a.constant(LEVEL_GAP)) } else { squared }
 }
 
 /// Adds a batch's terms to `totals`, which is laid out as `layout.values` is.

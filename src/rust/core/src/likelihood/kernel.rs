@@ -59,7 +59,17 @@ impl Kernel {
     /// The correlation and its slope in q². An unused slope costs nothing once this is inlined.
     #[inline(always)]
     pub(crate) fn evaluate<S: Simd, const N: usize>(self, squared: Pack<S, N>) -> (Pack<S, N>, Pack<S, N>) {
-        let q = if self == Self::SquaredExponential { squared } else { squared.sqrt() };
+        self.at_argument(self.argument(squared))
+    }
+
+    /// The first half of [`Self::evaluate`]: what the correlation decays in.
+    #[inline(always)]
+    pub(super) fn argument<S: Simd, const N: usize>(self, squared: Pack<S, N>) -> Pack<S, N> {
+        if self == Self::SquaredExponential { squared } else { squared.sqrt() }
+    }
+
+    #[inline(always)]
+    pub(super) fn at_argument<S: Simd, const N: usize>(self, q: Pack<S, N>) -> (Pack<S, N>, Pack<S, N>) {
         let q = q.min(q.constant(FARTHEST));
         let decay = q.exp_negative();
         let (value, slope) = self.polynomials();

@@ -188,7 +188,7 @@ impl WithSimd for Laplacians<'_> {
         let mut unfilled = matrices.chunks_exact_mut(size * size);
         for range in batches::<S>(self.blocks) {
             batch.load(simd, range.clone());
-            batch.gather::<S>(self.residuals, &mut sides);
+            batch.gather(simd, self.residuals, &mut sides);
             let vectors = sides.vectors_mut::<S>();
             solve_panel(simd, batch.factor.vectors::<S>(), vectors, size);
             let z = [std::mem::replace(&mut vectors[size - 1], simd.splat_f64s(0.0))];

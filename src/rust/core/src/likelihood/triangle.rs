@@ -53,24 +53,43 @@ fn subtract_columns<S: Simd, const FROM: usize, const TO: usize>(
     }
 }
 
-/// Forward substitution for the first `len` entries of one row, unblocked.
+/// Forward substitution for the first `len` entries of some rows, unblocked.
 #[inline(always)]
-fn solve_head<S: Simd>(simd: S, factor: &[S::f64s], row: &mut [S::f64s], len: usize) {
+fn solve_head<S: Simd, const N: usize>(
+    simd: S,
+    factor: &[S::f64s],
+    rows: &mut [&mut [S::f64s]; N],
+    len: usize,
+) {
     for j in 0..len {
-        let mut value = row[j];
-        for t in 0..j {
-            value = simd.negate_mul_add_e_f64s(row[t], factor[row_start(j) + t], value);
+        let above = &factor[row_start(j)..][..j + 1];
+        for row in rows.iter_mut() {
+            let mut value = row[j];
+            for t in 0..j {
+                value = simd.negate_mul_add_e_f64s(row[t], above[t], value);
+            }
+            row[j] = simd.mul_f64s(value, above[j]);
         }
-        row[j] = simd.mul_f64s(value, factor[row_start(j) + j]);
+    }
+}
+
+/// Finishes column `B` of a tile, given the end of the factor's row. The column is a constant so that
+/// the loops unroll and the tile stays in registers.
+#[inline(always)]
+fn solve_column<S: Simd, const B: usize>(simd: S, tile: &mut Tile<S>, above: &[S::f64s]) {
+    let above = &above[..B + 1];
+    for row in tile {
+        for t in 0..B {
+            row[B] = simd.negate_mul_add_e_f64s(row[t], above[t], row[B]);
+        }
+        row[B] = simd.mul_f64s(row[B], above[B]);
     }
 }
 
 /// Replaces the first `len` entries of four rows by their products with the factor's inverse.
 #[inline(always)]
 fn solve_rows<S: Simd>(simd: S, factor: &[S::f64s], rows: &mut [&mut [S::f64s]; PANEL], len: usize) {
-    for row in rows.iter_mut() {
-        solve_head(simd, factor, row, len % PANEL);
-    }
+    solve_head(simd, factor, rows, len % PANEL);
     for j in (len % PANEL..len).step_by(PANEL) {
         let above = [
             &factor[row_start(j)..][..j + 1],
@@ -83,14 +102,10 @@ fn solve_rows<S: Simd>(simd: S, factor: &[S::f64s], rows: &mut [&mut [S::f64s]; 
             tile[a].copy_from_slice(&rows[a][j..j + PANEL]);
         }
         subtract_products(simd, &mut tile, [rows[0], rows[1], rows[2], rows[3]], above, j);
-        for b in 0..PANEL {
-            for a in 0..PANEL {
-                for t in 0..b {
-                    tile[a][b] = simd.negate_mul_add_e_f64s(tile[a][t], above[b][j + t], tile[a][b]);
-                }
-                tile[a][b] = simd.mul_f64s(tile[a][b], above[b][j + b]);
-            }
-        }
+        solve_column::<S, 0>(simd, &mut tile, &above[0][j..]);
+        solve_column::<S, 1>(simd, &mut tile, &above[1][j..]);
+        solve_column::<S, 2>(simd, &mut tile, &above[2][j..]);
+        solve_column::<S, 3>(simd, &mut tile, &above[3][j..]);
         for a in 0..PANEL {
             rows[a][j..j + PANEL].copy_from_slice(&tile[a]);
         }
@@ -142,7 +157,7 @@ pub(super) fn factorize<S: Simd>(simd: S, matrix: &mut [S::f64s], size: usize, p
     // The rows that do not fill a panel go first, where they are short.
     for i in 0..size % PANEL {
         let (factor, row) = matrix.split_at_mut(row_start(i));
-        solve_head(simd, factor, row, i);
+        solve_head(simd, factor, &mut [row], i);
         let mut pivot = row[i];
         for t in 0..i {
             pivot = simd.negate_mul_add_e_f64s(row[t], row[t], pivot);
@@ -158,27 +173,37 @@ pub(super) fn factorize<S: Simd>(simd: S, matrix: &mut [S::f64s], size: usize, p
         solve_rows(simd, factor, &mut rows, i);
 
         let mut tile = [[simd.splat_f64s(0.0); PANEL]; PANEL];
-        for a in 0..PANEL {
-            for b in 0..a + 1 {
-                tile[a][b] = rows[a][i + b];
-            }
-        }
         let solved: [&[S::f64s]; PANEL] = [rows[0], rows[1], rows[2], rows[3]];
         subtract_products(simd, &mut tile, solved, solved, i);
-        for a in 0..PANEL {
-            for b in 0..a + 1 {
-                for t in 0..b {
-                    tile[a][b] = simd.negate_mul_add_e_f64s(tile[a][t], tile[b][t], tile[a][b]);
-                }
-                tile[a][b] = if a == b {
-                    pivots.inverse_root(simd, tile[a][a])
-                } else {
-                    simd.mul_f64s(tile[a][b], tile[b][b])
-                };
-                rows[a][i + b] = tile[a][b];
+        factorize_row::<S, 0>(simd, &mut tile, &mut rows[0][i..], pivots);
+        factorize_row::<S, 1>(simd, &mut tile, &mut rows[1][i..], pivots);
+        factorize_row::<S, 2>(simd, &mut tile, &mut rows[2][i..], pivots);
+        factorize_row::<S, 3>(simd, &mut tile, &mut rows[3][i..], pivots);
+    }
+}
+
+/// Finishes row `A` of a tile on the diagonal, which holds what to add to the matrix's `entries`.
+#[inline(always)]
+fn factorize_row<S: Simd, const A: usize>(
+    simd: S,
+    tile: &mut Tile<S>,
+    entries: &mut [S::f64s],
+    pivots: &mut Pivots<S>,
+) {
+    let entries = &mut entries[..A + 1];
+    for b in 0..A + 1 {
+        tile[A][b] = simd.add_f64s(tile[A][b], entries[b]);
+    }
+    for t in 0..A {
+        tile[A][t] = simd.mul_f64s(tile[A][t], tile[t][t]);
+        for b in 1..A + 1 {
+            if b > t {
+                tile[A][b] = simd.negate_mul_add_e_f64s(tile[A][t], tile[b][t], tile[A][b]);
             }
         }
     }
+    tile[A][A] = pivots.inverse_root(simd, tile[A][A]);
+    entries.copy_from_slice(&tile[A][..A + 1]);
 }
 
 /// Replaces `vector` by its product with the inverse of the transposed factor.
