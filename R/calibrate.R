@@ -13,7 +13,9 @@ check_intervals <- function(fit, checked, errors, shares, method) {
   # Whoever asks for the published method, given parameters or an exact fit gets just that.
   as_asked <- method$control$preset == "paper" || length(method$control$fixed_parms) ||
     isTRUE(method$m >= length(fit$y) - 1)
-  is_off <- length(sizes) >= 100 && any(abs(deviates) > ifelse(calibrated_levels == 0.95, 2, 3))
+  # The parameters were fitted to these very rows, which flatters the coverage, so a shortfall needs less proof.
+  usual <- deviates[calibrated_levels == 0.95]
+  is_off <- length(sizes) >= 100 && (usual < -1 || usual > 2 || any(abs(deviates) > 3))
   reach <- if (is_off && !as_asked) quantile(sizes, calibrated_levels, names = FALSE, type = 6) else normal
   list(
     rmse = sqrt(mean(errors^2)),

@@ -55,6 +55,24 @@ test_that("the kernel follows the smoothness", {
   expect_identical(seeded(vgpr_fit(noisy(sin(20 * x), 0.001), x))$covfun_name, "matern45_scaledim")
 })
 
+test_that("a smooth function that sparse rows alias keeps its smooth kernel", {
+  skip_unless_thorough()
+  ishigami <- function(x) sin(x[, 1]) * (1 + 0.1 * x[, 3]^4) + 7 * sin(x[, 2])^2
+  for (seed in 1:4) {
+    x <- 2 * pi * seeded(uniform(500, 3), seed) - pi
+    expect_identical(vgpr_fit(noisy(ishigami(x)), x, select = FALSE)$covfun_name, "matern45_scaledim")
+  }
+})
+
+test_that("a few repeated records among few rows do not hide the noise from the search", {
+  x <- seeded(uniform(120, 2))
+  rows <- c(1:120, 1:30)
+  y <- noisy(sin(4 * x[, 1]) + x[, 2], 0.2)[rows]
+  fit <- vgpr_fit(y, cbind(x[rows, ], uniform(150, 30)))
+  expect_identical(unname(fit$selected), 1:2)
+  expect_gt(fit$path$nugget[fit$path$best] * fit$path$variance[fit$path$best], 0.1^2)
+})
+
 test_that("a faint signal and many small effects are found, and predicted from enough rows", {
   skip_unless_thorough()
   x <- seeded(uniform(2000, 100))

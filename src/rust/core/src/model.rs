@@ -97,9 +97,10 @@ impl Model {
         }
     }
 
-    /// Drops the terms whose relevance is zero.
-    pub(crate) fn prune(&mut self) {
+    /// Without the terms whose relevance is zero.
+    pub(crate) fn pruned(mut self) -> Self {
         self.terms.retain(|term| term.squared_relevance > 0.0);
+        self
     }
 
     /// Whether the relevances differ enough from those of `earlier`, a model of the same terms, to

@@ -80,9 +80,9 @@ impl<'a> Problem<'a> {
         if model.terms.is_empty() { self.model(terms) } else { Model { terms, ..model.clone() } }
     }
 
-    /// `model` without its terms of zero relevance.
-    pub(crate) fn pruned(&self, mut model: Model) -> Model {
-        model.prune();
+    /// [`Model::pruned`], at the starting values if no term is left.
+    pub(crate) fn pruned(&self, model: Model) -> Model {
+        let model = model.pruned();
         if model.terms.is_empty() { self.model(Vec::new()) } else { model }
     }
 

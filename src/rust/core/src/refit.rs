@@ -73,7 +73,7 @@ impl<'a> Refit<'a> {
         self.reorder(&models[0])?;
         summands = self
             .batch(if settings.batch_size.is_some_and(|size| size >= n) { n } else { FINE_SUMMANDS }, &[])?;
-        model = most_accurate(&self.likelihood, &summands, models)?;
+        model = most_accurate(&self.likelihood, summands.targets(), self.m, models)?;
         let tolerance = 0.005 + 1e-5 * summands.targets().len() as f64;
         self.score(&summands, &model, penalty, Effort { steps: settings.max_iter, tolerance })
     }

@@ -41,7 +41,8 @@ impl Sample {
         let mut entries: Vec<(u64, u32)> =
             labels.iter().map(|&row| (self.data.row(row as usize)[0].to_bits(), row)).collect();
         entries.sort_unstable();
-        for tied in entries.chunk_by(|a, b| a.0 == b.0).filter(|tied| tied.len() <= self.len() / 100) {
+        let most_repeats = (self.len() / 100).max(3);
+        for tied in entries.chunk_by(|a, b| a.0 == b.0).filter(|tied| tied.len() <= most_repeats) {
             tied.iter().for_each(|entry| labels[entry.1 as usize] = tied[0].1);
         }
         labels

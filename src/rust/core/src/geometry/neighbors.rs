@@ -2,6 +2,8 @@
 
 use std::sync::OnceLock;
 
+use rayon::prelude::*;
+
 use super::Points;
 use super::nearest::{Query, Search};
 use super::tree::Tree;
@@ -67,7 +69,7 @@ fn search<'a>(
     if m == 0 {
         return Ok(Vec::new());
     }
-    runtime.flat_map_chunks(count, 128, |range| {
+    runtime.flat_map_chunks(count, count.div_ceil(8).clamp(32, 128), |range| {
         let queries: Vec<Query> = range.map(&query).collect();
         runtime.simd.run(Search { tree, labels, queries: &queries, m })
     })
@@ -149,13 +151,21 @@ impl OrderedIndex {
     pub fn blocks(&self, runtime: &Runtime, positions: &[u32], m: usize) -> Result<Blocks> {
         let m = m.min(self.points.len().saturating_sub(1));
         let mut neighbors = vec![NONE; positions.len() * m];
-        let mut done = 0;
-        for run in positions.chunk_by(|&a, &b| tree_for(a as usize) == tree_for(b as usize)) {
-            if m > 0 {
-                self.search_run(runtime, run, m, &mut neighbors[done * m..][..run.len() * m])?;
-            }
-            done += run.len();
-        }
+        let mut rest = &mut neighbors[..];
+        let runs: Vec<(&[u32], &mut [u32])> = positions
+            .chunk_by(|&a, &b| tree_for(a as usize) == tree_for(b as usize))
+            .filter(|_| m > 0)
+            .map(|run| {
+                let (found, tail) = std::mem::take(&mut rest).split_at_mut(run.len() * m);
+                rest = tail;
+                (run, found)
+            })
+            .collect();
+        // The largest first, so that the others are searched while its tree is built.
+        runs.into_par_iter()
+            .rev()
+            .with_max_len(1)
+            .try_for_each(|(run, found)| self.search_run(runtime, run, m, found))?;
         let mut targets = positions.to_vec();
         if let Some(order) = &self.order {
             for row in targets.iter_mut().chain(&mut neighbors).filter(|row| **row != NONE) {

@@ -64,6 +64,6 @@ impl<'a> Vecchia<'a> {
     fn chunk(&self) -> usize {
         let size = self.blocks.m + 1;
         let work = size * size * (size + 200 + 30 * self.points.dim());
-        (400_000_000 / work).min(self.blocks.len().div_ceil(8)).clamp(8, 128).next_multiple_of(8)
+        (400_000_000 / work).min(self.blocks.len().div_ceil(16)).clamp(8, 128).next_multiple_of(8)
     }
 }

@@ -1,6 +1,6 @@
 //! The choice among the Matérn kernels.
 
-use super::{Bridge, Effort, score};
+use super::{Bridge, Effort, Optimum, score};
 use crate::likelihood::Kernel;
 use crate::model::Model;
 use crate::objective::{Conditioning, Likelihood};
@@ -16,16 +16,18 @@ pub(crate) fn fit_kernels(
     effort: Effort,
 ) -> Result<Vec<Model>> {
     let fit = |model: &Model| score(likelihood, conditioning, model, &Bridge::default(), effort);
-    let mut optima = vec![fit(start)?];
-    let place = start.kernel as usize;
-    let rougher: Vec<Kernel> = Kernel::MATERN[..place].iter().rev().copied().collect();
-    for kernels in [&rougher, &Kernel::MATERN[place + 1..]] {
-        let mut last = 0;
+    let first = fit(start)?;
+    let walk = |kernels: &mut dyn Iterator<Item = &Kernel>| -> Result<Vec<Optimum>> {
+        let mut optima: Vec<Optimum> = Vec::new();
         for &kernel in kernels {
-            optima.push(fit(&optima[last].model.with_kernel(kernel))?);
-            last = optima.len() - 1;
+            optima.push(fit(&optima.last().unwrap_or(&first).model.with_kernel(kernel))?);
         }
-    }
+        Ok(optima)
+    };
+    let (rougher, smoother) = Kernel::MATERN.split_at(start.kernel as usize);
+    let (rougher, smoother) =
+        rayon::join(|| walk(&mut rougher.iter().rev()), || walk(&mut smoother[1..].iter()));
+    let mut optima = [vec![first], rougher?, smoother?].concat();
     // The present kernel stays unless another is better by more than the fits' tolerance.
     optima[0].objective += effort.tolerance;
     optima.sort_by(|a, b| b.objective.total_cmp(&a.objective));
@@ -34,16 +36,21 @@ pub(crate) fn fit_kernels(
 
 /// The first model, unless a rougher one has clearly smaller squared errors. Where the errors have heavy
 /// tails, the likelihood heeds the rows that are easy to predict, and may choose too smooth a kernel.
+///
+/// The errors are leave-one-out ones, as a prediction's will be. The likelihood's own come from sparser
+/// neighbours, which flatter a rough kernel.
 pub(crate) fn most_accurate(
     likelihood: &Likelihood,
-    conditioning: &Conditioning,
+    targets: &[u32],
+    m: usize,
     mut models: Vec<Model>,
 ) -> Result<Model> {
     let likeliest = models[0].kernel;
     models.retain(|model| model.kernel <= likeliest);
-    let (Conditioning::Neighbors(blocks), 2..) = (conditioning, models.len()) else {
+    if models.len() == 1 {
         return Ok(models.swap_remove(0));
-    };
+    }
+    let blocks = &likelihood.leave_out(&models[0], likelihood.sample.len(), targets, m)?;
     let first = likelihood.errors(&models[0], blocks)?.0;
     let mut best = (0.01 * mean_square(&first), 0);
     for (index, model) in models.iter().enumerate().skip(1) {

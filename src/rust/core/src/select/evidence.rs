@@ -59,10 +59,13 @@ impl Stage<'_> {
             let whole = likelihood.summands(&fitted.model, &fitted.conditioning)?;
             let trial = Trial { stage: self, likelihood, fitted: &fitted, whole };
             let (mut open, mut dropped) = (Vec::new(), Vec::new());
-            for index in (0..fitted.model.terms.len())
-                .filter(|&index| doubted.contains(&fitted.model.terms[index].column))
-            {
-                match trial.glance(index)? {
+            let terms = &fitted.model.terms;
+            let indices: Vec<usize> =
+                (0..terms.len()).filter(|&at| doubted.contains(&terms[at].column)).collect();
+            let verdicts =
+                self.problem.runtime.map_chunks(indices.len(), 1, |at| trial.glance(indices[at.start]))?;
+            for (index, verdict) in indices.into_iter().zip(verdicts) {
+                match verdict? {
                     Verdict::Supported => {}
                     Verdict::Unsupported => dropped.push(index),
                     Verdict::Open(gain) => open.push((gain, index)),

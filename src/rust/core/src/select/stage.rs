@@ -152,13 +152,12 @@ impl<'a> Stage<'a> {
         Conditioning::Cells(Cells::new(all_rows(self.sample.len()), CELL_ROWS))
     }
 
-    fn pruned(&self, mut model: Model, conditioning: Conditioning) -> Result<Fitted> {
-        let had_terms = !model.terms.is_empty();
-        model.prune();
-        if had_terms && model.terms.is_empty() {
-            return self.fit(&self.problem.model(Vec::new()), None);
+    /// A model that loses its last term needs other summands.
+    fn pruned(&self, model: Model, conditioning: Conditioning) -> Result<Fitted> {
+        if !model.terms.is_empty() && model.terms.iter().all(|term| term.squared_relevance == 0.0) {
+            return self.fit(&self.problem.pruned(model), None);
         }
-        Ok(Fitted { model, conditioning })
+        Ok(Fitted { model: model.pruned(), conditioning })
     }
 }
 
