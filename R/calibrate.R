@@ -6,14 +6,15 @@ calibrated_levels <- c(0.5, 0.8, 0.9, 0.95, 0.99)
 check_intervals <- function(fit, checked, errors, shares, method) {
   pulled <- match(checked, fit$outliers$row)
   errors <- errors + ifelse(is.na(pulled), 0, fit$y[checked] - fit$outliers$value[pulled])
-  sizes <- abs(errors) / sqrt(shares * fit$covparms[1])
+  # The parameters were fitted to these very rows. New ones have larger errors, by about Akaike's factor.
+  sizes <- abs(errors) * sqrt((1 + 2 * fit$df / length(fit$y)) / (shares * fit$covparms[1]))
   normal <- qnorm((1 + calibrated_levels) / 2)
   coverage <- vapply(normal, function(reach) mean(sizes <= reach), 1)
   deviates <- (coverage - calibrated_levels) / sqrt(calibrated_levels * (1 - calibrated_levels) / length(sizes))
   # Whoever asks for the published method, given parameters or an exact fit gets just that.
   as_asked <- method$control$preset == "paper" || length(method$control$fixed_parms) ||
     isTRUE(method$m >= length(fit$y) - 1)
-  # The parameters were fitted to these very rows, which flatters the coverage, so a shortfall needs less proof.
+  # Too narrow an interval does more harm than too wide a one, so a shortfall needs less proof.
   usual <- deviates[calibrated_levels == 0.95]
   is_off <- length(sizes) >= 100 && (usual < -1 || usual > 2 || any(abs(deviates) > 3))
   reach <- if (is_off && !as_asked) quantile(sizes, calibrated_levels, names = FALSE, type = 6) else normal

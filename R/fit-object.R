@@ -1,4 +1,4 @@
-# Builds a vgpr_fit from the core's result, and checks saved or edited objects before they are used.
+# Builds a vgpr_fit from the core's result.
 
 new_fit <- function(found, training, response, method, candidates, lambda, path = NULL) {
   model <- found$model
@@ -52,72 +52,4 @@ relevance_errors <- function(model, information, fixed) {
   variances <- rep(NA_real_, length(fixed))
   variances[!fixed] <- diag(inverse(matrix(information, length(fixed))[!fixed, !fixed, drop = FALSE]))
   sqrt(variances[1 + seq_along(model$relevances)]) / (2 * model$relevances * model$squared_units)
-}
-
-# Shows whether the fields behind a global solve have been changed since.
-fingerprint <- function(fit) {
-  wave <- cos(seq_along(fit$y))
-  sums <- c(sum(wave * fit$y), colSums(wave * fit$locs), colSums(wave * fit$X))
-  # A list, so that all.equal() compares each number on its own scale.
-  c(list(fit$covfun_name), unname(c(fit$covparms, fit$betahat, sums)))
-}
-
-# `checks` holds an unevaluated test for each field, so that a test may rely on those before it.
-check_fields <- function(object, what, checks) {
-  if (is.list(object) && is_number(object$version) && object$version > format_version) {
-    abort("This ", what, " was saved by a newer vgpr (format ", object$version, "). Update the package.")
-  }
-  frame <- parent.frame()
-  for (field in names(checks)) {
-    if (!isTRUE(tryCatch(eval(checks[[field]], frame), error = function(error) FALSE))) {
-      abort("The ", what, "'s field `", field, "` is missing, changed or at odds with the others. Fit it again.")
-    }
-  }
-}
-
-is_finite <- function(x, shape) {
-  is.numeric(x) && identical(as.double(dim(x) %||% length(x)), as.double(shape)) && all(is.finite(x))
-}
-
-# The checks that cost nothing, made on every use.
-check_fit <- function(fit) {
-  check_fields(fit, "fit", alist(
-    version = is_number(fit$version),
-    selected = identical(as.integer(fit$selected), fit$description$columns),
-    locs = is.matrix(fit$locs) && ncol(fit$locs) == sum(coded_widths(fit$description$codings)),
-    covparms = is_finite(fit$covparms, ncol(fit$locs) + 2) && length(check_covparms(fit$covparms, "")) > 0,
-    covfun_name = fit$covfun_name %in% covfun_names,
-    betahat = is_finite(fit$betahat, ncol(fit$X)),
-    betacov = is_finite(fit$betacov, rep(ncol(fit$X), 2)),
-    m = is_number(fit$m) && is_whole(fit$m, 0, 2000),
-    m_pred = is_number(fit$m_pred) && is_whole(fit$m_pred, 0, 2000),
-    loo = is_finite(fit$loo$stretch, length(calibrated_levels))
-  ))
-}
-
-# The checks that read the training rows, made before those are indexed.
-check_training_rows <- function(fit) {
-  check_fields(fit, "fit", alist(
-    y = length(fit$y) > 0 && is_finite(fit$y, nrow(fit$locs)),
-    locs = is_finite(fit$locs, dim(fit$locs)),
-    X = is_finite(fit$X, c(length(fit$y), length(fit$betahat))),
-    outliers = is_whole(fit$outliers$row, 1, length(fit$y)) && is_finite(fit$outliers$value, nrow(fit$outliers)),
-    groups = is.null(fit$groups) || (length(fit$groups) == length(fit$y) && is_whole(fit$groups, 1, Inf)),
-    global = is.null(fit$global) ||
-      (is_finite(fit$global$weights, length(fit$y)) && isTRUE(all.equal(fit$global$of, fingerprint(fit))))
-  ))
-}
-
-check_path <- function(path) {
-  check_fields(path, "path", alist(
-    version = is_number(path$version),
-    lambda = is_finite(path$lambda, length(path$score)),
-    relevance = is_finite(path$relevance, c(path$training$description$d, length(path$lambda))) &&
-      all(which(rowSums(path$relevance != 0) > 0) %in% path$training$description$columns),
-    variance = is_finite(path$variance, length(path$lambda)) && all(path$variance > 0),
-    nugget = is_finite(path$nugget, length(path$lambda)) && all(path$nugget >= 0),
-    best = is_number(path$best) && is_whole(path$best, 1, length(path$lambda)),
-    covfun_name = all(path$covfun_name[seq_along(path$lambda)] %in% covfun_names),
-    training = all(c(lengths(path$training$values), nrow(path$training$X)) == length(path$training$y))
-  ))
 }

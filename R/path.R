@@ -54,11 +54,6 @@ vgpr_path.formula <- function(formula, data = NULL, X = NULL, covfun_name = "aut
   with_call(path_problem(problem, method, watched_engine(control, silent, environment())), match.call(), "vgpr_path")
 }
 
-with_call <- function(object, call, name) {
-  object$call <- light_call(call, name)
-  object
-}
-
 stop_reasons <- c(
   NoEvidence = "the data support no further covariate",
   SmallImprovement = "new covariates improved the held-out error by less than min_improvement",
@@ -141,44 +136,4 @@ held_out_observations <- function(problem, control) {
   observations <- which(groups %in% held)
   if (n - length(observations) < 2) abort("`holdout` leaves fewer than 2 rows to fit. Hold out fewer.")
   observations
-}
-
-# The steps of a path nearest to `lambda` on the log scale.
-path_steps <- function(path, lambda) {
-  check_path(path)
-  if (is.null(check_lambda(lambda, decreasing = FALSE))) return(path$best)
-  logarithm <- function(x) log(x + .Machine$double.xmin)
-  vapply(lambda, function(one) which.min(abs(logarithm(path$lambda) - logarithm(one))), 1L)
-}
-
-#' @rdname vgpr_path
-#' @param object A `vgpr_path`.
-#' @export
-coef.vgpr_path <- function(object, lambda = NULL, ...) {
-  check_no_dots(...)
-  object$relevance[, path_steps(object, lambda)]
-}
-
-#' @rdname vgpr_path
-#' @param newdata As for [predict.vgpr_fit()], which also gets the other arguments of `predict()`.
-#' @export
-predict.vgpr_path <- function(object, newdata, lambda = NULL, ...) {
-  given <- if (!missing(newdata)) list(newdata = newdata)
-  predictions <- lapply(path_steps(object, lambda), function(step) {
-    do.call(predict, c(list(finish_step(object, step, engine(object$method$control$threads))), given, list(...)))
-  })
-  if (length(predictions) == 1) return(predictions[[1]])
-  if (all(vapply(predictions, is_plain_vector, NA))) do.call(cbind, predictions) else predictions
-}
-
-#' @export
-print.vgpr_path <- function(x, ...) {
-  cat("Gaussian-process selection path: ", counted(length(x$training$y), "row"), ", ",
-      counted(nrow(x$relevance), "candidate"), "\n\n", sep = "")
-  steps <- tidy(x)
-  steps$lambda <- formatC(steps$lambda, digits = 4, format = "fg")
-  steps$best <- ifelse(steps$best, "<-", "")
-  print(steps[c("lambda", "selected", "score", "best")], digits = 4, row.names = FALSE)
-  cat("\nStopped because ", x$stop_reason, ".\n", sep = "")
-  invisible(x)
 }

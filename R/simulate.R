@@ -44,7 +44,9 @@ simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = N
 draw_jointly <- function(fit, rows, nsim, m, noise) {
   found <- krige(fit, rows$locs, rows$X, m)
   normals <- function(count) matrix(rnorm(count * nsim), count, nsim)
-  neighbors <- as.integer(min(m %||% max(fit$m_pred, 60), 1000))
+  # Exact prediction shares one factorisation among its rows, but each draw's row has its own.
+  own <- if (predicts_exactly(fit)) max(239, fit$m + 1) else max(fit$m_pred, 60)
+  neighbors <- as.integer(min(m %||% own, 1000))
   deviations <- unwrap(
     rs_deviations(predictor(fit), rows$locs, normals(nrow(rows$locs)), neighbors, noise, engine(fit$threads))
   )

@@ -91,7 +91,7 @@ importance <- function(fit) {
 # The predictive mean with the linear mean's design held at its average.
 regression_mean <- function(fit, locs) {
   if (!is.null(fit$global)) return(global_mean(fit, locs))
-  krige(fit, locs, average_design(fit, nrow(locs)), m = min(fit$m_pred, 120))$mean
+  krige(fit, locs, average_design(fit, nrow(locs)), m = if (!predicts_exactly(fit)) min(fit$m_pred, 120))$mean
 }
 
 average_design <- function(fit, n) matrix(colMeans(fit$X), n, ncol(fit$X), byrow = TRUE)

@@ -37,9 +37,6 @@
 #' @keywords internal
 "_PACKAGE"
 
-# Saved fits and paths carry this. A change of layout raises it and adds a migration.
-format_version <- 1L
-
 # In the order of the core's `Kernel::ALL`.
 covfun_names <- paste0(
   c("exponential", "matern15", "matern25", "matern35", "matern45", "squared_exponential"),

@@ -28,6 +28,14 @@ test_that("a prediction conditions on the m nearest rows in the scaled space", {
   expect_equal(predict(fit, locs_pred = at, m = 7), unname(fit$betahat) + drop(kriged))
 })
 
+test_that("a leave-one-out residual is the error of a prediction from the other rows", {
+  data <- toy(120)
+  fit <- fixed_fit(data$y, data$locs[, c(2, 5)], c(1, 0.1, 1, 0.05), m = 7)
+  others <- fit
+  others[c("y", "locs", "X")] <- list(fit$y[-9], fit$locs[-9, ], fit$X[-9, , drop = FALSE])
+  expect_equal(residuals(fit, "loo")[9], fit$y[9] - predict(others, fit$locs[9, ]))
+})
+
 test_that("joint draws have a dense GP's posterior mean and covariance", {
   data <- toy(30)
   fit <- fixed_fit(data$y, unname(data$locs[, c(2, 5)]), c(1, 0.15, 0.3, 0.05), m = 29)

@@ -1,6 +1,6 @@
 //! The exact Gaussian process on a few thousand points at most.
 
-use faer::{Mat, MatRef};
+use faer::{Mat, MatMut, MatRef};
 use pulp::{Simd, WithSimd};
 
 use super::cloud::Cloud;
@@ -10,6 +10,9 @@ use crate::geometry::Points;
 use crate::runtime::{Error, Result, Runtime};
 use crate::simd::{Aligned, Elementwise, Pack};
 use crate::stats::dot;
+
+/// Targets solved for at once. Fewer are padded to this, so that none's rounding depends on the others.
+const TARGETS: usize = 48;
 
 /// With α = K⁻¹y and Kⱼ the derivative in the variance (first), each squared relevance and the
 /// nugget (last): αᵀKⱼα, tr(K⁻¹Kⱼ) and αᵀKⱼK⁻¹Kₖα. The variance's trace is left at zero.
@@ -24,6 +27,8 @@ pub(crate) struct Dense {
     cloud: Cloud,
     /// In the lower triangle of padded columns.
     factor: Aligned,
+    /// A response's variance, on the correlation scale.
+    diagonal: f64,
 }
 
 impl Dense {
@@ -31,14 +36,12 @@ impl Dense {
         let cloud = Cloud::new(correlation, &points);
         // Rounding can spoil a matrix with next to no nugget; a little more mends it.
         for jitter in [0.0, 1e-9, 1e-6] {
-            let mut factor = runtime.simd.run(LowerTriangle { cloud: &cloud, points: &points });
-            factor
-                .iter_mut()
-                .step_by(cloud.padded_len() + 1)
-                .for_each(|entry| *entry = 1.0 + correlation.nugget + jitter);
+            let mut factor = runtime.simd.run(Columns { cloud: &cloud, points: &points, lower: true });
+            let diagonal = 1.0 + correlation.nugget;
+            factor.iter_mut().step_by(cloud.padded_len() + 1).for_each(|entry| *entry = diagonal + jitter);
             match factorize(runtime, &mut factor, cloud.padded_len()) {
                 Err(Error::NotPositiveDefinite) => {}
-                outcome => return outcome.map(|()| Self { points, cloud, factor }),
+                outcome => return outcome.map(|()| Self { points, cloud, factor, diagonal }),
             }
         }
         Err(Error::NotPositiveDefinite)
@@ -69,12 +72,46 @@ impl Dense {
 
     /// Of each row given those before it.
     pub(super) fn conditionals(&self, data: &Points) -> Conditionals {
-        let white = self.whiten(Mat::from_fn(data.len(), data.dim(), |row, column| data.row(row)[column]));
+        let white = self.whiten(as_matrix(data));
         let sd = |row: usize| self.factor()[(row, row)];
         let means = Points::from_fn(data.len(), data.dim(), |row, column| {
             data.row(row)[column] - sd(row) * white[(row, column)]
         });
         Conditionals::new((0..data.len()).map(|row| sd(row).powi(2)).collect(), &means)
+    }
+
+    /// Of each of the `targets`, given all the rows.
+    pub fn predict(&self, runtime: &Runtime, targets: &Points, data: &Points) -> Result<Conditionals> {
+        let white = self.whiten(as_matrix(data));
+        let parts = runtime.map_chunks(targets.len(), TARGETS, |range| {
+            let rows: Vec<u32> = range.clone().cycle().take(TARGETS).map(|row| row as u32).collect();
+            let points = &targets.select(&rows);
+            let mut values = runtime.simd.run(Columns { cloud: &self.cloud, points, lower: false });
+            let height = self.cloud.padded_len();
+            let across = MatMut::from_column_major_slice_mut(&mut values, height, points.len());
+            self.factor().solve_lower_triangular_in_place(across.subrows_mut(0, data.len()));
+            let solved = |target: usize| &values[target * height..][..data.len()];
+            let means = Points::from_fn(range.len(), data.dim(), |target, column| {
+                dot(solved(target), white.col_as_slice(column))
+            });
+            let variances =
+                (0..range.len()).map(|target| self.diagonal - dot(solved(target), solved(target)));
+            Conditionals::new(variances.collect(), &means)
+        })?;
+        Ok(Conditionals::join(parts))
+    }
+
+    /// Of each of these rows, given all the others.
+    pub fn leave_one_out(&self, rows: &[u32], data: &Points) -> Conditionals {
+        let (precision, columns) = (self.inverse(data.len()), as_matrix(data));
+        let solved: Vec<Vec<f64>> =
+            (0..data.dim()).map(|column| self.solve(columns.col_as_slice(column))).collect();
+        let variance = |row: u32| precision[(row as usize, row as usize)].recip();
+        let means = Points::from_fn(rows.len(), data.dim(), |at, column| {
+            let row = rows[at] as usize;
+            data.row(row)[column] - solved[column][row] * variance(rows[at])
+        });
+        Conditionals::new(rows.iter().copied().map(variance).collect(), &means)
     }
 
     pub(super) fn terms(&self, runtime: &Runtime, residuals: &[f64]) -> Terms {
@@ -95,13 +132,19 @@ impl Dense {
     }
 }
 
-/// The correlations on and below the diagonal, in padded columns.
-struct LowerTriangle<'a> {
-    cloud: &'a Cloud,
-    points: &'a Points,
+fn as_matrix(data: &Points) -> Mat<f64> {
+    Mat::from_fn(data.len(), data.dim(), |row, column| data.row(row)[column])
 }
 
-impl WithSimd for LowerTriangle<'_> {
+/// The correlations of each point with the cloud, in padded columns.
+struct Columns<'a> {
+    cloud: &'a Cloud,
+    points: &'a Points,
+    /// Whether those above the diagonal may be left out.
+    lower: bool,
+}
+
+impl WithSimd for Columns<'_> {
     type Output = Aligned;
 
     #[inline(always)]
@@ -109,7 +152,8 @@ impl WithSimd for LowerTriangle<'_> {
         let (height, width) = (self.cloud.padded_len(), Pack::<S, 4>::WIDTH);
         let mut matrix = Aligned::filled(0.0, height * self.points.len());
         for (index, column) in matrix.chunks_exact_mut(height).enumerate() {
-            for start in (index / width * width..height).step_by(width) {
+            let first = if self.lower { index / width * width } else { 0 };
+            for start in (first..height).step_by(width) {
                 self.cloud.correlations(simd, start, self.points.row(index)).0.store(&mut column[start..]);
             }
         }

@@ -3,6 +3,7 @@
 use super::global;
 use crate::Random;
 use crate::geometry::all_rows;
+use crate::likelihood::Dense;
 use crate::model::{Model, NEGLIGIBLE_SHARE};
 use crate::objective::{Likelihood, MANY_TERMS};
 use crate::runtime::Result;
@@ -19,6 +20,10 @@ const COSTLY_CHECKED_ROWS: usize = 1200;
 /// The numbers of neighbours compared. With the target, each fills the factorisation's panels.
 const SIZES: [usize; 3] = [59, 119, 239];
 const MOST_NEIGHBORS: usize = 479;
+
+/// Up to the first number of rows, one dense factorisation predicts as cheaply as any neighbours do.
+/// Up to the second, it is cheaper than the most of them.
+const EXACT_ROWS: (usize, usize) = (600, 2000);
 
 /// More neighbours are taken if the model expects them to remove the first share of the squared
 /// error, or if they are seen to remove the second. If the largest size still gains the
@@ -43,12 +48,20 @@ pub struct Plan {
 impl Plan {
     pub(crate) fn new(likelihood: &Likelihood, model: &Model, random: &mut Random) -> Result<Self> {
         let (settings, n) = (likelihood.settings, likelihood.sample.len());
+        let may_be_exact = likelihood.sample.groups.is_none() && !model.terms.is_empty();
         let (m, wants_more) = match settings.m {
             Some(m) => (m, false),
             None if settings.preset == Preset::Paper => (NEIGHBORS, false),
             None if n <= SIZES[2] || model.terms.is_empty() => (SIZES[2], false),
-            None => worthwhile_size(likelihood, model, &draw(n, COMPARED_ROWS, random))?,
+            None if may_be_exact && n <= EXACT_ROWS.0 => (n, false),
+            None => match worthwhile_size(likelihood, model, &draw(n, COMPARED_ROWS, random))? {
+                (m, _) if may_be_exact && n <= EXACT_ROWS.1 && m == SIZES[2] => (n, false),
+                found => found,
+            },
         };
+        if may_be_exact && m >= n - 1 {
+            return Self::exact(likelihood, model);
+        }
         let checked = draw(n, if wants_more { COSTLY_CHECKED_ROWS } else { CHECKED_ROWS }, random);
         let local = |m: usize| -> Result<Self> {
             let (errors, variances) =
@@ -75,6 +88,15 @@ impl Plan {
             }
         }
         Ok(most)
+    }
+
+    fn exact(likelihood: &Likelihood, model: &Model) -> Result<Self> {
+        let (checked, residuals) =
+            (all_rows(likelihood.sample.len()), likelihood.sample.residuals(&model.beta, 1.0));
+        let dense = Dense::new(likelihood.runtime, &model.correlation(), likelihood.points.clone())?;
+        let found = dense.leave_one_out(&checked, &residuals);
+        let errors = found.errors(&checked, &residuals, &[1.0]);
+        Ok(Self { m: checked.len(), weights: None, checked, errors, variances: found.variances })
     }
 }
 

@@ -1,9 +1,11 @@
 //! A fitted model with its rows indexed, ready for any number of predictions.
 
+use std::sync::OnceLock;
+
 use crate::covariates::Covariates;
 use crate::fit::Parameters;
 use crate::geometry::{Blocks, Index, NONE, OrderedIndex, Points, all_rows, maximin_order};
-use crate::likelihood::{Cloud, ColumnGradient, Vecchia};
+use crate::likelihood::{Cloud, ColumnGradient, Conditionals, Dense, Vecchia};
 use crate::model::{Model, Term};
 use crate::runtime::{Result, Runtime};
 
@@ -13,6 +15,8 @@ pub struct Predictor {
     index: Index,
     /// Each row's response less its linear mean, and then its design of the mean.
     data: Points,
+    /// Factorised when a prediction first conditions on all rows.
+    dense: OnceLock<Dense>,
 }
 
 /// What the training rows say about each target, before its own linear mean is added.
@@ -41,12 +45,26 @@ impl Predictor {
         let terms = parameters.columns.iter().zip(&parameters.relevances).map(term).collect();
         let model = Model { kernel, terms, variance, nugget, beta: Vec::new() };
         let points = model.points(covariates, &rows);
-        Ok(Self { index: Index::new(&model.space(&points), points.len()), model, points, data })
+        Ok(Self {
+            index: Index::new(&model.space(&points), points.len()),
+            model,
+            points,
+            data,
+            dense: OnceLock::new(),
+        })
     }
 
     /// A model without covariates has no process to learn about.
     fn neighbors(&self, m: usize) -> usize {
         if self.model.terms.is_empty() { 0 } else { m }
+    }
+
+    fn dense(&self, runtime: &Runtime) -> Result<&Dense> {
+        if let Some(dense) = self.dense.get() {
+            return Ok(dense);
+        }
+        let dense = Dense::new(runtime, &self.model.correlation(), self.points.clone())?;
+        Ok(self.dense.get_or_init(|| dense))
     }
 
     /// At the first `count` rows of `covariates`, from the `m` nearest rows.
@@ -59,6 +77,9 @@ impl Predictor {
     ) -> Result<Prediction> {
         self.in_parts(&all_rows(count), m, |rows| {
             let targets = self.model.points(covariates, rows);
+            if self.neighbors(m) >= self.points.len() {
+                return self.dense(runtime)?.predict(runtime, &targets, &self.data);
+            }
             let blocks = self.index.nearest(runtime, &self.model.space(&targets), self.neighbors(m))?;
             self.krige(runtime, &targets, &blocks)
         })
@@ -86,6 +107,9 @@ impl Predictor {
     ) -> Result<Prediction> {
         let space = self.model.space(&self.points);
         self.in_parts(rows, m, |rows| {
+            if self.neighbors(m) + 1 >= self.points.len() && groups.is_none() {
+                return Ok(self.dense(runtime)?.leave_one_out(rows, &self.data));
+            }
             self.krige(
                 runtime,
                 &self.points,
@@ -99,25 +123,21 @@ impl Predictor {
         &self,
         rows: &[u32],
         m: usize,
-        predict: impl Fn(&[u32]) -> Result<Prediction>,
+        predict: impl Fn(&[u32]) -> Result<Conditionals>,
     ) -> Result<Prediction> {
         let mut whole = Prediction::default();
         for rows in rows.chunks((8_000_000 / (m + 1)).max(1)) {
             let part = predict(rows)?;
-            whole.means.extend(part.means);
-            whole.variances.extend(part.variances);
+            whole.means.extend((0..rows.len()).flat_map(|at| part.row(at)));
+            whole.variances.extend(part.variances.iter().map(|share| share * self.model.variance));
         }
         Ok(whole)
     }
 
-    fn krige(&self, runtime: &Runtime, targets: &Points, blocks: &Blocks) -> Result<Prediction> {
+    fn krige(&self, runtime: &Runtime, targets: &Points, blocks: &Blocks) -> Result<Conditionals> {
         let correlation = self.model.correlation();
-        let vecchia = Vecchia { targets, ..Vecchia::new(&correlation, &self.points, blocks) };
-        let found = vecchia.conditional_means(runtime, &self.data)?;
-        Ok(Prediction {
-            means: (0..blocks.len()).flat_map(|block| found.row(block)).copied().collect(),
-            variances: found.variances.iter().map(|share| share * self.model.variance).collect(),
-        })
+        Vecchia { targets, ..Vecchia::new(&correlation, &self.points, blocks) }
+            .conditional_means(runtime, &self.data)
     }
 
     /// Turns standard normals, a row for each row of `covariates`, into joint draws of the
