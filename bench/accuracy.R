@@ -1,9 +1,10 @@
 # The accuracy table of docs/accuracy.md:  Rscript bench/accuracy.R [part ...]
-# VGPR_SEEDS are the seeds of the default ("1:5"), VGPR_RIVAL_SEEDS those of the rivals ("1", "NULL").
+# Each run's scores are kept in out/accuracy/METHOD, so the table resumes; delete that to rerun it.
+# VGPR_METHODS names the methods to run ("default,paper,lasso,forest"), and VGPR_SEEDS the default's
+# seeds ("1:5"). The rivals run on the first of those.
 
 source("bench/common.R")
 seeds <- eval(str2lang(Sys.getenv("VGPR_SEEDS", "1:5")))
-rival_seeds <- eval(str2lang(Sys.getenv("VGPR_RIVAL_SEEDS", "1")))
 
 run_vgpr <- function(case, preset) {
   fit <- vgpr_fit(case$y, case$locs, control = vgpr_control(preset))
@@ -15,50 +16,66 @@ run_vgpr <- function(case, preset) {
 # The Lasso and the forest see at most 5,000 rows, which bounds their time.
 rival_rows <- function(case) seq_len(min(length(case$y), 5000))
 
-rivals <- list(paper = function(case) run_vgpr(case, "paper"))
-if (installed("glmnet")) {
-  rivals$lasso <- function(case) {
+methods <- list(
+  default = function(case) {
+    floor <- if (is.null(case$relevance)) c(case$floor, NA)[1] else cases$oracle_rmse(case)
+    c(run_vgpr(case, "default"), floor = floor)
+  },
+  paper = function(case) run_vgpr(case, "paper"),
+  lasso = function(case) {
     rows <- rival_rows(case)
     fit <- glmnet::cv.glmnet(case$locs[rows, ], case$y[rows])
     cases$score_case(case, drop(predict(fit, case$locs_test)), which(coef(fit)[-1] != 0))
-  }
-}
-if (installed("ranger")) {
-  rivals$forest <- function(case) {
+  },
+  forest = function(case) {
     named <- function(locs) `colnames<-`(locs, paste0("x", seq_len(ncol(locs))))
     rows <- rival_rows(case)
     fit <- ranger::ranger(
-      x = named(case$locs[rows, ]), y = case$y[rows], num.trees = 100, num.threads = 2, verbose = FALSE
+      x = named(case$locs[rows, ]), y = case$y[rows], num.trees = 100, num.threads = getOption("vgpr.threads"),
+      verbose = FALSE
     )
     cases$score_case(case, predict(fit, named(case$locs_test))$predictions, case$truth)
   }
-}
+)
+wanted <- strsplit(Sys.getenv("VGPR_METHODS", paste(names(methods), collapse = ",")), ",")[[1]]
+wanted <- setdiff(wanted, c(if (!installed("glmnet")) "lasso", if (!installed("ranger")) "forest"))
 
-rival_cell <- function(runs, name) {
-  if (is.null(runs[[name]])) return("")
-  means <- rowMeans(simplify2array(runs[[name]]))
-  paste0(sprintf("%.3f", means[["rmse"]]), if (name != "forest") sprintf(" (%.3g)", means[["false_pos"]]))
-}
-
-# `floor` gives the RMSE that a case allows, if it is known.
-report <- function(label, make, floor = function(case) case$floor, own_seeds = seeds) {
-  own <- NULL
-  others <- list()
-  for (seed in own_seeds) {
-    case <- make(seed)
+# One run's scores, kept or new; NULL if there are none and the method is not wanted.
+scores <- function(method, label, seed, case) {
+  file <- file.path("out", "accuracy", method, paste0(gsub("[ ,=]+", "-", label), "-", seed, ".rds"))
+  if (!file.exists(file) && method %in% wanted) {
+    force(case)
     set.seed(seed)
-    own <- rbind(own, c(run_vgpr(case, "default"), floor = c(floor(case), NA)[1]))
-    for (name in names(rivals)[seed %in% rival_seeds]) others[[name]] <- c(others[[name]], list(rivals[[name]](case)))
+    found <- methods[[method]](case)
+    dir.create(dirname(file), showWarnings = FALSE, recursive = TRUE)
+    saveRDS(found, file)
   }
-  means <- colMeans(own)
-  ratios <- own[, "rmse"] / own[, "floor"]
-  print_row(
-    label, sprintf("%.4f", means[["rmse"]]),
+  if (file.exists(file)) readRDS(file)
+}
+
+default_cells <- function(runs) {
+  if (is.null(runs)) return(rep("", 5))
+  means <- colMeans(runs)
+  ratios <- runs[, "rmse"] / runs[, "floor"]
+  c(
+    sprintf("%.4f", means[["rmse"]]),
     if (anyNA(ratios)) "" else sprintf("%.3f (%.2f)", means[["rmse"]] / means[["floor"]], max(ratios)),
-    sprintf("%.3g", means[["selected"]]), paste0(sum(own[, "false_pos"] > 0), "/", nrow(own)),
-    sprintf("%.1f%%", 100 * means[["coverage"]]),
-    vapply(c("paper", "lasso", "forest"), rival_cell, "", runs = others)
+    sprintf("%.3g", means[["selected"]]), paste0(sum(runs[, "false_pos"] > 0), "/", nrow(runs)),
+    sprintf("%.1f%%", 100 * means[["coverage"]])
   )
+}
+
+rival_cell <- function(method, ...) {
+  found <- scores(method, ...)
+  if (is.null(found)) return("")
+  paste0(sprintf("%.3f", found[["rmse"]]), if (method != "forest") sprintf(" (%d)", found[["false_pos"]]))
+}
+
+report <- function(label, make, own_seeds = seeds) {
+  delayedAssign("first", make(own_seeds[1]))
+  own <- lapply(own_seeds, function(seed) scores("default", label, seed, if (seed == own_seeds[1]) first else make(seed)))
+  rivals <- vapply(names(methods)[-1], function(method) rival_cell(method, label, own_seeds[1], first), "")
+  print_row(label, default_cells(do.call(rbind, own)), rivals)
 }
 
 function_part <- function(name, n, ...) {
@@ -74,7 +91,7 @@ run_parts(list(
     scenarios <- expand.grid(rho = c(0, 0.9), d = c(100, 1000), n = c(500, 5000, 25000))
     Map(function(rho, d, n) {
       make <- function(seed) cases$simulated_case(n, d, rho, seed)
-      report(sprintf("simulated, n = %d, d = %d, rho = %g", n, d, rho), make, cases$oracle_rmse)
+      report(sprintf("simulated, n = %d, d = %d, rho = %g", n, d, rho), make)
     }, scenarios$rho, scenarios$d, scenarios$n)
   },
   functions = function() {
