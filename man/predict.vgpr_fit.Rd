@@ -42,8 +42,8 @@ As \code{\link[=predict.lm]{predict.lm()}}: a vector; with \code{interval}, a ma
 for each of \code{newdata}, \code{NA} only where a chosen covariate or the linear mean's is missing.
 }
 \description{
-A prediction conditions on the \code{m} nearest training rows. Where the fit found that no affordable
-\code{m} is enough, the mean comes from all the rows instead, unless \code{m} is given.
+A prediction conditions on the \code{m} nearest training rows; with few rows, on all of them. Where the
+fit found that no affordable \code{m} is enough, the mean comes from a dense solve, unless \code{m} is given.
 }
 \details{
 Standard errors include the uncertainty of the linear mean but not that of the covariance

@@ -37,7 +37,7 @@ draw_process <- function(scaled) {
   # Rows far from all the others say nothing about them, so the posterior there is the prior.
   far <- matrix(1e4 * 1:60, 60, ncol(scaled))
   prior <- given_parameters(sin(1:60), far, c(1, rep(1, ncol(scaled)), 1e-10), m = 60)
-  simulate(prior, newdata = scaled, noise = FALSE)[[1]]
+  simulate(prior, newdata = scaled, m = 60, noise = FALSE)[[1]]
 }
 
 # A model with a mean of zero and exactly these parameters.
@@ -68,13 +68,23 @@ vgpr_method <- function(control = paper_control()) {
   }
 }
 
+# Over all threads and child processes. Unlike the clock's, these compare across numbers of cores.
+processor_seconds <- function(work) sum(system.time(work)[-3], na.rm = TRUE)
+
+unscored <- function(cap, seconds = cap) data.frame(rmse = NA, selected = NA, fakes = NA, seconds, cap, capped = TRUE)
+
 # A row of scores; a method that has not finished in `cap` seconds is stopped and marked.
 score_method <- function(method, problem, cap = Inf) {
-  seconds <- system.time(found <- within_cap(method(problem), cap))[["elapsed"]]
-  if (is.null(found)) return(data.frame(rmse = NA, selected = NA, fakes = NA, seconds, cap, capped = TRUE))
+  force(problem)
+  timed <- function() {
+    seconds <- processor_seconds(found <- method(problem))
+    c(found, seconds = seconds)
+  }
+  found <- within_cap(timed(), cap)
+  if (is.null(found)) return(unscored(cap))
   data.frame(
     rmse = sqrt(mean((found$predicted - problem$y_test)^2)) / sd(problem$y_test), selected = length(found$selected),
-    fakes = sum(found$selected > problem$genuine), seconds, cap, capped = FALSE
+    fakes = sum(found$selected > problem$genuine), seconds = found$seconds, cap, capped = FALSE
   )
 }
 
@@ -99,10 +109,11 @@ within_cap <- function(work, cap) {
 # The relevances along the paper's path, for the covariates that ever enter it.
 path_results <- function(cell, ...) {
   problem <- simulated_problem(cell$n, cell$d, cell$design, n_test = 0)
-  seconds <- system.time(path <- vgpr_path(problem$y, problem$locs, m = neighbors, control = paper_control(...)))
+  control <- paper_control(...)
+  seconds <- processor_seconds(path <- vgpr_path(problem$y, problem$locs, m = neighbors, control = control))
   entries <- settings_grid(column = union(1:5, which(rowSums(path$relevance) > 0)), step = seq_along(path$lambda))
   data.frame(
     column = entries$column, lambda = path$lambda[entries$step], relevance = path$relevance[as.matrix(entries)],
-    chosen = entries$step == path$best, seconds = seconds[["elapsed"]]
+    chosen = entries$step == path$best, seconds
   )
 }

@@ -2,9 +2,16 @@
 
 cutoff <- 1e-7
 
+validation_split <- function(problem) {
+  split_problem(problem$y, problem$locs, seq_len(min(length(problem$y) / 4, 5000)), problem$genuine)
+}
+
+# The penalty is chosen on held-out rows, as VGPR's is.
 lasso <- function(problem) {
-  fit <- glmnet::cv.glmnet(problem$locs, problem$y)
-  list(predicted = drop(predict(fit, problem$locs_test)), selected = which(coef(fit)[-1] != 0))
+  inner <- validation_split(problem)
+  path <- glmnet::glmnet(inner$locs, inner$y)
+  best <- path$lambda[which.min(colMeans((predict(path, inner$locs_test) - inner$y_test)^2))]
+  list(predicted = drop(predict(path, problem$locs_test, best)), selected = which(coef(path, best)[-1] != 0))
 }
 
 tree <- function(problem) {
@@ -22,6 +29,27 @@ additive <- function(problem) {
   fit <- mgcv::bam(formula, data = cbind(y = problem$y, frame(problem$locs)), select = TRUE, discrete = TRUE)
   freedom <- vapply(fit$smooth, function(smooth) sum(fit$edf[smooth$first.para:smooth$last.para]), 1)
   list(predicted = as.vector(predict(fit, frame(problem$locs_test))), selected = columns[freedom > 0.5])
+}
+
+python <- Sys.getenv("VGPR_PYTHON", "python3")
+
+has_gpytorch <- function() {
+  nzchar(Sys.which(python)) && system2(python, c("-c", shQuote("import gpytorch")), stderr = FALSE) == 0
+}
+
+# It selects nothing, so every column counts as selected. `cap` ends the Python process too.
+kiss <- function(problem, cap) {
+  exchange <- tempfile()
+  dir.create(exchange)
+  on.exit(unlink(exchange, recursive = TRUE))
+  writeBin(problem$y, file.path(exchange, "y"))
+  writeBin(as.vector(rbind(problem$locs, problem$locs_test)), file.path(exchange, "locs"))
+  arguments <- c(shQuote(c(file.path(folder, "kiss-gp.py"), exchange)), dim(problem$locs), sized(30, 2))
+  if (system2(python, arguments, timeout = cap + 1) != 0) stop("kiss-gp.py failed.")
+  list(
+    predicted = readBin(file.path(exchange, "predicted"), "double", length(problem$y_test)),
+    selected = seq_len(ncol(problem$locs))
+  )
 }
 
 # The next three work on theta = log(variance, squared relevances, nugget).
@@ -71,10 +99,6 @@ fisher <- function(problem) {
   predict_from(theta, problem)
 }
 
-validation_split <- function(problem) {
-  split_problem(problem$y, problem$locs, seq_len(min(length(problem$y) / 4, 5000)), problem$genuine)
-}
-
 squared_error <- function(predicted, problem) mean((predicted - problem$y_test)^2)
 
 # Adds the covariate whose Vecchia fit predicts held-out rows best, while that gains 1%.
@@ -118,7 +142,7 @@ exact_objective <- function(theta, y, locs, lambda, gradient = FALSE) {
 exact_penalized <- function(problem) {
   inner <- validation_split(problem)
   best_at <- function(lambda) {
-    fits <- lapply(seq_len(sized(10, 1)), function(start) {
+    fits <- lapply(seq_len(sized(3, 1)), function(start) {
       theta <- starting_theta(ncol(inner$locs)) + rnorm(ncol(inner$locs) + 2)
       optim(theta, exact_objective, function(...) exact_objective(..., gradient = TRUE),
             y = inner$y, locs = inner$locs, lambda = lambda, method = "CG", control = list(maxit = sized(100, 3)))

@@ -1,10 +1,10 @@
 # Runs studies of Cao, Guinness, Genton and Katzfuss (2022) and writes a CSV for each:
 #
-#   Rscript run.R STUDY... [--quick] [--out=FOLDER] [--workers=N] [--data=FOLDER]
+#   Rscript run.R STUDY... [--quick] [--out=FOLDER] [--workers=N] [--data=FOLDER] [--method=NAME,...]
 #
 # A STUDY is a script of this folder, such as figure-7, or `all`. --quick shrinks it to seconds.
 # Cells already in the CSV are skipped, so an interrupted run resumes. --data is the folder of
-# Table 1's data sets (see loaders.R).
+# Table 1's data sets (see loaders.R), and --method runs only some methods of a comparison.
 
 arguments <- commandArgs(trailingOnly = TRUE)
 option <- function(name, default) {
@@ -18,10 +18,11 @@ settings <- list(
 )
 
 # A study defines cells(), a data frame of settings with a seed, and run(cell), a data frame of results.
+# It sees the settings, and the results that are `done`.
 load_study <- function(study, folder, settings) {
   library(vgpr)
   options(vgpr.threads = settings$threads)
-  scope <- list2env(settings, parent = globalenv())
+  scope <- list2env(c(settings, folder = folder), parent = globalenv())
   for (file in c("problems", "rivals", "loaders", study)) sys.source(file.path(folder, paste0(file, ".R")), scope)
   scope
 }
@@ -41,6 +42,8 @@ run_cell <- function(cell, study, folder, settings) {
 run_study <- function(study, out) {
   file <- file.path(out, paste0(study, ".csv"))
   cells <- load_study(study, folder, settings)$cells()
+  methods <- strsplit(option("method", ""), ",")[[1]]
+  if (length(methods) && !is.null(cells$method)) cells <- cells[cells$method %in% methods, ]
   done <- if (file.exists(file)) read.csv(file)
   # Results of the other size are replaced, once there is a first new one.
   done <- done[done$size == if (settings$quick) "quick" else "full", ]
@@ -48,7 +51,8 @@ run_study <- function(study, out) {
   waiting <- if (NROW(done)) which(!key(cells) %in% key(done)) else seq_len(nrow(cells))
   for (wave in split(waiting, (seq_along(waiting) - 1) %/% workers)) {
     rows <- split(cells[wave, , drop = FALSE], wave)
-    results <- future.apply::future_lapply(rows, run_cell, study, folder, settings, future.seed = TRUE)
+    results <- future.apply::future_lapply(rows, run_cell, study, folder, c(settings, list(done = done)),
+                                           future.seed = TRUE)
     done <- do.call(rbind, c(list(done), results))
     write.csv(done, paste0(file, ".part"), row.names = FALSE, quote = FALSE)
     file.rename(paste0(file, ".part"), file)

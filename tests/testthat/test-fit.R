@@ -61,6 +61,12 @@ test_that("the paper's preset selects, with its own settings", {
   expect_identical(fit$loo$stretch, rep(1, 5))
 })
 
+test_that("the paper's path does not stop at its first covariate", {
+  data <- toy()
+  control <- vgpr_control("paper", min_improvement = 0.999, max_iter = 30)
+  expect_gt(length(seeded(vgpr_fit(data$y, data$locs, m = 15, control = control))$selected), 0)
+})
+
 test_that("a path starts empty, and finishes into the fit of one call", {
   data <- toy()
   path <- seeded(vgpr_path(data$y, data$locs))

@@ -22,6 +22,12 @@ pub struct Step {
     pub score: f64,
 }
 
+impl Step {
+    fn has_selected_nothing(&self) -> bool {
+        self.model.terms.iter().all(|term| term.kept || term.fixed)
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Stop {
     /// No remaining candidate passes the rules for keeping one.
@@ -122,8 +128,10 @@ impl Problem<'_> {
             let has_news = step.model.terms.iter().any(|term| !last.model.has(term.column));
             let too_little =
                 self.settings.min_improvement.is_some_and(|least| step.score > (1.0 - least) * last.score);
+            // As in the authors' scripts: a fake that enters first must not end the search.
+            let is_starting = self.settings.preset == Preset::Paper && last.has_selected_nothing();
             steps.push(step);
-            if has_news && too_little {
+            if has_news && too_little && !is_starting {
                 break Stop::SmallImprovement;
             }
         };
@@ -138,7 +146,7 @@ impl Problem<'_> {
 fn first_step(selector: &mut dyn Selector, mut lambda: f64) -> Result<Step> {
     loop {
         let step = selector.select(lambda)?;
-        if step.model.terms.iter().all(|term| term.kept || term.fixed) || lambda > 1e15 {
+        if step.has_selected_nothing() || lambda > 1e15 {
             return Ok(step);
         }
         selector.restart();
