@@ -67,6 +67,13 @@ test_that("the paper's path does not stop at its first covariate", {
   expect_gt(length(seeded(vgpr_fit(data$y, data$locs, m = 15, control = control))$selected), 0)
 })
 
+test_that("the paper's penalty cannot take the variance to where no relevance matters", {
+  data <- toy(300, seed = 2, noise = 3)
+  control <- vgpr_control("paper", batch_size = Inf)
+  fit <- seeded(vgpr_fit(data$y, data$locs, m = 15, lambda = 0.5, select = FALSE, control = control))
+  expect_gt(fit$covparms[[1]] / var(data$y), 0.09)
+})
+
 test_that("a path starts empty, and finishes into the fit of one call", {
   data <- toy()
   path <- seeded(vgpr_path(data$y, data$locs))

@@ -14,9 +14,9 @@ use crate::stats::dot;
 /// The least variance of the process and of the noise.
 const LEAST_VARIANCE: f64 = 1e-8;
 
-/// The most variance of the process. Without a bound it could buy off the penalty, growing as the
-/// relevances shrink.
-const MOST_VARIANCE: f64 = 10.0;
+/// The range of the process's variance under a penalty. Above it the variance buys off the penalty,
+/// growing as the relevances shrink. Below it no relevance matters, so the penalty removes them all.
+const PENALIZED_VARIANCE: (f64, f64) = (0.1, 10.0);
 
 /// A squared relevance that falls below this is zero.
 const VANISHED: f64 = 1e-7;
@@ -57,7 +57,8 @@ pub(crate) fn descend(
         let mut bounds: Vec<(f64, f64)> =
             theta.iter().map(|value| ((LEAST_VARIANCE - value).min(0.0), f64::INFINITY)).collect();
         if !penalty.is_zero() {
-            bounds[0].1 = (MOST_VARIANCE - theta[0]).max(0.0);
+            let (least, most) = PENALIZED_VARIANCE;
+            bounds[0] = ((least - theta[0]).min(0.0), (most - theta[0]).max(0.0));
         }
         for (index, term) in model.terms.iter().enumerate() {
             let slope = penalty.slope(model, index).filter(|_| !term.fixed);

@@ -17,6 +17,9 @@ pub(crate) const ENTERING_RELEVANCE: f64 = 0.1;
 /// The relevance of the random covariate beside which an empty model is screened.
 const VANTAGE_RELEVANCE: f64 = 1.0;
 
+/// An empty model leaves all the signal in the residuals, so it is screened on this many batches.
+const FIRST_BATCHES: usize = 8;
+
 pub(super) struct Published<'a> {
     problem: &'a Problem<'a>,
     train: Sample,
@@ -46,12 +49,27 @@ impl<'a> Published<'a> {
         })
     }
 
-    /// The unselected covariates with the largest gradient in the squared relevance, on a batch.
-    fn steepest(&mut self, selected: &Model) -> Result<Vec<Term>> {
-        let model = &self.vantage(selected)?;
+    /// `selected` with the next candidates, if there are any.
+    fn extended(&mut self, selected: &Model) -> Result<Option<Model>> {
+        let vantage = self.vantage(selected)?;
+        let entering = self.steepest(selected, &vantage)?;
+        if entering.is_empty() {
+            return Ok(None);
+        }
+        let mut start = self.problem.extend(selected, entering);
+        if selected.terms.is_empty() && self.problem.settings.start.is_none() {
+            // From the tiny starting noise, the first step may send genuine covariates to zero.
+            start.nugget = vantage.nugget * vantage.variance / start.variance;
+        }
+        Ok(Some(start))
+    }
+
+    /// The unselected covariates with the largest gradient in the squared relevance at `model`, on a batch.
+    fn steepest(&mut self, selected: &Model, model: &Model) -> Result<Vec<Term>> {
         let (problem, settings, n) = (self.problem, self.problem.settings, self.train.len());
         let likelihood = problem.likelihood(&self.train, model);
-        let batch = draw(n, settings.batch_size.unwrap_or(n), &mut self.random);
+        let batches = if selected.terms.is_empty() { FIRST_BATCHES } else { 1 };
+        let batch = draw(n, batches * settings.batch_size.unwrap_or(n).min(n), &mut self.random);
         let blocks = likelihood.ordered(model, &mut self.random)?.blocks(problem.runtime, &batch, self.m)?;
         let residuals = self.train.residuals(&model.beta, model.variance.sqrt());
         let gradients = Vecchia::new(&model.correlation(), &likelihood.points, &blocks).screen(
@@ -103,11 +121,8 @@ impl Selector for Published<'_> {
         }
         loop {
             self.problem.runtime.report("Selecting", best.model.terms.len());
-            let entering = self.steepest(&best.model)?;
-            if entering.is_empty() {
-                break;
-            }
-            let trial = self.optimize(&self.problem.extend(&best.model, entering), lambda)?;
+            let Some(start) = self.extended(&best.model)? else { break };
+            let trial = self.optimize(&start, lambda)?;
             if trial.score.is_nan() || trial.score >= best.score {
                 break;
             }
