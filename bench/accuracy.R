@@ -73,7 +73,8 @@ rival_cell <- function(method, ...) {
 
 report <- function(label, make, own_seeds = seeds) {
   delayedAssign("first", make(own_seeds[1]))
-  own <- lapply(own_seeds, function(seed) scores("default", label, seed, if (seed == own_seeds[1]) first else make(seed)))
+  case_of <- function(seed) if (seed == own_seeds[1]) first else make(seed)
+  own <- lapply(own_seeds, function(seed) scores("default", label, seed, case_of(seed)))
   rivals <- vapply(names(methods)[-1], function(method) rival_cell(method, label, own_seeds[1], first), "")
   print_row(label, default_cells(do.call(rbind, own)), rivals)
 }

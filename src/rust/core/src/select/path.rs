@@ -13,6 +13,9 @@ use crate::stats::mean_square;
 /// A path that finds its own penalties ends below this one, which no longer moves the fit.
 pub(super) const LEAST_LAMBDA: f64 = 0.5;
 
+/// The paper's path goes on to this one, the least of the authors' scripts, while its model is empty.
+const LEAST_LAMBDA_WHILE_EMPTY: f64 = LEAST_LAMBDA / 64.0;
+
 /// The model at one penalty.
 #[derive(Debug, Clone)]
 pub struct Step {
@@ -117,20 +120,21 @@ impl Problem<'_> {
         let mut steps = vec![first_step(selector, first_lambda)?];
         let stop = loop {
             let last = &steps[steps.len() - 1];
+            let is_starting = self.settings.preset == Preset::Paper && last.has_selected_nothing();
+            let least_lambda = if is_starting { LEAST_LAMBDA_WHILE_EMPTY } else { LEAST_LAMBDA };
             if last.model.terms.len() >= self.settings.max_selected {
                 break Stop::MaxSelected;
             } else if selector.is_exhausted() && (has_levelled(&steps) || last.lambda < LEAST_LAMBDA) {
                 break Stop::NoEvidence;
-            } else if last.lambda < LEAST_LAMBDA {
+            } else if last.lambda < least_lambda {
                 break Stop::LeastLambda;
             }
             let step = selector.select(last.lambda / 2.0)?;
             let has_news = step.model.terms.iter().any(|term| !last.model.has(term.column));
             let too_little =
                 self.settings.min_improvement.is_some_and(|least| step.score > (1.0 - least) * last.score);
-            // As in the authors' scripts: a fake that enters first must not end the search.
-            let is_starting = self.settings.preset == Preset::Paper && last.has_selected_nothing();
             steps.push(step);
+            // As in the authors' scripts: a fake that enters first must not end the search.
             if has_news && too_little && !is_starting {
                 break Stop::SmallImprovement;
             }
