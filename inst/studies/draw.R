@@ -48,7 +48,7 @@ describe_path <- function(table) {
       "with ", at$design[1], " covariates, ", sum(at$relevance[1:5] > 0), " of the five and ",
       sum(at$relevance[-(1:5)] > 0),
       " fakes, at ", figures(shares[1]), " to ", figures(shares[2]), " times the true relevances, in ",
-      figures(at$seconds[1]), " s"
+      figures(at$seconds[1]), " processor seconds"
     )
   })
   paste(parts, collapse = "; ")

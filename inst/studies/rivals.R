@@ -1,5 +1,8 @@
 # The methods that the paper compares with. Each takes a problem (see problems.R).
 
+# Loaded here, so that loading is not timed.
+for (package in c("glmnet", "mgcv", "rpart")) requireNamespace(package, quietly = TRUE)
+
 cutoff <- 1e-7
 
 validation_split <- function(problem) {
