@@ -68,7 +68,7 @@ default_cells <- function(runs) {
 rival_cell <- function(method, ...) {
   found <- scores(method, ...)
   if (is.null(found)) return("")
-  paste0(sprintf("%.3f", found[["rmse"]]), if (method != "forest") sprintf(" (%d)", found[["false_pos"]]))
+  paste0(sprintf("%.4f", found[["rmse"]]), if (method != "forest") sprintf(" (%d)", found[["false_pos"]]))
 }
 
 report <- function(label, make, own_seeds = seeds) {
