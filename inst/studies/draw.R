@@ -47,7 +47,7 @@ describe_path <- function(table) {
     paste0(
       "with ", at$design[1], " covariates, ", sum(at$relevance[1:5] > 0), " of the five and ",
       sum(at$relevance[-(1:5)] > 0),
-      " fakes, at ", figures(shares[1]), " to ", figures(shares[2]), " times the true relevances, in ",
+      " fakes, at ", figures(shares[1], 3), " to ", figures(shares[2], 3), " times the true relevances, in ",
       figures(at$seconds[1]), " processor seconds"
     )
   })
