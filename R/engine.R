@@ -23,7 +23,9 @@ watched_engine <- function(control, silent, frame) {
   if (check_flag(silent, "silent")) return(engine(control$threads))
   bar <- cli::cli_progress_bar(format = "{cli::pb_spin} {cli::pb_status} [{cli::pb_elapsed}]", .envir = frame)
   engine(control$threads, function(stage, selected) {
-    cli::cli_progress_update(id = bar, status = paste0(stage, ": ", counted(selected, "covariate")), .envir = frame)
+    status <- paste0(stage, ": ", counted(selected, "covariate"))
+    # cli cannot close a bar that it had only half drawn, and its error would replace the interrupt.
+    suspendInterrupts(cli::cli_progress_update(id = bar, status = status, .envir = frame))
   })
 }
 

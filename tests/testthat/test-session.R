@@ -65,9 +65,32 @@ test_that("an interrupt ends a long fit and leaves R usable", {
 })
 
 test_that("progress shows on long work, and not when silent", {
-  withr::local_options(cli.progress_show_after = 0, cli.dynamic = FALSE, cli.progress_handlers_only = "cli")
-  data <- toy(1500, 300)
-  shown <- capture.output(fit <- vgpr_fit(data$y, data$locs, silent = FALSE), type = "message")
-  expect_match(shown, ": [0-9] covariate", all = FALSE)
-  expect_length(capture.output(fit <- vgpr_fit(data$y, data$locs, silent = TRUE), type = "message"), 0)
+  skip_unless_thorough("callr")
+  # cli draws only when its timer ticks, every 3 s in a script unless told otherwise as it loads.
+  withr::local_envvar(CLI_TICK_TIME = "10")
+  shown <- callr::r(function(data) {
+    options(cli.progress_show_after = 0, cli.dynamic = FALSE, cli.progress_handlers_only = "cli")
+    lapply(c(loud = FALSE, silent = TRUE), function(silent) {
+      utils::capture.output(invisible(vgpr::vgpr_fit(data$y, data$locs, silent = silent)), type = "message")
+    })
+  }, list(toy(1500, 300)))
+  expect_match(shown$loud, ": [0-9] covariate", all = FALSE)
+  expect_length(shown$silent, 0)
+})
+
+test_that("an interrupt while progress is first drawn stays an interrupt", {
+  skip_unless_thorough("callr")
+  skip_on_os("windows")
+  withr::local_envvar(CLI_TICK_TIME = "10")
+  outcome <- callr::r(function(data) {
+    options(cli.progress_show_after = 0)
+    press_ctrl_c <- quote({
+      tools::pskill(Sys.getpid(), tools::SIGINT)
+      # R looks for an interrupt only every so many evaluations.
+      for (i in 1:1e4) identity(i)
+    })
+    trace("cli_status", press_ctrl_c, where = asNamespace("cli"), print = FALSE)
+    tryCatch(class(vgpr::vgpr_fit(data$y, data$locs, silent = FALSE)), interrupt = class, error = conditionMessage)
+  }, list(toy(1500, 300)))
+  expect_identical(outcome, c("interrupt", "condition"))
 })
