@@ -67,6 +67,15 @@ test_that("the paper's path does not stop at its first covariate", {
   expect_gt(length(seeded(vgpr_fit(data$y, data$locs, m = 15, control = control))$selected), 0)
 })
 
+test_that("the paper's path goes on to the authors' least penalty only while it is empty", {
+  data <- toy(100)
+  control <- vgpr_control("paper", max_iter = 20, min_improvement = 0)
+  empty <- seeded(vgpr_path(data$y, matrix(1, 100, 2), m = 10, control = control))
+  expect_identical(tail(empty$lambda, 2) < 1 / 128, c(FALSE, TRUE))
+  found <- seeded(vgpr_path(data$y, data$locs[, 2], m = 10, control = control))
+  expect_identical(tail(found$lambda, 2) < 1 / 2, c(FALSE, TRUE))
+})
+
 test_that("the paper's penalty cannot take the variance to where no relevance matters", {
   data <- toy(300, seed = 2, noise = 3)
   control <- vgpr_control("paper", batch_size = Inf)
