@@ -10,7 +10,8 @@ truth <- data.frame(column = 1:5, relevance = c(10, 5, 2, 1, 0.5))
 
 results <- function(study) read.csv(system.file("studies", "results", paste0(study, ".csv"), package = "vgpr"))
 
-figures <- function(x, digits = 2) format(signif(x, digits), big.mark = ",", trim = TRUE, drop0trailing = TRUE)
+# One number at a time, since format() gives a whole vector one notation.
+figures <- function(x, digits = 2) vapply(signif(x, digits), format, "", big.mark = ",", drop0trailing = TRUE)
 
 provenance <- function(table) {
   paste0(
@@ -36,7 +37,7 @@ draw_path <- function(table) {
     geom_line(aes(colour = factor(column)), table[table$column <= 5, ]) +
     geom_vline(aes(xintercept = -log2(lambda)), unique(table[table$chosen, c("design", "lambda")])) +
     facet_wrap(~design, scales = "free_x") +
-    scale_x_continuous("Penalty (solid line: the chosen model)", labels = function(x) sapply(2^-x, figures)) +
+    scale_x_continuous("Penalty (solid line: the chosen model)", labels = function(x) figures(2^-x)) +
     relevance_axis() +
     colours("Covariate")
 }
