@@ -63,8 +63,8 @@
 #' @seealso [predict.vgpr_fit()], [summary.vgpr_fit()], [autoplot.vgpr_fit()], [vgpr_fit-methods]
 #' @examples
 #' set.seed(1)
-#' locs <- matrix(runif(500 * 100), 500)
-#' y <- sin(6 * locs[, 7]) + 4 * (locs[, 42] - 0.5)^2 + rnorm(500, sd = 0.1)
+#' locs <- matrix(runif(200 * 100), 200)
+#' y <- sin(6 * locs[, 7]) + 4 * (locs[, 42] - 0.5)^2 + rnorm(200, sd = 0.1)
 #' fit <- vgpr_fit(y, locs)
 #' fit$selected
 #' predict(fit, locs[1:3, ], interval = "prediction")
