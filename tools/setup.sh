@@ -14,9 +14,10 @@ die() {
   exit 1
 }
 
+command -v cargo > /dev/null || die "Rust is missing. Get 1.85 or later from https://rust-lang.org/tools/install/"
+
 # need "R packages" "command:Debian-package pairs"
 need() {
-  command -v cargo > /dev/null || die "Rust is missing. Get 1.85 or later from https://rust-lang.org/tools/install/"
   missing="" debs=""
   for pair in R:r-base-dev cc:r-base-dev make:r-base-dev $2; do
     command -v "${pair%%:*}" > /dev/null || { missing="$missing ${pair%%:*}"; debs="$debs ${pair#*:}"; }
