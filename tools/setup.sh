@@ -44,5 +44,6 @@ need() {
 
 install_package() {
   echo "Installing vgpr into out/library; the first time, Rust takes a few minutes."
+  tools/vendor || exit 1
   R CMD INSTALL --library=out/library . > out/install.log 2>&1 || { cat out/install.log; exit 1; }
 }
