@@ -112,6 +112,7 @@ plot_path <- function(path, chosen) {
     term = rep(terms, length(lambda)), panel = rep(panels[1], length(standard))
   )
   lines$colour <- factor(ifelse(lines$term %in% named, lines$term, "(others)"), c(named, "(others)"))
+  colours <- setNames(c(plot_colours[seq_along(named)], "grey70"), levels(lines$colour))
   scores <- data.frame(lambda = lambda, value = path$score, panel = panels[2])
   ticks <- as.vector(outer(if (diff(range(lambda)) > 2) 1 else c(1, 2, 5), 10^(-6:15)))
   traces <- list(
@@ -125,7 +126,8 @@ plot_path <- function(path, chosen) {
     ggplot2::geom_point(data = scores, size = 1) +
     ggplot2::facet_grid(panel ~ ., scales = "free_y", switch = "y") +
     ggplot2::scale_x_reverse(breaks = log10(ticks), labels = vapply(ticks, big, "")) +
-    ggplot2::scale_colour_manual(values = setNames(c(plot_colours[seq_along(named)], "grey70"), levels(lines$colour))) +
+    # ggplot2 warns of a manual scale that colours nothing.
+    (if (length(terms) > 0) ggplot2::scale_colour_manual(values = colours)) +
     ggplot2::labs(x = "Penalty lambda (dashed: the chosen model)", y = NULL, colour = NULL) +
     plot_theme() +
     ggplot2::theme(strip.placement = "outside")
