@@ -119,7 +119,8 @@ test_that("a subsample shares the matrix, and a file-backed one reaches workers 
 test_that("a killed worker gives a clear error", {
   skip_unless_thorough()
   local_plan(future::multisession, workers = 2)
-  expect_refusal(probe(function(...) tools::pskill(Sys.getpid(), tools::SIGKILL)), "worker died")
+  # Newer versions of future.apply also warn that they cancel the other replicates.
+  expect_refusal(suppressWarnings(probe(function(...) tools::pskill(Sys.getpid(), tools::SIGKILL))), "worker died")
 })
 
 test_that("caret trains and predicts with the model", {
