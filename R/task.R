@@ -8,7 +8,7 @@ new_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) 
   if (covfun_name == "auto" && (paper || length(control$fixed_parms))) covfun_name <- "matern25_scaledim"
   control["groups"] <- list(NULL)
   list(
-    covfun_name = covfun_name, m = check_neighbors(m, length(problem$y)), lambda = check_lambda(lambda),
+    covfun_name = covfun_name, m = check_neighbors(m %||% if (paper) 100, length(problem$y)), lambda = check_lambda(lambda),
     select = check_flag(select, "select"), control = control, robust = control$robust %||% (select && !paper),
     seed = new_seed()
   )

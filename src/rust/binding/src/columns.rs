@@ -4,8 +4,8 @@ use extendr_api::prelude::*;
 use memmap2::Mmap;
 use vgpr_core::{Column, Covariates};
 
-use crate::convert::Fields;
-use crate::worker::{Failure, Outcome};
+use crate::fields::Fields;
+use crate::outcome::{Failure, Outcome};
 
 /// Keeps alive the R objects that columns borrow from.
 pub enum Source {

@@ -6,47 +6,8 @@ use vgpr_core::{
     Settings, Start, Term,
 };
 
-use crate::worker::Outcome;
-
-/// Typed access to the elements of a named list; a missing one is `NULL`.
-pub trait Fields {
-    fn field(&self, name: &str) -> Outcome<Robj>;
-
-    fn numbers(&self, name: &str) -> Outcome<Vec<f64>> {
-        let field = self.field(name)?;
-        Ok(match field.as_integer_slice() {
-            Some(values) => values.iter().map(|&value| f64::from(value)).collect(),
-            None if field.is_null() => Vec::new(),
-            None => field.try_into()?,
-        })
-    }
-
-    fn optional(&self, name: &str) -> Outcome<Option<f64>> {
-        Ok(self.numbers(name)?.first().copied())
-    }
-
-    fn number(&self, name: &str) -> Outcome<f64> {
-        self.optional(name)?.ok_or(name.into())
-    }
-
-    fn count(&self, name: &str) -> Outcome<usize> {
-        Ok(self.number(name)? as usize)
-    }
-
-    fn indices(&self, name: &str) -> Outcome<Vec<usize>> {
-        Ok(self.numbers(name)?.iter().map(|&index| index as usize - 1).collect())
-    }
-
-    fn flag(&self, name: &str) -> Outcome<bool> {
-        Ok(self.field(name)?.try_into()?)
-    }
-}
-
-impl Fields for List {
-    fn field(&self, name: &str) -> Outcome<Robj> {
-        Ok(self.iter().find(|entry| entry.0 == name).map_or_else(|| ().into(), |entry| entry.1))
-    }
-}
+use crate::fields::Fields;
+use crate::outcome::Outcome;
 
 pub fn from_one(indices: &[i32]) -> Vec<u32> {
     indices.iter().map(|&index| index as u32 - 1).collect()
@@ -111,9 +72,14 @@ fn start(list: List) -> Outcome<Start> {
     })
 }
 
+pub fn preset(settings: &List) -> Outcome<Preset> {
+    Ok(if settings.field("preset")?.as_str() == Some("paper") { Preset::Paper } else { Preset::Default })
+}
+
 pub fn settings(list: &List) -> Outcome<Settings> {
     Ok(Settings {
-        preset: if list.field("preset")?.as_str() == Some("paper") { Preset::Paper } else { Preset::Default },
+        conventions: preset(list)?.conventions(),
+        calibrates: true,
         kernel: kernel(list)?,
         m: list.optional("m")?.map(|m| m as usize),
         k: list.count("k")?,

@@ -5,16 +5,20 @@
 
 mod columns;
 mod convert;
+mod fields;
+mod outcome;
 mod worker;
 
 use extendr_api::prelude::*;
 use vgpr_core::{
     Blocks, Correlation, Covariates, Error, InstructionSet, NONE, OrderedIndex, Prediction, Predictor,
-    Problem, Vecchia, maximin_order,
+    Preset, Problem, Vecchia, maximin_order,
 };
 
-use convert::{Fields, from_one, points, to_one};
-use worker::{Outcome, reply, run};
+use convert::{from_one, points, to_one};
+use fields::Fields;
+use outcome::{Outcome, reply};
+use worker::run;
 
 // extendr allocates its table of protected objects when it first protects one, and that allocation
 // can collect the very object. So the first is made to be NULL, which is never collected.
@@ -105,32 +109,43 @@ fn rs_loglik(
 fn solve<T: Send>(
     task: &List,
     engine: &List,
-    solve: impl FnOnce(&Problem) -> vgpr_core::Result<T> + Send,
+    solve: impl FnOnce(&Problem, Preset) -> vgpr_core::Result<T> + Send,
 ) -> Outcome<T> {
     let source = columns::Source::new(&task.field("locs")?)?;
     let covariates = source.covariates()?;
-    let (sample, settings) =
-        (convert::sample(task)?, convert::settings(&task.field("settings")?.try_into()?)?);
-    run(engine, |runtime| solve(&Problem::new(runtime, &covariates, &sample, &settings)?))
+    let settings: List = task.field("settings")?.try_into()?;
+    let (sample, preset, settings) =
+        (convert::sample(task)?, convert::preset(&settings)?, convert::settings(&settings)?);
+    run(engine, |runtime| solve(&Problem::new(runtime, &covariates, &sample, &settings)?, preset))
 }
 
 #[extendr]
 fn rs_path(task: List, held_out: &[i32], lambdas: &[f64], engine: List) -> List {
     let lambdas = (!lambdas.is_empty()).then_some(lambdas);
-    reply(|| Ok(convert::path(&solve(&task, &engine, |problem| problem.path(&from_one(held_out), lambdas))?)))
+    reply(|| {
+        Ok(convert::path(&solve(&task, &engine, |problem, preset| {
+            vgpr_core::path(problem, preset, &from_one(held_out), lambdas)
+        })?))
+    })
 }
 
 #[extendr]
 fn rs_finish(task: List, parameters: List, engine: List) -> List {
     reply(|| {
         let parameters = convert::parameters(&parameters)?;
-        Ok(convert::fit(&solve(&task, &engine, |problem| problem.finish(&parameters))?))
+        Ok(convert::fit(&solve(&task, &engine, |problem, preset| {
+            vgpr_core::finish(problem, preset, &parameters)
+        })?))
     })
 }
 
 #[extendr]
 fn rs_fit_all(task: List, lambda: &[f64], engine: List) -> List {
-    reply(|| Ok(convert::fit(&solve(&task, &engine, |problem| problem.fit_all(lambda.first().copied()))?)))
+    reply(|| {
+        Ok(convert::fit(&solve(&task, &engine, |problem, preset| {
+            vgpr_core::fit_all(problem, preset, lambda.first().copied())
+        })?))
+    })
 }
 
 #[extendr]

@@ -11,7 +11,7 @@ use rayon::prelude::*;
 
 use super::tree::{FAN, Level, TILE, Tiles, Tree};
 use super::{NONE, Points};
-use crate::runtime::{Result, Runtime};
+use crate::support::runtime::{Result, Runtime};
 
 /// The gap of a row that is already ordered.
 const ORDERED: f64 = -1.0;

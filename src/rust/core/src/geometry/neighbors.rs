@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use super::Points;
 use super::nearest::{Query, Search};
 use super::tree::Tree;
-use crate::runtime::{Result, Runtime};
+use crate::support::runtime::{Result, Runtime};
 
 /// Stands for no row.
 pub const NONE: u32 = u32::MAX;

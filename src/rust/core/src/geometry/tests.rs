@@ -3,9 +3,9 @@
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::Random;
-use crate::runtime::Runtime;
-use crate::simd::InstructionSet;
+use crate::support::random::Random;
+use crate::support::runtime::Runtime;
+use crate::support::simd::InstructionSet;
 
 /// Whole coordinates make distances exact; few of them make ties and duplicates.
 fn clouds() -> Vec<Points> {
@@ -88,5 +88,5 @@ fn leaving_out_skips_the_whole_group() {
 fn an_interrupt_ends_the_work() {
     let runtime = Runtime::default();
     runtime.interrupt();
-    assert_eq!(maximin_order(&runtime, &clouds()[5]), Err(crate::Error::Interrupted));
+    assert_eq!(maximin_order(&runtime, &clouds()[5]), Err(crate::support::runtime::Error::Interrupted));
 }

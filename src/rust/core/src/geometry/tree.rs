@@ -6,7 +6,7 @@
 use pulp::Simd;
 
 use super::{NONE, Points};
-use crate::simd::{Aligned, Elementwise, Pack};
+use crate::support::simd::{Aligned, Elementwise, Pack};
 
 pub(super) const TILE: usize = 32;
 pub(super) const FAN: usize = 8;

@@ -11,7 +11,7 @@ use pulp::bytemuck::{cast_slice, cast_slice_mut, pod_read_unaligned};
 use super::triangle::{Pivots, factorize, row_start, solve_transposed};
 use super::{LEVEL_GAP, Vecchia};
 use crate::geometry::{NONE, Points};
-use crate::simd::{Aligned, Elementwise, Pack};
+use crate::support::simd::{Aligned, Elementwise, Pack};
 
 /// No pivot is let fall below this, whatever the nugget.
 pub(super) const LEAST_PIVOT: f64 = 1e-15;

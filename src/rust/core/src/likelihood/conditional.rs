@@ -7,7 +7,7 @@ use pulp::{Simd, WithSimd};
 use super::Vecchia;
 use super::batch::{Batch, batches};
 use crate::geometry::{NONE, Points};
-use crate::runtime::{Result, Runtime};
+use crate::support::runtime::{Result, Runtime};
 
 /// For each block, a variance and a row of numbers that describes the conditional mean.
 #[derive(Debug, Clone, Default)]

@@ -12,8 +12,8 @@ use super::batch::{Batch, batches};
 use super::triangle::{PANEL, dot, negated_products, row_start, solve_panel};
 use super::{LEVEL_GAP, Sums, Vecchia};
 use crate::geometry::Points;
-use crate::runtime::{Result, Runtime};
-use crate::simd::{Aligned, Elementwise, Pack};
+use crate::support::runtime::{Result, Runtime};
+use crate::support::simd::{Aligned, Elementwise, Pack};
 
 impl Vecchia<'_> {
     /// The sums for the likelihood and its derivatives. A row of `data` holds the response and then

@@ -3,13 +3,13 @@
 use faer::{Mat, MatMut, MatRef};
 use pulp::{Simd, WithSimd};
 
-use super::cloud::Cloud;
+use super::kernel_rows::KernelRows;
 use super::{Conditionals, Correlation};
-use crate::dense::{Matrix, factorize, invert_factor};
 use crate::geometry::Points;
-use crate::runtime::{Error, Result, Runtime};
-use crate::simd::{Aligned, Elementwise, Pack};
-use crate::stats::dot;
+use crate::support::dense::{Matrix, factorize, invert_factor};
+use crate::support::runtime::{Error, Result, Runtime};
+use crate::support::simd::{Aligned, Elementwise, Pack};
+use crate::support::stats::dot;
 
 /// Targets solved for at once. Fewer are padded to this, so that none's rounding depends on the others.
 const TARGETS: usize = 48;
@@ -24,7 +24,7 @@ pub(super) struct Terms {
 
 pub(crate) struct Dense {
     points: Points,
-    cloud: Cloud,
+    cloud: KernelRows,
     /// In the lower triangle of padded columns.
     factor: Aligned,
     /// A response's variance, on the correlation scale.
@@ -33,7 +33,7 @@ pub(crate) struct Dense {
 
 impl Dense {
     pub fn new(runtime: &Runtime, correlation: &Correlation, points: Points) -> Result<Self> {
-        let cloud = Cloud::new(correlation, &points);
+        let cloud = KernelRows::new(correlation, &points);
         // Rounding can spoil a matrix with next to no nugget; a little more mends it.
         for jitter in [0.0, 1e-9, 1e-6] {
             let mut factor = runtime.simd.run(Columns { cloud: &cloud, points: &points, lower: true });
@@ -138,7 +138,7 @@ fn as_matrix(data: &Points) -> Mat<f64> {
 
 /// The correlations of each point with the cloud, in padded columns.
 struct Columns<'a> {
-    cloud: &'a Cloud,
+    cloud: &'a KernelRows,
     points: &'a Points,
     /// Whether those above the diagonal may be left out.
     lower: bool,

@@ -2,7 +2,7 @@
 
 use pulp::Simd;
 
-use crate::simd::{Elementwise, Pack};
+use crate::support::simd::{Elementwise, Pack};
 
 /// Ordered by smoothness.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

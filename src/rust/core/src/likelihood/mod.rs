@@ -4,12 +4,12 @@
 //! sums are assembled, so it can be profiled out at no cost.
 
 mod batch;
-mod cells;
-mod cloud;
 mod conditional;
+mod dense_blocks;
 mod derivatives;
 mod exact;
 mod kernel;
+mod kernel_rows;
 mod screening;
 mod sums;
 mod triangle;
@@ -17,11 +17,11 @@ mod triangle;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use cells::Cells;
-pub(crate) use cloud::Cloud;
 pub use conditional::Conditionals;
+pub(crate) use dense_blocks::DenseBlocks;
 pub(crate) use exact::Dense;
 pub use kernel::Kernel;
+pub(crate) use kernel_rows::KernelRows;
 pub use screening::ColumnGradient;
 pub use sums::{Evaluation, Sums};
 

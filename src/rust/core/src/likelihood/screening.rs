@@ -12,11 +12,11 @@ use pulp::{Simd, WithSimd};
 use super::Vecchia;
 use super::batch::{Batch, batches};
 use super::triangle::{PANEL, row_start, solve_panel, solve_transposed};
-use crate::covariates::Covariates;
-use crate::dense::multiply;
+use crate::data::Covariates;
 use crate::geometry::{NONE, Points};
-use crate::runtime::{Result, Runtime};
-use crate::simd::Aligned;
+use crate::support::dense::multiply;
+use crate::support::runtime::{Result, Runtime};
+use crate::support::simd::Aligned;
 
 /// Columns that one task multiplies.
 const COLUMNS: usize = 64;

@@ -5,9 +5,9 @@ use std::f64::consts::TAU;
 use super::batch::LEAST_PIVOT;
 use super::triangle::row_start;
 use super::{Conditionals, Vecchia};
-use crate::dense::Matrix;
 use crate::geometry::Points;
-use crate::runtime::{Result, Runtime};
+use crate::support::dense::Matrix;
+use crate::support::runtime::{Result, Runtime};
 
 /// The mean is known only after the last summand, so whatever depends on the residuals is kept as a
 /// quadratic form in the columns of the data: the response, then the design.
@@ -114,7 +114,7 @@ impl Sums {
         let contrast = contrast(&beta);
         let form = |start: usize| -> f64 {
             let rows = self.values[start..].chunks_exact(self.columns).zip(&contrast);
-            rows.map(|(row, weight)| weight * crate::stats::dot(row, &contrast)).sum()
+            rows.map(|(row, weight)| weight * crate::support::stats::dot(row, &contrast)).sum()
         };
         let squares = form(0).max(0.0);
         // The floor keeps the likelihood of a response that the mean fits exactly finite.

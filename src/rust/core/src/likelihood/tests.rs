@@ -3,11 +3,11 @@
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::Random;
-use crate::covariates::{Column, Covariates};
+use crate::data::{Column, Covariates};
 use crate::geometry::{NONE, OrderedIndex, all_rows};
-use crate::runtime::Runtime;
-use crate::simd::InstructionSet;
+use crate::support::random::Random;
+use crate::support::runtime::Runtime;
+use crate::support::simd::InstructionSet;
 
 const VARIANCE: f64 = 1.3;
 
@@ -171,7 +171,7 @@ fn one_cell_is_the_exact_likelihood() {
     for kernel in Kernel::ALL {
         let case = Case::new(2, kernel, 3, 44);
         for set in InstructionSet::available() {
-            let cells = Cells::new(all_rows(45), 45);
+            let cells = DenseBlocks::new(all_rows(45), 45);
             let found = cells
                 .evaluate(
                     &Runtime::new(set),
@@ -206,7 +206,7 @@ fn a_dense_solve_over_several_panels_reproduces_its_right_side() {
     };
     let sums: Vec<f64> = (0..450).map(plain).collect();
     assert_close(
-        &Cloud::new(&correlation, &points).weighted_sums(&runtime, &points, &weights).unwrap(),
+        &KernelRows::new(&correlation, &points).weighted_sums(&runtime, &points, &weights).unwrap(),
         &sums,
         1e-10,
     );

@@ -1,10 +1,10 @@
 //! Constrained coordinate descent on a quadratic.
 
-use crate::dense::Matrix;
-use crate::stats::dot;
+use crate::support::dense::Matrix;
+use crate::support::stats::dot;
 
 /// The step within `bounds` that minimises gᵀδ + ½δᵀHδ. Each bound must admit zero.
-pub(super) fn minimize(gradient: &[f64], hessian: &Matrix, bounds: &[(f64, f64)]) -> Vec<f64> {
+pub(crate) fn minimize(gradient: &[f64], hessian: &Matrix, bounds: &[(f64, f64)]) -> Vec<f64> {
     let size = gradient.len();
     let mut step = vec![0.0; size];
     for _ in 0..(100_000_000 / (size * size).max(1)).clamp(10, 3000) {
@@ -34,7 +34,7 @@ mod tests {
 
     #[test]
     fn the_step_meets_the_optimality_conditions() {
-        let mut random = crate::Random::seed_from_u64(1);
+        let mut random = crate::support::random::Random::seed_from_u64(1);
         let mut bounds_met = 0;
         for size in 1..12 {
             let mut draw =

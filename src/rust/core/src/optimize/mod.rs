@@ -4,12 +4,19 @@
 //! sets a relevance to exactly zero. `stochastic` is the published one, on a fresh batch a step;
 //! `scoring` takes full steps on a fixed set of summands.
 
-mod ccd;
+pub(crate) mod ccd;
+mod driver;
+mod ordered;
 mod penalty;
 mod scoring;
 mod smoothness;
 mod stochastic;
 
+#[cfg(test)]
+mod tests;
+
+pub(crate) use driver::{DenseTrial, Fitted, Schedule, SummandSource, drive};
+pub(crate) use ordered::OrderedRows;
 pub(crate) use penalty::Bridge;
 pub(crate) use scoring::{Effort, Optimum, score};
 pub(crate) use smoothness::{fit_kernels, most_accurate};

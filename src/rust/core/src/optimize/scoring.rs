@@ -1,12 +1,12 @@
 //! QCCD with full Fisher-scoring steps on a fixed set of summands, the variance profiled out.
 
 use super::{Bridge, MOST_SQUARED_RELEVANCE, SUFFICIENT_GAIN, ccd};
-use crate::dense::Matrix;
 use crate::likelihood::Evaluation;
+use crate::model::{Conditioning, Objective};
 use crate::model::{Model, NUGGET_RANGE};
-use crate::objective::{Conditioning, Likelihood};
-use crate::runtime::Result;
-use crate::stats::dot;
+use crate::support::dense::Matrix;
+use crate::support::runtime::Result;
+use crate::support::stats::dot;
 
 /// A term of more weight than this shrinks step by step instead of leaving.
 const WELL_DETERMINED: f64 = 4.0;
@@ -28,14 +28,14 @@ pub(crate) struct Optimum {
 
 /// Maximises the penalised likelihood from `start`.
 pub(crate) fn score(
-    likelihood: &Likelihood,
+    objective: &Objective,
     conditioning: &Conditioning,
     start: &Model,
     penalty: &Bridge,
     effort: Effort,
 ) -> Result<Optimum> {
     let evaluate = |mut model: Model| -> Result<(Optimum, Evaluation)> {
-        let evaluation = likelihood.derivatives(&model, conditioning, likelihood.variance(&model))?;
+        let evaluation = objective.derivatives(&model, conditioning, objective.variance(&model))?;
         (model.variance, model.beta) = (evaluation.variance, evaluation.beta.clone());
         Ok((
             Optimum { objective: evaluation.loglik - penalty.value(&model), model, converged: false },
@@ -45,9 +45,9 @@ pub(crate) fn score(
     let (mut best, mut evaluation) = evaluate(start.clone())?;
     let mut length = 1.0;
     for taken in 0.. {
-        let step = Step::new(likelihood, &best.model, &evaluation, penalty);
+        let step = Step::new(objective, &best.model, &evaluation, penalty);
         best.converged = best.model.terms.is_empty() || step.slope <= 2.0 * effort.tolerance;
-        if best.converged || taken == effort.steps.min(likelihood.settings.max_iter) {
+        if best.converged || taken == effort.steps.min(objective.settings.max_iter) {
             break;
         }
         let gain = loop {
@@ -83,7 +83,7 @@ struct Step {
 }
 
 impl Step {
-    fn new(likelihood: &Likelihood, model: &Model, evaluation: &Evaluation, penalty: &Bridge) -> Self {
+    fn new(objective: &Objective, model: &Model, evaluation: &Evaluation, penalty: &Bridge) -> Self {
         let information = &evaluation.information;
         let mut descent: Vec<f64> = evaluation.gradient[1..].iter().map(|slope| -slope).collect();
         let mut bounds = vec![(0.0, 0.0); descent.len()];
@@ -94,11 +94,11 @@ impl Step {
                 bounds[index] = (room(term.floor()).min(0.0), room(MOST_SQUARED_RELEVANCE).max(0.0));
             }
         }
-        if !likelihood.settings.fixes_nugget() {
+        if !objective.settings.fixes_nugget() {
             let room = |bound: f64| model.nugget * (bound / model.nugget).ln().clamp(-3.0, 20.0);
             bounds[model.terms.len()] = (room(NUGGET_RANGE.0).min(0.0), room(NUGGET_RANGE.1).max(0.0));
         }
-        let profiled = if likelihood.holds_variance { 0.0 } else { information[(0, 0)].recip() };
+        let profiled = if objective.holds_variance { 0.0 } else { information[(0, 0)].recip() };
         let hessian = Matrix::from_fn(descent.len(), |j, k| {
             let entry =
                 information[(j + 1, k + 1)] - information[(j + 1, 0)] * information[(0, k + 1)] * profiled;

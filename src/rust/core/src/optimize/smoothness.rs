@@ -3,19 +3,19 @@
 use super::{Bridge, Effort, Optimum, score};
 use crate::likelihood::Kernel;
 use crate::model::Model;
-use crate::objective::{Conditioning, Likelihood};
-use crate::runtime::Result;
-use crate::stats::{mean, mean_square, t_statistic};
+use crate::model::{Conditioning, Objective};
+use crate::support::runtime::Result;
+use crate::support::stats::{mean, mean_square, t_statistic};
 
 /// The model under each kernel, the most likely first. Each is fitted from its neighbour's optimum,
 /// and all are, since the likelihood need not rise steadily towards the best.
 pub(crate) fn fit_kernels(
-    likelihood: &Likelihood,
+    objective: &Objective,
     conditioning: &Conditioning,
     start: &Model,
     effort: Effort,
 ) -> Result<Vec<Model>> {
-    let fit = |model: &Model| score(likelihood, conditioning, model, &Bridge::default(), effort);
+    let fit = |model: &Model| score(objective, conditioning, model, &Bridge::default(), effort);
     let first = fit(start)?;
     let walk = |kernels: &mut dyn Iterator<Item = &Kernel>| -> Result<Vec<Optimum>> {
         let mut optima: Vec<Optimum> = Vec::new();
@@ -40,7 +40,7 @@ pub(crate) fn fit_kernels(
 /// The errors are leave-one-out ones, as a prediction's will be. The likelihood's own come from sparser
 /// neighbours, which flatter a rough kernel.
 pub(crate) fn most_accurate(
-    likelihood: &Likelihood,
+    objective: &Objective,
     targets: &[u32],
     m: usize,
     mut models: Vec<Model>,
@@ -50,12 +50,12 @@ pub(crate) fn most_accurate(
     if models.len() == 1 {
         return Ok(models.swap_remove(0));
     }
-    let blocks = &likelihood.leave_out(&models[0], likelihood.sample.len(), targets, m)?;
-    let first = likelihood.errors(&models[0], blocks)?.0;
+    let blocks = &objective.leave_out(&models[0], objective.sample.len(), targets, m)?;
+    let first = objective.errors(&models[0], blocks)?.0;
     let mut best = (0.01 * mean_square(&first), 0);
     for (index, model) in models.iter().enumerate().skip(1) {
         let gains: Vec<f64> =
-            first.iter().zip(likelihood.errors(model, blocks)?.0).map(|(a, b)| a * a - b * b).collect();
+            first.iter().zip(objective.errors(model, blocks)?.0).map(|(a, b)| a * a - b * b).collect();
         if mean(&gains) > best.0 && t_statistic(&gains, None) > 2.0 {
             best = (mean(&gains), index);
         }

@@ -1,15 +1,15 @@
 //! QCCD as published: a fresh mini-batch a step, a line search, and a step size that halves.
 
 use super::{Bridge, MOST_SQUARED_RELEVANCE, Optimum, SUFFICIENT_GAIN, ccd};
-use crate::Random;
-use crate::dense::Matrix;
 use crate::geometry::{Blocks, OrderedIndex};
 use crate::likelihood::Evaluation;
+use crate::model::{Conditioning, Objective};
 use crate::model::{Model, NUGGET_RANGE};
-use crate::objective::{Conditioning, Likelihood};
-use crate::runtime::Result;
-use crate::sample::draw;
-use crate::stats::dot;
+use crate::support::dense::Matrix;
+use crate::support::random::Random;
+use crate::support::random::draw;
+use crate::support::runtime::Result;
+use crate::support::stats::dot;
 
 /// The least variance of the process and of the noise.
 const LEAST_VARIANCE: f64 = 1e-8;
@@ -29,14 +29,14 @@ const LEAST_STEP_SIZE: f64 = 0.02;
 
 /// Minimises h = -ℓ + penalty over θ = (σ², r₁², …, τ²), from `start`.
 pub(crate) fn descend(
-    likelihood: &Likelihood,
+    objective: &Objective,
     index: &OrderedIndex,
     m: usize,
     start: &Model,
     mut penalty: Bridge,
     random: &mut Random,
 ) -> Result<Optimum> {
-    let (settings, n) = (likelihood.settings, likelihood.sample.len());
+    let (settings, n) = (objective.settings, objective.sample.len());
     let batch_size = settings.batch_size.unwrap_or(n).min(n);
     let weight = n as f64 / batch_size as f64;
     let space = Space { noise_as_share: settings.fixes_nugget() };
@@ -48,9 +48,9 @@ pub(crate) fn descend(
         let model = &best.model;
         if batch.targets().len() < n {
             batch =
-                Conditioning::Neighbors(index.blocks(likelihood.runtime, &draw(n, batch_size, random), m)?);
+                Conditioning::Neighbors(index.blocks(objective.runtime, &draw(n, batch_size, random), m)?);
         }
-        let evaluation = likelihood.derivatives(model, &batch, Some(model.variance))?;
+        let evaluation = objective.derivatives(model, &batch, Some(model.variance))?;
         mean.add(&evaluation);
         let theta = space.parameters(model);
         let (mut gradient, hessian) = space.derivatives(model, &evaluation, weight);
@@ -66,7 +66,7 @@ pub(crate) fn descend(
             bounds[index + 1] =
                 slope.map_or((0.0, 0.0), |_| (term.floor() - theta[index + 1], MOST_SQUARED_RELEVANCE));
         }
-        for (at, fixed) in [(0, likelihood.holds_variance), (theta.len() - 1, settings.fixes_nugget())] {
+        for (at, fixed) in [(0, objective.holds_variance), (theta.len() - 1, settings.fixes_nugget())] {
             if fixed {
                 bounds[at] = (0.0, 0.0);
             }
@@ -80,7 +80,7 @@ pub(crate) fn descend(
         for beta in (0..6).map(|halvings| 0.5f64.powi(halvings)) {
             let trial =
                 space.model(model, theta.iter().zip(&step).map(|(value, change)| value + beta * change));
-            let loglik = likelihood.value(&trial, &batch, Some(trial.variance))?.loglik;
+            let loglik = objective.value(&trial, &batch, Some(trial.variance))?.loglik;
             if weight * loglik - penalty.value(&trial) - best.objective > SUFFICIENT_GAIN * beta * predicted {
                 next = Some(trial);
                 break;

@@ -1,29 +1,26 @@
 //! The weights K⁻¹(y - Xβ) of a predictive mean that uses thousands of rows at once.
 
-use crate::Random;
 use crate::likelihood::Dense;
 use crate::model::Model;
-use crate::objective::Likelihood;
-use crate::runtime::Result;
-use crate::sample::shuffled;
-
-/// The factorisation takes rows³/3 operations and 8·rows² bytes. Of more rows, it takes a sample.
-pub(crate) const MOST_ROWS: usize = 6500;
+use crate::model::{MOST_DENSE_ROWS, Objective};
+use crate::support::random::Random;
+use crate::support::random::shuffled;
+use crate::support::runtime::Result;
 
 /// A weight for each row, and the leave-one-out errors at the increasing rows `checked`.
 pub(super) fn solve(
-    likelihood: &Likelihood,
+    objective: &Objective,
     model: &Model,
     checked: &[u32],
     random: &mut Random,
 ) -> Result<(Vec<f64>, Vec<f64>)> {
-    let n = likelihood.sample.len();
+    let n = objective.sample.len();
     let mut rows = shuffled(n, random);
     rows.retain(|row| checked.binary_search(row).is_err());
-    rows.truncate(MOST_ROWS - checked.len());
+    rows.truncate(MOST_DENSE_ROWS - checked.len());
     rows.extend(checked);
-    let dense = Dense::new(likelihood.runtime, &model.correlation(), likelihood.points.select(&rows))?;
-    let solved = dense.solve(likelihood.sample.residuals(&model.beta, 1.0).select(&rows).values());
+    let dense = Dense::new(objective.runtime, &model.correlation(), objective.points.select(&rows))?;
+    let solved = dense.solve(objective.sample.residuals(&model.beta, 1.0).select(&rows).values());
     let precision = dense.inverse(checked.len());
     let errors = solved[rows.len() - checked.len()..]
         .iter()

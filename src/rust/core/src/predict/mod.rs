@@ -4,6 +4,8 @@ mod global;
 mod plan;
 mod predictor;
 
-pub(crate) use global::MOST_ROWS as MOST_GLOBAL_ROWS;
+#[cfg(test)]
+mod tests;
+
 pub use plan::Plan;
 pub use predictor::{Prediction, Predictor};

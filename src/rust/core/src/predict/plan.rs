@@ -1,16 +1,14 @@
 //! Chooses how a fitted model predicts, from its leave-one-out errors.
 
 use super::global;
-use crate::Random;
 use crate::geometry::all_rows;
 use crate::likelihood::Dense;
+use crate::model::{MANY_TERMS, MOST_DENSE_ROWS, Objective};
 use crate::model::{Model, NEGLIGIBLE_SHARE};
-use crate::objective::{Likelihood, MANY_TERMS};
-use crate::runtime::Result;
-use crate::sample::draw;
-use crate::select::NEIGHBORS;
-use crate::settings::Preset;
-use crate::stats::{mean, mean_square};
+use crate::support::random::Random;
+use crate::support::random::draw;
+use crate::support::runtime::Result;
+use crate::support::stats::{mean, mean_square};
 
 /// Rows left out one at a time to compare numbers of neighbours, and to check the intervals.
 const COMPARED_ROWS: usize = 400;
@@ -46,26 +44,25 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub(crate) fn new(likelihood: &Likelihood, model: &Model, random: &mut Random) -> Result<Self> {
-        let (settings, n) = (likelihood.settings, likelihood.sample.len());
-        let may_be_exact = likelihood.sample.groups.is_none() && !model.terms.is_empty();
+    pub(crate) fn new(objective: &Objective, model: &Model, random: &mut Random) -> Result<Self> {
+        let (settings, n) = (objective.settings, objective.sample.len());
+        let may_be_exact = objective.sample.groups.is_none() && !model.terms.is_empty();
         let (m, wants_more) = match settings.m {
             Some(m) => (m, false),
-            None if settings.preset == Preset::Paper => (NEIGHBORS, false),
             None if n <= SIZES[2] || model.terms.is_empty() => (SIZES[2], false),
             None if may_be_exact && n <= EXACT_ROWS.0 => (n, false),
-            None => match worthwhile_size(likelihood, model, &draw(n, COMPARED_ROWS, random))? {
+            None => match worthwhile_size(objective, model, &draw(n, COMPARED_ROWS, random))? {
                 (m, _) if may_be_exact && n <= EXACT_ROWS.1 && m == SIZES[2] => (n, false),
                 found => found,
             },
         };
         if may_be_exact && m >= n - 1 {
-            return Self::exact(likelihood, model);
+            return Self::exact(objective, model);
         }
         let checked = draw(n, if wants_more { COSTLY_CHECKED_ROWS } else { CHECKED_ROWS }, random);
         let local = |m: usize| -> Result<Self> {
             let (errors, variances) =
-                likelihood.errors(model, &likelihood.leave_out(model, n, &checked, m)?)?;
+                objective.errors(model, &objective.leave_out(model, n, &checked, m)?)?;
             // With n - 1 neighbours the likelihood is exact, and prediction should be too.
             Ok(Self {
                 m: if m >= n - 1 { n } else { m },
@@ -80,9 +77,9 @@ impl Plan {
         }
         let most = local(MOST_NEIGHBORS)?;
         // A sample of many rows can beat the nearest ones only where those are hardly nearer.
-        let has_a_chance = n <= 2 * global::MOST_ROWS || model.terms.len() >= MANY_TERMS;
-        if has_a_chance && likelihood.sample.groups.is_none() {
-            let (weights, errors) = global::solve(likelihood, model, &checked, random)?;
+        let has_a_chance = n <= 2 * MOST_DENSE_ROWS || model.terms.len() >= MANY_TERMS;
+        if has_a_chance && objective.sample.groups.is_none() {
+            let (weights, errors) = global::solve(objective, model, &checked, random)?;
             if mean_square(&errors) < mean_square(&most.errors) {
                 return Ok(Self { weights: Some(weights), errors, ..local(m)? });
             }
@@ -90,10 +87,10 @@ impl Plan {
         Ok(most)
     }
 
-    fn exact(likelihood: &Likelihood, model: &Model) -> Result<Self> {
+    fn exact(objective: &Objective, model: &Model) -> Result<Self> {
         let (checked, residuals) =
-            (all_rows(likelihood.sample.len()), likelihood.sample.residuals(&model.beta, 1.0));
-        let dense = Dense::new(likelihood.runtime, &model.correlation(), likelihood.points.clone())?;
+            (all_rows(objective.sample.len()), objective.sample.residuals(&model.beta, 1.0));
+        let dense = Dense::new(objective.runtime, &model.correlation(), objective.points.clone())?;
         let found = dense.leave_one_out(&checked, &residuals);
         let errors = found.errors(&checked, &residuals, &[1.0]);
         Ok(Self { m: checked.len(), weights: None, checked, errors, variances: found.variances })
@@ -101,10 +98,10 @@ impl Plan {
 }
 
 /// The number of neighbours to use, and whether even the most still gained much.
-fn worthwhile_size(likelihood: &Likelihood, model: &Model, rows: &[u32]) -> Result<(usize, bool)> {
-    let blocks = likelihood.leave_out(model, likelihood.sample.len(), rows, SIZES[2])?;
+fn worthwhile_size(objective: &Objective, model: &Model, rows: &[u32]) -> Result<(usize, bool)> {
+    let blocks = objective.leave_out(model, objective.sample.len(), rows, SIZES[2])?;
     let errors = |m| -> Result<(f64, f64)> {
-        let (errors, variances) = likelihood.errors(model, &blocks.subset(&all_rows(rows.len()), m))?;
+        let (errors, variances) = objective.errors(model, &blocks.subset(&all_rows(rows.len()), m))?;
         Ok((mean(&variances), mean_square(&errors)))
     };
     let mut last = errors(SIZES[0])?;
@@ -119,7 +116,7 @@ fn worthwhile_size(likelihood: &Likelihood, model: &Model, rows: &[u32]) -> Resu
             return Ok((sizes[1], false));
         }
         (last, wants_more) =
-            (next, expected.min(seen) > GLOBAL_GAIN && likelihood.sample.len() > MOST_NEIGHBORS);
+            (next, expected.min(seen) > GLOBAL_GAIN && objective.sample.len() > MOST_NEIGHBORS);
     }
     Ok((SIZES[2], wants_more))
 }

@@ -2,12 +2,12 @@
 
 use std::sync::OnceLock;
 
-use crate::covariates::Covariates;
-use crate::fit::Parameters;
+use crate::data::Covariates;
 use crate::geometry::{Blocks, Index, NONE, OrderedIndex, Points, all_rows, maximin_order};
-use crate::likelihood::{Cloud, ColumnGradient, Conditionals, Dense, Vecchia};
+use crate::likelihood::{ColumnGradient, Conditionals, Dense, KernelRows, Vecchia};
+use crate::model::Parameters;
 use crate::model::{Model, Term};
-use crate::runtime::{Result, Runtime};
+use crate::support::runtime::{Result, Runtime};
 
 pub struct Predictor {
     model: Model,
@@ -94,7 +94,7 @@ impl Predictor {
         weights: &[f64],
     ) -> Result<Vec<f64>> {
         let targets = self.model.points(covariates, &all_rows(count));
-        Cloud::new(&self.model.correlation(), &self.points).weighted_sums(runtime, &targets, weights)
+        KernelRows::new(&self.model.correlation(), &self.points).weighted_sums(runtime, &targets, weights)
     }
 
     /// At these training rows, from the `m` nearest rows outside its group.

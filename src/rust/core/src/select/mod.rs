@@ -1,17 +1,39 @@
 //! The penalised path: forward-backward selection at each of a falling sequence of penalties.
 //!
-//! `path` walks the penalties. `published` is the paper's step at each. `supported` is the default's,
-//! whose `search` proposes through `screen` and keeps what `evidence` supports.
+//! `path` walks the penalties for any `procedure`. `paper` and `default` each hold one, whole.
 
-mod bins;
-mod evidence;
+mod default;
+mod paper;
 mod path;
-mod products;
-mod published;
-mod screen;
-mod search;
-mod stage;
-mod supported;
+mod procedure;
 
-pub use path::{Path, Step, Stop};
-pub(crate) use published::{ENTERING_RELEVANCE, NEIGHBORS};
+#[cfg(test)]
+mod tests;
+
+pub(crate) use path::path;
+pub use path::{Path, Stop};
+pub use procedure::Step;
+pub(crate) use procedure::{Procedure, Refitted};
+
+use crate::model::Conventions;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Preset {
+    /// The best that we know.
+    Default,
+    /// The published algorithm.
+    Paper,
+}
+
+impl Preset {
+    pub(crate) fn procedure(self) -> &'static dyn Procedure {
+        match self {
+            Self::Default => &default::ByEvidence,
+            Self::Paper => &paper::AsPublished,
+        }
+    }
+
+    pub fn conventions(self) -> Conventions {
+        self.procedure().conventions()
+    }
+}

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use rayon::prelude::*;
 
-use crate::simd::InstructionSet;
+use crate::support::simd::InstructionSet;
 
 /// Why a computation gave no result.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]

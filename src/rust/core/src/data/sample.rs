@@ -1,9 +1,6 @@
 //! The observations that a model is fitted to.
 
-use rand::seq::SliceRandom;
-
-use crate::Random;
-use crate::geometry::{Points, all_rows};
+use crate::support::points::{Points, all_rows};
 
 #[derive(Debug, Clone)]
 pub struct Sample {
@@ -50,25 +47,7 @@ impl Sample {
 
     /// The response less its linear mean, over `scale`, as one column.
     pub(crate) fn residuals(&self, beta: &[f64], scale: f64) -> Points {
-        let residual = |row: &[f64]| (row[0] - crate::stats::dot(&row[1..], beta)) / scale;
+        let residual = |row: &[f64]| (row[0] - crate::support::stats::dot(&row[1..], beta)) / scale;
         Points::from_fn(self.len(), 1, |at, _| residual(self.data.row(at)))
     }
-}
-
-/// A random permutation of `0..len`.
-pub(crate) fn shuffled(len: usize, random: &mut Random) -> Vec<u32> {
-    let mut order = all_rows(len);
-    order.shuffle(random);
-    order
-}
-
-/// At most `count` of `0..len`, drawn uniformly without replacement, in increasing order.
-pub(crate) fn draw(len: usize, count: usize, random: &mut Random) -> Vec<u32> {
-    if count >= len {
-        return all_rows(len);
-    }
-    let mut drawn: Vec<u32> =
-        rand::seq::index::sample(random, len, count).iter().map(|at| at as u32).collect();
-    drawn.sort_unstable();
-    drawn
 }

@@ -10,7 +10,7 @@ use faer::linalg::solvers::Solve;
 use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
 use rayon::prelude::*;
 
-use crate::runtime::{Error, Result, Runtime};
+use crate::support::runtime::{Error, Result, Runtime};
 
 /// A small symmetric matrix.
 #[derive(Debug, Clone, Default)]

@@ -1,14 +1,14 @@
 //! The default forward-backward search, which holds an unpenalised model in which the data support
 //! every covariate.
 
-use super::screen::{Candidate, Screen};
-use super::stage::{FIRST_ROWS, Fitted, Stage, rows_for};
-use crate::Random;
+use super::evidence::Evidence;
+use super::screen::{Candidate, Screen, Screener};
+use super::subsample::{FIRST_ROWS, Subsample, rows_for};
 use crate::model::NEGLIGIBLE_SHARE;
-use crate::objective::Conditioning;
-use crate::optimize::fit_kernels;
-use crate::problem::Problem;
-use crate::runtime::Result;
+use crate::model::Problem;
+use crate::optimize::{Fitted, fit_kernels};
+use crate::support::random::Random;
+use crate::support::runtime::Result;
 
 /// The search takes this many times the rows whenever it stalls, up to a limit.
 const GROWTH: usize = 5;
@@ -20,12 +20,25 @@ const MOST_FOR_SIZES: usize = 25_000;
 /// A z-score this far above chance is clear.
 const CLEAR_MARGIN: f64 = 0.8;
 
+/// A candidate this far below chance is still worth a fit of its own, since the screens see only part
+/// of an interaction.
+const GUESS_MARGIN: f64 = 0.5;
+
+/// Guesses that enter together start at this share of a bold relevance, lest the fakes drown the rest.
+const GENTLE_SHARE: f64 = 0.1;
+
+/// On dense blocks of more rows, guesses cost more than they find.
+const MOST_FOR_DENSE_GUESSES: usize = 1000;
+
+/// Where a covariate that must be kept starts, in standard units.
+const KEPT_RELEVANCE: f64 = 0.5;
+
 pub(super) struct Search<'a> {
     pub problem: &'a Problem<'a>,
     /// The observations to select on, in random order.
     pub train: Vec<u32>,
     pub random: Random,
-    pub stage: Stage<'a>,
+    pub subsample: Subsample<'a>,
     pub fitted: Fitted,
     /// Columns that have not been tested beside all the others.
     doubted: Vec<usize>,
@@ -42,16 +55,16 @@ pub(super) struct Search<'a> {
 impl<'a> Search<'a> {
     pub fn new(problem: &'a Problem<'a>, train: Vec<u32>, random: Random) -> Result<Self> {
         let rows = &train[..rows_for(FIRST_ROWS, train.len())];
-        let stage = Stage::new(problem, rows, &problem.model(Vec::new()))?;
-        let kept = problem.settings.keep.iter().map(|&column| problem.term(column, 0.5)).collect();
-        let fitted = stage.fit(&problem.model(kept), None)?;
+        let subsample = Subsample::new(problem, rows, &problem.model(Vec::new()))?;
+        let kept = problem.settings.keep.iter().map(|&column| problem.term(column, KEPT_RELEVANCE)).collect();
+        let fitted = subsample.fit(&problem.model(kept), None)?;
         let visited = vec![fitted.model.columns()];
         let (doubted, tried, kernel_for) = Default::default();
         Ok(Self {
             problem,
             train,
             random,
-            stage,
+            subsample,
             fitted,
             doubted,
             tried,
@@ -65,7 +78,7 @@ impl<'a> Search<'a> {
     pub fn advance(&mut self) -> Result<bool> {
         loop {
             self.problem.runtime.report("Selecting", self.fitted.model.terms.len());
-            let screen = self.stage.screen(&self.fitted, &mut self.random)?;
+            let screen = Screener(&self.subsample).screen(&self.fitted, &mut self.random)?;
             if self.forward(&screen)? {
                 return Ok(true);
             }
@@ -75,7 +88,7 @@ impl<'a> Search<'a> {
             if self.review()? {
                 return Ok(true);
             }
-            let is_explained = self.stage.is_large() && screen.unexplained < 10.0 * NEGLIGIBLE_SHARE;
+            let is_explained = self.subsample.is_large() && screen.unexplained < 10.0 * NEGLIGIBLE_SHARE;
             if is_explained || !self.grow()? {
                 return Ok(false);
             }
@@ -89,22 +102,21 @@ impl<'a> Search<'a> {
             self.stride = self.stride.max(2 * added);
             return Ok(true);
         }
-        if self.stage.is_large() {
+        if self.subsample.is_large() {
             return Ok(false);
         }
-        let is_costly =
-            matches!(self.fitted.conditioning, Conditioning::Cells(_)) && self.stage.sample.len() > 1000;
+        let is_costly = self.fitted.is_dense() && self.subsample.sample.len() > MOST_FOR_DENSE_GUESSES;
         if !is_costly && self.guess(screen)? {
             return Ok(true);
         }
-        Ok(self.attempt(&self.stage.interacting(&self.fitted, screen)?, 2)?.is_some())
+        Ok(self.attempt(&Screener(&self.subsample).interacting(&self.fitted, screen)?, 2)?.is_some())
     }
 
     fn clear_candidates(&self, screen: &Screen) -> Vec<Candidate> {
         let sizes_are_spent =
-            |column| self.stage.sample.len() > MOST_FOR_SIZES || self.tried.contains(column);
+            |column| self.subsample.sample.len() > MOST_FOR_SIZES || self.tried.contains(column);
         let clear =
-            screen.candidates.iter().filter(|candidate| candidate.z > self.stage.chance() + CLEAR_MARGIN);
+            screen.candidates.iter().filter(|candidate| candidate.z > self.subsample.chance() + CLEAR_MARGIN);
         clear
             .filter(|candidate| !(candidate.by_size && sizes_are_spent(&candidate.column)))
             .copied()
@@ -113,8 +125,9 @@ impl<'a> Search<'a> {
 
     /// Tries the leading candidates, clear or not: together from a gentle start, then each from a bold one.
     fn guess(&mut self, screen: &Screen) -> Result<bool> {
-        let (k, least_z) = (self.problem.settings.k, self.stage.chance() - 0.5);
-        let gently = |c: &Candidate| Candidate { relevance: c.relevance.min(0.1 * screen.boldness), ..*c };
+        let (k, least_z) = (self.problem.settings.k, self.subsample.chance() - GUESS_MARGIN);
+        let gently =
+            |c: &Candidate| Candidate { relevance: c.relevance.min(GENTLE_SHARE * screen.boldness), ..*c };
         let boldly = |c: &Candidate| Candidate { relevance: c.relevance.max(screen.boldness), ..*c };
         if self.attempt(&screen.candidates.iter().map(gently).collect::<Vec<_>>(), k + k / 2)?.is_some() {
             return Ok(true);
@@ -131,15 +144,16 @@ impl<'a> Search<'a> {
     fn attempt(&mut self, candidates: &[Candidate], most: usize) -> Result<Option<usize>> {
         let old = &self.fitted.model;
         let room = self.problem.settings.max_selected.saturating_sub(old.terms.len());
-        let entering = self.stage.distinct_terms(&self.fitted, candidates, most.min(room));
+        let entering = Screener(&self.subsample).distinct_terms(&self.fitted, candidates, most.min(room));
         if entering.is_empty() {
             return Ok(None);
         }
         let columns: Vec<usize> = entering.iter().map(|term| term.column).collect();
-        let trial = self.stage.fit(&self.problem.extend(old, entering), Some(&self.fitted.conditioning))?;
-        let trial = self.stage.backward(trial, columns.clone(), &mut self.random)?;
+        let trial =
+            self.subsample.fit(&self.problem.extend(old, entering), Some(&self.fitted.conditioning))?;
+        let trial = Evidence(&self.subsample).backward(trial, columns.clone(), &mut self.random)?;
         let added = columns.iter().filter(|&&column| trial.model.has(column)).count();
-        if self.stage.is_large() {
+        if self.subsample.is_large() {
             self.tried.extend(&columns);
         }
         if added == 0 || self.visited.contains(&trial.model.columns()) {
@@ -148,25 +162,25 @@ impl<'a> Search<'a> {
         self.doubted = old.columns();
         self.visited.push(trial.model.columns());
         self.fitted = trial;
-        self.restage(self.stage.sample.len())?;
+        self.restage(self.subsample.sample.len())?;
         Ok(Some(added))
     }
 
     /// Compares the kernels, once for each set; true if that changes the kernel.
     fn choose_kernel(&mut self) -> Result<bool> {
-        let Fitted { model, conditioning } = &self.fitted;
+        let Fitted { model, conditioning, .. } = &self.fitted;
         let is_settled =
-            self.kernel_for == model.columns() || (self.stage.is_large() && !self.kernel_for.is_empty());
+            self.kernel_for == model.columns() || (self.subsample.is_large() && !self.kernel_for.is_empty());
         if self.problem.settings.kernel.is_some() || is_settled || model.terms.is_empty() {
             return Ok(false);
         }
         self.kernel_for = model.columns();
         let batch = conditioning.thinned(FIRST_ROWS, &mut self.random);
-        let best =
-            fit_kernels(&self.stage.likelihood(model), &batch, model, self.stage.effort(4))?.swap_remove(0);
+        let best = fit_kernels(&self.subsample.objective(model), &batch, model, self.subsample.effort(4))?
+            .swap_remove(0);
         let changed = best.kernel != model.kernel;
         if changed {
-            self.fitted = self.stage.fit(&best, Some(&self.fitted.conditioning))?;
+            self.fitted = self.subsample.fit(&best, Some(&self.fitted.conditioning))?;
         }
         Ok(changed)
     }
@@ -174,17 +188,20 @@ impl<'a> Search<'a> {
     /// Tests the older covariates beside the newer ones; true if any had only stood in for those.
     fn review(&mut self) -> Result<bool> {
         let before = self.fitted.model.terms.len();
-        self.fitted =
-            self.stage.backward(self.fitted.clone(), std::mem::take(&mut self.doubted), &mut self.random)?;
+        self.fitted = Evidence(&self.subsample).backward(
+            self.fitted.clone(),
+            std::mem::take(&mut self.doubted),
+            &mut self.random,
+        )?;
         self.visited.push(self.fitted.model.columns());
         Ok(self.fitted.model.terms.len() < before)
     }
 
     /// Takes more rows, which can show weaker effects; false if there are none to take.
     fn grow(&mut self) -> Result<bool> {
-        let rows = rows_for(GROWTH * self.stage.sample.len(), self.train.len().min(MOST_ROWS));
+        let rows = rows_for(GROWTH * self.subsample.sample.len(), self.train.len().min(MOST_ROWS));
         let is_full = self.fitted.model.terms.len() >= self.problem.settings.max_selected;
-        if rows == self.stage.sample.len() || is_full {
+        if rows == self.subsample.sample.len() || is_full {
             return Ok(false);
         }
         self.restage(rows)?;
@@ -193,10 +210,10 @@ impl<'a> Search<'a> {
 
     /// Moves to the first `rows` observations, with the outliers that the current model sees in them.
     fn restage(&mut self, rows: usize) -> Result<()> {
-        let stage = Stage::new(self.problem, &self.train[..rows], &self.fitted.model)?;
-        if stage.sample.response() != self.stage.sample.response() {
-            self.fitted = stage.adopt(&self.fitted, &mut self.random)?;
-            self.stage = stage;
+        let subsample = Subsample::new(self.problem, &self.train[..rows], &self.fitted.model)?;
+        if subsample.sample.response() != self.subsample.sample.response() {
+            self.fitted = subsample.adopt(&self.fitted, &mut self.random)?;
+            self.subsample = subsample;
         }
         Ok(())
     }

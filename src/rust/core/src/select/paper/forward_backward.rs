@@ -1,18 +1,19 @@
 //! Forward-backward selection as published.
 
-use super::path::{Scorer, Selector, Split, Step};
-use crate::Random;
+use crate::data::Sample;
 use crate::likelihood::Vecchia;
+use crate::model::Problem;
 use crate::model::{Model, Term};
 use crate::optimize::{Bridge, descend};
-use crate::problem::Problem;
-use crate::runtime::Result;
-use crate::sample::{Sample, draw};
+use crate::select::procedure::{Scorer, Selector, Split, Step};
+use crate::support::random::Random;
+use crate::support::random::draw;
+use crate::support::runtime::Result;
 
-pub(crate) const NEIGHBORS: usize = 100;
+pub(super) const NEIGHBORS: usize = 100;
 
 /// The relevance at which a covariate enters, in standard units.
-pub(crate) const ENTERING_RELEVANCE: f64 = 0.1;
+pub(super) const ENTERING_RELEVANCE: f64 = 0.1;
 
 /// The relevance of the random covariate beside which an empty model is screened.
 const VANTAGE_RELEVANCE: f64 = 1.0;
@@ -20,7 +21,7 @@ const VANTAGE_RELEVANCE: f64 = 1.0;
 /// An empty model leaves all the signal in the residuals, so it is screened on this many batches.
 const FIRST_BATCHES: usize = 8;
 
-pub(super) struct Published<'a> {
+pub(super) struct ForwardBackward<'a> {
     problem: &'a Problem<'a>,
     train: Sample,
     scorer: Scorer,
@@ -31,7 +32,7 @@ pub(super) struct Published<'a> {
     current: Step,
 }
 
-impl<'a> Published<'a> {
+impl<'a> ForwardBackward<'a> {
     pub fn new(problem: &'a Problem<'a>, split: &Split, mut random: Random) -> Result<Self> {
         let m = problem.settings.m.unwrap_or(NEIGHBORS);
         let scorer = Scorer::new(problem, &split.train, &split.held_out, m, &mut random);
@@ -67,12 +68,12 @@ impl<'a> Published<'a> {
     /// The unselected covariates with the largest gradient in the squared relevance at `model`, on a batch.
     fn steepest(&mut self, selected: &Model, model: &Model) -> Result<Vec<Term>> {
         let (problem, settings, n) = (self.problem, self.problem.settings, self.train.len());
-        let likelihood = problem.likelihood(&self.train, model);
+        let objective = problem.objective(&self.train, model);
         let batches = if selected.terms.is_empty() { FIRST_BATCHES } else { 1 };
         let batch = draw(n, batches * settings.batch_size.unwrap_or(n).min(n), &mut self.random);
-        let blocks = likelihood.ordered(model, &mut self.random)?.blocks(problem.runtime, &batch, self.m)?;
+        let blocks = objective.ordered(model, &mut self.random)?.blocks(problem.runtime, &batch, self.m)?;
         let residuals = self.train.residuals(&model.beta, model.variance.sqrt());
-        let gradients = Vecchia::new(&model.correlation(), &likelihood.points, &blocks).screen(
+        let gradients = Vecchia::new(&model.correlation(), &objective.points, &blocks).screen(
             problem.runtime,
             &residuals,
             problem.covariates,
@@ -98,22 +99,22 @@ impl<'a> Published<'a> {
         let column = draw(self.problem.covariates.width(), 1, &mut self.random)[0] as usize;
         let start =
             self.problem.model(vec![Term { fixed: true, ..self.problem.term(column, VANTAGE_RELEVANCE) }]);
-        let likelihood = self.problem.likelihood(&self.train, &start);
-        let index = likelihood.ordered(&start, &mut self.random)?;
-        Ok(descend(&likelihood, &index, self.m, &start, Bridge::default(), &mut self.random)?.model)
+        let objective = self.problem.objective(&self.train, &start);
+        let index = objective.ordered(&start, &mut self.random)?;
+        Ok(descend(&objective, &index, self.m, &start, Bridge::default(), &mut self.random)?.model)
     }
 
     /// Redoes order and neighbours, runs QCCD, and drops the covariates that it set to zero.
     fn optimize(&mut self, start: &Model, lambda: f64) -> Result<Step> {
-        let likelihood = self.problem.likelihood(&self.train, start);
-        let index = likelihood.ordered(start, &mut self.random)?;
+        let objective = self.problem.objective(&self.train, start);
+        let index = objective.ordered(start, &mut self.random)?;
         let penalty = Bridge::new(lambda, self.problem.settings.gamma);
-        let model = descend(&likelihood, &index, self.m, start, penalty, &mut self.random)?.model;
+        let model = descend(&objective, &index, self.m, start, penalty, &mut self.random)?.model;
         self.scorer.step(self.problem, lambda, self.problem.pruned(model))
     }
 }
 
-impl Selector for Published<'_> {
+impl Selector for ForwardBackward<'_> {
     fn select(&mut self, lambda: f64) -> Result<Step> {
         let mut best = Step { lambda, ..self.current.clone() };
         if !best.model.terms.is_empty() {

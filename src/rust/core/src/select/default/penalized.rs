@@ -1,21 +1,21 @@
 //! The default selection at a penalty: the penalised fit of the covariates that the search supports.
 //! When that keeps them all, the penalty is no longer what limits the model, and the search goes on.
 
-use super::path::{LEAST_LAMBDA, Scorer, Selector, Split, Step};
 use super::search::Search;
-use super::stage::{FIRST_ROWS, Fitted, rows_for};
-use crate::Random;
+use super::subsample::{FIRST_ROWS, rows_for};
 use crate::model::Model;
-use crate::objective::Likelihood;
-use crate::optimize::{Bridge, Effort, descend, score};
-use crate::problem::Problem;
-use crate::runtime::Result;
+use crate::model::Objective;
+use crate::model::Problem;
+use crate::optimize::{Bridge, Effort, Fitted, descend, score};
+use crate::select::procedure::{LEAST_LAMBDA, Scorer, Selector, Split, Step};
+use crate::support::random::Random;
+use crate::support::runtime::Result;
 
 /// The penalised fits decide only the order of entry, which a batch of this size settles.
 const SUMMANDS: usize = 800;
 const EFFORT: Effort = Effort { steps: 20, tolerance: 0.5 };
 
-pub(super) struct Supported<'a> {
+pub(super) struct PenalizedSearch<'a> {
     search: Search<'a>,
     scorer: Scorer,
     /// Whether the search has ended.
@@ -24,37 +24,37 @@ pub(super) struct Supported<'a> {
     caught_up: bool,
 }
 
-impl<'a> Supported<'a> {
+impl<'a> PenalizedSearch<'a> {
     pub fn new(problem: &'a Problem<'a>, split: Split, random: Random) -> Result<Self> {
         let mut search = Search::new(problem, split.train, random)?;
         let known = &search.train[..rows_for(2 * FIRST_ROWS, search.train.len())];
-        let scorer = Scorer::new(problem, known, &split.held_out, search.stage.m, &mut search.random);
+        let scorer = Scorer::new(problem, known, &split.held_out, search.subsample.m, &mut search.random);
         Ok(Self { search, scorer, exhausted: false, caught_up: false })
     }
 
     fn penalized(&mut self, lambda: f64) -> Result<Model> {
-        let Search { problem, train, random, stage, fitted: Fitted { model, conditioning }, .. } =
+        let Search { problem, train, random, subsample, fitted: Fitted { model, conditioning, .. }, .. } =
             &mut self.search;
         if lambda < LEAST_LAMBDA {
             return Ok(model.clone());
         }
         // A free variance would buy off the penalty, by growing as the relevances shrink.
-        let likelihood = Likelihood { holds_variance: true, ..stage.likelihood(model) };
+        let objective = Objective { holds_variance: true, ..subsample.objective(model) };
         // The summands in use stand for those of all the training rows.
         let penalty = |summands| Bridge::new(lambda, problem.settings.gamma).scaled(summands, train.len());
         let batch_size = problem.settings.batch_size;
-        let optimum = if batch_size.is_some_and(|size| size < stage.sample.len()) {
-            let index = stage.index(&likelihood, model)?;
-            descend(&likelihood, &index, stage.m, model, penalty(stage.sample.len()), random)
+        let optimum = if batch_size.is_some_and(|size| size < subsample.sample.len()) {
+            let index = subsample.index(&objective, model)?;
+            descend(&objective, &index, subsample.m, model, penalty(subsample.sample.len()), random)
         } else {
             let batch = conditioning.thinned(batch_size.unwrap_or(SUMMANDS), random);
-            score(&likelihood, &batch, model, &penalty(batch.targets().len()), EFFORT)
+            score(&objective, &batch, model, &penalty(batch.targets().len()), EFFORT)
         };
         Ok(problem.pruned(optimum?.model))
     }
 }
 
-impl Selector for Supported<'_> {
+impl Selector for PenalizedSearch<'_> {
     fn select(&mut self, lambda: f64) -> Result<Step> {
         loop {
             let model = self.penalized(lambda)?;

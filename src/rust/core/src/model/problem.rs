@@ -2,14 +2,14 @@
 
 use rand::SeedableRng;
 
-use crate::Random;
-use crate::covariates::Covariates;
+use crate::data::Covariates;
+use crate::data::Sample;
 use crate::likelihood::Kernel;
-use crate::model::{LEAST_KEPT, Model, NUGGET_RANGE, Term};
-use crate::objective::Likelihood;
-use crate::runtime::{Result, Runtime};
-use crate::sample::Sample;
-use crate::settings::{Preset, Settings};
+use crate::model::Objective;
+use crate::model::Settings;
+use crate::model::{LEAST_KEPT, Model, NUGGET_RANGE, Parameters, Term};
+use crate::support::random::Random;
+use crate::support::runtime::{Result, Runtime};
 
 pub struct Problem<'a> {
     pub(crate) runtime: &'a Runtime,
@@ -47,7 +47,7 @@ impl<'a> Problem<'a> {
         let rows: Vec<u32> =
             self.sample.rows.iter().step_by(self.sample.len().div_ceil(4096)).copied().collect();
         let values = self.covariates.values(column, &rows);
-        let by_bulk = self.settings.preset == Preset::Default;
+        let by_bulk = self.settings.conventions.units_by_bulk;
         let mut term =
             Term::new(column, self.covariates.levels(column), &values, self.spreads[column], by_bulk);
         term.squared_relevance = if self.spreads[column] > 0.0 { relevance * relevance } else { 0.0 };
@@ -64,14 +64,34 @@ impl<'a> Problem<'a> {
 
     /// A model of these terms at the starting values.
     pub(crate) fn model(&self, terms: Vec<Term>) -> Model {
-        let (variance, nugget) = match (&self.settings.start, self.settings.preset) {
-            (Some(start), _) => (start.variance, start.nugget),
-            (None, _) if terms.is_empty() => (NUGGET_RANGE.1.recip(), NUGGET_RANGE.1),
-            (None, Preset::Paper) => (0.25, 1e-4 / 0.25),
-            (None, Preset::Default) => (0.7, 0.4),
+        let (variance, nugget) = match &self.settings.start {
+            Some(start) => (start.variance, start.nugget),
+            None if terms.is_empty() => (NUGGET_RANGE.1.recip(), NUGGET_RANGE.1),
+            None => (self.settings.conventions.variance, self.settings.conventions.nugget),
         };
         let kernel = self.settings.kernel.unwrap_or(Kernel::Matern25);
         Model { kernel, terms, variance, nugget, beta: vec![0.0; self.sample.data.dim() - 1] }
+    }
+
+    /// The model that the R side describes, none of whose terms may leave.
+    pub(crate) fn model_of(&self, chosen: &Parameters) -> Model {
+        let term =
+            |(&column, &relevance)| Term { kept: true, ..self.term(column, 0.0).with_relevance(relevance) };
+        let model = self.model(chosen.columns.iter().zip(&chosen.relevances).map(term).collect());
+        if model.terms.is_empty() {
+            return model;
+        }
+        Model { kernel: chosen.kernel, variance: chosen.variance, nugget: chosen.nugget, ..model }
+    }
+
+    /// All the columns at one relevance. Unless they `may_leave`, none does.
+    pub(crate) fn model_of_all(&self, relevance: f64, may_leave: bool) -> Model {
+        let mut terms: Vec<Term> =
+            (0..self.covariates.width()).map(|column| self.term(column, relevance)).collect();
+        for term in terms.iter_mut().filter(|_| !may_leave) {
+            (term.kept, term.squared_relevance) = (true, term.squared_relevance.max(LEAST_KEPT));
+        }
+        self.model(terms)
     }
 
     /// `model` with further terms. A model without terms has no parameters worth keeping.
@@ -86,8 +106,8 @@ impl<'a> Problem<'a> {
         if model.terms.is_empty() { self.model(Vec::new()) } else { model }
     }
 
-    pub(crate) fn likelihood<'b>(&'b self, sample: &'b Sample, model: &Model) -> Likelihood<'b> {
-        Likelihood {
+    pub(crate) fn objective<'b>(&'b self, sample: &'b Sample, model: &Model) -> Objective<'b> {
+        Objective {
             runtime: self.runtime,
             settings: self.settings,
             sample,

@@ -8,18 +8,18 @@
 
 use super::exact::{Dense, Terms};
 use super::{Conditionals, Correlation, Evaluation, Sums};
-use crate::dense::Matrix;
 use crate::geometry::Points;
-use crate::runtime::{Result, Runtime};
+use crate::support::dense::Matrix;
+use crate::support::runtime::{Result, Runtime};
 
 /// Rows in random order, cut into runs of equal length.
 #[derive(Debug, Clone)]
-pub(crate) struct Cells {
+pub(crate) struct DenseBlocks {
     pub rows: Vec<u32>,
     size: usize,
 }
 
-impl Cells {
+impl DenseBlocks {
     pub fn new(rows: Vec<u32>, largest: usize) -> Self {
         Self { size: rows.len().div_ceil(rows.len().div_ceil(largest)), rows }
     }

@@ -2,12 +2,19 @@
 
 use crate::likelihood::Kernel;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Preset {
-    /// The best that we know.
-    Default,
-    /// The published algorithm.
-    Paper,
+/// How a procedure measures covariates, and where its parameters start.
+#[derive(Debug, Clone, Copy)]
+pub struct Conventions {
+    /// Whether a covariate's unit is the spread of its bulk rather than its standard deviation.
+    pub units_by_bulk: bool,
+    pub variance: f64,
+    pub nugget: f64,
+}
+
+impl Default for Conventions {
+    fn default() -> Self {
+        Self { units_by_bulk: true, variance: 0.7, nugget: 0.4 }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,7 +38,7 @@ pub struct Start {
 
 #[derive(Debug, Clone)]
 pub struct Settings {
-    pub preset: Preset,
+    pub conventions: Conventions,
     /// `None` compares the Matérn kernels.
     pub kernel: Option<Kernel>,
     /// `None` lets each stage choose its number of neighbours.
@@ -54,13 +61,15 @@ pub struct Settings {
     pub start: Option<Start>,
     /// Whether gross outliers in the response are pulled in.
     pub robust: bool,
+    /// Whether intervals are matched to the leave-one-out errors.
+    pub calibrates: bool,
     pub seed: u64,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            preset: Preset::Default,
+            conventions: Conventions::default(),
             kernel: None,
             m: None,
             k: 5,
@@ -74,6 +83,7 @@ impl Default for Settings {
             keep: Vec::new(),
             start: None,
             robust: true,
+            calibrates: true,
             seed: 0,
         }
     }

@@ -3,17 +3,32 @@
 
 use super::bins::{Binning, Dependence, dependence, size_ranks, tamed};
 use super::products::{MOST_COLUMNS, best_pair};
-use super::stage::{Fitted, Stage};
-use crate::Random;
+use super::subsample::Subsample;
 use crate::likelihood::Vecchia;
 use crate::model::{Model, Term};
-use crate::runtime::Result;
-use crate::sample::draw;
-use crate::stats::{dot, standardize};
+use crate::optimize::Fitted;
+use crate::support::random::Random;
+use crate::support::random::draw;
+use crate::support::runtime::Result;
+use crate::support::stats::{dot, standardize};
 
 /// The gradient screen takes this share of the summands, but no fewer than the count.
 const GRADIENT_SUMMANDS: (f64, usize) = (0.1, 1000);
 const GRADIENT_NEIGHBORS: usize = 24;
+
+/// A bold start has this relevance per unit of unexplained standard deviation, and at most one.
+const BOLDNESS: f64 = 3.0;
+
+/// A candidate starts with about a range to each wiggle that the bins saw, in the residuals or in their
+/// sizes, since an oscillating effect is invisible from a long range.
+const RELEVANCE_PER_BIN: [f64; 2] = [0.2, 0.3];
+const MOST_STARTING_BINS: usize = 16;
+
+/// A product is a smooth surface, so its pair starts at this share of a bold relevance.
+const PAIR_RELEVANCE: f64 = 0.5;
+
+/// With fewer rows, taking out bin means would remove signal too.
+const ROWS_TO_DETREND: usize = 1000;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Candidate {
@@ -35,15 +50,18 @@ pub(super) struct Screen {
     residuals: Vec<f64>,
 }
 
-impl Stage<'_> {
+/// The forward step's view of the candidates, on a subsample.
+pub(super) struct Screener<'a>(pub &'a Subsample<'a>);
+
+impl Screener<'_> {
     pub fn screen(&self, fitted: &Fitted, random: &mut Random) -> Result<Screen> {
-        let (problem, model) = (self.problem, &fitted.model);
-        let likelihood = self.likelihood(model);
-        let summands = likelihood.summands(model, &fitted.conditioning)?;
-        let unexplained = likelihood.unexplained_share(summands.loglik() / self.sample.len() as f64);
+        let (problem, model) = (self.0.problem, &fitted.model);
+        let objective = self.0.objective(model);
+        let summands = objective.summands(model, &fitted.conditioning)?;
+        let unexplained = objective.unexplained_share(summands.loglik() / self.0.sample.len() as f64);
         let innovations = summands.innovations;
         // A new covariate should stir up about as much variance as is left to explain, not more.
-        let boldness = (3.0 * unexplained.sqrt()).min(1.0);
+        let boldness = (BOLDNESS * unexplained.sqrt()).min(1.0);
         let residuals = tamed(&innovations);
         let binned = self.binned(
             &self.unexplained(model, residuals.clone()),
@@ -55,7 +73,9 @@ impl Stage<'_> {
                 Candidate {
                     column,
                     z,
-                    relevance: boldness * if which == 0 { 0.2 } else { 0.3 } * resolution.min(16) as f64,
+                    relevance: boldness
+                        * RELEVANCE_PER_BIN[which]
+                        * resolution.min(MOST_STARTING_BINS) as f64,
                     by_size: which == 1,
                 }
             };
@@ -63,18 +83,19 @@ impl Stage<'_> {
         };
         let mut rankings = vec![by_bins(0), by_bins(1)];
         if !model.terms.is_empty() {
-            let count = ((GRADIENT_SUMMANDS.0 * self.sample.len() as f64) as usize).max(GRADIENT_SUMMANDS.1);
-            let positions = draw(self.sample.len(), count, random);
-            let blocks = self.index(&likelihood, model)?.blocks(
+            let count =
+                ((GRADIENT_SUMMANDS.0 * self.0.sample.len() as f64) as usize).max(GRADIENT_SUMMANDS.1);
+            let positions = draw(self.0.sample.len(), count, random);
+            let blocks = self.0.index(&objective, model)?.blocks(
                 problem.runtime,
                 &positions,
-                GRADIENT_NEIGHBORS.min(self.m),
+                GRADIENT_NEIGHBORS.min(self.0.m),
             )?;
-            let gradients = Vecchia::new(&model.correlation(), &likelihood.points, &blocks).screen(
+            let gradients = Vecchia::new(&model.correlation(), &objective.points, &blocks).screen(
                 problem.runtime,
-                &self.sample.residuals(&model.beta, model.variance.sqrt()),
+                &self.0.sample.residuals(&model.beta, model.variance.sqrt()),
                 problem.covariates,
-                &self.sample.rows,
+                &self.0.sample.rows,
             )?;
             let ranking = gradients.iter().enumerate().map(|(column, found)| Candidate {
                 column,
@@ -111,9 +132,10 @@ impl Stage<'_> {
     /// `response` without its dependence on the model's own covariates, which would otherwise show
     /// in every column that is correlated with those.
     fn unexplained(&self, model: &Model, mut response: Vec<f64>) -> Vec<f64> {
-        let covariates = self.problem.covariates;
-        for term in model.terms.iter().chain(&model.terms).filter(|_| self.sample.len() >= 1000) {
-            let values = covariates.values(term.column, &self.sample.rows);
+        let covariates = self.0.problem.covariates;
+        for term in model.terms.iter().chain(&model.terms).filter(|_| self.0.sample.len() >= ROWS_TO_DETREND)
+        {
+            let values = covariates.values(term.column, &self.0.sample.rows);
             let binning = Binning::new(&values, term.levels.is_some());
             let tally =
                 binning.tally(&values, &response.iter().map(|&value| [value, 0.0]).collect::<Vec<_>>());
@@ -127,13 +149,13 @@ impl Stage<'_> {
 
     /// How two standardised responses depend on each column.
     fn binned(&self, first: &[f64], second: &[f64]) -> Result<Vec<[Dependence; 2]>> {
-        let covariates = self.problem.covariates;
+        let covariates = self.0.problem.covariates;
         // In the covariates' own order, so that each column is read from front to back.
         let mut entries: Vec<(u32, [f64; 2])> =
-            self.sample.rows.iter().enumerate().map(|(at, &row)| (row, [first[at], second[at]])).collect();
+            self.0.sample.rows.iter().enumerate().map(|(at, &row)| (row, [first[at], second[at]])).collect();
         entries.sort_unstable_by_key(|entry| entry.0);
         let (rows, responses): (Vec<u32>, Vec<[f64; 2]>) = entries.into_iter().unzip();
-        self.problem.runtime.flat_map_chunks(covariates.width(), 16, |columns| {
+        self.0.problem.runtime.flat_map_chunks(covariates.width(), 16, |columns| {
             let mut values = Vec::new();
             let test = |column| {
                 covariates.read(column, &rows, &mut values);
@@ -150,13 +172,13 @@ impl Stage<'_> {
         let ranked = screen.candidates.iter().map(|candidate| candidate.column);
         let columns: Vec<usize> =
             fitted.model.columns().into_iter().chain(ranked).take(MOST_COLUMNS).collect();
-        let pair = best_pair(self.problem, &columns, &self.sample.rows, &screen.residuals)?;
+        let pair = best_pair(self.0.problem, &columns, &self.0.sample.rows, &screen.residuals)?;
         let new = pair.into_iter().flatten().filter(|&column| !fitted.model.has(column));
         Ok(new
             .map(|column| Candidate {
                 column,
                 z: f64::INFINITY,
-                relevance: 0.5 * screen.boldness,
+                relevance: PAIR_RELEVANCE * screen.boldness,
                 by_size: false,
             })
             .collect())
@@ -165,7 +187,7 @@ impl Stage<'_> {
     /// The first `most` of the candidates that are no copy of a term or of an earlier candidate.
     pub fn distinct_terms(&self, fitted: &Fitted, candidates: &[Candidate], most: usize) -> Vec<Term> {
         let shape = |column: usize| {
-            let mut values = self.problem.covariates.values(column, &self.sample.rows);
+            let mut values = self.0.problem.covariates.values(column, &self.0.sample.rows);
             standardize(&mut values);
             values
         };
@@ -177,6 +199,6 @@ impl Stage<'_> {
             is_new
         };
         let distinct = candidates.iter().filter(is_new).take(most);
-        distinct.map(|candidate| self.problem.term(candidate.column, candidate.relevance)).collect()
+        distinct.map(|candidate| self.0.problem.term(candidate.column, candidate.relevance)).collect()
     }
 }

@@ -4,13 +4,13 @@ use pulp::{Simd, WithSimd};
 
 use super::{Correlation, Kernel, LEVEL_GAP};
 use crate::geometry::Points;
-use crate::runtime::{Result, Runtime};
-use crate::simd::{Aligned, Elementwise, Pack};
+use crate::support::runtime::{Result, Runtime};
+use crate::support::simd::{Aligned, Elementwise, Pack};
 
 /// Points are stored in runs of this many, coordinate by coordinate within a run.
 const RUN: usize = 32;
 
-pub(crate) struct Cloud {
+pub(crate) struct KernelRows {
     kernel: Kernel,
     squared_relevances: Vec<f64>,
     /// The largest squared difference in each coordinate.
@@ -19,7 +19,7 @@ pub(crate) struct Cloud {
     values: Aligned,
 }
 
-impl Cloud {
+impl KernelRows {
     pub fn new(correlation: &Correlation, points: &Points) -> Self {
         let dim = points.dim();
         let mut values = Aligned::filled(0.0, points.len().next_multiple_of(RUN) * dim);
@@ -85,7 +85,7 @@ impl Cloud {
 }
 
 struct WeightedSums<'a> {
-    cloud: &'a Cloud,
+    cloud: &'a KernelRows,
     targets: &'a Points,
     rows: std::ops::Range<usize>,
     weights: &'a [f64],

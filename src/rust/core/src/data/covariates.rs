@@ -1,6 +1,6 @@
 //! A borrowed view of the candidate covariates. Nothing here copies more than one column.
 
-use crate::runtime::{Error, Result, Runtime};
+use crate::support::runtime::{Error, Result, Runtime};
 
 /// One column in the caller's memory. The least integer of each type stands for a missing value.
 #[derive(Debug, Clone, Copy)]

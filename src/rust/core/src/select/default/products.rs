@@ -3,10 +3,10 @@
 use faer::{Mat, MatRef};
 
 use super::bins::Binning;
-use crate::dense::multiply;
-use crate::problem::Problem;
-use crate::runtime::Result;
-use crate::stats::standardize;
+use crate::model::Problem;
+use crate::support::dense::multiply;
+use crate::support::runtime::Result;
+use crate::support::stats::standardize;
 
 /// The cost is rows × columns², so both are capped.
 pub(super) const MOST_COLUMNS: usize = 2000;

@@ -9,20 +9,38 @@
 //!   by changing the kernel's shape; but then its copy does just as well.
 
 use super::bins::{Binning, dependence, tamed};
-use super::stage::{Fitted, Stage, TUNING_SUMMANDS};
-use crate::Random;
-use crate::dense::Matrix;
+use super::subsample::{Subsample, TUNING_STEPS, TUNING_SUMMANDS};
 use crate::geometry::Points;
 use crate::likelihood::Kernel;
 use crate::model::Model;
-use crate::objective::{Likelihood, Summands};
-use crate::optimize::{Bridge, score};
-use crate::runtime::Result;
-use crate::sample::shuffled;
-use crate::stats::{center, dot, t_statistic};
+use crate::model::{Objective, Summands};
+use crate::optimize::{Bridge, Fitted, score};
+use crate::support::dense::Matrix;
+use crate::support::random::Random;
+use crate::support::random::shuffled;
+use crate::support::runtime::Result;
+use crate::support::stats::{center, dot, t_statistic};
 
 /// Shuffled copies averaged before a close comparison is called.
 const COPIES: usize = 3;
+
+/// A further copy is drawn while the t statistic lies between these multiples of what is needed.
+const CLOSE_CALL: (f64, f64) = (0.3, 1.6);
+
+/// Switching a term off overstates its gain, so one under this share of the price needs no refit.
+const HOPELESS_SHARE: f64 = 0.4;
+
+/// In units of chance: what the t statistics of a term's gain and of its lead over its copies must add
+/// up to, which guards against a gain that rests on a few rows; and the least that the lead must be.
+const COMBINED_T: f64 = 1.6;
+const LEAST_T: f64 = 0.75;
+
+/// A dependence this far above chance is plain. The margin pays for the several shapes that bins try.
+const PLAIN_MARGIN: f64 = 1.6;
+
+/// The share of the variance that a dropped term of short range is taken to leave as noise. Without
+/// it the refit would start from a nugget that is far too small.
+const LOST_VARIANCE: f64 = 0.3;
 
 enum Verdict {
     Supported,
@@ -31,15 +49,13 @@ enum Verdict {
     Open(f64),
 }
 
-impl Stage<'_> {
-    /// The z-score that the best of the candidates reaches by chance.
-    pub fn chance(&self) -> f64 {
-        (2.0 * (self.problem.covariates.width() as f64).ln()).sqrt().max(2.0)
-    }
+/// The backward step on a subsample.
+pub(super) struct Evidence<'a>(pub &'a Subsample<'a>);
 
+impl Evidence<'_> {
     /// The gain in log-likelihood that a covariate must bring.
     fn price(&self) -> f64 {
-        (self.problem.covariates.width() as f64).ln() + 0.5 * (self.sample.len() as f64).ln()
+        (self.0.problem.covariates.width() as f64).ln() + 0.5 * (self.0.sample.len() as f64).ln()
     }
 
     /// Drops those of the `doubted` columns that the data do not support, the weakest first.
@@ -55,15 +71,15 @@ impl Stage<'_> {
             if doubted.is_empty() {
                 return Ok(fitted);
             }
-            let likelihood = self.likelihood(&fitted.model);
-            let whole = likelihood.summands(&fitted.model, &fitted.conditioning)?;
-            let trial = Trial { stage: self, likelihood, fitted: &fitted, whole };
+            let objective = self.0.objective(&fitted.model);
+            let whole = objective.summands(&fitted.model, &fitted.conditioning)?;
+            let trial = TermTests { subsample: self.0, objective, fitted: &fitted, whole };
             let (mut open, mut dropped) = (Vec::new(), Vec::new());
             let terms = &fitted.model.terms;
             let indices: Vec<usize> =
                 (0..terms.len()).filter(|&at| doubted.contains(&terms[at].column)).collect();
             let verdicts =
-                self.problem.runtime.map_chunks(indices.len(), 1, |at| trial.glance(indices[at.start]))?;
+                self.0.problem.runtime.map_chunks(indices.len(), 1, |at| trial.glance(indices[at.start]))?;
             for (index, verdict) in indices.into_iter().zip(verdicts) {
                 match verdict? {
                     Verdict::Supported => {}
@@ -80,7 +96,7 @@ impl Stage<'_> {
                 return Ok(fitted);
             }
             doubted = open.iter().map(|&(_, index)| fitted.model.terms[index].column).collect();
-            fitted = self.fit(&self.without(&fitted.model, &dropped), Some(&fitted.conditioning))?;
+            fitted = self.0.fit(&self.without(&fitted.model, &dropped), Some(&fitted.conditioning))?;
         }
     }
 
@@ -89,32 +105,32 @@ impl Stage<'_> {
         let others = model.terms.iter().enumerate().filter(|(index, _)| !dropped.contains(index));
         let terms: Vec<_> = others.map(|(_, term)| term.clone()).collect();
         if terms.is_empty() {
-            return self.problem.model(terms);
+            return self.0.problem.model(terms);
         }
         let q = dropped.iter().map(|&index| model.terms[index].squared_relevance).sum::<f64>().sqrt()
             / model.kernel.half_distance();
-        let lost = 0.3 * if model.kernel == Kernel::Exponential { q } else { q * q }.min(1.0);
-        let nugget = if self.problem.settings.fixes_nugget() { model.nugget } else { model.nugget + lost };
+        let lost = LOST_VARIANCE * if model.kernel == Kernel::Exponential { q } else { q * q }.min(1.0);
+        let nugget = if self.0.problem.settings.fixes_nugget() { model.nugget } else { model.nugget + lost };
         Model { terms, nugget, ..model.clone() }
     }
 }
 
 /// The tests of one fitted model's terms.
-struct Trial<'a> {
-    stage: &'a Stage<'a>,
-    likelihood: Likelihood<'a>,
+struct TermTests<'a> {
+    subsample: &'a Subsample<'a>,
+    objective: Objective<'a>,
     fitted: &'a Fitted,
     whole: Summands,
 }
 
-impl Trial<'_> {
+impl TermTests<'_> {
     /// What can be said from switching a term off and refitting nothing.
     fn glance(&self, index: usize) -> Result<Verdict> {
         let mut model = self.fitted.model.clone();
         model.terms[index].squared_relevance = 0.0;
-        let rest = self.likelihood.summands(&model, &self.fitted.conditioning)?;
+        let rest = self.objective.summands(&model, &self.fitted.conditioning)?;
         let gain = self.whole.loglik() - rest.loglik();
-        Ok(if gain < 0.4 * self.stage.price() {
+        Ok(if gain < HOPELESS_SHARE * Evidence(self.subsample).price() {
             Verdict::Unsupported
         } else if self.shows_in(index, &rest) {
             Verdict::Supported
@@ -125,49 +141,49 @@ impl Trial<'_> {
 
     /// Whether a term is supported, judged against the model refitted without it.
     fn examine(&self, index: usize, random: &mut Random) -> Result<bool> {
-        let (stage, Fitted { model, conditioning }) = (self.stage, self.fitted);
-        let reduced = stage.without(model, &[index]);
-        let likelihood = stage.likelihood(&reduced);
-        let own = stage.conditioning_like(conditioning, &likelihood, &reduced)?;
+        let (subsample, Fitted { model, conditioning, .. }) = (self.subsample, self.fitted);
+        let reduced = Evidence(subsample).without(model, &[index]);
+        let objective = subsample.objective(&reduced);
+        let own = subsample.conditioning_like(conditioning, &objective, &reduced)?;
         let reduced = score(
-            &likelihood,
+            &objective,
             &own.thinned(TUNING_SUMMANDS, random),
             &reduced,
             &Bridge::default(),
-            stage.effort(6),
+            subsample.effort(TUNING_STEPS),
         )?
         .model;
-        let rest = likelihood.summands(&reduced, &own)?;
+        let rest = objective.summands(&reduced, &own)?;
         if self.shows_in(index, &rest) {
             return Ok(true);
         }
         // Each model's neighbours favour it, and a change of neighbours is noise, so the two are
         // compared on the neighbours of each in turn.
-        let mut gains = difference(&self.whole, &likelihood.summands(&reduced, conditioning)?);
+        let mut gains = difference(&self.whole, &objective.summands(&reduced, conditioning)?);
         if !reduced.terms.is_empty() {
-            let others = difference(&self.likelihood.summands(model, &own)?, &rest);
+            let others = difference(&self.objective.summands(model, &own)?, &rest);
             gains.iter_mut().zip(others).for_each(|(gain, other)| *gain = 0.5 * (*gain + other));
         }
-        let t = t_statistic(&gains, stage.sample.groups.as_deref());
+        let t = t_statistic(&gains, subsample.sample.groups.as_deref());
         // Under the model a gain is about 2t². One that is much more rests on a few groups, which
         // will not do, or on a few rows, and then the copies must be beaten by more.
-        let is_shared = stage.sample.groups.is_none() || 2.0 * t * t > stage.price();
-        let needed = (1.6 * stage.chance() - t).max(0.75 * stage.chance());
-        Ok(gains.iter().sum::<f64>() > stage.price()
+        let is_shared = subsample.sample.groups.is_none() || 2.0 * t * t > Evidence(subsample).price();
+        let needed = (COMBINED_T * subsample.chance() - t).max(LEAST_T * subsample.chance());
+        Ok(gains.iter().sum::<f64>() > Evidence(subsample).price()
             && is_shared
             && self.beats_copies(index, needed, random)?)
     }
 
     /// Whether the residuals without a term depend on what is its own, beyond doubt.
     fn shows_in(&self, index: usize, rest: &Summands) -> bool {
-        let sample = &self.stage.sample;
+        let sample = &self.subsample.sample;
         if sample.groups.is_some() {
             // The test takes the rows as independent.
             return false;
         }
         let term = &self.fitted.model.terms[index];
         let values = if term.levels.is_some() {
-            self.stage.problem.covariates.values(term.column, &sample.rows)
+            self.subsample.problem.covariates.values(term.column, &sample.rows)
         } else {
             self.own_part(index)
         };
@@ -175,26 +191,26 @@ impl Trial<'_> {
         let tally = Binning::new(&values, term.levels.is_some()).tally(&values, &responses);
         // Each bin's own sum of squares is its variance, so that uneven noise is not taken for signal.
         let z = dependence(&tally.sums[0], &tally.sums[1]).z;
-        z > self.stage.chance() + 1.6
+        z > self.subsample.chance() + PLAIN_MARGIN
     }
 
     /// Whether a term predicts better than copies in which its own part is shuffled, by a t
     /// statistic of more than `needed`.
     fn beats_copies(&self, index: usize, needed: f64, random: &mut Random) -> Result<bool> {
-        let (stage, model) = (self.stage, &self.fitted.model);
+        let (subsample, model) = (self.subsample, &self.fitted.model);
         let own = self.own_part(index);
         let mut advantages = vec![0.0; own.len()];
         let mut t = 0.0;
         for _ in 0..COPIES {
-            let mut copy = self.likelihood.clone();
+            let mut copy = self.objective.clone();
             for (row, from) in shuffled(own.len(), random).into_iter().enumerate() {
                 copy.points.row_mut(row)[index] += own[from as usize] - own[row];
             }
             let of_copy =
-                copy.summands(model, &stage.conditioning_like(&self.fitted.conditioning, &copy, model)?)?;
+                copy.summands(model, &subsample.conditioning_like(&self.fitted.conditioning, &copy, model)?)?;
             advantages.iter_mut().zip(difference(&self.whole, &of_copy)).for_each(|(sum, term)| *sum += term);
-            t = t_statistic(&advantages, stage.sample.groups.as_deref());
-            if !(0.3 * needed..1.6 * needed).contains(&t) {
+            t = t_statistic(&advantages, subsample.sample.groups.as_deref());
+            if !(CLOSE_CALL.0 * needed..CLOSE_CALL.1 * needed).contains(&t) {
                 break;
             }
         }
@@ -203,7 +219,7 @@ impl Trial<'_> {
 
     /// A term's residuals from a linear regression on the other numeric terms; all of a factor.
     fn own_part(&self, index: usize) -> Vec<f64> {
-        let (terms, points) = (&self.fitted.model.terms, &self.likelihood.points);
+        let (terms, points) = (&self.fitted.model.terms, &self.objective.points);
         if terms[index].levels.is_some() {
             return (0..points.len()).map(|row| points.row(row)[index]).collect();
         }

@@ -1,70 +1,15 @@
 //! A model's covariates and parameters, and the coordinates that they give to rows.
 
-use crate::covariates::Covariates;
+use super::Term;
+use crate::data::Covariates;
 use crate::geometry::Points;
 use crate::likelihood::{Correlation, Kernel};
-use crate::stats::Bulk;
 
 /// Bounds on the nugget. The upper one is how a model without a process is written down.
 pub(crate) const NUGGET_RANGE: (f64, f64) = (1e-10, 1e8);
 
-/// The least squared relevance of a covariate that may not leave; its range stays finite.
-pub(crate) const LEAST_KEPT: f64 = 1e-16;
-
 /// An error with this share of the response's variance is not worth further work.
 pub(crate) const NEGLIGIBLE_SHARE: f64 = 1e-6;
-
-/// A covariate in a model.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Term {
-    pub column: usize,
-    /// In standard units.
-    pub(crate) squared_relevance: f64,
-    pub(crate) center: f64,
-    pub(crate) unit: f64,
-    /// The number of categories of a factor.
-    pub(crate) levels: Option<usize>,
-    /// May not leave the model.
-    pub(crate) kept: bool,
-    /// Its relevance may not change.
-    pub(crate) fixed: bool,
-}
-
-impl Term {
-    /// Standardises by the bulk of `values`, so that a long tail does not set the unit. `spread`,
-    /// the standard deviation, serves where the bulk is narrower than rounding or is not wanted.
-    pub(crate) fn new(
-        column: usize,
-        levels: Option<usize>,
-        values: &[f64],
-        spread: f64,
-        by_bulk: bool,
-    ) -> Self {
-        let bulk = Bulk::of(values);
-        let units = [if by_bulk { bulk.spread } else { 0.0 }, spread];
-        let unit = units.into_iter().find(|&unit| levels.is_none() && unit > 1e-12 * spread).unwrap_or(1.0);
-        Self { column, squared_relevance: 0.0, center: bulk.median, unit, levels, kept: false, fixed: false }
-    }
-
-    /// The inverse range in the column's own units.
-    pub fn relevance(&self) -> f64 {
-        self.squared_relevance.sqrt() / self.unit
-    }
-
-    /// The derivative of the squared relevance in standard units by that in the column's own.
-    pub fn squared_unit(&self) -> f64 {
-        self.unit * self.unit
-    }
-
-    pub(crate) fn with_relevance(self, own_units: f64) -> Self {
-        Self { squared_relevance: (own_units * self.unit).powi(2), ..self }
-    }
-
-    /// The least squared relevance that it may take.
-    pub(crate) fn floor(&self) -> f64 {
-        if self.kept { LEAST_KEPT } else { 0.0 }
-    }
-}
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Model {
@@ -179,4 +124,14 @@ impl Model {
             ((steps + 1.5 / f64::EPSILON) - 1.5 / f64::EPSILON) * (relevance / GRID)
         })
     }
+}
+
+/// A model as the R side holds it: relevances in the columns' own units.
+#[derive(Debug, Clone)]
+pub struct Parameters {
+    pub kernel: Kernel,
+    pub columns: Vec<usize>,
+    pub relevances: Vec<f64>,
+    pub variance: f64,
+    pub nugget: f64,
 }

@@ -1,13 +1,14 @@
 //! The likelihood of a sample as a function of a model.
 
-use crate::Random;
+use crate::data::Sample;
 use crate::geometry::{Blocks, Index, OrderedIndex, Points, maximin_order};
-use crate::likelihood::{Cells, Conditionals, Evaluation, Sums, Vecchia};
+use crate::likelihood::{Conditionals, DenseBlocks, Evaluation, Sums, Vecchia};
 use crate::model::Model;
-use crate::runtime::{Result, Runtime};
-use crate::sample::{Sample, draw, shuffled};
-use crate::settings::{Ordering, Settings};
-use crate::stats::mean_square;
+use crate::model::{Ordering, Settings};
+use crate::support::random::Random;
+use crate::support::random::{draw, shuffled};
+use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::mean_square;
 
 /// Above this many rows an automatic ordering is random.
 const MOST_FOR_MAXIMIN: usize = 100_000;
@@ -15,18 +16,24 @@ const MOST_FOR_MAXIMIN: usize = 100_000;
 /// From this many covariates on, near rows may be too far to serve.
 pub(crate) const MANY_TERMS: usize = 16;
 
+/// A model is faint if it leaves this share of the response's variance.
+const FAINT_SHARE: f64 = 0.6;
+
+/// The most rows in one dense factorisation, which takes rows³/3 operations and 8·rows² bytes.
+pub(crate) const MOST_DENSE_ROWS: usize = 6500;
+
 /// What each summand conditions on.
 #[derive(Clone)]
 pub(crate) enum Conditioning {
     Neighbors(Blocks),
-    Cells(Cells),
+    Dense(DenseBlocks),
 }
 
 impl Conditioning {
     pub fn targets(&self) -> &[u32] {
         match self {
             Self::Neighbors(blocks) => &blocks.targets,
-            Self::Cells(cells) => &cells.rows,
+            Self::Dense(cells) => &cells.rows,
         }
     }
 
@@ -36,14 +43,14 @@ impl Conditioning {
             Self::Neighbors(blocks) => {
                 Self::Neighbors(blocks.subset(&draw(blocks.len(), count, random), blocks.m))
             }
-            Self::Cells(cells) => Self::Cells(cells.first(count)),
+            Self::Dense(cells) => Self::Dense(cells.first(count)),
         }
     }
 }
 
 /// The likelihood of a sample under models with one set of terms.
 #[derive(Clone)]
-pub(crate) struct Likelihood<'a> {
+pub(crate) struct Objective<'a> {
     pub runtime: &'a Runtime,
     pub settings: &'a Settings,
     pub sample: &'a Sample,
@@ -64,7 +71,7 @@ impl Summands {
     }
 }
 
-impl Likelihood<'_> {
+impl Objective<'_> {
     /// Orders the rows as the settings ask.
     pub fn ordered(&self, model: &Model, random: &mut Random) -> Result<OrderedIndex> {
         let space = model.space(&self.points);
@@ -85,7 +92,7 @@ impl Likelihood<'_> {
     /// variance unexplained. `loglik` is its log-likelihood per row.
     pub fn may_need_cells(&self, model: &Model, loglik: f64) -> bool {
         let is_free = self.settings.m.is_none() && self.sample.groups.is_none() && !model.terms.is_empty();
-        is_free && (model.terms.len() >= MANY_TERMS || self.unexplained_share(loglik) > 0.6)
+        is_free && (model.terms.len() >= MANY_TERMS || self.unexplained_share(loglik) > FAINT_SHARE)
     }
 
     /// Blocks for `targets` from the first `known` rows, without the target and its group.
@@ -114,7 +121,7 @@ impl Likelihood<'_> {
             Conditioning::Neighbors(blocks) => {
                 Vecchia::new(&correlation, &self.points, blocks).conditional_means(self.runtime, data)
             }
-            Conditioning::Cells(cells) => {
+            Conditioning::Dense(cells) => {
                 cells.conditional_means(self.runtime, &correlation, &self.points, data)
             }
         }
@@ -159,7 +166,7 @@ impl Likelihood<'_> {
             Conditioning::Neighbors(blocks) => Ok(Vecchia::new(&correlation, &self.points, blocks)
                 .derivative_sums(self.runtime, data)?
                 .evaluate(variance)),
-            Conditioning::Cells(cells) => {
+            Conditioning::Dense(cells) => {
                 let residuals = self.sample.residuals(&model.beta, 1.0);
                 cells.evaluate(self.runtime, &correlation, &self.points, (data, &residuals), variance)
             }

@@ -3,7 +3,7 @@
 //! The likelihood's gradient at zero relevance sees only effects that are locally linear. Bins see
 //! any shape, at the cost of one pass.
 
-use crate::stats::{Bulk, center, chi_squared_z, sorted_sample, standardize};
+use crate::support::stats::{Bulk, center, chi_squared_z, sorted_sample, standardize};
 
 const BINS: usize = 32;
 
@@ -84,7 +84,7 @@ pub(super) fn dependence(sums: &[f64; BINS], variances: &[f64; BINS]) -> Depende
     let total: f64 = variances.iter().sum();
     let contrast = |shape: &dyn Fn(f64) -> f64| {
         let shape: [f64; BINS] = std::array::from_fn(|bin| shape(bin as f64 - 0.5 * (BINS - 1) as f64));
-        let mean = crate::stats::dot(&shape, variances) / total;
+        let mean = crate::support::stats::dot(&shape, variances) / total;
         let spread: f64 =
             shape.iter().zip(variances).map(|(s, variance)| (s - mean).powi(2) * variance).sum();
         let sum: f64 = shape.iter().zip(sums).map(|(s, sum)| (s - mean) * sum).sum();

@@ -1,0 +1,45 @@
+//! Reads R's named lists.
+
+use extendr_api::prelude::*;
+
+use crate::outcome::Outcome;
+
+/// Typed access to the elements of a named list; a missing one is `NULL`.
+pub trait Fields {
+    fn field(&self, name: &str) -> Outcome<Robj>;
+
+    fn numbers(&self, name: &str) -> Outcome<Vec<f64>> {
+        let field = self.field(name)?;
+        Ok(match field.as_integer_slice() {
+            Some(values) => values.iter().map(|&value| f64::from(value)).collect(),
+            None if field.is_null() => Vec::new(),
+            None => field.try_into()?,
+        })
+    }
+
+    fn optional(&self, name: &str) -> Outcome<Option<f64>> {
+        Ok(self.numbers(name)?.first().copied())
+    }
+
+    fn number(&self, name: &str) -> Outcome<f64> {
+        self.optional(name)?.ok_or(name.into())
+    }
+
+    fn count(&self, name: &str) -> Outcome<usize> {
+        Ok(self.number(name)? as usize)
+    }
+
+    fn indices(&self, name: &str) -> Outcome<Vec<usize>> {
+        Ok(self.numbers(name)?.iter().map(|&index| index as usize - 1).collect())
+    }
+
+    fn flag(&self, name: &str) -> Outcome<bool> {
+        Ok(self.field(name)?.try_into()?)
+    }
+}
+
+impl Fields for List {
+    fn field(&self, name: &str) -> Outcome<Robj> {
+        Ok(self.iter().find(|entry| entry.0 == name).map_or_else(|| ().into(), |entry| entry.1))
+    }
+}

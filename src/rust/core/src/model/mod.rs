@@ -1,0 +1,15 @@
+//! Terms, parameters and settings, and the objective of a model on a sample.
+
+mod objective;
+mod parameters;
+mod problem;
+mod settings;
+mod term;
+
+pub(crate) use objective::{Conditioning, MANY_TERMS, MOST_DENSE_ROWS, Objective, Summands};
+pub use parameters::{Model, Parameters};
+pub(crate) use parameters::{NEGLIGIBLE_SHARE, NUGGET_RANGE};
+pub use problem::Problem;
+pub use settings::{Conventions, Ordering, Settings, Start};
+pub(crate) use term::LEAST_KEPT;
+pub use term::Term;

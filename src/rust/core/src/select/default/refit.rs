@@ -1,0 +1,123 @@
+//! The optimisation of one set of covariates on all rows, which are reordered as the relevances move.
+
+use crate::likelihood::DenseBlocks;
+use crate::model::{Conditioning, MANY_TERMS, MOST_DENSE_ROWS, Model, Objective};
+use crate::optimize::{
+    Bridge, DenseTrial, Effort, Fitted, OrderedRows, Schedule, SummandSource, drive, fit_kernels,
+    most_accurate,
+};
+use crate::select::procedure::Refitted;
+use crate::support::random::{draw, shuffled};
+use crate::support::runtime::Result;
+
+/// Summands for the steps that find the optimum roughly, and for those that finish.
+const ROUGH_SUMMANDS: usize = 2500;
+const FINE_SUMMANDS: usize = 25_000;
+
+/// Enough to place the neighbours and to rank the kernels.
+const ROUGH: Effort = Effort { steps: 8, tolerance: 0.3 };
+
+/// Where dense blocks serve better than neighbours: the rows used, and the rows of a block.
+const DENSE_ROWS: usize = 10_000;
+const BLOCK_ROWS: usize = 2500;
+
+pub(super) fn refit(
+    objective: &Objective,
+    rows: &mut OrderedRows,
+    start: &Model,
+    penalty: &Bridge,
+) -> Result<Refitted> {
+    let (settings, n) = (objective.settings, objective.sample.len());
+    let mut batches = Batches { objective, rows, penalty, labels: objective.sample.repeat_labels() };
+    let schedule = Schedule {
+        rounds: &[ROUGH.steps; 4],
+        tolerance: ROUGH.tolerance,
+        until_converged: false,
+        dense_trial: DenseTrial::AtEnd,
+        penalty,
+    };
+    let mut fitted = drive(objective, &mut batches, start, &schedule)?;
+    if !fitted.is_dense() {
+        let models = match settings.kernel {
+            Some(_) => vec![fitted.model],
+            None => fit_kernels(objective, &fitted.conditioning, &fitted.model, ROUGH)?,
+        };
+        let size = if settings.batch_size.is_some_and(|size| size >= n) { n } else { FINE_SUMMANDS };
+        let summands = batches.draw(&models[0], size, false)?;
+        let model = most_accurate(objective, summands.targets(), batches.rows.m, models)?;
+        let tolerance = 0.005 + 1e-5 * summands.targets().len() as f64;
+        fitted =
+            Fitted::on(objective, summands, &model, penalty, Effort { steps: settings.max_iter, tolerance })?;
+    }
+    Ok(Refitted { frees_variance: !fitted.is_dense(), model: fitted.model, converged: fitted.converged })
+}
+
+/// Random summands of all the rows.
+struct Batches<'a> {
+    objective: &'a Objective<'a>,
+    rows: &'a mut OrderedRows,
+    penalty: &'a Bridge,
+    labels: Vec<u32>,
+}
+
+impl Batches<'_> {
+    fn draw(&mut self, model: &Model, size: usize, apart: bool) -> Result<Conditioning> {
+        self.rows.follow(self.objective, model)?;
+        let positions = draw(self.objective.sample.len(), size, &mut self.rows.random);
+        let mut blocks = self.rows.index.blocks(self.objective.runtime, &positions, self.rows.m)?;
+        if apart {
+            blocks.avoid(&self.labels);
+        }
+        Ok(Conditioning::Neighbors(blocks))
+    }
+
+    /// A step costs a cube of the block's size, so small blocks come first and choose the kernel.
+    fn optimize_dense(&self, rows: Vec<u32>, start: &Model) -> Result<Fitted> {
+        let Self { objective, penalty, .. } = *self;
+        let small = Conditioning::Dense(DenseBlocks::new(rows.clone(), BLOCK_ROWS / 2).first(ROUGH_SUMMANDS));
+        let Fitted { mut model, conditioning: small, .. } =
+            Fitted::on(objective, small, start, penalty, ROUGH)?;
+        if objective.settings.kernel.is_none() {
+            model = fit_kernels(objective, &small, &model, Effort { steps: 3, ..ROUGH })?.swap_remove(0);
+        }
+        let effort =
+            Effort { steps: objective.settings.max_iter, tolerance: 0.01 + 4e-4 * rows.len() as f64 };
+        let large = Conditioning::Dense(DenseBlocks::new(rows.clone(), BLOCK_ROWS));
+        let mut fitted = Fitted::on(objective, large, &model, penalty, effort)?;
+        if model.terms.len() >= MANY_TERMS && penalty.is_zero() {
+            // A block may be too small to learn the gentler curves of many covariates, and then leaves
+            // those only a line. So equal relevances get a trial on as many rows as will predict.
+            let whole = Conditioning::Dense(DenseBlocks::new(rows, MOST_DENSE_ROWS).first(1));
+            let value = |model: &Model| objective.value(model, &whole, objective.variance(model));
+            let level = fitted.model.leveled();
+            let at_level = value(&level)?;
+            if at_level.loglik > value(&fitted.model)?.loglik {
+                fitted.model = Model { variance: at_level.variance, ..level };
+            }
+        }
+        Ok(fitted)
+    }
+}
+
+impl SummandSource for Batches<'_> {
+    fn neighbors(&mut self, model: &Model) -> Result<Conditioning> {
+        self.draw(model, (self.objective.sample.len() / 8).clamp(ROUGH_SUMMANDS, 3 * ROUGH_SUMMANDS), true)
+    }
+
+    fn on_dense_blocks(&mut self, Fitted { model, conditioning, .. }: &Fitted) -> Result<Option<Fitted>> {
+        let objective = self.objective;
+        let loglik = |summands: &Conditioning| {
+            objective.value(model, summands, objective.variance(model)).map(|found| found.loglik)
+        };
+        if !objective.may_need_cells(model, loglik(conditioning)? / conditioning.targets().len() as f64) {
+            return Ok(None);
+        }
+        let mut rows = shuffled(objective.sample.len(), &mut self.rows.random);
+        rows.truncate(DENSE_ROWS);
+        let index = &self.rows.index;
+        let blocks = index.blocks(objective.runtime, &index.positions_of(&rows), self.rows.m)?;
+        let dense = Conditioning::Dense(DenseBlocks::new(rows.clone(), BLOCK_ROWS));
+        let is_better = loglik(&dense)? > loglik(&Conditioning::Neighbors(blocks))?;
+        is_better.then(|| self.optimize_dense(rows, model)).transpose()
+    }
+}

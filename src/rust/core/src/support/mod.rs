@@ -1,0 +1,8 @@
+//! Vectors, threads and interrupts, dense algebra, random draws and small statistics.
+
+pub mod dense;
+pub mod points;
+pub mod random;
+pub mod runtime;
+pub mod simd;
+pub mod stats;
