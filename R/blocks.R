@@ -30,7 +30,7 @@ vgpr_neighbors <- function(locs, m) {
 
 as_locations <- function(locs) {
   # The usual input passes on two scans, without a copy.
-  if (is.matrix(locs) && is.double(locs) && length(locs) && isTRUE(max(max(locs), -min(locs)) <= 1e150)) return(locs)
+  if (is.matrix(locs) && is.double(locs) && !is.object(locs) && length(locs) && isTRUE(max(max(locs), -min(locs)) <= 1e150)) return(locs)
   locs <- as_double_matrix(locs, "locs")
   if (ncol(locs) == 0) abort("`locs` has no columns. Give at least one.")
   if (any(abs(locs) > 1e150)) abort("`locs` has values too large to square. Rescale it to below 1e150.")
@@ -48,6 +48,7 @@ as_locations <- function(locs) {
 #' @param X The design of a linear mean, which is profiled out. `NULL` is a mean of zero.
 #' @param derivatives Whether to compute the gradient and the Fisher information.
 #' @param rows The summands to add up, as rows of `NNarray`; `NULL` is all of them.
+#' @param weights Positive weights: a row's noise variance is the nugget's over its weight.
 #' @return A list with `loglik`; with `derivatives`, `grad` and `info` with respect to `covparms`;
 #'   with `X`, `betahat` and its information `betainfo`.
 #' @examples
@@ -56,7 +57,8 @@ as_locations <- function(locs) {
 #' vgpr_loglik(c(4e4, 1, 2, 0.05), "matern25_scaledim", quakes$depth, locs, neighbors,
 #'             X = rep(1, 1000), derivatives = TRUE)
 #' @export
-vgpr_loglik <- function(covparms, covfun_name, y, locs, NNarray, X = NULL, derivatives = FALSE, rows = NULL) {
+vgpr_loglik <- function(covparms, covfun_name, y, locs, NNarray, X = NULL, derivatives = FALSE, rows = NULL,
+                        weights = NULL) {
   locs <- as_locations(locs)
   n <- nrow(locs)
   covparms <- check_covparms(covparms, "covparms")
@@ -64,6 +66,7 @@ vgpr_loglik <- function(covparms, covfun_name, y, locs, NNarray, X = NULL, deriv
   covfun_name <- check_choice(covfun_name, "covfun_name", covfun_names)
   y <- check_finite(as_response(y, "y"), "y")
   check_size(length(y), "y", n)
+  weights <- new_weights(weights, n)
   NNarray <- check_nnarray(NNarray, n)
   if (!is.null(rows)) NNarray <- NNarray[check_indices(rows, "rows", n, "row"), , drop = FALSE]
   design <- if (is.null(X)) matrix(0, n, 0) else as_double_matrix(X, "X")
@@ -71,7 +74,7 @@ vgpr_loglik <- function(covparms, covfun_name, y, locs, NNarray, X = NULL, deriv
   response <- standardize_response(y, design, rescale = FALSE)
 
   found <- unwrap(rs_loglik(
-    core_parameters(covparms, covfun_name), locs, response$data, NNarray,
+    core_parameters(covparms, covfun_name), locs, response$data, as.double(1 / weights), NNarray,
     check_flag(derivatives, "derivatives"), engine()
   ))
   result <- list(loglik = found$loglik)
@@ -121,13 +124,12 @@ check_nnarray <- function(NNarray, n) {
 #' vgpr_screen(fit, quakes[c("lat", "mag", "stations")])
 #' @export
 vgpr_screen <- function(fit, locs, rows = NULL) {
-  if (!inherits(fit, "vgpr_fit")) abort("`fit` must come from vgpr_fit(), not be ", described(fit), ".")
-  check_fit(fit)
+  fit <- usable_fit(fit)
   n <- length(fit$y)
   covariates <- as_covariates(locs)
   check_size(covariates$n, "locs", n, "the fit has", "row")
   positions <- if (is.null(rows)) seq_len(n) else sort(check_indices(rows, "rows", n, "row"))
   m <- if (fit$m > 0) as.integer(fit$m) else 30L
-  found <- unwrap(rs_screen(predictor(fit), covariates$source, positions, m, engine(fit$threads)), covariates)
+  found <- unwrap(rs_screen(forecaster(fit), covariates$source, positions, m, fit_engine(fit)), covariates)
   data.frame(found, row.names = if (!is.null(covariates$names)) make.unique(paste(covariates$names)))
 }

@@ -20,7 +20,7 @@ light_call <- function(call, name) {
 
 # What a generic dispatches on, when its first argument may also be named `formula` or `path`.
 dispatched_on <- function(y, ...) {
-  if (!missing(y)) return(y)
   at <- which(...names() %in% c("formula", "path"))
-  if (length(at)) ...elt(at[1])
+  first <- if (!missing(y)) y else if (length(at)) ...elt(at[1])
+  if (is_formula_text(first)) y ~ . else first
 }

@@ -1,7 +1,7 @@
 # Conditions and argument checks. Messages are pasted, never interpolated, so users' text stays text.
 
-abort <- function(...) {
-  stop(errorCondition(paste0(...), class = "vgpr_error"))
+abort <- function(..., class = NULL) {
+  stop(errorCondition(paste0(...), class = c(class, "vgpr_error")))
 }
 
 warn <- function(...) {
@@ -79,11 +79,21 @@ check_indices <- function(x, name, most, what) {
   as.integer(x)
 }
 
+# Those of lm(), glm() and their predict() methods.
+lm_arguments <- c(
+  "subset", "weights", "na.action", "method", "model", "x", "qr", "singular.ok", "contrasts", "offset", "family", "start",
+  "etastart", "mustart", "dispersion", "terms", "scale", "df", "pred.var", "rankdeficient"
+)
+
 check_no_dots <- function(...) {
   if (...length() == 0) return(invisible())
   given <- ...names() %||% character(...length())
   given[is.na(given) | given == ""] <- "(unnamed)"
   tuning <- intersect(given, names(formals(vgpr_control)))
+  theirs <- setdiff(intersect(given, lm_arguments), tuning)
+  if (length(theirs)) {
+    abort("The argument ", listed(theirs), " of lm() or glm() is not supported here. Leave it out.")
+  }
   abort(
     "Unknown argument", if (length(given) > 1) "s", " ", listed(given), ". ",
     if (length(tuning)) {
@@ -109,7 +119,7 @@ abort_not_finite <- function(name, row, column = NULL) {
   abort(
     "`", name, "` has a missing or infinite value (NA, NaN or Inf) in row ", format(row, scientific = FALSE),
     if (!is.null(column)) ", column ", column,
-    ". Remove or impute it; the formula interface drops rows with NA through `na.action`."
+    ". Correct it, or use `na.action`: na.omit drops rows with NA, and na.pass keeps those that lack only a candidate."
   )
 }
 
@@ -119,9 +129,22 @@ check_size <- function(size, name, n, against = "`locs` has", unit = "value") {
   }
 }
 
+# A data frame, sparse matrix or big matrix as a plain one.
+as_dense <- function(x, name) {
+  load_class(x, name)
+  if (inherits(x, "big.matrix")) {
+    check_attached(x, name)
+    return(big_values(x))
+  }
+  if (is.data.frame(x)) x <- list2DF(lapply(split_matrix_columns(plain_columns(as.list(x))), drop_units), nrow(x))
+  drop_units(if (is.data.frame(x) || isS4(x)) as.matrix(x) else plain_column(x, name))
+}
+
+drop_units <- function(x) if (inherits(x, "units")) `attr<-`(unclass(x), "units", NULL) else x
+
 # A small input as a plain matrix of finite doubles.
 as_double_matrix <- function(x, name) {
-  if (is.data.frame(x) || isS4(x)) x <- as.matrix(x)
+  x <- as_dense(x, name)
   if (!(is.numeric(x) || is.logical(x)) || length(dim(x)) > 2) {
     abort("`", name, "` must be a numeric matrix, data frame or vector, not ", described(x), ".")
   }

@@ -13,9 +13,9 @@ column_kind <- function(column) {
   if (is.numeric(column) || is.logical(column)) "number" else class(column)[1]
 }
 
-learn_coding <- function(column, name) {
+learn_coding <- function(column, name, keeps_gaps = FALSE) {
   kind <- column_kind(column)
-  if (kind == "number") return(NULL)
+  if (kind == "number") return(if (inherits(column, "units")) list(kind = kind, unit = attr(column, "units")))
   if (kind %in% c("date", "time", "duration")) return(list(kind = kind))
   if (!kind %in% c("factor", "ordered")) {
     abort("Column `", name, "` is of class ", kind, ". Convert it to numbers, a factor or dates, or leave it out.")
@@ -23,13 +23,17 @@ learn_coding <- function(column, name) {
   if (kind == "ordered") return(list(kind = kind, levels = levels(column)))
   levels <- if (is.factor(column)) levels(droplevels(column)) else sort(unique(enc2utf8(column)), method = "radix")
   check_levels(levels, column, name)
-  list(kind = kind, levels = levels)
+  list(kind = kind, levels = c(levels, if (keeps_gaps && anyNA(column)) NA))
+}
+
+looks_numeric <- function(levels) {
+  pattern <- "^\\s*[-+]?[0-9]*[.,]?[0-9][0-9.,]*([eE][-+]?[0-9]+)?\\s*%?\\s*$"
+  isTRUE(mean(grepl(pattern, levels, useBytes = TRUE)) >= 0.75)
 }
 
 check_levels <- function(levels, column, name) {
   too_many <- length(levels) > most_levels || (length(levels) > 15 && length(levels) > length(column) / 2)
-  numeric_looking <- grepl("^\\s*[-+]?[0-9]*[.,]?[0-9][0-9.,]*([eE][-+]?[0-9]+)?\\s*%?\\s*$", levels, useBytes = TRUE)
-  if ((is.character(column) || too_many) && isTRUE(mean(numeric_looking) >= 0.75)) {
+  if ((is.character(column) || too_many) && looks_numeric(levels)) {
     cause <- paste0(
       "Column `", name, "` looks like numbers read as text (", listed(levels, "\"", 3), "), as a decimal ",
       "comma, spaces or a code for missing values can cause. Convert it with as.numeric()"
@@ -48,15 +52,21 @@ check_levels <- function(levels, column, name) {
 # The column as the core reads it. Only an unordered factor keeps its levels.
 encode <- function(column, coding) {
   switch(coding$kind %||% "number",
-    factor = structure(match(as.character(column), coding$levels), levels = coding$levels),
+    factor = as_source(match(as.character(column), coding$levels), coding),
     ordered = match(as.character(column), coding$levels),
     duration = as.double(column, units = "secs"),
     as.double(column)
   )
 }
 
-# Encodes a column of new data, which must be of the kind that the model was fitted to.
-encode_new <- function(column, coding, name) {
+as_source <- function(values, coding) {
+  if (is_factor_coding(coding)) structure(as.integer(values), levels = coding$levels, class = "coded_factor") else values
+}
+
+# Encodes a column of new data, which must be of the kind that the model was fitted to. A level that the fit
+# never saw is missing, if it is allowed.
+encode_new <- function(column, coding, name, allows_new = FALSE) {
+  column <- in_unit(plain_column(column, name), coding$unit, name)
   if (all(is.na(column)) && is.null(coding$levels)) return(rep(NA_real_, length(column)))
   kind <- coding$kind %||% "number"
   if (is.null(coding$levels) && column_kind(column) != kind) {
@@ -67,10 +77,10 @@ encode_new <- function(column, coding, name) {
   }
   values <- as.double(encode(column, coding))
   unseen <- unique(column[is.na(values) & !is.na(column)])
-  if (length(unseen)) {
+  if (length(unseen) && !allows_new) {
     abort(
       "Column `", name, "` of `newdata` has levels that the fit never saw: ", listed(unseen, "\""),
-      ". Recode them to one of ", listed(coding$levels, "\""), ", or to NA."
+      ". Recode them to one of ", listed(coding$levels, "\""), ", or use `new_levels = \"allow\"`."
     )
   }
   values

@@ -29,9 +29,12 @@
 #'   (images of one patient, runs of one machine). A group stays on one side of every holdout, fold
 #'   and half-sample, and its rows never predict each other during the fit, so a covariate that only
 #'   identifies the group earns nothing.
-#' @param robust Whether to pull in gross outliers in `y`; see [vgpr_fit()]. The default does when
+#' @param robust Whether to discount gross errors in a Gaussian `y`; see [vgpr_fit()]. The default does when
 #'   it selects.
 #' @param threads The number of threads; by default `getOption("vgpr.threads")`, or else all cores.
+#' @param warp,additive,background,varying_noise The refinements of [vgpr_fit()]. `NULL` lets the data decide,
+#'   and `TRUE` or `FALSE` forces. `NULL` is off under the paper's preset, `select = FALSE` and `fixed_parms`.
+#'   Noise varies only in a Gaussian fit.
 #' @param ... Must be empty.
 #' @return A list of class `vgpr_control`.
 #' @examples
@@ -42,7 +45,7 @@ vgpr_control <- function(preset = c("default", "paper"), k = NULL, gamma = 0.25,
                          max_iter = 200, holdout = NULL, min_improvement = NULL,
                          ordering = c("auto", "maxmin", "random"), max_selected = 100, keep = NULL,
                          start_parms = NULL, fixed_parms = NULL, groups = NULL, robust = NULL, threads = NULL,
-                         ...) {
+                         ..., warp = NULL, additive = NULL, background = NULL, varying_noise = NULL) {
   check_no_dots(...)
   preset <- check_choice(preset, "preset", c("default", "paper"))
   paper <- preset == "paper"
@@ -65,7 +68,11 @@ vgpr_control <- function(preset = c("default", "paper"), k = NULL, gamma = 0.25,
     fixed_parms = if (length(fixed_parms)) check_fixed(fixed_parms, start_parms),
     groups = optional(groups, check_labels, "groups"),
     robust = optional(robust, check_flag, "robust"),
-    threads = optional(threads, check_count, "threads", infinite = TRUE)
+    threads = optional(threads, check_count, "threads", infinite = TRUE),
+    warp = optional(warp, check_flag, "warp"),
+    additive = optional(additive, check_flag, "additive"),
+    background = optional(background, check_flag, "background"),
+    varying_noise = optional(varying_noise, check_flag, "varying_noise")
   )
   structure(control, class = "vgpr_control")
 }

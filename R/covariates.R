@@ -3,23 +3,24 @@
 # The result has `source`, `n`, `d`, `names`, `codings` (see columns.R; NULL for a matrix) and the
 # `argument` to blame in errors.
 
-as_covariates <- function(locs, argument = "locs", rows = NULL) {
-  if (is_plain_vector(locs)) locs <- if (is.numeric(locs)) matrix(locs) else list(locs)
-  covariates <- if (is.list(locs)) frame_covariates(locs, argument, rows) else matrix_covariates(locs, argument)
-  c(covariates, list(argument = argument))
+as_covariates <- function(locs, argument = "locs", rows = NULL, keeps_gaps = FALSE) {
+  if (!is.data.frame(locs)) locs <- plain_column(locs, argument)
+  if (is_plain_vector(locs)) locs <- if (is_plain_number(locs)) matrix(locs) else list(locs)
+  covariates <- if (is.list(locs)) frame_covariates(locs, argument, rows, keeps_gaps) else matrix_covariates(locs, argument)
+  c(covariates, list(argument = argument, keeps_gaps = keeps_gaps))
 }
 
 is_plain_vector <- function(x) !is.null(x) && is.atomic(x) && length(dim(x)) < 2
 
-frame_covariates <- function(frame, argument, rows) {
-  columns <- split_matrix_columns(frame)
+frame_covariates <- function(frame, argument, rows, keeps_gaps) {
+  columns <- split_matrix_columns(plain_columns(as.list(frame)))
   labels <- names(columns) %||% paste("column", seq_along(columns))
   n <- if (is.data.frame(frame)) nrow(frame) else max(lengths(columns), 0)
   uneven <- lengths(columns) != n
   if (any(uneven)) abort("`", argument, "` has columns of unequal length: ", listed(labels[uneven]), ".")
   codings <- vector("list", length(columns))
   for (j in which(!vapply(columns, is_plain_number, NA))) {
-    codings[j] <- list(learn_coding(if (is.null(rows)) columns[[j]] else columns[[j]][rows], labels[j]))
+    codings[j] <- list(learn_coding(if (is.null(rows)) columns[[j]] else columns[[j]][rows], labels[j], keeps_gaps))
     columns[[j]] <- encode(columns[[j]], codings[[j]])
   }
   list(source = unname(columns), n = n, d = length(columns), names = names(columns), codings = codings)
@@ -42,11 +43,12 @@ split_matrix_columns <- function(frame) {
 }
 
 matrix_covariates <- function(locs, argument) {
+  if (inherits(locs, "big.matrix")) check_attached(locs, argument)
   if (length(dim(locs)) != 2) {
     abort("`", argument, "` must be a matrix, a data frame or a vector, not ", described(locs), ".")
   }
   source <- if (inherits(locs, "big.matrix")) {
-    mapped_columns(locs)
+    mapped_columns(locs, argument)
   } else if (inherits(locs, "sparseMatrix")) {
     sparse_columns(locs)
   } else {
@@ -71,23 +73,24 @@ sparse_columns <- function(locs) {
   structure(list(p = locs@p, i = locs@i, x = locs@x), class = "sparse_columns")
 }
 
-# Where a big matrix lies in its backing file. This small list is all that a worker needs.
-mapped_columns <- function(locs) {
-  layout <- if (bigmemory::is.filebacked(locs)) bigmemory::describe(locs)@description
-  if (is.null(layout) || layout$separated || layout$type == "raw") {
-    return(locs[, , drop = FALSE] + 0)
-  }
-  structure(
-    list(
-      file = enc2utf8(normalizePath(file.path(layout$dirname, layout$filename), mustWork = FALSE)),
-      type = layout$type, rows = nrow(locs), columns = ncol(locs), stride = layout$totalRows,
-      first = as.double(layout$colOffset[1]) * layout$totalRows + layout$rowOffset[1]
-    ),
-    class = "mapped_columns"
-  )
-}
-
 # A list of these columns at these rows, as doubles; a factor gives its codes.
 read_columns <- function(covariates, columns, rows = seq_len(covariates$n)) {
   unwrap(rs_columns(covariates$source, as.integer(columns), as.integer(rows)), covariates)
+}
+
+rows_with_gaps <- function(covariates) {
+  has_gap <- logical(covariates$n)
+  for (columns in split(seq_len(covariates$d), (seq_len(covariates$d) * as.double(covariates$n)) %/% 1e7)) {
+    for (values in Filter(anyNA, read_columns(covariates, columns))) has_gap <- has_gap | is.na(values)
+  }
+  has_gap
+}
+
+# The columns of any form of data that a formula or term names, as a list.
+as_variables <- function(data, term) {
+  if (is.null(data) || is.list(data)) return(data)
+  if (is_plain_vector(data)) return(NULL)
+  covariates <- as_covariates(data)
+  at <- which(covariates$names %in% all.vars(term) | "." %in% all.vars(term))
+  list2DF(setNames(read_columns(covariates, at), covariates$names[at]), covariates$n)
 }

@@ -1,7 +1,8 @@
 #' Cross-validate the whole procedure
 #'
 #' Selects and fits without each fold in turn, and predicts that fold. Since the selection is redone
-#' every time, the scores are not flattered by it.
+#' every time, the scores are not flattered by it. Random folds spread each class evenly, and keep copies of
+#' one record together. Scores are weighted by `weights`.
 #'
 #' @inheritParams vgpr_stability
 #' @inheritSection vgpr_stability Workers
@@ -14,6 +15,8 @@
 #'   \item{`predictions`, `intervals`}{Each row's prediction from the other folds, and its bounds.}
 #'   \item{`rmse`, `crps`, `coverage`}{The root mean square error and the continuous ranked
 #'     probability score of a normal forecast, in the units of `y`; the share of rows within bounds.}
+#'   \item{`deviance`}{For counts and amounts, the mean deviance takes the place of `crps`.}
+#'   \item{`log_loss`, `brier`, `accuracy`}{The scores for classes, which have no `intervals`.}
 #'   \item{`se`}{Their standard errors, which take the rows, or the groups, as independent.}
 #'   \item{`folds`, `selections`}{Each row's fold, and the columns chosen without each fold.}
 #'   \item{`failures`}{A data frame of `replicate` and `cause`; a failed fold's rows are `NA`.}
@@ -27,41 +30,45 @@ vgpr_cv <- function(y, ...) UseMethod("vgpr_cv", dispatched_on(y, ...))
 #' @rdname vgpr_cv
 #' @export
 vgpr_cv.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL, select = TRUE,
-                            control = vgpr_control(), silent = !interactive(), ..., folds = 10, level = 0.95) {
-  check_no_dots(...)
-  control <- as_control(control)
-  problem <- matrix_problem(y, locs, X, control)
-  cross_validate(problem, resampling_method(problem, covfun_name, m, lambda, control, select), silent, folds, level)
+                            control = vgpr_control(), silent = !interactive(), ..., folds = 10, level = 0.95,
+                            family = NULL, weights = NULL, offset = NULL, na.action = NULL) {
+  cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level)
 }
 
 #' @rdname vgpr_cv
 #' @export
 vgpr_cv.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL,
                             select = TRUE, control = vgpr_control(), silent = !interactive(), subset = NULL,
-                            na.action = getOption("na.action"), ..., folds = 10, level = 0.95) {
-  check_no_dots(...)
-  control <- as_control(control)
-  problem <- formula_problem(formula, data, X, control, substitute(subset), na.action)
-  cross_validate(problem, resampling_method(problem, covfun_name, m, lambda, control, select), silent, folds, level)
+                            na.action = getOption("na.action"), ..., folds = 10, level = 0.95,
+                            family = NULL, weights = NULL, offset = NULL) {
+  cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level)
 }
 
-cross_validate <- function(problem, method, silent, folds, level) {
-  method$level <- check_between(level, "level", 0, 1)
-  folds <- fold_labels(folds, problem)
+cross_validate <- function(arguments, silent, folds, level) {
+  problem <- arguments$problem
+  method <- c(arguments$method, list(level = check_between(level, "level", 0, 1)))
+  units <- sampling_units(problem, method)
+  folds <- fold_labels(folds, problem, units)
   held_out <- unname(split(seq_along(folds), match(folds, sort(unique(folds), method = "radix"))))
   found <- run_replicates(problem, held_out, predict_fold, method, silent)
 
-  forecasts <- matrix(NA_real_, length(folds), 4, dimnames = list(problem$row_names, c("fit", "lwr", "upr", "sd")))
-  for (fold in setdiff(seq_along(held_out), found$failures$replicate)) {
-    forecasts[held_out[[fold]], ] <- found$results[[fold]]$forecasts
+  done <- setdiff(seq_along(held_out), found$failures$replicate)
+  gathered <- function(part) {
+    values <- do.call(rbind, lapply(found$results[done], `[[`, part))
+    structure(values[match(seq_along(folds), unlist(held_out[done])), , drop = FALSE], dimnames = list(problem$row_names, colnames(values)))
   }
-  scores <- score_forecasts(problem$y, forecasts, sampling_units(problem))
-  forecasts <- napredict(problem$na.action, forecasts)
+  scores <- mean_scores(gathered("losses"), units, problem$weights %||% rep(1, length(folds)))
+  predictions <- gathered("predictions")
   structure(
     c(
-      list(predictions = forecasts[, "fit"], intervals = forecasts[, c("lwr", "upr")]), as.list(scores["estimate", ]),
       list(
-        se = scores["se", ], level = level, folds = napredict(problem$na.action, folds),
+        predictions = padded(if (ncol(predictions) == 1) predictions[, 1] else predictions, problem),
+        intervals = if (!has_classes(problem)) padded(gathered("intervals"), problem)
+      ),
+      as.list(scores["estimate", ]),
+      list(
+        se = scores["se", ], level = level, folds = padded(folds, problem), y = padded(problem$y, problem),
+        family = problem$family, response = problem$response,
         selections = lapply(found$results, `[[`, "selected"), failures = found$failures
       )
     ),
@@ -69,46 +76,85 @@ cross_validate <- function(problem, method, silent, folds, level) {
   )
 }
 
-fold_labels <- function(folds, problem) {
-  units <- sampling_units(problem)
+fold_labels <- function(folds, problem, units) {
   if (length(folds) == 1) {
     if (check_count(folds, "folds", least = 2) > max(units)) {
       abort("`folds` is ", big(folds), " but there are only ",
             counted(max(units), if (is.null(problem$groups)) "row" else "group"), ". Use fewer.")
     }
-    return(rep_len(seq_len(folds), max(units))[sample.int(max(units))][units])
+    shuffled <- shuffled_units(units, problem)
+    return(rep_len(seq_len(folds), max(units))[if (is_gaussian(problem)) shuffled else order(shuffled)][units])
   }
   check_size(length(folds), "folds", problem$covariates$n)
   folds <- check_labels(folds[problem$rows], "folds")
   if (length(unique(folds)) < 2) abort("`folds` has one label only. Give at least 2.")
-  if (any(folds != folds[match(units, units)])) abort("`folds` splits a group of `groups`. Keep each in one fold.")
+  if (any(folds != folds[match(units, units)])) {
+    if (!is.null(problem$groups)) abort("`folds` splits a group of `groups`. Keep each in one fold.")
+    warn("`folds` puts copies of one record into different folds, which flatters the scores. Keep them together.")
+  }
   folds
 }
 
 predict_fold <- function(problem, held_out, method, engine) {
-  fit <- fit_problem(subproblem(problem, -held_out), method, engine)
-  values <- read_columns(problem$covariates, fit$selected, problem$rows[held_out])
-  locs <- coordinates(values, fit$description$codings, length(held_out))
-  found <- krige(fit, check_finite(locs, "locs"), problem$X[held_out, , drop = FALSE])
+  training <- subproblem(problem, -held_out)
+  fit <- fit_problem(training, method, engine)
+  rows <- held_out_rows(fit, problem, held_out, training$design_columns %||% seq_len(ncol(problem$X)))
+  found <- forecast(fit, rows)
+  mu <- `colnames<-`(response_moments(fit, found)$mean, if (latent_count(fit) > 1) fit$family$levels)
+  bounds <- if (!has_classes(fit)) {
+    `colnames<-`(do.call(cbind, interval_bounds(fit, found, "prediction", method$level, weights = rows$weights)), c("lwr", "upr"))
+  }
+  losses <- row_losses(fit, problem$y[held_out], mu, bounds, found)
+  list(predictions = mu, intervals = bounds, losses = losses, selected = fit$selected)
+}
+
+held_out_rows <- function(fit, problem, held_out, design_columns) {
+  at <- problem$rows[held_out]
+  table <- matrix(as.double(unlist(read_columns(problem$covariates, fit$selected, at))), length(at))
+  others <- fit$refined$others
   list(
-    forecasts = cbind(interval_bounds(fit, found, "prediction", method$level), predictive_sd(fit, found)),
-    selected = fit$selected
+    table = if (problem$keeps_gaps) table else check_finite(table, "locs"), X = problem$X[held_out, design_columns, drop = FALSE],
+    offset = problem$offset[held_out], weights = problem$weights[held_out],
+    others = if (!is.null(others)) list(source = problem$covariates$source, columns = others$columns, rows = at)
   )
 }
 
-score_forecasts <- function(y, forecasts, units) {
-  error <- y - forecasts[, "fit"]
-  z <- error / forecasts[, "sd"]
-  losses <- cbind(
-    rmse = error^2, crps = error * (2 * pnorm(z) - 1) + forecasts[, "sd"] * (2 * dnorm(z) - 1 / sqrt(pi)),
-    coverage = y >= forecasts[, "lwr"] & y <= forecasts[, "upr"]
-  )[!is.na(error), , drop = FALSE]
-  estimate <- colMeans(losses)
-  totals <- rowsum(sweep(losses, 2, estimate), units[!is.na(error)])
-  scores <- rbind(estimate, se = sqrt(colSums(totals^2) * nrow(totals) / (nrow(totals) - 1)) / nrow(losses))
+# A column for each of the family's scores; that of `rmse` holds squares.
+row_losses <- function(fit, y, mu, bounds, found) {
+  if (has_classes(fit)) {
+    chances <- if (ncol(mu) == 1) cbind(1 - mu, mu) else mu
+    observed <- if (ncol(mu) == 1) cbind(1 - y, y) else outer(y, seq_len(ncol(mu)), "==")
+    return(cbind(
+      log_loss = -rowSums(observed * log(pmax(chances, 1e-15))), brier = rowSums((observed - chances)^2) / (1 + (ncol(mu) == 1)),
+      accuracy = observed[cbind(seq_along(y), max.col(chances, "first"))]
+    ))
+  }
+  error <- y - drop(mu)
+  coverage <- y >= bounds[, "lwr"] & y <= bounds[, "upr"]
+  if (!is_gaussian(fit)) return(cbind(deviance = row_deviances(fit, y, mu), rmse = error^2, coverage = coverage))
+  sd <- predictive_sd(fit, found)
+  crps <- error * (2 * pnorm(error / sd) - 1) + sd * (2 * dnorm(error / sd) - 1 / sqrt(pi))
+  cbind(rmse = error^2, crps = crps, coverage = coverage)
+}
+
+mean_scores <- function(losses, units, weights) {
+  is_done <- !is.na(losses[, 1])
+  shares <- weights[is_done] / sum(weights[is_done])
+  losses <- losses[is_done, , drop = FALSE]
+  estimate <- colSums(shares * losses)
+  totals <- rowsum(shares * sweep(losses, 2, estimate), units[is_done])
+  scores <- rbind(estimate, se = sqrt(colSums(totals^2) * nrow(totals) / (nrow(totals) - 1)))
   # From the mean square to its root, by the delta method.
-  scores[, "rmse"] <- scores[, "rmse"] / sqrt(estimate[["rmse"]]) / c(1, 2)
+  if ("rmse" %in% colnames(scores)) scores[, "rmse"] <- scores[, "rmse"] / sqrt(estimate[["rmse"]]) / c(1, 2)
   scores
+}
+
+score_labels <- function(cv) {
+  labels <- c(
+    rmse = "RMSE", crps = "CRPS", deviance = "Mean deviance", log_loss = "Log loss", brier = "Brier score",
+    accuracy = "Accuracy", coverage = paste0("Coverage of ", 100 * cv$level, "% intervals")
+  )
+  labels[names(cv$se)]
 }
 
 #' @rdname vgpr_cv
@@ -116,12 +162,12 @@ score_forecasts <- function(y, forecasts, units) {
 print.vgpr_cv <- function(x, ...) {
   sizes <- range(lengths(x$selections[setdiff(seq_along(x$selections), x$failures$replicate)]))
   cat(
-    length(x$selections), "-fold cross-validation of selection and fit: ", counted(sum(!is.na(x$predictions)), "row"),
+    length(x$selections), "-fold cross-validation of selection and fit: ", counted(sum(complete.cases(x$predictions)), "row"),
     ", ", paste(unique(sizes), collapse = " to "), " covariates chosen\n\n",
     sep = ""
   )
-  scores <- cbind(Estimate = c(x$rmse, x$crps, x$coverage), `Std. Error` = x$se)
-  rownames(scores) <- c("RMSE", "CRPS", paste0("Coverage of ", 100 * x$level, "% intervals"))
+  scores <- cbind(Estimate = unlist(x[names(x$se)]), `Std. Error` = x$se)
+  rownames(scores) <- score_labels(x)
   print(noquote(formatC(scores, digits = 3, format = "fg")), right = TRUE)
   print_failures(x$failures)
   invisible(x)

@@ -18,14 +18,21 @@ thread_count <- function(threads = NULL) {
   as.integer(min(check_count(wanted, "options(vgpr.threads)", infinite = TRUE), rs_cores()))
 }
 
-# An engine that shows its progress until the function running in `frame` returns.
-watched_engine <- function(control, silent, frame) {
-  if (check_flag(silent, "silent")) return(engine(control$threads))
-  bar <- cli::cli_progress_bar(format = "{cli::pb_spin} {cli::pb_status} [{cli::pb_elapsed}]", .envir = frame)
-  engine(control$threads, function(stage, selected) {
-    status <- paste0(stage, ": ", counted(selected, "covariate"))
+# `work(problem, method, engine)` for these arguments, showing its progress.
+watched <- function(work, arguments, silent) {
+  work(arguments$problem, arguments$method, watched_engine(arguments$method$control$threads, silent, environment()))
+}
+
+# An engine that shows its progress until the function running in `frame` returns: the stage of a fit, or
+# how many of `total` rows have been predicted.
+watched_engine <- function(threads, silent, frame, total = NA) {
+  if (check_flag(silent, "silent")) return(engine(threads))
+  format <- if (is.na(total)) "{cli::pb_spin} {cli::pb_status} [{cli::pb_elapsed}]"
+  bar <- cli::cli_progress_bar("Predicting", total = total, format = format, .envir = frame)
+  engine(threads, function(stage, selected, rows) {
+    status <- if (is.na(total)) paste0(stage, ": ", counted(selected, "covariate"))
     # cli cannot close a bar that it had only half drawn, and its error would replace the interrupt.
-    suspendInterrupts(cli::cli_progress_update(id = bar, status = status, .envir = frame))
+    suspendInterrupts(cli::cli_progress_update(id = bar, set = min(rows, total - 1, na.rm = TRUE), status = status, .envir = frame))
   })
 }
 
@@ -34,7 +41,8 @@ unwrap <- function(reply, covariates = NULL) {
   if (is.null(reply$error)) return(reply$value)
   argument <- covariates$argument %||% "locs"
   switch(reply$error,
-    interrupted = resume_interrupt(),
+    # R was about to leave, for an interrupt or an error, and waited for the core to stop its threads.
+    left = rs_resume(reply$token),
     not_finite = abort_not_finite(argument, reply$row, column_label(covariates$names, reply$column)),
     too_large = abort(
       "Column ", column_label(covariates$names, reply$column), " of `", argument,
@@ -50,10 +58,4 @@ unwrap <- function(reply, covariates = NULL) {
     ),
     abort("Internal error in vgpr, please report it: ", reply$message)
   )
-}
-
-# The core caught the interrupt in order to stop its threads; this does what R would have done.
-resume_interrupt <- function() {
-  signalCondition(structure(list(), class = c("interrupt", "condition")))
-  invokeRestart("abort")
 }

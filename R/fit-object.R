@@ -1,41 +1,109 @@
 # Builds a vgpr_fit from the core's result.
 
-new_fit <- function(found, training, response, method, candidates, lambda, path = NULL) {
-  model <- found$model
+# `found` has the core's `units` too, and describes the `others`, the columns that a background reads.
+new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   chosen <- training$description
-  scale <- response$scale
-  relevance <- setNames(numeric(chosen$d), candidates)
-  relevance[chosen$columns] <- model$relevances
-  coefficients <- colnames(training$X)
-  size <- length(model$beta)
-  betacov <- response$transform %*% inverse(matrix(found$evaluation$beta_information, size)) %*% t(response$transform)
-  dimnames(betacov) <- list(coefficients, coefficients)
-  pulled <- training$y[found$outliers] + (found$pulled - response$data[found$outliers, 1]) * scale
+  units <- found$units
   fixed <- c(1, chosen$columns + 1, chosen$d + 2) %in% method$control$fixed_parms
-  if (!found$converged) {
-    warn("The fit did not converge in ", counted(method$control$max_iter, "iteration"),
-         ". Raise `max_iter` in vgpr_control().")
-  }
+  if (!is_gaussian(training)) fixed[length(fixed)] <- TRUE
+  plain <- stationary_fields(found$functions, training, units, fixed)
+  relevance <- setNames(numeric(chosen$d), candidates)
+  relevance[chosen$columns] <- plain$relevances
+  gaps <- lapply(training$values, function(values) which(is.na(values)))
+  has_dispersion <- found$dispersion > 0 || (is_gaussian(training) && length(chosen$columns) == 0)
   fit <- list(
     selected = setNames(chosen$columns, chosen$names), relevance = relevance,
-    covparms = c(model$variance * scale^2, rep(1 / model$relevances, coded_widths(chosen$codings)), model$nugget),
-    covfun_name = covfun_names[model$kernel],
-    betahat = setNames(response$offset + drop(response$transform %*% model$beta), coefficients),
-    sebeta = setNames(sqrt(diag(betacov)), coefficients), betacov = betacov,
-    loglik = found$evaluation$loglik - length(training$y) * log(scale), conv = found$converged,
+    covparms = c(plain$variance, rep(1 / plain$relevances, coded_widths(chosen$codings)), plain$nugget),
+    covfun_name = plain$covfun_name, betahat = plain$betahat, sebeta = plain$sebeta, betacov = plain$betacov,
+    loglik = found$loglik - (length(training$y) - length(found$copies$row)) * log(units$scale), conv = found$converged,
     y = training$y, X = training$X,
-    locs = coordinates(training$values, chosen$codings, length(training$y), chosen$names),
-    lambda = lambda, path = path, m = found$m, m_pred = found$m_pred,
-    outliers = data.frame(row = found$outliers, value = pulled),
-    relevance_se = relevance_errors(model, found$evaluation$information, fixed),
-    df = size + if (length(chosen$columns)) sum(!fixed) else 1,
-    description = chosen, mean_recipe = training$mean_recipe, response = training$response,
-    formula = training$formula, na.action = training$na.action, row_names = training$row_names,
-    groups = training$groups, threads = method$control$threads, version = format_version
+    locs = coordinates(Map(replace, training$values, gaps, found$fills), chosen$codings, length(training$y), chosen$names),
+    lambda = lambda, path = path, m = found$m, m_pred = planned_neighbors(found),
+    outliers = outlier_table(found, training), relevance_se = plain$relevance_se,
+    df = length(found$functions) * (ncol(training$X) + if (length(chosen$columns)) sum(!fixed) else 0) + has_dispersion,
+    description = chosen, threads = method$control$threads, version = format_version,
+    family = training$family, dispersion = found$dispersion, refinements = unlist(found$adopted),
+    loglik_share = found$loglik_share, row_noise = if (length(found$noise)) found$noise / units$weight,
+    copies = as.data.frame(found$copies), gaps = if (any(lengths(gaps) > 0)) gaps,
+    guarded = method$guards, merged = method$merges,
+    refined = if (!is.null(found$ensemble)) c(found[c("ensemble", "units", "others", "background_gain")])
   )
-  fit$loo <- check_intervals(fit, found$checked, found$errors * scale, found$variances, method)
-  fit["global"] <- list(if (length(found$weights)) list(weights = found$weights * scale, of = fingerprint(fit)))
+  for (field in carried_fields) fit[field] <- list(training[[field]])
+  fit$loo <- c(honest_score(fit, found$checks, units), found$calibration)
+  has_global <- length(found$global) > 0 && is.null(fit$refined)
+  fit["global"] <- list(if (has_global) list(weights = found$global * units$scale, of = fingerprint(fit)))
+  if (!is.null(fit$refined)) fit$refined$of <- fingerprint(fit)
+  report_on(fit, method)
   structure(fit, class = "vgpr_fit")
+}
+
+# What a fit takes over from its problem as it is.
+carried_fields <- c(
+  "mean_recipe", "response", "formula", "candidates", "na.action", "row_names", "groups", "weights", "offset",
+  "offset_recipe", "weightless", "keeps_gaps"
+)
+
+planned_neighbors <- function(found) {
+  if (is.null(found$ensemble)) found$m_pred else as.integer(found$ensemble$members[[1]]$surfaces[[1]]$m)
+}
+
+# GpGp's fields in the caller's units. Several classes share the root mean square of their relevances.
+stationary_fields <- function(functions, training, units, fixed) {
+  each <- function(value) do.call(cbind, lapply(functions, value))
+  size <- ncol(training$X)
+  names <- colnames(training$X)
+  if (length(functions) > 1) names <- paste0(rep(training$family$levels, each = size), ":", names)[seq_len(size * length(functions))]
+  betacov <- matrix(0, size * length(functions), size * length(functions), dimnames = list(names, names))
+  for (k in seq_along(functions)) {
+    at <- (k - 1) * size + seq_len(size)
+    betacov[at, at] <- units$transform %*% matrix(functions[[k]]$beta_covariance, size) %*% t(units$transform)
+  }
+  model <- functions[[1]]$model
+  root_mean_square <- function(values) if (ncol(values) == 1) drop(values) else sqrt(rowMeans(values^2))
+  list(
+    relevances = root_mean_square(each(function(one) one$model$relevances)),
+    relevance_se = root_mean_square(each(function(one) relevance_errors(one$model, one$information, fixed))),
+    variance = mean(each(function(one) one$model$variance)) * units$scale^2, nugget = model$nugget * units$weight,
+    covfun_name = covfun_names[model$kernel], betacov = betacov, sebeta = setNames(sqrt(diag(betacov)), names),
+    betahat = setNames(as.vector(each(function(one) units$offset + units$transform %*% one$model$beta)), names)
+  )
+}
+
+outlier_table <- function(found, training) {
+  rows <- found$outliers$row
+  data.frame(row = rows, value = from_core(found$outliers$predicted, training, found$units, rows))
+}
+
+# The core's values at these rows of `data`, which has `X` and perhaps an `offset`, in the caller's units.
+from_core <- function(values, data, units, rows) {
+  values * units$scale + drop(product(data$X[rows, , drop = FALSE], units$offset)) + (data$offset[rows] %||% 0)
+}
+
+report_on <- function(fit, method) {
+  if (!fit$conv) {
+    warn("The fit did not converge in ", counted(method$control$max_iter, "iteration"), ". Raise `max_iter` in vgpr_control().")
+  }
+  if (nrow(fit$outliers)) {
+    labels <- fit$row_names %||% padded_positions(fit)
+    inform(
+      "Discounted ", counted(nrow(fit$outliers), "gross error"), " of `", fit$response, "` that no candidate explains, in row",
+      if (nrow(fit$outliers) > 1) "s", " ", listed(labels[fit$outliers$row], "", 10),
+      ". To take them as they are, use vgpr_control(robust = FALSE)."
+    )
+  }
+  if (fit$family$family == "poisson" && fit$dispersion > 0) {
+    inform(
+      "The counts vary more than Poisson counts would, so the fit allows for that as `family = \"negbin\"` does (theta ",
+      format(1 / fit$dispersion, digits = 3), "). Name that family to say so."
+    )
+  }
+}
+
+# The numbers of the fit's rows among those that were given.
+padded_positions <- function(fit) {
+  positions <- seq_len(length(fit$y) + length(fit$weightless) + length(fit$na.action))
+  for (dropped in list(fit$na.action, fit$weightless)) if (length(dropped)) positions <- positions[-dropped]
+  positions
 }
 
 # The inverse of an information matrix, however its parameters are scaled. A direction without

@@ -76,33 +76,28 @@ vgpr_fit <- function(y, ...) UseMethod("vgpr_fit", dispatched_on(y, ...))
 #' @rdname vgpr_fit
 #' @export
 vgpr_fit.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL, select = TRUE,
-                             control = vgpr_control(), silent = !interactive(), ...) {
-  check_no_dots(...)
-  control <- as_control(control)
-  problem <- matrix_problem(y, locs, X, control)
-  method <- new_method(problem, covfun_name, m, lambda, control, select)
-  with_call(fit_problem(problem, method, watched_engine(control, silent, environment())), match.call(), "vgpr_fit")
+                             control = vgpr_control(), silent = !interactive(), ...,
+                             family = NULL, weights = NULL, offset = NULL, na.action = NULL) {
+  with_call(watched(fit_problem, read_arguments(environment(), parent.frame()), silent), match.call(), "vgpr_fit")
 }
 
 #' @rdname vgpr_fit
 #' @export
 vgpr_fit.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL,
                              select = TRUE, control = vgpr_control(), silent = !interactive(), subset = NULL,
-                             na.action = getOption("na.action"), ...) {
-  check_no_dots(...)
-  control <- as_control(control)
-  problem <- formula_problem(formula, data, X, control, substitute(subset), na.action)
-  method <- new_method(problem, covfun_name, m, lambda, control, select)
-  with_call(fit_problem(problem, method, watched_engine(control, silent, environment())), match.call(), "vgpr_fit")
+                             na.action = getOption("na.action"), ...,
+                             family = NULL, weights = NULL, offset = NULL) {
+  with_call(watched(fit_problem, read_arguments(environment(), parent.frame()), silent), match.call(), "vgpr_fit")
 }
 
 #' @rdname vgpr_fit
 #' @export
 vgpr_fit.vgpr_path <- function(y, lambda = NULL, silent = !interactive(), ..., path = y) {
   check_no_dots(...)
+  path <- usable_path(path)
   step <- path_steps(path, lambda)
   if (length(step) != 1) abort("`lambda` must be one penalty, not ", length(step), ".")
-  engine <- watched_engine(path$method$control, silent, environment())
+  engine <- watched_engine(path$method$control$threads, silent, environment())
   with_call(finish_step(path, step, engine), match.call(), "vgpr_fit")
 }
 
@@ -119,31 +114,40 @@ fit_all_columns <- function(problem, method, engine) {
   if (covariates$d > 500) {
     abort("`select = FALSE` fits at most 500 columns, not ", big(covariates$d), ". Select, or pass fewer.")
   }
-  response <- standardize_response(problem$y, problem$X)
-  task <- new_task(
-    covariates$source, problem$rows, response, problem$groups, method, seq_len(covariates$d), problem$keep
-  )
-  found <- unwrap(rs_fit_all(task, as.double(lambda), engine), covariates)
-  new_fit(found, training_data(problem, found$model$columns), response, method, covariates$names, lambda %||% 0)
+  task <- new_task(problem, method)
+  found <- finished(rs_fit_all(task, as.double(lambda), engine), task, covariates)
+  training <- training_data(problem, found$functions[[1]]$model$columns)
+  new_fit(found, training, method, covariates$names, lambda %||% 0)
 }
 
+# The core's fit, with its units and a description of the columns that its background reads.
+finished <- function(reply, task, covariates = NULL) {
+  found <- unwrap(reply, covariates)
+  found$units <- task$units
+  if (length(found$background_columns)) found$others <- describe_columns(covariates, found$background_columns)
+  found
+}
+
+# The best step was finished while the data were at hand. Another has only its own columns, and no background.
 finish_step <- function(path, step, engine) {
   training <- path$training
   at <- which(path$relevance[training$description$columns, step] > 0)
   training$description <- narrow_description(training$description, at)
   training$values <- training$values[at]
-  columns <- training$description$columns
-  response <- standardize_response(training$y, training$X)
-  as_source <- function(values, coding) {
-    if (is_factor_coding(coding)) structure(as.integer(values), levels = coding$levels) else values
+  found <- path$finished
+  if (!identical(found$step, step)) {
+    source <- Map(as_source, training$values, training$description$codings)
+    task <- new_task(training, path$method, source, training$description$columns)
+    found <- finished(rs_finish(task, step_parameters(path, step, task$units, seq_along(at)), engine), task)
   }
-  source <- Map(as_source, training$values, training$description$codings)
-  task <- new_task(source, seq_along(training$y), response, training$groups, path$method, columns)
-  start <- list(
-    kernel = match(path$covfun_name[step], covfun_names), columns = seq_along(columns),
-    relevances = path$relevance[columns, step], variance = path$variance[step] / response$scale^2,
-    nugget = path$nugget[step]
+  new_fit(found, training, path$method, rownames(path$relevance), path$lambda[step], path)
+}
+
+# A step's model in the core's units; `columns` says where its covariates are.
+step_parameters <- function(path, step, units, columns) {
+  relevances <- path$relevance[, step]
+  list(
+    kernel = match(path$covfun_name[step], covfun_names), columns = columns, relevances = relevances[relevances > 0],
+    variance = path$variance[step] / units$scale^2, nugget = path$nugget[step] / units$weight
   )
-  found <- unwrap(rs_finish(task, start, engine))
-  new_fit(found, training, response, path$method, rownames(path$relevance), path$lambda[step], path)
 }

@@ -1,10 +1,15 @@
 # The linear mean: its design, and the well-conditioned form in which the core gets it.
 
-linear_frame <- function(formula, data, n, levels = NULL, argument = "data") {
+linear_frame <- function(formula, data, n, argument = "data") {
   if (length(formula) != 2) abort("A formula in `X` must be one-sided, as in X = ~ a + b.")
-  if (length(all.vars(formula)) == 0) data <- data.frame(row.names = seq_len(n))
-  if (is.matrix(data)) data <- as.data.frame(data[, intersect(colnames(data), all.vars(formula)), drop = FALSE])
-  tryCatch(model.frame(formula, data, na.action = na.pass, xlev = levels), error = function(error) {
+  data <- as_variables(data, formula)
+  if (!is.null(data) && !"." %in% all.vars(formula)) {
+    units <- attr(formula, "units")
+    data <- named_columns(data, formula)
+    data <- Map(function(column, name) drop_units(in_unit(column, units[[name]], name)), data, names(data))
+    if (length(data) == 0) data <- data.frame(row.names = seq_len(n))
+  }
+  tryCatch(model.frame(formula, data, na.action = na.pass), error = function(error) {
     abort("The formula in `X` cannot be evaluated in `", argument, "`: ", conditionMessage(error), ".")
   })
 }
@@ -16,14 +21,19 @@ linear_design <- function(X, data, n, rows) {
     frame <- linear_frame(X, data, n)
     check_size(nrow(frame), "X", n, unit = "row")
     terms <- attr(frame, "terms")
-    frame <- droplevels(frame[rows, , drop = FALSE])
+    frame <- frame[rows, , drop = FALSE]
+    # Dropping levels also drops a factor's own contrasts, so it is done only where some are unused.
+    has_unused <- vapply(frame, function(column) is.factor(column) && any(table(column) == 0), NA)
+    frame[has_unused] <- lapply(frame[has_unused], droplevels)
     design <- model.matrix(terms, frame)
     environment(terms) <- trimmed_scope(list(X), environment(X), colnames(data), n)
+    with_units <- Filter(function(column) inherits(column, "units"), if (is.list(data)) named_columns(data, X))
+    if (length(with_units)) attr(terms, "units") <- lapply(with_units, attr, "units")
     recipe <- list(terms = terms, levels = .getXlevels(terms, frame), contrasts = attr(design, "contrasts"))
     return(list(design = as_double_matrix(design, "X"), recipe = recipe))
   }
   check_size(NROW(X), "X", n, unit = "row")
-  if (!identical(rows, seq_len(n))) X <- if (is.null(dim(X))) X[rows] else X[rows, , drop = FALSE]
+  if (!identical(rows, seq_len(n))) X <- if (is.null(dim(X))) plain_column(X, "X")[rows] else as_dense(X, "X")[rows, , drop = FALSE]
   design <- as_double_matrix(X, "X")
   is_intercept <- ncol(design) == 1 && all(design == 1)
   if (is.null(colnames(design))) {
@@ -34,19 +44,27 @@ linear_design <- function(X, data, n, rows) {
 
 intercept_design <- function(n) matrix(1, n, 1, dimnames = list(NULL, "(Intercept)"))
 
-# The design for `n` rows of new data. Missing values stay.
-new_design <- function(recipe, X_pred, newdata, n, columns) {
+# The design for `n` rows of new data. Missing values stay; a level that is new gets the `average` design
+# of its terms, where one is given.
+new_design <- function(recipe, X_pred, newdata, n, columns, average = NULL) {
   if (is.null(X_pred)) {
     if (columns == 0) return(matrix(0, n, 0))
     if (identical(recipe, "intercept")) return(intercept_design(n))
     if (!is.list(recipe)) {
       abort("`X_pred` is needed, because the model has a linear mean `X`. Give its rows for `newdata`.")
     }
-    frame <- linear_frame(recipe$terms, newdata, n, recipe$levels, "newdata")
+    frame <- linear_frame(recipe$terms, newdata, n, "newdata")
+    is_complete <- if (length(frame)) complete.cases(frame) else TRUE
+    for (name in names(recipe$levels)) {
+      coding <- list(kind = "ordered", levels = recipe$levels[[name]])
+      frame[[name]] <- factor(coding$levels[encode_new(frame[[name]], coding, name, !is.null(average))], coding$levels)
+    }
     X_pred <- model.matrix(recipe$terms, frame, contrasts.arg = recipe$contrasts)
+    is_new <- is.na(X_pred) & is_complete
+    if (!is.null(average)) X_pred[is_new] <- average[col(X_pred)[is_new]]
   }
   if (is.null(dim(X_pred)) && n == 1) X_pred <- t(X_pred)
-  X_pred <- as.matrix(X_pred)
+  X_pred <- as.matrix(as_dense(X_pred, "X_pred"))
   if (!(is.numeric(X_pred) || is.logical(X_pred)) || any(dim(X_pred) != c(n, columns), is.infinite(X_pred))) {
     abort(
       "`X_pred` must be a finite numeric matrix with ", counted(n, "row"), ", as `newdata` has, and ",
@@ -63,10 +81,11 @@ product <- function(a, b) {
   a %*% b
 }
 
-# Least-squares residuals of unit variance beside an orthogonal design, as `data`. The core's
-# coefficients b are `offset + transform %*% b` in the caller's units.
-standardize_response <- function(y, X, rescale = TRUE) {
-  basis <- unname(X)
+# Least-squares residuals of unit variance beside an orthogonal design, as `data`, all under `weights` of
+# mean one. The core's coefficients b are `offset + transform %*% b` in the caller's units.
+standardize_response <- function(y, X, rescale = TRUE, weights = NULL) {
+  roots <- sqrt(weights %||% 1)
+  basis <- unname(X) * roots
   transform <- diag(1, ncol(X))
   for (j in seq_len(ncol(X))) {
     earlier <- seq_len(j - 1)
@@ -82,10 +101,10 @@ standardize_response <- function(y, X, rescale = TRUE) {
     basis[, j] <- part$rest / size
     transform[, j] <- (transform[, j] - product(transform[, earlier, drop = FALSE], part$coefficients)) / size
   }
-  part <- project_out(y, basis)
+  part <- project_out(y * roots, basis)
   scale <- if (rescale) response_scale(part$rest, y) else 1
   list(
-    data = cbind(part$rest / scale, basis), scale = scale,
+    data = cbind(part$rest / scale, basis) / roots, scale = scale,
     offset = drop(product(transform, part$coefficients)), transform = transform * scale
   )
 }

@@ -4,22 +4,25 @@
 #' `type = "relevance"` gives the chosen covariates' relevances instead.
 #'
 #' @param object,x A [vgpr_fit()].
-#' @param type For `coef()` and `confint()`: `"mean"` or `"relevance"`. For `residuals()`:
-#'   `"response"` is `y` less the fitted values; `"loo"` predicts each row from its neighbours,
-#'   without itself or its group; `"standardized"` is that over its predictive standard deviation.
+#' @param type `"mean"` or `"relevance"`.
+#' @param exact Beyond 200,000 distinct rows (20,000 for classes and counts) a fit's log-likelihood is
+#'   estimated from a random part of them, whose share is `fit$loglik_share`. `TRUE` computes a Gaussian one
+#'   from all the rows.
+#' @param formula A [vgpr_fit()].
 #' @param parm,level As for [confint()].
 #' @param formula. Changes to the formula, as for [update()].
 #' @param evaluate Whether to fit, or to return the call.
 #' @param ... For `update()`, arguments to change. Otherwise empty.
-#' @return What the generics return. `logLik()` is the Vecchia log-likelihood; its degrees of
-#'   freedom count the parameters and not the selection. A relevance's interval is a Wald interval
+#' @return What the generics return. `logLik()` is that of the plain model of the chosen columns,
+#'   without refinements; its degrees of freedom count the parameters and not the selection. `formula()`,
+#'   `terms()` and `model.frame()` describe the candidates, the chosen ones and the chosen ones' values.
+#'   A relevance's interval is a Wald interval
 #'   for its logarithm, given the selection.
 #' @examples
 #' set.seed(1)
 #' fit <- vgpr_fit(mpg ~ . - wt, mtcars, X = ~wt)
 #' confint(fit)
 #' coef(fit, type = "relevance")
-#' head(residuals(fit, type = "loo"))
 #' update(fit, . ~ . - hp)
 #' @name vgpr_fit-methods
 NULL
@@ -27,32 +30,58 @@ NULL
 #' @rdname vgpr_fit-methods
 #' @export
 print.vgpr_fit <- function(x, ...) {
-  print_heading(x)
+  fit <- usable_fit(x)
+  print_heading(fit)
   if (length(x$selected)) {
     cat("Selected:", paste0(covariate_labels(x), c(rep(",", length(x$selected) - 1), "")), fill = TRUE)
   }
-  print_accuracy(x)
+  print_accuracy(fit)
   invisible(x)
 }
 
 print_heading <- function(fit) {
   cat(
-    "Gaussian-process fit of ", fit$response, ": ", counted(length(fit$y), "row"), ", ", length(fit$selected), " of ",
+    "Gaussian-process fit of ", fit$response, if (!is_gaussian(fit)) c(" (", fit$family$family, ", ", fit$family$link, " link)"), ": ", counted(length(fit$y), "row"), ", ", length(fit$selected), " of ",
     counted(length(fit$relevance), "covariate"), if (length(fit$selected)) c(", kernel ", fit$covfun_name), "\n",
-    if (length(fit$selected) == 0) "No covariate was selected: the model is its linear mean.\n",
+    if (length(fit$selected) == 0) {
+      c("No covariate was selected", if (fit$refinements[["background"]]) ", but together they predict.\n" else ": the model is its linear mean.\n")
+    },
     sep = ""
   )
 }
 
 print_accuracy <- function(fit) {
-  cat(
-    "Noise sd ", format(sqrt(noise_variance(fit)), digits = 3), "; leave-one-out R-squared ",
-    format(round(fit$loo$r_squared, 3), nsmall = 3), ", RMSE ", format(fit$loo$rmse, digits = 3), "\n",
-    if (length(fit$na.action)) c("(", naprint(fit$na.action), ")\n"),
-    if (nrow(fit$outliers)) c("(", counted(nrow(fit$outliers), "outlier"), " pulled in; see $outliers)\n"),
-    if (!fit$conv) "The fit did not converge.\n",
-    sep = ""
+  shown <- function(value) format(value, digits = 3)
+  explained <- format(round(fit$loo$r_squared, 3), nsmall = 3)
+  is_old <- fit$version == 1
+  adopted <- c("warped covariates", "main effects", "a background", "varying noise")[fit$refinements]
+  lines <- c(
+    if (length(adopted)) paste0("Refined by ", toString(adopted), "."),
+    if (fit$refinements[["background"]]) {
+      paste0(
+        "The background draws on ", counted(length(fit$refined$others$columns), "column"), ", and removes ",
+        round(100 * fit$refined$background_gain), "% of the ", if (is_gaussian(fit)) "squared error" else "loss",
+        " that the chosen ones leave."
+      )
+    },
+    if (is_gaussian(fit)) {
+      paste0(
+        "Noise sd ", shown(sigma(fit)), if (is_old) "; leave-one-out" else "; expected on new rows:", " R-squared ", explained,
+        ", RMSE ", shown(fit$loo$rmse)
+      )
+    } else {
+      paste0(
+        "Expected on new rows: ", if (has_classes(fit)) "log loss " else "mean deviance ",
+        shown(fit$loo$deviance / (1 + has_classes(fit))), ", share of deviance explained ", explained
+      )
+    },
+    if (fit$dispersion > 0) paste0(if (fit$family$family == "Gamma") "Shape " else "Negative binomial theta ", shown(1 / fit$dispersion)),
+    if (length(fit$na.action)) paste0("(", naprint(fit$na.action), ")"),
+    if (NROW(fit$copies)) paste0("(", counted(nrow(fit$copies), "copied record"), " counted once; see $copies)"),
+    if (nrow(fit$outliers)) paste0("(", counted(nrow(fit$outliers), "outlier"), " discounted; see $outliers)"),
+    if (!fit$conv) "The fit did not converge."
   )
+  cat(strwrap(lines, getOption("width"), exdent = 2), sep = "\n")
 }
 
 # The chosen covariates' names; a column without one goes by its number.
@@ -88,7 +117,7 @@ confint.vgpr_fit <- function(object, parm, level = 0.95, type = c("mean", "relev
   }
   dimnames(bounds) <- list(names(estimates), paste(format(100 * tails, trim = TRUE, digits = 3), "%"))
   if (missing(parm)) return(bounds)
-  if (!all(parm %in% c(names(estimates), seq_along(estimates)))) {
+  if (!all(parm %in% c(names(estimates), seq_along(estimates))) && !is_whole(parm, -length(estimates), -1)) {
     abort("`parm` must name or number some of ", listed(names(estimates)), ".")
   }
   bounds[parm, , drop = FALSE]
@@ -96,9 +125,30 @@ confint.vgpr_fit <- function(object, parm, level = 0.95, type = c("mean", "relev
 
 #' @rdname vgpr_fit-methods
 #' @export
-logLik.vgpr_fit <- function(object, ...) {
-  structure(object$loglik, df = object$df, nobs = nobs(object), class = "logLik")
+logLik.vgpr_fit <- function(object, ..., exact = FALSE) {
+  fit <- usable_fit(object)
+  value <- if (check_flag(exact, "exact") && fit$loglik_share < 1) exact_loglik(fit) else fit$loglik
+  structure(value, df = fit$df, nobs = nobs(fit), class = "logLik")
 }
+
+exact_loglik <- function(fit) {
+  if (!is_gaussian(fit)) abort("`exact = TRUE` needs a Gaussian fit. Use the estimate.")
+  weights <- 1 / (fit$row_noise %||% rep(1, length(fit$y)))
+  rows <- which(weights > 0)
+  rows <- rows[scrambled(length(rows))]
+  locs <- fit$locs[rows, , drop = FALSE]
+  covparms <- fit$covparms
+  if (ncol(locs) == 0) {
+    locs <- matrix(0, length(rows))
+    covparms <- append(covparms, 1, 1)
+  }
+  neighbors <- vgpr_neighbors(t(t(locs) / covparms[1 + seq_len(ncol(locs))]), fit$m)
+  y <- (fit$y - (fit$offset %||% 0))[rows]
+  vgpr_loglik(covparms, fit$covfun_name, y, locs, neighbors, fit$X[rows, , drop = FALSE], weights = weights[rows])$loglik
+}
+
+# A fixed permutation, for results that neither vary nor use up random numbers.
+scrambled <- function(n) order(sin(seq_len(n) * 1e4))
 
 #' @rdname vgpr_fit-methods
 #' @export
@@ -106,7 +156,21 @@ nobs.vgpr_fit <- function(object, ...) length(object$y)
 
 #' @rdname vgpr_fit-methods
 #' @export
-sigma.vgpr_fit <- function(object, ...) sqrt(noise_variance(object))
+sigma.vgpr_fit <- function(object, ...) {
+  fit <- usable_fit(object)
+  if (!is_gaussian(fit)) return(if (fit$family$family == "Gamma") sqrt(fit$dispersion) else 1)
+  if (is.null(fit$refined)) return(sqrt(noise_variance(fit)))
+  noise_of <- function(member) member$weight * prod(unlist(member$surfaces[[1]]$model[c("variance", "nugget")]))
+  fit$refined$units$scale * sqrt(fit$refined$units$weight * sum(vapply(fit$refined$ensemble$members, noise_of, 1)))
+}
+
+#' @rdname vgpr_fit-methods
+#' @export
+family.vgpr_fit <- function(object, ...) stats_family(usable_fit(object))
+
+#' @rdname vgpr_fit-methods
+#' @export
+weights.vgpr_fit <- function(object, ...) if (!is.null(object$weights)) padded(object$weights, object)
 
 #' @rdname vgpr_fit-methods
 #' @export
@@ -117,14 +181,40 @@ fitted.vgpr_fit <- function(object, ...) {
 
 #' @rdname vgpr_fit-methods
 #' @export
-residuals.vgpr_fit <- function(object, type = c("response", "loo", "standardized"), ...) {
-  check_no_dots(...)
-  check_fit(object)
-  type <- check_choice(type, "type", c("response", "loo", "standardized"))
-  found <- if (type == "response") krige(object, object$locs, object$X) else krige_left_out(object)
-  residuals <- object$y - found$mean
-  if (type == "standardized") residuals <- residuals / predictive_sd(object, found)
-  naresid(object$na.action, setNames(residuals, object$row_names))
+formula.vgpr_fit <- function(x, ...) {
+  if (is.null(x$formula)) abort("This fit was made without a formula. variable.names() gives its covariates.")
+  if (is.null(x$candidates)) return(x$formula)
+  formula_of(x, x$candidates)
+}
+
+# With the fit's response, offsets and intercept. A label is a column's name, unless it is a term's text.
+formula_of <- function(fit, labels) {
+  written <- vapply(as.list(attr(terms(fit$formula %||% ~1, allowDotAsName = TRUE), "variables"))[-1], deparse1, "")
+  parts <- lapply(labels, function(label) if (label %in% written) str2lang(label) else as.name(label))
+  parts <- c(parts, lapply(fit$offset_recipe$terms, function(term) call("offset", term)), if (ncol(fit$X) == 0) 0)
+  side <- if (length(parts)) Reduce(function(left, right) call("+", left, right), parts) else 1
+  eval(call("~", fit$formula[[2]] %||% as.name(fit$response), side), fit$description$scope %||% globalenv())
+}
+
+#' @rdname vgpr_fit-methods
+#' @export
+terms.vgpr_fit <- function(x, ...) terms(formula_of(x, unique(names(x$description$terms) %||% covariate_labels(x))))
+
+#' @rdname vgpr_fit-methods
+#' @export
+variable.names.vgpr_fit <- function(object, ...) unname(covariate_labels(object))
+
+#' @rdname vgpr_fit-methods
+#' @export
+model.frame.vgpr_fit <- function(formula, ...) {
+  fit <- usable_fit(formula)
+  table <- training_table(fit)
+  columns <- lapply(seq_len(ncol(table)), function(j) decode(table[, j], fit$description$codings[[j]]))
+  is_factor <- has_classes(fit) && !identical(fit$family$levels, c("0", "1"))
+  y <- if (is_factor) factor(fit$family$levels[fit$y + (latent_count(fit) == 1)], fit$family$levels) else fit$y
+  frame <- list2DF(setNames(c(list(y), columns), make.unique(c(fit$response, covariate_labels(fit)))))
+  if (!is.null(fit$row_names)) rownames(frame) <- make.unique(fit$row_names)
+  frame
 }
 
 #' @rdname vgpr_fit-methods

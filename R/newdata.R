@@ -1,27 +1,81 @@
 # Finds a fit's chosen covariates in new data.
 
-# The kernel's coordinates `locs` and the design `X` of the complete rows, and which those are.
-new_rows <- function(fit, newdata, X_pred) {
+# The rows (see forecast.R) that the arguments in the `frame` of predict() or simulate() ask for.
+rows_to_predict <- function(fit, newdata, frame, caller) {
+  masked <- function(name) {
+    value <- masked_argument(name, frame, if (is.list(newdata)) newdata, list(caller))$value
+    if (inherits(value, "formula")) evaluate_term(value[[2]], newdata, environment(value), "newdata") else value
+  }
+  given <- list(
+    X_pred = frame$X_pred, offset = masked("offset"), weights = masked("weights"),
+    allows_new = check_choice(frame$new_levels, "new_levels", c("error", "allow")) == "allow",
+    keeps_gaps = if (is.null(frame$na.action)) fit$keeps_gaps else passes_gaps(frame$na.action)
+  )
+  if (!is.null(newdata)) return(new_rows(fit, newdata, given))
+  rows <- training_rows(fit)
+  n <- length(fit$y)
+  if (!is.null(given$offset)) rows$offset <- new_offset(NULL, given$offset, NULL, n)
+  rows$weights <- new_weights(given$weights, n) %||% rows$weights
+  rows
+}
+
+new_weights <- function(weights, n) {
+  weights <- check_weights(if (length(weights) == 1) rep(weights, n) else weights, n, seq_len(n))
+  if (any(weights == 0)) abort("`weights` has a 0, whose response would have no bounds. Give positive weights.")
+  weights
+}
+
+# The rows of `newdata` that can be predicted, and which those are.
+new_rows <- function(fit, newdata, given = list()) {
   chosen <- fit$description
+  if (!is.data.frame(newdata)) newdata <- plain_column(newdata, "newdata")
   if (is_plain_vector(newdata)) newdata <- vector_as_rows(newdata, chosen)
   if (!is.null(chosen$terms) && is.matrix(newdata)) newdata <- as.data.frame(newdata)
   found <- if (is.list(newdata)) frame_columns(newdata, chosen) else matrix_columns(newdata, chosen)
-  labels <- chosen$names %||% chosen$columns
-  values <- Map(encode_new, found$columns, chosen$codings, labels)
+  n <- found$n
+  allows_new <- isTRUE(given$allows_new)
+  values <- encode_columns(found$columns, chosen, n, allows_new)
+  table <- matrix(as.double(unlist(values)), n, length(values))
+  is_lacking <- Map(function(value, column) is.na(value) & is.na(plain_column(column, "newdata")), values, found$columns)
+  rows <- list(
+    table = table, X = new_design(fit$mean_recipe, given$X_pred, newdata, n, ncol(fit$X), if (allows_new) colMeans(fit$X)),
+    offset = new_offset(fit$offset_recipe, given$offset, newdata, n), weights = new_weights(given$weights, n),
+    others = other_columns(fit$refined$others, newdata, n)
+  )
+  complete <- !is.na(rowSums(rows$X)) & !is.na(rows$offset)
+  if (!isTRUE(given$keeps_gaps)) complete <- complete & !Reduce(`|`, is_lacking, FALSE)
+  c(if (all(complete)) rows else some_rows(rows, which(complete)), list(complete = complete, names = row_labels(newdata)))
+}
+
+encode_columns <- function(columns, described, n, allows_new) {
+  labels <- described$names %||% described$columns
+  values <- Map(encode_new, columns, described$codings, labels, allows_new)
   for (j in seq_along(values)) {
-    check_size(length(values[[j]]), labels[j], found$n, "`newdata` has")
+    check_size(length(values[[j]]), labels[j], n, "`newdata` has")
     row <- which(is.infinite(values[[j]]))[1]
     if (!is.na(row)) {
       abort("`newdata` has an infinite value in row ", row, ", column `", labels[j], "`. Make it finite or NA.")
     }
   }
-  locs <- coordinates(values, chosen$codings, found$n)
-  X <- new_design(fit$mean_recipe, X_pred, newdata, found$n, length(fit$betahat))
-  complete <- !is.na(rowSums(locs)) & !is.na(rowSums(X))
-  list(
-    locs = locs[complete, , drop = FALSE], X = X[complete, , drop = FALSE],
-    complete = complete, names = row_labels(newdata)
-  )
+  values
+}
+
+# Where the core finds the columns of a background. A gap or a new level in those costs no row.
+other_columns <- function(others, newdata, n) {
+  if (is.null(others)) return(NULL)
+  located <- function() {
+    if (is.list(newdata) || !all(vapply(others$codings, is.null, NA))) {
+      found <- if (is.list(newdata)) frame_columns(newdata, others) else matrix_columns(newdata, others)
+      finite <- lapply(found$columns, function(column) if (is_plain_number(column)) replace(column, is.infinite(column), NA) else column)
+      return(list(source = unname(encode_columns(finite, others, n, TRUE)), columns = seq_along(others$columns)))
+    }
+    covariates <- as_covariates(newdata, "newdata")
+    list(source = covariates$source, columns = locate_columns(others, covariates$names, covariates$d))
+  }
+  tryCatch(c(located(), list(rows = seq_len(n))), vgpr_absent = function(error) {
+    inform("`newdata` lacks columns that the fit's background uses, so it is predicted without the background.")
+    NULL
+  })
 }
 
 # A vector is one row, unless the model has only one candidate.
@@ -34,15 +88,12 @@ vector_as_rows <- function(values, chosen) {
 frame_columns <- function(newdata, chosen) {
   n <- if (is.data.frame(newdata)) nrow(newdata) else max(vapply(newdata, NROW, 1), 0)
   if (is.null(chosen$terms)) {
-    columns <- split_matrix_columns(newdata)
+    columns <- split_matrix_columns(as.list(newdata))
   } else {
     terms <- chosen$terms[!duplicated(names(chosen$terms))]
     # A plain column must come from `newdata`, never from a variable of that name elsewhere.
-    is_absent <- function(term) {
-      variables <- all.vars(term)
-      if (!any(variables %in% names(newdata))) variables
-    }
-    abort_if_absent(unlist(lapply(terms, is_absent)))
+    is_absent <- function(term) if (!any(all.vars(term) %in% names(newdata))) all.vars(term)
+    abort_if_absent(unlist(lapply(terms[!names(terms) %in% names(newdata)], is_absent)))
     columns <- split_matrix_columns(evaluate_terms(terms, newdata, chosen$scope, "newdata"))
   }
   list(columns = columns[locate_columns(chosen, names(columns), length(columns))], n = n)
@@ -64,14 +115,17 @@ locate_columns <- function(chosen, names, width) {
   if (width != chosen$d) {
     abort(
       "`newdata` has ", counted(width, "column"), " but the fit had ", big(chosen$d),
-      ". Give them all in the same order, or give the columns distinct names when fitting and predicting."
+      ". Give them all in the same order, or give the columns distinct names when fitting and predicting.",
+      class = "vgpr_absent"
     )
   }
   chosen$columns
 }
 
 abort_if_absent <- function(absent) {
-  if (length(absent)) abort("`newdata` lacks the column ", listed(unique(absent)), ", which the model uses. Add it.")
+  if (length(absent)) {
+    abort("`newdata` lacks the column ", listed(unique(absent)), ", which the model uses. Add it.", class = "vgpr_absent")
+  }
 }
 
 # `newdata`, which may also be called `locs_pred`; NULL if neither is given.
@@ -83,7 +137,10 @@ either_newdata <- function(newdata, locs_pred) {
 
 # As new_rows(), for the rows that the model was fitted to.
 training_rows <- function(fit) {
-  list(locs = fit$locs + 0, X = fit$X, complete = rep(TRUE, nrow(fit$locs)), names = fit$row_names)
+  list(
+    table = training_table(fit), X = fit$X, offset = fit$offset, weights = fit$weights, others = list(rows = seq_along(fit$y)),
+    complete = rep(TRUE, nrow(fit$locs)), names = fit$row_names, is_training = TRUE
+  )
 }
 
 # Values for the complete rows, spread back over all the rows.

@@ -2,7 +2,6 @@
 
 # The steps of a path nearest to `lambda` on the log scale.
 path_steps <- function(path, lambda) {
-  check_path(path)
   if (is.null(check_lambda(lambda, decreasing = FALSE))) return(path$best)
   logarithm <- function(x) log(x + .Machine$double.xmin)
   vapply(lambda, function(one) which.min(abs(logarithm(path$lambda) - logarithm(one))), 1L)
@@ -13,19 +12,21 @@ path_steps <- function(path, lambda) {
 #' @export
 coef.vgpr_path <- function(object, lambda = NULL, ...) {
   check_no_dots(...)
-  object$relevance[, path_steps(object, lambda)]
+  object$relevance[, path_steps(usable_path(object), lambda)]
 }
 
 #' @rdname vgpr_path
 #' @param newdata As for [predict.vgpr_fit()], which also gets the other arguments of `predict()`.
 #' @export
 predict.vgpr_path <- function(object, newdata, lambda = NULL, ...) {
-  given <- if (!missing(newdata)) list(newdata = newdata)
+  object <- usable_path(object)
+  given <- if (!missing(newdata)) newdata
   predictions <- lapply(path_steps(object, lambda), function(step) {
-    do.call(predict, c(list(finish_step(object, step, engine(object$method$control$threads))), given, list(...)))
+    predict(finish_step(object, step, engine(object$method$control$threads)), given, ...)
   })
   if (length(predictions) == 1) return(predictions[[1]])
-  if (all(vapply(predictions, is_plain_vector, NA))) do.call(cbind, predictions) else predictions
+  is_numbers <- function(one) is_plain_vector(one) && !is.factor(one)
+  if (all(vapply(predictions, is_numbers, NA))) do.call(cbind, predictions) else predictions
 }
 
 #' @export

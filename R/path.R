@@ -34,24 +34,18 @@ vgpr_path <- function(y, ...) UseMethod("vgpr_path", dispatched_on(y, ...))
 #' @rdname vgpr_path
 #' @export
 vgpr_path.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL,
-                              control = vgpr_control(), silent = !interactive(), ...) {
-  check_no_dots(...)
-  control <- as_control(control)
-  problem <- matrix_problem(y, locs, X, control)
-  method <- new_method(problem, covfun_name, m, lambda, control)
-  with_call(path_problem(problem, method, watched_engine(control, silent, environment())), match.call(), "vgpr_path")
+                              control = vgpr_control(), silent = !interactive(), ...,
+                              family = NULL, weights = NULL, offset = NULL, na.action = NULL) {
+  with_call(watched(path_problem, read_arguments(environment(), parent.frame()), silent), match.call(), "vgpr_path")
 }
 
 #' @rdname vgpr_path
 #' @export
 vgpr_path.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL,
                               control = vgpr_control(), silent = !interactive(), subset = NULL,
-                              na.action = getOption("na.action"), ...) {
-  check_no_dots(...)
-  control <- as_control(control)
-  problem <- formula_problem(formula, data, X, control, substitute(subset), na.action)
-  method <- new_method(problem, covfun_name, m, lambda, control)
-  with_call(path_problem(problem, method, watched_engine(control, silent, environment())), match.call(), "vgpr_path")
+                              na.action = getOption("na.action"), ...,
+                              family = NULL, weights = NULL, offset = NULL) {
+  with_call(watched(path_problem, read_arguments(environment(), parent.frame()), silent), match.call(), "vgpr_path")
 }
 
 stop_reasons <- c(
@@ -71,17 +65,12 @@ check_lambda <- function(lambda, decreasing = TRUE) {
   as.double(lambda)
 }
 
-# The core's models along the path, with the `response` that they were fitted to.
-walk_path <- function(problem, method, engine) {
-  covariates <- problem$covariates
-  response <- standardize_response(problem$y, problem$X)
-  task <- new_task(
-    covariates$source, problem$rows, response, problem$groups, method, seq_len(covariates$d), problem$keep
-  )
-  held_out <- held_out_observations(problem, method$control)
-  walked <- unwrap(rs_path(task, held_out, approach(method$lambda, length(problem$y)), engine), covariates)
+# The core's models along the path.
+walk_path <- function(problem, method, engine, task = new_task(problem, method)) {
+  held_out <- held_out_observations(problem, method$holdout)
+  walked <- unwrap(rs_path(task, held_out, approach(method$lambda, length(problem$y)), engine), problem$covariates)
   if (length(method$lambda) == 1) walked$best <- length(walked$lambda)
-  c(walked, list(response = response))
+  walked
 }
 
 # The objective is not convex, so a single penalty is reached by way of the larger ones.
@@ -92,24 +81,28 @@ approach <- function(lambda, n) {
 }
 
 path_problem <- function(problem, method, engine) {
-  walked <- walk_path(problem, method, engine)
+  task <- new_task(problem, method)
+  walked <- walk_path(problem, method, engine, task)
   covariates <- problem$covariates
   relevance <- matrix(0, covariates$d, length(walked$lambda), dimnames = list(covariates$names, NULL))
   for (step in seq_along(walked$models)) {
     relevance[walked$models[[step]]$columns, step] <- walked$models[[step]]$relevances
   }
   each <- function(field) vapply(walked$models, function(model) as.double(model[[field]]), 1)
-  scale <- walked$response$scale
-  structure(
+  scale <- task$units$scale
+  path <- structure(
     list(
       lambda = walked$lambda, relevance = relevance, variance = each("variance") * scale^2,
-      nugget = each("nugget"), score = walked$score * scale, best = walked$best,
+      nugget = each("nugget") * task$units$weight, score = walked$score * scale, best = walked$best,
       stop_reason = stop_reasons[[walked$stop]], covfun_name = covfun_names[each("kernel")],
       training = training_data(problem, which(rowSums(relevance) > 0)), method = method, formula = problem$formula,
       version = format_version
     ),
     class = "vgpr_path"
   )
+  chosen <- step_parameters(path, path$best, task$units, which(relevance[, path$best] > 0))
+  path$finished <- c(finished(rs_finish(task, chosen, engine), task, covariates), list(step = path$best))
+  path
 }
 
 # The problem with only these columns, which it now owns.
@@ -122,10 +115,9 @@ training_data <- function(problem, columns) {
   ))
 }
 
-held_out_observations <- function(problem, control) {
+held_out_observations <- function(problem, holdout) {
   n <- length(problem$y)
   groups <- problem$groups %||% seq_len(n)
-  holdout <- control$holdout %||% if (control$preset == "paper") min(0.25, 5000 / n) else 0
   if (is_share(holdout)) {
     labels <- unique(groups)
     count <- min(max(round(holdout * length(labels)), holdout > 0), length(labels) - 1)

@@ -3,52 +3,153 @@
 #' A prediction conditions on the `m` nearest training rows; with few rows, on all of them. Where the
 #' fit found that no affordable `m` is enough, the mean comes from a dense solve, unless `m` is given.
 #'
+#' @section Uncertainty:
 #' Standard errors include the uncertainty of the linear mean but not that of the covariance
-#' parameters or of the selection. Where the fit's leave-one-out errors showed that the model's own
-#' intervals cover too much or too little, they are rescaled to match those errors at `level`. That
-#' is never done under the paper's preset, with `fixed_parms`, or for an exact fit (`m >= n - 1`).
+#' parameters or of the selection. Probabilities and mean counts are averages over the uncertain
+#' process, so they are less extreme than the inverse link of `type = "link"`.
+#'
+#' A Gaussian fit checks its intervals against its errors on left-out rows. Where they cover too much
+#' or too little they are rescaled, and where the errors are plainly skewed a prediction interval is
+#' asymmetric. Neither is done under the paper's preset, with `fixed_parms`, or for an exact fit
+#' (`m >= n - 1`).
+#'
+#' @section Away from the data:
+#' A default fit follows a covariate a tenth of its range beyond the training values and then stays
+#' level, and does not let the mean stray far beyond the responses that it saw. The interval goes on
+#' widening. A trend that should continue belongs in `X`.
 #'
 #' @param object A [vgpr_fit()].
 #' @param newdata All the candidate columns in their original order or, by name, at least the chosen
-#'   ones. If omitted, the training rows.
+#'   ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
+#'   the training rows.
 #' @param X_pred The design of the linear mean at `newdata`, if `X` was given as a matrix.
 #' @param m The number of neighbours, at most 2,000; `NULL` is the fit's choice.
 #' @param se.fit Whether to return standard errors of the mean.
-#' @param interval `"confidence"` is for the mean, `"prediction"` for a new response.
+#' @param interval `"confidence"` is for the mean, `"prediction"` for a new number, count or amount.
 #' @param level The intervals' coverage.
 #' @param locs_pred Another name for `newdata`.
+#' @param type `"response"` is the mean: for two classes the probability of the second, and for more a
+#'   matrix with a column for each. `"link"` is the linear predictor, and `"class"` the likeliest class.
+#' @param weights The weights of the new rows, for prediction intervals; 1 by default. Looked up in `newdata`.
+#' @param offset The whole offset of the new rows, looked up in `newdata`. It is needed only if the fit's was
+#'   given as numbers; a term such as `offset(log(exposure))` follows `newdata` by itself.
+#' @param new_levels `"allow"` predicts a level that the fit never saw as an average over those it did.
+#' @param na.action `na.pass` predicts rows with missing covariates, with wider intervals. That is the
+#'   default if the fit was made with it; otherwise such rows get `NA`.
 #' @param ... Must be empty.
 #' @return As [predict.lm()]: a vector; with `interval`, a matrix with columns `fit`, `lwr` and
 #'   `upr`; with `se.fit`, a list of that `fit`, `se.fit`, `df` and `residual.scale`. There is a row
-#'   for each of `newdata`, `NA` only where a chosen covariate or the linear mean's is missing.
+#'   for each of `newdata`. For a multinomial fit each of these gains a dimension for the classes: the
+#'   vector is a matrix, and the intervals an array of rows, classes and the three columns.
 #' @examples
 #' set.seed(1)
-#' fit <- vgpr_fit(depth ~ ., quakes[-(1:5), ])
+#' fit <- vgpr_fit(depth ~ lat + long, quakes[6:405, ])
 #' cbind(depth = quakes$depth[1:5], predict(fit, quakes[1:5, ], interval = "prediction"))
 #' @export
 predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = FALSE,
                              interval = c("none", "confidence", "prediction"), level = 0.95, ...,
-                             locs_pred = NULL) {
+                             locs_pred = NULL, type = c("response", "link", "class"), weights = NULL, offset = NULL,
+                             new_levels = c("error", "allow"), na.action = NULL) {
   check_no_dots(...)
-  check_fit(object)
+  object <- usable_fit(object)
   check_flag(se.fit, "se.fit")
   check_between(level, "level", 0, 1)
   interval <- check_choice(interval, "interval", c("none", "confidence", "prediction"))
+  type <- check_choice(type, "type", c("response", "link", "class"))
+  check_prediction_type(object, type, interval, se.fit)
   newdata <- either_newdata(newdata, locs_pred)
-  rows <- if (is.null(newdata)) training_rows(object) else new_rows(object, newdata, X_pred)
-  found <- krige(object, rows$locs, rows$X, m)
-  shaped <- function(values) napredict(if (is.null(newdata)) object$na.action, spread_rows(values, rows))
-  fit <- shaped(if (interval == "none") found$mean else interval_bounds(object, found, interval, level))
+  rows <- rows_to_predict(object, newdata, environment(), parent.frame())
+  watched <- watched_engine(object$threads, nrow(rows$table) < 1e5 || !interactive(), environment(), nrow(rows$table))
+  found <- forecast(object, rows, m, watched)
+  moments <- if (type == "link") found else response_moments(object, found)
+  shaped <- function(values) shape_rows(values, object, rows)
+  if (type == "class") return(likeliest_class(object, shaped(moments$mean)))
+  fit <- shaped(moments$mean)
+  if (interval != "none") {
+    bounds <- lapply(interval_bounds(object, found, interval, level, type, rows$weights), shaped)
+    fit <- if (is.matrix(fit)) simplify2array(c(list(fit = fit), bounds), except = NULL) else cbind(fit = fit, do.call(cbind, bounds))
+  }
   if (!se.fit) return(fit)
   stretch <- interval_stretch(object)
-  list(
-    fit = fit, se.fit = shaped(stretch * sqrt(found$variance)), df = Inf,
-    residual.scale = stretch * sqrt(noise_variance(object))
-  )
+  list(fit = fit, se.fit = shaped(stretch * sqrt(moments$variance)), df = Inf, residual.scale = stretch * sigma(object))
 }
 
-interval_bounds <- function(fit, found, interval, level) {
-  variance <- found$variance + if (interval == "prediction") noise_variance(fit) else 0
-  reach <- qnorm((1 + level) / 2) * interval_stretch(fit, level) * sqrt(variance)
-  cbind(fit = found$mean, lwr = found$mean - reach, upr = found$mean + reach)
+check_prediction_type <- function(fit, type, interval, se.fit) {
+  if (type == "class" && !has_classes(fit)) {
+    abort("`type = \"class\"` needs a binomial or multinomial fit, not a ", fit$family$family, " one. Use \"response\".")
+  }
+  if (type == "class" && (se.fit || interval != "none")) {
+    abort("A class has no standard error or `interval`. Use `type = \"response\"` for those of its probability.")
+  }
+  if (interval == "prediction" && !is_gaussian(fit) && (type == "link" || (has_classes(fit) && is.null(fit$weights)))) {
+    abort("`interval = \"prediction\"` is for numbers, counts and amounts on their own scale. Use \"confidence\".")
+  }
+}
+
+# A matrix with a column for each latent function, as predict() gives it.
+shape_rows <- function(values, fit, rows) {
+  values <- if (latent_count(fit) == 1) as.vector(values) else `colnames<-`(values, fit$family$levels)
+  padded(spread_rows(values, rows), if (isTRUE(rows$is_training)) fit)
+}
+
+likeliest_class <- function(fit, chances) {
+  codes <- if (is.matrix(chances)) max.col(chances, "first") else 1 + (chances > 0.5)
+  setNames(factor(fit$family$levels[codes], fit$family$levels), rownames(as.matrix(chances)))
+}
+
+# The bounds `lwr` and `upr`, each with a column for each latent function.
+interval_bounds <- function(fit, found, interval, level, type = "response", weights = NULL) {
+  is_new <- interval == "prediction"
+  if (is_new && !is_gaussian(fit)) {
+    return(lapply(c(lwr = 1 - level, upr = 1 + level) / 2, response_quantile, fit, found, weights %||% 1))
+  }
+  reach <- qnorm((1 + level) / 2) * sqrt(found$variance + if (is_new) found$noise else 0)
+  stretch <- function(end) interval_stretch(fit, level, if (is_new) end else "stretch")
+  bounds <- list(lwr = found$mean - stretch("lower") * reach, upr = found$mean + stretch("upper") * reach)
+  if (type == "link" || is_gaussian(fit)) return(bounds)
+  if (latent_count(fit) > 1) return(class_bounds(found, level))
+  centre <- response_moments(fit, found)$mean
+  inverse_link <- stats_family(fit)$linkinv
+  list(lwr = pmin(inverse_link(bounds$lwr), centre), upr = pmax(inverse_link(bounds$upr), centre))
+}
+
+# From each class's log odds against the rest, which is about normal.
+class_bounds <- function(found, level) {
+  odds <- spread <- found$mean
+  for (class in seq_len(ncol(odds))) {
+    rest <- found$mean[, -class, drop = FALSE]
+    largest <- rest[cbind(seq_len(nrow(rest)), max.col(rest, "first"))]
+    shares <- exp(rest - largest)
+    odds[, class] <- found$mean[, class] - largest - log(rowSums(shares))
+    spread[, class] <- found$variance[, class] + rowSums((shares / rowSums(shares))^2 * found$variance[, -class, drop = FALSE])
+  }
+  lapply(c(lwr = -1, upr = 1), function(sign) plogis(odds + sign * qnorm((1 + level) / 2) * sqrt(spread)))
+}
+
+# The distribution function of new responses, averaged over the process.
+predictive_cdf <- function(fit, found, weights) {
+  nodes <- seq(-4, 4, length.out = 33)
+  mu <- stats_family(fit)$linkinv(pmin(drop(found$mean) + outer(sqrt(drop(found$variance)), nodes), 700))
+  own <- distribution(fit, mu, weights)
+  shares <- dnorm(nodes) / sum(dnorm(nodes))
+  list(at = function(y) drop(matrix(own$cdf(y), ncol = length(nodes)) %*% shares), step = own$step)
+}
+
+# The least response at which that function reaches `share`, by bisection on a logarithmic scale.
+response_quantile <- function(share, fit, found, weights) {
+  if (nrow(found$mean) == 0) return(found$mean)
+  cdf <- predictive_cdf(fit, found, weights)
+  is_discrete <- all(cdf$step > 0)
+  value <- function(at) if (is_discrete) floor(exp(at)) * cdf$step else exp(at)
+  reach <- 5 * sqrt(drop(found$variance)) + 10
+  low <- if (is_discrete) -1 + 0 * reach else drop(found$mean) - 4 * reach
+  high <- if (has_classes(fit)) -log(cdf$step) + 0.5 * cdf$step + 0 * reach else pmin(pmax(drop(found$mean), if (is_discrete) 0 else -Inf) + reach, 600)
+  for (halving in 1:26) {
+    if (all(value(high) - value(low) <= cdf$step * 1.5) && is_discrete && all(cdf$at(value(low)) < share | value(high) == 0)) break
+    middle <- (low + high) / 2
+    is_reached <- cdf$at(value(middle)) >= share
+    high[is_reached] <- middle[is_reached]
+    low[!is_reached] <- middle[!is_reached]
+  }
+  as.matrix(value(high))
 }

@@ -1,45 +1,94 @@
 # A problem is checked input, ready for the core: `covariates` (see covariates.R), the `rows` of them
-# in use, and `y`, `X` and `groups` at those rows.
+# in use, the `family`, and the fields below at those rows.
 
-matrix_problem <- function(y, locs, X, control) {
-  if (missing(y) || missing(locs)) {
-    abort("`y` and `locs` are both needed: a response and its candidate covariates, or a formula and `data`.")
-  }
+row_fields <- c("rows", "y", "weights", "offset", "groups", "row_names")
+
+# `given` has the family, weights and offset.
+matrix_problem <- function(y, locs, X, control, na_action = NULL, given = list()) {
   if (is.data.frame(y) && inherits(locs, "formula")) abort("The formula comes first, and then `data`.")
-  covariates <- as_covariates(locs)
-  new_problem(y, covariates, X, control, seq_len(covariates$n), locs)
+  covariates <- as_covariates(locs, keeps_gaps = passes_gaps(na_action))
+  n <- covariates$n
+  y <- plain_column(if (is.data.frame(y)) (if (ncol(y) == 1) y[[1]] else as.matrix(y)) else y, "y")
+  check_size(NROW(y), "y", n)
+  given$offset <- total_offset(given$offset, list(), X, locs, environment(X) %||% globalenv(), n)
+  complete <- list(rows = seq_len(n))
+  if (!is.null(na_action)) {
+    needed <- needed_columns(y, "y", X, given$offset, locs, n)
+    gaps <- if (!covariates$keeps_gaps) list(locs = ifelse(rows_with_gaps(covariates), NA, 0))
+    complete <- apply_na_action(c(needed, gaps), complete$rows, na_action, NULL, length(needed))
+  }
+  new_problem(y, covariates, X, control, complete, locs, given)
 }
 
-new_problem <- function(y, covariates, X, control, rows, data, response = "y") {
-  y <- as_response(y, response)
-  check_size(length(y), response, covariates$n)
+# The columns without which a row cannot be used.
+needed_columns <- function(y, response, X, offset, data, n) {
+  in_mean <- if (inherits(X, "formula")) linear_frame(X, data, n) else if (NROW(X) == n) list(X = X)
+  c(setNames(list(y), response), in_mean, if (!is.null(offset)) list(offset = offset$value))
+}
+
+# `complete` has the `rows` without missing values, and those `omitted`.
+new_problem <- function(y, covariates, X, control, complete, data, given, response = "y") {
   if (covariates$d == 0) abort("`", covariates$argument, "` has no candidate covariate. Give at least one column.")
+  rows <- complete$rows
+  weights <- check_weights(given$weights, covariates$n, rows)
+  is_used <- (weights %||% rep(1, length(rows))) > 0
+  if (is.matrix(y) && ncol(y) == 2 && is.numeric(y)) is_used <- is_used & !rowSums(abs(y))[rows] %in% 0
+  rows <- rows[is_used]
   if (length(rows) < 2) {
     abort("`", covariates$argument, "` has ", counted(length(rows), "usable row"), ", but a fit needs at least 2.")
   }
-  gaps <- rows[!is.finite(y[rows])]
-  if (length(gaps)) abort_not_finite(response, gaps[1])
+  read <- read_response(y, as_family(given$family, if (is.null(dim(y))) y[rows] else y), response, rows)
+  weights <- if (is.null(read$trials)) weights[is_used] else read$trials * (weights[is_used] %||% 1)
+  check_responses(read$y, weights, read$family, response)
+  hint_at_family(y, read$y, given$family, response)
+  offset <- given$offset$value[rows]
+  if (!all(is.finite(offset))) abort_not_finite("offset", rows[!is.finite(offset)][1])
+  if (length(offset) && read$family$family == "multinomial") {
+    abort("`offset` cannot be used with the multinomial family, where it would cancel. Leave it out.")
+  }
   mean <- linear_design(X, data, covariates$n, rows)
   if (!is.null(control$start_parms)) check_covparms_size(control$start_parms, "start_parms", covariates$d)
+  warn_if_among(read$y, covariates, rows)
   list(
-    covariates = covariates, rows = rows, y = y[rows], X = mean$design, mean_recipe = mean$recipe,
-    response = response, groups = group_codes(control$groups, covariates$n, rows),
-    keep = kept_columns(control, covariates)
+    covariates = covariates, rows = rows, y = read$y, X = mean$design, mean_recipe = mean$recipe, response = response,
+    family = read$family, weights = weights, offset = offset, offset_recipe = given$offset$recipe,
+    groups = group_codes(control$groups, covariates$n, rows), keep = kept_columns(control, covariates),
+    keeps_gaps = covariates$keeps_gaps, na.action = complete$omitted,
+    weightless = if (!all(is_used)) structure(which(!is_used), class = "exclude")
   )
 }
 
-as_response <- function(y, name) {
-  if (is.data.frame(y) && ncol(y) == 1) y <- y[[1]]
-  if (is.factor(y) || is.character(y)) {
+check_weights <- function(weights, n, rows) {
+  if (is.null(weights)) return(NULL)
+  weights <- as_row_numbers(weights, "weights", n)[rows]
+  bad <- which(!is.finite(weights) | weights < 0)[1]
+  if (!is.na(bad)) {
     abort(
-      "The response `", name, "` is a ", if (is.factor(y)) "factor" else "character vector",
-      " but must be numeric: vgpr does regression, not classification. Convert it if it holds numbers."
+      "`weights` has ", weights[bad], " in row ", rows[bad], ", but none may be negative, missing or infinite. ",
+      "Give a row weight 0 to leave it out."
     )
   }
-  if (!(is.numeric(y) || is.logical(y) || inherits(y, "difftime")) || NROW(y) != length(y)) {
-    abort("The response `", name, "` must be one numeric column, not ", described(y), ".")
+  weights
+}
+
+hint_at_family <- function(given, y, family, response) {
+  if (is.null(family) && (is.numeric(given) || is.logical(given)) && NCOL(given) == 1 && all(y == 0 | y == 1)) {
+    inform("`", response, "` is 0 or 1, and is fitted as a number. For probabilities, use `family = \"binomial\"`.")
   }
-  as.double(y)
+}
+
+warn_if_among <- function(y, covariates, rows) {
+  some <- probed(length(rows), 8)
+  equal <- function(columns, at) {
+    columns[colSums(matrix(unlist(read_columns(covariates, columns, rows[at])), length(at)) != y[at]) %in% 0]
+  }
+  suspects <- equal(seq_len(covariates$d), some)
+  if (length(suspects) > 1) suspects <- equal(suspects, unique(c(order(-abs(y))[1:2], probed(length(rows), 200))))
+  for (column in utils::head(suspects, 20)) {
+    if (length(equal(column, seq_along(rows)))) {
+      warn("Column ", column_label(covariates$names, column), " of `", covariates$argument, "` is the response itself. Leave it out.")
+    }
+  }
 }
 
 group_codes <- function(groups, n, rows) {
@@ -63,8 +112,14 @@ kept_columns <- function(control, covariates) {
 # The problem on some of its observations. The covariates are not copied.
 subproblem <- function(problem, observations) {
   problem$X <- problem$X[observations, , drop = FALSE]
-  for (field in c("rows", "y", "groups", "row_names")) problem[field] <- list(problem[[field]][observations])
-  problem["na.action"] <- list(NULL)
+  for (field in row_fields) problem[field] <- list(problem[[field]][observations])
+  problem[c("na.action", "weightless")] <- list(NULL)
+  # A rare level of a factor in the mean may be absent here.
+  if (is.list(problem$mean_recipe)) {
+    parts <- qr(problem$X)
+    problem$design_columns <- sort(parts$pivot[seq_len(parts$rank)])
+    problem$X <- problem$X[, problem$design_columns, drop = FALSE]
+  }
   problem
 }
 

@@ -4,7 +4,7 @@
 # replicate failed, and a data frame of the `failures`.
 run_replicates <- function(problem, subsets, run, method, silent) {
   # A user who has set progressr up already has a display.
-  if (!check_flag(silent, "silent") && !"progression" %in% names(globalCallingHandlers())) {
+  if (!check_flag(silent, "silent") && !progressr::handlers(global = NA)) {
     return(progressr::with_progress(run_replicates(problem, subsets, run, method, TRUE), enable = TRUE))
   }
   progress <- progressr::progressor(length(subsets))
@@ -20,7 +20,13 @@ run_replicates <- function(problem, subsets, run, method, silent) {
       subsets, run_replicate, problem = travelling(problem), run = run, method = method, settings = settings,
       progress = progress, future.seed = TRUE, future.globals = FALSE, future.packages = "vgpr"
     ),
-    FutureError = function(error) {
+    vgpr_interrupt = function(error) resume_interrupt(),
+    error = function(error) {
+      cause <- conditionMessage(error)
+      if (grepl("no package called|not installed|failed to (load|attach)", cause) && grepl("vgpr", cause, fixed = TRUE)) {
+        abort("A worker cannot load vgpr. Install it where the workers run. future said: ", cause)
+      }
+      if (!inherits(error, "FutureError")) stop(error)
       abort(
         "A worker died or could not be reached, perhaps for lack of memory. Call future::plan() again, with ",
         "fewer workers if so. future said: ", conditionMessage(error)
@@ -33,7 +39,8 @@ run_replicates <- function(problem, subsets, run, method, silent) {
 # Without the caller's environment, which only the making of a fit to keep would need.
 travelling <- function(problem) {
   problem$covariates[c("terms", "scope", "data_names")] <- NULL
-  problem[c("formula", "mean_recipe")] <- NULL
+  problem[c("formula", "offset_recipe")] <- NULL
+  if (is.list(problem$mean_recipe)) problem$mean_recipe <- list()
   problem
 }
 
@@ -44,10 +51,26 @@ run_replicate <- function(observations, problem, run, method, settings, progress
   threads <- max(1, min(thread_count(settings$threads), rs_cores() %/% settings$workers))
   method$control$threads <- threads
   method$seed <- new_seed()
-  tryCatch(
-    list(result = run(problem, observations, method, engine(threads))),
-    error = function(error) list(cause = conditionMessage(error))
+  outcome <- tryCatch(
+    {
+      check_same_file(problem$covariates$source)
+      # Each replicate would repeat what a fit says of its data.
+      list(result = suppressMessages(run(problem, observations, method, engine(threads))))
+    },
+    error = function(error) list(cause = conditionMessage(error)),
+    interrupt = function(condition) NULL
   )
+  # future would take an interrupt for a dead worker, and a time limit is meant for the whole call.
+  if (is.null(outcome)) abort("Interrupted.", class = "vgpr_interrupt")
+  limits <- gettext(c("reached elapsed time limit", "reached CPU time limit"), domain = "R")
+  if (any(outcome$cause %in% limits)) stop(outcome$cause, call. = FALSE)
+  outcome
+}
+
+# Does what R would have done for an interrupt that was caught.
+resume_interrupt <- function() {
+  signalCondition(structure(list(), class = c("interrupt", "condition")))
+  invokeRestart("abort")
 }
 
 gather_outcomes <- function(outcomes) {
@@ -62,17 +85,25 @@ gather_outcomes <- function(outcomes) {
   list(results = lapply(outcomes, `[[`, "result"), failures = failures)
 }
 
-# The options of a resampling, checked before any work is sent out.
-resampling_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) {
-  if (!is.null(control$holdout) && !is_share(control$holdout)) {
-    abort("`holdout` must be a share when resampling, since each replicate has other rows.")
-  }
-  standardize_response(problem$y, problem$X)
-  new_method(problem, covfun_name, m, lambda, control, select)
+# Each observation's unit of resampling, numbered from 1: its group, or itself with its copies. This also
+# checks the arguments before any work is sent out.
+sampling_units <- function(problem, method) {
+  if (!is_share(method$holdout)) abort("`holdout` must be a share when resampling, since each replicate has other rows.")
+  task <- new_task(problem, method)
+  if (!is.null(problem$groups)) return(problem$groups)
+  reply <- rs_copies(task, engine(method$control$threads))
+  # Bad covariates are left for the replicates to report.
+  firsts <- if (is.null(reply$error) || reply$error == "left") unwrap(reply)
+  if (length(firsts)) match(firsts, unique(firsts)) else seq_along(problem$y)
 }
 
-# Each observation's unit of resampling, numbered from 1: its group, or itself.
-sampling_units <- function(problem) problem$groups %||% seq_along(problem$y)
+# The units in random order; with classes, class by class, so that dealing them out spreads each evenly.
+shuffled_units <- function(units, problem) {
+  shuffled <- sample.int(max(units))
+  if (is_gaussian(problem)) return(shuffled)
+  means <- tapply(problem$y, units, mean)
+  shuffled[order(if (has_classes(problem)) round(means)[shuffled] else means[shuffled] > median(means))]
+}
 
 print_failures <- function(failures) {
   if (nrow(failures)) cat(counted(nrow(failures), "replicate"), " failed; see $failures.\n", sep = "")

@@ -1,9 +1,40 @@
 # The format of saved fits and paths, and the checks on one that may have been saved or edited.
 
 # Saved fits and paths carry this. A change of layout raises it and adds a migration.
-format_version <- 1L
+format_version <- 2L
 
-# Shows whether the fields behind a global solve have been changed since.
+# The fit as the present code reads it. One of the first format gains the later fields, set so that it
+# predicts as it did.
+usable_fit <- function(fit) {
+  if (!inherits(fit, "vgpr_fit")) abort("`fit` must come from vgpr_fit(), not be ", described(fit), ".")
+  if (is_number(fit$version) && fit$version == 1) {
+    added <- list(
+      family = as_family("gaussian"), dispersion = 0, refinements = setNames(logical(4), refinement_names),
+      loglik_share = 1, guarded = FALSE, merged = FALSE, keeps_gaps = FALSE
+    )
+    fit[names(added)] <- added
+  }
+  check_fit(fit)
+  fit
+}
+
+# A path of the first format is finished without refinements, as it was.
+usable_path <- function(path) {
+  if (is_number(path$version) && path$version == 1) {
+    method <- path$method
+    is_default <- identical(method$control$preset, "default")
+    is_exact <- isTRUE(method$m >= length(path$training$y) - 1)
+    path$method[c("m", "merges", "calibrates", "guards", "refinements")] <- list(
+      method$m %||% if (!is_default) 100L, is_default, is_default && !length(method$control$fixed_parms) && !is_exact, FALSE,
+      as.list(setNames(logical(4), refinement_names))
+    )
+    path$training[c("family", "keeps_gaps")] <- list(as_family("gaussian"), FALSE)
+  }
+  check_path(path)
+  path
+}
+
+# Shows whether the fields behind a global solve or a refined model have been changed since.
 fingerprint <- function(fit) {
   wave <- cos(seq_along(fit$y))
   sums <- c(sum(wave * fit$y), colSums(wave * fit$locs), colSums(wave * fit$X))
@@ -36,10 +67,11 @@ check_fit <- function(fit) {
     locs = is.matrix(fit$locs) && ncol(fit$locs) == sum(coded_widths(fit$description$codings)),
     covparms = is_finite(fit$covparms, ncol(fit$locs) + 2) && length(check_covparms(fit$covparms, "")) > 0,
     covfun_name = fit$covfun_name %in% covfun_names,
-    betahat = is_finite(fit$betahat, ncol(fit$X)),
-    betacov = is_finite(fit$betacov, rep(ncol(fit$X), 2)),
+    family = length(family_code(fit$family)) == 1 && (is_gaussian(fit) || !is.null(fit$refined)),
+    betahat = is_finite(fit$betahat, ncol(fit$X) * latent_count(fit)),
+    betacov = is_finite(fit$betacov, rep(length(fit$betahat), 2)),
     m = is_number(fit$m) && is_whole(fit$m, 0, 2000),
-    m_pred = is_number(fit$m_pred) && is_whole(fit$m_pred, 0, 2000),
+    m_pred = is_number(fit$m_pred) && is_whole(fit$m_pred, 0, max(2000, min(length(fit$y), 4000))),
     loo = is_finite(fit$loo$stretch, length(calibrated_levels))
   ))
 }
@@ -49,7 +81,10 @@ check_training_rows <- function(fit) {
   check_fields(fit, "fit", alist(
     y = length(fit$y) > 0 && is_finite(fit$y, nrow(fit$locs)),
     locs = is_finite(fit$locs, dim(fit$locs)),
-    X = is_finite(fit$X, c(length(fit$y), length(fit$betahat))),
+    X = is_finite(fit$X, c(length(fit$y), length(fit$betahat) / latent_count(fit))),
+    offset = is.null(fit$offset) || is_finite(fit$offset, length(fit$y)),
+    row_noise = is.null(fit$row_noise) || (length(fit$row_noise) == length(fit$y) && all(fit$row_noise > 0)),
+    refined = is.null(fit$refined) || isTRUE(all.equal(fit$refined$of, fingerprint(fit))),
     outliers = is_whole(fit$outliers$row, 1, length(fit$y)) && is_finite(fit$outliers$value, nrow(fit$outliers)),
     groups = is.null(fit$groups) || (length(fit$groups) == length(fit$y) && is_whole(fit$groups, 1, Inf)),
     global = is.null(fit$global) ||

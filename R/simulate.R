@@ -9,9 +9,10 @@
 #' @param nsim The number of draws.
 #' @param seed As for [simulate()]: if given, it is used for these draws and the generator's state
 #'   is then put back.
-#' @param noise `TRUE` draws responses, noise included; `FALSE` draws the regression function.
+#' @param noise `TRUE` draws responses, noise included; `FALSE` draws their mean, the regression function.
 #' @return A data frame with a row for each of `newdata` and a column for each draw, and the
-#'   attribute `"seed"`.
+#'   attribute `"seed"`. Classes are drawn as factors, unless they were given as numbers; a draw of several
+#'   classes' probabilities is a matrix.
 #' @examples
 #' fit <- vgpr_fit(dist ~ speed, cars)
 #' grid <- data.frame(speed = 4:25)
@@ -19,14 +20,15 @@
 #' matplot(grid$speed, draws, type = "l", xlab = "speed", ylab = "dist")
 #' @export
 simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = NULL, m = NULL, noise = TRUE, ...,
-                              locs_pred = NULL) {
+                              locs_pred = NULL, weights = NULL, offset = NULL, new_levels = c("error", "allow"),
+                              na.action = NULL) {
   check_no_dots(...)
-  check_fit(object)
+  object <- usable_fit(object)
   check_count(nsim, "nsim")
   check_flag(noise, "noise")
   check_neighbors(m, length(object$y))
   newdata <- either_newdata(newdata, locs_pred)
-  rows <- if (is.null(newdata)) training_rows(object) else new_rows(object, newdata, X_pred)
+  rows <- rows_to_predict(object, newdata, environment(), parent.frame())
 
   if (!exists(".Random.seed", globalenv())) runif(1)
   state <- get(".Random.seed", globalenv())
@@ -35,26 +37,45 @@ simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = N
     on.exit(assign(".Random.seed", state, globalenv()))
     set.seed(seed)
   }
-  draws <- spread_rows(draw_jointly(object, rows, nsim, m, noise), rows)
-  colnames(draws) <- paste0("sim_", seq_len(nsim))
-  if (is.null(newdata)) draws <- napredict(object$na.action, draws)
-  structure(as.data.frame(draws), seed = if (is.null(seed)) state else structure(seed, kind = as.list(RNGkind())))
+  draws <- lapply(draw_jointly(object, rows, nsim, m, noise), as_draw, object, rows, noise)
+  names(draws) <- paste0("sim_", seq_len(nsim))
+  labels <- rownames(as.matrix(draws[[1]])) %||% .set_row_names(NROW(draws[[1]]))
+  draws <- structure(lapply(draws, function(draw) if (is.matrix(draw)) draw else unname(draw)), class = "data.frame", row.names = labels)
+  structure(draws, seed = if (is.null(seed)) state else structure(seed, kind = as.list(RNGkind())))
 }
 
+# From a draw of the linear predictors, a column each.
+as_draw <- function(link, fit, rows, noise) {
+  mu <- response_moments(fit, list(mean = link, variance = 0 * link))$mean
+  if (!noise || is_gaussian(fit)) return(shape_rows(mu, fit, rows))
+  y <- distribution(fit, mu, rows$weights %||% 1)$draw()
+  y <- padded(spread_rows(y, rows), if (isTRUE(rows$is_training)) fit)
+  if (!has_classes(fit) || identical(fit$family$levels, c("0", "1")) || any(rows$weights > 1 & latent_count(fit) == 1)) return(y)
+  setNames(factor(fit$family$levels[y + (latent_count(fit) == 1)], fit$family$levels), names(y))
+}
+
+# A list of draws of the linear predictors; with `noise`, of Gaussian responses.
 draw_jointly <- function(fit, rows, nsim, m, noise) {
-  found <- krige(fit, rows$locs, rows$X, m)
-  normals <- function(count) matrix(rnorm(count * nsim), count, nsim)
+  found <- forecast(fit, rows, m)
+  normals <- function() matrix(rnorm(nrow(rows$table) * nsim), ncol = nsim)
   # Exact prediction shares one factorisation among its rows, but each draw's row has its own.
-  own <- if (predicts_exactly(fit)) max(239, fit$m + 1) else max(fit$m_pred, 60)
-  neighbors <- as.integer(min(m %||% own, 1000))
-  deviations <- unwrap(
-    rs_deviations(predictor(fit), rows$locs, normals(nrow(rows$locs)), neighbors, noise, engine(fit$threads))
-  )
-  if (length(fit$betahat)) {
-    errors <- sqrt(diag(fit$betacov))
-    parts <- eigen(fit$betacov / tcrossprod(errors), symmetric = TRUE)
-    coefficients <- errors * parts$vectors %*% (sqrt(pmax(parts$values, 0)) * normals(length(errors)))
-    deviations <- deviations + found$leverage %*% coefficients
-  }
-  found$mean + interval_stretch(fit) * deviations
+  neighbors <- m %||% if (predicts_exactly(fit)) max(239, fit$m + 1) else max(fit$m_pred, 60)
+  draws <- lapply(seq_len(latent_count(fit)), function(k) {
+    joint <- deviations(fit, rows, k, nsim, neighbors, function(count) rnorm(count))
+    # The joint draws know the chosen columns only. What else makes a row uncertain is drawn row by row.
+    wanted <- found$variance[, k]
+    own <- pmax(wanted - joint$variance, 0) + if (noise && is_gaussian(fit)) found$noise else 0
+    found$mean[, k] + interval_stretch(fit) * (joint$draws * sqrt(pmin(wanted / joint$variance, 1, na.rm = TRUE)) + sqrt(own) * normals())
+  })
+  lapply(seq_len(nsim), function(draw) do.call(cbind, lapply(draws, function(all) all[, draw])))
+}
+
+# Joint `draws` of latent function `k` about its mean, and their `variance`; `normals(count)` gives the randomness.
+deviations <- function(fit, rows, k, nsim, m, normals) {
+  surface <- fit$refined$ensemble$members[[1]]$surfaces[[k]]
+  count <- nrow(rows$table) + sqrt(length(surface$covariance %||% fit$betacov))
+  inputs <- core_inputs(fit, with_donors(fit, rows))
+  found <- unwrap(rs_deviations(forecaster(fit), k, inputs, matrix(normals(count * nsim), count), as.integer(min(m, 1000)), fit_engine(fit)))
+  scale <- core_units(fit)$scale
+  list(draws = found$draws * scale, variance = found$variance * scale^2)
 }

@@ -38,29 +38,27 @@ vgpr_stability <- function(y, ...) UseMethod("vgpr_stability", dispatched_on(y, 
 #' @export
 vgpr_stability.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL,
                                    control = vgpr_control(), silent = !interactive(), ..., times = 50,
-                                   threshold = 0.75) {
-  check_no_dots(...)
-  control <- as_control(control)
-  stability(matrix_problem(y, locs, X, control), covfun_name, m, lambda, control, silent, times, threshold)
+                                   threshold = 0.75,
+                                   family = NULL, weights = NULL, offset = NULL, na.action = NULL) {
+  stability(read_arguments(environment(), parent.frame()), silent, times, threshold)
 }
 
 #' @rdname vgpr_stability
 #' @export
 vgpr_stability.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL,
                                    control = vgpr_control(), silent = !interactive(), subset = NULL,
-                                   na.action = getOption("na.action"), ..., times = 50, threshold = 0.75) {
-  check_no_dots(...)
-  control <- as_control(control)
-  problem <- formula_problem(formula, data, X, control, substitute(subset), na.action)
-  stability(problem, covfun_name, m, lambda, control, silent, times, threshold)
+                                   na.action = getOption("na.action"), ..., times = 50, threshold = 0.75,
+                                   family = NULL, weights = NULL, offset = NULL) {
+  stability(read_arguments(environment(), parent.frame()), silent, times, threshold)
 }
 
-stability <- function(problem, covfun_name, m, lambda, control, silent, times, threshold) {
+stability <- function(arguments, silent, times, threshold) {
+  problem <- arguments$problem
   pairs <- ceiling(check_count(times, "times") / 2)
   check_between(threshold, "threshold", 0.5, 1, closed = c(FALSE, TRUE))
-  method <- resampling_method(problem, covfun_name, m, lambda, control)
-  halves <- do.call(c, lapply(seq_len(pairs), function(pair) complementary_halves(sampling_units(problem))))
-  found <- run_replicates(problem, halves, select_on, method, silent)
+  units <- sampling_units(problem, arguments$method)
+  halves <- do.call(c, lapply(seq_len(pairs), function(pair) complementary_halves(units, problem)))
+  found <- run_replicates(problem, halves, select_on, arguments$method, silent)
 
   selections <- Filter(Negate(is.null), found$results)
   d <- problem$covariates$d
@@ -79,10 +77,12 @@ stability <- function(problem, covfun_name, m, lambda, control, silent, times, t
   )
 }
 
-complementary_halves <- function(units) {
-  shuffled <- sample.int(max(units))
+complementary_halves <- function(units, problem) {
+  shuffled <- shuffled_units(units, problem)
   half <- seq_len(max(units) %/% 2)
-  list(which(units %in% shuffled[half]), which(units %in% shuffled[length(half) + half]))
+  # Units that are sorted by class are dealt out in turn.
+  halves <- if (is_gaussian(problem)) list(half, length(half) + half) else list(2 * half - 1, 2 * half)
+  lapply(halves, function(places) which(units %in% shuffled[places]))
 }
 
 select_on <- function(problem, observations, method, engine) {
@@ -107,9 +107,13 @@ print.vgpr_stability <- function(x, ...) {
   )
   top <- most_stable(x, 15)
   if (nrow(top)) print(top, digits = 2, row.names = FALSE) else cat("No covariate was ever chosen.\n")
-  cat("", strwrap(paste0(
-    "Expected number of false selections: at most ", format(x$bound, digits = 2), ", assuming ", x$assumptions, "."
-  )), sep = "\n")
+  if (length(x$selected)) {
+    cat("", strwrap(if (x$bound < length(x$selected)) {
+      paste0("Expected number of false selections: at most ", format(x$bound, digits = 2), ", assuming ", x$assumptions, ".")
+    } else {
+      "There are too few candidates to bound the number of false selections."
+    }), sep = "\n")
+  }
   print_failures(x$failures)
   invisible(x)
 }

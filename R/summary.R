@@ -22,6 +22,7 @@
 #' @export
 summary.vgpr_fit <- function(object, ...) {
   check_no_dots(...)
+  object <- usable_fit(object)
   structure(
     list(
       covariates = covariate_table(object),
@@ -60,7 +61,6 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
 }
 
 covariate_table <- function(fit) {
-  check_fit(fit)
   table <- data.frame(
     term = covariate_labels(fit), column = unname(fit$selected), importance = importance(fit),
     relevance = unname(fit$relevance[fit$selected]), std.error = fit$relevance_se
@@ -70,28 +70,12 @@ covariate_table <- function(fit) {
   table
 }
 
-# The columns of `fit$locs` that belong to each chosen covariate.
-coordinate_spans <- function(fit) {
-  widths <- coded_widths(fit$description$codings)
-  unname(split(seq_len(sum(widths)), rep(seq_along(widths), widths)))
-}
-
 importance <- function(fit) {
-  rows <- round(seq(1, length(fit$y), length.out = min(length(fit$y), 400)))
-  # A fixed scramble, so that a summary neither varies nor uses up random numbers.
-  others <- rows[order(sin(seq_along(rows) * 1e4))]
-  locs <- fit$locs[rows, , drop = FALSE]
-  base <- regression_mean(fit, locs)
-  vapply(coordinate_spans(fit), function(span) {
-    locs[, span] <- fit$locs[others, span]
-    mean((regression_mean(fit, locs) - base)^2) / 2 / var(fit$y)
-  }, 1)
+  fit <- usable_fit(fit)
+  rows <- probed(length(fit$y), 400)
+  squares <- unwrap(rs_importance(forecaster(fit), rows, rows[scrambled(length(rows))], fit_engine(fit)))
+  if (latent_count(fit) > 1) return(squares / (1 - sum((table(fit$y) / length(fit$y))^2)))
+  # The core knows no offset, so a count's effects are those on its rate.
+  rate <- if (fit$family$link == "log") mean(exp(2 * (fit$offset %||% 0))) else 1
+  squares * core_units(fit)$scale^2 * rate / var(fit$y - if (is_gaussian(fit)) fit$offset %||% 0 else 0)
 }
-
-# The predictive mean with the linear mean's design held at its average.
-regression_mean <- function(fit, locs) {
-  if (!is.null(fit$global)) return(global_mean(fit, locs))
-  krige(fit, locs, average_design(fit, nrow(locs)), m = if (!predicts_exactly(fit)) min(fit$m_pred, 120))$mean
-}
-
-average_design <- function(fit, n) matrix(colMeans(fit$X), n, ncol(fit$X), byrow = TRUE)

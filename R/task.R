@@ -1,39 +1,75 @@
 # A method is the choices that shape a fit. A task joins it to a problem, in the form that the core reads.
 
-# The seed makes all later stages repeatable.
+refinement_names <- c("warp", "additive", "background", "varying_noise")
+
+# The one place where the preset and the other choices become plain settings. The seed makes all later
+# stages repeatable.
 new_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) {
   covfun_name <- check_choice(covfun_name, "covfun_name", c("auto", covfun_names))
-  paper <- control$preset == "paper"
+  n <- length(problem$y)
+  check_flag(select, "select")
+  preset <- if (control$preset == "paper") {
+    list(kernel = "matern25_scaledim", m = 100, holdout = min(0.25, 5000 / n), adds = FALSE)
+  } else {
+    list(kernel = "auto", m = NULL, holdout = 0, adds = TRUE)
+  }
+  is_fixed <- length(control$fixed_parms) > 0
   # Parameters mean something only under a known kernel.
-  if (covfun_name == "auto" && (paper || length(control$fixed_parms))) covfun_name <- "matern25_scaledim"
+  if (covfun_name == "auto") covfun_name <- if (is_fixed) "matern25_scaledim" else preset$kernel
+  m <- check_neighbors(m %||% preset$m, n)
+  # Whoever asks for the published method, given parameters or all the columns gets just that.
+  is_free <- preset$adds && select && !is_fixed
   control["groups"] <- list(NULL)
   list(
-    covfun_name = covfun_name, m = check_neighbors(m %||% if (paper) 100, length(problem$y)), lambda = check_lambda(lambda),
-    select = check_flag(select, "select"), control = control, robust = control$robust %||% (select && !paper),
+    covfun_name = covfun_name, m = m, lambda = check_lambda(lambda), select = select, control = control,
+    holdout = control$holdout %||% preset$holdout, robust = control$robust %||% (select && preset$adds),
+    merges = preset$adds, calibrates = preset$adds && !is_fixed && !isTRUE(m >= n - 1), guards = is_free,
+    refinements = lapply(setNames(nm = refinement_names), function(name) control[[name]] %||% if (!is_free) FALSE),
     seed = new_seed()
   )
 }
 
 new_seed <- function() floor(runif(1) * 2^32)
 
-# What the core needs for a fit on `source`, which holds these `columns` of the original candidates.
-new_task <- function(source, rows, response, groups, method, columns, keep = integer()) {
-  settings <- unclass(method$control)
-  settings[c("kernel", "m", "keep", "start", "robust", "seed")] <- list(
-    which(covfun_names == method$covfun_name), method$m, keep,
-    start_values(method$control, columns, response$scale), method$robust, method$seed
-  )
-  list(locs = source, rows = rows, data = response$data, groups = groups, settings = settings)
+# The response as the core takes it: see standardize_response(). The core's weights have a mean of one,
+# which is `weight` in the caller's.
+core_response <- function(problem) {
+  if (!is_gaussian(problem)) {
+    response <- standardize_response(numeric(length(problem$y)), problem$X, rescale = FALSE)
+    return(c(response, list(weight = 1)))
+  }
+  weight <- mean(problem$weights %||% 1)
+  weights <- if (!is.null(problem$weights)) problem$weights / weight
+  response <- standardize_response(problem$y - (problem$offset %||% 0), problem$X, weights = weights)
+  c(response, list(weight = weight, noise = if (!is.null(weights)) 1 / weights))
 }
 
-start_values <- function(control, columns, scale) {
+# What the core needs for a fit of `problem` on `source`, which holds these `columns` of the original candidates.
+new_task <- function(problem, method, source = problem$covariates$source, columns = seq_len(problem$covariates$d)) {
+  response <- core_response(problem)
+  settings <- unclass(method$control)
+  settings[c(refinement_names, "kernel", "m", "keep", "start", "reselects")] <- c(method$refinements, list(
+    which(covfun_names == method$covfun_name), method$m, problem$keep, start_values(method$control, columns, response),
+    method$guards && is.null(method$lambda) && !is.null(problem$covariates)
+  ))
+  settings[c("robust", "merges", "calibrates", "seed")] <- method[c("robust", "merges", "calibrates", "seed")]
+  own <- if (!is_gaussian(problem)) list(weights = problem$weights, offsets = problem$offset)
+  c(own, list(
+    locs = source, rows = problem$rows %||% seq_along(problem$y), data = response$data, noise = response$noise,
+    y = if (latent_count(problem) > 1) problem$y - 1 else problem$y, family = family_code(problem$family),
+    functions = latent_count(problem), groups = problem$groups, keeps_gaps = problem$keeps_gaps, settings = settings,
+    units = response[c("scale", "offset", "transform", "weight")]
+  ))
+}
+
+start_values <- function(control, columns, units) {
   parms <- control$start_parms
   if (is.null(parms)) return(NULL)
   fixed <- seq_along(parms) %in% control$fixed_parms
   last <- length(parms)
   list(
-    variance = parms[1] / scale^2, relevances = 1 / parms[columns + 1],
-    nugget = if (fixed[last]) parms[last] else max(parms[last], 1e-10),
+    variance = parms[1] / units$scale^2, relevances = 1 / parms[columns + 1],
+    nugget = (if (fixed[last]) parms[last] else max(parms[last], 1e-10)) / units$weight,
     fixed_variance = fixed[1], fixed_columns = which(fixed[columns + 1]), fixed_nugget = fixed[last]
   )
 }

@@ -13,14 +13,20 @@
   interval = c("none", "confidence", "prediction"),
   level = 0.95,
   ...,
-  locs_pred = NULL
+  locs_pred = NULL,
+  type = c("response", "link", "class"),
+  weights = NULL,
+  offset = NULL,
+  new_levels = c("error", "allow"),
+  na.action = NULL
 )
 }
 \arguments{
 \item{object}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
 \item{newdata}{All the candidate columns in their original order or, by name, at least the chosen
-ones. If omitted, the training rows.}
+ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
+the training rows.}
 
 \item{X_pred}{The design of the linear mean at \code{newdata}, if \code{X} was given as a matrix.}
 
@@ -28,31 +34,58 @@ ones. If omitted, the training rows.}
 
 \item{se.fit}{Whether to return standard errors of the mean.}
 
-\item{interval}{\code{"confidence"} is for the mean, \code{"prediction"} for a new response.}
+\item{interval}{\code{"confidence"} is for the mean, \code{"prediction"} for a new number, count or amount.}
 
 \item{level}{The intervals' coverage.}
 
 \item{...}{Must be empty.}
 
 \item{locs_pred}{Another name for \code{newdata}.}
+
+\item{type}{\code{"response"} is the mean: for two classes the probability of the second, and for more a
+matrix with a column for each. \code{"link"} is the linear predictor, and \code{"class"} the likeliest class.}
+
+\item{weights}{The weights of the new rows, for prediction intervals; 1 by default. Looked up in \code{newdata}.}
+
+\item{offset}{The whole offset of the new rows, looked up in \code{newdata}. It is needed only if the fit's was
+given as numbers; a term such as \code{offset(log(exposure))} follows \code{newdata} by itself.}
+
+\item{new_levels}{\code{"allow"} predicts a level that the fit never saw as an average over those it did.}
+
+\item{na.action}{\code{na.pass} predicts rows with missing covariates, with wider intervals. That is the
+default if the fit was made with it; otherwise such rows get \code{NA}.}
 }
 \value{
 As \code{\link[=predict.lm]{predict.lm()}}: a vector; with \code{interval}, a matrix with columns \code{fit}, \code{lwr} and
 \code{upr}; with \code{se.fit}, a list of that \code{fit}, \code{se.fit}, \code{df} and \code{residual.scale}. There is a row
-for each of \code{newdata}, \code{NA} only where a chosen covariate or the linear mean's is missing.
+for each of \code{newdata}. For a multinomial fit each of these gains a dimension for the classes: the
+vector is a matrix, and the intervals an array of rows, classes and the three columns.
 }
 \description{
 A prediction conditions on the \code{m} nearest training rows; with few rows, on all of them. Where the
 fit found that no affordable \code{m} is enough, the mean comes from a dense solve, unless \code{m} is given.
 }
-\details{
+\section{Uncertainty}{
+
 Standard errors include the uncertainty of the linear mean but not that of the covariance
-parameters or of the selection. Where the fit's leave-one-out errors showed that the model's own
-intervals cover too much or too little, they are rescaled to match those errors at \code{level}. That
-is never done under the paper's preset, with \code{fixed_parms}, or for an exact fit (\code{m >= n - 1}).
+parameters or of the selection. Probabilities and mean counts are averages over the uncertain
+process, so they are less extreme than the inverse link of \code{type = "link"}.
+
+A Gaussian fit checks its intervals against its errors on left-out rows. Where they cover too much
+or too little they are rescaled, and where the errors are plainly skewed a prediction interval is
+asymmetric. Neither is done under the paper's preset, with \code{fixed_parms}, or for an exact fit
+(\code{m >= n - 1}).
 }
+
+\section{Away from the data}{
+
+A default fit follows a covariate a tenth of its range beyond the training values and then stays
+level, and does not let the mean stray far beyond the responses that it saw. The interval goes on
+widening. A trend that should continue belongs in \code{X}.
+}
+
 \examples{
 set.seed(1)
-fit <- vgpr_fit(depth ~ ., quakes[-(1:5), ])
+fit <- vgpr_fit(depth ~ lat + long, quakes[6:405, ])
 cbind(depth = quakes$depth[1:5], predict(fit, quakes[1:5, ], interval = "prediction"))
 }

@@ -13,7 +13,11 @@
   m = NULL,
   noise = TRUE,
   ...,
-  locs_pred = NULL
+  locs_pred = NULL,
+  weights = NULL,
+  offset = NULL,
+  new_levels = c("error", "allow"),
+  na.action = NULL
 )
 }
 \arguments{
@@ -25,21 +29,33 @@
 is then put back.}
 
 \item{newdata}{All the candidate columns in their original order or, by name, at least the chosen
-ones. If omitted, the training rows.}
+ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
+the training rows.}
 
 \item{X_pred}{The design of the linear mean at \code{newdata}, if \code{X} was given as a matrix.}
 
 \item{m}{The number of neighbours, at most 2,000; \code{NULL} is the fit's choice.}
 
-\item{noise}{\code{TRUE} draws responses, noise included; \code{FALSE} draws the regression function.}
+\item{noise}{\code{TRUE} draws responses, noise included; \code{FALSE} draws their mean, the regression function.}
 
 \item{...}{Must be empty.}
 
 \item{locs_pred}{Another name for \code{newdata}.}
+
+\item{weights}{The weights of the new rows, for prediction intervals; 1 by default. Looked up in \code{newdata}.}
+
+\item{offset}{The whole offset of the new rows, looked up in \code{newdata}. It is needed only if the fit's was
+given as numbers; a term such as \code{offset(log(exposure))} follows \code{newdata} by itself.}
+
+\item{new_levels}{\code{"allow"} predicts a level that the fit never saw as an average over those it did.}
+
+\item{na.action}{\code{na.pass} predicts rows with missing covariates, with wider intervals. That is the
+default if the fit was made with it; otherwise such rows get \code{NA}.}
 }
 \value{
 A data frame with a row for each of \code{newdata} and a column for each draw, and the
-attribute \code{"seed"}.
+attribute \code{"seed"}. Classes are drawn as factors, unless they were given as numbers; a draw of several
+classes' probabilities is a matrix.
 }
 \description{
 Draws new responses, or the regression function itself, jointly at the rows of \code{newdata}. Each

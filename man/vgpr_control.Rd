@@ -21,7 +21,11 @@ vgpr_control(
   groups = NULL,
   robust = NULL,
   threads = NULL,
-  ...
+  ...,
+  warp = NULL,
+  additive = NULL,
+  background = NULL,
+  varying_noise = NULL
 )
 }
 \arguments{
@@ -66,12 +70,16 @@ column of \code{locs}, and the nugget as a share of the variance.}
 and half-sample, and its rows never predict each other during the fit, so a covariate that only
 identifies the group earns nothing.}
 
-\item{robust}{Whether to pull in gross outliers in \code{y}; see \code{\link[=vgpr_fit]{vgpr_fit()}}. The default does when
+\item{robust}{Whether to discount gross errors in a Gaussian \code{y}; see \code{\link[=vgpr_fit]{vgpr_fit()}}. The default does when
 it selects.}
 
 \item{threads}{The number of threads; by default \code{getOption("vgpr.threads")}, or else all cores.}
 
 \item{...}{Must be empty.}
+
+\item{warp, additive, background, varying_noise}{The refinements of \code{\link[=vgpr_fit]{vgpr_fit()}}. \code{NULL} lets the data decide,
+and \code{TRUE} or \code{FALSE} forces. \code{NULL} is off under the paper's preset, \code{select = FALSE} and \code{fixed_parms}.
+Noise varies only in a Gaussian fit.}
 }
 \value{
 A list of class \code{vgpr_control}.

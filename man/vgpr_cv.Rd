@@ -21,7 +21,11 @@ vgpr_cv(y, ...)
   silent = !interactive(),
   ...,
   folds = 10,
-  level = 0.95
+  level = 0.95,
+  family = NULL,
+  weights = NULL,
+  offset = NULL,
+  na.action = NULL
 )
 
 \method{vgpr_cv}{formula}(
@@ -38,7 +42,10 @@ vgpr_cv(y, ...)
   na.action = getOption("na.action"),
   ...,
   folds = 10,
-  level = 0.95
+  level = 0.95,
+  family = NULL,
+  weights = NULL,
+  offset = NULL
 )
 
 \method{print}{vgpr_cv}(x, ...)
@@ -86,6 +93,8 @@ A list of class \code{vgpr_cv}:
 \item{\code{predictions}, \code{intervals}}{Each row's prediction from the other folds, and its bounds.}
 \item{\code{rmse}, \code{crps}, \code{coverage}}{The root mean square error and the continuous ranked
 probability score of a normal forecast, in the units of \code{y}; the share of rows within bounds.}
+\item{\code{deviance}}{For counts and amounts, the mean deviance takes the place of \code{crps}.}
+\item{\code{log_loss}, \code{brier}, \code{accuracy}}{The scores for classes, which have no \code{intervals}.}
 \item{\code{se}}{Their standard errors, which take the rows, or the groups, as independent.}
 \item{\code{folds}, \code{selections}}{Each row's fold, and the columns chosen without each fold.}
 \item{\code{failures}}{A data frame of \code{replicate} and \code{cause}; a failed fold's rows are \code{NA}.}
@@ -93,7 +102,8 @@ probability score of a normal forecast, in the units of \code{y}; the share of r
 }
 \description{
 Selects and fits without each fold in turn, and predicts that fold. Since the selection is redone
-every time, the scores are not flattered by it.
+every time, the scores are not flattered by it. Random folds spread each class evenly, and keep copies of
+one record together. Scores are weighted by \code{weights}.
 }
 \section{Workers}{
 

@@ -9,8 +9,13 @@
 \alias{logLik.vgpr_fit}
 \alias{nobs.vgpr_fit}
 \alias{sigma.vgpr_fit}
+\alias{family.vgpr_fit}
+\alias{weights.vgpr_fit}
 \alias{fitted.vgpr_fit}
-\alias{residuals.vgpr_fit}
+\alias{formula.vgpr_fit}
+\alias{terms.vgpr_fit}
+\alias{variable.names.vgpr_fit}
+\alias{model.frame.vgpr_fit}
 \alias{update.vgpr_fit}
 \title{Methods for a fit}
 \usage{
@@ -22,15 +27,25 @@
 
 \method{confint}{vgpr_fit}(object, parm, level = 0.95, type = c("mean", "relevance"), ...)
 
-\method{logLik}{vgpr_fit}(object, ...)
+\method{logLik}{vgpr_fit}(object, ..., exact = FALSE)
 
 \method{nobs}{vgpr_fit}(object, ...)
 
 \method{sigma}{vgpr_fit}(object, ...)
 
+\method{family}{vgpr_fit}(object, ...)
+
+\method{weights}{vgpr_fit}(object, ...)
+
 \method{fitted}{vgpr_fit}(object, ...)
 
-\method{residuals}{vgpr_fit}(object, type = c("response", "loo", "standardized"), ...)
+\method{formula}{vgpr_fit}(x, ...)
+
+\method{terms}{vgpr_fit}(x, ...)
+
+\method{variable.names}{vgpr_fit}(object, ...)
+
+\method{model.frame}{vgpr_fit}(formula, ...)
 
 \method{update}{vgpr_fit}(object, formula., ..., evaluate = TRUE)
 }
@@ -39,19 +54,25 @@
 
 \item{object, x}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
-\item{type}{For \code{coef()} and \code{confint()}: \code{"mean"} or \code{"relevance"}. For \code{residuals()}:
-\code{"response"} is \code{y} less the fitted values; \code{"loo"} predicts each row from its neighbours,
-without itself or its group; \code{"standardized"} is that over its predictive standard deviation.}
+\item{type}{\code{"mean"} or \code{"relevance"}.}
 
 \item{parm, level}{As for \code{\link[=confint]{confint()}}.}
+
+\item{exact}{Beyond 200,000 distinct rows (20,000 for classes and counts) a fit's log-likelihood is
+estimated from a random part of them, whose share is \code{fit$loglik_share}. \code{TRUE} computes a Gaussian one
+from all the rows.}
+
+\item{formula}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
 \item{formula.}{Changes to the formula, as for \code{\link[=update]{update()}}.}
 
 \item{evaluate}{Whether to fit, or to return the call.}
 }
 \value{
-What the generics return. \code{logLik()} is the Vecchia log-likelihood; its degrees of
-freedom count the parameters and not the selection. A relevance's interval is a Wald interval
+What the generics return. \code{logLik()} is that of the plain model of the chosen columns,
+without refinements; its degrees of freedom count the parameters and not the selection. \code{formula()},
+\code{terms()} and \code{model.frame()} describe the candidates, the chosen ones and the chosen ones' values.
+A relevance's interval is a Wald interval
 for its logarithm, given the selection.
 }
 \description{
@@ -63,6 +84,5 @@ set.seed(1)
 fit <- vgpr_fit(mpg ~ . - wt, mtcars, X = ~wt)
 confint(fit)
 coef(fit, type = "relevance")
-head(residuals(fit, type = "loo"))
 update(fit, . ~ . - hp)
 }

@@ -19,7 +19,11 @@ vgpr_fit(y, ...)
   select = TRUE,
   control = vgpr_control(),
   silent = !interactive(),
-  ...
+  ...,
+  family = NULL,
+  weights = NULL,
+  offset = NULL,
+  na.action = NULL
 )
 
 \method{vgpr_fit}{formula}(
@@ -34,7 +38,10 @@ vgpr_fit(y, ...)
   silent = !interactive(),
   subset = NULL,
   na.action = getOption("na.action"),
-  ...
+  ...,
+  family = NULL,
+  weights = NULL,
+  offset = NULL
 )
 
 \method{vgpr_fit}{vgpr_path}(y, lambda = NULL, silent = !interactive(), ..., path = y)

@@ -12,7 +12,8 @@ vgpr_loglik(
   NNarray,
   X = NULL,
   derivatives = FALSE,
-  rows = NULL
+  rows = NULL,
+  weights = NULL
 )
 }
 \arguments{
@@ -32,6 +33,8 @@ variance.}
 \item{derivatives}{Whether to compute the gradient and the Fisher information.}
 
 \item{rows}{The summands to add up, as rows of \code{NNarray}; \code{NULL} is all of them.}
+
+\item{weights}{Positive weights: a row's noise variance is the nugget's over its weight.}
 }
 \value{
 A list with \code{loglik}; with \code{derivatives}, \code{grad} and \code{info} with respect to \code{covparms};

@@ -23,7 +23,11 @@ vgpr_path(y, ...)
   lambda = NULL,
   control = vgpr_control(),
   silent = !interactive(),
-  ...
+  ...,
+  family = NULL,
+  weights = NULL,
+  offset = NULL,
+  na.action = NULL
 )
 
 \method{vgpr_path}{formula}(
@@ -37,7 +41,10 @@ vgpr_path(y, ...)
   silent = !interactive(),
   subset = NULL,
   na.action = getOption("na.action"),
-  ...
+  ...,
+  family = NULL,
+  weights = NULL,
+  offset = NULL
 )
 }
 \arguments{

@@ -22,7 +22,11 @@ vgpr_stability(y, ...)
   silent = !interactive(),
   ...,
   times = 50,
-  threshold = 0.75
+  threshold = 0.75,
+  family = NULL,
+  weights = NULL,
+  offset = NULL,
+  na.action = NULL
 )
 
 \method{vgpr_stability}{formula}(
@@ -38,7 +42,10 @@ vgpr_stability(y, ...)
   na.action = getOption("na.action"),
   ...,
   times = 50,
-  threshold = 0.75
+  threshold = 0.75,
+  family = NULL,
+  weights = NULL,
+  offset = NULL
 )
 
 \method{print}{vgpr_stability}(x, ...)

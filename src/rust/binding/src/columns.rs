@@ -1,10 +1,13 @@
 //! Borrows the columns of R's matrices, data frames, sparse matrices and big matrices.
 
+use std::path::PathBuf;
+
 use extendr_api::prelude::*;
 use memmap2::Mmap;
 use vgpr_core::{Column, Covariates};
 
 use crate::fields::Fields;
+use crate::r_api::{doubles, integers};
 use crate::outcome::{Failure, Outcome};
 
 /// Keeps alive the R objects that columns borrow from.
@@ -31,7 +34,7 @@ impl Source {
         Ok(if locs.inherits("sparse_columns") {
             Self::Sparse { starts: parts.field("p")?, rows: parts.field("i")?, values: parts.field("x")? }
         } else if locs.inherits("mapped_columns") {
-            Self::Mapped { file: map(&String::try_from(parts.field("file")?)?)?, layout: parts }
+            Self::Mapped { file: map(&parts.field("file")?)?, layout: parts }
         } else {
             Self::Frame(parts.values().collect())
         })
@@ -49,7 +52,7 @@ impl Source {
                 columns.iter().map(|column| slice(column, 0..column.len())).collect::<Outcome<_>>()?
             }
             Self::Sparse { starts, rows, values } => {
-                let slots = (starts.as_integer_slice(), rows.as_integer_slice(), values.as_real_slice());
+                let slots = (integers(starts), integers(rows), doubles(values));
                 let (Some(starts), Some(rows), Some(values)) = slots else {
                     return Err("not a sparse matrix".into());
                 };
@@ -63,6 +66,9 @@ impl Source {
                 Some("float") => mapped(file, layout, Column::Float),
                 Some("integer") => mapped(file, layout, Column::Integer),
                 Some("short") => mapped(file, layout, Column::Short),
+                Some("raw") => mapped(file, layout, |values| Column::Unsigned(values, None)),
+                // bigmemory marks a missing `char` by the least one, which is zero where those have no sign.
+                _ if std::ffi::c_char::MIN == 0 => mapped(file, layout, |values| Column::Unsigned(values, Some(0))),
                 _ => mapped(file, layout, Column::Byte),
             }?,
         };
@@ -71,20 +77,27 @@ impl Source {
 }
 
 fn slice(vector: &Robj, range: std::ops::Range<usize>) -> Outcome<Column<'_>> {
-    if let Some(values) = vector.as_real_slice() {
+    if let Some(values) = doubles(vector) {
         return Ok(Column::Double(&values[range]));
     }
-    let codes = &vector.as_integer_slice().ok_or("covariates must be doubles or integers")?[range];
+    let codes = &integers(vector).ok_or("covariates must be doubles or integers")?[range];
     Ok(vector
         .get_attrib("levels")
+        .filter(|_| vector.inherits("coded_factor"))
         .map_or(Column::Integer(codes), |levels| Column::Factor { codes, levels: levels.len() }))
 }
 
-fn map(path: &str) -> Outcome<Mmap> {
-    // SAFETY: the map is read-only and lasts for one call, during which R runs no code of the user's.
+/// `name` holds the path's bytes, which need be no UTF-8 on Unix.
+fn map(name: &Robj) -> Outcome<Mmap> {
+    let name = name.as_raw_slice().ok_or("not a path")?;
+    #[cfg(unix)]
+    let path = PathBuf::from(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(name));
+    #[cfg(not(unix))]
+    let path = PathBuf::from(String::from_utf8_lossy(name).as_ref());
+    // SAFETY: the map is read-only and lasts for one call.
     // As with bigmemory's own map, another process must not truncate the file meanwhile.
-    let map = std::fs::File::open(path).and_then(|file| unsafe { Mmap::map(&file) });
-    map.map_err(|error| Failure::Unreadable(format!("{path}: {error}")))
+    let map = std::fs::File::open(&path).and_then(|file| unsafe { Mmap::map(&file) });
+    map.map_err(|error| Failure::Unreadable(format!("{}: {error}", path.display())))
 }
 
 fn mapped<'a, T: bytemuck::Pod>(

@@ -2,11 +2,13 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Blocks, Evaluation, Fit, Kernel, Model, NONE, Ordering, Parameters, Path, Points, Preset, Sample,
+    Beliefs, Blocks, Estimate, Evaluation, Family, Fit, Function, Outcomes, Refinements, Kernel, Model, NONE, Ordering, Parameters, Path, Points, Preset, Sample,
     Settings, Start, Term,
 };
 
 use crate::fields::Fields;
+use crate::r_api::{doubles, integers};
+use crate::stored::Stored;
 use crate::outcome::Outcome;
 
 pub fn from_one(indices: &[i32]) -> Vec<u32> {
@@ -18,13 +20,13 @@ pub fn to_one(indices: &[u32]) -> Vec<i32> {
 }
 
 pub fn points(matrix: &Robj) -> Outcome<Points> {
-    let values = matrix.as_real_slice().ok_or("not a matrix of doubles")?;
+    let values = doubles(matrix).ok_or("not a matrix of doubles")?;
     Ok(Points::from_column_major(values, matrix.nrows(), matrix.ncols()))
 }
 
 /// From rows of an `NNarray`.
 pub fn blocks(matrix: &Robj) -> Outcome<Blocks> {
-    let entries = matrix.as_integer_slice().ok_or("not a matrix of integers")?;
+    let entries = integers(matrix).ok_or("not a matrix of integers")?;
     let (count, m) = (matrix.nrows(), matrix.ncols() - 1);
     let mut neighbors = vec![NONE; count * m];
     // A strip of rows at a time, so that both sides of the transposition stay in the cache.
@@ -52,12 +54,25 @@ pub fn parameters(list: &List) -> Outcome<Parameters> {
     })
 }
 
+pub fn groups(list: &List) -> Outcome<Option<Vec<u32>>> {
+    Ok(integers(&list.field("groups")?).map(from_one))
+}
+
 pub fn sample(task: &List) -> Outcome<Sample> {
-    let indices = |name| task.field(name).map(|field| field.as_integer_slice().map(from_one));
+    let outcomes = Outcomes {
+        family: Family::ALL[task.count("family")? - 1],
+        functions: task.count("functions")?,
+        y: task.numbers("y")?,
+        weights: task.numbers("weights")?,
+        offsets: task.numbers("offsets")?,
+    };
     Ok(Sample {
-        rows: indices("rows")?.ok_or("rows")?,
+        rows: integers(&task.field("rows")?).map(from_one).ok_or("rows")?,
         data: points(&task.field("data")?)?,
-        groups: indices("groups")?,
+        noise: task.numbers("noise")?,
+        groups: groups(task)?,
+        outcomes,
+        scatter: None,
     })
 }
 
@@ -77,9 +92,13 @@ pub fn preset(settings: &List) -> Outcome<Preset> {
 }
 
 pub fn settings(list: &List) -> Outcome<Settings> {
+    let choice = |name| Stored::restore(&list.field(name)?);
     Ok(Settings {
         conventions: preset(list)?.conventions(),
-        calibrates: true,
+        calibrates: list.flag("calibrates")?,
+        merges: list.flag("merges")?,
+        reselects: list.flag("reselects")?,
+        refinements: Refinements { warp: choice("warp")?, additive: choice("additive")?, background: choice("background")?, varying_noise: choice("varying_noise")? },
         kernel: kernel(list)?,
         m: list.optional("m")?.map(|m| m as usize),
         k: list.count("k")?,
@@ -137,20 +156,41 @@ pub fn path(path: &Path) -> Robj {
     .into()
 }
 
+pub fn matrix(points: &Points) -> Robj {
+    RMatrix::new_matrix(points.len(), points.dim(), |row, column| points.row(row)[column]).into()
+}
+
+/// The means and the variances, with a column for each latent function.
+pub fn beliefs(beliefs: &Beliefs) -> [Robj; 2] {
+    let parts: [fn(Estimate) -> f64; 2] = [|belief| belief.value, |belief| belief.variance];
+    parts.map(|part| RMatrix::new_matrix(beliefs[0].len(), beliefs.len(), |row, function| part(beliefs[function][row])).into())
+}
+
 pub fn fit(fit: &Fit) -> Robj {
-    let (outliers, pulled): (Vec<u32>, Vec<f64>) = fit.outliers.iter().copied().unzip();
+    let Fit { stationary, verdict, .. } = fit;
+    let function = |found: &Function| list!(model = model(&found.model), beta_covariance = &found.beta_covariance, information = found.information.values());
+    let (outliers, predicted): (Vec<u32>, Vec<f64>) = fit.outliers.iter().map(|outlier| (outlier.observation, outlier.predicted)).unzip();
+    let (copies, originals): (Vec<u32>, Vec<u32>) = fit.copies.iter().copied().unzip();
+    let ([mean, variance], adopted, calibration) = (beliefs(&verdict.beliefs), verdict.adopted, &verdict.calibration);
     list!(
-        model = model(&fit.model),
-        evaluation = evaluation(&fit.evaluation),
-        converged = fit.converged,
-        m = fit.m as i32,
-        outliers = to_one(&outliers),
-        pulled = pulled,
-        m_pred = fit.plan.m as i32,
-        weights = fit.plan.weights.as_deref().unwrap_or_default(),
-        checked = to_one(&fit.plan.checked),
-        errors = &fit.plan.errors,
-        variances = &fit.plan.variances
+        functions = List::from_values(stationary.functions.iter().map(function)),
+        loglik = stationary.loglik,
+        loglik_share = stationary.loglik_share,
+        converged = stationary.converged,
+        m = stationary.m as i32,
+        m_pred = stationary.m_pred as i32,
+        global = &stationary.global,
+        fills = &fit.fills,
+        noise = &fit.noise,
+        outliers = list!(row = to_one(&outliers), predicted = predicted),
+        copies = list!(row = to_one(&copies), original = to_one(&originals)),
+        ensemble = verdict.ensemble.store(),
+        background_columns = verdict.background_columns.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>(),
+        background_gain = verdict.background_gain,
+        adopted = list!(warp = adopted.warp, additive = adopted.additive, background = adopted.background, varying_noise = adopted.varying_noise),
+        dispersion = verdict.dispersion,
+        calibration = list!(stretch = &calibration.stretch, lower = &calibration.lower, upper = &calibration.upper),
+        checks = list!(rows = to_one(&verdict.checked), mean = mean, variance = variance, optimism = verdict.optimism)
     )
     .into()
 }

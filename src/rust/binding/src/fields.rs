@@ -2,6 +2,7 @@
 
 use extendr_api::prelude::*;
 
+use crate::r_api::{doubles, integers};
 use crate::outcome::Outcome;
 
 /// Typed access to the elements of a named list; a missing one is `NULL`.
@@ -10,10 +11,10 @@ pub trait Fields {
 
     fn numbers(&self, name: &str) -> Outcome<Vec<f64>> {
         let field = self.field(name)?;
-        Ok(match field.as_integer_slice() {
+        Ok(match integers(&field) {
             Some(values) => values.iter().map(|&value| f64::from(value)).collect(),
             None if field.is_null() => Vec::new(),
-            None => field.try_into()?,
+            None => doubles(&field).ok_or(name)?.to_vec(),
         })
     }
 

@@ -7,13 +7,13 @@ mod columns;
 mod convert;
 mod fields;
 mod outcome;
+mod predicting;
+mod r_api;
+mod stored;
 mod worker;
 
 use extendr_api::prelude::*;
-use vgpr_core::{
-    Blocks, Correlation, Covariates, Error, InstructionSet, NONE, OrderedIndex, Prediction, Predictor,
-    Preset, Problem, Vecchia, maximin_order,
-};
+use vgpr_core::{Blocks, Correlation, Error, InstructionSet, NONE, OrderedIndex, Preset, Problem, Vecchia, gap_fills, maximin_order};
 
 use convert::{from_one, points, to_one};
 use fields::Fields;
@@ -25,6 +25,11 @@ use worker::run;
 #[extendr]
 fn rs_start() -> Robj {
     ().into()
+}
+
+#[extendr]
+fn rs_resume(token: Robj) {
+    r_api::Jump(token).resume()
 }
 
 #[extendr]
@@ -77,6 +82,7 @@ fn rs_loglik(
     parameters: List,
     locs: Robj,
     data: Robj,
+    noise: &[f64],
     neighbors: Robj,
     derivatives: bool,
     engine: List,
@@ -92,7 +98,7 @@ fn rs_loglik(
             factors: Vec::new(),
             nugget: parameters.nugget,
         };
-        let vecchia = Vecchia::new(&correlation, &locs, &blocks);
+        let vecchia = Vecchia::new(&correlation, &locs, &blocks).with_noise(noise);
         let sums = run(&engine, |runtime| {
             let sums = if derivatives {
                 vecchia.derivative_sums(runtime, &data)
@@ -116,7 +122,11 @@ fn solve<T: Send>(
     let settings: List = task.field("settings")?.try_into()?;
     let (sample, preset, settings) =
         (convert::sample(task)?, convert::preset(&settings)?, convert::settings(&settings)?);
-    run(engine, |runtime| solve(&Problem::new(runtime, &covariates, &sample, &settings)?, preset))
+    let keeps_gaps = task.flag("keeps_gaps")?;
+    run(engine, |runtime| {
+        let fills = if keeps_gaps { gap_fills(runtime, &covariates, &sample)? } else { Vec::new() };
+        solve(&Problem::new(runtime, &covariates.with_fills(fills), &sample, &settings)?, preset)
+    })
 }
 
 #[extendr]
@@ -149,83 +159,8 @@ fn rs_fit_all(task: List, lambda: &[f64], engine: List) -> List {
 }
 
 #[extendr]
-fn rs_predictor(parameters: List, locs: Robj, data: Robj, engine: List) -> List {
-    reply(|| {
-        let (parameters, source, data) =
-            (convert::parameters(&parameters)?, columns::Source::new(&locs)?, points(&data)?);
-        let covariates = source.covariates()?;
-        Ok(ExternalPtr::new(run(&engine, |runtime| Predictor::new(runtime, &parameters, &covariates, data))?)
-            .into())
-    })
-}
-
-/// Runs `query` on a predictor and some covariates.
-fn ask<T: Send>(
-    predictor: Robj,
-    locs: &Robj,
-    engine: &List,
-    query: impl FnOnce(&Predictor, &vgpr_core::Runtime, &Covariates) -> vgpr_core::Result<T> + Send,
-) -> Outcome<T> {
-    let pointer = ExternalPtr::<Predictor>::try_from(predictor)?;
-    let (predictor, source) = (pointer.try_addr()?, columns::Source::new(locs)?);
-    let covariates = source.covariates()?;
-    run(engine, |runtime| query(predictor, runtime, &covariates))
-}
-
-fn prediction(found: Prediction) -> Robj {
-    list!(means = found.means, variances = found.variances).into()
-}
-
-#[extendr]
-fn rs_predict(predictor: Robj, locs: Robj, m: i32, engine: List) -> List {
-    let count = locs.nrows();
-    reply(|| {
-        ask(predictor, &locs, &engine, |p, runtime, locs| p.predict(runtime, locs, count, m as usize))
-            .map(prediction)
-    })
-}
-
-#[extendr]
-fn rs_global_mean(predictor: Robj, locs: Robj, weights: &[f64], engine: List) -> List {
-    let count = locs.nrows();
-    reply(|| {
-        Ok(ask(predictor, &locs, &engine, |p, runtime, locs| p.global_mean(runtime, locs, count, weights))?
-            .into())
-    })
-}
-
-#[extendr]
-fn rs_leave_one_out(predictor: Robj, rows: &[i32], groups: &[i32], m: i32, engine: List) -> List {
-    let groups = (!groups.is_empty()).then(|| from_one(groups));
-    let none = List::new(0).into();
-    reply(|| {
-        ask(predictor, &none, &engine, |p, runtime, _| {
-            p.leave_one_out(runtime, &from_one(rows), groups.as_deref(), m as usize)
-        })
-        .map(prediction)
-    })
-}
-
-#[extendr]
-fn rs_deviations(predictor: Robj, locs: Robj, normals: Robj, m: i32, noise: bool, engine: List) -> List {
-    reply(|| {
-        let normals = points(&normals)?;
-        let draws = ask(predictor, &locs, &engine, |p, runtime, locs| {
-            p.deviations(runtime, locs, &normals, m as usize, noise)
-        })?;
-        Ok(RMatrix::new_matrix(draws.len(), draws.dim(), |row, column| draws.row(row)[column]).into())
-    })
-}
-
-#[extendr]
-fn rs_screen(predictor: Robj, locs: Robj, positions: &[i32], m: i32, engine: List) -> List {
-    reply(|| {
-        let found = ask(predictor, &locs, &engine, |p, runtime, locs| {
-            p.screen(runtime, locs, &from_one(positions), m as usize)
-        })?;
-        let (gradient, z): (Vec<f64>, Vec<f64>) = found.iter().map(|column| (column.sum, column.z())).unzip();
-        Ok(list!(gradient = gradient, z = z).into())
-    })
+fn rs_copies(task: List, engine: List) -> List {
+    reply(|| Ok(to_one(&solve(&task, &engine, |problem, _| Ok(problem.copies().to_vec()))?).into()))
 }
 
 extendr_module! {
@@ -240,10 +175,7 @@ extendr_module! {
     fn rs_path;
     fn rs_finish;
     fn rs_fit_all;
-    fn rs_predictor;
-    fn rs_predict;
-    fn rs_global_mean;
-    fn rs_leave_one_out;
-    fn rs_deviations;
-    fn rs_screen;
+    fn rs_copies;
+    fn rs_resume;
+    use predicting;
 }

@@ -7,6 +7,8 @@ use vgpr_core::Error;
 
 pub enum Failure {
     Core(Error),
+    /// R began to leave the call, as for an interrupt; the token lets it go on.
+    Left(Robj),
     Unreadable(String),
     Other(String),
 }
@@ -34,7 +36,8 @@ pub fn reply(work: impl FnOnce() -> Outcome<Robj>) -> List {
     });
     match outcome {
         Ok(value) => list!(value = value),
-        Err(Failure::Core(Error::Interrupted)) => list!(error = "interrupted"),
+        Err(Failure::Left(token)) => list!(error = "left", token = token),
+        Err(Failure::Core(Error::Interrupted)) => list!(error = "internal", message = "a thread stopped"),
         Err(Failure::Core(Error::NotFinite { row, column })) => {
             list!(error = "not_finite", row = row as i32 + 1, column = column as i32 + 1)
         }

@@ -1,6 +1,5 @@
 //! Runs the core on a pool of its own while R's thread watches for interrupts and shows progress.
 
-use std::ffi::{c_int, c_void};
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
@@ -8,6 +7,7 @@ use extendr_api::prelude::*;
 use vgpr_core::{Error, InstructionSet, Runtime};
 
 use crate::fields::Fields;
+use crate::r_api::Jump;
 use crate::outcome::{Failure, Outcome};
 
 /// `engine` holds `threads`, `simd` and perhaps a `progress` function. The pool lasts for one call,
@@ -23,7 +23,7 @@ pub fn run<T: Send>(engine: &List, job: impl FnOnce(&Runtime) -> vgpr_core::Resu
     let progress = engine.field("progress")?.as_function();
     let runtime = &Runtime::new(simd);
     let (sender, receiver) = channel();
-    let mut interrupted = false;
+    let (jump, mut interrupted) = (Jump::new(), false);
     let result = pool.in_place_scope(|scope| {
         scope.spawn(move |_| drop(sender.send(job(runtime))));
         loop {
@@ -34,11 +34,11 @@ pub fn run<T: Send>(engine: &List, job: impl FnOnce(&Runtime) -> vgpr_core::Resu
                 Err(RecvTimeoutError::Timeout) if interrupted => {}
                 Err(RecvTimeoutError::Timeout) => {
                     let now = runtime.progress();
-                    // An interrupt can also strike inside the progress function.
                     let show = |progress: &Function| {
-                        progress.call(pairlist!(now.stage, now.selected as i32)).is_err()
+                        let parts: [Robj; 4] = [progress.into(), now.stage.into(), (now.selected as f64).into(), (now.rows as f64).into()];
+                        Language::from_values(parts).into()
                     };
-                    interrupted = interrupt_is_pending() || progress.as_ref().is_some_and(show);
+                    interrupted = jump.poll(&progress.as_ref().map_or_else(|| ().into(), show));
                     if interrupted {
                         runtime.interrupt();
                     }
@@ -46,19 +46,6 @@ pub fn run<T: Send>(engine: &List, job: impl FnOnce(&Runtime) -> vgpr_core::Resu
             }
         }
     });
-    if interrupted { Err(Error::Interrupted) } else { result }.map_err(Failure::Core)
+    if interrupted { Err(Failure::Left(jump.0)) } else { result.map_err(Failure::Core) }
 }
 
-fn interrupt_is_pending() -> bool {
-    unsafe extern "C" {
-        fn R_CheckUserInterrupt();
-        fn R_ToplevelExec(function: unsafe extern "C" fn(*mut c_void), data: *mut c_void) -> c_int;
-    }
-    unsafe extern "C" fn check(_: *mut c_void) {
-        // SAFETY: called on R's thread, by R.
-        unsafe { R_CheckUserInterrupt() }
-    }
-    // SAFETY: this is R's thread. An interrupt jumps only as far as `R_ToplevelExec`, over a frame
-    // that owns nothing.
-    unsafe { R_ToplevelExec(check, std::ptr::null_mut()) == 0 }
-}

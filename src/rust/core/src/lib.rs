@@ -21,16 +21,20 @@ mod optimize;
 
 mod select;
 
+mod refine;
+
 mod predict;
 
 mod fit;
 
-pub use data::{Column, Covariates, Sample};
-pub use fit::{Fit, finish, fit_all, path};
+pub use data::{Column, Covariates, Estimate, Family, Outcomes, Sample, find_copies, gap_fills};
+pub use fit::{Fit, Function, finish, fit_all, path};
 pub use geometry::{Blocks, NONE, OrderedIndex, maximin_order};
 pub use likelihood::{ColumnGradient, Correlation, Evaluation, Kernel, Sums, Vecchia};
-pub use model::{Conventions, Model, Ordering, Parameters, Problem, Settings, Start, Term};
-pub use predict::{Plan, Prediction, Predictor};
+pub use model::{Conventions, Model, Ordering, Parameters, Problem, Ranks, Refinements, Settings, Start, Term, Warp};
+pub use predict::{Forecast, Forecaster, Inputs, Others, stationary_model};
+pub use refine::{Background, BackgroundEffect, Encoding, Ensemble, MainEffect, Member, Spread, Surface};
+pub use response::{Beliefs, response_moments};
 pub use select::{Path, Preset, Step, Stop};
 pub use support::dense::Matrix;
 pub use support::points::Points;

@@ -1,5 +1,6 @@
 //! A borrowed view of the candidate covariates. Nothing here copies more than one column.
 
+use crate::support::points::Points;
 use crate::support::runtime::{Error, Result, Runtime};
 
 /// One column in the caller's memory. The least integer of each type stands for a missing value.
@@ -10,6 +11,8 @@ pub enum Column<'a> {
     Integer(&'a [i32]),
     Short(&'a [i16]),
     Byte(&'a [i8]),
+    /// Bytes without a sign, and perhaps a code for a missing one.
+    Unsigned(&'a [u8], Option<u8>),
     /// Unordered categories, coded from 1 to `levels`.
     Factor {
         codes: &'a [i32],
@@ -38,6 +41,9 @@ impl Column<'_> {
             }
             Self::Short(values) => out.extend(rows.map(|row| whole(values[row], i16::MIN))),
             Self::Byte(values) => out.extend(rows.map(|row| whole(values[row], i8::MIN))),
+            Self::Unsigned(values, missing) => {
+                out.extend(rows.map(|row| missing.map_or(values[row].into(), |code| whole(values[row], code))));
+            }
             Self::Sparse { rows: filled, values } => {
                 out.extend(rows.map(|row| filled.binary_search(&(row as i32)).map_or(0.0, |at| values[at])));
             }
@@ -49,11 +55,37 @@ impl Column<'_> {
 #[derive(Debug, Clone)]
 pub struct Covariates<'a> {
     columns: Vec<Column<'a>>,
+    /// What stands in each column's gaps; empty, or NaN, where gaps stay.
+    fills: Vec<f64>,
 }
 
 impl<'a> Covariates<'a> {
     pub fn new(columns: Vec<Column<'a>>) -> Self {
-        Self { columns }
+        Self { columns, fills: Vec::new() }
+    }
+
+    pub fn with_fills(self, fills: Vec<f64>) -> Self {
+        Self { fills, ..self }
+    }
+
+    /// Only these columns.
+    pub fn narrowed(&self, columns: &[usize]) -> Self {
+        Self::new(columns.iter().map(|&column| self.columns[column]).collect())
+    }
+
+    pub(crate) fn fill(&self, column: usize) -> f64 {
+        self.fills.get(column).copied().unwrap_or(f64::NAN)
+    }
+
+    /// Some columns at some rows, with NaN in their gaps.
+    pub fn table(&self, columns: &[usize], rows: &[u32]) -> Points {
+        let (mut table, mut values) = (Points::from_fn(rows.len(), columns.len(), |_, _| 0.0), Vec::new());
+        for (at, &column) in columns.iter().enumerate() {
+            values.clear();
+            self.columns[column].read(rows.iter().map(|&row| row as usize), &mut values);
+            values.iter().enumerate().for_each(|(row, &value)| table.row_mut(row)[at] = value);
+        }
+        table
     }
 
     pub fn width(&self) -> usize {
@@ -72,9 +104,13 @@ impl<'a> Covariates<'a> {
     pub(crate) fn read(&self, column: usize, rows: &[u32], out: &mut Vec<f64>) {
         out.clear();
         self.columns[column].read(rows.iter().map(|&row| row as usize), out);
+        let fill = self.fill(column);
+        if !fill.is_nan() {
+            out.iter_mut().filter(|value| value.is_nan()).for_each(|value| *value = fill);
+        }
     }
 
-    /// A column's values at `rows`, with NaN for a missing one.
+    /// A column's values at `rows`, with NaN in a gap that has no fill.
     pub fn values(&self, column: usize, rows: &[u32]) -> Vec<f64> {
         let mut values = Vec::new();
         self.read(column, rows, &mut values);

@@ -1,16 +1,83 @@
 //! The observations that a model is fitted to.
 
-use crate::support::points::{Points, all_rows};
+use super::Scatter;
+use crate::support::points::Points;
+use crate::support::stats::dot;
 
-#[derive(Debug, Clone)]
+/// The distribution of the response given the process, with its link.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Family {
+    #[default]
+    Gaussian,
+    Logit,
+    Probit,
+    Multinomial,
+    Poisson,
+    NegativeBinomial,
+    Gamma,
+}
+
+impl Family {
+    pub const ALL: [Self; 7] = [
+        Self::Gaussian, Self::Logit, Self::Probit, Self::Multinomial, Self::Poisson, Self::NegativeBinomial, Self::Gamma,
+    ];
+}
+
+/// One response as it was observed: a number, a proportion, or a class counted from zero.
+#[derive(Debug, Clone, Copy)]
+pub struct Outcome {
+    pub y: f64,
+    pub weight: f64,
+    pub offset: f64,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Outcomes {
+    pub family: Family,
+    /// The number of latent functions: one, or one for each class of a multinomial.
+    pub functions: usize,
+    pub y: Vec<f64>,
+    /// Both are empty where none were given.
+    pub weights: Vec<f64>,
+    pub offsets: Vec<f64>,
+}
+
+impl Outcomes {
+    pub fn at(&self, row: usize) -> Outcome {
+        let or = |values: &[f64], default| values.get(row).copied().unwrap_or(default);
+        Outcome { y: self.y[row], weight: or(&self.weights, 1.0), offset: or(&self.offsets, 0.0) }
+    }
+
+    pub fn subset(&self, rows: &[u32]) -> Self {
+        let (y, weights, offsets) = (pick(&self.y, rows), pick(&self.weights, rows), pick(&self.offsets, rows));
+        Self { y, weights, offsets, ..*self }
+    }
+}
+
+/// The values at these places; none if there are none.
+pub(crate) fn pick<T: Copy>(values: &[T], places: &[u32]) -> Vec<T> {
+    if values.is_empty() { Vec::new() } else { places.iter().map(|&at| values[at as usize]).collect() }
+}
+
+/// A row's noise, where an empty list stands for ones.
+pub(crate) fn noise_at(noise: &[f64], row: usize) -> f64 {
+    noise.get(row).copied().unwrap_or(1.0)
+}
+
+#[derive(Debug, Clone, Default)]
 pub struct Sample {
     /// Each observation's row of the covariates.
     pub rows: Vec<u32>,
     /// Each observation's response and then its design of the mean. The response is a least-squares
     /// residual of unit variance, so zero coefficients are right for a model without covariates.
     pub data: Points,
+    /// Each observation's noise variance as a multiple of the nugget; empty if all are one.
+    pub noise: Vec<f64>,
     /// Observations of one group never predict each other.
     pub groups: Option<Vec<u32>>,
+    pub outcomes: Outcomes,
+    /// What is left of replicates that were merged into these observations.
+    pub scatter: Option<Scatter>,
 }
 
 impl Sample {
@@ -18,36 +85,38 @@ impl Sample {
         self.rows.len()
     }
 
+    pub(crate) fn is_gaussian(&self) -> bool {
+        self.outcomes.family == Family::Gaussian
+    }
+
     pub(crate) fn subset(&self, observations: &[u32]) -> Self {
-        let pick = |values: &Vec<u32>| observations.iter().map(|&at| values[at as usize]).collect();
         Self {
-            rows: pick(&self.rows),
+            rows: pick(&self.rows, observations),
             data: self.data.select(observations),
-            groups: self.groups.as_ref().map(pick),
+            noise: pick(&self.noise, observations),
+            groups: self.groups.as_ref().map(|groups| pick(groups, observations)),
+            outcomes: self.outcomes.subset(observations),
+            scatter: None,
         }
     }
 
     pub(crate) fn response(&self) -> Vec<f64> {
-        (0..self.len()).map(|at| self.data.row(at)[0]).collect()
+        self.data.column(0)
     }
 
-    /// Gives one label to rows that share a rare response. They are probably one record repeated;
-    /// conditioning one on another would drive the nugget to zero and reward covariates that are noise.
-    pub(crate) fn repeat_labels(&self) -> Vec<u32> {
-        let mut labels = all_rows(self.len());
-        let mut entries: Vec<(u64, u32)> =
-            labels.iter().map(|&row| (self.data.row(row as usize)[0].to_bits(), row)).collect();
-        entries.sort_unstable();
-        let most_repeats = (self.len() / 100).max(3);
-        for tied in entries.chunk_by(|a, b| a.0 == b.0).filter(|tied| tied.len() <= most_repeats) {
-            tied.iter().for_each(|entry| labels[entry.1 as usize] = tied[0].1);
-        }
-        labels
+    pub(crate) fn design(&self) -> Points {
+        Points::from_fn(self.len(), self.data.dim() - 1, |row, column| self.data.row(row)[column + 1])
+    }
+
+    /// Each observation's noise, to be changed.
+    pub(crate) fn noise_mut(&mut self) -> &mut [f64] {
+        self.noise.resize(self.rows.len(), 1.0);
+        &mut self.noise
     }
 
     /// The response less its linear mean, over `scale`, as one column.
     pub(crate) fn residuals(&self, beta: &[f64], scale: f64) -> Points {
-        let residual = |row: &[f64]| (row[0] - crate::support::stats::dot(&row[1..], beta)) / scale;
+        let residual = |row: &[f64]| (row[0] - dot(&row[1..], beta)) / scale;
         Points::from_fn(self.len(), 1, |at, _| residual(self.data.row(at)))
     }
 }

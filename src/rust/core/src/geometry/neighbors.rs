@@ -34,16 +34,6 @@ impl Blocks {
         &self.neighbors[block * self.m..][..self.m]
     }
 
-    /// Removes the neighbours that share their target's label.
-    pub(crate) fn avoid(&mut self, labels: &[u32]) {
-        for (neighbors, &target) in self.neighbors.chunks_exact_mut(self.m.max(1)).zip(&self.targets) {
-            neighbors
-                .iter_mut()
-                .filter(|row| labels.get(**row as usize) == labels.get(target as usize))
-                .for_each(|row| *row = NONE);
-        }
-    }
-
     /// Some of the blocks, with their `m` nearest rows only.
     pub(crate) fn subset(&self, blocks: &[u32], m: usize) -> Self {
         let m = m.min(self.m);

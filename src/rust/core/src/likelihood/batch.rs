@@ -10,14 +10,12 @@ use pulp::bytemuck::{cast_slice, cast_slice_mut, pod_read_unaligned};
 
 use super::triangle::{Pivots, factorize, row_start, solve_transposed};
 use super::{LEVEL_GAP, Vecchia};
+use crate::data::noise_at;
 use crate::geometry::{NONE, Points};
 use crate::support::simd::{Aligned, Elementwise, Pack};
 
 /// No pivot is let fall below this, whatever the nugget.
 pub(super) const LEAST_PIVOT: f64 = 1e-15;
-
-/// Stands in for the nugget at noiseless points, which may coincide.
-const JITTER: f64 = 1e-11;
 
 pub(super) struct Batch<'a> {
     pub vecchia: &'a Vecchia<'a>,
@@ -33,6 +31,8 @@ pub(super) struct Batch<'a> {
     pub slopes: Aligned,
     /// b = L⁻ᵀ e_last: the target's standardised innovation is b · y.
     pub innovation: Aligned,
+    /// The noise at each place, as a multiple of the nugget.
+    pub noise: Aligned,
     pub least_pivot: f64,
     /// The coordinates with a positive relevance, and that relevance; the `numeric` ones first.
     axes: Vec<(usize, f64)>,
@@ -64,6 +64,7 @@ impl<'a> Batch<'a> {
             factor: Aligned::for_vectors::<S>(entries),
             slopes: Aligned::for_vectors::<S>(if with_slopes { entries } else { 0 }),
             innovation: Aligned::for_vectors::<S>(size),
+            noise: Aligned::filled(1.0, size * S::F64_LANES),
             least_pivot: f64::INFINITY,
             scaled: Aligned::for_vectors::<S>(size.next_multiple_of(4) * axes.len()),
             axes,
@@ -97,7 +98,7 @@ impl<'a> Batch<'a> {
         }
         self.isolate_fillers::<S>();
         // No true pivot is under the least noise on the diagonal.
-        let floor = (0.5 * self.add_noise::<S>()).max(LEAST_PIVOT);
+        let floor = (0.5 * self.add_noise(simd)).max(LEAST_PIVOT);
         let mut pivots = Pivots { floor: simd.splat_f64s(floor), least: simd.splat_f64s(self.least_pivot) };
         factorize(simd, self.factor.vectors_mut::<S>(), self.size, &mut pivots);
         self.least_pivot = simd.reduce_min_f64s(pivots.least);
@@ -195,17 +196,22 @@ impl<'a> Batch<'a> {
 
     /// Sets the diagonal, and returns the least noise that it can hold.
     #[inline(always)]
-    fn add_noise<S: Simd>(&mut self) -> f64 {
-        let nugget = self.vecchia.correlation.nugget;
-        let (first, least) =
-            self.vecchia.first_noiseless.map_or((NONE, nugget), |first| (first, nugget.min(JITTER)));
-        for (place, rows) in self.rows.chunks_exact(S::F64_LANES).enumerate() {
-            let diagonal = &mut self.factor[(row_start(place) + place) * S::F64_LANES..];
-            for (entry, &row) in diagonal.iter_mut().zip(rows) {
-                *entry = 1.0 + if row < first { nugget } else { least };
+    fn add_noise<S: Simd>(&mut self, simd: S) -> f64 {
+        let Vecchia { noise, target_noise, correlation, .. } = *self.vecchia;
+        if !(noise.is_empty() && target_noise.is_empty()) {
+            let first_target = self.rows.len() - S::F64_LANES;
+            for (at, (entry, &row)) in self.noise.iter_mut().zip(&self.rows).enumerate() {
+                *entry = noise_at(if at < first_target { noise } else { target_noise }, row as usize);
             }
         }
-        least
+        let (matrix, nugget) = (self.factor.vectors_mut::<S>(), simd.splat_f64s(correlation.nugget));
+        let mut least = simd.splat_f64s(f64::INFINITY);
+        for (place, &multiple) in self.noise.vectors::<S>().iter().enumerate() {
+            let noise = simd.mul_f64s(nugget, multiple);
+            matrix[row_start(place) + place] = simd.add_f64s(simd.splat_f64s(1.0), noise);
+            least = simd.min_f64s(least, noise);
+        }
+        simd.reduce_min_f64s(least)
     }
 
     #[inline(always)]

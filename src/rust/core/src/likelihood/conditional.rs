@@ -97,10 +97,14 @@ impl WithSimd for Condition<'_> {
                     values.extend_from_slice(&weights);
                     continue;
                 };
-                for column in 0..width {
-                    let terms = vecchia.blocks.neighbors_of(block).iter().zip(&weights);
-                    let terms = terms.filter(|term| *term.0 != NONE);
-                    values.push(terms.map(|(&row, weight)| weight * data.row(row as usize)[column]).sum());
+                let start = values.len();
+                values.resize(start + width, 0.0);
+                for (&row, weight) in vecchia.blocks.neighbors_of(block).iter().zip(&weights) {
+                    if row != NONE {
+                        for (mean, value) in values[start..].iter_mut().zip(data.row(row as usize)) {
+                            *mean += weight * value;
+                        }
+                    }
                 }
             }
         }

@@ -8,6 +8,7 @@
 
 use super::exact::{Dense, Terms};
 use super::{Conditionals, Correlation, Evaluation, Sums};
+use crate::data::{Scatter, pick};
 use crate::geometry::Points;
 use crate::support::dense::Matrix;
 use crate::support::runtime::{Result, Runtime};
@@ -36,12 +37,13 @@ impl DenseBlocks {
         &self,
         runtime: &Runtime,
         correlation: &Correlation,
-        points: &Points,
+        (points, noise): (&Points, &[f64]),
         work: impl Fn(&Dense, &[u32]) -> T + Sync,
     ) -> Result<Vec<T>> {
         let cells = runtime.map_chunks(self.rows.len(), self.size, |range| {
-            let dense = Dense::new(runtime, correlation, points.select(&self.rows[range.clone()]))?;
-            runtime.check().map(|()| work(&dense, &self.rows[range]))
+            let rows = &self.rows[range];
+            let dense = Dense::new(runtime, correlation, points.select(rows), pick(noise, rows))?;
+            runtime.check().map(|()| work(&dense, rows))
         })?;
         cells.into_iter().collect()
     }
@@ -51,11 +53,11 @@ impl DenseBlocks {
         &self,
         runtime: &Runtime,
         correlation: &Correlation,
-        points: &Points,
+        (points, noise): (&Points, &[f64]),
         data: &Points,
     ) -> Result<Conditionals> {
         Ok(Conditionals::join(
-            self.each(runtime, correlation, points, |dense, rows| dense.conditionals(&data.select(rows)))?,
+            self.each(runtime, correlation, (points, noise), |dense, rows| dense.conditionals(&data.select(rows)))?,
         ))
     }
 
@@ -64,25 +66,30 @@ impl DenseBlocks {
         &self,
         runtime: &Runtime,
         correlation: &Correlation,
-        points: &Points,
+        (points, noise): (&Points, &[f64]),
         (data, residuals): (&Points, &Points),
+        scatter: Option<(&Scatter, f64)>,
         variance: Option<f64>,
     ) -> Result<Evaluation> {
-        let cells = self.each(runtime, correlation, points, |dense, rows| {
+        let cells = self.each(runtime, correlation, (points, noise), |dense, rows| {
             (dense.conditionals(&data.select(rows)), dense.terms(runtime, residuals.select(rows).values()))
         })?;
         let (means, terms): (Vec<Conditionals>, Vec<Terms>) = cells.into_iter().unzip();
-        let mut evaluation =
-            Sums::of_conditionals(&Conditionals::join(means), &self.rows, data).evaluate(variance);
+        let sums = Sums::of_conditionals(&Conditionals::join(means), &self.rows, data);
+        let mut evaluation = sums.with_scatter(scatter, correlation.nugget).evaluate(variance);
         let variance = evaluation.variance;
         let unit = |j: usize| if j == 0 { variance } else { 1.0 };
         let total = |term: &dyn Fn(&Terms) -> f64| 0.5 * terms.iter().map(term).sum::<f64>();
         let size = points.dim() + 2;
-        evaluation
-            .gradient
-            .extend((1..size).map(|j| total(&|cell| cell.quadratics[j] / variance - cell.traces[j])));
+        // The scatter depends on the variance and the nugget alone.
+        let own = Sums::new(data.dim(), 1).with_scatter(scatter, correlation.nugget).at(evaluation.beta.clone(), Some(variance));
+        let place = |j: usize| (j == 0 || j == size - 1).then_some(j.min(1));
+        evaluation.gradient.extend((1..size).map(|j| {
+            total(&|cell| cell.quadratics[j] / variance - cell.traces[j]) + place(j).map_or(0.0, |j| own.gradient[j])
+        }));
         evaluation.information = Matrix::from_fn(size, |j, k| {
             total(&|cell| cell.information[(j, k)]) / (variance * unit(j) * unit(k))
+                + place(j).zip(place(k)).map_or(0.0, |at| own.information[at])
         });
         Ok(evaluation)
     }

@@ -57,7 +57,10 @@ impl WithSimd for Differentiate<'_> {
             batch.gather(simd, data, &mut sides[(dim + 1) * size * lanes..]);
             let vectors = sides.vectors_mut::<S>();
             relevance_products(simd, &batch, &mut vectors[..dim * size]);
-            vectors[dim * size..][..size].copy_from_slice(batch.innovation.vectors::<S>());
+            let by_noise = batch.innovation.vectors::<S>().iter().zip(batch.noise.vectors::<S>());
+            for (side, (&b, &noise)) in vectors[dim * size..].iter_mut().zip(by_noise) {
+                *side = simd.mul_f64s(b, noise);
+            }
             for panel in vectors.chunks_exact_mut(PANEL * size) {
                 solve_panel(simd, batch.factor.vectors::<S>(), panel, size);
             }
@@ -70,7 +73,7 @@ impl WithSimd for Differentiate<'_> {
             // Eight pivots of at least 1e-15 multiply without overflow, and need one logarithm.
             sums.log_determinant -=
                 2.0 * batch.innovation[(size - 1) * lanes..][..range.len()].iter().product::<f64>().ln();
-            sums.count += range.len();
+            sums.count += range.len() as f64;
         }
         for (sum, total) in sums.values.iter_mut().zip(totals.chunks_exact(lanes)) {
             *sum = total.iter().sum();

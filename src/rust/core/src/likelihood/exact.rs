@@ -5,6 +5,7 @@ use pulp::{Simd, WithSimd};
 
 use super::kernel_rows::KernelRows;
 use super::{Conditionals, Correlation};
+use crate::data::noise_at;
 use crate::geometry::Points;
 use crate::support::dense::{Matrix, factorize, invert_factor};
 use crate::support::runtime::{Error, Result, Runtime};
@@ -24,31 +25,35 @@ pub(super) struct Terms {
 
 pub(crate) struct Dense {
     points: Points,
-    cloud: KernelRows,
+    kernel_rows: KernelRows,
     /// In the lower triangle of padded columns.
     factor: Aligned,
     /// A response's variance, on the correlation scale.
     diagonal: f64,
+    /// Each row's, as a multiple of the nugget; empty for ones.
+    noise: Vec<f64>,
 }
 
 impl Dense {
-    pub fn new(runtime: &Runtime, correlation: &Correlation, points: Points) -> Result<Self> {
-        let cloud = KernelRows::new(correlation, &points);
+    pub fn new(runtime: &Runtime, correlation: &Correlation, points: Points, noise: Vec<f64>) -> Result<Self> {
+        let kernel_rows = KernelRows::new(correlation, &points);
         // Rounding can spoil a matrix with next to no nugget; a little more mends it.
         for jitter in [0.0, 1e-9, 1e-6] {
-            let mut factor = runtime.simd.run(Columns { cloud: &cloud, points: &points, lower: true });
+            let mut factor = runtime.simd.run(Columns { kernel_rows: &kernel_rows, points: &points, lower: true });
             let diagonal = 1.0 + correlation.nugget;
-            factor.iter_mut().step_by(cloud.padded_len() + 1).for_each(|entry| *entry = diagonal + jitter);
-            match factorize(runtime, &mut factor, cloud.padded_len()) {
+            for (row, entry) in factor.iter_mut().step_by(kernel_rows.padded_len() + 1).enumerate() {
+                *entry = 1.0 + correlation.nugget * noise_at(&noise, row) + jitter;
+            }
+            match factorize(runtime, &mut factor, kernel_rows.padded_len()) {
                 Err(Error::NotPositiveDefinite) => {}
-                outcome => return outcome.map(|()| Self { points, cloud, factor, diagonal }),
+                outcome => return outcome.map(|()| Self { points, kernel_rows, factor, diagonal, noise }),
             }
         }
         Err(Error::NotPositiveDefinite)
     }
 
     fn factor(&self) -> MatRef<'_, f64> {
-        MatRef::from_column_major_slice(&self.factor, self.cloud.padded_len(), self.points.len())
+        MatRef::from_column_major_slice(&self.factor, self.kernel_rows.padded_len(), self.points.len())
             .subrows(0, self.points.len())
     }
 
@@ -86,8 +91,8 @@ impl Dense {
         let parts = runtime.map_chunks(targets.len(), TARGETS, |range| {
             let rows: Vec<u32> = range.clone().cycle().take(TARGETS).map(|row| row as u32).collect();
             let points = &targets.select(&rows);
-            let mut values = runtime.simd.run(Columns { cloud: &self.cloud, points, lower: false });
-            let height = self.cloud.padded_len();
+            let mut values = runtime.simd.run(Columns { kernel_rows: &self.kernel_rows, points, lower: false });
+            let height = self.kernel_rows.padded_len();
             let across = MatMut::from_column_major_slice_mut(&mut values, height, points.len());
             self.factor().solve_lower_triangular_in_place(across.subrows_mut(0, data.len()));
             let solved = |target: usize| &values[target * height..][..data.len()];
@@ -103,13 +108,13 @@ impl Dense {
 
     /// Of each of these rows, given all the others.
     pub fn leave_one_out(&self, rows: &[u32], data: &Points) -> Conditionals {
-        let (precision, columns) = (self.inverse(data.len()), as_matrix(data));
-        let solved: Vec<Vec<f64>> =
-            (0..data.dim()).map(|column| self.solve(columns.col_as_slice(column))).collect();
+        let precision = self.inverse(data.len());
+        let mut solved = self.whiten(as_matrix(data));
+        self.factor().transpose().solve_upper_triangular_in_place(solved.as_mut());
         let variance = |row: u32| precision[(row as usize, row as usize)].recip();
         let means = Points::from_fn(rows.len(), data.dim(), |at, column| {
             let row = rows[at] as usize;
-            data.row(row)[column] - solved[column][row] * variance(rows[at])
+            data.row(row)[column] - solved[(row, column)] * variance(rows[at])
         });
         Conditionals::new(rows.iter().copied().map(variance).collect(), &means)
     }
@@ -120,8 +125,10 @@ impl Dense {
         let (mut products, mut traces) =
             runtime.simd.run(Products { dense: self, inverse: &inverse, weights: &weights });
         products.col_as_slice_mut(0).copy_from_slice(residuals);
-        products.col_as_slice_mut(dim + 1).copy_from_slice(&weights);
-        traces[dim + 1] = (0..size).map(|row| inverse[(row, row)]).sum();
+        for row in 0..size {
+            products[(row, dim + 1)] = weights[row] * noise_at(&self.noise, row);
+            traces[dim + 1] += inverse[(row, row)] * noise_at(&self.noise, row);
+        }
         let quadratics = (0..dim + 2).map(|j| dot(products.col_as_slice(j), &weights)).collect();
         let white = self.whiten(products);
         Terms {
@@ -136,9 +143,9 @@ fn as_matrix(data: &Points) -> Mat<f64> {
     Mat::from_fn(data.len(), data.dim(), |row, column| data.row(row)[column])
 }
 
-/// The correlations of each point with the cloud, in padded columns.
+/// The correlations of each point with the rows, in padded columns.
 struct Columns<'a> {
-    cloud: &'a KernelRows,
+    kernel_rows: &'a KernelRows,
     points: &'a Points,
     /// Whether those above the diagonal may be left out.
     lower: bool,
@@ -149,12 +156,12 @@ impl WithSimd for Columns<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Aligned {
-        let (height, width) = (self.cloud.padded_len(), Pack::<S, 4>::WIDTH);
+        let (height, width) = (self.kernel_rows.padded_len(), Pack::<S, 4>::WIDTH);
         let mut matrix = Aligned::filled(0.0, height * self.points.len());
         for (index, column) in matrix.chunks_exact_mut(height).enumerate() {
             let first = if self.lower { index / width * width } else { 0 };
             for start in (first..height).step_by(width) {
-                self.cloud.correlations(simd, start, self.points.row(index)).0.store(&mut column[start..]);
+                self.kernel_rows.correlations(simd, start, self.points.row(index)).0.store(&mut column[start..]);
             }
         }
         matrix
@@ -173,8 +180,8 @@ impl WithSimd for Products<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
-        let Dense { points, cloud, .. } = self.dense;
-        let (size, height) = (points.len(), cloud.padded_len());
+        let Dense { points, kernel_rows, .. } = self.dense;
+        let (size, height) = (points.len(), kernel_rows.padded_len());
         let (mut products, mut traces) = (Mat::zeros(size, points.dim() + 2), vec![0.0; points.dim() + 2]);
         let (mut by_weight, mut by_inverse) = (Aligned::filled(0.0, height), Aligned::filled(0.0, height));
         for row in 0..size {
@@ -182,7 +189,7 @@ impl WithSimd for Products<'_> {
             by_inverse[..row].fill(0.0);
             by_inverse[row..size].copy_from_slice(&self.inverse.col_as_slice(row)[row..]);
             for start in (0..height).step_by(Pack::<S, 4>::WIDTH) {
-                let slopes = cloud.correlations(simd, start, points.row(row)).1;
+                let slopes = kernel_rows.correlations(simd, start, points.row(row)).1;
                 (slopes * Pack::load(simd, &by_weight[start..])).store(&mut by_weight[start..]);
                 (slopes * Pack::load(simd, &by_inverse[start..])).store(&mut by_inverse[start..]);
             }
@@ -190,7 +197,7 @@ impl WithSimd for Products<'_> {
                 let (mut product, mut trace) =
                     (Pack::<S, 2>::splat(simd, 0.0), Pack::<S, 2>::splat(simd, 0.0));
                 for start in (0..height).step_by(Pack::<S, 2>::WIDTH) {
-                    let squared = cloud.squared_gaps(simd, start, axis, points.row(row));
+                    let squared = kernel_rows.squared_gaps(simd, start, axis, points.row(row));
                     product = squared.mul_add(Pack::load(simd, &by_weight[start..]), product);
                     trace = squared.mul_add(Pack::load(simd, &by_inverse[start..]), trace);
                 }

@@ -1,5 +1,6 @@
 //! Correlations between one point and many, for the dense likelihood and the global solve.
 
+use faer::Mat;
 use pulp::{Simd, WithSimd};
 
 use super::{Correlation, Kernel, LEVEL_GAP};
@@ -74,18 +75,49 @@ impl KernelRows {
         self.kernel.evaluate(sum)
     }
 
+    /// The correlations of the `targets` with the points, a column a target, and their slopes in q².
+    pub fn matrices(&self, runtime: &Runtime, targets: &Points) -> [Mat<f64>; 2] {
+        runtime.simd.run(Matrices { kernel_rows: self, targets })
+    }
+
     /// For each target, the sum of its correlations with the points times their `weights`.
     pub fn weighted_sums(&self, runtime: &Runtime, targets: &Points, weights: &[f64]) -> Result<Vec<f64>> {
         let mut padded = Aligned::filled(0.0, self.padded_len());
         padded[..self.len].copy_from_slice(weights);
         runtime.flat_map_chunks(targets.len(), 128, |rows| {
-            runtime.simd.run(WeightedSums { cloud: self, targets, rows, weights: &padded })
+            runtime.simd.run(WeightedSums { kernel_rows: self, targets, rows, weights: &padded })
         })
     }
 }
 
+struct Matrices<'a> {
+    kernel_rows: &'a KernelRows,
+    targets: &'a Points,
+}
+
+impl WithSimd for Matrices<'_> {
+    type Output = [Mat<f64>; 2];
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
+        let Self { kernel_rows, targets } = self;
+        let [mut values, mut slopes] = [(); 2].map(|()| Mat::zeros(kernel_rows.padded_len(), targets.len()));
+        for target in 0..targets.len() {
+            let (values, slopes) = (values.col_as_slice_mut(target), slopes.col_as_slice_mut(target));
+            for start in (0..values.len()).step_by(Pack::<S, 4>::WIDTH) {
+                let found = kernel_rows.correlations(simd, start, targets.row(target));
+                found.0.store(&mut values[start..]);
+                found.1.store(&mut slopes[start..]);
+            }
+        }
+        values.truncate(kernel_rows.len, targets.len());
+        slopes.truncate(kernel_rows.len, targets.len());
+        [values, slopes]
+    }
+}
+
 struct WeightedSums<'a> {
-    cloud: &'a KernelRows,
+    kernel_rows: &'a KernelRows,
     targets: &'a Points,
     rows: std::ops::Range<usize>,
     weights: &'a [f64],
@@ -103,7 +135,7 @@ impl WithSimd for WeightedSums<'_> {
             for (total, row) in sums.iter_mut().zip(self.rows.clone()) {
                 let mut sum = Pack::<S, 4>::splat(simd, 0.0);
                 for start in (first..self.weights.len().min(first + STRETCH)).step_by(Pack::<S, 4>::WIDTH) {
-                    let correlations = self.cloud.correlations(simd, start, self.targets.row(row)).0;
+                    let correlations = self.kernel_rows.correlations(simd, start, self.targets.row(row)).0;
                     sum = correlations.mul_add(Pack::load(simd, &self.weights[start..]), sum);
                 }
                 *total += sum.sum();

@@ -51,13 +51,19 @@ pub struct Vecchia<'a> {
     /// The points that targets index; `points` again, except in prediction.
     pub targets: &'a Points,
     pub blocks: &'a Blocks,
-    /// Points from this one on are values of the process itself, without noise.
-    pub first_noiseless: Option<u32>,
+    /// The noise of each point and of each target, as a multiple of the nugget; empty for ones.
+    pub noise: &'a [f64],
+    pub target_noise: &'a [f64],
 }
 
 impl<'a> Vecchia<'a> {
     pub fn new(correlation: &'a Correlation, points: &'a Points, blocks: &'a Blocks) -> Self {
-        Self { correlation, points, targets: points, blocks, first_noiseless: None }
+        Self { correlation, points, targets: points, blocks, noise: &[], target_noise: &[] }
+    }
+
+    /// With this noise at the points, which are also the targets.
+    pub fn with_noise(self, noise: &'a [f64]) -> Self {
+        Self { noise, target_noise: noise, ..self }
     }
 
     /// Blocks in one parallel task: some milliseconds of work, and enough tasks to share out.

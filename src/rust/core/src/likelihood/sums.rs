@@ -5,6 +5,7 @@ use std::f64::consts::TAU;
 use super::batch::LEAST_PIVOT;
 use super::triangle::row_start;
 use super::{Conditionals, Vecchia};
+use crate::data::Scatter;
 use crate::geometry::Points;
 use crate::support::dense::Matrix;
 use crate::support::runtime::{Result, Runtime};
@@ -16,7 +17,7 @@ pub struct Sums {
     pub(super) columns: usize,
     /// The squared relevances and the nugget; none in sums without derivatives.
     pub(super) parameters: usize,
-    pub(super) count: usize,
+    pub(super) count: f64,
     pub(super) log_determinant: f64,
     pub(super) least_pivot: f64,
     pub(super) values: Vec<f64>,
@@ -55,12 +56,12 @@ impl Vecchia<'_> {
 impl Sums {
     pub(super) fn new(columns: usize, parameters: usize) -> Self {
         let values = vec![0.0; (parameters + 1) * columns * columns + parameters + row_start(parameters)];
-        Self { columns, parameters, count: 0, log_determinant: 0.0, least_pivot: f64::INFINITY, values }
+        Self { columns, parameters, count: 0.0, log_determinant: 0.0, least_pivot: f64::INFINITY, values }
     }
 
     pub(crate) fn of_conditionals(means: &Conditionals, targets: &[u32], data: &Points) -> Self {
         let mut sums =
-            Self { count: targets.len(), least_pivot: means.least_pivot, ..Self::new(data.dim(), 0) };
+            Self { count: targets.len() as f64, least_pivot: means.least_pivot, ..Self::new(data.dim(), 0) };
         for (block, (&target, &variance)) in targets.iter().zip(&means.variances).enumerate() {
             let (values, means) = (data.row(target as usize), means.row(block));
             sums.log_determinant += variance.ln();
@@ -101,6 +102,28 @@ impl Sums {
         self.values.iter_mut().zip(&other.values).for_each(|(sum, term)| *sum += term);
     }
 
+    /// Adds a share of the replicates' scatter, whose variance is the nugget's.
+    pub(crate) fn with_scatter(mut self, scatter: Option<(&Scatter, f64)>, nugget: f64) -> Self {
+        let Some((scatter, share)) = scatter else { return self };
+        let (freedom, nugget) = (share * scatter.freedom, nugget.max(LEAST_PIVOT));
+        self.count += freedom;
+        self.log_determinant += freedom * nugget.ln() + share * scatter.log_noise;
+        self.values.iter_mut().zip(&scatter.products).for_each(|(sum, term)| *sum += share * term / nugget);
+        if let Some(j) = self.parameters.checked_sub(1) {
+            let (score, trace, information) = (self.score(j, 0, 0), self.trace(j), self.information(j, j));
+            for (sum, term) in self.values[score..].iter_mut().zip(&scatter.products) {
+                *sum += 0.5 * share * term / (nugget * nugget);
+            }
+            self.values[trace] += 0.5 * freedom / nugget;
+            self.values[information] += 0.5 * freedom / (nugget * nugget);
+        }
+        self
+    }
+
+    fn design(&self) -> Matrix {
+        Matrix::from_fn(self.columns - 1, |a, b| self.values[self.gram(a + 1, b + 1)])
+    }
+
     /// Whether every block was positive definite, so that no pivot had to be raised.
     pub fn is_definite(&self) -> bool {
         self.least_pivot > LEAST_PIVOT
@@ -108,9 +131,11 @@ impl Sums {
 
     /// At this variance, or at the most likely one.
     pub fn evaluate(&self, variance: Option<f64>) -> Evaluation {
-        let count = self.count as f64;
-        let design = Matrix::from_fn(self.columns - 1, |a, b| self.values[self.gram(a + 1, b + 1)]);
-        let beta = design.solve(&self.values[1..self.columns]);
+        self.at(self.design().solve(&self.values[1..self.columns]), variance)
+    }
+
+    pub(super) fn at(&self, beta: Vec<f64>, variance: Option<f64>) -> Evaluation {
+        let (count, design) = (self.count, self.design());
         let contrast = contrast(&beta);
         let form = |start: usize| -> f64 {
             let rows = self.values[start..].chunks_exact(self.columns).zip(&contrast);

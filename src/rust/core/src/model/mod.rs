@@ -5,11 +5,13 @@ mod parameters;
 mod problem;
 mod settings;
 mod term;
+mod warp;
 
 pub(crate) use objective::{Conditioning, MANY_TERMS, MOST_DENSE_ROWS, Objective, Summands};
 pub use parameters::{Model, Parameters};
 pub(crate) use parameters::{NEGLIGIBLE_SHARE, NUGGET_RANGE};
 pub use problem::Problem;
-pub use settings::{Conventions, Ordering, Settings, Start};
+pub use settings::{Conventions, Ordering, Refinements, Settings, Start};
 pub(crate) use term::LEAST_KEPT;
 pub use term::Term;
+pub use warp::{Ranks, SHAPES, Warp};

@@ -1,14 +1,13 @@
 //! The likelihood of a sample as a function of a model.
 
-use crate::data::Sample;
+use crate::data::{Sample, Scatter, noise_at};
 use crate::geometry::{Blocks, Index, OrderedIndex, Points, maximin_order};
-use crate::likelihood::{Conditionals, DenseBlocks, Evaluation, Sums, Vecchia};
+use crate::likelihood::{Conditionals, Correlation, DenseBlocks, Evaluation, Sums, Vecchia};
 use crate::model::Model;
 use crate::model::{Ordering, Settings};
 use crate::support::random::Random;
 use crate::support::random::{draw, shuffled};
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::mean_square;
 
 /// Above this many rows an automatic ordering is random.
 const MOST_FOR_MAXIMIN: usize = 100_000;
@@ -63,6 +62,7 @@ pub(crate) struct Objective<'a> {
 pub(crate) struct Summands {
     pub log_scores: Vec<f64>,
     pub innovations: Vec<f64>,
+    pub errors: Vec<f64>,
 }
 
 impl Summands {
@@ -85,7 +85,10 @@ impl Objective<'_> {
 
     /// The typical share of the response's variance left at this log-likelihood per row.
     pub fn unexplained_share(&self, loglik: f64) -> f64 {
-        (-2.0 * loglik - 1.0).exp() / std::f64::consts::TAU / mean_square(&self.sample.response())
+        let Sample { data, noise, .. } = self.sample;
+        let squares = (0..data.len()).map(|row| data.row(row)[0].powi(2) / noise_at(noise, row)).sum::<f64>();
+        let log_noise = noise.iter().map(|noise| noise.ln()).sum::<f64>() / data.len() as f64;
+        (-2.0 * loglik - 1.0 - log_noise).exp() / std::f64::consts::TAU / (squares / data.len() as f64)
     }
 
     /// Whether few neighbours may fail `model`, since it has many dimensions or leaves most of the
@@ -105,9 +108,24 @@ impl Objective<'_> {
     /// The prediction errors of the targets, and their variances on the correlation scale.
     pub fn errors(&self, model: &Model, blocks: &Blocks) -> Result<(Vec<f64>, Vec<f64>)> {
         let residuals = self.sample.residuals(&model.beta, 1.0);
-        let means = Vecchia::new(&model.correlation(), &self.points, blocks)
+        let means = self.vecchia(&model.correlation(), blocks)
             .conditional_means(self.runtime, &residuals)?;
         Ok((means.errors(&blocks.targets, &residuals, &[1.0]), means.variances))
+    }
+
+    pub fn vecchia<'a>(&'a self, correlation: &'a Correlation, blocks: &'a Blocks) -> Vecchia<'a> {
+        Vecchia::new(correlation, &self.points, blocks).with_noise(&self.sample.noise)
+    }
+
+    /// The replicates' scatter, and the share of it that goes with these summands.
+    fn scatter(&self, conditioning: &Conditioning) -> Option<(&Scatter, f64)> {
+        let share = conditioning.targets().len() as f64 / self.sample.len() as f64;
+        self.sample.scatter.as_ref().map(|scatter| (scatter, share))
+    }
+
+    /// The number of rows behind these summands.
+    pub fn rows_in(&self, conditioning: &Conditioning) -> f64 {
+        conditioning.targets().len() as f64 + self.scatter(conditioning).map_or(0.0, |(scatter, share)| share * scatter.freedom)
     }
 
     /// The variance at which to evaluate `model`: none where it is profiled out.
@@ -119,10 +137,10 @@ impl Objective<'_> {
         let (data, correlation) = (&self.sample.data, model.correlation());
         match conditioning {
             Conditioning::Neighbors(blocks) => {
-                Vecchia::new(&correlation, &self.points, blocks).conditional_means(self.runtime, data)
+                self.vecchia(&correlation, blocks).conditional_means(self.runtime, data)
             }
             Conditioning::Dense(cells) => {
-                cells.conditional_means(self.runtime, &correlation, &self.points, data)
+                cells.conditional_means(self.runtime, &correlation, (&self.points, &self.sample.noise), data)
             }
         }
     }
@@ -135,7 +153,8 @@ impl Objective<'_> {
         variance: Option<f64>,
     ) -> Result<Evaluation> {
         let means = self.conditional_means(model, conditioning)?;
-        Ok(Sums::of_conditionals(&means, conditioning.targets(), &self.sample.data).evaluate(variance))
+        let sums = Sums::of_conditionals(&means, conditioning.targets(), &self.sample.data);
+        Ok(sums.with_scatter(self.scatter(conditioning), model.nugget).evaluate(variance))
     }
 
     /// Row by row, given the summands of all rows.
@@ -143,10 +162,12 @@ impl Objective<'_> {
         let (data, targets) = (&self.sample.data, conditioning.targets());
         let means = self.conditional_means(model, conditioning)?;
         let whole = Sums::of_conditionals(&means, targets, data).evaluate(self.variance(model));
-        let mut summands = Summands { log_scores: vec![0.0; data.len()], innovations: vec![0.0; data.len()] };
+        let zeros = vec![0.0; data.len()];
+        let mut summands = Summands { log_scores: zeros.clone(), innovations: zeros.clone(), errors: zeros };
         let errors = means.errors(targets, data, &whole.contrast());
         for ((&row, error), share) in targets.iter().zip(errors).zip(&means.variances) {
             let variance = share * whole.variance;
+            summands.errors[row as usize] = error;
             summands.innovations[row as usize] = error / variance.sqrt();
             summands.log_scores[row as usize] =
                 -0.5 * ((std::f64::consts::TAU * variance).ln() + error * error / variance);
@@ -163,12 +184,12 @@ impl Objective<'_> {
     ) -> Result<Evaluation> {
         let (data, correlation) = (&self.sample.data, model.correlation());
         match conditioning {
-            Conditioning::Neighbors(blocks) => Ok(Vecchia::new(&correlation, &self.points, blocks)
-                .derivative_sums(self.runtime, data)?
+            Conditioning::Neighbors(blocks) => Ok(self.vecchia(&correlation, blocks)
+                .derivative_sums(self.runtime, data)?.with_scatter(self.scatter(conditioning), model.nugget)
                 .evaluate(variance)),
             Conditioning::Dense(cells) => {
                 let residuals = self.sample.residuals(&model.beta, 1.0);
-                cells.evaluate(self.runtime, &correlation, &self.points, (data, &residuals), variance)
+                cells.evaluate(self.runtime, &correlation, (&self.points, &self.sample.noise), (data, &residuals), self.scatter(conditioning), variance)
             }
         }
     }

@@ -82,16 +82,21 @@ impl Model {
         model
     }
 
-    /// A coordinate for each term at these rows: a number in standard units, or a factor's code
-    /// doubled, which sets its levels at least their full distance apart.
+    /// A coordinate for each term, from a table of the columns' values.
+    pub(crate) fn points_of(&self, table: &Points) -> Points {
+        Points::from_fn(table.len(), self.terms.len(), |row, axis| {
+            self.terms[axis].coordinate(table.row(row)[self.terms[axis].column])
+        })
+    }
+
+    /// A coordinate for each term at these rows.
     pub(crate) fn points(&self, covariates: &Covariates, rows: &[u32]) -> Points {
         let mut points = Points::from_fn(rows.len(), self.terms.len(), |_, _| 0.0);
         let mut values = Vec::new();
         for (axis, term) in self.terms.iter().enumerate() {
             covariates.read(term.column, rows, &mut values);
             for (row, &value) in values.iter().enumerate() {
-                points.row_mut(row)[axis] =
-                    if term.levels.is_some() { 2.0 * value } else { (value - term.center) / term.unit };
+                points.row_mut(row)[axis] = term.coordinate(value);
             }
         }
         points

@@ -3,7 +3,7 @@
 use rand::SeedableRng;
 
 use crate::data::Covariates;
-use crate::data::Sample;
+use crate::data::{Sample, find_copies};
 use crate::likelihood::Kernel;
 use crate::model::Objective;
 use crate::model::Settings;
@@ -11,6 +11,7 @@ use crate::model::{LEAST_KEPT, Model, NUGGET_RANGE, Parameters, Term};
 use crate::support::random::Random;
 use crate::support::runtime::{Result, Runtime};
 
+#[derive(Clone)]
 pub struct Problem<'a> {
     pub(crate) runtime: &'a Runtime,
     pub(crate) covariates: &'a Covariates<'a>,
@@ -18,6 +19,8 @@ pub struct Problem<'a> {
     pub(crate) sample: &'a Sample,
     /// Each column's standard deviation.
     pub(crate) spreads: Vec<f64>,
+    /// Each observation's first copy, where records were copied.
+    pub(crate) copies: Option<Vec<u32>>,
 }
 
 impl<'a> Problem<'a> {
@@ -35,6 +38,8 @@ impl<'a> Problem<'a> {
             settings,
             sample,
             spreads: covariates.spreads(runtime, &sample.rows)?,
+            // With a known nugget, copies cannot mislead about the noise.
+            copies: if settings.merges && !settings.fixes_nugget() { find_copies(runtime, covariates, sample)? } else { None },
         })
     }
 
@@ -42,11 +47,24 @@ impl<'a> Problem<'a> {
         Random::seed_from_u64(self.settings.seed)
     }
 
+    /// Enough of a column's values to show their distribution.
+    pub(crate) fn some_values(&self, column: usize) -> Vec<f64> {
+        let rows: Vec<u32> = self.sample.rows.iter().step_by(self.sample.len().div_ceil(4096)).copied().collect();
+        self.covariates.values(column, &rows)
+    }
+
+    /// Each observation's first copy, which may be itself; empty if no record was copied.
+    pub fn copies(&self) -> &[u32] {
+        self.copies.as_deref().unwrap_or_default()
+    }
+
+    pub(crate) fn is_copy(&self, observation: u32) -> bool {
+        self.copies.as_ref().is_some_and(|copies| copies[observation as usize] != observation)
+    }
+
     /// A column as a term, at this relevance in standard units unless the settings give one.
     pub(crate) fn term(&self, column: usize, relevance: f64) -> Term {
-        let rows: Vec<u32> =
-            self.sample.rows.iter().step_by(self.sample.len().div_ceil(4096)).copied().collect();
-        let values = self.covariates.values(column, &rows);
+        let values = self.some_values(column);
         let by_bulk = self.settings.conventions.units_by_bulk;
         let mut term =
             Term::new(column, self.covariates.levels(column), &values, self.spreads[column], by_bulk);

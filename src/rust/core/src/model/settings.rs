@@ -36,6 +36,16 @@ pub struct Start {
     pub fixed_nugget: bool,
 }
 
+/// Something for each refinement: whether it was adopted or, in the settings, forced. There `None` lets
+/// the data decide.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Refinements<T> {
+    pub warp: T,
+    pub additive: T,
+    pub background: T,
+    pub varying_noise: T,
+}
+
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub conventions: Conventions,
@@ -59,10 +69,15 @@ pub struct Settings {
     /// Columns that are always in the model.
     pub keep: Vec<usize>,
     pub start: Option<Start>,
-    /// Whether gross outliers in the response are pulled in.
+    /// Whether gross outliers in the response are discounted.
     pub robust: bool,
+    /// Whether replicates are merged, and copied records count once.
+    pub merges: bool,
     /// Whether intervals are matched to the leave-one-out errors.
     pub calibrates: bool,
+    /// Whether the model came from a selection, which the folds of an honest score then repeat.
+    pub reselects: bool,
+    pub refinements: Refinements<Option<bool>>,
     pub seed: u64,
 }
 
@@ -83,7 +98,10 @@ impl Default for Settings {
             keep: Vec::new(),
             start: None,
             robust: true,
+            merges: true,
             calibrates: true,
+            reselects: true,
+            refinements: Refinements::default(),
             seed: 0,
         }
     }

@@ -1,5 +1,6 @@
 //! A covariate in a model, and its units.
 
+use super::Warp;
 use crate::support::stats::Bulk;
 
 /// The least squared relevance of a covariate that may not leave; its range stays finite.
@@ -10,15 +11,19 @@ pub(crate) const LEAST_KEPT: f64 = 1e-16;
 pub struct Term {
     pub column: usize,
     /// In standard units.
-    pub(crate) squared_relevance: f64,
-    pub(crate) center: f64,
-    pub(crate) unit: f64,
+    pub squared_relevance: f64,
+    pub center: f64,
+    pub unit: f64,
     /// The number of categories of a factor.
-    pub(crate) levels: Option<usize>,
+    pub levels: Option<usize>,
+    /// The one level of a factor that this term indicates, as in GpGp's `locs`.
+    pub indicates: Option<f64>,
+    /// Takes the place of `center` and `unit`.
+    pub warp: Option<Warp>,
     /// May not leave the model.
-    pub(crate) kept: bool,
+    pub kept: bool,
     /// Its relevance may not change.
-    pub(crate) fixed: bool,
+    pub fixed: bool,
 }
 
 impl Term {
@@ -34,7 +39,17 @@ impl Term {
         let bulk = Bulk::of(values);
         let units = [if by_bulk { bulk.spread } else { 0.0 }, spread];
         let unit = units.into_iter().find(|&unit| levels.is_none() && unit > 1e-12 * spread).unwrap_or(1.0);
-        Self { column, squared_relevance: 0.0, center: bulk.median, unit, levels, kept: false, fixed: false }
+        Self { column, squared_relevance: 0.0, center: bulk.median, unit, levels, indicates: None, warp: None, kept: false, fixed: false }
+    }
+
+    /// A number in standard units, or a factor's code doubled, which sets its levels at least their
+    /// full distance apart.
+    pub(crate) fn coordinate(&self, value: f64) -> f64 {
+        match (&self.warp, self.levels) {
+            (Some(warp), _) => warp.at(value),
+            (None, Some(_)) => 2.0 * value,
+            (None, None) => (self.indicates.map_or(value, |level| f64::from(level == value)) - self.center) / self.unit,
+        }
     }
 
     /// The inverse range in the column's own units.

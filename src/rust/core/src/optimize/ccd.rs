@@ -5,6 +5,11 @@ use crate::support::stats::dot;
 
 /// The step within `bounds` that minimises gᵀδ + ½δᵀHδ. Each bound must admit zero.
 pub(crate) fn minimize(gradient: &[f64], hessian: &Matrix, bounds: &[(f64, f64)]) -> Vec<f64> {
+    minimize_to(gradient, hessian, bounds, 1e-12)
+}
+
+/// Until a sweep moves the step by this share of its size, in squares.
+pub(crate) fn minimize_to(gradient: &[f64], hessian: &Matrix, bounds: &[(f64, f64)], tolerance: f64) -> Vec<f64> {
     let size = gradient.len();
     let mut step = vec![0.0; size];
     for _ in 0..(100_000_000 / (size * size).max(1)).clamp(10, 3000) {
@@ -19,7 +24,7 @@ pub(crate) fn minimize(gradient: &[f64], hessian: &Matrix, bounds: &[(f64, f64)]
                 step[j] = bounded;
             }
         }
-        if moved <= 1e-12 * total {
+        if moved <= tolerance * total {
             break;
         }
     }

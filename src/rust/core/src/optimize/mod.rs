@@ -26,4 +26,4 @@ pub(crate) use stochastic::descend;
 const SUFFICIENT_GAIN: f64 = 1e-4;
 
 /// The largest squared relevance, in standard units.
-const MOST_SQUARED_RELEVANCE: f64 = 1e8;
+const MOST_SQUARED_RELEVANCE: f64 = 1e12;

@@ -1,5 +1,6 @@
 //! The weights K⁻¹(y - Xβ) of a predictive mean that uses thousands of rows at once.
 
+use crate::data::pick;
 use crate::likelihood::Dense;
 use crate::model::Model;
 use crate::model::{MOST_DENSE_ROWS, Objective};
@@ -19,7 +20,7 @@ pub(super) fn solve(
     rows.retain(|row| checked.binary_search(row).is_err());
     rows.truncate(MOST_DENSE_ROWS - checked.len());
     rows.extend(checked);
-    let dense = Dense::new(objective.runtime, &model.correlation(), objective.points.select(&rows))?;
+    let dense = Dense::new(objective.runtime, &model.correlation(), objective.points.select(&rows), pick(&objective.sample.noise, &rows))?;
     let solved = dense.solve(objective.sample.residuals(&model.beta, 1.0).select(&rows).values());
     let precision = dense.inverse(checked.len());
     let errors = solved[rows.len() - checked.len()..]

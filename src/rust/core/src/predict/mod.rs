@@ -1,11 +1,21 @@
-//! Prediction: kriging from the nearest rows, a global solve where that is better, and joint draws.
+//! Prediction: kriging from the nearest rows or from all, calibration, and joint draws.
 
+mod calibration;
+mod draws;
+mod extend;
+mod forecaster;
 mod global;
+mod guard;
+mod insight;
 mod plan;
 mod predictor;
 
 #[cfg(test)]
 mod tests;
 
-pub use plan::Plan;
-pub use predictor::{Prediction, Predictor};
+pub use calibration::{Calibration, Checks};
+pub(crate) use extend::extend;
+pub use forecaster::{Forecast, Forecaster, Others};
+pub use insight::stationary_model;
+pub(crate) use plan::{CHECKED_ROWS, Plan};
+pub use predictor::Inputs;

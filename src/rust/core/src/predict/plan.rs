@@ -1,6 +1,7 @@
 //! Chooses how a fitted model predicts, from its leave-one-out errors.
 
 use super::global;
+use crate::data::noise_at;
 use crate::geometry::all_rows;
 use crate::likelihood::Dense;
 use crate::model::{MANY_TERMS, MOST_DENSE_ROWS, Objective};
@@ -12,7 +13,7 @@ use crate::support::stats::{mean, mean_square};
 
 /// Rows left out one at a time to compare numbers of neighbours, and to check the intervals.
 const COMPARED_ROWS: usize = 400;
-const CHECKED_ROWS: usize = 2000;
+pub(crate) const CHECKED_ROWS: usize = 2000;
 const COSTLY_CHECKED_ROWS: usize = 1200;
 
 /// The numbers of neighbours compared. With the target, each fills the factorisation's panels.
@@ -45,17 +46,9 @@ pub struct Plan {
 
 impl Plan {
     pub(crate) fn new(objective: &Objective, model: &Model, random: &mut Random) -> Result<Self> {
-        let (settings, n) = (objective.settings, objective.sample.len());
+        let n = objective.sample.len();
         let may_be_exact = objective.sample.groups.is_none() && !model.terms.is_empty();
-        let (m, wants_more) = match settings.m {
-            Some(m) => (m, false),
-            None if n <= SIZES[2] || model.terms.is_empty() => (SIZES[2], false),
-            None if may_be_exact && n <= EXACT_ROWS.0 => (n, false),
-            None => match worthwhile_size(objective, model, &draw(n, COMPARED_ROWS, random))? {
-                (m, _) if may_be_exact && n <= EXACT_ROWS.1 && m == SIZES[2] => (n, false),
-                found => found,
-            },
-        };
+        let (m, wants_more) = planned_size(objective, model, random)?;
         if may_be_exact && m >= n - 1 {
             return Self::exact(objective, model);
         }
@@ -90,11 +83,31 @@ impl Plan {
     fn exact(objective: &Objective, model: &Model) -> Result<Self> {
         let (checked, residuals) =
             (all_rows(objective.sample.len()), objective.sample.residuals(&model.beta, 1.0));
-        let dense = Dense::new(objective.runtime, &model.correlation(), objective.points.clone())?;
+        let dense = Dense::new(objective.runtime, &model.correlation(), objective.points.clone(), objective.sample.noise.clone())?;
         let found = dense.leave_one_out(&checked, &residuals);
         let errors = found.errors(&checked, &residuals, &[1.0]);
         Ok(Self { m: checked.len(), weights: None, checked, errors, variances: found.variances })
     }
+}
+
+/// The number of neighbours for a model that is to predict without a global solve.
+pub(super) fn neighbors_for(objective: &Objective, model: &Model, random: &mut Random) -> Result<usize> {
+    let (m, wants_more) = planned_size(objective, model, random)?;
+    Ok(if wants_more { MOST_NEIGHBORS } else { m })
+}
+
+/// As [`worthwhile_size`], unless the settings or the number of rows decide.
+fn planned_size(objective: &Objective, model: &Model, random: &mut Random) -> Result<(usize, bool)> {
+    let (n, may_be_exact) = (objective.sample.len(), objective.sample.groups.is_none());
+        Ok(match objective.settings.m {
+            Some(m) => (m, false),
+            None if n <= SIZES[2] || model.terms.is_empty() => (SIZES[2], false),
+            None if may_be_exact && n <= EXACT_ROWS.0 => (n, false),
+            None => match worthwhile_size(objective, model, &draw(n, COMPARED_ROWS, random))? {
+                (m, _) if may_be_exact && n <= EXACT_ROWS.1 && m == SIZES[2] => (n, false),
+                found => found,
+            },
+        })
 }
 
 /// The number of neighbours to use, and whether even the most still gained much.
@@ -102,7 +115,10 @@ fn worthwhile_size(objective: &Objective, model: &Model, rows: &[u32]) -> Result
     let blocks = objective.leave_out(model, objective.sample.len(), rows, SIZES[2])?;
     let errors = |m| -> Result<(f64, f64)> {
         let (errors, variances) = objective.errors(model, &blocks.subset(&all_rows(rows.len()), m))?;
-        Ok((mean(&variances), mean_square(&errors)))
+        let weighted = |values: &[f64], power: i32| {
+            mean(&values.iter().zip(rows).map(|(value, &row)| value.powi(power) / noise_at(&objective.sample.noise, row as usize).max(1.0)).collect::<Vec<f64>>())
+        };
+        Ok((weighted(&variances, 1), weighted(&errors, 2)))
     };
     let mut last = errors(SIZES[0])?;
     let mut wants_more = false;

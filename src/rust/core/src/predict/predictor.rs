@@ -1,216 +1,213 @@
-//! A fitted model with its rows indexed, ready for any number of predictions.
+//! One surface with its rows indexed: universal kriging, for any number of predictions.
 
 use std::sync::OnceLock;
 
-use crate::data::Covariates;
-use crate::geometry::{Blocks, Index, NONE, OrderedIndex, Points, all_rows, maximin_order};
-use crate::likelihood::{ColumnGradient, Conditionals, Dense, KernelRows, Vecchia};
-use crate::model::Parameters;
-use crate::model::{Model, Term};
+use crate::data::{Estimate, Replicates, noise_at, pick};
+use crate::geometry::{Blocks, Index};
+use crate::likelihood::{Conditionals, Dense, KernelRows, Vecchia};
+use crate::model::Model;
+use crate::refine::{MainEffect, Surface};
+use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::dot;
 
-pub struct Predictor {
-    model: Model,
-    points: Points,
-    index: Index,
-    /// Each row's response less its linear mean, and then its design of the mean.
-    data: Points,
-    /// Factorised when a prediction first conditions on all rows.
-    dense: OnceLock<Dense>,
+/// A mean alone, as for a plot, conditions on at most this many neighbours.
+const QUICK_NEIGHBORS: usize = 59;
+
+/// Rows to predict: the values of the model's columns, and the design of the mean.
+#[derive(Debug, Clone, Default)]
+pub struct Inputs {
+    pub table: Points,
+    pub design: Points,
 }
 
-/// What the training rows say about each target, before its own linear mean is added.
-#[derive(Debug, Clone, Default)]
-pub struct Prediction {
-    /// Target by target, the kriged value of each column of the data.
-    pub means: Vec<f64>,
-    /// The variance of a new response, were the linear mean known.
-    pub variances: Vec<f64>,
+impl Inputs {
+    pub(crate) fn select(&self, rows: &[u32]) -> Self {
+        Self { table: self.table.select(rows), design: self.design.select(rows) }
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.table.is_empty()
+    }
+}
+
+pub(super) struct Predictor {
+    pub model: Model,
+    effects: Vec<MainEffect>,
+    pub covariance: Vec<f64>,
+    pub m: usize,
+    /// The distinct points, with their residuals followed by the columns of the uncertain coefficients.
+    pub points: Points,
+    pub data: Points,
+    pub noise: Vec<f64>,
+    pub groups: Option<Vec<u32>>,
+    pub index: Index,
+    /// Where rows were merged: each row's point and its own residual.
+    merged: Option<(Vec<u32>, Vec<f64>)>,
+    /// K⁻¹ times the residuals, if the mean comes from a global solve.
+    global: Option<Vec<f64>>,
+    /// Both are computed when a prediction first conditions on all rows.
+    dense: OnceLock<Dense>,
+    weights: OnceLock<Vec<f64>>,
+}
+
+/// Beliefs without the background, and the part of each row's design that its neighbours do not account for.
+#[derive(Default)]
+pub(super) struct Kriged {
+    pub beliefs: Vec<Estimate>,
+    pub leverage: Vec<f64>,
 }
 
 impl Predictor {
-    pub fn new(
-        runtime: &Runtime,
-        parameters: &Parameters,
-        covariates: &Covariates,
-        data: Points,
-    ) -> Result<Self> {
-        let rows = all_rows(data.len());
-        let spreads = covariates.spreads(runtime, &rows)?;
-        let term = |(&column, &relevance): (&usize, &f64)| {
-            Term::new(column, None, &covariates.values(column, &rows), spreads[column], true)
-                .with_relevance(relevance)
-        };
-        let Parameters { kernel, variance, nugget, .. } = *parameters;
-        let terms = parameters.columns.iter().zip(&parameters.relevances).map(term).collect();
-        let model = Model { kernel, terms, variance, nugget, beta: Vec::new() };
-        let points = model.points(covariates, &rows);
-        Ok(Self {
-            index: Index::new(&model.space(&points), points.len()),
-            model,
-            points,
-            data,
-            dense: OnceLock::new(),
-        })
+    pub fn new(surface: &Surface, training: &Inputs, groups: Option<&[u32]>) -> Self {
+        let (model, n) = (surface.model.clone(), training.len());
+        let uncertain = surface.covariance.len().isqrt();
+        let mut data = Points::from_fn(n, 1 + uncertain, |_, _| 0.0);
+        let mut columns = Vec::new();
+        for row in 0..n {
+            linear_columns(&surface.effects, training, row, &mut columns);
+            let background = surface.background.as_ref().map_or(0.0, |effect| effect.fitted[row]);
+            data.row_mut(row)[0] = surface.response[row] - background - dot(&columns, &model.beta);
+            data.row_mut(row)[1..].copy_from_slice(&columns[..uncertain]);
+        }
+        let (mut points, mut noise) = (model.points_of(&training.table), surface.noise.clone());
+        let (mut groups, mut merged) = (groups.map(<[u32]>::to_vec), None);
+        let mut global = (!surface.global.is_empty()).then(|| surface.global.clone());
+        if let Some(replicates) = surface.grain.and_then(|grain| Replicates::of(&boxed(&model, &points, grain), groups.as_deref())) {
+            let residuals = data.column(0);
+            points = replicates.average(&points, &noise).0;
+            (data, noise) = replicates.average(&data, &noise);
+            groups = groups.map(|groups| pick(&groups, &replicates.first_rows));
+            global = global.map(|weights| pick(&weights, &replicates.first_rows));
+            merged = Some((replicates.point_of, residuals));
+        }
+        let index = Index::new(&model.space(&points), if model.terms.is_empty() { 1 } else { points.len() });
+        let (effects, covariance, m) = (surface.effects.clone(), surface.covariance.clone(), surface.m);
+        Self { model, effects, covariance, m, points, data, noise, groups, index, merged, global, dense: OnceLock::new(), weights: OnceLock::new() }
     }
 
     /// A model without covariates has no process to learn about.
-    fn neighbors(&self, m: usize) -> usize {
+    pub fn neighbors(&self, m: usize) -> usize {
         if self.model.terms.is_empty() { 0 } else { m }
+    }
+
+    /// The variance of a response of unit noise.
+    pub fn noise_variance(&self) -> f64 {
+        self.model.variance * self.model.nugget
     }
 
     fn dense(&self, runtime: &Runtime) -> Result<&Dense> {
         if let Some(dense) = self.dense.get() {
             return Ok(dense);
         }
-        let dense = Dense::new(runtime, &self.model.correlation(), self.points.clone())?;
+        let dense = Dense::new(runtime, &self.model.correlation(), self.points.clone(), self.noise.clone())?;
         Ok(self.dense.get_or_init(|| dense))
     }
 
-    /// At the first `count` rows of `covariates`, from the `m` nearest rows.
-    pub fn predict(
-        &self,
-        runtime: &Runtime,
-        covariates: &Covariates,
-        count: usize,
-        m: usize,
-    ) -> Result<Prediction> {
-        self.in_parts(&all_rows(count), m, |rows| {
-            let targets = self.model.points(covariates, rows);
-            if self.neighbors(m) >= self.points.len() {
-                return self.dense(runtime)?.predict(runtime, &targets, &self.data);
-            }
-            let blocks = self.index.nearest(runtime, &self.model.space(&targets), self.neighbors(m))?;
-            self.krige(runtime, &targets, &blocks)
-        })
-    }
-
-    /// The mean of the process at the first `count` rows of `covariates`, from a global solve.
-    pub fn global_mean(
-        &self,
-        runtime: &Runtime,
-        covariates: &Covariates,
-        count: usize,
-        weights: &[f64],
-    ) -> Result<Vec<f64>> {
-        let targets = self.model.points(covariates, &all_rows(count));
-        KernelRows::new(&self.model.correlation(), &self.points).weighted_sums(runtime, &targets, weights)
-    }
-
-    /// At these training rows, from the `m` nearest rows outside its group.
-    pub fn leave_one_out(
-        &self,
-        runtime: &Runtime,
-        rows: &[u32],
-        groups: Option<&[u32]>,
-        m: usize,
-    ) -> Result<Prediction> {
-        let space = self.model.space(&self.points);
-        self.in_parts(rows, m, |rows| {
-            if self.neighbors(m) + 1 >= self.points.len() && groups.is_none() {
-                return Ok(self.dense(runtime)?.leave_one_out(rows, &self.data));
-            }
-            self.krige(
-                runtime,
-                &self.points,
-                &self.index.leave_out(runtime, &space, groups, rows, self.neighbors(m))?,
-            )
-        })
-    }
-
-    /// Bounds the memory that neighbours take.
-    fn in_parts(
-        &self,
-        rows: &[u32],
-        m: usize,
-        predict: impl Fn(&[u32]) -> Result<Conditionals>,
-    ) -> Result<Prediction> {
-        let mut whole = Prediction::default();
-        for rows in rows.chunks((8_000_000 / (m + 1)).max(1)) {
-            let part = predict(rows)?;
-            whole.means.extend((0..rows.len()).flat_map(|at| part.row(at)));
-            whole.variances.extend(part.variances.iter().map(|share| share * self.model.variance));
+    /// From the `m` nearest rows or, without it, as the fit planned.
+    pub fn krige(&self, runtime: &Runtime, inputs: &Inputs, m: Option<usize>) -> Result<Kriged> {
+        let (targets, neighbors) = (self.model.points_of(&inputs.table), self.neighbors(m.unwrap_or(self.m)));
+        let found = if neighbors >= self.points.len() {
+            self.dense(runtime)?.predict(runtime, &targets, &self.data)?
+        } else {
+            self.condition(runtime, (&targets, &[]), &self.index.nearest(runtime, &self.model.space(&targets), neighbors)?)?
+        };
+        let mut kriged = self.with_linear_mean(inputs, &found, |_| 1.0);
+        if self.global.is_some() && m.is_none() {
+            kriged.beliefs.iter_mut().zip(self.means(runtime, inputs)?).for_each(|(belief, mean)| belief.value = mean);
         }
-        Ok(whole)
+        Ok(kriged)
     }
 
-    fn krige(&self, runtime: &Runtime, targets: &Points, blocks: &Blocks) -> Result<Conditionals> {
-        let correlation = self.model.correlation();
-        Vecchia { targets, ..Vecchia::new(&correlation, &self.points, blocks) }
-            .conditional_means(runtime, &self.data)
-    }
-
-    /// Turns standard normals, a row for each row of `covariates`, into joint draws of the
-    /// deviations from the predictive mean there.
-    ///
-    /// The new rows come last, in maximin order. Each conditions on its `m` nearest training rows
-    /// and its `m` nearest earlier new rows: in one pool, a fine grid would crowd the data out.
-    pub fn deviations(
-        &self,
-        runtime: &Runtime,
-        covariates: &Covariates,
-        normals: &Points,
-        m: usize,
-        noise: bool,
-    ) -> Result<Points> {
-        let known = self.points.len();
-        let targets = self.model.points(covariates, &all_rows(normals.len()));
-        let space = self.model.space(&targets);
-        let old = self.index.nearest(runtime, &space, self.neighbors(m))?;
-        let order = maximin_order(runtime, &space)?;
-        let new = OrderedIndex::new(space, Some(order), None).all_blocks(runtime, self.neighbors(m))?;
-        let shift = |&row: &u32| if row == NONE { NONE } else { row + known as u32 };
-        let neighbors_of = |(block, &target): (usize, &u32)| {
-            new.neighbors_of(block).iter().map(shift).chain(old.neighbors_of(target as usize).iter().copied())
-        };
-        let blocks = Blocks {
-            m: old.m + new.m,
-            targets: new.targets.iter().map(shift).collect(),
-            neighbors: new.targets.iter().enumerate().flat_map(neighbors_of).collect(),
-        };
-        let points = Points::from_fn(known + targets.len(), targets.dim(), |row, axis| {
-            if row < known { self.points.row(row)[axis] } else { targets.row(row - known)[axis] }
-        });
-        let correlation = self.model.correlation();
-        let vecchia = Vecchia {
-            first_noiseless: (!noise).then_some(known as u32),
-            ..Vecchia::new(&correlation, &points, &blocks)
-        };
-        let weights = vecchia.conditional_weights(runtime)?;
-        let mut draws = normals.clone();
-        for (block, &target) in new.targets.iter().enumerate() {
-            runtime.check()?;
-            let sd = (weights.variances[block] * self.model.variance).sqrt();
-            let mut own: Vec<f64> = normals.row(target as usize).iter().map(|normal| sd * normal).collect();
-            for (&row, weight) in
-                new.neighbors_of(block).iter().zip(weights.row(block)).filter(|pair| *pair.0 != NONE)
-            {
-                own.iter_mut()
-                    .zip(draws.row(row as usize))
-                    .for_each(|(draw, earlier)| *draw += weight * earlier);
-            }
-            draws.row_mut(target as usize).copy_from_slice(&own);
+    /// Without variances, and from few neighbours.
+    pub fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<f64>> {
+        if self.global.is_none() && self.neighbors(self.m) < self.points.len() {
+            return Ok(self.krige(runtime, inputs, Some(self.m.min(QUICK_NEIGHBORS)))?.beliefs.iter().map(|belief| belief.value).collect());
         }
-        Ok(draws)
+        let weights = match &self.global {
+            Some(weights) => weights,
+            None => self.dense(runtime).map(|dense| self.weights.get_or_init(|| dense.solve(&self.data.column(0))))?,
+        };
+        let mut means = KernelRows::new(&self.model.correlation(), &self.points).weighted_sums(runtime, &self.model.points_of(&inputs.table), weights)?;
+        let mut columns = Vec::new();
+        for (row, mean) in means.iter_mut().enumerate() {
+            linear_columns(&self.effects, inputs, row, &mut columns);
+            *mean += dot(&columns, &self.model.beta);
+        }
+        Ok(means)
     }
 
-    /// The gradient in each candidate's squared relevance, from the summands at these increasing
-    /// places in the maximin order.
-    pub fn screen(
-        &self,
-        runtime: &Runtime,
-        candidates: &Covariates,
-        positions: &[u32],
-        m: usize,
-    ) -> Result<Vec<ColumnGradient>> {
-        let rows = all_rows(self.points.len());
-        candidates.spreads(runtime, &rows)?;
-        let space = self.model.space(&self.points);
-        let order = maximin_order(runtime, &space)?;
-        let blocks = OrderedIndex::new(space, Some(order), None).blocks(runtime, positions, m)?;
-        let residuals =
-            Points::from_fn(rows.len(), 1, |row, _| self.data.row(row)[0] / self.model.variance.sqrt());
-        Vecchia::new(&self.model.correlation(), &self.points, &blocks)
-            .screen(runtime, &residuals, candidates, &rows)
+    /// At these training rows, whose `inputs` are given, from the rows outside each one's group.
+    pub fn leave_one_out(&self, runtime: &Runtime, surface: &Surface, rows: &[u32], inputs: &Inputs) -> Result<Vec<Estimate>> {
+        let places = self.merged.as_ref().map_or(rows.to_vec(), |merged| pick(&merged.0, rows));
+        let found = if self.neighbors(self.m) + 1 >= self.points.len() && self.groups.is_none() && !self.model.terms.is_empty() {
+            self.dense(runtime)?.leave_one_out(&places, &self.data)
+        } else {
+            let blocks = self.index.leave_out(runtime, &self.model.space(&self.points), self.groups.as_deref(), &places, self.neighbors(self.m))?;
+            self.condition(runtime, (&self.points, &self.noise), &blocks)?
+        };
+        let noise_of = |at: usize| noise_at(&self.noise, places[at] as usize);
+        let mut beliefs = self.with_linear_mean(inputs, &found, noise_of).beliefs;
+        for (at, (belief, &row)) in beliefs.iter_mut().zip(rows).enumerate() {
+            let mean = Estimate { value: self.data.row(places[at] as usize)[0], variance: self.noise_variance() * noise_of(at) };
+            let own = Estimate {
+                value: self.merged.as_ref().map_or(mean.value, |merged| merged.1[row as usize]),
+                variance: self.noise_variance() * noise_at(&surface.noise, row as usize),
+            };
+            let linear = belief.value - found.row(at)[0];
+            let leverage = surface.leverages.get(row as usize).copied();
+            // A leverage stands for the coefficients' uncertainty.
+            let variance = if leverage.is_some() { (found.variances[at] * self.model.variance - mean.variance).max(0.0) } else { belief.variance };
+            let mut residual = Estimate { value: found.row(at)[0], variance };
+            if self.groups.is_none() {
+                residual = residual.with_replicates(mean, own);
+            }
+            let inflation = leverage.map_or(0.0, |leverage| leverage / (1.0 - leverage));
+            *belief = Estimate {
+                value: linear + residual.value - inflation * (own.value - residual.value),
+                variance: residual.variance + inflation * (residual.variance + own.variance),
+            };
+        }
+        Ok(beliefs)
     }
+
+    fn condition(&self, runtime: &Runtime, (targets, target_noise): (&Points, &[f64]), blocks: &Blocks) -> Result<Conditionals> {
+        let correlation = self.model.correlation();
+        Vecchia { targets, noise: &self.noise, target_noise, ..Vecchia::new(&correlation, &self.points, blocks) }.conditional_means(runtime, &self.data)
+    }
+
+    /// `noise_of` gives the noise that each target's variance includes.
+    fn with_linear_mean(&self, inputs: &Inputs, found: &Conditionals, noise_of: impl Fn(usize) -> f64) -> Kriged {
+        let (mut kriged, mut columns) = (Kriged::default(), Vec::new());
+        for row in 0..inputs.len() {
+            linear_columns(&self.effects, inputs, row, &mut columns);
+            let (residual, explained) = (found.row(row)[0], &found.row(row)[1..]);
+            let start = kriged.leverage.len();
+            kriged.leverage.extend(columns.iter().zip(explained).map(|(own, explained)| own - explained));
+            let leverage = &kriged.leverage[start..];
+            let from_mean: f64 = self.covariance.chunks_exact(leverage.len().max(1)).zip(leverage).map(|(row, own)| own * dot(row, leverage)).sum();
+            let variance = (found.variances[row] * self.model.variance - self.noise_variance() * noise_of(row)).max(0.0) + from_mean.max(0.0);
+            kriged.beliefs.push(Estimate { value: dot(&columns, &self.model.beta) + residual, variance });
+        }
+        kriged
+    }
+}
+
+/// A row's design and the features of its main effects.
+fn linear_columns(effects: &[MainEffect], inputs: &Inputs, row: usize, out: &mut Vec<f64>) {
+    out.clear();
+    out.extend(inputs.design.row(row));
+    effects.iter().for_each(|effect| effect.features(inputs.table.row(row)[effect.column], out));
+}
+
+/// The box of this scaled width that each point lies in; the point itself if the width is zero.
+pub(super) fn boxed(model: &Model, points: &Points, grain: f64) -> Points {
+    Points::from_fn(points.len(), points.dim(), |row, axis| {
+        let (term, value) = (&model.terms[axis], points.row(row)[axis]);
+        if grain == 0.0 || term.levels.is_some() { value } else { (value * term.squared_relevance.sqrt() / grain).round() }
+    })
 }

@@ -2,6 +2,7 @@
 //!
 //! `path` walks the penalties for any `procedure`. `paper` and `default` each hold one, whole.
 
+mod classes;
 mod default;
 mod paper;
 mod path;

@@ -1,5 +1,8 @@
 //! The walk down the penalties, and its stopping rules.
 
+use super::classes::ByClass;
+use crate::data::Sample;
+use crate::response::working_sample;
 use super::procedure::{LEAST_LAMBDA, Procedure, Selector, Split, Step};
 use crate::model::{Problem, Settings};
 use crate::support::random::shuffled;
@@ -42,9 +45,22 @@ pub(crate) fn path(
     let mut is_held = vec![false; problem.sample.len()];
     held_out.iter().for_each(|&at| is_held[at as usize] = true);
     let mut train = shuffled(problem.sample.len(), &mut random);
-    train.retain(|&at| !is_held[at as usize]);
+    train.retain(|&at| !is_held[at as usize] && !problem.is_copy(at));
     let first_lambda = train.len() as f64;
-    let mut selector = procedure.selector(problem, Split { train, held_out: held_out.to_vec() }, random)?;
+    let split = Split { train, held_out: held_out.to_vec() };
+    let functions = if problem.sample.is_gaussian() { 0 } else { problem.sample.outcomes.functions };
+    let working: Vec<Sample> = (0..functions).map(|function| working_sample(problem.sample, function).0).collect();
+    // A working response has no long tail, and its rare values are the events.
+    let settings = Settings { robust: false, ..problem.settings.clone() };
+    let problems: Vec<Problem> = working.iter().map(|sample| Problem { sample, settings: &settings, ..problem.clone() }).collect();
+    let mut selector = match &problems[..] {
+        [] => procedure.selector(problem, split, random)?,
+        [problem] => procedure.selector(problem, split, random)?,
+        _ => {
+            let each = problems.iter().map(|problem| procedure.selector(problem, split.clone(), random.clone()));
+            Box::new(ByClass { selectors: each.collect::<Result<_>>()?, most: settings.max_selected })
+        }
+    };
     let Some(lambdas) = lambdas else {
         return walk(selector.as_mut(), procedure, problem.settings, first_lambda);
     };

@@ -1,6 +1,6 @@
 //! What the path and the final fit ask of a procedure, and the parts that procedures share.
 
-use crate::data::Sample;
+use crate::data::{Sample, noise_at};
 use crate::model::{Conventions, Model, Objective, Problem};
 use crate::optimize::{Bridge, OrderedRows};
 use crate::support::random::{Random, draw};
@@ -69,7 +69,7 @@ impl Step {
 }
 
 /// Forward-backward selection that remembers where it stands.
-pub(crate) trait Selector {
+pub(crate) trait Selector: Send {
     /// Selects at `lambda`, warm-started from the last call.
     fn select(&mut self, lambda: f64) -> Result<Step>;
 
@@ -81,6 +81,7 @@ pub(crate) trait Selector {
 }
 
 /// The observations to select on, in random order, and those to score on.
+#[derive(Clone)]
 pub(crate) struct Split {
     pub train: Vec<u32>,
     pub held_out: Vec<u32>,
@@ -109,7 +110,9 @@ impl Scorer {
     pub fn step(&self, problem: &Problem, lambda: f64, model: Model) -> Result<Step> {
         let objective = problem.objective(&self.sample, &model);
         let blocks = objective.leave_out(&model, self.known, &self.targets, self.m)?;
-        let score = mean_square(&objective.errors(&model, &blocks)?.0).sqrt();
+        let errors = objective.errors(&model, &blocks)?.0;
+        let weighted = errors.iter().zip(&self.targets).map(|(error, &row)| error / noise_at(&self.sample.noise, row as usize).sqrt());
+        let score = mean_square(&weighted.collect::<Vec<f64>>()).sqrt();
         Ok(Step { lambda, model, score })
     }
 }

@@ -36,6 +36,11 @@ impl Matrix {
         &self.values[row * self.size..][..self.size]
     }
 
+    /// Of a positive semi-definite matrix, as [`Self::solve`] mends it.
+    pub fn inverse(&self) -> Vec<f64> {
+        (0..self.size).flat_map(|j| self.solve(&(0..self.size).map(|i| f64::from(i == j)).collect::<Vec<f64>>())).collect()
+    }
+
     /// Solves a positive semi-definite system. A singular one gets the least ridge that mends it.
     pub fn solve(&self, right: &[f64]) -> Vec<f64> {
         let scales: Vec<f64> = (0..self.size)
@@ -106,4 +111,106 @@ pub(crate) fn invert_factor(factor: MatRef<f64>) -> Mat<f64> {
     let mut memory = MemBuffer::new(inverse::inverse_scratch::<f64>(factor.nrows(), Par::Seq));
     inverse::inverse(result.as_mut(), factor, Par::Seq, MemStack::new(&mut memory));
     result
+}
+
+/// Columns of a product that one task computes.
+const SHARED_COLUMNS: usize = 160;
+
+/// Runs `work` on runs of a matrix's columns, given the first of each, in parallel.
+pub(crate) fn by_columns(mut matrix: MatMut<f64>, work: impl Fn(usize, MatMut<f64>) + Sync) {
+    let width = matrix.ncols().div_ceil(matrix.ncols().div_ceil(SHARED_COLUMNS).max(1)).max(1);
+    let mut parts = Vec::new();
+    while matrix.ncols() > 0 {
+        let count = width.min(matrix.ncols());
+        let (part, rest) = matrix.split_at_col_mut(count);
+        parts.push(part);
+        matrix = rest;
+    }
+    parts.into_par_iter().enumerate().for_each(|(index, part)| work(index * width, part));
+}
+
+pub(crate) fn product(left: MatRef<f64>, right: MatRef<f64>) -> Mat<f64> {
+    let mut out = Mat::zeros(left.nrows(), right.ncols());
+    by_columns(out.as_mut(), |first, part| {
+        let count = part.ncols();
+        multiply(part, left, right.subcols(first, count));
+    });
+    out
+}
+
+/// `factor · factorᵀ`, from half the work.
+pub(crate) fn outer(factor: MatRef<f64>) -> Mat<f64> {
+    let size = factor.nrows();
+    let mut out = Mat::zeros(size, size);
+    by_columns(out.as_mut(), |first, part| {
+        let (count, lower) = (part.ncols(), factor.subrows(first, size - first));
+        multiply(part.subrows_mut(first, size - first), lower, lower.subrows(0, count).transpose());
+    });
+    mirror(&mut out);
+    out
+}
+
+/// Copies the lower triangle to the upper, in tiles that stay in the cache.
+pub(crate) fn mirror(matrix: &mut Mat<f64>) {
+    let size = matrix.nrows();
+    for first in (0..size).step_by(16) {
+        for column in first..size {
+            for row in first..column.min(first + 16) {
+                matrix[(row, column)] = matrix[(column, row)];
+            }
+        }
+    }
+}
+
+/// A Cholesky factor L. Only its lower triangle means anything.
+pub(crate) struct Root(Mat<f64>);
+
+impl Root {
+    /// Of the matrix with this lower triangle. One that rounding has spoilt gets a larger diagonal.
+    pub fn new(matrix: MatRef<f64>) -> Result<Self> {
+        let size = matrix.nrows();
+        let mut memory = MemBuffer::new(factor::cholesky_in_place_scratch::<f64>(size, Par::Seq, Default::default()));
+        for jitter in [0.0, 1e-10, 1e-7, 1e-4] {
+            let mut root = matrix.to_owned();
+            (0..size).for_each(|at| root[(at, at)] *= 1.0 + jitter);
+            let stack = MemStack::new(&mut memory);
+            if factor::cholesky_in_place(root.as_mut(), Default::default(), Par::Seq, stack, Default::default()).is_ok() {
+                return Ok(Self(root));
+            }
+        }
+        Err(Error::NotPositiveDefinite)
+    }
+
+    /// Of LLᵀ.
+    pub fn log_determinant(&self) -> f64 {
+        2.0 * (0..self.0.nrows()).map(|at| self.0[(at, at)].ln()).sum::<f64>()
+    }
+
+    /// L⁻¹ · `columns`
+    pub fn solve(&self, mut columns: Mat<f64>) -> Mat<f64> {
+        by_columns(columns.as_mut(), |_, part| self.0.solve_lower_triangular_in_place(part));
+        columns
+    }
+
+    /// L⁻ᵀ · `columns`
+    pub fn solve_transposed(&self, mut columns: Mat<f64>) -> Mat<f64> {
+        by_columns(columns.as_mut(), |_, part| self.0.transpose().solve_upper_triangular_in_place(part));
+        columns
+    }
+
+    /// (LLᵀ)⁻¹
+    pub fn inverse(&self) -> Mat<f64> {
+        let mut inverse = invert_factor(self.0.as_ref());
+        mirror(&mut inverse);
+        inverse
+    }
+}
+
+pub(crate) fn as_column(values: &[f64]) -> MatRef<'_, f64> {
+    MatRef::from_column_major_slice(values, values.len(), 1)
+}
+
+/// `matrix · vector`
+pub(crate) fn times(matrix: MatRef<f64>, vector: &[f64]) -> Vec<f64> {
+    product(matrix, as_column(vector)).col_as_slice(0).to_vec()
 }

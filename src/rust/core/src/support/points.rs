@@ -38,6 +38,15 @@ impl Points {
         &self.values[row * self.dim..][..self.dim]
     }
 
+    pub fn column(&self, column: usize) -> Vec<f64> {
+        (0..self.len).map(|row| self.row(row)[column]).collect()
+    }
+
+    /// Columns of `len` values each.
+    pub fn from_columns(len: usize, columns: &[Vec<f64>]) -> Self {
+        Self::from_fn(len, columns.len(), |row, column| columns[column][row])
+    }
+
     pub(crate) fn values(&self) -> &[f64] {
         &self.values
     }

@@ -24,3 +24,9 @@ pub(crate) fn draw(len: usize, count: usize, random: &mut Random) -> Vec<u32> {
     drawn.sort_unstable();
     drawn
 }
+
+/// At most `count` of `0..len`, evenly spaced.
+pub(crate) fn spaced(len: usize, count: usize) -> Vec<u32> {
+    let count = count.min(len);
+    (0..count).map(|at| (at * len / count) as u32).collect()
+}

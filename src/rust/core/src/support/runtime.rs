@@ -29,6 +29,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub struct Progress {
     pub stage: &'static str,
     pub selected: usize,
+    /// The rows predicted so far.
+    pub rows: usize,
 }
 
 /// Shared by the workers and the thread that watches them. Work runs on the current rayon pool.
@@ -55,7 +57,13 @@ impl Runtime {
 
     pub(crate) fn report(&self, stage: &'static str, selected: usize) {
         if let Ok(mut progress) = self.progress.lock() {
-            *progress = Progress { stage, selected };
+            *progress = Progress { stage, selected, rows: 0 };
+        }
+    }
+
+    pub(crate) fn report_rows(&self, rows: usize) {
+        if let Ok(mut progress) = self.progress.lock() {
+            progress.rows = rows;
         }
     }
 

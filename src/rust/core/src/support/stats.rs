@@ -4,6 +4,17 @@ pub(crate) fn dot(left: &[f64], right: &[f64]) -> f64 {
     left.iter().zip(right).map(|(a, b)| a * b).sum()
 }
 
+/// As [`dot`], in an order that vectorises.
+pub(crate) fn quick_dot(left: &[f64], right: &[f64]) -> f64 {
+    let mut sums = [0.0; 8];
+    let (left, right) = (left.chunks_exact(8), right[..left.len()].chunks_exact(8));
+    let rest = dot(left.remainder(), right.remainder());
+    for (left, right) in left.zip(right) {
+        (0..8).for_each(|at| sums[at] += left[at] * right[at]);
+    }
+    sums.iter().sum::<f64>() + rest
+}
+
 pub(crate) fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len().max(1) as f64
 }
@@ -15,6 +26,36 @@ pub(crate) fn mean_square(values: &[f64]) -> f64 {
 pub(crate) fn center(values: &mut [f64]) {
     let mean = mean(values);
     values.iter_mut().for_each(|value| *value -= mean);
+}
+
+pub(crate) fn standard_deviation(values: &[f64]) -> f64 {
+    let mut centred = values.to_vec();
+    center(&mut centred);
+    mean_square(&centred).sqrt()
+}
+
+/// Zero if either is constant.
+pub(crate) fn correlation(left: &[f64], right: &[f64]) -> f64 {
+    let (mut left, mut right) = (left.to_vec(), right.to_vec());
+    standardize(&mut left);
+    standardize(&mut right);
+    dot(&left, &right) / left.len() as f64
+}
+
+/// The least and the greatest.
+pub(crate) fn range(values: impl IntoIterator<Item = f64>) -> (f64, f64) {
+    values.into_iter().fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), x| (low.min(x), high.max(x)))
+}
+
+pub(crate) fn normal_cdf(z: f64) -> f64 {
+    0.5 * libm::erfc(-z * std::f64::consts::FRAC_1_SQRT_2)
+}
+
+/// By Newton's method from the logistic quantile, for shares at least 1e-6 from either end.
+pub(crate) fn normal_quantile(share: f64) -> f64 {
+    let logit = (share / (1.0 - share)).ln();
+    let start = (0.6 * logit.abs()).min((2.0 * logit.abs()).sqrt() - 0.7).max(0.0).copysign(logit);
+    (0..8).fold(start, |z, _| z - (normal_cdf(z) - share) * std::f64::consts::TAU.sqrt() * (0.5 * z * z).exp())
 }
 
 /// Centres and scales to a mean square of one; constant values become zeros.
@@ -87,6 +128,13 @@ mod tests {
         // Upper 0.001 points of chi-squared, whose normal deviate is 3.090.
         for (statistic, freedom) in [(10.828, 1), (16.266, 3), (37.697, 15), (61.098, 31)] {
             assert!((chi_squared_z(statistic, freedom) - 3.090).abs() < 0.05);
+        }
+    }
+
+    #[test]
+    fn normal_quantiles_match_tabulated_ones() {
+        for (share, z) in [(0.5, 0.0), (0.975, 1.959_963_985), (0.001, -3.090_232_306), (1e-6, -4.753_424_309)] {
+            assert!((normal_quantile(share) - z).abs() < 1e-8);
         }
     }
 

@@ -10,6 +10,8 @@
 
 use super::bins::{Binning, dependence, tamed};
 use super::subsample::{Subsample, TUNING_STEPS, TUNING_SUMMANDS};
+use crate::model::Conditioning;
+use crate::response::in_own_family;
 use crate::geometry::Points;
 use crate::likelihood::Kernel;
 use crate::model::Model;
@@ -54,7 +56,7 @@ pub(super) struct Evidence<'a>(pub &'a Subsample<'a>);
 
 impl Evidence<'_> {
     /// The gain in log-likelihood that a covariate must bring.
-    fn price(&self) -> f64 {
+    pub fn price(&self) -> f64 {
         (self.0.problem.covariates.width() as f64).ln() + 0.5 * (self.0.sample.len() as f64).ln()
     }
 
@@ -72,7 +74,7 @@ impl Evidence<'_> {
                 return Ok(fitted);
             }
             let objective = self.0.objective(&fitted.model);
-            let whole = objective.summands(&fitted.model, &fitted.conditioning)?;
+            let whole = summands(&objective, &fitted.model, &fitted.conditioning)?;
             let trial = TermTests { subsample: self.0, objective, fitted: &fitted, whole };
             let (mut open, mut dropped) = (Vec::new(), Vec::new());
             let terms = &fitted.model.terms;
@@ -128,7 +130,7 @@ impl TermTests<'_> {
     fn glance(&self, index: usize) -> Result<Verdict> {
         let mut model = self.fitted.model.clone();
         model.terms[index].squared_relevance = 0.0;
-        let rest = self.objective.summands(&model, &self.fitted.conditioning)?;
+        let rest = summands(&self.objective, &model, &self.fitted.conditioning)?;
         let gain = self.whole.loglik() - rest.loglik();
         Ok(if gain < HOPELESS_SHARE * Evidence(self.subsample).price() {
             Verdict::Unsupported
@@ -153,15 +155,15 @@ impl TermTests<'_> {
             subsample.effort(TUNING_STEPS),
         )?
         .model;
-        let rest = objective.summands(&reduced, &own)?;
+        let rest = summands(&objective, &reduced, &own)?;
         if self.shows_in(index, &rest) {
             return Ok(true);
         }
         // Each model's neighbours favour it, and a change of neighbours is noise, so the two are
         // compared on the neighbours of each in turn.
-        let mut gains = difference(&self.whole, &objective.summands(&reduced, conditioning)?);
+        let mut gains = difference(&self.whole, &summands(&objective, &reduced, conditioning)?);
         if !reduced.terms.is_empty() {
-            let others = difference(&self.objective.summands(model, &own)?, &rest);
+            let others = difference(&summands(&self.objective, model, &own)?, &rest);
             gains.iter_mut().zip(others).for_each(|(gain, other)| *gain = 0.5 * (*gain + other));
         }
         let t = t_statistic(&gains, subsample.sample.groups.as_deref());
@@ -207,7 +209,7 @@ impl TermTests<'_> {
                 copy.points.row_mut(row)[index] += own[from as usize] - own[row];
             }
             let of_copy =
-                copy.summands(model, &subsample.conditioning_like(&self.fitted.conditioning, &copy, model)?)?;
+                summands(&copy, model, &subsample.conditioning_like(&self.fitted.conditioning, &copy, model)?)?;
             advantages.iter_mut().zip(difference(&self.whole, &of_copy)).for_each(|(sum, term)| *sum += term);
             t = t_statistic(&advantages, subsample.sample.groups.as_deref());
             if !(CLOSE_CALL.0 * needed..CLOSE_CALL.1 * needed).contains(&t) {
@@ -248,4 +250,9 @@ fn centered(points: &Points, axis: usize) -> Vec<f64> {
 
 fn difference(first: &Summands, second: &Summands) -> Vec<f64> {
     first.log_scores.iter().zip(&second.log_scores).map(|(a, b)| a - b).collect()
+}
+
+/// Row by row, by the likelihood of the response's own family.
+fn summands(objective: &Objective, model: &Model, conditioning: &Conditioning) -> Result<Summands> {
+    Ok(in_own_family(objective.sample, objective.summands(model, conditioning)?))
 }

@@ -5,6 +5,8 @@
 
 mod bins;
 mod evidence;
+mod fine_scale;
+mod lines;
 mod penalized;
 mod products;
 mod refit;

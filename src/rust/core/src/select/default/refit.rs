@@ -1,5 +1,6 @@
 //! The optimisation of one set of covariates on all rows, which are reordered as the relevances move.
 
+use super::fine_scale::at_shorter_range;
 use crate::likelihood::DenseBlocks;
 use crate::model::{Conditioning, MANY_TERMS, MOST_DENSE_ROWS, Model, Objective};
 use crate::optimize::{
@@ -28,7 +29,7 @@ pub(super) fn refit(
     penalty: &Bridge,
 ) -> Result<Refitted> {
     let (settings, n) = (objective.settings, objective.sample.len());
-    let mut batches = Batches { objective, rows, penalty, labels: objective.sample.repeat_labels() };
+    let mut batches = Batches { objective, rows, penalty };
     let schedule = Schedule {
         rounds: &[ROUGH.steps; 4],
         tolerance: ROUGH.tolerance,
@@ -37,13 +38,19 @@ pub(super) fn refit(
         penalty,
     };
     let mut fitted = drive(objective, &mut batches, start, &schedule)?;
+    if let Some(shorter) = at_shorter_range(objective, &fitted.model, batches.rows.m)? {
+        let other = drive(objective, &mut batches, &shorter, &schedule)?;
+        if batches.value(&other)? > batches.value(&fitted)? {
+            fitted = other;
+        }
+    }
     if !fitted.is_dense() {
         let models = match settings.kernel {
             Some(_) => vec![fitted.model],
             None => fit_kernels(objective, &fitted.conditioning, &fitted.model, ROUGH)?,
         };
         let size = if settings.batch_size.is_some_and(|size| size >= n) { n } else { FINE_SUMMANDS };
-        let summands = batches.draw(&models[0], size, false)?;
+        let summands = batches.draw(&models[0], size)?;
         let model = most_accurate(objective, summands.targets(), batches.rows.m, models)?;
         let tolerance = 0.005 + 1e-5 * summands.targets().len() as f64;
         fitted =
@@ -57,18 +64,21 @@ struct Batches<'a> {
     objective: &'a Objective<'a>,
     rows: &'a mut OrderedRows,
     penalty: &'a Bridge,
-    labels: Vec<u32>,
 }
 
 impl Batches<'_> {
-    fn draw(&mut self, model: &Model, size: usize, apart: bool) -> Result<Conditioning> {
+    fn draw(&mut self, model: &Model, size: usize) -> Result<Conditioning> {
         self.rows.follow(self.objective, model)?;
         let positions = draw(self.objective.sample.len(), size, &mut self.rows.random);
-        let mut blocks = self.rows.index.blocks(self.objective.runtime, &positions, self.rows.m)?;
-        if apart {
-            blocks.avoid(&self.labels);
-        }
+        let blocks = self.rows.index.blocks(self.objective.runtime, &positions, self.rows.m)?;
         Ok(Conditioning::Neighbors(blocks))
+    }
+
+    /// The objective per row.
+    fn value(&self, fitted: &Fitted) -> Result<f64> {
+        let (objective, model) = (self.objective, &fitted.model);
+        let loglik = objective.value(model, &fitted.conditioning, objective.variance(model))?.loglik;
+        Ok(loglik / fitted.conditioning.targets().len() as f64 - self.penalty.value(model) / objective.sample.len() as f64)
     }
 
     /// A step costs a cube of the block's size, so small blocks come first and choose the kernel.
@@ -101,7 +111,7 @@ impl Batches<'_> {
 
 impl SummandSource for Batches<'_> {
     fn neighbors(&mut self, model: &Model) -> Result<Conditioning> {
-        self.draw(model, (self.objective.sample.len() / 8).clamp(ROUGH_SUMMANDS, 3 * ROUGH_SUMMANDS), true)
+        self.draw(model, (self.objective.sample.len() / 8).clamp(ROUGH_SUMMANDS, 3 * ROUGH_SUMMANDS))
     }
 
     fn on_dense_blocks(&mut self, Fitted { model, conditioning, .. }: &Fitted) -> Result<Option<Fitted>> {
@@ -109,7 +119,7 @@ impl SummandSource for Batches<'_> {
         let loglik = |summands: &Conditioning| {
             objective.value(model, summands, objective.variance(model)).map(|found| found.loglik)
         };
-        if !objective.may_need_cells(model, loglik(conditioning)? / conditioning.targets().len() as f64) {
+        if !objective.may_need_cells(model, loglik(conditioning)? / objective.rows_in(conditioning)) {
             return Ok(None);
         }
         let mut rows = shuffled(objective.sample.len(), &mut self.rows.random);

@@ -4,8 +4,7 @@
 use super::bins::{Binning, Dependence, dependence, size_ranks, tamed};
 use super::products::{MOST_COLUMNS, best_pair};
 use super::subsample::Subsample;
-use crate::likelihood::Vecchia;
-use crate::model::{Model, Term};
+use crate::model::{Model, Term, Warp};
 use crate::optimize::Fitted;
 use crate::support::random::Random;
 use crate::support::random::draw;
@@ -38,6 +37,8 @@ pub(super) struct Candidate {
     pub relevance: f64,
     /// Whether it was the residuals' size that depended on the column.
     pub by_size: bool,
+    /// Whether its signal has a very short range, which a warp would distort.
+    pub is_fine: bool,
 }
 
 pub(super) struct Screen {
@@ -47,7 +48,7 @@ pub(super) struct Screen {
     pub unexplained: f64,
     /// The relevance, in standard units, of a bold start.
     pub boldness: f64,
-    residuals: Vec<f64>,
+    pub residuals: Vec<f64>,
 }
 
 /// The forward step's view of the candidates, on a subsample.
@@ -76,7 +77,7 @@ impl Screener<'_> {
                     relevance: boldness
                         * RELEVANCE_PER_BIN[which]
                         * resolution.min(MOST_STARTING_BINS) as f64,
-                    by_size: which == 1,
+                    by_size: which == 1, is_fine: false,
                 }
             };
             binned.iter().enumerate().map(candidate).collect()
@@ -91,7 +92,7 @@ impl Screener<'_> {
                 &positions,
                 GRADIENT_NEIGHBORS.min(self.0.m),
             )?;
-            let gradients = Vecchia::new(&model.correlation(), &objective.points, &blocks).screen(
+            let gradients = objective.vecchia(&model.correlation(), &blocks).screen(
                 problem.runtime,
                 &self.0.sample.residuals(&model.beta, model.variance.sqrt()),
                 problem.covariates,
@@ -101,7 +102,7 @@ impl Screener<'_> {
                 column,
                 z: found.z(),
                 relevance: 0.0,
-                by_size: false,
+                by_size: false, is_fine: false,
             });
             rankings.insert(1, ranking.collect());
         }
@@ -179,7 +180,7 @@ impl Screener<'_> {
                 column,
                 z: f64::INFINITY,
                 relevance: PAIR_RELEVANCE * screen.boldness,
-                by_size: false,
+                by_size: false, is_fine: false,
             })
             .collect())
     }
@@ -199,6 +200,15 @@ impl Screener<'_> {
             is_new
         };
         let distinct = candidates.iter().filter(is_new).take(most);
-        distinct.map(|candidate| self.0.problem.term(candidate.column, candidate.relevance)).collect()
+        distinct.map(|candidate| self.term(candidate)).collect()
+    }
+
+    /// A long tail would leave the other values too close together to show their effect, so it is tamed.
+    fn term(&self, candidate: &Candidate) -> Term {
+        let problem = self.0.problem;
+        let term = problem.term(candidate.column, candidate.relevance);
+        let may_warp = problem.settings.refinements.warp != Some(false) && problem.settings.start.is_none();
+        let warp = (may_warp && !candidate.is_fine && term.levels.is_none()).then(|| Warp::taming(&problem.some_values(term.column)));
+        Term { warp: warp.flatten(), ..term }
     }
 }

@@ -1,6 +1,7 @@
 //! The default forward-backward search, which holds an unpenalised model in which the data support
 //! every covariate.
 
+use super::{fine_scale, lines};
 use super::evidence::Evidence;
 use super::screen::{Candidate, Screen, Screener};
 use super::subsample::{FIRST_ROWS, Subsample, rows_for};
@@ -102,8 +103,18 @@ impl<'a> Search<'a> {
             self.stride = self.stride.max(2 * added);
             return Ok(true);
         }
+        let least_z = self.subsample.chance() + CLEAR_MARGIN;
+        let fine = fine_scale::candidates(&self.subsample, &self.fitted.model, &screen.residuals, least_z)?;
+        if self.attempt(&fine, 1)?.is_some() {
+            return Ok(true);
+        }
         if self.subsample.is_large() {
             return Ok(false);
+        }
+        let price = Evidence(&self.subsample).price();
+        let lines = lines::pursuit(&self.subsample, &self.fitted.model.columns(), screen, price)?;
+        if self.attempt(&lines, lines.len())?.is_some() {
+            return Ok(true);
         }
         let is_costly = self.fitted.is_dense() && self.subsample.sample.len() > MOST_FOR_DENSE_GUESSES;
         if !is_costly && self.guess(screen)? {
@@ -200,7 +211,7 @@ impl<'a> Search<'a> {
     /// Takes more rows, which can show weaker effects; false if there are none to take.
     fn grow(&mut self) -> Result<bool> {
         let rows = rows_for(GROWTH * self.subsample.sample.len(), self.train.len().min(MOST_ROWS));
-        let is_full = self.fitted.model.terms.len() >= self.problem.settings.max_selected;
+        let is_full = self.fitted.model.terms.len() >= self.problem.settings.max_selected.min(self.problem.covariates.width());
         if rows == self.subsample.sample.len() || is_full {
             return Ok(false);
         }
@@ -211,7 +222,7 @@ impl<'a> Search<'a> {
     /// Moves to the first `rows` observations, with the outliers that the current model sees in them.
     fn restage(&mut self, rows: usize) -> Result<()> {
         let subsample = Subsample::new(self.problem, &self.train[..rows], &self.fitted.model)?;
-        if subsample.sample.response() != self.subsample.sample.response() {
+        if rows != self.subsample.sample.len() || subsample.outliers != self.subsample.outliers {
             self.fitted = subsample.adopt(&self.fitted, &mut self.random)?;
             self.subsample = subsample;
         }

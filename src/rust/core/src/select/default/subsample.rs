@@ -8,7 +8,7 @@ use crate::model::Ordering;
 use crate::model::Problem;
 use crate::model::{Conditioning, MANY_TERMS, Objective};
 use crate::optimize::{Bridge, DenseTrial, Effort, Fitted, Schedule, SummandSource, drive, score};
-use crate::response::pull_in;
+use crate::response::{Discount, discounted};
 use crate::support::random::Random;
 use crate::support::runtime::Result;
 
@@ -36,21 +36,19 @@ const FEW_ROWS: usize = 700;
 
 pub(super) struct Subsample<'a> {
     pub problem: &'a Problem<'a>,
-    /// In random order, with outliers pulled in.
+    /// In random order, with outliers discounted.
     pub sample: Sample,
     pub m: usize,
-    /// Rows with one label do not condition on each other.
-    labels: Vec<u32>,
+    pub outliers: Vec<u32>,
 }
 
 impl<'a> Subsample<'a> {
     /// On these observations; `model` judges which of them are outliers.
     pub fn new(problem: &'a Problem<'a>, observations: &[u32], model: &Model) -> Result<Self> {
         let observed = problem.sample.subset(observations);
-        let labels = observed.groups.clone().unwrap_or_else(|| observed.repeat_labels());
-        let (sample, _) = pull_in(&problem.objective(&observed, model), model)?;
+        let (sample, outliers) = discounted(problem, &problem.objective(&observed, model), model, Discount::Surprises)?;
         let m = problem.settings.m.unwrap_or(if sample.len() <= FEW_ROWS { 59 } else { 31 });
-        Ok(Self { problem, sample, m, labels })
+        Ok(Self { problem, sample, m, outliers: outliers.iter().map(|outlier| outlier.observation).collect() })
     }
 
     /// With many rows the screens miss little, and a fit on a guess costs much.
@@ -76,7 +74,7 @@ impl<'a> Subsample<'a> {
         let space = model.space(&objective.points);
         let wants_maximin = self.problem.settings.ordering == Ordering::Maximin;
         let order = wants_maximin.then(|| maximin_order(self.problem.runtime, &space)).transpose()?;
-        Ok(OrderedIndex::new(space, order, Some(&self.labels)))
+        Ok(OrderedIndex::new(space, order, self.sample.groups.as_deref()))
     }
 
     fn neighbors(&self, objective: &Objective, model: &Model) -> Result<Conditioning> {

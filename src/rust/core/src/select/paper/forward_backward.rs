@@ -1,7 +1,6 @@
 //! Forward-backward selection as published.
 
 use crate::data::Sample;
-use crate::likelihood::Vecchia;
 use crate::model::Problem;
 use crate::model::{Model, Term};
 use crate::optimize::{Bridge, descend};
@@ -73,7 +72,7 @@ impl<'a> ForwardBackward<'a> {
         let batch = draw(n, batches * settings.batch_size.unwrap_or(n).min(n), &mut self.random);
         let blocks = objective.ordered(model, &mut self.random)?.blocks(problem.runtime, &batch, self.m)?;
         let residuals = self.train.residuals(&model.beta, model.variance.sqrt());
-        let gradients = Vecchia::new(&model.correlation(), &objective.points, &blocks).screen(
+        let gradients = objective.vecchia(&model.correlation(), &blocks).screen(
             problem.runtime,
             &residuals,
             problem.covariates,

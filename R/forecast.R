@@ -1,0 +1,151 @@
+# A fit's beliefs about its linear predictors, from the core.
+#
+# `rows` (see newdata.R) has a `table` of the chosen columns, the design `X`, an `offset`, `weights` and the
+# `others`, which say where a background finds its columns. A forecast has matrices `mean` and `variance`,
+# with a column for each latent function, and each row's Gaussian `noise` variance.
+
+# A value that the fit never saw missing is averaged over this many training values.
+donor_count <- 12
+
+forecast <- function(fit, rows, m = NULL, engine = fit_engine(fit)) {
+  m <- as.integer(check_neighbors(m, length(fit$y), most = 2000))
+  at_once <- function(rows) {
+    reply <- rs_forecast(forecaster(fit), core_inputs(fit, rows), rows$others %||% list(), m, engine)
+    in_own_units(fit, unwrap(reply), rows)
+  }
+  open <- which(rowSums(unfilled_gaps(fit, rows$table)) > 0)
+  if (length(open) == 0) return(at_once(rows))
+  found <- at_once(with_donors(fit, some_rows(rows, c(seq_len(nrow(rows$table)), rep(open, donor_count)))))
+  own <- seq_len(nrow(rows$table))
+  average <- function(values) rowsum(as.matrix(values)[-own, , drop = FALSE], rep(seq_along(open), donor_count)) / donor_count
+  centres <- average(found$mean)
+  spread <- average(found$variance + (found$mean - centres[c(own * 0 + 1, rep(seq_along(open), donor_count)), , drop = FALSE])^2)
+  result <- list(mean = found$mean[own, , drop = FALSE], variance = found$variance[own, , drop = FALSE], noise = found$noise[own])
+  result$mean[open, ] <- centres
+  result$variance[open, ] <- spread
+  result$noise[open] <- average(found$noise)
+  result
+}
+
+unfilled_gaps <- function(fit, table) {
+  is.na(table) & rep(is.na(fit$refined$ensemble$fills %||% rep(NA, ncol(table))), each = nrow(table))
+}
+
+# Fills each row's gaps from one training row. Repeats of a row get the donors in turn.
+with_donors <- function(fit, rows) {
+  gaps <- which(unfilled_gaps(fit, rows$table), arr.ind = TRUE)
+  if (nrow(gaps) == 0) return(rows)
+  table <- training_table(fit)
+  turn <- ave(seq_len(nrow(rows$table)), rows$at %||% seq_len(nrow(rows$table)), FUN = seq_along)
+  for (j in unique(gaps[, 2])) {
+    quantiles <- sort(table[, j])[ceiling(nrow(table) * (seq_len(donor_count) - 0.5) / donor_count)]
+    at <- gaps[gaps[, 2] == j, 1]
+    # Each column steps through its quantiles at its own pace, so that columns do not rise together.
+    rows$table[at, j] <- quantiles[(turn[at] * c(1, 5, 7, 11)[j %% 4 + 1] + donor_count / 2 + j) %% donor_count + 1]
+  }
+  rows
+}
+
+some_rows <- function(rows, at) {
+  others <- rows$others
+  if (!is.null(others)) others$rows <- others$rows[at]
+  list(
+    table = rows$table[at, , drop = FALSE], X = rows$X[at, , drop = FALSE], offset = rows$offset[at],
+    weights = rows$weights[at], others = others, at = at
+  )
+}
+
+# The linear predictors alone, quickly, from the chosen columns.
+quick_means <- function(fit, rows) {
+  means <- unwrap(rs_means(forecaster(fit), core_inputs(fit, with_donors(fit, rows)), fit_engine(fit)))
+  in_own_units(fit, list(mean = means), rows)$mean
+}
+
+# As forecast(), for training rows from the others. A copy is left out with the row that it repeats.
+forecast_left_out <- function(fit, at = seq_along(fit$y)) {
+  originals <- replace(seq_along(fit$y), fit$copies$row, fit$copies$original)[at]
+  found <- unwrap(rs_leave_one_out(forecaster(fit), originals, fit_engine(fit)))
+  if (is.null(fit$refined)) {
+    found$mean <- found$mean + drop(product(fit$X[at, , drop = FALSE] - fit$X[originals, , drop = FALSE], fit$betahat))
+  }
+  in_own_units(fit, found, list(X = fit$X[at, , drop = FALSE], offset = fit$offset[at], weights = fit$weights[at]))
+}
+
+# The mean response, or each class's chance, with its variance.
+response_moments <- function(fit, found) {
+  if (is_gaussian(fit)) return(found)
+  unwrap(rs_moments(family_code(fit$family), found$mean, found$variance, fit_engine(fit)))
+}
+
+fit_engine <- function(fit) engine(fit$threads)
+
+# A refined model works in the core's units, and a plain one in the caller's.
+core_units <- function(fit) fit$refined$units %||% list(scale = 1, offset = numeric(ncol(fit$X)), weight = 1)
+
+core_inputs <- function(fit, rows) {
+  units <- core_units(fit)
+  list(table = rows$table, design = if (is.null(units$transform)) rows$X + 0 else product(rows$X, units$transform / units$scale))
+}
+
+in_own_units <- function(fit, found, rows) {
+  units <- core_units(fit)
+  list(
+    mean = from_core(found$mean, rows, units, seq_len(nrow(rows$X))), variance = found$variance * units$scale^2,
+    noise = found$noise * units$scale^2 * units$weight / (rows$weights %||% 1)
+  )
+}
+
+# That of a response of unit weight under the stationary model.
+noise_variance <- function(fit) fit$covparms[[1]] * fit$covparms[[length(fit$covparms)]]
+
+predictive_sd <- function(fit, found) interval_stretch(fit) * sqrt(drop(found$variance) + found$noise)
+
+predicts_exactly <- function(fit) fit$m_pred >= length(fit$y)
+
+# The index of the last fit used. It lives here so that a fit stays a plain list.
+last_forecaster <- new.env(parent = emptyenv())
+
+forecaster <- function(fit) {
+  # identical() returns at once for fields that are the same objects in memory.
+  key <- unclass(fit)[c(
+    "locs", "y", "X", "betahat", "betacov", "covparms", "covfun_name", "outliers", "groups", "global", "refined", "m_pred",
+    "row_noise", "offset", "guarded", "version"
+  )]
+  if (!identical(key, last_forecaster$entry$key)) {
+    check_training_rows(fit)
+    training <- c(core_inputs(fit, list(table = training_table(fit), X = fit$X)), list(groups = fit$groups))
+    pointer <- unwrap(rs_forecaster(fit$refined$ensemble %||% stationary_model(fit), training, fit$guarded))
+    last_forecaster$entry <- list(key = key, pointer = pointer)
+  }
+  last_forecaster$entry$pointer
+}
+
+stationary_model <- function(fit) {
+  response <- fit$y - (fit$offset %||% 0)
+  # The first format pulled outliers in, where later ones give them much noise.
+  if (fit$version == 1) response[fit$outliers$row] <- fit$outliers$value
+  codings <- fit$description$codings
+  c(core_parameters(fit$covparms, fit$covfun_name), list(
+    levels = coded_widths(codings) * vapply(codings, is_factor_coding, NA), beta = fit$betahat, covariance = fit$betacov,
+    response = response, noise = fit$row_noise, m = fit$m_pred, global = fit$global$weights, merges = fit$merged
+  ))
+}
+
+core_parameters <- function(covparms, covfun_name) {
+  last <- length(covparms)
+  list(
+    kernel = match(covfun_name, covfun_names), columns = seq_len(last - 2),
+    relevances = 1 / covparms[-c(1, last)], variance = covparms[[1]], nugget = covparms[[last]]
+  )
+}
+
+# Each chosen covariate's encoded values in the training rows, with NA in its gaps.
+training_table <- function(fit) {
+  widths <- coded_widths(fit$description$codings)
+  table <- fit$locs[, cumsum(widths), drop = FALSE] + 0
+  for (j in which(vapply(fit$description$codings, is_factor_coding, NA))) {
+    table[, j] <- max.col(fit$locs[, sum(widths[seq_len(j - 1)]) + seq_len(widths[j]), drop = FALSE], "first")
+  }
+  for (j in seq_along(fit$gaps)) table[fit$gaps[[j]], j] <- NA
+  unname(table)
+}

@@ -1,0 +1,91 @@
+//! Checks a Gaussian fit's intervals against its leave-one-out errors, and reshapes them where they are off.
+
+use crate::data::{Estimate, pick};
+use crate::support::stats::normal_quantile;
+
+/// The coverages at which intervals are matched; R interpolates between them.
+const LEVELS: [f64; 5] = [0.5, 0.8, 0.9, 0.95, 0.99];
+const USUAL: usize = 3;
+
+/// Quantiles need this many errors. With fewer, only the errors' overall size is matched.
+const LEAST_ROWS: usize = 100;
+
+/// Coverage is off if at 95% it lies outside these many standard errors, or at any level outside the last.
+/// Too narrow an interval does more harm than too wide a one, so a shortfall needs less proof.
+const TOLERATED: (f64, f64, f64) = (-1.0, 2.0, 3.0);
+
+/// Errors are skewed if the signs of the largest tenth are this many standard errors from balance.
+const PLAINLY_SKEWED: f64 = 3.0;
+
+/// Rows predicted without themselves.
+#[derive(Debug, Clone, Default)]
+pub struct Checks {
+    pub observations: Vec<u32>,
+    /// The predictions, with the variances that the model gives their errors.
+    pub(crate) predictions: Vec<Estimate>,
+    pub errors: Vec<f64>,
+}
+
+impl Checks {
+    pub(crate) fn standardized(&self) -> Vec<f64> {
+        self.errors.iter().zip(&self.predictions).map(|(error, prediction)| error / prediction.variance.sqrt()).collect()
+    }
+
+    pub(crate) fn retain(&mut self, is_kept: impl Fn(u32) -> bool) {
+        let places: Vec<u32> = (0..).zip(&self.observations).filter(|entry| is_kept(*entry.1)).map(|entry| entry.0).collect();
+        (self.errors, self.predictions) = (pick(&self.errors, &places), pick(&self.predictions, &places));
+        self.observations = pick(&self.observations, &places);
+    }
+}
+
+/// At each level, the factors on the model's own reach.
+#[derive(Debug, Clone)]
+pub struct Calibration {
+    pub stretch: Vec<f64>,
+    /// For the two ends of a prediction interval, where they differ.
+    pub lower: Vec<f64>,
+    pub upper: Vec<f64>,
+}
+
+impl Default for Calibration {
+    fn default() -> Self {
+        Self { stretch: vec![1.0; LEVELS.len()], lower: Vec::new(), upper: Vec::new() }
+    }
+}
+
+impl Calibration {
+    pub(crate) fn of(mut errors: Vec<f64>) -> Self {
+        let n = errors.len() as f64;
+        let mut found = Self::default();
+        if errors.len() < LEAST_ROWS {
+            let square = errors.iter().map(|error| error * error).sum::<f64>() / n;
+            if square > 1.0 + (2.0 / n).sqrt() {
+                found.stretch.fill(square.sqrt());
+            }
+            return found;
+        }
+        errors.sort_unstable_by(|a, b| a.abs().total_cmp(&b.abs()));
+        let sizes: Vec<f64> = errors.iter().map(|error| error.abs()).collect();
+        let reaches = LEVELS.map(|level| normal_quantile(0.5 + 0.5 * level));
+        let deviate = |at: usize| (sizes.partition_point(|&size| size <= reaches[at]) as f64 / n - LEVELS[at]) / (LEVELS[at] * (1.0 - LEVELS[at]) / n).sqrt();
+        let is_off = !(TOLERATED.0..=TOLERATED.1).contains(&deviate(USUAL)) || (0..LEVELS.len()).any(|at| deviate(at).abs() > TOLERATED.2);
+        let factors = |reach: &dyn Fn(f64) -> f64| LEVELS.iter().zip(reaches).map(|(&level, normal)| reach(level).max(0.0) / normal).collect();
+        if is_off {
+            found.stretch = factors(&|level| quantile(&sizes, level));
+        }
+        let largest = &errors[errors.len() - errors.len() / 10..];
+        if largest.iter().map(|error| error.signum()).sum::<f64>().abs() > PLAINLY_SKEWED * (largest.len() as f64).sqrt() {
+            errors.sort_unstable_by(f64::total_cmp);
+            found.lower = factors(&|level| -quantile(&errors, 0.5 - 0.5 * level));
+            found.upper = factors(&|level| quantile(&errors, 0.5 + 0.5 * level));
+        }
+        found
+    }
+}
+
+/// The k-th of n values stands at k / (n + 1), so a new value falls below it with that chance.
+fn quantile(sorted: &[f64], share: f64) -> f64 {
+    let place = (share * (sorted.len() + 1) as f64 - 1.0).clamp(0.0, (sorted.len() - 1) as f64);
+    let (below, above) = (sorted[place.floor() as usize], sorted[place.ceil() as usize]);
+    below + place.fract() * (above - below)
+}

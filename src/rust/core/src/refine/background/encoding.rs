@@ -1,0 +1,80 @@
+//! How the background reads a column: as standard scores for its linear part, and blended with ranks for
+//! its smooth one. A gap reads as the mean.
+
+use faer::Mat;
+
+use crate::data::Covariates;
+use crate::model::Ranks;
+use crate::support::stats::{mean, range, sorted_sample, standard_deviation};
+
+/// In a distance, no standard score counts for more.
+const MOST_SCORE: f64 = 4.0;
+
+#[derive(Debug, Clone)]
+pub struct Encoding {
+    pub column: usize,
+    /// A number's mean, or the share of each level of a factor.
+    pub centres: Vec<f64>,
+    pub scale: f64,
+    /// None for a factor.
+    pub ranks: Option<Ranks>,
+    pub rank_scale: f64,
+}
+
+impl Encoding {
+    /// `None` if the column is constant at these rows.
+    pub(super) fn new(covariates: &Covariates, column: usize, rows: &[u32]) -> Option<Self> {
+        let values = covariates.values(column, rows);
+        let (low, high) = range(values.iter().copied());
+        if low >= high {
+            return None;
+        }
+        if let Some(levels) = covariates.levels(column) {
+            let mut centres = vec![0.0; levels];
+            values.iter().for_each(|&code| centres[code as usize - 1] += 1.0 / rows.len() as f64);
+            let scale = centres.iter().map(|share| share * (1.0 - share)).sum::<f64>().sqrt();
+            return Some(Self { column, centres, scale, ranks: None, rank_scale: 1.0 });
+        }
+        let mut sorted = sorted_sample(&values, 512);
+        let last = sorted.len() - 1;
+        (sorted[0], sorted[last]) = (low, high);
+        let ranks = Ranks::new(&sorted);
+        let rank_scale = standard_deviation(&sorted.iter().map(|&value| ranks.at(value)).collect::<Vec<f64>>());
+        Some(Self { column, centres: vec![mean(&values)], scale: standard_deviation(&values), ranks: Some(ranks), rank_scale })
+    }
+
+    pub(super) fn width(&self) -> usize {
+        self.centres.len()
+    }
+
+    /// The standard score and the blended value, in one of the column's coordinates.
+    fn read(&self, value: f64, coordinate: usize) -> (f64, f64) {
+        if value.is_nan() {
+            return (0.0, 0.0);
+        }
+        let Some(ranks) = &self.ranks else {
+            let score = (f64::from(value == (coordinate + 1) as f64) - self.centres[coordinate]) / self.scale;
+            return (score, score.min(MOST_SCORE));
+        };
+        let (low, high) = ranks.range();
+        let margin = 0.1 * (high - low);
+        let score = (value.clamp(low - margin, high + margin) - self.centres[0]) / self.scale;
+        (score, 0.5 * (score.clamp(-MOST_SCORE, MOST_SCORE) + ((ranks.at(value) - 0.5) / self.rank_scale).clamp(-MOST_SCORE, MOST_SCORE)))
+    }
+}
+
+/// The standard scores and the blended values at these rows.
+pub(super) fn encode(encodings: &[Encoding], covariates: &Covariates, rows: &[u32]) -> [Mat<f64>; 2] {
+    let width = encodings.iter().map(Encoding::width).sum();
+    let [mut scores, mut blends] = [(); 2].map(|()| Mat::zeros(rows.len(), width));
+    let (mut values, mut next) = (Vec::new(), 0);
+    for encoding in encodings {
+        covariates.read(encoding.column, rows, &mut values);
+        for coordinate in 0..encoding.width() {
+            let outputs = scores.col_as_slice_mut(next).iter_mut().zip(blends.col_as_slice_mut(next));
+            outputs.zip(&values).for_each(|((score, blend), &value)| (*score, *blend) = encoding.read(value, coordinate));
+            next += 1;
+        }
+    }
+    [scores, blends]
+}

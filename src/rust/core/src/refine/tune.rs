@@ -1,0 +1,252 @@
+//! Fits a composite model: Newton steps in the logarithms of its parameters and, for a family other than
+//! the Gaussian, a sweep of expectation propagation beside each step.
+
+use rayon::prelude::*;
+
+use super::composite::{Composite, Parameter, RELEVANCE_SPREAD, Role};
+use super::layout::Layout;
+use super::posterior::{Evaluator, Posterior};
+use crate::data::{Estimate, Family, Outcomes, noise_at, pick};
+use crate::model::{Model, Problem};
+use crate::optimize::ccd;
+use crate::response::{Beliefs, Glm, improved_dispersion, sites};
+use crate::support::dense::Matrix;
+use crate::support::random::spaced;
+use crate::support::runtime::Result;
+use crate::support::stats::dot;
+
+/// The most steps, and the most that one changes a logarithm.
+const STEPS: usize = 30;
+const REACH: f64 = 1.5;
+
+/// A sweep moves the pseudo-data this share of the way; all rows move at once, and would overshoot.
+const DAMPING: f64 = 0.8;
+
+/// The pseudo-data have settled when a sweep changes their pull by less than this mean square.
+const SETTLED: f64 = 2e-4;
+
+/// The dispersion is fitted to this many rows.
+const DISPERSION_ROWS: usize = 5000;
+
+/// Poisson counts keep a dispersion only if it gains this much in log-likelihood.
+const OVERDISPERSION_GAIN: f64 = 4.0;
+
+/// A composite for each latent function, and the data that each is fitted to.
+#[derive(Clone)]
+pub(super) struct State {
+    pub composites: Vec<Composite>,
+    pub data: Beliefs,
+    pub dispersion: f64,
+}
+
+#[derive(Clone)]
+pub(super) struct Tuned {
+    pub state: State,
+    pub posteriors: Vec<Posterior>,
+    /// The log marginal likelihood of the responses.
+    pub evidence: f64,
+    pub converged: bool,
+}
+
+impl State {
+    /// From a plain `model` of the response or, for another family, of its working response.
+    pub fn new(problem: &Problem, layout: &Layout, model: &Model) -> Result<Self> {
+        let (sample, outcomes) = (&layout.sample, &layout.sample.outcomes);
+        let noise = if sample.is_gaussian() { model.variance * model.nugget } else { 1.0 };
+        let shared = if sample.groups.is_some() { 0.2 * noise } else { 0.0 };
+        let composite = Composite { model: model.clone(), noise, shared, effects: Vec::new(), groups: Vec::new() };
+        let is_plain_poisson = outcomes.family == Family::Poisson && problem.settings.fixes_variance();
+        let dispersion = if is_plain_poisson { 0.0 } else { outcomes.family.starting_dispersion() };
+        Self { composites: vec![composite; outcomes.functions], data: Vec::new(), dispersion }.on(problem, layout)
+    }
+
+    /// The same models, with data for other rows.
+    pub fn on(mut self, problem: &Problem, layout: &Layout) -> Result<Self> {
+        let sample = &layout.sample;
+        if sample.is_gaussian() {
+            let datum = |row| Estimate { value: sample.data.row(row)[0], variance: noise_at(&sample.noise, row) };
+            self.data = vec![(0..layout.len()).map(datum).collect()];
+            return Ok(self);
+        }
+        let around_line = |(function, composite): (usize, &Composite)| {
+            let variance = if composite.model.terms.is_empty() { 1e-6 } else { composite.model.variance.min(2.0) };
+            let line = Glm::fit(&sample.outcomes.of_function(function), &sample.design(), self.dispersion);
+            line.predictors.iter().map(|&value| Estimate { value, variance }).collect()
+        };
+        let beliefs = self.composites.iter().enumerate().map(around_line).collect();
+        let sites = sites(problem.runtime, &sample.outcomes, self.dispersion, &beliefs)?;
+        self.data = sites.iter().map(|sites| sites.iter().map(|site| site.datum).collect()).collect();
+        Ok(self)
+    }
+
+    pub fn with(&self, change: impl Fn(&Composite) -> Composite) -> Self {
+        Self { composites: self.composites.iter().map(change).collect(), ..self.clone() }
+    }
+
+    pub fn posteriors(&self, problem: &Problem, layout: &Layout, with_derivatives: bool) -> Result<Vec<Posterior>> {
+        let evaluate = |(composite, data): (&Composite, &Vec<Estimate>)| Evaluator { runtime: problem.runtime, layout, composite, data }.posterior(with_derivatives);
+        self.composites.par_iter().zip(&self.data).map(evaluate).collect()
+    }
+}
+
+impl Tuned {
+    pub fn cavities(&self) -> Beliefs {
+        self.posteriors.iter().map(|posterior| posterior.cavities.clone()).collect()
+    }
+
+    pub fn has(&self, role: Role) -> bool {
+        self.state.composites[0].has(role)
+    }
+}
+
+/// Which of a state's parts move.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Moving {
+    All,
+    PseudoData,
+}
+
+pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving: Moving) -> Result<Tuned> {
+    let is_gaussian = layout.sample.is_gaussian();
+    let parameters = |composite: &Composite| composite.parameters(problem.settings, is_gaussian);
+    let priors: Vec<Prior> = state.composites.iter().map(|composite| Prior::new(&parameters(composite))).collect();
+    let tolerance = (0.15 + 4e-4 * layout.len() as f64) * priors.len() as f64;
+    let is_fixed = moving == Moving::PseudoData || parameters(&state.composites[0]).iter().all(|parameter| parameter.spread == 0.0);
+    let (mut best, mut reach): (Option<(f64, Tuned)>, f64) = (None, REACH);
+    for _ in 0..STEPS {
+        let posteriors = state.posteriors(problem, layout, !is_fixed)?;
+        let evidence = posteriors.iter().map(|posterior| posterior.loglik).sum();
+        let mut now = Tuned { state, posteriors, evidence, converged: false };
+        let (swept, change) = if is_gaussian { (now.state.clone(), 0.0) } else { sweep(problem, layout, &mut now)? };
+        let mut value = now.evidence + priors.iter().zip(&now.state.composites).map(|(prior, composite)| prior.log_density(&parameters(composite))).sum::<f64>();
+        if let Some((last_value, last)) = best.take().filter(|last| value.is_nan() || value < last.0 - tolerance * f64::from(!is_gaussian)) {
+            // New pseudo-data change the objective, so only a Gaussian step can be taken back.
+            reach *= if is_gaussian { 0.35 } else { 0.6 };
+            if is_gaussian {
+                (value, now) = (last_value, last);
+            }
+        }
+        let (mut promised, mut composites) = (0.0, now.state.composites.clone());
+        for ((composite, prior), posterior) in composites.iter_mut().zip(&priors).zip(&now.posteriors).filter(|_| !is_fixed) {
+            let (steps, gain) = prior.newton_step(&parameters(composite), posterior, reach);
+            (*composite, promised) = (composite.moved(&steps), promised + gain);
+        }
+        let settled = if moving == Moving::All && is_fixed { 1e-3 * SETTLED } else { SETTLED };
+        now.converged = promised < tolerance && change < settled;
+        state = State { composites, ..swept };
+        let is_done = now.converged;
+        best = Some((value, now));
+        if is_done {
+            break;
+        }
+    }
+    Ok(best.expect("there was a step").1)
+}
+
+/// Makes `now`'s evidence that of the responses. Gives the state with new pseudo-data and dispersion,
+/// and how much those changed.
+fn sweep(problem: &Problem, layout: &Layout, now: &mut Tuned) -> Result<(State, f64)> {
+    let (outcomes, mut state) = (&layout.sample.outcomes, now.state.clone());
+    let mut cavities = now.cavities();
+    let is_line = state.composites.iter().all(|composite| composite.model.terms.is_empty() && composite.groups.is_empty() && composite.shared == 0.0);
+    let exact = sites(problem.runtime, outcomes, state.dispersion, &cavities)?;
+    let mut fresh = exact.clone();
+    if is_line {
+        // With beliefs that are the fitted values themselves, the sweeps are those of `glm`.
+        for (cavities, posterior) in cavities.iter_mut().zip(&now.posteriors) {
+            let fitted = |row: usize| Estimate { value: dot(&layout.sample.data.row(row)[1..], &posterior.coefficients), variance: 1e-12 };
+            *cavities = (0..layout.len()).map(fitted).collect();
+        }
+        fresh = sites(problem.runtime, outcomes, state.dispersion, &cavities)?;
+        now.evidence = fresh[0].iter().map(|site| site.log_score).sum();
+    } else {
+        let pairs = cavities.iter().flatten().zip(state.data.iter().flatten());
+        let log_normal = |(cavity, datum): (&Estimate, &Estimate)| {
+            let variance = cavity.variance + datum.variance;
+            -0.5 * ((std::f64::consts::TAU * variance).ln() + (datum.value - cavity.value).powi(2) / variance)
+        };
+        now.evidence += exact[0].iter().map(|site| site.log_score).sum::<f64>() - pairs.map(log_normal).sum::<f64>();
+    }
+    let mut change = 0.0;
+    let damping = if is_line && outcomes.functions == 1 { 1.0 } else { DAMPING };
+    for ((datum, site), cavity) in state.data.iter_mut().flatten().zip(fresh.iter().flatten()).zip(cavities.iter().flatten()) {
+        let pull = |datum: Estimate| (datum.value - cavity.value) / (datum.variance + cavity.variance);
+        change += (pull(*datum) - pull(site.datum)).powi(2) * cavity.variance.min(site.datum.variance).max(0.01);
+        let (old, new) = ((1.0 - damping) / datum.variance, damping / site.datum.variance);
+        *datum = Estimate { value: (old * datum.value + new * site.datum.value) / (old + new), variance: (old + new).recip() };
+    }
+    let last = state.dispersion;
+    if last > 0.0 {
+        state.dispersion = next_dispersion(problem, outcomes, &cavities, last);
+    }
+    let drift = if last > 0.0 { 0.01 * (state.dispersion / last - 1.0).powi(2) } else { 0.0 };
+    Ok((state, change / layout.len() as f64 + drift))
+}
+
+fn next_dispersion(problem: &Problem, outcomes: &Outcomes, cavities: &Beliefs, dispersion: f64) -> f64 {
+    let rows = spaced(cavities[0].len(), DISPERSION_ROWS);
+    let (outcomes, cavities) = (outcomes.subset(&rows), vec![pick(&cavities[0], &rows)]);
+    // An interrupt gives no number, and the next evaluation reports it.
+    let loglik = |trial: f64| sites(problem.runtime, &outcomes, trial, &cavities).map_or(f64::NAN, |sites| sites[0].iter().map(|site| site.log_score).sum());
+    let next = improved_dispersion(dispersion, loglik);
+    let has_settled = next > 0.5 * dispersion || next < 1e-5;
+    let gain = if has_settled && outcomes.family != Family::Gamma { loglik(next) - loglik(0.0) } else { f64::INFINITY };
+    match outcomes.family {
+        Family::Poisson if gain < OVERDISPERSION_GAIN => 0.0,
+        // The likelihood has no peak short of the Poisson's.
+        Family::NegativeBinomial if gain.abs() < 0.05 && next < dispersion => dispersion,
+        _ => next,
+    }
+}
+
+/// The normal prior on the logarithms.
+struct Prior {
+    centre: Vec<f64>,
+    precision: Matrix,
+}
+
+impl Prior {
+    fn new(parameters: &[Parameter]) -> Self {
+        let precision = |j: usize, k: usize| {
+            let (a, b) = (parameters[j], parameters[k]);
+            if a.spread == 0.0 || (j != k && (a.term.is_none() || a.term != b.term)) {
+                return 0.0;
+            }
+            let siblings = parameters.iter().filter(|other| a.term.is_some() && other.term == a.term).count() as f64;
+            let common = if siblings > 1.0 { (siblings + (a.spread / RELEVANCE_SPREAD).powi(2)).recip() } else { 0.0 };
+            (f64::from(j == k) - common) / a.spread.powi(2)
+        };
+        Self { centre: parameters.iter().map(|parameter| parameter.value).collect(), precision: Matrix::from_fn(parameters.len(), precision) }
+    }
+
+    fn distances(&self, parameters: &[Parameter]) -> Vec<f64> {
+        let distance = |(parameter, centre): (&Parameter, &f64)| if *centre > 0.0 { (parameter.value / centre).ln() } else { 0.0 };
+        parameters.iter().zip(&self.centre).map(distance).collect()
+    }
+
+    fn log_density(&self, parameters: &[Parameter]) -> f64 {
+        let distances = self.distances(parameters);
+        -0.5 * distances.iter().enumerate().map(|(j, distance)| distance * dot(self.precision.row(j), &distances)).sum::<f64>()
+    }
+
+    /// The steps in the logarithms, none beyond `reach`, and the gain that they promise.
+    fn newton_step(&self, parameters: &[Parameter], posterior: &Posterior, reach: f64) -> (Vec<f64>, f64) {
+        let distances = self.distances(parameters);
+        let value = |j: usize| if parameters[j].spread > 0.0 { parameters[j].value } else { 0.0 };
+        let descent: Vec<f64> = (0..parameters.len()).map(|j| dot(self.precision.row(j), &distances) - value(j) * posterior.gradient[j]).collect();
+        let hessian = Matrix::from_fn(descent.len(), |j, k| value(j) * value(k) * posterior.information[(j, k)] + self.precision[(j, k)]);
+        // A relevance enters squared, and nothing may sink into rounding error.
+        let bound = |parameter: &Parameter| {
+            let reach = if parameter.spread == 0.0 { 0.0 } else if parameter.term.is_some() { 0.7 * reach } else { reach };
+            (if parameter.value < 1e-9 { 0.0 } else { -reach }, reach)
+        };
+        best_step(&descent, &hessian, &parameters.iter().map(bound).collect::<Vec<_>>())
+    }
+}
+
+/// The minimum of a quadratic within bounds, and how much lower it is.
+pub(super) fn best_step(descent: &[f64], hessian: &Matrix, bounds: &[(f64, f64)]) -> (Vec<f64>, f64) {
+    let steps = ccd::minimize_to(descent, hessian, bounds, 1e-7);
+    let gain = steps.iter().enumerate().map(|(j, step)| -step * (descent[j] + 0.5 * dot(hessian.row(j), &steps))).sum();
+    (steps, gain)
+}

@@ -1,0 +1,138 @@
+//! What a family must say, and what follows from that: a row's effect on a Gaussian belief.
+
+use super::{binomial, gamma, negative_binomial, poisson};
+use crate::data::{Estimate, Family, Outcome};
+
+/// The distribution of a response given the linear predictor η, offset included. It must be log-concave in η.
+pub(crate) trait Density: Sync {
+    /// The part of the log density that depends on η, and the rest.
+    fn kernel(&self, row: Outcome, eta: f64) -> f64;
+    fn constant(&self, row: Outcome) -> f64;
+
+    /// The log density's slope in η, and minus its second derivative.
+    fn slopes(&self, row: Outcome, eta: f64) -> (f64, f64);
+
+    /// The mean, and the Fisher information in η of a row of this weight.
+    fn mean(&self, eta: f64) -> f64;
+    fn information(&self, weight: f64, eta: f64) -> f64;
+
+    /// A response on the scale of η, for the screens: about η's distance from `eta`, without a long tail.
+    fn working_response(&self, row: Outcome, eta: f64) -> f64 {
+        self.slopes(row, eta).0 / self.information(row.weight, eta)
+    }
+
+    /// The mean of the mean over a normal η, and its variance. A closed form may override this.
+    fn moments(&self, eta: Estimate) -> Estimate {
+        // Fine enough for a link that turns within one unit.
+        let steps = (12.0 * eta.variance.sqrt()).clamp(12.0, 400.0) as i32;
+        let (mut total, mut first, mut second) = (0.0, 0.0, 0.0);
+        let centre = self.mean(eta.value);
+        for z in (-steps..=steps).map(|step| REACH * f64::from(step) / f64::from(steps)) {
+            let (weight, gap) = ((-0.5 * z * z).exp(), self.mean(eta.value + z * eta.variance.sqrt()) - centre);
+            (total, first, second) = (total + weight, first + weight * gap, second + weight * gap * gap);
+        }
+        Estimate { value: centre + first / total, variance: (second / total - (first / total).powi(2)).max(0.0) }
+    }
+}
+
+/// Integrals run over this many standard deviations to each side.
+const REACH: f64 = 6.0;
+const NODES: i32 = 12;
+
+/// No pseudo-datum is less precise, which keeps it finite where the density is flat or straight.
+const LEAST_PRECISION: f64 = 1e-4;
+
+/// Under a log link, a mean counts at most this variance of η. Far from the data it would explode.
+const MOST_LOG_VARIANCE: f64 = 2.0;
+
+pub(super) fn lognormal(eta: Estimate) -> Estimate {
+    let variance = eta.variance.min(MOST_LOG_VARIANCE);
+    let value = (eta.value + 0.5 * variance).exp();
+    Estimate { value, variance: value * value * variance.exp_m1() }
+}
+
+impl Family {
+    /// One class of a multinomial against the rest is a logit.
+    pub(crate) fn density(self, dispersion: f64) -> Box<dyn Density> {
+        match self {
+            Self::Gaussian => unreachable!("a Gaussian response is its own pseudo-datum"),
+            Self::Logit | Self::Multinomial => Box::new(binomial::Logit),
+            Self::Probit => Box::new(binomial::Probit),
+            Self::Poisson | Self::NegativeBinomial if dispersion == 0.0 => Box::new(poisson::Poisson),
+            Self::Poisson | Self::NegativeBinomial => Box::new(negative_binomial::NegativeBinomial { size: dispersion.recip() }),
+            Self::Gamma => Box::new(gamma::Gamma { shape: dispersion.recip() }),
+        }
+    }
+
+    /// Where the squared coefficient of variation beyond the family's own starts; zero if there is none.
+    /// Poisson counts have one until they have shown that they need none.
+    pub(crate) fn starting_dispersion(self) -> f64 {
+        if matches!(self, Self::Poisson | Self::NegativeBinomial | Self::Gamma) { 0.3 } else { 0.0 }
+    }
+}
+
+/// A row seen as a Gaussian observation of the process.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Site {
+    pub datum: Estimate,
+    /// The log density of the response under the belief that the site was made for.
+    pub log_score: f64,
+}
+
+impl Site {
+    /// The datum that moves the `belief` by `shift` and adds this precision to it.
+    pub(super) fn new(belief: Estimate, shift_per_variance: f64, precision: f64, log_score: f64) -> Self {
+        let precision = precision.max(LEAST_PRECISION);
+        let value = belief.value + shift_per_variance * (belief.variance + precision.recip());
+        Self { datum: Estimate { value, variance: precision.recip() }, log_score }
+    }
+
+    /// The datum that gives the `belief` about the process the mean and variance that the row gives it.
+    pub fn matching(density: &dyn Density, row: Outcome, belief: Estimate) -> Self {
+        let (centre, variance) = (belief.value + row.offset, belief.variance.max(1e-300));
+        let mode = mode(density, row, centre, variance);
+        let (slope, curvature) = density.slopes(row, centre + mode);
+        let at_mode = density.kernel(row, centre + mode) - 0.5 * mode * mode / variance;
+        let laplace = at_mode + density.constant(row) - 0.5 * (variance * curvature).ln_1p();
+        // Here the quadrature's error would swamp the little that the row adds.
+        if variance * curvature.max(slope * slope) < 1e-3 && variance < 1.0 {
+            return Self::new(belief, slope, curvature, laplace);
+        }
+        let sd = (curvature + variance.recip()).recip().sqrt();
+        let (mut total, mut first, mut second) = (0.0, 0.0, 0.0);
+        for node in -NODES..=NODES {
+            let gap = sd * REACH * f64::from(node) / f64::from(NODES);
+            let weight = (density.kernel(row, centre + mode + gap) - 0.5 * (mode + gap).powi(2) / variance - at_mode).exp();
+            (total, first, second) = (total + weight, first + weight * gap, second + weight * gap * gap);
+        }
+        let (shift, narrowed) = (mode + first / total, second / total - (first / total).powi(2));
+        let correction = (total * REACH / f64::from(NODES) / std::f64::consts::TAU.sqrt()).ln();
+        Self::new(belief, shift / variance, narrowed.recip() - variance.recip(), laplace + correction)
+    }
+}
+
+/// How far from `centre` the belief times the density peaks, by Newton's steps within a bracket.
+fn mode(density: &dyn Density, row: Outcome, centre: f64, variance: f64) -> f64 {
+    let (mut at, mut low, mut high) = (0.0, f64::NEG_INFINITY, f64::INFINITY);
+    for _ in 0..100 {
+        let (slope, curvature) = density.slopes(row, centre + at);
+        let (slope, curvature) = (slope - at / variance, curvature + variance.recip());
+        if slope * slope < 1e-8 * curvature {
+            return at + slope / curvature;
+        }
+        *(if slope > 0.0 { &mut low } else { &mut high }) = at;
+        let next = at + (slope / curvature).clamp(-3.0, 3.0);
+        at = if low < next && next < high { next } else { 0.5 * (low + high) };
+    }
+    at
+}
+
+/// One Newton step in the logarithm of the dispersion, on this log-likelihood.
+pub(crate) fn improved_dispersion(dispersion: f64, loglik: impl Fn(f64) -> f64) -> f64 {
+    const STEP: f64 = 0.1;
+    const RANGE: (f64, f64) = (1e-9, 1e3);
+    let [below, here, above] = [-STEP, 0.0, STEP].map(|step| loglik(dispersion * step.exp()));
+    let (slope, curvature) = ((above - below) / (2.0 * STEP), (2.0 * here - above - below) / (STEP * STEP));
+    let step = slope / curvature.max(slope.abs() / 1.5).max(1e-12);
+    if step.is_finite() { (dispersion * step.exp()).clamp(RANGE.0, RANGE.1) } else { dispersion }
+}
