@@ -2,7 +2,9 @@
 #'
 #' Lets `caret::train()` compare vgpr with other models. Its one tuning parameter is `covfun_name`;
 #' the default grid has only `"auto"`, since [vgpr_fit()] needs no tuning. Further arguments of
-#' `train()`, such as `control`, go to `vgpr_fit()`.
+#' `train()`, such as `control` or `family`, go to `vgpr_fit()`, and so do its `weights`. It does regression
+#' and classification. `groups` is best given as the name of a column of `x`; caret's own resampling does not
+#' know of it, so pass `caret::groupKFold()` to `trainControl()` too.
 #'
 #' @return A list for the `method` argument of `caret::train()`.
 #' @examples
@@ -18,22 +20,40 @@ vgpr_caret <- function() {
   list(
     label = "Gaussian Process with Variable Selection",
     library = "vgpr",
-    type = "Regression",
+    type = c("Regression", "Classification"),
     parameters = data.frame(parameter = "covfun_name", class = "character", label = "Kernel"),
     grid = function(x, y, len = NULL, search = "grid") data.frame(covfun_name = "auto"),
     fit = function(x, y, wts, param, lev, last, classProbs, ...) {
-      if (!is.null(wts)) abort("vgpr does not take case weights. Leave out `weights`.")
       arguments <- utils::modifyList(list(covfun_name = as.character(param$covfun_name), silent = TRUE), list(...))
-      do.call(vgpr_fit, c(list(quote(y), quote(x)), arguments))
+      groups <- arguments$control$groups
+      if (is.character(groups) && length(groups) == 1) {
+        if (!groups %in% colnames(x)) abort("`groups` names `", groups, "`, which is no column of train()'s `x`. Add it there.")
+        arguments$control$groups <- x[, groups, drop = TRUE]
+        x <- x[, colnames(x) != groups, drop = FALSE]
+      } else if (length(groups) && !last) {
+        arguments$control$groups <- groups[resampled_rows(x, length(groups))]
+      }
+      do.call(vgpr_fit, c(list(quote(y), quote(x), weights = quote(wts)), arguments))
     },
-    predict = function(modelFit, newdata, submodels = NULL) predict(modelFit, newdata),
-    prob = NULL,
+    predict = function(modelFit, newdata, submodels = NULL) {
+      predict(modelFit, newdata, type = if (is.factor(modelFit$obsLevels) || is.character(modelFit$obsLevels)) "class" else "response", new_levels = "allow")
+    },
+    prob = function(modelFit, newdata, submodels = NULL) {
+      class_chances(predict(modelFit, newdata, new_levels = "allow"), modelFit, as.character(modelFit$obsLevels))
+    },
+    levels = function(x) x$obsLevels,
     predictors = function(x, ...) covariate_labels(x),
-    varImp = function(object, ...) {
-      overall <- replace(numeric(length(object$relevance)), object$selected, importance(object))
-      data.frame(Overall = overall, row.names = names(object$relevance))
-    },
+    varImp = function(object, ...) data.frame(Overall = all_importances(object)),
     sort = function(x) x,
     tags = c("Gaussian Process", "Kernel Method", "Implicit Feature Selection")
   )
+}
+
+# Which of `n` rows a resample holds. caret tells that only through the row names, which a repeat extends.
+resampled_rows <- function(x, n) {
+  rows <- suppressWarnings(as.integer(sub("^X?([0-9]+)([.][0-9]+)?$", "\\1", rownames(x))))
+  if (length(rows) != nrow(x) || !is_whole(rows, 1, n)) {
+    abort("`groups` cannot follow caret's resamples unless the rows are named by number. Give it as the name of a column of `x`.")
+  }
+  rows
 }

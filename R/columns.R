@@ -15,6 +15,7 @@ column_kind <- function(column) {
 
 learn_coding <- function(column, name, keeps_gaps = FALSE) {
   kind <- column_kind(column)
+  if (is.logical(column)) return(list(kind = kind, is_logical = TRUE))
   if (kind == "number") return(if (inherits(column, "units")) list(kind = kind, unit = attr(column, "units")))
   if (kind %in% c("date", "time", "duration")) return(list(kind = kind))
   if (!kind %in% c("factor", "ordered")) {
@@ -114,6 +115,6 @@ decode <- function(values, coding) {
     date = as.Date(values, origin = "1970-01-01"),
     time = as.POSIXct(values, origin = "1970-01-01", tz = "UTC"),
     duration = as.difftime(values, units = "secs"),
-    values
+    if (isTRUE(coding$is_logical)) as.logical(values) else values
   )
 }

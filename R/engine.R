@@ -1,6 +1,9 @@
 # The way into the Rust core: threads, instruction set, progress, and errors that come back as data.
 
-.onLoad <- function(libname, pkgname) rs_start()
+.onLoad <- function(libname, pkgname) {
+  rs_start()
+  register_with_others()
+}
 
 engine <- function(threads = NULL, progress = NULL) {
   sets <- rs_instruction_sets()

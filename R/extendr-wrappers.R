@@ -17,6 +17,7 @@ rs_forecast <- function(pointer, targets, others, m, engine) .Call(wrap__rs_fore
 rs_means <- function(pointer, targets, engine) .Call(wrap__rs_means, pointer, targets, engine)
 rs_leave_one_out <- function(pointer, rows, engine) .Call(wrap__rs_leave_one_out, pointer, rows, engine)
 rs_deviations <- function(pointer, latent, targets, normals, m, engine) .Call(wrap__rs_deviations, pointer, latent, targets, normals, m, engine)
+rs_sum_covariance <- function(pointer, latent, targets, sums, weights, engine) .Call(wrap__rs_sum_covariance, pointer, latent, targets, sums, weights, engine)
 rs_importance <- function(pointer, rows, donors, engine) .Call(wrap__rs_importance, pointer, rows, donors, engine)
 rs_screen <- function(pointer, locs, positions, m, engine) .Call(wrap__rs_screen, pointer, locs, positions, m, engine)
 rs_moments <- function(family, mean, variance, engine) .Call(wrap__rs_moments, family, mean, variance, engine)

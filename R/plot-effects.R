@@ -1,66 +1,93 @@
-# Each chosen covariate's effect, with the others held at typical values.
+# Each chosen covariate's effect, in a panel with an axis of its own.
 
-plot_effects <- function(fit) {
-  table <- covariate_table(fit)
-  many <- nrow(table) > 12
-  curves <- effect_curves(fit, match(table$column, fit$selected), shortened(table$term, if (many) 18 else 28))
-  discrete <- !is.na(curves$level)
-  ggplot2::ggplot(mapping = ggplot2::aes(.data$x, .data$fit, ymin = .data$lwr, ymax = .data$upr)) +
-    ggplot2::geom_ribbon(data = curves[!discrete, ], fill = plot_colours[1], alpha = 0.25) +
-    ggplot2::geom_line(data = curves[!discrete, ], colour = plot_colours[1]) +
-    ggplot2::geom_pointrange(data = curves[discrete, ], colour = plot_colours[1], size = 0.2) +
-    ggplot2::facet_wrap(~term, scales = "free_x") +
-    effect_axis(curves, if (many) 3 else 4) +
-    ggplot2::labs(
-      x = NULL, y = shortened(fit$response, 40), caption = "Others at their median or commonest level; 95% bands"
-    ) +
+# More panels than this cannot be read.
+most_panels <- 12
+
+plot_effects <- function(fit, terms, effect) {
+  places <- term_places(fit, terms)
+  shown <- if (is.null(terms)) utils::head(places, most_panels) else places
+  names <- covariate_labels(fit)[shown]
+  table <- training_table(fit)[probed(length(fit$y), 1000), shown, drop = FALSE]
+  effects <- vgpr_effects(fit, fit$selected[shown], effect)
+  counts <- rle(effects$term)$lengths
+  if (length(counts) != length(shown)) counts <- vapply(fit$selected[shown], function(one) nrow(vgpr_effects(fit, one, effect)), 1)
+  panels <- Map(effect_panel, split(effects, rep(seq_along(shown), counts)), fit$description$codings[shown], asplit(table, 2))
+  titles <- in_order(shortened(names, 34))
+  stacked <- function(part) do.call(rbind, Map(function(panel, title) cbind(panel[[part]], term = rep(title, nrow(panel[[part]]))), panels, titles))
+  curves <- stacked("curve")
+  has_classes <- !is.null(curves$class)
+  look <- function(aesthetic, ...) if (has_classes) list(...) else c(setNames(list(plot_colours[1]), aesthetic), list(...))
+  by_class <- if (has_classes) ggplot2::aes(colour = .data$class, fill = .data$class)
+  band <- ggplot2::aes(ymin = .data$lwr, ymax = .data$upr)
+  band[names(by_class)] <- by_class
+  lines <- curves[!curves$is_discrete, ]
+  ggplot2::ggplot(curves, ggplot2::aes(.data$value, .data$fit)) +
+    do.call(ggplot2::geom_ribbon, look("fill", band, lines, alpha = 0.25, linetype = 0)) +
+    do.call(ggplot2::geom_line, look("colour", if (has_classes) by_class["colour"], lines)) +
+    do.call(ggplot2::geom_pointrange, look("colour", band, curves[curves$is_discrete, ], size = 0.15)) +
+    ggplot2::geom_rug(ggplot2::aes(.data$value), stacked("rug"), inherit.aes = FALSE, alpha = 0.15, sides = "b") +
+    facet_with_axes(lapply(panels, `[[`, "axis")) +
+    (if (has_classes) class_colours(fit$family$levels)) +
+    ggplot2::labs(x = NULL, y = effect_title(fit, effect), caption = effect_caption(effect, length(shown), length(places))) +
     plot_theme() +
-    ggplot2::theme(
-      text = ggplot2::element_text(size = if (many) 8 else 11),
-      axis.text.x = if (any(discrete)) ggplot2::element_text(angle = 45, hjust = 1) else ggplot2::element_text()
-    )
+    ggplot2::theme(text = ggplot2::element_text(size = if (length(shown) > 6) 9 else 11))
 }
 
-# Panel j spans x from 2j to 2j + 1, so that one scale can label numbers, dates and levels alike.
-effect_curves <- function(fit, ranked, labels) {
-  codings <- fit$description$codings
-  values <- chosen_values(fit)
-  typical <- Map(function(x, coding) {
-    if (is_factor_coding(coding)) which.max(tabulate(x)) else quantile(x, 0.5, type = 1, names = FALSE)
-  }, values, codings)
-  curves <- lapply(seq_along(ranked), function(panel) {
-    j <- ranked[panel]
-    grid <- effect_grid(values[[j]], codings[[j]])
-    columns <- lapply(typical, rep, length(grid$at))
-    columns[[j]] <- grid$at
-    found <- krige(fit, coordinates(columns, codings, length(grid$at)), average_design(fit, length(grid$at)))
-    ends <- range(grid$at) + if (grid$discrete) c(-0.25, 0.25) * max(diff(grid$at), 1e-9) else 0
-    shown <- format(decode(grid$at, codings[[j]]), trim = TRUE, justify = "none")
-    data.frame(
-      term = labels[panel], panel = panel, x = 2 * panel + (grid$at - ends[1]) / diff(ends), value = grid$at,
-      level = if (grid$discrete) shortened(shown, 12) else NA,
-      interval_bounds(fit, found, "confidence", 0.95)
-    )
+# The `curve`, the `rug` and, unless it is a plain number's, the `axis`. Categories stand at 1, 2 and so on.
+effect_panel <- function(effects, coding, values) {
+  curve <- effects[names(effects) != "term"]
+  curve$is_discrete <- has_categories(coding) || length(unique(curve$value)) <= 5
+  values <- values[!is.na(values)]
+  if (!has_categories(coding)) {
+    rug <- data.frame(value = as.vector(values[values >= min(curve$value) & values <= max(curve$value)]))
+    return(list(curve = curve, rug = rug, axis = covariate_axis(ggplot2::scale_x_continuous, coding, curve$value)))
+  }
+  levels <- unique(curve$level)
+  if (is_factor_coding(coding) && length(levels) > 6) levels <- levels[order(curve$fit[seq_along(levels)])]
+  curve$value <- match(curve$level, levels)
+  list(curve = curve, rug = data.frame(value = numeric()), axis = category_axis(ggplot2::scale_x_continuous, levels))
+}
+
+category_axis <- function(scale, levels, may_turn = TRUE) {
+  labels <- if (length(levels) > 12) abbreviate(iconv(levels, "UTF-8", "ASCII//TRANSLIT"), 18, named = FALSE) else shortened(levels, 26)
+  angle <- if (may_turn && sum(nchar(labels) + 2) > 26) (if (length(levels) > 12) 90 else 35)
+  guide <- if (is.null(angle)) ggplot2::waiver() else ggplot2::guide_axis(angle = angle, check.overlap = TRUE)
+  scale(breaks = seq_along(levels), labels = labels, guide = guide, expand = ggplot2::expansion(add = if (may_turn) 0.6 else 0))
+}
+
+# Dates and times keep their numbers on the axis, and get their own ticks.
+covariate_axis <- function(scale, coding, values) {
+  if (!isTRUE(coding$kind %in% c("date", "time"))) return(NULL)
+  ticks <- pretty(decode(range(values), coding), 3)
+  scale(breaks = as.double(ticks), labels = attr(ticks, "labels") %||% format(ticks))
+}
+
+# Panels by `term`, each with its x scale from `axes`, or with the plot's own where that is NULL.
+facet_with_axes <- function(axes) {
+  wrap <- ggplot2::facet_wrap(~term, scales = "free_x", strip.position = "bottom")
+  ggplot2::ggproto(NULL, wrap, init_scales = function(self, layout, x_scale = NULL, y_scale = NULL, params) {
+    scales <- wrap$init_scales(layout, x_scale, y_scale, params)
+    for (panel in which(lengths(axes[seq_along(scales$x)]) > 0)) scales$x[[panel]] <- axes[[panel]]$clone()
+    scales
   })
-  curves <- do.call(rbind, curves)
-  curves$term <- in_order(curves$term)
-  structure(curves, codings = codings[ranked])
 }
 
-effect_grid <- function(values, coding) {
-  distinct <- unique(values)
-  if (!is.null(coding$levels) || length(distinct) <= 5) return(list(at = sort(distinct), discrete = TRUE))
-  ends <- quantile(values, c(0.01, 0.99), names = FALSE)
-  if (ends[1] == ends[2]) ends <- range(values)
-  list(at = seq(ends[1], ends[2], length.out = 60), discrete = FALSE)
+class_colours <- function(levels) {
+  if (length(levels) > length(plot_colours)) return(NULL)
+  ggplot2::scale_colour_manual(values = plot_colours, aesthetics = c("colour", "fill"), name = NULL)
 }
 
-effect_axis <- function(curves, count) {
-  ticks <- do.call(rbind, Map(function(curve, coding) {
-    if (!anyNA(curve$level)) return(data.frame(x = curve$x, label = curve$level))
-    at <- pretty(decode(curve$value, coding), count)
-    x <- approx(curve$value, curve$x, as.double(at))$y
-    data.frame(x = x, label = format(at, trim = TRUE))[!is.na(x), ]
-  }, split(curves, curves$panel), attr(curves, "codings")))
-  ggplot2::scale_x_continuous(breaks = ticks$x, labels = ticks$label, guide = ggplot2::guide_axis(check.overlap = TRUE))
+response_title <- function(fit) {
+  if (latent_count(fit) > 1) return("Probability")
+  name <- shortened(fit$response, 40)
+  if (has_classes(fit)) paste0("P(", name, " = ", shortened(fit$family$levels[2], 20), ")") else name
+}
+
+effect_title <- function(fit, effect) paste0(if (effect == "ale") "Change in ", response_title(fit))
+
+effect_caption <- function(effect, shown, chosen) {
+  paste0(
+    c(partial = "Averaged over the rows", ale = "Accumulated local effects", slice = "Others at their median or commonest level")[[effect]],
+    "; 95% bands", if (shown < chosen) paste0(". The ", shown, " most important of ", chosen, "; choose others with `terms`")
+  )
 }

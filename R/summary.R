@@ -1,31 +1,47 @@
 #' Summarise a fit
 #'
-#' Ranks the chosen covariates by importance, and reports the noise, the leave-one-out accuracy and
-#' why the selection stopped.
+#' Ranks the chosen covariates by importance, lists their strong interactions, and reports the error to
+#' expect on new rows and why the selection stopped.
 #'
 #' A covariate's *importance* is its total effect: half the mean squared change in the prediction
 #' when its value is replaced by another row's, as a share of the variance of `y`, over at most 400
-#' training rows. It is comparable across covariates, whatever their units. Interactions count
-#' towards every covariate in them, and correlated covariates are moved to where the data are thin,
-#' so the importances need not add up to R-squared. A *relevance* says how fast the response
-#' varies, not how much; its standard error takes the selection as given.
+#' training rows. It is comparable across covariates, whatever their units. An interaction counts
+#' towards every covariate in it, and correlated covariates are moved to where the data are thin,
+#' so importances may add up to more than one. A background is left out.
+#'
+#' A *relevance* is one over a covariate's length-scale: it says how fast the response varies, not how
+#' much or which way. The standard error shown is the relevance's, and takes the selection as given.
+#'
+#' An interaction's *strength* is the variance of what two covariates do only together, as a share of that
+#' of `y` or, for classes and counts, of the linear predictor. Pairs among the seven most important are
+#' listed from 0.02.
+#'
+#' The error on new rows comes from predicting each training row from the others. Up to 300 rows, and up to
+#' 700 with a background, the selection and the parameters are redone on five folds that leave the row out.
+#' With more rows their luck is small, and Akaike's correction allows for it.
 #'
 #' @param object A [vgpr_fit()].
 #' @param ... Must be empty.
 #' @return A list of class `summary.vgpr_fit`: `covariates`, a data frame of `term`, `column`,
-#'   `importance`, `relevance` and `std.error`, most important first; `coefficients` of the linear
-#'   mean; the noise's standard deviation `sigma`; the leave-one-out `r.squared`, from at most 2,000
-#'   rows; and `stop_reason`.
+#'   `importance`, `relevance`, its `std.error` and the effect's `direction`, most important first;
+#'   `interactions`, one of `first`, `second` and `strength`; `coefficients` of the linear mean; the noise's
+#'   standard deviation `sigma`; `r.squared`, the share of the variance or deviance of new rows that the fit
+#'   should explain; and `stop_reason`.
 #' @examples
 #' set.seed(1)
-#' summary(vgpr_fit(depth ~ ., quakes))
+#' summary(vgpr_fit(depth ~ ., quakes[1:400, ]))
 #' @export
 summary.vgpr_fit <- function(object, ...) {
   check_no_dots(...)
   object <- usable_fit(object)
+  covariates <- covariate_table(object)
+  pairs <- interaction_table(object, match(covariates$column, object$selected))
+  pairs <- pairs[which(pairs$strength >= strong_interaction), ]
+  labels <- unname(covariate_labels(object))
   structure(
     list(
-      covariates = covariate_table(object),
+      covariates = covariates,
+      interactions = data.frame(first = labels[pairs$first], second = labels[pairs$second], strength = pairs$strength),
       coefficients = cbind(Estimate = object$betahat, `Std. Error` = object$sebeta),
       sigma = sigma(object), r.squared = object$loo$r_squared, stop_reason = object$path$stop_reason, fit = object
     ),
@@ -35,16 +51,24 @@ summary.vgpr_fit <- function(object, ...) {
 
 #' @export
 print.summary.vgpr_fit <- function(x, digits = 3, ...) {
+  x$fit <- usable_fit(x$fit)
   print_heading(x$fit)
   if (nrow(x$covariates)) {
     each <- function(values) vapply(values, format, "", digits = digits)
+    directions <- x$covariates$direction
+    directions[is.na(directions)] <- ""
     table <- with(x$covariates, cbind(
-      Importance = formatC(importance, digits = 3, format = "f"), Relevance = each(relevance),
-      `Std. Error` = each(std.error)
+      Importance = formatC(importance, digits = 3, format = "f"), Direction = directions,
+      Relevance = each(relevance), `SE of relevance` = each(std.error)
     ))
     rownames(table) <- x$covariates$term
     cat("\nCovariates, by importance (total effect as a share of the response's variance):\n")
     print(table, quote = FALSE, right = TRUE)
+  }
+  if (NROW(x$interactions)) {
+    cat("\nStrong interactions (share of the variance):\n")
+    pairs <- utils::head(x$interactions, 5)
+    cat(paste0(format(paste(pairs$first, "with", pairs$second)), "  ", formatC(pairs$strength, digits = 3, format = "f")), sep = "\n")
   }
   if (nrow(x$coefficients)) {
     cat("\nLinear mean:\n")
@@ -54,16 +78,17 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
   print_accuracy(x$fit)
   stretch <- interval_stretch(x$fit)
   if (abs(stretch - 1) > 0.005) {
-    cat("95% intervals are scaled by ", format(stretch, digits = 3), " to match the leave-one-out errors.\n", sep = "")
+    cat("95% intervals are scaled by ", format(stretch, digits = 3), " to match the errors on left-out rows.\n", sep = "")
   }
   if (!is.null(x$stop_reason)) cat("The path stopped because ", x$stop_reason, ".\n", sep = "")
   invisible(x)
 }
 
 covariate_table <- function(fit) {
+  fit <- usable_fit(fit)
   table <- data.frame(
     term = covariate_labels(fit), column = unname(fit$selected), importance = importance(fit),
-    relevance = unname(fit$relevance[fit$selected]), std.error = fit$relevance_se
+    relevance = unname(fit$relevance[fit$selected]), std.error = fit$relevance_se, direction = effect_directions(fit)
   )
   table <- table[order(-table$importance), ]
   rownames(table) <- NULL

@@ -10,18 +10,26 @@ generics::glance
 #' @export
 generics::augment
 
-#' A fit or a path as data frames
+#' Results as data frames
 #'
-#' @param x A [vgpr_fit()] or, for `tidy()`, a [vgpr_path()].
+#' @param x A [vgpr_fit()]; for `tidy()`, also a [vgpr_path()]; for `tidy()` and `glance()`, also a [vgpr_cv()] or
+#'   a [vgpr_stability()].
+#' @param type `"relevance"` gives a row for each chosen covariate, and `"mean"` one for each term of the linear mean.
+#' @param conf.int,conf.level Whether to add `conf.low` and `conf.high`, as [confint.vgpr_fit()] gives them, and the
+#'   coverage of those or of `augment()`'s intervals.
 #' @param data The data that the model was fitted to; by default the response and the chosen columns.
 #' @param newdata New rows to predict instead.
 #' @param se_fit Whether to add `.se.fit`.
 #' @param interval If not `"none"`, adds the bounds `.lower` and `.upper`.
+#' @param type.predict,type.residuals The `type` of [predict.vgpr_fit()] and of [residuals.vgpr_fit()]. As for a
+#'   `glm`, the defaults are the link and the deviance residuals, except that those of a Gaussian fit are plain ones.
 #' @param ... For `augment()`, passed to [predict.vgpr_fit()]. Otherwise ignored.
-#' @return A data frame. `tidy()` has a row for each chosen covariate (`term`, `column`, the
-#'   relevance as `estimate`, `std.error`, and `importance` as in [summary.vgpr_fit()]), or for each
-#'   penalty of a path. `glance()` has one row. `augment()` adds `.fitted` to the data, and `.resid`
-#'   to the training data.
+#' @return A data frame. `tidy()` of a fit has `term`, `column`, `estimate`, `std.error`, and `importance` and
+#'   `direction` as in [summary.vgpr_fit()]. **Its `estimate` is the relevance, which has no sign and is no
+#'   coefficient**; `direction` says which way the effect goes. `tidy()` has a row for each penalty of a path, each
+#'   score of a cross-validation, or each candidate of a stability selection. `glance()` has one row. `augment()`
+#'   adds `.fitted` to the data, and `.resid` where they hold the response; for several classes, `.fitted` is the
+#'   likeliest and a `.fitted_` column holds each one's probability.
 #' @examples
 #' set.seed(1)
 #' fit <- vgpr_fit(mpg ~ ., mtcars)
@@ -29,16 +37,27 @@ generics::augment
 #' glance(fit)
 #' head(augment(fit, interval = "prediction"))
 #' @export
-tidy.vgpr_fit <- function(x, ...) {
-  table <- covariate_table(x)
-  names(table)[names(table) == "relevance"] <- "estimate"
-  table[c("term", "column", "estimate", "std.error", "importance")]
+tidy.vgpr_fit <- function(x, ..., type = c("relevance", "mean"), conf.int = FALSE, conf.level = 0.95) {
+  type <- check_choice(type, "type", c("relevance", "mean"))
+  if (type == "mean") {
+    table <- data.frame(term = as.character(names(x$betahat)), estimate = unname(x$betahat), std.error = unname(x$sebeta))
+    table$statistic <- table$estimate / table$std.error
+    places <- seq_len(nrow(table))
+  } else {
+    table <- covariate_table(x)
+    names(table)[names(table) == "relevance"] <- "estimate"
+    table <- table[c("term", "column", "estimate", "std.error", "importance", "direction")]
+    places <- match(table$column, x$selected)
+  }
+  if (!check_flag(conf.int, "conf.int")) return(table)
+  bounds <- unname(confint(x, level = check_between(conf.level, "conf.level", 0, 1), type = type))
+  cbind(table, conf.low = bounds[places, 1], conf.high = bounds[places, 2])
 }
 
 #' @rdname tidy.vgpr_fit
 #' @export
 tidy.vgpr_path <- function(x, ...) {
-  check_path(x)
+  x <- usable_path(x)
   data.frame(
     lambda = x$lambda, selected = colSums(x$relevance > 0), score = x$score, variance = x$variance,
     nugget = x$nugget, best = seq_along(x$lambda) == x$best
@@ -48,46 +67,89 @@ tidy.vgpr_path <- function(x, ...) {
 #' @rdname tidy.vgpr_fit
 #' @export
 glance.vgpr_fit <- function(x, ...) {
+  x <- usable_fit(x)
   data.frame(
     r.squared = x$loo$r_squared, rmse = x$loo$rmse, sigma = sigma(x), logLik = x$loglik, AIC = AIC(x), BIC = BIC(x),
     nobs = nobs(x), selected = length(x$selected), candidates = length(x$relevance), lambda = x$lambda,
-    covfun_name = x$covfun_name, converged = x$conv
+    covfun_name = x$covfun_name, converged = x$conv, family = x$family$family,
+    mean.deviance = x$loo$deviance %||% x$loo$rmse^2, background = x$refined$background_gain %||% 0
   )
 }
 
 #' @rdname tidy.vgpr_fit
 #' @export
 augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
-                             interval = c("none", "confidence", "prediction"), ...) {
+                             interval = c("none", "confidence", "prediction"), ..., conf.level = NULL,
+                             type.predict = NULL, type.residuals = NULL) {
+  fit <- usable_fit(x)
+  result <- if (is.null(newdata)) augmented_rows(fit, data) else as_frame(newdata, "newdata")
   # Rows that were dropped get no row here, so the predictions must not be padded.
-  dropped <- x$na.action
-  x["na.action"] <- list(NULL)
-  found <- predict(x, newdata, se.fit = TRUE, interval = interval, ...)
-  bounds <- unname(as.matrix(found$fit))
-  result <- if (is.null(newdata)) augmented_rows(x, data, dropped) else as_frame(newdata)
-  result$.fitted <- bounds[, 1]
-  if (check_flag(se_fit, "se_fit")) result$.se.fit <- unname(found$se.fit)
-  if (ncol(bounds) == 3) result[c(".lower", ".upper")] <- list(bounds[, 2], bounds[, 3])
-  if (is.null(newdata)) result$.resid <- x$y - result$.fitted
+  fit[c("na.action", "weightless")] <- list(NULL)
+  interval <- check_choice(interval, "interval", c("none", "confidence", "prediction"))
+  default_type <- if (latent_count(fit) > 1 || interval == "prediction") "response" else "link"
+  predicted <- function(..., level = conf.level %||% 0.95, type = type.predict %||% default_type) {
+    predict(fit, newdata, se.fit = TRUE, interval = interval, level = level, type = type, ...)
+  }
+  found <- predicted(...)
+  if (latent_count(fit) > 1) {
+    chances <- if (interval == "none") found$fit else matrix(found$fit[, , "fit"], nrow(result))
+    result$.fitted <- unname(likeliest_class(fit, chances))
+    result[paste0(".fitted_", fit$family$levels)] <- as.data.frame(unname(chances))
+  } else {
+    bounds <- unname(as.matrix(found$fit))
+    result$.fitted <- bounds[, 1]
+    if (check_flag(se_fit, "se_fit")) result$.se.fit <- unname(found$se.fit)
+    if (ncol(bounds) == 3) result[c(".lower", ".upper")] <- list(bounds[, 2], bounds[, 3])
+  }
+  if (is.null(newdata)) {
+    is_plain <- is_gaussian(fit) && is.null(type.residuals)
+    result$.resid <- if (is_plain) fit$y - result$.fitted else unname(residuals(fit, type.residuals))
+  } else if (is_gaussian(fit)) {
+    response <- fit$formula[[2]]
+    if (length(response) && all(all.vars(response) %in% names(result))) {
+      result$.resid <- as_response(evaluate_term(response, result, environment(fit$formula), "newdata"), fit$response) - result$.fitted
+    }
+  }
   result
 }
 
-as_frame <- function(data) if (is.data.frame(data)) data else as.data.frame(as.matrix(data))
+as_frame <- function(data, name) if (is.data.frame(data)) data else as.data.frame(if (is.list(data)) data else as.matrix(as_dense(data, name)))
 
-augmented_rows <- function(fit, data, dropped) {
-  if (is.null(data)) {
-    columns <- Map(decode, chosen_values(fit), fit$description$codings)
-    return(list2DF(setNames(c(list(fit$y), columns), make.unique(c(fit$response, covariate_labels(fit))))))
-  }
-  data <- as_frame(data)
-  if (length(dropped) && nrow(data) == nobs(fit) + length(dropped)) data <- data[-dropped, , drop = FALSE]
+augmented_rows <- function(fit, data) {
+  if (is.null(data)) return(`rownames<-`(model.frame(fit), NULL))
+  data <- as_frame(data, "data")
+  if (nrow(data) == nobs(fit) + length(fit$na.action) + length(fit$weightless)) data <- data[padded_positions(fit), , drop = FALSE]
   check_size(nrow(data), "data", nobs(fit), "the fit has", "row")
   data
 }
 
-# Each chosen covariate's encoded values in the training rows.
-chosen_values <- function(fit) {
-  Map(function(span, coding) {
-    if (is_factor_coding(coding)) max.col(fit$locs[, span, drop = FALSE], "first") else fit$locs[, span]
-  }, coordinate_spans(fit), fit$description$codings)
+#' @rdname tidy.vgpr_fit
+#' @export
+tidy.vgpr_cv <- function(x, ...) {
+  data.frame(metric = names(x$se), estimate = unlist(x[names(x$se)], use.names = FALSE), std.error = unname(x$se))
+}
+
+#' @rdname tidy.vgpr_fit
+#' @export
+glance.vgpr_cv <- function(x, ...) {
+  data.frame(x[names(x$se)], folds = length(x$selections), nobs = sum(complete.cases(x$predictions)), failures = nrow(x$failures))
+}
+
+#' @rdname tidy.vgpr_fit
+#' @export
+tidy.vgpr_stability <- function(x, ...) {
+  columns <- order(-x$probability)
+  data.frame(
+    term = column_names(names(x$probability)[columns], columns), column = columns, probability = unname(x$probability[columns]),
+    selected = columns %in% x$selected
+  )
+}
+
+#' @rdname tidy.vgpr_fit
+#' @export
+glance.vgpr_stability <- function(x, ...) {
+  data.frame(
+    selected = length(x$selected), candidates = length(x$probability), threshold = x$threshold,
+    bound = min(x$bound, length(x$selected)), times = length(x$selections), failures = nrow(x$failures)
+  )
 }

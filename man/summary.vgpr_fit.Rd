@@ -13,23 +13,34 @@
 }
 \value{
 A list of class \code{summary.vgpr_fit}: \code{covariates}, a data frame of \code{term}, \code{column},
-\code{importance}, \code{relevance} and \code{std.error}, most important first; \code{coefficients} of the linear
-mean; the noise's standard deviation \code{sigma}; the leave-one-out \code{r.squared}, from at most 2,000
-rows; and \code{stop_reason}.
+\code{importance}, \code{relevance}, its \code{std.error} and the effect's \code{direction}, most important first;
+\code{interactions}, one of \code{first}, \code{second} and \code{strength}; \code{coefficients} of the linear mean; the noise's
+standard deviation \code{sigma}; \code{r.squared}, the share of the variance or deviance of new rows that the fit
+should explain; and \code{stop_reason}.
 }
 \description{
-Ranks the chosen covariates by importance, and reports the noise, the leave-one-out accuracy and
-why the selection stopped.
+Ranks the chosen covariates by importance, lists their strong interactions, and reports the error to
+expect on new rows and why the selection stopped.
 }
 \details{
 A covariate's \emph{importance} is its total effect: half the mean squared change in the prediction
 when its value is replaced by another row's, as a share of the variance of \code{y}, over at most 400
-training rows. It is comparable across covariates, whatever their units. Interactions count
-towards every covariate in them, and correlated covariates are moved to where the data are thin,
-so the importances need not add up to R-squared. A \emph{relevance} says how fast the response
-varies, not how much; its standard error takes the selection as given.
+training rows. It is comparable across covariates, whatever their units. An interaction counts
+towards every covariate in it, and correlated covariates are moved to where the data are thin,
+so importances may add up to more than one. A background is left out.
+
+A \emph{relevance} is one over a covariate's length-scale: it says how fast the response varies, not how
+much or which way. The standard error shown is the relevance's, and takes the selection as given.
+
+An interaction's \emph{strength} is the variance of what two covariates do only together, as a share of that
+of \code{y} or, for classes and counts, of the linear predictor. Pairs among the seven most important are
+listed from 0.02.
+
+The error on new rows comes from predicting each training row from the others. Up to 300 rows, and up to
+700 with a background, the selection and the parameters are redone on five folds that leave the row out.
+With more rows their luck is small, and Akaike's correction allows for it.
 }
 \examples{
 set.seed(1)
-summary(vgpr_fit(depth ~ ., quakes))
+summary(vgpr_fit(depth ~ ., quakes[1:400, ]))
 }

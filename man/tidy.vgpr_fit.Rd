@@ -5,9 +5,19 @@
 \alias{tidy.vgpr_path}
 \alias{glance.vgpr_fit}
 \alias{augment.vgpr_fit}
-\title{A fit or a path as data frames}
+\alias{tidy.vgpr_cv}
+\alias{glance.vgpr_cv}
+\alias{tidy.vgpr_stability}
+\alias{glance.vgpr_stability}
+\title{Results as data frames}
 \usage{
-\method{tidy}{vgpr_fit}(x, ...)
+\method{tidy}{vgpr_fit}(
+  x,
+  ...,
+  type = c("relevance", "mean"),
+  conf.int = FALSE,
+  conf.level = 0.95
+)
 
 \method{tidy}{vgpr_path}(x, ...)
 
@@ -19,13 +29,30 @@
   newdata = NULL,
   se_fit = FALSE,
   interval = c("none", "confidence", "prediction"),
-  ...
+  ...,
+  conf.level = NULL,
+  type.predict = NULL,
+  type.residuals = NULL
 )
+
+\method{tidy}{vgpr_cv}(x, ...)
+
+\method{glance}{vgpr_cv}(x, ...)
+
+\method{tidy}{vgpr_stability}(x, ...)
+
+\method{glance}{vgpr_stability}(x, ...)
 }
 \arguments{
-\item{x}{A \code{\link[=vgpr_fit]{vgpr_fit()}} or, for \code{tidy()}, a \code{\link[=vgpr_path]{vgpr_path()}}.}
+\item{x}{A \code{\link[=vgpr_fit]{vgpr_fit()}}; for \code{tidy()}, also a \code{\link[=vgpr_path]{vgpr_path()}}; for \code{tidy()} and \code{glance()}, also a \code{\link[=vgpr_cv]{vgpr_cv()}} or
+a \code{\link[=vgpr_stability]{vgpr_stability()}}.}
 
 \item{...}{For \code{augment()}, passed to \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}. Otherwise ignored.}
+
+\item{type}{\code{"relevance"} gives a row for each chosen covariate, and \code{"mean"} one for each term of the linear mean.}
+
+\item{conf.int, conf.level}{Whether to add \code{conf.low} and \code{conf.high}, as \code{\link[=confint.vgpr_fit]{confint.vgpr_fit()}} gives them, and the
+coverage of those or of \code{augment()}'s intervals.}
 
 \item{data}{The data that the model was fitted to; by default the response and the chosen columns.}
 
@@ -34,15 +61,20 @@
 \item{se_fit}{Whether to add \code{.se.fit}.}
 
 \item{interval}{If not \code{"none"}, adds the bounds \code{.lower} and \code{.upper}.}
+
+\item{type.predict, type.residuals}{The \code{type} of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} and of \code{\link[=residuals.vgpr_fit]{residuals.vgpr_fit()}}. As for a
+\code{glm}, the defaults are the link and the deviance residuals, except that those of a Gaussian fit are plain ones.}
 }
 \value{
-A data frame. \code{tidy()} has a row for each chosen covariate (\code{term}, \code{column}, the
-relevance as \code{estimate}, \code{std.error}, and \code{importance} as in \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}), or for each
-penalty of a path. \code{glance()} has one row. \code{augment()} adds \code{.fitted} to the data, and \code{.resid}
-to the training data.
+A data frame. \code{tidy()} of a fit has \code{term}, \code{column}, \code{estimate}, \code{std.error}, and \code{importance} and
+\code{direction} as in \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}. \strong{Its \code{estimate} is the relevance, which has no sign and is no
+coefficient}; \code{direction} says which way the effect goes. \code{tidy()} has a row for each penalty of a path, each
+score of a cross-validation, or each candidate of a stability selection. \code{glance()} has one row. \code{augment()}
+adds \code{.fitted} to the data, and \code{.resid} where they hold the response; for several classes, \code{.fitted} is the
+likeliest and a \code{.fitted_} column holds each one's probability.
 }
 \description{
-A fit or a path as data frames
+Results as data frames
 }
 \examples{
 set.seed(1)

@@ -12,7 +12,9 @@ A list for the \code{method} argument of \code{caret::train()}.
 \description{
 Lets \code{caret::train()} compare vgpr with other models. Its one tuning parameter is \code{covfun_name};
 the default grid has only \code{"auto"}, since \code{\link[=vgpr_fit]{vgpr_fit()}} needs no tuning. Further arguments of
-\code{train()}, such as \code{control}, go to \code{vgpr_fit()}.
+\code{train()}, such as \code{control} or \code{family}, go to \code{vgpr_fit()}, and so do its \code{weights}. It does regression
+and classification. \code{groups} is best given as the name of a column of \code{x}; caret's own resampling does not
+know of it, so pass \code{caret::groupKFold()} to \code{trainControl()} too.
 }
 \examples{
 method <- vgpr_caret()

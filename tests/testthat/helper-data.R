@@ -28,3 +28,21 @@ skip_unless_thorough <- function(...) {
   skip_on_cran()
   for (package in c(...)) skip_if_not_installed(package)
 }
+
+# Depends on `a` and `b`.
+wave <- function(n = 200, sd = 0.1) {
+  data <- data.frame(a = runif(n, 0, 10), b = runif(n), c = runif(n))
+  data$y <- sin(data$a) + 2 * data$b + rnorm(n, sd = sd)
+  data
+}
+
+quiet_fit <- function(...) suppressMessages(vgpr_fit(...))
+
+is_covered <- function(fit, new, ...) {
+  band <- predict(fit, new, interval = "prediction", ...)
+  band[, "lwr"] <= new$y & new$y <= band[, "upr"]
+}
+
+error_of <- function(fit, new) sqrt(mean((predict(fit, new) - new$y)^2))
+
+expect_near <- function(value, target, within) expect_lte(max(abs(value - target)), within)

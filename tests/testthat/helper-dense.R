@@ -13,11 +13,11 @@ dense_correlation <- function(a, b, ranges, covfun_name) {
   )
 }
 
-dense_gp <- function(covparms, covfun_name, y, locs, X = matrix(1, length(y))) {
+dense_gp <- function(covparms, covfun_name, y, locs, X = matrix(1, length(y)), weights = 1) {
   last <- length(covparms)
   covariance <- function(a, b) covparms[1] * dense_correlation(a, b, covparms[-c(1, last)], covfun_name)
   noise <- covparms[1] * covparms[last]
-  K <- covariance(locs, locs) + diag(noise, length(y))
+  K <- covariance(locs, locs) + diag(noise / weights, length(y))
   betacov <- solve(crossprod(X, solve(K, X)))
   beta <- drop(betacov %*% crossprod(X, solve(K, y)))
   residuals <- drop(y - X %*% beta)
@@ -36,4 +36,22 @@ dense_gp <- function(covparms, covfun_name, y, locs, X = matrix(1, length(y))) {
 fixed_fit <- function(y, locs, covparms, covfun_name = "matern25_scaledim", ...) {
   control <- vgpr_control(start_parms = covparms, fixed_parms = seq_along(covparms))
   vgpr_fit(y, locs, covfun_name = covfun_name, select = FALSE, control = control, ...)
+}
+
+# The exact posterior of a latent process with prior covariance `K`, by elliptical slice sampling: a draw a column.
+slice_sample <- function(K, loglik, start = numeric(nrow(K)), draws = 6000, columns = 1) {
+  root <- t(chol(K + diag(1e-9, nrow(K))))
+  f <- matrix(start, nrow(K), columns)
+  vapply(seq_len(draws), function(draw) {
+    other <- root %*% matrix(rnorm(length(f)), nrow(f))
+    bar <- loglik(f) + log(runif(1))
+    ends <- runif(1, 0, 2 * pi) - c(2 * pi, 0)
+    angle <- ends[2]
+    while (loglik(f * cos(angle) + other * sin(angle)) < bar) {
+      ends[1 + (angle > 0)] <- angle
+      angle <- runif(1, ends[1], ends[2])
+    }
+    f <<- f * cos(angle) + other * sin(angle)
+    as.vector(f)
+  }, numeric(length(f)))[, -seq_len(draws / 10)]
 }

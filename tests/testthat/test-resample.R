@@ -54,10 +54,10 @@ test_that("a group stays on one side of every holdout, fold and half-sample", {
   data <- toy()
   problem <- matrix_problem(data$y, data$locs, NULL, vgpr_control(groups = groups))
   for (holdout in list(0.3, 1:3)) {
-    held <- held_out_observations(problem, vgpr_control(holdout = holdout))
+    held <- held_out_observations(problem, holdout)
     expect_true(length(held) > 3 && !any(groups[held] %in% groups[-held]))
   }
-  halves <- complementary_halves(sampling_units(problem))
+  halves <- complementary_halves(problem$groups, problem)
   expect_identical(sort(c(unique(groups[halves[[1]]]), unique(groups[halves[[2]]]))), 1:30)
   folds <- vgpr_cv(data$y, data$locs, folds = 3, control = vgpr_control(groups = groups))$folds
   expect_identical(nrow(unique(cbind(groups, folds))), 30L)
@@ -123,6 +123,44 @@ test_that("a killed worker gives a clear error", {
   expect_refusal(suppressWarnings(probe(function(...) tools::pskill(Sys.getpid(), tools::SIGKILL))), "worker died")
 })
 
+test_that("resampling survives a rare level, keeps copies together, and spreads the classes", {
+  data <- seeded(transform(wave(120), g = c("rare", sample(c("u", "v", "w"), 119, TRUE))))
+  expect_identical(nrow(vgpr_cv(y ~ a + b + g, data, X = ~g, folds = 3)$failures), 0L)
+  doubled <- vgpr_cv(y ~ a + b, rbind(data, data), folds = 3)
+  expect_identical(doubled$folds[1:120], doubled$folds[121:240])
+  expect_gt(doubled$rmse, 0.09)
+  data$class <- factor(data$y > quantile(data$y, 0.9))
+  found <- vgpr_cv(class ~ a + b, data, folds = 3)
+  expect_identical(as.vector(table(found$folds, data$class)), rep(c(36L, 4L), each = 3))
+  expect_equal(found$log_loss, -mean(dbinom(data$class == "TRUE", 1, found$predictions, log = TRUE)))
+  expect_identical(tidy(found)$metric, c("log_loss", "brier", "accuracy"))
+  expect_identical(glance(found)$accuracy, mean((found$predictions > 0.5) == (data$class == "TRUE")))
+  withr::local_pdf(NULL)
+  for (one in list(found, doubled)) expect_s3_class(plot(one), "ggplot")
+  stable <- vgpr_stability(factor(y > 1) ~ a + b + c, data, times = 2)
+  expect_identical(tidy(stable)$term[tidy(stable)$selected], c("a", "b"))
+  expect_output(print(stable), "too few candidates")
+})
+
+test_that("a worker knows a file that is not the caller's, and one that lacks the package is named", {
+  skip_unless_thorough("bigmemory")
+  folder <- withr::local_tempdir()
+  backed <- bigmemory::as.big.matrix(uniform(10, 2), backingfile = "x", backingpath = folder, descriptorfile = "x.desc")
+  source <- as_covariates(backed)$source
+  expect_null(check_same_file(source))
+  backed[3, 1] <- 9
+  expect_refusal(check_same_file(source), "other data")
+  cluster <- parallel::makePSOCKcluster(1, master = "127.0.0.1")
+  withr::defer(parallel::stopCluster(cluster))
+  parallel::clusterCall(cluster, function(home) {
+    loadNamespace("future")
+    .libPaths(setdiff(.libPaths(), home))
+  }, dirname(system.file(package = "vgpr")))
+  skip_if(nzchar(parallel::clusterEvalQ(cluster, system.file(package = "vgpr"))[[1]]), "vgpr is in a site library")
+  local_plan(future::cluster, workers = cluster)
+  expect_refusal(suppressWarnings(vgpr_cv(mpg ~ ., mtcars, folds = 2)), "cannot load vgpr")
+})
+
 test_that("caret trains and predicts with the model", {
   skip_unless_thorough("caret")
   data <- toy()
@@ -131,4 +169,16 @@ test_that("caret trains and predicts with the model", {
   expect_lt(relative_rmse(predict(trained, data$frame), data$y), 0.2)
   expect_identical(caret::predictors(trained), c("x2", "x5"))
   expect_identical(which.max(caret::varImp(trained)$importance$Overall), 2L)
+  frame <- transform(data$frame, y = factor(ifelse(y > 0.5, "high", "low")), patient = rep(1:50, 3))
+  train <- function(x, groups) {
+    seeded(caret::train(
+      x, frame$y, method = vgpr_caret(), weights = rep(1:2, 75), control = vgpr_control(groups = groups),
+      trControl = caret::trainControl("boot", 1, classProbs = TRUE)
+    ))
+  }
+  by_name <- train(frame[-1], "patient")
+  expect_gt(by_name$results$Accuracy, 0.8)
+  expect_identical(by_name$finalModel$groups, frame$patient)
+  expect_identical(train(frame[2:7], frame$patient)$results, by_name$results)
+  expect_equal(predict(by_name, frame, type = "prob")$low, unname(predict(by_name$finalModel, frame)))
 })

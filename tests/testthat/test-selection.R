@@ -33,7 +33,7 @@ test_that("copies, stand-ins, long tails, ties and outliers do not derail the se
   expect_identical(chosen(noisy(discrete[, 1] * (discrete[, 2] == 2)), discrete), 1:2)
 
   spoilt <- replace(data$y, 1:10, data$y[1:10] + c(-30, 500))
-  fit <- seeded(vgpr_fit(spoilt, x))
+  expect_message(fit <- seeded(vgpr_fit(spoilt, x)), "rows 1, 2, .* 10\\..*robust = FALSE")
   expect_identical(list(unname(fit$selected), fit$outliers$row, fit$y), list(c(2L, 5L), 1:10, spoilt))
   fresh <- toy(500, 50, seed = 2)
   expect_lt(relative_rmse(predict(fit, fresh$locs), fresh$y), 0.16)
@@ -78,7 +78,7 @@ test_that("a faint signal and many small effects are found, and predicted from e
   x <- seeded(uniform(2100, 100))
   expect_identical(chosen(noisy(sin(2 * pi * x[, 1]) + 2 * x[, 2], 2.5), x), 1:2)
   f <- function(x) rowSums(sin(3 * x[, 1:20] + rep(1:20, each = nrow(x))))
-  fit <- seeded(vgpr_fit(noisy(f(x), 0.2), x))
+  fit <- seeded(vgpr_fit(noisy(f(x), 0.2), x, control = vgpr_control(additive = FALSE, warp = FALSE, varying_noise = FALSE)))
   expect_identical(unname(fit$selected), 1:20)
   new <- uniform(1000, 100)
   y <- noisy(f(new), 0.2)

@@ -94,3 +94,63 @@ test_that("an interrupt while progress is first drawn stays an interrupt", {
   }, list(toy(1500, 300)))
   expect_identical(outcome, c("interrupt", "condition"))
 })
+
+test_that("a time limit is an error that handlers see, in a fit and in resampling", {
+  skip_unless_thorough("callr")
+  outcomes <- callr::r(function() {
+    x <- matrix(runif(2e5), 2e4)
+    vapply(list(vgpr::vgpr_fit, vgpr::vgpr_cv), function(fit) {
+      tryCatch({
+        setTimeLimit(elapsed = 2, transient = TRUE)
+        class(fit(sin(9 * x[, 1]), x, m = 900, silent = TRUE))
+      }, error = conditionMessage)
+    }, "")
+  })
+  expect_match(outcomes, "time limit")
+})
+
+test_that("an interrupt of cross-validation is an interrupt, whatever the plan", {
+  skip_unless_thorough("callr")
+  skip_on_os("windows")
+  for (workers in 1:2) {
+    child <- callr::r_bg(function(workers) {
+      if (workers > 1) future::plan(future::multisession, workers = workers)
+      x <- matrix(runif(2e5), 2e4)
+      loadNamespace("vgpr")
+      cat("started\n")
+      tryCatch(class(vgpr::vgpr_cv(sin(9 * x[, 1]), x, m = 900)), interrupt = function(condition) "interrupted", error = conditionMessage)
+    }, list(workers), stderr = NULL)
+    child$poll_io(60000)
+    Sys.sleep(4)
+    child$interrupt()
+    child$wait(60000)
+    expect_identical(child$get_result(), "interrupted")
+    child$kill_tree()
+  }
+})
+
+test_that("progress reaches the caller's handlers, and progressr's global one is used where it is set", {
+  skip_unless_thorough("callr")
+  withr::local_envvar(CLI_TICK_TIME = "10")
+  seen <- callr::r(function(data) {
+    options(cli.progress_show_after = 0, cli.dynamic = FALSE, cli.progress_handlers_only = "cli")
+    tryCatch(vgpr::vgpr_fit(data$y, data$locs, silent = FALSE), message = conditionMessage)
+  }, list(toy(1500, 300)))
+  expect_match(seen, ": [0-9] covariate")
+  script <- withr::local_tempfile(lines = c(
+    "progressr::handlers(global = TRUE)",
+    "trace('with_progress', quote(cat('second display')), where = asNamespace('progressr'), print = FALSE)",
+    "cat(class(vgpr::vgpr_cv(mpg ~ ., mtcars, folds = 2, silent = FALSE)))"
+  ))
+  expect_match(callr::rscript(script, show = FALSE)$stdout, "with_progress\"\nvgpr_cv$")
+})
+
+test_that("fits and a path in format version 2 open and predict", {
+  saved <- readRDS(test_path("fixtures", "format-2.rds"))
+  for (name in names(saved$fits)) {
+    expect_identical(saved$fits[[name]]$version, 2L)
+    expect_equal(predict(saved$fits[[name]], saved$newdata, se.fit = TRUE), saved$predictions[[name]], tolerance = 1e-6)
+    expect_output(print(summary(saved$fits[[name]])), "on new rows")
+  }
+  expect_equal(predict(saved$fits$refined$path, saved$newdata), saved$predictions$refined$fit, tolerance = 1e-6)
+})

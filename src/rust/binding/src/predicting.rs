@@ -89,6 +89,14 @@ fn rs_deviations(pointer: Robj, latent: i32, targets: List, normals: Robj, m: i3
 }
 
 #[extendr]
+fn rs_sum_covariance(pointer: Robj, latent: i32, targets: List, sums: &[i32], weights: &[f64], engine: List) -> List {
+    reply(|| {
+        let (targets, sums) = (inputs(&targets)?, from_one(sums));
+        Ok(ask(pointer, &engine, |forecaster, runtime| forecaster.sum_covariance(runtime, latent as usize - 1, &targets, (&sums, weights)))?.into())
+    })
+}
+
+#[extendr]
 fn rs_importance(pointer: Robj, rows: &[i32], donors: &[i32], engine: List) -> List {
     reply(|| Ok(ask(pointer, &engine, |forecaster, runtime| forecaster.importances(runtime, &from_one(rows), &from_one(donors)))?.into()))
 }
@@ -123,6 +131,7 @@ extendr_module! {
     fn rs_means;
     fn rs_leave_one_out;
     fn rs_deviations;
+    fn rs_sum_covariance;
     fn rs_importance;
     fn rs_screen;
     fn rs_moments;

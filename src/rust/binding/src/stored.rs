@@ -65,7 +65,7 @@ stored!(MainEffect { column, warp, count });
 stored!([MainEffect]);
 stored!(Spread { effects, coefficients, low, high });
 stored!(Background { encodings, anchors, relevance });
-stored!(BackgroundEffect { linear, smooth, variance, fitted });
+stored!(BackgroundEffect { linear, smooth, bent, variance, fitted });
 stored!(Surface { model, effects, covariance, background, response, noise, leverages, limits, m, global, grain });
 stored!([Surface]);
 stored!(Member { weight, surfaces });

@@ -3,7 +3,7 @@
 use crate::data::{Estimate, Sample, noise_at, pick};
 use crate::model::{Conditioning, Model, Problem};
 use crate::optimize::{Bridge, OrderedRows};
-use crate::predict::{CHECKED_ROWS, Checks, Plan};
+use crate::predict::{Checks, Plan, checked_rows};
 use crate::refine::{Latent, Records, Refined};
 use crate::response::working_sample;
 use crate::select::{Procedure, Refitted};
@@ -101,7 +101,7 @@ fn row_checks(records: &Records, originals: &[u32], merged: &Sample, model: &Mod
         Estimate { value: values[0] - dot(&values[1..], &model.beta), variance: noise * noise_at(&sample.noise, row as usize) }
     };
     let mut checks = Checks::default();
-    for (row, at) in pick(&found, &spaced(found.len(), 2 * CHECKED_ROWS)) {
+    for (row, at) in pick(&found, &spaced(found.len(), checked_rows(0))) {
         let (own, mean) = (residual(&records.sample, row), residual(merged, plan.checked[at]));
         let mut belief = Estimate { value: mean.value - plan.errors[at], variance: (plan.variances[at] * model.variance - mean.variance).max(0.0) };
         if merged.groups.is_none() {

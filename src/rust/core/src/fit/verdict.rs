@@ -3,7 +3,7 @@
 use super::Stationary;
 use crate::data::{Estimate, noise_at, pick};
 use crate::model::{Model, Problem, Refinements};
-use crate::predict::{Calibration, Checks, Forecaster, Inputs, extend};
+use crate::predict::{Calibration, Checks, Forecaster, Inputs, checked_rows, extend};
 use crate::refine::{Background, Ensemble, Member, Records, Refined, Spread, Squares, Surface};
 use crate::response::Beliefs;
 use crate::support::points::Points;
@@ -14,9 +14,6 @@ use crate::support::stats::t_statistic;
 /// The refinements were fitted on blocks of rows. They are given up if, predicting as the fit will, their
 /// squared errors are larger than the plain model's by this t statistic.
 const WORSE: f64 = 1.0;
-
-/// A family's score comes from this many rows.
-const SCORED_ROWS: usize = 5000;
 
 #[derive(Debug, Clone, Default)]
 pub struct Verdict {
@@ -48,13 +45,19 @@ pub(super) fn judge(problem: &Problem, records: &Records, stationary: &Stationar
         verdict.background_columns = ensemble.background.as_mut().map_or(Vec::new(), Background::narrow);
         verdict.ensemble = Some(ensemble);
     }
+    let has_folds = !refined.beliefs.is_empty() && refined.optimism == 0;
     if !sample.is_gaussian() {
-        let places = spaced(refined.observations.len(), SCORED_ROWS);
-        verdict.beliefs = refined.beliefs.iter().map(|beliefs| pick(beliefs, &places)).collect();
-        return Ok(Verdict { checked: pick(&refined.observations, &places), ..verdict });
+        if has_folds || refined.is_exact {
+            return Ok(Verdict { checked: refined.observations, beliefs: refined.beliefs, ..verdict });
+        }
+        let ensemble = verdict.ensemble.take().expect("a family has an ensemble");
+        let (originals, m) = (records.originals(), ensemble.members[0].surfaces[0].m);
+        let checked = pick(&originals, &spaced(originals.len(), checked_rows(if m > 1000 { 0 } else { m })));
+        let forecaster = Forecaster::new(ensemble, training(), sample.groups.clone(), false);
+        let beliefs = forecaster.leave_one_out(problem.runtime, &checked)?.beliefs;
+        return Ok(Verdict { checked, beliefs, ensemble: Some(forecaster.into_ensemble()), ..verdict });
     }
 
-    let has_folds = !refined.beliefs.is_empty() && refined.optimism == 0;
     let mut checks = stationary.checks.clone();
     if let Some(ensemble) = verdict.ensemble.take() {
         let forecaster = Forecaster::new(ensemble, training(), sample.groups.clone(), false);

@@ -59,8 +59,7 @@ impl Vecchia<'_> {
             })?;
             let (used, places) = self.rows_in(blocks, rows);
             let parts = runtime.flat_map_chunks(covariates.width(), COLUMNS, |columns| {
-                let factors: Vec<bool> =
-                    columns.clone().map(|column| covariates.levels(column).is_some()).collect();
+                let factors: Vec<Option<usize>> = columns.clone().map(|column| covariates.levels(column)).collect();
                 let panel = gather_panel(covariates, columns, &used);
                 runtime.simd.run(Forms {
                     panel: &panel,
@@ -108,8 +107,8 @@ fn gather_panel(covariates: &Covariates, columns: Range<usize>, rows: &[u32]) ->
 /// Sums each block's quadratic form in each column of a panel.
 struct Forms<'a> {
     panel: &'a [f64],
-    /// Whether each column holds the codes of a factor.
-    factors: &'a [bool],
+    /// The number of levels of each column that holds a factor's codes.
+    factors: &'a [Option<usize>],
     places: &'a [usize],
     matrices: &'a [f64],
     size: usize,
@@ -123,7 +122,7 @@ impl WithSimd for Forms<'_> {
         let Self { panel, factors, places, matrices, size } = self;
         let mut gradients = vec![ColumnGradient::default(); factors.len()];
         // The forms ignore a shift, so values are taken from the target's, whose own row drops out.
-        let m = size - 1;
+        let (m, mut codes) = (size - 1, vec![0.0; 2 * size]);
         let (mut values, mut products) =
             (Aligned::filled(0.0, m * COLUMNS), Aligned::filled(0.0, m * COLUMNS));
         for (places, matrix) in places.chunks_exact(size).zip(matrices.chunks_exact(size * size)) {
@@ -146,10 +145,11 @@ impl WithSimd for Forms<'_> {
                 }
             }
             for (column, gradient) in gradients.iter_mut().enumerate() {
-                let form = if factors[column] {
-                    indicator_forms(&panel[column..], places, matrix)
-                } else {
-                    forms[column]
+                let form = match factors[column] {
+                    None => forms[column],
+                    // Both indicators differ just where the codes do.
+                    Some(2) => 2.0 * forms[column],
+                    Some(_) => indicator_forms(&panel[column..], places, matrix, &mut codes),
                 };
                 gradient.sum += form;
                 gradient.sum_of_squares += form * form;
@@ -160,13 +160,17 @@ impl WithSimd for Forms<'_> {
 }
 
 /// The quadratic forms in the indicators of a factor's levels, summed.
-fn indicator_forms(codes: &[f64], places: &[usize], matrix: &[f64]) -> f64 {
-    let row_sum = |(row, own): (&[f64], &usize)| -> f64 {
-        let unlike =
-            row.iter().zip(places).filter(|(_, other)| codes[*other * COLUMNS] != codes[own * COLUMNS]);
-        unlike.map(|(entry, _)| -entry).sum()
-    };
-    matrix.chunks_exact(places.len()).zip(places).map(row_sum).sum()
+#[inline(always)]
+fn indicator_forms(panel: &[f64], places: &[usize], matrix: &[f64], codes: &mut [f64]) -> f64 {
+    let (codes, sums) = codes.split_at_mut(places.len());
+    codes.iter_mut().zip(places).for_each(|(code, place)| *code = panel[place * COLUMNS]);
+    sums.fill(0.0);
+    for (row, own) in matrix.chunks_exact(places.len()).zip(&*codes) {
+        for ((sum, &entry), code) in sums.iter_mut().zip(row).zip(&*codes) {
+            *sum -= if code == own { 0.0 } else { entry };
+        }
+    }
+    sums.iter().sum()
 }
 
 /// The matrix 2(diag(M·1) - M) of each block.

@@ -3,11 +3,12 @@
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::data::{Column, Covariates};
+use crate::data::{Column, Covariates, noise_at};
 use crate::geometry::{NONE, OrderedIndex, all_rows};
 use crate::support::random::Random;
 use crate::support::runtime::Runtime;
 use crate::support::simd::InstructionSet;
+use crate::support::testing::assert_close;
 
 const VARIANCE: f64 = 1.3;
 
@@ -37,7 +38,7 @@ fn plain_loglik(
     variance: f64,
     points: &Points,
     blocks: &Blocks,
-    y: &Points,
+    (y, noise): (&Points, &[f64]),
 ) -> f64 {
     let summand = |block: usize| {
         let members =
@@ -46,7 +47,7 @@ fn plain_loglik(
         let entry = |a: usize, b: usize| {
             variance
                 * (plain_correlation(correlation, points.row(a), points.row(b))
-                    + if a == b { correlation.nugget } else { 0.0 })
+                    + if a == b { correlation.nugget * noise_at(noise, a) } else { 0.0 })
         };
         let mut system: Vec<Vec<f64>> =
             rows.iter().map(|&a| rows.iter().map(|&b| entry(a, b)).chain([y.row(a)[0]]).collect()).collect();
@@ -68,6 +69,8 @@ struct Case {
     points: Points,
     blocks: Blocks,
     y: Points,
+    /// Uneven for odd seeds.
+    noise: Vec<f64>,
 }
 
 impl Case {
@@ -90,7 +93,8 @@ impl Case {
         };
         let blocks =
             OrderedIndex::new(points.clone(), None, None).all_blocks(&Runtime::default(), m).unwrap();
-        Self { correlation, points, blocks, y }
+        let noise = (0..45 * (seed % 2)).map(|_| random.random_range(0.2..5.0)).collect();
+        Self { correlation, points, blocks, y, noise }
     }
 
     /// The plain log-likelihood with one parameter moved: the variance, a relevance or the nugget.
@@ -101,7 +105,7 @@ impl Case {
             .chain(&mut correlation.squared_relevances)
             .chain([&mut correlation.nugget]);
         *parameters.into_iter().nth(parameter).unwrap() += by;
-        plain_loglik(&correlation, variance, &self.points, &self.blocks, &self.y)
+        plain_loglik(&correlation, variance, &self.points, &self.blocks, (&self.y, &self.noise))
     }
 
     /// By forward differences of second order, which also work at a relevance of zero.
@@ -113,14 +117,7 @@ impl Case {
     }
 
     fn vecchia(&self) -> Vecchia<'_> {
-        Vecchia::new(&self.correlation, &self.points, &self.blocks)
-    }
-}
-
-fn assert_close(found: &[f64], expected: &[f64], tolerance: f64) {
-    assert_eq!(found.len(), expected.len());
-    for (found, expected) in found.iter().zip(expected) {
-        assert!((found - expected).abs() <= tolerance * (1.0 + expected.abs()), "{found} is not {expected}");
+        Vecchia::new(&self.correlation, &self.points, &self.blocks).with_noise(&self.noise)
     }
 }
 
@@ -169,15 +166,16 @@ fn screening_gives_the_gradient_of_each_column() {
 #[test]
 fn one_cell_is_the_exact_likelihood() {
     for kernel in Kernel::ALL {
-        let case = Case::new(2, kernel, 3, 44);
+        let case = Case::new(kernel as u64, kernel, 3, 44);
         for set in InstructionSet::available() {
             let cells = DenseBlocks::new(all_rows(45), 45);
             let found = cells
                 .evaluate(
                     &Runtime::new(set),
                     &case.correlation,
-                    &case.points,
+                    (&case.points, &case.noise),
                     (&case.y, &case.y),
+ None,
                     Some(VARIANCE),
                 )
                 .unwrap();
@@ -198,7 +196,7 @@ fn a_dense_solve_over_several_panels_reproduces_its_right_side() {
         nugget: 0.05,
     };
     let right: Vec<f64> = (0..450).map(|_| random.random()).collect();
-    let weights = Dense::new(&runtime, &correlation, points.clone()).unwrap().solve(&right);
+    let weights = Dense::new(&runtime, &correlation, points.clone(), Vec::new()).unwrap().solve(&right);
     let plain = |a: usize| {
         (0..450)
             .map(|b| plain_correlation(&correlation, points.row(a), points.row(b)) * weights[b])

@@ -7,6 +7,11 @@ mod settings;
 mod term;
 mod warp;
 
+#[cfg(test)]
+pub(crate) mod testing;
+#[cfg(test)]
+mod tests;
+
 pub(crate) use objective::{Conditioning, MANY_TERMS, MOST_DENSE_ROWS, Objective, Summands};
 pub use parameters::{Model, Parameters};
 pub(crate) use parameters::{NEGLIGIBLE_SHARE, NUGGET_RANGE};

@@ -118,6 +118,13 @@ impl Forecaster {
         deviations(runtime, &self.predictor(0, function).0, &self.filled(inputs), normals, m)
     }
 
+    /// The covariance of sums of one latent function's values, under the model of the chosen columns. Each of
+    /// the `inputs` has a sum and a weight in it.
+    pub fn sum_covariance(&self, runtime: &Runtime, function: usize, inputs: &Inputs, sums: (&[u32], &[f64])) -> Result<Vec<f64>> {
+        let predictor = &self.predictor(0, function).0;
+        predictor.support(runtime)?.covariance(runtime, predictor, &self.filled(inputs), sums)
+    }
+
     /// Bounds the memory that neighbours take.
     fn in_parts(&self, runtime: &Runtime, count: usize, m: Option<usize>, predict: impl Fn(&[u32]) -> Result<Forecast>) -> Result<Forecast> {
         let surfaces = &self.ensemble.members[0].surfaces;

@@ -9,6 +9,7 @@ mod guard;
 mod insight;
 mod plan;
 mod predictor;
+mod sums;
 
 #[cfg(test)]
 mod tests;
@@ -17,5 +18,5 @@ pub use calibration::{Calibration, Checks};
 pub(crate) use extend::extend;
 pub use forecaster::{Forecast, Forecaster, Others};
 pub use insight::stationary_model;
-pub(crate) use plan::{CHECKED_ROWS, Plan};
+pub(crate) use plan::{Plan, checked_rows};
 pub use predictor::Inputs;

@@ -11,10 +11,13 @@ use crate::support::random::draw;
 use crate::support::runtime::Result;
 use crate::support::stats::{mean, mean_square};
 
-/// Rows left out one at a time to compare numbers of neighbours, and to check the intervals.
+/// Rows left out one at a time to compare numbers of neighbours.
 const COMPARED_ROWS: usize = 400;
-pub(crate) const CHECKED_ROWS: usize = 2000;
-const COSTLY_CHECKED_ROWS: usize = 1200;
+
+/// Errors may have a long tail, so as many rows are checked as these neighbours leave time for.
+pub(crate) fn checked_rows(m: usize) -> usize {
+    (400_000 / m.max(1)).clamp(1000, 6000)
+}
 
 /// The numbers of neighbours compared. With the target, each fills the factorisation's panels.
 const SIZES: [usize; 3] = [59, 119, 239];
@@ -52,7 +55,7 @@ impl Plan {
         if may_be_exact && m >= n - 1 {
             return Self::exact(objective, model);
         }
-        let checked = draw(n, if wants_more { COSTLY_CHECKED_ROWS } else { CHECKED_ROWS }, random);
+        let checked = draw(n, checked_rows(if wants_more { MOST_NEIGHBORS } else { m }), random);
         let local = |m: usize| -> Result<Self> {
             let (errors, variances) =
                 objective.errors(model, &objective.leave_out(model, n, &checked, m)?)?;

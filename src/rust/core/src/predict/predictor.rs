@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use super::sums::Support;
 use crate::data::{Estimate, Replicates, noise_at, pick};
 use crate::geometry::{Blocks, Index};
 use crate::likelihood::{Conditionals, Dense, KernelRows, Vecchia};
@@ -53,6 +54,7 @@ pub(super) struct Predictor {
     /// Both are computed when a prediction first conditions on all rows.
     dense: OnceLock<Dense>,
     weights: OnceLock<Vec<f64>>,
+    support: OnceLock<Support>,
 }
 
 /// Beliefs without the background, and the part of each row's design that its neighbours do not account for.
@@ -87,7 +89,7 @@ impl Predictor {
         }
         let index = Index::new(&model.space(&points), if model.terms.is_empty() { 1 } else { points.len() });
         let (effects, covariance, m) = (surface.effects.clone(), surface.covariance.clone(), surface.m);
-        Self { model, effects, covariance, m, points, data, noise, groups, index, merged, global, dense: OnceLock::new(), weights: OnceLock::new() }
+        Self { model, effects, covariance, m, points, data, noise, groups, index, merged, global, dense: OnceLock::new(), weights: OnceLock::new(), support: OnceLock::new() }
     }
 
     /// A model without covariates has no process to learn about.
@@ -106,6 +108,24 @@ impl Predictor {
         }
         let dense = Dense::new(runtime, &self.model.correlation(), self.points.clone(), self.noise.clone())?;
         Ok(self.dense.get_or_init(|| dense))
+    }
+
+    pub fn support(&self, runtime: &Runtime) -> Result<&Support> {
+        if let Some(support) = self.support.get() {
+            return Ok(support);
+        }
+        let support = Support::new(runtime, self)?;
+        Ok(self.support.get_or_init(|| support))
+    }
+
+    /// Each row's design and the features of its main effects.
+    pub fn linear_columns(&self, inputs: &Inputs) -> Points {
+        let (mut all, mut columns) = (Points::from_fn(inputs.len(), self.model.beta.len(), |_, _| 0.0), Vec::new());
+        for row in 0..inputs.len() {
+            linear_columns(&self.effects, inputs, row, &mut columns);
+            all.row_mut(row).copy_from_slice(&columns);
+        }
+        all
     }
 
     /// From the `m` nearest rows or, without it, as the fit planned.
@@ -133,11 +153,8 @@ impl Predictor {
             None => self.dense(runtime).map(|dense| self.weights.get_or_init(|| dense.solve(&self.data.column(0))))?,
         };
         let mut means = KernelRows::new(&self.model.correlation(), &self.points).weighted_sums(runtime, &self.model.points_of(&inputs.table), weights)?;
-        let mut columns = Vec::new();
-        for (row, mean) in means.iter_mut().enumerate() {
-            linear_columns(&self.effects, inputs, row, &mut columns);
-            *mean += dot(&columns, &self.model.beta);
-        }
+        let columns = self.linear_columns(inputs);
+        means.iter_mut().enumerate().for_each(|(row, mean)| *mean += dot(columns.row(row), &self.model.beta));
         Ok(means)
     }
 

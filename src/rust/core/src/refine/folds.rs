@@ -3,6 +3,8 @@
 //! Each fold is left out of the selection and of the parameters. Its rows are then predicted from all
 //! the others, as a new row would be.
 
+use rand::RngExt;
+
 use super::background::Basis;
 use super::layout::Layout;
 use super::refinement::Refinement;
@@ -15,12 +17,16 @@ use crate::select::{Procedure, path};
 use crate::support::points::all_rows;
 use crate::support::random::shuffled;
 use crate::support::runtime::Result;
-use crate::support::stats::mean;
+use crate::support::stats::dot;
 
 const FOLDS: usize = 5;
 
-/// Weights are multiples of one over this.
-const SHARES: usize = 10;
+/// Blends are compared whose weights are multiples of one over this, on so many resamples of the rows.
+const SHARES: usize = 4;
+const RESAMPLES: usize = 200;
+
+/// A rival of less weight is not worth keeping.
+const LEAST_WEIGHT: f64 = 0.1;
 
 /// Beliefs at the layout's rows, from the chosen columns and, given a `basis`, from those with a background.
 pub(super) fn honest_beliefs(problem: &Problem, procedure: &dyn Procedure, layout: &Layout, refinements: &[&dyn Refinement], basis: Option<&Basis>) -> Result<Vec<Beliefs>> {
@@ -59,19 +65,20 @@ pub(super) fn blend(rivals: &[Beliefs], weights: &[f64]) -> Beliefs {
     (0..rivals[0].len()).map(|function| (0..rivals[0][0].len()).map(|row| at(function, row)).collect()).collect()
 }
 
-/// Gives one share after another to the rival that lowers the blend's loss most.
+/// The weights of the best blend, averaged over resamples of the rows, since few rows name the best by luck.
 pub(super) fn stack(problem: &Problem, layout: &Layout, dispersion: f64, rivals: &[Beliefs]) -> Result<Vec<f64>> {
-    let mut shares = vec![0.0; rivals.len()];
-    for given in 1..=SHARES {
-        let mut best = (f64::INFINITY, 0);
-        for rival in 0..rivals.len() {
-            let weights: Vec<f64> = shares.iter().enumerate().map(|(at, share)| (share + f64::from(at == rival)) / given as f64).collect();
-            let loss = mean(&losses(problem, layout, dispersion, &blend(rivals, &weights))?);
-            if loss < best.0 {
-                best = (loss, rival);
-            }
-        }
-        shares[best.1] += 1.0;
+    let shares_of = |code: usize| (0..rivals.len()).map(|rival| code / (SHARES + 1).pow(rival as u32) % (SHARES + 1)).collect::<Vec<usize>>();
+    let whole = (0..(SHARES + 1).pow(rivals.len() as u32)).map(shares_of).filter(|shares| shares.iter().sum::<usize>() == SHARES);
+    let blends: Vec<Vec<f64>> = whole.map(|shares| shares.iter().map(|&share| share as f64 / SHARES as f64).collect()).collect();
+    let losses = blends.iter().map(|weights| losses(problem, layout, dispersion, &blend(rivals, weights))).collect::<Result<Vec<_>>>()?;
+    let (mut random, mut weights) = (problem.random(), vec![0.0; rivals.len()]);
+    for _ in 0..RESAMPLES {
+        // Squared exponentials vary more than the bootstrap's counts, which draws close rivals' weights together.
+        let counts: Vec<f64> = (0..layout.len()).map(|_| (1.0 - random.random::<f64>()).ln().powi(2)).collect();
+        let best = losses.iter().map(|losses| dot(losses, &counts)).enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |best| best.0);
+        weights.iter_mut().zip(&blends[best]).for_each(|(sum, weight)| *sum += weight / RESAMPLES as f64);
     }
-    Ok(shares.iter().map(|share| share / SHARES as f64).collect())
+    weights.iter_mut().filter(|weight| **weight < LEAST_WEIGHT).for_each(|weight| *weight = 0.0);
+    let total: f64 = weights.iter().sum();
+    Ok(weights.iter().map(|weight| weight / total).collect())
 }

@@ -21,8 +21,10 @@ use crate::support::stats::dot;
 
 #[derive(Clone)]
 pub(super) struct Posterior {
-    /// With the design's coefficients at their best, and the others integrated out.
+    /// With all coefficients integrated out.
     pub loglik: f64,
+    /// What that loses by not knowing the design's coefficients, which a reported likelihood leaves out.
+    pub of_design: f64,
     /// Those of the design, the main effects and the background.
     pub coefficients: Vec<f64>,
     /// T. It is upper triangular, so its first columns give the first coefficients' covariance were the
@@ -86,12 +88,11 @@ impl Evaluator<'_> {
         let solved = self.runtime.map_chunks(blocks.len(), 1, |at| {
             self.solve(&blocks[at.start], &root, &coefficients, with_derivatives.then_some(&pulls))
         })?;
-        // The design's flat prior would only add a constant that depends on its width.
-        let of_design: f64 = (0..design).map(|at| -2.0 * unscaled[(at, at)].ln()).sum();
-        let log_determinant = blocks.iter().map(|block| block.root.log_determinant()).sum::<f64>() + inner.log_determinant() - of_design;
+        let log_determinant = blocks.iter().map(|block| block.root.log_determinant()).sum::<f64>() + inner.log_determinant();
         let n = self.layout.len() as f64;
         let mut posterior = Posterior {
             loglik: -0.5 * (n * std::f64::consts::TAU.ln() + log_determinant + gram[(q, q)] - dot(&projected, &projected)),
+            of_design: -(0..design).map(|at| unscaled[(at, at)].ln()).sum::<f64>(),
             cavities: solved.iter().flat_map(|part| part.cavities.iter().copied()).collect(),
             leverages: solved.iter().flat_map(|part| part.leverages.iter().copied()).collect(),
             background_variance: solved.iter().map(|part| part.background_variance).sum::<f64>() / n,

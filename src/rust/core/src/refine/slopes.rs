@@ -13,7 +13,7 @@ use crate::likelihood::LEVEL_GAP;
 use crate::model::SHAPES;
 use crate::support::dense::product;
 use crate::support::points::Points;
-use crate::support::stats::{center, dot};
+use crate::support::stats::{center, dot, sorted_sample};
 
 pub(super) struct BlockState<'a> {
     pub rows: Range<usize>,
@@ -26,10 +26,11 @@ pub(super) struct BlockState<'a> {
     pub precision: Mat<f64>,
 }
 
-/// A numeric term's scaled coordinate and its shapes, centred against rounding.
-struct Axis {
-    coordinate: Vec<f64>,
-    shapes: Vec<Vec<f64>>,
+enum Axis {
+    /// A number's scaled coordinate and its shapes, centred against rounding.
+    Number { coordinate: Vec<f64>, shapes: Vec<Vec<f64>> },
+    /// Each row's level, counted among those in the block, and their number.
+    Factor { levels: Vec<usize>, count: usize },
 }
 
 /// Kⱼα and tr(K⁻¹Kⱼ) for each parameter of the terms, then zeros in the place of the process's variance,
@@ -43,79 +44,82 @@ pub(super) fn process_terms(composite: &Composite, layout: &Layout, mut block: B
         last[1].1 += multiple * block.precision[(at, at)];
     }
     if let Some(groups) = &layout.sample.groups {
-        let groups: Vec<f64> = groups[block.rows.clone()].iter().map(|&group| f64::from(group)).collect();
-        for (at, &own) in groups.iter().enumerate() {
-            last[2].0[at] = sum_where(alpha, &groups, own, true);
-            last[2].1 += sum_where(block.precision.col_as_slice(at), &groups, own, true);
+        let groups = &groups[block.rows.clone()];
+        for at in 0..n {
+            for other in (0..n).filter(|&other| groups[other] == groups[at]) {
+                last[2].0[at] += alpha[other];
+                last[2].1 += block.precision[(other, at)];
+            }
         }
     }
     for column in 0..n {
         block.precision.col_as_slice_mut(column).iter_mut().zip(block.slopes.col_as_slice(column)).for_each(|(entry, slope)| *entry *= slope);
     }
-    let axes: Vec<Option<Axis>> = (0..composite.model.terms.len()).map(|index| axis(composite, layout, &block, index)).collect();
-    let times = |left: &[f64], right: &[f64]| left.iter().zip(right).map(|(a, b)| a * b).collect::<Vec<f64>>();
+    let axes: Vec<Axis> = (0..composite.model.terms.len()).map(|index| Axis::new(composite, layout, &block, index)).collect();
     let (mut pushed, mut traced) = (vec![alpha.to_vec()], vec![vec![1.0; n]]);
-    for Axis { coordinate, shapes } in axes.iter().flatten() {
-        let by_coordinate = times(coordinate, alpha);
-        pushed.push(by_coordinate.clone());
-        pushed.extend(shapes.iter().flat_map(|shape| [times(shape, alpha), times(shape, &by_coordinate)]));
-        traced.push(coordinate.clone());
-    }
+    let starts: Vec<(usize, usize)> = axes.iter().map(|axis| axis.add_columns(alpha, &mut pushed, &mut traced)).collect();
     let matrix = |columns: &[Vec<f64>]| Mat::from_fn(n, columns.len(), |row, column| columns[column][row]);
     let pushed = product(block.slopes.as_ref(), matrix(&pushed).as_ref());
     let traced = product(block.precision.as_ref(), matrix(&traced).as_ref());
-    let (mut found, mut next) = (Vec::new(), (1, 1));
-    for (index, axis) in axes.iter().enumerate() {
-        let Some(Axis { coordinate: c, shapes }) = axis else {
-            found.push(factor_terms(&block, index, composite.model.terms[index].squared_relevance.sqrt()));
-            continue;
-        };
-        for (shape, b) in shapes.iter().enumerate() {
-            let [plain, by_c, by_b, by_both] = [0, next.0, next.0 + 1 + 2 * shape, next.0 + 2 + 2 * shape].map(|at| pushed.col_as_slice(at));
-            let push = (0..n).map(|i| 2.0 * (c[i] * (b[i] * plain[i] - by_b[i]) - b[i] * by_c[i] + by_both[i])).collect();
-            found.push((push, 4.0 * (dot(&times(c, b), traced.col_as_slice(0)) - dot(b, traced.col_as_slice(next.1)))));
+    let mut found = Vec::new();
+    for ((axis, (in_pushed, in_traced)), term) in axes.iter().zip(starts).zip(&composite.model.terms) {
+        match axis {
+            Axis::Number { coordinate: c, shapes } => found.extend(shapes.iter().enumerate().map(|(shape, b)| {
+                let [plain, by_c, by_b, by_both] = [0, in_pushed, in_pushed + 1 + 2 * shape, in_pushed + 2 + 2 * shape].map(|at| pushed.col_as_slice(at));
+                let push = (0..n).map(|i| 2.0 * (c[i] * (b[i] * plain[i] - by_b[i]) - b[i] * by_c[i] + by_both[i])).collect();
+                (push, 4.0 * (dot(&times(c, b), traced.col_as_slice(0)) - dot(b, traced.col_as_slice(in_traced))))
+            })),
+            Axis::Factor { levels, .. } => {
+                let size = 2.0 * LEVEL_GAP * term.squared_relevance.sqrt();
+                let of_others = |sums: &Mat<f64>, first: usize, i: usize| size * (sums[(i, 0)] - sums[(i, first + levels[i])]);
+                found.push(((0..n).map(|i| of_others(&pushed, in_pushed, i)).collect(), (0..n).map(|i| of_others(&traced, in_traced, i)).sum()));
+            }
         }
-        next = (next.0 + 1 + 2 * shapes.len(), next.1 + 1);
     }
     let (pushes, traces): (Vec<Vec<f64>>, Vec<f64>) = found.into_iter().chain(last).unzip();
     (matrix(&pushes), traces)
 }
 
-/// `None` for a factor.
-fn axis(composite: &Composite, layout: &Layout, block: &BlockState, index: usize) -> Option<Axis> {
-    let term = &composite.model.terms[index];
-    if term.levels.is_some() {
-        return None;
-    }
-    let mut shapes = vec![block.points.column(index)];
-    let mut coordinate: Vec<f64> = shapes[0].iter().map(|value| value * term.squared_relevance.sqrt()).collect();
-    if let Some(warp) = &term.warp {
-        let all: Vec<[f64; SHAPES]> = block.rows.clone().map(|row| warp.shapes(layout.table.row(row)[term.column])).collect();
-        shapes = (0..SHAPES).map(|shape| all.iter().map(|row| row[shape]).collect()).collect();
-    }
-    shapes.iter_mut().chain([&mut coordinate]).for_each(|values| center(values));
-    Some(Axis { coordinate, shapes })
-}
-
-/// The block's `precision` has been multiplied by its slopes.
-fn factor_terms(block: &BlockState, index: usize, relevance: f64) -> (Vec<f64>, f64) {
-    let (codes, size) = (block.points.column(index), 2.0 * LEVEL_GAP * relevance);
-    let (mut weighted, mut push, mut trace) = (vec![0.0; codes.len()], Vec::new(), 0.0);
-    for (at, &own) in codes.iter().enumerate() {
-        weighted.iter_mut().zip(block.slopes.col_as_slice(at).iter().zip(block.alpha)).for_each(|(out, (slope, alpha))| *out = slope * alpha);
-        push.push(size * sum_where(&weighted, &codes, own, false));
-        trace += size * sum_where(block.precision.col_as_slice(at), &codes, own, false);
-    }
-    (push, trace)
-}
-
-/// The sum of the values whose code is `own`, or is not.
-fn sum_where(values: &[f64], codes: &[f64], own: f64, is_same: bool) -> f64 {
-    let mut sums = [0.0; 8];
-    for (values, codes) in values.chunks(8).zip(codes.chunks(8)) {
-        for ((sum, &value), &code) in sums.iter_mut().zip(values).zip(codes) {
-            *sum += if (code == own) == is_same { value } else { 0.0 };
+impl Axis {
+    fn new(composite: &Composite, layout: &Layout, block: &BlockState, index: usize) -> Self {
+        let (term, values) = (&composite.model.terms[index], block.points.column(index));
+        if term.levels.is_some() {
+            let mut codes = sorted_sample(&values, usize::MAX);
+            codes.dedup();
+            return Self::Factor { levels: values.iter().map(|value| codes.partition_point(|code| code < value)).collect(), count: codes.len() };
         }
+        let mut coordinate: Vec<f64> = values.iter().map(|value| value * term.squared_relevance.sqrt()).collect();
+        let mut shapes = vec![values];
+        if let Some(warp) = &term.warp {
+            let all: Vec<[f64; SHAPES]> = block.rows.clone().map(|row| warp.shapes(layout.table.row(row)[term.column])).collect();
+            shapes = (0..SHAPES).map(|shape| all.iter().map(|row| row[shape]).collect()).collect();
+        }
+        shapes.iter_mut().chain([&mut coordinate]).for_each(|values| center(values));
+        Self::Number { coordinate, shapes }
     }
-    sums.iter().sum()
+
+    /// Adds the columns that the slopes, and the slopes times K⁻¹, are to multiply; gives where those start.
+    fn add_columns(&self, alpha: &[f64], pushed: &mut Vec<Vec<f64>>, traced: &mut Vec<Vec<f64>>) -> (usize, usize) {
+        let starts = (pushed.len(), traced.len());
+        match self {
+            Self::Number { coordinate, shapes } => {
+                let by_coordinate = times(coordinate, alpha);
+                pushed.push(by_coordinate.clone());
+                pushed.extend(shapes.iter().flat_map(|shape| [times(shape, alpha), times(shape, &by_coordinate)]));
+                traced.push(coordinate.clone());
+            }
+            Self::Factor { levels, count } => {
+                for level in 0..*count {
+                    let indicator: Vec<f64> = levels.iter().map(|&own| f64::from(own == level)).collect();
+                    pushed.push(times(&indicator, alpha));
+                    traced.push(indicator);
+                }
+            }
+        }
+        starts
+    }
+}
+
+fn times(left: &[f64], right: &[f64]) -> Vec<f64> {
+    left.iter().zip(right).map(|(a, b)| a * b).collect()
 }

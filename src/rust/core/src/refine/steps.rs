@@ -62,6 +62,8 @@ pub(crate) struct Refined {
     pub dispersion: f64,
     /// At the observations, from the others; empty for a plain Gaussian model without folds.
     pub beliefs: Beliefs,
+    /// Whether each of those rests on all the other rows, and none on its own group.
+    pub is_exact: bool,
     /// The number of parameters that were fitted to the rows behind the `beliefs`; zero after folds.
     pub optimism: usize,
     /// The share of the loss that the background removes.
@@ -105,7 +107,7 @@ pub(crate) fn refine(problem: &Problem, procedure: &dyn Procedure, records: &Rec
         }
     };
     let latent = plain.as_ref().map(|plain| latent(&layout, plain, originals.len()));
-    let mut refined = Refined { ensemble: None, observations: layout.observations.clone(), latent, adopted: Refinements::default(), dispersion: 0.0, beliefs: Vec::new(), optimism: 0, background_gain: 0.0 };
+    let mut refined = Refined { ensemble: None, observations: layout.observations.clone(), latent, adopted: Refinements::default(), dispersion: 0.0, beliefs: Vec::new(), is_exact: layout.blocks(true).len() == 1 && layout.sample.groups.is_none(), optimism: 0, background_gain: 0.0 };
     let is_changed = !findings.refinements.is_empty() || findings.noise_varies || table.dim() > chosen.len();
     if is_gaussian && !is_changed && !has_folds && !findings.background.as_ref().is_some_and(|found| found.1) {
         return Ok(refined);
@@ -300,11 +302,11 @@ fn balancing_shift(layout: &Layout, tuned: &Tuned, spread: &Spread) -> f64 {
     residuals / room
 }
 
-/// A term's shapes count as two parameters, since their prior holds them together.
+/// A refinement's parameter counts half, since many stay near zero or near their prior.
 fn count_parameters(problem: &Problem, tuned: &Tuned) -> usize {
     let count = |composite: &Composite| {
         let free = composite.parameters(problem.settings, problem.sample.is_gaussian()).into_iter().filter(|parameter| parameter.spread > 0.0);
-        free.map(|parameter| if parameter.role == Role::Plain { 1.0 } else { 0.25 }).sum::<f64>()
+        free.map(|parameter| if parameter.role == Role::Plain { 1.0 } else { 0.5 }).sum::<f64>()
     };
     tuned.state.composites.iter().map(count).sum::<f64>().round() as usize
 }
@@ -312,5 +314,5 @@ fn count_parameters(problem: &Problem, tuned: &Tuned) -> usize {
 fn latent(layout: &Layout, tuned: &Tuned, rows: usize) -> Latent {
     let surfaces = Member::new(layout, tuned, None, 1.0).surfaces;
     let models = surfaces.into_iter().zip(&tuned.posteriors).map(|(surface, posterior)| (surface.model, surface.covariance, posterior.information.clone()));
-    Latent { models: models.collect(), loglik: tuned.evidence, share: layout.len() as f64 / rows as f64, converged: tuned.converged }
+    Latent { models: models.collect(), loglik: tuned.evidence + tuned.of_design(), share: layout.len() as f64 / rows as f64, converged: tuned.converged }
 }

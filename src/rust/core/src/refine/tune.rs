@@ -22,6 +22,9 @@ const REACH: f64 = 1.5;
 /// A sweep moves the pseudo-data this share of the way; all rows move at once, and would overshoot.
 const DAMPING: f64 = 0.8;
 
+/// Two classes would each move all the way to mend one contrast.
+const CLASS_DAMPING: f64 = 0.55;
+
 /// The pseudo-data have settled when a sweep changes their pull by less than this mean square.
 const SETTLED: f64 = 2e-4;
 
@@ -94,6 +97,10 @@ impl Tuned {
         self.posteriors.iter().map(|posterior| posterior.cavities.clone()).collect()
     }
 
+    pub fn of_design(&self) -> f64 {
+        self.posteriors.iter().map(|posterior| posterior.of_design).sum()
+    }
+
     pub fn has(&self, role: Role) -> bool {
         self.state.composites[0].has(role)
     }
@@ -113,6 +120,8 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
     let tolerance = (0.15 + 4e-4 * layout.len() as f64) * priors.len() as f64;
     let is_fixed = moving == Moving::PseudoData || parameters(&state.composites[0]).iter().all(|parameter| parameter.spread == 0.0);
     let (mut best, mut reach): (Option<(f64, Tuned)>, f64) = (None, REACH);
+    let mut history = Vec::new();
+    let mut paces: Vec<Pace> = priors.iter().map(|prior| Pace::new(prior.centre.len())).collect();
     for _ in 0..STEPS {
         let posteriors = state.posteriors(problem, layout, !is_fixed)?;
         let evidence = posteriors.iter().map(|posterior| posterior.loglik).sum();
@@ -127,12 +136,19 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
             }
         }
         let (mut promised, mut composites) = (0.0, now.state.composites.clone());
-        for ((composite, prior), posterior) in composites.iter_mut().zip(&priors).zip(&now.posteriors).filter(|_| !is_fixed) {
-            let (steps, gain) = prior.newton_step(&parameters(composite), posterior, reach);
+        for ((composite, (prior, pace)), posterior) in composites.iter_mut().zip(priors.iter().zip(&mut paces)).zip(&now.posteriors).filter(|_| !is_fixed) {
+            let (mut steps, mut gain) = prior.newton_step(&parameters(composite), posterior, reach);
+            if !is_gaussian {
+                gain *= pace.hasten(&mut steps, reach);
+            }
             (*composite, promised) = (composite.moved(&steps), promised + gain);
         }
+        if std::env::var("VSTEP").is_ok() { eprintln!("      step {value:.1} promised {promised:.2} change {change:.5} reach {reach:.2} var {:.3} disp {:.4}", now.state.composites[0].model.variance, now.state.dispersion); }
         let settled = if moving == Moving::All && is_fixed { 1e-3 * SETTLED } else { SETTLED };
-        now.converged = promised < tolerance && change < settled;
+        // Steps can go on promising what new pseudo-data then take back.
+        history.push(value);
+        let has_stalled = !is_fixed && !is_gaussian && matches!(history[..], [.., a, b, c] if (b - a).max(c - b).abs() < tolerance);
+        now.converged = has_stalled || (promised < tolerance && change < settled);
         state = State { composites, ..swept };
         let is_done = now.converged;
         best = Some((value, now));
@@ -158,7 +174,7 @@ fn sweep(problem: &Problem, layout: &Layout, now: &mut Tuned) -> Result<(State, 
             *cavities = (0..layout.len()).map(fitted).collect();
         }
         fresh = sites(problem.runtime, outcomes, state.dispersion, &cavities)?;
-        now.evidence = fresh[0].iter().map(|site| site.log_score).sum();
+        now.evidence = fresh[0].iter().map(|site| site.log_score).sum::<f64>() - now.of_design();
     } else {
         let pairs = cavities.iter().flatten().zip(state.data.iter().flatten());
         let log_normal = |(cavity, datum): (&Estimate, &Estimate)| {
@@ -168,7 +184,7 @@ fn sweep(problem: &Problem, layout: &Layout, now: &mut Tuned) -> Result<(State, 
         now.evidence += exact[0].iter().map(|site| site.log_score).sum::<f64>() - pairs.map(log_normal).sum::<f64>();
     }
     let mut change = 0.0;
-    let damping = if is_line && outcomes.functions == 1 { 1.0 } else { DAMPING };
+    let damping = if outcomes.functions > 1 { CLASS_DAMPING } else if is_line { 1.0 } else { DAMPING };
     for ((datum, site), cavity) in state.data.iter_mut().flatten().zip(fresh.iter().flatten()).zip(cavities.iter().flatten()) {
         let pull = |datum: Estimate| (datum.value - cavity.value) / (datum.variance + cavity.variance);
         change += (pull(*datum) - pull(site.datum)).powi(2) * cavity.variance.min(site.datum.variance).max(0.01);
@@ -196,6 +212,34 @@ fn next_dispersion(problem: &Problem, outcomes: &Outcomes, cavities: &Beliefs, d
         // The likelihood has no peak short of the Poisson's.
         Family::NegativeBinomial if gain.abs() < 0.05 && next < dispersion => dispersion,
         _ => next,
+    }
+}
+
+/// Pseudo-data lag behind the parameters, and make each step too short. A parameter that keeps its
+/// direction takes ever longer ones.
+struct Pace {
+    factors: Vec<f64>,
+    last: Vec<f64>,
+}
+
+impl Pace {
+    const GROWTH: f64 = 1.5;
+    const MOST: f64 = 4.0;
+
+    fn new(count: usize) -> Self {
+        Self { factors: vec![1.0; count], last: vec![0.0; count] }
+    }
+
+    /// Gives the factor by which the steps grew as a whole.
+    fn hasten(&mut self, steps: &mut [f64], reach: f64) -> f64 {
+        let before = dot(steps, steps);
+        for ((step, factor), last) in steps.iter_mut().zip(&mut self.factors).zip(&mut self.last) {
+            // A step that has shrunk to under a third is converging by itself.
+            *factor = if *step * *last > 0.3 * *last * *last { (*factor * Self::GROWTH).min(Self::MOST) } else { 1.0 };
+            *last = *step;
+            *step = (*step * *factor).clamp(-reach, reach);
+        }
+        if before > 0.0 { (dot(steps, steps) / before).sqrt() } else { 1.0 }
     }
 }
 

@@ -1,0 +1,71 @@
+//! Every family against finite differences and brute-force integrals.
+
+use proptest::prelude::*;
+
+use super::family::Site;
+use super::multinomial::Softmax;
+use crate::data::{Estimate, Family, Outcome};
+use crate::support::testing::{assert_close, cases};
+
+const FAMILIES: [Family; 5] = [Family::Logit, Family::Probit, Family::Poisson, Family::NegativeBinomial, Family::Gamma];
+
+fn dispersion(family: Family) -> f64 {
+    if family == Family::Poisson { 0.0 } else { 0.4 }
+}
+
+/// Every response of the family with the width that it stands for, as good as all of them.
+fn support(family: Family) -> Vec<(Outcome, f64)> {
+    let row = |y, weight| Outcome { y, weight, offset: 0.3 };
+    match family {
+        Family::Logit | Family::Probit => (0..=3).map(|successes| (row(f64::from(successes) / 3.0, 3.0), 1.0)).collect(),
+        Family::Gamma => (-600..300).map(|step| (0.02 * f64::from(step)).exp()).map(|y| (row(y, 2.0), 0.02 * y)).collect(),
+        _ => (0..400).map(|count| (row(f64::from(count), 1.0), 1.0)).collect(),
+    }
+}
+
+proptest! {
+    #![proptest_config(cases(24))]
+
+    #[test]
+    fn densities_sum_to_one_with_their_mean_slopes_and_information(eta in -2.0..2.0f64) {
+        for family in FAMILIES {
+            let (density, mut sums) = (family.density(dispersion(family)), [0.0; 3]);
+            for (row, width) in support(family) {
+                let (at, (slope, curvature)) = (|step: f64| density.kernel(row, eta + step), density.slopes(row, eta));
+                assert_close(&[(at(1e-3) - at(-1e-3)) / 2e-3, (2.0 * at(0.0) - at(1e-3) - at(-1e-3)) / 1e-6], &[slope, curvature], 1e-5);
+                let chance = width * (at(0.0) + density.constant(row)).exp();
+                sums = [sums[0] + chance, sums[1] + chance * row.y, sums[2] + chance * slope * slope];
+            }
+            assert_close(&sums, &[1.0, density.mean(eta), density.information(support(family)[0].0.weight, eta)], 1e-6);
+        }
+    }
+
+    #[test]
+    fn a_site_matches_the_moments_that_its_row_gives(value in -2.0..2.0f64, log_variance in -9.0..1.5f64, place in 0.0..1.0f64) {
+        let belief = Estimate { value, variance: log_variance.exp() };
+        for family in FAMILIES {
+            let (density, rows) = (family.density(dispersion(family)), support(family));
+            let row = if family == Family::Gamma { rows[500 + (200.0 * place) as usize].0 } else { rows[(place * rows.len().min(30) as f64) as usize].0 };
+            let mut sums = [0.0; 3];
+            for z in (-6000..=6000).map(|step| f64::from(step) / 400.0) {
+                let eta = value + z * belief.variance.sqrt() + row.offset;
+                let weight = (density.kernel(row, eta) + density.constant(row) - 0.5 * z * z).exp() / 400.0 / std::f64::consts::TAU.sqrt();
+                sums = [sums[0] + weight, sums[1] + weight * z, sums[2] + weight * z * z];
+            }
+            let Site { datum, log_score } = Site::matching(density.as_ref(), row, belief);
+            let share = belief.variance / (belief.variance + datum.variance);
+            let found = [log_score, share * (datum.value - value) / belief.variance.sqrt(), 1.0 - share];
+            assert_close(&found, &[sums[0].ln(), sums[1] / sums[0], sums[2] / sums[0] - (sums[1] / sums[0]).powi(2)], 2e-3);
+        }
+    }
+
+    #[test]
+    fn two_classes_are_a_logit_of_their_difference(first in -2.0..2.0f64, second in -2.0..2.0f64, variance in 0.01..1.0f64) {
+        let beliefs = [first, second].map(|value| Estimate { value, variance });
+        let difference = Estimate { value: second - first, variance: 2.0 * variance };
+        let (logit, row) = (Family::Logit.density(0.0), Outcome { y: 1.0, weight: 1.0, offset: 0.0 });
+        assert_close(&[Softmax::new(2).chances(&beliefs)[1].value], &[logit.moments(difference).value], 0.01);
+        let pull = |site: Site, belief: Estimate| [(site.datum.value - belief.value), 1.0].map(|part| part / (site.datum.variance + belief.variance));
+        assert_close(&pull(Softmax::new(2).sites(row, &beliefs)[1], beliefs[1]), &pull(Site::matching(logit.as_ref(), row, difference), difference), 0.02);
+    }
+}

@@ -6,3 +6,6 @@ pub mod random;
 pub mod runtime;
 pub mod simd;
 pub mod stats;
+
+#[cfg(test)]
+pub mod testing;

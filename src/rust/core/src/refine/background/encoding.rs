@@ -78,3 +78,19 @@ pub(super) fn encode(encodings: &[Encoding], covariates: &Covariates, rows: &[u3
     }
     [scores, blends]
 }
+
+/// For each number of more than two values: its rank, and a wave and one and a half waves across its ranks.
+pub(super) fn bends(encodings: &[Encoding], covariates: &Covariates, rows: &[u32]) -> Mat<f64> {
+    let mut columns: Vec<Vec<f64>> = Vec::new();
+    for (encoding, ranks) in encodings.iter().filter_map(|encoding| Some((encoding, encoding.ranks.as_ref()?))) {
+        let (low, high) = ranks.range();
+        // Only two values can have the largest variance that their mean and range allow.
+        if encoding.scale.powi(2) < 0.999 * (encoding.centres[0] - low) * (high - encoding.centres[0]) {
+            let values = covariates.values(encoding.column, rows);
+            let shape = |shape: &dyn Fn(f64) -> f64| values.iter().map(|&value| if value.is_nan() { 0.0 } else { shape(ranks.at(value)) }).collect();
+            columns.push(shape(&|rank| (rank - 0.5) / encoding.rank_scale.max(0.1)));
+            columns.extend([2.0, 3.0].map(|turns| shape(&|rank| 1.4 / turns * (turns * std::f64::consts::PI * rank).cos())));
+        }
+    }
+    Mat::from_fn(rows.len(), columns.len(), |row, column| columns[column][row])
+}

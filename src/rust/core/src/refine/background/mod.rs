@@ -1,6 +1,7 @@
 //! The background: what many columns explain together, though none would pass a test of its own.
 //!
-//! It is a linear function of them all plus a smooth one that treats all alike. The smooth one is a sum
+//! It is a linear function of them all, a gentle bend in each, and a smooth function that treats all alike.
+//! The smooth one is a sum
 //! of kernels on a few *anchor* rows, which are all of the data that a fit keeps.
 
 mod encoding;
@@ -21,7 +22,7 @@ use crate::support::dense::{Root, as_column, outer, product, times};
 use crate::support::random::{draw, spaced};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{Bulk, mean};
-use encoding::encode;
+use encoding::{bends, encode};
 
 /// The most anchors, and the most of those times the rows, which bounds a step's work.
 const MOST_ANCHORS: (usize, usize) = (500, 2_000_000);
@@ -31,8 +32,11 @@ const LEAST_ANCHORS: usize = 100;
 const MOST_VALUES: (usize, usize) = (1_600_000, 100_000_000);
 const MOST_COLUMNS: usize = 20_000;
 
+/// Columns get bends of their own while there are at most this many in all.
+const MOST_BENDS: usize = 360;
+
 /// The kernel's argument between typical rows.
-const TYPICAL_DISTANCE: f64 = 1.5;
+const TYPICAL_DISTANCE: f64 = 1.1;
 
 const STARTING_VARIANCE: f64 = 0.1;
 
@@ -52,6 +56,8 @@ pub struct BackgroundEffect {
     /// A coefficient for each standard score, and one for each anchor.
     pub linear: Vec<f64>,
     pub smooth: Vec<f64>,
+    /// One for each of the columns' bends, or none.
+    pub bent: Vec<f64>,
     /// What its uncertainty adds to a prediction's variance, on average.
     pub variance: f64,
     /// Its value at each training row.
@@ -78,11 +84,11 @@ impl Background {
         distances
     }
 
-    /// Matérn 3/2.
+    /// The squared exponential, which few anchors represent best.
     fn correlations(&self, blends: &Mat<f64>) -> Mat<f64> {
         let mut matrix = self.distances(blends);
         for column in 0..matrix.ncols() {
-            matrix.col_as_slice_mut(column).iter_mut().for_each(|entry| *entry = (1.0 + self.relevance * *entry) * (-self.relevance * *entry).exp());
+            matrix.col_as_slice_mut(column).iter_mut().for_each(|entry| *entry = (-0.5 * (self.relevance * *entry).powi(2)).exp());
         }
         matrix
     }
@@ -98,8 +104,12 @@ impl Background {
 
     pub(crate) fn values(&self, runtime: &Runtime, effect: &BackgroundEffect, covariates: &Covariates, rows: &[u32]) -> Result<Vec<f64>> {
         runtime.flat_map_chunks(rows.len(), self.rows_at_once(), |range| {
-            let [scores, blends] = encode(&self.encodings, covariates, &rows[range]);
-            let smooth = if effect.smooth.is_empty() { vec![0.0; blends.nrows()] } else { times(self.correlations(&blends).as_ref(), &effect.smooth) };
+            let [scores, blends] = encode(&self.encodings, covariates, &rows[range.clone()]);
+            let mut smooth = if effect.smooth.is_empty() { vec![0.0; blends.nrows()] } else { times(self.correlations(&blends).as_ref(), &effect.smooth) };
+            if !effect.bent.is_empty() {
+                let bent = times(bends(&self.encodings, covariates, &rows[range]).as_ref(), &effect.bent);
+                smooth.iter_mut().zip(bent).for_each(|(sum, bent)| *sum += bent);
+            }
             times(scores.as_ref(), &effect.linear).iter().zip(smooth).map(|(linear, smooth)| linear + smooth).collect()
         })
     }
@@ -112,13 +122,14 @@ pub(super) struct Basis {
     directions: Option<Mat<f64>>,
     /// Of the anchors' correlations.
     root: Root,
-    sizes: [usize; 2],
+    /// The numbers of linear features, of smooth ones and of bends.
+    sizes: [usize; 3],
 }
 
 impl Basis {
     /// On as many of the `columns` as the bounds allow.
     pub fn new(problem: &Problem, rows: &[u32], columns: &[usize]) -> Result<Self> {
-        let count = (MOST_ANCHORS.1 / rows.len()).clamp(LEAST_ANCHORS, MOST_ANCHORS.0).min(rows.len());
+        let count = (crate::support::stats::knob("ANCH", 1.0) as usize * (MOST_ANCHORS.1 / rows.len()).clamp(LEAST_ANCHORS, MOST_ANCHORS.0)).min(rows.len());
         let columns = &columns[..columns.len().min(MOST_COLUMNS)];
         let mut encodings = problem.runtime.flat_map_chunks(columns.len(), 64, |range| {
             columns[range].iter().filter_map(|&column| Encoding::new(problem.covariates, column, rows)).collect()
@@ -133,14 +144,15 @@ impl Basis {
         let mut background = Background { encodings, anchors, relevance: 1.0 };
         let distances = background.distances(&blends);
         let pairs: Vec<f64> = spaced(count * count, 4001).iter().map(|&at| distances[(at as usize / count, at as usize % count)]).collect();
-        background.relevance = TYPICAL_DISTANCE / Bulk::of(&pairs).median.max(mean(&pairs)).max(1e-9);
+        background.relevance = crate::support::stats::knob("DIST", TYPICAL_DISTANCE) / Bulk::of(&pairs).median.max(mean(&pairs)).max(1e-9);
         let steadied = |mut matrix: Mat<f64>| {
             (0..count).for_each(|at| matrix[(at, at)] = matrix[(at, at)] * (1.0 + 1e-7) + 1e-9);
             Root::new(matrix.as_ref())
         };
         let (width, root) = (scores.ncols(), steadied(background.correlations(&blends))?);
         let directions = if width > count.max(MOST_ANCHORS.0.min(rows.len())) { Some(steadied(outer(scores.as_ref()))?.solve(scores).transpose().to_owned()) } else { None };
-        Ok(Self { sizes: [if directions.is_some() { count } else { width }, count], background, directions, root })
+        let bent = Some(bends(&background.encodings, problem.covariates, &[]).ncols()).filter(|&bent| bent <= crate::support::stats::knob("BENDS", MOST_BENDS as f64) as usize).unwrap_or(0);
+        Ok(Self { sizes: [if directions.is_some() { count } else { width }, count, bent], background, directions, root })
     }
 
     fn linear_unit(&self) -> f64 {
@@ -148,13 +160,16 @@ impl Basis {
     }
 
     pub fn features(&self, problem: &Problem, rows: &[u32]) -> Result<Mat<f64>> {
-        let (background, [linear, smooth]) = (&self.background, self.sizes);
+        let (background, [linear, smooth, bent]) = (&self.background, self.sizes);
         let parts = problem.runtime.map_chunks(rows.len(), background.rows_at_once(), |range| {
             let [scores, blends] = encode(&background.encodings, problem.covariates, &rows[range.clone()]);
             let lines = self.directions.as_ref().map_or(scores.clone(), |directions| product(scores.as_ref(), directions.as_ref()));
             (range, lines * self.linear_unit(), self.root.solve(background.correlations(&blends).transpose().to_owned()))
         })?;
-        let mut features = Mat::zeros(rows.len(), linear + smooth);
+        let mut features = Mat::zeros(rows.len(), linear + smooth + bent);
+        if bent > 0 {
+            features.as_mut().subcols_mut(linear + smooth, bent).copy_from(bends(&background.encodings, problem.covariates, rows) * self.linear_unit());
+        }
         for (range, lines, curves) in parts {
             features.as_mut().submatrix_mut(range.start, 0, range.len(), linear).copy_from(&lines);
             features.as_mut().submatrix_mut(range.start, linear, range.len(), smooth).copy_from(curves.transpose());
@@ -164,11 +179,13 @@ impl Basis {
 
     /// From the features' coefficients.
     pub fn effect(&self, features: &Mat<f64>, coefficients: &[f64], variance: f64) -> BackgroundEffect {
-        let (lines, curves) = coefficients.split_at(self.sizes[0]);
+        let (lines, rest) = coefficients.split_at(self.sizes[0]);
+        let (curves, bent) = rest.split_at(self.sizes[1]);
         let linear = self.directions.as_ref().map_or(lines.to_vec(), |directions| times(directions.as_ref(), lines));
         BackgroundEffect {
             linear: linear.iter().map(|coefficient| coefficient * self.linear_unit()).collect(),
             smooth: self.root.solve_transposed(as_column(curves).to_owned()).col_as_slice(0).to_vec(),
+            bent: bent.iter().map(|coefficient| coefficient * self.linear_unit()).collect(),
             variance,
             fitted: times(features.as_ref(), coefficients),
         }
@@ -192,7 +209,7 @@ impl Refinement for Basis {
     fn propose(&self, _: &Layout, composite: &Composite, strength: f64) -> Composite {
         let variance = strength * if composite.model.terms.is_empty() { 1.0 } else { STARTING_VARIANCE };
         let mut proposal = composite.clone();
-        proposal.groups.extend(self.sizes.map(|size| Group { size, variance, role: Role::Background }));
+        proposal.groups.extend(self.sizes.into_iter().filter(|&size| size > 0).map(|size| Group { size, variance, role: Role::Background }));
         proposal
     }
 }

@@ -18,6 +18,9 @@ const LEAST_Z: f64 = 4.0;
 /// Where most columns are noise, only those found at this false discovery rate are taken.
 const DISCOVERY_RATE: f64 = 0.1;
 
+/// That is where there are more than so many columns to each discovery.
+const NOISE_COLUMNS: usize = 3;
+
 pub(in crate::refine) struct Screened {
     pub is_promising: bool,
     /// For the background, the strongest first.
@@ -27,6 +30,8 @@ pub(in crate::refine) struct Screened {
 struct Association {
     /// The chance of so strong a relation with the response or the residuals.
     chance: f64,
+    /// Whether its relation with the response is weaker than that of half the noise columns.
+    is_idle: bool,
     /// Squared t statistics with the residuals, and with each shuffle of them.
     squares: Vec<f64>,
 }
@@ -63,8 +68,9 @@ pub(in crate::refine) fn screen(problem: &Problem, rows: &[u32], chosen: (&[usiz
                     squares.iter_mut().zip(&sums[1..]).for_each(|(square, sum)| *square += sum * sum / own);
                 }
             }
-            let z = chi_squared_z(marginal.max(squares[0]), lines.len() * responses.len());
-            Association { chance: (2.0 * normal_cdf(-z)).min(1.0), squares }
+            let freedom = lines.len() * responses.len();
+            let (z, median) = (chi_squared_z(marginal.max(squares[0]), freedom), freedom as f64 * (1.0 - 2.0 / (9.0 * freedom as f64)).powi(3));
+            Association { chance: (2.0 * normal_cdf(-z)).min(1.0), is_idle: marginal < median, squares }
         };
         lines.iter().map(associate).collect()
     })?;
@@ -79,11 +85,15 @@ pub(in crate::refine) fn screen(problem: &Problem, rows: &[u32], chosen: (&[usiz
     let (of_all, of_few) = (z_of(&others), z_of(&others[..discoveries]));
     if std::env::var("VDEBUG").is_ok() { eprintln!("  bg z all {of_all:.1} few {of_few:.1} ({discoveries} of {})", others.len()); }
     // One discovery alone is the selection's business, and may be its near miss.
-    let is_sparse = discoveries > 1 && 2 * discoveries < others.len() && of_few > of_all.max(LEAST_Z);
+    let is_found = discoveries > 1 && of_few > LEAST_Z;
+    // Picking columns on the very rows is luck too, so the rest go only if they look like noise.
+    let rest = (others.len() - discoveries) as f64;
+    let idle = others.iter().filter(|&&column| found[column].is_idle).count() as f64;
+    let is_sparse = is_found && others.len() > NOISE_COLUMNS * discoveries && 2.0 * idle > rest - 3.0 * rest.sqrt();
     if is_sparse {
         others.truncate(discoveries);
     }
-    Ok(Screened { is_promising: is_sparse || of_all > LEAST_Z, columns: [chosen.0, &others].concat() })
+    Ok(Screened { is_promising: is_found || of_all > LEAST_Z, columns: [chosen.0, &others].concat() })
 }
 
 /// A column's standard scores with their tails cut, or those of the indicators of a factor's levels.

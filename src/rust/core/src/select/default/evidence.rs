@@ -152,7 +152,7 @@ impl TermTests<'_> {
             &own.thinned(TUNING_SUMMANDS, random),
             &reduced,
             &Bridge::default(),
-            subsample.effort(TUNING_STEPS),
+            subsample.effort(TUNING_STEPS, model),
         )?
         .model;
         let rest = summands(&objective, &reduced, &own)?;

@@ -34,6 +34,14 @@ const MOST_FOR_DENSE_GUESSES: usize = 1000;
 /// Where a covariate that must be kept starts, in standard units.
 const KEPT_RELEVANCE: f64 = 0.5;
 
+/// An attempt makes headway if it gains this much log-likelihood a row, or if half of several candidates stay.
+const HEADWAY: f64 = 0.02;
+
+/// The search on a subsample ends after this much work without headway. An attempt's work is the square of
+/// its number of terms, up to the second number. Few terms thus get every chance, while the long tail
+/// of a table in which everything matters a little is left to the background.
+const PATIENCE: (usize, usize) = (1200, 400);
+
 pub(super) struct Search<'a> {
     pub problem: &'a Problem<'a>,
     /// The observations to select on, in random order.
@@ -47,6 +55,9 @@ pub(super) struct Search<'a> {
     visited: Vec<Vec<usize>>,
     /// Columns tried on many rows. One that only changes the noise would keep coming up.
     tried: Vec<usize>,
+    /// The work done, and the columns turned down, since the last headway.
+    idle_work: usize,
+    refused: Vec<usize>,
     /// How many candidates the next forward step may take.
     stride: usize,
     /// The set for which the kernel was last chosen.
@@ -70,6 +81,8 @@ impl<'a> Search<'a> {
             doubted,
             tried,
             visited,
+            idle_work: 0,
+            refused: Vec::new(),
             stride: problem.settings.k,
             kernel_for,
         })
@@ -103,6 +116,9 @@ impl<'a> Search<'a> {
             self.stride = self.stride.max(2 * added);
             return Ok(true);
         }
+        if self.is_spent() {
+            return Ok(false);
+        }
         let least_z = self.subsample.chance() + CLEAR_MARGIN;
         let fine = fine_scale::candidates(&self.subsample, &self.fitted.model, &screen.residuals, least_z)?;
         if self.attempt(&fine, 1)?.is_some() {
@@ -123,12 +139,17 @@ impl<'a> Search<'a> {
         Ok(self.attempt(&Screener(&self.subsample).interacting(&self.fitted, screen)?, 2)?.is_some())
     }
 
+    fn is_spent(&self) -> bool {
+        self.idle_work >= PATIENCE.0
+    }
+
     fn clear_candidates(&self, screen: &Screen) -> Vec<Candidate> {
         let sizes_are_spent =
             |column| self.subsample.sample.len() > MOST_FOR_SIZES || self.tried.contains(column);
         let clear =
             screen.candidates.iter().filter(|candidate| candidate.z > self.subsample.chance() + CLEAR_MARGIN);
         clear
+            .filter(|candidate| !self.refused.contains(&candidate.column))
             .filter(|candidate| !(candidate.by_size && sizes_are_spent(&candidate.column)))
             .copied()
             .collect()
@@ -154,20 +175,34 @@ impl<'a> Search<'a> {
     /// Adds at most `most` candidates, runs QCCD and steps backward; says how many stayed, if any.
     fn attempt(&mut self, candidates: &[Candidate], most: usize) -> Result<Option<usize>> {
         let old = &self.fitted.model;
+        if self.is_spent() {
+            return Ok(None);
+        }
         let room = self.problem.settings.max_selected.saturating_sub(old.terms.len());
         let entering = Screener(&self.subsample).distinct_terms(&self.fitted, candidates, most.min(room));
         if entering.is_empty() {
             return Ok(None);
         }
+        let t0 = std::time::Instant::now(); // VDEBUG
         let columns: Vec<usize> = entering.iter().map(|term| term.column).collect();
         let trial =
             self.subsample.fit(&self.problem.extend(old, entering), Some(&self.fitted.conditioning))?;
+        let t1 = t0.elapsed().as_secs_f64(); // VDEBUG
         let trial = Evidence(&self.subsample).backward(trial, columns.clone(), &mut self.random)?;
         let added = columns.iter().filter(|&&column| trial.model.has(column)).count();
+        if std::env::var("VTIME").is_ok() { eprintln!("   try {columns:?} z {:.1} fit {t1:.2} all {:.2} added {added} dense {} value {:.0} {:?}", candidates[0].z, t0.elapsed().as_secs_f64(), trial.is_dense(), trial.value, trial.model.kernel); }
         if self.subsample.is_large() {
             self.tried.extend(&columns);
         }
-        if added == 0 || self.visited.contains(&trial.model.columns()) {
+        let is_new = added > 0 && !self.visited.contains(&trial.model.columns());
+        let gain = (trial.value - self.fitted.value) / self.subsample.sample.len() as f64;
+        if is_new && (gain > HEADWAY || (added > 1 && 2 * added >= columns.len())) {
+            (self.idle_work, self.refused) = Default::default();
+        } else {
+            self.idle_work += (old.terms.len() + columns.len()).pow(2).min(PATIENCE.1);
+            self.refused.extend(columns.iter().filter(|&&column| !trial.model.has(column)));
+        }
+        if !is_new {
             return Ok(None);
         }
         self.doubted = old.columns();
@@ -182,12 +217,12 @@ impl<'a> Search<'a> {
         let Fitted { model, conditioning, .. } = &self.fitted;
         let is_settled =
             self.kernel_for == model.columns() || (self.subsample.is_large() && !self.kernel_for.is_empty());
-        if self.problem.settings.kernel.is_some() || is_settled || model.terms.is_empty() {
+        if self.problem.settings.kernel.is_some() || is_settled || model.terms.is_empty() || self.is_spent() {
             return Ok(false);
         }
         self.kernel_for = model.columns();
         let batch = conditioning.thinned(FIRST_ROWS, &mut self.random);
-        let best = fit_kernels(&self.subsample.objective(model), &batch, model, self.subsample.effort(4))?
+        let best = fit_kernels(&self.subsample.objective(model), &batch, model, self.subsample.effort(4, model))?
             .swap_remove(0);
         let changed = best.kernel != model.kernel;
         if changed {
@@ -215,6 +250,7 @@ impl<'a> Search<'a> {
         if rows == self.subsample.sample.len() || is_full {
             return Ok(false);
         }
+        (self.idle_work, self.refused) = Default::default();
         self.restage(rows)?;
         Ok(true)
     }

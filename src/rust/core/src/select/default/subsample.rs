@@ -66,8 +66,9 @@ impl<'a> Subsample<'a> {
     }
 
     /// Enough for decisions that turn on several units of log-likelihood.
-    pub fn effort(&self, steps: usize) -> Effort {
-        Effort { steps, tolerance: 0.2 + 1e-4 * self.sample.len() as f64 }
+    /// Each of many terms may stop a little short.
+    pub fn effort(&self, steps: usize, model: &Model) -> Effort {
+        Effort { steps, tolerance: (0.2 + 1e-4 * self.sample.len() as f64).max(0.006 * model.terms.len().min(20).pow(2) as f64) }
     }
 
     pub fn index(&self, objective: &Objective, model: &Model) -> Result<OrderedIndex> {
@@ -107,7 +108,7 @@ impl<'a> Subsample<'a> {
         let is_open = had_dense || !self.is_large() || start.terms.len() >= 2 * MANY_TERMS;
         let schedule = Schedule {
             rounds: &ROUNDS,
-            tolerance: self.effort(0).tolerance,
+            tolerance: self.effort(0, start).tolerance,
             until_converged: true,
             dense_trial: if is_open { DenseTrial::AfterFirstRound } else { DenseTrial::Never },
             penalty: &Bridge::default(),
@@ -123,7 +124,7 @@ impl<'a> Subsample<'a> {
             Conditioning::Neighbors(_) => self.neighbors(&objective, &other.model)?,
         };
         let batch = conditioning.thinned(TUNING_SUMMANDS, random);
-        let found = score(&objective, &batch, &other.model, &Bridge::default(), self.effort(TUNING_STEPS))?;
+        let found = score(&objective, &batch, &other.model, &Bridge::default(), self.effort(TUNING_STEPS, &other.model))?;
         self.pruned(Fitted {
             model: found.model,
             conditioning,
@@ -155,7 +156,7 @@ struct AllSummands<'a> {
 
 impl AllSummands<'_> {
     fn optimize_dense(&self, model: &Model) -> Result<Fitted> {
-        let effort = self.subsample.effort(DENSE_STEPS);
+        let effort = self.subsample.effort(DENSE_STEPS, model);
         Fitted::on(self.objective, self.subsample.cells(), model, &Bridge::default(), effort)
     }
 }

@@ -1,0 +1,45 @@
+# Which way the chosen covariates act, and which act together, from swapping their values between rows.
+
+# Pairs are sought among this many of the most important covariates.
+most_interacting <- 7
+
+# An interaction is strong from this share of the variance.
+strong_interaction <- 0.02
+
+# A function that gives the linear predictors at some training rows, with some covariates taken from other rows.
+swapper <- function(fit, count) {
+  rows <- chosen_rows(fit)
+  at <- probed(length(fit$y), count)
+  donors <- rows$table[at[scrambled(length(at))], , drop = FALSE]
+  list(
+    changes = donors - rows$table[at, , drop = FALSE],
+    predict = function(places) quick_means(fit, with_values(rows, at, places, donors[, places]))
+  )
+}
+
+# For each chosen covariate, whether nearly all of its effect goes one way; NA for a factor or several classes.
+effect_directions <- function(fit) {
+  swap <- swapper(fit, 200)
+  base <- swap$predict(integer())
+  vapply(seq_along(fit$selected), function(j) {
+    if (is_factor_coding(fit$description$codings[[j]]) || latent_count(fit) > 1) return(NA_character_)
+    changes <- (swap$predict(j) - base) * sign(swap$changes[, j])
+    balance <- sum(changes, na.rm = TRUE) / sum(abs(changes), 1e-300, na.rm = TRUE)
+    if (balance > 0.8) "increasing" else if (balance < -0.8) "decreasing" else "mixed"
+  }, "")
+}
+
+# The pairs' `first` and `second` places among the chosen, and the `strength` of each, the strongest first: the
+# variance of all that they do only together, as a share of that of the response or of its linear predictor.
+interaction_table <- function(fit, ranked = order(-importance(fit))) {
+  if (length(ranked) < 2) return(data.frame(first = integer(), second = integer(), strength = numeric()))
+  pairs <- utils::combn(utils::head(ranked, most_interacting), 2)
+  swap <- swapper(fit, 300)
+  base <- swap$predict(integer())
+  singles <- lapply(seq_along(ranked), function(j) if (j %in% pairs) swap$predict(j))
+  total <- if (is_gaussian(fit)) var(fit$y) else sum(apply(base, 2, var))
+  strength <- apply(pairs, 2, function(pair) {
+    sum(colMeans((base - singles[[pair[1]]] - singles[[pair[2]]] + swap$predict(pair))^2)) / 4 / total
+  })
+  data.frame(first = pairs[1, ], second = pairs[2, ], strength = strength)[order(-strength), ]
+}

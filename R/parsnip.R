@@ -1,0 +1,96 @@
+#' A model for tidymodels
+#'
+#' A parsnip specification whose one engine, `"vgpr"`, is [vgpr_fit()]. It predicts numbers with confidence and
+#' prediction intervals, or classes with probabilities and their confidence intervals, and takes case weights.
+#' Factors need no dummy variables. Further arguments of `vgpr_fit()`, such as `family` or `control`, go to
+#' `parsnip::set_engine()`.
+#'
+#' @param mode `"regression"` or `"classification"`.
+#' @param max_selected The most covariates to select, as in [vgpr_control()]; it can be tuned.
+#' @param engine `"vgpr"`.
+#' @return A parsnip `model_spec`.
+#' @examples
+#' \donttest{
+#' if (requireNamespace("parsnip", quietly = TRUE)) {
+#'   fitted <- parsnip::fit(vgpr_parsnip("regression"), mpg ~ ., mtcars)
+#'   predict(fitted, mtcars[1:3, ], type = "pred_int")
+#' }
+#' }
+#' @export
+vgpr_parsnip <- function(mode = "unknown", max_selected = NULL, engine = "vgpr") {
+  if (!requireNamespace("parsnip", quietly = TRUE)) abort("vgpr_parsnip() needs the package parsnip. Install it.")
+  parsnip::new_model_spec(
+    "vgpr_parsnip", args = list(max_selected = rlang::enquo(max_selected)), eng_args = NULL, mode = mode,
+    user_specified_mode = !missing(mode), method = NULL, engine = engine, user_specified_engine = TRUE
+  )
+}
+
+#' @export
+update.vgpr_parsnip <- function(object, parameters = NULL, max_selected = NULL, fresh = FALSE, ...) {
+  arguments <- list(max_selected = rlang::enquo(max_selected))
+  parsnip::update_spec(object, parameters, arguments, fresh, "vgpr_parsnip", ...)
+}
+
+# vgpr_fit() takes `max_selected` within `control`.
+#' @exportS3Method parsnip::translate
+translate.vgpr_parsnip <- function(x, engine = x$engine, ...) {
+  x <- parsnip::translate.default(x, engine, ...)
+  arguments <- x$method$fit$args
+  if (!is.null(arguments$max_selected)) {
+    control <- arguments$control %||% quote(vgpr::vgpr_control())
+    x$method$fit$args$control <- call("replace", control, "max_selected", arguments$max_selected)
+    x$method$fit$args$max_selected <- NULL
+  }
+  x
+}
+
+#' @exportS3Method generics::required_pkgs
+required_pkgs.vgpr_parsnip <- function(x, infra = TRUE, ...) c(if (infra) "parsnip", "vgpr")
+
+register_with_parsnip <- function(...) {
+  model <- "vgpr_parsnip"
+  if (model %in% parsnip::get_from_env("models")) return(invisible())
+  parsnip::set_new_model(model)
+  encoding <- list(predictor_indicators = "none", compute_intercept = FALSE, remove_intercept = FALSE, allow_sparse_x = FALSE)
+  for (mode in c("regression", "classification")) {
+    parsnip::set_model_mode(model, mode)
+    parsnip::set_model_engine(model, mode, "vgpr")
+    parsnip::set_dependency(model, "vgpr", "vgpr", mode)
+    parsnip::set_encoding(model, mode, "vgpr", encoding)
+    parsnip::set_fit(model, mode, "vgpr", list(
+      interface = "formula", protect = c("formula", "data", "weights"), func = c(pkg = "vgpr", fun = "vgpr_fit"),
+      defaults = list(silent = TRUE)
+    ))
+  }
+  tuning <- list(pkg = "dials", fun = "num_terms", range = c(1L, 20L))
+  parsnip::set_model_arg(model, "vgpr", "max_selected", "max_selected", tuning, has_submodel = FALSE)
+  predicts <- function(mode, type, post, arguments = list()) {
+    arguments <- c(list(object = quote(object$fit), newdata = quote(new_data), new_levels = "allow"), arguments)
+    parsnip::set_pred(model, mode, "vgpr", type, list(pre = NULL, post = post, func = c(fun = "predict"), args = arguments))
+  }
+  predicts("regression", "numeric", function(found, object) unname(found))
+  predicts("regression", "conf_int", as_parsnip_bounds, list(interval = "confidence", level = quote(level)))
+  predicts("regression", "pred_int", as_parsnip_bounds, list(interval = "prediction", level = quote(level)))
+  predicts("classification", "class", function(found, object) factor(unname(found), object$lvl), list(type = "class"))
+  predicts("classification", "prob", function(found, object) class_chances(found, object$fit, object$lvl))
+  predicts("classification", "conf_int", as_parsnip_bounds, list(interval = "confidence", level = quote(level)))
+  for (mode in c("regression", "classification")) predicts(mode, "raw", NULL)
+}
+
+as_parsnip_bounds <- function(found, object) {
+  if (is.null(object$lvl)) return(data.frame(.pred_lower = unname(found[, "lwr"]), .pred_upper = unname(found[, "upr"])))
+  end <- function(own, other) {
+    chances <- if (is.matrix(found)) cbind(1 - found[, other], found[, own]) else matrix(found[, , own], nrow(found))
+    class_chances(chances, object$fit, object$lvl)
+  }
+  bounds <- cbind(end("lwr", "upr"), end("upr", "lwr"))
+  setNames(bounds, paste0(".pred_", rep(c("lower_", "upper_"), each = length(object$lvl)), object$lvl))
+}
+
+# A data frame with a column for each of `levels`; one that the fit never saw has no chance.
+class_chances <- function(found, fit, levels = fit$family$levels) {
+  chances <- if (is.matrix(found)) found else cbind(1 - found, found)
+  all <- matrix(0, nrow(chances), length(levels), dimnames = list(NULL, levels))
+  all[, match(fit$family$levels, levels)] <- chances
+  as.data.frame(all)
+}

@@ -1,0 +1,87 @@
+# How predictions of left-out rows compare with their responses. Panels share the title of the y axis, and
+# their strips are the titles of their x axes.
+
+plot_diagnostics <- function(fit) {
+  rows <- probed(nobs(fit), if (fit$m_pred > 120 && !predicts_exactly(fit)) 2000 else 5000)
+  rows <- sort(union(rows, fit$outliers$row))
+  found <- forecast_left_out(fit, rows)
+  mu <- response_moments(fit, found)$mean
+  title <- paste("Leave-one-out predictions of", shortened(fit$response, 40))
+  if (has_classes(fit)) return(plot_classes(fit$y[rows], mu, fit$family$levels, title))
+  errors <- as.vector(residuals_of(fit, found, fit$y[rows], fit$weights[rows] %||% 1, "quantile"))
+  panels <- in_order(c("Prediction", "Normal quantile"))
+  points <- data.frame(
+    x = c(mu, qnorm(ppoints(length(rows)))[rank(errors, ties.method = "first")]), y = errors,
+    panel = rep(panels, each = length(rows)), is_discounted = rows %in% fit$outliers$row
+  )
+  discounted <- points[points$is_discounted, ]
+  usual <- points[!points$is_discounted, ]
+  # A discounted row would set the scale, so it is drawn just beyond the others.
+  discounted$y <- ifelse(discounted$y > 0, max(usual$y) + 1, min(usual$y) - 1)
+  ggplot2::ggplot(usual, ggplot2::aes(.data$x, .data$y)) +
+    dots(length(rows)) +
+    ggplot2::geom_point(data = discounted, colour = plot_colours[2], shape = 4) +
+    ggplot2::geom_abline(ggplot2::aes(intercept = 0, slope = .data$slope), data.frame(panel = panels, slope = 0:1)) +
+    titled_panels(if (is_gaussian(fit)) "Standardised error" else "Quantile residual", title) +
+    ggplot2::labs(caption = if (nrow(discounted)) "Crosses: discounted rows, which lie farther out")
+}
+
+dots <- function(count) ggplot2::geom_point(colour = plot_colours[1], size = 0.8, alpha = if (count > 500) 0.3 else 0.7)
+
+titled_panels <- function(y, title) {
+  list(
+    ggplot2::facet_wrap(~panel, scales = "free_x", strip.position = "bottom"), ggplot2::labs(x = NULL, y = y, title = title),
+    plot_theme(), ggplot2::theme(aspect.ratio = 1)
+  )
+}
+
+# Calibration and ROC, of the second of two classes or of each of more against the rest.
+plot_classes <- function(y, chances, levels, title) {
+  panels <- in_order(c("Predicted probability (calibration)", "False positive rate (ROC)"))
+  curves_of <- function(k) {
+    observed <- if (ncol(chances) == 1) y else y == k
+    ranked <- order(-chances[, k])
+    # Half by rank and half by value, so that both the crowded ends and the middle have points.
+    bins <- floor(min(10, length(y) / 20 + 1) * (rank(chances[, k]) / (length(y) + 1) + chances[, k]) / 2)
+    ends <- !duplicated(chances[ranked, k], fromLast = TRUE)
+    rate <- function(values) c(0, cumsum(values[ranked])[ends] / max(sum(values), 1e-300))
+    x <- list(tapply(chances[, k], bins, mean), rate(1 - observed))
+    data.frame(
+      x = unlist(x), y = c(tapply(observed, bins, mean), rate(observed)), panel = rep(panels, lengths(x)),
+      class = factor(levels[k + (ncol(chances) == 1)], levels)
+    )
+  }
+  curves <- do.call(rbind, lapply(seq_len(ncol(chances)), curves_of))
+  ggplot2::ggplot(curves, ggplot2::aes(.data$x, .data$y, colour = .data$class)) +
+    ggplot2::geom_abline(linetype = "dashed", colour = "grey50") +
+    ggplot2::geom_path() +
+    ggplot2::geom_point(data = curves[curves$panel == panels[1], ]) +
+    class_colours(levels) +
+    ggplot2::expand_limits(x = 0:1, y = 0:1) +
+    titled_panels("Observed share; true positive rate", title)
+}
+
+#' @rdname vgpr_cv
+#' @param object A `vgpr_cv`.
+#' @export
+autoplot.vgpr_cv <- function(object, ...) {
+  check_no_dots(...)
+  if (is.null(object$y)) abort("This result was saved without its responses, so it cannot be drawn. Run vgpr_cv() again.")
+  rows <- which(complete.cases(object$predictions))
+  rows <- rows[probed(length(rows), 5000)]
+  predictions <- as.matrix(object$predictions)[rows, , drop = FALSE]
+  title <- paste("Cross-validated predictions of", shortened(object$response, 40))
+  if (has_classes(object)) return(plot_classes(object$y[rows], predictions, object$family$levels, title))
+  points <- data.frame(x = predictions[, 1], y = object$y[rows], panel = "Prediction")
+  is_missed <- points$y < object$intervals[rows, 1] | points$y > object$intervals[rows, 2]
+  ggplot2::ggplot(points[!is_missed, ], ggplot2::aes(.data$x, .data$y)) +
+    dots(length(rows)) +
+    ggplot2::geom_point(data = points[is_missed, ], colour = plot_colours[2], size = 0.9) +
+    ggplot2::geom_abline() +
+    titled_panels("Response", title) +
+    ggplot2::labs(caption = paste0("Orange: outside its ", 100 * object$level, "% prediction interval"))
+}
+
+#' @rdname vgpr_cv
+#' @export
+plot.vgpr_cv <- function(x, ...) plot.vgpr_fit(x, ...)

@@ -1,0 +1,101 @@
+#' @importFrom ggplot2 autoplot
+#' @export
+ggplot2::autoplot
+
+#' Plot a fit or a path
+#'
+#' `autoplot()` returns a ggplot; `plot()` draws it.
+#'
+#' @param object,x A [vgpr_fit()] or a [vgpr_path()].
+#' @param type What to show:
+#' \describe{
+#'   \item{`"effects"`}{The curves of [vgpr_effects()] with 95% bands, over a rug of the data, for the 12 most
+#'     important covariates. The x axes are in the covariates' units; categories stand at 1, 2 and so on.}
+#'   \item{`"surface"`}{The partial dependence on two covariates, near the data only; by default the pair
+#'     that interacts most.}
+#'   \item{`"importance"`}{The importances of [summary.vgpr_fit()].}
+#'   \item{`"path"`}{The relevances per standard deviation, the number selected, and the error on left-out
+#'     rows as the penalty falls. Relevances compare only under one kernel, which the points' shapes show.}
+#'   \item{`"diagnostics"`}{For at most 5,000 rows, each predicted from the others: the standardised errors
+#'     against the prediction and against the normal distribution or, for classes, calibration and ROC curves.}
+#' }
+#' @param terms Names or column numbers of the chosen covariates to draw.
+#' @param effect The `type` of [vgpr_effects()]. `type = "ale"` and `type = "slice"` are short for it.
+#' @param ... For `plot()`, passed to `autoplot()`. Otherwise empty.
+#' @return A ggplot, invisibly from `plot()`.
+#' @examples
+#' set.seed(1)
+#' fit <- vgpr_fit(log(Ozone) ~ ., na.omit(airquality))
+#' plot(fit)
+#' plot(fit, type = "path")
+#' @export
+autoplot.vgpr_fit <- function(object, type = c("effects", "importance", "path", "diagnostics", "surface"), ...,
+                              terms = NULL, effect = c("partial", "ale", "slice")) {
+  check_no_dots(...)
+  fit <- usable_fit(object)
+  if (isTRUE(type %in% c("partial", "ale", "slice"))) return(autoplot(fit, terms = terms, effect = type))
+  # The choices of the first release, passed whole, still mean the first.
+  if (identical(type, c("effects", "importance", "path", "diagnostics"))) type <- "effects"
+  type <- check_choice(type, "type", c("effects", "importance", "path", "diagnostics", "surface"))
+  if (type == "path" && is.null(fit$path)) abort("A fit with `select = FALSE` has no path. Choose another `type`.")
+  if (!type %in% c("path", "diagnostics") && length(fit$selected) == 0) {
+    notice <- ggplot2::annotate("text", 0, 0, label = "No covariate was selected.")
+    return(ggplot2::ggplot() + notice + ggplot2::theme_void())
+  }
+  switch(type,
+    effects = plot_effects(fit, terms, check_choice(effect, "effect", c("partial", "ale", "slice"))),
+    surface = plot_surface(fit, terms),
+    importance = plot_importance(fit, terms),
+    path = plot_path(usable_path(fit$path), path_steps(fit$path, fit$lambda), if (length(terms)) fit$selected[term_places(fit, terms)]),
+    diagnostics = plot_diagnostics(fit)
+  )
+}
+
+#' @rdname autoplot.vgpr_fit
+#' @export
+autoplot.vgpr_path <- function(object, ...) {
+  check_no_dots(...)
+  plot_path(usable_path(object), object$best)
+}
+
+#' @rdname autoplot.vgpr_fit
+#' @export
+plot.vgpr_fit <- function(x, ...) {
+  drawn <- autoplot(x, ...)
+  print(drawn)
+  invisible(drawn)
+}
+
+#' @rdname autoplot.vgpr_fit
+#' @export
+plot.vgpr_path <- plot.vgpr_fit
+
+# Okabe and Ito's colours, which colour-blind readers tell apart.
+plot_colours <- c("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+plot_theme <- function() {
+  ggplot2::theme_bw() +
+    ggplot2::theme(panel.grid.minor = ggplot2::element_blank(), strip.background = ggplot2::element_blank(), strip.placement = "outside")
+}
+
+# Distinct labels of at most `width` characters; long names often differ only at their ends.
+shortened <- function(labels, width = 28) {
+  long <- nchar(labels) > width
+  labels[long] <- paste0(substr(labels[long], 1, width - 7), "...", substring(labels[long], nchar(labels[long]) - 3))
+  make.unique(labels, sep = " #")
+}
+
+in_order <- function(labels) factor(labels, unique(labels))
+
+plot_ranking <- function(labels, values, axis) {
+  bars <- data.frame(term = in_order(rev(shortened(labels, 40))), value = rev(values))
+  ggplot2::ggplot(bars, ggplot2::aes(.data$value, .data$term)) +
+    ggplot2::geom_col(fill = plot_colours[1], width = 0.7) +
+    ggplot2::labs(x = axis, y = NULL) +
+    plot_theme()
+}
+
+plot_importance <- function(fit, terms) {
+  places <- term_places(fit, terms)
+  plot_ranking(covariate_labels(fit)[places], importance(fit)[places], "Importance (total effect, as a share of the response's variance)")
+}

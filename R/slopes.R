@@ -1,0 +1,65 @@
+#' The prediction's derivatives
+#'
+#' The slope of [predict.vgpr_fit()] in each chosen number, per unit of it: per day for a date, per second for a
+#' time, and per unit of the term for one such as `log(a)`.
+#'
+#' @inheritParams vgpr_effects
+#' @param newdata As for [predict.vgpr_fit()]; if omitted, the training rows' chosen columns.
+#' @param type The scale of the prediction.
+#' @param ... `X_pred`, `offset`, `new_levels` or `na.action`, as for [predict.vgpr_fit()].
+#' @return A matrix with a row for each of `newdata` and a named column for each chosen covariate that is no
+#'   category. That of a multinomial fit is an array, with the classes last.
+#' @examples
+#' vgpr_slopes(vgpr_fit(dist ~ speed, cars), data.frame(speed = c(10, 20)))
+#' @export
+vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
+  fit <- usable_fit(fit)
+  type <- check_choice(type, "type", c("response", "link"))
+  newdata <- either_newdata(newdata, NULL)
+  read <- function(newdata, X_pred = NULL, offset = NULL, new_levels = "error", na.action = NULL, ..., weights = NULL) {
+    check_no_dots(...)
+    if (is.null(newdata)) chosen_rows(fit) else rows_to_predict(fit, newdata, environment(), globalenv())
+  }
+  rows <- read(newdata, ...)
+  predicted <- function(rows) {
+    found <- forecast(fit, rows)
+    (if (type == "link") found else response_moments(fit, found))$mean
+  }
+  here <- predicted(rows)
+  table <- training_table(fit)
+  numbers <- which(!vapply(fit$description$codings, has_categories, NA))
+  slopes <- lapply(numbers, function(j) {
+    step <- 1e-4 * min(diff(quantile(unique(table[, j]), c(0.3, 0.7), TRUE)), 1 / fit$relevance[[fit$selected[j]]])
+    name <- covariate_labels(fit)[[j]]
+    moved <- function(by) {
+      # A plain column may also stand in `X` or in an offset.
+      if (!is.list(newdata) || !is_plain_number(newdata[[name]])) return(shifted(fit, rows, j, by))
+      newdata[[name]] <- newdata[[name]] + by
+      suppressMessages(read(newdata, ...))
+    }
+    smooth_side((predicted(moved(step)) - here) / step, (here - predicted(moved(-step))) / step)
+  })
+  shaped <- lapply(slopes, function(slope) as.matrix(shape_rows(slope, fit, rows)))
+  like <- as.matrix(shape_rows(here, fit, rows))
+  all <- array(as.double(unlist(shaped)), c(dim(like), length(numbers)), list(rownames(like), colnames(like), unname(covariate_labels(fit)[numbers])))
+  all <- aperm(all, c(1, 3, 2))
+  if (latent_count(fit) > 1) all else array(all, dim(all)[1:2], dimnames(all)[1:2])
+}
+
+# The rows with covariate `j` moved, also where a background reads it.
+shifted <- function(fit, rows, j, by) {
+  rows$table[, j] <- rows$table[, j] + by
+  at <- match(fit$selected[j], fit$refined$others$columns)
+  if (!is.null(rows$others) && !is.na(at)) {
+    source <- read_columns(rows$others, rows$others$columns, rows$others$rows)
+    source[[at]] <- source[[at]] + by
+    rows$others <- list(source = source, columns = seq_along(source), rows = seq_len(nrow(rows$table)))
+  }
+  rows
+}
+
+# Where a step changes a row's neighbours the prediction jumps a little, and the other side has the slope.
+smooth_side <- function(ahead, behind) {
+  jumps <- abs(ahead - behind) > 0.02 * (abs(ahead) + abs(behind))
+  ifelse(jumps, ifelse(abs(ahead) < abs(behind), ahead, behind), (ahead + behind) / 2)
+}

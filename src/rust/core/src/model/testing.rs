@@ -1,0 +1,26 @@
+//! A problem that owns its data, for the tests of the later layers.
+
+use super::{Problem, Settings};
+use crate::data::{Column, Covariates, Outcomes, Sample};
+use crate::support::points::{Points, all_rows};
+use crate::support::runtime::Runtime;
+
+pub struct Owned {
+    pub columns: Vec<Vec<f64>>,
+    pub sample: Sample,
+    pub settings: Settings,
+}
+
+impl Owned {
+    /// With an intercept.
+    pub fn new((columns, y): (Vec<Vec<f64>>, Vec<f64>)) -> Self {
+        let data = Points::from_fn(y.len(), 2, |row, column| if column == 0 { y[row] } else { 1.0 });
+        let sample = Sample { rows: all_rows(y.len()), data, outcomes: Outcomes { functions: 1, y, ..Outcomes::default() }, ..Sample::default() };
+        Self { columns, sample, settings: Settings::default() }
+    }
+
+    pub fn with<T>(&self, work: impl FnOnce(&Problem) -> T) -> T {
+        let covariates = Covariates::new(self.columns.iter().map(|column| Column::Double(column)).collect());
+        work(&Problem::new(&Runtime::default(), &covariates, &self.sample, &self.settings).unwrap())
+    }
+}

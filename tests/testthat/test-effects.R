@@ -1,0 +1,69 @@
+set.seed(1)
+data <- data.frame(a = runif(250), b = runif(250), kind = sample(c("north", "south", "west"), 250, TRUE), flag = runif(250) > 0.5)
+truth <- with(data, sin(5 * a) + 4 * (a - 0.5) * b + (kind == "west") + flag)
+data$y <- truth + rnorm(250, sd = 0.1)
+fits <- list(
+  gaussian = vgpr_fit(y ~ ., data), binomial = vgpr_fit(factor(y > 1.2) ~ ., data),
+  poisson = vgpr_fit(rpois(250, exp(truth)) ~ a + b + kind + flag, data, family = "poisson"),
+  multinomial = vgpr_fit(cut(y, 3, c("low", "mid", "high")) ~ ., data)
+)
+at <- function(fit, term, value, rows = TRUE) colMeans(as.matrix(predict(fit, replace(data, term, value)[rows, ])))
+
+test_that("partial dependence, slices and slopes are what predict() gives", {
+  for (fit in fits) {
+    found <- vgpr_effects(fit, "a")
+    expect_near(found$fit, as.vector(t(vapply(unique(found$value), function(a) at(fit, "a", a), numeric(latent_count(fit))))), 0.01)
+    expect_true(all(found$lwr < found$fit & found$fit < found$upr))
+    found <- vgpr_effects(fit, "flag")
+    expect_identical(list(unique(found$level), unique(found$value)), list(c("FALSE", "TRUE"), NA_real_))
+    expect_near(found$fit, as.vector(rbind(at(fit, "flag", FALSE), at(fit, "flag", TRUE))), 0.01)
+    slopes <- (predict(fit, transform(data, a = a + 1e-5)) - predict(fit, transform(data, a = a - 1e-5))) / 2e-5
+    found <- vgpr_slopes(fit, data)
+    expect_equal(if (is.matrix(found)) found[, "a"] else found[, "a", ], slopes, tolerance = 1e-3)
+  }
+  fit <- fits$gaussian
+  expect_identical(colnames(vgpr_slopes(fit, data[1, ])), c("a", "b"))
+  found <- vgpr_effects(fit, "a", "slice", level = 0.8)
+  typical <- data.frame(a = found$value, b = sort(data$b)[125], kind = names(which.max(table(data$kind))), flag = sort(data$flag)[125])
+  expect_equal(as.matrix(found[4:6]), predict(fit, typical, interval = "confidence", level = 0.8), ignore_attr = TRUE)
+  expect_refusal(vgpr_effects(fit, "y"), "`terms`", "`y`")
+})
+
+test_that("accumulated local effects add up the changes among the rows of each step", {
+  found <- vgpr_effects(fits$gaussian, "a", "ale")
+  step <- findInterval(data$a, found$value, all.inside = TRUE, left.open = TRUE)
+  change <- function(k) at(fits$gaussian, "a", found$value[k + 1], step == k) - at(fits$gaussian, "a", found$value[k], step == k)
+  expect_equal(diff(found$fit), vapply(seq_len(nrow(found) - 1), change, 1))
+  expect_near(mean(approx(found$value, found$fit, data$a, rule = 2)$y), 0, 0.02)
+})
+
+test_that("a band is a dense GP's for the average, and covers the truth near its level", {
+  locs <- unname(as.matrix(data[1:60, 1:2]))
+  fit <- fixed_fit(data$y[1:60], locs, c(1, 0.3, 0.5, 0.4))
+  found <- vgpr_effects(fit, 1)
+  dense <- dense_gp(fit$covparms, fit$covfun_name, fit$y, locs)
+  sds <- vapply(found$value, function(a) sqrt(mean(dense$posterior(cbind(a, locs[, 2]))$covariance)), 1)
+  expect_equal(found$upr - found$fit, qnorm(0.975) * sds, tolerance = 1e-5)
+  skip_unless_thorough()
+  covered <- replicate(25, {
+    found <- vgpr_effects(vgpr_fit(sin(5 * data$a) + data$a * data$b + rnorm(250, sd = 0.2), data[1:2], select = FALSE), "a")
+    true <- sin(5 * found$value) + found$value * mean(data$b)
+    mean(found$lwr < true & true < found$upr)
+  })
+  expect_near(mean(covered), 0.95, 0.04)
+})
+
+test_that("the pair that interacts is listed and drawn, on axes in its own units", {
+  fit <- fits$gaussian
+  pairs <- summary(fit)$interactions
+  expect_identical(list(pairs$first, pairs$second), list("a", "b"))
+  expect_near(pairs$strength, 1 / 9 / var(data$y), 0.04)
+  expect_identical(autoplot(fit, "surface")$labels[c("x", "y")], list(x = "a", y = "b"), ignore_attr = TRUE)
+  layered <- ggplot2::ggplot_build(autoplot(fit, terms = c("a", "kind")) + ggplot2::geom_vline(xintercept = 0.9))
+  expect_near(layered$layout$panel_params[[1]]$x.range, c(0, 1), 0.06)
+  expect_identical(as.character(layered$layout$panel_params[[2]]$x$get_labels()), c("north", "south", "west"))
+  withr::local_pdf(NULL)
+  for (fit in fits[-1]) {
+    for (type in c("effects", "ale", "surface", "importance", "path", "diagnostics")) expect_s3_class(expect_silent(plot(fit, type)), "ggplot")
+  }
+})
