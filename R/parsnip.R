@@ -44,7 +44,8 @@ translate.vgpr_parsnip <- function(x, engine = x$engine, ...) {
   x
 }
 
-#' @exportS3Method generics::required_pkgs
+#' @importFrom generics required_pkgs
+#' @export
 required_pkgs.vgpr_parsnip <- function(x, infra = TRUE, ...) c(if (infra) "parsnip", "vgpr")
 
 register_with_parsnip <- function(...) {

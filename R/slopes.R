@@ -25,7 +25,6 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
     found <- forecast(fit, rows)
     (if (type == "link") found else response_moments(fit, found))$mean
   }
-  here <- predicted(rows)
   table <- training_table(fit)
   numbers <- which(!vapply(fit$description$codings, has_categories, NA))
   slopes <- lapply(numbers, function(j) {
@@ -37,10 +36,11 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
       newdata[[name]] <- newdata[[name]] + by
       suppressMessages(read(newdata, ...))
     }
-    smooth_side((predicted(moved(step)) - here) / step, (here - predicted(moved(-step))) / step)
+    across <- function(step) (predicted(moved(step)) - predicted(moved(-step))) / (2 * step)
+    without_jumps(across(step), across(step / 8))
   })
   shaped <- lapply(slopes, function(slope) as.matrix(shape_rows(slope, fit, rows)))
-  like <- as.matrix(shape_rows(here, fit, rows))
+  like <- as.matrix(shape_rows(matrix(0, nrow(rows$table), latent_count(fit)), fit, rows))
   all <- array(as.double(unlist(shaped)), c(dim(like), length(numbers)), list(rownames(like), colnames(like), unname(covariate_labels(fit)[numbers])))
   all <- aperm(all, c(1, 3, 2))
   if (latent_count(fit) > 1) all else array(all, dim(all)[1:2], dimnames(all)[1:2])
@@ -58,8 +58,7 @@ shifted <- function(fit, rows, j, by) {
   rows
 }
 
-# Where a step changes a row's neighbours the prediction jumps a little, and the other side has the slope.
-smooth_side <- function(ahead, behind) {
-  jumps <- abs(ahead - behind) > 0.02 * (abs(ahead) + abs(behind))
-  ifelse(jumps, ifelse(abs(ahead) < abs(behind), ahead, behind), (ahead + behind) / 2)
+# Where a step changes a row's neighbours the prediction jumps a little, which inflates that step's slope.
+without_jumps <- function(wide, narrow) {
+  ifelse(abs(wide - narrow) > 0.01 * abs(wide) & abs(narrow) < abs(wide), narrow, wide)
 }

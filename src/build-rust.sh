@@ -9,7 +9,7 @@ mkdir -p "$build"
 export CARGO_TARGET_DIR="${VGPR_TARGET_DIR:-$build/target}"
 
 crates=${VGPR_TARGET_DIR:-build}
-if [ -f rust/vendor.tar.xz ]; then
+if [ -f rust/vendor.tar.xz ] && [ ! -d "$crates/vendor" ]; then
   mkdir -p "$crates"
   xz -dc rust/vendor.tar.xz | (cd "$crates" && tar -xf -)
 fi

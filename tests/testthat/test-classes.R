@@ -42,12 +42,12 @@ test_that("units are converted, or refused", {
 
 test_that("a new level is an error, or an average of the known ones", {
   data <- seeded(transform(wave(), g = c("u", "v"), h = rep(c("p", "q"), each = 100)))
-  fit <- vgpr_fit(data$y + 3 * (data$g == "u") + (data$h == "p"), data[c("a", "b", "g", "h")], X = ~h)
+  fit <- vgpr_fit(data$y + 3 * (data$g == "u") + (data$h == "p"), data[c("a", "b", "g", "h")], X = ~h, control = vgpr_control(background = FALSE))
   both <- function(column, levels) mean(predict(fit, replace(data[c(1, 1), ], column, list(levels))))
   expect_refusal(predict(fit, transform(data, h = "r")), "`h`", "new_levels")
   expect_equal(unname(predict(fit, transform(data[1, ], h = "r"), new_levels = "allow")), both("h", c("p", "q")))
   found <- predict(fit, transform(data[1, ], g = "w"), new_levels = "allow", se.fit = TRUE)
-  expect_near(c(found$fit, found$se.fit), c(both("g", c("u", "v")), 1.5), 0.1)
+  expect_near(c(found$fit, found$se.fit / interval_stretch(fit)), c(both("g", c("u", "v")), 1.5), 0.1)
 })
 
 test_that("a big matrix is its own data wherever the working directory goes, or a clear error", {

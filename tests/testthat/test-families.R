@@ -59,8 +59,8 @@ test_that("each family selects a wave and an interaction, and nothing from noise
   x <- seeded(uniform(1500, 60))
   f <- 1.5 * sin(2 * pi * x[, 1]) + 10 * (x[, 2] - 0.5) * (x[, 3] - 0.5)
   for (kind in c(kinds, list(list(NULL, draw_classes)))) {
-    expect_identical(suppressMessages(chosen(kind[[2]](f), x, family = kind[[1]])), 1:3)
-    expect_identical(chosen(kind[[2]](0 * f), x, family = kind[[1]]), integer())
+    expect_identical(unname(quiet_fit(kind[[2]](f), x, family = kind[[1]])$selected), 1:3)
+    expect_length(vgpr_fit(kind[[2]](0 * f), x, family = kind[[1]])$selected, 0)
   }
   expect_message(fit <- vgpr_fit(rnbinom(1500, 0.5, mu = exp(1 + f)), x, family = "poisson"), "\"negbin\"")
   expect_identical(unname(fit$selected), 1:3)

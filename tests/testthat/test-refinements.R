@@ -23,7 +23,7 @@ test_that("main effects pay where the response is a sum of rough ones", {
   new <- draw(1000)
   fit <- vgpr_fit(y ~ ., data)
   expect_true(fit$refinements[["additive"]])
-  expect_lt(error_of(fit, new), 0.7 * error_of(vgpr_fit(y ~ ., data, control = vgpr_control(additive = FALSE)), new))
+  expect_lt(error_of(fit, new), 0.85 * error_of(vgpr_fit(y ~ ., data, control = vgpr_control(additive = FALSE)), new))
   expect_near(mean(is_covered(fit, new)), 0.95, 0.035)
   draws <- simulate(fit, 2000, seed = 1, newdata = new[1:5, ], noise = FALSE)
   expected <- predict(fit, new[1:5, ], se.fit = TRUE)

@@ -29,7 +29,7 @@ mod fit;
 
 pub use data::{Column, Covariates, Estimate, Family, Outcomes, Sample, find_copies, gap_fills};
 pub use fit::{Fit, Function, finish, fit_all, path};
-pub use geometry::{Blocks, NONE, OrderedIndex, maximin_order};
+pub use geometry::{Blocks, Index, NONE, OrderedIndex, maximin_order};
 pub use likelihood::{ColumnGradient, Correlation, Evaluation, Kernel, Sums, Vecchia};
 pub use model::{Conventions, Model, Ordering, Parameters, Problem, Ranks, Refinements, Settings, Start, Term, Warp};
 pub use predict::{Forecast, Forecaster, Inputs, Others, stationary_model};

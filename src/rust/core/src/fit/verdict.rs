@@ -66,7 +66,6 @@ pub(super) fn judge(problem: &Problem, records: &Records, stationary: &Stationar
         let excess: Vec<f64> = (0..own.errors.len()).map(|at| loss(&own, at) - loss(&checks, at)).collect();
         let Refinements { warp, additive, background, varying_noise } = problem.settings.refinements;
         let must_stay = [warp, additive, background, varying_noise].contains(&Some(true)) || table.dim() > chosen.len();
-        if std::env::var("VDEBUG").is_ok() { eprintln!("  plain {:.4} refined {:.4} t {:.1}", crate::support::stats::mean_square(&checks.errors).sqrt(), crate::support::stats::mean_square(&own.errors).sqrt(), t_statistic(&excess, None)); }
         // Where folds weighed a background, the plain model's errors are flattered by its luck.
         if must_stay || (has_folds && verdict.adopted.background) || t_statistic(&excess, None) < WORSE {
             (checks, verdict.ensemble) = (own, Some(forecaster.into_ensemble()));

@@ -1,6 +1,6 @@
 //! The likelihood of a sample as a function of a model.
 
-use crate::data::{Sample, Scatter, noise_at};
+use crate::data::{Estimate, Sample, Scatter, noise_at};
 use crate::geometry::{Blocks, Index, OrderedIndex, Points, maximin_order};
 use crate::likelihood::{Conditionals, Correlation, DenseBlocks, Evaluation, Sums, Vecchia};
 use crate::model::Model;
@@ -62,7 +62,8 @@ pub(crate) struct Objective<'a> {
 pub(crate) struct Summands {
     pub log_scores: Vec<f64>,
     pub innovations: Vec<f64>,
-    pub errors: Vec<f64>,
+    /// The prediction errors, and the part of their variances that is not noise.
+    pub errors: Vec<Estimate>,
 }
 
 impl Summands {
@@ -163,11 +164,12 @@ impl Objective<'_> {
         let means = self.conditional_means(model, conditioning)?;
         let whole = Sums::of_conditionals(&means, targets, data).evaluate(self.variance(model));
         let zeros = vec![0.0; data.len()];
-        let mut summands = Summands { log_scores: zeros.clone(), innovations: zeros.clone(), errors: zeros };
+        let mut summands = Summands { log_scores: zeros.clone(), innovations: zeros, errors: vec![Estimate { value: 0.0, variance: 0.0 }; data.len()] };
         let errors = means.errors(targets, data, &whole.contrast());
         for ((&row, error), share) in targets.iter().zip(errors).zip(&means.variances) {
             let variance = share * whole.variance;
-            summands.errors[row as usize] = error;
+            let noise = whole.variance * model.nugget * noise_at(&self.sample.noise, row as usize);
+            summands.errors[row as usize] = Estimate { value: error, variance: (variance - noise).max(0.0) };
             summands.innovations[row as usize] = error / variance.sqrt();
             summands.log_scores[row as usize] =
                 -0.5 * ((std::f64::consts::TAU * variance).ln() + error * error / variance);

@@ -84,20 +84,25 @@ impl Warp {
         (correlation(values, &tamed) < LONG_TAILED && warp.ranks.knots.len() > 2).then_some(warp)
     }
 
-    pub(crate) fn shapes(&self, value: f64) -> [f64; SHAPES] {
+    fn shape(&self, shape: usize, value: f64) -> f64 {
         let ((low, high), margin) = (self.ranks.range(), LOG_MARGIN * self.spread);
-        let shapes = [
-            (value - self.median) / self.spread,
-            ((value - self.origin) / self.width).asinh(),
-            self.ranks.at(value),
-            ((value - low) / margin + 1.0).asinh(),
-            ((value - high) / margin - 1.0).asinh(),
-        ];
-        std::array::from_fn(|shape| shapes[shape] / self.norms[shape])
+        let unscaled = match shape {
+            0 => (value - self.median) / self.spread,
+            1 => asinh((value - self.origin) / self.width),
+            2 => self.ranks.at(value),
+            3 => asinh((value - low) / margin + 1.0),
+            _ => asinh((value - high) / margin - 1.0),
+        };
+        unscaled / self.norms[shape]
+    }
+
+    pub(crate) fn shapes(&self, value: f64) -> [f64; SHAPES] {
+        std::array::from_fn(|shape| self.shape(shape, value))
     }
 
     pub(crate) fn at(&self, value: f64) -> f64 {
-        self.shapes(value).iter().zip(&self.weights).map(|(shape, weight)| shape * weight).sum()
+        let used = self.weights.iter().enumerate().filter(|entry| *entry.1 != 0.0);
+        used.map(|(shape, weight)| weight * self.shape(shape, value)).sum()
     }
 
     /// From zero to one across the values, half by rank and half by tamed value.
@@ -106,7 +111,7 @@ impl Warp {
         if low == high {
             return 0.5;
         }
-        let tamed = |x: f64| ((x - self.origin) / self.width).asinh();
+        let tamed = |x: f64| asinh((x - self.origin) / self.width);
         let by_value = (tamed(value.clamp(low, high)) - tamed(low)) / (tamed(high) - tamed(low));
         0.5 * (by_value + (self.ranks.at(value) - shares[0]) / (shares[shares.len() - 1] - shares[0]))
     }
@@ -119,7 +124,7 @@ fn most_normal(sorted: &[f64], median: f64, spread: f64) -> (f64, f64) {
     let mut best = (f64::NEG_INFINITY, (median, spread));
     for origin in [median, sorted[0], sorted[sorted.len() - 1]] {
         for width in (0..11).map(|step| 10.0 * spread / 4f64.powi(step)) {
-            let tamed: Vec<f64> = thinned.iter().map(|value| ((value - origin) / width).asinh()).collect();
+            let tamed: Vec<f64> = thinned.iter().map(|value| asinh((value - origin) / width)).collect();
             let fit = correlation(&tamed, &scores);
             // The margin keeps rounding from choosing among equals.
             if fit > best.0 + 1e-4 {
@@ -128,4 +133,10 @@ fn most_normal(sorted: &[f64], median: f64, spread: f64) -> (f64, f64) {
         }
     }
     best.1
+}
+
+/// Twice as fast as the standard library's, which keeps its relative precision near zero.
+fn asinh(x: f64) -> f64 {
+    let size = x.abs().min(1e150);
+    (size + (size * size + 1.0).sqrt()).ln().copysign(x)
 }

@@ -177,11 +177,14 @@ impl Predictor {
             };
             let linear = belief.value - found.row(at)[0];
             let leverage = surface.leverages.get(row as usize).copied();
-            // A leverage stands for the coefficients' uncertainty.
-            let variance = if leverage.is_some() { (found.variances[at] * self.model.variance - mean.variance).max(0.0) } else { belief.variance };
-            let mut residual = Estimate { value: found.row(at)[0], variance };
+            let process = (found.variances[at] * self.model.variance - mean.variance).max(0.0);
+            let mut residual = Estimate { value: found.row(at)[0], variance: process };
             if self.groups.is_none() {
                 residual = residual.with_replicates(mean, own);
+            }
+            // A leverage stands for the coefficients' uncertainty; without one, replicates shrink that too.
+            if leverage.is_none() {
+                residual.variance += (belief.variance - process) * if process > 0.0 { (residual.variance / process).powi(2) } else { 1.0 };
             }
             let inflation = leverage.map_or(0.0, |leverage| leverage / (1.0 - leverage));
             *belief = Estimate {

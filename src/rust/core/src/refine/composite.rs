@@ -68,7 +68,7 @@ impl Composite {
             match &term.warp {
                 None => parameters.push(of_term(term.squared_relevance.sqrt(), Role::Plain, RELEVANCE_SPREAD)),
                 Some(warp) => parameters.extend(warp.weights.iter().enumerate().map(|(shape, &weight)| {
-                    of_term(weight, if shape == 0 { Role::Plain } else { Role::Warp }, crate::support::stats::knob("SSP", SHAPE_SPREAD))
+                    of_term(weight, if shape == 0 { Role::Plain } else { Role::Warp }, SHAPE_SPREAD)
                 })),
             }
         }
@@ -79,7 +79,7 @@ impl Composite {
             variance(self.noise, Role::Plain, PART_SPREAD, is_gaussian && !settings.fixes_nugget()),
             variance(self.shared, Role::Plain, PART_SPREAD, self.shared > 0.0),
         ]);
-        parameters.extend(self.groups.iter().map(|group| variance(group.variance, group.role, if group.role == Role::Additive { crate::support::stats::knob("PSP", PART_SPREAD) } else { PART_SPREAD }, true)));
+        parameters.extend(self.groups.iter().map(|group| variance(group.variance, group.role, PART_SPREAD, true)));
         parameters
     }
 

@@ -37,7 +37,7 @@ impl Layout {
     /// Blocks of at most `largest` rows that are near under `model`.
     pub fn new(sample: &Sample, table: &Points, observations: &[u32], model: &Model, largest: usize) -> Self {
         let n = observations.len();
-        let size = ((((crate::support::stats::knob("BLK", 1.0) as usize) * largest.pow(3) / n) as f64).sqrt() as usize).max(BLOCK_ROWS.1);
+        let size = (((largest.pow(3) / n) as f64).sqrt() as usize).max(BLOCK_ROWS.1);
         let mut space = model.space(&model.points_of(&table.select(observations)));
         if let Some(groups) = &sample.groups {
             // A group stands where its first row does, so that it stays in one block.

@@ -41,6 +41,5 @@ pub(super) fn is_promising(problem: &Problem, composites: &[Composite], posterio
         count += parameters.iter().filter(|parameter| parameter.role == role).count();
     }
     let chance = CHANCE_GAIN * count as f64;
-    if std::env::var("VDEBUG").is_ok() { eprintln!("  test {role:?} gain {gain:.1} need {:.1}", 1.0 + chance + MARGIN * chance.sqrt()); }
     gain > 1.0 + chance + MARGIN * chance.sqrt()
 }

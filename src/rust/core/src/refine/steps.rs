@@ -142,7 +142,6 @@ pub(crate) fn refine(problem: &Problem, procedure: &dyn Procedure, records: &Rec
         refined.optimism = 0;
     }
     let (weights, gain) = refiner.weigh(&layout, refined.dispersion, &beliefs)?;
-    if std::env::var("VDEBUG").is_ok() { eprintln!("  losses {:?} weights {weights:?} gain {gain:.3} conv {} disp {}", beliefs.iter().map(|b| (mean(&losses(problem, &layout, refined.dispersion, b).unwrap()) * 1e4).round() / 1e4).collect::<Vec<_>>(), own.converged, refined.dispersion); }
     members.iter_mut().zip(&weights).for_each(|(member, &weight)| member.weight = weight);
     members.retain(|member| member.surfaces[0].background.is_none() || member.weight > 0.0);
     ensemble.background = rivals.filter(|_| members.len() > 1).map(|rivals| rivals.basis.background);
@@ -225,10 +224,7 @@ impl Refiner<'_> {
         // On few rows the chosen columns' luck hides a background from the test.
         let Some((columns, is_called)) = found.filter(|found| found.1 || (may_fold && layout.len() <= LUCKY_ROWS.0)) else { return Ok(None) };
         problem.runtime.report("Fitting the background", self.chosen.len());
-        let basis = Basis::new(problem, &layout.sample.rows, &columns)?;
-        if basis.background.encodings.is_empty() {
-            return Ok(None);
-        }
+        let Some(basis) = Basis::new(problem, &layout.sample.rows, &columns)? else { return Ok(None) };
         layout.background = Some(Arc::new(basis.features(problem, &layout.sample.rows)?));
         let layout = &*layout;
         let with_background = |state: &State| tune(problem, layout, state.with(|composite| basis.propose(layout, composite, 1.0)), Moving::All);

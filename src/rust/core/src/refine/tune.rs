@@ -9,11 +9,11 @@ use super::posterior::{Evaluator, Posterior};
 use crate::data::{Estimate, Family, Outcomes, noise_at, pick};
 use crate::model::{Model, Problem};
 use crate::optimize::ccd;
-use crate::response::{Beliefs, Glm, improved_dispersion, sites};
+use crate::response::{Beliefs, DISPERSION_ROWS, Glm, improved_dispersion, sites};
 use crate::support::dense::Matrix;
 use crate::support::random::spaced;
 use crate::support::runtime::Result;
-use crate::support::stats::dot;
+use crate::support::stats::{dot, mean};
 
 /// The most steps, and the most that one changes a logarithm.
 const STEPS: usize = 30;
@@ -27,9 +27,6 @@ const CLASS_DAMPING: f64 = 0.55;
 
 /// The pseudo-data have settled when a sweep changes their pull by less than this mean square.
 const SETTLED: f64 = 2e-4;
-
-/// The dispersion is fitted to this many rows.
-const DISPERSION_ROWS: usize = 5000;
 
 /// Poisson counts keep a dispersion only if it gains this much in log-likelihood.
 const OVERDISPERSION_GAIN: f64 = 4.0;
@@ -143,7 +140,6 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
             }
             (*composite, promised) = (composite.moved(&steps), promised + gain);
         }
-        if std::env::var("VSTEP").is_ok() { eprintln!("      step {value:.1} promised {promised:.2} change {change:.5} reach {reach:.2} var {:.3} disp {:.4}", now.state.composites[0].model.variance, now.state.dispersion); }
         let settled = if moving == Moving::All && is_fixed { 1e-3 * SETTLED } else { SETTLED };
         // Steps can go on promising what new pseudo-data then take back.
         history.push(value);
@@ -192,10 +188,10 @@ fn sweep(problem: &Problem, layout: &Layout, now: &mut Tuned) -> Result<(State, 
         *datum = Estimate { value: (old * datum.value + new * site.datum.value) / (old + new), variance: (old + new).recip() };
     }
     let last = state.dispersion;
-    if last > 0.0 {
+    if last > 0.0 || (outcomes.family == Family::Poisson && !problem.settings.fixes_variance()) {
         state.dispersion = next_dispersion(problem, outcomes, &cavities, last);
     }
-    let drift = if last > 0.0 { 0.01 * (state.dispersion / last - 1.0).powi(2) } else { 0.0 };
+    let drift = if state.dispersion == last { 0.0 } else { 0.01 * ((state.dispersion - last) / state.dispersion.max(last)).powi(2) };
     Ok((state, change / layout.len() as f64 + drift))
 }
 
@@ -204,13 +200,14 @@ fn next_dispersion(problem: &Problem, outcomes: &Outcomes, cavities: &Beliefs, d
     let (outcomes, cavities) = (outcomes.subset(&rows), vec![pick(&cavities[0], &rows)]);
     // An interrupt gives no number, and the next evaluation reports it.
     let loglik = |trial: f64| sites(problem.runtime, &outcomes, trial, &cavities).map_or(f64::NAN, |sites| sites[0].iter().map(|site| site.log_score).sum());
-    let next = improved_dispersion(dispersion, loglik);
-    let has_settled = next > 0.5 * dispersion || next < 1e-5;
-    let gain = if has_settled && outcomes.family != Family::Gamma { loglik(next) - loglik(0.0) } else { f64::INFINITY };
+    // Counts that had none get another chance, from a dispersion that adds a fifth to their variance.
+    let next = improved_dispersion(if dispersion > 0.0 { dispersion } else { 0.2 / mean(&outcomes.y) }, loglik);
+    // While it is still falling fast, a smaller one may yet beat the Poisson.
+    let gain = || loglik(next).max(if next < 0.5 * dispersion { loglik(next / 8.0).max(loglik(next / 64.0)) } else { f64::MIN }) - loglik(0.0);
     match outcomes.family {
-        Family::Poisson if gain < OVERDISPERSION_GAIN => 0.0,
+        Family::Poisson if gain() < OVERDISPERSION_GAIN => 0.0,
         // The likelihood has no peak short of the Poisson's.
-        Family::NegativeBinomial if gain.abs() < 0.05 && next < dispersion => dispersion,
+        Family::NegativeBinomial if next < dispersion && (loglik(next) - loglik(0.0)).abs() < 0.05 => dispersion,
         _ => next,
     }
 }

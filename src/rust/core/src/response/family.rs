@@ -133,6 +133,6 @@ pub(crate) fn improved_dispersion(dispersion: f64, loglik: impl Fn(f64) -> f64) 
     const RANGE: (f64, f64) = (1e-9, 1e3);
     let [below, here, above] = [-STEP, 0.0, STEP].map(|step| loglik(dispersion * step.exp()));
     let (slope, curvature) = ((above - below) / (2.0 * STEP), (2.0 * here - above - below) / (STEP * STEP));
-    let step = slope / curvature.max(slope.abs() / 1.5).max(1e-12);
+    let step = slope / curvature.max(slope.abs() / 2.5).max(1e-12);
     if step.is_finite() { (dispersion * step.exp()).clamp(RANGE.0, RANGE.1) } else { dispersion }
 }

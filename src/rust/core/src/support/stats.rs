@@ -145,4 +145,3 @@ mod tests {
         assert!((t_statistic(&terms, None) - 12f64.sqrt()).abs() < 1e-12);
     }
 }
-pub(crate) fn knob(name: &str, default: f64) -> f64 { std::env::var(name).map_or(default, |v| v.parse().unwrap()) } // VDEBUG

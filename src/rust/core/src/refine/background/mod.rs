@@ -127,9 +127,9 @@ pub(super) struct Basis {
 }
 
 impl Basis {
-    /// On as many of the `columns` as the bounds allow.
-    pub fn new(problem: &Problem, rows: &[u32], columns: &[usize]) -> Result<Self> {
-        let count = (crate::support::stats::knob("ANCH", 1.0) as usize * (MOST_ANCHORS.1 / rows.len()).clamp(LEAST_ANCHORS, MOST_ANCHORS.0)).min(rows.len());
+    /// On as many of the `columns` as the bounds allow; `None` if none of them varies.
+    pub fn new(problem: &Problem, rows: &[u32], columns: &[usize]) -> Result<Option<Self>> {
+        let count = (MOST_ANCHORS.1 / rows.len()).clamp(LEAST_ANCHORS, MOST_ANCHORS.0).min(rows.len());
         let columns = &columns[..columns.len().min(MOST_COLUMNS)];
         let mut encodings = problem.runtime.flat_map_chunks(columns.len(), 64, |range| {
             columns[range].iter().filter_map(|&column| Encoding::new(problem.covariates, column, rows)).collect()
@@ -139,20 +139,23 @@ impl Basis {
             room -= encoding.width() as isize;
             room >= 0
         });
+        if encodings.is_empty() {
+            return Ok(None);
+        }
         let [scores, blends] = encode(&encodings, problem.covariates, &pick(rows, &draw(rows.len(), count, &mut problem.random())));
         let anchors = blends.row_iter().flat_map(|row| row.iter().copied()).collect();
         let mut background = Background { encodings, anchors, relevance: 1.0 };
         let distances = background.distances(&blends);
         let pairs: Vec<f64> = spaced(count * count, 4001).iter().map(|&at| distances[(at as usize / count, at as usize % count)]).collect();
-        background.relevance = crate::support::stats::knob("DIST", TYPICAL_DISTANCE) / Bulk::of(&pairs).median.max(mean(&pairs)).max(1e-9);
+        background.relevance = TYPICAL_DISTANCE / Bulk::of(&pairs).median.max(mean(&pairs)).max(1e-9);
         let steadied = |mut matrix: Mat<f64>| {
             (0..count).for_each(|at| matrix[(at, at)] = matrix[(at, at)] * (1.0 + 1e-7) + 1e-9);
             Root::new(matrix.as_ref())
         };
         let (width, root) = (scores.ncols(), steadied(background.correlations(&blends))?);
         let directions = if width > count.max(MOST_ANCHORS.0.min(rows.len())) { Some(steadied(outer(scores.as_ref()))?.solve(scores).transpose().to_owned()) } else { None };
-        let bent = Some(bends(&background.encodings, problem.covariates, &[]).ncols()).filter(|&bent| bent <= crate::support::stats::knob("BENDS", MOST_BENDS as f64) as usize).unwrap_or(0);
-        Ok(Self { sizes: [if directions.is_some() { count } else { width }, count, bent], background, directions, root })
+        let bent = Some(bends(&background.encodings, problem.covariates, &[]).ncols()).filter(|&bent| bent <= MOST_BENDS).unwrap_or(0);
+        Ok(Some(Self { sizes: [if directions.is_some() { count } else { width }, count, bent], background, directions, root }))
     }
 
     fn linear_unit(&self) -> f64 {

@@ -21,6 +21,9 @@ const DISCOVERY_RATE: f64 = 0.1;
 /// That is where there are more than so many columns to each discovery.
 const NOISE_COLUMNS: usize = 3;
 
+/// The others must be within this many standard deviations of noise, to the response and to the residuals.
+const LIKE_NOISE: f64 = 3.0;
+
 pub(in crate::refine) struct Screened {
     pub is_promising: bool,
     /// For the background, the strongest first.
@@ -83,13 +86,12 @@ pub(in crate::refine) fn screen(problem: &Problem, rows: &[u32], chosen: (&[usiz
         (sums[0] - mean(&sums[1..])) / standard_deviation(&sums[1..]).max(1e-9)
     };
     let (of_all, of_few) = (z_of(&others), z_of(&others[..discoveries]));
-    if std::env::var("VDEBUG").is_ok() { eprintln!("  bg z all {of_all:.1} few {of_few:.1} ({discoveries} of {})", others.len()); }
     // One discovery alone is the selection's business, and may be its near miss.
     let is_found = discoveries > 1 && of_few > LEAST_Z;
     // Picking columns on the very rows is luck too, so the rest go only if they look like noise.
     let rest = (others.len() - discoveries) as f64;
     let idle = others.iter().filter(|&&column| found[column].is_idle).count() as f64;
-    let is_sparse = is_found && others.len() > NOISE_COLUMNS * discoveries && 2.0 * idle > rest - 3.0 * rest.sqrt();
+    let is_sparse = is_found && others.len() > NOISE_COLUMNS * discoveries && 2.0 * idle > rest - LIKE_NOISE * rest.sqrt() && z_of(&others[discoveries..]) < LIKE_NOISE;
     if is_sparse {
         others.truncate(discoveries);
     }

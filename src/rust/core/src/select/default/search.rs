@@ -183,14 +183,11 @@ impl<'a> Search<'a> {
         if entering.is_empty() {
             return Ok(None);
         }
-        let t0 = std::time::Instant::now(); // VDEBUG
         let columns: Vec<usize> = entering.iter().map(|term| term.column).collect();
         let trial =
             self.subsample.fit(&self.problem.extend(old, entering), Some(&self.fitted.conditioning))?;
-        let t1 = t0.elapsed().as_secs_f64(); // VDEBUG
         let trial = Evidence(&self.subsample).backward(trial, columns.clone(), &mut self.random)?;
         let added = columns.iter().filter(|&&column| trial.model.has(column)).count();
-        if std::env::var("VTIME").is_ok() { eprintln!("   try {columns:?} z {:.1} fit {t1:.2} all {:.2} added {added} dense {} value {:.0} {:?}", candidates[0].z, t0.elapsed().as_secs_f64(), trial.is_dense(), trial.value, trial.model.kernel); }
         if self.subsample.is_large() {
             self.tried.extend(&columns);
         }
