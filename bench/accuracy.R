@@ -1,5 +1,5 @@
 # The accuracy table of docs/accuracy.md:  Rscript bench/accuracy.R [part ...]
-# Each run's scores are kept in out/accuracy/METHOD, so the table resumes; delete that to rerun it.
+# Each run's scores are kept in out/accuracy, the default's by commit, so the table resumes.
 # VGPR_METHODS names the methods to run ("default,paper,lasso,forest"), and VGPR_SEEDS the default's
 # seeds ("1:5"). The rivals run on the first of those.
 
@@ -42,7 +42,7 @@ wanted <- setdiff(wanted, c(if (!installed("glmnet")) "lasso", if (!installed("r
 
 # One run's scores, kept or new; NULL if there are none and the method is not wanted.
 scores <- function(method, label, seed, case) {
-  file <- file.path("out", "accuracy", method, paste0(gsub("[ ,=]+", "-", label), "-", seed, ".rds"))
+  file <- file.path("out", "accuracy", if (method == "default") paste0(method, "-", commit) else method, paste0(gsub("[ ,=]+", "-", label), "-", seed, ".rds"))
   if (!file.exists(file) && method %in% wanted) {
     force(case)
     set.seed(seed)

@@ -9,6 +9,12 @@ if (!file.exists(file.path(shared, "cases.R"))) stop("Set VGPR_SHARED to the fol
 cases <- new.env()
 sys.source(file.path(shared, "cases.R"), cases)
 
+sys.source(file.path(shared, "tables.R"), cases)
+table_case <- function(name, ...) cases$table_case(name, ..., folder = file.path(shared, "data"))
+
+# The last commit to change the package, by which results are kept.
+commit <- Sys.getenv("VGPR_COMMIT", system2("git", "log -1 --format=%h -- R src", stdout = TRUE))
+
 real_case <- function(name, ...) cases$padded_case(cases$read_case_data(name, file.path(shared, "data")), ...)
 
 installed <- function(package) {

@@ -161,17 +161,12 @@ million <- function() {
 }
 
 scaling <- function() {
-  # A fresh process each, so that none inherits memory from another.
-  cost <- function(n, d) {
-    callr::r(function(n, d, measured) {
-      set.seed(1)
-      locs <- matrix(0, n, d)
-      for (j in seq_len(d)) locs[, j] <- runif(n)
-      y <- sin(pi * locs[, 1] * locs[, 2]) + 2 * (locs[, 3] - 0.5)^2 + locs[, 4] + rnorm(n, sd = 0.1)
-      vgpr::vgpr_fit(y[1:50], locs[1:50, 1:4], control = vgpr::vgpr_control(threads = 2))
-      measured(vgpr::vgpr_fit(y, locs, control = vgpr::vgpr_control(threads = 2)))
-    }, list(n, d, measured))
+  make <- function(n, d) {
+    locs <- matrix(0, n, d)
+    for (j in seq_len(d)) locs[, j] <- runif(n)
+    list(y = sin(pi * locs[, 1] * locs[, 2]) + 2 * (locs[, 3] - 0.5)^2 + locs[, 4] + rnorm(n, sd = 0.1), locs = locs)
   }
+  cost <- function(n, d) fresh_cost(make, n, d)
   ladders <- list(rows = lapply(10^(3:6), c, 100), columns = lapply(10^(2:5), function(d) c(1000, d)))
   for (name in names(ladders)) {
     costs <- sapply(ladders[[name]], function(size) cost(size[1], size[2]))
@@ -204,10 +199,65 @@ threads <- function() {
   }
 }
 
+# Run in a fresh process, so that it inherits no memory. `make()` gives `y` and `locs`.
+fresh_cost <- function(make, ...) {
+  callr::r(function(make, measured, ...) {
+    set.seed(1)
+    data <- make(...)
+    options(vgpr.threads = 2)
+    vgpr::vgpr_fit(mpg ~ wt, mtcars)
+    measured(vgpr::vgpr_fit(data$y, data$locs))
+  }, list(make, measured, ...))
+}
+
+report_growth <- function(label, larger, smaller) {
+  report(label, larger[[1]], smaller[[1]], smaller[[1]] / larger[[1]],
+         sprintf("time grows %.1f-fold; %.0f MB above the data", larger[[1]] / smaller[[1]], larger[[2]]))
+}
+
+ten_million <- function() {
+  cost <- function(n) fresh_cost(function(cases, n) cases$piston_case(n, 20), cases, n)
+  report_growth("Piston, 1e7 x 20; 1e6 rows", cost(1e7), cost(1e6))
+}
+
+wide <- function() {
+  dense <- function(d) {
+    locs <- matrix(0, 500, d)
+    for (j in seq_len(d)) locs[, j] <- runif(500)
+    list(y = sin(6 * locs[, 1]) + 2 * locs[, 2] + rnorm(500, sd = 0.2), locs = locs)
+  }
+  report_growth("500 x 1e5; 1e4 columns", fresh_cost(dense, 1e5), fresh_cost(dense, 1e4))
+  sparse <- function(d, n = 1e5) {
+    filled <- Matrix::sparseMatrix(sample(n, 100 * d, TRUE), rep(seq_len(d), 100), x = runif(100 * d), dims = c(n, d))
+    genuine <- matrix(runif(2 * n) * (runif(2 * n) < 0.3), n)
+    list(y = sin(6 * genuine[, 1]) + 2 * genuine[, 2] + rnorm(n, sd = 0.2), locs = cbind(genuine, filled))
+  }
+  report_growth("sparse 1e5 x 1e5; 1e4 columns", fresh_cost(sparse, 1e5), fresh_cost(sparse, 1e4))
+}
+
+prediction <- function() {
+  case <- cases$piston_case(1e4, 7)
+  fit <- vgpr_fit(case$y + rnorm(1e4, sd = 0.01 * sd(case$y)), case$locs, m = 59)
+  cost <- function(n) {
+    new <- matrix(runif(7 * n), n)
+    measured(predict(fit, new, interval = "prediction"))
+  }
+  report_growth("prediction of 1e6 rows, m = 59; 1e5 rows", cost(1e6), cost(1e5))
+}
+
+r_tree <- function() {
+  command <- "run --quiet --release --manifest-path src/rust/Cargo.toml -p vgpr-core --features avx512 --example neighbors"
+  found <- utils::read.table(text = system2("cargo", command, stdout = TRUE))
+  for (row in split(found, seq_len(nrow(found)))) {
+    report(paste0("30 neighbours, ", row[[2]], "; n = 30,000, d = ", row[[1]], "; rstar"), row[[3]], row[[4]], row[[4]] / row[[3]])
+  }
+}
+
 print_header("work; against", "vgpr, s", "other, s", "times faster", "note")
 run_parts(list(
   likelihood = likelihood, instruction_sets = instruction_sets,
   geometry = function() geometry(c(5, 20)), geometry_60 = function() geometry(60), plain_fit = plain_fit,
   lasso = function() lasso("simulated", cases$simulated_case(5000, 1000)),
-  lasso_casp = function() lasso("CASP", real_case("casp")), million = million, scaling = scaling, threads = threads
+  lasso_casp = function() lasso("CASP", real_case("casp")), million = million, scaling = scaling, threads = threads,
+  ten_million = ten_million, wide = wide, prediction = prediction, r_tree = r_tree
 ))

@@ -49,7 +49,6 @@ fn complete(problem: &Problem, preset: Preset, start: Model, penalty: Option<&Br
     problem.runtime.report("Fitting", start.terms.len());
     let records = Records::new(problem, &start)?;
     let (model, gaussian) = stationary::fit(problem, preset.procedure(), &records, start, penalty)?;
-    problem.runtime.report("Testing refinements", model.terms.len());
     let chosen: Vec<usize> = model.terms.iter().map(|term| term.column).collect();
     let (table, on_table) = Records::table(problem, &records.sample, &model);
     let refined = refine(problem, preset.procedure(), &records, &chosen, (&table, &on_table))?;

@@ -13,7 +13,7 @@ use crate::support::runtime::Result;
 use crate::support::stats::dot;
 
 /// Beyond this many points the log-likelihood is estimated from so many summands.
-const MOST_SUMMANDS: usize = 200_000;
+const MOST_SUMMANDS: usize = 100_000;
 
 /// A family's fit of all columns starts from a fit of so many rows' working response.
 const STARTING_ROWS: usize = 2500;

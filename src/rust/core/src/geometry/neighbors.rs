@@ -182,10 +182,12 @@ impl OrderedIndex {
         let which = tree_for(run[0] as usize);
         let size = self.points.len().min(SMALLEST << which);
         let tree = self.trees[which].get_or_init(|| Tree::new(&self.points, 0..size as u32));
-        // A run without gaps is searched in the tree's order, which keeps its tiles in the cache.
-        let (first, last) = (run[0], run[run.len() - 1]);
-        let sequence: Vec<u32> = if (last - first) as usize + 1 == run.len() {
-            tree.tiles.rows.iter().filter(|row| (first..=last).contains(row)).map(|row| row - first).collect()
+        // A long run is searched in the tree's order, which keeps its tiles in the cache.
+        let sequence: Vec<u32> = if 256 * run.len() > size {
+            let (first, mut places) = (run[0], vec![NONE; (run[run.len() - 1] - run[0]) as usize + 1]);
+            run.iter().zip(0..).for_each(|(&row, place)| places[(row - first) as usize] = place);
+            let place_of = |row: &u32| places.get(row.checked_sub(first)? as usize).copied().filter(|&place| place != NONE);
+            tree.tiles.rows.iter().filter_map(place_of).collect()
         } else {
             super::all_rows(run.len())
         };

@@ -24,8 +24,8 @@ const CHANCE_GAIN: f64 = 0.2;
 const MARGIN: f64 = 2.5;
 
 /// A score test, from posteriors at the test's strength: whether freeing the parameters of this role promises
-/// more than freeing the plain ones and chance do.
-pub(super) fn is_promising(problem: &Problem, composites: &[Composite], posteriors: &[Posterior], role: Role) -> bool {
+/// more than freeing the plain ones and chance do, and more than the `least`.
+pub(super) fn is_promising(problem: &Problem, composites: &[Composite], posteriors: &[Posterior], role: Role, least: f64) -> bool {
     let (mut gain, mut count) = (0.0, 0);
     for (composite, posterior) in composites.iter().zip(posteriors) {
         let parameters = composite.parameters(problem.settings, problem.sample.is_gaussian());
@@ -41,5 +41,5 @@ pub(super) fn is_promising(problem: &Problem, composites: &[Composite], posterio
         count += parameters.iter().filter(|parameter| parameter.role == role).count();
     }
     let chance = CHANCE_GAIN * count as f64;
-    gain > 1.0 + chance + MARGIN * chance.sqrt()
+    gain > least.max(1.0 + chance + MARGIN * chance.sqrt())
 }

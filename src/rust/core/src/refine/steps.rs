@@ -26,6 +26,9 @@ use crate::support::stats::{mean, t_statistic};
 const TESTED_ROWS: usize = 3000;
 const FITTED_ROWS: usize = 20_000;
 
+/// Taking a refinement on to many more rows costs as much as the fit, so it must gain this much a row.
+const GAIN_FOR_MANY_ROWS: f64 = 0.01;
+
 /// The tests' blocks cost as much as one of this many rows.
 const TESTED_BLOCK_ROWS: usize = 650;
 
@@ -175,10 +178,12 @@ impl Refiner<'_> {
         let errors: Vec<Vec<f64>> = (0..posteriors.len()).map(|at| standard_errors(state, at, &posteriors[at].cavities)).collect();
         let left = mean(&posteriors[0].cavities.iter().map(|cavity| cavity.variance).collect::<Vec<f64>>()) + state.composites[0].noise;
         let is_worth = left > 10.0 * NEGLIGIBLE_SHARE;
-        let is_taken = |offer: &(&dyn Refinement, Option<bool>)| offer.1.unwrap_or_else(|| is_worth && is_promising(problem, &tested.composites, &posteriors, offer.0.role()));
+        let is_costly = layout.sample.is_gaussian() && problem.sample.len() > 5 * FITTED_ROWS;
+        let least = if is_costly { GAIN_FOR_MANY_ROWS * layout.len() as f64 } else { 0.0 };
+        let is_taken = |offer: &(&dyn Refinement, Option<bool>)| offer.1.unwrap_or_else(|| is_worth && is_promising(problem, &tested.composites, &posteriors, offer.0.role(), least));
         findings.refinements = offered.into_iter().filter(is_taken).map(|offer| offer.0).collect();
         if layout.sample.is_gaussian() && wanted.varying_noise != Some(false) {
-            let is_noisy = state.composites[0].noise > NOISY_SHARE * left;
+            let is_noisy = is_worth && state.composites[0].noise > NOISY_SHARE * left;
             findings.noise_varies = (is_noisy || self.forces_noise()) && self.spread(layout, &posteriors[0].cavities, &errors[0])?.is_some();
         }
         if wanted.background != Some(false) && problem.covariates.width() > self.chosen.len() {

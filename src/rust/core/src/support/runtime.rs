@@ -56,7 +56,6 @@ impl Runtime {
     }
 
     pub(crate) fn report(&self, stage: &'static str, selected: usize) {
-        if std::env::var("VTIME").is_ok() { eprintln!("{:.2} {stage} {selected}", std::time::SystemTime::now().duration_since(std::time::UNIX_EPOCH).unwrap().as_secs_f64() % 1000.0); }
         if let Ok(mut progress) = self.progress.lock() {
             *progress = Progress { stage, selected, rows: 0 };
         }

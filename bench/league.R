@@ -1,0 +1,150 @@
+# The league tables of docs/accuracy.md and docs/performance.md:  Rscript bench/league.R [part ...]
+# The parts are `tables`, against the recorded rivals and ranger's time; `seeds` and `others`, against rivals
+# that run here; and `padded`. Scores are kept in out/league, ours by commit, so a table resumes.
+
+source("bench/common.R")
+
+kept <- function(name, code) {
+  file <- file.path("out", "league", paste0(name, ".rds"))
+  dir.create(dirname(file), showWarnings = FALSE, recursive = TRUE)
+  if (!file.exists(file)) saveRDS(code, file)
+  readRDS(file)
+}
+
+# The score, the one that the fit printed, the coverage in each quarter of the predictions, and the mean seconds.
+run_vgpr <- function(case) {
+  runs <- lapply(case$splits, function(split) {
+    formula <- if (is.null(split$train$exposure)) y ~ . else y ~ . - exposure + offset(log(exposure))
+    set.seed(1)
+    time <- seconds(fit <- suppressMessages(vgpr_fit(formula, split$train, family = case$family)))
+    band <- if (case$family == "gaussian") predict(fit, split$test, interval = "prediction")
+    list(
+      predicted = if (is.null(band)) predict(fit, split$test) else band[, "fit"], seconds = time, selected = names(fit$selected),
+      covered = split$test$y >= band[, "lwr"] & split$test$y <= band[, "upr"],
+      printed = switch(case$family, gaussian = fit$loo$rmse / sd(split$train$y), poisson = fit$loo$deviance, fit$loo$deviance / 2)
+    )
+  })
+  each <- function(field) lapply(runs, `[[`, field)
+  covered <- unlist(each("covered"))
+  list(
+    score = cases$table_score(case, each("predicted")), printed = mean(unlist(each("printed"))),
+    seconds = mean(unlist(each("seconds"))), selected = each("selected"),
+    coverage = if (length(covered)) tapply(covered, cut(rank(unlist(each("predicted")), ties.method = "first"), 4), mean)
+  )
+}
+
+ours <- function(label, case) kept(paste(commit, label, sep = "-"), run_vgpr(case))
+
+forest <- function(split) {
+  ranger::ranger(y ~ ., split$train, probability = is.factor(split$train$y), num.threads = 2, verbose = FALSE)
+}
+
+# For regressions: CatBoost and LightGBM through bench/boosters.py, ranger, the Lasso and ridge.
+rival_scores <- function(case) {
+  predictions <- lapply(case$splits, function(split) {
+    x <- model.matrix(~ ., Filter(function(column) length(unique(column)) > 1, rbind(split$train, split$test)[names(split$train) != "y"]))
+    train <- seq_len(nrow(split$train))
+    linear <- function(alpha) predict(glmnet::cv.glmnet(x[train, ], split$train$y, alpha = alpha), x[-train, ], s = "lambda.min")
+    set.seed(1)
+    c(boosted(split), list(ranger = predict(forest(split), split$test)$predictions, lasso = linear(1), ridge = linear(0)))
+  })
+  vapply(names(predictions[[1]]), function(rival) cases$table_score(case, lapply(predictions, `[[`, rival)), 1)
+}
+
+boosted <- function(split) {
+  files <- tempfile(c("train", "test"))
+  for (k in 1:2) {
+    # Levels are marked, so that those that look like numbers stay categories.
+    marked <- lapply(split[[k]], function(column) if (is.factor(column)) paste0("level", as.integer(column)) else column)
+    utils::write.csv(marked, files[k], row.names = FALSE)
+  }
+  lines <- suppressWarnings(system2("python3", c("bench/boosters.py", files), stdout = TRUE, stderr = FALSE))
+  if (length(lines) == 0) cat("(CatBoost or LightGBM is not installed, so their figures are missing.)\n")
+  if (length(lines)) as.list(utils::read.csv(text = lines))
+}
+
+report <- function(label, found, rivals, ...) {
+  ratio <- found$score / min(rivals, na.rm = TRUE)
+  print_row(
+    label, signif(found$score, 3), paste0(signif(min(rivals, na.rm = TRUE), 3), " (", names(which.min(rivals)), ")"),
+    sprintf("%.2f", c(ratio, found$printed / found$score)),
+    if (length(found$coverage)) paste(round(100 * range(found$coverage)), collapse = " to ") else "", ...
+  )
+  ratio
+}
+
+league <- function(names, row, ...) {
+  print_header("table", "vgpr", "best rival", "ratio", "printed over true", "coverage by quarter, %", ...)
+  ratios <- vapply(names, row, 1)
+  cat(sprintf("\nRatio: median %.3f, worst %.3f\n\n", median(ratios), max(ratios)))
+}
+
+is_gaussian <- vapply(cases$tables, function(spec) spec[[1]] == "gaussian", NA)
+
+recorded <- function() {
+  rivals <- utils::read.csv(file.path(shared, "data", "rivals.csv"), row.names = 1)[-1]
+  has_ranger <- installed("ranger")
+  row <- function(name) {
+    case <- table_case(name)
+    found <- ours(name, case)
+    theirs <- if (has_ranger && length(case$splits) == 1) kept(paste(commit, name, "ranger"), seconds(forest(case$splits[[1]]))) else NA
+    report(name, found, unlist(rivals[name, ]), sprintf("%.1f", c(found$seconds, found$seconds / theirs)))
+  }
+  for (names in split(names(cases$tables), !is_gaussian)) league(names, row, "seconds", "over ranger's")
+}
+
+against_rivals <- function(specs, seed) {
+  if (!installed("ranger") || !installed("glmnet")) return()
+  league(names(specs), function(name) {
+    case <- table_case(name, seed, spec = specs[[name]])
+    label <- paste0(name, "-", seed)
+    report(name, ours(label, case), kept(label, rival_scores(case)))
+  })
+}
+
+# Regressions from R's packages, whose help pages credit them. No default was chosen on these.
+other_tables <- function() {
+  tidied <- function(read, change = identity) {
+    list("gaussian", function(folder) {
+      data <- lapply(change(na.omit(read(folder))), function(column) if (is.character(column)) factor(column) else column)
+      droplevels(data.frame(data))
+    })
+  }
+  from <- function(...) tidied(cases$from_package(...))
+  from_caret <- function(name, descriptors, response) {
+    tidied(function(folder) {
+      utils::data(list = name, package = "caret", envir = environment())
+      cbind(get(descriptors), y = response(environment()))
+    })
+  }
+  list(
+    biomass = from("modeldata", "biomass", "HHV", c("sample", "dataset")),
+    blood_brain = from_caret("BloodBrain", "bbbDescr", function(data) data$logBBB),
+    boston = from("MASS", "Boston", "medv"),
+    car_prices = from("modeldata", "car_prices", "Price"),
+    chicago = from("modeldata", "Chicago", "ridership", "date"),
+    cox2 = from_caret("cox2", "cox2Descr", function(data) log(data$cox2IC50)),
+    cpus = from("MASS", "cpus", "perf", c("name", "estperf")),
+    mpg = from("ggplot2", "mpg", "hwy", c("cty", "model")),
+    ozone = from("mlbench", "Ozone", "V4", c("V2", "V9")),
+    sacramento = from("modeldata", "Sacramento", "price")
+  )
+}
+
+padded <- function() {
+  print_header("table, padded to 1,000 columns", "alone", "padded", "ratio", "noise columns selected")
+  for (name in c("concrete", "airfoil", "ames")) {
+    case <- table_case(name)
+    alone <- ours(name, case)
+    set.seed(1)
+    pad <- function(rows) data.frame(rows, noise = matrix(rnorm(nrow(rows) * (1001 - ncol(rows))), nrow(rows)))
+    case$splits <- lapply(case$splits, lapply, pad)
+    found <- ours(paste0(name, "-padded"), case)
+    print_row(name, sprintf("%.3f", c(alone$score, found$score, found$score / alone$score)), sum(startsWith(unlist(found$selected), "noise")))
+  }
+}
+
+run_parts(list(
+  tables = recorded, seeds = function() against_rivals(cases$tables[is_gaussian], 3),
+  others = function() against_rivals(other_tables(), 1), padded = padded
+))
