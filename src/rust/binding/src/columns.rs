@@ -7,8 +7,8 @@ use memmap2::Mmap;
 use vgpr_core::{Column, Covariates};
 
 use crate::fields::Fields;
-use crate::r_api::{doubles, integers};
 use crate::outcome::{Failure, Outcome};
+use crate::r_api::{doubles, integers};
 
 /// Keeps alive the R objects that columns borrow from.
 pub enum Source {
@@ -68,7 +68,9 @@ impl Source {
                 Some("short") => mapped(file, layout, Column::Short),
                 Some("raw") => mapped(file, layout, |values| Column::Unsigned(values, None)),
                 // bigmemory marks a missing `char` by the least one, which is zero where those have no sign.
-                _ if std::ffi::c_char::MIN == 0 => mapped(file, layout, |values| Column::Unsigned(values, Some(0))),
+                _ if std::ffi::c_char::MIN == 0 => {
+                    mapped(file, layout, |values| Column::Unsigned(values, Some(0)))
+                }
                 _ => mapped(file, layout, Column::Byte),
             }?,
         };

@@ -2,14 +2,14 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Beliefs, Blocks, Estimate, Evaluation, Family, Fit, Function, Outcomes, Refinements, Kernel, Model, NONE, Ordering, Parameters, Path, Points, Preset, Sample,
-    Settings, Start, Term,
+    Beliefs, Blocks, Estimate, Evaluation, Family, Fit, Function, Kernel, Model, NONE, Ordering, Outcomes,
+    Parameters, Path, Points, Preset, Refinements, Sample, Settings, Start, Term,
 };
 
 use crate::fields::Fields;
+use crate::outcome::Outcome;
 use crate::r_api::{doubles, integers};
 use crate::stored::Stored;
-use crate::outcome::Outcome;
 
 pub fn from_one(indices: &[i32]) -> Vec<u32> {
     indices.iter().map(|&index| index as u32 - 1).collect()
@@ -98,7 +98,12 @@ pub fn settings(list: &List) -> Outcome<Settings> {
         calibrates: list.flag("calibrates")?,
         merges: list.flag("merges")?,
         reselects: list.flag("reselects")?,
-        refinements: Refinements { warp: choice("warp")?, additive: choice("additive")?, background: choice("background")?, varying_noise: choice("varying_noise")? },
+        refinements: Refinements {
+            warp: choice("warp")?,
+            additive: choice("additive")?,
+            background: choice("background")?,
+            varying_noise: choice("varying_noise")?,
+        },
         kernel: kernel(list)?,
         m: list.optional("m")?.map(|m| m as usize),
         k: list.count("k")?,
@@ -163,15 +168,26 @@ pub fn matrix(points: &Points) -> Robj {
 /// The means and the variances, with a column for each latent function.
 pub fn beliefs(beliefs: &Beliefs) -> [Robj; 2] {
     let parts: [fn(Estimate) -> f64; 2] = [|belief| belief.value, |belief| belief.variance];
-    parts.map(|part| RMatrix::new_matrix(beliefs[0].len(), beliefs.len(), |row, function| part(beliefs[function][row])).into())
+    parts.map(|part| {
+        RMatrix::new_matrix(beliefs[0].len(), beliefs.len(), |row, function| part(beliefs[function][row]))
+            .into()
+    })
 }
 
 pub fn fit(fit: &Fit) -> Robj {
     let Fit { stationary, verdict, .. } = fit;
-    let function = |found: &Function| list!(model = model(&found.model), beta_covariance = &found.beta_covariance, information = found.information.values());
-    let (outliers, predicted): (Vec<u32>, Vec<f64>) = fit.outliers.iter().map(|outlier| (outlier.observation, outlier.predicted)).unzip();
+    let function = |found: &Function| {
+        list!(
+            model = model(&found.model),
+            beta_covariance = &found.beta_covariance,
+            information = found.information.values()
+        )
+    };
+    let (outliers, predicted): (Vec<u32>, Vec<f64>) =
+        fit.outliers.iter().map(|outlier| (outlier.observation, outlier.predicted)).unzip();
     let (copies, originals): (Vec<u32>, Vec<u32>) = fit.copies.iter().copied().unzip();
-    let ([mean, variance], adopted, calibration) = (beliefs(&verdict.beliefs), verdict.adopted, &verdict.calibration);
+    let ([mean, variance], adopted, calibration) =
+        (beliefs(&verdict.beliefs), verdict.adopted, &verdict.calibration);
     list!(
         functions = List::from_values(stationary.functions.iter().map(function)),
         loglik = stationary.loglik,
@@ -185,12 +201,24 @@ pub fn fit(fit: &Fit) -> Robj {
         outliers = list!(row = to_one(&outliers), predicted = predicted),
         copies = list!(row = to_one(&copies), original = to_one(&originals)),
         ensemble = verdict.ensemble.store(),
-        background_columns = verdict.background_columns.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>(),
+        background_columns =
+            verdict.background_columns.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>(),
         background_gain = verdict.background_gain,
-        adopted = list!(warp = adopted.warp, additive = adopted.additive, background = adopted.background, varying_noise = adopted.varying_noise),
+        adopted = list!(
+            warp = adopted.warp,
+            additive = adopted.additive,
+            background = adopted.background,
+            varying_noise = adopted.varying_noise
+        ),
         dispersion = verdict.dispersion,
-        calibration = list!(stretch = &calibration.stretch, lower = &calibration.lower, upper = &calibration.upper),
-        checks = list!(rows = to_one(&verdict.checked), mean = mean, variance = variance, optimism = verdict.optimism)
+        calibration =
+            list!(stretch = &calibration.stretch, lower = &calibration.lower, upper = &calibration.upper),
+        checks = list!(
+            rows = to_one(&verdict.checked),
+            mean = mean,
+            variance = variance,
+            optimism = verdict.optimism
+        )
     )
     .into()
 }

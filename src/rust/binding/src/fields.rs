@@ -2,8 +2,8 @@
 
 use extendr_api::prelude::*;
 
-use crate::r_api::{doubles, integers};
 use crate::outcome::Outcome;
+use crate::r_api::{doubles, integers};
 
 /// Typed access to the elements of a named list; a missing one is `NULL`.
 pub trait Fields {

@@ -13,7 +13,10 @@ mod stored;
 mod worker;
 
 use extendr_api::prelude::*;
-use vgpr_core::{Blocks, Correlation, Error, InstructionSet, NONE, OrderedIndex, Preset, Problem, Vecchia, gap_fills, maximin_order};
+use vgpr_core::{
+    Blocks, Correlation, Error, InstructionSet, NONE, OrderedIndex, Preset, Problem, Vecchia, gap_fills,
+    maximin_order,
+};
 
 use convert::{from_one, points, to_one};
 use fields::Fields;

@@ -2,7 +2,10 @@
 //! saved format; numbers of columns count from zero here.
 
 use extendr_api::prelude::*;
-use vgpr_core::{Background, BackgroundEffect, Encoding, Ensemble, Family, Kernel, MainEffect, Member, Model, Ranks, Spread, Surface, Term, Warp};
+use vgpr_core::{
+    Background, BackgroundEffect, Encoding, Ensemble, Family, Kernel, MainEffect, Member, Model, Ranks,
+    Spread, Surface, Term, Warp,
+};
 
 use crate::fields::Fields;
 use crate::outcome::Outcome;
@@ -66,7 +69,19 @@ stored!([MainEffect]);
 stored!(Spread { effects, coefficients, low, high });
 stored!(Background { encodings, anchors, relevance });
 stored!(BackgroundEffect { linear, smooth, bent, variance, fitted });
-stored!(Surface { model, effects, covariance, background, response, noise, leverages, limits, m, global, grain });
+stored!(Surface {
+    model,
+    effects,
+    covariance,
+    background,
+    response,
+    noise,
+    leverages,
+    limits,
+    m,
+    global,
+    grain
+});
 stored!([Surface]);
 stored!(Member { weight, surfaces });
 stored!([Member]);
@@ -80,14 +95,27 @@ stored!(Vec<Encoding>, |own| own.iter().flat_map(flattened).collect::<Vec<f64>>(
         let (ranks, tail) = tail.split_at(2 * *knots as usize);
         let (knots, shares) = ranks.split_at(*knots as usize);
         let ranks = (!ranks.is_empty()).then(|| Ranks { knots: knots.to_vec(), shares: shares.to_vec() });
-        encodings.push(Encoding { column: *column as usize, centres: centres.to_vec(), scale: *scale, ranks, rank_scale: *rank_scale });
+        encodings.push(Encoding {
+            column: *column as usize,
+            centres: centres.to_vec(),
+            scale: *scale,
+            ranks,
+            rank_scale: *rank_scale,
+        });
         rest = tail;
     }
     Ok(encodings)
 });
 
 fn flattened(encoding: &Encoding) -> Vec<f64> {
-    let (knots, shares) = encoding.ranks.as_ref().map_or((&[][..], &[][..]), |ranks| (&ranks.knots, &ranks.shares));
-    let head = [encoding.column as f64, encoding.scale, encoding.rank_scale, encoding.centres.len() as f64, knots.len() as f64];
+    let (knots, shares) =
+        encoding.ranks.as_ref().map_or((&[][..], &[][..]), |ranks| (&ranks.knots, &ranks.shares));
+    let head = [
+        encoding.column as f64,
+        encoding.scale,
+        encoding.rank_scale,
+        encoding.centres.len() as f64,
+        knots.len() as f64,
+    ];
     [&head, &encoding.centres[..], knots, shares].concat()
 }

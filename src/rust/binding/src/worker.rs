@@ -7,8 +7,8 @@ use extendr_api::prelude::*;
 use vgpr_core::{Error, InstructionSet, Runtime};
 
 use crate::fields::Fields;
-use crate::r_api::Jump;
 use crate::outcome::{Failure, Outcome};
+use crate::r_api::Jump;
 
 /// `engine` holds `threads`, `simd` and perhaps a `progress` function. The pool lasts for one call,
 /// since a lasting one would hang in a forked child.
@@ -35,7 +35,12 @@ pub fn run<T: Send>(engine: &List, job: impl FnOnce(&Runtime) -> vgpr_core::Resu
                 Err(RecvTimeoutError::Timeout) => {
                     let now = runtime.progress();
                     let show = |progress: &Function| {
-                        let parts: [Robj; 4] = [progress.into(), now.stage.into(), (now.selected as f64).into(), (now.rows as f64).into()];
+                        let parts: [Robj; 4] = [
+                            progress.into(),
+                            now.stage.into(),
+                            (now.selected as f64).into(),
+                            (now.rows as f64).into(),
+                        ];
                         Language::from_values(parts).into()
                     };
                     interrupted = jump.poll(&progress.as_ref().map_or_else(|| ().into(), show));
@@ -48,4 +53,3 @@ pub fn run<T: Send>(engine: &List, job: impl FnOnce(&Runtime) -> vgpr_core::Resu
     });
     if interrupted { Err(Failure::Left(jump.0)) } else { result.map_err(Failure::Core) }
 }
-

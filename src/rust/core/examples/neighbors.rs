@@ -23,7 +23,8 @@ fn compare<const D: usize>() {
     let mut random = rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1);
     let (points, runtime) = (Points::from_fn(ROWS, D, |_, _| random.random()), Runtime::default());
     let point = |row: usize| -> [f64; D] { std::array::from_fn(|axis| points.row(row)[axis]) };
-    let tree_of = |rows: usize| RTree::bulk_load((0..rows).map(|row| GeomWithData::new(point(row), row)).collect());
+    let tree_of =
+        |rows: usize| RTree::bulk_load((0..rows).map(|row| GeomWithData::new(point(row), row)).collect());
     let ours = seconds(|| Index::new(&points, ROWS).nearest(&runtime, &points, M));
     let theirs = seconds(|| {
         let tree = tree_of(ROWS);
@@ -36,7 +37,9 @@ fn compare<const D: usize>() {
     let theirs = seconds(|| {
         let run = |first: usize| {
             let tree = tree_of(ROWS.min(2 * first));
-            let earlier = |row: usize| tree.nearest_neighbor_iter(&point(row)).filter(|other| other.data < row).take(M).count();
+            let earlier = |row: usize| {
+                tree.nearest_neighbor_iter(&point(row)).filter(|other| other.data < row).take(M).count()
+            };
             (first..tree.size()).map(earlier).sum::<usize>()
         };
         (0..=ROWS.ilog2()).map(|power| run(1 << power)).sum::<usize>()

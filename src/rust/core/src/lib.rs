@@ -31,7 +31,9 @@ pub use data::{Column, Covariates, Estimate, Family, Outcomes, Sample, find_copi
 pub use fit::{Fit, Function, finish, fit_all, path};
 pub use geometry::{Blocks, Index, NONE, OrderedIndex, maximin_order};
 pub use likelihood::{ColumnGradient, Correlation, Evaluation, Kernel, Sums, Vecchia};
-pub use model::{Conventions, Model, Ordering, Parameters, Problem, Ranks, Refinements, Settings, Start, Term, Warp};
+pub use model::{
+    Conventions, Model, Ordering, Parameters, Problem, Ranks, Refinements, Settings, Start, Term, Warp,
+};
 pub use predict::{Forecast, Forecaster, Inputs, Others, stationary_model};
 pub use refine::{Background, BackgroundEffect, Encoding, Ensemble, MainEffect, Member, Spread, Surface};
 pub use response::{Beliefs, response_moments};

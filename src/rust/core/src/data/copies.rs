@@ -24,7 +24,8 @@ const RARE_RESPONSE: usize = 30;
 pub fn find_copies(runtime: &Runtime, covariates: &Covariates, sample: &Sample) -> Result<Option<Vec<u32>>> {
     let mut by_response: Vec<(u64, u32)> = sample.outcomes.y.iter().map(|&y| mix(0, y)).zip(0..).collect();
     by_response.par_sort_unstable();
-    let ties: Vec<&[(u64, u32)]> = by_response.chunk_by(|a, b| a.0 == b.0).filter(|tie| tie.len() > 1).collect();
+    let ties: Vec<&[(u64, u32)]> =
+        by_response.chunk_by(|a, b| a.0 == b.0).filter(|tie| tie.len() > 1).collect();
     if ties.is_empty() {
         return Ok(None);
     }
@@ -35,7 +36,8 @@ pub fn find_copies(runtime: &Runtime, covariates: &Covariates, sample: &Sample) 
     // Columns may have been added after the copying, so those that ties agree in come first.
     for columns in [copied_columns(runtime, covariates, sample, &ties)?, (0..covariates.width()).collect()] {
         if !columns.is_empty() {
-            let found = label(&equal_rows(runtime, covariates, sample, &columns)?, &sample.outcomes.y, &shares);
+            let found =
+                label(&equal_rows(runtime, covariates, sample, &columns)?, &sample.outcomes.y, &shares);
             if found.is_some() {
                 return Ok(found);
             }
@@ -45,13 +47,21 @@ pub fn find_copies(runtime: &Runtime, covariates: &Covariates, sample: &Sample) 
 }
 
 /// The columns in which rows with the same rare response agree more often than other rows do.
-fn copied_columns(runtime: &Runtime, covariates: &Covariates, sample: &Sample, ties: &[&[(u64, u32)]]) -> Result<Vec<usize>> {
+fn copied_columns(
+    runtime: &Runtime,
+    covariates: &Covariates,
+    sample: &Sample,
+    ties: &[&[(u64, u32)]],
+) -> Result<Vec<usize>> {
     let rare = ties.iter().filter(|tie| tie.len() <= RARE_RESPONSE).take(COMPARED_PAIRS);
     let rows = pick(&sample.rows, &rare.flat_map(|tie| [tie[0].1, tie[1].1]).collect::<Vec<u32>>());
     runtime.flat_map_chunks(covariates.width(), 256, |columns| {
         let is_copied = |&column: &usize| {
             let values = covariates.values(column, &rows);
-            let agreeing = |from: usize| values.get(from..).unwrap_or(&[]).chunks_exact(2).filter(|pair| pair[0] == pair[1]).count() as f64;
+            let agreeing = |from: usize| {
+                values.get(from..).unwrap_or(&[]).chunks_exact(2).filter(|pair| pair[0] == pair[1]).count()
+                    as f64
+            };
             let (tied, unrelated) = (agreeing(0), agreeing(1));
             tied > unrelated + 2.0 + 4.0 * unrelated.sqrt()
         };
@@ -60,7 +70,12 @@ fn copied_columns(runtime: &Runtime, covariates: &Covariates, sample: &Sample, t
 }
 
 /// The observations that equal another in these columns, sorted by a hash of their values.
-fn equal_rows(runtime: &Runtime, covariates: &Covariates, sample: &Sample, mut columns: &[usize]) -> Result<Vec<(u64, u32)>> {
+fn equal_rows(
+    runtime: &Runtime,
+    covariates: &Covariates,
+    sample: &Sample,
+    mut columns: &[usize],
+) -> Result<Vec<(u64, u32)>> {
     let mut left: Vec<(u64, u32)> = (0..sample.len() as u32).map(|at| (1, at)).collect();
     let mut count = 1;
     // Most rows differ within a few columns, and are not read again.
@@ -70,7 +85,9 @@ fn equal_rows(runtime: &Runtime, covariates: &Covariates, sample: &Sample, mut c
         let (now, later) = columns.split_at(count.min(columns.len()));
         for &column in now {
             runtime.check()?;
-            left.iter_mut().zip(covariates.values(column, &rows)).for_each(|(entry, value)| entry.0 = mix(entry.0, value));
+            left.iter_mut()
+                .zip(covariates.values(column, &rows))
+                .for_each(|(entry, value)| entry.0 = mix(entry.0, value));
         }
         left.par_sort_unstable();
         left = left.chunk_by(|a, b| a.0 == b.0).filter(|run| run.len() > 1).flatten().copied().collect();
@@ -83,8 +100,10 @@ fn equal_rows(runtime: &Runtime, covariates: &Covariates, sample: &Sample, mut c
 fn label(equal: &[(u64, u32)], y: &[f64], shares: &[f64]) -> Option<Vec<u32>> {
     let points = || equal.chunk_by(|a, b| a.0 == b.0);
     let response = |entry: &(u64, u32)| y[entry.1 as usize];
-    let disagreeing = points().filter(|rows| rows.iter().any(|row| response(row) != response(&rows[0]))).count();
-    let expected: f64 = points().map(|rows| 1.0 - shares[rows[0].1 as usize].powi(rows.len() as i32 - 1)).sum();
+    let disagreeing =
+        points().filter(|rows| rows.iter().any(|row| response(row) != response(&rows[0]))).count();
+    let expected: f64 =
+        points().map(|rows| 1.0 - shares[rows[0].1 as usize].powi(rows.len() as i32 - 1)).sum();
     let is_unanimous = expected >= UNANIMITY.1 && disagreeing as f64 <= UNANIMITY.0 * expected;
     let (mut labels, mut found) = (all_rows(y.len()), false);
     for rows in points() {

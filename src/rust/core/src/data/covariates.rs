@@ -26,7 +26,8 @@ pub enum Column<'a> {
 }
 
 impl Column<'_> {
-    fn read(&self, rows: impl Iterator<Item = usize>, out: &mut Vec<f64>) {
+    fn read(&self, wanted: &[u32], out: &mut Vec<f64>) {
+        let rows = wanted.iter().map(|&row| row as usize);
         fn whole<T: Copy + PartialEq + Into<f64>>(value: T, missing: T) -> f64 {
             if value == missing { f64::NAN } else { value.into() }
         }
@@ -42,7 +43,25 @@ impl Column<'_> {
             Self::Short(values) => out.extend(rows.map(|row| whole(values[row], i16::MIN))),
             Self::Byte(values) => out.extend(rows.map(|row| whole(values[row], i8::MIN))),
             Self::Unsigned(values, missing) => {
-                out.extend(rows.map(|row| missing.map_or(values[row].into(), |code| whole(values[row], code))));
+                out.extend(
+                    rows.map(|row| missing.map_or(values[row].into(), |code| whole(values[row], code))),
+                );
+            }
+            Self::Sparse { rows: filled, values }
+                if filled.len() < 4 * wanted.len() && wanted.is_sorted() =>
+            {
+                let start = out.len();
+                out.resize(start + wanted.len(), 0.0);
+                let first = filled.partition_point(|&row| (row as u32) < wanted[0]);
+                for (&row, &value) in filled[first..]
+                    .iter()
+                    .zip(&values[first..])
+                    .take_while(|entry| *entry.0 as u32 <= wanted[wanted.len() - 1])
+                {
+                    let at = wanted.partition_point(|&other| other < row as u32);
+                    let repeats = wanted[at..].iter().take_while(|&&other| other == row as u32).count();
+                    out[start + at..][..repeats].fill(value);
+                }
             }
             Self::Sparse { rows: filled, values } => {
                 out.extend(rows.map(|row| filled.binary_search(&(row as i32)).map_or(0.0, |at| values[at])));
@@ -82,7 +101,7 @@ impl<'a> Covariates<'a> {
         let (mut table, mut values) = (Points::from_fn(rows.len(), columns.len(), |_, _| 0.0), Vec::new());
         for (at, &column) in columns.iter().enumerate() {
             values.clear();
-            self.columns[column].read(rows.iter().map(|&row| row as usize), &mut values);
+            self.columns[column].read(rows, &mut values);
             values.iter().enumerate().for_each(|(row, &value)| table.row_mut(row)[at] = value);
         }
         table
@@ -103,7 +122,7 @@ impl<'a> Covariates<'a> {
     /// Replaces `out` by a column's values at `rows`.
     pub(crate) fn read(&self, column: usize, rows: &[u32], out: &mut Vec<f64>) {
         out.clear();
-        self.columns[column].read(rows.iter().map(|&row| row as usize), out);
+        self.columns[column].read(rows, out);
         let fill = self.fill(column);
         if !fill.is_nan() {
             out.iter_mut().filter(|value| value.is_nan()).for_each(|value| *value = fill);

@@ -23,7 +23,8 @@ pub fn gap_fills(runtime: &Runtime, covariates: &Covariates, sample: &Sample) ->
             return if values.is_empty() { 0.0 } else { f64::NAN };
         }
         let bulk = Bulk::of(&values);
-        let spread_of_sum = (variance * (values.len() * (y.len() - values.len())) as f64 / y.len() as f64).sqrt();
+        let spread_of_sum =
+            (variance * (values.len() * (y.len() - values.len())) as f64 / y.len() as f64).sqrt();
         if sum.abs() <= INFORMATIVE * spread_of_sum {
             return bulk.median;
         }
@@ -37,9 +38,11 @@ pub fn gap_fills(runtime: &Runtime, covariates: &Covariates, sample: &Sample) ->
 /// indicator of the gaps for each that has a fill.
 pub fn gap_table(values: &Points, fills: &[f64]) -> Points {
     let gappy: Vec<usize> = (0..fills.len()).filter(|&column| !fills[column].is_nan()).collect();
-    Points::from_fn(values.len(), values.dim() + gappy.len(), |row, column| match values.row(row).get(column) {
-        Some(value) if value.is_nan() => fills.get(column).copied().unwrap_or(f64::NAN),
-        Some(&value) => value,
-        None => f64::from(values.row(row)[gappy[column - values.dim()]].is_nan()),
+    Points::from_fn(values.len(), values.dim() + gappy.len(), |row, column| {
+        match values.row(row).get(column) {
+            Some(value) if value.is_nan() => fills.get(column).copied().unwrap_or(f64::NAN),
+            Some(&value) => value,
+            None => f64::from(values.row(row)[gappy[column - values.dim()]].is_nan()),
+        }
     })
 }

@@ -9,7 +9,7 @@ mod sample;
 pub use copies::find_copies;
 pub use covariates::{Column, Covariates};
 pub use gaps::{gap_fills, gap_table};
-pub use replicates::{Estimate, Scatter};
 pub(crate) use replicates::Replicates;
+pub use replicates::{Estimate, Scatter};
 pub use sample::{Family, Outcome, Outcomes, Sample};
 pub(crate) use sample::{noise_at, pick};

@@ -77,7 +77,8 @@ impl Replicates {
             log_noise: -noise.iter().map(|noise| noise.ln()).sum::<f64>(),
         };
         for (row, &point) in self.point_of.iter().enumerate() {
-            let (own, mean, noise) = (sample.data.row(row), data.row(point as usize), noise_at(&sample.noise, row));
+            let (own, mean, noise) =
+                (sample.data.row(row), data.row(point as usize), noise_at(&sample.noise, row));
             if noise.is_finite() {
                 scatter.freedom += 1.0;
                 scatter.log_noise += noise.ln();
@@ -88,7 +89,14 @@ impl Replicates {
             }
         }
         let groups = sample.groups.as_ref().map(|groups| pick(groups, &self.first_rows));
-        Sample { rows: pick(&sample.rows, &self.first_rows), data, noise, groups, scatter: Some(scatter), ..Sample::default() }
+        Sample {
+            rows: pick(&sample.rows, &self.first_rows),
+            data,
+            noise,
+            groups,
+            scatter: Some(scatter),
+            ..Sample::default()
+        }
     }
 }
 

@@ -19,7 +19,13 @@ pub enum Family {
 
 impl Family {
     pub const ALL: [Self; 7] = [
-        Self::Gaussian, Self::Logit, Self::Probit, Self::Multinomial, Self::Poisson, Self::NegativeBinomial, Self::Gamma,
+        Self::Gaussian,
+        Self::Logit,
+        Self::Probit,
+        Self::Multinomial,
+        Self::Poisson,
+        Self::NegativeBinomial,
+        Self::Gamma,
     ];
 }
 
@@ -49,7 +55,8 @@ impl Outcomes {
     }
 
     pub fn subset(&self, rows: &[u32]) -> Self {
-        let (y, weights, offsets) = (pick(&self.y, rows), pick(&self.weights, rows), pick(&self.offsets, rows));
+        let (y, weights, offsets) =
+            (pick(&self.y, rows), pick(&self.weights, rows), pick(&self.offsets, rows));
         Self { y, weights, offsets, ..*self }
     }
 }

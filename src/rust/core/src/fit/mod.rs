@@ -56,5 +56,12 @@ fn complete(problem: &Problem, preset: Preset, start: Model, penalty: Option<&Br
     problem.runtime.report("Checking predictions", chosen.len());
     let verdict = verdict::judge(problem, &records, &stationary, refined, (&table, &on_table))?;
     let fills = chosen.iter().map(|&column| problem.covariates.fill(column)).collect();
-    Ok(Fit { stationary, verdict, fills, noise: records.sample.noise, outliers: records.outliers, copies: records.copies })
+    Ok(Fit {
+        stationary,
+        verdict,
+        fills,
+        noise: records.sample.noise,
+        outliers: records.outliers,
+        copies: records.copies,
+    })
 }

@@ -42,7 +42,13 @@ pub struct Stationary {
 }
 
 /// The Gaussian model. For another family only a start, since its fit is that of a composite model.
-pub(super) fn fit(problem: &Problem, procedure: &dyn Procedure, records: &Records, start: Model, penalty: Option<&Bridge>) -> Result<(Model, Option<Stationary>)> {
+pub(super) fn fit(
+    problem: &Problem,
+    procedure: &dyn Procedure,
+    records: &Records,
+    start: Model,
+    penalty: Option<&Bridge>,
+) -> Result<(Model, Option<Stationary>)> {
     let originals = records.originals();
     if !records.sample.is_gaussian() {
         if penalty.is_none() || problem.settings.start.is_some() {
@@ -57,32 +63,65 @@ pub(super) fn fit(problem: &Problem, procedure: &dyn Procedure, records: &Record
         None => (!records.copies.is_empty()).then(|| records.sample.subset(&originals)),
     };
     let sample = merged.as_ref().unwrap_or(&records.sample);
-    let (Refitted { mut model, converged, frees_variance }, mut rows) = refit(problem, procedure, sample, start, penalty)?;
+    let (Refitted { mut model, converged, frees_variance }, mut rows) =
+        refit(problem, procedure, sample, start, penalty)?;
     // A linear mean beyond an intercept needs all the rows for its standard errors.
     let may_estimate = problem.settings.calibrates && sample.data.dim() <= 2;
-    let positions = draw(sample.len(), if may_estimate { MOST_SUMMANDS } else { usize::MAX }, &mut problem.random());
+    let positions =
+        draw(sample.len(), if may_estimate { MOST_SUMMANDS } else { usize::MAX }, &mut problem.random());
     let blocks = Conditioning::Neighbors(rows.index.blocks(problem.runtime, &positions, rows.m)?);
     drop(rows.index);
     let objective = problem.objective(sample, &model);
-    let variance = if frees_variance || model.terms.is_empty() { objective.variance(&model) } else { Some(model.variance) };
+    let variance = if frees_variance || model.terms.is_empty() {
+        objective.variance(&model)
+    } else {
+        Some(model.variance)
+    };
     let evaluation = objective.derivatives(&model, &blocks, variance)?;
     drop(blocks);
     (model.variance, model.beta) = (evaluation.variance, evaluation.beta.clone());
     let plan = Plan::new(&objective, &model, &mut rows.random)?;
     let share = positions.len() as f64 / sample.len() as f64;
-    let information = Matrix::from_fn(evaluation.information.size(), |j, k| evaluation.information[(j, k)] / share);
-    let function = Function { model: model.clone(), beta_covariance: evaluation.beta_information.inverse(), information };
+    let information =
+        Matrix::from_fn(evaluation.information.size(), |j, k| evaluation.information[(j, k)] / share);
+    let function = Function {
+        model: model.clone(),
+        beta_covariance: evaluation.beta_information.inverse(),
+        information,
+    };
     let first_rows = records.replicates.as_ref().map_or(&originals, |replicates| &replicates.first_rows);
     let mut global = vec![0.0; if plan.weights.is_some() { records.sample.len() } else { 0 }];
     plan.weights.iter().flatten().zip(first_rows).for_each(|(&weight, &row)| global[row as usize] = weight);
     let checks = row_checks(records, &originals, sample, &model, &plan);
     let (loglik, m, m_pred) = (evaluation.loglik / share, rows.m, plan.m);
-    Ok((model, Some(Stationary { functions: vec![function], loglik, loglik_share: share, converged, m, m_pred, global, checks })))
+    Ok((
+        model,
+        Some(Stationary {
+            functions: vec![function],
+            loglik,
+            loglik_share: share,
+            converged,
+            m,
+            m_pred,
+            global,
+            checks,
+        }),
+    ))
 }
 
-fn refit(problem: &Problem, procedure: &dyn Procedure, sample: &Sample, start: Model, penalty: Option<&Bridge>) -> Result<(Refitted, OrderedRows)> {
+fn refit(
+    problem: &Problem,
+    procedure: &dyn Procedure,
+    sample: &Sample,
+    start: Model,
+    penalty: Option<&Bridge>,
+) -> Result<(Refitted, OrderedRows)> {
     let (objective, n) = (problem.objective(sample, &start), sample.len());
-    let m = if start.terms.is_empty() { 0 } else { problem.settings.m.unwrap_or(procedure.neighbors(n)).min(n - 1) };
+    let m = if start.terms.is_empty() {
+        0
+    } else {
+        problem.settings.m.unwrap_or(procedure.neighbors(n)).min(n - 1)
+    };
     let mut rows = OrderedRows::new(&objective, &start, m, problem.random())?;
     if start.terms.is_empty() {
         return Ok((Refitted { model: start, converged: true, frees_variance: true }, rows));
@@ -93,24 +132,40 @@ fn refit(problem: &Problem, procedure: &dyn Procedure, sample: &Sample, start: M
 
 /// From the plan's errors at the points of `merged` to those of the rows at these points.
 fn row_checks(records: &Records, originals: &[u32], merged: &Sample, model: &Model, plan: &Plan) -> Checks {
-    let point_of = |at: usize| records.replicates.as_ref().map_or(at as u32, |replicates| replicates.point_of[originals[at] as usize]);
-    let found: Vec<(u32, usize)> = (0..originals.len()).filter_map(|at| Some((originals[at], plan.checked.binary_search(&point_of(at)).ok()?))).collect();
+    let point_of = |at: usize| {
+        records
+            .replicates
+            .as_ref()
+            .map_or(at as u32, |replicates| replicates.point_of[originals[at] as usize])
+    };
+    let found: Vec<(u32, usize)> = (0..originals.len())
+        .filter_map(|at| Some((originals[at], plan.checked.binary_search(&point_of(at)).ok()?)))
+        .collect();
     let noise = model.variance * model.nugget;
     let residual = |sample: &Sample, row: u32| {
         let values = sample.data.row(row as usize);
-        Estimate { value: values[0] - dot(&values[1..], &model.beta), variance: noise * noise_at(&sample.noise, row as usize) }
+        Estimate {
+            value: values[0] - dot(&values[1..], &model.beta),
+            variance: noise * noise_at(&sample.noise, row as usize),
+        }
     };
     let mut checks = Checks::default();
     for (row, at) in pick(&found, &spaced(found.len(), checked_rows(0))) {
         let (own, mean) = (residual(&records.sample, row), residual(merged, plan.checked[at]));
-        let mut belief = Estimate { value: mean.value - plan.errors[at], variance: (plan.variances[at] * model.variance - mean.variance).max(0.0) };
+        let mut belief = Estimate {
+            value: mean.value - plan.errors[at],
+            variance: (plan.variances[at] * model.variance - mean.variance).max(0.0),
+        };
         if merged.groups.is_none() {
             belief = belief.with_replicates(mean, own);
         }
         let error = own.value - belief.value;
         checks.observations.push(row);
         checks.errors.push(error);
-        checks.predictions.push(Estimate { value: records.sample.data.row(row as usize)[0] - error, variance: belief.variance + own.variance });
+        checks.predictions.push(Estimate {
+            value: records.sample.data.row(row as usize)[0] - error,
+            variance: belief.variance + own.variance,
+        });
     }
     checks
 }
@@ -118,18 +173,43 @@ fn row_checks(records: &Records, originals: &[u32], merged: &Sample, model: &Mod
 impl Stationary {
     /// `start` has the terms on the covariates' own columns.
     pub(super) fn of_latent(start: &Model, refined: &Refined) -> Self {
-        let Latent { models, loglik, converged, share } = refined.latent.as_ref().expect("a family has a latent fit");
+        let Latent { models, loglik, converged, share } =
+            refined.latent.as_ref().expect("a family has a latent fit");
         let function = |(fitted, beta_covariance, information): &(Model, Vec<f64>, Matrix)| {
             let mut model = Model { terms: start.terms.clone(), nugget: 0.0, ..fitted.clone() };
-            model.terms.iter_mut().zip(&fitted.terms).for_each(|(term, fitted)| term.squared_relevance = fitted.squared_relevance);
+            model
+                .terms
+                .iter_mut()
+                .zip(&fitted.terms)
+                .for_each(|(term, fitted)| term.squared_relevance = fitted.squared_relevance);
             // From the relevances, which come first there, to their squares.
-            let place = |j: usize| if j == 0 { (fitted.terms.len(), 1.0) } else { (j - 1, 0.5 / fitted.terms[j - 1].squared_relevance.sqrt()) };
+            let place = |j: usize| {
+                if j == 0 {
+                    (fitted.terms.len(), 1.0)
+                } else {
+                    (j - 1, 0.5 / fitted.terms[j - 1].squared_relevance.sqrt())
+                }
+            };
             let size = model.terms.len() + 2;
             let entry = |j: usize, k: usize| {
-                if j.max(k) == size - 1 || information.size() == 0 { f64::from(j == k) } else { information[(place(j).0, place(k).0)] * place(j).1 * place(k).1 / share }
+                if j.max(k) == size - 1 || information.size() == 0 {
+                    f64::from(j == k)
+                } else {
+                    information[(place(j).0, place(k).0)] * place(j).1 * place(k).1 / share
+                }
             };
-            Function { information: Matrix::from_fn(size, entry), model, beta_covariance: beta_covariance.clone() }
+            Function {
+                information: Matrix::from_fn(size, entry),
+                model,
+                beta_covariance: beta_covariance.clone(),
+            }
         };
-        Self { functions: models.iter().map(function).collect(), loglik: loglik / share, loglik_share: *share, converged: *converged, ..Self::default() }
+        Self {
+            functions: models.iter().map(function).collect(),
+            loglik: loglik / share,
+            loglik_share: *share,
+            converged: *converged,
+            ..Self::default()
+        }
     }
 }

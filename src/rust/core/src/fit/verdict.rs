@@ -33,15 +33,29 @@ pub struct Verdict {
     pub optimism: f64,
 }
 
-pub(super) fn judge(problem: &Problem, records: &Records, stationary: &Stationary, mut refined: Refined, (table, model): (&Points, &Model)) -> Result<Verdict> {
+pub(super) fn judge(
+    problem: &Problem,
+    records: &Records,
+    stationary: &Stationary,
+    mut refined: Refined,
+    (table, model): (&Points, &Model),
+) -> Result<Verdict> {
     let (sample, plain) = (&records.sample, &stationary.functions[0]);
     let chosen: Vec<usize> = plain.model.terms.iter().map(|term| term.column).collect();
     let fills: Vec<f64> = chosen.iter().map(|&column| problem.covariates.fill(column)).collect();
-    let training = || Inputs { table: problem.covariates.table(&chosen, &sample.rows), design: sample.design() };
+    let training =
+        || Inputs { table: problem.covariates.table(&chosen, &sample.rows), design: sample.design() };
     let per_row = |parameters: usize| parameters as f64 / (sample.len() - records.copies.len()) as f64;
-    let mut verdict = Verdict { adopted: refined.adopted, dispersion: refined.dispersion, background_gain: refined.background_gain, optimism: per_row(refined.optimism), ..Verdict::default() };
+    let mut verdict = Verdict {
+        adopted: refined.adopted,
+        dispersion: refined.dispersion,
+        background_gain: refined.background_gain,
+        optimism: per_row(refined.optimism),
+        ..Verdict::default()
+    };
     if let Some(ensemble) = refined.ensemble.take() {
-        let mut ensemble = extend(problem, records, &refined, Ensemble { fills: fills.clone(), ..ensemble }, &training())?;
+        let mut ensemble =
+            extend(problem, records, &refined, Ensemble { fills: fills.clone(), ..ensemble }, &training())?;
         verdict.background_columns = ensemble.background.as_mut().map_or(Vec::new(), Background::narrow);
         verdict.ensemble = Some(ensemble);
     }
@@ -62,10 +76,13 @@ pub(super) fn judge(problem: &Problem, records: &Records, stationary: &Stationar
     if let Some(ensemble) = verdict.ensemble.take() {
         let forecaster = Forecaster::new(ensemble, training(), sample.groups.clone(), false);
         let own = check(problem, records, &forecaster, &checks.observations)?;
-        let loss = |checks: &Checks, at: usize| checks.errors[at].powi(2) / noise_at(&sample.noise, checks.observations[at] as usize);
+        let loss = |checks: &Checks, at: usize| {
+            checks.errors[at].powi(2) / noise_at(&sample.noise, checks.observations[at] as usize)
+        };
         let excess: Vec<f64> = (0..own.errors.len()).map(|at| loss(&own, at) - loss(&checks, at)).collect();
         let Refinements { warp, additive, background, varying_noise } = problem.settings.refinements;
-        let must_stay = [warp, additive, background, varying_noise].contains(&Some(true)) || table.dim() > chosen.len();
+        let must_stay =
+            [warp, additive, background, varying_noise].contains(&Some(true)) || table.dim() > chosen.len();
         // Where folds weighed a background, the plain model's errors are flattered by its luck.
         if must_stay || (has_folds && verdict.adopted.background) || t_statistic(&excess, None) < WORSE {
             (checks, verdict.ensemble) = (own, Some(forecaster.into_ensemble()));
@@ -83,17 +100,23 @@ pub(super) fn judge(problem: &Problem, records: &Records, stationary: &Stationar
         let free = plain.model.terms.iter().filter(|term| !term.fixed).count();
         verdict.optimism = per_row(plain.model.beta.len() + free + if free > 0 { 2 } else { 0 });
     }
-    let predicted = |(&row, error): (&u32, &f64)| Estimate { value: sample.data.row(row as usize)[0] - error, variance: 0.0 };
+    let predicted = |(&row, error): (&u32, &f64)| Estimate {
+        value: sample.data.row(row as usize)[0] - error,
+        variance: 0.0,
+    };
     verdict.beliefs = vec![checks.observations.iter().zip(&checks.errors).map(predicted).collect()];
     verdict.checked.clone_from(&checks.observations);
 
     checks.retain(|row| records.outliers.iter().all(|outlier| outlier.observation != row));
     // New rows have larger errors than those that the parameters were fitted to, by about Akaike's factor.
-    let mut errors: Vec<f64> = checks.standardized().iter().map(|error| error * (1.0 + 2.0 * verdict.optimism).sqrt()).collect();
+    let mut errors: Vec<f64> =
+        checks.standardized().iter().map(|error| error * (1.0 + 2.0 * verdict.optimism).sqrt()).collect();
     if problem.settings.calibrates && problem.settings.refinements.varying_noise != Some(false) {
         if let Some(widening) = widen(&table.select(&checks.observations), model, &checks, &mut errors)? {
-            let ensemble = verdict.ensemble.take().unwrap_or_else(|| plain_ensemble(records, stationary, model, fills));
-            (verdict.ensemble, verdict.adopted.varying_noise) = (Some(Ensemble { widening: Some(widening), ..ensemble }), true);
+            let ensemble =
+                verdict.ensemble.take().unwrap_or_else(|| plain_ensemble(records, stationary, model, fills));
+            (verdict.ensemble, verdict.adopted.varying_noise) =
+                (Some(Ensemble { widening: Some(widening), ..ensemble }), true);
         }
     }
     if problem.settings.calibrates {
@@ -106,9 +129,16 @@ fn check(problem: &Problem, records: &Records, forecaster: &Forecaster, rows: &[
     let found = forecaster.leave_one_out(problem.runtime, rows)?;
     let total = |at: usize| {
         let belief = found.beliefs[0][at];
-        Estimate { variance: belief.variance + found.noise[at] * noise_at(&records.sample.noise, rows[at] as usize), ..belief }
+        Estimate {
+            variance: belief.variance + found.noise[at] * noise_at(&records.sample.noise, rows[at] as usize),
+            ..belief
+        }
     };
-    let errors = rows.iter().zip(&found.beliefs[0]).map(|(&row, belief)| records.sample.data.row(row as usize)[0] - belief.value).collect();
+    let errors = rows
+        .iter()
+        .zip(&found.beliefs[0])
+        .map(|(&row, belief)| records.sample.data.row(row as usize)[0] - belief.value)
+        .collect();
     Ok(Checks { observations: rows.to_vec(), predictions: (0..rows.len()).map(total).collect(), errors })
 }
 
@@ -116,16 +146,21 @@ fn check(problem: &Problem, records: &Records, forecaster: &Forecaster, rows: &[
 fn widen(table: &Points, model: &Model, checks: &Checks, errors: &mut [f64]) -> Result<Option<Spread>> {
     let predictions: Vec<f64> = checks.predictions.iter().map(|prediction| prediction.value).collect();
     let squares: Vec<f64> = errors.iter().map(|error| error * error).collect();
-    let found = Spread::fit(&Squares { table, predictions: &predictions, squares: &squares }, &model.terms, false)?;
+    let found =
+        Spread::fit(&Squares { table, predictions: &predictions, squares: &squares }, &model.terms, false)?;
     if let Some(spread) = &found {
-        errors.iter_mut().enumerate().for_each(|(at, error)| *error /= spread.at(table.row(at), predictions[at]).sqrt());
+        errors
+            .iter_mut()
+            .enumerate()
+            .for_each(|(at, error)| *error /= spread.at(table.row(at), predictions[at]).sqrt());
     }
     Ok(found)
 }
 
 fn plain_ensemble(records: &Records, stationary: &Stationary, model: &Model, fills: Vec<f64>) -> Ensemble {
     let covariance = stationary.functions[0].beta_covariance.clone();
-    let surface = Surface::plain(model.clone(), covariance, records.sample.response(), records.sample.noise.clone());
+    let surface =
+        Surface::plain(model.clone(), covariance, records.sample.response(), records.sample.noise.clone());
     let surface = Surface { m: stationary.m_pred, global: stationary.global.clone(), ..surface };
     Ensemble { members: vec![Member { weight: 1.0, surfaces: vec![surface] }], fills, ..Ensemble::default() }
 }

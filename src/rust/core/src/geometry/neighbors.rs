@@ -186,7 +186,9 @@ impl OrderedIndex {
         let sequence: Vec<u32> = if 256 * run.len() > size {
             let (first, mut places) = (run[0], vec![NONE; (run[run.len() - 1] - run[0]) as usize + 1]);
             run.iter().zip(0..).for_each(|(&row, place)| places[(row - first) as usize] = place);
-            let place_of = |row: &u32| places.get(row.checked_sub(first)? as usize).copied().filter(|&place| place != NONE);
+            let place_of = |row: &u32| {
+                places.get(row.checked_sub(first)? as usize).copied().filter(|&place| place != NONE)
+            };
             tree.tiles.rows.iter().filter_map(place_of).collect()
         } else {
             super::all_rows(run.len())

@@ -94,12 +94,16 @@ fn an_interrupt_ends_the_work() {
 #[test]
 fn the_nearest_rows_are_those_of_an_r_tree() {
     let mut random = Random::seed_from_u64(8);
-    let (points, queries) = (Points::from_fn(5000, 4, |_, _| random.random()), Points::from_fn(200, 4, |_, _| random.random()));
+    let (points, queries) =
+        (Points::from_fn(5000, 4, |_, _| random.random()), Points::from_fn(200, 4, |_, _| random.random()));
     let array = |points: &Points, row: usize| -> [f64; 4] { points.row(row).try_into().unwrap() };
-    let tree = rstar::RTree::bulk_load((0..5000).map(|row| rstar::primitives::GeomWithData::new(array(&points, row), row as u32)).collect());
+    let tree = rstar::RTree::bulk_load(
+        (0..5000).map(|row| rstar::primitives::GeomWithData::new(array(&points, row), row as u32)).collect(),
+    );
     let blocks = Index::new(&points, 5000).nearest(&Runtime::default(), &queries, 25).unwrap();
     for query in 0..200 {
-        let expected: Vec<u32> = tree.nearest_neighbor_iter(&array(&queries, query)).take(25).map(|found| found.data).collect();
+        let expected: Vec<u32> =
+            tree.nearest_neighbor_iter(&array(&queries, query)).take(25).map(|found| found.data).collect();
         assert_eq!(blocks.neighbors_of(query), expected);
     }
 }

@@ -56,9 +56,9 @@ impl DenseBlocks {
         (points, noise): (&Points, &[f64]),
         data: &Points,
     ) -> Result<Conditionals> {
-        Ok(Conditionals::join(
-            self.each(runtime, correlation, (points, noise), |dense, rows| dense.conditionals(&data.select(rows)))?,
-        ))
+        Ok(Conditionals::join(self.each(runtime, correlation, (points, noise), |dense, rows| {
+            dense.conditionals(&data.select(rows))
+        })?))
     }
 
     /// The derivatives take the mean from `residuals`, the value profiles it out of `data`.
@@ -82,10 +82,13 @@ impl DenseBlocks {
         let total = |term: &dyn Fn(&Terms) -> f64| 0.5 * terms.iter().map(term).sum::<f64>();
         let size = points.dim() + 2;
         // The scatter depends on the variance and the nugget alone.
-        let own = Sums::new(data.dim(), 1).with_scatter(scatter, correlation.nugget).at(evaluation.beta.clone(), Some(variance));
+        let own = Sums::new(data.dim(), 1)
+            .with_scatter(scatter, correlation.nugget)
+            .at(evaluation.beta.clone(), Some(variance));
         let place = |j: usize| (j == 0 || j == size - 1).then_some(j.min(1));
         evaluation.gradient.extend((1..size).map(|j| {
-            total(&|cell| cell.quadratics[j] / variance - cell.traces[j]) + place(j).map_or(0.0, |j| own.gradient[j])
+            total(&|cell| cell.quadratics[j] / variance - cell.traces[j])
+                + place(j).map_or(0.0, |j| own.gradient[j])
         }));
         evaluation.information = Matrix::from_fn(size, |j, k| {
             total(&|cell| cell.information[(j, k)]) / (variance * unit(j) * unit(k))

@@ -35,11 +35,17 @@ pub(crate) struct Dense {
 }
 
 impl Dense {
-    pub fn new(runtime: &Runtime, correlation: &Correlation, points: Points, noise: Vec<f64>) -> Result<Self> {
+    pub fn new(
+        runtime: &Runtime,
+        correlation: &Correlation,
+        points: Points,
+        noise: Vec<f64>,
+    ) -> Result<Self> {
         let kernel_rows = KernelRows::new(correlation, &points);
         // Rounding can spoil a matrix with next to no nugget; a little more mends it.
         for jitter in [0.0, 1e-9, 1e-6] {
-            let mut factor = runtime.simd.run(Columns { kernel_rows: &kernel_rows, points: &points, lower: true });
+            let mut factor =
+                runtime.simd.run(Columns { kernel_rows: &kernel_rows, points: &points, lower: true });
             let diagonal = 1.0 + correlation.nugget;
             for (row, entry) in factor.iter_mut().step_by(kernel_rows.padded_len() + 1).enumerate() {
                 *entry = 1.0 + correlation.nugget * noise_at(&noise, row) + jitter;
@@ -91,7 +97,8 @@ impl Dense {
         let parts = runtime.map_chunks(targets.len(), TARGETS, |range| {
             let rows: Vec<u32> = range.clone().cycle().take(TARGETS).map(|row| row as u32).collect();
             let points = &targets.select(&rows);
-            let mut values = runtime.simd.run(Columns { kernel_rows: &self.kernel_rows, points, lower: false });
+            let mut values =
+                runtime.simd.run(Columns { kernel_rows: &self.kernel_rows, points, lower: false });
             let height = self.kernel_rows.padded_len();
             let across = MatMut::from_column_major_slice_mut(&mut values, height, points.len());
             self.factor().solve_lower_triangular_in_place(across.subrows_mut(0, data.len()));
@@ -161,7 +168,10 @@ impl WithSimd for Columns<'_> {
         for (index, column) in matrix.chunks_exact_mut(height).enumerate() {
             let first = if self.lower { index / width * width } else { 0 };
             for start in (first..height).step_by(width) {
-                self.kernel_rows.correlations(simd, start, self.points.row(index)).0.store(&mut column[start..]);
+                self.kernel_rows
+                    .correlations(simd, start, self.points.row(index))
+                    .0
+                    .store(&mut column[start..]);
             }
         }
         matrix

@@ -59,7 +59,8 @@ impl Vecchia<'_> {
             })?;
             let (used, places) = self.rows_in(blocks, rows);
             let parts = runtime.flat_map_chunks(covariates.width(), COLUMNS, |columns| {
-                let factors: Vec<Option<usize>> = columns.clone().map(|column| covariates.levels(column)).collect();
+                let factors: Vec<Option<usize>> =
+                    columns.clone().map(|column| covariates.levels(column)).collect();
                 let panel = gather_panel(covariates, columns, &used);
                 runtime.simd.run(Forms {
                     panel: &panel,

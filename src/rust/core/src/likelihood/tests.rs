@@ -175,7 +175,7 @@ fn one_cell_is_the_exact_likelihood() {
                     &case.correlation,
                     (&case.points, &case.noise),
                     (&case.y, &case.y),
- None,
+                    None,
                     Some(VARIANCE),
                 )
                 .unwrap();

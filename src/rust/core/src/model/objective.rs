@@ -109,8 +109,7 @@ impl Objective<'_> {
     /// The prediction errors of the targets, and their variances on the correlation scale.
     pub fn errors(&self, model: &Model, blocks: &Blocks) -> Result<(Vec<f64>, Vec<f64>)> {
         let residuals = self.sample.residuals(&model.beta, 1.0);
-        let means = self.vecchia(&model.correlation(), blocks)
-            .conditional_means(self.runtime, &residuals)?;
+        let means = self.vecchia(&model.correlation(), blocks).conditional_means(self.runtime, &residuals)?;
         Ok((means.errors(&blocks.targets, &residuals, &[1.0]), means.variances))
     }
 
@@ -126,7 +125,8 @@ impl Objective<'_> {
 
     /// The number of rows behind these summands.
     pub fn rows_in(&self, conditioning: &Conditioning) -> f64 {
-        conditioning.targets().len() as f64 + self.scatter(conditioning).map_or(0.0, |(scatter, share)| share * scatter.freedom)
+        conditioning.targets().len() as f64
+            + self.scatter(conditioning).map_or(0.0, |(scatter, share)| share * scatter.freedom)
     }
 
     /// The variance at which to evaluate `model`: none where it is profiled out.
@@ -164,7 +164,11 @@ impl Objective<'_> {
         let means = self.conditional_means(model, conditioning)?;
         let whole = Sums::of_conditionals(&means, targets, data).evaluate(self.variance(model));
         let zeros = vec![0.0; data.len()];
-        let mut summands = Summands { log_scores: zeros.clone(), innovations: zeros, errors: vec![Estimate { value: 0.0, variance: 0.0 }; data.len()] };
+        let mut summands = Summands {
+            log_scores: zeros.clone(),
+            innovations: zeros,
+            errors: vec![Estimate { value: 0.0, variance: 0.0 }; data.len()],
+        };
         let errors = means.errors(targets, data, &whole.contrast());
         for ((&row, error), share) in targets.iter().zip(errors).zip(&means.variances) {
             let variance = share * whole.variance;
@@ -186,12 +190,21 @@ impl Objective<'_> {
     ) -> Result<Evaluation> {
         let (data, correlation) = (&self.sample.data, model.correlation());
         match conditioning {
-            Conditioning::Neighbors(blocks) => Ok(self.vecchia(&correlation, blocks)
-                .derivative_sums(self.runtime, data)?.with_scatter(self.scatter(conditioning), model.nugget)
+            Conditioning::Neighbors(blocks) => Ok(self
+                .vecchia(&correlation, blocks)
+                .derivative_sums(self.runtime, data)?
+                .with_scatter(self.scatter(conditioning), model.nugget)
                 .evaluate(variance)),
             Conditioning::Dense(cells) => {
                 let residuals = self.sample.residuals(&model.beta, 1.0);
-                cells.evaluate(self.runtime, &correlation, (&self.points, &self.sample.noise), (data, &residuals), self.scatter(conditioning), variance)
+                cells.evaluate(
+                    self.runtime,
+                    &correlation,
+                    (&self.points, &self.sample.noise),
+                    (data, &residuals),
+                    self.scatter(conditioning),
+                    variance,
+                )
             }
         }
     }

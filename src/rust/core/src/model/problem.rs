@@ -39,7 +39,11 @@ impl<'a> Problem<'a> {
             sample,
             spreads: covariates.spreads(runtime, &sample.rows)?,
             // With a known nugget, copies cannot mislead about the noise.
-            copies: if settings.merges && !settings.fixes_nugget() { find_copies(runtime, covariates, sample)? } else { None },
+            copies: if settings.merges && !settings.fixes_nugget() {
+                find_copies(runtime, covariates, sample)?
+            } else {
+                None
+            },
         })
     }
 
@@ -49,7 +53,8 @@ impl<'a> Problem<'a> {
 
     /// Enough of a column's values to show their distribution.
     pub(crate) fn some_values(&self, column: usize) -> Vec<f64> {
-        let rows: Vec<u32> = self.sample.rows.iter().step_by(self.sample.len().div_ceil(4096)).copied().collect();
+        let rows: Vec<u32> =
+            self.sample.rows.iter().step_by(self.sample.len().div_ceil(4096)).copied().collect();
         self.covariates.values(column, &rows)
     }
 

@@ -39,7 +39,17 @@ impl Term {
         let bulk = Bulk::of(values);
         let units = [if by_bulk { bulk.spread } else { 0.0 }, spread];
         let unit = units.into_iter().find(|&unit| levels.is_none() && unit > 1e-12 * spread).unwrap_or(1.0);
-        Self { column, squared_relevance: 0.0, center: bulk.median, unit, levels, indicates: None, warp: None, kept: false, fixed: false }
+        Self {
+            column,
+            squared_relevance: 0.0,
+            center: bulk.median,
+            unit,
+            levels,
+            indicates: None,
+            warp: None,
+            kept: false,
+            fixed: false,
+        }
     }
 
     /// A number in standard units, or a factor's code doubled, which sets its levels at least their
@@ -48,7 +58,9 @@ impl Term {
         match (&self.warp, self.levels) {
             (Some(warp), _) => warp.at(value),
             (None, Some(_)) => 2.0 * value,
-            (None, None) => (self.indicates.map_or(value, |level| f64::from(level == value)) - self.center) / self.unit,
+            (None, None) => {
+                (self.indicates.map_or(value, |level| f64::from(level == value)) - self.center) / self.unit
+            }
         }
     }
 

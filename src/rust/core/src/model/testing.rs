@@ -15,7 +15,12 @@ impl Owned {
     /// With an intercept.
     pub fn new((columns, y): (Vec<Vec<f64>>, Vec<f64>)) -> Self {
         let data = Points::from_fn(y.len(), 2, |row, column| if column == 0 { y[row] } else { 1.0 });
-        let sample = Sample { rows: all_rows(y.len()), data, outcomes: Outcomes { functions: 1, y, ..Outcomes::default() }, ..Sample::default() };
+        let sample = Sample {
+            rows: all_rows(y.len()),
+            data,
+            outcomes: Outcomes { functions: 1, y, ..Outcomes::default() },
+            ..Sample::default()
+        };
         Self { columns, sample, settings: Settings::default() }
     }
 

@@ -23,7 +23,8 @@ pub struct Ranks {
 
 impl Ranks {
     pub(crate) fn new(sorted: &[f64]) -> Self {
-        let mut knots: Vec<f64> = (0..RANK_KNOTS).map(|k| sorted[k * (sorted.len() - 1) / (RANK_KNOTS - 1)]).collect();
+        let mut knots: Vec<f64> =
+            (0..RANK_KNOTS).map(|k| sorted[k * (sorted.len() - 1) / (RANK_KNOTS - 1)]).collect();
         knots.dedup();
         Self { shares: knots.iter().map(|&knot| share_below(sorted, knot)).collect(), knots }
     }
@@ -66,20 +67,24 @@ impl Warp {
     pub(crate) fn new(values: &[f64]) -> Self {
         let mut sorted = sorted_sample(values, 512);
         let last = sorted.len() - 1;
-        (sorted[0], sorted[last]) = values.iter().fold((sorted[0], sorted[last]), |(low, high), &x| (low.min(x), high.max(x)));
+        (sorted[0], sorted[last]) =
+            values.iter().fold((sorted[0], sorted[last]), |(low, high), &x| (low.min(x), high.max(x)));
         let (median, spread) = (Bulk::of(&sorted).median, standard_deviation(&sorted).max(f64::MIN_POSITIVE));
         let (origin, width) = most_normal(&sorted, median, spread);
         let (norms, weights) = (vec![1.0; SHAPES], (0..SHAPES).map(|shape| f64::from(shape == 0)).collect());
         let mut warp = Self { ranks: Ranks::new(&sorted), median, spread, origin, width, norms, weights };
         let shapes: Vec<[f64; SHAPES]> = sorted.iter().map(|&value| warp.shapes(value)).collect();
-        let norm = |shape: usize| standard_deviation(&shapes.iter().map(|all| all[shape]).collect::<Vec<f64>>());
-        warp.norms = (0..SHAPES).map(|shape| Some(norm(shape)).filter(|&norm| norm > 0.0).unwrap_or(1.0)).collect();
+        let norm =
+            |shape: usize| standard_deviation(&shapes.iter().map(|all| all[shape]).collect::<Vec<f64>>());
+        warp.norms =
+            (0..SHAPES).map(|shape| Some(norm(shape)).filter(|&norm| norm > 0.0).unwrap_or(1.0)).collect();
         warp
     }
 
     /// The tamed form alone, if the values have a long tail.
     pub(crate) fn taming(values: &[f64]) -> Option<Self> {
-        let warp = Self { weights: (0..SHAPES).map(|shape| f64::from(shape == 1)).collect(), ..Self::new(values) };
+        let warp =
+            Self { weights: (0..SHAPES).map(|shape| f64::from(shape == 1)).collect(), ..Self::new(values) };
         let tamed: Vec<f64> = values.iter().map(|&value| warp.at(value)).collect();
         (correlation(values, &tamed) < LONG_TAILED && warp.ranks.knots.len() > 2).then_some(warp)
     }
@@ -120,7 +125,8 @@ impl Warp {
 /// The origin and width that make the values most nearly normal.
 fn most_normal(sorted: &[f64], median: f64, spread: f64) -> (f64, f64) {
     let thinned: Vec<f64> = sorted.iter().copied().step_by(sorted.len().div_ceil(128)).collect();
-    let scores: Vec<f64> = thinned.iter().map(|&value| normal_quantile(share_below(&thinned, value))).collect();
+    let scores: Vec<f64> =
+        thinned.iter().map(|&value| normal_quantile(share_below(&thinned, value))).collect();
     let mut best = (f64::NEG_INFINITY, (median, spread));
     for origin in [median, sorted[0], sorted[sorted.len() - 1]] {
         for width in (0..11).map(|step| 10.0 * spread / 4f64.powi(step)) {

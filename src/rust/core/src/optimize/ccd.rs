@@ -9,7 +9,12 @@ pub(crate) fn minimize(gradient: &[f64], hessian: &Matrix, bounds: &[(f64, f64)]
 }
 
 /// Until a sweep moves the step by this share of its size, in squares.
-pub(crate) fn minimize_to(gradient: &[f64], hessian: &Matrix, bounds: &[(f64, f64)], tolerance: f64) -> Vec<f64> {
+pub(crate) fn minimize_to(
+    gradient: &[f64],
+    hessian: &Matrix,
+    bounds: &[(f64, f64)],
+    tolerance: f64,
+) -> Vec<f64> {
     let size = gradient.len();
     let mut step = vec![0.0; size];
     for _ in 0..(100_000_000 / (size * size).max(1)).clamp(10, 3000) {

@@ -12,7 +12,10 @@ struct Neighbors<'a>(&'a Problem<'a>, &'a Objective<'a>);
 
 impl SummandSource for Neighbors<'_> {
     fn neighbors(&mut self, model: &Model) -> Result<Conditioning> {
-        self.1.ordered(model, &mut self.0.random())?.all_blocks(self.0.runtime, 20).map(Conditioning::Neighbors)
+        self.1
+            .ordered(model, &mut self.0.random())?
+            .all_blocks(self.0.runtime, 20)
+            .map(Conditioning::Neighbors)
     }
 
     fn on_dense_blocks(&mut self, _: &Fitted) -> Result<Option<Fitted>> {
@@ -24,7 +27,13 @@ fn fitted(problem: &Problem, lambda: f64) -> Fitted {
     let start = problem.model((0..3).map(|column| problem.term(column, 0.5)).collect());
     let objective = Objective { holds_variance: true, ..problem.objective(problem.sample, &start) };
     let penalty = &Bridge::new(lambda, 0.25);
-    let schedule = Schedule { rounds: &[5, 10, 40, 40], tolerance: 1e-4, until_converged: true, dense_trial: DenseTrial::Never, penalty };
+    let schedule = Schedule {
+        rounds: &[5, 10, 40, 40],
+        tolerance: 1e-4,
+        until_converged: true,
+        dense_trial: DenseTrial::Never,
+        penalty,
+    };
     drive(&objective, &mut Neighbors(problem, &objective), &start, &schedule).unwrap()
 }
 

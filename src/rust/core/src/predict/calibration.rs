@@ -28,11 +28,16 @@ pub struct Checks {
 
 impl Checks {
     pub(crate) fn standardized(&self) -> Vec<f64> {
-        self.errors.iter().zip(&self.predictions).map(|(error, prediction)| error / prediction.variance.sqrt()).collect()
+        self.errors
+            .iter()
+            .zip(&self.predictions)
+            .map(|(error, prediction)| error / prediction.variance.sqrt())
+            .collect()
     }
 
     pub(crate) fn retain(&mut self, is_kept: impl Fn(u32) -> bool) {
-        let places: Vec<u32> = (0..).zip(&self.observations).filter(|entry| is_kept(*entry.1)).map(|entry| entry.0).collect();
+        let places: Vec<u32> =
+            (0..).zip(&self.observations).filter(|entry| is_kept(*entry.1)).map(|entry| entry.0).collect();
         (self.errors, self.predictions) = (pick(&self.errors, &places), pick(&self.predictions, &places));
         self.observations = pick(&self.observations, &places);
     }
@@ -67,14 +72,22 @@ impl Calibration {
         errors.sort_unstable_by(|a, b| a.abs().total_cmp(&b.abs()));
         let sizes: Vec<f64> = errors.iter().map(|error| error.abs()).collect();
         let reaches = LEVELS.map(|level| normal_quantile(0.5 + 0.5 * level));
-        let deviate = |at: usize| (sizes.partition_point(|&size| size <= reaches[at]) as f64 / n - LEVELS[at]) / (LEVELS[at] * (1.0 - LEVELS[at]) / n).sqrt();
-        let is_off = !(TOLERATED.0..=TOLERATED.1).contains(&deviate(USUAL)) || (0..LEVELS.len()).any(|at| deviate(at).abs() > TOLERATED.2);
-        let factors = |reach: &dyn Fn(f64) -> f64| LEVELS.iter().zip(reaches).map(|(&level, normal)| reach(level).max(0.0) / normal).collect();
+        let deviate = |at: usize| {
+            (sizes.partition_point(|&size| size <= reaches[at]) as f64 / n - LEVELS[at])
+                / (LEVELS[at] * (1.0 - LEVELS[at]) / n).sqrt()
+        };
+        let is_off = !(TOLERATED.0..=TOLERATED.1).contains(&deviate(USUAL))
+            || (0..LEVELS.len()).any(|at| deviate(at).abs() > TOLERATED.2);
+        let factors = |reach: &dyn Fn(f64) -> f64| {
+            LEVELS.iter().zip(reaches).map(|(&level, normal)| reach(level).max(0.0) / normal).collect()
+        };
         if is_off {
             found.stretch = factors(&|level| quantile(&sizes, level));
         }
         let largest = &errors[errors.len() - errors.len() / 10..];
-        if largest.iter().map(|error| error.signum()).sum::<f64>().abs() > PLAINLY_SKEWED * (largest.len() as f64).sqrt() {
+        if largest.iter().map(|error| error.signum()).sum::<f64>().abs()
+            > PLAINLY_SKEWED * (largest.len() as f64).sqrt()
+        {
             errors.sort_unstable_by(f64::total_cmp);
             found.lower = factors(&|level| -quantile(&errors, 0.5 - 0.5 * level));
             found.upper = factors(&|level| quantile(&errors, 0.5 + 0.5 * level));

@@ -18,7 +18,13 @@ const JITTER: f64 = 1e-11;
 ///
 /// The new rows come last, in maximin order. Each conditions on its `m` nearest training rows and its
 /// `m` nearest earlier new rows: in one pool, a fine grid would crowd the data out.
-pub(super) fn deviations(runtime: &Runtime, predictor: &Predictor, inputs: &Inputs, normals: &Points, m: usize) -> Result<(Points, Vec<f64>)> {
+pub(super) fn deviations(
+    runtime: &Runtime,
+    predictor: &Predictor,
+    inputs: &Inputs,
+    normals: &Points,
+    m: usize,
+) -> Result<(Points, Vec<f64>)> {
     let (model, known, count) = (&predictor.model, predictor.points.len(), inputs.len());
     let targets = model.points_of(&inputs.table);
     let space = model.space(&targets);
@@ -26,21 +32,35 @@ pub(super) fn deviations(runtime: &Runtime, predictor: &Predictor, inputs: &Inpu
     let order = maximin_order(runtime, &space)?;
     let new = OrderedIndex::new(space, Some(order), None).all_blocks(runtime, predictor.neighbors(m))?;
     let shift = |&row: &u32| if row == NONE { NONE } else { row + known as u32 };
-    let neighbors_of = |(block, &target): (usize, &u32)| new.neighbors_of(block).iter().map(shift).chain(old.neighbors_of(target as usize).iter().copied());
+    let neighbors_of = |(block, &target): (usize, &u32)| {
+        new.neighbors_of(block).iter().map(shift).chain(old.neighbors_of(target as usize).iter().copied())
+    };
     let blocks = Blocks {
         m: old.m + new.m,
         targets: new.targets.iter().map(shift).collect(),
         neighbors: new.targets.iter().enumerate().flat_map(neighbors_of).collect(),
     };
-    let points = Points::from_fn(known + count, targets.dim(), |row, axis| if row < known { predictor.points.row(row)[axis] } else { targets.row(row - known)[axis] });
-    let noise: Vec<f64> = (0..known + count).map(|row| if row < known { noise_at(&predictor.noise, row) } else { (JITTER / model.nugget).min(1.0) }).collect();
-    let weights = Vecchia::new(&model.correlation(), &points, &blocks).with_noise(&noise).conditional_weights(runtime)?;
+    let points = Points::from_fn(known + count, targets.dim(), |row, axis| {
+        if row < known { predictor.points.row(row)[axis] } else { targets.row(row - known)[axis] }
+    });
+    let noise: Vec<f64> = (0..known + count)
+        .map(
+            |row| {
+                if row < known { noise_at(&predictor.noise, row) } else { (JITTER / model.nugget).min(1.0) }
+            },
+        )
+        .collect();
+    let weights = Vecchia::new(&model.correlation(), &points, &blocks)
+        .with_noise(&noise)
+        .conditional_weights(runtime)?;
     let mut draws = Points::from_fn(count, normals.dim(), |_, _| 0.0);
     for (block, &target) in new.targets.iter().enumerate() {
         runtime.check()?;
         let sd = (weights.variances[block] * model.variance).sqrt();
         let mut own: Vec<f64> = normals.row(target as usize).iter().map(|normal| sd * normal).collect();
-        for (&row, weight) in new.neighbors_of(block).iter().zip(weights.row(block)).filter(|pair| *pair.0 != NONE) {
+        for (&row, weight) in
+            new.neighbors_of(block).iter().zip(weights.row(block)).filter(|pair| *pair.0 != NONE)
+        {
             own.iter_mut().zip(draws.row(row as usize)).for_each(|(draw, earlier)| *draw += weight * earlier);
         }
         draws.row_mut(target as usize).copy_from_slice(&own);
@@ -49,8 +69,14 @@ pub(super) fn deviations(runtime: &Runtime, predictor: &Predictor, inputs: &Inpu
     let size = predictor.covariance.len().isqrt();
     let covariance = MatRef::from_column_major_slice(&predictor.covariance, size, size);
     // With C = LLᵀ, the coefficients' errors are Lz = CL⁻ᵀz.
-    let errors = product(covariance, Root::new(covariance)?.solve_transposed(Mat::from_fn(size, normals.dim(), |row, draw| normals.row(count + row)[draw])).as_ref());
+    let errors = product(
+        covariance,
+        Root::new(covariance)?
+            .solve_transposed(Mat::from_fn(size, normals.dim(), |row, draw| normals.row(count + row)[draw]))
+            .as_ref(),
+    );
     let effects = product(MatRef::from_row_major_slice(&kriged.leverage, count, size), errors.as_ref());
-    let draws = Points::from_fn(count, normals.dim(), |row, draw| draws.row(row)[draw] + effects[(row, draw)]);
+    let draws =
+        Points::from_fn(count, normals.dim(), |row, draw| draws.row(row)[draw] + effects[(row, draw)]);
     Ok((draws, kriged.beliefs.iter().map(|belief| belief.variance).collect()))
 }

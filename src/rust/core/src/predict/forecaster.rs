@@ -48,7 +48,11 @@ impl Forecaster {
     /// The table of `training` holds the chosen columns, with NaN in their gaps, as that of any inputs will.
     pub fn new(ensemble: Ensemble, training: Inputs, groups: Option<Vec<u32>>, is_guarded: bool) -> Self {
         let training = Inputs { table: gap_table(&training.table, &ensemble.fills), ..training };
-        let predictors = ensemble.members.iter().map(|member| member.surfaces.iter().map(|_| OnceLock::new()).collect()).collect();
+        let predictors = ensemble
+            .members
+            .iter()
+            .map(|member| member.surfaces.iter().map(|_| OnceLock::new()).collect())
+            .collect();
         let region = is_guarded.then(|| Region::new(&training.table, &ensemble.members[0].surfaces[0]));
         Self { ensemble, training, groups, predictors, region }
     }
@@ -60,7 +64,10 @@ impl Forecaster {
     pub(super) fn predictor(&self, member: usize, function: usize) -> &(Predictor, Bounds) {
         let surface = &self.ensemble.members[member].surfaces[function];
         self.predictors[member][function].get_or_init(|| {
-            (Predictor::new(surface, &self.training, self.groups.as_deref()), Bounds::of_function(surface, &self.training))
+            (
+                Predictor::new(surface, &self.training, self.groups.as_deref()),
+                Bounds::of_function(surface, &self.training),
+            )
         })
     }
 
@@ -69,7 +76,13 @@ impl Forecaster {
     }
 
     /// From the `m` nearest rows or, without it, as the fit planned.
-    pub fn forecast(&self, runtime: &Runtime, inputs: &Inputs, others: Others, m: Option<usize>) -> Result<Forecast> {
+    pub fn forecast(
+        &self,
+        runtime: &Runtime,
+        inputs: &Inputs,
+        others: Others,
+        m: Option<usize>,
+    ) -> Result<Forecast> {
         self.in_parts(runtime, inputs.len(), m, |rows| {
             let inputs = self.filled(&inputs.select(rows));
             self.combine(&inputs.table, others, |member, function| {
@@ -90,7 +103,9 @@ impl Forecaster {
             let inside = self.region.as_ref().map_or(inputs.clone(), |region| region.confine(&inputs).0);
             self.combine(&inputs.table, Others::Absent, |member, function| {
                 let means = self.predictor(member, function).0.means(runtime, &inside)?;
-                let belief = |(row, value)| self.bounded((member, function), &inputs, row, Estimate { value, variance: 0.0 });
+                let belief = |(row, value)| {
+                    self.bounded((member, function), &inputs, row, Estimate { value, variance: 0.0 })
+                };
                 Ok(means.into_iter().enumerate().map(belief).collect())
             })
         })?;
@@ -104,9 +119,13 @@ impl Forecaster {
             let inputs = self.training.select(&rows);
             self.combine(&inputs.table, Others::Training(&rows), |member, function| {
                 let surface = &self.ensemble.members[member].surfaces[function];
-                let mut beliefs = self.predictor(member, function).0.leave_one_out(runtime, surface, &rows, &inputs)?;
+                let mut beliefs =
+                    self.predictor(member, function).0.leave_one_out(runtime, surface, &rows, &inputs)?;
                 if let Some(effect) = &surface.background {
-                    beliefs.iter_mut().zip(&rows).for_each(|(belief, &row)| belief.value += effect.fitted[row as usize]);
+                    beliefs
+                        .iter_mut()
+                        .zip(&rows)
+                        .for_each(|(belief, &row)| belief.value += effect.fitted[row as usize]);
                 }
                 Ok(beliefs)
             })
@@ -114,22 +133,45 @@ impl Forecaster {
     }
 
     /// Joint draws of one latent function less its mean, under the model of the chosen columns, and their variances.
-    pub fn deviations(&self, runtime: &Runtime, function: usize, inputs: &Inputs, normals: &Points, m: usize) -> Result<(Points, Vec<f64>)> {
+    pub fn deviations(
+        &self,
+        runtime: &Runtime,
+        function: usize,
+        inputs: &Inputs,
+        normals: &Points,
+        m: usize,
+    ) -> Result<(Points, Vec<f64>)> {
         deviations(runtime, &self.predictor(0, function).0, &self.filled(inputs), normals, m)
     }
 
     /// The covariance of sums of one latent function's values, under the model of the chosen columns. Each of
     /// the `inputs` has a sum and a weight in it.
-    pub fn sum_covariance(&self, runtime: &Runtime, function: usize, inputs: &Inputs, sums: (&[u32], &[f64])) -> Result<Vec<f64>> {
+    pub fn sum_covariance(
+        &self,
+        runtime: &Runtime,
+        function: usize,
+        inputs: &Inputs,
+        sums: (&[u32], &[f64]),
+    ) -> Result<Vec<f64>> {
         let predictor = &self.predictor(0, function).0;
         predictor.support(runtime)?.covariance(runtime, predictor, &self.filled(inputs), sums)
     }
 
     /// Bounds the memory that neighbours take.
-    fn in_parts(&self, runtime: &Runtime, count: usize, m: Option<usize>, predict: impl Fn(&[u32]) -> Result<Forecast>) -> Result<Forecast> {
+    fn in_parts(
+        &self,
+        runtime: &Runtime,
+        count: usize,
+        m: Option<usize>,
+        predict: impl Fn(&[u32]) -> Result<Forecast>,
+    ) -> Result<Forecast> {
         let surfaces = &self.ensemble.members[0].surfaces;
-        let mut whole = Forecast { beliefs: vec![Vec::with_capacity(count); surfaces.len()], noise: Vec::with_capacity(count) };
-        let held = m.unwrap_or(surfaces[0].m).min(HELD_NEIGHBORS / 4000).max(surfaces[0].model.beta.len()).max(30);
+        let mut whole = Forecast {
+            beliefs: vec![Vec::with_capacity(count); surfaces.len()],
+            noise: Vec::with_capacity(count),
+        };
+        let held =
+            m.unwrap_or(surfaces[0].m).min(HELD_NEIGHBORS / 4000).max(surfaces[0].model.beta.len()).max(30);
         for rows in all_rows(count).chunks(HELD_NEIGHBORS / held) {
             runtime.report_rows(rows[0] as usize);
             let part = predict(rows)?;
@@ -140,7 +182,12 @@ impl Forecaster {
     }
 
     /// Blends the members' beliefs, and lets the noise vary.
-    fn combine(&self, table: &Points, others: Others, beliefs_of: impl Fn(usize, usize) -> Result<Vec<Estimate>>) -> Result<Forecast> {
+    fn combine(
+        &self,
+        table: &Points,
+        others: Others,
+        beliefs_of: impl Fn(usize, usize) -> Result<Vec<Estimate>>,
+    ) -> Result<Forecast> {
         let Ensemble { members, noise, shift, widening, .. } = &self.ensemble;
         let zero = Estimate { value: 0.0, variance: 0.0 };
         let (mut beliefs, mut level) = (vec![vec![zero; table.len()]; members[0].surfaces.len()], 0.0);
@@ -149,7 +196,10 @@ impl Forecaster {
             level += weight * surfaces[0].model.variance * surfaces[0].model.nugget;
             for (function, sums) in beliefs.iter_mut().enumerate().filter(|_| weight > 0.0) {
                 for (sum, belief) in sums.iter_mut().zip(beliefs_of(member, function)?) {
-                    *sum = Estimate { value: sum.value + weight * belief.value, variance: sum.variance + weight * belief.variance };
+                    *sum = Estimate {
+                        value: sum.value + weight * belief.value,
+                        variance: sum.variance + weight * belief.variance,
+                    };
                 }
             }
         }
@@ -164,21 +214,40 @@ impl Forecaster {
     }
 
     /// At these places of the inputs; empty if the member has none.
-    fn background(&self, runtime: &Runtime, (member, function): (usize, usize), others: Others, places: &[u32]) -> Result<Vec<f64>> {
+    fn background(
+        &self,
+        runtime: &Runtime,
+        (member, function): (usize, usize),
+        others: Others,
+        places: &[u32],
+    ) -> Result<Vec<f64>> {
         let member = &self.ensemble.members[member];
         match (self.ensemble.background.as_ref().zip(member.surfaces[function].background.as_ref()), others) {
             (Some((_, effect)), Others::Training(rows)) => Ok(pick(&effect.fitted, &pick(rows, places))),
-            (Some((background, effect)), Others::Given(covariates, rows)) => background.values(runtime, effect, covariates, &pick(rows, places)),
+            (Some((background, effect)), Others::Given(covariates, rows)) => {
+                background.values(runtime, effect, covariates, &pick(rows, places))
+            }
             _ => Ok(Vec::new()),
         }
     }
 
-    fn krige(&self, runtime: &Runtime, which: (usize, usize), inputs: &Inputs, background: &[f64], m: Option<usize>) -> Result<Vec<Estimate>> {
-        let (predictor, surface): (_, &Surface) = (&self.predictor(which.0, which.1).0, &self.ensemble.members[which.0].surfaces[which.1]);
-        let (inside, moved) = self.region.as_ref().map_or((inputs.clone(), Vec::new()), |region| region.confine(inputs));
+    fn krige(
+        &self,
+        runtime: &Runtime,
+        which: (usize, usize),
+        inputs: &Inputs,
+        background: &[f64],
+        m: Option<usize>,
+    ) -> Result<Vec<Estimate>> {
+        let (predictor, surface): (_, &Surface) =
+            (&self.predictor(which.0, which.1).0, &self.ensemble.members[which.0].surfaces[which.1]);
+        let (inside, moved) =
+            self.region.as_ref().map_or((inputs.clone(), Vec::new()), |region| region.confine(inputs));
         let mut beliefs = predictor.krige(runtime, &inside, m)?.beliefs;
         if !moved.is_empty() {
-            for (&row, outside) in moved.iter().zip(predictor.krige(runtime, &inputs.select(&moved), m)?.beliefs) {
+            for (&row, outside) in
+                moved.iter().zip(predictor.krige(runtime, &inputs.select(&moved), m)?.beliefs)
+            {
                 beliefs[row as usize].variance = beliefs[row as usize].variance.max(outside.variance);
             }
         }

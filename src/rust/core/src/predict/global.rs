@@ -20,7 +20,12 @@ pub(super) fn solve(
     rows.retain(|row| checked.binary_search(row).is_err());
     rows.truncate(MOST_DENSE_ROWS - checked.len());
     rows.extend(checked);
-    let dense = Dense::new(objective.runtime, &model.correlation(), objective.points.select(&rows), pick(&objective.sample.noise, &rows))?;
+    let dense = Dense::new(
+        objective.runtime,
+        &model.correlation(),
+        objective.points.select(&rows),
+        pick(&objective.sample.noise, &rows),
+    )?;
     let solved = dense.solve(objective.sample.residuals(&model.beta, 1.0).select(&rows).values());
     let precision = dense.inverse(checked.len());
     let errors = solved[rows.len() - checked.len()..]

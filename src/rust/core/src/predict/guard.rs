@@ -34,12 +34,19 @@ impl Bounds {
         }
         let usual = if surface.noise.is_empty() { 1.0 } else { Bulk::of(&surface.noise).median };
         let rows = (0..training.len()).filter(|&row| noise_at(&surface.noise, row) < UNINFORMATIVE * usual);
-        Self::new(range(rows.map(|row| surface.response[row] - dot(training.design.row(row), &surface.model.beta))), OUTPUT_MARGIN)
+        Self::new(
+            range(rows.map(|row| surface.response[row] - dot(training.design.row(row), &surface.model.beta))),
+            OUTPUT_MARGIN,
+        )
     }
 
     pub fn soften(&self, value: f64) -> f64 {
         let inside = value.max(self.low).min(self.high);
-        if inside == value || self.margin <= 0.0 { inside } else { inside + self.margin * ((value - inside) / self.margin).tanh() }
+        if inside == value || self.margin <= 0.0 {
+            inside
+        } else {
+            inside + self.margin * ((value - inside) / self.margin).tanh()
+        }
     }
 }
 
@@ -48,8 +55,15 @@ pub(super) struct Region(Vec<Option<Bounds>>);
 
 impl Region {
     pub fn new(table: &Points, surface: &Surface) -> Self {
-        let is_factor = |column| surface.model.terms.iter().any(|term| term.column == column && (term.levels.is_some() || term.indicates.is_some()));
-        let bounds = |column| (!is_factor(column)).then(|| Bounds::new(range(table.column(column)), INPUT_MARGIN));
+        let is_factor = |column| {
+            surface
+                .model
+                .terms
+                .iter()
+                .any(|term| term.column == column && (term.levels.is_some() || term.indicates.is_some()))
+        };
+        let bounds =
+            |column| (!is_factor(column)).then(|| Bounds::new(range(table.column(column)), INPUT_MARGIN));
         Self((0..table.dim()).map(bounds).collect())
     }
 
@@ -59,7 +73,10 @@ impl Region {
             let value = inputs.table.row(row)[column];
             self.0[column].as_ref().map_or(value, |bounds| value.clamp(bounds.low, bounds.high))
         });
-        let moved = (0..inputs.len()).filter(|&row| table.row(row) != inputs.table.row(row)).map(|row| row as u32).collect();
+        let moved = (0..inputs.len())
+            .filter(|&row| table.row(row) != inputs.table.row(row))
+            .map(|row| row as u32)
+            .collect();
         (Inputs { table, design: inputs.design.clone() }, moved)
     }
 }

@@ -86,7 +86,12 @@ impl Plan {
     fn exact(objective: &Objective, model: &Model) -> Result<Self> {
         let (checked, residuals) =
             (all_rows(objective.sample.len()), objective.sample.residuals(&model.beta, 1.0));
-        let dense = Dense::new(objective.runtime, &model.correlation(), objective.points.clone(), objective.sample.noise.clone())?;
+        let dense = Dense::new(
+            objective.runtime,
+            &model.correlation(),
+            objective.points.clone(),
+            objective.sample.noise.clone(),
+        )?;
         let found = dense.leave_one_out(&checked, &residuals);
         let errors = found.errors(&checked, &residuals, &[1.0]);
         Ok(Self { m: checked.len(), weights: None, checked, errors, variances: found.variances })
@@ -102,15 +107,15 @@ pub(super) fn neighbors_for(objective: &Objective, model: &Model, random: &mut R
 /// As [`worthwhile_size`], unless the settings or the number of rows decide.
 fn planned_size(objective: &Objective, model: &Model, random: &mut Random) -> Result<(usize, bool)> {
     let (n, may_be_exact) = (objective.sample.len(), objective.sample.groups.is_none());
-        Ok(match objective.settings.m {
-            Some(m) => (m, false),
-            None if n <= SIZES[2] || model.terms.is_empty() => (SIZES[2], false),
-            None if may_be_exact && n <= EXACT_ROWS.0 => (n, false),
-            None => match worthwhile_size(objective, model, &draw(n, COMPARED_ROWS, random))? {
-                (m, _) if may_be_exact && n <= EXACT_ROWS.1 && m == SIZES[2] => (n, false),
-                found => found,
-            },
-        })
+    Ok(match objective.settings.m {
+        Some(m) => (m, false),
+        None if n <= SIZES[2] || model.terms.is_empty() => (SIZES[2], false),
+        None if may_be_exact && n <= EXACT_ROWS.0 => (n, false),
+        None => match worthwhile_size(objective, model, &draw(n, COMPARED_ROWS, random))? {
+            (m, _) if may_be_exact && n <= EXACT_ROWS.1 && m == SIZES[2] => (n, false),
+            found => found,
+        },
+    })
 }
 
 /// The number of neighbours to use, and whether even the most still gained much.
@@ -119,7 +124,15 @@ fn worthwhile_size(objective: &Objective, model: &Model, rows: &[u32]) -> Result
     let errors = |m| -> Result<(f64, f64)> {
         let (errors, variances) = objective.errors(model, &blocks.subset(&all_rows(rows.len()), m))?;
         let weighted = |values: &[f64], power: i32| {
-            mean(&values.iter().zip(rows).map(|(value, &row)| value.powi(power) / noise_at(&objective.sample.noise, row as usize).max(1.0)).collect::<Vec<f64>>())
+            mean(
+                &values
+                    .iter()
+                    .zip(rows)
+                    .map(|(value, &row)| {
+                        value.powi(power) / noise_at(&objective.sample.noise, row as usize).max(1.0)
+                    })
+                    .collect::<Vec<f64>>(),
+            )
         };
         Ok((weighted(&variances, 1), weighted(&errors, 2)))
     };

@@ -79,7 +79,9 @@ impl Predictor {
         let (mut points, mut noise) = (model.points_of(&training.table), surface.noise.clone());
         let (mut groups, mut merged) = (groups.map(<[u32]>::to_vec), None);
         let mut global = (!surface.global.is_empty()).then(|| surface.global.clone());
-        if let Some(replicates) = surface.grain.and_then(|grain| Replicates::of(&boxed(&model, &points, grain), groups.as_deref())) {
+        if let Some(replicates) =
+            surface.grain.and_then(|grain| Replicates::of(&boxed(&model, &points, grain), groups.as_deref()))
+        {
             let residuals = data.column(0);
             points = replicates.average(&points, &noise).0;
             (data, noise) = replicates.average(&data, &noise);
@@ -89,7 +91,22 @@ impl Predictor {
         }
         let index = Index::new(&model.space(&points), if model.terms.is_empty() { 1 } else { points.len() });
         let (effects, covariance, m) = (surface.effects.clone(), surface.covariance.clone(), surface.m);
-        Self { model, effects, covariance, m, points, data, noise, groups, index, merged, global, dense: OnceLock::new(), weights: OnceLock::new(), support: OnceLock::new() }
+        Self {
+            model,
+            effects,
+            covariance,
+            m,
+            points,
+            data,
+            noise,
+            groups,
+            index,
+            merged,
+            global,
+            dense: OnceLock::new(),
+            weights: OnceLock::new(),
+            support: OnceLock::new(),
+        }
     }
 
     /// A model without covariates has no process to learn about.
@@ -120,7 +137,8 @@ impl Predictor {
 
     /// Each row's design and the features of its main effects.
     pub fn linear_columns(&self, inputs: &Inputs) -> Points {
-        let (mut all, mut columns) = (Points::from_fn(inputs.len(), self.model.beta.len(), |_, _| 0.0), Vec::new());
+        let (mut all, mut columns) =
+            (Points::from_fn(inputs.len(), self.model.beta.len(), |_, _| 0.0), Vec::new());
         for row in 0..inputs.len() {
             linear_columns(&self.effects, inputs, row, &mut columns);
             all.row_mut(row).copy_from_slice(&columns);
@@ -134,11 +152,19 @@ impl Predictor {
         let found = if neighbors >= self.points.len() {
             self.dense(runtime)?.predict(runtime, &targets, &self.data)?
         } else {
-            self.condition(runtime, (&targets, &[]), &self.index.nearest(runtime, &self.model.space(&targets), neighbors)?)?
+            self.condition(
+                runtime,
+                (&targets, &[]),
+                &self.index.nearest(runtime, &self.model.space(&targets), neighbors)?,
+            )?
         };
         let mut kriged = self.with_linear_mean(inputs, &found, |_| 1.0);
         if self.global.is_some() && m.is_none() {
-            kriged.beliefs.iter_mut().zip(self.means(runtime, inputs)?).for_each(|(belief, mean)| belief.value = mean);
+            kriged
+                .beliefs
+                .iter_mut()
+                .zip(self.means(runtime, inputs)?)
+                .for_each(|(belief, mean)| belief.value = mean);
         }
         Ok(kriged)
     }
@@ -146,31 +172,60 @@ impl Predictor {
     /// Without variances, and from few neighbours.
     pub fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<f64>> {
         if self.global.is_none() && self.neighbors(self.m) < self.points.len() {
-            return Ok(self.krige(runtime, inputs, Some(self.m.min(QUICK_NEIGHBORS)))?.beliefs.iter().map(|belief| belief.value).collect());
+            return Ok(self
+                .krige(runtime, inputs, Some(self.m.min(QUICK_NEIGHBORS)))?
+                .beliefs
+                .iter()
+                .map(|belief| belief.value)
+                .collect());
         }
         let weights = match &self.global {
             Some(weights) => weights,
-            None => self.dense(runtime).map(|dense| self.weights.get_or_init(|| dense.solve(&self.data.column(0))))?,
+            None => self
+                .dense(runtime)
+                .map(|dense| self.weights.get_or_init(|| dense.solve(&self.data.column(0))))?,
         };
-        let mut means = KernelRows::new(&self.model.correlation(), &self.points).weighted_sums(runtime, &self.model.points_of(&inputs.table), weights)?;
+        let mut means = KernelRows::new(&self.model.correlation(), &self.points).weighted_sums(
+            runtime,
+            &self.model.points_of(&inputs.table),
+            weights,
+        )?;
         let columns = self.linear_columns(inputs);
         means.iter_mut().enumerate().for_each(|(row, mean)| *mean += dot(columns.row(row), &self.model.beta));
         Ok(means)
     }
 
     /// At these training rows, whose `inputs` are given, from the rows outside each one's group.
-    pub fn leave_one_out(&self, runtime: &Runtime, surface: &Surface, rows: &[u32], inputs: &Inputs) -> Result<Vec<Estimate>> {
+    pub fn leave_one_out(
+        &self,
+        runtime: &Runtime,
+        surface: &Surface,
+        rows: &[u32],
+        inputs: &Inputs,
+    ) -> Result<Vec<Estimate>> {
         let places = self.merged.as_ref().map_or(rows.to_vec(), |merged| pick(&merged.0, rows));
-        let found = if self.neighbors(self.m) + 1 >= self.points.len() && self.groups.is_none() && !self.model.terms.is_empty() {
+        let found = if self.neighbors(self.m) + 1 >= self.points.len()
+            && self.groups.is_none()
+            && !self.model.terms.is_empty()
+        {
             self.dense(runtime)?.leave_one_out(&places, &self.data)
         } else {
-            let blocks = self.index.leave_out(runtime, &self.model.space(&self.points), self.groups.as_deref(), &places, self.neighbors(self.m))?;
+            let blocks = self.index.leave_out(
+                runtime,
+                &self.model.space(&self.points),
+                self.groups.as_deref(),
+                &places,
+                self.neighbors(self.m),
+            )?;
             self.condition(runtime, (&self.points, &self.noise), &blocks)?
         };
         let noise_of = |at: usize| noise_at(&self.noise, places[at] as usize);
         let mut beliefs = self.with_linear_mean(inputs, &found, noise_of).beliefs;
         for (at, (belief, &row)) in beliefs.iter_mut().zip(rows).enumerate() {
-            let mean = Estimate { value: self.data.row(places[at] as usize)[0], variance: self.noise_variance() * noise_of(at) };
+            let mean = Estimate {
+                value: self.data.row(places[at] as usize)[0],
+                variance: self.noise_variance() * noise_of(at),
+            };
             let own = Estimate {
                 value: self.merged.as_ref().map_or(mean.value, |merged| merged.1[row as usize]),
                 variance: self.noise_variance() * noise_at(&surface.noise, row as usize),
@@ -184,7 +239,8 @@ impl Predictor {
             }
             // A leverage stands for the coefficients' uncertainty; without one, replicates shrink that too.
             if leverage.is_none() {
-                residual.variance += (belief.variance - process) * if process > 0.0 { (residual.variance / process).powi(2) } else { 1.0 };
+                residual.variance += (belief.variance - process)
+                    * if process > 0.0 { (residual.variance / process).powi(2) } else { 1.0 };
             }
             let inflation = leverage.map_or(0.0, |leverage| leverage / (1.0 - leverage));
             *belief = Estimate {
@@ -195,13 +251,29 @@ impl Predictor {
         Ok(beliefs)
     }
 
-    fn condition(&self, runtime: &Runtime, (targets, target_noise): (&Points, &[f64]), blocks: &Blocks) -> Result<Conditionals> {
+    fn condition(
+        &self,
+        runtime: &Runtime,
+        (targets, target_noise): (&Points, &[f64]),
+        blocks: &Blocks,
+    ) -> Result<Conditionals> {
         let correlation = self.model.correlation();
-        Vecchia { targets, noise: &self.noise, target_noise, ..Vecchia::new(&correlation, &self.points, blocks) }.conditional_means(runtime, &self.data)
+        Vecchia {
+            targets,
+            noise: &self.noise,
+            target_noise,
+            ..Vecchia::new(&correlation, &self.points, blocks)
+        }
+        .conditional_means(runtime, &self.data)
     }
 
     /// `noise_of` gives the noise that each target's variance includes.
-    fn with_linear_mean(&self, inputs: &Inputs, found: &Conditionals, noise_of: impl Fn(usize) -> f64) -> Kriged {
+    fn with_linear_mean(
+        &self,
+        inputs: &Inputs,
+        found: &Conditionals,
+        noise_of: impl Fn(usize) -> f64,
+    ) -> Kriged {
         let (mut kriged, mut columns) = (Kriged::default(), Vec::new());
         for row in 0..inputs.len() {
             linear_columns(&self.effects, inputs, row, &mut columns);
@@ -209,8 +281,15 @@ impl Predictor {
             let start = kriged.leverage.len();
             kriged.leverage.extend(columns.iter().zip(explained).map(|(own, explained)| own - explained));
             let leverage = &kriged.leverage[start..];
-            let from_mean: f64 = self.covariance.chunks_exact(leverage.len().max(1)).zip(leverage).map(|(row, own)| own * dot(row, leverage)).sum();
-            let variance = (found.variances[row] * self.model.variance - self.noise_variance() * noise_of(row)).max(0.0) + from_mean.max(0.0);
+            let from_mean: f64 = self
+                .covariance
+                .chunks_exact(leverage.len().max(1))
+                .zip(leverage)
+                .map(|(row, own)| own * dot(row, leverage))
+                .sum();
+            let variance =
+                (found.variances[row] * self.model.variance - self.noise_variance() * noise_of(row)).max(0.0)
+                    + from_mean.max(0.0);
             kriged.beliefs.push(Estimate { value: dot(&columns, &self.model.beta) + residual, variance });
         }
         kriged
@@ -228,6 +307,10 @@ fn linear_columns(effects: &[MainEffect], inputs: &Inputs, row: usize, out: &mut
 pub(super) fn boxed(model: &Model, points: &Points, grain: f64) -> Points {
     Points::from_fn(points.len(), points.dim(), |row, axis| {
         let (term, value) = (&model.terms[axis], points.row(row)[axis]);
-        if grain == 0.0 || term.levels.is_some() { value } else { (value * term.squared_relevance.sqrt() / grain).round() }
+        if grain == 0.0 || term.levels.is_some() {
+            value
+        } else {
+            (value * term.squared_relevance.sqrt() / grain).round()
+        }
     })
 }

@@ -31,18 +31,32 @@ impl Support {
         let rows = KernelRows::new(&model.correlation(), &points);
         let [mut matrix, _] = rows.matrices(runtime, &points);
         for (at, &place) in places.iter().enumerate() {
-            matrix[(at, at)] += 1e-11 + model.nugget * noise_at(&predictor.noise, place as usize) * places.len() as f64 / n as f64;
+            matrix[(at, at)] += 1e-11
+                + model.nugget * noise_at(&predictor.noise, place as usize) * places.len() as f64 / n as f64;
         }
         let root = Root::new(matrix.as_ref())?;
-        let white = root.solve(Mat::from_fn(places.len(), predictor.data.dim() - 1, |row, column| predictor.data.row(places[row] as usize)[column + 1]));
+        let white = root.solve(Mat::from_fn(places.len(), predictor.data.dim() - 1, |row, column| {
+            predictor.data.row(places[row] as usize)[column + 1]
+        }));
         Ok(Self { rows, root, white })
     }
 
     /// Each of the `inputs` has a weight in one of the sums, which count from zero.
-    pub fn covariance(&self, runtime: &Runtime, predictor: &Predictor, inputs: &Inputs, (sums, weights): (&[u32], &[f64])) -> Result<Vec<f64>> {
+    pub fn covariance(
+        &self,
+        runtime: &Runtime,
+        predictor: &Predictor,
+        inputs: &Inputs,
+        (sums, weights): (&[u32], &[f64]),
+    ) -> Result<Vec<f64>> {
         let (model, count) = (&predictor.model, sums.iter().max().map_or(0, |&last| last as usize + 1));
         let targets = model.points_of(&inputs.table);
-        let shares = Mat::from_fn(inputs.len(), count, |row, sum| if sums[row] as usize == sum { weights[row] } else { 0.0 });
+        let shares =
+            Mat::from_fn(
+                inputs.len(),
+                count,
+                |row, sum| if sums[row] as usize == sum { weights[row] } else { 0.0 },
+            );
         let summed = |rows: &KernelRows| -> Result<Mat<f64>> {
             let parts = runtime.map_chunks(inputs.len(), 128, |range| {
                 let some: Points = targets.select(&range.clone().map(|row| row as u32).collect::<Vec<u32>>());
@@ -50,13 +64,21 @@ impl Support {
             })?;
             Ok(parts.into_iter().reduce(|sum, part| sum + part).unwrap_or_else(Mat::new))
         };
-        let prior = product(shares.transpose(), summed(&KernelRows::new(&model.correlation(), &targets))?.as_ref());
+        let prior =
+            product(shares.transpose(), summed(&KernelRows::new(&model.correlation(), &targets))?.as_ref());
         let white = self.root.solve(summed(&self.rows)?);
         let size = self.white.ncols();
         let columns = predictor.linear_columns(inputs);
-        let own = product(Mat::from_fn(size, inputs.len(), |column, row| columns.row(row)[column]).as_ref(), shares.as_ref());
+        let own = product(
+            Mat::from_fn(size, inputs.len(), |column, row| columns.row(row)[column]).as_ref(),
+            shares.as_ref(),
+        );
         let leverage = own - product(self.white.transpose(), white.as_ref());
-        let of_mean = product(leverage.transpose(), product(MatRef::from_column_major_slice(&predictor.covariance, size, size), leverage.as_ref()).as_ref());
+        let of_mean = product(
+            leverage.transpose(),
+            product(MatRef::from_column_major_slice(&predictor.covariance, size, size), leverage.as_ref())
+                .as_ref(),
+        );
         let total = (prior - outer(white.transpose())) * model.variance + of_mean;
         Ok(total.col_iter().flat_map(|column| column.iter().copied()).collect())
     }

@@ -16,15 +16,29 @@ const VARIANCE: f64 = 1.5;
 const NUGGET: f64 = 0.1;
 
 fn inputs(x: &[f64]) -> Inputs {
-    Inputs { table: Points::from_fn(x.len(), 1, |row, _| x[row]), design: Points::from_fn(x.len(), 0, |_, _| 0.0) }
+    Inputs {
+        table: Points::from_fn(x.len(), 1, |row, _| x[row]),
+        design: Points::from_fn(x.len(), 0, |_, _| 0.0),
+    }
 }
 
 /// An exponential kernel of range one half, on all rows.
 fn forecaster(x: &[f64], y: &[f64], noise: &[f64], is_guarded: bool) -> Forecaster {
-    let parameters = Parameters { kernel: Kernel::Exponential, columns: vec![0], relevances: vec![2.0], variance: VARIANCE, nugget: NUGGET };
+    let parameters = Parameters {
+        kernel: Kernel::Exponential,
+        columns: vec![0],
+        relevances: vec![2.0],
+        variance: VARIANCE,
+        nugget: NUGGET,
+    };
     let model = stationary_model(&parameters, &inputs(x).table, &[0], Vec::new());
-    let surfaces = vec![Surface { m: x.len(), ..Surface::plain(model, Vec::new(), y.to_vec(), noise.to_vec()) }];
-    let ensemble = Ensemble { members: vec![Member { weight: 1.0, surfaces }], fills: vec![f64::NAN], ..Ensemble::default() };
+    let surfaces =
+        vec![Surface { m: x.len(), ..Surface::plain(model, Vec::new(), y.to_vec(), noise.to_vec()) }];
+    let ensemble = Ensemble {
+        members: vec![Member { weight: 1.0, surfaces }],
+        fills: vec![f64::NAN],
+        ..Ensemble::default()
+    };
     Forecaster::new(ensemble, inputs(x), None, is_guarded)
 }
 

@@ -38,7 +38,11 @@ impl MainEffect {
 
     /// The sizes of the groups of features that share a variance.
     pub(super) fn groups(&self) -> Vec<usize> {
-        if self.warp.is_none() || self.count <= GENTLE { vec![self.count] } else { vec![GENTLE, self.count - GENTLE] }
+        if self.warp.is_none() || self.count <= GENTLE {
+            vec![self.count]
+        } else {
+            vec![GENTLE, self.count - GENTLE]
+        }
     }
 
     pub(crate) fn features(&self, value: f64, out: &mut Vec<f64>) {
@@ -50,7 +54,8 @@ impl MainEffect {
         let first = (std::f64::consts::PI * position).cos();
         let (mut last, mut cosine) = (1.0, first);
         for waves in 1..self.count {
-            let decay = if waves < GENTLE { 1.0 / (waves as f64).max(1.5) } else { GENTLE as f64 / waves as f64 };
+            let decay =
+                if waves < GENTLE { 1.0 / (waves as f64).max(1.5) } else { GENTLE as f64 / waves as f64 };
             out.push(decay * cosine);
             (last, cosine) = (cosine, 2.0 * first * cosine - last);
         }
@@ -67,10 +72,15 @@ impl Refinement for MainEffects {
     fn propose(&self, layout: &Layout, composite: &Composite, strength: f64) -> Composite {
         let mut proposal = composite.clone();
         let terms = &composite.model.terms;
-        let most = (MOST_FEATURES.1 / terms.len().max(1)).min(layout.len() / 8).clamp(GENTLE + 3, MOST_FEATURES.0);
+        let most =
+            (MOST_FEATURES.1 / terms.len().max(1)).min(layout.len() / 8).clamp(GENTLE + 3, MOST_FEATURES.0);
         for term in terms {
             let effect = MainEffect::new(term.column, &layout.table.column(term.column), term.levels, most);
-            let group = |(size, variance): (usize, f64)| Group { size, variance: strength.powf(1.3) * variance / terms.len() as f64, role: Role::Additive };
+            let group = |(size, variance): (usize, f64)| Group {
+                size,
+                variance: strength.powf(1.3) * variance / terms.len() as f64,
+                role: Role::Additive,
+            };
             proposal.groups.extend(effect.groups().into_iter().zip(STARTING_VARIANCES).map(group));
             proposal.effects.push(effect);
         }

@@ -64,22 +64,35 @@ impl Composite {
     pub fn parameters(&self, settings: &Settings, is_gaussian: bool) -> Vec<Parameter> {
         let mut parameters = Vec::new();
         for (index, term) in self.model.terms.iter().enumerate() {
-            let of_term = |value: f64, role, spread: f64| Parameter { value, role, spread: if term.fixed { 0.0 } else { spread }, term: Some(index) };
+            let of_term = |value: f64, role, spread: f64| Parameter {
+                value,
+                role,
+                spread: if term.fixed { 0.0 } else { spread },
+                term: Some(index),
+            };
             match &term.warp {
-                None => parameters.push(of_term(term.squared_relevance.sqrt(), Role::Plain, RELEVANCE_SPREAD)),
+                None => {
+                    parameters.push(of_term(term.squared_relevance.sqrt(), Role::Plain, RELEVANCE_SPREAD))
+                }
                 Some(warp) => parameters.extend(warp.weights.iter().enumerate().map(|(shape, &weight)| {
                     of_term(weight, if shape == 0 { Role::Plain } else { Role::Warp }, SHAPE_SPREAD)
                 })),
             }
         }
-        let variance = |value, role, spread: f64, is_free: bool| Parameter { value, role, spread: spread * f64::from(is_free), term: None };
+        let variance = |value, role, spread: f64, is_free: bool| Parameter {
+            value,
+            role,
+            spread: spread * f64::from(is_free),
+            term: None,
+        };
         let has_process = !self.model.terms.is_empty() && !settings.fixes_variance();
         parameters.extend([
             variance(self.model.variance, Role::Plain, VARIANCE_SPREAD, has_process),
             variance(self.noise, Role::Plain, PART_SPREAD, is_gaussian && !settings.fixes_nugget()),
             variance(self.shared, Role::Plain, PART_SPREAD, self.shared > 0.0),
         ]);
-        parameters.extend(self.groups.iter().map(|group| variance(group.variance, group.role, PART_SPREAD, true)));
+        parameters
+            .extend(self.groups.iter().map(|group| variance(group.variance, group.role, PART_SPREAD, true)));
         parameters
     }
 

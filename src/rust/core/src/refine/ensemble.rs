@@ -67,7 +67,19 @@ impl Surface {
     /// A stationary process and a linear mean alone.
     pub fn plain(model: Model, covariance: Vec<f64>, response: Vec<f64>, noise: Vec<f64>) -> Self {
         let (leverages, limits, global) = Default::default();
-        Self { model, effects: Vec::new(), covariance, background: None, response, noise, leverages, limits, m: 0, global, grain: Some(0.0) }
+        Self {
+            model,
+            effects: Vec::new(),
+            covariance,
+            background: None,
+            response,
+            noise,
+            leverages,
+            limits,
+            m: 0,
+            global,
+            grain: Some(0.0),
+        }
     }
 }
 
@@ -76,19 +88,32 @@ impl Member {
     pub(super) fn new(layout: &Layout, tuned: &Tuned, basis: Option<&Basis>, weight: f64) -> Self {
         let basis = basis.filter(|_| tuned.has(Role::Background));
         let surface = |function: usize| {
-            let (composite, posterior, data) = (&tuned.state.composites[function], &tuned.posteriors[function], &tuned.state.data[function]);
+            let (composite, posterior, data) =
+                (&tuned.state.composites[function], &tuned.posteriors[function], &tuned.state.data[function]);
             let design = layout.sample.data.dim() - 1;
             let own = design + composite.effects.iter().map(|effect| effect.count).sum::<usize>();
             let uncertain = if layout.len() > ROWS_THAT_FIX_EFFECTS { design } else { own };
             let covariance = outer(posterior.root.submatrix(0, 0, uncertain, uncertain));
             // Between groups, what a group shares is noise.
             let is_gaussian = layout.sample.is_gaussian();
-            let (noise, extra) = if is_gaussian { (composite.noise + composite.shared, 0.0) } else { (1.0, composite.shared) };
-            let variance = if composite.model.terms.is_empty() { noise / NUGGET_RANGE.1 } else { composite.model.variance };
+            let (noise, extra) =
+                if is_gaussian { (composite.noise + composite.shared, 0.0) } else { (1.0, composite.shared) };
+            let variance = if composite.model.terms.is_empty() {
+                noise / NUGGET_RANGE.1
+            } else {
+                composite.model.variance
+            };
             let beta = posterior.coefficients[..own].to_vec();
-            let level = |row: usize| posterior.cavities[row].value - dot(&layout.sample.data.row(row)[1..], &beta);
-            let limits = if is_gaussian { Vec::new() } else { <[f64; 2]>::from(range((0..layout.len()).map(level))).to_vec() };
-            let effect = |(basis, features): (&Basis, &std::sync::Arc<_>)| basis.effect(features, &posterior.coefficients[own..], posterior.background_variance);
+            let level =
+                |row: usize| posterior.cavities[row].value - dot(&layout.sample.data.row(row)[1..], &beta);
+            let limits = if is_gaussian {
+                Vec::new()
+            } else {
+                <[f64; 2]>::from(range((0..layout.len()).map(level))).to_vec()
+            };
+            let effect = |(basis, features): (&Basis, &std::sync::Arc<_>)| {
+                basis.effect(features, &posterior.coefficients[own..], posterior.background_variance)
+            };
             Surface {
                 effects: composite.effects.clone(),
                 background: basis.zip(layout.background.as_ref()).map(effect),

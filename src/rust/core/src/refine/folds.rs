@@ -29,23 +29,38 @@ const RESAMPLES: usize = 200;
 const LEAST_WEIGHT: f64 = 0.1;
 
 /// Beliefs at the layout's rows, from the chosen columns and, given a `basis`, from those with a background.
-pub(super) fn honest_beliefs(problem: &Problem, procedure: &dyn Procedure, layout: &Layout, refinements: &[&dyn Refinement], basis: Option<&Basis>) -> Result<Vec<Beliefs>> {
+pub(super) fn honest_beliefs(
+    problem: &Problem,
+    procedure: &dyn Procedure,
+    layout: &Layout,
+    refinements: &[&dyn Refinement],
+    basis: Option<&Basis>,
+) -> Result<Vec<Beliefs>> {
     let (n, order) = (layout.len(), shuffled(layout.len(), &mut problem.random()));
-    let in_fold = |fold: usize, inside: bool| (0..n).filter(|at| (at % FOLDS == fold) == inside).map(|at| order[at]).collect::<Vec<u32>>();
+    let in_fold = |fold: usize, inside: bool| {
+        (0..n).filter(|at| (at % FOLDS == fold) == inside).map(|at| order[at]).collect::<Vec<u32>>()
+    };
     let without = |fold: usize| -> Result<Vec<Beliefs>> {
         let train = in_fold(fold, false);
         let sample = layout.sample.subset(&train);
-        let found = path(&Problem { sample: &sample, copies: None, ..problem.clone() }, procedure, &[], None)?;
+        let found =
+            path(&Problem { sample: &sample, copies: None, ..problem.clone() }, procedure, &[], None)?;
         let (table, model) = Records::table(problem, &layout.sample, &found.steps[found.best].model);
         let (part, whole) = (layout.part(&train, &table), layout.part(&all_rows(n), &table));
         let start = State::new(problem, &part, &model)?;
-        let proposed = refinements.iter().fold(start, |state, refinement| state.with(|composite| refinement.propose(&part, composite, 1.0)));
+        let proposed = refinements.iter().fold(start, |state, refinement| {
+            state.with(|composite| refinement.propose(&part, composite, 1.0))
+        });
         let mut fits = vec![tune(problem, &part, proposed, Moving::All)?];
         if let Some(basis) = basis {
             let proposed = fits[0].state.with(|composite| basis.propose(&part, composite, 1.0));
             fits.push(tune(problem, &part, proposed, Moving::All)?);
         }
-        fits.into_iter().map(|fit| Ok(tune(problem, &whole, fit.state.on(problem, &whole)?, Moving::PseudoData)?.cavities())).collect()
+        fits.into_iter()
+            .map(|fit| {
+                Ok(tune(problem, &whole, fit.state.on(problem, &whole)?, Moving::PseudoData)?.cavities())
+            })
+            .collect()
     };
     let mut found = problem.runtime.map_chunks(FOLDS, 1, |fold| without(fold.start))?.into_iter();
     let mut beliefs = found.next().expect("there are folds")?;
@@ -59,23 +74,48 @@ pub(super) fn honest_beliefs(problem: &Problem, procedure: &dyn Procedure, layou
 
 pub(super) fn blend(rivals: &[Beliefs], weights: &[f64]) -> Beliefs {
     let at = |function: usize, row: usize| {
-        let sum = |part: fn(Estimate) -> f64| rivals.iter().zip(weights).map(|(rival, weight)| weight * part(rival[function][row])).sum();
+        let sum = |part: fn(Estimate) -> f64| {
+            rivals.iter().zip(weights).map(|(rival, weight)| weight * part(rival[function][row])).sum()
+        };
         Estimate { value: sum(|belief| belief.value), variance: sum(|belief| belief.variance) }
     };
-    (0..rivals[0].len()).map(|function| (0..rivals[0][0].len()).map(|row| at(function, row)).collect()).collect()
+    (0..rivals[0].len())
+        .map(|function| (0..rivals[0][0].len()).map(|row| at(function, row)).collect())
+        .collect()
 }
 
 /// The weights of the best blend, averaged over resamples of the rows, since few rows name the best by luck.
-pub(super) fn stack(problem: &Problem, layout: &Layout, dispersion: f64, rivals: &[Beliefs]) -> Result<Vec<f64>> {
-    let shares_of = |code: usize| (0..rivals.len()).map(|rival| code / (SHARES + 1).pow(rival as u32) % (SHARES + 1)).collect::<Vec<usize>>();
-    let whole = (0..(SHARES + 1).pow(rivals.len() as u32)).map(shares_of).filter(|shares| shares.iter().sum::<usize>() == SHARES);
-    let blends: Vec<Vec<f64>> = whole.map(|shares| shares.iter().map(|&share| share as f64 / SHARES as f64).collect()).collect();
-    let losses = blends.iter().map(|weights| losses(problem, layout, dispersion, &blend(rivals, weights))).collect::<Result<Vec<_>>>()?;
+pub(super) fn stack(
+    problem: &Problem,
+    layout: &Layout,
+    dispersion: f64,
+    rivals: &[Beliefs],
+) -> Result<Vec<f64>> {
+    let shares_of = |code: usize| {
+        (0..rivals.len())
+            .map(|rival| code / (SHARES + 1).pow(rival as u32) % (SHARES + 1))
+            .collect::<Vec<usize>>()
+    };
+    let whole = (0..(SHARES + 1).pow(rivals.len() as u32))
+        .map(shares_of)
+        .filter(|shares| shares.iter().sum::<usize>() == SHARES);
+    let blends: Vec<Vec<f64>> =
+        whole.map(|shares| shares.iter().map(|&share| share as f64 / SHARES as f64).collect()).collect();
+    let losses = blends
+        .iter()
+        .map(|weights| losses(problem, layout, dispersion, &blend(rivals, weights)))
+        .collect::<Result<Vec<_>>>()?;
     let (mut random, mut weights) = (problem.random(), vec![0.0; rivals.len()]);
     for _ in 0..RESAMPLES {
         // Squared exponentials vary more than the bootstrap's counts, which draws close rivals' weights together.
-        let counts: Vec<f64> = (0..layout.len()).map(|_| (1.0 - random.random::<f64>()).ln().powi(2)).collect();
-        let best = losses.iter().map(|losses| dot(losses, &counts)).enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |best| best.0);
+        let counts: Vec<f64> =
+            (0..layout.len()).map(|_| (1.0 - random.random::<f64>()).ln().powi(2)).collect();
+        let best = losses
+            .iter()
+            .map(|losses| dot(losses, &counts))
+            .enumerate()
+            .min_by(|a, b| a.1.total_cmp(&b.1))
+            .map_or(0, |best| best.0);
         weights.iter_mut().zip(&blends[best]).for_each(|(sum, weight)| *sum += weight / RESAMPLES as f64);
     }
     weights.iter_mut().filter(|weight| **weight < LEAST_WEIGHT).for_each(|weight| *weight = 0.0);

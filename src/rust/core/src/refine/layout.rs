@@ -48,7 +48,14 @@ impl Layout {
         let (mut order, mut blocks) = (all_rows(n), Vec::new());
         bisect(&space, &mut order, 0, n.div_ceil(size), &mut blocks);
         let observations = pick(observations, &order);
-        Self { given_noise: pick(&sample.noise, &observations), sample: sample.subset(&observations), table: table.select(&observations), observations, blocks, background: None }
+        Self {
+            given_noise: pick(&sample.noise, &observations),
+            sample: sample.subset(&observations),
+            table: table.select(&observations),
+            observations,
+            blocks,
+            background: None,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -57,7 +64,11 @@ impl Layout {
 
     /// Some of the rows as one block, with the values of another model's columns.
     pub fn part(&self, places: &[u32], table: &Points) -> Self {
-        let rows_of = |all: &Arc<Mat<f64>>| Arc::new(Mat::from_fn(places.len(), all.ncols(), |row, column| all[(places[row] as usize, column)]));
+        let rows_of = |all: &Arc<Mat<f64>>| {
+            Arc::new(Mat::from_fn(places.len(), all.ncols(), |row, column| {
+                all[(places[row] as usize, column)]
+            }))
+        };
         Self {
             observations: pick(&self.observations, places),
             sample: self.sample.subset(places),
@@ -72,7 +83,10 @@ impl Layout {
         if has_process || self.sample.groups.is_some() {
             return self.blocks.clone();
         }
-        (0..self.len()).step_by(PLAIN_BLOCK_ROWS).map(|first| first..self.len().min(first + PLAIN_BLOCK_ROWS)).collect()
+        (0..self.len())
+            .step_by(PLAIN_BLOCK_ROWS)
+            .map(|first| first..self.len().min(first + PLAIN_BLOCK_ROWS))
+            .collect()
     }
 }
 
@@ -82,8 +96,10 @@ fn bisect(space: &Points, rows: &mut [u32], first: usize, count: usize, blocks: 
         return blocks.push(first..first + rows.len());
     }
     let value = |row: &u32, axis: usize| space.row(*row as usize)[axis];
-    let spread = |axis: usize| standard_deviation(&rows.iter().map(|row| value(row, axis)).collect::<Vec<f64>>());
-    let widest = (0..space.dim()).map(spread).enumerate().max_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |best| best.0);
+    let spread =
+        |axis: usize| standard_deviation(&rows.iter().map(|row| value(row, axis)).collect::<Vec<f64>>());
+    let widest =
+        (0..space.dim()).map(spread).enumerate().max_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |best| best.0);
     rows.sort_by(|a, b| value(a, widest).total_cmp(&value(b, widest)));
     let (left, right) = rows.split_at_mut(rows.len() * (count / 2) / count);
     let middle = first + left.len();

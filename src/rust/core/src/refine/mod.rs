@@ -38,8 +38,13 @@ use layout::Layout;
 fn losses(problem: &Problem, layout: &Layout, dispersion: f64, beliefs: &Beliefs) -> Result<Vec<f64>> {
     let sample = &layout.sample;
     if sample.is_gaussian() {
-        let loss = |row: usize| (sample.data.row(row)[0] - beliefs[0][row].value).powi(2) / noise_at(&layout.given_noise, row);
+        let loss = |row: usize| {
+            (sample.data.row(row)[0] - beliefs[0][row].value).powi(2) / noise_at(&layout.given_noise, row)
+        };
         return Ok((0..sample.len()).map(loss).collect());
     }
-    Ok(sites(problem.runtime, &sample.outcomes, dispersion, beliefs)?[0].iter().map(|site| -site.log_score).collect())
+    Ok(sites(problem.runtime, &sample.outcomes, dispersion, beliefs)?[0]
+        .iter()
+        .map(|site| -site.log_score)
+        .collect())
 }

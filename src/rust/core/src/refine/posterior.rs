@@ -78,20 +78,26 @@ impl Evaluator<'_> {
         let q = variances.len();
         let (blocks, gram) = self.factorize(q)?;
         let sds: Vec<f64> = variances.iter().map(|variance| variance.sqrt()).collect();
-        let inner = Root::new(Mat::from_fn(q, q, |a, b| sds[a] * gram[(a, b)] * sds[b] + f64::from(a == b)).as_ref())?;
+        let inner = Root::new(
+            Mat::from_fn(q, q, |a, b| sds[a] * gram[(a, b)] * sds[b] + f64::from(a == b)).as_ref(),
+        )?;
         let unscaled = inner.solve_transposed(Mat::identity(q, q));
         let root = Mat::from_fn(q, q, |a, b| sds[a] * unscaled[(a, b)]);
         let projected = times(root.transpose(), &gram.col_as_slice(q)[..q]);
         let coefficients = times(root.as_ref(), &projected);
         // Φᵀα
-        let pulls: Vec<f64> = coefficients.iter().zip(&variances).map(|(beta, variance)| beta / variance).collect();
+        let pulls: Vec<f64> =
+            coefficients.iter().zip(&variances).map(|(beta, variance)| beta / variance).collect();
         let solved = self.runtime.map_chunks(blocks.len(), 1, |at| {
             self.solve(&blocks[at.start], &root, &coefficients, with_derivatives.then_some(&pulls))
         })?;
-        let log_determinant = blocks.iter().map(|block| block.root.log_determinant()).sum::<f64>() + inner.log_determinant();
+        let log_determinant =
+            blocks.iter().map(|block| block.root.log_determinant()).sum::<f64>() + inner.log_determinant();
         let n = self.layout.len() as f64;
         let mut posterior = Posterior {
-            loglik: -0.5 * (n * std::f64::consts::TAU.ln() + log_determinant + gram[(q, q)] - dot(&projected, &projected)),
+            loglik: -0.5
+                * (n * std::f64::consts::TAU.ln() + log_determinant + gram[(q, q)]
+                    - dot(&projected, &projected)),
             of_design: -(0..design).map(|at| unscaled[(at, at)].ln()).sum::<f64>(),
             cavities: solved.iter().flat_map(|part| part.cavities.iter().copied()).collect(),
             leverages: solved.iter().flat_map(|part| part.leverages.iter().copied()).collect(),
@@ -102,14 +108,24 @@ impl Evaluator<'_> {
             root,
         };
         if with_derivatives {
-            posterior.gradient = (0..solved[0].slopes.len()).map(|j| 0.5 * solved.iter().map(|part| part.slopes[j]).sum::<f64>()).collect();
+            posterior.gradient = (0..solved[0].slopes.len())
+                .map(|j| 0.5 * solved.iter().map(|part| part.slopes[j]).sum::<f64>())
+                .collect();
             for group in self.group_columns() {
-                let slope = |at: usize| pulls[at].powi(2) - (1.0 - unscaled.row(at).squared_norm_l2()) / variances[at];
+                let slope = |at: usize| {
+                    pulls[at].powi(2) - (1.0 - unscaled.row(at).squared_norm_l2()) / variances[at]
+                };
                 posterior.gradient.push(0.5 * group.map(slope).sum::<f64>());
             }
-            let total = |which: usize| solved[1..].iter().fold(solved[0].products[which].clone(), |sum, part| sum + &part.products[which]);
-            let (direct, absorbed) = (total(0), outer(product(total(1).transpose(), posterior.root.as_ref()).as_ref()));
-            posterior.information = Matrix::from_fn(direct.nrows(), |j, k| 0.5 * (direct[(j, k)] - absorbed[(j, k)]));
+            let total = |which: usize| {
+                solved[1..]
+                    .iter()
+                    .fold(solved[0].products[which].clone(), |sum, part| sum + &part.products[which])
+            };
+            let (direct, absorbed) =
+                (total(0), outer(product(total(1).transpose(), posterior.root.as_ref()).as_ref()));
+            posterior.information =
+                Matrix::from_fn(direct.nrows(), |j, k| 0.5 * (direct[(j, k)] - absorbed[(j, k)]));
         }
         Ok(posterior)
     }
@@ -125,8 +141,10 @@ impl Evaluator<'_> {
     fn factorize(&self, q: usize) -> Result<(Vec<Block>, Mat<f64>)> {
         let ranges = self.layout.blocks(!self.composite.model.terms.is_empty());
         let parts = self.runtime.map_chunks(ranges.len(), ranges.len().div_ceil(8), |run| -> Result<_> {
-            let blocks = ranges[run].iter().map(|rows| self.block(rows.clone(), q)).collect::<Result<Vec<Block>>>()?;
-            let gram = blocks.iter().map(|block| outer(block.white.transpose())).reduce(|sum, part| sum + part);
+            let blocks =
+                ranges[run].iter().map(|rows| self.block(rows.clone(), q)).collect::<Result<Vec<Block>>>()?;
+            let gram =
+                blocks.iter().map(|block| outer(block.white.transpose())).reduce(|sum, part| sum + part);
             Ok((blocks, gram.expect("a run has a block")))
         })?;
         let (mut blocks, mut gram) = (Vec::new(), Mat::zeros(q + 1, q + 1));
@@ -143,7 +161,8 @@ impl Evaluator<'_> {
         let (composite, layout) = (self.composite, self.layout);
         let table = layout.table.select(&rows.clone().map(|row| row as u32).collect::<Vec<u32>>());
         let points = composite.model.points_of(&table);
-        let [mut covariance, mut slopes] = KernelRows::new(&composite.model.correlation(), &points).matrices(self.runtime, &points);
+        let [mut covariance, mut slopes] =
+            KernelRows::new(&composite.model.correlation(), &points).matrices(self.runtime, &points);
         let variance = if composite.model.terms.is_empty() { 0.0 } else { composite.model.variance };
         for (column, row) in rows.clone().enumerate() {
             let entries = covariance.col_as_slice_mut(column);
@@ -154,30 +173,47 @@ impl Evaluator<'_> {
             }
             entries[column] += composite.noise * self.data[row].variance + 1e-11 * variance;
             if let Some(groups) = &layout.sample.groups {
-                entries.iter_mut().zip(&groups[rows.clone()]).for_each(|(entry, &group)| *entry += composite.shared * f64::from(group == groups[row]));
+                entries
+                    .iter_mut()
+                    .zip(&groups[rows.clone()])
+                    .for_each(|(entry, &group)| *entry += composite.shared * f64::from(group == groups[row]));
             }
         }
         let (mut columns, mut values) = (Mat::zeros(rows.len(), q + 1), Vec::new());
         for (at, row) in rows.clone().enumerate() {
             values.clear();
             values.extend(&layout.sample.data.row(row)[1..]);
-            composite.effects.iter().for_each(|effect| effect.features(table.row(at)[effect.column], &mut values));
+            composite
+                .effects
+                .iter()
+                .for_each(|effect| effect.features(table.row(at)[effect.column], &mut values));
             values.iter().enumerate().for_each(|(column, &value)| columns[(at, column)] = value);
             columns[(at, q)] = self.data[row].value;
         }
         if let Some(features) = layout.background.as_ref().filter(|_| composite.has(Role::Background)) {
-            columns.as_mut().subcols_mut(values.len(), features.ncols()).copy_from(features.subrows(rows.start, rows.len()));
+            columns
+                .as_mut()
+                .subcols_mut(values.len(), features.ncols())
+                .copy_from(features.subrows(rows.start, rows.len()));
         }
         let root = Root::new(covariance.as_ref())?;
         Ok(Block { white: root.solve(columns), rows, root, points, slopes })
     }
 
-    fn solve(&self, block: &Block, root: &Mat<f64>, coefficients: &[f64], pulls: Option<&Vec<f64>>) -> Solved {
+    fn solve(
+        &self,
+        block: &Block,
+        root: &Mat<f64>,
+        coefficients: &[f64],
+        pulls: Option<&Vec<f64>>,
+    ) -> Solved {
         let (n, q) = (block.rows.len(), coefficients.len());
         let features = block.white.subcols(0, q);
         let explained = times(features, coefficients);
-        let white_residuals: Vec<f64> = block.white.col_as_slice(q).iter().zip(explained).map(|(y, fit)| y - fit).collect();
-        let alpha = block.root.solve_transposed(as_column(&white_residuals).to_owned()).col_as_slice(0).to_vec();
+        let white_residuals: Vec<f64> =
+            block.white.col_as_slice(q).iter().zip(explained).map(|(y, fit)| y - fit).collect();
+        let alpha =
+            block.root.solve_transposed(as_column(&white_residuals).to_owned()).col_as_slice(0).to_vec();
         let (mut inverse, (absorbed, across)) = rayon::join(
             || block.root.inverse(),
             || {
@@ -185,7 +221,13 @@ impl Evaluator<'_> {
                 (white.squared_norm_l2(), block.root.solve_transposed(white))
             },
         );
-        let in_background = self.composite.groups.iter().filter(|group| group.role == Role::Background).map(|group| group.size).sum::<usize>();
+        let in_background = self
+            .composite
+            .groups
+            .iter()
+            .filter(|group| group.role == Role::Background)
+            .map(|group| group.size)
+            .sum::<usize>();
         let mut squares = [vec![0.0; n], vec![0.0; n]];
         for column in 0..q {
             let sums = &mut squares[usize::from(column >= q - in_background)];
@@ -193,19 +235,33 @@ impl Evaluator<'_> {
         }
         let data = &self.data[block.rows.clone()];
         let noise: Vec<f64> = data.iter().map(|datum| self.composite.noise * datum.variance).collect();
-        let leverages: Vec<f64> = (0..n).map(|at| ((squares[0][at] + squares[1][at]) / inverse[(at, at)]).min(1.0 - 1e-9)).collect();
+        let leverages: Vec<f64> = (0..n)
+            .map(|at| ((squares[0][at] + squares[1][at]) / inverse[(at, at)]).min(1.0 - 1e-9))
+            .collect();
         let precisions: Vec<f64> = (0..n).map(|at| inverse[(at, at)] * (1.0 - leverages[at])).collect();
-        let cavity = |at: usize| Estimate { value: data[at].value - alpha[at] / precisions[at], variance: (precisions[at].recip() - noise[at]).max(1e-12) };
+        let cavity = |at: usize| Estimate {
+            value: data[at].value - alpha[at] / precisions[at],
+            variance: (precisions[at].recip() - noise[at]).max(1e-12),
+        };
         let mut solved = Solved {
             cavities: (0..n).map(cavity).collect(),
-            background_variance: (0..n).map(|at| precisions[at].recip() - (precisions[at] + squares[1][at]).recip()).sum(),
+            background_variance: (0..n)
+                .map(|at| precisions[at].recip() - (precisions[at] + squares[1][at]).recip())
+                .sum(),
             leverages,
             slopes: Vec::new(),
             products: [Mat::new(), Mat::new()],
         };
         let Some(pulls) = pulls else { return solved };
         inverse -= outer(across.as_ref());
-        let state = BlockState { rows: block.rows.clone(), points: &block.points, slopes: &block.slopes, alpha: &alpha, noise: &noise, precision: inverse };
+        let state = BlockState {
+            rows: block.rows.clone(),
+            points: &block.points,
+            slopes: &block.slopes,
+            alpha: &alpha,
+            noise: &noise,
+            precision: inverse,
+        };
         let (mut pushes, mut traces) = process_terms(self.composite, self.layout, state);
         // The process's variance scales what the noise and the shared part leave of D.
         let (at, composite) = (traces.len() - 3, self.composite);
@@ -214,11 +270,18 @@ impl Evaluator<'_> {
         traces[at] = (n as f64 - absorbed - rest(traces[at + 1], traces[at + 2])) / composite.model.variance;
         let mut white = block.root.solve(pushes);
         for (row, residual) in white_residuals.iter().enumerate() {
-            white[(row, at)] = (residual - rest(white[(row, at + 1)], white[(row, at + 2)])) / composite.model.variance;
+            white[(row, at)] =
+                (residual - rest(white[(row, at + 1)], white[(row, at + 2)])) / composite.model.variance;
         }
-        solved.slopes = traces.iter().enumerate().map(|(j, trace)| dot(white.col_as_slice(j), &white_residuals) - trace).collect();
+        solved.slopes = traces
+            .iter()
+            .enumerate()
+            .map(|(j, trace)| dot(white.col_as_slice(j), &white_residuals) - trace)
+            .collect();
         for (j, group) in (traces.len()..).zip(self.group_columns()) {
-            white.col_as_slice_mut(j).copy_from_slice(&times(features.subcols(group.start, group.len()), &pulls[group]));
+            white
+                .col_as_slice_mut(j)
+                .copy_from_slice(&times(features.subcols(group.start, group.len()), &pulls[group]));
         }
         solved.products = [outer(white.transpose()), product(features.transpose(), white.as_ref())];
         solved

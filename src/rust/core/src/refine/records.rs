@@ -25,11 +25,16 @@ impl Records {
             (problem.sample.clone(), Vec::new())
         };
         let values = problem.covariates.table(&model.columns(), &sample.rows);
-        let replicates = problem.settings.merges.then(|| Replicates::of(&values, sample.groups.as_deref())).flatten();
+        let replicates =
+            problem.settings.merges.then(|| Replicates::of(&values, sample.groups.as_deref())).flatten();
         let is_same_point = |&(copy, first): &(u32, u32)| {
-            copy != first && replicates.as_ref().map_or(model.terms.is_empty(), |found| found.point_of[copy as usize] == found.point_of[first as usize])
+            copy != first
+                && replicates.as_ref().map_or(model.terms.is_empty(), |found| {
+                    found.point_of[copy as usize] == found.point_of[first as usize]
+                })
         };
-        let copies: Vec<(u32, u32)> = (0..).zip(problem.copies.iter().flatten().copied()).filter(is_same_point).collect();
+        let copies: Vec<(u32, u32)> =
+            (0..).zip(problem.copies.iter().flatten().copied()).filter(is_same_point).collect();
         copies.iter().for_each(|&(copy, _)| sample.noise_mut()[copy as usize] = f64::INFINITY);
         Ok(Self { sample, replicates, outliers, copies })
     }
@@ -51,10 +56,17 @@ impl Records {
         let mut terms: Vec<Term> = model.terms.iter().enumerate().map(on_table).collect();
         let gappy = model.terms.iter().zip(&fills).filter(|pair| !pair.1.is_nan());
         for (column, (term, _)) in (columns.len()..).zip(gappy) {
-            terms.push(Term { squared_relevance: term.squared_relevance.min(1.0), ..Term::new(column, None, &[0.0], 1.0, false) });
+            terms.push(Term {
+                squared_relevance: term.squared_relevance.min(1.0),
+                ..Term::new(column, None, &[0.0], 1.0, false)
+            });
         }
         let is_given = sample.is_gaussian() || problem.settings.start.is_some();
-        let variance = if is_given { model.variance } else { (4.0 * model.variance).clamp(LATENT_VARIANCE.0, LATENT_VARIANCE.1) };
+        let variance = if is_given {
+            model.variance
+        } else {
+            (4.0 * model.variance).clamp(LATENT_VARIANCE.0, LATENT_VARIANCE.1)
+        };
         (table, Model { terms, variance, ..model.clone() })
     }
 }

@@ -25,7 +25,13 @@ const MARGIN: f64 = 2.5;
 
 /// A score test, from posteriors at the test's strength: whether freeing the parameters of this role promises
 /// more than freeing the plain ones and chance do, and more than the `least`.
-pub(super) fn is_promising(problem: &Problem, composites: &[Composite], posteriors: &[Posterior], role: Role, least: f64) -> bool {
+pub(super) fn is_promising(
+    problem: &Problem,
+    composites: &[Composite],
+    posteriors: &[Posterior],
+    role: Role,
+    least: f64,
+) -> bool {
     let (mut gain, mut count) = (0.0, 0);
     for (composite, posterior) in composites.iter().zip(posteriors) {
         let parameters = composite.parameters(problem.settings, problem.sample.is_gaussian());

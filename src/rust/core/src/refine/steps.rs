@@ -90,14 +90,21 @@ struct Findings {
 }
 
 /// `model` is the plain one, on `table`, whose first columns are the `chosen` ones.
-pub(crate) fn refine(problem: &Problem, procedure: &dyn Procedure, records: &Records, chosen: &[usize], (table, model): (&Points, &Model)) -> Result<Refined> {
+pub(crate) fn refine(
+    problem: &Problem,
+    procedure: &dyn Procedure,
+    records: &Records,
+    chosen: &[usize],
+    (table, model): (&Points, &Model),
+) -> Result<Refined> {
     let refiner = Refiner { problem, chosen, model, wanted: problem.settings.refinements };
     let (originals, is_gaussian) = (records.originals(), records.sample.is_gaussian());
     let lay_out = |most: usize, block: usize| {
         let rows = pick(&originals, &draw(originals.len(), most, &mut problem.random()));
         Layout::new(&records.sample, table, &rows, model, block)
     };
-    let may_fold = problem.settings.reselects && records.sample.groups.is_none() && originals.len() >= LUCKY_ROWS.2;
+    let may_fold =
+        problem.settings.reselects && records.sample.groups.is_none() && originals.len() >= LUCKY_ROWS.2;
     let has_folds = may_fold && originals.len() <= LUCKY_ROWS.0;
     let mut layout = lay_out(FITTED_ROWS, BLOCK_ROWS.0);
     let start = State::new(problem, &layout, model)?;
@@ -110,9 +117,20 @@ pub(crate) fn refine(problem: &Problem, procedure: &dyn Procedure, records: &Rec
         }
     };
     let latent = plain.as_ref().map(|plain| latent(&layout, plain, originals.len()));
-    let mut refined = Refined { ensemble: None, observations: layout.observations.clone(), latent, adopted: Refinements::default(), dispersion: 0.0, beliefs: Vec::new(), is_exact: layout.blocks(true).len() == 1 && layout.sample.groups.is_none(), optimism: 0, background_gain: 0.0 };
+    let mut refined = Refined {
+        ensemble: None,
+        observations: layout.observations.clone(),
+        latent,
+        adopted: Refinements::default(),
+        dispersion: 0.0,
+        beliefs: Vec::new(),
+        is_exact: layout.blocks(true).len() == 1 && layout.sample.groups.is_none(),
+        optimism: 0,
+        background_gain: 0.0,
+    };
     let is_changed = !findings.refinements.is_empty() || findings.noise_varies || table.dim() > chosen.len();
-    if is_gaussian && !is_changed && !has_folds && !findings.background.as_ref().is_some_and(|found| found.1) {
+    if is_gaussian && !is_changed && !has_folds && !findings.background.as_ref().is_some_and(|found| found.1)
+    {
         return Ok(refined);
     }
 
@@ -125,7 +143,9 @@ pub(crate) fn refine(problem: &Problem, procedure: &dyn Procedure, records: &Rec
     let own = match plain {
         Some(plain) if !is_changed => plain,
         _ => {
-            let propose = |state: State, refinement: &&dyn Refinement| state.with(|composite| refinement.propose(&layout, composite, 1.0));
+            let propose = |state: State, refinement: &&dyn Refinement| {
+                state.with(|composite| refinement.propose(&layout, composite, 1.0))
+            };
             tune(problem, &layout, findings.refinements.iter().fold(state, propose), Moving::All)?
         }
     };
@@ -149,11 +169,17 @@ pub(crate) fn refine(problem: &Problem, procedure: &dyn Procedure, records: &Rec
     members.retain(|member| member.surfaces[0].background.is_none() || member.weight > 0.0);
     ensemble.background = rivals.filter(|_| members.len() > 1).map(|rivals| rivals.basis.background);
     (refined.beliefs, refined.background_gain) = (blend(&beliefs, &weights), gain);
-    refined.adopted = Refinements { warp: own.has(Role::Warp), additive: own.has(Role::Additive), background: members.len() > 1, varying_noise: ensemble.noise.is_some() };
+    refined.adopted = Refinements {
+        warp: own.has(Role::Warp),
+        additive: own.has(Role::Additive),
+        background: members.len() > 1,
+        varying_noise: ensemble.noise.is_some(),
+    };
     if let Some(noise) = &ensemble.noise {
         ensemble.shift = balancing_shift(&layout, &own, noise);
     }
-    refined.ensemble = (!is_gaussian || is_changed || members.len() > 1).then_some(Ensemble { members, ..ensemble });
+    refined.ensemble =
+        (!is_gaussian || is_changed || members.len() > 1).then_some(Ensemble { members, ..ensemble });
     Ok(refined)
 }
 
@@ -171,32 +197,60 @@ impl Refiner<'_> {
         if [wanted.warp, wanted.additive, wanted.background, wanted.varying_noise] == [Some(false); 4] {
             return Ok(findings);
         }
-        let offered: [(&'static dyn Refinement, _); 2] = [(&Warps, wanted.warp), (&MainEffects, wanted.additive)];
-        let offered: Vec<_> = offered.into_iter().filter(|offer| offer.1 != Some(false) && !self.model.terms.is_empty()).collect();
-        let tested = offered.iter().fold(state.clone(), |state, offer| state.with(|composite| offer.0.propose(layout, composite, TEST_STRENGTH)));
+        let offered: [(&'static dyn Refinement, _); 2] =
+            [(&Warps, wanted.warp), (&MainEffects, wanted.additive)];
+        let offered: Vec<_> = offered
+            .into_iter()
+            .filter(|offer| offer.1 != Some(false) && !self.model.terms.is_empty())
+            .collect();
+        let tested = offered.iter().fold(state.clone(), |state, offer| {
+            state.with(|composite| offer.0.propose(layout, composite, TEST_STRENGTH))
+        });
         let posteriors = tested.posteriors(problem, layout, !offered.is_empty())?;
-        let errors: Vec<Vec<f64>> = (0..posteriors.len()).map(|at| standard_errors(state, at, &posteriors[at].cavities)).collect();
-        let left = mean(&posteriors[0].cavities.iter().map(|cavity| cavity.variance).collect::<Vec<f64>>()) + state.composites[0].noise;
+        let errors: Vec<Vec<f64>> =
+            (0..posteriors.len()).map(|at| standard_errors(state, at, &posteriors[at].cavities)).collect();
+        let left = mean(&posteriors[0].cavities.iter().map(|cavity| cavity.variance).collect::<Vec<f64>>())
+            + state.composites[0].noise;
         let is_worth = left > 10.0 * NEGLIGIBLE_SHARE;
         let is_costly = layout.sample.is_gaussian() && problem.sample.len() > 5 * FITTED_ROWS;
         let least = if is_costly { GAIN_FOR_MANY_ROWS * layout.len() as f64 } else { 0.0 };
-        let is_taken = |offer: &(&dyn Refinement, Option<bool>)| offer.1.unwrap_or_else(|| is_worth && is_promising(problem, &tested.composites, &posteriors, offer.0.role(), least));
+        let is_taken = |offer: &(&dyn Refinement, Option<bool>)| {
+            offer.1.unwrap_or_else(|| {
+                is_worth && is_promising(problem, &tested.composites, &posteriors, offer.0.role(), least)
+            })
+        };
         findings.refinements = offered.into_iter().filter(is_taken).map(|offer| offer.0).collect();
         if layout.sample.is_gaussian() && wanted.varying_noise != Some(false) {
             let is_noisy = is_worth && state.composites[0].noise > NOISY_SHARE * left;
-            findings.noise_varies = (is_noisy || self.forces_noise()) && self.spread(layout, &posteriors[0].cavities, &errors[0])?.is_some();
+            findings.noise_varies = (is_noisy || self.forces_noise())
+                && self.spread(layout, &posteriors[0].cavities, &errors[0])?.is_some();
         }
         if wanted.background != Some(false) && problem.covariates.width() > self.chosen.len() {
-            let rows = spaced(layout.len(), 2 * TESTED_ROWS);
+            let mut rows = spaced(layout.len(), 2 * TESTED_ROWS);
+            // Each column is then read from front to back.
+            rows.sort_unstable_by_key(|&row| layout.sample.rows[row as usize]);
             let response = |function: usize| match layout.sample.is_gaussian() {
-                true => layout.sample.response().iter().enumerate().map(|(row, y)| y / noise_at(&layout.sample.noise, row).sqrt()).collect(),
+                true => layout
+                    .sample
+                    .response()
+                    .iter()
+                    .enumerate()
+                    .map(|(row, y)| y / noise_at(&layout.sample.noise, row).sqrt())
+                    .collect(),
                 false => layout.sample.outcomes.of_function(function).y,
             };
-            let clipped = |errors: &[f64]| pick(errors, &rows).iter().map(|error| error.clamp(-4.0, 4.0)).collect();
-            let responses: Vec<[Vec<f64>; 2]> = errors.iter().enumerate().map(|(at, errors)| [pick(&response(at), &rows), clipped(errors)]).collect();
+            let clipped =
+                |errors: &[f64]| pick(errors, &rows).iter().map(|error| error.clamp(-4.0, 4.0)).collect();
+            let responses: Vec<[Vec<f64>; 2]> = errors
+                .iter()
+                .enumerate()
+                .map(|(at, errors)| [pick(&response(at), &rows), clipped(errors)])
+                .collect();
             let points = self.model.points_of(&layout.table.select(&rows));
-            let found = screen(problem, &pick(&layout.sample.rows, &rows), (self.chosen, &points), &responses)?;
-            findings.background = Some((found.columns, wanted.background.unwrap_or(is_worth && found.is_promising)));
+            let found =
+                screen(problem, &pick(&layout.sample.rows, &rows), (self.chosen, &points), &responses)?;
+            findings.background =
+                Some((found.columns, wanted.background.unwrap_or(is_worth && found.is_promising)));
         }
         Ok(findings)
     }
@@ -209,13 +263,19 @@ impl Refiner<'_> {
     fn spread(&self, layout: &Layout, cavities: &[Estimate], errors: &[f64]) -> Result<Option<Spread>> {
         let predictions: Vec<f64> = cavities.iter().map(|cavity| cavity.value).collect();
         let squares: Vec<f64> = errors.iter().map(|error| error * error).collect();
-        Spread::fit(&Squares { table: &layout.table, predictions: &predictions, squares: &squares }, &self.model.terms, self.forces_noise())
+        Spread::fit(
+            &Squares { table: &layout.table, predictions: &predictions, squares: &squares },
+            &self.model.terms,
+            self.forces_noise(),
+        )
     }
 
     /// Gives the rows the noise that the plain model's errors show.
     fn vary_noise(&self, layout: &mut Layout, state: &mut State) -> Result<Option<Spread>> {
         let cavities = state.posteriors(self.problem, layout, false)?.swap_remove(0).cavities;
-        let Some(spread) = self.spread(layout, &cavities, &standard_errors(state, 0, &cavities))? else { return Ok(None) };
+        let Some(spread) = self.spread(layout, &cavities, &standard_errors(state, 0, &cavities))? else {
+            return Ok(None);
+        };
         for (row, cavity) in cavities.iter().enumerate() {
             layout.sample.noise_mut()[row] *= spread.at(layout.table.row(row), cavity.value);
         }
@@ -223,33 +283,57 @@ impl Refiner<'_> {
         Ok(Some(spread))
     }
 
-    fn backgrounds(&self, layout: &mut Layout, own: &Tuned, found: Option<(Vec<usize>, bool)>, may_fold: bool) -> Result<Option<Rivals>> {
+    fn backgrounds(
+        &self,
+        layout: &mut Layout,
+        own: &Tuned,
+        found: Option<(Vec<usize>, bool)>,
+        may_fold: bool,
+    ) -> Result<Option<Rivals>> {
         let problem = self.problem;
         let is_small = may_fold && layout.len() <= LUCKY_ROWS.1;
         // On few rows the chosen columns' luck hides a background from the test.
-        let Some((columns, is_called)) = found.filter(|found| found.1 || (may_fold && layout.len() <= LUCKY_ROWS.0)) else { return Ok(None) };
+        let Some((columns, is_called)) =
+            found.filter(|found| found.1 || (may_fold && layout.len() <= LUCKY_ROWS.0))
+        else {
+            return Ok(None);
+        };
         problem.runtime.report("Fitting the background", self.chosen.len());
         let Some(basis) = Basis::new(problem, &layout.sample.rows, &columns)? else { return Ok(None) };
         layout.background = Some(Arc::new(basis.features(problem, &layout.sample.rows)?));
         let layout = &*layout;
-        let with_background = |state: &State| tune(problem, layout, state.with(|composite| basis.propose(layout, composite, 1.0)), Moving::All);
-        let loss = |tuned: &Tuned| losses(problem, layout, own.state.dispersion, &tuned.cavities()).map(|losses| mean(&losses));
+        let with_background = |state: &State| {
+            tune(problem, layout, state.with(|composite| basis.propose(layout, composite, 1.0)), Moving::All)
+        };
+        let loss = |tuned: &Tuned| {
+            losses(problem, layout, own.state.dispersion, &tuned.cavities()).map(|losses| mean(&losses))
+        };
         let mut fits = Vec::new();
         if is_small {
-            let line = tune(problem, layout, State::new(problem, layout, &problem.model(Vec::new()))?, Moving::All)?;
+            let line =
+                tune(problem, layout, State::new(problem, layout, &problem.model(Vec::new()))?, Moving::All)?;
             let alone = with_background(&line.state)?;
-            let is_rival = alone.evidence > line.evidence + BACKGROUND_EVIDENCE.0 && loss(&alone)? < RIVAL_LOSS * loss(own)?;
+            let is_rival = alone.evidence > line.evidence + BACKGROUND_EVIDENCE.0
+                && loss(&alone)? < RIVAL_LOSS * loss(own)?;
             if !is_rival && !is_called {
                 return Ok(None);
             }
             fits.push(alone);
         }
-        let joint = if self.model.terms.is_empty() && is_small { fits[0].clone() } else { with_background(&own.state)? };
-        if !is_small && joint.evidence < own.evidence + BACKGROUND_EVIDENCE.0 && self.wanted.background.is_none() {
+        let joint = if self.model.terms.is_empty() && is_small {
+            fits[0].clone()
+        } else {
+            with_background(&own.state)?
+        };
+        if !is_small
+            && joint.evidence < own.evidence + BACKGROUND_EVIDENCE.0
+            && self.wanted.background.is_none()
+        {
             return Ok(None);
         }
         fits.insert(0, joint);
-        let mut members: Vec<Member> = fits.iter().map(|fit| Member::new(layout, fit, Some(&basis), 0.0)).collect();
+        let mut members: Vec<Member> =
+            fits.iter().map(|fit| Member::new(layout, fit, Some(&basis), 0.0)).collect();
         let mut beliefs: Vec<Beliefs> = fits.iter().map(Tuned::cavities).collect();
         if is_small && layout.sample.is_gaussian() {
             let (effect, held_out) = basis.sparse(problem, layout)?;
@@ -257,10 +341,19 @@ impl Refiner<'_> {
             let surface = &mut sparse.surfaces[0];
             surface.model.beta.fill(0.0);
             // Leverages that turn its residuals into its held-out errors, on average.
-            let size = |fitted: &[f64]| fitted.iter().zip(&surface.response).map(|(fit, y)| (y - fit).abs()).sum::<f64>();
+            let size = |fitted: &[f64]| {
+                fitted.iter().zip(&surface.response).map(|(fit, y)| (y - fit).abs()).sum::<f64>()
+            };
             surface.leverages.fill((1.0 - size(&effect.fitted) / size(&held_out)).clamp(0.0, 0.99));
-            surface.background = Some(BackgroundEffect { variance: fits[1].posteriors[0].background_variance, ..effect });
-            beliefs.push(vec![held_out.iter().zip(&beliefs[1][0]).map(|(&value, like)| Estimate { value, ..*like }).collect()]);
+            surface.background =
+                Some(BackgroundEffect { variance: fits[1].posteriors[0].background_variance, ..effect });
+            beliefs.push(vec![
+                held_out
+                    .iter()
+                    .zip(&beliefs[1][0])
+                    .map(|(&value, like)| Estimate { value, ..*like })
+                    .collect(),
+            ]);
             members.push(sparse);
         }
         Ok(Some(Rivals { basis, members, beliefs }))
@@ -273,14 +366,16 @@ impl Refiner<'_> {
             return Ok((only(0), 0.0));
         }
         let is_forced = self.wanted.background == Some(true);
-        let mut weights = if rivals.len() > 2 { stack(self.problem, layout, dispersion, rivals)? } else { only(1) };
+        let mut weights =
+            if rivals.len() > 2 { stack(self.problem, layout, dispersion, rivals)? } else { only(1) };
         if is_forced && weights[0] == 1.0 {
             weights = only(1);
         }
         let before = losses(self.problem, layout, dispersion, &rivals[0])?;
         let after = losses(self.problem, layout, dispersion, &blend(rivals, &weights))?;
         let gains: Vec<f64> = before.iter().zip(after).map(|(before, after)| before - after).collect();
-        let is_adopted = is_forced || t_statistic(&gains, layout.sample.groups.as_deref()) > BACKGROUND_EVIDENCE.1;
+        let is_adopted =
+            is_forced || t_statistic(&gains, layout.sample.groups.as_deref()) > BACKGROUND_EVIDENCE.1;
         Ok(if is_adopted { (weights, mean(&gains) / mean(&before).abs()) } else { (only(0), 0.0) })
     }
 }
@@ -288,7 +383,9 @@ impl Refiner<'_> {
 /// Each datum's distance from its cavity, in standard deviations.
 fn standard_errors(state: &State, function: usize, cavities: &[Estimate]) -> Vec<f64> {
     let noise = state.composites[function].noise;
-    let error = |(datum, cavity): (&Estimate, &Estimate)| (datum.value - cavity.value) / (cavity.variance + noise * datum.variance).sqrt();
+    let error = |(datum, cavity): (&Estimate, &Estimate)| {
+        (datum.value - cavity.value) / (cavity.variance + noise * datum.variance).sqrt()
+    };
     state.data[function].iter().zip(cavities).map(error).collect()
 }
 
@@ -296,7 +393,8 @@ fn standard_errors(state: &State, function: usize, cavities: &[Estimate]) -> Vec
 fn balancing_shift(layout: &Layout, tuned: &Tuned, spread: &Spread) -> f64 {
     let (mut residuals, mut room) = (0.0, 0.0);
     for (row, (datum, cavity)) in tuned.state.data[0].iter().zip(&tuned.posteriors[0].cavities).enumerate() {
-        let (weight, noise) = (noise_at(&layout.given_noise, row).recip(), tuned.state.composites[0].noise * datum.variance);
+        let (weight, noise) =
+            (noise_at(&layout.given_noise, row).recip(), tuned.state.composites[0].noise * datum.variance);
         residuals += weight * (datum.value - cavity.value) * noise / (noise + cavity.variance);
         room += weight * spread.at(layout.table.row(row), cavity.value);
     }
@@ -306,7 +404,10 @@ fn balancing_shift(layout: &Layout, tuned: &Tuned, spread: &Spread) -> f64 {
 /// A refinement's parameter counts half, since many stay near zero or near their prior.
 fn count_parameters(problem: &Problem, tuned: &Tuned) -> usize {
     let count = |composite: &Composite| {
-        let free = composite.parameters(problem.settings, problem.sample.is_gaussian()).into_iter().filter(|parameter| parameter.spread > 0.0);
+        let free = composite
+            .parameters(problem.settings, problem.sample.is_gaussian())
+            .into_iter()
+            .filter(|parameter| parameter.spread > 0.0);
         free.map(|parameter| if parameter.role == Role::Plain { 1.0 } else { 0.5 }).sum::<f64>()
     };
     tuned.state.composites.iter().map(count).sum::<f64>().round() as usize
@@ -314,6 +415,14 @@ fn count_parameters(problem: &Problem, tuned: &Tuned) -> usize {
 
 fn latent(layout: &Layout, tuned: &Tuned, rows: usize) -> Latent {
     let surfaces = Member::new(layout, tuned, None, 1.0).surfaces;
-    let models = surfaces.into_iter().zip(&tuned.posteriors).map(|(surface, posterior)| (surface.model, surface.covariance, posterior.information.clone()));
-    Latent { models: models.collect(), loglik: tuned.evidence + tuned.of_design(), share: layout.len() as f64 / rows as f64, converged: tuned.converged }
+    let models = surfaces
+        .into_iter()
+        .zip(&tuned.posteriors)
+        .map(|(surface, posterior)| (surface.model, surface.covariance, posterior.information.clone()));
+    Latent {
+        models: models.collect(),
+        loglik: tuned.evidence + tuned.of_design(),
+        share: layout.len() as f64 / rows as f64,
+        converged: tuned.converged,
+    }
 }

@@ -28,14 +28,17 @@ fn owned(seed: u64, n: usize) -> Owned {
 
 /// With every refinement of the mean.
 fn refined(problem: &Problem, kernel: Kernel, block: usize) -> (Layout, State) {
-    let mut model = Model { kernel, ..problem.model((0..3).map(|column| problem.term(column, 0.6)).collect()) };
+    let mut model =
+        Model { kernel, ..problem.model((0..3).map(|column| problem.term(column, 0.6)).collect()) };
     model.terms[2].levels = Some(3);
     let (table, model) = Records::table(problem, problem.sample, &model);
     let mut layout = Layout::new(problem.sample, &table, &all_rows(table.len()), &model, block);
     let basis = Basis::new(problem, &layout.sample.rows, &[0, 3, 4]).unwrap().unwrap();
     layout.background = Some(basis.features(problem, &layout.sample.rows).unwrap().into());
     let refinements: [&dyn Refinement; 3] = [&Warps, &MainEffects, &basis];
-    let propose = |state: State, refinement: &dyn Refinement| state.with(|composite| refinement.propose(&layout, composite, 1.0));
+    let propose = |state: State, refinement: &dyn Refinement| {
+        state.with(|composite| refinement.propose(&layout, composite, 1.0))
+    };
     let state = refinements.into_iter().fold(State::new(problem, &layout, &model).unwrap(), propose);
     (layout, state)
 }
@@ -44,18 +47,27 @@ fn refined(problem: &Problem, kernel: Kernel, block: usize) -> (Layout, State) {
 fn covariance(layout: &Layout, composite: &Composite, a: usize, b: usize) -> f64 {
     let features = |row: usize| {
         let mut values = Vec::new();
-        composite.effects.iter().for_each(|effect| effect.features(layout.table.row(row)[effect.column], &mut values));
+        composite
+            .effects
+            .iter()
+            .for_each(|effect| effect.features(layout.table.row(row)[effect.column], &mut values));
         values.extend(layout.background.as_ref().unwrap().row(row).iter());
         values
     };
     let squared = composite.model.terms.iter().map(|term| {
-        let gap = term.coordinate(layout.table.row(a)[term.column]) - term.coordinate(layout.table.row(b)[term.column]);
+        let gap = term.coordinate(layout.table.row(a)[term.column])
+            - term.coordinate(layout.table.row(b)[term.column]);
         term.squared_relevance * if term.levels.is_some() { 2.0 * f64::from(gap != 0.0) } else { gap * gap }
     });
     let (q, groups) = (squared.sum::<f64>().sqrt(), layout.sample.groups.as_ref().unwrap());
     let variances = composite.groups.iter().flat_map(|group| vec![group.variance; group.size]);
     composite.model.variance * (1.0 + q) * (-q).exp()
-        + features(a).iter().zip(features(b)).zip(variances).map(|((a, b), variance)| a * b * variance).sum::<f64>()
+        + features(a)
+            .iter()
+            .zip(features(b))
+            .zip(variances)
+            .map(|((a, b), variance)| a * b * variance)
+            .sum::<f64>()
         + composite.shared * f64::from(groups[a] == groups[b])
         + composite.noise * layout.sample.noise[a] * f64::from(a == b)
 }

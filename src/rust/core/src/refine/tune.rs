@@ -54,22 +54,26 @@ impl State {
         let (sample, outcomes) = (&layout.sample, &layout.sample.outcomes);
         let noise = if sample.is_gaussian() { model.variance * model.nugget } else { 1.0 };
         let shared = if sample.groups.is_some() { 0.2 * noise } else { 0.0 };
-        let composite = Composite { model: model.clone(), noise, shared, effects: Vec::new(), groups: Vec::new() };
+        let composite =
+            Composite { model: model.clone(), noise, shared, effects: Vec::new(), groups: Vec::new() };
         let is_plain_poisson = outcomes.family == Family::Poisson && problem.settings.fixes_variance();
         let dispersion = if is_plain_poisson { 0.0 } else { outcomes.family.starting_dispersion() };
-        Self { composites: vec![composite; outcomes.functions], data: Vec::new(), dispersion }.on(problem, layout)
+        Self { composites: vec![composite; outcomes.functions], data: Vec::new(), dispersion }
+            .on(problem, layout)
     }
 
     /// The same models, with data for other rows.
     pub fn on(mut self, problem: &Problem, layout: &Layout) -> Result<Self> {
         let sample = &layout.sample;
         if sample.is_gaussian() {
-            let datum = |row| Estimate { value: sample.data.row(row)[0], variance: noise_at(&sample.noise, row) };
+            let datum =
+                |row| Estimate { value: sample.data.row(row)[0], variance: noise_at(&sample.noise, row) };
             self.data = vec![(0..layout.len()).map(datum).collect()];
             return Ok(self);
         }
         let around_line = |(function, composite): (usize, &Composite)| {
-            let variance = if composite.model.terms.is_empty() { 1e-6 } else { composite.model.variance.min(2.0) };
+            let variance =
+                if composite.model.terms.is_empty() { 1e-6 } else { composite.model.variance.min(2.0) };
             let line = Glm::fit(&sample.outcomes.of_function(function), &sample.design(), self.dispersion);
             line.predictors.iter().map(|&value| Estimate { value, variance }).collect()
         };
@@ -83,8 +87,15 @@ impl State {
         Self { composites: self.composites.iter().map(change).collect(), ..self.clone() }
     }
 
-    pub fn posteriors(&self, problem: &Problem, layout: &Layout, with_derivatives: bool) -> Result<Vec<Posterior>> {
-        let evaluate = |(composite, data): (&Composite, &Vec<Estimate>)| Evaluator { runtime: problem.runtime, layout, composite, data }.posterior(with_derivatives);
+    pub fn posteriors(
+        &self,
+        problem: &Problem,
+        layout: &Layout,
+        with_derivatives: bool,
+    ) -> Result<Vec<Posterior>> {
+        let evaluate = |(composite, data): (&Composite, &Vec<Estimate>)| {
+            Evaluator { runtime: problem.runtime, layout, composite, data }.posterior(with_derivatives)
+        };
         self.composites.par_iter().zip(&self.data).map(evaluate).collect()
     }
 }
@@ -113,9 +124,11 @@ pub(super) enum Moving {
 pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving: Moving) -> Result<Tuned> {
     let is_gaussian = layout.sample.is_gaussian();
     let parameters = |composite: &Composite| composite.parameters(problem.settings, is_gaussian);
-    let priors: Vec<Prior> = state.composites.iter().map(|composite| Prior::new(&parameters(composite))).collect();
+    let priors: Vec<Prior> =
+        state.composites.iter().map(|composite| Prior::new(&parameters(composite))).collect();
     let tolerance = (0.15 + 4e-4 * layout.len() as f64) * priors.len() as f64;
-    let is_fixed = moving == Moving::PseudoData || parameters(&state.composites[0]).iter().all(|parameter| parameter.spread == 0.0);
+    let is_fixed = moving == Moving::PseudoData
+        || parameters(&state.composites[0]).iter().all(|parameter| parameter.spread == 0.0);
     let (mut best, mut reach): (Option<(f64, Tuned)>, f64) = (None, REACH);
     let mut history = Vec::new();
     let mut paces: Vec<Pace> = priors.iter().map(|prior| Pace::new(prior.centre.len())).collect();
@@ -123,9 +136,17 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
         let posteriors = state.posteriors(problem, layout, !is_fixed)?;
         let evidence = posteriors.iter().map(|posterior| posterior.loglik).sum();
         let mut now = Tuned { state, posteriors, evidence, converged: false };
-        let (swept, change) = if is_gaussian { (now.state.clone(), 0.0) } else { sweep(problem, layout, &mut now)? };
-        let mut value = now.evidence + priors.iter().zip(&now.state.composites).map(|(prior, composite)| prior.log_density(&parameters(composite))).sum::<f64>();
-        if let Some((last_value, last)) = best.take().filter(|last| value.is_nan() || value < last.0 - tolerance * f64::from(!is_gaussian)) {
+        let (swept, change) =
+            if is_gaussian { (now.state.clone(), 0.0) } else { sweep(problem, layout, &mut now)? };
+        let mut value = now.evidence
+            + priors
+                .iter()
+                .zip(&now.state.composites)
+                .map(|(prior, composite)| prior.log_density(&parameters(composite)))
+                .sum::<f64>();
+        if let Some((last_value, last)) =
+            best.take().filter(|last| value.is_nan() || value < last.0 - tolerance * f64::from(!is_gaussian))
+        {
             // New pseudo-data change the objective, so only a Gaussian step can be taken back.
             reach *= if is_gaussian { 0.35 } else { 0.6 };
             if is_gaussian {
@@ -133,7 +154,12 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
             }
         }
         let (mut promised, mut composites) = (0.0, now.state.composites.clone());
-        for ((composite, (prior, pace)), posterior) in composites.iter_mut().zip(priors.iter().zip(&mut paces)).zip(&now.posteriors).filter(|_| !is_fixed) {
+        for ((composite, (prior, pace)), posterior) in composites
+            .iter_mut()
+            .zip(priors.iter().zip(&mut paces))
+            .zip(&now.posteriors)
+            .filter(|_| !is_fixed)
+        {
             let (mut steps, mut gain) = prior.newton_step(&parameters(composite), posterior, reach);
             if !is_gaussian {
                 gain *= pace.hasten(&mut steps, reach);
@@ -143,7 +169,9 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
         let settled = if moving == Moving::All && is_fixed { 1e-3 * SETTLED } else { SETTLED };
         // Steps can go on promising what new pseudo-data then take back.
         history.push(value);
-        let has_stalled = !is_fixed && !is_gaussian && matches!(history[..], [.., a, b, c] if (b - a).max(c - b).abs() < tolerance);
+        let has_stalled = !is_fixed
+            && !is_gaussian
+            && matches!(history[..], [.., a, b, c] if (b - a).max(c - b).abs() < tolerance);
         now.converged = has_stalled || (promised < tolerance && change < settled);
         state = State { composites, ..swept };
         let is_done = now.converged;
@@ -160,13 +188,18 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
 fn sweep(problem: &Problem, layout: &Layout, now: &mut Tuned) -> Result<(State, f64)> {
     let (outcomes, mut state) = (&layout.sample.outcomes, now.state.clone());
     let mut cavities = now.cavities();
-    let is_line = state.composites.iter().all(|composite| composite.model.terms.is_empty() && composite.groups.is_empty() && composite.shared == 0.0);
+    let is_line = state.composites.iter().all(|composite| {
+        composite.model.terms.is_empty() && composite.groups.is_empty() && composite.shared == 0.0
+    });
     let exact = sites(problem.runtime, outcomes, state.dispersion, &cavities)?;
     let mut fresh = exact.clone();
     if is_line {
         // With beliefs that are the fitted values themselves, the sweeps are those of `glm`.
         for (cavities, posterior) in cavities.iter_mut().zip(&now.posteriors) {
-            let fitted = |row: usize| Estimate { value: dot(&layout.sample.data.row(row)[1..], &posterior.coefficients), variance: 1e-12 };
+            let fitted = |row: usize| Estimate {
+                value: dot(&layout.sample.data.row(row)[1..], &posterior.coefficients),
+                variance: 1e-12,
+            };
             *cavities = (0..layout.len()).map(fitted).collect();
         }
         fresh = sites(problem.runtime, outcomes, state.dispersion, &cavities)?;
@@ -177,21 +210,38 @@ fn sweep(problem: &Problem, layout: &Layout, now: &mut Tuned) -> Result<(State, 
             let variance = cavity.variance + datum.variance;
             -0.5 * ((std::f64::consts::TAU * variance).ln() + (datum.value - cavity.value).powi(2) / variance)
         };
-        now.evidence += exact[0].iter().map(|site| site.log_score).sum::<f64>() - pairs.map(log_normal).sum::<f64>();
+        now.evidence +=
+            exact[0].iter().map(|site| site.log_score).sum::<f64>() - pairs.map(log_normal).sum::<f64>();
     }
     let mut change = 0.0;
-    let damping = if outcomes.functions > 1 { CLASS_DAMPING } else if is_line { 1.0 } else { DAMPING };
-    for ((datum, site), cavity) in state.data.iter_mut().flatten().zip(fresh.iter().flatten()).zip(cavities.iter().flatten()) {
+    let damping = if outcomes.functions > 1 {
+        CLASS_DAMPING
+    } else if is_line {
+        1.0
+    } else {
+        DAMPING
+    };
+    for ((datum, site), cavity) in
+        state.data.iter_mut().flatten().zip(fresh.iter().flatten()).zip(cavities.iter().flatten())
+    {
         let pull = |datum: Estimate| (datum.value - cavity.value) / (datum.variance + cavity.variance);
-        change += (pull(*datum) - pull(site.datum)).powi(2) * cavity.variance.min(site.datum.variance).max(0.01);
+        change +=
+            (pull(*datum) - pull(site.datum)).powi(2) * cavity.variance.min(site.datum.variance).max(0.01);
         let (old, new) = ((1.0 - damping) / datum.variance, damping / site.datum.variance);
-        *datum = Estimate { value: (old * datum.value + new * site.datum.value) / (old + new), variance: (old + new).recip() };
+        *datum = Estimate {
+            value: (old * datum.value + new * site.datum.value) / (old + new),
+            variance: (old + new).recip(),
+        };
     }
     let last = state.dispersion;
     if last > 0.0 || (outcomes.family == Family::Poisson && !problem.settings.fixes_variance()) {
         state.dispersion = next_dispersion(problem, outcomes, &cavities, last);
     }
-    let drift = if state.dispersion == last { 0.0 } else { 0.01 * ((state.dispersion - last) / state.dispersion.max(last)).powi(2) };
+    let drift = if state.dispersion == last {
+        0.0
+    } else {
+        0.01 * ((state.dispersion - last) / state.dispersion.max(last)).powi(2)
+    };
     Ok((state, change / layout.len() as f64 + drift))
 }
 
@@ -199,15 +249,27 @@ fn next_dispersion(problem: &Problem, outcomes: &Outcomes, cavities: &Beliefs, d
     let rows = spaced(cavities[0].len(), DISPERSION_ROWS);
     let (outcomes, cavities) = (outcomes.subset(&rows), vec![pick(&cavities[0], &rows)]);
     // An interrupt gives no number, and the next evaluation reports it.
-    let loglik = |trial: f64| sites(problem.runtime, &outcomes, trial, &cavities).map_or(f64::NAN, |sites| sites[0].iter().map(|site| site.log_score).sum());
+    let loglik = |trial: f64| {
+        sites(problem.runtime, &outcomes, trial, &cavities)
+            .map_or(f64::NAN, |sites| sites[0].iter().map(|site| site.log_score).sum())
+    };
     // Counts that had none get another chance, from a dispersion that adds a fifth to their variance.
-    let next = improved_dispersion(if dispersion > 0.0 { dispersion } else { 0.2 / mean(&outcomes.y) }, loglik);
+    let next =
+        improved_dispersion(if dispersion > 0.0 { dispersion } else { 0.2 / mean(&outcomes.y) }, loglik);
     // While it is still falling fast, a smaller one may yet beat the Poisson.
-    let gain = || loglik(next).max(if next < 0.5 * dispersion { loglik(next / 8.0).max(loglik(next / 64.0)) } else { f64::MIN }) - loglik(0.0);
+    let gain = || {
+        loglik(next).max(if next < 0.5 * dispersion {
+            loglik(next / 8.0).max(loglik(next / 64.0))
+        } else {
+            f64::MIN
+        }) - loglik(0.0)
+    };
     match outcomes.family {
         Family::Poisson if gain() < OVERDISPERSION_GAIN => 0.0,
         // The likelihood has no peak short of the Poisson's.
-        Family::NegativeBinomial if next < dispersion && (loglik(next) - loglik(0.0)).abs() < 0.05 => dispersion,
+        Family::NegativeBinomial if next < dispersion && (loglik(next) - loglik(0.0)).abs() < 0.05 => {
+            dispersion
+        }
         _ => next,
     }
 }
@@ -232,7 +294,11 @@ impl Pace {
         let before = dot(steps, steps);
         for ((step, factor), last) in steps.iter_mut().zip(&mut self.factors).zip(&mut self.last) {
             // A step that has shrunk to under a third is converging by itself.
-            *factor = if *step * *last > 0.3 * *last * *last { (*factor * Self::GROWTH).min(Self::MOST) } else { 1.0 };
+            *factor = if *step * *last > 0.3 * *last * *last {
+                (*factor * Self::GROWTH).min(Self::MOST)
+            } else {
+                1.0
+            };
             *last = *step;
             *step = (*step * *factor).clamp(-reach, reach);
         }
@@ -253,32 +319,53 @@ impl Prior {
             if a.spread == 0.0 || (j != k && (a.term.is_none() || a.term != b.term)) {
                 return 0.0;
             }
-            let siblings = parameters.iter().filter(|other| a.term.is_some() && other.term == a.term).count() as f64;
-            let common = if siblings > 1.0 { (siblings + (a.spread / RELEVANCE_SPREAD).powi(2)).recip() } else { 0.0 };
+            let siblings =
+                parameters.iter().filter(|other| a.term.is_some() && other.term == a.term).count() as f64;
+            let common =
+                if siblings > 1.0 { (siblings + (a.spread / RELEVANCE_SPREAD).powi(2)).recip() } else { 0.0 };
             (f64::from(j == k) - common) / a.spread.powi(2)
         };
-        Self { centre: parameters.iter().map(|parameter| parameter.value).collect(), precision: Matrix::from_fn(parameters.len(), precision) }
+        Self {
+            centre: parameters.iter().map(|parameter| parameter.value).collect(),
+            precision: Matrix::from_fn(parameters.len(), precision),
+        }
     }
 
     fn distances(&self, parameters: &[Parameter]) -> Vec<f64> {
-        let distance = |(parameter, centre): (&Parameter, &f64)| if *centre > 0.0 { (parameter.value / centre).ln() } else { 0.0 };
+        let distance = |(parameter, centre): (&Parameter, &f64)| {
+            if *centre > 0.0 { (parameter.value / centre).ln() } else { 0.0 }
+        };
         parameters.iter().zip(&self.centre).map(distance).collect()
     }
 
     fn log_density(&self, parameters: &[Parameter]) -> f64 {
         let distances = self.distances(parameters);
-        -0.5 * distances.iter().enumerate().map(|(j, distance)| distance * dot(self.precision.row(j), &distances)).sum::<f64>()
+        -0.5 * distances
+            .iter()
+            .enumerate()
+            .map(|(j, distance)| distance * dot(self.precision.row(j), &distances))
+            .sum::<f64>()
     }
 
     /// The steps in the logarithms, none beyond `reach`, and the gain that they promise.
     fn newton_step(&self, parameters: &[Parameter], posterior: &Posterior, reach: f64) -> (Vec<f64>, f64) {
         let distances = self.distances(parameters);
         let value = |j: usize| if parameters[j].spread > 0.0 { parameters[j].value } else { 0.0 };
-        let descent: Vec<f64> = (0..parameters.len()).map(|j| dot(self.precision.row(j), &distances) - value(j) * posterior.gradient[j]).collect();
-        let hessian = Matrix::from_fn(descent.len(), |j, k| value(j) * value(k) * posterior.information[(j, k)] + self.precision[(j, k)]);
+        let descent: Vec<f64> = (0..parameters.len())
+            .map(|j| dot(self.precision.row(j), &distances) - value(j) * posterior.gradient[j])
+            .collect();
+        let hessian = Matrix::from_fn(descent.len(), |j, k| {
+            value(j) * value(k) * posterior.information[(j, k)] + self.precision[(j, k)]
+        });
         // A relevance enters squared, and nothing may sink into rounding error.
         let bound = |parameter: &Parameter| {
-            let reach = if parameter.spread == 0.0 { 0.0 } else if parameter.term.is_some() { 0.7 * reach } else { reach };
+            let reach = if parameter.spread == 0.0 {
+                0.0
+            } else if parameter.term.is_some() {
+                0.7 * reach
+            } else {
+                reach
+            };
             (if parameter.value < 1e-9 { 0.0 } else { -reach }, reach)
         };
         best_step(&descent, &hessian, &parameters.iter().map(bound).collect::<Vec<_>>())
@@ -288,6 +375,10 @@ impl Prior {
 /// The minimum of a quadratic within bounds, and how much lower it is.
 pub(super) fn best_step(descent: &[f64], hessian: &Matrix, bounds: &[(f64, f64)]) -> (Vec<f64>, f64) {
     let steps = ccd::minimize_to(descent, hessian, bounds, 1e-7);
-    let gain = steps.iter().enumerate().map(|(j, step)| -step * (descent[j] + 0.5 * dot(hessian.row(j), &steps))).sum();
+    let gain = steps
+        .iter()
+        .enumerate()
+        .map(|(j, step)| -step * (descent[j] + 0.5 * dot(hessian.row(j), &steps)))
+        .sum();
     (steps, gain)
 }

@@ -48,7 +48,9 @@ pub(crate) struct Squares<'a> {
 impl Spread {
     fn features(&self, row: &[f64], prediction: f64) -> Vec<f64> {
         let mut features = vec![1.0];
-        self.effects.iter().for_each(|effect| effect.features(row.get(effect.column).copied().unwrap_or(prediction), &mut features));
+        self.effects.iter().for_each(|effect| {
+            effect.features(row.get(effect.column).copied().unwrap_or(prediction), &mut features)
+        });
         features
     }
 
@@ -66,9 +68,14 @@ impl Spread {
         }
         let most = (FEATURES.1 / terms.len()).clamp(3, FEATURES.0);
         let mut effects = vec![MainEffect::new(table.dim(), predictions, None, FEATURES.0)];
-        effects.extend(terms.iter().map(|term| MainEffect::new(term.column, &table.column(term.column), term.levels, most)));
+        effects.extend(
+            terms
+                .iter()
+                .map(|term| MainEffect::new(term.column, &table.column(term.column), term.levels, most)),
+        );
         let mut spread = Self { effects, coefficients: Vec::new(), low: 0.0, high: 0.0 };
-        let rows: Vec<Vec<f64>> = (0..n).map(|row| spread.features(table.row(row), predictions[row])).collect();
+        let rows: Vec<Vec<f64>> =
+            (0..n).map(|row| spread.features(table.row(row), predictions[row])).collect();
         let features = Mat::from_fn(n, rows[0].len(), |row, column| rows[row][column]);
         let sizes: Vec<usize> = spread.effects.iter().flat_map(MainEffect::groups).collect();
         let squares: Vec<f64> = squares.iter().map(|square| square / level).collect();
@@ -78,9 +85,19 @@ impl Spread {
         }
         let logs = times(features.as_ref(), &coefficients);
         // Large squares were shrunk, so the level is set again.
-        let shift = mean(&squares.iter().zip(&logs).map(|(square, log)| square / log.exp().max(LEAST_SHARE)).collect::<Vec<f64>>()).min(1.5).ln() + level.ln();
+        let shift = mean(
+            &squares
+                .iter()
+                .zip(&logs)
+                .map(|(square, log)| square / log.exp().max(LEAST_SHARE))
+                .collect::<Vec<f64>>(),
+        )
+        .min(1.5)
+        .ln()
+            + level.ln();
         let (low, high) = range(logs);
-        (spread.coefficients, spread.low, spread.high) = (coefficients, low.max(LEAST_SHARE.ln()).min(high) + shift, high + shift);
+        (spread.coefficients, spread.low, spread.high) =
+            (coefficients, low.max(LEAST_SHARE.ln()).min(high) + shift, high + shift);
         spread.coefficients[0] += shift;
         Ok(Some(spread))
     }
@@ -89,35 +106,59 @@ impl Spread {
 /// The coefficients, and the log evidence for them against an intercept alone.
 fn regress(features: &Mat<f64>, sizes: &[usize], squares: &[f64]) -> Result<(Vec<f64>, f64)> {
     let (q, gram) = (features.ncols(), outer(features.transpose()));
-    let group_of: Vec<usize> = sizes.iter().enumerate().flat_map(|(group, &size)| vec![group; size]).collect();
+    let group_of: Vec<usize> =
+        sizes.iter().enumerate().flat_map(|(group, &size)| vec![group; size]).collect();
     let (mut variances, mut coefficients) = (vec![0.3; sizes.len()], vec![0.0; q]);
     let (mut dispersion, mut occam) = (2.0, 0.0);
     let floor = LEAST_SHARE.ln() - 1.0;
     for _ in 0..40 {
         let logs = times(features.as_ref(), &coefficients);
-        let score = |(square, log): (&f64, &f64)| ((square / log.exp()).min(LARGE_SQUARE) - 1.0).max(floor - log);
+        let score =
+            |(square, log): (&f64, &f64)| ((square / log.exp()).min(LARGE_SQUARE) - 1.0).max(floor - log);
         let scores: Vec<f64> = squares.iter().zip(&logs).map(score).collect();
         dispersion = (dot(&scores, &scores) / scores.len() as f64).max(2.0);
         let prior = |at: usize| if at == 0 { 1e-6 } else { f64::recip(variances[group_of[at - 1]]) };
-        let root = Root::new(Mat::from_fn(q, q, |a, b| gram[(a, b)] / dispersion + if a == b { prior(a) } else { 0.0 }).as_ref())?;
+        let root = Root::new(
+            Mat::from_fn(q, q, |a, b| gram[(a, b)] / dispersion + if a == b { prior(a) } else { 0.0 })
+                .as_ref(),
+        )?;
         let covariance = root.inverse();
-        let slopes: Vec<f64> = times(features.transpose(), &scores).iter().enumerate().map(|(at, sum)| sum / dispersion - prior(at) * coefficients[at]).collect();
+        let slopes: Vec<f64> = times(features.transpose(), &scores)
+            .iter()
+            .enumerate()
+            .map(|(at, sum)| sum / dispersion - prior(at) * coefficients[at])
+            .collect();
         let steps = times(covariance.as_ref(), &slopes);
         coefficients.iter_mut().zip(&steps).for_each(|(coefficient, step)| *coefficient += 0.8 * step);
         let penalty: f64 = (1..q).map(|at| prior(at) * coefficients[at].powi(2) - prior(at).ln()).sum();
         occam = 0.5 * (root.log_determinant() - (gram[(0, 0)] / dispersion).ln() + penalty);
         let mut sums = vec![(0.0, 0.0); sizes.len()];
         for (at, &group) in (1..q).zip(&group_of) {
-            sums[group] = (sums[group].0 + coefficients[at].powi(2), sums[group].1 + 1.0 - prior(at) * covariance[(at, at)]);
+            sums[group] = (
+                sums[group].0 + coefficients[at].powi(2),
+                sums[group].1 + 1.0 - prior(at) * covariance[(at, at)],
+            );
         }
-        variances = sums.iter().map(|(squares, determined)| (squares / determined.max(1e-9)).clamp(1e-6, 20.0)).collect();
+        variances = sums
+            .iter()
+            .map(|(squares, determined)| (squares / determined.max(1e-9)).clamp(1e-6, 20.0))
+            .collect();
     }
     let loss = |square: f64, log: f64| {
         let ratio = square / log.max(floor).exp();
-        log.max(floor) + if ratio < LARGE_SQUARE { ratio } else { LARGE_SQUARE * (1.0 + (ratio / LARGE_SQUARE).ln()) }
+        log.max(floor)
+            + if ratio < LARGE_SQUARE { ratio } else { LARGE_SQUARE * (1.0 + (ratio / LARGE_SQUARE).ln()) }
     };
-    let constant = (0..30).fold(0.0, |log: f64, _| log + mean(&squares.iter().map(|square| (square / log.exp()).min(LARGE_SQUARE) - 1.0).collect::<Vec<f64>>()));
-    let gain: f64 = squares.iter().zip(times(features.as_ref(), &coefficients)).map(|(&square, log)| loss(square, constant) - loss(square, log)).sum();
+    let constant = (0..30).fold(0.0, |log: f64, _| {
+        log + mean(
+            &squares.iter().map(|square| (square / log.exp()).min(LARGE_SQUARE) - 1.0).collect::<Vec<f64>>(),
+        )
+    });
+    let gain: f64 = squares
+        .iter()
+        .zip(times(features.as_ref(), &coefficients))
+        .map(|(&square, log)| loss(square, constant) - loss(square, log))
+        .sum();
     let parts = variances.iter().filter(|&&variance| variance > IDLE).count();
     Ok((coefficients, gain / dispersion - occam - parts as f64))
 }

@@ -22,7 +22,8 @@ impl Refinement for Warps {
                 continue;
             }
             // A long tail inflates the standard deviation of the values, but not that of the other shapes.
-            let (relevance, inflation) = (term.squared_relevance.sqrt(), warp.spread * warp.norms[0] / term.unit);
+            let (relevance, inflation) =
+                (term.squared_relevance.sqrt(), warp.spread * warp.norms[0] / term.unit);
             let share = strength / SHAPES as f64;
             warp.weights = vec![relevance * share * inflation.min(1.5); SHAPES];
             warp.weights[0] += relevance * (1.0 - strength) * inflation;

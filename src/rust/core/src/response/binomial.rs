@@ -16,7 +16,11 @@ pub(super) fn logistic(x: f64) -> f64 {
 }
 
 fn log_ways(Outcome { y, weight, .. }: Outcome) -> f64 {
-    if y == 0.0 || y == 1.0 { 0.0 } else { lgamma(weight + 1.0) - lgamma(weight * y + 1.0) - lgamma(weight * (1.0 - y) + 1.0) }
+    if y == 0.0 || y == 1.0 {
+        0.0
+    } else {
+        lgamma(weight + 1.0) - lgamma(weight * y + 1.0) - lgamma(weight * (1.0 - y) + 1.0)
+    }
 }
 
 pub(super) struct Logit;
@@ -49,7 +53,11 @@ pub(super) struct Probit;
 /// ln Φ(z) and its slope. Far out Φ would underflow, and its asymptotic series takes over.
 fn log_cdf(z: f64) -> (f64, f64) {
     let log_density = -0.5 * (z * z + std::f64::consts::TAU.ln());
-    let value = if z > -30.0 { normal_cdf(z).ln() } else { log_density - (-z).ln() + (3.0 / z.powi(4) - z.powi(-2)).ln_1p() };
+    let value = if z > -30.0 {
+        normal_cdf(z).ln()
+    } else {
+        log_density - (-z).ln() + (3.0 / z.powi(4) - z.powi(-2)).ln_1p()
+    };
     (value, (log_density - value).exp())
 }
 

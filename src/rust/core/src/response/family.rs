@@ -28,10 +28,14 @@ pub(crate) trait Density: Sync {
         let (mut total, mut first, mut second) = (0.0, 0.0, 0.0);
         let centre = self.mean(eta.value);
         for z in (-steps..=steps).map(|step| REACH * f64::from(step) / f64::from(steps)) {
-            let (weight, gap) = ((-0.5 * z * z).exp(), self.mean(eta.value + z * eta.variance.sqrt()) - centre);
+            let (weight, gap) =
+                ((-0.5 * z * z).exp(), self.mean(eta.value + z * eta.variance.sqrt()) - centre);
             (total, first, second) = (total + weight, first + weight * gap, second + weight * gap * gap);
         }
-        Estimate { value: centre + first / total, variance: (second / total - (first / total).powi(2)).max(0.0) }
+        Estimate {
+            value: centre + first / total,
+            variance: (second / total - (first / total).powi(2)).max(0.0),
+        }
     }
 }
 
@@ -59,7 +63,9 @@ impl Family {
             Self::Logit | Self::Multinomial => Box::new(binomial::Logit),
             Self::Probit => Box::new(binomial::Probit),
             Self::Poisson | Self::NegativeBinomial if dispersion == 0.0 => Box::new(poisson::Poisson),
-            Self::Poisson | Self::NegativeBinomial => Box::new(negative_binomial::NegativeBinomial { size: dispersion.recip() }),
+            Self::Poisson | Self::NegativeBinomial => {
+                Box::new(negative_binomial::NegativeBinomial { size: dispersion.recip() })
+            }
             Self::Gamma => Box::new(gamma::Gamma { shape: dispersion.recip() }),
         }
     }
@@ -102,7 +108,9 @@ impl Site {
         let (mut total, mut first, mut second) = (0.0, 0.0, 0.0);
         for node in -NODES..=NODES {
             let gap = sd * REACH * f64::from(node) / f64::from(NODES);
-            let weight = (density.kernel(row, centre + mode + gap) - 0.5 * (mode + gap).powi(2) / variance - at_mode).exp();
+            let weight =
+                (density.kernel(row, centre + mode + gap) - 0.5 * (mode + gap).powi(2) / variance - at_mode)
+                    .exp();
             (total, first, second) = (total + weight, first + weight * gap, second + weight * gap * gap);
         }
         let (shift, narrowed) = (mode + first / total, second / total - (first / total).powi(2));

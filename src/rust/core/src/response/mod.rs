@@ -30,15 +30,24 @@ fn at_row(beliefs: &Beliefs, row: usize) -> Vec<Estimate> {
 
 /// Turns values listed row by row into a list for each function.
 fn by_function<T: Copy>(values: Vec<T>, functions: usize) -> Vec<Vec<T>> {
-    (0..functions).map(|function| values.iter().skip(function).step_by(functions).copied().collect()).collect()
+    (0..functions)
+        .map(|function| values.iter().skip(function).step_by(functions).copied().collect())
+        .collect()
 }
 
 /// For each latent function, each row's site given a belief that does not rest on that row.
-pub(crate) fn sites(runtime: &Runtime, outcomes: &Outcomes, dispersion: f64, beliefs: &Beliefs) -> Result<Vec<Vec<Site>>> {
+pub(crate) fn sites(
+    runtime: &Runtime,
+    outcomes: &Outcomes,
+    dispersion: f64,
+    beliefs: &Beliefs,
+) -> Result<Vec<Vec<Site>>> {
     let density = outcomes.family.density(dispersion);
     let softmax = (outcomes.family == Family::Multinomial).then(|| Softmax::new(beliefs.len()));
     let sites = runtime.flat_map_chunks(beliefs[0].len(), 256, |rows| match &softmax {
-        Some(softmax) => rows.flat_map(|row| softmax.sites(outcomes.at(row), &at_row(beliefs, row))).collect(),
+        Some(softmax) => {
+            rows.flat_map(|row| softmax.sites(outcomes.at(row), &at_row(beliefs, row))).collect()
+        }
         None => rows.map(|row| Site::matching(density.as_ref(), outcomes.at(row), beliefs[0][row])).collect(),
     })?;
     Ok(by_function(sites, beliefs.len()))

@@ -22,10 +22,13 @@ pub(crate) struct Softmax {
 impl Softmax {
     pub fn new(classes: usize) -> Self {
         let mut random = Random::seed_from_u64(0);
-        let mut quantiles: Vec<f64> = (0..PAIRS).map(|at| normal_quantile((at as f64 + 0.5) / PAIRS as f64)).collect();
+        let mut quantiles: Vec<f64> =
+            (0..PAIRS).map(|at| normal_quantile((at as f64 + 0.5) / PAIRS as f64)).collect();
         standardize(&mut quantiles);
         let orders: Vec<Vec<u32>> = (0..classes).map(|_| shuffled(PAIRS, &mut random)).collect();
-        let normal = |at: usize, class: usize| quantiles[orders[class][at / 2] as usize] * if at % 2 == 0 { 1.0 } else { -1.0 };
+        let normal = |at: usize, class: usize| {
+            quantiles[orders[class][at / 2] as usize] * if at % 2 == 0 { 1.0 } else { -1.0 }
+        };
         Self { normals: Points::from_fn(2 * PAIRS, classes, normal) }
     }
 
@@ -47,7 +50,10 @@ impl Softmax {
                 *sums = (sums.0 + weight * chance, sums.1 + weight * chance * chance);
             }
         }
-        let moments = |sums: &(f64, f64)| Estimate { value: sums.0 / total, variance: (sums.1 / total - (sums.0 / total).powi(2)).max(0.0) };
+        let moments = |sums: &(f64, f64)| Estimate {
+            value: sums.0 / total,
+            variance: (sums.1 / total - (sums.0 / total).powi(2)).max(0.0),
+        };
         (total / self.normals.len() as f64, sums.iter().map(moments).collect())
     }
 
@@ -63,7 +69,12 @@ impl Softmax {
         let site = |(class, (belief, chance)): (usize, (&Estimate, &Estimate))| {
             let curvature = (chance.value * (1.0 - chance.value) - 2.0 * chance.variance).max(0.0);
             let precision = curvature / (1.0 - (curvature * belief.variance).min(MOST_NARROWING));
-            let mut site = Site::new(*belief, f64::from(class == observed) - chance.value, precision, row.weight * score.ln());
+            let mut site = Site::new(
+                *belief,
+                f64::from(class == observed) - chance.value,
+                precision,
+                row.weight * score.ln(),
+            );
             site.datum.variance /= row.weight;
             site
         };

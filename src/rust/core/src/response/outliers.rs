@@ -51,7 +51,12 @@ pub struct Outlier {
 }
 
 /// The objective's sample with its outliers discounted, and those in increasing order.
-pub(crate) fn discounted(problem: &Problem, objective: &Objective, model: &Model, which: Discount) -> Result<(Sample, Vec<Outlier>)> {
+pub(crate) fn discounted(
+    problem: &Problem,
+    objective: &Objective,
+    model: &Model,
+    which: Discount,
+) -> Result<(Sample, Vec<Outlier>)> {
     let mut sample = objective.sample.clone();
     if !problem.settings.robust || sample.len() < 20 {
         return Ok((sample, Vec::new()));
@@ -69,7 +74,10 @@ pub(crate) fn discounted(problem: &Problem, objective: &Objective, model: &Model
     }
     let mut outliers = surprises(objective, model, &suspects, bulk)?;
     for sign in [-1.0, 1.0] {
-        let rows = outliers.iter().filter(|outlier| outlier.surprise * sign > 0.0).map(|outlier| outlier.observation);
+        let rows = outliers
+            .iter()
+            .filter(|outlier| outlier.surprise * sign > 0.0)
+            .map(|outlier| outlier.observation);
         let explained = explained(problem, &sample, &rows.collect::<Vec<u32>>())?;
         outliers.retain(|outlier| !explained.contains(&outlier.observation));
     }
@@ -95,7 +103,9 @@ fn surprises(objective: &Objective, model: &Model, suspects: &[u32], bulk: Bulk)
             let predicted = *value - error;
             let surprise = (observed - predicted) / (share * model.variance).sqrt().min(most);
             *value = observed;
-            if surprise.abs() > SURPRISE && (predicted - bulk.median) / (observed - bulk.median) < PREDICTED_SHARE {
+            if surprise.abs() > SURPRISE
+                && (predicted - bulk.median) / (observed - bulk.median) < PREDICTED_SHARE
+            {
                 *value = predicted.clamp(bulk.median - reach, bulk.median + reach);
                 outliers.push(Outlier { observation: row, predicted: *value, surprise });
             }
@@ -118,7 +128,9 @@ fn isolated_from(excesses: &[f64]) -> f64 {
     largest.sort_unstable_by(|a, b| b.abs().total_cmp(&a.abs()));
     let ratio = |above: usize| (largest[above - 1] / largest[above]).abs();
     // Under a Pareto tail these are exponential, with its index for their mean.
-    let spacings = |ranks: std::ops::Range<usize>| ranks.map(|rank| rank as f64 * ratio(rank).ln()).collect::<Vec<f64>>();
+    let spacings = |ranks: std::ops::Range<usize>| {
+        ranks.map(|rank| rank as f64 * ratio(rank).ln()).collect::<Vec<f64>>()
+    };
     let is_gap = |&above: &usize| {
         let index = mean(&spacings(above + 1..count.min(above + TAIL_ROWS + 1)));
         ratio(above) > ISOLATING_GAP.1 && above as f64 * ratio(above).ln() > ISOLATING_GAP.0 * index
@@ -142,23 +154,28 @@ fn explained(problem: &Problem, sample: &Sample, outliers: &[u32]) -> Result<Vec
     let (covariates, count) = (problem.covariates, outliers.len());
     let bar = (EXPLAINED_CHANCE / (2 * covariates.width()) as f64).ln();
     let is_apart = |inside: usize, others_inside: usize| {
-        let ways = libm::lgamma(count as f64 + 1.0) - libm::lgamma(inside as f64 + 1.0) - libm::lgamma((count - inside) as f64 + 1.0);
+        let ways = libm::lgamma(count as f64 + 1.0)
+            - libm::lgamma(inside as f64 + 1.0)
+            - libm::lgamma((count - inside) as f64 + 1.0);
         let share = (inside + others_inside) as f64 / (count + others.len()) as f64;
         others_inside * sample.len() <= inside * others.len() && ways + inside as f64 * share.ln() < bar
     };
     problem.runtime.flat_map_chunks(covariates.width(), 64, |columns| {
         let mut found = Vec::new();
         for column in columns {
-            let (own, others) = (covariates.values(column, &own_rows), covariates.values(column, &other_rows));
+            let (own, others) =
+                (covariates.values(column, &own_rows), covariates.values(column, &other_rows));
             let is_factor = covariates.levels(column).is_some();
             for sign in [-1.0, 1.0] {
                 let mut cuts = own.clone();
                 cuts.sort_unstable_by(|a, b| (sign * b).total_cmp(&(sign * a)));
                 cuts.dedup();
                 for cut in cuts {
-                    let is_inside = |value: f64| if is_factor { value == cut } else { sign * value >= sign * cut };
+                    let is_inside =
+                        |value: f64| if is_factor { value == cut } else { sign * value >= sign * cut };
                     let others_inside = others.iter().filter(|&&value| is_inside(value)).count();
-                    let inside = outliers.iter().zip(&own).filter(|pair| is_inside(*pair.1)).map(|pair| *pair.0);
+                    let inside =
+                        outliers.iter().zip(&own).filter(|pair| is_inside(*pair.1)).map(|pair| *pair.0);
                     if is_apart(inside.clone().count(), others_inside) {
                         found.extend(inside);
                     } else if !is_factor && others_inside * sample.len() > count * others.len() {

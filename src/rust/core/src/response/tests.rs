@@ -7,7 +7,8 @@ use super::multinomial::Softmax;
 use crate::data::{Estimate, Family, Outcome};
 use crate::support::testing::{assert_close, cases};
 
-const FAMILIES: [Family; 5] = [Family::Logit, Family::Probit, Family::Poisson, Family::NegativeBinomial, Family::Gamma];
+const FAMILIES: [Family; 5] =
+    [Family::Logit, Family::Probit, Family::Poisson, Family::NegativeBinomial, Family::Gamma];
 
 fn dispersion(family: Family) -> f64 {
     if family == Family::Poisson { 0.0 } else { 0.4 }
@@ -17,8 +18,12 @@ fn dispersion(family: Family) -> f64 {
 fn support(family: Family) -> Vec<(Outcome, f64)> {
     let row = |y, weight| Outcome { y, weight, offset: 0.3 };
     match family {
-        Family::Logit | Family::Probit => (0..=3).map(|successes| (row(f64::from(successes) / 3.0, 3.0), 1.0)).collect(),
-        Family::Gamma => (-600..300).map(|step| (0.02 * f64::from(step)).exp()).map(|y| (row(y, 2.0), 0.02 * y)).collect(),
+        Family::Logit | Family::Probit => {
+            (0..=3).map(|successes| (row(f64::from(successes) / 3.0, 3.0), 1.0)).collect()
+        }
+        Family::Gamma => {
+            (-600..300).map(|step| (0.02 * f64::from(step)).exp()).map(|y| (row(y, 2.0), 0.02 * y)).collect()
+        }
         _ => (0..400).map(|count| (row(f64::from(count), 1.0), 1.0)).collect(),
     }
 }

@@ -25,22 +25,29 @@ pub(crate) const DISPERSION_ROWS: usize = 4000;
 impl Glm {
     /// The dispersion is estimated unless it starts at zero.
     pub fn fit(outcomes: &Outcomes, design: &Points, dispersion: f64) -> Self {
-        let start = Self { predictors: vec![0.0; design.len()], coefficients: vec![0.0; design.dim()], dispersion };
+        let start =
+            Self { predictors: vec![0.0; design.len()], coefficients: vec![0.0; design.dim()], dispersion };
         Self::resume(outcomes, design, start)
     }
 
     fn resume(outcomes: &Outcomes, design: &Points, start: Self) -> Self {
         let Self { predictors: mut now, coefficients: mut beta, mut dispersion } = start;
         let (n, size) = (design.len(), design.dim());
-        let largest = if outcomes.family == Family::Gamma { f64::INFINITY } else { range(outcomes.y.iter().copied()).1 };
+        let largest = if outcomes.family == Family::Gamma {
+            f64::INFINITY
+        } else {
+            range(outcomes.y.iter().copied()).1
+        };
         let predictors = |beta: &[f64]| (0..n).map(|row| dot(design.row(row), beta)).collect::<Vec<f64>>();
         let total = |predictors: &[f64], term: &dyn Fn(Outcome, f64) -> f64| -> f64 {
             (0..n).map(|at| term(outcomes.at(at), predictors[at] + outcomes.at(at).offset)).sum()
         };
         // The constants are costly, and a part of the rows shows the dispersion well enough.
         let loglik = |predictors: &[f64], density: &dyn Density| -> f64 {
-            let rows = (0..n).step_by(n.div_ceil(DISPERSION_ROWS)).map(|at| (outcomes.at(at), predictors[at]));
-            rows.map(|(row, predictor)| density.kernel(row, predictor + row.offset) + density.constant(row)).sum()
+            let rows =
+                (0..n).step_by(n.div_ceil(DISPERSION_ROWS)).map(|at| (outcomes.at(at), predictors[at]));
+            rows.map(|(row, predictor)| density.kernel(row, predictor + row.offset) + density.constant(row))
+                .sum()
         };
         for _ in 0..60 {
             let density = outcomes.family.density(dispersion);
@@ -54,15 +61,25 @@ impl Glm {
                 }
             }
             score.iter_mut().zip(&beta).for_each(|(score, beta)| *score -= beta / COEFFICIENT_VARIANCE);
-            let step = Matrix::from_fn(size, |a, b| information[a * size + b] + f64::from(a == b) / COEFFICIENT_VARIANCE).solve(&score);
+            let step = Matrix::from_fn(size, |a, b| {
+                information[a * size + b] + f64::from(a == b) / COEFFICIENT_VARIANCE
+            })
+            .solve(&score);
             // No predictor moves far, since an exponential mean would overshoot.
             let mut length = (3.0 / mean_square(&predictors(&step)).sqrt()).min(1.0);
-            let value = |beta: &[f64]| total(&predictors(beta), &|row, eta| density.kernel(row, eta)) - 0.5 * dot(beta, beta) / COEFFICIENT_VARIANCE;
-            let moved = |length: f64| beta.iter().zip(&step).map(|(beta, step)| beta + length * step).collect::<Vec<f64>>();
+            let value = |beta: &[f64]| {
+                total(&predictors(beta), &|row, eta| density.kernel(row, eta))
+                    - 0.5 * dot(beta, beta) / COEFFICIENT_VARIANCE
+            };
+            let moved = |length: f64| {
+                beta.iter().zip(&step).map(|(beta, step)| beta + length * step).collect::<Vec<f64>>()
+            };
             let promise = dot(&step, &score);
             if promise > 1.0 {
                 let before = value(&beta);
-                while length > 1e-6 && value(&moved(length)).partial_cmp(&before).is_none_or(|order| order.is_lt()) {
+                while length > 1e-6
+                    && value(&moved(length)).partial_cmp(&before).is_none_or(|order| order.is_lt())
+                {
                     length *= 0.5;
                 }
             }
@@ -70,7 +87,9 @@ impl Glm {
             now = predictors(&beta);
             let last = dispersion;
             if dispersion > 0.0 && length == 1.0 {
-                dispersion = improved_dispersion(dispersion, |trial| loglik(&now, outcomes.family.density(trial).as_ref()));
+                dispersion = improved_dispersion(dispersion, |trial| {
+                    loglik(&now, outcomes.family.density(trial).as_ref())
+                });
             }
             if promise < 1e-3 && (dispersion - last).abs() <= 0.02 * last + 1e-3 / (1.0 + largest) {
                 break;
@@ -99,16 +118,24 @@ impl Outcomes {
 pub(crate) fn working_sample(sample: &Sample, function: usize) -> (Sample, f64) {
     let mut outcomes = sample.outcomes.of_function(function);
     let null = Glm::fit(&outcomes, &sample.design(), outcomes.family.starting_dispersion());
-    outcomes.offsets = null.predictors.iter().enumerate().map(|(at, eta)| eta + outcomes.at(at).offset).collect();
+    outcomes.offsets =
+        null.predictors.iter().enumerate().map(|(at, eta)| eta + outcomes.at(at).offset).collect();
     let density = outcomes.family.density(null.dispersion);
     let rows = || (0..sample.len()).map(|at| outcomes.at(at));
-    let mut precisions: Vec<f64> = rows().map(|row| density.information(row.weight, row.offset).max(1e-12)).collect();
+    let mut precisions: Vec<f64> =
+        rows().map(|row| density.information(row.weight, row.offset).max(1e-12)).collect();
     let typical = mean(&precisions);
     precisions.iter_mut().for_each(|precision| *precision /= typical);
-    let mut response: Vec<f64> = rows().map(|row| density.working_response(row, row.offset)).map(|z| if z.is_finite() { z } else { 0.0 }).collect();
+    let mut response: Vec<f64> = rows()
+        .map(|row| density.working_response(row, row.offset))
+        .map(|z| if z.is_finite() { z } else { 0.0 })
+        .collect();
     let centre = dot(&response, &precisions) / sample.len() as f64;
     response.iter_mut().for_each(|value| *value -= centre);
-    let scale = mean(&response.iter().zip(&precisions).map(|(z, precision)| z * z * precision).collect::<Vec<f64>>()).sqrt().max(1e-12);
+    let scale =
+        mean(&response.iter().zip(&precisions).map(|(z, precision)| z * z * precision).collect::<Vec<f64>>())
+            .sqrt()
+            .max(1e-12);
     let mut working = Sample { outcomes, noise: Vec::new(), ..sample.clone() };
     response.iter().enumerate().for_each(|(at, value)| working.data.row_mut(at)[0] = value / scale);
     if precisions.iter().any(|precision| (precision - 1.0).abs() > 1e-9) {
@@ -130,14 +157,20 @@ pub(crate) fn in_own_family(sample: &Sample, summands: Summands) -> Summands {
     // The information in a row, and the variance of its predictor.
     let about = |glm: &Glm, density: &dyn Density, at: usize| {
         let row = outcomes.at(at);
-        (density.information(row.weight, glm.predictors[at] + row.offset).max(1e-12), summands.errors[at].variance * glm.coefficients[1].powi(2))
+        (
+            density.information(row.weight, glm.predictors[at] + row.offset).max(1e-12),
+            summands.errors[at].variance * glm.coefficients[1].powi(2),
+        )
     };
     // A yes or a no says too little for the prediction's own error to matter. A large count would take that
     // error for dispersion, so the rows that are predicted worst count less.
     let is_binary = outcomes.weights.is_empty() && glm.dispersion == 0.0;
     for _ in 0..if is_binary { 0 } else { 2 } {
         let density = outcomes.family.density(glm.dispersion);
-        let shares: Vec<f64> = (0..n).map(|at| about(&glm, density.as_ref(), at)).map(|(information, variance)| 1.0 / (1.0 + information * variance)).collect();
+        let shares: Vec<f64> = (0..n)
+            .map(|at| about(&glm, density.as_ref(), at))
+            .map(|(information, variance)| 1.0 / (1.0 + information * variance))
+            .collect();
         if shares.iter().all(|&share| share > CERTAIN_SHARE) {
             break;
         }

@@ -16,9 +16,18 @@ pub(super) struct ByClass<'a> {
 impl Selector for ByClass<'_> {
     /// A covariate gets its largest relevance, under the kernel of the class with the most covariates.
     fn select(&mut self, lambda: f64) -> Result<Step> {
-        let steps = self.selectors.par_iter_mut().map(|selector| selector.select(lambda)).collect::<Result<Vec<Step>>>()?;
-        let richest = steps.iter().map(|step| &step.model).max_by_key(|model| model.terms.len()).expect("there are classes");
-        let mut terms: Vec<Term> = steps.iter().flat_map(|step| step.model.with_kernel(richest.kernel).terms).collect();
+        let steps = self
+            .selectors
+            .par_iter_mut()
+            .map(|selector| selector.select(lambda))
+            .collect::<Result<Vec<Step>>>()?;
+        let richest = steps
+            .iter()
+            .map(|step| &step.model)
+            .max_by_key(|model| model.terms.len())
+            .expect("there are classes");
+        let mut terms: Vec<Term> =
+            steps.iter().flat_map(|step| step.model.with_kernel(richest.kernel).terms).collect();
         terms.sort_by(|a, b| b.kept.cmp(&a.kept).then(b.squared_relevance.total_cmp(&a.squared_relevance)));
         let mut model = Model { terms: Vec::new(), ..richest.clone() };
         for term in terms {

@@ -1,10 +1,10 @@
 //! The walk down the penalties, and its stopping rules.
 
 use super::classes::ByClass;
-use crate::data::Sample;
-use crate::response::working_sample;
 use super::procedure::{LEAST_LAMBDA, Procedure, Selector, Split, Step};
+use crate::data::Sample;
 use crate::model::{Problem, Settings};
+use crate::response::working_sample;
 use crate::support::random::shuffled;
 use crate::support::runtime::Result;
 
@@ -49,15 +49,18 @@ pub(crate) fn path(
     let first_lambda = train.len() as f64;
     let split = Split { train, held_out: held_out.to_vec() };
     let functions = if problem.sample.is_gaussian() { 0 } else { problem.sample.outcomes.functions };
-    let working: Vec<Sample> = (0..functions).map(|function| working_sample(problem.sample, function).0).collect();
+    let working: Vec<Sample> =
+        (0..functions).map(|function| working_sample(problem.sample, function).0).collect();
     // A working response has no long tail, and its rare values are the events.
     let settings = Settings { robust: false, ..problem.settings.clone() };
-    let problems: Vec<Problem> = working.iter().map(|sample| Problem { sample, settings: &settings, ..problem.clone() }).collect();
+    let problems: Vec<Problem> =
+        working.iter().map(|sample| Problem { sample, settings: &settings, ..problem.clone() }).collect();
     let mut selector = match &problems[..] {
         [] => procedure.selector(problem, split, random)?,
         [problem] => procedure.selector(problem, split, random)?,
         _ => {
-            let each = problems.iter().map(|problem| procedure.selector(problem, split.clone(), random.clone()));
+            let each =
+                problems.iter().map(|problem| procedure.selector(problem, split.clone(), random.clone()));
             Box::new(ByClass { selectors: each.collect::<Result<_>>()?, most: settings.max_selected })
         }
     };

@@ -111,7 +111,10 @@ impl Scorer {
         let objective = problem.objective(&self.sample, &model);
         let blocks = objective.leave_out(&model, self.known, &self.targets, self.m)?;
         let errors = objective.errors(&model, &blocks)?.0;
-        let weighted = errors.iter().zip(&self.targets).map(|(error, &row)| error / noise_at(&self.sample.noise, row as usize).sqrt());
+        let weighted = errors
+            .iter()
+            .zip(&self.targets)
+            .map(|(error, &row)| error / noise_at(&self.sample.noise, row as usize).sqrt());
         let score = mean_square(&weighted.collect::<Vec<f64>>()).sqrt();
         Ok(Step { lambda, model, score })
     }

@@ -38,7 +38,9 @@ impl Matrix {
 
     /// Of a positive semi-definite matrix, as [`Self::solve`] mends it.
     pub fn inverse(&self) -> Vec<f64> {
-        (0..self.size).flat_map(|j| self.solve(&(0..self.size).map(|i| f64::from(i == j)).collect::<Vec<f64>>())).collect()
+        (0..self.size)
+            .flat_map(|j| self.solve(&(0..self.size).map(|i| f64::from(i == j)).collect::<Vec<f64>>()))
+            .collect()
     }
 
     /// Solves a positive semi-definite system. A singular one gets the least ridge that mends it.
@@ -169,12 +171,21 @@ impl Root {
     /// Of the matrix with this lower triangle. One that rounding has spoilt gets a larger diagonal.
     pub fn new(matrix: MatRef<f64>) -> Result<Self> {
         let size = matrix.nrows();
-        let mut memory = MemBuffer::new(factor::cholesky_in_place_scratch::<f64>(size, Par::Seq, Default::default()));
+        let mut memory =
+            MemBuffer::new(factor::cholesky_in_place_scratch::<f64>(size, Par::Seq, Default::default()));
         for jitter in [0.0, 1e-10, 1e-7, 1e-4] {
             let mut root = matrix.to_owned();
             (0..size).for_each(|at| root[(at, at)] *= 1.0 + jitter);
             let stack = MemStack::new(&mut memory);
-            if factor::cholesky_in_place(root.as_mut(), Default::default(), Par::Seq, stack, Default::default()).is_ok() {
+            if factor::cholesky_in_place(
+                root.as_mut(),
+                Default::default(),
+                Par::Seq,
+                stack,
+                Default::default(),
+            )
+            .is_ok()
+            {
                 return Ok(Self(root));
             }
         }

@@ -55,7 +55,8 @@ pub(crate) fn normal_cdf(z: f64) -> f64 {
 pub(crate) fn normal_quantile(share: f64) -> f64 {
     let logit = (share / (1.0 - share)).ln();
     let start = (0.6 * logit.abs()).min((2.0 * logit.abs()).sqrt() - 0.7).max(0.0).copysign(logit);
-    (0..8).fold(start, |z, _| z - (normal_cdf(z) - share) * std::f64::consts::TAU.sqrt() * (0.5 * z * z).exp())
+    (0..8)
+        .fold(start, |z, _| z - (normal_cdf(z) - share) * std::f64::consts::TAU.sqrt() * (0.5 * z * z).exp())
 }
 
 /// Centres and scales to a mean square of one; constant values become zeros.
@@ -133,7 +134,9 @@ mod tests {
 
     #[test]
     fn normal_quantiles_match_tabulated_ones() {
-        for (share, z) in [(0.5, 0.0), (0.975, 1.959_963_985), (0.001, -3.090_232_306), (1e-6, -4.753_424_309)] {
+        for (share, z) in
+            [(0.5, 0.0), (0.975, 1.959_963_985), (0.001, -3.090_232_306), (1e-6, -4.753_424_309)]
+        {
             assert!((normal_quantile(share) - z).abs() < 1e-8);
         }
     }

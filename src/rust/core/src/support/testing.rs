@@ -8,7 +8,13 @@ use super::stats::{normal_quantile, standardize};
 
 /// So many cases, the same on every run.
 pub fn cases(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 0, ..Config::default() }
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        max_shrink_iters: 0,
+        ..Config::default()
+    }
 }
 
 pub fn normal(random: &mut Random) -> f64 {
@@ -19,7 +25,9 @@ pub fn normal(random: &mut Random) -> f64 {
 pub fn wave(seed: u64, n: usize, width: usize, noise: f64) -> (Vec<Vec<f64>>, Vec<f64>) {
     let mut random = Random::seed_from_u64(seed);
     let columns: Vec<Vec<f64>> = (0..width).map(|_| (0..n).map(|_| random.random()).collect()).collect();
-    let mut y: Vec<f64> = (0..n).map(|row| (5.0 * columns[0][row]).sin() + 2.0 * columns[1][row] + noise * normal(&mut random)).collect();
+    let mut y: Vec<f64> = (0..n)
+        .map(|row| (5.0 * columns[0][row]).sin() + 2.0 * columns[1][row] + noise * normal(&mut random))
+        .collect();
     standardize(&mut y);
     (columns, y)
 }
@@ -27,7 +35,8 @@ pub fn wave(seed: u64, n: usize, width: usize, noise: f64) -> (Vec<Vec<f64>>, Ve
 /// By Gaussian elimination: the solution of a positive definite system, and its log determinant.
 pub fn solve(matrix: impl Fn(usize, usize) -> f64, right: &[f64]) -> (Vec<f64>, f64) {
     let n = right.len();
-    let mut rows: Vec<Vec<f64>> = (0..n).map(|a| (0..n).map(|b| matrix(a, b)).chain([right[a]]).collect()).collect();
+    let mut rows: Vec<Vec<f64>> =
+        (0..n).map(|a| (0..n).map(|b| matrix(a, b)).chain([right[a]]).collect()).collect();
     for pivot in 0..n {
         let top = rows[pivot].clone();
         for (_, row) in rows.iter_mut().enumerate().filter(|row| row.0 != pivot) {

@@ -39,8 +39,15 @@ impl Encoding {
         let last = sorted.len() - 1;
         (sorted[0], sorted[last]) = (low, high);
         let ranks = Ranks::new(&sorted);
-        let rank_scale = standard_deviation(&sorted.iter().map(|&value| ranks.at(value)).collect::<Vec<f64>>());
-        Some(Self { column, centres: vec![mean(&values)], scale: standard_deviation(&values), ranks: Some(ranks), rank_scale })
+        let rank_scale =
+            standard_deviation(&sorted.iter().map(|&value| ranks.at(value)).collect::<Vec<f64>>());
+        Some(Self {
+            column,
+            centres: vec![mean(&values)],
+            scale: standard_deviation(&values),
+            ranks: Some(ranks),
+            rank_scale,
+        })
     }
 
     pub(super) fn width(&self) -> usize {
@@ -59,7 +66,11 @@ impl Encoding {
         let (low, high) = ranks.range();
         let margin = 0.1 * (high - low);
         let score = (value.clamp(low - margin, high + margin) - self.centres[0]) / self.scale;
-        (score, 0.5 * (score.clamp(-MOST_SCORE, MOST_SCORE) + ((ranks.at(value) - 0.5) / self.rank_scale).clamp(-MOST_SCORE, MOST_SCORE)))
+        (
+            score,
+            0.5 * (score.clamp(-MOST_SCORE, MOST_SCORE)
+                + ((ranks.at(value) - 0.5) / self.rank_scale).clamp(-MOST_SCORE, MOST_SCORE)),
+        )
     }
 }
 
@@ -72,7 +83,9 @@ pub(super) fn encode(encodings: &[Encoding], covariates: &Covariates, rows: &[u3
         covariates.read(encoding.column, rows, &mut values);
         for coordinate in 0..encoding.width() {
             let outputs = scores.col_as_slice_mut(next).iter_mut().zip(blends.col_as_slice_mut(next));
-            outputs.zip(&values).for_each(|((score, blend), &value)| (*score, *blend) = encoding.read(value, coordinate));
+            outputs
+                .zip(&values)
+                .for_each(|((score, blend), &value)| (*score, *blend) = encoding.read(value, coordinate));
             next += 1;
         }
     }
@@ -82,14 +95,24 @@ pub(super) fn encode(encodings: &[Encoding], covariates: &Covariates, rows: &[u3
 /// For each number of more than two values: its rank, and a wave and one and a half waves across its ranks.
 pub(super) fn bends(encodings: &[Encoding], covariates: &Covariates, rows: &[u32]) -> Mat<f64> {
     let mut columns: Vec<Vec<f64>> = Vec::new();
-    for (encoding, ranks) in encodings.iter().filter_map(|encoding| Some((encoding, encoding.ranks.as_ref()?))) {
+    for (encoding, ranks) in
+        encodings.iter().filter_map(|encoding| Some((encoding, encoding.ranks.as_ref()?)))
+    {
         let (low, high) = ranks.range();
         // Only two values can have the largest variance that their mean and range allow.
         if encoding.scale.powi(2) < 0.999 * (encoding.centres[0] - low) * (high - encoding.centres[0]) {
             let values = covariates.values(encoding.column, rows);
-            let shape = |shape: &dyn Fn(f64) -> f64| values.iter().map(|&value| if value.is_nan() { 0.0 } else { shape(ranks.at(value)) }).collect();
+            let shape = |shape: &dyn Fn(f64) -> f64| {
+                values
+                    .iter()
+                    .map(|&value| if value.is_nan() { 0.0 } else { shape(ranks.at(value)) })
+                    .collect()
+            };
             columns.push(shape(&|rank| (rank - 0.5) / encoding.rank_scale.max(0.1)));
-            columns.extend([2.0, 3.0].map(|turns| shape(&|rank| 1.4 / turns * (turns * std::f64::consts::PI * rank).cos())));
+            columns.extend(
+                [2.0, 3.0]
+                    .map(|turns| shape(&|rank| 1.4 / turns * (turns * std::f64::consts::PI * rank).cos())),
+            );
         }
     }
     Mat::from_fn(rows.len(), columns.len(), |row, column| columns[column][row])

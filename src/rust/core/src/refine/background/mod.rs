@@ -76,10 +76,16 @@ impl Background {
     fn distances(&self, blends: &Mat<f64>) -> Mat<f64> {
         let (anchors, mut distances) = (self.anchors(), product(blends.as_ref(), self.anchors()));
         let mut own = vec![0.0; blends.nrows()];
-        blends.col_iter().for_each(|column| own.iter_mut().zip(column.iter()).for_each(|(sum, value)| *sum += value * value));
+        blends.col_iter().for_each(|column| {
+            own.iter_mut().zip(column.iter()).for_each(|(sum, value)| *sum += value * value)
+        });
         for anchor in 0..anchors.ncols() {
             let size = anchors.col(anchor).squared_norm_l2();
-            distances.col_as_slice_mut(anchor).iter_mut().zip(&own).for_each(|(entry, own)| *entry = (own + size - 2.0 * *entry).max(0.0).sqrt());
+            distances
+                .col_as_slice_mut(anchor)
+                .iter_mut()
+                .zip(&own)
+                .for_each(|(entry, own)| *entry = (own + size - 2.0 * *entry).max(0.0).sqrt());
         }
         distances
     }
@@ -88,29 +94,50 @@ impl Background {
     fn correlations(&self, blends: &Mat<f64>) -> Mat<f64> {
         let mut matrix = self.distances(blends);
         for column in 0..matrix.ncols() {
-            matrix.col_as_slice_mut(column).iter_mut().for_each(|entry| *entry = (-0.5 * (self.relevance * *entry).powi(2)).exp());
+            matrix
+                .col_as_slice_mut(column)
+                .iter_mut()
+                .for_each(|entry| *entry = (-0.5 * (self.relevance * *entry).powi(2)).exp());
         }
         matrix
     }
 
     /// The columns that it reads, which it will from now on expect alone and in this order.
     pub(crate) fn narrow(&mut self) -> Vec<usize> {
-        self.encodings.iter_mut().enumerate().map(|(at, encoding)| std::mem::replace(&mut encoding.column, at)).collect()
+        self.encodings
+            .iter_mut()
+            .enumerate()
+            .map(|(at, encoding)| std::mem::replace(&mut encoding.column, at))
+            .collect()
     }
 
     fn rows_at_once(&self) -> usize {
         (500_000 / self.width().max(1)).clamp(16, 256)
     }
 
-    pub(crate) fn values(&self, runtime: &Runtime, effect: &BackgroundEffect, covariates: &Covariates, rows: &[u32]) -> Result<Vec<f64>> {
+    pub(crate) fn values(
+        &self,
+        runtime: &Runtime,
+        effect: &BackgroundEffect,
+        covariates: &Covariates,
+        rows: &[u32],
+    ) -> Result<Vec<f64>> {
         runtime.flat_map_chunks(rows.len(), self.rows_at_once(), |range| {
             let [scores, blends] = encode(&self.encodings, covariates, &rows[range.clone()]);
-            let mut smooth = if effect.smooth.is_empty() { vec![0.0; blends.nrows()] } else { times(self.correlations(&blends).as_ref(), &effect.smooth) };
+            let mut smooth = if effect.smooth.is_empty() {
+                vec![0.0; blends.nrows()]
+            } else {
+                times(self.correlations(&blends).as_ref(), &effect.smooth)
+            };
             if !effect.bent.is_empty() {
                 let bent = times(bends(&self.encodings, covariates, &rows[range]).as_ref(), &effect.bent);
                 smooth.iter_mut().zip(bent).for_each(|(sum, bent)| *sum += bent);
             }
-            times(scores.as_ref(), &effect.linear).iter().zip(smooth).map(|(linear, smooth)| linear + smooth).collect()
+            times(scores.as_ref(), &effect.linear)
+                .iter()
+                .zip(smooth)
+                .map(|(linear, smooth)| linear + smooth)
+                .collect()
         })
     }
 }
@@ -132,7 +159,10 @@ impl Basis {
         let count = (MOST_ANCHORS.1 / rows.len()).clamp(LEAST_ANCHORS, MOST_ANCHORS.0).min(rows.len());
         let columns = &columns[..columns.len().min(MOST_COLUMNS)];
         let mut encodings = problem.runtime.flat_map_chunks(columns.len(), 64, |range| {
-            columns[range].iter().filter_map(|&column| Encoding::new(problem.covariates, column, rows)).collect()
+            columns[range]
+                .iter()
+                .filter_map(|&column| Encoding::new(problem.covariates, column, rows))
+                .collect()
         })?;
         let mut room = (MOST_VALUES.0 / count).min(MOST_VALUES.1 / rows.len()) as isize;
         encodings.retain(|encoding| {
@@ -142,20 +172,38 @@ impl Basis {
         if encodings.is_empty() {
             return Ok(None);
         }
-        let [scores, blends] = encode(&encodings, problem.covariates, &pick(rows, &draw(rows.len(), count, &mut problem.random())));
+        let [scores, blends] = encode(
+            &encodings,
+            problem.covariates,
+            &pick(rows, &draw(rows.len(), count, &mut problem.random())),
+        );
         let anchors = blends.row_iter().flat_map(|row| row.iter().copied()).collect();
         let mut background = Background { encodings, anchors, relevance: 1.0 };
         let distances = background.distances(&blends);
-        let pairs: Vec<f64> = spaced(count * count, 4001).iter().map(|&at| distances[(at as usize / count, at as usize % count)]).collect();
+        let pairs: Vec<f64> = spaced(count * count, 4001)
+            .iter()
+            .map(|&at| distances[(at as usize / count, at as usize % count)])
+            .collect();
         background.relevance = TYPICAL_DISTANCE / Bulk::of(&pairs).median.max(mean(&pairs)).max(1e-9);
         let steadied = |mut matrix: Mat<f64>| {
             (0..count).for_each(|at| matrix[(at, at)] = matrix[(at, at)] * (1.0 + 1e-7) + 1e-9);
             Root::new(matrix.as_ref())
         };
         let (width, root) = (scores.ncols(), steadied(background.correlations(&blends))?);
-        let directions = if width > count.max(MOST_ANCHORS.0.min(rows.len())) { Some(steadied(outer(scores.as_ref()))?.solve(scores).transpose().to_owned()) } else { None };
-        let bent = Some(bends(&background.encodings, problem.covariates, &[]).ncols()).filter(|&bent| bent <= MOST_BENDS).unwrap_or(0);
-        Ok(Some(Self { sizes: [if directions.is_some() { count } else { width }, count, bent], background, directions, root }))
+        let directions = if width > count.max(MOST_ANCHORS.0.min(rows.len())) {
+            Some(steadied(outer(scores.as_ref()))?.solve(scores).transpose().to_owned())
+        } else {
+            None
+        };
+        let bent = Some(bends(&background.encodings, problem.covariates, &[]).ncols())
+            .filter(|&bent| bent <= MOST_BENDS)
+            .unwrap_or(0);
+        Ok(Some(Self {
+            sizes: [if directions.is_some() { count } else { width }, count, bent],
+            background,
+            directions,
+            root,
+        }))
     }
 
     fn linear_unit(&self) -> f64 {
@@ -166,16 +214,29 @@ impl Basis {
         let (background, [linear, smooth, bent]) = (&self.background, self.sizes);
         let parts = problem.runtime.map_chunks(rows.len(), background.rows_at_once(), |range| {
             let [scores, blends] = encode(&background.encodings, problem.covariates, &rows[range.clone()]);
-            let lines = self.directions.as_ref().map_or(scores.clone(), |directions| product(scores.as_ref(), directions.as_ref()));
-            (range, lines * self.linear_unit(), self.root.solve(background.correlations(&blends).transpose().to_owned()))
+            let lines = self
+                .directions
+                .as_ref()
+                .map_or(scores.clone(), |directions| product(scores.as_ref(), directions.as_ref()));
+            (
+                range,
+                lines * self.linear_unit(),
+                self.root.solve(background.correlations(&blends).transpose().to_owned()),
+            )
         })?;
         let mut features = Mat::zeros(rows.len(), linear + smooth + bent);
         if bent > 0 {
-            features.as_mut().subcols_mut(linear + smooth, bent).copy_from(bends(&background.encodings, problem.covariates, rows) * self.linear_unit());
+            features
+                .as_mut()
+                .subcols_mut(linear + smooth, bent)
+                .copy_from(bends(&background.encodings, problem.covariates, rows) * self.linear_unit());
         }
         for (range, lines, curves) in parts {
             features.as_mut().submatrix_mut(range.start, 0, range.len(), linear).copy_from(&lines);
-            features.as_mut().submatrix_mut(range.start, linear, range.len(), smooth).copy_from(curves.transpose());
+            features
+                .as_mut()
+                .submatrix_mut(range.start, linear, range.len(), smooth)
+                .copy_from(curves.transpose());
         }
         Ok(features)
     }
@@ -184,7 +245,8 @@ impl Basis {
     pub fn effect(&self, features: &Mat<f64>, coefficients: &[f64], variance: f64) -> BackgroundEffect {
         let (lines, rest) = coefficients.split_at(self.sizes[0]);
         let (curves, bent) = rest.split_at(self.sizes[1]);
-        let linear = self.directions.as_ref().map_or(lines.to_vec(), |directions| times(directions.as_ref(), lines));
+        let linear =
+            self.directions.as_ref().map_or(lines.to_vec(), |directions| times(directions.as_ref(), lines));
         BackgroundEffect {
             linear: linear.iter().map(|coefficient| coefficient * self.linear_unit()).collect(),
             smooth: self.root.solve_transposed(as_column(curves).to_owned()).col_as_slice(0).to_vec(),
@@ -197,10 +259,14 @@ impl Basis {
     /// A sparse linear background of a Gaussian response, and each row's prediction without its fold.
     pub fn sparse(&self, problem: &Problem, layout: &Layout) -> Result<(BackgroundEffect, Vec<f64>)> {
         let [scores, _] = encode(&self.background.encodings, problem.covariates, &layout.sample.rows);
-        let precisions: Vec<f64> = (0..layout.len()).map(|row| noise_at(&layout.sample.noise, row).recip()).collect();
+        let precisions: Vec<f64> =
+            (0..layout.len()).map(|row| noise_at(&layout.sample.noise, row).recip()).collect();
         let found = lasso::fit(problem.runtime, scores.as_ref(), &layout.sample.response(), &precisions)?;
         let fitted = times(scores.as_ref(), &found.coefficients);
-        Ok((BackgroundEffect { linear: found.coefficients, fitted, ..BackgroundEffect::default() }, found.held_out))
+        Ok((
+            BackgroundEffect { linear: found.coefficients, fitted, ..BackgroundEffect::default() },
+            found.held_out,
+        ))
     }
 }
 
@@ -212,7 +278,11 @@ impl Refinement for Basis {
     fn propose(&self, _: &Layout, composite: &Composite, strength: f64) -> Composite {
         let variance = strength * if composite.model.terms.is_empty() { 1.0 } else { STARTING_VARIANCE };
         let mut proposal = composite.clone();
-        proposal.groups.extend(self.sizes.into_iter().filter(|&size| size > 0).map(|size| Group { size, variance, role: Role::Background }));
+        proposal.groups.extend(self.sizes.into_iter().filter(|&size| size > 0).map(|size| Group {
+            size,
+            variance,
+            role: Role::Background,
+        }));
         proposal
     }
 }

@@ -41,7 +41,12 @@ struct Association {
 
 /// At `rows` of the covariates: the `chosen` columns' coordinates, and for each latent function the
 /// response and the standardised residuals.
-pub(in crate::refine) fn screen(problem: &Problem, rows: &[u32], chosen: (&[usize], &Points), responses: &[[Vec<f64>; 2]]) -> Result<Screened> {
+pub(in crate::refine) fn screen(
+    problem: &Problem,
+    rows: &[u32],
+    chosen: (&[usize], &Points),
+    responses: &[[Vec<f64>; 2]],
+) -> Result<Screened> {
     let (n, width) = (rows.len(), problem.covariates.width());
     let basis = orthonormal(chosen.1);
     let mut random = problem.random();
@@ -72,17 +77,24 @@ pub(in crate::refine) fn screen(problem: &Problem, rows: &[u32], chosen: (&[usiz
                 }
             }
             let freedom = lines.len() * responses.len();
-            let (z, median) = (chi_squared_z(marginal.max(squares[0]), freedom), freedom as f64 * (1.0 - 2.0 / (9.0 * freedom as f64)).powi(3));
+            let (z, median) = (
+                chi_squared_z(marginal.max(squares[0]), freedom),
+                freedom as f64 * (1.0 - 2.0 / (9.0 * freedom as f64)).powi(3),
+            );
             Association { chance: (2.0 * normal_cdf(-z)).min(1.0), is_idle: marginal < median, squares }
         };
         lines.iter().map(associate).collect()
     })?;
-    let mut others: Vec<usize> = (0..width).filter(|column| problem.spreads[*column] > 0.0 && !chosen.0.contains(column)).collect();
+    let mut others: Vec<usize> =
+        (0..width).filter(|column| problem.spreads[*column] > 0.0 && !chosen.0.contains(column)).collect();
     others.sort_by(|&a, &b| found[a].chance.total_cmp(&found[b].chance));
-    let is_found = |&count: &usize| found[others[count - 1]].chance <= DISCOVERY_RATE * count as f64 / others.len() as f64;
+    let is_found = |&count: &usize| {
+        found[others[count - 1]].chance <= DISCOVERY_RATE * count as f64 / others.len() as f64
+    };
     let discoveries = (1..=others.len()).rev().find(is_found).unwrap_or(0);
     let z_of = |columns: &[usize]| {
-        let sums: Vec<f64> = (0..=SHUFFLES).map(|at| columns.iter().map(|&column| found[column].squares[at]).sum()).collect();
+        let sums: Vec<f64> =
+            (0..=SHUFFLES).map(|at| columns.iter().map(|&column| found[column].squares[at]).sum()).collect();
         (sums[0] - mean(&sums[1..])) / standard_deviation(&sums[1..]).max(1e-9)
     };
     let (of_all, of_few) = (z_of(&others), z_of(&others[..discoveries]));
@@ -91,7 +103,10 @@ pub(in crate::refine) fn screen(problem: &Problem, rows: &[u32], chosen: (&[usiz
     // Picking columns on the very rows is luck too, so the rest go only if they look like noise.
     let rest = (others.len() - discoveries) as f64;
     let idle = others.iter().filter(|&&column| found[column].is_idle).count() as f64;
-    let is_sparse = is_found && others.len() > NOISE_COLUMNS * discoveries && 2.0 * idle > rest - LIKE_NOISE * rest.sqrt() && z_of(&others[discoveries..]) < LIKE_NOISE;
+    let is_sparse = is_found
+        && others.len() > NOISE_COLUMNS * discoveries
+        && 2.0 * idle > rest - LIKE_NOISE * rest.sqrt()
+        && z_of(&others[discoveries..]) < LIKE_NOISE;
     if is_sparse {
         others.truncate(discoveries);
     }
@@ -102,7 +117,9 @@ pub(in crate::refine) fn screen(problem: &Problem, rows: &[u32], chosen: (&[usiz
 fn lines_of(problem: &Problem, column: usize, rows: &[u32]) -> Vec<Vec<f64>> {
     let mut values = problem.covariates.values(column, rows);
     let mut lines = match problem.covariates.levels(column) {
-        Some(levels) => (1..=levels).map(|level| values.iter().map(|&code| f64::from(code == level as f64)).collect()).collect(),
+        Some(levels) => (1..=levels)
+            .map(|level| values.iter().map(|&code| f64::from(code == level as f64)).collect())
+            .collect(),
         None => {
             standardize(&mut values);
             vec![values.iter().map(|value| value.clamp(-4.0, 4.0)).collect::<Vec<f64>>()]

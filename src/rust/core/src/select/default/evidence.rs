@@ -10,13 +10,13 @@
 
 use super::bins::{Binning, dependence, tamed};
 use super::subsample::{Subsample, TUNING_STEPS, TUNING_SUMMANDS};
-use crate::model::Conditioning;
-use crate::response::in_own_family;
 use crate::geometry::Points;
 use crate::likelihood::Kernel;
+use crate::model::Conditioning;
 use crate::model::Model;
 use crate::model::{Objective, Summands};
 use crate::optimize::{Bridge, Fitted, score};
+use crate::response::in_own_family;
 use crate::support::dense::Matrix;
 use crate::support::random::Random;
 use crate::support::random::shuffled;
@@ -208,8 +208,11 @@ impl TermTests<'_> {
             for (row, from) in shuffled(own.len(), random).into_iter().enumerate() {
                 copy.points.row_mut(row)[index] += own[from as usize] - own[row];
             }
-            let of_copy =
-                summands(&copy, model, &subsample.conditioning_like(&self.fitted.conditioning, &copy, model)?)?;
+            let of_copy = summands(
+                &copy,
+                model,
+                &subsample.conditioning_like(&self.fitted.conditioning, &copy, model)?,
+            )?;
             advantages.iter_mut().zip(difference(&self.whole, &of_copy)).for_each(|(sum, term)| *sum += term);
             t = t_statistic(&advantages, subsample.sample.groups.as_deref());
             if !(CLOSE_CALL.0 * needed..CLOSE_CALL.1 * needed).contains(&t) {

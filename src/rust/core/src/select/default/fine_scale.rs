@@ -31,7 +31,8 @@ fn window(values: &[f64]) -> Vec<u32> {
     } else {
         (sorted[sorted.len() / 2 - half], sorted[(sorted.len() / 2 + half).min(sorted.len() - 1)])
     };
-    let mut entries: Vec<(f64, u32)> = values.iter().copied().zip(0..).filter(|entry| (low..=high).contains(&entry.0)).collect();
+    let mut entries: Vec<(f64, u32)> =
+        values.iter().copied().zip(0..).filter(|entry| (low..=high).contains(&entry.0)).collect();
     entries.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
     // Ties are no evidence of a short range, and their order is arbitrary.
     entries.dedup_by_key(|entry| entry.0);
@@ -54,7 +55,12 @@ fn likeness(values: &[f64], mut residuals: Vec<f64>) -> (f64, f64) {
 }
 
 /// The unselected columns along which the `residuals` are alike by more than `least_z`, the clearest first.
-pub(super) fn candidates(subsample: &Subsample, model: &Model, residuals: &[f64], least_z: f64) -> Result<Vec<Candidate>> {
+pub(super) fn candidates(
+    subsample: &Subsample,
+    model: &Model,
+    residuals: &[f64],
+    least_z: f64,
+) -> Result<Vec<Candidate>> {
     let problem = subsample.problem;
     let mut order: Vec<u32> = (0..residuals.len() as u32).collect();
     order.sort_unstable_by_key(|&at| subsample.sample.rows[at as usize]);
@@ -67,7 +73,9 @@ pub(super) fn candidates(subsample: &Subsample, model: &Model, residuals: &[f64]
         (z > least_z).then(|| Candidate { column, z, relevance: relevance(), by_size: false, is_fine: true })
     };
     let is_open = |&column: &usize| problem.covariates.levels(column).is_none() && !model.has(column);
-    let mut found = problem.runtime.flat_map_chunks(problem.covariates.width(), 16, |columns| columns.filter(is_open).filter_map(test).collect())?;
+    let mut found = problem.runtime.flat_map_chunks(problem.covariates.width(), 16, |columns| {
+        columns.filter(is_open).filter_map(test).collect()
+    })?;
     found.sort_by(|a, b| b.z.total_cmp(&a.z));
     Ok(found)
 }
@@ -95,12 +103,15 @@ pub(super) fn at_shorter_range(objective: &Objective, model: &Model, m: usize) -
     }
     let errors = tamed(&sparse.errors(model, &blocks)?.0);
     let test = |(&axis, window): (&usize, &Vec<u32>)| {
-        let residuals = window.iter().map(|row| errors[targets.partition_point(|other| other < row)]).collect();
+        let residuals =
+            window.iter().map(|row| errors[targets.partition_point(|other| other < row)]).collect();
         let values: Vec<f64> = window.iter().map(|&row| objective.points.row(row as usize)[axis]).collect();
         let (z, distance) = likeness(&values, residuals);
         (z, axis, (model.kernel.half_distance() / distance).powi(2))
     };
-    let is_news = |&(z, axis, squared): &(f64, usize, f64)| z > CLEAR && squared > 4.0 * model.terms[axis].squared_relevance;
+    let is_news = |&(z, axis, squared): &(f64, usize, f64)| {
+        z > CLEAR && squared > 4.0 * model.terms[axis].squared_relevance
+    };
     let best = axes.iter().zip(&windows).map(test).filter(is_news).max_by(|a, b| a.0.total_cmp(&b.0));
     Ok(best.map(|(_, axis, squared)| {
         let mut start = Model { nugget: objective.settings.conventions.nugget, ..model.clone() };

@@ -17,7 +17,12 @@ const PROMISING_SHARE: f64 = 0.75;
 const LINE_RELEVANCE: f64 = 0.15;
 
 /// The columns that forward selection of lines takes, up to its best sum of gains less `price` for each.
-pub(super) fn pursuit(subsample: &Subsample, chosen: &[usize], screen: &Screen, price: f64) -> Result<Vec<Candidate>> {
+pub(super) fn pursuit(
+    subsample: &Subsample,
+    chosen: &[usize],
+    screen: &Screen,
+    price: f64,
+) -> Result<Vec<Candidate>> {
     let (rows, n) = (&subsample.sample.rows, subsample.sample.len() as f64);
     let pool = screen.candidates.iter().take(POOL).map(|candidate| candidate.column);
     let columns: Vec<usize> = chosen.iter().copied().chain(pool).collect();
@@ -40,7 +45,8 @@ pub(super) fn pursuit(subsample: &Subsample, chosen: &[usize], screen: &Screen, 
         };
         let Some(next) = next else { break };
         if step >= chosen.len() {
-            total -= 0.5 * n * (1.0 - removed(&lines[next]) / dot(&residuals, &residuals)).max(1e-12).ln() + PROMISING_SHARE * price;
+            total -= 0.5 * n * (1.0 - removed(&lines[next]) / dot(&residuals, &residuals)).max(1e-12).ln()
+                + PROMISING_SHARE * price;
             taken.push(columns[next]);
             if total > best.0 {
                 best = (total, taken.len());
@@ -59,5 +65,8 @@ pub(super) fn pursuit(subsample: &Subsample, chosen: &[usize], screen: &Screen, 
     // One line alone is the other screens' business.
     taken.truncate(if best.1 > 1 { best.1 } else { 0 });
     let relevance = LINE_RELEVANCE * screen.boldness;
-    Ok(taken.into_iter().map(|column| Candidate { column, z: f64::INFINITY, relevance, by_size: false, is_fine: false }).collect())
+    Ok(taken
+        .into_iter()
+        .map(|column| Candidate { column, z: f64::INFINITY, relevance, by_size: false, is_fine: false })
+        .collect())
 }

@@ -78,7 +78,8 @@ impl Batches<'_> {
     fn value(&self, fitted: &Fitted) -> Result<f64> {
         let (objective, model) = (self.objective, &fitted.model);
         let loglik = objective.value(model, &fitted.conditioning, objective.variance(model))?.loglik;
-        Ok(loglik / fitted.conditioning.targets().len() as f64 - self.penalty.value(model) / objective.sample.len() as f64)
+        Ok(loglik / fitted.conditioning.targets().len() as f64
+            - self.penalty.value(model) / objective.sample.len() as f64)
     }
 
     /// A step costs a cube of the block's size, so small blocks come first and choose the kernel.

@@ -77,7 +77,8 @@ impl Screener<'_> {
                     relevance: boldness
                         * RELEVANCE_PER_BIN[which]
                         * resolution.min(MOST_STARTING_BINS) as f64,
-                    by_size: which == 1, is_fine: false,
+                    by_size: which == 1,
+                    is_fine: false,
                 }
             };
             binned.iter().enumerate().map(candidate).collect()
@@ -102,7 +103,8 @@ impl Screener<'_> {
                 column,
                 z: found.z(),
                 relevance: 0.0,
-                by_size: false, is_fine: false,
+                by_size: false,
+                is_fine: false,
             });
             rankings.insert(1, ranking.collect());
         }
@@ -180,7 +182,8 @@ impl Screener<'_> {
                 column,
                 z: f64::INFINITY,
                 relevance: PAIR_RELEVANCE * screen.boldness,
-                by_size: false, is_fine: false,
+                by_size: false,
+                is_fine: false,
             })
             .collect())
     }
@@ -208,7 +211,8 @@ impl Screener<'_> {
         let problem = self.0.problem;
         let term = problem.term(candidate.column, candidate.relevance);
         let may_warp = problem.settings.refinements.warp != Some(false) && problem.settings.start.is_none();
-        let warp = (may_warp && !candidate.is_fine && term.levels.is_none()).then(|| Warp::taming(&problem.some_values(term.column)));
+        let warp = (may_warp && !candidate.is_fine && term.levels.is_none())
+            .then(|| Warp::taming(&problem.some_values(term.column)));
         Term { warp: warp.flatten(), ..term }
     }
 }

@@ -1,10 +1,10 @@
 //! The default forward-backward search, which holds an unpenalised model in which the data support
 //! every covariate.
 
-use super::{fine_scale, lines};
 use super::evidence::Evidence;
 use super::screen::{Candidate, Screen, Screener};
 use super::subsample::{FIRST_ROWS, Subsample, rows_for};
+use super::{fine_scale, lines};
 use crate::model::NEGLIGIBLE_SHARE;
 use crate::model::Problem;
 use crate::optimize::{Fitted, fit_kernels};
@@ -14,6 +14,9 @@ use crate::support::runtime::Result;
 /// The search takes this many times the rows whenever it stalls, up to a limit.
 const GROWTH: usize = 5;
 const MOST_ROWS: usize = 100_000;
+
+/// Nor does it take more rows than make this many values, each of which every screen reads.
+const MOST_VALUES: usize = 1_000_000_000;
 
 /// An effect that shows only in the size of the residuals is strong, so this many rows have shown it.
 const MOST_FOR_SIZES: usize = 25_000;
@@ -219,8 +222,9 @@ impl<'a> Search<'a> {
         }
         self.kernel_for = model.columns();
         let batch = conditioning.thinned(FIRST_ROWS, &mut self.random);
-        let best = fit_kernels(&self.subsample.objective(model), &batch, model, self.subsample.effort(4, model))?
-            .swap_remove(0);
+        let best =
+            fit_kernels(&self.subsample.objective(model), &batch, model, self.subsample.effort(4, model))?
+                .swap_remove(0);
         let changed = best.kernel != model.kernel;
         if changed {
             self.fitted = self.subsample.fit(&best, Some(&self.fitted.conditioning))?;
@@ -242,9 +246,11 @@ impl<'a> Search<'a> {
 
     /// Takes more rows, which can show weaker effects; false if there are none to take.
     fn grow(&mut self) -> Result<bool> {
-        let rows = rows_for(GROWTH * self.subsample.sample.len(), self.train.len().min(MOST_ROWS));
-        let is_full = self.fitted.model.terms.len() >= self.problem.settings.max_selected.min(self.problem.covariates.width());
-        if rows == self.subsample.sample.len() || is_full {
+        let affordable = (MOST_VALUES / self.problem.covariates.width()).clamp(2 * FIRST_ROWS, MOST_ROWS);
+        let rows = rows_for(GROWTH * self.subsample.sample.len(), self.train.len().min(affordable));
+        let is_full = self.fitted.model.terms.len()
+            >= self.problem.settings.max_selected.min(self.problem.covariates.width());
+        if rows <= self.subsample.sample.len() || is_full {
             return Ok(false);
         }
         (self.idle_work, self.refused) = Default::default();

@@ -46,9 +46,15 @@ impl<'a> Subsample<'a> {
     /// On these observations; `model` judges which of them are outliers.
     pub fn new(problem: &'a Problem<'a>, observations: &[u32], model: &Model) -> Result<Self> {
         let observed = problem.sample.subset(observations);
-        let (sample, outliers) = discounted(problem, &problem.objective(&observed, model), model, Discount::Surprises)?;
+        let (sample, outliers) =
+            discounted(problem, &problem.objective(&observed, model), model, Discount::Surprises)?;
         let m = problem.settings.m.unwrap_or(if sample.len() <= FEW_ROWS { 59 } else { 31 });
-        Ok(Self { problem, sample, m, outliers: outliers.iter().map(|outlier| outlier.observation).collect() })
+        Ok(Self {
+            problem,
+            sample,
+            m,
+            outliers: outliers.iter().map(|outlier| outlier.observation).collect(),
+        })
     }
 
     /// With many rows the screens miss little, and a fit on a guess costs much.
@@ -68,7 +74,11 @@ impl<'a> Subsample<'a> {
     /// Enough for decisions that turn on several units of log-likelihood.
     /// Each of many terms may stop a little short.
     pub fn effort(&self, steps: usize, model: &Model) -> Effort {
-        Effort { steps, tolerance: (0.2 + 1e-4 * self.sample.len() as f64).max(0.006 * model.terms.len().min(20).pow(2) as f64) }
+        Effort {
+            steps,
+            tolerance: (0.2 + 1e-4 * self.sample.len() as f64)
+                .max(0.006 * model.terms.len().min(20).pow(2) as f64),
+        }
     }
 
     pub fn index(&self, objective: &Objective, model: &Model) -> Result<OrderedIndex> {
@@ -124,7 +134,13 @@ impl<'a> Subsample<'a> {
             Conditioning::Neighbors(_) => self.neighbors(&objective, &other.model)?,
         };
         let batch = conditioning.thinned(TUNING_SUMMANDS, random);
-        let found = score(&objective, &batch, &other.model, &Bridge::default(), self.effort(TUNING_STEPS, &other.model))?;
+        let found = score(
+            &objective,
+            &batch,
+            &other.model,
+            &Bridge::default(),
+            self.effort(TUNING_STEPS, &other.model),
+        )?;
         self.pruned(Fitted {
             model: found.model,
             conditioning,
