@@ -7,8 +7,11 @@ reference:
   - title: Select, fit and predict
     contents: [vgpr_fit, vgpr_path, vgpr_control, predict.vgpr_fit, simulate.vgpr_fit]
   - title: Read a fit
-    contents: [summary.vgpr_fit, autoplot.vgpr_fit, vgpr_fit-methods, tidy.vgpr_fit]
+    contents: [summary.vgpr_fit, autoplot.vgpr_fit, vgpr_effects, vgpr_slopes, residuals.vgpr_fit, vgpr_fit-methods,
+      tidy.vgpr_fit]
   - title: Resample
-    contents: [vgpr_stability, vgpr_cv, vgpr_caret]
+    contents: [vgpr_stability, vgpr_cv]
+  - title: Inside other packages
+    contents: [vgpr_parsnip, vgpr_mlr3, vgpr_caret]
   - title: Building blocks
     contents: [vgpr_order, vgpr_loglik, vgpr_screen]

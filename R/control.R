@@ -4,15 +4,15 @@
 #'
 #' @param preset `"default"` is the best procedure that we know. `"paper"` is the published
 #'   algorithm with its published settings (Matern 5/2, `m = 100`) and nothing added: no further
-#'   screens, final refit, treatment of outliers or calibration.
+#'   screens, final refit, refinements, treatment of outliers or copies, or calibration.
 #' @param k Candidates added in a forward step: 5, or 3 in the paper. The default doubles it while
 #'   the candidates all stay.
 #' @param gamma The exponent of the bridge penalty \eqn{\lambda \sum_l (c_l + r_l^2)^\gamma}.
 #' @param kappa The number of mini-batch iterations whose \eqn{r_l^2} add up to \eqn{c_l}; 0 is the
 #'   classic bridge.
-#' @param batch_size Summands in each step of the penalised fits; `Inf` is the full likelihood. The
+#' @param batch_size Rows' terms of the likelihood (summands) in each step of the penalised fits; `Inf` is the full likelihood. The
 #'   paper has 128. The default takes full steps on a fixed set of summands.
-#' @param max_iter The most steps in one run of QCCD.
+#' @param max_iter The most steps in one run of the optimiser.
 #' @param holdout Rows kept out of the selection to score the path: a share below 1, or row numbers.
 #'   The paper holds out a quarter, at most 5,000. The default (and 0) holds out none, and scores
 #'   each row by leaving it out of its own prediction.
@@ -20,7 +20,7 @@
 #'   this share. The paper has 0.01. The default stops on tests of each covariate instead.
 #' @param ordering `"maxmin"`, `"random"`, or `"auto"`: maxmin up to 100,000 rows, but random in the
 #'   default's search.
-#' @param max_selected The most covariates to select.
+#' @param max_selected The most covariates to select; 100 by default.
 #' @param keep Columns that are always in the model, by number or name.
 #' @param start_parms Starting values in GpGp's order and scale: the variance, a range for every
 #'   column of `locs`, and the nugget as a share of the variance.

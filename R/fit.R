@@ -1,29 +1,57 @@
 #' Select covariates and fit a Gaussian process
 #'
-#' Finds which candidate covariates affect the response, however nonlinearly, and fits a Gaussian
-#' process to those. An empty model is a valid answer, and predicts its linear mean.
+#' Finds which candidate covariates affect a number, a class or a count, however nonlinearly, and fits a
+#' Gaussian process to those. An empty model is a valid answer. `vignette("method")` says how.
 #'
 #' @section Input:
 #' Units and origins of the columns and of `y` do not matter. Logical values, ordered factors,
 #' dates and times count as numbers. An unordered factor or a text column is one candidate with one
 #' relevance, all its levels equally far apart. A column that looks like an identifier, or like
-#' numbers read as text, gets an error or a warning.
+#' numbers read as text, gets an error or a warning. Columns of class `integer64`, of haven's labelled
+#' classes and with units are read as what they mean; one of another class goes through its `as.double()`.
 #'
-#' A formula only lists candidates, since the kernel already covers interactions. `- 1` makes the
-#' mean zero. Rows with missing values follow `na.action`; the matrix interface refuses them.
+#' A formula means what [terms()] says, but only lists candidates, since the kernel already covers
+#' interactions. `- 1` makes the mean zero.
 #'
-#' @section Outliers:
-#' A response far outside the bulk of `y` that its neighbours do not predict is pulled in towards
-#' their prediction, for fitting and predicting. The fit lists such rows in `outliers` and keeps `y`
-#' as given. `vgpr_control(robust = FALSE)` turns this off.
+#' @section Missing values:
+#' In a formula, rows with missing values follow `na.action`; the matrix interface refuses them unless
+#' it is given one. With `na.pass`, in either, a row that lacks only candidates is used, and can be
+#' predicted with a wider interval. That a value is missing may itself predict. A factor gets a level for
+#' its gaps.
+#'
+#' @section Refinements:
+#' The selection works with one stationary process. The model that predicts then adopts what the data
+#' support of these; [vgpr_control()] can force or forbid each.
+#' \describe{
+#'   \item{`warp`}{A monotone transformation of each chosen number, so that no logarithm need be guessed.}
+#'   \item{`additive`}{A main effect for each chosen covariate, beside the joint process.}
+#'   \item{`background`}{What all the columns explain together, though few or none pass a test of their
+#'     own. It does not enter `selected`. The fit stores a summary of under 50 MB.}
+#'   \item{`varying_noise`}{Noise whose variance follows the chosen covariates and the mean.}
+#' }
+#'
+#' @section Replicates, copies and outliers:
+#' Rows with the same chosen covariates are replicates, and their scatter informs the noise. Rows that also
+#' share their response more often than chance allows, as in a bootstrap sample, are copies of one record,
+#' and count once; use `weights` to make a record count more. With a fixed nugget all rows count.
+#'
+#' A long tail in `y` is part of its mean. Only responses that stand apart from that tail, and that neither
+#' their neighbours nor any candidate explains, are discounted, with a message.
+#' `vgpr_control(robust = FALSE)` turns this off.
+#'
+#' @section GpGp:
+#' `covparms` and the fields beside it describe the plain stationary model of the chosen columns.
+#' `GpGp::predictions(fit, locs_pred[, fit$selected], X_pred)` predicts from that model if the family is
+#' Gaussian, the kernel is one of GpGp's five, and at least one covariate was chosen, all of them numbers.
+#' **GpGp crashes R on an empty model and on the squared exponential.** It knows nothing of weights,
+#' offsets, copies, outliers or refinements, so it agrees with `predict()` only without those.
 #'
 #' @section Limits:
-#' At least 2 rows and fewer than 2^31; a numeric response that is not constant; an `X` of full
-#' rank; at most 200 levels in a factor; `m` at most 1,000; at most 500 columns with
-#' `select = FALSE`. The kernel is stationary in the columns as given, so take the logarithm of a
-#' covariate that acts on that scale.
+#' At least 2 rows and fewer than 2^31; a response that is not constant; an `X` of full rank; at most 50
+#' classes, and 200 levels in a factor; `m` at most 1,000; at most 500 columns with `select = FALSE`.
+#' At most 100 covariates are selected unless `max_selected` is raised.
 #'
-#' @param y The numeric response; or a formula; or a [vgpr_path()], one model of which is finished.
+#' @param y The response; or a formula, which may be text; or a [vgpr_path()], one model of which is finished.
 #' @param locs The candidate covariates, a row for each response: a matrix, data frame or vector, a
 #'   sparse matrix, or a file-backed `bigmemory::big.matrix`. It is read in place.
 #' @param X The design of a linear mean, or a one-sided formula for it. `NULL` is an intercept.
@@ -36,31 +64,45 @@
 #' @param lambda `NULL` walks the path and stops by itself. A decreasing vector is walked whole, and
 #'   the best held-out score chosen. One value fits at that penalty, or at the nearest on a path.
 #' @param select `FALSE` fits all the columns, as `GpGp::fit_model()` does. Given one `lambda` too,
-#'   it runs QCCD on them all under that penalty, without forward steps.
+#'   it optimises them all under that penalty, without forward steps.
 #' @param control See [vgpr_control()].
 #' @param silent Whether to hide the progress of long work.
 #' @param formula,data A formula such as `y ~ .` or `log(y) ~ . - id`, and its data frame.
-#' @param subset,na.action As for [lm()].
+#' @param subset,na.action As for [lm()]; see also the section on missing values.
+#' @param family `"gaussian"`, `"binomial"`, `"multinomial"`, `"poisson"`, `"negbin"` or `"Gamma"`, or a
+#'   [family()] with the logit or probit link for the binomial and the log link for counts and amounts. `NULL`
+#'   is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
+#'   response may also be 0 and 1, proportions with their trials as `weights`, or
+#'   `cbind(successes, failures)`. Poisson counts that vary too much are fitted as negative binomial ones,
+#'   with a message. The negative binomial's and the Gamma's dispersion is always estimated.
+#' @param weights,offset As for [lm()] and [glm()], and looked up in `data`; `offset()` in either formula adds
+#'   to the offset. Rows of weight zero are left out, and their fitted values are `NA`.
 #' @param path Another name for `y`.
 #' @param ... Must be empty.
-#' @return A list of class `vgpr_fit`, which survives [saveRDS()] and which `GpGp::predictions()`
-#'   accepts:
+#' @return A list of class `vgpr_fit`, which survives [saveRDS()]:
 #' \describe{
 #'   \item{`selected`}{The increasing indices of the chosen columns, named where those are.}
 #'   \item{`relevance`}{Each candidate's inverse range in its own units; 0 where not chosen.}
-#'   \item{`covparms`}{The variance, a range for each column of `locs` below, and the nugget as a
-#'     share of the variance. An empty model has a negligible variance and a huge nugget, whose
+#'   \item{`covparms`}{The variance, a range (length-scale) for each column of `locs` below, and the nugget
+#'     as a share of the variance, which is 0 for classes and counts. An empty model has a negligible variance and a huge nugget, whose
 #'     product is the noise variance.}
 #'   \item{`covfun_name`, `loglik`, `y`, `X`}{The kernel, the log-likelihood, and the data.}
 #'   \item{`betahat`, `sebeta`, `betacov`}{The linear mean's coefficients, their standard errors and
 #'     their covariance.}
 #'   \item{`conv`}{Whether the last optimisation converged; a warning says so if not.}
-#'   \item{`locs`}{The chosen columns as a matrix, with an indicator for each level of a factor.}
+#'   \item{`locs`}{The chosen columns as a matrix, with an indicator for each level of a factor, and a
+#'     stand-in value in any gap.}
 #'   \item{`lambda`, `path`}{The chosen penalty, and the path behind the fit.}
 #'   \item{`m`, `m_pred`}{The numbers of neighbours for the likelihood and for prediction.}
-#'   \item{`outliers`}{A data frame of the rows pulled in, and the `value` used for each.}
+#'   \item{`outliers`}{A data frame of the discounted rows, and the `value` that their neighbours predict.}
+#'   \item{`copies`}{A data frame of each copied `row` and its `original`.}
+#'   \item{`refinements`}{Whether each refinement was adopted.}
+#'   \item{`family`, `dispersion`}{The family, its link and any classes; one over the negative binomial's theta
+#'     or the Gamma's shape, and otherwise 0. Several classes have a process each: `betahat` lists their
+#'     coefficients in turn, and `relevance` is the root mean square of theirs.}
 #' }
-#' @seealso [predict.vgpr_fit()], [summary.vgpr_fit()], [autoplot.vgpr_fit()], [vgpr_fit-methods]
+#' @seealso [predict.vgpr_fit()], [summary.vgpr_fit()], [autoplot.vgpr_fit()], [vgpr_effects()],
+#'   [vgpr_fit-methods]
 #' @examples
 #' set.seed(1)
 #' locs <- matrix(runif(200 * 100), 200)

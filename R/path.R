@@ -7,7 +7,7 @@
 #' smallest penalty gives a sparse model. `preset = "paper"` leaves that to the penalty.
 #'
 #' @inheritParams vgpr_fit
-#' @param y The numeric response, or a formula.
+#' @param y The response, or a formula.
 #' @param lambda `NULL` starts where the model is empty, halves the penalty, and stops by itself. A
 #'   decreasing vector is walked whole; one value is reached by halving. For `predict()` and
 #'   `coef()`: the penalties wanted, each taken to the nearest on the path; `NULL` is the best one.
@@ -16,15 +16,17 @@
 #'   \item{`lambda`}{The penalties.}
 #'   \item{`relevance`}{A matrix with a row for each candidate and a column for each penalty.}
 #'   \item{`variance`, `nugget`}{The process variance, and the noise as a share of it.}
-#'   \item{`score`}{The held-out root mean square error, in the units of `y`.}
+#'   \item{`score`}{The root mean square error on held-out rows or, without any, on rows left out one at a
+#'     time. It is in the units of `y`; for classes and counts, relative to that of the empty model.}
 #'   \item{`best`}{The index of the chosen penalty.}
 #'   \item{`stop_reason`}{Why the path ended, in words.}
 #' }
 #' `coef()` gives the relevances at `lambda`, and `predict()` the predictions of
-#' `vgpr_fit(path, lambda)`; for several penalties, a column each.
+#' `vgpr_fit(path, lambda)`; for several penalties, a column each. Only the best model can have a background,
+#' since that needs all the columns.
 #' @examples
 #' set.seed(1)
-#' path <- vgpr_path(depth ~ ., quakes)
+#' path <- vgpr_path(depth ~ ., quakes[1:400, ])
 #' path
 #' coef(path)
 #' vgpr_fit(path, lambda = path$lambda[2])

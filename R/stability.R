@@ -18,7 +18,7 @@
 #' only the location, which must be valid on its machine. A fit that fails is reported and left out.
 #'
 #' @inheritParams vgpr_fit
-#' @param y The numeric response, or a formula.
+#' @param y The response, or a formula.
 #' @param times The number of half-samples. They come in pairs, so an odd number is rounded up.
 #' @param threshold The probability, above one half, from which a covariate counts as selected.
 #' @param x,object A `vgpr_stability`.

@@ -13,7 +13,8 @@ sys.source(file.path(shared, "tables.R"), cases)
 table_case <- function(name, ...) cases$table_case(name, ..., folder = file.path(shared, "data"))
 
 # The last commit to change the package, by which results are kept.
-commit <- Sys.getenv("VGPR_COMMIT", system2("git", "log -1 --format=%h -- R src", stdout = TRUE))
+commit <- Sys.getenv("VGPR_COMMIT")
+if (commit == "") commit <- system2("git", "log -1 --format=%h -- R src", stdout = TRUE)
 
 real_case <- function(name, ...) cases$padded_case(cases$read_case_data(name, file.path(shared, "data")), ...)
 
