@@ -1,14 +1,16 @@
 //! The backward step: which of a model's covariates the data support.
 //!
-//! A covariate stays on either of two grounds.
+//! A covariate stays on any of three grounds.
 //!
 //! - The residuals of the model without it plainly depend on it. This needs no neighbours close in
 //!   all covariates at once, so it holds where the signal is faint or many covariates matter.
+//! - Straight lines fit as well as the process does, and its own line gains more than chance would.
 //! - It raises the likelihood by more than chance would among so many candidates, *and* does better
 //!   than a shuffled copy of itself. Where the kernel is wrong, noise too can raise the likelihood,
 //!   by changing the kernel's shape; but then its copy does just as well.
 
 use super::bins::{Binning, dependence, tamed};
+use super::lines::gains_as_lines;
 use super::subsample::{Subsample, TUNING_STEPS, TUNING_SUMMANDS};
 use crate::geometry::Points;
 use crate::likelihood::Kernel;
@@ -44,6 +46,9 @@ const PLAIN_MARGIN: f64 = 1.6;
 /// it the refit would start from a nugget that is far too small.
 const LOST_VARIANCE: f64 = 0.3;
 
+/// What a line must gain beyond the price, since no copy checks it.
+const LINE_MARGIN: f64 = 1.5;
+
 enum Verdict {
     Supported,
     Unsupported,
@@ -75,7 +80,8 @@ impl Evidence<'_> {
             }
             let objective = self.0.objective(&fitted.model);
             let whole = summands(&objective, &fitted.model, &fitted.conditioning)?;
-            let trial = TermTests { subsample: self.0, objective, fitted: &fitted, whole };
+            let as_lines = gains_as_lines(&objective, &fitted.model, whole.loglik());
+            let trial = TermTests { as_lines, subsample: self.0, objective, fitted: &fitted, whole };
             let (mut open, mut dropped) = (Vec::new(), Vec::new());
             let terms = &fitted.model.terms;
             let indices: Vec<usize> =
@@ -123,11 +129,15 @@ struct TermTests<'a> {
     objective: Objective<'a>,
     fitted: &'a Fitted,
     whole: Summands,
+    as_lines: Option<Vec<f64>>,
 }
 
 impl TermTests<'_> {
     /// What can be said from switching a term off and refitting nothing.
     fn glance(&self, index: usize) -> Result<Verdict> {
+        if self.as_lines.as_ref().is_some_and(|gains| gains[index] > Evidence(self.subsample).price() + LINE_MARGIN) {
+            return Ok(Verdict::Supported);
+        }
         let mut model = self.fitted.model.clone();
         model.terms[index].squared_relevance = 0.0;
         let rest = summands(&self.objective, &model, &self.fitted.conditioning)?;
