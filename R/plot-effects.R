@@ -64,7 +64,7 @@ covariate_axis <- function(scale, coding, values) {
 
 # Panels by `term`, each with its x scale from `axes`, or with the plot's own where that is NULL.
 facet_with_axes <- function(axes) {
-  wrap <- ggplot2::facet_wrap(~term, scales = "free_x", strip.position = "bottom")
+  wrap <- ggplot2::facet_wrap(~term, scales = "free_x")
   ggplot2::ggproto(NULL, wrap, init_scales = function(self, layout, x_scale = NULL, y_scale = NULL, params) {
     scales <- wrap$init_scales(layout, x_scale, y_scale, params)
     for (panel in which(lengths(axes[seq_along(scales$x)]) > 0)) scales$x[[panel]] <- axes[[panel]]$clone()

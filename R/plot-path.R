@@ -11,7 +11,7 @@ plot_path <- function(path, chosen, terms = NULL) {
   kernels <- in_order(ifelse(counts > 0, sub("_scaledim", "", path$covfun_name), "none"))
   steps <- data.frame(lambda = lambda, value = c(counts, path$score), panel = rep(panels[2:3], each = length(lambda)), kernel = kernels)
   colours <- setNames(c(plot_colours[seq_len(nlevels(lines$colour) - 1)], "grey70"), levels(lines$colour))
-  ticks <- as.vector(outer(if (diff(range(lambda)) > 2) 1 else c(1, 2, 5), 10^(-6:15)))
+  ticks <- as.vector(outer(if (diff(range(lambda)) > 2) 1 else c(1, 2, 5), 10^seq(-6, 15, ceiling(diff(range(lambda)) / 4 + 1e-9))))
   traces <- list(ggplot2::geom_line(ggplot2::aes(group = .data$term, colour = .data$colour), lines), ggplot2::geom_line(data = steps))
   is_trusted <- path$score[chosen] > min(path$score) && chosen == path$best && path$method$control$preset != "paper"
   ggplot2::ggplot(mapping = ggplot2::aes(.data$lambda, .data$value)) +
@@ -20,7 +20,7 @@ plot_path <- function(path, chosen, terms = NULL) {
     ggplot2::geom_point(ggplot2::aes(colour = .data$colour), lines, size = 1) +
     ggplot2::geom_point(ggplot2::aes(shape = .data$kernel), steps, size = 1.6) +
     ggplot2::facet_grid(panel ~ ., scales = "free_y", switch = "y") +
-    ggplot2::scale_x_reverse(breaks = log10(ticks), labels = vapply(ticks, big, "")) +
+    ggplot2::scale_x_reverse(breaks = log10(ticks), labels = vapply(ticks, format, "", big.mark = ",", scientific = 3)) +
     # ggplot2 warns of a manual scale that colours nothing.
     (if (nrow(lines) > 0) ggplot2::scale_colour_manual(values = colours)) +
     ggplot2::labs(
