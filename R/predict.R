@@ -107,10 +107,10 @@ interval_bounds <- function(fit, found, interval, level, type = "response", weig
   stretch <- function(end) interval_stretch(fit, level, if (is_new) end else "stretch")
   bounds <- list(lwr = found$mean - stretch("lower") * reach, upr = found$mean + stretch("upper") * reach)
   if (type == "link" || is_gaussian(fit)) return(bounds)
-  if (latent_count(fit) > 1) return(class_bounds(found, level))
+  bounds <- if (latent_count(fit) > 1) class_bounds(found, level) else lapply(bounds, stats_family(fit)$linkinv)
+  # The mean of a skewed distribution can lie beyond its quantiles.
   centre <- response_moments(fit, found)$mean
-  inverse_link <- stats_family(fit)$linkinv
-  list(lwr = pmin(inverse_link(bounds$lwr), centre), upr = pmax(inverse_link(bounds$upr), centre))
+  list(lwr = pmin(bounds$lwr, centre), upr = pmax(bounds$upr, centre))
 }
 
 # From each class's log odds against the rest, which is about normal.

@@ -17,7 +17,7 @@ test_that("parsnip fits, predicts intervals, takes case weights, resamples and t
   for (rows in list(classes, transform(data, y = factor(y > 1)))) {
     fitted <- parsnip::fit(flow(vgpr_parsnip("classification")), rows)
     bounds <- predict(fitted, rows, "conf_int")
-    expect_true(all(predict(fitted, rows, "prob")[[1]] < bounds[[paste0(".pred_upper_", levels(rows$y)[1])]]))
+    expect_true(all(predict(fitted, rows, "prob")[[1]] <= bounds[[paste0(".pred_upper_", levels(rows$y)[1])]]))
     scores <- tune::collect_metrics(tune::fit_resamples(flow(vgpr_parsnip("classification")), rsample::vfold_cv(rows, 2)))
     expect_gt(scores$mean[scores$.metric == "roc_auc"], 0.75)
   }
@@ -25,6 +25,7 @@ test_that("parsnip fits, predicts intervals, takes case weights, resamples and t
 
 test_that("mlr3's learners pass its own checks", {
   skip_unless_thorough("mlr3", "paradox")
+  asNamespace("mlr3")$lg$set_threshold("warn")
   helpers <- new.env(parent = asNamespace("mlr3"))
   withr::local_package("mlr3")
   withr::local_package("checkmate")

@@ -135,7 +135,11 @@ struct TermTests<'a> {
 impl TermTests<'_> {
     /// What can be said from switching a term off and refitting nothing.
     fn glance(&self, index: usize) -> Result<Verdict> {
-        if self.as_lines.as_ref().is_some_and(|gains| gains[index] > Evidence(self.subsample).price() + LINE_MARGIN) {
+        if self
+            .as_lines
+            .as_ref()
+            .is_some_and(|gains| gains[index] > Evidence(self.subsample).price() + LINE_MARGIN)
+        {
             return Ok(Verdict::Supported);
         }
         let mut model = self.fitted.model.clone();

@@ -40,7 +40,8 @@ pub(super) fn pursuit(
     let mut residuals = screen.residuals.clone();
     let (mut taken, mut total, mut best) = (Vec::new(), 0.0, (0.0, 0));
     for step in 0..(chosen.len() + STEPS).min(rows.len() / 5) {
-        let removed = |line: &Vec<f64>| quick_dot(line, &residuals).powi(2) / quick_dot(line, line).max(1e-6 * n);
+        let removed =
+            |line: &Vec<f64>| quick_dot(line, &residuals).powi(2) / quick_dot(line, line).max(1e-6 * n);
         let next = if step < chosen.len() {
             Some(step)
         } else {
@@ -48,8 +49,9 @@ pub(super) fn pursuit(
         };
         let Some(next) = next else { break };
         if step >= chosen.len() {
-            total -= 0.5 * n * (1.0 - removed(&lines[next]) / quick_dot(&residuals, &residuals)).max(1e-12).ln()
-                + PROMISING_SHARE * price;
+            total -=
+                0.5 * n * (1.0 - removed(&lines[next]) / quick_dot(&residuals, &residuals)).max(1e-12).ln()
+                    + PROMISING_SHARE * price;
             taken.push(columns[next]);
             if total > best.0 {
                 best = (total, taken.len());
@@ -83,18 +85,29 @@ pub(super) fn gains_as_lines(objective: &Objective, model: &Model, loglik: f64) 
     if has_factor || sample.groups.is_some() || !sample.is_gaussian() || n < 5 * size {
         return None;
     }
-    let weighted = |value: &dyn Fn(usize) -> f64| (0..n).map(|row| value(row) / noise_at(&sample.noise, row).sqrt()).collect::<Vec<f64>>();
-    let column = |at: usize| weighted(&|row| if at < terms { points.row(row)[at] } else { sample.data.row(row)[at - terms + 1] });
-    let (columns, response): (Vec<Vec<f64>>, _) = ((0..size).map(column).collect(), weighted(&|row| sample.data.row(row)[0]));
+    let weighted = |value: &dyn Fn(usize) -> f64| {
+        (0..n).map(|row| value(row) / noise_at(&sample.noise, row).sqrt()).collect::<Vec<f64>>()
+    };
+    let column = |at: usize| {
+        weighted(&|row| if at < terms { points.row(row)[at] } else { sample.data.row(row)[at - terms + 1] })
+    };
+    let (columns, response): (Vec<Vec<f64>>, _) =
+        ((0..size).map(column).collect(), weighted(&|row| sample.data.row(row)[0]));
     let inverse = Matrix::from_fn(size, |a, b| quick_dot(&columns[a], &columns[b])).inverse();
-    let combined = |weights: &[f64]| (0..n).map(|row| columns.iter().zip(weights).map(|(column, weight)| column[row] * weight).sum()).collect::<Vec<f64>>();
+    let combined = |weights: &[f64]| {
+        (0..n)
+            .map(|row| columns.iter().zip(weights).map(|(column, weight)| column[row] * weight).sum())
+            .collect::<Vec<f64>>()
+    };
     let sums: Vec<f64> = columns.iter().map(|column| dot(column, &response)).collect();
     let slopes: Vec<f64> = inverse.chunks_exact(size).map(|row| dot(row, &sums)).collect();
     let residuals: Vec<f64> = response.iter().zip(combined(&slopes)).map(|(y, fit)| y - fit).collect();
-    let (variance, log_noise) = (mean_square(&residuals), sample.noise.iter().map(|noise| noise.ln()).sum::<f64>());
+    let (variance, log_noise) =
+        (mean_square(&residuals), sample.noise.iter().map(|noise| noise.ln()).sum::<f64>());
     let gain = |(at, row): (usize, &[f64])| {
         // Of the plain variance and the sandwich the larger, so that a few rows cannot carry a slope.
-        let sandwich: f64 = combined(row).iter().zip(&residuals).map(|(pull, residual)| (pull * residual).powi(2)).sum();
+        let sandwich: f64 =
+            combined(row).iter().zip(&residuals).map(|(pull, residual)| (pull * residual).powi(2)).sum();
         let squared_t = slopes[at].powi(2) / sandwich.max(variance * row[at]);
         0.5 * (n - size) as f64 * (squared_t / n as f64).ln_1p()
     };
