@@ -30,7 +30,8 @@ vgpr_neighbors <- function(locs, m) {
 
 as_locations <- function(locs) {
   # The usual input passes on two scans, without a copy.
-  if (is.matrix(locs) && is.double(locs) && !is.object(locs) && length(locs) && isTRUE(max(max(locs), -min(locs)) <= 1e150)) return(locs)
+  is_plain <- is.matrix(locs) && is.double(locs) && !is.object(locs) && length(locs)
+  if (is_plain && isTRUE(max(max(locs), -min(locs)) <= 1e150)) return(locs)
   locs <- as_double_matrix(locs, "locs")
   if (ncol(locs) == 0) abort("`locs` has no columns. Give at least one.")
   if (any(abs(locs) > 1e150)) abort("`locs` has values too large to square. Rescale it to below 1e150.")

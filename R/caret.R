@@ -27,7 +27,9 @@ vgpr_caret <- function() {
       arguments <- utils::modifyList(list(covfun_name = as.character(param$covfun_name), silent = TRUE), list(...))
       groups <- arguments$control$groups
       if (is.character(groups) && length(groups) == 1) {
-        if (!groups %in% colnames(x)) abort("`groups` names `", groups, "`, which is no column of train()'s `x`. Add it there.")
+        if (!groups %in% colnames(x)) {
+          abort("`groups` names `", groups, "`, which is no column of train()'s `x`. Add it there.")
+        }
         arguments$control$groups <- x[, groups, drop = TRUE]
         x <- x[, colnames(x) != groups, drop = FALSE]
       } else if (length(groups) && !last) {
@@ -36,7 +38,11 @@ vgpr_caret <- function() {
       do.call(vgpr_fit, c(list(quote(y), quote(x), weights = quote(wts)), arguments))
     },
     predict = function(modelFit, newdata, submodels = NULL) {
-      predict(modelFit, newdata, type = if (is.factor(modelFit$obsLevels) || is.character(modelFit$obsLevels)) "class" else "response", new_levels = "allow")
+      predict(
+        modelFit, newdata,
+        type = if (is.factor(modelFit$obsLevels) || is.character(modelFit$obsLevels)) "class" else "response",
+        new_levels = "allow"
+      )
     },
     prob = function(modelFit, newdata, submodels = NULL) {
       class_chances(predict(modelFit, newdata, new_levels = "allow"), modelFit, as.character(modelFit$obsLevels))
@@ -53,7 +59,10 @@ vgpr_caret <- function() {
 resampled_rows <- function(x, n) {
   rows <- suppressWarnings(as.integer(sub("^X?([0-9]+)([.][0-9]+)?$", "\\1", rownames(x))))
   if (length(rows) != nrow(x) || !is_whole(rows, 1, n)) {
-    abort("`groups` cannot follow caret's resamples unless the rows are named by number. Give it as the name of a column of `x`.")
+    abort(
+      "`groups` cannot follow caret's resamples unless the rows are named by number. ",
+      "Give it as the name of a column of `x`."
+    )
   }
   rows
 }

@@ -81,8 +81,8 @@ check_indices <- function(x, name, most, what) {
 
 # Those of lm(), glm() and their predict() methods.
 lm_arguments <- c(
-  "subset", "weights", "na.action", "method", "model", "x", "qr", "singular.ok", "contrasts", "offset", "family", "start",
-  "etastart", "mustart", "dispersion", "terms", "scale", "df", "pred.var", "rankdeficient"
+  "subset", "weights", "na.action", "method", "model", "x", "qr", "singular.ok", "contrasts", "offset", "family",
+  "start", "etastart", "mustart", "dispersion", "terms", "scale", "df", "pred.var", "rankdeficient"
 )
 
 check_no_dots <- function(...) {

@@ -61,7 +61,11 @@ encode <- function(column, coding) {
 }
 
 as_source <- function(values, coding) {
-  if (is_factor_coding(coding)) structure(as.integer(values), levels = coding$levels, class = "coded_factor") else values
+  if (is_factor_coding(coding)) {
+    structure(as.integer(values), levels = coding$levels, class = "coded_factor")
+  } else {
+    values
+  }
 }
 
 # Encodes a column of new data, which must be of the kind that the model was fitted to. A level that the fit

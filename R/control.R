@@ -10,8 +10,8 @@
 #' @param gamma The exponent of the bridge penalty \eqn{\lambda \sum_l (c_l + r_l^2)^\gamma}.
 #' @param kappa The number of mini-batch iterations whose \eqn{r_l^2} add up to \eqn{c_l}; 0 is the
 #'   classic bridge.
-#' @param batch_size Rows' terms of the likelihood (summands) in each step of the penalised fits; `Inf` is the full likelihood. The
-#'   paper has 128. The default takes full steps on a fixed set of summands.
+#' @param batch_size Rows' terms of the likelihood (summands) in each step of the penalised fits; `Inf` is the full
+#'   likelihood. The paper has 128. The default takes full steps on a fixed set of summands.
 #' @param max_iter The most steps in one run of the optimiser.
 #' @param holdout Rows kept out of the selection to score the path: a share below 1, or row numbers.
 #'   The paper holds out a quarter, at most 5,000. The default (and 0) holds out none, and scores

@@ -6,7 +6,11 @@
 as_covariates <- function(locs, argument = "locs", rows = NULL, keeps_gaps = FALSE) {
   if (!is.data.frame(locs)) locs <- plain_column(locs, argument)
   if (is_plain_vector(locs)) locs <- if (is_plain_number(locs)) matrix(locs) else list(locs)
-  covariates <- if (is.list(locs)) frame_covariates(locs, argument, rows, keeps_gaps) else matrix_covariates(locs, argument)
+  covariates <- if (is.list(locs)) {
+    frame_covariates(locs, argument, rows, keeps_gaps)
+  } else {
+    matrix_covariates(locs, argument)
+  }
   c(covariates, list(argument = argument, keeps_gaps = keeps_gaps))
 }
 

@@ -55,7 +55,10 @@ cross_validate <- function(arguments, silent, folds, level) {
   done <- setdiff(seq_along(held_out), found$failures$replicate)
   gathered <- function(part) {
     values <- do.call(rbind, lapply(found$results[done], `[[`, part))
-    structure(values[match(seq_along(folds), unlist(held_out[done])), , drop = FALSE], dimnames = list(problem$row_names, colnames(values)))
+    structure(
+      values[match(seq_along(folds), unlist(held_out[done])), , drop = FALSE],
+      dimnames = list(problem$row_names, colnames(values))
+    )
   }
   scores <- mean_scores(gathered("losses"), units, problem$weights %||% rep(1, length(folds)))
   predictions <- gathered("predictions")
@@ -102,7 +105,8 @@ predict_fold <- function(problem, held_out, method, engine) {
   found <- forecast(fit, rows)
   mu <- `colnames<-`(response_moments(fit, found)$mean, if (latent_count(fit) > 1) fit$family$levels)
   bounds <- if (!has_classes(fit)) {
-    `colnames<-`(do.call(cbind, interval_bounds(fit, found, "prediction", method$level, weights = rows$weights)), c("lwr", "upr"))
+    `colnames<-`(do.call(cbind, interval_bounds(fit, found, "prediction", method$level, weights = rows$weights)),
+      c("lwr", "upr"))
   }
   losses <- row_losses(fit, problem$y[held_out], mu, bounds, found)
   list(predictions = mu, intervals = bounds, losses = losses, selected = fit$selected)
@@ -113,7 +117,8 @@ held_out_rows <- function(fit, problem, held_out, design_columns) {
   table <- matrix(as.double(unlist(read_columns(problem$covariates, fit$selected, at))), length(at))
   others <- fit$refined$others
   list(
-    table = if (problem$keeps_gaps) table else check_finite(table, "locs"), X = problem$X[held_out, design_columns, drop = FALSE],
+    table = if (problem$keeps_gaps) table else check_finite(table, "locs"),
+    X = problem$X[held_out, design_columns, drop = FALSE],
     offset = problem$offset[held_out], weights = problem$weights[held_out],
     others = if (!is.null(others)) list(source = problem$covariates$source, columns = others$columns, rows = at)
   )
@@ -125,7 +130,8 @@ row_losses <- function(fit, y, mu, bounds, found) {
     chances <- if (ncol(mu) == 1) cbind(1 - mu, mu) else mu
     observed <- if (ncol(mu) == 1) cbind(1 - y, y) else outer(y, seq_len(ncol(mu)), "==")
     return(cbind(
-      log_loss = -rowSums(observed * log(pmax(chances, 1e-15))), brier = rowSums((observed - chances)^2) / (1 + (ncol(mu) == 1)),
+      log_loss = -rowSums(observed * log(pmax(chances, 1e-15))),
+      brier = rowSums((observed - chances)^2) / (1 + (ncol(mu) == 1)),
       accuracy = observed[cbind(seq_along(y), max.col(chances, "first"))]
     ))
   }
@@ -162,7 +168,8 @@ score_labels <- function(cv) {
 print.vgpr_cv <- function(x, ...) {
   sizes <- range(lengths(x$selections[setdiff(seq_along(x$selections), x$failures$replicate)]))
   cat(
-    length(x$selections), "-fold cross-validation of selection and fit: ", counted(sum(complete.cases(x$predictions)), "row"),
+    length(x$selections), "-fold cross-validation of selection and fit: ",
+    counted(sum(complete.cases(x$predictions)), "row"),
     ", ", paste(unique(sizes), collapse = " to "), " covariates chosen\n\n",
     sep = ""
   )

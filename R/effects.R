@@ -60,7 +60,8 @@ term_places <- function(fit, terms) {
   places <- if (is.numeric(terms)) match(terms, fit$selected) else match(terms, covariate_labels(fit))
   if (length(places) == 0 || anyNA(places)) {
     abort(
-      "`terms` must name chosen covariates", if (anyNA(places)) paste0(", which ", listed(terms[is.na(places)]), " is not"),
+      "`terms` must name chosen covariates",
+      if (anyNA(places)) paste0(", which ", listed(terms[is.na(places)]), " is not"),
       ". Use some of ", listed(covariate_labels(fit), most = 10), "."
     )
   }
@@ -104,7 +105,9 @@ quick_responses <- function(fit, rows) {
   count <- nrow(means)
   some <- probed(count, max(50, 2e9 / latent_count(fit) / min(length(fit$y), 2500)^2 / length(fit$selected)))
   variances <- forecast(fit, some_rows(rows, some))$variance
-  response_moments(fit, list(mean = means, variance = variances[findInterval(seq_len(count), some), , drop = FALSE]))$mean
+  response_moments(
+    fit, list(mean = means, variance = variances[findInterval(seq_len(count), some), , drop = FALSE])
+  )$mean
 }
 
 partial_curve <- function(fit, rows, j, grid, level, budget) {
@@ -158,7 +161,9 @@ accumulated_curve <- function(fit, rows, j, grid, level, budget) {
   centred <- sweep(accumulate, 2, colSums(shares * accumulate))
   all <- changes(budget / 2)
   curve <- centred %*% rowsum(all$weights * quick_responses(fit, all$rows), all$group)
-  variances <- lapply(sum_covariances(fit, changes(band_rows(fit, budget) / 2)), function(own) rowSums(centred %*% own * centred))
+  variances <- lapply(
+    sum_covariances(fit, changes(band_rows(fit, budget) / 2)), function(own) rowSums(centred %*% own * centred)
+  )
   reach <- normal_reach(fit, level) * sqrt(pmax(do.call(cbind, variances), 0))
   list(fit = curve, lwr = curve - reach, upr = curve + reach)
 }
@@ -166,7 +171,11 @@ accumulated_curve <- function(fit, rows, j, grid, level, budget) {
 slice_curve <- function(fit, rows, j, grid, level, budget) {
   typical <- function(k) {
     values <- rows$table[, k]
-    if (is_factor_coding(fit$description$codings[[k]])) which.max(tabulate(values)) else quantile(values, 0.5, TRUE, type = 1)
+    if (is_factor_coding(fit$description$codings[[k]])) {
+      which.max(tabulate(values))
+    } else {
+      quantile(values, 0.5, TRUE, type = 1)
+    }
   }
   repeated <- function(row) matrix(row, length(grid), length(row), byrow = TRUE)
   slice <- list(table = repeated(vapply(seq_len(ncol(rows$table)), typical, 1)), X = repeated(colMeans(rows$X)))
@@ -181,7 +190,9 @@ slice_curve <- function(fit, rows, j, grid, level, budget) {
 sum_covariances <- function(fit, sums) {
   inputs <- core_inputs(fit, with_donors(fit, sums$rows))
   of_link <- function(k, slopes) {
-    reply <- rs_sum_covariance(forecaster(fit), k, inputs, as.integer(sums$group), sums$weights * slopes, fit_engine(fit))
+    reply <- rs_sum_covariance(
+      forecaster(fit), k, inputs, as.integer(sums$group), sums$weights * slopes, fit_engine(fit)
+    )
     matrix(unwrap(reply), max(sums$group)) * core_units(fit)$scale^2
   }
   if (is_gaussian(fit)) return(list(of_link(1L, 1)))

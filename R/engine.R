@@ -35,7 +35,9 @@ watched_engine <- function(threads, silent, frame, total = NA) {
   engine(threads, function(stage, selected, rows) {
     status <- if (is.na(total)) paste0(stage, ": ", counted(selected, "covariate"))
     # cli cannot close a bar that it had only half drawn, and its error would replace the interrupt.
-    suspendInterrupts(cli::cli_progress_update(id = bar, set = min(rows, total - 1, na.rm = TRUE), status = status, .envir = frame))
+    suspendInterrupts(
+      cli::cli_progress_update(id = bar, set = min(rows, total - 1, na.rm = TRUE), status = status, .envir = frame)
+    )
   })
 }
 

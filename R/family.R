@@ -13,7 +13,9 @@ as_family <- function(family, y) {
     if (family == "classes") family <- if (length(unique(y[!is.na(y)])) > 2) "multinomial" else "binomial"
   }
   # As a function, Gamma would bring its inverse link.
-  if (is.function(family)) family <- if (identical(family, Gamma)) "Gamma" else tryCatch(family(), error = function(e) NA)
+  if (is.function(family)) {
+    family <- if (identical(family, Gamma)) "Gamma" else tryCatch(family(), error = function(e) NA)
+  }
   if (!inherits(family, "family")) {
     if (identical(family, "gamma")) family <- "Gamma"
     return(as.list(families[match(check_choice(family, "family", unique(families$family)), families$family), ]))
@@ -84,7 +86,9 @@ read_classes <- function(y, family, name, rows) {
     )
   }
   wanted <- if (length(levels) > 2) "multinomial" else c("binomial", "multinomial")
-  if (length(levels) < 2) abort("The response `", name, "` has one class only, ", listed(levels, "\""), ". Give at least 2.")
+  if (length(levels) < 2) {
+    abort("The response `", name, "` has one class only, ", listed(levels, "\""), ". Give at least 2.")
+  }
   if (!family$family %in% wanted) {
     abort(
       "The response `", name, "` is a factor or text with ", length(levels), " classes, which the ", family$family,
@@ -108,7 +112,9 @@ check_responses <- function(y, weights, family, name) {
   if (family$family == "binomial") {
     successes <- y * (weights %||% 1)
     if (any(y > 0 & y < 1 & abs(successes - round(successes)) > 1e-3)) {
-      warn("The response `", name, "` has proportions that are no whole number of successes. Give the trials as `weights`.")
+      warn(
+        "The response `", name, "` has proportions that are no whole number of successes. Give the trials as `weights`."
+      )
     }
   }
   is_flat <- if (family$family %in% c("poisson", "negbin")) all(y == 0) else all(y == y[1])
@@ -128,7 +134,9 @@ distribution <- function(fit, mu, weights) {
       cdf = function(y) pbinom(round(y * trials), trials, mu), step = 1 / trials,
       draw = function() rbinom(length(mu), trials, mu) / trials, variance = mu * (1 - mu) / weights
     ),
-    multinomial = list(draw = function() 1 + rowSums(t(apply(mu, 1, cumsum))[, -ncol(mu), drop = FALSE] < runif(nrow(mu)))),
+    multinomial = list(
+      draw = function() 1 + rowSums(t(apply(mu, 1, cumsum))[, -ncol(mu), drop = FALSE] < runif(nrow(mu)))
+    ),
     Gamma = list(
       cdf = function(y) pgamma(y, size * weights, size * weights / mu), step = 0,
       draw = function() rgamma(length(mu), size * weights, size * weights / mu), variance = mu^2 / (size * weights)
@@ -158,6 +166,8 @@ stats_family <- function(fit) {
   family$theta <- size
   family$aic <- family$simulate <- NULL
   family$variance <- function(mu) mu + mu^2 / size
-  family$dev.resids <- function(y, mu, wt) 2 * wt * (y * log(pmax(y, 1) / mu) - (y + size) * log1p((y - mu) / (mu + size)))
+  family$dev.resids <- function(y, mu, wt) {
+    2 * wt * (y * log(pmax(y, 1) / mu) - (y + size) * log1p((y - mu) / (mu + size)))
+  }
   family
 }

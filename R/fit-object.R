@@ -17,7 +17,9 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     covfun_name = plain$covfun_name, betahat = plain$betahat, sebeta = plain$sebeta, betacov = plain$betacov,
     loglik = found$loglik - (length(training$y) - length(found$copies$row)) * log(units$scale), conv = found$converged,
     y = training$y, X = training$X,
-    locs = coordinates(Map(replace, training$values, gaps, found$fills), chosen$codings, length(training$y), chosen$names),
+    locs = coordinates(
+      Map(replace, training$values, gaps, found$fills), chosen$codings, length(training$y), chosen$names
+    ),
     lambda = lambda, path = path, m = found$m, m_pred = planned_neighbors(found),
     outliers = outlier_table(found, training), relevance_se = plain$relevance_se,
     df = length(found$functions) * (ncol(training$X) + if (length(chosen$columns)) sum(!fixed) else 0) + has_dispersion,
@@ -52,7 +54,9 @@ stationary_fields <- function(functions, training, units, fixed) {
   each <- function(value) do.call(cbind, lapply(functions, value))
   size <- ncol(training$X)
   names <- colnames(training$X)
-  if (length(functions) > 1) names <- paste0(rep(training$family$levels, each = size), ":", names)[seq_len(size * length(functions))]
+  if (length(functions) > 1) {
+    names <- paste0(rep(training$family$levels, each = size), ":", names)[seq_len(size * length(functions))]
+  }
   betacov <- matrix(0, size * length(functions), size * length(functions), dimnames = list(names, names))
   for (k in seq_along(functions)) {
     at <- (k - 1) * size + seq_len(size)
@@ -81,19 +85,24 @@ from_core <- function(values, data, units, rows) {
 
 report_on <- function(fit, method) {
   if (!fit$conv) {
-    warn("The fit did not converge in ", counted(method$control$max_iter, "iteration"), ". Raise `max_iter` in vgpr_control().")
+    warn(
+      "The fit did not converge in ", counted(method$control$max_iter, "iteration"),
+      ". Raise `max_iter` in vgpr_control()."
+    )
   }
   if (nrow(fit$outliers)) {
     labels <- fit$row_names %||% padded_positions(fit)
     inform(
-      "Discounted ", counted(nrow(fit$outliers), "gross error"), " of `", fit$response, "` that no candidate explains, in row",
+      "Discounted ", counted(nrow(fit$outliers), "gross error"), " of `", fit$response,
+      "` that no candidate explains, in row",
       if (nrow(fit$outliers) > 1) "s", " ", listed(labels[fit$outliers$row], "", 10),
       ". To take them as they are, use vgpr_control(robust = FALSE)."
     )
   }
   if (fit$family$family == "poisson" && fit$dispersion > 0) {
     inform(
-      "The counts vary more than Poisson counts would, so the fit allows for that as `family = \"negbin\"` does (theta ",
+      "The counts vary more than Poisson counts would, so the fit allows for that ",
+      "as `family = \"negbin\"` does (theta ",
       format(1 / fit$dispersion, digits = 3), "). Name that family to say so."
     )
   }

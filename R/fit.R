@@ -84,8 +84,8 @@
 #'   \item{`selected`}{The increasing indices of the chosen columns, named where those are.}
 #'   \item{`relevance`}{Each candidate's inverse range in its own units; 0 where not chosen.}
 #'   \item{`covparms`}{The variance, a range (length-scale) for each column of `locs` below, and the nugget
-#'     as a share of the variance, which is 0 for classes and counts. An empty model has a negligible variance and a huge nugget, whose
-#'     product is the noise variance.}
+#'     as a share of the variance, which is 0 for classes and counts. An empty model has a negligible variance and a
+#'     huge nugget, whose product is the noise variance.}
 #'   \item{`covfun_name`, `loglik`, `y`, `X`}{The kernel, the log-likelihood, and the data.}
 #'   \item{`betahat`, `sebeta`, `betacov`}{The linear mean's coefficients, their standard errors and
 #'     their covariance.}

@@ -17,10 +17,16 @@ forecast <- function(fit, rows, m = NULL, engine = fit_engine(fit)) {
   if (length(open) == 0) return(at_once(rows))
   found <- at_once(with_donors(fit, some_rows(rows, c(seq_len(nrow(rows$table)), rep(open, donor_count)))))
   own <- seq_len(nrow(rows$table))
-  average <- function(values) rowsum(as.matrix(values)[-own, , drop = FALSE], rep(seq_along(open), donor_count)) / donor_count
+  average <- function(values) {
+    rowsum(as.matrix(values)[-own, , drop = FALSE], rep(seq_along(open), donor_count)) / donor_count
+  }
   centres <- average(found$mean)
-  spread <- average(found$variance + (found$mean - centres[c(own * 0 + 1, rep(seq_along(open), donor_count)), , drop = FALSE])^2)
-  result <- list(mean = found$mean[own, , drop = FALSE], variance = found$variance[own, , drop = FALSE], noise = found$noise[own])
+  spread <- average(
+    found$variance + (found$mean - centres[c(own * 0 + 1, rep(seq_along(open), donor_count)), , drop = FALSE])^2
+  )
+  result <- list(
+    mean = found$mean[own, , drop = FALSE], variance = found$variance[own, , drop = FALSE], noise = found$noise[own]
+  )
   result$mean[open, ] <- centres
   result$variance[open, ] <- spread
   result$noise[open] <- average(found$noise)
@@ -84,7 +90,10 @@ core_units <- function(fit) fit$refined$units %||% list(scale = 1, offset = nume
 
 core_inputs <- function(fit, rows) {
   units <- core_units(fit)
-  list(table = rows$table, design = if (is.null(units$transform)) rows$X + 0 else product(rows$X, units$transform / units$scale))
+  list(
+    table = rows$table,
+    design = if (is.null(units$transform)) rows$X + 0 else product(rows$X, units$transform / units$scale)
+  )
 }
 
 in_own_units <- function(fit, found, rows) {
@@ -108,8 +117,8 @@ last_forecaster <- new.env(parent = emptyenv())
 forecaster <- function(fit) {
   # identical() returns at once for fields that are the same objects in memory.
   key <- unclass(fit)[c(
-    "locs", "y", "X", "betahat", "betacov", "covparms", "covfun_name", "outliers", "groups", "global", "refined", "m_pred",
-    "row_noise", "offset", "guarded", "version"
+    "locs", "y", "X", "betahat", "betacov", "covparms", "covfun_name", "outliers", "groups", "global", "refined",
+    "m_pred", "row_noise", "offset", "guarded", "version"
   )]
   if (!identical(key, last_forecaster$entry$key)) {
     check_training_rows(fit)
@@ -126,7 +135,8 @@ stationary_model <- function(fit) {
   if (fit$version == 1) response[fit$outliers$row] <- fit$outliers$value
   codings <- fit$description$codings
   c(core_parameters(fit$covparms, fit$covfun_name), list(
-    levels = coded_widths(codings) * vapply(codings, is_factor_coding, NA), beta = fit$betahat, covariance = fit$betacov,
+    levels = coded_widths(codings) * vapply(codings, is_factor_coding, NA), beta = fit$betahat,
+    covariance = fit$betacov,
     response = response, noise = fit$row_noise, m = fit$m_pred, global = fit$global$weights, merges = fit$merged
   ))
 }

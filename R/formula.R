@@ -46,7 +46,9 @@ named_columns <- function(data, term) {
 
 without_response <- function(terms, response) {
   is_response <- vapply(terms, identical, NA, response)
-  if (any(is_response)) warn("`formula` has its response `", names(terms)[is_response], "` as a term, which is dropped.")
+  if (any(is_response)) {
+    warn("`formula` has its response `", names(terms)[is_response], "` as a term, which is dropped.")
+  }
   terms[!is_response]
 }
 

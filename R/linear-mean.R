@@ -33,7 +33,9 @@ linear_design <- function(X, data, n, rows) {
     return(list(design = as_double_matrix(design, "X"), recipe = recipe))
   }
   check_size(NROW(X), "X", n, unit = "row")
-  if (!identical(rows, seq_len(n))) X <- if (is.null(dim(X))) plain_column(X, "X")[rows] else as_dense(X, "X")[rows, , drop = FALSE]
+  if (!identical(rows, seq_len(n))) {
+    X <- if (is.null(dim(X))) plain_column(X, "X")[rows] else as_dense(X, "X")[rows, , drop = FALSE]
+  }
   design <- as_double_matrix(X, "X")
   is_intercept <- ncol(design) == 1 && all(design == 1)
   if (is.null(colnames(design))) {

@@ -41,10 +41,15 @@ print.vgpr_fit <- function(x, ...) {
 
 print_heading <- function(fit) {
   cat(
-    "Gaussian-process fit of ", fit$response, if (!is_gaussian(fit)) c(" (", fit$family$family, ", ", fit$family$link, " link)"), ": ", counted(length(fit$y), "row"), ", ", length(fit$selected), " of ",
+    "Gaussian-process fit of ", fit$response,
+    if (!is_gaussian(fit)) c(" (", fit$family$family, ", ", fit$family$link, " link)"), ": ",
+    counted(length(fit$y), "row"), ", ", length(fit$selected), " of ",
     counted(length(fit$relevance), "covariate"), if (length(fit$selected)) c(", kernel ", fit$covfun_name), "\n",
     if (length(fit$selected) == 0) {
-      c("No covariate was selected", if (fit$refinements[["background"]]) ", but together they predict.\n" else ": the model is its linear mean.\n")
+      c(
+        "No covariate was selected",
+        if (fit$refinements[["background"]]) ", but together they predict.\n" else ": the model is its linear mean.\n"
+      )
     },
     sep = ""
   )
@@ -66,7 +71,8 @@ print_accuracy <- function(fit) {
     },
     if (is_gaussian(fit)) {
       paste0(
-        "Noise sd ", shown(sigma(fit)), if (is_old) "; leave-one-out" else "; expected on new rows:", " R-squared ", explained,
+        "Noise sd ", shown(sigma(fit)), if (is_old) "; leave-one-out" else "; expected on new rows:", " R-squared ",
+        explained,
         ", RMSE ", shown(fit$loo$rmse)
       )
     } else {
@@ -75,7 +81,9 @@ print_accuracy <- function(fit) {
         shown(fit$loo$deviance / (1 + has_classes(fit))), ", share of deviance explained ", explained
       )
     },
-    if (fit$dispersion > 0) paste0(if (fit$family$family == "Gamma") "Shape " else "Negative binomial theta ", shown(1 / fit$dispersion)),
+    if (fit$dispersion > 0) {
+      paste0(if (fit$family$family == "Gamma") "Shape " else "Negative binomial theta ", shown(1 / fit$dispersion))
+    },
     if (length(fit$na.action)) paste0("(", naprint(fit$na.action), ")"),
     if (NROW(fit$copies)) paste0("(", counted(nrow(fit$copies), "copied record"), " counted once; see $copies)"),
     if (nrow(fit$outliers)) paste0("(", counted(nrow(fit$outliers), "outlier"), " discounted; see $outliers)"),
@@ -144,7 +152,9 @@ exact_loglik <- function(fit) {
   }
   neighbors <- vgpr_neighbors(t(t(locs) / covparms[1 + seq_len(ncol(locs))]), fit$m)
   y <- (fit$y - (fit$offset %||% 0))[rows]
-  vgpr_loglik(covparms, fit$covfun_name, y, locs, neighbors, fit$X[rows, , drop = FALSE], weights = weights[rows])$loglik
+  vgpr_loglik(
+    covparms, fit$covfun_name, y, locs, neighbors, fit$X[rows, , drop = FALSE], weights = weights[rows]
+  )$loglik
 }
 
 # A fixed permutation, for results that neither vary nor use up random numbers.

@@ -30,13 +30,17 @@ mlr3_learner <- function(type) {
       id = paste0(private$type, ".vgpr"), param_set = mlr3_parameters(private$type), packages = "vgpr",
       feature_types = c("logical", "integer", "numeric", "factor", "ordered", "POSIXct"),
       predict_types = c("response", if (private$type == "regr") "se" else "prob"),
-      properties = c("weights", "missings", "importance", "selected_features", if (private$type != "regr") c("twoclass", "multiclass")),
+      properties = c(
+        "weights", "missings", "importance", "selected_features",
+        if (private$type != "regr") c("twoclass", "multiclass")
+      ),
       label = "Gaussian Process with Variable Selection", man = "vgpr::vgpr_mlr3"
     )
   }
   R6::R6Class(
     if (is_regression) "LearnerRegrVgpr" else "LearnerClassifVgpr",
-    inherit = getExportedValue("mlr3", parent), parent_env = list2env(list(parent = if (is_regression) "LearnerRegr" else "LearnerClassif"), parent = topenv()),
+    inherit = getExportedValue("mlr3", parent),
+    parent_env = list2env(list(parent = if (is_regression) "LearnerRegr" else "LearnerClassif"), parent = topenv()),
     public = list(
       initialize = initialize,
       importance = function() sort(all_importances(mlr3_model(self)), decreasing = TRUE),
@@ -51,13 +55,17 @@ mlr3_learner <- function(type) {
 }
 
 mlr3_parameters <- function(type) {
-  flags <- lapply(setNames(nm = c("robust", refinement_names)), function(name) paradox::p_lgl(tags = c("train", "control")))
+  flags <- lapply(
+    setNames(nm = c("robust", refinement_names)), function(name) paradox::p_lgl(tags = c("train", "control"))
+  )
   do.call(paradox::ps, c(flags, list(
     covfun_name = paradox::p_fct(c("auto", covfun_names), default = "auto", tags = "train"),
     m = paradox::p_int(1, 1000, tags = "train"),
     max_selected = paradox::p_int(0, default = 100, tags = c("train", "control")),
     threads = paradox::p_int(1, tags = c("train", "control", "threads"))
-  ), if (type == "regr") list(family = paradox::p_fct(c("gaussian", "poisson", "negbin", "Gamma"), default = "gaussian", tags = "train"))))
+  ),
+  if (type == "regr") list(family = paradox::p_fct(c("gaussian", "poisson", "negbin", "Gamma"), default = "gaussian",
+    tags = "train"))))
 }
 
 mlr3_model <- function(learner) {
@@ -68,7 +76,9 @@ mlr3_model <- function(learner) {
 mlr3_train <- function(task, values, weights) {
   is_control <- names(values) %in% names(formals(vgpr_control))
   locs <- as.data.frame(task$data(cols = task$feature_names))
-  given <- list(control = do.call(vgpr_control, values[is_control]), silent = TRUE, na.action = na.pass, weights = weights)
+  given <- list(
+    control = do.call(vgpr_control, values[is_control]), silent = TRUE, na.action = na.pass, weights = weights
+  )
   do.call(vgpr_fit, c(list(task$truth(), locs), values[!is_control], given))
 }
 
@@ -78,9 +88,15 @@ mlr3_predict <- function(fit, task, type) {
     rows <- new_rows(fit, newdata, list(allows_new = TRUE, keeps_gaps = TRUE))
     found <- forecast(fit, rows)
     moments <- response_moments(fit, found)
-    se <- if (is_gaussian(fit)) predictive_sd(fit, found) else sqrt(moments$variance + distribution(fit, moments$mean, 1)$variance)
+    se <- if (is_gaussian(fit)) {
+      predictive_sd(fit, found)
+    } else {
+      sqrt(moments$variance + distribution(fit, moments$mean, 1)$variance)
+    }
     return(list(response = as.vector(moments$mean), se = if (type == "se") as.vector(se)))
   }
-  if (type == "response") return(list(response = as.character(predict(fit, newdata, type = "class", new_levels = "allow"))))
+  if (type == "response") {
+    return(list(response = as.character(predict(fit, newdata, type = "class", new_levels = "allow"))))
+  }
   list(prob = as.matrix(class_chances(predict(fit, newdata, new_levels = "allow"), fit, task$class_names)))
 }

@@ -36,15 +36,21 @@ new_rows <- function(fit, newdata, given = list()) {
   allows_new <- isTRUE(given$allows_new)
   values <- encode_columns(found$columns, chosen, n, allows_new)
   table <- matrix(as.double(unlist(values)), n, length(values))
-  is_lacking <- Map(function(value, column) is.na(value) & is.na(plain_column(column, "newdata")), values, found$columns)
+  is_lacking <- Map(
+    function(value, column) is.na(value) & is.na(plain_column(column, "newdata")), values, found$columns
+  )
   rows <- list(
-    table = table, X = new_design(fit$mean_recipe, given$X_pred, newdata, n, ncol(fit$X), if (allows_new) colMeans(fit$X)),
+    table = table,
+    X = new_design(fit$mean_recipe, given$X_pred, newdata, n, ncol(fit$X), if (allows_new) colMeans(fit$X)),
     offset = new_offset(fit$offset_recipe, given$offset, newdata, n), weights = new_weights(given$weights, n),
     others = other_columns(fit$refined$others, newdata, n)
   )
   complete <- !is.na(rowSums(rows$X)) & !is.na(rows$offset)
   if (!isTRUE(given$keeps_gaps)) complete <- complete & !Reduce(`|`, is_lacking, FALSE)
-  c(if (all(complete)) rows else some_rows(rows, which(complete)), list(complete = complete, names = row_labels(newdata)))
+  c(
+    if (all(complete)) rows else some_rows(rows, which(complete)),
+    list(complete = complete, names = row_labels(newdata))
+  )
 }
 
 encode_columns <- function(columns, described, n, allows_new) {
@@ -66,7 +72,10 @@ other_columns <- function(others, newdata, n) {
   located <- function() {
     if (is.list(newdata) || !all(vapply(others$codings, is.null, NA))) {
       found <- if (is.list(newdata)) frame_columns(newdata, others) else matrix_columns(newdata, others)
-      finite <- lapply(found$columns, function(column) if (is_plain_number(column)) replace(column, is.infinite(column), NA) else column)
+      finite <- lapply(
+        found$columns,
+        function(column) if (is_plain_number(column)) replace(column, is.infinite(column), NA) else column
+      )
       return(list(source = unname(encode_columns(finite, others, n, TRUE)), columns = seq_along(others$columns)))
     }
     covariates <- as_covariates(newdata, "newdata")
@@ -124,7 +133,9 @@ locate_columns <- function(chosen, names, width) {
 
 abort_if_absent <- function(absent) {
   if (length(absent)) {
-    abort("`newdata` lacks the column ", listed(unique(absent)), ", which the model uses. Add it.", class = "vgpr_absent")
+    abort(
+      "`newdata` lacks the column ", listed(unique(absent)), ", which the model uses. Add it.", class = "vgpr_absent"
+    )
   }
 }
 
@@ -138,7 +149,8 @@ either_newdata <- function(newdata, locs_pred) {
 # As new_rows(), for the rows that the model was fitted to.
 training_rows <- function(fit) {
   list(
-    table = training_table(fit), X = fit$X, offset = fit$offset, weights = fit$weights, others = list(rows = seq_along(fit$y)),
+    table = training_table(fit), X = fit$X, offset = fit$offset, weights = fit$weights,
+    others = list(rows = seq_along(fit$y)),
     complete = rep(TRUE, nrow(fit$locs)), names = fit$row_names, is_training = TRUE
   )
 }

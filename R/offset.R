@@ -36,7 +36,9 @@ as_row_numbers <- function(x, name, n, against = "the data have") {
 
 # The offset for `n` rows of new data; a `given` one is the whole of it.
 new_offset <- function(recipe, given, newdata, n) {
-  if (!is.null(given)) return(as_row_numbers(if (length(given) == 1) rep(given, n) else given, "offset", n, "`newdata` has"))
+  if (!is.null(given)) {
+    return(as_row_numbers(if (length(given) == 1) rep(given, n) else given, "offset", n, "`newdata` has"))
+  }
   if (is.null(recipe)) return(numeric(n))
   if (recipe$is_given) abort("`offset` is needed, because the model was fitted with one. Give it for `newdata`.")
   values <- lapply(recipe$terms, function(term) {

@@ -27,7 +27,9 @@ vi_model.vgpr_fit <- function(object, ...) {
 
 #' @exportS3Method marginaleffects::get_predict
 get_predict.vgpr_fit <- function(model, newdata = NULL, type = "response", ...) {
-  found <- predict(model, if (!is.null(newdata)) as.data.frame(newdata), type = if (identical(type, "link")) "link" else "response")
+  found <- predict(
+    model, if (!is.null(newdata)) as.data.frame(newdata), type = if (identical(type, "link")) "link" else "response"
+  )
   result <- data.frame(rowid = newdata[["rowid"]] %||% seq_len(NROW(found)), estimate = as.vector(found))
   if (is.matrix(found)) result$group <- rep(colnames(found), each = nrow(found))
   result
@@ -37,7 +39,9 @@ get_predict.vgpr_fit <- function(model, newdata = NULL, type = "response", ...) 
 #' @exportS3Method marginaleffects::get_vcov
 get_vcov.vgpr_fit <- function(model, vcov = NULL, ...) {
   if (!is.null(vcov) && !is.logical(vcov)) {
-    abort("`vcov` cannot describe a Gaussian process's uncertainty. Use vgpr_effects(), or simulate() with `noise = FALSE`.")
+    abort(
+      "`vcov` cannot describe a Gaussian process's uncertainty. Use vgpr_effects(), or simulate() with `noise = FALSE`."
+    )
   }
   NULL
 }
@@ -47,5 +51,8 @@ get_coef.vgpr_fit <- function(model, ...) coef(model)
 
 #' @exportS3Method marginaleffects::set_coef
 set_coef.vgpr_fit <- function(model, coefs, ...) {
-  abort("The linear mean's coefficients do not carry a Gaussian process's uncertainty. Use `vcov = FALSE`, or vgpr_effects().")
+  abort(
+    "The linear mean's coefficients do not carry a Gaussian process's uncertainty. ",
+    "Use `vcov = FALSE`, or vgpr_effects()."
+  )
 }

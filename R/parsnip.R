@@ -52,7 +52,9 @@ register_with_parsnip <- function(...) {
   model <- "vgpr_parsnip"
   if (model %in% parsnip::get_from_env("models")) return(invisible())
   parsnip::set_new_model(model)
-  encoding <- list(predictor_indicators = "none", compute_intercept = FALSE, remove_intercept = FALSE, allow_sparse_x = FALSE)
+  encoding <- list(
+    predictor_indicators = "none", compute_intercept = FALSE, remove_intercept = FALSE, allow_sparse_x = FALSE
+  )
   for (mode in c("regression", "classification")) {
     parsnip::set_model_mode(model, mode)
     parsnip::set_model_engine(model, mode, "vgpr")
@@ -67,7 +69,9 @@ register_with_parsnip <- function(...) {
   parsnip::set_model_arg(model, "vgpr", "max_selected", "max_selected", tuning, has_submodel = FALSE)
   predicts <- function(mode, type, post, arguments = list()) {
     arguments <- c(list(object = quote(object$fit), newdata = quote(new_data), new_levels = "allow"), arguments)
-    parsnip::set_pred(model, mode, "vgpr", type, list(pre = NULL, post = post, func = c(fun = "predict"), args = arguments))
+    parsnip::set_pred(
+      model, mode, "vgpr", type, list(pre = NULL, post = post, func = c(fun = "predict"), args = arguments)
+    )
   }
   predicts("regression", "numeric", function(found, object) unname(found))
   predicts("regression", "conf_int", as_parsnip_bounds, list(interval = "confidence", level = quote(level)))
@@ -79,7 +83,9 @@ register_with_parsnip <- function(...) {
 }
 
 as_parsnip_bounds <- function(found, object) {
-  if (is.null(object$lvl)) return(data.frame(.pred_lower = unname(found[, "lwr"]), .pred_upper = unname(found[, "upr"])))
+  if (is.null(object$lvl)) {
+    return(data.frame(.pred_lower = unname(found[, "lwr"]), .pred_upper = unname(found[, "upr"])))
+  }
   end <- function(own, other) {
     chances <- if (is.matrix(found)) cbind(1 - found[, other], found[, own]) else matrix(found[, , own], nrow(found))
     class_chances(chances, object$fit, object$lvl)

@@ -30,7 +30,8 @@ dots <- function(count) ggplot2::geom_point(colour = plot_colours[1], size = 0.8
 
 titled_panels <- function(y, title) {
   list(
-    ggplot2::facet_wrap(~panel, scales = "free_x", strip.position = "bottom"), ggplot2::labs(x = NULL, y = y, title = title),
+    ggplot2::facet_wrap(~panel, scales = "free_x", strip.position = "bottom"),
+    ggplot2::labs(x = NULL, y = y, title = title),
     plot_theme(), ggplot2::theme(aspect.ratio = 1)
   )
 }
@@ -66,7 +67,9 @@ plot_classes <- function(y, chances, levels, title) {
 #' @export
 autoplot.vgpr_cv <- function(object, ...) {
   check_no_dots(...)
-  if (is.null(object$y)) abort("This result was saved without its responses, so it cannot be drawn. Run vgpr_cv() again.")
+  if (is.null(object$y)) {
+    abort("This result was saved without its responses, so it cannot be drawn. Run vgpr_cv() again.")
+  }
   rows <- which(complete.cases(object$predictions))
   rows <- rows[probed(length(rows), 5000)]
   predictions <- as.matrix(object$predictions)[rows, , drop = FALSE]

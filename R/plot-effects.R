@@ -10,13 +10,23 @@ plot_effects <- function(fit, terms, effect) {
   table <- training_table(fit)[probed(length(fit$y), 1000), shown, drop = FALSE]
   effects <- vgpr_effects(fit, fit$selected[shown], effect)
   counts <- rle(effects$term)$lengths
-  if (length(counts) != length(shown)) counts <- vapply(fit$selected[shown], function(one) nrow(vgpr_effects(fit, one, effect)), 1)
-  panels <- Map(effect_panel, split(effects, rep(seq_along(shown), counts)), fit$description$codings[shown], asplit(table, 2))
+  if (length(counts) != length(shown)) {
+    counts <- vapply(fit$selected[shown], function(one) nrow(vgpr_effects(fit, one, effect)), 1)
+  }
+  panels <- Map(
+    effect_panel, split(effects, rep(seq_along(shown), counts)), fit$description$codings[shown], asplit(table, 2)
+  )
   titles <- in_order(shortened(names, 34))
-  stacked <- function(part) do.call(rbind, Map(function(panel, title) cbind(panel[[part]], term = rep(title, nrow(panel[[part]]))), panels, titles))
+  stacked <- function(part) {
+    do.call(
+      rbind, Map(function(panel, title) cbind(panel[[part]], term = rep(title, nrow(panel[[part]]))), panels, titles)
+    )
+  }
   curves <- stacked("curve")
   has_classes <- !is.null(curves$class)
-  look <- function(aesthetic, ...) if (has_classes) list(...) else c(setNames(list(plot_colours[1]), aesthetic), list(...))
+  look <- function(aesthetic, ...) {
+    if (has_classes) list(...) else c(setNames(list(plot_colours[1]), aesthetic), list(...))
+  }
   by_class <- if (has_classes) ggplot2::aes(colour = .data$class, fill = .data$class)
   band <- ggplot2::aes(ymin = .data$lwr, ymax = .data$upr)
   band[names(by_class)] <- by_class
@@ -28,7 +38,9 @@ plot_effects <- function(fit, terms, effect) {
     ggplot2::geom_rug(ggplot2::aes(.data$value), stacked("rug"), inherit.aes = FALSE, alpha = 0.15, sides = "b") +
     facet_with_axes(lapply(panels, `[[`, "axis")) +
     (if (has_classes) class_colours(fit$family$levels)) +
-    ggplot2::labs(x = NULL, y = effect_title(fit, effect), caption = effect_caption(effect, length(shown), length(places))) +
+    ggplot2::labs(
+      x = NULL, y = effect_title(fit, effect), caption = effect_caption(effect, length(shown), length(places))
+    ) +
     plot_theme() +
     ggplot2::theme(text = ggplot2::element_text(size = if (length(shown) > 6) 9 else 11))
 }
@@ -49,10 +61,17 @@ effect_panel <- function(effects, coding, values) {
 }
 
 category_axis <- function(scale, levels, may_turn = TRUE) {
-  labels <- if (length(levels) > 12) abbreviate(iconv(levels, "UTF-8", "ASCII//TRANSLIT"), 18, named = FALSE) else shortened(levels, 26)
+  labels <- if (length(levels) > 12) {
+    abbreviate(iconv(levels, "UTF-8", "ASCII//TRANSLIT"), 18, named = FALSE)
+  } else {
+    shortened(levels, 26)
+  }
   angle <- if (may_turn && sum(nchar(labels) + 2) > 26) (if (length(levels) > 12) 90 else 35)
   guide <- if (is.null(angle)) ggplot2::waiver() else ggplot2::guide_axis(angle = angle, check.overlap = TRUE)
-  scale(breaks = seq_along(levels), labels = labels, guide = guide, expand = ggplot2::expansion(add = if (may_turn) 0.6 else 0))
+  scale(
+    breaks = seq_along(levels), labels = labels, guide = guide,
+    expand = ggplot2::expansion(add = if (may_turn) 0.6 else 0)
+  )
 }
 
 # Dates and times keep their numbers on the axis, and get their own ticks.
@@ -87,7 +106,11 @@ effect_title <- function(fit, effect) paste0(if (effect == "ale") "Change in ", 
 
 effect_caption <- function(effect, shown, chosen) {
   paste0(
-    c(partial = "Averaged over the rows", ale = "Accumulated local effects", slice = "Others at their median or commonest level")[[effect]],
-    "; 95% bands", if (shown < chosen) paste0(". The ", shown, " most important of ", chosen, "; choose others with `terms`")
+    c(
+      partial = "Averaged over the rows", ale = "Accumulated local effects",
+      slice = "Others at their median or commonest level"
+    )[[effect]],
+    "; 95% bands",
+    if (shown < chosen) paste0(". The ", shown, " most important of ", chosen, "; choose others with `terms`")
   )
 }

@@ -46,7 +46,9 @@ autoplot.vgpr_fit <- function(object, type = c("effects", "importance", "path", 
     effects = plot_effects(fit, terms, check_choice(effect, "effect", c("partial", "ale", "slice"))),
     surface = plot_surface(fit, terms),
     importance = plot_importance(fit, terms),
-    path = plot_path(usable_path(fit$path), path_steps(fit$path, fit$lambda), if (length(terms)) fit$selected[term_places(fit, terms)]),
+    path = plot_path(
+      usable_path(fit$path), path_steps(fit$path, fit$lambda), if (length(terms)) fit$selected[term_places(fit, terms)]
+    ),
     diagnostics = plot_diagnostics(fit)
   )
 }
@@ -75,7 +77,10 @@ plot_colours <- c("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E
 
 plot_theme <- function() {
   ggplot2::theme_bw() +
-    ggplot2::theme(panel.grid.minor = ggplot2::element_blank(), strip.background = ggplot2::element_blank(), strip.placement = "outside")
+    ggplot2::theme(
+      panel.grid.minor = ggplot2::element_blank(), strip.background = ggplot2::element_blank(),
+      strip.placement = "outside"
+    )
 }
 
 # Distinct labels of at most `width` characters; long names often differ only at their ends.
@@ -97,5 +102,8 @@ plot_ranking <- function(labels, values, axis) {
 
 plot_importance <- function(fit, terms) {
   places <- term_places(fit, terms)
-  plot_ranking(covariate_labels(fit)[places], importance(fit)[places], "Importance (total effect, as a share of the response's variance)")
+  plot_ranking(
+    covariate_labels(fit)[places], importance(fit)[places],
+    "Importance (total effect, as a share of the response's variance)"
+  )
 }

@@ -67,7 +67,11 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   fit <- shaped(moments$mean)
   if (interval != "none") {
     bounds <- lapply(interval_bounds(object, found, interval, level, type, rows$weights), shaped)
-    fit <- if (is.matrix(fit)) simplify2array(c(list(fit = fit), bounds), except = NULL) else cbind(fit = fit, do.call(cbind, bounds))
+    fit <- if (is.matrix(fit)) {
+      simplify2array(c(list(fit = fit), bounds), except = NULL)
+    } else {
+      cbind(fit = fit, do.call(cbind, bounds))
+    }
   }
   if (!se.fit) return(fit)
   stretch <- interval_stretch(object)
@@ -76,7 +80,9 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
 
 check_prediction_type <- function(fit, type, interval, se.fit) {
   if (type == "class" && !has_classes(fit)) {
-    abort("`type = \"class\"` needs a binomial or multinomial fit, not a ", fit$family$family, " one. Use \"response\".")
+    abort(
+      "`type = \"class\"` needs a binomial or multinomial fit, not a ", fit$family$family, " one. Use \"response\"."
+    )
   }
   if (type == "class" && (se.fit || interval != "none")) {
     abort("A class has no standard error or `interval`. Use `type = \"response\"` for those of its probability.")
@@ -121,7 +127,8 @@ class_bounds <- function(found, level) {
     largest <- rest[cbind(seq_len(nrow(rest)), max.col(rest, "first"))]
     shares <- exp(rest - largest)
     odds[, class] <- found$mean[, class] - largest - log(rowSums(shares))
-    spread[, class] <- found$variance[, class] + rowSums((shares / rowSums(shares))^2 * found$variance[, -class, drop = FALSE])
+    spread[, class] <- found$variance[, class] +
+      rowSums((shares / rowSums(shares))^2 * found$variance[, -class, drop = FALSE])
   }
   lapply(c(lwr = -1, upr = 1), function(sign) plogis(odds + sign * qnorm((1 + level) / 2) * sqrt(spread)))
 }
@@ -143,9 +150,14 @@ response_quantile <- function(share, fit, found, weights) {
   value <- function(at) if (is_discrete) floor(exp(at)) * cdf$step else exp(at)
   reach <- 5 * sqrt(drop(found$variance)) + 10
   low <- if (is_discrete) -1 + 0 * reach else drop(found$mean) - 4 * reach
-  high <- if (has_classes(fit)) -log(cdf$step) + 0.5 * cdf$step + 0 * reach else pmin(pmax(drop(found$mean), if (is_discrete) 0 else -Inf) + reach, 600)
+  high <- if (has_classes(fit)) {
+    -log(cdf$step) + 0.5 * cdf$step + 0 * reach
+  } else {
+    pmin(pmax(drop(found$mean), if (is_discrete) 0 else -Inf) + reach, 600)
+  }
   for (halving in 1:26) {
-    if (all(value(high) - value(low) <= cdf$step * 1.5) && is_discrete && all(cdf$at(value(low)) < share | value(high) == 0)) break
+    is_narrow <- is_discrete && all(value(high) - value(low) <= cdf$step * 1.5)
+    if (is_narrow && all(cdf$at(value(low)) < share | value(high) == 0)) break
     middle <- (low + high) / 2
     is_reached <- cdf$at(value(middle)) >= share
     high[is_reached] <- middle[is_reached]

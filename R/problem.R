@@ -86,7 +86,10 @@ warn_if_among <- function(y, covariates, rows) {
   if (length(suspects) > 1) suspects <- equal(suspects, unique(c(order(-abs(y))[1:2], probed(length(rows), 200))))
   for (column in utils::head(suspects, 20)) {
     if (length(equal(column, seq_along(rows)))) {
-      warn("Column ", column_label(covariates$names, column), " of `", covariates$argument, "` is the response itself. Leave it out.")
+      warn(
+        "Column ", column_label(covariates$names, column), " of `", covariates$argument,
+        "` is the response itself. Leave it out."
+      )
     }
   }
 }

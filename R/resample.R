@@ -23,7 +23,7 @@ run_replicates <- function(problem, subsets, run, method, silent) {
     vgpr_interrupt = function(error) resume_interrupt(),
     error = function(error) {
       cause <- conditionMessage(error)
-      if (grepl("no package called|not installed|failed to (load|attach)", cause) && grepl("vgpr", cause, fixed = TRUE)) {
+      if (grepl("no package called|not installed|failed to (load|attach)", cause) && grepl("vgpr", cause)) {
         abort("A worker cannot load vgpr. Install it where the workers run. future said: ", cause)
       }
       if (!inherits(error, "FutureError")) stop(error)
@@ -88,7 +88,9 @@ gather_outcomes <- function(outcomes) {
 # Each observation's unit of resampling, numbered from 1: its group, or itself with its copies. This also
 # checks the arguments before any work is sent out.
 sampling_units <- function(problem, method) {
-  if (!is_share(method$holdout)) abort("`holdout` must be a share when resampling, since each replicate has other rows.")
+  if (!is_share(method$holdout)) {
+    abort("`holdout` must be a share when resampling, since each replicate has other rows.")
+  }
   task <- new_task(problem, method)
   if (!is.null(problem$groups)) return(problem$groups)
   reply <- rs_copies(task, engine(method$control$threads))

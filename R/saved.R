@@ -25,7 +25,8 @@ usable_path <- function(path) {
     is_default <- identical(method$control$preset, "default")
     is_exact <- isTRUE(method$m >= length(path$training$y) - 1)
     path$method[c("m", "merges", "calibrates", "guards", "refinements")] <- list(
-      method$m %||% if (!is_default) 100L, is_default, is_default && !length(method$control$fixed_parms) && !is_exact, FALSE,
+      method$m %||% if (!is_default) 100L, is_default, is_default && !length(method$control$fixed_parms) && !is_exact,
+      FALSE,
       as.list(setNames(logical(4), refinement_names))
     )
     path$training[c("family", "keeps_gaps")] <- list(as_family("gaussian"), FALSE)

@@ -40,7 +40,9 @@ simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = N
   draws <- lapply(draw_jointly(object, rows, nsim, m, noise), as_draw, object, rows, noise)
   names(draws) <- paste0("sim_", seq_len(nsim))
   labels <- rownames(as.matrix(draws[[1]])) %||% .set_row_names(NROW(draws[[1]]))
-  draws <- structure(lapply(draws, function(draw) if (is.matrix(draw)) draw else unname(draw)), class = "data.frame", row.names = labels)
+  draws <- structure(
+    lapply(draws, function(draw) if (is.matrix(draw)) draw else unname(draw)), class = "data.frame", row.names = labels
+  )
   structure(draws, seed = if (is.null(seed)) state else structure(seed, kind = as.list(RNGkind())))
 }
 
@@ -50,7 +52,8 @@ as_draw <- function(link, fit, rows, noise) {
   if (!noise || is_gaussian(fit)) return(shape_rows(mu, fit, rows))
   y <- distribution(fit, mu, rows$weights %||% 1)$draw()
   y <- padded(spread_rows(y, rows), if (isTRUE(rows$is_training)) fit)
-  if (!has_classes(fit) || identical(fit$family$levels, c("0", "1")) || any(rows$weights > 1 & latent_count(fit) == 1)) return(y)
+  has_trials <- any(rows$weights > 1 & latent_count(fit) == 1)
+  if (!has_classes(fit) || identical(fit$family$levels, c("0", "1")) || has_trials) return(y)
   setNames(factor(fit$family$levels[y + (latent_count(fit) == 1)], fit$family$levels), names(y))
 }
 
@@ -65,7 +68,8 @@ draw_jointly <- function(fit, rows, nsim, m, noise) {
     # The joint draws know the chosen columns only. What else makes a row uncertain is drawn row by row.
     wanted <- found$variance[, k]
     own <- pmax(wanted - joint$variance, 0) + if (noise && is_gaussian(fit)) found$noise else 0
-    found$mean[, k] + interval_stretch(fit) * (joint$draws * sqrt(pmin(wanted / joint$variance, 1, na.rm = TRUE)) + sqrt(own) * normals())
+    found$mean[, k] + interval_stretch(fit) *
+      (joint$draws * sqrt(pmin(wanted / joint$variance, 1, na.rm = TRUE)) + sqrt(own) * normals())
   })
   lapply(seq_len(nsim), function(draw) do.call(cbind, lapply(draws, function(all) all[, draw])))
 }
@@ -75,7 +79,11 @@ deviations <- function(fit, rows, k, nsim, m, normals) {
   surface <- fit$refined$ensemble$members[[1]]$surfaces[[k]]
   count <- nrow(rows$table) + sqrt(length(surface$covariance %||% fit$betacov))
   inputs <- core_inputs(fit, with_donors(fit, rows))
-  found <- unwrap(rs_deviations(forecaster(fit), k, inputs, matrix(normals(count * nsim), count), as.integer(min(m, 1000)), fit_engine(fit)))
+  found <- unwrap(
+    rs_deviations(
+      forecaster(fit), k, inputs, matrix(normals(count * nsim), count), as.integer(min(m, 1000)), fit_engine(fit)
+    )
+  )
   scale <- core_units(fit)$scale
   list(draws = found$draws * scale, variance = found$variance * scale^2)
 }

@@ -41,7 +41,10 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
   })
   shaped <- lapply(slopes, function(slope) as.matrix(shape_rows(slope, fit, rows)))
   like <- as.matrix(shape_rows(matrix(0, nrow(rows$table), latent_count(fit)), fit, rows))
-  all <- array(as.double(unlist(shaped)), c(dim(like), length(numbers)), list(rownames(like), colnames(like), unname(covariate_labels(fit)[numbers])))
+  all <- array(
+    as.double(unlist(shaped)), c(dim(like), length(numbers)),
+    list(rownames(like), colnames(like), unname(covariate_labels(fit)[numbers]))
+  )
   all <- aperm(all, c(1, 3, 2))
   if (latent_count(fit) > 1) all else array(all, dim(all)[1:2], dimnames(all)[1:2])
 }

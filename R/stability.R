@@ -109,7 +109,9 @@ print.vgpr_stability <- function(x, ...) {
   if (nrow(top)) print(top, digits = 2, row.names = FALSE) else cat("No covariate was ever chosen.\n")
   if (length(x$selected)) {
     cat("", strwrap(if (x$bound < length(x$selected)) {
-      paste0("Expected number of false selections: at most ", format(x$bound, digits = 2), ", assuming ", x$assumptions, ".")
+      paste0(
+        "Expected number of false selections: at most ", format(x$bound, digits = 2), ", assuming ", x$assumptions, "."
+      )
     } else {
       "There are too few candidates to bound the number of false selections."
     }), sep = "\n")

@@ -68,7 +68,10 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
   if (NROW(x$interactions)) {
     cat("\nStrong interactions (share of the variance):\n")
     pairs <- utils::head(x$interactions, 5)
-    cat(paste0(format(paste(pairs$first, "with", pairs$second)), "  ", formatC(pairs$strength, digits = 3, format = "f")), sep = "\n")
+    cat(
+      paste0(format(paste(pairs$first, "with", pairs$second)), "  ", formatC(pairs$strength, digits = 3, format = "f")),
+      sep = "\n"
+    )
   }
   if (nrow(x$coefficients)) {
     cat("\nLinear mean:\n")
@@ -78,7 +81,9 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
   print_accuracy(x$fit)
   stretch <- interval_stretch(x$fit)
   if (abs(stretch - 1) > 0.005) {
-    cat("95% intervals are scaled by ", format(stretch, digits = 3), " to match the errors on left-out rows.\n", sep = "")
+    cat(
+      "95% intervals are scaled by ", format(stretch, digits = 3), " to match the errors on left-out rows.\n", sep = ""
+    )
   }
   if (!is.null(x$stop_reason)) cat("The path stopped because ", x$stop_reason, ".\n", sep = "")
   invisible(x)

@@ -49,7 +49,8 @@ new_task <- function(problem, method, source = problem$covariates$source, column
   response <- core_response(problem)
   settings <- unclass(method$control)
   settings[c(refinement_names, "kernel", "m", "keep", "start", "reselects")] <- c(method$refinements, list(
-    which(covfun_names == method$covfun_name), method$m, problem[["keep"]], start_values(method$control, columns, response),
+    which(covfun_names == method$covfun_name), method$m, problem[["keep"]],
+    start_values(method$control, columns, response),
     method$guards && is.null(method$lambda) && !is.null(problem$covariates)
   ))
   settings[c("robust", "merges", "calibrates", "seed")] <- method[c("robust", "merges", "calibrates", "seed")]

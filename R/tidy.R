@@ -40,7 +40,9 @@ generics::augment
 tidy.vgpr_fit <- function(x, ..., type = c("relevance", "mean"), conf.int = FALSE, conf.level = 0.95) {
   type <- check_choice(type, "type", c("relevance", "mean"))
   if (type == "mean") {
-    table <- data.frame(term = as.character(names(x$betahat)), estimate = unname(x$betahat), std.error = unname(x$sebeta))
+    table <- data.frame(
+      term = as.character(names(x$betahat)), estimate = unname(x$betahat), std.error = unname(x$sebeta)
+    )
     table$statistic <- table$estimate / table$std.error
     places <- seq_len(nrow(table))
   } else {
@@ -107,18 +109,24 @@ augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
   } else if (is_gaussian(fit)) {
     response <- fit$formula[[2]]
     if (length(response) && all(all.vars(response) %in% names(result))) {
-      result$.resid <- as_response(evaluate_term(response, result, environment(fit$formula), "newdata"), fit$response) - result$.fitted
+      result$.resid <- as_response(
+        evaluate_term(response, result, environment(fit$formula), "newdata"), fit$response
+      ) - result$.fitted
     }
   }
   result
 }
 
-as_frame <- function(data, name) if (is.data.frame(data)) data else as.data.frame(if (is.list(data)) data else as.matrix(as_dense(data, name)))
+as_frame <- function(data, name) {
+  if (is.data.frame(data)) data else as.data.frame(if (is.list(data)) data else as.matrix(as_dense(data, name)))
+}
 
 augmented_rows <- function(fit, data) {
   if (is.null(data)) return(`rownames<-`(model.frame(fit), NULL))
   data <- as_frame(data, "data")
-  if (nrow(data) == nobs(fit) + length(fit$na.action) + length(fit$weightless)) data <- data[padded_positions(fit), , drop = FALSE]
+  if (nrow(data) == nobs(fit) + length(fit$na.action) + length(fit$weightless)) {
+    data <- data[padded_positions(fit), , drop = FALSE]
+  }
   check_size(nrow(data), "data", nobs(fit), "the fit has", "row")
   data
 }
@@ -132,7 +140,9 @@ tidy.vgpr_cv <- function(x, ...) {
 #' @rdname tidy.vgpr_fit
 #' @export
 glance.vgpr_cv <- function(x, ...) {
-  data.frame(x[names(x$se)], folds = length(x$selections), nobs = sum(complete.cases(x$predictions)), failures = nrow(x$failures))
+  data.frame(
+    x[names(x$se)], folds = length(x$selections), nobs = sum(complete.cases(x$predictions)), failures = nrow(x$failures)
+  )
 }
 
 #' @rdname tidy.vgpr_fit
@@ -140,7 +150,8 @@ glance.vgpr_cv <- function(x, ...) {
 tidy.vgpr_stability <- function(x, ...) {
   columns <- order(-x$probability)
   data.frame(
-    term = column_names(names(x$probability)[columns], columns), column = columns, probability = unname(x$probability[columns]),
+    term = column_names(names(x$probability)[columns], columns), column = columns,
+    probability = unname(x$probability[columns]),
     selected = columns %in% x$selected
   )
 }

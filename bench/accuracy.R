@@ -42,7 +42,10 @@ wanted <- setdiff(wanted, c(if (!installed("glmnet")) "lasso", if (!installed("r
 
 # One run's scores, kept or new; NULL if there are none and the method is not wanted.
 scores <- function(method, label, seed, case) {
-  file <- file.path("out", "accuracy", if (method == "default") paste0(method, "-", commit) else method, paste0(gsub("[ ,=]+", "-", label), "-", seed, ".rds"))
+  file <- file.path(
+    "out", "accuracy", if (method == "default") paste0(method, "-", commit) else method,
+    paste0(gsub("[ ,=]+", "-", label), "-", seed, ".rds")
+  )
   if (!file.exists(file) && method %in% wanted) {
     force(case)
     set.seed(seed)

@@ -37,7 +37,9 @@ speed <- function() {
   for (size in list(c(5000, 1000), c(1e6, 100))) {
     case <- problem(size[1], size[2], 1)
     responses <- list(binomial = draws$binomial(case$link), gaussian = case$link + rnorm(size[1], sd = 0.5))
-    times <- vapply(names(responses), function(family) seconds(vgpr_fit(responses[[family]], case$locs, family = family)), 1)
+    times <- vapply(
+      names(responses), function(family) seconds(vgpr_fit(responses[[family]], case$locs, family = family)), 1
+    )
     print_row(paste(size, collapse = " x "), sprintf("%.1f", c(times, times[1] / times[2])))
   }
 }
@@ -47,12 +49,19 @@ gpboost <- function(n = 5000) {
   case <- problem(2 * n, 3, 1)
   y <- draws$binomial(case$link)
   utils::write.csv(data.frame(case$locs, y), file <- tempfile(), row.names = FALSE)
-  theirs <- as.double(suppressWarnings(system2("python3", c("bench/gpboost_binary.py", file), stdout = TRUE, stderr = FALSE)))
+  theirs <- as.double(
+    suppressWarnings(system2("python3", c("bench/gpboost_binary.py", file), stdout = TRUE, stderr = FALSE))
+  )
   if (length(theirs) == 0) return(cat("(GPBoost is not installed, so its figures are missing.)\n"))
-  own <- seconds(fit <- vgpr_fit(y[1:n], case$locs[1:n, ], covfun_name = "matern25", select = FALSE, family = "binomial"), 2)
+  own <- seconds(
+    fit <- vgpr_fit(y[1:n], case$locs[1:n, ], covfun_name = "matern25", select = FALSE, family = "binomial"), 2
+  )
   loss <- function(chances) -mean(dbinom(y[-(1:n)], 1, chances, log = TRUE))
   print_header("vgpr, s", "GPBoost, s", "times faster", "vgpr's log loss", "GPBoost's")
-  print_row(sprintf("%.2f", c(own, theirs[1], theirs[1] / own)), sprintf("%.4f", c(loss(predict(fit, case$locs[-(1:n), ])), loss(theirs[-1]))))
+  print_row(
+    sprintf("%.2f", c(own, theirs[1], theirs[1] / own)),
+    sprintf("%.4f", c(loss(predict(fit, case$locs[-(1:n), ])), loss(theirs[-1])))
+  )
 }
 
 run_parts(list(selection = selection, speed = speed, gpboost = gpboost))

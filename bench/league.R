@@ -19,9 +19,12 @@ run_vgpr <- function(case) {
     time <- seconds(fit <- suppressMessages(vgpr_fit(formula, split$train, family = case$family)))
     band <- if (case$family == "gaussian") predict(fit, split$test, interval = "prediction")
     list(
-      predicted = if (is.null(band)) predict(fit, split$test) else band[, "fit"], seconds = time, selected = names(fit$selected),
+      predicted = if (is.null(band)) predict(fit, split$test) else band[, "fit"], seconds = time,
+      selected = names(fit$selected),
       covered = split$test$y >= band[, "lwr"] & split$test$y <= band[, "upr"],
-      printed = switch(case$family, gaussian = fit$loo$rmse / sd(split$train$y), poisson = fit$loo$deviance, fit$loo$deviance / 2)
+      printed = switch(
+        case$family, gaussian = fit$loo$rmse / sd(split$train$y), poisson = fit$loo$deviance, fit$loo$deviance / 2
+      )
     )
   })
   each <- function(field) lapply(runs, `[[`, field)
@@ -29,7 +32,9 @@ run_vgpr <- function(case) {
   list(
     score = cases$table_score(case, each("predicted")), printed = mean(unlist(each("printed"))),
     seconds = mean(unlist(each("seconds"))), selected = each("selected"),
-    coverage = if (length(covered)) tapply(covered, cut(rank(unlist(each("predicted")), ties.method = "first"), 4), mean)
+    coverage = if (length(covered)) {
+      tapply(covered, cut(rank(unlist(each("predicted")), ties.method = "first"), 4), mean)
+    }
   )
 }
 
@@ -42,11 +47,19 @@ forest <- function(split) {
 # For regressions: CatBoost and LightGBM through bench/boosters.py, ranger, the Lasso and ridge.
 rival_scores <- function(case) {
   predictions <- lapply(case$splits, function(split) {
-    x <- model.matrix(~ ., Filter(function(column) length(unique(column)) > 1, rbind(split$train, split$test)[names(split$train) != "y"]))
+    x <- model.matrix(
+      ~ .,
+      Filter(function(column) length(unique(column)) > 1, rbind(split$train, split$test)[names(split$train) != "y"])
+    )
     train <- seq_len(nrow(split$train))
-    linear <- function(alpha) predict(glmnet::cv.glmnet(x[train, ], split$train$y, alpha = alpha), x[-train, ], s = "lambda.min")
+    linear <- function(alpha) {
+      predict(glmnet::cv.glmnet(x[train, ], split$train$y, alpha = alpha), x[-train, ], s = "lambda.min")
+    }
     set.seed(1)
-    c(boosted(split), list(ranger = predict(forest(split), split$test)$predictions, lasso = linear(1), ridge = linear(0)))
+    c(
+      boosted(split),
+      list(ranger = predict(forest(split), split$test)$predictions, lasso = linear(1), ridge = linear(0))
+    )
   })
   vapply(names(predictions[[1]]), function(rival) cases$table_score(case, lapply(predictions, `[[`, rival)), 1)
 }
@@ -55,7 +68,9 @@ boosted <- function(split) {
   files <- tempfile(c("train", "test"))
   for (k in 1:2) {
     # Levels are marked, so that those that look like numbers stay categories.
-    marked <- lapply(split[[k]], function(column) if (is.factor(column)) paste0("level", as.integer(column)) else column)
+    marked <- lapply(
+      split[[k]], function(column) if (is.factor(column)) paste0("level", as.integer(column)) else column
+    )
     utils::write.csv(marked, files[k], row.names = FALSE)
   }
   lines <- suppressWarnings(system2("python3", c("bench/boosters.py", files), stdout = TRUE, stderr = FALSE))
@@ -87,7 +102,11 @@ recorded <- function() {
   row <- function(name) {
     case <- table_case(name)
     found <- ours(name, case)
-    theirs <- if (has_ranger && length(case$splits) == 1) kept(paste(commit, name, "ranger"), seconds(forest(case$splits[[1]]))) else NA
+    theirs <- if (has_ranger && length(case$splits) == 1) {
+      kept(paste(commit, name, "ranger"), seconds(forest(case$splits[[1]])))
+    } else {
+      NA
+    }
     report(name, found, unlist(rivals[name, ]), sprintf("%.1f", c(found$seconds, found$seconds / theirs)))
   }
   for (names in split(names(cases$tables), !is_gaussian)) league(names, row, "seconds", "over ranger's")
@@ -106,7 +125,9 @@ against_rivals <- function(specs, seed) {
 other_tables <- function() {
   tidied <- function(read, change = identity) {
     list("gaussian", function(folder) {
-      data <- lapply(change(na.omit(read(folder))), function(column) if (is.character(column)) factor(column) else column)
+      data <- lapply(
+        change(na.omit(read(folder))), function(column) if (is.character(column)) factor(column) else column
+      )
       droplevels(data.frame(data))
     })
   }
@@ -140,7 +161,10 @@ padded <- function() {
     pad <- function(rows) data.frame(rows, noise = matrix(rnorm(nrow(rows) * (1001 - ncol(rows))), nrow(rows)))
     case$splits <- lapply(case$splits, lapply, pad)
     found <- ours(paste0(name, "-padded"), case)
-    print_row(name, sprintf("%.3f", c(alone$score, found$score, found$score / alone$score)), sum(startsWith(unlist(found$selected), "noise")))
+    print_row(
+      name, sprintf("%.3f", c(alone$score, found$score, found$score / alone$score)),
+      sum(startsWith(unlist(found$selected), "noise"))
+    )
   }
 }
 

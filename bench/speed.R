@@ -246,10 +246,13 @@ prediction <- function() {
 }
 
 r_tree <- function() {
-  command <- "run --quiet --release --manifest-path src/rust/Cargo.toml -p vgpr-core --features avx512 --example neighbors"
+  command <- "run -q --release --manifest-path src/rust/Cargo.toml -p vgpr-core --features avx512 --example neighbors"
   found <- utils::read.table(text = system2("cargo", command, stdout = TRUE))
   for (row in split(found, seq_len(nrow(found)))) {
-    report(paste0("30 neighbours, ", row[[2]], "; n = 30,000, d = ", row[[1]], "; rstar"), row[[3]], row[[4]], row[[4]] / row[[3]])
+    report(
+      paste0("30 neighbours, ", row[[2]], "; n = 30,000, d = ", row[[1]], "; rstar"), row[[3]], row[[4]],
+      row[[4]] / row[[3]]
+    )
   }
 }
 

@@ -20,16 +20,24 @@ test_that("declared missing values, POSIXlt and left-over levels are read as wha
   data <- seeded(wave(100))
   expected <- seeded(vgpr_fit(y ~ a + b, data[-1, ]))
   forms <- list(
-    haven::labelled_spss(replace(data$a, 1, 999), na_values = 999), haven::labelled_spss(replace(data$a, 1, -9), na_range = c(-99, -1)),
+    haven::labelled_spss(replace(data$a, 1, 999), na_values = 999),
+    haven::labelled_spss(replace(data$a, 1, -9), na_range = c(-99, -1)),
     as.POSIXlt(as.POSIXct("1970-01-01", tz = "UTC") + replace(data$a, 1, NA))
   )
   for (form in forms) {
     data$a <- form
-    expect_equal(predict(seeded(quiet_fit(y ~ a + b, data)), data), c(NA, fitted(expected)), tolerance = 1e-5, ignore_attr = TRUE)
+    expect_equal(
+      predict(seeded(quiet_fit(y ~ a + b, data)), data), c(NA, fitted(expected)), tolerance = 1e-5, ignore_attr = TRUE
+    )
   }
   codes <- structure(rep(1:10, 10), levels = letters[1:10])
-  expect_identical(seeded(vgpr_fit(data$b + codes, list2DF(list(codes = codes))))$covparms, seeded(vgpr_fit(data$b + codes, c(codes)))$covparms)
-  expect_refusal(vgpr_fit(data$y, list2DF(list(bits = structure(1:100 * 5e-324, class = "packed")))), "`bits`", "packed")
+  expect_identical(
+    seeded(vgpr_fit(data$b + codes, list2DF(list(codes = codes))))$covparms,
+    seeded(vgpr_fit(data$b + codes, c(codes)))$covparms
+  )
+  expect_refusal(
+    vgpr_fit(data$y, list2DF(list(bits = structure(1:100 * 5e-324, class = "packed")))), "`bits`", "packed"
+  )
 })
 
 test_that("units are converted, or refused", {
@@ -42,7 +50,10 @@ test_that("units are converted, or refused", {
 
 test_that("a new level is an error, or an average of the known ones", {
   data <- seeded(transform(wave(), g = c("u", "v"), h = rep(c("p", "q"), each = 100)))
-  fit <- vgpr_fit(data$y + 3 * (data$g == "u") + (data$h == "p"), data[c("a", "b", "g", "h")], X = ~h, control = vgpr_control(background = FALSE))
+  fit <- vgpr_fit(
+    data$y + 3 * (data$g == "u") + (data$h == "p"), data[c("a", "b", "g", "h")], X = ~h,
+    control = vgpr_control(background = FALSE)
+  )
   both <- function(column, levels) mean(predict(fit, replace(data[c(1, 1), ], column, list(levels))))
   expect_refusal(predict(fit, transform(data, h = "r")), "`h`", "new_levels")
   expect_equal(unname(predict(fit, transform(data[1, ], h = "r"), new_levels = "allow")), both("h", c("p", "q")))

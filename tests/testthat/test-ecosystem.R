@@ -7,18 +7,25 @@ test_that("parsnip fits, predicts intervals, takes case weights, resamples and t
   skip_unless_thorough("parsnip", "workflows", "tune", "rsample")
   fitted <- seeded(parsnip::fit(vgpr_parsnip("regression"), y ~ ., data))
   expected <- predict(seeded(vgpr_fit(y ~ ., data)), data, interval = "prediction", level = 0.8)
-  expect_equal(as.matrix(cbind(predict(fitted, data), predict(fitted, data, "pred_int", level = 0.8))), expected, ignore_attr = TRUE)
+  expect_equal(
+    as.matrix(cbind(predict(fitted, data), predict(fitted, data, "pred_int", level = 0.8))), expected,
+    ignore_attr = TRUE
+  )
   flow <- function(model) workflows::workflow(y ~ a + b + c + g, model)
   weighted <- cbind(data, w = parsnip::importance_weights(rep(1:2, 60)))
   fitted <- parsnip::fit(workflows::add_case_weights(flow(vgpr_parsnip("regression")), w), weighted)
   expect_equal(weights(workflows::extract_fit_engine(fitted)), rep(1:2, 60))
-  tuned <- tune::tune_grid(flow(vgpr_parsnip("regression", tune::tune())), rsample::vfold_cv(data, 2), grid = data.frame(max_selected = 1:2))
+  tuned <- tune::tune_grid(
+    flow(vgpr_parsnip("regression", tune::tune())), rsample::vfold_cv(data, 2), grid = data.frame(max_selected = 1:2)
+  )
   expect_identical(tune::select_best(tuned, metric = "rmse")$max_selected, 2L)
   for (rows in list(classes, transform(data, y = factor(y > 1)))) {
     fitted <- parsnip::fit(flow(vgpr_parsnip("classification")), rows)
     bounds <- predict(fitted, rows, "conf_int")
     expect_true(all(predict(fitted, rows, "prob")[[1]] <= bounds[[paste0(".pred_upper_", levels(rows$y)[1])]]))
-    scores <- tune::collect_metrics(tune::fit_resamples(flow(vgpr_parsnip("classification")), rsample::vfold_cv(rows, 2)))
+    scores <- tune::collect_metrics(
+      tune::fit_resamples(flow(vgpr_parsnip("classification")), rsample::vfold_cv(rows, 2))
+    )
     expect_gt(scores$mean[scores$.metric == "roc_auc"], 0.75)
   }
 })
@@ -29,7 +36,9 @@ test_that("mlr3's learners pass its own checks", {
   helpers <- new.env(parent = asNamespace("mlr3"))
   withr::local_package("mlr3")
   withr::local_package("checkmate")
-  for (file in list.files(system.file("testthat", package = "mlr3"), "^helper.*[.][rR]$", full.names = TRUE)) sys.source(file, helpers)
+  for (file in list.files(system.file("testthat", package = "mlr3"), "^helper.*[.][rR]$", full.names = TRUE)) {
+    sys.source(file, helpers)
+  }
   for (id in c("regr.vgpr", "classif.vgpr")) {
     helpers$expect_learner(mlr3::lrn(id))
     found <- suppressMessages(suppressWarnings(seeded(helpers$run_autotest(mlr3::lrn(id)))))

@@ -1,5 +1,7 @@
 set.seed(1)
-data <- data.frame(a = runif(250), b = runif(250), kind = sample(c("north", "south", "west"), 250, TRUE), flag = runif(250) > 0.5)
+data <- data.frame(
+  a = runif(250), b = runif(250), kind = sample(c("north", "south", "west"), 250, TRUE), flag = runif(250) > 0.5
+)
 truth <- with(data, sin(5 * a) + 4 * (a - 0.5) * b + (kind == "west") + flag)
 data$y <- truth + rnorm(250, sd = 0.1)
 fits <- list(
@@ -12,7 +14,10 @@ at <- function(fit, term, value, rows = TRUE) colMeans(as.matrix(predict(fit, re
 test_that("partial dependence, slices and slopes are what predict() gives", {
   for (fit in fits) {
     found <- vgpr_effects(fit, "a")
-    expect_near(found$fit, as.vector(t(vapply(unique(found$value), function(a) at(fit, "a", a), numeric(latent_count(fit))))), 0.01)
+    expect_near(
+      found$fit, as.vector(t(vapply(unique(found$value), function(a) at(fit, "a", a), numeric(latent_count(fit))))),
+      0.01
+    )
     expect_true(all(found$lwr < found$fit & found$fit < found$upr))
     found <- vgpr_effects(fit, "flag")
     expect_identical(list(unique(found$level), unique(found$value)), list(c("FALSE", "TRUE"), NA_real_))
@@ -24,7 +29,9 @@ test_that("partial dependence, slices and slopes are what predict() gives", {
   fit <- fits$gaussian
   expect_identical(colnames(vgpr_slopes(fit, data[1, ])), c("a", "b"))
   found <- vgpr_effects(fit, "a", "slice", level = 0.8)
-  typical <- data.frame(a = found$value, b = sort(data$b)[125], kind = names(which.max(table(data$kind))), flag = sort(data$flag)[125])
+  typical <- data.frame(
+    a = found$value, b = sort(data$b)[125], kind = names(which.max(table(data$kind))), flag = sort(data$flag)[125]
+  )
   expect_equal(as.matrix(found[4:6]), predict(fit, typical, interval = "confidence", level = 0.8), ignore_attr = TRUE)
   expect_refusal(vgpr_effects(fit, "y"), "`terms`", "`y`")
 })
@@ -32,7 +39,9 @@ test_that("partial dependence, slices and slopes are what predict() gives", {
 test_that("accumulated local effects add up the changes among the rows of each step", {
   found <- vgpr_effects(fits$gaussian, "a", "ale")
   step <- findInterval(data$a, found$value, all.inside = TRUE, left.open = TRUE)
-  change <- function(k) at(fits$gaussian, "a", found$value[k + 1], step == k) - at(fits$gaussian, "a", found$value[k], step == k)
+  change <- function(k) {
+    at(fits$gaussian, "a", found$value[k + 1], step == k) - at(fits$gaussian, "a", found$value[k], step == k)
+  }
   expect_equal(diff(found$fit), vapply(seq_len(nrow(found) - 1), change, 1))
   expect_near(mean(approx(found$value, found$fit, data$a, rule = 2)$y), 0, 0.02)
 })
@@ -46,7 +55,9 @@ test_that("a band is a dense GP's for the average, and covers the truth near its
   expect_equal(found$upr - found$fit, qnorm(0.975) * sds, tolerance = 1e-5)
   skip_unless_thorough()
   covered <- replicate(25, {
-    found <- vgpr_effects(vgpr_fit(sin(5 * data$a) + data$a * data$b + rnorm(250, sd = 0.2), data[1:2], select = FALSE), "a")
+    found <- vgpr_effects(
+      vgpr_fit(sin(5 * data$a) + data$a * data$b + rnorm(250, sd = 0.2), data[1:2], select = FALSE), "a"
+    )
     true <- sin(5 * found$value) + found$value * mean(data$b)
     mean(found$lwr < true & true < found$upr)
   })
@@ -64,6 +75,8 @@ test_that("the pair that interacts is listed and drawn, on axes in its own units
   expect_identical(as.character(layered$layout$panel_params[[2]]$x$get_labels()), c("north", "south", "west"))
   withr::local_pdf(NULL)
   for (fit in fits[-1]) {
-    for (type in c("effects", "ale", "surface", "importance", "path", "diagnostics")) expect_s3_class(expect_silent(plot(fit, type)), "ggplot")
+    for (type in c("effects", "ale", "surface", "importance", "path", "diagnostics")) {
+      expect_s3_class(expect_silent(plot(fit, type)), "ggplot")
+    }
   }
 })

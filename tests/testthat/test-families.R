@@ -1,13 +1,26 @@
 # For each family: its argument, a draw given the linear predictor, and the log density under a fit's dispersion.
 kinds <- list(
-  logit = list("binomial", function(f) rbinom(length(f), 1, plogis(f)), function(y, f, d) dbinom(y, 1, plogis(f), TRUE)),
-  probit = list(binomial("probit"), function(f) rbinom(length(f), 1, pnorm(f)), function(y, f, d) pnorm((2 * y - 1) * f, log.p = TRUE)),
+  logit = list(
+    "binomial", function(f) rbinom(length(f), 1, plogis(f)), function(y, f, d) dbinom(y, 1, plogis(f), TRUE)
+  ),
+  probit = list(
+    binomial("probit"), function(f) rbinom(length(f), 1, pnorm(f)),
+    function(y, f, d) pnorm((2 * y - 1) * f, log.p = TRUE)
+  ),
   poisson = list(poisson, function(f) rpois(length(f), exp(f)), function(y, f, d) dpois(y, exp(f), TRUE)),
-  negbin = list("negbin", function(f) rnbinom(length(f), 2, mu = exp(f)), function(y, f, d) dnbinom(y, 1 / d, mu = exp(f), log = TRUE)),
-  Gamma = list("Gamma", function(f) rgamma(length(f), 3, 3 / exp(f)), function(y, f, d) dgamma(y, 1 / d, 1 / d / exp(f), log = TRUE))
+  negbin = list(
+    "negbin", function(f) rnbinom(length(f), 2, mu = exp(f)),
+    function(y, f, d) dnbinom(y, 1 / d, mu = exp(f), log = TRUE)
+  ),
+  Gamma = list(
+    "Gamma", function(f) rgamma(length(f), 3, 3 / exp(f)),
+    function(y, f, d) dgamma(y, 1 / d, 1 / d / exp(f), log = TRUE)
+  )
 )
 
-draw_classes <- function(f) factor(apply(exp(cbind(f, -f, 0)), 1, function(odds) sample(3, 1, prob = odds)), 1:3, c("u", "v", "w"))
+draw_classes <- function(f) {
+  factor(apply(exp(cbind(f, -f, 0)), 1, function(odds) sample(3, 1, prob = odds)), 1:3, c("u", "v", "w"))
+}
 
 test_that("each family's posterior is a sampler's, to 0.25 sd in the mean and 20% in the sd", {
   skip_unless_thorough()
@@ -28,7 +41,9 @@ test_that("each family's posterior is a sampler's, to 0.25 sd in the mean and 20
   }
   y <- draw_classes(1.5 * sin(6 * x[, 1]))
   loglik <- function(f) sum(f[cbind(1:40, y)] - log(rowSums(exp(f))))
-  chances <- apply(slice_sample(K, loglik, draws = 20000, columns = 3), 2, function(f) prop.table(exp(matrix(f, 40)), 1))
+  chances <- apply(
+    slice_sample(K, loglik, draws = 20000, columns = 3), 2, function(f) prop.table(exp(matrix(f, 40)), 1)
+  )
   expect_near(as.vector(fitted(fixed_fit(y, x, parms, X = none))), rowMeans(chances), 0.04)
 })
 
@@ -41,7 +56,11 @@ test_that("without a process each family is a glm, with weights, an offset and a
     data$y <- kinds[[name]][[2]](0.7 * data$a + data$o)
     if (name == "poisson") data$w <- 0.5 + data$w / 10
     fit <- vgpr_fit(y ~ idle + offset(o), data, X = ~a, family = kinds[[name]][[1]], weights = w, control = off)
-    theirs <- if (name == "negbin") MASS::glm.nb(y ~ a + offset(o), data, w) else glm(y ~ a + offset(o), family(fit), data, w)
+    theirs <- if (name == "negbin") {
+      MASS::glm.nb(y ~ a + offset(o), data, w)
+    } else {
+      glm(y ~ a + offset(o), family(fit), data, w)
+    }
     expect_equal(coef(fit), coef(theirs), tolerance = 2e-3)
     expect_equal(fit$sebeta, sqrt(diag(vcov(theirs))), tolerance = 0.1)
     expect_equal(predict(fit, data, type = "link"), predict(theirs, data), tolerance = 2e-3, ignore_attr = TRUE)
@@ -81,7 +100,9 @@ test_that("a binomial response may be a factor, text, 0 and 1, proportions or co
   expect_message(plain <- vgpr_fit(y ~ a + b, data), "family = \"binomial\"")
   expect_identical(family(plain)$family, "gaussian")
   counts <- seeded(vgpr_fit(cbind(hits, trials - hits) ~ a + b, data, family = "binomial"))
-  expect_identical(fitted(counts), fitted(seeded(vgpr_fit(hits / trials ~ a + b, data, family = "binomial", weights = trials))))
+  expect_identical(
+    fitted(counts), fitted(seeded(vgpr_fit(hits / trials ~ a + b, data, family = "binomial", weights = trials)))
+  )
   band <- predict(counts, interval = "confidence")
   expect_gt(mean(abs(band[, "fit"] - plogis(3 * sin(6 * data$a))) < band[, "upr"] - band[, "lwr"]), 0.95)
   expect_equal(augment(counts)$.fitted, unname(predict(counts, type = "link")))
@@ -90,13 +111,17 @@ test_that("a binomial response may be a factor, text, 0 and 1, proportions or co
 test_that("counts and amounts get intervals, draws and residuals of their own distribution", {
   set.seed(1)
   for (kind in kinds[3:5]) {
-    draw <- function(n) within(data.frame(a = runif(n), b = runif(n), time = runif(n, 1, 3)), y <- kind[[2]](2 + sin(6 * a) + log(time)))
+    draw <- function(n) {
+      within(data.frame(a = runif(n), b = runif(n), time = runif(n, 1, 3)), y <- kind[[2]](2 + sin(6 * a) + log(time)))
+    }
     fit <- vgpr_fit(y ~ a + b + offset(log(time)), draw(500), family = kind[[1]])
     new <- draw(2000)
     expect_near(mean(is_covered(fit, new)), 0.96, 0.025)
     draws <- t(simulate(fit, 4000, seed = 1, newdata = new[1:4, ]))
     expected <- predict(fit, new[1:4, ], interval = "prediction", level = 0.8)
-    expect_equal(cbind(colMeans(draws), t(apply(draws, 2, quantile, c(0.1, 0.9)))), expected, tolerance = 0.05, ignore_attr = TRUE)
+    expect_equal(
+      cbind(colMeans(draws), t(apply(draws, 2, quantile, c(0.1, 0.9)))), expected, tolerance = 0.05, ignore_attr = TRUE
+    )
     expect_gt(ks.test(residuals(fit, "quantile"), "pnorm")$p.value, 0.01)
   }
 })

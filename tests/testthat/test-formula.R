@@ -80,7 +80,8 @@ test_that("random formulas list what terms() lists", {
     expect_identical(
       list(sort(as.character(names(found$terms))), found$intercept, length(found$offsets)),
       list(
-        sort(as.character(if (length(factors)) rownames(factors)[rowSums(factors) > 0])), attr(expected, "intercept") == 1,
+        sort(as.character(if (length(factors)) rownames(factors)[rowSums(factors) > 0])),
+        attr(expected, "intercept") == 1,
         length(attr(expected, "offset"))
       ),
       label = deparse1(formula)

@@ -41,7 +41,9 @@ test_that("tidy, glance and augment give data frames", {
   expect_identical(tidy(fit)$estimate, unname(coef(fit, "relevance")))
   expect_identical(tidy(fit$path)$selected[fit$path$best], 2)
   expect_identical(glance(fit)[c("nobs", "selected")], data.frame(nobs = 200L, selected = 2L))
-  expect_equal(tidy(fit, type = "mean", conf.int = TRUE, conf.level = 0.8)$conf.low, unname(confint(fit, level = 0.8)[, 1]))
+  expect_equal(
+    tidy(fit, type = "mean", conf.int = TRUE, conf.level = 0.8)$conf.low, unname(confint(fit, level = 0.8)[, 1])
+  )
   expect_identical(tidy(seeded(vgpr_fit(-y ~ ., wave())))$direction, c("mixed", "decreasing"))
   narrow <- augment(fit, newdata = frame, interval = "confidence", conf.level = 0.5)
   expect_equal(narrow$.upper, unname(predict(fit, interval = "confidence", level = 0.5)[, "upr"]))

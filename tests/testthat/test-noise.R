@@ -10,7 +10,10 @@ test_that("weighted likelihoods, predictions and left-out errors are a dense GP'
     fit <- fixed_fit(data$y + offset, locs, parms, m = 59, weights = weights, offset = offset)
     dense <- dense_gp(parms, "matern25_scaledim", data$y, locs, weights = weights)
     expect_equal(c(fit$loglik, fit$betahat, sigma(fit)^2), c(dense$loglik, dense$beta, dense$noise), ignore_attr = TRUE)
-    expect_equal(vgpr_loglik(parms, fit$covfun_name, data$y, locs, vgpr_neighbors(locs, 59), fit$X, weights = weights)$loglik, dense$loglik)
+    expect_equal(
+      vgpr_loglik(parms, fit$covfun_name, data$y, locs, vgpr_neighbors(locs, 59), fit$X, weights = weights)$loglik,
+      dense$loglik
+    )
     expected <- dense$posterior(new)
     found <- predict(fit, new, interval = "prediction", weights = 1:5, offset = 2)
     expect_equal(found[, "upr"], expected$mean + 2 + qnorm(0.975) * sqrt(diag(expected$covariance) + dense$noise / 1:5))
@@ -23,16 +26,22 @@ test_that("weights and offsets are looked up in the data, and mean what they mea
   data <- seeded(transform(wave(), w = rep(c(0, 1, 25, 25), 50), o = rnorm(200, sd = 10)))
   data$y <- data$y + data$o + ifelse(data$w == 25, 0, rnorm(200, sd = 0.5)) + 100 * (data$w == 0)
   fit <- seeded(vgpr_fit(y ~ a + b + c + offset(o), data, weights = w))
-  expect_identical(list(nobs(fit), names(fit$selected), which(is.na(fitted(fit)))), list(150L, c("a", "b"), which(data$w == 0)))
+  expect_identical(
+    list(nobs(fit), names(fit$selected), which(is.na(fitted(fit)))), list(150L, c("a", "b"), which(data$w == 0))
+  )
   expect_near(sigma(fit), 0.5, 0.08)
   expect_lt(error_of(fit, data[data$w == 25, ]), 0.11)
   same <- list(
-    seeded(vgpr_fit(y ~ a + b + c, data, weights = w, offset = o)), seeded(vgpr_fit(y ~ a + b + c, data, X = ~ offset(o), weights = w)),
+    seeded(vgpr_fit(y ~ a + b + c, data, weights = w, offset = o)),
+    seeded(vgpr_fit(y ~ a + b + c, data, X = ~ offset(o), weights = w)),
     vgpr_fit(seeded(vgpr_path(y ~ a + b + c, data[data$w > 0, ], weights = 3 * w, offset = o)))
   )
   for (one in same) expect_equal(predict(one, data), predict(fit, data), tolerance = 1e-6)
   expect_lt(vgpr_cv(y ~ a + b, data, weights = w, offset = o, folds = 3)$rmse, 0.2)
-  line <- vgpr_fit(y ~ c, data, X = ~b, weights = w, offset = o, control = vgpr_control(max_selected = 0, robust = FALSE, background = FALSE))
+  line <- vgpr_fit(
+    y ~ c, data, X = ~b, weights = w, offset = o,
+    control = vgpr_control(max_selected = 0, robust = FALSE, background = FALSE)
+  )
   expect_equal(coef(line), coef(lm(y ~ b, data, weights = w, offset = o)))
   expect_refusal(vgpr_fit(y ~ a, data, weights = w - 1), "`weights`", "row 1", "negative")
   expect_refusal(vgpr_fit(y ~ a, data, weights = replace(w, 7, NA)), "`weights`", "row 7")
@@ -45,7 +54,8 @@ test_that("copied records are no evidence of low noise", {
   data <- wave(150, 0.4)
   new <- wave(1000, 0.4)
   copied <- list(
-    doubled = rbind(data, data), tenfold = data[rep(1:150, 10), ], rounded = transform(rbind(data, data), y = round(y, 1)),
+    doubled = rbind(data, data), tenfold = data[rep(1:150, 10), ],
+    rounded = transform(rbind(data, data), y = round(y, 1)),
     bootstrap = cbind(wave(250, 0.4), noise = uniform(250, 20))[sample(250, replace = TRUE), ],
     joined = cbind(rbind(data, data), later = uniform(300, 20))
   )
@@ -67,14 +77,19 @@ test_that("a cell of replicates is predicted from all its rows, whatever their o
   ratings <- within(data.frame(a = sample(20, 20000, TRUE)), y <- rbinom(20000, 4, a / 25))
   for (data in list(drifting, sorted[order(sorted$y), ], ratings)) {
     fit <- vgpr_fit(y ~ a, data)
-    expect_near(predict(fit, data.frame(a = sort(unique(data$a)))), tapply(data$y, data$a, mean), if (max(data$a) > 2) 0.08 else 0.02)
+    expect_near(
+      predict(fit, data.frame(a = sort(unique(data$a)))), tapply(data$y, data$a, mean),
+      if (max(data$a) > 2) 0.08 else 0.02
+    )
     expect_equal(sigma(fit), sigma(lm(y ~ factor(a), data)), tolerance = 0.03)
   }
 })
 
 test_that("intervals follow noise that varies with a covariate, a level or the mean", {
   set.seed(1)
-  spreads <- list(function(d) 0.02 + d$a^2, function(d) ifelse(d$g == "u", 0.05, 0.6), function(d) 0.15 * exp(sin(6 * d$a)))
+  spreads <- list(
+    function(d) 0.02 + d$a^2, function(d) ifelse(d$g == "u", 0.05, 0.6), function(d) 0.15 * exp(sin(6 * d$a))
+  )
   for (spread in spreads) {
     draw <- function(n) {
       data <- data.frame(a = runif(n), g = sample(c("u", "v"), n, TRUE))
@@ -92,8 +107,10 @@ test_that("a long tail is part of the mean, and skews the intervals", {
   set.seed(1)
   data <- data.frame(a = runif(500), b = runif(500))
   responses <- with(data, list(
-    rbinom(500, 1, plogis(-5 + 4.5 * a)) * rgamma(500, 2, 2 / exp(1 + 2 * b)), rbinom(500, 1, 0.06) * rexp(500) * (1 + a),
-    -rbinom(500, 1, a) * rexp(500), rexp(500) * exp(3 * a), -exp(2 * a + rnorm(500, sd = 0.7)), exp(2 * a + sin(6 * b)) * rlnorm(500)
+    rbinom(500, 1, plogis(-5 + 4.5 * a)) * rgamma(500, 2, 2 / exp(1 + 2 * b)),
+    rbinom(500, 1, 0.06) * rexp(500) * (1 + a),
+    -rbinom(500, 1, a) * rexp(500), rexp(500) * exp(3 * a), -exp(2 * a + rnorm(500, sd = 0.7)),
+    exp(2 * a + sin(6 * b)) * rlnorm(500)
   ))
   for (y in responses) {
     fit <- vgpr_fit(y, data)
@@ -106,7 +123,8 @@ test_that("a long tail is part of the mean, and skews the intervals", {
 test_that("rows that a rare flag, level or tail explains are no outliers, though others beside them are", {
   set.seed(1)
   a <- runif(500)
-  for (rare in list(rep(1:0, c(5, 495)), factor(c(rep("x", 3), sample(letters[1:4], 497, TRUE))), c(9 + runif(4), runif(496)))) {
+  for (rare in list(rep(1:0, c(5, 495)), factor(c(rep("x", 3), sample(letters[1:4], 497, TRUE))),
+    c(9 + runif(4), runif(496)))) {
     is_rare <- if (is.factor(rare)) rare == "x" else rare >= 1
     data <- data.frame(a, rare, idle = uniform(500, 10), y = sin(6 * a) + 20 * is_rare + rnorm(500, sd = 0.3))
     expect_near(predict(expect_silent(vgpr_fit(y ~ ., data)), data[1, ]), data$y[1], 1)

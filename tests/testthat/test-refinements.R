@@ -11,14 +11,18 @@ test_that("a warp finds the logarithm, from either tail", {
     data$y <- sin(log(abs(data$a))) + 2 * data$b + rnorm(1400, sd = 0.2)
     fit <- vgpr_fit(y ~ ., data[1:400, ])
     expect_identical(list(names(fit$selected), fit$refinements[["warp"]]), list(c("a", "b"), TRUE))
-    expect_lt(error_of(fit, data[-(1:400), ]), 1.15 * error_of(vgpr_fit(y ~ log(abs(a)) + b, data[1:400, ]), data[-(1:400), ]))
+    expect_lt(
+      error_of(fit, data[-(1:400), ]), 1.15 * error_of(vgpr_fit(y ~ log(abs(a)) + b, data[1:400, ]), data[-(1:400), ])
+    )
   }
   expect_equal(fit$loglik, dense_gp(fit$covparms, fit$covfun_name, fit$y, fit$locs)$loglik, tolerance = 0.05)
 })
 
 test_that("main effects pay where the response is a sum of rough ones", {
   set.seed(1)
-  draw <- function(n) within(data.frame(uniform(n, 4)), y <- sin(14 * x1) + cos(11 * x2) + abs(3 * x3 - 1) + x4 + rnorm(n, sd = 0.1))
+  draw <- function(n) {
+    within(data.frame(uniform(n, 4)), y <- sin(14 * x1) + cos(11 * x2) + abs(3 * x3 - 1) + x4 + rnorm(n, sd = 0.1))
+  }
   data <- draw(400)
   new <- draw(1000)
   fit <- vgpr_fit(y ~ ., data)
@@ -27,7 +31,10 @@ test_that("main effects pay where the response is a sum of rough ones", {
   expect_near(mean(is_covered(fit, new)), 0.95, 0.035)
   draws <- simulate(fit, 2000, seed = 1, newdata = new[1:5, ], noise = FALSE)
   expected <- predict(fit, new[1:5, ], se.fit = TRUE)
-  expect_equal(cbind(rowMeans(draws), apply(draws, 1, sd) / expected$se.fit), cbind(expected$fit, 1), tolerance = 0.05, ignore_attr = TRUE)
+  expect_equal(
+    cbind(rowMeans(draws), apply(draws, 1, sd) / expected$se.fit), cbind(expected$fit, 1), tolerance = 0.05,
+    ignore_attr = TRUE
+  )
 })
 
 test_that("a background predicts from unchosen columns, and is done without where they are missing", {
@@ -55,8 +62,12 @@ test_that("a background predicts from unchosen columns, and is done without wher
 test_that("refinements stay off for noise and for a plain process, and can be forced", {
   data <- toy(400, 50)
   expect_false(any(vgpr_fit(rnorm(400), data$locs)$refinements, vgpr_fit(rnorm(100), data$locs[1:100, ])$refinements))
-  draw <- drop(crossprod(chol(dense_gp(c(1, 0.2, 0.4, 0.01), "matern25_scaledim", data$y, data$locs[, 1:2])$K), rnorm(400)))
-  expect_false(any(vgpr_fit(draw, data$locs)$refinements, vgpr_fit(exp(3 * draw), data$locs[, 1:2], select = FALSE)$refinements))
+  draw <- drop(
+    crossprod(chol(dense_gp(c(1, 0.2, 0.4, 0.01), "matern25_scaledim", data$y, data$locs[, 1:2])$K), rnorm(400))
+  )
+  expect_false(
+    any(vgpr_fit(draw, data$locs)$refinements, vgpr_fit(exp(3 * draw), data$locs[, 1:2], select = FALSE)$refinements)
+  )
   control <- vgpr_control(warp = TRUE, additive = TRUE, background = TRUE, varying_noise = TRUE)
   forced <- vgpr_fit(draw, data$locs, control = control)
   expect_identical(forced$refinements, c(warp = TRUE, additive = TRUE, background = TRUE, varying_noise = TRUE))

@@ -78,7 +78,9 @@ test_that("a faint signal and many small effects are found, and predicted from e
   x <- seeded(uniform(2100, 100))
   expect_identical(chosen(noisy(sin(2 * pi * x[, 1]) + 2 * x[, 2], 2.5), x), 1:2)
   f <- function(x) rowSums(sin(3 * x[, 1:20] + rep(1:20, each = nrow(x))))
-  fit <- seeded(vgpr_fit(noisy(f(x), 0.2), x, control = vgpr_control(additive = FALSE, warp = FALSE, varying_noise = FALSE)))
+  fit <- seeded(
+    vgpr_fit(noisy(f(x), 0.2), x, control = vgpr_control(additive = FALSE, warp = FALSE, varying_noise = FALSE))
+  )
   expect_identical(unname(fit$selected), 1:20)
   new <- uniform(1000, 100)
   y <- noisy(f(new), 0.2)

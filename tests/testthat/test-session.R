@@ -118,7 +118,10 @@ test_that("an interrupt of cross-validation is an interrupt, whatever the plan",
       x <- matrix(runif(2e5), 2e4)
       loadNamespace("vgpr")
       cat("started\n")
-      tryCatch(class(vgpr::vgpr_cv(sin(9 * x[, 1]), x, m = 900)), interrupt = function(condition) "interrupted", error = conditionMessage)
+      tryCatch(
+        class(vgpr::vgpr_cv(sin(9 * x[, 1]), x, m = 900)), interrupt = function(condition) "interrupted",
+        error = conditionMessage
+      )
     }, list(workers), stderr = NULL)
     child$poll_io(60000)
     Sys.sleep(4)
