@@ -13,20 +13,23 @@ selection is and how well the whole procedure predicts.
 \section{The model}{
 
 \eqn{y = X\beta + f(x) + \epsilon}, where \eqn{f} is a Gaussian process with covariance
-\eqn{\sigma^2 k(q)} and \eqn{q^2 = \sum_l r_l^2 (x_l - x'_l)^2}.
+\eqn{\sigma^2 k(q)} and \eqn{q^2 = \sum_l r_l^2 (x_l - x'_l)^2}. For classes and counts,
+\eqn{X\beta + f(x)} is the linear predictor, as in \code{\link[=glm]{glm()}}. \code{vignette("method")} explains the rest.
 }
 
 \section{Glossary}{
 
 \describe{
-\item{relevance}{\eqn{r_l}, the inverse of a covariate's range. Zero drops the covariate.}
+\item{range}{A covariate's length-scale: roughly, how far it must move before the response
+changes course. It is not its maximum less its minimum.}
+\item{relevance}{\eqn{r_l}, one over the range. Zero drops the covariate.}
 \item{nugget}{The variance of the noise \eqn{\epsilon} as a share of \eqn{\sigma^2}.}
 \item{neighbours, \code{m}}{The Vecchia approximation lets each row depend on only its \code{m} nearest
 earlier rows, with distances scaled by the relevances.}
 \item{summand}{One row's term of that log-likelihood.}
 \item{path}{The models at a falling sequence of penalties \eqn{\lambda}.}
-\item{QCCD}{Quadratic constrained coordinate descent, the optimiser. It can set a relevance to
-exactly zero.}
+\item{refinement}{A part that is added to the model where the data call for it: warps, main
+effects, a background or varying noise. See \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 }
 }
 
@@ -35,8 +38,9 @@ exactly zero.}
 \describe{
 \item{\code{vgpr.threads}}{The number of threads, at most the number of cores, which is the default.
 It never changes a result.}
-\item{\code{vgpr.simd}}{Forces an instruction set: \code{"avx512"}, \code{"avx2"}, \code{"neon"} or \code{"scalar"}. The
-default is the widest that the processor has. It changes results by rounding error.}
+\item{\code{vgpr.simd}}{Forces the instruction set of the package's own kernels and neighbour search:
+\code{"avx512"}, \code{"avx2"}, \code{"neon"} or \code{"scalar"}. The default is the widest that the processor has,
+which dense matrix algebra uses in any case. It changes results by rounding error.}
 }
 }
 

@@ -31,7 +31,7 @@ vgpr_control(
 \arguments{
 \item{preset}{\code{"default"} is the best procedure that we know. \code{"paper"} is the published
 algorithm with its published settings (Matern 5/2, \code{m = 100}) and nothing added: no further
-screens, final refit, treatment of outliers or calibration.}
+screens, final refit, refinements, treatment of outliers or copies, or calibration.}
 
 \item{k}{Candidates added in a forward step: 5, or 3 in the paper. The default doubles it while
 the candidates all stay.}
@@ -41,10 +41,10 @@ the candidates all stay.}
 \item{kappa}{The number of mini-batch iterations whose \eqn{r_l^2} add up to \eqn{c_l}; 0 is the
 classic bridge.}
 
-\item{batch_size}{Summands in each step of the penalised fits; \code{Inf} is the full likelihood. The
-paper has 128. The default takes full steps on a fixed set of summands.}
+\item{batch_size}{Rows' terms of the likelihood (summands) in each step of the penalised fits; \code{Inf} is the full
+likelihood. The paper has 128. The default takes full steps on a fixed set of summands.}
 
-\item{max_iter}{The most steps in one run of QCCD.}
+\item{max_iter}{The most steps in one run of the optimiser.}
 
 \item{holdout}{Rows kept out of the selection to score the path: a share below 1, or row numbers.
 The paper holds out a quarter, at most 5,000. The default (and 0) holds out none, and scores
@@ -56,7 +56,7 @@ this share. The paper has 0.01. The default stops on tests of each covariate ins
 \item{ordering}{\code{"maxmin"}, \code{"random"}, or \code{"auto"}: maxmin up to 100,000 rows, but random in the
 default's search.}
 
-\item{max_selected}{The most covariates to select.}
+\item{max_selected}{The most covariates to select; 100 by default.}
 
 \item{keep}{Columns that are always in the model, by number or name.}
 

@@ -58,7 +58,7 @@
 
 \item{parm, level}{As for \code{\link[=confint]{confint()}}.}
 
-\item{exact}{Beyond 200,000 distinct rows (20,000 for classes and counts) a fit's log-likelihood is
+\item{exact}{Beyond 100,000 distinct rows (20,000 for classes and counts) a fit's log-likelihood is
 estimated from a random part of them, whose share is \code{fit$loglik_share}. \code{TRUE} computes a Gaussian one
 from all the rows.}
 

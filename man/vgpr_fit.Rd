@@ -47,7 +47,7 @@ vgpr_fit(y, ...)
 \method{vgpr_fit}{vgpr_path}(y, lambda = NULL, silent = !interactive(), ..., path = y)
 }
 \arguments{
-\item{y}{The numeric response; or a formula; or a \code{\link[=vgpr_path]{vgpr_path()}}, one model of which is finished.}
+\item{y}{The response; or a formula, which may be text; or a \code{\link[=vgpr_path]{vgpr_path()}}, one model of which is finished.}
 
 \item{...}{Must be empty.}
 
@@ -68,65 +68,114 @@ needs.}
 the best held-out score chosen. One value fits at that penalty, or at the nearest on a path.}
 
 \item{select}{\code{FALSE} fits all the columns, as \code{GpGp::fit_model()} does. Given one \code{lambda} too,
-it runs QCCD on them all under that penalty, without forward steps.}
+it optimises them all under that penalty, without forward steps.}
 
 \item{control}{See \code{\link[=vgpr_control]{vgpr_control()}}.}
 
 \item{silent}{Whether to hide the progress of long work.}
 
+\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"} or \code{"Gamma"}, or a
+\code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts. \code{NULL}
+is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
+response may also be 0 and 1, proportions with their trials as \code{weights}, or
+\code{cbind(successes, failures)}. Poisson counts that vary too much are fitted as negative binomial ones,
+with a message. The negative binomial's and the Gamma's dispersion is always estimated.}
+
+\item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
+to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}.}
+
 \item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame.}
 
-\item{subset, na.action}{As for \code{\link[=lm]{lm()}}.}
+\item{subset, na.action}{As for \code{\link[=lm]{lm()}}; see also the section on missing values.}
 
 \item{path}{Another name for \code{y}.}
 }
 \value{
-A list of class \code{vgpr_fit}, which survives \code{\link[=saveRDS]{saveRDS()}} and which \code{GpGp::predictions()}
-accepts:
+A list of class \code{vgpr_fit}, which survives \code{\link[=saveRDS]{saveRDS()}}:
 \describe{
 \item{\code{selected}}{The increasing indices of the chosen columns, named where those are.}
 \item{\code{relevance}}{Each candidate's inverse range in its own units; 0 where not chosen.}
-\item{\code{covparms}}{The variance, a range for each column of \code{locs} below, and the nugget as a
-share of the variance. An empty model has a negligible variance and a huge nugget, whose
-product is the noise variance.}
+\item{\code{covparms}}{The variance, a range (length-scale) for each column of \code{locs} below, and the nugget
+as a share of the variance, which is 0 for classes and counts. An empty model has a negligible variance and a
+huge nugget, whose product is the noise variance.}
 \item{\code{covfun_name}, \code{loglik}, \code{y}, \code{X}}{The kernel, the log-likelihood, and the data.}
 \item{\code{betahat}, \code{sebeta}, \code{betacov}}{The linear mean's coefficients, their standard errors and
 their covariance.}
 \item{\code{conv}}{Whether the last optimisation converged; a warning says so if not.}
-\item{\code{locs}}{The chosen columns as a matrix, with an indicator for each level of a factor.}
+\item{\code{locs}}{The chosen columns as a matrix, with an indicator for each level of a factor, and a
+stand-in value in any gap.}
 \item{\code{lambda}, \code{path}}{The chosen penalty, and the path behind the fit.}
 \item{\code{m}, \code{m_pred}}{The numbers of neighbours for the likelihood and for prediction.}
-\item{\code{outliers}}{A data frame of the rows pulled in, and the \code{value} used for each.}
+\item{\code{outliers}}{A data frame of the discounted rows, and the \code{value} that their neighbours predict.}
+\item{\code{copies}}{A data frame of each copied \code{row} and its \code{original}.}
+\item{\code{refinements}}{Whether each refinement was adopted.}
+\item{\code{family}, \code{dispersion}}{The family, its link and any classes; one over the negative binomial's theta
+or the Gamma's shape, and otherwise 0. Several classes have a process each: \code{betahat} lists their
+coefficients in turn, and \code{relevance} is the root mean square of theirs.}
 }
 }
 \description{
-Finds which candidate covariates affect the response, however nonlinearly, and fits a Gaussian
-process to those. An empty model is a valid answer, and predicts its linear mean.
+Finds which candidate covariates affect a number, a class or a count, however nonlinearly, and fits a
+Gaussian process to those. An empty model is a valid answer. \code{vignette("method")} says how.
 }
 \section{Input}{
 
 Units and origins of the columns and of \code{y} do not matter. Logical values, ordered factors,
 dates and times count as numbers. An unordered factor or a text column is one candidate with one
 relevance, all its levels equally far apart. A column that looks like an identifier, or like
-numbers read as text, gets an error or a warning.
+numbers read as text, gets an error or a warning. Columns of class \code{integer64}, of haven's labelled
+classes and with units are read as what they mean; one of another class goes through its \code{as.double()}.
 
-A formula only lists candidates, since the kernel already covers interactions. \code{- 1} makes the
-mean zero. Rows with missing values follow \code{na.action}; the matrix interface refuses them.
+A formula means what \code{\link[=terms]{terms()}} says, but only lists candidates, since the kernel already covers
+interactions. \code{- 1} makes the mean zero.
 }
 
-\section{Outliers}{
+\section{Missing values}{
 
-A response far outside the bulk of \code{y} that its neighbours do not predict is pulled in towards
-their prediction, for fitting and predicting. The fit lists such rows in \code{outliers} and keeps \code{y}
-as given. \code{vgpr_control(robust = FALSE)} turns this off.
+In a formula, rows with missing values follow \code{na.action}; the matrix interface refuses them unless
+it is given one. With \code{na.pass}, in either, a row that lacks only candidates is used, and can be
+predicted with a wider interval. That a value is missing may itself predict. A factor gets a level for
+its gaps.
+}
+
+\section{Refinements}{
+
+The selection works with one stationary process. The model that predicts then adopts what the data
+support of these; \code{\link[=vgpr_control]{vgpr_control()}} can force or forbid each.
+\describe{
+\item{\code{warp}}{A monotone transformation of each chosen number, so that no logarithm need be guessed.}
+\item{\code{additive}}{A main effect for each chosen covariate, beside the joint process.}
+\item{\code{background}}{What all the columns explain together, though few or none pass a test of their
+own. It does not enter \code{selected}. The fit stores a summary of under 50 MB.}
+\item{\code{varying_noise}}{Noise whose variance follows the chosen covariates and the mean.}
+}
+}
+
+\section{Replicates, copies and outliers}{
+
+Rows with the same chosen covariates are replicates, and their scatter informs the noise. Rows that also
+share their response more often than chance allows, as in a bootstrap sample, are copies of one record,
+and count once; use \code{weights} to make a record count more. With a fixed nugget all rows count.
+
+A long tail in \code{y} is part of its mean. Only responses that stand apart from that tail, and that neither
+their neighbours nor any candidate explains, are discounted, with a message.
+\code{vgpr_control(robust = FALSE)} turns this off.
+}
+
+\section{GpGp}{
+
+\code{covparms} and the fields beside it describe the plain stationary model of the chosen columns.
+\code{GpGp::predictions(fit, locs_pred[, fit$selected], X_pred)} predicts from that model if the family is
+Gaussian, the kernel is one of GpGp's five, and at least one covariate was chosen, all of them numbers.
+\strong{GpGp crashes R on an empty model and on the squared exponential.} It knows nothing of weights,
+offsets, copies, outliers or refinements, so it agrees with \code{predict()} only without those.
 }
 
 \section{Limits}{
 
-At least 2 rows and fewer than 2^31; a numeric response that is not constant; an \code{X} of full
-rank; at most 200 levels in a factor; \code{m} at most 1,000; at most 500 columns with
-\code{select = FALSE}. The kernel is stationary in the columns as given, so take the logarithm of a
-covariate that acts on that scale.
+At least 2 rows and fewer than 2^31; a response that is not constant; an \code{X} of full rank; at most 50
+classes, and 200 levels in a factor; \code{m} at most 1,000; at most 500 columns with \code{select = FALSE}.
+At most 100 covariates are selected unless \code{max_selected} is raised.
 }
 
 \examples{
@@ -140,5 +189,6 @@ predict(fit, locs[1:3, ], interval = "prediction")
 vgpr_fit(log(Ozone) ~ ., airquality)
 }
 \seealso{
-\code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}, \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}, \code{\link[=autoplot.vgpr_fit]{autoplot.vgpr_fit()}}, \link{vgpr_fit-methods}
+\code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}, \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}, \code{\link[=autoplot.vgpr_fit]{autoplot.vgpr_fit()}}, \code{\link[=vgpr_effects]{vgpr_effects()}},
+\link{vgpr_fit-methods}
 }

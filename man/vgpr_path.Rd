@@ -58,7 +58,7 @@ decreasing vector is walked whole; one value is reached by halving. For \code{pr
 
 \item{newdata}{As for \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}, which also gets the other arguments of \code{predict()}.}
 
-\item{y}{The numeric response, or a formula.}
+\item{y}{The response, or a formula.}
 
 \item{locs}{The candidate covariates, a row for each response: a matrix, data frame or vector, a
 sparse matrix, or a file-backed \code{bigmemory::big.matrix}. It is read in place.}
@@ -77,9 +77,19 @@ needs.}
 
 \item{silent}{Whether to hide the progress of long work.}
 
+\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"} or \code{"Gamma"}, or a
+\code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts. \code{NULL}
+is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
+response may also be 0 and 1, proportions with their trials as \code{weights}, or
+\code{cbind(successes, failures)}. Poisson counts that vary too much are fitted as negative binomial ones,
+with a message. The negative binomial's and the Gamma's dispersion is always estimated.}
+
+\item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
+to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}.}
+
 \item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame.}
 
-\item{subset, na.action}{As for \code{\link[=lm]{lm()}}.}
+\item{subset, na.action}{As for \code{\link[=lm]{lm()}}; see also the section on missing values.}
 }
 \value{
 A list of class \code{vgpr_path}, which holds only those columns of \code{locs} that enter it:
@@ -87,12 +97,14 @@ A list of class \code{vgpr_path}, which holds only those columns of \code{locs} 
 \item{\code{lambda}}{The penalties.}
 \item{\code{relevance}}{A matrix with a row for each candidate and a column for each penalty.}
 \item{\code{variance}, \code{nugget}}{The process variance, and the noise as a share of it.}
-\item{\code{score}}{The held-out root mean square error, in the units of \code{y}.}
+\item{\code{score}}{The root mean square error on held-out rows or, without any, on rows left out one at a
+time. It is in the units of \code{y}; for classes and counts, relative to that of the empty model.}
 \item{\code{best}}{The index of the chosen penalty.}
 \item{\code{stop_reason}}{Why the path ended, in words.}
 }
 \code{coef()} gives the relevances at \code{lambda}, and \code{predict()} the predictions of
-\code{vgpr_fit(path, lambda)}; for several penalties, a column each.
+\code{vgpr_fit(path, lambda)}; for several penalties, a column each. Only the best model can have a background,
+since that needs all the columns.
 }
 \description{
 Runs forward-backward selection at each of a decreasing sequence of penalties. \code{\link[=vgpr_fit]{vgpr_fit()}} does
@@ -104,7 +116,7 @@ smallest penalty gives a sparse model. \code{preset = "paper"} leaves that to th
 }
 \examples{
 set.seed(1)
-path <- vgpr_path(depth ~ ., quakes)
+path <- vgpr_path(depth ~ ., quakes[1:400, ])
 path
 coef(path)
 vgpr_fit(path, lambda = path$lambda[2])

@@ -55,7 +55,7 @@ vgpr_stability(y, ...)
 \method{plot}{vgpr_stability}(x, ...)
 }
 \arguments{
-\item{y}{The numeric response, or a formula.}
+\item{y}{The response, or a formula.}
 
 \item{...}{Must be empty.}
 
@@ -83,9 +83,19 @@ the best held-out score chosen. One value fits at that penalty, or at the neares
 
 \item{threshold}{The probability, above one half, from which a covariate counts as selected.}
 
+\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"} or \code{"Gamma"}, or a
+\code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts. \code{NULL}
+is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
+response may also be 0 and 1, proportions with their trials as \code{weights}, or
+\code{cbind(successes, failures)}. Poisson counts that vary too much are fitted as negative binomial ones,
+with a message. The negative binomial's and the Gamma's dispersion is always estimated.}
+
+\item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
+to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}.}
+
 \item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame.}
 
-\item{subset, na.action}{As for \code{\link[=lm]{lm()}}.}
+\item{subset, na.action}{As for \code{\link[=lm]{lm()}}; see also the section on missing values.}
 
 \item{x, object}{A \code{vgpr_stability}.}
 }

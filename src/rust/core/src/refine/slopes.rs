@@ -42,9 +42,9 @@ pub(super) fn process_terms(
 ) -> (Mat<f64>, Vec<f64>) {
     let (n, alpha) = (block.rows.len(), block.alpha);
     let mut last = vec![(vec![0.0; n], 0.0); 3];
-    for at in 0..n {
+    for (at, weight) in alpha.iter().enumerate() {
         let multiple = block.noise[at] / composite.noise;
-        last[1].0[at] = multiple * alpha[at];
+        last[1].0[at] = multiple * weight;
         last[1].1 += multiple * block.precision[(at, at)];
     }
     if let Some(groups) = &layout.sample.groups {
