@@ -131,8 +131,10 @@ fn isolated_from(excesses: &[f64]) -> f64 {
     let spacings = |ranks: std::ops::Range<usize>| {
         ranks.map(|rank| rank as f64 * ratio(rank).ln()).collect::<Vec<f64>>()
     };
+    // Any bulk looks like a heavy tail, so the measure stays in the outer eighth of few rows.
+    let tail_rows = (excesses.len() / 8).clamp(5, TAIL_ROWS);
     let is_gap = |&above: &usize| {
-        let index = mean(&spacings(above + 1..count.min(above + TAIL_ROWS + 1)));
+        let index = mean(&spacings(above + 1..count.min(above + tail_rows + 1)));
         ratio(above) > ISOLATING_GAP.1 && above as f64 * ratio(above).ln() > ISOLATING_GAP.0 * index
     };
     let top = &largest[..count.min(TAIL_ROWS)];
