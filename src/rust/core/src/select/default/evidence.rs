@@ -146,7 +146,10 @@ impl TermTests<'_> {
         model.terms[index].squared_relevance = 0.0;
         let rest = summands(&self.objective, &model, &self.fitted.conditioning)?;
         let gain = self.whole.loglik() - rest.loglik();
-        Ok(if gain < HOPELESS_SHARE * Evidence(self.subsample).price() {
+        // A term that makes most of the distance chose the neighbours, and its effect lives on in them.
+        let others: f64 = model.terms.iter().map(|term| term.squared_relevance).sum();
+        let chose_neighbors = others > 0.0 && self.fitted.model.terms[index].squared_relevance > others;
+        Ok(if gain < HOPELESS_SHARE * Evidence(self.subsample).price() && !chose_neighbors {
             Verdict::Unsupported
         } else if self.shows_in(index, &rest) {
             Verdict::Supported
