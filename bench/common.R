@@ -24,6 +24,12 @@ installed <- function(package) {
   found
 }
 
+# A script's lines of output; none if it fails. R's own library path can make Python load another's packages.
+python <- function(...) {
+  command <- Sys.getenv("VGPR_PYTHON", "python3")
+  suppressWarnings(system2(command, c(...), stdout = TRUE, stderr = FALSE, env = "LD_LIBRARY_PATH="))
+}
+
 # The least elapsed time of several runs, since other work can only add to it.
 seconds <- function(code, times = 1) {
   code <- substitute(code)

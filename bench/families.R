@@ -49,9 +49,7 @@ gpboost <- function(n = 5000) {
   case <- problem(2 * n, 3, 1)
   y <- draws$binomial(case$link)
   utils::write.csv(data.frame(case$locs, y), file <- tempfile(), row.names = FALSE)
-  theirs <- as.double(
-    suppressWarnings(system2("python3", c("bench/gpboost_binary.py", file), stdout = TRUE, stderr = FALSE))
-  )
+  theirs <- as.double(python("bench/gpboost_binary.py", file))
   if (length(theirs) == 0) return(cat("(GPBoost is not installed, so its figures are missing.)\n"))
   own <- seconds(
     fit <- vgpr_fit(y[1:n], case$locs[1:n, ], covfun_name = "matern25", select = FALSE, family = "binomial"), 2

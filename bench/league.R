@@ -73,7 +73,7 @@ boosted <- function(split) {
     )
     utils::write.csv(marked, files[k], row.names = FALSE)
   }
-  lines <- suppressWarnings(system2("python3", c("bench/boosters.py", files), stdout = TRUE, stderr = FALSE))
+  lines <- python("bench/boosters.py", files)
   if (length(lines) == 0) cat("(CatBoost or LightGBM is not installed, so their figures are missing.)\n")
   if (length(lines)) as.list(utils::read.csv(text = lines))
 }

@@ -45,9 +45,7 @@ peak_gflops <- function() {
 }
 
 gpboost_seconds <- function(m) {
-  output <- suppressWarnings(
-    system2(Sys.getenv("VGPR_PYTHON", "python3"), c("bench/gpboost_loglik.py", m), stdout = TRUE, stderr = FALSE)
-  )
+  output <- python("bench/gpboost_loglik.py", m)
   if (length(output)) as.double(utils::tail(output, 1)) else NA
 }
 
