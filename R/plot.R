@@ -79,7 +79,7 @@ plot_theme <- function() {
   ggplot2::theme_bw() +
     ggplot2::theme(
       panel.grid.minor = ggplot2::element_blank(), strip.background = ggplot2::element_blank(),
-      strip.placement = "outside"
+      strip.placement = "outside", panel.spacing.x = ggplot2::unit(1, "lines")
     )
 }
 

@@ -16,13 +16,15 @@ figures <- function(x, digits = 2) vapply(signif(x, digits), format, "", big.mar
 provenance <- function(table) {
   paste0(
     if (table$size[1] == "quick") "**These results are from the quick size, not the paper's, and settle nothing.** ",
-    "*n = ", toString(format(sort(unique(table$n)), big.mark = ",", scientific = FALSE, trim = TRUE)), "; seeds ",
-    toString(unique(table$seed)), "; vgpr ", table$version[1], "; processor and threads: ",
-    toString(unique(table$hardware)), ".*"
+    "*n = ", toString(format(sort(unique(table$n)), big.mark = ",", scientific = FALSE, trim = TRUE)), "; seed ",
+    toString(unique(table$seed)), "; vgpr ", table$version[1], "; ",
+    toString(sub(" x([0-9]+)$", ", \\1 threads", sub(" x1$", ", one thread", unique(table$hardware)))), ".*"
   )
 }
 
-verdict <- function(holds) if (isTRUE(holds)) "This reproduces the finding." else "This does not reproduce the finding."
+verdict <- function(holds, what = "finding") {
+  paste0("This ", if (isTRUE(holds)) "reproduces" else "does not reproduce", " the ", what, ".")
+}
 
 relevance_axis <- function() {
   scale_y_continuous("Relevance", trans = scales::pseudo_log_trans(0.01), breaks = c(0, 0.1, 0.5, 2, 10))
@@ -31,13 +33,17 @@ relevance_axis <- function() {
 true_lines <- function() geom_hline(aes(yintercept = relevance, colour = factor(column)), truth, linetype = "dashed")
 
 draw_path <- function(table) {
+  # Most penalties leave the model empty, so the plot starts just before the first entry.
+  entries <- tapply(table$lambda * (table$relevance > 0), table$design, max)
+  table <- table[table$lambda <= 4 * entries[table$design], ]
+  ticks <- c(outer(c(1, 3), 10^(-2:4)))
   ggplot(mapping = aes(-log2(lambda), relevance, group = column)) +
     true_lines() +
     geom_line(data = table[table$column > 5, ], colour = "grey60") +
     geom_line(aes(colour = factor(column)), table[table$column <= 5, ]) +
     geom_vline(aes(xintercept = -log2(lambda)), unique(table[table$chosen, c("design", "lambda")])) +
     facet_wrap(~design, scales = "free_x") +
-    scale_x_continuous("Penalty (solid line: the chosen model)", labels = function(x) figures(2^-x)) +
+    scale_x_continuous("Penalty (solid line: the chosen model)", breaks = -log2(ticks), labels = figures(ticks)) +
     relevance_axis() +
     colours("Covariate")
 }
@@ -45,10 +51,11 @@ draw_path <- function(table) {
 describe_path <- function(table) {
   parts <- lapply(split(table[table$chosen, ], table$design[table$chosen]), function(at) {
     shares <- range(at$relevance[1:5] / truth$relevance)
+    found <- sum(at$relevance[1:5] > 0)
+    fakes <- sum(at$relevance[-(1:5)] > 0)
     paste0(
-      "with ", at$design[1], " covariates, ", sum(at$relevance[1:5] > 0), " of the five and ",
-      sum(at$relevance[-(1:5)] > 0),
-      " fakes, at ", figures(shares[1], 3), " to ", figures(shares[2], 3), " times the true relevances, in ",
+      "with ", at$design[1], " covariates, ", if (found == 5) "all five" else paste(found, "of the 5"), " and ",
+      if (fakes == 0) "no" else fakes, if (fakes > 1) " fakes" else " fake", ", at ", figures(shares[1], 3), " to ", figures(shares[2], 3), " times the true relevances, in ",
       figures(at$seconds[1]), " processor seconds"
     )
   })
