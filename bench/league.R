@@ -21,7 +21,7 @@ run_vgpr <- function(case) {
     list(
       predicted = if (is.null(band)) predict(fit, split$test) else band[, "fit"], seconds = time,
       selected = names(fit$selected),
-      covered = split$test$y >= band[, "lwr"] & split$test$y <= band[, "upr"],
+      covered = if (!is.null(band)) split$test$y >= band[, "lwr"] & split$test$y <= band[, "upr"],
       printed = switch(
         case$family, gaussian = fit$loo$rmse / sd(split$train$y), poisson = fit$loo$deviance, fit$loo$deviance / 2
       )
