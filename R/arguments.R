@@ -2,7 +2,7 @@
 
 # The `problem` and the `method` from the arguments in a method's `frame`, which was called from `caller`.
 read_arguments <- function(frame, caller) {
-  evalq(check_no_dots(...), frame)
+  eval(quote(check_no_dots(...)), frame)
   control <- as_control(frame$control)
   problem <- if (exists("formula", frame, inherits = FALSE)) {
     formula <- as_formula(frame$formula, caller)
@@ -12,7 +12,7 @@ read_arguments <- function(frame, caller) {
     rows <- list(family = frame$family, weights = masked("weights")$value, offset = masked("offset"))
     formula_problem(formula, data, frame$X, control, masked("subset")$value, frame$na.action, rows)
   } else {
-    if (evalq(missing(y) || missing(locs), frame)) {
+    if (eval(quote(missing(y) || missing(locs)), frame)) {
       abort("`y` and `locs` are both needed: a response and its candidate covariates, or a formula and `data`.")
     }
     rows <- list(family = frame$family, weights = frame$weights, offset = list(value = frame$offset))

@@ -111,7 +111,9 @@
 #' fit$selected
 #' predict(fit, locs[1:3, ], interval = "prediction")
 #'
+#' \donttest{
 #' vgpr_fit(log(Ozone) ~ ., airquality)
+#' }
 #' @export
 vgpr_fit <- function(y, ...) UseMethod("vgpr_fit", dispatched_on(y, ...))
 

@@ -16,7 +16,7 @@
 #' }
 NULL
 
-utils::globalVariables(c("self", "super", "private"))
+utils::globalVariables(c("self", "super", "private", "parent"))
 
 register_with_mlr3 <- function(...) {
   mlr3::mlr_learners$add("regr.vgpr", function() mlr3_learner("regr")$new())

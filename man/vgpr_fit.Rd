@@ -186,7 +186,9 @@ fit <- vgpr_fit(y, locs)
 fit$selected
 predict(fit, locs[1:3, ], interval = "prediction")
 
+\donttest{
 vgpr_fit(log(Ozone) ~ ., airquality)
+}
 }
 \seealso{
 \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}, \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}, \code{\link[=autoplot.vgpr_fit]{autoplot.vgpr_fit()}}, \code{\link[=vgpr_effects]{vgpr_effects()}},
