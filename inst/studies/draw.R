@@ -55,7 +55,8 @@ describe_path <- function(table) {
     fakes <- sum(at$relevance[-(1:5)] > 0)
     paste0(
       "with ", at$design[1], " covariates, ", if (found == 5) "all five" else paste(found, "of the 5"), " and ",
-      if (fakes == 0) "no" else fakes, if (fakes > 1) " fakes" else " fake", ", at ", figures(shares[1], 3), " to ", figures(shares[2], 3), " times the true relevances, in ",
+      if (fakes == 0) "no" else fakes, if (fakes > 1) " fakes" else " fake", ", at ", figures(shares[1], 3), " to ",
+      figures(shares[2], 3), " times the true relevances, in ",
       figures(at$seconds[1]), " processor seconds"
     )
   })
