@@ -23,6 +23,8 @@ run_replicates <- function(problem, subsets, run, method, silent) {
     vgpr_interrupt = function(error) resume_interrupt(),
     error = function(error) {
       cause <- conditionMessage(error)
+      # future.apply turns Ctrl-C into an error, which only its text tells from that of a dead worker.
+      if (startsWith(cause, "future_lapply() interrupted")) resume_interrupt()
       if (grepl("no package called|not installed|failed to (load|attach)", cause) && grepl("vgpr", cause)) {
         abort("A worker cannot load vgpr. Install it where the workers run. future said: ", cause)
       }
