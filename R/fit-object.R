@@ -9,7 +9,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   plain <- stationary_fields(found$functions, training, units, fixed)
   relevance <- setNames(numeric(chosen$d), candidates)
   relevance[chosen$columns] <- plain$relevances
-  gaps <- lapply(training$values, function(values) which(is.na(values)))
+  gaps <- lapply(training$values, function(values) if (anyNA(values)) which(is.na(values)) else integer())
   has_dispersion <- found$dispersion > 0 || (is_gaussian(training) && length(chosen$columns) == 0)
   fit <- list(
     selected = setNames(chosen$columns, chosen$names), relevance = relevance,
@@ -18,7 +18,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     loglik = found$loglik - (length(training$y) - length(found$copies$row)) * log(units$scale), conv = found$converged,
     y = training$y, X = training$X,
     locs = coordinates(
-      Map(replace, training$values, gaps, found$fills), chosen$codings, length(training$y), chosen$names
+      Map(with_fill, training$values, gaps, found$fills), chosen$codings, length(training$y), chosen$names
     ),
     lambda = lambda, path = path, m = found$m, m_pred = planned_neighbors(found),
     outliers = outlier_table(found, training), relevance_se = plain$relevance_se,
@@ -38,6 +38,8 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   report_on(fit, method)
   structure(fit, class = "vgpr_fit")
 }
+
+with_fill <- function(values, gaps, fill) if (length(gaps)) replace(values, gaps, fill) else values
 
 # What a fit takes over from its problem as it is.
 carried_fields <- c(
@@ -85,10 +87,7 @@ from_core <- function(values, data, units, rows) {
 
 report_on <- function(fit, method) {
   if (!fit$conv) {
-    warn(
-      "The fit did not converge in ", counted(method$control$max_iter, "iteration"),
-      ". Raise `max_iter` in vgpr_control()."
-    )
+    warn("The fit did not converge within `max_iter` = ", method$control$max_iter, ". Raise that in vgpr_control().")
   }
   if (nrow(fit$outliers)) {
     labels <- fit$row_names %||% padded_positions(fit)

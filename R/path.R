@@ -97,13 +97,15 @@ path_problem <- function(problem, method, engine) {
       lambda = walked$lambda, relevance = relevance, variance = each("variance") * scale^2,
       nugget = each("nugget") * task$units$weight, score = walked$score * scale, best = walked$best,
       stop_reason = stop_reasons[[walked$stop]], covfun_name = covfun_names[each("kernel")],
-      training = training_data(problem, which(rowSums(relevance) > 0)), method = method, formula = problem$formula,
-      version = format_version
+      training = NULL, method = method, formula = problem$formula, version = format_version
     ),
     class = "vgpr_path"
   )
   chosen <- step_parameters(path, path$best, task$units, which(relevance[, path$best] > 0))
+  task$spreads <- walked$spreads
   path$finished <- c(finished(rs_finish(task, chosen, engine), task, covariates), list(step = path$best))
+  # Last, so that these copies and the core's are not held at once.
+  path$training <- training_data(problem, which(rowSums(relevance) > 0))
   path
 }
 

@@ -103,6 +103,34 @@ test_that("intervals follow noise that varies with a covariate, a level or the m
   expect_false(vgpr_fit(y ~ ., draw(400), control = vgpr_control(varying_noise = FALSE))$refinements[["varying_noise"]])
 })
 
+test_that("even noise is not taken to vary where most rows share one cell", {
+  for (n in c(200, 600)) {
+    set.seed(n)
+    data <- data.frame(g = sample(c("u", "v", "w"), n, TRUE, c(0.8, 0.1, 0.1)), a = runif(n))
+    fit <- vgpr_fit(y ~ ., transform(data, y = 2 * (g == "v") + rnorm(n)))
+    expect_named(fit$selected, "g")
+    expect_false(fit$refinements[["varying_noise"]])
+  }
+})
+
+test_that("a point that holds many of the rows is checked for as many", {
+  set.seed(1)
+  a <- c(rep(0.5, 5000), runif(15000))
+  y <- sin(6 * a) + rnorm(20000, sd = ifelse(a == 0.5, 0.3, 0.1))
+  for (seed in 1:3) {
+    fit <- seeded(vgpr_fit(y, a, select = FALSE, covfun_name = "matern25"), seed)
+    expect_near(fit$loo$rmse, sqrt(0.25 * 0.3^2 + 0.75 * 0.1^2), 0.015)
+  }
+})
+
+test_that("fitted values keep the mean of a long tail when a background predicts", {
+  set.seed(2)
+  data <- data.frame(a = runif(500), b = runif(500))
+  data$y <- with(data, rbinom(500, 1, plogis(-5 + 4.5 * a)) * rgamma(500, 2, 2 / exp(1 + 2 * b)))
+  fit <- vgpr_fit(y ~ ., data, control = vgpr_control(background = TRUE, varying_noise = TRUE, max_selected = 1))
+  expect_near(mean(fitted(fit)) / mean(data$y), 1, 0.02)
+})
+
 test_that("a long tail is part of the mean, and skews the intervals", {
   set.seed(1)
   data <- data.frame(a = runif(500), b = runif(500))

@@ -150,8 +150,9 @@ fn model(model: &Model) -> Robj {
     .into()
 }
 
-pub fn path(path: &Path) -> Robj {
+pub fn path(path: &Path, spreads: &[f64]) -> Robj {
     list!(
+        spreads = spreads,
         lambda = path.steps.iter().map(|step| step.lambda).collect::<Vec<f64>>(),
         score = path.steps.iter().map(|step| step.score).collect::<Vec<f64>>(),
         models = List::from_values(path.steps.iter().map(|step| model(&step.model))),

@@ -126,9 +126,10 @@ fn solve<T: Send>(
     let (sample, preset, settings) =
         (convert::sample(task)?, convert::preset(&settings)?, convert::settings(&settings)?);
     let keeps_gaps = task.flag("keeps_gaps")?;
+    let spreads = Some(task.numbers("spreads")?).filter(|spreads| spreads.len() == covariates.width());
     run(engine, |runtime| {
         let fills = if keeps_gaps { gap_fills(runtime, &covariates, &sample)? } else { Vec::new() };
-        solve(&Problem::new(runtime, &covariates.with_fills(fills), &sample, &settings)?, preset)
+        solve(&Problem::new(runtime, &covariates.with_fills(fills), &sample, &settings, spreads)?, preset)
     })
 }
 
@@ -136,9 +137,10 @@ fn solve<T: Send>(
 fn rs_path(task: List, held_out: &[i32], lambdas: &[f64], engine: List) -> List {
     let lambdas = (!lambdas.is_empty()).then_some(lambdas);
     reply(|| {
-        Ok(convert::path(&solve(&task, &engine, |problem, preset| {
-            vgpr_core::path(problem, preset, &from_one(held_out), lambdas)
-        })?))
+        let (path, spreads) = solve(&task, &engine, |problem, preset| {
+            Ok((vgpr_core::path(problem, preset, &from_one(held_out), lambdas)?, problem.spreads.clone()))
+        })?;
+        Ok(convert::path(&path, &spreads))
     })
 }
 

@@ -98,13 +98,9 @@ impl<'a> Covariates<'a> {
 
     /// Some columns at some rows, with NaN in their gaps.
     pub fn table(&self, columns: &[usize], rows: &[u32]) -> Points {
-        let (mut table, mut values) = (Points::from_fn(rows.len(), columns.len(), |_, _| 0.0), Vec::new());
-        for (at, &column) in columns.iter().enumerate() {
-            values.clear();
-            self.columns[column].read(rows, &mut values);
-            values.iter().enumerate().for_each(|(row, &value)| table.row_mut(row)[at] = value);
-        }
-        table
+        Points::by_columns(rows, columns.len(), |at, rows, values| {
+            self.columns[columns[at]].read(rows, values)
+        })
     }
 
     pub fn width(&self) -> usize {

@@ -36,8 +36,11 @@ pub fn gap_fills(runtime: &Runtime, covariates: &Covariates, sample: &Sample) ->
 
 /// Columns of values, each with NaN in its gaps, as a table: the columns with their `fills`, and then an
 /// indicator of the gaps for each that has a fill.
-pub fn gap_table(values: &Points, fills: &[f64]) -> Points {
+pub fn gap_table(values: Points, fills: &[f64]) -> Points {
     let gappy: Vec<usize> = (0..fills.len()).filter(|&column| !fills[column].is_nan()).collect();
+    if gappy.is_empty() {
+        return values;
+    }
     Points::from_fn(values.len(), values.dim() + gappy.len(), |row, column| {
         match values.row(row).get(column) {
             Some(value) if value.is_nan() => fills.get(column).copied().unwrap_or(f64::NAN),

@@ -60,7 +60,7 @@ fn complete(problem: &Problem, preset: Preset, start: Model, penalty: Option<&Br
         stationary,
         verdict,
         fills,
-        noise: records.sample.noise,
+        noise: records.sample.noise.clone(),
         outliers: records.outliers,
         copies: records.copies,
     })

@@ -8,7 +8,7 @@ use crate::refine::{Latent, Records, Refined};
 use crate::response::working_sample;
 use crate::select::{Procedure, Refitted};
 use crate::support::dense::Matrix;
-use crate::support::random::{draw, spaced};
+use crate::support::random::{draw, shuffled};
 use crate::support::runtime::Result;
 use crate::support::stats::dot;
 
@@ -70,7 +70,6 @@ pub(super) fn fit(
     let positions =
         draw(sample.len(), if may_estimate { MOST_SUMMANDS } else { usize::MAX }, &mut problem.random());
     let blocks = Conditioning::Neighbors(rows.index.blocks(problem.runtime, &positions, rows.m)?);
-    drop(rows.index);
     let objective = problem.objective(sample, &model);
     let variance = if frees_variance || model.terms.is_empty() {
         objective.variance(&model)
@@ -80,7 +79,14 @@ pub(super) fn fit(
     let evaluation = objective.derivatives(&model, &blocks, variance)?;
     drop(blocks);
     (model.variance, model.beta) = (evaluation.variance, evaluation.beta.clone());
-    let plan = Plan::new(&objective, &model, &mut rows.random)?;
+    // Rows are drawn and not points, since one point may hold a large share of the rows.
+    let drawn = draw(originals.len(), checked_rows(0), &mut rows.random);
+    let drawn = pick(&drawn, &shuffled(drawn.len(), &mut rows.random));
+    let candidates = records
+        .replicates
+        .as_ref()
+        .map_or(drawn.clone(), |replicates| pick(&replicates.point_of, &pick(&originals, &drawn)));
+    let plan = Plan::new(&objective, &model, &rows, &candidates, &mut rows.random.clone())?;
     let share = positions.len() as f64 / sample.len() as f64;
     let information =
         Matrix::from_fn(evaluation.information.size(), |j, k| evaluation.information[(j, k)] / share);
@@ -92,7 +98,10 @@ pub(super) fn fit(
     let first_rows = records.replicates.as_ref().map_or(&originals, |replicates| &replicates.first_rows);
     let mut global = vec![0.0; if plan.weights.is_some() { records.sample.len() } else { 0 }];
     plan.weights.iter().flatten().zip(first_rows).for_each(|(&weight, &row)| global[row as usize] = weight);
-    let checks = row_checks(records, &originals, sample, &model, &plan);
+    let mut checked: Vec<(u32, u32)> =
+        pick(&originals, &drawn).into_iter().zip(candidates).take(plan.count).collect();
+    checked.sort_unstable();
+    let checks = row_checks(records, &checked, sample, &model, &plan);
     let (loglik, m, m_pred) = (evaluation.loglik / share, rows.m, plan.m);
     Ok((
         model,
@@ -130,17 +139,14 @@ fn refit(
     Ok((Refitted { model: problem.pruned(refitted.model), ..refitted }, rows))
 }
 
-/// From the plan's errors at the points of `merged` to those of the rows at these points.
-fn row_checks(records: &Records, originals: &[u32], merged: &Sample, model: &Model, plan: &Plan) -> Checks {
-    let point_of = |at: usize| {
-        records
-            .replicates
-            .as_ref()
-            .map_or(at as u32, |replicates| replicates.point_of[originals[at] as usize])
-    };
-    let found: Vec<(u32, usize)> = (0..originals.len())
-        .filter_map(|at| Some((originals[at], plan.checked.binary_search(&point_of(at)).ok()?)))
-        .collect();
+/// From the plan's errors at the points of `merged` to those of the `checked` rows, each with its point.
+fn row_checks(
+    records: &Records,
+    checked: &[(u32, u32)],
+    merged: &Sample,
+    model: &Model,
+    plan: &Plan,
+) -> Checks {
     let noise = model.variance * model.nugget;
     let residual = |sample: &Sample, row: u32| {
         let values = sample.data.row(row as usize);
@@ -150,7 +156,8 @@ fn row_checks(records: &Records, originals: &[u32], merged: &Sample, model: &Mod
         }
     };
     let mut checks = Checks::default();
-    for (row, at) in pick(&found, &spaced(found.len(), checked_rows(0))) {
+    for &(row, point) in checked {
+        let at = plan.checked.partition_point(|&other| other < point);
         let (own, mean) = (residual(&records.sample, row), residual(merged, plan.checked[at]));
         let mut belief = Estimate {
             value: mean.value - plan.errors[at],
@@ -162,10 +169,10 @@ fn row_checks(records: &Records, originals: &[u32], merged: &Sample, model: &Mod
         let error = own.value - belief.value;
         checks.observations.push(row);
         checks.errors.push(error);
-        checks.predictions.push(Estimate {
-            value: records.sample.data.row(row as usize)[0] - error,
-            variance: belief.variance + own.variance,
-        });
+        checks.noise.push(own.variance);
+        checks
+            .predictions
+            .push(Estimate { value: records.sample.data.row(row as usize)[0] - error, ..belief });
     }
     checks
 }

@@ -45,12 +45,12 @@ pub(super) fn judge(
     let fills: Vec<f64> = chosen.iter().map(|&column| problem.covariates.fill(column)).collect();
     let training =
         || Inputs { table: problem.covariates.table(&chosen, &sample.rows), design: sample.design() };
-    let per_row = |parameters: usize| parameters as f64 / (sample.len() - records.copies.len()) as f64;
+    let per_row = |parameters: f64| parameters / (sample.len() - records.copies.len()) as f64;
     let mut verdict = Verdict {
         adopted: refined.adopted,
         dispersion: refined.dispersion,
         background_gain: refined.background_gain,
-        optimism: per_row(refined.optimism),
+        optimism: per_row(refined.optimism.unwrap_or(0.0)),
         ..Verdict::default()
     };
     if let Some(ensemble) = refined.ensemble.take() {
@@ -59,7 +59,7 @@ pub(super) fn judge(
         verdict.background_columns = ensemble.background.as_mut().map_or(Vec::new(), Background::narrow);
         verdict.ensemble = Some(ensemble);
     }
-    let has_folds = !refined.beliefs.is_empty() && refined.optimism == 0;
+    let has_folds = !refined.beliefs.is_empty() && refined.optimism.is_none();
     if !sample.is_gaussian() {
         if has_folds || refined.is_exact {
             return Ok(Verdict { checked: refined.observations, beliefs: refined.beliefs, ..verdict });
@@ -98,7 +98,7 @@ pub(super) fn judge(
         }
     } else if verdict.ensemble.is_none() {
         let free = plain.model.terms.iter().filter(|term| !term.fixed).count();
-        verdict.optimism = per_row(plain.model.beta.len() + free + if free > 0 { 2 } else { 0 });
+        verdict.optimism = per_row((plain.model.beta.len() + free + if free > 0 { 2 } else { 0 }) as f64);
     }
     let predicted = |(&row, error): (&u32, &f64)| Estimate {
         value: sample.data.row(row as usize)[0] - error,
@@ -126,33 +126,31 @@ pub(super) fn judge(
 }
 
 fn check(problem: &Problem, records: &Records, forecaster: &Forecaster, rows: &[u32]) -> Result<Checks> {
-    let found = forecaster.leave_one_out(problem.runtime, rows)?;
-    let total = |at: usize| {
-        let belief = found.beliefs[0][at];
-        Estimate {
-            variance: belief.variance + found.noise[at] * noise_at(&records.sample.noise, rows[at] as usize),
-            ..belief
-        }
-    };
+    let mut found = forecaster.leave_one_out(problem.runtime, rows)?;
+    let noise = found
+        .noise
+        .iter()
+        .zip(rows)
+        .map(|(noise, &row)| noise * noise_at(&records.sample.noise, row as usize))
+        .collect();
     let errors = rows
         .iter()
         .zip(&found.beliefs[0])
         .map(|(&row, belief)| records.sample.data.row(row as usize)[0] - belief.value)
         .collect();
-    Ok(Checks { observations: rows.to_vec(), predictions: (0..rows.len()).map(total).collect(), errors })
+    Ok(Checks { observations: rows.to_vec(), predictions: found.beliefs.swap_remove(0), noise, errors })
 }
 
 /// The pattern in the sizes of the standardised `errors`, if there is one, which is then divided out.
 fn widen(table: &Points, model: &Model, checks: &Checks, errors: &mut [f64]) -> Result<Option<Spread>> {
-    let predictions: Vec<f64> = checks.predictions.iter().map(|prediction| prediction.value).collect();
+    let predictions = &checks.predictions;
     let squares: Vec<f64> = errors.iter().map(|error| error * error).collect();
-    let found =
-        Spread::fit(&Squares { table, predictions: &predictions, squares: &squares }, &model.terms, false)?;
+    let found = Spread::fit(&Squares { table, predictions, squares: &squares }, &model.terms, false)?;
     if let Some(spread) = &found {
         errors
             .iter_mut()
             .enumerate()
-            .for_each(|(at, error)| *error /= spread.at(table.row(at), predictions[at]).sqrt());
+            .for_each(|(at, error)| *error /= spread.at(table.row(at), predictions[at].value).sqrt());
     }
     Ok(found)
 }

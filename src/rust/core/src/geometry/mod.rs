@@ -10,4 +10,5 @@ mod tests;
 
 pub(crate) use crate::support::points::{Points, all_rows};
 pub use maximin::maximin_order;
+pub(crate) use neighbors::MANY_ROWS;
 pub use neighbors::{Blocks, Index, NONE, OrderedIndex};

@@ -7,6 +7,7 @@ use rayon::prelude::*;
 use super::Points;
 use super::nearest::{Query, Search};
 use super::tree::Tree;
+use crate::data::pick;
 use crate::support::runtime::{Result, Runtime};
 
 /// Stands for no row.
@@ -122,6 +123,9 @@ pub struct OrderedIndex {
 
 const SMALLEST: usize = 128;
 
+/// With more rows, building trees costs more than a batch of searches, so a batch uses every third tree.
+pub(crate) const MANY_ROWS: usize = 150_000;
+
 fn tree_for(position: usize) -> usize {
     (position / SMALLEST + 1).next_power_of_two().trailing_zeros() as usize
 }
@@ -129,21 +133,60 @@ fn tree_for(position: usize) -> usize {
 impl OrderedIndex {
     /// Without an `order` the rows are taken as they stand. Rows of a group do not see each other.
     pub fn new(points: Points, order: Option<Vec<u32>>, groups: Option<&[u32]>) -> Self {
+        let points = order.as_ref().map(|order| points.select(order)).unwrap_or(points);
+        Self::of_ordered(points, order, groups)
+    }
+
+    /// As [`Self::new`], for points that are in the `order` already.
+    pub(crate) fn of_ordered(points: Points, order: Option<Vec<u32>>, groups: Option<&[u32]>) -> Self {
         let trees = (0..=tree_for(points.len())).map(|_| OnceLock::new()).collect();
-        let Some(rows) = &order else {
-            return Self { points, order, groups: groups.map(<[u32]>::to_vec), trees };
+        let groups = groups.map(|groups| order.as_ref().map_or(groups.to_vec(), |order| pick(groups, order)));
+        Self { points, order, groups, trees }
+    }
+
+    /// Frees the memory, which a new index of many rows will need.
+    pub(crate) fn clear(&mut self) {
+        *self = Self::new(Points::default(), None, None);
+    }
+
+    fn tree(&self, which: usize) -> &Tree {
+        let size = self.points.len().min(SMALLEST << which);
+        self.trees[which].get_or_init(|| Tree::new(&self.points, 0..size as u32))
+    }
+
+    fn row_at(&self, place: u32) -> u32 {
+        self.order.as_ref().filter(|_| place != NONE).map_or(place, |order| order[place as usize])
+    }
+
+    /// As [`Index::leave_out`], for increasing `targets`.
+    pub(crate) fn leave_out(&self, runtime: &Runtime, targets: &[u32], m: usize) -> Result<Blocks> {
+        let mut places = self.positions_of(targets);
+        places.sort_unstable_by_key(|&place| self.row_at(place));
+        let (groups, m) = (self.groups.as_deref(), m.min(self.points.len()));
+        let query = |at: usize| Query {
+            point: self.points.row(places[at] as usize),
+            before: NONE,
+            avoid: label(groups, places[at]),
         };
-        let groups = groups.map(|groups| rows.iter().map(|&row| groups[row as usize]).collect());
-        Self { points: points.select(rows), order, groups, trees }
+        let found = search(runtime, self.tree(self.trees.len() - 1), groups, (places.len(), m), query)?;
+        Ok(Blocks {
+            m,
+            targets: targets.to_vec(),
+            neighbors: found.into_iter().map(|place| self.row_at(place)).collect(),
+        })
     }
 
     /// The blocks of the rows at these increasing places in the order.
     pub fn blocks(&self, runtime: &Runtime, positions: &[u32], m: usize) -> Result<Blocks> {
         let m = m.min(self.points.len().saturating_sub(1));
         let mut neighbors = vec![NONE; positions.len() * m];
+        let top = self.trees.len() - 1;
+        let stride =
+            if self.points.len() > MANY_ROWS && 4 * positions.len() < self.points.len() { 3 } else { 1 };
+        let tree_for = |place: u32| top - (top - tree_for(place as usize)) / stride * stride;
         let mut rest = &mut neighbors[..];
         let runs: Vec<(&[u32], &mut [u32])> = positions
-            .chunk_by(|&a, &b| tree_for(a as usize) == tree_for(b as usize))
+            .chunk_by(|&a, &b| tree_for(a) == tree_for(b))
             .filter(|_| m > 0)
             .map(|run| {
                 let (found, tail) = std::mem::take(&mut rest).split_at_mut(run.len() * m);
@@ -152,16 +195,11 @@ impl OrderedIndex {
             })
             .collect();
         // The largest first, so that the others are searched while its tree is built.
-        runs.into_par_iter()
-            .rev()
-            .with_max_len(1)
-            .try_for_each(|(run, found)| self.search_run(runtime, run, m, found))?;
+        runs.into_par_iter().rev().with_max_len(1).try_for_each(|(run, found)| {
+            self.search_run(runtime, self.tree(tree_for(run[0])), run, m, found)
+        })?;
         let mut targets = positions.to_vec();
-        if let Some(order) = &self.order {
-            for row in targets.iter_mut().chain(&mut neighbors).filter(|row| **row != NONE) {
-                *row = order[*row as usize];
-            }
-        }
+        targets.iter_mut().chain(&mut neighbors).for_each(|place| *place = self.row_at(*place));
         Ok(Blocks { m, targets, neighbors })
     }
 
@@ -169,8 +207,7 @@ impl OrderedIndex {
     pub(crate) fn positions_of(&self, rows: &[u32]) -> Vec<u32> {
         let mut wanted = vec![false; self.points.len()];
         rows.iter().for_each(|&row| wanted[row as usize] = true);
-        let row_at = |place: u32| self.order.as_ref().map_or(place, |order| order[place as usize]);
-        (0..wanted.len() as u32).filter(|&place| wanted[row_at(place) as usize]).collect()
+        (0..wanted.len() as u32).filter(|&place| wanted[self.row_at(place) as usize]).collect()
     }
 
     /// The blocks of all rows.
@@ -178,12 +215,16 @@ impl OrderedIndex {
         self.blocks(runtime, &super::all_rows(self.points.len()), m)
     }
 
-    fn search_run(&self, runtime: &Runtime, run: &[u32], m: usize, neighbors: &mut [u32]) -> Result<()> {
-        let which = tree_for(run[0] as usize);
-        let size = self.points.len().min(SMALLEST << which);
-        let tree = self.trees[which].get_or_init(|| Tree::new(&self.points, 0..size as u32));
+    fn search_run(
+        &self,
+        runtime: &Runtime,
+        tree: &Tree,
+        run: &[u32],
+        m: usize,
+        neighbors: &mut [u32],
+    ) -> Result<()> {
         // A long run is searched in the tree's order, which keeps its tiles in the cache.
-        let sequence: Vec<u32> = if 256 * run.len() > size {
+        let sequence: Vec<u32> = if 256 * run.len() > tree.tiles.rows.len() {
             let (first, mut places) = (run[0], vec![NONE; (run[run.len() - 1] - run[0]) as usize + 1]);
             run.iter().zip(0..).for_each(|(&row, place)| places[(row - first) as usize] = place);
             let place_of = |row: &u32| {

@@ -3,7 +3,7 @@
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::support::random::Random;
+use crate::support::random::{Random, shuffled};
 use crate::support::runtime::Runtime;
 use crate::support::simd::InstructionSet;
 
@@ -67,6 +67,25 @@ fn ordered_neighbours_match_brute_force_for_all_rows_and_for_a_batch() {
                 }
             }
         }
+    }
+}
+
+#[test]
+fn a_batch_of_many_rows_finds_its_neighbours_in_fewer_trees() {
+    let (mut random, runtime, len) = (Random::seed_from_u64(3), Runtime::default(), MANY_ROWS + 1000);
+    let points = Points::from_fn(len, 2, |_, _| f64::from(random.random_range(0..50_000_000)));
+    let order = shuffled(len, &mut random);
+    let index = OrderedIndex::new(points.clone(), Some(order.clone()), None);
+    let places = [5, 300, 9000, 40_000, len as u32 - 1];
+    let (earlier, others) =
+        (index.blocks(&runtime, &places, 4).unwrap(), index.leave_out(&runtime, &places, 4).unwrap());
+    for (block, place) in places.into_iter().enumerate() {
+        let before = order[..place as usize].iter().copied();
+        assert_eq!(earlier.neighbors_of(block), nearest(&points, order[place as usize] as usize, before, 4));
+        assert_eq!(
+            others.neighbors_of(block),
+            nearest(&points, place as usize, (0..len as u32).filter(|&row| row != place), 4)
+        );
     }
 }
 

@@ -7,7 +7,7 @@ use super::kernel_rows::KernelRows;
 use super::{Conditionals, Correlation};
 use crate::data::noise_at;
 use crate::geometry::Points;
-use crate::support::dense::{Matrix, factorize, invert_factor};
+use crate::support::dense::{Matrix, factorize, inverse_diagonal, invert_factor, product};
 use crate::support::runtime::{Error, Result, Runtime};
 use crate::support::simd::{Aligned, Elementwise, Pack};
 use crate::support::stats::dot;
@@ -103,9 +103,10 @@ impl Dense {
             let across = MatMut::from_column_major_slice_mut(&mut values, height, points.len());
             self.factor().solve_lower_triangular_in_place(across.subrows_mut(0, data.len()));
             let solved = |target: usize| &values[target * height..][..data.len()];
-            let means = Points::from_fn(range.len(), data.dim(), |target, column| {
-                dot(solved(target), white.col_as_slice(column))
-            });
+            let across =
+                MatRef::from_column_major_slice(&values, height, points.len()).subrows(0, data.len());
+            let sums = product(white.transpose(), across);
+            let means = Points::from_fn(range.len(), data.dim(), |target, column| sums[(column, target)]);
             let variances =
                 (0..range.len()).map(|target| self.diagonal - dot(solved(target), solved(target)));
             Conditionals::new(variances.collect(), &means)
@@ -114,16 +115,16 @@ impl Dense {
     }
 
     /// Of each of these rows, given all the others.
-    pub fn leave_one_out(&self, rows: &[u32], data: &Points) -> Conditionals {
-        let precision = self.inverse(data.len());
+    pub fn leave_one_out(&self, runtime: &Runtime, rows: &[u32], data: &Points) -> Result<Conditionals> {
+        let precisions = inverse_diagonal(runtime, self.factor())?;
         let mut solved = self.whiten(as_matrix(data));
         self.factor().transpose().solve_upper_triangular_in_place(solved.as_mut());
-        let variance = |row: u32| precision[(row as usize, row as usize)].recip();
+        let variance = |row: u32| precisions[row as usize].recip();
         let means = Points::from_fn(rows.len(), data.dim(), |at, column| {
             let row = rows[at] as usize;
             data.row(row)[column] - solved[(row, column)] * variance(rows[at])
         });
-        Conditionals::new(rows.iter().copied().map(variance).collect(), &means)
+        Ok(Conditionals::new(rows.iter().copied().map(variance).collect(), &means))
     }
 
     pub(super) fn terms(&self, runtime: &Runtime, residuals: &[f64]) -> Terms {

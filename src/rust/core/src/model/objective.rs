@@ -16,7 +16,7 @@ const MOST_FOR_MAXIMIN: usize = 100_000;
 pub(crate) const MANY_TERMS: usize = 16;
 
 /// A model is faint if it leaves this share of the response's variance.
-const FAINT_SHARE: f64 = 0.6;
+pub(crate) const FAINT_SHARE: f64 = 0.6;
 
 /// The most rows in one dense factorisation, which takes rows³/3 operations and 8·rows² bytes.
 pub(crate) const MOST_DENSE_ROWS: usize = 6500;
@@ -36,12 +36,10 @@ impl Conditioning {
         }
     }
 
-    /// About `count` of the summands.
-    pub fn thinned(&self, count: usize, random: &mut Random) -> Self {
+    /// About `count` of the summands, with at most `m` neighbours each.
+    pub fn thinned(&self, count: usize, m: usize, random: &mut Random) -> Self {
         match self {
-            Self::Neighbors(blocks) => {
-                Self::Neighbors(blocks.subset(&draw(blocks.len(), count, random), blocks.m))
-            }
+            Self::Neighbors(blocks) => Self::Neighbors(blocks.subset(&draw(blocks.len(), count, random), m)),
             Self::Dense(cells) => Self::Dense(cells.first(count)),
         }
     }
@@ -75,13 +73,13 @@ impl Summands {
 impl Objective<'_> {
     /// Orders the rows as the settings ask.
     pub fn ordered(&self, model: &Model, random: &mut Random) -> Result<OrderedIndex> {
-        let space = model.space(&self.points);
+        let (n, groups) = (self.points.len(), self.sample.groups.as_deref());
         let order = match self.settings.ordering {
-            Ordering::Auto if space.len() <= MOST_FOR_MAXIMIN => maximin_order(self.runtime, &space)?,
-            Ordering::Maximin => maximin_order(self.runtime, &space)?,
-            _ => shuffled(space.len(), random),
+            Ordering::Random => shuffled(n, random),
+            Ordering::Auto if n > MOST_FOR_MAXIMIN => shuffled(n, random),
+            _ => maximin_order(self.runtime, &model.space(&self.points))?,
         };
-        Ok(OrderedIndex::new(space, Some(order), self.sample.groups.as_deref()))
+        Ok(OrderedIndex::of_ordered(model.space_in_order(&self.points, Some(&order)), Some(order), groups))
     }
 
     /// The typical share of the response's variance left at this log-likelihood per row.

@@ -91,15 +91,10 @@ impl Model {
 
     /// A coordinate for each term at these rows.
     pub(crate) fn points(&self, covariates: &Covariates, rows: &[u32]) -> Points {
-        let mut points = Points::from_fn(rows.len(), self.terms.len(), |_, _| 0.0);
-        let mut values = Vec::new();
-        for (axis, term) in self.terms.iter().enumerate() {
-            covariates.read(term.column, rows, &mut values);
-            for (row, &value) in values.iter().enumerate() {
-                points.row_mut(row)[axis] = term.coordinate(value);
-            }
-        }
-        points
+        Points::by_columns(rows, self.terms.len(), |axis, rows, values| {
+            covariates.read(self.terms[axis].column, rows, values);
+            values.iter_mut().for_each(|value| *value = self.terms[axis].coordinate(*value));
+        })
     }
 
     /// The space in which rows are ordered and neighbours found: `points` scaled by the relevances,
@@ -108,6 +103,11 @@ impl Model {
     /// Both are first rounded to about seven digits. Otherwise the rounding error of a change of
     /// units would break the ties of discrete covariates differently, and change the fit.
     pub(crate) fn space(&self, points: &Points) -> Points {
+        self.space_in_order(points, None)
+    }
+
+    pub(crate) fn space_in_order(&self, points: &Points, order: Option<&[u32]>) -> Points {
+        let row_at = |place: usize| order.map_or(place, |order| order[place] as usize);
         const GRID: f64 = (1u32 << 22) as f64;
         let mut axes: Vec<(usize, Option<f64>, f64)> = Vec::new();
         for (axis, term) in self.terms.iter().enumerate().filter(|(_, term)| term.squared_relevance > 0.0) {
@@ -119,14 +119,18 @@ impl Model {
         }
         if axes.is_empty() {
             // All rows coincide; their numbers keep them from all having the same neighbours.
-            return Points::from_fn(points.len(), 1, |row, _| row as f64);
+            return Points::from_fn(points.len(), 1, |place, _| row_at(place) as f64);
         }
-        Points::from_fn(points.len(), axes.len(), |row, axis| {
-            let (axis, level, relevance) = axes[axis];
-            let value = points.row(row)[axis];
-            // Keeps squared distances finite for any point, and adding 1.5 * 2^52 rounds.
-            let steps = (level.map_or(value, |level| f64::from(level == value)) * GRID).clamp(-1e100, 1e100);
-            ((steps + 1.5 / f64::EPSILON) - 1.5 / f64::EPSILON) * (relevance / GRID)
+        Points::by_runs(points.len(), axes.len(), |first, run| {
+            for (place, scaled) in (first..).zip(run.chunks_exact_mut(axes.len())) {
+                let row = points.row(row_at(place));
+                for (scaled, &(axis, level, relevance)) in scaled.iter_mut().zip(&axes) {
+                    // Keeps squared distances finite for any point, and adding 1.5 * 2^52 rounds.
+                    let steps = (level.map_or(row[axis], |level| f64::from(level == row[axis])) * GRID)
+                        .clamp(-1e100, 1e100);
+                    *scaled = ((steps + 1.5 / f64::EPSILON) - 1.5 / f64::EPSILON) * (relevance / GRID);
+                }
+            }
         })
     }
 }

@@ -18,18 +18,19 @@ pub struct Problem<'a> {
     pub(crate) settings: &'a Settings,
     pub(crate) sample: &'a Sample,
     /// Each column's standard deviation.
-    pub(crate) spreads: Vec<f64>,
+    pub spreads: Vec<f64>,
     /// Each observation's first copy, where records were copied.
     pub(crate) copies: Option<Vec<u32>>,
 }
 
 impl<'a> Problem<'a> {
-    /// Reads all the covariates once, and fails if one is not finite.
+    /// Reads all the covariates once, and fails if one is not finite, unless their `spreads` are known.
     pub fn new(
         runtime: &'a Runtime,
         covariates: &'a Covariates<'a>,
         sample: &'a Sample,
         settings: &'a Settings,
+        spreads: Option<Vec<f64>>,
     ) -> Result<Self> {
         runtime.report("Reading the covariates", 0);
         Ok(Self {
@@ -37,7 +38,7 @@ impl<'a> Problem<'a> {
             covariates,
             settings,
             sample,
-            spreads: covariates.spreads(runtime, &sample.rows)?,
+            spreads: spreads.map_or_else(|| covariates.spreads(runtime, &sample.rows), Ok)?,
             // With a known nugget, copies cannot mislead about the noise.
             copies: if settings.merges && !settings.fixes_nugget() {
                 find_copies(runtime, covariates, sample)?

@@ -1,6 +1,6 @@
 //! The choice among the Matérn kernels.
 
-use super::{Bridge, Effort, Optimum, score};
+use super::{Bridge, Effort, Optimum, OrderedRows, score};
 use crate::likelihood::Kernel;
 use crate::model::Model;
 use crate::model::{Conditioning, Objective};
@@ -41,8 +41,8 @@ pub(crate) fn fit_kernels(
 /// neighbours, which flatter a rough kernel.
 pub(crate) fn most_accurate(
     objective: &Objective,
+    rows: &OrderedRows,
     targets: &[u32],
-    m: usize,
     mut models: Vec<Model>,
 ) -> Result<Model> {
     let likeliest = models[0].kernel;
@@ -50,7 +50,9 @@ pub(crate) fn most_accurate(
     if models.len() == 1 {
         return Ok(models.swap_remove(0));
     }
-    let blocks = &objective.leave_out(&models[0], objective.sample.len(), targets, m)?;
+    let mut targets = targets.to_vec();
+    targets.sort_unstable();
+    let blocks = &rows.leave_out(objective, &models[0], &targets, rows.m)?;
     let first = objective.errors(&models[0], blocks)?.0;
     let mut best = (0.01 * mean_square(&first), 0);
     for (index, model) in models.iter().enumerate().skip(1) {

@@ -21,25 +21,23 @@ const PLAINLY_SKEWED: f64 = 3.0;
 #[derive(Debug, Clone, Default)]
 pub struct Checks {
     pub observations: Vec<u32>,
-    /// The predictions, with the variances that the model gives their errors.
+    /// Beliefs about the function, and the variance of each response about it.
     pub(crate) predictions: Vec<Estimate>,
+    pub(crate) noise: Vec<f64>,
     pub errors: Vec<f64>,
 }
 
 impl Checks {
     pub(crate) fn standardized(&self) -> Vec<f64> {
-        self.errors
-            .iter()
-            .zip(&self.predictions)
-            .map(|(error, prediction)| error / prediction.variance.sqrt())
-            .collect()
+        let variance = |at: usize| self.predictions[at].variance + self.noise[at];
+        self.errors.iter().enumerate().map(|(at, error)| error / variance(at).sqrt()).collect()
     }
 
     pub(crate) fn retain(&mut self, is_kept: impl Fn(u32) -> bool) {
         let places: Vec<u32> =
             (0..).zip(&self.observations).filter(|entry| is_kept(*entry.1)).map(|entry| entry.0).collect();
         (self.errors, self.predictions) = (pick(&self.errors, &places), pick(&self.predictions, &places));
-        self.observations = pick(&self.observations, &places);
+        (self.observations, self.noise) = (pick(&self.observations, &places), pick(&self.noise, &places));
     }
 }
 

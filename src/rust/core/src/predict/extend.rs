@@ -76,7 +76,7 @@ pub(crate) fn extend(
             .collect::<Vec<f64>>()
     };
     let filled =
-        Inputs { table: gap_table(&training.table, &ensemble.fills), design: training.design.clone() };
+        Inputs { table: gap_table(training.table.clone(), &ensemble.fills), design: training.design.clone() };
     for member in &mut ensemble.members {
         for (function, surface) in member.surfaces.iter_mut().enumerate() {
             let data = &data[function.min(data.len() - 1)];

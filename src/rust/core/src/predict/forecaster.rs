@@ -47,7 +47,7 @@ pub struct Forecaster {
 impl Forecaster {
     /// The table of `training` holds the chosen columns, with NaN in their gaps, as that of any inputs will.
     pub fn new(ensemble: Ensemble, training: Inputs, groups: Option<Vec<u32>>, is_guarded: bool) -> Self {
-        let training = Inputs { table: gap_table(&training.table, &ensemble.fills), ..training };
+        let training = Inputs { table: gap_table(training.table, &ensemble.fills), ..training };
         let predictors = ensemble
             .members
             .iter()
@@ -72,7 +72,7 @@ impl Forecaster {
     }
 
     fn filled(&self, inputs: &Inputs) -> Inputs {
-        Inputs { table: gap_table(&inputs.table, &self.ensemble.fills), design: inputs.design.clone() }
+        Inputs { table: gap_table(inputs.table.clone(), &self.ensemble.fills), design: inputs.design.clone() }
     }
 
     /// From the `m` nearest rows or, without it, as the fit planned.

@@ -2,10 +2,11 @@
 
 use super::global;
 use crate::data::noise_at;
-use crate::geometry::all_rows;
+use crate::geometry::{Blocks, all_rows};
 use crate::likelihood::Dense;
 use crate::model::{MANY_TERMS, MOST_DENSE_ROWS, Objective};
 use crate::model::{Model, NEGLIGIBLE_SHARE};
+use crate::optimize::OrderedRows;
 use crate::support::random::Random;
 use crate::support::random::draw;
 use crate::support::runtime::Result;
@@ -40,6 +41,8 @@ pub struct Plan {
     pub m: usize,
     /// K⁻¹(y - Xβ) on the correlation scale, where the mean is to come from all rows.
     pub weights: Option<Vec<f64>>,
+    /// How many of the candidates were checked.
+    pub count: usize,
     /// Observations predicted without themselves, their errors, and the variances that `m`
     /// neighbours give those on the correlation scale.
     pub checked: Vec<u32>,
@@ -48,21 +51,32 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub(crate) fn new(objective: &Objective, model: &Model, random: &mut Random) -> Result<Self> {
+    /// `candidates` are the points of a random sample of rows, in random order. The first ones are checked.
+    pub(crate) fn new(
+        objective: &Objective,
+        model: &Model,
+        rows: &OrderedRows,
+        candidates: &[u32],
+        random: &mut Random,
+    ) -> Result<Self> {
         let n = objective.sample.len();
         let may_be_exact = objective.sample.groups.is_none() && !model.terms.is_empty();
-        let (m, wants_more) = planned_size(objective, model, random)?;
+        let leave_out = |targets: &[u32], m| rows.leave_out(objective, model, targets, m);
+        let (m, wants_more) = planned_size(objective, model, leave_out, random)?;
         if may_be_exact && m >= n - 1 {
-            return Self::exact(objective, model);
+            return Ok(Self { count: candidates.len(), ..Self::exact(objective, model)? });
         }
-        let checked = draw(n, checked_rows(if wants_more { MOST_NEIGHBORS } else { m }), random);
+        let count = candidates.len().min(checked_rows(if wants_more { MOST_NEIGHBORS } else { m }));
+        let mut checked = candidates[..count].to_vec();
+        checked.sort_unstable();
+        checked.dedup();
         let local = |m: usize| -> Result<Self> {
-            let (errors, variances) =
-                objective.errors(model, &objective.leave_out(model, n, &checked, m)?)?;
+            let (errors, variances) = objective.errors(model, &leave_out(&checked, m)?)?;
             // With n - 1 neighbours the likelihood is exact, and prediction should be too.
             Ok(Self {
                 m: if m >= n - 1 { n } else { m },
                 weights: None,
+                count,
                 checked: checked.clone(),
                 errors,
                 variances,
@@ -92,35 +106,50 @@ impl Plan {
             objective.points.clone(),
             objective.sample.noise.clone(),
         )?;
-        let found = dense.leave_one_out(&checked, &residuals);
+        let found = dense.leave_one_out(objective.runtime, &checked, &residuals)?;
         let errors = found.errors(&checked, &residuals, &[1.0]);
-        Ok(Self { m: checked.len(), weights: None, checked, errors, variances: found.variances })
+        Ok(Self {
+            m: checked.len(),
+            weights: None,
+            count: checked.len(),
+            checked,
+            errors,
+            variances: found.variances,
+        })
     }
 }
 
 /// The number of neighbours for a model that is to predict without a global solve.
 pub(super) fn neighbors_for(objective: &Objective, model: &Model, random: &mut Random) -> Result<usize> {
-    let (m, wants_more) = planned_size(objective, model, random)?;
+    let leave_out = |targets: &[u32], m| objective.leave_out(model, objective.sample.len(), targets, m);
+    let (m, wants_more) = planned_size(objective, model, leave_out, random)?;
     Ok(if wants_more { MOST_NEIGHBORS } else { m })
 }
 
 /// As [`worthwhile_size`], unless the settings or the number of rows decide.
-fn planned_size(objective: &Objective, model: &Model, random: &mut Random) -> Result<(usize, bool)> {
+fn planned_size(
+    objective: &Objective,
+    model: &Model,
+    leave_out: impl Fn(&[u32], usize) -> Result<Blocks>,
+    random: &mut Random,
+) -> Result<(usize, bool)> {
     let (n, may_be_exact) = (objective.sample.len(), objective.sample.groups.is_none());
     Ok(match objective.settings.m {
         Some(m) => (m, false),
         None if n <= SIZES[2] || model.terms.is_empty() => (SIZES[2], false),
         None if may_be_exact && n <= EXACT_ROWS.0 => (n, false),
-        None => match worthwhile_size(objective, model, &draw(n, COMPARED_ROWS, random))? {
-            (m, _) if may_be_exact && n <= EXACT_ROWS.1 && m == SIZES[2] => (n, false),
-            found => found,
-        },
+        None => {
+            match worthwhile_size(objective, model, &leave_out(&draw(n, COMPARED_ROWS, random), SIZES[2])?)? {
+                (m, _) if may_be_exact && n <= EXACT_ROWS.1 && m == SIZES[2] => (n, false),
+                found => found,
+            }
+        }
     })
 }
 
 /// The number of neighbours to use, and whether even the most still gained much.
-fn worthwhile_size(objective: &Objective, model: &Model, rows: &[u32]) -> Result<(usize, bool)> {
-    let blocks = objective.leave_out(model, objective.sample.len(), rows, SIZES[2])?;
+fn worthwhile_size(objective: &Objective, model: &Model, blocks: &Blocks) -> Result<(usize, bool)> {
+    let rows = &blocks.targets;
     let errors = |m| -> Result<(f64, f64)> {
         let (errors, variances) = objective.errors(model, &blocks.subset(&all_rows(rows.len()), m))?;
         let weighted = |values: &[f64], power: i32| {

@@ -208,7 +208,7 @@ impl Predictor {
             && self.groups.is_none()
             && !self.model.terms.is_empty()
         {
-            self.dense(runtime)?.leave_one_out(&places, &self.data)
+            self.dense(runtime)?.leave_one_out(runtime, &places, &self.data)?
         } else {
             let blocks = self.index.leave_out(
                 runtime,

@@ -25,6 +25,13 @@ pub(super) struct Parameter {
     pub term: Option<usize>,
 }
 
+impl Parameter {
+    /// The slope of the value in its logarithm; zero where it is held.
+    pub fn free_value(&self) -> f64 {
+        if self.spread > 0.0 { self.value } else { 0.0 }
+    }
+}
+
 /// Prior standard deviations. A term's shapes also share a factor, the term's relevance.
 pub(super) const RELEVANCE_SPREAD: f64 = 1.5;
 const SHAPE_SPREAD: f64 = 1.5;

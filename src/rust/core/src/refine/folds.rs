@@ -43,8 +43,11 @@ pub(super) fn honest_beliefs(
     let without = |fold: usize| -> Result<Vec<Beliefs>> {
         let train = in_fold(fold, false);
         let sample = layout.sample.subset(&train);
+        // Only the path's end is needed, unless a rule on its scores may cut it short.
+        let lambdas = (procedure.trusts_last_step() && problem.settings.min_improvement.is_none())
+            .then_some(&[0.0][..]);
         let found =
-            path(&Problem { sample: &sample, copies: None, ..problem.clone() }, procedure, &[], None)?;
+            path(&Problem { sample: &sample, copies: None, ..problem.clone() }, procedure, &[], lambdas)?;
         let (table, model) = Records::table(problem, &layout.sample, &found.steps[found.best].model);
         let (part, whole) = (layout.part(&train, &table), layout.part(&all_rows(n), &table));
         let start = State::new(problem, &part, &model)?;

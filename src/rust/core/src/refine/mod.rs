@@ -11,6 +11,7 @@ mod layout;
 mod posterior;
 mod records;
 mod refinement;
+mod rivals;
 mod slopes;
 mod steps;
 mod tune;

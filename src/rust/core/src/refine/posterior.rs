@@ -14,7 +14,7 @@ use super::slopes::{BlockState, process_terms};
 use crate::data::Estimate;
 use crate::likelihood::KernelRows;
 use crate::response::COEFFICIENT_VARIANCE;
-use crate::support::dense::{Matrix, Root, as_column, outer, product, times};
+use crate::support::dense::{Matrix, Root, as_column, outer, product, product_with_upper, times};
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
@@ -81,7 +81,7 @@ impl Evaluator<'_> {
         let inner = Root::new(
             Mat::from_fn(q, q, |a, b| sds[a] * gram[(a, b)] * sds[b] + f64::from(a == b)).as_ref(),
         )?;
-        let unscaled = inner.solve_transposed(Mat::identity(q, q));
+        let unscaled = inner.transposed_inverse();
         let root = Mat::from_fn(q, q, |a, b| sds[a] * unscaled[(a, b)]);
         let projected = times(root.transpose(), &gram.col_as_slice(q)[..q]);
         let coefficients = times(root.as_ref(), &projected);
@@ -217,7 +217,7 @@ impl Evaluator<'_> {
         let (mut inverse, (absorbed, across)) = rayon::join(
             || block.root.inverse(),
             || {
-                let white = product(features, root.as_ref());
+                let white = product_with_upper(features, root.as_ref());
                 (white.squared_norm_l2(), block.root.solve_transposed(white))
             },
         );

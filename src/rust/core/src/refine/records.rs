@@ -1,29 +1,33 @@
 //! The rows as the final model sees them: outliers discounted, copies counted once, replicates known.
 
+use std::borrow::Cow;
+
 use crate::data::{Replicates, Sample, gap_table};
 use crate::model::{Model, Problem, Term};
-use crate::response::{Discount, Outlier, discounted};
+use crate::response::{Discount, Outlier, find_outliers};
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::Result;
 
 /// A family's process starts with a variance in this range, whatever the working response suggests.
 const LATENT_VARIANCE: (f64, f64) = (0.3, 4.0);
 
-pub(crate) struct Records {
-    pub sample: Sample,
+pub(crate) struct Records<'a> {
+    pub sample: Cow<'a, Sample>,
     pub replicates: Option<Replicates>,
     pub outliers: Vec<Outlier>,
     /// Each copy, which has infinite noise, with the observation that it repeats.
     pub copies: Vec<(u32, u32)>,
 }
 
-impl Records {
-    pub fn new(problem: &Problem, model: &Model) -> Result<Self> {
-        let (mut sample, outliers) = if problem.sample.is_gaussian() && problem.settings.robust {
-            discounted(problem, &problem.objective(problem.sample, model), model, Discount::GrossErrors)?
+impl<'a> Records<'a> {
+    pub fn new(problem: &Problem<'a>, model: &Model) -> Result<Self> {
+        let mut sample = Cow::Borrowed(problem.sample);
+        let outliers = if sample.is_gaussian() {
+            find_outliers(problem, &sample, model, Discount::GrossErrors)?
         } else {
-            (problem.sample.clone(), Vec::new())
+            Vec::new()
         };
+        outliers.iter().for_each(|outlier| outlier.discount(sample.to_mut()));
         let values = problem.covariates.table(&model.columns(), &sample.rows);
         let replicates =
             problem.settings.merges.then(|| Replicates::of(&values, sample.groups.as_deref())).flatten();
@@ -35,7 +39,7 @@ impl Records {
         };
         let copies: Vec<(u32, u32)> =
             (0..).zip(problem.copies.iter().flatten().copied()).filter(is_same_point).collect();
-        copies.iter().for_each(|&(copy, _)| sample.noise_mut()[copy as usize] = f64::INFINITY);
+        copies.iter().for_each(|&(copy, _)| sample.to_mut().noise_mut()[copy as usize] = f64::INFINITY);
         Ok(Self { sample, replicates, outliers, copies })
     }
 
@@ -51,7 +55,7 @@ impl Records {
     pub fn table(problem: &Problem, sample: &Sample, model: &Model) -> (Points, Model) {
         let columns: Vec<usize> = model.terms.iter().map(|term| term.column).collect();
         let fills: Vec<f64> = columns.iter().map(|&column| problem.covariates.fill(column)).collect();
-        let table = gap_table(&problem.covariates.table(&columns, &sample.rows), &fills);
+        let table = gap_table(problem.covariates.table(&columns, &sample.rows), &fills);
         let on_table = |(column, term): (usize, &Term)| Term { column, warp: None, ..term.clone() };
         let mut terms: Vec<Term> = model.terms.iter().enumerate().map(on_table).collect();
         let gappy = model.terms.iter().zip(&fills).filter(|pair| !pair.1.is_nan());

@@ -1,17 +1,16 @@
 //! The steps of refining a model, and the rules for adopting each.
 
-use std::sync::Arc;
-
 use super::additive::MainEffects;
-use super::background::{BackgroundEffect, Basis, screen};
-use super::composite::{Composite, Role};
+use super::background::screen;
+use super::composite::Role;
 use super::ensemble::{Ensemble, Member};
-use super::folds::{blend, honest_beliefs, stack};
+use super::folds::{blend, honest_beliefs};
 use super::layout::{BLOCK_ROWS, Layout};
 use super::refinement::{Refinement, TEST_STRENGTH, is_promising};
+use super::rivals::{Grounds, Rival, weigh, with_backgrounds};
 use super::tune::{Moving, State, Tuned, tune};
 use super::warps::Warps;
-use super::{Records, Spread, Squares, losses};
+use super::{Records, Spread, Squares};
 use crate::data::{Estimate, noise_at, pick};
 use crate::model::{Model, NEGLIGIBLE_SHARE, Problem, Refinements};
 use crate::response::Beliefs;
@@ -20,7 +19,7 @@ use crate::support::dense::Matrix;
 use crate::support::points::Points;
 use crate::support::random::{draw, spaced};
 use crate::support::runtime::Result;
-use crate::support::stats::{mean, t_statistic};
+use crate::support::stats::mean;
 
 /// The refinements are tested on the first number of rows, and fitted to the second.
 const TESTED_ROWS: usize = 3000;
@@ -35,12 +34,6 @@ const TESTED_BLOCK_ROWS: usize = 650;
 /// The selection's luck matters up to the first number of rows, and for a background's weight up to the
 /// second. Folds then measure it; with fewer than the third they would have nothing to select from.
 const LUCKY_ROWS: (usize, usize, usize) = (300, 700, 20);
-
-/// A background must gain this much in log-likelihood, and lower the losses by this t statistic.
-const BACKGROUND_EVIDENCE: (f64, f64) = (3.0, 1.0);
-
-/// On few rows a background gets a hearing if, alone, it has at most this multiple of the model's loss.
-const RIVAL_LOSS: f64 = 3.0;
 
 /// Noise varies in the fit only if it is this share of the errors' variance.
 const NOISY_SHARE: f64 = 0.2;
@@ -67,8 +60,8 @@ pub(crate) struct Refined {
     pub beliefs: Beliefs,
     /// Whether each of those rests on all the other rows, and none on its own group.
     pub is_exact: bool,
-    /// The number of parameters that were fitted to the rows behind the `beliefs`; zero after folds.
-    pub optimism: usize,
+    /// The number of parameters that were fitted to the rows behind the `beliefs`; `None` after folds.
+    pub optimism: Option<f64>,
     /// The share of the loss that the background removes.
     pub background_gain: f64,
 }
@@ -125,7 +118,7 @@ pub(crate) fn refine(
         dispersion: 0.0,
         beliefs: Vec::new(),
         is_exact: layout.blocks(true).len() == 1 && layout.sample.groups.is_none(),
-        optimism: 0,
+        optimism: None,
         background_gain: 0.0,
     };
     let is_changed = !findings.refinements.is_empty() || findings.noise_varies || table.dim() > chosen.len();
@@ -149,45 +142,48 @@ pub(crate) fn refine(
             tune(problem, &layout, findings.refinements.iter().fold(state, propose), Moving::All)?
         }
     };
-    let rivals = refiner.backgrounds(&mut layout, &own, findings.background, may_fold)?;
-    let (mut members, mut beliefs) = (vec![Member::new(&layout, &own, None, 1.0)], vec![own.cavities()]);
+    let is_small = may_fold && layout.len() <= LUCKY_ROWS.1;
+    let (mut basis, mut rivals) = (None, vec![Rival::new(&layout, &own, None)]);
+    // On few rows the chosen columns' luck hides a background from the test.
+    if let Some((columns, is_called)) = findings.background.filter(|found| found.1 || has_folds) {
+        problem.runtime.report("Fitting the background", chosen.len());
+        if let Some(found) =
+            with_backgrounds(problem, &mut layout, &own, &columns, Grounds { is_called, is_small })?
+        {
+            basis = Some(found.0);
+            rivals.extend(found.1);
+        }
+    }
+    let mut beliefs: Vec<Beliefs> = rivals.iter().map(|rival| rival.beliefs.clone()).collect();
     refined.dispersion = own.state.dispersion;
-    refined.optimism = count_parameters(problem, &own);
-    if let Some(rivals) = &rivals {
-        members.extend(rivals.members.iter().cloned());
-        beliefs.extend(rivals.beliefs.iter().cloned());
-    }
-    if has_folds || (may_fold && rivals.is_some() && layout.len() <= LUCKY_ROWS.1) {
+    if has_folds || (is_small && basis.is_some()) {
         problem.runtime.report("Repeating the selection on folds", chosen.len());
-        let basis = rivals.as_ref().map(|rivals| &rivals.basis);
-        let honest = honest_beliefs(problem, procedure, &layout, &findings.refinements, basis)?;
+        let honest = honest_beliefs(problem, procedure, &layout, &findings.refinements, basis.as_ref())?;
         beliefs.iter_mut().zip(honest).for_each(|(beliefs, honest)| *beliefs = honest);
-        refined.optimism = 0;
+    } else {
+        refined.optimism = Some(own.free_parameters(problem));
     }
-    let (weights, gain) = refiner.weigh(&layout, refined.dispersion, &beliefs)?;
-    members.iter_mut().zip(&weights).for_each(|(member, &weight)| member.weight = weight);
-    members.retain(|member| member.surfaces[0].background.is_none() || member.weight > 0.0);
-    ensemble.background = rivals.filter(|_| members.len() > 1).map(|rivals| rivals.basis.background);
+    let (weights, gain) = weigh(problem, &layout, refined.dispersion, &beliefs)?;
     (refined.beliefs, refined.background_gain) = (blend(&beliefs, &weights), gain);
+    if let Some(noise) = &ensemble.noise {
+        let blended =
+            |row: usize| rivals.iter().zip(&weights).map(|(rival, weight)| weight * rival.fitted[row]).sum();
+        ensemble.shift =
+            balancing_shift(&layout, &(0..layout.len()).map(blended).collect::<Vec<f64>>(), noise);
+    }
+    let mut members: Vec<Member> =
+        rivals.into_iter().zip(weights).map(|(rival, weight)| Member { weight, ..rival.member }).collect();
+    members.retain(|member| member.surfaces[0].background.is_none() || member.weight > 0.0);
+    ensemble.background = basis.filter(|_| members.len() > 1).map(|basis| basis.background);
     refined.adopted = Refinements {
         warp: own.has(Role::Warp),
         additive: own.has(Role::Additive),
         background: members.len() > 1,
         varying_noise: ensemble.noise.is_some(),
     };
-    if let Some(noise) = &ensemble.noise {
-        ensemble.shift = balancing_shift(&layout, &own, noise);
-    }
     refined.ensemble =
         (!is_gaussian || is_changed || members.len() > 1).then_some(Ensemble { members, ..ensemble });
     Ok(refined)
-}
-
-/// Models with a background: beside the chosen columns first, and then any without them.
-struct Rivals {
-    basis: Basis,
-    members: Vec<Member>,
-    beliefs: Vec<Beliefs>,
 }
 
 impl Refiner<'_> {
@@ -261,10 +257,9 @@ impl Refiner<'_> {
     }
 
     fn spread(&self, layout: &Layout, cavities: &[Estimate], errors: &[f64]) -> Result<Option<Spread>> {
-        let predictions: Vec<f64> = cavities.iter().map(|cavity| cavity.value).collect();
         let squares: Vec<f64> = errors.iter().map(|error| error * error).collect();
         Spread::fit(
-            &Squares { table: &layout.table, predictions: &predictions, squares: &squares },
+            &Squares { table: &layout.table, predictions: cavities, squares: &squares },
             &self.model.terms,
             self.forces_noise(),
         )
@@ -282,102 +277,6 @@ impl Refiner<'_> {
         *state = state.clone().on(self.problem, layout)?;
         Ok(Some(spread))
     }
-
-    fn backgrounds(
-        &self,
-        layout: &mut Layout,
-        own: &Tuned,
-        found: Option<(Vec<usize>, bool)>,
-        may_fold: bool,
-    ) -> Result<Option<Rivals>> {
-        let problem = self.problem;
-        let is_small = may_fold && layout.len() <= LUCKY_ROWS.1;
-        // On few rows the chosen columns' luck hides a background from the test.
-        let Some((columns, is_called)) =
-            found.filter(|found| found.1 || (may_fold && layout.len() <= LUCKY_ROWS.0))
-        else {
-            return Ok(None);
-        };
-        problem.runtime.report("Fitting the background", self.chosen.len());
-        let Some(basis) = Basis::new(problem, &layout.sample.rows, &columns)? else { return Ok(None) };
-        layout.background = Some(Arc::new(basis.features(problem, &layout.sample.rows)?));
-        let layout = &*layout;
-        let with_background = |state: &State| {
-            tune(problem, layout, state.with(|composite| basis.propose(layout, composite, 1.0)), Moving::All)
-        };
-        let loss = |tuned: &Tuned| {
-            losses(problem, layout, own.state.dispersion, &tuned.cavities()).map(|losses| mean(&losses))
-        };
-        let mut fits = Vec::new();
-        if is_small {
-            let line =
-                tune(problem, layout, State::new(problem, layout, &problem.model(Vec::new()))?, Moving::All)?;
-            let alone = with_background(&line.state)?;
-            let is_rival = alone.evidence > line.evidence + BACKGROUND_EVIDENCE.0
-                && loss(&alone)? < RIVAL_LOSS * loss(own)?;
-            if !is_rival && !is_called {
-                return Ok(None);
-            }
-            fits.push(alone);
-        }
-        let joint = if self.model.terms.is_empty() && is_small {
-            fits[0].clone()
-        } else {
-            with_background(&own.state)?
-        };
-        if !is_small
-            && joint.evidence < own.evidence + BACKGROUND_EVIDENCE.0
-            && self.wanted.background.is_none()
-        {
-            return Ok(None);
-        }
-        fits.insert(0, joint);
-        let mut members: Vec<Member> =
-            fits.iter().map(|fit| Member::new(layout, fit, Some(&basis), 0.0)).collect();
-        let mut beliefs: Vec<Beliefs> = fits.iter().map(Tuned::cavities).collect();
-        if is_small && layout.sample.is_gaussian() {
-            let (effect, held_out) = basis.sparse(problem, layout)?;
-            let mut sparse = members[1].clone();
-            let surface = &mut sparse.surfaces[0];
-            surface.model.beta.fill(0.0);
-            // Leverages that turn its residuals into its held-out errors, on average.
-            let size = |fitted: &[f64]| {
-                fitted.iter().zip(&surface.response).map(|(fit, y)| (y - fit).abs()).sum::<f64>()
-            };
-            surface.leverages.fill((1.0 - size(&effect.fitted) / size(&held_out)).clamp(0.0, 0.99));
-            surface.background =
-                Some(BackgroundEffect { variance: fits[1].posteriors[0].background_variance, ..effect });
-            beliefs.push(vec![
-                held_out
-                    .iter()
-                    .zip(&beliefs[1][0])
-                    .map(|(&value, like)| Estimate { value, ..*like })
-                    .collect(),
-            ]);
-            members.push(sparse);
-        }
-        Ok(Some(Rivals { basis, members, beliefs }))
-    }
-
-    /// The rivals' weights, and the share of the first one's loss that they remove.
-    fn weigh(&self, layout: &Layout, dispersion: f64, rivals: &[Beliefs]) -> Result<(Vec<f64>, f64)> {
-        let only = |chosen: usize| (0..rivals.len()).map(|at| f64::from(at == chosen)).collect::<Vec<f64>>();
-        if rivals.len() == 1 {
-            return Ok((only(0), 0.0));
-        }
-        let is_forced = self.wanted.background == Some(true);
-        let mut weights =
-            if rivals.len() > 2 { stack(self.problem, layout, dispersion, rivals)? } else { only(1) };
-        if is_forced && weights[0] == 1.0 {
-            weights = only(1);
-        }
-        let before = losses(self.problem, layout, dispersion, &rivals[0])?;
-        let after = losses(self.problem, layout, dispersion, &blend(rivals, &weights))?;
-        let gains: Vec<f64> = before.iter().zip(after).map(|(before, after)| before - after).collect();
-        let is_adopted =
-            is_forced || t_statistic(&gains, layout.sample.groups.as_deref()) > BACKGROUND_EVIDENCE.1;
-        Ok(if is_adopted { (weights, mean(&gains) / mean(&before).abs()) } else { (only(0), 0.0) })
-    }
 }
 
 /// Each datum's distance from its cavity, in standard deviations.
@@ -389,28 +288,15 @@ fn standard_errors(state: &State, function: usize, cavities: &[Estimate]) -> Vec
     state.data[function].iter().zip(cavities).map(error).collect()
 }
 
-/// Noisy rows count little in a weighted fit, which under a long tail leaves their mean too low.
-fn balancing_shift(layout: &Layout, tuned: &Tuned, spread: &Spread) -> f64 {
+/// Noisy rows count little in a weighted fit, which under a long tail leaves their `fitted` values too low.
+fn balancing_shift(layout: &Layout, fitted: &[f64], spread: &Spread) -> f64 {
     let (mut residuals, mut room) = (0.0, 0.0);
-    for (row, (datum, cavity)) in tuned.state.data[0].iter().zip(&tuned.posteriors[0].cavities).enumerate() {
-        let (weight, noise) =
-            (noise_at(&layout.given_noise, row).recip(), tuned.state.composites[0].noise * datum.variance);
-        residuals += weight * (datum.value - cavity.value) * noise / (noise + cavity.variance);
-        room += weight * spread.at(layout.table.row(row), cavity.value);
+    for (row, &fitted) in fitted.iter().enumerate() {
+        let weight = noise_at(&layout.given_noise, row).recip();
+        residuals += weight * (layout.sample.data.row(row)[0] - fitted);
+        room += weight * spread.at(layout.table.row(row), fitted);
     }
     residuals / room
-}
-
-/// A refinement's parameter counts half, since many stay near zero or near their prior.
-fn count_parameters(problem: &Problem, tuned: &Tuned) -> usize {
-    let count = |composite: &Composite| {
-        let free = composite
-            .parameters(problem.settings, problem.sample.is_gaussian())
-            .into_iter()
-            .filter(|parameter| parameter.spread > 0.0);
-        free.map(|parameter| if parameter.role == Role::Plain { 1.0 } else { 0.5 }).sum::<f64>()
-    };
-    tuned.state.composites.iter().map(count).sum::<f64>().round() as usize
 }
 
 fn latent(layout: &Layout, tuned: &Tuned, rows: usize) -> Latent {

@@ -33,7 +33,8 @@ fn refined(problem: &Problem, kernel: Kernel, block: usize) -> (Layout, State) {
     model.terms[2].levels = Some(3);
     let (table, model) = Records::table(problem, problem.sample, &model);
     let mut layout = Layout::new(problem.sample, &table, &all_rows(table.len()), &model, block);
-    let basis = Basis::new(problem, &layout.sample.rows, &[0, 3, 4]).unwrap().unwrap();
+    let basis =
+        Basis::new(problem, &layout.sample.rows, &vec![1.0; layout.len()], &[0, 3, 4]).unwrap().unwrap();
     layout.background = Some(basis.features(problem, &layout.sample.rows).unwrap().into());
     let refinements: [&dyn Refinement; 3] = [&Warps, &MainEffects, &basis];
     let propose = |state: State, refinement: &dyn Refinement| {

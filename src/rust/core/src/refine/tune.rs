@@ -15,8 +15,10 @@ use crate::support::random::spaced;
 use crate::support::runtime::Result;
 use crate::support::stats::{dot, mean};
 
-/// The most steps, and the most that one changes a logarithm.
-const STEPS: usize = 30;
+/// A step counts as this many of the settings' iterations, since it costs as much.
+const ITERATIONS_PER_STEP: usize = 6;
+
+/// The most that a step changes a logarithm.
 const REACH: f64 = 1.5;
 
 /// A sweep moves the pseudo-data this share of the way; all rows move at once, and would overshoot.
@@ -105,8 +107,32 @@ impl Tuned {
         self.posteriors.iter().map(|posterior| posterior.cavities.clone()).collect()
     }
 
+    /// The first function's mean at each row, given that row too.
+    pub fn fitted(&self) -> Vec<f64> {
+        let fitted = |(datum, cavity): (&Estimate, &Estimate)| {
+            let share = cavity.variance / (cavity.variance + self.state.composites[0].noise * datum.variance);
+            cavity.value + share * (datum.value - cavity.value)
+        };
+        self.state.data[0].iter().zip(&self.posteriors[0].cavities).map(fitted).collect()
+    }
+
     pub fn of_design(&self) -> f64 {
         self.posteriors.iter().map(|posterior| posterior.of_design).sum()
+    }
+
+    /// The effective number: a parameter counts by the share of its precision that the data give it.
+    pub fn free_parameters(&self, problem: &Problem) -> f64 {
+        let count = |(composite, posterior): (&Composite, &Posterior)| {
+            let parameters = composite.parameters(problem.settings, problem.sample.is_gaussian());
+            Prior::new(&parameters).determined(&parameters, posterior)
+        };
+        self.state
+            .composites
+            .iter()
+            .zip(&self.posteriors)
+            .filter(|pair| !pair.1.gradient.is_empty())
+            .map(count)
+            .sum()
     }
 
     pub fn has(&self, role: Role) -> bool {
@@ -132,7 +158,7 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
     let (mut best, mut reach): (Option<(f64, Tuned)>, f64) = (None, REACH);
     let mut history = Vec::new();
     let mut paces: Vec<Pace> = priors.iter().map(|prior| Pace::new(prior.centre.len())).collect();
-    for _ in 0..STEPS {
+    for _ in 0..problem.settings.max_iter.div_ceil(ITERATIONS_PER_STEP) {
         let posteriors = state.posteriors(problem, layout, !is_fixed)?;
         let evidence = posteriors.iter().map(|posterior| posterior.loglik).sum();
         let mut now = Tuned { state, posteriors, evidence, converged: false };
@@ -162,7 +188,7 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
         {
             let (mut steps, mut gain) = prior.newton_step(&parameters(composite), posterior, reach);
             if !is_gaussian {
-                gain *= pace.hasten(&mut steps, reach);
+                gain *= pace.adjust(&mut steps, reach);
             }
             (*composite, promised) = (composite.moved(&steps), promised + gain);
         }
@@ -172,7 +198,10 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
         let has_stalled = !is_fixed
             && !is_gaussian
             && matches!(history[..], [.., a, b, c] if (b - a).max(c - b).abs() < tolerance);
-        now.converged = has_stalled || (promised < tolerance && change < settled);
+        // Nor does a step's promise include what the next pseudo-data will add.
+        let is_climbing =
+            !is_gaussian && !is_fixed && matches!(history[..], [.., a, b] if b - a > 4.0 * tolerance);
+        now.converged = has_stalled || (promised < tolerance && change < settled && !is_climbing);
         state = State { composites, ..swept };
         let is_done = now.converged;
         best = Some((value, now));
@@ -274,8 +303,8 @@ fn next_dispersion(problem: &Problem, outcomes: &Outcomes, cavities: &Beliefs, d
     }
 }
 
-/// Pseudo-data lag behind the parameters, and make each step too short. A parameter that keeps its
-/// direction takes ever longer ones.
+/// Pseudo-data lag behind the parameters, and make the steps too short or too long. A parameter that keeps
+/// its direction takes ever longer ones, and one that swings takes shorter ones.
 struct Pace {
     factors: Vec<f64>,
     last: Vec<f64>,
@@ -283,21 +312,23 @@ struct Pace {
 
 impl Pace {
     const GROWTH: f64 = 1.5;
-    const MOST: f64 = 4.0;
+    const RANGE: (f64, f64) = (0.1, 4.0);
 
     fn new(count: usize) -> Self {
         Self { factors: vec![1.0; count], last: vec![0.0; count] }
     }
 
     /// Gives the factor by which the steps grew as a whole.
-    fn hasten(&mut self, steps: &mut [f64], reach: f64) -> f64 {
+    fn adjust(&mut self, steps: &mut [f64], reach: f64) -> f64 {
         let before = dot(steps, steps);
         for ((step, factor), last) in steps.iter_mut().zip(&mut self.factors).zip(&mut self.last) {
             // A step that has shrunk to under a third is converging by itself.
-            *factor = if *step * *last > 0.3 * *last * *last {
-                (*factor * Self::GROWTH).min(Self::MOST)
+            *factor = if step.abs() <= 0.3 * last.abs() || *last == 0.0 {
+                factor.min(1.0)
+            } else if *step * *last > 0.0 {
+                (*factor * Self::GROWTH).min(Self::RANGE.1)
             } else {
-                1.0
+                (0.5 * factor.min(1.0)).max(Self::RANGE.0)
             };
             *last = *step;
             *step = (*step * *factor).clamp(-reach, reach);
@@ -347,16 +378,29 @@ impl Prior {
             .sum::<f64>()
     }
 
+    /// The precision of the logarithms, from the data and the prior.
+    fn hessian(&self, parameters: &[Parameter], posterior: &Posterior) -> Matrix {
+        Matrix::from_fn(parameters.len(), |j, k| {
+            parameters[j].free_value() * parameters[k].free_value() * posterior.information[(j, k)]
+                + self.precision[(j, k)]
+        })
+    }
+
+    /// The number of free parameters, less the shares of their precision that they owe to the prior.
+    fn determined(&self, parameters: &[Parameter], posterior: &Posterior) -> f64 {
+        let free = parameters.iter().filter(|parameter| parameter.spread > 0.0).count();
+        free as f64 - dot(&self.hessian(parameters, posterior).inverse(), self.precision.values())
+    }
+
     /// The steps in the logarithms, none beyond `reach`, and the gain that they promise.
     fn newton_step(&self, parameters: &[Parameter], posterior: &Posterior, reach: f64) -> (Vec<f64>, f64) {
         let distances = self.distances(parameters);
-        let value = |j: usize| if parameters[j].spread > 0.0 { parameters[j].value } else { 0.0 };
         let descent: Vec<f64> = (0..parameters.len())
-            .map(|j| dot(self.precision.row(j), &distances) - value(j) * posterior.gradient[j])
+            .map(|j| {
+                dot(self.precision.row(j), &distances) - parameters[j].free_value() * posterior.gradient[j]
+            })
             .collect();
-        let hessian = Matrix::from_fn(descent.len(), |j, k| {
-            value(j) * value(k) * posterior.information[(j, k)] + self.precision[(j, k)]
-        });
+        let hessian = self.hessian(parameters, posterior);
         // A relevance enters squared, and nothing may sink into rounding error.
         let bound = |parameter: &Parameter| {
             let reach = if parameter.spread == 0.0 {

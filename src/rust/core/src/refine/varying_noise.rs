@@ -4,6 +4,7 @@
 use faer::Mat;
 
 use super::additive::MainEffect;
+use crate::data::Estimate;
 use crate::model::Term;
 use crate::support::dense::{Root, outer, times};
 use crate::support::points::Points;
@@ -41,7 +42,8 @@ pub struct Spread {
 /// Squared errors over the variances that a model gives them.
 pub(crate) struct Squares<'a> {
     pub table: &'a Points,
-    pub predictions: &'a [f64],
+    /// From the other rows, with the variance of the function alone.
+    pub predictions: &'a [Estimate],
     pub squares: &'a [f64],
 }
 
@@ -66,6 +68,7 @@ impl Spread {
         if terms.is_empty() || level <= 0.0 || (n < 40 && !forced) {
             return Ok(None);
         }
+        let predictions = &blurred(predictions);
         let most = (FEATURES.1 / terms.len()).clamp(3, FEATURES.0);
         let mut effects = vec![MainEffect::new(table.dim(), predictions, None, FEATURES.0)];
         effects.extend(
@@ -103,6 +106,30 @@ impl Spread {
     }
 }
 
+/// Each prediction, moved within its own uncertainty. Among rows that share a cell, predictions from the
+/// other rows differ only by the response that was left out, so any finer detail would give its error away.
+fn blurred(predictions: &[Estimate]) -> Vec<f64> {
+    const GOLDEN_RATIO: f64 = 1.618_033_988_749_895;
+    let uniform = |row: usize| 12f64.sqrt() * ((row as f64 * GOLDEN_RATIO).fract() - 0.5);
+    predictions
+        .iter()
+        .enumerate()
+        .map(|(row, belief)| belief.value + uniform(row) * belief.variance.sqrt())
+        .collect()
+}
+
+/// Twice the negative log-likelihood of a squared error at this logarithm of its variance, and minus its slope.
+fn loss(square: f64, log: f64) -> f64 {
+    let (ratio, below) = (square / log.exp(), (LEAST_SHARE.ln() - log).max(0.0));
+    let misfit =
+        if ratio < LARGE_SQUARE { ratio } else { LARGE_SQUARE * (1.0 + (ratio / LARGE_SQUARE).ln()) };
+    log + misfit + 0.5 * below * below
+}
+
+fn score(square: f64, log: f64) -> f64 {
+    (square / log.exp()).min(LARGE_SQUARE) - 1.0 + (LEAST_SHARE.ln() - log).max(0.0)
+}
+
 /// The coefficients, and the log evidence for them against an intercept alone.
 fn regress(features: &Mat<f64>, sizes: &[usize], squares: &[f64]) -> Result<(Vec<f64>, f64)> {
     let (q, gram) = (features.ncols(), outer(features.transpose()));
@@ -110,12 +137,9 @@ fn regress(features: &Mat<f64>, sizes: &[usize], squares: &[f64]) -> Result<(Vec
         sizes.iter().enumerate().flat_map(|(group, &size)| vec![group; size]).collect();
     let (mut variances, mut coefficients) = (vec![0.3; sizes.len()], vec![0.0; q]);
     let (mut dispersion, mut occam) = (2.0, 0.0);
-    let floor = LEAST_SHARE.ln() - 1.0;
     for _ in 0..40 {
         let logs = times(features.as_ref(), &coefficients);
-        let score =
-            |(square, log): (&f64, &f64)| ((square / log.exp()).min(LARGE_SQUARE) - 1.0).max(floor - log);
-        let scores: Vec<f64> = squares.iter().zip(&logs).map(score).collect();
+        let scores: Vec<f64> = squares.iter().zip(&logs).map(|(&square, &log)| score(square, log)).collect();
         dispersion = (dot(&scores, &scores) / scores.len() as f64).max(2.0);
         let prior = |at: usize| if at == 0 { 1e-6 } else { f64::recip(variances[group_of[at - 1]]) };
         let root = Root::new(
@@ -129,7 +153,23 @@ fn regress(features: &Mat<f64>, sizes: &[usize], squares: &[f64]) -> Result<(Vec
             .map(|(at, sum)| sum / dispersion - prior(at) * coefficients[at])
             .collect();
         let steps = times(covariance.as_ref(), &slopes);
-        coefficients.iter_mut().zip(&steps).for_each(|(coefficient, step)| *coefficient += 0.8 * step);
+        // Where variances are far too small, a whole step would overshoot many times over.
+        let changes = times(features.as_ref(), &steps);
+        let total = |length: f64| {
+            let misfit: f64 =
+                (0..logs.len()).map(|row| loss(squares[row], logs[row] + length * changes[row])).sum();
+            misfit / dispersion
+                + 0.5
+                    * (0..q)
+                        .map(|at| prior(at) * (coefficients[at] + length * steps[at]).powi(2))
+                        .sum::<f64>()
+        };
+        let before = total(0.0);
+        let length = (0..6)
+            .map(|halvings| 0.5f64.powi(halvings))
+            .find(|&length| total(length) < before)
+            .unwrap_or(0.0);
+        coefficients.iter_mut().zip(&steps).for_each(|(coefficient, step)| *coefficient += length * step);
         let penalty: f64 = (1..q).map(|at| prior(at) * coefficients[at].powi(2) - prior(at).ln()).sum();
         occam = 0.5 * (root.log_determinant() - (gram[(0, 0)] / dispersion).ln() + penalty);
         let mut sums = vec![(0.0, 0.0); sizes.len()];
@@ -144,15 +184,8 @@ fn regress(features: &Mat<f64>, sizes: &[usize], squares: &[f64]) -> Result<(Vec
             .map(|(squares, determined)| (squares / determined.max(1e-9)).clamp(1e-6, 20.0))
             .collect();
     }
-    let loss = |square: f64, log: f64| {
-        let ratio = square / log.max(floor).exp();
-        log.max(floor)
-            + if ratio < LARGE_SQUARE { ratio } else { LARGE_SQUARE * (1.0 + (ratio / LARGE_SQUARE).ln()) }
-    };
     let constant = (0..30).fold(0.0, |log: f64, _| {
-        log + mean(
-            &squares.iter().map(|square| (square / log.exp()).min(LARGE_SQUARE) - 1.0).collect::<Vec<f64>>(),
-        )
+        log + mean(&squares.iter().map(|&square| score(square, log)).collect::<Vec<f64>>())
     });
     let gain: f64 = squares
         .iter()

@@ -2,8 +2,8 @@
 
 use libm::lgamma;
 
-use super::family::Density;
-use crate::data::Outcome;
+use super::family::{Density, integrated};
+use crate::data::{Estimate, Outcome};
 use crate::support::stats::normal_cdf;
 
 /// ln(1 + eˣ)
@@ -39,8 +39,8 @@ impl Density for Logit {
         (row.weight * (row.y - chance), row.weight * chance * (1.0 - chance))
     }
 
-    fn mean(&self, eta: f64) -> f64 {
-        logistic(eta)
+    fn moments(&self, eta: Estimate) -> Estimate {
+        integrated(logistic, eta)
     }
 
     fn information(&self, weight: f64, eta: f64) -> f64 {
@@ -77,8 +77,8 @@ impl Density for Probit {
         (row.weight * (row.y * up - (1.0 - row.y) * down), row.weight * curvature.max(0.0))
     }
 
-    fn mean(&self, eta: f64) -> f64 {
-        normal_cdf(eta)
+    fn moments(&self, eta: Estimate) -> Estimate {
+        integrated(normal_cdf, eta)
     }
 
     fn information(&self, weight: f64, eta: f64) -> f64 {

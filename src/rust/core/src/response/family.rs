@@ -12,8 +12,7 @@ pub(crate) trait Density: Sync {
     /// The log density's slope in η, and minus its second derivative.
     fn slopes(&self, row: Outcome, eta: f64) -> (f64, f64);
 
-    /// The mean, and the Fisher information in η of a row of this weight.
-    fn mean(&self, eta: f64) -> f64;
+    /// The Fisher information in η of a row of this weight.
     fn information(&self, weight: f64, eta: f64) -> f64;
 
     /// A response on the scale of η, for the screens: about η's distance from `eta`, without a long tail.
@@ -21,21 +20,11 @@ pub(crate) trait Density: Sync {
         self.slopes(row, eta).0 / self.information(row.weight, eta)
     }
 
-    /// The mean of the mean over a normal η, and its variance. A closed form may override this.
+    /// The mean of the response's mean over a normal η, and its variance. This is for the log link.
     fn moments(&self, eta: Estimate) -> Estimate {
-        // Fine enough for a link that turns within one unit.
-        let steps = (12.0 * eta.variance.sqrt()).clamp(12.0, 400.0) as i32;
-        let (mut total, mut first, mut second) = (0.0, 0.0, 0.0);
-        let centre = self.mean(eta.value);
-        for z in (-steps..=steps).map(|step| REACH * f64::from(step) / f64::from(steps)) {
-            let (weight, gap) =
-                ((-0.5 * z * z).exp(), self.mean(eta.value + z * eta.variance.sqrt()) - centre);
-            (total, first, second) = (total + weight, first + weight * gap, second + weight * gap * gap);
-        }
-        Estimate {
-            value: centre + first / total,
-            variance: (second / total - (first / total).powi(2)).max(0.0),
-        }
+        let variance = eta.variance.min(MOST_LOG_VARIANCE);
+        let value = (eta.value + 0.5 * variance).exp();
+        Estimate { value, variance: value * value * variance.exp_m1() }
     }
 }
 
@@ -49,10 +38,17 @@ const LEAST_PRECISION: f64 = 1e-4;
 /// Under a log link, a mean counts at most this variance of η. Far from the data it would explode.
 const MOST_LOG_VARIANCE: f64 = 2.0;
 
-pub(super) fn lognormal(eta: Estimate) -> Estimate {
-    let variance = eta.variance.min(MOST_LOG_VARIANCE);
-    let value = (eta.value + 0.5 * variance).exp();
-    Estimate { value, variance: value * value * variance.exp_m1() }
+/// [`Density::moments`] for any inverse link, by quadrature.
+pub(super) fn integrated(mean: fn(f64) -> f64, eta: Estimate) -> Estimate {
+    // Fine enough for a link that turns within one unit.
+    let steps = (12.0 * eta.variance.sqrt()).clamp(12.0, 400.0) as i32;
+    let (mut total, mut first, mut second) = (0.0, 0.0, 0.0);
+    let centre = mean(eta.value);
+    for z in (-steps..=steps).map(|step| REACH * f64::from(step) / f64::from(steps)) {
+        let (weight, gap) = ((-0.5 * z * z).exp(), mean(eta.value + z * eta.variance.sqrt()) - centre);
+        (total, first, second) = (total + weight, first + weight * gap, second + weight * gap * gap);
+    }
+    Estimate { value: centre + first / total, variance: (second / total - (first / total).powi(2)).max(0.0) }
 }
 
 impl Family {

@@ -1,7 +1,7 @@
 //! Positive amounts of variance μ²/(shape · weight), under the log link.
 
-use super::family::{Density, lognormal};
-use crate::data::{Estimate, Outcome};
+use super::family::Density;
+use crate::data::Outcome;
 
 pub(super) struct Gamma {
     pub shape: f64,
@@ -28,13 +28,5 @@ impl Density for Gamma {
 
     fn working_response(&self, row: Outcome, eta: f64) -> f64 {
         row.y.ln() - eta
-    }
-
-    fn mean(&self, eta: f64) -> f64 {
-        eta.exp()
-    }
-
-    fn moments(&self, eta: Estimate) -> Estimate {
-        lognormal(eta)
     }
 }

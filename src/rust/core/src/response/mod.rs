@@ -14,7 +14,7 @@ mod tests;
 
 pub(crate) use family::{Site, improved_dispersion};
 pub use outliers::Outlier;
-pub(crate) use outliers::{Discount, discounted};
+pub(crate) use outliers::{Discount, find_outliers};
 pub(crate) use working::{COEFFICIENT_VARIANCE, DISPERSION_ROWS, Glm, in_own_family, working_sample};
 
 use crate::data::{Estimate, Family, Outcomes};

@@ -3,9 +3,9 @@
 use libm::lgamma;
 
 use super::binomial::{logistic, softplus};
-use super::family::{Density, lognormal};
+use super::family::Density;
 use super::poisson::working_count;
-use crate::data::{Estimate, Outcome};
+use crate::data::Outcome;
 
 pub(super) struct NegativeBinomial {
     pub size: f64,
@@ -37,13 +37,5 @@ impl Density for NegativeBinomial {
 
     fn working_response(&self, row: Outcome, eta: f64) -> f64 {
         working_count(row.y, eta)
-    }
-
-    fn mean(&self, eta: f64) -> f64 {
-        eta.exp()
-    }
-
-    fn moments(&self, eta: Estimate) -> Estimate {
-        lognormal(eta)
     }
 }

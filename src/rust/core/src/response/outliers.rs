@@ -50,16 +50,21 @@ pub struct Outlier {
     surprise: f64,
 }
 
-/// The objective's sample with its outliers discounted, and those in increasing order.
-pub(crate) fn discounted(
+impl Outlier {
+    pub(crate) fn discount(&self, sample: &mut Sample) {
+        sample.noise_mut()[self.observation as usize] *= DISCOUNT * self.surprise.powi(2);
+    }
+}
+
+/// In increasing order.
+pub(crate) fn find_outliers(
     problem: &Problem,
-    objective: &Objective,
+    sample: &Sample,
     model: &Model,
     which: Discount,
-) -> Result<(Sample, Vec<Outlier>)> {
-    let mut sample = objective.sample.clone();
+) -> Result<Vec<Outlier>> {
     if !problem.settings.robust || sample.len() < 20 {
-        return Ok((sample, Vec::new()));
+        return Ok(Vec::new());
     }
     let response = sample.response();
     let bulk = Bulk::of(&response);
@@ -70,21 +75,18 @@ pub(crate) fn discounted(
     let is_suspect = |&row: &u32| excesses[row as usize].abs() > least.max(OUTSIDE_BULK * bulk.spread);
     let suspects: Vec<u32> = (0..sample.len() as u32).filter(is_suspect).collect();
     if suspects.is_empty() || bulk.spread < 1e-9 {
-        return Ok((sample, Vec::new()));
+        return Ok(Vec::new());
     }
-    let mut outliers = surprises(objective, model, &suspects, bulk)?;
+    let mut outliers = surprises(&problem.objective(sample, model), model, &suspects, bulk)?;
     for sign in [-1.0, 1.0] {
         let rows = outliers
             .iter()
             .filter(|outlier| outlier.surprise * sign > 0.0)
             .map(|outlier| outlier.observation);
-        let explained = explained(problem, &sample, &rows.collect::<Vec<u32>>())?;
+        let explained = explained(problem, sample, &rows.collect::<Vec<u32>>())?;
         outliers.retain(|outlier| !explained.contains(&outlier.observation));
     }
-    for outlier in &outliers {
-        sample.noise_mut()[outlier.observation as usize] *= DISCOUNT * outlier.surprise.powi(2);
-    }
-    Ok((sample, outliers))
+    Ok(outliers)
 }
 
 /// The suspects that their neighbours do not predict.

@@ -1,7 +1,7 @@
 //! Counts whose variance is their mean, under the log link.
 
-use super::family::{Density, lognormal};
-use crate::data::{Estimate, Outcome};
+use super::family::Density;
+use crate::data::Outcome;
 
 /// Counts are linear below this, where a logarithm would be biased, and logarithmic above.
 const LINEAR_COUNTS: f64 = 3.0;
@@ -32,13 +32,5 @@ impl Density for Poisson {
 
     fn working_response(&self, row: Outcome, eta: f64) -> f64 {
         working_count(row.y, eta)
-    }
-
-    fn mean(&self, eta: f64) -> f64 {
-        eta.exp()
-    }
-
-    fn moments(&self, eta: Estimate) -> Estimate {
-        lognormal(eta)
     }
 }

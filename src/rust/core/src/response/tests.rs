@@ -41,7 +41,7 @@ proptest! {
                 let chance = width * (at(0.0) + density.constant(row)).exp();
                 sums = [sums[0] + chance, sums[1] + chance * row.y, sums[2] + chance * slope * slope];
             }
-            assert_close(&sums, &[1.0, density.mean(eta), density.information(support(family)[0].0.weight, eta)], 1e-6);
+            assert_close(&sums, &[1.0, density.moments(Estimate { value: eta, variance: 0.0 }).value, density.information(support(family)[0].0.weight, eta)], 1e-6);
         }
     }
 

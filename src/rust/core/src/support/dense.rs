@@ -38,25 +38,28 @@ impl Matrix {
 
     /// Of a positive semi-definite matrix, as [`Self::solve`] mends it.
     pub fn inverse(&self) -> Vec<f64> {
-        (0..self.size)
-            .flat_map(|j| self.solve(&(0..self.size).map(|i| f64::from(i == j)).collect::<Vec<f64>>()))
-            .collect()
+        let inverse = self.solve_all(Mat::identity(self.size, self.size).as_ref());
+        inverse.col_iter().flat_map(|column| column.iter().copied()).collect()
     }
 
     /// Solves a positive semi-definite system. A singular one gets the least ridge that mends it.
     pub fn solve(&self, right: &[f64]) -> Vec<f64> {
+        self.solve_all(as_column(&right[..self.size])).col_as_slice(0).to_vec()
+    }
+
+    fn solve_all(&self, right: MatRef<f64>) -> Mat<f64> {
         let scales: Vec<f64> = (0..self.size)
             .map(|i| if self[(i, i)] > 0.0 { self[(i, i)].sqrt().recip() } else { 0.0 })
             .collect();
-        let scaled = Mat::from_fn(self.size, 1, |i, _| right[i] * scales[i]);
+        let scaled =
+            |values: MatRef<f64>| Mat::from_fn(self.size, right.ncols(), |i, j| values[(i, j)] * scales[i]);
         for ridge in [1e-14, 1e-10, 1e-6] {
             let entry = |i, j| if i == j { 1.0 + ridge } else { self[(i, j)] * scales[i] * scales[j] };
             if let Ok(factor) = Mat::from_fn(self.size, self.size, entry).llt(Side::Lower) {
-                let solution = factor.solve(&scaled);
-                return (0..self.size).map(|i| solution[(i, 0)] * scales[i]).collect();
+                return scaled(factor.solve(scaled(right)).as_ref());
             }
         }
-        vec![0.0; self.size]
+        Mat::zeros(self.size, right.ncols())
     }
 }
 
@@ -140,6 +143,28 @@ pub(crate) fn product(left: MatRef<f64>, right: MatRef<f64>) -> Mat<f64> {
     out
 }
 
+/// [`product`] with an upper triangular matrix, from half the work.
+pub(crate) fn product_with_upper(left: MatRef<f64>, upper: MatRef<f64>) -> Mat<f64> {
+    let mut out = Mat::zeros(left.nrows(), upper.ncols());
+    by_columns(out.as_mut(), |first, part| {
+        let (count, end) = (part.ncols(), first + part.ncols());
+        multiply(part, left.subcols(0, end), upper.submatrix(0, first, end, count));
+    });
+    out
+}
+
+/// The diagonal of (LLᵀ)⁻¹, from half the work of the whole.
+pub(crate) fn inverse_diagonal(runtime: &Runtime, factor: MatRef<f64>) -> Result<Vec<f64>> {
+    runtime.flat_map_chunks(factor.nrows(), SHARED_COLUMNS, |range| {
+        let rest = factor.nrows() - range.start;
+        let mut columns = Mat::identity(rest, range.len());
+        factor
+            .submatrix(range.start, range.start, rest, rest)
+            .solve_lower_triangular_in_place(columns.as_mut());
+        columns.col_iter().map(|column| column.squared_norm_l2()).collect()
+    })
+}
+
 /// `factor · factorᵀ`, from half the work.
 pub(crate) fn outer(factor: MatRef<f64>) -> Mat<f64> {
     let size = factor.nrows();
@@ -207,6 +232,19 @@ impl Root {
     pub fn solve_transposed(&self, mut columns: Mat<f64>) -> Mat<f64> {
         by_columns(columns.as_mut(), |_, part| self.0.transpose().solve_upper_triangular_in_place(part));
         columns
+    }
+
+    /// L⁻ᵀ
+    pub fn transposed_inverse(&self) -> Mat<f64> {
+        let mut inverse = Mat::identity(self.0.nrows(), self.0.nrows());
+        by_columns(inverse.as_mut(), |first, part| {
+            let end = first + part.ncols();
+            self.0
+                .submatrix(0, 0, end, end)
+                .transpose()
+                .solve_upper_triangular_in_place(part.subrows_mut(0, end));
+        });
+        inverse
     }
 
     /// (LLᵀ)⁻¹

@@ -1,5 +1,10 @@
 //! A matrix of numbers, stored row by row.
 
+use rayon::prelude::*;
+
+/// Rows that one task fills.
+const SHARED_ROWS: usize = 1 << 15;
+
 /// Points stored row by row.
 #[derive(Debug, Clone, Default)]
 pub struct Points {
@@ -15,6 +20,36 @@ impl Points {
             values.extend((0..dim).map(|column| value(row, column)));
         }
         Self { len, dim, values }
+    }
+
+    /// Lets `fill` write runs of rows, given the first of each. Many rows are shared among the threads.
+    pub(crate) fn by_runs(len: usize, dim: usize, fill: impl Fn(usize, &mut [f64]) + Sync) -> Self {
+        let mut values = vec![0.0; len * dim];
+        if len > SHARED_ROWS && dim > 0 {
+            values
+                .par_chunks_mut(SHARED_ROWS * dim)
+                .enumerate()
+                .for_each(|(run, values)| fill(run * SHARED_ROWS, values));
+        } else if !values.is_empty() {
+            fill(0, &mut values);
+        }
+        Self { len, dim, values }
+    }
+
+    /// These rows of some columns, which `read` gives for a run of them.
+    pub(crate) fn by_columns(
+        rows: &[u32],
+        dim: usize,
+        read: impl Fn(usize, &[u32], &mut Vec<f64>) + Sync,
+    ) -> Self {
+        Self::by_runs(rows.len(), dim, |first, run| {
+            let (rows, mut values) = (&rows[first..][..run.len() / dim], Vec::new());
+            for column in 0..dim {
+                values.clear();
+                read(column, rows, &mut values);
+                run.chunks_exact_mut(dim).zip(&values).for_each(|(row, &value)| row[column] = value);
+            }
+        })
     }
 
     pub fn from_column_major(values: &[f64], len: usize, dim: usize) -> Self {

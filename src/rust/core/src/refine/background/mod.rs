@@ -19,7 +19,7 @@ use super::refinement::Refinement;
 use crate::data::{Covariates, noise_at, pick};
 use crate::model::Problem;
 use crate::support::dense::{Root, as_column, outer, product, times};
-use crate::support::random::{draw, spaced};
+use crate::support::random::{draw_weighted, spaced};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{Bulk, mean};
 use encoding::{bends, encode};
@@ -155,7 +155,13 @@ pub(super) struct Basis {
 
 impl Basis {
     /// On as many of the `columns` as the bounds allow; `None` if none of them varies.
-    pub fn new(problem: &Problem, rows: &[u32], columns: &[usize]) -> Result<Option<Self>> {
+    /// A row is the likelier to be an anchor the more `information` it holds.
+    pub fn new(
+        problem: &Problem,
+        rows: &[u32],
+        information: &[f64],
+        columns: &[usize],
+    ) -> Result<Option<Self>> {
         let count = (MOST_ANCHORS.1 / rows.len()).clamp(LEAST_ANCHORS, MOST_ANCHORS.0).min(rows.len());
         let columns = &columns[..columns.len().min(MOST_COLUMNS)];
         let mut encodings = problem.runtime.flat_map_chunks(columns.len(), 64, |range| {
@@ -175,7 +181,7 @@ impl Basis {
         let [scores, blends] = encode(
             &encodings,
             problem.covariates,
-            &pick(rows, &draw(rows.len(), count, &mut problem.random())),
+            &pick(rows, &draw_weighted(information, count, &mut problem.random())),
         );
         let anchors = blends.row_iter().flat_map(|row| row.iter().copied()).collect();
         let mut background = Background { encodings, anchors, relevance: 1.0 };

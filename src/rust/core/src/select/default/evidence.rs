@@ -11,13 +11,13 @@
 
 use super::bins::{Binning, dependence, tamed};
 use super::lines::gains_as_lines;
-use super::subsample::{Subsample, TUNING_STEPS, TUNING_SUMMANDS};
+use super::subsample::Subsample;
 use crate::geometry::Points;
 use crate::likelihood::Kernel;
 use crate::model::Conditioning;
 use crate::model::Model;
 use crate::model::{Objective, Summands};
-use crate::optimize::{Bridge, Fitted, score};
+use crate::optimize::Fitted;
 use crate::response::in_own_family;
 use crate::support::dense::Matrix;
 use crate::support::random::Random;
@@ -31,7 +31,8 @@ const COPIES: usize = 3;
 /// A further copy is drawn while the t statistic lies between these multiples of what is needed.
 const CLOSE_CALL: (f64, f64) = (0.3, 1.6);
 
-/// Switching a term off overstates its gain, so one under this share of the price needs no refit.
+/// Switching a term off overstates its gain, so one under the price needs no refit. One on which the residuals
+/// depend more than by chance may yet prove plain, and gets its refit down to this share of the price.
 const HOPELESS_SHARE: f64 = 0.4;
 
 /// In units of chance: what the t statistics of a term's gain and of its lead over its copies must add
@@ -96,15 +97,20 @@ impl Evidence<'_> {
                 }
             }
             open.sort_by(|a, b| b.0.total_cmp(&a.0));
-            while dropped.is_empty() {
+            let mut reduced = None;
+            if !dropped.is_empty() {
+                reduced =
+                    Some(self.0.fit(&self.without(&fitted.model, &dropped), Some(&fitted.conditioning))?);
+            }
+            while reduced.is_none() {
                 let Some((_, index)) = open.pop() else { break };
-                dropped.extend((!trial.examine(index, random)?).then_some(index));
+                let without =
+                    self.0.tune(&self.without(&fitted.model, &[index]), &fitted.conditioning, random)?;
+                reduced = (!trial.examine(index, &without, random)?).then_some(without);
             }
-            if dropped.is_empty() {
-                return Ok(fitted);
-            }
+            let Some(reduced) = reduced else { return Ok(fitted) };
             doubted = open.iter().map(|&(_, index)| fitted.model.terms[index].column).collect();
-            fitted = self.0.fit(&self.without(&fitted.model, &dropped), Some(&fitted.conditioning))?;
+            fitted = self.0.pruned(reduced)?;
         }
     }
 
@@ -149,38 +155,31 @@ impl TermTests<'_> {
         // A term that makes most of the distance chose the neighbours, and its effect lives on in them.
         let others: f64 = model.terms.iter().map(|term| term.squared_relevance).sum();
         let chose_neighbors = others > 0.0 && self.fitted.model.terms[index].squared_relevance > others;
-        Ok(if gain < HOPELESS_SHARE * Evidence(self.subsample).price() && !chose_neighbors {
+        let dependence = self.excess_dependence(index, &rest);
+        let needed = if dependence > 0.0 { HOPELESS_SHARE } else { 1.0 } * Evidence(self.subsample).price();
+        Ok(if gain < needed && !chose_neighbors {
             Verdict::Unsupported
-        } else if self.shows_in(index, &rest) {
+        } else if dependence > PLAIN_MARGIN {
             Verdict::Supported
         } else {
             Verdict::Open(gain)
         })
     }
 
-    /// Whether a term is supported, judged against the model refitted without it.
-    fn examine(&self, index: usize, random: &mut Random) -> Result<bool> {
+    /// Whether a term is supported, judged against the model refitted `without` it.
+    fn examine(&self, index: usize, without: &Fitted, random: &mut Random) -> Result<bool> {
         let (subsample, Fitted { model, conditioning, .. }) = (self.subsample, self.fitted);
-        let reduced = Evidence(subsample).without(model, &[index]);
-        let objective = subsample.objective(&reduced);
-        let own = subsample.conditioning_like(conditioning, &objective, &reduced)?;
-        let reduced = score(
-            &objective,
-            &own.thinned(TUNING_SUMMANDS, random),
-            &reduced,
-            &Bridge::default(),
-            subsample.effort(TUNING_STEPS, model),
-        )?
-        .model;
-        let rest = summands(&objective, &reduced, &own)?;
-        if self.shows_in(index, &rest) {
+        let Fitted { model: reduced, conditioning: own, .. } = without;
+        let objective = subsample.objective(reduced);
+        let rest = summands(&objective, reduced, own)?;
+        if self.excess_dependence(index, &rest) > PLAIN_MARGIN {
             return Ok(true);
         }
         // Each model's neighbours favour it, and a change of neighbours is noise, so the two are
         // compared on the neighbours of each in turn.
-        let mut gains = difference(&self.whole, &summands(&objective, &reduced, conditioning)?);
+        let mut gains = difference(&self.whole, &summands(&objective, reduced, conditioning)?);
         if !reduced.terms.is_empty() {
-            let others = difference(&summands(&self.objective, model, &own)?, &rest);
+            let others = difference(&summands(&self.objective, model, own)?, &rest);
             gains.iter_mut().zip(others).for_each(|(gain, other)| *gain = 0.5 * (*gain + other));
         }
         let t = t_statistic(&gains, subsample.sample.groups.as_deref());
@@ -193,12 +192,12 @@ impl TermTests<'_> {
             && self.beats_copies(index, needed, random)?)
     }
 
-    /// Whether the residuals without a term depend on what is its own, beyond doubt.
-    fn shows_in(&self, index: usize, rest: &Summands) -> bool {
+    /// The z-score of how the residuals without a term depend on what is its own, less what chance reaches.
+    fn excess_dependence(&self, index: usize, rest: &Summands) -> f64 {
         let sample = &self.subsample.sample;
         if sample.groups.is_some() {
             // The test takes the rows as independent.
-            return false;
+            return f64::NEG_INFINITY;
         }
         let term = &self.fitted.model.terms[index];
         let values = if term.levels.is_some() {
@@ -209,8 +208,7 @@ impl TermTests<'_> {
         let responses: Vec<[f64; 2]> = tamed(&rest.innovations).iter().map(|&e| [e, e * e]).collect();
         let tally = Binning::new(&values, term.levels.is_some()).tally(&values, &responses);
         // Each bin's own sum of squares is its variance, so that uneven noise is not taken for signal.
-        let z = dependence(&tally.sums[0], &tally.sums[1]).z;
-        z > self.subsample.chance() + PLAIN_MARGIN
+        dependence(&tally.sums[0], &tally.sums[1]).z - self.subsample.chance()
     }
 
     /// Whether a term predicts better than copies in which its own part is shuffled, by a t

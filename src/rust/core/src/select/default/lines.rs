@@ -1,6 +1,8 @@
 //! The screen for covariates of equal strength that hide each other: each is noise to the others' tests,
 //! but a linear model of them all is plain. And the test of such a model.
 
+use rayon::prelude::*;
+
 use super::screen::{Candidate, Screen};
 use super::subsample::Subsample;
 use crate::data::noise_at;
@@ -12,6 +14,9 @@ use crate::support::stats::{dot, mean_square, quick_dot, standardize};
 /// Among this many leading candidates, the pursuit takes at most so many steps.
 const POOL: usize = 600;
 const STEPS: usize = 14;
+
+/// Lines that one task takes.
+const SHARED_LINES: usize = 64;
 
 /// The set is proposed if each member gains this share of the price, on average. The tests come later.
 const PROMISING_SHARE: f64 = 0.75;
@@ -29,7 +34,7 @@ pub(super) fn pursuit(
     let (rows, n) = (&subsample.sample.rows, subsample.sample.len() as f64);
     let pool = screen.candidates.iter().take(POOL).map(|candidate| candidate.column);
     let columns: Vec<usize> = chosen.iter().copied().chain(pool).collect();
-    let mut lines = subsample.problem.runtime.flat_map_chunks(columns.len(), 64, |range| {
+    let mut lines = subsample.problem.runtime.flat_map_chunks(columns.len(), SHARED_LINES, |range| {
         let line = |&column: &usize| {
             let mut values = subsample.problem.covariates.values(column, rows);
             standardize(&mut values);
@@ -45,7 +50,8 @@ pub(super) fn pursuit(
         let next = if step < chosen.len() {
             Some(step)
         } else {
-            lines.iter().map(removed).enumerate().max_by(|a, b| a.1.total_cmp(&b.1)).map(|best| best.0)
+            let sizes: Vec<f64> = lines.par_iter().with_min_len(SHARED_LINES).map(removed).collect();
+            sizes.into_iter().enumerate().max_by(|a, b| a.1.total_cmp(&b.1)).map(|best| best.0)
         };
         let Some(next) = next else { break };
         if step >= chosen.len() {
@@ -59,10 +65,12 @@ pub(super) fn pursuit(
         }
         let line = lines[next].clone();
         let size = quick_dot(&line, &line).max(1e-6 * n);
-        for other in lines.iter_mut().chain([&mut residuals]) {
+        let project_out = |other: &mut Vec<f64>| {
             let slope = quick_dot(&line, other) / size;
             other.iter_mut().zip(&line).for_each(|(value, line)| *value -= slope * line);
-        }
+        };
+        project_out(&mut residuals);
+        lines.par_iter_mut().with_min_len(SHARED_LINES).for_each(project_out);
         if total < best.0 - 2.0 * price {
             break;
         }

@@ -13,6 +13,7 @@ use crate::support::runtime::Result;
 
 /// The penalised fits decide only the order of entry, which a batch of this size settles.
 const SUMMANDS: usize = 800;
+const NEIGHBORS: usize = 23;
 const EFFORT: Effort = Effort { steps: 20, tolerance: 0.5 };
 
 pub(super) struct PenalizedSearch<'a> {
@@ -47,7 +48,11 @@ impl<'a> PenalizedSearch<'a> {
             let index = subsample.index(&objective, model)?;
             descend(&objective, &index, subsample.m, model, penalty(subsample.sample.len()), random)
         } else {
-            let batch = conditioning.thinned(batch_size.unwrap_or(SUMMANDS), random);
+            let batch = conditioning.thinned(
+                batch_size.unwrap_or(SUMMANDS),
+                problem.settings.m.unwrap_or(NEIGHBORS),
+                random,
+            );
             score(&objective, &batch, model, &penalty(batch.targets().len()), EFFORT)
         };
         Ok(problem.pruned(optimum?.model))

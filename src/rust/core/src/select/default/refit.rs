@@ -15,12 +15,20 @@ use crate::support::runtime::Result;
 const ROUGH_SUMMANDS: usize = 2500;
 const FINE_SUMMANDS: usize = 25_000;
 
+/// Beyond the first number of rows, the rough steps take only the second number of neighbours.
+const ROUGH_NEIGHBORS: (usize, usize) = (700, 31);
+
 /// Enough to place the neighbours and to rank the kernels.
 const ROUGH: Effort = Effort { steps: 8, tolerance: 0.3 };
 
 /// Where dense blocks serve better than neighbours: the rows used, and the rows of a block.
 const DENSE_ROWS: usize = 10_000;
 const BLOCK_ROWS: usize = 2500;
+
+/// Few terms show their shape in half as many rows.
+fn block_rows(model: &Model) -> usize {
+    if model.terms.len() < MANY_TERMS { BLOCK_ROWS / 2 } else { BLOCK_ROWS }
+}
 
 pub(super) fn refit(
     objective: &Objective,
@@ -50,8 +58,8 @@ pub(super) fn refit(
             None => fit_kernels(objective, &fitted.conditioning, &fitted.model, ROUGH)?,
         };
         let size = if settings.batch_size.is_some_and(|size| size >= n) { n } else { FINE_SUMMANDS };
-        let summands = batches.draw(&models[0], size)?;
-        let model = most_accurate(objective, summands.targets(), batches.rows.m, models)?;
+        let summands = batches.draw(&models[0], size, batches.rows.m)?;
+        let model = most_accurate(objective, batches.rows, summands.targets(), models)?;
         let tolerance = 0.005 + 1e-5 * summands.targets().len() as f64;
         fitted =
             Fitted::on(objective, summands, &model, penalty, Effort { steps: settings.max_iter, tolerance })?;
@@ -67,10 +75,10 @@ struct Batches<'a> {
 }
 
 impl Batches<'_> {
-    fn draw(&mut self, model: &Model, size: usize) -> Result<Conditioning> {
+    fn draw(&mut self, model: &Model, size: usize, m: usize) -> Result<Conditioning> {
         self.rows.follow(self.objective, model)?;
         let positions = draw(self.objective.sample.len(), size, &mut self.rows.random);
-        let blocks = self.rows.index.blocks(self.objective.runtime, &positions, self.rows.m)?;
+        let blocks = self.rows.index.blocks(self.objective.runtime, &positions, m)?;
         Ok(Conditioning::Neighbors(blocks))
     }
 
@@ -85,7 +93,8 @@ impl Batches<'_> {
     /// A step costs a cube of the block's size, so small blocks come first and choose the kernel.
     fn optimize_dense(&self, rows: Vec<u32>, start: &Model) -> Result<Fitted> {
         let Self { objective, penalty, .. } = *self;
-        let small = Conditioning::Dense(DenseBlocks::new(rows.clone(), BLOCK_ROWS / 2).first(ROUGH_SUMMANDS));
+        let small =
+            Conditioning::Dense(DenseBlocks::new(rows.clone(), block_rows(start) / 2).first(ROUGH_SUMMANDS));
         let Fitted { mut model, conditioning: small, .. } =
             Fitted::on(objective, small, start, penalty, ROUGH)?;
         if objective.settings.kernel.is_none() {
@@ -93,7 +102,7 @@ impl Batches<'_> {
         }
         let effort =
             Effort { steps: objective.settings.max_iter, tolerance: 0.01 + 4e-4 * rows.len() as f64 };
-        let large = Conditioning::Dense(DenseBlocks::new(rows.clone(), BLOCK_ROWS));
+        let large = Conditioning::Dense(DenseBlocks::new(rows.clone(), block_rows(start)));
         let mut fitted = Fitted::on(objective, large, &model, penalty, effort)?;
         if model.terms.len() >= MANY_TERMS && penalty.is_zero() {
             // A block may be too small to learn the gentler curves of many covariates, and then leaves
@@ -112,7 +121,13 @@ impl Batches<'_> {
 
 impl SummandSource for Batches<'_> {
     fn neighbors(&mut self, model: &Model) -> Result<Conditioning> {
-        self.draw(model, (self.objective.sample.len() / 8).clamp(ROUGH_SUMMANDS, 3 * ROUGH_SUMMANDS))
+        let n = self.objective.sample.len();
+        let is_free = self.objective.settings.m.is_none() && n > ROUGH_NEIGHBORS.0;
+        self.draw(
+            model,
+            (n / 8).clamp(ROUGH_SUMMANDS, 3 * ROUGH_SUMMANDS),
+            if is_free { ROUGH_NEIGHBORS.1 } else { self.rows.m },
+        )
     }
 
     fn on_dense_blocks(&mut self, Fitted { model, conditioning, .. }: &Fitted) -> Result<Option<Fitted>> {
@@ -127,7 +142,7 @@ impl SummandSource for Batches<'_> {
         rows.truncate(DENSE_ROWS);
         let index = &self.rows.index;
         let blocks = index.blocks(objective.runtime, &index.positions_of(&rows), self.rows.m)?;
-        let dense = Conditioning::Dense(DenseBlocks::new(rows.clone(), BLOCK_ROWS));
+        let dense = Conditioning::Dense(DenseBlocks::new(rows.clone(), block_rows(model)));
         let is_better = loglik(&dense)? > loglik(&Conditioning::Neighbors(blocks))?;
         is_better.then(|| self.optimize_dense(rows, model)).transpose()
     }

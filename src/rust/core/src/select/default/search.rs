@@ -5,8 +5,7 @@ use super::evidence::Evidence;
 use super::screen::{Candidate, Screen, Screener};
 use super::subsample::{FIRST_ROWS, Subsample, rows_for};
 use super::{fine_scale, lines};
-use crate::model::NEGLIGIBLE_SHARE;
-use crate::model::Problem;
+use crate::model::{FAINT_SHARE, NEGLIGIBLE_SHARE, Problem};
 use crate::optimize::{Fitted, fit_kernels};
 use crate::support::random::Random;
 use crate::support::runtime::Result;
@@ -31,19 +30,23 @@ const GUESS_MARGIN: f64 = 0.5;
 /// Guesses that enter together start at this share of a bold relevance, lest the fakes drown the rest.
 const GENTLE_SHARE: f64 = 0.1;
 
+/// Once a model explains most of the response, only this many candidates get a bold start of their own.
+const LATE_BOLD_GUESSES: usize = 1;
+
 /// On dense blocks of more rows, guesses cost more than they find.
 const MOST_FOR_DENSE_GUESSES: usize = 1000;
 
 /// Where a covariate that must be kept starts, in standard units.
 const KEPT_RELEVANCE: f64 = 0.5;
 
-/// An attempt makes headway if it gains this much log-likelihood a row, or if half of several candidates stay.
+/// An attempt makes headway if it gains this much log-likelihood a row, or if half of its candidates stay.
+/// On few rows one candidate alone is too often luck.
 const HEADWAY: f64 = 0.02;
 
 /// The search on a subsample ends after this much work without headway. An attempt's work is the square of
-/// its number of terms, up to the second number. Few terms thus get every chance, while the long tail
-/// of a table in which everything matters a little is left to the background.
-const PATIENCE: (usize, usize) = (1200, 400);
+/// its number of terms for each first subsample's worth of rows, up to the second number. Few terms thus get
+/// every chance, while the long tail of a table in which everything matters a little is left to the background.
+const PATIENCE: (usize, usize) = (700, 350);
 
 pub(super) struct Search<'a> {
     pub problem: &'a Problem<'a>,
@@ -93,13 +96,15 @@ impl<'a> Search<'a> {
 
     /// Changes the set of covariates; false if nothing more can be found.
     pub fn advance(&mut self) -> Result<bool> {
+        let mut has_new_kernel = false;
         loop {
             self.problem.runtime.report("Selecting", self.fitted.model.terms.len());
             let screen = Screener(&self.subsample).screen(&self.fitted, &mut self.random)?;
-            if self.forward(&screen)? {
+            if self.forward(&screen, has_new_kernel)? {
                 return Ok(true);
             }
-            if self.choose_kernel()? {
+            has_new_kernel = self.choose_kernel()?;
+            if has_new_kernel {
                 continue;
             }
             if self.review()? {
@@ -113,7 +118,7 @@ impl<'a> Search<'a> {
     }
 
     /// Tries ever less likely candidates until the backward step lets some stay.
-    fn forward(&mut self, screen: &Screen) -> Result<bool> {
+    fn forward(&mut self, screen: &Screen, is_repeat: bool) -> Result<bool> {
         let stride = std::mem::replace(&mut self.stride, self.problem.settings.k);
         if let Some(added) = self.attempt(&self.clear_candidates(screen), stride)? {
             self.stride = self.stride.max(2 * added);
@@ -121,6 +126,12 @@ impl<'a> Search<'a> {
         }
         if self.is_spent() {
             return Ok(false);
+        }
+        let is_costly = self.fitted.is_dense() && self.subsample.sample.len() > MOST_FOR_DENSE_GUESSES;
+        let may_guess = !is_costly && !self.subsample.is_large();
+        // All else has just failed for this set, under another kernel.
+        if is_repeat {
+            return Ok(may_guess && self.guess_gently(screen)?);
         }
         let least_z = self.subsample.chance() + CLEAR_MARGIN;
         let fine = fine_scale::candidates(&self.subsample, &self.fitted.model, &screen.residuals, least_z)?;
@@ -132,14 +143,11 @@ impl<'a> Search<'a> {
         }
         let price = Evidence(&self.subsample).price();
         let lines = lines::pursuit(&self.subsample, &self.fitted.model.columns(), screen, price)?;
-        if self.attempt(&lines, lines.len())?.is_some() {
-            return Ok(true);
-        }
-        let is_costly = self.fitted.is_dense() && self.subsample.sample.len() > MOST_FOR_DENSE_GUESSES;
-        if !is_costly && self.guess(screen)? {
-            return Ok(true);
-        }
-        Ok(self.attempt(&Screener(&self.subsample).interacting(&self.fitted, screen)?, 2)?.is_some())
+        let refused = lines.iter().filter(|line| self.refused.contains(&line.column)).count();
+        Ok((2 * refused <= lines.len() && self.attempt(&lines, lines.len())?.is_some())
+            || (may_guess && (self.guess_gently(screen)? || self.guess_boldly(screen)?))
+            || (!self.is_spent()
+                && self.attempt(&Screener(&self.subsample).interacting(&self.fitted, screen)?, 2)?.is_some()))
     }
 
     fn is_spent(&self) -> bool {
@@ -158,16 +166,20 @@ impl<'a> Search<'a> {
             .collect()
     }
 
-    /// Tries the leading candidates, clear or not: together from a gentle start, then each from a bold one.
-    fn guess(&mut self, screen: &Screen) -> Result<bool> {
-        let (k, least_z) = (self.problem.settings.k, self.subsample.chance() - GUESS_MARGIN);
+    /// Tries the leading candidates, clear or not, together from a long range.
+    fn guess_gently(&mut self, screen: &Screen) -> Result<bool> {
+        let k = self.problem.settings.k;
         let gently =
             |c: &Candidate| Candidate { relevance: c.relevance.min(GENTLE_SHARE * screen.boldness), ..*c };
+        Ok(self.attempt(&screen.candidates.iter().map(gently).collect::<Vec<_>>(), k + k / 2)?.is_some())
+    }
+
+    /// Tries them one by one from a short range.
+    fn guess_boldly(&mut self, screen: &Screen) -> Result<bool> {
+        let (k, least_z) = (self.problem.settings.k, self.subsample.chance() - GUESS_MARGIN);
         let boldly = |c: &Candidate| Candidate { relevance: c.relevance.max(screen.boldness), ..*c };
-        if self.attempt(&screen.candidates.iter().map(gently).collect::<Vec<_>>(), k + k / 2)?.is_some() {
-            return Ok(true);
-        }
-        for candidate in screen.candidates.iter().take(k).filter(|candidate| candidate.z > least_z) {
+        let count = if screen.unexplained > FAINT_SHARE { k } else { LATE_BOLD_GUESSES };
+        for candidate in screen.candidates.iter().take(count).filter(|candidate| candidate.z > least_z) {
             if self.attempt(&[boldly(candidate)], 1)?.is_some() {
                 return Ok(true);
             }
@@ -196,10 +208,12 @@ impl<'a> Search<'a> {
         }
         let is_new = added > 0 && !self.visited.contains(&trial.model.columns());
         let gain = (trial.value - self.fitted.value) / self.subsample.sample.len() as f64;
-        if is_new && (gain > HEADWAY || (added > 1 && 2 * added >= columns.len())) {
+        let has_many = added > 1 || self.subsample.is_large();
+        if is_new && (gain > HEADWAY || (has_many && 2 * added >= columns.len())) {
             (self.idle_work, self.refused) = Default::default();
         } else {
-            self.idle_work += (old.terms.len() + columns.len()).pow(2).min(PATIENCE.1);
+            let batches = (self.subsample.sample.len() / FIRST_ROWS).max(1);
+            self.idle_work += (batches * (old.terms.len() + columns.len()).pow(2)).min(PATIENCE.1);
             self.refused.extend(columns.iter().filter(|&&column| !trial.model.has(column)));
         }
         if !is_new {
@@ -221,7 +235,7 @@ impl<'a> Search<'a> {
             return Ok(false);
         }
         self.kernel_for = model.columns();
-        let batch = conditioning.thinned(FIRST_ROWS, &mut self.random);
+        let batch = conditioning.thinned(FIRST_ROWS, self.subsample.m, &mut self.random);
         let best =
             fit_kernels(&self.subsample.objective(model), &batch, model, self.subsample.effort(4, model))?
                 .swap_remove(0);
@@ -262,7 +276,11 @@ impl<'a> Search<'a> {
     fn restage(&mut self, rows: usize) -> Result<()> {
         let subsample = Subsample::new(self.problem, &self.train[..rows], &self.fitted.model)?;
         if rows != self.subsample.sample.len() || subsample.outliers != self.subsample.outliers {
-            self.fitted = subsample.adopt(&self.fitted, &mut self.random)?;
+            self.fitted = subsample.pruned(subsample.tune(
+                &self.fitted.model,
+                &self.fitted.conditioning,
+                &mut self.random,
+            )?)?;
             self.subsample = subsample;
         }
         Ok(())

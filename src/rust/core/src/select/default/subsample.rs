@@ -7,8 +7,8 @@ use crate::model::Model;
 use crate::model::Ordering;
 use crate::model::Problem;
 use crate::model::{Conditioning, MANY_TERMS, Objective};
-use crate::optimize::{Bridge, DenseTrial, Effort, Fitted, Schedule, SummandSource, drive, score};
-use crate::response::{Discount, discounted};
+use crate::optimize::{Bridge, DenseTrial, Effort, Fitted, Schedule, SummandSource, drive};
+use crate::response::{Discount, find_outliers};
 use crate::support::random::Random;
 use crate::support::runtime::Result;
 
@@ -16,7 +16,7 @@ use crate::support::runtime::Result;
 pub(super) const FIRST_ROWS: usize = 2500;
 
 /// The most summands on which a model is tuned when no decision on a weak covariate hangs on it.
-pub(super) const TUNING_SUMMANDS: usize = 12_500;
+const TUNING_SUMMANDS: usize = 12_500;
 
 const CELL_ROWS: usize = 850;
 
@@ -29,7 +29,7 @@ const ROUNDS: [usize; 4] = [4, 6, 10, 20];
 
 /// Steps on dense blocks, and for a model that is already near its optimum.
 const DENSE_STEPS: usize = 8;
-pub(super) const TUNING_STEPS: usize = 6;
+const TUNING_STEPS: usize = 6;
 
 /// Up to this many rows there is time for more neighbours, and need of all that they can give.
 const FEW_ROWS: usize = 700;
@@ -45,9 +45,9 @@ pub(super) struct Subsample<'a> {
 impl<'a> Subsample<'a> {
     /// On these observations; `model` judges which of them are outliers.
     pub fn new(problem: &'a Problem<'a>, observations: &[u32], model: &Model) -> Result<Self> {
-        let observed = problem.sample.subset(observations);
-        let (sample, outliers) =
-            discounted(problem, &problem.objective(&observed, model), model, Discount::Surprises)?;
+        let mut sample = problem.sample.subset(observations);
+        let outliers = find_outliers(problem, &sample, model, Discount::Surprises)?;
+        outliers.iter().for_each(|outlier| outlier.discount(&mut sample));
         let m = problem.settings.m.unwrap_or(if sample.len() <= FEW_ROWS { 59 } else { 31 });
         Ok(Self {
             problem,
@@ -101,7 +101,7 @@ impl<'a> Subsample<'a> {
         model: &Model,
     ) -> Result<Conditioning> {
         match other {
-            Conditioning::Dense(_) if !model.terms.is_empty() => Ok(other.clone()),
+            Conditioning::Dense(_) if !model.terms.is_empty() => Ok(self.cells()),
             _ => self.neighbors(objective, model),
         }
     }
@@ -126,27 +126,15 @@ impl<'a> Subsample<'a> {
         self.pruned(drive(&objective, &mut source, start, &schedule)?)
     }
 
-    /// Carries a model over from another stage. Its covariates are settled, so a batch tunes it.
-    pub fn adopt(&self, other: &Fitted, random: &mut Random) -> Result<Fitted> {
-        let objective = self.objective(&other.model);
-        let conditioning = match other.conditioning {
-            Conditioning::Dense(_) => self.cells(),
-            Conditioning::Neighbors(_) => self.neighbors(&objective, &other.model)?,
-        };
-        let batch = conditioning.thinned(TUNING_SUMMANDS, random);
-        let found = score(
-            &objective,
-            &batch,
-            &other.model,
-            &Bridge::default(),
-            self.effort(TUNING_STEPS, &other.model),
-        )?;
-        self.pruned(Fitted {
-            model: found.model,
-            conditioning,
-            value: found.objective,
-            converged: found.converged,
-        })
+    /// Fits a model that is near its optimum, on a batch of summands of the same kind as `like`.
+    pub fn tune(&self, start: &Model, like: &Conditioning, random: &mut Random) -> Result<Fitted> {
+        let objective = self.objective(start);
+        let conditioning = self.conditioning_like(like, &objective, start)?;
+        let batch = conditioning.thinned(TUNING_SUMMANDS, self.m, random);
+        let share = batch.targets().len() as f64 / self.sample.len() as f64;
+        let found =
+            Fitted::on(&objective, batch, start, &Bridge::default(), self.effort(TUNING_STEPS, start))?;
+        Ok(Fitted { conditioning, value: found.value / share, ..found })
     }
 
     fn cells(&self) -> Conditioning {
@@ -154,7 +142,7 @@ impl<'a> Subsample<'a> {
     }
 
     /// A model that loses its last term needs other summands.
-    fn pruned(&self, fitted: Fitted) -> Result<Fitted> {
+    pub fn pruned(&self, fitted: Fitted) -> Result<Fitted> {
         let terms = &fitted.model.terms;
         if !terms.is_empty() && terms.iter().all(|term| term.squared_relevance == 0.0) {
             return self.fit(&self.problem.pruned(fitted.model), None);

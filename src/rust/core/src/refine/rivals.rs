@@ -1,0 +1,147 @@
+//! The models with a background that compete with the one of the chosen columns, and their weights.
+
+use std::sync::Arc;
+
+use super::background::{BackgroundEffect, Basis};
+use super::ensemble::Member;
+use super::folds::{blend, stack};
+use super::layout::Layout;
+use super::losses;
+use super::refinement::Refinement;
+use super::tune::{Moving, State, Tuned, tune};
+use crate::data::{Estimate, noise_at};
+use crate::model::Problem;
+use crate::response::Beliefs;
+use crate::support::runtime::Result;
+use crate::support::stats::{mean, t_statistic};
+
+/// A background must gain this much in log-likelihood, and lower the losses by this t statistic.
+const BACKGROUND_EVIDENCE: (f64, f64) = (3.0, 1.0);
+
+/// On few rows a background gets a hearing if, alone, it has at most this multiple of the model's loss.
+const RIVAL_LOSS: f64 = 3.0;
+
+/// A model, with its beliefs about each row from the others and its fitted values.
+pub(super) struct Rival {
+    pub member: Member,
+    pub beliefs: Beliefs,
+    pub fitted: Vec<f64>,
+}
+
+impl Rival {
+    pub fn new(layout: &Layout, tuned: &Tuned, basis: Option<&Basis>) -> Self {
+        Self {
+            member: Member::new(layout, tuned, basis, 0.0),
+            beliefs: tuned.cavities(),
+            fitted: tuned.fitted(),
+        }
+    }
+
+    /// A Lasso in the place of the background `alone`, whose variances it takes over.
+    fn sparse(problem: &Problem, layout: &Layout, basis: &Basis, alone: &Tuned) -> Result<Self> {
+        let (effect, held_out) = basis.sparse(problem, layout)?;
+        let mut rival = Self { fitted: effect.fitted.clone(), ..Self::new(layout, alone, Some(basis)) };
+        let surface = &mut rival.member.surfaces[0];
+        surface.model.beta.fill(0.0);
+        // Leverages that turn its residuals into its held-out errors, on average.
+        let size = |fitted: &[f64]| {
+            fitted.iter().zip(&surface.response).map(|(fit, y)| (y - fit).abs()).sum::<f64>()
+        };
+        surface.leverages.fill((1.0 - size(&effect.fitted) / size(&held_out)).clamp(0.0, 0.99));
+        surface.background =
+            Some(BackgroundEffect { variance: alone.posteriors[0].background_variance, ..effect });
+        rival.beliefs[0]
+            .iter_mut()
+            .zip(held_out)
+            .for_each(|(belief, value): (&mut Estimate, f64)| belief.value = value);
+        Ok(rival)
+    }
+}
+
+/// Why a background is tried.
+#[derive(Clone, Copy)]
+pub(super) struct Grounds {
+    /// Whether the residuals or the settings call for one.
+    pub is_called: bool,
+    /// Whether rows are so few that the chosen columns owe much to luck, and a background alone may be better.
+    pub is_small: bool,
+}
+
+/// The models with a background on these `columns`: beside the chosen columns first, and then any without them.
+pub(super) fn with_backgrounds(
+    problem: &Problem,
+    layout: &mut Layout,
+    own: &Tuned,
+    columns: &[usize],
+    Grounds { is_called, is_small }: Grounds,
+) -> Result<Option<(Basis, Vec<Rival>)>> {
+    let information = |row: usize| own.state.data.iter().map(|data| data[row].variance.recip()).sum();
+    let information: Vec<f64> = (0..layout.len()).map(information).collect();
+    let Some(basis) = Basis::new(problem, &layout.sample.rows, &information, columns)? else {
+        return Ok(None);
+    };
+    layout.background = Some(Arc::new(basis.features(problem, &layout.sample.rows)?));
+    let layout = &*layout;
+    let with_background = |state: &State| {
+        tune(problem, layout, state.with(|composite| basis.propose(layout, composite, 1.0)), Moving::All)
+    };
+    let rival = |tuned: &Tuned| Rival::new(layout, tuned, Some(&basis));
+    if !is_small {
+        let joint = with_background(&own.state)?;
+        let is_heard = joint.evidence >= own.evidence + BACKGROUND_EVIDENCE.0
+            || problem.settings.refinements.background.is_some();
+        let rivals = vec![rival(&joint)];
+        return Ok(is_heard.then_some((basis, rivals)));
+    }
+    let loss = |tuned: &Tuned| {
+        losses(problem, layout, own.state.dispersion, &tuned.cavities()).map(|losses| mean(&losses))
+    };
+    let line = tune(problem, layout, State::new(problem, layout, &problem.model(Vec::new()))?, Moving::All)?;
+    let alone = with_background(&line.state)?;
+    let is_rival =
+        alone.evidence > line.evidence + BACKGROUND_EVIDENCE.0 && loss(&alone)? < RIVAL_LOSS * loss(own)?;
+    if !is_rival && !is_called {
+        return Ok(None);
+    }
+    let joint = if own.state.composites[0].model.terms.is_empty() {
+        rival(&alone)
+    } else {
+        rival(&with_background(&own.state)?)
+    };
+    let mut rivals = vec![joint, rival(&alone)];
+    if layout.sample.is_gaussian() {
+        rivals.push(Rival::sparse(problem, layout, &basis, &alone)?);
+    }
+    Ok(Some((basis, rivals)))
+}
+
+/// The rivals' weights, and the share of the first one's loss that they remove.
+pub(super) fn weigh(
+    problem: &Problem,
+    layout: &Layout,
+    dispersion: f64,
+    rivals: &[Beliefs],
+) -> Result<(Vec<f64>, f64)> {
+    let only = |chosen: usize| (0..rivals.len()).map(|at| f64::from(at == chosen)).collect::<Vec<f64>>();
+    if rivals.len() == 1 {
+        return Ok((only(0), 0.0));
+    }
+    let is_forced = problem.settings.refinements.background == Some(true);
+    let mut weights = if rivals.len() > 2 { stack(problem, layout, dispersion, rivals)? } else { only(1) };
+    if is_forced && weights[0] == 1.0 {
+        weights = only(1);
+    }
+    let before = losses(problem, layout, dispersion, &rivals[0])?;
+    let after = losses(problem, layout, dispersion, &blend(rivals, &weights))?;
+    let gains: Vec<f64> = before.iter().zip(after).map(|(before, after)| before - after).collect();
+    // Where the noise varies, the noisiest rows would drown what the others show.
+    let steadied = |(row, gain): (usize, &f64)| {
+        gain * noise_at(&layout.given_noise, row) / noise_at(&layout.sample.noise, row)
+    };
+    let t = t_statistic(
+        &gains.iter().enumerate().map(steadied).collect::<Vec<f64>>(),
+        layout.sample.groups.as_deref(),
+    );
+    let is_adopted = is_forced || (t > BACKGROUND_EVIDENCE.1 && mean(&gains) > 0.0);
+    Ok(if is_adopted { (weights, mean(&gains) / mean(&before).abs()) } else { (only(0), 0.0) })
+}
