@@ -35,6 +35,9 @@ const CLOSE_CALL: (f64, f64) = (0.3, 1.6);
 /// depend more than by chance may yet prove plain, and gets its refit down to this share of the price.
 const HOPELESS_SHARE: f64 = 0.4;
 
+/// A term has a say in the neighbours if it makes this share of the others' squared distance.
+const CHOOSING_SHARE: f64 = 0.1;
+
 /// In units of chance: what the t statistics of a term's gain and of its lead over its copies must add
 /// up to, which guards against a gain that rests on a few rows; and the least that the lead must be.
 const COMBINED_T: f64 = 1.6;
@@ -152,9 +155,11 @@ impl TermTests<'_> {
         model.terms[index].squared_relevance = 0.0;
         let rest = summands(&self.objective, &model, &self.fitted.conditioning)?;
         let gain = self.whole.loglik() - rest.loglik();
-        // A term that makes most of the distance chose the neighbours, and its effect lives on in them.
+        // The effect of a term that chose the neighbours lives on in them.
         let others: f64 = model.terms.iter().map(|term| term.squared_relevance).sum();
-        let chose_neighbors = others > 0.0 && self.fitted.model.terms[index].squared_relevance > others;
+        let chose_neighbors = !self.fitted.is_dense()
+            && others > 0.0
+            && self.fitted.model.terms[index].squared_relevance > CHOOSING_SHARE * others;
         let dependence = self.excess_dependence(index, &rest);
         let needed = if dependence > 0.0 { HOPELESS_SHARE } else { 1.0 } * Evidence(self.subsample).price();
         Ok(if gain < needed && !chose_neighbors {
@@ -182,7 +187,13 @@ impl TermTests<'_> {
             let others = difference(&summands(&self.objective, model, own)?, &rest);
             gains.iter_mut().zip(others).for_each(|(gain, other)| *gain = 0.5 * (*gain + other));
         }
-        let t = t_statistic(&gains, subsample.sample.groups.as_deref());
+        let t_of = |gains: &[f64]| t_statistic(gains, subsample.sample.groups.as_deref());
+        // In much noise the choice of neighbours is most of a model, so a clear lead on each one's own counts too.
+        let on_own = difference(&self.whole, &rest);
+        if t_of(&on_own) > t_of(&gains).max(subsample.chance()) {
+            gains = on_own;
+        }
+        let t = t_of(&gains);
         // Under the model a gain is about 2t². One that is much more rests on a few groups, which
         // will not do, or on a few rows, and then the copies must be beaten by more.
         let is_shared = subsample.sample.groups.is_none() || 2.0 * t * t > Evidence(subsample).price();
