@@ -245,8 +245,14 @@ impl Refiner<'_> {
             let points = self.model.points_of(&layout.table.select(&rows));
             let found =
                 screen(problem, &pick(&layout.sample.rows, &rows), (self.chosen, &points), &responses)?;
+            // The screen sees lines only. Where most columns matter and one process did not suffice, that is
+            // too little to rule the others out.
+            let is_likely =
+                2 * self.chosen.len() > problem.covariates.width() && !findings.refinements.is_empty();
+            let is_cheap = (LUCKY_ROWS.1 + 1..=FITTED_ROWS).contains(&problem.sample.len());
+            let is_promising = found.is_promising || (is_likely && is_cheap);
             findings.background =
-                Some((found.columns, wanted.background.unwrap_or(is_worth && found.is_promising)));
+                Some((found.columns, wanted.background.unwrap_or(is_worth && is_promising)));
         }
         Ok(findings)
     }
