@@ -1,4 +1,4 @@
-# Figure 1: the KL divergence of five approximations from the exact process, against m.
+# Figure 1: the KL divergence of six approximations from the exact process, against m.
 
 cells <- function() data.frame(n = sized(5000, 150), seed = seq_len(sized(10, 1)))
 
@@ -13,12 +13,12 @@ run <- function(cell) {
   y <- drop(crossprod(root, rnorm(cell$n)))
   half_log_det <- sum(log(diag(root)))
   maximin <- vgpr_order(scaled)
-  low_rank <- function(inducing, blocks = as.list(seq_len(cell$n))) low_rank_loss(exact, scaled, inducing, blocks)
+  low_rank <- function(inducing) low_rank_loss(exact, scaled, inducing, as.list(seq_len(cell$n)))
   do.call(rbind, lapply(sized(c(10, 20, 40, 70, 100), c(6, 12)), function(m) {
     losses <- c(
       FIC = low_rank(scaled[maximin[1:m], ]),
       FITC = low_rank(optimize_inducing(scaled[maximin[1:m], ], scaled, y)),
-      PIC = low_rank(scaled[maximin[1:(m / 2)], ], partition(seq_len(cell$n), scaled, m / 2)),
+      PIC = pic_loss(exact, scaled, locs, m), `Scaled PIC` = pic_loss(exact, scaled, scaled, m),
       Vecchia = vecchia_loss(scaled, locs, m), `Scaled Vecchia` = vecchia_loss(scaled, scaled, m)
     )
     data.frame(m, method = names(losses), kl = losses - half_log_det)
@@ -32,6 +32,11 @@ vecchia_loss <- function(scaled, space, m) {
   blocks <- vgpr_neighbors(space[order, ], m)
   found <- vgpr_loglik(c(rep(1, 6), jitter), "matern25_scaledim", numeric(nrow(space)), scaled[order, ], blocks)
   -found$loglik - nrow(space) * log(2 * pi) / 2
+}
+
+# Half of m goes to the inducing points and half to each block; both are chosen in `space`.
+pic_loss <- function(exact, scaled, space, m) {
+  low_rank_loss(exact, scaled, scaled[vgpr_order(space)[1:(m / 2)], ], partition(seq_len(nrow(space)), space, m / 2))
 }
 
 inducing_root <- function(inducing) chol(matern(distances(inducing)) + diag(1e-6, nrow(inducing)))
