@@ -11,6 +11,9 @@ use crate::support::runtime::Result;
 /// The score has levelled off when a halving of the penalty leaves this share of it.
 const LEVELLED: f64 = 0.99;
 
+/// A model that leaves this share of the empty model's score is as good as empty.
+const LITTLE_EXPLAINED: f64 = 0.8;
+
 /// The search for a first, empty model ends here, since kept covariates may never let it be empty.
 const MOST_LAMBDA: f64 = 1e15;
 
@@ -80,7 +83,9 @@ fn walk(
     let mut steps = vec![first_step(selector, first_lambda)?];
     let stop = loop {
         let last = &steps[steps.len() - 1];
-        let patience = procedure.least_lambda_while_empty().filter(|_| last.has_selected_nothing());
+        let is_searching = last.has_selected_nothing() || last.score > LITTLE_EXPLAINED * steps[0].score;
+        let patience = procedure.least_lambda_while_empty().filter(|_| is_searching);
+        let is_excused = patience.is_some() && last.has_selected_nothing();
         if last.model.terms.len() >= settings.max_selected {
             break Stop::MaxSelected;
         } else if selector.is_exhausted() && (has_levelled(&steps) || last.lambda < LEAST_LAMBDA) {
@@ -93,7 +98,7 @@ fn walk(
         let too_little =
             settings.min_improvement.is_some_and(|least| step.score > (1.0 - least) * last.score);
         steps.push(step);
-        if has_news && too_little && patience.is_none() {
+        if has_news && too_little && !is_excused {
             break Stop::SmallImprovement;
         }
     };

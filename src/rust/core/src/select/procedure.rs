@@ -24,7 +24,7 @@ pub(crate) trait Procedure: Sync {
         random: Random,
     ) -> Result<Box<dyn Selector + 'a>>;
 
-    /// The penalty down to which a path goes on while its model is empty, whatever the gains.
+    /// The penalty down to which a path goes on while its model is empty, or as good as that.
     fn least_lambda_while_empty(&self) -> Option<f64>;
 
     /// Whether the path's last model is its best, since every covariate in it passed a test.
