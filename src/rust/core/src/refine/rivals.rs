@@ -9,7 +9,7 @@ use super::layout::Layout;
 use super::losses;
 use super::refinement::Refinement;
 use super::tune::{Moving, State, Tuned, tune};
-use crate::data::{Estimate, noise_at};
+use crate::data::noise_at;
 use crate::model::Problem;
 use crate::response::Beliefs;
 use crate::support::runtime::Result;
@@ -50,10 +50,7 @@ impl Rival {
         surface.leverages.fill((1.0 - size(&effect.fitted) / size(&held_out)).clamp(0.0, 0.99));
         surface.background =
             Some(BackgroundEffect { variance: alone.posteriors[0].background_variance, ..effect });
-        rival.beliefs[0]
-            .iter_mut()
-            .zip(held_out)
-            .for_each(|(belief, value): (&mut Estimate, f64)| belief.value = value);
+        rival.beliefs[0].iter_mut().zip(held_out).for_each(|(belief, value)| belief.value = value);
         Ok(rival)
     }
 }
