@@ -37,9 +37,9 @@ speed <- function() {
   for (size in list(c(5000, 1000), c(1e6, 100))) {
     case <- problem(size[1], size[2], 1)
     responses <- list(binomial = draws$binomial(case$link), gaussian = case$link + rnorm(size[1], sd = 0.5))
-    times <- vapply(
-      names(responses), function(family) seconds(vgpr_fit(responses[[family]], case$locs, family = family)), 1
-    )
+    # The search takes another course with each seed.
+    mean_time <- function(family) mean(replicate(5, seconds(vgpr_fit(responses[[family]], case$locs, family = family))))
+    times <- vapply(names(responses), mean_time, 1)
     print_row(paste(size, collapse = " x "), sprintf("%.1f", c(times, times[1] / times[2])))
   }
 }
@@ -50,7 +50,7 @@ gpboost <- function(n = 5000) {
   y <- draws$binomial(case$link)
   utils::write.csv(data.frame(case$locs, y), file <- tempfile(), row.names = FALSE)
   theirs <- as.double(python("bench/gpboost_binary.py", file))
-  if (length(theirs) == 0) return(cat("(GPBoost is not installed, so its figures are missing.)\n"))
+  if (length(theirs) == 0) return(cat("(GPBoost is not installed or failed, so its figures are missing.)\n"))
   own <- seconds(
     fit <- vgpr_fit(y[1:n], case$locs[1:n, ], covfun_name = "matern25", select = FALSE, family = "binomial"), 2
   )

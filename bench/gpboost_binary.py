@@ -12,12 +12,14 @@ import numpy as np
 
 def main(file: str) -> None:
     train, test = np.split(np.loadtxt(file, delimiter=",", skiprows=1), 2)
+    # GPBoost misreads a column that is not contiguous.
+    response = train[:, -1].copy()
     start = time.perf_counter()
     model = gpboost.GPModel(
         gp_coords=train[:, :-1], cov_function="matern_ard", cov_fct_shape=2.5, gp_approx="vecchia",
         likelihood="bernoulli_logit", num_parallel_threads=2,
     )
-    model.fit(y=train[:, -1], X=np.ones((len(train), 1)))
+    model.fit(y=response, X=np.ones((len(train), 1)))
     print(time.perf_counter() - start)
     found = model.predict(gp_coords_pred=test[:, :-1], X_pred=np.ones((len(test), 1)), predict_response=True)
     print(*found["mu"], sep="\n")
