@@ -13,6 +13,8 @@ results <- function(study) read.csv(system.file("studies", "results", paste0(stu
 # One number at a time, since format() gives a whole vector one notation.
 figures <- function(x, digits = 2) vapply(signif(x, digits), format, "", big.mark = ",", drop0trailing = TRUE)
 
+span <- function(x) paste(unique(format(range(x), big.mark = ",", scientific = FALSE, trim = TRUE)), collapse = " to ")
+
 machines <- function(hardware) {
   names <- gsub("[(]R[)]| Processor| @ [^ ]+", "", hardware)
   sub(" x([0-9]+)$", ", \\1 threads", sub(" x1$", ", one thread", names))
@@ -21,8 +23,8 @@ machines <- function(hardware) {
 provenance <- function(table) {
   paste0(
     if (table$size[1] == "quick") "**These results are from the quick size, not the paper's, and settle nothing.** ",
-    "*n = ", toString(format(sort(unique(table$n)), big.mark = ",", scientific = FALSE, trim = TRUE)), "; seed ",
-    toString(sort(unique(table$seed))), "; vgpr ", paste(sort(unique(table$version)), collapse = " and "), "; ",
+    "*n = ", span(table$n), if (length(unique(table$seed)) > 1) "; seeds " else "; seed ", span(table$seed),
+    "; vgpr ", paste(sort(unique(table$version)), collapse = " and "), "; ",
     paste(machines(unique(table$hardware)), collapse = "; "), ".*"
   )
 }

@@ -98,3 +98,10 @@ test_that("the printed error holds on new rows where the selection was lucky", {
   })
   expect_near(mean(ratios), 1, 0.08)
 })
+
+test_that("a few noise columns that are lucky together make no background", {
+  skip_unless_thorough()
+  locs <- seeded(matrix(runif(1e6), 5000))
+  fit <- vgpr_fit(sin(6 * locs[, 3] * locs[, 90]) + rnorm(5000, sd = 0.1), locs)
+  expect_false(fit$refinements[["background"]])
+})

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::background::{BackgroundEffect, Basis};
+use super::background::{BackgroundEffect, Basis, Screened};
 use super::ensemble::Member;
 use super::folds::{blend, stack};
 use super::layout::Layout;
@@ -55,26 +55,18 @@ impl Rival {
     }
 }
 
-/// Why a background is tried.
-#[derive(Clone, Copy)]
-pub(super) struct Grounds {
-    /// Whether the residuals or the settings call for one.
-    pub is_called: bool,
-    /// Whether rows are so few that the chosen columns owe much to luck, and a background alone may be better.
-    pub is_small: bool,
-}
-
-/// The models with a background on these `columns`: beside the chosen columns first, and then any without them.
+/// The models with a background: beside the chosen columns and, if rows are so few that those owe much to
+/// luck (`is_small`), without them.
 pub(super) fn with_backgrounds(
     problem: &Problem,
     layout: &mut Layout,
     own: &Tuned,
-    columns: &[usize],
-    Grounds { is_called, is_small }: Grounds,
+    screened: &Screened,
+    is_small: bool,
 ) -> Result<Option<(Basis, Vec<Rival>)>> {
     let information = |row: usize| own.state.data.iter().map(|data| data[row].variance.recip()).sum();
     let information: Vec<f64> = (0..layout.len()).map(information).collect();
-    let Some(basis) = Basis::new(problem, &layout.sample.rows, &information, columns)? else {
+    let Some(basis) = Basis::new(problem, &layout.sample.rows, &information, &screened.columns)? else {
         return Ok(None);
     };
     layout.background = Some(Arc::new(basis.features(problem, &layout.sample.rows)?));
@@ -85,7 +77,7 @@ pub(super) fn with_backgrounds(
     let rival = |tuned: &Tuned| Rival::new(layout, tuned, Some(&basis));
     if !is_small {
         let joint = with_background(&own.state)?;
-        let is_heard = joint.evidence >= own.evidence + BACKGROUND_EVIDENCE.0
+        let is_heard = joint.evidence >= own.evidence + BACKGROUND_EVIDENCE.0 + screened.luck
             || problem.settings.refinements.background.is_some();
         let rivals = vec![rival(&joint)];
         return Ok(is_heard.then_some((basis, rivals)));
@@ -97,7 +89,7 @@ pub(super) fn with_backgrounds(
     let alone = with_background(&line.state)?;
     let is_rival =
         alone.evidence > line.evidence + BACKGROUND_EVIDENCE.0 && loss(&alone)? < RIVAL_LOSS * loss(own)?;
-    if !is_rival && !is_called {
+    if !is_rival && !screened.is_promising {
         return Ok(None);
     }
     let joint = if own.state.composites[0].model.terms.is_empty() {

@@ -1,13 +1,13 @@
 //! The steps of refining a model, and the rules for adopting each.
 
 use super::additive::MainEffects;
-use super::background::screen;
+use super::background::{Screened, screen};
 use super::composite::Role;
 use super::ensemble::{Ensemble, Member};
 use super::folds::{blend, honest_beliefs};
 use super::layout::{BLOCK_ROWS, Layout};
 use super::refinement::{Refinement, TEST_STRENGTH, is_promising};
-use super::rivals::{Grounds, Rival, weigh, with_backgrounds};
+use super::rivals::{Rival, weigh, with_backgrounds};
 use super::tune::{Moving, State, Tuned, tune};
 use super::warps::Warps;
 use super::{Records, Spread, Squares};
@@ -78,8 +78,7 @@ struct Refiner<'a> {
 struct Findings {
     refinements: Vec<&'static dyn Refinement>,
     noise_varies: bool,
-    /// The columns that a background would take, and whether the residuals call for one.
-    background: Option<(Vec<usize>, bool)>,
+    background: Option<Screened>,
 }
 
 /// `model` is the plain one, on `table`, whose first columns are the `chosen` ones.
@@ -122,7 +121,10 @@ pub(crate) fn refine(
         background_gain: 0.0,
     };
     let is_changed = !findings.refinements.is_empty() || findings.noise_varies || table.dim() > chosen.len();
-    if is_gaussian && !is_changed && !has_folds && !findings.background.as_ref().is_some_and(|found| found.1)
+    if is_gaussian
+        && !is_changed
+        && !has_folds
+        && !findings.background.as_ref().is_some_and(|found| found.is_promising)
     {
         return Ok(refined);
     }
@@ -145,11 +147,9 @@ pub(crate) fn refine(
     let is_small = may_fold && layout.len() <= LUCKY_ROWS.1;
     let (mut basis, mut rivals) = (None, vec![Rival::new(&layout, &own, None)]);
     // On few rows the chosen columns' luck hides a background from the test.
-    if let Some((columns, is_called)) = findings.background.filter(|found| found.1 || has_folds) {
+    if let Some(screened) = findings.background.filter(|found| found.is_promising || has_folds) {
         problem.runtime.report("Fitting the background", chosen.len());
-        if let Some(found) =
-            with_backgrounds(problem, &mut layout, &own, &columns, Grounds { is_called, is_small })?
-        {
+        if let Some(found) = with_backgrounds(problem, &mut layout, &own, &screened, is_small)? {
             basis = Some(found.0);
             rivals.extend(found.1);
         }
@@ -251,8 +251,10 @@ impl Refiner<'_> {
                 2 * self.chosen.len() > problem.covariates.width() && !findings.refinements.is_empty();
             let is_cheap = (LUCKY_ROWS.1 + 1..=FITTED_ROWS).contains(&problem.sample.len());
             let is_promising = found.is_promising || (is_likely && is_cheap);
-            findings.background =
-                Some((found.columns, wanted.background.unwrap_or(is_worth && is_promising)));
+            findings.background = Some(Screened {
+                is_promising: wanted.background.unwrap_or(is_worth && is_promising),
+                ..found
+            });
         }
         Ok(findings)
     }

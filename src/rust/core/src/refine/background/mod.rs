@@ -9,7 +9,7 @@ mod lasso;
 mod screen;
 
 pub use encoding::Encoding;
-pub(super) use screen::screen;
+pub(super) use screen::{Screened, screen};
 
 use faer::{Mat, MatRef};
 

@@ -24,10 +24,15 @@ const NOISE_COLUMNS: usize = 3;
 /// The others must be within this many standard deviations of noise, to the response and to the residuals.
 const LIKE_NOISE: f64 = 3.0;
 
+/// Noise alone seldom yields more discoveries than this.
+const LUCKY_DISCOVERIES: usize = 3;
+
 pub(in crate::refine) struct Screened {
     pub is_promising: bool,
     /// For the background, the strongest first.
     pub columns: Vec<usize>,
+    /// The log-likelihood that picking those among many could have gained by luck.
+    pub luck: f64,
 }
 
 struct Association {
@@ -107,10 +112,12 @@ pub(in crate::refine) fn screen(
         && others.len() > NOISE_COLUMNS * discoveries
         && 2.0 * idle > rest - LIKE_NOISE * rest.sqrt()
         && z_of(&others[discoveries..]) < LIKE_NOISE;
+    let mut luck = 0.0;
     if is_sparse {
+        luck = discoveries.min(LUCKY_DISCOVERIES) as f64 * (others.len() as f64 / discoveries as f64).ln();
         others.truncate(discoveries);
     }
-    Ok(Screened { is_promising: is_found || of_all > LEAST_Z, columns: [chosen.0, &others].concat() })
+    Ok(Screened { is_promising: is_found || of_all > LEAST_Z, columns: [chosen.0, &others].concat(), luck })
 }
 
 /// A column's standard scores with their tails cut, or those of the indicators of a factor's levels.
