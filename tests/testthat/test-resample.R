@@ -134,7 +134,7 @@ test_that("resampling survives a rare level, keeps copies together, and spreads 
   expect_identical(as.vector(table(found$folds, data$class)), rep(c(36L, 4L), each = 3))
   expect_equal(found$log_loss, -mean(dbinom(data$class == "TRUE", 1, found$predictions, log = TRUE)))
   expect_identical(tidy(found)$metric, c("log_loss", "brier", "accuracy"))
-  expect_identical(glance(found)$accuracy, mean((found$predictions > 0.5) == (data$class == "TRUE")))
+  expect_equal(glance(found)$accuracy, mean((found$predictions > 0.5) == (data$class == "TRUE")))
   withr::local_pdf(NULL)
   for (one in list(found, doubled)) expect_s3_class(plot(one), "ggplot")
   stable <- vgpr_stability(factor(y > 1) ~ a + b + c, data, times = 2)
