@@ -37,7 +37,7 @@ of \code{y} or, for classes and counts, of the linear predictor. Pairs among the
 listed from 0.02.
 
 The error on new rows comes from predicting each training row from the others. Up to 300 rows, and up to
-700 with a background, the selection and the parameters are redone on five folds that leave the row out.
+700 with a background, the selection and the parameters are redone on folds that leave the row out.
 With more rows their luck is small, and Akaike's correction allows for it.
 }
 \examples{

@@ -105,3 +105,21 @@ test_that("a few noise columns that are lucky together make no background", {
   fit <- vgpr_fit(sin(6 * locs[, 3] * locs[, 90]) + rnorm(5000, sd = 0.1), locs)
   expect_false(fit$refinements[["background"]])
 })
+
+test_that("classes that many columns nearly separate get a background and confident probabilities", {
+  skip_unless_thorough()
+  set.seed(1)
+  # The classes differ in spread, which no line sees, or in their means.
+  kinds <- list(
+    list(move = function(locs, y) locs * (1 + 0.8 * y), most = 0.14),
+    list(move = function(locs, y) locs + 0.8 * y, most = 0.045)
+  )
+  for (kind in kinds) {
+    y <- runif(2400) < 0.5
+    data <- data.frame(kind$move(matrix(rnorm(2400 * 40), 2400), y), y)
+    fit <- vgpr_fit(y ~ ., data[1:400, ], family = "binomial")
+    chance <- predict(fit, data[-(1:400), ])
+    expect_true(fit$refinements[["background"]])
+    expect_lt(-mean(dbinom(y[-(1:400)], 1, chance, log = TRUE)), kind$most)
+  }
+})

@@ -52,6 +52,11 @@ impl<'a> Problem<'a> {
         Random::seed_from_u64(self.settings.seed)
     }
 
+    /// The gain in log-likelihood on so many rows that a covariate must bring, which is more than luck would.
+    pub(crate) fn price(&self, rows: usize) -> f64 {
+        (self.covariates.width() as f64).ln() + 0.5 * (rows as f64).ln()
+    }
+
     /// Enough of a column's values to show their distribution.
     pub(crate) fn some_values(&self, column: usize) -> Vec<f64> {
         let rows: Vec<u32> =

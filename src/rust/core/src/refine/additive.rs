@@ -78,7 +78,7 @@ impl Refinement for MainEffects {
             let effect = MainEffect::new(term.column, &layout.table.column(term.column), term.levels, most);
             let group = |(size, variance): (usize, f64)| Group {
                 size,
-                variance: strength.powf(1.3) * variance / terms.len() as f64,
+                variance: strength.powf(1.3) * composite.unit * variance / terms.len() as f64,
                 role: Role::Additive,
             };
             proposal.groups.extend(effect.groups().into_iter().zip(STARTING_VARIANCES).map(group));

@@ -53,6 +53,8 @@ pub(super) struct Composite {
     pub noise: f64,
     /// The variance of what the rows of one of the caller's groups have in common.
     pub shared: f64,
+    /// The scale of all the variances, against which their priors and starts are set.
+    pub unit: f64,
     pub effects: Vec<MainEffect>,
     /// Those of the effects, and then those of the background.
     pub groups: Vec<Group>,
@@ -101,6 +103,14 @@ impl Composite {
         parameters
             .extend(self.groups.iter().map(|group| variance(group.variance, group.role, PART_SPREAD, true)));
         parameters
+    }
+
+    /// Multiplies the variances of all but the noise.
+    pub fn stretch(&mut self, factor: f64) {
+        let groups = self.groups.iter_mut().map(|group| &mut group.variance);
+        groups
+            .chain([&mut self.model.variance, &mut self.shared, &mut self.unit])
+            .for_each(|variance| *variance *= factor);
     }
 
     /// With each parameter multiplied by the exponential of its step.

@@ -8,7 +8,7 @@ use rand::RngExt;
 use super::background::Basis;
 use super::layout::Layout;
 use super::refinement::Refinement;
-use super::tune::{Moving, State, tune};
+use super::tune::{Moving, State, Tuned, tune};
 use super::{Records, losses};
 use crate::data::Estimate;
 use crate::model::Problem;
@@ -19,7 +19,11 @@ use crate::support::random::shuffled;
 use crate::support::runtime::Result;
 use crate::support::stats::dot;
 
-const FOLDS: usize = 5;
+/// Beyond the first number of rows, fewer folds leave enough to select from, at half the cost.
+const FOLDS: (usize, [usize; 2]) = (300, [5, 3]);
+
+/// A datum with this many times its variance says nothing.
+const UNHEARD: f64 = 1e6;
 
 /// Blends are compared whose weights are multiples of one over this, on so many resamples of the rows.
 const SHARES: usize = 4;
@@ -37,8 +41,9 @@ pub(super) fn honest_beliefs(
     basis: Option<&Basis>,
 ) -> Result<Vec<Beliefs>> {
     let (n, order) = (layout.len(), shuffled(layout.len(), &mut problem.random()));
+    let folds = FOLDS.1[usize::from(n > FOLDS.0)];
     let in_fold = |fold: usize, inside: bool| {
-        (0..n).filter(|at| (at % FOLDS == fold) == inside).map(|at| order[at]).collect::<Vec<u32>>()
+        (0..n).filter(|at| (at % folds == fold) == inside).map(|at| order[at]).collect::<Vec<u32>>()
     };
     let without = |fold: usize| -> Result<Vec<Beliefs>> {
         let train = in_fold(fold, false);
@@ -59,13 +64,20 @@ pub(super) fn honest_beliefs(
             let proposed = fits[0].state.with(|composite| basis.propose(&part, composite, 1.0));
             fits.push(tune(problem, &part, proposed, Moving::All)?);
         }
-        fits.into_iter()
-            .map(|fit| {
-                Ok(tune(problem, &whole, fit.state.on(problem, &whole)?, Moving::PseudoData)?.cavities())
-            })
-            .collect()
+        let on_all = |fit: Tuned| {
+            let mut state = fit.state.clone().on(problem, &whole)?;
+            for (all, own) in state.data.iter_mut().zip(&fit.state.data) {
+                train.iter().zip(own).for_each(|(&row, &datum)| all[row as usize] = datum);
+                if !whole.sample.is_gaussian() {
+                    // The first sweep gives the fold's rows their pseudo-data.
+                    in_fold(fold, true).into_iter().for_each(|row| all[row as usize].variance *= UNHEARD);
+                }
+            }
+            Ok(tune(problem, &whole, state, Moving::PseudoData)?.cavities())
+        };
+        fits.into_iter().map(on_all).collect()
     };
-    let mut found = problem.runtime.map_chunks(FOLDS, 1, |fold| without(fold.start))?.into_iter();
+    let mut found = problem.runtime.map_chunks(folds, 1, |fold| without(fold.start))?.into_iter();
     let mut beliefs = found.next().expect("there are folds")?;
     for (fold, own) in (1..).zip(found) {
         for (all, own) in beliefs.iter_mut().flatten().zip(own?.iter().flatten()) {

@@ -9,6 +9,7 @@ use faer::Mat;
 
 use crate::data::{Sample, pick};
 use crate::model::Model;
+use crate::support::dense::outer;
 use crate::support::points::{Points, all_rows};
 use crate::support::stats::standard_deviation;
 
@@ -31,6 +32,9 @@ pub(super) struct Layout {
     blocks: Vec<Range<usize>>,
     /// The background's features, a row for each observation.
     pub background: Option<Arc<Mat<f64>>>,
+    /// Where the rows are one block, the covariance that each group of those features gives them. There are
+    /// more features than rows then, so these are the cheaper form of the same model.
+    pub kernels: Arc<[Mat<f64>]>,
 }
 
 impl Layout {
@@ -55,19 +59,32 @@ impl Layout {
             observations,
             blocks,
             background: None,
+            kernels: Arc::default(),
         }
+    }
+
+    /// Takes a background's `features`, in groups of these `sizes`.
+    pub fn add_background(&mut self, features: Mat<f64>, sizes: impl Iterator<Item = usize>) {
+        let kernel = |first: &mut usize, size: usize| {
+            *first += size;
+            Some(outer(features.subcols(*first - size, size)))
+        };
+        if self.blocks.len() == 1 {
+            self.kernels = sizes.scan(0, kernel).collect();
+        }
+        self.background = Some(Arc::new(features));
     }
 
     pub fn len(&self) -> usize {
         self.observations.len()
     }
 
-    /// Some of the rows as one block, with the values of another model's columns.
+    /// Some rows of a single block, with the values of another model's columns.
     pub fn part(&self, places: &[u32], table: &Points) -> Self {
-        let rows_of = |all: &Arc<Mat<f64>>| {
-            Arc::new(Mat::from_fn(places.len(), all.ncols(), |row, column| {
-                all[(places[row] as usize, column)]
-            }))
+        let among = |all: &Mat<f64>| {
+            Mat::from_fn(places.len(), places.len(), |row, column| {
+                all[(places[row] as usize, places[column] as usize)]
+            })
         };
         Self {
             observations: pick(&self.observations, places),
@@ -75,12 +92,13 @@ impl Layout {
             given_noise: pick(&self.given_noise, places),
             table: table.select(places),
             blocks: std::iter::once(0..places.len()).collect(),
-            background: self.background.as_ref().map(rows_of),
+            background: None,
+            kernels: self.kernels.iter().map(among).collect(),
         }
     }
 
-    pub fn blocks(&self, has_process: bool) -> Vec<Range<usize>> {
-        if has_process || self.sample.groups.is_some() {
+    pub fn blocks(&self, is_correlated: bool) -> Vec<Range<usize>> {
+        if is_correlated || self.sample.groups.is_some() {
             return self.blocks.clone();
         }
         (0..self.len())

@@ -3,12 +3,13 @@
 //! With D the block-diagonal covariance of process and noise, features Φ of prior variances Λ and
 //! K = D + ΦΛΦᵀ, the coefficients have covariance TTᵀ = (Λ⁻¹ + ΦᵀD⁻¹Φ)⁻¹, and K⁻¹ = D⁻¹ - VVᵀ for V = D⁻¹ΦT.
 //! Writing α = K⁻¹y and uⱼ = Kⱼα, the gradient is ½(αᵀuⱼ - tr K⁻¹Kⱼ) and the average information ½uⱼᵀK⁻¹uₖ.
+//! A background that the layout holds as kernels is part of D, and has no coefficients.
 
 use std::ops::Range;
 
 use faer::Mat;
 
-use super::composite::{Composite, Role};
+use super::composite::{Composite, Group, Role};
 use super::layout::Layout;
 use super::slopes::{BlockState, process_terms};
 use crate::data::Estimate;
@@ -58,6 +59,8 @@ struct Solved {
     background_variance: f64,
     /// αᵀuⱼ - tr K⁻¹Kⱼ for the parameters of process and noise.
     slopes: Vec<f64>,
+    /// The same for the variances of the background's kernels.
+    kernel_slopes: Vec<f64>,
     /// uⱼᵀD⁻¹uₖ and ΦᵀD⁻¹uⱼ for all parameters.
     products: [Mat<f64>; 2],
 }
@@ -74,7 +77,7 @@ impl Evaluator<'_> {
     pub fn posterior(&self, with_derivatives: bool) -> Result<Posterior> {
         let design = self.layout.sample.data.dim() - 1;
         let mut variances = vec![COEFFICIENT_VARIANCE; design];
-        variances.extend(self.composite.groups.iter().flat_map(|group| vec![group.variance; group.size]));
+        variances.extend(self.featured().iter().flat_map(|group| vec![group.variance; group.size]));
         let q = variances.len();
         let (blocks, gram) = self.factorize(q)?;
         let sds: Vec<f64> = variances.iter().map(|variance| variance.sqrt()).collect();
@@ -117,6 +120,7 @@ impl Evaluator<'_> {
                 };
                 posterior.gradient.push(0.5 * group.map(slope).sum::<f64>());
             }
+            posterior.gradient.extend(solved[0].kernel_slopes.iter().map(|slope| 0.5 * slope));
             let total = |which: usize| {
                 solved[1..]
                     .iter()
@@ -130,8 +134,19 @@ impl Evaluator<'_> {
         Ok(posterior)
     }
 
+    /// The background's groups, which are the last, if they come as kernels.
+    fn kernels(&self) -> impl ExactSizeIterator<Item = (&Group, &Mat<f64>)> {
+        self.composite.groups[self.featured().len()..].iter().zip(self.layout.kernels.iter())
+    }
+
+    /// The groups that come as features.
+    fn featured(&self) -> &[Group] {
+        let kernels = if self.composite.has(Role::Background) { self.layout.kernels.len() } else { 0 };
+        &self.composite.groups[..self.composite.groups.len() - kernels]
+    }
+
     fn group_columns(&self) -> impl Iterator<Item = Range<usize>> {
-        self.composite.groups.iter().scan(self.layout.sample.data.dim() - 1, |first, group| {
+        self.featured().iter().scan(self.layout.sample.data.dim() - 1, |first, group| {
             *first += group.size;
             Some(*first - group.size..*first)
         })
@@ -139,7 +154,7 @@ impl Evaluator<'_> {
 
     /// The blocks, and (Φ, y)ᵀD⁻¹(Φ, y).
     fn factorize(&self, q: usize) -> Result<(Vec<Block>, Mat<f64>)> {
-        let ranges = self.layout.blocks(!self.composite.model.terms.is_empty());
+        let ranges = self.layout.blocks(!self.composite.model.terms.is_empty() || self.kernels().len() > 0);
         let parts = self.runtime.map_chunks(ranges.len(), ranges.len().div_ceil(8), |run| -> Result<_> {
             let blocks =
                 ranges[run].iter().map(|rows| self.block(rows.clone(), q)).collect::<Result<Vec<Block>>>()?;
@@ -171,6 +186,12 @@ impl Evaluator<'_> {
                 *slope *= if *entry < 1.0 - 1e-9 { variance } else { 0.0 };
                 *entry *= variance;
             }
+            for (group, kernel) in self.kernels() {
+                entries
+                    .iter_mut()
+                    .zip(kernel.col_as_slice(column))
+                    .for_each(|(entry, own)| *entry += group.variance * own);
+            }
             entries[column] += composite.noise * self.data[row].variance + 1e-11 * variance;
             if let Some(groups) = &layout.sample.groups {
                 entries
@@ -190,7 +211,7 @@ impl Evaluator<'_> {
             values.iter().enumerate().for_each(|(column, &value)| columns[(at, column)] = value);
             columns[(at, q)] = self.data[row].value;
         }
-        if let Some(features) = layout.background.as_ref().filter(|_| composite.has(Role::Background)) {
+        if let Some(features) = layout.background.as_ref().filter(|_| values.len() < q) {
             columns
                 .as_mut()
                 .subcols_mut(values.len(), features.ncols())
@@ -222,8 +243,7 @@ impl Evaluator<'_> {
             },
         );
         let in_background = self
-            .composite
-            .groups
+            .featured()
             .iter()
             .filter(|group| group.role == Role::Background)
             .map(|group| group.size)
@@ -250,10 +270,14 @@ impl Evaluator<'_> {
                 .sum(),
             leverages,
             slopes: Vec::new(),
+            kernel_slopes: Vec::new(),
             products: [Mat::new(), Mat::new()],
         };
         let Some(pulls) = pulls else { return solved };
         inverse -= outer(across.as_ref());
+        let trace =
+            |kernel: &Mat<f64>| (0..n).map(|at| dot(kernel.col_as_slice(at), inverse.col_as_slice(at))).sum();
+        let kernel_traces: Vec<f64> = self.kernels().map(|(_, kernel)| trace(kernel)).collect();
         let state = BlockState {
             rows: block.rows.clone(),
             points: &block.points,
@@ -263,21 +287,26 @@ impl Evaluator<'_> {
             precision: inverse,
         };
         let (mut pushes, mut traces) = process_terms(self.composite, self.layout, state);
-        // The process's variance scales what the noise and the shared part leave of D.
         let (at, composite) = (traces.len() - 3, self.composite);
+        let first_kernel = traces.len() + self.featured().len();
         pushes.resize_with(n, traces.len() + composite.groups.len(), |_, _| 0.0);
-        let rest = |noise: f64, shared: f64| composite.noise * noise + composite.shared * shared;
-        traces[at] = (n as f64 - absorbed - rest(traces[at + 1], traces[at + 2])) / composite.model.variance;
+        // The process's variance scales what the other parts leave of D: each one's column, variance and trace.
+        let mut others =
+            vec![(at + 1, composite.noise, traces[at + 1]), (at + 2, composite.shared, traces[at + 2])];
+        for ((j, (group, kernel)), &trace) in (first_kernel..).zip(self.kernels()).zip(&kernel_traces) {
+            pushes.col_as_slice_mut(j).copy_from_slice(&times(kernel.as_ref(), &alpha));
+            others.push((j, group.variance, trace));
+        }
+        let rest: f64 = others.iter().map(|(_, variance, trace)| variance * trace).sum();
+        traces[at] = (n as f64 - absorbed - rest) / composite.model.variance;
         let mut white = block.root.solve(pushes);
         for (row, residual) in white_residuals.iter().enumerate() {
-            white[(row, at)] =
-                (residual - rest(white[(row, at + 1)], white[(row, at + 2)])) / composite.model.variance;
+            let rest: f64 = others.iter().map(|&(j, variance, _)| variance * white[(row, j)]).sum();
+            white[(row, at)] = (residual - rest) / composite.model.variance;
         }
-        solved.slopes = traces
-            .iter()
-            .enumerate()
-            .map(|(j, trace)| dot(white.col_as_slice(j), &white_residuals) - trace)
-            .collect();
+        let slope = |(j, trace): (usize, &f64)| dot(white.col_as_slice(j), &white_residuals) - trace;
+        solved.slopes = traces.iter().enumerate().map(slope).collect();
+        solved.kernel_slopes = (first_kernel..).zip(&kernel_traces).map(slope).collect();
         for (j, group) in (traces.len()..).zip(self.group_columns()) {
             white
                 .col_as_slice_mut(j)

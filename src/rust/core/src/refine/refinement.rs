@@ -3,7 +3,7 @@
 use super::composite::{Composite, Role};
 use super::layout::Layout;
 use super::posterior::Posterior;
-use super::tune::best_step;
+use super::prior::best_step;
 use crate::model::Problem;
 
 pub(super) trait Refinement: Sync {

@@ -18,9 +18,6 @@ use crate::support::stats::{mean, t_statistic};
 /// A background must gain this much in log-likelihood, and lower the losses by this t statistic.
 const BACKGROUND_EVIDENCE: (f64, f64) = (3.0, 1.0);
 
-/// On few rows a background gets a hearing if, alone, it has at most this multiple of the model's loss.
-const RIVAL_LOSS: f64 = 3.0;
-
 /// A model, with its beliefs about each row from the others and its fitted values.
 pub(super) struct Rival {
     pub member: Member,
@@ -69,7 +66,7 @@ pub(super) fn with_backgrounds(
     let Some(basis) = Basis::new(problem, &layout.sample.rows, &information, &screened.columns)? else {
         return Ok(None);
     };
-    layout.background = Some(Arc::new(basis.features(problem, &layout.sample.rows)?));
+    layout.add_background(basis.features(problem, &layout.sample.rows)?, basis.sizes());
     let layout = &*layout;
     let with_background = |state: &State| {
         tune(problem, layout, state.with(|composite| basis.propose(layout, composite, 1.0)), Moving::All)
@@ -79,29 +76,41 @@ pub(super) fn with_backgrounds(
         let joint = with_background(&own.state)?;
         let is_heard = joint.evidence >= own.evidence + BACKGROUND_EVIDENCE.0 + screened.luck
             || problem.settings.refinements.background.is_some();
-        let rivals = vec![rival(&joint)];
-        return Ok(is_heard.then_some((basis, rivals)));
+        if !is_heard {
+            return Ok(None);
+        }
+        let rivals = vec![rival(&with_coefficients(problem, layout, joint)?)];
+        return Ok(Some((basis, rivals)));
     }
-    let loss = |tuned: &Tuned| {
-        losses(problem, layout, own.state.dispersion, &tuned.cavities()).map(|losses| mean(&losses))
-    };
     let line = tune(problem, layout, State::new(problem, layout, &problem.model(Vec::new()))?, Moving::All)?;
     let alone = with_background(&line.state)?;
-    let is_rival =
-        alone.evidence > line.evidence + BACKGROUND_EVIDENCE.0 && loss(&alone)? < RIVAL_LOSS * loss(own)?;
+    let chosen = own.state.composites[0].model.terms.len();
+    let luck = chosen as f64 * problem.price(layout.len());
+    let is_rival = alone.evidence > (line.evidence + BACKGROUND_EVIDENCE.0).max(own.evidence - luck);
     if !is_rival && !screened.is_promising {
         return Ok(None);
     }
-    let joint = if own.state.composites[0].model.terms.is_empty() {
+    let alone = with_coefficients(problem, layout, alone)?;
+    let joint = if chosen == 0 {
         rival(&alone)
     } else {
-        rival(&with_background(&own.state)?)
+        rival(&with_coefficients(problem, layout, with_background(&own.state)?)?)
     };
     let mut rivals = vec![joint, rival(&alone)];
     if layout.sample.is_gaussian() {
         rivals.push(Rival::sparse(problem, layout, &basis, &alone)?);
     }
     Ok(Some((basis, rivals)))
+}
+
+/// A background that was tuned as kernels gets the coefficients of its features, from which it predicts.
+fn with_coefficients(problem: &Problem, layout: &Layout, tuned: Tuned) -> Result<Tuned> {
+    if layout.kernels.is_empty() {
+        return Ok(tuned);
+    }
+    let mut by_features = layout.clone();
+    by_features.kernels = Arc::default();
+    Ok(Tuned { posteriors: tuned.state.posteriors(problem, &by_features, false)?, ..tuned })
 }
 
 /// The rivals' weights, and the share of the first one's loss that they remove.

@@ -35,6 +35,8 @@ const TESTED_BLOCK_ROWS: usize = 650;
 /// second. Folds then measure it; with fewer than the third they would have nothing to select from.
 const LUCKY_ROWS: (usize, usize, usize) = (300, 700, 20);
 
+const FEW_COLUMNS: usize = 200;
+
 /// Noise varies in the fit only if it is this share of the errors' variance.
 const NOISY_SHARE: f64 = 0.2;
 
@@ -121,11 +123,10 @@ pub(crate) fn refine(
         background_gain: 0.0,
     };
     let is_changed = !findings.refinements.is_empty() || findings.noise_varies || table.dim() > chosen.len();
-    if is_gaussian
-        && !is_changed
-        && !has_folds
-        && !findings.background.as_ref().is_some_and(|found| found.is_promising)
-    {
+    let is_small = may_fold && layout.len() <= LUCKY_ROWS.1;
+    // On few rows the chosen columns' luck hides a background from the test.
+    let screened = findings.background.filter(|found| found.is_promising || is_small);
+    if is_gaussian && !is_changed && !has_folds && screened.is_none() {
         return Ok(refined);
     }
 
@@ -144,10 +145,8 @@ pub(crate) fn refine(
             tune(problem, &layout, findings.refinements.iter().fold(state, propose), Moving::All)?
         }
     };
-    let is_small = may_fold && layout.len() <= LUCKY_ROWS.1;
     let (mut basis, mut rivals) = (None, vec![Rival::new(&layout, &own, None)]);
-    // On few rows the chosen columns' luck hides a background from the test.
-    if let Some(screened) = findings.background.filter(|found| found.is_promising || has_folds) {
+    if let Some(screened) = screened {
         problem.runtime.report("Fitting the background", chosen.len());
         if let Some(found) = with_backgrounds(problem, &mut layout, &own, &screened, is_small)? {
             basis = Some(found.0);
@@ -245,10 +244,9 @@ impl Refiner<'_> {
             let points = self.model.points_of(&layout.table.select(&rows));
             let found =
                 screen(problem, &pick(&layout.sample.rows, &rows), (self.chosen, &points), &responses)?;
-            // The screen sees lines only. Where most columns matter and one process did not suffice, that is
-            // too little to rule the others out.
-            let is_likely =
-                2 * self.chosen.len() > problem.covariates.width() && !findings.refinements.is_empty();
+            // The screen sees lines only. Where one process did not suffice, that is too little to rule the
+            // others out, unless they are so many that a smooth function of them all would drown.
+            let is_likely = problem.covariates.width() <= FEW_COLUMNS && !findings.refinements.is_empty();
             let is_cheap = (LUCKY_ROWS.1 + 1..=FITTED_ROWS).contains(&problem.sample.len());
             let is_promising = found.is_promising || (is_likely && is_cheap);
             findings.background = Some(Screened {

@@ -35,7 +35,7 @@ fn refined(problem: &Problem, kernel: Kernel, block: usize) -> (Layout, State) {
     let mut layout = Layout::new(problem.sample, &table, &all_rows(table.len()), &model, block);
     let basis =
         Basis::new(problem, &layout.sample.rows, &vec![1.0; layout.len()], &[0, 3, 4]).unwrap().unwrap();
-    layout.background = Some(basis.features(problem, &layout.sample.rows).unwrap().into());
+    layout.add_background(basis.features(problem, &layout.sample.rows).unwrap(), basis.sizes());
     let refinements: [&dyn Refinement; 3] = [&Warps, &MainEffects, &basis];
     let propose = |state: State, refinement: &dyn Refinement| {
         state.with(|composite| refinement.propose(&layout, composite, 1.0))
@@ -89,6 +89,20 @@ proptest! {
             let precision = solve(whole, &(0..40).map(|at| f64::from(at == row)).collect::<Vec<f64>>()).0[row];
             let expected = [y[row] - weights[row] / precision, precision.recip() - state.composites[0].noise * layout.sample.noise[row]];
             assert_close(&[found.cavities[row].value, found.cavities[row].variance], &expected, 1e-7);
+        });
+    }
+
+    #[test]
+    fn a_background_is_the_same_as_kernels_and_as_features(seed: u64, kernel in 0..6usize) {
+        owned(seed, 40).with(|problem| {
+            let (mut layout, state) = refined(problem, Kernel::ALL[kernel], 800);
+            assert_eq!(layout.kernels.len(), 3);
+            let by_kernels = state.posteriors(problem, &layout, true).unwrap().remove(0);
+            layout.kernels = Default::default();
+            let by_features = state.posteriors(problem, &layout, true).unwrap().remove(0);
+            assert_close(&[by_kernels.loglik], &[by_features.loglik], 1e-8);
+            assert_close(&by_kernels.gradient, &by_features.gradient, 1e-6);
+            assert_close(by_kernels.information.values(), by_features.information.values(), 1e-6);
         });
     }
 

@@ -3,14 +3,14 @@
 
 use rayon::prelude::*;
 
-use super::composite::{Composite, Parameter, RELEVANCE_SPREAD, Role};
+use super::composite::{Composite, Role};
 use super::layout::Layout;
+use super::pace::{Pace, Stretcher};
 use super::posterior::{Evaluator, Posterior};
+use super::prior::Prior;
 use crate::data::{Estimate, Family, Outcomes, noise_at, pick};
 use crate::model::{Model, Problem};
-use crate::optimize::ccd;
-use crate::response::{Beliefs, DISPERSION_ROWS, Glm, improved_dispersion, sites};
-use crate::support::dense::Matrix;
+use crate::response::{Beliefs, DISPERSION_ROWS, Glm, Site, improved_dispersion, sites};
 use crate::support::random::spaced;
 use crate::support::runtime::Result;
 use crate::support::stats::{dot, mean};
@@ -56,8 +56,14 @@ impl State {
         let (sample, outcomes) = (&layout.sample, &layout.sample.outcomes);
         let noise = if sample.is_gaussian() { model.variance * model.nugget } else { 1.0 };
         let shared = if sample.groups.is_some() { 0.2 * noise } else { 0.0 };
-        let composite =
-            Composite { model: model.clone(), noise, shared, effects: Vec::new(), groups: Vec::new() };
+        let composite = Composite {
+            model: model.clone(),
+            noise,
+            shared,
+            unit: 1.0,
+            effects: Vec::new(),
+            groups: Vec::new(),
+        };
         let is_plain_poisson = outcomes.family == Family::Poisson && problem.settings.fixes_variance();
         let dispersion = if is_plain_poisson { 0.0 } else { outcomes.family.starting_dispersion() };
         Self { composites: vec![composite; outcomes.functions], data: Vec::new(), dispersion }
@@ -87,6 +93,14 @@ impl State {
 
     pub fn with(&self, change: impl Fn(&Composite) -> Composite) -> Self {
         Self { composites: self.composites.iter().map(change).collect(), ..self.clone() }
+    }
+
+    /// Multiplies the latent functions' variances, and takes the pseudo-data along.
+    fn stretch(&mut self, factor: f64) {
+        self.composites.iter_mut().for_each(|composite| composite.stretch(factor));
+        for datum in self.data.iter_mut().flatten() {
+            *datum = Estimate { value: datum.value * factor.sqrt(), variance: datum.variance * factor };
+        }
     }
 
     pub fn posteriors(
@@ -150,21 +164,33 @@ pub(super) enum Moving {
 pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving: Moving) -> Result<Tuned> {
     let is_gaussian = layout.sample.is_gaussian();
     let parameters = |composite: &Composite| composite.parameters(problem.settings, is_gaussian);
-    let priors: Vec<Prior> =
+    let mut priors: Vec<Prior> =
         state.composites.iter().map(|composite| Prior::new(&parameters(composite))).collect();
     let tolerance = (0.15 + 4e-4 * layout.len() as f64) * priors.len() as f64;
     let is_fixed = moving == Moving::PseudoData
         || parameters(&state.composites[0]).iter().all(|parameter| parameter.spread == 0.0);
     let (mut best, mut reach): (Option<(f64, Tuned)>, f64) = (None, REACH);
-    let mut history = Vec::new();
-    let mut paces: Vec<Pace> = priors.iter().map(|prior| Pace::new(prior.centre.len())).collect();
+    let may_stretch = !is_fixed
+        && matches!(layout.sample.outcomes.family, Family::Logit | Family::Probit)
+        && !problem.settings.fixes_variance();
+    let (mut history, mut stretcher) = (Vec::new(), Stretcher::new());
+    let mut paces: Vec<Pace> = priors.iter().map(|prior| Pace::new(prior.len())).collect();
     for _ in 0..problem.settings.max_iter.div_ceil(ITERATIONS_PER_STEP) {
         let posteriors = state.posteriors(problem, layout, !is_fixed)?;
         let evidence = posteriors.iter().map(|posterior| posterior.loglik).sum();
         let mut now = Tuned { state, posteriors, evidence, converged: false };
-        let (swept, change) =
-            if is_gaussian { (now.state.clone(), 0.0) } else { sweep(problem, layout, &mut now)? };
+        let (swept, change, fresh) = if is_gaussian {
+            (now.state.clone(), 0.0, Vec::new())
+        } else {
+            sweep(problem, layout, &mut now)?
+        };
+        let (stretch, stretch_gain) = if may_stretch {
+            stretcher.step(now.state.composites[0].unit, &now.posteriors[0].cavities, &fresh[0])
+        } else {
+            (1.0, 0.0)
+        };
         let mut value = now.evidence
+            + Stretcher::log_prior(now.state.composites[0].unit)
             + priors
                 .iter()
                 .zip(&now.state.composites)
@@ -179,7 +205,7 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
                 (value, now) = (last_value, last);
             }
         }
-        let (mut promised, mut composites) = (0.0, now.state.composites.clone());
+        let (mut promised, mut composites) = (stretch_gain, now.state.composites.clone());
         for ((composite, (prior, pace)), posterior) in composites
             .iter_mut()
             .zip(priors.iter().zip(&mut paces))
@@ -203,6 +229,8 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
             !is_gaussian && !is_fixed && matches!(history[..], [.., a, b] if b - a > 4.0 * tolerance);
         now.converged = has_stalled || (promised < tolerance && change < settled && !is_climbing);
         state = State { composites, ..swept };
+        state.stretch(stretch);
+        priors.iter_mut().for_each(|prior| prior.stretch(stretch));
         let is_done = now.converged;
         best = Some((value, now));
         if is_done {
@@ -213,8 +241,8 @@ pub(super) fn tune(problem: &Problem, layout: &Layout, mut state: State, moving:
 }
 
 /// Makes `now`'s evidence that of the responses. Gives the state with new pseudo-data and dispersion,
-/// and how much those changed.
-fn sweep(problem: &Problem, layout: &Layout, now: &mut Tuned) -> Result<(State, f64)> {
+/// how much those changed, and the sites that they moved towards.
+fn sweep(problem: &Problem, layout: &Layout, now: &mut Tuned) -> Result<(State, f64, Vec<Vec<Site>>)> {
     let (outcomes, mut state) = (&layout.sample.outcomes, now.state.clone());
     let mut cavities = now.cavities();
     let is_line = state.composites.iter().all(|composite| {
@@ -271,7 +299,7 @@ fn sweep(problem: &Problem, layout: &Layout, now: &mut Tuned) -> Result<(State, 
     } else {
         0.01 * ((state.dispersion - last) / state.dispersion.max(last)).powi(2)
     };
-    Ok((state, change / layout.len() as f64 + drift))
+    Ok((state, change / layout.len() as f64 + drift, fresh))
 }
 
 fn next_dispersion(problem: &Problem, outcomes: &Outcomes, cavities: &Beliefs, dispersion: f64) -> f64 {
@@ -301,128 +329,4 @@ fn next_dispersion(problem: &Problem, outcomes: &Outcomes, cavities: &Beliefs, d
         }
         _ => next,
     }
-}
-
-/// Pseudo-data lag behind the parameters, and make the steps too short or too long. A parameter that keeps
-/// its direction takes ever longer ones, and one that swings takes shorter ones.
-struct Pace {
-    factors: Vec<f64>,
-    last: Vec<f64>,
-}
-
-impl Pace {
-    const GROWTH: f64 = 1.5;
-    const RANGE: (f64, f64) = (0.1, 4.0);
-
-    fn new(count: usize) -> Self {
-        Self { factors: vec![1.0; count], last: vec![0.0; count] }
-    }
-
-    /// Gives the factor by which the steps grew as a whole.
-    fn adjust(&mut self, steps: &mut [f64], reach: f64) -> f64 {
-        let before = dot(steps, steps);
-        for ((step, factor), last) in steps.iter_mut().zip(&mut self.factors).zip(&mut self.last) {
-            // A step that has shrunk to under a third is converging by itself.
-            *factor = if step.abs() <= 0.3 * last.abs() || *last == 0.0 {
-                factor.min(1.0)
-            } else if *step * *last > 0.0 {
-                (*factor * Self::GROWTH).min(Self::RANGE.1)
-            } else {
-                (0.5 * factor.min(1.0)).max(Self::RANGE.0)
-            };
-            *last = *step;
-            *step = (*step * *factor).clamp(-reach, reach);
-        }
-        if before > 0.0 { (dot(steps, steps) / before).sqrt() } else { 1.0 }
-    }
-}
-
-/// The normal prior on the logarithms.
-struct Prior {
-    centre: Vec<f64>,
-    precision: Matrix,
-}
-
-impl Prior {
-    fn new(parameters: &[Parameter]) -> Self {
-        let precision = |j: usize, k: usize| {
-            let (a, b) = (parameters[j], parameters[k]);
-            if a.spread == 0.0 || (j != k && (a.term.is_none() || a.term != b.term)) {
-                return 0.0;
-            }
-            let siblings =
-                parameters.iter().filter(|other| a.term.is_some() && other.term == a.term).count() as f64;
-            let common =
-                if siblings > 1.0 { (siblings + (a.spread / RELEVANCE_SPREAD).powi(2)).recip() } else { 0.0 };
-            (f64::from(j == k) - common) / a.spread.powi(2)
-        };
-        Self {
-            centre: parameters.iter().map(|parameter| parameter.value).collect(),
-            precision: Matrix::from_fn(parameters.len(), precision),
-        }
-    }
-
-    fn distances(&self, parameters: &[Parameter]) -> Vec<f64> {
-        let distance = |(parameter, centre): (&Parameter, &f64)| {
-            if *centre > 0.0 { (parameter.value / centre).ln() } else { 0.0 }
-        };
-        parameters.iter().zip(&self.centre).map(distance).collect()
-    }
-
-    fn log_density(&self, parameters: &[Parameter]) -> f64 {
-        let distances = self.distances(parameters);
-        -0.5 * distances
-            .iter()
-            .enumerate()
-            .map(|(j, distance)| distance * dot(self.precision.row(j), &distances))
-            .sum::<f64>()
-    }
-
-    /// The precision of the logarithms, from the data and the prior.
-    fn hessian(&self, parameters: &[Parameter], posterior: &Posterior) -> Matrix {
-        Matrix::from_fn(parameters.len(), |j, k| {
-            parameters[j].free_value() * parameters[k].free_value() * posterior.information[(j, k)]
-                + self.precision[(j, k)]
-        })
-    }
-
-    /// The number of free parameters, less the shares of their precision that they owe to the prior.
-    fn determined(&self, parameters: &[Parameter], posterior: &Posterior) -> f64 {
-        let free = parameters.iter().filter(|parameter| parameter.spread > 0.0).count();
-        free as f64 - dot(&self.hessian(parameters, posterior).inverse(), self.precision.values())
-    }
-
-    /// The steps in the logarithms, none beyond `reach`, and the gain that they promise.
-    fn newton_step(&self, parameters: &[Parameter], posterior: &Posterior, reach: f64) -> (Vec<f64>, f64) {
-        let distances = self.distances(parameters);
-        let descent: Vec<f64> = (0..parameters.len())
-            .map(|j| {
-                dot(self.precision.row(j), &distances) - parameters[j].free_value() * posterior.gradient[j]
-            })
-            .collect();
-        let hessian = self.hessian(parameters, posterior);
-        // A relevance enters squared, and nothing may sink into rounding error.
-        let bound = |parameter: &Parameter| {
-            let reach = if parameter.spread == 0.0 {
-                0.0
-            } else if parameter.term.is_some() {
-                0.7 * reach
-            } else {
-                reach
-            };
-            (if parameter.value < 1e-9 { 0.0 } else { -reach }, reach)
-        };
-        best_step(&descent, &hessian, &parameters.iter().map(bound).collect::<Vec<_>>())
-    }
-}
-
-/// The minimum of a quadratic within bounds, and how much lower it is.
-pub(super) fn best_step(descent: &[f64], hessian: &Matrix, bounds: &[(f64, f64)]) -> (Vec<f64>, f64) {
-    let steps = ccd::minimize_to(descent, hessian, bounds, 1e-7);
-    let gain = steps
-        .iter()
-        .enumerate()
-        .map(|(j, step)| -step * (descent[j] + 0.5 * dot(hessian.row(j), &steps)))
-        .sum();
-    (steps, gain)
 }

@@ -84,7 +84,7 @@ pub(crate) struct Site {
 impl Site {
     /// The datum that moves the `belief` by `shift` and adds this precision to it.
     pub(super) fn new(belief: Estimate, shift_per_variance: f64, precision: f64, log_score: f64) -> Self {
-        let precision = precision.max(LEAST_PRECISION);
+        let precision = precision.max(LEAST_PRECISION / belief.variance.max(1.0));
         let value = belief.value + shift_per_variance * (belief.variance + precision.recip());
         Self { datum: Estimate { value, variance: precision.recip() }, log_score }
     }

@@ -212,6 +212,11 @@ impl Basis {
         }))
     }
 
+    /// Of the groups of features that share a variance.
+    pub fn sizes(&self) -> impl Iterator<Item = usize> {
+        self.sizes.into_iter().filter(|&size| size > 0)
+    }
+
     fn linear_unit(&self) -> f64 {
         (self.background.encodings.len().max(1) as f64).sqrt().recip()
     }
@@ -282,13 +287,11 @@ impl Refinement for Basis {
     }
 
     fn propose(&self, _: &Layout, composite: &Composite, strength: f64) -> Composite {
-        let variance = strength * if composite.model.terms.is_empty() { 1.0 } else { STARTING_VARIANCE };
+        let variance = strength
+            * composite.unit
+            * if composite.model.terms.is_empty() { 1.0 } else { STARTING_VARIANCE };
         let mut proposal = composite.clone();
-        proposal.groups.extend(self.sizes.into_iter().filter(|&size| size > 0).map(|size| Group {
-            size,
-            variance,
-            role: Role::Background,
-        }));
+        proposal.groups.extend(self.sizes().map(|size| Group { size, variance, role: Role::Background }));
         proposal
     }
 }

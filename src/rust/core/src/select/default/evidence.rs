@@ -64,9 +64,8 @@ enum Verdict {
 pub(super) struct Evidence<'a>(pub &'a Subsample<'a>);
 
 impl Evidence<'_> {
-    /// The gain in log-likelihood that a covariate must bring.
     pub fn price(&self) -> f64 {
-        (self.0.problem.covariates.width() as f64).ln() + 0.5 * (self.0.sample.len() as f64).ln()
+        self.0.problem.price(self.0.sample.len())
     }
 
     /// Drops those of the `doubted` columns that the data do not support, the weakest first.
