@@ -38,7 +38,7 @@ usable_path <- function(path) {
 # Shows whether the fields behind a global solve or a refined model have been changed since.
 fingerprint <- function(fit) {
   wave <- cos(seq_along(fit$y))
-  sums <- c(sum(wave * fit$y), colSums(wave * fit$locs), colSums(wave * fit$X))
+  sums <- c(product(wave, fit$y), product(wave, fit$locs), product(wave, fit$X))
   # A list, so that all.equal() compares each number on its own scale.
   c(list(fit$covfun_name), unname(c(fit$covparms, fit$betahat, sums)))
 }

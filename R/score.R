@@ -22,16 +22,16 @@ honest_score <- function(fit, checks, units) {
 
 # What a model without covariates would say at these rows. A count's offset is its exposure.
 constant_prediction <- function(fit, rows) {
-  weights <- fit$weights %||% rep(1, length(fit$y))
+  average <- function(values) if (is.null(fit$weights)) mean(values) else mean(fit$weights * values) / mean(fit$weights)
   if (latent_count(fit) > 1) {
-    shares <- vapply(seq_len(latent_count(fit)), function(class) weighted.mean(fit$y == class, weights), 1)
+    shares <- vapply(seq_len(latent_count(fit)), function(class) average(fit$y == class), 1)
     return(matrix(shares, length(rows), length(shares), byrow = TRUE))
   }
-  offset <- fit$offset %||% numeric(length(fit$y))
+  offset <- fit$offset[rows] %||% numeric(length(rows))
   switch(fit$family$link,
-    identity = weighted.mean(fit$y - offset, weights) + offset[rows],
-    log = exp(offset[rows]) * sum(weights * fit$y) / sum(weights * exp(offset)),
-    rep(weighted.mean(fit$y, weights), length(rows))
+    identity = average(fit$y) - average(fit$offset %||% 0) + offset,
+    log = exp(offset) * average(fit$y) / average(exp(fit$offset %||% 0)),
+    rep(average(fit$y), length(rows))
   )
 }
 

@@ -112,10 +112,11 @@ impl Index {
 /// Finds the nearest earlier rows, on demand.
 ///
 /// Tree `k` holds the first `SMALLEST * 2^k` rows, so at least half of the tree that a row searches
-/// comes before it. A tree is built when first needed.
+/// comes before it. The largest holds the only copy of the points; the others are built when first needed.
 pub struct OrderedIndex {
-    /// In order.
-    points: Points,
+    whole: Tree,
+    /// The slot of the whole tree that holds each place in the order.
+    slots: Vec<u32>,
     order: Option<Vec<u32>>,
     groups: Option<Vec<u32>>,
     trees: Vec<OnceLock<Tree>>,
@@ -139,9 +140,21 @@ impl OrderedIndex {
 
     /// As [`Self::new`], for points that are in the `order` already.
     pub(crate) fn of_ordered(points: Points, order: Option<Vec<u32>>, groups: Option<&[u32]>) -> Self {
-        let trees = (0..=tree_for(points.len())).map(|_| OnceLock::new()).collect();
+        let trees = (0..tree_for(points.len())).map(|_| OnceLock::new()).collect();
         let groups = groups.map(|groups| order.as_ref().map_or(groups.to_vec(), |order| pick(groups, order)));
-        Self { points, order, groups, trees }
+        let (mut slots, whole) = (vec![0; points.len()], Tree::in_place(points));
+        for (slot, &place) in (0..).zip(&whole.tiles.rows[..slots.len()]) {
+            slots[place as usize] = slot;
+        }
+        Self { whole, slots, order, groups, trees }
+    }
+
+    fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    fn points_at(&self, places: &[u32]) -> Points {
+        self.whole.tiles.points_at(&pick(&self.slots, places))
     }
 
     /// Frees the memory, which a new index of many rows will need.
@@ -150,8 +163,8 @@ impl OrderedIndex {
     }
 
     fn tree(&self, which: usize) -> &Tree {
-        let size = self.points.len().min(SMALLEST << which);
-        self.trees[which].get_or_init(|| Tree::new(&self.points, 0..size as u32))
+        let build = || Tree::in_place(self.whole.tiles.points_at(&self.slots[..SMALLEST << which]));
+        self.trees.get(which).map_or(&self.whole, |tree| tree.get_or_init(build))
     }
 
     fn row_at(&self, place: u32) -> u32 {
@@ -162,13 +175,11 @@ impl OrderedIndex {
     pub(crate) fn leave_out(&self, runtime: &Runtime, targets: &[u32], m: usize) -> Result<Blocks> {
         let mut places = self.positions_of(targets);
         places.sort_unstable_by_key(|&place| self.row_at(place));
-        let (groups, m) = (self.groups.as_deref(), m.min(self.points.len()));
-        let query = |at: usize| Query {
-            point: self.points.row(places[at] as usize),
-            before: NONE,
-            avoid: label(groups, places[at]),
-        };
-        let found = search(runtime, self.tree(self.trees.len() - 1), groups, (places.len(), m), query)?;
+        let (groups, m) = (self.groups.as_deref(), m.min(self.len()));
+        let points = self.points_at(&places);
+        let query =
+            |at: usize| Query { point: points.row(at), before: NONE, avoid: label(groups, places[at]) };
+        let found = search(runtime, &self.whole, groups, (places.len(), m), query)?;
         Ok(Blocks {
             m,
             targets: targets.to_vec(),
@@ -178,11 +189,10 @@ impl OrderedIndex {
 
     /// The blocks of the rows at these increasing places in the order.
     pub fn blocks(&self, runtime: &Runtime, positions: &[u32], m: usize) -> Result<Blocks> {
-        let m = m.min(self.points.len().saturating_sub(1));
+        let m = m.min(self.len().saturating_sub(1));
         let mut neighbors = vec![NONE; positions.len() * m];
-        let top = self.trees.len() - 1;
-        let stride =
-            if self.points.len() > MANY_ROWS && 4 * positions.len() < self.points.len() { 3 } else { 1 };
+        let top = self.trees.len();
+        let stride = if self.len() > MANY_ROWS && 4 * positions.len() < self.len() { 3 } else { 1 };
         let tree_for = |place: u32| top - (top - tree_for(place as usize)) / stride * stride;
         let mut rest = &mut neighbors[..];
         let runs: Vec<(&[u32], &mut [u32])> = positions
@@ -205,14 +215,14 @@ impl OrderedIndex {
 
     /// The increasing places in the order at which these rows stand.
     pub(crate) fn positions_of(&self, rows: &[u32]) -> Vec<u32> {
-        let mut wanted = vec![false; self.points.len()];
+        let mut wanted = vec![false; self.len()];
         rows.iter().for_each(|&row| wanted[row as usize] = true);
         (0..wanted.len() as u32).filter(|&place| wanted[self.row_at(place) as usize]).collect()
     }
 
     /// The blocks of all rows.
     pub fn all_blocks(&self, runtime: &Runtime, m: usize) -> Result<Blocks> {
-        self.blocks(runtime, &super::all_rows(self.points.len()), m)
+        self.blocks(runtime, &super::all_rows(self.len()), m)
     }
 
     fn search_run(
@@ -236,9 +246,12 @@ impl OrderedIndex {
         };
         let groups = self.groups.as_deref();
         for part in sequence.chunks(1 << 16) {
-            let query = |index: usize| {
-                let row = run[part[index] as usize];
-                Query { point: self.points.row(row as usize), before: row, avoid: label(groups, row) }
+            let places = pick(run, part);
+            let points = self.points_at(&places);
+            let query = |at: usize| Query {
+                point: points.row(at),
+                before: places[at],
+                avoid: label(groups, places[at]),
             };
             let found = search(runtime, tree, groups, (part.len(), m), query)?;
             for (&index, rows) in part.iter().zip(found.chunks_exact(m)) {

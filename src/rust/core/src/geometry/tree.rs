@@ -34,6 +34,39 @@ impl Tiles {
         Self { dim, values, rows }
     }
 
+    /// As [`Self::new`] for all the rows, in the points' own memory.
+    fn in_place(points: Points, mut rows: Vec<u32>) -> Self {
+        let (dim, slots) = (points.dim(), rows.len().next_multiple_of(TILE));
+        let mut values = Aligned::extended(points.into_values(), f64::INFINITY, slots * dim);
+        let (mut is_placed, mut held) = (vec![false; rows.len()], vec![0.0; TILE * dim]);
+        for first in 0..rows.len() {
+            if is_placed[first] {
+                continue;
+            }
+            // Each point of a cycle moves into the gap that the last one left.
+            held[..dim].copy_from_slice(&values[first * dim..][..dim]);
+            let mut gap = first;
+            while rows[gap] as usize != first {
+                let next = rows[gap] as usize;
+                values.copy_within(next * dim..(next + 1) * dim, gap * dim);
+                (is_placed[next], gap) = (true, next);
+            }
+            values[gap * dim..][..dim].copy_from_slice(&held[..dim]);
+        }
+        for tile in values.chunks_exact_mut(TILE * dim.max(1)) {
+            held.copy_from_slice(tile);
+            tile.iter_mut().enumerate().for_each(|(at, value)| *value = held[at % TILE * dim + at / TILE]);
+        }
+        rows.resize(slots, NONE);
+        Self { dim, values, rows }
+    }
+
+    pub fn points_at(&self, slots: &[u32]) -> Points {
+        Points::from_fn(slots.len(), self.dim, |at, axis| {
+            self.tile(slots[at] as usize / TILE)[axis * TILE + slots[at] as usize % TILE]
+        })
+    }
+
     pub fn count(&self) -> usize {
         self.rows.len() / TILE
     }
@@ -147,15 +180,31 @@ pub(super) struct Tree {
 
 impl Tree {
     pub fn new(points: &Points, rows: impl Iterator<Item = u32>) -> Self {
-        let mut entries: Vec<(i64, u32)> = rows.map(|row| (0, row)).collect();
-        partition(points, &mut entries);
-        let tiles = Tiles::new(points, entries.iter().map(|entry| entry.1).collect());
+        Self::over(Tiles::new(points, arranged(points, rows)))
+    }
+
+    /// Of all the points, without a second copy of them.
+    pub fn in_place(points: Points) -> Self {
+        let rows = arranged(&points, 0..points.len() as u32);
+        Self::over(Tiles::in_place(points, rows))
+    }
+
+    fn over(tiles: Tiles) -> Self {
         let mut levels = vec![Level::over_tiles(&tiles)];
         while let Some(top) = levels.last().filter(|top| top.first_rows.len() > FAN) {
             levels.push(top.parent());
         }
         Self { tiles, levels }
     }
+}
+
+/// The rows in the order of the tree's slots.
+fn arranged(points: &Points, rows: impl Iterator<Item = u32>) -> Vec<u32> {
+    let mut entries: Vec<(i64, u32)> = rows.map(|row| (0, row)).collect();
+    partition(points, &mut entries);
+    let mut rows = Vec::with_capacity(entries.len().next_multiple_of(TILE));
+    rows.extend(entries.iter().map(|entry| entry.1));
+    rows
 }
 
 /// Splits along the widest coordinate, at a power of two so that every node is a contiguous run.

@@ -57,6 +57,16 @@ impl Aligned {
         Self { storage, start, len }
     }
 
+    /// The values in their own memory, followed by `padding` up to `len`.
+    pub fn extended(mut storage: Vec<f64>, padding: f64, len: usize) -> Self {
+        let count = storage.len();
+        storage.reserve_exact(len + 8 - count);
+        storage.resize(len + 8, padding);
+        let start = storage.as_ptr().align_offset(64).min(8);
+        storage.copy_within(..count, start);
+        Self { storage, start, len }
+    }
+
     /// Zeros for `count` vectors.
     pub fn for_vectors<S: Simd>(count: usize) -> Self {
         Self::filled(0.0, count * S::F64_LANES)
