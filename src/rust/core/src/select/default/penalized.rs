@@ -3,9 +3,8 @@
 
 use super::search::Search;
 use super::subsample::{FIRST_ROWS, rows_for};
-use crate::model::Model;
-use crate::model::Objective;
-use crate::model::Problem;
+use crate::likelihood::DenseBlocks;
+use crate::model::{Conditioning, Model, Objective, Problem};
 use crate::optimize::{Bridge, Effort, Fitted, descend, score};
 use crate::select::procedure::{LEAST_LAMBDA, Scorer, Selector, Split, Step};
 use crate::support::random::Random;
@@ -14,6 +13,7 @@ use crate::support::runtime::Result;
 /// The penalised fits decide only the order of entry, which a batch of this size settles.
 const SUMMANDS: usize = 800;
 const NEIGHBORS: usize = 23;
+const CELL_ROWS: usize = 425;
 const EFFORT: Effort = Effort { steps: 20, tolerance: 0.5 };
 
 pub(super) struct PenalizedSearch<'a> {
@@ -48,11 +48,11 @@ impl<'a> PenalizedSearch<'a> {
             let index = subsample.index(&objective, model)?;
             descend(&objective, &index, subsample.m, model, penalty(subsample.sample.len()), random)
         } else {
-            let batch = conditioning.thinned(
-                batch_size.unwrap_or(SUMMANDS),
-                problem.settings.m.unwrap_or(NEIGHBORS),
-                random,
-            );
+            let (count, m) = (batch_size.unwrap_or(SUMMANDS), problem.settings.m.unwrap_or(NEIGHBORS));
+            let batch = match conditioning.thinned(count, m, random) {
+                Conditioning::Dense(cells) => Conditioning::Dense(DenseBlocks::new(cells.rows, CELL_ROWS)),
+                neighbors => neighbors,
+            };
             score(&objective, &batch, model, &penalty(batch.targets().len()), EFFORT)
         };
         Ok(problem.pruned(optimum?.model))

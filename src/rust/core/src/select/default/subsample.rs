@@ -34,6 +34,9 @@ const TUNING_STEPS: usize = 6;
 /// Up to this many rows there is time for more neighbours, and need of all that they can give.
 const FEW_ROWS: usize = 700;
 
+/// Up to this many rows, the exact likelihood costs less than those neighbours do.
+const EXACT_ROWS: usize = 400;
+
 pub(super) struct Subsample<'a> {
     pub problem: &'a Problem<'a>,
     /// In random order, with outliers discounted.
@@ -60,6 +63,10 @@ impl<'a> Subsample<'a> {
     /// With many rows the screens miss little, and a fit on a guess costs much.
     pub fn is_large(&self) -> bool {
         self.sample.len() > 2 * FIRST_ROWS
+    }
+
+    fn is_exact(&self) -> bool {
+        self.sample.len() <= EXACT_ROWS && self.problem.settings.m.is_none() && self.sample.groups.is_none()
     }
 
     /// The z-score that the best of the candidates reaches by chance.
@@ -89,6 +96,9 @@ impl<'a> Subsample<'a> {
     }
 
     fn neighbors(&self, objective: &Objective, model: &Model) -> Result<Conditioning> {
+        if self.is_exact() && !model.terms.is_empty() {
+            return Ok(self.cells());
+        }
         let m = if model.terms.is_empty() { 0 } else { self.m };
         self.index(objective, model)?.all_blocks(self.problem.runtime, m).map(Conditioning::Neighbors)
     }
@@ -175,7 +185,7 @@ impl SummandSource for AllSummands<'_> {
     fn on_dense_blocks(&mut self, reached: &Fitted) -> Result<Option<Fitted>> {
         let Self { subsample, objective, start } = *self;
         let rows = subsample.sample.len() as f64;
-        if !objective.may_need_cells(start, reached.value / rows) {
+        if reached.is_dense() || !objective.may_need_cells(start, reached.value / rows) {
             return Ok(None);
         }
         let cells = subsample.cells();
