@@ -87,10 +87,9 @@ test_that("a faint signal and many small effects are found, and predicted from e
   found <- predict(fit, new, interval = "prediction")
   expect_lt(relative_rmse(found[, "fit"], y), 0.8 * relative_rmse(predict(fit, new, m = 200), y))
   expect_equal(mean(y > found[, "lwr"] & y < found[, "upr"]), 0.95, tolerance = 0.03)
-  expect_equal(
-    found[1:5, "fit"], dense_gp(fit$covparms, fit$covfun_name, fit$y, fit$locs)$posterior(new[1:5, 1:20])$mean,
-    tolerance = 1e-3
-  )
+  # The intercept is from the approximate likelihood; given that, the prediction is exact.
+  dense <- dense_gp(fit$covparms, fit$covfun_name, fit$y, fit$locs, beta = unname(fit$betahat))
+  expect_equal(found[1:5, "fit"], dense$posterior(new[1:5, 1:20])$mean, tolerance = 1e-6)
   fit$y[1] <- 0
   expect_refusal(predict(fit, new), "changed")
 })
