@@ -131,6 +131,16 @@ vgpr_screen <- function(fit, locs, rows = NULL) {
   check_size(covariates$n, "locs", n, "the fit has", "row")
   positions <- if (is.null(rows)) seq_len(n) else sort(check_indices(rows, "rows", n, "row"))
   m <- if (fit$m > 0) as.integer(fit$m) else 30L
-  found <- unwrap(rs_screen(forecaster(fit), covariates$source, positions, m, fit_engine(fit)), covariates)
+  check_training_rows(fit)
+  rest <- if (is_gaussian(fit)) {
+    values <- stationary_model(fit)$response - product(fit$X, fit$betahat)
+    list(mean = values, variance = matrix(noise_variance(fit) * (fit$row_noise %||% 1), n))
+  } else {
+    unwrap(rs_residuals(forecaster(fit), fit_engine(fit)))
+  }
+  model <- c(core_parameters(fit$covparms, fit$covfun_name), list(
+    table = unname(fit$locs + 0), levels = numeric(ncol(fit$locs)), mean = rest$mean, variance_of_rows = rest$variance
+  ))
+  found <- unwrap(rs_screen(model, covariates$source, positions, m, fit_engine(fit)), covariates)
   data.frame(found, row.names = if (!is.null(covariates$names)) make.unique(paste(covariates$names)))
 }

@@ -45,7 +45,8 @@ vgpr_control <- function(preset = c("default", "paper"), k = NULL, gamma = 0.25,
                          max_iter = 200, holdout = NULL, min_improvement = NULL,
                          ordering = c("auto", "maxmin", "random"), max_selected = 100, keep = NULL,
                          start_parms = NULL, fixed_parms = NULL, groups = NULL, robust = NULL, threads = NULL,
-                         ..., warp = NULL, additive = NULL, background = NULL, varying_noise = NULL) {
+                         ..., warp = NULL, additive = NULL, background = NULL, varying_noise = NULL,
+                         rotation = NULL, warp_response = NULL) {
   check_no_dots(...)
   preset <- check_choice(preset, "preset", c("default", "paper"))
   paper <- preset == "paper"
@@ -72,7 +73,9 @@ vgpr_control <- function(preset = c("default", "paper"), k = NULL, gamma = 0.25,
     warp = optional(warp, check_flag, "warp"),
     additive = optional(additive, check_flag, "additive"),
     background = optional(background, check_flag, "background"),
-    varying_noise = optional(varying_noise, check_flag, "varying_noise")
+    varying_noise = optional(varying_noise, check_flag, "varying_noise"),
+    rotation = optional(rotation, check_flag, "rotation"),
+    warp_response = optional(warp_response, check_flag, "warp_response")
   )
   structure(control, class = "vgpr_control")
 }

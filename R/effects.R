@@ -104,7 +104,8 @@ quick_responses <- function(fit, rows) {
   if (is_gaussian(fit)) return(means)
   count <- nrow(means)
   some <- probed(count, max(50, 2e9 / latent_count(fit) / min(length(fit$y), 2500)^2 / length(fit$selected)))
-  variances <- forecast(fit, some_rows(rows, some))$variance
+  found <- forecast(fit, some_rows(rows, some))
+  variances <- found$variance + found$noise
   response_moments(
     fit, list(mean = means, variance = variances[findInterval(seq_len(count), some), , drop = FALSE])
   )$mean

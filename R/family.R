@@ -37,6 +37,12 @@ is_gaussian <- function(object) object$family$family == "gaussian"
 
 has_classes <- function(object) object$family$family %in% c("binomial", "multinomial")
 
+# Whether each row is a proportion of several trials.
+has_trials <- function(object) object$family$family == "binomial" && any(object$y > 0 & object$y < 1)
+
+# Whether a weight stands for so many rows, and not for the precision of one.
+weights_count_rows <- function(object) !object$family$family %in% c("gaussian", "Gamma") && !has_trials(object)
+
 latent_count <- function(object) if (object$family$family == "multinomial") length(object$family$levels) else 1L
 
 # The responses in use as numbers `y`, with their `trials` and the `family`, which gains its levels. A class

@@ -20,7 +20,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     locs = coordinates(
       Map(with_fill, training$values, gaps, found$fills), chosen$codings, length(training$y), chosen$names
     ),
-    lambda = lambda, path = path, m = found$m, m_pred = planned_neighbors(found),
+    lambda = lambda, path = path, m = found$m, m_pred = found$m_pred,
     outliers = outlier_table(found, training), relevance_se = plain$relevance_se,
     df = length(found$functions) * (ncol(training$X) + if (length(chosen$columns)) sum(!fixed) else 0) + has_dispersion,
     description = chosen, threads = method$control$threads, version = format_version,
@@ -28,7 +28,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     loglik_share = found$loglik_share, row_noise = if (length(found$noise)) found$noise / units$weight,
     copies = as.data.frame(found$copies), gaps = if (any(lengths(gaps) > 0)) gaps,
     guarded = method$guards, merged = method$merges,
-    refined = if (!is.null(found$ensemble)) c(found[c("ensemble", "units", "others", "background_gain")])
+    refined = refined_model(found)
   )
   for (field in carried_fields) fit[field] <- list(training[[field]])
   fit$loo <- c(honest_score(fit, found$checks, units), found$calibration)
@@ -47,8 +47,15 @@ carried_fields <- c(
   "offset_recipe", "weightless", "keeps_gaps"
 )
 
-planned_neighbors <- function(found) {
-  if (is.null(found$ensemble)) found$m_pred else as.integer(found$ensemble$members[[1]]$surfaces[[1]]$m)
+# The model that predicts, unless GpGp's fields describe it. It works in the core's `units`, as does the mean
+# variance of its `noise`.
+refined_model <- function(found) {
+  if (!is.null(found$ensemble)) return(with_ensemble_fields(found[c("ensemble", "units", "others", "background_gain")]))
+  if (is.null(found$stack)) return(NULL)
+  list(
+    stack = found$stack, units = found$units, others = found$others, background_gain = found$background_gain,
+    fills = found$fills, noise = mean(found$checks$noise)
+  )
 }
 
 # GpGp's fields in the caller's units. Several classes share the root mean square of their relevances.

@@ -159,14 +159,13 @@ fit_all_columns <- function(problem, method, engine) {
     abort("`select = FALSE` fits at most 500 columns, not ", big(covariates$d), ". Select, or pass fewer.")
   }
   task <- new_task(problem, method)
-  found <- finished(rs_fit_all(task, as.double(lambda), engine), task, covariates)
+  found <- finished(unwrap(rs_fit_all(task, as.double(lambda), engine), covariates), task, covariates)
   training <- training_data(problem, found$functions[[1]]$model$columns)
   new_fit(found, training, method, covariates$names, lambda %||% 0)
 }
 
 # The core's fit, with its units and a description of the columns that its background reads.
-finished <- function(reply, task, covariates = NULL) {
-  found <- unwrap(reply, covariates)
+finished <- function(found, task, covariates = NULL) {
   found$units <- task$units
   if (length(found$background_columns)) found$others <- describe_columns(covariates, found$background_columns)
   found
@@ -182,7 +181,7 @@ finish_step <- function(path, step, engine) {
   if (!identical(found$step, step)) {
     source <- Map(as_source, training$values, training$description$codings)
     task <- new_task(training, path$method, source, training$description$columns)
-    found <- finished(rs_finish(task, step_parameters(path, step, task$units, seq_along(at)), engine), task)
+    found <- finished(unwrap(rs_finish(task, step_parameters(path, step, task$units, seq_along(at)), engine)), task)
   }
   new_fit(found, training, path$method, rownames(path$relevance), path$lambda[step], path)
 }

@@ -2,7 +2,8 @@
 #
 # `rows` (see newdata.R) has a `table` of the chosen columns, the design `X`, an `offset`, `weights` and the
 # `others`, which say where a background finds its columns. A forecast has matrices `mean` and `variance`,
-# with a column for each latent function, and each row's Gaussian `noise` variance.
+# with a column for each latent function, the variance of each row's `noise` on that scale, and its `base`: the part
+# of the mean that the core does not see. If some rows are `open`, it has the forecasts of their `donors` too.
 
 # A value that the fit never saw missing is averaged over this many training values.
 donor_count <- 12
@@ -10,31 +11,29 @@ donor_count <- 12
 forecast <- function(fit, rows, m = NULL, engine = fit_engine(fit)) {
   m <- as.integer(check_neighbors(m, length(fit$y), most = 2000))
   at_once <- function(rows) {
-    reply <- rs_forecast(forecaster(fit), core_inputs(fit, rows), rows$others %||% list(), m, engine)
+    reply <- rs_forecast(forecaster(fit), core_inputs(fit, with_donors(fit, rows)), rows$others %||% list(), m, engine)
     in_own_units(fit, unwrap(reply), rows)
   }
+  found <- at_once(rows)
   open <- which(rowSums(unfilled_gaps(fit, rows$table)) > 0)
-  if (length(open) == 0) return(at_once(rows))
-  found <- at_once(with_donors(fit, some_rows(rows, c(seq_len(nrow(rows$table)), rep(open, donor_count)))))
-  own <- seq_len(nrow(rows$table))
-  average <- function(values) {
-    rowsum(as.matrix(values)[-own, , drop = FALSE], rep(seq_along(open), donor_count)) / donor_count
-  }
-  centres <- average(found$mean)
-  spread <- average(
-    found$variance + (found$mean - centres[c(own * 0 + 1, rep(seq_along(open), donor_count)), , drop = FALSE])^2
-  )
-  result <- list(
-    mean = found$mean[own, , drop = FALSE], variance = found$variance[own, , drop = FALSE], noise = found$noise[own]
-  )
-  result$mean[open, ] <- centres
-  result$variance[open, ] <- spread
-  result$noise[open] <- average(found$noise)
-  result
+  if (length(open) == 0) return(found)
+  donors <- at_once(some_rows(rows, rep(open, donor_count)))
+  found$noise[open] <- over_donors(donors$noise)
+  c(with_mixtures(found, open, donors), list(open = open, donors = donors))
+}
+
+over_donors <- function(values) rowsum(values, rep_len(seq_len(NROW(values) / donor_count), NROW(values))) / donor_count
+
+# The `open` rows get the mean and the variance of the mixture of their donors.
+with_mixtures <- function(moments, open, donors) {
+  centres <- over_donors(donors$mean)
+  moments$mean[open, ] <- centres
+  moments$variance[open, ] <- over_donors(donors$variance + (donors$mean - centres[rep(seq_along(open), donor_count), ])^2)
+  moments
 }
 
 unfilled_gaps <- function(fit, table) {
-  is.na(table) & rep(is.na(fit$refined$ensemble$fills %||% rep(NA, ncol(table))), each = nrow(table))
+  is.na(table) & rep(is.na(fit$refined$fills %||% rep(NA, ncol(table))), each = nrow(table))
 }
 
 # Fills each row's gaps from one training row. Repeats of a row get the donors in turn.
@@ -80,7 +79,21 @@ forecast_left_out <- function(fit, at = seq_along(fit$y)) {
 # The mean response, or each class's chance, with its variance.
 response_moments <- function(fit, found) {
   if (is_gaussian(fit)) return(found)
-  unwrap(rs_moments(family_code(fit$family), found$mean, found$variance, fit_engine(fit)))
+  of <- function(variance) unwrap(rs_moments(family_code(fit$family), found$mean, variance, fit_engine(fit)))
+  moments <- of(found$variance)
+  if (any(found$noise > 0)) moments$mean <- of(found$variance + found$noise)$mean
+  if (is.null(found$open)) moments else with_mixtures(moments, found$open, response_moments(fit, found$donors))
+}
+
+# The responses that `values` lead to, as deviations from the forecast's mean that have this `variance`; or,
+# `backwards`, the deviations that lead to them. They are symmetric on the scale of any warp.
+deviate <- function(fit, found, values, variance, backwards = FALSE) {
+  warp <- fit$refined$stack$warp
+  if (is.null(warp) || warp$power == 1) return(values + if (backwards) -c(found$mean) else c(found$mean))
+  scale <- fit$refined$units$scale
+  given <- (values - if (backwards) found$base else 0) / scale
+  values[] <- unwrap(rs_deviate(warp, (found$mean - found$base) / scale, given, variance / scale^2, backwards))
+  values * scale + if (backwards) 0 else found$base
 }
 
 fit_engine <- function(fit) engine(fit$threads)
@@ -98,9 +111,10 @@ core_inputs <- function(fit, rows) {
 
 in_own_units <- function(fit, found, rows) {
   units <- core_units(fit)
+  base <- from_core(0, rows, units, seq_len(nrow(rows$X)))
   list(
-    mean = from_core(found$mean, rows, units, seq_len(nrow(rows$X))), variance = found$variance * units$scale^2,
-    noise = found$noise * units$scale^2 * units$weight / (rows$weights %||% 1)
+    mean = found$mean * units$scale + base, variance = found$variance * units$scale^2, base = base,
+    noise = found$noise * if (is_gaussian(fit)) units$scale^2 * units$weight / (rows$weights %||% 1) else 1
   )
 }
 
@@ -123,7 +137,9 @@ forecaster <- function(fit) {
   if (!identical(key, last_forecaster$entry$key)) {
     check_training_rows(fit)
     training <- c(core_inputs(fit, list(table = training_table(fit), X = fit$X)), list(groups = fit$groups))
-    pointer <- unwrap(rs_forecaster(fit$refined$ensemble %||% stationary_model(fit), training, fit$guarded))
+    has_effects <- length(fit$refined$stack$members[[1]]$process$parameters$group_factors) > 0
+    training$groupings <- if (has_effects) group_effects(fit$groups)
+    pointer <- unwrap(rs_forecaster(fit$refined %||% stationary_model(fit), training, fit$guarded))
     last_forecaster$entry <- list(key = key, pointer = pointer)
   }
   last_forecaster$entry$pointer

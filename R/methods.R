@@ -59,7 +59,8 @@ print_accuracy <- function(fit) {
   shown <- function(value) format(value, digits = 3)
   explained <- format(round(fit$loo$r_squared, 3), nsmall = 3)
   is_old <- fit$version == 1
-  adopted <- c("warped covariates", "main effects", "a background", "varying noise")[fit$refinements]
+  parts <- c("warped covariates", "main effects", "a background", "varying noise", "a rotation", "a warped response")
+  adopted <- parts[fit$refinements]
   lines <- c(
     if (length(adopted)) paste0("Refined by ", toString(adopted), "."),
     if (fit$refinements[["background"]]) {
@@ -170,8 +171,7 @@ sigma.vgpr_fit <- function(object, ...) {
   fit <- usable_fit(object)
   if (!is_gaussian(fit)) return(if (fit$family$family == "Gamma") sqrt(fit$dispersion) else 1)
   if (is.null(fit$refined)) return(sqrt(noise_variance(fit)))
-  noise_of <- function(member) member$weight * prod(unlist(member$surfaces[[1]]$model[c("variance", "nugget")]))
-  fit$refined$units$scale * sqrt(fit$refined$units$weight * sum(vapply(fit$refined$ensemble$members, noise_of, 1)))
+  fit$refined$units$scale * sqrt(fit$refined$units$weight * fit$refined$noise)
 }
 
 #' @rdname vgpr_fit-methods

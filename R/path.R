@@ -67,12 +67,11 @@ check_lambda <- function(lambda, decreasing = TRUE) {
   as.double(lambda)
 }
 
-# The core's models along the path.
-walk_path <- function(problem, method, engine, task = new_task(problem, method)) {
+# The core's models along the path and, if it `finishes`, its fit of the best.
+walk_path <- function(problem, method, engine, task = new_task(problem, method), finishes = FALSE) {
   held_out <- held_out_observations(problem, method$holdout)
-  walked <- unwrap(rs_path(task, held_out, approach(method$lambda, length(problem$y)), engine), problem$covariates)
-  if (length(method$lambda) == 1) walked$best <- length(walked$lambda)
-  walked
+  lambdas <- approach(method$lambda, length(problem$y))
+  unwrap(rs_path(task, held_out, lambdas, length(method$lambda) == 1, finishes, engine), problem$covariates)
 }
 
 # The objective is not convex, so a single penalty is reached by way of the larger ones.
@@ -84,7 +83,7 @@ approach <- function(lambda, n) {
 
 path_problem <- function(problem, method, engine) {
   task <- new_task(problem, method)
-  walked <- walk_path(problem, method, engine, task)
+  walked <- walk_path(problem, method, engine, task, finishes = TRUE)
   covariates <- problem$covariates
   relevance <- matrix(0, covariates$d, length(walked$lambda), dimnames = list(covariates$names, NULL))
   for (step in seq_along(walked$models)) {
@@ -101,9 +100,7 @@ path_problem <- function(problem, method, engine) {
     ),
     class = "vgpr_path"
   )
-  chosen <- step_parameters(path, path$best, task$units, which(relevance[, path$best] > 0))
-  task$spreads <- walked$spreads
-  path$finished <- c(finished(rs_finish(task, chosen, engine), task, covariates), list(step = path$best))
+  path$finished <- c(finished(walked$finished, task, covariates), list(step = path$best))
   # Last, so that these copies and the core's are not held at once.
   path$training <- training_data(problem, which(rowSums(relevance) > 0))
   path

@@ -109,13 +109,24 @@ interval_bounds <- function(fit, found, interval, level, type = "response", weig
   if (is_new && !is_gaussian(fit)) {
     return(lapply(c(lwr = 1 - level, upr = 1 + level) / 2, response_quantile, fit, found, weights %||% 1))
   }
-  reach <- qnorm((1 + level) / 2) * sqrt(found$variance + if (is_new) found$noise else 0)
-  stretch <- function(end) interval_stretch(fit, level, if (is_new) end else "stretch")
-  bounds <- list(lwr = found$mean - stretch("lower") * reach, upr = found$mean + stretch("upper") * reach)
-  if (type == "link" || is_gaussian(fit)) return(bounds)
-  bounds <- if (latent_count(fit) > 1) class_bounds(found, level) else lapply(bounds, stats_family(fit)$linkinv)
+  variance <- found$variance + if (is_new) found$noise else 0
+  bound <- function(sign, end) {
+    reach <- qnorm((1 + level) / 2) * sqrt(variance) * interval_stretch(fit, level, if (is_new) end else "stretch")
+    if (is_gaussian(fit)) deviate(fit, found, sign * reach, variance) else found$mean + sign * reach
+  }
+  bounds <- list(lwr = bound(-1, "lower"), upr = bound(1, "upper"))
+  if (!is_gaussian(fit) && type != "link") {
+    bounds <- if (latent_count(fit) > 1) class_bounds(found, level) else lapply(bounds, stats_family(fit)$linkinv)
+  }
+  if (!is.null(found$open) && !is_gaussian(fit)) {
+    # A mixture reaches no farther than its parts.
+    parts <- interval_bounds(fit, found$donors, interval, level, type)
+    outermost <- function(end, pick) Reduce(pick, split.data.frame(parts[[end]], gl(donor_count, length(found$open))))
+    bounds$lwr[found$open, ] <- pmax(bounds$lwr[found$open, ], outermost("lwr", pmin))
+    bounds$upr[found$open, ] <- pmin(bounds$upr[found$open, ], outermost("upr", pmax))
+  }
   # The mean of a skewed distribution can lie beyond its quantiles.
-  centre <- response_moments(fit, found)$mean
+  centre <- (if (type == "link") found else response_moments(fit, found))$mean
   list(lwr = pmin(bounds$lwr, centre), upr = pmax(bounds$upr, centre))
 }
 
@@ -136,10 +147,16 @@ class_bounds <- function(found, level) {
 # The distribution function of new responses, averaged over the process.
 predictive_cdf <- function(fit, found, weights) {
   nodes <- seq(-4, 4, length.out = 33)
-  mu <- stats_family(fit)$linkinv(pmin(drop(found$mean) + outer(sqrt(drop(found$variance)), nodes), 700))
-  own <- distribution(fit, mu, weights)
+  sds <- sqrt(drop(found$variance) + found$noise)
+  own <- distribution(fit, stats_family(fit)$linkinv(pmin(drop(found$mean) + outer(sds, nodes), 700)), weights)
   shares <- dnorm(nodes) / sum(dnorm(nodes))
-  list(at = function(y) drop(matrix(own$cdf(y), ncol = length(nodes)) %*% shares), step = own$step)
+  of_donors <- function(values) rep(rep_len(values, length(sds))[found$open], donor_count)
+  donors <- if (!is.null(found$open)) predictive_cdf(fit, found$donors, of_donors(weights))
+  at <- function(y) {
+    reached <- drop(matrix(own$cdf(y), ncol = length(nodes)) %*% shares)
+    if (is.null(donors)) reached else replace(reached, found$open, over_donors(donors$at(of_donors(y))))
+  }
+  list(at = at, step = own$step)
 }
 
 # The least response at which that function reaches `share`, by bisection on a logarithmic scale.
@@ -148,7 +165,7 @@ response_quantile <- function(share, fit, found, weights) {
   cdf <- predictive_cdf(fit, found, weights)
   is_discrete <- all(cdf$step > 0)
   value <- function(at) if (is_discrete) floor(exp(at)) * cdf$step else exp(at)
-  reach <- 5 * sqrt(drop(found$variance)) + 10
+  reach <- 5 * sqrt(drop(found$variance) + found$noise) + 10
   low <- if (is_discrete) -1 + 0 * reach else drop(found$mean) - 4 * reach
   high <- if (has_classes(fit)) {
     -log(cdf$step) + 0.5 * cdf$step + 0 * reach

@@ -41,6 +41,7 @@ residuals_of <- function(fit, found, y, weights, type) {
   variance <- function() if (ncol(mu) > 1) mu * (1 - mu) / weights else distribution(fit, mu, weights)$variance
   if (type %in% c("response", "loo")) return(errors)
   if (type == "deviance") return(sqrt(row_deviances(fit, y, mu, weights)) * if (ncol(mu) > 1) 1 else sign(errors))
+  if (is_gaussian(fit) && type == "quantile") errors <- deviate(fit, found, y, found$variance + found$noise, TRUE)
   if (is_gaussian(fit)) return(errors * if (type == "pearson") sqrt(weights) else 1 / predictive_sd(fit, found))
   switch(type,
     pearson = errors / sqrt(if (ncol(mu) > 1) variance() else stats_family(fit)$variance(mu) / weights),

@@ -1,39 +1,22 @@
 # The format of saved fits and paths, and the checks on one that may have been saved or edited.
 
 # Saved fits and paths carry this. A change of layout raises it and adds a migration.
-format_version <- 2L
+format_version <- 3L
 
-# The fit as the present code reads it. One of the first format gains the later fields, set so that it
-# predicts as it did.
 usable_fit <- function(fit) {
   if (!inherits(fit, "vgpr_fit")) abort("`fit` must come from vgpr_fit(), not be ", described(fit), ".")
-  if (is_number(fit$version) && fit$version == 1) {
-    added <- list(
-      family = as_family("gaussian"), dispersion = 0, refinements = setNames(logical(4), refinement_names),
-      loglik_share = 1, guarded = FALSE, merged = FALSE, keeps_gaps = FALSE
-    )
-    fit[names(added)] <- added
-  }
+  if (is_older(fit)) fit <- migrated_fit(fit)
   check_fit(fit)
   fit
 }
 
-# A path of the first format is finished without refinements, as it was.
 usable_path <- function(path) {
-  if (is_number(path$version) && path$version == 1) {
-    method <- path$method
-    is_default <- identical(method$control$preset, "default")
-    is_exact <- isTRUE(method$m >= length(path$training$y) - 1)
-    path$method[c("m", "merges", "calibrates", "guards", "refinements")] <- list(
-      method$m %||% if (!is_default) 100L, is_default, is_default && !length(method$control$fixed_parms) && !is_exact,
-      FALSE,
-      as.list(setNames(logical(4), refinement_names))
-    )
-    path$training[c("family", "keeps_gaps")] <- list(as_family("gaussian"), FALSE)
-  }
+  if (is_older(path)) path <- migrated_path(path)
   check_path(path)
   path
 }
+
+is_older <- function(object) is_number(object$version) && object$version < format_version
 
 # Shows whether the fields behind a global solve or a refined model have been changed since.
 fingerprint <- function(fit) {

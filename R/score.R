@@ -8,15 +8,16 @@ calibrated_levels <- c(0.5, 0.8, 0.9, 0.95, 0.99)
 honest_score <- function(fit, checks, units) {
   rows <- checks$rows
   y <- fit$y[rows]
-  weights <- fit$weights[rows] %||% rep(1, length(rows))
-  link <- list(mean = from_core(checks$mean, fit, units, rows), variance = checks$variance)
+  sizes <- if (!weights_count_rows(fit)) fit$weights[rows]
+  weights <- (sizes %||% 1) * if (length(checks$counts)) checks$counts else rep(1, length(rows))
+  link <- list(mean = from_core(checks$mean, fit, units, rows), variance = checks$variance, noise = checks$noise)
   mu <- response_moments(fit, link)$mean
   errors <- if (latent_count(fit) > 1) outer(y, seq_len(ncol(mu)), "==") - mu else y - mu
   rmse <- sqrt(weighted.mean(rowSums(errors^2), weights) * (1 + 2 * checks$optimism))
   baseline <- weighted.mean(row_deviances(fit, y, constant_prediction(fit, rows)), weights)
   if (is_gaussian(fit)) return(list(rmse = rmse, r_squared = 1 - rmse^2 / baseline, rows = length(rows)))
   deviance <- weighted.mean(row_deviances(fit, y, mu), weights)
-  deviance <- deviance + 2 * checks$optimism * if (has_classes(fit)) 1 / mean(weights) else deviance
+  deviance <- deviance + 2 * checks$optimism * if (has_classes(fit)) 1 / mean(sizes %||% 1) else deviance
   list(rmse = rmse, r_squared = 1 - deviance / baseline, deviance = deviance, rows = length(rows))
 }
 

@@ -46,44 +46,50 @@ simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = N
   structure(draws, seed = if (is.null(seed)) state else structure(seed, kind = as.list(RNGkind())))
 }
 
-# From a draw of the linear predictors, a column each.
+# From a draw of the linear predictors, a column each, and the variance of the noise that it leaves out.
 as_draw <- function(link, fit, rows, noise) {
-  mu <- response_moments(fit, list(mean = link, variance = 0 * link))$mean
+  mu <- response_moments(fit, list(mean = link, variance = 0 * link, noise = attr(link, "noise")))$mean
   if (!noise || is_gaussian(fit)) return(shape_rows(mu, fit, rows))
   y <- distribution(fit, mu, rows$weights %||% 1)$draw()
   y <- padded(spread_rows(y, rows), if (isTRUE(rows$is_training)) fit)
-  has_trials <- any(rows$weights > 1 & latent_count(fit) == 1)
-  if (!has_classes(fit) || identical(fit$family$levels, c("0", "1")) || has_trials) return(y)
+  is_share <- any(rows$weights > 1 & latent_count(fit) == 1)
+  if (!has_classes(fit) || identical(fit$family$levels, c("0", "1")) || is_share) return(y)
   setNames(factor(fit$family$levels[y + (latent_count(fit) == 1)], fit$family$levels), names(y))
 }
 
 # A list of draws of the linear predictors; with `noise`, of Gaussian responses.
 draw_jointly <- function(fit, rows, nsim, m, noise) {
   found <- forecast(fit, rows, m)
-  normals <- function() matrix(rnorm(nrow(rows$table) * nsim), ncol = nsim)
+  count <- nrow(rows$table)
   # Exact prediction shares one factorisation among its rows, but each draw's row has its own.
   neighbors <- m %||% if (predicts_exactly(fit)) max(239, fit$m + 1) else max(fit$m_pred, 60)
+  # In each draw, a row with gaps takes one of its donors.
+  donors <- seq_along(found$open) + length(found$open) * (sample.int(donor_count, length(found$open) * nsim, TRUE) - 1)
+  by_draw <- function(field, k) {
+    values <- matrix(as.matrix(found[[field]])[, k], count, nsim)
+    if (length(donors)) values[found$open, ] <- as.matrix(found$donors[[field]])[donors, k]
+    values
+  }
   draws <- lapply(seq_len(latent_count(fit)), function(k) {
-    joint <- deviations(fit, rows, k, nsim, neighbors, function(count) rnorm(count))
-    # The joint draws know the chosen columns only. What else makes a row uncertain is drawn row by row.
-    wanted <- found$variance[, k]
-    own <- pmax(wanted - joint$variance, 0) + if (noise && is_gaussian(fit)) found$noise else 0
-    found$mean[, k] + interval_stretch(fit) *
-      (joint$draws * sqrt(pmin(wanted / joint$variance, 1, na.rm = TRUE)) + sqrt(own) * normals())
+    joint <- deviations(fit, rows, k, nsim, neighbors)
+    variance <- by_draw("variance", k)
+    own <- noise * by_draw("noise", 1)
+    moves <- joint$draws * sqrt(variance / pmax(joint$variance, 1e-300)) + sqrt(own) * rnorm(count * nsim)
+    centre <- list(mean = by_draw("mean", k), base = found$base)
+    if (is_gaussian(fit)) deviate(fit, centre, interval_stretch(fit) * moves, variance + own) else centre$mean + moves
   })
-  lapply(seq_len(nsim), function(draw) do.call(cbind, lapply(draws, function(all) all[, draw])))
+  lapply(seq_len(nsim), function(draw) {
+    structure(do.call(cbind, lapply(draws, function(all) all[, draw])), noise = if (!noise) found$noise)
+  })
 }
 
-# Joint `draws` of latent function `k` about its mean, and their `variance`; `normals(count)` gives the randomness.
-deviations <- function(fit, rows, k, nsim, m, normals) {
-  surface <- fit$refined$ensemble$members[[1]]$surfaces[[k]]
-  count <- nrow(rows$table) + sqrt(length(surface$covariance %||% fit$betacov))
+# Joint `draws` of latent function `k` about its mean, and their `variance`.
+deviations <- function(fit, rows, k, nsim, m) {
+  engine <- fit_engine(fit)
+  normals <- matrix(rnorm(unwrap(rs_normal_count(forecaster(fit), nrow(rows$table), engine)) * nsim), ncol = nsim)
   inputs <- core_inputs(fit, with_donors(fit, rows))
-  found <- unwrap(
-    rs_deviations(
-      forecaster(fit), k, inputs, matrix(normals(count * nsim), count), as.integer(min(m, 1000)), fit_engine(fit)
-    )
-  )
+  others <- rows$others %||% list()
+  found <- unwrap(rs_deviations(forecaster(fit), k, inputs, others, normals, as.integer(min(m, 1000)), engine))
   scale <- core_units(fit)$scale
   list(draws = found$draws * scale, variance = found$variance * scale^2)
 }

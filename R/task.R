@@ -1,6 +1,6 @@
 # A method is the choices that shape a fit. A task joins it to a problem, in the form that the core reads.
 
-refinement_names <- c("warp", "additive", "background", "varying_noise")
+refinement_names <- c("warp", "additive", "background", "varying_noise", "rotation", "warp_response")
 
 # The one place where the preset and the other choices become plain settings. The seed makes all later
 # stages repeatable.
@@ -24,10 +24,24 @@ new_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) 
     covfun_name = covfun_name, m = m, lambda = check_lambda(lambda), select = select, control = control,
     holdout = control$holdout %||% preset$holdout, robust = control$robust %||% (select && preset$adds),
     merges = preset$adds, calibrates = preset$adds && !is_fixed && !isTRUE(m >= n - 1), guards = is_free,
-    refinements = lapply(setNames(nm = refinement_names), function(name) control[[name]] %||% if (!is_free) FALSE),
+    has_effects = preset$adds && !is_fixed, refinements = wanted_refinements(control, problem, is_free),
     seed = new_seed()
   )
 }
+
+# `NULL` lets the data decide. A control that forbids the first four asks for the plain model.
+wanted_refinements <- function(control, problem, is_free) {
+  wanted <- lapply(setNames(nm = refinement_names), function(name) control[[name]] %||% if (!is_free) FALSE)
+  is_plain <- all(vapply(wanted[1:4], isFALSE, NA))
+  # Coefficients and offsets are in the units of `y`.
+  has_own_mean <- !identical(problem$mean_recipe, "intercept") || !is.null(problem$offset)
+  if (is_plain) wanted$rotation <- wanted$rotation %||% FALSE
+  if (is_plain || has_own_mean) wanted$warp_response <- wanted$warp_response %||% FALSE
+  wanted
+}
+
+# The random effects, as the core takes them.
+group_effects <- function(groups) if (!is.null(groups)) list(list(codes = groups, design = matrix(1, length(groups))))
 
 new_seed <- function() floor(runif(1) * 2^32)
 
@@ -56,11 +70,13 @@ new_task <- function(problem, method, source = problem$covariates$source, column
     method$guards && is.null(method$lambda) && !is.null(problem$covariates)
   ))
   settings[c("robust", "merges", "calibrates", "seed")] <- method[c("robust", "merges", "calibrates", "seed")]
+  settings$predicts_new_groups <- TRUE
   own <- if (!is_gaussian(problem)) list(weights = problem$weights, offsets = problem$offset)
   c(own, list(
     locs = source, rows = problem$rows %||% seq_along(problem$y), data = response$data, noise = response$noise,
     y = if (latent_count(problem) > 1) problem$y - 1 else problem$y, family = family_code(problem$family),
     functions = latent_count(problem), groups = problem$groups, keeps_gaps = problem$keeps_gaps, settings = settings,
+    groupings = if (isTRUE(method$has_effects)) group_effects(problem$groups),
     units = response[c("scale", "offset", "transform", "weight")]
   ))
 }

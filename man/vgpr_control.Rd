@@ -25,7 +25,9 @@ vgpr_control(
   warp = NULL,
   additive = NULL,
   background = NULL,
-  varying_noise = NULL
+  varying_noise = NULL,
+  rotation = NULL,
+  warp_response = NULL
 )
 }
 \arguments{

@@ -2,14 +2,14 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Beliefs, Blocks, Estimate, Evaluation, Family, Fit, Function, Kernel, Model, NONE, Ordering, Outcomes,
-    Parameters, Path, Points, Preset, Refinements, Sample, Settings, Start, Term,
+    Beliefs, Blocks, Estimate, Evaluation, Family, Fit, Grouping, Kernel, Model, NONE, Ordering, Outcomes,
+    Parameters, Path, Points, Preset, Refinements, Sample, Settings, Stack, Start, Term,
 };
 
 use crate::fields::Fields;
 use crate::outcome::Outcome;
-use crate::r_api::{doubles, integers};
-use crate::stored::Stored;
+use crate::r_api::integers;
+use crate::stored::{Restored, Stored};
 
 pub fn from_one(indices: &[i32]) -> Vec<u32> {
     indices.iter().map(|&index| index as u32 - 1).collect()
@@ -20,8 +20,7 @@ pub fn to_one(indices: &[u32]) -> Vec<i32> {
 }
 
 pub fn points(matrix: &Robj) -> Outcome<Points> {
-    let values = doubles(matrix).ok_or("not a matrix of doubles")?;
-    Ok(Points::from_column_major(values, matrix.nrows(), matrix.ncols()))
+    Points::restore(matrix)
 }
 
 /// From rows of an `NNarray`.
@@ -58,20 +57,23 @@ pub fn groups(list: &List) -> Outcome<Option<Vec<u32>>> {
     Ok(integers(&list.field("groups")?).map(from_one))
 }
 
-pub fn sample(task: &List) -> Outcome<Sample> {
-    let outcomes = Outcomes {
-        family: Family::ALL[task.count("family")? - 1],
-        functions: task.count("functions")?,
-        y: task.numbers("y")?,
-        weights: task.numbers("weights")?,
-        offsets: task.numbers("offsets")?,
+pub fn groupings(list: &List) -> Outcome<Vec<Grouping>> {
+    let grouping = |own: Robj| {
+        let own = List::try_from(own)?;
+        Ok(Grouping { codes: integers(&own.field("codes")?).map(from_one).ok_or("codes")?, design: points(&own.field("design")?)? })
     };
+    list.field("groupings")?.as_list().iter().flat_map(List::values).map(grouping).collect()
+}
+
+pub fn sample(task: &List) -> Outcome<Sample> {
+    let (family, functions) = (Family::ALL[task.count("family")? - 1], task.count("functions")?);
     Ok(Sample {
         rows: integers(&task.field("rows")?).map(from_one).ok_or("rows")?,
         data: points(&task.field("data")?)?,
         noise: task.numbers("noise")?,
         groups: groups(task)?,
-        outcomes,
+        groupings: groupings(task)?,
+        outcomes: Outcomes::new(family, functions, task.numbers("y")?, task.numbers("weights")?, task.numbers("offsets")?),
         scatter: None,
     })
 }
@@ -92,17 +94,20 @@ pub fn preset(settings: &List) -> Outcome<Preset> {
 }
 
 pub fn settings(list: &List) -> Outcome<Settings> {
-    let choice = |name| Stored::restore(&list.field(name)?);
+    let choice = |name| Restored::restore(&list.field(name)?);
     Ok(Settings {
         conventions: preset(list)?.conventions(),
         calibrates: list.flag("calibrates")?,
         merges: list.flag("merges")?,
         reselects: list.flag("reselects")?,
+        predicts_new_groups: list.flag("predicts_new_groups")?,
         refinements: Refinements {
             warp: choice("warp")?,
             additive: choice("additive")?,
             background: choice("background")?,
             varying_noise: choice("varying_noise")?,
+            rotation: choice("rotation")?,
+            warp_response: choice("warp_response")?,
         },
         kernel: kernel(list)?,
         m: list.optional("m")?.map(|m| m as usize),
@@ -145,14 +150,15 @@ fn model(model: &Model) -> Robj {
         squared_units = each(Term::squared_unit),
         variance = model.variance,
         nugget = model.nugget,
+        groups = &model.groups,
         beta = &model.beta
     )
     .into()
 }
 
-pub fn path(path: &Path, spreads: &[f64]) -> Robj {
+pub fn path(path: &Path, finished: Option<&Fit>) -> Robj {
     list!(
-        spreads = spreads,
+        finished = finished.map_or_else(|| ().into(), fit),
         lambda = path.steps.iter().map(|step| step.lambda).collect::<Vec<f64>>(),
         score = path.steps.iter().map(|step| step.score).collect::<Vec<f64>>(),
         models = List::from_values(path.steps.iter().map(|step| model(&step.model))),
@@ -160,10 +166,6 @@ pub fn path(path: &Path, spreads: &[f64]) -> Robj {
         stop = format!("{:?}", path.stop)
     )
     .into()
-}
-
-pub fn matrix(points: &Points) -> Robj {
-    RMatrix::new_matrix(points.len(), points.dim(), |row, column| points.row(row)[column]).into()
 }
 
 /// The means and the variances, with a column for each latent function.
@@ -176,50 +178,47 @@ pub fn beliefs(beliefs: &Beliefs) -> [Robj; 2] {
 }
 
 pub fn fit(fit: &Fit) -> Robj {
-    let Fit { stationary, verdict, .. } = fit;
-    let function = |found: &Function| {
-        list!(
-            model = model(&found.model),
-            beta_covariance = &found.beta_covariance,
-            information = found.information.values()
-        )
+    let Fit { report, planned, refined, calibration, .. } = fit;
+    let function = |(beta, covariance): (&Vec<f64>, &Vec<f64>)| {
+        let own = model(&Model { beta: beta.clone(), ..report.model.clone() });
+        list!(model = own, beta_covariance = covariance, information = report.information.values())
     };
-    let (outliers, predicted): (Vec<u32>, Vec<f64>) =
-        fit.outliers.iter().map(|outlier| (outlier.observation, outlier.predicted)).unzip();
+    let (outliers, predicted): (Vec<u32>, Vec<f64>) = fit.outliers.iter().map(|outlier| (outlier.observation, outlier.predicted)).unzip();
     let (copies, originals): (Vec<u32>, Vec<u32>) = fit.copies.iter().copied().unzip();
-    let ([mean, variance], adopted, calibration) =
-        (beliefs(&verdict.beliefs), verdict.adopted, &verdict.calibration);
+    let (checks, [mean, variance]) = (&refined.checks, beliefs(&refined.checks.forecast.beliefs));
     list!(
-        functions = List::from_values(stationary.functions.iter().map(function)),
-        loglik = stationary.loglik,
-        loglik_share = stationary.loglik_share,
-        converged = stationary.converged,
-        m = stationary.m as i32,
-        m_pred = stationary.m_pred as i32,
-        global = &stationary.global,
+        functions = List::from_values(report.beta.iter().zip(&report.beta_covariances).map(function)),
+        loglik = report.loglik,
+        loglik_share = report.share,
+        converged = report.converged,
+        m = report.m as i32,
+        m_pred = refined.stack.as_ref().map_or(planned.m, Stack::conditioning_rows) as i32,
+        global = &planned.global,
         fills = &fit.fills,
         noise = &fit.noise,
         outliers = list!(row = to_one(&outliers), predicted = predicted),
         copies = list!(row = to_one(&copies), original = to_one(&originals)),
-        ensemble = verdict.ensemble.store(),
-        background_columns =
-            verdict.background_columns.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>(),
-        background_gain = verdict.background_gain,
-        adopted = list!(
-            warp = adopted.warp,
-            additive = adopted.additive,
-            background = adopted.background,
-            varying_noise = adopted.varying_noise
-        ),
-        dispersion = verdict.dispersion,
-        calibration =
-            list!(stretch = &calibration.stretch, lower = &calibration.lower, upper = &calibration.upper),
+        stack = refined.stack.store(),
+        background_columns = refined.others.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>(),
+        background_gain = refined.background_gain,
+        adopted = refined.adopted.store(),
+        dispersion = refined.stack.as_ref().map_or(0.0, |stack| stack.likelihood.dispersion()),
+        calibration = list!(stretch = &calibration.stretch, lower = &calibration.lower, upper = &calibration.upper),
         checks = list!(
-            rows = to_one(&verdict.checked),
+            rows = to_one(&checks.observations),
+            counts = &checks.counts,
             mean = mean,
             variance = variance,
-            optimism = verdict.optimism
+            noise = &checks.forecast.noise,
+            optimism = checks.optimism
         )
     )
     .into()
+}
+
+/// The inverse of [`beliefs`].
+pub fn as_beliefs(mean: &Robj, variance: &Robj) -> Outcome<Beliefs> {
+    let (mean, variance) = (points(mean)?, points(variance)?);
+    let belief = |row: usize, function: usize| Estimate { value: mean.row(row)[function], variance: variance.row(row)[function] };
+    Ok((0..mean.dim()).map(|function| (0..mean.len()).map(|row| belief(row, function)).collect()).collect())
 }

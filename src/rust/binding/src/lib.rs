@@ -6,6 +6,7 @@
 mod columns;
 mod convert;
 mod fields;
+mod legacy;
 mod outcome;
 mod predicting;
 mod r_api;
@@ -99,6 +100,7 @@ fn rs_loglik(
             kernel: parameters.kernel,
             squared_relevances,
             factors: Vec::new(),
+            groups: Vec::new(),
             nugget: parameters.nugget,
         };
         let vecchia = Vecchia::new(&correlation, &locs, &blocks).with_noise(noise);
@@ -126,21 +128,26 @@ fn solve<T: Send>(
     let (sample, preset, settings) =
         (convert::sample(task)?, convert::preset(&settings)?, convert::settings(&settings)?);
     let keeps_gaps = task.flag("keeps_gaps")?;
-    let spreads = Some(task.numbers("spreads")?).filter(|spreads| spreads.len() == covariates.width());
     run(engine, |runtime| {
         let fills = if keeps_gaps { gap_fills(runtime, &covariates, &sample)? } else { Vec::new() };
-        solve(&Problem::new(runtime, &covariates.with_fills(fills), &sample, &settings, spreads)?, preset)
+        Problem::solve(runtime, &covariates.with_fills(fills), &sample, &settings, |problem| solve(problem, preset))
     })
 }
 
+/// The chosen step is the best one, or the last if only that penalty `is_wanted`. It is finished if R `finishes`.
 #[extendr]
-fn rs_path(task: List, held_out: &[i32], lambdas: &[f64], engine: List) -> List {
+fn rs_path(task: List, held_out: &[i32], lambdas: &[f64], is_wanted: bool, finishes: bool, engine: List) -> List {
     let lambdas = (!lambdas.is_empty()).then_some(lambdas);
     reply(|| {
-        let (path, spreads) = solve(&task, &engine, |problem, preset| {
-            Ok((vgpr_core::path(problem, preset, &from_one(held_out), lambdas)?, problem.spreads.clone()))
+        let (path, fit) = solve(&task, &engine, |problem, preset| {
+            let mut path = vgpr_core::path(problem, preset, &from_one(held_out), lambdas)?;
+            if is_wanted {
+                path.best = path.steps.len() - 1;
+            }
+            let fit = finishes.then(|| vgpr_core::finish_step(problem, preset, &path, path.best)).transpose()?;
+            Ok((path, fit))
         })?;
-        Ok(convert::path(&path, &spreads))
+        Ok(convert::path(&path, fit.as_ref()))
     })
 }
 

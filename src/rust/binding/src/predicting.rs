@@ -1,52 +1,48 @@
 //! What R asks of a fitted model.
 
 use extendr_api::prelude::*;
-use vgpr_core::{
-    Ensemble, Estimate, Family, Forecast, Forecaster, Inputs, Member, Others, Runtime, Surface,
-    response_moments, stationary_model,
-};
+use vgpr_core::legacy::Ensemble;
+use vgpr_core::{Family, Forecast, Forecaster, Inputs, Kriging, Likelihood, Model, Others, Points, ResponseWarp, Runtime, Stack, screen, stationary_model};
 
 use crate::columns::Source;
-use crate::convert::{self, from_one, matrix, points};
+use crate::convert::{self, from_one, points};
 use crate::fields::Fields;
 use crate::outcome::{Outcome, reply};
-use crate::stored::Stored;
+use crate::stored::{Restored, Stored};
 use crate::worker::run;
 
 fn inputs(list: &List) -> Outcome<Inputs> {
-    Ok(Inputs { table: points(&list.field("table")?)?, design: points(&list.field("design")?)? })
+    Ok(Inputs { table: points(&list.field("table")?)?, design: points(&list.field("design")?)?, groupings: convert::groupings(list)? })
 }
 
 /// The model that GpGp's fields describe.
-fn stationary(fields: &List, training: &Inputs) -> Outcome<Ensemble> {
+fn stationary(fields: &List, table: &Points) -> Outcome<Model> {
     let levels: Vec<usize> = fields.numbers("levels")?.iter().map(|&count| count as usize).collect();
-    let model =
-        stationary_model(&convert::parameters(fields)?, &training.table, &levels, fields.numbers("beta")?);
-    let surface = Surface {
-        m: fields.count("m")?,
-        global: fields.numbers("global")?,
-        grain: fields.flag("merges")?.then_some(0.0),
-        ..Surface::plain(
-            model,
-            fields.numbers("covariance")?,
-            fields.numbers("response")?,
-            fields.numbers("noise")?,
-        )
-    };
-    let members = vec![Member { weight: 1.0, surfaces: vec![surface] }];
-    Ok(Ensemble { members, fills: vec![f64::NAN; levels.len()], ..Ensemble::default() })
+    Ok(stationary_model(&convert::parameters(fields)?, table, &levels, fields.numbers("beta")?))
 }
 
+/// The `model` has a `stack`, or an `ensemble` of format 2, or GpGp's fields.
 #[extendr]
 fn rs_forecaster(model: List, training: List, guarded: bool) -> List {
     reply(|| {
         let (groups, training) = (convert::groups(&training)?, inputs(&training)?);
-        let ensemble = if model.field("members")?.is_null() {
-            stationary(&model, &training)?
+        let forecaster = if let Some(stack) = Option::<Stack>::restore(&model.field("stack")?)? {
+            Forecaster::stacked(stack, training, groups, guarded)
+        } else if let Some(ensemble) = Option::<Ensemble>::restore(&model.field("ensemble")?)? {
+            Forecaster::legacy(ensemble, training, groups, guarded)
         } else {
-            Ensemble::restore(&model.into())?
+            let kriging = Kriging {
+                model: stationary(&model, &training.table)?,
+                covariance: model.numbers("covariance")?,
+                response: model.numbers("response")?,
+                noise: model.numbers("noise")?,
+                m: model.count("m")?,
+                global: model.numbers("global")?,
+                grain: model.flag("merges")?.then_some(0.0),
+            };
+            Forecaster::stationary(kriging, training, groups, guarded)
         };
-        Ok(ExternalPtr::new(Forecaster::new(ensemble, training, groups, guarded)).into())
+        Ok(ExternalPtr::new(forecaster).into())
     })
 }
 
@@ -65,27 +61,20 @@ fn forecast(found: Forecast) -> Robj {
     list!(mean = mean, variance = variance, noise = found.noise).into()
 }
 
-/// `others` is empty, or has training `rows`, or has a `source` with the background's `columns` and `rows`.
+/// `others` is empty, or has training `rows`, or has a `source` with the unchosen `columns` and `rows`.
+fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Outcome<T>) -> Outcome<T> {
+    let (rows, source): (Vec<u32>, _) = (others.indices("rows")?.iter().map(|&row| row as u32).collect(), others.field("source")?);
+    if source.is_null() {
+        return work(&if rows.is_empty() { Others::Absent } else { Others::Training(rows) });
+    }
+    work(&Others::Given(&Source::new(&source)?.covariates()?.narrowed(&others.indices("columns")?), rows))
+}
+
 #[extendr]
 fn rs_forecast(pointer: Robj, targets: List, others: List, m: &[i32], engine: List) -> List {
     reply(|| {
         let (targets, m) = (inputs(&targets)?, m.first().map(|&m| m as usize));
-        let rows: Vec<u32> = others.indices("rows")?.iter().map(|&row| row as u32).collect();
-        let source = Some(others.field("source")?)
-            .filter(|source| !source.is_null())
-            .map(|source| Source::new(&source))
-            .transpose()?;
-        let covariates = source
-            .as_ref()
-            .map(|source| Outcome::Ok(source.covariates()?.narrowed(&others.indices("columns")?)))
-            .transpose()?;
-        let others = match &covariates {
-            Some(covariates) => Others::Given(covariates, &rows),
-            None if rows.is_empty() => Others::Absent,
-            None => Others::Training(&rows),
-        };
-        ask(pointer, &engine, |forecaster, runtime| forecaster.forecast(runtime, &targets, others, m))
-            .map(forecast)
+        with_others(&others, |others| ask(pointer, &engine, |forecaster, runtime| forecaster.forecast(runtime, &targets, others, m))).map(forecast)
     })
 }
 
@@ -107,13 +96,18 @@ fn rs_leave_one_out(pointer: Robj, rows: &[i32], engine: List) -> List {
 }
 
 #[extendr]
-fn rs_deviations(pointer: Robj, latent: i32, targets: List, normals: Robj, m: i32, engine: List) -> List {
+fn rs_normal_count(pointer: Robj, rows: i32, engine: List) -> List {
+    reply(|| Ok(ask(pointer, &engine, |forecaster, _| Ok(forecaster.normals(rows as usize)))?.store()))
+}
+
+#[extendr]
+fn rs_deviations(pointer: Robj, latent: i32, targets: List, others: List, normals: Robj, m: i32, engine: List) -> List {
     reply(|| {
         let (targets, normals) = (inputs(&targets)?, points(&normals)?);
-        let (draws, variance) = ask(pointer, &engine, |forecaster, runtime| {
-            forecaster.deviations(runtime, latent as usize - 1, &targets, &normals, m as usize)
+        let (draws, variance) = with_others(&others, |others| {
+            ask(pointer, &engine, |forecaster, runtime| forecaster.deviations(runtime, latent as usize - 1, (&targets, others), &normals, m as usize))
         })?;
-        Ok(list!(draws = matrix(&draws), variance = variance).into())
+        Ok(list!(draws = draws.store(), variance = variance).into())
     })
 }
 
@@ -146,13 +140,21 @@ fn rs_importance(pointer: Robj, rows: &[i32], donors: &[i32], engine: List) -> L
 }
 
 #[extendr]
-fn rs_screen(pointer: Robj, locs: Robj, positions: &[i32], m: i32, engine: List) -> List {
+fn rs_residuals(pointer: Robj, engine: List) -> List {
     reply(|| {
-        let source = Source::new(&locs)?;
-        let candidates = source.covariates()?;
-        let found = ask(pointer, &engine, |forecaster, runtime| {
-            forecaster.screen(runtime, &candidates, &from_one(positions), m as usize)
-        })?;
+        let [mean, variance] = convert::beliefs(&ask(pointer, &engine, |forecaster, _| Ok(forecaster.residuals()))?);
+        Ok(list!(mean = mean, variance = variance).into())
+    })
+}
+
+/// The `model` has GpGp's fields, its `table`, and the `mean` and `variance` of its residuals.
+#[extendr]
+fn rs_screen(model: List, locs: Robj, positions: &[i32], m: i32, engine: List) -> List {
+    reply(|| {
+        let (source, table) = (Source::new(&locs)?, points(&model.field("table")?)?);
+        let residuals = convert::as_beliefs(&model.field("mean")?, &model.field("variance_of_rows")?)?;
+        let (candidates, model) = (source.covariates()?, stationary(&model, &table)?);
+        let found = run(&engine, |runtime| screen(runtime, (&model, &table), &residuals, &candidates, &from_one(positions), m as usize))?;
         let (gradient, z): (Vec<f64>, Vec<f64>) = found.iter().map(|column| (column.sum, column.z())).unzip();
         Ok(list!(gradient = gradient, z = z).into())
     })
@@ -162,18 +164,20 @@ fn rs_screen(pointer: Robj, locs: Robj, positions: &[i32], m: i32, engine: List)
 #[extendr]
 fn rs_moments(family: i32, mean: Robj, variance: Robj, engine: List) -> List {
     reply(|| {
-        let (mean, variance) = (points(&mean)?, points(&variance)?);
-        let belief = |row: usize, function: usize| Estimate {
-            value: mean.row(row)[function],
-            variance: variance.row(row)[function],
-        };
-        let beliefs = (0..mean.dim())
-            .map(|function| (0..mean.len()).map(|row| belief(row, function)).collect())
-            .collect();
-        let [mean, variance] = convert::beliefs(&run(&engine, |runtime| {
-            response_moments(runtime, Family::ALL[family as usize - 1], &beliefs)
-        })?);
+        let (likelihood, beliefs) = (Likelihood::new(Family::ALL[family as usize - 1]), convert::as_beliefs(&mean, &variance)?);
+        let [mean, variance] = convert::beliefs(&run(&engine, |runtime| likelihood.moments(runtime, &beliefs))?);
         Ok(list!(mean = mean, variance = variance).into())
+    })
+}
+
+/// The responses that some `values` lead to as deviations from their means or, `backwards`, the deviations that
+/// lead to those values.
+#[extendr]
+fn rs_deviate(warp: Robj, means: &[f64], values: &[f64], variances: &[f64], backwards: bool) -> List {
+    reply(|| {
+        let (warp, way) = (ResponseWarp::restore(&warp)?, if backwards { ResponseWarp::deviation } else { ResponseWarp::deviate });
+        let rows = values.iter().zip(means.iter().zip(variances).cycle());
+        Ok(rows.map(|(&value, (&mean, &variance))| way(&warp, mean, value, variance)).collect::<Vec<f64>>().into())
     })
 }
 
@@ -183,9 +187,12 @@ extendr_module! {
     fn rs_forecast;
     fn rs_means;
     fn rs_leave_one_out;
+    fn rs_normal_count;
     fn rs_deviations;
     fn rs_sum_covariance;
     fn rs_importance;
+    fn rs_residuals;
     fn rs_screen;
     fn rs_moments;
+    fn rs_deviate;
 }

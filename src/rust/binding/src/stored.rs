@@ -3,41 +3,45 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Background, BackgroundEffect, Encoding, Ensemble, Family, Kernel, MainEffect, Member, Model, Ranks,
-    Spread, Surface, Term, Warp,
+    Blocking, Estimate, Factor, Family, Kernel, Likelihood, Member, Name, Number, Points, Process, ProcessParameters, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Solution, Stack, Warp, Widening,
 };
 
 use crate::fields::Fields;
 use crate::outcome::Outcome;
-use crate::r_api::doubles;
+use crate::r_api::{doubles, integers};
 
-pub trait Stored: Sized {
+pub trait Stored {
     fn store(&self) -> Robj;
+}
+
+pub trait Restored: Sized {
     fn restore(value: &Robj) -> Outcome<Self>;
 }
 
 macro_rules! stored {
+    ([$type:ty]) => {
+        stored!(Vec<$type>, |own| List::from_values(own.iter().map(Stored::store)), |value| {
+            List::try_from(value)?.values().map(|entry| Restored::restore(&entry)).collect()
+        });
+    };
     ($type:ty, |$own:ident| $store:expr, |$value:ident| $restore:expr) => {
         impl Stored for $type {
             fn store(&self) -> Robj {
                 let $own = self;
                 $store.into()
             }
+        }
 
+        impl Restored for $type {
             fn restore($value: &Robj) -> Outcome<Self> {
                 $restore
             }
         }
     };
-    ($type:ident { $($field:ident),* }) => {
+    ($type:ty { $($field:ident),* }) => {
         stored!($type, |own| list!($($field = own.$field.store()),*), |value| {
             let list = List::try_from(value)?;
-            Ok(Self { $($field: Stored::restore(&list.field(stringify!($field))?)?),* })
-        });
-    };
-    ([$type:ty]) => {
-        stored!(Vec<$type>, |own| List::from_values(own.iter().map(Stored::store)), |value| {
-            List::try_from(value)?.values().map(|entry| Stored::restore(&entry)).collect()
+            Ok(Self { $($field: Restored::restore(&list.field(stringify!($field))?)?),* })
         });
     };
 }
@@ -46,7 +50,9 @@ impl<T: Stored> Stored for Option<T> {
     fn store(&self) -> Robj {
         self.as_ref().map_or_else(|| ().into(), Stored::store)
     }
+}
 
+impl<T: Restored> Restored for Option<T> {
     fn restore(value: &Robj) -> Outcome<Self> {
         (!value.is_null()).then(|| T::restore(value)).transpose()
     }
@@ -55,67 +61,57 @@ impl<T: Stored> Stored for Option<T> {
 stored!(Vec<f64>, |own| own.as_slice(), |value| Ok(doubles(value).ok_or("not numbers")?.to_vec()));
 stored!(f64, |own| *own, |value| Vec::<f64>::restore(value)?.first().copied().ok_or("not a number".into()));
 stored!(usize, |own| *own as f64, |value| Ok(f64::restore(value)? as usize));
+stored!(Vec<u32>, |own| own.iter().map(|&at| at as i32).collect::<Vec<i32>>(), |value| Ok(integers(value).ok_or("not integers")?.iter().map(|&at| at as u32).collect()));
+stored!(Points, |own| RMatrix::new_matrix(own.len(), own.dim(), |row, column| own.row(row)[column]), |value| {
+    Ok(Self::from_column_major(doubles(value).ok_or("not a matrix of doubles")?, value.nrows(), value.ncols()))
+});
 stored!(bool, |own| *own, |value| Ok(value.try_into()?));
 stored!(Kernel, |own| (*own as usize).store(), |value| Ok(Kernel::ALL[usize::restore(value)?]));
 stored!(Family, |own| (*own as usize).store(), |value| Ok(Family::ALL[usize::restore(value)?]));
 
 stored!(Ranks { knots, shares });
 stored!(Warp { ranks, median, spread, origin, width, norms, weights });
-stored!(Term { column, squared_relevance, center, unit, levels, indicates, warp, kept, fixed });
-stored!([Term]);
-stored!(Model { kernel, terms, variance, nugget, beta });
-stored!(MainEffect { column, warp, count });
-stored!([MainEffect]);
-stored!(Spread { effects, coefficients, low, high });
-stored!(Background { encodings, anchors, relevance });
-stored!(BackgroundEffect { linear, smooth, bent, variance, fitted });
-stored!(Surface {
-    model,
-    effects,
-    covariance,
-    background,
-    response,
-    noise,
-    leverages,
-    limits,
-    m,
-    global,
-    grain
-});
-stored!([Surface]);
-stored!(Member { weight, surfaces });
+stored!(Refinements<bool> { warp, additive, background, varying_noise, rotation, warp_response });
+
+stored!(Number { column, warp, knots });
+stored!([Number]);
+stored!(Factor { column, levels });
+stored!([Factor]);
+stored!(Reading { numbers, factors, background });
+stored!(ResponseWarp { origin, unit, shift, power, centre, scale });
+stored!(Process { reading, parameters, kernel, warp });
+stored!(Solution { weights, narrowing });
+stored!([Solution]);
+stored!([Vec<f64>]);
+stored!([Vec<Estimate>]);
+stored!(Scaling { spread, mean, shared });
+stored!(Member { process, weight, weight_alone, data, beta, solutions, neighbors, scaling });
 stored!([Member]);
-stored!(Ensemble { family, members, background, fills, noise, shift, widening });
+stored!(Likelihood { family, parameters });
+stored!(Blocking { rows, anchors });
+stored!(Widening { knots, logs });
+stored!(Stack { likelihood, members, records, pooled, blocking, firsts, counts, fills, others, other_fills, predicts_new_groups, widening, warp });
 
-// A list for each of thousands of columns would be mostly overhead, so they follow each other in one vector.
-stored!(Vec<Encoding>, |own| own.iter().flat_map(flattened).collect::<Vec<f64>>(), |value| {
-    let (mut rest, mut encodings) = (doubles(value).ok_or("not numbers")?, Vec::new());
-    while let [column, scale, rank_scale, width, knots, tail @ ..] = rest {
-        let (centres, tail) = tail.split_at(*width as usize);
-        let (ranks, tail) = tail.split_at(2 * *knots as usize);
-        let (knots, shares) = ranks.split_at(*knots as usize);
-        let ranks = (!ranks.is_empty()).then(|| Ranks { knots: knots.to_vec(), shares: shares.to_vec() });
-        encodings.push(Encoding {
-            column: *column as usize,
-            centres: centres.to_vec(),
-            scale: *scale,
-            ranks,
-            rank_scale: *rank_scale,
-        });
-        rest = tail;
+stored!(ProcessParameters, |own| List::from_pairs(Name::ALL.iter().map(|&(name, text)| (text, own[name].store())).collect::<Vec<_>>()), |value| {
+    let (list, mut parameters) = (List::try_from(value)?, Self::default());
+    for &(name, text) in Name::ALL {
+        parameters[name] = list.numbers(text)?;
     }
-    Ok(encodings)
+    Ok(parameters)
 });
 
-fn flattened(encoding: &Encoding) -> Vec<f64> {
-    let (knots, shares) =
-        encoding.ranks.as_ref().map_or((&[][..], &[][..]), |ranks| (&ranks.knots, &ranks.shares));
-    let head = [
-        encoding.column as f64,
-        encoding.scale,
-        encoding.rank_scale,
-        encoding.centres.len() as f64,
-        knots.len() as f64,
-    ];
-    [&head, &encoding.centres[..], knots, shares].concat()
+/// A list for each of thousands of entries would be mostly overhead, so their numbers follow each other in a vector.
+macro_rules! flat {
+    ($type:ident { $($field:ident: $kind:ty),* }) => {
+        stored!(Vec<$type>, |own| own.iter().flat_map(|one| [$(one.$field as f64),*]).collect::<Vec<f64>>(), |value| {
+            let one = |numbers: &[f64]| {
+                let mut numbers = numbers.iter();
+                $type { $($field: numbers.next().map_or(0.0, |&number| number) as $kind),* }
+            };
+            Ok(doubles(value).ok_or("not numbers")?.chunks_exact([$(stringify!($field)),*].len()).map(one).collect())
+        });
+    };
 }
+
+flat!(Estimate { value: f64, variance: f64 });
+flat!(Score { column: usize, level: f64, median: f64, reach: f64, centre: f64, scale: f64 });

@@ -103,6 +103,11 @@ impl<'a> Covariates<'a> {
         })
     }
 
+    /// As [`Self::table`], with the fills in the gaps.
+    pub(crate) fn filled_table(&self, columns: &[usize], rows: &[u32]) -> Points {
+        Points::by_columns(rows, columns.len(), |at, rows, values| self.read(columns[at], rows, values))
+    }
+
     pub fn width(&self) -> usize {
         self.columns.len()
     }

@@ -1,14 +1,17 @@
 //! The caller's covariates, borrowed, and the observations that a model is fitted to.
 
-mod copies;
 mod covariates;
 mod gaps;
+mod grouping;
+mod repeats;
 mod replicates;
 mod sample;
 
-pub use copies::find_copies;
 pub use covariates::{Column, Covariates};
 pub use gaps::{gap_fills, gap_table};
+pub use grouping::Grouping;
+pub(crate) use repeats::Records;
+pub use repeats::Repeats;
 pub(crate) use replicates::Replicates;
 pub use replicates::{Estimate, Scatter};
 pub use sample::{Family, Outcome, Outcomes, Sample};

@@ -4,11 +4,11 @@ use rayon::prelude::*;
 
 use super::{Sample, noise_at, pick};
 use crate::support::points::Points;
+use crate::support::random::mixed;
 
 /// Mixes a value into a hash, with zeros of both signs alike.
 pub(super) fn mix(hash: u64, value: f64) -> u64 {
-    let mixed = (hash.rotate_left(23) ^ (value + 0.0).to_bits()).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-    (mixed ^ (mixed >> 32)).wrapping_mul(0xD6E8_FEB8_6659_FD93) ^ (mixed >> 29)
+    mixed(hash.rotate_left(23) ^ (value + 0.0).to_bits())
 }
 
 /// The part of the likelihood that compares replicates with their own mean.
@@ -101,13 +101,33 @@ impl Replicates {
 }
 
 /// A value, or an estimate, with its variance.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Estimate {
     pub value: f64,
     pub variance: f64,
 }
 
 impl Estimate {
+    pub(crate) fn exactly(value: f64) -> Self {
+        Self { value, variance: 0.0 }
+    }
+
+    /// Updated by an independent `datum`.
+    pub(crate) fn given(self, datum: Self) -> Self {
+        let share = self.variance / (self.variance + datum.variance);
+        Self { value: self.value + share * (datum.value - self.value), variance: self.variance * (1.0 - share) }
+    }
+
+    /// Updated by all but one of the `count` rows that a `datum` stands for.
+    pub(crate) fn with_other_rows(self, datum: Self, count: f64) -> Self {
+        if count > 1.0 { self.given(Self { variance: datum.variance * count / (count - 1.0), ..datum }) } else { self }
+    }
+
+    /// This `share` of the way to another.
+    pub(crate) fn towards(self, other: Self, share: f64) -> Self {
+        Self { value: self.value + share * (other.value - self.value), variance: self.variance + share * (other.variance - self.variance) }
+    }
+
     /// Updates what the other points say of a point by its replicates other than `row`, given the
     /// `mean` of them all.
     pub(crate) fn with_replicates(self, mean: Self, row: Self) -> Self {

@@ -1,6 +1,6 @@
 //! The observations that a model is fitted to.
 
-use super::Scatter;
+use super::{Grouping, Scatter};
 use crate::support::points::Points;
 use crate::support::stats::dot;
 
@@ -43,21 +43,48 @@ pub struct Outcomes {
     /// The number of latent functions: one, or one for each class of a multinomial.
     pub functions: usize,
     pub y: Vec<f64>,
-    /// Both are empty where none were given.
+    /// A binomial's trials or a Gamma's precision, the rows that each stands for, and the offsets. Each is empty
+    /// where none were given.
     pub weights: Vec<f64>,
+    pub counts: Vec<f64>,
     pub offsets: Vec<f64>,
 }
 
 impl Outcomes {
+    /// `weights` mean what they mean in `glm`.
+    pub fn new(family: Family, functions: usize, y: Vec<f64>, weights: Vec<f64>, offsets: Vec<f64>) -> Self {
+        let has_proportions = matches!(family, Family::Logit | Family::Probit) && y.iter().any(|&y| 0.0 < y && y < 1.0);
+        let mut outcomes = Self { family, functions, y, offsets, ..Self::default() };
+        match family {
+            _ if has_proportions && weights.is_empty() => outcomes.weights = vec![1.0; outcomes.y.len()],
+            _ if has_proportions || family == Family::Gamma => outcomes.weights = weights,
+            _ => outcomes.counts = weights,
+        }
+        outcomes
+    }
+
     pub fn at(&self, row: usize) -> Outcome {
         let or = |values: &[f64], default| values.get(row).copied().unwrap_or(default);
         Outcome { y: self.y[row], weight: or(&self.weights, 1.0), offset: or(&self.offsets, 0.0) }
     }
 
+    pub(crate) fn count(&self, row: usize) -> f64 {
+        self.counts.get(row).copied().unwrap_or(1.0)
+    }
+
+    /// Whether each row is a proportion of several trials, which may vary more than the binomial allows.
+    pub(crate) fn has_trials(&self) -> bool {
+        matches!(self.family, Family::Logit | Family::Probit) && !self.weights.is_empty()
+    }
+
+    /// Whether a weight would stand for as many rows, and not for the precision of one.
+    pub(crate) fn weights_count_rows(&self) -> bool {
+        !matches!(self.family, Family::Gaussian | Family::Gamma) && !self.has_trials()
+    }
+
     pub fn subset(&self, rows: &[u32]) -> Self {
-        let (y, weights, offsets) =
-            (pick(&self.y, rows), pick(&self.weights, rows), pick(&self.offsets, rows));
-        Self { y, weights, offsets, ..*self }
+        let [y, weights, counts, offsets] = [&self.y, &self.weights, &self.counts, &self.offsets].map(|values| pick(values, rows));
+        Self { y, weights, counts, offsets, ..*self }
     }
 }
 
@@ -82,6 +109,8 @@ pub struct Sample {
     pub noise: Vec<f64>,
     /// Observations of one group never predict each other.
     pub groups: Option<Vec<u32>>,
+    /// The random effects.
+    pub groupings: Vec<Grouping>,
     pub outcomes: Outcomes,
     /// What is left of replicates that were merged into these observations.
     pub scatter: Option<Scatter>,
@@ -102,6 +131,7 @@ impl Sample {
             data: self.data.select(observations),
             noise: pick(&self.noise, observations),
             groups: self.groups.as_ref().map(|groups| pick(groups, observations)),
+            groupings: Grouping::subset(&self.groupings, observations),
             outcomes: self.outcomes.subset(observations),
             scatter: None,
         }

@@ -1,24 +1,29 @@
 //! The steps of a fit.
 
+mod records;
+
 mod stationary;
-mod verdict;
 
-pub use stationary::{Function, Stationary};
-pub use verdict::Verdict;
+pub use stationary::Planned;
 
-use crate::model::{Model, Parameters, Problem};
+use crate::model::{Model, NEGLIGIBLE_SHARE, Parameters, Problem, Term};
 use crate::optimize::Bridge;
-use crate::refine::{Records, refine};
-use crate::response::Outlier;
-use crate::select::{self, Path, Preset};
+use crate::predict::Calibration;
+use crate::refine::{Refined, Report, refine};
+use crate::response::{Outlier, ResponseWarp};
+use crate::select::{self, Path, Preset, Procedure, Selection};
 use crate::support::runtime::Result;
+use records::Records;
+use stationary::Stationary;
 
 #[derive(Debug, Clone)]
 pub struct Fit {
-    /// The plain model of the chosen columns, in their own units.
-    pub stationary: Stationary,
+    /// The plain model of the chosen columns, and how it predicts if it does.
+    pub report: Report,
+    pub planned: Planned,
     /// The model that predicts, and how well it does.
-    pub verdict: Verdict,
+    pub refined: Refined,
+    pub calibration: Calibration,
     /// Each observation's noise as a multiple of the nugget; empty for ones.
     pub noise: Vec<f64>,
     /// What stands in the gaps of each chosen column; NaN where it has none.
@@ -33,35 +38,79 @@ pub fn path(problem: &Problem, preset: Preset, held_out: &[u32], lambdas: Option
     select::path(problem, preset.procedure(), held_out, lambdas)
 }
 
-/// Finishes a model of a path.
+/// Finishes one step of a path just walked, with all that the search learnt.
+pub fn finish_step(problem: &Problem, preset: Preset, path: &Path, step: usize) -> Result<Fit> {
+    let (model, luck) = (&path.steps[step].model, path.unpenalized.as_ref().map_or(0.0, |found| found.luck));
+    let mut model = path.unpenalized.iter().map(|found| &found.model).find(|found| found.columns() == model.columns()).unwrap_or(model).clone();
+    model.terms.sort_by_key(|term| term.column);
+    let plain = |term: &Term| Term { kept: true, warp: None, ..term.clone() };
+    let start = Model { terms: model.terms.iter().map(plain).collect(), ..model.clone() };
+    complete(problem, preset.procedure(), start, Some(Selection { model, luck }), None)
+}
+
+/// Finishes a model of a saved path.
 pub fn finish(problem: &Problem, preset: Preset, chosen: &Parameters) -> Result<Fit> {
-    complete(problem, preset, problem.model_of(chosen), None)
+    complete(problem, preset.procedure(), problem.model_of(chosen), None, None)
 }
 
 /// Fits all the columns. Without a penalty none of them leaves.
 pub fn fit_all(problem: &Problem, preset: Preset, lambda: Option<f64>) -> Result<Fit> {
     let relevance = preset.procedure().starting_relevance(problem.covariates.width());
     let penalty = Bridge::new(lambda.unwrap_or(0.0), problem.settings.gamma);
-    complete(problem, preset, problem.model_of_all(relevance, lambda.is_some()), Some(&penalty))
+    complete(problem, preset.procedure(), problem.model_of_all(relevance, lambda.is_some()), None, Some(&penalty))
 }
 
-fn complete(problem: &Problem, preset: Preset, start: Model, penalty: Option<&Bridge>) -> Result<Fit> {
+fn complete(problem: &Problem, procedure: &dyn Procedure, start: Model, selection: Option<Selection>, penalty: Option<&Bridge>) -> Result<Fit> {
     problem.runtime.report("Fitting", start.terms.len());
     let records = Records::new(problem, &start)?;
-    let (model, gaussian) = stationary::fit(problem, preset.procedure(), &records, start, penalty)?;
-    let chosen: Vec<usize> = model.terms.iter().map(|term| term.column).collect();
-    let (table, on_table) = Records::table(problem, &records.sample, &model);
-    let refined = refine(problem, preset.procedure(), &records, &chosen, (&table, &on_table))?;
-    let stationary = gaussian.unwrap_or_else(|| Stationary::of_latent(&model, &refined));
-    problem.runtime.report("Checking predictions", chosen.len());
-    let verdict = verdict::judge(problem, &records, &stationary, refined, (&table, &on_table))?;
-    let fills = chosen.iter().map(|&column| problem.covariates.fill(column)).collect();
-    Ok(Fit {
-        stationary,
-        verdict,
-        fills,
-        noise: records.sample.noise.clone(),
-        outliers: records.outliers,
-        copies: records.copies,
-    })
+    let (report, planned, refined) = if problem.sample.is_gaussian() && problem.sample.groupings.is_empty() {
+        gaussian(problem, procedure, &records, start, selection, penalty)?
+    } else {
+        let start = penalty.map_or(Ok(start.clone()), |penalty| select::tuned(problem, &start, penalty))?;
+        let (refined, report) = refine(problem, &records.sample, &start, selection.as_ref())?;
+        (report.expect("only a Gaussian model is taken as given"), Planned::default(), refined)
+    };
+    let mut calibration = Calibration::default();
+    if problem.sample.is_gaussian() && problem.settings.calibrates {
+        let (checks, warp) = (&refined.checks, refined.stack.as_ref().map_or(ResponseWarp::IDENTITY, |stack| stack.warp));
+        let is_ordinary = |row: &u32| records.outliers.binary_search_by_key(row, |outlier| outlier.observation).is_err();
+        let errors = checks.forecast.standardized(&records.sample.subset(&checks.observations), warp).into_iter().zip(&checks.observations);
+        // New rows have larger errors than those that the parameters were fitted to, by about Akaike's factor.
+        calibration = Calibration::of(errors.filter(|pair| is_ordinary(pair.1)).map(|pair| pair.0 * (1.0 + 2.0 * checks.optimism).sqrt()).collect());
+    }
+    let fills = report.model.terms.iter().map(|term| problem.covariates.fill(term.column)).collect();
+    Ok(Fit { report, planned, refined, calibration, fills, noise: records.noise(), outliers: records.outliers, copies: records.copies })
+}
+
+/// The plain model is fitted thoroughly only if it is to predict.
+fn gaussian(problem: &Problem, procedure: &dyn Procedure, records: &Records, start: Model, selection: Option<Selection>, penalty: Option<&Bridge>) -> Result<(Report, Planned, Refined)> {
+    let (merged, wanted) = (records.merged(problem, &start), problem.settings.refinements.all());
+    let may_refine = wanted != [Some(false); 6];
+    let mut plain = Stationary::new(problem, procedure, &merged, start)?;
+    plain.refit(procedure, penalty, may_refine)?;
+    crate::trace!("rough refit, share {:.2e}", plain.unexplained_share()?);
+    // GpGp's fields cannot say what share of the mean a copied record has, or what a gap means.
+    let has_gaps = plain.refitted.model.terms.iter().any(|term| !problem.covariates.fill(term.column).is_nan());
+    let must_stack = has_gaps || !records.copies.is_empty() || wanted.contains(&Some(true));
+    let mut refined = Refined::default();
+    if must_stack || (may_refine && plain.unexplained_share()? > crate::knob("NEGL", NEGLIGIBLE_SHARE)) {
+        refined = refine(problem, &records.sample, &plain.refitted.model, selection.as_ref())?.0;
+    }
+    if refined.stack.is_some() {
+        let report = plain.report()?;
+        crate::trace!("reported");
+        return Ok((report, Planned::default(), refined));
+    }
+    if may_refine {
+        plain.refit(procedure, penalty, false)?;
+    }
+    let report = plain.report()?;
+    problem.runtime.report("Checking predictions", report.model.terms.len());
+    let (planned, checks) = plain.plan(records)?;
+    crate::trace!("planned");
+    // Errors from folds also know of the selection's luck.
+    if !refined.has_folds {
+        refined.checks = crate::refine::Checks { optimism: checks.optimism.max(refined.checks.optimism), ..checks };
+    }
+    Ok((report, planned, refined))
 }

@@ -1,222 +1,141 @@
-//! The plain stationary model of the chosen columns, from all the rows.
+//! The plain stationary model of the chosen columns: its estimate, its report, and how it predicts.
 
+use super::records::{Merged, Records};
 use crate::data::{Estimate, Sample, noise_at, pick};
-use crate::model::{Conditioning, Model, Problem};
+use crate::likelihood::{Anchored, DenseBlocks, Evaluation};
+use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, POOLED_ROWS};
+use crate::model::{Conditioning, Model, Objective, Problem};
 use crate::optimize::{Bridge, OrderedRows};
-use crate::predict::{Checks, Plan, checked_rows};
-use crate::refine::{Latent, Records, Refined};
-use crate::response::working_sample;
+use crate::predict::Plan;
+use crate::refine::{Checks, Forecast, Report};
 use crate::select::{Procedure, Refitted};
 use crate::support::dense::Matrix;
+use crate::support::points::all_rows;
 use crate::support::random::{draw, shuffled};
 use crate::support::runtime::Result;
 use crate::support::stats::dot;
 
-/// Beyond this many points the log-likelihood is estimated from so many summands.
-const MOST_SUMMANDS: usize = 100_000;
-
-/// A family's fit of all columns starts from a fit of so many rows' working response.
-const STARTING_ROWS: usize = 2500;
-
-#[derive(Debug, Clone)]
-pub struct Function {
-    pub model: Model,
-    pub beta_covariance: Vec<f64>,
-    /// In the variance, each squared relevance and the nugget.
-    pub information: Matrix,
+/// A Gaussian model without random effects, on all the rows.
+pub(super) struct Stationary<'a> {
+    problem: &'a Problem<'a>,
+    merged: &'a Merged<'a>,
+    pub rows: OrderedRows,
+    pub refitted: Refitted,
 }
 
+/// How a plain model predicts.
 #[derive(Debug, Clone, Default)]
-pub struct Stationary {
-    pub functions: Vec<Function>,
-    pub loglik: f64,
-    /// The share of the rows behind `loglik`.
-    pub loglik_share: f64,
-    pub converged: bool,
-    /// The numbers of neighbours for the likelihood and for prediction.
+pub struct Planned {
     pub m: usize,
-    pub m_pred: usize,
     /// For each observation, K⁻¹(y - Xβ) on the correlation scale, where the mean is to come from all rows.
     pub global: Vec<f64>,
-    pub(super) checks: Checks,
 }
 
-/// The Gaussian model. For another family only a start, since its fit is that of a composite model.
-pub(super) fn fit(
-    problem: &Problem,
-    procedure: &dyn Procedure,
-    records: &Records,
-    start: Model,
-    penalty: Option<&Bridge>,
-) -> Result<(Model, Option<Stationary>)> {
-    let originals = records.originals();
-    if !records.sample.is_gaussian() {
-        if penalty.is_none() || problem.settings.start.is_some() {
-            return Ok((start, None));
-        }
-        let rows = pick(&originals, &draw(originals.len(), STARTING_ROWS, &mut problem.random()));
-        let working = working_sample(&records.sample.subset(&rows), 0).0;
-        return Ok((refit(problem, procedure, &working, start, penalty)?.0.model, None));
+impl<'a> Stationary<'a> {
+    /// As yet at the `start`.
+    pub fn new(problem: &'a Problem<'a>, procedure: &dyn Procedure, merged: &'a Merged<'a>, start: Model) -> Result<Self> {
+        let n = merged.sample.len();
+        let m = if start.terms.is_empty() { 0 } else { problem.settings.m.unwrap_or(procedure.neighbors(n)).min(n - 1) };
+        let rows = OrderedRows::new(&problem.objective(&merged.sample, &start), &start, m, problem.random())?;
+        Ok(Self { problem, merged, rows, refitted: Refitted { model: start, converged: true, frees_variance: true, conditioning: None } })
     }
-    let merged = match &records.replicates {
-        Some(replicates) => Some(replicates.merge(&records.sample)),
-        None => (!records.copies.is_empty()).then(|| records.sample.subset(&originals)),
-    };
-    let sample = merged.as_ref().unwrap_or(&records.sample);
-    let (Refitted { mut model, converged, frees_variance }, mut rows) =
-        refit(problem, procedure, sample, start, penalty)?;
-    // A linear mean beyond an intercept needs all the rows for its standard errors.
-    let may_estimate = problem.settings.calibrates && sample.data.dim() <= 2;
-    let positions =
-        draw(sample.len(), if may_estimate { MOST_SUMMANDS } else { usize::MAX }, &mut problem.random());
-    let blocks = Conditioning::Neighbors(rows.index.blocks(problem.runtime, &positions, rows.m)?);
-    let objective = problem.objective(sample, &model);
-    let variance = if frees_variance || model.terms.is_empty() {
-        objective.variance(&model)
-    } else {
-        Some(model.variance)
-    };
-    let evaluation = objective.derivatives(&model, &blocks, variance)?;
-    drop(blocks);
-    (model.variance, model.beta) = (evaluation.variance, evaluation.beta.clone());
-    // Rows are drawn and not points, since one point may hold a large share of the rows.
-    let drawn = draw(originals.len(), checked_rows(0), &mut rows.random);
-    let drawn = pick(&drawn, &shuffled(drawn.len(), &mut rows.random));
-    let candidates = records
-        .replicates
-        .as_ref()
-        .map_or(drawn.clone(), |replicates| pick(&replicates.point_of, &pick(&originals, &drawn)));
-    let plan = Plan::new(&objective, &model, &rows, &candidates, &mut rows.random.clone())?;
-    let share = positions.len() as f64 / sample.len() as f64;
-    let information =
-        Matrix::from_fn(evaluation.information.size(), |j, k| evaluation.information[(j, k)] / share);
-    let function = Function {
-        model: model.clone(),
-        beta_covariance: evaluation.beta_information.inverse(),
-        information,
-    };
-    let first_rows = records.replicates.as_ref().map_or(&originals, |replicates| &replicates.first_rows);
-    let mut global = vec![0.0; if plan.weights.is_some() { records.sample.len() } else { 0 }];
-    plan.weights.iter().flatten().zip(first_rows).for_each(|(&weight, &row)| global[row as usize] = weight);
-    let mut checked: Vec<(u32, u32)> =
-        pick(&originals, &drawn).into_iter().zip(candidates).take(plan.count).collect();
-    checked.sort_unstable();
-    let checks = row_checks(records, &checked, sample, &model, &plan);
-    let (loglik, m, m_pred) = (evaluation.loglik / share, rows.m, plan.m);
-    Ok((
-        model,
-        Some(Stationary {
-            functions: vec![function],
-            loglik,
-            loglik_share: share,
-            converged,
-            m,
-            m_pred,
-            global,
-            checks,
-        }),
-    ))
-}
 
-fn refit(
-    problem: &Problem,
-    procedure: &dyn Procedure,
-    sample: &Sample,
-    start: Model,
-    penalty: Option<&Bridge>,
-) -> Result<(Refitted, OrderedRows)> {
-    let (objective, n) = (problem.objective(sample, &start), sample.len());
-    let m = if start.terms.is_empty() {
-        0
-    } else {
-        problem.settings.m.unwrap_or(procedure.neighbors(n)).min(n - 1)
-    };
-    let mut rows = OrderedRows::new(&objective, &start, m, problem.random())?;
-    if start.terms.is_empty() {
-        return Ok((Refitted { model: start, converged: true, frees_variance: true }, rows));
+    fn objective(&self) -> Objective<'a> {
+        self.problem.objective(&self.merged.sample, &self.refitted.model)
     }
-    let refitted = procedure.refit(&objective, &mut rows, start, penalty)?;
-    Ok((Refitted { model: problem.pruned(refitted.model), ..refitted }, rows))
-}
 
-/// From the plan's errors at the points of `merged` to those of the `checked` rows, each with its point.
-fn row_checks(
-    records: &Records,
-    checked: &[(u32, u32)],
-    merged: &Sample,
-    model: &Model,
-    plan: &Plan,
-) -> Checks {
-    let noise = model.variance * model.nugget;
-    let residual = |sample: &Sample, row: u32| {
-        let values = sample.data.row(row as usize);
-        Estimate {
-            value: values[0] - dot(&values[1..], &model.beta),
-            variance: noise * noise_at(&sample.noise, row as usize),
+    pub fn refit(&mut self, procedure: &dyn Procedure, penalty: Option<&Bridge>, is_rough: bool) -> Result<()> {
+        if !self.refitted.model.terms.is_empty() {
+            let found = procedure.refit(&self.objective(), &mut self.rows, self.refitted.model.clone(), penalty, is_rough)?;
+            self.refitted = Refitted { model: self.problem.pruned(found.model), ..found };
         }
-    };
-    let mut checks = Checks::default();
-    for &(row, point) in checked {
-        let at = plan.checked.partition_point(|&other| other < point);
-        let (own, mean) = (residual(&records.sample, row), residual(merged, plan.checked[at]));
-        let mut belief = Estimate {
-            value: mean.value - plan.errors[at],
-            variance: (plan.variances[at] * model.variance - mean.variance).max(0.0),
-        };
-        if merged.groups.is_none() {
-            belief = belief.with_replicates(mean, own);
-        }
-        let error = own.value - belief.value;
-        checks.observations.push(row);
-        checks.errors.push(error);
-        checks.noise.push(own.variance);
-        checks
-            .predictions
-            .push(Estimate { value: records.sample.data.row(row as usize)[0] - error, ..belief });
+        Ok(())
     }
-    checks
-}
 
-impl Stationary {
-    /// `start` has the terms on the covariates' own columns.
-    pub(super) fn of_latent(start: &Model, refined: &Refined) -> Self {
-        let Latent { models, loglik, converged, share } =
-            refined.latent.as_ref().expect("a family has a latent fit");
-        let function = |(fitted, beta_covariance, information): &(Model, Vec<f64>, Matrix)| {
-            let mut model = Model { terms: start.terms.clone(), nugget: 0.0, ..fitted.clone() };
-            model
-                .terms
-                .iter_mut()
-                .zip(&fitted.terms)
-                .for_each(|(term, fitted)| term.squared_relevance = fitted.squared_relevance);
-            // From the relevances, which come first there, to their squares.
-            let place = |j: usize| {
-                if j == 0 {
-                    (fitted.terms.len(), 1.0)
-                } else {
-                    (j - 1, 0.5 / fitted.terms[j - 1].squared_relevance.sqrt())
-                }
-            };
-            let size = model.terms.len() + 2;
-            let entry = |j: usize, k: usize| {
-                if j.max(k) == size - 1 || information.size() == 0 {
-                    f64::from(j == k)
-                } else {
-                    information[(place(j).0, place(k).0)] * place(j).1 * place(k).1 / share
-                }
-            };
-            Function {
-                information: Matrix::from_fn(size, entry),
-                model,
-                beta_covariance: beta_covariance.clone(),
+    /// The share of the response's variance that the model leaves.
+    pub fn unexplained_share(&self) -> Result<f64> {
+        let (objective, Refitted { model, conditioning, .. }) = (self.objective(), &self.refitted);
+        let Some(summands) = conditioning.as_ref().map(|all| all.thinned(CHECKED_ROWS / 10, self.rows.m, &mut self.problem.random())) else { return Ok(1.0) };
+        Ok(objective.unexplained_share(objective.value(model, &summands, None)?.loglik / objective.rows_in(&summands)))
+    }
+
+    /// The mean and the likelihood are those of the reported parameters, and the information that of the summands
+    /// that estimated them.
+    pub fn report(&mut self) -> Result<Report> {
+        let (objective, sample, Refitted { model, converged, frees_variance, conditioning }) = (self.objective(), &self.merged.sample, &mut self.refitted);
+        // A linear mean beyond an intercept needs all the rows for its standard errors.
+        let most = if objective.settings.calibrates && sample.data.dim() <= 2 { POOLED_ROWS } else { usize::MAX };
+        let variance = if *frees_variance || model.terms.is_empty() { objective.variance(model) } else { Some(model.variance) };
+        let (all, mut found) = match conditioning {
+            Some(Conditioning::Dense(_)) if sample.len() <= EXACT_ROWS => {
+                let all = Conditioning::Dense(DenseBlocks::new([all_rows(sample.len())]));
+                (None, objective.value(model, &all, variance)?)
+            }
+            Some(Conditioning::Dense(_)) if sample.len() <= most && sample.scatter.is_none() => (None, anchored(&objective, model, &mut self.rows)?),
+            _ => {
+                let positions = draw(sample.len(), most, &mut self.problem.random());
+                let all = Conditioning::Neighbors(self.rows.index.blocks(objective.runtime, &positions, self.rows.m)?);
+                let found = objective.value(model, &all, variance)?;
+                (Some(all), found)
             }
         };
-        Self {
-            functions: models.iter().map(function).collect(),
-            loglik: loglik / share,
-            loglik_share: *share,
+        (model.variance, model.beta) = (found.variance, std::mem::take(&mut found.beta));
+        let share = all.as_ref().map_or(1.0, |all| all.targets().len() as f64 / sample.len() as f64);
+        let summands = conditioning.take().or(all).expect("a model without summands of its own has neighbours");
+        Ok(Report {
+            beta: vec![model.beta.clone()],
+            beta_covariances: vec![found.beta_information.inverse()],
+            information: objective.derivatives(model, &summands, Some(model.variance))?.information,
+            loglik: found.loglik / share,
+            model: model.clone(),
             converged: *converged,
-            ..Self::default()
-        }
+            share,
+            m: self.rows.m,
+        })
     }
+
+    /// There must be no copies among the `records`.
+    pub fn plan(&mut self, records: &Records) -> Result<(Planned, Checks)> {
+        let (Merged { sample, replicates }, model) = (self.merged, &self.refitted.model);
+        // Rows are drawn and not points, since one point may hold a large share of the rows.
+        let drawn = draw(records.sample.len(), CHECKED_ROWS, &mut self.rows.random);
+        let mut drawn = pick(&drawn, &shuffled(drawn.len(), &mut self.rows.random));
+        let points = replicates.as_ref().map_or(drawn.clone(), |found| pick(&found.point_of, &drawn));
+        let plan = Plan::new(&self.objective(), model, &self.rows, &points, &mut self.rows.random.clone())?;
+        let mut global = vec![0.0; if plan.weights.is_some() { records.sample.len() } else { 0 }];
+        for (point, &weight) in plan.weights.iter().flatten().enumerate() {
+            global[replicates.as_ref().map_or(point, |found| found.first_rows[point] as usize)] = weight;
+        }
+        drawn.truncate(plan.count);
+        let residual = |sample: &Sample, row: u32| {
+            let values = sample.data.row(row as usize);
+            Estimate { value: values[0] - dot(&values[1..], &model.beta), variance: model.variance * model.nugget * noise_at(&sample.noise, row as usize) }
+        };
+        let belief = |(&row, &point): (&u32, &u32)| {
+            let at = plan.checked.partition_point(|&other| other < point);
+            let (own, mean) = (residual(&records.sample, row), residual(sample, point));
+            let others = Estimate { value: mean.value - plan.errors[at], variance: (plan.variances[at] * model.variance - mean.variance).max(0.0) };
+            let belief = if sample.groups.is_none() { others.with_replicates(mean, own) } else { others };
+            Estimate { value: records.sample.data.row(row as usize)[0] - own.value + belief.value, ..belief }
+        };
+        let forecast = Forecast { beliefs: vec![drawn.iter().zip(&points).map(belief).collect()], noise: vec![model.variance * model.nugget; drawn.len()] };
+        let free = model.terms.iter().filter(|term| !term.fixed).count();
+        let optimism = (model.beta.len() + free + if free > 0 { 2 } else { 0 }) as f64 / records.sample.len() as f64;
+        Ok((Planned { m: plan.m, global }, Checks { observations: drawn, counts: Vec::new(), forecast, optimism }))
+    }
+}
+
+/// Where near rows are hardly nearer than any others, anchors carry the mean from block to block.
+fn anchored(objective: &Objective, model: &Model, rows: &mut OrderedRows) -> Result<Evaluation> {
+    let (runtime, sample, order) = (objective.runtime, objective.sample, shuffled(objective.sample.len(), &mut rows.random));
+    let (own, points, correlation) = (sample.subset(&order), objective.points.select(&order), model.correlation());
+    let Blocking { rows: size, anchors } = Blocking::new(sample.len(), 1, 4.0);
+    let cells = crate::geometry::Cells::new(&model.space(&points), size, 0.0, None);
+    let covariance = crate::likelihood::Covariance { joint: model.variance, ..correlation.covariance() };
+    let whole = Anchored::new(runtime, covariance, (&correlation.coordinates(&points), &own.design()), &cells.members, 2 * anchors)?;
+    let datum = |row: usize| Estimate { value: own.data.row(row)[0], variance: model.variance * model.nugget * noise_at(&own.noise, row) };
+    let given = whole.condition(runtime, &(0..own.len()).map(datum).collect::<Vec<_>>())?;
+    let (beta, covariance) = (whole.beta(&given).to_vec(), whole.beta_covariance(&given));
+    let information = Matrix::from_fn(beta.len(), |a, b| covariance[a * beta.len() + b]).inverse();
+    Ok(Evaluation { loglik: given.loglik, variance: model.variance, beta_information: Matrix::from_fn(beta.len(), |a, b| information[a * beta.len() + b]), beta, ..Evaluation::default() })
 }

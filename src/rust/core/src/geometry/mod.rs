@@ -1,5 +1,6 @@
 //! Exact maximin order and nearest neighbours. Ties go to the lower index throughout.
 
+mod cells;
 mod maximin;
 mod nearest;
 mod neighbors;
@@ -9,6 +10,7 @@ mod tree;
 mod tests;
 
 pub(crate) use crate::support::points::{Points, all_rows};
+pub(crate) use cells::Cells;
 pub use maximin::maximin_order;
 pub(crate) use neighbors::MANY_ROWS;
 pub use neighbors::{Blocks, Index, NONE, OrderedIndex};

@@ -8,57 +8,77 @@
 
 use super::exact::{Dense, Terms};
 use super::{Conditionals, Correlation, Evaluation, Sums};
-use crate::data::{Scatter, pick};
-use crate::geometry::Points;
+use crate::data::{Grouping, Scatter, pick};
+use crate::geometry::{Points, all_rows};
 use crate::support::dense::Matrix;
+use crate::support::random::{Random, draw};
 use crate::support::runtime::{Result, Runtime};
 
-/// Rows in random order, cut into runs of equal length.
 #[derive(Debug, Clone)]
 pub(crate) struct DenseBlocks {
+    /// One cell after another.
     pub rows: Vec<u32>,
-    size: usize,
+    ends: Vec<usize>,
+}
+
+/// What a cell's covariance needs of its rows.
+#[derive(Clone, Copy)]
+pub(crate) struct Rows<'a> {
+    pub points: &'a Points,
+    pub noise: &'a [f64],
+    pub groupings: &'a [Grouping],
 }
 
 impl DenseBlocks {
-    pub fn new(rows: Vec<u32>, largest: usize) -> Self {
-        Self { size: rows.len().div_ceil(rows.len().div_ceil(largest)), rows }
-    }
-
-    /// The first cells, with at least `count` rows if there are so many.
-    pub fn first(&self, count: usize) -> Self {
-        Self {
-            rows: self.rows[..self.rows.len().min(count.next_multiple_of(self.size))].to_vec(),
-            size: self.size,
+    pub fn new(cells: impl IntoIterator<Item = Vec<u32>>) -> Self {
+        let (mut rows, mut ends) = (Vec::new(), Vec::new());
+        for cell in cells.into_iter().filter(|cell| !cell.is_empty()) {
+            rows.extend(cell);
+            ends.push(rows.len());
         }
+        Self { rows, ends }
     }
 
-    fn each<T: Send>(
-        &self,
-        runtime: &Runtime,
-        correlation: &Correlation,
-        (points, noise): (&Points, &[f64]),
-        work: impl Fn(&Dense, &[u32]) -> T + Sync,
-    ) -> Result<Vec<T>> {
-        let cells = runtime.map_chunks(self.rows.len(), self.size, |range| {
-            let rows = &self.rows[range];
-            let dense = Dense::new(runtime, correlation, points.select(rows), pick(noise, rows))?;
+    /// Runs of equal length, and of at most `largest`.
+    pub fn of_runs(rows: &[u32], largest: usize) -> Self {
+        Self::new(rows.chunks(rows.len().div_ceil(rows.len().div_ceil(largest))).map(<[u32]>::to_vec))
+    }
+
+    fn cell(&self, at: usize) -> &[u32] {
+        &self.rows[if at > 0 { self.ends[at - 1] } else { 0 }..self.ends[at]]
+    }
+
+    /// Some of the cells, with about `count` rows.
+    pub fn thinned(&self, count: usize, random: &mut Random) -> Self {
+        let cells = (count * self.ends.len()).div_ceil(self.rows.len());
+        Self::new(draw(self.ends.len(), cells, random).iter().map(|&at| self.cell(at as usize).to_vec()))
+    }
+
+    fn each<T: Send>(&self, runtime: &Runtime, correlation: &Correlation, all: Rows, work: impl Fn(&Dense, &[u32]) -> T + Sync) -> Result<Vec<T>> {
+        let cells = runtime.map_chunks(self.ends.len(), 1, |at| {
+            let rows = self.cell(at.start);
+            let groupings = Grouping::subset(all.groupings, rows);
+            let dense = Dense::new(runtime, correlation, all.points.select(rows), pick(all.noise, rows), groupings)?;
             runtime.check().map(|()| work(&dense, rows))
         })?;
         cells.into_iter().collect()
     }
 
-    /// As [`super::Vecchia::conditional_means`], with `rows` for targets.
-    pub fn conditional_means(
-        &self,
-        runtime: &Runtime,
-        correlation: &Correlation,
-        (points, noise): (&Points, &[f64]),
-        data: &Points,
-    ) -> Result<Conditionals> {
-        Ok(Conditionals::join(self.each(runtime, correlation, (points, noise), |dense, rows| {
-            dense.conditionals(&data.select(rows))
-        })?))
+    /// As [`super::Vecchia::conditional_means`], with `rows` for targets; and K⁻¹ times the `data` at those.
+    pub fn conditional_means(&self, runtime: &Runtime, correlation: &Correlation, all: Rows, data: &Points) -> Result<(Conditionals, Points)> {
+        let cells = self.each(runtime, correlation, all, |dense, rows| {
+            let own = data.select(rows);
+            (dense.conditionals(&own), dense.root.solve_transposed(dense.root.solve(own.to_matrix())))
+        })?;
+        let solved: Vec<f64> = cells.iter().flat_map(|cell| cell.1.row_iter().flat_map(|row| row.iter().copied())).collect();
+        let solved = Points::from_fn(self.rows.len(), data.dim(), |row, column| solved[row * data.dim() + column]);
+        Ok((Conditionals::join(cells.into_iter().map(|cell| cell.0).collect()), solved))
+    }
+
+    /// Likewise, of each row given all the others of its cell.
+    pub fn leave_one_out(&self, runtime: &Runtime, correlation: &Correlation, all: Rows, data: &Points) -> Result<Conditionals> {
+        let cells = self.each(runtime, correlation, all, |dense, rows| dense.leave_one_out(runtime, &all_rows(rows.len()), &data.select(rows)))?;
+        Ok(Conditionals::join(cells.into_iter().collect::<Result<_>>()?))
     }
 
     /// The derivatives take the mean from `residuals`, the value profiles it out of `data`.
@@ -66,12 +86,12 @@ impl DenseBlocks {
         &self,
         runtime: &Runtime,
         correlation: &Correlation,
-        (points, noise): (&Points, &[f64]),
+        all: Rows,
         (data, residuals): (&Points, &Points),
         scatter: Option<(&Scatter, f64)>,
         variance: Option<f64>,
     ) -> Result<Evaluation> {
-        let cells = self.each(runtime, correlation, (points, noise), |dense, rows| {
+        let cells = self.each(runtime, correlation, all, |dense, rows| {
             (dense.conditionals(&data.select(rows)), dense.terms(runtime, residuals.select(rows).values()))
         })?;
         let (means, terms): (Vec<Conditionals>, Vec<Terms>) = cells.into_iter().unzip();
@@ -80,12 +100,12 @@ impl DenseBlocks {
         let variance = evaluation.variance;
         let unit = |j: usize| if j == 0 { variance } else { 1.0 };
         let total = |term: &dyn Fn(&Terms) -> f64| 0.5 * terms.iter().map(term).sum::<f64>();
-        let size = points.dim() + 2;
+        let (size, nugget) = (terms[0].traces.len(), all.points.dim() + 1);
         // The scatter depends on the variance and the nugget alone.
         let own = Sums::new(data.dim(), 1)
             .with_scatter(scatter, correlation.nugget)
             .at(evaluation.beta.clone(), Some(variance));
-        let place = |j: usize| (j == 0 || j == size - 1).then_some(j.min(1));
+        let place = |j: usize| (j == 0 || j == nugget).then_some(j.min(1));
         evaluation.gradient.extend((1..size).map(|j| {
             total(&|cell| cell.quadratics[j] / variance - cell.traces[j])
                 + place(j).map_or(0.0, |j| own.gradient[j])

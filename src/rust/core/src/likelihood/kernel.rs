@@ -2,6 +2,7 @@
 
 use pulp::Simd;
 
+use crate::support::real::Real;
 use crate::support::simd::{Elementwise, Pack};
 
 /// Ordered by smoothness.
@@ -56,18 +57,13 @@ impl Kernel {
         }
     }
 
-    /// The correlation and its slope in q². An unused slope costs nothing once this is inlined.
-    #[inline(always)]
-    pub(crate) fn evaluate<S: Simd, const N: usize>(self, squared: Pack<S, N>) -> (Pack<S, N>, Pack<S, N>) {
-        self.at_argument(self.argument(squared))
-    }
-
-    /// The first half of [`Self::evaluate`]: what the correlation decays in.
+    /// What the correlation decays in.
     #[inline(always)]
     pub(super) fn argument<S: Simd, const N: usize>(self, squared: Pack<S, N>) -> Pack<S, N> {
         if self == Self::SquaredExponential { squared } else { squared.sqrt() }
     }
 
+    /// The correlation and its slope in q². An unused slope costs nothing once this is inlined.
     #[inline(always)]
     pub(super) fn at_argument<S: Simd, const N: usize>(self, q: Pack<S, N>) -> (Pack<S, N>, Pack<S, N>) {
         let q = q.min(q.constant(FARTHEST));
@@ -78,5 +74,71 @@ impl Kernel {
             slope = slope / q.max(q.constant(CLOSEST));
         }
         (q.polynomial(value) * decay, slope)
+    }
+}
+
+/// One of the kernels, or a mixture of two Matérn ones: a polynomial in the distance, times its decay.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Shape {
+    pub coefficients: [f64; Self::POWERS],
+    /// The polynomial less its derivative.
+    falls: [f64; Self::POWERS],
+    is_squared: bool,
+    half_distance: f64,
+}
+
+impl Shape {
+    pub const POWERS: usize = Kernel::MATERN.len();
+
+    pub fn of(kernel: Kernel) -> Self {
+        Self::between([kernel; 2], 0.0)
+    }
+
+    /// This `share` of the way from one kernel to another.
+    pub fn between(kernels: [Kernel; 2], share: f64) -> Self {
+        let of = |kernel: Kernel, power: usize| kernel.polynomials().0.get(power).copied().unwrap_or(0.0);
+        let mixed = |term: &dyn Fn(Kernel) -> f64| term(kernels[0]) + share * (term(kernels[1]) - term(kernels[0]));
+        Self {
+            coefficients: std::array::from_fn(|power| mixed(&|kernel| of(kernel, power))),
+            falls: std::array::from_fn(|power| {
+                mixed(&|kernel| of(kernel, power) - (power + 1) as f64 * of(kernel, power + 1))
+            }),
+            is_squared: kernels[0] == Kernel::SquaredExponential,
+            half_distance: mixed(&|kernel| kernel.half_distance().ln()).exp(),
+        }
+    }
+
+    /// About the distance at which the correlation is one half.
+    pub fn half_distance(&self) -> f64 {
+        self.half_distance
+    }
+
+    /// [`FARTHEST`] in this precision, whose exponents have less room.
+    #[inline(always)]
+    pub(super) fn farthest<T: Real>() -> f64 {
+        if T::DIGITS == f64::MANTISSA_DIGITS { FARTHEST } else { FARTHEST / 4.0 }
+    }
+
+    /// The argument of the decay, and the decay.
+    #[inline(always)]
+    pub(super) fn decay<S: Simd, const N: usize, T: Real>(&self, squared: Pack<S, N, T>) -> (Pack<S, N, T>, Pack<S, N, T>) {
+        let argument = if self.is_squared { squared } else { squared.sqrt() }.min(squared.constant(Self::farthest::<T>()));
+        (argument, argument.exp_negative())
+    }
+
+    #[inline(always)]
+    pub(super) fn value<S: Simd, const N: usize, T: Real>(&self, squared: Pack<S, N, T>) -> Pack<S, N, T> {
+        let (argument, decay) = self.decay(squared);
+        argument.polynomial(&self.coefficients) * decay
+    }
+
+    /// In q², from what [`Self::decay`] gave.
+    #[inline(always)]
+    pub(super) fn slope<S: Simd, const N: usize, T: Real>(&self, argument: Pack<S, N, T>, decay: Pack<S, N, T>) -> Pack<S, N, T> {
+        if self.is_squared {
+            return decay.constant(0.0) - decay;
+        }
+        let q = argument.max(argument.constant(CLOSEST));
+        q.polynomial(&self.falls) * decay / (q * q.constant(-2.0))
     }
 }

@@ -3,13 +3,17 @@
 //! Everything here works on the correlation scale, K = R + nugget·I. The variance enters only when
 //! sums are assembled, so it can be profiled out at no cost.
 
+mod anchored;
 mod batch;
 mod conditional;
+mod coordinates;
+mod covariance;
+mod covariance_gradient;
 mod dense_blocks;
 mod derivatives;
 mod exact;
+mod iterative;
 mod kernel;
-mod kernel_rows;
 mod screening;
 mod sums;
 mod triangle;
@@ -17,11 +21,16 @@ mod triangle;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use anchored::{Anchored, COEFFICIENT_VARIANCE, Conditioned, Kriged};
 pub use conditional::Conditionals;
-pub(crate) use dense_blocks::DenseBlocks;
+pub(crate) use coordinates::{Coordinates, Runs};
+pub(crate) use covariance::{Axis, Covariance};
+pub(crate) use covariance_gradient::{CovarianceGradient, Sensitivity};
+pub(crate) use iterative::{SINGLE_PRECISION_NOISE, System, solve_exactly};
+pub(crate) use dense_blocks::{DenseBlocks, Rows};
 pub(crate) use exact::Dense;
 pub use kernel::Kernel;
-pub(crate) use kernel_rows::KernelRows;
+pub(crate) use kernel::Shape;
 pub use screening::ColumnGradient;
 pub use sums::{Evaluation, Sums};
 
@@ -40,6 +49,27 @@ pub struct Correlation {
     pub factors: Vec<usize>,
     /// The noise variance as a share of the process variance.
     pub nugget: f64,
+    /// The random effects' covariances, likewise. Only dense blocks know of them.
+    pub groups: Vec<f64>,
+}
+
+impl Correlation {
+    /// For the dense engine, without the nugget.
+    pub(crate) fn covariance(&self) -> Covariance {
+        let level_gaps = self.factors.iter().map(|&axis| LEVEL_GAP * self.squared_relevances[axis]).collect();
+        Covariance { joint: 1.0, shape: Shape::of(self.kernel), level_gaps, ..Covariance::default() }
+    }
+
+    pub(crate) fn coordinates(&self, points: &Points) -> Coordinates<f64> {
+        let is_number = |axis: &usize| self.squared_relevances[*axis] > 0.0 && !self.factors.contains(axis);
+        let numbers: Vec<(usize, f64)> =
+            (0..points.dim()).filter(is_number).map(|axis| (axis, self.squared_relevances[axis].sqrt())).collect();
+        Coordinates {
+            joint: Runs::from_fn(points.len(), numbers.len(), |row, at| points.row(row)[numbers[at].0] * numbers[at].1),
+            codes: Runs::from_fn(points.len(), self.factors.len(), |row, at| points.row(row)[self.factors[at]]),
+            ..Coordinates::new(points.len())
+        }
+    }
 }
 
 /// A set of summands: the conditional density of each block's target given its neighbours.

@@ -32,6 +32,10 @@ pub struct ColumnGradient {
 }
 
 impl ColumnGradient {
+    pub(crate) fn add(&mut self, other: Self) {
+        (self.sum, self.sum_of_squares) = (self.sum + other.sum, self.sum_of_squares + other.sum_of_squares);
+    }
+
     /// The sum of the summands' gradients over the root of the sum of their squares.
     pub fn z(&self) -> f64 {
         if self.sum_of_squares > 0.0 { self.sum / self.sum_of_squares.sqrt() } else { 0.0 }
@@ -70,10 +74,7 @@ impl Vecchia<'_> {
                     size,
                 })
             })?;
-            for (gradient, part) in gradients.iter_mut().zip(parts) {
-                gradient.sum += part.sum;
-                gradient.sum_of_squares += part.sum_of_squares;
-            }
+            gradients.iter_mut().zip(parts).for_each(|(gradient, part)| gradient.add(part));
         }
         Ok(gradients)
     }

@@ -25,7 +25,7 @@ pub struct Sums {
 
 /// The log-likelihood with the mean profiled out. Derivatives are with respect to the variance,
 /// each squared relevance, and the nugget as a share of the variance.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Evaluation {
     pub loglik: f64,
     pub variance: f64,

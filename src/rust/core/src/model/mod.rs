@@ -1,5 +1,6 @@
 //! Terms, parameters and settings, and the objective of a model on a sample.
 
+pub(crate) mod budget;
 mod objective;
 mod parameters;
 mod problem;

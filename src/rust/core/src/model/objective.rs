@@ -2,12 +2,13 @@
 
 use crate::data::{Estimate, Sample, Scatter, noise_at};
 use crate::geometry::{Blocks, Index, OrderedIndex, Points, maximin_order};
-use crate::likelihood::{Conditionals, Correlation, DenseBlocks, Evaluation, Sums, Vecchia};
+use crate::likelihood::{Conditionals, Correlation, DenseBlocks, Evaluation, Rows, Sums, Vecchia};
 use crate::model::Model;
 use crate::model::{Ordering, Settings};
 use crate::support::random::Random;
 use crate::support::random::{draw, shuffled};
 use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::dot;
 
 /// Above this many rows an automatic ordering is random.
 const MOST_FOR_MAXIMIN: usize = 100_000;
@@ -40,7 +41,7 @@ impl Conditioning {
     pub fn thinned(&self, count: usize, m: usize, random: &mut Random) -> Self {
         match self {
             Self::Neighbors(blocks) => Self::Neighbors(blocks.subset(&draw(blocks.len(), count, random), m)),
-            Self::Dense(cells) => Self::Dense(cells.first(count)),
+            Self::Dense(cells) => Self::Dense(cells.thinned(count, random)),
         }
     }
 }
@@ -60,8 +61,8 @@ pub(crate) struct Objective<'a> {
 pub(crate) struct Summands {
     pub log_scores: Vec<f64>,
     pub innovations: Vec<f64>,
-    /// The prediction errors, and the part of their variances that is not noise.
-    pub errors: Vec<Estimate>,
+    /// The slope of the log-likelihood in each row's mean.
+    pub scores: Vec<f64>,
 }
 
 impl Summands {
@@ -132,15 +133,15 @@ impl Objective<'_> {
         self.holds_variance.then_some(model.variance)
     }
 
+    fn rows(&self) -> Rows<'_> {
+        Rows { points: &self.points, noise: &self.sample.noise, groupings: &self.sample.groupings }
+    }
+
     fn conditional_means(&self, model: &Model, conditioning: &Conditioning) -> Result<Conditionals> {
         let (data, correlation) = (&self.sample.data, model.correlation());
         match conditioning {
-            Conditioning::Neighbors(blocks) => {
-                self.vecchia(&correlation, blocks).conditional_means(self.runtime, data)
-            }
-            Conditioning::Dense(cells) => {
-                cells.conditional_means(self.runtime, &correlation, (&self.points, &self.sample.noise), data)
-            }
+            Conditioning::Neighbors(blocks) => self.vecchia(&correlation, blocks).conditional_means(self.runtime, data),
+            Conditioning::Dense(cells) => Ok(cells.conditional_means(self.runtime, &correlation, self.rows(), data)?.0),
         }
     }
 
@@ -156,30 +157,35 @@ impl Objective<'_> {
         Ok(sums.with_scatter(self.scatter(conditioning), model.nugget).evaluate(variance))
     }
 
-    /// Row by row, given the summands of all rows.
-    pub fn summands(&self, model: &Model, conditioning: &Conditioning) -> Result<Summands> {
-        let (data, targets) = (&self.sample.data, conditioning.targets());
-        let means = self.conditional_means(model, conditioning)?;
-        let whole = Sums::of_conditionals(&means, targets, data).evaluate(self.variance(model));
-        let zeros = vec![0.0; data.len()];
-        let mut summands = Summands {
-            log_scores: zeros.clone(),
-            innovations: zeros,
-            errors: vec![Estimate { value: 0.0, variance: 0.0 }; data.len()],
-        };
-        let errors = means.errors(targets, data, &whole.contrast());
-        for ((&row, error), share) in targets.iter().zip(errors).zip(&means.variances) {
-            let variance = share * whole.variance;
-            let noise = whole.variance * model.nugget * noise_at(&self.sample.noise, row as usize);
-            summands.errors[row as usize] = Estimate { value: error, variance: (variance - noise).max(0.0) };
-            summands.innovations[row as usize] = error / variance.sqrt();
-            summands.log_scores[row as usize] =
-                -0.5 * ((std::f64::consts::TAU * variance).ln() + error * error / variance);
+    /// Row by row, given cells that hold all rows.
+    pub fn summands(&self, model: &Model, cells: &DenseBlocks) -> Result<Summands> {
+        let data = &self.sample.data;
+        let (means, solved) = cells.conditional_means(self.runtime, &model.correlation(), self.rows(), data)?;
+        let whole = Sums::of_conditionals(&means, &cells.rows, data).evaluate(self.variance(model));
+        let (zeros, contrast) = (vec![0.0; data.len()], whole.contrast());
+        let mut summands = Summands { log_scores: zeros.clone(), innovations: zeros.clone(), scores: zeros };
+        for (at, (&row, error)) in cells.rows.iter().zip(means.errors(&cells.rows, data, &contrast)).enumerate() {
+            let (row, variance) = (row as usize, means.variances[at] * whole.variance);
+            summands.innovations[row] = error / variance.sqrt();
+            summands.scores[row] = dot(solved.row(at), &contrast) / whole.variance;
+            summands.log_scores[row] = -0.5 * ((std::f64::consts::TAU * variance).ln() + error * error / variance);
         }
         Ok(summands)
     }
 
-    /// With derivatives in the variance, each term's squared relevance, and the nugget.
+    /// What the other rows of its cell say of each row's function.
+    pub fn cavities(&self, model: &Model, cells: &DenseBlocks) -> Result<Vec<Estimate>> {
+        let residuals = self.sample.residuals(&model.beta, 1.0);
+        let found = cells.leave_one_out(self.runtime, &model.correlation(), self.rows(), &residuals)?;
+        let mut cavities = vec![Estimate::default(); residuals.len()];
+        for (at, (&row, error)) in cells.rows.iter().zip(found.errors(&cells.rows, &residuals, &[1.0])).enumerate() {
+            let own = found.variances[at] - model.nugget * noise_at(&self.sample.noise, row as usize);
+            cavities[row as usize] = Estimate { value: self.sample.data.row(row as usize)[0] - error, variance: model.variance * own.max(0.0) };
+        }
+        Ok(cavities)
+    }
+
+    /// With derivatives in the variance, each term's squared relevance, the nugget and the random effects.
     pub fn derivatives(
         &self,
         model: &Model,
@@ -198,7 +204,7 @@ impl Objective<'_> {
                 cells.evaluate(
                     self.runtime,
                     &correlation,
-                    (&self.points, &self.sample.noise),
+                    self.rows(),
                     (data, &residuals),
                     self.scatter(conditioning),
                     variance,

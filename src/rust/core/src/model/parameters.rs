@@ -18,6 +18,8 @@ pub struct Model {
     pub variance: f64,
     /// The noise variance as a share of `variance`.
     pub nugget: f64,
+    /// The covariances of the sample's random effects, likewise.
+    pub groups: Vec<f64>,
     pub beta: Vec<f64>,
 }
 
@@ -39,6 +41,7 @@ impl Model {
             squared_relevances: self.terms.iter().map(|term| term.squared_relevance).collect(),
             factors: (0..self.terms.len()).filter(|&index| self.terms[index].levels.is_some()).collect(),
             nugget: self.nugget,
+            groups: self.groups.clone(),
         }
     }
 

@@ -3,74 +3,49 @@
 use rand::SeedableRng;
 
 use crate::data::Covariates;
-use crate::data::{Sample, find_copies};
+use crate::data::{Grouping, Repeats, Sample, pick};
 use crate::likelihood::Kernel;
 use crate::model::Objective;
 use crate::model::Settings;
 use crate::model::{LEAST_KEPT, Model, NUGGET_RANGE, Parameters, Term};
-use crate::support::random::Random;
+use crate::support::random::{Random, scattered};
+use crate::support::stats::SHOWN_VALUES;
 use crate::support::runtime::{Result, Runtime};
 
-#[derive(Clone)]
+#[derive(Clone, Copy)]
 pub struct Problem<'a> {
     pub(crate) runtime: &'a Runtime,
     pub(crate) covariates: &'a Covariates<'a>,
     pub(crate) settings: &'a Settings,
     pub(crate) sample: &'a Sample,
     /// Each column's standard deviation.
-    pub spreads: Vec<f64>,
-    /// Each observation's first copy, where records were copied.
-    pub(crate) copies: Option<Vec<u32>>,
+    pub(crate) spreads: &'a [f64],
+    pub(crate) repeats: &'a Repeats,
 }
 
 impl<'a> Problem<'a> {
-    /// Reads all the covariates once, and fails if one is not finite, unless their `spreads` are known.
-    pub fn new(
-        runtime: &'a Runtime,
-        covariates: &'a Covariates<'a>,
-        sample: &'a Sample,
-        settings: &'a Settings,
-        spreads: Option<Vec<f64>>,
-    ) -> Result<Self> {
+    /// Reads all the covariates once, and fails if one is not finite.
+    pub fn solve<T>(runtime: &Runtime, covariates: &Covariates, sample: &Sample, settings: &Settings, solve: impl FnOnce(&Problem) -> Result<T>) -> Result<T> {
         runtime.report("Reading the covariates", 0);
-        Ok(Self {
-            runtime,
-            covariates,
-            settings,
-            sample,
-            spreads: spreads.map_or_else(|| covariates.spreads(runtime, &sample.rows), Ok)?,
-            // With a known nugget, copies cannot mislead about the noise.
-            copies: if settings.merges && !settings.fixes_nugget() {
-                find_copies(runtime, covariates, sample)?
-            } else {
-                None
-            },
-        })
+        let spreads = &covariates.spreads(runtime, &sample.rows)?;
+        // With a known nugget, copies cannot mislead about the noise.
+        let repeats = &if settings.merges && !settings.fixes_nugget() { Repeats::find(runtime, covariates, sample)? } else { Repeats::NONE };
+        solve(&Problem { runtime, covariates, settings, sample, spreads, repeats })
     }
 
     pub(crate) fn random(&self) -> Random {
         Random::seed_from_u64(self.settings.seed)
     }
 
-    /// The gain in log-likelihood on so many rows that a covariate must bring, which is more than luck would.
-    pub(crate) fn price(&self, rows: usize) -> f64 {
-        (self.covariates.width() as f64).ln() + 0.5 * (rows as f64).ln()
-    }
-
     /// Enough of a column's values to show their distribution.
     pub(crate) fn some_values(&self, column: usize) -> Vec<f64> {
-        let rows: Vec<u32> =
-            self.sample.rows.iter().step_by(self.sample.len().div_ceil(4096)).copied().collect();
+        let rows = pick(&self.sample.rows, &scattered(self.sample.len(), SHOWN_VALUES));
         self.covariates.values(column, &rows)
     }
 
     /// Each observation's first copy, which may be itself; empty if no record was copied.
     pub fn copies(&self) -> &[u32] {
-        self.copies.as_deref().unwrap_or_default()
-    }
-
-    pub(crate) fn is_copy(&self, observation: u32) -> bool {
-        self.copies.as_ref().is_some_and(|copies| copies[observation as usize] != observation)
+        if self.repeats.are_evidence { &[] } else { &self.repeats.firsts }
     }
 
     /// A column as a term, at this relevance in standard units unless the settings give one.
@@ -99,7 +74,9 @@ impl<'a> Problem<'a> {
             None => (self.settings.conventions.variance, self.settings.conventions.nugget),
         };
         let kernel = self.settings.kernel.unwrap_or(Kernel::Matern25);
-        Model { kernel, terms, variance, nugget, beta: vec![0.0; self.sample.data.dim() - 1] }
+        let share = |(_, row, column): (&Grouping, usize, usize)| if row == column { 0.5 * nugget } else { 0.0 };
+        let groups = Grouping::entries(&self.sample.groupings).map(share).collect();
+        Model { kernel, terms, variance, nugget, groups, beta: vec![0.0; self.sample.data.dim() - 1] }
     }
 
     /// The model that the R side describes, none of whose terms may leave.

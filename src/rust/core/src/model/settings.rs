@@ -44,6 +44,8 @@ pub struct Refinements<T> {
     pub additive: T,
     pub background: T,
     pub varying_noise: T,
+    pub rotation: T,
+    pub warp_response: T,
 }
 
 #[derive(Debug, Clone)]
@@ -77,6 +79,8 @@ pub struct Settings {
     pub calibrates: bool,
     /// Whether the model came from a selection, which the folds of an honest score then repeat.
     pub reselects: bool,
+    /// Whether every prediction is for a new group, so that a group is left out whole.
+    pub predicts_new_groups: bool,
     pub refinements: Refinements<Option<bool>>,
     pub seed: u64,
 }
@@ -101,9 +105,28 @@ impl Default for Settings {
             merges: true,
             calibrates: true,
             reselects: true,
+            predicts_new_groups: true,
             refinements: Refinements::default(),
             seed: 0,
         }
+    }
+}
+
+impl<T: Copy> Refinements<T> {
+    pub(crate) fn map<U>(self, of: impl Fn(T) -> U) -> Refinements<U> {
+        let [warp, additive, background, varying_noise, rotation, warp_response] = self.all().map(of);
+        Refinements { warp, additive, background, varying_noise, rotation, warp_response }
+    }
+
+    pub(crate) fn all(self) -> [T; 6] {
+        [self.warp, self.additive, self.background, self.varying_noise, self.rotation, self.warp_response]
+    }
+}
+
+impl Refinements<bool> {
+    pub(crate) fn or(self, other: Self) -> Self {
+        let [warp, additive, background, varying_noise, rotation, warp_response] = std::array::from_fn(|at| self.all()[at] || other.all()[at]);
+        Self { warp, additive, background, varying_noise, rotation, warp_response }
     }
 }
 

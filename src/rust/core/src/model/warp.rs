@@ -81,15 +81,14 @@ impl Warp {
         warp
     }
 
-    /// The tamed form alone, if the values have a long tail.
-    pub(crate) fn taming(values: &[f64]) -> Option<Self> {
-        let warp =
-            Self { weights: (0..SHAPES).map(|shape| f64::from(shape == 1)).collect(), ..Self::new(values) };
-        let tamed: Vec<f64> = values.iter().map(|&value| warp.at(value)).collect();
-        (correlation(values, &tamed) < LONG_TAILED && warp.ranks.knots.len() > 2).then_some(warp)
+    /// The logarithmic shape alone, if the values have a long tail.
+    pub(crate) fn of_long_tail(values: &[f64]) -> Option<Self> {
+        let warp = Self { weights: (0..SHAPES).map(|shape| f64::from(shape == 1)).collect(), ..Self::new(values) };
+        let logs: Vec<f64> = values.iter().map(|&value| warp.at(value)).collect();
+        (correlation(values, &logs) < LONG_TAILED && warp.ranks.knots.len() > 2).then_some(warp)
     }
 
-    fn shape(&self, shape: usize, value: f64) -> f64 {
+    pub(crate) fn shape(&self, shape: usize, value: f64) -> f64 {
         let ((low, high), margin) = (self.ranks.range(), LOG_MARGIN * self.spread);
         let unscaled = match shape {
             0 => (value - self.median) / self.spread,
@@ -108,17 +107,6 @@ impl Warp {
     pub(crate) fn at(&self, value: f64) -> f64 {
         let used = self.weights.iter().enumerate().filter(|entry| *entry.1 != 0.0);
         used.map(|(shape, weight)| weight * self.shape(shape, value)).sum()
-    }
-
-    /// From zero to one across the values, half by rank and half by tamed value.
-    pub(crate) fn position(&self, value: f64) -> f64 {
-        let ((low, high), shares) = (self.ranks.range(), &self.ranks.shares);
-        if low == high {
-            return 0.5;
-        }
-        let tamed = |x: f64| asinh((x - self.origin) / self.width);
-        let by_value = (tamed(value.clamp(low, high)) - tamed(low)) / (tamed(high) - tamed(low));
-        0.5 * (by_value + (self.ranks.at(value) - shares[0]) / (shares[shares.len() - 1] - shares[0]))
     }
 }
 

@@ -5,7 +5,7 @@
 //! `scoring` takes full steps on a fixed set of summands.
 
 pub(crate) mod ccd;
-mod driver;
+mod fitted;
 mod ordered;
 mod penalty;
 mod scoring;
@@ -15,7 +15,7 @@ mod stochastic;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use driver::{DenseTrial, Fitted, Schedule, SummandSource, drive};
+pub(crate) use fitted::Fitted;
 pub(crate) use ordered::OrderedRows;
 pub(crate) use penalty::Bridge;
 pub(crate) use scoring::{Effort, Optimum, score};

@@ -1,6 +1,7 @@
 //! QCCD with full Fisher-scoring steps on a fixed set of summands, the variance profiled out.
 
 use super::{Bridge, MOST_SQUARED_RELEVANCE, SUFFICIENT_GAIN, ccd};
+use crate::data::Grouping;
 use crate::likelihood::Evaluation;
 use crate::model::{Conditioning, Objective};
 use crate::model::{Model, NUGGET_RANGE};
@@ -46,7 +47,7 @@ pub(crate) fn score(
     let mut length = 1.0;
     for taken in 0.. {
         let step = Step::new(objective, &best.model, &evaluation, penalty);
-        best.converged = best.model.terms.is_empty() || step.slope <= 2.0 * effort.tolerance;
+        best.converged = (best.model.terms.is_empty() && best.model.groups.is_empty()) || step.slope <= 2.0 * effort.tolerance;
         if best.converged || taken == effort.steps.min(objective.settings.max_iter) {
             break;
         }
@@ -73,7 +74,7 @@ pub(crate) fn score(
     Ok(best)
 }
 
-/// The QCCD step in the squared relevances and the nugget.
+/// The QCCD step in the squared relevances, the nugget and the random effects' variances.
 struct Step {
     changes: Vec<f64>,
     /// Whether each term is headed for its floor.
@@ -94,7 +95,12 @@ impl Step {
                 bounds[index] = (room(term.floor()).min(0.0), room(MOST_SQUARED_RELEVANCE).max(0.0));
             }
         }
-        if !objective.settings.fixes_nugget() {
+        for (index, (_, row, column)) in Grouping::entries(&objective.sample.groupings).enumerate() {
+            if row == column {
+                bounds[model.terms.len() + 1 + index] = (-3.0 * model.groups[index], f64::INFINITY);
+            }
+        }
+        if !objective.settings.fixes_nugget() && !model.terms.is_empty() {
             let room = |bound: f64| model.nugget * (bound / model.nugget).ln().clamp(-3.0, 20.0);
             bounds[model.terms.len()] = (room(NUGGET_RANGE.0).min(0.0), room(NUGGET_RANGE.1).max(0.0));
         }
@@ -160,6 +166,9 @@ impl Step {
         let change = length * self.changes[model.terms.len()];
         if change != 0.0 {
             moved.nugget = curved(model.nugget, change).clamp(NUGGET_RANGE.0, NUGGET_RANGE.1);
+        }
+        for (variance, change) in moved.groups.iter_mut().zip(&self.changes[model.terms.len() + 1..]) {
+            *variance = curved(*variance, length * change);
         }
         moved
     }

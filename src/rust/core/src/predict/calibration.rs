@@ -1,7 +1,6 @@
 //! Checks a Gaussian fit's intervals against its leave-one-out errors, and reshapes them where they are off.
 
-use crate::data::{Estimate, pick};
-use crate::support::stats::normal_quantile;
+use crate::support::stats::{normal_quantile, quantile};
 
 /// The coverages at which intervals are matched; R interpolates between them.
 const LEVELS: [f64; 5] = [0.5, 0.8, 0.9, 0.95, 0.99];
@@ -16,30 +15,6 @@ const TOLERATED: (f64, f64, f64) = (-1.0, 2.0, 3.0);
 
 /// Errors are skewed if the signs of the largest tenth are this many standard errors from balance.
 const PLAINLY_SKEWED: f64 = 3.0;
-
-/// Rows predicted without themselves.
-#[derive(Debug, Clone, Default)]
-pub struct Checks {
-    pub observations: Vec<u32>,
-    /// Beliefs about the function, and the variance of each response about it.
-    pub(crate) predictions: Vec<Estimate>,
-    pub(crate) noise: Vec<f64>,
-    pub errors: Vec<f64>,
-}
-
-impl Checks {
-    pub(crate) fn standardized(&self) -> Vec<f64> {
-        let variance = |at: usize| self.predictions[at].variance + self.noise[at];
-        self.errors.iter().enumerate().map(|(at, error)| error / variance(at).sqrt()).collect()
-    }
-
-    pub(crate) fn retain(&mut self, is_kept: impl Fn(u32) -> bool) {
-        let places: Vec<u32> =
-            (0..).zip(&self.observations).filter(|entry| is_kept(*entry.1)).map(|entry| entry.0).collect();
-        (self.errors, self.predictions) = (pick(&self.errors, &places), pick(&self.predictions, &places));
-        (self.observations, self.noise) = (pick(&self.observations, &places), pick(&self.noise, &places));
-    }
-}
 
 /// At each level, the factors on the model's own reach.
 #[derive(Debug, Clone)]
@@ -92,11 +67,4 @@ impl Calibration {
         }
         found
     }
-}
-
-/// The k-th of n values stands at k / (n + 1), so a new value falls below it with that chance.
-fn quantile(sorted: &[f64], share: f64) -> f64 {
-    let place = (share * (sorted.len() + 1) as f64 - 1.0).clamp(0.0, (sorted.len() - 1) as f64);
-    let (below, above) = (sorted[place.floor() as usize], sorted[place.ceil() as usize]);
-    below + place.fract() * (above - below)
 }

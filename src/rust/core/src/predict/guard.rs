@@ -1,20 +1,17 @@
 //! Keeps predictions plausible away from the data, where a smooth process can swing far.
 
-use super::predictor::Inputs;
-use crate::data::noise_at;
-use crate::refine::Surface;
+use super::inputs::Inputs;
+use crate::data::Estimate;
+use crate::response::Beliefs;
 use crate::support::points::Points;
-use crate::support::stats::{Bulk, dot, range};
+use crate::support::runtime::Result;
+use crate::support::stats::{Bulk, range};
 
-/// A covariate is followed this share of its range beyond the data, and the function then stays level.
-const INPUT_MARGIN: f64 = 0.1;
+/// A covariate is followed this share of its range beyond the data, and the function then stays level. The function
+/// may pass its own range freely by the same share, and then by as much again.
+const MARGIN: f64 = 0.1;
 
-/// The function may pass the responses' range freely by this share of it, and then by as much again.
-const OUTPUT_MARGIN: f64 = 0.1;
-
-/// A row of more than this multiple of the usual noise says nothing about what is plausible.
-const UNINFORMATIVE: f64 = 1e4;
-
+#[derive(Debug, Clone, Copy)]
 pub(super) struct Bounds {
     low: f64,
     high: f64,
@@ -22,61 +19,64 @@ pub(super) struct Bounds {
 }
 
 impl Bounds {
-    fn new((low, high): (f64, f64), share: f64) -> Self {
-        let margin = share * (high - low);
+    pub const NONE: Self = Self { low: f64::NEG_INFINITY, high: f64::INFINITY, margin: 0.0 };
+
+    pub fn new((low, high): (f64, f64)) -> Self {
+        let margin = MARGIN * (high - low);
         Self { low: low - margin, high: high + margin, margin }
     }
 
-    /// Of a surface less its linear mean, so that a trend in that is followed anywhere.
-    pub fn of_function(surface: &Surface, training: &Inputs) -> Self {
-        if let [low, high] = surface.limits[..] {
-            return Self::new((low, high), OUTPUT_MARGIN);
-        }
-        let usual = if surface.noise.is_empty() { 1.0 } else { Bulk::of(&surface.noise).median };
-        let rows = (0..training.len()).filter(|&row| noise_at(&surface.noise, row) < UNINFORMATIVE * usual);
-        Self::new(
-            range(rows.map(|row| surface.response[row] - dot(training.design.row(row), &surface.model.beta))),
-            OUTPUT_MARGIN,
-        )
+    /// Of the `data` less their linear mean, so that a trend in that is followed anywhere. A discounted row says
+    /// nothing about what is plausible.
+    pub fn of_data(data: &[Estimate]) -> Self {
+        let usual = Bulk::of(&data.iter().map(|datum| datum.variance).collect::<Vec<f64>>()).median;
+        Self::new(range(data.iter().filter(|datum| datum.variance < crate::response::DISCOUNT * usual).map(|datum| datum.value)))
     }
 
-    pub fn soften(&self, value: f64) -> f64 {
-        let inside = value.max(self.low).min(self.high);
-        if inside == value || self.margin <= 0.0 {
-            inside
-        } else {
-            inside + self.margin * ((value - inside) / self.margin).tanh()
-        }
+    /// A mean that is held back leaves the interval wide enough for what the model said.
+    pub fn hold(&self, belief: Estimate, linear_mean: f64) -> Estimate {
+        let own = belief.value - linear_mean;
+        let inside = own.max(self.low).min(self.high);
+        let beyond = if self.margin > 0.0 { self.margin * ((own - inside) / self.margin).tanh() } else { 0.0 };
+        let change = inside + beyond - own;
+        Estimate { value: belief.value + change, variance: belief.variance + 0.25 * change * change }
     }
 }
 
-/// The bounds of each numeric column.
-pub(super) struct Region(Vec<Option<Bounds>>);
+/// The bounds of each column; a column beyond these has none.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Region(Vec<Bounds>);
 
 impl Region {
-    pub fn new(table: &Points, surface: &Surface) -> Self {
-        let is_factor = |column| {
-            surface
-                .model
-                .terms
-                .iter()
-                .any(|term| term.column == column && (term.levels.is_some() || term.indicates.is_some()))
-        };
-        let bounds =
-            |column| (!is_factor(column)).then(|| Bounds::new(range(table.column(column)), INPUT_MARGIN));
-        Self((0..table.dim()).map(bounds).collect())
+    pub fn new(table: &Points, is_factor: impl Fn(usize) -> bool) -> Self {
+        let values = |column: usize| (0..table.len()).map(move |row| table.row(row)[column]);
+        Self((0..table.dim()).map(|column| if is_factor(column) { Bounds::NONE } else { Bounds::new(range(values(column))) }).collect())
     }
 
-    /// The nearest rows inside, and which rows had to move.
-    pub fn confine(&self, inputs: &Inputs) -> (Inputs, Vec<u32>) {
-        let table = Points::from_fn(inputs.len(), self.0.len(), |row, column| {
-            let value = inputs.table.row(row)[column];
-            self.0[column].as_ref().map_or(value, |bounds| value.clamp(bounds.low, bounds.high))
-        });
-        let moved = (0..inputs.len())
-            .filter(|&row| table.row(row) != inputs.table.row(row))
-            .map(|row| row as u32)
-            .collect();
-        (Inputs { table, design: inputs.design.clone() }, moved)
+    pub fn beside(mut self, other: Self) -> Self {
+        self.0.extend(other.0);
+        self
+    }
+
+    /// The nearest rows inside.
+    pub fn confine(&self, inputs: &Inputs) -> Inputs {
+        let mut inside = inputs.clone();
+        for row in 0..inputs.len() {
+            inside.table.row_mut(row).iter_mut().zip(&self.0).for_each(|(value, bounds)| *value = value.clamp(bounds.low, bounds.high));
+        }
+        inside
+    }
+
+    /// The beliefs at the nearest rows inside, with variances that go on growing outside.
+    pub fn predict(&self, inputs: &Inputs, predict: impl Fn(&Inputs) -> Result<Beliefs>) -> Result<Beliefs> {
+        let inside = self.confine(inputs);
+        let moved: Vec<u32> = (0..inputs.len()).filter(|&row| inside.table.row(row) != inputs.table.row(row)).map(|row| row as u32).collect();
+        let mut beliefs = predict(&inside)?;
+        for (beliefs, outside) in beliefs.iter_mut().zip(if moved.is_empty() { Vec::new() } else { predict(&inputs.select(&moved))? }) {
+            for (&row, outside) in moved.iter().zip(outside) {
+                beliefs[row as usize].variance = beliefs[row as usize].variance.max(outside.variance);
+            }
+        }
+        Ok(beliefs)
     }
 }

@@ -1,22 +1,28 @@
-//! Prediction: kriging from the nearest rows or from all, calibration, and joint draws.
+//! Prediction: means, variances and joint draws from a stationary model, from a stack, or from what earlier
+//! releases saved. The modules below are in the order of their use.
+
+mod inputs;
+
+mod guard;
 
 mod calibration;
-mod draws;
-mod extend;
+
+mod stationary;
+
+pub mod legacy;
+
+mod stacked;
+
 mod forecaster;
-mod global;
-mod guard;
-mod insight;
-mod plan;
-mod predictor;
-mod sums;
+
+mod screen;
 
 #[cfg(test)]
 mod tests;
 
-pub use calibration::{Calibration, Checks};
-pub(crate) use extend::extend;
-pub use forecaster::{Forecast, Forecaster, Others};
-pub use insight::stationary_model;
-pub(crate) use plan::{Plan, checked_rows};
-pub use predictor::Inputs;
+pub use calibration::Calibration;
+pub use forecaster::Forecaster;
+pub use inputs::{Inputs, Others};
+pub use screen::screen;
+pub(crate) use stationary::Plan;
+pub use stationary::{Kriging, stationary_model};

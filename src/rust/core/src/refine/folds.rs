@@ -1,139 +1,94 @@
-//! Errors that the selection's luck does not flatter, and the weights that they give to rival models.
+//! How far each fit's left-out predictions owe to its parameters, and to the selection, having seen the rows.
 //!
-//! Each fold is left out of the selection and of the parameters. Its rows are then predicted from all
-//! the others, as a new row would be.
+//! Each fold is kept from the parameters and, where luck could matter, from the selection. Its rows are then predicted
+//! from all the others, as a new row would be.
 
-use rand::RngExt;
-
-use super::background::Basis;
-use super::layout::Layout;
-use super::refinement::Refinement;
-use super::tune::{Moving, State, Tuned, tune};
-use super::{Records, losses};
-use crate::data::Estimate;
-use crate::model::Problem;
-use crate::response::Beliefs;
-use crate::select::{Procedure, path};
-use crate::support::points::all_rows;
-use crate::support::random::shuffled;
+use super::columns::others;
+use super::designs::Kind;
+use super::pool::Layout;
+use super::stack::Forecast;
+use super::trial::{Setting, Start, Trial};
+use crate::data::{Estimate, pick};
+use crate::knob;
+use crate::model::{Model, Problem};
+use crate::select::select;
 use crate::support::runtime::Result;
-use crate::support::stats::dot;
 
-/// Beyond the first number of rows, fewer folds leave enough to select from, at half the cost.
-const FOLDS: (usize, [usize; 2]) = (300, [5, 3]);
+const FOLDS: usize = 4;
 
-/// A datum with this many times its variance says nothing.
-const UNHEARD: f64 = 1e6;
+pub(super) struct Folds<'a> {
+    pub setting: Setting<'a>,
+    pub start: &'a Start,
+    pub reselects: bool,
+    pub steps: usize,
+}
 
-/// Blends are compared whose weights are multiples of one over this, on so many resamples of the rows.
-const SHARES: usize = 4;
-const RESAMPLES: usize = 200;
-
-/// A rival of less weight is not worth keeping.
-const LEAST_WEIGHT: f64 = 0.1;
-
-/// Beliefs at the layout's rows, from the chosen columns and, given a `basis`, from those with a background.
-pub(super) fn honest_beliefs(
-    problem: &Problem,
-    procedure: &dyn Procedure,
-    layout: &Layout,
-    refinements: &[&dyn Refinement],
-    basis: Option<&Basis>,
-) -> Result<Vec<Beliefs>> {
-    let (n, order) = (layout.len(), shuffled(layout.len(), &mut problem.random()));
-    let folds = FOLDS.1[usize::from(n > FOLDS.0)];
-    let in_fold = |fold: usize, inside: bool| {
-        (0..n).filter(|at| (at % folds == fold) == inside).map(|at| order[at]).collect::<Vec<u32>>()
-    };
-    let without = |fold: usize| -> Result<Vec<Beliefs>> {
-        let train = in_fold(fold, false);
-        let sample = layout.sample.subset(&train);
-        // Only the path's end is needed, unless a rule on its scores may cut it short.
-        let lambdas = (procedure.trusts_last_step() && problem.settings.min_improvement.is_none())
-            .then_some(&[0.0][..]);
-        let found =
-            path(&Problem { sample: &sample, copies: None, ..problem.clone() }, procedure, &[], lambdas)?;
-        let (table, model) = Records::table(problem, &layout.sample, &found.steps[found.best].model);
-        let (part, whole) = (layout.part(&train, &table), layout.part(&all_rows(n), &table));
-        let start = State::new(problem, &part, &model)?;
-        let proposed = refinements.iter().fold(start, |state, refinement| {
-            state.with(|composite| refinement.propose(&part, composite, 1.0))
-        });
-        let mut fits = vec![tune(problem, &part, proposed, Moving::All)?];
-        if let Some(basis) = basis {
-            let proposed = fits[0].state.with(|composite| basis.propose(&part, composite, 1.0));
-            fits.push(tune(problem, &part, proposed, Moving::All)?);
-        }
-        let on_all = |fit: Tuned| {
-            let mut state = fit.state.clone().on(problem, &whole)?;
-            for (all, own) in state.data.iter_mut().zip(&fit.state.data) {
-                train.iter().zip(own).for_each(|(&row, &datum)| all[row as usize] = datum);
-                if !whole.sample.is_gaussian() {
-                    // The first sweep gives the fold's rows their pseudo-data.
-                    in_fold(fold, true).into_iter().for_each(|row| all[row as usize].variance *= UNHEARD);
+impl Folds<'_> {
+    /// For each fit, what to add to its left-out predictions.
+    pub fn corrections(&self, trials: &[(Kind, Trial)]) -> Result<Vec<Forecast>> {
+        let Setting { problem, pool, .. } = self.setting;
+        let folds = knob("FOLDS", FOLDS as f64) as usize;
+        // A group stays whole, and a record of several rows stays in.
+        let mut unit = 0;
+        let fold_of = |row: usize| {
+            unit += usize::from(row > 0 && pool.sample.groups.as_ref().filter(|_| problem.settings.predicts_new_groups).is_none_or(|groups| groups[row] != groups[row - 1]));
+            (pool.evidence.count(row) <= 1.0).then_some(unit % folds)
+        };
+        let labels: Vec<Option<usize>> = (0..pool.len()).map(fold_of).collect();
+        let found = problem.runtime.map_chunks(folds + 1, 1, |at| {
+            let train: Vec<u32> = (0..).zip(&labels).filter(|entry| *entry.1 != Some(at.start)).map(|entry| entry.0).collect();
+            if at.start < folds && self.reselects { self.from_scratch(trials, &train) } else { self.from_fits(trials, &train) }
+        })?;
+        let mut found = found.into_iter().collect::<Result<Vec<_>>>()?;
+        let mut corrections = found.pop().expect("the last has all the rows");
+        for (fit, correction) in corrections.iter_mut().enumerate() {
+            for (row, label) in labels.iter().enumerate() {
+                for (function, beliefs) in correction.beliefs.iter_mut().enumerate() {
+                    let value = label.map_or(0.0, |fold| found[fold][fit].beliefs[function][row].value - beliefs[row].value);
+                    beliefs[row] = Estimate { value, variance: 0.0 };
                 }
             }
-            Ok(tune(problem, &whole, state, Moving::PseudoData)?.cavities())
-        };
-        fits.into_iter().map(on_all).collect()
-    };
-    let mut found = problem.runtime.map_chunks(folds, 1, |fold| without(fold.start))?.into_iter();
-    let mut beliefs = found.next().expect("there are folds")?;
-    for (fold, own) in (1..).zip(found) {
-        for (all, own) in beliefs.iter_mut().flatten().zip(own?.iter().flatten()) {
-            in_fold(fold, true).into_iter().for_each(|row| all[row as usize] = own[row as usize]);
         }
+        Ok(corrections)
     }
-    Ok(beliefs)
-}
 
-pub(super) fn blend(rivals: &[Beliefs], weights: &[f64]) -> Beliefs {
-    let at = |function: usize, row: usize| {
-        let sum = |part: fn(Estimate) -> f64| {
-            rivals.iter().zip(weights).map(|(rival, weight)| weight * part(rival[function][row])).sum()
+    /// Each fit goes on from where it is, and forgets the rows that it no longer sees.
+    fn from_fits(&self, trials: &[(Kind, Trial)], train: &[u32]) -> Result<Vec<Forecast>> {
+        let (setting, all) = (self.setting, self.setting.pool.rows());
+        let refit = |(kind, trial): &(Kind, Trial)| {
+            if *kind == Kind::Plain && !self.reselects {
+                return Ok(trial.left_out.clone());
+            }
+            let mut state = trial.state.clone();
+            if train.len() < all.len() {
+                setting.learner(&trial.features, train, self.start).learn(&mut state, (self.steps as f64 * knob("FORGET", 0.4)) as usize)?;
+            }
+            Ok(Trial::new(setting, (state, trial.features.clone()), &all, setting.rough_blocking(), 2)?.left_out)
         };
-        Estimate { value: sum(|belief| belief.value), variance: sum(|belief| belief.variance) }
-    };
-    (0..rivals[0].len())
-        .map(|function| (0..rivals[0][0].len()).map(|row| at(function, row)).collect())
-        .collect()
-}
-
-/// The weights of the best blend, averaged over resamples of the rows, since few rows name the best by luck.
-pub(super) fn stack(
-    problem: &Problem,
-    layout: &Layout,
-    dispersion: f64,
-    rivals: &[Beliefs],
-) -> Result<Vec<f64>> {
-    let shares_of = |code: usize| {
-        (0..rivals.len())
-            .map(|rival| code / (SHARES + 1).pow(rival as u32) % (SHARES + 1))
-            .collect::<Vec<usize>>()
-    };
-    let whole = (0..(SHARES + 1).pow(rivals.len() as u32))
-        .map(shares_of)
-        .filter(|shares| shares.iter().sum::<usize>() == SHARES);
-    let blends: Vec<Vec<f64>> =
-        whole.map(|shares| shares.iter().map(|&share| share as f64 / SHARES as f64).collect()).collect();
-    let losses = blends
-        .iter()
-        .map(|weights| losses(problem, layout, dispersion, &blend(rivals, weights)))
-        .collect::<Result<Vec<_>>>()?;
-    let (mut random, mut weights) = (problem.random(), vec![0.0; rivals.len()]);
-    for _ in 0..RESAMPLES {
-        // Squared exponentials vary more than the bootstrap's counts, which draws close rivals' weights together.
-        let counts: Vec<f64> =
-            (0..layout.len()).map(|_| (1.0 - random.random::<f64>()).ln().powi(2)).collect();
-        let best = losses
-            .iter()
-            .map(|losses| dot(losses, &counts))
-            .enumerate()
-            .min_by(|a, b| a.1.total_cmp(&b.1))
-            .map_or(0, |best| best.0);
-        weights.iter_mut().zip(&blends[best]).for_each(|(sum, weight)| *sum += weight / RESAMPLES as f64);
+        trials.iter().map(refit).collect()
     }
-    weights.iter_mut().filter(|weight| **weight < LEAST_WEIGHT).for_each(|weight| *weight = 0.0);
-    let total: f64 = weights.iter().sum();
-    Ok(weights.iter().map(|weight| weight / total).collect())
+
+    fn from_scratch(&self, trials: &[(Kind, Trial)], train: &[u32]) -> Result<Vec<Forecast>> {
+        let Setting { problem, pool, .. } = self.setting;
+        let model = select(problem, pick(&pool.records.observations, train), problem.random())?;
+        let mut layout = Layout { chosen: model.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
+        let (model, own) = (layout.model(problem, &model), layout.table(problem, &pool.sample.rows));
+        if !self.setting.layout.others.is_empty() {
+            let setting = Setting { layout: &layout, table: &own, ..self.setting };
+            let plain = Trial::new(setting, self.fit(setting, Kind::Plain, &model, train)?, train, setting.rough_blocking(), 2)?;
+            layout.others = others(problem, pool, train, &layout.chosen, &plain.sides(pool, train), true)?.columns;
+        }
+        let table = layout.table(problem, &pool.sample.rows);
+        let setting = Setting { layout: &layout, table: &table, ..self.setting };
+        let refit = |(kind, _): &(Kind, Trial)| Ok(Trial::new(setting, self.fit(setting, *kind, &model, train)?, &pool.rows(), setting.rough_blocking(), 3)?.left_out);
+        trials.iter().map(refit).collect()
+    }
+
+    fn fit(&self, setting: Setting, kind: Kind, model: &Model, train: &[u32]) -> Result<(super::observation::State, super::features::Features)> {
+        let Problem { settings, .. } = setting.problem;
+        let (mut state, features) = setting.state(&kind.design(settings, model.terms.len(), setting.table.dim()), model, self.start);
+        let steps = if kind != Kind::Plain { (self.steps as f64 * knob("SCRATCH", 0.6)) as usize } else { 0 };
+        setting.learner(&features, train, self.start).learn(&mut state, steps)?;
+        Ok((state, features))
+    }
 }

@@ -1,53 +1,70 @@
-//! From the plain model of the chosen columns to the one that predicts.
+//! The model that predicts. It is one model, whose parts are fitted together under one prior, by one loop, for every
+//! family. A few fits of it are averaged by their errors on rows that they did not see.
 //!
-//! Each refinement is proposed, fitted and judged; `tune` fits them all, under any family.
+//! The modules below are in the order of their use: each uses only those before it.
 
-mod additive;
-mod background;
-mod composite;
-mod ensemble;
-mod folds;
-mod layout;
-mod pace;
-mod posterior;
+mod parameters;
+
 mod prior;
-mod records;
-mod refinement;
-mod rivals;
-mod slopes;
-mod steps;
-mod tune;
-mod varying_noise;
-mod warps;
+
+mod features;
+
+mod joint;
+
+mod product;
+
+mod background;
+
+mod groups;
+
+mod noise;
+
+mod process;
+
+mod observation;
+
+mod space;
+
+mod pool;
+
+mod gradient;
+
+mod learn;
+
+mod posterior;
+
+mod neighbors;
+
+mod widening;
+
+mod stack;
+
+mod trial;
+
+mod designs;
+
+mod plain;
+
+mod columns;
+
+mod folds;
+
+mod stacking;
+
+mod refiner;
 
 #[cfg(test)]
 mod tests;
 
-pub use additive::MainEffect;
-pub use background::{Background, BackgroundEffect, Encoding};
-pub use ensemble::{Ensemble, Member, Surface};
-pub(crate) use records::Records;
-pub(crate) use steps::{Latent, Refined, refine};
-pub use varying_noise::Spread;
-pub(crate) use varying_noise::Squares;
-
-use crate::data::noise_at;
-use crate::model::Problem;
-use crate::response::{Beliefs, sites};
-use crate::support::runtime::Result;
-use layout::Layout;
-
-/// Each row's loss under beliefs that do not rest on it: its weighted squared error, or minus its log score.
-fn losses(problem: &Problem, layout: &Layout, dispersion: f64, beliefs: &Beliefs) -> Result<Vec<f64>> {
-    let sample = &layout.sample;
-    if sample.is_gaussian() {
-        let loss = |row: usize| {
-            (sample.data.row(row)[0] - beliefs[0][row].value).powi(2) / noise_at(&layout.given_noise, row)
-        };
-        return Ok((0..sample.len()).map(loss).collect());
-    }
-    Ok(sites(problem.runtime, &sample.outcomes, dispersion, beliefs)?[0]
-        .iter()
-        .map(|site| -site.log_score)
-        .collect())
-}
+pub(crate) use features::Features;
+pub use features::{Factor, Number, Reading, Score};
+pub(crate) use neighbors::Neighbors;
+pub use parameters::{Name, Parameters as ProcessParameters};
+pub use plain::Report;
+pub(crate) use posterior::{Partition, Posterior};
+pub use posterior::Solution;
+pub use process::Process;
+pub(crate) use refiner::refine;
+pub use refiner::{Checks, Refined};
+pub use stack::{Forecast, Member, Scaling, Stack};
+pub use widening::Widening;

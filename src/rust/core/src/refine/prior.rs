@@ -1,114 +1,120 @@
-//! The prior on a composite's parameters, and Newton's step under it.
+//! The one prior on all parameters, and Adam's steps under it.
+//!
+//! A block's values are a common value plus deviations, both normal. The data are in standard units.
 
-use super::composite::{Parameter, RELEVANCE_SPREAD};
-use super::posterior::Posterior;
-use crate::optimize::ccd;
-use crate::support::dense::Matrix;
-use crate::support::stats::dot;
+use super::parameters::{Name, Parameters};
+use crate::knob;
+use crate::model::SHAPES;
 
-/// The normal prior on the logarithms.
+#[derive(Debug, Clone, Copy)]
 pub(super) struct Prior {
-    centre: Vec<f64>,
-    is_variance: Vec<bool>,
-    precision: Matrix,
+    pub centre: f64,
+    /// The standard deviation of the common value; zero holds it at the centre.
+    common: f64,
+    spread: f64,
+    /// Values this far apart in the block share a common value.
+    kinds: usize,
+    range: (f64, f64),
+    /// The length of a full step.
+    pace: f64,
 }
 
 impl Prior {
-    pub fn new(parameters: &[Parameter]) -> Self {
-        let precision = |j: usize, k: usize| {
-            let (a, b) = (parameters[j], parameters[k]);
-            if a.spread == 0.0 || (j != k && (a.term.is_none() || a.term != b.term)) {
-                return 0.0;
-            }
-            let siblings =
-                parameters.iter().filter(|other| a.term.is_some() && other.term == a.term).count() as f64;
-            let common =
-                if siblings > 1.0 { (siblings + (a.spread / RELEVANCE_SPREAD).powi(2)).recip() } else { 0.0 };
-            (f64::from(j == k) - common) / a.spread.powi(2)
-        };
-        Self {
-            centre: parameters.iter().map(|parameter| parameter.value).collect(),
-            is_variance: parameters.iter().map(|parameter| parameter.term.is_none()).collect(),
-            precision: Matrix::from_fn(parameters.len(), precision),
+    pub fn of(name: Name, parameters: &Parameters) -> Self {
+        let log = |centre, common, spread| Self { centre, common, spread, kinds: 1, range: (-30.0, 15.0), pace: 1.0 };
+        let share = |centre, common, spread| Self { range: (0.0, 1.0), pace: 0.3, ..log(centre, common, spread) };
+        let small = |spread: f64| Self { pace: knob("SMALLPACE", 1.0) * spread.min(1.0), ..log(0.0, 0.0, spread) };
+        let per_column = (parameters[Name::Scales].len().max(1) as f64).sqrt().recip();
+        match name {
+            Name::JointVariance | Name::ProductVariance | Name::SmoothVariance => log(0.0, 0.0, knob("VARSD", 2.5)),
+            Name::LinearVariance => log(0.0, 0.0, 4.0),
+            Name::Smoothness => Self { range: (0.0, 4.0), ..log(1.5, 0.0, 1.5) },
+            Name::Scales => log((0.5 * per_column).ln(), 2.0, knob("SCALESD", 1.2)),
+            Name::Shapes | Name::AxisShapes => Self { kinds: SHAPES, ..share(0.2, 0.5, knob("SHAPESD", 0.3)) },
+            Name::Rotation => small(knob("ROT", 0.6) * per_column),
+            Name::AxisWeights => Self { range: (-12.0, 4.0), ..log(-1.5, 2.0, knob("WSD", 1.5)) },
+            Name::AxisScales => log(-0.5, 1.0, knob("ASD", 1.0)),
+            Name::AxisSmoothness => share(0.5, 0.5, knob("ASM", 0.3)),
+            Name::AxisSteps => Self { pace: knob("STEPPACE", 1.5), ..log(knob("STEP0", -4.5), 1.0, knob("STEPSD", 1.5)) },
+            Name::BackgroundScales => log(-0.5 * (2.0 * parameters[name].len() as f64).ln() - 0.5, 1.0, knob("BGSD", 0.7)),
+            Name::GroupFactors => Self { pace: 0.3, ..small(3.0) },
+            Name::Noise => log(-2.0, 0.0, 4.0),
+            Name::NoiseEffects => small(knob("NOISESD", 0.6) * per_column.sqrt()),
+            Name::Tails => Self { range: (-10.0, knob("TAILMAX", -1.0)), pace: 1.5, ..log(-4.0, 0.0, 1.5) },
+            Name::WarpPower => share(1.0, 0.0, knob("POWSD", 0.5)),
+            Name::WarpShift => log(-1.0, 0.0, 2.0),
         }
     }
 
-    pub fn len(&self) -> usize {
-        self.centre.len()
+    /// The likeliest common value behind some `values` of one kind.
+    fn common_of(&self, values: impl Iterator<Item = f64>) -> f64 {
+        let (count, sum) = values.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + value - self.centre));
+        self.centre + sum * self.common.powi(2) / (count * self.common.powi(2) + self.spread.powi(2))
     }
 
-    /// Follows the variances when their unit is multiplied by `factor`.
-    pub fn stretch(&mut self, factor: f64) {
-        let variances = self.centre.iter_mut().zip(&self.is_variance).filter(|pair| *pair.1);
-        variances.for_each(|(centre, _)| *centre *= factor);
-    }
-
-    fn distances(&self, parameters: &[Parameter]) -> Vec<f64> {
-        let distance = |(parameter, centre): (&Parameter, &f64)| {
-            if *centre > 0.0 { (parameter.value / centre).ln() } else { 0.0 }
+    /// How many of a block's `values` the data have determined: in the mean, their squared standard scores.
+    pub fn freedom(&self, values: &[f64]) -> f64 {
+        let of_kind = |kind: usize| {
+            let own = values.iter().skip(kind).step_by(self.kinds).copied();
+            let common = self.common_of(own.clone());
+            own.map(|value| ((value - common) / self.spread).powi(2).min(1.0)).sum::<f64>()
         };
-        parameters.iter().zip(&self.centre).map(distance).collect()
-    }
-
-    pub fn log_density(&self, parameters: &[Parameter]) -> f64 {
-        let distances = self.distances(parameters);
-        -0.5 * distances
-            .iter()
-            .enumerate()
-            .map(|(j, distance)| distance * dot(self.precision.row(j), &distances))
-            .sum::<f64>()
-    }
-
-    /// The precision of the logarithms, from the data and the prior.
-    fn hessian(&self, parameters: &[Parameter], posterior: &Posterior) -> Matrix {
-        Matrix::from_fn(parameters.len(), |j, k| {
-            parameters[j].free_value() * parameters[k].free_value() * posterior.information[(j, k)]
-                + self.precision[(j, k)]
-        })
-    }
-
-    /// The number of free parameters, less the shares of their precision that they owe to the prior.
-    pub fn determined(&self, parameters: &[Parameter], posterior: &Posterior) -> f64 {
-        let free = parameters.iter().filter(|parameter| parameter.spread > 0.0).count();
-        free as f64 - dot(&self.hessian(parameters, posterior).inverse(), self.precision.values())
-    }
-
-    /// The steps in the logarithms, none beyond `reach`, and the gain that they promise.
-    pub fn newton_step(
-        &self,
-        parameters: &[Parameter],
-        posterior: &Posterior,
-        reach: f64,
-    ) -> (Vec<f64>, f64) {
-        let distances = self.distances(parameters);
-        let descent: Vec<f64> = (0..parameters.len())
-            .map(|j| {
-                dot(self.precision.row(j), &distances) - parameters[j].free_value() * posterior.gradient[j]
-            })
-            .collect();
-        let hessian = self.hessian(parameters, posterior);
-        // A relevance enters squared, and nothing may sink into rounding error.
-        let bound = |parameter: &Parameter| {
-            let reach = if parameter.spread == 0.0 {
-                0.0
-            } else if parameter.term.is_some() {
-                0.7 * reach
-            } else {
-                reach
-            };
-            (if parameter.value < 1e-9 { 0.0 } else { -reach }, reach)
-        };
-        best_step(&descent, &hessian, &parameters.iter().map(bound).collect::<Vec<_>>())
+        (0..self.kinds).map(of_kind).sum()
     }
 }
 
-/// The minimum of a quadratic within bounds, and how much lower it is.
-pub(super) fn best_step(descent: &[f64], hessian: &Matrix, bounds: &[(f64, f64)]) -> (Vec<f64>, f64) {
-    let steps = ccd::minimize_to(descent, hessian, bounds, 1e-7);
-    let gain = steps
-        .iter()
-        .enumerate()
-        .map(|(j, step)| -step * (descent[j] + 0.5 * dot(hessian.row(j), &steps)))
-        .sum();
-    (steps, gain)
+/// The shares of the gradient's running mean and mean square that a step keeps.
+const MEMORY: (f64, f64) = (0.8, 0.95);
+
+#[derive(Debug, Clone, Copy, Default)]
+struct Moments {
+    mean: f64,
+    square: f64,
+}
+
+impl Moments {
+    /// At most about one, with the sign of the recent slopes.
+    fn direction(&mut self, slope: f64, steps: i32) -> f64 {
+        self.mean += (1.0 - MEMORY.0) * (slope - self.mean);
+        self.square += (1.0 - MEMORY.1) * (slope * slope - self.square);
+        self.mean / (1.0 - MEMORY.0.powi(steps)) / ((self.square / (1.0 - MEMORY.1.powi(steps))).sqrt() + knob("EPS", 0.1))
+    }
+}
+
+/// Kingma and Ba's (2015) method. A block's common values take steps of their own.
+#[derive(Debug, Clone)]
+pub(super) struct Adam {
+    /// For each block, those of the values and then those of the common values.
+    moments: Vec<Vec<Moments>>,
+    steps: i32,
+}
+
+impl Adam {
+    pub fn new(parameters: &Parameters) -> Self {
+        let of = |&(name, _): &(Name, &str)| vec![Moments::default(); parameters[name].len() + SHAPES];
+        Self { moments: Name::ALL.iter().map(of).collect(), steps: 0 }
+    }
+
+    /// Climbs the posterior, given the `gradient` of the log-likelihood, at this share of full pace.
+    pub fn step(&mut self, parameters: &mut Parameters, gradient: &Parameters, rate: f64) {
+        self.steps += 1;
+        for (&(name, _), moments) in Name::ALL.iter().zip(&mut self.moments) {
+            let (prior, values) = (Prior::of(name, parameters), &mut parameters[name]);
+            let (own, commons) = moments.split_at_mut(values.len());
+            for (kind, of_common) in commons.iter_mut().enumerate().take(prior.kinds.min(values.len())) {
+                let places = (kind..values.len()).step_by(prior.kinds);
+                let common = prior.common_of(places.clone().map(|at| values[at]));
+                let slope = |at: usize| gradient[name][at] - (values[at] - common) / prior.spread.powi(2);
+                let slopes: Vec<f64> = places.clone().map(slope).collect();
+                // A value that presses on a bound has no say in the common step.
+                let is_free = |(at, slope): &(usize, &f64)| if **slope > 0.0 { values[*at] < prior.range.1 } else { values[*at] > prior.range.0 };
+                let total: f64 = places.clone().zip(&slopes).filter(is_free).map(|free| free.1).sum();
+                let shared = if prior.common > 0.0 && places.len() > 1 { knob("COMMON", 0.5) * of_common.direction(total, self.steps) } else { 0.0 };
+                for (at, slope) in places.zip(slopes) {
+                    let step = rate * prior.pace * (shared + own[at].direction(slope, self.steps));
+                    values[at] = (values[at] + step).clamp(prior.range.0, prior.range.1);
+                }
+            }
+        }
+    }
 }

@@ -4,15 +4,11 @@ use libm::lgamma;
 
 use super::family::{Density, integrated};
 use crate::data::{Estimate, Outcome};
-use crate::support::stats::normal_cdf;
+use crate::support::stats::{logistic, normal_cdf};
 
 /// ln(1 + eˣ)
 pub(super) fn softplus(x: f64) -> f64 {
     x.max(0.0) + (-x.abs()).exp().ln_1p()
-}
-
-pub(super) fn logistic(x: f64) -> f64 {
-    (1.0 + (-x).exp()).recip()
 }
 
 fn log_ways(Outcome { y, weight, .. }: Outcome) -> f64 {
@@ -41,10 +37,6 @@ impl Density for Logit {
 
     fn moments(&self, eta: Estimate) -> Estimate {
         integrated(logistic, eta)
-    }
-
-    fn information(&self, weight: f64, eta: f64) -> f64 {
-        weight * logistic(eta) * logistic(-eta)
     }
 }
 
@@ -79,9 +71,5 @@ impl Density for Probit {
 
     fn moments(&self, eta: Estimate) -> Estimate {
         integrated(normal_cdf, eta)
-    }
-
-    fn information(&self, weight: f64, eta: f64) -> f64 {
-        weight * log_cdf(eta).1 * log_cdf(-eta).1
     }
 }

@@ -1,7 +1,6 @@
 //! What a family must say, and what follows from that: a row's effect on a Gaussian belief.
 
-use super::{binomial, gamma, negative_binomial, poisson};
-use crate::data::{Estimate, Family, Outcome};
+use crate::data::{Estimate, Outcome};
 
 /// The distribution of a response given the linear predictor η, offset included. It must be log-concave in η.
 pub(crate) trait Density: Sync {
@@ -11,14 +10,6 @@ pub(crate) trait Density: Sync {
 
     /// The log density's slope in η, and minus its second derivative.
     fn slopes(&self, row: Outcome, eta: f64) -> (f64, f64);
-
-    /// The Fisher information in η of a row of this weight.
-    fn information(&self, weight: f64, eta: f64) -> f64;
-
-    /// A response on the scale of η, for the screens: about η's distance from `eta`, without a long tail.
-    fn working_response(&self, row: Outcome, eta: f64) -> f64 {
-        self.slopes(row, eta).0 / self.information(row.weight, eta)
-    }
 
     /// The mean of the response's mean over a normal η, and its variance. This is for the log link.
     fn moments(&self, eta: Estimate) -> Estimate {
@@ -51,28 +42,6 @@ pub(super) fn integrated(mean: fn(f64) -> f64, eta: Estimate) -> Estimate {
     Estimate { value: centre + first / total, variance: (second / total - (first / total).powi(2)).max(0.0) }
 }
 
-impl Family {
-    /// One class of a multinomial against the rest is a logit.
-    pub(crate) fn density(self, dispersion: f64) -> Box<dyn Density> {
-        match self {
-            Self::Gaussian => unreachable!("a Gaussian response is its own pseudo-datum"),
-            Self::Logit | Self::Multinomial => Box::new(binomial::Logit),
-            Self::Probit => Box::new(binomial::Probit),
-            Self::Poisson | Self::NegativeBinomial if dispersion == 0.0 => Box::new(poisson::Poisson),
-            Self::Poisson | Self::NegativeBinomial => {
-                Box::new(negative_binomial::NegativeBinomial { size: dispersion.recip() })
-            }
-            Self::Gamma => Box::new(gamma::Gamma { shape: dispersion.recip() }),
-        }
-    }
-
-    /// Where the squared coefficient of variation beyond the family's own starts; zero if there is none.
-    /// Poisson counts have one until they have shown that they need none.
-    pub(crate) fn starting_dispersion(self) -> f64 {
-        if matches!(self, Self::Poisson | Self::NegativeBinomial | Self::Gamma) { 0.3 } else { 0.0 }
-    }
-}
-
 /// A row seen as a Gaussian observation of the process.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Site {
@@ -84,14 +53,19 @@ pub(crate) struct Site {
 impl Site {
     /// The datum that moves the `belief` by `shift` and adds this precision to it.
     pub(super) fn new(belief: Estimate, shift_per_variance: f64, precision: f64, log_score: f64) -> Self {
-        let precision = precision.max(LEAST_PRECISION / belief.variance.max(1.0));
+        let least = if belief.variance > 0.0 { LEAST_PRECISION / belief.variance.max(1.0) } else { f64::EPSILON };
+        let precision = precision.max(least);
         let value = belief.value + shift_per_variance * (belief.variance + precision.recip());
         Self { datum: Estimate { value, variance: precision.recip() }, log_score }
     }
 
     /// The datum that gives the `belief` about the process the mean and variance that the row gives it.
     pub fn matching(density: &dyn Density, row: Outcome, belief: Estimate) -> Self {
-        let (centre, variance) = (belief.value + row.offset, belief.variance.max(1e-300));
+        let (centre, variance) = (belief.value + row.offset, belief.variance);
+        if variance == 0.0 {
+            let (slope, curvature) = density.slopes(row, centre);
+            return Self::new(belief, slope, curvature, density.kernel(row, centre) + density.constant(row));
+        }
         let mode = mode(density, row, centre, variance);
         let (slope, curvature) = density.slopes(row, centre + mode);
         let at_mode = density.kernel(row, centre + mode) - 0.5 * mode * mode / variance;
@@ -129,14 +103,4 @@ fn mode(density: &dyn Density, row: Outcome, centre: f64, variance: f64) -> f64 
         at = if low < next && next < high { next } else { 0.5 * (low + high) };
     }
     at
-}
-
-/// One Newton step in the logarithm of the dispersion, on this log-likelihood.
-pub(crate) fn improved_dispersion(dispersion: f64, loglik: impl Fn(f64) -> f64) -> f64 {
-    const STEP: f64 = 0.1;
-    const RANGE: (f64, f64) = (1e-9, 1e3);
-    let [below, here, above] = [-STEP, 0.0, STEP].map(|step| loglik(dispersion * step.exp()));
-    let (slope, curvature) = ((above - below) / (2.0 * STEP), (2.0 * here - above - below) / (STEP * STEP));
-    let step = slope / curvature.max(slope.abs() / 2.5).max(1e-12);
-    if step.is_finite() { (dispersion * step.exp()).clamp(RANGE.0, RANGE.1) } else { dispersion }
 }

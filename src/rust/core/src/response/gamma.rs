@@ -21,12 +21,4 @@ impl Density for Gamma {
         let (shape, ratio) = (self.shape * row.weight, row.y * (-eta).exp());
         (shape * (ratio - 1.0), shape * ratio)
     }
-
-    fn information(&self, weight: f64, _: f64) -> f64 {
-        self.shape * weight
-    }
-
-    fn working_response(&self, row: Outcome, eta: f64) -> f64 {
-        row.y.ln() - eta
-    }
 }

@@ -3,16 +3,13 @@
 use rand::SeedableRng;
 
 use super::family::Site;
-use crate::data::{Estimate, Outcome};
+use crate::data::Estimate;
 use crate::support::points::Points;
 use crate::support::random::{Random, shuffled};
 use crate::support::stats::{normal_quantile, standardize};
 
 /// Mirrored pairs of points in the integrals.
 const PAIRS: usize = 96;
-
-/// A row removes at most this share of a belief's variance, whatever the integrals' error.
-const MOST_NARROWING: f64 = 0.9;
 
 pub(crate) struct Softmax {
     /// A fixed Latin hypercube of standard normals.
@@ -32,52 +29,49 @@ impl Softmax {
         Self { normals: Points::from_fn(2 * PAIRS, classes, normal) }
     }
 
-    /// The mean of `weight`, a function of the chances, and each chance's mean and variance under it.
-    fn integrate(&self, beliefs: &[Estimate], weight: impl Fn(&[f64]) -> f64) -> (f64, Vec<Estimate>) {
+    /// The mean and the variance of each class's chance.
+    pub fn chances(&self, beliefs: &[Estimate]) -> Vec<Estimate> {
         let sds: Vec<f64> = beliefs.iter().map(|belief| belief.variance.sqrt()).collect();
-        let (mut total, mut sums, mut chances) = (0.0, vec![(0.0, 0.0); sds.len()], sds.clone());
+        let (mut sums, mut chances, count) = (vec![(0.0, 0.0); sds.len()], sds.clone(), self.normals.len() as f64);
         for point in 0..self.normals.len() {
             for (class, normal) in self.normals.row(point).iter().enumerate() {
                 chances[class] = beliefs[class].value + sds[class] * normal;
             }
-            let largest = chances.iter().copied().fold(f64::MIN, f64::max);
-            chances.iter_mut().for_each(|chance| *chance = (*chance - largest).exp());
-            let sum: f64 = chances.iter().sum();
-            chances.iter_mut().for_each(|chance| *chance /= sum);
-            let weight = weight(&chances).max(1e-300);
-            total += weight;
+            normalize(&mut chances);
             for (sums, chance) in sums.iter_mut().zip(&chances) {
-                *sums = (sums.0 + weight * chance, sums.1 + weight * chance * chance);
+                *sums = (sums.0 + chance / count, sums.1 + chance * chance / count);
             }
         }
-        let moments = |sums: &(f64, f64)| Estimate {
-            value: sums.0 / total,
-            variance: (sums.1 / total - (sums.0 / total).powi(2)).max(0.0),
-        };
-        (total / self.normals.len() as f64, sums.iter().map(moments).collect())
+        sums.iter().map(|sums| Estimate { value: sums.0, variance: (sums.1 - sums.0 * sums.0).max(0.0) }).collect()
     }
+}
 
-    pub fn chances(&self, beliefs: &[Estimate]) -> Vec<Estimate> {
-        self.integrate(beliefs, |_| 1.0).1
-    }
+/// Turns logarithms into shares, and gives the logarithm of the whole.
+fn normalize(logs: &mut [f64]) -> f64 {
+    let largest = logs.iter().copied().fold(f64::MIN, f64::max);
+    logs.iter_mut().for_each(|log| *log = (*log - largest).exp());
+    let sum: f64 = logs.iter().sum();
+    logs.iter_mut().for_each(|share| *share /= sum);
+    largest + sum.ln()
+}
 
-    /// A site for each class, from the first two derivatives of the row's log score in that belief's mean.
-    /// A weight multiplies the information of one row.
-    pub fn sites(&self, row: Outcome, beliefs: &[Estimate]) -> Vec<Site> {
-        let observed = row.y as usize;
-        let (score, chances) = self.integrate(beliefs, |chances| chances[observed]);
-        let site = |(class, (belief, chance)): (usize, (&Estimate, &Estimate))| {
-            let curvature = (chance.value * (1.0 - chance.value) - 2.0 * chance.variance).max(0.0);
-            let precision = curvature / (1.0 - (curvature * belief.variance).min(MOST_NARROWING));
-            let mut site = Site::new(
-                *belief,
-                f64::from(class == observed) - chance.value,
-                precision,
-                row.weight * score.ln(),
-            );
-            site.datum.variance /= row.weight;
-            site
+/// A site for each class, from the first two derivatives of the log chance of the `observed` one in that belief's
+/// mean. The chance is a softmax of contrasts that are shrunk by their uncertainty, as for a probit.
+pub(super) fn sites(observed: usize, beliefs: &[Estimate]) -> Vec<Site> {
+    let own = beliefs[observed];
+    let shrinkage = |other: &Estimate| (1.0 + std::f64::consts::FRAC_PI_8 * (own.variance + other.variance)).sqrt().recip();
+    let shrinkages: Vec<f64> = beliefs.iter().map(shrinkage).collect();
+    let mut shares: Vec<f64> = beliefs.iter().zip(&shrinkages).map(|(other, by)| (other.value - own.value) * by).collect();
+    let log_score = -normalize(&mut shares);
+    shares[observed] = 0.0;
+    let moment = |power: i32| shares.iter().zip(&shrinkages).map(|(share, by)| share * by.powi(power)).sum::<f64>();
+    let site = |(class, &belief): (usize, &Estimate)| {
+        let (slope, square) = match class == observed {
+            true => (moment(1), moment(2)),
+            false => (-shares[class] * shrinkages[class], shares[class] * shrinkages[class].powi(2)),
         };
-        beliefs.iter().zip(&chances).enumerate().map(site).collect()
-    }
+        let curvature = square - slope * slope;
+        Site::new(belief, slope, curvature / (1.0 - curvature * belief.variance), log_score)
+    };
+    beliefs.iter().enumerate().map(site).collect()
 }

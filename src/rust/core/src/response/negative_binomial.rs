@@ -2,10 +2,10 @@
 
 use libm::lgamma;
 
-use super::binomial::{logistic, softplus};
+use super::binomial::softplus;
 use super::family::Density;
-use super::poisson::working_count;
 use crate::data::Outcome;
+use crate::support::stats::logistic;
 
 pub(super) struct NegativeBinomial {
     pub size: f64,
@@ -14,28 +14,20 @@ pub(super) struct NegativeBinomial {
 impl Density for NegativeBinomial {
     fn kernel(&self, row: Outcome, eta: f64) -> f64 {
         let odds = eta - self.size.ln();
-        row.weight * (row.y * odds - (row.y + self.size) * softplus(odds))
+        row.y * odds - (row.y + self.size) * softplus(odds)
     }
 
     fn constant(&self, row: Outcome) -> f64 {
         if row.y == 0.0 {
             0.0
         } else {
-            row.weight * (lgamma(row.y + self.size) - lgamma(self.size) - lgamma(row.y + 1.0))
+            lgamma(row.y + self.size) - lgamma(self.size) - lgamma(row.y + 1.0)
         }
     }
 
     fn slopes(&self, row: Outcome, eta: f64) -> (f64, f64) {
         let share = logistic(eta - self.size.ln());
         let expected = (row.y + self.size) * share;
-        (row.weight * (row.y - expected), row.weight * expected * (1.0 - share))
-    }
-
-    fn information(&self, weight: f64, eta: f64) -> f64 {
-        weight * self.size * logistic(eta - self.size.ln())
-    }
-
-    fn working_response(&self, row: Outcome, eta: f64) -> f64 {
-        working_count(row.y, eta)
+        (row.y - expected, expected * (1.0 - share))
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::data::{Sample, noise_at, pick};
 use crate::model::{Model, Objective, Problem};
-use crate::support::random::spaced;
+use crate::support::random::scattered;
 use crate::support::runtime::Result;
 use crate::support::stats::{Bulk, mean};
 
@@ -17,7 +17,7 @@ const PREDICTED_SHARE: f64 = 0.35;
 
 /// A discounted row's noise is this multiple of its squared surprise, so that it stays harmless while
 /// the fit's own noise falls.
-const DISCOUNT: f64 = 1e4;
+pub(crate) const DISCOUNT: f64 = 1e4;
 
 /// A candidate explains outliers if so many lie in its tail, or level, with less than this chance
 /// among all candidates. It is judged against so many other rows.
@@ -152,7 +152,7 @@ fn explained(problem: &Problem, sample: &Sample, outliers: &[u32]) -> Result<Vec
     if outliers.is_empty() {
         return Ok(Vec::new());
     }
-    let mut others = spaced(sample.len(), REFERENCE_ROWS);
+    let mut others = scattered(sample.len(), REFERENCE_ROWS);
     others.retain(|row| outliers.binary_search(row).is_err());
     let (own_rows, other_rows) = (pick(&sample.rows, outliers), pick(&sample.rows, &others));
     let (covariates, count) = (problem.covariates, outliers.len());

@@ -2,18 +2,19 @@
 //!
 //! `path` walks the penalties for any `procedure`. `paper` and `default` each hold one, whole.
 
-mod classes;
 mod default;
 mod paper;
 mod path;
 mod procedure;
+mod working;
 
 #[cfg(test)]
 mod tests;
 
 pub(crate) use path::path;
 pub use path::{Path, Stop};
-pub use procedure::Step;
+pub(crate) use default::{select, tuned};
+pub use procedure::{Selection, Step};
 pub(crate) use procedure::{Procedure, Refitted};
 
 use crate::model::Conventions;

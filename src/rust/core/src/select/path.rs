@@ -1,11 +1,9 @@
 //! The walk down the penalties, and its stopping rules.
 
-use super::classes::ByClass;
-use super::procedure::{LEAST_LAMBDA, Procedure, Selector, Split, Step};
-use crate::data::Sample;
+use super::procedure::{LEAST_LAMBDA, Procedure, Selection, Selector, Split, Step};
+use crate::model::budget::POOLED_ROWS;
 use crate::model::{Problem, Settings};
-use crate::response::working_sample;
-use crate::support::random::shuffled;
+use crate::support::random::{Random, shuffled};
 use crate::support::runtime::Result;
 
 /// The score has levelled off when a halving of the penalty leaves this share of it.
@@ -34,6 +32,8 @@ pub struct Path {
     pub steps: Vec<Step>,
     pub best: usize,
     pub stop: Stop,
+    /// What the search found, which a penalty shrinks.
+    pub unpenalized: Option<Selection>,
 }
 
 /// Walks the decreasing `lambdas`, or without them halves the penalty until a rule stops it.
@@ -48,30 +48,36 @@ pub(crate) fn path(
     let mut is_held = vec![false; problem.sample.len()];
     held_out.iter().for_each(|&at| is_held[at as usize] = true);
     let mut train = shuffled(problem.sample.len(), &mut random);
-    train.retain(|&at| !is_held[at as usize] && !problem.is_copy(at));
+    train.retain(|&at| !is_held[at as usize]);
+    let train = independent_rows(problem, train, &mut random);
     let first_lambda = train.len() as f64;
-    let split = Split { train, held_out: held_out.to_vec() };
-    let functions = if problem.sample.is_gaussian() { 0 } else { problem.sample.outcomes.functions };
-    let working: Vec<Sample> =
-        (0..functions).map(|function| working_sample(problem.sample, function).0).collect();
-    // A working response has no long tail, and its rare values are the events.
-    let settings = Settings { robust: false, ..problem.settings.clone() };
-    let problems: Vec<Problem> =
-        working.iter().map(|sample| Problem { sample, settings: &settings, ..problem.clone() }).collect();
-    let mut selector = match &problems[..] {
-        [] => procedure.selector(problem, split, random)?,
-        [problem] => procedure.selector(problem, split, random)?,
-        _ => {
-            let each =
-                problems.iter().map(|problem| procedure.selector(problem, split.clone(), random.clone()));
-            Box::new(ByClass { selectors: each.collect::<Result<_>>()?, most: settings.max_selected })
-        }
-    };
-    let Some(lambdas) = lambdas else {
-        return walk(selector.as_mut(), procedure, problem.settings, first_lambda);
-    };
-    let steps = lambdas.iter().map(|&lambda| selector.select(lambda)).collect::<Result<Vec<_>>>()?;
-    Ok(Path { best: lowest_score(&steps), steps, stop: Stop::EndOfLambdas })
+    procedure.walk(problem, Split { train, held_out: held_out.to_vec() }, random, &|selector| {
+        let Some(lambdas) = lambdas else {
+            return walk(selector, procedure, problem.settings, first_lambda);
+        };
+        let steps = lambdas.iter().map(|&lambda| selector.select(lambda)).collect::<Result<Vec<_>>>()?;
+        Ok(Path { best: lowest_score(&steps), steps, stop: Stop::EndOfLambdas, unpenalized: selector.selection() })
+    })
+}
+
+/// Each record once if it was copied, and as often as its weight says if that counts rows. The `observations` are in
+/// random order, and so is the result.
+pub(super) fn independent_rows(problem: &Problem, observations: Vec<u32>, random: &mut Random) -> Vec<u32> {
+    let outcomes = &problem.sample.outcomes;
+    if !problem.repeats.are_evidence {
+        return problem.repeats.records(outcomes, &observations).observations;
+    }
+    if outcomes.counts.is_empty() || !problem.settings.merges {
+        return observations;
+    }
+    let total: f64 = observations.iter().map(|&at| outcomes.count(at as usize)).sum();
+    let share = (POOLED_ROWS.max(observations.len()) as f64 / total).min(1.0);
+    let (mut rows, mut due) = (Vec::new(), 0.5);
+    for at in observations {
+        due += share * outcomes.count(at as usize);
+        rows.resize(due as usize, at);
+    }
+    shuffled(rows.len(), random).iter().map(|&at| rows[at as usize]).collect()
 }
 
 fn walk(
@@ -104,7 +110,7 @@ fn walk(
     };
     let admitted = &steps[..steps.len() - usize::from(stop == Stop::SmallImprovement)];
     let best = if procedure.trusts_last_step() { admitted.len() - 1 } else { lowest_score(admitted) };
-    Ok(Path { steps, best, stop })
+    Ok(Path { steps, best, stop, unpenalized: selector.selection() })
 }
 
 /// Raises the penalty until nothing is selected that could be left out.

@@ -1,7 +1,8 @@
 //! What the path and the final fit ask of a procedure, and the parts that procedures share.
 
 use crate::data::{Sample, noise_at};
-use crate::model::{Conventions, Model, Objective, Problem};
+use super::Path;
+use crate::model::{Conditioning, Conventions, Model, Objective, Problem};
 use crate::optimize::{Bridge, OrderedRows};
 use crate::support::random::{Random, draw};
 use crate::support::runtime::Result;
@@ -17,12 +18,8 @@ const SCORED_ROWS: usize = 1000;
 pub(crate) trait Procedure: Sync {
     fn conventions(&self) -> Conventions;
 
-    fn selector<'a>(
-        &self,
-        problem: &'a Problem<'a>,
-        split: Split,
-        random: Random,
-    ) -> Result<Box<dyn Selector + 'a>>;
+    /// Lends `walk` a selector for this split.
+    fn walk(&self, problem: &Problem, split: Split, random: Random, walk: &dyn Fn(&mut dyn Selector) -> Result<Path>) -> Result<Path>;
 
     /// The penalty down to which a path goes on while its model is empty, or as good as that.
     fn least_lambda_while_empty(&self) -> Option<f64>;
@@ -36,13 +33,15 @@ pub(crate) trait Procedure: Sync {
     /// The number of neighbours in the final fit of so many rows.
     fn neighbors(&self, rows: usize) -> usize;
 
-    /// The final parameters. Without a `penalty`, `start` is a model of a path.
+    /// The final parameters. Without a `penalty`, `start` is a model of a path. Rough ones do for a model that is
+    /// only reported.
     fn refit(
         &self,
         objective: &Objective,
         rows: &mut OrderedRows,
         start: Model,
         penalty: Option<&Bridge>,
+        is_rough: bool,
     ) -> Result<Refitted>;
 }
 
@@ -51,6 +50,15 @@ pub(crate) struct Refitted {
     pub converged: bool,
     /// Whether the variance is to be estimated again from the neighbours of all rows.
     pub frees_variance: bool,
+    /// The summands that the parameters were fitted to, if they were to one set.
+    pub conditioning: Option<Conditioning>,
+}
+
+/// Chosen covariates, and the log-likelihood that choosing them among many may owe to luck.
+#[derive(Debug, Clone)]
+pub struct Selection {
+    pub model: Model,
+    pub luck: f64,
 }
 
 /// The model at one penalty.
@@ -78,6 +86,11 @@ pub(crate) trait Selector: Send {
 
     /// Whether no lower penalty can select more.
     fn is_exhausted(&self) -> bool;
+
+    /// The model without a penalty, if the selection rests on one.
+    fn selection(&self) -> Option<Selection> {
+        None
+    }
 }
 
 /// The observations to select on, in random order, and those to score on.
@@ -89,33 +102,27 @@ pub(crate) struct Split {
 
 /// Scores models on held-out rows. Without any, it leaves training rows out one at a time.
 pub(super) struct Scorer {
-    /// The training rows and then the held-out ones.
-    sample: Sample,
+    /// For each latent function, the training rows and then the held-out ones.
+    samples: Vec<Sample>,
     known: usize,
     targets: Vec<u32>,
     m: usize,
 }
 
 impl Scorer {
-    pub fn new(problem: &Problem, train: &[u32], held_out: &[u32], m: usize, random: &mut Random) -> Self {
-        let (known, sample) = (train.len(), problem.sample.subset(&[train, held_out].concat()));
-        let targets = if held_out.is_empty() {
-            draw(known, SCORED_ROWS, random)
-        } else {
-            (known as u32..sample.len() as u32).collect()
-        };
-        Self { sample, known, targets, m }
+    pub fn new(samples: Vec<Sample>, known: usize, m: usize, random: &mut Random) -> Self {
+        let all = samples[0].len();
+        let targets = if known == all { draw(known, SCORED_ROWS / samples.len().isqrt(), random) } else { (known as u32..all as u32).collect() };
+        Self { samples, known, targets, m }
     }
 
     pub fn step(&self, problem: &Problem, lambda: f64, model: Model) -> Result<Step> {
-        let objective = problem.objective(&self.sample, &model);
-        let blocks = objective.leave_out(&model, self.known, &self.targets, self.m)?;
-        let errors = objective.errors(&model, &blocks)?.0;
-        let weighted = errors
-            .iter()
-            .zip(&self.targets)
-            .map(|(error, &row)| error / noise_at(&self.sample.noise, row as usize).sqrt());
-        let score = mean_square(&weighted.collect::<Vec<f64>>()).sqrt();
-        Ok(Step { lambda, model, score })
+        let first = problem.objective(&self.samples[0], &model);
+        let (blocks, mut weighted) = (first.leave_out(&model, self.known, &self.targets, self.m)?, Vec::new());
+        for sample in &self.samples {
+            let errors = Objective { sample, ..first.clone() }.errors(&model, &blocks)?.0;
+            weighted.extend(errors.iter().zip(&self.targets).map(|(error, &row)| error / noise_at(&sample.noise, row as usize).sqrt()));
+        }
+        Ok(Step { lambda, model, score: mean_square(&weighted).sqrt() })
     }
 }

@@ -3,6 +3,7 @@
 pub mod dense;
 pub mod points;
 pub mod random;
+pub mod real;
 pub mod runtime;
 pub mod simd;
 pub mod stats;

@@ -82,6 +82,19 @@ impl Points {
         Self::from_fn(len, columns.len(), |row, column| columns[column][row])
     }
 
+    /// With the `other`'s columns after its own.
+    pub(crate) fn beside(self, other: &Self) -> Self {
+        if other.dim == 0 {
+            return self;
+        }
+        let values = (0..self.len).flat_map(|row| self.row(row).iter().chain(other.row(row)).copied()).collect();
+        Self { len: self.len, dim: self.dim + other.dim, values }
+    }
+
+    pub(crate) fn to_matrix(&self) -> faer::Mat<f64> {
+        faer::Mat::from_fn(self.len, self.dim, |row, column| self.row(row)[column])
+    }
+
     pub(crate) fn values(&self) -> &[f64] {
         &self.values
     }

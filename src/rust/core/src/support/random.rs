@@ -1,6 +1,5 @@
 //! The random generator, and draws of rows.
 
-use rand::RngExt;
 use rand::seq::SliceRandom;
 
 use super::points::all_rows;
@@ -26,33 +25,32 @@ pub(crate) fn draw(len: usize, count: usize, random: &mut Random) -> Vec<u32> {
     drawn
 }
 
-/// At most `count` of `0..len`, evenly spaced.
-pub(crate) fn spaced(len: usize, count: usize) -> Vec<u32> {
+/// At most `count` of `0..len`, in increasing order: one from each of as many equal stretches, at a place that
+/// falls in step with no period of the rows' own.
+pub(crate) fn scattered(len: usize, count: usize) -> Vec<u32> {
     let count = count.min(len);
-    (0..count).map(|at| (at * len / count) as u32).collect()
+    let place = |at: usize| {
+        let (first, end) = (at * len / count, (at + 1) * len / count);
+        first + (mixed(at as u64 + 1) % (end - first) as u64) as usize
+    };
+    (0..count).map(|at| place(at) as u32).collect()
 }
 
-/// As [`draw`], with chances in proportion to the `weights`.
-pub(crate) fn draw_weighted(weights: &[f64], count: usize, random: &mut Random) -> Vec<u32> {
-    let arrival = |weight: &f64| -(1.0 - random.random::<f64>()).ln() / weight;
-    let mut arrivals: Vec<(f64, u32)> = weights.iter().map(arrival).zip(0..).collect();
-    arrivals.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-    let mut drawn: Vec<u32> = arrivals.iter().take(count).map(|arrival| arrival.1).collect();
-    drawn.sort_unstable();
-    drawn
+/// A fixed scrambling of the bits.
+pub(crate) fn mixed(bits: u64) -> u64 {
+    let once = bits.wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    (once ^ (once >> 32)).wrapping_mul(0xD6E8_FEB8_6659_FD93) ^ (once >> 29)
 }
 
 #[cfg(test)]
 mod tests {
-    use rand::SeedableRng;
-
     use super::*;
 
     #[test]
-    fn a_weighted_draw_follows_the_weights_and_repeats_no_row() {
-        let mut random = Random::seed_from_u64(1);
-        let heavy = (0..4000).filter(|_| draw_weighted(&[1.0, 6.0, 0.0, 1.0], 1, &mut random) == [1]).count();
-        assert!((2900..3100).contains(&heavy), "{heavy}");
-        assert_eq!(draw_weighted(&[1.0, 6.0, 0.0, 1.0], 3, &mut random), [0, 1, 3]);
+    fn scattered_rows_are_distinct_and_meet_every_phase_of_a_period() {
+        let rows = scattered(2560, 256);
+        assert!(rows.is_sorted_by(|a, b| a < b) && rows[255] < 2560);
+        assert!((0..10).all(|phase| rows.iter().filter(|&&row| row % 10 == phase).count() > 10));
+        assert_eq!(scattered(3, 5), [0, 1, 2]);
     }
 }

@@ -1,7 +1,7 @@
 //! What a computation shares with its caller: the instruction set, a stop flag and progress.
 
 use std::ops::Range;
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rayon::prelude::*;
@@ -69,6 +69,14 @@ impl Runtime {
 
     pub(crate) fn check(&self) -> Result<()> {
         if self.stop.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+
+    /// The value in `cell`, which is made on first use. No lock is held meanwhile, since the work may be shared out.
+    pub(crate) fn once<'a, T>(&self, cell: &'a OnceLock<T>, make: impl FnOnce() -> Result<T>) -> Result<&'a T> {
+        match cell.get() {
+            Some(value) => Ok(value),
+            None => self.check().and_then(|()| make()).map(|value| cell.get_or_init(|| value)),
+        }
     }
 
     /// Maps chunks of `0..len` in parallel. The chunks do not depend on the number of threads and

@@ -8,6 +8,8 @@ use std::ops::{Add, Deref, DerefMut, Div, Mul, Sub};
 use pulp::bytemuck::{cast_slice, cast_slice_mut};
 use pulp::{Arch, Simd, WithSimd};
 
+use super::real::Real;
+
 /// An instruction set that this processor has. The default is the widest.
 #[derive(Debug, Clone, Copy)]
 pub struct InstructionSet {
@@ -101,9 +103,9 @@ impl DerefMut for Aligned {
 
 /// `N` vectors treated as one. Their chains of instructions are independent, which hides latency.
 #[derive(Clone, Copy)]
-pub(crate) struct Pack<S: Simd, const N: usize> {
+pub(crate) struct Pack<S: Simd, const N: usize, T: Real = f64> {
     simd: S,
-    pub parts: [S::f64s; N],
+    pub parts: [T::Vector<S>; N],
 }
 
 macro_rules! elementwise {
@@ -111,32 +113,26 @@ macro_rules! elementwise {
         #[inline(always)]
         fn $name(mut self $(, $other: Self)*) -> Self {
             for i in 0..N {
-                self.parts[i] = self.simd.$method(self.parts[i] $(, $other.parts[i])*);
+                self.parts[i] = T::$method(self.simd, self.parts[i] $(, $other.parts[i])*);
             }
             self
         }
     };
 }
 
-impl<S: Simd, const N: usize> Add for Pack<S, N> {
-    type Output = Self;
-    elementwise!(add, add_f64s, other);
+macro_rules! operator {
+    ($trait:ident, $name:ident, $method:ident) => {
+        impl<S: Simd, const N: usize, T: Real> $trait for Pack<S, N, T> {
+            type Output = Self;
+            elementwise!($name, $method, other);
+        }
+    };
 }
 
-impl<S: Simd, const N: usize> Sub for Pack<S, N> {
-    type Output = Self;
-    elementwise!(sub, sub_f64s, other);
-}
-
-impl<S: Simd, const N: usize> Mul for Pack<S, N> {
-    type Output = Self;
-    elementwise!(mul, mul_f64s, other);
-}
-
-impl<S: Simd, const N: usize> Div for Pack<S, N> {
-    type Output = Self;
-    elementwise!(div, div_f64s, other);
-}
+operator!(Add, add, plus);
+operator!(Sub, sub, minus);
+operator!(Mul, mul, times);
+operator!(Div, div, over);
 
 /// The operations on a [`Pack`] that have no operator.
 pub(crate) trait Elementwise: Sized {
@@ -145,13 +141,15 @@ pub(crate) trait Elementwise: Sized {
     fn max(self, other: Self) -> Self;
     fn min(self, other: Self) -> Self;
     fn sqrt(self) -> Self;
+    fn abs(self) -> Self;
 }
 
-impl<S: Simd, const N: usize> Elementwise for Pack<S, N> {
-    elementwise!(mul_add, mul_add_e_f64s, factor, term);
-    elementwise!(max, max_f64s, other);
-    elementwise!(min, min_f64s, other);
-    elementwise!(sqrt, sqrt_f64s);
+impl<S: Simd, const N: usize, T: Real> Elementwise for Pack<S, N, T> {
+    elementwise!(mul_add, fused, factor, term);
+    elementwise!(max, greater, other);
+    elementwise!(min, lesser, other);
+    elementwise!(sqrt, root);
+    elementwise!(abs, size);
 }
 
 /// Taylor coefficients of exp; the next term is under 2e-16 on [-ln 2 / 2, ln 2 / 2].
@@ -166,13 +164,6 @@ const EXP_SERIES: [f64; 13] = {
 };
 
 impl<S: Simd, const N: usize> Pack<S, N> {
-    pub const WIDTH: usize = N * S::F64_LANES;
-
-    #[inline(always)]
-    pub fn splat(simd: S, value: f64) -> Self {
-        Self::repeat(simd, simd.splat_f64s(value))
-    }
-
     #[inline(always)]
     pub fn repeat(simd: S, vector: S::f64s) -> Self {
         Self { simd, parts: [vector; N] }
@@ -194,30 +185,41 @@ impl<S: Simd, const N: usize> Pack<S, N> {
         }
         pack
     }
+}
+
+impl<S: Simd, const N: usize, T: Real> Pack<S, N, T> {
+    pub const WIDTH: usize = N * size_of::<T::Vector<S>>() / size_of::<T>();
 
     #[inline(always)]
-    pub fn load(simd: S, values: &[f64]) -> Self {
-        Self::from_vectors(simd, cast_slice(&values[..Self::WIDTH]))
+    pub fn splat(simd: S, value: T) -> Self {
+        Self { simd, parts: [T::splat(simd, value); N] }
     }
 
     #[inline(always)]
-    pub fn store(self, values: &mut [f64]) {
+    pub fn load(simd: S, values: &[T]) -> Self {
+        let mut pack = Self::splat(simd, T::default());
+        pack.parts.copy_from_slice(cast_slice(&values[..Self::WIDTH]));
+        pack
+    }
+
+    #[inline(always)]
+    pub fn store(self, values: &mut [T]) {
         values[..Self::WIDTH].copy_from_slice(cast_slice(&self.parts));
     }
 
     /// A constant of this pack's shape.
     #[inline(always)]
     pub fn constant(self, value: f64) -> Self {
-        Self::splat(self.simd, value)
+        Self::splat(self.simd, T::of(value))
     }
 
     #[inline(always)]
     pub fn sum(self) -> f64 {
         let mut sum = self.parts[0];
         for &part in &self.parts[1..] {
-            sum = self.simd.add_f64s(sum, part);
+            sum = T::plus(self.simd, sum, part);
         }
-        self.simd.reduce_sum_f64s(sum)
+        T::total(self.simd, sum).wide()
     }
 
     /// The polynomial with these coefficients, constant first.
@@ -231,25 +233,19 @@ impl<S: Simd, const N: usize> Pack<S, N> {
         value
     }
 
-    /// exp(-self) for self in [0, 700].
+    /// exp(-self), where that is a normal number.
     #[inline(always)]
     pub fn exp_negative(self) -> Self {
-        const ROUNDER: f64 = (3u64 << 51) as f64;
-        // ln 2 in two parts; the first has trailing zeros, so its product with `power` is exact.
-        const LN_2_HIGH: f64 = f64::from_bits(0x3FE6_2E42_FEE0_0000);
-        const LN_2_LOW: f64 = 1.908_214_929_270_587_7e-10;
-        let simd = self.simd;
-        let rounder = self.constant(ROUNDER);
-        let power = self.mul_add(self.constant(std::f64::consts::LOG2_E), rounder) - rounder;
-        let rest = power.mul_add(self.constant(LN_2_HIGH), self.constant(0.0) - self);
-        let rest = power.mul_add(self.constant(LN_2_LOW), rest);
-        // Adding 2^20 puts the biased exponent of 2^-power at the foot of each upper 32-bit word,
-        // from where a 32-bit shift, the only kind on offer, moves it into place.
-        let mut scale = self.constant(f64::from((1 << 20) + 1023)) - power;
-        for words in cast_slice_mut::<_, S::u32s>(&mut scale.parts) {
-            *words = simd.wrapping_dyn_shl_u32s(*words, simd.splat_u32s(20));
+        // ln 2 in two parts; the first has few digits, so its product with `power` is exact.
+        let (high, low) = (355.0 / 512.0, -2.121_944_400_546_905_8e-4);
+        let rounder = self.constant((3u64 << (T::DIGITS - 2)) as f64);
+        let mut power = self.mul_add(self.constant(std::f64::consts::LOG2_E), rounder) - rounder;
+        let rest = power.mul_add(self.constant(high), self.constant(0.0) - self);
+        let rest = power.mul_add(self.constant(low), rest);
+        for part in &mut power.parts {
+            *part = T::halved(self.simd, *part);
         }
-        rest.polynomial(&EXP_SERIES) * scale
+        rest.polynomial(&EXP_SERIES[..T::SERIES_TERMS]) * power
     }
 }
 
@@ -257,23 +253,25 @@ impl<S: Simd, const N: usize> Pack<S, N> {
 mod tests {
     use super::*;
 
-    struct Exp(f64);
+    struct Exp<T>(T);
 
-    impl WithSimd for Exp {
+    impl<T: Real> WithSimd for Exp<T> {
         type Output = f64;
 
         #[inline(always)]
         fn with_simd<S: Simd>(self, simd: S) -> f64 {
-            simd.reduce_max_f64s(Pack::<S, 1>::splat(simd, self.0).exp_negative().parts[0])
+            Pack::<S, 1, T>::splat(simd, self.0).exp_negative().sum() / Pack::<S, 1, T>::WIDTH as f64
         }
     }
 
     #[test]
     fn exp_matches_the_standard_library_on_every_instruction_set() {
         for set in InstructionSet::available() {
-            for step in 0..=20_000 {
+            for step in -20_000..=20_000 {
                 let x = 700.0 * (f64::from(step) / 20_000.0).powi(3);
                 assert!((set.run(Exp(x)) * x.exp() - 1.0).abs() < 2e-15, "{} at {x}", set.name);
+                let x = (x / 10.0) as f32;
+                assert!((set.run(Exp(x)) * f64::from(x).exp() - 1.0).abs() < 5e-7, "{} at {x}", set.name);
             }
         }
     }

@@ -1,5 +1,7 @@
 //! Small statistics on slices.
 
+use super::random::scattered;
+
 pub(crate) fn dot(left: &[f64], right: &[f64]) -> f64 {
     left.iter().zip(right).map(|(a, b)| a * b).sum()
 }
@@ -47,15 +49,19 @@ pub(crate) fn range(values: impl IntoIterator<Item = f64>) -> (f64, f64) {
     values.into_iter().fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), x| (low.min(x), high.max(x)))
 }
 
+pub(crate) fn logistic(x: f64) -> f64 {
+    (1.0 + (-x).exp()).recip()
+}
+
 pub(crate) fn normal_cdf(z: f64) -> f64 {
     0.5 * libm::erfc(-z * std::f64::consts::FRAC_1_SQRT_2)
 }
 
-/// By Newton's method from the logistic quantile, for shares at least 1e-6 from either end.
+/// By Newton's method from the logistic quantile, for shares at least 1e-12 from zero and 1e-6 from one.
 pub(crate) fn normal_quantile(share: f64) -> f64 {
     let logit = (share / (1.0 - share)).ln();
     let start = (0.6 * logit.abs()).min((2.0 * logit.abs()).sqrt() - 0.7).max(0.0).copysign(logit);
-    (0..8)
+    (0..30)
         .fold(start, |z, _| z - (normal_cdf(z) - share) * std::f64::consts::TAU.sqrt() * (0.5 * z * z).exp())
 }
 
@@ -66,11 +72,21 @@ pub(crate) fn standardize(values: &mut [f64]) {
     values.iter_mut().for_each(|value| *value = if sd > 0.0 { *value / sd } else { 0.0 });
 }
 
-/// At most `most` of the values, evenly spaced, in increasing order.
+/// So many values show their distribution.
+pub(crate) const SHOWN_VALUES: usize = 4096;
+
+/// At most `most` of the values, from all over, in increasing order.
 pub(crate) fn sorted_sample(values: &[f64], most: usize) -> Vec<f64> {
-    let mut sample: Vec<f64> = values.iter().step_by(values.len().div_ceil(most).max(1)).copied().collect();
+    let mut sample: Vec<f64> = scattered(values.len(), most).iter().map(|&at| values[at as usize]).collect();
     sample.sort_unstable_by(f64::total_cmp);
     sample
+}
+
+/// The k-th of n values stands at k / (n + 1), so a new value falls below it with that chance.
+pub(crate) fn quantile(sorted: &[f64], share: f64) -> f64 {
+    let place = (share * (sorted.len() + 1) as f64 - 1.0).clamp(0.0, (sorted.len() - 1) as f64);
+    let (below, above) = (sorted[place.floor() as usize], sorted[place.ceil() as usize]);
+    below + place.fract() * (above - below)
 }
 
 /// Where the bulk of some values lies, whatever their tails do.
@@ -83,7 +99,7 @@ pub(crate) struct Bulk {
 
 impl Bulk {
     pub fn of(values: &[f64]) -> Self {
-        let sorted = sorted_sample(values, 4096);
+        let sorted = sorted_sample(values, SHOWN_VALUES);
         let (last, tail) = (sorted.len() - 1, sorted.len() / 20);
         Self {
             median: 0.5 * (sorted[last / 2] + sorted[last.div_ceil(2)]),

@@ -3,63 +3,24 @@
 //! The likelihood's gradient at zero relevance sees only effects that are locally linear. Bins see
 //! any shape, at the cost of one pass.
 
-use crate::support::stats::{Bulk, center, chi_squared_z, sorted_sample, standardize};
+use crate::support::stats::{Bulk, center, chi_squared_z, dot, sorted_sample, standardize};
 
 const BINS: usize = 32;
 
+/// The numbers of bins among which any difference is tested, after a trend and a bend.
+const RESOLUTIONS: [usize; 4] = [4, 8, 16, 32];
+
 /// Sorts a covariate's values into bins of about equal counts. Equal values share a bin.
-pub(super) struct Binning {
-    /// The upper ends of the bins; none for a factor, whose codes are its bins.
-    edges: Option<[f64; BINS]>,
-}
-
-impl Binning {
-    pub fn new(values: &[f64], is_factor: bool) -> Self {
-        if is_factor {
-            return Self { edges: None };
-        }
-        let sorted = sorted_sample(values, 256);
-        let mut edges = [f64::INFINITY; BINS];
-        for (bin, edge) in edges[..BINS - 1].iter_mut().enumerate() {
-            *edge = sorted[(bin + 1) * sorted.len() / BINS];
-        }
-        // A value that fills several bins gets the middle one, and leaves both sides to the others.
-        for tied in edges.chunk_by_mut(|a, b| a == b) {
-            let half = tied.len() / 2;
-            tied[..half]
-                .iter_mut()
-                .for_each(|edge| *edge -= (edge.abs() * f64::EPSILON).max(f64::MIN_POSITIVE));
-        }
-        Self { edges: Some(edges) }
-    }
-
-    #[inline]
-    pub fn bin(&self, value: f64) -> usize {
-        match &self.edges {
-            None => value as usize % BINS,
-            Some(edges) => [16, 8, 4, 2, 1]
-                .iter()
-                .fold(0, |bin, step| bin + step * usize::from(edges[(bin + step - 1) % BINS] < value)),
-        }
-    }
-
-    /// The bins' counts and their sums of two responses.
-    pub fn tally(&self, values: &[f64], responses: &[[f64; 2]]) -> Tally {
-        let mut cells = [[0.0; 4]; BINS];
-        for (&value, response) in values.iter().zip(responses) {
-            let cell = &mut cells[self.bin(value) % BINS];
-            cell[0] += response[0];
-            cell[1] += response[1];
-            cell[2] += 1.0;
-        }
-        let part = |index: usize| cells.map(|cell| cell[index]);
-        Tally { sums: [part(0), part(1)], counts: part(2) }
-    }
+pub(super) enum Binning {
+    /// The upper ends of the bins.
+    Number(Box<[f64; BINS]>),
+    /// Each level is a bin.
+    Factor(usize),
 }
 
 pub(super) struct Tally {
-    pub sums: [[f64; BINS]; 2],
-    pub counts: [f64; BINS],
+    pub sums: [Vec<f64>; 2],
+    pub counts: Vec<f64>,
 }
 
 /// The strongest dependence found.
@@ -71,47 +32,80 @@ pub(super) struct Dependence {
     pub resolution: usize,
 }
 
-/// Tests the bins' `sums` of a centred response, which have these `variances` if nothing matters:
-/// for a trend, for a bend, and for any difference among 4, 8, 16 and 32 bins.
-pub(super) fn dependence(sums: &[f64; BINS], variances: &[f64; BINS]) -> Dependence {
-    let mut best = Dependence::default();
-    let mut consider = |statistic: f64, freedom: usize, resolution: usize| {
-        let z = chi_squared_z(statistic, freedom);
-        if z > best.z {
-            best = Dependence { z, resolution };
+impl Binning {
+    pub fn new(values: &[f64], levels: Option<usize>) -> Self {
+        if let Some(levels) = levels {
+            return Self::Factor(levels);
         }
-    };
-    let total: f64 = variances.iter().sum();
-    let contrast = |shape: &dyn Fn(f64) -> f64| {
-        let shape: [f64; BINS] = std::array::from_fn(|bin| shape(bin as f64 - 0.5 * (BINS - 1) as f64));
-        let mean = crate::support::stats::dot(&shape, variances) / total;
-        let spread: f64 =
-            shape.iter().zip(variances).map(|(s, variance)| (s - mean).powi(2) * variance).sum();
-        let sum: f64 = shape.iter().zip(sums).map(|(s, sum)| (s - mean) * sum).sum();
-        if spread > 1e-9 * total { sum * sum / spread } else { 0.0 }
-    };
-    consider(contrast(&|x| x), 1, 1);
-    consider(contrast(&|x| x * x), 1, 3);
-    for resolution in [4, 8, 16, 32] {
-        let merged = sums.chunks(BINS / resolution).zip(variances.chunks(BINS / resolution));
-        let cells = merged.map(|(sums, variances)| (sums.iter().sum::<f64>(), variances.iter().sum::<f64>()));
-        let (statistic, filled) =
-            cells.filter(|cell| cell.1 > 0.0).fold((0.0, 0usize), |(statistic, filled), (sum, variance)| {
-                (statistic + sum * sum / variance, filled + 1)
-            });
-        consider(statistic, filled.saturating_sub(1), resolution);
+        let sorted = sorted_sample(values, 8 * BINS);
+        let mut edges = [f64::INFINITY; BINS];
+        for (bin, edge) in edges[..BINS - 1].iter_mut().enumerate() {
+            *edge = sorted[(bin + 1) * sorted.len() / BINS];
+        }
+        // A value that fills several bins gets the middle one, and leaves both sides to the others.
+        for tied in edges.chunk_by_mut(|a, b| a == b) {
+            let half = tied.len() / 2;
+            tied[..half].iter_mut().for_each(|edge| *edge -= (edge.abs() * f64::EPSILON).max(f64::MIN_POSITIVE));
+        }
+        Self::Number(Box::new(edges))
     }
-    best
+
+    #[inline]
+    pub fn bin(&self, value: f64) -> usize {
+        match self {
+            Self::Factor(_) => value as usize - 1,
+            Self::Number(edges) => [16, 8, 4, 2, 1].iter().fold(0, |bin, step| bin + step * usize::from(edges[(bin + step - 1) % BINS] < value)),
+        }
+    }
+
+    /// The bins' counts and their sums of two responses.
+    pub fn tally(&self, values: &[f64], responses: &[[f64; 2]]) -> Tally {
+        let mut cells = vec![[0.0; 4]; if let Self::Factor(levels) = *self { levels } else { BINS }];
+        for (&value, response) in values.iter().zip(responses) {
+            let cell = &mut cells[self.bin(value)];
+            cell[0] += response[0];
+            cell[1] += response[1];
+            cell[2] += 1.0;
+        }
+        let part = |index: usize| cells.iter().map(|cell| cell[index]).collect();
+        Tally { sums: [part(0), part(1)], counts: part(2) }
+    }
+
+    /// How many tests [`Self::dependence`] takes the best of.
+    pub fn shapes(&self) -> usize {
+        if let Self::Factor(_) = self { 1 } else { 2 + RESOLUTIONS.len() }
+    }
+
+    /// Tests the bins' `sums` of a centred response, which have these `variances` if nothing matters.
+    pub fn dependence(&self, sums: &[f64], variances: &[f64]) -> Dependence {
+        let any_difference = |run: usize| {
+            let cells = sums.chunks(run).zip(variances.chunks(run)).map(|(sums, variances)| (sums.iter().sum::<f64>(), variances.iter().sum::<f64>()));
+            let (statistic, filled) = cells.filter(|cell| cell.1 > 0.0).fold((0.0, 0usize), |(statistic, filled), (sum, variance)| (statistic + sum * sum / variance, filled + 1));
+            chi_squared_z(statistic, filled.saturating_sub(1))
+        };
+        if let Self::Factor(_) = self {
+            return Dependence { z: any_difference(1), resolution: RESOLUTIONS[0] };
+        }
+        let total: f64 = variances.iter().sum();
+        let contrast = |power: i32| {
+            let shape: [f64; BINS] = std::array::from_fn(|bin| (bin as f64 - 0.5 * (BINS - 1) as f64).powi(power));
+            let mean = dot(&shape, variances) / total;
+            let spread: f64 = shape.iter().zip(variances).map(|(s, variance)| (s - mean).powi(2) * variance).sum();
+            let sum: f64 = shape.iter().zip(sums).map(|(s, sum)| (s - mean) * sum).sum();
+            if spread > 1e-9 * total { chi_squared_z(sum * sum / spread, 1) } else { 0.0 }
+        };
+        let tests = [(contrast(1), 1), (contrast(2), 3)].into_iter().chain(RESOLUTIONS.map(|resolution| (any_difference(BINS / resolution), resolution)));
+        tests.fold(Dependence::default(), |best, (z, resolution)| if z > best.z { Dependence { z, resolution } } else { best })
+    }
 }
 
 /// Standardised residuals with their tails clipped, so that a few rows cannot carry a test.
-pub(super) fn tamed(residuals: &[f64]) -> Vec<f64> {
+pub(super) fn clipped(residuals: &[f64]) -> Vec<f64> {
     let bulk = Bulk::of(residuals);
-    let reach = if bulk.spread > 0.0 { 3.5 * bulk.spread } else { f64::INFINITY };
-    let mut tamed: Vec<f64> =
-        residuals.iter().map(|residual| (residual - bulk.median).clamp(-reach, reach)).collect();
-    standardize(&mut tamed);
-    tamed
+    let reach = if bulk.spread > 0.0 { 3.5 * bulk.spread.max(crate::knob("CLIP", 1.0) * crate::support::stats::standard_deviation(residuals)) } else { f64::INFINITY };
+    let mut clipped: Vec<f64> = residuals.iter().map(|residual| (residual - bulk.median).clamp(-reach, reach)).collect();
+    standardize(&mut clipped);
+    clipped
 }
 
 /// The standardised ranks of the residuals' sizes.
@@ -119,9 +113,8 @@ pub(super) fn size_ranks(residuals: &[f64]) -> Vec<f64> {
     let mut sizes = residuals.to_vec();
     center(&mut sizes);
     sizes.iter_mut().for_each(|size| *size = size.abs());
-    let sorted = sorted_sample(&sizes, 1024);
-    let mut ranks: Vec<f64> =
-        sizes.iter().map(|size| sorted.partition_point(|other| other < size) as f64).collect();
+    let sorted = sorted_sample(&sizes, BINS * BINS);
+    let mut ranks: Vec<f64> = sizes.iter().map(|size| sorted.partition_point(|other| other < size) as f64).collect();
     standardize(&mut ranks);
     ranks
 }

@@ -1,286 +1,206 @@
-//! The backward step: which of a model's covariates the data support.
+//! The one rule that keeps a covariate: the chance that a column of noise does as well, times the number of
+//! candidates, is under [`ERROR_RATE`]. Two statistics share that chance.
 //!
-//! A covariate stays on any of three grounds.
-//!
-//! - The residuals of the model without it plainly depend on it. This needs no neighbours close in
-//!   all covariates at once, so it holds where the signal is faint or many covariates matter.
-//! - Straight lines fit as well as the process does, and its own line gains more than chance would.
-//! - It raises the likelihood by more than chance would among so many candidates, *and* does better
-//!   than a shuffled copy of itself. Where the kernel is wrong, noise too can raise the likelihood,
-//!   by changing the kernel's shape; but then its copy does just as well.
+//! - The *score test* asks whether the residuals of the model without the covariate depend on it. It pools all cells,
+//!   so it sees a faint main effect.
+//! - The *likelihood ratio* sees any effect. It is taken against the model without the covariate, and against shuffled
+//!   copies, since under a wrong kernel noise too can raise a likelihood; and it is shrunk where few rows carry it.
 
-use super::bins::{Binning, dependence, tamed};
-use super::lines::gains_as_lines;
-use super::subsample::Subsample;
+use super::bins::{Binning, clipped};
+use super::stage::Stage;
 use crate::geometry::Points;
-use crate::likelihood::Kernel;
-use crate::model::Conditioning;
-use crate::model::Model;
-use crate::model::{Objective, Summands};
+use crate::model::{LEAST_KEPT, Model, Objective, Summands};
 use crate::optimize::Fitted;
-use crate::response::in_own_family;
 use crate::support::dense::Matrix;
-use crate::support::random::Random;
-use crate::support::random::shuffled;
+use crate::support::random::{Random, shuffled};
 use crate::support::runtime::Result;
-use crate::support::stats::{center, dot, t_statistic};
+use crate::support::stats::{center, dot, normal_quantile, t_statistic};
 
-/// Shuffled copies averaged before a close comparison is called.
-const COPIES: usize = 3;
+/// Of a selection that has any column of noise.
+const ERROR_RATE: f64 = 0.01;
 
-/// A further copy is drawn while the t statistic lies between these multiples of what is needed.
-const CLOSE_CALL: (f64, f64) = (0.3, 1.6);
+/// Switching a term off overstates its gain, which a refit brings down by at most this factor unless other
+/// columns can stand in.
+const OVERSTATEMENT: f64 = 3.0;
 
-/// Switching a term off overstates its gain, so one under the price needs no refit. One on which the residuals
-/// depend more than by chance may yet prove plain, and gets its refit down to this share of the price.
-const HOPELESS_SHARE: f64 = 0.4;
-
-/// A term has a say in the neighbours if it makes this share of the others' squared distance.
-const CHOOSING_SHARE: f64 = 0.1;
-
-/// In units of chance: what the t statistics of a term's gain and of its lead over its copies must add
-/// up to, which guards against a gain that rests on a few rows; and the least that the lead must be.
-const COMBINED_T: f64 = 1.6;
-const LEAST_T: f64 = 0.75;
-
-/// A dependence this far above chance is plain. The margin pays for the several shapes that bins try.
-const PLAIN_MARGIN: f64 = 1.6;
-
-/// The share of the variance that a dropped term of short range is taken to leave as noise. Without
-/// it the refit would start from a nugget that is far too small.
-const LOST_VARIANCE: f64 = 0.3;
-
-/// What a line must gain beyond the price, since no copy checks it.
-const LINE_MARGIN: f64 = 1.5;
-
+#[derive(Debug, Clone, Copy, PartialEq)]
 enum Verdict {
-    Supported,
-    Unsupported,
-    /// At most this gain in log-likelihood; a refit must decide.
-    Open(f64),
+    Keep,
+    Drop,
+    Refit,
 }
 
-/// The backward step on a subsample.
-pub(super) struct Evidence<'a>(pub &'a Subsample<'a>);
+#[derive(Debug, Clone, Copy)]
+struct Test {
+    term: usize,
+    verdict: Verdict,
+    /// The larger statistic, as a gain in log-likelihood and over what is needed.
+    margin: f64,
+    /// The share of the column's variance that the other terms leave.
+    own_share: f64,
+}
 
-impl Evidence<'_> {
-    pub fn price(&self) -> f64 {
-        self.0.problem.price(self.0.sample.len())
+pub(super) struct Evidence<'a> {
+    stage: &'a Stage<'a>,
+    /// The gain in log-likelihood that either statistic needs.
+    pub needed: f64,
+}
+
+/// A fitted model whose terms are tested.
+struct Trial<'a> {
+    objective: Objective<'a>,
+    model: &'a Model,
+    whole: Summands,
+    seed: u64,
+}
+
+impl<'a> Evidence<'a> {
+    pub fn new(stage: &'a Stage<'a>) -> Self {
+        let chance = crate::knob("ALPHA", ERROR_RATE) / (2 * stage.problem.covariates.width()) as f64;
+        Self { stage, needed: 0.5 * normal_quantile(chance).powi(2) }
     }
 
-    /// Drops those of the `doubted` columns that the data do not support, the weakest first.
-    pub fn backward(
-        &self,
-        mut fitted: Fitted,
-        mut doubted: Vec<usize>,
-        random: &mut Random,
-    ) -> Result<Fitted> {
+    /// Drops those of the `doubted` columns that the data do not support, and notes the others' `margins`.
+    pub fn prune(&self, mut fitted: Fitted, doubted: &[usize], margins: &mut [f64], random: &mut Random) -> Result<Fitted> {
+        let mut doubted = doubted.to_vec();
         loop {
-            doubted
-                .retain(|&column| fitted.model.terms.iter().any(|term| term.column == column && !term.kept));
-            if doubted.is_empty() {
+            let model = &fitted.model;
+            let terms: Vec<usize> = (0..model.terms.len()).filter(|&at| doubted.contains(&model.terms[at].column) && !model.terms[at].kept).collect();
+            if terms.is_empty() {
                 return Ok(fitted);
             }
-            let objective = self.0.objective(&fitted.model);
-            let whole = summands(&objective, &fitted.model, &fitted.conditioning)?;
-            let as_lines = gains_as_lines(&objective, &fitted.model, whole.loglik());
-            let trial = TermTests { as_lines, subsample: self.0, objective, fitted: &fitted, whole };
-            let (mut open, mut dropped) = (Vec::new(), Vec::new());
-            let terms = &fitted.model.terms;
-            let indices: Vec<usize> =
-                (0..terms.len()).filter(|&at| doubted.contains(&terms[at].column)).collect();
-            let verdicts =
-                self.0.problem.runtime.map_chunks(indices.len(), 1, |at| trial.glance(indices[at.start]))?;
-            for (index, verdict) in indices.into_iter().zip(verdicts) {
-                match verdict? {
-                    Verdict::Supported => {}
-                    Verdict::Unsupported => dropped.push(index),
-                    Verdict::Open(gain) => open.push((gain, index)),
-                }
+            let objective = self.stage.objective(model);
+            let trial = Trial { whole: self.stage.summands(&objective, model)?, objective, model, seed: rand::Rng::next_u64(random) };
+            let tests = self.stage.problem.runtime.map_chunks(terms.len(), 1, |at| self.switch_off(&trial, terms[at.start]))?;
+            let mut tests = tests.into_iter().collect::<Result<Vec<Test>>>()?;
+            tests.sort_by(|a, b| a.margin.total_cmp(&b.margin));
+            let reduced = self.first_reduction(&trial, &mut tests)?;
+            for test in &tests {
+                margins[model.terms[test.term].column] = test.margin;
             }
-            open.sort_by(|a, b| b.0.total_cmp(&a.0));
-            let mut reduced = None;
-            if !dropped.is_empty() {
-                reduced =
-                    Some(self.0.fit(&self.without(&fitted.model, &dropped), Some(&fitted.conditioning))?);
+            doubted = tests.iter().filter(|test| test.verdict != Verdict::Keep).map(|test| model.terms[test.term].column).collect();
+            let Some(reduced) = reduced else {
+                // The score test can keep a term that is too faint for one cell to show.
+                fitted.model.terms.iter_mut().for_each(|term| term.squared_relevance = term.squared_relevance.max(LEAST_KEPT));
+                return Ok(fitted);
+            };
+            fitted = reduced;
+        }
+    }
+
+    /// The model without the terms that fail as they are or, if none does, without the first that fails a refit.
+    fn first_reduction(&self, trial: &Trial, tests: &mut [Test]) -> Result<Option<Fitted>> {
+        // Columns that stand in for each other can each fail beside the other, so those leave one by one.
+        let failed = tests.iter().filter(|test| test.verdict == Verdict::Drop).enumerate();
+        let leaving: Vec<usize> = failed.filter(|(rank, test)| *rank == 0 || test.margin < test.own_share.max(0.2)).map(|(_, test)| test.term).collect();
+        if !leaving.is_empty() {
+            return self.stage.tune(&self.without(trial.model, &leaving), 3).map(Some);
+        }
+        for test in tests.iter_mut().filter(|test| test.verdict == Verdict::Refit) {
+            let reduced = self.stage.tune(&self.without(trial.model, &[test.term]), 4)?;
+            let rest = self.stage.summands(&self.stage.objective(&reduced.model), &reduced.model)?;
+            *test = self.test(trial, test.term, &rest, true)?;
+            if test.verdict == Verdict::Drop {
+                return Ok(Some(reduced));
             }
-            while reduced.is_none() {
-                let Some((_, index)) = open.pop() else { break };
-                let without =
-                    self.0.tune(&self.without(&fitted.model, &[index]), &fitted.conditioning, random)?;
-                reduced = (!trial.examine(index, &without, random)?).then_some(without);
+        }
+        Ok(None)
+    }
+
+    fn without(&self, model: &Model, leaving: &[usize]) -> Model {
+        let others = model.terms.iter().enumerate().filter(|(index, _)| !leaving.contains(index));
+        self.stage.with_terms(model, others.map(|(_, term)| term.clone()).collect())
+    }
+
+    /// Only the variance is estimated again.
+    fn switch_off(&self, trial: &Trial, term: usize) -> Result<Test> {
+        if trial.model.terms[term].squared_relevance == 0.0 {
+            return self.test(trial, term, &trial.whole, true);
+        }
+        let model = self.without(trial.model, &[term]);
+        self.test(trial, term, &self.stage.summands(&self.stage.objective(&model), &model)?, model.terms.is_empty() && model.groups.is_empty())
+    }
+
+    /// `rest` comes from the model without the term, which may be at its optimum.
+    fn test(&self, trial: &Trial, term: usize, rest: &Summands, is_optimum: bool) -> Result<Test> {
+        let (own, own_share) = own_part(trial.model, &trial.objective.points, self.stage.len(), term);
+        let by_score = self.score_gain(trial.model, term, &own, rest) / self.needed;
+        let mut by_ratio = self.gain(&trial.whole, std::slice::from_ref(rest)) / self.needed;
+        let _first = by_ratio;
+        let is_close = !is_optimum && by_ratio * own_share < OVERSTATEMENT;
+        if by_score <= 1.0 && by_ratio > 1.0 && !is_close {
+            by_ratio = by_ratio.min(self.gain(&trial.whole, &self.shuffled_copies(trial, term, &own)?) / self.needed);
+        }
+        let margin = by_score.max(by_ratio);
+        let verdict = if margin <= 1.0 { Verdict::Drop } else if by_score <= 1.0 && is_close { Verdict::Refit } else { Verdict::Keep };
+        crate::trace!("  test {} r2={:.3} own={own_share:.2} raw={:.2} score={by_score:.2} ratio={_first:.2}/{by_ratio:.2} {verdict:?}", trial.model.terms[term].column, trial.model.terms[term].squared_relevance, (trial.whole.loglik()-rest.loglik())/self.needed);
+        Ok(Test { term, verdict, margin, own_share })
+    }
+
+    /// The gain in log-likelihood over the mean of some `others`. Under the model it is twice the square of the
+    /// t statistic of the rows' gains; where it is more, few rows or groups carry it, and the less counts.
+    fn gain(&self, whole: &Summands, others: &[Summands]) -> f64 {
+        let mut gains = vec![0.0; self.stage.len()];
+        for other in others {
+            for (row, (own, theirs)) in whole.log_scores.iter().zip(&other.log_scores).enumerate() {
+                gains[row % self.stage.len()] += (own - theirs) / others.len() as f64;
             }
-            let Some(reduced) = reduced else { return Ok(fitted) };
-            doubted = open.iter().map(|&(_, index)| fitted.model.terms[index].column).collect();
-            fitted = self.0.pruned(reduced)?;
         }
+        let t = t_statistic(&gains, self.stage.working.given.groups.as_deref());
+        gains.iter().sum::<f64>().min(crate::knob("TT", 2.0) * t * t)
     }
 
-    /// A start for the model without some terms. What they explained between near rows is now noise.
-    fn without(&self, model: &Model, dropped: &[usize]) -> Model {
-        let others = model.terms.iter().enumerate().filter(|(index, _)| !dropped.contains(index));
-        let terms: Vec<_> = others.map(|(_, term)| term.clone()).collect();
-        if terms.is_empty() {
-            return self.0.problem.model(terms);
-        }
-        let q = dropped.iter().map(|&index| model.terms[index].squared_relevance).sum::<f64>().sqrt()
-            / model.kernel.half_distance();
-        let lost = LOST_VARIANCE * if model.kernel == Kernel::Exponential { q } else { q * q }.min(1.0);
-        let nugget = if self.0.problem.settings.fixes_nugget() { model.nugget } else { model.nugget + lost };
-        Model { terms, nugget, ..model.clone() }
-    }
-}
-
-/// The tests of one fitted model's terms.
-struct TermTests<'a> {
-    subsample: &'a Subsample<'a>,
-    objective: Objective<'a>,
-    fitted: &'a Fitted,
-    whole: Summands,
-    as_lines: Option<Vec<f64>>,
-}
-
-impl TermTests<'_> {
-    /// What can be said from switching a term off and refitting nothing.
-    fn glance(&self, index: usize) -> Result<Verdict> {
-        if self
-            .as_lines
-            .as_ref()
-            .is_some_and(|gains| gains[index] > Evidence(self.subsample).price() + LINE_MARGIN)
-        {
-            return Ok(Verdict::Supported);
-        }
-        let mut model = self.fitted.model.clone();
-        model.terms[index].squared_relevance = 0.0;
-        let rest = summands(&self.objective, &model, &self.fitted.conditioning)?;
-        let gain = self.whole.loglik() - rest.loglik();
-        // The effect of a term that chose the neighbours lives on in them.
-        let others: f64 = model.terms.iter().map(|term| term.squared_relevance).sum();
-        let chose_neighbors = !self.fitted.is_dense()
-            && others > 0.0
-            && self.fitted.model.terms[index].squared_relevance > CHOOSING_SHARE * others;
-        let dependence = self.excess_dependence(index, &rest);
-        let needed = if dependence > 0.0 { HOPELESS_SHARE } else { 1.0 } * Evidence(self.subsample).price();
-        Ok(if gain < needed && !chose_neighbors {
-            Verdict::Unsupported
-        } else if dependence > PLAIN_MARGIN {
-            Verdict::Supported
-        } else {
-            Verdict::Open(gain)
-        })
-    }
-
-    /// Whether a term is supported, judged against the model refitted `without` it.
-    fn examine(&self, index: usize, without: &Fitted, random: &mut Random) -> Result<bool> {
-        let (subsample, Fitted { model, conditioning, .. }) = (self.subsample, self.fitted);
-        let Fitted { model: reduced, conditioning: own, .. } = without;
-        let objective = subsample.objective(reduced);
-        let rest = summands(&objective, reduced, own)?;
-        if self.excess_dependence(index, &rest) > PLAIN_MARGIN {
-            return Ok(true);
-        }
-        // Each model's neighbours favour it, and a change of neighbours is noise, so the two are
-        // compared on the neighbours of each in turn.
-        let mut gains = difference(&self.whole, &summands(&objective, reduced, conditioning)?);
-        if !reduced.terms.is_empty() {
-            let others = difference(&summands(&self.objective, model, own)?, &rest);
-            gains.iter_mut().zip(others).for_each(|(gain, other)| *gain = 0.5 * (*gain + other));
-        }
-        let t_of = |gains: &[f64]| t_statistic(gains, subsample.sample.groups.as_deref());
-        // In much noise the choice of neighbours is most of a model, so a clear lead on each one's own counts too.
-        let on_own = difference(&self.whole, &rest);
-        if t_of(&on_own) > t_of(&gains).max(subsample.chance()) {
-            gains = on_own;
-        }
-        let t = t_of(&gains);
-        // Under the model a gain is about 2t². One that is much more rests on a few groups, which
-        // will not do, or on a few rows, and then the copies must be beaten by more.
-        let is_shared = subsample.sample.groups.is_none() || 2.0 * t * t > Evidence(subsample).price();
-        let needed = (COMBINED_T * subsample.chance() - t).max(LEAST_T * subsample.chance());
-        Ok(gains.iter().sum::<f64>() > Evidence(subsample).price()
-            && is_shared
-            && self.beats_copies(index, needed, random)?)
-    }
-
-    /// The z-score of how the residuals without a term depend on what is its own, less what chance reaches.
-    fn excess_dependence(&self, index: usize, rest: &Summands) -> f64 {
-        let sample = &self.subsample.sample;
-        if sample.groups.is_some() {
+    /// The score test in bins of what is the term's `own`, as the gain that has the same chance.
+    fn score_gain(&self, model: &Model, term: usize, own: &[f64], rest: &Summands) -> f64 {
+        if self.stage.sample.groups.is_some() {
             // The test takes the rows as independent.
-            return f64::NEG_INFINITY;
+            return 0.0;
         }
-        let term = &self.fitted.model.terms[index];
-        let values = if term.levels.is_some() {
-            self.subsample.problem.covariates.values(term.column, &sample.rows)
-        } else {
-            self.own_part(index)
+        let binning = Binning::new(own, model.terms[term].levels);
+        let gain_of = |scores: &[f64]| {
+            // Each bin's own sum of squares is its variance, so that uneven noise is not taken for signal.
+            let tally = binning.tally(own, &clipped(scores).iter().map(|&score| [score, score * score]).collect::<Vec<_>>());
+            0.5 * binning.dependence(&tally.sums[0], &tally.sums[1]).z.powi(2)
         };
-        let responses: Vec<[f64; 2]> = tamed(&rest.innovations).iter().map(|&e| [e, e * e]).collect();
-        let tally = Binning::new(&values, term.levels.is_some()).tally(&values, &responses);
-        // Each bin's own sum of squares is its variance, so that uneven noise is not taken for signal.
-        dependence(&tally.sums[0], &tally.sums[1]).z - self.subsample.chance()
+        let tests = (binning.shapes() * self.stage.working.functions()) as f64;
+        rest.scores.chunks_exact(own.len()).map(gain_of).fold(0.0, f64::max) - tests.ln()
     }
 
-    /// Whether a term predicts better than copies in which its own part is shuffled, by a t
-    /// statistic of more than `needed`.
-    fn beats_copies(&self, index: usize, needed: f64, random: &mut Random) -> Result<bool> {
-        let (subsample, model) = (self.subsample, &self.fitted.model);
-        let own = self.own_part(index);
-        let mut advantages = vec![0.0; own.len()];
-        let mut t = 0.0;
-        for _ in 0..COPIES {
-            let mut copy = self.objective.clone();
-            for (row, from) in shuffled(own.len(), random).into_iter().enumerate() {
-                copy.points.row_mut(row)[index] += own[from as usize] - own[row];
+    /// The model with the term's `own` part shuffled, which spares what it shares with the other terms.
+    fn shuffled_copies(&self, trial: &Trial, term: usize, own: &[f64]) -> Result<Vec<Summands>> {
+        let mut random: Random = rand::SeedableRng::seed_from_u64(trial.seed ^ term as u64);
+        let copy = |_| {
+            let (mut copy, order) = (trial.objective.clone(), shuffled(own.len(), &mut random));
+            let unit = if trial.model.terms[term].levels.is_some() { 2.0 } else { 1.0 };
+            for row in 0..copy.points.len() {
+                copy.points.row_mut(row)[term] += unit * (own[order[row % own.len()] as usize] - own[row % own.len()]);
             }
-            let of_copy = summands(
-                &copy,
-                model,
-                &subsample.conditioning_like(&self.fitted.conditioning, &copy, model)?,
-            )?;
-            advantages.iter_mut().zip(difference(&self.whole, &of_copy)).for_each(|(sum, term)| *sum += term);
-            t = t_statistic(&advantages, subsample.sample.groups.as_deref());
-            if !(CLOSE_CALL.0 * needed..CLOSE_CALL.1 * needed).contains(&t) {
-                break;
-            }
-        }
-        Ok(t > needed)
-    }
-
-    /// A term's residuals from a linear regression on the other numeric terms; all of a factor.
-    fn own_part(&self, index: usize) -> Vec<f64> {
-        let (terms, points) = (&self.fitted.model.terms, &self.objective.points);
-        if terms[index].levels.is_some() {
-            return (0..points.len()).map(|row| points.row(row)[index]).collect();
-        }
-        let others = (0..terms.len()).filter(|&other| other != index && terms[other].levels.is_none());
-        let others: Vec<Vec<f64>> = others.map(|other| centered(points, other)).collect();
-        let mut own = centered(points, index);
-        let total = dot(&own, &own);
-        let gram = Matrix::from_fn(others.len(), |a, b| dot(&others[a], &others[b]));
-        let slopes = gram.solve(&others.iter().map(|other| dot(other, &own)).collect::<Vec<f64>>());
-        for (other, slope) in others.iter().zip(slopes) {
-            own.iter_mut().zip(other).for_each(|(value, other)| *value -= slope * other);
-        }
-        if dot(&own, &own) < 1e-12 * total {
-            // Rounding error, which the bins would blow up into a pattern.
-            own.fill(0.0);
-        }
-        own
+            self.stage.summands(&copy, trial.model)
+        };
+        (0..2).map(copy).collect()
     }
 }
 
-fn centered(points: &Points, axis: usize) -> Vec<f64> {
-    let mut values: Vec<f64> = (0..points.len()).map(|row| points.row(row)[axis]).collect();
-    center(&mut values);
-    values
-}
-
-fn difference(first: &Summands, second: &Summands) -> Vec<f64> {
-    first.log_scores.iter().zip(&second.log_scores).map(|(a, b)| a - b).collect()
-}
-
-/// Row by row, by the likelihood of the response's own family.
-fn summands(objective: &Objective, model: &Model, conditioning: &Conditioning) -> Result<Summands> {
-    Ok(in_own_family(objective.sample, objective.summands(model, conditioning)?))
+/// At the first `count` points: a term's residuals from a linear regression on the other numbers, and their share of
+/// its variance. All of a factor's codes are its own.
+fn own_part(model: &Model, points: &Points, count: usize, term: usize) -> (Vec<f64>, f64) {
+    let centred = |axis: usize| {
+        let mut values: Vec<f64> = (0..count).map(|row| points.row(row)[axis]).collect();
+        center(&mut values);
+        values
+    };
+    if model.terms[term].levels.is_some() {
+        return ((0..count).map(|row| 0.5 * points.row(row)[term]).collect(), 1.0);
+    }
+    let others = (0..model.terms.len()).filter(|&other| other != term && model.terms[other].levels.is_none_or(|levels| levels == 2));
+    let (others, mut own): (Vec<Vec<f64>>, _) = (others.map(centred).collect(), centred(term));
+    let total = dot(&own, &own);
+    let gram = Matrix::from_fn(others.len(), |a, b| crate::support::stats::quick_dot(&others[a], &others[b]));
+    let slopes = gram.solve(&others.iter().map(|other| dot(other, &own)).collect::<Vec<f64>>());
+    for (other, slope) in others.iter().zip(slopes) {
+        own.iter_mut().zip(other).for_each(|(value, other)| *value -= slope * other);
+    }
+    let share = dot(&own, &own) / total;
+    // Less is rounding error, which the bins would blow up into a pattern.
+    if share > 1e-12 { (own, share) } else { (vec![0.0; count], 0.0) }
 }

@@ -1,26 +1,21 @@
-//! The screen for signal of very short range, as in a fast cycle, which bins and gradients average away.
+//! Proposes signal of very short range, as in a fast cycle, which bins and gradients average away.
 //!
 //! Along a covariate that carries such a signal, the residuals of adjacent rows are alike.
 
-use super::bins::tamed;
-use super::screen::Candidate;
-use super::subsample::Subsample;
+use super::bins::clipped;
+use super::proposers::{CLEAR_MARGIN, Candidate, Proposer};
+use super::screen::Screen;
+use super::stage::Stage;
 use crate::data::pick;
 use crate::geometry::NONE;
 use crate::model::{Model, Objective};
-use crate::support::random::spaced;
+use crate::support::random::scattered;
 use crate::support::runtime::Result;
 use crate::support::stats::{Bulk, dot, sorted_sample, standardize};
 
 /// The test takes a run of about this many rows from the middle of a covariate's values, which keeps
 /// them as close together as they are in all the data.
 const WINDOW: usize = 1024;
-
-/// The z-score that a covariate of the final model needs for a second start.
-const CLEAR: f64 = 4.0;
-
-/// Of a model's covariates, at most this many are tested.
-const MOST_TERMS: usize = 50;
 
 /// The rows with the central values, in the order of those.
 fn window(values: &[f64]) -> Vec<u32> {
@@ -54,36 +49,43 @@ fn likeness(values: &[f64], mut residuals: Vec<f64>) -> (f64, f64) {
     (if spread > 0.0 { at_lag(1) / spread } else { 0.0 }, Bulk::of(&gaps).median)
 }
 
-/// The unselected columns along which the `residuals` are alike by more than `least_z`, the clearest first.
-pub(super) fn candidates(
-    subsample: &Subsample,
-    model: &Model,
-    residuals: &[f64],
-    least_z: f64,
-) -> Result<Vec<Candidate>> {
-    let problem = subsample.problem;
-    let mut order: Vec<u32> = (0..residuals.len() as u32).collect();
-    order.sort_unstable_by_key(|&at| subsample.sample.rows[at as usize]);
-    let (rows, residuals) = (pick(&subsample.sample.rows, &order), pick(residuals, &order));
-    let test = |column: usize| {
-        let values = problem.covariates.values(column, &rows);
-        let window = window(&values);
-        let (z, distance) = likeness(&pick(&values, &window), pick(&residuals, &window));
-        let relevance = || model.kernel.half_distance() * problem.term(column, 0.0).unit / distance;
-        (z > least_z).then(|| Candidate { column, z, relevance: relevance(), by_size: false, is_fine: true })
-    };
-    let is_open = |&column: &usize| problem.covariates.levels(column).is_none() && !model.has(column);
-    let mut found = problem.runtime.flat_map_chunks(problem.covariates.width(), 16, |columns| {
-        columns.filter(is_open).filter_map(test).collect()
-    })?;
-    found.sort_by(|a, b| b.z.total_cmp(&a.z));
-    Ok(found)
+/// The unchosen column along which adjacent errors are most clearly alike.
+pub(super) struct FineScale;
+
+impl Proposer for FineScale {
+    fn propose(&self, stage: &Stage, screen: &Screen) -> Result<Vec<Vec<Candidate>>> {
+        let (problem, model) = (stage.problem, &screen.model);
+        let mut order: Vec<u32> = (0..stage.len() as u32).collect();
+        order.sort_unstable_by_key(|&at| stage.rows()[at as usize]);
+        let (rows, residuals) = (pick(stage.rows(), &order), pick(&screen.errors[0], &order));
+        let test = |column: usize| {
+            let values = problem.covariates.values(column, &rows);
+            let window = window(&values);
+            let (z, distance) = likeness(&pick(&values, &window), pick(&residuals, &window));
+            let relevance = || model.kernel.half_distance() * problem.term(column, 0.0).unit / distance;
+            (z > screen.chance + CLEAR_MARGIN).then(|| Candidate { column, z, relevance: relevance(), is_fine: true })
+        };
+        let is_open = |&column: &usize| problem.covariates.levels(column).is_none() && !model.has(column);
+        let mut found: Vec<Candidate> = problem.runtime.flat_map_chunks(problem.covariates.width(), 16, |columns| {
+            columns.filter(is_open).filter_map(test).collect()
+        })?;
+        found.sort_by(|a, b| b.z.total_cmp(&a.z));
+        Ok(vec![found])
+    }
+
+    fn most(&self, _: usize) -> usize {
+        1
+    }
+
+    fn guesses(&self) -> bool {
+        false
+    }
 }
 
 /// A second start, if the model has taken for noise what varies quickly along one of its own covariates.
 pub(super) fn at_shorter_range(objective: &Objective, model: &Model, m: usize) -> Result<Option<Model>> {
     let is_open = |&axis: &usize| model.terms[axis].levels.is_none() && !model.terms[axis].fixed;
-    let axes: Vec<usize> = (0..model.terms.len()).filter(is_open).take(MOST_TERMS).collect();
+    let axes: Vec<usize> = (0..model.terms.len()).filter(is_open).collect();
     let windows: Vec<Vec<u32>> = axes.iter().map(|&axis| window(&objective.points.column(axis))).collect();
     let mut targets = windows.concat();
     targets.sort_unstable();
@@ -92,7 +94,7 @@ pub(super) fn at_shorter_range(objective: &Objective, model: &Model, m: usize) -
         return Ok(None);
     }
     // Near neighbours would explain the signal away, so each row is predicted from an even sample.
-    let known = spaced(objective.sample.len(), 4 * WINDOW);
+    let known = scattered(objective.sample.len(), 4 * WINDOW);
     let rows = [&known[..], &targets].concat();
     let sample = objective.sample.subset(&rows);
     let sparse = Objective { sample: &sample, points: objective.points.select(&rows), ..*objective };
@@ -101,7 +103,7 @@ pub(super) fn at_shorter_range(objective: &Objective, model: &Model, m: usize) -
     for (neighbors, &target) in blocks.neighbors.chunks_exact_mut(blocks.m.max(1)).zip(&targets) {
         neighbors.iter_mut().filter(|at| known.get(**at as usize) == Some(&target)).for_each(|at| *at = NONE);
     }
-    let errors = tamed(&sparse.errors(model, &blocks)?.0);
+    let errors = clipped(&sparse.errors(model, &blocks)?.0);
     let test = |(&axis, window): (&usize, &Vec<u32>)| {
         let residuals =
             window.iter().map(|row| errors[targets.partition_point(|other| other < row)]).collect();
@@ -110,7 +112,7 @@ pub(super) fn at_shorter_range(objective: &Objective, model: &Model, m: usize) -
         (z, axis, (model.kernel.half_distance() / distance).powi(2))
     };
     let is_news = |&(z, axis, squared): &(f64, usize, f64)| {
-        z > CLEAR && squared > 4.0 * model.terms[axis].squared_relevance
+        z > 4.0 && squared > 4.0 * model.terms[axis].squared_relevance
     };
     let best = axes.iter().zip(&windows).map(test).filter(is_news).max_by(|a, b| a.0.total_cmp(&b.0));
     Ok(best.map(|(_, axis, squared)| {

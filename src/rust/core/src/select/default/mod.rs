@@ -1,7 +1,7 @@
 //! The default procedure: a covariate joins the path only if the data support it.
 //!
-//! `search` proposes through `screen` and keeps what `evidence` supports, on a `subsample` that grows.
-//! `penalized` turns its covariates into the path's models, and `refit` finishes one on all rows.
+//! `search` hears the `proposers` and keeps what `evidence` supports, on a `stage` that grows. `penalized` turns its
+//! covariates into the path's models, and `refit` finishes one on all rows.
 
 mod bins;
 mod evidence;
@@ -9,19 +9,45 @@ mod fine_scale;
 mod lines;
 mod penalized;
 mod products;
+mod proposers;
 mod refit;
 mod screen;
 mod search;
-mod subsample;
+mod stage;
 
+use super::Path;
+use super::path::independent_rows;
 use super::procedure::{Procedure, Refitted, Selector, Split};
-use crate::model::{Conventions, Model, Objective, Problem};
-use crate::optimize::{Bridge, OrderedRows};
-use crate::support::random::Random;
+use crate::model::{Conditioning, Conventions, Model, Objective, Problem};
+use crate::optimize::{Bridge, OrderedRows, score};
+use crate::support::random::{Random, shuffled};
 use crate::support::runtime::Result;
+use search::{FIRST_ROWS, Search};
 
-/// Up to this many rows, the final fit has time for twice the neighbours.
-const FEW_ROWS: usize = 2500;
+/// The search alone, on these observations in random order.
+pub(crate) fn select(problem: &Problem, observations: Vec<u32>, mut random: Random) -> Result<Model> {
+    let train = independent_rows(problem, observations, &mut random);
+    Ok(Search::run(problem, &train, random)?.fitted.model)
+}
+
+/// A model of any family, brought near its optimum on the search's first rows. Given values are taken as they are.
+pub(crate) fn tuned(problem: &Problem, start: &Model, penalty: &Bridge) -> Result<Model> {
+    if problem.settings.start.is_some() && penalty.is_zero() {
+        return Ok(start.clone());
+    }
+    let mut random = problem.random();
+    let rows = independent_rows(problem, shuffled(problem.sample.len(), &mut random), &mut random);
+    let empty = problem.model(Vec::new());
+    let mut stage = stage::Stage::new(problem, search::first_of(&rows, FIRST_ROWS), &empty)?;
+    let (mut model, penalty) = (stage.with_terms(&empty, start.terms.clone()), penalty.scaled(stage.len(), rows.len()));
+    for _ in 0..3 {
+        let objective = stage.objective(&model);
+        let cells = Conditioning::Dense(stage.cells(&objective, &model));
+        model = score(&objective, &cells, &model, &penalty, stage.effort(8, &model))?.model;
+        stage.follow(&model)?;
+    }
+    Ok(problem.pruned(model))
+}
 
 pub(super) struct ByEvidence;
 
@@ -30,13 +56,8 @@ impl Procedure for ByEvidence {
         Conventions::default()
     }
 
-    fn selector<'a>(
-        &self,
-        problem: &'a Problem<'a>,
-        split: Split,
-        random: Random,
-    ) -> Result<Box<dyn Selector + 'a>> {
-        Ok(Box::new(penalized::PenalizedSearch::new(problem, split, random)?))
+    fn walk(&self, problem: &Problem, split: Split, random: Random, walk: &dyn Fn(&mut dyn Selector) -> Result<Path>) -> Result<Path> {
+        walk(&mut penalized::Penalized::new(Search::run(problem, &split.train, random)?, &split)?)
     }
 
     fn least_lambda_while_empty(&self) -> Option<f64> {
@@ -53,7 +74,7 @@ impl Procedure for ByEvidence {
     }
 
     fn neighbors(&self, rows: usize) -> usize {
-        if rows <= FEW_ROWS { 63 } else { 31 }
+        if rows <= FIRST_ROWS { 63 } else { 31 }
     }
 
     fn refit(
@@ -62,7 +83,8 @@ impl Procedure for ByEvidence {
         rows: &mut OrderedRows,
         start: Model,
         penalty: Option<&Bridge>,
+        is_rough: bool,
     ) -> Result<Refitted> {
-        refit::refit(objective, rows, &start, penalty.unwrap_or(&Bridge::default()))
+        refit::refit(objective, rows, &start, penalty.unwrap_or(&Bridge::default()), is_rough)
     }
 }

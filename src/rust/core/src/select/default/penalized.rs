@@ -1,77 +1,101 @@
-//! The default selection at a penalty: the penalised fit of the covariates that the search supports.
-//! When that keeps them all, the penalty is no longer what limits the model, and the search goes on.
+//! The default selection at a penalty: the penalised fit of the covariates that the search supports. It decides only
+//! their order of entry, which a few cells settle.
 
-use super::search::Search;
-use super::subsample::{FIRST_ROWS, rows_for};
-use crate::likelihood::DenseBlocks;
-use crate::model::{Conditioning, Model, Objective, Problem};
-use crate::optimize::{Bridge, Effort, Fitted, descend, score};
-use crate::select::procedure::{LEAST_LAMBDA, Scorer, Selector, Split, Step};
-use crate::support::random::Random;
+use super::search::{FIRST_ROWS, Search, first_of};
+use super::stage::Stage;
+use crate::model::budget::BLOCK_ROWS;
+use crate::model::{Conditioning, Model, Objective};
+use crate::optimize::{Bridge, Effort, descend, score};
+use crate::select::procedure::{LEAST_LAMBDA, Scorer, Selection, Selector, Split, Step};
 use crate::support::runtime::Result;
 
-/// The penalised fits decide only the order of entry, which a batch of this size settles.
-const SUMMANDS: usize = 800;
-const NEIGHBORS: usize = 23;
-const CELL_ROWS: usize = 425;
-const EFFORT: Effort = Effort { steps: 20, tolerance: 0.5 };
+/// A covariate whose test passed by less than this factor may owe its place to luck.
+const SAFE_MARGIN: f64 = 3.0;
 
-pub(super) struct PenalizedSearch<'a> {
+pub(super) struct Penalized<'a> {
     search: Search<'a>,
     scorer: Scorer,
-    /// Whether the search has ended.
-    exhausted: bool,
-    /// Whether the path's last model holds all the search's covariates.
-    caught_up: bool,
+    /// The unit of the scores: for classes and counts, the score of the empty model.
+    unit: f64,
+    /// The summands in use, which stand for those of so many training rows.
+    cells: Conditioning,
+    rows: usize,
+    /// Models at ever higher penalties, each started from the last.
+    ladder: Vec<(f64, Model)>,
+    last: Option<Step>,
 }
 
-impl<'a> PenalizedSearch<'a> {
-    pub fn new(problem: &'a Problem<'a>, split: Split, random: Random) -> Result<Self> {
-        let mut search = Search::new(problem, split.train, random)?;
-        let known = &search.train[..rows_for(2 * FIRST_ROWS, search.train.len())];
-        let scorer = Scorer::new(problem, known, &split.held_out, search.subsample.m, &mut search.random);
-        Ok(Self { search, scorer, exhausted: false, caught_up: false })
+impl<'a> Penalized<'a> {
+    pub fn new(mut search: Search<'a>, split: &Split) -> Result<Self> {
+        let (problem, model) = (search.stage.problem, &search.fitted.model);
+        let known = first_of(&split.train, if split.held_out.is_empty() { FIRST_ROWS } else { 2 * FIRST_ROWS });
+        let scored = [known, &split.held_out].concat();
+        let samples = if problem.sample.is_gaussian() {
+            vec![problem.sample.subset(&scored)]
+        } else {
+            let working = if scored.len() == search.stage.len() { &search.stage.working } else { &Stage::new(problem, &scored, model)?.working };
+            (0..working.functions()).map(|function| working.of_function(function)).collect()
+        };
+        let scorer = Scorer::new(samples, known.len(), problem.settings.m.unwrap_or(23), &mut search.random);
+        let unit = if problem.sample.is_gaussian() { 1.0 } else { scorer.step(problem, 0.0, problem.model(Vec::new()))?.score };
+        let count = problem.settings.batch_size.unwrap_or(2 * BLOCK_ROWS);
+        let cells = search.fitted.conditioning.thinned(count, 0, &mut search.random);
+        let (ladder, rows) = (vec![(0.0, model.clone())], split.train.len() * search.stage.working.functions());
+        Ok(Self { search, scorer, unit, cells, rows, ladder, last: None })
     }
 
-    fn penalized(&mut self, lambda: f64) -> Result<Model> {
-        let Search { problem, train, random, subsample, fitted: Fitted { model, conditioning, .. }, .. } =
-            &mut self.search;
-        if lambda < LEAST_LAMBDA {
-            return Ok(model.clone());
+    fn fit(&mut self, start: &Model, lambda: f64) -> Result<Model> {
+        let Search { stage, random, .. } = &mut self.search;
+        let (problem, settings) = (stage.problem, stage.problem.settings);
+        if start.terms.iter().all(|term| term.kept || term.fixed) {
+            return Ok(start.clone());
         }
         // A free variance would buy off the penalty, by growing as the relevances shrink.
-        let objective = Objective { holds_variance: true, ..subsample.objective(model) };
-        // The summands in use stand for those of all the training rows.
-        let penalty = |summands| Bridge::new(lambda, problem.settings.gamma).scaled(summands, train.len());
-        let batch_size = problem.settings.batch_size;
-        let optimum = if batch_size.is_some_and(|size| size < subsample.sample.len()) {
-            let index = subsample.index(&objective, model)?;
-            descend(&objective, &index, subsample.m, model, penalty(subsample.sample.len()), random)
+        let objective = Objective { holds_variance: true, ..stage.objective(start) };
+        let penalty = |summands| Bridge::new(lambda, settings.gamma).scaled(summands, self.rows);
+        let is_stochastic = settings.batch_size.is_some_and(|size| size < stage.len()) && stage.working.functions() == 1 && start.groups.is_empty();
+        let optimum = if is_stochastic {
+            descend(&objective, &objective.ordered(start, random)?, settings.m.unwrap_or(31), start, penalty(stage.len()), random)?
         } else {
-            let (count, m) = (batch_size.unwrap_or(SUMMANDS), problem.settings.m.unwrap_or(NEIGHBORS));
-            let batch = match conditioning.thinned(count, m, random) {
-                Conditioning::Dense(cells) => Conditioning::Dense(DenseBlocks::new(cells.rows, CELL_ROWS)),
-                neighbors => neighbors,
-            };
-            score(&objective, &batch, model, &penalty(batch.targets().len()), EFFORT)
+            score(&objective, &self.cells, start, &penalty(self.cells.targets().len()), Effort { steps: 5, tolerance: 1.0 })?
         };
-        Ok(problem.pruned(optimum?.model))
+        let model = optimum.model.pruned();
+        Ok(if model.terms.is_empty() { problem.model(Vec::new()) } else { model })
+    }
+
+    /// The objective is not convex, so a penalty is reached by doubling from the model without one.
+    fn at(&mut self, lambda: f64) -> Result<Model> {
+        loop {
+            let below = self.ladder.partition_point(|rung| rung.0 <= lambda) - 1;
+            let (reached, model) = self.ladder[below].clone();
+            if reached == lambda || lambda < LEAST_LAMBDA {
+                return Ok(model);
+            }
+            let halvings = (lambda / reached.max(LEAST_LAMBDA / 2.0)).log2().ceil() as i32 - 1;
+            let next = lambda / 2f64.powi(halvings.max(0));
+            let found = if next < LEAST_LAMBDA { model } else { self.fit(&model, next)? };
+            self.ladder.insert(below + 1, (next, found));
+        }
     }
 }
 
-impl Selector for PenalizedSearch<'_> {
+impl Selector for Penalized<'_> {
     fn select(&mut self, lambda: f64) -> Result<Step> {
-        loop {
-            let model = self.penalized(lambda)?;
-            self.caught_up = model.terms.len() == self.search.fitted.model.terms.len();
-            if !self.caught_up || self.exhausted || !self.search.advance()? {
-                self.exhausted |= self.caught_up;
-                return self.scorer.step(self.search.problem, lambda, model);
-            }
-        }
+        let model = self.at(lambda)?;
+        let step = match self.last.take().filter(|last| last.model.terms == model.terms) {
+            Some(last) => Step { lambda, ..last },
+            None => self.scorer.step(self.search.stage.problem, lambda, model).map(|step| Step { score: step.score / self.unit, ..step })?,
+        };
+        Ok(self.last.insert(step).clone())
     }
 
     fn is_exhausted(&self) -> bool {
-        self.exhausted && self.caught_up
+        self.last.as_ref().is_some_and(|last| last.model.terms.len() == self.search.fitted.model.terms.len())
+    }
+
+    fn selection(&self) -> Option<Selection> {
+        let (model, width) = (self.search.fitted.model.clone(), self.search.margins.len() as f64);
+        let close = model.terms.iter().filter(|term| self.search.margins[term.column] < SAFE_MARGIN).count();
+        Some(Selection { luck: close as f64 * width.ln(), model })
     }
 }

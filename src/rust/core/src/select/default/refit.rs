@@ -1,70 +1,43 @@
 //! The optimisation of one set of covariates on all rows, which are reordered as the relevances move.
 
 use super::fine_scale::at_shorter_range;
+use super::search::FIRST_ROWS;
 use crate::likelihood::DenseBlocks;
+use crate::model::budget::{BLOCK_ROWS, Blocking};
 use crate::model::{Conditioning, MANY_TERMS, MOST_DENSE_ROWS, Model, Objective};
-use crate::optimize::{
-    Bridge, DenseTrial, Effort, Fitted, OrderedRows, Schedule, SummandSource, drive, fit_kernels,
-    most_accurate,
-};
+use crate::optimize::{Bridge, Effort, Fitted, OrderedRows, fit_kernels, most_accurate};
 use crate::select::procedure::Refitted;
 use crate::support::random::{draw, shuffled};
 use crate::support::runtime::Result;
 
-/// Summands for the steps that find the optimum roughly, and for those that finish.
-const ROUGH_SUMMANDS: usize = 2500;
-const FINE_SUMMANDS: usize = 25_000;
-
-/// Beyond the first number of rows, the rough steps take only the second number of neighbours.
-const ROUGH_NEIGHBORS: (usize, usize) = (700, 31);
-
 /// Enough to place the neighbours and to rank the kernels.
 const ROUGH: Effort = Effort { steps: 8, tolerance: 0.3 };
+const ROUGH_NEIGHBORS: usize = 31;
 
-/// Where dense blocks serve better than neighbours: the rows used, and the rows of a block.
-const DENSE_ROWS: usize = 10_000;
-const BLOCK_ROWS: usize = 2500;
-
-/// Few terms show their shape in half as many rows.
-fn block_rows(model: &Model) -> usize {
-    if model.terms.len() < MANY_TERMS { BLOCK_ROWS / 2 } else { BLOCK_ROWS }
-}
-
-pub(super) fn refit(
-    objective: &Objective,
-    rows: &mut OrderedRows,
-    start: &Model,
-    penalty: &Bridge,
-) -> Result<Refitted> {
+/// A rough fit keeps its kernel, and takes a tenth of the summands that a thorough one does.
+pub(super) fn refit(objective: &Objective, rows: &mut OrderedRows, start: &Model, penalty: &Bridge, is_rough: bool) -> Result<Refitted> {
     let (settings, n) = (objective.settings, objective.sample.len());
-    let mut batches = Batches { objective, rows, penalty };
-    let schedule = Schedule {
-        rounds: &[ROUGH.steps; 4],
-        tolerance: ROUGH.tolerance,
-        until_converged: false,
-        dense_trial: DenseTrial::AtEnd,
-        penalty,
-    };
-    let mut fitted = drive(objective, &mut batches, start, &schedule)?;
+    let mut batches = Batches { objective, rows, penalty, is_rough };
+    let mut fitted = batches.settle(start)?;
     if let Some(shorter) = at_shorter_range(objective, &fitted.model, batches.rows.m)? {
-        let other = drive(objective, &mut batches, &shorter, &schedule)?;
+        let other = batches.settle(&shorter)?;
         if batches.value(&other)? > batches.value(&fitted)? {
             fitted = other;
         }
     }
-    if !fitted.is_dense() {
+    if !fitted.is_dense() && !is_rough {
         let models = match settings.kernel {
             Some(_) => vec![fitted.model],
             None => fit_kernels(objective, &fitted.conditioning, &fitted.model, ROUGH)?,
         };
-        let size = if settings.batch_size.is_some_and(|size| size >= n) { n } else { FINE_SUMMANDS };
+        let size = if settings.batch_size.is_some_and(|size| size >= n) { n } else { 10 * FIRST_ROWS };
         let summands = batches.draw(&models[0], size, batches.rows.m)?;
         let model = most_accurate(objective, batches.rows, summands.targets(), models)?;
         let tolerance = 0.005 + 1e-5 * summands.targets().len() as f64;
-        fitted =
-            Fitted::on(objective, summands, &model, penalty, Effort { steps: settings.max_iter, tolerance })?;
+        fitted = Fitted::on(objective, summands, &model, penalty, Effort { steps: settings.max_iter, tolerance })?;
     }
-    Ok(Refitted { frees_variance: !fitted.is_dense(), model: fitted.model, converged: fitted.converged })
+    let (frees_variance, converged) = (!fitted.is_dense(), fitted.converged || is_rough);
+    Ok(Refitted { frees_variance, converged, model: fitted.model, conditioning: Some(fitted.conditioning) })
 }
 
 /// Random summands of all the rows.
@@ -72,6 +45,7 @@ struct Batches<'a> {
     objective: &'a Objective<'a>,
     rows: &'a mut OrderedRows,
     penalty: &'a Bridge,
+    is_rough: bool,
 }
 
 impl Batches<'_> {
@@ -90,24 +64,64 @@ impl Batches<'_> {
             - self.penalty.value(model) / objective.sample.len() as f64)
     }
 
-    /// A step costs a cube of the block's size, so small blocks come first and choose the kernel.
-    fn optimize_dense(&self, rows: Vec<u32>, start: &Model) -> Result<Fitted> {
+    /// Optimises and renews the neighbours in turn, and then gives dense blocks their chance.
+    fn settle(&mut self, start: &Model) -> Result<Fitted> {
+        let (objective, n) = (self.objective, self.objective.sample.len());
+        let size = (n / 8).clamp(FIRST_ROWS, 3 * FIRST_ROWS) / if self.is_rough { 2 } else { 1 };
+        let m = if objective.settings.m.is_none() && (self.is_rough || n > 3 * BLOCK_ROWS) { ROUGH_NEIGHBORS } else { self.rows.m };
+        let effort = if self.is_rough { Effort { tolerance: ROUGH.tolerance * start.terms.len().isqrt() as f64, ..ROUGH } } else { ROUGH };
+        let mut fitted = Fitted { conditioning: self.draw(start, size, m)?, model: start.clone(), value: f64::NAN, converged: false };
+        for _ in 0..if self.is_rough { 2 } else { 4 } {
+            let before = fitted.model;
+            fitted = Fitted::on(objective, fitted.conditioning, &before, self.penalty, effort)?;
+            if !fitted.model.has_moved_from(&before) {
+                break;
+            }
+            fitted.conditioning = self.draw(&fitted.model, size, m)?;
+        }
+        Ok(self.on_dense_blocks(&fitted)?.unwrap_or(fitted))
+    }
+
+    /// The rows that dense blocks take, and the rows of a block. Few terms show their shape in fewer.
+    fn dense_sizes(&self, model: &Model) -> (usize, usize) {
+        match self.is_rough {
+            true => (FIRST_ROWS, Blocking::new(FIRST_ROWS, 1, 1.0).rows),
+            false => (4 * FIRST_ROWS, FIRST_ROWS / if model.terms.len() < MANY_TERMS { 2 } else { 1 }),
+        }
+    }
+
+    /// The model optimised on dense blocks, if those serve it better than its neighbours do.
+    fn on_dense_blocks(&mut self, Fitted { model, conditioning, .. }: &Fitted) -> Result<Option<Fitted>> {
+        let (objective, (count, size)) = (self.objective, self.dense_sizes(model));
+        let loglik = |summands: &Conditioning| objective.value(model, summands, objective.variance(model)).map(|found| found.loglik);
+        if !objective.may_need_cells(model, loglik(conditioning)? / objective.rows_in(conditioning)) {
+            return Ok(None);
+        }
+        let mut rows = shuffled(objective.sample.len(), &mut self.rows.random);
+        rows.truncate(count);
+        let index = &self.rows.index;
+        let blocks = index.blocks(objective.runtime, &index.positions_of(&rows), self.rows.m)?;
+        let is_better = loglik(&Conditioning::Dense(DenseBlocks::of_runs(&rows, size)))? > loglik(&Conditioning::Neighbors(blocks))?;
+        is_better.then(|| self.optimize_dense(&rows, size, model)).transpose()
+    }
+
+    /// A step costs a cube of the block's `size`, so small blocks come first and choose the kernel.
+    fn optimize_dense(&self, rows: &[u32], size: usize, start: &Model) -> Result<Fitted> {
         let Self { objective, penalty, .. } = *self;
-        let small =
-            Conditioning::Dense(DenseBlocks::new(rows.clone(), block_rows(start) / 2).first(ROUGH_SUMMANDS));
-        let Fitted { mut model, conditioning: small, .. } =
-            Fitted::on(objective, small, start, penalty, ROUGH)?;
+        let blocks = |count: usize, size: usize| Conditioning::Dense(DenseBlocks::of_runs(&rows[..rows.len().min(count)], size));
+        if self.is_rough {
+            return Fitted::on(objective, blocks(rows.len(), size), start, penalty, Effort { steps: 4, tolerance: 1.0 });
+        }
+        let Fitted { mut model, conditioning: small, .. } = Fitted::on(objective, blocks(FIRST_ROWS, size / 2), start, penalty, ROUGH)?;
         if objective.settings.kernel.is_none() {
             model = fit_kernels(objective, &small, &model, Effort { steps: 3, ..ROUGH })?.swap_remove(0);
         }
-        let effort =
-            Effort { steps: objective.settings.max_iter, tolerance: 0.01 + 4e-4 * rows.len() as f64 };
-        let large = Conditioning::Dense(DenseBlocks::new(rows.clone(), block_rows(start)));
-        let mut fitted = Fitted::on(objective, large, &model, penalty, effort)?;
+        let effort = Effort { steps: objective.settings.max_iter, tolerance: 0.01 + 4e-4 * rows.len() as f64 };
+        let mut fitted = Fitted::on(objective, blocks(rows.len(), size), &model, penalty, effort)?;
         if model.terms.len() >= MANY_TERMS && penalty.is_zero() {
             // A block may be too small to learn the gentler curves of many covariates, and then leaves
             // those only a line. So equal relevances get a trial on as many rows as will predict.
-            let whole = Conditioning::Dense(DenseBlocks::new(rows, MOST_DENSE_ROWS).first(1));
+            let whole = blocks(MOST_DENSE_ROWS, MOST_DENSE_ROWS);
             let value = |model: &Model| objective.value(model, &whole, objective.variance(model));
             let level = fitted.model.leveled();
             let at_level = value(&level)?;
@@ -116,34 +130,5 @@ impl Batches<'_> {
             }
         }
         Ok(fitted)
-    }
-}
-
-impl SummandSource for Batches<'_> {
-    fn neighbors(&mut self, model: &Model) -> Result<Conditioning> {
-        let n = self.objective.sample.len();
-        let is_free = self.objective.settings.m.is_none() && n > ROUGH_NEIGHBORS.0;
-        self.draw(
-            model,
-            (n / 8).clamp(ROUGH_SUMMANDS, 3 * ROUGH_SUMMANDS),
-            if is_free { ROUGH_NEIGHBORS.1 } else { self.rows.m },
-        )
-    }
-
-    fn on_dense_blocks(&mut self, Fitted { model, conditioning, .. }: &Fitted) -> Result<Option<Fitted>> {
-        let objective = self.objective;
-        let loglik = |summands: &Conditioning| {
-            objective.value(model, summands, objective.variance(model)).map(|found| found.loglik)
-        };
-        if !objective.may_need_cells(model, loglik(conditioning)? / objective.rows_in(conditioning)) {
-            return Ok(None);
-        }
-        let mut rows = shuffled(objective.sample.len(), &mut self.rows.random);
-        rows.truncate(DENSE_ROWS);
-        let index = &self.rows.index;
-        let blocks = index.blocks(objective.runtime, &index.positions_of(&rows), self.rows.m)?;
-        let dense = Conditioning::Dense(DenseBlocks::new(rows.clone(), block_rows(model)));
-        let is_better = loglik(&dense)? > loglik(&Conditioning::Neighbors(blocks))?;
-        is_better.then(|| self.optimize_dense(rows, model)).transpose()
     }
 }

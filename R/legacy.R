@@ -1,0 +1,45 @@
+# Fits and paths of earlier formats gain the later fields, set so that they predict as they did. They keep their
+# `version`. The core reads the refined models of format 2 in `predict/legacy`.
+
+migrated_fit <- function(fit) {
+  if (fit$version == 1) {
+    added <- list(
+      family = as_family("gaussian"), dispersion = 0, loglik_share = 1, guarded = FALSE, merged = FALSE,
+      keeps_gaps = FALSE
+    )
+    fit[names(added)] <- added
+  }
+  fit$refinements <- unlist(with_later_refinements(fit$refinements))
+  if (!is.null(fit$refined$ensemble)) fit$refined <- with_ensemble_fields(fit$refined)
+  fit
+}
+
+with_later_refinements <- function(known) {
+  utils::modifyList(as.list(setNames(logical(length(refinement_names)), refinement_names)), as.list(known), TRUE)
+}
+
+with_ensemble_fields <- function(refined) {
+  noise_of <- function(member) member$weight * prod(unlist(member$surfaces[[1]]$model[c("variance", "nugget")]))
+  refined[c("fills", "noise")] <- list(refined$ensemble$fills, sum(vapply(refined$ensemble$members, noise_of, 1)))
+  refined
+}
+
+# A path of the first format is finished without refinements. One of the second holds its best model, finished.
+migrated_path <- function(path) {
+  method <- path$method
+  if (path$version == 1) {
+    is_default <- identical(method$control$preset, "default")
+    is_exact <- isTRUE(method$m >= length(path$training$y) - 1)
+    path$method[c("m", "merges", "calibrates", "guards")] <- list(
+      method$m %||% if (!is_default) 100L, is_default, is_default && !length(method$control$fixed_parms) && !is_exact,
+      FALSE
+    )
+    path$training[c("family", "keeps_gaps")] <- list(as_family("gaussian"), FALSE)
+  }
+  path$method$refinements <- with_later_refinements(method$refinements)
+  if (!is.null(path$finished)) {
+    path$finished$adopted <- with_later_refinements(path$finished$adopted)
+    path$finished$m_pred <- as.integer(path$finished$ensemble$members[[1]]$surfaces[[1]]$m %||% path$finished$m_pred)
+  }
+  path
+}

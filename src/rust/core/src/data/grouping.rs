@@ -1,0 +1,63 @@
+//! The groups that rows come in, and the covariates whose effects vary between those groups.
+
+use super::pick;
+use crate::support::points::Points;
+
+/// One random effect. Its covariance, or that's Cholesky factor, is listed as a lower triangle, row by row.
+#[derive(Debug, Clone, Default)]
+pub struct Grouping {
+    /// Each row's group, counted from zero.
+    pub codes: Vec<u32>,
+    /// What the group's coefficients multiply at each row: one for an intercept.
+    pub design: Points,
+}
+
+impl Grouping {
+    pub(crate) fn subset(all: &[Self], rows: &[u32]) -> Vec<Self> {
+        all.iter().map(|own| Self { codes: pick(&own.codes, rows), design: own.design.select(rows) }).collect()
+    }
+
+    /// Of an entry in a lower triangle.
+    pub(crate) fn place(row: usize, column: usize) -> usize {
+        row * (row + 1) / 2 + column
+    }
+
+    /// The row and the column of each entry of each random effect's triangle, with that effect.
+    pub(crate) fn entries(all: &[Self]) -> impl Iterator<Item = (&Self, usize, usize)> {
+        all.iter().flat_map(|own| (0..own.design.dim()).flat_map(move |row| (0..=row).map(move |column| (own, row, column))))
+    }
+
+    /// A row's design times one column of the Cholesky `factor`.
+    pub(crate) fn loading(&self, factor: &[f64], row: u32, column: usize) -> f64 {
+        let design = self.design.row(row as usize);
+        (column..design.len()).map(|entry| design[entry] * factor[Self::place(entry, column)]).sum()
+    }
+
+    /// The Cholesky factors of these covariances.
+    pub(crate) fn factors(all: &[Self], covariances: &[f64]) -> Vec<f64> {
+        let mut factors = covariances.to_vec();
+        for (at, (_, row, column)) in Self::entries(all).enumerate() {
+            let (own, other) = (at - column, at - Self::place(row, column) + Self::place(column, 0));
+            let rest = factors[at] - (0..column).map(|k| factors[own + k] * factors[other + k]).sum::<f64>();
+            factors[at] = if row == column { rest.max(0.0).sqrt() } else { rest / factors[other + column].max(f64::MIN_POSITIVE) };
+        }
+        factors
+    }
+
+    /// The inverse of [`Self::factors`].
+    pub(crate) fn covariances(all: &[Self], factors: &[f64]) -> Vec<f64> {
+        let entry = |(at, (_, row, column)): (usize, (&Self, usize, usize))| {
+            let (own, other) = (at - column, at - Self::place(row, column) + Self::place(column, 0));
+            (0..=column).map(|k| factors[own + k] * factors[other + k]).sum()
+        };
+        Self::entries(all).enumerate().map(entry).collect()
+    }
+
+    /// Places among `rows`, group by group.
+    pub(crate) fn members(&self, rows: &[u32]) -> Vec<Vec<usize>> {
+        let mut places: Vec<usize> = (0..rows.len()).collect();
+        let code = |&at: &usize| self.codes[rows[at] as usize];
+        places.sort_by_key(code);
+        places.chunk_by(|a, b| code(a) == code(b)).map(<[usize]>::to_vec).collect()
+    }
+}

@@ -1,0 +1,90 @@
+//! The rows to predict, and what every kind of fitted model answers about them.
+
+use crate::data::{Covariates, Grouping, pick};
+use crate::refine::Forecast;
+use crate::response::Beliefs;
+use crate::support::points::Points;
+use crate::support::runtime::{Result, Runtime};
+
+/// The values of the model's columns, the design of the mean, and the groups of any random effects.
+#[derive(Debug, Clone, Default)]
+pub struct Inputs {
+    pub table: Points,
+    pub design: Points,
+    pub groupings: Vec<Grouping>,
+}
+
+impl Inputs {
+    pub(crate) fn select(&self, rows: &[u32]) -> Self {
+        Self { table: self.table.select(rows), design: self.design.select(rows), groupings: Grouping::subset(&self.groupings, rows) }
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.table.is_empty()
+    }
+}
+
+/// Where the unchosen columns that a model reads are to be found.
+#[derive(Clone)]
+pub enum Others<'a> {
+    /// Nowhere: the model of the chosen columns alone predicts.
+    Absent,
+    /// The rows are these training rows.
+    Training(Vec<u32>),
+    /// Those columns, and the rows of them.
+    Given(&'a Covariates<'a>, Vec<u32>),
+}
+
+impl Others<'_> {
+    pub(super) fn select(&self, places: &[u32]) -> Self {
+        match self {
+            Self::Absent => Self::Absent,
+            Self::Training(rows) => Self::Training(pick(rows, places)),
+            Self::Given(covariates, rows) => Self::Given(covariates, pick(rows, places)),
+        }
+    }
+}
+
+/// Each of some rows has a weight in one of the sums, which count from zero.
+#[derive(Clone, Copy)]
+pub(super) struct Sums<'a> {
+    pub places: &'a [u32],
+    pub weights: &'a [f64],
+}
+
+impl Sums<'_> {
+    /// A row for each of the `rows`, and a column for each sum.
+    pub fn shares(&self, rows: &[u32]) -> faer::Mat<f64> {
+        let count = self.places.iter().max().map_or(0, |&last| last as usize + 1);
+        let share = |row: usize, sum: usize| if self.places[row] as usize == sum { self.weights[row] } else { 0.0 };
+        faer::Mat::from_fn(rows.len(), count, |at, sum| share(rows[at] as usize, sum))
+    }
+}
+
+/// A fitted model with its training rows indexed. Inputs have their gaps filled.
+pub(super) trait Source: Send + Sync {
+    /// From the `m` nearest rows or, without it, as the fit planned.
+    fn forecast(&self, runtime: &Runtime, inputs: &Inputs, others: &Others, m: Option<usize>) -> Result<Forecast>;
+
+    /// The linear predictors alone, quickly, from the chosen columns.
+    fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<Vec<f64>>>;
+
+    /// At these training rows, none a copy, from the rows outside each one's group.
+    fn leave_one_out(&self, runtime: &Runtime, rows: &[u32]) -> Result<Forecast>;
+
+    /// The standard normals that one draw at so many rows takes.
+    fn normals(&self, rows: usize) -> usize;
+
+    /// Joint draws of one latent function less its mean, a column for each of the `normals`, and their variances.
+    fn deviations(&self, runtime: &Runtime, function: usize, rows: (&Inputs, &Others), normals: &Points, m: usize) -> Result<(Points, Vec<f64>)>;
+
+    /// The covariance of sums of one latent function's values, under the model of the chosen columns.
+    fn sum_covariance(&self, runtime: &Runtime, function: usize, inputs: &Inputs, sums: Sums) -> Result<faer::Mat<f64>>;
+
+    /// For each latent function, the normal datum through which it sees each training row, less the linear mean.
+    fn residuals(&self) -> Beliefs;
+}

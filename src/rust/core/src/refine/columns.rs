@@ -1,0 +1,129 @@
+//! Which of the unchosen columns the wider fits read.
+//!
+//! Each column's line and bend are set against the response and against what the chosen columns leave of it. Where
+//! all but a few look like noise, only those few are taken.
+
+use faer::Mat;
+
+use super::designs::KERNEL_COLUMNS;
+use super::pool::Pool;
+use crate::data::pick;
+use crate::model::Problem;
+use crate::model::budget::{CHECKED_ROWS, KEPT_VALUES};
+use crate::support::dense::product;
+use crate::support::points::all_rows;
+use crate::support::random::shuffled;
+use crate::support::runtime::Result;
+use crate::support::stats::{chi_squared_z, mean, normal_cdf, standard_deviation, standardize};
+
+/// The columns' squared correlations are summed, and compared with those of so many shuffles of the rows.
+const SHUFFLES: usize = 20;
+
+/// A sum this many standard deviations above the shuffles' is no noise.
+const BEYOND_NOISE: f64 = 3.0;
+
+/// Single columns are found at this false discovery rate.
+const DISCOVERY_RATE: f64 = 0.1;
+
+/// So few columns cost little, even if they are noise.
+const FEW_COLUMNS: usize = 12;
+
+#[derive(Default)]
+pub(super) struct Others {
+    /// The strongest first.
+    pub columns: Vec<usize>,
+    /// Whether anything speaks for them.
+    pub are_promising: bool,
+    /// The log-likelihood that picking them among many could have gained by luck.
+    pub luck: f64,
+}
+
+/// For the response and for the residuals, a column's sums of squared t statistics: its own, and each shuffle's.
+struct Association {
+    squares: [Vec<f64>; 2],
+    chance: f64,
+}
+
+/// On these `rows` of the pool. For each latent function, `sides` has the response and the residuals there. Unless the
+/// chosen columns `may_hide` others, by their luck, only the residuals speak for many.
+pub(super) fn others(problem: &Problem, pool: &Pool, rows: &[u32], chosen: &[usize], sides: &[[Vec<f64>; 2]], may_hide: bool) -> Result<Others> {
+    let is_open = |column: &usize| problem.spreads[*column] > 0.0 && !chosen.contains(column);
+    let mut columns: Vec<usize> = (0..problem.covariates.width()).filter(is_open).collect();
+    let found = associations(problem, &pick(&pool.sample.rows, rows), &columns, sides)?;
+    let mut order: Vec<usize> = (0..columns.len()).collect();
+    order.sort_by(|&a, &b| (found[a].chance as f32).total_cmp(&(found[b].chance as f32)));
+    let is_found = |&count: &usize| found[order[count - 1]].chance <= DISCOVERY_RATE * count as f64 / order.len() as f64;
+    let discoveries = (1..=order.len()).rev().find(is_found).unwrap_or(0);
+    let z_of = |places: &[usize], side: usize| {
+        let sums: Vec<f64> = (0..=SHUFFLES).map(|at| places.iter().map(|&place| found[place].squares[side][at]).sum()).collect();
+        (sums[0] - mean(&sums[1..])) / standard_deviation(&sums[1..]).max(f64::MIN_POSITIVE)
+    };
+    let shows = |places: &[usize], side: usize| z_of(places, side) > BEYOND_NOISE;
+    let (few, rest) = order.split_at(discoveries);
+    let is_small = order.len() <= KERNEL_COLUMNS * 2;
+    let is_dense = rest.len() <= FEW_COLUMNS.max(3 * discoveries) || shows(rest, 1) || shows(rest, 0);
+    let are_promising = shows(&order, 1) || (discoveries > 1 && shows(few, 1)) || ((may_hide || is_small) && shows(&order, 0));
+    crate::trace!("others: {} of {} dense={is_dense} promising={are_promising} z={:.1},{:.1} rest={:.1},{:.1}", discoveries, order.len(), z_of(&order, 0), z_of(&order, 1), z_of(rest, 0), z_of(rest, 1));
+    let count = if !are_promising && order.len() > FEW_COLUMNS { 0 } else if is_dense { order.len() } else { discoveries };
+    let mut room = (KEPT_VALUES / pool.records.observations.len()) as isize;
+    let fits = |&place: &usize| {
+        room -= problem.covariates.levels(columns[place]).unwrap_or(1).min(2) as isize;
+        room >= 0
+    };
+    columns = order[..count].iter().copied().take_while(fits).map(|place| columns[place]).collect();
+    let picked = columns.len().min(KERNEL_COLUMNS).min(discoveries.max(1));
+    let luck = if columns.len() < order.len() || columns.len() > KERNEL_COLUMNS { picked as f64 * (order.len() as f64 / picked.max(1) as f64).ln() } else { 0.0 };
+    Ok(Others { columns, are_promising, luck })
+}
+
+fn associations(problem: &Problem, rows: &[u32], columns: &[usize], sides: &[[Vec<f64>; 2]]) -> Result<Vec<Association>> {
+    // In the covariates' own order, so that each column is read from front to back.
+    let mut places = all_rows(rows.len().min(CHECKED_ROWS));
+    places.sort_unstable_by_key(|&at| rows[at as usize]);
+    let (rows, n, mut random) = (pick(rows, &places), places.len(), problem.random());
+    let orders: Vec<Vec<u32>> = std::iter::once(all_rows(n)).chain((0..SHUFFLES).map(|_| shuffled(n, &mut random))).collect();
+    let shuffles = sides.iter().flatten().flat_map(|side| {
+        let own = clipped(pick(side, &places));
+        orders.iter().map(move |order| pick(&own, order))
+    });
+    let shuffles: Vec<Vec<f64>> = shuffles.collect();
+    let shuffles = Mat::from_fn(n, shuffles.len(), |row, at| shuffles[at][row] as f32);
+    problem.runtime.flat_map_chunks(columns.len(), 32, |range| {
+        let shapes: Vec<Vec<Vec<f64>>> = columns[range].iter().map(|&column| shapes_of(problem, column, &rows)).collect();
+        let flat: Vec<&Vec<f64>> = shapes.iter().flatten().collect();
+        let sums = product(shuffles.transpose(), Mat::from_fn(n, flat.len(), |row, at| flat[at][row] as f32).as_ref());
+        let mut next = 0..;
+        let associate = |shapes: &Vec<Vec<f64>>| {
+            let mut squares = [(); 2].map(|()| vec![0.0; orders.len()]);
+            for at in next.by_ref().take(shapes.len()) {
+                for (side, sums) in sums.col_as_slice(at).chunks_exact(orders.len()).enumerate() {
+                    squares[side % 2].iter_mut().zip(sums).for_each(|(square, &sum)| *square += f64::from(sum).powi(2) / n as f64);
+                }
+            }
+            let z = chi_squared_z(squares[0][0].max(squares[1][0]), shapes.len() * sides.len());
+            Association { chance: (2.0 * normal_cdf(-z)).min(1.0) - 1e-9 * z, squares }
+        };
+        shapes.iter().map(associate).collect()
+    })
+}
+
+/// Standard scores, with their tails cut.
+fn clipped(mut values: Vec<f64>) -> Vec<f64> {
+    standardize(&mut values);
+    values.iter_mut().for_each(|value| *value = value.clamp(-BEYOND_NOISE, BEYOND_NOISE));
+    standardize(&mut values);
+    values
+}
+
+/// A number's line and the rest of its square, or the indicators of a factor's levels.
+fn shapes_of(problem: &Problem, column: usize, rows: &[u32]) -> Vec<Vec<f64>> {
+    let values = problem.covariates.values(column, rows);
+    if let Some(levels) = problem.covariates.levels(column) {
+        let indicator = |level: usize| clipped(values.iter().map(|&code| f64::from(code == level as f64)).collect());
+        return (1..=levels).skip(usize::from(levels == 2)).map(indicator).collect();
+    }
+    let line = clipped(values);
+    let skew = line.iter().map(|value| value.powi(3)).sum::<f64>() / line.len() as f64;
+    let bend: Vec<f64> = line.iter().map(|value| value * (value - skew) - 1.0).collect();
+    if standard_deviation(&bend) > 1e-3 { vec![line, clipped(bend)] } else { vec![line] }
+}

@@ -1,0 +1,204 @@
+//! How a model reads the columns of a table, and what it reads from them, which no parameter changes.
+
+use crate::data::Grouping;
+use crate::model::{SHAPES, Warp};
+use crate::support::points::Points;
+use crate::support::stats::{Bulk, mean, sorted_sample, standard_deviation};
+
+/// A number can step between this many quantiles.
+const STEPS: usize = 24;
+
+/// The background reads a number as it is within this many spreads of its median, and beyond as a logarithm.
+const BULK_REACH: f64 = 2.5;
+
+/// A number of the kernels.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Number {
+    pub column: usize,
+    pub warp: Warp,
+    pub knots: Vec<f64>,
+}
+
+/// A factor of the kernels.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Factor {
+    pub column: usize,
+    pub levels: usize,
+}
+
+/// A standard score of the background: of a number or, if the `level` is not zero, of a level's indicator.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Score {
+    pub column: usize,
+    pub level: f64,
+    pub median: f64,
+    pub reach: f64,
+    pub centre: f64,
+    pub scale: f64,
+}
+
+/// Blocks with a value for each column hold the numbers' first, and then the factors'.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Reading {
+    pub numbers: Vec<Number>,
+    pub factors: Vec<Factor>,
+    pub background: Vec<Score>,
+}
+
+impl Number {
+    pub(super) fn new(column: usize, values: &[f64]) -> Self {
+        let mut sorted = sorted_sample(values, usize::MAX);
+        let steps = crate::knob("STEPS", STEPS as f64) as usize;
+        let mut knots: Vec<f64> = (0..=steps).map(|knot| sorted[knot * (sorted.len() - 1) / steps]).collect();
+        sorted.dedup();
+        knots.dedup();
+        Self { column, warp: Warp::new(values), knots: if sorted.len() <= steps + 1 { sorted } else { knots } }
+    }
+
+    pub(super) fn steps(&self) -> usize {
+        self.knots.len() - 1
+    }
+
+    /// Counted in knots, and linear between them.
+    fn place(&self, value: f64) -> f64 {
+        let above = self.knots.partition_point(|&knot| knot < value);
+        if above == 0 || above == self.knots.len() {
+            return above.min(self.steps()) as f64;
+        }
+        (above - 1) as f64 + (value - self.knots[above - 1]) / (self.knots[above] - self.knots[above - 1])
+    }
+}
+
+impl Score {
+    /// One for a number, and one for each level of a factor, whose variances add up to one.
+    pub(super) fn all(column: usize, values: &[f64], levels: Option<usize>) -> Vec<Self> {
+        let plain = Self { column, level: 0.0, median: 0.0, reach: 1.0, centre: 0.0, scale: 1.0 };
+        let mut scores: Vec<Self> = match levels {
+            Some(levels) => (1..=levels).skip(usize::from(levels == 2)).map(|level| Self { level: level as f64, ..plain }).collect(),
+            None => {
+                let bulk = Bulk::of(values);
+                let spread = bulk.spread.max(0.1 * standard_deviation(values)).max(f64::MIN_POSITIVE);
+                vec![Self { median: bulk.median, reach: crate::knob("REACH", BULK_REACH) * spread, ..plain }]
+            }
+        };
+        let mut variance = 0.0;
+        for score in &mut scores {
+            let own: Vec<f64> = values.iter().map(|&value| score.at(value)).collect();
+            (score.centre, variance) = (mean(&own), variance + standard_deviation(&own).powi(2));
+        }
+        scores.iter_mut().for_each(|score| score.scale = if variance > 0.0 { variance.sqrt() } else { 1.0 });
+        scores
+    }
+
+    pub(super) fn at(&self, value: f64) -> f64 {
+        let along = if self.level > 0.0 { f64::from(value == self.level) } else { (value - self.median) / self.reach };
+        (if along.abs() > 1.0 { (1.0 + along.abs().ln()).copysign(along) } else { along } - self.centre) / self.scale
+    }
+}
+
+/// What is read from one number.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Shapes {
+    /// Each of unit variance, and zero at the median.
+    pub shapes: [f64; SHAPES],
+    /// The share of the values below, in standard units.
+    pub rank: f64,
+    pub place: f64,
+}
+
+/// Some rows, as read.
+#[derive(Clone)]
+pub(crate) struct Features {
+    pub(super) len: usize,
+    numbers: Vec<Shapes>,
+    /// Levels count from one; zero is none.
+    pub(super) codes: Points,
+    background: Vec<f32>,
+    pub(super) groupings: Vec<Grouping>,
+}
+
+impl Features {
+    /// Unless the model `warps`, only the first shape is read.
+    pub(super) fn new(reading: &Reading, warps: bool, table: &Points, groupings: Vec<Grouping>) -> Self {
+        use rayon::prelude::*;
+        let (len, count, width) = (table.len(), reading.numbers.len(), reading.background.len());
+        let origins: Vec<[f64; SHAPES]> = reading.numbers.iter().map(|number| number.warp.shapes(number.warp.median)).collect();
+        let (mut numbers, mut background) = (vec![Shapes::default(); len * count], vec![0.0; len * width]);
+        numbers.par_chunks_mut(count.max(1)).enumerate().with_min_len(256).for_each(|(row, own)| {
+            for ((own, number), origin) in own.iter_mut().zip(&reading.numbers).zip(&origins) {
+                let value = table.row(row)[number.column];
+                for (shape, out) in own.shapes.iter_mut().enumerate().take(if warps { SHAPES } else { 1 }) {
+                    *out = number.warp.shape(shape, value) - origin[shape];
+                }
+                (own.rank, own.place) = (12f64.sqrt() * (number.warp.ranks.at(value) - 0.5), number.place(value));
+            }
+        });
+        background.par_chunks_mut(width.max(1)).enumerate().with_min_len(64).for_each(|(row, own)| {
+            own.iter_mut().zip(&reading.background).for_each(|(own, score)| *own = score.at(table.row(row)[score.column]) as f32);
+        });
+        let codes = Points::from_fn(len, reading.factors.len(), |row, at| table.row(row)[reading.factors[at].column]);
+        Self { len, numbers, codes, background, groupings }
+    }
+
+    pub(super) fn numbers(&self, row: u32) -> &[Shapes] {
+        let count = self.numbers.len() / self.len;
+        &self.numbers[row as usize * count..][..count]
+    }
+
+    pub(super) fn background(&self, row: u32) -> &[f32] {
+        let width = self.background.len() / self.len;
+        &self.background[row as usize * width..][..width]
+    }
+
+    /// For each factor that has a level at this row: its place among the factors, and the level's among all levels.
+    pub(super) fn levels<'a>(&'a self, reading: &'a Reading, row: u32) -> impl Iterator<Item = (usize, usize)> + 'a {
+        let firsts = reading.factors.iter().scan(0, |first, factor| Some(std::mem::replace(first, *first + factor.levels)));
+        let codes = self.codes.row(row as usize).iter().zip(firsts).enumerate();
+        codes.filter(|(_, (code, _))| **code >= 1.0).map(|(at, (&code, first))| (at, first + code as usize - 1))
+    }
+}
+
+impl Reading {
+    pub(crate) fn is_factor(&self, column: usize) -> bool {
+        self.factors.iter().any(|own| own.column == column) || self.background.iter().any(|own| own.column == column && own.level > 0.0)
+    }
+
+    pub(super) fn columns(&self) -> usize {
+        self.numbers.len() + self.factors.len()
+    }
+
+    pub(super) fn levels(&self) -> usize {
+        self.factors.iter().map(|factor| factor.levels).sum()
+    }
+}
+
+/// A number's warp: the mean of its shapes under weights, or the first shape where there are none.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Mixture {
+    shares: [f64; SHAPES],
+    total: f64,
+}
+
+impl Mixture {
+    pub fn all(weights: &[f64], numbers: usize) -> Vec<Self> {
+        let of = |number: usize| {
+            let own = weights.get(number * SHAPES..(number + 1) * SHAPES).unwrap_or(&[]);
+            // The first shape's small head start keeps the mean defined.
+            let padded: [f64; SHAPES] = std::array::from_fn(|shape| own.get(shape).unwrap_or(&0.0) + 1e-3 * f64::from(shape == 0));
+            let total = padded.iter().sum::<f64>();
+            Self { shares: padded.map(|weight| weight / total), total }
+        };
+        (0..numbers).map(of).collect()
+    }
+
+    pub fn at(&self, read: &Shapes) -> f64 {
+        self.shares.iter().zip(&read.shapes).map(|(share, shape)| share * shape).sum()
+    }
+
+    /// Passes on a `slope` in the warped value to the weights of this number.
+    pub fn add_gradient(&self, read: &Shapes, slope: f64, number: usize, gradient: &mut [f64]) {
+        let (value, slope) = (self.at(read), slope / self.total);
+        let own = gradient.iter_mut().skip(number * SHAPES).zip(&read.shapes);
+        own.for_each(|(sum, shape)| *sum += slope * (shape - value));
+    }
+}

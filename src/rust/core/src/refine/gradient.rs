@@ -1,0 +1,113 @@
+//! The gradient of one block's exact log-likelihood in all of a process's parameters.
+
+use faer::Mat;
+
+use super::background::Background;
+use super::groups::Groups;
+use super::observation::{Observed, State};
+use super::parameters::{Name, Parameters};
+use crate::data::Estimate;
+use crate::likelihood::{SINGLE_PRECISION_NOISE, Sensitivity};
+use crate::response::{Beliefs, ResponseWarp};
+use crate::support::dense::{Root, add_outer};
+use crate::support::real::Real;
+use crate::support::runtime::{Error, Result, Runtime};
+use crate::support::stats::{Bulk, dot};
+
+/// What a block says of the parameters, and of each of its rows.
+pub(super) struct Lesson {
+    pub gradient: Parameters,
+    pub loglik: f64,
+    pub cavities: Beliefs,
+}
+
+pub(super) struct Block<'a> {
+    pub runtime: &'a Runtime,
+    pub state: &'a State,
+    pub observed: Observed<'a>,
+    /// The linear mean so far, from which each block's own may differ with unit variance.
+    pub beta: &'a [Vec<f64>],
+    /// The response's warp, with its power and its shift each a little more.
+    pub nudged: Option<[ResponseWarp; 2]>,
+}
+
+/// The step of a finite difference in the warp's parameters.
+pub(super) const NUDGE: f64 = -1e-5;
+
+impl Block<'_> {
+    /// In single precision where the noise allows it.
+    pub fn lesson(&self) -> Result<Lesson> {
+        let data = self.state.data(self.runtime, self.observed)?;
+        let covariance = self.state.process.covariance(self.observed.features);
+        let noise = Bulk::of(&data[0].iter().map(|datum| datum.variance).collect::<Vec<f64>>()).median;
+        if noise > SINGLE_PRECISION_NOISE * (1.0 + covariance.joint + covariance.product + covariance.linear + covariance.smooth) {
+            match self.in_precision::<f32>(&data) {
+                Err(Error::NotPositiveDefinite) => {}
+                outcome => return outcome,
+            }
+        }
+        self.in_precision::<f64>(&data)
+    }
+
+    pub fn in_precision<T: Real>(&self, data: &Beliefs) -> Result<Lesson> {
+        let Self { runtime, state, observed: Observed { features, sample, outcomes, rows }, .. } = *self;
+        let process = &state.process;
+        let (covariance, coordinates) = (process.covariance(features), process.coordinates::<T>(runtime, features, rows));
+        let (mut matrix, parts) = covariance.with_parts(runtime, &coordinates);
+        let design = Mat::from_fn(rows.len(), sample.data.dim() - 1, |at, column| T::of(sample.data.row(rows[at] as usize)[1 + column]));
+        add_outer(matrix.as_mut(), design.as_ref(), 1.0);
+        // What rounding takes from the diagonal.
+        let floor = 0.5f64.powi(T::DIGITS as i32 - 6);
+        let mut lesson = Lesson { gradient: process.parameters.zeros(), loglik: 0.0, cavities: Vec::new() };
+        let mut sensitivity = Sensitivity::zeros(rows.len());
+        for (function, data) in data.iter().enumerate() {
+            let mut noisy = if function + 1 < self.beta.len() { matrix.clone() } else { std::mem::replace(&mut matrix, Mat::new()) };
+            data.iter().enumerate().for_each(|(at, datum)| noisy[(at, at)] = T::of(noisy[(at, at)].wide() * (1.0 + floor) + datum.variance));
+            let root = Root::exactly(runtime, noisy)?;
+            let residual = |(datum, &row): (&Estimate, &u32)| datum.value - dot(&sample.data.row(row as usize)[1..], &self.beta[function]);
+            let residuals: Vec<f64> = data.iter().zip(rows).map(residual).collect();
+            let (alpha, precision) = (root.divide(&residuals), root.inverse(rows.len()));
+            sensitivity.add(&alpha, &precision);
+            lesson.loglik -= 0.5 * (root.log_determinant() + dot(&alpha, &residuals));
+            let cavity = |at: usize| state.cavity(data[at], alpha[at], precision[(at, at)].wide(), outcomes.count(rows[at] as usize));
+            lesson.cavities.push((0..rows.len()).map(cavity).collect());
+            self.add_warp(&alpha, &mut lesson);
+        }
+        self.add_noise(&sensitivity, &mut lesson);
+        let found = covariance.gradient(runtime, (&coordinates, parts), &sensitivity, crate::knob("BGARD", 1.0) > 0.0);
+        process.joint().add_gradient(features, rows, &found, &mut lesson.gradient);
+        process.product().add_gradient(features, rows, &found, &mut lesson.gradient);
+        Background(&process.parameters).add_gradient(&found, &mut lesson.gradient);
+        Groups(&process.parameters).add_gradient(features, rows, &sensitivity, &mut lesson.gradient);
+        Ok(lesson)
+    }
+
+    /// A Gaussian row's noise is judged by its error's density under the tails.
+    fn add_noise<T: Real>(&self, sensitivity: &Sensitivity<T>, lesson: &mut Lesson) {
+        let (process, Observed { features, rows, .. }) = (&self.state.process, self.observed);
+        for (at, core) in self.observed.noise(process).into_iter().enumerate().filter(|entry| entry.1 > 0.0) {
+            let slope = if self.state.is_gaussian() {
+                let surprise = process.tails().surprise(lesson.cavities[0][at], core);
+                lesson.gradient.add_to(Name::Tails, surprise.by_tails);
+                surprise.by_noise
+            } else {
+                core * sensitivity.at(at, at)
+            };
+            process.noise().add_gradient(features, rows[at], slope, &mut lesson.gradient);
+        }
+    }
+
+    /// The density of the responses is that of the warped ones times the warp's slopes.
+    fn add_warp(&self, alpha: &[f64], lesson: &mut Lesson) {
+        let Some(nudged) = self.nudged else { return };
+        let warp = self.state.process.warp;
+        for (&row, alpha) in self.observed.rows.iter().zip(alpha) {
+            let y = self.observed.sample.data.row(row as usize)[0];
+            let (value, slope) = (warp.at(y), warp.slope(y));
+            lesson.loglik += slope.ln();
+            for (name, other) in [Name::WarpPower, Name::WarpShift].into_iter().zip(nudged) {
+                lesson.gradient.add_to(name, ((other.slope(y) / slope).ln() - alpha * (other.at(y) - value)) / NUDGE);
+            }
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! The one loop that fits a process, for every family: Adam's steps on the exact likelihood of a few blocks at a
+//! time, whose rows renew their pseudo-data as they pass.
+//!
+//! A block holds the rows nearest to a random one, among a random part of the rows whose size lies between a block
+//! and them all. So the blocks show the function at every scale.
+
+use rand::{RngExt, SeedableRng};
+
+use super::features::Features;
+use super::gradient::{Block, Lesson, NUDGE};
+use super::observation::{Observed, State};
+use super::parameters::Name;
+use super::pool::Pool;
+use super::prior::Adam;
+use super::space::Space;
+use crate::knob;
+use crate::model::budget::BLOCK_ROWS;
+use crate::response::ResponseWarp;
+use crate::support::points::Points;
+use crate::support::random::Random;
+use crate::support::runtime::{Error, Result, Runtime};
+
+/// The share of their full pace at which the steps start.
+const RATE: f64 = 0.15;
+
+/// Nearness, and the family's own parameters, are renewed after this many steps.
+const EPOCH: usize = 12;
+
+pub(super) struct Learner<'a> {
+    pub runtime: &'a Runtime,
+    pub pool: &'a Pool,
+    pub features: &'a Features,
+    /// The pool's rows that it learns from.
+    pub rows: &'a [u32],
+    pub beta: &'a [Vec<f64>],
+    /// Parameters that stay where they are.
+    pub held: &'a [(Name, usize)],
+    pub seed: u64,
+}
+
+impl Learner<'_> {
+    pub fn learn(&self, state: &mut State, steps: usize) -> Result<()> {
+        let (size, mut random) = (knob("B", BLOCK_ROWS as f64) as usize, Random::seed_from_u64(self.seed));
+        let size = if self.rows.len() <= size * knob("WHOLE", 1.0) as usize { self.rows.len() } else { size };
+        let blocks_at_once = if size == self.rows.len() { 1 } else { knob("NB", 2.0) as usize };
+        let (straight, quantiles) = ResponseWarp::new(&self.pool.sample.response());
+        let bent = |state: &State, by_power: f64, by_shift: f64| {
+            let (power, shift) = (state.process.parameters[Name::WarpPower].first()?, state.process.parameters[Name::WarpShift][0]);
+            Some(straight.bent(power + by_power, (shift + by_shift).exp(), &quantiles))
+        };
+        let (mut adam, mut rate, mut space) = (Adam::new(&state.process.parameters), knob("RATE", RATE), Points::default());
+        let mut last = state.process.parameters.clone();
+        for step in 0..steps {
+            state.process.warp = bent(state, 0.0, 0.0).unwrap_or(state.process.warp);
+            if step % EPOCH == EPOCH - 1 {
+                state.renew_likelihood(self.runtime, &self.pool.evidence, self.rows, false)?;
+            }
+            if step % (2 * EPOCH) == 0 && size < self.rows.len() {
+                space = self.space(state);
+            }
+            let (seed, nudged) = (random.random::<u64>(), bent(state, NUDGE, 0.0).zip(bent(state, 0.0, NUDGE)).map(Into::into));
+            let lessons = self.runtime.map_chunks(blocks_at_once, 1, |at| -> Result<(Vec<u32>, Lesson)> {
+                let rows = self.draw_block(&space, size, &mut Random::seed_from_u64(seed ^ at.start as u64));
+                let observed = Observed { features: self.features, sample: &self.pool.sample, outcomes: &self.pool.evidence, rows: &rows };
+                let lesson = Block { runtime: self.runtime, state, observed, beta: self.beta, nudged }.lesson()?;
+                Ok((rows, lesson))
+            })?;
+            let is_sound = |lesson: &Lesson| lesson.loglik.is_finite() && lesson.gradient.values().all(|slope| slope.is_finite());
+            let lessons = match lessons.into_iter().collect::<Result<Vec<_>>>() {
+                Ok(lessons) if lessons.iter().all(|own| is_sound(&own.1)) => lessons,
+                Err(Error::Interrupted) => return Err(Error::Interrupted),
+                // The last step led to no number, and is taken back.
+                _ => {
+                    crate::trace!("step taken back");
+                    (state.process.parameters, rate) = (last.clone(), 0.5 * rate);
+                    continue;
+                }
+            };
+            let mut gradient = state.process.parameters.zeros();
+            for (rows, lesson) in &lessons {
+                gradient.add(&lesson.gradient, knob("TEMPER", 1.0) * self.rows.len() as f64 / (size * blocks_at_once) as f64);
+                state.follow(rows, &lesson.cavities, size < self.rows.len());
+            }
+            last.clone_from(&state.process.parameters);
+            let left = 1.0 - step as f64 / steps as f64;
+            adam.step(&mut state.process.parameters, &gradient, rate * (knob("DECAY", 1.5) * left).min(1.0));
+            self.held.iter().for_each(|&(name, at)| state.process.parameters[name][at] = last[name][at]);
+        }
+        state.process.warp = bent(state, 0.0, 0.0).unwrap_or(state.process.warp);
+        Ok(())
+    }
+
+    /// The rows of a group stand where its first one does, so that a block holds them together.
+    fn space(&self, state: &State) -> Points {
+        let coordinates = state.process.kernel_coordinates(self.features, self.rows);
+        let mut space = Space::new(&state.process.covariance(self.features), &coordinates).points(&coordinates);
+        if let Some(groups) = &self.pool.sample.groups {
+            for at in (1..self.rows.len()).filter(|&at| groups[self.rows[at] as usize] == groups[self.rows[at - 1] as usize]) {
+                let before = space.row(at - 1).to_vec();
+                space.row_mut(at).copy_from_slice(&before);
+            }
+        }
+        space
+    }
+
+    fn draw_block(&self, space: &Points, size: usize, random: &mut Random) -> Vec<u32> {
+        let n = self.rows.len();
+        if size == n {
+            return self.rows.to_vec();
+        }
+        let part = (size as f64 * (n as f64 / size as f64).powf((random.random::<f64>() * knob("DENSE", 1.2)).min(1.0))) as usize;
+        let first = random.random_range(0..n);
+        let centre = space.row((first + random.random_range(0..part)) % n);
+        let distance = |at: usize| space.row((first + at) % n).iter().zip(centre).map(|(a, b)| (a - b) * (a - b)).sum::<f64>() as f32;
+        let mut nearest: Vec<(u32, u32)> = (0..part.max(size)).map(|at| (distance(at).to_bits(), at as u32)).collect();
+        nearest.select_nth_unstable(size - 1);
+        nearest[..size].iter().map(|near| self.rows[(first + near.1 as usize) % n]).collect()
+    }
+}

@@ -1,0 +1,162 @@
+//! The plain stationary model as a fit of the one model: the first of the stack, and what a fit reports where
+//! the response is not Gaussian or rows come in groups.
+
+use super::designs::Kind;
+use super::parameters::Name;
+use super::trial::{Setting, Start, Trial};
+use crate::data::{Estimate, Grouping, Sample, noise_at};
+use crate::likelihood::DenseBlocks;
+use crate::model::budget::CHECKED_ROWS;
+use crate::model::{Conditioning, Model, Problem};
+use crate::response::{Glm, Likelihood};
+use crate::support::dense::Matrix;
+use crate::support::points::all_rows;
+use crate::support::runtime::Result;
+
+/// The steps from the search's model, and the most sweeps of the pseudo-data.
+const STEPS: usize = 40;
+
+/// The plain model of the chosen columns, as GpGp's fields give it.
+#[derive(Debug, Clone)]
+pub struct Report {
+    pub model: Model,
+    /// For each latent function.
+    pub beta: Vec<Vec<f64>>,
+    pub beta_covariances: Vec<Vec<f64>>,
+    /// In the variance, each squared relevance and the nugget.
+    pub information: Matrix,
+    /// Of all the rows, estimated from this share of them.
+    pub loglik: f64,
+    pub share: f64,
+    pub converged: bool,
+    /// The number of neighbours, if the likelihood has any.
+    pub m: usize,
+}
+
+/// A Gaussian `model` without random effects is taken as it is, and needs no report.
+pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Report>)> {
+    let Setting { problem, pool, layout, table } = setting;
+    let (settings, rows) = (problem.settings, pool.rows());
+    let on_table = layout.model(problem, model);
+    let design = Kind::Plain.design(settings, table.dim(), table.dim());
+    let is_line = model.terms.is_empty() && pool.sample.groupings.is_empty();
+    let (mut start, glm) = first_start(setting, is_line)?;
+    let (mut state, mut features) = setting.state(&design, &on_table, &start);
+    if is_line {
+        state.process.parameters[Name::Noise].retain(|_| pool.sample.is_gaussian());
+    }
+    let is_given = pool.sample.is_gaussian() && pool.sample.groupings.is_empty() && table.dim() == model.terms.len();
+    if !is_given && !is_line {
+        // The search's process is a good start once the pseudo-data have followed it.
+        let first = Trial::new(setting, (state, features), &rows, setting.rough_blocking(), 3)?;
+        (start, state, features) = (first.start(), first.state, first.features);
+        let held = held(problem, &state.process.reading, &on_table);
+        let steps = if held.len() < state.process.parameters.values().count() { STEPS.min(settings.max_iter) } else { 0 };
+        super::learn::Learner { held: &held, ..setting.learner(&features, &rows, &start) }.learn(&mut state, steps)?;
+    }
+    let is_final = settings.refinements.all() == [Some(false); 6];
+    let trial = Trial::new(setting, (state, features), &rows, setting.blocking(), if is_line { 0 } else if is_final { STEPS } else { STEPS / 8 })?;
+    if is_given {
+        return Ok((trial, None));
+    }
+    let (process, posterior) = (&trial.state.process, &trial.posterior);
+    let mut fitted = model.clone();
+    let scales = process.parameters[Name::Scales].iter().map(|log| log.exp() * model.kernel.half_distance());
+    let units = process.reading.numbers.iter().map(|number| (number.column, number.warp.spread * number.warp.norms[0]));
+    for ((column, unit), scale) in units.chain(process.reading.factors.iter().map(|factor| (factor.column, 1.0))).zip(scales) {
+        if let Some(term) = fitted.terms.get_mut(column).filter(|term| !term.fixed) {
+            *term = crate::model::Term { warp: None, ..term.clone() }.with_relevance(scale / unit);
+        }
+    }
+    let noise = if pool.sample.is_gaussian() { process.parameters.positive(Name::Noise) } else { 1.0 };
+    fitted.variance = if model.terms.is_empty() { noise / model.nugget } else { process.parameters.positive(Name::JointVariance) };
+    fitted.nugget = noise / fitted.variance;
+    fitted.groups = Grouping::covariances(&pool.sample.groupings, &process.parameters[Name::GroupFactors]).iter().map(|entry| entry / fitted.variance).collect();
+    let anchored = &posterior.partition.anchored;
+    let mut plain = Report {
+        m: 0,
+        beta: trial.start().beta,
+        beta_covariances: posterior.given.iter().map(|given| anchored.beta_covariance(given)).collect(),
+        information: information(setting, &trial, &fitted)?,
+        loglik: evidence(setting, &trial)?,
+        share: pool.len() as f64 / pool.records.observations.len() as f64,
+        converged: posterior.has_settled || !is_final || is_line,
+        model: Model { nugget: if pool.sample.is_gaussian() { fitted.nugget } else { 0.0 }, ..fitted },
+    };
+    if let Some(glm) = glm.filter(|_| is_line) {
+        (plain.loglik, plain.beta_covariances) = (glm.loglik, glm.information.iter().map(Matrix::inverse).collect());
+    }
+    plain.loglik /= plain.share;
+    Ok((trial, Some(plain)))
+}
+
+/// From the linear mean alone. Unless that `is_all`, its cavities leave room for a process.
+fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(Start, Option<Glm>)> {
+    let (mut outcomes, design) = (pool.sample.outcomes.clone(), pool.sample.design());
+    let mut likelihood = Likelihood::new(outcomes.family);
+    if pool.sample.is_gaussian() {
+        let cavities = vec![vec![Estimate { value: 0.0, variance: 1.0 }; pool.len()]];
+        return Ok((Start { likelihood, cavities, beta: vec![vec![0.0; design.dim()]] }, None));
+    }
+    if outcomes.family == crate::data::Family::Poisson && problem.settings.fixes_variance() {
+        likelihood = likelihood.without_dispersion();
+    }
+    if !problem.repeats.are_evidence && is_all {
+        // As in `glm`, the weights keep their scale, though copies count once.
+        let given = pool.records.observations.iter().map(|&at| problem.sample.outcomes.count(at as usize));
+        let scale = given.sum::<f64>() / pool.records.observations.len() as f64;
+        outcomes.counts.iter_mut().for_each(|count| *count *= scale);
+    }
+    let some = all_rows(if is_all { pool.len() } else { pool.len().min(CHECKED_ROWS) });
+    let glm = Glm::fit(problem.runtime, &outcomes.subset(&some), &design.select(&some), likelihood.clone())?;
+    let likelihood = if is_all || glm.likelihood.parameters.len() == likelihood.parameters.len() { glm.likelihood.clone() } else { likelihood };
+    let start = Start { likelihood, cavities: glm.beliefs(&design, f64::from(!is_all)), beta: glm.coefficients.clone() };
+    Ok((start, Some(glm)))
+}
+
+/// The parameters that the settings fix.
+fn held(problem: &Problem, reading: &super::features::Reading, model: &Model) -> Vec<(Name, usize)> {
+    let columns = reading.numbers.iter().map(|own| own.column).chain(reading.factors.iter().map(|own| own.column));
+    let scales = columns.enumerate().filter(|&(_, column)| model.terms[column].fixed).map(|(at, _)| (Name::Scales, at));
+    let variance = (problem.settings.fixes_variance() && !model.terms.is_empty()).then_some((Name::JointVariance, 0));
+    scales.chain(variance).chain((problem.settings.fixes_nugget() && problem.sample.is_gaussian()).then_some((Name::Noise, 0))).collect()
+}
+
+/// That of the pseudo-data, within the posterior's blocks.
+fn information(Setting { problem, pool, .. }: Setting, trial: &Trial, model: &Model) -> Result<Matrix> {
+    let size = model.terms.len() + 2;
+    let cells = &trial.posterior.partition.cells.members;
+    let every = (pool.len() * trial.posterior.data.len()).div_ceil(CHECKED_ROWS / 4);
+    let some = Conditioning::Dense(DenseBlocks::new(cells.iter().step_by(every).cloned()));
+    let mut sums = vec![0.0; size * size];
+    for (data, beta) in trial.posterior.data.iter().zip(trial.start().beta).filter(|_| !model.terms.is_empty()) {
+        let mut sample = Sample { noise: data.iter().map(|datum| datum.variance / (model.variance * model.nugget)).collect(), ..pool.sample.clone() };
+        data.iter().enumerate().for_each(|(row, datum)| sample.data.row_mut(row)[0] = datum.value);
+        let found = problem.objective(&sample, model).derivatives(&Model { beta, ..model.clone() }, &some, Some(model.variance))?.information;
+        // The pseudo-data's noise is known, so the nugget falls as the variance rises.
+        let by_variance = if pool.sample.is_gaussian() { 0.0 } else { -model.nugget / model.variance };
+        let chain = |j: usize, of: &dyn Fn(usize) -> f64| of(j) + if j == 0 { by_variance * of(size - 1) } else { 0.0 };
+        (0..size * size).for_each(|at| sums[at] += chain(at / size, &|a| chain(at % size, &|b| found[(a, b)])));
+    }
+    let share = some.targets().len() as f64 / pool.len() as f64;
+    Ok(Matrix::from_fn(size, |j, k| sums[j * size + k] / share))
+}
+
+/// The log-likelihood of the data, with each pseudo-datum's density exchanged for that of its responses.
+fn evidence(Setting { problem, pool, .. }: Setting, trial: &Trial) -> Result<f64> {
+    let (state, posterior, outcomes) = (&trial.state, &trial.posterior, &pool.sample.outcomes);
+    let mut loglik: f64 = posterior.given.iter().map(|given| given.loglik).sum();
+    if state.is_gaussian() {
+        return Ok(loglik);
+    }
+    let latent: Vec<f64> = (0..pool.len()).map(|row| state.process.noise().at(&trial.features, row as u32) * noise_at(&pool.sample.noise, row)).collect();
+    let log_normal = |gap: f64, variance: f64| -0.5 * ((std::f64::consts::TAU * variance).ln() + gap * gap / variance);
+    for (data, cavities) in posterior.data.iter().zip(&state.cavities) {
+        for (row, (datum, cavity)) in data.iter().zip(cavities).enumerate() {
+            let (count, own) = (outcomes.count(row), datum.variance * outcomes.count(row));
+            loglik += count * (log_normal(0.0, own) - log_normal(datum.value - cavity.value, own + cavity.variance)) - log_normal(0.0, datum.variance);
+        }
+    }
+    let scores = state.likelihood.log_scores(problem.runtime, outcomes, &super::stack::Forecast { beliefs: state.cavities.clone(), noise: latent }.with_noise())?;
+    Ok(loglik + scores.iter().enumerate().map(|(row, score)| outcomes.count(row) * score).sum::<f64>())
+}

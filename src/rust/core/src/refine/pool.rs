@@ -1,0 +1,91 @@
+//! The records that a model is fitted to, in random order, and the table of the columns that it may read.
+
+use crate::data::{Outcomes, Records, Sample, gap_table};
+use crate::model::budget::POOLED_ROWS;
+use crate::model::{Model, Problem, Term};
+use crate::support::points::{Points, all_rows};
+use crate::support::random::{mixed, shuffled};
+use crate::support::stats::mean;
+
+pub(crate) struct Pool {
+    /// All the records, of which the first are pooled. Those of a group follow each other.
+    pub records: Records,
+    /// Its counts are each record's share of the mean.
+    pub sample: Sample,
+    /// With the counts that are evidence on the parameters.
+    pub evidence: Outcomes,
+}
+
+impl Pool {
+    /// `sample` is the problem's, with any gross errors discounted.
+    pub fn new(problem: &Problem, sample: &Sample) -> Self {
+        let mut order = shuffled(sample.len(), &mut problem.random());
+        if let Some(groups) = &sample.groups {
+            order.sort_by_key(|&row| mixed(problem.settings.seed ^ (1 + u64::from(groups[row as usize]))));
+        }
+        let mut records = problem.repeats.records(&sample.outcomes, &order);
+        if !problem.repeats.are_evidence {
+            let usual = mean(&records.counts);
+            records.counts.iter_mut().for_each(|count| *count /= usual);
+        }
+        let sample = Self::part(&records, sample, 0..records.observations.len().min(POOLED_ROWS));
+        let counts = if problem.repeats.are_evidence { sample.outcomes.counts.clone() } else { Vec::new() };
+        Self { evidence: Outcomes { counts, ..sample.outcomes.clone() }, records, sample }
+    }
+
+    /// A run of the records.
+    pub fn part(records: &Records, sample: &Sample, range: std::ops::Range<usize>) -> Sample {
+        let mut part = sample.subset(&records.observations[range.clone()]);
+        part.outcomes.counts = records.counts.get(range).unwrap_or_default().to_vec();
+        part
+    }
+
+    pub fn len(&self) -> usize {
+        self.sample.len()
+    }
+
+    pub fn rows(&self) -> Vec<u32> {
+        all_rows(self.len())
+    }
+
+    /// The number of independent rows.
+    pub fn size(&self) -> f64 {
+        (0..self.len()).map(|row| self.evidence.count(row)).sum()
+    }
+}
+
+/// Which covariates stand in a table: the chosen ones, an indicator of the gaps for each of those that has some,
+/// and then the others.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Layout {
+    pub chosen: Vec<usize>,
+    pub others: Vec<usize>,
+}
+
+impl Layout {
+    pub fn fills(&self, problem: &Problem) -> Vec<f64> {
+        self.chosen.iter().map(|&column| problem.covariates.fill(column)).collect()
+    }
+
+    pub fn table(&self, problem: &Problem, rows: &[u32]) -> Points {
+        let own = gap_table(problem.covariates.table(&self.chosen, rows), &self.fills(problem));
+        own.beside(&problem.covariates.filled_table(&self.others, rows))
+    }
+
+    /// The number of levels of each of a table's columns that is a factor.
+    pub fn levels(&self, problem: &Problem) -> Vec<Option<usize>> {
+        let of = |&column: &usize| problem.covariates.levels(column);
+        let gaps = self.fills(problem).into_iter().filter(|fill| !fill.is_nan()).map(|_| None);
+        self.chosen.iter().map(of).chain(gaps).chain(self.others.iter().map(of)).collect()
+    }
+
+    /// A model of the chosen columns, with a term for each of the table's own.
+    pub fn model(&self, problem: &Problem, model: &Model) -> Model {
+        let mut terms: Vec<Term> = model.terms.iter().enumerate().map(|(column, term)| Term { column, ..term.clone() }).collect();
+        let gappy = model.terms.iter().zip(self.fills(problem)).filter(|pair| !pair.1.is_nan());
+        for (column, (term, _)) in (model.terms.len()..).zip(gappy) {
+            terms.push(Term { squared_relevance: term.squared_relevance.min(1.0), ..Term::new(column, None, &[0.0], 1.0, false) });
+        }
+        Model { terms, ..model.clone() }
+    }
+}

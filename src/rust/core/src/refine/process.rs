@@ -1,0 +1,215 @@
+//! The one model: a joint kernel, a product kernel, a background, random effects and noise, over warped columns and
+//! a warped response. The fits that are averaged differ only in their columns and in the parts that they have.
+
+use super::background::Background;
+use super::features::{Factor, Features, Number, Reading, Score};
+use super::groups::Groups;
+use super::joint::Joint;
+use super::noise::Noise;
+use super::parameters::{Name, Parameters};
+use super::prior::Prior;
+use super::product::Product;
+use crate::data::{Grouping, Sample};
+use crate::knob;
+use crate::likelihood::{Coordinates, Covariance, Kernel, Runs};
+use crate::model::{Model, Refinements, SHAPES};
+use crate::response::{ResponseWarp, Tails};
+use crate::support::points::Points;
+use crate::support::random::mixed;
+use crate::support::real::Real;
+use crate::support::runtime::Runtime;
+use crate::support::stats::mean;
+
+/// The rotation adds to at most this many coordinates.
+const ROTATED: usize = 32;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Process {
+    pub reading: Reading,
+    pub parameters: Parameters,
+    /// The joint kernel, unless its smoothness is a parameter.
+    pub kernel: Kernel,
+    /// As the parameters have it.
+    pub warp: ResponseWarp,
+}
+
+/// A fit's columns of the table, and its parts.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Design {
+    pub kernels: Vec<usize>,
+    pub background: Vec<usize>,
+    pub parts: Refinements<bool>,
+    pub has_tails: bool,
+    pub learns_smoothness: bool,
+}
+
+impl Process {
+    /// It starts where the stationary `model` of the table's first columns stands.
+    pub(super) fn new(design: &Design, (table, levels): (&Points, &[Option<usize>]), model: &Model, sample: &Sample) -> Self {
+        use rayon::prelude::*;
+        let shown = table.select(&crate::support::points::all_rows(table.len().min(crate::support::stats::SHOWN_VALUES)));
+        let numbers = design.kernels.par_iter().filter(|&&column| levels[column].is_none());
+        let reading = Reading {
+            numbers: numbers.map(|&column| Number::new(column, &table.column(column))).collect(),
+            factors: design.kernels.iter().filter_map(|&column| Some(Factor { column, levels: levels[column]? })).collect(),
+            background: design.background.par_iter().flat_map_iter(|&column| Score::all(column, &shown.column(column), levels[column])).collect(),
+        };
+        let mut process = Self { reading, parameters: Parameters::default(), kernel: model.kernel, warp: ResponseWarp::IDENTITY };
+        process.start_joint(design, model);
+        process.start_others(design, model, sample);
+        process
+    }
+
+    /// Gives the model a block, at its prior's centre.
+    fn add(&mut self, name: Name, len: usize) {
+        self.parameters[name] = vec![0.0; len];
+        self.parameters[name] = vec![Prior::of(name, &self.parameters).centre; len];
+    }
+
+    fn start_joint(&mut self, design: &Design, model: &Model) {
+        let (numbers, columns) = (self.reading.numbers.len(), self.reading.columns());
+        if columns == 0 {
+            return;
+        }
+        self.add(Name::Scales, columns);
+        let is_plain = !design.parts.warp;
+        let term_of = |column: usize| model.terms.iter().find(|term| term.column == column);
+        let of_number = |number: &Number| {
+            let unit = number.warp.spread * number.warp.norms[0];
+            term_of(number.column).map(|term| if is_plain { term.relevance() * unit } else { term.squared_relevance.sqrt() })
+        };
+        let of_factor = |factor: &Factor| term_of(factor.column).map(|term| term.squared_relevance.sqrt());
+        let known: Vec<Option<f64>> = self.reading.numbers.iter().map(of_number).chain(self.reading.factors.iter().map(of_factor)).collect();
+        let typical = mean(&known.iter().flatten().map(|relevance| relevance.min(2.0)).collect::<Vec<f64>>());
+        let (least, unknown) = (if is_plain { 0.0 } else { 0.05 * typical }, known.iter().filter(|own| own.is_none()).count());
+        for (scale, known) in self.parameters[Name::Scales].iter_mut().zip(&known).filter(|_| typical > 0.0) {
+            let relevance = known.map_or(knob("OTHERS", 0.7) * typical / (unknown as f64).sqrt(), |own| own.max(least));
+            *scale = (relevance / model.kernel.half_distance()).ln().max(-25.0);
+        }
+        self.parameters[Name::JointVariance] = vec![if model.terms.is_empty() { -1.0 } else { model.variance.ln() }];
+        if design.learns_smoothness {
+            self.parameters[Name::Smoothness] = vec![(model.kernel as usize as f64).max(knob("SMOOTH0", 1.0))];
+        }
+        if design.parts.warp {
+            let shapes = |number: &Number| {
+                let main = usize::from(term_of(number.column).is_none_or(|term| term.warp.is_some()));
+                (0..SHAPES).map(move |shape| if shape == main { knob("MAIN", 0.6) } else { knob("REST", 0.1) })
+            };
+            self.parameters[Name::Shapes] = self.reading.numbers.iter().flat_map(shapes).collect();
+        }
+        if design.parts.rotation && columns > 1 {
+            // Levels need coordinates to differ in, which start from small, fixed noise.
+            let spare = if self.reading.factors.iter().any(|factor| factor.levels > 2) { knob("SPARE", 2.0) as usize } else { 0 };
+            let rank = (numbers + spare).min(knob("RANK", ROTATED as f64) as usize);
+            self.add(Name::Rotation, rank * (numbers + self.reading.levels()));
+            for (at, value) in self.parameters[Name::Rotation].iter_mut().enumerate().filter(|entry| entry.0 % rank >= numbers) {
+                *value = 0.1 * (mixed(at as u64 + 1) as f64 / u64::MAX as f64 - 0.5);
+            }
+        }
+    }
+
+    fn start_others(&mut self, design: &Design, model: &Model, sample: &Sample) {
+        let (numbers, columns) = (self.reading.numbers.len(), self.reading.columns());
+        let noise = model.variance * model.nugget;
+        // A new part starts with about as much variance as is left to explain.
+        let left = if sample.is_gaussian() { (knob("LEFT", 10.0) * noise).min(0.5) } else { 1.0 };
+        if design.parts.additive && columns > 0 {
+            self.parameters[Name::ProductVariance] = vec![left.ln()];
+            self.parameters[Name::AxisWeights] = vec![(knob("W0", 2.0) / columns as f64).min(0.5).ln(); columns];
+            self.add(Name::AxisScales, numbers);
+            self.add(Name::AxisSmoothness, numbers);
+            if design.parts.warp {
+                self.add(Name::AxisShapes, numbers * SHAPES);
+                self.add(Name::AxisSteps, self.reading.numbers.iter().map(Number::steps).sum());
+            }
+        }
+        if !self.reading.background.is_empty() {
+            self.add(Name::BackgroundScales, self.reading.background.len());
+            let share = if columns > 0 { 0.2 * left } else { 1.0 };
+            (self.parameters[Name::LinearVariance], self.parameters[Name::SmoothVariance]) = (vec![(2.0 * share).ln()], vec![(0.5 * share).ln()]);
+        }
+        let covariances: Vec<f64> = model.groups.iter().map(|share| share * model.variance).collect();
+        self.parameters[Name::GroupFactors] = Grouping::factors(&sample.groupings, &covariances);
+        if sample.is_gaussian() {
+            self.parameters[Name::Noise] = vec![noise.ln() - if design.kernels.is_empty() && !design.background.is_empty() { noise.ln() + 1.0 } else { 0.0 }];
+            self.add(Name::Tails, usize::from(design.has_tails));
+            self.add(Name::NoiseEffects, if design.parts.varying_noise { 2 * numbers + self.reading.levels() } else { 0 });
+            self.add(Name::WarpShift, usize::from(design.parts.warp_response));
+            self.parameters[Name::WarpPower] = vec![knob("POW0", 0.8); usize::from(design.parts.warp_response)];
+        } else if sample.outcomes.has_trials() {
+            self.parameters[Name::Noise] = vec![-4.0];
+        }
+    }
+
+    pub(crate) fn features(&self, table: &Points, groupings: Vec<Grouping>) -> Features {
+        Features::new(&self.reading, self.parameters.has(Name::Shapes), table, groupings)
+    }
+
+    pub(super) fn joint(&self) -> Joint<'_> {
+        Joint::new(&self.reading, &self.parameters, self.kernel)
+    }
+
+    pub(super) fn product(&self) -> Product<'_> {
+        Product::new(&self.reading, &self.parameters)
+    }
+
+    pub(crate) fn noise(&self) -> Noise<'_> {
+        Noise { reading: &self.reading, parameters: &self.parameters }
+    }
+
+    pub(super) fn tails(&self) -> Tails {
+        Tails::new(self.parameters[Name::Tails].first().copied())
+    }
+
+    pub(crate) fn covariance(&self, features: &Features) -> Covariance {
+        let mut covariance = Covariance::default();
+        self.joint().describe(&mut covariance);
+        self.product().describe(&mut covariance);
+        Background(&self.parameters).describe(&mut covariance);
+        Groups(&self.parameters).describe(features, &mut covariance);
+        covariance
+    }
+
+    /// Those of the two kernels, as yet without exponentials.
+    pub(super) fn kernel_coordinates<T: Real>(&self, features: &Features, rows: &[u32]) -> Coordinates<T> {
+        let (joint, axes) = (self.joint().coordinates(features, rows), self.product().coordinates(features, rows));
+        let codes = Runs::from_fn(rows.len(), features.codes.dim(), |at, factor| features.codes.row(rows[at] as usize)[factor]);
+        Coordinates { joint, axes, codes, ..Coordinates::new(rows.len()) }
+    }
+
+    pub(crate) fn coordinates<T: Real>(&self, runtime: &Runtime, features: &Features, rows: &[u32]) -> Coordinates<T> {
+        let kernels = self.kernel_coordinates(features, rows);
+        Coordinates {
+            axes: kernels.axes.with_exponentials(runtime),
+            background: Background(&self.parameters).coordinates(features, rows),
+            groups: Groups(&self.parameters).coordinates(features, rows),
+            ..kernels
+        }
+    }
+
+    /// That of the random intercepts.
+    pub(super) fn group_variance(&self) -> f64 {
+        self.parameters[Name::GroupFactors].iter().map(|factor| factor * factor).sum()
+    }
+
+    /// Whether it reads a column of the table beyond the first `own`.
+    pub(crate) fn reads_beyond(&self, own: usize) -> bool {
+        let Reading { numbers, factors, background } = &self.reading;
+        let columns = numbers.iter().map(|own| own.column).chain(factors.iter().map(|own| own.column));
+        columns.chain(background.iter().map(|own| own.column)).any(|column| column >= own)
+    }
+
+    /// The parts that have not faded under their prior.
+    pub(super) fn parts(&self, own: usize) -> Refinements<bool> {
+        let exceeds = |name: Name, size: f64| self.parameters[name].iter().any(|value| value.abs() > size);
+        let is_bent = |weights: &[f64]| weights[1..].iter().sum::<f64>() > 0.1 * weights[0];
+        Refinements {
+            warp: self.parameters[Name::Shapes].chunks_exact(SHAPES).any(is_bent),
+            additive: self.parameters.has(Name::ProductVariance),
+            background: self.reads_beyond(own),
+            varying_noise: exceeds(Name::NoiseEffects, 0.2),
+            rotation: exceeds(Name::Rotation, 0.05),
+            warp_response: self.warp.power < 0.9,
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! From the chosen columns to the model that predicts.
+
+use super::columns::{Others, others};
+use super::designs::Kind;
+use super::folds::Folds;
+use super::parameters::Name;
+use super::plain::Report;
+use super::pool::{Layout, Pool};
+use super::stack::{Forecast, Stack};
+use super::stacking::{Rival, Stacking};
+use super::trial::{Setting, Start, Trial};
+use super::widening::Widening;
+use crate::data::Sample;
+use crate::knob;
+use crate::model::{Model, Problem, Refinements};
+use crate::select::Selection;
+use crate::support::runtime::Result;
+use crate::support::stats::Bulk;
+
+/// The steps of a fit.
+const STEPS: usize = 80;
+
+/// A richer blend must lower the loss by this t statistic, and by twice that if nothing else speaks for its columns.
+const ADVANTAGE: f64 = 1.0;
+
+/// Folds measure the parameters' optimism up to so many rows. They repeat the selection if its luck could be this
+/// much log-likelihood a row.
+const FOLDED_ROWS: usize = 2500;
+const MUCH_LUCK: f64 = 0.03;
+
+#[derive(Debug, Clone, Default)]
+pub struct Refined {
+    /// `None` if the plain model stands, and GpGp's fields suffice to predict.
+    pub stack: Option<Stack>,
+    pub adopted: Refinements<bool>,
+    /// The share of the loss that the unchosen columns remove, and those columns.
+    pub background_gain: f64,
+    pub others: Vec<usize>,
+    pub checks: Checks,
+    /// Whether folds kept the checked rows from all that was fitted.
+    pub(crate) has_folds: bool,
+}
+
+/// Some records, each forecast from the others.
+#[derive(Debug, Clone, Default)]
+pub struct Checks {
+    pub observations: Vec<u32>,
+    /// The rows that each stands for; empty for ones.
+    pub counts: Vec<f64>,
+    pub forecast: Forecast,
+    /// The log-likelihood a row by which that flatters the model.
+    pub optimism: f64,
+}
+
+/// `sample` is the problem's, with gross errors discounted. The `plain` model is final if it is Gaussian and has no
+/// random effects, and is otherwise fitted and reported. The richer ones start from the `selection`.
+pub(crate) fn refine(problem: &Problem, sample: &Sample, plain: &Model, selection: Option<&Selection>) -> Result<(Refined, Option<Report>)> {
+    let (pool, luck) = (&Pool::new(problem, sample), selection.map_or(0.0, |found| found.luck));
+    let mut layout = Layout { chosen: plain.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
+    let (first, report) = super::plain::fit(Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) }, plain)?;
+    crate::trace!("plain trial");
+
+    let others = unchosen(problem, pool, &layout, &first, luck)?;
+    layout.others.clone_from(&others.columns);
+    let setting = Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
+    let model = layout.model(problem, selection.map_or(plain, |found| &found.model));
+    let refiner = Refiner { setting, start: first.start(), model, luck: luck + others.luck, is_reported: report.is_some() };
+    let mut trials = vec![(Kind::Plain, first)];
+    trials.extend(refiner.fit_all()?);
+    crate::trace!("fitted all");
+
+    let corrections = refiner.cross_fit(&trials)?;
+    crate::trace!("folds");
+    let (weights, _) = refiner.adopt(&refiner.stacking(&trials, corrections.as_deref()), &trials, others.are_promising)?;
+    for ((_, trial), _) in trials.iter_mut().zip(&weights).filter(|pair| refiner.needs_stack(&weights) && *pair.1 > 0.0) {
+        trial.complete(setting, sample)?;
+    }
+    crate::trace!("completed {weights:.2?}");
+    Ok((refiner.conclude(trials, corrections.as_deref(), &weights)?, report))
+}
+
+fn unchosen(problem: &Problem, pool: &Pool, layout: &Layout, plain: &Trial, luck: f64) -> Result<Others> {
+    let (wanted, rows) = (problem.settings.refinements.background, pool.rows());
+    if wanted == Some(false) {
+        return Ok(Others::default());
+    }
+    let may_hide = wanted == Some(true) || luck > MUCH_LUCK * pool.size() || layout.chosen.is_empty();
+    let found = others(problem, pool, &rows, &layout.chosen, &plain.sides(pool, &rows), may_hide)?;
+    if wanted.is_none() || !found.columns.is_empty() {
+        return Ok(found);
+    }
+    let columns = (0..problem.covariates.width()).filter(|column| !layout.chosen.contains(column));
+    Ok(Others { columns: columns.take(crate::model::budget::KEPT_VALUES / pool.records.observations.len()).collect(), ..found })
+}
+
+struct Refiner<'a> {
+    setting: Setting<'a>,
+    start: Start,
+    /// The search's, on the table.
+    model: Model,
+    luck: f64,
+    is_reported: bool,
+}
+
+impl Refiner<'_> {
+    fn own_columns(&self) -> usize {
+        self.model.terms.len()
+    }
+
+    /// GpGp's fields cannot say what share of the mean a copied record has.
+    fn needs_stack(&self, weights: &[f64]) -> bool {
+        self.is_reported || weights[0] < 1.0 || !self.setting.problem.copies().is_empty()
+    }
+
+    fn steps(&self) -> usize {
+        (knob("NSTEPS", STEPS as f64) as usize).min(self.setting.problem.settings.max_iter)
+    }
+
+    fn fit_all(&self) -> Result<Vec<(Kind, Trial)>> {
+        let Setting { problem, pool, table, .. } = self.setting;
+        let (own, is_refined) = (self.own_columns(), problem.settings.refinements.all() != [Some(false); 6]);
+        let offered = [(Kind::Chosen, own > 0), (Kind::Wide, table.dim() > own), (Kind::Linear, table.dim() > own || (own > 0 && knob("ALWAYSLIN", 0.0) > 0.0))];
+        let kinds: Vec<Kind> = offered.into_iter().filter(|offer| is_refined && offer.1).map(|offer| offer.0).collect();
+        problem.runtime.report("Refining", own);
+        let fit = |kind: Kind| {
+            let (mut state, features) = self.setting.state(&kind.design(problem.settings, own, table.dim()), &self.model, &self.start);
+            self.setting.learner(&features, &pool.rows(), &self.start).learn(&mut state, self.steps())?;
+            crate::trace!("learnt {kind:?}");
+            if knob("TRACE", 0.0) > 1.0 {
+                for &(name, text) in Name::ALL { let own = &state.process.parameters[name]; if !own.is_empty() { eprintln!("   {text}: {:.2?}", &own[..own.len().min(20)]); } }
+            }
+            Ok((kind, Trial::new(self.setting, (state, features), &pool.rows(), self.setting.blocking(), knob("SWEEPS", 5.0) as usize)?))
+        };
+        problem.runtime.map_chunks(kinds.len(), 1, |at| fit(kinds[at.start]))?.into_iter().collect()
+    }
+
+    /// `None` if the rows are too many for their luck to need folds.
+    fn cross_fit(&self, trials: &[(Kind, Trial)]) -> Result<Option<Vec<Forecast>>> {
+        let Setting { problem, pool, .. } = self.setting;
+        let reselects = problem.settings.reselects && self.luck > knob("LUCK", MUCH_LUCK) * pool.size();
+        if pool.size() > knob("FOLDED", FOLDED_ROWS as f64) || pool.len() < 12 || (trials.len() == 1 && !reselects) {
+            return Ok(None);
+        }
+        problem.runtime.report("Cross-fitting", self.own_columns());
+        crate::trace!("luck {} reselects {reselects}", self.luck);
+        Folds { setting: self.setting, start: &self.start, reselects, steps: self.steps() }.corrections(trials).map(Some)
+    }
+
+    fn stacking<'a>(&'a self, trials: &'a [(Kind, Trial)], corrections: Option<&[Forecast]>) -> Stacking<'a> {
+        let Setting { problem, pool, .. } = self.setting;
+        let has_reselected = corrections.is_some() && problem.settings.reselects && self.luck > knob("LUCK", MUCH_LUCK) * pool.size();
+        let rival = |(at, (kind, trial)): (usize, &(Kind, Trial))| {
+            let mut forecast = trial.left_out.clone();
+            for (beliefs, moves) in forecast.beliefs.iter_mut().zip(corrections.iter().flat_map(|all| &all[at].beliefs)) {
+                beliefs.iter_mut().zip(moves).for_each(|(belief, moved)| belief.value += moved.value);
+            }
+            let is_measured = has_reselected || (corrections.is_some() && *kind != Kind::Plain);
+            let freedom = if is_measured { 0.0 } else if *kind == Kind::Plain { trial.state.process.parameters.values().count() as f64 } else { knob("FREE", 1.0) * trial.freedom() };
+            crate::trace!("{kind:?} freedom {:.0} loo {:.4} honest {:.4}", trial.freedom(), self.rough_loss(&trial.left_out), self.rough_loss(&forecast));
+            Rival { forecast, optimism: (freedom + if has_reselected || *kind == Kind::Linear { 0.0 } else { 0.5 * self.luck }) / pool.size() }
+        };
+        Stacking { problem, pool, likelihood: &trials[trials.len().min(2) - 1].1.state.likelihood, rivals: trials.iter().enumerate().map(rival).collect() }
+    }
+
+    fn rough_loss(&self, forecast: &Forecast) -> f64 {
+        let Setting { problem, pool, .. } = self.setting;
+        let stacking = Stacking { problem, pool, likelihood: &self.start.likelihood, rivals: vec![Rival { forecast: forecast.clone(), optimism: 0.0 }] };
+        let loss = crate::support::stats::mean(&stacking.losses(&[1.0]).unwrap()[0]);
+        if pool.sample.is_gaussian() { loss.sqrt() } else { loss }
+    }
+
+    /// The weights of the simplest blend that no richer one plainly beats, and those of the fits of the chosen columns.
+    fn adopt(&self, stacking: &Stacking, trials: &[(Kind, Trial)], is_promising: bool) -> Result<(Vec<f64>, Vec<f64>)> {
+        let wanted = self.setting.problem.settings.refinements;
+        let is_forced = Refinements { background: None, ..wanted }.all().contains(&Some(true)) && trials.len() > 1;
+        let among = |kinds: &[Kind]| {
+            let may_enter: Vec<bool> = trials.iter().map(|trial| kinds.contains(&trial.0)).collect();
+            stacking.weights(&if may_enter.contains(&true) { may_enter } else { trials.iter().map(|trial| trial.0 == Kind::Plain).collect() })
+        };
+        let first = if is_forced { Kind::Chosen } else { Kind::Plain };
+        let (plain, own) = (among(&[first])?, among(&[first, Kind::Chosen])?);
+        let all = among(&[if wanted.background == Some(true) { Kind::Wide } else { first }, Kind::Chosen, Kind::Wide, Kind::Linear])?;
+        let least = knob("ADV", ADVANTAGE);
+        let own = if own != plain && stacking.advantage(&own, &plain)?.0 > least { own } else { plain };
+        if wanted.background == Some(true) {
+            return Ok((among(&[Kind::Wide, Kind::Linear])?, own));
+        }
+        let is_better = all != own && stacking.advantage(&all, &own)?.0 > if is_promising { knob("ADVBG", 0.5) } else { 2.0 * least };
+        Ok((if is_better { all } else { own.clone() }, own))
+    }
+
+    fn conclude(&self, trials: Vec<(Kind, Trial)>, corrections: Option<&[Forecast]>, weights: &[f64]) -> Result<Refined> {
+        let Setting { problem, pool, layout, .. } = self.setting;
+        let (stacking, own) = (self.stacking(&trials, corrections), self.own_columns());
+        let weights = stacking.weights(&weights.iter().map(|&weight| weight > 0.0).collect::<Vec<bool>>())?;
+        let reads_others = trials.iter().zip(&weights).any(|(trial, &weight)| weight > 0.0 && trial.1.state.process.reads_beyond(own));
+        let alone = if reads_others { stacking.weights(&trials.iter().map(|trial| !trial.1.state.process.reads_beyond(own)).collect::<Vec<bool>>())? } else { weights.clone() };
+        let background_gain = if reads_others { stacking.advantage(&weights, &alone)?.1.max(0.0) } else { 0.0 };
+        let Rival { forecast: mut left_out, optimism } = stacking.blend(&weights);
+        let in_use = || trials.iter().zip(&weights).filter(|pair| *pair.1 > 0.0).map(|pair| &pair.0.1.state.process);
+        let mut adopted = in_use().map(|process| process.parts(own)).fold(problem.settings.refinements.map(|wanted| wanted == Some(true)), Refinements::or);
+        let heaviest = &trials.iter().zip(&weights).max_by(|a, b| a.1.total_cmp(b.1)).expect("there is a plain fit").0.1.state;
+        let (warp, mut likelihood, mut widening) = (heaviest.process.warp, heaviest.likelihood.clone(), Widening::default());
+        let checked = pool.records.observations[..left_out.noise.len()].to_vec();
+        if weights[0] < 1.0 && pool.sample.is_gaussian() && problem.settings.calibrates && problem.settings.refinements.varying_noise != Some(false) {
+            widening = Widening::new(&left_out.beliefs[0], &left_out.standardized(&pool.sample, warp));
+            widening.apply(&mut left_out);
+            adopted.varying_noise |= !widening.knots.is_empty();
+        } else if weights[0] < 1.0 && !pool.sample.is_gaussian() {
+            let outcomes = pool.evidence.subset(&crate::support::points::all_rows(checked.len().min(crate::model::budget::CHECKED_ROWS)));
+            likelihood = likelihood.or_dispersed().settled(problem.runtime, &outcomes, &left_out.with_noise())?;
+        }
+        adopted.background = reads_others;
+        adopted.varying_noise &= pool.sample.is_gaussian();
+        adopted.warp_response &= pool.sample.is_gaussian();
+        let others = if reads_others { layout.others.clone() } else { Vec::new() };
+        let table = problem.covariates.filled_table(&others, if reads_others { &problem.sample.rows } else { &[] });
+        let fill = |(at, &column): (usize, &usize)| match problem.covariates.fill(column) {
+            fill if !fill.is_nan() => fill,
+            _ => if problem.covariates.levels(column).is_some() { 0.0 } else { Bulk::of(&table.column(at)).median },
+        };
+        let other_fills = others.iter().enumerate().map(fill).collect();
+        let (has_folds, needs_stack) = (corrections.is_some() && optimism == 0.0, self.needs_stack(&weights));
+        let members = trials.into_iter().zip(weights.iter().zip(&alone)).filter(|(_, weights)| weights.0 + weights.1 > 0.0);
+        let stack = needs_stack.then(|| Stack {
+            members: members.map(|((_, trial), (&weight, &alone))| trial.into_member(weight, alone)).collect(),
+            records: pool.records.observations.clone(),
+            pooled: pool.len(),
+            blocking: self.setting.blocking(),
+            firsts: problem.repeats.firsts.clone(),
+            counts: if problem.repeats.are_evidence { pool.records.counts.clone() } else { Vec::new() },
+            fills: layout.fills(problem),
+            other_fills,
+            others: table,
+            predicts_new_groups: problem.settings.predicts_new_groups,
+            likelihood,
+            widening,
+            warp,
+        });
+        let counts = pool.records.counts.iter().copied().take(checked.len()).collect();
+        let checks = Checks { observations: checked, counts, forecast: left_out, optimism };
+        Ok(Refined { stack, adopted, background_gain, others, checks, has_folds })
+    }
+}

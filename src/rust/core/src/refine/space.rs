@@ -1,0 +1,63 @@
+//! The few coordinates in which rows count as near under a covariance.
+
+use crate::likelihood::{Coordinates, Covariance};
+use crate::support::points::Points;
+use crate::support::stats::standard_deviation;
+
+/// The coordinates hold all but this share of the variance, unless that takes more than so many.
+const NEGLECTED: (f64, usize) = (0.01, 32);
+
+#[derive(Debug, Clone, Copy)]
+enum Source {
+    Joint(usize),
+    Axis(usize),
+    /// One binary digit of a factor's code.
+    Digit(usize, u32),
+}
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Space(Vec<(Source, f64)>);
+
+impl Source {
+    fn at(self, rows: &Coordinates<f64>, row: usize) -> f64 {
+        match self {
+            Self::Joint(axis) => rows.joint.at(row, axis),
+            Self::Axis(axis) => rows.axes.at(row, 3 * axis),
+            Self::Digit(factor, digit) => f64::from(rows.codes.at(row, factor) as u32 >> digit & 1),
+        }
+    }
+}
+
+impl Space {
+    /// A squared distance is about the variance that the two rows do not share.
+    pub fn new(covariance: &Covariance, rows: &Coordinates<f64>) -> Self {
+        let shown = rows.len.min(crate::support::stats::SHOWN_VALUES / 4);
+        let spread = |source: Source| standard_deviation(&(0..shown).map(|row| source.at(rows, row)).collect::<Vec<f64>>());
+        let joint = covariance.joint * 0.5 / covariance.shape.half_distance().powi(2);
+        let mut axes: Vec<(Source, f64)> = (0..rows.joint.width).map(|axis| (Source::Joint(axis), joint.sqrt())).collect();
+        // The product's other factors scale down what one of them takes away.
+        let product = covariance.product * (-0.25 * covariance.axes.iter().map(|axis| axis.weight).sum::<f64>()).exp();
+        for (axis, own) in covariance.axes.iter().enumerate() {
+            axes.push((Source::Axis(axis), (0.3 * product * own.weight).sqrt() / spread(Source::Axis(axis)).max(1.0).sqrt()));
+        }
+        for (factor, gap) in covariance.level_gaps.iter().enumerate() {
+            let digits = (0..shown).map(|row| rows.codes.at(row, factor) as u32).max().unwrap_or(0).max(1).ilog2() + 1;
+            let lost = joint * gap + product * covariance.level_weights.get(factor).unwrap_or(&0.0);
+            axes.extend((0..digits).map(|digit| (Source::Digit(factor, digit), (lost / f64::from(digits.div_ceil(2))).sqrt())));
+        }
+        let mut sized: Vec<(f32, (Source, f64))> = axes.into_iter().map(|axis| ((axis.1 * spread(axis.0)).powi(2) as f32, axis)).collect();
+        sized.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let total: f32 = sized.iter().map(|axis| axis.0).sum();
+        let remainders = sized.iter().scan(total, |left, axis| Some(std::mem::replace(left, *left - axis.0)));
+        let count = remainders.take_while(|&left| left > NEGLECTED.0 as f32 * total).count();
+        Self(sized.into_iter().take(count.min(NEGLECTED.1)).map(|axis| axis.1).collect())
+    }
+
+    pub fn points(&self, rows: &Coordinates<f64>) -> Points {
+        Points::from_fn(rows.len, self.0.len(), |row, axis| self.0[axis].1 * self.0[axis].0.at(rows, row))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}

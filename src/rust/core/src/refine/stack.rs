@@ -1,0 +1,143 @@
+//! What a fit predicts from, as it is saved: a weighted mean of a few fitted processes.
+
+use super::features::Features;
+use super::posterior::Solution;
+use super::process::Process;
+use super::widening::Widening;
+use crate::data::{Estimate, Family, Sample, noise_at};
+use crate::model::budget::Blocking;
+use crate::response::{Beliefs, Likelihood, ResponseWarp};
+use crate::support::points::Points;
+
+#[derive(Debug, Clone)]
+pub struct Stack {
+    pub likelihood: Likelihood,
+    pub members: Vec<Member>,
+    /// The observation that stands for each record; the first so many are pooled, and cut into such blocks.
+    pub records: Vec<u32>,
+    pub pooled: usize,
+    pub blocking: Blocking,
+    /// Each observation's first with the same record; empty if all differ.
+    pub firsts: Vec<u32>,
+    /// The rows that each record stands for, where those are independent; else empty.
+    pub counts: Vec<f64>,
+    /// What stands in the gaps of each chosen column; NaN where the data had none.
+    pub fills: Vec<f64>,
+    /// The other columns at each observation, and what stands in their gaps.
+    pub others: Points,
+    pub other_fills: Vec<f64>,
+    /// Whether every prediction is for a new group.
+    pub predicts_new_groups: bool,
+    pub widening: Widening,
+    /// The scale on which a Gaussian response's errors are alike.
+    pub warp: ResponseWarp,
+}
+
+#[derive(Debug, Clone)]
+pub struct Member {
+    pub process: Process,
+    /// Its weight, and that where only the chosen columns are at hand.
+    pub weight: f64,
+    pub weight_alone: f64,
+    /// These three are for each latent function. Without solutions, the mean comes from blocks or neighbours.
+    pub data: Beliefs,
+    pub beta: Vec<Vec<f64>>,
+    pub solutions: Vec<Solution>,
+    /// Zero for blocks.
+    pub neighbors: usize,
+    pub scaling: Scaling,
+}
+
+/// How a Gaussian response's noise departs from its normal core.
+#[derive(Debug, Clone, Copy)]
+pub struct Scaling {
+    /// Its variance, as a multiple of the core's.
+    pub spread: f64,
+    /// Its mean, in the core's standard deviations. The tails count little for the function's shape, but keep their
+    /// share of its level through this.
+    pub mean: f64,
+    /// The variance that a group's rows share, which is noise where every prediction is for a new group.
+    pub shared: f64,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Forecast {
+    /// About the linear predictors, without offsets; for a Gaussian response, about its mean.
+    pub beliefs: Beliefs,
+    /// The variance that a new row of unit weight adds to that.
+    pub noise: Vec<f64>,
+}
+
+impl Stack {
+    /// The most rows that a prediction's variance conditions on, beside any anchors.
+    pub fn conditioning_rows(&self) -> usize {
+        let of_blocks = if self.pooled <= self.blocking.rows { self.pooled } else { self.blocking.rows };
+        self.members.iter().map(|member| if member.neighbors > 0 { member.neighbors } else { of_blocks }).max().unwrap_or(0)
+    }
+
+    pub(crate) fn is_gaussian(&self) -> bool {
+        self.likelihood.family == Family::Gaussian
+    }
+}
+
+impl Scaling {
+    pub const NONE: Self = Self { spread: 1.0, mean: 0.0, shared: 0.0 };
+
+    /// Beliefs about rows from the other groups, less what their own group shares.
+    pub(crate) fn of_population(self, mut beliefs: Beliefs) -> Beliefs {
+        beliefs.iter_mut().flatten().for_each(|belief| belief.variance = (belief.variance - self.shared).max(0.0));
+        beliefs
+    }
+
+    /// Takes `beliefs` about a process at some rows to the response's scale.
+    pub(crate) fn forecast(self, process: &Process, family: Family, (features, rows): (&Features, &[u32]), mut beliefs: Beliefs) -> Forecast {
+        let (noise, warp) = (process.noise(), process.warp);
+        let unwarped = |(belief, &row): (&mut Estimate, &u32)| {
+            let core = noise.at(features, row);
+            if family != Family::Gaussian {
+                return core + self.shared;
+            }
+            let mean = warp.mean(Estimate { variance: belief.variance + core + self.shared, ..*belief });
+            let stretch = warp.slope(mean).powi(-2);
+            *belief = Estimate { value: mean + self.mean * (core * stretch).sqrt(), variance: belief.variance * stretch };
+            (self.spread * core + self.shared) * stretch
+        };
+        Forecast { noise: beliefs[0].iter_mut().zip(rows).map(unwarped).collect(), beliefs }
+    }
+}
+
+impl Forecast {
+    /// The weighted sum of means and of variances, at as many rows as all parts have.
+    pub(crate) fn blend<'a>(parts: impl IntoIterator<Item = (f64, &'a Self)>) -> Self {
+        let parts: Vec<(f64, &Self)> = parts.into_iter().filter(|part| part.0 > 0.0).collect();
+        let len = parts.iter().map(|part| part.1.noise.len()).min().unwrap_or(0);
+        let sum = |of: &dyn Fn(&Self) -> f64| parts.iter().map(|(weight, part)| weight * of(part)).sum();
+        let belief = |function: usize, row: usize| Estimate {
+            value: sum(&|part| part.beliefs[function][row].value),
+            variance: sum(&|part| part.beliefs[function][row].variance),
+        };
+        Self {
+            beliefs: (0..parts[0].1.beliefs.len()).map(|function| (0..len).map(|row| belief(function, row)).collect()).collect(),
+            noise: (0..len).map(|row| sum(&|part| part.noise[row])).collect(),
+        }
+    }
+
+    pub(crate) fn means(&self) -> Vec<Vec<f64>> {
+        self.beliefs.iter().map(|beliefs| beliefs.iter().map(|belief| belief.value).collect()).collect()
+    }
+
+    /// The errors at a Gaussian `sample`'s first rows, in standard deviations on the `warp`'s scale.
+    pub(crate) fn standardized(&self, sample: &Sample, warp: ResponseWarp) -> Vec<f64> {
+        let of = |(row, belief): (usize, &Estimate)| {
+            let variance = belief.variance + self.noise[row] * noise_at(&sample.noise, row);
+            warp.deviation(belief.value, sample.data.row(row)[0], variance) / variance.sqrt()
+        };
+        self.beliefs[0].iter().enumerate().map(of).collect()
+    }
+
+    /// About a new row's linear predictors, or about its Gaussian response.
+    pub(crate) fn with_noise(&self) -> Beliefs {
+        let noisy = |(belief, noise): (&Estimate, &f64)| Estimate { variance: belief.variance + noise, ..*belief };
+        self.beliefs.iter().map(|beliefs| beliefs.iter().zip(&self.noise).map(noisy).collect()).collect()
+    }
+}

@@ -1,0 +1,86 @@
+//! The linear mean alone, at its maximum likelihood: where every fit of a family starts.
+
+use super::{Beliefs, Likelihood};
+use crate::data::{Estimate, Family, Outcomes};
+use crate::likelihood::COEFFICIENT_VARIANCE;
+use crate::support::dense::Matrix;
+use crate::support::points::Points;
+use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::{dot, mean_square};
+
+pub(crate) struct Glm {
+    pub likelihood: Likelihood,
+    /// For each latent function.
+    pub coefficients: Vec<Vec<f64>>,
+    pub information: Vec<Matrix>,
+    pub loglik: f64,
+}
+
+impl Glm {
+    /// By Newton's steps, in turn with those in the family's own parameters.
+    pub fn fit(runtime: &Runtime, outcomes: &Outcomes, design: &Points, likelihood: Likelihood) -> Result<Self> {
+        let coefficients = vec![vec![0.0; design.dim()]; outcomes.functions];
+        let mut glm = Self { likelihood, coefficients, information: Vec::new(), loglik: f64::NEG_INFINITY };
+        glm.loglik = glm.value(runtime, outcomes, design)?;
+        for _ in 0..100 {
+            let (before, is_near) = (glm.loglik, glm.step(runtime, outcomes, design)?);
+            if is_near {
+                glm.loglik += glm.likelihood.improve(runtime, outcomes, &glm.beliefs(design, 0.0))?;
+            }
+            if is_near && glm.loglik - before < 1e-7 {
+                break;
+            }
+        }
+        let settled = glm.likelihood.clone().settled(runtime, outcomes, &glm.beliefs(design, 0.0))?;
+        if settled.parameters.len() < glm.likelihood.parameters.len() { Self::fit(runtime, outcomes, design, settled) } else { Ok(glm) }
+    }
+
+    /// The fitted linear predictors, without offsets, with this variance.
+    pub fn beliefs(&self, design: &Points, variance: f64) -> Beliefs {
+        let of = |beta: &Vec<f64>| (0..design.len()).map(|row| Estimate { value: dot(design.row(row), beta), variance }).collect();
+        self.coefficients.iter().map(of).collect()
+    }
+
+    fn value(&self, runtime: &Runtime, outcomes: &Outcomes, design: &Points) -> Result<f64> {
+        let scores = self.likelihood.log_scores(runtime, outcomes, &self.beliefs(design, 0.0))?;
+        Ok(scores.iter().enumerate().map(|(row, score)| score * outcomes.count(row)).sum())
+    }
+
+    /// True unless the step had to be cut short.
+    fn step(&mut self, runtime: &Runtime, outcomes: &Outcomes, design: &Points) -> Result<bool> {
+        let (size, beliefs) = (design.dim(), self.beliefs(design, 0.0));
+        let sites = self.likelihood.sites(runtime, outcomes, &beliefs)?;
+        let mut steps = Vec::new();
+        self.information.clear();
+        for ((sites, beliefs), beta) in sites.iter().zip(&beliefs).zip(&self.coefficients) {
+            let mut score: Vec<f64> = beta.iter().map(|beta| -beta / COEFFICIENT_VARIANCE).collect();
+            let mut sums = vec![0.0; size * size];
+            for (row, (site, belief)) in sites.iter().zip(beliefs).enumerate() {
+                let (x, precision) = (design.row(row), outcomes.count(row) / site.datum.variance);
+                for a in 0..size {
+                    score[a] += precision * (site.datum.value - belief.value) * x[a];
+                    (0..size).for_each(|b| sums[a * size + b] += precision * x[a] * x[b]);
+                }
+            }
+            let information = Matrix::from_fn(size, |a, b| sums[a * size + b] + f64::from(a == b) / COEFFICIENT_VARIANCE);
+            steps.push(information.solve(&score));
+            self.information.push(information);
+        }
+        // No predictor moves far, since an exponential mean would overshoot. The design has unit mean squares.
+        let reach = (3.0 / (size as f64 * mean_square(&steps.concat())).sqrt()).min(1.0);
+        let damping = if outcomes.family == Family::Multinomial { self.likelihood.damping() } else { 1.0 };
+        let start = self.coefficients.clone();
+        for halvings in 0..10 {
+            let length = damping * reach * 0.5f64.powi(halvings);
+            let moved = |(beta, step): (&Vec<f64>, &Vec<f64>)| beta.iter().zip(step).map(|(beta, step)| beta + length * step).collect();
+            self.coefficients = start.iter().zip(&steps).map(moved).collect();
+            let loglik = self.value(runtime, outcomes, design)?;
+            if loglik >= self.loglik {
+                self.loglik = loglik;
+                return Ok(reach == 1.0);
+            }
+        }
+        self.coefficients = start;
+        Ok(true)
+    }
+}

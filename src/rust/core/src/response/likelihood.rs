@@ -1,0 +1,174 @@
+//! A family with its own parameters, and the pseudo-data through which a process sees its responses.
+//!
+//! Expectation propagation replaces each response by the normal datum that teaches the same, given its *cavity*:
+//! what the other rows say. A row that stands for several is that many rows with one datum.
+
+use super::family::{Density, Site};
+use super::{binomial, gamma, multinomial, negative_binomial, poisson};
+use crate::data::{Estimate, Family, Outcomes};
+use crate::support::dense::Matrix;
+use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::dot;
+
+/// For each latent function, a belief about its value at each row.
+pub type Beliefs = Vec<Vec<Estimate>>;
+
+/// Poisson counts keep a dispersion only if it gains this much in log-likelihood.
+const OVERDISPERSION_GAIN: f64 = 4.0;
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Likelihood {
+    pub family: Family,
+    /// The logarithm of any dispersion, which is the squared coefficient of variation beyond the family's own.
+    pub parameters: Vec<f64>,
+}
+
+impl Likelihood {
+    /// Poisson counts have a dispersion until they have shown that they need none.
+    pub fn new(family: Family) -> Self {
+        let is_dispersed = matches!(family, Family::Poisson | Family::NegativeBinomial | Family::Gamma);
+        Self { family, parameters: if is_dispersed { vec![-1.2] } else { Vec::new() } }
+    }
+
+    pub(crate) fn without_dispersion(self) -> Self {
+        Self { parameters: Vec::new(), ..self }
+    }
+
+    /// Gives counts that have lost their dispersion another chance of one.
+    pub(crate) fn or_dispersed(self) -> Self {
+        if self.parameters.is_empty() { Self::new(self.family) } else { self }
+    }
+
+    pub fn dispersion(&self) -> f64 {
+        self.parameters.first().map_or(0.0, |log| log.exp())
+    }
+
+    /// One class of a multinomial against the rest is a logit.
+    pub(super) fn density(&self) -> Box<dyn Density> {
+        match self.family {
+            Family::Gaussian => unreachable!("a Gaussian response is its own pseudo-datum"),
+            Family::Logit | Family::Multinomial => Box::new(binomial::Logit),
+            Family::Probit => Box::new(binomial::Probit),
+            Family::Poisson | Family::NegativeBinomial if self.parameters.is_empty() => Box::new(poisson::Poisson),
+            Family::Poisson | Family::NegativeBinomial => Box::new(negative_binomial::NegativeBinomial { size: self.dispersion().recip() }),
+            Family::Gamma => Box::new(gamma::Gamma { shape: self.dispersion().recip() }),
+        }
+    }
+
+    /// For each latent function, the site of one of the rows that each row stands for.
+    pub(crate) fn sites(&self, runtime: &Runtime, outcomes: &Outcomes, cavities: &Beliefs) -> Result<Vec<Vec<Site>>> {
+        let (density, functions) = (self.density(), cavities.len());
+        let sites = runtime.flat_map_chunks(outcomes.y.len(), 256, |rows| match self.family {
+            Family::Multinomial => rows.flat_map(|row| multinomial::sites(outcomes.y[row] as usize, &at_row(cavities, row))).collect(),
+            _ => rows.map(|row| Site::matching(density.as_ref(), outcomes.at(row), cavities[0][row])).collect(),
+        })?;
+        Ok(by_function(sites, functions))
+    }
+
+    pub(crate) fn pseudo_data(&self, runtime: &Runtime, outcomes: &Outcomes, cavities: &Beliefs) -> Result<Beliefs> {
+        let datum = |(row, site): (usize, &Site)| Estimate { variance: site.datum.variance / outcomes.count(row), ..site.datum };
+        Ok(self.sites(runtime, outcomes, cavities)?.iter().map(|sites| sites.iter().enumerate().map(datum).collect()).collect())
+    }
+
+    /// The mean response, or each class's chance, with its variance, given beliefs about the linear predictors.
+    pub fn moments(&self, runtime: &Runtime, beliefs: &Beliefs) -> Result<Beliefs> {
+        if self.family == Family::Gaussian {
+            return Ok(beliefs.clone());
+        }
+        let (density, softmax) = (self.density(), (self.family == Family::Multinomial).then(|| multinomial::Softmax::new(beliefs.len())));
+        let moments = runtime.flat_map_chunks(beliefs[0].len(), 256, |rows| match &softmax {
+            Some(softmax) => rows.flat_map(|row| softmax.chances(&at_row(beliefs, row))).collect(),
+            None => rows.map(|row| density.moments(beliefs[0][row])).collect(),
+        })?;
+        Ok(by_function(moments, beliefs.len()))
+    }
+
+    /// The log density of each row's response, or of one of those that it stands for.
+    pub(crate) fn log_scores(&self, runtime: &Runtime, outcomes: &Outcomes, beliefs: &Beliefs) -> Result<Vec<f64>> {
+        Ok(self.sites(runtime, outcomes, beliefs)?[0].iter().map(|site| site.log_score).collect())
+    }
+
+    /// A step towards the parameters that score best under these beliefs, with the scores' outer product for
+    /// the curvature. Gives the gain.
+    pub(crate) fn improve(&mut self, runtime: &Runtime, outcomes: &Outcomes, beliefs: &Beliefs) -> Result<f64> {
+        const NUDGE: f64 = 1e-3;
+        if self.parameters.is_empty() {
+            return Ok(0.0);
+        }
+        let counts: Vec<f64> = (0..outcomes.y.len()).map(|row| outcomes.count(row)).collect();
+        let moved = |step: &dyn Fn(usize) -> f64| {
+            let parameters = self.parameters.iter().enumerate().map(|(at, value)| (value + step(at)).clamp(-20.0, 20.0));
+            Self { parameters: parameters.collect(), ..*self }
+        };
+        let (here, mut slopes) = (self.log_scores(runtime, outcomes, beliefs)?, Vec::new());
+        for parameter in 0..self.parameters.len() {
+            let there = moved(&|at| NUDGE * f64::from(at == parameter)).log_scores(runtime, outcomes, beliefs)?;
+            slopes.push(there.iter().zip(&here).map(|(there, here)| (there - here) / NUDGE).collect::<Vec<f64>>());
+        }
+        let weighted: Vec<Vec<f64>> = slopes.iter().map(|own| own.iter().zip(&counts).map(|(slope, count)| slope * count).collect()).collect();
+        let gradient: Vec<f64> = weighted.iter().map(|own| own.iter().sum()).collect();
+        let steps = Matrix::from_fn(slopes.len(), |a, b| dot(&weighted[a], &slopes[b])).solve(&gradient);
+        let longest = steps.iter().fold(0.0, |longest: f64, step| longest.max(step.abs()));
+        for length in [1.0, 0.3, 0.1].map(|share| share * (2.5 / longest).min(1.0)) {
+            let trial = moved(&|at| length * steps[at]);
+            let gain = dot(&trial.log_scores(runtime, outcomes, beliefs)?, &counts) - dot(&here, &counts);
+            if gain > 0.0 {
+                *self = trial;
+                return Ok(gain);
+            }
+        }
+        Ok(0.0)
+    }
+
+    /// The best parameters under these beliefs. Poisson counts lose a dispersion that they do not need.
+    pub(crate) fn settled(mut self, runtime: &Runtime, outcomes: &Outcomes, beliefs: &Beliefs) -> Result<Self> {
+        for _ in 0..20 {
+            if self.improve(runtime, outcomes, beliefs)? < 0.01 {
+                break;
+            }
+        }
+        let plain = self.clone().without_dispersion();
+        if self.family == Family::Poisson && self != plain {
+            let (with, without) = (self.log_scores(runtime, outcomes, beliefs)?, plain.log_scores(runtime, outcomes, beliefs)?);
+            if (0..with.len()).map(|row| outcomes.count(row) * (with[row] - without[row])).sum::<f64>() < OVERDISPERSION_GAIN {
+                return Ok(plain);
+            }
+        }
+        Ok(self)
+    }
+
+    /// How far a sweep may move the cavities, since all rows move at once. Two classes would each move all the
+    /// way to mend one contrast.
+    pub(crate) fn damping(&self) -> f64 {
+        if self.family == Family::Multinomial { crate::knob("MDAMP", 0.6) } else { crate::knob("DAMP", 0.8) }
+    }
+}
+
+/// What all else says about a row's function, from its `datum`, the entry of K⁻¹y and the diagonal one of K⁻¹.
+/// Of the `count` rows that it stands for, only one is left out.
+pub(crate) fn cavity(datum: Estimate, alpha: f64, precision: f64, count: f64) -> Estimate {
+    let others = Estimate { value: datum.value - alpha / precision, variance: (precision.recip() - datum.variance).max(1e-12) };
+    others.with_other_rows(datum, count)
+}
+
+/// The variance that, added to their own, makes some `errors` likeliest; by Fisher scoring from `start`.
+pub(crate) fn likeliest_noise(errors: &[Estimate], start: f64) -> f64 {
+    (0..10).fold(start, |noise, _| {
+        let (mut slope, mut information) = (0.0, 0.0);
+        for error in errors {
+            let precision = (error.variance + noise).recip();
+            slope += (precision * error.value).powi(2) - precision;
+            information += precision * precision;
+        }
+        (noise + slope / information).max(0.1 * noise)
+    })
+}
+
+fn at_row(beliefs: &Beliefs, row: usize) -> Vec<Estimate> {
+    beliefs.iter().map(|function| function[row]).collect()
+}
+
+/// Turns values listed row by row into a list for each function.
+fn by_function<T: Copy>(values: Vec<T>, functions: usize) -> Vec<Vec<T>> {
+    (0..functions).map(|function| values.iter().skip(function).step_by(functions).copied().collect()).collect()
+}

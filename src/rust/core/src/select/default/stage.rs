@@ -1,0 +1,118 @@
+//! The rows that the search works with at a time, and its one objective: the likelihood of their working response,
+//! exact within cells of near rows.
+
+use crate::data::Sample;
+use crate::geometry::Cells;
+use crate::likelihood::DenseBlocks;
+use crate::model::budget::BLOCK_ROWS;
+use crate::model::{Conditioning, Model, Objective, Problem, Summands, Term};
+use crate::optimize::{Bridge, Effort, Fitted};
+use crate::response::{Discount, find_outliers};
+use crate::select::working::Working;
+use crate::support::runtime::Result;
+
+/// Cells are cut again after the first number of steps, while the relevances still move far.
+const ROUNDS: [usize; 2] = [4, 8];
+
+pub(super) struct Stage<'a> {
+    pub problem: &'a Problem<'a>,
+    pub working: Working,
+    /// With the outliers discounted.
+    pub sample: Sample,
+}
+
+impl<'a> Stage<'a> {
+    /// On these observations, which may repeat.
+    pub fn new(problem: &'a Problem<'a>, observations: &[u32], model: &Model) -> Result<Self> {
+        let mut given = problem.sample.subset(observations);
+        given.outcomes.counts.clear();
+        let working = Working::new(problem.runtime, given)?;
+        let mut stage = Self { problem, sample: working.sample.clone(), working };
+        for _ in 0..if stage.working.follows_model() && !model.terms.is_empty() { 3 } else { 1 } {
+            stage.follow(model)?;
+        }
+        Ok(stage)
+    }
+
+    /// Renews the working response under `model`: the pseudo-data, or which rows are outliers. True if it changed.
+    pub fn follow(&mut self, model: &Model) -> Result<bool> {
+        if self.working.follows_model() {
+            if model.terms.is_empty() && model.groups.is_empty() {
+                return Ok(false);
+            }
+            let model = Model { nugget: model.variance.recip(), beta: vec![0.0; model.beta.len()], ..model.clone() };
+            let objective = self.objective(&model);
+            let cavities = objective.cavities(&model, &self.cells(&objective, &model))?;
+            self.working.follow(self.problem.runtime, &cavities)?;
+            self.sample = self.working.sample.clone();
+            return Ok(true);
+        }
+        let mut sample = self.working.sample.clone();
+        for outlier in find_outliers(self.problem, &self.working.sample, model, Discount::Surprises)? {
+            outlier.discount(&mut sample);
+        }
+        Ok(std::mem::replace(&mut self.sample, sample).noise != self.sample.noise)
+    }
+
+    /// The number of rows, not counted again for each latent function.
+    pub fn len(&self) -> usize {
+        self.working.given.len()
+    }
+
+    /// Of the covariates.
+    pub fn rows(&self) -> &[u32] {
+        &self.working.given.rows
+    }
+
+    pub fn objective(&self, model: &Model) -> Objective<'_> {
+        self.problem.objective(&self.sample, model)
+    }
+
+    /// A cell is cut only along a term that varies enough for a cell's rows to show, since its cells then hold part
+    /// of that term's effect. Each latent function has the same ones.
+    pub fn cells(&self, objective: &Objective, model: &Model) -> DenseBlocks {
+        let (n, groups) = (self.len() as u32, self.working.given.groups.as_deref());
+        let space = model.space(&objective.points.select(&(0..n).collect::<Vec<u32>>()));
+        let size = self.problem.settings.m.map_or(crate::knob("SB", BLOCK_ROWS as f64) as usize, |m| 2 * m + 2);
+        let least = crate::knob("CUT", 10.0) * model.nugget * self.working.typical_noise() * model.kernel.half_distance().powi(2) / size as f64;
+        let cells = Cells::new(&space, size, least, groups).members;
+        let shifted = |function: usize| cells.iter().map(move |cell| cell.iter().map(|row| row + function as u32 * n).collect());
+        DenseBlocks::new((0..self.working.functions()).flat_map(shifted))
+    }
+
+    pub fn summands(&self, objective: &Objective, model: &Model) -> Result<Summands> {
+        objective.summands(model, &self.cells(objective, model))
+    }
+
+    /// Enough for decisions that turn on several units of log-likelihood. Each of many terms may stop a little short.
+    pub fn effort(&self, steps: usize, model: &Model) -> Effort {
+        Effort { steps, tolerance: crate::knob("TOL", 0.3) + 1e-4 * self.sample.len() as f64 + 0.1 * model.terms.len() as f64 }
+    }
+
+    /// A few steps from a `start` that is near.
+    pub fn tune(&self, start: &Model, steps: usize) -> Result<Fitted> {
+        let objective = self.objective(start);
+        let cells = Conditioning::Dense(self.cells(&objective, start));
+        Fitted::on(&objective, cells, start, &Bridge::default(), self.effort(steps, start))
+    }
+
+    pub fn fit(&self, start: &Model) -> Result<Fitted> {
+        let first = self.tune(start, ROUNDS[0])?;
+        let has_new_cells = self.len() > BLOCK_ROWS && first.model.has_moved_from(start);
+        if first.converged && !has_new_cells { Ok(first) } else { self.tune(&first.model, ROUNDS[1]) }
+    }
+
+    /// `model` with these terms instead of its own. One without terms has no process worth keeping.
+    pub fn with_terms(&self, model: &Model, terms: Vec<Term>) -> Model {
+        if terms.is_empty() == model.terms.is_empty() {
+            return Model { terms, ..model.clone() };
+        }
+        let mut start = self.problem.model(terms);
+        if self.working.follows_model() && !start.terms.is_empty() && self.problem.settings.start.is_none() {
+            start.variance = (0.25 * self.working.typical_noise()).min(2.0) + 2.0 * self.working.latent_noise;
+            start.nugget = start.variance.recip();
+        }
+        let groups = model.groups.iter().map(|share| share * start.nugget / model.nugget).collect();
+        Model { groups, ..start }
+    }
+}
