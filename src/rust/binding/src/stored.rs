@@ -3,7 +3,7 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Blocking, Estimate, Factor, Family, Kernel, Likelihood, Member, Name, Number, Points, Process, ProcessParameters, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Solution, Stack, Warp, Widening,
+    Blocking, Estimate, Factor, Family, Kernel, Likelihood, Member, Name, Number, Points, Process, ProcessParameters, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Solution, Stack, Warp, Weight, Widening,
 };
 
 use crate::fields::Fields;
@@ -85,6 +85,7 @@ stored!([Solution]);
 stored!([Vec<f64>]);
 stored!([Vec<Estimate>]);
 stored!(Scaling { spread, mean, shared });
+stored!(Weight { mean, variance });
 stored!(Member { process, weight, weight_alone, data, beta, solutions, neighbors, scaling });
 stored!([Member]);
 stored!(Likelihood { family, parameters });

@@ -34,7 +34,7 @@ pub use likelihood::{ColumnGradient, Correlation, Evaluation, Kernel, Sums, Vecc
 pub use model::budget::Blocking;
 pub use model::{Conventions, Model, Ordering, Parameters, Problem, Ranks, Refinements, Settings, Start, Term, Warp};
 pub use predict::{Forecaster, Inputs, Kriging, Others, legacy, screen, stationary_model};
-pub use refine::{Factor, Forecast, Member, Name, Number, Process, ProcessParameters, Reading, Scaling, Score, Solution, Stack, Widening};
+pub use refine::{Factor, Forecast, Member, Name, Number, Process, ProcessParameters, Reading, Scaling, Score, Solution, Stack, Weight, Widening};
 pub use response::{Beliefs, Likelihood, ResponseWarp};
 pub use select::{Path, Preset, Step, Stop};
 pub use support::dense::Matrix;

@@ -61,6 +61,7 @@ pub fn fit_all(problem: &Problem, preset: Preset, lambda: Option<f64>) -> Result
 }
 
 fn complete(problem: &Problem, procedure: &dyn Procedure, start: Model, selection: Option<Selection>, penalty: Option<&Bridge>) -> Result<Fit> {
+    crate::trace!("path walked");
     problem.runtime.report("Fitting", start.terms.len());
     let records = Records::new(problem, &start)?;
     let (report, planned, refined) = if problem.sample.is_gaussian() && problem.sample.groupings.is_empty() {

@@ -53,8 +53,16 @@ pub(crate) struct Objective<'a> {
     pub settings: &'a Settings,
     pub sample: &'a Sample,
     pub points: Points,
-    /// Whether the variance stays at the model's value instead of being profiled out.
-    pub holds_variance: bool,
+    pub scale: Scale,
+}
+
+/// Where a model's variance comes from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Scale {
+    Profiled,
+    Held,
+    /// The noise is known, so the variance is one over the nugget.
+    OfNoise,
 }
 
 /// Each summand's share of the log-likelihood, and its standardised prediction error.
@@ -130,7 +138,11 @@ impl Objective<'_> {
 
     /// The variance at which to evaluate `model`: none where it is profiled out.
     pub fn variance(&self, model: &Model) -> Option<f64> {
-        self.holds_variance.then_some(model.variance)
+        match self.scale {
+            Scale::Profiled => None,
+            Scale::Held => Some(model.variance),
+            Scale::OfNoise => Some(model.nugget.recip()),
+        }
     }
 
     fn rows(&self) -> Rows<'_> {

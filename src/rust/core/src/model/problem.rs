@@ -5,7 +5,7 @@ use rand::SeedableRng;
 use crate::data::Covariates;
 use crate::data::{Grouping, Repeats, Sample, pick};
 use crate::likelihood::Kernel;
-use crate::model::Objective;
+use crate::model::{Objective, Scale};
 use crate::model::Settings;
 use crate::model::{LEAST_KEPT, Model, NUGGET_RANGE, Parameters, Term};
 use crate::support::random::{Random, scattered};
@@ -117,7 +117,7 @@ impl<'a> Problem<'a> {
             runtime: self.runtime,
             settings: self.settings,
             sample,
-            holds_variance: self.settings.fixes_variance(),
+            scale: if self.settings.fixes_variance() { Scale::Held } else { Scale::Profiled },
             points: model.points(self.covariates, &sample.rows),
         }
     }

@@ -3,7 +3,7 @@
 use super::{Bridge, MOST_SQUARED_RELEVANCE, SUFFICIENT_GAIN, ccd};
 use crate::data::Grouping;
 use crate::likelihood::Evaluation;
-use crate::model::{Conditioning, Objective};
+use crate::model::{Conditioning, Objective, Scale};
 use crate::model::{Model, NUGGET_RANGE};
 use crate::support::dense::Matrix;
 use crate::support::runtime::Result;
@@ -87,6 +87,9 @@ impl Step {
     fn new(objective: &Objective, model: &Model, evaluation: &Evaluation, penalty: &Bridge) -> Self {
         let information = &evaluation.information;
         let mut descent: Vec<f64> = evaluation.gradient[1..].iter().map(|slope| -slope).collect();
+        // How each parameter moves the variance.
+        let tied = |j: usize| if objective.scale == Scale::OfNoise && j == model.terms.len() { -model.nugget.powi(-2) } else { 0.0 };
+        descent[model.terms.len()] -= tied(model.terms.len()) * evaluation.gradient[0];
         let mut bounds = vec![(0.0, 0.0); descent.len()];
         for (index, term) in model.terms.iter().enumerate().filter(|(_, term)| !term.fixed) {
             if let Some(slope) = penalty.slope(model, index) {
@@ -104,10 +107,11 @@ impl Step {
             let room = |bound: f64| model.nugget * (bound / model.nugget).ln().clamp(-3.0, 20.0);
             bounds[model.terms.len()] = (room(NUGGET_RANGE.0).min(0.0), room(NUGGET_RANGE.1).max(0.0));
         }
-        let profiled = if objective.holds_variance { 0.0 } else { information[(0, 0)].recip() };
+        let profiled = if objective.scale == Scale::Profiled { information[(0, 0)].recip() } else { 0.0 };
         let hessian = Matrix::from_fn(descent.len(), |j, k| {
             let entry =
-                information[(j + 1, k + 1)] - information[(j + 1, 0)] * information[(0, k + 1)] * profiled;
+                information[(j + 1, k + 1)] - information[(j + 1, 0)] * information[(0, k + 1)] * profiled
+ + tied(j) * (information[(0, k + 1)] + tied(k) * information[(0, 0)]) + tied(k) * information[(j + 1, 0)];
             // A trace of damping picks one step where the parameters are not all identified.
             if j == k { entry + 1e-7 * information[(j + 1, j + 1)] } else { entry }
         });

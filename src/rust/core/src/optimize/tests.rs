@@ -25,7 +25,7 @@ impl SummandSource for Neighbors<'_> {
 
 fn fitted(problem: &Problem, lambda: f64) -> Fitted {
     let start = problem.model((0..3).map(|column| problem.term(column, 0.5)).collect());
-    let objective = Objective { holds_variance: true, ..problem.objective(problem.sample, &start) };
+    let objective = Objective { scale: crate::model::Scale::Held, ..problem.objective(problem.sample, &start) };
     let penalty = &Bridge::new(lambda, 0.25);
     let schedule = Schedule {
         rounds: &[5, 10, 40, 40],

@@ -10,7 +10,7 @@ use super::inputs::{Inputs, Others, Source, Sums};
 use crate::data::{Estimate, Grouping, pick};
 use crate::likelihood::{Coordinates, Kriged};
 use crate::model::budget::{EXACT_ROWS, POOLED_ROWS};
-use crate::refine::{Features, Forecast, Member, Neighbors, Partition, Posterior, Stack};
+use crate::refine::{Features, Forecast, Member, Neighbors, Partition, Posterior, Stack, Weight};
 use crate::response::Beliefs;
 use crate::support::dense::{as_column, outer, pivoted_factor, product};
 use crate::support::points::{Points, all_rows};
@@ -70,9 +70,9 @@ impl Stacked {
     }
 
     /// The members in use, with their weights.
-    fn members<'a>(&'a self, runtime: &'a Runtime, others: &Others) -> Result<Vec<(f64, Ready<'a>)>> {
+    fn members<'a>(&'a self, runtime: &'a Runtime, others: &Others) -> Result<Vec<(Weight, Ready<'a>)>> {
         let weight = |member: &Member| if matches!(others, Others::Absent) { member.weight_alone } else { member.weight };
-        let used: Vec<usize> = (0..self.indexed.len()).filter(|&at| weight(&self.stack.members[at]) > 0.0).collect();
+        let used: Vec<usize> = (0..self.indexed.len()).filter(|&at| weight(&self.stack.members[at]).counts()).collect();
         let ready = |at: usize| {
             let member = &self.stack.members[at];
             Ok((weight(member), Ready { runtime, stacked: self, member, indexed: runtime.once(&self.indexed[at], || self.index(runtime, member))? }))
@@ -303,14 +303,14 @@ impl Source for Stacked {
         let (inputs, normals) = (self.widened(inputs, others), normals.to_matrix());
         let (mut found, each) = ((Points::from_fn(inputs.len(), normals.ncols(), |_, _| 0.0), vec![0.0; inputs.len()]), normals.nrows() / self.stack.members.len());
         for (at, (weight, ready)) in self.members(runtime, others)?.into_iter().enumerate() {
-            ready.add_deviations(function, &inputs, (weight, normals.subrows(at * each, each)), &mut found)?;
+            ready.add_deviations(function, &inputs, (weight.variance, normals.subrows(at * each, each)), &mut found)?;
         }
         Ok(found)
     }
 
     fn sum_covariance(&self, runtime: &Runtime, function: usize, inputs: &Inputs, sums: Sums) -> Result<Mat<f64>> {
         let members = self.members(runtime, &Others::Absent)?;
-        let heaviest = members.iter().max_by(|a, b| a.0.total_cmp(&b.0)).expect("some member reads the chosen columns alone");
+        let heaviest = members.iter().max_by(|a, b| a.0.mean.total_cmp(&b.0.mean)).expect("some member reads the chosen columns alone");
         heaviest.1.sum_covariance(function, &self.widened(inputs, &Others::Absent), sums)
     }
 

@@ -66,5 +66,5 @@ pub use posterior::Solution;
 pub use process::Process;
 pub(crate) use refiner::refine;
 pub use refiner::{Checks, Refined};
-pub use stack::{Forecast, Member, Scaling, Stack};
+pub use stack::{Forecast, Member, Scaling, Stack, Weight};
 pub use widening::Widening;

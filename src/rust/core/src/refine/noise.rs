@@ -3,12 +3,10 @@
 use super::features::{Features, Reading};
 use super::parameters::{Name, Parameters};
 
-/// The noise's logarithm stays within this of its level.
-const REACH: f64 = 8.0;
-
 pub(crate) struct Noise<'a> {
     pub reading: &'a Reading,
     pub parameters: &'a Parameters,
+    pub reach: f64,
 }
 
 impl Noise<'_> {
@@ -22,7 +20,7 @@ impl Noise<'_> {
     /// The variance of the noise's core, for a row of unit weight.
     pub fn at(&self, features: &Features, row: u32) -> f64 {
         let log: f64 = self.terms(features, row).map(|(place, term)| self.parameters[Name::NoiseEffects][place] * term).sum();
-        self.parameters.positive(Name::Noise) * log.clamp(-REACH, REACH).exp()
+        self.parameters.positive(Name::Noise) * log.clamp(-self.reach, self.reach).exp()
     }
 
     /// Passes on a `slope` in the logarithm of that variance.

@@ -42,7 +42,7 @@ impl Prior {
             Name::NoiseEffects => small(knob("NOISESD", 0.6) * per_column.sqrt()),
             Name::Tails => Self { range: (-10.0, knob("TAILMAX", -1.0)), pace: 1.5, ..log(-4.0, 0.0, 1.5) },
             Name::WarpPower => share(1.0, 0.0, knob("POWSD", 0.5)),
-            Name::WarpShift => log(-1.0, 0.0, 2.0),
+            Name::WarpShift => Self { range: (knob("SHIFTMIN", -8.0), 3.0), ..log(-1.0, 0.0, 2.0) },
         }
     }
 

@@ -154,7 +154,7 @@ impl Process {
     }
 
     pub(crate) fn noise(&self) -> Noise<'_> {
-        Noise { reading: &self.reading, parameters: &self.parameters }
+        Noise { reading: &self.reading, parameters: &self.parameters, reach: knob("NREACH", 8.0) }
     }
 
     pub(super) fn tails(&self) -> Tails {

@@ -6,7 +6,7 @@ use super::folds::Folds;
 use super::parameters::Name;
 use super::plain::Report;
 use super::pool::{Layout, Pool};
-use super::stack::{Forecast, Stack};
+use super::stack::{Forecast, Stack, Weight};
 use super::stacking::{Rival, Stacking};
 use super::trial::{Setting, Start, Trial};
 use super::widening::Widening;
@@ -25,7 +25,7 @@ const ADVANTAGE: f64 = 1.0;
 
 /// Folds measure the parameters' optimism up to so many rows. They repeat the selection if its luck could be this
 /// much log-likelihood a row.
-const FOLDED_ROWS: usize = 2500;
+const FOLDED_ROWS: usize = 1000;
 const MUCH_LUCK: f64 = 0.03;
 
 #[derive(Debug, Clone, Default)]
@@ -63,7 +63,7 @@ pub(crate) fn refine(problem: &Problem, sample: &Sample, plain: &Model, selectio
     let others = unchosen(problem, pool, &layout, &first, luck)?;
     layout.others.clone_from(&others.columns);
     let setting = Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
-    let model = layout.model(problem, selection.map_or(plain, |found| &found.model));
+    let model = layout.model(problem, selection.map(|found| &found.model).filter(|model| model.terms.iter().any(|term| term.warp.is_some())).unwrap_or(plain));
     let refiner = Refiner { setting, start: first.start(), model, luck: luck + others.luck, is_reported: report.is_some() };
     let mut trials = vec![(Kind::Plain, first)];
     trials.extend(refiner.fit_all()?);
@@ -71,8 +71,8 @@ pub(crate) fn refine(problem: &Problem, sample: &Sample, plain: &Model, selectio
 
     let corrections = refiner.cross_fit(&trials)?;
     crate::trace!("folds");
-    let (weights, _) = refiner.adopt(&refiner.stacking(&trials, corrections.as_deref()), &trials, others.are_promising)?;
-    for ((_, trial), _) in trials.iter_mut().zip(&weights).filter(|pair| refiner.needs_stack(&weights) && *pair.1 > 0.0) {
+    let weights = refiner.adopt(&refiner.stacking(&trials, corrections.as_deref()), &trials, others.are_promising)?;
+    for ((_, trial), _) in trials.iter_mut().zip(&weights).filter(|pair| refiner.needs_stack(&weights) && pair.1.mean > 0.0) {
         trial.complete(setting, sample)?;
     }
     crate::trace!("completed {weights:.2?}");
@@ -108,8 +108,8 @@ impl Refiner<'_> {
     }
 
     /// GpGp's fields cannot say what share of the mean a copied record has.
-    fn needs_stack(&self, weights: &[f64]) -> bool {
-        self.is_reported || weights[0] < 1.0 || !self.setting.problem.copies().is_empty()
+    fn needs_stack(&self, weights: &[Weight]) -> bool {
+        self.is_reported || weights[0] != Weight::of_both(1.0) || !self.setting.problem.copies().is_empty()
     }
 
     fn steps(&self) -> usize {
@@ -119,17 +119,17 @@ impl Refiner<'_> {
     fn fit_all(&self) -> Result<Vec<(Kind, Trial)>> {
         let Setting { problem, pool, table, .. } = self.setting;
         let (own, is_refined) = (self.own_columns(), problem.settings.refinements.all() != [Some(false); 6]);
-        let offered = [(Kind::Chosen, own > 0), (Kind::Wide, table.dim() > own), (Kind::Linear, table.dim() > own || (own > 0 && knob("ALWAYSLIN", 0.0) > 0.0))];
+        let offered = [(Kind::Chosen, own > 0), (Kind::Wide, table.dim() > own || (own > 0 && pool.sample.is_gaussian())), (Kind::Linear, table.dim() > own || (own > 0 && knob("ALWAYSLIN", 0.0) > 0.0))];
         let kinds: Vec<Kind> = offered.into_iter().filter(|offer| is_refined && offer.1).map(|offer| offer.0).collect();
         problem.runtime.report("Refining", own);
         let fit = |kind: Kind| {
             let (mut state, features) = self.setting.state(&kind.design(problem.settings, own, table.dim()), &self.model, &self.start);
-            self.setting.learner(&features, &pool.rows(), &self.start).learn(&mut state, self.steps())?;
+            self.setting.learner(&features, &pool.rows(), &self.start).learn(&mut state, if kind == Kind::Linear { (self.steps() as f64 * knob("LSTEPS", 0.4)) as usize } else { self.steps() })?;
             crate::trace!("learnt {kind:?}");
             if knob("TRACE", 0.0) > 1.0 {
                 for &(name, text) in Name::ALL { let own = &state.process.parameters[name]; if !own.is_empty() { eprintln!("   {text}: {:.2?}", &own[..own.len().min(20)]); } }
             }
-            Ok((kind, Trial::new(self.setting, (state, features), &pool.rows(), self.setting.blocking(), knob("SWEEPS", 5.0) as usize)?))
+            Ok((kind, Trial::new(self.setting, (state, features), &pool.rows(), self.setting.blocking(), knob("SWEEPS", 3.0) as usize)?))
         };
         problem.runtime.map_chunks(kinds.len(), 1, |at| fit(kinds[at.start]))?.into_iter().collect()
     }
@@ -165,48 +165,50 @@ impl Refiner<'_> {
     fn rough_loss(&self, forecast: &Forecast) -> f64 {
         let Setting { problem, pool, .. } = self.setting;
         let stacking = Stacking { problem, pool, likelihood: &self.start.likelihood, rivals: vec![Rival { forecast: forecast.clone(), optimism: 0.0 }] };
-        let loss = crate::support::stats::mean(&stacking.losses(&[1.0]).unwrap()[0]);
+        let loss = crate::support::stats::mean(&stacking.losses(&[Weight::of_both(1.0)]).unwrap()[0]);
         if pool.sample.is_gaussian() { loss.sqrt() } else { loss }
     }
 
-    /// The weights of the simplest blend that no richer one plainly beats, and those of the fits of the chosen columns.
-    fn adopt(&self, stacking: &Stacking, trials: &[(Kind, Trial)], is_promising: bool) -> Result<(Vec<f64>, Vec<f64>)> {
-        let wanted = self.setting.problem.settings.refinements;
-        let is_forced = Refinements { background: None, ..wanted }.all().contains(&Some(true)) && trials.len() > 1;
-        let among = |kinds: &[Kind]| {
-            let may_enter: Vec<bool> = trials.iter().map(|trial| kinds.contains(&trial.0)).collect();
-            stacking.weights(&if may_enter.contains(&true) { may_enter } else { trials.iter().map(|trial| trial.0 == Kind::Plain).collect() })
+    /// The weights of the simplest blend that no richer one plainly beats.
+    fn adopt(&self, stacking: &Stacking, trials: &[(Kind, Trial)], is_promising: bool) -> Result<Vec<Weight>> {
+        let (wanted, last) = (self.setting.problem.settings.refinements, trials.len() - 1);
+        let reads_others = |at: usize| trials[at].1.state.process.reads_beyond(self.own_columns());
+        let is_forced = |at: usize| match wanted.background {
+            Some(true) if reads_others(last) => reads_others(at),
+            _ => at > 0 || last == 0 || !wanted.all().contains(&Some(true)),
         };
-        let first = if is_forced { Kind::Chosen } else { Kind::Plain };
-        let (plain, own) = (among(&[first])?, among(&[first, Kind::Chosen])?);
-        let all = among(&[if wanted.background == Some(true) { Kind::Wide } else { first }, Kind::Chosen, Kind::Wide, Kind::Linear])?;
-        let least = knob("ADV", ADVANTAGE);
-        let own = if own != plain && stacking.advantage(&own, &plain)?.0 > least { own } else { plain };
-        if wanted.background == Some(true) {
-            return Ok((among(&[Kind::Wide, Kind::Linear])?, own));
+        let mut best = (!wanted.all().contains(&Some(true))).then(|| stacking.weights(|at| at == 0)).transpose()?;
+        for (reads, least) in [(false, knob("ADV", ADVANTAGE)), (true, if is_promising { knob("ADVBG", 0.5 * ADVANTAGE) } else { 2.0 * ADVANTAGE })] {
+            let may_enter = |at: usize| is_forced(at) && (reads || !reads_others(at));
+            if (0..trials.len()).any(|at| may_enter(at) && reads_others(at) == reads) {
+                let richer = stacking.weights(may_enter)?;
+                if best.as_ref().map_or(Ok(f64::MAX), |best| stacking.advantage(&richer, best).map(|found| found.0))? > least {
+                    best = Some(richer);
+                }
+            }
         }
-        let is_better = all != own && stacking.advantage(&all, &own)?.0 > if is_promising { knob("ADVBG", 0.5) } else { 2.0 * least };
-        Ok((if is_better { all } else { own.clone() }, own))
+        Ok(best.expect("some fit may enter"))
     }
 
-    fn conclude(&self, trials: Vec<(Kind, Trial)>, corrections: Option<&[Forecast]>, weights: &[f64]) -> Result<Refined> {
+    fn conclude(&self, trials: Vec<(Kind, Trial)>, corrections: Option<&[Forecast]>, weights: &[Weight]) -> Result<Refined> {
         let Setting { problem, pool, layout, .. } = self.setting;
         let (stacking, own) = (self.stacking(&trials, corrections), self.own_columns());
-        let weights = stacking.weights(&weights.iter().map(|&weight| weight > 0.0).collect::<Vec<bool>>())?;
-        let reads_others = trials.iter().zip(&weights).any(|(trial, &weight)| weight > 0.0 && trial.1.state.process.reads_beyond(own));
-        let alone = if reads_others { stacking.weights(&trials.iter().map(|trial| !trial.1.state.process.reads_beyond(own)).collect::<Vec<bool>>())? } else { weights.clone() };
+        let reads = |at: usize| trials[at].1.state.process.reads_beyond(own);
+        let weights = stacking.weights(|at| weights[at].counts())?;
+        let reads_others = (0..trials.len()).any(|at| weights[at].counts() && reads(at));
+        let alone = if reads_others { stacking.weights(|at| !reads(at))? } else { weights.clone() };
         let background_gain = if reads_others { stacking.advantage(&weights, &alone)?.1.max(0.0) } else { 0.0 };
         let Rival { forecast: mut left_out, optimism } = stacking.blend(&weights);
-        let in_use = || trials.iter().zip(&weights).filter(|pair| *pair.1 > 0.0).map(|pair| &pair.0.1.state.process);
+        let in_use = || trials.iter().zip(&weights).filter(|pair| pair.1.counts()).map(|pair| &pair.0.1.state.process);
         let mut adopted = in_use().map(|process| process.parts(own)).fold(problem.settings.refinements.map(|wanted| wanted == Some(true)), Refinements::or);
-        let heaviest = &trials.iter().zip(&weights).max_by(|a, b| a.1.total_cmp(b.1)).expect("there is a plain fit").0.1.state;
+        let heaviest = &trials.iter().zip(&weights).max_by(|a, b| a.1.variance.total_cmp(&b.1.variance)).expect("there is a plain fit").0.1.state;
         let (warp, mut likelihood, mut widening) = (heaviest.process.warp, heaviest.likelihood.clone(), Widening::default());
         let checked = pool.records.observations[..left_out.noise.len()].to_vec();
-        if weights[0] < 1.0 && pool.sample.is_gaussian() && problem.settings.calibrates && problem.settings.refinements.varying_noise != Some(false) {
+        if self.needs_stack(&weights) && pool.sample.is_gaussian() && problem.settings.calibrates && problem.settings.refinements.varying_noise != Some(false) {
             widening = Widening::new(&left_out.beliefs[0], &left_out.standardized(&pool.sample, warp));
             widening.apply(&mut left_out);
             adopted.varying_noise |= !widening.knots.is_empty();
-        } else if weights[0] < 1.0 && !pool.sample.is_gaussian() {
+        } else if weights[0].mean < 1.0 && !pool.sample.is_gaussian() {
             let outcomes = pool.evidence.subset(&crate::support::points::all_rows(checked.len().min(crate::model::budget::CHECKED_ROWS)));
             likelihood = likelihood.or_dispersed().settled(problem.runtime, &outcomes, &left_out.with_noise())?;
         }
@@ -221,7 +223,7 @@ impl Refiner<'_> {
         };
         let other_fills = others.iter().enumerate().map(fill).collect();
         let (has_folds, needs_stack) = (corrections.is_some() && optimism == 0.0, self.needs_stack(&weights));
-        let members = trials.into_iter().zip(weights.iter().zip(&alone)).filter(|(_, weights)| weights.0 + weights.1 > 0.0);
+        let members = trials.into_iter().zip(weights.iter().zip(&alone)).filter(|(_, weights)| weights.0.counts() || weights.1.counts());
         let stack = needs_stack.then(|| Stack {
             members: members.map(|((_, trial), (&weight, &alone))| trial.into_member(weight, alone)).collect(),
             records: pool.records.observations.clone(),

@@ -37,8 +37,8 @@ pub struct Stack {
 pub struct Member {
     pub process: Process,
     /// Its weight, and that where only the chosen columns are at hand.
-    pub weight: f64,
-    pub weight_alone: f64,
+    pub weight: Weight,
+    pub weight_alone: Weight,
     /// These three are for each latent function. Without solutions, the mean comes from blocks or neighbours.
     pub data: Beliefs,
     pub beta: Vec<Vec<f64>>,
@@ -46,6 +46,23 @@ pub struct Member {
     /// Zero for blocks.
     pub neighbors: usize,
     pub scaling: Scaling,
+}
+
+/// A member's share of the mean, and of the variances.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Weight {
+    pub mean: f64,
+    pub variance: f64,
+}
+
+impl Weight {
+    pub(crate) fn of_both(share: f64) -> Self {
+        Self { mean: share, variance: share }
+    }
+
+    pub(crate) fn counts(self) -> bool {
+        self.mean + self.variance > 0.0
+    }
 }
 
 /// How a Gaussian response's noise departs from its normal core.
@@ -108,28 +125,32 @@ impl Scaling {
 
 impl Forecast {
     /// The weighted sum of means and of variances, at as many rows as all parts have.
-    pub(crate) fn blend<'a>(parts: impl IntoIterator<Item = (f64, &'a Self)>) -> Self {
-        let parts: Vec<(f64, &Self)> = parts.into_iter().filter(|part| part.0 > 0.0).collect();
+    pub(crate) fn blend<'a>(parts: impl IntoIterator<Item = (Weight, &'a Self)>) -> Self {
+        let parts: Vec<(Weight, &Self)> = parts.into_iter().filter(|part| part.0.counts()).collect();
         let len = parts.iter().map(|part| part.1.noise.len()).min().unwrap_or(0);
-        let sum = |of: &dyn Fn(&Self) -> f64| parts.iter().map(|(weight, part)| weight * of(part)).sum();
-        let belief = |function: usize, row: usize| Estimate {
-            value: sum(&|part| part.beliefs[function][row].value),
-            variance: sum(&|part| part.beliefs[function][row].variance),
-        };
-        Self {
-            beliefs: (0..parts[0].1.beliefs.len()).map(|function| (0..len).map(|row| belief(function, row)).collect()).collect(),
-            noise: (0..len).map(|row| sum(&|part| part.noise[row])).collect(),
+        let mut sum = Self { beliefs: vec![vec![Estimate::default(); len]; parts[0].1.beliefs.len()], noise: vec![0.0; len] };
+        for (weight, part) in parts {
+            for (sum, own) in sum.beliefs.iter_mut().zip(&part.beliefs).flat_map(|(sums, own)| sums.iter_mut().zip(own)) {
+                *sum = Estimate { value: sum.value + weight.mean * own.value, variance: sum.variance + weight.variance * own.variance };
+            }
+            sum.noise.iter_mut().zip(&part.noise).for_each(|(sum, own)| *sum += weight.variance * own);
         }
+        sum
     }
 
     pub(crate) fn means(&self) -> Vec<Vec<f64>> {
         self.beliefs.iter().map(|beliefs| beliefs.iter().map(|belief| belief.value).collect()).collect()
     }
 
+    /// Of the response at a row of a Gaussian `sample`.
+    pub(super) fn variance(&self, sample: &Sample, row: usize) -> f64 {
+        self.beliefs[0][row].variance + self.noise[row] * noise_at(&sample.noise, row)
+    }
+
     /// The errors at a Gaussian `sample`'s first rows, in standard deviations on the `warp`'s scale.
     pub(crate) fn standardized(&self, sample: &Sample, warp: ResponseWarp) -> Vec<f64> {
         let of = |(row, belief): (usize, &Estimate)| {
-            let variance = belief.variance + self.noise[row] * noise_at(&sample.noise, row);
+            let variance = self.variance(sample, row);
             warp.deviation(belief.value, sample.data.row(row)[0], variance) / variance.sqrt()
         };
         self.beliefs[0].iter().enumerate().map(of).collect()

@@ -3,11 +3,12 @@
 use rand::RngExt;
 
 use super::pool::Pool;
-use super::stack::Forecast;
-use crate::data::{Family, noise_at};
+use super::stack::{Forecast, Weight};
+use crate::data::{Estimate, noise_at};
 use crate::knob;
 use crate::model::Problem;
-use crate::response::Likelihood;
+use crate::model::budget::CHECKED_ROWS;
+use crate::response::{Beliefs, Likelihood};
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
 use crate::support::stats::{dot, t_statistic};
@@ -17,6 +18,9 @@ const RESAMPLES: usize = 100;
 
 /// A fit of less weight is not worth keeping.
 const LEAST_WEIGHT: f64 = 0.08;
+
+/// Variances are scored under Student's t with these degrees of freedom, so that a few errors do not decide.
+const FREEDOM: f64 = 10.0;
 
 /// A fit's left-out forecast, and the log-likelihood a row by which that still flatters it.
 pub(super) struct Rival {
@@ -32,77 +36,103 @@ pub(super) struct Stacking<'a> {
 }
 
 impl Stacking<'_> {
-    pub fn blend(&self, weights: &[f64]) -> Rival {
+    pub fn blend(&self, weights: &[Weight]) -> Rival {
         let forecast = Forecast::blend(weights.iter().zip(&self.rivals).map(|(&weight, rival)| (weight, &rival.forecast)));
-        Rival { forecast, optimism: weights.iter().zip(&self.rivals).map(|(weight, rival)| weight * rival.optimism).sum() }
+        Rival { forecast, optimism: weights.iter().zip(&self.rivals).map(|(weight, rival)| weight.mean * rival.optimism).sum() }
     }
 
-    /// For those that `may_enter`, by least squares on the responses or on their pseudo-data.
-    pub fn weights(&self, may_enter: &[bool]) -> Result<Vec<f64>> {
-        let (count, sample) = (may_enter.iter().filter(|&&may| may).count(), &self.pool.sample);
-        let even: Vec<f64> = may_enter.iter().map(|&may| f64::from(may) / count as f64).collect();
-        if count == 1 {
-            return Ok(even);
+    /// For the rivals that `may_enter`.
+    pub fn weights(&self, may_enter: impl Fn(usize) -> bool) -> Result<Vec<Weight>> {
+        let entering: Vec<usize> = (0..self.rivals.len()).filter(|&at| may_enter(at)).collect();
+        let mut weights = vec![Weight::default(); self.rivals.len()];
+        entering.iter().for_each(|&at| weights[at] = Weight::of_both((entering.len() as f64).recip()));
+        if entering.len() > 1 {
+            let shares = self.shares_of_mean(&entering, &self.data(&self.blend(&weights).forecast)?);
+            entering.iter().zip(without_small(shares)).for_each(|(&at, share)| weights[at] = Weight::of_both(share));
+            if self.pool.sample.is_gaussian() {
+                let shares = self.shares_of_variance(&entering, &weights);
+                entering.iter().zip(without_small(shares)).for_each(|(&at, share)| weights[at].variance = share);
+            }
         }
-        let middle = self.blend(&even).forecast;
-        let (beliefs, len) = (middle.with_noise(), middle.noise.len());
-        let data = match self.likelihood.family {
-            Family::Gaussian => vec![(0..len).map(|row| crate::data::Estimate {
-                value: sample.data.row(row)[0],
-                variance: noise_at(&sample.noise, row) * beliefs[0][row].variance.powf(knob("STACKW", 0.5)),
-            }).collect()],
-            _ => self.likelihood.sites(self.problem.runtime, &sample.outcomes.subset(&all_rows(len)), &beliefs)?.iter().zip(&beliefs).map(|(sites, beliefs)| {
-                sites.iter().zip(beliefs).map(|(site, belief)| crate::data::Estimate { variance: site.datum.variance + belief.variance, ..site.datum }).collect::<Vec<_>>()
-            }).collect(),
+        Ok(weights)
+    }
+
+    /// The responses or their pseudo-data, with the variances by which their errors are divided.
+    fn data(&self, forecast: &Forecast) -> Result<Beliefs> {
+        let (sample, beliefs) = (&self.pool.sample, forecast.with_noise());
+        if sample.is_gaussian() {
+            let datum = |(row, belief): (usize, &Estimate)| Estimate { value: sample.data.row(row)[0], variance: noise_at(&sample.noise, row) * belief.variance.powf(knob("STACKW", 0.5)) };
+            return Ok(vec![beliefs[0].iter().enumerate().map(datum).collect()]);
+        }
+        let sites = self.likelihood.sites(self.problem.runtime, &sample.outcomes.subset(&all_rows(forecast.noise.len())), &beliefs)?;
+        let of = |(sites, beliefs): (&Vec<crate::response::Site>, &Vec<Estimate>)| {
+            sites.iter().zip(beliefs).map(|(site, belief)| Estimate { variance: site.datum.variance + belief.variance, ..site.datum }).collect()
         };
-        let entering: Vec<&Rival> = self.rivals.iter().zip(may_enter).filter(|pair| *pair.1).map(|pair| pair.0).collect();
-        let products = |row: usize| {
-            let mut sums = vec![0.0; count * count];
+        Ok(sites.iter().zip(&beliefs).map(of).collect())
+    }
+
+    /// By least squares.
+    fn shares_of_mean(&self, entering: &[usize], data: &Beliefs) -> Vec<f64> {
+        let (count, len, mut random) = (entering.len(), data[0].len(), self.problem.random());
+        // Parts of the rows are resampled together.
+        let mut parts = vec![vec![0.0; count * count]; len.min(2 * RESAMPLES)];
+        for (row, part) in (0..len).zip((0..parts.len()).cycle()) {
             for (function, data) in data.iter().enumerate() {
                 let error = |rival: &Rival| (data[row].value - rival.forecast.beliefs[function][row].value) * (1.0 + rival.optimism);
-                let weight = sample.outcomes.count(row) / data[row].variance;
-                (0..count * count).for_each(|at| sums[at] += weight * error(entering[at / count]) * error(entering[at % count]));
+                let (errors, weight): (Vec<f64>, _) = (entering.iter().map(|&at| error(&self.rivals[at])).collect(), self.pool.sample.outcomes.count(row) / data[row].variance);
+                (0..count * count).for_each(|at| parts[part][at] += weight * errors[at / count] * errors[at % count]);
             }
-            sums
-        };
-        let (products, mut random, mut mean): (Vec<Vec<f64>>, _, _) = ((0..len).map(products).collect(), self.problem.random(), vec![0.0; count]);
+        }
+        let mut mean = vec![0.0; count];
         for _ in 0..RESAMPLES {
             let mut sums = vec![0.0; count * count];
-            for (row, own) in products.iter().enumerate() {
+            for own in &parts {
                 // Squared exponentials vary more than the bootstrap's counts, which draws close rivals' weights together.
-                let times = (1.0 - random.random::<f64>()).ln().abs().powf(knob("BAG", 2.0) / self.pool.evidence.count(row).sqrt());
+                let times = (1.0 - random.random::<f64>()).ln().abs().powf(knob("BAG", 2.0));
                 sums.iter_mut().zip(own).for_each(|(sum, own)| *sum += times * own);
             }
-            mean.iter_mut().zip(least_on_simplex(&sums, count)).for_each(|(sum, weight)| *sum += weight / RESAMPLES as f64);
+            mean.iter_mut().zip(least_on_simplex(&sums, count)).for_each(|(sum, share)| *sum += share / RESAMPLES as f64);
         }
-        let shrink = knob("EVEN", 0.0);
-        mean.iter_mut().for_each(|weight| *weight = (1.0 - shrink) * *weight + shrink / count as f64);
-        let total: f64 = mean.iter().filter(|&&weight| weight >= LEAST_WEIGHT).sum();
-        let mut kept = mean.into_iter().map(|weight| if weight >= LEAST_WEIGHT { weight / total } else { 0.0 });
-        Ok(may_enter.iter().map(|&may| if may { kept.next().unwrap_or(0.0) } else { 0.0 }).collect())
+        mean
     }
 
-    /// Each row's loss: for a Gaussian response its squared error, and then minus its log score under a Student's t
-    /// noise, which sees the variances too.
-    pub fn losses(&self, weights: &[f64]) -> Result<Vec<Vec<f64>>> {
+    /// By the likelihood of the blend's errors, in multiplicative steps from the shares of the mean.
+    fn shares_of_variance(&self, entering: &[usize], weights: &[Weight]) -> Vec<f64> {
+        let (sample, blend) = (&self.pool.sample, self.blend(weights).forecast);
+        let len = entering.iter().map(|&at| self.rivals[at].forecast.noise.len()).fold(CHECKED_ROWS, usize::min);
+        let variances: Vec<Vec<f64>> = (0..len).map(|row| entering.iter().map(|&at| self.rivals[at].forecast.variance(sample, row)).collect()).collect();
+        let mut shares: Vec<f64> = entering.iter().map(|&at| weights[at].mean + LEAST_WEIGHT / 2.0).collect();
+        for _ in 0..RESAMPLES / 4 {
+            let mut sums = vec![(0.0, 0.0); shares.len()];
+            for (row, own) in variances.iter().enumerate() {
+                let variance = dot(own, &shares);
+                let square = (sample.data.row(row)[0] - blend.beliefs[0][row].value).powi(2) / variance;
+                let pull = (FREEDOM + 1.0) * square / (FREEDOM - 2.0 + square);
+                sums.iter_mut().zip(own).for_each(|(sums, own)| *sums = (sums.0 + pull * own / variance, sums.1 + own / variance));
+            }
+            shares.iter_mut().zip(sums).for_each(|(share, sums)| *share *= sums.0 / sums.1);
+        }
+        shares
+    }
+
+    /// Each row's loss: minus its log score and, before that, a Gaussian response's squared error.
+    pub fn losses(&self, weights: &[Weight]) -> Result<Vec<Vec<f64>>> {
         let (Rival { forecast, optimism }, sample) = (self.blend(weights), &self.pool.sample);
         let rows = all_rows(forecast.noise.len());
-        if self.likelihood.family != Family::Gaussian {
+        if !sample.is_gaussian() {
             let scores = self.likelihood.log_scores(self.problem.runtime, &sample.outcomes.subset(&rows), &forecast.with_noise())?;
             return Ok(vec![scores.iter().map(|score| optimism - score).collect()]);
         }
         let of_row = |row: usize| {
-            let (belief, weight) = (forecast.beliefs[0][row], noise_at(&sample.noise, row).recip());
-            let square = ((sample.data.row(row)[0] - belief.value) * (1.0 + optimism)).powi(2);
-            let variance = belief.variance + forecast.noise[row] / weight;
-            (weight * square, 0.5 * variance.ln() + 5.5 * (square / (8.0 * variance)).ln_1p())
+            let (square, variance) = (((sample.data.row(row)[0] - forecast.beliefs[0][row].value) * (1.0 + optimism)).powi(2), forecast.variance(sample, row));
+            (square / noise_at(&sample.noise, row), 0.5 * (variance.ln() + (FREEDOM + 1.0) * (square / ((FREEDOM - 2.0) * variance)).ln_1p()))
         };
         Ok(<[Vec<f64>; 2]>::from((0..rows.len()).map(of_row).unzip::<f64, f64, _, _>()).into())
     }
 
-    /// The largest t statistic of the `richer` blend's gain over the `simpler` one in any loss, and the share of the
-    /// first loss that it removes.
-    pub fn advantage(&self, richer: &[f64], simpler: &[f64]) -> Result<(f64, f64)> {
+    /// The t statistic of the `richer` blend's gain over the `simpler` one, in the first loss or, less one, in the
+    /// second; and the share of the first loss that it removes.
+    pub fn advantage(&self, richer: &[Weight], simpler: &[Weight]) -> Result<(f64, f64)> {
         let (before, after) = (self.losses(simpler)?, self.losses(richer)?);
         let gains = |loss: usize| before[loss].iter().zip(&after[loss]).map(|(before, after)| before - after).collect::<Vec<f64>>();
         let counts: Vec<f64> = (0..gains(0).len()).map(|row| self.pool.evidence.count(row)).collect();
@@ -110,11 +140,17 @@ impl Stacking<'_> {
             true => t_statistic(&gains, self.pool.sample.groups.as_deref()),
             false => dot(&gains, &counts) / gains.iter().zip(&counts).map(|(gain, count)| gain * gain * count).sum::<f64>().sqrt().max(f64::MIN_POSITIVE),
         };
-        let ts: Vec<f64> = (0..before.len()).map(|loss| t_of(gains(loss))).collect();
-        crate::trace!("advantage {ts:?} {richer:.2?} over {simpler:.2?}");
-        let t = ts.iter().enumerate().map(|(at, t)| t - at as f64 * knob("LOGT", 1.0)).fold(f64::MIN, f64::max);
+        let t = (0..before.len()).map(|loss| t_of(gains(loss)) - loss as f64).fold(f64::MIN, f64::max);
+        crate::trace!("advantage {t:?} {richer:.2?} over {simpler:.2?}");
         Ok((t, dot(&gains(0), &counts) / dot(&counts, &before[0]).abs()))
     }
+}
+
+/// The `shares` that are worth keeping, scaled to sum to one.
+fn without_small(shares: Vec<f64>) -> Vec<f64> {
+    let least = LEAST_WEIGHT * shares.iter().sum::<f64>();
+    let total: f64 = shares.iter().filter(|&&share| share >= least).sum();
+    shares.into_iter().map(|share| if share >= least { share / total } else { 0.0 }).collect()
 }
 
 /// The shares that minimise a quadratic form, by moves between pairs.

@@ -9,7 +9,7 @@ use super::pool::{Layout, Pool};
 use super::posterior::{Posterior, Solution};
 use super::prior::Prior;
 use super::process::{Design, Process};
-use super::stack::{Forecast, Member, Scaling};
+use super::stack::{Forecast, Member, Scaling, Weight};
 use crate::data::{Estimate, Sample, noise_at, pick};
 use crate::model::budget::{BLOCK_ROWS, Blocking, CHECKED_ROWS};
 use crate::model::{Model, Problem};
@@ -194,7 +194,7 @@ impl Trial {
         Ok((neighbors, setting.groups().and(sample.groups.as_ref()).map(|groups| pick(groups, &pool.records.observations))))
     }
 
-    pub fn into_member(self, weight: f64, weight_alone: f64) -> Member {
+    pub fn into_member(self, weight: Weight, weight_alone: Weight) -> Member {
         let (beta, Self { state, posterior, solutions, neighbors, all_data, scaling, .. }) = (self.start().beta, self);
         Member { process: state.process, weight, weight_alone, data: all_data.unwrap_or(posterior.data), beta, solutions, neighbors, scaling }
     }

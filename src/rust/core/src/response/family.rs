@@ -59,6 +59,15 @@ impl Site {
         Self { datum: Estimate { value, variance: precision.recip() }, log_score }
     }
 
+    /// The datum that pulls as hard on the `belief`, but promises no more gain than the row's whole loss. A row that a
+    /// model gets badly wrong would otherwise seem worth any distortion.
+    pub fn bounded(self, belief: Estimate) -> Estimate {
+        let total = self.datum.variance + belief.variance;
+        let pull = (self.datum.value - belief.value) / total;
+        let most = (-crate::knob("BOUND", 2.0) * self.log_score / (pull * pull)).max(2.0 * belief.variance);
+        if most < total { Estimate { value: belief.value + pull * most, variance: most - belief.variance } } else { self.datum }
+    }
+
     /// The datum that gives the `belief` about the process the mean and variance that the row gives it.
     pub fn matching(density: &dyn Density, row: Outcome, belief: Estimate) -> Self {
         let (centre, variance) = (belief.value + row.offset, belief.variance);

@@ -15,6 +15,7 @@ mod warp;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use family::Site;
 pub(crate) use glm::Glm;
 pub use likelihood::{Beliefs, Likelihood};
 pub(crate) use likelihood::{cavity, likeliest_noise};

@@ -61,6 +61,10 @@ impl Working {
         Likelihood::new(self.given.outcomes.family).without_dispersion()
     }
 
+    pub fn has_known_noise(&self) -> bool {
+        self.follows_model() && !self.has_latent_noise()
+    }
+
     fn has_latent_noise(&self) -> bool {
         self.given.outcomes.has_trials() || matches!(self.given.outcomes.family, Family::Poisson | Family::NegativeBinomial)
     }
@@ -76,8 +80,9 @@ impl Working {
 
     fn renew_data(&mut self, runtime: &Runtime) -> Result<()> {
         let noisy = |cavity: &Estimate| Estimate { variance: cavity.variance + self.latent_noise, ..*cavity };
-        let cavities = self.cavities.iter().map(|own| own.iter().map(noisy).collect()).collect();
-        let mut data = self.likelihood().pseudo_data(runtime, &self.given.outcomes, &cavities)?;
+        let cavities: Beliefs = self.cavities.iter().map(|own| own.iter().map(noisy).collect()).collect();
+        let sites = self.likelihood().sites(runtime, &self.given.outcomes, &cavities)?;
+        let mut data: Beliefs = sites.iter().zip(&cavities).map(|(sites, cavities)| sites.iter().zip(cavities).map(|(site, cavity)| site.bounded(*cavity)).collect()).collect();
         if self.has_latent_noise() {
             let error = |(datum, cavity): (&Estimate, &Estimate)| Estimate { value: datum.value - cavity.value, variance: datum.variance + cavity.variance };
             self.latent_noise = likeliest_noise(&data[0].iter().zip(&self.cavities[0]).map(error).collect::<Vec<_>>(), self.latent_noise);

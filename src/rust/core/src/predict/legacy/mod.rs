@@ -17,7 +17,7 @@ use super::inputs::{Inputs, Others, Source, Sums};
 use super::stationary::{Guarded, Kriging};
 use crate::data::{Estimate, Family, noise_at, pick};
 use crate::model::Model;
-use crate::refine::Forecast;
+use crate::refine::{Forecast, Weight};
 use crate::response::Beliefs;
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
@@ -120,7 +120,7 @@ impl Legacy {
             if weight > 0.0 {
                 let beliefs = (0..surfaces.len()).map(|function| self.surface(at, function)).map(|(surface, guarded)| beliefs_of(surface, guarded));
                 let noise = vec![surfaces[0].model.variance * surfaces[0].model.nugget * f64::from(self.ensemble.family == Family::Gaussian); table.len()];
-                parts.push((weight, Forecast { beliefs: beliefs.collect::<Result<_>>()?, noise }));
+                parts.push((Weight::of_both(weight), Forecast { beliefs: beliefs.collect::<Result<_>>()?, noise }));
             }
         }
         let mut found = Forecast::blend(parts.iter().map(|part| (part.0, &part.1)));

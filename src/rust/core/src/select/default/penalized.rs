@@ -4,7 +4,7 @@
 use super::search::{FIRST_ROWS, Search, first_of};
 use super::stage::Stage;
 use crate::model::budget::BLOCK_ROWS;
-use crate::model::{Conditioning, Model, Objective};
+use crate::model::{Conditioning, Model, Objective, Scale};
 use crate::optimize::{Bridge, Effort, descend, score};
 use crate::select::procedure::{LEAST_LAMBDA, Scorer, Selection, Selector, Split, Step};
 use crate::support::runtime::Result;
@@ -51,7 +51,7 @@ impl<'a> Penalized<'a> {
             return Ok(start.clone());
         }
         // A free variance would buy off the penalty, by growing as the relevances shrink.
-        let objective = Objective { holds_variance: true, ..stage.objective(start) };
+        let objective = Objective { scale: Scale::Held, ..stage.objective(start) };
         let penalty = |summands| Bridge::new(lambda, settings.gamma).scaled(summands, self.rows);
         let is_stochastic = settings.batch_size.is_some_and(|size| size < stage.len()) && stage.working.functions() == 1 && start.groups.is_empty();
         let optimum = if is_stochastic {

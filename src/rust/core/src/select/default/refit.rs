@@ -19,12 +19,14 @@ pub(super) fn refit(objective: &Objective, rows: &mut OrderedRows, start: &Model
     let (settings, n) = (objective.settings, objective.sample.len());
     let mut batches = Batches { objective, rows, penalty, is_rough };
     let mut fitted = batches.settle(start)?;
+    crate::trace!("settled dense={}", fitted.is_dense());
     if let Some(shorter) = at_shorter_range(objective, &fitted.model, batches.rows.m)? {
         let other = batches.settle(&shorter)?;
         if batches.value(&other)? > batches.value(&fitted)? {
             fitted = other;
         }
     }
+    crate::trace!("shorter");
     if !fitted.is_dense() && !is_rough {
         let models = match settings.kernel {
             Some(_) => vec![fitted.model],

@@ -6,7 +6,7 @@ use super::proposers::{Candidate, PROPOSERS};
 use super::screen::Screen;
 use super::stage::Stage;
 use crate::model::budget::{BLOCK_ROWS, POOLED_ROWS};
-use crate::model::{Conditioning, Model, NEGLIGIBLE_SHARE, Problem};
+use crate::model::{Conditioning, LEAST_KEPT, Model, NEGLIGIBLE_SHARE, Problem};
 use crate::optimize::{Fitted, fit_kernels};
 use crate::support::random::Random;
 use crate::support::runtime::Result;
@@ -54,6 +54,7 @@ impl<'a> Search<'a> {
             while search.admit()? {}
             let has_changed = search.choose_kernel()? || search.review()?;
             if !has_changed && !search.grow()? {
+                search.fitted.model.terms.iter_mut().for_each(|term| term.squared_relevance = term.squared_relevance.max(LEAST_KEPT));
                 return Ok(search);
             }
         }
@@ -174,7 +175,7 @@ impl<'a> Search<'a> {
         (self.idle_work, self.refused) = Default::default();
         self.stage = Stage::new(problem, rows, &self.fitted.model)?;
         self.fitted = self.stage.tune(&self.fitted.model, 2)?;
-        crate::trace!("grown to {}", rows.len());
+        crate::trace!("grown to {} {} noisy {}", rows.len(), self.fitted.value, self.stage.sample.noise.iter().filter(|&&x| x > 1e4).count());
         Ok(true)
     }
 

@@ -4,8 +4,8 @@
 use crate::data::Sample;
 use crate::geometry::Cells;
 use crate::likelihood::DenseBlocks;
-use crate::model::budget::BLOCK_ROWS;
-use crate::model::{Conditioning, Model, Objective, Problem, Summands, Term};
+use crate::model::budget::{BLOCK_ROWS, Blocking};
+use crate::model::{Conditioning, Model, Objective, Problem, Scale, Summands, Term};
 use crate::optimize::{Bridge, Effort, Fitted};
 use crate::response::{Discount, find_outliers};
 use crate::select::working::Working;
@@ -65,7 +65,9 @@ impl<'a> Stage<'a> {
     }
 
     pub fn objective(&self, model: &Model) -> Objective<'_> {
-        self.problem.objective(&self.sample, model)
+        let objective = self.problem.objective(&self.sample, model);
+        let is_known = self.working.has_known_noise() && objective.scale == Scale::Profiled && crate::knob("KNOWN", 1.0) > 0.0;
+        Objective { scale: if is_known { Scale::OfNoise } else { objective.scale }, ..objective }
     }
 
     /// A cell is cut only along a term that varies enough for a cell's rows to show, since its cells then hold part
@@ -73,7 +75,7 @@ impl<'a> Stage<'a> {
     pub fn cells(&self, objective: &Objective, model: &Model) -> DenseBlocks {
         let (n, groups) = (self.len() as u32, self.working.given.groups.as_deref());
         let space = model.space(&objective.points.select(&(0..n).collect::<Vec<u32>>()));
-        let size = self.problem.settings.m.map_or(crate::knob("SB", BLOCK_ROWS as f64) as usize, |m| 2 * m + 2);
+        let size = self.problem.settings.m.map_or(Blocking::new(self.len(), self.working.functions(), crate::knob("SEFFORT", 0.1)).rows.min(BLOCK_ROWS), |m| 2 * m + 2);
         let least = crate::knob("CUT", 10.0) * model.nugget * self.working.typical_noise() * model.kernel.half_distance().powi(2) / size as f64;
         let cells = Cells::new(&space, size, least, groups).members;
         let shifted = |function: usize| cells.iter().map(move |cell| cell.iter().map(|row| row + function as u32 * n).collect());
