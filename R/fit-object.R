@@ -54,7 +54,7 @@ refined_model <- function(found) {
   if (is.null(found$stack)) return(NULL)
   list(
     stack = found$stack, units = found$units, others = found$others, background_gain = found$background_gain,
-    fills = found$fills, noise = mean(found$checks$noise)
+    fills = found$fills, noise = found$typical_noise
   )
 }
 

@@ -65,7 +65,7 @@ print_accuracy <- function(fit) {
     if (length(adopted)) paste0("Refined by ", toString(adopted), "."),
     if (fit$refinements[["background"]]) {
       paste0(
-        "The background draws on ", counted(length(fit$refined$others$columns), "column"), ", and removes ",
+        "The background draws on ", counted(length(union(fit$selected, fit$refined$others$columns)), "column"), ", and removes ",
         round(100 * fit$refined$background_gain), "% of the ", if (is_gaussian(fit)) "squared error" else "loss",
         " that the chosen ones leave."
       )

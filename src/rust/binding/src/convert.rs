@@ -201,6 +201,7 @@ pub fn fit(fit: &Fit) -> Robj {
         stack = refined.stack.store(),
         background_columns = refined.others.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>(),
         background_gain = refined.background_gain,
+        typical_noise = refined.noise,
         adopted = refined.adopted.store(),
         dispersion = refined.stack.as_ref().map_or(0.0, |stack| stack.likelihood.dispersion()),
         calibration = list!(stretch = &calibration.stretch, lower = &calibration.lower, upper = &calibration.upper),

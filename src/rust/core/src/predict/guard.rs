@@ -2,7 +2,7 @@
 
 use super::inputs::Inputs;
 use crate::data::Estimate;
-use crate::response::Beliefs;
+use crate::refine::Forecast;
 use crate::support::points::Points;
 use crate::support::runtime::Result;
 use crate::support::stats::{Bulk, range};
@@ -67,16 +67,16 @@ impl Region {
         inside
     }
 
-    /// The beliefs at the nearest rows inside, with variances that go on growing outside.
-    pub fn predict(&self, inputs: &Inputs, predict: impl Fn(&Inputs) -> Result<Beliefs>) -> Result<Beliefs> {
+    /// The forecast at the nearest rows inside, with variances that go on growing outside.
+    pub fn predict(&self, inputs: &Inputs, predict: impl Fn(&Inputs) -> Result<Forecast>) -> Result<Forecast> {
         let inside = self.confine(inputs);
         let moved: Vec<u32> = (0..inputs.len()).filter(|&row| inside.table.row(row) != inputs.table.row(row)).map(|row| row as u32).collect();
-        let mut beliefs = predict(&inside)?;
-        for (beliefs, outside) in beliefs.iter_mut().zip(if moved.is_empty() { Vec::new() } else { predict(&inputs.select(&moved))? }) {
+        let mut found = predict(&inside)?;
+        for (beliefs, outside) in found.beliefs.iter_mut().zip(if moved.is_empty() { Vec::new() } else { predict(&inputs.select(&moved))?.beliefs }) {
             for (&row, outside) in moved.iter().zip(outside) {
                 beliefs[row as usize].variance = beliefs[row as usize].variance.max(outside.variance);
             }
         }
-        Ok(beliefs)
+        Ok(found)
     }
 }

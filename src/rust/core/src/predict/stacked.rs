@@ -1,6 +1,5 @@
 //! Prediction from a stack: the weighted mean of its members' forecasts.
 
-use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 
 use faer::Mat;
@@ -65,10 +64,6 @@ impl Stacked {
         self.widened(&self.training.select(rows), &Others::Training(rows.to_vec()))
     }
 
-    fn confined<'a>(&self, inputs: &'a Inputs) -> Cow<'a, Inputs> {
-        self.region.as_ref().map_or(Cow::Borrowed(inputs), |region| Cow::Owned(region.confine(inputs)))
-    }
-
     /// The members in use, with their weights.
     fn members<'a>(&'a self, runtime: &'a Runtime, others: &Others) -> Result<Vec<(Weight, Ready<'a>)>> {
         let weight = |member: &Member| if matches!(others, Others::Absent) { member.weight_alone } else { member.weight };
@@ -97,11 +92,11 @@ impl Stacked {
 
     /// Each record's datum less the linear mean.
     fn residuals_of(&self, member: &Member) -> Beliefs {
-        let of = |(data, beta): (&Vec<Estimate>, &Vec<f64>)| {
-            let residual = |(datum, &row): (&Estimate, &u32)| Estimate { value: datum.value - dot(self.training.design.row(row as usize), beta), ..*datum };
+        let of = |(function, data): (usize, &Vec<Estimate>)| {
+            let residual = |(datum, &row): (&Estimate, &u32)| Estimate { value: datum.value - dot(self.training.design.row(row as usize), &member.beta[function]), ..*datum };
             data.iter().zip(&self.stack.records).map(residual).collect()
         };
-        member.data.iter().zip(&member.beta).map(of).collect()
+        member.data.iter().enumerate().map(of).collect()
     }
 
     /// The place of each observation's record.
@@ -176,7 +171,8 @@ impl Ready<'_> {
             return self.neighbors()?.predict(runtime, (partition, given), (&rows, &inputs.design), m);
         }
         let mut beliefs = vec![vec![Estimate::default(); rows.len]; given.len()];
-        if needs_variances || member.solutions.is_empty() {
+        let is_summed = if partition.anchored.is_exact() { !needs_variances } else { !member.solutions.is_empty() };
+        if needs_variances || !is_summed {
             let found = self.by_block((&rows, &inputs.design), 0..given.len(), crate::model::budget::BLOCK_ROWS, |own| (own.places, own.kriged.into_iter().map(|one| one.beliefs).collect::<Beliefs>()))?;
             for (places, found) in found {
                 for (beliefs, found) in beliefs.iter_mut().zip(found) {
@@ -184,13 +180,14 @@ impl Ready<'_> {
                 }
             }
         }
-        if !member.solutions.is_empty() && !(needs_variances && partition.anchored.is_exact()) {
-            let weights = Mat::from_fn(partition.coordinates.len, given.len(), |row, function| member.solutions[function].weights[row]);
+        if is_summed {
+            let weights = Mat::from_fn(partition.coordinates.len, given.len(), |row, function| member.solutions.get(function).map_or(&given[function].alpha, |own| &own.weights)[row]);
             let sums = partition.anchored.covariance.times(runtime, &rows, &partition.coordinates, weights.as_ref())?;
-            for (function, (beliefs, solution)) in beliefs.iter_mut().zip(&member.solutions).enumerate() {
+            for (function, beliefs) in beliefs.iter_mut().enumerate() {
+                let narrowing = member.solutions.get(function).map_or(1.0, |own| own.narrowing);
                 for (row, belief) in beliefs.iter_mut().enumerate() {
                     let value = sums[(row, function)] + dot(inputs.design.row(row), &member.beta[function]);
-                    *belief = Estimate { value, variance: solution.narrowing * belief.variance };
+                    *belief = Estimate { value, variance: narrowing * belief.variance };
                 }
             }
         }
@@ -198,15 +195,18 @@ impl Ready<'_> {
     }
 
     fn forecast(&self, inputs: &Inputs, m: Option<usize>, needs_variances: bool) -> Result<Forecast> {
-        let (stacked, inside) = (self.stacked, self.stacked.confined(inputs));
-        let mut beliefs = match &stacked.region {
-            Some(region) if needs_variances => region.predict(inputs, |rows| self.beliefs(rows, m, true))?,
-            _ => self.beliefs(&inside, m, needs_variances)?,
+        let forecast = |rows: &Inputs| {
+            let mut beliefs = self.beliefs(rows, m, needs_variances)?;
+            for ((beliefs, bounds), beta) in beliefs.iter_mut().zip(&self.indexed.bounds).zip(&self.member.beta) {
+                beliefs.iter_mut().enumerate().for_each(|(row, belief)| *belief = bounds.hold(*belief, dot(rows.design.row(row), beta)));
+            }
+            Ok(self.on_response_scale(rows, beliefs))
         };
-        for ((beliefs, bounds), beta) in beliefs.iter_mut().zip(&self.indexed.bounds).zip(&self.member.beta) {
-            beliefs.iter_mut().enumerate().for_each(|(row, belief)| *belief = bounds.hold(*belief, dot(inputs.design.row(row), beta)));
+        match &self.stacked.region {
+            Some(region) if needs_variances => region.predict(inputs, forecast),
+            Some(region) => forecast(&region.confine(inputs)),
+            None => forecast(inputs),
         }
-        Ok(self.on_response_scale(&inside, beliefs))
     }
 
     fn on_response_scale(&self, inputs: &Inputs, beliefs: Beliefs) -> Forecast {

@@ -10,11 +10,13 @@ use super::stack::Forecast;
 use super::trial::{Setting, Start, Trial};
 use crate::data::{Estimate, pick};
 use crate::knob;
+use crate::model::budget::BLOCK_ROWS;
 use crate::model::{Model, Problem};
 use crate::select::select;
 use crate::support::runtime::Result;
 
-const FOLDS: usize = 4;
+/// The fewest and the most folds. Few rows take many, since each row then matters to the selection.
+const FOLDS: (usize, usize) = (4, 10);
 
 pub(super) struct Folds<'a> {
     pub setting: Setting<'a>,
@@ -24,10 +26,10 @@ pub(super) struct Folds<'a> {
 }
 
 impl Folds<'_> {
-    /// For each fit, what to add to its left-out predictions.
+    /// For each fit, what to add to its left-out means, and the factors on its variances.
     pub fn corrections(&self, trials: &[(Kind, Trial)]) -> Result<Vec<Forecast>> {
         let Setting { problem, pool, .. } = self.setting;
-        let folds = knob("FOLDS", FOLDS as f64) as usize;
+        let folds = if self.reselects { (4 * BLOCK_ROWS / pool.len()).clamp(FOLDS.0, FOLDS.1) } else { FOLDS.0 };
         // A group stays whole, and a record of several rows stays in.
         let mut unit = 0;
         let fold_of = |row: usize| {
@@ -42,11 +44,14 @@ impl Folds<'_> {
         let mut found = found.into_iter().collect::<Result<Vec<_>>>()?;
         let mut corrections = found.pop().expect("the last has all the rows");
         for (fit, correction) in corrections.iter_mut().enumerate() {
+            let whole = correction.clone();
             for (row, label) in labels.iter().enumerate() {
-                for (function, beliefs) in correction.beliefs.iter_mut().enumerate() {
-                    let value = label.map_or(0.0, |fold| found[fold][fit].beliefs[function][row].value - beliefs[row].value);
-                    beliefs[row] = Estimate { value, variance: 0.0 };
+                let own = label.map_or(&whole, |fold| &found[fold][fit]);
+                let ratio = |own: f64, whole: f64| if whole > 0.0 { own / whole } else { 1.0 };
+                for ((beliefs, own), whole) in correction.beliefs.iter_mut().zip(&own.beliefs).zip(&whole.beliefs) {
+                    beliefs[row] = Estimate { value: own[row].value - whole[row].value, variance: ratio(own[row].variance, whole[row].variance) };
                 }
+                correction.noise[row] = ratio(own.noise[row], whole.noise[row]);
             }
         }
         Ok(corrections)
@@ -56,12 +61,9 @@ impl Folds<'_> {
     fn from_fits(&self, trials: &[(Kind, Trial)], train: &[u32]) -> Result<Vec<Forecast>> {
         let (setting, all) = (self.setting, self.setting.pool.rows());
         let refit = |(kind, trial): &(Kind, Trial)| {
-            if *kind == Kind::Plain && !self.reselects {
-                return Ok(trial.left_out.clone());
-            }
             let mut state = trial.state.clone();
             if train.len() < all.len() {
-                setting.learner(&trial.features, train, self.start).learn(&mut state, (self.steps as f64 * knob("FORGET", 0.4)) as usize)?;
+                setting.learner(&trial.features, train, self.start).learn(&mut state, (kind.steps(self.steps) as f64 * knob("FORGET", 0.4)) as usize)?;
             }
             Ok(Trial::new(setting, (state, trial.features.clone()), &all, setting.rough_blocking(), 2)?.left_out)
         };
@@ -73,21 +75,25 @@ impl Folds<'_> {
         let model = select(problem, pick(&pool.records.observations, train), problem.random())?;
         let mut layout = Layout { chosen: model.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
         let (model, own) = (layout.model(problem, &model), layout.table(problem, &pool.sample.rows));
-        if !self.setting.layout.others.is_empty() {
+        let (mut needs_others, has_others) = (false, !self.setting.layout.others.is_empty());
+        if problem.settings.refinements.background != Some(false) {
             let setting = Setting { layout: &layout, table: &own, ..self.setting };
             let plain = Trial::new(setting, self.fit(setting, Kind::Plain, &model, train)?, train, setting.rough_blocking(), 2)?;
-            layout.others = others(problem, pool, train, &layout.chosen, &plain.sides(pool, train), true)?.columns;
+            let found = others(problem, pool, train, &layout.chosen, &plain.sides(pool, train), true)?;
+            // Where a fold's selection misses what the whole one found, a background would have made up for that.
+            needs_others = !has_others && found.are_promising;
+            layout.others = if has_others || needs_others { found.columns } else { Vec::new() };
         }
         let table = layout.table(problem, &pool.sample.rows);
         let setting = Setting { layout: &layout, table: &table, ..self.setting };
-        let refit = |(kind, _): &(Kind, Trial)| Ok(Trial::new(setting, self.fit(setting, *kind, &model, train)?, &pool.rows(), setting.rough_blocking(), 3)?.left_out);
-        trials.iter().map(refit).collect()
+        let refit = |kind: Kind| Ok(Trial::new(setting, self.fit(setting, kind, &model, train)?, &pool.rows(), setting.rough_blocking(), 3)?.left_out);
+        if needs_others { Ok(vec![refit(Kind::Linear)?; trials.len()]) } else { trials.iter().map(|trial| refit(trial.0)).collect() }
     }
 
     fn fit(&self, setting: Setting, kind: Kind, model: &Model, train: &[u32]) -> Result<(super::observation::State, super::features::Features)> {
         let Problem { settings, .. } = setting.problem;
-        let (mut state, features) = setting.state(&kind.design(settings, model.terms.len(), setting.table.dim()), model, self.start);
-        let steps = if kind != Kind::Plain { (self.steps as f64 * knob("SCRATCH", 0.6)) as usize } else { 0 };
+        let (mut state, features) = setting.state(&kind.design(settings, setting.pool.sample.is_gaussian(), model.terms.len(), setting.table.dim()), model, self.start);
+        let steps = if kind != Kind::Plain { (kind.steps(self.steps) as f64 * knob("SCRATCH", 0.6)) as usize } else { 0 };
         setting.learner(&features, train, self.start).learn(&mut state, steps)?;
         Ok((state, features))
     }

@@ -31,19 +31,19 @@ impl<'a> Joint<'a> {
         });
         let half = Shape::between(kernels, share).half_distance();
         let scales = parameters[Name::Scales].iter().map(|log| half * log.exp()).collect();
-        let mixtures = Mixture::all(&parameters[Name::Shapes], reading.numbers.len());
+        let mixtures = Mixture::all(&parameters[Name::Shapes], reading.numbers.len().min(parameters[Name::Scales].len()));
         Self { reading, parameters, kernels, share, scales, mixtures }
     }
 
     pub fn describe(&self, covariance: &mut Covariance) {
         covariance.joint = self.parameters.positive(Name::JointVariance);
         covariance.shape = Shape::between(self.kernels, self.share);
-        covariance.level_gaps = self.scales[self.reading.numbers.len()..].iter().map(|scale| LEVEL_GAP * scale * scale).collect();
+        covariance.level_gaps = self.scales[self.mixtures.len()..].iter().map(|scale| LEVEL_GAP * scale * scale).collect();
     }
 
     /// A column for each number, and then one for each level.
     fn rotation(&self) -> MatRef<'a, f64> {
-        let (values, sources) = (&self.parameters[Name::Rotation], self.reading.numbers.len() + self.reading.levels());
+        let (values, sources) = (&self.parameters[Name::Rotation], self.mixtures.len() + self.reading.levels());
         MatRef::from_column_major_slice(values, values.len() / sources.max(1), sources)
     }
 

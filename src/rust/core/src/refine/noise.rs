@@ -12,7 +12,7 @@ pub(crate) struct Noise<'a> {
 impl Noise<'_> {
     /// The place of each effect that acts at this row, with its multiplier.
     fn terms<'a>(&'a self, features: &'a Features, row: u32) -> impl Iterator<Item = (usize, f64)> + 'a {
-        let numbers = features.numbers(row).iter().flat_map(|read| [read.rank, 0.5 * (read.rank * read.rank - 1.0)]).enumerate();
+        let numbers = features.numbers(row).iter().flat_map(|read| [read.shapes[1].clamp(-4.0, 4.0), 0.5 * (read.rank * read.rank - 1.0)]).enumerate();
         let levels = features.levels(self.reading, row).map(|(_, level)| (2 * self.reading.numbers.len() + level, 1.0));
         numbers.chain(levels).take(if self.parameters.has(Name::NoiseEffects) { usize::MAX } else { 0 })
     }

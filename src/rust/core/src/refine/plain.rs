@@ -38,7 +38,7 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
     let Setting { problem, pool, layout, table } = setting;
     let (settings, rows) = (problem.settings, pool.rows());
     let on_table = layout.model(problem, model);
-    let design = Kind::Plain.design(settings, table.dim(), table.dim());
+    let design = Kind::Plain.design(settings, pool.sample.is_gaussian(), table.dim(), table.dim());
     let is_line = model.terms.is_empty() && pool.sample.groupings.is_empty();
     let (mut start, glm) = first_start(setting, is_line)?;
     let (mut state, mut features) = setting.state(&design, &on_table, &start);

@@ -139,9 +139,6 @@ impl Posterior {
     /// which one random side measures for the exact matrix against the approximate one.
     pub(super) fn solve(&self, runtime: &Runtime, design: &Points) -> Result<Vec<Solution>> {
         let Partition { anchored, coordinates, .. } = &self.partition;
-        if anchored.is_exact() {
-            return Ok(self.given.iter().map(|given| Solution { weights: given.alpha.clone(), narrowing: 1.0 }).collect());
-        }
         let precisions = self.precisions(runtime)?;
         let noises: Vec<Vec<f64>> = self.data.iter().map(|data| data.iter().map(|datum| datum.variance).collect()).collect();
         let system = |(function, given): (usize, &'_ Conditioned)| {

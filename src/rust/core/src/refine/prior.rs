@@ -39,7 +39,7 @@ impl Prior {
             Name::BackgroundScales => log(-0.5 * (2.0 * parameters[name].len() as f64).ln() - 0.5, 1.0, knob("BGSD", 0.7)),
             Name::GroupFactors => Self { pace: 0.3, ..small(3.0) },
             Name::Noise => log(-2.0, 0.0, 4.0),
-            Name::NoiseEffects => small(knob("NOISESD", 0.6) * per_column.sqrt()),
+            Name::NoiseEffects => small(knob("NOISESD", 0.8) * (parameters[name].len() as f64).powf(-0.25)),
             Name::Tails => Self { range: (-10.0, knob("TAILMAX", -1.0)), pace: 1.5, ..log(-4.0, 0.0, 1.5) },
             Name::WarpPower => share(1.0, 0.0, knob("POWSD", 0.5)),
             Name::WarpShift => Self { range: (knob("SHIFTMIN", -8.0), 3.0), ..log(-1.0, 0.0, 2.0) },

@@ -36,7 +36,9 @@ pub struct Process {
 /// A fit's columns of the table, and its parts.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Design {
+    /// The columns of the kernels, if it has those, and of the noise.
     pub kernels: Vec<usize>,
+    pub has_kernels: bool,
     pub background: Vec<usize>,
     pub parts: Refinements<bool>,
     pub has_tails: bool,
@@ -68,7 +70,7 @@ impl Process {
 
     fn start_joint(&mut self, design: &Design, model: &Model) {
         let (numbers, columns) = (self.reading.numbers.len(), self.reading.columns());
-        if columns == 0 {
+        if columns == 0 || !design.has_kernels {
             return;
         }
         self.add(Name::Scales, columns);
@@ -109,7 +111,7 @@ impl Process {
     }
 
     fn start_others(&mut self, design: &Design, model: &Model, sample: &Sample) {
-        let (numbers, columns) = (self.reading.numbers.len(), self.reading.columns());
+        let (numbers, columns) = (self.reading.numbers.len(), self.parameters[Name::Scales].len());
         let noise = model.variance * model.nugget;
         // A new part starts with about as much variance as is left to explain.
         let left = if sample.is_gaussian() { (knob("LEFT", 10.0) * noise).min(0.5) } else { 1.0 };
@@ -131,7 +133,7 @@ impl Process {
         let covariances: Vec<f64> = model.groups.iter().map(|share| share * model.variance).collect();
         self.parameters[Name::GroupFactors] = Grouping::factors(&sample.groupings, &covariances);
         if sample.is_gaussian() {
-            self.parameters[Name::Noise] = vec![noise.ln() - if design.kernels.is_empty() && !design.background.is_empty() { noise.ln() + 1.0 } else { 0.0 }];
+            self.parameters[Name::Noise] = vec![noise.ln() - if columns == 0 && !design.background.is_empty() { noise.ln() + 1.0 } else { 0.0 }];
             self.add(Name::Tails, usize::from(design.has_tails));
             self.add(Name::NoiseEffects, if design.parts.varying_noise { 2 * numbers + self.reading.levels() } else { 0 });
             self.add(Name::WarpShift, usize::from(design.parts.warp_response));
@@ -142,7 +144,7 @@ impl Process {
     }
 
     pub(crate) fn features(&self, table: &Points, groupings: Vec<Grouping>) -> Features {
-        Features::new(&self.reading, self.parameters.has(Name::Shapes), table, groupings)
+        Features::new(&self.reading, self.parameters.has(Name::Shapes) || self.parameters.has(Name::NoiseEffects), table, groupings)
     }
 
     pub(super) fn joint(&self) -> Joint<'_> {

@@ -6,6 +6,7 @@ use super::folds::Folds;
 use super::parameters::Name;
 use super::plain::Report;
 use super::pool::{Layout, Pool};
+use super::process::Design;
 use super::stack::{Forecast, Stack, Weight};
 use super::stacking::{Rival, Stacking};
 use super::trial::{Setting, Start, Trial};
@@ -19,6 +20,9 @@ use crate::support::stats::Bulk;
 
 /// The steps of a fit.
 const STEPS: usize = 80;
+
+/// Fewer rows cannot tell one model from another.
+const FEWEST_ROWS: usize = 12;
 
 /// A richer blend must lower the loss by this t statistic, and by twice that if nothing else speaks for its columns.
 const ADVANTAGE: f64 = 1.0;
@@ -37,6 +41,8 @@ pub struct Refined {
     pub background_gain: f64,
     pub others: Vec<usize>,
     pub checks: Checks,
+    /// The mean variance of a Gaussian response of unit weight about its mean.
+    pub noise: f64,
     /// Whether folds kept the checked rows from all that was fitted.
     pub(crate) has_folds: bool,
 }
@@ -63,7 +69,12 @@ pub(crate) fn refine(problem: &Problem, sample: &Sample, plain: &Model, selectio
     let others = unchosen(problem, pool, &layout, &first, luck)?;
     layout.others.clone_from(&others.columns);
     let setting = Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
-    let model = layout.model(problem, selection.map(|found| &found.model).filter(|model| model.terms.iter().any(|term| term.warp.is_some())).unwrap_or(plain));
+    let mut model = layout.model(problem, selection.map(|found| &found.model).filter(|model| model.terms.iter().any(|term| term.warp.is_some())).unwrap_or(plain));
+    if pool.sample.is_gaussian() {
+        // A process that interpolates would keep the noise from ever growing.
+        let errors: Vec<f64> = first.state.cavities[0].iter().map(|error| error.value).collect();
+        model.nugget = model.nugget.max(knob("NFLOOR", 0.1) * crate::support::stats::mean_square(&errors) / model.variance);
+    }
     let refiner = Refiner { setting, start: first.start(), model, luck: luck + others.luck, is_reported: report.is_some() };
     let mut trials = vec![(Kind::Plain, first)];
     trials.extend(refiner.fit_all()?);
@@ -118,13 +129,18 @@ impl Refiner<'_> {
 
     fn fit_all(&self) -> Result<Vec<(Kind, Trial)>> {
         let Setting { problem, pool, table, .. } = self.setting;
-        let (own, is_refined) = (self.own_columns(), problem.settings.refinements.all() != [Some(false); 6]);
-        let offered = [(Kind::Chosen, own > 0), (Kind::Wide, table.dim() > own || (own > 0 && pool.sample.is_gaussian())), (Kind::Linear, table.dim() > own || (own > 0 && knob("ALWAYSLIN", 0.0) > 0.0))];
-        let kinds: Vec<Kind> = offered.into_iter().filter(|offer| is_refined && offer.1).map(|offer| offer.0).collect();
+        let (own, wanted) = (self.own_columns(), problem.settings.refinements);
+        let is_worth = pool.len() >= FEWEST_ROWS || wanted.all().contains(&Some(true));
+        let has_news = |kind: &Kind| {
+            let Design { kernels, background, parts, .. } = kind.design(problem.settings, pool.sample.is_gaussian(), own, table.dim());
+            let has_parts = *kind != Kind::Linear && !kernels.is_empty() && Refinements { background: false, ..parts }.all().contains(&true);
+            background.len() > own || (has_parts && (*kind == Kind::Chosen || pool.sample.is_gaussian()))
+        };
+        let kinds: Vec<Kind> = [Kind::Chosen, Kind::Wide, Kind::Linear].into_iter().filter(|kind| is_worth && has_news(kind)).collect();
         problem.runtime.report("Refining", own);
         let fit = |kind: Kind| {
-            let (mut state, features) = self.setting.state(&kind.design(problem.settings, own, table.dim()), &self.model, &self.start);
-            self.setting.learner(&features, &pool.rows(), &self.start).learn(&mut state, if kind == Kind::Linear { (self.steps() as f64 * knob("LSTEPS", 0.4)) as usize } else { self.steps() })?;
+            let (mut state, features) = self.setting.state(&kind.design(problem.settings, pool.sample.is_gaussian(), own, table.dim()), &self.model, &self.start);
+            self.setting.learner(&features, &pool.rows(), &self.start).learn(&mut state, kind.steps(self.steps()))?;
             crate::trace!("learnt {kind:?}");
             if knob("TRACE", 0.0) > 1.0 {
                 for &(name, text) in Name::ALL { let own = &state.process.parameters[name]; if !own.is_empty() { eprintln!("   {text}: {:.2?}", &own[..own.len().min(20)]); } }
@@ -138,7 +154,7 @@ impl Refiner<'_> {
     fn cross_fit(&self, trials: &[(Kind, Trial)]) -> Result<Option<Vec<Forecast>>> {
         let Setting { problem, pool, .. } = self.setting;
         let reselects = problem.settings.reselects && self.luck > knob("LUCK", MUCH_LUCK) * pool.size();
-        if pool.size() > knob("FOLDED", FOLDED_ROWS as f64) || pool.len() < 12 || (trials.len() == 1 && !reselects) {
+        if pool.size() > knob("FOLDED", FOLDED_ROWS as f64) || pool.len() < FEWEST_ROWS || (trials.len() == 1 && !reselects) {
             return Ok(None);
         }
         problem.runtime.report("Cross-fitting", self.own_columns());
@@ -152,9 +168,10 @@ impl Refiner<'_> {
         let rival = |(at, (kind, trial)): (usize, &(Kind, Trial))| {
             let mut forecast = trial.left_out.clone();
             for (beliefs, moves) in forecast.beliefs.iter_mut().zip(corrections.iter().flat_map(|all| &all[at].beliefs)) {
-                beliefs.iter_mut().zip(moves).for_each(|(belief, moved)| belief.value += moved.value);
+                beliefs.iter_mut().zip(moves).for_each(|(belief, moved)| *belief = crate::data::Estimate { value: belief.value + moved.value, variance: belief.variance * moved.variance });
             }
-            let is_measured = has_reselected || (corrections.is_some() && *kind != Kind::Plain);
+            forecast.noise.iter_mut().zip(corrections.iter().flat_map(|all| &all[at].noise)).for_each(|(noise, factor)| *noise *= factor);
+            let is_measured = corrections.is_some();
             let freedom = if is_measured { 0.0 } else if *kind == Kind::Plain { trial.state.process.parameters.values().count() as f64 } else { knob("FREE", 1.0) * trial.freedom() };
             crate::trace!("{kind:?} freedom {:.0} loo {:.4} honest {:.4}", trial.freedom(), self.rough_loss(&trial.left_out), self.rough_loss(&forecast));
             Rival { forecast, optimism: (freedom + if has_reselected || *kind == Kind::Linear { 0.0 } else { 0.5 * self.luck }) / pool.size() }
@@ -240,7 +257,8 @@ impl Refiner<'_> {
             warp,
         });
         let counts = pool.records.counts.iter().copied().take(checked.len()).collect();
+        let noise = if pool.sample.is_gaussian() { left_out.typical_noise(&pool.sample) } else { 0.0 };
         let checks = Checks { observations: checked, counts, forecast: left_out, optimism };
-        Ok(Refined { stack, adopted, background_gain, others, checks, has_folds })
+        Ok(Refined { stack, adopted, background_gain, others, checks, noise, has_folds })
     }
 }

@@ -147,6 +147,13 @@ impl Forecast {
         self.beliefs[0][row].variance + self.noise[row] * noise_at(&sample.noise, row)
     }
 
+    /// The noise's share of the squared errors at a Gaussian `sample`'s first rows.
+    pub(super) fn typical_noise(&self, sample: &Sample) -> f64 {
+        let total = |of: &dyn Fn(usize) -> f64| (0..self.noise.len()).map(|row| of(row) / noise_at(&sample.noise, row)).sum::<f64>();
+        let squares = total(&|row| (sample.data.row(row)[0] - self.beliefs[0][row].value).powi(2));
+        crate::support::stats::mean(&self.noise) * squares / total(&|row| self.variance(sample, row))
+    }
+
     /// The errors at a Gaussian `sample`'s first rows, in standard deviations on the `warp`'s scale.
     pub(crate) fn standardized(&self, sample: &Sample, warp: ResponseWarp) -> Vec<f64> {
         let of = |(row, belief): (usize, &Estimate)| {

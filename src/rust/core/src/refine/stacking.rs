@@ -22,6 +22,9 @@ const LEAST_WEIGHT: f64 = 0.08;
 /// Variances are scored under Student's t with these degrees of freedom, so that a few errors do not decide.
 const FREEDOM: f64 = 10.0;
 
+/// A gain of about this much log-likelihood, or this much a row, is a trifle however steady it is.
+const TRIFLE: (f64, f64) = (2.0, 0.002);
+
 /// A fit's left-out forecast, and the log-likelihood a row by which that still flatters it.
 pub(super) struct Rival {
     pub forecast: Forecast,
@@ -136,13 +139,20 @@ impl Stacking<'_> {
         let (before, after) = (self.losses(simpler)?, self.losses(richer)?);
         let gains = |loss: usize| before[loss].iter().zip(&after[loss]).map(|(before, after)| before - after).collect::<Vec<f64>>();
         let counts: Vec<f64> = (0..gains(0).len()).map(|row| self.pool.evidence.count(row)).collect();
-        let t_of = |gains: Vec<f64>| match self.pool.evidence.counts.is_empty() {
-            true => t_statistic(&gains, self.pool.sample.groups.as_deref()),
-            false => dot(&gains, &counts) / gains.iter().zip(&counts).map(|(gain, count)| gain * gain * count).sum::<f64>().sqrt().max(f64::MIN_POSITIVE),
+        let (size, whole) = (counts.iter().sum::<f64>(), dot(&counts, &before[0]));
+        let t_of = |loss: usize| {
+            // A squared error is turned into a log-likelihood.
+            let (gains, unit) = (gains(loss), if loss + 1 < before.len() { 0.5 * size / whole } else { 1.0 });
+            let total = dot(&gains, &counts);
+            let spread = match self.pool.evidence.counts.is_empty() {
+                true => Some(total / t_statistic(&gains, self.pool.sample.groups.as_deref())).filter(|spread| spread.is_finite()).unwrap_or(0.0),
+                false => gains.iter().zip(&counts).map(|(gain, count)| gain * gain * count).sum::<f64>().sqrt(),
+            };
+            unit * total / (unit * spread).hypot(knob("TRIFLE", TRIFLE.0).hypot(TRIFLE.1 * size))
         };
-        let t = (0..before.len()).map(|loss| t_of(gains(loss)) - loss as f64).fold(f64::MIN, f64::max);
+        let t = (0..before.len()).map(|loss| t_of(loss) - loss as f64).fold(f64::MIN, f64::max);
         crate::trace!("advantage {t:?} {richer:.2?} over {simpler:.2?}");
-        Ok((t, dot(&gains(0), &counts) / dot(&counts, &before[0]).abs()))
+        Ok((t, dot(&gains(0), &counts) / whole.abs()))
     }
 }
 

@@ -136,6 +136,9 @@ impl Trial {
         let Setting { problem: Problem { runtime, settings, .. }, pool, .. } = setting;
         let (n, wanted) = (pool.records.observations.len(), settings.m.filter(|&m| m + 1 < pool.len()));
         if n == pool.len() && wanted.is_none() {
+            if self.posterior.partition.anchored.is_exact() {
+                return Ok(());
+            }
             self.solutions = self.posterior.solve(runtime, &pool.sample.design())?;
             if !self.solutions.is_empty() {
                 self.settle(pool, &pool.rows(), self.posterior.left_out(runtime, setting.groups(), &self.solutions)?);

@@ -148,8 +148,7 @@ impl Legacy {
 impl Source for Legacy {
     fn forecast(&self, runtime: &Runtime, inputs: &Inputs, others: &Others, m: Option<usize>) -> Result<Forecast> {
         self.combine(&inputs.table, others, |surface, guarded| {
-            let krige = |rows: &Inputs| Ok(vec![guarded.predictor.krige(runtime, &surface.extended(rows), m)?.beliefs]);
-            let mut beliefs = guarded.region.predict(inputs, krige)?.concat();
+            let mut beliefs = guarded.krige(runtime, inputs, |rows| surface.extended(rows), m)?;
             self.add_background(runtime, surface, others, &mut beliefs)?;
             beliefs.iter_mut().for_each(|belief| belief.variance += surface.background.as_ref().map_or(0.0, |effect| effect.variance));
             Ok(guarded.held(inputs, beliefs))

@@ -67,6 +67,11 @@ impl Guarded {
         Forecast { noise: vec![self.predictor.noise_variance(); beliefs.len()], beliefs: vec![beliefs] }
     }
 
+    /// Within the region, at the rows as `read`.
+    pub fn krige(&self, runtime: &Runtime, inputs: &Inputs, read: impl Fn(&Inputs) -> Inputs, m: Option<usize>) -> Result<Vec<Estimate>> {
+        Ok(self.region.predict(inputs, |rows| Ok(self.with_noise(self.predictor.krige(runtime, &read(rows), m)?.beliefs)))?.beliefs.concat())
+    }
+
     /// Within the bounds.
     pub fn held(&self, inputs: &Inputs, beliefs: impl IntoIterator<Item = Estimate>) -> Vec<Estimate> {
         beliefs.into_iter().enumerate().map(|(row, belief)| self.bounds.hold(belief, dot(inputs.design.row(row), &self.predictor.model.beta))).collect()
@@ -75,8 +80,7 @@ impl Guarded {
 
 impl Source for Guarded {
     fn forecast(&self, runtime: &Runtime, inputs: &Inputs, _: &Others, m: Option<usize>) -> Result<Forecast> {
-        let beliefs = self.region.predict(inputs, |rows| Ok(vec![self.predictor.krige(runtime, rows, m)?.beliefs]))?;
-        Ok(self.with_noise(self.held(inputs, beliefs.concat())))
+        Ok(self.with_noise(self.held(inputs, self.krige(runtime, inputs, Inputs::clone, m)?)))
     }
 
     fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<Vec<f64>>> {

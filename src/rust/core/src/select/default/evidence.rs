@@ -9,7 +9,7 @@
 use super::bins::{Binning, clipped};
 use super::stage::Stage;
 use crate::geometry::Points;
-use crate::model::{LEAST_KEPT, Model, Objective, Summands};
+use crate::model::{LEAST_KEPT, Model, NEGLIGIBLE_SHARE, Objective, Summands};
 use crate::optimize::Fitted;
 use crate::support::dense::Matrix;
 use crate::support::random::{Random, shuffled};
@@ -17,7 +17,7 @@ use crate::support::runtime::Result;
 use crate::support::stats::{center, dot, normal_quantile, t_statistic};
 
 /// Of a selection that has any column of noise.
-const ERROR_RATE: f64 = 0.01;
+const ERROR_RATE: f64 = 0.005;
 
 /// Switching a term off overstates its gain, which a refit brings down by at most this factor unless other
 /// columns can stand in.
@@ -33,11 +33,27 @@ enum Verdict {
 #[derive(Debug, Clone, Copy)]
 struct Test {
     term: usize,
-    verdict: Verdict,
-    /// The larger statistic, as a gain in log-likelihood and over what is needed.
-    margin: f64,
+    /// Each statistic, as a gain in log-likelihood and over what is needed.
+    by_score: f64,
+    by_ratio: f64,
+    /// Whether a refit could bring the ratio down to that.
+    is_close: bool,
     /// The share of the column's variance that the other terms leave.
     own_share: f64,
+}
+
+impl Test {
+    fn margin(&self) -> f64 {
+        self.by_score.max(self.by_ratio)
+    }
+
+    fn verdict(&self, bar: f64) -> Verdict {
+        match () {
+            () if self.margin() <= bar => Verdict::Drop,
+            () if self.by_score <= bar && self.is_close => Verdict::Refit,
+            () => Verdict::Keep,
+        }
+    }
 }
 
 pub(super) struct Evidence<'a> {
@@ -51,6 +67,8 @@ struct Trial<'a> {
     objective: Objective<'a>,
     model: &'a Model,
     whole: Summands,
+    /// What the doubted terms gain together, and how many they are.
+    total: (f64, usize),
     seed: u64,
 }
 
@@ -60,9 +78,10 @@ impl<'a> Evidence<'a> {
         Self { stage, needed: 0.5 * normal_quantile(chance).powi(2) }
     }
 
-    /// Drops those of the `doubted` columns that the data do not support, and notes the others' `margins`.
-    pub fn prune(&self, mut fitted: Fitted, doubted: &[usize], margins: &mut [f64], random: &mut Random) -> Result<Fitted> {
-        let mut doubted = doubted.to_vec();
+    /// Drops those of the `doubted` columns that the data do not support, and notes the others' `margins`. Without
+    /// them all, the log-likelihood is known to reach the `floor`.
+    pub fn prune(&self, mut fitted: Fitted, (doubted, floor): (&[usize], f64), margins: &mut [f64], random: &mut Random) -> Result<Fitted> {
+        let (entered, mut doubted) = (doubted, doubted.to_vec());
         loop {
             let model = &fitted.model;
             let terms: Vec<usize> = (0..model.terms.len()).filter(|&at| doubted.contains(&model.terms[at].column) && !model.terms[at].kept).collect();
@@ -70,15 +89,18 @@ impl<'a> Evidence<'a> {
                 return Ok(fitted);
             }
             let objective = self.stage.objective(model);
-            let trial = Trial { whole: self.stage.summands(&objective, model)?, objective, model, seed: rand::Rng::next_u64(random) };
+            let whole = self.stage.summands(&objective, model)?;
+            let total = (whole.loglik() - floor, entered.iter().filter(|&&column| model.has(column)).count());
+            let trial = Trial { whole, total, objective, model, seed: rand::Rng::next_u64(random) };
             let tests = self.stage.problem.runtime.map_chunks(terms.len(), 1, |at| self.switch_off(&trial, terms[at.start]))?;
             let mut tests = tests.into_iter().collect::<Result<Vec<Test>>>()?;
-            tests.sort_by(|a, b| a.margin.total_cmp(&b.margin));
-            let reduced = self.first_reduction(&trial, &mut tests)?;
+            tests.sort_by(|a, b| a.margin().total_cmp(&b.margin()));
+            let bar = self.bar(&tests);
+            let reduced = self.first_reduction(&trial, &mut tests, bar)?;
             for test in &tests {
-                margins[model.terms[test.term].column] = test.margin;
+                margins[model.terms[test.term].column] = test.margin();
             }
-            doubted = tests.iter().filter(|test| test.verdict != Verdict::Keep).map(|test| model.terms[test.term].column).collect();
+            doubted = tests.iter().filter(|test| test.verdict(1.0) != Verdict::Keep).map(|test| model.terms[test.term].column).collect();
             let Some(reduced) = reduced else {
                 // The score test can keep a term that is too faint for one cell to show.
                 fitted.model.terms.iter_mut().for_each(|term| term.squared_relevance = term.squared_relevance.max(LEAST_KEPT));
@@ -88,19 +110,27 @@ impl<'a> Evidence<'a> {
         }
     }
 
+    /// That several near misses are all noise is far less likely than that one is. So, as in Benjamini and Hochberg's
+    /// rule, k of them each get k times the chance.
+    fn bar(&self, tests: &[Test]) -> f64 {
+        let bar = |count: usize| 1.0 - (count as f64).ln() / self.needed;
+        let near = |count: usize| tests.iter().filter(|test| (bar(count)..OVERSTATEMENT).contains(&test.margin())).count();
+        (2..=tests.len()).rev().find(|&count| near(count) >= count).map_or(1.0, bar)
+    }
+
     /// The model without the terms that fail as they are or, if none does, without the first that fails a refit.
-    fn first_reduction(&self, trial: &Trial, tests: &mut [Test]) -> Result<Option<Fitted>> {
+    fn first_reduction(&self, trial: &Trial, tests: &mut [Test], bar: f64) -> Result<Option<Fitted>> {
         // Columns that stand in for each other can each fail beside the other, so those leave one by one.
-        let failed = tests.iter().filter(|test| test.verdict == Verdict::Drop).enumerate();
-        let leaving: Vec<usize> = failed.filter(|(rank, test)| *rank == 0 || test.margin < test.own_share.max(0.2)).map(|(_, test)| test.term).collect();
+        let failed = tests.iter().filter(|test| test.verdict(bar) == Verdict::Drop).enumerate();
+        let leaving: Vec<usize> = failed.filter(|(rank, test)| *rank == 0 || test.margin() < test.own_share.max(0.2)).map(|(_, test)| test.term).collect();
         if !leaving.is_empty() {
             return self.stage.tune(&self.without(trial.model, &leaving), 3).map(Some);
         }
-        for test in tests.iter_mut().filter(|test| test.verdict == Verdict::Refit) {
+        for test in tests.iter_mut().filter(|test| test.verdict(bar) == Verdict::Refit) {
             let reduced = self.stage.tune(&self.without(trial.model, &[test.term]), 4)?;
             let rest = self.stage.summands(&self.stage.objective(&reduced.model), &reduced.model)?;
             *test = self.test(trial, test.term, &rest, true)?;
-            if test.verdict == Verdict::Drop {
+            if test.verdict(bar) == Verdict::Drop {
                 return Ok(Some(reduced));
             }
         }
@@ -124,17 +154,19 @@ impl<'a> Evidence<'a> {
     /// `rest` comes from the model without the term, which may be at its optimum.
     fn test(&self, trial: &Trial, term: usize, rest: &Summands, is_optimum: bool) -> Result<Test> {
         let (own, own_share) = own_part(trial.model, &trial.objective.points, self.stage.len(), term);
-        let by_score = self.score_gain(trial.model, term, &own, rest) / self.needed;
-        let mut by_ratio = self.gain(&trial.whole, std::slice::from_ref(rest)) / self.needed;
-        let _first = by_ratio;
-        let is_close = !is_optimum && by_ratio * own_share < OVERSTATEMENT;
-        if by_score <= 1.0 && by_ratio > 1.0 && !is_close {
-            by_ratio = by_ratio.min(self.gain(&trial.whole, &self.shuffled_copies(trial, term, &own)?) / self.needed);
+        if trial.objective.unexplained_share(rest.loglik() / rest.log_scores.len() as f64) < NEGLIGIBLE_SHARE / 100.0 {
+            return Ok(Test { term, by_score: 0.0, by_ratio: 0.0, is_close: false, own_share });
         }
-        let margin = by_score.max(by_ratio);
-        let verdict = if margin <= 1.0 { Verdict::Drop } else if by_score <= 1.0 && is_close { Verdict::Refit } else { Verdict::Keep };
-        crate::trace!("  test {} r2={:.3} own={own_share:.2} raw={:.2} score={by_score:.2} ratio={_first:.2}/{by_ratio:.2} {verdict:?}", trial.model.terms[term].column, trial.model.terms[term].squared_relevance, (trial.whole.loglik()-rest.loglik())/self.needed);
-        Ok(Test { term, verdict, margin, own_share })
+        let by_score = self.score_gain(trial.model, term, &own, rest) / self.needed;
+        // A marginal likelihood has paid for a line already, but a short range is the best of many.
+        let needed = self.needed - 1.0 + 0.6 * (4.0 * trial.model.terms[term].squared_relevance).ln_1p();
+        let mut by_ratio = self.gain(&trial.whole, std::slice::from_ref(rest)).min(trial.total.0) / needed;
+        let is_close = !is_optimum && (by_ratio * own_share).min(trial.total.0 / (needed * trial.total.1 as f64)) < OVERSTATEMENT;
+        if by_score <= 1.0 && by_ratio > 0.5 && !is_close {
+            by_ratio = by_ratio.min(self.gain(&trial.whole, &self.shuffled_copies(trial, term, &own)?) / needed);
+        }
+        crate::trace!("  test {} r2={:.3} own={own_share:.2} raw={:.2} score={by_score:.2} ratio={by_ratio:.2} {is_close:?}", trial.model.terms[term].column, trial.model.terms[term].squared_relevance, (trial.whole.loglik()-rest.loglik())/self.needed);
+        Ok(Test { term, by_score, by_ratio, is_close, own_share })
     }
 
     /// The gain in log-likelihood over the mean of some `others`. Under the model it is twice the square of the
@@ -158,9 +190,10 @@ impl<'a> Evidence<'a> {
         }
         let binning = Binning::new(own, model.terms[term].levels);
         let gain_of = |scores: &[f64]| {
-            // Each bin's own sum of squares is its variance, so that uneven noise is not taken for signal.
             let tally = binning.tally(own, &clipped(scores).iter().map(|&score| [score, score * score]).collect::<Vec<_>>());
-            0.5 * binning.dependence(&tally.sums[0], &tally.sums[1]).z.powi(2)
+            // A bin's own squares guard against uneven noise, and its count against skewed noise.
+            let variances: Vec<f64> = tally.sums[1].iter().zip(&tally.counts).map(|(squares, count)| squares.max(*count)).collect();
+            0.5 * binning.dependence(&tally.sums[0], &variances).z.powi(2)
         };
         let tests = (binning.shapes() * self.stage.working.functions()) as f64;
         rest.scores.chunks_exact(own.len()).map(gain_of).fold(0.0, f64::max) - tests.ln()

@@ -47,21 +47,26 @@ impl Candidate {
         Self { column, z, relevance, is_fine: false }
     }
 
-    /// The first `most` of the candidates that are no copy of a term or of an earlier candidate.
+    /// The first `most` of the candidates that are no copy of a term. Of a column and its copies, the first is taken.
     pub fn distinct_terms(stage: &Stage, model: &Model, candidates: &[Self], most: usize) -> Vec<Term> {
         let shape = |column: usize| {
             let mut values = stage.problem.covariates.values(column, stage.rows());
             standardize(&mut values);
             values
         };
-        let mut shapes: Vec<Vec<f64>> = model.columns().into_iter().map(shape).collect();
-        let is_new = |candidate: &&Self| {
+        let (mut shapes, mut distinct): (Vec<Vec<f64>>, Vec<Self>) = (model.columns().into_iter().map(shape).collect(), Vec::new());
+        for candidate in candidates.iter().take(most.saturating_mul(2).saturating_add(model.terms.len() + 1)) {
             let own = shape(candidate.column);
-            let is_new = shapes.iter().all(|other| dot(&own, other).abs() < (1.0 - 1e-9) * own.len() as f64);
-            shapes.extend(is_new.then_some(own));
-            is_new
-        };
-        candidates.iter().filter(is_new).take(most).map(|candidate| candidate.term(stage)).collect()
+            match shapes.iter().position(|other| dot(&own, other).abs() > (1.0 - 1e-9) * own.len() as f64) {
+                Some(at) => at.checked_sub(model.terms.len()).into_iter().for_each(|at| distinct[at].column = distinct[at].column.min(candidate.column)),
+                None if distinct.len() < most => {
+                    shapes.push(own);
+                    distinct.push(*candidate);
+                }
+                None => {}
+            }
+        }
+        distinct.iter().map(|candidate| candidate.term(stage)).collect()
     }
 
     /// A long tail would leave the other values too close together to show their effect, so it enters as a logarithm.

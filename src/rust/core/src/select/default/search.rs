@@ -107,7 +107,7 @@ impl<'a> Search<'a> {
         }
         let trial = self.stage.fit(&self.stage.with_terms(old, [old.terms.clone(), entering].concat()))?;
         crate::trace!("fitted {:?} {:.1} -> {:.1}", columns, self.fitted.value, trial.value);
-        let trial = Evidence::new(&self.stage).prune(trial, &columns, &mut self.margins, &mut self.random)?;
+        let trial = Evidence::new(&self.stage).prune(trial, (&columns, self.fitted.value), &mut self.margins, &mut self.random)?;
         let (stayed, left): (Vec<usize>, Vec<usize>) = columns.iter().partition(|&&column| trial.model.has(column));
         let is_new = !self.visited.contains(&trial.model.columns());
         let gain = (trial.value - self.fitted.value) / self.stage.len() as f64;
@@ -157,7 +157,7 @@ impl<'a> Search<'a> {
     /// Tests the older covariates beside the newer ones; true if any had only stood in for those.
     fn review(&mut self) -> Result<bool> {
         let (before, untested) = (self.fitted.model.terms.len(), std::mem::take(&mut self.untested));
-        self.fitted = Evidence::new(&self.stage).prune(self.fitted.clone(), &untested, &mut self.margins, &mut self.random)?;
+        self.fitted = Evidence::new(&self.stage).prune(self.fitted.clone(), (&untested, f64::MIN), &mut self.margins, &mut self.random)?;
         self.visited.push(self.fitted.model.columns());
         crate::trace!("reviewed {} -> {}", before, self.fitted.model.terms.len());
         Ok(self.fitted.model.terms.len() < before)
