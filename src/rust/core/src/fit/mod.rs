@@ -6,6 +6,7 @@ mod stationary;
 
 pub use stationary::Planned;
 
+use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, NEGLIGIBLE_SHARE, Parameters, Problem, Term};
 use crate::optimize::Bridge;
 use crate::predict::Calibration;
@@ -94,7 +95,7 @@ fn gaussian(problem: &Problem, procedure: &dyn Procedure, records: &Records, sta
     let has_gaps = plain.refitted.model.terms.iter().any(|term| !problem.covariates.fill(term.column).is_nan());
     let must_stack = has_gaps || !records.copies.is_empty() || wanted.contains(&Some(true));
     let mut refined = Refined::default();
-    if must_stack || (may_refine && plain.unexplained_share()? > crate::knob("NEGL", NEGLIGIBLE_SHARE)) {
+    if must_stack || (may_refine && plain.unexplained_share()? > NEGLIGIBLE_SHARE * problem.sample.len().min(POOLED_ROWS) as f64 / 1000.0) {
         refined = refine(problem, &records.sample, &plain.refitted.model, selection.as_ref())?.0;
     }
     if refined.stack.is_some() {

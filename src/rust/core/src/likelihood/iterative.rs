@@ -109,7 +109,7 @@ fn iterate<T: Real>(runtime: &Runtime, anchored: &Anchored, matrix: &Panels<T>, 
             let size = (0..n).map(|row| residual[row].powi(2) * precisions[row]).sum::<f64>() / n as f64;
             worst = if size.is_finite() { worst.max(size) } else { f64::INFINITY };
         }
-        if worst < SOLVED {
+        if worst < crate::knob("SOLVED", 3e-3) {
             crate::trace!("cg n={n} its={_iteration} f{}", T::DIGITS);
             let of = |at: usize| [&solutions, &approximate].map(|all| all.subcols(at * width, width).to_owned());
             return Ok(Some((0..systems.len()).map(of).collect()));

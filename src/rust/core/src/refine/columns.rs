@@ -64,7 +64,7 @@ pub(super) fn others(problem: &Problem, pool: &Pool, rows: &[u32], chosen: &[usi
     let is_dense = rest.len() <= FEW_COLUMNS.max(3 * discoveries) || shows(rest, 1) || shows(rest, 0);
     let are_promising = shows(&order, 1) || (discoveries > 1 && shows(few, 1)) || ((may_hide || is_small) && shows(&order, 0));
     crate::trace!("others: {} of {} dense={is_dense} promising={are_promising} z={:.1},{:.1} rest={:.1},{:.1}", discoveries, order.len(), z_of(&order, 0), z_of(&order, 1), z_of(rest, 0), z_of(rest, 1));
-    let count = if !are_promising && order.len() > FEW_COLUMNS { 0 } else if is_dense { order.len() } else { discoveries };
+    let count = if !is_dense && discoveries > 1 { discoveries } else if are_promising || order.len() <= FEW_COLUMNS { if is_dense { order.len() } else { discoveries } } else { 0 };
     let mut room = (KEPT_VALUES / pool.records.observations.len()) as isize;
     let fits = |&place: &usize| {
         room -= problem.covariates.levels(columns[place]).unwrap_or(1).min(2) as isize;

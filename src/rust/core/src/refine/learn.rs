@@ -90,6 +90,24 @@ impl Learner<'_> {
         Ok(())
     }
 
+    /// What one Gaussian fit gains over another in log-likelihood a row, on a few of its own blocks.
+    pub fn gain(&self, state: &State, (other, features): (&State, &Features)) -> Result<f64> {
+        let (size, space) = (BLOCK_ROWS.min(self.rows.len()), self.space(state));
+        let gains = self.runtime.map_chunks(self.rows.len().div_ceil(size / 2 + 1).min(EPOCH), 1, |at| -> Result<f64> {
+            let rows = self.draw_block(&space, size, &mut Random::seed_from_u64(!self.seed ^ at.start as u64));
+            let loglik = |state: &State, features: &Features| {
+                let observed = Observed { features, sample: &self.pool.sample, outcomes: &self.pool.evidence, rows: &rows };
+                let nudged = state.process.parameters.has(Name::WarpPower).then_some([state.process.warp; 2]);
+                Block { runtime: self.runtime, state, observed, beta: self.beta, nudged }.lesson().map(|lesson| lesson.loglik)
+            };
+            match (loglik(state, self.features), loglik(other, features)) {
+                (Ok(own), Ok(others)) => Ok((own - others) / size as f64),
+                _ => self.runtime.check().map(|()| f64::INFINITY),
+            }
+        })?;
+        Ok(crate::support::stats::mean(&gains.into_iter().collect::<Result<Vec<f64>>>()?))
+    }
+
     /// The rows of a group stand where its first one does, so that a block holds them together.
     fn space(&self, state: &State) -> Points {
         let coordinates = state.process.kernel_coordinates(self.features, self.rows);

@@ -55,6 +55,10 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
         super::learn::Learner { held: &held, ..setting.learner(&features, &rows, &start) }.learn(&mut state, steps)?;
     }
     let is_final = settings.refinements.all() == [Some(false); 6];
+    if is_given && rows.len() > CHECKED_ROWS && !is_final && problem.copies().is_empty() {
+        // This may well be the only fit, and then needs no posterior on all the rows.
+        return Ok((Trial::new(setting, (state, features), &rows[..CHECKED_ROWS], setting.rough_blocking(), 1)?, None));
+    }
     let trial = Trial::new(setting, (state, features), &rows, setting.blocking(), if is_line { 0 } else if is_final { STEPS } else { STEPS / 8 })?;
     if is_given {
         return Ok((trial, None));

@@ -116,13 +116,14 @@ impl Process {
         // A new part starts with about as much variance as is left to explain.
         let left = if sample.is_gaussian() { (knob("LEFT", 10.0) * noise).min(0.5) } else { 1.0 };
         if design.parts.additive && columns > 0 {
-            self.parameters[Name::ProductVariance] = vec![left.ln()];
+            // Without a rotation the product kernel starts large, so that the fits come at an effect from both sides.
+            self.parameters[Name::ProductVariance] = vec![if design.parts.rotation { left.ln() } else { knob("PV0", 1.0) }];
             self.parameters[Name::AxisWeights] = vec![(knob("W0", 2.0) / columns as f64).min(0.5).ln(); columns];
             self.add(Name::AxisScales, numbers);
             self.add(Name::AxisSmoothness, numbers);
             if design.parts.warp {
                 self.add(Name::AxisShapes, numbers * SHAPES);
-                self.add(Name::AxisSteps, self.reading.numbers.iter().map(Number::steps).sum());
+                self.add(Name::AxisSteps, if design.parts.rotation || knob("CSTEPS", 1.0) > 0.0 { self.reading.numbers.iter().map(Number::steps).sum() } else { 0 });
             }
         }
         if !self.reading.background.is_empty() {
@@ -187,6 +188,11 @@ impl Process {
             groups: Groups(&self.parameters).coordinates(features, rows),
             ..kernels
         }
+    }
+
+    /// The effective number of parameters, which under the prior is the sum of their squared standard scores.
+    pub(super) fn freedom(&self) -> f64 {
+        Name::ALL.iter().map(|&(name, _)| Prior::of(name, &self.parameters).freedom(&self.parameters[name])).sum()
     }
 
     /// That of the random intercepts.

@@ -21,6 +21,9 @@ use crate::support::stats::Bulk;
 /// The steps of a fit.
 const STEPS: usize = 80;
 
+/// The log-likelihood a row that is worth a posterior.
+const LEAST_GAIN: f64 = 0.005;
+
 /// Fewer rows cannot tell one model from another.
 const FEWEST_ROWS: usize = 12;
 
@@ -72,26 +75,25 @@ pub(crate) fn refine(problem: &Problem, sample: &Sample, plain: &Model, selectio
     let mut model = layout.model(problem, selection.map(|found| &found.model).filter(|model| model.terms.iter().any(|term| term.warp.is_some())).unwrap_or(plain));
     if pool.sample.is_gaussian() {
         // A process that interpolates would keep the noise from ever growing.
-        let errors: Vec<f64> = first.state.cavities[0].iter().map(|error| error.value).collect();
+        let errors: Vec<f64> = first.state.cavities[0][..first.left_out.noise.len()].iter().map(|error| error.value).collect();
         model.nugget = model.nugget.max(knob("NFLOOR", 0.1) * crate::support::stats::mean_square(&errors) / model.variance);
     }
     let refiner = Refiner { setting, start: first.start(), model, luck: luck + others.luck, is_reported: report.is_some() };
-    let mut trials = vec![(Kind::Plain, first)];
-    trials.extend(refiner.fit_all()?);
+    let mut trials = refiner.fit_all(first)?;
     crate::trace!("fitted all");
 
     let corrections = refiner.cross_fit(&trials)?;
     crate::trace!("folds");
-    let weights = refiner.adopt(&refiner.stacking(&trials, corrections.as_deref()), &trials, others.are_promising)?;
+    let weights = refiner.adopt(&refiner.stacking(&trials, corrections.as_deref()), &trials, others.are_promising, |_| true)?;
     for ((_, trial), _) in trials.iter_mut().zip(&weights).filter(|pair| refiner.needs_stack(&weights) && pair.1.mean > 0.0) {
         trial.complete(setting, sample)?;
     }
-    crate::trace!("completed {weights:.2?}");
-    Ok((refiner.conclude(trials, corrections.as_deref(), &weights)?, report))
+    crate::trace!("completed");
+    Ok((refiner.conclude(trials, corrections.as_deref(), &weights, others.are_promising)?, report))
 }
 
 fn unchosen(problem: &Problem, pool: &Pool, layout: &Layout, plain: &Trial, luck: f64) -> Result<Others> {
-    let (wanted, rows) = (problem.settings.refinements.background, pool.rows());
+    let (wanted, rows) = (problem.settings.refinements.background, crate::support::points::all_rows(plain.left_out.noise.len()));
     if wanted == Some(false) {
         return Ok(Others::default());
     }
@@ -127,7 +129,7 @@ impl Refiner<'_> {
         (knob("NSTEPS", STEPS as f64) as usize).min(self.setting.problem.settings.max_iter)
     }
 
-    fn fit_all(&self) -> Result<Vec<(Kind, Trial)>> {
+    fn fit_all(&self, plain: Trial) -> Result<Vec<(Kind, Trial)>> {
         let Setting { problem, pool, table, .. } = self.setting;
         let (own, wanted) = (self.own_columns(), problem.settings.refinements);
         let is_worth = pool.len() >= FEWEST_ROWS || wanted.all().contains(&Some(true));
@@ -138,16 +140,30 @@ impl Refiner<'_> {
         };
         let kinds: Vec<Kind> = [Kind::Chosen, Kind::Wide, Kind::Linear].into_iter().filter(|kind| is_worth && has_news(kind)).collect();
         problem.runtime.report("Refining", own);
+        let rows = pool.rows();
         let fit = |kind: Kind| {
             let (mut state, features) = self.setting.state(&kind.design(problem.settings, pool.sample.is_gaussian(), own, table.dim()), &self.model, &self.start);
-            self.setting.learner(&features, &pool.rows(), &self.start).learn(&mut state, kind.steps(self.steps()))?;
+            let learner = self.setting.learner(&features, &rows, &self.start);
+            learner.learn(&mut state, kind.steps(self.steps()))?;
             crate::trace!("learnt {kind:?}");
             if knob("TRACE", 0.0) > 1.0 {
                 for &(name, text) in Name::ALL { let own = &state.process.parameters[name]; if !own.is_empty() { eprintln!("   {text}: {:.2?}", &own[..own.len().min(20)]); } }
             }
-            Ok((kind, Trial::new(self.setting, (state, features), &pool.rows(), self.setting.blocking(), knob("SWEEPS", 3.0) as usize)?))
+            // A fit that is hardly likelier than the plain one drops out, for speed.
+            if state.is_gaussian() && !state.process.reads_beyond(own) && !wanted.all().contains(&Some(true)) {
+                let gain = learner.gain(&state, (&plain.state, &plain.features))?;
+                crate::trace!("{kind:?} gains {gain:.4}, needs {:.4}", knob("LEAST", LEAST_GAIN) + knob("AIC", 0.5) * state.process.freedom() / pool.size());
+                if gain < knob("LEAST", LEAST_GAIN) + knob("AIC", 0.5) * state.process.freedom() / pool.size() {
+                    return Ok(None);
+                }
+            }
+            let trial = Trial::new(self.setting, (state, features), &rows, self.setting.blocking(), knob("SWEEPS", 3.0) as usize)?;
+            Ok(Some((kind, trial.with_enough_noise(self.setting)?)))
         };
-        problem.runtime.map_chunks(kinds.len(), 1, |at| fit(kinds[at.start]))?.into_iter().collect()
+        let richer = problem.runtime.map_chunks(kinds.len(), 1, |at| fit(kinds[at.start]))?.into_iter().collect::<Result<Vec<_>>>()?;
+        let is_partial = plain.left_out.noise.len() < rows.len() && richer.iter().any(Option::is_some);
+        let plain = if is_partial { Trial::new(self.setting, (plain.state, plain.features), &rows, self.setting.blocking(), 1)? } else { plain };
+        Ok(std::iter::once((Kind::Plain, plain)).chain(richer.into_iter().flatten()).collect())
     }
 
     /// `None` if the rows are too many for their luck to need folds.
@@ -172,8 +188,8 @@ impl Refiner<'_> {
             }
             forecast.noise.iter_mut().zip(corrections.iter().flat_map(|all| &all[at].noise)).for_each(|(noise, factor)| *noise *= factor);
             let is_measured = corrections.is_some();
-            let freedom = if is_measured { 0.0 } else if *kind == Kind::Plain { trial.state.process.parameters.values().count() as f64 } else { knob("FREE", 1.0) * trial.freedom() };
-            crate::trace!("{kind:?} freedom {:.0} loo {:.4} honest {:.4}", trial.freedom(), self.rough_loss(&trial.left_out), self.rough_loss(&forecast));
+            let freedom = if is_measured { 0.0 } else if *kind == Kind::Plain { trial.state.process.parameters.values().count() as f64 } else { knob("FREE", 1.0) * trial.state.process.freedom() };
+            crate::trace!("{kind:?} freedom {:.0} loo {:.4} honest {:.4}", trial.state.process.freedom(), self.rough_loss(&trial.left_out), self.rough_loss(&forecast));
             Rival { forecast, optimism: (freedom + if has_reselected || *kind == Kind::Linear { 0.0 } else { 0.5 * self.luck }) / pool.size() }
         };
         Stacking { problem, pool, likelihood: &trials[trials.len().min(2) - 1].1.state.likelihood, rivals: trials.iter().enumerate().map(rival).collect() }
@@ -187,7 +203,7 @@ impl Refiner<'_> {
     }
 
     /// The weights of the simplest blend that no richer one plainly beats.
-    fn adopt(&self, stacking: &Stacking, trials: &[(Kind, Trial)], is_promising: bool) -> Result<Vec<Weight>> {
+    fn adopt(&self, stacking: &Stacking, trials: &[(Kind, Trial)], is_promising: bool, is_open: impl Fn(usize) -> bool) -> Result<Vec<Weight>> {
         let (wanted, last) = (self.setting.problem.settings.refinements, trials.len() - 1);
         let reads_others = |at: usize| trials[at].1.state.process.reads_beyond(self.own_columns());
         let is_forced = |at: usize| match wanted.background {
@@ -196,7 +212,7 @@ impl Refiner<'_> {
         };
         let mut best = (!wanted.all().contains(&Some(true))).then(|| stacking.weights(|at| at == 0)).transpose()?;
         for (reads, least) in [(false, knob("ADV", ADVANTAGE)), (true, if is_promising { knob("ADVBG", 0.5 * ADVANTAGE) } else { 2.0 * ADVANTAGE })] {
-            let may_enter = |at: usize| is_forced(at) && (reads || !reads_others(at));
+            let may_enter = |at: usize| is_open(at) && is_forced(at) && (reads || !reads_others(at));
             if (0..trials.len()).any(|at| may_enter(at) && reads_others(at) == reads) {
                 let richer = stacking.weights(may_enter)?;
                 if best.as_ref().map_or(Ok(f64::MAX), |best| stacking.advantage(&richer, best).map(|found| found.0))? > least {
@@ -207,11 +223,11 @@ impl Refiner<'_> {
         Ok(best.expect("some fit may enter"))
     }
 
-    fn conclude(&self, trials: Vec<(Kind, Trial)>, corrections: Option<&[Forecast]>, weights: &[Weight]) -> Result<Refined> {
+    fn conclude(&self, trials: Vec<(Kind, Trial)>, corrections: Option<&[Forecast]>, weights: &[Weight], is_promising: bool) -> Result<Refined> {
         let Setting { problem, pool, layout, .. } = self.setting;
         let (stacking, own) = (self.stacking(&trials, corrections), self.own_columns());
         let reads = |at: usize| trials[at].1.state.process.reads_beyond(own);
-        let weights = stacking.weights(|at| weights[at].counts())?;
+        let weights = self.adopt(&stacking, &trials, is_promising, |at| weights[at].counts())?;
         let reads_others = (0..trials.len()).any(|at| weights[at].counts() && reads(at));
         let alone = if reads_others { stacking.weights(|at| !reads(at))? } else { weights.clone() };
         let background_gain = if reads_others { stacking.advantage(&weights, &alone)?.1.max(0.0) } else { 0.0 };

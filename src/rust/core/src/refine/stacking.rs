@@ -151,7 +151,7 @@ impl Stacking<'_> {
             unit * total / (unit * spread).hypot(knob("TRIFLE", TRIFLE.0).hypot(TRIFLE.1 * size))
         };
         let t = (0..before.len()).map(|loss| t_of(loss) - loss as f64).fold(f64::MIN, f64::max);
-        crate::trace!("advantage {t:?} {richer:.2?} over {simpler:.2?}");
+        crate::trace!("advantage {t:.2} {:.2?}", richer.iter().map(|w| (w.mean, w.variance)).collect::<Vec<_>>());
         Ok((t, dot(&gains(0), &counts) / whole.abs()))
     }
 }

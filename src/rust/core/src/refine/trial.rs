@@ -7,7 +7,6 @@ use super::observation::{Observed, State};
 use super::parameters::Name;
 use super::pool::{Layout, Pool};
 use super::posterior::{Posterior, Solution};
-use super::prior::Prior;
 use super::process::{Design, Process};
 use super::stack::{Forecast, Member, Scaling, Weight};
 use crate::data::{Estimate, Sample, noise_at, pick};
@@ -16,6 +15,7 @@ use crate::model::{Model, Problem};
 use crate::response::{Beliefs, Likelihood, likeliest_noise};
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::Result;
+use crate::support::stats::Bulk;
 
 /// More neighbours are taken while they remove this share of the squared error.
 const WORTHWHILE: f64 = 0.01;
@@ -92,6 +92,24 @@ impl Trial {
         Ok(trial)
     }
 
+    /// Within a block, a rough kernel can stand in for the noise. Where the errors are far larger than the noise, this
+    /// gives it half of them, if they then fall.
+    pub fn with_enough_noise(self, setting: Setting) -> Result<Self> {
+        let (runtime, pool, rows) = (setting.problem.runtime, setting.pool, setting.pool.rows());
+        let (errors, data) = (&self.state.cavities[0], &self.posterior.data[0]);
+        let ratios: Vec<f64> = errors.iter().zip(data).map(|(error, datum)| error.value.powi(2) / datum.variance).collect();
+        let factor = Bulk::of(&ratios).median;
+        if !self.state.is_gaussian() || factor < crate::knob("NFACTOR", 3.0) || setting.problem.settings.fixes_nugget() {
+            return Ok(self);
+        }
+        let mut state = self.state.clone();
+        state.process.parameters.add_to(Name::Noise, factor.ln());
+        let other = Self::new(setting, (state, self.features.clone()), &rows, setting.blocking(), 1)?;
+        let loss = |trial: &Self| trial.state.cavities[0].iter().enumerate().map(|(row, error)| error.value.powi(2) / noise_at(&pool.sample.noise, row)).sum::<f64>();
+        crate::trace!("noise x{factor:.1}: {:.3}", loss(&other) / loss(&self));
+        runtime.check().map(|()| if loss(&other) < loss(&self) { other } else { self })
+    }
+
     pub fn start(&self) -> Start {
         let beta = self.posterior.given.iter().map(|given| self.posterior.partition.anchored.beta(given).to_vec()).collect();
         Start { likelihood: self.state.likelihood.clone(), cavities: self.state.cavities.clone(), beta }
@@ -109,11 +127,6 @@ impl Trial {
             [rows.iter().map(response).collect(), data.iter().zip(&self.left_out.beliefs[function]).map(error).collect()]
         };
         self.posterior.data.iter().enumerate().map(of).collect()
-    }
-
-    /// The effective number of parameters, which under the prior is the sum of their squared standard scores.
-    pub fn freedom(&self) -> f64 {
-        Name::ALL.iter().map(|&(name, _)| Prior::of(name, &self.state.process.parameters).freedom(&self.state.process.parameters[name])).sum()
     }
 
     /// From `beliefs` about the first of the `rows`, each without its own record.

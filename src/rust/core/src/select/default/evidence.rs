@@ -179,7 +179,8 @@ impl<'a> Evidence<'a> {
             }
         }
         let t = t_statistic(&gains, self.stage.working.given.groups.as_deref());
-        gains.iter().sum::<f64>().min(crate::knob("TT", 2.0) * t * t)
+        let gain = gains.iter().sum::<f64>();
+        gain.min(2.0 * t * t * (crate::knob("TT", 4.0) * t * t / gain).clamp(0.25, 1.0))
     }
 
     /// The score test in bins of what is the term's `own`, as the gain that has the same chance.
