@@ -2,17 +2,18 @@
 //! anchored approximation.
 
 use faer::{Mat, MatRef};
+use pulp::{Simd, WithSimd};
 
 use super::coordinates::RUN;
 use super::{Anchored, Conditioned, Coordinates};
-use crate::support::dense::multiply;
 use crate::support::points::all_rows;
 use crate::support::real::Real;
 use crate::support::runtime::{Result, Runtime};
+use crate::support::simd::{Elementwise, Pack};
 use crate::support::stats::{dot, mean};
 
 /// The residuals' mean square at which the iteration ends, as a share of the prediction errors'.
-const SOLVED: f64 = 1e-3;
+const SOLVED: f64 = 3e-3;
 const MOST_ITERATIONS: usize = 100;
 
 /// Single precision serves where the noise is at least this share of the process's variance.
@@ -47,7 +48,7 @@ pub(crate) fn solve_exactly(
     }
 }
 
-/// A symmetric matrix, in strips of columns from the diagonal down.
+/// A symmetric matrix, in padded strips of columns from the diagonal down.
 struct Panels<T: Real>(Vec<Mat<T>>);
 
 impl<T: Real> Panels<T> {
@@ -55,7 +56,9 @@ impl<T: Real> Panels<T> {
         let norms = [(); 2].map(|()| rows.background_norms());
         let strips = runtime.map_chunks(rows.len, RUN, |range| {
             let mut strip = anchored.covariance.panel(runtime, (rows, range.start), (rows, range.clone()), &norms);
-            strip.truncate(rows.len - range.start, range.len());
+            strip.resize_with(strip.nrows(), RUN, |_, _| T::default());
+            // The block on the diagonal is met from both sides.
+            (0..RUN * RUN).for_each(|at| strip[(at % RUN, at / RUN)] = strip[(at % RUN, at / RUN)] * T::of(0.5));
             strip
         })?;
         Ok(Self(strips))
@@ -63,20 +66,49 @@ impl<T: Real> Panels<T> {
 
     fn times(&self, runtime: &Runtime, right: MatRef<f64>) -> Result<Mat<f64>> {
         let (n, count) = (right.nrows(), right.ncols());
-        let right = Mat::from_fn(n, count, |row, column| T::of(right[(row, column)]));
-        let parts = runtime.map_chunks(self.0.len(), self.0.len().div_ceil(16), |range| {
-            let (mut sums, mut own) = (Mat::<T>::zeros(n, count), Mat::zeros(RUN, count));
-            for strip in &self.0[range] {
-                let (first, width) = (n - strip.nrows(), strip.ncols());
-                multiply(own.subrows_mut(0, width), strip.transpose(), right.subrows(first, n - first));
-                let (mut top, rest) = sums.subrows_mut(first, n - first).split_at_row_mut(width);
-                top += own.subrows(0, width);
-                let below = strip.subrows(width, rest.nrows());
-                faer::linalg::matmul::matmul(rest, faer::Accum::Add, below, right.subrows(first, width), T::of(1.0), faer::Par::Seq);
-            }
+        let right = Mat::from_fn(n.next_multiple_of(RUN), count, |row, column| T::of(if row < n { right[(row, column)] } else { 0.0 }));
+        let shares = self.0.len().min(8);
+        let parts = runtime.map_chunks(shares, 1, |share| {
+            let mut sums = Mat::<T>::zeros(right.nrows(), count);
+            self.0.iter().skip(share.start).step_by(shares).for_each(|strip| runtime.simd.run(Strip { strip, right: &right, sums: &mut sums }));
             sums
         })?;
         Ok(Mat::from_fn(n, count, |row, column| parts.iter().map(|part| part[(row, column)].wide()).sum()))
+    }
+}
+
+/// Adds a strip's product and its transpose's in one pass, since reading it is what takes the time.
+struct Strip<'a, T: Real> {
+    strip: &'a Mat<T>,
+    right: &'a Mat<T>,
+    sums: &'a mut Mat<T>,
+}
+
+impl<T: Real> WithSimd for Strip<'_, T> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let (height, width) = (self.strip.nrows(), Pack::<S, 1, T>::WIDTH);
+        let first = self.right.nrows() - height;
+        for column in (0..RUN).step_by(4) {
+            let entries: [&[T]; 4] = std::array::from_fn(|c| &self.strip.col_as_slice(column + c)[..height]);
+            for side in 0..self.right.ncols() {
+                let (right, sums) = (&self.right.col_as_slice(side)[first..][..height], &mut self.sums.col_as_slice_mut(side)[first..][..height]);
+                let own: [Pack<S, 1, T>; 4] = std::array::from_fn(|c| Pack::splat(simd, right[column + c]));
+                let mut across = [own[0].constant(0.0); 4];
+                let columns = entries[0].chunks_exact(width).zip(entries[1].chunks_exact(width)).zip(entries[2].chunks_exact(width).zip(entries[3].chunks_exact(width)));
+                for ((left, more), (right, sums)) in columns.zip(right.chunks_exact(width).zip(sums.chunks_exact_mut(width))) {
+                    let (right, mut sum) = (Pack::load(simd, right), Pack::load(simd, sums));
+                    for (c, entries) in [left.0, left.1, more.0, more.1].into_iter().enumerate() {
+                        let entry = Pack::load(simd, entries);
+                        (sum, across[c]) = (entry.mul_add(own[c], sum), entry.mul_add(right, across[c]));
+                    }
+                    sum.store(sums);
+                }
+                (0..4).for_each(|c| sums[column + c] += T::of(across[c].sum()));
+            }
+        }
     }
 }
 
@@ -107,9 +139,10 @@ fn iterate<T: Real>(runtime: &Runtime, anchored: &Anchored, matrix: &Panels<T>, 
                 residual[row] -= length * pushed[row];
             }
             let size = (0..n).map(|row| residual[row].powi(2) * precisions[row]).sum::<f64>() / n as f64;
-            worst = if size.is_finite() { worst.max(size) } else { f64::INFINITY };
+            // Of the other sides only a quadratic form is wanted, which settles sooner.
+            worst = if size.is_finite() { worst.max(if side % width == 0 { size } else { 0.1 * size }) } else { f64::INFINITY };
         }
-        if worst < crate::knob("SOLVED", 3e-3) {
+        if worst < crate::knob("SOLVED", SOLVED) {
             crate::trace!("cg n={n} its={_iteration} f{}", T::DIGITS);
             let of = |at: usize| [&solutions, &approximate].map(|all| all.subcols(at * width, width).to_owned());
             return Ok(Some((0..systems.len()).map(of).collect()));

@@ -19,8 +19,8 @@ impl Background<'_> {
     pub fn coordinates<T: Real>(&self, features: &Features, rows: &[u32]) -> Mat<T> {
         let scales = &self.0[Name::BackgroundScales];
         let read: Vec<&[f32]> = rows.iter().map(|&row| features.background(row)).collect();
-        let mut scaled = Mat::zeros(rows.len(), scales.len());
-        for (column, log) in scales.iter().enumerate() {
+        let mut scaled = Mat::zeros(rows.len(), features.background_width());
+        for (column, log) in (0..scaled.ncols()).zip(scales.iter().cycle()) {
             let scale = T::of(log.exp());
             scaled.col_as_slice_mut(column).iter_mut().zip(&read).for_each(|(out, row)| *out = scale * T::of(row[column].into()));
         }
@@ -30,6 +30,7 @@ impl Background<'_> {
     pub fn add_gradient<T: Real>(&self, found: &CovarianceGradient<T>, gradient: &mut Parameters) {
         gradient.add_to(Name::LinearVariance, self.0.positive(Name::LinearVariance) * found.linear);
         gradient.add_to(Name::SmoothVariance, self.0.positive(Name::SmoothVariance) * found.smooth);
-        gradient[Name::BackgroundScales].iter_mut().zip(&found.background).for_each(|(sum, term)| *sum += term);
+        let count = gradient[Name::BackgroundScales].len();
+        found.background.iter().enumerate().for_each(|(column, term)| gradient[Name::BackgroundScales][column % count] += term);
     }
 }

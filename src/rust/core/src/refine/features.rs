@@ -2,6 +2,7 @@
 
 use crate::data::Grouping;
 use crate::model::{SHAPES, Warp};
+use crate::support::dense::{pivoted_factor, product};
 use crate::support::points::Points;
 use crate::support::stats::{Bulk, mean, sorted_sample, standard_deviation};
 
@@ -145,8 +146,22 @@ impl Features {
         &self.numbers[row as usize * count..][..count]
     }
 
+    pub(super) fn background_width(&self) -> usize {
+        self.background.len() / self.len.max(1)
+    }
+
+    /// With no more background scores than rows, and the same inner products.
+    pub(super) fn compressed(self) -> Self {
+        let scores = faer::MatRef::from_column_major_slice(&self.background, self.background_width(), self.len);
+        let gram = product(scores.transpose(), scores);
+        let column = |row: usize| gram.col_as_slice(row).iter().map(|&entry| f64::from(entry)).collect();
+        let variances: Vec<f64> = (0..self.len).map(|row| gram[(row, row)].into()).collect();
+        let factor = pivoted_factor(variances.clone(), column, self.len, 1e-5 * mean(&variances)).1;
+        Self { background: factor.row_iter().flat_map(|row| row.iter().map(|&entry| entry as f32)).collect(), ..self }
+    }
+
     pub(super) fn background(&self, row: u32) -> &[f32] {
-        let width = self.background.len() / self.len;
+        let width = self.background_width();
         &self.background[row as usize * width..][..width]
     }
 

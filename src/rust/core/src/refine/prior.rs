@@ -36,6 +36,7 @@ impl Prior {
             Name::AxisScales => log(-0.5, 1.0, knob("ASD", 1.0)),
             Name::AxisSmoothness => share(0.5, 0.5, knob("ASM", 0.3)),
             Name::AxisSteps => Self { pace: knob("STEPPACE", 1.5), ..log(knob("STEP0", -4.5), 1.0, knob("STEPSD", 1.5)) },
+            Name::BackgroundScales if parameters[name].len() == 1 => log(-3.0, 0.0, 4.0),
             Name::BackgroundScales => log(-0.5 * (2.0 * parameters[name].len() as f64).ln() - 0.5, 1.0, knob("BGSD", 0.7)),
             Name::GroupFactors => Self { pace: 0.3, ..small(3.0) },
             Name::Noise => log(-2.0, 0.0, 4.0),

@@ -127,7 +127,10 @@ impl Process {
             }
         }
         if !self.reading.background.is_empty() {
-            self.add(Name::BackgroundScales, self.reading.background.len());
+            // More columns than rows share one scale.
+            let width = self.reading.background.len();
+            self.add(Name::BackgroundScales, if width > sample.len().max(knob("ARD", 128.0) as usize) { 1 } else { width });
+            self.parameters[Name::BackgroundScales].fill(-0.5 * (2.0 * width as f64).ln() - 0.5);
             let share = if columns > 0 { 0.2 * left } else { 1.0 };
             (self.parameters[Name::LinearVariance], self.parameters[Name::SmoothVariance]) = (vec![(2.0 * share).ln()], vec![(0.5 * share).ln()]);
         }

@@ -212,7 +212,7 @@ impl Refiner<'_> {
         };
         let mut best = (!wanted.all().contains(&Some(true))).then(|| stacking.weights(|at| at == 0)).transpose()?;
         for (reads, least) in [(false, knob("ADV", ADVANTAGE)), (true, if is_promising { knob("ADVBG", 0.5 * ADVANTAGE) } else { 2.0 * ADVANTAGE })] {
-            let may_enter = |at: usize| is_open(at) && is_forced(at) && (reads || !reads_others(at));
+            let may_enter = |at: usize| is_open(at) && (at > 0 || trials[0].1.posterior.partition.anchored.is_exact() || knob("PLAININ", 1.0) > 0.0) && is_forced(at) && (reads || !reads_others(at));
             if (0..trials.len()).any(|at| may_enter(at) && reads_others(at) == reads) {
                 let richer = stacking.weights(may_enter)?;
                 if best.as_ref().map_or(Ok(f64::MAX), |best| stacking.advantage(&richer, best).map(|found| found.0))? > least {

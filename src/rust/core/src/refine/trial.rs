@@ -54,6 +54,8 @@ impl Setting<'_> {
     pub fn state(&self, design: &Design, model: &Model, start: &Start) -> (State, Features) {
         let process = Process::new(design, (self.table, &self.layout.levels(self.problem)), model, &self.pool.sample);
         let features = process.features(self.table, self.pool.sample.groupings.clone());
+        let is_shared = process.parameters[Name::BackgroundScales].len() < process.reading.background.len();
+        let features = if is_shared { features.compressed() } else { features };
         (State { process, likelihood: start.likelihood.clone(), cavities: start.cavities.clone() }, features)
     }
 

@@ -169,8 +169,8 @@ impl<'a> Evidence<'a> {
         Ok(Test { term, by_score, by_ratio, is_close, own_share })
     }
 
-    /// The gain in log-likelihood over the mean of some `others`. Under the model it is twice the square of the
-    /// t statistic of the rows' gains; where it is more, few rows or groups carry it, and the less counts.
+    /// The gain in log-likelihood over the mean of some `others`. Under a wrong model a few rows or groups can carry
+    /// any gain, so it counts only as far as the t statistic of the rows' gains comes near the best of the candidates'.
     fn gain(&self, whole: &Summands, others: &[Summands]) -> f64 {
         let mut gains = vec![0.0; self.stage.len()];
         for other in others {
@@ -179,8 +179,7 @@ impl<'a> Evidence<'a> {
             }
         }
         let t = t_statistic(&gains, self.stage.working.given.groups.as_deref());
-        let gain = gains.iter().sum::<f64>();
-        gain.min(2.0 * t * t * (crate::knob("TT", 4.0) * t * t / gain).clamp(0.25, 1.0))
+        gains.iter().sum::<f64>().min(self.needed * (t / (crate::knob("TT", 0.75) * self.stage.chance())).powi(2))
     }
 
     /// The score test in bins of what is the term's `own`, as the gain that has the same chance.

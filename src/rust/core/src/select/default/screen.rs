@@ -46,7 +46,7 @@ impl Screen {
         let mut screen = Self {
             model: model.clone(),
             candidates: Vec::new(),
-            chance: (2.0 * (problem.covariates.width() as f64).ln()).sqrt().max(2.0),
+            chance: stage.chance(),
             unexplained,
             full_relevance: (3.0 * unexplained.sqrt()).min(1.0),
             scores: each(&summands.scores),

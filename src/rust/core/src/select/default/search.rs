@@ -6,7 +6,7 @@ use super::proposers::{Candidate, PROPOSERS};
 use super::screen::Screen;
 use super::stage::Stage;
 use crate::model::budget::{BLOCK_ROWS, POOLED_ROWS};
-use crate::model::{Conditioning, LEAST_KEPT, Model, NEGLIGIBLE_SHARE, Problem};
+use crate::model::{Conditioning, FAINT_SHARE, LEAST_KEPT, Model, NEGLIGIBLE_SHARE, Problem};
 use crate::optimize::{Fitted, fit_kernels};
 use crate::support::random::Random;
 use crate::support::runtime::Result;
@@ -107,7 +107,11 @@ impl<'a> Search<'a> {
         }
         let trial = self.stage.fit(&self.stage.with_terms(old, [old.terms.clone(), entering].concat()))?;
         crate::trace!("fitted {:?} {:.1} -> {:.1}", columns, self.fitted.value, trial.value);
-        let trial = Evidence::new(&self.stage).prune(trial, (&columns, self.fitted.value), &mut self.margins, &mut self.random)?;
+        // Where little is explained, new terms of short range can pose as the noise, and each then seems needed.
+        // Only there are the likelihoods of different cells close enough to bound their gain.
+        let is_faint = self.stage.objective(old).unexplained_share(self.fitted.value / self.stage.sample.len() as f64) > FAINT_SHARE;
+        let floor = if is_faint && self.stage.len() <= FIRST_ROWS / 2 || old.terms.is_empty() { self.fitted.value } else { f64::MIN };
+        let trial = Evidence::new(&self.stage).prune(trial, (&columns, floor), &mut self.margins, &mut self.random)?;
         let (stayed, left): (Vec<usize>, Vec<usize>) = columns.iter().partition(|&&column| trial.model.has(column));
         let is_new = !self.visited.contains(&trial.model.columns());
         let gain = (trial.value - self.fitted.value) / self.stage.len() as f64;

@@ -59,6 +59,11 @@ impl<'a> Stage<'a> {
         self.working.given.len()
     }
 
+    /// The z-score that the best of the candidates reaches by chance.
+    pub fn chance(&self) -> f64 {
+        (2.0 * (self.problem.covariates.width() as f64).ln()).sqrt().max(2.0)
+    }
+
     /// Of the covariates.
     pub fn rows(&self) -> &[u32] {
         &self.working.given.rows
