@@ -13,13 +13,13 @@ dense_correlation <- function(a, b, ranges, covfun_name) {
   )
 }
 
-dense_gp <- function(covparms, covfun_name, y, locs, X = matrix(1, length(y)), weights = 1, beta = NULL) {
+dense_gp <- function(covparms, covfun_name, y, locs, X = matrix(1, length(y)), weights = 1) {
   last <- length(covparms)
   covariance <- function(a, b) covparms[1] * dense_correlation(a, b, covparms[-c(1, last)], covfun_name)
   noise <- covparms[1] * covparms[last]
   K <- covariance(locs, locs) + diag(noise / weights, length(y))
   betacov <- solve(crossprod(X, solve(K, X)))
-  if (is.null(beta)) beta <- drop(betacov %*% crossprod(X, solve(K, y)))
+  beta <- drop(betacov %*% crossprod(X, solve(K, y)))
   residuals <- drop(y - X %*% beta)
   posterior <- function(at, X_at = matrix(1, nrow(at))) {
     weights <- t(solve(K, covariance(locs, at)))

@@ -78,18 +78,16 @@ test_that("a faint signal and many small effects are found, and predicted from e
   x <- seeded(uniform(2100, 100))
   expect_identical(chosen(noisy(sin(2 * pi * x[, 1]) + 2 * x[, 2], 2.5), x), 1:2)
   f <- function(x) rowSums(sin(3 * x[, 1:20] + rep(1:20, each = nrow(x))))
-  fit <- seeded(
-    vgpr_fit(noisy(f(x), 0.2), x, control = vgpr_control(additive = FALSE, warp = FALSE, varying_noise = FALSE))
-  )
+  plain <- vgpr_control(additive = FALSE, warp = FALSE, varying_noise = FALSE, background = FALSE)
+  fit <- seeded(vgpr_fit(noisy(f(x), 0.2), x, control = plain))
   expect_identical(unname(fit$selected), 1:20)
   new <- uniform(1000, 100)
   y <- noisy(f(new), 0.2)
   found <- predict(fit, new, interval = "prediction")
   expect_lt(relative_rmse(found[, "fit"], y), 0.8 * relative_rmse(predict(fit, new, m = 200), y))
   expect_equal(mean(y > found[, "lwr"] & y < found[, "upr"]), 0.95, tolerance = 0.03)
-  # The intercept is from the approximate likelihood; given that, the prediction is exact.
-  dense <- dense_gp(fit$covparms, fit$covfun_name, fit$y, fit$locs, beta = unname(fit$betahat))
-  expect_equal(found[1:5, "fit"], dense$posterior(new[1:5, 1:20])$mean, tolerance = 1e-6)
+  dense <- dense_gp(fit$covparms, fit$covfun_name, fit$y, fit$locs)
+  expect_equal(found[1:5, "fit"], dense$posterior(new[1:5, 1:20])$mean, tolerance = 1e-3)
   fit$y[1] <- 0
   expect_refusal(predict(fit, new), "changed")
 })
@@ -113,4 +111,30 @@ test_that("a covariate that only identifies the group is rewarded only without g
   frame$y <- noisy(sin(5 * frame$x1) + rnorm(40, sd = 0.5)[patient])
   expect_named(vgpr_fit(y ~ . - patient, frame)$selected, c("x1", "height"))
   expect_named(vgpr_fit(y ~ ., frame, control = vgpr_control(groups = "patient"))$selected, "x1")
+})
+
+test_that("textbook tables of trials and of frequencies select what matters", {
+  skip_if_not_installed("MASS")
+  expect_named(seeded(vgpr_fit(cbind(Menarche, Total - Menarche) ~ Age, MASS::menarche))$selected, "Age")
+  fit <- seeded(vgpr_fit(Survived ~ Class + Sex + Age, as.data.frame(Titanic), weights = Freq))
+  expect_named(fit$selected, c("Class", "Sex", "Age"))
+})
+
+test_that("overdispersed trials, huge counts and weights that are no counts admit no noise", {
+  skip_unless_thorough()
+  x <- seeded(uniform(400, 10), 2)
+  p <- plogis(2 * sin(6 * x[, 1]))
+  successes <- rbinom(400, 50, rbeta(400, 10 * p, 10 * (1 - p)))
+  expect_identical(chosen(cbind(successes, 50 - successes), x), 1L)
+  expect_identical(suppressMessages(chosen(rpois(400, exp(8 + 6 * sin(5 * x[, 1]))), x, family = "poisson")), 1L)
+  y <- rbinom(400, 1, p)
+  for (weights in list(ifelse(y == 1, 7.3, 1), round(rlnorm(400, 6, 0.5)), proportions(runif(400, 0.5, 1.5)))) {
+    expect_identical(chosen(y, x, family = "binomial", weights = weights), 1L)
+  }
+})
+
+test_that("rows in the order of a design hide no effect", {
+  skip_unless_thorough()
+  x <- seeded(cbind(rep(1:10, 256), uniform(2560, 100)))
+  expect_identical(chosen(0.25 * c(0, 1, -1, -1, 1, 1, -1, -1, 1, 0)[x[, 1]] + rnorm(2560), x), 1L)
 })

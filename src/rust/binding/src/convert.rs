@@ -60,7 +60,10 @@ pub fn groups(list: &List) -> Outcome<Option<Vec<u32>>> {
 pub fn groupings(list: &List) -> Outcome<Vec<Grouping>> {
     let grouping = |own: Robj| {
         let own = List::try_from(own)?;
-        Ok(Grouping { codes: integers(&own.field("codes")?).map(from_one).ok_or("codes")?, design: points(&own.field("design")?)? })
+        Ok(Grouping {
+            codes: integers(&own.field("codes")?).map(from_one).ok_or("codes")?,
+            design: points(&own.field("design")?)?,
+        })
     };
     list.field("groupings")?.as_list().iter().flat_map(List::values).map(grouping).collect()
 }
@@ -73,7 +76,13 @@ pub fn sample(task: &List) -> Outcome<Sample> {
         noise: task.numbers("noise")?,
         groups: groups(task)?,
         groupings: groupings(task)?,
-        outcomes: Outcomes::new(family, functions, task.numbers("y")?, task.numbers("weights")?, task.numbers("offsets")?),
+        outcomes: Outcomes::new(
+            family,
+            functions,
+            task.numbers("y")?,
+            task.numbers("weights")?,
+            task.numbers("offsets")?,
+        ),
         scatter: None,
     })
 }
@@ -183,7 +192,8 @@ pub fn fit(fit: &Fit) -> Robj {
         let own = model(&Model { beta: beta.clone(), ..report.model.clone() });
         list!(model = own, beta_covariance = covariance, information = report.information.values())
     };
-    let (outliers, predicted): (Vec<u32>, Vec<f64>) = fit.outliers.iter().map(|outlier| (outlier.observation, outlier.predicted)).unzip();
+    let (outliers, predicted): (Vec<u32>, Vec<f64>) =
+        fit.outliers.iter().map(|outlier| (outlier.observation, outlier.predicted)).unzip();
     let (copies, originals): (Vec<u32>, Vec<u32>) = fit.copies.iter().copied().unzip();
     let (checks, [mean, variance]) = (&refined.checks, beliefs(&refined.checks.forecast.beliefs));
     list!(
@@ -204,7 +214,8 @@ pub fn fit(fit: &Fit) -> Robj {
         typical_noise = refined.noise,
         adopted = refined.adopted.store(),
         dispersion = refined.stack.as_ref().map_or(0.0, |stack| stack.likelihood.dispersion()),
-        calibration = list!(stretch = &calibration.stretch, lower = &calibration.lower, upper = &calibration.upper),
+        calibration =
+            list!(stretch = &calibration.stretch, lower = &calibration.lower, upper = &calibration.upper),
         checks = list!(
             rows = to_one(&checks.observations),
             counts = &checks.counts,
@@ -220,6 +231,9 @@ pub fn fit(fit: &Fit) -> Robj {
 /// The inverse of [`beliefs`].
 pub fn as_beliefs(mean: &Robj, variance: &Robj) -> Outcome<Beliefs> {
     let (mean, variance) = (points(mean)?, points(variance)?);
-    let belief = |row: usize, function: usize| Estimate { value: mean.row(row)[function], variance: variance.row(row)[function] };
+    let belief = |row: usize, function: usize| Estimate {
+        value: mean.row(row)[function],
+        variance: variance.row(row)[function],
+    };
     Ok((0..mean.dim()).map(|function| (0..mean.len()).map(|row| belief(row, function)).collect()).collect())
 }

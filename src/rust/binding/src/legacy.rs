@@ -1,7 +1,9 @@
 //! Reads the refined models that format 2 saved.
 
 use extendr_api::prelude::*;
-use vgpr_core::legacy::{Background, BackgroundEffect, Encoding, Ensemble, MainEffect, Member, Spread, Surface};
+use vgpr_core::legacy::{
+    Background, BackgroundEffect, Encoding, Ensemble, MainEffect, Member, Spread, Surface,
+};
 use vgpr_core::{Model, Ranks, Term};
 
 use crate::fields::Fields;
@@ -33,7 +35,19 @@ restored!(MainEffect { column, warp, count });
 restored!(Spread { effects, coefficients, low, high });
 restored!(Background { encodings, anchors, relevance });
 restored!(BackgroundEffect { linear, smooth, bent, variance, fitted });
-restored!(Surface { model, effects, covariance, background, response, noise, leverages, limits, m, global, grain });
+restored!(Surface {
+    model,
+    effects,
+    covariance,
+    background,
+    response,
+    noise,
+    leverages,
+    limits,
+    m,
+    global,
+    grain
+});
 restored!(Member { weight, surfaces });
 restored!(Ensemble { family, members, background, fills, noise, shift, widening });
 restored!([Term], [MainEffect], [Surface], [Member]);
@@ -47,7 +61,13 @@ impl Restored for Vec<Encoding> {
             let (ranks, tail) = tail.split_at(2 * knots as usize);
             let (knots, shares) = ranks.split_at(knots as usize);
             let ranks = (!ranks.is_empty()).then(|| Ranks { knots: knots.to_vec(), shares: shares.to_vec() });
-            encodings.push(Encoding { column: column as usize, centres: centres.to_vec(), scale, ranks, rank_scale });
+            encodings.push(Encoding {
+                column: column as usize,
+                centres: centres.to_vec(),
+                scale,
+                ranks,
+                rank_scale,
+            });
             rest = tail;
         }
         Ok(encodings)

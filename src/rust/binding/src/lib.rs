@@ -130,13 +130,22 @@ fn solve<T: Send>(
     let keeps_gaps = task.flag("keeps_gaps")?;
     run(engine, |runtime| {
         let fills = if keeps_gaps { gap_fills(runtime, &covariates, &sample)? } else { Vec::new() };
-        Problem::solve(runtime, &covariates.with_fills(fills), &sample, &settings, |problem| solve(problem, preset))
+        Problem::solve(runtime, &covariates.with_fills(fills), &sample, &settings, |problem| {
+            solve(problem, preset)
+        })
     })
 }
 
 /// The chosen step is the best one, or the last if only that penalty `is_wanted`. It is finished if R `finishes`.
 #[extendr]
-fn rs_path(task: List, held_out: &[i32], lambdas: &[f64], is_wanted: bool, finishes: bool, engine: List) -> List {
+fn rs_path(
+    task: List,
+    held_out: &[i32],
+    lambdas: &[f64],
+    is_wanted: bool,
+    finishes: bool,
+    engine: List,
+) -> List {
     let lambdas = (!lambdas.is_empty()).then_some(lambdas);
     reply(|| {
         let (path, fit) = solve(&task, &engine, |problem, preset| {
@@ -144,7 +153,8 @@ fn rs_path(task: List, held_out: &[i32], lambdas: &[f64], is_wanted: bool, finis
             if is_wanted {
                 path.best = path.steps.len() - 1;
             }
-            let fit = finishes.then(|| vgpr_core::finish_step(problem, preset, &path, path.best)).transpose()?;
+            let fit =
+                finishes.then(|| vgpr_core::finish_step(problem, preset, &path, path.best)).transpose()?;
             Ok((path, fit))
         })?;
         Ok(convert::path(&path, fit.as_ref()))

@@ -2,7 +2,10 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::legacy::Ensemble;
-use vgpr_core::{Family, Forecast, Forecaster, Inputs, Kriging, Likelihood, Model, Others, Points, ResponseWarp, Runtime, Stack, screen, stationary_model};
+use vgpr_core::{
+    Family, Forecast, Forecaster, Inputs, Kriging, Likelihood, Model, Others, Points, ResponseWarp, Runtime,
+    Stack, screen, stationary_model,
+};
 
 use crate::columns::Source;
 use crate::convert::{self, from_one, points};
@@ -12,7 +15,11 @@ use crate::stored::{Restored, Stored};
 use crate::worker::run;
 
 fn inputs(list: &List) -> Outcome<Inputs> {
-    Ok(Inputs { table: points(&list.field("table")?)?, design: points(&list.field("design")?)?, groupings: convert::groupings(list)? })
+    Ok(Inputs {
+        table: points(&list.field("table")?)?,
+        design: points(&list.field("design")?)?,
+        groupings: convert::groupings(list)?,
+    })
 }
 
 /// The model that GpGp's fields describe.
@@ -63,7 +70,8 @@ fn forecast(found: Forecast) -> Robj {
 
 /// `others` is empty, or has training `rows`, or has a `source` with the unchosen `columns` and `rows`.
 fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Outcome<T>) -> Outcome<T> {
-    let (rows, source): (Vec<u32>, _) = (others.indices("rows")?.iter().map(|&row| row as u32).collect(), others.field("source")?);
+    let (rows, source): (Vec<u32>, _) =
+        (others.indices("rows")?.iter().map(|&row| row as u32).collect(), others.field("source")?);
     if source.is_null() {
         return work(&if rows.is_empty() { Others::Absent } else { Others::Training(rows) });
     }
@@ -74,7 +82,10 @@ fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Outcome<T>) -> Ou
 fn rs_forecast(pointer: Robj, targets: List, others: List, m: &[i32], engine: List) -> List {
     reply(|| {
         let (targets, m) = (inputs(&targets)?, m.first().map(|&m| m as usize));
-        with_others(&others, |others| ask(pointer, &engine, |forecaster, runtime| forecaster.forecast(runtime, &targets, others, m))).map(forecast)
+        with_others(&others, |others| {
+            ask(pointer, &engine, |forecaster, runtime| forecaster.forecast(runtime, &targets, others, m))
+        })
+        .map(forecast)
     })
 }
 
@@ -101,11 +112,21 @@ fn rs_normal_count(pointer: Robj, rows: i32, engine: List) -> List {
 }
 
 #[extendr]
-fn rs_deviations(pointer: Robj, latent: i32, targets: List, others: List, normals: Robj, m: i32, engine: List) -> List {
+fn rs_deviations(
+    pointer: Robj,
+    latent: i32,
+    targets: List,
+    others: List,
+    normals: Robj,
+    m: i32,
+    engine: List,
+) -> List {
     reply(|| {
         let (targets, normals) = (inputs(&targets)?, points(&normals)?);
         let (draws, variance) = with_others(&others, |others| {
-            ask(pointer, &engine, |forecaster, runtime| forecaster.deviations(runtime, latent as usize - 1, (&targets, others), &normals, m as usize))
+            ask(pointer, &engine, |forecaster, runtime| {
+                forecaster.deviations(runtime, latent as usize - 1, (&targets, others), &normals, m as usize)
+            })
         })?;
         Ok(list!(draws = draws.store(), variance = variance).into())
     })
@@ -142,7 +163,8 @@ fn rs_importance(pointer: Robj, rows: &[i32], donors: &[i32], engine: List) -> L
 #[extendr]
 fn rs_residuals(pointer: Robj, engine: List) -> List {
     reply(|| {
-        let [mean, variance] = convert::beliefs(&ask(pointer, &engine, |forecaster, _| Ok(forecaster.residuals()))?);
+        let [mean, variance] =
+            convert::beliefs(&ask(pointer, &engine, |forecaster, _| Ok(forecaster.residuals()))?);
         Ok(list!(mean = mean, variance = variance).into())
     })
 }
@@ -154,7 +176,9 @@ fn rs_screen(model: List, locs: Robj, positions: &[i32], m: i32, engine: List) -
         let (source, table) = (Source::new(&locs)?, points(&model.field("table")?)?);
         let residuals = convert::as_beliefs(&model.field("mean")?, &model.field("variance_of_rows")?)?;
         let (candidates, model) = (source.covariates()?, stationary(&model, &table)?);
-        let found = run(&engine, |runtime| screen(runtime, (&model, &table), &residuals, &candidates, &from_one(positions), m as usize))?;
+        let found = run(&engine, |runtime| {
+            screen(runtime, (&model, &table), &residuals, &candidates, &from_one(positions), m as usize)
+        })?;
         let (gradient, z): (Vec<f64>, Vec<f64>) = found.iter().map(|column| (column.sum, column.z())).unzip();
         Ok(list!(gradient = gradient, z = z).into())
     })
@@ -164,8 +188,10 @@ fn rs_screen(model: List, locs: Robj, positions: &[i32], m: i32, engine: List) -
 #[extendr]
 fn rs_moments(family: i32, mean: Robj, variance: Robj, engine: List) -> List {
     reply(|| {
-        let (likelihood, beliefs) = (Likelihood::new(Family::ALL[family as usize - 1]), convert::as_beliefs(&mean, &variance)?);
-        let [mean, variance] = convert::beliefs(&run(&engine, |runtime| likelihood.moments(runtime, &beliefs))?);
+        let (likelihood, beliefs) =
+            (Likelihood::new(Family::ALL[family as usize - 1]), convert::as_beliefs(&mean, &variance)?);
+        let [mean, variance] =
+            convert::beliefs(&run(&engine, |runtime| likelihood.moments(runtime, &beliefs))?);
         Ok(list!(mean = mean, variance = variance).into())
     })
 }
@@ -175,9 +201,15 @@ fn rs_moments(family: i32, mean: Robj, variance: Robj, engine: List) -> List {
 #[extendr]
 fn rs_deviate(warp: Robj, means: &[f64], values: &[f64], variances: &[f64], backwards: bool) -> List {
     reply(|| {
-        let (warp, way) = (ResponseWarp::restore(&warp)?, if backwards { ResponseWarp::deviation } else { ResponseWarp::deviate });
+        let (warp, way) = (
+            ResponseWarp::restore(&warp)?,
+            if backwards { ResponseWarp::deviation } else { ResponseWarp::deviate },
+        );
         let rows = values.iter().zip(means.iter().zip(variances).cycle());
-        Ok(rows.map(|(&value, (&mean, &variance))| way(&warp, mean, value, variance)).collect::<Vec<f64>>().into())
+        Ok(rows
+            .map(|(&value, (&mean, &variance))| way(&warp, mean, value, variance))
+            .collect::<Vec<f64>>()
+            .into())
     })
 }
 

@@ -3,7 +3,9 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Blocking, Estimate, Factor, Family, Kernel, Likelihood, Member, Name, Number, Points, Process, ProcessParameters, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Solution, Stack, Warp, Weight, Widening,
+    Blocking, Estimate, Factor, Family, Kernel, Likelihood, Member, Name, Number, Points, Process,
+    ProcessParameters, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Solution, Stack, Warp,
+    Weight, Widening,
 };
 
 use crate::fields::Fields;
@@ -61,10 +63,22 @@ impl<T: Restored> Restored for Option<T> {
 stored!(Vec<f64>, |own| own.as_slice(), |value| Ok(doubles(value).ok_or("not numbers")?.to_vec()));
 stored!(f64, |own| *own, |value| Vec::<f64>::restore(value)?.first().copied().ok_or("not a number".into()));
 stored!(usize, |own| *own as f64, |value| Ok(f64::restore(value)? as usize));
-stored!(Vec<u32>, |own| own.iter().map(|&at| at as i32).collect::<Vec<i32>>(), |value| Ok(integers(value).ok_or("not integers")?.iter().map(|&at| at as u32).collect()));
-stored!(Points, |own| RMatrix::new_matrix(own.len(), own.dim(), |row, column| own.row(row)[column]), |value| {
-    Ok(Self::from_column_major(doubles(value).ok_or("not a matrix of doubles")?, value.nrows(), value.ncols()))
-});
+stored!(Vec<u32>, |own| own.iter().map(|&at| at as i32).collect::<Vec<i32>>(), |value| Ok(integers(value)
+    .ok_or("not integers")?
+    .iter()
+    .map(|&at| at as u32)
+    .collect()));
+stored!(
+    Points,
+    |own| RMatrix::new_matrix(own.len(), own.dim(), |row, column| own.row(row)[column]),
+    |value| {
+        Ok(Self::from_column_major(
+            doubles(value).ok_or("not a matrix of doubles")?,
+            value.nrows(),
+            value.ncols(),
+        ))
+    }
+);
 stored!(bool, |own| *own, |value| Ok(value.try_into()?));
 stored!(Kernel, |own| (*own as usize).store(), |value| Ok(Kernel::ALL[usize::restore(value)?]));
 stored!(Family, |own| (*own as usize).store(), |value| Ok(Family::ALL[usize::restore(value)?]));
@@ -91,15 +105,35 @@ stored!([Member]);
 stored!(Likelihood { family, parameters });
 stored!(Blocking { rows, anchors });
 stored!(Widening { knots, logs });
-stored!(Stack { likelihood, members, records, pooled, blocking, firsts, counts, fills, others, other_fills, predicts_new_groups, widening, warp });
-
-stored!(ProcessParameters, |own| List::from_pairs(Name::ALL.iter().map(|&(name, text)| (text, own[name].store())).collect::<Vec<_>>()), |value| {
-    let (list, mut parameters) = (List::try_from(value)?, Self::default());
-    for &(name, text) in Name::ALL {
-        parameters[name] = list.numbers(text)?;
-    }
-    Ok(parameters)
+stored!(Stack {
+    likelihood,
+    members,
+    records,
+    pooled,
+    blocking,
+    firsts,
+    counts,
+    fills,
+    others,
+    other_fills,
+    predicts_new_groups,
+    widening,
+    warp
 });
+
+stored!(
+    ProcessParameters,
+    |own| List::from_pairs(
+        Name::ALL.iter().map(|&(name, text)| (text, own[name].store())).collect::<Vec<_>>()
+    ),
+    |value| {
+        let (list, mut parameters) = (List::try_from(value)?, Self::default());
+        for &(name, text) in Name::ALL {
+            parameters[name] = list.numbers(text)?;
+        }
+        Ok(parameters)
+    }
+);
 
 /// A list for each of thousands of entries would be mostly overhead, so their numbers follow each other in a vector.
 macro_rules! flat {

@@ -14,7 +14,9 @@ pub struct Grouping {
 
 impl Grouping {
     pub(crate) fn subset(all: &[Self], rows: &[u32]) -> Vec<Self> {
-        all.iter().map(|own| Self { codes: pick(&own.codes, rows), design: own.design.select(rows) }).collect()
+        all.iter()
+            .map(|own| Self { codes: pick(&own.codes, rows), design: own.design.select(rows) })
+            .collect()
     }
 
     /// Of an entry in a lower triangle.
@@ -24,7 +26,9 @@ impl Grouping {
 
     /// The row and the column of each entry of each random effect's triangle, with that effect.
     pub(crate) fn entries(all: &[Self]) -> impl Iterator<Item = (&Self, usize, usize)> {
-        all.iter().flat_map(|own| (0..own.design.dim()).flat_map(move |row| (0..=row).map(move |column| (own, row, column))))
+        all.iter().flat_map(|own| {
+            (0..own.design.dim()).flat_map(move |row| (0..=row).map(move |column| (own, row, column)))
+        })
     }
 
     /// A row's design times one column of the Cholesky `factor`.
@@ -39,7 +43,11 @@ impl Grouping {
         for (at, (_, row, column)) in Self::entries(all).enumerate() {
             let (own, other) = (at - column, at - Self::place(row, column) + Self::place(column, 0));
             let rest = factors[at] - (0..column).map(|k| factors[own + k] * factors[other + k]).sum::<f64>();
-            factors[at] = if row == column { rest.max(0.0).sqrt() } else { rest / factors[other + column].max(f64::MIN_POSITIVE) };
+            factors[at] = if row == column {
+                rest.max(0.0).sqrt()
+            } else {
+                rest / factors[other + column].max(f64::MIN_POSITIVE)
+            };
         }
         factors
     }

@@ -45,7 +45,8 @@ impl Repeats {
         let key = |row: usize| mix(mix(0, outcomes.y[row]), sample.data.row(row)[0]);
         let mut by_response: Vec<(u64, u32)> = (0..sample.len()).map(key).zip(0..).collect();
         by_response.par_sort_unstable();
-        let ties: Vec<&[(u64, u32)]> = by_response.chunk_by(|a, b| a.0 == b.0).filter(|tie| tie.len() > 1).collect();
+        let ties: Vec<&[(u64, u32)]> =
+            by_response.chunk_by(|a, b| a.0 == b.0).filter(|tie| tie.len() > 1).collect();
         let are_whole = outcomes.counts.iter().all(|count| (count - count.round()).abs() < 1e-9 * count);
         if ties.is_empty() && outcomes.counts.is_empty() {
             return Ok(Self::NONE);
@@ -62,14 +63,18 @@ impl Repeats {
         // Columns may have been added after the copying, so those that ties agree in come first.
         let copied = copied_columns(runtime, covariates, sample, &ties)?;
         let found = if copied.is_empty() { Self::NONE } else { among(&copied)? };
-        let found = if found.are_evidence { among(&(0..covariates.width()).collect::<Vec<usize>>())? } else { found };
+        let found =
+            if found.are_evidence { among(&(0..covariates.width()).collect::<Vec<usize>>())? } else { found };
         Ok(Self { are_evidence: found.are_evidence && are_whole, ..found })
     }
 
     /// In the order of their first appearance.
     pub(crate) fn records(&self, outcomes: &Outcomes, observations: &[u32]) -> Records {
         if self.firsts.is_empty() {
-            return Records { observations: observations.to_vec(), counts: pick(&outcomes.counts, observations) };
+            return Records {
+                observations: observations.to_vec(),
+                counts: pick(&outcomes.counts, observations),
+            };
         }
         let (mut places, mut records) = (vec![usize::MAX; self.firsts.len()], Records::default());
         for &observation in observations {
@@ -118,8 +123,15 @@ fn equal_rows(
 ) -> Result<Vec<(u64, u32)>> {
     let setting = |row: usize| {
         let Outcome { weight, offset, .. } = sample.outcomes.at(row);
-        let groups = sample.groupings.iter().flat_map(|own| [f64::from(own.codes[row])].into_iter().chain(own.design.row(row).iter().copied()));
-        sample.data.row(row)[1..].iter().copied().chain([weight, offset, noise_at(&sample.noise, row)]).chain(groups).fold(1, mix)
+        let groups = sample.groupings.iter().flat_map(|own| {
+            [f64::from(own.codes[row])].into_iter().chain(own.design.row(row).iter().copied())
+        });
+        sample.data.row(row)[1..]
+            .iter()
+            .copied()
+            .chain([weight, offset, noise_at(&sample.noise, row)])
+            .chain(groups)
+            .fold(1, mix)
     };
     let mut left: Vec<(u64, u32)> = (0..sample.len()).map(setting).zip(0..).collect();
     let mut count = 1;
@@ -142,17 +154,28 @@ fn equal_rows(
 }
 
 /// `shares` gives the share of all rows that have each row's `response`.
-fn label(equal: &[(u64, u32)], outcomes: &Outcomes, response: &dyn Fn(usize) -> u64, shares: &[f64]) -> Repeats {
+fn label(
+    equal: &[(u64, u32)],
+    outcomes: &Outcomes,
+    response: &dyn Fn(usize) -> u64,
+    shares: &[f64],
+) -> Repeats {
     let n = shares.len();
     let points = || equal.chunk_by(|a, b| a.0 == b.0);
     let response = |entry: &(u64, u32)| response(entry.1 as usize);
-    let disagreeing = points().filter(|rows| rows.iter().any(|row| response(row) != response(&rows[0]))).count();
+    let disagreeing =
+        points().filter(|rows| rows.iter().any(|row| response(row) != response(&rows[0]))).count();
     // The rows at each row's point, counted at the first of them.
     let mut sizes: Vec<f64> = (0..n).map(|row| outcomes.count(row)).collect();
     for rows in points() {
         sizes[rows[0].1 as usize] = rows.iter().map(|row| std::mem::take(&mut sizes[row.1 as usize])).sum();
     }
-    let expected: f64 = sizes.iter().zip(shares).filter(|pair| *pair.0 > 1.0).map(|(size, share)| 1.0 - share.powf(size - 1.0)).sum();
+    let expected: f64 = sizes
+        .iter()
+        .zip(shares)
+        .filter(|pair| *pair.0 > 1.0)
+        .map(|(size, share)| 1.0 - share.powf(size - 1.0))
+        .sum();
     let is_unanimous = expected >= EXPECTED_DISAGREEMENTS && 10.0 * disagreeing as f64 <= expected;
     let (mut firsts, mut found) = (all_rows(n), false);
     for rows in points() {

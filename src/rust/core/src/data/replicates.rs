@@ -115,17 +115,27 @@ impl Estimate {
     /// Updated by an independent `datum`.
     pub(crate) fn given(self, datum: Self) -> Self {
         let share = self.variance / (self.variance + datum.variance);
-        Self { value: self.value + share * (datum.value - self.value), variance: self.variance * (1.0 - share) }
+        Self {
+            value: self.value + share * (datum.value - self.value),
+            variance: self.variance * (1.0 - share),
+        }
     }
 
     /// Updated by all but one of the `count` rows that a `datum` stands for.
     pub(crate) fn with_other_rows(self, datum: Self, count: f64) -> Self {
-        if count > 1.0 { self.given(Self { variance: datum.variance * count / (count - 1.0), ..datum }) } else { self }
+        if count > 1.0 {
+            self.given(Self { variance: datum.variance * count / (count - 1.0), ..datum })
+        } else {
+            self
+        }
     }
 
     /// This `share` of the way to another.
     pub(crate) fn towards(self, other: Self, share: f64) -> Self {
-        Self { value: self.value + share * (other.value - self.value), variance: self.variance + share * (other.variance - self.variance) }
+        Self {
+            value: self.value + share * (other.value - self.value),
+            variance: self.variance + share * (other.variance - self.variance),
+        }
     }
 
     /// Updates what the other points say of a point by its replicates other than `row`, given the

@@ -53,7 +53,8 @@ pub struct Outcomes {
 impl Outcomes {
     /// `weights` mean what they mean in `glm`.
     pub fn new(family: Family, functions: usize, y: Vec<f64>, weights: Vec<f64>, offsets: Vec<f64>) -> Self {
-        let has_proportions = matches!(family, Family::Logit | Family::Probit) && y.iter().any(|&y| 0.0 < y && y < 1.0);
+        let has_proportions =
+            matches!(family, Family::Logit | Family::Probit) && y.iter().any(|&y| 0.0 < y && y < 1.0);
         let mut outcomes = Self { family, functions, y, offsets, ..Self::default() };
         match family {
             _ if has_proportions && weights.is_empty() => outcomes.weights = vec![1.0; outcomes.y.len()],
@@ -83,7 +84,8 @@ impl Outcomes {
     }
 
     pub fn subset(&self, rows: &[u32]) -> Self {
-        let [y, weights, counts, offsets] = [&self.y, &self.weights, &self.counts, &self.offsets].map(|values| pick(values, rows));
+        let [y, weights, counts, offsets] =
+            [&self.y, &self.weights, &self.counts, &self.offsets].map(|values| pick(values, rows));
         Self { y, weights, counts, offsets, ..*self }
     }
 }

@@ -42,7 +42,13 @@ pub fn path(problem: &Problem, preset: Preset, held_out: &[u32], lambdas: Option
 /// Finishes one step of a path just walked, with all that the search learnt.
 pub fn finish_step(problem: &Problem, preset: Preset, path: &Path, step: usize) -> Result<Fit> {
     let (model, luck) = (&path.steps[step].model, path.unpenalized.as_ref().map_or(0.0, |found| found.luck));
-    let mut model = path.unpenalized.iter().map(|found| &found.model).find(|found| found.columns() == model.columns()).unwrap_or(model).clone();
+    let mut model = path
+        .unpenalized
+        .iter()
+        .map(|found| &found.model)
+        .find(|found| found.columns() == model.columns())
+        .unwrap_or(model)
+        .clone();
     model.terms.sort_by_key(|term| term.column);
     let plain = |term: &Term| Term { kept: true, warp: None, ..term.clone() };
     let start = Model { terms: model.terms.iter().map(plain).collect(), ..model.clone() };
@@ -58,11 +64,22 @@ pub fn finish(problem: &Problem, preset: Preset, chosen: &Parameters) -> Result<
 pub fn fit_all(problem: &Problem, preset: Preset, lambda: Option<f64>) -> Result<Fit> {
     let relevance = preset.procedure().starting_relevance(problem.covariates.width());
     let penalty = Bridge::new(lambda.unwrap_or(0.0), problem.settings.gamma);
-    complete(problem, preset.procedure(), problem.model_of_all(relevance, lambda.is_some()), None, Some(&penalty))
+    complete(
+        problem,
+        preset.procedure(),
+        problem.model_of_all(relevance, lambda.is_some()),
+        None,
+        Some(&penalty),
+    )
 }
 
-fn complete(problem: &Problem, procedure: &dyn Procedure, start: Model, selection: Option<Selection>, penalty: Option<&Bridge>) -> Result<Fit> {
-    crate::trace!("path walked");
+fn complete(
+    problem: &Problem,
+    procedure: &dyn Procedure,
+    start: Model,
+    selection: Option<Selection>,
+    penalty: Option<&Bridge>,
+) -> Result<Fit> {
     problem.runtime.report("Fitting", start.terms.len());
     let records = Records::new(problem, &start)?;
     let (report, planned, refined) = if problem.sample.is_gaussian() && problem.sample.groupings.is_empty() {
@@ -74,33 +91,63 @@ fn complete(problem: &Problem, procedure: &dyn Procedure, start: Model, selectio
     };
     let mut calibration = Calibration::default();
     if problem.sample.is_gaussian() && problem.settings.calibrates {
-        let (checks, warp) = (&refined.checks, refined.stack.as_ref().map_or(ResponseWarp::IDENTITY, |stack| stack.warp));
-        let is_ordinary = |row: &u32| records.outliers.binary_search_by_key(row, |outlier| outlier.observation).is_err();
-        let errors = checks.forecast.standardized(&records.sample.subset(&checks.observations), warp).into_iter().zip(&checks.observations);
+        let (checks, warp) =
+            (&refined.checks, refined.stack.as_ref().map_or(ResponseWarp::IDENTITY, |stack| stack.warp));
+        let is_ordinary =
+            |row: &u32| records.outliers.binary_search_by_key(row, |outlier| outlier.observation).is_err();
+        let errors = checks
+            .forecast
+            .standardized(&records.sample.subset(&checks.observations), warp)
+            .into_iter()
+            .zip(&checks.observations);
         // New rows have larger errors than those that the parameters were fitted to, by about Akaike's factor.
-        calibration = Calibration::of(errors.filter(|pair| is_ordinary(pair.1)).map(|pair| pair.0 * (1.0 + 2.0 * checks.optimism).sqrt()).collect());
+        calibration = Calibration::of(
+            errors
+                .filter(|pair| is_ordinary(pair.1))
+                .map(|pair| pair.0 * (1.0 + 2.0 * checks.optimism).sqrt())
+                .collect(),
+        );
     }
     let fills = report.model.terms.iter().map(|term| problem.covariates.fill(term.column)).collect();
-    Ok(Fit { report, planned, refined, calibration, fills, noise: records.noise(), outliers: records.outliers, copies: records.copies })
+    Ok(Fit {
+        report,
+        planned,
+        refined,
+        calibration,
+        fills,
+        noise: records.noise(),
+        outliers: records.outliers,
+        copies: records.copies,
+    })
 }
 
 /// The plain model is fitted thoroughly only if it is to predict.
-fn gaussian(problem: &Problem, procedure: &dyn Procedure, records: &Records, start: Model, selection: Option<Selection>, penalty: Option<&Bridge>) -> Result<(Report, Planned, Refined)> {
+fn gaussian(
+    problem: &Problem,
+    procedure: &dyn Procedure,
+    records: &Records,
+    start: Model,
+    selection: Option<Selection>,
+    penalty: Option<&Bridge>,
+) -> Result<(Report, Planned, Refined)> {
     let (merged, wanted) = (records.merged(problem, &start), problem.settings.refinements.all());
     let may_refine = wanted != [Some(false); 6];
     let mut plain = Stationary::new(problem, procedure, &merged, start)?;
     plain.refit(procedure, penalty, may_refine)?;
-    crate::trace!("rough refit, share {:.2e}", plain.unexplained_share()?);
     // GpGp's fields cannot say what share of the mean a copied record has, or what a gap means.
-    let has_gaps = plain.refitted.model.terms.iter().any(|term| !problem.covariates.fill(term.column).is_nan());
+    let has_gaps =
+        plain.refitted.model.terms.iter().any(|term| !problem.covariates.fill(term.column).is_nan());
     let must_stack = has_gaps || !records.copies.is_empty() || wanted.contains(&Some(true));
     let mut refined = Refined::default();
-    if must_stack || (may_refine && plain.unexplained_share()? > NEGLIGIBLE_SHARE * problem.sample.len().min(POOLED_ROWS) as f64 / 1000.0) {
+    if must_stack
+        || (may_refine
+            && plain.unexplained_share()?
+                > NEGLIGIBLE_SHARE * problem.sample.len().min(POOLED_ROWS) as f64 / 1000.0)
+    {
         refined = refine(problem, &records.sample, &plain.refitted.model, selection.as_ref())?.0;
     }
     if refined.stack.is_some() {
         let report = plain.report()?;
-        crate::trace!("reported");
         return Ok((report, Planned::default(), refined));
     }
     if may_refine {
@@ -109,10 +156,10 @@ fn gaussian(problem: &Problem, procedure: &dyn Procedure, records: &Records, sta
     let report = plain.report()?;
     problem.runtime.report("Checking predictions", report.model.terms.len());
     let (planned, checks) = plain.plan(records)?;
-    crate::trace!("planned");
     // Errors from folds also know of the selection's luck.
     if !refined.has_folds {
-        refined.checks = crate::refine::Checks { optimism: checks.optimism.max(refined.checks.optimism), ..checks };
+        refined.checks =
+            crate::refine::Checks { optimism: checks.optimism.max(refined.checks.optimism), ..checks };
     }
     Ok((report, planned, refined))
 }

@@ -24,9 +24,14 @@ pub(super) struct Merged<'a> {
 impl<'a> Records<'a> {
     pub fn new(problem: &Problem<'a>, model: &Model) -> Result<Self> {
         let mut sample = Cow::Borrowed(problem.sample);
-        let outliers = if sample.is_gaussian() { find_outliers(problem, &sample, model, Discount::GrossErrors)? } else { Vec::new() };
+        let outliers = if sample.is_gaussian() {
+            find_outliers(problem, &sample, model, Discount::GrossErrors)?
+        } else {
+            Vec::new()
+        };
         outliers.iter().for_each(|outlier| outlier.discount(sample.to_mut()));
-        let copies = (0..).zip(problem.copies().iter().copied()).filter(|(copy, first)| copy != first).collect();
+        let copies =
+            (0..).zip(problem.copies().iter().copied()).filter(|(copy, first)| copy != first).collect();
         Ok(Self { sample, outliers, copies })
     }
 
@@ -47,7 +52,11 @@ impl<'a> Records<'a> {
             sample = Cow::Owned(sample.subset(&rows));
         }
         let values = || problem.covariates.table(&model.columns(), &sample.rows);
-        let replicates = problem.settings.merges.then(|| Replicates::of(&values(), sample.groups.as_deref())).flatten();
-        Merged { sample: replicates.as_ref().map(|found| Cow::Owned(found.merge(&sample))).unwrap_or(sample), replicates }
+        let replicates =
+            problem.settings.merges.then(|| Replicates::of(&values(), sample.groups.as_deref())).flatten();
+        Merged {
+            sample: replicates.as_ref().map(|found| Cow::Owned(found.merge(&sample))).unwrap_or(sample),
+            replicates,
+        }
     }
 }

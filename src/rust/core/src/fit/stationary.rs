@@ -33,20 +33,45 @@ pub struct Planned {
 
 impl<'a> Stationary<'a> {
     /// As yet at the `start`.
-    pub fn new(problem: &'a Problem<'a>, procedure: &dyn Procedure, merged: &'a Merged<'a>, start: Model) -> Result<Self> {
+    pub fn new(
+        problem: &'a Problem<'a>,
+        procedure: &dyn Procedure,
+        merged: &'a Merged<'a>,
+        start: Model,
+    ) -> Result<Self> {
         let n = merged.sample.len();
-        let m = if start.terms.is_empty() { 0 } else { problem.settings.m.unwrap_or(procedure.neighbors(n)).min(n - 1) };
+        let m = if start.terms.is_empty() {
+            0
+        } else {
+            problem.settings.m.unwrap_or(procedure.neighbors(n)).min(n - 1)
+        };
         let rows = OrderedRows::new(&problem.objective(&merged.sample, &start), &start, m, problem.random())?;
-        Ok(Self { problem, merged, rows, refitted: Refitted { model: start, converged: true, frees_variance: true, conditioning: None } })
+        Ok(Self {
+            problem,
+            merged,
+            rows,
+            refitted: Refitted { model: start, converged: true, frees_variance: true, conditioning: None },
+        })
     }
 
     fn objective(&self) -> Objective<'a> {
         self.problem.objective(&self.merged.sample, &self.refitted.model)
     }
 
-    pub fn refit(&mut self, procedure: &dyn Procedure, penalty: Option<&Bridge>, is_rough: bool) -> Result<()> {
+    pub fn refit(
+        &mut self,
+        procedure: &dyn Procedure,
+        penalty: Option<&Bridge>,
+        is_rough: bool,
+    ) -> Result<()> {
         if !self.refitted.model.terms.is_empty() {
-            let found = procedure.refit(&self.objective(), &mut self.rows, self.refitted.model.clone(), penalty, is_rough)?;
+            let found = procedure.refit(
+                &self.objective(),
+                &mut self.rows,
+                self.refitted.model.clone(),
+                penalty,
+                is_rough,
+            )?;
             self.refitted = Refitted { model: self.problem.pruned(found.model), ..found };
         }
         Ok(())
@@ -55,33 +80,53 @@ impl<'a> Stationary<'a> {
     /// The share of the response's variance that the model leaves.
     pub fn unexplained_share(&self) -> Result<f64> {
         let (objective, Refitted { model, conditioning, .. }) = (self.objective(), &self.refitted);
-        let Some(summands) = conditioning.as_ref().map(|all| all.thinned(CHECKED_ROWS / 10, self.rows.m, &mut self.problem.random())) else { return Ok(1.0) };
-        Ok(objective.unexplained_share(objective.value(model, &summands, None)?.loglik / objective.rows_in(&summands)))
+        let Some(summands) = conditioning
+            .as_ref()
+            .map(|all| all.thinned(CHECKED_ROWS / 10, self.rows.m, &mut self.problem.random()))
+        else {
+            return Ok(1.0);
+        };
+        Ok(objective.unexplained_share(
+            objective.value(model, &summands, None)?.loglik / objective.rows_in(&summands),
+        ))
     }
 
     /// The mean and the likelihood are those of the reported parameters, and the information that of the summands
     /// that estimated them.
     pub fn report(&mut self) -> Result<Report> {
-        let (objective, sample, Refitted { model, converged, frees_variance, conditioning }) = (self.objective(), &self.merged.sample, &mut self.refitted);
+        let (objective, sample, Refitted { model, converged, frees_variance, conditioning }) =
+            (self.objective(), &self.merged.sample, &mut self.refitted);
         // A linear mean beyond an intercept needs all the rows for its standard errors.
-        let most = if objective.settings.calibrates && sample.data.dim() <= 2 { POOLED_ROWS } else { usize::MAX };
-        let variance = if *frees_variance || model.terms.is_empty() { objective.variance(model) } else { Some(model.variance) };
+        let most =
+            if objective.settings.calibrates && sample.data.dim() <= 2 { POOLED_ROWS } else { usize::MAX };
+        let variance = if *frees_variance || model.terms.is_empty() {
+            objective.variance(model)
+        } else {
+            Some(model.variance)
+        };
         let (all, mut found) = match conditioning {
             Some(Conditioning::Dense(_)) if sample.len() <= EXACT_ROWS => {
                 let all = Conditioning::Dense(DenseBlocks::new([all_rows(sample.len())]));
                 (None, objective.value(model, &all, variance)?)
             }
-            Some(Conditioning::Dense(_)) if sample.len() <= most && sample.scatter.is_none() => (None, anchored(&objective, model, &mut self.rows)?),
+            Some(Conditioning::Dense(_)) if sample.len() <= most && sample.scatter.is_none() => {
+                (None, anchored(&objective, model, &mut self.rows)?)
+            }
             _ => {
                 let positions = draw(sample.len(), most, &mut self.problem.random());
-                let all = Conditioning::Neighbors(self.rows.index.blocks(objective.runtime, &positions, self.rows.m)?);
+                let all = Conditioning::Neighbors(self.rows.index.blocks(
+                    objective.runtime,
+                    &positions,
+                    self.rows.m,
+                )?);
                 let found = objective.value(model, &all, variance)?;
                 (Some(all), found)
             }
         };
         (model.variance, model.beta) = (found.variance, std::mem::take(&mut found.beta));
         let share = all.as_ref().map_or(1.0, |all| all.targets().len() as f64 / sample.len() as f64);
-        let summands = conditioning.take().or(all).expect("a model without summands of its own has neighbours");
+        let summands =
+            conditioning.take().or(all).expect("a model without summands of its own has neighbours");
         Ok(Report {
             beta: vec![model.beta.clone()],
             beta_covariances: vec![found.beta_information.inverse()],
@@ -109,33 +154,63 @@ impl<'a> Stationary<'a> {
         drawn.truncate(plan.count);
         let residual = |sample: &Sample, row: u32| {
             let values = sample.data.row(row as usize);
-            Estimate { value: values[0] - dot(&values[1..], &model.beta), variance: model.variance * model.nugget * noise_at(&sample.noise, row as usize) }
+            Estimate {
+                value: values[0] - dot(&values[1..], &model.beta),
+                variance: model.variance * model.nugget * noise_at(&sample.noise, row as usize),
+            }
         };
         let belief = |(&row, &point): (&u32, &u32)| {
             let at = plan.checked.partition_point(|&other| other < point);
             let (own, mean) = (residual(&records.sample, row), residual(sample, point));
-            let others = Estimate { value: mean.value - plan.errors[at], variance: (plan.variances[at] * model.variance - mean.variance).max(0.0) };
+            let others = Estimate {
+                value: mean.value - plan.errors[at],
+                variance: (plan.variances[at] * model.variance - mean.variance).max(0.0),
+            };
             let belief = if sample.groups.is_none() { others.with_replicates(mean, own) } else { others };
             Estimate { value: records.sample.data.row(row as usize)[0] - own.value + belief.value, ..belief }
         };
-        let forecast = Forecast { beliefs: vec![drawn.iter().zip(&points).map(belief).collect()], noise: vec![model.variance * model.nugget; drawn.len()] };
+        let forecast = Forecast {
+            beliefs: vec![drawn.iter().zip(&points).map(belief).collect()],
+            noise: vec![model.variance * model.nugget; drawn.len()],
+        };
         let free = model.terms.iter().filter(|term| !term.fixed).count();
-        let optimism = (model.beta.len() + free + if free > 0 { 2 } else { 0 }) as f64 / records.sample.len() as f64;
-        Ok((Planned { m: plan.m, global }, Checks { observations: drawn, counts: Vec::new(), forecast, optimism }))
+        let optimism =
+            (model.beta.len() + free + if free > 0 { 2 } else { 0 }) as f64 / records.sample.len() as f64;
+        Ok((
+            Planned { m: plan.m, global },
+            Checks { observations: drawn, counts: Vec::new(), forecast, optimism },
+        ))
     }
 }
 
 /// Where near rows are hardly nearer than any others, anchors carry the mean from block to block.
 fn anchored(objective: &Objective, model: &Model, rows: &mut OrderedRows) -> Result<Evaluation> {
-    let (runtime, sample, order) = (objective.runtime, objective.sample, shuffled(objective.sample.len(), &mut rows.random));
-    let (own, points, correlation) = (sample.subset(&order), objective.points.select(&order), model.correlation());
+    let (runtime, sample, order) =
+        (objective.runtime, objective.sample, shuffled(objective.sample.len(), &mut rows.random));
+    let (own, points, correlation) =
+        (sample.subset(&order), objective.points.select(&order), model.correlation());
     let Blocking { rows: size, anchors } = Blocking::new(sample.len(), 1, 4.0);
     let cells = crate::geometry::Cells::new(&model.space(&points), size, 0.0, None);
     let covariance = crate::likelihood::Covariance { joint: model.variance, ..correlation.covariance() };
-    let whole = Anchored::new(runtime, covariance, (&correlation.coordinates(&points), &own.design()), &cells.members, 2 * anchors)?;
-    let datum = |row: usize| Estimate { value: own.data.row(row)[0], variance: model.variance * model.nugget * noise_at(&own.noise, row) };
+    let whole = Anchored::new(
+        runtime,
+        covariance,
+        (&correlation.coordinates(&points), &own.design()),
+        &cells.members,
+        2 * anchors,
+    )?;
+    let datum = |row: usize| Estimate {
+        value: own.data.row(row)[0],
+        variance: model.variance * model.nugget * noise_at(&own.noise, row),
+    };
     let given = whole.condition(runtime, &(0..own.len()).map(datum).collect::<Vec<_>>())?;
     let (beta, covariance) = (whole.beta(&given).to_vec(), whole.beta_covariance(&given));
     let information = Matrix::from_fn(beta.len(), |a, b| covariance[a * beta.len() + b]).inverse();
-    Ok(Evaluation { loglik: given.loglik, variance: model.variance, beta_information: Matrix::from_fn(beta.len(), |a, b| information[a * beta.len() + b]), beta, ..Evaluation::default() })
+    Ok(Evaluation {
+        loglik: given.loglik,
+        variance: model.variance,
+        beta_information: Matrix::from_fn(beta.len(), |a, b| information[a * beta.len() + b]),
+        beta,
+        ..Evaluation::default()
+    })
 }

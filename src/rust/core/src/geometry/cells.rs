@@ -24,7 +24,8 @@ impl Cells {
         let mut firsts = std::collections::BTreeMap::new();
         let first = |(row, group): (u32, &u32)| *firsts.entry(*group).or_insert(row);
         let leaders = groups.map_or(all_rows(space.len()), |groups| (0..).zip(groups).map(first).collect());
-        let mut rows: Vec<(f64, u32, u32)> = leaders.into_iter().zip(0..).map(|(leader, row)| (0.0, leader, row)).collect();
+        let mut rows: Vec<(f64, u32, u32)> =
+            leaders.into_iter().zip(0..).map(|(leader, row)| (0.0, leader, row)).collect();
         let mut cells = Self::default();
         let count = space.len().div_ceil(size);
         cells.bisect(&Bisection { space, size, least_variance }, &mut rows, count);
@@ -56,7 +57,10 @@ impl Cells {
         }
         let (left, right) = rows.split_at_mut(middle);
         self.bisect(how, left, count / 2);
-        self.cuts.push(axis.map_or(Cut { axis: 0, value: f64::INFINITY }, |axis| Cut { axis, value: 0.5 * (below + value) }));
+        self.cuts.push(axis.map_or(Cut { axis: 0, value: f64::INFINITY }, |axis| Cut {
+            axis,
+            value: 0.5 * (below + value),
+        }));
         self.bisect(how, right, count - count / 2);
     }
 
@@ -66,7 +70,8 @@ impl Cells {
         while count > 1 {
             let Cut { axis, value } = self.cuts[first + count / 2 - 1];
             let is_above = point.get(axis).is_some_and(|&own| own > value);
-            (first, count) = if is_above { (first + count / 2, count - count / 2) } else { (first, count / 2) };
+            (first, count) =
+                if is_above { (first + count / 2, count - count / 2) } else { (first, count / 2) };
         }
         first
     }

@@ -75,10 +75,12 @@ impl Anchored {
         mirror(&mut among);
         let variances = covariance.variances(&candidates);
         let least = 1e3 * ROUNDING * mean(&variances);
-        let (pivots, _) = pivoted_factor(variances, |column| among.col_as_slice(column).to_vec(), most, least);
+        let (pivots, _) =
+            pivoted_factor(variances, |column| among.col_as_slice(column).to_vec(), most, least);
         let anchors = rows.select(&pivots);
         let root = Root::mended(runtime, || covariance.among(runtime, &anchors))?;
-        let mut whole = Self { covariance, anchors, root, blocks: Vec::new(), len: rows.len, design: design.dim() };
+        let mut whole =
+            Self { covariance, anchors, root, blocks: Vec::new(), len: rows.len, design: design.dim() };
         whole.blocks = runtime.map_chunks(cells.len(), 1, |at| {
             let (own, coordinates) = (&cells[at.start], rows.select(&cells[at.start]));
             let features = whole.features(runtime, &coordinates, &design.select(own)).transpose().to_owned();
@@ -93,7 +95,8 @@ impl Anchored {
     /// A column for each row.
     fn features(&self, runtime: &Runtime, rows: &Coordinates<f64>, design: &Points) -> Mat<f64> {
         let mut features = self.root.solve(self.covariance.between(runtime, &self.anchors, rows));
-        features.resize_with(self.width(), rows.len, |feature, row| design.row(row)[feature - self.anchors.len]);
+        features
+            .resize_with(self.width(), rows.len, |feature, row| design.row(row)[feature - self.anchors.len]);
         features
     }
 
@@ -132,15 +135,22 @@ impl Anchored {
             factors.extend(part.0);
             gram += part.1;
         }
-        (0..width).for_each(|at| gram[(at, at)] += if at < self.anchors.len { 1.0 } else { COEFFICIENT_VARIANCE.recip() });
+        (0..width).for_each(|at| {
+            gram[(at, at)] += if at < self.anchors.len { 1.0 } else { COEFFICIENT_VARIANCE.recip() }
+        });
         let inner = Root::new(gram.submatrix(0, 0, width, width))?;
         let coefficients = inner.divide(&(0..width).map(|at| gram[(width, at)]).collect::<Vec<f64>>());
         let anchored = &coefficients[..self.anchors.len];
         let (mut alpha, mut deviance) = (vec![0.0; self.len], dot(anchored, anchored));
         for (block, (root, white)) in self.blocks.iter().zip(&factors) {
-            let residuals = white.subcols(width, 1) - product(white.subcols(0, width), as_column(&coefficients));
+            let residuals =
+                white.subcols(width, 1) - product(white.subcols(0, width), as_column(&coefficients));
             deviance += residuals.squared_norm_l2() + root.log_determinant();
-            block.rows.iter().zip(root.solve_transposed(residuals).col_as_slice(0)).for_each(|(&row, &own)| alpha[row as usize] = own);
+            block
+                .rows
+                .iter()
+                .zip(root.solve_transposed(residuals).col_as_slice(0))
+                .for_each(|(&row, &own)| alpha[row as usize] = own);
         }
         deviance += 2.0 * (0..self.anchors.len).map(|at| inner.pivot(at).ln()).sum::<f64>();
         let loglik = -0.5 * (deviance + self.len as f64 * std::f64::consts::TAU.ln());
@@ -150,14 +160,19 @@ impl Anchored {
     /// Lᵢₙₙₑᵣ⁻¹ΦᵀD⁻¹ for a block, whose squares the coefficients take from K⁻¹.
     fn absorbed(&self, given: &Conditioned, block: usize) -> Mat<f64> {
         let (root, white) = &given.factors[block];
-        given.inner.solve(root.solve_transposed(white.subcols(0, self.width()).to_owned()).transpose().to_owned())
+        given
+            .inner
+            .solve(root.solve_transposed(white.subcols(0, self.width()).to_owned()).transpose().to_owned())
     }
 
     /// The diagonal of K⁻¹: one over the variance of each datum given the others.
     pub fn precisions(&self, runtime: &Runtime, given: &Conditioned) -> Result<Vec<f64>> {
         let parts = runtime.map_chunks(self.blocks.len(), 1, |at| -> Result<Vec<f64>> {
-            let (own, absorbed) = (given.factors[at.start].0.inverse_diagonal(runtime)?, self.absorbed(given, at.start));
-            let less = |(own, column): (&f64, faer::ColRef<f64>)| (own - column.squared_norm_l2()).max(ROUNDING * own);
+            let (own, absorbed) =
+                (given.factors[at.start].0.inverse_diagonal(runtime)?, self.absorbed(given, at.start));
+            let less = |(own, column): (&f64, faer::ColRef<f64>)| {
+                (own - column.squared_norm_l2()).max(ROUNDING * own)
+            };
             Ok(own.iter().zip(absorbed.col_iter()).map(less).collect())
         })?;
         let mut precisions = vec![0.0; self.len];
@@ -168,7 +183,12 @@ impl Anchored {
     }
 
     /// Each datum's error, with its variance, when the rows of its group in its block are left out together.
-    pub fn errors_without_group(&self, runtime: &Runtime, given: &Conditioned, groups: &[u32]) -> Result<Vec<Estimate>> {
+    pub fn errors_without_group(
+        &self,
+        runtime: &Runtime,
+        given: &Conditioned,
+        groups: &[u32],
+    ) -> Result<Vec<Estimate>> {
         let parts = runtime.map_chunks(self.blocks.len(), 1, |at| -> Result<Vec<(u32, Estimate)>> {
             let rows = &self.blocks[at.start].rows;
             let mut precision = given.factors[at.start].0.inverse(rows.len());
@@ -176,10 +196,16 @@ impl Anchored {
             let (mut places, mut found): (Vec<usize>, _) = ((0..rows.len()).collect(), Vec::new());
             places.sort_by_key(|&place| groups[rows[place] as usize]);
             for own in places.chunk_by(|&a, &b| groups[rows[a] as usize] == groups[rows[b] as usize]) {
-                let root = Root::new(Mat::from_fn(own.len(), own.len(), |a, b| precision[(own[a], own[b])]).as_ref())?;
-                let errors = root.divide(&own.iter().map(|&place| given.alpha[rows[place] as usize]).collect::<Vec<f64>>());
+                let root = Root::new(
+                    Mat::from_fn(own.len(), own.len(), |a, b| precision[(own[a], own[b])]).as_ref(),
+                )?;
+                let errors = root.divide(
+                    &own.iter().map(|&place| given.alpha[rows[place] as usize]).collect::<Vec<f64>>(),
+                );
                 let each = own.iter().zip(errors).zip(root.inverse_diagonal(runtime)?);
-                found.extend(each.map(|((&place, value), variance)| (rows[place], Estimate { value, variance })));
+                found.extend(
+                    each.map(|((&place, value), variance)| (rows[place], Estimate { value, variance })),
+                );
             }
             Ok(found)
         })?;
@@ -191,7 +217,12 @@ impl Anchored {
     }
 
     /// K⁻¹ times each of the `sides`, were the linear mean known.
-    pub(super) fn divide(&self, runtime: &Runtime, given: &Conditioned, sides: MatRef<f64>) -> Result<Mat<f64>> {
+    pub(super) fn divide(
+        &self,
+        runtime: &Runtime,
+        given: &Conditioned,
+        sides: MatRef<f64>,
+    ) -> Result<Mat<f64>> {
         let anchored = |block: usize| given.factors[block].1.subcols(0, self.anchors.len);
         let whitened = runtime.map_chunks(self.blocks.len(), 1, |at| {
             let rows = &self.blocks[at.start].rows;
@@ -199,7 +230,8 @@ impl Anchored {
             let white = given.factors[at.start].0.solve(own);
             (product(anchored(at.start).transpose(), white.as_ref()), white)
         })?;
-        let pulls = whitened.iter().fold(Mat::zeros(self.anchors.len, sides.ncols()), |sum, part| sum + &part.0);
+        let pulls =
+            whitened.iter().fold(Mat::zeros(self.anchors.len, sides.ncols()), |sum, part| sum + &part.0);
         let coefficients = given.inner.solve_transposed(given.inner.solve(pulls));
         let parts = runtime.map_chunks(self.blocks.len(), 1, |at| {
             let rest = &whitened[at.start].1 - product(anchored(at.start), coefficients.as_ref());
@@ -208,7 +240,11 @@ impl Anchored {
         let mut solved = Mat::zeros(self.len, sides.ncols());
         for (block, part) in self.blocks.iter().zip(parts) {
             for side in 0..sides.ncols() {
-                block.rows.iter().zip(part.col_as_slice(side)).for_each(|(&row, &own)| solved[(row as usize, side)] = own);
+                block
+                    .rows
+                    .iter()
+                    .zip(part.col_as_slice(side))
+                    .for_each(|(&row, &own)| solved[(row as usize, side)] = own);
             }
         }
         Ok(solved)
@@ -226,45 +262,87 @@ impl Anchored {
     }
 
     /// The linear mean and the anchors' part of the posterior mean.
-    pub fn trend(&self, runtime: &Runtime, given: &Conditioned, rows: &Coordinates<f64>, design: &Points) -> Result<Vec<f64>> {
-        let weights = self.root.solve_transposed(as_column(&given.coefficients[..self.anchors.len]).to_owned());
+    pub fn trend(
+        &self,
+        runtime: &Runtime,
+        given: &Conditioned,
+        rows: &Coordinates<f64>,
+        design: &Points,
+    ) -> Result<Vec<f64>> {
+        let weights =
+            self.root.solve_transposed(as_column(&given.coefficients[..self.anchors.len]).to_owned());
         let sums = self.covariance.times(runtime, rows, &self.anchors, weights.as_ref())?;
         Ok((0..rows.len).map(|row| sums[(row, 0)] + dot(design.row(row), self.beta(given))).collect())
     }
 
     /// New rows that lie in one block, for each of several posteriors.
-    pub fn krige(&self, runtime: &Runtime, given: &[Conditioned], block: usize, rows: &Coordinates<f64>, design: &Points) -> Vec<Kriged> {
+    pub fn krige(
+        &self,
+        runtime: &Runtime,
+        given: &[Conditioned],
+        block: usize,
+        rows: &Coordinates<f64>,
+        design: &Points,
+    ) -> Vec<Kriged> {
         let (own, features) = (&self.blocks[block], self.features(runtime, rows, design));
         let anchored = features.subrows(0, self.anchors.len);
-        let across = self.covariance.between(runtime, &own.coordinates, rows) - product(own.features.subcols(0, self.anchors.len), anchored);
+        let across = self.covariance.between(runtime, &own.coordinates, rows)
+            - product(own.features.subcols(0, self.anchors.len), anchored);
         let variances = self.covariance.variances(rows);
         let of = |given: &Conditioned| {
             let (root, whitened) = &given.factors[block];
             let white = root.solve(across.clone());
-            let shared = given.inner.solve(&features - product(whitened.subcols(0, self.width()).transpose(), white.as_ref()));
+            let shared = given
+                .inner
+                .solve(&features - product(whitened.subcols(0, self.width()).transpose(), white.as_ref()));
             let means = times(features.transpose(), &given.coefficients);
             let locals = times(across.transpose(), &pick(&given.alpha, &own.rows));
             let belief = |row: usize| {
-                let left = variances[row] - anchored.col(row).squared_norm_l2() - white.col(row).squared_norm_l2();
-                Estimate { value: means[row] + locals[row], variance: left.max(0.0) + shared.col(row).squared_norm_l2() }
+                let left =
+                    variances[row] - anchored.col(row).squared_norm_l2() - white.col(row).squared_norm_l2();
+                Estimate {
+                    value: means[row] + locals[row],
+                    variance: left.max(0.0) + shared.col(row).squared_norm_l2(),
+                }
             };
-            Kriged { beliefs: (0..rows.len).map(belief).collect(), anchored: anchored.to_owned(), white, shared }
+            Kriged {
+                beliefs: (0..rows.len).map(belief).collect(),
+                anchored: anchored.to_owned(),
+                white,
+                shared,
+            }
         };
         given.iter().map(of).collect()
     }
 
     /// The covariance of some `kriged` rows with those at `places` among them, less the coefficients' share.
-    pub fn local_covariance(&self, runtime: &Runtime, kriged: &Kriged, rows: &Coordinates<f64>, places: &[u32]) -> Mat<f64> {
+    pub fn local_covariance(
+        &self,
+        runtime: &Runtime,
+        kriged: &Kriged,
+        rows: &Coordinates<f64>,
+        places: &[u32],
+    ) -> Mat<f64> {
         let less = |matrix: Mat<f64>, part: &Mat<f64>| {
             let some = Mat::from_fn(part.nrows(), places.len(), |row, at| part[(row, places[at] as usize)]);
             matrix - product(part.transpose(), some.as_ref())
         };
-        [&kriged.anchored, &kriged.white].into_iter().fold(self.covariance.between(runtime, rows, &rows.select(places)), less)
+        [&kriged.anchored, &kriged.white]
+            .into_iter()
+            .fold(self.covariance.between(runtime, rows, &rows.select(places)), less)
     }
 
     /// Likewise of sums of those rows, each with a column of `shares`.
-    pub fn local_sums(&self, runtime: &Runtime, kriged: &Kriged, rows: &Coordinates<f64>, shares: MatRef<f64>) -> Result<Mat<f64>> {
+    pub fn local_sums(
+        &self,
+        runtime: &Runtime,
+        kriged: &Kriged,
+        rows: &Coordinates<f64>,
+        shares: MatRef<f64>,
+    ) -> Result<Mat<f64>> {
         let prior = product(shares.transpose(), self.covariance.times(runtime, rows, rows, shares)?.as_ref());
-        Ok([&kriged.anchored, &kriged.white].into_iter().fold(prior, |matrix, part| matrix - outer(product(part.as_ref(), shares).transpose())))
+        Ok([&kriged.anchored, &kriged.white]
+            .into_iter()
+            .fold(prior, |matrix, part| matrix - outer(product(part.as_ref(), shares).transpose())))
     }
 }

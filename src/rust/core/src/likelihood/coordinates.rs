@@ -32,13 +32,16 @@ impl<T: Real> Runs<T> {
 
     /// [`Coordinates::groups`] at these rows, under these Cholesky `factors`.
     pub fn of_groups(groupings: &[Grouping], mut factors: &[f64], rows: &[u32]) -> Self {
-        let mut runs = Self::zeros(rows.len(), groupings.iter().map(|grouping| 1 + grouping.design.dim()).sum());
+        let mut runs =
+            Self::zeros(rows.len(), groupings.iter().map(|grouping| 1 + grouping.design.dim()).sum());
         let mut axis = 0;
         for grouping in groupings {
             let size = grouping.design.dim();
             for (at, &row) in rows.iter().enumerate() {
                 runs.set(at, axis, f64::from(grouping.codes[row as usize]));
-                (0..size).for_each(|column| runs.set(at, axis + 1 + column, grouping.loading(factors, row, column)));
+                (0..size).for_each(|column| {
+                    runs.set(at, axis + 1 + column, grouping.loading(factors, row, column))
+                });
             }
             (axis, factors) = (axis + 1 + size, &factors[Grouping::place(size, 0)..]);
         }
@@ -116,13 +119,20 @@ impl<T: Real> Coordinates<T> {
     /// Takes more rows after its own, which must fill whole runs.
     pub fn append(&mut self, other: Self) {
         assert!(self.len % RUN == 0);
-        for (own, more) in [(&mut self.joint, other.joint), (&mut self.axes, other.axes), (&mut self.codes, other.codes), (&mut self.groups, other.groups)] {
+        for (own, more) in [
+            (&mut self.joint, other.joint),
+            (&mut self.axes, other.axes),
+            (&mut self.codes, other.codes),
+            (&mut self.groups, other.groups),
+        ] {
             own.values.extend(more.values);
         }
         let first = self.len;
         self.len += other.len;
         self.background.reserve(self.len.next_power_of_two(), other.background.ncols());
-        self.background.resize_with(self.len, other.background.ncols(), |row, column| other.background[(row - first, column)]);
+        self.background.resize_with(self.len, other.background.ncols(), |row, column| {
+            other.background[(row - first, column)]
+        });
     }
 
     /// The length of vectors that go with these rows: theirs, padded to whole runs.

@@ -57,7 +57,11 @@ impl Covariance {
         let of_groups = |row: usize| {
             let mut axes = 0..;
             let loadings = |&count: &usize| axes.by_ref().take(1 + count).skip(1).collect::<Vec<usize>>();
-            self.groups.iter().flat_map(loadings).map(|axis| rows.groups.at(row, axis).wide().powi(2)).sum::<f64>()
+            self.groups
+                .iter()
+                .flat_map(loadings)
+                .map(|axis| rows.groups.at(row, axis).wide().powi(2))
+                .sum::<f64>()
         };
         let common = self.joint + self.product + self.smooth;
         (0..rows.len).map(|row| common + self.linear * norms[row].wide() + of_groups(row)).collect()
@@ -79,7 +83,12 @@ impl Covariance {
         matrix
     }
 
-    pub fn between<T: Real>(&self, runtime: &Runtime, rows: &Coordinates<T>, columns: &Coordinates<T>) -> Mat<T> {
+    pub fn between<T: Real>(
+        &self,
+        runtime: &Runtime,
+        rows: &Coordinates<T>,
+        columns: &Coordinates<T>,
+    ) -> Mat<T> {
         let norms = [rows.background_norms(), columns.background_norms()];
         let mut matrix = self.panel(runtime, (rows, 0), (columns, 0..columns.len), &norms);
         matrix.truncate(rows.len, columns.len);
@@ -104,10 +113,20 @@ impl Covariance {
         (self.lower(runtime, rows, Some(&mut parts)), parts)
     }
 
-    fn lower<T: Real>(&self, runtime: &Runtime, rows: &Coordinates<T>, parts: Option<&mut Parts<T>>) -> Mat<T> {
+    fn lower<T: Real>(
+        &self,
+        runtime: &Runtime,
+        rows: &Coordinates<T>,
+        parts: Option<&mut Parts<T>>,
+    ) -> Mat<T> {
         let mut matrix = Mat::zeros(rows.padded_len(), rows.padded_len());
         let norms = rows.background_norms();
-        runtime.simd.run(Fill { panel: Panel::lower(self, rows), norms: &[norms.clone(), norms], matrix: &mut matrix, parts });
+        runtime.simd.run(Fill {
+            panel: Panel::lower(self, rows),
+            norms: &[norms.clone(), norms],
+            matrix: &mut matrix,
+            parts,
+        });
         matrix.truncate(rows.len, rows.len);
         matrix
     }
@@ -118,7 +137,13 @@ impl Covariance {
     }
 
     /// The covariances of the `rows` with the `columns`, times the `weights`, without ever holding them all.
-    pub fn times(&self, runtime: &Runtime, rows: &Coordinates<f64>, columns: &Coordinates<f64>, weights: MatRef<f64>) -> Result<Mat<f64>> {
+    pub fn times(
+        &self,
+        runtime: &Runtime,
+        rows: &Coordinates<f64>,
+        columns: &Coordinates<f64>,
+        weights: MatRef<f64>,
+    ) -> Result<Mat<f64>> {
         let norms = [columns.background_norms(), rows.background_norms()];
         let parts = runtime.map_chunks(rows.len, RUN, |range| {
             let panel = self.panel(runtime, (columns, 0), (rows, range), &norms);
@@ -142,7 +167,10 @@ impl WithSimd for Slopes<'_> {
             for row in (column / width * width..height).step_by(width) {
                 for (c, squared) in self.0.squared_distances(simd, row, column).into_iter().enumerate() {
                     let (argument, decay) = covariance.shape.decay(squared);
-                    covariance.shape.slope(argument, decay).store(&mut slopes.col_as_slice_mut(column + c)[row..]);
+                    covariance
+                        .shape
+                        .slope(argument, decay)
+                        .store(&mut slopes.col_as_slice_mut(column + c)[row..]);
                 }
             }
         }
@@ -186,7 +214,8 @@ impl<T: Real> WithSimd for Fill<'_, T> {
         }
         let zero = Pack::<S, 2, T>::splat(simd, T::default());
         for run in range.clone().step_by(RUN) {
-            for row in (if is_lower { run } else { first }..rows.padded_len()).step_by(Pack::<S, 2, T>::WIDTH) {
+            for row in (if is_lower { run } else { first }..rows.padded_len()).step_by(Pack::<S, 2, T>::WIDTH)
+            {
                 for column in (run..range.end.min(run + RUN)).step_by(COLUMNS) {
                     let (top, left) = (row - first, column - range.start);
                     let mut tile = [zero; COLUMNS];
@@ -195,15 +224,22 @@ impl<T: Real> WithSimd for Fill<'_, T> {
                         for (c, sum) in tile.iter_mut().enumerate() {
                             let inner = Pack::load(simd, &matrix.col_as_slice(left + c)[top..]);
                             let smooth = smooth_part(own, Pack::splat(simd, norms[1][column + c]), inner);
-                            *sum = inner.mul_add(zero.constant(covariance.linear), smooth * zero.constant(covariance.smooth));
+                            *sum = inner.mul_add(
+                                zero.constant(covariance.linear),
+                                smooth * zero.constant(covariance.smooth),
+                            );
                             if let Some(parts) = &mut parts {
                                 inner.store(&mut parts.inner_products.col_as_slice_mut(left + c)[top..]);
                             }
                         }
                     }
                     if covariance.joint > 0.0 {
-                        for (c, squared) in panel.squared_distances(simd, row, column).into_iter().enumerate() {
-                            tile[c] = covariance.shape.value(squared).mul_add(zero.constant(covariance.joint), tile[c]);
+                        for (c, squared) in panel.squared_distances(simd, row, column).into_iter().enumerate()
+                        {
+                            tile[c] = covariance
+                                .shape
+                                .value(squared)
+                                .mul_add(zero.constant(covariance.joint), tile[c]);
                             if let Some(parts) = &mut parts {
                                 squared.store(&mut parts.squared_distances.col_as_slice_mut(left + c)[top..]);
                             }
@@ -263,9 +299,11 @@ impl<'a, T: Real> Panel<'a, T> {
         let (rows, columns) = (&self.rows.background, &self.columns.background);
         let step = if self.is_lower { 2 * RUN } else { self.range.len().max(1) };
         for start in self.range.clone().step_by(step) {
-            let (top, count) = (if self.is_lower { start } else { self.first }, step.min(self.range.end - start));
+            let (top, count) =
+                (if self.is_lower { start } else { self.first }, step.min(self.range.end - start));
             let height = self.rows.len - top;
-            let out = matrix.as_mut().submatrix_mut(top - self.first, start - self.range.start, height, count);
+            let out =
+                matrix.as_mut().submatrix_mut(top - self.first, start - self.range.start, height, count);
             let right = columns.subrows(start, count).transpose();
             matmul(out, Accum::Replace, rows.subrows(top, height), right, T::of(1.0), Par::Seq);
         }
@@ -273,7 +311,8 @@ impl<'a, T: Real> Panel<'a, T> {
 
     #[inline(always)]
     fn squared_distances<S: Simd>(&self, simd: S, row: usize, column: usize) -> Tile<S, T> {
-        let (i, j) = (row % RUN / Pack::<S, 2, T>::WIDTH * Pack::<S, 2, T>::WIDTH, column % RUN / COLUMNS * COLUMNS);
+        let (i, j) =
+            (row % RUN / Pack::<S, 2, T>::WIDTH * Pack::<S, 2, T>::WIDTH, column % RUN / COLUMNS * COLUMNS);
         let mut sums = [Pack::splat(simd, T::default()); COLUMNS];
         for (own, others) in axes_of((&self.rows.joint, row), (&self.columns.joint, column), 1) {
             let own = Pack::load(simd, &own[i..]);
@@ -294,16 +333,19 @@ impl<'a, T: Real> Panel<'a, T> {
 
     #[inline(always)]
     fn products<S: Simd>(&self, simd: S, row: usize, column: usize) -> Tile<S, T> {
-        let (i, j) = (row % RUN / Pack::<S, 2, T>::WIDTH * Pack::<S, 2, T>::WIDTH, column % RUN / COLUMNS * COLUMNS);
+        let (i, j) =
+            (row % RUN / Pack::<S, 2, T>::WIDTH * Pack::<S, 2, T>::WIDTH, column % RUN / COLUMNS * COLUMNS);
         let one = Pack::splat(simd, T::of(1.0));
         let mut products = [one; COLUMNS];
         let numbers = axes_of((&self.rows.axes, row), (&self.columns.axes, column), 3);
         for ((own, others), &Axis { weight, smoothness }) in numbers.zip(&self.covariance.axes) {
-            let (base, slope, rest) = (one.constant(weight), one.constant(weight * smoothness), one.constant(1.0 - weight));
+            let (base, slope, rest) =
+                (one.constant(weight), one.constant(weight * smoothness), one.constant(1.0 - weight));
             let (z, up) = (Pack::load(simd, &own[i..]), Pack::load(simd, &own[RUN + i..]));
             let down = Pack::load(simd, &own[2 * RUN + i..]);
             for (c, product) in products.iter_mut().enumerate() {
-                let decay = (up * Pack::splat(simd, others[2 * RUN + j + c])).min(down * Pack::splat(simd, others[RUN + j + c]));
+                let decay = (up * Pack::splat(simd, others[2 * RUN + j + c]))
+                    .min(down * Pack::splat(simd, others[RUN + j + c]));
                 let gap = (z - Pack::splat(simd, others[j + c])).abs();
                 *product = *product * gap.mul_add(slope, base).mul_add(decay, rest);
             }
@@ -312,7 +354,8 @@ impl<'a, T: Real> Panel<'a, T> {
         for ((own, others), &weight) in codes.zip(&self.covariance.level_weights) {
             let own = Pack::load(simd, &own[i..]);
             for (c, product) in products.iter_mut().enumerate() {
-                *product = *product * differs(own, Pack::splat(simd, others[j + c])).mul_add(one.constant(-weight), one);
+                *product = *product
+                    * differs(own, Pack::splat(simd, others[j + c])).mul_add(one.constant(-weight), one);
             }
         }
         // Smaller values would make the factorisation's products subnormal, and slow.

@@ -26,9 +26,12 @@ impl<T: Real> Sensitivity<T> {
     pub fn add(&mut self, alpha: &[f64], precision: &Mat<T>) {
         let alpha: Vec<T> = alpha.iter().map(|&weight| T::of(weight)).collect();
         for (column, &own) in alpha.iter().enumerate() {
-            let (sums, precisions) = (&mut self.0.col_as_slice_mut(column)[column..], &precision.col_as_slice(column)[column..]);
+            let (sums, precisions) =
+                (&mut self.0.col_as_slice_mut(column)[column..], &precision.col_as_slice(column)[column..]);
             sums[0] += T::of(0.5) * (own * own - precisions[0]);
-            for ((sum, &precision), &other) in sums[1..].iter_mut().zip(&precisions[1..]).zip(&alpha[column + 1..]) {
+            for ((sum, &precision), &other) in
+                sums[1..].iter_mut().zip(&precisions[1..]).zip(&alpha[column + 1..])
+            {
                 *sum += own * other - precision;
             }
         }
@@ -63,9 +66,8 @@ impl Covariance {
         runtime: &Runtime,
         (rows, parts): (&Coordinates<T>, Parts<T>),
         sensitivity: &Sensitivity<T>,
-        by_background_column: bool,
     ) -> CovarianceGradient<T> {
-        runtime.simd.run(Differentiate { covariance: self, rows, parts, weights: &sensitivity.0, by_background_column })
+        runtime.simd.run(Differentiate { covariance: self, rows, parts, weights: &sensitivity.0 })
     }
 }
 
@@ -74,7 +76,6 @@ struct Differentiate<'a, T: Real> {
     rows: &'a Coordinates<T>,
     parts: Parts<T>,
     weights: &'a Mat<T>,
-    by_background_column: bool,
 }
 
 impl<T: Real> WithSimd for Differentiate<'_, T> {
@@ -137,12 +138,14 @@ impl<T: Real> Differentiate<'_, T> {
             let (weights, entries) = (self.weights.col_as_slice(column), slopes.col_as_slice_mut(column));
             let mut sums = [zero; Shape::POWERS];
             for row in below::<S, T>(column, height) {
-                let (squared, weight) = (Pack::load(simd, &entries[row..]), Pack::load(simd, &weights[row..]));
+                let (squared, weight) =
+                    (Pack::load(simd, &entries[row..]), Pack::load(simd, &weights[row..]));
                 let (argument, decay) = covariance.shape.decay(squared);
                 let mut term = weight * decay;
                 // At a tie a rough kernel's slope is huge, and multiplies nothing but rounding error.
                 let apart = (squared * zero.constant(1e12)).min(zero.constant(1.0));
-                (covariance.shape.slope(argument, term) * apart * zero.constant(covariance.joint)).store(&mut entries[row..]);
+                (covariance.shape.slope(argument, term) * apart * zero.constant(covariance.joint))
+                    .store(&mut entries[row..]);
                 for sum in &mut sums {
                     (*sum, term) = (*sum + term, term * argument);
                 }
@@ -156,9 +159,12 @@ impl<T: Real> Differentiate<'_, T> {
         }
         // Centred against rounding, with a last column of ones.
         let width = rows.joint.width;
-        let entry = |row, axis| if axis < width { rows.joint.at(row, axis) - rows.joint.at(0, axis) } else { T::of(1.0) };
+        let entry = |row, axis| {
+            if axis < width { rows.joint.at(row, axis) - rows.joint.at(0, axis) } else { T::of(1.0) }
+        };
         let points = Mat::from_fn(rows.len, width + 1, entry);
-        let pulled = triangle_times(slopes.as_ref(), false, points.as_ref()) + triangle_times(slopes.as_ref(), true, points.as_ref());
+        let pulled = triangle_times(slopes.as_ref(), false, points.as_ref())
+            + triangle_times(slopes.as_ref(), true, points.as_ref());
         found.joint = Mat::from_fn(rows.len, width, |row, axis| {
             T::of(2.0) * (pulled[(row, width)] * points[(row, axis)] - pulled[(row, axis)])
         });
@@ -170,7 +176,8 @@ impl<T: Real> Differentiate<'_, T> {
         let zero = Pack::<S, 2, T>::splat(simd, T::default());
         let weighted = &mut self.parts.product;
         for column in 0..rows.len {
-            let (weights, entries, mut sum) = (self.weights.col_as_slice(column), weighted.col_as_slice_mut(column), zero);
+            let (weights, entries, mut sum) =
+                (self.weights.col_as_slice(column), weighted.col_as_slice_mut(column), zero);
             for row in below::<S, T>(column, height) {
                 let entry = Pack::load(simd, &entries[row..]) * Pack::load(simd, &weights[row..]);
                 entry.store(&mut entries[row..]);
@@ -179,7 +186,9 @@ impl<T: Real> Differentiate<'_, T> {
             found.product += sum.sum();
         }
         for (axis, weight) in covariance.level_weights.iter().enumerate() {
-            found.level_weights.push(-covariance.product / (1.0 - weight) * sum_where_differing(simd, rows, axis, weighted));
+            found
+                .level_weights
+                .push(-covariance.product / (1.0 - weight) * sum_where_differing(simd, rows, axis, weighted));
         }
         let mut own = [(); 3].map(|()| vec![T::default(); height]);
         for (axis, &Axis { weight, smoothness }) in covariance.axes.iter().enumerate() {
@@ -188,29 +197,38 @@ impl<T: Real> Differentiate<'_, T> {
                     values.copy_from_slice(rows.axes.starting_at(run * RUN, 3 * axis + part));
                 }
             }
-            let (base, slope, rest) = (zero.constant(weight), zero.constant(weight * smoothness), zero.constant(1.0 - weight));
+            let (base, slope, rest) =
+                (zero.constant(weight), zero.constant(weight * smoothness), zero.constant(1.0 - weight));
             let (rough, steep) = (zero.constant(1.0 - smoothness), zero.constant(1e12));
-            let (along, mut by_weight, mut by_smoothness) = (found.along_axes.col_as_slice_mut(axis), zero, zero);
+            let (along, mut by_weight, mut by_smoothness) =
+                (found.along_axes.col_as_slice_mut(axis), zero, zero);
             let [z, up, down] = [&own[0][..height], &own[1][..height], &own[2][..height]];
             for column in 0..rows.len {
                 let (entries, mut of_column) = (&weighted.col_as_slice(column)[..height], zero);
-                let other = [Pack::splat(simd, z[column]), Pack::splat(simd, up[column]), Pack::splat(simd, down[column])];
+                let other = [
+                    Pack::splat(simd, z[column]),
+                    Pack::splat(simd, up[column]),
+                    Pack::splat(simd, down[column]),
+                ];
                 for row in below::<S, T>(column, height) {
-                    let decay = (Pack::load(simd, &up[row..]) * other[2]).min(Pack::load(simd, &down[row..]) * other[1]);
-                    let (gap, entry) = (other[0] - Pack::load(simd, &z[row..]), Pack::load(simd, &entries[row..]));
+                    let decay = (Pack::load(simd, &up[row..]) * other[2])
+                        .min(Pack::load(simd, &down[row..]) * other[1]);
+                    let (gap, entry) =
+                        (other[0] - Pack::load(simd, &z[row..]), Pack::load(simd, &entries[row..]));
                     // The product of the other axes' factors, times W.
                     let others = entry / gap.abs().mul_add(slope, base).mul_add(decay, rest);
                     let decayed = others * decay;
                     by_weight = by_weight + (entry - others);
                     by_smoothness = decayed.mul_add(gap.abs(), by_smoothness);
-                    let push = decayed * gap.mul_add(zero.constant(smoothness), (gap * steep).min(rough).max(zero - rough));
+                    let push = decayed
+                        * gap.mul_add(zero.constant(smoothness), (gap * steep).min(rough).max(zero - rough));
                     (Pack::load(simd, &along[row..]) + push).store(&mut along[row..]);
                     of_column = of_column - push;
                 }
                 along[column] += T::of(of_column.sum());
             }
             for value in along {
-                *value = *value * T::of(covariance.product * weight);
+                *value *= T::of(covariance.product * weight);
             }
             found.axes.push(Axis {
                 weight: covariance.product * by_weight.sum() / weight,
@@ -231,23 +249,25 @@ impl<T: Real> Differentiate<'_, T> {
             let (mut linear, mut smooth) = (zero, zero);
             for row in below::<S, T>(column, height) {
                 let (inner, weight) = (Pack::load(simd, &entries[row..]), Pack::load(simd, &weights[row..]));
-                let term = weight * smooth_part(Pack::load(simd, &norms[row..]), Pack::splat(simd, norms[column]), inner);
+                let term = weight
+                    * smooth_part(Pack::load(simd, &norms[row..]), Pack::splat(simd, norms[column]), inner);
                 (linear, smooth) = (weight.mul_add(inner, linear), smooth + term);
                 (Pack::load(simd, &by_norm[row..]) + term).store(&mut by_norm[row..]);
-                weight.mul_add(zero.constant(covariance.linear), term * zero.constant(2.0 * covariance.smooth)).store(&mut entries[row..]);
+                weight
+                    .mul_add(zero.constant(covariance.linear), term * zero.constant(2.0 * covariance.smooth))
+                    .store(&mut entries[row..]);
             }
             found.linear += linear.sum();
             found.smooth += smooth.sum();
             by_norm[column] += T::of(smooth.sum());
         }
-        if self.by_background_column {
-            for row in 0..rows.len {
-                by_inner[(row, row)] += T::of(-covariance.smooth) * by_norm[row];
-            }
-            let pulled = triangle_times(by_inner.as_ref(), false, rows.background.as_ref());
-            let form = |column: usize| 2.0 * (pulled.col(column).transpose() * rows.background.col(column)).wide();
-            found.background = (0..pulled.ncols()).map(form).collect();
+        for row in 0..rows.len {
+            by_inner[(row, row)] += T::of(-covariance.smooth) * by_norm[row];
         }
+        let pulled = triangle_times(by_inner.as_ref(), false, rows.background.as_ref());
+        let form =
+            |column: usize| 2.0 * (pulled.col(column).transpose() * rows.background.col(column)).wide();
+        found.background = (0..pulled.ncols()).map(form).collect();
     }
 }
 

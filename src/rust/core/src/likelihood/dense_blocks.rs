@@ -54,30 +54,53 @@ impl DenseBlocks {
         Self::new(draw(self.ends.len(), cells, random).iter().map(|&at| self.cell(at as usize).to_vec()))
     }
 
-    fn each<T: Send>(&self, runtime: &Runtime, correlation: &Correlation, all: Rows, work: impl Fn(&Dense, &[u32]) -> T + Sync) -> Result<Vec<T>> {
+    fn each<T: Send>(
+        &self,
+        runtime: &Runtime,
+        correlation: &Correlation,
+        all: Rows,
+        work: impl Fn(&Dense, &[u32]) -> T + Sync,
+    ) -> Result<Vec<T>> {
         let cells = runtime.map_chunks(self.ends.len(), 1, |at| {
             let rows = self.cell(at.start);
             let groupings = Grouping::subset(all.groupings, rows);
-            let dense = Dense::new(runtime, correlation, all.points.select(rows), pick(all.noise, rows), groupings)?;
+            let dense =
+                Dense::new(runtime, correlation, all.points.select(rows), pick(all.noise, rows), groupings)?;
             runtime.check().map(|()| work(&dense, rows))
         })?;
         cells.into_iter().collect()
     }
 
     /// As [`super::Vecchia::conditional_means`], with `rows` for targets; and K⁻¹ times the `data` at those.
-    pub fn conditional_means(&self, runtime: &Runtime, correlation: &Correlation, all: Rows, data: &Points) -> Result<(Conditionals, Points)> {
+    pub fn conditional_means(
+        &self,
+        runtime: &Runtime,
+        correlation: &Correlation,
+        all: Rows,
+        data: &Points,
+    ) -> Result<(Conditionals, Points)> {
         let cells = self.each(runtime, correlation, all, |dense, rows| {
             let own = data.select(rows);
             (dense.conditionals(&own), dense.root.solve_transposed(dense.root.solve(own.to_matrix())))
         })?;
-        let solved: Vec<f64> = cells.iter().flat_map(|cell| cell.1.row_iter().flat_map(|row| row.iter().copied())).collect();
-        let solved = Points::from_fn(self.rows.len(), data.dim(), |row, column| solved[row * data.dim() + column]);
+        let solved: Vec<f64> =
+            cells.iter().flat_map(|cell| cell.1.row_iter().flat_map(|row| row.iter().copied())).collect();
+        let solved =
+            Points::from_fn(self.rows.len(), data.dim(), |row, column| solved[row * data.dim() + column]);
         Ok((Conditionals::join(cells.into_iter().map(|cell| cell.0).collect()), solved))
     }
 
     /// Likewise, of each row given all the others of its cell.
-    pub fn leave_one_out(&self, runtime: &Runtime, correlation: &Correlation, all: Rows, data: &Points) -> Result<Conditionals> {
-        let cells = self.each(runtime, correlation, all, |dense, rows| dense.leave_one_out(runtime, &all_rows(rows.len()), &data.select(rows)))?;
+    pub fn leave_one_out(
+        &self,
+        runtime: &Runtime,
+        correlation: &Correlation,
+        all: Rows,
+        data: &Points,
+    ) -> Result<Conditionals> {
+        let cells = self.each(runtime, correlation, all, |dense, rows| {
+            dense.leave_one_out(runtime, &all_rows(rows.len()), &data.select(rows))
+        })?;
         Ok(Conditionals::join(cells.into_iter().collect::<Result<_>>()?))
     }
 

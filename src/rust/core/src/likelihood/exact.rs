@@ -32,13 +32,24 @@ pub(crate) struct Dense {
 }
 
 impl Dense {
-    pub fn new(runtime: &Runtime, correlation: &Correlation, points: Points, noise: Vec<f64>, groupings: Vec<Grouping>) -> Result<Self> {
+    pub fn new(
+        runtime: &Runtime,
+        correlation: &Correlation,
+        points: Points,
+        noise: Vec<f64>,
+        groupings: Vec<Grouping>,
+    ) -> Result<Self> {
         let (mut covariance, mut coordinates) = (correlation.covariance(), correlation.coordinates(&points));
         covariance.groups = groupings.iter().map(|grouping| grouping.design.dim()).collect();
-        coordinates.groups = Runs::of_groups(&groupings, &Grouping::factors(&groupings, &correlation.groups), &all_rows(points.len()));
+        coordinates.groups = Runs::of_groups(
+            &groupings,
+            &Grouping::factors(&groupings, &correlation.groups),
+            &all_rows(points.len()),
+        );
         let root = Root::mended(runtime, || {
             let mut matrix = covariance.among(runtime, &coordinates);
-            (0..points.len()).for_each(|row| matrix[(row, row)] += correlation.nugget * noise_at(&noise, row));
+            (0..points.len())
+                .for_each(|row| matrix[(row, row)] += correlation.nugget * noise_at(&noise, row));
             matrix
         })?;
         Ok(Self { correlation: correlation.clone(), covariance, points, coordinates, root, noise, groupings })
@@ -98,7 +109,8 @@ impl Dense {
             for group in grouping.members(&all_rows(size)) {
                 for (a, b) in group.iter().flat_map(|&a| group.iter().map(move |&b| (a, b))) {
                     let (own, other) = (grouping.design.row(a), grouping.design.row(b));
-                    let entry = own[first] * other[second] + if first == second { 0.0 } else { own[second] * other[first] };
+                    let entry = own[first] * other[second]
+                        + if first == second { 0.0 } else { own[second] * other[first] };
                     push[a] += entry * weights[b];
                     trace += entry * inverse[(a.max(b), a.min(b))];
                 }
@@ -127,16 +139,20 @@ impl WithSimd for Products<'_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
         let Dense { points, correlation, coordinates, .. } = self.dense;
-        let (size, dim, height, width) = (points.len(), points.dim(), coordinates.padded_len(), Pack::<S, 2>::WIDTH);
+        let (size, dim, height, width) =
+            (points.len(), points.dim(), coordinates.padded_len(), Pack::<S, 2>::WIDTH);
         let values = Mat::from_fn(height, dim, |row, axis| points.row(row.min(size - 1))[axis]);
         let (mut products, mut traces) = (Mat::zeros(height, dim + 2), vec![0.0; dim + 2]);
         let (mut by_weight, mut by_inverse) = (vec![0.0; height], vec![0.0; height]);
-        let caps: Vec<f64> = (0..dim).map(|axis| if correlation.factors.contains(&axis) { LEVEL_GAP } else { f64::MAX }).collect();
+        let caps: Vec<f64> = (0..dim)
+            .map(|axis| if correlation.factors.contains(&axis) { LEVEL_GAP } else { f64::MAX })
+            .collect();
         for column in 0..size {
             let (slopes, first) = (&self.slopes.col_as_slice(column)[..height], column / width * width);
             let inverse = self.inverse.col_as_slice(column);
             for row in first..size {
-                (by_weight[row], by_inverse[row]) = (slopes[row] * self.weights[row], slopes[row] * inverse[row]);
+                (by_weight[row], by_inverse[row]) =
+                    (slopes[row] * self.weights[row], slopes[row] * inverse[row]);
             }
             let weight = Pack::<S, 2>::splat(simd, self.weights[column]);
             for axis in 0..dim {
@@ -144,13 +160,18 @@ impl WithSimd for Products<'_> {
                 let (own, cap) = (Pack::splat(simd, values[column]), weight.constant(caps[axis]));
                 let (mut push, mut trace) = (weight.constant(0.0), weight.constant(0.0));
                 let given = values[first..].chunks_exact(width).zip(slopes[first..].chunks_exact(width));
-                let weighted = by_weight[first..].chunks_exact(width).zip(by_inverse[first..].chunks_exact(width));
-                for ((given, weighted), pushes) in given.zip(weighted).zip(pushes[first..].chunks_exact_mut(width)) {
+                let weighted =
+                    by_weight[first..].chunks_exact(width).zip(by_inverse[first..].chunks_exact(width));
+                for ((given, weighted), pushes) in
+                    given.zip(weighted).zip(pushes[first..].chunks_exact_mut(width))
+                {
                     let gap = Pack::load(simd, given.0) - own;
                     let squared = (gap * gap).min(cap);
                     push = squared.mul_add(Pack::load(simd, weighted.0), push);
                     trace = squared.mul_add(Pack::load(simd, weighted.1), trace);
-                    (squared * weight).mul_add(Pack::load(simd, given.1), Pack::load(simd, pushes)).store(pushes);
+                    (squared * weight)
+                        .mul_add(Pack::load(simd, given.1), Pack::load(simd, pushes))
+                        .store(pushes);
                 }
                 pushes[column] += push.sum();
                 traces[axis + 1] += 2.0 * trace.sum();

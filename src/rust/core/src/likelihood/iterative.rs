@@ -43,7 +43,12 @@ pub(crate) fn solve_exactly(
         return Ok(None);
     }
     match is_single {
-        true => iterate(runtime, anchored, &Panels::<f32>::new(runtime, anchored, &rows.select(&all_rows(rows.len)))?, systems),
+        true => iterate(
+            runtime,
+            anchored,
+            &Panels::<f32>::new(runtime, anchored, &rows.select(&all_rows(rows.len)))?,
+            systems,
+        ),
         false => iterate(runtime, anchored, &Panels::new(runtime, anchored, rows)?, systems),
     }
 }
@@ -55,10 +60,11 @@ impl<T: Real> Panels<T> {
     fn new(runtime: &Runtime, anchored: &Anchored, rows: &Coordinates<T>) -> Result<Self> {
         let norms = [(); 2].map(|()| rows.background_norms());
         let strips = runtime.map_chunks(rows.len, RUN, |range| {
-            let mut strip = anchored.covariance.panel(runtime, (rows, range.start), (rows, range.clone()), &norms);
+            let mut strip =
+                anchored.covariance.panel(runtime, (rows, range.start), (rows, range.clone()), &norms);
             strip.resize_with(strip.nrows(), RUN, |_, _| T::default());
             // The block on the diagonal is met from both sides.
-            (0..RUN * RUN).for_each(|at| strip[(at % RUN, at / RUN)] = strip[(at % RUN, at / RUN)] * T::of(0.5));
+            (0..RUN * RUN).for_each(|at| strip[(at % RUN, at / RUN)] *= T::of(0.5));
             strip
         })?;
         Ok(Self(strips))
@@ -66,11 +72,17 @@ impl<T: Real> Panels<T> {
 
     fn times(&self, runtime: &Runtime, right: MatRef<f64>) -> Result<Mat<f64>> {
         let (n, count) = (right.nrows(), right.ncols());
-        let right = Mat::from_fn(n.next_multiple_of(RUN), count, |row, column| T::of(if row < n { right[(row, column)] } else { 0.0 }));
+        let right = Mat::from_fn(n.next_multiple_of(RUN), count, |row, column| {
+            T::of(if row < n { right[(row, column)] } else { 0.0 })
+        });
         let shares = self.0.len().min(8);
         let parts = runtime.map_chunks(shares, 1, |share| {
             let mut sums = Mat::<T>::zeros(right.nrows(), count);
-            self.0.iter().skip(share.start).step_by(shares).for_each(|strip| runtime.simd.run(Strip { strip, right: &right, sums: &mut sums }));
+            self.0
+                .iter()
+                .skip(share.start)
+                .step_by(shares)
+                .for_each(|strip| runtime.simd.run(Strip { strip, right: &right, sums: &mut sums }));
             sums
         })?;
         Ok(Mat::from_fn(n, count, |row, column| parts.iter().map(|part| part[(row, column)].wide()).sum()))
@@ -94,11 +106,19 @@ impl<T: Real> WithSimd for Strip<'_, T> {
         for column in (0..RUN).step_by(4) {
             let entries: [&[T]; 4] = std::array::from_fn(|c| &self.strip.col_as_slice(column + c)[..height]);
             for side in 0..self.right.ncols() {
-                let (right, sums) = (&self.right.col_as_slice(side)[first..][..height], &mut self.sums.col_as_slice_mut(side)[first..][..height]);
+                let (right, sums) = (
+                    &self.right.col_as_slice(side)[first..][..height],
+                    &mut self.sums.col_as_slice_mut(side)[first..][..height],
+                );
                 let own: [Pack<S, 1, T>; 4] = std::array::from_fn(|c| Pack::splat(simd, right[column + c]));
                 let mut across = [own[0].constant(0.0); 4];
-                let columns = entries[0].chunks_exact(width).zip(entries[1].chunks_exact(width)).zip(entries[2].chunks_exact(width).zip(entries[3].chunks_exact(width)));
-                for ((left, more), (right, sums)) in columns.zip(right.chunks_exact(width).zip(sums.chunks_exact_mut(width))) {
+                let columns = entries[0]
+                    .chunks_exact(width)
+                    .zip(entries[1].chunks_exact(width))
+                    .zip(entries[2].chunks_exact(width).zip(entries[3].chunks_exact(width)));
+                for ((left, more), (right, sums)) in
+                    columns.zip(right.chunks_exact(width).zip(sums.chunks_exact_mut(width)))
+                {
                     let (right, mut sum) = (Pack::load(simd, right), Pack::load(simd, sums));
                     for (c, entries) in [left.0, left.1, more.0, more.1].into_iter().enumerate() {
                         let entry = Pack::load(simd, entries);
@@ -112,24 +132,35 @@ impl<T: Real> WithSimd for Strip<'_, T> {
     }
 }
 
-fn iterate<T: Real>(runtime: &Runtime, anchored: &Anchored, matrix: &Panels<T>, systems: &[System]) -> Result<Option<Vec<[Mat<f64>; 2]>>> {
+fn iterate<T: Real>(
+    runtime: &Runtime,
+    anchored: &Anchored,
+    matrix: &Panels<T>,
+    systems: &[System],
+) -> Result<Option<Vec<[Mat<f64>; 2]>>> {
     let (n, width) = (systems[0].sides.nrows(), systems[0].sides.ncols());
     let count = width * systems.len();
     let preconditioned = |residuals: &Mat<f64>| -> Result<Mat<f64>> {
         let mut all = Mat::zeros(n, count);
         for (at, system) in systems.iter().enumerate() {
-            all.subcols_mut(at * width, width).copy_from(anchored.divide(runtime, system.given, residuals.subcols(at * width, width))?);
+            all.subcols_mut(at * width, width).copy_from(anchored.divide(
+                runtime,
+                system.given,
+                residuals.subcols(at * width, width),
+            )?);
         }
         Ok(all)
     };
     let mut residuals = Mat::from_fn(n, count, |row, side| systems[side / width].sides[(row, side % width)]);
     let approximate = preconditioned(&residuals)?;
     let (mut solutions, mut directions) = (Mat::<f64>::zeros(n, count), approximate.clone());
-    let mut energies: Vec<f64> = (0..count).map(|side| dot(residuals.col_as_slice(side), directions.col_as_slice(side))).collect();
-    for _iteration in 0..MOST_ITERATIONS {
+    let mut energies: Vec<f64> =
+        (0..count).map(|side| dot(residuals.col_as_slice(side), directions.col_as_slice(side))).collect();
+    for _ in 0..MOST_ITERATIONS {
         let (mut pushed, mut worst) = (matrix.times(runtime, directions.as_ref())?, 0.0f64);
         for side in 0..count {
-            let (System { noise, precisions, .. }, direction) = (&systems[side / width], directions.col_as_slice(side));
+            let (System { noise, precisions, .. }, direction) =
+                (&systems[side / width], directions.col_as_slice(side));
             let pushed = pushed.col_as_slice_mut(side);
             (0..n).for_each(|row| pushed[row] += noise[row] * direction[row]);
             let length = energies[side] / dot(direction, pushed).max(f64::MIN_POSITIVE);
@@ -140,20 +171,27 @@ fn iterate<T: Real>(runtime: &Runtime, anchored: &Anchored, matrix: &Panels<T>, 
             }
             let size = (0..n).map(|row| residual[row].powi(2) * precisions[row]).sum::<f64>() / n as f64;
             // Of the other sides only a quadratic form is wanted, which settles sooner.
-            worst = if size.is_finite() { worst.max(if side % width == 0 { size } else { 0.1 * size }) } else { f64::INFINITY };
+            worst = if size.is_finite() {
+                worst.max(if side % width == 0 { size } else { 0.1 * size })
+            } else {
+                f64::INFINITY
+            };
         }
-        if worst < crate::knob("SOLVED", SOLVED) {
-            crate::trace!("cg n={n} its={_iteration} f{}", T::DIGITS);
-            let of = |at: usize| [&solutions, &approximate].map(|all| all.subcols(at * width, width).to_owned());
+        if worst < SOLVED {
+            let of =
+                |at: usize| [&solutions, &approximate].map(|all| all.subcols(at * width, width).to_owned());
             return Ok(Some((0..systems.len()).map(of).collect()));
         }
         let next = preconditioned(&residuals)?;
-        for side in 0..count {
+        for (side, before) in energies.iter_mut().enumerate() {
             let energy = dot(residuals.col_as_slice(side), next.col_as_slice(side));
-            let memory = energy / std::mem::replace(&mut energies[side], energy).max(f64::MIN_POSITIVE);
-            directions.col_as_slice_mut(side).iter_mut().zip(next.col_as_slice(side)).for_each(|(own, next)| *own = next + memory * *own);
+            let memory = energy / std::mem::replace(before, energy).max(f64::MIN_POSITIVE);
+            directions
+                .col_as_slice_mut(side)
+                .iter_mut()
+                .zip(next.col_as_slice(side))
+                .for_each(|(own, next)| *own = next + memory * *own);
         }
     }
-    crate::trace!("cg failed");
     Ok(None)
 }

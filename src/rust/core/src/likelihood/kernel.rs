@@ -97,7 +97,8 @@ impl Shape {
     /// This `share` of the way from one kernel to another.
     pub fn between(kernels: [Kernel; 2], share: f64) -> Self {
         let of = |kernel: Kernel, power: usize| kernel.polynomials().0.get(power).copied().unwrap_or(0.0);
-        let mixed = |term: &dyn Fn(Kernel) -> f64| term(kernels[0]) + share * (term(kernels[1]) - term(kernels[0]));
+        let mixed =
+            |term: &dyn Fn(Kernel) -> f64| term(kernels[0]) + share * (term(kernels[1]) - term(kernels[0]));
         Self {
             coefficients: std::array::from_fn(|power| mixed(&|kernel| of(kernel, power))),
             falls: std::array::from_fn(|power| {
@@ -121,8 +122,12 @@ impl Shape {
 
     /// The argument of the decay, and the decay.
     #[inline(always)]
-    pub(super) fn decay<S: Simd, const N: usize, T: Real>(&self, squared: Pack<S, N, T>) -> (Pack<S, N, T>, Pack<S, N, T>) {
-        let argument = if self.is_squared { squared } else { squared.sqrt() }.min(squared.constant(Self::farthest::<T>()));
+    pub(super) fn decay<S: Simd, const N: usize, T: Real>(
+        &self,
+        squared: Pack<S, N, T>,
+    ) -> (Pack<S, N, T>, Pack<S, N, T>) {
+        let argument = if self.is_squared { squared } else { squared.sqrt() }
+            .min(squared.constant(Self::farthest::<T>()));
         (argument, argument.exp_negative())
     }
 
@@ -134,7 +139,11 @@ impl Shape {
 
     /// In q², from what [`Self::decay`] gave.
     #[inline(always)]
-    pub(super) fn slope<S: Simd, const N: usize, T: Real>(&self, argument: Pack<S, N, T>, decay: Pack<S, N, T>) -> Pack<S, N, T> {
+    pub(super) fn slope<S: Simd, const N: usize, T: Real>(
+        &self,
+        argument: Pack<S, N, T>,
+        decay: Pack<S, N, T>,
+    ) -> Pack<S, N, T> {
         if self.is_squared {
             return decay.constant(0.0) - decay;
         }

@@ -26,9 +26,9 @@ pub use conditional::Conditionals;
 pub(crate) use coordinates::{Coordinates, Runs};
 pub(crate) use covariance::{Axis, Covariance};
 pub(crate) use covariance_gradient::{CovarianceGradient, Sensitivity};
-pub(crate) use iterative::{SINGLE_PRECISION_NOISE, System, solve_exactly};
 pub(crate) use dense_blocks::{DenseBlocks, Rows};
 pub(crate) use exact::Dense;
+pub(crate) use iterative::{SINGLE_PRECISION_NOISE, System, solve_exactly};
 pub use kernel::Kernel;
 pub(crate) use kernel::Shape;
 pub use screening::ColumnGradient;
@@ -62,11 +62,17 @@ impl Correlation {
 
     pub(crate) fn coordinates(&self, points: &Points) -> Coordinates<f64> {
         let is_number = |axis: &usize| self.squared_relevances[*axis] > 0.0 && !self.factors.contains(axis);
-        let numbers: Vec<(usize, f64)> =
-            (0..points.dim()).filter(is_number).map(|axis| (axis, self.squared_relevances[axis].sqrt())).collect();
+        let numbers: Vec<(usize, f64)> = (0..points.dim())
+            .filter(is_number)
+            .map(|axis| (axis, self.squared_relevances[axis].sqrt()))
+            .collect();
         Coordinates {
-            joint: Runs::from_fn(points.len(), numbers.len(), |row, at| points.row(row)[numbers[at].0] * numbers[at].1),
-            codes: Runs::from_fn(points.len(), self.factors.len(), |row, at| points.row(row)[self.factors[at]]),
+            joint: Runs::from_fn(points.len(), numbers.len(), |row, at| {
+                points.row(row)[numbers[at].0] * numbers[at].1
+            }),
+            codes: Runs::from_fn(points.len(), self.factors.len(), |row, at| {
+                points.row(row)[self.factors[at]]
+            }),
             ..Coordinates::new(points.len())
         }
     }

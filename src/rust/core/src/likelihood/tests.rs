@@ -5,6 +5,7 @@ use rand::{RngExt, SeedableRng};
 use super::*;
 use crate::data::{Column, Covariates, noise_at};
 use crate::geometry::{NONE, OrderedIndex, all_rows};
+use crate::support::dense::as_column;
 use crate::support::random::Random;
 use crate::support::runtime::Runtime;
 use crate::support::simd::InstructionSet;
@@ -90,6 +91,7 @@ impl Case {
             squared_relevances: (0..dim).map(relevance).collect(),
             factors,
             nugget: 0.1,
+            groups: Vec::new(),
         };
         let blocks =
             OrderedIndex::new(points.clone(), None, None).all_blocks(&Runtime::default(), m).unwrap();
@@ -168,12 +170,12 @@ fn one_cell_is_the_exact_likelihood() {
     for kernel in Kernel::ALL {
         let case = Case::new(kernel as u64, kernel, 3, 44);
         for set in InstructionSet::available() {
-            let cells = DenseBlocks::new(all_rows(45), 45);
+            let cells = DenseBlocks::new([all_rows(45)]);
             let found = cells
                 .evaluate(
                     &Runtime::new(set),
                     &case.correlation,
-                    (&case.points, &case.noise),
+                    Rows { points: &case.points, noise: &case.noise, groupings: &[] },
                     (&case.y, &case.y),
                     None,
                     Some(VARIANCE),
@@ -194,20 +196,22 @@ fn a_dense_solve_over_several_panels_reproduces_its_right_side() {
         squared_relevances: vec![9.0, 4.0],
         factors: Vec::new(),
         nugget: 0.05,
+        groups: Vec::new(),
     };
     let right: Vec<f64> = (0..450).map(|_| random.random()).collect();
-    let weights = Dense::new(&runtime, &correlation, points.clone(), Vec::new()).unwrap().solve(&right);
+    let weights = Dense::new(&runtime, &correlation, points.clone(), Vec::new(), Vec::new())
+        .unwrap()
+        .root
+        .divide(&right);
     let plain = |a: usize| {
         (0..450)
             .map(|b| plain_correlation(&correlation, points.row(a), points.row(b)) * weights[b])
             .sum::<f64>()
     };
     let sums: Vec<f64> = (0..450).map(plain).collect();
-    assert_close(
-        &KernelRows::new(&correlation, &points).weighted_sums(&runtime, &points, &weights).unwrap(),
-        &sums,
-        1e-10,
-    );
+    let rows = correlation.coordinates(&points);
+    let found = correlation.covariance().times(&runtime, &rows, &rows, as_column(&weights)).unwrap();
+    assert_close(found.col_as_slice(0), &sums, 1e-10);
     assert_close(
         &sums.iter().zip(&weights).map(|(sum, weight)| sum + 0.05 * weight).collect::<Vec<_>>(),
         &right,
@@ -221,4 +225,51 @@ fn a_singular_block_is_reported_and_stays_finite() {
     (case.points, case.correlation.nugget) = (Points::from_fn(45, 2, |row, _| (row % 3) as f64), 0.0);
     let sums = case.vecchia().derivative_sums(&Runtime::default(), &case.y).unwrap();
     assert!(!sums.is_definite() && sums.evaluate(Some(1.0)).loglik.is_finite());
+}
+
+#[test]
+fn the_product_kernel_background_and_groups_are_their_formulas() {
+    let (mut random, runtime, n) = (Random::seed_from_u64(5), Runtime::default(), 37);
+    let table = Points::from_fn(n, 4, |_, _| 3.0 * random.random::<f64>());
+    let code = |row: usize| table.row(row)[3].ceil();
+    let grouping = crate::data::Grouping {
+        codes: (0..n as u32).map(|row| row % 5).collect(),
+        design: Points::from_fn(n, 1, |row, _| table.row(row)[0]),
+    };
+    let rows = Coordinates {
+        axes: Runs::from_fn(n, 6, |row, at| if at % 3 == 0 { table.row(row)[at / 3] } else { 0.0 })
+            .with_exponentials(&runtime),
+        codes: Runs::from_fn(n, 1, |row, _| code(row)),
+        background: faer::Mat::from_fn(n, 3, |row, column| 0.3 * table.row(row)[column]),
+        groups: Runs::of_groups(&[grouping], &[0.7], &all_rows(n)),
+        ..Coordinates::<f64>::new(n)
+    };
+    let axes = vec![Axis { weight: 0.3, smoothness: 0.2 }, Axis { weight: 0.8, smoothness: 1.0 }];
+    let covariance = Covariance {
+        product: 1.5,
+        axes,
+        level_weights: vec![0.4],
+        linear: 0.6,
+        smooth: 0.2,
+        groups: vec![1],
+        ..Covariance::default()
+    };
+    let found = covariance.between(&runtime, &rows, &rows);
+    for (a, b) in (0..n).flat_map(|a| (0..n).map(move |b| (a, b))) {
+        let (x, y) = (table.row(a), table.row(b));
+        let along = |(at, axis): (usize, &Axis)| {
+            let gap = (x[at] - y[at]).abs();
+            1.0 - axis.weight + axis.weight * (1.0 + axis.smoothness * gap) * (-gap).exp()
+        };
+        let product = covariance.axes.iter().enumerate().map(along).product::<f64>()
+            * (1.0 - 0.4 * f64::from(code(a) != code(b)));
+        let total = |term: &dyn Fn(usize) -> f64| 0.09 * (0..3).map(term).sum::<f64>();
+        let background =
+            0.6 * total(&|at| x[at] * y[at]) + 0.2 * (-total(&|at| (x[at] - y[at]).powi(2))).exp();
+        assert_close(
+            &[found[(a, b)]],
+            &[1.5 * product + background + 0.49 * x[0] * y[0] * f64::from(a % 5 == b % 5)],
+            1e-9,
+        );
+    }
 }

@@ -31,8 +31,11 @@ pub struct Blocking {
 impl Blocking {
     /// For a posterior on so many rows and latent functions, at this multiple of the usual work.
     pub(crate) fn new(rows: usize, functions: usize, effort: f64) -> Self {
-        let work = effort * POSTERIOR_WORK * crate::knob("PWORK", 1.0) / functions as f64;
-        let anchors = (crate::knob("ANCHORS", BLOCK_ROWS as f64) / (functions as f64).sqrt()) as usize;
-        Self { rows: ((work / rows as f64).sqrt() as usize).max(BLOCK_ROWS / 3), anchors: anchors.max(BLOCK_ROWS / 4) }
+        let work = effort * POSTERIOR_WORK / functions as f64;
+        let anchors = (BLOCK_ROWS as f64 / (functions as f64).sqrt()) as usize;
+        Self {
+            rows: ((work / rows as f64).sqrt() as usize).max(BLOCK_ROWS / 3),
+            anchors: anchors.max(BLOCK_ROWS / 4),
+        }
     }
 }

@@ -13,7 +13,9 @@ pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use objective::{Conditioning, FAINT_SHARE, MANY_TERMS, MOST_DENSE_ROWS, Objective, Scale, Summands};
+pub(crate) use objective::{
+    Conditioning, FAINT_SHARE, MANY_TERMS, MOST_DENSE_ROWS, Objective, Scale, Summands,
+};
 pub use parameters::{Model, Parameters};
 pub(crate) use parameters::{NEGLIGIBLE_SHARE, NUGGET_RANGE};
 pub use problem::Problem;

@@ -152,8 +152,12 @@ impl Objective<'_> {
     fn conditional_means(&self, model: &Model, conditioning: &Conditioning) -> Result<Conditionals> {
         let (data, correlation) = (&self.sample.data, model.correlation());
         match conditioning {
-            Conditioning::Neighbors(blocks) => self.vecchia(&correlation, blocks).conditional_means(self.runtime, data),
-            Conditioning::Dense(cells) => Ok(cells.conditional_means(self.runtime, &correlation, self.rows(), data)?.0),
+            Conditioning::Neighbors(blocks) => {
+                self.vecchia(&correlation, blocks).conditional_means(self.runtime, data)
+            }
+            Conditioning::Dense(cells) => {
+                Ok(cells.conditional_means(self.runtime, &correlation, self.rows(), data)?.0)
+            }
         }
     }
 
@@ -172,15 +176,19 @@ impl Objective<'_> {
     /// Row by row, given cells that hold all rows.
     pub fn summands(&self, model: &Model, cells: &DenseBlocks) -> Result<Summands> {
         let data = &self.sample.data;
-        let (means, solved) = cells.conditional_means(self.runtime, &model.correlation(), self.rows(), data)?;
+        let (means, solved) =
+            cells.conditional_means(self.runtime, &model.correlation(), self.rows(), data)?;
         let whole = Sums::of_conditionals(&means, &cells.rows, data).evaluate(self.variance(model));
         let (zeros, contrast) = (vec![0.0; data.len()], whole.contrast());
         let mut summands = Summands { log_scores: zeros.clone(), innovations: zeros.clone(), scores: zeros };
-        for (at, (&row, error)) in cells.rows.iter().zip(means.errors(&cells.rows, data, &contrast)).enumerate() {
+        for (at, (&row, error)) in
+            cells.rows.iter().zip(means.errors(&cells.rows, data, &contrast)).enumerate()
+        {
             let (row, variance) = (row as usize, means.variances[at] * whole.variance);
             summands.innovations[row] = error / variance.sqrt();
             summands.scores[row] = dot(solved.row(at), &contrast) / whole.variance;
-            summands.log_scores[row] = -0.5 * ((std::f64::consts::TAU * variance).ln() + error * error / variance);
+            summands.log_scores[row] =
+                -0.5 * ((std::f64::consts::TAU * variance).ln() + error * error / variance);
         }
         Ok(summands)
     }
@@ -190,9 +198,14 @@ impl Objective<'_> {
         let residuals = self.sample.residuals(&model.beta, 1.0);
         let found = cells.leave_one_out(self.runtime, &model.correlation(), self.rows(), &residuals)?;
         let mut cavities = vec![Estimate::default(); residuals.len()];
-        for (at, (&row, error)) in cells.rows.iter().zip(found.errors(&cells.rows, &residuals, &[1.0])).enumerate() {
+        for (at, (&row, error)) in
+            cells.rows.iter().zip(found.errors(&cells.rows, &residuals, &[1.0])).enumerate()
+        {
             let own = found.variances[at] - model.nugget * noise_at(&self.sample.noise, row as usize);
-            cavities[row as usize] = Estimate { value: self.sample.data.row(row as usize)[0] - error, variance: model.variance * own.max(0.0) };
+            cavities[row as usize] = Estimate {
+                value: self.sample.data.row(row as usize)[0] - error,
+                variance: model.variance * own.max(0.0),
+            };
         }
         Ok(cavities)
     }

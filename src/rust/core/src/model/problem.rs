@@ -5,12 +5,12 @@ use rand::SeedableRng;
 use crate::data::Covariates;
 use crate::data::{Grouping, Repeats, Sample, pick};
 use crate::likelihood::Kernel;
-use crate::model::{Objective, Scale};
 use crate::model::Settings;
 use crate::model::{LEAST_KEPT, Model, NUGGET_RANGE, Parameters, Term};
+use crate::model::{Objective, Scale};
 use crate::support::random::{Random, scattered};
-use crate::support::stats::SHOWN_VALUES;
 use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::SHOWN_VALUES;
 
 #[derive(Clone, Copy)]
 pub struct Problem<'a> {
@@ -25,11 +25,21 @@ pub struct Problem<'a> {
 
 impl<'a> Problem<'a> {
     /// Reads all the covariates once, and fails if one is not finite.
-    pub fn solve<T>(runtime: &Runtime, covariates: &Covariates, sample: &Sample, settings: &Settings, solve: impl FnOnce(&Problem) -> Result<T>) -> Result<T> {
+    pub fn solve<T>(
+        runtime: &Runtime,
+        covariates: &Covariates,
+        sample: &Sample,
+        settings: &Settings,
+        solve: impl FnOnce(&Problem) -> Result<T>,
+    ) -> Result<T> {
         runtime.report("Reading the covariates", 0);
         let spreads = &covariates.spreads(runtime, &sample.rows)?;
         // With a known nugget, copies cannot mislead about the noise.
-        let repeats = &if settings.merges && !settings.fixes_nugget() { Repeats::find(runtime, covariates, sample)? } else { Repeats::NONE };
+        let repeats = &if settings.merges && !settings.fixes_nugget() {
+            Repeats::find(runtime, covariates, sample)?
+        } else {
+            Repeats::NONE
+        };
         solve(&Problem { runtime, covariates, settings, sample, spreads, repeats })
     }
 
@@ -74,7 +84,8 @@ impl<'a> Problem<'a> {
             None => (self.settings.conventions.variance, self.settings.conventions.nugget),
         };
         let kernel = self.settings.kernel.unwrap_or(Kernel::Matern25);
-        let share = |(_, row, column): (&Grouping, usize, usize)| if row == column { 0.5 * nugget } else { 0.0 };
+        let share =
+            |(_, row, column): (&Grouping, usize, usize)| if row == column { 0.5 * nugget } else { 0.0 };
         let groups = Grouping::entries(&self.sample.groupings).map(share).collect();
         Model { kernel, terms, variance, nugget, groups, beta: vec![0.0; self.sample.data.dim() - 1] }
     }

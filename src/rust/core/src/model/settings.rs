@@ -125,7 +125,8 @@ impl<T: Copy> Refinements<T> {
 
 impl Refinements<bool> {
     pub(crate) fn or(self, other: Self) -> Self {
-        let [warp, additive, background, varying_noise, rotation, warp_response] = std::array::from_fn(|at| self.all()[at] || other.all()[at]);
+        let [warp, additive, background, varying_noise, rotation, warp_response] =
+            std::array::from_fn(|at| self.all()[at] || other.all()[at]);
         Self { warp, additive, background, varying_noise, rotation, warp_response }
     }
 }

@@ -26,6 +26,9 @@ impl Owned {
 
     pub fn with<T>(&self, work: impl FnOnce(&Problem) -> T) -> T {
         let covariates = Covariates::new(self.columns.iter().map(|column| Column::Double(column)).collect());
-        work(&Problem::new(&Runtime::default(), &covariates, &self.sample, &self.settings, None).unwrap())
+        Problem::solve(&Runtime::default(), &covariates, &self.sample, &self.settings, |problem| {
+            Ok(work(problem))
+        })
+        .unwrap()
     }
 }

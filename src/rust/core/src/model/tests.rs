@@ -37,7 +37,7 @@ proptest! {
                 let blocks = objective.ordered(&model, &mut problem.random()).unwrap().all_blocks(problem.runtime, n).unwrap();
                 let neighbors = Conditioning::Neighbors(blocks);
                 let at_best = super::Model { beta: objective.value(&model, &neighbors, None).unwrap().beta, ..model.clone() };
-                let conditioning = if is_dense { Conditioning::Dense(DenseBlocks::new(all_rows(n), n)) } else { neighbors };
+                let conditioning = if is_dense { Conditioning::Dense(DenseBlocks::new([all_rows(n)])) } else { neighbors };
                 let found = objective.derivatives(&at_best, &conditioning, Some(0.6)).unwrap();
                 [vec![found.loglik], found.gradient, found.beta].concat()
             };

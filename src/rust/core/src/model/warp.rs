@@ -83,7 +83,8 @@ impl Warp {
 
     /// The logarithmic shape alone, if the values have a long tail.
     pub(crate) fn of_long_tail(values: &[f64]) -> Option<Self> {
-        let warp = Self { weights: (0..SHAPES).map(|shape| f64::from(shape == 1)).collect(), ..Self::new(values) };
+        let warp =
+            Self { weights: (0..SHAPES).map(|shape| f64::from(shape == 1)).collect(), ..Self::new(values) };
         let logs: Vec<f64> = values.iter().map(|&value| warp.at(value)).collect();
         (correlation(values, &logs) < LONG_TAILED && warp.ranks.knots.len() > 2).then_some(warp)
     }

@@ -47,7 +47,8 @@ pub(crate) fn score(
     let mut length = 1.0;
     for taken in 0.. {
         let step = Step::new(objective, &best.model, &evaluation, penalty);
-        best.converged = (best.model.terms.is_empty() && best.model.groups.is_empty()) || step.slope <= 2.0 * effort.tolerance;
+        best.converged = (best.model.terms.is_empty() && best.model.groups.is_empty())
+            || step.slope <= 2.0 * effort.tolerance;
         if best.converged || taken == effort.steps.min(objective.settings.max_iter) {
             break;
         }
@@ -88,7 +89,13 @@ impl Step {
         let information = &evaluation.information;
         let mut descent: Vec<f64> = evaluation.gradient[1..].iter().map(|slope| -slope).collect();
         // How each parameter moves the variance.
-        let tied = |j: usize| if objective.scale == Scale::OfNoise && j == model.terms.len() { -model.nugget.powi(-2) } else { 0.0 };
+        let tied = |j: usize| {
+            if objective.scale == Scale::OfNoise && j == model.terms.len() {
+                -model.nugget.powi(-2)
+            } else {
+                0.0
+            }
+        };
         descent[model.terms.len()] -= tied(model.terms.len()) * evaluation.gradient[0];
         let mut bounds = vec![(0.0, 0.0); descent.len()];
         for (index, term) in model.terms.iter().enumerate().filter(|(_, term)| !term.fixed) {
@@ -109,9 +116,10 @@ impl Step {
         }
         let profiled = if objective.scale == Scale::Profiled { information[(0, 0)].recip() } else { 0.0 };
         let hessian = Matrix::from_fn(descent.len(), |j, k| {
-            let entry =
-                information[(j + 1, k + 1)] - information[(j + 1, 0)] * information[(0, k + 1)] * profiled
- + tied(j) * (information[(0, k + 1)] + tied(k) * information[(0, 0)]) + tied(k) * information[(j + 1, 0)];
+            let entry = information[(j + 1, k + 1)]
+                - information[(j + 1, 0)] * information[(0, k + 1)] * profiled
+                + tied(j) * (information[(0, k + 1)] + tied(k) * information[(0, 0)])
+                + tied(k) * information[(j + 1, 0)];
             // A trace of damping picks one step where the parameters are not all identified.
             if j == k { entry + 1e-7 * information[(j + 1, j + 1)] } else { entry }
         });

@@ -66,7 +66,9 @@ pub(crate) fn descend(
             bounds[index + 1] =
                 slope.map_or((0.0, 0.0), |_| (term.floor() - theta[index + 1], MOST_SQUARED_RELEVANCE));
         }
-        for (at, fixed) in [(0, objective.variance(&model).is_some()), (theta.len() - 1, settings.fixes_nugget())] {
+        for (at, fixed) in
+            [(0, objective.variance(model).is_some()), (theta.len() - 1, settings.fixes_nugget())]
+        {
             if fixed {
                 bounds[at] = (0.0, 0.0);
             }

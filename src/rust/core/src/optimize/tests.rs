@@ -1,40 +1,21 @@
-//! The driver's optimum against its surroundings.
+//! The optimum against its surroundings.
 
 use proptest::prelude::*;
 
-use super::{Bridge, DenseTrial, Fitted, Schedule, SummandSource, drive};
+use super::{Bridge, Effort, Fitted};
 use crate::model::testing::Owned;
 use crate::model::{Conditioning, Model, Objective, Problem};
-use crate::support::runtime::Result;
 use crate::support::testing::{cases, wave};
-
-struct Neighbors<'a>(&'a Problem<'a>, &'a Objective<'a>);
-
-impl SummandSource for Neighbors<'_> {
-    fn neighbors(&mut self, model: &Model) -> Result<Conditioning> {
-        self.1
-            .ordered(model, &mut self.0.random())?
-            .all_blocks(self.0.runtime, 20)
-            .map(Conditioning::Neighbors)
-    }
-
-    fn on_dense_blocks(&mut self, _: &Fitted) -> Result<Option<Fitted>> {
-        unreachable!("the schedule has no dense trial")
-    }
-}
 
 fn fitted(problem: &Problem, lambda: f64) -> Fitted {
     let start = problem.model((0..3).map(|column| problem.term(column, 0.5)).collect());
-    let objective = Objective { scale: crate::model::Scale::Held, ..problem.objective(problem.sample, &start) };
-    let penalty = &Bridge::new(lambda, 0.25);
-    let schedule = Schedule {
-        rounds: &[5, 10, 40, 40],
-        tolerance: 1e-4,
-        until_converged: true,
-        dense_trial: DenseTrial::Never,
-        penalty,
-    };
-    drive(&objective, &mut Neighbors(problem, &objective), &start, &schedule).unwrap()
+    let objective =
+        Objective { scale: crate::model::Scale::Held, ..problem.objective(problem.sample, &start) };
+    let blocks =
+        objective.ordered(&start, &mut problem.random()).unwrap().all_blocks(problem.runtime, 20).unwrap();
+    let effort = Effort { steps: 100, tolerance: 1e-4 };
+    Fitted::on(&objective, Conditioning::Neighbors(blocks), &start, &Bridge::new(lambda, 0.25), effort)
+        .unwrap()
 }
 
 proptest! {

@@ -26,7 +26,12 @@ pub struct Forecaster {
 }
 
 impl Forecaster {
-    pub fn stationary(kriging: Kriging, training: Inputs, groups: Option<Vec<u32>>, is_guarded: bool) -> Self {
+    pub fn stationary(
+        kriging: Kriging,
+        training: Inputs,
+        groups: Option<Vec<u32>>,
+        is_guarded: bool,
+    ) -> Self {
         let (fills, training) = (vec![f64::NAN; training.table.dim()], Arc::new(training));
         let source = Box::new(Guarded::new(kriging, training.clone(), groups.as_deref(), is_guarded));
         Self { source, likelihood: Likelihood::default(), training, fills }
@@ -35,13 +40,23 @@ impl Forecaster {
     pub fn stacked(stack: Stack, training: Inputs, groups: Option<Vec<u32>>, is_guarded: bool) -> Self {
         let (likelihood, fills) = (stack.likelihood.clone(), stack.fills.clone());
         let training = Arc::new(Inputs { table: gap_table(training.table, &fills), ..training });
-        Self { source: Box::new(Stacked::new(stack, training.clone(), groups, is_guarded)), likelihood, training, fills }
+        Self {
+            source: Box::new(Stacked::new(stack, training.clone(), groups, is_guarded)),
+            likelihood,
+            training,
+            fills,
+        }
     }
 
     pub fn legacy(ensemble: Ensemble, training: Inputs, groups: Option<Vec<u32>>, is_guarded: bool) -> Self {
         let (likelihood, fills) = (Likelihood::new(ensemble.family), ensemble.fills.clone());
         let training = Arc::new(Inputs { table: gap_table(training.table, &fills), ..training });
-        Self { source: Box::new(Legacy::new(ensemble, training.clone(), groups, is_guarded)), likelihood, training, fills }
+        Self {
+            source: Box::new(Legacy::new(ensemble, training.clone(), groups, is_guarded)),
+            likelihood,
+            training,
+            fills,
+        }
     }
 
     fn filled(&self, inputs: Inputs) -> Inputs {
@@ -49,8 +64,16 @@ impl Forecaster {
     }
 
     /// From the `m` nearest rows or, without it, as the fit planned.
-    pub fn forecast(&self, runtime: &Runtime, inputs: &Inputs, others: &Others, m: Option<usize>) -> Result<Forecast> {
-        in_parts(runtime, inputs.len(), |rows| self.source.forecast(runtime, &self.filled(inputs.select(rows)), &others.select(rows), m))
+    pub fn forecast(
+        &self,
+        runtime: &Runtime,
+        inputs: &Inputs,
+        others: &Others,
+        m: Option<usize>,
+    ) -> Result<Forecast> {
+        in_parts(runtime, inputs.len(), |rows| {
+            self.source.forecast(runtime, &self.filled(inputs.select(rows)), &others.select(rows), m)
+        })
     }
 
     /// The linear predictors alone, quickly, from the chosen columns.
@@ -69,14 +92,32 @@ impl Forecaster {
     }
 
     /// Joint draws of one latent function less its mean, a column for each of the `normals`, and their variances.
-    pub fn deviations(&self, runtime: &Runtime, function: usize, (inputs, others): (&Inputs, &Others), normals: &Points, m: usize) -> Result<(Points, Vec<f64>)> {
+    pub fn deviations(
+        &self,
+        runtime: &Runtime,
+        function: usize,
+        (inputs, others): (&Inputs, &Others),
+        normals: &Points,
+        m: usize,
+    ) -> Result<(Points, Vec<f64>)> {
         self.source.deviations(runtime, function, (&self.filled(inputs.clone()), others), normals, m)
     }
 
     /// The covariance of sums of one latent function's values, under the model of the chosen columns. Each of
     /// the `inputs` has a sum and a weight in it.
-    pub fn sum_covariance(&self, runtime: &Runtime, function: usize, inputs: &Inputs, (places, weights): (&[u32], &[f64])) -> Result<Vec<f64>> {
-        let found = self.source.sum_covariance(runtime, function, &self.filled(inputs.clone()), Sums { places, weights })?;
+    pub fn sum_covariance(
+        &self,
+        runtime: &Runtime,
+        function: usize,
+        inputs: &Inputs,
+        (places, weights): (&[u32], &[f64]),
+    ) -> Result<Vec<f64>> {
+        let found = self.source.sum_covariance(
+            runtime,
+            function,
+            &self.filled(inputs.clone()),
+            Sums { places, weights },
+        )?;
         Ok(found.col_iter().flat_map(|column| column.iter().copied()).collect())
     }
 
@@ -90,9 +131,16 @@ impl Forecaster {
     pub fn importances(&self, runtime: &Runtime, rows: &[u32], donors: &[u32]) -> Result<Vec<f64>> {
         let base = Inputs { groupings: Vec::new(), ..self.training.select(rows) };
         let responses = |inputs: &Inputs| -> Result<Vec<f64>> {
-            let certain = |means: Vec<f64>| means.into_iter().map(|value| Estimate { value, variance: 0.0 }).collect();
+            let certain =
+                |means: Vec<f64>| means.into_iter().map(|value| Estimate { value, variance: 0.0 }).collect();
             let beliefs = self.source.means(runtime, inputs)?.into_iter().map(certain).collect();
-            Ok(self.likelihood.moments(runtime, &beliefs)?.iter().flatten().map(|moments| moments.value).collect())
+            Ok(self
+                .likelihood
+                .moments(runtime, &beliefs)?
+                .iter()
+                .flatten()
+                .map(|moments| moments.value)
+                .collect())
         };
         let (before, mut gaps) = (responses(&base)?, self.fills.len()..);
         let importance = |(column, fill): (usize, &f64)| {
@@ -102,14 +150,22 @@ impl Forecaster {
                     swapped.table.row_mut(row)[column] = self.training.table.row(donor as usize)[column];
                 }
             }
-            let squares: Vec<f64> = responses(&swapped)?.iter().zip(&before).map(|(after, before)| (after - before).powi(2)).collect();
+            let squares: Vec<f64> = responses(&swapped)?
+                .iter()
+                .zip(&before)
+                .map(|(after, before)| (after - before).powi(2))
+                .collect();
             Ok(0.5 * mean(&squares) * (before.len() / rows.len()) as f64)
         };
         self.fills.iter().enumerate().map(importance).collect()
     }
 }
 
-fn in_parts(runtime: &Runtime, count: usize, predict: impl Fn(&[u32]) -> Result<Forecast>) -> Result<Forecast> {
+fn in_parts(
+    runtime: &Runtime,
+    count: usize,
+    predict: impl Fn(&[u32]) -> Result<Forecast>,
+) -> Result<Forecast> {
     let rows = all_rows(count);
     let mut parts = rows.chunks(ROWS_AT_ONCE);
     let mut whole = predict(parts.next().unwrap_or_default())?;

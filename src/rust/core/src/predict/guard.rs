@@ -30,14 +30,19 @@ impl Bounds {
     /// nothing about what is plausible.
     pub fn of_data(data: &[Estimate]) -> Self {
         let usual = Bulk::of(&data.iter().map(|datum| datum.variance).collect::<Vec<f64>>()).median;
-        Self::new(range(data.iter().filter(|datum| datum.variance < crate::response::DISCOUNT * usual).map(|datum| datum.value)))
+        Self::new(range(
+            data.iter()
+                .filter(|datum| datum.variance < crate::response::DISCOUNT * usual)
+                .map(|datum| datum.value),
+        ))
     }
 
     /// A mean that is held back leaves the interval wide enough for what the model said.
     pub fn hold(&self, belief: Estimate, linear_mean: f64) -> Estimate {
         let own = belief.value - linear_mean;
         let inside = own.max(self.low).min(self.high);
-        let beyond = if self.margin > 0.0 { self.margin * ((own - inside) / self.margin).tanh() } else { 0.0 };
+        let beyond =
+            if self.margin > 0.0 { self.margin * ((own - inside) / self.margin).tanh() } else { 0.0 };
         let change = inside + beyond - own;
         Estimate { value: belief.value + change, variance: belief.variance + 0.25 * change * change }
     }
@@ -50,7 +55,15 @@ pub(super) struct Region(Vec<Bounds>);
 impl Region {
     pub fn new(table: &Points, is_factor: impl Fn(usize) -> bool) -> Self {
         let values = |column: usize| (0..table.len()).map(move |row| table.row(row)[column]);
-        Self((0..table.dim()).map(|column| if is_factor(column) { Bounds::NONE } else { Bounds::new(range(values(column))) }).collect())
+        Self(
+            (0..table.dim())
+                .map(
+                    |column| {
+                        if is_factor(column) { Bounds::NONE } else { Bounds::new(range(values(column))) }
+                    },
+                )
+                .collect(),
+        )
     }
 
     pub fn beside(mut self, other: Self) -> Self {
@@ -62,17 +75,33 @@ impl Region {
     pub fn confine(&self, inputs: &Inputs) -> Inputs {
         let mut inside = inputs.clone();
         for row in 0..inputs.len() {
-            inside.table.row_mut(row).iter_mut().zip(&self.0).for_each(|(value, bounds)| *value = value.clamp(bounds.low, bounds.high));
+            inside
+                .table
+                .row_mut(row)
+                .iter_mut()
+                .zip(&self.0)
+                .for_each(|(value, bounds)| *value = value.clamp(bounds.low, bounds.high));
         }
         inside
     }
 
     /// The forecast at the nearest rows inside, with variances that go on growing outside.
-    pub fn predict(&self, inputs: &Inputs, predict: impl Fn(&Inputs) -> Result<Forecast>) -> Result<Forecast> {
+    pub fn predict(
+        &self,
+        inputs: &Inputs,
+        predict: impl Fn(&Inputs) -> Result<Forecast>,
+    ) -> Result<Forecast> {
         let inside = self.confine(inputs);
-        let moved: Vec<u32> = (0..inputs.len()).filter(|&row| inside.table.row(row) != inputs.table.row(row)).map(|row| row as u32).collect();
+        let moved: Vec<u32> = (0..inputs.len())
+            .filter(|&row| inside.table.row(row) != inputs.table.row(row))
+            .map(|row| row as u32)
+            .collect();
         let mut found = predict(&inside)?;
-        for (beliefs, outside) in found.beliefs.iter_mut().zip(if moved.is_empty() { Vec::new() } else { predict(&inputs.select(&moved))?.beliefs }) {
+        for (beliefs, outside) in found.beliefs.iter_mut().zip(if moved.is_empty() {
+            Vec::new()
+        } else {
+            predict(&inputs.select(&moved))?.beliefs
+        }) {
             for (&row, outside) in moved.iter().zip(outside) {
                 beliefs[row as usize].variance = beliefs[row as usize].variance.max(outside.variance);
             }

@@ -16,7 +16,11 @@ pub struct Inputs {
 
 impl Inputs {
     pub(crate) fn select(&self, rows: &[u32]) -> Self {
-        Self { table: self.table.select(rows), design: self.design.select(rows), groupings: Grouping::subset(&self.groupings, rows) }
+        Self {
+            table: self.table.select(rows),
+            design: self.design.select(rows),
+            groupings: Grouping::subset(&self.groupings, rows),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -60,7 +64,8 @@ impl Sums<'_> {
     /// A row for each of the `rows`, and a column for each sum.
     pub fn shares(&self, rows: &[u32]) -> faer::Mat<f64> {
         let count = self.places.iter().max().map_or(0, |&last| last as usize + 1);
-        let share = |row: usize, sum: usize| if self.places[row] as usize == sum { self.weights[row] } else { 0.0 };
+        let share =
+            |row: usize, sum: usize| if self.places[row] as usize == sum { self.weights[row] } else { 0.0 };
         faer::Mat::from_fn(rows.len(), count, |at, sum| share(rows[at] as usize, sum))
     }
 }
@@ -68,7 +73,13 @@ impl Sums<'_> {
 /// A fitted model with its training rows indexed. Inputs have their gaps filled.
 pub(super) trait Source: Send + Sync {
     /// From the `m` nearest rows or, without it, as the fit planned.
-    fn forecast(&self, runtime: &Runtime, inputs: &Inputs, others: &Others, m: Option<usize>) -> Result<Forecast>;
+    fn forecast(
+        &self,
+        runtime: &Runtime,
+        inputs: &Inputs,
+        others: &Others,
+        m: Option<usize>,
+    ) -> Result<Forecast>;
 
     /// The linear predictors alone, quickly, from the chosen columns.
     fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<Vec<f64>>>;
@@ -80,10 +91,23 @@ pub(super) trait Source: Send + Sync {
     fn normals(&self, rows: usize) -> usize;
 
     /// Joint draws of one latent function less its mean, a column for each of the `normals`, and their variances.
-    fn deviations(&self, runtime: &Runtime, function: usize, rows: (&Inputs, &Others), normals: &Points, m: usize) -> Result<(Points, Vec<f64>)>;
+    fn deviations(
+        &self,
+        runtime: &Runtime,
+        function: usize,
+        rows: (&Inputs, &Others),
+        normals: &Points,
+        m: usize,
+    ) -> Result<(Points, Vec<f64>)>;
 
     /// The covariance of sums of one latent function's values, under the model of the chosen columns.
-    fn sum_covariance(&self, runtime: &Runtime, function: usize, inputs: &Inputs, sums: Sums) -> Result<faer::Mat<f64>>;
+    fn sum_covariance(
+        &self,
+        runtime: &Runtime,
+        function: usize,
+        inputs: &Inputs,
+        sums: Sums,
+    ) -> Result<faer::Mat<f64>>;
 
     /// For each latent function, the normal datum through which it sees each training row, less the linear mean.
     fn residuals(&self) -> Beliefs;

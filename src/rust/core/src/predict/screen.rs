@@ -27,11 +27,15 @@ pub fn screen(
     let mut gradients = vec![ColumnGradient::default(); candidates.width()];
     for residuals in residuals {
         // A copy is given next to no weight.
-        let noise: Vec<f64> = residuals.iter().map(|datum| (datum.variance / model.variance).min(1e20)).collect();
+        let noise: Vec<f64> =
+            residuals.iter().map(|datum| (datum.variance / model.variance).min(1e20)).collect();
         let values = Points::from_fn(rows.len(), 1, |row, _| residuals[row].value / model.variance.sqrt());
-        let found = Vecchia::new(&correlation, &points, &blocks).with_noise(&noise).screen(runtime, &values, candidates, &rows)?;
+        let found = Vecchia::new(&correlation, &points, &blocks)
+            .with_noise(&noise)
+            .screen(runtime, &values, candidates, &rows)?;
         for (total, part) in gradients.iter_mut().zip(found) {
-            (total.sum, total.sum_of_squares) = (total.sum + part.sum, total.sum_of_squares + part.sum_of_squares);
+            (total.sum, total.sum_of_squares) =
+                (total.sum + part.sum, total.sum_of_squares + part.sum_of_squares);
         }
     }
     Ok(gradients)

@@ -3,10 +3,9 @@
 use proptest::prelude::*;
 use rand::SeedableRng;
 
-use super::{Calibration, Forecaster, Inputs, Others, stationary_model};
+use super::{Calibration, Forecaster, Inputs, Kriging, Others, stationary_model};
 use crate::likelihood::Kernel;
 use crate::model::Parameters;
-use crate::refine::{Ensemble, Member, Surface};
 use crate::support::points::Points;
 use crate::support::random::Random;
 use crate::support::runtime::Runtime;
@@ -19,6 +18,7 @@ fn inputs(x: &[f64]) -> Inputs {
     Inputs {
         table: Points::from_fn(x.len(), 1, |row, _| x[row]),
         design: Points::from_fn(x.len(), 0, |_, _| 0.0),
+        groupings: Vec::new(),
     }
 }
 
@@ -32,14 +32,17 @@ fn forecaster(x: &[f64], y: &[f64], noise: &[f64], is_guarded: bool) -> Forecast
         nugget: NUGGET,
     };
     let model = stationary_model(&parameters, &inputs(x).table, &[0], Vec::new());
-    let surfaces =
-        vec![Surface { m: x.len(), ..Surface::plain(model, Vec::new(), y.to_vec(), noise.to_vec()) }];
-    let ensemble = Ensemble {
-        members: vec![Member { weight: 1.0, surfaces }],
-        fills: vec![f64::NAN],
-        ..Ensemble::default()
+    let (covariance, global) = Default::default();
+    let kriging = Kriging {
+        model,
+        covariance,
+        response: y.to_vec(),
+        noise: noise.to_vec(),
+        m: x.len(),
+        global,
+        grain: Some(0.0),
     };
-    Forecaster::new(ensemble, inputs(x), None, is_guarded)
+    Forecaster::stationary(kriging, inputs(x), None, is_guarded)
 }
 
 fn kriged(x: &[f64], y: &[f64], noise: &[f64], at: f64) -> [f64; 2] {
@@ -60,7 +63,7 @@ proptest! {
         let mut noise: Vec<f64> = columns[1].iter().map(|x| 0.2 + 4.0 * x).collect();
         let (own, runtime) = (forecaster(&x, &y, &noise, false), Runtime::default());
         for m in [None, Some(13)] {
-            let found = own.forecast(&runtime, &inputs(&[at]), Others::Absent, m).unwrap().beliefs[0][0];
+            let found = own.forecast(&runtime, &inputs(&[at]), &Others::Absent, m).unwrap().beliefs[0][0];
             assert_close(&[found.value, found.variance], &kriged(&x, &y, &noise, at), 1e-9);
         }
         let found = own.leave_one_out(&runtime, &[row as u32]).unwrap().beliefs[0][0];
@@ -72,7 +75,7 @@ proptest! {
     fn far_away_a_guarded_mean_stays_level_and_its_variance_grows(seed: u64, far in 3.0..1e6f64) {
         let (columns, y) = wave(seed, 30, 2, 0.3);
         let own = forecaster(&columns[0], &y, &[], true);
-        let found = &own.forecast(&Runtime::default(), &inputs(&[1.2, far]), Others::Absent, None).unwrap().beliefs[0];
+        let found = &own.forecast(&Runtime::default(), &inputs(&[1.2, far]), &Others::Absent, None).unwrap().beliefs[0];
         prop_assert!(found[0].value == found[1].value && found[1].variance > found[0].variance);
     }
 

@@ -22,7 +22,11 @@ impl Background<'_> {
         let mut scaled = Mat::zeros(rows.len(), features.background_width());
         for (column, log) in (0..scaled.ncols()).zip(scales.iter().cycle()) {
             let scale = T::of(log.exp());
-            scaled.col_as_slice_mut(column).iter_mut().zip(&read).for_each(|(out, row)| *out = scale * T::of(row[column].into()));
+            scaled
+                .col_as_slice_mut(column)
+                .iter_mut()
+                .zip(&read)
+                .for_each(|(out, row)| *out = scale * T::of(row[column].into()));
         }
         scaled
     }
@@ -31,6 +35,10 @@ impl Background<'_> {
         gradient.add_to(Name::LinearVariance, self.0.positive(Name::LinearVariance) * found.linear);
         gradient.add_to(Name::SmoothVariance, self.0.positive(Name::SmoothVariance) * found.smooth);
         let count = gradient[Name::BackgroundScales].len();
-        found.background.iter().enumerate().for_each(|(column, term)| gradient[Name::BackgroundScales][column % count] += term);
+        found
+            .background
+            .iter()
+            .enumerate()
+            .for_each(|(column, term)| gradient[Name::BackgroundScales][column % count] += term);
     }
 }

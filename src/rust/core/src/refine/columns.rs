@@ -46,25 +46,42 @@ struct Association {
 
 /// On these `rows` of the pool. For each latent function, `sides` has the response and the residuals there. Unless the
 /// chosen columns `may_hide` others, by their luck, only the residuals speak for many.
-pub(super) fn others(problem: &Problem, pool: &Pool, rows: &[u32], chosen: &[usize], sides: &[[Vec<f64>; 2]], may_hide: bool) -> Result<Others> {
+pub(super) fn others(
+    problem: &Problem,
+    pool: &Pool,
+    rows: &[u32],
+    chosen: &[usize],
+    sides: &[[Vec<f64>; 2]],
+    may_hide: bool,
+) -> Result<Others> {
     let is_open = |column: &usize| problem.spreads[*column] > 0.0 && !chosen.contains(column);
     let mut columns: Vec<usize> = (0..problem.covariates.width()).filter(is_open).collect();
     let found = associations(problem, &pick(&pool.sample.rows, rows), &columns, sides)?;
     let mut order: Vec<usize> = (0..columns.len()).collect();
     order.sort_by(|&a, &b| (found[a].chance as f32).total_cmp(&(found[b].chance as f32)));
-    let is_found = |&count: &usize| found[order[count - 1]].chance <= DISCOVERY_RATE * count as f64 / order.len() as f64;
+    let is_found =
+        |&count: &usize| found[order[count - 1]].chance <= DISCOVERY_RATE * count as f64 / order.len() as f64;
     let discoveries = (1..=order.len()).rev().find(is_found).unwrap_or(0);
     let z_of = |places: &[usize], side: usize| {
-        let sums: Vec<f64> = (0..=SHUFFLES).map(|at| places.iter().map(|&place| found[place].squares[side][at]).sum()).collect();
+        let sums: Vec<f64> = (0..=SHUFFLES)
+            .map(|at| places.iter().map(|&place| found[place].squares[side][at]).sum())
+            .collect();
         (sums[0] - mean(&sums[1..])) / standard_deviation(&sums[1..]).max(f64::MIN_POSITIVE)
     };
     let shows = |places: &[usize], side: usize| z_of(places, side) > BEYOND_NOISE;
     let (few, rest) = order.split_at(discoveries);
     let is_small = order.len() <= KERNEL_COLUMNS * 2;
     let is_dense = rest.len() <= FEW_COLUMNS.max(3 * discoveries) || shows(rest, 1) || shows(rest, 0);
-    let are_promising = shows(&order, 1) || (discoveries > 1 && shows(few, 1)) || ((may_hide || is_small) && shows(&order, 0));
-    crate::trace!("others: {} of {} dense={is_dense} promising={are_promising} z={:.1},{:.1} rest={:.1},{:.1}", discoveries, order.len(), z_of(&order, 0), z_of(&order, 1), z_of(rest, 0), z_of(rest, 1));
-    let count = if !is_dense && discoveries > 1 { discoveries } else if are_promising || order.len() <= FEW_COLUMNS { if is_dense { order.len() } else { discoveries } } else { 0 };
+    let are_promising = shows(&order, 1)
+        || (discoveries > 1 && shows(few, 1))
+        || ((may_hide || is_small) && shows(&order, 0));
+    let count = if !is_dense && discoveries > 1 {
+        discoveries
+    } else if are_promising || order.len() <= FEW_COLUMNS {
+        if is_dense { order.len() } else { discoveries }
+    } else {
+        0
+    };
     let mut room = (KEPT_VALUES / pool.records.observations.len()) as isize;
     let fits = |&place: &usize| {
         room -= problem.covariates.levels(columns[place]).unwrap_or(1).min(2) as isize;
@@ -72,16 +89,26 @@ pub(super) fn others(problem: &Problem, pool: &Pool, rows: &[u32], chosen: &[usi
     };
     columns = order[..count].iter().copied().take_while(fits).map(|place| columns[place]).collect();
     let picked = columns.len().min(KERNEL_COLUMNS).min(discoveries.max(1));
-    let luck = if columns.len() < order.len() || columns.len() > KERNEL_COLUMNS { picked as f64 * (order.len() as f64 / picked.max(1) as f64).ln() } else { 0.0 };
+    let luck = if columns.len() < order.len() || columns.len() > KERNEL_COLUMNS {
+        picked as f64 * (order.len() as f64 / picked.max(1) as f64).ln()
+    } else {
+        0.0
+    };
     Ok(Others { columns, are_promising, luck })
 }
 
-fn associations(problem: &Problem, rows: &[u32], columns: &[usize], sides: &[[Vec<f64>; 2]]) -> Result<Vec<Association>> {
+fn associations(
+    problem: &Problem,
+    rows: &[u32],
+    columns: &[usize],
+    sides: &[[Vec<f64>; 2]],
+) -> Result<Vec<Association>> {
     // In the covariates' own order, so that each column is read from front to back.
     let mut places = all_rows(rows.len().min(CHECKED_ROWS));
     places.sort_unstable_by_key(|&at| rows[at as usize]);
     let (rows, n, mut random) = (pick(rows, &places), places.len(), problem.random());
-    let orders: Vec<Vec<u32>> = std::iter::once(all_rows(n)).chain((0..SHUFFLES).map(|_| shuffled(n, &mut random))).collect();
+    let orders: Vec<Vec<u32>> =
+        std::iter::once(all_rows(n)).chain((0..SHUFFLES).map(|_| shuffled(n, &mut random))).collect();
     let shuffles = sides.iter().flatten().flat_map(|side| {
         let own = clipped(pick(side, &places));
         orders.iter().map(move |order| pick(&own, order))
@@ -89,15 +116,22 @@ fn associations(problem: &Problem, rows: &[u32], columns: &[usize], sides: &[[Ve
     let shuffles: Vec<Vec<f64>> = shuffles.collect();
     let shuffles = Mat::from_fn(n, shuffles.len(), |row, at| shuffles[at][row] as f32);
     problem.runtime.flat_map_chunks(columns.len(), 32, |range| {
-        let shapes: Vec<Vec<Vec<f64>>> = columns[range].iter().map(|&column| shapes_of(problem, column, &rows)).collect();
+        let shapes: Vec<Vec<Vec<f64>>> =
+            columns[range].iter().map(|&column| shapes_of(problem, column, &rows)).collect();
         let flat: Vec<&Vec<f64>> = shapes.iter().flatten().collect();
-        let sums = product(shuffles.transpose(), Mat::from_fn(n, flat.len(), |row, at| flat[at][row] as f32).as_ref());
+        let sums = product(
+            shuffles.transpose(),
+            Mat::from_fn(n, flat.len(), |row, at| flat[at][row] as f32).as_ref(),
+        );
         let mut next = 0..;
         let associate = |shapes: &Vec<Vec<f64>>| {
             let mut squares = [(); 2].map(|()| vec![0.0; orders.len()]);
             for at in next.by_ref().take(shapes.len()) {
                 for (side, sums) in sums.col_as_slice(at).chunks_exact(orders.len()).enumerate() {
-                    squares[side % 2].iter_mut().zip(sums).for_each(|(square, &sum)| *square += f64::from(sum).powi(2) / n as f64);
+                    squares[side % 2]
+                        .iter_mut()
+                        .zip(sums)
+                        .for_each(|(square, &sum)| *square += f64::from(sum).powi(2) / n as f64);
                 }
             }
             let z = chi_squared_z(squares[0][0].max(squares[1][0]), shapes.len() * sides.len());
@@ -119,7 +153,8 @@ fn clipped(mut values: Vec<f64>) -> Vec<f64> {
 fn shapes_of(problem: &Problem, column: usize, rows: &[u32]) -> Vec<Vec<f64>> {
     let values = problem.covariates.values(column, rows);
     if let Some(levels) = problem.covariates.levels(column) {
-        let indicator = |level: usize| clipped(values.iter().map(|&code| f64::from(code == level as f64)).collect());
+        let indicator =
+            |level: usize| clipped(values.iter().map(|&code| f64::from(code == level as f64)).collect());
         return (1..=levels).skip(usize::from(levels == 2)).map(indicator).collect();
     }
     let line = clipped(values);

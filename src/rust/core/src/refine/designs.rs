@@ -4,7 +4,6 @@
 //! costs where the function is. So the wide fit takes the response as it is, and the others shape it.
 
 use super::process::Design;
-use crate::knob;
 use crate::model::{Refinements, Settings};
 
 /// The most columns that the wide fit's kernels take beside the chosen ones.
@@ -25,15 +24,23 @@ pub(super) enum Kind {
 impl Kind {
     /// Few parameters need few of the `usual` steps.
     pub fn steps(self, usual: usize) -> usize {
-        if matches!(self, Self::Plain | Self::Linear) { (usual as f64 * knob("LSTEPS", 0.4)) as usize } else { usual }
+        if matches!(self, Self::Plain | Self::Linear) { (usual as f64 * 0.4) as usize } else { usual }
     }
 
     /// For a table of so many columns, of which the first are its `own`.
     pub fn design(self, settings: &Settings, is_gaussian: bool, own: usize, width: usize) -> Design {
-        let (allowed, forced) = (settings.refinements.map(|part| part != Some(false)), settings.refinements.map(|part| part == Some(true)));
+        let (allowed, forced) = (
+            settings.refinements.map(|part| part != Some(false)),
+            settings.refinements.map(|part| part == Some(true)),
+        );
         let shaped = |kernels: usize, background: usize| Design {
             kernels: (0..kernels).collect(),
-            background: (0..if allowed.background && (allowed.additive || background > own) { background } else { 0 }).collect(),
+            background: (0..if allowed.background && (allowed.additive || background > own) {
+                background
+            } else {
+                0
+            })
+                .collect(),
             parts: allowed,
             has_kernels: true,
             has_tails: settings.robust && allowed.varying_noise,
@@ -41,13 +48,22 @@ impl Kind {
         };
         match self {
             Self::Plain => Design { kernels: (0..own).collect(), has_kernels: true, ..Design::default() },
-            Self::Chosen => Design { parts: Refinements { rotation: forced.rotation || knob("CROT", 0.0) > 0.0, ..allowed }, ..shaped(own, own) },
+            Self::Chosen => {
+                Design { parts: Refinements { rotation: forced.rotation, ..allowed }, ..shaped(own, own) }
+            }
             Self::Wide => Design {
-                parts: Refinements { varying_noise: forced.varying_noise, warp_response: forced.warp_response, ..allowed },
+                parts: Refinements {
+                    varying_noise: forced.varying_noise,
+                    warp_response: forced.warp_response,
+                    ..allowed
+                },
                 has_tails: false,
-                ..shaped(width.min(own + knob("KC", KERNEL_COLUMNS as f64) as usize), width)
+                ..shaped(width.min(own + KERNEL_COLUMNS), width)
             },
-            Self::Linear => Design { has_kernels: false, ..shaped(if is_gaussian && allowed.varying_noise { width.min(knob("LNOISE", 12.0) as usize) } else { 0 }, width) },
+            Self::Linear => Design {
+                has_kernels: false,
+                ..shaped(if is_gaussian && allowed.varying_noise { width.min(12) } else { 0 }, width)
+            },
         }
     }
 }

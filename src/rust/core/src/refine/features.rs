@@ -49,11 +49,14 @@ pub struct Reading {
 impl Number {
     pub(super) fn new(column: usize, values: &[f64]) -> Self {
         let mut sorted = sorted_sample(values, usize::MAX);
-        let steps = crate::knob("STEPS", STEPS as f64) as usize;
-        let mut knots: Vec<f64> = (0..=steps).map(|knot| sorted[knot * (sorted.len() - 1) / steps]).collect();
+        let mut knots: Vec<f64> = (0..=STEPS).map(|knot| sorted[knot * (sorted.len() - 1) / STEPS]).collect();
         sorted.dedup();
         knots.dedup();
-        Self { column, warp: Warp::new(values), knots: if sorted.len() <= steps + 1 { sorted } else { knots } }
+        Self {
+            column,
+            warp: Warp::new(values),
+            knots: if sorted.len() <= STEPS + 1 { sorted } else { knots },
+        }
     }
 
     pub(super) fn steps(&self) -> usize {
@@ -75,11 +78,14 @@ impl Score {
     pub(super) fn all(column: usize, values: &[f64], levels: Option<usize>) -> Vec<Self> {
         let plain = Self { column, level: 0.0, median: 0.0, reach: 1.0, centre: 0.0, scale: 1.0 };
         let mut scores: Vec<Self> = match levels {
-            Some(levels) => (1..=levels).skip(usize::from(levels == 2)).map(|level| Self { level: level as f64, ..plain }).collect(),
+            Some(levels) => (1..=levels)
+                .skip(usize::from(levels == 2))
+                .map(|level| Self { level: level as f64, ..plain })
+                .collect(),
             None => {
                 let bulk = Bulk::of(values);
                 let spread = bulk.spread.max(0.1 * standard_deviation(values)).max(f64::MIN_POSITIVE);
-                vec![Self { median: bulk.median, reach: crate::knob("REACH", BULK_REACH) * spread, ..plain }]
+                vec![Self { median: bulk.median, reach: BULK_REACH * spread, ..plain }]
             }
         };
         let mut variance = 0.0;
@@ -92,8 +98,13 @@ impl Score {
     }
 
     pub(super) fn at(&self, value: f64) -> f64 {
-        let along = if self.level > 0.0 { f64::from(value == self.level) } else { (value - self.median) / self.reach };
-        (if along.abs() > 1.0 { (1.0 + along.abs().ln()).copysign(along) } else { along } - self.centre) / self.scale
+        let along = if self.level > 0.0 {
+            f64::from(value == self.level)
+        } else {
+            (value - self.median) / self.reach
+        };
+        (if along.abs() > 1.0 { (1.0 + along.abs().ln()).copysign(along) } else { along } - self.centre)
+            / self.scale
     }
 }
 
@@ -123,7 +134,8 @@ impl Features {
     pub(super) fn new(reading: &Reading, warps: bool, table: &Points, groupings: Vec<Grouping>) -> Self {
         use rayon::prelude::*;
         let (len, count, width) = (table.len(), reading.numbers.len(), reading.background.len());
-        let origins: Vec<[f64; SHAPES]> = reading.numbers.iter().map(|number| number.warp.shapes(number.warp.median)).collect();
+        let origins: Vec<[f64; SHAPES]> =
+            reading.numbers.iter().map(|number| number.warp.shapes(number.warp.median)).collect();
         let (mut numbers, mut background) = (vec![Shapes::default(); len * count], vec![0.0; len * width]);
         numbers.par_chunks_mut(count.max(1)).enumerate().with_min_len(256).for_each(|(row, own)| {
             for ((own, number), origin) in own.iter_mut().zip(&reading.numbers).zip(&origins) {
@@ -131,13 +143,17 @@ impl Features {
                 for (shape, out) in own.shapes.iter_mut().enumerate().take(if warps { SHAPES } else { 1 }) {
                     *out = number.warp.shape(shape, value) - origin[shape];
                 }
-                (own.rank, own.place) = (12f64.sqrt() * (number.warp.ranks.at(value) - 0.5), number.place(value));
+                (own.rank, own.place) =
+                    (12f64.sqrt() * (number.warp.ranks.at(value) - 0.5), number.place(value));
             }
         });
         background.par_chunks_mut(width.max(1)).enumerate().with_min_len(64).for_each(|(row, own)| {
-            own.iter_mut().zip(&reading.background).for_each(|(own, score)| *own = score.at(table.row(row)[score.column]) as f32);
+            own.iter_mut()
+                .zip(&reading.background)
+                .for_each(|(own, score)| *own = score.at(table.row(row)[score.column]) as f32);
         });
-        let codes = Points::from_fn(len, reading.factors.len(), |row, at| table.row(row)[reading.factors[at].column]);
+        let codes =
+            Points::from_fn(len, reading.factors.len(), |row, at| table.row(row)[reading.factors[at].column]);
         Self { len, numbers, codes, background, groupings }
     }
 
@@ -152,12 +168,16 @@ impl Features {
 
     /// With no more background scores than rows, and the same inner products.
     pub(super) fn compressed(self) -> Self {
-        let scores = faer::MatRef::from_column_major_slice(&self.background, self.background_width(), self.len);
+        let scores =
+            faer::MatRef::from_column_major_slice(&self.background, self.background_width(), self.len);
         let gram = product(scores.transpose(), scores);
         let column = |row: usize| gram.col_as_slice(row).iter().map(|&entry| f64::from(entry)).collect();
         let variances: Vec<f64> = (0..self.len).map(|row| gram[(row, row)].into()).collect();
         let factor = pivoted_factor(variances.clone(), column, self.len, 1e-5 * mean(&variances)).1;
-        Self { background: factor.row_iter().flat_map(|row| row.iter().map(|&entry| entry as f32)).collect(), ..self }
+        Self {
+            background: factor.row_iter().flat_map(|row| row.iter().map(|&entry| entry as f32)).collect(),
+            ..self
+        }
     }
 
     pub(super) fn background(&self, row: u32) -> &[f32] {
@@ -166,16 +186,26 @@ impl Features {
     }
 
     /// For each factor that has a level at this row: its place among the factors, and the level's among all levels.
-    pub(super) fn levels<'a>(&'a self, reading: &'a Reading, row: u32) -> impl Iterator<Item = (usize, usize)> + 'a {
-        let firsts = reading.factors.iter().scan(0, |first, factor| Some(std::mem::replace(first, *first + factor.levels)));
+    pub(super) fn levels<'a>(
+        &'a self,
+        reading: &'a Reading,
+        row: u32,
+    ) -> impl Iterator<Item = (usize, usize)> + 'a {
+        let firsts = reading
+            .factors
+            .iter()
+            .scan(0, |first, factor| Some(std::mem::replace(first, *first + factor.levels)));
         let codes = self.codes.row(row as usize).iter().zip(firsts).enumerate();
-        codes.filter(|(_, (code, _))| **code >= 1.0).map(|(at, (&code, first))| (at, first + code as usize - 1))
+        codes
+            .filter(|(_, (code, _))| **code >= 1.0)
+            .map(|(at, (&code, first))| (at, first + code as usize - 1))
     }
 }
 
 impl Reading {
     pub(crate) fn is_factor(&self, column: usize) -> bool {
-        self.factors.iter().any(|own| own.column == column) || self.background.iter().any(|own| own.column == column && own.level > 0.0)
+        self.factors.iter().any(|own| own.column == column)
+            || self.background.iter().any(|own| own.column == column && own.level > 0.0)
     }
 
     pub(super) fn columns(&self) -> usize {
@@ -199,7 +229,8 @@ impl Mixture {
         let of = |number: usize| {
             let own = weights.get(number * SHAPES..(number + 1) * SHAPES).unwrap_or(&[]);
             // The first shape's small head start keeps the mean defined.
-            let padded: [f64; SHAPES] = std::array::from_fn(|shape| own.get(shape).unwrap_or(&0.0) + 1e-3 * f64::from(shape == 0));
+            let padded: [f64; SHAPES] =
+                std::array::from_fn(|shape| own.get(shape).unwrap_or(&0.0) + 1e-3 * f64::from(shape == 0));
             let total = padded.iter().sum::<f64>();
             Self { shares: padded.map(|weight| weight / total), total }
         };

@@ -9,7 +9,6 @@ use super::pool::Layout;
 use super::stack::Forecast;
 use super::trial::{Setting, Start, Trial};
 use crate::data::{Estimate, pick};
-use crate::knob;
 use crate::model::budget::BLOCK_ROWS;
 use crate::model::{Model, Problem};
 use crate::select::select;
@@ -29,17 +28,31 @@ impl Folds<'_> {
     /// For each fit, what to add to its left-out means, and the factors on its variances.
     pub fn corrections(&self, trials: &[(Kind, Trial)]) -> Result<Vec<Forecast>> {
         let Setting { problem, pool, .. } = self.setting;
-        let folds = if self.reselects { (4 * BLOCK_ROWS / pool.len()).clamp(FOLDS.0, FOLDS.1) } else { FOLDS.0 };
+        let folds =
+            if self.reselects { (4 * BLOCK_ROWS / pool.len()).clamp(FOLDS.0, FOLDS.1) } else { FOLDS.0 };
         // A group stays whole, and a record of several rows stays in.
         let mut unit = 0;
         let fold_of = |row: usize| {
-            unit += usize::from(row > 0 && pool.sample.groups.as_ref().filter(|_| problem.settings.predicts_new_groups).is_none_or(|groups| groups[row] != groups[row - 1]));
+            unit += usize::from(
+                row > 0
+                    && pool
+                        .sample
+                        .groups
+                        .as_ref()
+                        .filter(|_| problem.settings.predicts_new_groups)
+                        .is_none_or(|groups| groups[row] != groups[row - 1]),
+            );
             (pool.evidence.count(row) <= 1.0).then_some(unit % folds)
         };
         let labels: Vec<Option<usize>> = (0..pool.len()).map(fold_of).collect();
         let found = problem.runtime.map_chunks(folds + 1, 1, |at| {
-            let train: Vec<u32> = (0..).zip(&labels).filter(|entry| *entry.1 != Some(at.start)).map(|entry| entry.0).collect();
-            if at.start < folds && self.reselects { self.from_scratch(trials, &train) } else { self.from_fits(trials, &train) }
+            let train: Vec<u32> =
+                (0..).zip(&labels).filter(|entry| *entry.1 != Some(at.start)).map(|entry| entry.0).collect();
+            if at.start < folds && self.reselects {
+                self.reselected(trials, &train)
+            } else {
+                self.continued(trials, &train)
+            }
         })?;
         let mut found = found.into_iter().collect::<Result<Vec<_>>>()?;
         let mut corrections = found.pop().expect("the last has all the rows");
@@ -48,8 +61,13 @@ impl Folds<'_> {
             for (row, label) in labels.iter().enumerate() {
                 let own = label.map_or(&whole, |fold| &found[fold][fit]);
                 let ratio = |own: f64, whole: f64| if whole > 0.0 { own / whole } else { 1.0 };
-                for ((beliefs, own), whole) in correction.beliefs.iter_mut().zip(&own.beliefs).zip(&whole.beliefs) {
-                    beliefs[row] = Estimate { value: own[row].value - whole[row].value, variance: ratio(own[row].variance, whole[row].variance) };
+                for ((beliefs, own), whole) in
+                    correction.beliefs.iter_mut().zip(&own.beliefs).zip(&whole.beliefs)
+                {
+                    beliefs[row] = Estimate {
+                        value: own[row].value - whole[row].value,
+                        variance: ratio(own[row].variance, whole[row].variance),
+                    };
                 }
                 correction.noise[row] = ratio(own.noise[row], whole.noise[row]);
             }
@@ -58,27 +76,37 @@ impl Folds<'_> {
     }
 
     /// Each fit goes on from where it is, and forgets the rows that it no longer sees.
-    fn from_fits(&self, trials: &[(Kind, Trial)], train: &[u32]) -> Result<Vec<Forecast>> {
+    fn continued(&self, trials: &[(Kind, Trial)], train: &[u32]) -> Result<Vec<Forecast>> {
         let (setting, all) = (self.setting, self.setting.pool.rows());
         let refit = |(kind, trial): &(Kind, Trial)| {
             let mut state = trial.state.clone();
             if train.len() < all.len() {
-                setting.learner(&trial.features, train, self.start).learn(&mut state, (kind.steps(self.steps) as f64 * knob("FORGET", 0.4)) as usize)?;
+                setting
+                    .learner(&trial.features, train, self.start)
+                    .learn(&mut state, (kind.steps(self.steps) as f64 * 0.4) as usize)?;
             }
-            Ok(Trial::new(setting, (state, trial.features.clone()), &all, setting.rough_blocking(), 2)?.left_out)
+            Ok(Trial::new(setting, (state, trial.features.clone()), &all, setting.rough_blocking(), 2)?
+                .left_out)
         };
         trials.iter().map(refit).collect()
     }
 
-    fn from_scratch(&self, trials: &[(Kind, Trial)], train: &[u32]) -> Result<Vec<Forecast>> {
+    fn reselected(&self, trials: &[(Kind, Trial)], train: &[u32]) -> Result<Vec<Forecast>> {
         let Setting { problem, pool, .. } = self.setting;
         let model = select(problem, pick(&pool.records.observations, train), problem.random())?;
-        let mut layout = Layout { chosen: model.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
+        let mut layout =
+            Layout { chosen: model.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
         let (model, own) = (layout.model(problem, &model), layout.table(problem, &pool.sample.rows));
         let (mut needs_others, has_others) = (false, !self.setting.layout.others.is_empty());
         if problem.settings.refinements.background != Some(false) {
             let setting = Setting { layout: &layout, table: &own, ..self.setting };
-            let plain = Trial::new(setting, self.fit(setting, Kind::Plain, &model, train)?, train, setting.rough_blocking(), 2)?;
+            let plain = Trial::new(
+                setting,
+                self.fit(setting, Kind::Plain, &model, train)?,
+                train,
+                setting.rough_blocking(),
+                2,
+            )?;
             let found = others(problem, pool, train, &layout.chosen, &plain.sides(pool, train), true)?;
             // Where a fold's selection misses what the whole one found, a background would have made up for that.
             needs_others = !has_others && found.are_promising;
@@ -86,14 +114,37 @@ impl Folds<'_> {
         }
         let table = layout.table(problem, &pool.sample.rows);
         let setting = Setting { layout: &layout, table: &table, ..self.setting };
-        let refit = |kind: Kind| Ok(Trial::new(setting, self.fit(setting, kind, &model, train)?, &pool.rows(), setting.rough_blocking(), 3)?.left_out);
-        if needs_others { Ok(vec![refit(Kind::Linear)?; trials.len()]) } else { trials.iter().map(|trial| refit(trial.0)).collect() }
+        let refit = |kind: Kind| {
+            Ok(Trial::new(
+                setting,
+                self.fit(setting, kind, &model, train)?,
+                &pool.rows(),
+                setting.rough_blocking(),
+                3,
+            )?
+            .left_out)
+        };
+        if needs_others {
+            Ok(vec![refit(Kind::Linear)?; trials.len()])
+        } else {
+            trials.iter().map(|trial| refit(trial.0)).collect()
+        }
     }
 
-    fn fit(&self, setting: Setting, kind: Kind, model: &Model, train: &[u32]) -> Result<(super::observation::State, super::features::Features)> {
+    fn fit(
+        &self,
+        setting: Setting,
+        kind: Kind,
+        model: &Model,
+        train: &[u32],
+    ) -> Result<(super::observation::State, super::features::Features)> {
         let Problem { settings, .. } = setting.problem;
-        let (mut state, features) = setting.state(&kind.design(settings, setting.pool.sample.is_gaussian(), model.terms.len(), setting.table.dim()), model, self.start);
-        let steps = if kind != Kind::Plain { (kind.steps(self.steps) as f64 * knob("SCRATCH", 0.6)) as usize } else { 0 };
+        let (mut state, features) = setting.state(
+            &kind.design(settings, setting.pool.sample.is_gaussian(), model.terms.len(), setting.table.dim()),
+            model,
+            self.start,
+        );
+        let steps = if kind != Kind::Plain { (kind.steps(self.steps) as f64 * 0.6) as usize } else { 0 };
         setting.learner(&features, train, self.start).learn(&mut state, steps)?;
         Ok((state, features))
     }

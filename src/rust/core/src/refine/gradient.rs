@@ -40,7 +40,10 @@ impl Block<'_> {
         let data = self.state.data(self.runtime, self.observed)?;
         let covariance = self.state.process.covariance(self.observed.features);
         let noise = Bulk::of(&data[0].iter().map(|datum| datum.variance).collect::<Vec<f64>>()).median;
-        if noise > SINGLE_PRECISION_NOISE * (1.0 + covariance.joint + covariance.product + covariance.linear + covariance.smooth) {
+        if noise
+            > SINGLE_PRECISION_NOISE
+                * (1.0 + covariance.joint + covariance.product + covariance.linear + covariance.smooth)
+        {
             match self.in_precision::<f32>(&data) {
                 Err(Error::NotPositiveDefinite) => {}
                 outcome => return outcome,
@@ -52,29 +55,47 @@ impl Block<'_> {
     pub fn in_precision<T: Real>(&self, data: &Beliefs) -> Result<Lesson> {
         let Self { runtime, state, observed: Observed { features, sample, outcomes, rows }, .. } = *self;
         let process = &state.process;
-        let (covariance, coordinates) = (process.covariance(features), process.coordinates::<T>(runtime, features, rows));
+        let (covariance, coordinates) =
+            (process.covariance(features), process.coordinates::<T>(runtime, features, rows));
         let (mut matrix, parts) = covariance.with_parts(runtime, &coordinates);
-        let design = Mat::from_fn(rows.len(), sample.data.dim() - 1, |at, column| T::of(sample.data.row(rows[at] as usize)[1 + column]));
+        let design = Mat::from_fn(rows.len(), sample.data.dim() - 1, |at, column| {
+            T::of(sample.data.row(rows[at] as usize)[1 + column])
+        });
         add_outer(matrix.as_mut(), design.as_ref(), 1.0);
         // What rounding takes from the diagonal.
         let floor = 0.5f64.powi(T::DIGITS as i32 - 6);
         let mut lesson = Lesson { gradient: process.parameters.zeros(), loglik: 0.0, cavities: Vec::new() };
         let mut sensitivity = Sensitivity::zeros(rows.len());
         for (function, data) in data.iter().enumerate() {
-            let mut noisy = if function + 1 < self.beta.len() { matrix.clone() } else { std::mem::replace(&mut matrix, Mat::new()) };
-            data.iter().enumerate().for_each(|(at, datum)| noisy[(at, at)] = T::of(noisy[(at, at)].wide() * (1.0 + floor) + datum.variance));
+            let mut noisy = if function + 1 < self.beta.len() {
+                matrix.clone()
+            } else {
+                std::mem::replace(&mut matrix, Mat::new())
+            };
+            data.iter().enumerate().for_each(|(at, datum)| {
+                noisy[(at, at)] = T::of(noisy[(at, at)].wide() * (1.0 + floor) + datum.variance)
+            });
             let root = Root::exactly(runtime, noisy)?;
-            let residual = |(datum, &row): (&Estimate, &u32)| datum.value - dot(&sample.data.row(row as usize)[1..], &self.beta[function]);
+            let residual = |(datum, &row): (&Estimate, &u32)| {
+                datum.value - dot(&sample.data.row(row as usize)[1..], &self.beta[function])
+            };
             let residuals: Vec<f64> = data.iter().zip(rows).map(residual).collect();
             let (alpha, precision) = (root.divide(&residuals), root.inverse(rows.len()));
             sensitivity.add(&alpha, &precision);
             lesson.loglik -= 0.5 * (root.log_determinant() + dot(&alpha, &residuals));
-            let cavity = |at: usize| state.cavity(data[at], alpha[at], precision[(at, at)].wide(), outcomes.count(rows[at] as usize));
+            let cavity = |at: usize| {
+                state.cavity(
+                    data[at],
+                    alpha[at],
+                    precision[(at, at)].wide(),
+                    outcomes.count(rows[at] as usize),
+                )
+            };
             lesson.cavities.push((0..rows.len()).map(cavity).collect());
             self.add_warp(&alpha, &mut lesson);
         }
         self.add_noise(&sensitivity, &mut lesson);
-        let found = covariance.gradient(runtime, (&coordinates, parts), &sensitivity, crate::knob("BGARD", 1.0) > 0.0);
+        let found = covariance.gradient(runtime, (&coordinates, parts), &sensitivity);
         process.joint().add_gradient(features, rows, &found, &mut lesson.gradient);
         process.product().add_gradient(features, rows, &found, &mut lesson.gradient);
         Background(&process.parameters).add_gradient(&found, &mut lesson.gradient);
@@ -106,7 +127,9 @@ impl Block<'_> {
             let (value, slope) = (warp.at(y), warp.slope(y));
             lesson.loglik += slope.ln();
             for (name, other) in [Name::WarpPower, Name::WarpShift].into_iter().zip(nudged) {
-                lesson.gradient.add_to(name, ((other.slope(y) / slope).ln() - alpha * (other.at(y) - value)) / NUDGE);
+                lesson
+                    .gradient
+                    .add_to(name, ((other.slope(y) / slope).ln() - alpha * (other.at(y) - value)) / NUDGE);
             }
         }
     }

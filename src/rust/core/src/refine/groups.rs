@@ -17,7 +17,13 @@ impl Groups<'_> {
         Runs::of_groups(&features.groupings, &self.0[Name::GroupFactors], rows)
     }
 
-    pub fn add_gradient<T: Real>(&self, features: &Features, rows: &[u32], sensitivity: &Sensitivity<T>, gradient: &mut Parameters) {
+    pub fn add_gradient<T: Real>(
+        &self,
+        features: &Features,
+        rows: &[u32],
+        sensitivity: &Sensitivity<T>,
+        gradient: &mut Parameters,
+    ) {
         let mut first = 0;
         for grouping in &features.groupings {
             let (size, factor) = (grouping.design.dim(), &self.0[Name::GroupFactors][first..]);
@@ -25,10 +31,15 @@ impl Groups<'_> {
                 for &a in group {
                     let design = grouping.design.row(rows[a] as usize);
                     for column in 0..size {
-                        let pull = |&b: &usize| (1.0 + f64::from(a == b)) * sensitivity.at(a, b) * grouping.loading(factor, rows[b], column);
+                        let pull = |&b: &usize| {
+                            (1.0 + f64::from(a == b))
+                                * sensitivity.at(a, b)
+                                * grouping.loading(factor, rows[b], column)
+                        };
                         let slope: f64 = group.iter().map(pull).sum();
                         for entry in column..size {
-                            gradient[Name::GroupFactors][first + Grouping::place(entry, column)] += slope * design[entry];
+                            gradient[Name::GroupFactors][first + Grouping::place(entry, column)] +=
+                                slope * design[entry];
                         }
                     }
                 }

@@ -13,7 +13,6 @@ use super::parameters::Name;
 use super::pool::Pool;
 use super::prior::Adam;
 use super::space::Space;
-use crate::knob;
 use crate::model::budget::BLOCK_ROWS;
 use crate::response::ResponseWarp;
 use crate::support::points::Points;
@@ -40,15 +39,17 @@ pub(super) struct Learner<'a> {
 
 impl Learner<'_> {
     pub fn learn(&self, state: &mut State, steps: usize) -> Result<()> {
-        let (size, mut random) = (knob("B", BLOCK_ROWS as f64) as usize, Random::seed_from_u64(self.seed));
-        let size = if self.rows.len() <= size * knob("WHOLE", 1.0) as usize { self.rows.len() } else { size };
-        let blocks_at_once = if size == self.rows.len() { 1 } else { knob("NB", 2.0) as usize };
+        let (size, mut random) = (BLOCK_ROWS.min(self.rows.len()), Random::seed_from_u64(self.seed));
+        let blocks_at_once = if size == self.rows.len() { 1 } else { 2 };
         let (straight, quantiles) = ResponseWarp::new(&self.pool.sample.response());
         let bent = |state: &State, by_power: f64, by_shift: f64| {
-            let (power, shift) = (state.process.parameters[Name::WarpPower].first()?, state.process.parameters[Name::WarpShift][0]);
+            let (power, shift) = (
+                state.process.parameters[Name::WarpPower].first()?,
+                state.process.parameters[Name::WarpShift][0],
+            );
             Some(straight.bent(power + by_power, (shift + by_shift).exp(), &quantiles))
         };
-        let (mut adam, mut rate, mut space) = (Adam::new(&state.process.parameters), knob("RATE", RATE), Points::default());
+        let (mut adam, mut rate, mut space) = (Adam::new(&state.process.parameters), RATE, Points::default());
         let mut last = state.process.parameters.clone();
         for step in 0..steps {
             state.process.warp = bent(state, 0.0, 0.0).unwrap_or(state.process.warp);
@@ -58,32 +59,42 @@ impl Learner<'_> {
             if step % (2 * EPOCH) == 0 && size < self.rows.len() {
                 space = self.space(state);
             }
-            let (seed, nudged) = (random.random::<u64>(), bent(state, NUDGE, 0.0).zip(bent(state, 0.0, NUDGE)).map(Into::into));
+            let (seed, nudged) = (
+                random.random::<u64>(),
+                bent(state, NUDGE, 0.0).zip(bent(state, 0.0, NUDGE)).map(Into::into),
+            );
             let lessons = self.runtime.map_chunks(blocks_at_once, 1, |at| -> Result<(Vec<u32>, Lesson)> {
                 let rows = self.draw_block(&space, size, &mut Random::seed_from_u64(seed ^ at.start as u64));
-                let observed = Observed { features: self.features, sample: &self.pool.sample, outcomes: &self.pool.evidence, rows: &rows };
-                let lesson = Block { runtime: self.runtime, state, observed, beta: self.beta, nudged }.lesson()?;
+                let observed = Observed {
+                    features: self.features,
+                    sample: &self.pool.sample,
+                    outcomes: &self.pool.evidence,
+                    rows: &rows,
+                };
+                let lesson =
+                    Block { runtime: self.runtime, state, observed, beta: self.beta, nudged }.lesson()?;
                 Ok((rows, lesson))
             })?;
-            let is_sound = |lesson: &Lesson| lesson.loglik.is_finite() && lesson.gradient.values().all(|slope| slope.is_finite());
+            let is_sound = |lesson: &Lesson| {
+                lesson.loglik.is_finite() && lesson.gradient.values().all(|slope| slope.is_finite())
+            };
             let lessons = match lessons.into_iter().collect::<Result<Vec<_>>>() {
                 Ok(lessons) if lessons.iter().all(|own| is_sound(&own.1)) => lessons,
                 Err(Error::Interrupted) => return Err(Error::Interrupted),
                 // The last step led to no number, and is taken back.
                 _ => {
-                    crate::trace!("step taken back");
                     (state.process.parameters, rate) = (last.clone(), 0.5 * rate);
                     continue;
                 }
             };
             let mut gradient = state.process.parameters.zeros();
             for (rows, lesson) in &lessons {
-                gradient.add(&lesson.gradient, knob("TEMPER", 1.0) * self.rows.len() as f64 / (size * blocks_at_once) as f64);
+                gradient.add(&lesson.gradient, self.rows.len() as f64 / (size * blocks_at_once) as f64);
                 state.follow(rows, &lesson.cavities, size < self.rows.len());
             }
             last.clone_from(&state.process.parameters);
             let left = 1.0 - step as f64 / steps as f64;
-            adam.step(&mut state.process.parameters, &gradient, rate * (knob("DECAY", 1.5) * left).min(1.0));
+            adam.step(&mut state.process.parameters, &gradient, rate * (1.5 * left).min(1.0));
             self.held.iter().for_each(|&(name, at)| state.process.parameters[name][at] = last[name][at]);
         }
         state.process.warp = bent(state, 0.0, 0.0).unwrap_or(state.process.warp);
@@ -93,27 +104,43 @@ impl Learner<'_> {
     /// What one Gaussian fit gains over another in log-likelihood a row, on a few of its own blocks.
     pub fn gain(&self, state: &State, (other, features): (&State, &Features)) -> Result<f64> {
         let (size, space) = (BLOCK_ROWS.min(self.rows.len()), self.space(state));
-        let gains = self.runtime.map_chunks(self.rows.len().div_ceil(size / 2 + 1).min(EPOCH), 1, |at| -> Result<f64> {
-            let rows = self.draw_block(&space, size, &mut Random::seed_from_u64(!self.seed ^ at.start as u64));
-            let loglik = |state: &State, features: &Features| {
-                let observed = Observed { features, sample: &self.pool.sample, outcomes: &self.pool.evidence, rows: &rows };
-                let nudged = state.process.parameters.has(Name::WarpPower).then_some([state.process.warp; 2]);
-                Block { runtime: self.runtime, state, observed, beta: self.beta, nudged }.lesson().map(|lesson| lesson.loglik)
-            };
-            match (loglik(state, self.features), loglik(other, features)) {
-                (Ok(own), Ok(others)) => Ok((own - others) / size as f64),
-                _ => self.runtime.check().map(|()| f64::INFINITY),
-            }
-        })?;
+        let gains = self.runtime.map_chunks(
+            self.rows.len().div_ceil(size / 2 + 1).min(EPOCH),
+            1,
+            |at| -> Result<f64> {
+                let rows =
+                    self.draw_block(&space, size, &mut Random::seed_from_u64(!self.seed ^ at.start as u64));
+                let loglik = |state: &State, features: &Features| {
+                    let observed = Observed {
+                        features,
+                        sample: &self.pool.sample,
+                        outcomes: &self.pool.evidence,
+                        rows: &rows,
+                    };
+                    let nudged =
+                        state.process.parameters.has(Name::WarpPower).then_some([state.process.warp; 2]);
+                    Block { runtime: self.runtime, state, observed, beta: self.beta, nudged }
+                        .lesson()
+                        .map(|lesson| lesson.loglik)
+                };
+                match (loglik(state, self.features), loglik(other, features)) {
+                    (Ok(own), Ok(others)) => Ok((own - others) / size as f64),
+                    _ => self.runtime.check().map(|()| f64::INFINITY),
+                }
+            },
+        )?;
         Ok(crate::support::stats::mean(&gains.into_iter().collect::<Result<Vec<f64>>>()?))
     }
 
     /// The rows of a group stand where its first one does, so that a block holds them together.
     fn space(&self, state: &State) -> Points {
         let coordinates = state.process.kernel_coordinates(self.features, self.rows);
-        let mut space = Space::new(&state.process.covariance(self.features), &coordinates).points(&coordinates);
+        let mut space =
+            Space::new(&state.process.covariance(self.features), &coordinates).points(&coordinates);
         if let Some(groups) = &self.pool.sample.groups {
-            for at in (1..self.rows.len()).filter(|&at| groups[self.rows[at] as usize] == groups[self.rows[at - 1] as usize]) {
+            for at in (1..self.rows.len())
+                .filter(|&at| groups[self.rows[at] as usize] == groups[self.rows[at - 1] as usize])
+            {
                 let before = space.row(at - 1).to_vec();
                 space.row_mut(at).copy_from_slice(&before);
             }
@@ -126,11 +153,15 @@ impl Learner<'_> {
         if size == n {
             return self.rows.to_vec();
         }
-        let part = (size as f64 * (n as f64 / size as f64).powf((random.random::<f64>() * knob("DENSE", 1.2)).min(1.0))) as usize;
+        let part =
+            (size as f64 * (n as f64 / size as f64).powf((random.random::<f64>() * 1.2).min(1.0))) as usize;
         let first = random.random_range(0..n);
         let centre = space.row((first + random.random_range(0..part)) % n);
-        let distance = |at: usize| space.row((first + at) % n).iter().zip(centre).map(|(a, b)| (a - b) * (a - b)).sum::<f64>() as f32;
-        let mut nearest: Vec<(u32, u32)> = (0..part.max(size)).map(|at| (distance(at).to_bits(), at as u32)).collect();
+        let distance = |at: usize| {
+            space.row((first + at) % n).iter().zip(centre).map(|(a, b)| (a - b) * (a - b)).sum::<f64>() as f32
+        };
+        let mut nearest: Vec<(u32, u32)> =
+            (0..part.max(size)).map(|at| (distance(at).to_bits(), at as u32)).collect();
         nearest.select_nth_unstable(size - 1);
         nearest[..size].iter().map(|near| self.rows[(first + near.1 as usize) % n]).collect()
     }

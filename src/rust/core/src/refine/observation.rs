@@ -34,7 +34,10 @@ impl Observed<'_> {
     /// The variance of the core of each row's noise, were it alone.
     pub fn noise(&self, process: &Process) -> Vec<f64> {
         let noise = process.noise();
-        self.rows.iter().map(|&row| noise.at(self.features, row) * noise_at(&self.sample.noise, row as usize)).collect()
+        self.rows
+            .iter()
+            .map(|&row| noise.at(self.features, row) * noise_at(&self.sample.noise, row as usize))
+            .collect()
     }
 }
 
@@ -54,12 +57,15 @@ impl State {
         if self.is_gaussian() {
             let datum = |(&row, core): (&u32, f64)| Estimate {
                 value: self.process.warp.at(sample.data.row(row as usize)[0]),
-                variance: self.process.tails().surprise(self.cavities[0][row as usize], core).noise / outcomes.count(row as usize),
+                variance: self.process.tails().surprise(self.cavities[0][row as usize], core).noise
+                    / outcomes.count(row as usize),
             };
             return Ok(vec![rows.iter().zip(noise).map(datum).collect()]);
         }
         let widened = |mut all: Beliefs| {
-            all.iter_mut().flat_map(|own| own.iter_mut().zip(&noise)).for_each(|(one, noise)| one.variance += noise);
+            all.iter_mut()
+                .flat_map(|own| own.iter_mut().zip(&noise))
+                .for_each(|(one, noise)| one.variance += noise);
             all
         };
         let cavities = widened(self.cavities.iter().map(|own| pick(own, rows)).collect());
@@ -67,10 +73,17 @@ impl State {
     }
 
     /// Moves the family's own parameters by a step or, if they are to `settle`, all the way.
-    pub(super) fn renew_likelihood(&mut self, runtime: &Runtime, outcomes: &Outcomes, rows: &[u32], settle: bool) -> Result<()> {
+    pub(super) fn renew_likelihood(
+        &mut self,
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        rows: &[u32],
+        settle: bool,
+    ) -> Result<()> {
         if !self.likelihood.parameters.is_empty() {
             let rows = &rows[..rows.len().min(CHECKED_ROWS / 3)];
-            let (outcomes, cavities) = (outcomes.subset(rows), self.cavities.iter().map(|own| pick(own, rows)).collect());
+            let (outcomes, cavities) =
+                (outcomes.subset(rows), self.cavities.iter().map(|own| pick(own, rows)).collect());
             match settle {
                 true => self.likelihood = self.likelihood.clone().settled(runtime, &outcomes, &cavities)?,
                 false => drop(self.likelihood.improve(runtime, &outcomes, &cavities)?),
@@ -89,12 +102,21 @@ impl State {
     pub(super) fn follow(&mut self, rows: &[u32], found: &Beliefs, is_partial: bool) {
         let (damping, is_gaussian) = (self.likelihood.damping(), self.is_gaussian());
         for (cavities, found) in self.cavities.iter_mut().zip(found) {
-            for (&row, new) in rows.iter().zip(found).filter(|pair| (pair.1.value + pair.1.variance).is_finite()) {
+            for (&row, new) in
+                rows.iter().zip(found).filter(|pair| (pair.1.value + pair.1.variance).is_finite())
+            {
                 let old = &mut cavities[row as usize];
                 let share = if is_gaussian { 1.0 } else { damping };
-                let trust = if is_partial { (2.0 * old.variance / (old.variance + new.variance)).clamp(crate::knob("TRUST", 0.3), 1.0) } else { 1.0 };
+                let trust = if is_partial {
+                    (2.0 * old.variance / (old.variance + new.variance)).clamp(0.3, 1.0)
+                } else {
+                    1.0
+                };
                 let reach = if is_gaussian { f64::INFINITY } else { 4.0 + 2.0 * old.variance.sqrt() };
-                *old = old.towards(Estimate { value: new.value.clamp(old.value - reach, old.value + reach), ..*new }, share * trust);
+                *old = old.towards(
+                    Estimate { value: new.value.clamp(old.value - reach, old.value + reach), ..*new },
+                    share * trust,
+                );
             }
         }
     }

@@ -45,37 +45,71 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
     if is_line {
         state.process.parameters[Name::Noise].retain(|_| pool.sample.is_gaussian());
     }
-    let is_given = pool.sample.is_gaussian() && pool.sample.groupings.is_empty() && table.dim() == model.terms.len();
+    let is_given =
+        pool.sample.is_gaussian() && pool.sample.groupings.is_empty() && table.dim() == model.terms.len();
     if !is_given && !is_line {
         // The search's process is a good start once the pseudo-data have followed it.
         let first = Trial::new(setting, (state, features), &rows, setting.rough_blocking(), 3)?;
         (start, state, features) = (first.start(), first.state, first.features);
         let held = held(problem, &state.process.reading, &on_table);
-        let steps = if held.len() < state.process.parameters.values().count() { STEPS.min(settings.max_iter) } else { 0 };
-        super::learn::Learner { held: &held, ..setting.learner(&features, &rows, &start) }.learn(&mut state, steps)?;
+        let steps = if held.len() < state.process.parameters.values().count() {
+            STEPS.min(settings.max_iter)
+        } else {
+            0
+        };
+        super::learn::Learner { held: &held, ..setting.learner(&features, &rows, &start) }
+            .learn(&mut state, steps)?;
     }
     let is_final = settings.refinements.all() == [Some(false); 6];
     if is_given && rows.len() > CHECKED_ROWS && !is_final && problem.copies().is_empty() {
         // This may well be the only fit, and then needs no posterior on all the rows.
-        return Ok((Trial::new(setting, (state, features), &rows[..CHECKED_ROWS], setting.rough_blocking(), 1)?, None));
+        return Ok((
+            Trial::new(setting, (state, features), &rows[..CHECKED_ROWS], setting.rough_blocking(), 1)?,
+            None,
+        ));
     }
-    let trial = Trial::new(setting, (state, features), &rows, setting.blocking(), if is_line { 0 } else if is_final { STEPS } else { STEPS / 8 })?;
+    let trial = Trial::new(
+        setting,
+        (state, features),
+        &rows,
+        setting.blocking(),
+        if is_line {
+            0
+        } else if is_final {
+            STEPS
+        } else {
+            STEPS / 8
+        },
+    )?;
     if is_given {
         return Ok((trial, None));
     }
     let (process, posterior) = (&trial.state.process, &trial.posterior);
     let mut fitted = model.clone();
     let scales = process.parameters[Name::Scales].iter().map(|log| log.exp() * model.kernel.half_distance());
-    let units = process.reading.numbers.iter().map(|number| (number.column, number.warp.spread * number.warp.norms[0]));
-    for ((column, unit), scale) in units.chain(process.reading.factors.iter().map(|factor| (factor.column, 1.0))).zip(scales) {
+    let units = process
+        .reading
+        .numbers
+        .iter()
+        .map(|number| (number.column, number.warp.spread * number.warp.norms[0]));
+    for ((column, unit), scale) in
+        units.chain(process.reading.factors.iter().map(|factor| (factor.column, 1.0))).zip(scales)
+    {
         if let Some(term) = fitted.terms.get_mut(column).filter(|term| !term.fixed) {
             *term = crate::model::Term { warp: None, ..term.clone() }.with_relevance(scale / unit);
         }
     }
     let noise = if pool.sample.is_gaussian() { process.parameters.positive(Name::Noise) } else { 1.0 };
-    fitted.variance = if model.terms.is_empty() { noise / model.nugget } else { process.parameters.positive(Name::JointVariance) };
+    fitted.variance = if model.terms.is_empty() {
+        noise / model.nugget
+    } else {
+        process.parameters.positive(Name::JointVariance)
+    };
     fitted.nugget = noise / fitted.variance;
-    fitted.groups = Grouping::covariances(&pool.sample.groupings, &process.parameters[Name::GroupFactors]).iter().map(|entry| entry / fitted.variance).collect();
+    fitted.groups = Grouping::covariances(&pool.sample.groupings, &process.parameters[Name::GroupFactors])
+        .iter()
+        .map(|entry| entry / fitted.variance)
+        .collect();
     let anchored = &posterior.partition.anchored;
     let mut plain = Report {
         m: 0,
@@ -88,7 +122,8 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
         model: Model { nugget: if pool.sample.is_gaussian() { fitted.nugget } else { 0.0 }, ..fitted },
     };
     if let Some(glm) = glm.filter(|_| is_line) {
-        (plain.loglik, plain.beta_covariances) = (glm.loglik, glm.information.iter().map(Matrix::inverse).collect());
+        (plain.loglik, plain.beta_covariances) =
+            (glm.loglik, glm.information.iter().map(Matrix::inverse).collect());
     }
     plain.loglik /= plain.share;
     Ok((trial, Some(plain)))
@@ -113,17 +148,33 @@ fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(
     }
     let some = all_rows(if is_all { pool.len() } else { pool.len().min(CHECKED_ROWS) });
     let glm = Glm::fit(problem.runtime, &outcomes.subset(&some), &design.select(&some), likelihood.clone())?;
-    let likelihood = if is_all || glm.likelihood.parameters.len() == likelihood.parameters.len() { glm.likelihood.clone() } else { likelihood };
-    let start = Start { likelihood, cavities: glm.beliefs(&design, f64::from(!is_all)), beta: glm.coefficients.clone() };
+    let likelihood = if is_all || glm.likelihood.parameters.len() == likelihood.parameters.len() {
+        glm.likelihood.clone()
+    } else {
+        likelihood
+    };
+    let start = Start {
+        likelihood,
+        cavities: glm.beliefs(&design, f64::from(!is_all)),
+        beta: glm.coefficients.clone(),
+    };
     Ok((start, Some(glm)))
 }
 
 /// The parameters that the settings fix.
 fn held(problem: &Problem, reading: &super::features::Reading, model: &Model) -> Vec<(Name, usize)> {
-    let columns = reading.numbers.iter().map(|own| own.column).chain(reading.factors.iter().map(|own| own.column));
-    let scales = columns.enumerate().filter(|&(_, column)| model.terms[column].fixed).map(|(at, _)| (Name::Scales, at));
-    let variance = (problem.settings.fixes_variance() && !model.terms.is_empty()).then_some((Name::JointVariance, 0));
-    scales.chain(variance).chain((problem.settings.fixes_nugget() && problem.sample.is_gaussian()).then_some((Name::Noise, 0))).collect()
+    let columns =
+        reading.numbers.iter().map(|own| own.column).chain(reading.factors.iter().map(|own| own.column));
+    let scales = columns
+        .enumerate()
+        .filter(|&(_, column)| model.terms[column].fixed)
+        .map(|(at, _)| (Name::Scales, at));
+    let variance =
+        (problem.settings.fixes_variance() && !model.terms.is_empty()).then_some((Name::JointVariance, 0));
+    scales
+        .chain(variance)
+        .chain((problem.settings.fixes_nugget() && problem.sample.is_gaussian()).then_some((Name::Noise, 0)))
+        .collect()
 }
 
 /// That of the pseudo-data, within the posterior's blocks.
@@ -133,14 +184,25 @@ fn information(Setting { problem, pool, .. }: Setting, trial: &Trial, model: &Mo
     let every = (pool.len() * trial.posterior.data.len()).div_ceil(CHECKED_ROWS / 4);
     let some = Conditioning::Dense(DenseBlocks::new(cells.iter().step_by(every).cloned()));
     let mut sums = vec![0.0; size * size];
-    for (data, beta) in trial.posterior.data.iter().zip(trial.start().beta).filter(|_| !model.terms.is_empty()) {
-        let mut sample = Sample { noise: data.iter().map(|datum| datum.variance / (model.variance * model.nugget)).collect(), ..pool.sample.clone() };
+    for (data, beta) in
+        trial.posterior.data.iter().zip(trial.start().beta).filter(|_| !model.terms.is_empty())
+    {
+        let mut sample = Sample {
+            noise: data.iter().map(|datum| datum.variance / (model.variance * model.nugget)).collect(),
+            ..pool.sample.clone()
+        };
         data.iter().enumerate().for_each(|(row, datum)| sample.data.row_mut(row)[0] = datum.value);
-        let found = problem.objective(&sample, model).derivatives(&Model { beta, ..model.clone() }, &some, Some(model.variance))?.information;
+        let found = problem
+            .objective(&sample, model)
+            .derivatives(&Model { beta, ..model.clone() }, &some, Some(model.variance))?
+            .information;
         // The pseudo-data's noise is known, so the nugget falls as the variance rises.
         let by_variance = if pool.sample.is_gaussian() { 0.0 } else { -model.nugget / model.variance };
-        let chain = |j: usize, of: &dyn Fn(usize) -> f64| of(j) + if j == 0 { by_variance * of(size - 1) } else { 0.0 };
-        (0..size * size).for_each(|at| sums[at] += chain(at / size, &|a| chain(at % size, &|b| found[(a, b)])));
+        let chain = |j: usize, of: &dyn Fn(usize) -> f64| {
+            of(j) + if j == 0 { by_variance * of(size - 1) } else { 0.0 }
+        };
+        (0..size * size)
+            .for_each(|at| sums[at] += chain(at / size, &|a| chain(at % size, &|b| found[(a, b)])));
     }
     let share = some.targets().len() as f64 / pool.len() as f64;
     Ok(Matrix::from_fn(size, |j, k| sums[j * size + k] / share))
@@ -153,14 +215,23 @@ fn evidence(Setting { problem, pool, .. }: Setting, trial: &Trial) -> Result<f64
     if state.is_gaussian() {
         return Ok(loglik);
     }
-    let latent: Vec<f64> = (0..pool.len()).map(|row| state.process.noise().at(&trial.features, row as u32) * noise_at(&pool.sample.noise, row)).collect();
-    let log_normal = |gap: f64, variance: f64| -0.5 * ((std::f64::consts::TAU * variance).ln() + gap * gap / variance);
+    let latent: Vec<f64> = (0..pool.len())
+        .map(|row| state.process.noise().at(&trial.features, row as u32) * noise_at(&pool.sample.noise, row))
+        .collect();
+    let log_normal =
+        |gap: f64, variance: f64| -0.5 * ((std::f64::consts::TAU * variance).ln() + gap * gap / variance);
     for (data, cavities) in posterior.data.iter().zip(&state.cavities) {
         for (row, (datum, cavity)) in data.iter().zip(cavities).enumerate() {
             let (count, own) = (outcomes.count(row), datum.variance * outcomes.count(row));
-            loglik += count * (log_normal(0.0, own) - log_normal(datum.value - cavity.value, own + cavity.variance)) - log_normal(0.0, datum.variance);
+            loglik += count
+                * (log_normal(0.0, own) - log_normal(datum.value - cavity.value, own + cavity.variance))
+                - log_normal(0.0, datum.variance);
         }
     }
-    let scores = state.likelihood.log_scores(problem.runtime, outcomes, &super::stack::Forecast { beliefs: state.cavities.clone(), noise: latent }.with_noise())?;
+    let scores = state.likelihood.log_scores(
+        problem.runtime,
+        outcomes,
+        &super::stack::Forecast { beliefs: state.cavities.clone(), noise: latent }.with_noise(),
+    )?;
     Ok(loglik + scores.iter().enumerate().map(|(row, score)| outcomes.count(row) * score).sum::<f64>())
 }

@@ -81,10 +81,14 @@ impl Layout {
 
     /// A model of the chosen columns, with a term for each of the table's own.
     pub fn model(&self, problem: &Problem, model: &Model) -> Model {
-        let mut terms: Vec<Term> = model.terms.iter().enumerate().map(|(column, term)| Term { column, ..term.clone() }).collect();
+        let mut terms: Vec<Term> =
+            model.terms.iter().enumerate().map(|(column, term)| Term { column, ..term.clone() }).collect();
         let gappy = model.terms.iter().zip(self.fills(problem)).filter(|pair| !pair.1.is_nan());
         for (column, (term, _)) in (model.terms.len()..).zip(gappy) {
-            terms.push(Term { squared_relevance: term.squared_relevance.min(1.0), ..Term::new(column, None, &[0.0], 1.0, false) });
+            terms.push(Term {
+                squared_relevance: term.squared_relevance.min(1.0),
+                ..Term::new(column, None, &[0.0], 1.0, false)
+            });
         }
         Model { terms, ..model.clone() }
     }

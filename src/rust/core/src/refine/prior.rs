@@ -3,7 +3,6 @@
 //! A block's values are a common value plus deviations, both normal. The data are in standard units.
 
 use super::parameters::{Name, Parameters};
-use crate::knob;
 use crate::model::SHAPES;
 
 #[derive(Debug, Clone, Copy)]
@@ -21,35 +20,44 @@ pub(super) struct Prior {
 
 impl Prior {
     pub fn of(name: Name, parameters: &Parameters) -> Self {
-        let log = |centre, common, spread| Self { centre, common, spread, kinds: 1, range: (-30.0, 15.0), pace: 1.0 };
-        let share = |centre, common, spread| Self { range: (0.0, 1.0), pace: 0.3, ..log(centre, common, spread) };
-        let small = |spread: f64| Self { pace: knob("SMALLPACE", 1.0) * spread.min(1.0), ..log(0.0, 0.0, spread) };
+        let log = |centre, common, spread| Self {
+            centre,
+            common,
+            spread,
+            kinds: 1,
+            range: (-30.0, 15.0),
+            pace: 1.0,
+        };
+        let share =
+            |centre, common, spread| Self { range: (0.0, 1.0), pace: 0.3, ..log(centre, common, spread) };
+        let small = |spread: f64| Self { pace: spread.min(1.0), ..log(0.0, 0.0, spread) };
         let per_column = (parameters[Name::Scales].len().max(1) as f64).sqrt().recip();
         match name {
-            Name::JointVariance | Name::ProductVariance | Name::SmoothVariance => log(0.0, 0.0, knob("VARSD", 2.5)),
+            Name::JointVariance | Name::ProductVariance | Name::SmoothVariance => log(0.0, 0.0, 2.5),
             Name::LinearVariance => log(0.0, 0.0, 4.0),
             Name::Smoothness => Self { range: (0.0, 4.0), ..log(1.5, 0.0, 1.5) },
-            Name::Scales => log((0.5 * per_column).ln(), 2.0, knob("SCALESD", 1.2)),
-            Name::Shapes | Name::AxisShapes => Self { kinds: SHAPES, ..share(0.2, 0.5, knob("SHAPESD", 0.3)) },
-            Name::Rotation => small(knob("ROT", 0.6) * per_column),
-            Name::AxisWeights => Self { range: (-12.0, 4.0), ..log(-1.5, 2.0, knob("WSD", 1.5)) },
-            Name::AxisScales => log(-0.5, 1.0, knob("ASD", 1.0)),
-            Name::AxisSmoothness => share(0.5, 0.5, knob("ASM", 0.3)),
-            Name::AxisSteps => Self { pace: knob("STEPPACE", 1.5), ..log(knob("STEP0", -4.5), 1.0, knob("STEPSD", 1.5)) },
+            Name::Scales => log((0.5 * per_column).ln(), 2.0, 1.2),
+            Name::Shapes | Name::AxisShapes => Self { kinds: SHAPES, ..share(0.2, 0.5, 0.3) },
+            Name::Rotation => small(0.6 * per_column),
+            Name::AxisWeights => Self { range: (-12.0, 4.0), ..log(-1.5, 2.0, 1.5) },
+            Name::AxisScales => log(-0.5, 1.0, 1.0),
+            Name::AxisSmoothness => share(0.5, 0.5, 0.3),
+            Name::AxisSteps => Self { pace: 1.5, ..log(-4.5, 1.0, 1.5) },
             Name::BackgroundScales if parameters[name].len() == 1 => log(-3.0, 0.0, 4.0),
-            Name::BackgroundScales => log(-0.5 * (2.0 * parameters[name].len() as f64).ln() - 0.5, 1.0, knob("BGSD", 0.7)),
+            Name::BackgroundScales => log(-0.5 * (2.0 * parameters[name].len() as f64).ln() - 0.5, 1.0, 0.7),
             Name::GroupFactors => Self { pace: 0.3, ..small(3.0) },
             Name::Noise => log(-2.0, 0.0, 4.0),
-            Name::NoiseEffects => small(knob("NOISESD", 0.8) * (parameters[name].len() as f64).powf(-0.25)),
-            Name::Tails => Self { range: (-10.0, knob("TAILMAX", -1.0)), pace: 1.5, ..log(-4.0, 0.0, 1.5) },
-            Name::WarpPower => share(1.0, 0.0, knob("POWSD", 0.5)),
-            Name::WarpShift => Self { range: (knob("SHIFTMIN", -8.0), 3.0), ..log(-1.0, 0.0, 2.0) },
+            Name::NoiseEffects => small(0.8 * (parameters[name].len() as f64).powf(-0.25)),
+            Name::Tails => Self { range: (-10.0, -1.0), pace: 1.5, ..log(-4.0, 0.0, 1.5) },
+            Name::WarpPower => share(1.0, 0.0, 0.5),
+            Name::WarpShift => Self { range: (-8.0, 3.0), ..log(-1.0, 0.0, 2.0) },
         }
     }
 
     /// The likeliest common value behind some `values` of one kind.
     fn common_of(&self, values: impl Iterator<Item = f64>) -> f64 {
-        let (count, sum) = values.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + value - self.centre));
+        let (count, sum) =
+            values.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + value - self.centre));
         self.centre + sum * self.common.powi(2) / (count * self.common.powi(2) + self.spread.powi(2))
     }
 
@@ -78,7 +86,7 @@ impl Moments {
     fn direction(&mut self, slope: f64, steps: i32) -> f64 {
         self.mean += (1.0 - MEMORY.0) * (slope - self.mean);
         self.square += (1.0 - MEMORY.1) * (slope * slope - self.square);
-        self.mean / (1.0 - MEMORY.0.powi(steps)) / ((self.square / (1.0 - MEMORY.1.powi(steps))).sqrt() + knob("EPS", 0.1))
+        self.mean / (1.0 - MEMORY.0.powi(steps)) / ((self.square / (1.0 - MEMORY.1.powi(steps))).sqrt() + 0.1)
     }
 }
 
@@ -108,9 +116,15 @@ impl Adam {
                 let slope = |at: usize| gradient[name][at] - (values[at] - common) / prior.spread.powi(2);
                 let slopes: Vec<f64> = places.clone().map(slope).collect();
                 // A value that presses on a bound has no say in the common step.
-                let is_free = |(at, slope): &(usize, &f64)| if **slope > 0.0 { values[*at] < prior.range.1 } else { values[*at] > prior.range.0 };
+                let is_free = |(at, slope): &(usize, &f64)| {
+                    if **slope > 0.0 { values[*at] < prior.range.1 } else { values[*at] > prior.range.0 }
+                };
                 let total: f64 = places.clone().zip(&slopes).filter(is_free).map(|free| free.1).sum();
-                let shared = if prior.common > 0.0 && places.len() > 1 { knob("COMMON", 0.5) * of_common.direction(total, self.steps) } else { 0.0 };
+                let shared = if prior.common > 0.0 && places.len() > 1 {
+                    0.5 * of_common.direction(total, self.steps)
+                } else {
+                    0.0
+                };
                 for (at, slope) in places.zip(slopes) {
                     let step = rate * prior.pace * (shared + own[at].direction(slope, self.steps));
                     values[at] = (values[at] + step).clamp(prior.range.0, prior.range.1);

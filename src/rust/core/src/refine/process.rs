@@ -10,8 +10,8 @@ use super::parameters::{Name, Parameters};
 use super::prior::Prior;
 use super::product::Product;
 use crate::data::{Grouping, Sample};
-use crate::knob;
 use crate::likelihood::{Coordinates, Covariance, Kernel, Runs};
+use crate::model::budget::BLOCK_ROWS;
 use crate::model::{Model, Refinements, SHAPES};
 use crate::response::{ResponseWarp, Tails};
 use crate::support::points::Points;
@@ -47,16 +47,35 @@ pub(crate) struct Design {
 
 impl Process {
     /// It starts where the stationary `model` of the table's first columns stands.
-    pub(super) fn new(design: &Design, (table, levels): (&Points, &[Option<usize>]), model: &Model, sample: &Sample) -> Self {
+    pub(super) fn new(
+        design: &Design,
+        (table, levels): (&Points, &[Option<usize>]),
+        model: &Model,
+        sample: &Sample,
+    ) -> Self {
         use rayon::prelude::*;
-        let shown = table.select(&crate::support::points::all_rows(table.len().min(crate::support::stats::SHOWN_VALUES)));
+        let shown = table
+            .select(&crate::support::points::all_rows(table.len().min(crate::support::stats::SHOWN_VALUES)));
         let numbers = design.kernels.par_iter().filter(|&&column| levels[column].is_none());
         let reading = Reading {
             numbers: numbers.map(|&column| Number::new(column, &table.column(column))).collect(),
-            factors: design.kernels.iter().filter_map(|&column| Some(Factor { column, levels: levels[column]? })).collect(),
-            background: design.background.par_iter().flat_map_iter(|&column| Score::all(column, &shown.column(column), levels[column])).collect(),
+            factors: design
+                .kernels
+                .iter()
+                .filter_map(|&column| Some(Factor { column, levels: levels[column]? }))
+                .collect(),
+            background: design
+                .background
+                .par_iter()
+                .flat_map_iter(|&column| Score::all(column, &shown.column(column), levels[column]))
+                .collect(),
         };
-        let mut process = Self { reading, parameters: Parameters::default(), kernel: model.kernel, warp: ResponseWarp::IDENTITY };
+        let mut process = Self {
+            reading,
+            parameters: Parameters::default(),
+            kernel: model.kernel,
+            warp: ResponseWarp::IDENTITY,
+        };
         process.start_joint(design, model);
         process.start_others(design, model, sample);
         process
@@ -78,33 +97,46 @@ impl Process {
         let term_of = |column: usize| model.terms.iter().find(|term| term.column == column);
         let of_number = |number: &Number| {
             let unit = number.warp.spread * number.warp.norms[0];
-            term_of(number.column).map(|term| if is_plain { term.relevance() * unit } else { term.squared_relevance.sqrt() })
+            term_of(number.column)
+                .map(|term| if is_plain { term.relevance() * unit } else { term.squared_relevance.sqrt() })
         };
         let of_factor = |factor: &Factor| term_of(factor.column).map(|term| term.squared_relevance.sqrt());
-        let known: Vec<Option<f64>> = self.reading.numbers.iter().map(of_number).chain(self.reading.factors.iter().map(of_factor)).collect();
+        let known: Vec<Option<f64>> = self
+            .reading
+            .numbers
+            .iter()
+            .map(of_number)
+            .chain(self.reading.factors.iter().map(of_factor))
+            .collect();
         let typical = mean(&known.iter().flatten().map(|relevance| relevance.min(2.0)).collect::<Vec<f64>>());
-        let (least, unknown) = (if is_plain { 0.0 } else { 0.05 * typical }, known.iter().filter(|own| own.is_none()).count());
+        let (least, unknown) =
+            (if is_plain { 0.0 } else { 0.05 * typical }, known.iter().filter(|own| own.is_none()).count());
         for (scale, known) in self.parameters[Name::Scales].iter_mut().zip(&known).filter(|_| typical > 0.0) {
-            let relevance = known.map_or(knob("OTHERS", 0.7) * typical / (unknown as f64).sqrt(), |own| own.max(least));
+            let relevance = known.map_or(0.7 * typical / (unknown as f64).sqrt(), |own| own.max(least));
             *scale = (relevance / model.kernel.half_distance()).ln().max(-25.0);
         }
-        self.parameters[Name::JointVariance] = vec![if model.terms.is_empty() { -1.0 } else { model.variance.ln() }];
+        self.parameters[Name::JointVariance] =
+            vec![if model.terms.is_empty() { -1.0 } else { model.variance.ln() }];
         if design.learns_smoothness {
-            self.parameters[Name::Smoothness] = vec![(model.kernel as usize as f64).max(knob("SMOOTH0", 1.0))];
+            self.parameters[Name::Smoothness] = vec![(model.kernel as usize as f64).max(1.0)];
         }
         if design.parts.warp {
             let shapes = |number: &Number| {
                 let main = usize::from(term_of(number.column).is_none_or(|term| term.warp.is_some()));
-                (0..SHAPES).map(move |shape| if shape == main { knob("MAIN", 0.6) } else { knob("REST", 0.1) })
+                (0..SHAPES).map(move |shape| if shape == main { 0.6 } else { 0.1 })
             };
             self.parameters[Name::Shapes] = self.reading.numbers.iter().flat_map(shapes).collect();
         }
         if design.parts.rotation && columns > 1 {
             // Levels need coordinates to differ in, which start from small, fixed noise.
-            let spare = if self.reading.factors.iter().any(|factor| factor.levels > 2) { knob("SPARE", 2.0) as usize } else { 0 };
-            let rank = (numbers + spare).min(knob("RANK", ROTATED as f64) as usize);
+            let spare = if self.reading.factors.iter().any(|factor| factor.levels > 2) { 2 } else { 0 };
+            let rank = (numbers + spare).min(ROTATED);
             self.add(Name::Rotation, rank * (numbers + self.reading.levels()));
-            for (at, value) in self.parameters[Name::Rotation].iter_mut().enumerate().filter(|entry| entry.0 % rank >= numbers) {
+            for (at, value) in self.parameters[Name::Rotation]
+                .iter_mut()
+                .enumerate()
+                .filter(|entry| entry.0 % rank >= numbers)
+            {
                 *value = 0.1 * (mixed(at as u64 + 1) as f64 / u64::MAX as f64 - 0.5);
             }
         }
@@ -114,41 +146,57 @@ impl Process {
         let (numbers, columns) = (self.reading.numbers.len(), self.parameters[Name::Scales].len());
         let noise = model.variance * model.nugget;
         // A new part starts with about as much variance as is left to explain.
-        let left = if sample.is_gaussian() { (knob("LEFT", 10.0) * noise).min(0.5) } else { 1.0 };
+        let left = if sample.is_gaussian() { (10.0 * noise).min(0.5) } else { 1.0 };
         if design.parts.additive && columns > 0 {
             // Without a rotation the product kernel starts large, so that the fits come at an effect from both sides.
-            self.parameters[Name::ProductVariance] = vec![if design.parts.rotation { left.ln() } else { knob("PV0", 1.0) }];
-            self.parameters[Name::AxisWeights] = vec![(knob("W0", 2.0) / columns as f64).min(0.5).ln(); columns];
+            self.parameters[Name::ProductVariance] =
+                vec![if design.parts.rotation { left.ln() } else { 1.0 }];
+            self.parameters[Name::AxisWeights] = vec![(2.0 / columns as f64).min(0.5).ln(); columns];
             self.add(Name::AxisScales, numbers);
             self.add(Name::AxisSmoothness, numbers);
             if design.parts.warp {
                 self.add(Name::AxisShapes, numbers * SHAPES);
-                self.add(Name::AxisSteps, if design.parts.rotation || knob("CSTEPS", 1.0) > 0.0 { self.reading.numbers.iter().map(Number::steps).sum() } else { 0 });
+                self.add(Name::AxisSteps, self.reading.numbers.iter().map(Number::steps).sum());
             }
         }
         if !self.reading.background.is_empty() {
             // More columns than rows share one scale.
             let width = self.reading.background.len();
-            self.add(Name::BackgroundScales, if width > sample.len().max(knob("ARD", 128.0) as usize) { 1 } else { width });
+            self.add(
+                Name::BackgroundScales,
+                if width > sample.len().max(BLOCK_ROWS / 2) { 1 } else { width },
+            );
             self.parameters[Name::BackgroundScales].fill(-0.5 * (2.0 * width as f64).ln() - 0.5);
             let share = if columns > 0 { 0.2 * left } else { 1.0 };
-            (self.parameters[Name::LinearVariance], self.parameters[Name::SmoothVariance]) = (vec![(2.0 * share).ln()], vec![(0.5 * share).ln()]);
+            (self.parameters[Name::LinearVariance], self.parameters[Name::SmoothVariance]) =
+                (vec![(2.0 * share).ln()], vec![(0.5 * share).ln()]);
         }
         let covariances: Vec<f64> = model.groups.iter().map(|share| share * model.variance).collect();
         self.parameters[Name::GroupFactors] = Grouping::factors(&sample.groupings, &covariances);
         if sample.is_gaussian() {
-            self.parameters[Name::Noise] = vec![noise.ln() - if columns == 0 && !design.background.is_empty() { noise.ln() + 1.0 } else { 0.0 }];
+            self.parameters[Name::Noise] = vec![
+                noise.ln()
+                    - if columns == 0 && !design.background.is_empty() { noise.ln() + 1.0 } else { 0.0 },
+            ];
             self.add(Name::Tails, usize::from(design.has_tails));
-            self.add(Name::NoiseEffects, if design.parts.varying_noise { 2 * numbers + self.reading.levels() } else { 0 });
+            self.add(
+                Name::NoiseEffects,
+                if design.parts.varying_noise { 2 * numbers + self.reading.levels() } else { 0 },
+            );
             self.add(Name::WarpShift, usize::from(design.parts.warp_response));
-            self.parameters[Name::WarpPower] = vec![knob("POW0", 0.8); usize::from(design.parts.warp_response)];
+            self.parameters[Name::WarpPower] = vec![0.8; usize::from(design.parts.warp_response)];
         } else if sample.outcomes.has_trials() {
             self.parameters[Name::Noise] = vec![-4.0];
         }
     }
 
     pub(crate) fn features(&self, table: &Points, groupings: Vec<Grouping>) -> Features {
-        Features::new(&self.reading, self.parameters.has(Name::Shapes) || self.parameters.has(Name::NoiseEffects), table, groupings)
+        Features::new(
+            &self.reading,
+            self.parameters.has(Name::Shapes) || self.parameters.has(Name::NoiseEffects),
+            table,
+            groupings,
+        )
     }
 
     pub(super) fn joint(&self) -> Joint<'_> {
@@ -160,7 +208,7 @@ impl Process {
     }
 
     pub(crate) fn noise(&self) -> Noise<'_> {
-        Noise { reading: &self.reading, parameters: &self.parameters, reach: knob("NREACH", 8.0) }
+        Noise { reading: &self.reading, parameters: &self.parameters }
     }
 
     pub(super) fn tails(&self) -> Tails {
@@ -178,12 +226,20 @@ impl Process {
 
     /// Those of the two kernels, as yet without exponentials.
     pub(super) fn kernel_coordinates<T: Real>(&self, features: &Features, rows: &[u32]) -> Coordinates<T> {
-        let (joint, axes) = (self.joint().coordinates(features, rows), self.product().coordinates(features, rows));
-        let codes = Runs::from_fn(rows.len(), features.codes.dim(), |at, factor| features.codes.row(rows[at] as usize)[factor]);
+        let (joint, axes) =
+            (self.joint().coordinates(features, rows), self.product().coordinates(features, rows));
+        let codes = Runs::from_fn(rows.len(), features.codes.dim(), |at, factor| {
+            features.codes.row(rows[at] as usize)[factor]
+        });
         Coordinates { joint, axes, codes, ..Coordinates::new(rows.len()) }
     }
 
-    pub(crate) fn coordinates<T: Real>(&self, runtime: &Runtime, features: &Features, rows: &[u32]) -> Coordinates<T> {
+    pub(crate) fn coordinates<T: Real>(
+        &self,
+        runtime: &Runtime,
+        features: &Features,
+        rows: &[u32],
+    ) -> Coordinates<T> {
         let kernels = self.kernel_coordinates(features, rows);
         Coordinates {
             axes: kernels.axes.with_exponentials(runtime),
@@ -195,7 +251,10 @@ impl Process {
 
     /// The effective number of parameters, which under the prior is the sum of their squared standard scores.
     pub(super) fn freedom(&self) -> f64 {
-        Name::ALL.iter().map(|&(name, _)| Prior::of(name, &self.parameters).freedom(&self.parameters[name])).sum()
+        Name::ALL
+            .iter()
+            .map(|&(name, _)| Prior::of(name, &self.parameters).freedom(&self.parameters[name]))
+            .sum()
     }
 
     /// That of the random intercepts.

@@ -42,9 +42,11 @@ impl<'a> Product<'a> {
         let mixtures = Mixture::all(&parameters[Name::AxisShapes], reading.numbers.len());
         let mut steps = parameters[Name::AxisSteps].iter();
         let warped = |(number, log): (usize, &f64)| {
-            let rises: Vec<f64> = steps.by_ref().take(reading.numbers[number].steps()).map(|log| log.exp()).collect();
+            let rises: Vec<f64> =
+                steps.by_ref().take(reading.numbers[number].steps()).map(|log| log.exp()).collect();
             let start = -0.5 * rises.iter().sum::<f64>();
-            let sums = rises.iter().scan(start, |sum, rise| Some(std::mem::replace(sum, *sum + rise))).collect();
+            let sums =
+                rises.iter().scan(start, |sum, rise| Some(std::mem::replace(sum, *sum + rise))).collect();
             Warped { scale: log.exp(), mixture: mixtures[number], rises, sums }
         };
         Self { parameters, numbers: parameters[Name::AxisScales].iter().enumerate().map(warped).collect() }
@@ -53,7 +55,11 @@ impl<'a> Product<'a> {
     pub fn describe(&self, covariance: &mut Covariance) {
         let mut weights = self.parameters[Name::AxisWeights].iter().map(|&odds| logistic(odds));
         covariance.product = self.parameters.positive(Name::ProductVariance);
-        covariance.axes = self.parameters[Name::AxisSmoothness].iter().zip(weights.by_ref()).map(|(&smoothness, weight)| Axis { weight, smoothness }).collect();
+        covariance.axes = self.parameters[Name::AxisSmoothness]
+            .iter()
+            .zip(weights.by_ref())
+            .map(|(&smoothness, weight)| Axis { weight, smoothness })
+            .collect();
         covariance.level_weights = weights.collect();
     }
 
@@ -67,10 +73,19 @@ impl<'a> Product<'a> {
         runs
     }
 
-    pub fn add_gradient<T: Real>(&self, features: &Features, rows: &[u32], found: &CovarianceGradient<T>, gradient: &mut Parameters) {
-        gradient.add_to(Name::ProductVariance, self.parameters.positive(Name::ProductVariance) * found.product);
+    pub fn add_gradient<T: Real>(
+        &self,
+        features: &Features,
+        rows: &[u32],
+        found: &CovarianceGradient<T>,
+        gradient: &mut Parameters,
+    ) {
+        gradient
+            .add_to(Name::ProductVariance, self.parameters.positive(Name::ProductVariance) * found.product);
         let by_weight = found.axes.iter().map(|axis| axis.weight).chain(found.level_weights.iter().copied());
-        for ((sum, slope), &odds) in gradient[Name::AxisWeights].iter_mut().zip(by_weight).zip(&self.parameters[Name::AxisWeights]) {
+        for ((sum, slope), &odds) in
+            gradient[Name::AxisWeights].iter_mut().zip(by_weight).zip(&self.parameters[Name::AxisWeights])
+        {
             *sum += slope * logistic(odds) * logistic(-odds);
         }
         let mut first_step = 0;
@@ -83,12 +98,18 @@ impl<'a> Product<'a> {
                 let (value, (knot, beyond)) = (number.at(read), number.knot(read));
                 let slope = if value.abs() < FARTHEST { slope.wide() } else { 0.0 };
                 gradient[Name::AxisScales][axis] += slope * value;
-                number.mixture.add_gradient(read, slope * number.scale, axis, &mut gradient[Name::AxisShapes]);
+                number.mixture.add_gradient(
+                    read,
+                    slope * number.scale,
+                    axis,
+                    &mut gradient[Name::AxisShapes],
+                );
                 within[knot] = (within[knot].0 + slope, within[knot].1 + slope * beyond);
             }
             let mut above = 0.0;
             for (step, rise) in number.rises.iter().enumerate().rev() {
-                gradient[Name::AxisSteps][first_step + step] += number.scale * rise * (above + within[step].1);
+                gradient[Name::AxisSteps][first_step + step] +=
+                    number.scale * rise * (above + within[step].1);
                 above += within[step].0;
             }
             first_step += number.rises.len();

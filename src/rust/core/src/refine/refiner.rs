@@ -3,7 +3,6 @@
 use super::columns::{Others, others};
 use super::designs::Kind;
 use super::folds::Folds;
-use super::parameters::Name;
 use super::plain::Report;
 use super::pool::{Layout, Pool};
 use super::process::Design;
@@ -12,7 +11,6 @@ use super::stacking::{Rival, Stacking};
 use super::trial::{Setting, Start, Trial};
 use super::widening::Widening;
 use crate::data::Sample;
-use crate::knob;
 use crate::model::{Model, Problem, Refinements};
 use crate::select::Selection;
 use crate::support::runtime::Result;
@@ -63,37 +61,66 @@ pub struct Checks {
 
 /// `sample` is the problem's, with gross errors discounted. The `plain` model is final if it is Gaussian and has no
 /// random effects, and is otherwise fitted and reported. The richer ones start from the `selection`.
-pub(crate) fn refine(problem: &Problem, sample: &Sample, plain: &Model, selection: Option<&Selection>) -> Result<(Refined, Option<Report>)> {
+pub(crate) fn refine(
+    problem: &Problem,
+    sample: &Sample,
+    plain: &Model,
+    selection: Option<&Selection>,
+) -> Result<(Refined, Option<Report>)> {
     let (pool, luck) = (&Pool::new(problem, sample), selection.map_or(0.0, |found| found.luck));
-    let mut layout = Layout { chosen: plain.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
-    let (first, report) = super::plain::fit(Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) }, plain)?;
-    crate::trace!("plain trial");
+    let mut layout =
+        Layout { chosen: plain.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
+    let (first, report) = super::plain::fit(
+        Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) },
+        plain,
+    )?;
 
     let others = unchosen(problem, pool, &layout, &first, luck)?;
     layout.others.clone_from(&others.columns);
-    let setting = Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
-    let mut model = layout.model(problem, selection.map(|found| &found.model).filter(|model| model.terms.iter().any(|term| term.warp.is_some())).unwrap_or(plain));
+    let setting =
+        Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
+    let mut model = layout.model(
+        problem,
+        selection
+            .map(|found| &found.model)
+            .filter(|model| model.terms.iter().any(|term| term.warp.is_some()))
+            .unwrap_or(plain),
+    );
     if pool.sample.is_gaussian() {
         // A process that interpolates would keep the noise from ever growing.
-        let errors: Vec<f64> = first.state.cavities[0][..first.left_out.noise.len()].iter().map(|error| error.value).collect();
-        model.nugget = model.nugget.max(knob("NFLOOR", 0.1) * crate::support::stats::mean_square(&errors) / model.variance);
+        let errors: Vec<f64> =
+            first.state.cavities[0][..first.left_out.noise.len()].iter().map(|error| error.value).collect();
+        model.nugget = model.nugget.max(0.1 * crate::support::stats::mean_square(&errors) / model.variance);
     }
-    let refiner = Refiner { setting, start: first.start(), model, luck: luck + others.luck, is_reported: report.is_some() };
+    let refiner = Refiner {
+        setting,
+        start: first.start(),
+        model,
+        luck: luck + others.luck,
+        is_reported: report.is_some(),
+    };
     let mut trials = refiner.fit_all(first)?;
-    crate::trace!("fitted all");
 
     let corrections = refiner.cross_fit(&trials)?;
-    crate::trace!("folds");
-    let weights = refiner.adopt(&refiner.stacking(&trials, corrections.as_deref()), &trials, others.are_promising, |_| true)?;
-    for ((_, trial), _) in trials.iter_mut().zip(&weights).filter(|pair| refiner.needs_stack(&weights) && pair.1.mean > 0.0) {
+    let weights = refiner.adopt(
+        &refiner.stacking(&trials, corrections.as_deref()),
+        &trials,
+        others.are_promising,
+        |_| true,
+    )?;
+    for ((_, trial), _) in
+        trials.iter_mut().zip(&weights).filter(|pair| refiner.needs_stack(&weights) && pair.1.mean > 0.0)
+    {
         trial.complete(setting, sample)?;
     }
-    crate::trace!("completed");
     Ok((refiner.conclude(trials, corrections.as_deref(), &weights, others.are_promising)?, report))
 }
 
 fn unchosen(problem: &Problem, pool: &Pool, layout: &Layout, plain: &Trial, luck: f64) -> Result<Others> {
-    let (wanted, rows) = (problem.settings.refinements.background, crate::support::points::all_rows(plain.left_out.noise.len()));
+    let (wanted, rows) = (
+        problem.settings.refinements.background,
+        crate::support::points::all_rows(plain.left_out.noise.len()),
+    );
     if wanted == Some(false) {
         return Ok(Others::default());
     }
@@ -103,7 +130,10 @@ fn unchosen(problem: &Problem, pool: &Pool, layout: &Layout, plain: &Trial, luck
         return Ok(found);
     }
     let columns = (0..problem.covariates.width()).filter(|column| !layout.chosen.contains(column));
-    Ok(Others { columns: columns.take(crate::model::budget::KEPT_VALUES / pool.records.observations.len()).collect(), ..found })
+    Ok(Others {
+        columns: columns.take(crate::model::budget::KEPT_VALUES / pool.records.observations.len()).collect(),
+        ..found
+    })
 }
 
 struct Refiner<'a> {
@@ -125,8 +155,12 @@ impl Refiner<'_> {
         self.is_reported || weights[0] != Weight::of_both(1.0) || !self.setting.problem.copies().is_empty()
     }
 
+    fn reselects(&self) -> bool {
+        self.setting.problem.settings.reselects && self.luck > MUCH_LUCK * self.setting.pool.size()
+    }
+
     fn steps(&self) -> usize {
-        (knob("NSTEPS", STEPS as f64) as usize).min(self.setting.problem.settings.max_iter)
+        STEPS.min(self.setting.problem.settings.max_iter)
     }
 
     fn fit_all(&self, plain: Trial) -> Result<Vec<(Kind, Trial)>> {
@@ -134,88 +168,135 @@ impl Refiner<'_> {
         let (own, wanted) = (self.own_columns(), problem.settings.refinements);
         let is_worth = pool.len() >= FEWEST_ROWS || wanted.all().contains(&Some(true));
         let has_news = |kind: &Kind| {
-            let Design { kernels, background, parts, .. } = kind.design(problem.settings, pool.sample.is_gaussian(), own, table.dim());
-            let has_parts = *kind != Kind::Linear && !kernels.is_empty() && Refinements { background: false, ..parts }.all().contains(&true);
+            let Design { kernels, background, parts, .. } =
+                kind.design(problem.settings, pool.sample.is_gaussian(), own, table.dim());
+            let has_parts = *kind != Kind::Linear
+                && !kernels.is_empty()
+                && Refinements { background: false, ..parts }.all().contains(&true);
             background.len() > own || (has_parts && (*kind == Kind::Chosen || pool.sample.is_gaussian()))
         };
-        let kinds: Vec<Kind> = [Kind::Chosen, Kind::Wide, Kind::Linear].into_iter().filter(|kind| is_worth && has_news(kind)).collect();
+        let kinds: Vec<Kind> = [Kind::Chosen, Kind::Wide, Kind::Linear]
+            .into_iter()
+            .filter(|kind| is_worth && has_news(kind))
+            .collect();
         problem.runtime.report("Refining", own);
         let rows = pool.rows();
         let fit = |kind: Kind| {
-            let (mut state, features) = self.setting.state(&kind.design(problem.settings, pool.sample.is_gaussian(), own, table.dim()), &self.model, &self.start);
+            let (mut state, features) = self.setting.state(
+                &kind.design(problem.settings, pool.sample.is_gaussian(), own, table.dim()),
+                &self.model,
+                &self.start,
+            );
             let learner = self.setting.learner(&features, &rows, &self.start);
             learner.learn(&mut state, kind.steps(self.steps()))?;
-            crate::trace!("learnt {kind:?}");
-            if knob("TRACE", 0.0) > 1.0 {
-                for &(name, text) in Name::ALL { let own = &state.process.parameters[name]; if !own.is_empty() { eprintln!("   {text}: {:.2?}", &own[..own.len().min(20)]); } }
-            }
             // A fit that is hardly likelier than the plain one drops out, for speed.
-            if state.is_gaussian() && !state.process.reads_beyond(own) && !wanted.all().contains(&Some(true)) {
+            if state.is_gaussian() && !state.process.reads_beyond(own) && !wanted.all().contains(&Some(true))
+            {
                 let gain = learner.gain(&state, (&plain.state, &plain.features))?;
-                crate::trace!("{kind:?} gains {gain:.4}, needs {:.4}", knob("LEAST", LEAST_GAIN) + knob("AIC", 0.5) * state.process.freedom() / pool.size());
-                if gain < knob("LEAST", LEAST_GAIN) + knob("AIC", 0.5) * state.process.freedom() / pool.size() {
+                if gain < LEAST_GAIN + 0.5 * state.process.freedom() / pool.size() {
                     return Ok(None);
                 }
             }
-            let trial = Trial::new(self.setting, (state, features), &rows, self.setting.blocking(), knob("SWEEPS", 3.0) as usize)?;
+            let trial = Trial::new(self.setting, (state, features), &rows, self.setting.blocking(), 3)?;
             Ok(Some((kind, trial.with_enough_noise(self.setting)?)))
         };
-        let richer = problem.runtime.map_chunks(kinds.len(), 1, |at| fit(kinds[at.start]))?.into_iter().collect::<Result<Vec<_>>>()?;
+        let richer = problem
+            .runtime
+            .map_chunks(kinds.len(), 1, |at| fit(kinds[at.start]))?
+            .into_iter()
+            .collect::<Result<Vec<_>>>()?;
         let is_partial = plain.left_out.noise.len() < rows.len() && richer.iter().any(Option::is_some);
-        let plain = if is_partial { Trial::new(self.setting, (plain.state, plain.features), &rows, self.setting.blocking(), 1)? } else { plain };
+        let plain = if is_partial {
+            Trial::new(self.setting, (plain.state, plain.features), &rows, self.setting.blocking(), 1)?
+        } else {
+            plain
+        };
         Ok(std::iter::once((Kind::Plain, plain)).chain(richer.into_iter().flatten()).collect())
     }
 
     /// `None` if the rows are too many for their luck to need folds.
     fn cross_fit(&self, trials: &[(Kind, Trial)]) -> Result<Option<Vec<Forecast>>> {
         let Setting { problem, pool, .. } = self.setting;
-        let reselects = problem.settings.reselects && self.luck > knob("LUCK", MUCH_LUCK) * pool.size();
-        if pool.size() > knob("FOLDED", FOLDED_ROWS as f64) || pool.len() < FEWEST_ROWS || (trials.len() == 1 && !reselects) {
+        let reselects = self.reselects();
+        if pool.size() > FOLDED_ROWS as f64 || pool.len() < FEWEST_ROWS || (trials.len() == 1 && !reselects) {
             return Ok(None);
         }
         problem.runtime.report("Cross-fitting", self.own_columns());
-        crate::trace!("luck {} reselects {reselects}", self.luck);
-        Folds { setting: self.setting, start: &self.start, reselects, steps: self.steps() }.corrections(trials).map(Some)
+        Folds { setting: self.setting, start: &self.start, reselects, steps: self.steps() }
+            .corrections(trials)
+            .map(Some)
     }
 
     fn stacking<'a>(&'a self, trials: &'a [(Kind, Trial)], corrections: Option<&[Forecast]>) -> Stacking<'a> {
         let Setting { problem, pool, .. } = self.setting;
-        let has_reselected = corrections.is_some() && problem.settings.reselects && self.luck > knob("LUCK", MUCH_LUCK) * pool.size();
+        let has_reselected = corrections.is_some() && self.reselects();
         let rival = |(at, (kind, trial)): (usize, &(Kind, Trial))| {
             let mut forecast = trial.left_out.clone();
-            for (beliefs, moves) in forecast.beliefs.iter_mut().zip(corrections.iter().flat_map(|all| &all[at].beliefs)) {
-                beliefs.iter_mut().zip(moves).for_each(|(belief, moved)| *belief = crate::data::Estimate { value: belief.value + moved.value, variance: belief.variance * moved.variance });
+            for (beliefs, moves) in
+                forecast.beliefs.iter_mut().zip(corrections.iter().flat_map(|all| &all[at].beliefs))
+            {
+                beliefs.iter_mut().zip(moves).for_each(|(belief, moved)| {
+                    *belief = crate::data::Estimate {
+                        value: belief.value + moved.value,
+                        variance: belief.variance * moved.variance,
+                    }
+                });
             }
-            forecast.noise.iter_mut().zip(corrections.iter().flat_map(|all| &all[at].noise)).for_each(|(noise, factor)| *noise *= factor);
+            forecast
+                .noise
+                .iter_mut()
+                .zip(corrections.iter().flat_map(|all| &all[at].noise))
+                .for_each(|(noise, factor)| *noise *= factor);
             let is_measured = corrections.is_some();
-            let freedom = if is_measured { 0.0 } else if *kind == Kind::Plain { trial.state.process.parameters.values().count() as f64 } else { knob("FREE", 1.0) * trial.state.process.freedom() };
-            crate::trace!("{kind:?} freedom {:.0} loo {:.4} honest {:.4}", trial.state.process.freedom(), self.rough_loss(&trial.left_out), self.rough_loss(&forecast));
-            Rival { forecast, optimism: (freedom + if has_reselected || *kind == Kind::Linear { 0.0 } else { 0.5 * self.luck }) / pool.size() }
+            let freedom = if is_measured {
+                0.0
+            } else if *kind == Kind::Plain {
+                trial.state.process.parameters.values().count() as f64
+            } else {
+                trial.state.process.freedom()
+            };
+            Rival {
+                forecast,
+                optimism: (freedom
+                    + if has_reselected || *kind == Kind::Linear { 0.0 } else { 0.5 * self.luck })
+                    / pool.size(),
+            }
         };
-        Stacking { problem, pool, likelihood: &trials[trials.len().min(2) - 1].1.state.likelihood, rivals: trials.iter().enumerate().map(rival).collect() }
-    }
-
-    fn rough_loss(&self, forecast: &Forecast) -> f64 {
-        let Setting { problem, pool, .. } = self.setting;
-        let stacking = Stacking { problem, pool, likelihood: &self.start.likelihood, rivals: vec![Rival { forecast: forecast.clone(), optimism: 0.0 }] };
-        let loss = crate::support::stats::mean(&stacking.losses(&[Weight::of_both(1.0)]).unwrap()[0]);
-        if pool.sample.is_gaussian() { loss.sqrt() } else { loss }
+        Stacking {
+            problem,
+            pool,
+            likelihood: &trials[trials.len().min(2) - 1].1.state.likelihood,
+            rivals: trials.iter().enumerate().map(rival).collect(),
+        }
     }
 
     /// The weights of the simplest blend that no richer one plainly beats.
-    fn adopt(&self, stacking: &Stacking, trials: &[(Kind, Trial)], is_promising: bool, is_open: impl Fn(usize) -> bool) -> Result<Vec<Weight>> {
+    fn adopt(
+        &self,
+        stacking: &Stacking,
+        trials: &[(Kind, Trial)],
+        is_promising: bool,
+        is_open: impl Fn(usize) -> bool,
+    ) -> Result<Vec<Weight>> {
         let (wanted, last) = (self.setting.problem.settings.refinements, trials.len() - 1);
         let reads_others = |at: usize| trials[at].1.state.process.reads_beyond(self.own_columns());
         let is_forced = |at: usize| match wanted.background {
             Some(true) if reads_others(last) => reads_others(at),
             _ => at > 0 || last == 0 || !wanted.all().contains(&Some(true)),
         };
-        let mut best = (!wanted.all().contains(&Some(true))).then(|| stacking.weights(|at| at == 0)).transpose()?;
-        for (reads, least) in [(false, knob("ADV", ADVANTAGE)), (true, if is_promising { knob("ADVBG", 0.5 * ADVANTAGE) } else { 2.0 * ADVANTAGE })] {
-            let may_enter = |at: usize| is_open(at) && (at > 0 || trials[0].1.posterior.partition.anchored.is_exact() || knob("PLAININ", 1.0) > 0.0) && is_forced(at) && (reads || !reads_others(at));
+        let mut best =
+            (!wanted.all().contains(&Some(true))).then(|| stacking.weights(|at| at == 0)).transpose()?;
+        for (reads, least) in
+            [(false, ADVANTAGE), (true, if is_promising { 0.5 * ADVANTAGE } else { 2.0 * ADVANTAGE })]
+        {
+            let may_enter = |at: usize| is_open(at) && is_forced(at) && (reads || !reads_others(at));
             if (0..trials.len()).any(|at| may_enter(at) && reads_others(at) == reads) {
                 let richer = stacking.weights(may_enter)?;
-                if best.as_ref().map_or(Ok(f64::MAX), |best| stacking.advantage(&richer, best).map(|found| found.0))? > least {
+                if best
+                    .as_ref()
+                    .map_or(Ok(f64::MAX), |best| stacking.advantage(&richer, best).map(|found| found.0))?
+                    > least
+                {
                     best = Some(richer);
                 }
             }
@@ -223,42 +304,79 @@ impl Refiner<'_> {
         Ok(best.expect("some fit may enter"))
     }
 
-    fn conclude(&self, trials: Vec<(Kind, Trial)>, corrections: Option<&[Forecast]>, weights: &[Weight], is_promising: bool) -> Result<Refined> {
+    fn conclude(
+        &self,
+        trials: Vec<(Kind, Trial)>,
+        corrections: Option<&[Forecast]>,
+        weights: &[Weight],
+        is_promising: bool,
+    ) -> Result<Refined> {
         let Setting { problem, pool, layout, .. } = self.setting;
         let (stacking, own) = (self.stacking(&trials, corrections), self.own_columns());
         let reads = |at: usize| trials[at].1.state.process.reads_beyond(own);
         let weights = self.adopt(&stacking, &trials, is_promising, |at| weights[at].counts())?;
         let reads_others = (0..trials.len()).any(|at| weights[at].counts() && reads(at));
         let alone = if reads_others { stacking.weights(|at| !reads(at))? } else { weights.clone() };
-        let background_gain = if reads_others { stacking.advantage(&weights, &alone)?.1.max(0.0) } else { 0.0 };
+        let background_gain =
+            if reads_others { stacking.advantage(&weights, &alone)?.1.max(0.0) } else { 0.0 };
         let Rival { forecast: mut left_out, optimism } = stacking.blend(&weights);
-        let in_use = || trials.iter().zip(&weights).filter(|pair| pair.1.counts()).map(|pair| &pair.0.1.state.process);
-        let mut adopted = in_use().map(|process| process.parts(own)).fold(problem.settings.refinements.map(|wanted| wanted == Some(true)), Refinements::or);
-        let heaviest = &trials.iter().zip(&weights).max_by(|a, b| a.1.variance.total_cmp(&b.1.variance)).expect("there is a plain fit").0.1.state;
-        let (warp, mut likelihood, mut widening) = (heaviest.process.warp, heaviest.likelihood.clone(), Widening::default());
+        let in_use =
+            || trials.iter().zip(&weights).filter(|pair| pair.1.counts()).map(|pair| &pair.0.1.state.process);
+        let mut adopted = in_use()
+            .map(|process| process.parts(own))
+            .fold(problem.settings.refinements.map(|wanted| wanted == Some(true)), Refinements::or);
+        let heaviest = &trials
+            .iter()
+            .zip(&weights)
+            .max_by(|a, b| a.1.variance.total_cmp(&b.1.variance))
+            .expect("there is a plain fit")
+            .0
+            .1
+            .state;
+        let (warp, mut likelihood, mut widening) =
+            (heaviest.process.warp, heaviest.likelihood.clone(), Widening::default());
         let checked = pool.records.observations[..left_out.noise.len()].to_vec();
-        if self.needs_stack(&weights) && pool.sample.is_gaussian() && problem.settings.calibrates && problem.settings.refinements.varying_noise != Some(false) {
+        if self.needs_stack(&weights)
+            && pool.sample.is_gaussian()
+            && problem.settings.calibrates
+            && problem.settings.refinements.varying_noise != Some(false)
+        {
             widening = Widening::new(&left_out.beliefs[0], &left_out.standardized(&pool.sample, warp));
             widening.apply(&mut left_out);
             adopted.varying_noise |= !widening.knots.is_empty();
         } else if weights[0].mean < 1.0 && !pool.sample.is_gaussian() {
-            let outcomes = pool.evidence.subset(&crate::support::points::all_rows(checked.len().min(crate::model::budget::CHECKED_ROWS)));
-            likelihood = likelihood.or_dispersed().settled(problem.runtime, &outcomes, &left_out.with_noise())?;
+            let outcomes = pool.evidence.subset(&crate::support::points::all_rows(
+                checked.len().min(crate::model::budget::CHECKED_ROWS),
+            ));
+            likelihood =
+                likelihood.or_dispersed().settled(problem.runtime, &outcomes, &left_out.with_noise())?;
         }
         adopted.background = reads_others;
         adopted.varying_noise &= pool.sample.is_gaussian();
         adopted.warp_response &= pool.sample.is_gaussian();
         let others = if reads_others { layout.others.clone() } else { Vec::new() };
-        let table = problem.covariates.filled_table(&others, if reads_others { &problem.sample.rows } else { &[] });
+        let table =
+            problem.covariates.filled_table(&others, if reads_others { &problem.sample.rows } else { &[] });
         let fill = |(at, &column): (usize, &usize)| match problem.covariates.fill(column) {
             fill if !fill.is_nan() => fill,
-            _ => if problem.covariates.levels(column).is_some() { 0.0 } else { Bulk::of(&table.column(at)).median },
+            _ => {
+                if problem.covariates.levels(column).is_some() {
+                    0.0
+                } else {
+                    Bulk::of(&table.column(at)).median
+                }
+            }
         };
         let other_fills = others.iter().enumerate().map(fill).collect();
         let (has_folds, needs_stack) = (corrections.is_some() && optimism == 0.0, self.needs_stack(&weights));
-        let members = trials.into_iter().zip(weights.iter().zip(&alone)).filter(|(_, weights)| weights.0.counts() || weights.1.counts());
+        let members = trials
+            .into_iter()
+            .zip(weights.iter().zip(&alone))
+            .filter(|(_, weights)| weights.0.counts() || weights.1.counts());
         let stack = needs_stack.then(|| Stack {
-            members: members.map(|((_, trial), (&weight, &alone))| trial.into_member(weight, alone)).collect(),
+            members: members
+                .map(|((_, trial), (&weight, &alone))| trial.into_member(weight, alone))
+                .collect(),
             records: pool.records.observations.clone(),
             pooled: pool.len(),
             blocking: self.setting.blocking(),

@@ -32,20 +32,33 @@ impl Space {
     /// A squared distance is about the variance that the two rows do not share.
     pub fn new(covariance: &Covariance, rows: &Coordinates<f64>) -> Self {
         let shown = rows.len.min(crate::support::stats::SHOWN_VALUES / 4);
-        let spread = |source: Source| standard_deviation(&(0..shown).map(|row| source.at(rows, row)).collect::<Vec<f64>>());
+        let spread = |source: Source| {
+            standard_deviation(&(0..shown).map(|row| source.at(rows, row)).collect::<Vec<f64>>())
+        };
         let joint = covariance.joint * 0.5 / covariance.shape.half_distance().powi(2);
-        let mut axes: Vec<(Source, f64)> = (0..rows.joint.width).map(|axis| (Source::Joint(axis), joint.sqrt())).collect();
+        let mut axes: Vec<(Source, f64)> =
+            (0..rows.joint.width).map(|axis| (Source::Joint(axis), joint.sqrt())).collect();
         // The product's other factors scale down what one of them takes away.
-        let product = covariance.product * (-0.25 * covariance.axes.iter().map(|axis| axis.weight).sum::<f64>()).exp();
+        let product =
+            covariance.product * (-0.25 * covariance.axes.iter().map(|axis| axis.weight).sum::<f64>()).exp();
         for (axis, own) in covariance.axes.iter().enumerate() {
-            axes.push((Source::Axis(axis), (0.3 * product * own.weight).sqrt() / spread(Source::Axis(axis)).max(1.0).sqrt()));
+            axes.push((
+                Source::Axis(axis),
+                (0.3 * product * own.weight).sqrt() / spread(Source::Axis(axis)).max(1.0).sqrt(),
+            ));
         }
         for (factor, gap) in covariance.level_gaps.iter().enumerate() {
-            let digits = (0..shown).map(|row| rows.codes.at(row, factor) as u32).max().unwrap_or(0).max(1).ilog2() + 1;
+            let digits =
+                (0..shown).map(|row| rows.codes.at(row, factor) as u32).max().unwrap_or(0).max(1).ilog2() + 1;
             let lost = joint * gap + product * covariance.level_weights.get(factor).unwrap_or(&0.0);
-            axes.extend((0..digits).map(|digit| (Source::Digit(factor, digit), (lost / f64::from(digits.div_ceil(2))).sqrt())));
+            axes.extend(
+                (0..digits).map(|digit| {
+                    (Source::Digit(factor, digit), (lost / f64::from(digits.div_ceil(2))).sqrt())
+                }),
+            );
         }
-        let mut sized: Vec<(f32, (Source, f64))> = axes.into_iter().map(|axis| ((axis.1 * spread(axis.0)).powi(2) as f32, axis)).collect();
+        let mut sized: Vec<(f32, (Source, f64))> =
+            axes.into_iter().map(|axis| ((axis.1 * spread(axis.0)).powi(2) as f32, axis)).collect();
         sized.sort_by(|a, b| b.0.total_cmp(&a.0));
         let total: f32 = sized.iter().map(|axis| axis.0).sum();
         let remainders = sized.iter().scan(total, |left, axis| Some(std::mem::replace(left, *left - axis.0)));

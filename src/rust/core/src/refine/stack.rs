@@ -89,7 +89,11 @@ impl Stack {
     /// The most rows that a prediction's variance conditions on, beside any anchors.
     pub fn conditioning_rows(&self) -> usize {
         let of_blocks = if self.pooled <= self.blocking.rows { self.pooled } else { self.blocking.rows };
-        self.members.iter().map(|member| if member.neighbors > 0 { member.neighbors } else { of_blocks }).max().unwrap_or(0)
+        self.members
+            .iter()
+            .map(|member| if member.neighbors > 0 { member.neighbors } else { of_blocks })
+            .max()
+            .unwrap_or(0)
     }
 
     pub(crate) fn is_gaussian(&self) -> bool {
@@ -102,12 +106,21 @@ impl Scaling {
 
     /// Beliefs about rows from the other groups, less what their own group shares.
     pub(crate) fn of_population(self, mut beliefs: Beliefs) -> Beliefs {
-        beliefs.iter_mut().flatten().for_each(|belief| belief.variance = (belief.variance - self.shared).max(0.0));
+        beliefs
+            .iter_mut()
+            .flatten()
+            .for_each(|belief| belief.variance = (belief.variance - self.shared).max(0.0));
         beliefs
     }
 
     /// Takes `beliefs` about a process at some rows to the response's scale.
-    pub(crate) fn forecast(self, process: &Process, family: Family, (features, rows): (&Features, &[u32]), mut beliefs: Beliefs) -> Forecast {
+    pub(crate) fn forecast(
+        self,
+        process: &Process,
+        family: Family,
+        (features, rows): (&Features, &[u32]),
+        mut beliefs: Beliefs,
+    ) -> Forecast {
         let (noise, warp) = (process.noise(), process.warp);
         let unwarped = |(belief, &row): (&mut Estimate, &u32)| {
             let core = noise.at(features, row);
@@ -116,7 +129,10 @@ impl Scaling {
             }
             let mean = warp.mean(Estimate { variance: belief.variance + core + self.shared, ..*belief });
             let stretch = warp.slope(mean).powi(-2);
-            *belief = Estimate { value: mean + self.mean * (core * stretch).sqrt(), variance: belief.variance * stretch };
+            *belief = Estimate {
+                value: mean + self.mean * (core * stretch).sqrt(),
+                variance: belief.variance * stretch,
+            };
             (self.spread * core + self.shared) * stretch
         };
         Forecast { noise: beliefs[0].iter_mut().zip(rows).map(unwarped).collect(), beliefs }
@@ -128,10 +144,18 @@ impl Forecast {
     pub(crate) fn blend<'a>(parts: impl IntoIterator<Item = (Weight, &'a Self)>) -> Self {
         let parts: Vec<(Weight, &Self)> = parts.into_iter().filter(|part| part.0.counts()).collect();
         let len = parts.iter().map(|part| part.1.noise.len()).min().unwrap_or(0);
-        let mut sum = Self { beliefs: vec![vec![Estimate::default(); len]; parts[0].1.beliefs.len()], noise: vec![0.0; len] };
+        let mut sum = Self {
+            beliefs: vec![vec![Estimate::default(); len]; parts[0].1.beliefs.len()],
+            noise: vec![0.0; len],
+        };
         for (weight, part) in parts {
-            for (sum, own) in sum.beliefs.iter_mut().zip(&part.beliefs).flat_map(|(sums, own)| sums.iter_mut().zip(own)) {
-                *sum = Estimate { value: sum.value + weight.mean * own.value, variance: sum.variance + weight.variance * own.variance };
+            for (sum, own) in
+                sum.beliefs.iter_mut().zip(&part.beliefs).flat_map(|(sums, own)| sums.iter_mut().zip(own))
+            {
+                *sum = Estimate {
+                    value: sum.value + weight.mean * own.value,
+                    variance: sum.variance + weight.variance * own.variance,
+                };
             }
             sum.noise.iter_mut().zip(&part.noise).for_each(|(sum, own)| *sum += weight.variance * own);
         }
@@ -149,7 +173,9 @@ impl Forecast {
 
     /// The noise's share of the squared errors at a Gaussian `sample`'s first rows.
     pub(super) fn typical_noise(&self, sample: &Sample) -> f64 {
-        let total = |of: &dyn Fn(usize) -> f64| (0..self.noise.len()).map(|row| of(row) / noise_at(&sample.noise, row)).sum::<f64>();
+        let total = |of: &dyn Fn(usize) -> f64| {
+            (0..self.noise.len()).map(|row| of(row) / noise_at(&sample.noise, row)).sum::<f64>()
+        };
         let squares = total(&|row| (sample.data.row(row)[0] - self.beliefs[0][row].value).powi(2));
         crate::support::stats::mean(&self.noise) * squares / total(&|row| self.variance(sample, row))
     }
@@ -165,7 +191,8 @@ impl Forecast {
 
     /// About a new row's linear predictors, or about its Gaussian response.
     pub(crate) fn with_noise(&self) -> Beliefs {
-        let noisy = |(belief, noise): (&Estimate, &f64)| Estimate { variance: belief.variance + noise, ..*belief };
+        let noisy =
+            |(belief, noise): (&Estimate, &f64)| Estimate { variance: belief.variance + noise, ..*belief };
         self.beliefs.iter().map(|beliefs| beliefs.iter().zip(&self.noise).map(noisy).collect()).collect()
     }
 }

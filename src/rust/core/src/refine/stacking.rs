@@ -5,7 +5,6 @@ use rand::RngExt;
 use super::pool::Pool;
 use super::stack::{Forecast, Weight};
 use crate::data::{Estimate, noise_at};
-use crate::knob;
 use crate::model::Problem;
 use crate::model::budget::CHECKED_ROWS;
 use crate::response::{Beliefs, Likelihood};
@@ -40,8 +39,17 @@ pub(super) struct Stacking<'a> {
 
 impl Stacking<'_> {
     pub fn blend(&self, weights: &[Weight]) -> Rival {
-        let forecast = Forecast::blend(weights.iter().zip(&self.rivals).map(|(&weight, rival)| (weight, &rival.forecast)));
-        Rival { forecast, optimism: weights.iter().zip(&self.rivals).map(|(weight, rival)| weight.mean * rival.optimism).sum() }
+        let forecast = Forecast::blend(
+            weights.iter().zip(&self.rivals).map(|(&weight, rival)| (weight, &rival.forecast)),
+        );
+        Rival {
+            forecast,
+            optimism: weights
+                .iter()
+                .zip(&self.rivals)
+                .map(|(weight, rival)| weight.mean * rival.optimism)
+                .sum(),
+        }
     }
 
     /// For the rivals that `may_enter`.
@@ -51,10 +59,16 @@ impl Stacking<'_> {
         entering.iter().for_each(|&at| weights[at] = Weight::of_both((entering.len() as f64).recip()));
         if entering.len() > 1 {
             let shares = self.shares_of_mean(&entering, &self.data(&self.blend(&weights).forecast)?);
-            entering.iter().zip(without_small(shares)).for_each(|(&at, share)| weights[at] = Weight::of_both(share));
+            entering
+                .iter()
+                .zip(without_small(shares))
+                .for_each(|(&at, share)| weights[at] = Weight::of_both(share));
             if self.pool.sample.is_gaussian() {
                 let shares = self.shares_of_variance(&entering, &weights);
-                entering.iter().zip(without_small(shares)).for_each(|(&at, share)| weights[at].variance = share);
+                entering
+                    .iter()
+                    .zip(without_small(shares))
+                    .for_each(|(&at, share)| weights[at].variance = share);
             }
         }
         Ok(weights)
@@ -64,12 +78,26 @@ impl Stacking<'_> {
     fn data(&self, forecast: &Forecast) -> Result<Beliefs> {
         let (sample, beliefs) = (&self.pool.sample, forecast.with_noise());
         if sample.is_gaussian() {
-            let datum = |(row, belief): (usize, &Estimate)| Estimate { value: sample.data.row(row)[0], variance: noise_at(&sample.noise, row) * belief.variance.powf(knob("STACKW", 0.5)) };
+            let datum = |(row, belief): (usize, &Estimate)| Estimate {
+                value: sample.data.row(row)[0],
+                variance: noise_at(&sample.noise, row) * belief.variance.sqrt(),
+            };
             return Ok(vec![beliefs[0].iter().enumerate().map(datum).collect()]);
         }
-        let sites = self.likelihood.sites(self.problem.runtime, &sample.outcomes.subset(&all_rows(forecast.noise.len())), &beliefs)?;
+        let sites = self.likelihood.sites(
+            self.problem.runtime,
+            &sample.outcomes.subset(&all_rows(forecast.noise.len())),
+            &beliefs,
+        )?;
         let of = |(sites, beliefs): (&Vec<crate::response::Site>, &Vec<Estimate>)| {
-            sites.iter().zip(beliefs).map(|(site, belief)| Estimate { variance: site.datum.variance + belief.variance, ..site.datum }).collect()
+            sites
+                .iter()
+                .zip(beliefs)
+                .map(|(site, belief)| Estimate {
+                    variance: site.datum.variance + belief.variance,
+                    ..site.datum
+                })
+                .collect()
         };
         Ok(sites.iter().zip(&beliefs).map(of).collect())
     }
@@ -81,9 +109,15 @@ impl Stacking<'_> {
         let mut parts = vec![vec![0.0; count * count]; len.min(2 * RESAMPLES)];
         for (row, part) in (0..len).zip((0..parts.len()).cycle()) {
             for (function, data) in data.iter().enumerate() {
-                let error = |rival: &Rival| (data[row].value - rival.forecast.beliefs[function][row].value) * (1.0 + rival.optimism);
-                let (errors, weight): (Vec<f64>, _) = (entering.iter().map(|&at| error(&self.rivals[at])).collect(), self.pool.sample.outcomes.count(row) / data[row].variance);
-                (0..count * count).for_each(|at| parts[part][at] += weight * errors[at / count] * errors[at % count]);
+                let error = |rival: &Rival| {
+                    (data[row].value - rival.forecast.beliefs[function][row].value) * (1.0 + rival.optimism)
+                };
+                let (errors, weight): (Vec<f64>, _) = (
+                    entering.iter().map(|&at| error(&self.rivals[at])).collect(),
+                    self.pool.sample.outcomes.count(row) / data[row].variance,
+                );
+                (0..count * count)
+                    .for_each(|at| parts[part][at] += weight * errors[at / count] * errors[at % count]);
             }
         }
         let mut mean = vec![0.0; count];
@@ -91,10 +125,12 @@ impl Stacking<'_> {
             let mut sums = vec![0.0; count * count];
             for own in &parts {
                 // Squared exponentials vary more than the bootstrap's counts, which draws close rivals' weights together.
-                let times = (1.0 - random.random::<f64>()).ln().abs().powf(knob("BAG", 2.0));
+                let times = (1.0 - random.random::<f64>()).ln().powi(2);
                 sums.iter_mut().zip(own).for_each(|(sum, own)| *sum += times * own);
             }
-            mean.iter_mut().zip(least_on_simplex(&sums, count)).for_each(|(sum, share)| *sum += share / RESAMPLES as f64);
+            mean.iter_mut()
+                .zip(least_on_simplex(&sums, count))
+                .for_each(|(sum, share)| *sum += share / RESAMPLES as f64);
         }
         mean
     }
@@ -102,8 +138,11 @@ impl Stacking<'_> {
     /// By the likelihood of the blend's errors, in multiplicative steps from the shares of the mean.
     fn shares_of_variance(&self, entering: &[usize], weights: &[Weight]) -> Vec<f64> {
         let (sample, blend) = (&self.pool.sample, self.blend(weights).forecast);
-        let len = entering.iter().map(|&at| self.rivals[at].forecast.noise.len()).fold(CHECKED_ROWS, usize::min);
-        let variances: Vec<Vec<f64>> = (0..len).map(|row| entering.iter().map(|&at| self.rivals[at].forecast.variance(sample, row)).collect()).collect();
+        let len =
+            entering.iter().map(|&at| self.rivals[at].forecast.noise.len()).fold(CHECKED_ROWS, usize::min);
+        let variances: Vec<Vec<f64>> = (0..len)
+            .map(|row| entering.iter().map(|&at| self.rivals[at].forecast.variance(sample, row)).collect())
+            .collect();
         let mut shares: Vec<f64> = entering.iter().map(|&at| weights[at].mean + LEAST_WEIGHT / 2.0).collect();
         for _ in 0..RESAMPLES / 4 {
             let mut sums = vec![(0.0, 0.0); shares.len()];
@@ -111,7 +150,9 @@ impl Stacking<'_> {
                 let variance = dot(own, &shares);
                 let square = (sample.data.row(row)[0] - blend.beliefs[0][row].value).powi(2) / variance;
                 let pull = (FREEDOM + 1.0) * square / (FREEDOM - 2.0 + square);
-                sums.iter_mut().zip(own).for_each(|(sums, own)| *sums = (sums.0 + pull * own / variance, sums.1 + own / variance));
+                sums.iter_mut().zip(own).for_each(|(sums, own)| {
+                    *sums = (sums.0 + pull * own / variance, sums.1 + own / variance)
+                });
             }
             shares.iter_mut().zip(sums).for_each(|(share, sums)| *share *= sums.0 / sums.1);
         }
@@ -123,12 +164,22 @@ impl Stacking<'_> {
         let (Rival { forecast, optimism }, sample) = (self.blend(weights), &self.pool.sample);
         let rows = all_rows(forecast.noise.len());
         if !sample.is_gaussian() {
-            let scores = self.likelihood.log_scores(self.problem.runtime, &sample.outcomes.subset(&rows), &forecast.with_noise())?;
+            let scores = self.likelihood.log_scores(
+                self.problem.runtime,
+                &sample.outcomes.subset(&rows),
+                &forecast.with_noise(),
+            )?;
             return Ok(vec![scores.iter().map(|score| optimism - score).collect()]);
         }
         let of_row = |row: usize| {
-            let (square, variance) = (((sample.data.row(row)[0] - forecast.beliefs[0][row].value) * (1.0 + optimism)).powi(2), forecast.variance(sample, row));
-            (square / noise_at(&sample.noise, row), 0.5 * (variance.ln() + (FREEDOM + 1.0) * (square / ((FREEDOM - 2.0) * variance)).ln_1p()))
+            let (square, variance) = (
+                ((sample.data.row(row)[0] - forecast.beliefs[0][row].value) * (1.0 + optimism)).powi(2),
+                forecast.variance(sample, row),
+            );
+            (
+                square / noise_at(&sample.noise, row),
+                0.5 * (variance.ln() + (FREEDOM + 1.0) * (square / ((FREEDOM - 2.0) * variance)).ln_1p()),
+            )
         };
         Ok(<[Vec<f64>; 2]>::from((0..rows.len()).map(of_row).unzip::<f64, f64, _, _>()).into())
     }
@@ -137,7 +188,9 @@ impl Stacking<'_> {
     /// second; and the share of the first loss that it removes.
     pub fn advantage(&self, richer: &[Weight], simpler: &[Weight]) -> Result<(f64, f64)> {
         let (before, after) = (self.losses(simpler)?, self.losses(richer)?);
-        let gains = |loss: usize| before[loss].iter().zip(&after[loss]).map(|(before, after)| before - after).collect::<Vec<f64>>();
+        let gains = |loss: usize| {
+            before[loss].iter().zip(&after[loss]).map(|(before, after)| before - after).collect::<Vec<f64>>()
+        };
         let counts: Vec<f64> = (0..gains(0).len()).map(|row| self.pool.evidence.count(row)).collect();
         let (size, whole) = (counts.iter().sum::<f64>(), dot(&counts, &before[0]));
         let t_of = |loss: usize| {
@@ -145,13 +198,16 @@ impl Stacking<'_> {
             let (gains, unit) = (gains(loss), if loss + 1 < before.len() { 0.5 * size / whole } else { 1.0 });
             let total = dot(&gains, &counts);
             let spread = match self.pool.evidence.counts.is_empty() {
-                true => Some(total / t_statistic(&gains, self.pool.sample.groups.as_deref())).filter(|spread| spread.is_finite()).unwrap_or(0.0),
-                false => gains.iter().zip(&counts).map(|(gain, count)| gain * gain * count).sum::<f64>().sqrt(),
+                true => Some(total / t_statistic(&gains, self.pool.sample.groups.as_deref()))
+                    .filter(|spread| spread.is_finite())
+                    .unwrap_or(0.0),
+                false => {
+                    gains.iter().zip(&counts).map(|(gain, count)| gain * gain * count).sum::<f64>().sqrt()
+                }
             };
-            unit * total / (unit * spread).hypot(knob("TRIFLE", TRIFLE.0).hypot(TRIFLE.1 * size))
+            unit * total / (unit * spread).hypot(TRIFLE.0.hypot(TRIFLE.1 * size))
         };
         let t = (0..before.len()).map(|loss| t_of(loss) - loss as f64).fold(f64::MIN, f64::max);
-        crate::trace!("advantage {t:.2} {:.2?}", richer.iter().map(|w| (w.mean, w.variance)).collect::<Vec<_>>());
         Ok((t, dot(&gains(0), &counts) / whole.abs()))
     }
 }

@@ -1,125 +1,107 @@
-//! A composite model's posterior against a plain dense one, and its gradient against finite differences.
+//! The model's gradient against finite differences, and its posterior against Gaussian elimination.
 
 use proptest::prelude::*;
+use rand::SeedableRng;
 
-use super::Records;
-use super::additive::MainEffects;
-use super::background::Basis;
-use super::composite::Composite;
-use super::layout::Layout;
-use super::refinement::Refinement;
-use super::tune::State;
-use super::warps::Warps;
-use crate::likelihood::Kernel;
+use super::Features;
+use super::designs::Kind;
+use super::gradient::{Block, NUDGE};
+use super::observation::{Observed, State};
+use super::parameters::Name;
+use super::pool::{Layout, Pool};
+use super::process::{Design, Process};
+use super::trial::{Setting, Trial};
+use crate::data::{Estimate, Family, Grouping};
+use crate::likelihood::COEFFICIENT_VARIANCE;
+use crate::model::budget::Blocking;
 use crate::model::testing::Owned;
-use crate::model::{Model, Problem};
-use crate::response::COEFFICIENT_VARIANCE;
-use crate::support::points::all_rows;
-use crate::support::testing::{assert_close, cases, solve, wave};
+use crate::model::{Problem, Refinements};
+use crate::response::{Likelihood, ResponseWarp};
+use crate::support::points::Points;
+use crate::support::random::Random;
+use crate::support::testing::{assert_close, cases, normal, solve, wave};
 
-/// With uneven noise and groups; the third column is a factor's codes.
+/// With uneven weights, and a random intercept and slope.
 fn owned(seed: u64, n: usize) -> Owned {
     let mut owned = Owned::new(wave(seed, n, 5, 0.3));
     owned.columns[2].iter_mut().for_each(|x| *x = (3.0 * *x).floor() + 1.0);
     owned.sample.noise = owned.columns[3].iter().map(|x| 0.5 + x).collect();
-    owned.sample.groups = Some((0..n as u32).map(|row| row / 3).collect());
+    let design = Points::from_fn(n, 2, |row, column| if column == 0 { 1.0 } else { owned.columns[4][row] });
+    owned.sample.groupings = vec![Grouping { codes: (0..n as u32).map(|row| row / 4).collect(), design }];
     owned
 }
 
-/// With every refinement of the mean.
-fn refined(problem: &Problem, kernel: Kernel, block: usize) -> (Layout, State) {
-    let mut model =
-        Model { kernel, ..problem.model((0..3).map(|column| problem.term(column, 0.6)).collect()) };
-    model.terms[2].levels = Some(3);
-    let (table, model) = Records::table(problem, problem.sample, &model);
-    let mut layout = Layout::new(problem.sample, &table, &all_rows(table.len()), &model, block);
-    let basis =
-        Basis::new(problem, &layout.sample.rows, &vec![1.0; layout.len()], &[0, 3, 4]).unwrap().unwrap();
-    layout.add_background(basis.features(problem, &layout.sample.rows).unwrap(), basis.sizes());
-    let refinements: [&dyn Refinement; 3] = [&Warps, &MainEffects, &basis];
-    let propose = |state: State, refinement: &dyn Refinement| {
-        state.with(|composite| refinement.propose(&layout, composite, 1.0))
-    };
-    let state = refinements.into_iter().fold(State::new(problem, &layout, &model).unwrap(), propose);
-    (layout, state)
-}
-
-/// Under Matérn 3/2, and without the design.
-fn covariance(layout: &Layout, composite: &Composite, a: usize, b: usize) -> f64 {
-    let features = |row: usize| {
-        let mut values = Vec::new();
-        composite
-            .effects
-            .iter()
-            .for_each(|effect| effect.features(layout.table.row(row)[effect.column], &mut values));
-        values.extend(layout.background.as_ref().unwrap().row(row).iter());
-        values
-    };
-    let squared = composite.model.terms.iter().map(|term| {
-        let gap = term.coordinate(layout.table.row(a)[term.column])
-            - term.coordinate(layout.table.row(b)[term.column]);
-        term.squared_relevance * if term.levels.is_some() { 2.0 * f64::from(gap != 0.0) } else { gap * gap }
-    });
-    let (q, groups) = (squared.sum::<f64>().sqrt(), layout.sample.groups.as_ref().unwrap());
-    let variances = composite.groups.iter().flat_map(|group| vec![group.variance; group.size]);
-    composite.model.variance * (1.0 + q) * (-q).exp()
-        + features(a)
-            .iter()
-            .zip(features(b))
-            .zip(variances)
-            .map(|((a, b), variance)| a * b * variance)
-            .sum::<f64>()
-        + composite.shared * f64::from(groups[a] == groups[b])
-        + composite.noise * layout.sample.noise[a] * f64::from(a == b)
+/// Runs `work` on a model with every part, somewhere near its start. The third column is a factor.
+fn with_model(problem: &Problem, has_tails: bool, work: impl FnOnce(Setting, State, Features)) {
+    let (pool, layout) =
+        (Pool::new(problem, problem.sample), Layout { chosen: vec![0, 1, 2], others: vec![3, 4] });
+    let (table, levels) = (layout.table(problem, &pool.sample.rows), [None, None, Some(3), None, None]);
+    let model = problem.model((0..3).map(|column| problem.term(column, 0.6)).collect());
+    let parts = Refinements { warp_response: has_tails, ..Refinements::<bool>::default().map(|_| true) };
+    let design = Design { parts, has_tails, ..Kind::Wide.design(problem.settings, true, 3, 5) };
+    let (mut process, mut random) =
+        (Process::new(&design, (&table, &levels), &model, &pool.sample), Random::seed_from_u64(1));
+    for &(name, _) in Name::ALL {
+        process.parameters[name]
+            .iter_mut()
+            .for_each(|value| *value += 0.05 * normal(&mut random).abs().min(1.5));
+    }
+    let features = process.features(&table, pool.sample.groupings.clone());
+    let cavities = vec![vec![Estimate { value: 0.0, variance: 1.0 }; pool.len()]];
+    let state = State { process, likelihood: Likelihood::new(Family::Gaussian), cavities };
+    work(Setting { problem, pool: &pool, layout: &layout, table: &table }, state, features);
 }
 
 proptest! {
-    #![proptest_config(cases(4))]
+    #![proptest_config(cases(3))]
 
     #[test]
-    fn one_block_gives_the_exact_likelihood_and_cavities(seed: u64, row in 0..40usize) {
-        owned(seed, 40).with(|problem| {
-            let (layout, state) = refined(problem, Kernel::Matern15, 800);
-            let (found, y) = (state.posteriors(problem, &layout, false).unwrap().remove(0), layout.sample.response());
-            let own = |a, b| covariance(&layout, &state.composites[0], a, b);
-            let whole = |a, b| own(a, b) + COEFFICIENT_VARIANCE;
-            let (weights, log_determinant) = solve(whole, &y);
-            let squares: f64 = weights.iter().zip(&y).map(|(a, b)| a * b).sum();
-            assert_close(&[found.loglik], &[-0.5 * (40.0 * std::f64::consts::TAU.ln() + log_determinant + squares)], 1e-7);
-            let precision = solve(whole, &(0..40).map(|at| f64::from(at == row)).collect::<Vec<f64>>()).0[row];
-            let expected = [y[row] - weights[row] / precision, precision.recip() - state.composites[0].noise * layout.sample.noise[row]];
-            assert_close(&[found.cavities[row].value, found.cavities[row].variance], &expected, 1e-7);
-        });
-    }
-
-    #[test]
-    fn a_background_is_the_same_as_kernels_and_as_features(seed: u64, kernel in 0..6usize) {
-        owned(seed, 40).with(|problem| {
-            let (mut layout, state) = refined(problem, Kernel::ALL[kernel], 800);
-            assert_eq!(layout.kernels.len(), 3);
-            let by_kernels = state.posteriors(problem, &layout, true).unwrap().remove(0);
-            layout.kernels = Default::default();
-            let by_features = state.posteriors(problem, &layout, true).unwrap().remove(0);
-            assert_close(&[by_kernels.loglik], &[by_features.loglik], 1e-8);
-            assert_close(&by_kernels.gradient, &by_features.gradient, 1e-6);
-            assert_close(by_kernels.information.values(), by_features.information.values(), 1e-6);
-        });
-    }
-
-    #[test]
-    fn the_gradient_over_several_blocks_matches_finite_differences(seed: u64, kernel in 0..6usize) {
-        owned(seed, 230).with(|problem| {
-            let (layout, state) = refined(problem, Kernel::ALL[kernel], 50);
-            let parameters = state.composites[0].parameters(problem.settings, true);
-            let gradient = state.posteriors(problem, &layout, true).unwrap().remove(0).gradient;
-            assert!(layout.blocks(true).len() > 1 && gradient.len() == parameters.len());
-            for (j, parameter) in parameters.iter().enumerate() {
-                let at = |step: f64| {
-                    let steps: Vec<f64> = (0..parameters.len()).map(|k| step * f64::from(k == j)).collect();
-                    state.with(|composite| composite.moved(&steps)).posteriors(problem, &layout, false).unwrap()[0].loglik
-                };
-                assert_close(&[gradient[j] * parameter.value], &[(at(1e-4) - at(-1e-4)) / 2e-4], 1e-5);
+    fn the_gradient_of_every_part_matches_finite_differences(seed: u64) {
+        owned(seed, 45).with(|problem| with_model(problem, true, |Setting { pool, .. }, state, features| {
+            let (rows, (straight, quantiles)) = (pool.rows(), ResponseWarp::new(&pool.sample.response()));
+            let observed = Observed { features: &features, sample: &pool.sample, outcomes: &pool.evidence, rows: &rows };
+            let noise = state.data(problem.runtime, observed).unwrap();
+            let lesson = |name: Name, at: usize, step: f64| {
+                let mut state = state.clone();
+                state.process.parameters[name][at] += step;
+                let [power, shift] = [Name::WarpPower, Name::WarpShift].map(|name| state.process.parameters[name][0]);
+                let bent = |by_power: f64, by_shift: f64| straight.bent(power + by_power, (shift + by_shift).exp(), &quantiles);
+                state.process.warp = bent(0.0, 0.0);
+                let mut data = state.data(problem.runtime, observed).unwrap();
+                data[0].iter_mut().zip(&noise[0]).for_each(|(datum, noise)| datum.variance = noise.variance);
+                let nudged = Some([bent(NUDGE, 0.0), bent(0.0, NUDGE)]);
+                Block { runtime: problem.runtime, state: &state, observed, beta: &[vec![0.1]], nudged }.in_precision::<f64>(&data).unwrap()
+            };
+            let gradient = lesson(Name::Scales, 0, 0.0).gradient;
+            // The noise follows the left-out errors, and not this likelihood.
+            for &(name, text) in Name::ALL.iter().filter(|own| ![Name::Noise, Name::NoiseEffects, Name::Tails].contains(&own.0)) {
+                assert!(gradient.has(name), "{text}");
+                for (at, &slope) in gradient[name].iter().enumerate() {
+                    let expected = (lesson(name, at, 1e-5).loglik - lesson(name, at, -1e-5).loglik) / 2e-5;
+                    assert!((slope - expected).abs() < 1e-3 * (1.0 + expected.abs()), "{text} {at}: {slope} is not {expected}");
+                }
             }
-        });
+        }));
+    }
+
+    #[test]
+    fn one_block_leaves_a_row_out_exactly_and_many_blocks_solve_to_the_same_mean(seed: u64, row in 0..150usize) {
+        owned(seed, 150).with(|problem| with_model(problem, false, |setting, state, features| {
+            let (runtime, rows) = (problem.runtime, setting.pool.rows());
+            let trial = |size: usize| Trial::new(setting, (state.clone(), features.clone()), &rows, Blocking { rows: size, anchors: 20 }, 1).unwrap().posterior;
+            let (whole, blocked) = (trial(150), trial(40));
+            let (data, coordinates) = (&whole.data[0], &whole.partition.coordinates);
+            let prior = state.process.covariance(&features).between(runtime, coordinates, coordinates);
+            let own = |a: usize, b: usize| prior[(a, b)] + f64::from(a == b) * data[a].variance;
+            let divided = |right: &dyn Fn(usize) -> f64| solve(|a, b| own(a, b) + COEFFICIENT_VARIANCE, &(0..150).map(right).collect::<Vec<f64>>()).0;
+            let (weights, precision) = (divided(&|at| data[at].value), divided(&|at| f64::from(at == row))[row]);
+            let found = whole.left_out(runtime, None, &[]).unwrap()[0][row];
+            assert_close(&[found.value, found.variance], &[data[row].value - weights[row] / precision, precision.recip() - data[row].variance], 1e-6);
+
+            let (beta, solved) = (blocked.partition.anchored.beta(&blocked.given[0])[0], blocked.solve(runtime, &setting.pool.sample.design()).unwrap());
+            let exact = solve(own, &data.iter().map(|datum| datum.value - beta).collect::<Vec<f64>>()).0;
+            let gap = |weights: &[f64]| (0..150).map(|at| (data[at].variance * (weights[at] - exact[at])).powi(2)).sum::<f64>().sqrt();
+            assert!(gap(&solved[0].weights) < 0.3 * gap(&blocked.given[0].alpha));
+        }));
     }
 }

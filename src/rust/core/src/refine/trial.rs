@@ -52,7 +52,8 @@ pub(super) struct Trial {
 
 impl Setting<'_> {
     pub fn state(&self, design: &Design, model: &Model, start: &Start) -> (State, Features) {
-        let process = Process::new(design, (self.table, &self.layout.levels(self.problem)), model, &self.pool.sample);
+        let process =
+            Process::new(design, (self.table, &self.layout.levels(self.problem)), model, &self.pool.sample);
         let features = process.features(self.table, self.pool.sample.groupings.clone());
         let is_shared = process.parameters[Name::BackgroundScales].len() < process.reading.background.len();
         let features = if is_shared { features.compressed() } else { features };
@@ -60,18 +61,30 @@ impl Setting<'_> {
     }
 
     pub fn learner<'a>(&'a self, features: &'a Features, rows: &'a [u32], start: &'a Start) -> Learner<'a> {
-        Learner { runtime: self.problem.runtime, pool: self.pool, features, rows, beta: &start.beta, held: &[], seed: self.problem.settings.seed }
+        Learner {
+            runtime: self.problem.runtime,
+            pool: self.pool,
+            features,
+            rows,
+            beta: &start.beta,
+            held: &[],
+            seed: self.problem.settings.seed,
+        }
     }
 
     /// An `m` that reaches all the rows asks for the exact posterior.
     pub fn blocking(&self) -> Blocking {
         let usual = Blocking::new(self.pool.len(), self.pool.sample.outcomes.functions, 1.0);
-        if self.problem.settings.m.is_some_and(|m| m + 1 >= self.pool.len()) { Blocking { rows: self.pool.len(), ..usual } } else { usual }
+        if self.problem.settings.m.is_some_and(|m| m + 1 >= self.pool.len()) {
+            Blocking { rows: self.pool.len(), ..usual }
+        } else {
+            usual
+        }
     }
 
     /// For a posterior that only starts a fit, or is only compared with another.
     pub fn rough_blocking(&self) -> Blocking {
-        Blocking { anchors: 0, ..Blocking::new(self.pool.len(), self.pool.sample.outcomes.functions, crate::knob("FOLDWORK", 0.2)) }
+        Blocking { anchors: 0, ..Blocking::new(self.pool.len(), self.pool.sample.outcomes.functions, 0.2) }
     }
 
     /// The groups that are left out whole.
@@ -82,14 +95,26 @@ impl Setting<'_> {
 
 impl Trial {
     /// On these `rows` of the pool.
-    pub fn new(setting: Setting, (mut state, features): (State, Features), rows: &[u32], blocking: Blocking, sweeps: usize) -> Result<Self> {
+    pub fn new(
+        setting: Setting,
+        (mut state, features): (State, Features),
+        rows: &[u32],
+        blocking: Blocking,
+        sweeps: usize,
+    ) -> Result<Self> {
         let Setting { problem: Problem { runtime, .. }, pool, .. } = setting;
-        let observed = Observed { features: &features, sample: &pool.sample, outcomes: &pool.sample.outcomes, rows };
+        let observed =
+            Observed { features: &features, sample: &pool.sample, outcomes: &pool.sample.outcomes, rows };
         let posterior = Posterior::new(runtime, &mut state, (observed, &pool.evidence), blocking, sweeps)?;
-        let beliefs = posterior.left_out(runtime, setting.groups().map(|groups| pick(groups, rows)).as_deref(), &[])?;
+        let beliefs =
+            posterior.left_out(runtime, setting.groups().map(|groups| pick(groups, rows)).as_deref(), &[])?;
         let (solutions, left_out) = Default::default();
-        let scaling = Scaling { shared: setting.groups().map_or(0.0, |_| state.process.group_variance()), ..Scaling::NONE };
-        let mut trial = Self { state, features, posterior, solutions, neighbors: 0, all_data: None, scaling, left_out };
+        let scaling = Scaling {
+            shared: setting.groups().map_or(0.0, |_| state.process.group_variance()),
+            ..Scaling::NONE
+        };
+        let mut trial =
+            Self { state, features, posterior, solutions, neighbors: 0, all_data: None, scaling, left_out };
         trial.settle(pool, rows, beliefs);
         Ok(trial)
     }
@@ -99,21 +124,32 @@ impl Trial {
     pub fn with_enough_noise(self, setting: Setting) -> Result<Self> {
         let (runtime, pool, rows) = (setting.problem.runtime, setting.pool, setting.pool.rows());
         let (errors, data) = (&self.state.cavities[0], &self.posterior.data[0]);
-        let ratios: Vec<f64> = errors.iter().zip(data).map(|(error, datum)| error.value.powi(2) / datum.variance).collect();
+        let ratios: Vec<f64> =
+            errors.iter().zip(data).map(|(error, datum)| error.value.powi(2) / datum.variance).collect();
         let factor = Bulk::of(&ratios).median;
-        if !self.state.is_gaussian() || factor < crate::knob("NFACTOR", 3.0) || setting.problem.settings.fixes_nugget() {
+        if !self.state.is_gaussian() || factor < 3.0 || setting.problem.settings.fixes_nugget() {
             return Ok(self);
         }
         let mut state = self.state.clone();
         state.process.parameters.add_to(Name::Noise, factor.ln());
         let other = Self::new(setting, (state, self.features.clone()), &rows, setting.blocking(), 1)?;
-        let loss = |trial: &Self| trial.state.cavities[0].iter().enumerate().map(|(row, error)| error.value.powi(2) / noise_at(&pool.sample.noise, row)).sum::<f64>();
-        crate::trace!("noise x{factor:.1}: {:.3}", loss(&other) / loss(&self));
+        let loss = |trial: &Self| {
+            trial.state.cavities[0]
+                .iter()
+                .enumerate()
+                .map(|(row, error)| error.value.powi(2) / noise_at(&pool.sample.noise, row))
+                .sum::<f64>()
+        };
         runtime.check().map(|()| if loss(&other) < loss(&self) { other } else { self })
     }
 
     pub fn start(&self) -> Start {
-        let beta = self.posterior.given.iter().map(|given| self.posterior.partition.anchored.beta(given).to_vec()).collect();
+        let beta = self
+            .posterior
+            .given
+            .iter()
+            .map(|given| self.posterior.partition.anchored.beta(given).to_vec())
+            .collect();
         Start { likelihood: self.state.likelihood.clone(), cavities: self.state.cavities.clone(), beta }
     }
 
@@ -125,8 +161,13 @@ impl Trial {
                 class if self.posterior.data.len() > 1 => f64::from(class as usize == function),
                 y => y,
             };
-            let error = |(datum, belief): (&Estimate, &Estimate)| (datum.value - belief.value) / (datum.variance + belief.variance);
-            [rows.iter().map(response).collect(), data.iter().zip(&self.left_out.beliefs[function]).map(error).collect()]
+            let error = |(datum, belief): (&Estimate, &Estimate)| {
+                (datum.value - belief.value) / (datum.variance + belief.variance)
+            };
+            [
+                rows.iter().map(response).collect(),
+                data.iter().zip(&self.left_out.beliefs[function]).map(error).collect(),
+            ]
         };
         self.posterior.data.iter().enumerate().map(of).collect()
     }
@@ -134,16 +175,33 @@ impl Trial {
     /// From `beliefs` about the first of the `rows`, each without its own record.
     fn settle(&mut self, pool: &Pool, rows: &[u32], mut beliefs: Beliefs) {
         let (State { process, likelihood, .. }, rows) = (&self.state, &rows[..beliefs[0].len()]);
-        let observed = Observed { features: &self.features, sample: &pool.sample, outcomes: &pool.sample.outcomes, rows };
-        if self.state.is_gaussian() && (self.state.follows() || process.parameters.has(Name::NoiseEffects) || process.parameters.has(Name::WarpPower)) {
-            self.scaling = Scaling { shared: self.scaling.shared, ..scaling(process, observed, &self.posterior.data[0], &beliefs[0]) };
+        let observed = Observed {
+            features: &self.features,
+            sample: &pool.sample,
+            outcomes: &pool.sample.outcomes,
+            rows,
+        };
+        if self.state.is_gaussian()
+            && (self.state.follows()
+                || process.parameters.has(Name::NoiseEffects)
+                || process.parameters.has(Name::WarpPower))
+        {
+            self.scaling = Scaling {
+                shared: self.scaling.shared,
+                ..scaling(process, observed, &self.posterior.data[0], &beliefs[0])
+            };
         }
         for (beliefs, data) in beliefs.iter_mut().zip(&self.posterior.data) {
             for ((belief, datum), &row) in beliefs.iter_mut().zip(data).zip(rows) {
                 *belief = belief.with_other_rows(*datum, pool.evidence.count(row as usize));
             }
         }
-        self.left_out = self.scaling.forecast(process, likelihood.family, (&self.features, rows), self.scaling.of_population(beliefs));
+        self.left_out = self.scaling.forecast(
+            process,
+            likelihood.family,
+            (&self.features, rows),
+            self.scaling.of_population(beliefs),
+        );
     }
 
     /// Finds the most exact way to predict that the budget allows, and the errors that it leaves.
@@ -156,22 +214,42 @@ impl Trial {
             }
             self.solutions = self.posterior.solve(runtime, &pool.sample.design())?;
             if !self.solutions.is_empty() {
-                self.settle(pool, &pool.rows(), self.posterior.left_out(runtime, setting.groups(), &self.solutions)?);
+                self.settle(
+                    pool,
+                    &pool.rows(),
+                    self.posterior.left_out(runtime, setting.groups(), &self.solutions)?,
+                );
                 return Ok(());
             }
         }
         let (neighbors, groups) = self.on_all_records(setting, sample)?;
         let data = self.all_data.as_ref().unwrap_or(&self.posterior.data);
-        let leave_out = |count: usize, m: usize| neighbors.leave_out(runtime, &self.posterior.partition, (&all_rows(count.min(pool.len())), data), groups.as_deref(), m);
+        let leave_out = |count: usize, m: usize| {
+            neighbors.leave_out(
+                runtime,
+                &self.posterior.partition,
+                (&all_rows(count.min(pool.len())), data),
+                groups.as_deref(),
+                m,
+            )
+        };
         let by_blocks = self.posterior.left_out(runtime, setting.groups(), &[])?;
         let loss = |beliefs: &Beliefs| {
-            let rows = beliefs.iter().zip(data).zip(&by_blocks).flat_map(|((beliefs, data), usual)| beliefs.iter().zip(data).zip(usual).take(CHECKED_ROWS / 6));
-            rows.map(|((belief, datum), usual)| (datum.value - belief.value).powi(2) / (datum.variance + usual.variance)).sum::<f64>()
+            let rows = beliefs.iter().zip(data).zip(&by_blocks).flat_map(|((beliefs, data), usual)| {
+                beliefs.iter().zip(data).zip(usual).take(CHECKED_ROWS / 6)
+            });
+            rows.map(|((belief, datum), usual)| {
+                (datum.value - belief.value).powi(2) / (datum.variance + usual.variance)
+            })
+            .sum::<f64>()
         };
         let (mut best, mut last) = ((loss(&by_blocks), wanted.unwrap_or(0)), f64::INFINITY);
-        for m in [8, 4, 2, 1].map(|part| BLOCK_ROWS / part).into_iter().filter(|_| wanted.is_none() && !self.posterior.partition.space.is_empty()) {
+        for m in [8, 4, 2, 1]
+            .map(|part| BLOCK_ROWS / part)
+            .into_iter()
+            .filter(|_| wanted.is_none() && !self.posterior.partition.space.is_empty())
+        {
             let own = loss(&leave_out(CHECKED_ROWS / 6, m)?);
-            crate::trace!("m={m} loss {own} best {best:?}");
             if own < (1.0 - WORTHWHILE) * best.0 {
                 best = (own, m);
             } else if own > (1.0 - 2.0 * WORTHWHILE) * last {
@@ -190,46 +268,86 @@ impl Trial {
     /// those are left out whole.
     fn on_all_records(&mut self, setting: Setting, sample: &Sample) -> Result<(Neighbors, Option<Vec<u32>>)> {
         let Setting { problem, pool, layout, .. } = setting;
-        let (runtime, process, Posterior { partition, given, .. }) = (problem.runtime, &self.state.process, &self.posterior);
-        let (n, mut coordinates, mut data) = (pool.records.observations.len(), partition.coordinates.clone(), self.posterior.data.clone());
+        let (runtime, process, Posterior { partition, given, .. }) =
+            (problem.runtime, &self.state.process, &self.posterior);
+        let (n, mut coordinates, mut data) =
+            (pool.records.observations.len(), partition.coordinates.clone(), self.posterior.data.clone());
         for first in (pool.len()..n).step_by(pool.len()) {
             let part = Pool::part(&pool.records, sample, first..n.min(first + pool.len()));
-            let (features, rows) = (process.features(&layout.table(problem, &part.rows), part.groupings.clone()), all_rows(part.len()));
+            let (features, rows) = (
+                process.features(&layout.table(problem, &part.rows), part.groupings.clone()),
+                all_rows(part.len()),
+            );
             let own = process.coordinates(runtime, &features, &rows);
             let cavities = |(function, given): (usize, _)| -> Result<Vec<Estimate>> {
-                let usual = crate::support::stats::mean(&self.state.cavities[function].iter().map(|cavity| cavity.variance).collect::<Vec<f64>>());
-                let trend = if self.state.is_gaussian() { vec![0.0; rows.len()] } else { partition.anchored.trend(runtime, given, &own, &part.design())? };
+                let usual = crate::support::stats::mean(
+                    &self.state.cavities[function].iter().map(|cavity| cavity.variance).collect::<Vec<f64>>(),
+                );
+                let trend = if self.state.is_gaussian() {
+                    vec![0.0; rows.len()]
+                } else {
+                    partition.anchored.trend(runtime, given, &own, &part.design())?
+                };
                 Ok(trend.into_iter().map(|value| Estimate { value, variance: usual }).collect())
             };
-            let state = State { cavities: given.iter().enumerate().map(cavities).collect::<Result<_>>()?, process: process.clone(), likelihood: self.state.likelihood.clone() };
-            let more = state.data(runtime, Observed { features: &features, sample: &part, outcomes: &part.outcomes, rows: &rows })?;
+            let state = State {
+                cavities: given.iter().enumerate().map(cavities).collect::<Result<_>>()?,
+                process: process.clone(),
+                likelihood: self.state.likelihood.clone(),
+            };
+            let more = state.data(
+                runtime,
+                Observed { features: &features, sample: &part, outcomes: &part.outcomes, rows: &rows },
+            )?;
             data.iter_mut().zip(more).for_each(|(data, more)| data.extend(more));
             coordinates.append(own);
         }
         let design = sample.design().select(&pool.records.observations);
         let neighbors = Neighbors::new(runtime, (partition, given), coordinates, &design, &data)?;
         self.all_data = (n > pool.len()).then_some(data);
-        Ok((neighbors, setting.groups().and(sample.groups.as_ref()).map(|groups| pick(groups, &pool.records.observations))))
+        Ok((
+            neighbors,
+            setting
+                .groups()
+                .and(sample.groups.as_ref())
+                .map(|groups| pick(groups, &pool.records.observations)),
+        ))
     }
 
     pub fn into_member(self, weight: Weight, weight_alone: Weight) -> Member {
-        let (beta, Self { state, posterior, solutions, neighbors, all_data, scaling, .. }) = (self.start().beta, self);
-        Member { process: state.process, weight, weight_alone, data: all_data.unwrap_or(posterior.data), beta, solutions, neighbors, scaling }
+        let (beta, Self { state, posterior, solutions, neighbors, all_data, scaling, .. }) =
+            (self.start().beta, self);
+        Member {
+            process: state.process,
+            weight,
+            weight_alone,
+            data: all_data.unwrap_or(posterior.data),
+            beta,
+            solutions,
+            neighbors,
+            scaling,
+        }
     }
 }
 
 /// The noise's variance is that of the left-out errors, and its mean makes the residuals sum to zero.
 fn scaling(process: &Process, observed: Observed, data: &[Estimate], left_out: &[Estimate]) -> Scaling {
     let (Observed { features, sample, outcomes, rows }, cores) = (observed, observed.noise(process));
-    let standardized = |((datum, belief), core): ((&Estimate, &Estimate), &f64)| Estimate { value: (datum.value - belief.value) / core.sqrt(), variance: 1.0 + belief.variance / core };
-    let spread = 1.0 + likeliest_noise(&data.iter().zip(left_out).zip(&cores).map(standardized).collect::<Vec<_>>(), 1.0);
+    let standardized = |((datum, belief), core): ((&Estimate, &Estimate), &f64)| Estimate {
+        value: (datum.value - belief.value) / core.sqrt(),
+        variance: 1.0 + belief.variance / core,
+    };
+    let spread = 1.0
+        + likeliest_noise(&data.iter().zip(left_out).zip(&cores).map(standardized).collect::<Vec<_>>(), 1.0);
     let fitted = vec![left_out.iter().zip(data).map(|(belief, datum)| belief.given(*datum)).collect()];
     let found = Scaling::NONE.forecast(process, outcomes.family, (features, rows), fitted);
     let (mut residuals, mut room) = (0.0, 0.0);
     for ((&row, belief), noise) in rows.iter().zip(&found.beliefs[0]).zip(&found.noise) {
         let weight = outcomes.count(row as usize) / noise_at(&sample.noise, row as usize);
-        (residuals, room) = (residuals + weight * (sample.data.row(row as usize)[0] - belief.value), room + weight * noise.sqrt());
+        (residuals, room) = (
+            residuals + weight * (sample.data.row(row as usize)[0] - belief.value),
+            room + weight * noise.sqrt(),
+        );
     }
-    Scaling { spread, mean: crate::knob("SHIFT", 1.0) * residuals / room, ..Scaling::NONE }
+    Scaling { spread, mean: residuals / room, ..Scaling::NONE }
 }
-

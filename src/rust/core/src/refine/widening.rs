@@ -20,8 +20,14 @@ impl Widening {
     pub(super) fn new(predictions: &[Estimate], errors: &[f64]) -> Self {
         // Among the rows of one point, predictions from the others differ only by the response that was left out,
         // and would give its error away. So each is first moved within its own uncertainty.
-        let blurred = |(row, belief): (usize, &Estimate)| belief.value + belief.variance.sqrt() * 12f64.sqrt() * (mixed(row as u64 + 1) as f64 / u64::MAX as f64 - 0.5);
-        let mut rows: Vec<(f64, f64)> = predictions.iter().enumerate().map(blurred).zip(errors.iter().map(|error| error.abs())).collect();
+        let blurred = |(row, belief): (usize, &Estimate)| {
+            belief.value
+                + belief.variance.sqrt()
+                    * 12f64.sqrt()
+                    * (mixed(row as u64 + 1) as f64 / u64::MAX as f64 - 0.5)
+        };
+        let mut rows: Vec<(f64, f64)> =
+            predictions.iter().enumerate().map(blurred).zip(errors.iter().map(|error| error.abs())).collect();
         rows.sort_by(|a, b| a.0.total_cmp(&b.0));
         let count = rows.len() / KNOTS;
         if count as f64 * (1.0 - QUANTILE) < 1.0 {
@@ -32,11 +38,16 @@ impl Widening {
             sizes.sort_by(f64::total_cmp);
             quantile(&sizes, QUANTILE).max(1e-3).ln()
         };
-        let (knots, logs): (Vec<f64>, Vec<f64>) = rows.chunks_exact(count).take(KNOTS).map(|part| (part[count / 2].0, size(part))).unzip();
+        let (knots, logs): (Vec<f64>, Vec<f64>) =
+            rows.chunks_exact(count).take(KNOTS).map(|part| (part[count / 2].0, size(part))).unzip();
         let (level, squares) = (mean(&logs), logs.iter().map(|log| (log - mean(&logs)).powi(2)).sum::<f64>());
         // A quantile's logarithm has a variance of about one over the count.
         let kept = 1.0 - 2.0 * KNOTS as f64 / (count as f64 * squares);
-        if kept > 0.0 { Self { knots, logs: logs.iter().map(|log| kept * (log - level)).collect() } } else { Self::default() }
+        if kept > 0.0 {
+            Self { knots, logs: logs.iter().map(|log| kept * (log - level)).collect() }
+        } else {
+            Self::default()
+        }
     }
 
     pub(crate) fn apply(&self, forecast: &mut super::stack::Forecast) {
@@ -53,7 +64,11 @@ impl Widening {
             _ if self.knots.is_empty() => 0.0,
             0 => self.logs[0],
             _ if above == self.knots.len() => self.logs[above - 1],
-            _ => self.logs[above - 1] + (self.logs[above] - self.logs[above - 1]) * (prediction - self.knots[above - 1]) / (self.knots[above] - self.knots[above - 1]),
+            _ => {
+                self.logs[above - 1]
+                    + (self.logs[above] - self.logs[above - 1]) * (prediction - self.knots[above - 1])
+                        / (self.knots[above] - self.knots[above - 1])
+            }
         };
         (2.0 * log).exp()
     }

@@ -53,7 +53,8 @@ pub(crate) struct Site {
 impl Site {
     /// The datum that moves the `belief` by `shift` and adds this precision to it.
     pub(super) fn new(belief: Estimate, shift_per_variance: f64, precision: f64, log_score: f64) -> Self {
-        let least = if belief.variance > 0.0 { LEAST_PRECISION / belief.variance.max(1.0) } else { f64::EPSILON };
+        let least =
+            if belief.variance > 0.0 { LEAST_PRECISION / belief.variance.max(1.0) } else { f64::EPSILON };
         let precision = precision.max(least);
         let value = belief.value + shift_per_variance * (belief.variance + precision.recip());
         Self { datum: Estimate { value, variance: precision.recip() }, log_score }
@@ -64,8 +65,12 @@ impl Site {
     pub fn bounded(self, belief: Estimate) -> Estimate {
         let total = self.datum.variance + belief.variance;
         let pull = (self.datum.value - belief.value) / total;
-        let most = (-crate::knob("BOUND", 2.0) * self.log_score / (pull * pull)).max(2.0 * belief.variance);
-        if most < total { Estimate { value: belief.value + pull * most, variance: most - belief.variance } } else { self.datum }
+        let most = (-2.0 * self.log_score / (pull * pull)).max(2.0 * belief.variance);
+        if most < total {
+            Estimate { value: belief.value + pull * most, variance: most - belief.variance }
+        } else {
+            self.datum
+        }
     }
 
     /// The datum that gives the `belief` about the process the mean and variance that the row gives it.

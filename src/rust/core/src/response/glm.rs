@@ -18,7 +18,12 @@ pub(crate) struct Glm {
 
 impl Glm {
     /// By Newton's steps, in turn with those in the family's own parameters.
-    pub fn fit(runtime: &Runtime, outcomes: &Outcomes, design: &Points, likelihood: Likelihood) -> Result<Self> {
+    pub fn fit(
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        design: &Points,
+        likelihood: Likelihood,
+    ) -> Result<Self> {
         let coefficients = vec![vec![0.0; design.dim()]; outcomes.functions];
         let mut glm = Self { likelihood, coefficients, information: Vec::new(), loglik: f64::NEG_INFINITY };
         glm.loglik = glm.value(runtime, outcomes, design)?;
@@ -32,12 +37,18 @@ impl Glm {
             }
         }
         let settled = glm.likelihood.clone().settled(runtime, outcomes, &glm.beliefs(design, 0.0))?;
-        if settled.parameters.len() < glm.likelihood.parameters.len() { Self::fit(runtime, outcomes, design, settled) } else { Ok(glm) }
+        if settled.parameters.len() < glm.likelihood.parameters.len() {
+            Self::fit(runtime, outcomes, design, settled)
+        } else {
+            Ok(glm)
+        }
     }
 
     /// The fitted linear predictors, without offsets, with this variance.
     pub fn beliefs(&self, design: &Points, variance: f64) -> Beliefs {
-        let of = |beta: &Vec<f64>| (0..design.len()).map(|row| Estimate { value: dot(design.row(row), beta), variance }).collect();
+        let of = |beta: &Vec<f64>| {
+            (0..design.len()).map(|row| Estimate { value: dot(design.row(row), beta), variance }).collect()
+        };
         self.coefficients.iter().map(of).collect()
     }
 
@@ -62,7 +73,8 @@ impl Glm {
                     (0..size).for_each(|b| sums[a * size + b] += precision * x[a] * x[b]);
                 }
             }
-            let information = Matrix::from_fn(size, |a, b| sums[a * size + b] + f64::from(a == b) / COEFFICIENT_VARIANCE);
+            let information =
+                Matrix::from_fn(size, |a, b| sums[a * size + b] + f64::from(a == b) / COEFFICIENT_VARIANCE);
             steps.push(information.solve(&score));
             self.information.push(information);
         }
@@ -72,7 +84,9 @@ impl Glm {
         let start = self.coefficients.clone();
         for halvings in 0..10 {
             let length = damping * reach * 0.5f64.powi(halvings);
-            let moved = |(beta, step): (&Vec<f64>, &Vec<f64>)| beta.iter().zip(step).map(|(beta, step)| beta + length * step).collect();
+            let moved = |(beta, step): (&Vec<f64>, &Vec<f64>)| {
+                beta.iter().zip(step).map(|(beta, step)| beta + length * step).collect()
+            };
             self.coefficients = start.iter().zip(&steps).map(moved).collect();
             let loglik = self.value(runtime, outcomes, design)?;
             if loglik >= self.loglik {

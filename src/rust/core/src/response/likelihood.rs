@@ -49,25 +49,50 @@ impl Likelihood {
             Family::Gaussian => unreachable!("a Gaussian response is its own pseudo-datum"),
             Family::Logit | Family::Multinomial => Box::new(binomial::Logit),
             Family::Probit => Box::new(binomial::Probit),
-            Family::Poisson | Family::NegativeBinomial if self.parameters.is_empty() => Box::new(poisson::Poisson),
-            Family::Poisson | Family::NegativeBinomial => Box::new(negative_binomial::NegativeBinomial { size: self.dispersion().recip() }),
+            Family::Poisson | Family::NegativeBinomial if self.parameters.is_empty() => {
+                Box::new(poisson::Poisson)
+            }
+            Family::Poisson | Family::NegativeBinomial => {
+                Box::new(negative_binomial::NegativeBinomial { size: self.dispersion().recip() })
+            }
             Family::Gamma => Box::new(gamma::Gamma { shape: self.dispersion().recip() }),
         }
     }
 
     /// For each latent function, the site of one of the rows that each row stands for.
-    pub(crate) fn sites(&self, runtime: &Runtime, outcomes: &Outcomes, cavities: &Beliefs) -> Result<Vec<Vec<Site>>> {
+    pub(crate) fn sites(
+        &self,
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        cavities: &Beliefs,
+    ) -> Result<Vec<Vec<Site>>> {
         let (density, functions) = (self.density(), cavities.len());
         let sites = runtime.flat_map_chunks(outcomes.y.len(), 256, |rows| match self.family {
-            Family::Multinomial => rows.flat_map(|row| multinomial::sites(outcomes.y[row] as usize, &at_row(cavities, row))).collect(),
-            _ => rows.map(|row| Site::matching(density.as_ref(), outcomes.at(row), cavities[0][row])).collect(),
+            Family::Multinomial => rows
+                .flat_map(|row| multinomial::sites(outcomes.y[row] as usize, &at_row(cavities, row)))
+                .collect(),
+            _ => {
+                rows.map(|row| Site::matching(density.as_ref(), outcomes.at(row), cavities[0][row])).collect()
+            }
         })?;
         Ok(by_function(sites, functions))
     }
 
-    pub(crate) fn pseudo_data(&self, runtime: &Runtime, outcomes: &Outcomes, cavities: &Beliefs) -> Result<Beliefs> {
-        let datum = |(row, site): (usize, &Site)| Estimate { variance: site.datum.variance / outcomes.count(row), ..site.datum };
-        Ok(self.sites(runtime, outcomes, cavities)?.iter().map(|sites| sites.iter().enumerate().map(datum).collect()).collect())
+    pub(crate) fn pseudo_data(
+        &self,
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        cavities: &Beliefs,
+    ) -> Result<Beliefs> {
+        let datum = |(row, site): (usize, &Site)| Estimate {
+            variance: site.datum.variance / outcomes.count(row),
+            ..site.datum
+        };
+        Ok(self
+            .sites(runtime, outcomes, cavities)?
+            .iter()
+            .map(|sites| sites.iter().enumerate().map(datum).collect())
+            .collect())
     }
 
     /// The mean response, or each class's chance, with its variance, given beliefs about the linear predictors.
@@ -75,7 +100,10 @@ impl Likelihood {
         if self.family == Family::Gaussian {
             return Ok(beliefs.clone());
         }
-        let (density, softmax) = (self.density(), (self.family == Family::Multinomial).then(|| multinomial::Softmax::new(beliefs.len())));
+        let (density, softmax) = (
+            self.density(),
+            (self.family == Family::Multinomial).then(|| multinomial::Softmax::new(beliefs.len())),
+        );
         let moments = runtime.flat_map_chunks(beliefs[0].len(), 256, |rows| match &softmax {
             Some(softmax) => rows.flat_map(|row| softmax.chances(&at_row(beliefs, row))).collect(),
             None => rows.map(|row| density.moments(beliefs[0][row])).collect(),
@@ -84,28 +112,45 @@ impl Likelihood {
     }
 
     /// The log density of each row's response, or of one of those that it stands for.
-    pub(crate) fn log_scores(&self, runtime: &Runtime, outcomes: &Outcomes, beliefs: &Beliefs) -> Result<Vec<f64>> {
+    pub(crate) fn log_scores(
+        &self,
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        beliefs: &Beliefs,
+    ) -> Result<Vec<f64>> {
         Ok(self.sites(runtime, outcomes, beliefs)?[0].iter().map(|site| site.log_score).collect())
     }
 
     /// A step towards the parameters that score best under these beliefs, with the scores' outer product for
     /// the curvature. Gives the gain.
-    pub(crate) fn improve(&mut self, runtime: &Runtime, outcomes: &Outcomes, beliefs: &Beliefs) -> Result<f64> {
+    pub(crate) fn improve(
+        &mut self,
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        beliefs: &Beliefs,
+    ) -> Result<f64> {
         const NUDGE: f64 = 1e-3;
         if self.parameters.is_empty() {
             return Ok(0.0);
         }
         let counts: Vec<f64> = (0..outcomes.y.len()).map(|row| outcomes.count(row)).collect();
         let moved = |step: &dyn Fn(usize) -> f64| {
-            let parameters = self.parameters.iter().enumerate().map(|(at, value)| (value + step(at)).clamp(-20.0, 20.0));
+            let parameters =
+                self.parameters.iter().enumerate().map(|(at, value)| (value + step(at)).clamp(-20.0, 20.0));
             Self { parameters: parameters.collect(), ..*self }
         };
         let (here, mut slopes) = (self.log_scores(runtime, outcomes, beliefs)?, Vec::new());
         for parameter in 0..self.parameters.len() {
-            let there = moved(&|at| NUDGE * f64::from(at == parameter)).log_scores(runtime, outcomes, beliefs)?;
-            slopes.push(there.iter().zip(&here).map(|(there, here)| (there - here) / NUDGE).collect::<Vec<f64>>());
+            let there =
+                moved(&|at| NUDGE * f64::from(at == parameter)).log_scores(runtime, outcomes, beliefs)?;
+            slopes.push(
+                there.iter().zip(&here).map(|(there, here)| (there - here) / NUDGE).collect::<Vec<f64>>(),
+            );
         }
-        let weighted: Vec<Vec<f64>> = slopes.iter().map(|own| own.iter().zip(&counts).map(|(slope, count)| slope * count).collect()).collect();
+        let weighted: Vec<Vec<f64>> = slopes
+            .iter()
+            .map(|own| own.iter().zip(&counts).map(|(slope, count)| slope * count).collect())
+            .collect();
         let gradient: Vec<f64> = weighted.iter().map(|own| own.iter().sum()).collect();
         let steps = Matrix::from_fn(slopes.len(), |a, b| dot(&weighted[a], &slopes[b])).solve(&gradient);
         let longest = steps.iter().fold(0.0, |longest: f64, step| longest.max(step.abs()));
@@ -121,7 +166,12 @@ impl Likelihood {
     }
 
     /// The best parameters under these beliefs. Poisson counts lose a dispersion that they do not need.
-    pub(crate) fn settled(mut self, runtime: &Runtime, outcomes: &Outcomes, beliefs: &Beliefs) -> Result<Self> {
+    pub(crate) fn settled(
+        mut self,
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        beliefs: &Beliefs,
+    ) -> Result<Self> {
         for _ in 0..20 {
             if self.improve(runtime, outcomes, beliefs)? < 0.01 {
                 break;
@@ -129,8 +179,11 @@ impl Likelihood {
         }
         let plain = self.clone().without_dispersion();
         if self.family == Family::Poisson && self != plain {
-            let (with, without) = (self.log_scores(runtime, outcomes, beliefs)?, plain.log_scores(runtime, outcomes, beliefs)?);
-            if (0..with.len()).map(|row| outcomes.count(row) * (with[row] - without[row])).sum::<f64>() < OVERDISPERSION_GAIN {
+            let (with, without) =
+                (self.log_scores(runtime, outcomes, beliefs)?, plain.log_scores(runtime, outcomes, beliefs)?);
+            if (0..with.len()).map(|row| outcomes.count(row) * (with[row] - without[row])).sum::<f64>()
+                < OVERDISPERSION_GAIN
+            {
                 return Ok(plain);
             }
         }
@@ -140,14 +193,17 @@ impl Likelihood {
     /// How far a sweep may move the cavities, since all rows move at once. Two classes would each move all the
     /// way to mend one contrast.
     pub(crate) fn damping(&self) -> f64 {
-        if self.family == Family::Multinomial { crate::knob("MDAMP", 0.6) } else { crate::knob("DAMP", 0.8) }
+        if self.family == Family::Multinomial { 0.6 } else { 0.8 }
     }
 }
 
 /// What all else says about a row's function, from its `datum`, the entry of K⁻¹y and the diagonal one of K⁻¹.
 /// Of the `count` rows that it stands for, only one is left out.
 pub(crate) fn cavity(datum: Estimate, alpha: f64, precision: f64, count: f64) -> Estimate {
-    let others = Estimate { value: datum.value - alpha / precision, variance: (precision.recip() - datum.variance).max(1e-12) };
+    let others = Estimate {
+        value: datum.value - alpha / precision,
+        variance: (precision.recip() - datum.variance).max(1e-12),
+    };
     others.with_other_rows(datum, count)
 }
 
@@ -170,5 +226,7 @@ fn at_row(beliefs: &Beliefs, row: usize) -> Vec<Estimate> {
 
 /// Turns values listed row by row into a list for each function.
 fn by_function<T: Copy>(values: Vec<T>, functions: usize) -> Vec<Vec<T>> {
-    (0..functions).map(|function| values.iter().skip(function).step_by(functions).copied().collect()).collect()
+    (0..functions)
+        .map(|function| values.iter().skip(function).step_by(functions).copied().collect())
+        .collect()
 }

@@ -32,7 +32,8 @@ impl Softmax {
     /// The mean and the variance of each class's chance.
     pub fn chances(&self, beliefs: &[Estimate]) -> Vec<Estimate> {
         let sds: Vec<f64> = beliefs.iter().map(|belief| belief.variance.sqrt()).collect();
-        let (mut sums, mut chances, count) = (vec![(0.0, 0.0); sds.len()], sds.clone(), self.normals.len() as f64);
+        let (mut sums, mut chances, count) =
+            (vec![(0.0, 0.0); sds.len()], sds.clone(), self.normals.len() as f64);
         for point in 0..self.normals.len() {
             for (class, normal) in self.normals.row(point).iter().enumerate() {
                 chances[class] = beliefs[class].value + sds[class] * normal;
@@ -42,7 +43,9 @@ impl Softmax {
                 *sums = (sums.0 + chance / count, sums.1 + chance * chance / count);
             }
         }
-        sums.iter().map(|sums| Estimate { value: sums.0, variance: (sums.1 - sums.0 * sums.0).max(0.0) }).collect()
+        sums.iter()
+            .map(|sums| Estimate { value: sums.0, variance: (sums.1 - sums.0 * sums.0).max(0.0) })
+            .collect()
     }
 }
 
@@ -59,12 +62,16 @@ fn normalize(logs: &mut [f64]) -> f64 {
 /// mean. The chance is a softmax of contrasts that are shrunk by their uncertainty, as for a probit.
 pub(super) fn sites(observed: usize, beliefs: &[Estimate]) -> Vec<Site> {
     let own = beliefs[observed];
-    let shrinkage = |other: &Estimate| (1.0 + std::f64::consts::FRAC_PI_8 * (own.variance + other.variance)).sqrt().recip();
+    let shrinkage = |other: &Estimate| {
+        (1.0 + std::f64::consts::FRAC_PI_8 * (own.variance + other.variance)).sqrt().recip()
+    };
     let shrinkages: Vec<f64> = beliefs.iter().map(shrinkage).collect();
-    let mut shares: Vec<f64> = beliefs.iter().zip(&shrinkages).map(|(other, by)| (other.value - own.value) * by).collect();
+    let mut shares: Vec<f64> =
+        beliefs.iter().zip(&shrinkages).map(|(other, by)| (other.value - own.value) * by).collect();
     let log_score = -normalize(&mut shares);
     shares[observed] = 0.0;
-    let moment = |power: i32| shares.iter().zip(&shrinkages).map(|(share, by)| share * by.powi(power)).sum::<f64>();
+    let moment =
+        |power: i32| shares.iter().zip(&shrinkages).map(|(share, by)| share * by.powi(power)).sum::<f64>();
     let site = |(class, &belief): (usize, &Estimate)| {
         let (slope, square) = match class == observed {
             true => (moment(1), moment(2)),

@@ -18,11 +18,7 @@ impl Density for NegativeBinomial {
     }
 
     fn constant(&self, row: Outcome) -> f64 {
-        if row.y == 0.0 {
-            0.0
-        } else {
-            lgamma(row.y + self.size) - lgamma(self.size) - lgamma(row.y + 1.0)
-        }
+        if row.y == 0.0 { 0.0 } else { lgamma(row.y + self.size) - lgamma(self.size) - lgamma(row.y + 1.0) }
     }
 
     fn slopes(&self, row: Outcome, eta: f64) -> (f64, f64) {

@@ -35,14 +35,17 @@ impl Tails {
         let (square, count) = (error.value.powi(2), if self.share > 0.0 { COMPONENTS } else { 1 });
         let (mut prior, mut noise) = (1.0, core);
         let widest = error.variance + core * WIDENING.powi(count as i32 - 1);
-        let (mut total, mut precision, mut by_noise, mut rank, mut priors, mut prior_rank) = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0);
+        let (mut total, mut precision, mut by_noise, mut rank, mut priors, mut prior_rank) =
+            (0.0, 0.0, 0.0, 0.0, 0.0, 0.0);
         for component in 0..count {
             let variance = error.variance + noise;
             // Against the widest, which cannot underflow then.
-            let weight = prior * (-0.5 * square * (variance.recip() - widest.recip())).exp() / variance.sqrt();
+            let weight =
+                prior * (-0.5 * square * (variance.recip() - widest.recip())).exp() / variance.sqrt();
             (total, precision) = (total + weight, precision + weight / variance);
             by_noise += weight * 0.5 * (square / variance - 1.0) * noise / variance;
-            (rank, priors, prior_rank) = (rank + weight * component as f64, priors + prior, prior_rank + prior * component as f64);
+            (rank, priors, prior_rank) =
+                (rank + weight * component as f64, priors + prior, prior_rank + prior * component as f64);
             (prior, noise) = (prior * self.share, noise * WIDENING);
         }
         Surprise {

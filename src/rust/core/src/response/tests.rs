@@ -2,16 +2,18 @@
 
 use proptest::prelude::*;
 
-use super::family::Site;
-use super::multinomial::Softmax;
+use super::Likelihood;
+use super::family::{Density, Site};
+use super::multinomial::{Softmax, sites};
 use crate::data::{Estimate, Family, Outcome};
 use crate::support::testing::{assert_close, cases};
 
 const FAMILIES: [Family; 5] =
     [Family::Logit, Family::Probit, Family::Poisson, Family::NegativeBinomial, Family::Gamma];
 
-fn dispersion(family: Family) -> f64 {
-    if family == Family::Poisson { 0.0 } else { 0.4 }
+fn density(family: Family) -> Box<dyn Density> {
+    let likelihood = Likelihood::new(family);
+    if family == Family::Poisson { likelihood.without_dispersion() } else { likelihood }.density()
 }
 
 /// Every response of the family with the width that it stands for, as good as all of them.
@@ -32,16 +34,16 @@ proptest! {
     #![proptest_config(cases(24))]
 
     #[test]
-    fn densities_sum_to_one_with_their_mean_slopes_and_information(eta in -2.0..2.0f64) {
+    fn densities_sum_to_one_with_their_mean_and_slopes(eta in -2.0..2.0f64) {
         for family in FAMILIES {
-            let (density, mut sums) = (family.density(dispersion(family)), [0.0; 3]);
+            let (density, mut sums) = (density(family), [0.0; 2]);
             for (row, width) in support(family) {
                 let (at, (slope, curvature)) = (|step: f64| density.kernel(row, eta + step), density.slopes(row, eta));
                 assert_close(&[(at(1e-3) - at(-1e-3)) / 2e-3, (2.0 * at(0.0) - at(1e-3) - at(-1e-3)) / 1e-6], &[slope, curvature], 1e-5);
                 let chance = width * (at(0.0) + density.constant(row)).exp();
-                sums = [sums[0] + chance, sums[1] + chance * row.y, sums[2] + chance * slope * slope];
+                sums = [sums[0] + chance, sums[1] + chance * row.y];
             }
-            assert_close(&sums, &[1.0, density.moments(Estimate { value: eta, variance: 0.0 }).value, density.information(support(family)[0].0.weight, eta)], 1e-6);
+            assert_close(&sums, &[1.0, density.moments(Estimate { value: eta, variance: 0.0 }).value], 1e-6);
         }
     }
 
@@ -49,7 +51,7 @@ proptest! {
     fn a_site_matches_the_moments_that_its_row_gives(value in -2.0..2.0f64, log_variance in -9.0..1.5f64, place in 0.0..1.0f64) {
         let belief = Estimate { value, variance: log_variance.exp() };
         for family in FAMILIES {
-            let (density, rows) = (family.density(dispersion(family)), support(family));
+            let (density, rows) = (density(family), support(family));
             let row = if family == Family::Gamma { rows[500 + (200.0 * place) as usize].0 } else { rows[(place * rows.len().min(30) as f64) as usize].0 };
             let mut sums = [0.0; 3];
             for z in (-6000..=6000).map(|step| f64::from(step) / 400.0) {
@@ -68,9 +70,9 @@ proptest! {
     fn two_classes_are_a_logit_of_their_difference(first in -2.0..2.0f64, second in -2.0..2.0f64, variance in 0.01..1.0f64) {
         let beliefs = [first, second].map(|value| Estimate { value, variance });
         let difference = Estimate { value: second - first, variance: 2.0 * variance };
-        let (logit, row) = (Family::Logit.density(0.0), Outcome { y: 1.0, weight: 1.0, offset: 0.0 });
+        let (logit, row) = (density(Family::Logit), Outcome { y: 1.0, weight: 1.0, offset: 0.0 });
         assert_close(&[Softmax::new(2).chances(&beliefs)[1].value], &[logit.moments(difference).value], 0.01);
         let pull = |site: Site, belief: Estimate| [(site.datum.value - belief.value), 1.0].map(|part| part / (site.datum.variance + belief.variance));
-        assert_close(&pull(Softmax::new(2).sites(row, &beliefs)[1], beliefs[1]), &pull(Site::matching(logit.as_ref(), row, difference), difference), 0.02);
+        assert_close(&pull(sites(1, &beliefs)[1], beliefs[1]), &pull(Site::matching(logit.as_ref(), row, difference), difference), 0.02);
     }
 }

@@ -18,13 +18,15 @@ pub struct ResponseWarp {
 }
 
 impl ResponseWarp {
-    pub const IDENTITY: Self = Self { origin: 0.0, unit: 1.0, shift: 1.0, power: 1.0, centre: 0.0, scale: 1.0 };
+    pub const IDENTITY: Self =
+        Self { origin: 0.0, unit: 1.0, shift: 1.0, power: 1.0, centre: 0.0, scale: 1.0 };
 
     /// As yet the identity. Gives too some quantiles that stand for the responses.
     pub(crate) fn new(responses: &[f64]) -> (Self, Vec<f64>) {
         let sorted = sorted_sample(responses, usize::MAX);
         let count = sorted.len().min(64);
-        let quantiles: Vec<f64> = (0..count).map(|at| sorted[(2 * at + 1) * sorted.len() / (2 * count)]).collect();
+        let quantiles: Vec<f64> =
+            (0..count).map(|at| sorted[(2 * at + 1) * sorted.len() / (2 * count)]).collect();
         let centre = mean(&quantiles);
         let is_upper = quantiles.iter().map(|value| (value - centre).powi(3)).sum::<f64>() >= 0.0;
         let origin = sorted[if is_upper { 0 } else { sorted.len() - 1 }];
@@ -36,7 +38,11 @@ impl ResponseWarp {
         let bare = Self { power, shift, centre: 0.0, scale: 1.0, ..self };
         let values: Vec<f64> = quantiles.iter().map(|&value| bare.at(value)).collect();
         let scale = standard_deviation(&values) / standard_deviation(quantiles);
-        if scale > 0.0 { Self { centre: mean(&values) - scale * mean(quantiles), scale, ..bare } } else { Self::IDENTITY }
+        if scale > 0.0 {
+            Self { centre: mean(&values) - scale * mean(quantiles), scale, ..bare }
+        } else {
+            Self::IDENTITY
+        }
     }
 
     fn is_straight(&self) -> bool {
@@ -76,8 +82,15 @@ impl ResponseWarp {
     pub(crate) fn mean(&self, warped: Estimate) -> f64 {
         // The Gauss-Hermite rule of five nodes.
         let nodes = [(0.0, 4.0 / 15.0), (1.355_626_180, 0.222_075_922), (2.856_970_014, 0.011_257_411)];
-        let pair = |z: f64| self.inverse(warped.value + z * warped.variance.sqrt()) + self.inverse(warped.value - z * warped.variance.sqrt());
-        if self.is_straight() { self.inverse(warped.value) } else { nodes.iter().map(|&(z, weight)| weight * pair(z)).sum() }
+        let pair = |z: f64| {
+            self.inverse(warped.value + z * warped.variance.sqrt())
+                + self.inverse(warped.value - z * warped.variance.sqrt())
+        };
+        if self.is_straight() {
+            self.inverse(warped.value)
+        } else {
+            nodes.iter().map(|&(z, weight)| weight * pair(z)).sum()
+        }
     }
 
     /// A `deviation` from a `mean` is one on the warped scale, stretched to the response's at that mean. This is the
@@ -93,6 +106,10 @@ impl ResponseWarp {
 
     /// Half the second derivative over the first.
     fn bend(&self, y: f64) -> f64 {
-        if self.log_distance(y) > 0.0 { 0.5 * (self.power - 1.0) / (y - self.origin + self.unit * self.shift) } else { 0.0 }
+        if self.log_distance(y) > 0.0 {
+            0.5 * (self.power - 1.0) / (y - self.origin + self.unit * self.shift)
+        } else {
+            0.0
+        }
     }
 }

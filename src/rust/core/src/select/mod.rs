@@ -11,11 +11,11 @@ mod working;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use default::{select, tuned};
 pub(crate) use path::path;
 pub use path::{Path, Stop};
-pub(crate) use default::{select, tuned};
-pub use procedure::{Selection, Step};
 pub(crate) use procedure::{Procedure, Refitted};
+pub use procedure::{Selection, Step};
 
 use crate::model::Conventions;
 

@@ -56,7 +56,12 @@ pub(crate) fn path(
             return walk(selector, procedure, problem.settings, first_lambda);
         };
         let steps = lambdas.iter().map(|&lambda| selector.select(lambda)).collect::<Result<Vec<_>>>()?;
-        Ok(Path { best: lowest_score(&steps), steps, stop: Stop::EndOfLambdas, unpenalized: selector.selection() })
+        Ok(Path {
+            best: lowest_score(&steps),
+            steps,
+            stop: Stop::EndOfLambdas,
+            unpenalized: selector.selection(),
+        })
     })
 }
 

@@ -1,7 +1,7 @@
 //! What the path and the final fit ask of a procedure, and the parts that procedures share.
 
-use crate::data::{Sample, noise_at};
 use super::Path;
+use crate::data::{Sample, noise_at};
 use crate::model::{Conditioning, Conventions, Model, Objective, Problem};
 use crate::optimize::{Bridge, OrderedRows};
 use crate::support::random::{Random, draw};
@@ -19,7 +19,13 @@ pub(crate) trait Procedure: Sync {
     fn conventions(&self) -> Conventions;
 
     /// Lends `walk` a selector for this split.
-    fn walk(&self, problem: &Problem, split: Split, random: Random, walk: &dyn Fn(&mut dyn Selector) -> Result<Path>) -> Result<Path>;
+    fn walk(
+        &self,
+        problem: &Problem,
+        split: Split,
+        random: Random,
+        walk: &dyn Fn(&mut dyn Selector) -> Result<Path>,
+    ) -> Result<Path>;
 
     /// The penalty down to which a path goes on while its model is empty, or as good as that.
     fn least_lambda_while_empty(&self) -> Option<f64>;
@@ -112,16 +118,26 @@ pub(super) struct Scorer {
 impl Scorer {
     pub fn new(samples: Vec<Sample>, known: usize, m: usize, random: &mut Random) -> Self {
         let all = samples[0].len();
-        let targets = if known == all { draw(known, SCORED_ROWS / samples.len().isqrt(), random) } else { (known as u32..all as u32).collect() };
+        let targets = if known == all {
+            draw(known, SCORED_ROWS / samples.len().isqrt(), random)
+        } else {
+            (known as u32..all as u32).collect()
+        };
         Self { samples, known, targets, m }
     }
 
     pub fn step(&self, problem: &Problem, lambda: f64, model: Model) -> Result<Step> {
         let first = problem.objective(&self.samples[0], &model);
-        let (blocks, mut weighted) = (first.leave_out(&model, self.known, &self.targets, self.m)?, Vec::new());
+        let (blocks, mut weighted) =
+            (first.leave_out(&model, self.known, &self.targets, self.m)?, Vec::new());
         for sample in &self.samples {
             let errors = Objective { sample, ..first.clone() }.errors(&model, &blocks)?.0;
-            weighted.extend(errors.iter().zip(&self.targets).map(|(error, &row)| error / noise_at(&sample.noise, row as usize).sqrt()));
+            weighted.extend(
+                errors
+                    .iter()
+                    .zip(&self.targets)
+                    .map(|(error, &row)| error / noise_at(&sample.noise, row as usize).sqrt()),
+            );
         }
         Ok(Step { lambda, model, score: mean_square(&weighted).sqrt() })
     }

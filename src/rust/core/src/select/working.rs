@@ -26,17 +26,26 @@ impl Working {
     /// As the model without covariates sees it.
     pub fn new(runtime: &Runtime, given: Sample) -> Result<Self> {
         let (n, outcomes) = (given.len(), &given.outcomes);
-        let sample = Sample { outcomes: Outcomes::default(), ..given.subset(&all_rows(n).repeat(outcomes.functions)) };
-        let mut working = Self { sample, lines: Vec::new(), cavities: Vec::new(), latent_noise: 0.0, given: given.clone() };
+        let sample =
+            Sample { outcomes: Outcomes::default(), ..given.subset(&all_rows(n).repeat(outcomes.functions)) };
+        let mut working =
+            Self { sample, lines: Vec::new(), cavities: Vec::new(), latent_noise: 0.0, given: given.clone() };
         if outcomes.family == Family::Gamma {
-            let datum = |row: usize| Estimate { value: outcomes.y[row].ln() - outcomes.at(row).offset, variance: outcomes.at(row).weight.recip() };
+            let datum = |row: usize| Estimate {
+                value: outcomes.y[row].ln() - outcomes.at(row).offset,
+                variance: outcomes.at(row).weight.recip(),
+            };
             working.set(&vec![(0..n).map(datum).collect()]);
         } else if working.follows_model() {
-            working.cavities = Glm::fit(runtime, outcomes, &given.design(), working.likelihood())?.beliefs(&given.design(), 0.0);
+            working.cavities = Glm::fit(runtime, outcomes, &given.design(), working.likelihood())?
+                .beliefs(&given.design(), 0.0);
             working.latent_noise = f64::from(working.has_latent_noise());
             for _ in 0..if working.has_latent_noise() { 3 } else { 0 } {
                 working.renew_data(runtime)?;
-                working.cavities[0].iter_mut().zip(&working.lines).for_each(|(cavity, line)| cavity.value = *line);
+                working.cavities[0]
+                    .iter_mut()
+                    .zip(&working.lines)
+                    .for_each(|(cavity, line)| cavity.value = *line);
             }
             working.renew_data(runtime)?;
         }
@@ -66,7 +75,8 @@ impl Working {
     }
 
     fn has_latent_noise(&self) -> bool {
-        self.given.outcomes.has_trials() || matches!(self.given.outcomes.family, Family::Poisson | Family::NegativeBinomial)
+        self.given.outcomes.has_trials()
+            || matches!(self.given.outcomes.family, Family::Poisson | Family::NegativeBinomial)
     }
 
     /// `found` says what the other rows say of each of the sample's.
@@ -82,10 +92,22 @@ impl Working {
         let noisy = |cavity: &Estimate| Estimate { variance: cavity.variance + self.latent_noise, ..*cavity };
         let cavities: Beliefs = self.cavities.iter().map(|own| own.iter().map(noisy).collect()).collect();
         let sites = self.likelihood().sites(runtime, &self.given.outcomes, &cavities)?;
-        let mut data: Beliefs = sites.iter().zip(&cavities).map(|(sites, cavities)| sites.iter().zip(cavities).map(|(site, cavity)| site.bounded(*cavity)).collect()).collect();
+        let mut data: Beliefs = sites
+            .iter()
+            .zip(&cavities)
+            .map(|(sites, cavities)| {
+                sites.iter().zip(cavities).map(|(site, cavity)| site.bounded(*cavity)).collect()
+            })
+            .collect();
         if self.has_latent_noise() {
-            let error = |(datum, cavity): (&Estimate, &Estimate)| Estimate { value: datum.value - cavity.value, variance: datum.variance + cavity.variance };
-            self.latent_noise = likeliest_noise(&data[0].iter().zip(&self.cavities[0]).map(error).collect::<Vec<_>>(), self.latent_noise);
+            let error = |(datum, cavity): (&Estimate, &Estimate)| Estimate {
+                value: datum.value - cavity.value,
+                variance: datum.variance + cavity.variance,
+            };
+            self.latent_noise = likeliest_noise(
+                &data[0].iter().zip(&self.cavities[0]).map(error).collect::<Vec<_>>(),
+                self.latent_noise,
+            );
             data[0].iter_mut().for_each(|datum| datum.variance += self.latent_noise);
         }
         self.set(&data);
@@ -104,13 +126,17 @@ impl Working {
 
     /// The harmonic mean of the rows' noise.
     pub fn typical_noise(&self) -> f64 {
-        self.sample.len() as f64 / (0..self.sample.len()).map(|row| noise_at(&self.sample.noise, row).recip()).sum::<f64>()
+        self.sample.len() as f64
+            / (0..self.sample.len()).map(|row| noise_at(&self.sample.noise, row).recip()).sum::<f64>()
     }
 }
 
 fn line(design: &Points, data: &[Estimate]) -> Vec<f64> {
-    let total = |term: &dyn Fn(usize) -> f64| (0..data.len()).map(|row| term(row) / data[row].variance).sum::<f64>();
-    let sums: Vec<f64> = (0..design.dim()).map(|a| total(&|row| design.row(row)[a] * data[row].value)).collect();
-    let beta = Matrix::from_fn(design.dim(), |a, b| total(&|row| design.row(row)[a] * design.row(row)[b])).solve(&sums);
+    let total =
+        |term: &dyn Fn(usize) -> f64| (0..data.len()).map(|row| term(row) / data[row].variance).sum::<f64>();
+    let sums: Vec<f64> =
+        (0..design.dim()).map(|a| total(&|row| design.row(row)[a] * data[row].value)).collect();
+    let beta = Matrix::from_fn(design.dim(), |a, b| total(&|row| design.row(row)[a] * design.row(row)[b]))
+        .solve(&sums);
     (0..data.len()).map(|row| dot(design.row(row), &beta)).collect()
 }

@@ -81,7 +81,17 @@ pub(crate) fn multiply<T: Real>(out: MatMut<T>, left: MatRef<T>, right: MatRef<T
 /// Adds `sign · factor · factorᵀ` to a lower triangle.
 pub(crate) fn add_outer<T: Real>(lower: MatMut<T>, factor: MatRef<T>, sign: f64) {
     let (half, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
-    triangular::matmul(lower, half, Accum::Add, factor, whole, factor.transpose(), whole, T::of(sign), Par::Seq);
+    triangular::matmul(
+        lower,
+        half,
+        Accum::Add,
+        factor,
+        whole,
+        factor.transpose(),
+        whole,
+        T::of(sign),
+        Par::Seq,
+    );
 }
 
 /// Columns of a product that one task computes.
@@ -143,15 +153,24 @@ impl<T: Real> Root<T> {
     pub fn exactly(runtime: &Runtime, mut matrix: Mat<T>) -> Result<Self> {
         let size = matrix.nrows();
         let panel = if size > 6 * SHARED_COLUMNS { SHARED_COLUMNS } else { size.max(1) };
-        let mut memory = MemBuffer::new(factor::cholesky_in_place_scratch::<T>(panel, Par::Seq, Default::default()));
+        let mut memory =
+            MemBuffer::new(factor::cholesky_in_place_scratch::<T>(panel, Par::Seq, Default::default()));
         for start in (0..size).step_by(panel) {
             runtime.check()?;
             let width = panel.min(size - start);
-            let (mut corner, _, mut below, rest) =
-                matrix.as_mut().submatrix_mut(start, start, size - start, size - start).split_at_mut(width, width);
+            let (mut corner, _, mut below, rest) = matrix
+                .as_mut()
+                .submatrix_mut(start, start, size - start, size - start)
+                .split_at_mut(width, width);
             let stack = MemStack::new(&mut memory);
-            factor::cholesky_in_place(corner.as_mut(), Default::default(), Par::Seq, stack, Default::default())
-                .map_err(|_| Error::NotPositiveDefinite)?;
+            factor::cholesky_in_place(
+                corner.as_mut(),
+                Default::default(),
+                Par::Seq,
+                stack,
+                Default::default(),
+            )
+            .map_err(|_| Error::NotPositiveDefinite)?;
             corner.solve_lower_triangular_in_place(below.as_mut().transpose_mut());
             by_columns(rest, |first, part| {
                 let (count, lower) = (part.ncols(), below.as_ref().split_at_row(first).1);
@@ -166,7 +185,7 @@ impl<T: Real> Root<T> {
     pub fn mended(runtime: &Runtime, matrix: impl Fn() -> Mat<T>) -> Result<Self> {
         for jitter in [0.0, 1e-10, 1e-7, 1e-4] {
             let mut matrix = matrix();
-            (0..matrix.nrows()).for_each(|at| matrix[(at, at)] = matrix[(at, at)] * T::of(1.0 + jitter));
+            (0..matrix.nrows()).for_each(|at| matrix[(at, at)] *= T::of(1.0 + jitter));
             match Self::exactly(runtime, matrix) {
                 Err(Error::NotPositiveDefinite) => {}
                 outcome => return outcome,
@@ -210,7 +229,8 @@ impl<T: Real> Root<T> {
 
     /// (LLᵀ)⁻¹ · `vector`
     pub fn divide(&self, vector: &[f64]) -> Vec<f64> {
-        let solved = self.solve_transposed(self.solve(Mat::from_fn(vector.len(), 1, |row, _| T::of(vector[row]))));
+        let solved =
+            self.solve_transposed(self.solve(Mat::from_fn(vector.len(), 1, |row, _| T::of(vector[row]))));
         solved.col_as_slice(0).iter().map(|value| value.wide()).collect()
     }
 
@@ -218,7 +238,12 @@ impl<T: Real> Root<T> {
     pub fn inverse(&self, last: usize) -> Mat<T> {
         let (first, mut result) = (self.size() - last, Mat::zeros(last, last));
         let mut memory = MemBuffer::new(inverse::inverse_scratch::<T>(last, Par::Seq));
-        inverse::inverse(result.as_mut(), self.0.submatrix(first, first, last, last), Par::Seq, MemStack::new(&mut memory));
+        inverse::inverse(
+            result.as_mut(),
+            self.0.submatrix(first, first, last, last),
+            Par::Seq,
+            MemStack::new(&mut memory),
+        );
         result
     }
 
@@ -227,7 +252,9 @@ impl<T: Real> Root<T> {
         runtime.flat_map_chunks(self.size(), SHARED_COLUMNS / 2, |range| {
             let rest = self.size() - range.start;
             let mut columns = Mat::<T>::identity(rest, range.len());
-            self.0.submatrix(range.start, range.start, rest, rest).solve_lower_triangular_in_place(columns.as_mut());
+            self.0
+                .submatrix(range.start, range.start, rest, rest)
+                .solve_lower_triangular_in_place(columns.as_mut());
             columns.col_iter().map(|column| column.squared_norm_l2().wide()).collect()
         })
     }
@@ -244,14 +271,25 @@ pub(crate) fn pivoted_factor(
     let (mut pivots, mut factor) = (Vec::new(), Mat::zeros(variances.len(), most.min(variances.len())));
     for rank in 0..factor.ncols() {
         // Rounded, so that rounding error does not choose among equals.
-        let Some(pivot) = (0..variances.len()).max_by_key(|&row| (variances[row].max(0.0) as f32).to_bits() >> 8) else { break };
+        let Some(pivot) =
+            (0..variances.len()).max_by_key(|&row| (variances[row].max(0.0) as f32).to_bits() >> 8)
+        else {
+            break;
+        };
         if variances[pivot] <= least {
             break;
         }
         let (known, mut next) = factor.as_mut().split_at_col_mut(rank);
         let mut own = next.as_mut().subcols_mut(0, 1);
         own.copy_from(as_column(&column(pivot)));
-        matmul(own.as_mut(), Accum::Add, known.as_ref(), known.as_ref().subrows(pivot, 1).transpose(), -1.0, Par::Seq);
+        matmul(
+            own.as_mut(),
+            Accum::Add,
+            known.as_ref(),
+            known.as_ref().subrows(pivot, 1).transpose(),
+            -1.0,
+            Par::Seq,
+        );
         let sd = variances[pivot].sqrt();
         for (value, variance) in factor.col_as_slice_mut(rank).iter_mut().zip(&mut variances) {
             *value /= sd;

@@ -87,7 +87,8 @@ impl Points {
         if other.dim == 0 {
             return self;
         }
-        let values = (0..self.len).flat_map(|row| self.row(row).iter().chain(other.row(row)).copied()).collect();
+        let values =
+            (0..self.len).flat_map(|row| self.row(row).iter().chain(other.row(row)).copied()).collect();
         Self { len: self.len, dim: self.dim + other.dim, values }
     }
 

@@ -1,8 +1,8 @@
 //! What a computation shares with its caller: the instruction set, a stop flag and progress.
 
 use std::ops::Range;
-use std::sync::{Mutex, OnceLock};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, OnceLock};
 
 use rayon::prelude::*;
 
@@ -72,7 +72,11 @@ impl Runtime {
     }
 
     /// The value in `cell`, which is made on first use. No lock is held meanwhile, since the work may be shared out.
-    pub(crate) fn once<'a, T>(&self, cell: &'a OnceLock<T>, make: impl FnOnce() -> Result<T>) -> Result<&'a T> {
+    pub(crate) fn once<'a, T>(
+        &self,
+        cell: &'a OnceLock<T>,
+        make: impl FnOnce() -> Result<T>,
+    ) -> Result<&'a T> {
         match cell.get() {
             Some(value) => Ok(value),
             None => self.check().and_then(|()| make()).map(|value| cell.get_or_init(|| value)),

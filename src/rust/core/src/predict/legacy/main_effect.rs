@@ -59,7 +59,8 @@ pub struct Spread {
 
 impl Spread {
     pub(super) fn at(&self, row: &[f64], prediction: f64) -> f64 {
-        let features = MainEffect::features_of(&self.effects, |column| row.get(column).copied().unwrap_or(prediction));
+        let features =
+            MainEffect::features_of(&self.effects, |column| row.get(column).copied().unwrap_or(prediction));
         (self.coefficients[0] + dot(&features, &self.coefficients[1..])).clamp(self.low, self.high).exp()
     }
 }

@@ -68,20 +68,39 @@ pub struct Ensemble {
 impl Surface {
     /// With the features of the main effects after the design.
     fn extended(&self, inputs: &Inputs) -> Inputs {
-        let features = |row: usize| MainEffect::features_of(&self.effects, |column| inputs.table.row(row)[column]);
-        let (all, count): (Vec<f64>, _) = ((0..inputs.len()).flat_map(features).collect(), self.model.beta.len() - inputs.design.dim());
-        Inputs { design: inputs.design.clone().beside(&Points::from_fn(inputs.len(), count, |row, at| all[row * count + at])), ..inputs.clone() }
+        let features =
+            |row: usize| MainEffect::features_of(&self.effects, |column| inputs.table.row(row)[column]);
+        let (all, count): (Vec<f64>, _) =
+            ((0..inputs.len()).flat_map(features).collect(), self.model.beta.len() - inputs.design.dim());
+        Inputs {
+            design: inputs
+                .design
+                .clone()
+                .beside(&Points::from_fn(inputs.len(), count, |row, at| all[row * count + at])),
+            ..inputs.clone()
+        }
     }
 
     fn residuals(&self, training: &Inputs) -> Vec<Estimate> {
-        let residual = |(row, y): (usize, &f64)| Estimate { value: y - dot(training.design.row(row), &self.model.beta), variance: noise_at(&self.noise, row) };
+        let residual = |(row, y): (usize, &f64)| Estimate {
+            value: y - dot(training.design.row(row), &self.model.beta),
+            variance: noise_at(&self.noise, row),
+        };
         self.response.iter().enumerate().map(residual).collect()
     }
 
     fn guarded(&self, training: &Inputs, groups: Option<&[u32]>, is_guarded: bool) -> Guarded {
         let Self { model, covariance, mut response, noise, m, global, grain, .. } = self.clone();
-        response.iter_mut().zip(self.background.iter().flat_map(|effect| &effect.fitted)).for_each(|(y, fitted)| *y -= fitted);
-        let mut guarded = Guarded::new(Kriging { model, covariance, response, noise, m, global, grain }, Arc::new(self.extended(training)), groups, is_guarded);
+        response
+            .iter_mut()
+            .zip(self.background.iter().flat_map(|effect| &effect.fitted))
+            .for_each(|(y, fitted)| *y -= fitted);
+        let mut guarded = Guarded::new(
+            Kriging { model, covariance, response, noise, m, global, grain },
+            Arc::new(self.extended(training)),
+            groups,
+            is_guarded,
+        );
         guarded.bounds = match self.limits[..] {
             _ if !is_guarded => Bounds::NONE,
             [low, high] => Bounds::new((low, high)),
@@ -101,26 +120,54 @@ pub(super) struct Legacy {
 }
 
 impl Legacy {
-    pub fn new(ensemble: Ensemble, training: Arc<Inputs>, groups: Option<Vec<u32>>, is_guarded: bool) -> Self {
-        let guarded = ensemble.members.iter().map(|member| member.surfaces.iter().map(|_| OnceLock::new()).collect()).collect();
+    pub fn new(
+        ensemble: Ensemble,
+        training: Arc<Inputs>,
+        groups: Option<Vec<u32>>,
+        is_guarded: bool,
+    ) -> Self {
+        let guarded = ensemble
+            .members
+            .iter()
+            .map(|member| member.surfaces.iter().map(|_| OnceLock::new()).collect())
+            .collect();
         Self { ensemble, training, groups, is_guarded, guarded }
     }
 
     fn surface(&self, member: usize, function: usize) -> (&Surface, &Guarded) {
         let surface = &self.ensemble.members[member].surfaces[function];
-        (surface, self.guarded[member][function].get_or_init(|| surface.guarded(&self.training, self.groups.as_deref(), self.is_guarded)))
+        (
+            surface,
+            self.guarded[member][function]
+                .get_or_init(|| surface.guarded(&self.training, self.groups.as_deref(), self.is_guarded)),
+        )
     }
 
     /// Blends the members' beliefs, and lets the noise vary.
-    fn combine(&self, table: &Points, others: &Others, beliefs_of: impl Fn(&Surface, &Guarded) -> Result<Vec<Estimate>>) -> Result<Forecast> {
+    fn combine(
+        &self,
+        table: &Points,
+        others: &Others,
+        beliefs_of: impl Fn(&Surface, &Guarded) -> Result<Vec<Estimate>>,
+    ) -> Result<Forecast> {
         let Ensemble { members, noise, shift, widening, .. } = &self.ensemble;
         let mut parts = Vec::new();
         for (at, Member { weight, surfaces }) in members.iter().enumerate() {
             let weight = if matches!(others, Others::Absent) { f64::from(at == 0) } else { *weight };
             if weight > 0.0 {
-                let beliefs = (0..surfaces.len()).map(|function| self.surface(at, function)).map(|(surface, guarded)| beliefs_of(surface, guarded));
-                let noise = vec![surfaces[0].model.variance * surfaces[0].model.nugget * f64::from(self.ensemble.family == Family::Gaussian); table.len()];
-                parts.push((Weight::of_both(weight), Forecast { beliefs: beliefs.collect::<Result<_>>()?, noise }));
+                let beliefs = (0..surfaces.len())
+                    .map(|function| self.surface(at, function))
+                    .map(|(surface, guarded)| beliefs_of(surface, guarded));
+                let noise = vec![
+                    surfaces[0].model.variance
+                        * surfaces[0].model.nugget
+                        * f64::from(self.ensemble.family == Family::Gaussian);
+                    table.len()
+                ];
+                parts.push((
+                    Weight::of_both(weight),
+                    Forecast { beliefs: beliefs.collect::<Result<_>>()?, noise },
+                ));
             }
         }
         let mut found = Forecast::blend(parts.iter().map(|part| (part.0, &part.1)));
@@ -134,10 +181,18 @@ impl Legacy {
     }
 
     /// Adds a surface's background to its `beliefs`.
-    fn add_background(&self, runtime: &Runtime, surface: &Surface, others: &Others, beliefs: &mut [Estimate]) -> Result<()> {
+    fn add_background(
+        &self,
+        runtime: &Runtime,
+        surface: &Surface,
+        others: &Others,
+        beliefs: &mut [Estimate],
+    ) -> Result<()> {
         let values = match (self.ensemble.background.as_ref().zip(surface.background.as_ref()), others) {
             (Some((_, effect)), Others::Training(rows)) => pick(&effect.fitted, rows),
-            (Some((background, effect)), Others::Given(covariates, rows)) => background.values(runtime, effect, covariates, rows)?,
+            (Some((background, effect)), Others::Given(covariates, rows)) => {
+                background.values(runtime, effect, covariates, rows)?
+            }
             _ => Vec::new(),
         };
         beliefs.iter_mut().zip(values).for_each(|(belief, value)| belief.value += value);
@@ -146,18 +201,27 @@ impl Legacy {
 }
 
 impl Source for Legacy {
-    fn forecast(&self, runtime: &Runtime, inputs: &Inputs, others: &Others, m: Option<usize>) -> Result<Forecast> {
+    fn forecast(
+        &self,
+        runtime: &Runtime,
+        inputs: &Inputs,
+        others: &Others,
+        m: Option<usize>,
+    ) -> Result<Forecast> {
         self.combine(&inputs.table, others, |surface, guarded| {
             let mut beliefs = guarded.krige(runtime, inputs, |rows| surface.extended(rows), m)?;
             self.add_background(runtime, surface, others, &mut beliefs)?;
-            beliefs.iter_mut().for_each(|belief| belief.variance += surface.background.as_ref().map_or(0.0, |effect| effect.variance));
+            beliefs.iter_mut().for_each(|belief| {
+                belief.variance += surface.background.as_ref().map_or(0.0, |effect| effect.variance)
+            });
             Ok(guarded.held(inputs, beliefs))
         })
     }
 
     fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<Vec<f64>>> {
         let found = self.combine(&inputs.table, &Others::Absent, |surface, guarded| {
-            let means = guarded.predictor.means(runtime, &surface.extended(&guarded.region.confine(inputs)))?;
+            let means =
+                guarded.predictor.means(runtime, &surface.extended(&guarded.region.confine(inputs)))?;
             Ok(guarded.held(inputs, means.into_iter().map(Estimate::exactly)))
         })?;
         Ok(found.means())
@@ -166,7 +230,12 @@ impl Source for Legacy {
     fn leave_one_out(&self, runtime: &Runtime, rows: &[u32]) -> Result<Forecast> {
         let (inputs, others) = (self.training.select(rows), Others::Training(rows.to_vec()));
         self.combine(&inputs.table, &others, |surface, guarded| {
-            let mut beliefs = guarded.predictor.leave_one_out(runtime, rows, &surface.extended(&inputs), &surface.leverages)?;
+            let mut beliefs = guarded.predictor.leave_one_out(
+                runtime,
+                rows,
+                &surface.extended(&inputs),
+                &surface.leverages,
+            )?;
             self.add_background(runtime, surface, &others, &mut beliefs).map(|()| beliefs)
         })
     }
@@ -175,12 +244,25 @@ impl Source for Legacy {
         self.surface(0, 0).1.normals(rows)
     }
 
-    fn deviations(&self, runtime: &Runtime, function: usize, (inputs, others): (&Inputs, &Others), normals: &Points, m: usize) -> Result<(Points, Vec<f64>)> {
+    fn deviations(
+        &self,
+        runtime: &Runtime,
+        function: usize,
+        (inputs, others): (&Inputs, &Others),
+        normals: &Points,
+        m: usize,
+    ) -> Result<(Points, Vec<f64>)> {
         let (surface, guarded) = self.surface(0, function);
         guarded.deviations(runtime, 0, (&surface.extended(inputs), others), normals, m)
     }
 
-    fn sum_covariance(&self, runtime: &Runtime, function: usize, inputs: &Inputs, sums: Sums) -> Result<Mat<f64>> {
+    fn sum_covariance(
+        &self,
+        runtime: &Runtime,
+        function: usize,
+        inputs: &Inputs,
+        sums: Sums,
+    ) -> Result<Mat<f64>> {
         let (surface, guarded) = self.surface(0, function);
         guarded.sum_covariance(runtime, 0, &surface.extended(inputs), sums)
     }

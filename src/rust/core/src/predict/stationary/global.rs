@@ -25,7 +25,7 @@ pub(super) fn solve(
         &model.correlation(),
         objective.points.select(&rows),
         pick(&objective.sample.noise, &rows),
-Vec::new(),
+        Vec::new(),
     )?;
     let solved = dense.root.divide(objective.sample.residuals(&model.beta, 1.0).select(&rows).values());
     let precision = dense.root.inverse(checked.len());

@@ -33,14 +33,29 @@ use sums::Support;
 /// The model of GpGp's fields, on a table of the chosen columns. A column with `levels` has a relevance
 /// for the indicator of each.
 pub fn stationary_model(parameters: &Parameters, table: &Points, levels: &[usize], beta: Vec<f64>) -> Model {
-    let indicators = |(column, &count): (usize, &usize)| (1..=count.max(1)).map(move |level| (column, (count > 0).then_some(level as f64)));
+    let indicators = |(column, &count): (usize, &usize)| {
+        (1..=count.max(1)).map(move |level| (column, (count > 0).then_some(level as f64)))
+    };
     let shown = table.select(&scattered(table.len(), SHOWN_VALUES));
     let term = |((column, indicates), &relevance): ((usize, Option<f64>), &f64)| {
-        let values: Vec<f64> = shown.column(column).iter().map(|&value| indicates.map_or(value, |level| f64::from(level == value))).collect();
-        Term { indicates, ..Term::new(column, None, &values, standard_deviation(&values), true) }.with_relevance(relevance)
+        let values: Vec<f64> = shown
+            .column(column)
+            .iter()
+            .map(|&value| indicates.map_or(value, |level| f64::from(level == value)))
+            .collect();
+        Term { indicates, ..Term::new(column, None, &values, standard_deviation(&values), true) }
+            .with_relevance(relevance)
     };
-    let terms = levels.iter().enumerate().flat_map(indicators).zip(&parameters.relevances).map(term).collect();
-    Model { kernel: parameters.kernel, terms, variance: parameters.variance, nugget: parameters.nugget, groups: Vec::new(), beta }
+    let terms =
+        levels.iter().enumerate().flat_map(indicators).zip(&parameters.relevances).map(term).collect();
+    Model {
+        kernel: parameters.kernel,
+        terms,
+        variance: parameters.variance,
+        nugget: parameters.nugget,
+        groups: Vec::new(),
+        beta,
+    }
 }
 
 pub(super) struct Guarded {
@@ -56,11 +71,22 @@ impl Guarded {
         let (mut region, mut bounds) = (Region::default(), Bounds::NONE);
         if is_guarded {
             let is_factor = |term: &Term| term.levels.is_some() || term.indicates.is_some();
-            region = Region::new(&training.table, |column| kriging.model.terms.iter().any(|term| term.column == column && is_factor(term)));
-            let residual = |(row, y): (usize, &f64)| Estimate { value: y - dot(training.design.row(row), &kriging.model.beta), variance: noise_at(&kriging.noise, row) };
+            region = Region::new(&training.table, |column| {
+                kriging.model.terms.iter().any(|term| term.column == column && is_factor(term))
+            });
+            let residual = |(row, y): (usize, &f64)| Estimate {
+                value: y - dot(training.design.row(row), &kriging.model.beta),
+                variance: noise_at(&kriging.noise, row),
+            };
             bounds = Bounds::of_data(&kriging.response.iter().enumerate().map(residual).collect::<Vec<_>>());
         }
-        Self { predictor: Predictor::new(kriging, &training, groups), training, region, bounds, support: OnceLock::new() }
+        Self {
+            predictor: Predictor::new(kriging, &training, groups),
+            training,
+            region,
+            bounds,
+            support: OnceLock::new(),
+        }
     }
 
     fn with_noise(&self, beliefs: Vec<Estimate>) -> Forecast {
@@ -68,13 +94,31 @@ impl Guarded {
     }
 
     /// Within the region, at the rows as `read`.
-    pub fn krige(&self, runtime: &Runtime, inputs: &Inputs, read: impl Fn(&Inputs) -> Inputs, m: Option<usize>) -> Result<Vec<Estimate>> {
-        Ok(self.region.predict(inputs, |rows| Ok(self.with_noise(self.predictor.krige(runtime, &read(rows), m)?.beliefs)))?.beliefs.concat())
+    pub fn krige(
+        &self,
+        runtime: &Runtime,
+        inputs: &Inputs,
+        read: impl Fn(&Inputs) -> Inputs,
+        m: Option<usize>,
+    ) -> Result<Vec<Estimate>> {
+        Ok(self
+            .region
+            .predict(inputs, |rows| {
+                Ok(self.with_noise(self.predictor.krige(runtime, &read(rows), m)?.beliefs))
+            })?
+            .beliefs
+            .concat())
     }
 
     /// Within the bounds.
     pub fn held(&self, inputs: &Inputs, beliefs: impl IntoIterator<Item = Estimate>) -> Vec<Estimate> {
-        beliefs.into_iter().enumerate().map(|(row, belief)| self.bounds.hold(belief, dot(inputs.design.row(row), &self.predictor.model.beta))).collect()
+        beliefs
+            .into_iter()
+            .enumerate()
+            .map(|(row, belief)| {
+                self.bounds.hold(belief, dot(inputs.design.row(row), &self.predictor.model.beta))
+            })
+            .collect()
     }
 }
 
@@ -84,7 +128,8 @@ impl Source for Guarded {
     }
 
     fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<Vec<f64>>> {
-        let means = self.predictor.means(runtime, &self.region.confine(inputs))?.into_iter().map(Estimate::exactly);
+        let means =
+            self.predictor.means(runtime, &self.region.confine(inputs))?.into_iter().map(Estimate::exactly);
         Ok(vec![self.held(inputs, means).iter().map(|belief| belief.value).collect()])
     }
 
@@ -96,12 +141,24 @@ impl Source for Guarded {
         rows + self.predictor.covariance.len().isqrt()
     }
 
-    fn deviations(&self, runtime: &Runtime, _: usize, (inputs, _): (&Inputs, &Others), normals: &Points, m: usize) -> Result<(Points, Vec<f64>)> {
+    fn deviations(
+        &self,
+        runtime: &Runtime,
+        _: usize,
+        (inputs, _): (&Inputs, &Others),
+        normals: &Points,
+        m: usize,
+    ) -> Result<(Points, Vec<f64>)> {
         draws::deviations(runtime, &self.predictor, inputs, normals, m)
     }
 
     fn sum_covariance(&self, runtime: &Runtime, _: usize, inputs: &Inputs, sums: Sums) -> Result<Mat<f64>> {
-        runtime.once(&self.support, || Support::new(runtime, &self.predictor))?.covariance(runtime, &self.predictor, inputs, sums)
+        runtime.once(&self.support, || Support::new(runtime, &self.predictor))?.covariance(
+            runtime,
+            &self.predictor,
+            inputs,
+            sums,
+        )
     }
 
     fn residuals(&self) -> Beliefs {

@@ -102,7 +102,7 @@ impl Plan {
             &model.correlation(),
             objective.points.clone(),
             objective.sample.noise.clone(),
-Vec::new(),
+            Vec::new(),
         )?;
         let found = dense.leave_one_out(objective.runtime, &checked, &residuals)?;
         let errors = found.errors(&checked, &residuals, &[1.0]);

@@ -63,13 +63,20 @@ pub(in crate::predict) struct Kriged {
 impl Predictor {
     pub fn new(kriging: Kriging, training: &Inputs, groups: Option<&[u32]>) -> Self {
         let Kriging { model, covariance, response, mut noise, m, mut global, grain } = kriging;
-        let mut data = Points::from_fn(training.len(), 1 + covariance.len().isqrt(), |row, column| match column {
-            0 => response[row] - dot(training.design.row(row), &model.beta),
-            _ => training.design.row(row)[column - 1],
-        });
+        let mut data =
+            Points::from_fn(training.len(), 1 + covariance.len().isqrt(), |row, column| match column {
+                0 => response[row] - dot(training.design.row(row), &model.beta),
+                _ => training.design.row(row)[column - 1],
+            });
         drop(response);
-        let (mut points, mut groups, mut merged) = (model.points_of(&training.table), groups.map(<[u32]>::to_vec), None);
-        let replicates = |grain: f64| Replicates::of((grain > 0.0).then(|| boxed(&model, &points, grain)).as_ref().unwrap_or(&points), groups.as_deref());
+        let (mut points, mut groups, mut merged) =
+            (model.points_of(&training.table), groups.map(<[u32]>::to_vec), None);
+        let replicates = |grain: f64| {
+            Replicates::of(
+                (grain > 0.0).then(|| boxed(&model, &points, grain)).as_ref().unwrap_or(&points),
+                groups.as_deref(),
+            )
+        };
         if let Some(replicates) = grain.and_then(replicates) {
             let (residuals, own) = (data.column(0), noise);
             points = replicates.average(&points, &own).0;
@@ -79,8 +86,22 @@ impl Predictor {
             merged = Some(Merged { point_of: replicates.point_of, residuals, noise: own });
         }
         let index = Index::new(&model.space(&points), if model.terms.is_empty() { 1 } else { points.len() });
-        let (is_global, weights) = if global.is_empty() { (false, OnceLock::new()) } else { (true, global.into()) };
-        Self { model, covariance, m, points, data, noise, groups, index, merged, is_global, weights, dense: OnceLock::new() }
+        let (is_global, weights) =
+            if global.is_empty() { (false, OnceLock::new()) } else { (true, global.into()) };
+        Self {
+            model,
+            covariance,
+            m,
+            points,
+            data,
+            noise,
+            groups,
+            index,
+            merged,
+            is_global,
+            weights,
+            dense: OnceLock::new(),
+        }
     }
 
     /// A model without covariates has no process to learn about.
@@ -103,7 +124,15 @@ impl Predictor {
     }
 
     fn dense(&self, runtime: &Runtime) -> Result<&Dense> {
-        runtime.once(&self.dense, || Dense::new(runtime, &self.model.correlation(), self.points.clone(), self.noise.clone(), Vec::new()))
+        runtime.once(&self.dense, || {
+            Dense::new(
+                runtime,
+                &self.model.correlation(),
+                self.points.clone(),
+                self.noise.clone(),
+                Vec::new(),
+            )
+        })
     }
 
     /// From the `m` nearest rows or, without it, as the fit planned.
@@ -112,11 +141,19 @@ impl Predictor {
         let found = if neighbors >= self.points.len() {
             self.dense(runtime)?.predict(runtime, &targets, &self.data)?
         } else {
-            self.condition(runtime, (&targets, &[]), &self.index.nearest(runtime, &self.model.space(&targets), neighbors)?)?
+            self.condition(
+                runtime,
+                (&targets, &[]),
+                &self.index.nearest(runtime, &self.model.space(&targets), neighbors)?,
+            )?
         };
         let mut kriged = self.with_linear_mean(inputs, &found, |_| 1.0);
         if self.is_global && m.is_none() {
-            kriged.beliefs.iter_mut().zip(self.means(runtime, inputs)?).for_each(|(belief, mean)| belief.value = mean);
+            kriged
+                .beliefs
+                .iter_mut()
+                .zip(self.means(runtime, inputs)?)
+                .for_each(|(belief, mean)| belief.value = mean);
         }
         Ok(kriged)
     }
@@ -127,28 +164,51 @@ impl Predictor {
             let found = self.krige(runtime, inputs, Some(self.m.min(super::plan::SIZES[0])))?;
             return Ok(found.beliefs.iter().map(|belief| belief.value).collect());
         }
-        let weights = runtime.once(&self.weights, || Ok(self.dense(runtime)?.root.divide(&self.data.column(0))))?;
+        let weights =
+            runtime.once(&self.weights, || Ok(self.dense(runtime)?.root.divide(&self.data.column(0))))?;
         let correlation = self.model.correlation();
-        let [rows, targets] = [&self.points, &self.model.points_of(&inputs.table)].map(|points| correlation.coordinates(points));
+        let [rows, targets] = [&self.points, &self.model.points_of(&inputs.table)]
+            .map(|points| correlation.coordinates(points));
         let sums = correlation.covariance().times(runtime, &targets, &rows, as_column(weights))?;
-        Ok((0..inputs.len()).map(|row| sums[(row, 0)] + dot(inputs.design.row(row), &self.model.beta)).collect())
+        Ok((0..inputs.len())
+            .map(|row| sums[(row, 0)] + dot(inputs.design.row(row), &self.model.beta))
+            .collect())
     }
 
     /// At these training rows, whose `inputs` are given, from the rows outside each one's group. The `leverages`, if
     /// any, are the share of each row's error that the coefficients absorbed.
-    pub fn leave_one_out(&self, runtime: &Runtime, rows: &[u32], inputs: &Inputs, leverages: &[f64]) -> Result<Vec<Estimate>> {
-        let (places, m) = (self.merged.as_ref().map_or(rows.to_vec(), |merged| pick(&merged.point_of, rows)), self.neighbors(self.m));
+    pub fn leave_one_out(
+        &self,
+        runtime: &Runtime,
+        rows: &[u32],
+        inputs: &Inputs,
+        leverages: &[f64],
+    ) -> Result<Vec<Estimate>> {
+        let (places, m) = (
+            self.merged.as_ref().map_or(rows.to_vec(), |merged| pick(&merged.point_of, rows)),
+            self.neighbors(self.m),
+        );
         let found = if m + 1 >= self.points.len() && self.groups.is_none() && !self.model.terms.is_empty() {
             self.dense(runtime)?.leave_one_out(runtime, &places, &self.data)?
         } else {
-            let blocks = self.index.leave_out(runtime, &self.model.space(&self.points), self.groups.as_deref(), &places, m)?;
+            let blocks = self.index.leave_out(
+                runtime,
+                &self.model.space(&self.points),
+                self.groups.as_deref(),
+                &places,
+                m,
+            )?;
             self.condition(runtime, (&self.points, &self.noise), &blocks)?
         };
         let noise_of = |at: usize| noise_at(&self.noise, places[at] as usize);
         let mut beliefs = self.with_linear_mean(inputs, &found, noise_of).beliefs;
         for (at, (belief, &row)) in beliefs.iter_mut().zip(rows).enumerate() {
-            let mean = Estimate { value: self.data.row(places[at] as usize)[0], variance: self.noise_variance() * noise_of(at) };
-            let (own, linear, leverage) = (self.residual(row), belief.value - found.row(at)[0], leverages.get(row as usize));
+            let mean = Estimate {
+                value: self.data.row(places[at] as usize)[0],
+                variance: self.noise_variance() * noise_of(at),
+            };
+            let (own, linear, leverage) =
+                (self.residual(row), belief.value - found.row(at)[0], leverages.get(row as usize));
             let process = (found.variances[at] * self.model.variance - mean.variance).max(0.0);
             let mut residual = Estimate { value: found.row(at)[0], variance: process };
             if self.groups.is_none() {
@@ -156,7 +216,8 @@ impl Predictor {
             }
             // A leverage stands for the coefficients' uncertainty; without one, replicates shrink that too.
             if leverage.is_none() {
-                residual.variance += (belief.variance - process) * if process > 0.0 { (residual.variance / process).powi(2) } else { 1.0 };
+                residual.variance += (belief.variance - process)
+                    * if process > 0.0 { (residual.variance / process).powi(2) } else { 1.0 };
             }
             let inflation = leverage.map_or(0.0, |leverage| leverage / (1.0 - leverage));
             *belief = Estimate {
@@ -167,21 +228,45 @@ impl Predictor {
         Ok(beliefs)
     }
 
-    fn condition(&self, runtime: &Runtime, (targets, target_noise): (&Points, &[f64]), blocks: &Blocks) -> Result<Conditionals> {
+    fn condition(
+        &self,
+        runtime: &Runtime,
+        (targets, target_noise): (&Points, &[f64]),
+        blocks: &Blocks,
+    ) -> Result<Conditionals> {
         let correlation = self.model.correlation();
-        Vecchia { targets, noise: &self.noise, target_noise, ..Vecchia::new(&correlation, &self.points, blocks) }.conditional_means(runtime, &self.data)
+        Vecchia {
+            targets,
+            noise: &self.noise,
+            target_noise,
+            ..Vecchia::new(&correlation, &self.points, blocks)
+        }
+        .conditional_means(runtime, &self.data)
     }
 
     /// `noise_of` gives the noise that each target's variance includes.
-    fn with_linear_mean(&self, inputs: &Inputs, found: &Conditionals, noise_of: impl Fn(usize) -> f64) -> Kriged {
+    fn with_linear_mean(
+        &self,
+        inputs: &Inputs,
+        found: &Conditionals,
+        noise_of: impl Fn(usize) -> f64,
+    ) -> Kriged {
         let mut kriged = Kriged::default();
         for row in 0..inputs.len() {
-            let (design, residual, explained) = (inputs.design.row(row), found.row(row)[0], &found.row(row)[1..]);
+            let (design, residual, explained) =
+                (inputs.design.row(row), found.row(row)[0], &found.row(row)[1..]);
             let start = kriged.leverage.len();
             kriged.leverage.extend(design.iter().zip(explained).map(|(own, explained)| own - explained));
             let leverage = &kriged.leverage[start..];
-            let from_mean: f64 = self.covariance.chunks_exact(leverage.len().max(1)).zip(leverage).map(|(row, own)| own * dot(row, leverage)).sum();
-            let variance = (found.variances[row] * self.model.variance - self.noise_variance() * noise_of(row)).max(0.0) + from_mean.max(0.0);
+            let from_mean: f64 = self
+                .covariance
+                .chunks_exact(leverage.len().max(1))
+                .zip(leverage)
+                .map(|(row, own)| own * dot(row, leverage))
+                .sum();
+            let variance =
+                (found.variances[row] * self.model.variance - self.noise_variance() * noise_of(row)).max(0.0)
+                    + from_mean.max(0.0);
             kriged.beliefs.push(Estimate { value: dot(design, &self.model.beta) + residual, variance });
         }
         kriged

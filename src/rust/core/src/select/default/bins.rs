@@ -45,7 +45,9 @@ impl Binning {
         // A value that fills several bins gets the middle one, and leaves both sides to the others.
         for tied in edges.chunk_by_mut(|a, b| a == b) {
             let half = tied.len() / 2;
-            tied[..half].iter_mut().for_each(|edge| *edge -= (edge.abs() * f64::EPSILON).max(f64::MIN_POSITIVE));
+            tied[..half]
+                .iter_mut()
+                .for_each(|edge| *edge -= (edge.abs() * f64::EPSILON).max(f64::MIN_POSITIVE));
         }
         Self::Number(Box::new(edges))
     }
@@ -54,7 +56,9 @@ impl Binning {
     pub fn bin(&self, value: f64) -> usize {
         match self {
             Self::Factor(_) => value as usize - 1,
-            Self::Number(edges) => [16, 8, 4, 2, 1].iter().fold(0, |bin, step| bin + step * usize::from(edges[(bin + step - 1) % BINS] < value)),
+            Self::Number(edges) => [16, 8, 4, 2, 1]
+                .iter()
+                .fold(0, |bin, step| bin + step * usize::from(edges[(bin + step - 1) % BINS] < value)),
         }
     }
 
@@ -79,8 +83,15 @@ impl Binning {
     /// Tests the bins' `sums` of a centred response, which have these `variances` if nothing matters.
     pub fn dependence(&self, sums: &[f64], variances: &[f64]) -> Dependence {
         let any_difference = |run: usize| {
-            let cells = sums.chunks(run).zip(variances.chunks(run)).map(|(sums, variances)| (sums.iter().sum::<f64>(), variances.iter().sum::<f64>()));
-            let (statistic, filled) = cells.filter(|cell| cell.1 > 0.0).fold((0.0, 0usize), |(statistic, filled), (sum, variance)| (statistic + sum * sum / variance, filled + 1));
+            let cells = sums
+                .chunks(run)
+                .zip(variances.chunks(run))
+                .map(|(sums, variances)| (sums.iter().sum::<f64>(), variances.iter().sum::<f64>()));
+            let (statistic, filled) = cells
+                .filter(|cell| cell.1 > 0.0)
+                .fold((0.0, 0usize), |(statistic, filled), (sum, variance)| {
+                    (statistic + sum * sum / variance, filled + 1)
+                });
             chi_squared_z(statistic, filled.saturating_sub(1))
         };
         if let Self::Factor(_) = self {
@@ -88,22 +99,34 @@ impl Binning {
         }
         let total: f64 = variances.iter().sum();
         let contrast = |power: i32| {
-            let shape: [f64; BINS] = std::array::from_fn(|bin| (bin as f64 - 0.5 * (BINS - 1) as f64).powi(power));
+            let shape: [f64; BINS] =
+                std::array::from_fn(|bin| (bin as f64 - 0.5 * (BINS - 1) as f64).powi(power));
             let mean = dot(&shape, variances) / total;
-            let spread: f64 = shape.iter().zip(variances).map(|(s, variance)| (s - mean).powi(2) * variance).sum();
+            let spread: f64 =
+                shape.iter().zip(variances).map(|(s, variance)| (s - mean).powi(2) * variance).sum();
             let sum: f64 = shape.iter().zip(sums).map(|(s, sum)| (s - mean) * sum).sum();
             if spread > 1e-9 * total { chi_squared_z(sum * sum / spread, 1) } else { 0.0 }
         };
-        let tests = [(contrast(1), 1), (contrast(2), 3)].into_iter().chain(RESOLUTIONS.map(|resolution| (any_difference(BINS / resolution), resolution)));
-        tests.fold(Dependence::default(), |best, (z, resolution)| if z > best.z { Dependence { z, resolution } } else { best })
+        let tests = [(contrast(1), 1), (contrast(2), 3)]
+            .into_iter()
+            .chain(RESOLUTIONS.map(|resolution| (any_difference(BINS / resolution), resolution)));
+        tests.fold(
+            Dependence::default(),
+            |best, (z, resolution)| if z > best.z { Dependence { z, resolution } } else { best },
+        )
     }
 }
 
 /// Standardised residuals with their tails clipped, so that a few rows cannot carry a test.
 pub(super) fn clipped(residuals: &[f64]) -> Vec<f64> {
     let bulk = Bulk::of(residuals);
-    let reach = if bulk.spread > 0.0 { 3.5 * bulk.spread.max(crate::knob("CLIP", 1.0) * crate::support::stats::standard_deviation(residuals)) } else { f64::INFINITY };
-    let mut clipped: Vec<f64> = residuals.iter().map(|residual| (residual - bulk.median).clamp(-reach, reach)).collect();
+    let reach = if bulk.spread > 0.0 {
+        3.5 * bulk.spread.max(crate::support::stats::standard_deviation(residuals))
+    } else {
+        f64::INFINITY
+    };
+    let mut clipped: Vec<f64> =
+        residuals.iter().map(|residual| (residual - bulk.median).clamp(-reach, reach)).collect();
     standardize(&mut clipped);
     clipped
 }
@@ -114,7 +137,8 @@ pub(super) fn size_ranks(residuals: &[f64]) -> Vec<f64> {
     center(&mut sizes);
     sizes.iter_mut().for_each(|size| *size = size.abs());
     let sorted = sorted_sample(&sizes, BINS * BINS);
-    let mut ranks: Vec<f64> = sizes.iter().map(|size| sorted.partition_point(|other| other < size) as f64).collect();
+    let mut ranks: Vec<f64> =
+        sizes.iter().map(|size| sorted.partition_point(|other| other < size) as f64).collect();
     standardize(&mut ranks);
     ranks
 }

@@ -74,17 +74,25 @@ struct Trial<'a> {
 
 impl<'a> Evidence<'a> {
     pub fn new(stage: &'a Stage<'a>) -> Self {
-        let chance = crate::knob("ALPHA", ERROR_RATE) / (2 * stage.problem.covariates.width()) as f64;
+        let chance = ERROR_RATE / (2 * stage.problem.covariates.width()) as f64;
         Self { stage, needed: 0.5 * normal_quantile(chance).powi(2) }
     }
 
     /// Drops those of the `doubted` columns that the data do not support, and notes the others' `margins`. Without
     /// them all, the log-likelihood is known to reach the `floor`.
-    pub fn prune(&self, mut fitted: Fitted, (doubted, floor): (&[usize], f64), margins: &mut [f64], random: &mut Random) -> Result<Fitted> {
+    pub fn prune(
+        &self,
+        mut fitted: Fitted,
+        (doubted, floor): (&[usize], f64),
+        margins: &mut [f64],
+        random: &mut Random,
+    ) -> Result<Fitted> {
         let (entered, mut doubted) = (doubted, doubted.to_vec());
         loop {
             let model = &fitted.model;
-            let terms: Vec<usize> = (0..model.terms.len()).filter(|&at| doubted.contains(&model.terms[at].column) && !model.terms[at].kept).collect();
+            let terms: Vec<usize> = (0..model.terms.len())
+                .filter(|&at| doubted.contains(&model.terms[at].column) && !model.terms[at].kept)
+                .collect();
             if terms.is_empty() {
                 return Ok(fitted);
             }
@@ -92,7 +100,11 @@ impl<'a> Evidence<'a> {
             let whole = self.stage.summands(&objective, model)?;
             let total = (whole.loglik() - floor, entered.iter().filter(|&&column| model.has(column)).count());
             let trial = Trial { whole, total, objective, model, seed: rand::Rng::next_u64(random) };
-            let tests = self.stage.problem.runtime.map_chunks(terms.len(), 1, |at| self.switch_off(&trial, terms[at.start]))?;
+            let tests = self
+                .stage
+                .problem
+                .runtime
+                .map_chunks(terms.len(), 1, |at| self.switch_off(&trial, terms[at.start]))?;
             let mut tests = tests.into_iter().collect::<Result<Vec<Test>>>()?;
             tests.sort_by(|a, b| a.margin().total_cmp(&b.margin()));
             let bar = self.bar(&tests);
@@ -100,10 +112,18 @@ impl<'a> Evidence<'a> {
             for test in &tests {
                 margins[model.terms[test.term].column] = test.margin();
             }
-            doubted = tests.iter().filter(|test| test.verdict(1.0) != Verdict::Keep).map(|test| model.terms[test.term].column).collect();
+            doubted = tests
+                .iter()
+                .filter(|test| test.verdict(1.0) != Verdict::Keep)
+                .map(|test| model.terms[test.term].column)
+                .collect();
             let Some(reduced) = reduced else {
                 // The score test can keep a term that is too faint for one cell to show.
-                fitted.model.terms.iter_mut().for_each(|term| term.squared_relevance = term.squared_relevance.max(LEAST_KEPT));
+                fitted
+                    .model
+                    .terms
+                    .iter_mut()
+                    .for_each(|term| term.squared_relevance = term.squared_relevance.max(LEAST_KEPT));
                 return Ok(fitted);
             };
             fitted = reduced;
@@ -114,7 +134,9 @@ impl<'a> Evidence<'a> {
     /// rule, k of them each get k times the chance.
     fn bar(&self, tests: &[Test]) -> f64 {
         let bar = |count: usize| 1.0 - (count as f64).ln() / self.needed;
-        let near = |count: usize| tests.iter().filter(|test| (bar(count)..OVERSTATEMENT).contains(&test.margin())).count();
+        let near = |count: usize| {
+            tests.iter().filter(|test| (bar(count)..OVERSTATEMENT).contains(&test.margin())).count()
+        };
         (2..=tests.len()).rev().find(|&count| near(count) >= count).map_or(1.0, bar)
     }
 
@@ -122,7 +144,10 @@ impl<'a> Evidence<'a> {
     fn first_reduction(&self, trial: &Trial, tests: &mut [Test], bar: f64) -> Result<Option<Fitted>> {
         // Columns that stand in for each other can each fail beside the other, so those leave one by one.
         let failed = tests.iter().filter(|test| test.verdict(bar) == Verdict::Drop).enumerate();
-        let leaving: Vec<usize> = failed.filter(|(rank, test)| *rank == 0 || test.margin() < test.own_share.max(0.2)).map(|(_, test)| test.term).collect();
+        let leaving: Vec<usize> = failed
+            .filter(|(rank, test)| *rank == 0 || test.margin() < test.own_share.max(0.2))
+            .map(|(_, test)| test.term)
+            .collect();
         if !leaving.is_empty() {
             return self.stage.tune(&self.without(trial.model, &leaving), 3).map(Some);
         }
@@ -148,24 +173,32 @@ impl<'a> Evidence<'a> {
             return self.test(trial, term, &trial.whole, true);
         }
         let model = self.without(trial.model, &[term]);
-        self.test(trial, term, &self.stage.summands(&self.stage.objective(&model), &model)?, model.terms.is_empty() && model.groups.is_empty())
+        self.test(
+            trial,
+            term,
+            &self.stage.summands(&self.stage.objective(&model), &model)?,
+            model.terms.is_empty() && model.groups.is_empty(),
+        )
     }
 
     /// `rest` comes from the model without the term, which may be at its optimum.
     fn test(&self, trial: &Trial, term: usize, rest: &Summands, is_optimum: bool) -> Result<Test> {
         let (own, own_share) = own_part(trial.model, &trial.objective.points, self.stage.len(), term);
-        if trial.objective.unexplained_share(rest.loglik() / rest.log_scores.len() as f64) < NEGLIGIBLE_SHARE / 100.0 {
+        if trial.objective.unexplained_share(rest.loglik() / rest.log_scores.len() as f64)
+            < NEGLIGIBLE_SHARE / 100.0
+        {
             return Ok(Test { term, by_score: 0.0, by_ratio: 0.0, is_close: false, own_share });
         }
         let by_score = self.score_gain(trial.model, term, &own, rest) / self.needed;
         // A marginal likelihood has paid for a line already, but a short range is the best of many.
         let needed = self.needed - 1.0 + 0.6 * (4.0 * trial.model.terms[term].squared_relevance).ln_1p();
         let mut by_ratio = self.gain(&trial.whole, std::slice::from_ref(rest)).min(trial.total.0) / needed;
-        let is_close = !is_optimum && (by_ratio * own_share).min(trial.total.0 / (needed * trial.total.1 as f64)) < OVERSTATEMENT;
+        let is_close = !is_optimum
+            && (by_ratio * own_share).min(trial.total.0 / (needed * trial.total.1 as f64)) < OVERSTATEMENT;
         if by_score <= 1.0 && by_ratio > 0.5 && !is_close {
-            by_ratio = by_ratio.min(self.gain(&trial.whole, &self.shuffled_copies(trial, term, &own)?) / needed);
+            by_ratio =
+                by_ratio.min(self.gain(&trial.whole, &self.shuffled_copies(trial, term, &own)?) / needed);
         }
-        crate::trace!("  test {} r2={:.3} own={own_share:.2} raw={:.2} score={by_score:.2} ratio={by_ratio:.2} {is_close:?}", trial.model.terms[term].column, trial.model.terms[term].squared_relevance, (trial.whole.loglik()-rest.loglik())/self.needed);
         Ok(Test { term, by_score, by_ratio, is_close, own_share })
     }
 
@@ -179,7 +212,7 @@ impl<'a> Evidence<'a> {
             }
         }
         let t = t_statistic(&gains, self.stage.working.given.groups.as_deref());
-        gains.iter().sum::<f64>().min(self.needed * (t / (crate::knob("TT", 0.75) * self.stage.chance())).powi(2))
+        gains.iter().sum::<f64>().min(self.needed * (t / (0.75 * self.stage.chance())).powi(2))
     }
 
     /// The score test in bins of what is the term's `own`, as the gain that has the same chance.
@@ -190,9 +223,11 @@ impl<'a> Evidence<'a> {
         }
         let binning = Binning::new(own, model.terms[term].levels);
         let gain_of = |scores: &[f64]| {
-            let tally = binning.tally(own, &clipped(scores).iter().map(|&score| [score, score * score]).collect::<Vec<_>>());
+            let tally = binning
+                .tally(own, &clipped(scores).iter().map(|&score| [score, score * score]).collect::<Vec<_>>());
             // A bin's own squares guard against uneven noise, and its count against skewed noise.
-            let variances: Vec<f64> = tally.sums[1].iter().zip(&tally.counts).map(|(squares, count)| squares.max(*count)).collect();
+            let variances: Vec<f64> =
+                tally.sums[1].iter().zip(&tally.counts).map(|(squares, count)| squares.max(*count)).collect();
             0.5 * binning.dependence(&tally.sums[0], &variances).z.powi(2)
         };
         let tests = (binning.shapes() * self.stage.working.functions()) as f64;
@@ -206,7 +241,8 @@ impl<'a> Evidence<'a> {
             let (mut copy, order) = (trial.objective.clone(), shuffled(own.len(), &mut random));
             let unit = if trial.model.terms[term].levels.is_some() { 2.0 } else { 1.0 };
             for row in 0..copy.points.len() {
-                copy.points.row_mut(row)[term] += unit * (own[order[row % own.len()] as usize] - own[row % own.len()]);
+                copy.points.row_mut(row)[term] +=
+                    unit * (own[order[row % own.len()] as usize] - own[row % own.len()]);
             }
             self.stage.summands(&copy, trial.model)
         };
@@ -225,7 +261,8 @@ fn own_part(model: &Model, points: &Points, count: usize, term: usize) -> (Vec<f
     if model.terms[term].levels.is_some() {
         return ((0..count).map(|row| 0.5 * points.row(row)[term]).collect(), 1.0);
     }
-    let others = (0..model.terms.len()).filter(|&other| other != term && model.terms[other].levels.is_none_or(|levels| levels == 2));
+    let others = (0..model.terms.len())
+        .filter(|&other| other != term && model.terms[other].levels.is_none_or(|levels| levels == 2));
     let (others, mut own): (Vec<Vec<f64>>, _) = (others.map(centred).collect(), centred(term));
     let total = dot(&own, &own);
     let gram = Matrix::from_fn(others.len(), |a, b| crate::support::stats::quick_dot(&others[a], &others[b]));

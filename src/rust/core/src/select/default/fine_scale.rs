@@ -63,12 +63,18 @@ impl Proposer for FineScale {
             let window = window(&values);
             let (z, distance) = likeness(&pick(&values, &window), pick(&residuals, &window));
             let relevance = || model.kernel.half_distance() * problem.term(column, 0.0).unit / distance;
-            (z > screen.chance + CLEAR_MARGIN).then(|| Candidate { column, z, relevance: relevance(), is_fine: true })
+            (z > screen.chance + CLEAR_MARGIN).then(|| Candidate {
+                column,
+                z,
+                relevance: relevance(),
+                is_fine: true,
+            })
         };
         let is_open = |&column: &usize| problem.covariates.levels(column).is_none() && !model.has(column);
-        let mut found: Vec<Candidate> = problem.runtime.flat_map_chunks(problem.covariates.width(), 16, |columns| {
-            columns.filter(is_open).filter_map(test).collect()
-        })?;
+        let mut found: Vec<Candidate> =
+            problem.runtime.flat_map_chunks(problem.covariates.width(), 16, |columns| {
+                columns.filter(is_open).filter_map(test).collect()
+            })?;
         found.sort_by(|a, b| b.z.total_cmp(&a.z));
         Ok(vec![found])
     }

@@ -70,5 +70,8 @@ fn pursuit(stage: &Stage, screen: &Screen) -> Result<Vec<Candidate>> {
     }
     // One line alone is the screen's business.
     taken.truncate(if best.1 > 1 { best.1 } else { 0 });
-    Ok(taken.into_iter().map(|column| Candidate::new(column, f64::INFINITY, GENTLE_SHARE * screen.full_relevance)).collect())
+    Ok(taken
+        .into_iter()
+        .map(|column| Candidate::new(column, f64::INFINITY, GENTLE_SHARE * screen.full_relevance))
+        .collect())
 }

@@ -39,7 +39,8 @@ pub(crate) fn tuned(problem: &Problem, start: &Model, penalty: &Bridge) -> Resul
     let rows = independent_rows(problem, shuffled(problem.sample.len(), &mut random), &mut random);
     let empty = problem.model(Vec::new());
     let mut stage = stage::Stage::new(problem, search::first_of(&rows, FIRST_ROWS), &empty)?;
-    let (mut model, penalty) = (stage.with_terms(&empty, start.terms.clone()), penalty.scaled(stage.len(), rows.len()));
+    let (mut model, penalty) =
+        (stage.with_terms(&empty, start.terms.clone()), penalty.scaled(stage.len(), rows.len()));
     for _ in 0..3 {
         let objective = stage.objective(&model);
         let cells = Conditioning::Dense(stage.cells(&objective, &model));
@@ -56,7 +57,13 @@ impl Procedure for ByEvidence {
         Conventions::default()
     }
 
-    fn walk(&self, problem: &Problem, split: Split, random: Random, walk: &dyn Fn(&mut dyn Selector) -> Result<Path>) -> Result<Path> {
+    fn walk(
+        &self,
+        problem: &Problem,
+        split: Split,
+        random: Random,
+        walk: &dyn Fn(&mut dyn Selector) -> Result<Path>,
+    ) -> Result<Path> {
         walk(&mut penalized::Penalized::new(Search::run(problem, &split.train, random)?, &split)?)
     }
 

@@ -28,19 +28,29 @@ pub(super) struct Penalized<'a> {
 impl<'a> Penalized<'a> {
     pub fn new(mut search: Search<'a>, split: &Split) -> Result<Self> {
         let (problem, model) = (search.stage.problem, &search.fitted.model);
-        let known = first_of(&split.train, if split.held_out.is_empty() { FIRST_ROWS } else { 2 * FIRST_ROWS });
+        let known =
+            first_of(&split.train, if split.held_out.is_empty() { FIRST_ROWS } else { 2 * FIRST_ROWS });
         let scored = [known, &split.held_out].concat();
         let samples = if problem.sample.is_gaussian() {
             vec![problem.sample.subset(&scored)]
         } else {
-            let working = if scored.len() == search.stage.len() { &search.stage.working } else { &Stage::new(problem, &scored, model)?.working };
+            let working = if scored.len() == search.stage.len() {
+                &search.stage.working
+            } else {
+                &Stage::new(problem, &scored, model)?.working
+            };
             (0..working.functions()).map(|function| working.of_function(function)).collect()
         };
         let scorer = Scorer::new(samples, known.len(), problem.settings.m.unwrap_or(23), &mut search.random);
-        let unit = if problem.sample.is_gaussian() { 1.0 } else { scorer.step(problem, 0.0, problem.model(Vec::new()))?.score };
+        let unit = if problem.sample.is_gaussian() {
+            1.0
+        } else {
+            scorer.step(problem, 0.0, problem.model(Vec::new()))?.score
+        };
         let count = problem.settings.batch_size.unwrap_or(2 * BLOCK_ROWS);
         let cells = search.fitted.conditioning.thinned(count, 0, &mut search.random);
-        let (ladder, rows) = (vec![(0.0, model.clone())], split.train.len() * search.stage.working.functions());
+        let (ladder, rows) =
+            (vec![(0.0, model.clone())], split.train.len() * search.stage.working.functions());
         Ok(Self { search, scorer, unit, cells, rows, ladder, last: None })
     }
 
@@ -53,11 +63,26 @@ impl<'a> Penalized<'a> {
         // A free variance would buy off the penalty, by growing as the relevances shrink.
         let objective = Objective { scale: Scale::Held, ..stage.objective(start) };
         let penalty = |summands| Bridge::new(lambda, settings.gamma).scaled(summands, self.rows);
-        let is_stochastic = settings.batch_size.is_some_and(|size| size < stage.len()) && stage.working.functions() == 1 && start.groups.is_empty();
+        let is_stochastic = settings.batch_size.is_some_and(|size| size < stage.len())
+            && stage.working.functions() == 1
+            && start.groups.is_empty();
         let optimum = if is_stochastic {
-            descend(&objective, &objective.ordered(start, random)?, settings.m.unwrap_or(31), start, penalty(stage.len()), random)?
+            descend(
+                &objective,
+                &objective.ordered(start, random)?,
+                settings.m.unwrap_or(31),
+                start,
+                penalty(stage.len()),
+                random,
+            )?
         } else {
-            score(&objective, &self.cells, start, &penalty(self.cells.targets().len()), Effort { steps: 5, tolerance: 1.0 })?
+            score(
+                &objective,
+                &self.cells,
+                start,
+                &penalty(self.cells.targets().len()),
+                Effort { steps: 5, tolerance: 1.0 },
+            )?
         };
         let model = optimum.model.pruned();
         Ok(if model.terms.is_empty() { problem.model(Vec::new()) } else { model })
@@ -84,7 +109,10 @@ impl Selector for Penalized<'_> {
         let model = self.at(lambda)?;
         let step = match self.last.take().filter(|last| last.model.terms == model.terms) {
             Some(last) => Step { lambda, ..last },
-            None => self.scorer.step(self.search.stage.problem, lambda, model).map(|step| Step { score: step.score / self.unit, ..step })?,
+            None => self
+                .scorer
+                .step(self.search.stage.problem, lambda, model)
+                .map(|step| Step { score: step.score / self.unit, ..step })?,
         };
         Ok(self.last.insert(step).clone())
     }

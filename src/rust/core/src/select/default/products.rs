@@ -17,13 +17,16 @@ pub(super) struct Products;
 impl Proposer for Products {
     fn propose(&self, stage: &Stage, screen: &Screen) -> Result<Vec<Vec<Candidate>>> {
         let ranked = screen.candidates.iter().map(|candidate| candidate.column);
-        let columns: Vec<usize> = screen.model.columns().into_iter().chain(ranked).take(RANKED_COLUMNS).collect();
+        let columns: Vec<usize> =
+            screen.model.columns().into_iter().chain(ranked).take(RANKED_COLUMNS).collect();
         // A product is a smooth surface, so its pair starts at half the full relevance.
         let candidate = |column| Candidate::new(column, f64::INFINITY, 0.5 * screen.full_relevance);
         let mut sets = Vec::new();
         for scores in screen.scores.iter().take(3) {
             let pair = best_pair(stage.problem, &columns, stage.rows(), scores)?;
-            sets.extend(pair.map(|pair| pair.into_iter().filter(|&column| !screen.model.has(column)).map(candidate).collect()));
+            sets.extend(pair.map(|pair| {
+                pair.into_iter().filter(|&column| !screen.model.has(column)).map(candidate).collect()
+            }));
         }
         Ok(sets)
     }
@@ -53,8 +56,9 @@ fn best_pair(
     })?;
     let ranks = MatRef::from_column_major_slice(&ranks, rows.len(), columns.len());
     let bests = problem.runtime.map_chunks(columns.len(), 96, |range| {
-        let weighted =
-            Mat::from_fn(rows.len(), range.len(), |row, at| ranks[(row, range.start + at)] * residuals[row] as f32);
+        let weighted = Mat::from_fn(rows.len(), range.len(), |row, at| {
+            ranks[(row, range.start + at)] * residuals[row] as f32
+        });
         let mut sums = Mat::zeros(range.end, range.len());
         multiply(sums.as_mut(), ranks.subcols(0, range.end).transpose(), weighted.as_ref());
         let pairs = range.clone().flat_map(|second| (0..second).map(move |first| (first, second)));

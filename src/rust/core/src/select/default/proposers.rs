@@ -54,11 +54,16 @@ impl Candidate {
             standardize(&mut values);
             values
         };
-        let (mut shapes, mut distinct): (Vec<Vec<f64>>, Vec<Self>) = (model.columns().into_iter().map(shape).collect(), Vec::new());
-        for candidate in candidates.iter().take(most.saturating_mul(2).saturating_add(model.terms.len() + 1)) {
+        let (mut shapes, mut distinct): (Vec<Vec<f64>>, Vec<Self>) =
+            (model.columns().into_iter().map(shape).collect(), Vec::new());
+        for candidate in candidates.iter().take(most.saturating_mul(2).saturating_add(model.terms.len() + 1))
+        {
             let own = shape(candidate.column);
             match shapes.iter().position(|other| dot(&own, other).abs() > (1.0 - 1e-9) * own.len() as f64) {
-                Some(at) => at.checked_sub(model.terms.len()).into_iter().for_each(|at| distinct[at].column = distinct[at].column.min(candidate.column)),
+                Some(at) => at
+                    .checked_sub(model.terms.len())
+                    .into_iter()
+                    .for_each(|at| distinct[at].column = distinct[at].column.min(candidate.column)),
                 None if distinct.len() < most => {
                     shapes.push(own);
                     distinct.push(*candidate);
@@ -73,7 +78,8 @@ impl Candidate {
     fn term(&self, stage: &Stage) -> Term {
         let (problem, term) = (stage.problem, stage.problem.term(self.column, self.relevance));
         let may_warp = problem.settings.refinements.warp != Some(false) && problem.settings.start.is_none();
-        let warp = (may_warp && !self.is_fine && term.levels.is_none()).then(|| Warp::of_long_tail(&problem.some_values(term.column)));
+        let warp = (may_warp && !self.is_fine && term.levels.is_none())
+            .then(|| Warp::of_long_tail(&problem.some_values(term.column)));
         Term { warp: warp.flatten(), ..term }
     }
 }
@@ -85,8 +91,10 @@ impl Proposer for Clear {
     fn propose(&self, stage: &Stage, screen: &Screen) -> Result<Vec<Vec<Candidate>>> {
         let is_clear = |candidate: &&Candidate| candidate.z > screen.chance + CLEAR_MARGIN;
         let (clear, others): (Vec<Candidate>, Vec<Candidate>) = screen.candidates.iter().partition(is_clear);
-        let takes_all = screen.model.terms.is_empty() && screen.candidates.len() <= 2 * stage.problem.settings.k;
-        let gently = |other: Candidate| Candidate { relevance: GENTLE_SHARE * screen.full_relevance, ..other };
+        let takes_all =
+            screen.model.terms.is_empty() && screen.candidates.len() <= 2 * stage.problem.settings.k;
+        let gently =
+            |other: Candidate| Candidate { relevance: GENTLE_SHARE * screen.full_relevance, ..other };
         Ok(vec![clear.into_iter().chain(others.into_iter().filter(|_| takes_all).map(gently)).collect()])
     }
 
@@ -104,7 +112,10 @@ struct Leading;
 
 impl Proposer for Leading {
     fn propose(&self, _: &Stage, screen: &Screen) -> Result<Vec<Vec<Candidate>>> {
-        let gently = |own: &Candidate| Candidate { relevance: own.relevance.min(GENTLE_SHARE * screen.full_relevance), ..*own };
+        let gently = |own: &Candidate| Candidate {
+            relevance: own.relevance.min(GENTLE_SHARE * screen.full_relevance),
+            ..*own
+        };
         Ok(vec![screen.candidates.iter().map(gently).collect()])
     }
 
@@ -120,7 +131,13 @@ struct Singly;
 impl Proposer for Singly {
     fn propose(&self, stage: &Stage, screen: &Screen) -> Result<Vec<Vec<Candidate>>> {
         let count = if screen.unexplained > FAINT_SHARE { stage.problem.settings.k } else { 1 };
-        let near = screen.candidates.iter().take(count).filter(|candidate| candidate.z > screen.chance - CLEAR_MARGIN);
-        Ok(near.map(|own| vec![Candidate { relevance: own.relevance.max(screen.full_relevance), ..*own }]).collect())
+        let near = screen
+            .candidates
+            .iter()
+            .take(count)
+            .filter(|candidate| candidate.z > screen.chance - CLEAR_MARGIN);
+        Ok(near
+            .map(|own| vec![Candidate { relevance: own.relevance.max(screen.full_relevance), ..*own }])
+            .collect())
     }
 }

@@ -15,18 +15,22 @@ const ROUGH: Effort = Effort { steps: 8, tolerance: 0.3 };
 const ROUGH_NEIGHBORS: usize = 31;
 
 /// A rough fit keeps its kernel, and takes a tenth of the summands that a thorough one does.
-pub(super) fn refit(objective: &Objective, rows: &mut OrderedRows, start: &Model, penalty: &Bridge, is_rough: bool) -> Result<Refitted> {
+pub(super) fn refit(
+    objective: &Objective,
+    rows: &mut OrderedRows,
+    start: &Model,
+    penalty: &Bridge,
+    is_rough: bool,
+) -> Result<Refitted> {
     let (settings, n) = (objective.settings, objective.sample.len());
     let mut batches = Batches { objective, rows, penalty, is_rough };
     let mut fitted = batches.settle(start)?;
-    crate::trace!("settled dense={}", fitted.is_dense());
     if let Some(shorter) = at_shorter_range(objective, &fitted.model, batches.rows.m)? {
         let other = batches.settle(&shorter)?;
         if batches.value(&other)? > batches.value(&fitted)? {
             fitted = other;
         }
     }
-    crate::trace!("shorter");
     if !fitted.is_dense() && !is_rough {
         let models = match settings.kernel {
             Some(_) => vec![fitted.model],
@@ -36,7 +40,8 @@ pub(super) fn refit(objective: &Objective, rows: &mut OrderedRows, start: &Model
         let summands = batches.draw(&models[0], size, batches.rows.m)?;
         let model = most_accurate(objective, batches.rows, summands.targets(), models)?;
         let tolerance = 0.005 + 1e-5 * summands.targets().len() as f64;
-        fitted = Fitted::on(objective, summands, &model, penalty, Effort { steps: settings.max_iter, tolerance })?;
+        fitted =
+            Fitted::on(objective, summands, &model, penalty, Effort { steps: settings.max_iter, tolerance })?;
     }
     let (frees_variance, converged) = (!fitted.is_dense(), fitted.converged || is_rough);
     Ok(Refitted { frees_variance, converged, model: fitted.model, conditioning: Some(fitted.conditioning) })
@@ -70,9 +75,22 @@ impl Batches<'_> {
     fn settle(&mut self, start: &Model) -> Result<Fitted> {
         let (objective, n) = (self.objective, self.objective.sample.len());
         let size = (n / 8).clamp(FIRST_ROWS, 3 * FIRST_ROWS) / if self.is_rough { 2 } else { 1 };
-        let m = if objective.settings.m.is_none() && (self.is_rough || n > 3 * BLOCK_ROWS) { ROUGH_NEIGHBORS } else { self.rows.m };
-        let effort = if self.is_rough { Effort { tolerance: ROUGH.tolerance * start.terms.len().isqrt() as f64, ..ROUGH } } else { ROUGH };
-        let mut fitted = Fitted { conditioning: self.draw(start, size, m)?, model: start.clone(), value: f64::NAN, converged: false };
+        let m = if objective.settings.m.is_none() && (self.is_rough || n > 3 * BLOCK_ROWS) {
+            ROUGH_NEIGHBORS
+        } else {
+            self.rows.m
+        };
+        let effort = if self.is_rough {
+            Effort { tolerance: ROUGH.tolerance * start.terms.len().isqrt() as f64, ..ROUGH }
+        } else {
+            ROUGH
+        };
+        let mut fitted = Fitted {
+            conditioning: self.draw(start, size, m)?,
+            model: start.clone(),
+            value: f64::NAN,
+            converged: false,
+        };
         for _ in 0..if self.is_rough { 2 } else { 4 } {
             let before = fitted.model;
             fitted = Fitted::on(objective, fitted.conditioning, &before, self.penalty, effort)?;
@@ -95,7 +113,9 @@ impl Batches<'_> {
     /// The model optimised on dense blocks, if those serve it better than its neighbours do.
     fn on_dense_blocks(&mut self, Fitted { model, conditioning, .. }: &Fitted) -> Result<Option<Fitted>> {
         let (objective, (count, size)) = (self.objective, self.dense_sizes(model));
-        let loglik = |summands: &Conditioning| objective.value(model, summands, objective.variance(model)).map(|found| found.loglik);
+        let loglik = |summands: &Conditioning| {
+            objective.value(model, summands, objective.variance(model)).map(|found| found.loglik)
+        };
         if !objective.may_need_cells(model, loglik(conditioning)? / objective.rows_in(conditioning)) {
             return Ok(None);
         }
@@ -103,22 +123,33 @@ impl Batches<'_> {
         rows.truncate(count);
         let index = &self.rows.index;
         let blocks = index.blocks(objective.runtime, &index.positions_of(&rows), self.rows.m)?;
-        let is_better = loglik(&Conditioning::Dense(DenseBlocks::of_runs(&rows, size)))? > loglik(&Conditioning::Neighbors(blocks))?;
+        let is_better = loglik(&Conditioning::Dense(DenseBlocks::of_runs(&rows, size)))?
+            > loglik(&Conditioning::Neighbors(blocks))?;
         is_better.then(|| self.optimize_dense(&rows, size, model)).transpose()
     }
 
     /// A step costs a cube of the block's `size`, so small blocks come first and choose the kernel.
     fn optimize_dense(&self, rows: &[u32], size: usize, start: &Model) -> Result<Fitted> {
         let Self { objective, penalty, .. } = *self;
-        let blocks = |count: usize, size: usize| Conditioning::Dense(DenseBlocks::of_runs(&rows[..rows.len().min(count)], size));
+        let blocks = |count: usize, size: usize| {
+            Conditioning::Dense(DenseBlocks::of_runs(&rows[..rows.len().min(count)], size))
+        };
         if self.is_rough {
-            return Fitted::on(objective, blocks(rows.len(), size), start, penalty, Effort { steps: 4, tolerance: 1.0 });
+            return Fitted::on(
+                objective,
+                blocks(rows.len(), size),
+                start,
+                penalty,
+                Effort { steps: 4, tolerance: 1.0 },
+            );
         }
-        let Fitted { mut model, conditioning: small, .. } = Fitted::on(objective, blocks(FIRST_ROWS, size / 2), start, penalty, ROUGH)?;
+        let Fitted { mut model, conditioning: small, .. } =
+            Fitted::on(objective, blocks(FIRST_ROWS, size / 2), start, penalty, ROUGH)?;
         if objective.settings.kernel.is_none() {
             model = fit_kernels(objective, &small, &model, Effort { steps: 3, ..ROUGH })?.swap_remove(0);
         }
-        let effort = Effort { steps: objective.settings.max_iter, tolerance: 0.01 + 4e-4 * rows.len() as f64 };
+        let effort =
+            Effort { steps: objective.settings.max_iter, tolerance: 0.01 + 4e-4 * rows.len() as f64 };
         let mut fitted = Fitted::on(objective, blocks(rows.len(), size), &model, penalty, effort)?;
         if model.terms.len() >= MANY_TERMS && penalty.is_zero() {
             // A block may be too small to learn the gentler curves of many covariates, and then leaves

@@ -59,12 +59,15 @@ impl Screen {
             rankings[2].clear();
         }
         for ranking in &mut rankings {
-            ranking.retain(|candidate| problem.spreads[candidate.column] > 0.0 && !model.has(candidate.column));
+            ranking
+                .retain(|candidate| problem.spreads[candidate.column] > 0.0 && !model.has(candidate.column));
             // Rounded, so that copies of a column tie whatever their units, and the first comes first.
             ranking.sort_by_key(|candidate| (-candidate.z * 1e6).round() as i64);
         }
         let mut places = vec![usize::MAX; problem.covariates.width()];
-        for &candidate in (0..RANKED_COLUMNS).flat_map(|rank| rankings.iter().filter_map(move |ranking| ranking.get(rank))) {
+        for &candidate in
+            (0..RANKED_COLUMNS).flat_map(|rank| rankings.iter().filter_map(move |ranking| ranking.get(rank)))
+        {
             match screen.candidates.get_mut(places[candidate.column]) {
                 Some(known) if candidate.z > known.z => *known = candidate,
                 Some(_) => {}
@@ -80,10 +83,12 @@ impl Screen {
     /// `response` without its dependence on the model's own covariates, which would otherwise show
     /// in every column that is correlated with those. With few rows that would remove signal too.
     fn detrended(&self, stage: &Stage, mut response: Vec<f64>) -> Vec<f64> {
-        for term in self.model.terms.iter().chain(&self.model.terms).filter(|_| 2 * stage.len() >= FIRST_ROWS) {
+        for term in self.model.terms.iter().chain(&self.model.terms).filter(|_| 2 * stage.len() >= FIRST_ROWS)
+        {
             let values = stage.problem.covariates.values(term.column, stage.rows());
             let binning = Binning::new(&values, term.levels);
-            let tally = binning.tally(&values, &response.iter().map(|&value| [value, 0.0]).collect::<Vec<_>>());
+            let tally =
+                binning.tally(&values, &response.iter().map(|&value| [value, 0.0]).collect::<Vec<_>>());
             for (response, bin) in response.iter_mut().zip(values.iter().map(|&value| binning.bin(value))) {
                 *response -= tally.sums[0][bin] / tally.counts[bin];
             }
@@ -103,15 +108,19 @@ impl Screen {
             let [means, sizes] = [scores.clone(), size_ranks(errors)].map(|own| self.detrended(stage, own));
             order.iter().map(|&at| [means[at as usize], sizes[at as usize]]).collect()
         };
-        let (rows, responses): (_, Vec<Vec<[f64; 2]>>) = (pick(stage.rows(), &order), self.scores.iter().zip(&self.errors).map(paired).collect());
+        let (rows, responses): (_, Vec<Vec<[f64; 2]>>) =
+            (pick(stage.rows(), &order), self.scores.iter().zip(&self.errors).map(paired).collect());
         let found = stage.problem.runtime.flat_map_chunks(covariates.width(), 16, |columns| {
             let mut values = Vec::new();
             let test = |column| {
                 covariates.read(column, &rows, &mut values);
-                let (binning, mut best) = (Binning::new(&values, covariates.levels(column)), [Dependence::default(); 2]);
+                let (binning, mut best) =
+                    (Binning::new(&values, covariates.levels(column)), [Dependence::default(); 2]);
                 for tally in responses.iter().map(|responses| binning.tally(&values, responses)) {
                     for (best, sums) in best.iter_mut().zip(&tally.sums) {
-                        *best = std::cmp::max_by(*best, binning.dependence(sums, &tally.counts), |a, b| a.z.total_cmp(&b.z));
+                        *best = std::cmp::max_by(*best, binning.dependence(sums, &tally.counts), |a, b| {
+                            a.z.total_cmp(&b.z)
+                        });
                     }
                 }
                 best
@@ -121,7 +130,11 @@ impl Screen {
         Ok([0, 1].map(|which| {
             let candidate = |(column, found): (usize, &[Dependence; 2])| {
                 let Dependence { z, resolution } = found[which];
-                Candidate::new(column, z, self.full_relevance * RELEVANCE_PER_BIN[which] * resolution.min(16) as f64)
+                Candidate::new(
+                    column,
+                    z,
+                    self.full_relevance * RELEVANCE_PER_BIN[which] * resolution.min(16) as f64,
+                )
             };
             found.iter().enumerate().map(candidate).collect()
         }))
@@ -129,21 +142,31 @@ impl Screen {
 }
 
 /// Each column by the slope of Vecchia's likelihood in its squared relevance, on a part of the summands.
-fn gradients(stage: &Stage, objective: &Objective, model: &Model, random: &mut Random) -> Result<Vec<Candidate>> {
+fn gradients(
+    stage: &Stage,
+    objective: &Objective,
+    model: &Model,
+    random: &mut Random,
+) -> Result<Vec<Candidate>> {
     if model.terms.is_empty() {
         return Ok(Vec::new());
     }
-    let (problem, functions, points) = (stage.problem, stage.working.functions(), objective.points.select(&all_rows(stage.len())));
+    let (problem, functions, points) =
+        (stage.problem, stage.working.functions(), objective.points.select(&all_rows(stage.len())));
     let index = OrderedIndex::new(model.space(&points), None, stage.working.given.groups.as_deref());
-    let (residuals, correlation) = (stage.sample.residuals(&model.beta, model.variance.sqrt()), model.correlation());
+    let (residuals, correlation) =
+        (stage.sample.residuals(&model.beta, model.variance.sqrt()), model.correlation());
     let mut totals = vec![ColumnGradient::default(); problem.covariates.width()];
     for function in 0..functions {
-        let positions = draw(stage.len(), (stage.len() / 10).max(2 * FIRST_ROWS / 5) / functions.isqrt(), random);
+        let positions =
+            draw(stage.len(), (stage.len() / 10).max(2 * FIRST_ROWS / 5) / functions.isqrt(), random);
         let blocks = index.blocks(problem.runtime, &positions, GRADIENT_NEIGHBORS)?;
-        let own: Vec<u32> = (function * stage.len()..(function + 1) * stage.len()).map(|row| row as u32).collect();
+        let own: Vec<u32> =
+            (function * stage.len()..(function + 1) * stage.len()).map(|row| row as u32).collect();
         let noise = pick(&stage.sample.noise, &own);
         let vecchia = Vecchia::new(&correlation, &points, &blocks).with_noise(&noise);
-        let found = vecchia.screen(problem.runtime, &residuals.select(&own), problem.covariates, stage.rows())?;
+        let found =
+            vecchia.screen(problem.runtime, &residuals.select(&own), problem.covariates, stage.rows())?;
         totals.iter_mut().zip(found).for_each(|(total, part)| total.add(part));
     }
     Ok(totals.iter().enumerate().map(|(column, found)| Candidate::new(column, found.z(), 0.0)).collect())

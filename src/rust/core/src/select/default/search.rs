@@ -54,7 +54,12 @@ impl<'a> Search<'a> {
             while search.admit()? {}
             let has_changed = search.choose_kernel()? || search.review()?;
             if !has_changed && !search.grow()? {
-                search.fitted.model.terms.iter_mut().for_each(|term| term.squared_relevance = term.squared_relevance.max(LEAST_KEPT));
+                search
+                    .fitted
+                    .model
+                    .terms
+                    .iter_mut()
+                    .for_each(|term| term.squared_relevance = term.squared_relevance.max(LEAST_KEPT));
                 return Ok(search);
             }
         }
@@ -66,8 +71,21 @@ impl<'a> Search<'a> {
         let kept = problem.settings.keep.iter().map(|&column| problem.term(column, 0.5)).collect();
         let fitted = stage.fit(&stage.with_terms(&empty, kept))?;
         let (untested, refused, kernel_for) = Default::default();
-        let (visited, margins) = (vec![fitted.model.columns()], vec![f64::INFINITY; problem.covariates.width()]);
-        let mut search = Self { stage, fitted, random, train, untested, margins, visited, idle_work: 0.0, refused, stride: problem.settings.k, kernel_for };
+        let (visited, margins) =
+            (vec![fitted.model.columns()], vec![f64::INFINITY; problem.covariates.width()]);
+        let mut search = Self {
+            stage,
+            fitted,
+            random,
+            train,
+            untested,
+            margins,
+            visited,
+            idle_work: 0.0,
+            refused,
+            stride: problem.settings.k,
+            kernel_for,
+        };
         search.follow()?;
         Ok(search)
     }
@@ -80,15 +98,14 @@ impl<'a> Search<'a> {
             return Ok(false);
         }
         let screen = Screen::new(&self.stage, &self.fitted.model, &mut self.random)?;
-        crate::trace!("screened");
         let stride = std::mem::replace(&mut self.stride, problem.settings.k);
-        for (_at, proposer) in PROPOSERS.iter().enumerate() {
+        for proposer in PROPOSERS {
             if self.is_spent() || (proposer.guesses() && self.is_large()) {
                 break;
             }
             for mut candidates in proposer.propose(&self.stage, &screen)? {
-                candidates.retain(|candidate| proposer.guesses() || !self.refused.contains(&candidate.column));
-                crate::trace!("proposer {_at}: {}", candidates.len());
+                candidates
+                    .retain(|candidate| proposer.guesses() || !self.refused.contains(&candidate.column));
                 if !self.is_spent() && self.attempt(&candidates, proposer.most(stride))? {
                     return Ok(true);
                 }
@@ -106,16 +123,26 @@ impl<'a> Search<'a> {
             return Ok(false);
         }
         let trial = self.stage.fit(&self.stage.with_terms(old, [old.terms.clone(), entering].concat()))?;
-        crate::trace!("fitted {:?} {:.1} -> {:.1}", columns, self.fitted.value, trial.value);
         // Where little is explained, new terms of short range can pose as the noise, and each then seems needed.
         // Only there are the likelihoods of different cells close enough to bound their gain.
-        let is_faint = self.stage.objective(old).unexplained_share(self.fitted.value / self.stage.sample.len() as f64) > FAINT_SHARE;
-        let floor = if is_faint && self.stage.len() <= FIRST_ROWS / 2 || old.terms.is_empty() { self.fitted.value } else { f64::MIN };
-        let trial = Evidence::new(&self.stage).prune(trial, (&columns, floor), &mut self.margins, &mut self.random)?;
-        let (stayed, left): (Vec<usize>, Vec<usize>) = columns.iter().partition(|&&column| trial.model.has(column));
+        let is_faint =
+            self.stage.objective(old).unexplained_share(self.fitted.value / self.stage.sample.len() as f64)
+                > FAINT_SHARE;
+        let floor = if is_faint && self.stage.len() <= FIRST_ROWS / 2 || old.terms.is_empty() {
+            self.fitted.value
+        } else {
+            f64::MIN
+        };
+        let trial = Evidence::new(&self.stage).prune(
+            trial,
+            (&columns, floor),
+            &mut self.margins,
+            &mut self.random,
+        )?;
+        let (stayed, left): (Vec<usize>, Vec<usize>) =
+            columns.iter().partition(|&&column| trial.model.has(column));
         let is_new = !self.visited.contains(&trial.model.columns());
         let gain = (trial.value - self.fitted.value) / self.stage.len() as f64;
-        crate::trace!("stayed {:?} gain {gain:.4} idle {}", stayed, self.idle_work);
         if is_new && (gain > HEADWAY || (stayed.len() > 1 && stayed.len() >= left.len())) {
             (self.idle_work, self.refused) = Default::default();
         } else {
@@ -142,16 +169,19 @@ impl<'a> Search<'a> {
 
     /// Compares the kernels, once for each set; true if that changes the kernel.
     fn choose_kernel(&mut self) -> Result<bool> {
-        let Fitted { model, conditioning: Conditioning::Dense(cells), .. } = &self.fitted else { return Ok(false) };
-        let is_settled = self.kernel_for == model.columns() || (self.is_large() && !self.kernel_for.is_empty());
+        let Fitted { model, conditioning: Conditioning::Dense(cells), .. } = &self.fitted else {
+            return Ok(false);
+        };
+        let is_settled =
+            self.kernel_for == model.columns() || (self.is_large() && !self.kernel_for.is_empty());
         if self.stage.problem.settings.kernel.is_some() || is_settled || model.terms.is_empty() {
             return Ok(false);
         }
         self.kernel_for = model.columns();
         let some = Conditioning::Dense(cells.thinned(FIRST_ROWS / 3, &mut self.random));
-        let best = fit_kernels(&self.stage.objective(model), &some, model, self.stage.effort(3, model))?.swap_remove(0);
+        let best = fit_kernels(&self.stage.objective(model), &some, model, self.stage.effort(3, model))?
+            .swap_remove(0);
         let has_changed = best.kernel != model.kernel;
-        crate::trace!("kernel {:?}", best.kernel);
         if has_changed {
             self.fitted = self.stage.fit(&best)?;
         }
@@ -161,16 +191,21 @@ impl<'a> Search<'a> {
     /// Tests the older covariates beside the newer ones; true if any had only stood in for those.
     fn review(&mut self) -> Result<bool> {
         let (before, untested) = (self.fitted.model.terms.len(), std::mem::take(&mut self.untested));
-        self.fitted = Evidence::new(&self.stage).prune(self.fitted.clone(), (&untested, f64::MIN), &mut self.margins, &mut self.random)?;
+        self.fitted = Evidence::new(&self.stage).prune(
+            self.fitted.clone(),
+            (&untested, f64::MIN),
+            &mut self.margins,
+            &mut self.random,
+        )?;
         self.visited.push(self.fitted.model.columns());
-        crate::trace!("reviewed {} -> {}", before, self.fitted.model.terms.len());
         Ok(self.fitted.model.terms.len() < before)
     }
 
     /// Takes more rows, which can show weaker effects; false if there are none to take, or nothing is left to find.
     fn grow(&mut self) -> Result<bool> {
         let (problem, Model { variance, nugget, .. }) = (self.stage.problem, &self.fitted.model);
-        let affordable = (MOST_VALUES / problem.covariates.width()).min(POOLED_ROWS) / self.stage.working.functions();
+        let affordable =
+            (MOST_VALUES / problem.covariates.width()).min(POOLED_ROWS) / self.stage.working.functions();
         let rows = first_of(&self.train[..self.train.len().min(affordable)], GROWTH * self.stage.len());
         let is_explained = self.is_large() && variance * nugget < NEGLIGIBLE_SHARE;
         if rows.len() <= self.stage.len() || self.room() == 0 || is_explained {
@@ -179,17 +214,20 @@ impl<'a> Search<'a> {
         (self.idle_work, self.refused) = Default::default();
         self.stage = Stage::new(problem, rows, &self.fitted.model)?;
         self.fitted = self.stage.tune(&self.fitted.model, 2)?;
-        crate::trace!("grown to {} {} noisy {}", rows.len(), self.fitted.value, self.stage.sample.noise.iter().filter(|&&x| x > 1e4).count());
         Ok(true)
     }
 
     fn room(&self) -> usize {
         let problem = self.stage.problem;
-        problem.settings.max_selected.min(problem.covariates.width()).saturating_sub(self.fitted.model.terms.len())
+        problem
+            .settings
+            .max_selected
+            .min(problem.covariates.width())
+            .saturating_sub(self.fitted.model.terms.len())
     }
 
     fn is_spent(&self) -> bool {
-        self.idle_work >= crate::knob("PATIENCE", PATIENCE)
+        self.idle_work >= PATIENCE
     }
 
     /// With many rows the screens miss little, and a fit on a guess costs much.

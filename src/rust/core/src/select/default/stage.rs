@@ -40,7 +40,8 @@ impl<'a> Stage<'a> {
             if model.terms.is_empty() && model.groups.is_empty() {
                 return Ok(false);
             }
-            let model = Model { nugget: model.variance.recip(), beta: vec![0.0; model.beta.len()], ..model.clone() };
+            let model =
+                Model { nugget: model.variance.recip(), beta: vec![0.0; model.beta.len()], ..model.clone() };
             let objective = self.objective(&model);
             let cavities = objective.cavities(&model, &self.cells(&objective, &model))?;
             self.working.follow(self.problem.runtime, &cavities)?;
@@ -71,7 +72,7 @@ impl<'a> Stage<'a> {
 
     pub fn objective(&self, model: &Model) -> Objective<'_> {
         let objective = self.problem.objective(&self.sample, model);
-        let is_known = self.working.has_known_noise() && objective.scale == Scale::Profiled && crate::knob("KNOWN", 1.0) > 0.0;
+        let is_known = self.working.has_known_noise() && objective.scale == Scale::Profiled;
         Objective { scale: if is_known { Scale::OfNoise } else { objective.scale }, ..objective }
     }
 
@@ -80,10 +81,19 @@ impl<'a> Stage<'a> {
     pub fn cells(&self, objective: &Objective, model: &Model) -> DenseBlocks {
         let (n, groups) = (self.len() as u32, self.working.given.groups.as_deref());
         let space = model.space(&objective.points.select(&(0..n).collect::<Vec<u32>>()));
-        let size = self.problem.settings.m.map_or(Blocking::new(self.len(), self.working.functions(), crate::knob("SEFFORT", 0.1)).rows.min(BLOCK_ROWS), |m| 2 * m + 2);
-        let least = crate::knob("CUT", 10.0) * model.nugget * self.working.typical_noise() * model.kernel.half_distance().powi(2) / size as f64;
+        let size = self
+            .problem
+            .settings
+            .m
+            .map_or(Blocking::new(self.len(), self.working.functions(), 0.1).rows.min(BLOCK_ROWS), |m| {
+                2 * m + 2
+            });
+        let least = 10.0 * model.nugget * self.working.typical_noise() * model.kernel.half_distance().powi(2)
+            / size as f64;
         let cells = Cells::new(&space, size, least, groups).members;
-        let shifted = |function: usize| cells.iter().map(move |cell| cell.iter().map(|row| row + function as u32 * n).collect());
+        let shifted = |function: usize| {
+            cells.iter().map(move |cell| cell.iter().map(|row| row + function as u32 * n).collect())
+        };
         DenseBlocks::new((0..self.working.functions()).flat_map(shifted))
     }
 
@@ -93,7 +103,7 @@ impl<'a> Stage<'a> {
 
     /// Enough for decisions that turn on several units of log-likelihood. Each of many terms may stop a little short.
     pub fn effort(&self, steps: usize, model: &Model) -> Effort {
-        Effort { steps, tolerance: crate::knob("TOL", 0.3) + 1e-4 * self.sample.len() as f64 + 0.1 * model.terms.len() as f64 }
+        Effort { steps, tolerance: 0.3 + 1e-4 * self.sample.len() as f64 + 0.1 * model.terms.len() as f64 }
     }
 
     /// A few steps from a `start` that is near.

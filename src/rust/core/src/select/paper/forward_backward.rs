@@ -34,7 +34,12 @@ pub(super) struct ForwardBackward<'a> {
 impl<'a> ForwardBackward<'a> {
     pub fn new(problem: &'a Problem<'a>, split: &Split, mut random: Random) -> Result<Self> {
         let m = problem.settings.m.unwrap_or(NEIGHBORS);
-        let scorer = Scorer::new(vec![problem.sample.subset(&[&split.train[..], &split.held_out].concat())], split.train.len(), m, &mut random);
+        let scorer = Scorer::new(
+            vec![problem.sample.subset(&[&split.train[..], &split.held_out].concat())],
+            split.train.len(),
+            m,
+            &mut random,
+        );
         let kept =
             problem.settings.keep.iter().map(|&column| problem.term(column, ENTERING_RELEVANCE)).collect();
         let base = scorer.step(problem, f64::INFINITY, problem.model(kept))?;

@@ -7,9 +7,9 @@ use classes::ByClass;
 use forward_backward::{ENTERING_RELEVANCE, ForwardBackward, NEIGHBORS};
 
 use super::Path;
+use super::procedure::{LEAST_LAMBDA, Procedure, Refitted, Selector, Split};
 use super::working::Working;
 use crate::data::Sample;
-use super::procedure::{LEAST_LAMBDA, Procedure, Refitted, Selector, Split};
 use crate::model::{Conventions, Model, Objective, Problem};
 use crate::optimize::{Bridge, OrderedRows, descend};
 use crate::support::random::Random;
@@ -22,14 +22,24 @@ impl Procedure for AsPublished {
         Conventions { units_by_bulk: false, variance: 0.25, nugget: 1e-4 / 0.25 }
     }
 
-    fn walk(&self, problem: &Problem, split: Split, random: Random, walk: &dyn Fn(&mut dyn Selector) -> Result<Path>) -> Result<Path> {
+    fn walk(
+        &self,
+        problem: &Problem,
+        split: Split,
+        random: Random,
+        walk: &dyn Fn(&mut dyn Selector) -> Result<Path>,
+    ) -> Result<Path> {
         if problem.sample.is_gaussian() {
             return walk(&mut ForwardBackward::new(problem, &split, random)?);
         }
         let working = Working::new(problem.runtime, problem.sample.clone())?;
-        let samples: Vec<Sample> = (0..working.functions()).map(|function| standardized(working.of_function(function))).collect();
+        let samples: Vec<Sample> =
+            (0..working.functions()).map(|function| standardized(working.of_function(function))).collect();
         let problems: Vec<Problem> = samples.iter().map(|sample| Problem { sample, ..*problem }).collect();
-        let selectors = problems.iter().map(|problem| ForwardBackward::new(problem, &split, random.clone())).collect::<Result<_>>()?;
+        let selectors = problems
+            .iter()
+            .map(|problem| ForwardBackward::new(problem, &split, random.clone()))
+            .collect::<Result<_>>()?;
         walk(&mut ByClass { selectors, most: problem.settings.max_selected })
     }
 
@@ -69,7 +79,12 @@ impl Procedure for AsPublished {
         if optimum.converged && rows.follow(objective, &optimum.model)? {
             optimum = run(rows, &optimum.model)?;
         }
-        Ok(Refitted { model: optimum.model, converged: optimum.converged, frees_variance: false, conditioning: None })
+        Ok(Refitted {
+            model: optimum.model,
+            converged: optimum.converged,
+            frees_variance: false,
+            conditioning: None,
+        })
     }
 }
 
@@ -79,6 +94,9 @@ fn standardized(mut sample: Sample) -> Sample {
     let weight = sample.noise.iter().map(|noise| noise.recip()).sum::<f64>() / n;
     sample.noise.iter_mut().for_each(|noise| *noise *= weight);
     let scale = (response.iter().zip(&sample.noise).map(|(y, noise)| y * y / noise).sum::<f64>() / n).sqrt();
-    response.iter().enumerate().for_each(|(row, y)| sample.data.row_mut(row)[0] = y / scale.max(f64::MIN_POSITIVE));
+    response
+        .iter()
+        .enumerate()
+        .for_each(|(row, y)| sample.data.row_mut(row)[0] = y / scale.max(f64::MIN_POSITIVE));
     sample
 }
