@@ -27,14 +27,15 @@
 #' @param fixed_parms Positions in `start_parms` that stay at their values.
 #' @param groups A label for each row, or the name of a column of `data`, where rows come in groups
 #'   (images of one patient, runs of one machine). A group stays on one side of every holdout, fold
-#'   and half-sample, and its rows never predict each other during the fit, so a covariate that only
-#'   identifies the group earns nothing.
+#'   and half-sample, and has a random intercept, so a covariate that only identifies the group earns
+#'   nothing. Every prediction is for a new group.
 #' @param robust Whether to discount gross errors in a Gaussian `y`; see [vgpr_fit()]. The default does when
 #'   it selects.
 #' @param threads The number of threads; by default `getOption("vgpr.threads")`, or else all cores.
-#' @param warp,additive,background,varying_noise The refinements of [vgpr_fit()]. `NULL` lets the data decide,
-#'   and `TRUE` or `FALSE` forces. `NULL` is off under the paper's preset, `select = FALSE` and `fixed_parms`.
-#'   Noise varies only in a Gaussian fit.
+#' @param warp,additive,background,varying_noise,rotation,warp_response The refinements of [vgpr_fit()]. `NULL` lets
+#'   the data decide, and `TRUE` or `FALSE` forces. `NULL` is off under the paper's preset,
+#'   `select = FALSE` and `fixed_parms`, and for the last two where the first four are all forbidden. Only a Gaussian
+#'   response has varying noise or a warp, and by default no warp beside `X` or an offset.
 #' @param ... Must be empty.
 #' @return A list of class `vgpr_control`.
 #' @examples

@@ -20,20 +20,22 @@
 #' its gaps.
 #'
 #' @section Refinements:
-#' The selection works with one stationary process. The model that predicts then adopts what the data
-#' support of these; [vgpr_control()] can force or forbid each.
+#' The selection works with one stationary process. The model that predicts has these parts too, which fade
+#' where the data do not need them; [vgpr_control()] can force or forbid each.
 #' \describe{
 #'   \item{`warp`}{A monotone transformation of each chosen number, so that no logarithm need be guessed.}
-#'   \item{`additive`}{A main effect for each chosen covariate, beside the joint process.}
+#'   \item{`additive`}{A process along the axes, which gives each covariate a main effect of its own.}
 #'   \item{`background`}{What all the columns explain together, though few or none pass a test of their
-#'     own. It does not enter `selected`. The fit stores a summary of under 50 MB.}
-#'   \item{`varying_noise`}{Noise whose variance follows the chosen covariates and the mean.}
+#'     own. It does not enter `selected`. The fit stores at most 4 million of their values.}
+#'   \item{`varying_noise`}{Noise whose variance follows the covariates and the mean, and whose tails may be heavy.}
+#'   \item{`rotation`}{Sums of columns as coordinates, for effects that run obliquely.}
+#'   \item{`warp_response`}{A power of a Gaussian response. Predictions are still the mean of `y`.}
 #' }
 #'
 #' @section Replicates, copies and outliers:
 #' Rows with the same chosen covariates are replicates, and their scatter informs the noise. Rows that also
 #' share their response more often than chance allows, as in a bootstrap sample, are copies of one record,
-#' and count once; use `weights` to make a record count more. With a fixed nugget all rows count.
+#' and count once as evidence of the noise, though each keeps its share of the mean. With a fixed nugget all rows count.
 #'
 #' A long tail in `y` is part of its mean. Only responses that stand apart from that tail, and that neither
 #' their neighbours nor any candidate explains, are discounted, with a message.
@@ -76,7 +78,9 @@
 #'   `cbind(successes, failures)`. Poisson counts that vary too much are fitted as negative binomial ones,
 #'   with a message. The negative binomial's and the Gamma's dispersion is always estimated.
 #' @param weights,offset As for [lm()] and [glm()], and looked up in `data`; `offset()` in either formula adds
-#'   to the offset. Rows of weight zero are left out, and their fitted values are `NA`.
+#'   to the offset. Rows of weight zero are left out, and their fitted values are `NA`. For classes and
+#'   counts, whole weights stand for so many rows. Others, such as survey weights, only say what share of the mean a
+#'   row has.
 #' @param path Another name for `y`.
 #' @param ... Must be empty.
 #' @return A list of class `vgpr_fit`, which survives [saveRDS()]:
@@ -98,8 +102,8 @@
 #'   \item{`copies`}{A data frame of each copied `row` and its `original`.}
 #'   \item{`refinements`}{Whether each refinement was adopted.}
 #'   \item{`family`, `dispersion`}{The family, its link and any classes; one over the negative binomial's theta
-#'     or the Gamma's shape, and otherwise 0. Several classes have a process each: `betahat` lists their
-#'     coefficients in turn, and `relevance` is the root mean square of theirs.}
+#'     or the Gamma's shape, and otherwise 0. Several classes have a process each, with the same
+#'     relevances; `betahat` lists their coefficients in turn.}
 #' }
 #' @seealso [predict.vgpr_fit()], [summary.vgpr_fit()], [autoplot.vgpr_fit()], [vgpr_effects()],
 #'   [vgpr_fit-methods]

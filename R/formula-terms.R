@@ -4,14 +4,14 @@
 formula_operators <- c("+", "-", "(", ":", "*", "^", "/", "%in%")
 
 # The candidate `terms`, named by their labels, the `offsets` and the `intercept`. `dot` names what `.`
-# stands for, and is NULL without data.
-read_terms <- function(side, dot) {
+# stands for, and is NULL without data; the columns `taken` from it may still be removed by name.
+read_terms <- function(side, dot, taken = NULL) {
   steps <- summands(side)
   is_simple <- function(step) !is_call_to(step$side, c(formula_operators, "offset", "|"))
   if (is.null(dot) && "." %in% unlist(lapply(steps, function(step) all.vars(step$side)))) {
     abort("`formula` has a `.` but there is no `data`. Pass a data frame.")
   }
-  if (all(vapply(steps, is_simple, NA))) read_sum(steps, dot) else read_by_terms(side, dot)
+  if (all(vapply(steps, is_simple, NA))) read_sum(steps, dot, taken) else read_by_terms(side, dot, taken)
 }
 
 is_call_to <- function(expression, names) {
@@ -38,7 +38,7 @@ labelled_terms <- function(terms, dot) {
 }
 
 # Single terms that are added and removed in turn.
-read_sum <- function(steps, dot) {
+read_sum <- function(steps, dot, taken) {
   intercept <- TRUE
   parts <- list()
   for (step in steps) {
@@ -49,7 +49,7 @@ read_sum <- function(steps, dot) {
     } else {
       terms <- do.call(c, parts)
       unwanted <- names(labelled_terms(list(step$side), dot))
-      if (!identical(step$side, quote(.))) warn_of_unknown(setdiff(unwanted, names(terms)))
+      if (!identical(step$side, quote(.))) warn_of_unknown(setdiff(unwanted, c(names(terms), taken)))
       parts <- list(terms[!names(terms) %in% unwanted])
     }
   }
@@ -64,7 +64,7 @@ warn_of_unknown <- function(unknown) {
 }
 
 # The columns that only `.` mentions are all treated alike, so a few of them stand for the rest.
-read_by_terms <- function(side, dot) {
+read_by_terms <- function(side, dot, taken) {
   unnamed <- setdiff(dot, all.vars(side))
   shown <- setdiff(dot, unnamed[-seq_len(4)])
   parse <- function(...) {
@@ -86,7 +86,7 @@ read_by_terms <- function(side, dot) {
     inform("The kernel already covers interactions, so `", interactions[1], "` adds only its variables.")
   }
   all <- labelled_terms(mentioned, dot)
-  if (length(dot)) warn_of_unknown(setdiff(names(Filter(is.name, all)), c(dot, names(used))))
+  if (length(dot)) warn_of_unknown(setdiff(names(Filter(is.name, all)), c(dot, taken, names(used))))
   list(
     terms = all[names(all) %in% c(names(used), if (any(unnamed %in% names(used))) unnamed)],
     offsets = lapply(variables[attr(parsed, "offset")], `[[`, 2), intercept = attr(parsed, "intercept") == 1

@@ -11,7 +11,7 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   if (length(group_column)) control$groups <- evaluate_term(as.name(group_column), data, scope, "data")
 
   dot <- if (!is.null(data)) setdiff(names(data), c(all.vars(formula[[2]]), group_column))
-  parsed <- read_terms(formula[[3]], dot)
+  parsed <- read_terms(formula[[3]], dot, group_column)
   terms <- without_response(parsed$terms, formula[[2]])
   values <- evaluate_terms(terms, data, scope, "data")
   uneven <- which(vapply(values, NROW, 1) != n)[1]

@@ -5,7 +5,7 @@
 #'
 #' @param object,x A [vgpr_fit()].
 #' @param type `"mean"` or `"relevance"`.
-#' @param exact Beyond 100,000 distinct rows (20,000 for classes and counts) a fit's log-likelihood is
+#' @param exact Beyond 65,536 distinct rows a fit's log-likelihood is
 #'   estimated from a random part of them, whose share is `fit$loglik_share`. `TRUE` computes a Gaussian one
 #'   from all the rows.
 #' @param formula A [vgpr_fit()].

@@ -3,8 +3,8 @@
 #' Once both packages are loaded, `mlr3::lrn("regr.vgpr")` and `mlr3::lrn("classif.vgpr")` fit [vgpr_fit()].
 #' They take weights and missing values, predict standard errors or probabilities, and have the methods
 #' `$importance()` and `$selected_features()`. Their parameters are `covfun_name`, `m` and `family`, and those
-#' of [vgpr_control()] named `max_selected`, `robust`, `threads`, `warp`, `additive`, `background` and
-#' `varying_noise`. The standard error is that of a new response.
+#' of [vgpr_control()] named `max_selected`, `robust`, `threads`, and the
+#' refinements. The standard error is that of a new response.
 #'
 #' @name vgpr_mlr3
 #' @examples

@@ -1,9 +1,8 @@
 #' Joint posterior draws
 #'
-#' Draws new responses, or the regression function itself, jointly at the rows of `newdata`. Each
-#' row conditions on its `m` nearest training rows and its `m` nearest earlier new rows, so the
-#' draws are exact when `m` is at least the number of each. Their mean and spread are those of
-#' [predict.vgpr_fit()].
+#' Draws new responses, or the regression function itself, jointly at the rows of `newdata`. Their mean and
+#' spread are those of [predict.vgpr_fit()]. Under the plain model each row conditions on its `m` nearest training rows
+#' and its `m` nearest earlier new rows, so the draws are exact when `m` is at least the number of each.
 #'
 #' @inheritParams predict.vgpr_fit
 #' @param nsim The number of draws.

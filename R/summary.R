@@ -16,8 +16,8 @@
 #' of `y` or, for classes and counts, of the linear predictor. Pairs among the seven most important are
 #' listed from 0.02.
 #'
-#' The error on new rows comes from predicting each training row from the others. Up to 300 rows, and up to
-#' 700 with a background, the selection and the parameters are redone on folds that leave the row out.
+#' The error on new rows comes from predicting each training row from the others. Up to 1,000 rows, the
+#' parameters and any close selection are redone on folds that leave the row out.
 #' With more rows their luck is small, and Akaike's correction allows for it.
 #'
 #' @param object A [vgpr_fit()].
