@@ -104,8 +104,10 @@ impl<'a> Stationary<'a> {
         } else {
             Some(model.variance)
         };
+        // Whoever names a number of neighbours gets their likelihood.
+        let is_free = objective.settings.m.is_none() || matches!(conditioning, Some(Conditioning::Dense(_)));
         let (all, mut found) = match conditioning {
-            Some(Conditioning::Dense(_)) if sample.len() <= EXACT_ROWS => {
+            Some(_) if is_free && sample.len() <= EXACT_ROWS && sample.groups.is_none() => {
                 let all = Conditioning::Dense(DenseBlocks::new([all_rows(sample.len())]));
                 (None, objective.value(model, &all, variance)?)
             }
