@@ -1,21 +1,23 @@
 # The set-up that the methods of vgpr_fit(), vgpr_path(), vgpr_cv() and vgpr_stability() share.
 
-# The `problem` and the `method` from the arguments in a method's `frame`, which was called from `caller`.
-read_arguments <- function(frame, caller) {
+# The `problem` and the `method` from the arguments in a method's `frame`, which was called from `caller`. Some of
+# `data`, `control` and `weights` may be `replaced`.
+read_arguments <- function(frame, caller, replaced = list()) {
   eval(quote(check_no_dots(...)), frame)
-  control <- as_control(frame$control)
+  control <- as_control(replaced$control %||% frame$control)
   problem <- if (exists("formula", frame, inherits = FALSE)) {
     formula <- as_formula(frame$formula, caller)
-    data <- check_data(frame$data)
+    data <- check_data(replaced$data %||% if (is_lazy(frame$data)) sampled_rows(lazy_source(frame, formula)) else frame$data)
     scope <- environment(formula) %||% globalenv()
     masked <- function(name) masked_argument(name, frame, data, list(scope, caller))
-    rows <- list(family = frame$family, weights = masked("weights")$value, offset = masked("offset"))
+    rows <- list(family = frame$family, weights = replaced$weights %||% masked("weights")$value, offset = masked("offset"))
     formula_problem(formula, data, frame$X, control, masked("subset")$value, frame$na.action, rows)
   } else {
     if (eval(quote(missing(y) || missing(locs)), frame)) {
       abort("`y` and `locs` are both needed: a response and its candidate covariates, or a formula and `data`.")
     }
-    rows <- list(family = frame$family, weights = frame$weights, offset = list(value = frame$offset))
+    if (is_lazy(frame$locs) || is_lazy(frame$y)) abort("A lazy table goes with a formula, as in vgpr_fit(y ~ ., table).")
+    rows <- list(family = frame$family, weights = frame$weights, offset = list(value = frame$offset), random = frame$random)
     matrix_problem(frame$y, frame$locs, frame$X, control, frame$na.action, rows)
   }
   select <- get0("select", frame, inherits = FALSE, ifnotfound = TRUE)

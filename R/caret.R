@@ -24,7 +24,8 @@ vgpr_caret <- function() {
     parameters = data.frame(parameter = "covfun_name", class = "character", label = "Kernel"),
     grid = function(x, y, len = NULL, search = "grid") data.frame(covfun_name = "auto"),
     fit = function(x, y, wts, param, lev, last, classProbs, ...) {
-      arguments <- utils::modifyList(list(covfun_name = as.character(param$covfun_name), silent = TRUE), list(...))
+      usual <- list(covfun_name = as.character(param$covfun_name), silent = TRUE, na.action = na.pass)
+      arguments <- utils::modifyList(usual, list(...))
       groups <- arguments$control$groups
       if (is.character(groups) && length(groups) == 1) {
         if (!groups %in% colnames(x)) {

@@ -8,8 +8,9 @@ warn <- function(...) {
   warning(warningCondition(paste0(...), class = "vgpr_warning"))
 }
 
-inform <- function(...) {
-  message(paste0(...), domain = NA)
+inform <- function(..., class = NULL) {
+  said <- simpleMessage(paste0(..., "\n"))
+  message(`class<-`(said, c(class, class(said))))
 }
 
 `%||%` <- function(x, y) if (is.null(x)) y else x
@@ -21,6 +22,8 @@ listed <- function(items, quote = "`", most = 5) {
 }
 
 big <- function(number) format(number, big.mark = ",", scientific = FALSE, trim = TRUE)
+
+percent <- function(share, digits = 0) paste0(formatC(100 * share, digits = digits, format = "f"), "%")
 
 counted <- function(number, noun) paste0(big(number), " ", noun, if (number != 1) "s")
 
@@ -89,6 +92,8 @@ check_no_dots <- function(...) {
   if (...length() == 0) return(invisible())
   given <- ...names() %||% character(...length())
   given[is.na(given) | given == ""] <- "(unnamed)"
+  if ("x" %in% given) abort("The argument `x` is not used here. The covariates are `locs`, or `newdata` to predict.")
+  if ("random" %in% given) abort("`random` is for the matrix interface. Write the bar terms into the formula.")
   tuning <- intersect(given, names(formals(vgpr_control)))
   theirs <- setdiff(intersect(given, lm_arguments), tuning)
   if (length(theirs)) {
@@ -102,6 +107,11 @@ check_no_dots <- function(...) {
       "Check the spelling against the help page."
     }
   )
+}
+
+# For generics whose callers may pass what a method has no use for.
+warn_of_dots <- function(...) {
+  if (...length()) warn("The argument ", listed(...names() %||% "(unnamed)"), " has no effect here. Leave it out.")
 }
 
 # For a numeric vector or matrix that is small enough to copy.

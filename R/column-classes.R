@@ -11,7 +11,7 @@ plain_column <- function(column, name) {
   if (inherits(column, "AsIs")) return(plain_column(`oldClass<-`(column, setdiff(class(column), "AsIs")), name))
   if (inherits(column, "POSIXlt")) return(as.POSIXct(column))
   if (inherits(column, "haven_labelled")) return(without_labels(column))
-  is_known <- inherits(column, c("factor", "Date", "POSIXct", "difftime", "units", "data.frame"))
+  is_known <- inherits(column, c("factor", "Date", "POSIXct", "difftime", "units", "data.frame", "Surv"))
   if (is_known || !is.atomic(column) || is.complex(column) || is.raw(column)) return(column)
   values <- if (is.character(column)) as.character(column) else as_numbers(column, name)
   structure(values, dim = dim(column), dimnames = if (is.matrix(column)) dimnames(column))

@@ -10,7 +10,7 @@ column_kind <- function(column) {
   if (inherits(column, "Date")) return("date")
   if (inherits(column, "POSIXt")) return("time")
   if (inherits(column, "difftime")) return("duration")
-  if (is.numeric(column) || is.logical(column)) "number" else class(column)[1]
+  if ((is.numeric(column) || is.logical(column)) && !inherits(column, "Surv")) "number" else class(column)[1]
 }
 
 learn_coding <- function(column, name, keeps_gaps = FALSE) {
@@ -20,6 +20,12 @@ learn_coding <- function(column, name, keeps_gaps = FALSE) {
   if (kind %in% c("date", "time", "duration")) return(list(kind = kind))
   if (!kind %in% c("factor", "ordered")) {
     abort("Column `", name, "` is of class ", kind, ". Convert it to numbers, a factor or dates, or leave it out.")
+  }
+  if (kind == "ordered" && nlevels(column) > most_levels) {
+    warn(
+      "Column `", name, "` is an ordered factor of ", big(nlevels(column)), " levels, and is used as a number. If it is ",
+      "an identifier, make it a random effect with (1 | ", as_written(name), ")."
+    )
   }
   if (kind == "ordered") return(list(kind = kind, levels = levels(column)))
   levels <- if (is.factor(column)) levels(droplevels(column)) else sort(unique(enc2utf8(column)), method = "radix")
@@ -44,11 +50,13 @@ check_levels <- function(levels, column, name) {
   } else if (too_many) {
     abort(
       "Column `", name, "` has ", big(length(levels)), " distinct values in ", counted(length(column), "row"),
-      ", so it looks like an identifier. Leave it out (y ~ . - ", deparse1(as.name(name), backtick = TRUE),
-      "), give it as vgpr_control(groups = ), or merge its values into at most ", most_levels, " levels."
+      ", so it looks like an identifier. Leave it out (y ~ . - ", as_written(name), "), make it a random effect with (1 | ",
+      as_written(name), "), or merge its values into at most ", most_levels, " levels."
     )
   }
 }
+
+as_written <- function(name) deparse1(as.name(name), backtick = TRUE)
 
 # The column as the core reads it. Only an unordered factor keeps its levels.
 encode <- function(column, coding) {

@@ -6,6 +6,7 @@
 #'
 #' @inheritParams vgpr_stability
 #' @inheritSection vgpr_stability Workers
+#' @param y The response, a formula, or a [vgpr_fit()] whose call is to be cross-validated.
 #' @param select As for [vgpr_fit()].
 #' @param folds The number of random folds, or a fold label for each row.
 #' @param level The coverage of the prediction intervals.
@@ -17,6 +18,7 @@
 #'     probability score of a normal forecast, in the units of `y`; the share of rows within bounds.}
 #'   \item{`deviance`}{For counts and amounts, the mean deviance takes the place of `crps`.}
 #'   \item{`log_loss`, `brier`, `accuracy`}{The scores for classes, which have no `intervals`.}
+#'   \item{`concordance`}{For censored times, beside their `log_loss` and `brier` score.}
 #'   \item{`se`}{Their standard errors, which take the rows, or the groups, as independent.}
 #'   \item{`folds`, `selections`}{Each row's fold, and the columns chosen without each fold.}
 #'   \item{`failures`}{A data frame of `replicate` and `cause`; a failed fold's rows are `NA`.}
@@ -31,7 +33,7 @@ vgpr_cv <- function(y, ...) UseMethod("vgpr_cv", dispatched_on(y, ...))
 #' @export
 vgpr_cv.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL, select = TRUE,
                             control = vgpr_control(), silent = !interactive(), ..., folds = 10, level = 0.95,
-                            family = NULL, weights = NULL, offset = NULL, na.action = NULL) {
+                            family = NULL, weights = NULL, offset = NULL, na.action = NULL, random = NULL) {
   cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level)
 }
 
@@ -42,6 +44,18 @@ vgpr_cv.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto"
                             na.action = getOption("na.action"), ..., folds = 10, level = 0.95,
                             family = NULL, weights = NULL, offset = NULL) {
   cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level)
+}
+
+#' @rdname vgpr_cv
+#' @export
+vgpr_cv.vgpr_fit <- function(y, ...) {
+  call <- y$call
+  if (!any(c("formula", "locs") %in% names(call)) || any(grepl("^`<", vapply(as.list(call), deparse1, "", backtick = TRUE)))) {
+    abort("`y` is a fit whose call does not name its data. Give vgpr_cv() the arguments of vgpr_fit() instead.")
+  }
+  call <- as.call(utils::modifyList(as.list(call), as.list(match.call(expand.dots = FALSE)$...)))
+  call[[1]] <- quote(vgpr::vgpr_cv)
+  eval(call, parent.frame())
 }
 
 cross_validate <- function(arguments, silent, folds, level) {
@@ -71,7 +85,7 @@ cross_validate <- function(arguments, silent, folds, level) {
       as.list(scores["estimate", ]),
       list(
         se = scores["se", ], level = level, folds = padded(folds, problem), y = padded(problem$y, problem),
-        family = problem$family, response = problem$response,
+        family = problem$family, response = problem$response, span = padded(problem$span, problem),
         selections = lapply(found$results, `[[`, "selected"), failures = found$failures
       )
     ),
@@ -103,12 +117,16 @@ predict_fold <- function(problem, held_out, method, engine) {
   fit <- fit_problem(training, method, engine)
   rows <- held_out_rows(fit, problem, held_out, training$design_columns %||% seq_len(ncol(problem$X)))
   found <- forecast(fit, rows)
-  mu <- `colnames<-`(response_moments(fit, found)$mean, if (latent_count(fit) > 1) fit$family$levels)
+  mu <- `colnames<-`(response_moments(fit, found)$mean, if (response_count(fit) > 1) fit$family$levels)
   bounds <- if (!has_classes(fit)) {
     `colnames<-`(do.call(cbind, interval_bounds(fit, found, "prediction", method$level, weights = rows$weights)),
       c("lwr", "upr"))
   }
-  losses <- row_losses(fit, problem$y[held_out], mu, bounds, found)
+  losses <- if (has_times(fit)) {
+    time_losses(fit, found, problem$span[held_out, , drop = FALSE], rows$weights %||% rep(1, nrow(mu)))[, -4, drop = FALSE]
+  } else {
+    row_losses(fit, problem$y[held_out], mu, bounds, found)
+  }
   list(predictions = mu, intervals = bounds, losses = losses, selected = fit$selected)
 }
 
@@ -120,6 +138,7 @@ held_out_rows <- function(fit, problem, held_out, design_columns) {
     table = if (problem$keeps_gaps) table else check_finite(table, "locs"),
     X = problem$X[held_out, design_columns, drop = FALSE],
     offset = problem$offset[held_out], weights = problem$weights[held_out],
+    bars = if (length(fit$bars)) bars_at(problem$bars, held_out),
     others = if (!is.null(others)) list(source = problem$covariates$source, columns = others$columns, rows = at)
   )
 }
@@ -128,7 +147,7 @@ held_out_rows <- function(fit, problem, held_out, design_columns) {
 row_losses <- function(fit, y, mu, bounds, found) {
   if (has_classes(fit)) {
     chances <- if (ncol(mu) == 1) cbind(1 - mu, mu) else mu
-    observed <- if (ncol(mu) == 1) cbind(1 - y, y) else outer(y, seq_len(ncol(mu)), "==")
+    observed <- class_shares(y, ncol(mu))
     return(cbind(
       log_loss = -rowSums(observed * log(pmax(chances, 1e-15))),
       brier = rowSums((observed - chances)^2) / (1 + (ncol(mu) == 1)),
@@ -158,7 +177,7 @@ mean_scores <- function(losses, units, weights) {
 score_labels <- function(cv) {
   labels <- c(
     rmse = "RMSE", crps = "CRPS", deviance = "Mean deviance", log_loss = "Log loss", brier = "Brier score",
-    accuracy = "Accuracy", coverage = paste0("Coverage of ", 100 * cv$level, "% intervals")
+    accuracy = "Accuracy", concordance = "Concordance", coverage = paste0("Coverage of ", 100 * cv$level, "% intervals")
   )
   labels[names(cv$se)]
 }

@@ -3,7 +3,8 @@
 #' `vgpr_effects()` gives the curves that `plot()` draws.
 #'
 #' Effects are on the scale of the response, and come from the model of the chosen columns, without a
-#' background. Each row keeps its own linear mean `X` and offset. A number is followed over its central 98%.
+#' background. That of a censored time is the mean time up to the last one in the data. Random effects are averaged over.
+#' Each row keeps its own linear mean `X` and offset. A number is followed over its central 98%.
 #' With many rows or covariates the averages are over an even sample of the rows. Bands are pointwise, are for
 #' the average itself, and take the selection and the covariance parameters as given.
 #'
@@ -18,7 +19,7 @@
 #' }
 #' @param level The coverage of the bands.
 #' @return A data frame of `term`, its numeric `value` or, for categories, its `level`, and `fit`, `lwr` and
-#'   `upr`. That of a multinomial fit has a `class` too.
+#'   `upr`. With several classes it has a `class` too.
 #' @seealso [vgpr_slopes()], [autoplot.vgpr_fit()]
 #' @examples
 #' set.seed(1)
@@ -45,8 +46,8 @@ vgpr_effects <- function(fit, terms = NULL, type = c("partial", "ale", "slice"),
   })
   none <- data.frame(term = "", value = 0, level = "", fit = 0, lwr = 0, upr = 0)[0, ]
   effects <- do.call(rbind, c(list(none), curves))
-  if (latent_count(fit) > 1) {
-    classes <- lapply(curves, function(curve) rep(fit$family$levels, each = nrow(curve) / latent_count(fit)))
+  if (response_count(fit) > 1) {
+    classes <- lapply(curves, function(curve) rep(fit$family$levels, each = nrow(curve) / response_count(fit)))
     effects$class <- factor(unlist(classes), fit$family$levels)
   }
   effects
@@ -68,8 +69,8 @@ term_places <- function(fit, terms) {
   unique(places)
 }
 
-# The training rows, for the model of the chosen columns alone.
-chosen_rows <- function(fit) replace(training_rows(fit), "others", list(NULL))
+# The training rows, for the population's model of the chosen columns alone.
+chosen_rows <- function(fit) replace(training_rows(fit), c("others", "bars"), list(NULL))
 
 # About as many quick predictions as half a second allows.
 affordable_predictions <- function(fit) {
@@ -97,19 +98,20 @@ with_values <- function(rows, at, j, values) {
   moved
 }
 
-# Mean responses, a column for each latent function. Beyond a few hundred training rows, the variances that
-# a link needs come from some of the `rows`, and stand for those near them in the list.
+# Mean responses, a column for each class. Beyond a few hundred training rows, the variances that
+# a link or a warp needs come from some of the `rows`, and stand for those near them in the list.
 quick_responses <- function(fit, rows) {
   means <- quick_means(fit, rows)
-  if (is_gaussian(fit)) return(means)
+  if (is_gaussian(fit) && !is_warped(fit)) return(means)
   count <- nrow(means)
   some <- probed(count, max(50, 2e9 / latent_count(fit) / min(length(fit$y), 2500)^2 / length(fit$selected)))
   found <- forecast(fit, some_rows(rows, some))
-  variances <- found$variance + found$noise
-  response_moments(
-    fit, list(mean = means, variance = variances[findInterval(seq_len(count), some), , drop = FALSE])
-  )$mean
+  spread <- function(values) values[findInterval(seq_len(count), some), , drop = FALSE]
+  if (is_gaussian(fit)) return(means + spread(found$mean - means[some, ]))
+  response_moments(fit, list(mean = means, variance = spread(found$variance + found$noise)))$mean
 }
+
+is_warped <- function(fit) any(vapply(fit$refined$stack$members, function(member) member$process$warp$power != 1, NA))
 
 partial_curve <- function(fit, rows, j, grid, level, budget) {
   n <- if (ncol(rows$table) == 1 && ncol(rows$X) <= 1 && is.null(rows$offset)) 1 else length(fit$y)
@@ -128,7 +130,7 @@ partial_curve <- function(fit, rows, j, grid, level, budget) {
     own <- approx(grid, curve, rows$table[, j], rule = 2)$y
     rest <- function(values, at) weighted.mean(values - own[at], rows$weights[at] %||% rep(1, length(at)), na.rm = TRUE)
     usual <- replace(fit$y, fit$outliers$row, fit$outliers$value)
-    curve <- curve + rest(usual, seq_len(n)) - rest(drop(quick_means(fit, some_rows(rows, at))), at)
+    curve <- curve + rest(usual, seq_len(n)) - rest(drop(quick_responses(fit, some_rows(rows, at))), at)
   }
   covariances <- sum_covariances(fit, averaged(probed(n, band_rows(fit, budget) / length(grid))))
   response_band(fit, curve, sqrt(pmax(vapply(covariances, diag, numeric(length(grid))), 0)), level)
@@ -137,7 +139,7 @@ partial_curve <- function(fit, rows, j, grid, level, budget) {
 band_rows <- function(fit, budget) min(max(budget / 6, 400), 4000) / sqrt(latent_count(fit))
 
 accumulated_curve <- function(fit, rows, j, grid, level, budget) {
-  if (length(grid) == 1) return(list(fit = numeric(latent_count(fit)), lwr = 0, upr = 0))
+  if (length(grid) == 1) return(list(fit = numeric(response_count(fit)), lwr = 0, upr = 0))
   values <- rows$table[, j]
   step <- pmin(pmax(findInterval(values, grid, left.open = TRUE), 1), length(grid) - 1)
   changes <- function(most) {
@@ -198,6 +200,10 @@ sum_covariances <- function(fit, sums) {
   }
   if (is_gaussian(fit)) return(list(of_link(1L, 1)))
   link <- quick_means(fit, sums$rows)
+  if (has_baseline(fit)) {
+    curve <- response_curve(fit)
+    return(lapply(asplit((curve(drop(link) + 1e-3) - curve(drop(link) - 1e-3)) / 2e-3, 2), of_link, k = 1L))
+  }
   if (ncol(link) == 1) return(list(of_link(1L, stats_family(fit)$mu.eta(drop(link)))))
   chances <- response_moments(fit, list(mean = link, variance = 0 * link))$mean
   lapply(seq_len(ncol(link)), function(class) {
@@ -211,7 +217,7 @@ normal_reach <- function(fit, level) qnorm((1 + level) / 2) * interval_stretch(f
 
 # Symmetric on the scale of the link, so that it stays within what a mean can be.
 response_band <- function(fit, curve, errors, level) {
-  family <- if (latent_count(fit) > 1) binomial() else stats_family(fit)
+  family <- if (response_count(fit) > 1) binomial() else if (has_times(fit)) gaussian() else stats_family(fit)
   centre <- family$linkfun(as.vector(if (has_classes(fit)) pmin(pmax(curve, 1e-12), 1 - 1e-12) else curve))
   reach <- normal_reach(fit, level) * as.vector(errors) / family$mu.eta(centre)
   list(fit = curve, lwr = family$linkinv(centre - reach), upr = family$linkinv(centre + reach))

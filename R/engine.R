@@ -57,6 +57,9 @@ unwrap <- function(reply, covariates = NULL) {
       "`covparms` gives a covariance matrix that is not positive definite, as duplicate rows without ",
       "noise do. Raise the nugget."
     ),
+    too_dense = abort(
+      "The crossed bar terms have too many levels that share rows to be solved in memory. Drop a term or its slopes."
+    ),
     unreadable = abort(
       "The backing file of `", argument, "` cannot be read (", reply$message, "). ",
       "It must exist at that path on every machine that fits."

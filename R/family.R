@@ -2,12 +2,17 @@
 
 # In the order of the core's `Family::ALL`.
 families <- data.frame(
-  family = c("gaussian", "binomial", "binomial", "multinomial", "poisson", "negbin", "Gamma"),
-  link = c("identity", "logit", "probit", "softmax", "log", "log", "log")
+  family = c("gaussian", "binomial", "binomial", "multinomial", "poisson", "negbin", "Gamma", "ordinal", "survival"),
+  link = c("identity", "logit", "probit", "softmax", "log", "log", "log", "logit", "cloglog")
 )
 
 # A list of `family`, `link` and, for classes, their `levels`.
-as_family <- function(family, y) {
+as_family <- function(family, y = NULL) {
+  if (identical(family, "cox")) family <- "survival"
+  if (is_span(y) != identical(family %||% if (is_span(y)) "survival", "survival")) {
+    abort("A `Surv` response and `family = \"survival\"` go only with each other. Give the response, and no `family`.")
+  }
+  if (is_span(y)) family <- "survival"
   if (is.null(family)) {
     family <- if (is.factor(y) || is.character(y)) "classes" else if (NCOL(y) == 2) "binomial" else "gaussian"
     if (family == "classes") family <- if (length(unique(y[!is.na(y)])) > 2) "multinomial" else "binomial"
@@ -20,12 +25,12 @@ as_family <- function(family, y) {
     if (identical(family, "gamma")) family <- "Gamma"
     return(as.list(families[match(check_choice(family, "family", unique(families$family)), families$family), ]))
   }
-  name <- sub("^Negative Binomial.*", "negbin", family$family)
+  name <- sub("^Negative Binomial.*", "negbin", family$family, ignore.case = TRUE)
   at <- which(families$family == name & families$link == family$link)
   if (length(at) == 0) {
     abort(
       "`family` is ", family$family, " with the ", family$link, " link, which is not supported. Use one of ",
-      listed(paste0(families$family, " (", families$link, ")"), "", 7), "."
+      listed(paste0(families$family, " (", families$link, ")"), "", 9), "."
     )
   }
   as.list(families[at, ])
@@ -35,7 +40,7 @@ family_code <- function(family) which(families$family == family$family & familie
 
 is_gaussian <- function(object) object$family$family == "gaussian"
 
-has_classes <- function(object) object$family$family %in% c("binomial", "multinomial")
+has_classes <- function(object) object$family$family %in% c("binomial", "multinomial", "ordinal")
 
 # Whether each row is a proportion of several trials.
 has_trials <- function(object) object$family$family == "binomial" && any(object$y > 0 & object$y < 1)
@@ -45,24 +50,33 @@ weights_count_rows <- function(object) !object$family$family %in% c("gaussian", 
 
 latent_count <- function(object) if (object$family$family == "multinomial") length(object$family$levels) else 1L
 
-# The responses in use as numbers `y`, with their `trials` and the `family`, which gains its levels. A class
+# The columns of the mean response.
+response_count <- function(object) if (is_ordinal(object)) length(object$family$levels) else latent_count(object)
+
+# The responses in use as numbers `y`, with their `trials` or `span` and the `family`, which gains its levels. A class
 # is its number among those, and a binomial response a proportion.
 read_response <- function(y, family, name, rows) {
-  if (is.factor(y) || is.character(y) || family$family == "multinomial") return(read_classes(y, family, name, rows))
+  if (is_span(y)) return(read_times(y, family, name, rows))
+  if (is.factor(y) || is.character(y) || family$family %in% c("multinomial", "ordinal")) {
+    return(read_classes(y, family, name, rows))
+  }
   is_counts <- family$family == "binomial" && NCOL(y) == 2 && is.numeric(y)
   values <- if (is_counts) y[rows, , drop = FALSE] else as_response(y, name)[rows]
   gaps <- rows[!is.finite(if (is_counts) rowSums(values) else values)]
   if (length(gaps)) abort_not_finite(name, gaps[1])
-  refuse <- function(is_bad, wanted) {
+  refuse <- function(is_bad, wanted, remedy = "Correct it, or choose another `family`.") {
     at <- which(is_bad)[1]
     if (is.na(at)) return()
     abort(
       "The response `", name, "` has ", format(values[at]), " in row ", rows[(at - 1) %% length(rows) + 1],
-      ", but the ", family$family, " family needs ", wanted, ". Correct it, or choose another `family`."
+      ", but the ", family$family, " family needs ", wanted, ". ", remedy
     )
   }
   if (is_counts || family$family %in% c("poisson", "negbin")) {
-    refuse(values < 0 | abs(values - round(values)) > 1e-8, "whole counts that are not negative")
+    refuse(
+      values < 0 | abs(values - round(values)) > 1e-8, "whole counts that are not negative",
+      "Correct it, or choose another `family`. For a rate, give the count, with offset(log(exposure)) in the formula."
+    )
   } else if (family$family == "binomial") {
     refuse(values < 0 | values > 1, "0 or 1, proportions with `weights`, or cbind(successes, failures)")
   } else if (family$family == "Gamma") {
@@ -85,13 +99,14 @@ read_classes <- function(y, family, name, rows) {
   if (NCOL(y) != 1) abort("The response `", name, "` must be one column of classes, not ", described(y), ".")
   if (anyNA(y[rows])) abort_not_finite(name, rows[is.na(y[rows])][1])
   levels <- if (is.character(y)) sort(unique(enc2utf8(y[rows])), method = "radix") else levels(factor(y[rows]))
+  if (family$family == "ordinal") levels <- ordered_levels(if (is.factor(y)) y else y[rows], name)
   if (is.character(y) && looks_numeric(levels)) {
     abort(
       "The response `", name, "` is a character vector that looks like numbers (", listed(levels, "\"", 3),
       "). Convert it with as.numeric(), or with factor() if classes are meant."
     )
   }
-  wanted <- if (length(levels) > 2) "multinomial" else c("binomial", "multinomial")
+  wanted <- if (length(levels) > 2) c("multinomial", "ordinal") else c("binomial", "multinomial", "ordinal")
   if (length(levels) < 2) {
     abort("The response `", name, "` has one class only, ", listed(levels, "\""), ". Give at least 2.")
   }
@@ -101,7 +116,7 @@ read_classes <- function(y, family, name, rows) {
       " family cannot take. Use `family = \"", wanted[1], "\"`, or convert it if it holds numbers."
     )
   }
-  if (length(levels) > most_classes || length(levels) > max(length(rows) / 2, 2)) {
+  if (length(levels) > most_classes || length(unique(y[rows])) > max(length(rows) / 2, 2)) {
     abort(
       "The response `", name, "` has ", big(length(levels)), " classes in ", counted(length(rows), "row"),
       ". Merge them into at most ", most_classes, ", or convert it if it holds numbers."
@@ -124,8 +139,8 @@ check_responses <- function(y, weights, family, name) {
     }
   }
   is_flat <- if (family$family %in% c("poisson", "negbin")) all(y == 0) else all(y == y[1])
-  if (family$family != "gaussian" && is_flat) {
-    kind <- if (family$family %in% c("binomial", "multinomial")) "one class only" else "one value only"
+  if (!family$family %in% c("gaussian", "survival") && is_flat) {
+    kind <- if (has_classes(list(family = family))) "one class only" else "one value only"
     abort("The response `", name, "` has ", kind, ", so nothing is left to model. Check it.")
   }
 }
@@ -140,6 +155,7 @@ distribution <- function(fit, mu, weights) {
       cdf = function(y) pbinom(round(y * trials), trials, mu), step = 1 / trials,
       draw = function() rbinom(length(mu), trials, mu) / trials, variance = mu * (1 - mu) / weights
     ),
+    ordinal = ,
     multinomial = list(
       draw = function() 1 + rowSums(t(apply(mu, 1, cumsum))[, -ncol(mu), drop = FALSE] < runif(nrow(mu)))
     ),
@@ -157,14 +173,14 @@ distribution <- function(fit, mu, weights) {
 
 # Each row's deviance, as glm() has it.
 row_deviances <- function(fit, y, mu, weights = 1) {
-  if (fit$family$family == "multinomial") return(-2 * weights * log(pmax(mu[cbind(seq_along(y), y)], 1e-300)))
+  if (response_count(fit) > 1) return(-2 * weights * log(pmax(mu[cbind(seq_along(y), y)], 1e-300)))
   if (fit$family$family == "binomial") mu <- pmin(pmax(mu, 1e-15), 1 - 1e-15)
   pmax(stats_family(fit)$dev.resids(y, as.vector(mu), rep_len(weights, length(y))), 0)
 }
 
 stats_family <- function(fit) {
   name <- fit$family$family
-  if (name == "multinomial") return(structure(list(family = name, link = "softmax"), class = "family"))
+  if (name == "multinomial" || has_baseline(fit)) return(structure(fit$family[c("family", "link")], class = "family"))
   family <- switch(name, gaussian = gaussian(), binomial = binomial(fit$family$link), Gamma = Gamma("log"), poisson())
   if (name != "negbin") return(family)
   size <- 1 / max(fit$dispersion %||% 1, 1e-12)
@@ -176,4 +192,13 @@ stats_family <- function(fit) {
     2 * wt * (y * log(pmax(y, 1) / mu) - (y + size) * log1p((y - mu) / (mu + size)))
   }
   family
+}
+
+# glm() takes a Gamma's weights for frequencies in its log-likelihood, though for precisions in all else.
+weighted_gamma_loglik <- function(fit) {
+  mu <- exp(drop(quick_means(fit, chosen_rows(fit))))
+  weights <- fit$weights
+  density <- function(shape) dgamma(fit$y, shape, shape / mu, log = TRUE)
+  shape <- sum(weights) / sum(row_deviances(fit, fit$y, mu, weights))
+  fit$loglik + sum(weights * density(shape)) - sum(density(weights / fit$dispersion))
 }

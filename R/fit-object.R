@@ -22,7 +22,8 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     ),
     lambda = lambda, path = path, m = found$m, m_pred = found$m_pred,
     outliers = outlier_table(found, training), relevance_se = plain$relevance_se,
-    df = length(found$functions) * (ncol(training$X) + if (length(chosen$columns)) sum(!fixed) else 0) + has_dispersion,
+    df = length(found$functions) * (ncol(training$X) + if (length(chosen$columns)) sum(!fixed) else 0) +
+      has_dispersion + length(found$functions[[1]]$model$groups),
     description = chosen, threads = method$control$threads, version = format_version,
     family = training$family, dispersion = found$dispersion, refinements = unlist(found$adopted),
     loglik_share = found$loglik_share, row_noise = if (length(found$noise)) found$noise / units$weight,
@@ -31,12 +32,22 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     refined = refined_model(found)
   )
   for (field in carried_fields) fit[field] <- list(training[[field]])
+  if (!isTRUE(method$has_effects)) fit["bars"] <- list(NULL)
+  if (has_baseline(fit)) fit <- with_baseline(fit, found$baseline)
   fit$loo <- c(honest_score(fit, found$checks, units), found$calibration)
   has_global <- length(found$global) > 0 && is.null(fit$refined)
   fit["global"] <- list(if (has_global) list(weights = found$global * units$scale, of = fingerprint(fit)))
   if (!is.null(fit$refined)) fit$refined$of <- fingerprint(fit)
+  class(fit) <- "vgpr_fit"
+  if (length(fit$bars)) fit <- with_random_effects(fit, found$checks$optimism)
+  if (fit$family$family == "Gamma" && length(fit$weights)) fit$loglik <- weighted_gamma_loglik(fit)
   report_on(fit, method)
-  structure(fit, class = "vgpr_fit")
+  fit
+}
+
+with_baseline <- function(fit, baseline) {
+  if (has_times(fit)) fit$baseline <- baseline else fit$thresholds <- named_thresholds(baseline, fit$family$levels)
+  replace(fit, "df", fit$df + length(baseline) - 1)
 }
 
 with_fill <- function(values, gaps, fill) if (length(gaps)) replace(values, gaps, fill) else values
@@ -44,7 +55,7 @@ with_fill <- function(values, gaps, fill) if (length(gaps)) replace(values, gaps
 # What a fit takes over from its problem as it is.
 carried_fields <- c(
   "mean_recipe", "response", "formula", "candidates", "na.action", "row_names", "groups", "weights", "offset",
-  "offset_recipe", "weightless", "keeps_gaps"
+  "offset_recipe", "weightless", "keeps_gaps", "span", "bars"
 )
 
 # The model that predicts, unless GpGp's fields describe it. It works in the core's `units`, as does the mean

@@ -1,7 +1,7 @@
 #' Select covariates and fit a Gaussian process
 #'
-#' Finds which candidate covariates affect a number, a class or a count, however nonlinearly, and fits a
-#' Gaussian process to those. An empty model is a valid answer. `vignette("method")` says how.
+#' Finds which candidate covariates affect a number, a class, a count or a censored time, however nonlinearly,
+#' and fits a Gaussian process to those. An empty model is a valid answer. `vignette("method")` says how.
 #'
 #' @section Input:
 #' Units and origins of the columns and of `y` do not matter. Logical values, ordered factors,
@@ -11,7 +11,21 @@
 #' classes and with units are read as what they mean; one of another class goes through its `as.double()`.
 #'
 #' A formula means what [terms()] says, but only lists candidates, since the kernel already covers
-#' interactions. `- 1` makes the mean zero.
+#' interactions. `- 1` makes the mean zero. Bar terms such as `(1 | school)` are [random effects][vgpr_random]. With
+#' those or with `X` there need be no candidate, as in `y ~ 1`.
+#'
+#' `data` may be a lazy table of dbplyr or an Arrow dataset. `vignette("large-data")` says how its rows are used.
+#'
+#' @section Censored times and ordered classes:
+#' A `survival::Surv()` response may be censored on the right, on the left or in intervals, and have delayed entry. The
+#' model is that of proportional hazards, with a learnt baseline: the linear predictor is the log hazard ratio, as in
+#' `coxph()`. An event is taken to lie between its time and the last time seen before it, so ties and zeros are
+#' ordinary, and `loglik` is that of those intervals. Readings below a detection limit are times censored on the left,
+#' and may be negative. Competing risks and strata are not supported.
+#'
+#' `family = "ordinal"` takes a factor in the order of its levels, or numbers. The chance of a class or a lower one is
+#' `plogis(fit$thresholds - link)`. The middle threshold is zero, so those of `MASS::polr()` are `thresholds` less the
+#' intercept. A level that no row has gets a small chance.
 #'
 #' @section Missing values:
 #' In a formula, rows with missing values follow `na.action`; the matrix interface refuses them unless
@@ -69,10 +83,10 @@
 #'   it optimises them all under that penalty, without forward steps.
 #' @param control See [vgpr_control()].
 #' @param silent Whether to hide the progress of long work.
-#' @param formula,data A formula such as `y ~ .` or `log(y) ~ . - id`, and its data frame.
+#' @param formula,data A formula such as `y ~ .` or `log(y) ~ . - id`, and its data frame or lazy table.
 #' @param subset,na.action As for [lm()]; see also the section on missing values.
-#' @param family `"gaussian"`, `"binomial"`, `"multinomial"`, `"poisson"`, `"negbin"` or `"Gamma"`, or a
-#'   [family()] with the logit or probit link for the binomial and the log link for counts and amounts. `NULL`
+#' @param family `"gaussian"`, `"binomial"`, `"multinomial"`, `"poisson"`, `"negbin"`, `"Gamma"` or `"ordinal"`,
+#'   or a [family()] with the logit or probit link for the binomial and the log link for counts and amounts. `NULL`
 #'   is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
 #'   response may also be 0 and 1, proportions with their trials as `weights`, or
 #'   `cbind(successes, failures)`. Poisson counts that vary too much are fitted as negative binomial ones,
@@ -81,6 +95,8 @@
 #'   to the offset. Rows of weight zero are left out, and their fitted values are `NA`. For classes and
 #'   counts, whole weights stand for so many rows. Others, such as survey weights, only say what share of the mean a
 #'   row has.
+#' @param random Bar terms as a one-sided formula, such as `~ (1 | school)`, whose variables are columns of a data frame
+#'   `locs` or are found where it was written.
 #' @param path Another name for `y`.
 #' @param ... Must be empty.
 #' @return A list of class `vgpr_fit`, which survives [saveRDS()]:
@@ -104,9 +120,10 @@
 #'   \item{`family`, `dispersion`}{The family, its link and any classes; one over the negative binomial's theta
 #'     or the Gamma's shape, and otherwise 0. Several classes have a process each, with the same
 #'     relevances; `betahat` lists their coefficients in turn.}
+#'   \item{`thresholds`}{Those between ordered classes.}
 #' }
-#' @seealso [predict.vgpr_fit()], [summary.vgpr_fit()], [autoplot.vgpr_fit()], [vgpr_effects()],
-#'   [vgpr_fit-methods]
+#' @seealso [predict.vgpr_fit()], [summary.vgpr_fit()], [autoplot.vgpr_fit()], [vgpr_effects()], [vgpr_test()],
+#'   [vgpr_add()], [vgpr_fit-methods]
 #' @examples
 #' set.seed(1)
 #' locs <- matrix(runif(200 * 100), 200)
@@ -125,7 +142,7 @@ vgpr_fit <- function(y, ...) UseMethod("vgpr_fit", dispatched_on(y, ...))
 #' @export
 vgpr_fit.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL, select = TRUE,
                              control = vgpr_control(), silent = !interactive(), ...,
-                             family = NULL, weights = NULL, offset = NULL, na.action = NULL) {
+                             family = NULL, weights = NULL, offset = NULL, na.action = NULL, random = NULL) {
   with_call(watched(fit_problem, read_arguments(environment(), parent.frame()), silent), match.call(), "vgpr_fit")
 }
 
@@ -135,7 +152,12 @@ vgpr_fit.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto
                              select = TRUE, control = vgpr_control(), silent = !interactive(), subset = NULL,
                              na.action = getOption("na.action"), ...,
                              family = NULL, weights = NULL, offset = NULL) {
-  with_call(watched(fit_problem, read_arguments(environment(), parent.frame()), silent), match.call(), "vgpr_fit")
+  fit <- if (is_lazy(data)) {
+    fit_lazily(environment(), parent.frame(), silent)
+  } else {
+    watched(fit_problem, read_arguments(environment(), parent.frame()), silent)
+  }
+  with_call(fit, match.call(), "vgpr_fit")
 }
 
 #' @rdname vgpr_fit

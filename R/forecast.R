@@ -1,7 +1,7 @@
 # A fit's beliefs about its linear predictors, from the core.
 #
-# `rows` (see newdata.R) has a `table` of the chosen columns, the design `X`, an `offset`, `weights` and the
-# `others`, which say where a background finds its columns. A forecast has matrices `mean` and `variance`,
+# `rows` (see newdata.R) has a `table` of the chosen columns, the design `X`, an `offset`, `weights`, `bars` and
+# the `others`, which say where a background finds its columns. A forecast has matrices `mean` and `variance`,
 # with a column for each latent function, the variance of each row's `noise` on that scale, and its `base`: the part
 # of the mean that the core does not see. If some rows are `open`, it has the forecasts of their `donors` too.
 
@@ -12,7 +12,7 @@ forecast <- function(fit, rows, m = NULL, engine = fit_engine(fit)) {
   m <- as.integer(check_neighbors(m, length(fit$y), most = 2000))
   at_once <- function(rows) {
     reply <- rs_forecast(forecaster(fit), core_inputs(fit, with_donors(fit, rows)), rows$others %||% list(), m, engine)
-    in_own_units(fit, unwrap(reply), rows)
+    with_effects(fit, in_own_units(fit, unwrap(reply), rows), rows$bars)
   }
   found <- at_once(rows)
   open <- which(rowSums(unfilled_gaps(fit, rows$table)) > 0)
@@ -28,7 +28,8 @@ over_donors <- function(values) rowsum(values, rep_len(seq_len(NROW(values) / do
 with_mixtures <- function(moments, open, donors) {
   centres <- over_donors(donors$mean)
   moments$mean[open, ] <- centres
-  moments$variance[open, ] <- over_donors(donors$variance + (donors$mean - centres[rep(seq_along(open), donor_count), ])^2)
+  gaps <- donors$mean - centres[rep(seq_along(open), donor_count), ]
+  moments$variance[open, ] <- over_donors(donors$variance + gaps^2)
   moments
 }
 
@@ -56,7 +57,7 @@ some_rows <- function(rows, at) {
   if (!is.null(others)) others$rows <- others$rows[at]
   list(
     table = rows$table[at, , drop = FALSE], X = rows$X[at, , drop = FALSE], offset = rows$offset[at],
-    weights = rows$weights[at], others = others, at = at
+    weights = rows$weights[at], others = others, at = at, bars = if (length(rows$bars)) bars_at(rows$bars, at)
   )
 }
 
@@ -68,6 +69,7 @@ quick_means <- function(fit, rows) {
 
 # As forecast(), for training rows from the others. A copy is left out with the row that it repeats.
 forecast_left_out <- function(fit, at = seq_along(fit$y)) {
+  if (has_bars(fit)) return(forecast_at(fit$random$left_out, at))
   originals <- replace(seq_along(fit$y), fit$copies$row, fit$copies$original)[at]
   found <- unwrap(rs_leave_one_out(forecaster(fit), originals, fit_engine(fit)))
   if (is.null(fit$refined)) {
@@ -76,13 +78,16 @@ forecast_left_out <- function(fit, at = seq_along(fit$y)) {
   in_own_units(fit, found, list(X = fit$X[at, , drop = FALSE], offset = fit$offset[at], weights = fit$weights[at]))
 }
 
-# The mean response, or each class's chance, with its variance.
-response_moments <- function(fit, found) {
+# The mean response, or each class's chance, or another `curve` (see family-baseline.R), with its variance.
+response_moments <- function(fit, found, curve = if (has_baseline(fit)) response_curve(fit)) {
   if (is_gaussian(fit)) return(found)
-  of <- function(variance) unwrap(rs_moments(family_code(fit$family), found$mean, variance, fit_engine(fit)))
+  of <- function(variance) {
+    if (!is.null(curve)) return(curve_moments(curve, found$mean, variance))
+    unwrap(rs_moments(family_code(fit$family), found$mean, variance, fit_engine(fit)))
+  }
   moments <- of(found$variance)
   if (any(found$noise > 0)) moments$mean <- of(found$variance + found$noise)$mean
-  if (is.null(found$open)) moments else with_mixtures(moments, found$open, response_moments(fit, found$donors))
+  if (is.null(found$open)) moments else with_mixtures(moments, found$open, response_moments(fit, found$donors, curve))
 }
 
 # The responses that `values` lead to, as deviations from the forecast's mean that have this `variance`; or,
@@ -112,6 +117,7 @@ core_inputs <- function(fit, rows) {
 in_own_units <- function(fit, found, rows) {
   units <- core_units(fit)
   base <- from_core(0, rows, units, seq_len(nrow(rows$X)))
+  if (length(fit$random$shift)) base <- base + drop(product(rows$X, fit$random$shift))
   list(
     mean = found$mean * units$scale + base, variance = found$variance * units$scale^2, base = base,
     noise = found$noise * if (is_gaussian(fit)) units$scale^2 * units$weight / (rows$weights %||% 1) else 1
@@ -132,14 +138,13 @@ forecaster <- function(fit) {
   # identical() returns at once for fields that are the same objects in memory.
   key <- unclass(fit)[c(
     "locs", "y", "X", "betahat", "betacov", "covparms", "covfun_name", "outliers", "groups", "global", "refined",
-    "m_pred", "row_noise", "offset", "guarded", "version"
+    "m_pred", "row_noise", "offset", "guarded", "version", "bars"
   )]
   if (!identical(key, last_forecaster$entry$key)) {
     check_training_rows(fit)
-    training <- c(core_inputs(fit, list(table = training_table(fit), X = fit$X)), list(groups = fit$groups))
-    has_effects <- length(fit$refined$stack$members[[1]]$process$parameters$group_factors) > 0
-    training$groupings <- if (has_effects) group_effects(fit$groups)
-    pointer <- unwrap(rs_forecaster(fit$refined %||% stationary_model(fit), training, fit$guarded))
+    training <- c(core_inputs(fit, list(table = training_table(fit), X = fit$X)), list(groups = whole_groups(fit)))
+    training$groupings <- fit$bars
+    pointer <- unwrap(rs_forecaster(fit$refined %||% stationary_model(fit), training, fit$guarded, fit_engine(fit)))
     last_forecaster$entry <- list(key = key, pointer = pointer)
   }
   last_forecaster$entry$pointer

@@ -7,7 +7,7 @@ formula_operators <- c("+", "-", "(", ":", "*", "^", "/", "%in%")
 # stands for, and is NULL without data; the columns `taken` from it may still be removed by name.
 read_terms <- function(side, dot, taken = NULL) {
   steps <- summands(side)
-  is_simple <- function(step) !is_call_to(step$side, c(formula_operators, "offset", "|"))
+  is_simple <- function(step) !is_call_to(step$side, c(formula_operators, "offset", "|", "||"))
   if (is.null(dot) && "." %in% unlist(lapply(steps, function(step) all.vars(step$side)))) {
     abort("`formula` has a `.` but there is no `data`. Pass a data frame.")
   }
@@ -77,9 +77,9 @@ read_by_terms <- function(side, dot, taken) {
   variables <- as.list(attr(parsed, "variables"))[-1]
   factors <- attr(parsed, "factors")
   used <- labelled_terms(if (length(factors)) variables[rowSums(factors) > 0], character())
-  bars <- Filter(function(term) is_call_to(term, "|"), used)
+  bars <- Filter(function(term) is_call_to(term, c("|", "||")), used)
   if (length(bars)) {
-    abort("`formula` has the term `", names(bars)[1], "`, which is not supported. Use vgpr_control(groups = ).")
+    abort("`formula` has `", names(bars)[1], "` where it is not supported. Add a bar term by itself, as + (1 | group).")
   }
   interactions <- attr(parsed, "term.labels")[attr(parsed, "order") > 1]
   if (length(interactions)) {

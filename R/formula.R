@@ -5,13 +5,17 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   scope <- environment(formula) %||% globalenv()
   if (!is.null(data)) data[intersect(all.vars(formula), names(data))] <- named_columns(data, formula)
   response <- deparse1(formula[[2]])
-  y <- plain_column(evaluate_term(formula[[2]], data, scope, "data"), response)
+  y <- plain_response(evaluate_term(formula[[2]], data, scope, "data"), response)
   n <- NROW(y)
   group_column <- if (is.character(control$groups) && length(control$groups) == 1) control$groups
   if (length(group_column)) control$groups <- evaluate_term(as.name(group_column), data, scope, "data")
 
-  dot <- if (!is.null(data)) setdiff(names(data), c(all.vars(formula[[2]]), group_column))
-  parsed <- read_terms(formula[[3]], dot, group_column)
+  parts <- split_bars(formula[[3]])
+  given[c("bars", "scope", "group_column")] <- list(parts$bars, scope, group_column)
+  taken <- c(group_column, grouping_names(parts$bars))
+  dot <- if (!is.null(data)) setdiff(names(data), c(all.vars(formula[[2]]), taken))
+  parsed <- read_terms(parts$side, dot, taken)
+  refuse_specials(parsed$terms, scope)
   terms <- without_response(parsed$terms, formula[[2]])
   values <- evaluate_terms(terms, data, scope, "data")
   uneven <- which(vapply(values, NROW, 1) != n)[1]
@@ -22,7 +26,7 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   given$offset <- total_offset(given$offset, parsed$offsets, X, data, scope, n)
 
   rows <- subset_rows(subset, n, row_labels(data))
-  needed <- needed_columns(y, response, X, given$offset, data, n)
+  needed <- needed_columns(y, response, X, given, data, n)
   complete <- apply_na_action(c(needed, plain_columns(values)), rows, na_action, row_labels(data), length(needed))
   if (!is.null(complete$columns)) {
     y <- complete$columns[[1]]
@@ -42,6 +46,21 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
 named_columns <- function(data, term) {
   names <- intersect(all.vars(term), names(data))
   plain_columns(.subset(data, names))
+}
+
+# Terms that other packages' formulas give a meaning of their own.
+refuse_specials <- function(terms, scope) {
+  smooth <- "Every covariate is already fitted as a smooth function, so write its name alone."
+  grouped <- "Use a bar term, such as (1 | id)."
+  remedies <- c(
+    s = smooth, te = smooth, ti = smooth, pspline = smooth, cluster = grouped, frailty = grouped,
+    strata = "Strata cannot have baselines of their own. Fit each by itself, or write the name alone."
+  )
+  for (term in Filter(function(term) is_call_to(term, names(remedies)), terms)) {
+    name <- as.character(term[[1]])
+    home <- environment(get0(name, scope, "function") %||% sum)
+    if (is.null(home) || isNamespace(home)) abort("`formula` has the term `", deparse1(term), "`. ", remedies[[name]])
+  }
 }
 
 without_response <- function(terms, response) {

@@ -11,21 +11,22 @@ swapper <- function(fit, count) {
   rows <- chosen_rows(fit)
   at <- probed(length(fit$y), count)
   donors <- rows$table[at[scrambled(length(at))], , drop = FALSE]
-  list(
-    changes = donors - rows$table[at, , drop = FALSE],
-    predict = function(places) quick_means(fit, with_values(rows, at, places, donors[, places]))
-  )
+  function(places) quick_means(fit, with_values(rows, at, places, donors[, places]))
 }
 
-# For each chosen covariate, whether nearly all of its effect goes one way; NA for a factor or several classes.
+# For each chosen covariate, whether some rows' curves nearly always go one way; NA for a factor or unordered classes.
+# A higher risk is a shorter time.
 effect_directions <- function(fit) {
-  swap <- swapper(fit, 200)
-  base <- swap$predict(integer())
+  rows <- chosen_rows(fit)
+  at <- probed(length(fit$y), 24)
   vapply(seq_along(fit$selected), function(j) {
-    if (is_factor_coding(fit$description$codings[[j]]) || latent_count(fit) > 1) return(NA_character_)
-    changes <- (swap$predict(j) - base) * sign(swap$changes[, j])
-    balance <- sum(changes, na.rm = TRUE) / sum(abs(changes), 1e-300, na.rm = TRUE)
-    if (balance > 0.8) "increasing" else if (balance < -0.8) "decreasing" else "mixed"
+    coding <- fit$description$codings[[j]]
+    if (is_factor_coding(coding) || latent_count(fit) > 1) return(NA_character_)
+    grid <- effect_grid(rows$table[, j], coding, 12)
+    curves <- matrix(quick_means(fit, with_values(rows, rep(at, each = length(grid)), j, grid)), length(grid))
+    steps <- diff(curves) * if (has_times(fit)) -1 else 1
+    balance <- sum(steps) / sum(abs(steps), 1e-300)
+    if (balance > 0.75) "increasing" else if (balance < -0.75) "decreasing" else "mixed"
   }, "")
 }
 
@@ -35,11 +36,11 @@ interaction_table <- function(fit, ranked = order(-importance(fit))) {
   if (length(ranked) < 2) return(data.frame(first = integer(), second = integer(), strength = numeric()))
   pairs <- utils::combn(utils::head(ranked, most_interacting), 2)
   swap <- swapper(fit, 300)
-  base <- swap$predict(integer())
-  singles <- lapply(seq_along(ranked), function(j) if (j %in% pairs) swap$predict(j))
+  base <- swap(integer())
+  singles <- lapply(seq_along(ranked), function(j) if (j %in% pairs) swap(j))
   total <- if (is_gaussian(fit)) var(fit$y) else sum(apply(base, 2, var))
   strength <- apply(pairs, 2, function(pair) {
-    sum(colMeans((base - singles[[pair[1]]] - singles[[pair[2]]] + swap$predict(pair))^2)) / 4 / total
+    sum(colMeans((base - singles[[pair[1]]] - singles[[pair[2]]] + swap(pair))^2)) / 4 / total
   })
   data.frame(first = pairs[1, ], second = pairs[2, ], strength = strength)[order(-strength), ]
 }

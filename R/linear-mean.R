@@ -29,7 +29,10 @@ linear_design <- function(X, data, n, rows) {
     environment(terms) <- trimmed_scope(list(X), environment(X), colnames(data), n)
     with_units <- Filter(function(column) inherits(column, "units"), if (is.list(data)) named_columns(data, X))
     if (length(with_units)) attr(terms, "units") <- lapply(with_units, attr, "units")
-    recipe <- list(terms = terms, levels = .getXlevels(terms, frame), contrasts = attr(design, "contrasts"))
+    recipe <- list(
+      terms = terms, levels = .getXlevels(terms, frame), contrasts = attr(design, "contrasts"),
+      kinds = lapply(frame, kind_of_number)
+    )
     return(list(design = as_double_matrix(design, "X"), recipe = recipe))
   }
   check_size(NROW(X), "X", n, unit = "row")
@@ -44,6 +47,21 @@ linear_design <- function(X, data, n, rows) {
   list(design = design, recipe = if (is_intercept) "intercept" else "given")
 }
 
+# model.matrix() reads a date in days, a time in seconds and a duration in its own units.
+kind_of_number <- function(column) {
+  kind <- column_kind(column)
+  if (kind == "duration") units(column) else if (kind %in% c("number", "date", "time")) paste0(kind, "s")
+}
+
+check_same_kind <- function(column, kind, name) {
+  if (!identical(kind_of_number(column), kind) && !all(is.na(column))) {
+    abort(
+      "Column `", name, "` of `newdata` holds ", kind_of_number(column) %||% "categories", " but held ", kind,
+      " when fitting. Convert it."
+    )
+  }
+}
+
 intercept_design <- function(n) matrix(1, n, 1, dimnames = list(NULL, "(Intercept)"))
 
 # The design for `n` rows of new data. Missing values stay; a level that is new gets the `average` design
@@ -56,6 +74,7 @@ new_design <- function(recipe, X_pred, newdata, n, columns, average = NULL) {
       abort("`X_pred` is needed, because the model has a linear mean `X`. Give its rows for `newdata`.")
     }
     frame <- linear_frame(recipe$terms, newdata, n, "newdata")
+    for (name in names(recipe$kinds)[lengths(recipe$kinds) > 0]) check_same_kind(frame[[name]], recipe$kinds[[name]], name)
     is_complete <- if (length(frame)) complete.cases(frame) else TRUE
     for (name in names(recipe$levels)) {
       coding <- list(kind = "ordered", levels = recipe$levels[[name]])

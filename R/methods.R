@@ -27,72 +27,6 @@
 #' @name vgpr_fit-methods
 NULL
 
-#' @rdname vgpr_fit-methods
-#' @export
-print.vgpr_fit <- function(x, ...) {
-  fit <- usable_fit(x)
-  print_heading(fit)
-  if (length(x$selected)) {
-    cat("Selected:", paste0(covariate_labels(x), c(rep(",", length(x$selected) - 1), "")), fill = TRUE)
-  }
-  print_accuracy(fit)
-  invisible(x)
-}
-
-print_heading <- function(fit) {
-  cat(
-    "Gaussian-process fit of ", fit$response,
-    if (!is_gaussian(fit)) c(" (", fit$family$family, ", ", fit$family$link, " link)"), ": ",
-    counted(length(fit$y), "row"), ", ", length(fit$selected), " of ",
-    counted(length(fit$relevance), "covariate"), if (length(fit$selected)) c(", kernel ", fit$covfun_name), "\n",
-    if (length(fit$selected) == 0) {
-      c(
-        "No covariate was selected",
-        if (fit$refinements[["background"]]) ", but together they predict.\n" else ": the model is its linear mean.\n"
-      )
-    },
-    sep = ""
-  )
-}
-
-print_accuracy <- function(fit) {
-  shown <- function(value) format(value, digits = 3)
-  explained <- format(round(fit$loo$r_squared, 3), nsmall = 3)
-  is_old <- fit$version == 1
-  parts <- c("warped covariates", "main effects", "a background", "varying noise", "a rotation", "a warped response")
-  adopted <- parts[fit$refinements]
-  lines <- c(
-    if (length(adopted)) paste0("Refined by ", toString(adopted), "."),
-    if (fit$refinements[["background"]]) {
-      paste0(
-        "The background draws on ", counted(length(union(fit$selected, fit$refined$others$columns)), "column"), ", and removes ",
-        round(100 * fit$refined$background_gain), "% of the ", if (is_gaussian(fit)) "squared error" else "loss",
-        " that the chosen ones leave."
-      )
-    },
-    if (is_gaussian(fit)) {
-      paste0(
-        "Noise sd ", shown(sigma(fit)), if (is_old) "; leave-one-out" else "; expected on new rows:", " R-squared ",
-        explained,
-        ", RMSE ", shown(fit$loo$rmse)
-      )
-    } else {
-      paste0(
-        "Expected on new rows: ", if (has_classes(fit)) "log loss " else "mean deviance ",
-        shown(fit$loo$deviance / (1 + has_classes(fit))), ", share of deviance explained ", explained
-      )
-    },
-    if (fit$dispersion > 0) {
-      paste0(if (fit$family$family == "Gamma") "Shape " else "Negative binomial theta ", shown(1 / fit$dispersion))
-    },
-    if (length(fit$na.action)) paste0("(", naprint(fit$na.action), ")"),
-    if (NROW(fit$copies)) paste0("(", counted(nrow(fit$copies), "copied record"), " counted once; see $copies)"),
-    if (nrow(fit$outliers)) paste0("(", counted(nrow(fit$outliers), "outlier"), " discounted; see $outliers)"),
-    if (!fit$conv) "The fit did not converge."
-  )
-  cat(strwrap(lines, getOption("width"), exdent = 2), sep = "\n")
-}
-
 # The chosen covariates' names; a column without one goes by its number.
 covariate_labels <- function(fit) column_names(names(fit$selected), fit$selected)
 
@@ -141,7 +75,7 @@ logLik.vgpr_fit <- function(object, ..., exact = FALSE) {
 }
 
 exact_loglik <- function(fit) {
-  if (!is_gaussian(fit)) abort("`exact = TRUE` needs a Gaussian fit. Use the estimate.")
+  if (!is_gaussian(fit) || length(fit$bars)) abort("`exact = TRUE` needs a Gaussian fit without groups. Use the estimate.")
   weights <- 1 / (fit$row_noise %||% rep(1, length(fit$y)))
   rows <- which(weights > 0)
   rows <- rows[scrambled(length(rows))]
@@ -194,7 +128,11 @@ fitted.vgpr_fit <- function(object, ...) {
 formula.vgpr_fit <- function(x, ...) {
   if (is.null(x$formula)) abort("This fit was made without a formula. variable.names() gives its covariates.")
   if (is.null(x$candidates)) return(x$formula)
-  formula_of(x, x$candidates)
+  formula <- formula_of(x, x$candidates)
+  for (step in Filter(function(step) is_bar(step$side), summands(x$formula[[3]]))) {
+    formula[[3]] <- call("+", formula[[3]], step$side)
+  }
+  formula
 }
 
 # With the fit's response, offsets and intercept. A label is a column's name, unless it is a term's text.
@@ -221,7 +159,7 @@ model.frame.vgpr_fit <- function(formula, ...) {
   table <- training_table(fit)
   columns <- lapply(seq_len(ncol(table)), function(j) decode(table[, j], fit$description$codings[[j]]))
   is_factor <- has_classes(fit) && !identical(fit$family$levels, c("0", "1"))
-  y <- if (is_factor) factor(fit$family$levels[fit$y + (latent_count(fit) == 1)], fit$family$levels) else fit$y
+  y <- if (is_factor || response_count(fit) > 1) as_classes(fit, fit$y + (response_count(fit) == 1)) else fit$y
   frame <- list2DF(setNames(c(list(y), columns), make.unique(c(fit$response, covariate_labels(fit)))))
   if (!is.null(fit$row_names)) rownames(frame) <- make.unique(fit$row_names)
   frame

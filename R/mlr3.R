@@ -4,7 +4,8 @@
 #' They take weights and missing values, predict standard errors or probabilities, and have the methods
 #' `$importance()` and `$selected_features()`. Their parameters are `covfun_name`, `m` and `family`, and those
 #' of [vgpr_control()] named `max_selected`, `robust`, `threads`, and the
-#' refinements. The standard error is that of a new response.
+#' refinements. The standard error is that of a new response of average weight. The selected features include those of a
+#' background, since the prediction uses them. As mlr3 expects, a learner uses one thread until `mlr3::set_threads()`.
 #'
 #' @name vgpr_mlr3
 #' @examples
@@ -28,7 +29,7 @@ mlr3_learner <- function(type) {
   initialize <- function() {
     super$initialize(
       id = paste0(private$type, ".vgpr"), param_set = mlr3_parameters(private$type), packages = "vgpr",
-      feature_types = c("logical", "integer", "numeric", "factor", "ordered", "POSIXct"),
+      feature_types = c("logical", "integer", "numeric", "factor", "ordered", "character", "Date", "POSIXct"),
       predict_types = c("response", if (private$type == "regr") "se" else "prob"),
       properties = c(
         "weights", "missings", "importance", "selected_features",
@@ -44,7 +45,7 @@ mlr3_learner <- function(type) {
     public = list(
       initialize = initialize,
       importance = function() sort(all_importances(mlr3_model(self)), decreasing = TRUE),
-      selected_features = function() as.character(names(mlr3_model(self)$selected))
+      selected_features = function() as.character(union(names(mlr3_model(self)$selected), self$model$refined$others$names))
     ),
     private = list(
       type = type,
@@ -62,10 +63,12 @@ mlr3_parameters <- function(type) {
     covfun_name = paradox::p_fct(c("auto", covfun_names), default = "auto", tags = "train"),
     m = paradox::p_int(1, 1000, tags = "train"),
     max_selected = paradox::p_int(0, default = 100, tags = c("train", "control")),
-    threads = paradox::p_int(1, tags = c("train", "control", "threads"))
-  ),
-  if (type == "regr") list(family = paradox::p_fct(c("gaussian", "poisson", "negbin", "Gamma"), default = "gaussian",
-    tags = "train"))))
+    threads = paradox::p_int(1, init = 1L, tags = c("train", "control", "threads")),
+    family = paradox::p_fct(
+      if (type == "regr") c("gaussian", "poisson", "negbin", "Gamma") else c("binomial", "multinomial", "ordinal"),
+      tags = "train"
+    )
+  )))
 }
 
 mlr3_model <- function(learner) {
@@ -85,13 +88,13 @@ mlr3_train <- function(task, values, weights) {
 mlr3_predict <- function(fit, task, type) {
   newdata <- as.data.frame(task$data(cols = task$feature_names))
   if (!has_classes(fit)) {
-    rows <- new_rows(fit, newdata, list(allows_new = TRUE, keeps_gaps = TRUE))
+    rows <- new_rows(fit, newdata, list(allows_new = TRUE, keeps_gaps = TRUE, weights = mean(fit$weights %||% 1)))
     found <- forecast(fit, rows)
     moments <- response_moments(fit, found)
     se <- if (is_gaussian(fit)) {
       predictive_sd(fit, found)
     } else {
-      sqrt(moments$variance + distribution(fit, moments$mean, 1)$variance)
+      sqrt(moments$variance + distribution(fit, moments$mean, if (weights_count_rows(fit)) 1 else rows$weights)$variance)
     }
     return(list(response = as.vector(moments$mean), se = if (type == "se") as.vector(se)))
   }

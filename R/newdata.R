@@ -9,10 +9,12 @@ rows_to_predict <- function(fit, newdata, frame, caller) {
   given <- list(
     X_pred = frame$X_pred, offset = masked("offset"), weights = masked("weights"),
     allows_new = check_choice(frame$new_levels, "new_levels", c("error", "allow")) == "allow",
-    keeps_gaps = if (is.null(frame$na.action)) fit$keeps_gaps else passes_gaps(frame$na.action)
+    keeps_gaps = if (is.null(frame$na.action)) fit$keeps_gaps else passes_gaps(frame$na.action),
+    bars = with_re_form(fit$bars, frame$re.form), random = frame$random
   )
   if (!is.null(newdata)) return(new_rows(fit, newdata, given))
   rows <- training_rows(fit)
+  rows["bars"] <- list(given$bars)
   n <- length(fit$y)
   if (!is.null(given$offset)) rows$offset <- new_offset(NULL, given$offset, NULL, n)
   rows$weights <- new_weights(given$weights, n) %||% rows$weights
@@ -28,6 +30,7 @@ new_weights <- function(weights, n) {
 # The rows of `newdata` that can be predicted, and which those are.
 new_rows <- function(fit, newdata, given = list()) {
   chosen <- fit$description
+  if (is_lazy(newdata)) newdata <- collected(newdata, "newdata")
   if (!is.data.frame(newdata)) newdata <- plain_column(newdata, "newdata")
   if (is_plain_vector(newdata)) newdata <- vector_as_rows(newdata, chosen)
   if (!is.null(chosen$terms) && is.matrix(newdata)) newdata <- as.data.frame(newdata)
@@ -43,9 +46,10 @@ new_rows <- function(fit, newdata, given = list()) {
     table = table,
     X = new_design(fit$mean_recipe, given$X_pred, newdata, n, ncol(fit$X), if (allows_new) colMeans(fit$X)),
     offset = new_offset(fit$offset_recipe, given$offset, newdata, n), weights = new_weights(given$weights, n),
-    others = other_columns(fit$refined$others, newdata, n)
+    others = other_columns(fit$refined$others, newdata, n),
+    bars = if (length(fit$bars)) new_bars(given$bars %||% fit$bars, given$random %||% newdata, n)
   )
-  complete <- !is.na(rowSums(rows$X)) & !is.na(rows$offset)
+  complete <- !is.na(Reduce(`+`, lapply(rows$bars, function(bar) rowSums(bar$design)), rowSums(rows$X) + rows$offset))
   if (!isTRUE(given$keeps_gaps)) complete <- complete & !Reduce(`|`, is_lacking, FALSE)
   c(
     if (all(complete)) rows else some_rows(rows, which(complete)),
@@ -82,7 +86,10 @@ other_columns <- function(others, newdata, n) {
     list(source = covariates$source, columns = locate_columns(others, covariates$names, covariates$d))
   }
   tryCatch(c(located(), list(rows = seq_len(n))), vgpr_absent = function(error) {
-    inform("`newdata` lacks columns that the fit's background uses, so it is predicted without the background.")
+    inform(
+      "`newdata` lacks columns that the fit's background uses, so it is predicted without the background.",
+      class = "vgpr_no_background"
+    )
     NULL
   })
 }
@@ -150,7 +157,7 @@ either_newdata <- function(newdata, locs_pred) {
 training_rows <- function(fit) {
   list(
     table = training_table(fit), X = fit$X, offset = fit$offset, weights = fit$weights,
-    others = list(rows = seq_along(fit$y)),
+    others = list(rows = seq_along(fit$y)), bars = fit$bars,
     complete = rep(TRUE, nrow(fit$locs)), names = fit$row_names, is_training = TRUE
   )
 }

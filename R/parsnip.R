@@ -1,11 +1,12 @@
 #' A model for tidymodels
 #'
 #' A parsnip specification whose one engine, `"vgpr"`, is [vgpr_fit()]. It predicts numbers with confidence and
-#' prediction intervals, or classes with probabilities and their confidence intervals, and takes case weights.
+#' prediction intervals, classes with probabilities and their confidence intervals, or censored times with their
+#' survival probabilities. It takes case weights; a prediction interval is then for a row of average weight.
 #' Factors need no dummy variables. Further arguments of `vgpr_fit()`, such as `family` or `control`, go to
 #' `parsnip::set_engine()`.
 #'
-#' @param mode `"regression"` or `"classification"`.
+#' @param mode `"regression"`, `"classification"` or `"censored regression"`.
 #' @param max_selected The most covariates to select, as in [vgpr_control()]; it can be tuned.
 #' @param engine `"vgpr"`.
 #' @return A parsnip `model_spec`.
@@ -55,7 +56,8 @@ register_with_parsnip <- function(...) {
   encoding <- list(
     predictor_indicators = "none", compute_intercept = FALSE, remove_intercept = FALSE, allow_sparse_x = FALSE
   )
-  for (mode in c("regression", "classification")) {
+  modes <- c("regression", "classification", "censored regression")
+  for (mode in modes) {
     parsnip::set_model_mode(model, mode)
     parsnip::set_model_engine(model, mode, "vgpr")
     parsnip::set_dependency(model, "vgpr", "vgpr", mode)
@@ -74,24 +76,39 @@ register_with_parsnip <- function(...) {
     )
   }
   predicts("regression", "numeric", function(found, object) unname(found))
-  predicts("regression", "conf_int", as_parsnip_bounds, list(interval = "confidence", level = quote(level)))
-  predicts("regression", "pred_int", as_parsnip_bounds, list(interval = "prediction", level = quote(level)))
+  bounds <- list(interval = "confidence", level = quote(level), se.fit = quote(std_error))
+  predicts("regression", "conf_int", as_parsnip_bounds, bounds)
+  usual <- quote(mean(c(object$fit$weights, if (is.null(object$fit$weights)) 1)))
+  predicts("regression", "pred_int", as_parsnip_bounds, c(replace(bounds, "interval", "prediction"), weights = usual))
   predicts("classification", "class", function(found, object) factor(unname(found), object$lvl), list(type = "class"))
   predicts("classification", "prob", function(found, object) class_chances(found, object$fit, object$lvl))
-  predicts("classification", "conf_int", as_parsnip_bounds, list(interval = "confidence", level = quote(level)))
-  for (mode in c("regression", "classification")) predicts(mode, "raw", NULL)
+  predicts("classification", "conf_int", as_parsnip_bounds, bounds)
+  predicts(modes[3], "time", function(found, object) unname(found))
+  # parsnip's linear predictor rises with the time.
+  predicts(modes[3], "linear_pred", function(found, object) -unname(found), list(type = "link"))
+  predicts(modes[3], "survival", as_parsnip_curves, list(type = "survival", times = quote(eval_time)))
+  for (mode in modes) predicts(mode, "raw", NULL)
+}
+
+as_parsnip_curves <- function(found, object) {
+  of_row <- function(row) tibble::tibble(.eval_time = as.double(colnames(found)), .pred_survival = unname(found[row, ]))
+  tibble::tibble(.pred = lapply(seq_len(nrow(found)), of_row))
 }
 
 as_parsnip_bounds <- function(found, object) {
+  if (is.list(found)) {
+    bounds <- as_parsnip_bounds(found$fit, object)
+    return(if (is.matrix(found$se.fit)) bounds else tibble::add_column(bounds, .std_error = unname(found$se.fit)))
+  }
   if (is.null(object$lvl)) {
-    return(data.frame(.pred_lower = unname(found[, "lwr"]), .pred_upper = unname(found[, "upr"])))
+    return(tibble::tibble(.pred_lower = unname(found[, "lwr"]), .pred_upper = unname(found[, "upr"])))
   }
   end <- function(own, other) {
     chances <- if (is.matrix(found)) cbind(1 - found[, other], found[, own]) else matrix(found[, , own], nrow(found))
     class_chances(chances, object$fit, object$lvl)
   }
   bounds <- cbind(end("lwr", "upr"), end("upr", "lwr"))
-  setNames(bounds, paste0(".pred_", rep(c("lower_", "upper_"), each = length(object$lvl)), object$lvl))
+  tibble::as_tibble(setNames(bounds, paste0(".pred_", rep(c("lower_", "upper_"), each = length(object$lvl)), object$lvl)))
 }
 
 # A data frame with a column for each of `levels`; one that the fit never saw has no chance.

@@ -35,8 +35,15 @@ print.vgpr_path <- function(x, ...) {
       counted(nrow(x$relevance), "candidate"), "\n\n", sep = "")
   steps <- tidy(x)
   steps$lambda <- formatC(steps$lambda, digits = 4, format = "fg")
-  steps$best <- ifelse(steps$best, "<-", "")
-  print(steps[c("lambda", "selected", "score", "best")], digits = 4, row.names = FALSE)
-  cat("\nStopped because ", x$stop_reason, ".\n", sep = "")
+  steps$chosen <- ifelse(steps$best, "<-", "")
+  print(steps[c("lambda", "selected", "score", "chosen")], digits = 4, row.names = FALSE)
+  print_lines("", paste0("Stopped because ", x$stop_reason, "."), why_chosen(x))
   invisible(x)
+}
+
+# For a chosen model whose score is not the lowest.
+why_chosen <- function(path) {
+  if (path$score[path$best] > min(path$score) && path$method$control$preset != "paper" && is.null(path$method$lambda)) {
+    "The score is only a rough error. The chosen model is the one in which every covariate passed a test."
+  }
 }

@@ -37,7 +37,7 @@ vgpr_path <- function(y, ...) UseMethod("vgpr_path", dispatched_on(y, ...))
 #' @export
 vgpr_path.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL,
                               control = vgpr_control(), silent = !interactive(), ...,
-                              family = NULL, weights = NULL, offset = NULL, na.action = NULL) {
+                              family = NULL, weights = NULL, offset = NULL, na.action = NULL, random = NULL) {
   with_call(watched(path_problem, read_arguments(environment(), parent.frame()), silent), match.call(), "vgpr_path")
 }
 

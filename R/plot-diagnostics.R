@@ -7,8 +7,14 @@ plot_diagnostics <- function(fit) {
   found <- forecast_left_out(fit, rows)
   mu <- response_moments(fit, found)$mean
   title <- paste("Leave-one-out predictions of", shortened(fit$response, 40))
-  if (has_classes(fit)) return(plot_classes(fit$y[rows], mu, fit$family$levels, title))
-  errors <- as.vector(residuals_of(fit, found, fit$y[rows], fit$weights[rows] %||% 1, "quantile"))
+  if (has_classes(fit)) {
+    return(plot_classes(fit$y[rows], mu, fit$family$levels, title, fit$weights[rows], class_scores(fit, rows, found)))
+  }
+  if (has_times(fit)) {
+    predicted <- function(own, times) mean_survival(fit, forecast_at(found, own), times)
+    return(plot_time_calibration(fit, rows, drop(found$mean), predicted, title))
+  }
+  errors <- as.vector(residuals_of(fit, found, observed_at(fit, rows), "quantile"))
   panels <- in_order(c("Prediction", "Normal quantile"))
   points <- data.frame(
     x = c(mu, qnorm(ppoints(length(rows)))[rank(errors, ties.method = "first")]), y = errors,
@@ -32,23 +38,26 @@ titled_panels <- function(y, title) {
   list(
     ggplot2::facet_wrap(~panel, scales = "free_x", strip.position = "bottom"),
     ggplot2::labs(x = NULL, y = y, title = title),
+    ggplot2::scale_x_continuous(labels = plain_numbers), ggplot2::scale_y_continuous(labels = plain_numbers),
     plot_theme(), ggplot2::theme(aspect.ratio = 1)
   )
 }
 
 # Calibration and ROC, of the second of two classes or of each of more against the rest.
-plot_classes <- function(y, chances, levels, title) {
-  panels <- in_order(c("Predicted probability (calibration)", "False positive rate (ROC)"))
+plot_classes <- function(y, chances, levels, title, weights = NULL, scores = NULL) {
+  panels <- in_order(c("Calibration: observed share\nagainst predicted probability", "ROC: true against\nfalse positive rate"))
+  weights <- weights %||% rep(1, length(y))
   curves_of <- function(k) {
     observed <- if (ncol(chances) == 1) y else y == k
     ranked <- order(-chances[, k])
     # Half by rank and half by value, so that both the crowded ends and the middle have points.
     bins <- floor(min(10, length(y) / 20 + 1) * (rank(chances[, k]) / (length(y) + 1) + chances[, k]) / 2)
     ends <- !duplicated(chances[ranked, k], fromLast = TRUE)
-    rate <- function(values) c(0, cumsum(values[ranked])[ends] / max(sum(values), 1e-300))
-    x <- list(tapply(chances[, k], bins, mean), rate(1 - observed))
+    rate <- function(values) c(0, cumsum((weights * values)[ranked])[ends] / max(sum(weights * values), 1e-300))
+    by_bin <- function(values) rowsum(weights * values, bins) / rowsum(weights, bins)
+    x <- list(by_bin(chances[, k]), rate(1 - observed))
     data.frame(
-      x = unlist(x), y = c(tapply(observed, bins, mean), rate(observed)), panel = rep(panels, lengths(x)),
+      x = unlist(x), y = c(by_bin(observed), rate(observed)), panel = rep(panels, lengths(x)),
       class = factor(levels[k + (ncol(chances) == 1)], levels)
     )
   }
@@ -59,7 +68,10 @@ plot_classes <- function(y, chances, levels, title) {
     ggplot2::geom_point(data = curves[curves$panel == panels[1], ]) +
     class_colours(levels) +
     ggplot2::expand_limits(x = 0:1, y = 0:1) +
-    titled_panels("Observed share; true positive rate", title)
+    titled_panels(NULL, title) +
+    ggplot2::labs(caption = toString(paste(
+      c(accuracy = "Accuracy", auc = "area under the ROC curve")[names(scores)], sprintf("%.3f", scores)
+    )))
 }
 
 #' @rdname vgpr_cv
@@ -74,14 +86,22 @@ autoplot.vgpr_cv <- function(object, ...) {
   rows <- rows[probed(length(rows), 5000)]
   predictions <- as.matrix(object$predictions)[rows, , drop = FALSE]
   title <- paste("Cross-validated predictions of", shortened(object$response, 40))
-  if (has_classes(object)) return(plot_classes(object$y[rows], predictions, object$family$levels, title))
+  if (has_classes(object)) {
+    y <- object$y[rows]
+    shares <- if (ncol(predictions) == 1) matrix(y) else class_shares(y, ncol(predictions))
+    areas <- vapply(seq_len(ncol(shares)), function(k) roc_area(predictions[, k], shares[, k], 1 - shares[, k]), 1)
+    scores <- c(accuracy = object$accuracy, auc = mean(areas, na.rm = TRUE))
+    return(plot_classes(y, predictions, object$family$levels, title, scores = scores))
+  }
   points <- data.frame(x = predictions[, 1], y = object$y[rows], panel = "Prediction")
-  is_missed <- points$y < object$intervals[rows, 1] | points$y > object$intervals[rows, 2]
+  # A censored time is missed only if all that it could be lies outside.
+  ends <- object$span[rows, -1, drop = FALSE] %||% cbind(points$y, points$y)
+  is_missed <- ends[, 2] < object$intervals[rows, 1] | ends[, 1] > object$intervals[rows, 2]
   ggplot2::ggplot(points[!is_missed, ], ggplot2::aes(.data$x, .data$y)) +
     dots(length(rows)) +
     ggplot2::geom_point(data = points[is_missed, ], colour = plot_colours[2], size = 0.9) +
     ggplot2::geom_abline() +
-    titled_panels("Response", title) +
+    titled_panels(if (has_times(object)) "Time of the event or of censoring" else "Response", title) +
     ggplot2::labs(caption = paste0("Orange: outside its ", 100 * object$level, "% prediction interval"))
 }
 

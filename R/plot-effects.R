@@ -3,18 +3,24 @@
 # More panels than this cannot be read.
 most_panels <- 12
 
-plot_effects <- function(fit, terms, effect) {
+plot_effects <- function(fit, terms, effect, residuals) {
+  if (check_flag(residuals, "residuals") && (response_count(fit) > 1 || has_times(fit))) {
+    abort("`residuals` cannot be drawn for several classes or for times. Use `type = \"diagnostics\"`.")
+  }
   places <- term_places(fit, terms)
   shown <- if (is.null(terms)) utils::head(places, most_panels) else places
   names <- covariate_labels(fit)[shown]
-  table <- training_table(fit)[probed(length(fit$y), 1000), shown, drop = FALSE]
+  at <- probed(length(fit$y), 1000)
+  table <- training_table(fit)[at, shown, drop = FALSE]
+  errors <- if (residuals) drop(row_residuals(fit, "response", at))
   effects <- vgpr_effects(fit, fit$selected[shown], effect)
   counts <- rle(effects$term)$lengths
   if (length(counts) != length(shown)) {
     counts <- vapply(fit$selected[shown], function(one) nrow(vgpr_effects(fit, one, effect)), 1)
   }
   panels <- Map(
-    effect_panel, split(effects, rep(seq_along(shown), counts)), fit$description$codings[shown], asplit(table, 2)
+    effect_panel, split(effects, rep(seq_along(shown), counts)), fit$description$codings[shown], asplit(table, 2),
+    list(errors)
   )
   titles <- in_order(shortened(names, 34))
   stacked <- function(part) {
@@ -32,32 +38,44 @@ plot_effects <- function(fit, terms, effect) {
   band[names(by_class)] <- by_class
   lines <- curves[!curves$is_discrete, ]
   ggplot2::ggplot(curves, ggplot2::aes(.data$value, .data$fit)) +
+    (if (residuals) ggplot2::geom_point(data = stacked("partial"), colour = "grey40", size = 0.5, alpha = 0.4)) +
     do.call(ggplot2::geom_ribbon, look("fill", band, lines, alpha = 0.25, linetype = 0)) +
     do.call(ggplot2::geom_line, look("colour", if (has_classes) by_class["colour"], lines)) +
     do.call(ggplot2::geom_pointrange, look("colour", band, curves[curves$is_discrete, ], size = 0.15)) +
     ggplot2::geom_rug(ggplot2::aes(.data$value), stacked("rug"), inherit.aes = FALSE, alpha = 0.15, sides = "b") +
     facet_with_axes(lapply(panels, `[[`, "axis")) +
+    ggplot2::scale_y_continuous(labels = plain_numbers) +
     (if (has_classes) class_colours(fit$family$levels)) +
     ggplot2::labs(
-      x = NULL, y = effect_title(fit, effect), caption = effect_caption(effect, length(shown), length(places))
+      x = NULL, y = effect_title(fit, effect),
+      caption = effect_caption(effect, length(shown), length(places), residuals)
     ) +
     plot_theme() +
     ggplot2::theme(text = ggplot2::element_text(size = if (length(shown) > 6) 9 else 11))
 }
 
-# The `curve`, the `rug` and, unless it is a plain number's, the `axis`. Categories stand at 1, 2 and so on.
-effect_panel <- function(effects, coding, values) {
+# The `curve`, the `rug`, the `axis`, and the `partial` residuals from the rows' `errors`. Categories stand at 1, 2 and
+# so on.
+effect_panel <- function(effects, coding, values, errors) {
   curve <- effects[names(effects) != "term"]
   curve$is_discrete <- has_categories(coding) || length(unique(curve$value)) <= 5
-  values <- values[!is.na(values)]
+  partial <- function(places, scatter = 0) {
+    if (is.null(errors)) return(NULL)
+    heights <- if (nrow(curve) > 1) approx(curve$value, curve$fit, places)$y else curve$fit
+    na.omit(data.frame(value = as.vector(places) + scatter, fit = heights + errors))
+  }
   if (!has_categories(coding)) {
-    rug <- data.frame(value = as.vector(values[values >= min(curve$value) & values <= max(curve$value)]))
-    return(list(curve = curve, rug = rug, axis = covariate_axis(ggplot2::scale_x_continuous, coding, curve$value)))
+    rug <- data.frame(value = as.vector(values[which(values >= min(curve$value) & values <= max(curve$value))]))
+    axis <- covariate_axis(ggplot2::scale_x_continuous, coding, curve$value)
+    return(list(curve = curve, rug = rug, axis = axis, partial = partial(values)))
   }
   levels <- unique(curve$level)
   if (is_factor_coding(coding) && length(levels) > 6) levels <- levels[order(curve$fit[seq_along(levels)])]
   curve$value <- match(curve$level, levels)
-  list(curve = curve, rug = data.frame(value = numeric()), axis = category_axis(ggplot2::scale_x_continuous, levels))
+  list(
+    curve = curve, rug = data.frame(value = numeric()), axis = category_axis(ggplot2::scale_x_continuous, levels),
+    partial = partial(match(paste(decode(values, coding)), levels), 0.25 * sin(seq_along(values) * 1e4))
+  )
 }
 
 category_axis <- function(scale, levels, may_turn = TRUE) {
@@ -76,14 +94,16 @@ category_axis <- function(scale, levels, may_turn = TRUE) {
 
 # Dates and times keep their numbers on the axis, and get their own ticks.
 covariate_axis <- function(scale, coding, values) {
-  if (!isTRUE(coding$kind %in% c("date", "time"))) return(NULL)
+  if (!isTRUE(coding$kind %in% c("date", "time"))) {
+    return(scale(labels = plain_numbers, guide = ggplot2::guide_axis(check.overlap = TRUE)))
+  }
   ticks <- pretty(decode(range(values), coding), 3)
   scale(breaks = as.double(ticks), labels = attr(ticks, "labels") %||% format(ticks))
 }
 
 # Panels by `term`, each with its x scale from `axes`, or with the plot's own where that is NULL.
-facet_with_axes <- function(axes) {
-  wrap <- ggplot2::facet_wrap(~term, scales = "free_x")
+facet_with_axes <- function(axes, scales = "free_x") {
+  wrap <- ggplot2::facet_wrap(~term, scales = scales)
   ggplot2::ggproto(NULL, wrap, init_scales = function(self, layout, x_scale = NULL, y_scale = NULL, params) {
     scales <- wrap$init_scales(layout, x_scale, y_scale, params)
     for (panel in which(lengths(axes[seq_along(scales$x)]) > 0)) scales$x[[panel]] <- axes[[panel]]$clone()
@@ -97,20 +117,37 @@ class_colours <- function(levels) {
 }
 
 response_title <- function(fit) {
-  if (latent_count(fit) > 1) return("Probability")
+  if (response_count(fit) > 1) return("Probability")
+  if (has_times(fit)) return(paste("Mean time, up to", plain_numbers(signif(fit$family$horizon, 3))))
   name <- shortened(fit$response, 40)
   if (has_classes(fit)) paste0("P(", name, " = ", shortened(fit$family$levels[2], 20), ")") else name
 }
 
+link_title <- function(fit) {
+  name <- shortened(fit$response, 40)
+  switch(fit$family$family,
+    gaussian = name, survival = "the log hazard", ordinal = paste("the log odds of a higher", name),
+    multinomial = "the score of each class",
+    binomial = paste0("the ", if (fit$family$link == "logit") "logit" else "probit", " of ", response_title(fit)),
+    paste("the log mean of", name)
+  )
+}
+
+# Encoded values as a reader would write them.
+value_labels <- function(values, coding) {
+  shown <- decode(values, coding)
+  if (is_plain_number(shown)) plain_numbers(signif(shown, 4), TRUE) else paste(shown)
+}
+
 effect_title <- function(fit, effect) paste0(if (effect == "ale") "Change in ", response_title(fit))
 
-effect_caption <- function(effect, shown, chosen) {
+effect_caption <- function(effect, shown, chosen, residuals) {
   paste0(
     c(
       partial = "Averaged over the rows", ale = "Accumulated local effects",
       slice = "Others at their median or commonest level"
     )[[effect]],
-    "; 95% bands",
+    "; 95% bands", if (residuals) "; dots are partial residuals",
     if (shown < chosen) paste0(". The ", shown, " most important of ", chosen, "; choose others with `terms`")
   )
 }

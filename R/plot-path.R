@@ -22,7 +22,6 @@ plot_path <- function(path, chosen, terms = NULL) {
   traces <- list(
     ggplot2::geom_line(ggplot2::aes(group = .data$term, colour = .data$colour), lines), ggplot2::geom_line(data = steps)
   )
-  is_trusted <- path$score[chosen] > min(path$score) && chosen == path$best && path$method$control$preset != "paper"
   ggplot2::ggplot(mapping = ggplot2::aes(.data$lambda, .data$value)) +
     ggplot2::geom_vline(xintercept = lambda[chosen], linetype = "dashed") +
     traces[length(lambda) > 1] +
@@ -35,8 +34,8 @@ plot_path <- function(path, chosen, terms = NULL) {
     # ggplot2 warns of a manual scale that colours nothing.
     (if (nrow(lines) > 0) ggplot2::scale_colour_manual(values = colours)) +
     ggplot2::labs(
-      x = "Penalty lambda (dashed: the chosen model)", y = NULL, colour = NULL, shape = "Kernel",
-      caption = if (is_trusted) "The last model is chosen, whatever its score: each of its covariates passed a test."
+      x = "Penalty lambda (dashed: the chosen model)", y = NULL, colour = NULL, shape = "Kernel in\nthe search",
+      caption = if (chosen == path$best) why_chosen(path)
     ) +
     plot_theme()
 }

@@ -3,6 +3,9 @@
 # A cell is drawn if a row lies within this share of the axes' ranges.
 near_data <- 0.06
 
+# More labels than this cannot be read.
+most_surface_levels <- 25
+
 plot_surface <- function(fit, terms) {
   if (length(fit$selected) < 2) {
     abort("A surface needs two chosen covariates, and this fit has one. Use `type = \"effects\"`.")
@@ -44,9 +47,10 @@ plot_surface <- function(fit, terms) {
     ggplot2::geom_point(data = points, shape = 21, fill = "white", size = 0.7, stroke = 0.2, alpha = 0.6) +
     axis(1, ggplot2::scale_x_continuous) + axis(2, ggplot2::scale_y_continuous) +
     (if (ncol(means) > 1) ggplot2::facet_wrap(~class)) +
-    ggplot2::scale_fill_viridis_c() +
+    ggplot2::scale_fill_viridis_c(labels = plain_numbers) +
     ggplot2::labs(
-      x = labels[1], y = labels[2], fill = response_title(fit), caption = "Drawn near the data only; dots are rows"
+      x = labels[1], y = labels[2], fill = response_title(fit),
+      caption = paste(c("Drawn near the data only; dots are rows", unique(c(sides[[1]]$note, sides[[2]]$note))), collapse = "; ")
     ) +
     plot_theme()
 }
@@ -55,10 +59,11 @@ plot_surface <- function(fit, terms) {
 surface_side <- function(values, coding, count) {
   values <- as.vector(values)
   if (has_categories(coding)) {
-    grid <- sort(unique(values))
+    grid <- sort(as.double(names(utils::head(sort(-table(values)), most_surface_levels))))
     return(list(
       grid = grid, at = seq_along(grid), points = match(values, grid), reach = 0.5, width = 1,
-      levels = paste(decode(grid, coding)), scatter = 0.3 * sin(seq_along(values) * 1e4)
+      levels = paste(decode(grid, coding)), scatter = 0.3 * sin(seq_along(values) * 1e4),
+      note = if (!all(values %in% c(grid, NA))) paste("the", most_surface_levels, "commonest levels")
     ))
   }
   # A long tail would squeeze the bulk into a corner.

@@ -17,10 +17,17 @@ ggplot2::autoplot
 #'   \item{`"path"`}{The relevances per standard deviation, the number selected, and the error on left-out
 #'     rows as the penalty falls. Relevances compare only under one kernel, which the points' shapes show.}
 #'   \item{`"diagnostics"`}{For at most 5,000 rows, each predicted from the others: the standardised errors
-#'     against the prediction and against the normal distribution or, for classes, calibration and ROC curves.}
+#'     against the prediction and against the normal distribution or, for classes, calibration and ROC curves; for
+#'     times, the predicted survival of groups by risk beside their Kaplan-Meier curves.}
+#'   \item{`"terms"`}{The contributions of [predict.vgpr_fit()]: a waterfall if `newdata` has one row, and otherwise a
+#'     dot for each of at most 400 rows.}
+#'   \item{`"survival"`}{Survival curves at a few values of one covariate, by default the most important.}
+#'   \item{`"random"`}{The random effects in order, with their intervals.}
 #' }
 #' @param terms Names or column numbers of the chosen covariates to draw.
 #' @param effect The `type` of [vgpr_effects()]. `type = "ale"` and `type = "slice"` are short for it.
+#' @param residuals Whether to add partial residuals to the effects.
+#' @param newdata The rows that `type = "terms"` explains; by default the training rows.
 #' @param ... For `plot()`, passed to `autoplot()`. Otherwise empty.
 #' @return A ggplot, invisibly from `plot()`.
 #' @examples
@@ -29,21 +36,26 @@ ggplot2::autoplot
 #' plot(fit)
 #' plot(fit, type = "path")
 #' @export
-autoplot.vgpr_fit <- function(object, type = c("effects", "importance", "path", "diagnostics", "surface"), ...,
-                              terms = NULL, effect = c("partial", "ale", "slice")) {
+autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effect = c("partial", "ale", "slice"),
+                              residuals = FALSE, newdata = NULL) {
   check_no_dots(...)
   fit <- usable_fit(object)
-  if (isTRUE(type %in% c("partial", "ale", "slice"))) return(autoplot(fit, terms = terms, effect = type))
-  # The choices of the first release, passed whole, still mean the first.
-  if (identical(type, c("effects", "importance", "path", "diagnostics"))) type <- "effects"
-  type <- check_choice(type, "type", c("effects", "importance", "path", "diagnostics", "surface"))
+  if (isTRUE(type %in% c("partial", "ale", "slice"))) return(autoplot(fit, terms = terms, effect = type, residuals = residuals))
+  # The choices of earlier releases, passed whole or shortened, keep their meaning.
+  first <- c("effects", "importance", "path", "diagnostics", "surface")
+  if (identical(type, first) || identical(type, first[1:4])) type <- "effects"
+  type <- check_choice(type, "type", c(first, if (!isTRUE(pmatch(type, first) > 0)) c("terms", "survival", "random")))
+  if (!is.null(newdata) && type != "terms") abort("`newdata` is for `type = \"terms\"`. Name that type, or leave it out.")
   if (type == "path" && is.null(fit$path)) abort("A fit with `select = FALSE` has no path. Choose another `type`.")
-  if (!type %in% c("path", "diagnostics") && length(fit$selected) == 0) {
+  if (!type %in% c("path", "diagnostics", "terms", "random") && length(fit$selected) == 0) {
     notice <- ggplot2::annotate("text", 0, 0, label = "No covariate was selected.")
     return(ggplot2::ggplot() + notice + ggplot2::theme_void())
   }
   switch(type,
-    effects = plot_effects(fit, terms, check_choice(effect, "effect", c("partial", "ale", "slice"))),
+    effects = plot_effects(fit, terms, check_choice(effect, "effect", c("partial", "ale", "slice")), residuals),
+    terms = plot_terms(fit, newdata),
+    survival = plot_survival(fit, terms),
+    random = plot_random(fit),
     surface = plot_surface(fit, terms),
     importance = plot_importance(fit, terms),
     path = plot_path(
@@ -88,6 +100,12 @@ shortened <- function(labels, width = 28) {
   long <- nchar(labels) > width
   labels[long] <- paste0(substr(labels[long], 1, width - 7), "...", substring(labels[long], nchar(labels[long]) - 3))
   make.unique(labels, sep = " #")
+}
+
+# With commas between thousands, and powers of ten only for extreme sizes. Ticks share their decimals, unless `singly`.
+plain_numbers <- function(values, singly = FALSE) {
+  if (singly) return(vapply(values, plain_numbers, ""))
+  format(values, big.mark = if (any(abs(values) >= 1e4, na.rm = TRUE)) "," else "", scientific = 6, trim = TRUE)
 }
 
 in_order <- function(labels) factor(labels, unique(labels))

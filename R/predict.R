@@ -13,6 +13,13 @@
 #' asymmetric. Neither is done under the paper's preset, with `fixed_parms`, or for an exact fit
 #' (`m >= n - 1`).
 #'
+#' @section Why this prediction?:
+#' `type = "terms"` gives Shapley values against the training rows, on the scale of the link: a matrix with a column for
+#' each chosen covariate, each column of `X`, and any offset, grouping and background. A row and the attribute `constant`,
+#' the average prediction, add up to the prediction. The linear parts are exact. The others average over as many training
+#' rows as about a second allows, so they are closest for few rows at a time. `plot(fit, type = "terms")` draws them, and
+#' `shapviz::shapviz(terms, X, baseline = attr(terms, "constant"))` takes them, given a column of `X` for each.
+#'
 #' @section Away from the data:
 #' A default fit follows a covariate a tenth of its range beyond the training values and then stays
 #' level, and does not let the mean stray far beyond the responses that it saw. The interval goes on
@@ -21,15 +28,29 @@
 #' @param object A [vgpr_fit()].
 #' @param newdata All the candidate columns in their original order or, by name, at least the chosen
 #'   ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
-#'   the training rows.
+#'   the training rows. A lazy table is read in chunks, in its engine's order.
 #' @param X_pred The design of the linear mean at `newdata`, if `X` was given as a matrix.
 #' @param m The number of neighbours, at most 2,000; `NULL` is the fit's choice.
 #' @param se.fit Whether to return standard errors of the mean.
-#' @param interval `"confidence"` is for the mean, `"prediction"` for a new number, count or amount.
+#' @param interval `"confidence"` is for the mean, `"prediction"` for a new number, count, amount or time.
 #' @param level The intervals' coverage.
 #' @param locs_pred Another name for `newdata`.
-#' @param type `"response"` is the mean: for two classes the probability of the second, and for more a
-#'   matrix with a column for each. `"link"` is the linear predictor, and `"class"` the likeliest class.
+#' @param type
+#' \describe{
+#'   \item{`"response"`}{The mean: for two classes the probability of the second, and for more or ordered ones a matrix
+#'     with a column for each. For a censored time, the mean time up to the last one in the data.}
+#'   \item{`"link"`}{The linear predictor.}
+#'   \item{`"class"`, `"prob"`}{The likeliest class, and a matrix of all classes' probabilities.}
+#'   \item{`"cumulative"`}{For ordered classes, the probability of each or a lower one.}
+#'   \item{`"survival"`, `"quantile"`}{A matrix of the probabilities of outliving the `times`, or of the times by which
+#'     the shares `p` of such rows have had their event.}
+#'   \item{`"risk"`}{The hazard relative to that at the training rows' mean linear predictor.}
+#'   \item{`"terms"`}{Each covariate's contribution; see below.}
+#' }
+#' @param times,p For a censored time. The default `times` are quantiles of the events' times.
+#' @param re.form For a fit with bar terms: `NULL` uses the effects of the groups that it saw, `NA` predicts for new
+#'   groups, and a formula of bar terms uses only those.
+#' @param random A data frame with the variables of the bar terms, if `newdata` lacks them.
 #' @param weights The weights of the new rows, for prediction intervals; 1 by default. Looked up in `newdata`.
 #' @param offset The whole offset of the new rows, looked up in `newdata`. It is needed only if the fit's was
 #'   given as numbers; a term such as `offset(log(exposure))` follows `newdata` by itself.
@@ -39,7 +60,7 @@
 #' @param ... Must be empty.
 #' @return As [predict.lm()]: a vector; with `interval`, a matrix with columns `fit`, `lwr` and
 #'   `upr`; with `se.fit`, a list of that `fit`, `se.fit`, `df` and `residual.scale`. There is a row
-#'   for each of `newdata`. For a multinomial fit each of these gains a dimension for the classes: the
+#'   for each of `newdata`. With several classes or times each of these gains a dimension for those: the
 #'   vector is a matrix, and the intervals an array of rows, classes and the three columns.
 #' @examples
 #' set.seed(1)
@@ -48,64 +69,107 @@
 #' @export
 predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = FALSE,
                              interval = c("none", "confidence", "prediction"), level = 0.95, ...,
-                             locs_pred = NULL, type = c("response", "link", "class"), weights = NULL, offset = NULL,
-                             new_levels = c("error", "allow"), na.action = NULL) {
+                             locs_pred = NULL, type = "response", weights = NULL, offset = NULL,
+                             new_levels = c("error", "allow"), na.action = NULL, times = NULL, p = 0.5, re.form = NULL,
+                             random = NULL) {
   check_no_dots(...)
   object <- usable_fit(object)
   check_flag(se.fit, "se.fit")
   check_between(level, "level", 0, 1)
   interval <- check_choice(interval, "interval", c("none", "confidence", "prediction"))
-  type <- check_choice(type, "type", c("response", "link", "class"))
-  check_prediction_type(object, type, interval, se.fit)
+  type <- check_prediction_type(object, type, interval, se.fit, !is.null(times) || !missing(p))
   newdata <- either_newdata(newdata, locs_pred)
+  if (is_lazy(newdata)) return(predict_lazily(object, newdata, match.call(), parent.frame()))
   rows <- rows_to_predict(object, newdata, environment(), parent.frame())
   watched <- watched_engine(object$threads, nrow(rows$table) < 1e5 || !interactive(), environment(), nrow(rows$table))
   found <- forecast(object, rows, m, watched)
-  moments <- if (type == "link") found else response_moments(object, found)
-  shaped <- function(values) shape_rows(values, object, rows)
+  if (type == "terms") return(predict_terms(object, rows, found))
+  curve <- prediction_curve(object, type, times, p)
+  moments <- if (type == "link") found else response_moments(object, found, curve)
+  if (type == "quantile") moments$mean <- time_quantiles(object, found, p)
+  if (type == "risk") moments$mean <- curve(drop(found$mean))
+  shaped <- function(values) shape_rows(values, object, rows, type %in% c("survival", "quantile"))
   if (type == "class") return(likeliest_class(object, shaped(moments$mean)))
-  fit <- shaped(moments$mean)
+  parts <- list(fit = moments$mean, se = interval_stretch(object) * sqrt(moments$variance))
   if (interval != "none") {
-    bounds <- lapply(interval_bounds(object, found, interval, level, type, rows$weights), shaped)
-    fit <- if (is.matrix(fit)) {
-      simplify2array(c(list(fit = fit), bounds), except = NULL)
-    } else {
-      cbind(fit = fit, do.call(cbind, bounds))
-    }
+    parts <- c(parts, interval_bounds(object, found, interval, level, type, rows$weights, curve, moments$mean))
   }
+  if (type == "prob" && ncol(moments$mean) == 1) parts <- with_first_class(parts)
+  parts <- lapply(parts, shaped)
+  fit <- if (interval == "none") parts$fit else side_by_side(parts[c("fit", "lwr", "upr")])
   if (!se.fit) return(fit)
-  stretch <- interval_stretch(object)
-  list(fit = fit, se.fit = shaped(stretch * sqrt(moments$variance)), df = Inf, residual.scale = stretch * sigma(object))
+  list(fit = fit, se.fit = parts$se, df = Inf, residual.scale = interval_stretch(object) * sigma(object))
 }
 
-check_prediction_type <- function(fit, type, interval, se.fit) {
-  if (type == "class" && !has_classes(fit)) {
+side_by_side <- function(parts) if (is.matrix(parts[[1]])) simplify2array(parts, except = NULL) else do.call(cbind, parts)
+
+with_first_class <- function(parts) {
+  first <- list(fit = 1 - parts$fit, se = parts$se, lwr = 1 - parts$upr, upr = 1 - parts$lwr)
+  Map(cbind, first[names(parts)], parts)
+}
+
+# The first three come first, so that their abbreviations keep their meaning.
+check_prediction_type <- function(fit, type, interval, se.fit, has_times) {
+  first <- c("response", "link", "class")
+  if (identical(type, first) || isTRUE(pmatch(type, first) > 0)) type <- check_choice(type, "type", first)
+  offered <- c(
+    response = TRUE, link = TRUE, class = has_classes(fit), prob = has_classes(fit), cumulative = is_ordinal(fit),
+    survival = has_times(fit), quantile = has_times(fit), risk = has_times(fit), terms = TRUE
+  )
+  type <- check_choice(type, "type", names(offered))
+  if (!offered[[type]]) {
     abort(
-      "`type = \"class\"` needs a binomial or multinomial fit, not a ", fit$family$family, " one. Use \"response\"."
+      "`type = \"", type, "\"` is not for a ", fit$family$family, " fit. Use one of ", listed(names(which(offered)), "\"", 9), "."
     )
   }
-  if (type == "class" && (se.fit || interval != "none")) {
-    abort("A class has no standard error or `interval`. Use `type = \"response\"` for those of its probability.")
+  if (has_times && !type %in% c("survival", "quantile")) {
+    abort("`times` and `p` are for `type = \"survival\"` and \"quantile\". Name that type, or leave them out.")
   }
-  if (interval == "prediction" && !is_gaussian(fit) && (type == "link" || (has_classes(fit) && is.null(fit$weights)))) {
-    abort("`interval = \"prediction\"` is for numbers, counts and amounts on their own scale. Use \"confidence\".")
+  if (type %in% c("class", "terms") && (se.fit || interval != "none")) {
+    abort("`type = \"", type, "\"` has no standard error or `interval`. Use `type = \"response\"` for those.")
   }
+  has_trials <- fit$family$family == "binomial" && !is.null(fit$weights)
+  if (interval == "prediction" && !is_gaussian(fit) && (type != "response" || (has_classes(fit) && !has_trials))) {
+    abort("`interval = \"prediction\"` is for numbers, counts, amounts and times on their own scale. Use \"confidence\".")
+  }
+  type
 }
 
-# A matrix with a column for each latent function, as predict() gives it.
-shape_rows <- function(values, fit, rows) {
-  values <- if (latent_count(fit) == 1) as.vector(values) else `colnames<-`(values, fit$family$levels)
+# See family-baseline.R.
+prediction_curve <- function(fit, type, times, p) {
+  if (!has_baseline(fit) || type == "link") return(NULL)
+  switch(type,
+    cumulative = cumulative_curve(fit),
+    survival = survival_curve(fit, check_times(times, fit)),
+    quantile = quantile_curve(fit, check_shares(p)),
+    risk = {
+      usual <- mean(quick_means(fit, some_rows(chosen_rows(fit), probed(length(fit$y), 2000))))
+      function(link) matrix(exp(link - usual))
+    },
+    response_curve(fit)
+  )
+}
+
+# A matrix as predict() gives it: one column is a vector, unless it `stays_matrix`, and several are the classes.
+shape_rows <- function(values, fit, rows, stays_matrix = FALSE) {
+  if (!stays_matrix) values <- if (NCOL(values) == 1) as.vector(values) else `colnames<-`(values, fit$family$levels)
   padded(spread_rows(values, rows), if (isTRUE(rows$is_training)) fit)
 }
 
 likeliest_class <- function(fit, chances) {
   codes <- if (is.matrix(chances)) max.col(chances, "first") else 1 + (chances > 0.5)
-  setNames(factor(fit$family$levels[codes], fit$family$levels), rownames(as.matrix(chances)))
+  setNames(as_classes(fit, codes), rownames(as.matrix(chances)))
 }
 
-# The bounds `lwr` and `upr`, each with a column for each latent function.
-interval_bounds <- function(fit, found, interval, level, type = "response", weights = NULL) {
+as_classes <- function(fit, codes) factor(fit$family$levels[codes], fit$family$levels, ordered = is_ordinal(fit))
+
+# The bounds `lwr` and `upr`, each shaped like the `centre`.
+interval_bounds <- function(fit, found, interval, level, type = "response", weights = NULL,
+                            curve = prediction_curve(fit, type),
+                            centre = (if (type == "link") found else response_moments(fit, found, curve))$mean) {
   is_new <- interval == "prediction"
+  if (is_new && has_times(fit)) return(lapply(c(lwr = 1 - level, upr = 1 + level) / 2, time_quantiles, fit = fit, found = found))
+  if (!is.null(curve)) return(curve_bounds(curve, found, level, centre))
   if (is_new && !is_gaussian(fit)) {
     return(lapply(c(lwr = 1 - level, upr = 1 + level) / 2, response_quantile, fit, found, weights %||% 1))
   }
@@ -126,7 +190,6 @@ interval_bounds <- function(fit, found, interval, level, type = "response", weig
     bounds$upr[found$open, ] <- pmin(bounds$upr[found$open, ], outermost("upr", pmax))
   }
   # The mean of a skewed distribution can lie beyond its quantiles.
-  centre <- (if (type == "link") found else response_moments(fit, found))$mean
   list(lwr = pmin(bounds$lwr, centre), upr = pmax(bounds$upr, centre))
 }
 

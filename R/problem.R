@@ -1,34 +1,55 @@
 # A problem is checked input, ready for the core: `covariates` (see covariates.R), the `rows` of them
 # in use, the `family`, and the fields below at those rows.
 
-row_fields <- c("rows", "y", "weights", "offset", "groups", "row_names")
+row_fields <- c("rows", "y", "weights", "offset", "groups", "row_names", "span", "X")
 
-# `given` has the family, weights and offset.
+take_rows <- function(values, rows) if (is.matrix(values)) values[rows, , drop = FALSE] else values[rows]
+
+# `given` has the family, weights and offset, and any `random` formula.
 matrix_problem <- function(y, locs, X, control, na_action = NULL, given = list()) {
   if (is.data.frame(y) && inherits(locs, "formula")) abort("The formula comes first, and then `data`.")
-  covariates <- as_covariates(locs, keeps_gaps = passes_gaps(na_action))
+  if (NCOL(y) > 2 && !inherits(y, "Surv") && NCOL(locs) == 1) {
+    abort("`y` has ", big(NCOL(y)), " columns and `locs` one. The response comes first, as in vgpr_fit(y, x).")
+  }
+  given[c("bars", "scope")] <- list(read_random(given$random), environment(given$random))
+  covariates <- as_covariates(without_groupings(locs, given$bars), keeps_gaps = passes_gaps(na_action))
   n <- covariates$n
-  y <- plain_column(if (is.data.frame(y)) (if (ncol(y) == 1) y[[1]] else as.matrix(y)) else y, "y")
+  y <- plain_response(if (is.data.frame(y)) (if (ncol(y) == 1) y[[1]] else as.matrix(y)) else y, "y")
   check_size(NROW(y), "y", n)
   given$offset <- total_offset(given$offset, list(), X, locs, environment(X) %||% globalenv(), n)
   complete <- list(rows = seq_len(n))
   if (!is.null(na_action)) {
-    needed <- needed_columns(y, "y", X, given$offset, locs, n)
+    needed <- needed_columns(y, "y", X, given, locs, n)
     gaps <- if (!covariates$keeps_gaps) list(locs = ifelse(rows_with_gaps(covariates), NA, 0))
     complete <- apply_na_action(c(needed, gaps), complete$rows, na_action, NULL, length(needed))
   }
   new_problem(y, covariates, X, control, complete, locs, given)
 }
 
+# A grouping column is no candidate, but keeps its place as a constant.
+without_groupings <- function(locs, bars) {
+  at <- which(colnames(locs) %in% grouping_names(bars))
+  if (length(at) && !is.data.frame(locs)) {
+    abort("`random` groups by ", listed(colnames(locs)[at]), ", a column of the matrix `locs`. Take it out of that.")
+  }
+  if (length(at)) replace(locs, at, 0L) else locs
+}
+
 # The columns without which a row cannot be used.
-needed_columns <- function(y, response, X, offset, data, n) {
+needed_columns <- function(y, response, X, given, data, n) {
   in_mean <- if (inherits(X, "formula")) linear_frame(X, data, n) else if (NROW(X) == n) list(X = X)
-  c(setNames(list(y), response), in_mean, if (!is.null(offset)) list(offset = offset$value))
+  c(
+    setNames(list(y), response), in_mean, needed_by_bars(given$bars, data, given$scope, n),
+    if (!is.null(given$offset)) list(offset = given$offset$value),
+    if (!is.null(given$weights)) list(weights = as_row_numbers(given$weights, "weights", n))
+  )
 }
 
 # `complete` has the `rows` without missing values, and those `omitted`.
 new_problem <- function(y, covariates, X, control, complete, data, given, response = "y") {
-  if (covariates$d == 0) abort("`", covariates$argument, "` has no candidate covariate. Give at least one column.")
+  if (covariates$d == 0 && is.null(X) && length(given$bars) == 0) {
+    abort("`", covariates$argument, "` has no candidate covariate. Give at least one column, `X` or a bar term.")
+  }
   rows <- complete$rows
   weights <- check_weights(given$weights, covariates$n, rows)
   is_used <- (weights %||% rep(1, length(rows))) > 0
@@ -47,12 +68,18 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
     abort("`offset` cannot be used with the multinomial family, where it would cancel. Leave it out.")
   }
   mean <- linear_design(X, data, covariates$n, rows)
+  if (has_baseline(read) && (ncol(mean$design) == 0 || any(abs(qr.resid(qr(mean$design), 1 + 0 * rows)) > 1e-6))) {
+    abort("`X` has no intercept, which the ", read$family$family, " family needs beside its baseline. Add one.")
+  }
+  groups <- group_codes(control$groups, covariates$n, rows)
+  bars <- read_bars(given$bars, data, given$scope, covariates$n, rows, read$family)
   if (!is.null(control$start_parms)) check_covparms_size(control$start_parms, "start_parms", covariates$d)
   warn_if_among(read$y, covariates, rows)
   list(
     covariates = covariates, rows = rows, y = read$y, X = mean$design, mean_recipe = mean$recipe, response = response,
     family = read$family, weights = weights, offset = offset, offset_recipe = given$offset$recipe,
-    groups = group_codes(control$groups, covariates$n, rows), keep = kept_columns(control, covariates),
+    span = read$span, bars = with_groups_term(bars, groups, control$groups[rows], given$group_column),
+    groups = groups, keep = kept_columns(control, covariates),
     keeps_gaps = covariates$keeps_gaps, na.action = complete$omitted,
     weightless = if (!all(is_used)) structure(which(!is_used), class = "exclude")
   )
@@ -82,7 +109,7 @@ warn_if_among <- function(y, covariates, rows) {
   equal <- function(columns, at) {
     columns[colSums(matrix(unlist(read_columns(covariates, columns, rows[at])), length(at)) != y[at]) %in% 0]
   }
-  suspects <- equal(seq_len(covariates$d), some)
+  suspects <- if (covariates$d > 0) equal(seq_len(covariates$d), some)
   if (length(suspects) > 1) suspects <- equal(suspects, unique(c(order(-abs(y))[1:2], probed(length(rows), 200))))
   for (column in utils::head(suspects, 20)) {
     if (length(equal(column, seq_along(rows)))) {
@@ -114,8 +141,8 @@ kept_columns <- function(control, covariates) {
 
 # The problem on some of its observations. The covariates are not copied.
 subproblem <- function(problem, observations) {
-  problem$X <- problem$X[observations, , drop = FALSE]
-  for (field in row_fields) problem[field] <- list(problem[[field]][observations])
+  for (field in row_fields) problem[field] <- list(take_rows(problem[[field]], observations))
+  problem$bars <- bars_at(problem$bars, observations)
   problem[c("na.action", "weightless")] <- list(NULL)
   # A rare level of a factor in the mean may be absent here.
   if (is.list(problem$mean_recipe)) {

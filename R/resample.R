@@ -43,6 +43,7 @@ travelling <- function(problem) {
   problem$covariates[c("terms", "scope", "data_names")] <- NULL
   problem[c("formula", "offset_recipe")] <- NULL
   if (is.list(problem$mean_recipe)) problem$mean_recipe <- list()
+  if (length(problem$bars)) problem$bars <- lapply(problem$bars, replace, c("scope", "recipe"), list(NULL))
   problem
 }
 

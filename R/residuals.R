@@ -10,8 +10,9 @@
 #'     classes. These are standard normal where the model is right.}
 #' }
 #' @param ... Must be empty.
-#' @return A value for each row. The response, Pearson, left-out and standardised residuals of a multinomial fit
-#'   have a column for each class. `deviance()` is the sum of the squared deviance residuals.
+#' @return A value for each row. The response, Pearson, left-out and standardised residuals of several classes
+#'   have a column for each; those of a censored time are martingale residuals, the event less the hazard met.
+#'   `deviance()` is the sum of the squared deviance residuals.
 #' @examples
 #' set.seed(1)
 #' fit <- vgpr_fit(breaks ~ ., warpbreaks, family = "negbin")
@@ -31,10 +32,15 @@ residuals.vgpr_fit <- function(object, type = NULL, ...) {
 row_residuals <- function(fit, type, at = seq_along(fit$y)) {
   is_left_out <- type %in% c("loo", "standardized", "quantile")
   found <- if (is_left_out) forecast_left_out(fit, at) else forecast(fit, some_rows(training_rows(fit), at))
-  residuals_of(fit, found, fit$y[at], fit$weights[at] %||% 1, type)
+  residuals_of(fit, found, observed_at(fit, at), type)
 }
 
-residuals_of <- function(fit, found, y, weights, type) {
+observed_at <- function(fit, at) lapply(list(y = fit$y, weights = fit$weights, span = fit$span), take_rows, at)
+
+residuals_of <- function(fit, found, observed, type) {
+  if (has_times(fit)) return(time_residuals(fit, found, observed$span, type))
+  y <- observed$y
+  weights <- observed$weights %||% 1
   moments <- response_moments(fit, found)
   mu <- moments$mean
   errors <- (if (ncol(mu) > 1) outer(y, seq_len(ncol(mu)), "==") else y) - mu

@@ -6,26 +6,64 @@ calibrated_levels <- c(0.5, 0.8, 0.9, 0.95, 0.99)
 # From the core's predictions of rows without themselves. Unless folds kept those rows from the selection
 # and the parameters too, new rows have a larger loss, by Akaike's `optimism` a parameter and row.
 honest_score <- function(fit, checks, units) {
-  rows <- checks$rows
+  link <- list(mean = from_core(checks$mean, fit, units, checks$rows), variance = checks$variance, noise = checks$noise)
+  left_out_score(fit, checks$rows, link, checks$counts, checks$optimism)
+}
+
+# From the forecast `link` of some training `rows`, each of which may stand for its `counts`.
+left_out_score <- function(fit, rows, link, counts, optimism) {
   y <- fit$y[rows]
   sizes <- if (!weights_count_rows(fit)) fit$weights[rows]
-  weights <- (sizes %||% 1) * if (length(checks$counts)) checks$counts else rep(1, length(rows))
-  link <- list(mean = from_core(checks$mean, fit, units, rows), variance = checks$variance, noise = checks$noise)
+  if (length(counts) == 0) counts <- (if (weights_count_rows(fit)) fit$weights[rows]) %||% rep(1, length(rows))
+  weights <- (sizes %||% 1) * counts
+  if (has_times(fit)) {
+    means <- colSums(weights * time_losses(fit, link, fit$span[rows, , drop = FALSE], weights)) / sum(weights)
+    brier <- means[["brier"]] * (1 + 2 * optimism)
+    return(list(
+      rmse = NA_real_, r_squared = 1 - brier / means[["null"]], deviance = 2 * (means[["log_loss"]] + optimism),
+      brier = brier, concordance = means[["concordance"]], rows = length(rows)
+    ))
+  }
   mu <- response_moments(fit, link)$mean
-  errors <- if (latent_count(fit) > 1) outer(y, seq_len(ncol(mu)), "==") - mu else y - mu
-  rmse <- sqrt(weighted.mean(rowSums(errors^2), weights) * (1 + 2 * checks$optimism))
+  errors <- if (ncol(mu) > 1) outer(y, seq_len(ncol(mu)), "==") - mu else y - mu
+  rmse <- sqrt(weighted.mean(rowSums(errors^2), weights) * (1 + 2 * optimism))
   baseline <- weighted.mean(row_deviances(fit, y, constant_prediction(fit, rows)), weights)
   if (is_gaussian(fit)) return(list(rmse = rmse, r_squared = 1 - rmse^2 / baseline, rows = length(rows)))
   deviance <- weighted.mean(row_deviances(fit, y, mu), weights)
-  deviance <- deviance + 2 * checks$optimism * if (has_classes(fit)) 1 / mean(sizes %||% 1) else deviance
+  deviance <- deviance + 2 * optimism * if (has_classes(fit)) 1 / mean(sizes %||% 1) else deviance
   list(rmse = rmse, r_squared = 1 - deviance / baseline, deviance = deviance, rows = length(rows))
+}
+
+# The accuracy and the area under the ROC curve of training rows, each predicted from the others. Of several classes,
+# the area is the mean of each against the rest.
+class_scores <- function(fit, rows = probed(length(fit$y), 3000), found = forecast_left_out(fit, rows)) {
+  mu <- response_moments(fit, found)$mean
+  weights <- fit$weights[rows] %||% rep(1, length(rows))
+  observed <- weights * class_shares(fit$y[rows], ncol(mu))
+  chances <- if (ncol(mu) == 1) cbind(1 - mu, mu) else mu
+  area <- function(k) roc_area(chances[, k], observed[, k], weights - observed[, k], tie_width(found))
+  c(
+    accuracy = sum(observed[cbind(seq_along(rows), max.col(chances, "first"))]) / sum(weights),
+    auc = mean(vapply(if (ncol(mu) == 1) 2 else seq_len(ncol(mu)), area, 1), na.rm = TRUE)
+  )
+}
+
+# A column for each class, where the mean response has so many.
+class_shares <- function(y, columns) if (columns == 1) cbind(1 - y, y) else outer(y, seq_len(columns), "==")
+
+# Log odds within the `tie` of each other count half.
+roc_area <- function(chances, hits, misses, tie = 0) {
+  odds <- qlogis(pmin(pmax(chances, 1e-15), 1 - 1e-15))
+  below <- c(0, cumsum(misses[order(odds)]))
+  beaten <- below[findInterval(odds - tie, sort(odds), left.open = TRUE) + 1] + below[findInterval(odds + tie, sort(odds)) + 1]
+  sum(hits * beaten) / (2 * sum(hits) * sum(misses))
 }
 
 # What a model without covariates would say at these rows. A count's offset is its exposure.
 constant_prediction <- function(fit, rows) {
   average <- function(values) if (is.null(fit$weights)) mean(values) else mean(fit$weights * values) / mean(fit$weights)
-  if (latent_count(fit) > 1) {
-    shares <- vapply(seq_len(latent_count(fit)), function(class) average(fit$y == class), 1)
+  if (response_count(fit) > 1) {
+    shares <- vapply(seq_len(response_count(fit)), function(class) average(fit$y == class), 1)
     return(matrix(shares, length(rows), length(shares), byrow = TRUE))
   }
   offset <- fit$offset[rows] %||% numeric(length(rows))

@@ -11,7 +11,7 @@
 #' @param noise `TRUE` draws responses, noise included; `FALSE` draws their mean, the regression function.
 #' @return A data frame with a row for each of `newdata` and a column for each draw, and the
 #'   attribute `"seed"`. Classes are drawn as factors, unless they were given as numbers; a draw of several
-#'   classes' probabilities is a matrix.
+#'   classes' probabilities is a matrix. Times are drawn without censoring.
 #' @examples
 #' fit <- vgpr_fit(dist ~ speed, cars)
 #' grid <- data.frame(speed = 4:25)
@@ -20,7 +20,7 @@
 #' @export
 simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = NULL, m = NULL, noise = TRUE, ...,
                               locs_pred = NULL, weights = NULL, offset = NULL, new_levels = c("error", "allow"),
-                              na.action = NULL) {
+                              na.action = NULL, re.form = NULL, random = NULL) {
   check_no_dots(...)
   object <- usable_fit(object)
   check_count(nsim, "nsim")
@@ -47,13 +47,13 @@ simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = N
 
 # From a draw of the linear predictors, a column each, and the variance of the noise that it leaves out.
 as_draw <- function(link, fit, rows, noise) {
+  if (noise && has_times(fit)) return(shape_rows(time_at(fit, log(rexp(length(link))) - drop(link)), fit, rows))
   mu <- response_moments(fit, list(mean = link, variance = 0 * link, noise = attr(link, "noise")))$mean
   if (!noise || is_gaussian(fit)) return(shape_rows(mu, fit, rows))
-  y <- distribution(fit, mu, rows$weights %||% 1)$draw()
+  is_factor <- has_classes(fit) && (response_count(fit) > 1 || !identical(fit$family$levels, c("0", "1")))
+  y <- distribution(fit, mu, if (is_factor) 1 else rows$weights %||% 1)$draw()
   y <- padded(spread_rows(y, rows), if (isTRUE(rows$is_training)) fit)
-  is_share <- any(rows$weights > 1 & latent_count(fit) == 1)
-  if (!has_classes(fit) || identical(fit$family$levels, c("0", "1")) || is_share) return(y)
-  setNames(factor(fit$family$levels[y + (latent_count(fit) == 1)], fit$family$levels), names(y))
+  if (is_factor) setNames(as_classes(fit, y + (response_count(fit) == 1)), names(y)) else y
 }
 
 # A list of draws of the linear predictors; with `noise`, of Gaussian responses.
@@ -73,7 +73,8 @@ draw_jointly <- function(fit, rows, nsim, m, noise) {
     joint <- deviations(fit, rows, k, nsim, neighbors)
     variance <- by_draw("variance", k)
     own <- noise * by_draw("noise", 1)
-    moves <- joint$draws * sqrt(variance / pmax(joint$variance, 1e-300)) + sqrt(own) * rnorm(count * nsim)
+    moves <- joint$draws * sqrt(pmax(variance - (found$of_groups %||% 0), 0) / pmax(joint$variance, 1e-300)) +
+      sqrt(own) * rnorm(count * nsim) + if (length(found$of_groups)) draw_effects(fit, rows$bars, nsim) else 0
     centre <- list(mean = by_draw("mean", k), base = found$base)
     if (is_gaussian(fit)) deviate(fit, centre, interval_stretch(fit) * moves, variance + own) else centre$mean + moves
   })

@@ -6,9 +6,9 @@
 #' @inheritParams vgpr_effects
 #' @param newdata As for [predict.vgpr_fit()]; if omitted, the training rows' chosen columns.
 #' @param type The scale of the prediction.
-#' @param ... `X_pred`, `offset`, `new_levels` or `na.action`, as for [predict.vgpr_fit()].
+#' @param ... `X_pred`, `offset`, `new_levels`, `na.action`, `re.form` or `random`, as for [predict.vgpr_fit()].
 #' @return A matrix with a row for each of `newdata` and a named column for each chosen covariate that is no
-#'   category. That of a multinomial fit is an array, with the classes last.
+#'   category. With several classes it is an array, with the classes last.
 #' @examples
 #' vgpr_slopes(vgpr_fit(dist ~ speed, cars), data.frame(speed = c(10, 20)))
 #' @export
@@ -16,7 +16,8 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
   fit <- usable_fit(fit)
   type <- check_choice(type, "type", c("response", "link"))
   newdata <- either_newdata(newdata, NULL)
-  read <- function(newdata, X_pred = NULL, offset = NULL, new_levels = "error", na.action = NULL, ..., weights = NULL) {
+  read <- function(newdata, X_pred = NULL, offset = NULL, new_levels = "error", na.action = NULL, ..., weights = NULL,
+                   re.form = NULL, random = NULL) {
     check_no_dots(...)
     if (is.null(newdata)) chosen_rows(fit) else rows_to_predict(fit, newdata, environment(), globalenv())
   }
@@ -40,13 +41,14 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
     without_jumps(across(step), across(step / 8))
   })
   shaped <- lapply(slopes, function(slope) as.matrix(shape_rows(slope, fit, rows)))
-  like <- as.matrix(shape_rows(matrix(0, nrow(rows$table), latent_count(fit)), fit, rows))
+  columns <- if (type == "link") latent_count(fit) else response_count(fit)
+  like <- as.matrix(shape_rows(matrix(0, nrow(rows$table), columns), fit, rows))
   all <- array(
     as.double(unlist(shaped)), c(dim(like), length(numbers)),
     list(rownames(like), colnames(like), unname(covariate_labels(fit)[numbers]))
   )
   all <- aperm(all, c(1, 3, 2))
-  if (latent_count(fit) > 1) all else array(all, dim(all)[1:2], dimnames(all)[1:2])
+  if (columns > 1) all else array(all, dim(all)[1:2], dimnames(all)[1:2])
 }
 
 # The rows with covariate `j` moved, also where a background reads it.

@@ -39,7 +39,7 @@ vgpr_stability <- function(y, ...) UseMethod("vgpr_stability", dispatched_on(y, 
 vgpr_stability.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL,
                                    control = vgpr_control(), silent = !interactive(), ..., times = 50,
                                    threshold = 0.75,
-                                   family = NULL, weights = NULL, offset = NULL, na.action = NULL) {
+                                   family = NULL, weights = NULL, offset = NULL, na.action = NULL, random = NULL) {
   stability(read_arguments(environment(), parent.frame()), silent, times, threshold)
 }
 
@@ -56,6 +56,7 @@ stability <- function(arguments, silent, times, threshold) {
   problem <- arguments$problem
   pairs <- ceiling(check_count(times, "times") / 2)
   check_between(threshold, "threshold", 0.5, 1, closed = c(FALSE, TRUE))
+  problem["groups"] <- list(whole_groups(problem))
   units <- sampling_units(problem, arguments$method)
   halves <- do.call(c, lapply(seq_len(pairs), function(pair) complementary_halves(units, problem)))
   found <- run_replicates(problem, halves, select_on, arguments$method, silent)

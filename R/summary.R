@@ -7,10 +7,12 @@
 #' when its value is replaced by another row's, as a share of the variance of `y`, over at most 400
 #' training rows. It is comparable across covariates, whatever their units. An interaction counts
 #' towards every covariate in it, and correlated covariates are moved to where the data are thin,
-#' so importances may add up to more than one. A background is left out.
+#' so importances may add up to more than one. Its *share* is its part of their sum. A background is left out. For
+#' ordered classes and censored times the variance is that of the linear predictor and its noise.
 #'
 #' A *relevance* is one over a covariate's length-scale: it says how fast the response varies, not how
-#' much or which way. The standard error shown is the relevance's, and takes the selection as given.
+#' much or which way. Its standard error takes the selection as given, and is no test; [vgpr_test()] gives those.
+#' The *direction* is the way in which the response, the second class or the time moves as the covariate rises.
 #'
 #' An interaction's *strength* is the variance of what two covariates do only together, as a share of that
 #' of `y` or, for classes and counts, of the linear predictor. Pairs among the seven most important are
@@ -23,10 +25,11 @@
 #' @param object A [vgpr_fit()].
 #' @param ... Must be empty.
 #' @return A list of class `summary.vgpr_fit`: `covariates`, a data frame of `term`, `column`,
-#'   `importance`, `relevance`, its `std.error` and the effect's `direction`, most important first;
+#'   `importance`, `relevance`, its `std.error`, the effect's `direction` and the `share`, most important first;
 #'   `interactions`, one of `first`, `second` and `strength`; `coefficients` of the linear mean; the noise's
 #'   standard deviation `sigma`; `r.squared`, the share of the variance or deviance of new rows that the fit
-#'   should explain; and `stop_reason`.
+#'   should explain; for classes, the `accuracy` and the area under the ROC curve, `auc`, on left-out rows; and
+#'   `stop_reason`.
 #' @examples
 #' set.seed(1)
 #' summary(vgpr_fit(depth ~ ., quakes[1:400, ]))
@@ -38,12 +41,15 @@ summary.vgpr_fit <- function(object, ...) {
   pairs <- interaction_table(object, match(covariates$column, object$selected))
   pairs <- pairs[which(pairs$strength >= strong_interaction), ]
   labels <- unname(covariate_labels(object))
+  covariates$share <- covariates$importance / max(sum(covariates$importance), 1e-300)
+  scores <- if (has_classes(object)) class_scores(object)
   structure(
     list(
       covariates = covariates,
       interactions = data.frame(first = labels[pairs$first], second = labels[pairs$second], strength = pairs$strength),
       coefficients = cbind(Estimate = object$betahat, `Std. Error` = object$sebeta),
-      sigma = sigma(object), r.squared = object$loo$r_squared, stop_reason = object$path$stop_reason, fit = object
+      sigma = sigma(object), r.squared = object$loo$r_squared, stop_reason = object$path$stop_reason, fit = object,
+      accuracy = scores[["accuracy"]], auc = scores[["auc"]]
     ),
     class = "summary.vgpr_fit"
   )
@@ -54,15 +60,12 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
   x$fit <- usable_fit(x$fit)
   print_heading(x$fit)
   if (nrow(x$covariates)) {
-    each <- function(values) vapply(values, format, "", digits = digits)
-    directions <- x$covariates$direction
-    directions[is.na(directions)] <- ""
     table <- with(x$covariates, cbind(
-      Importance = formatC(importance, digits = 3, format = "f"), Direction = directions,
-      Relevance = each(relevance), `SE of relevance` = each(std.error)
+      `Share of what is explained` = percent(importance / max(sum(importance), 1e-300)),
+      Importance = formatC(importance, digits = 3, format = "f"), Direction = replace(direction, is.na(direction), "")
     ))
     rownames(table) <- x$covariates$term
-    cat("\nCovariates, by importance (total effect as a share of the response's variance):\n")
+    cat("\nCovariates (importance is a covariate's total effect, as a share of the variance):\n")
     print(table, quote = FALSE, right = TRUE)
   }
   if (NROW(x$interactions)) {
@@ -78,14 +81,16 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
     print(x$coefficients, digits = digits)
   }
   cat("\n")
-  print_accuracy(x$fit)
+  print_accuracy(x$fit, if (length(x$auc)) {
+    paste0("On left-out rows: accuracy ", percent(x$accuracy, 1), ", area under the ROC curve ", sprintf("%.3f", x$auc), ".")
+  })
   stretch <- interval_stretch(x$fit)
   if (abs(stretch - 1) > 0.005) {
     cat(
       "95% intervals are scaled by ", format(stretch, digits = 3), " to match the errors on left-out rows.\n", sep = ""
     )
   }
-  if (!is.null(x$stop_reason)) cat("The path stopped because ", x$stop_reason, ".\n", sep = "")
+  if (!is.null(x$stop_reason)) cat("The selection stopped because ", x$stop_reason, ".\n", sep = "")
   invisible(x)
 }
 
@@ -103,8 +108,10 @@ covariate_table <- function(fit) {
 importance <- function(fit) {
   fit <- usable_fit(fit)
   rows <- probed(length(fit$y), 400)
+  if (length(fit$selected) == 0) return(numeric())
   squares <- unwrap(rs_importance(forecaster(fit), rows, rows[scrambled(length(rows))], fit_engine(fit)))
   if (latent_count(fit) > 1) return(squares / (1 - sum((table(fit$y) / length(fit$y))^2)))
+  if (has_baseline(fit)) return(squares / (var(drop(quick_means(fit, some_rows(chosen_rows(fit), rows)))) + latent_noise(fit)))
   # The core knows no offset, so a count's effects are those on its rate.
   rate <- if (fit$family$link == "log") mean(exp(2 * (fit$offset %||% 0))) else 1
   squares * core_units(fit)$scale^2 * rate / var(fit$y - if (is_gaussian(fit)) fit$offset %||% 0 else 0)

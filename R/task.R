@@ -17,6 +17,9 @@ new_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) 
   # Parameters mean something only under a known kernel.
   if (covfun_name == "auto") covfun_name <- if (is_fixed) "matern25_scaledim" else preset$kernel
   m <- check_neighbors(m %||% preset$m, n)
+  if ((has_bars(problem) || problem$covariates$d == 0) && !preset$adds || has_bars(problem) && is_fixed) {
+    abort("Bar terms, or a model without candidates, cannot go with the paper's preset or `fixed_parms`. Leave that out.")
+  }
   # Whoever asks for the published method, given parameters or all the columns gets just that.
   is_free <- preset$adds && select && !is_fixed
   control["groups"] <- list(NULL)
@@ -34,14 +37,14 @@ wanted_refinements <- function(control, problem, is_free) {
   wanted <- lapply(setNames(nm = refinement_names), function(name) control[[name]] %||% if (!is_free) FALSE)
   is_plain <- all(vapply(wanted[1:4], isFALSE, NA))
   # Coefficients and offsets are in the units of `y`.
-  has_own_mean <- !identical(problem$mean_recipe, "intercept") || !is.null(problem$offset)
+  has_own_mean <- !identical(problem$mean_recipe, "intercept") || !is.null(problem$offset) || has_bars(problem)
+  if (has_bars(problem) && isTRUE(wanted$warp_response)) {
+    abort("`warp_response` cannot be used with bar terms, whose effects are in the units of `y`. Transform `y` yourself.")
+  }
   if (is_plain) wanted$rotation <- wanted$rotation %||% FALSE
   if (is_plain || has_own_mean) wanted$warp_response <- wanted$warp_response %||% FALSE
   wanted
 }
-
-# The random effects, as the core takes them.
-group_effects <- function(groups) if (!is.null(groups)) list(list(codes = groups, design = matrix(1, length(groups))))
 
 new_seed <- function() floor(runif(1) * 2^32)
 
@@ -70,15 +73,24 @@ new_task <- function(problem, method, source = problem$covariates$source, column
     method$guards && is.null(method$lambda) && !is.null(problem$covariates)
   ))
   settings[c("robust", "merges", "calibrates", "seed")] <- method[c("robust", "merges", "calibrates", "seed")]
-  settings$predicts_new_groups <- TRUE
-  own <- if (!is_gaussian(problem)) list(weights = problem$weights, offsets = problem$offset)
-  c(own, list(
+  settings$predicts_new_groups <- !has_bars(problem)
+  c(core_outcomes(problem), list(
     locs = source, rows = problem$rows %||% seq_along(problem$y), data = response$data, noise = response$noise,
-    y = if (latent_count(problem) > 1) problem$y - 1 else problem$y, family = family_code(problem$family),
-    functions = latent_count(problem), groups = problem$groups, keeps_gaps = problem$keeps_gaps, settings = settings,
-    groupings = if (isTRUE(method$has_effects)) group_effects(problem$groups),
+    groups = whole_groups(problem), keeps_gaps = problem$keeps_gaps, settings = settings,
+    groupings = if (isTRUE(method$has_effects)) problem$bars,
     units = response[c("scale", "offset", "transform", "weight")]
   ))
+}
+
+# The responses as the core's families read them.
+core_outcomes <- function(problem) {
+  outcomes <- list(
+    y = if (latent_count(problem) > 1) problem$y - 1 else problem$y, family = family_code(problem$family),
+    functions = latent_count(problem)
+  )
+  if (is_gaussian(problem)) return(outcomes)
+  outcomes <- c(outcomes, list(weights = problem$weights, offsets = problem$offset))
+  if (has_baseline(problem)) utils::modifyList(outcomes, core_spans(problem)) else outcomes
 }
 
 start_values <- function(control, columns, units) {

@@ -15,6 +15,8 @@ generics::augment
 #' @param x A [vgpr_fit()]; for `tidy()`, also a [vgpr_path()]; for `tidy()` and `glance()`, also a [vgpr_cv()] or
 #'   a [vgpr_stability()].
 #' @param type `"relevance"` gives a row for each chosen covariate, and `"mean"` one for each term of the linear mean.
+#'   `"ran_pars"` and `"ran_vals"` give the random effects' standard deviations and values, as broom.mixed does.
+#' @param exponentiate Whether to turn the linear mean's coefficients into ratios of odds, rates or hazards.
 #' @param conf.int,conf.level Whether to add `conf.low` and `conf.high`, as [confint.vgpr_fit()] gives them, and the
 #'   coverage of those or of `augment()`'s intervals.
 #' @param data The data that the model was fitted to; by default the response and the chosen columns.
@@ -23,7 +25,7 @@ generics::augment
 #' @param interval If not `"none"`, adds the bounds `.lower` and `.upper`.
 #' @param type.predict,type.residuals The `type` of [predict.vgpr_fit()] and of [residuals.vgpr_fit()]. As for a
 #'   `glm`, the defaults are the link and the deviance residuals, except that those of a Gaussian fit are plain ones.
-#' @param ... For `augment()`, passed to [predict.vgpr_fit()]. Otherwise ignored.
+#' @param ... For `augment()`, passed to [predict.vgpr_fit()]. Otherwise ignored, with a warning.
 #' @return A data frame. `tidy()` of a fit has `term`, `column`, `estimate`, `std.error`, and `importance` and
 #'   `direction` as in [summary.vgpr_fit()]. **Its `estimate` is the relevance, which has no sign and is no
 #'   coefficient**; `direction` says which way the effect goes. `tidy()` has a row for each penalty of a path, each
@@ -37,8 +39,14 @@ generics::augment
 #' glance(fit)
 #' head(augment(fit, interval = "prediction"))
 #' @export
-tidy.vgpr_fit <- function(x, ..., type = c("relevance", "mean"), conf.int = FALSE, conf.level = 0.95) {
-  type <- check_choice(type, "type", c("relevance", "mean"))
+tidy.vgpr_fit <- function(x, ..., type = "relevance", conf.int = FALSE, conf.level = 0.95, exponentiate = FALSE) {
+  warn_of_dots(...)
+  if (identical(type, c("relevance", "mean")) || identical(type, "r")) type <- "relevance"
+  type <- check_choice(type, "type", c("relevance", "mean", "ran_pars", "ran_vals"))
+  if (check_flag(exponentiate, "exponentiate") && type != "mean") {
+    warn("`exponentiate` is for the linear mean's coefficients, and has no effect here. Use `type = \"mean\"`.")
+  }
+  if (startsWith(type, "ran")) return(tidy_random(x, type))
   if (type == "mean") {
     table <- data.frame(
       term = as.character(names(x$betahat)), estimate = unname(x$betahat), std.error = unname(x$sebeta)
@@ -51,14 +59,17 @@ tidy.vgpr_fit <- function(x, ..., type = c("relevance", "mean"), conf.int = FALS
     table <- table[c("term", "column", "estimate", "std.error", "importance", "direction")]
     places <- match(table$column, x$selected)
   }
+  scaled <- if (exponentiate && type == "mean") exp else identity
+  table$estimate <- scaled(table$estimate)
   if (!check_flag(conf.int, "conf.int")) return(table)
-  bounds <- unname(confint(x, level = check_between(conf.level, "conf.level", 0, 1), type = type))
+  bounds <- scaled(unname(confint(x, level = check_between(conf.level, "conf.level", 0, 1), type = type)))
   cbind(table, conf.low = bounds[places, 1], conf.high = bounds[places, 2])
 }
 
 #' @rdname tidy.vgpr_fit
 #' @export
 tidy.vgpr_path <- function(x, ...) {
+  warn_of_dots(...)
   x <- usable_path(x)
   data.frame(
     lambda = x$lambda, selected = colSums(x$relevance > 0), score = x$score, variance = x$variance,
@@ -69,13 +80,15 @@ tidy.vgpr_path <- function(x, ...) {
 #' @rdname tidy.vgpr_fit
 #' @export
 glance.vgpr_fit <- function(x, ...) {
+  warn_of_dots(...)
   x <- usable_fit(x)
-  data.frame(
+  table <- data.frame(
     r.squared = x$loo$r_squared, rmse = x$loo$rmse, sigma = sigma(x), logLik = x$loglik, AIC = AIC(x), BIC = BIC(x),
     nobs = nobs(x), selected = length(x$selected), candidates = length(x$relevance), lambda = x$lambda,
     covfun_name = x$covfun_name, converged = x$conv, family = x$family$family,
     mean.deviance = x$loo$deviance %||% x$loo$rmse^2, background = x$refined$background_gain %||% 0
   )
+  if (has_times(x)) cbind(table, x$loo[c("concordance", "brier")]) else table
 }
 
 #' @rdname tidy.vgpr_fit
@@ -88,15 +101,19 @@ augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
   # Rows that were dropped get no row here, so the predictions must not be padded.
   fit[c("na.action", "weightless")] <- list(NULL)
   interval <- check_choice(interval, "interval", c("none", "confidence", "prediction"))
-  default_type <- if (latent_count(fit) > 1 || interval == "prediction") "response" else "link"
+  default_type <- if (response_count(fit) > 1 || interval == "prediction") "response" else "link"
   predicted <- function(..., level = conf.level %||% 0.95, type = type.predict %||% default_type) {
+    if (type == "class") return(list(fit = predict(fit, newdata, se.fit = se_fit, interval = interval, type = type, ...)))
     predict(fit, newdata, se.fit = TRUE, interval = interval, level = level, type = type, ...)
   }
   found <- predicted(...)
-  if (latent_count(fit) > 1) {
-    chances <- if (interval == "none") found$fit else matrix(found$fit[, , "fit"], nrow(result))
-    result$.fitted <- unname(likeliest_class(fit, chances))
-    result[paste0(".fitted_", fit$family$levels)] <- as.data.frame(unname(chances))
+  if (is.factor(found$fit)) {
+    result$.fitted <- unname(found$fit)
+  } else if (is.matrix(found$se.fit)) {
+    values <- if (interval == "none") found$fit else matrix(found$fit[, , "fit"], nrow(result))
+    is_cumulative <- identical(type.predict, "cumulative")
+    if (has_classes(fit) && !is_cumulative) result$.fitted <- unname(likeliest_class(fit, values))
+    result[paste0(".fitted_", colnames(found$se.fit))] <- as.data.frame(unname(values))
   } else {
     bounds <- unname(as.matrix(found$fit))
     result$.fitted <- bounds[, 1]
@@ -134,12 +151,14 @@ augmented_rows <- function(fit, data) {
 #' @rdname tidy.vgpr_fit
 #' @export
 tidy.vgpr_cv <- function(x, ...) {
+  warn_of_dots(...)
   data.frame(metric = names(x$se), estimate = unlist(x[names(x$se)], use.names = FALSE), std.error = unname(x$se))
 }
 
 #' @rdname tidy.vgpr_fit
 #' @export
 glance.vgpr_cv <- function(x, ...) {
+  warn_of_dots(...)
   data.frame(
     x[names(x$se)], folds = length(x$selections), nobs = sum(complete.cases(x$predictions)), failures = nrow(x$failures)
   )
@@ -148,6 +167,7 @@ glance.vgpr_cv <- function(x, ...) {
 #' @rdname tidy.vgpr_fit
 #' @export
 tidy.vgpr_stability <- function(x, ...) {
+  warn_of_dots(...)
   columns <- order(-x$probability)
   data.frame(
     term = column_names(names(x$probability)[columns], columns), column = columns,
@@ -159,6 +179,7 @@ tidy.vgpr_stability <- function(x, ...) {
 #' @rdname tidy.vgpr_fit
 #' @export
 glance.vgpr_stability <- function(x, ...) {
+  warn_of_dots(...)
   data.frame(
     selected = length(x$selected), candidates = length(x$probability), threshold = x$threshold,
     bound = min(x$bound, length(x$selected)), times = length(x$selections), failures = nrow(x$failures)

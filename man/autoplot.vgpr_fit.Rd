@@ -9,10 +9,12 @@
 \usage{
 \method{autoplot}{vgpr_fit}(
   object,
-  type = c("effects", "importance", "path", "diagnostics", "surface"),
+  type = "effects",
   ...,
   terms = NULL,
-  effect = c("partial", "ale", "slice")
+  effect = c("partial", "ale", "slice"),
+  residuals = FALSE,
+  newdata = NULL
 )
 
 \method{autoplot}{vgpr_path}(object, ...)
@@ -34,7 +36,12 @@ that interacts most.}
 \item{\code{"path"}}{The relevances per standard deviation, the number selected, and the error on left-out
 rows as the penalty falls. Relevances compare only under one kernel, which the points' shapes show.}
 \item{\code{"diagnostics"}}{For at most 5,000 rows, each predicted from the others: the standardised errors
-against the prediction and against the normal distribution or, for classes, calibration and ROC curves.}
+against the prediction and against the normal distribution or, for classes, calibration and ROC curves; for
+times, the predicted survival of groups by risk beside their Kaplan-Meier curves.}
+\item{\code{"terms"}}{The contributions of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}: a waterfall if \code{newdata} has one row, and otherwise a
+dot for each of at most 400 rows.}
+\item{\code{"survival"}}{Survival curves at a few values of one covariate, by default the most important.}
+\item{\code{"random"}}{The random effects in order, with their intervals.}
 }}
 
 \item{...}{For \code{plot()}, passed to \code{autoplot()}. Otherwise empty.}
@@ -42,6 +49,10 @@ against the prediction and against the normal distribution or, for classes, cali
 \item{terms}{Names or column numbers of the chosen covariates to draw.}
 
 \item{effect}{The \code{type} of \code{\link[=vgpr_effects]{vgpr_effects()}}. \code{type = "ale"} and \code{type = "slice"} are short for it.}
+
+\item{residuals}{Whether to add partial residuals to the effects.}
+
+\item{newdata}{The rows that \code{type = "terms"} explains; by default the training rows.}
 }
 \value{
 A ggplot, invisibly from \code{plot()}.

@@ -14,11 +14,15 @@
   level = 0.95,
   ...,
   locs_pred = NULL,
-  type = c("response", "link", "class"),
+  type = "response",
   weights = NULL,
   offset = NULL,
   new_levels = c("error", "allow"),
-  na.action = NULL
+  na.action = NULL,
+  times = NULL,
+  p = 0.5,
+  re.form = NULL,
+  random = NULL
 )
 }
 \arguments{
@@ -26,7 +30,7 @@
 
 \item{newdata}{All the candidate columns in their original order or, by name, at least the chosen
 ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
-the training rows.}
+the training rows. A lazy table is read in chunks, in its engine's order.}
 
 \item{X_pred}{The design of the linear mean at \code{newdata}, if \code{X} was given as a matrix.}
 
@@ -34,7 +38,7 @@ the training rows.}
 
 \item{se.fit}{Whether to return standard errors of the mean.}
 
-\item{interval}{\code{"confidence"} is for the mean, \code{"prediction"} for a new number, count or amount.}
+\item{interval}{\code{"confidence"} is for the mean, \code{"prediction"} for a new number, count, amount or time.}
 
 \item{level}{The intervals' coverage.}
 
@@ -42,8 +46,17 @@ the training rows.}
 
 \item{locs_pred}{Another name for \code{newdata}.}
 
-\item{type}{\code{"response"} is the mean: for two classes the probability of the second, and for more a
-matrix with a column for each. \code{"link"} is the linear predictor, and \code{"class"} the likeliest class.}
+\item{type}{\describe{
+\item{\code{"response"}}{The mean: for two classes the probability of the second, and for more or ordered ones a matrix
+with a column for each. For a censored time, the mean time up to the last one in the data.}
+\item{\code{"link"}}{The linear predictor.}
+\item{\code{"class"}, \code{"prob"}}{The likeliest class, and a matrix of all classes' probabilities.}
+\item{\code{"cumulative"}}{For ordered classes, the probability of each or a lower one.}
+\item{\code{"survival"}, \code{"quantile"}}{A matrix of the probabilities of outliving the \code{times}, or of the times by which
+the shares \code{p} of such rows have had their event.}
+\item{\code{"risk"}}{The hazard relative to that at the training rows' mean linear predictor.}
+\item{\code{"terms"}}{Each covariate's contribution; see below.}
+}}
 
 \item{weights}{The weights of the new rows, for prediction intervals; 1 by default. Looked up in \code{newdata}.}
 
@@ -54,11 +67,18 @@ given as numbers; a term such as \code{offset(log(exposure))} follows \code{newd
 
 \item{na.action}{\code{na.pass} predicts rows with missing covariates, with wider intervals. That is the
 default if the fit was made with it; otherwise such rows get \code{NA}.}
+
+\item{times, p}{For a censored time. The default \code{times} are quantiles of the events' times.}
+
+\item{re.form}{For a fit with bar terms: \code{NULL} uses the effects of the groups that it saw, \code{NA} predicts for new
+groups, and a formula of bar terms uses only those.}
+
+\item{random}{A data frame with the variables of the bar terms, if \code{newdata} lacks them.}
 }
 \value{
 As \code{\link[=predict.lm]{predict.lm()}}: a vector; with \code{interval}, a matrix with columns \code{fit}, \code{lwr} and
 \code{upr}; with \code{se.fit}, a list of that \code{fit}, \code{se.fit}, \code{df} and \code{residual.scale}. There is a row
-for each of \code{newdata}. For a multinomial fit each of these gains a dimension for the classes: the
+for each of \code{newdata}. With several classes or times each of these gains a dimension for those: the
 vector is a matrix, and the intervals an array of rows, classes and the three columns.
 }
 \description{
@@ -75,6 +95,15 @@ A Gaussian fit checks its intervals against its errors on left-out rows. Where t
 or too little they are rescaled, and where the errors are plainly skewed a prediction interval is
 asymmetric. Neither is done under the paper's preset, with \code{fixed_parms}, or for an exact fit
 (\code{m >= n - 1}).
+}
+
+\section{Why this prediction?}{
+
+\code{type = "terms"} gives Shapley values against the training rows, on the scale of the link: a matrix with a column for
+each chosen covariate, each column of \code{X}, and any offset, grouping and background. A row and the attribute \code{constant},
+the average prediction, add up to the prediction. The linear parts are exact. The others average over as many training
+rows as about a second allows, so they are closest for few rows at a time. \code{plot(fit, type = "terms")} draws them, and
+\code{shapviz::shapviz(terms, X, baseline = attr(terms, "constant"))} takes them, given a column of \code{X} for each.
 }
 
 \section{Away from the data}{

@@ -27,8 +27,9 @@ classes. These are standard normal where the model is right.}
 \item{...}{Must be empty.}
 }
 \value{
-A value for each row. The response, Pearson, left-out and standardised residuals of a multinomial fit
-have a column for each class. \code{deviance()} is the sum of the squared deviance residuals.
+A value for each row. The response, Pearson, left-out and standardised residuals of several classes
+have a column for each; those of a censored time are martingale residuals, the event less the hazard met.
+\code{deviance()} is the sum of the squared deviance residuals.
 }
 \description{
 Residuals and deviance

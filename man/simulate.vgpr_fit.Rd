@@ -17,7 +17,9 @@
   weights = NULL,
   offset = NULL,
   new_levels = c("error", "allow"),
-  na.action = NULL
+  na.action = NULL,
+  re.form = NULL,
+  random = NULL
 )
 }
 \arguments{
@@ -30,7 +32,7 @@ is then put back.}
 
 \item{newdata}{All the candidate columns in their original order or, by name, at least the chosen
 ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
-the training rows.}
+the training rows. A lazy table is read in chunks, in its engine's order.}
 
 \item{X_pred}{The design of the linear mean at \code{newdata}, if \code{X} was given as a matrix.}
 
@@ -51,17 +53,21 @@ given as numbers; a term such as \code{offset(log(exposure))} follows \code{newd
 
 \item{na.action}{\code{na.pass} predicts rows with missing covariates, with wider intervals. That is the
 default if the fit was made with it; otherwise such rows get \code{NA}.}
+
+\item{re.form}{For a fit with bar terms: \code{NULL} uses the effects of the groups that it saw, \code{NA} predicts for new
+groups, and a formula of bar terms uses only those.}
+
+\item{random}{A data frame with the variables of the bar terms, if \code{newdata} lacks them.}
 }
 \value{
 A data frame with a row for each of \code{newdata} and a column for each draw, and the
 attribute \code{"seed"}. Classes are drawn as factors, unless they were given as numbers; a draw of several
-classes' probabilities is a matrix.
+classes' probabilities is a matrix. Times are drawn without censoring.
 }
 \description{
-Draws new responses, or the regression function itself, jointly at the rows of \code{newdata}. Each
-row conditions on its \code{m} nearest training rows and its \code{m} nearest earlier new rows, so the
-draws are exact when \code{m} is at least the number of each. Their mean and spread are those of
-\code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}.
+Draws new responses, or the regression function itself, jointly at the rows of \code{newdata}. Their mean and
+spread are those of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}. Under the plain model each row conditions on its \code{m} nearest training rows
+and its \code{m} nearest earlier new rows, so the draws are exact when \code{m} is at least the number of each.
 }
 \examples{
 fit <- vgpr_fit(dist ~ speed, cars)

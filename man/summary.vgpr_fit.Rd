@@ -13,10 +13,11 @@
 }
 \value{
 A list of class \code{summary.vgpr_fit}: \code{covariates}, a data frame of \code{term}, \code{column},
-\code{importance}, \code{relevance}, its \code{std.error} and the effect's \code{direction}, most important first;
+\code{importance}, \code{relevance}, its \code{std.error}, the effect's \code{direction} and the \code{share}, most important first;
 \code{interactions}, one of \code{first}, \code{second} and \code{strength}; \code{coefficients} of the linear mean; the noise's
 standard deviation \code{sigma}; \code{r.squared}, the share of the variance or deviance of new rows that the fit
-should explain; and \code{stop_reason}.
+should explain; for classes, the \code{accuracy} and the area under the ROC curve, \code{auc}, on left-out rows; and
+\code{stop_reason}.
 }
 \description{
 Ranks the chosen covariates by importance, lists their strong interactions, and reports the error to
@@ -27,17 +28,19 @@ A covariate's \emph{importance} is its total effect: half the mean squared chang
 when its value is replaced by another row's, as a share of the variance of \code{y}, over at most 400
 training rows. It is comparable across covariates, whatever their units. An interaction counts
 towards every covariate in it, and correlated covariates are moved to where the data are thin,
-so importances may add up to more than one. A background is left out.
+so importances may add up to more than one. Its \emph{share} is its part of their sum. A background is left out. For
+ordered classes and censored times the variance is that of the linear predictor and its noise.
 
 A \emph{relevance} is one over a covariate's length-scale: it says how fast the response varies, not how
-much or which way. The standard error shown is the relevance's, and takes the selection as given.
+much or which way. Its standard error takes the selection as given, and is no test; \code{\link[=vgpr_test]{vgpr_test()}} gives those.
+The \emph{direction} is the way in which the response, the second class or the time moves as the covariate rises.
 
 An interaction's \emph{strength} is the variance of what two covariates do only together, as a share of that
 of \code{y} or, for classes and counts, of the linear predictor. Pairs among the seven most important are
 listed from 0.02.
 
-The error on new rows comes from predicting each training row from the others. Up to 300 rows, and up to
-700 with a background, the selection and the parameters are redone on folds that leave the row out.
+The error on new rows comes from predicting each training row from the others. Up to 1,000 rows, the
+parameters and any close selection are redone on folds that leave the row out.
 With more rows their luck is small, and Akaike's correction allows for it.
 }
 \examples{

@@ -14,9 +14,10 @@
 \method{tidy}{vgpr_fit}(
   x,
   ...,
-  type = c("relevance", "mean"),
+  type = "relevance",
   conf.int = FALSE,
-  conf.level = 0.95
+  conf.level = 0.95,
+  exponentiate = FALSE
 )
 
 \method{tidy}{vgpr_path}(x, ...)
@@ -47,12 +48,15 @@
 \item{x}{A \code{\link[=vgpr_fit]{vgpr_fit()}}; for \code{tidy()}, also a \code{\link[=vgpr_path]{vgpr_path()}}; for \code{tidy()} and \code{glance()}, also a \code{\link[=vgpr_cv]{vgpr_cv()}} or
 a \code{\link[=vgpr_stability]{vgpr_stability()}}.}
 
-\item{...}{For \code{augment()}, passed to \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}. Otherwise ignored.}
+\item{...}{For \code{augment()}, passed to \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}. Otherwise ignored, with a warning.}
 
-\item{type}{\code{"relevance"} gives a row for each chosen covariate, and \code{"mean"} one for each term of the linear mean.}
+\item{type}{\code{"relevance"} gives a row for each chosen covariate, and \code{"mean"} one for each term of the linear mean.
+\code{"ran_pars"} and \code{"ran_vals"} give the random effects' standard deviations and values, as broom.mixed does.}
 
 \item{conf.int, conf.level}{Whether to add \code{conf.low} and \code{conf.high}, as \code{\link[=confint.vgpr_fit]{confint.vgpr_fit()}} gives them, and the
 coverage of those or of \code{augment()}'s intervals.}
+
+\item{exponentiate}{Whether to turn the linear mean's coefficients into ratios of odds, rates or hazards.}
 
 \item{data}{The data that the model was fitted to; by default the response and the chosen columns.}
 

@@ -69,8 +69,8 @@ column of \code{locs}, and the nugget as a share of the variance.}
 
 \item{groups}{A label for each row, or the name of a column of \code{data}, where rows come in groups
 (images of one patient, runs of one machine). A group stays on one side of every holdout, fold
-and half-sample, and its rows never predict each other during the fit, so a covariate that only
-identifies the group earns nothing.}
+and half-sample, and has a random intercept, so a covariate that only identifies the group earns
+nothing. Every prediction is for a new group.}
 
 \item{robust}{Whether to discount gross errors in a Gaussian \code{y}; see \code{\link[=vgpr_fit]{vgpr_fit()}}. The default does when
 it selects.}
@@ -79,9 +79,10 @@ it selects.}
 
 \item{...}{Must be empty.}
 
-\item{warp, additive, background, varying_noise}{The refinements of \code{\link[=vgpr_fit]{vgpr_fit()}}. \code{NULL} lets the data decide,
-and \code{TRUE} or \code{FALSE} forces. \code{NULL} is off under the paper's preset, \code{select = FALSE} and \code{fixed_parms}.
-Noise varies only in a Gaussian fit.}
+\item{warp, additive, background, varying_noise, rotation, warp_response}{The refinements of \code{\link[=vgpr_fit]{vgpr_fit()}}. \code{NULL} lets
+the data decide, and \code{TRUE} or \code{FALSE} forces. \code{NULL} is off under the paper's preset,
+\code{select = FALSE} and \code{fixed_parms}, and for the last two where the first four are all forbidden. Only a Gaussian
+response has varying noise or a warp, and by default no warp beside \code{X} or an offset.}
 }
 \value{
 A list of class \code{vgpr_control}.

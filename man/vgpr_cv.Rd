@@ -4,6 +4,7 @@
 \alias{vgpr_cv}
 \alias{vgpr_cv.default}
 \alias{vgpr_cv.formula}
+\alias{vgpr_cv.vgpr_fit}
 \alias{print.vgpr_cv}
 \alias{autoplot.vgpr_cv}
 \alias{plot.vgpr_cv}
@@ -27,7 +28,8 @@ vgpr_cv(y, ...)
   family = NULL,
   weights = NULL,
   offset = NULL,
-  na.action = NULL
+  na.action = NULL,
+  random = NULL
 )
 
 \method{vgpr_cv}{formula}(
@@ -50,6 +52,8 @@ vgpr_cv(y, ...)
   offset = NULL
 )
 
+\method{vgpr_cv}{vgpr_fit}(y, ...)
+
 \method{print}{vgpr_cv}(x, ...)
 
 \method{autoplot}{vgpr_cv}(object, ...)
@@ -57,7 +61,7 @@ vgpr_cv(y, ...)
 \method{plot}{vgpr_cv}(x, ...)
 }
 \arguments{
-\item{y}{The response, or a formula.}
+\item{y}{The response, a formula, or a \code{\link[=vgpr_fit]{vgpr_fit()}} whose call is to be cross-validated.}
 
 \item{...}{Must be empty.}
 
@@ -87,17 +91,22 @@ the best held-out score chosen. One value fits at that penalty, or at the neares
 
 \item{level}{The coverage of the prediction intervals.}
 
-\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"} or \code{"Gamma"}, or a
-\code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts. \code{NULL}
+\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"} or \code{"ordinal"},
+or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts. \code{NULL}
 is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
 response may also be 0 and 1, proportions with their trials as \code{weights}, or
 \code{cbind(successes, failures)}. Poisson counts that vary too much are fitted as negative binomial ones,
 with a message. The negative binomial's and the Gamma's dispersion is always estimated.}
 
 \item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
-to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}.}
+to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
+counts, whole weights stand for so many rows. Others, such as survey weights, only say what share of the mean a
+row has.}
 
-\item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame.}
+\item{random}{Bar terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are columns of a data frame
+\code{locs} or are found where it was written.}
+
+\item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame or lazy table.}
 
 \item{subset, na.action}{As for \code{\link[=lm]{lm()}}; see also the section on missing values.}
 
@@ -113,6 +122,7 @@ A list of class \code{vgpr_cv}:
 probability score of a normal forecast, in the units of \code{y}; the share of rows within bounds.}
 \item{\code{deviance}}{For counts and amounts, the mean deviance takes the place of \code{crps}.}
 \item{\code{log_loss}, \code{brier}, \code{accuracy}}{The scores for classes, which have no \code{intervals}.}
+\item{\code{concordance}}{For censored times, beside their \code{log_loss} and \code{brier} score.}
 \item{\code{se}}{Their standard errors, which take the rows, or the groups, as independent.}
 \item{\code{folds}, \code{selections}}{Each row's fold, and the columns chosen without each fold.}
 \item{\code{failures}}{A data frame of \code{replicate} and \code{cause}; a failed fold's rows are \code{NA}.}

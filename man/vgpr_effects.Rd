@@ -27,14 +27,15 @@ the next, among the rows that lie there, added up. It stays near the data where 
 }
 \value{
 A data frame of \code{term}, its numeric \code{value} or, for categories, its \code{level}, and \code{fit}, \code{lwr} and
-\code{upr}. That of a multinomial fit has a \code{class} too.
+\code{upr}. With several classes it has a \code{class} too.
 }
 \description{
 \code{vgpr_effects()} gives the curves that \code{plot()} draws.
 }
 \details{
 Effects are on the scale of the response, and come from the model of the chosen columns, without a
-background. Each row keeps its own linear mean \code{X} and offset. A number is followed over its central 98\%.
+background. That of a censored time is the mean time up to the last one in the data. Random effects are averaged over.
+Each row keeps its own linear mean \code{X} and offset. A number is followed over its central 98\%.
 With many rows or covariates the averages are over an even sample of the rows. Bands are pointwise, are for
 the average itself, and take the selection and the covariance parameters as given.
 }

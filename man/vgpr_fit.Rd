@@ -23,7 +23,8 @@ vgpr_fit(y, ...)
   family = NULL,
   weights = NULL,
   offset = NULL,
-  na.action = NULL
+  na.action = NULL,
+  random = NULL
 )
 
 \method{vgpr_fit}{formula}(
@@ -74,17 +75,22 @@ it optimises them all under that penalty, without forward steps.}
 
 \item{silent}{Whether to hide the progress of long work.}
 
-\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"} or \code{"Gamma"}, or a
-\code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts. \code{NULL}
+\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"} or \code{"ordinal"},
+or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts. \code{NULL}
 is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
 response may also be 0 and 1, proportions with their trials as \code{weights}, or
 \code{cbind(successes, failures)}. Poisson counts that vary too much are fitted as negative binomial ones,
 with a message. The negative binomial's and the Gamma's dispersion is always estimated.}
 
 \item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
-to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}.}
+to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
+counts, whole weights stand for so many rows. Others, such as survey weights, only say what share of the mean a
+row has.}
 
-\item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame.}
+\item{random}{Bar terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are columns of a data frame
+\code{locs} or are found where it was written.}
+
+\item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame or lazy table.}
 
 \item{subset, na.action}{As for \code{\link[=lm]{lm()}}; see also the section on missing values.}
 
@@ -110,13 +116,14 @@ stand-in value in any gap.}
 \item{\code{copies}}{A data frame of each copied \code{row} and its \code{original}.}
 \item{\code{refinements}}{Whether each refinement was adopted.}
 \item{\code{family}, \code{dispersion}}{The family, its link and any classes; one over the negative binomial's theta
-or the Gamma's shape, and otherwise 0. Several classes have a process each: \code{betahat} lists their
-coefficients in turn, and \code{relevance} is the root mean square of theirs.}
+or the Gamma's shape, and otherwise 0. Several classes have a process each, with the same
+relevances; \code{betahat} lists their coefficients in turn.}
+\item{\code{thresholds}}{Those between ordered classes.}
 }
 }
 \description{
-Finds which candidate covariates affect a number, a class or a count, however nonlinearly, and fits a
-Gaussian process to those. An empty model is a valid answer. \code{vignette("method")} says how.
+Finds which candidate covariates affect a number, a class, a count or a censored time, however nonlinearly,
+and fits a Gaussian process to those. An empty model is a valid answer. \code{vignette("method")} says how.
 }
 \section{Input}{
 
@@ -127,7 +134,23 @@ numbers read as text, gets an error or a warning. Columns of class \code{integer
 classes and with units are read as what they mean; one of another class goes through its \code{as.double()}.
 
 A formula means what \code{\link[=terms]{terms()}} says, but only lists candidates, since the kernel already covers
-interactions. \code{- 1} makes the mean zero.
+interactions. \code{- 1} makes the mean zero. Bar terms such as \code{(1 | school)} are \link[=vgpr_random]{random effects}. With
+those or with \code{X} there need be no candidate, as in \code{y ~ 1}.
+
+\code{data} may be a lazy table of dbplyr or an Arrow dataset. \code{vignette("large-data")} says how its rows are used.
+}
+
+\section{Censored times and ordered classes}{
+
+A \code{survival::Surv()} response may be censored on the right, on the left or in intervals, and have delayed entry. The
+model is that of proportional hazards, with a learnt baseline: the linear predictor is the log hazard ratio, as in
+\code{coxph()}. An event is taken to lie between its time and the last time seen before it, so ties and zeros are
+ordinary, and \code{loglik} is that of those intervals. Readings below a detection limit are times censored on the left,
+and may be negative. Competing risks and strata are not supported.
+
+\code{family = "ordinal"} takes a factor in the order of its levels, or numbers. The chance of a class or a lower one is
+\code{plogis(fit$thresholds - link)}. The middle threshold is zero, so those of \code{MASS::polr()} are \code{thresholds} less the
+intercept. A level that no row has gets a small chance.
 }
 
 \section{Missing values}{
@@ -140,14 +163,16 @@ its gaps.
 
 \section{Refinements}{
 
-The selection works with one stationary process. The model that predicts then adopts what the data
-support of these; \code{\link[=vgpr_control]{vgpr_control()}} can force or forbid each.
+The selection works with one stationary process. The model that predicts has these parts too, which fade
+where the data do not need them; \code{\link[=vgpr_control]{vgpr_control()}} can force or forbid each.
 \describe{
 \item{\code{warp}}{A monotone transformation of each chosen number, so that no logarithm need be guessed.}
-\item{\code{additive}}{A main effect for each chosen covariate, beside the joint process.}
+\item{\code{additive}}{A process along the axes, which gives each covariate a main effect of its own.}
 \item{\code{background}}{What all the columns explain together, though few or none pass a test of their
-own. It does not enter \code{selected}. The fit stores a summary of under 50 MB.}
-\item{\code{varying_noise}}{Noise whose variance follows the chosen covariates and the mean.}
+own. It does not enter \code{selected}. The fit stores at most 4 million of their values.}
+\item{\code{varying_noise}}{Noise whose variance follows the covariates and the mean, and whose tails may be heavy.}
+\item{\code{rotation}}{Sums of columns as coordinates, for effects that run obliquely.}
+\item{\code{warp_response}}{A power of a Gaussian response. Predictions are still the mean of \code{y}.}
 }
 }
 
@@ -155,7 +180,7 @@ own. It does not enter \code{selected}. The fit stores a summary of under 50 MB.
 
 Rows with the same chosen covariates are replicates, and their scatter informs the noise. Rows that also
 share their response more often than chance allows, as in a bootstrap sample, are copies of one record,
-and count once; use \code{weights} to make a record count more. With a fixed nugget all rows count.
+and count once as evidence of the noise, though each keeps its share of the mean. With a fixed nugget all rows count.
 
 A long tail in \code{y} is part of its mean. Only responses that stand apart from that tail, and that neither
 their neighbours nor any candidate explains, are discounted, with a message.
@@ -191,6 +216,6 @@ vgpr_fit(log(Ozone) ~ ., airquality)
 }
 }
 \seealso{
-\code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}, \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}, \code{\link[=autoplot.vgpr_fit]{autoplot.vgpr_fit()}}, \code{\link[=vgpr_effects]{vgpr_effects()}},
-\link{vgpr_fit-methods}
+\code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}, \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}, \code{\link[=autoplot.vgpr_fit]{autoplot.vgpr_fit()}}, \code{\link[=vgpr_effects]{vgpr_effects()}}, \code{\link[=vgpr_test]{vgpr_test()}},
+\code{\link[=vgpr_add]{vgpr_add()}}, \link{vgpr_fit-methods}
 }

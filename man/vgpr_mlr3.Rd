@@ -7,8 +7,9 @@
 Once both packages are loaded, \code{mlr3::lrn("regr.vgpr")} and \code{mlr3::lrn("classif.vgpr")} fit \code{\link[=vgpr_fit]{vgpr_fit()}}.
 They take weights and missing values, predict standard errors or probabilities, and have the methods
 \verb{$importance()} and \verb{$selected_features()}. Their parameters are \code{covfun_name}, \code{m} and \code{family}, and those
-of \code{\link[=vgpr_control]{vgpr_control()}} named \code{max_selected}, \code{robust}, \code{threads}, \code{warp}, \code{additive}, \code{background} and
-\code{varying_noise}. The standard error is that of a new response.
+of \code{\link[=vgpr_control]{vgpr_control()}} named \code{max_selected}, \code{robust}, \code{threads}, and the
+refinements. The standard error is that of a new response of average weight. The selected features include those of a
+background, since the prediction uses them. As mlr3 expects, a learner uses one thread until \code{mlr3::set_threads()}.
 }
 \examples{
 \donttest{

@@ -7,7 +7,7 @@
 vgpr_parsnip(mode = "unknown", max_selected = NULL, engine = "vgpr")
 }
 \arguments{
-\item{mode}{\code{"regression"} or \code{"classification"}.}
+\item{mode}{\code{"regression"}, \code{"classification"} or \code{"censored regression"}.}
 
 \item{max_selected}{The most covariates to select, as in \code{\link[=vgpr_control]{vgpr_control()}}; it can be tuned.}
 
@@ -18,7 +18,8 @@ A parsnip \code{model_spec}.
 }
 \description{
 A parsnip specification whose one engine, \code{"vgpr"}, is \code{\link[=vgpr_fit]{vgpr_fit()}}. It predicts numbers with confidence and
-prediction intervals, or classes with probabilities and their confidence intervals, and takes case weights.
+prediction intervals, classes with probabilities and their confidence intervals, or censored times with their
+survival probabilities. It takes case weights; a prediction interval is then for a row of average weight.
 Factors need no dummy variables. Further arguments of \code{vgpr_fit()}, such as \code{family} or \code{control}, go to
 \code{parsnip::set_engine()}.
 }

@@ -13,11 +13,11 @@ vgpr_slopes(fit, newdata, type = c("response", "link"), ...)
 
 \item{type}{The scale of the prediction.}
 
-\item{...}{\code{X_pred}, \code{offset}, \code{new_levels} or \code{na.action}, as for \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}.}
+\item{...}{\code{X_pred}, \code{offset}, \code{new_levels}, \code{na.action}, \code{re.form} or \code{random}, as for \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}.}
 }
 \value{
 A matrix with a row for each of \code{newdata} and a named column for each chosen covariate that is no
-category. That of a multinomial fit is an array, with the classes last.
+category. With several classes it is an array, with the classes last.
 }
 \description{
 The slope of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} in each chosen number, per unit of it: per day for a date, per second for a

@@ -26,7 +26,8 @@ vgpr_stability(y, ...)
   family = NULL,
   weights = NULL,
   offset = NULL,
-  na.action = NULL
+  na.action = NULL,
+  random = NULL
 )
 
 \method{vgpr_stability}{formula}(
@@ -83,17 +84,22 @@ the best held-out score chosen. One value fits at that penalty, or at the neares
 
 \item{threshold}{The probability, above one half, from which a covariate counts as selected.}
 
-\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"} or \code{"Gamma"}, or a
-\code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts. \code{NULL}
+\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"} or \code{"ordinal"},
+or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts. \code{NULL}
 is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
 response may also be 0 and 1, proportions with their trials as \code{weights}, or
 \code{cbind(successes, failures)}. Poisson counts that vary too much are fitted as negative binomial ones,
 with a message. The negative binomial's and the Gamma's dispersion is always estimated.}
 
 \item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
-to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}.}
+to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
+counts, whole weights stand for so many rows. Others, such as survey weights, only say what share of the mean a
+row has.}
 
-\item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame.}
+\item{random}{Bar terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are columns of a data frame
+\code{locs} or are found where it was written.}
+
+\item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame or lazy table.}
 
 \item{subset, na.action}{As for \code{\link[=lm]{lm()}}; see also the section on missing values.}
 

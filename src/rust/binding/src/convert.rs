@@ -2,8 +2,8 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Beliefs, Blocks, Estimate, Evaluation, Family, Fit, Grouping, Kernel, Model, NONE, Ordering, Outcomes,
-    Parameters, Path, Points, Preset, Refinements, Sample, Settings, Stack, Start, Term,
+    Beliefs, Blocks, Estimate, Evaluation, Family, Fit, Effects, Grouping, Kernel, MixedFit, Model, NONE, Ordering, Outcomes,
+    Parameters, Path, Points, Preset, Refinements, Sample, Settings, Stack, Start, Term, Tests,
 };
 
 use crate::fields::Fields;
@@ -76,13 +76,11 @@ pub fn sample(task: &List) -> Outcome<Sample> {
         noise: task.numbers("noise")?,
         groups: groups(task)?,
         groupings: groupings(task)?,
-        outcomes: Outcomes::new(
-            family,
-            functions,
-            task.numbers("y")?,
-            task.numbers("weights")?,
-            task.numbers("offsets")?,
-        ),
+        outcomes: Outcomes {
+            spans: task.numbers("spans")?.chunks_exact(3).map(|own| [own[0], own[1], own[2]]).collect(),
+            knots: task.optional("knots")?.unwrap_or_default() as usize,
+            ..Outcomes::new(family, functions, task.numbers("y")?, task.numbers("weights")?, task.numbers("offsets")?)
+        },
         scatter: None,
     })
 }
@@ -214,6 +212,7 @@ pub fn fit(fit: &Fit) -> Robj {
         typical_noise = refined.noise,
         adopted = refined.adopted.store(),
         dispersion = refined.stack.as_ref().map_or(0.0, |stack| stack.likelihood.dispersion()),
+        baseline = refined.stack.as_ref().map_or(Vec::new(), |stack| stack.likelihood.baseline()),
         calibration =
             list!(stretch = &calibration.stretch, lower = &calibration.lower, upper = &calibration.upper),
         checks = list!(
@@ -224,6 +223,37 @@ pub fn fit(fit: &Fit) -> Robj {
             noise = &checks.forecast.noise,
             optimism = checks.optimism
         )
+    )
+    .into()
+}
+
+pub fn mixed(fit: &MixedFit) -> Robj {
+    let effects = |Effects { covariance, means, conditional, marginal }: &Effects| {
+        list!(covariance = covariance.store(), means = means.store(), conditional = conditional.store(), marginal = marginal.store())
+    };
+    let [data, left_out] = [&fit.data, &fit.left_out].map(|own| {
+        let [mean, variance] = beliefs(&vec![own.clone()]);
+        list!(mean = mean, variance = variance)
+    });
+    list!(
+        effects = List::from_values(fit.effects.iter().map(effects)),
+        beta = &fit.beta,
+        beta_covariance = &fit.beta_covariance,
+        scale = fit.scale,
+        loglik = fit.loglik,
+        data = data,
+        left_out = left_out
+    )
+    .into()
+}
+
+pub fn tests(tests: &Tests) -> Robj {
+    let columns = |own: &[usize]| own.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>();
+    list!(
+        log_p = &tests.columns,
+        sets = List::from_values(tests.sets.iter().map(|set| columns(&set.0))),
+        sets_log_p = tests.sets.iter().map(|set| set.1).collect::<Vec<f64>>(),
+        selected = columns(&tests.selected)
     )
     .into()
 }

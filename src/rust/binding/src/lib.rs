@@ -15,19 +15,21 @@ mod worker;
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Blocks, Correlation, Error, InstructionSet, NONE, OrderedIndex, Preset, Problem, Vecchia, gap_fills,
+    Blocks, Correlation, Error, InstructionSet, MixedProblem, NONE, OrderedIndex, Preset, Problem, Vecchia, gap_fills,
     maximin_order,
 };
 
 use convert::{from_one, points, to_one};
 use fields::Fields;
 use outcome::{Outcome, reply};
+use stored::Restored;
 use worker::run;
 
 // extendr allocates its table of protected objects when it first protects one, and that allocation
 // can collect the very object. So the first is made to be NULL, which is never collected.
 #[extendr]
 fn rs_start() -> Robj {
+    worker::confine_stray_work();
     ().into()
 }
 
@@ -185,6 +187,21 @@ fn rs_copies(task: List, engine: List) -> List {
     reply(|| Ok(to_one(&solve(&task, &engine, |problem, _| Ok(problem.copies().to_vec()))?).into()))
 }
 
+#[extendr]
+fn rs_test(task: List, engine: List) -> List {
+    reply(|| Ok(convert::tests(&solve(&task, &engine, |problem, _| vgpr_core::test_candidates(problem))?)))
+}
+
+#[extendr]
+fn rs_mixed(task: List, engine: List) -> List {
+    reply(|| {
+        let (sample, likelihood) = (&convert::sample(&task)?, Option::restore(&task.field("likelihood")?)?);
+        let covariances = Option::restore(&task.field("covariances")?)?;
+        let problem = MixedProblem { sample, likelihood: &likelihood.unwrap_or_default(), covariances };
+        Ok(convert::mixed(&run(&engine, |runtime| problem.fit(runtime))?))
+    })
+}
+
 extendr_module! {
     mod vgpr;
     fn rs_start;
@@ -198,6 +215,8 @@ extendr_module! {
     fn rs_finish;
     fn rs_fit_all;
     fn rs_copies;
+    fn rs_test;
+    fn rs_mixed;
     fn rs_resume;
     use predicting;
 }

@@ -45,6 +45,7 @@ pub fn reply(work: impl FnOnce() -> Outcome<Robj>) -> List {
             list!(error = "too_large", column = column as i32 + 1)
         }
         Err(Failure::Core(Error::NotPositiveDefinite)) => list!(error = "not_definite"),
+        Err(Failure::Core(Error::TooDense)) => list!(error = "too_dense"),
         Err(Failure::Unreadable(message)) => list!(error = "unreadable", message = message),
         Err(Failure::Other(message)) => list!(error = "internal", message = message),
     }

@@ -30,13 +30,13 @@ fn stationary(fields: &List, table: &Points) -> Outcome<Model> {
 
 /// The `model` has a `stack`, or an `ensemble` of format 2, or GpGp's fields.
 #[extendr]
-fn rs_forecaster(model: List, training: List, guarded: bool) -> List {
+fn rs_forecaster(model: List, training: List, guarded: bool, engine: List) -> List {
     reply(|| {
         let (groups, training) = (convert::groups(&training)?, inputs(&training)?);
         let forecaster = if let Some(stack) = Option::<Stack>::restore(&model.field("stack")?)? {
-            Forecaster::stacked(stack, training, groups, guarded)
+            run(&engine, |_| Ok(Forecaster::stacked(stack, training, groups, guarded)))
         } else if let Some(ensemble) = Option::<Ensemble>::restore(&model.field("ensemble")?)? {
-            Forecaster::legacy(ensemble, training, groups, guarded)
+            run(&engine, |_| Ok(Forecaster::legacy(ensemble, training, groups, guarded)))
         } else {
             let kriging = Kriging {
                 model: stationary(&model, &training.table)?,
@@ -47,9 +47,9 @@ fn rs_forecaster(model: List, training: List, guarded: bool) -> List {
                 global: model.numbers("global")?,
                 grain: model.flag("merges")?.then_some(0.0),
             };
-            Forecaster::stationary(kriging, training, groups, guarded)
+            run(&engine, |_| Ok(Forecaster::stationary(kriging, training, groups, guarded)))
         };
-        Ok(ExternalPtr::new(forecaster).into())
+        Ok(ExternalPtr::new(forecaster?).into())
     })
 }
 
@@ -103,6 +103,18 @@ fn rs_leave_one_out(pointer: Robj, rows: &[i32], engine: List) -> List {
     reply(|| {
         ask(pointer, &engine, |forecaster, runtime| forecaster.leave_one_out(runtime, &from_one(rows)))
             .map(forecast)
+    })
+}
+
+/// The `task` has the new rows' responses.
+#[extendr]
+fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: List) -> List {
+    reply(|| {
+        let (targets, sample) = (inputs(&targets)?, convert::sample(&task)?);
+        let stack = with_others(&others, |others| {
+            ask(pointer, &engine, |forecaster, runtime| forecaster.extended(runtime, (&targets, others), &sample))
+        })?;
+        Ok(stack.store())
     })
 }
 
@@ -219,6 +231,7 @@ extendr_module! {
     fn rs_forecast;
     fn rs_means;
     fn rs_leave_one_out;
+    fn rs_extend;
     fn rs_normal_count;
     fn rs_deviations;
     fn rs_sum_covariance;

@@ -10,6 +10,13 @@ use crate::fields::Fields;
 use crate::outcome::{Failure, Outcome};
 use crate::r_api::Jump;
 
+/// Parallel work outside [`run`] stays on R's thread. rayon would start lasting threads for it, which a forked child
+/// would wait for in vain.
+pub fn confine_stray_work() {
+    // It fails only if it has been done already.
+    let _ = rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build_global();
+}
+
 /// `engine` holds `threads`, `simd` and perhaps a `progress` function. The pool lasts for one call,
 /// since a lasting one would hang in a forked child.
 pub fn run<T: Send>(engine: &List, job: impl FnOnce(&Runtime) -> vgpr_core::Result<T> + Send) -> Outcome<T> {

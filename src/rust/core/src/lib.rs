@@ -17,6 +17,8 @@ mod model;
 
 mod response;
 
+mod mixed;
+
 mod optimize;
 
 mod select;
@@ -31,6 +33,7 @@ pub use data::{Column, Covariates, Estimate, Family, Grouping, Outcomes, Sample,
 pub use fit::{Fit, finish, finish_step, fit_all, path};
 pub use geometry::{Blocks, Index, NONE, OrderedIndex, maximin_order};
 pub use likelihood::{ColumnGradient, Correlation, Evaluation, Kernel, Sums, Vecchia};
+pub use mixed::{Effects, MixedFit, MixedProblem};
 pub use model::budget::Blocking;
 pub use model::{
     Conventions, Model, Ordering, Parameters, Problem, Ranks, Refinements, Settings, Start, Term, Warp,
@@ -41,7 +44,7 @@ pub use refine::{
     Stack, Weight, Widening,
 };
 pub use response::{Beliefs, Likelihood, ResponseWarp};
-pub use select::{Path, Preset, Step, Stop};
+pub use select::{Path, Preset, Step, Stop, Tests, test_candidates};
 pub use support::dense::Matrix;
 pub use support::points::Points;
 pub use support::runtime::{Error, Progress, Result, Runtime};

@@ -19,6 +19,28 @@ impl Grouping {
             .collect()
     }
 
+    pub(crate) fn levels(&self) -> usize {
+        self.codes.iter().max().map_or(0, |&last| last as usize + 1)
+    }
+
+    /// Each random effect, with the `factors` from its own on.
+    pub(crate) fn with_factors<'a>(all: &'a [Self], factors: &'a [f64]) -> impl Iterator<Item = (&'a Self, &'a [f64])> {
+        all.iter().scan(0, move |first, own| {
+            let start = std::mem::replace(first, *first + Self::place(own.design.dim(), 0));
+            Some((own, &factors[start..]))
+        })
+    }
+
+    /// Whether most of the variance of some centred `values` lies between the groups.
+    pub(crate) fn explains(&self, values: &[f64]) -> bool {
+        let mut totals = vec![(0.0, 0.0); self.levels()];
+        for (&code, value) in self.codes.iter().zip(values) {
+            totals[code as usize] = (totals[code as usize].0 + value, totals[code as usize].1 + 1.0);
+        }
+        let between: f64 = totals.iter().map(|(sum, count): &(f64, f64)| sum * sum / count.max(1.0)).sum();
+        2.0 * between > crate::support::stats::dot(values, values)
+    }
+
     /// Of an entry in a lower triangle.
     pub(crate) fn place(row: usize, column: usize) -> usize {
         row * (row + 1) / 2 + column

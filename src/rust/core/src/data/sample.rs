@@ -15,10 +15,12 @@ pub enum Family {
     Poisson,
     NegativeBinomial,
     Gamma,
+    Ordinal,
+    Survival,
 }
 
 impl Family {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::Gaussian,
         Self::Logit,
         Self::Probit,
@@ -26,7 +28,14 @@ impl Family {
         Self::Poisson,
         Self::NegativeBinomial,
         Self::Gamma,
+        Self::Ordinal,
+        Self::Survival,
     ];
+
+    /// Whether its parameters are those of a baseline, along which each response has a span.
+    pub(crate) fn has_baseline(self) -> bool {
+        matches!(self, Self::Ordinal | Self::Survival)
+    }
 }
 
 /// One response as it was observed: a number, a proportion, or a class counted from zero.
@@ -35,6 +44,8 @@ pub struct Outcome {
     pub y: f64,
     pub weight: f64,
     pub offset: f64,
+    /// Among a baseline's knots: where the row came under observation, and the two places that its response lies between.
+    pub span: [f64; 3],
 }
 
 #[derive(Debug, Clone, Default)]
@@ -48,6 +59,9 @@ pub struct Outcomes {
     pub weights: Vec<f64>,
     pub counts: Vec<f64>,
     pub offsets: Vec<f64>,
+    /// For a family with a baseline: each row's span, and the number of knots.
+    pub spans: Vec<[f64; 3]>,
+    pub knots: usize,
 }
 
 impl Outcomes {
@@ -66,7 +80,8 @@ impl Outcomes {
 
     pub fn at(&self, row: usize) -> Outcome {
         let or = |values: &[f64], default| values.get(row).copied().unwrap_or(default);
-        Outcome { y: self.y[row], weight: or(&self.weights, 1.0), offset: or(&self.offsets, 0.0) }
+        let span = self.spans.get(row).copied().unwrap_or_default();
+        Outcome { y: self.y[row], weight: or(&self.weights, 1.0), offset: or(&self.offsets, 0.0), span }
     }
 
     pub(crate) fn count(&self, row: usize) -> f64 {
@@ -86,7 +101,7 @@ impl Outcomes {
     pub fn subset(&self, rows: &[u32]) -> Self {
         let [y, weights, counts, offsets] =
             [&self.y, &self.weights, &self.counts, &self.offsets].map(|values| pick(values, rows));
-        Self { y, weights, counts, offsets, ..*self }
+        Self { y, weights, counts, offsets, spans: pick(&self.spans, rows), ..*self }
     }
 }
 

@@ -6,7 +6,7 @@
 
 use faer::{Mat, MatRef};
 
-use super::{Coordinates, Covariance};
+use super::{Coordinates, Covariance, Runs};
 use crate::data::{Estimate, pick};
 use crate::support::dense::{Root, add_outer, as_column, mirror, outer, pivoted_factor, product, times};
 use crate::support::points::{Points, all_rows};
@@ -70,14 +70,16 @@ impl Anchored {
         most: usize,
     ) -> Result<Self> {
         let most = if cells.len() > 1 { most } else { 0 };
-        let candidates = rows.select(&all_rows(rows.len.min(2 * most)));
+        let mut candidates = rows.select(&all_rows(rows.len.min(2 * most)));
+ // An anchor is the function alone, without its row's random effects.
+ candidates.groups = Runs::zeros(candidates.len, covariance.groups.iter().map(|size| 1 + size).sum());
         let mut among = covariance.among(runtime, &candidates);
         mirror(&mut among);
         let variances = covariance.variances(&candidates);
         let least = 1e3 * ROUNDING * mean(&variances);
         let (pivots, _) =
             pivoted_factor(variances, |column| among.col_as_slice(column).to_vec(), most, least);
-        let anchors = rows.select(&pivots);
+        let anchors = candidates.select(&pivots);
         let root = Root::mended(runtime, || covariance.among(runtime, &anchors))?;
         let mut whole =
             Self { covariance, anchors, root, blocks: Vec::new(), len: rows.len, design: design.dim() };

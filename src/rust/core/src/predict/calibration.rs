@@ -9,9 +9,9 @@ const USUAL: usize = 3;
 /// Quantiles need this many errors. With fewer, only the errors' overall size is matched.
 const LEAST_ROWS: usize = 100;
 
-/// Coverage is off if at 95% it lies outside these many standard errors, or at any level outside the last.
-/// Too narrow an interval does more harm than too wide a one, so a shortfall needs less proof.
-const TOLERATED: (f64, f64, f64) = (-1.0, 2.0, 3.0);
+/// So many standard errors of a coverage are put down to chance: of a shortfall at 95%, of an excess there, and of either
+/// at any level. Too narrow an interval does more harm than too wide a one, so a shortfall needs less proof.
+const TOLERATED: (f64, f64, f64) = (1.0, 2.0, 3.0);
 
 /// Errors are skewed if the signs of the largest tenth are this many standard errors from balance.
 const PLAINLY_SKEWED: f64 = 3.0;
@@ -49,14 +49,15 @@ impl Calibration {
             (sizes.partition_point(|&size| size <= reaches[at]) as f64 / n - LEVELS[at])
                 / (LEVELS[at] * (1.0 - LEVELS[at]) / n).sqrt()
         };
-        let is_off = !(TOLERATED.0..=TOLERATED.1).contains(&deviate(USUAL))
-            || (0..LEVELS.len()).any(|at| deviate(at).abs() > TOLERATED.2);
+        // As in James and Stein's rule, the factors move from one by what chance cannot explain.
+        let beyond = |deviate: f64, tolerated: f64| 1.0 - (tolerated / deviate.max(tolerated)).powi(2);
+        let at_usual = beyond(-deviate(USUAL), TOLERATED.0).max(beyond(deviate(USUAL), TOLERATED.1));
+        let trust = (0..LEVELS.len()).map(|at| beyond(deviate(at).abs(), TOLERATED.2)).fold(at_usual, f64::max);
         let factors = |reach: &dyn Fn(f64) -> f64| {
             LEVELS.iter().zip(reaches).map(|(&level, normal)| reach(level).max(0.0) / normal).collect()
         };
-        if is_off {
-            found.stretch = factors(&|level| quantile(&sizes, level));
-        }
+        let whole: Vec<f64> = factors(&|level| quantile(&sizes, level));
+        found.stretch = whole.iter().map(|factor| 1.0 + trust * (factor - 1.0)).collect();
         let largest = &errors[errors.len() - errors.len() / 10..];
         if largest.iter().map(|error| error.signum()).sum::<f64>().abs()
             > PLAINLY_SKEWED * (largest.len() as f64).sqrt()

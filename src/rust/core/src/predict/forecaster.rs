@@ -6,7 +6,7 @@ use super::inputs::{Inputs, Others, Source, Sums};
 use super::legacy::{Ensemble, Legacy};
 use super::stacked::Stacked;
 use super::stationary::{Guarded, Kriging};
-use crate::data::{Estimate, gap_table, pick};
+use crate::data::{Estimate, Sample, gap_table, pick};
 use crate::refine::{Forecast, Stack};
 use crate::response::{Beliefs, Likelihood};
 use crate::support::points::{Points, all_rows};
@@ -84,6 +84,11 @@ impl Forecaster {
     /// At these training rows, none a copy, from the rows outside each one's group.
     pub fn leave_one_out(&self, runtime: &Runtime, rows: &[u32]) -> Result<Forecast> {
         in_parts(runtime, rows.len(), |places| self.source.leave_one_out(runtime, &pick(rows, places)))
+    }
+
+    /// A stack that also conditions on some new rows, whose responses the `sample` has; `None` for any other model.
+    pub fn extended(&self, runtime: &Runtime, (inputs, others): (&Inputs, &Others), sample: &Sample) -> Result<Option<Stack>> {
+        self.source.extended(runtime, (&self.filled(inputs.clone()), others), sample)
     }
 
     /// The standard normals that one draw at so many rows takes.

@@ -1,7 +1,7 @@
 //! The rows to predict, and what every kind of fitted model answers about them.
 
-use crate::data::{Covariates, Grouping, pick};
-use crate::refine::Forecast;
+use crate::data::{Covariates, Grouping, Sample, pick};
+use crate::refine::{Forecast, Stack};
 use crate::response::Beliefs;
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
@@ -21,6 +21,11 @@ impl Inputs {
             design: self.design.select(rows),
             groupings: Grouping::subset(&self.groupings, rows),
         }
+    }
+
+    pub(crate) fn followed_by(&self, more: &Self) -> Self {
+        let both = |(own, more): (&Grouping, &Grouping)| Grouping { codes: [&own.codes[..], &more.codes].concat(), design: own.design.above(&more.design) };
+        Self { table: self.table.above(&more.table), design: self.design.above(&more.design), groupings: self.groupings.iter().zip(&more.groupings).map(both).collect() }
     }
 
     pub fn len(&self) -> usize {
@@ -111,4 +116,9 @@ pub(super) trait Source: Send + Sync {
 
     /// For each latent function, the normal datum through which it sees each training row, less the linear mean.
     fn residuals(&self) -> Beliefs;
+
+    /// A stack that also conditions on some new rows, whose responses the sample has. Only a stack has one.
+    fn extended(&self, _: &Runtime, _: (&Inputs, &Others), _: &Sample) -> Result<Option<Stack>> {
+        Ok(None)
+    }
 }

@@ -9,6 +9,7 @@ use super::process::Process;
 use crate::data::{Estimate, Outcomes, Sample, noise_at, pick};
 use crate::model::budget::CHECKED_ROWS;
 use crate::response::{Beliefs, Likelihood, cavity};
+use crate::support::points::all_rows;
 use crate::support::runtime::{Result, Runtime};
 
 /// A process with all that follows it.
@@ -38,6 +39,17 @@ impl Observed<'_> {
             .iter()
             .map(|&row| noise.at(self.features, row) * noise_at(&self.sample.noise, row as usize))
             .collect()
+    }
+}
+
+impl Process {
+    /// The data of a `sample`'s rows, given these `beliefs` about them from other rows.
+    pub(crate) fn data_given(&self, runtime: &Runtime, likelihood: &Likelihood, (features, sample): (&Features, &Sample), beliefs: Beliefs) -> Result<Beliefs> {
+        let mut state = State { process: self.clone(), likelihood: likelihood.clone(), cavities: beliefs };
+        for (cavity, y) in state.cavities[0].iter_mut().zip(sample.response()).filter(|_| sample.is_gaussian()) {
+            cavity.value = self.warp.at(y) - cavity.value;
+        }
+        state.data(runtime, Observed { features, sample, outcomes: &sample.outcomes, rows: &all_rows(sample.len()) })
     }
 }
 

@@ -40,9 +40,9 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
     let on_table = layout.model(problem, model);
     let design = Kind::Plain.design(settings, pool.sample.is_gaussian(), table.dim(), table.dim());
     let is_line = model.terms.is_empty() && pool.sample.groupings.is_empty();
-    let (mut start, glm) = first_start(setting, is_line)?;
+    let (mut start, line) = first_start(setting, is_line)?;
     let (mut state, mut features) = setting.state(&design, &on_table, &start);
-    if is_line {
+    if model.terms.is_empty() {
         state.process.parameters[Name::Noise].retain(|_| pool.sample.is_gaussian());
     }
     let is_given =
@@ -121,18 +121,23 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
         converged: posterior.has_settled || !is_final || is_line,
         model: Model { nugget: if pool.sample.is_gaussian() { fitted.nugget } else { 0.0 }, ..fitted },
     };
-    if let Some(glm) = glm.filter(|_| is_line) {
-        (plain.loglik, plain.beta_covariances) =
-            (glm.loglik, glm.information.iter().map(Matrix::inverse).collect());
+    if let Some(line) = line {
+        (plain.loglik, plain.beta_covariances) = (line.loglik, line.covariances);
     }
     plain.loglik /= plain.share;
     Ok((trial, Some(plain)))
 }
 
+/// What a generalised linear model reports.
+struct Line {
+ loglik: f64,
+ covariances: Vec<Vec<f64>>,
+}
+
 /// From the linear mean alone. Unless that `is_all`, its cavities leave room for a process.
-fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(Start, Option<Glm>)> {
+fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(Start, Option<Line>)> {
     let (mut outcomes, design) = (pool.sample.outcomes.clone(), pool.sample.design());
-    let mut likelihood = Likelihood::new(outcomes.family);
+    let mut likelihood = Likelihood::of(&outcomes);
     if pool.sample.is_gaussian() {
         let cavities = vec![vec![Estimate { value: 0.0, variance: 1.0 }; pool.len()]];
         return Ok((Start { likelihood, cavities, beta: vec![vec![0.0; design.dim()]] }, None));
@@ -158,7 +163,8 @@ fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(
         cavities: glm.beliefs(&design, f64::from(!is_all)),
         beta: glm.coefficients.clone(),
     };
-    Ok((start, Some(glm)))
+    let covariances = is_all.then(|| glm.covariances(problem.runtime, &outcomes, &design)).transpose()?;
+    Ok((start, covariances.map(|covariances| Line { loglik: glm.loglik, covariances })))
 }
 
 /// The parameters that the settings fix.
@@ -210,28 +216,9 @@ fn information(Setting { problem, pool, .. }: Setting, trial: &Trial, model: &Mo
 
 /// The log-likelihood of the data, with each pseudo-datum's density exchanged for that of its responses.
 fn evidence(Setting { problem, pool, .. }: Setting, trial: &Trial) -> Result<f64> {
-    let (state, posterior, outcomes) = (&trial.state, &trial.posterior, &pool.sample.outcomes);
-    let mut loglik: f64 = posterior.given.iter().map(|given| given.loglik).sum();
-    if state.is_gaussian() {
-        return Ok(loglik);
-    }
-    let latent: Vec<f64> = (0..pool.len())
-        .map(|row| state.process.noise().at(&trial.features, row as u32) * noise_at(&pool.sample.noise, row))
-        .collect();
-    let log_normal =
-        |gap: f64, variance: f64| -0.5 * ((std::f64::consts::TAU * variance).ln() + gap * gap / variance);
-    for (data, cavities) in posterior.data.iter().zip(&state.cavities) {
-        for (row, (datum, cavity)) in data.iter().zip(cavities).enumerate() {
-            let (count, own) = (outcomes.count(row), datum.variance * outcomes.count(row));
-            loglik += count
-                * (log_normal(0.0, own) - log_normal(datum.value - cavity.value, own + cavity.variance))
-                - log_normal(0.0, datum.variance);
-        }
-    }
-    let scores = state.likelihood.log_scores(
-        problem.runtime,
-        outcomes,
-        &super::stack::Forecast { beliefs: state.cavities.clone(), noise: latent }.with_noise(),
-    )?;
-    Ok(loglik + scores.iter().enumerate().map(|(row, score)| outcomes.count(row) * score).sum::<f64>())
+    let (state, posterior) = (&trial.state, &trial.posterior);
+    let latent = |row: usize| state.process.noise().at(&trial.features, row as u32) * noise_at(&pool.sample.noise, row);
+    let (beliefs, noise) = ((&posterior.data, &state.cavities), (0..pool.len()).map(latent).collect::<Vec<f64>>());
+    Ok(posterior.given.iter().map(|given| given.loglik).sum::<f64>()
+        + state.likelihood.beyond_data(problem.runtime, &pool.sample.outcomes, beliefs, &noise)?)
 }

@@ -202,7 +202,7 @@ impl Posterior {
     ///
     /// The blocks overstate each row's variance v given the others. With noise D, Σ D / (D + v) is the trace of DK⁻¹,
     /// which one random side measures for the exact matrix against the approximate one.
-    pub(super) fn solve(&self, runtime: &Runtime, design: &Points) -> Result<Vec<Solution>> {
+    pub fn solve(&self, runtime: &Runtime, design: &Points) -> Result<Vec<Solution>> {
         let Partition { anchored, coordinates, .. } = &self.partition;
         let precisions = self.precisions(runtime)?;
         let noises: Vec<Vec<f64>> =

@@ -4,6 +4,11 @@ use crate::data::{Estimate, Outcome};
 
 /// The distribution of a response given the linear predictor η, offset included. It must be log-concave in η.
 pub(crate) trait Density: Sync {
+    /// A row in the form that the other methods take, with the work done that does not depend on η.
+    fn read(&self, row: Outcome) -> Outcome {
+        row
+    }
+
     /// The part of the log density that depends on η, and the rest.
     fn kernel(&self, row: Outcome, eta: f64) -> f64;
     fn constant(&self, row: Outcome) -> f64;
@@ -11,7 +16,8 @@ pub(crate) trait Density: Sync {
     /// The log density's slope in η, and minus its second derivative.
     fn slopes(&self, row: Outcome, eta: f64) -> (f64, f64);
 
-    /// The mean of the response's mean over a normal η, and its variance. This is for the log link.
+    /// The mean of the response's mean over a normal η, and its variance. This is for the log link; a family
+    /// without a mean gives η itself.
     fn moments(&self, eta: Estimate) -> Estimate {
         let variance = eta.variance.min(MOST_LOG_VARIANCE);
         let value = (eta.value + 0.5 * variance).exp();

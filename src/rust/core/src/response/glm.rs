@@ -1,5 +1,6 @@
 //! The linear mean alone, at its maximum likelihood: where every fit of a family starts.
 
+use super::likelihood::NUDGE;
 use super::{Beliefs, Likelihood};
 use crate::data::{Estimate, Family, Outcomes};
 use crate::likelihood::COEFFICIENT_VARIANCE;
@@ -12,7 +13,7 @@ pub(crate) struct Glm {
     pub likelihood: Likelihood,
     /// For each latent function.
     pub coefficients: Vec<Vec<f64>>,
-    pub information: Vec<Matrix>,
+    information: Vec<Matrix>,
     pub loglik: f64,
 }
 
@@ -30,9 +31,10 @@ impl Glm {
         for _ in 0..100 {
             let (before, is_near) = (glm.loglik, glm.step(runtime, outcomes, design)?);
             if is_near {
-                glm.loglik += glm.likelihood.improve(runtime, outcomes, &glm.beliefs(design, 0.0))?;
+                glm.likelihood.improve(runtime, outcomes, &glm.beliefs(design, 0.0))?;
+ glm.loglik = glm.value(runtime, outcomes, design)?;
             }
-            if is_near && glm.loglik - before < 1e-7 {
+            if is_near && (glm.loglik - before).abs() < 1e-7 * (1.0 + 1e-3 * before.abs()) {
                 break;
             }
         }
@@ -50,6 +52,34 @@ impl Glm {
             (0..design.len()).map(|row| Estimate { value: dot(design.row(row), beta), variance }).collect()
         };
         self.coefficients.iter().map(of).collect()
+    }
+
+    /// For each latent function. They allow for a baseline's being estimated too; a dispersion is orthogonal to them.
+    pub fn covariances(&self, runtime: &Runtime, outcomes: &Outcomes, design: &Points) -> Result<Vec<Vec<f64>>> {
+        if !outcomes.family.has_baseline() {
+            return Ok(self.information.iter().map(Matrix::inverse).collect());
+        }
+        let (size, rises, beliefs) = (design.dim(), self.likelihood.parameters.len(), self.beliefs(design, 0.0));
+        // The slopes in the coefficients and then the log-likelihood, with two rises nudged. The last stands for none.
+        let nudged = |a: usize, b: usize| -> Result<Vec<f64>> {
+            let likelihood = self.likelihood.moved(|at| NUDGE * (f64::from(at == a) + f64::from(at == b)));
+            let mut sums = vec![0.0; size + 1];
+            for (row, site) in likelihood.sites(runtime, outcomes, &beliefs)?[0].iter().enumerate() {
+                let slope = (site.datum.value - beliefs[0][row].value) / site.datum.variance;
+                let terms = design.row(row).iter().map(|x| x * slope).chain([site.log_score]);
+                sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += outcomes.count(row) * term);
+            }
+            Ok(sums)
+        };
+        let found = (0..=rises).map(|a| (0..=a).map(|b| nudged(a, b)).collect()).collect::<Result<Vec<Vec<_>>>>()?;
+        let (single, here) = (&found[rises], &found[rises][rises]);
+        let entry = |a: usize, b: usize| match (a.max(b).checked_sub(size), a.min(b).checked_sub(size)) {
+            (Some(a), Some(b)) => (single[a][size] + single[b][size] - found[a][b][size] - here[size]) / NUDGE.powi(2),
+            (Some(rise), None) => (here[a.min(b)] - single[rise][a.min(b)]) / NUDGE,
+            _ => self.information[0][(a, b)],
+        };
+        let all = Matrix::from_fn(size + rises, entry).inverse();
+        Ok(vec![(0..size * size).map(|at| all[at / size * (size + rises) + at % size]).collect()])
     }
 
     fn value(&self, runtime: &Runtime, outcomes: &Outcomes, design: &Points) -> Result<f64> {

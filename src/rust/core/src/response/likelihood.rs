@@ -3,9 +3,10 @@
 //! Expectation propagation replaces each response by the normal datum that teaches the same, given its *cavity*:
 //! what the other rows say. A row that stands for several is that many rows with one datum.
 
+use super::baseline::Baseline;
 use super::family::{Density, Site};
-use super::{binomial, gamma, multinomial, negative_binomial, poisson};
-use crate::data::{Estimate, Family, Outcomes};
+use super::{binomial, counts, gamma, multinomial, ordinal, survival};
+use crate::data::{Estimate, Family, Outcomes, noise_at};
 use crate::support::dense::Matrix;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
@@ -16,10 +17,17 @@ pub type Beliefs = Vec<Vec<Estimate>>;
 /// Poisson counts keep a dispersion only if it gains this much in log-likelihood.
 const OVERDISPERSION_GAIN: f64 = 4.0;
 
+/// The prior variance of the logarithm of a baseline's rise, which keeps some chance for a class that a sample lacks.
+const RISE_VARIANCE: f64 = 16.0;
+
+/// The step of a finite difference in the parameters.
+pub(super) const NUDGE: f64 = 1e-4;
+
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Likelihood {
     pub family: Family,
-    /// The logarithm of any dispersion, which is the squared coefficient of variation beyond the family's own.
+    /// The logarithm of any dispersion, which is the squared coefficient of variation beyond the family's own;
+    /// or those of a baseline's rises.
     pub parameters: Vec<f64>,
 }
 
@@ -30,8 +38,14 @@ impl Likelihood {
         Self { family, parameters: if is_dispersed { vec![-1.2] } else { Vec::new() } }
     }
 
+    /// Where a fit of these responses starts.
+    pub(crate) fn of(outcomes: &Outcomes) -> Self {
+        let Outcomes { family, knots, .. } = *outcomes;
+        if family.has_baseline() { Self { family, parameters: vec![(4.0 / knots as f64).ln(); knots - 1] } } else { Self::new(family) }
+    }
+
     pub(crate) fn without_dispersion(self) -> Self {
-        Self { parameters: Vec::new(), ..self }
+        if self.family.has_baseline() { self } else { Self { parameters: Vec::new(), ..self } }
     }
 
     /// Gives counts that have lost their dispersion another chance of one.
@@ -40,7 +54,17 @@ impl Likelihood {
     }
 
     pub fn dispersion(&self) -> f64 {
-        self.parameters.first().map_or(0.0, |log| log.exp())
+        self.parameters.first().filter(|_| !self.family.has_baseline()).map_or(0.0, |log| log.exp())
+    }
+
+    /// At each knot; empty if the family has none.
+    pub fn baseline(&self) -> Vec<f64> {
+        if self.family.has_baseline() { Baseline::new(&self.parameters).heights } else { Vec::new() }
+    }
+
+    pub(super) fn moved(&self, step: impl Fn(usize) -> f64) -> Self {
+        let parameters = self.parameters.iter().enumerate().map(|(at, value)| (value + step(at)).clamp(-20.0, 20.0));
+        Self { parameters: parameters.collect(), ..*self }
     }
 
     /// One class of a multinomial against the rest is a logit.
@@ -49,12 +73,9 @@ impl Likelihood {
             Family::Gaussian => unreachable!("a Gaussian response is its own pseudo-datum"),
             Family::Logit | Family::Multinomial => Box::new(binomial::Logit),
             Family::Probit => Box::new(binomial::Probit),
-            Family::Poisson | Family::NegativeBinomial if self.parameters.is_empty() => {
-                Box::new(poisson::Poisson)
-            }
-            Family::Poisson | Family::NegativeBinomial => {
-                Box::new(negative_binomial::NegativeBinomial { size: self.dispersion().recip() })
-            }
+            Family::Poisson | Family::NegativeBinomial => Box::new(counts::Counts { size: self.parameters.first().map(|log| (-log).exp()) }),
+            Family::Ordinal => Box::new(ordinal::Ordinal(Baseline::new(&self.parameters))),
+            Family::Survival => Box::new(survival::Survival(Baseline::new(&self.parameters))),
             Family::Gamma => Box::new(gamma::Gamma { shape: self.dispersion().recip() }),
         }
     }
@@ -72,7 +93,7 @@ impl Likelihood {
                 .flat_map(|row| multinomial::sites(outcomes.y[row] as usize, &at_row(cavities, row)))
                 .collect(),
             _ => {
-                rows.map(|row| Site::matching(density.as_ref(), outcomes.at(row), cavities[0][row])).collect()
+                rows.map(|row| Site::matching(density.as_ref(), density.read(outcomes.at(row)), cavities[0][row])).collect()
             }
         })?;
         Ok(by_function(sites, functions))
@@ -129,40 +150,65 @@ impl Likelihood {
         outcomes: &Outcomes,
         beliefs: &Beliefs,
     ) -> Result<f64> {
-        const NUDGE: f64 = 1e-3;
         if self.parameters.is_empty() {
             return Ok(0.0);
         }
         let counts: Vec<f64> = (0..outcomes.y.len()).map(|row| outcomes.count(row)).collect();
-        let moved = |step: &dyn Fn(usize) -> f64| {
-            let parameters =
-                self.parameters.iter().enumerate().map(|(at, value)| (value + step(at)).clamp(-20.0, 20.0));
-            Self { parameters: parameters.collect(), ..*self }
-        };
-        let (here, mut slopes) = (self.log_scores(runtime, outcomes, beliefs)?, Vec::new());
-        for parameter in 0..self.parameters.len() {
-            let there =
-                moved(&|at| NUDGE * f64::from(at == parameter)).log_scores(runtime, outcomes, beliefs)?;
-            slopes.push(
-                there.iter().zip(&here).map(|(there, here)| (there - here) / NUDGE).collect::<Vec<f64>>(),
-            );
-        }
-        let weighted: Vec<Vec<f64>> = slopes
-            .iter()
-            .map(|own| own.iter().zip(&counts).map(|(slope, count)| slope * count).collect())
-            .collect();
-        let gradient: Vec<f64> = weighted.iter().map(|own| own.iter().sum()).collect();
-        let steps = Matrix::from_fn(slopes.len(), |a, b| dot(&weighted[a], &slopes[b])).solve(&gradient);
+        let (sites, size) = (self.sites(runtime, outcomes, beliefs)?.swap_remove(0), self.parameters.len());
+        let posteriors: Vec<Estimate> = beliefs[0].iter().zip(&sites).map(|(belief, site)| belief.given(site.datum)).collect();
+        let mut slopes = runtime.map_chunks(size + 1, 1, |moved| {
+            self.moved(|at| NUDGE * f64::from(at == moved.start)).expected_scores(outcomes, &posteriors)
+        })?;
+        let here = slopes.pop().expect("the last did not move");
+        slopes.iter_mut().flat_map(|own| own.iter_mut().zip(&here)).for_each(|(there, here)| *there = (*there - here) / NUDGE);
+        let weighted: Vec<Vec<f64>> = slopes.iter().map(|own| own.iter().zip(&counts).map(|(slope, count)| slope * count).collect()).collect();
+        let ridge = f64::from(self.family.has_baseline()) / RISE_VARIANCE;
+        let gradient: Vec<f64> = weighted.iter().zip(&self.parameters).map(|(own, value)| own.iter().sum::<f64>() - ridge * value).collect();
+        let steps = Matrix::from_fn(size, |a, b| dot(&weighted[a], &slopes[b]) + ridge * f64::from(a == b)).solve(&gradient);
         let longest = steps.iter().fold(0.0, |longest: f64, step| longest.max(step.abs()));
+        let prior = |own: &Self| -0.5 * ridge * dot(&own.parameters, &own.parameters);
+        let before = prior(self) + sites.iter().zip(&counts).map(|(site, count)| site.log_score * count).sum::<f64>();
         for length in [1.0, 0.3, 0.1].map(|share| share * (2.5 / longest).min(1.0)) {
-            let trial = moved(&|at| length * steps[at]);
-            let gain = dot(&trial.log_scores(runtime, outcomes, beliefs)?, &counts) - dot(&here, &counts);
+            let trial = self.moved(|at| length * steps[at]);
+            let gain = prior(&trial) + dot(&trial.log_scores(runtime, outcomes, beliefs)?, &counts) - before;
             if gain > 0.0 {
                 *self = trial;
                 return Ok(gain);
             }
         }
         Ok(0.0)
+    }
+
+    /// Each row's mean log density under its posterior, by Gauss's rule of three points. It has the same slopes in the
+    /// parameters as the row's log score.
+    fn expected_scores(&self, outcomes: &Outcomes, posteriors: &[Estimate]) -> Vec<f64> {
+        let density = self.density();
+        let of = |(row, eta): (usize, &Estimate)| {
+            let (row, reach) = (density.read(outcomes.at(row)), (3.0 * eta.variance).sqrt());
+            let at = |step: f64| density.kernel(row, eta.value + row.offset + step);
+            density.constant(row) + if reach > 0.0 { (4.0 * at(0.0) + at(-reach) + at(reach)) / 6.0 } else { at(0.0) }
+        };
+        posteriors.iter().enumerate().map(of).collect()
+    }
+
+    /// What the log-likelihood of the responses has beyond that of their pseudo-`data`, which were made for the
+    /// `cavities` and for this `noise` on the scale of the link.
+    pub(crate) fn beyond_data(&self, runtime: &Runtime, outcomes: &Outcomes, (data, cavities): (&Beliefs, &Beliefs), noise: &[f64]) -> Result<f64> {
+        if self.family == Family::Gaussian {
+            return Ok(0.0);
+        }
+        let log_normal = |gap: f64, variance: f64| -0.5 * ((std::f64::consts::TAU * variance).ln() + gap * gap / variance);
+        let (mut total, mut noisy) = (0.0, cavities.clone());
+        for (data, cavities) in data.iter().zip(&mut noisy) {
+            for (row, (datum, cavity)) in data.iter().zip(cavities).enumerate() {
+                let (count, own) = (outcomes.count(row), datum.variance * outcomes.count(row));
+                total += count * (log_normal(0.0, own) - log_normal(datum.value - cavity.value, own + cavity.variance))
+                    - log_normal(0.0, datum.variance);
+                cavity.variance += noise_at(noise, row);
+            }
+        }
+        let scores = self.log_scores(runtime, outcomes, &noisy)?;
+        Ok(total + scores.iter().enumerate().map(|(row, score)| outcomes.count(row) * score).sum::<f64>())
     }
 
     /// The best parameters under these beliefs. Poisson counts lose a dispersion that they do not need.

@@ -1,14 +1,16 @@
 //! What a row says about the process: Gaussian noise with its outliers, and a file for each other family.
 
+mod baseline;
 mod binomial;
+mod counts;
 mod family;
 mod gamma;
 mod glm;
 mod likelihood;
 mod multinomial;
-mod negative_binomial;
+mod ordinal;
 mod outliers;
-mod poisson;
+mod survival;
 mod tails;
 mod warp;
 

@@ -18,7 +18,7 @@ fn density(family: Family) -> Box<dyn Density> {
 
 /// Every response of the family with the width that it stands for, as good as all of them.
 fn support(family: Family) -> Vec<(Outcome, f64)> {
-    let row = |y, weight| Outcome { y, weight, offset: 0.3 };
+    let row = |y, weight| Outcome { y, weight, offset: 0.3, span: [0.0; 3] };
     match family {
         Family::Logit | Family::Probit => {
             (0..=3).map(|successes| (row(f64::from(successes) / 3.0, 3.0), 1.0)).collect()
@@ -48,6 +48,20 @@ proptest! {
     }
 
     #[test]
+    fn the_spans_along_a_baseline_share_all_chance(eta in -2.0..2.0f64, first in -1.0..1.0f64, second in -1.0..1.0f64) {
+        for (family, entry) in [(Family::Ordinal, f64::NEG_INFINITY), (Family::Survival, f64::NEG_INFINITY), (Family::Survival, -0.5)] {
+            let (density, mut total) = (Likelihood { family, parameters: vec![first, second] }.density(), 0.0);
+            for ends in [entry, 0.0, 1.0, 1.001, 2.5, f64::INFINITY].windows(2) {
+                let row = density.read(Outcome { y: 0.0, weight: 1.0, offset: 0.0, span: [entry, ends[0], ends[1]] });
+                let (at, (slope, curvature)) = (|step: f64| density.kernel(row, eta + step), density.slopes(row, eta));
+                assert_close(&[(at(1e-3) - at(-1e-3)) / 2e-3, (2.0 * at(0.0) - at(1e-3) - at(-1e-3)) / 1e-6], &[slope, curvature], 1e-5);
+                total += (at(0.0) + density.constant(row)).exp();
+            }
+            assert_close(&[total], &[1.0], 1e-9);
+        }
+    }
+
+    #[test]
     fn a_site_matches_the_moments_that_its_row_gives(value in -2.0..2.0f64, log_variance in -9.0..1.5f64, place in 0.0..1.0f64) {
         let belief = Estimate { value, variance: log_variance.exp() };
         for family in FAMILIES {
@@ -70,7 +84,7 @@ proptest! {
     fn two_classes_are_a_logit_of_their_difference(first in -2.0..2.0f64, second in -2.0..2.0f64, variance in 0.01..1.0f64) {
         let beliefs = [first, second].map(|value| Estimate { value, variance });
         let difference = Estimate { value: second - first, variance: 2.0 * variance };
-        let (logit, row) = (density(Family::Logit), Outcome { y: 1.0, weight: 1.0, offset: 0.0 });
+        let (logit, row) = (density(Family::Logit), Outcome { y: 1.0, weight: 1.0, offset: 0.0, span: [0.0; 3] });
         assert_close(&[Softmax::new(2).chances(&beliefs)[1].value], &[logit.moments(difference).value], 0.01);
         let pull = |site: Site, belief: Estimate| [(site.datum.value - belief.value), 1.0].map(|part| part / (site.datum.variance + belief.variance));
         assert_close(&pull(sites(1, &beliefs)[1], beliefs[1]), &pull(Site::matching(logit.as_ref(), row, difference), difference), 0.02);

@@ -11,6 +11,7 @@ mod working;
 #[cfg(test)]
 mod tests;
 
+pub use default::{Tests, test_candidates};
 pub(crate) use default::{select, tuned};
 pub(crate) use path::path;
 pub use path::{Path, Stop};

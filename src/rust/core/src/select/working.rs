@@ -20,6 +20,7 @@ pub(super) struct Working {
     cavities: Beliefs,
     /// The variance of that normal noise.
     pub latent_noise: f64,
+    likelihood: Likelihood,
 }
 
 impl Working {
@@ -29,7 +30,7 @@ impl Working {
         let sample =
             Sample { outcomes: Outcomes::default(), ..given.subset(&all_rows(n).repeat(outcomes.functions)) };
         let mut working =
-            Self { sample, lines: Vec::new(), cavities: Vec::new(), latent_noise: 0.0, given: given.clone() };
+            Self { sample, lines: Vec::new(), cavities: Vec::new(), latent_noise: 0.0, given: given.clone(), likelihood: Likelihood::of(outcomes).without_dispersion() };
         if outcomes.family == Family::Gamma {
             let datum = |row: usize| Estimate {
                 value: outcomes.y[row].ln() - outcomes.at(row).offset,
@@ -37,8 +38,8 @@ impl Working {
             };
             working.set(&vec![(0..n).map(datum).collect()]);
         } else if working.follows_model() {
-            working.cavities = Glm::fit(runtime, outcomes, &given.design(), working.likelihood())?
-                .beliefs(&given.design(), 0.0);
+            let glm = Glm::fit(runtime, outcomes, &given.design(), working.likelihood.clone())?;
+            (working.cavities, working.likelihood) = (glm.beliefs(&given.design(), 0.0), glm.likelihood);
             working.latent_noise = f64::from(working.has_latent_noise());
             for _ in 0..if working.has_latent_noise() { 3 } else { 0 } {
                 working.renew_data(runtime)?;
@@ -66,10 +67,6 @@ impl Working {
         !matches!(self.given.outcomes.family, Family::Gaussian | Family::Gamma)
     }
 
-    fn likelihood(&self) -> Likelihood {
-        Likelihood::new(self.given.outcomes.family).without_dispersion()
-    }
-
     pub fn has_known_noise(&self) -> bool {
         self.follows_model() && !self.has_latent_noise()
     }
@@ -81,17 +78,18 @@ impl Working {
 
     /// `found` says what the other rows say of each of the sample's.
     pub fn follow(&mut self, runtime: &Runtime, found: &[Estimate]) -> Result<()> {
-        let damping = self.likelihood().damping();
+        let damping = self.likelihood.damping();
         for ((cavity, found), line) in self.cavities.iter_mut().flatten().zip(found).zip(&self.lines) {
             *cavity = cavity.towards(Estimate { value: found.value + line, ..*found }, damping);
         }
+        self.likelihood.improve(runtime, &self.given.outcomes, &self.cavities)?;
         self.renew_data(runtime)
     }
 
     fn renew_data(&mut self, runtime: &Runtime) -> Result<()> {
         let noisy = |cavity: &Estimate| Estimate { variance: cavity.variance + self.latent_noise, ..*cavity };
         let cavities: Beliefs = self.cavities.iter().map(|own| own.iter().map(noisy).collect()).collect();
-        let sites = self.likelihood().sites(runtime, &self.given.outcomes, &cavities)?;
+        let sites = self.likelihood.sites(runtime, &self.given.outcomes, &cavities)?;
         let mut data: Beliefs = sites
             .iter()
             .zip(&cavities)

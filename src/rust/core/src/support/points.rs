@@ -92,6 +92,11 @@ impl Points {
         Self { len: self.len, dim: self.dim + other.dim, values }
     }
 
+    /// With the rows of `other` after its own.
+    pub(crate) fn above(&self, other: &Self) -> Self {
+        Self { values: [self.values(), other.values()].concat(), len: self.len + other.len, dim: self.dim }
+    }
+
     pub(crate) fn to_matrix(&self) -> faer::Mat<f64> {
         faer::Mat::from_fn(self.len, self.dim, |row, column| self.row(row)[column])
     }

@@ -20,6 +20,8 @@ pub enum Error {
     TooLarge { column: usize },
     #[error("a covariance matrix is not positive definite")]
     NotPositiveDefinite,
+    #[error("the random effects' sparse factor is too large")]
+    TooDense,
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -136,6 +136,22 @@ pub(crate) fn chi_squared_z(statistic: f64, freedom: usize) -> f64 {
     root + (wald / root).ln() / root
 }
 
+/// The logarithm of the chance that chi-squared exceeds the `statistic`, as a finite sum of terms.
+pub(crate) fn chi_squared_log_tail(statistic: f64, freedom: usize) -> f64 {
+    if freedom == 0 || statistic <= 0.0 {
+        return 0.0;
+    }
+    let half = 0.5 * statistic;
+    let shapes = (freedom % 2..freedom).step_by(2).map(|twice| 0.5 * twice as f64);
+    let mut logs: Vec<f64> = shapes.map(|shape| shape * half.ln() - half - libm::lgamma(shape + 1.0)).collect();
+    if freedom % 2 == 1 {
+        let (exact, far_out) = (libm::erfc(half.sqrt()), -half - 0.5 * (std::f64::consts::PI * half).ln());
+        logs.push(if exact.is_normal() { exact.ln() } else { far_out });
+    }
+    let largest = range(logs.iter().copied()).1;
+    largest + logs.iter().map(|log| (log - largest).exp()).sum::<f64>().ln()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -145,7 +161,9 @@ mod tests {
         // Upper 0.001 points of chi-squared, whose normal deviate is 3.090.
         for (statistic, freedom) in [(10.828, 1), (16.266, 3), (37.697, 15), (61.098, 31)] {
             assert!((chi_squared_z(statistic, freedom) - 3.090).abs() < 0.05);
+            assert!((chi_squared_log_tail(statistic, freedom).exp() - 0.001).abs() < 1e-6);
         }
+        assert!((chi_squared_log_tail(18.467, 4).exp() - 0.001).abs() < 1e-6);
     }
 
     #[test]

@@ -189,38 +189,39 @@ impl<'a> Evidence<'a> {
         {
             return Ok(Test { term, by_score: 0.0, by_ratio: 0.0, is_close: false, own_share });
         }
-        let by_score = self.score_gain(trial.model, term, &own, rest) / self.needed;
+        let mut values = trial.objective.points.column(term)[..own.len()].to_vec();
+        center(&mut values);
+        let clusterings = self.stage.clusterings(&values);
+        // The score test takes the rows as independent.
+        let by_score = if clusterings.is_empty() { self.score_gain(trial.model, term, &own, rest) / self.needed } else { 0.0 };
         // A marginal likelihood has paid for a line already, but a short range is the best of many.
         let needed = self.needed - 1.0 + 0.6 * (4.0 * trial.model.terms[term].squared_relevance).ln_1p();
-        let mut by_ratio = self.gain(&trial.whole, std::slice::from_ref(rest)).min(trial.total.0) / needed;
+        let mut by_ratio = self.gain(&trial.whole, std::slice::from_ref(rest), &clusterings).min(trial.total.0) / needed;
         let is_close = !is_optimum
             && (by_ratio * own_share).min(trial.total.0 / (needed * trial.total.1 as f64)) < OVERSTATEMENT;
         if by_score <= 1.0 && by_ratio > 0.5 && !is_close {
             by_ratio =
-                by_ratio.min(self.gain(&trial.whole, &self.shuffled_copies(trial, term, &own)?) / needed);
+                by_ratio.min(self.gain(&trial.whole, &self.shuffled_copies(trial, term, &own)?, &clusterings) / needed);
         }
         Ok(Test { term, by_score, by_ratio, is_close, own_share })
     }
 
     /// The gain in log-likelihood over the mean of some `others`. Under a wrong model a few rows or groups can carry
     /// any gain, so it counts only as far as the t statistic of the rows' gains comes near the best of the candidates'.
-    fn gain(&self, whole: &Summands, others: &[Summands]) -> f64 {
+    fn gain(&self, whole: &Summands, others: &[Summands], clusterings: &[&[u32]]) -> f64 {
         let mut gains = vec![0.0; self.stage.len()];
         for other in others {
             for (row, (own, theirs)) in whole.log_scores.iter().zip(&other.log_scores).enumerate() {
                 gains[row % self.stage.len()] += (own - theirs) / others.len() as f64;
             }
         }
-        let t = t_statistic(&gains, self.stage.working.given.groups.as_deref());
+        let by_groups = clusterings.iter().map(|groups| t_statistic(&gains, Some(groups))).reduce(f64::min);
+ let t = by_groups.unwrap_or_else(|| t_statistic(&gains, None));
         gains.iter().sum::<f64>().min(self.needed * (t / (0.75 * self.stage.chance())).powi(2))
     }
 
     /// The score test in bins of what is the term's `own`, as the gain that has the same chance.
     fn score_gain(&self, model: &Model, term: usize, own: &[f64], rest: &Summands) -> f64 {
-        if self.stage.sample.groups.is_some() {
-            // The test takes the rows as independent.
-            return 0.0;
-        }
         let binning = Binning::new(own, model.terms[term].levels);
         let gain_of = |scores: &[f64]| {
             let tally = binning

@@ -1,12 +1,14 @@
 //! The default procedure: a covariate joins the path only if the data support it.
 //!
 //! `search` hears the `proposers` and keeps what `evidence` supports, on a `stage` that grows. `penalized` turns its
-//! covariates into the path's models, and `refit` finishes one on all rows.
+//! covariates into the path's models, and `refit` finishes one on all rows. `p_values` tests every candidate
+//! beside the search's model.
 
 mod bins;
 mod evidence;
 mod fine_scale;
 mod lines;
+mod p_values;
 mod penalized;
 mod products;
 mod proposers;
@@ -14,6 +16,8 @@ mod refit;
 mod screen;
 mod search;
 mod stage;
+
+pub use p_values::{Tests, test_candidates};
 
 use super::Path;
 use super::path::independent_rows;

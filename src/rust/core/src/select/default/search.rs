@@ -105,7 +105,7 @@ impl<'a> Search<'a> {
             }
             for mut candidates in proposer.propose(&self.stage, &screen)? {
                 candidates
-                    .retain(|candidate| proposer.guesses() || !self.refused.contains(&candidate.column));
+                    .retain(|candidate| proposer.guesses() || candidate.is_fine || !self.refused.contains(&candidate.column));
                 if !self.is_spent() && self.attempt(&candidates, proposer.most(stride))? {
                     return Ok(true);
                 }
@@ -205,7 +205,7 @@ impl<'a> Search<'a> {
     fn grow(&mut self) -> Result<bool> {
         let (problem, Model { variance, nugget, .. }) = (self.stage.problem, &self.fitted.model);
         let affordable =
-            (MOST_VALUES / problem.covariates.width()).min(POOLED_ROWS) / self.stage.working.functions();
+            (MOST_VALUES / problem.covariates.width().max(1)).min(POOLED_ROWS) / self.stage.working.functions();
         let rows = first_of(&self.train[..self.train.len().min(affordable)], GROWTH * self.stage.len());
         let is_explained = self.is_large() && variance * nugget < NEGLIGIBLE_SHARE;
         if rows.len() <= self.stage.len() || self.room() == 0 || is_explained {

@@ -70,6 +70,14 @@ impl<'a> Stage<'a> {
         &self.working.given.rows
     }
 
+    /// The ways in which rows hang together for a test of a column with these centred `values`: by the groups that
+    /// cells keep whole, and by any others that it varies between.
+    pub fn clusterings(&self, values: &[f64]) -> Vec<&[u32]> {
+        let Sample { groups, groupings, .. } = &self.working.given;
+        let others = groupings.iter().filter(|own| Some(&own.codes) != groups.as_ref() && own.explains(values));
+        groups.iter().chain(others.map(|own| &own.codes)).map(Vec::as_slice).collect()
+    }
+
     pub fn objective(&self, model: &Model) -> Objective<'_> {
         let objective = self.problem.objective(&self.sample, model);
         let is_known = self.working.has_known_noise() && objective.scale == Scale::Profiled;

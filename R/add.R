@@ -1,0 +1,154 @@
+#' Condition a fit on more rows
+#'
+#' Adds rows to a fit without selecting or tuning again, as emulation and Bayesian optimisation need. The covariates,
+#' the covariance parameters and the variances of any random effects stay as they are.
+#'
+#' A warning says when the fit predicted the new rows so much worse than it expected to that it should be fitted
+#' again. The printed error and the path remain those of the first rows. So does `loglik`, scaled up to all the rows,
+#' and so does the linear mean of a refined or a large fit; predictions use all the rows. With `groups`, each added row
+#' is a new group. A refined fit that release 0.2.0 saved must be fitted again first.
+#'
+#' @inheritParams predict.vgpr_fit
+#' @param fit A [vgpr_fit()].
+#' @param newdata The new rows, with the columns that the fit uses, those of a background included.
+#' @param y Their responses, unless the fit's formula finds those in `newdata`.
+#' @param weights,offset Those of the new rows, looked up in `newdata`.
+#' @return A `vgpr_fit` on the old and the new rows.
+#' @examples
+#' set.seed(1)
+#' fit <- vgpr_fit(dist ~ speed, cars[c(TRUE, FALSE), ])
+#' more <- vgpr_add(fit, cars[c(FALSE, TRUE), ])
+#' nobs(more)
+#' @export
+vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL, offset = NULL, random = NULL) {
+  check_no_dots(...)
+  fit <- usable_fit(fit)
+  if (!is.null(fit$refined$ensemble)) abort("`fit` was refined by release 0.2.0, and takes no more rows. Fit it again.")
+  if (missing(newdata) || is.null(newdata)) abort("`newdata` is needed. Give the rows to add.")
+  if (is_lazy(newdata)) newdata <- collected(newdata)
+  new_levels <- "error"
+  rows <- withCallingHandlers(rows_to_predict(fit, newdata, environment(), parent.frame()), vgpr_no_background = function(said) {
+    abort("`newdata` lacks columns that the fit's background uses. Add them, if only as NA.")
+  })
+  added <- added_rows(fit, rows, added_response(fit, newdata, y, length(rows$complete)))
+  if (length(added$y) == 0) return(fit)
+  warn_of_misfit(fit, added)
+  grown <- with_rows(fit, added)
+  if (is.null(fit$refined)) return(with_plain_posterior(grown, fit))
+  grown$refined$stack <- extended_stack(fit, added, utils::tail(whole_groups(grown), length(added$y)))
+  grown$refined$of <- fingerprint(grown)
+  if (is.null(fit$random)) grown else with_random_effects(grown)
+}
+
+added_response <- function(fit, newdata, y, n) {
+  response <- fit$formula[[2]]
+  if (is.null(y) && !(length(response) && any(all.vars(response) %in% colnames(newdata)))) {
+    abort("`y` is needed, because `newdata` does not hold the response. Give a response for each new row.")
+  }
+  y <- y %||% evaluate_term(response, as_variables(newdata, response), environment(fit$formula), "newdata")
+  y <- plain_response(y, fit$response)
+  check_size(NROW(y), "y", n, "`newdata` has")
+  if (has_times(fit) != is_span(y)) abort("`y` must be a `Surv` object if, and only if, the fit's response was one.")
+  y
+}
+
+# The complete `rows`, with their responses as the fit codes them.
+added_rows <- function(fit, rows, y) {
+  is_usable <- rows$complete & complete.cases(y)
+  if (!all(is_usable)) inform("Dropped ", counted(sum(!is_usable), "new row"), " with missing values.")
+  added <- some_rows(rows, which(is_usable[rows$complete]))
+  added$names <- rows$names[is_usable]
+  if (any(unfilled_gaps(fit, added$table))) {
+    abort("`newdata` has a gap in a chosen column that had none when fitting. Drop that row, or fit again.")
+  }
+  if (has_classes(fit) && (is.factor(y) || is.character(y) || response_count(fit) > 1)) {
+    codes <- match(as.character(y[is_usable]), fit$family$levels)
+    if (anyNA(codes)) abort("`y` has the class ", listed(y[is_usable][is.na(codes)], "\""), ", which the fit lacks. Fit again.")
+    return(c(added, list(y = codes - (response_count(fit) == 1))))
+  }
+  read <- read_response(y, fit$family, fit$response, which(is_usable))
+  if (length(read$trials)) added$weights <- read$trials * (added$weights %||% 1)
+  if (has_times(fit)) added$span <- with_short_events(y[is_usable, , drop = FALSE], c(fit$span, y[is_usable, ]))
+  c(added, list(y = read$y))
+}
+
+# Each row's loss is set against its mean and variance under the fit.
+warn_of_misfit <- function(fit, added) {
+  found <- forecast(fit, added)
+  if (has_classes(fit) && !has_trials(fit)) {
+    chances <- pmax(response_moments(fit, found)$mean, 1e-12)
+    if (ncol(chances) == 1) chances <- cbind(pmax(1 - chances, 1e-12), chances)
+    expected <- -2 * rowSums(chances * log(chances))
+    excess <- row_deviances(fit, added$y, response_moments(fit, found)$mean) - expected
+    variance <- sum(4 * rowSums(chances * log(chances)^2) - expected^2)
+  } else {
+    excess <- residuals_of(fit, found, added, "quantile")^2 - 1
+    variance <- 2 * length(excess)
+  }
+  if (sum(excess) > 4 * sqrt(variance) + 12 && mean(excess) > if (has_classes(fit)) 0.3 else 1) {
+    warn("The new rows lie much farther from their predictions than the fit expected. Fit again on all the rows.")
+  }
+}
+
+# The fit with the rows in its fields, though not yet in its posterior.
+with_rows <- function(fit, added) {
+  n <- length(fit$y)
+  count <- length(added$y)
+  both <- function(old, new, default) if (length(old) || any(new != default)) c(old %||% rep(default, n), new %||% rep(default, count))
+  gaps <- lapply(seq_along(fit$selected), function(j) which(is.na(added$table[, j])))
+  values <- lapply(seq_along(gaps), function(j) with_fill(added$table[, j], gaps[[j]], fit$refined$fills[j]))
+  changes <- list(
+    y = c(fit$y, added$y), X = rbind(fit$X, unname(added$X)), span = rbind(fit$span, added$span),
+    locs = rbind(fit$locs, coordinates(values, fit$description$codings, count)),
+    weights = both(fit$weights, added$weights, 1), offset = both(fit$offset, added$offset, 0),
+    row_noise = if (is_gaussian(fit)) both(fit$row_noise, if (length(added$weights)) 1 / added$weights, 1),
+    row_names = if (length(fit$row_names)) c(fit$row_names, added$names %||% as.character(n + seq_len(count))),
+    gaps = if (length(fit$gaps)) Map(function(old, new) c(old, n + new), fit$gaps, gaps),
+    groups = if (length(fit$groups)) c(fit$groups, max(fit$groups) + seq_len(count)),
+    bars = if (length(fit$bars)) Map(with_levels, fit$bars, added$bars),
+    loglik = fit$loglik * (n + count) / n, loglik_share = fit$loglik_share * n / (n + count), global = NULL
+  )
+  fit[names(changes)] <- changes
+  fit
+}
+
+with_levels <- function(old, new) {
+  unnamed <- setdiff(seq_len(max(new$codes)), seq_along(new$levels))
+  levels <- c(new$levels, sprintf("(added %d)", unnamed))
+  replace(old, c("levels", "codes", "design"), list(levels, c(old$codes, new$codes), rbind(old$design, new$design)))
+}
+
+# A few rows beside many change neither the linear mean nor the best way to predict.
+with_plain_posterior <- function(grown, fit) {
+  n <- length(grown$y)
+  if (length(fit$y) > max(4000, 0.9 * n) && is.null(fit$global)) return(grown)
+  control <- vgpr_control(
+    if (fit$merged) "default" else "paper", start_parms = fit$covparms, fixed_parms = seq_along(fit$covparms),
+    groups = grown$groups, threads = fit$threads
+  )
+  m <- if (!is.null(fit$call$m)) min(if (fit$m >= length(fit$y) - 1) n else fit$m, 1000)
+  weights <- if (length(grown$row_noise)) 1 / grown$row_noise
+  given <- list(family = "gaussian", weights = weights, offset = list(value = grown$offset))
+  problem <- matrix_problem(grown$y, unname(grown$locs), grown$X, control, NULL, given)
+  whole <- fit_problem(problem, new_method(problem, fit$covfun_name, m, NULL, control, FALSE), fit_engine(fit))
+  for (field in c("betahat", "sebeta", "betacov", "loglik", "loglik_share", "m", "m_pred")) grown[[field]][] <- whole[[field]]
+  if (!is.null(whole$global)) {
+    grown$global <- list(weights = replace(numeric(n), problem$rows, whole$global$weights), of = fingerprint(grown))
+  }
+  grown
+}
+
+extended_stack <- function(fit, added, groups) {
+  units <- fit$refined$units
+  inputs <- c(core_inputs(fit, added), list(groupings = if (length(fit$random)) added$bars))
+  task <- core_outcomes(c(added, fit["family"]))
+  if (weights_count_rows(fit) && length(fit$weights) && length(fit$refined$stack$counts) == 0) {
+    task$weights <- (added$weights %||% rep(1, length(added$y))) / mean(fit$weights)
+  }
+  response <- if (is_gaussian(fit)) (added$y - from_core(0, added, units, seq_along(added$y))) / units$scale else 0
+  task <- c(task, list(
+    rows = seq_along(added$y), data = cbind(response, inputs$design), groups = groups,
+    noise = if (is_gaussian(fit)) rep_len(units$weight / (added$weights %||% 1), length(added$y))
+  ))
+  unwrap(rs_extend(forecaster(fit), inputs, added$others %||% list(), task, fit_engine(fit)))
+}

@@ -1,0 +1,71 @@
+# Why a prediction is what it is: a waterfall for one row, and a summary for many.
+
+plot_terms <- function(fit, newdata) {
+  rows <- if (is.null(newdata)) training_rows(fit) else new_rows(fit, newdata, list(keeps_gaps = TRUE))
+  if (nrow(rows$table) == 0) abort("`newdata` has no row that can be predicted. Give at least one.")
+  rows <- some_rows(rows, probed(nrow(rows$table), 400))
+  link <- forecast(fit, rows)$mean
+  all <- contributions(fit, rows, link)
+  if (nrow(link) > 1) return(plot_many_terms(fit, all, rows$table))
+  class <- which.max(link)
+  labels <- colnames(all)
+  for (j in seq_along(fit$selected)) {
+    labels[j] <- paste(shortened(labels[j], 24), "=", shortened(value_labels(rows$table[, j], fit$description$codings[[j]])))
+  }
+  title <- if (ncol(link) > 1) paste("the score of the likeliest class,", fit$family$levels[class]) else link_title(fit)
+  plot_waterfall(setNames(all[1, , class], labels), attr(all, "constant")[class], title)
+}
+
+plot_waterfall <- function(parts, constant, title) {
+  parts <- parts[order(-abs(parts))]
+  if (length(parts) > most_panels) {
+    small <- parts[-seq_len(most_panels - 1)]
+    parts <- c(parts[seq_len(most_panels - 1)], setNames(sum(small), paste(length(small), "others")))
+  }
+  # From the average at the bottom to the prediction at the top.
+  parts <- rev(parts)
+  ends <- constant + cumsum(c(0, parts))
+  bars <- data.frame(place = seq_along(parts), from = ends[-length(ends)], to = ends[-1], is_up = parts > 0)
+  bars$label <- paste0(" ", ifelse(parts > 0, "+", ""), plain_numbers(signif(parts, 2), TRUE))
+  shown <- plain_numbers(signif(ends[c(1, length(ends))], 4), TRUE)
+  ggplot2::ggplot(bars, ggplot2::aes(pmax(.data$from, .data$to), .data$place)) +
+    ggplot2::geom_vline(xintercept = ends[c(1, length(ends))], linetype = c("dashed", "solid"), colour = "grey40") +
+    ggplot2::geom_rect(ggplot2::aes(
+      xmin = .data$from, xmax = .data$to, ymin = .data$place - 0.35, ymax = .data$place + 0.35, fill = .data$is_up
+    )) +
+    ggplot2::geom_text(ggplot2::aes(label = .data$label), hjust = 0, size = 3) +
+    ggplot2::scale_fill_manual(values = c(`FALSE` = plot_colours[1], `TRUE` = plot_colours[2]), guide = "none") +
+    ggplot2::scale_x_continuous(labels = plain_numbers, expand = ggplot2::expansion(c(0.05, 0.15))) +
+    ggplot2::scale_y_continuous(breaks = bars$place, labels = names(parts)) +
+    ggplot2::labs(
+      x = paste("Prediction of", title), y = NULL,
+      caption = paste0("From the average, ", shown[1], " (dashed), to this row's prediction, ", shown[2], " (solid)")
+    ) +
+    plot_theme()
+}
+
+plot_many_terms <- function(fit, all, table) {
+  shown <- utils::head(order(-apply(abs(all), 2, mean)), most_panels)
+  ranks <- function(j) {
+    is_ordered <- j <= ncol(table) && !is_factor_coding(fit$description$codings[[j]])
+    if (is_ordered) (rank(table[, j], "keep") - 0.5) / sum(!is.na(table[, j])) else rep(NA_real_, nrow(table))
+  }
+  points <- data.frame(
+    value = as.vector(all[, shown, ]), rank = unlist(lapply(shown, ranks)),
+    place = rep(rev(seq_along(shown)), each = nrow(all)) + 0.3 * sin(seq_len(nrow(all)) * 1e4),
+    class = rep(in_order(if (dim(all)[3] > 1) fit$family$levels else ""), each = nrow(all) * length(shown))
+  )
+  ggplot2::ggplot(points, ggplot2::aes(.data$value, .data$place, colour = .data$rank)) +
+    ggplot2::geom_vline(xintercept = 0, colour = "grey40") +
+    ggplot2::geom_point(size = 0.8, alpha = 0.8) +
+    (if (dim(all)[3] > 1) ggplot2::facet_wrap(~class)) +
+    ggplot2::scale_x_continuous(labels = plain_numbers) +
+    ggplot2::scale_y_continuous(breaks = rev(seq_along(shown)), labels = shortened(colnames(all)[shown], 34)) +
+    ggplot2::scale_colour_viridis_c(
+      "Covariate's\nvalue", limits = 0:1, breaks = 0:1, labels = c("low", "high"), na.value = "grey60", end = 0.9
+    ) +
+    ggplot2::labs(
+      x = paste("Contribution to", link_title(fit)), y = NULL, caption = "A dot is a row; grey ones have no order"
+    ) +
+    plot_theme()
+}

@@ -1,0 +1,129 @@
+# What a fit says of itself, in words for someone who has not read the manual.
+
+#' @rdname vgpr_fit-methods
+#' @export
+print.vgpr_fit <- function(x, ...) {
+  fit <- usable_fit(x)
+  print_heading(fit)
+  if (length(x$selected)) {
+    cat("Selected:", paste0(covariate_labels(x), c(rep(",", length(x$selected) - 1), "")), fill = TRUE)
+  }
+  print_accuracy(fit)
+  invisible(x)
+}
+
+print_lines <- function(...) cat(strwrap(c(...), getOption("width"), exdent = 2), sep = "\n")
+
+print_heading <- function(fit) {
+  rows <- if (isTRUE(fit$table$in_cells)) fit$table$used else length(fit$y)
+  print_lines(
+    paste0(
+      "Gaussian-process fit of ", fit$response, family_words(fit), ": ", counted(rows, "row"), ", ",
+      length(fit$selected), " of ", counted(length(fit$relevance), "covariate")
+    ),
+    if (length(fit$selected) == 0 && length(fit$relevance) > 0) {
+      if (fit$refinements[["background"]]) {
+        "No covariate was selected, since none stands out alone. The prediction draws a little on many."
+      } else {
+        "No covariate was selected: the model is its linear mean."
+      }
+    }
+  )
+}
+
+family_words <- function(fit) {
+  family <- fit$family
+  levels <- family$levels
+  words <- switch(family$family,
+    gaussian = return(""),
+    binomial = paste0(
+      "binomial, ", family$link, " link; the probability of ", if (has_trials(fit)) "a success" else dQuote(levels[2], FALSE)
+    ),
+    multinomial = paste("multinomial,", length(levels), "classes"),
+    ordinal = paste0("ordinal, ", length(levels), " classes from \"", levels[1], "\" to \"", levels[length(levels)], "\""),
+    survival = paste("proportional hazards,", counted(sum(is.finite(fit$span[, "upper"])), "event")),
+    paste0(family$family, ", ", family$link, " link")
+  )
+  paste0(" (", words, ")")
+}
+
+three_digits <- function(value) format(value, digits = 3, big.mark = ",", scientific = 4)
+
+# `more` follows the expected error.
+print_accuracy <- function(fit, more = NULL) {
+  if (length(fit$random)) {
+    sizes <- vapply(fit$bars, function(bar) length(unique(bar$codes)), 1)
+    print_lines(paste0("Random effects, for ", toString(unique(paste(big(sizes), "levels of", bar_names(fit)))), ":"))
+    print(VarCorr(fit))
+  }
+  print_lines(
+    refinement_words(fit), error_words(fit), more,
+    if (fit$dispersion > 0) {
+      paste0(if (fit$family$family == "Gamma") "Shape " else "Negative binomial theta ", three_digits(1 / fit$dispersion), ".")
+    },
+    row_words(fit), if (!fit$conv) "The fit did not converge."
+  )
+}
+
+refinement_words <- function(fit) {
+  parts <- c(
+    warp = "transformed covariates", additive = "a curve for each covariate", varying_noise = "uneven noise",
+    rotation = "combinations of covariates", warp_response = "a transformed response"
+  )
+  adopted <- parts[fit$refinements[names(parts)]]
+  gain <- fit$refined$background_gain
+  c(
+    if (length(adopted)) paste0("The model has learnt ", sub(", ([^,]*)$", " and \\1", toString(adopted)), "."),
+    if (fit$refinements[["background"]]) {
+      paste0(
+        "It also draws on ", counted(length(setdiff(fit$refined$others$columns, fit$selected)), "unselected column"),
+        " (the background), which lowers the ", if (is_gaussian(fit)) "squared error" else "loss", " by ",
+        if (gain < 0.005) "under 1%" else percent(gain), "."
+      )
+    }
+  )
+}
+
+error_words <- function(fit) {
+  whose <- if (fit$version == 1) {
+    "Leave-one-out"
+  } else if (length(fit$loo$new_groups)) {
+    "Expected on new rows of the same groups"
+  } else if (length(fit$groups)) {
+    "Expected in new groups"
+  } else {
+    "Expected on new rows"
+  }
+  c(
+    if (is_gaussian(fit) && length(fit$random) == 0) paste0("Noise sd ", three_digits(sigma(fit)), "."),
+    paste0(whose, ": ", score_words(fit, fit$loo)),
+    if (length(fit$loo$new_groups)) paste("Expected in new groups:", score_words(fit, fit$loo$new_groups))
+  )
+}
+
+score_words <- function(fit, score) {
+  explained <- format(round(score$r_squared, 3), nsmall = 3)
+  if (is_gaussian(fit)) return(paste0("R-squared ", explained, ", RMSE ", three_digits(score$rmse), "."))
+  if (has_times(fit)) {
+    return(paste0("concordance ", sprintf("%.3f", score$concordance), ", Brier score ", three_digits(score$brier), "."))
+  }
+  is_log_loss <- has_classes(fit) && !has_trials(fit)
+  paste0(
+    if (is_log_loss) "log loss " else if (has_classes(fit)) "deviance per trial " else "mean deviance ",
+    three_digits(score$deviance / (1 + is_log_loss)), ", share of deviance explained ", explained, "."
+  )
+}
+
+row_words <- function(fit) {
+  c(
+    if (isTRUE(fit$table$in_cells)) paste0("(The rows were summed up in ", counted(length(fit$y), "cell"), ".)"),
+    if (isFALSE(fit$table$in_cells) && fit$table$used < fit$table$rows) {
+      paste0("(The table has ", counted(fit$table$rows, "row"), ".)")
+    },
+    if (length(fit$na.action)) paste0("(", naprint(fit$na.action), ")"),
+    if (NROW(fit$copies)) {
+      paste0("(Rows that repeat another, and so are no further evidence: ", big(nrow(fit$copies)), "; see $copies)")
+    },
+    if (nrow(fit$outliers)) paste0("(", counted(nrow(fit$outliers), "outlier"), " discounted; see $outliers)")
+  )
+}

@@ -1,0 +1,153 @@
+#' @importFrom nlme ranef
+#' @export
+nlme::ranef
+
+#' @importFrom nlme fixef
+#' @export
+nlme::fixef
+
+#' @importFrom nlme VarCorr
+#' @export
+nlme::VarCorr
+
+#' Rows in groups: random effects
+#'
+#' A formula of [vgpr_fit()] takes lme4's bar terms: `(1 | school)`, `(1 + week | pupil)`, `(week || pupil)`,
+#' `(1 | school/pupil)` and `(1 | a:b)`, nested or crossed, for every family but the multinomial. The grouping columns
+#' leave the `.`, and may be of any class. In the matrix interface they go into `random`.
+#'
+#' The selection judges a covariate against the variation at its own level, so one that only tells the groups apart
+#' earns nothing. The effects and their variances are then estimated on all the rows, given the process: by restricted
+#' maximum likelihood for a Gaussian response, and otherwise by maximum likelihood. Without covariates, as in
+#' `y ~ 1 + (1 | g)` with any fixed effects in `X`, the model is lme4's. For classes and counts the effects are
+#' posterior means, where lme4 gives modes.
+#'
+#' [predict.vgpr_fit()] uses the effects of the levels that the fit saw. A new or missing level gets the population's
+#' prediction with a wider interval, and `re.form = NA` gives that for all. Effect curves are the population's.
+#' [vgpr_cv()] leaves out rows, unless `vgpr_control(groups = )` names groups to keep whole; then every prediction is
+#' for a new one of those.
+#'
+#' @param object,x A [vgpr_fit()] with bar terms or `groups`; or, for `as.data.frame()`, a result of these functions.
+#' @param sigma Not used.
+#' @param ... Must be empty, except for `as.data.frame()`, which ignores it.
+#' @return `ranef()` gives a list with a data frame of effects for each grouping; its `as.data.frame()` has `grpvar`,
+#'   `term`, `grp`, `condval` and the standard deviation `condsd`. `VarCorr()` gives a list of covariance matrices; its
+#'   `as.data.frame()` has `grp`, `var1`, `var2`, `vcov` and `sdcor`. `fixef()` is `coef()`.
+#' @seealso `plot(fit, type = "random")` draws the effects.
+#' @examples
+#' set.seed(1)
+#' fit <- vgpr_fit(height ~ age + (1 | Seed), Loblolly)
+#' VarCorr(fit)
+#' head(as.data.frame(ranef(fit)))
+#' predict(fit, data.frame(age = 15, Seed = c("329", "another")), interval = "prediction")
+#' @name vgpr_random
+NULL
+
+grouped_fit <- function(fit) {
+  fit <- usable_fit(fit)
+  if (is.null(fit$random)) abort("This fit has no random effects. Add a term such as (1 | group) to its formula.")
+  fit
+}
+
+bar_names <- function(fit) vapply(fit$bars, `[[`, "", "name")
+
+#' @rdname vgpr_random
+#' @export
+fixef.vgpr_fit <- function(object, ...) coef(object, ...)
+
+#' @rdname vgpr_random
+#' @export
+ranef.vgpr_fit <- function(object, ...) {
+  check_no_dots(...)
+  fit <- grouped_fit(object)
+  of_term <- function(bar, effects) {
+    squares <- matrix(apply(bar$transform, 1, tcrossprod), ncol = nrow(bar$transform))
+    labels <- list(bar$levels[seq_len(nrow(effects$means))], rownames(bar$transform))
+    parts <- list(values = effects$means %*% t(bar$transform), sds = sqrt(pmax(effects$marginal %*% squares, 0)))
+    lapply(parts, `dimnames<-`, labels)
+  }
+  of_grouping <- function(terms) {
+    joined <- function(part) do.call(cbind, lapply(terms, `[[`, part))
+    structure(as.data.frame(joined("values")), condsd = joined("sds"))
+  }
+  terms <- split(Map(of_term, fit$bars, fit$random$effects), in_order(bar_names(fit)))
+  structure(lapply(terms, of_grouping), class = "vgpr_ranef")
+}
+
+#' @rdname vgpr_random
+#' @export
+as.data.frame.vgpr_ranef <- function(x, ...) {
+  of <- function(name, effects) {
+    data.frame(
+      grpvar = name, term = rep(names(effects), each = nrow(effects)), grp = rownames(effects),
+      condval = unlist(effects, use.names = FALSE), condsd = as.vector(attr(effects, "condsd"))
+    )
+  }
+  do.call(rbind, unname(Map(of, names(x), x)))
+}
+
+#' @export
+print.vgpr_ranef <- function(x, ...) {
+  print(unclass(x), ...)
+  invisible(x)
+}
+
+#' @rdname vgpr_random
+#' @export
+VarCorr.vgpr_fit <- function(x, sigma = 1, ...) {
+  check_no_dots(...)
+  fit <- grouped_fit(x)
+  of_term <- function(bar, effects) {
+    covariance <- bar$transform %*% effects$covariance %*% t(bar$transform)
+    sds <- sqrt(diag(covariance))
+    structure(covariance, stddev = sds, correlation = covariance / pmax(tcrossprod(sds), 1e-300))
+  }
+  structure(
+    setNames(Map(of_term, fit$bars, fit$random$effects), make.unique(bar_names(fit))),
+    sc = if (is_gaussian(fit)) within_sd(fit), class = "vgpr_varcorr"
+  )
+}
+
+# Where every prediction is for a new group, sigma() includes what a group's rows share.
+within_sd <- function(fit) if (has_bars(fit)) sigma(fit) else fit$random$within_sd
+
+#' @rdname vgpr_random
+#' @export
+as.data.frame.vgpr_varcorr <- function(x, ...) {
+  of <- function(name, covariance) {
+    pairs <- which(lower.tri(covariance), arr.ind = TRUE)
+    terms <- rownames(covariance)
+    data.frame(
+      grp = name, var1 = c(terms, terms[pairs[, 2]]), var2 = c(rep(NA_character_, length(terms)), terms[pairs[, 1]]),
+      vcov = unname(c(diag(covariance), covariance[pairs])),
+      sdcor = unname(c(attr(covariance, "stddev"), attr(covariance, "correlation")[pairs]))
+    )
+  }
+  sd <- attr(x, "sc")
+  noise <- if (length(sd)) data.frame(grp = "Residual", var1 = NA, var2 = NA, vcov = sd^2, sdcor = sd)
+  rbind(do.call(rbind, unname(Map(of, names(x), x))), noise)
+}
+
+#' @export
+print.vgpr_varcorr <- function(x, digits = 3, ...) {
+  table <- as.data.frame(x)
+  is_sd <- is.na(table$var2)
+  term <- ifelse(is_sd, replace(table$var1, is.na(table$var1), ""), paste(table$var1, "with", table$var2))
+  shown <- data.frame(
+    Group = ifelse(duplicated(table$grp), "", table$grp), Effect = term,
+    Estimate = paste(ifelse(is_sd, "sd", "correlation"), vapply(table$sdcor, format, "", digits = digits))
+  )
+  print(shown, row.names = FALSE, right = FALSE)
+  invisible(x)
+}
+
+# As broom.mixed has them.
+tidy_random <- function(fit, type) {
+  if (type == "ran_vals") {
+    return(setNames(as.data.frame(ranef(fit))[c(1, 3, 2, 4, 5)], c("group", "level", "term", "estimate", "std.error")))
+  }
+  table <- as.data.frame(VarCorr(fit))
+  first <- replace(table$var1, is.na(table$var1), "Observation")
+  term <- ifelse(is.na(table$var2), paste0("sd__", first), paste0("cor__", first, ".", table$var2))
+  data.frame(group = table$grp, term = term, estimate = table$sdcor)
+}

@@ -1,0 +1,55 @@
+# How well censored times are predicted: concordance, the Brier score, and Kaplan and Meier's estimate.
+
+# The times at which the Brier score is taken: quantiles of the events.
+scored_times <- function(fit) {
+  ends <- fit$span[, "upper"]
+  unique(quantile(ends[is.finite(ends)], seq(0.1, 0.8, 0.1), names = FALSE, type = 1))
+}
+
+# A step function of time, for the rows that `end` at their `times`. With `before`, it is the value just before.
+kaplan_meier <- function(times, ends, entries = -Inf, weights = 1) {
+  weights <- rep_len(weights, length(times))
+  steps <- sort(unique(times[ends]))
+  before <- function(values) c(0, cumsum(weights[order(values)]))[findInterval(steps, sort(values), left.open = TRUE) + 1]
+  at_risk <- before(rep_len(entries, length(times))) - before(times)
+  ended <- as.vector(rowsum(weights[ends], match(times[ends], steps)))
+  alive <- c(1, cumprod(1 - ended / pmax(at_risk, ended)))
+  function(at, before = FALSE) alive[findInterval(at, steps, left.open = before) + 1]
+}
+
+# For each row a `log_loss`, a `brier` score and a share of the `concordance`, whose weighted means are the scores, and
+# the `null` Brier score of a model without covariates.
+time_losses <- function(fit, found, span, weights = rep(1, nrow(span))) {
+  ends <- span_chances(fit, found, span)
+  times <- scored_times(fit)
+  entered <- exp(baseline_at(fit, span[, "entry"]))
+  exposed <- pmax(outer(-entered, exp(baseline_at(fit, times)), "+"), 0)
+  alive <- curve_moments(function(link) exp(-exp(pmin(link, 300)) * exposed), found$mean, found$variance + found$noise)
+  uncensored <- kaplan_meier(fit$y, fit$span[, "upper"] == Inf, fit$span[, "entry"], fit$weights %||% 1)
+  is_alive <- outer(span[, "lower"], times, ">=") & outer(span[, "entry"], times, "<")
+  # A row whose state at a time is known stands for those like it that were censored by then.
+  shares <- t(t(is_alive) / pmax(uncensored(times, TRUE), 0.01)) +
+    outer(span[, "upper"], times, "<=") / pmax(uncensored(span[, "upper"], TRUE), 0.01)
+  shares <- t(t(shares) / pmax(colSums(weights * shares) / sum(weights), 1e-300))
+  rates <- colSums(weights * shares * is_alive) / sum(weights)
+  cbind(
+    log_loss = -log(pmax(ends[, 1] - ends[, 2], 1e-300)), brier = rowMeans(shares * (is_alive - alive$mean)^2),
+    concordance = concordances(found, span, weights), null = mean(rates * (1 - rates))
+  )
+}
+
+# Leaving a row out moves its own prediction by about its variance, so rows closer than that count as tied.
+tie_width <- function(found) min(2 * median(found$variance), 0.5)
+
+# Harrell's index plus each row's influence on it, from its pairs with at most a few hundred others.
+concordances <- function(found, span, weights) {
+  others <- probed(nrow(span), 400)
+  precedes <- function(a, b) outer(span[a, "upper"], span[b, "lower"], "<=") & outer(span[a, "upper"], span[b, "entry"], ">")
+  order <- precedes(TRUE, others) - t(precedes(others, TRUE))
+  gaps <- outer(drop(found$mean), found$mean[others], "-")
+  pairs <- drop(product(abs(order), weights[others]))
+  right <- drop(product(order * sign(gaps) * (abs(gaps) > tie_width(found)), weights[others]))
+  usual <- max(weighted.mean(pairs, weights), 1e-300)
+  surplus <- weighted.mean(right, weights) / usual
+  0.5 + surplus / 2 + (right - surplus * pairs) / usual
+}

@@ -1,0 +1,171 @@
+//! A p-value for every candidate: whether it says anything of the response's mean beyond the others.
+//!
+//! A candidate's test uses the search's model without that candidate, whether it was chosen or not. The rows' scores
+//! under that model and the candidate's features are both rid of the other columns that matter, and of those that
+//! resemble it. The test is then wrong only as far as both fits are, as in the generalised covariance measure (Shah and
+//! Peters 2020).
+
+mod basis;
+mod partners;
+mod score_test;
+
+use faer::Mat;
+
+use super::search::Search;
+use super::stage::Stage;
+use crate::data::noise_at;
+use crate::model::{Model, Problem};
+use crate::select::path::independent_rows;
+use crate::support::dense::Root;
+use crate::support::random::shuffled;
+use crate::support::runtime::Result;
+use crate::support::stats::mean;
+use basis::{CURVE, Nuisance, basis, weighted};
+use score_test::Scores;
+
+/// The shares of the p-value that go to a line, a curve, a fine curve, and products with the chosen columns.
+const SHARES: [f64; 4] = [0.5, 0.25, 0.1, 0.15];
+
+/// Columns that a first round finds at this false discovery rate are held fixed in the second.
+const LENIENT_RATE: f64 = 0.2;
+
+/// Partners are sought among so many of the most telling columns, and so many of them are held fixed.
+const POOL: usize = 1500;
+const PARTNERS: usize = 4;
+
+/// Columns of this squared correlation hide each other, and are also tested together.
+const NEAR_COPY: f64 = 0.8;
+
+/// The p-values are given as logarithms.
+pub struct Tests {
+    pub columns: Vec<f64>,
+    pub sets: Vec<(Vec<usize>, f64)>,
+    pub selected: Vec<usize>,
+}
+
+pub fn test_candidates(problem: &Problem) -> Result<Tests> {
+    let (mut random, runtime, width) = (problem.random(), problem.runtime, problem.covariates.width());
+    let train = independent_rows(problem, shuffled(problem.sample.len(), &mut random), &mut random);
+    let search = Search::run(problem, &train, random)?;
+    let mut model = search.fitted.model.clone();
+    model.terms.sort_by(|a, b| b.squared_relevance.total_cmp(&a.squared_relevance));
+    let mut held: Vec<usize> = model.terms.iter().map(|term| term.column).collect();
+    runtime.report("Testing", held.len());
+    let first = Round::new(&search.stage, &model, &held, vec![Vec::new(); width])?;
+    let first = runtime.flat_map_chunks(width, 8, |columns| {
+        columns.map(|column| if model.has(column) { Ok(f64::MIN) } else { first.test(&[column]) }).collect()
+    })?;
+    let first = first.into_iter().collect::<Result<Vec<f64>>>()?;
+    let mut order: Vec<usize> = (0..width).collect();
+    order.sort_by(|&a, &b| first[a].total_cmp(&first[b]));
+    let is_found = |&count: &usize| first[order[count - 1]] <= (LENIENT_RATE * count as f64 / width as f64).ln();
+    held.extend(&order[held.len()..(1..=width).rev().find(is_found).unwrap_or(0)]);
+
+    let partners = partners::partners(&search.stage, &order[..width.min(POOL)])?;
+    let mut sets: Vec<Vec<usize>> = Vec::new();
+    for &column in &held {
+        let near = partners[column].iter().filter(|partner| partner.1 >= NEAR_COPY).map(|partner| partner.0);
+        let set: Vec<usize> = std::iter::once(column).chain(near).collect();
+        sets.extend((set.len() > 1 && !sets.iter().flatten().any(|&other| other == column)).then_some(set));
+    }
+    let second = Round::new(&search.stage, &model, &held, partners)?;
+    let singles = (0..width).map(|column| vec![column]);
+    let tested: Vec<Vec<usize>> = singles.chain(sets.iter().cloned()).collect();
+    let found = runtime.map_chunks(tested.len(), 1, |at| second.test(&tested[at.start]))?;
+    let mut columns = found.into_iter().collect::<Result<Vec<f64>>>()?;
+    Ok(Tests { sets: sets.into_iter().zip(columns.split_off(width)).collect(), columns, selected: model.columns() })
+}
+
+/// What the tests of all candidates share.
+struct Round<'a> {
+    stage: &'a Stage<'a>,
+    model: &'a Model,
+    partners: Vec<Vec<(usize, f64)>>,
+    /// Of the rows' precisions, which have a mean of one.
+    roots: Vec<f64>,
+    /// The linear mean and the columns that are held fixed, with each feature's column.
+    nuisance: Nuisance,
+    owners: Vec<Option<usize>>,
+    root: Root,
+    /// For each latent function, under the whole model.
+    scores: Vec<Vec<f64>>,
+    /// The first features of the leading chosen columns.
+    leading: Vec<(usize, Vec<f64>)>,
+}
+
+impl<'a> Round<'a> {
+    fn new(stage: &'a Stage<'a>, model: &'a Model, held: &[usize], partners: Vec<Vec<(usize, f64)>>) -> Result<Self> {
+        let (rows, design) = (stage.len(), stage.working.given.design());
+        let precision = |row: usize| (row..stage.sample.len()).step_by(rows).map(|at| noise_at(&stage.sample.noise, at).recip()).sum();
+        let precisions: Vec<f64> = (0..rows).map(precision).collect();
+        let usual = mean(&precisions);
+        let roots: Vec<f64> = precisions.iter().map(|own| (own / usual).sqrt()).collect();
+        let of_mean = std::iter::once(vec![1.0; rows]).chain((0..design.dim()).map(|column| design.column(column)));
+        let own = |count: usize| move |&column: &usize| basis(stage, column, rows, count).into_iter().map(move |own| (column, own));
+        let of_columns = held.iter().flat_map(own(CURVE)).take(rows / 3).map(|(column, own)| (Some(column), own));
+        let (owners, features): (Vec<_>, Vec<_>) = of_mean.map(|own| (None, own)).chain(of_columns).unzip();
+        let nuisance = Nuisance::new(weighted(&features, &roots));
+        let leading = held[..model.terms.len()].iter().flat_map(|column| own(1)(column).take(CURVE)).take(3 * CURVE).collect();
+        let root = nuisance.root(|_| true)?;
+        let mut round = Self { stage, model, partners, roots, nuisance, owners, root, scores: Vec::new(), leading };
+        round.scores = round.scores_under(model)?;
+        Ok(round)
+    }
+
+    fn scores_under(&self, model: &Model) -> Result<Vec<Vec<f64>>> {
+        let scores = self.stage.summands(&self.stage.objective(model), model)?.scores;
+        let of = |own: &[f64]| own.iter().zip(&self.roots).map(|(score, root)| score / (root * root)).collect();
+        Ok(scores.chunks_exact(self.stage.len()).map(of).collect())
+    }
+
+    /// The first of a `set` of columns, without regard to the others.
+    fn test(&self, set: &[usize]) -> Result<f64> {
+        let (stage, rows) = (self.stage, self.stage.len());
+        let fine = ((rows as f64).cbrt() as usize).clamp(2 * CURVE, 4 * CURVE);
+        let own = basis(stage, set[0], rows, fine);
+        if own.is_empty() {
+            return Ok(0.0);
+        }
+        let scores = if set.iter().any(|&column| self.model.has(column)) {
+            let terms = self.model.terms.iter().filter(|term| !set.contains(&term.column)).cloned().collect();
+            self.scores_under(&stage.tune(&stage.with_terms(self.model, terms), 3)?.model)?
+        } else {
+            self.scores.clone()
+        };
+        let (size, functions, first) = (own.len(), scores.len(), own[0].clone());
+        let (left, freedom) = self.beside_the_others(set, [own, scores].concat(), fine)?;
+        let leading: Vec<&Vec<f64>> = self.leading.iter().filter(|own| !set.contains(&own.0)).map(|own| &own.1).collect();
+        let products = Mat::from_fn(rows, leading.len(), |row, other| left[(row, 0)] * leading[other][row]);
+        let (clusterings, is_factor) = (stage.clusterings(&first), stage.problem.covariates.levels(set[0]).is_some());
+        let of_function = |function: usize| {
+            let scores = Scores { values: left.col_as_slice(size + function), freedom, clusterings: &clusterings };
+            let nested = scores.nested_tests(left.subcols(0, size));
+            let counts = if is_factor { [size; 3] } else { [1, CURVE.min(size), size] };
+            // Tests that coincide pool their shares.
+            let share = |count: usize| counts.iter().zip(SHARES).filter(|own| *own.0 == count).map(|own| own.1).sum::<f64>();
+            let together = scores.nested_tests(products.as_ref()).last().map_or(0.0, |log| log - SHARES[3].ln());
+            counts.iter().map(|&count| nested[count - 1] - share(count).ln()).fold(together, f64::min)
+        };
+        Ok(((0..functions).map(of_function).fold(0.0, f64::min) + (functions as f64).ln()).min(0.0))
+    }
+
+    /// What the held columns and the `set`'s partners leave of some features, and the share of the rows that they leave.
+    fn beside_the_others(&self, set: &[usize], mut features: Vec<Vec<f64>>, fine: usize) -> Result<(Mat<f64>, f64)> {
+        let (rows, size) = (self.stage.len(), features.len());
+        let is_held = |at: usize| self.owners[at].is_none_or(|owner| !set.contains(&owner));
+        let held = (0..self.owners.len()).filter(|&at| is_held(at)).count();
+        let mut added = 0;
+        for &(partner, square) in self.partners[set[0]].iter().filter(|own| !set.contains(&own.0)).take(PARTNERS) {
+            // A close partner shares the fine shapes too.
+            let own = basis(self.stage, partner, rows, if square > NEAR_COPY.powi(2) { fine } else { CURVE });
+            let known = self.owners.iter().filter(|&&owner| owner == Some(partner)).count();
+            added += own.len().saturating_sub(known);
+            features.extend(own.into_iter().skip(known));
+        }
+        let own_root = (held < self.owners.len()).then(|| self.nuisance.root(is_held)).transpose()?;
+        let left = self.nuisance.residuals(own_root.as_ref().unwrap_or(&self.root), weighted(&features, &self.roots).as_ref());
+        let partners = Nuisance::new(left.subcols(size, added).to_owned());
+        let freedom = (1.0 - (held + added) as f64 / rows as f64).max(0.0);
+        Ok((partners.residuals(&partners.root(|_| true)?, left.subcols(0, size)), freedom))
+    }
+}
