@@ -45,7 +45,7 @@ check_levels <- function(levels, column, name) {
       "Column `", name, "` looks like numbers read as text (", listed(levels, "\"", 3), "), as a decimal ",
       "comma, spaces or a code for missing values can cause. Convert it with as.numeric()"
     )
-    if (too_many) abort(cause, ", or leave it out.")
+    if (too_many) abort(cause, ", leave it out or, if it is an identifier, use (1 | ", as_written(name), ").")
     warn(cause, ", or with factor() if categories are meant. It is used as categories.")
   } else if (too_many) {
     abort(

@@ -23,10 +23,12 @@ curve_moments <- function(curve, mean, variance) {
   list(mean = centre + first, variance = pmax(second - first^2, 0))
 }
 
-# The range of a curve over each linear predictor's interval, widened to hold its `centre`.
+# The range of a curve over each linear predictor's interval, widened to hold its `centre`. A curve whose columns
+# have `own_variances` takes a linear predictor for each.
 curve_bounds <- function(curve, found, level, centre) {
-  reach <- qnorm((1 + level) / 2) * sqrt(found$variance)
-  values <- lapply(seq(-1, 1, 0.25), function(share) curve(drop(found$mean + share * reach)))
+  own <- attr(curve, "own_variances")
+  reach <- qnorm((1 + level) / 2) * sqrt(if (is.null(own)) drop(found$variance) else outer(drop(found$variance), own(), "+"))
+  values <- lapply(seq(-1, 1, 0.25), function(share) curve(drop(found$mean) + share * reach))
   list(lwr = Reduce(pmin, values, centre), upr = Reduce(pmax, values, centre))
 }
 

@@ -92,7 +92,18 @@ time_at <- function(fit, heights) {
 
 survival_curve <- function(fit, times) {
   heights <- setNames(baseline_at(fit, times), times)
-  function(link) exp(-exp(outer(link, heights, "+")))
+  curve <- function(link) exp(-exp(link + outer(numeric(NROW(link)), heights, "+")))
+  structure(curve, own_variances = function() baseline_variances(fit, times))
+}
+
+# That of the logarithm of Nelson and Aalen's hazard at these times, beyond the share that the intercept has.
+baseline_variances <- function(fit, times) {
+  order <- order(fit$y)
+  weights <- (fit$weights %||% rep(1, length(order)))[order]
+  at_risk <- rev(cumsum(rev(weights)))
+  events <- weights * is.finite(fit$span[order, "upper"])
+  reached <- pmax(findInterval(times, fit$y[order]), match(TRUE, events > 0))
+  pmax(cumsum(events / at_risk^2)[reached] / cumsum(events / at_risk)[reached]^2 - 1 / sum(events), 0)
 }
 
 quantile_curve <- function(fit, p) function(link) time_at(fit, outer(-link, setNames(log(-log1p(-p)), p), "+"))

@@ -1,4 +1,4 @@
-# Methods for vip and marginaleffects, and the hooks by which suggested packages learn of this one.
+# A method for vip, and the hooks by which suggested packages learn of this one.
 
 when_loaded <- function(package, action) {
   setHook(packageEvent(package, "onLoad"), action)
@@ -23,36 +23,4 @@ all_importances <- function(fit) {
 vi_model.vgpr_fit <- function(object, ...) {
   table <- tibble::tibble(Variable = unname(covariate_labels(object)), Importance = importance(object))
   structure(table, type = "total effect", class = c("vi", class(table)))
-}
-
-#' @exportS3Method marginaleffects::get_predict
-get_predict.vgpr_fit <- function(model, newdata = NULL, type = "response", ...) {
-  found <- predict(
-    model, if (!is.null(newdata)) as.data.frame(newdata), type = if (identical(type, "link")) "link" else "response"
-  )
-  result <- data.frame(rowid = newdata[["rowid"]] %||% seq_len(NROW(found)), estimate = as.vector(found))
-  if (is.matrix(found)) result$group <- rep(colnames(found), each = nrow(found))
-  result
-}
-
-# Its delta method would see only the linear mean, and miss nearly all the uncertainty. So it gets none.
-#' @exportS3Method marginaleffects::get_vcov
-get_vcov.vgpr_fit <- function(model, vcov = NULL, ...) {
-  if (!is.null(vcov) && !is.logical(vcov)) {
-    abort(
-      "`vcov` cannot describe a Gaussian process's uncertainty. Use vgpr_effects(), or simulate() with `noise = FALSE`."
-    )
-  }
-  NULL
-}
-
-#' @exportS3Method marginaleffects::get_coef
-get_coef.vgpr_fit <- function(model, ...) coef(model)
-
-#' @exportS3Method marginaleffects::set_coef
-set_coef.vgpr_fit <- function(model, coefs, ...) {
-  abort(
-    "The linear mean's coefficients do not carry a Gaussian process's uncertainty. ",
-    "Use `vcov = FALSE`, or vgpr_effects()."
-  )
 }

@@ -15,16 +15,14 @@ run_replicates <- function(problem, subsets, run, method, silent) {
     threads = method$control$threads %||% getOption("vgpr.threads"), workers = future::nbrOfWorkers(),
     simd = getOption("vgpr.simd")
   )
+  # Each replicate has a seed of its own, so that it does not matter where it runs.
+  replicates <- Map(list, observations = subsets, seed = sample.int(.Machine$integer.max, length(subsets)))
+  shared <- list(problem = travelling(problem), run = run, method = method, settings = settings, progress = progress)
   outcomes <- tryCatch(
-    future.apply::future_lapply(
-      subsets, run_replicate, problem = travelling(problem), run = run, method = method, settings = settings,
-      progress = progress, future.seed = TRUE, future.globals = FALSE, future.packages = "vgpr"
-    ),
+    on_workers(replicates, shared, settings$workers),
     vgpr_interrupt = function(error) resume_interrupt(),
     error = function(error) {
       cause <- conditionMessage(error)
-      # future.apply turns Ctrl-C into an error, which only its text tells from that of a dead worker.
-      if (startsWith(cause, "future_lapply() interrupted")) resume_interrupt()
       if (grepl("no package called|not installed|failed to (load|attach)", cause) && grepl("vgpr", cause)) {
         abort("A worker cannot load vgpr. Install it where the workers run. future said: ", cause)
       }
@@ -38,6 +36,21 @@ run_replicates <- function(problem, subsets, run, method, silent) {
   gather_outcomes(outcomes)
 }
 
+# A worker gets a run of the replicates, so that it receives what they share once.
+on_workers <- function(replicates, shared, workers) {
+  futures <- list()
+  # Older versions of future cannot stop a worker.
+  on.exit(if ("cancel" %in% getNamespaceExports("future")) try(getExportedValue("future", "cancel")(futures), TRUE))
+  for (own in split(replicates, ceiling(seq_along(replicates) * min(workers / length(replicates), 1) - 1e-9))) {
+    futures[[length(futures) + 1]] <- future::future(
+      do.call(lapply, arguments), globals = list(arguments = c(list(own, run_replicate), shared)), packages = "vgpr", seed = 1L
+    )
+  }
+  outcomes <- do.call(c, future::value(futures))
+  on.exit()
+  outcomes
+}
+
 # Without the caller's environment, which only the making of a fit to keep would need.
 travelling <- function(problem) {
   problem$covariates[c("terms", "scope", "data_names")] <- NULL
@@ -47,7 +60,8 @@ travelling <- function(problem) {
   problem
 }
 
-run_replicate <- function(observations, problem, run, method, settings, progress) {
+run_replicate <- function(replicate, problem, run, method, settings, progress) {
+  set.seed(replicate$seed, "L'Ecuyer-CMRG")
   old <- options(vgpr.simd = settings$simd)
   on.exit(options(old))
   on.exit(progress(), add = TRUE)
@@ -58,7 +72,7 @@ run_replicate <- function(observations, problem, run, method, settings, progress
     {
       check_same_file(problem$covariates$source)
       # Each replicate would repeat what a fit says of its data.
-      list(result = suppressMessages(run(problem, observations, method, engine(threads))))
+      list(result = suppressMessages(run(problem, replicate$observations, method, engine(threads))))
     },
     error = function(error) list(cause = conditionMessage(error)),
     interrupt = function(condition) NULL

@@ -7,7 +7,7 @@ export R_LIBS="$PWD/out/library${R_LIBS:+:$R_LIBS}"
 export VGPR_TARGET_DIR="${VGPR_TARGET_DIR:-$PWD/out/target}"
 mkdir -p out/library
 
-imports="cli future future.apply generics ggplot2 nlme progressr"
+imports="cli future generics ggplot2 nlme progressr"
 
 die() {
   echo "$*" >&2

@@ -46,3 +46,20 @@ is_covered <- function(fit, new, ...) {
 error_of <- function(fit, new) sqrt(mean((predict(fit, new) - new$y)^2))
 
 expect_near <- function(value, target, within) expect_lte(max(abs(value - target)), within)
+
+# For each family, responses to a linear predictor.
+responses <- list(
+  gaussian = function(eta) eta + rnorm(length(eta), sd = 0.4),
+  binomial = function(eta) rbinom(length(eta), 1, plogis(2 * eta)),
+  multinomial = function(eta) factor(max.col(cbind(0, 2 * eta, -2 * eta) - log(rexp(3 * length(eta))))),
+  poisson = function(eta) rpois(length(eta), exp(1 + eta / 2)),
+  negbin = function(eta) rnbinom(length(eta), 5, mu = exp(1 + eta)),
+  Gamma = function(eta) rgamma(length(eta), 4, 4 / exp(eta)),
+  ordinal = function(eta) cut(2 * eta + rlogis(length(eta)), c(-Inf, -2, 0, 1, Inf), ordered_result = TRUE)
+)
+if (requireNamespace("survival", quietly = TRUE)) {
+  responses$survival <- function(eta) {
+    times <- ceiling(8 * rexp(length(eta), exp(eta)))
+    survival::Surv(pmin(times, 20), times <= 20)
+  }
+}

@@ -55,12 +55,55 @@ test_that("vip has the importances", {
   expect_identical(as.list(vip::vi(fit))[1:2], list(Variable = tidy(fit)$term, Importance = tidy(fit)$importance))
 })
 
-test_that("marginaleffects has the slopes, and no standard error from the linear mean alone", {
+test_that("marginaleffects has the slopes, with intervals from joint draws", {
   skip_unless_thorough("marginaleffects")
-  fit <- vgpr_fit(y ~ ., data)
-  found <- marginaleffects::avg_slopes(fit, newdata = data, variables = "b")
+  own_rows <- data
+  fit <- vgpr_fit(y ~ . - c, own_rows, X = ~c)
+  found <- marginaleffects::avg_slopes(fit)
+  expect_setequal(found$term, c("a", "b", "c"))
+  found <- found[found$term == "b", ]
   expect_equal(found$estimate, mean(vgpr_slopes(fit, data)[, "b"]), tolerance = 1e-3)
-  expect_null(found$std.error)
-  expect_null(marginaleffects::predictions(fit, newdata = data[1:2, ])$std.error)
+  oracle <- confint(lm(y ~ sin(a) + b + c, data))["b", ]
+  expect_near(log((found$conf.high - found$conf.low) / diff(oracle)), 0.25, 0.4)
+  bounds <- as.data.frame(marginaleffects::predictions(fit, newdata = data[1:20, ]))[c("estimate", "conf.low", "conf.high")]
+  expect_near(as.matrix(bounds), predict(fit, data[1:20, ], interval = "confidence"), 0.05)
   expect_error(marginaleffects::predictions(fit, newdata = data[1:2, ], vcov = vcov(fit)), "uncertainty")
+  expect_error(marginaleffects::avg_predictions(fit, newdata = data, type = "lnk"), "type")
+  by_class <- marginaleffects::avg_comparisons(vgpr_fit(y ~ a + b, classes, family = "ordinal"), variables = "b")
+  expect_true(all(by_class$conf.high[by_class$group == "low"] < 0, by_class$conf.low[by_class$group == "high"] > 0))
+})
+
+test_that("the scale of a framework's weights does not widen its intervals", {
+  skip_unless_thorough("parsnip", "mlr3")
+  weights <- parsnip::frequency_weights(rep(c(20L, 25L), 60))
+  bounds <- predict(parsnip::fit(vgpr_parsnip("regression"), y ~ ., data, case_weights = weights), data, "pred_int", std_error = TRUE)
+  expect_s3_class(bounds, "tbl_df")
+  expect_named(bounds, c(".pred_lower", ".pred_upper", ".std_error"))
+  expect_near(mean(bounds$.pred_upper - bounds$.pred_lower), 0.43, 0.12)
+  task <- mlr3::as_task_regr(transform(data, w = 100, text = c("p", "q"), day = Sys.Date() + 1:120), "y")
+  task$set_col_roles("w", "weights_learner")
+  learner <- mlr3::lrn("regr.vgpr", predict_type = "se", background = TRUE, max_selected = 1)
+  expect_near(mean(mlr3::lrn("regr.vgpr", predict_type = "se")$train(task)$predict(task)$se), 0.11, 0.03)
+  expect_identical(list(learner$param_set$values$threads, length(learner$train(task)$selected_features())), list(1L, 6L))
+})
+
+test_that("the frameworks take ordered classes, and parsnip censored times", {
+  skip_unless_thorough("parsnip", "mlr3", "caret", "survival", "prodlim")
+  expected <- predict(seeded(vgpr_fit(y ~ ., classes, family = "ordinal")), classes)
+  model <- parsnip::set_engine(vgpr_parsnip("classification"), "vgpr", family = "ordinal")
+  learner <- mlr3::lrn("classif.vgpr", family = "ordinal", predict_type = "prob")
+  trained <- caret::train(
+    classes[-4], classes$y, method = vgpr_caret(), family = "ordinal", trControl = caret::trainControl("none", classProbs = TRUE)
+  )
+  found <- list(
+    predict(parsnip::fit(model, y ~ ., classes), classes, "prob"), predict(trained, classes, type = "prob"),
+    learner$train(mlr3::as_task_classif(classes, "y"))$predict_newdata(classes)$prob
+  )
+  for (one in found) expect_lt(mean(abs(as.matrix(one) - expected)), 0.02)
+  formula <- survival::Surv(time, status) ~ karno + celltype
+  fitted <- seeded(parsnip::fit(vgpr_parsnip("censored regression"), formula, survival::veteran))
+  curves <- predict(fitted, survival::veteran[1:2, ], "survival", eval_time = c(30, 90))
+  own <- predict(fitted$fit, survival::veteran[1:2, ], type = "survival", times = c(30, 90))
+  expect_equal(curves$.pred[[2]]$.pred_survival, unname(own[2, ]))
+  expect_named(predict(fitted, survival::veteran[1:2, ], "time"), ".pred_time")
 })

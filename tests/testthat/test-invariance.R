@@ -1,14 +1,5 @@
 # What must not matter, for every family. The selection and the predictions are tested apart.
 
-responses <- list(
-  gaussian = function(eta) eta + rnorm(length(eta), sd = 0.4),
-  binomial = function(eta) rbinom(length(eta), 1, plogis(2 * eta)),
-  multinomial = function(eta) factor(max.col(cbind(0, 2 * eta, -2 * eta) - log(rexp(3 * length(eta))))),
-  poisson = function(eta) rpois(length(eta), exp(1 + eta / 2)),
-  negbin = function(eta) rnbinom(length(eta), 5, mu = exp(1 + eta)),
-  Gamma = function(eta) rgamma(length(eta), 4, 4 / exp(eta))
-)
-
 drawn <- function(family, n) {
   data <- data.frame(uniform(n, 4), kind = factor(sample(3, n, TRUE)))
   within(data, y <- responses[[family]](1.3 * sin(5 * x2) + c(-1, 0, 1)[kind]))
@@ -30,7 +21,7 @@ for (family in names(responses)) {
     fit_to <- function(rows) seeded(quiet_fit(y ~ ., rows, family = family))
     fit <- fit_to(data)
     expect_named(fit$selected, c("x2", "kind"))
-    expect_alike(fit, fit_to(data[order(data$y), ]), new)
+    expect_alike(fit, fit_to(data[order(xtfrm(data$y)), ]), new)
     expect_alike(fit, fit_to(rev(data)), new)
     expect_alike(fit, fit_to(data[-257, ]), new)
     rescaled <- function(rows) transform(rows, x1 = x1 / 1e6, x2 = 1000 * x2 - 273)
@@ -38,7 +29,7 @@ for (family in names(responses)) {
   })
 }
 
-for (family in c("binomial", "multinomial", "poisson", "negbin")) {
+for (family in c("binomial", "multinomial", "poisson", "negbin", "ordinal")) {
   test_that(paste("counts in `weights` give what the rows that they stand for give, in a", family, "fit"), {
     set.seed(1)
     data <- transform(drawn(family, 900), x1 = round(x1), x2 = round(4 * x2) / 4, x3 = NULL, x4 = NULL)

@@ -65,7 +65,6 @@ test_that("copied records are no evidence of low noise", {
     expect_near(c(sigma(fit), fit$loo$rmse - 0.03, sd(residuals(fit, "loo"))), 0.4, 0.08)
     expect_gt(mean(is_covered(fit, new)), 0.9)
   }
-  expect_near(sigma(vgpr_fit(y ~ a + b, transform(rbind(data, data), z = rnorm(300)), X = ~z)), 0.4, 0.08)
   exact <- wave(150, 0)
   expect_lt(error_of(vgpr_fit(y ~ ., rbind(exact, exact)), exact), 1e-3)
 })

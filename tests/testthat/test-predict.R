@@ -80,7 +80,6 @@ test_that("newdata is matched by name, in order, with NA only where a chosen cov
 test_that("a tampered fit or path gets a clear error, and a consistent change is followed", {
   data <- toy()
   fit <- seeded(vgpr_fit(data$y, data$locs))
-  before <- predict(fit, data$locs)
   damage <- list(
     covparms = fit$covparms[-1], covparms = -fit$covparms, y = fit$y[-1], y = replace(fit$y, 1, NA), selected = 1:2,
     locs = fit$locs[, 1], locs = replace(fit$locs, 1, Inf), X = fit$X[-1, , drop = FALSE], covfun_name = "other",
@@ -91,8 +90,9 @@ test_that("a tampered fit or path gets a clear error, and a consistent change is
   }
   expect_refusal(predict(replace(fit, "version", 99), data$locs), "newer vgpr")
   expect_refusal(vgpr_fit(replace(fit$path, "best", 99)), "`best`")
-  shifted <- replace(fit, c("y", "betahat"), list(fit$y + 1, fit$betahat + 1))
-  expect_equal(predict(shifted, data$locs), before + 1)
+  plain <- vgpr_fit(data$y, data$locs[, c(2, 5)], select = FALSE)
+  shifted <- replace(plain, c("y", "betahat"), list(plain$y + 1, plain$betahat + 1))
+  expect_equal(predict(shifted), predict(plain) + 1)
 })
 
 test_that("GpGp predicts from a fit", {

@@ -52,7 +52,8 @@ test_that("a background predicts from unchosen columns, and is done without wher
   }
   expect_output(print(fit), "background draws on 120 columns")
   other <- setdiff(names(new), c(names(fit$selected), "y"))[1]
-  expect_near(predict(fit, replace(new, other, NA)), predict(fit, new), 1)
+  # A gap costs what its column would have said, and no more.
+  expect_near(predict(fit, replace(new, other, NA)), predict(fit, replace(new, other, median(data[[other]]))), 0.01)
   expect_identical(predict(vgpr_fit(seeded(vgpr_path(y ~ ., data))), new), predict(fit, new))
   sparse <- function(rows) Matrix::Matrix(as.matrix(rows[1:120]), sparse = TRUE)
   expect_equal(predict(seeded(vgpr_fit(data$y, sparse(data))), sparse(new)), predict(fit, new))
@@ -70,7 +71,7 @@ test_that("refinements stay off for noise and for a plain process, and can be fo
   )
   control <- vgpr_control(warp = TRUE, additive = TRUE, background = TRUE, varying_noise = TRUE)
   forced <- vgpr_fit(draw, data$locs, control = control)
-  expect_identical(forced$refinements, c(warp = TRUE, additive = TRUE, background = TRUE, varying_noise = TRUE))
+  expect_identical(forced$refinements[1:4], c(warp = TRUE, additive = TRUE, background = TRUE, varying_noise = TRUE))
   expect_lt(forced$loo$rmse, 0.13)
   forced$y[1] <- 0
   expect_refusal(predict(forced), "changed")

@@ -119,7 +119,7 @@ test_that("a subsample shares the matrix, and a file-backed one reaches workers 
 test_that("a killed worker gives a clear error", {
   skip_unless_thorough()
   local_plan(future::multisession, workers = 2)
-  # Newer versions of future.apply also warn that they cancel the other replicates.
+  # Newer versions of future also warn that they cancel the other replicates.
   expect_refusal(suppressWarnings(probe(function(...) tools::pskill(Sys.getpid(), tools::SIGKILL))), "worker died")
 })
 

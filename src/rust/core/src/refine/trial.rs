@@ -156,6 +156,10 @@ impl Trial {
     /// For each latent function, at the `rows` that it was made for: the response, and the standardised errors.
     pub fn sides(&self, pool: &Pool, rows: &[u32]) -> Vec<[Vec<f64>; 2]> {
         let of = |(function, data): (usize, &Vec<Estimate>)| {
+            if !pool.sample.groupings.is_empty() {
+                // What a group shares would make any column of the groups seem to matter. These scores are rid of it.
+                return [(); 2].map(|()| self.posterior.given[function].alpha.clone());
+            }
             let response = |&row: &u32| match pool.sample.outcomes.y[row as usize] {
                 _ if self.state.is_gaussian() => pool.sample.data.row(row as usize)[0],
                 class if self.posterior.data.len() > 1 => f64::from(class as usize == function),

@@ -10,7 +10,7 @@ use crate::refine::Stack;
 use crate::support::runtime::{Result, Runtime};
 
 /// The new rows' pseudo-data follow each other so often, unless they are under a tenth of all rows.
-const SWEEPS: usize = 4;
+const SWEEPS: usize = 8;
 
 impl Stacked {
     /// The `sample` has the new rows' responses, and they follow the training rows.
@@ -37,7 +37,10 @@ impl Stacked {
                 if sweep < sweeps || solves {
                     let grown = Self::new(stack.clone(), training.clone(), groups.clone(), false);
                     let posterior = grown.index(runtime, &stack.members[at])?.posterior;
-                    beliefs = posterior.left_out(runtime, None, &[])?.iter().map(|all| all[first..].to_vec()).collect();
+                    let found = posterior.left_out(runtime, None, &[])?;
+                    for (old, new) in beliefs.iter_mut().zip(&found).flat_map(|(old, all)| old.iter_mut().zip(&all[first..])) {
+                        *old = old.towards(*new, stack.likelihood.damping());
+                    }
                     if sweep == sweeps {
                         let design = training.design.select(&stack.records[..stack.pooled]);
                         stack.members[at].solutions = posterior.solve(runtime, &design)?;

@@ -17,8 +17,8 @@ const MOST_LEVELS: usize = 64;
 /// The share of a feature's variance that is taken for rounding error.
 pub(super) const NEGLIGIBLE: f64 = 1e-7;
 
-/// At the stage's first `rows`, standardised: a number's line and then cosines of its rank, `count` in all and the bend
-/// first; or a factor's indicators.
+/// At the stage's first `rows`, standardised: a number's line, three cosines of its rank, its square and further cosines,
+/// `count` in all; or a factor's indicators.
 pub(super) fn basis(stage: &Stage, column: usize, rows: usize, count: usize) -> Vec<Vec<f64>> {
     let covariates = stage.problem.covariates;
     let values = covariates.values(column, &stage.rows()[..rows]);
@@ -43,20 +43,19 @@ pub(super) fn basis(stage: &Stage, column: usize, rows: usize, count: usize) -> 
             let next = |row: usize| 2.0 * features[1][row] * features[last][row] - features[last - 1][row];
             features.push((0..rows).map(next).collect());
         }
-        features.swap(1, 2);
+        // The first cosine is nearly the line.
+        let last = features.len().min(CURVE);
+        features[1..last].rotate_left(1);
         features[0] = values;
         standardize(&mut features[0]);
         // A few far values would carry the line.
         features[0].iter_mut().for_each(|value| *value = value.clamp(-5.0, 5.0));
+        // Ranks miss what a curve does in the tails.
+        features.insert(last, features[0].iter().map(|value| value * value).collect());
         features.truncate(count.min(ties.len() - 1));
     }
     features.iter_mut().for_each(|feature| standardize(feature));
     features
-}
-
-/// Features as columns, with each row times the root of its weight.
-pub(super) fn weighted(features: &[Vec<f64>], roots: &[f64]) -> Mat<f64> {
-    Mat::from_fn(roots.len(), features.len(), |row, feature| roots[row] * features[feature][row])
 }
 
 /// What is held fixed in a test.

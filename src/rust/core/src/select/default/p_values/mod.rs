@@ -8,20 +8,20 @@
 mod basis;
 mod partners;
 mod score_test;
+mod whitening;
 
 use faer::Mat;
 
 use super::search::Search;
 use super::stage::Stage;
-use crate::data::noise_at;
 use crate::model::{Model, Problem};
 use crate::select::path::independent_rows;
 use crate::support::dense::Root;
 use crate::support::random::shuffled;
 use crate::support::runtime::Result;
-use crate::support::stats::mean;
-use basis::{CURVE, Nuisance, basis, weighted};
+use basis::{CURVE, Nuisance, basis};
 use score_test::Scores;
+use whitening::Whitening;
 
 /// The shares of the p-value that go to a line, a curve, a fine curve, and products with the chosen columns.
 const SHARES: [f64; 4] = [0.5, 0.25, 0.1, 0.15];
@@ -30,7 +30,7 @@ const SHARES: [f64; 4] = [0.5, 0.25, 0.1, 0.15];
 const LENIENT_RATE: f64 = 0.2;
 
 /// Partners are sought among so many of the most telling columns, and so many of them are held fixed.
-const POOL: usize = 1500;
+const POOL: usize = 1000;
 const PARTNERS: usize = 4;
 
 /// Columns of this squared correlation hide each other, and are also tested together.
@@ -81,14 +81,13 @@ struct Round<'a> {
     stage: &'a Stage<'a>,
     model: &'a Model,
     partners: Vec<Vec<(usize, f64)>>,
-    /// Of the rows' precisions, which have a mean of one.
-    roots: Vec<f64>,
+    whitening: Whitening<'a>,
     /// The linear mean and the columns that are held fixed, with each feature's column.
     nuisance: Nuisance,
     owners: Vec<Option<usize>>,
     root: Root,
     /// For each latent function, under the whole model.
-    scores: Vec<Vec<f64>>,
+    scores: Mat<f64>,
     /// The first features of the leading chosen columns.
     leading: Vec<(usize, Vec<f64>)>,
 }
@@ -96,26 +95,22 @@ struct Round<'a> {
 impl<'a> Round<'a> {
     fn new(stage: &'a Stage<'a>, model: &'a Model, held: &[usize], partners: Vec<Vec<(usize, f64)>>) -> Result<Self> {
         let (rows, design) = (stage.len(), stage.working.given.design());
-        let precision = |row: usize| (row..stage.sample.len()).step_by(rows).map(|at| noise_at(&stage.sample.noise, at).recip()).sum();
-        let precisions: Vec<f64> = (0..rows).map(precision).collect();
-        let usual = mean(&precisions);
-        let roots: Vec<f64> = precisions.iter().map(|own| (own / usual).sqrt()).collect();
+        let whitening = Whitening::new(stage, model);
         let of_mean = std::iter::once(vec![1.0; rows]).chain((0..design.dim()).map(|column| design.column(column)));
         let own = |count: usize| move |&column: &usize| basis(stage, column, rows, count).into_iter().map(move |own| (column, own));
         let of_columns = held.iter().flat_map(own(CURVE)).take(rows / 3).map(|(column, own)| (Some(column), own));
         let (owners, features): (Vec<_>, Vec<_>) = of_mean.map(|own| (None, own)).chain(of_columns).unzip();
-        let nuisance = Nuisance::new(weighted(&features, &roots));
+        let nuisance = Nuisance::new(whitening.features(&features));
         let leading = held[..model.terms.len()].iter().flat_map(|column| own(1)(column).take(CURVE)).take(3 * CURVE).collect();
         let root = nuisance.root(|_| true)?;
-        let mut round = Self { stage, model, partners, roots, nuisance, owners, root, scores: Vec::new(), leading };
+        let mut round = Self { stage, model, partners, whitening, nuisance, owners, root, scores: Mat::new(), leading };
         round.scores = round.scores_under(model)?;
         Ok(round)
     }
 
-    fn scores_under(&self, model: &Model) -> Result<Vec<Vec<f64>>> {
+    fn scores_under(&self, model: &Model) -> Result<Mat<f64>> {
         let scores = self.stage.summands(&self.stage.objective(model), model)?.scores;
-        let of = |own: &[f64]| own.iter().zip(&self.roots).map(|(score, root)| score / (root * root)).collect();
-        Ok(scores.chunks_exact(self.stage.len()).map(of).collect())
+        Ok(self.whitening.scores(&scores.chunks_exact(self.stage.len()).map(<[f64]>::to_vec).collect::<Vec<_>>()))
     }
 
     /// The first of a `set` of columns, without regard to the others.
@@ -132,11 +127,11 @@ impl<'a> Round<'a> {
         } else {
             self.scores.clone()
         };
-        let (size, functions, first) = (own.len(), scores.len(), own[0].clone());
-        let (left, freedom) = self.beside_the_others(set, [own, scores].concat(), fine)?;
+        let (size, functions, first) = (own.len(), scores.ncols(), &own[0]);
+        let (left, freedom) = self.beside_the_others(set, faer::concat![[self.whitening.features(&own), scores]], fine)?;
         let leading: Vec<&Vec<f64>> = self.leading.iter().filter(|own| !set.contains(&own.0)).map(|own| &own.1).collect();
         let products = Mat::from_fn(rows, leading.len(), |row, other| left[(row, 0)] * leading[other][row]);
-        let (clusterings, is_factor) = (stage.clusterings(&first), stage.problem.covariates.levels(set[0]).is_some());
+        let (clusterings, is_factor) = (stage.clusterings(first), stage.problem.covariates.levels(set[0]).is_some());
         let of_function = |function: usize| {
             let scores = Scores { values: left.col_as_slice(size + function), freedom, clusterings: &clusterings };
             let nested = scores.nested_tests(left.subcols(0, size));
@@ -149,21 +144,21 @@ impl<'a> Round<'a> {
         Ok(((0..functions).map(of_function).fold(0.0, f64::min) + (functions as f64).ln()).min(0.0))
     }
 
-    /// What the held columns and the `set`'s partners leave of some features, and the share of the rows that they leave.
-    fn beside_the_others(&self, set: &[usize], mut features: Vec<Vec<f64>>, fine: usize) -> Result<(Mat<f64>, f64)> {
-        let (rows, size) = (self.stage.len(), features.len());
+    /// What the held columns and the `set`'s partners leave of some `columns`, and the share of the rows that they leave.
+    fn beside_the_others(&self, set: &[usize], columns: Mat<f64>, fine: usize) -> Result<(Mat<f64>, f64)> {
+        let (rows, size) = columns.shape();
         let is_held = |at: usize| self.owners[at].is_none_or(|owner| !set.contains(&owner));
         let held = (0..self.owners.len()).filter(|&at| is_held(at)).count();
-        let mut added = 0;
-        for &(partner, square) in self.partners[set[0]].iter().filter(|own| !set.contains(&own.0)).take(PARTNERS) {
-            // A close partner shares the fine shapes too.
-            let own = basis(self.stage, partner, rows, if square > NEAR_COPY.powi(2) { fine } else { CURVE });
+        let mut features = Vec::new();
+        for (rank, &(partner, _)) in self.partners[set[0]].iter().filter(|own| !set.contains(&own.0)).take(PARTNERS).enumerate() {
+            // The closest partners share the fine shapes too.
+            let own = basis(self.stage, partner, rows, if 2 * rank < PARTNERS { fine } else { CURVE });
             let known = self.owners.iter().filter(|&&owner| owner == Some(partner)).count();
-            added += own.len().saturating_sub(known);
             features.extend(own.into_iter().skip(known));
         }
         let own_root = (held < self.owners.len()).then(|| self.nuisance.root(is_held)).transpose()?;
-        let left = self.nuisance.residuals(own_root.as_ref().unwrap_or(&self.root), weighted(&features, &self.roots).as_ref());
+        let (all, added) = (faer::concat![[columns, self.whitening.features(&features)]], features.len());
+        let left = self.nuisance.residuals(own_root.as_ref().unwrap_or(&self.root), all.as_ref());
         let partners = Nuisance::new(left.subcols(size, added).to_owned());
         let freedom = (1.0 - (held + added) as f64 / rows as f64).max(0.0);
         Ok((partners.residuals(&partners.root(|_| true)?, left.subcols(0, size)), freedom))

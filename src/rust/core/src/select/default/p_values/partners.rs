@@ -3,13 +3,14 @@
 use faer::Mat;
 
 use super::basis::basis;
+use crate::data::Grouping;
 use crate::model::budget::BLOCK_ROWS;
 use crate::select::default::stage::Stage;
 use crate::support::dense::product;
 use crate::support::runtime::Result;
 
-/// Dependence is sought between each column's line and its bend, and the other's.
-const SHAPES: usize = 2;
+/// Dependence is sought between each column's line, bend and wave, and the other's.
+const SHAPES: usize = 3;
 
 /// A correlation of so many standard errors is no chance.
 const PLAIN: f64 = 4.0;
@@ -31,11 +32,18 @@ pub(super) fn partners(stage: &Stage, pool: &[usize]) -> Result<Vec<Vec<(usize, 
                 pairs.map(|sum| (f64::from(sum) / rows as f64).powi(2)).fold(0.0, f64::max)
             };
             let mut found: Vec<(usize, f64)> = pool.iter().enumerate().map(|(other, &own)| (own, square(other))).collect();
-            found.retain(|&(other, square)| other != column && square * rows as f64 > PLAIN * PLAIN);
+            let units = independent_units(stage, column, rows) as f64;
+            found.retain(|&(other, square)| other != column && square > (PLAIN * PLAIN / units).min(0.5));
             found.sort_by(|a, b| b.1.total_cmp(&a.1));
             found.truncate(BLOCK_ROWS / 4);
             found
         };
         columns.enumerate().map(of).collect()
     })
+}
+
+/// Among the first `rows`: the groups, for a column that varies between those.
+fn independent_units(stage: &Stage, column: usize, rows: usize) -> usize {
+    let is_level = |grouping: &&Grouping| basis(stage, column, stage.len(), 1).first().is_some_and(|own| grouping.explains(own));
+    stage.working.given.groupings.iter().filter(is_level).map(Grouping::levels).fold(rows, usize::min)
 }
