@@ -3,6 +3,7 @@
 # `found` has the core's `units` too, and describes the `others`, the columns that a background reads.
 new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   chosen <- training$description
+  if (is_ordinal(training)) found <- sharpened(found, training)
   units <- found$units
   fixed <- c(1, chosen$columns + 1, chosen$d + 2) %in% method$control$fixed_parms
   if (!is_gaussian(training)) fixed[length(fixed)] <- TRUE
@@ -15,7 +16,8 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     selected = setNames(chosen$columns, chosen$names), relevance = relevance,
     covparms = c(plain$variance, rep(1 / plain$relevances, coded_widths(chosen$codings)), plain$nugget),
     covfun_name = plain$covfun_name, betahat = plain$betahat, sebeta = plain$sebeta, betacov = plain$betacov,
-    loglik = found$loglik - (length(training$y) - length(found$copies$row)) * log(units$scale), conv = found$converged,
+    loglik = found$loglik - is_gaussian(training) * (length(training$y) - length(found$copies$row)) * log(units$scale),
+    conv = found$converged,
     y = training$y, X = training$X,
     locs = coordinates(
       Map(with_fill, training$values, gaps, found$fills), chosen$codings, length(training$y), chosen$names
@@ -39,7 +41,9 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   fit["global"] <- list(if (has_global) list(weights = found$global * units$scale, of = fingerprint(fit)))
   if (!is.null(fit$refined)) fit$refined$of <- fingerprint(fit)
   class(fit) <- "vgpr_fit"
-  if (length(fit$bars)) fit <- with_random_effects(fit, found$checks$optimism)
+  if (length(fit$bars)) {
+    fit <- with_random_effects(fit, found$functions[[1]]$model$groups * plain$variance, found$checks$optimism)
+  }
   if (fit$family$family == "Gamma" && length(fit$weights)) fit$loglik <- weighted_gamma_loglik(fit)
   report_on(fit, method)
   fit

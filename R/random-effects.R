@@ -3,15 +3,15 @@
 # `fit$random` has the core's `effects` for each of `fit$bars`, on its orthogonal design; a `shift` of the linear mean
 # and a `scale` of the noise, which correct what blocks of rows gave; and each row's forecast `left_out`.
 
-# A fit that knows its effects keeps their variances.
-with_random_effects <- function(fit, optimism = 0) {
+# The covariances `start` from the process's own. A fit that knows its effects keeps their variances.
+with_random_effects <- function(fit, start = NULL, optimism = 0) {
   known <- fit$random
   fit["random"] <- list(NULL)
   found <- forecast(fit, replace(training_rows(fit), "bars", list(NULL)))
   is_line <- length(fit$selected) == 0 && !fit$refinements[["background"]]
   design <- standardize_response(numeric(length(fit$y)), fit$X, rescale = FALSE)
   noise <- mixed_noise(fit, found, is_line)
-  mixed <- unwrap(rs_mixed(mixed_task(fit, found, design, noise * (known$scale %||% 1), known), fit_engine(fit)))
+  mixed <- unwrap(rs_mixed(mixed_task(fit, found, design, noise * (known$scale %||% 1), start, known), fit_engine(fit)))
   fit$random <- list(effects = mixed$effects, shift = drop(product(design$transform, mixed$beta)), scale = 1)
   if (!has_bars(fit)) {
     fit$random[c("shift", "scale")] <- list(NULL, mixed$scale * (known$scale %||% 1))
@@ -45,7 +45,7 @@ mixed_noise <- function(fit, found, is_line) {
   found$noise * pmin((fit$row_noise %||% (1 / weights)) * weights, 1e6)
 }
 
-mixed_task <- function(fit, found, design, noise, known) {
+mixed_task <- function(fit, found, design, noise, start, known) {
   design$data[, 1] <- if (is_gaussian(fit)) fit$y - found$mean else 0
   responses <- core_outcomes(replace(fit, "offset", list(drop(found$mean))))
   # Weights that count no rows keep only their shares.
@@ -55,7 +55,8 @@ mixed_task <- function(fit, found, design, noise, known) {
   triangle <- function(one) one$covariance[upper.tri(one$covariance, diag = TRUE)]
   c(responses, list(
     rows = seq_along(fit$y), data = design$data, noise = noise, groupings = fit$bars,
-    likelihood = fit$refined$stack$likelihood, covariances = unlist(lapply(known$effects, triangle))
+    likelihood = fit$refined$stack$likelihood, are_known = !is.null(known),
+    covariances = start %||% unlist(lapply(known$effects, triangle))
   ))
 }
 

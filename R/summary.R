@@ -111,7 +111,10 @@ importance <- function(fit) {
   if (length(fit$selected) == 0) return(numeric())
   squares <- unwrap(rs_importance(forecaster(fit), rows, rows[scrambled(length(rows))], fit_engine(fit)))
   if (latent_count(fit) > 1) return(squares / (1 - sum((table(fit$y) / length(fit$y))^2)))
-  if (has_baseline(fit)) return(squares / (var(drop(quick_means(fit, some_rows(chosen_rows(fit), rows)))) + latent_noise(fit)))
+  if (has_baseline(fit)) {
+    link <- quick_means(fit, some_rows(chosen_rows(fit), rows))
+    return(squares * core_units(fit)$scale^2 / (var(drop(link)) + latent_noise(fit)))
+  }
   # The core knows no offset, so a count's effects are those on its rate.
   rate <- if (fit$family$link == "log") mean(exp(2 * (fit$offset %||% 0))) else 1
   squares * core_units(fit)$scale^2 * rate / var(fit$y - if (is_gaussian(fit)) fit$offset %||% 0 else 0)

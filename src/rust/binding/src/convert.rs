@@ -2,8 +2,9 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Beliefs, Blocks, Estimate, Evaluation, Family, Fit, Effects, Grouping, Kernel, MixedFit, Model, NONE, Ordering, Outcomes,
-    Parameters, Path, Points, Preset, Refinements, Sample, Settings, Stack, Start, Term, Tests,
+    Beliefs, Blocks, Effects, Estimate, Evaluation, Family, Fit, Grouping, Kernel, MixedFit, Model, NONE,
+    Ordering, Outcomes, Parameters, Path, Points, Preset, Refinements, Sample, Settings, Stack, Start, Term,
+    Tests,
 };
 
 use crate::fields::Fields;
@@ -79,7 +80,13 @@ pub fn sample(task: &List) -> Outcome<Sample> {
         outcomes: Outcomes {
             spans: task.numbers("spans")?.chunks_exact(3).map(|own| [own[0], own[1], own[2]]).collect(),
             knots: task.optional("knots")?.unwrap_or_default() as usize,
-            ..Outcomes::new(family, functions, task.numbers("y")?, task.numbers("weights")?, task.numbers("offsets")?)
+            ..Outcomes::new(
+                family,
+                functions,
+                task.numbers("y")?,
+                task.numbers("weights")?,
+                task.numbers("offsets")?,
+            )
         },
         scatter: None,
     })
@@ -229,7 +236,12 @@ pub fn fit(fit: &Fit) -> Robj {
 
 pub fn mixed(fit: &MixedFit) -> Robj {
     let effects = |Effects { covariance, means, conditional, marginal }: &Effects| {
-        list!(covariance = covariance.store(), means = means.store(), conditional = conditional.store(), marginal = marginal.store())
+        list!(
+            covariance = covariance.store(),
+            means = means.store(),
+            conditional = conditional.store(),
+            marginal = marginal.store()
+        )
     };
     let [data, left_out] = [&fit.data, &fit.left_out].map(|own| {
         let [mean, variance] = beliefs(&vec![own.clone()]);

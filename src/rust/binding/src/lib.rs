@@ -15,8 +15,8 @@ mod worker;
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Blocks, Correlation, Error, InstructionSet, MixedProblem, NONE, OrderedIndex, Preset, Problem, Vecchia, gap_fills,
-    maximin_order,
+    Blocks, Correlation, Error, InstructionSet, MixedProblem, NONE, OrderedIndex, Preset, Problem, Vecchia,
+    gap_fills, maximin_order,
 };
 
 use convert::{from_one, points, to_one};
@@ -196,8 +196,9 @@ fn rs_test(task: List, engine: List) -> List {
 fn rs_mixed(task: List, engine: List) -> List {
     reply(|| {
         let (sample, likelihood) = (&convert::sample(&task)?, Option::restore(&task.field("likelihood")?)?);
-        let covariances = Option::restore(&task.field("covariances")?)?;
-        let problem = MixedProblem { sample, likelihood: &likelihood.unwrap_or_default(), covariances };
+        let (covariances, are_known) = (task.numbers("covariances")?, task.flag("are_known")?);
+        let problem =
+            MixedProblem { sample, likelihood: &likelihood.unwrap_or_default(), covariances, are_known };
         Ok(convert::mixed(&run(&engine, |runtime| problem.fit(runtime))?))
     })
 }

@@ -112,7 +112,9 @@ fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: Lis
     reply(|| {
         let (targets, sample) = (inputs(&targets)?, convert::sample(&task)?);
         let stack = with_others(&others, |others| {
-            ask(pointer, &engine, |forecaster, runtime| forecaster.extended(runtime, (&targets, others), &sample))
+            ask(pointer, &engine, |forecaster, runtime| {
+                forecaster.extended(runtime, (&targets, others), &sample)
+            })
         })?;
         Ok(stack.store())
     })

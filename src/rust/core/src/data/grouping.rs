@@ -24,7 +24,10 @@ impl Grouping {
     }
 
     /// Each random effect, with the `factors` from its own on.
-    pub(crate) fn with_factors<'a>(all: &'a [Self], factors: &'a [f64]) -> impl Iterator<Item = (&'a Self, &'a [f64])> {
+    pub(crate) fn with_factors<'a>(
+        all: &'a [Self],
+        factors: &'a [f64],
+    ) -> impl Iterator<Item = (&'a Self, &'a [f64])> {
         all.iter().scan(0, move |first, own| {
             let start = std::mem::replace(first, *first + Self::place(own.design.dim(), 0));
             Some((own, &factors[start..]))

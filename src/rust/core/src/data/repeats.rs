@@ -43,8 +43,9 @@ impl Repeats {
     pub fn find(runtime: &Runtime, covariates: &Covariates, sample: &Sample) -> Result<Self> {
         let outcomes = &sample.outcomes;
         let key = |row: usize| {
- let hash = mix(mix(0, outcomes.y[row]), sample.data.row(row)[0]);
- outcomes.spans.get(row).into_iter().flatten().copied().fold(hash, mix) };
+            let hash = mix(mix(0, outcomes.y[row]), sample.data.row(row)[0]);
+            outcomes.spans.get(row).into_iter().flatten().copied().fold(hash, mix)
+        };
         let mut by_response: Vec<(u64, u32)> = (0..sample.len()).map(key).zip(0..).collect();
         by_response.par_sort_unstable();
         let ties: Vec<&[(u64, u32)]> =

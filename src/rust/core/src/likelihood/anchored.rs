@@ -10,6 +10,7 @@ use super::{Coordinates, Covariance, Runs};
 use crate::data::{Estimate, pick};
 use crate::support::dense::{Root, add_outer, as_column, mirror, outer, pivoted_factor, product, times};
 use crate::support::points::{Points, all_rows};
+use crate::support::random::scattered;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, mean};
 
@@ -70,9 +71,15 @@ impl Anchored {
         most: usize,
     ) -> Result<Self> {
         let most = if cells.len() > 1 { most } else { 0 };
-        let mut candidates = rows.select(&all_rows(rows.len.min(2 * most)));
- // An anchor is the function alone, without its row's random effects.
- candidates.groups = Runs::zeros(candidates.len, covariance.groups.iter().map(|size| 1 + size).sum());
+        // The rows of a group follow each other, so the first ones would show few groups.
+        let some = if covariance.groups.is_empty() {
+            all_rows(rows.len.min(2 * most))
+        } else {
+            scattered(rows.len, 2 * most)
+        };
+        let mut candidates = rows.select(&some);
+        // An anchor is the function alone, without its row's random effects.
+        candidates.groups = Runs::zeros(candidates.len, covariance.groups.iter().map(|size| 1 + size).sum());
         let mut among = covariance.among(runtime, &candidates);
         mirror(&mut among);
         let variances = covariance.variances(&candidates);

@@ -28,8 +28,9 @@ const SMALL: f64 = 1e-3;
 pub struct MixedProblem<'a> {
     pub sample: &'a Sample,
     pub likelihood: &'a Likelihood,
-    /// The lower triangles of the covariances, if they are not to be estimated; the noise is then known too.
-    pub covariances: Option<Vec<f64>>,
+    /// The lower triangles of the covariances. Unless they and the noise `are_known`, the fit starts there.
+    pub covariances: Vec<f64>,
+    pub are_known: bool,
 }
 
 pub struct MixedFit {
@@ -60,38 +61,77 @@ impl MixedProblem<'_> {
         let system = System::new(&sample.groupings, &design)?;
         let unit = if sample.is_gaussian() { Bulk::of(&sample.noise).median.sqrt() } else { 0.5 };
         // On this scale the likelihood is about as curved for a small standard deviation as for a large one.
-        let factors = |place: &[f64]| match &self.covariances {
-            Some(known) => Grouping::factors(&sample.groupings, known),
-            None => place.iter().map(|own| unit * own.sinh()).collect(),
+        let factors = |place: &[f64]| place.iter().map(|own| unit * own.sinh()).collect::<Vec<f64>>();
+        // At a variance of zero the slope is zero too, so no fit starts there.
+        let start = |((_, row, column), factor): ((_, usize, usize), f64)| {
+            let own = (factor / unit).asinh();
+            if self.are_known {
+                own
+            } else if row == column {
+                own.max(0.25)
+            } else {
+                0.0
+            }
         };
-        let mut place: Vec<f64> = Grouping::entries(&sample.groupings).map(|own| f64::from(own.1 == own.2)).collect();
+        let given = Grouping::factors(&sample.groupings, &self.covariances);
+        let mut place: Vec<f64> = Grouping::entries(&sample.groupings).zip(given).map(start).collect();
         let mut left_out = vec![Estimate { value: 0.0, variance: unit }; sample.len()];
         for step in 1.. {
             let data = self.data(runtime, &left_out)?;
-            let criterion = |place: &[f64]| system.solve(&factors(place), &data).map_or(f64::NAN, |own| self.loglik(&own, sample.is_gaussian()));
-            let gain = if self.covariances.is_none() { climb(runtime, &mut place, criterion)? } else { 0.0 };
+            let criterion = |place: &[f64]| {
+                system
+                    .solve(&factors(place), &data)
+                    .map_or(f64::NAN, |own| self.loglik(&own, sample.is_gaussian()))
+            };
+            let gain = if self.are_known { 0.0 } else { climb(runtime, &mut place, criterion)? };
             let solved = system.solve(&factors(&place), &data)?;
             let (conditional, variances) = system.given_the_rest(&solved, &data);
             let mut moved: f64 = 0.0;
             for (row, (old, datum)) in left_out.iter_mut().zip(&data).enumerate() {
                 let alpha = (datum.value - system.mean(&solved, row)) / datum.variance;
-                let new = cavity(*datum, alpha, (datum.variance + variances[row]).recip(), sample.outcomes.count(row));
+                let new = cavity(
+                    *datum,
+                    alpha,
+                    (datum.variance + variances[row]).recip(),
+                    sample.outcomes.count(row),
+                );
                 // An exponential mean would overshoot.
-                let share = if sample.is_gaussian() { 1.0 } else { (2.0 / (new.value - old.value).abs()).min(0.9) };
+                let share =
+                    if sample.is_gaussian() { 1.0 } else { (2.0 / (new.value - old.value).abs()).min(0.9) };
                 moved = moved.max((1.0 - share) * (new.value - old.value).abs());
                 *old = old.towards(new, share);
             }
-            if (gain < SMALL / 10.0 && moved < SMALL) || step == MOST_STEPS {
+            if (gain < SMALL * (1.0 + 0.01 * sample.len() as f64) && moved < SMALL) || step == MOST_STEPS {
                 let scale = self.scale(&solved);
                 let roots = factors(&place).iter().map(|factor| factor * scale.sqrt()).collect::<Vec<f64>>();
-                let parts = system.by_level(&solved).into_iter().zip(conditional).zip(system.marginal(runtime, &solved)?);
+                let parts = system
+                    .by_level(&solved)
+                    .into_iter()
+                    .zip(conditional)
+                    .zip(system.marginal(runtime, &solved)?);
                 let effects = Grouping::with_factors(&sample.groupings, &roots).zip(parts);
-                let scaled = |all: &[Estimate]| all.iter().map(|own| Estimate { variance: scale * own.variance, ..*own }).collect();
+                let scaled = |all: &[Estimate]| {
+                    all.iter().map(|own| Estimate { variance: scale * own.variance, ..*own }).collect()
+                };
                 return Ok(MixedFit {
-                    effects: effects.map(|((_, root), ((means, given), all))| Effects::new(root, scale, means, [given, all])).collect(),
-                    beta_covariance: solved.beta_information.inverse().iter().map(|entry| scale * entry).collect(),
+                    effects: effects
+                        .map(|((_, root), ((means, given), all))| {
+                            Effects::new(root, scale, means, [given, all])
+                        })
+                        .collect(),
+                    beta_covariance: solved
+                        .beta_information
+                        .inverse()
+                        .iter()
+                        .map(|entry| scale * entry)
+                        .collect(),
                     loglik: self.loglik(&solved, false)
-                        + self.likelihood.beyond_data(runtime, &sample.outcomes, (&vec![data.clone()], &vec![left_out.clone()]), &sample.noise)?,
+                        + self.likelihood.beyond_data(
+                            runtime,
+                            &sample.outcomes,
+                            (&vec![data.clone()], &vec![left_out.clone()]),
+                            &sample.noise,
+                        )?,
                     data: scaled(&data),
                     left_out: scaled(&left_out),
                     beta: solved.beta,
@@ -104,7 +144,10 @@ impl MixedProblem<'_> {
 
     fn data(&self, runtime: &Runtime, cavities: &[Estimate]) -> Result<Vec<Estimate>> {
         let sample = self.sample;
-        let noisy = |(row, own): (usize, &Estimate)| Estimate { variance: own.variance + noise_at(&sample.noise, row), ..*own };
+        let noisy = |(row, own): (usize, &Estimate)| Estimate {
+            variance: own.variance + noise_at(&sample.noise, row),
+            ..*own
+        };
         let data = if sample.is_gaussian() {
             sample.response().into_iter().map(Estimate::exactly).collect()
         } else {
@@ -119,13 +162,14 @@ impl MixedProblem<'_> {
     }
 
     fn scale(&self, solved: &Solved) -> f64 {
-        if self.sample.is_gaussian() && self.covariances.is_none() { solved.squares / self.freedom() } else { 1.0 }
+        if self.sample.is_gaussian() && !self.are_known { solved.squares / self.freedom() } else { 1.0 }
     }
 
     /// Of the normal data.
     fn loglik(&self, solved: &Solved, is_restricted: bool) -> f64 {
         let ([of_data, of_mean], scale) = (solved.log_determinants, self.scale(solved));
-        let (freedom, of_mean) = if is_restricted { (self.freedom(), of_mean) } else { (self.sample.len() as f64, 0.0) };
+        let (freedom, of_mean) =
+            if is_restricted { (self.freedom(), of_mean) } else { (self.sample.len() as f64, 0.0) };
         -0.5 * (of_data + of_mean + freedom * (std::f64::consts::TAU * scale).ln() + solved.squares / scale)
     }
 }
@@ -143,19 +187,29 @@ impl Effects {
             for level in 0..blocks.len() {
                 let block = faer::MatRef::from_row_major_slice(blocks.row(level), size, size);
                 let own = product(product(root.as_ref(), block).as_ref(), root.transpose());
-                blocks.row_mut(level).iter_mut().enumerate().for_each(|(at, entry)| *entry = own[(at / size, at % size)]);
+                blocks
+                    .row_mut(level)
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(at, entry)| *entry = own[(at / size, at % size)]);
             }
             blocks
         });
         let covariance = outer(root.as_ref());
-        Self { covariance: Points::from_fn(size, size, |a, b| covariance[(a, b)]), means, conditional, marginal }
+        Self {
+            covariance: Points::from_fn(size, size, |a, b| covariance[(a, b)]),
+            means,
+            conditional,
+            marginal,
+        }
     }
 }
 
 /// One step of Newton's method by finite differences, damped until it gains. Gives the gain.
 fn climb(runtime: &Runtime, place: &mut Vec<f64>, criterion: impl Fn(&[f64]) -> f64 + Sync) -> Result<f64> {
     let size = place.len();
-    let at = |step: &dyn Fn(usize) -> f64| -> Vec<f64> { (0..size).map(|own| place[own] + step(own)).collect() };
+    let at =
+        |step: &dyn Fn(usize) -> f64| -> Vec<f64> { (0..size).map(|own| place[own] + step(own)).collect() };
     // Along one axis both ways, and along two; the last is no step.
     let values = runtime.map_chunks(size * (size + 1) + 1, 1, |index| {
         let (a, b) = (index.start / size, index.start % size);
@@ -180,7 +234,8 @@ fn climb(runtime: &Runtime, place: &mut Vec<f64>, criterion: impl Fn(&[f64]) -> 
         let gain = criterion(&next) - here;
         if gain > -SMALL.powi(2) {
             *place = next;
-            return Ok(gain);
+            // Where the likelihood is not concave, a small gain does not mean that little is left.
+            return Ok(if ridge > 0.0 && gain > SMALL.powi(2) { f64::MAX } else { gain });
         }
         runtime.check()?;
     }

@@ -44,7 +44,9 @@ fn pairs(width: usize) -> impl Iterator<Item = (usize, usize)> + Clone {
 impl<'a> System<'a> {
     pub fn new(groupings: &'a [Grouping], design: &'a Points) -> Result<Self> {
         let mut firsts = vec![0];
-        groupings.iter().for_each(|own| firsts.push(firsts[firsts.len() - 1] + own.levels() * own.design.dim()));
+        groupings
+            .iter()
+            .for_each(|own| firsts.push(firsts[firsts.len() - 1] + own.levels() * own.design.dim()));
         let of_row = |row: usize| {
             groupings.iter().zip(&firsts).flat_map(move |(own, first)| {
                 let start = first + own.codes[row] as usize * own.design.dim();
@@ -53,7 +55,8 @@ impl<'a> System<'a> {
         };
         let effects: Vec<u32> = (0..design.len()).flat_map(of_row).collect();
         let width = effects.len() / design.len();
-        let entries = || effects.chunks_exact(width).flat_map(|own| pairs(width).map(|(a, b)| (own[a], own[b])));
+        let entries =
+            || effects.chunks_exact(width).flat_map(|own| pairs(width).map(|(a, b)| (own[a], own[b])));
         let pattern = Pattern::new(firsts[groupings.len()], entries().collect())?;
         let places = entries().map(|entry| pattern.place(entry) as u32).collect();
         Ok(Self { groupings, design, firsts, effects, places, pattern })
@@ -70,24 +73,34 @@ impl<'a> System<'a> {
         let owners: Vec<(&Grouping, &[f64], usize)> = Grouping::with_factors(self.groupings, factors)
             .flat_map(|(own, factor)| (0..own.design.dim()).map(move |column| (own, factor, column)))
             .collect();
-        let loadings =
-            Points::from_fn(data.len(), width, |row, at| owners[at].0.loading(owners[at].1, row as u32, owners[at].2));
-        let side = |row: usize, column: usize| self.design.row(row).get(column).copied().unwrap_or(data[row].value);
-        let (mut values, mut sides) = (self.pattern.identity(), Mat::zeros(self.firsts[self.groupings.len()], size + 1));
+        let loadings = Points::from_fn(data.len(), width, |row, at| {
+            owners[at].0.loading(owners[at].1, row as u32, owners[at].2)
+        });
+        let side =
+            |row: usize, column: usize| self.design.row(row).get(column).copied().unwrap_or(data[row].value);
+        let (mut values, mut sides) =
+            (self.pattern.identity(), Mat::zeros(self.firsts[self.groupings.len()], size + 1));
         for (row, places) in self.places.chunks_exact(Grouping::place(width, 0)).enumerate() {
             let (own, precision) = (loadings.row(row), data[row].variance.recip());
-            pairs(width).zip(places).for_each(|((a, b), &place)| values[place as usize] += precision * own[a] * own[b]);
+            pairs(width)
+                .zip(places)
+                .for_each(|((a, b), &place)| values[place as usize] += precision * own[a] * own[b]);
             for (&effect, loading) in self.effects_of(row).iter().zip(own) {
-                (0..=size).for_each(|column| sides[(effect as usize, column)] += precision * loading * side(row, column));
+                (0..=size).for_each(|column| {
+                    sides[(effect as usize, column)] += precision * loading * side(row, column)
+                });
             }
         }
         let root = self.pattern.factorize(&values)?;
         let solved = root.divide(sides.clone());
-        let white = Mat::from_fn(data.len(), size + 1, |row, column| side(row, column) / data[row].variance.sqrt());
+        let white =
+            Mat::from_fn(data.len(), size + 1, |row, column| side(row, column) / data[row].variance.sqrt());
         let left = product(white.transpose(), white.as_ref()) - product(sides.transpose(), solved.as_ref());
-        let (beta_information, scores) = (Matrix::from_fn(size, |a, b| left[(a, b)]), &left.col_as_slice(size)[..size]);
+        let (beta_information, scores) =
+            (Matrix::from_fn(size, |a, b| left[(a, b)]), &left.col_as_slice(size)[..size]);
         let beta = beta_information.solve(scores);
-        let effect = |at: usize| solved[(at, size)] - (0..size).map(|a| solved[(at, a)] * beta[a]).sum::<f64>();
+        let effect =
+            |at: usize| solved[(at, size)] - (0..size).map(|a| solved[(at, a)] * beta[a]).sum::<f64>();
         Ok(Solved {
             effects: (0..solved.nrows()).map(effect).collect(),
             squares: left[(size, size)] - dot(scores, &beta),
@@ -125,8 +138,11 @@ impl<'a> System<'a> {
         let of = |own: &Grouping| {
             let size = own.design.dim();
             let loadings = |row: usize, a: usize| solved.loadings.row(row)[first + a];
-            let products = |row: usize| (0..size * size).map(move |at| loadings(row, at / size) * loadings(row, at % size));
-            let mut blocks = Points::from_fn(own.levels(), size * size, |_, at| f64::from(at / size == at % size));
+            let products = |row: usize| {
+                (0..size * size).map(move |at| loadings(row, at / size) * loadings(row, at % size))
+            };
+            let mut blocks =
+                Points::from_fn(own.levels(), size * size, |_, at| f64::from(at / size == at % size));
             for (row, &level) in own.codes.iter().enumerate() {
                 let sums = blocks.row_mut(level as usize).iter_mut();
                 sums.zip(products(row)).for_each(|(sum, product)| *sum += product / data[row].variance);
@@ -136,7 +152,8 @@ impl<'a> System<'a> {
                 blocks.row_mut(level).copy_from_slice(&inverse);
             }
             for (row, &level) in own.codes.iter().enumerate() {
-                let variance: f64 = blocks.row(level as usize).iter().zip(products(row)).map(|(a, b)| a * b).sum();
+                let variance: f64 =
+                    blocks.row(level as usize).iter().zip(products(row)).map(|(a, b)| a * b).sum();
                 variances[row] += variance / (1.0 - variance / data[row].variance).max(f64::EPSILON);
             }
             first += size;
@@ -147,10 +164,12 @@ impl<'a> System<'a> {
 
     /// Likewise, given only the linear mean.
     pub fn marginal(&self, runtime: &Runtime, solved: &Solved) -> Result<Vec<Points>> {
-        let (count, sign) = (solved.effects.len(), |at: usize| if mixed(at as u64 + 1) >> 63 == 0 { 1.0 } else { -1.0 });
+        let (count, sign) =
+            (solved.effects.len(), |at: usize| if mixed(at as u64 + 1) >> 63 == 0 { 1.0 } else { -1.0 });
         let part = PROBES / 8;
         let found = runtime.map_chunks(count.min(PROBES), part, |probes| {
-            let entry = |at: usize, probe: usize| if at % PROBES == probes.start + probe { sign(at) } else { 0.0 };
+            let entry =
+                |at: usize, probe: usize| if at % PROBES == probes.start + probe { sign(at) } else { 0.0 };
             solved.root.divide(Mat::from_fn(count, probes.len(), entry))
         })?;
         let of = |(own, first): (&Grouping, &usize)| {

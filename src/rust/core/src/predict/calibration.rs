@@ -52,7 +52,8 @@ impl Calibration {
         // As in James and Stein's rule, the factors move from one by what chance cannot explain.
         let beyond = |deviate: f64, tolerated: f64| 1.0 - (tolerated / deviate.max(tolerated)).powi(2);
         let at_usual = beyond(-deviate(USUAL), TOLERATED.0).max(beyond(deviate(USUAL), TOLERATED.1));
-        let trust = (0..LEVELS.len()).map(|at| beyond(deviate(at).abs(), TOLERATED.2)).fold(at_usual, f64::max);
+        let trust =
+            (0..LEVELS.len()).map(|at| beyond(deviate(at).abs(), TOLERATED.2)).fold(at_usual, f64::max);
         let factors = |reach: &dyn Fn(f64) -> f64| {
             LEVELS.iter().zip(reaches).map(|(&level, normal)| reach(level).max(0.0) / normal).collect()
         };

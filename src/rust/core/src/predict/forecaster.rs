@@ -87,7 +87,12 @@ impl Forecaster {
     }
 
     /// A stack that also conditions on some new rows, whose responses the `sample` has; `None` for any other model.
-    pub fn extended(&self, runtime: &Runtime, (inputs, others): (&Inputs, &Others), sample: &Sample) -> Result<Option<Stack>> {
+    pub fn extended(
+        &self,
+        runtime: &Runtime,
+        (inputs, others): (&Inputs, &Others),
+        sample: &Sample,
+    ) -> Result<Option<Stack>> {
         self.source.extended(runtime, (&self.filled(inputs.clone()), others), sample)
     }
 

@@ -24,8 +24,15 @@ impl Inputs {
     }
 
     pub(crate) fn followed_by(&self, more: &Self) -> Self {
-        let both = |(own, more): (&Grouping, &Grouping)| Grouping { codes: [&own.codes[..], &more.codes].concat(), design: own.design.above(&more.design) };
-        Self { table: self.table.above(&more.table), design: self.design.above(&more.design), groupings: self.groupings.iter().zip(&more.groupings).map(both).collect() }
+        let both = |(own, more): (&Grouping, &Grouping)| Grouping {
+            codes: [&own.codes[..], &more.codes].concat(),
+            design: own.design.above(&more.design),
+        };
+        Self {
+            table: self.table.above(&more.table),
+            design: self.design.above(&more.design),
+            groupings: self.groupings.iter().zip(&more.groupings).map(both).collect(),
+        }
     }
 
     pub fn len(&self) -> usize {

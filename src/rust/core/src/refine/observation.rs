@@ -44,12 +44,23 @@ impl Observed<'_> {
 
 impl Process {
     /// The data of a `sample`'s rows, given these `beliefs` about them from other rows.
-    pub(crate) fn data_given(&self, runtime: &Runtime, likelihood: &Likelihood, (features, sample): (&Features, &Sample), beliefs: Beliefs) -> Result<Beliefs> {
+    pub(crate) fn data_given(
+        &self,
+        runtime: &Runtime,
+        likelihood: &Likelihood,
+        (features, sample): (&Features, &Sample),
+        beliefs: Beliefs,
+    ) -> Result<Beliefs> {
         let mut state = State { process: self.clone(), likelihood: likelihood.clone(), cavities: beliefs };
-        for (cavity, y) in state.cavities[0].iter_mut().zip(sample.response()).filter(|_| sample.is_gaussian()) {
+        for (cavity, y) in
+            state.cavities[0].iter_mut().zip(sample.response()).filter(|_| sample.is_gaussian())
+        {
             cavity.value = self.warp.at(y) - cavity.value;
         }
-        state.data(runtime, Observed { features, sample, outcomes: &sample.outcomes, rows: &all_rows(sample.len()) })
+        state.data(
+            runtime,
+            Observed { features, sample, outcomes: &sample.outcomes, rows: &all_rows(sample.len()) },
+        )
     }
 }
 

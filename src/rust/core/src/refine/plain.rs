@@ -130,8 +130,8 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
 
 /// What a generalised linear model reports.
 struct Line {
- loglik: f64,
- covariances: Vec<Vec<f64>>,
+    loglik: f64,
+    covariances: Vec<Vec<f64>>,
 }
 
 /// From the linear mean alone. Unless that `is_all`, its cavities leave room for a process.
@@ -217,8 +217,11 @@ fn information(Setting { problem, pool, .. }: Setting, trial: &Trial, model: &Mo
 /// The log-likelihood of the data, with each pseudo-datum's density exchanged for that of its responses.
 fn evidence(Setting { problem, pool, .. }: Setting, trial: &Trial) -> Result<f64> {
     let (state, posterior) = (&trial.state, &trial.posterior);
-    let latent = |row: usize| state.process.noise().at(&trial.features, row as u32) * noise_at(&pool.sample.noise, row);
-    let (beliefs, noise) = ((&posterior.data, &state.cavities), (0..pool.len()).map(latent).collect::<Vec<f64>>());
+    let latent = |row: usize| {
+        state.process.noise().at(&trial.features, row as u32) * noise_at(&pool.sample.noise, row)
+    };
+    let (beliefs, noise) =
+        ((&posterior.data, &state.cavities), (0..pool.len()).map(latent).collect::<Vec<f64>>());
     Ok(posterior.given.iter().map(|given| given.loglik).sum::<f64>()
         + state.likelihood.beyond_data(problem.runtime, &pool.sample.outcomes, beliefs, &noise)?)
 }

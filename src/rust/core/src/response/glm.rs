@@ -32,7 +32,7 @@ impl Glm {
             let (before, is_near) = (glm.loglik, glm.step(runtime, outcomes, design)?);
             if is_near {
                 glm.likelihood.improve(runtime, outcomes, &glm.beliefs(design, 0.0))?;
- glm.loglik = glm.value(runtime, outcomes, design)?;
+                glm.loglik = glm.value(runtime, outcomes, design)?;
             }
             if is_near && (glm.loglik - before).abs() < 1e-7 * (1.0 + 1e-3 * before.abs()) {
                 break;
@@ -55,11 +55,17 @@ impl Glm {
     }
 
     /// For each latent function. They allow for a baseline's being estimated too; a dispersion is orthogonal to them.
-    pub fn covariances(&self, runtime: &Runtime, outcomes: &Outcomes, design: &Points) -> Result<Vec<Vec<f64>>> {
+    pub fn covariances(
+        &self,
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        design: &Points,
+    ) -> Result<Vec<Vec<f64>>> {
         if !outcomes.family.has_baseline() {
             return Ok(self.information.iter().map(Matrix::inverse).collect());
         }
-        let (size, rises, beliefs) = (design.dim(), self.likelihood.parameters.len(), self.beliefs(design, 0.0));
+        let (size, rises, beliefs) =
+            (design.dim(), self.likelihood.parameters.len(), self.beliefs(design, 0.0));
         // The slopes in the coefficients and then the log-likelihood, with two rises nudged. The last stands for none.
         let nudged = |a: usize, b: usize| -> Result<Vec<f64>> {
             let likelihood = self.likelihood.moved(|at| NUDGE * (f64::from(at == a) + f64::from(at == b)));
@@ -71,10 +77,13 @@ impl Glm {
             }
             Ok(sums)
         };
-        let found = (0..=rises).map(|a| (0..=a).map(|b| nudged(a, b)).collect()).collect::<Result<Vec<Vec<_>>>>()?;
+        let found =
+            (0..=rises).map(|a| (0..=a).map(|b| nudged(a, b)).collect()).collect::<Result<Vec<Vec<_>>>>()?;
         let (single, here) = (&found[rises], &found[rises][rises]);
         let entry = |a: usize, b: usize| match (a.max(b).checked_sub(size), a.min(b).checked_sub(size)) {
-            (Some(a), Some(b)) => (single[a][size] + single[b][size] - found[a][b][size] - here[size]) / NUDGE.powi(2),
+            (Some(a), Some(b)) => {
+                (single[a][size] + single[b][size] - found[a][b][size] - here[size]) / NUDGE.powi(2)
+            }
             (Some(rise), None) => (here[a.min(b)] - single[rise][a.min(b)]) / NUDGE,
             _ => self.information[0][(a, b)],
         };

@@ -41,7 +41,11 @@ impl Likelihood {
     /// Where a fit of these responses starts.
     pub(crate) fn of(outcomes: &Outcomes) -> Self {
         let Outcomes { family, knots, .. } = *outcomes;
-        if family.has_baseline() { Self { family, parameters: vec![(4.0 / knots as f64).ln(); knots - 1] } } else { Self::new(family) }
+        if family.has_baseline() {
+            Self { family, parameters: vec![(4.0 / knots as f64).ln(); knots - 1] }
+        } else {
+            Self::new(family)
+        }
     }
 
     pub(crate) fn without_dispersion(self) -> Self {
@@ -63,7 +67,8 @@ impl Likelihood {
     }
 
     pub(super) fn moved(&self, step: impl Fn(usize) -> f64) -> Self {
-        let parameters = self.parameters.iter().enumerate().map(|(at, value)| (value + step(at)).clamp(-20.0, 20.0));
+        let parameters =
+            self.parameters.iter().enumerate().map(|(at, value)| (value + step(at)).clamp(-20.0, 20.0));
         Self { parameters: parameters.collect(), ..*self }
     }
 
@@ -73,7 +78,9 @@ impl Likelihood {
             Family::Gaussian => unreachable!("a Gaussian response is its own pseudo-datum"),
             Family::Logit | Family::Multinomial => Box::new(binomial::Logit),
             Family::Probit => Box::new(binomial::Probit),
-            Family::Poisson | Family::NegativeBinomial => Box::new(counts::Counts { size: self.parameters.first().map(|log| (-log).exp()) }),
+            Family::Poisson | Family::NegativeBinomial => {
+                Box::new(counts::Counts { size: self.parameters.first().map(|log| (-log).exp()) })
+            }
             Family::Ordinal => Box::new(ordinal::Ordinal(Baseline::new(&self.parameters))),
             Family::Survival => Box::new(survival::Survival(Baseline::new(&self.parameters))),
             Family::Gamma => Box::new(gamma::Gamma { shape: self.dispersion().recip() }),
@@ -92,9 +99,9 @@ impl Likelihood {
             Family::Multinomial => rows
                 .flat_map(|row| multinomial::sites(outcomes.y[row] as usize, &at_row(cavities, row)))
                 .collect(),
-            _ => {
-                rows.map(|row| Site::matching(density.as_ref(), density.read(outcomes.at(row)), cavities[0][row])).collect()
-            }
+            _ => rows
+                .map(|row| Site::matching(density.as_ref(), density.read(outcomes.at(row)), cavities[0][row]))
+                .collect(),
         })?;
         Ok(by_function(sites, functions))
     }
@@ -155,19 +162,32 @@ impl Likelihood {
         }
         let counts: Vec<f64> = (0..outcomes.y.len()).map(|row| outcomes.count(row)).collect();
         let (sites, size) = (self.sites(runtime, outcomes, beliefs)?.swap_remove(0), self.parameters.len());
-        let posteriors: Vec<Estimate> = beliefs[0].iter().zip(&sites).map(|(belief, site)| belief.given(site.datum)).collect();
+        let posteriors: Vec<Estimate> =
+            beliefs[0].iter().zip(&sites).map(|(belief, site)| belief.given(site.datum)).collect();
         let mut slopes = runtime.map_chunks(size + 1, 1, |moved| {
             self.moved(|at| NUDGE * f64::from(at == moved.start)).expected_scores(outcomes, &posteriors)
         })?;
         let here = slopes.pop().expect("the last did not move");
-        slopes.iter_mut().flat_map(|own| own.iter_mut().zip(&here)).for_each(|(there, here)| *there = (*there - here) / NUDGE);
-        let weighted: Vec<Vec<f64>> = slopes.iter().map(|own| own.iter().zip(&counts).map(|(slope, count)| slope * count).collect()).collect();
+        slopes
+            .iter_mut()
+            .flat_map(|own| own.iter_mut().zip(&here))
+            .for_each(|(there, here)| *there = (*there - here) / NUDGE);
+        let weighted: Vec<Vec<f64>> = slopes
+            .iter()
+            .map(|own| own.iter().zip(&counts).map(|(slope, count)| slope * count).collect())
+            .collect();
         let ridge = f64::from(self.family.has_baseline()) / RISE_VARIANCE;
-        let gradient: Vec<f64> = weighted.iter().zip(&self.parameters).map(|(own, value)| own.iter().sum::<f64>() - ridge * value).collect();
-        let steps = Matrix::from_fn(size, |a, b| dot(&weighted[a], &slopes[b]) + ridge * f64::from(a == b)).solve(&gradient);
+        let gradient: Vec<f64> = weighted
+            .iter()
+            .zip(&self.parameters)
+            .map(|(own, value)| own.iter().sum::<f64>() - ridge * value)
+            .collect();
+        let steps = Matrix::from_fn(size, |a, b| dot(&weighted[a], &slopes[b]) + ridge * f64::from(a == b))
+            .solve(&gradient);
         let longest = steps.iter().fold(0.0, |longest: f64, step| longest.max(step.abs()));
         let prior = |own: &Self| -0.5 * ridge * dot(&own.parameters, &own.parameters);
-        let before = prior(self) + sites.iter().zip(&counts).map(|(site, count)| site.log_score * count).sum::<f64>();
+        let before =
+            prior(self) + sites.iter().zip(&counts).map(|(site, count)| site.log_score * count).sum::<f64>();
         for length in [1.0, 0.3, 0.1].map(|share| share * (2.5 / longest).min(1.0)) {
             let trial = self.moved(|at| length * steps[at]);
             let gain = prior(&trial) + dot(&trial.log_scores(runtime, outcomes, beliefs)?, &counts) - before;
@@ -186,23 +206,32 @@ impl Likelihood {
         let of = |(row, eta): (usize, &Estimate)| {
             let (row, reach) = (density.read(outcomes.at(row)), (3.0 * eta.variance).sqrt());
             let at = |step: f64| density.kernel(row, eta.value + row.offset + step);
-            density.constant(row) + if reach > 0.0 { (4.0 * at(0.0) + at(-reach) + at(reach)) / 6.0 } else { at(0.0) }
+            density.constant(row)
+                + if reach > 0.0 { (4.0 * at(0.0) + at(-reach) + at(reach)) / 6.0 } else { at(0.0) }
         };
         posteriors.iter().enumerate().map(of).collect()
     }
 
     /// What the log-likelihood of the responses has beyond that of their pseudo-`data`, which were made for the
     /// `cavities` and for this `noise` on the scale of the link.
-    pub(crate) fn beyond_data(&self, runtime: &Runtime, outcomes: &Outcomes, (data, cavities): (&Beliefs, &Beliefs), noise: &[f64]) -> Result<f64> {
+    pub(crate) fn beyond_data(
+        &self,
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        (data, cavities): (&Beliefs, &Beliefs),
+        noise: &[f64],
+    ) -> Result<f64> {
         if self.family == Family::Gaussian {
             return Ok(0.0);
         }
-        let log_normal = |gap: f64, variance: f64| -0.5 * ((std::f64::consts::TAU * variance).ln() + gap * gap / variance);
+        let log_normal =
+            |gap: f64, variance: f64| -0.5 * ((std::f64::consts::TAU * variance).ln() + gap * gap / variance);
         let (mut total, mut noisy) = (0.0, cavities.clone());
         for (data, cavities) in data.iter().zip(&mut noisy) {
             for (row, (datum, cavity)) in data.iter().zip(cavities).enumerate() {
                 let (count, own) = (outcomes.count(row), datum.variance * outcomes.count(row));
-                total += count * (log_normal(0.0, own) - log_normal(datum.value - cavity.value, own + cavity.variance))
+                total += count
+                    * (log_normal(0.0, own) - log_normal(datum.value - cavity.value, own + cavity.variance))
                     - log_normal(0.0, datum.variance);
                 cavity.variance += noise_at(noise, row);
             }

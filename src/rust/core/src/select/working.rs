@@ -29,8 +29,14 @@ impl Working {
         let (n, outcomes) = (given.len(), &given.outcomes);
         let sample =
             Sample { outcomes: Outcomes::default(), ..given.subset(&all_rows(n).repeat(outcomes.functions)) };
-        let mut working =
-            Self { sample, lines: Vec::new(), cavities: Vec::new(), latent_noise: 0.0, given: given.clone(), likelihood: Likelihood::of(outcomes).without_dispersion() };
+        let mut working = Self {
+            sample,
+            lines: Vec::new(),
+            cavities: Vec::new(),
+            latent_noise: 0.0,
+            given: given.clone(),
+            likelihood: Likelihood::of(outcomes).without_dispersion(),
+        };
         if outcomes.family == Family::Gamma {
             let datum = |row: usize| Estimate {
                 value: outcomes.y[row].ln() - outcomes.at(row).offset,

@@ -38,7 +38,8 @@ impl Pattern {
             supernodal_flop_ratio_threshold: SupernodalThreshold::FORCE_SUPERNODAL,
             ..Default::default()
         };
-        match factorize_symbolic_cholesky(upper.as_ref(), Side::Upper, SymmetricOrdering::Amd, by_supernodes) {
+        match factorize_symbolic_cholesky(upper.as_ref(), Side::Upper, SymmetricOrdering::Amd, by_supernodes)
+        {
             Ok(symbolic) if symbolic.len_val() <= MOST_VALUES => Ok(Self { upper, symbolic }),
             _ => Err(Error::TooDense),
         }

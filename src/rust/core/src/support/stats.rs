@@ -143,7 +143,8 @@ pub(crate) fn chi_squared_log_tail(statistic: f64, freedom: usize) -> f64 {
     }
     let half = 0.5 * statistic;
     let shapes = (freedom % 2..freedom).step_by(2).map(|twice| 0.5 * twice as f64);
-    let mut logs: Vec<f64> = shapes.map(|shape| shape * half.ln() - half - libm::lgamma(shape + 1.0)).collect();
+    let mut logs: Vec<f64> =
+        shapes.map(|shape| shape * half.ln() - half - libm::lgamma(shape + 1.0)).collect();
     if freedom % 2 == 1 {
         let (exact, far_out) = (libm::erfc(half.sqrt()), -half - 0.5 * (std::f64::consts::PI * half).ln());
         logs.push(if exact.is_normal() { exact.ln() } else { far_out });

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::Stacked;
-use crate::model::budget::{EXACT_ROWS, POOLED_ROWS};
 use crate::data::Sample;
+use crate::model::budget::{EXACT_ROWS, POOLED_ROWS};
 use crate::predict::inputs::{Inputs, Others};
 use crate::refine::Stack;
 use crate::support::runtime::{Result, Runtime};
@@ -14,22 +14,35 @@ const SWEEPS: usize = 8;
 
 impl Stacked {
     /// The `sample` has the new rows' responses, and they follow the training rows.
-    pub(super) fn extend(&self, runtime: &Runtime, (inputs, others): (&Inputs, &Others), sample: &Sample) -> Result<Stack> {
+    pub(super) fn extend(
+        &self,
+        runtime: &Runtime,
+        (inputs, others): (&Inputs, &Others),
+        sample: &Sample,
+    ) -> Result<Stack> {
         let (wide, count, old) = (self.widened(inputs, others), inputs.len(), self.training.len());
         let is_pooled = self.stack.pooled + count <= 2 * POOLED_ROWS;
         let first = if is_pooled { self.stack.pooled } else { self.stack.records.len() };
         let mut stack = self.with_records(first, is_pooled, &wide, sample);
         let training = Arc::new(self.training.followed_by(inputs));
-        let groups = self.groups.as_ref().zip(sample.groups.as_ref()).map(|(old, new)| [&old[..], new].concat());
+        let groups =
+            self.groups.as_ref().zip(sample.groups.as_ref()).map(|(old, new)| [&old[..], new].concat());
         let sweeps = if is_pooled && !stack.is_gaussian() && 10 * count > old { SWEEPS } else { 1 };
         for at in 0..stack.members.len() {
             let ready = self.ready(runtime, at)?;
             let (features, mut beliefs) = (ready.features(&wide), ready.beliefs(&wide, None, true)?);
-            let was_exact = ready.indexed.posterior.partition.anchored.is_exact() || !ready.member.solutions.is_empty();
-            let solves = was_exact && is_pooled && stack.pooled > stack.blocking.rows && ready.member.neighbors == 0;
+            let was_exact =
+                ready.indexed.posterior.partition.anchored.is_exact() || !ready.member.solutions.is_empty();
+            let solves =
+                was_exact && is_pooled && stack.pooled > stack.blocking.rows && ready.member.neighbors == 0;
             for sweep in 1..=sweeps {
                 let member = &mut stack.members[at];
-                let data = member.process.data_given(runtime, &stack.likelihood, (&features, sample), beliefs.clone())?;
+                let data = member.process.data_given(
+                    runtime,
+                    &stack.likelihood,
+                    (&features, sample),
+                    beliefs.clone(),
+                )?;
                 for (all, new) in member.data.iter_mut().zip(data) {
                     all.splice(first..first + if sweep == 1 { 0 } else { count }, new);
                 }
@@ -38,7 +51,11 @@ impl Stacked {
                     let grown = Self::new(stack.clone(), training.clone(), groups.clone(), false);
                     let posterior = grown.index(runtime, &stack.members[at])?.posterior;
                     let found = posterior.left_out(runtime, None, &[])?;
-                    for (old, new) in beliefs.iter_mut().zip(&found).flat_map(|(old, all)| old.iter_mut().zip(&all[first..])) {
+                    for (old, new) in beliefs
+                        .iter_mut()
+                        .zip(&found)
+                        .flat_map(|(old, all)| old.iter_mut().zip(&all[first..]))
+                    {
                         *old = old.towards(*new, stack.likelihood.damping());
                     }
                     if sweep == sweeps {
@@ -64,7 +81,10 @@ impl Stacked {
             stack.firsts.extend(rows);
         }
         if stack.others.dim() > 0 {
-            let others = crate::support::points::Points::from_fn(wide.len(), stack.others.dim(), |row, at| wide.table.row(row)[own + at]);
+            let others =
+                crate::support::points::Points::from_fn(wide.len(), stack.others.dim(), |row, at| {
+                    wide.table.row(row)[own + at]
+                });
             stack.others = stack.others.above(&others);
         }
         if is_pooled {

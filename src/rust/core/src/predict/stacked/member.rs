@@ -287,4 +287,3 @@ impl Ready<'_> {
         Ok(total.transpose()?.map_or(Mat::new(), |(local, shared)| local + outer(shared.transpose())))
     }
 }
-

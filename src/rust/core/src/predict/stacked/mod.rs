@@ -95,7 +95,12 @@ impl Stacked {
 
     fn ready<'a>(&'a self, runtime: &'a Runtime, at: usize) -> Result<Ready<'a>> {
         let member = &self.stack.members[at];
-        Ok(Ready { runtime, stacked: self, member, indexed: runtime.once(&self.indexed[at], || self.index(runtime, member))? })
+        Ok(Ready {
+            runtime,
+            stacked: self,
+            member,
+            indexed: runtime.once(&self.indexed[at], || self.index(runtime, member))?,
+        })
     }
 
     fn index(&self, runtime: &Runtime, member: &Member) -> Result<Indexed> {
@@ -236,7 +241,12 @@ impl Source for Stacked {
         heaviest.1.sum_covariance(function, &self.widened(inputs, &Others::Absent), sums)
     }
 
-    fn extended(&self, runtime: &Runtime, rows: (&Inputs, &Others), sample: &Sample) -> Result<Option<Stack>> {
+    fn extended(
+        &self,
+        runtime: &Runtime,
+        rows: (&Inputs, &Others),
+        sample: &Sample,
+    ) -> Result<Option<Stack>> {
         self.extend(runtime, rows, sample).map(Some)
     }
 

@@ -8,7 +8,7 @@
 
 use super::bins::{Binning, clipped};
 use super::stage::Stage;
-use crate::geometry::Points;
+use crate::geometry::{Points, all_rows};
 use crate::model::{LEAST_KEPT, Model, NEGLIGIBLE_SHARE, Objective, Summands};
 use crate::optimize::Fitted;
 use crate::support::dense::Matrix;
@@ -192,16 +192,17 @@ impl<'a> Evidence<'a> {
         let mut values = trial.objective.points.column(term)[..own.len()].to_vec();
         center(&mut values);
         let clusterings = self.stage.clusterings(&values);
-        // The score test takes the rows as independent.
-        let by_score = if clusterings.is_empty() { self.score_gain(trial.model, term, &own, rest) / self.needed } else { 0.0 };
+        let by_score = self.score_gain(trial.model.terms[term].levels, (&values, &own), rest) / self.needed;
         // A marginal likelihood has paid for a line already, but a short range is the best of many.
         let needed = self.needed - 1.0 + 0.6 * (4.0 * trial.model.terms[term].squared_relevance).ln_1p();
-        let mut by_ratio = self.gain(&trial.whole, std::slice::from_ref(rest), &clusterings).min(trial.total.0) / needed;
+        let mut by_ratio =
+            self.gain(&trial.whole, std::slice::from_ref(rest), &clusterings).min(trial.total.0) / needed;
         let is_close = !is_optimum
             && (by_ratio * own_share).min(trial.total.0 / (needed * trial.total.1 as f64)) < OVERSTATEMENT;
         if by_score <= 1.0 && by_ratio > 0.5 && !is_close {
-            by_ratio =
-                by_ratio.min(self.gain(&trial.whole, &self.shuffled_copies(trial, term, &own)?, &clusterings) / needed);
+            by_ratio = by_ratio.min(
+                self.gain(&trial.whole, &self.shuffled_copies(trial, term, &own)?, &clusterings) / needed,
+            );
         }
         Ok(Test { term, by_score, by_ratio, is_close, own_share })
     }
@@ -216,23 +217,47 @@ impl<'a> Evidence<'a> {
             }
         }
         let by_groups = clusterings.iter().map(|groups| t_statistic(&gains, Some(groups))).reduce(f64::min);
- let t = by_groups.unwrap_or_else(|| t_statistic(&gains, None));
+        let t = by_groups.unwrap_or_else(|| t_statistic(&gains, None));
         gains.iter().sum::<f64>().min(self.needed * (t / (0.75 * self.stage.chance())).powi(2))
     }
 
-    /// The score test in bins of what is the term's `own`, as the gain that has the same chance.
-    fn score_gain(&self, model: &Model, term: usize, own: &[f64], rest: &Summands) -> f64 {
-        let binning = Binning::new(own, model.terms[term].levels);
+    /// The score test in bins of what is the term's `own`, as the gain that has the same chance. If its `values` vary
+    /// mostly between some groups, those take the place of the rows.
+    fn score_gain(&self, levels: Option<usize>, (values, own): (&[f64], &[f64]), rest: &Summands) -> f64 {
+        let (given, rows) = (&self.stage.working.given, all_rows(own.len()));
+        if given.groups.is_some() && given.groupings.is_empty() {
+            return 0.0;
+        }
+        let coarsest = given
+            .groupings
+            .iter()
+            .filter(|grouping| grouping.explains(values))
+            .min_by_key(|own| own.levels());
+        let units = coarsest.map(|grouping| grouping.members(&rows));
+        let own: Vec<f64> =
+            units.as_ref().map_or(own.to_vec(), |units| units.iter().map(|unit| own[unit[0]]).collect());
+        // A group's scores sum to about zero, so each says a little more than its square shows.
+        let spent =
+            given.groupings.iter().map(|own| own.members(&rows).len()).max().filter(|_| units.is_none());
+        let freedom = (1.0 - spent.unwrap_or(0) as f64 / rows.len() as f64).max(0.5);
+        let binning = Binning::new(&own, levels);
         let gain_of = |scores: &[f64]| {
-            let tally = binning
-                .tally(own, &clipped(scores).iter().map(|&score| [score, score * score]).collect::<Vec<_>>());
+            let totals = |units: &Vec<Vec<usize>>| {
+                units.iter().map(|unit| unit.iter().map(|&row| scores[row]).sum()).collect()
+            };
+            let scores = clipped(&units.as_ref().map_or(scores.to_vec(), totals));
+            let tally =
+                binning.tally(&own, &scores.iter().map(|&score| [score, score * score]).collect::<Vec<_>>());
             // A bin's own squares guard against uneven noise, and its count against skewed noise.
-            let variances: Vec<f64> =
-                tally.sums[1].iter().zip(&tally.counts).map(|(squares, count)| squares.max(*count)).collect();
+            let variances: Vec<f64> = tally.sums[1]
+                .iter()
+                .zip(&tally.counts)
+                .map(|(squares, count)| squares.max(*count) / freedom)
+                .collect();
             0.5 * binning.dependence(&tally.sums[0], &variances).z.powi(2)
         };
         let tests = (binning.shapes() * self.stage.working.functions()) as f64;
-        rest.scores.chunks_exact(own.len()).map(gain_of).fold(0.0, f64::max) - tests.ln()
+        rest.scores.chunks_exact(rows.len()).map(gain_of).fold(0.0, f64::max) - tests.ln()
     }
 
     /// The model with the term's `own` part shuffled, which spares what it shares with the other terms.

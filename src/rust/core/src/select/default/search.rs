@@ -104,8 +104,9 @@ impl<'a> Search<'a> {
                 break;
             }
             for mut candidates in proposer.propose(&self.stage, &screen)? {
-                candidates
-                    .retain(|candidate| proposer.guesses() || candidate.is_fine || !self.refused.contains(&candidate.column));
+                candidates.retain(|candidate| {
+                    proposer.guesses() || candidate.is_fine || !self.refused.contains(&candidate.column)
+                });
                 if !self.is_spent() && self.attempt(&candidates, proposer.most(stride))? {
                     return Ok(true);
                 }
@@ -204,8 +205,8 @@ impl<'a> Search<'a> {
     /// Takes more rows, which can show weaker effects; false if there are none to take, or nothing is left to find.
     fn grow(&mut self) -> Result<bool> {
         let (problem, Model { variance, nugget, .. }) = (self.stage.problem, &self.fitted.model);
-        let affordable =
-            (MOST_VALUES / problem.covariates.width().max(1)).min(POOLED_ROWS) / self.stage.working.functions();
+        let affordable = (MOST_VALUES / problem.covariates.width().max(1)).min(POOLED_ROWS)
+            / self.stage.working.functions();
         let rows = first_of(&self.train[..self.train.len().min(affordable)], GROWTH * self.stage.len());
         let is_explained = self.is_large() && variance * nugget < NEGLIGIBLE_SHARE;
         if rows.len() <= self.stage.len() || self.room() == 0 || is_explained {

@@ -74,7 +74,8 @@ impl<'a> Stage<'a> {
     /// cells keep whole, and by any others that it varies between.
     pub fn clusterings(&self, values: &[f64]) -> Vec<&[u32]> {
         let Sample { groups, groupings, .. } = &self.working.given;
-        let others = groupings.iter().filter(|own| Some(&own.codes) != groups.as_ref() && own.explains(values));
+        let others =
+            groupings.iter().filter(|own| Some(&own.codes) != groups.as_ref() && own.explains(values));
         groups.iter().chain(others.map(|own| &own.codes)).map(Vec::as_slice).collect()
     }
 

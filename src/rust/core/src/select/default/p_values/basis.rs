@@ -73,7 +73,9 @@ impl Nuisance {
     pub fn root(&self, is_held: impl Fn(usize) -> bool) -> Result<Root> {
         let ridge = |at: usize| self.features.nrows() as f64 * if is_held(at) { NEGLIGIBLE } else { 1e30 };
         let size = self.gram.nrows();
-        Root::new(Mat::from_fn(size, size, |a, b| self.gram[(a, b)] + if a == b { ridge(a) } else { 0.0 }).as_ref())
+        Root::new(
+            Mat::from_fn(size, size, |a, b| self.gram[(a, b)] + if a == b { ridge(a) } else { 0.0 }).as_ref(),
+        )
     }
 
     pub fn residuals(&self, root: &Root, columns: MatRef<f64>) -> Mat<f64> {

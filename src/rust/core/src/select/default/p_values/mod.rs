@@ -58,7 +58,8 @@ pub fn test_candidates(problem: &Problem) -> Result<Tests> {
     let first = first.into_iter().collect::<Result<Vec<f64>>>()?;
     let mut order: Vec<usize> = (0..width).collect();
     order.sort_by(|&a, &b| first[a].total_cmp(&first[b]));
-    let is_found = |&count: &usize| first[order[count - 1]] <= (LENIENT_RATE * count as f64 / width as f64).ln();
+    let is_found =
+        |&count: &usize| first[order[count - 1]] <= (LENIENT_RATE * count as f64 / width as f64).ln();
     held.extend(&order[held.len()..(1..=width).rev().find(is_found).unwrap_or(0)]);
 
     let partners = partners::partners(&search.stage, &order[..width.min(POOL)])?;
@@ -73,7 +74,11 @@ pub fn test_candidates(problem: &Problem) -> Result<Tests> {
     let tested: Vec<Vec<usize>> = singles.chain(sets.iter().cloned()).collect();
     let found = runtime.map_chunks(tested.len(), 1, |at| second.test(&tested[at.start]))?;
     let mut columns = found.into_iter().collect::<Result<Vec<f64>>>()?;
-    Ok(Tests { sets: sets.into_iter().zip(columns.split_off(width)).collect(), columns, selected: model.columns() })
+    Ok(Tests {
+        sets: sets.into_iter().zip(columns.split_off(width)).collect(),
+        columns,
+        selected: model.columns(),
+    })
 }
 
 /// What the tests of all candidates share.
@@ -93,24 +98,40 @@ struct Round<'a> {
 }
 
 impl<'a> Round<'a> {
-    fn new(stage: &'a Stage<'a>, model: &'a Model, held: &[usize], partners: Vec<Vec<(usize, f64)>>) -> Result<Self> {
+    fn new(
+        stage: &'a Stage<'a>,
+        model: &'a Model,
+        held: &[usize],
+        partners: Vec<Vec<(usize, f64)>>,
+    ) -> Result<Self> {
         let (rows, design) = (stage.len(), stage.working.given.design());
         let whitening = Whitening::new(stage, model);
-        let of_mean = std::iter::once(vec![1.0; rows]).chain((0..design.dim()).map(|column| design.column(column)));
-        let own = |count: usize| move |&column: &usize| basis(stage, column, rows, count).into_iter().map(move |own| (column, own));
-        let of_columns = held.iter().flat_map(own(CURVE)).take(rows / 3).map(|(column, own)| (Some(column), own));
+        let of_mean =
+            std::iter::once(vec![1.0; rows]).chain((0..design.dim()).map(|column| design.column(column)));
+        let own = |count: usize| {
+            move |&column: &usize| basis(stage, column, rows, count).into_iter().map(move |own| (column, own))
+        };
+        let of_columns =
+            held.iter().flat_map(own(CURVE)).take(rows / 3).map(|(column, own)| (Some(column), own));
         let (owners, features): (Vec<_>, Vec<_>) = of_mean.map(|own| (None, own)).chain(of_columns).unzip();
         let nuisance = Nuisance::new(whitening.features(&features));
-        let leading = held[..model.terms.len()].iter().flat_map(|column| own(1)(column).take(CURVE)).take(3 * CURVE).collect();
+        let leading = held[..model.terms.len()]
+            .iter()
+            .flat_map(|column| own(1)(column).take(CURVE))
+            .take(3 * CURVE)
+            .collect();
         let root = nuisance.root(|_| true)?;
-        let mut round = Self { stage, model, partners, whitening, nuisance, owners, root, scores: Mat::new(), leading };
+        let mut round =
+            Self { stage, model, partners, whitening, nuisance, owners, root, scores: Mat::new(), leading };
         round.scores = round.scores_under(model)?;
         Ok(round)
     }
 
     fn scores_under(&self, model: &Model) -> Result<Mat<f64>> {
         let scores = self.stage.summands(&self.stage.objective(model), model)?.scores;
-        Ok(self.whitening.scores(&scores.chunks_exact(self.stage.len()).map(<[f64]>::to_vec).collect::<Vec<_>>()))
+        Ok(self
+            .whitening
+            .scores(&scores.chunks_exact(self.stage.len()).map(<[f64]>::to_vec).collect::<Vec<_>>()))
     }
 
     /// The first of a `set` of columns, without regard to the others.
@@ -128,17 +149,24 @@ impl<'a> Round<'a> {
             self.scores.clone()
         };
         let (size, functions, first) = (own.len(), scores.ncols(), &own[0]);
-        let (left, freedom) = self.beside_the_others(set, faer::concat![[self.whitening.features(&own), scores]], fine)?;
-        let leading: Vec<&Vec<f64>> = self.leading.iter().filter(|own| !set.contains(&own.0)).map(|own| &own.1).collect();
+        let (left, freedom) =
+            self.beside_the_others(set, faer::concat![[self.whitening.features(&own), scores]], fine)?;
+        let leading: Vec<&Vec<f64>> =
+            self.leading.iter().filter(|own| !set.contains(&own.0)).map(|own| &own.1).collect();
         let products = Mat::from_fn(rows, leading.len(), |row, other| left[(row, 0)] * leading[other][row]);
-        let (clusterings, is_factor) = (stage.clusterings(first), stage.problem.covariates.levels(set[0]).is_some());
+        let (clusterings, is_factor) =
+            (stage.clusterings(first), stage.problem.covariates.levels(set[0]).is_some());
         let of_function = |function: usize| {
-            let scores = Scores { values: left.col_as_slice(size + function), freedom, clusterings: &clusterings };
+            let scores =
+                Scores { values: left.col_as_slice(size + function), freedom, clusterings: &clusterings };
             let nested = scores.nested_tests(left.subcols(0, size));
             let counts = if is_factor { [size; 3] } else { [1, CURVE.min(size), size] };
             // Tests that coincide pool their shares.
-            let share = |count: usize| counts.iter().zip(SHARES).filter(|own| *own.0 == count).map(|own| own.1).sum::<f64>();
-            let together = scores.nested_tests(products.as_ref()).last().map_or(0.0, |log| log - SHARES[3].ln());
+            let share = |count: usize| {
+                counts.iter().zip(SHARES).filter(|own| *own.0 == count).map(|own| own.1).sum::<f64>()
+            };
+            let together =
+                scores.nested_tests(products.as_ref()).last().map_or(0.0, |log| log - SHARES[3].ln());
             counts.iter().map(|&count| nested[count - 1] - share(count).ln()).fold(together, f64::min)
         };
         Ok(((0..functions).map(of_function).fold(0.0, f64::min) + (functions as f64).ln()).min(0.0))
@@ -150,7 +178,9 @@ impl<'a> Round<'a> {
         let is_held = |at: usize| self.owners[at].is_none_or(|owner| !set.contains(&owner));
         let held = (0..self.owners.len()).filter(|&at| is_held(at)).count();
         let mut features = Vec::new();
-        for (rank, &(partner, _)) in self.partners[set[0]].iter().filter(|own| !set.contains(&own.0)).take(PARTNERS).enumerate() {
+        for (rank, &(partner, _)) in
+            self.partners[set[0]].iter().filter(|own| !set.contains(&own.0)).take(PARTNERS).enumerate()
+        {
             // The closest partners share the fine shapes too.
             let own = basis(self.stage, partner, rows, if 2 * rank < PARTNERS { fine } else { CURVE });
             let known = self.owners.iter().filter(|&&owner| owner == Some(partner)).count();

@@ -23,21 +23,28 @@ impl Scores<'_> {
     /// The logarithm of the p-value for the first feature, for the first two, and so on.
     pub fn nested_tests(&self, features: MatRef<f64>) -> Vec<f64> {
         let (rows, size) = features.shape();
-        let (sums, gram) = (times(features.transpose(), self.values), product(features.transpose(), features));
+        let (sums, gram) =
+            (times(features.transpose(), self.values), product(features.transpose(), features));
         let pooled = steps(&gram, &sums, |_| 10.0 * NEGLIGIBLE * rows as f64);
         let terms = Mat::from_fn(rows, size, |row, feature| features[(row, feature)] * self.values[row]);
         let by_own_squares = |terms: &Mat<f64>| {
             let squares = product(terms.transpose(), terms.as_ref());
-            steps(&squares, &sums, |at| if pooled[at].is_some() { NEGLIGIBLE * squares[(at, at)] } else { f64::MAX })
+            steps(&squares, &sums, |at| {
+                if pooled[at].is_some() { NEGLIGIBLE * squares[(at, at)] } else { f64::MAX }
+            })
         };
         let mut estimates: Vec<Vec<Option<f64>>> =
             self.clusterings.iter().map(|groups| by_own_squares(&totals(&terms, groups))).collect();
         if estimates.is_empty() {
             let variance = dot(self.values, self.values) / rows as f64 + f64::MIN_POSITIVE;
-            estimates = vec![by_own_squares(&terms), pooled.iter().map(|step| step.map(|own| own / variance)).collect()];
+            estimates = vec![
+                by_own_squares(&terms),
+                pooled.iter().map(|step| step.map(|own| own / variance)).collect(),
+            ];
         }
         let test = |count: usize| {
-            let least = estimates.iter().map(|steps| steps[..count].iter().flatten().sum()).fold(f64::MAX, f64::min);
+            let least =
+                estimates.iter().map(|steps| steps[..count].iter().flatten().sum()).fold(f64::MAX, f64::min);
             chi_squared_log_tail(self.freedom * least, pooled[..count].iter().flatten().count())
         };
         (1..=size).map(test).collect()
