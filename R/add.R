@@ -140,7 +140,7 @@ with_plain_posterior <- function(grown, fit) {
 
 extended_stack <- function(fit, added, groups) {
   units <- fit$refined$units
-  inputs <- c(core_inputs(fit, added), list(groupings = if (length(fit$random)) added$bars))
+  inputs <- c(core_inputs(fit, added), list(groupings = added$bars))
   task <- core_outcomes(c(added, fit["family"]))
   if (weights_count_rows(fit) && length(fit$weights) && length(fit$refined$stack$counts) == 0) {
     task$weights <- (added$weights %||% rep(1, length(added$y))) / mean(fit$weights)

@@ -60,7 +60,7 @@ with_knots <- function(family, span, name) {
   family$earliest <- if (family$is_log && any(span[, "upper"] == 0)) min(times[times > 0]) / 2 else 0
   family$horizon <- max(times)
   ends <- on_time_scale(family, span[has_end, -1])
-  count <- min(max(round(sum(has_end)^(1 / 3)), 3), 10)
+  count <- min(max(round(1.5 * sum(has_end)^(1 / 3)), 3), 12)
   knots <- unique(quantile(ends[is.finite(ends)], seq(0, 1, length.out = count), names = FALSE, type = 1))
   family$knots <- if (length(knots) > 1) knots else knots + 0:1
   family

@@ -41,7 +41,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   fit["global"] <- list(if (has_global) list(weights = found$global * units$scale, of = fingerprint(fit)))
   if (!is.null(fit$refined)) fit$refined$of <- fingerprint(fit)
   class(fit) <- "vgpr_fit"
-  if (length(fit$bars)) {
+  if (length(fit$bars) && latent_count(fit) == 1) {
     fit <- with_random_effects(fit, found$functions[[1]]$model$groups * plain$variance, found$checks$optimism)
   }
   if (fit$family$family == "Gamma" && length(fit$weights)) fit$loglik <- weighted_gamma_loglik(fit)

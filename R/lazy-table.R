@@ -30,15 +30,26 @@ lazy_sample <- function(table, size, total) {
   if (size >= total) return(collected(table))
   share <- size / total
   table <- dplyr::ungroup(table)
-  collected(asked(if (!inherits(table, "tbl_lazy")) {
-    dplyr::slice_sample(table, prop = share)
-  } else if (inherits(table, "tbl_spark")) {
+  if (!inherits(table, "tbl_lazy")) return(asked(arrow_sample(table, share)))
+  collected(asked(if (inherits(table, "tbl_spark")) {
     dplyr::filter(table, !!call("<", quote(rand()), share))
   } else if (utils::packageVersion("dbplyr") >= "2.4.0") {
-    dplyr::filter(table, !!call("<", quote(runif(n())), share))
+    dplyr::filter(table, !!call("<", quote(runif()), share))
   } else {
     dplyr::slice_sample(table, n = round(size))
   }))
+}
+
+# Arrow has no random numbers, so each of its batches is told which rows to give.
+arrow_sample <- function(table, share) {
+  reader <- arrow::as_record_batch_reader(table)
+  parts <- list()
+  while (!is.null(batch <- reader$read_next_batch())) {
+    parts[[length(parts) + 1]] <- batch[sample.int(batch$num_rows, rbinom(1, batch$num_rows, share)), ]
+    # R cannot see how much memory a batch holds.
+    batch$.unsafe_delete()
+  }
+  as.data.frame(do.call(arrow::Table$create, parts))
 }
 
 # A list of `work(rows)` for each chunk of the table, in the engine's order. An empty table has one empty chunk.

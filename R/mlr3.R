@@ -1,6 +1,7 @@
 #' Learners for mlr3
 #'
-#' Once both packages are loaded, `mlr3::lrn("regr.vgpr")` and `mlr3::lrn("classif.vgpr")` fit [vgpr_fit()].
+#' Once both packages are loaded, `mlr3::lrn("regr.vgpr")` and `mlr3::lrn("classif.vgpr")` fit [vgpr_fit()];
+#' with mlr3proba, so does `mlr3::lrn("surv.vgpr")`.
 #' They take weights and missing values, predict standard errors or probabilities, and have the methods
 #' `$importance()` and `$selected_features()`. Their parameters are `covfun_name`, `m` and `family`, and those
 #' of [vgpr_control()] named `max_selected`, `robust`, `threads`, and the
@@ -25,23 +26,23 @@ register_with_mlr3 <- function(...) {
 }
 
 mlr3_learner <- function(type) {
-  is_regression <- type == "regr"
+  kind <- c(regr = "LearnerRegr", classif = "LearnerClassif", surv = "LearnerSurv")[[type]]
   initialize <- function() {
     super$initialize(
       id = paste0(private$type, ".vgpr"), param_set = mlr3_parameters(private$type), packages = "vgpr",
       feature_types = c("logical", "integer", "numeric", "factor", "ordered", "character", "Date", "POSIXct"),
-      predict_types = c("response", if (private$type == "regr") "se" else "prob"),
+      predict_types = switch(private$type, regr = c("response", "se"), classif = c("response", "prob"), c("crank", "lp", "distr")),
       properties = c(
         "weights", "missings", "importance", "selected_features",
-        if (private$type != "regr") c("twoclass", "multiclass")
+        if (private$type == "classif") c("twoclass", "multiclass")
       ),
       label = "Gaussian Process with Variable Selection", man = "vgpr::vgpr_mlr3"
     )
   }
   R6::R6Class(
-    if (is_regression) "LearnerRegrVgpr" else "LearnerClassifVgpr",
-    inherit = getExportedValue("mlr3", parent),
-    parent_env = list2env(list(parent = if (is_regression) "LearnerRegr" else "LearnerClassif"), parent = topenv()),
+    paste0(kind, "Vgpr"),
+    inherit = getExportedValue(if (parent == "LearnerSurv") "mlr3proba" else "mlr3", parent),
+    parent_env = list2env(list(parent = kind), parent = topenv()),
     public = list(
       initialize = initialize,
       importance = function() sort(all_importances(mlr3_model(self)), decreasing = TRUE),
@@ -65,7 +66,7 @@ mlr3_parameters <- function(type) {
     max_selected = paradox::p_int(0, default = 100, tags = c("train", "control")),
     threads = paradox::p_int(1, init = 1L, tags = c("train", "control", "threads")),
     family = paradox::p_fct(
-      if (type == "regr") c("gaussian", "poisson", "negbin", "Gamma") else c("binomial", "multinomial", "ordinal"),
+      switch(type, regr = c("gaussian", "poisson", "negbin", "Gamma"), classif = c("binomial", "multinomial", "ordinal"), "survival"),
       tags = "train"
     )
   )))
@@ -87,6 +88,7 @@ mlr3_train <- function(task, values, weights) {
 
 mlr3_predict <- function(fit, task, type) {
   newdata <- as.data.frame(task$data(cols = task$feature_names))
+  if (has_times(fit)) return(mlr3_predict_times(fit, newdata))
   if (!has_classes(fit)) {
     rows <- new_rows(fit, newdata, list(allows_new = TRUE, keeps_gaps = TRUE, weights = mean(fit$weights %||% 1)))
     found <- forecast(fit, rows)
@@ -102,4 +104,15 @@ mlr3_predict <- function(fit, task, type) {
     return(list(response = as.character(predict(fit, newdata, type = "class", new_levels = "allow"))))
   }
   list(prob = as.matrix(class_chances(predict(fit, newdata, new_levels = "allow"), fit, task$class_names)))
+}
+
+register_with_mlr3proba <- function(...) mlr3::mlr_learners$add("surv.vgpr", function() mlr3_learner("surv")$new())
+
+mlr3_predict_times <- function(fit, newdata) {
+  predicted <- function(...) predict(fit, newdata, new_levels = "allow", ...)
+  events <- sort(unique(fit$span[is.finite(fit$span[, "upper"]), "upper"]))
+  times <- events[probed(length(events), 200)]
+  link <- unname(predicted(type = "link"))
+  curves <- predicted(type = "survival", times = times)
+  getExportedValue("mlr3proba", "surv_return")(times = times, surv = unname(curves), crank = link, lp = link)
 }

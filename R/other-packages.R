@@ -8,6 +8,7 @@ when_loaded <- function(package, action) {
 register_with_others <- function() {
   when_loaded("parsnip", register_with_parsnip)
   when_loaded("mlr3", register_with_mlr3)
+  when_loaded("mlr3proba", register_with_mlr3proba)
   when_loaded("marginaleffects", function(...) {
     options(marginaleffects_model_classes = union(getOption("marginaleffects_model_classes"), "vgpr_fit"))
   })

@@ -28,7 +28,8 @@ matrix_problem <- function(y, locs, X, control, na_action = NULL, given = list()
 
 # A grouping column is no candidate, but keeps its place as a constant.
 without_groupings <- function(locs, bars) {
-  at <- which(colnames(locs) %in% grouping_names(bars))
+  # A big matrix has not been checked yet, and a stale one would crash R.
+  at <- which((if (is.data.frame(locs) || is.matrix(locs)) colnames(locs)) %in% grouping_names(bars))
   if (length(at) && !is.data.frame(locs)) {
     abort("`random` groups by ", listed(colnames(locs)[at]), ", a column of the matrix `locs`. Take it out of that.")
   }

@@ -4,7 +4,8 @@
 \alias{vgpr_mlr3}
 \title{Learners for mlr3}
 \description{
-Once both packages are loaded, \code{mlr3::lrn("regr.vgpr")} and \code{mlr3::lrn("classif.vgpr")} fit \code{\link[=vgpr_fit]{vgpr_fit()}}.
+Once both packages are loaded, \code{mlr3::lrn("regr.vgpr")} and \code{mlr3::lrn("classif.vgpr")} fit \code{\link[=vgpr_fit]{vgpr_fit()}};
+with mlr3proba, so does \code{mlr3::lrn("surv.vgpr")}.
 They take weights and missing values, predict standard errors or probabilities, and have the methods
 \verb{$importance()} and \verb{$selected_features()}. Their parameters are \code{covfun_name}, \code{m} and \code{family}, and those
 of \code{\link[=vgpr_control]{vgpr_control()}} named \code{max_selected}, \code{robust}, \code{threads}, and the

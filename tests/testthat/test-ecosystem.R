@@ -107,3 +107,11 @@ test_that("the frameworks take ordered classes, and parsnip censored times", {
   expect_equal(curves$.pred[[2]]$.pred_survival, unname(own[2, ]))
   expect_named(predict(fitted, survival::veteran[1:2, ], "time"), ".pred_time")
 })
+
+test_that("mlr3proba scores the survival learner", {
+  skip_unless_thorough("mlr3proba")
+  task <- mlr3::tsk("rats")
+  predicted <- seeded(mlr3::lrn("surv.vgpr")$train(task))$predict(task)
+  expect_gt(predicted$score(mlr3::msr("surv.cindex")), 0.7)
+  expect_lt(predicted$score(mlr3::msr("surv.graf")), 0.07)
+})

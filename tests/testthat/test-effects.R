@@ -9,7 +9,10 @@ fits <- list(
   poisson = vgpr_fit(rpois(250, exp(truth)) ~ a + b + kind + flag, data, family = "poisson"),
   multinomial = vgpr_fit(cut(y, 3, c("low", "mid", "high")) ~ ., data)
 )
-at <- function(fit, term, value, rows = TRUE) colMeans(as.matrix(predict(fit, replace(data, term, value)[rows, ])))
+at <- function(fit, term, value, rows = TRUE) {
+  chosen <- replace(data, term, value)[rows, names(fit$selected), drop = FALSE]
+  colMeans(as.matrix(suppressMessages(predict(fit, chosen))))
+}
 
 test_that("partial dependence, slices and slopes are what predict() gives", {
   for (fit in fits) {

@@ -174,5 +174,5 @@ test_that("a response that its family cannot have is refused", {
   expect_refusal(vgpr_fit(rep(c("1.5", "2"), 25), x), "looks like numbers")
   expect_refusal(vgpr_fit(gl(3, 1, 50), x, family = "binomial"), "multinomial")
   expect_refusal(vgpr_fit(1:50, x, family = poisson("sqrt")), "`family`", "sqrt")
-  expect_refusal(predict(vgpr_fit(1:50, x), type = "class"), "binomial or multinomial")
+  expect_refusal(predict(vgpr_fit(1:50, x), type = "class"), "not for a gaussian fit")
 })

@@ -9,7 +9,7 @@ test_that("formulas add, remove and transform, and keep odd names as text", {
   expect_output(print(summary(fit)), "share %d", fixed = TRUE)
   expect_warning(vgpr_fit(y ~ . - id - typo, frame), "`typo`")
   expect_refusal(vgpr_fit(y ~ nowhere, frame), "`nowhere`")
-  expect_refusal(vgpr_fit(y ~ x1 + (1 | x3), frame), "groups")
+  expect_refusal(vgpr_fit(y ~ x1 + (1 | x3), frame), "every group")
   expect_refusal(vgpr_fit(~x1, frame), "response")
 })
 

@@ -50,9 +50,9 @@ for (name in names(engines)) {
 
 test_that("cells of classes and chunks of predictions hold what the rows hold", {
   skip_unless_thorough("dplyr", "dbplyr", "RSQLite")
-  table <- engines$RSQLite(transform(rows, y = as.integer(y > 0.5)))
-  cells <- summed_cells(table, c("X1", "kind", "y"), c(TRUE, FALSE, FALSE), 1, 0.25)
-  expect_identical(c(nrow(cells$rows), length(unique(cells$rows$X1))), c(16L, 8L))
+  table <- engines$RSQLite(replace(rows, "y", as.integer(rows$y > 0.5)))
+  cells <- summed_cells(table, c("1", "kind", "y"), c(TRUE, FALSE, FALSE), 1, 0.25)
+  expect_identical(c(nrow(cells$rows), length(unique(cells$rows[[1]]))), c(16L, 8L))
   expect_equal(sum(cells$counts * cells$rows$y), sum(rows$y > 0.5))
   fit <- seeded(vgpr_fit(Species ~ ., iris))
   parts <- by_chunks(engines$RSQLite(iris), function(own) predict(fit, own, interval = "confidence"), "newdata", 40)

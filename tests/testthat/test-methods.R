@@ -8,7 +8,7 @@ test_that("importance is the share of variance, whatever the units", {
   expect_equal(found$covariates$importance, shares, tolerance = 0.15)
   expect_equal(found$sigma, 0.1, tolerance = 0.15)
   expect_near((1 - found$r.squared) / (mean(residuals(fit, "loo")^2) / var(frame$y)), 1.05, 0.05)
-  expect_output(print(found), "The path stopped because")
+  expect_output(print(found), "The selection stopped because")
   expect_output(print(fit), "Selected: x2, x5")
 })
 

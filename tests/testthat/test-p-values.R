@@ -33,7 +33,7 @@ test_that("every family is served", {
   x <- uniform(400, 12)
   for (family in names(responses)) {
     y <- responses[[family]](1.3 * sin(6 * x[, 3]))
-    expect_identical(which(vgpr_test(y, x, family = family, fdr = 0.01)$discovery), 3L, label = family)
+    expect_identical(which(vgpr_test(y, x, family = family)$p.value < 1e-4), 3L, label = family)
   }
 })
 

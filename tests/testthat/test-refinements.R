@@ -50,7 +50,7 @@ test_that("a background predicts from unchosen columns, and is done without wher
     expect_near(c(fit$loo$rmse / error_of(fit, new), mean(is_covered(fit, new)) / 0.95), 1, 0.15)
     expect_equal(fitted(fit), predict(fit, data))
   }
-  expect_output(print(fit), "background draws on 120 columns")
+  expect_output(print(fit), paste(120 - length(fit$selected), "unselected columns"))
   other <- setdiff(names(new), c(names(fit$selected), "y"))[1]
   # A gap costs what its column would have said, and no more.
   expect_near(predict(fit, replace(new, other, NA)), predict(fit, replace(new, other, median(data[[other]]))), 0.01)

@@ -29,8 +29,10 @@ test_that("stability selection counts the choices on complementary halves", {
 test_that("cross-validation predicts each fold without it, and scores as defined", {
   data <- toy()
   labels <- rep(c("b", "a", "c"), 50)
-  found <- seeded(vgpr_cv(y ~ ., data$frame, folds = labels))
-  own <- vgpr_fit(data$y[labels != "a"], data$locs[labels != "a", ])
+  # Its fit hardly depends on the seed.
+  plain <- vgpr_control(warp = FALSE, additive = FALSE, background = FALSE, varying_noise = FALSE)
+  found <- seeded(vgpr_cv(y ~ ., data$frame, folds = labels, control = plain))
+  own <- vgpr_fit(data$y[labels != "a"], data$locs[labels != "a", ], control = plain)
   expect_equal(found$predictions[labels == "a"], predict(own, data$locs[labels == "a", ]), tolerance = 0.01)
   errors <- data$y - found$predictions
   expect_equal(found$rmse, sqrt(mean(errors^2)))
@@ -137,7 +139,7 @@ test_that("resampling survives a rare level, keeps copies together, and spreads 
   expect_equal(glance(found)$accuracy, mean((found$predictions > 0.5) == (data$class == "TRUE")))
   withr::local_pdf(NULL)
   for (one in list(found, doubled)) expect_s3_class(plot(one), "ggplot")
-  stable <- vgpr_stability(factor(y > 1) ~ a + b + c, data, times = 2)
+  stable <- vgpr_stability(factor(y > 1) ~ a + b + c, wave(240), times = 2)
   expect_identical(tidy(stable)$term[tidy(stable)$selected], c("a", "b"))
   expect_output(print(stable), "too few candidates")
 })

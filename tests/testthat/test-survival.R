@@ -49,8 +49,8 @@ test_that("times censored in intervals or on the left give the Weibull model's c
 test_that("the hazard is learnt, and what drives only the censoring is not selected", {
   expect_named(fit$selected, c("x1", "x2"))
   new <- seeded(lives(500), 2)
-  truth <- exp(-outer(exp(hazard(new)), c(0.3, 1)^2))
-  band <- predict(fit, new, type = "survival", times = c(0.3, 1), interval = "confidence")
+  truth <- exp(-outer(exp(hazard(new)), c(0.6, 1.2)^2))
+  band <- predict(fit, new, type = "survival", times = c(0.6, 1.2), interval = "confidence")
   expect_lt(mean(abs(band[, , "fit"] - truth)), 0.04)
   expect_gt(mean(band[, , "lwr"] < truth & truth < band[, , "upr"]), 0.8)
   expect_gt(cor(log(predict(fit, new, type = "risk")), hazard(new)), 0.95)

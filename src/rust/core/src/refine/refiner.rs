@@ -292,13 +292,15 @@ impl Refiner<'_> {
             let may_enter = |at: usize| is_open(at) && is_forced(at) && (reads || !reads_others(at));
             if (0..trials.len()).any(|at| may_enter(at) && reads_others(at) == reads) {
                 let richer = stacking.weights(may_enter)?;
-                if best
-                    .as_ref()
-                    .map_or(Ok(f64::MAX), |best| stacking.advantage(&richer, best).map(|found| found.0))?
-                    > least
-                {
-                    best = Some(richer);
-                }
+                best = Some(match best {
+                    None => richer,
+                    Some(best) => {
+                        // It gains its weight gradually, so that a row more or less changes little.
+                        let share = (stacking.advantage(&richer, &best)?.0 - least + 0.25).min(1.0);
+                        let moved = |(old, new): (&Weight, &Weight)| old.towards(*new, share);
+                        if share > 0.1 { best.iter().zip(&richer).map(moved).collect() } else { best }
+                    }
+                });
             }
         }
         Ok(best.expect("some fit may enter"))

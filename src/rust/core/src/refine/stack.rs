@@ -60,6 +60,11 @@ impl Weight {
         Self { mean: share, variance: share }
     }
 
+    pub(super) fn towards(self, other: Self, share: f64) -> Self {
+        let mixed = |own: f64, other: f64| (1.0 - share) * own + share * other;
+        Self { mean: mixed(self.mean, other.mean), variance: mixed(self.variance, other.variance) }
+    }
+
     pub(crate) fn counts(self) -> bool {
         self.mean + self.variance > 0.0
     }

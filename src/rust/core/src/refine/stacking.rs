@@ -6,7 +6,7 @@ use super::pool::Pool;
 use super::stack::{Forecast, Weight};
 use crate::data::{Estimate, noise_at};
 use crate::model::Problem;
-use crate::model::budget::CHECKED_ROWS;
+use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS};
 use crate::response::{Beliefs, Likelihood};
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
@@ -135,7 +135,8 @@ impl Stacking<'_> {
         mean
     }
 
-    /// By the likelihood of the blend's errors, in multiplicative steps from the shares of the mean.
+    /// By the likelihood of the blend's errors, in multiplicative steps from the shares of the mean. Variances are hard
+    /// to learn, so those shares keep the say of a block of rows.
     fn shares_of_variance(&self, entering: &[usize], weights: &[Weight]) -> Vec<f64> {
         let (sample, blend) = (&self.pool.sample, self.blend(weights).forecast);
         let len =
@@ -156,7 +157,9 @@ impl Stacking<'_> {
             }
             shares.iter_mut().zip(sums).for_each(|(share, sums)| *share *= sums.0 / sums.1);
         }
-        shares
+        let trust = len as f64 / (len + BLOCK_ROWS) as f64 / shares.iter().sum::<f64>();
+        let rest = 1.0 - trust * shares.iter().sum::<f64>();
+        entering.iter().zip(shares).map(|(&at, share)| trust * share + rest * weights[at].mean).collect()
     }
 
     /// Each row's loss: minus its log score and, before that, a Gaussian response's squared error.

@@ -1,0 +1,73 @@
+# The figures for lazy tables in docs/performance.md:  Rscript bench/lazy.R [parquet spark adding]
+# `parquet` needs duckdb, dbplyr and 9 GB of disk, and `spark` needs sparklyr and a Spark at SPARK_HOME, such as that of
+# PyPI's or conda-forge's pyspark.
+
+source("bench/common.R")
+
+truth <- function(rows) sin(6 * rows$x3) + 4 * (rows$x7 - 0.5) * rows$x11
+
+draw <- function(n) {
+  rows <- setNames(data.frame(matrix(runif(20 * n), n)), paste0("x", 1:20))
+  transform(rows, y = truth(rows) + rnorm(n, sd = 0.5))
+}
+
+error <- function(fit, new = draw(5000)) sqrt(mean((predict(fit, new) - truth(new))^2))
+
+peak_gigabytes <- function() as.double(gsub("\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE))) / 2^20
+
+parquet <- function(n = as.double(Sys.getenv("VGPR_ROWS", 1e8))) {
+  if (!installed("duckdb") || !installed("dbplyr")) return()
+  file <- tempfile(fileext = ".parquet")
+  connection <- DBI::dbConnect(duckdb::duckdb(config = list(memory_limit = "1GB", threads = "2")))
+  on.exit(unlink(file))
+  columns <- toString(sprintf("random()::FLOAT AS x%d", 1:20))
+  response <- "sin(6 * x3) + 4 * (x7 - 0.5) * x11 + 0.5 * sqrt(-2 * ln(1 - random())) * cos(2 * pi() * random())"
+  DBI::dbExecute(connection, sprintf(
+    "COPY (SELECT *, %s AS y FROM (SELECT %s FROM range(%.0f))) TO %s (COMPRESSION uncompressed, DICTIONARY_SIZE_LIMIT 1)",
+    response, columns, n, DBI::dbQuoteString(connection, file)
+  ))
+  table <- dplyr::tbl(connection, dplyr::sql(paste0("FROM read_parquet(", DBI::dbQuoteString(connection, file), ")")))
+  time <- seconds(fit <- vgpr_fit(y ~ ., table))
+  print_header("rows", "rows that count", "selected", "error", "seconds", "peak memory, GB")
+  print_row(format(n), format(fit$table$used), toString(names(fit$selected)), signif(error(fit), 2), round(time), round(peak_gigabytes(), 1))
+  rows <- draw(1e6)
+  time <- seconds(fit <- vgpr_fit(y ~ ., rows))
+  print_row("1e+06, in memory", "1e+06", toString(names(fit$selected)), signif(error(fit), 2), round(time), "")
+}
+
+spark <- function() {
+  if (!installed("sparklyr")) return()
+  connection <- sparklyr::spark_connect("local[2]", Sys.getenv("SPARK_HOME"))
+  on.exit(sparklyr::spark_disconnect(connection))
+  file <- tempfile(fileext = ".csv")
+  utils::write.csv(round(draw(1e5), 5), file, row.names = FALSE)
+  table <- sparklyr::spark_read_csv(connection, "rows", file)
+  old <- options(vgpr.memory = 1e7)
+  on.exit(options(old), add = TRUE)
+  fit <- vgpr_fit(y ~ ., table)
+  on_worker <- function(rows, fit) {
+    loadNamespace("vgpr")
+    data.frame(error = rows$y - predict(fit, rows))
+  }
+  environment(on_worker) <- globalenv()
+  errors <- sparklyr::spark_apply(table, on_worker, columns = c(error = "double"), context = fit, packages = FALSE)
+  print_header("rows that count", "selected", "error", "mean square of the errors on the workers, where the noise has 0.25")
+  print_row(
+    format(fit$table$used), toString(names(fit$selected)), signif(error(fit), 2),
+    signif(dplyr::pull(dplyr::summarise(errors, mean(error * error, na.rm = TRUE))), 3)
+  )
+}
+
+adding <- function() {
+  print_header("adding 100 rows to 100,000", "seconds", "share of a refit")
+  rows <- draw(100100)
+  for (is_refined in c(FALSE, TRUE)) {
+    control <- vgpr_control(additive = if (is_refined) TRUE)
+    refit <- seconds(fit <- vgpr_fit(y ~ ., rows[1:1e5, ], control = control))
+    time <- seconds(vgpr_add(fit, rows[-(1:1e5), ]))
+    print_row(if (is.null(fit$refined)) "a plain fit" else "a refined fit", sprintf("%.2f", c(time, time / refit)))
+  }
+}
+
+set.seed(1)
+run_parts(list(parquet = parquet, spark = spark, adding = adding))
