@@ -72,6 +72,13 @@ read_response <- function(y, family, name, rows) {
       ", but the ", family$family, " family needs ", wanted, ". ", remedy
     )
   }
+  check_support(values, family, is_counts, refuse)
+  if (family$family == "binomial") family$levels <- if (is.logical(y)) c("FALSE", "TRUE") else c("0", "1")
+  trials <- if (is_counts) unname(rowSums(values))
+  list(y = if (is_counts) unname(values[, 1]) / pmax(trials, 1) else values, trials = trials, family = family)
+}
+
+check_support <- function(values, family, is_counts, refuse) {
   if (is_counts || family$family %in% c("poisson", "negbin")) {
     refuse(
       values < 0 | abs(values - round(values)) > 1e-8, "whole counts that are not negative",
@@ -82,9 +89,6 @@ read_response <- function(y, family, name, rows) {
   } else if (family$family == "Gamma") {
     refuse(values <= 0, "positive amounts")
   }
-  if (family$family == "binomial") family$levels <- if (is.logical(y)) c("FALSE", "TRUE") else c("0", "1")
-  trials <- if (is_counts) unname(rowSums(values))
-  list(y = if (is_counts) unname(values[, 1]) / pmax(trials, 1) else values, trials = trials, family = family)
 }
 
 as_response <- function(y, name) {

@@ -48,7 +48,7 @@ needed_columns <- function(y, response, X, given, data, n) {
 
 # `complete` has the `rows` without missing values, and those `omitted`.
 new_problem <- function(y, covariates, X, control, complete, data, given, response = "y") {
-  if (covariates$d == 0 && is.null(X) && length(given$bars) == 0) {
+  if (covariates$d + length(X) + length(given$bars) == 0) {
     abort("`", covariates$argument, "` has no candidate covariate. Give at least one column, `X` or a bar term.")
   }
   rows <- complete$rows
@@ -69,9 +69,7 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
     abort("`offset` cannot be used with the multinomial family, where it would cancel. Leave it out.")
   }
   mean <- linear_design(X, data, covariates$n, rows)
-  if (has_baseline(read) && (ncol(mean$design) == 0 || any(abs(qr.resid(qr(mean$design), 1 + 0 * rows)) > 1e-6))) {
-    abort("`X` has no intercept, which the ", read$family$family, " family needs beside its baseline. Add one.")
-  }
+  if (has_baseline(read)) check_intercept(mean$design, read$family)
   groups <- group_codes(control$groups, covariates$n, rows)
   bars <- read_bars(given$bars, data, given$scope, covariates$n, rows, read$family)
   if (!is.null(control$start_parms)) check_covparms_size(control$start_parms, "start_parms", covariates$d)
@@ -84,6 +82,12 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
     keeps_gaps = covariates$keeps_gaps, na.action = complete$omitted,
     weightless = if (!all(is_used)) structure(which(!is_used), class = "exclude")
   )
+}
+
+check_intercept <- function(design, family) {
+  if (ncol(design) == 0 || any(abs(qr.resid(qr(design), rep(1, nrow(design)))) > 1e-6)) {
+    abort("`X` has no intercept, which the ", family$family, " family needs beside its baseline. Add one.")
+  }
 }
 
 check_weights <- function(weights, n, rows) {

@@ -197,14 +197,15 @@ threads <- function() {
   }
 }
 
-# Run in a fresh process, so that it inherits no memory. `make()` gives `y` and `locs`.
+# Run in a fresh process, so that it inherits no memory. `make()` gives `y` and `locs`. The first prediction
+# is part of the cost, since it builds the index.
 fresh_cost <- function(make, ...) {
   callr::r(function(make, measured, ...) {
     set.seed(1)
     data <- make(...)
     options(vgpr.threads = 2)
     vgpr::vgpr_fit(mpg ~ wt, mtcars)
-    measured(vgpr::vgpr_fit(data$y, data$locs))
+    measured(predict(vgpr::vgpr_fit(data$y, data$locs), data$locs[1:2, ]))
   }, list(make, measured, ...))
 }
 
