@@ -5,12 +5,12 @@ template:
 
 reference:
   - title: Select, fit and predict
-    contents: [vgpr_fit, vgpr_path, vgpr_control, predict.vgpr_fit, simulate.vgpr_fit]
+    contents: [vgpr_fit, vgpr_path, vgpr_control, predict.vgpr_fit, simulate.vgpr_fit, vgpr_add, vgpr_random]
   - title: Read a fit
     contents: [summary.vgpr_fit, autoplot.vgpr_fit, vgpr_effects, vgpr_slopes, residuals.vgpr_fit, vgpr_fit-methods,
       tidy.vgpr_fit]
-  - title: Resample
-    contents: [vgpr_stability, vgpr_cv]
+  - title: Test and resample
+    contents: [vgpr_test, vgpr_stability, vgpr_cv]
   - title: Inside other packages
     contents: [vgpr_parsnip, vgpr_mlr3, vgpr_caret]
   - title: Building blocks

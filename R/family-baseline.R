@@ -27,7 +27,9 @@ curve_moments <- function(curve, mean, variance) {
 # have `own_variances` takes a linear predictor for each.
 curve_bounds <- function(curve, found, level, centre) {
   own <- attr(curve, "own_variances")
-  reach <- qnorm((1 + level) / 2) * sqrt(if (is.null(own)) drop(found$variance) else outer(drop(found$variance), own(), "+"))
+  reach <- qnorm((1 + level) / 2) * sqrt(
+    if (is.null(own)) drop(found$variance) else outer(drop(found$variance), own(), "+")
+  )
   values <- lapply(seq(-1, 1, 0.25), function(share) curve(drop(found$mean) + share * reach))
   list(lwr = Reduce(pmin, values, centre), upr = Reduce(pmax, values, centre))
 }

@@ -33,7 +33,8 @@ read_times <- function(y, family, name, rows) {
   if (any(is_bad)) abort_not_finite(name, rows[is_bad][1])
   colnames(span) <- span_columns
   list(
-    y = rowMeans(replace(span, is.infinite(span), NA)[, -1, drop = FALSE], na.rm = TRUE), span = with_short_events(span),
+    y = rowMeans(replace(span, is.infinite(span), NA)[, -1, drop = FALSE], na.rm = TRUE),
+    span = with_short_events(span),
     family = if (is.null(family$knots)) with_knots(family, span, name) else family
   )
 }

@@ -16,7 +16,9 @@ lazy_source <- function(frame, formula) {
   is_plain <- function(step) is.name(step$side)
   steps <- Filter(Negate(is_plain), summands(formula[[3]]))
   written <- c(written, formula[[2]], lapply(steps, `[[`, "side"), if (inherits(frame$X, "formula")) frame$X)
-  named <- intersect(all, c(unlist(lapply(written, all.vars)), if (length(frame$control$groups) == 1) frame$control$groups))
+  named <- intersect(
+    all, c(unlist(lapply(written, all.vars)), if (length(frame$control$groups) == 1) frame$control$groups)
+  )
   columns <- if ("." %in% all.vars(formula)) all else intersect(all, c(named, all.vars(formula)))
   if (length(columns) == 0) abort("`data` has none of the columns of `formula`. Check the spelling.")
   table <- narrowed(table, columns)
@@ -52,7 +54,9 @@ fit_lazily <- function(frame, caller, silent) {
   fit <- fit_to(data = rows[source$columns], control = control, weights = cells$counts)
   # The cells' means are far less noisy than the rows that will be predicted.
   if (!is.null(cells)) fit$loo <- first$loo
-  fit$table <- list(rows = source$total, used = if (is.null(cells)) nobs(fit) else sum(cells$counts), in_cells = !is.null(cells))
+  fit$table <- list(
+    rows = source$total, used = if (is.null(cells)) nobs(fit) else sum(cells$counts), in_cells = !is.null(cells)
+  )
   if (is.null(cells) && source$total > most) {
     inform(
       "Used a random ", big(nobs(fit)), " of the table's ", counted(source$total, "row"),
@@ -95,12 +99,16 @@ summed_cells <- function(table, columns, is_averaged, binned, widths) {
   # Under names of our own, which no column's can clash with.
   own <- lapply(paste0("v", seq_along(columns)), as.name)
   table <- asked(dplyr::select(table, dplyr::all_of(setNames(columns, paste(own)))))
-  bins <- setNames(Map(function(name, width) call("floor", call("/", name, width)), own[binned], widths), sprintf("b%d", binned))
+  bins <- setNames(
+    Map(function(name, width) call("floor", call("/", name, width)), own[binned], widths), sprintf("b%d", binned)
+  )
   means <- lapply(own[is_averaged], function(name) call("mean", call("as.numeric", name), na.rm = TRUE))
   cells <- collected(asked({
     table <- dplyr::filter(table, !!!lapply(own, function(name) call("!", call("is.na", name))))
     table <- dplyr::group_by(dplyr::mutate(table, !!!bins), !!!c(lapply(names(bins), as.name), own[!is_averaged]))
-    dplyr::summarise(table, !!!setNames(means, sprintf("m%d", which(is_averaged))), count = !!quote(n()), .groups = "drop")
+    dplyr::summarise(
+      table, !!!setNames(means, sprintf("m%d", which(is_averaged))), count = !!quote(n()), .groups = "drop"
+    )
   }))
   cells <- cells[do.call(order, unname(cells[c(names(bins), paste(own[!is_averaged]))])), ]
   rows <- setNames(cells[paste0(ifelse(is_averaged, "m", "v"), seq_along(columns))], columns)

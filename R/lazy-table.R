@@ -5,7 +5,9 @@ is_lazy <- function(data) inherits(data, c("tbl_lazy", "Dataset", "arrow_dplyr_q
 
 # The value of a `query`, or an error that says what the engine said.
 asked <- function(query, argument = "data") {
-  if (!requireNamespace("dplyr", quietly = TRUE)) abort("`", argument, "` is a lazy table, which needs dplyr. Install it.")
+  if (!requireNamespace("dplyr", quietly = TRUE)) {
+    abort("`", argument, "` is a lazy table, which needs dplyr. Install it.")
+  }
   tryCatch(query, error = function(error) {
     if (inherits(error, "vgpr_error")) stop(error)
     abort(

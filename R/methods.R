@@ -75,7 +75,9 @@ logLik.vgpr_fit <- function(object, ..., exact = FALSE) {
 }
 
 exact_loglik <- function(fit) {
-  if (!is_gaussian(fit) || length(fit$bars)) abort("`exact = TRUE` needs a Gaussian fit without groups. Use the estimate.")
+  if (!is_gaussian(fit) || length(fit$bars)) {
+    abort("`exact = TRUE` needs a Gaussian fit without groups. Use the estimate.")
+  }
   weights <- 1 / (fit$row_noise %||% rep(1, length(fit$y)))
   rows <- which(weights > 0)
   rows <- rows[scrambled(length(rows))]

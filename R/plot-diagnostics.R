@@ -45,7 +45,9 @@ titled_panels <- function(y, title) {
 
 # Calibration and ROC, of the second of two classes or of each of more against the rest.
 plot_classes <- function(y, chances, levels, title, weights = NULL, scores = NULL) {
-  panels <- in_order(c("Calibration: observed share\nagainst predicted probability", "ROC: true against\nfalse positive rate"))
+  panels <- in_order(c(
+    "Calibration: observed share\nagainst predicted probability", "ROC: true against\nfalse positive rate"
+  ))
   weights <- weights %||% rep(1, length(y))
   curves_of <- function(k) {
     observed <- if (ncol(chances) == 1) y else y == k

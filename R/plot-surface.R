@@ -50,7 +50,9 @@ plot_surface <- function(fit, terms) {
     ggplot2::scale_fill_viridis_c(labels = plain_numbers) +
     ggplot2::labs(
       x = labels[1], y = labels[2], fill = response_title(fit),
-      caption = paste(c("Drawn near the data only; dots are rows", unique(c(sides[[1]]$note, sides[[2]]$note))), collapse = "; ")
+      caption = paste(
+        c("Drawn near the data only; dots are rows", unique(c(sides[[1]]$note, sides[[2]]$note))), collapse = "; "
+      )
     ) +
     plot_theme()
 }

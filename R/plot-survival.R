@@ -30,7 +30,9 @@ plot_survival <- function(fit, terms) {
   }
   times <- plotted_times(fit)
   at <- probed(length(fit$y), 200)
-  alive <- vapply(values, function(value) mean_survival(fit, forecast(fit, with_values(rows, at, j, value)), times), times)
+  alive <- vapply(
+    values, function(value) mean_survival(fit, forecast(fit, with_values(rows, at, j, value)), times), times
+  )
   labels <- in_order(shortened(value_labels(values, coding)))
   curves <- data.frame(time = times, alive = as.vector(alive), value = rep(labels, each = length(times)))
   ggplot2::ggplot(curves, ggplot2::aes(.data$time, .data$alive, colour = .data$value)) +
@@ -41,7 +43,11 @@ plot_survival <- function(fit, terms) {
 # `risks` rank the rows, and `predicted(rows, times)` gives the mean curve of some.
 plot_time_calibration <- function(fit, rows, risks, predicted, title) {
   times <- plotted_times(fit)
-  count <- if (length(fit$selected) + ncol(fit$X) > 1 || !is.null(fit$refined$others)) 2 + 2 * (length(rows) >= 200) else 1
+  count <- if (length(fit$selected) + ncol(fit$X) > 1 || !is.null(fit$refined$others)) {
+    2 + 2 * (length(rows) >= 200)
+  } else {
+    1
+  }
   labels <- list("all", c("low", "high"), NULL, c("lowest", "low", "high", "highest"))[[count]]
   groups <- factor(labels[ceiling(count * rank(risks, ties.method = "first") / length(rows))], labels)
   of_group <- function(own, label) {

@@ -10,7 +10,9 @@ plot_terms <- function(fit, newdata) {
   class <- which.max(link)
   labels <- colnames(all)
   for (j in seq_along(fit$selected)) {
-    labels[j] <- paste(shortened(labels[j], 24), "=", shortened(value_labels(rows$table[, j], fit$description$codings[[j]])))
+    labels[j] <- paste(
+      shortened(labels[j], 24), "=", shortened(value_labels(rows$table[, j], fit$description$codings[[j]]))
+    )
   }
   title <- if (ncol(link) > 1) paste("the score of the likeliest class,", fit$family$levels[class]) else link_title(fit)
   plot_waterfall(setNames(all[1, , class], labels), attr(all, "constant")[class], title)

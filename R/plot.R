@@ -40,12 +40,16 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
                               residuals = FALSE, newdata = NULL) {
   check_no_dots(...)
   fit <- usable_fit(object)
-  if (isTRUE(type %in% c("partial", "ale", "slice"))) return(autoplot(fit, terms = terms, effect = type, residuals = residuals))
+  if (isTRUE(type %in% c("partial", "ale", "slice"))) {
+    return(autoplot(fit, terms = terms, effect = type, residuals = residuals))
+  }
   # The choices of earlier releases, passed whole or shortened, keep their meaning.
   first <- c("effects", "importance", "path", "diagnostics", "surface")
   if (identical(type, first) || identical(type, first[1:4])) type <- "effects"
   type <- check_choice(type, "type", c(first, if (!isTRUE(pmatch(type, first) > 0)) c("terms", "survival", "random")))
-  if (!is.null(newdata) && type != "terms") abort("`newdata` is for `type = \"terms\"`. Name that type, or leave it out.")
+  if (!is.null(newdata) && type != "terms") {
+    abort("`newdata` is for `type = \"terms\"`. Name that type, or leave it out.")
+  }
   if (type == "path" && is.null(fit$path)) abort("A fit with `select = FALSE` has no path. Choose another `type`.")
   if (!type %in% c("path", "diagnostics", "terms", "random") && length(fit$selected) == 0) {
     notice <- ggplot2::annotate("text", 0, 0, label = "No covariate was selected.")

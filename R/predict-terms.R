@@ -45,7 +45,9 @@ with_part <- function(parts, name, values) {
 representatives <- function(shares, most) {
   if (length(shares) <= most) return(list(rows = seq_along(shares), shares = shares))
   order <- scrambled(length(shares))
-  list(rows = order[findInterval((seq_len(most) - 0.5) / most, cumsum(shares[order])) + 1], shares = rep(1 / most, most))
+  list(
+    rows = order[findInterval((seq_len(most) - 0.5) / most, cumsum(shares[order])) + 1], shares = rep(1 / most, most)
+  )
 }
 
 # How far the `sampled` rows' mean prediction lies above that of all rows, as far as the responses show it.

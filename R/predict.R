@@ -15,10 +15,11 @@
 #'
 #' @section Why this prediction?:
 #' `type = "terms"` gives Shapley values against the training rows, on the scale of the link: a matrix with a column for
-#' each chosen covariate, each column of `X`, and any offset, grouping and background. A row and the attribute `constant`,
-#' the average prediction, add up to the prediction. The linear parts are exact. The others average over as many training
-#' rows as about a second allows, so they are closest for few rows at a time. `plot(fit, type = "terms")` draws them, and
-#' `shapviz::shapviz(terms, X, baseline = attr(terms, "constant"))` takes them, given a column of `X` for each.
+#' each chosen covariate, each column of `X`, and any offset, grouping and background. A row and the attribute
+#' `constant`, the average prediction, add up to the prediction. The linear parts are exact. The others average over as
+#' many training rows as about a second allows, so they are closest for few rows at a time. `plot(fit, type = "terms")`
+#' draws them, and `shapviz::shapviz(terms, X, baseline = attr(terms, "constant"))` takes them, given a column of `X`
+#' for each.
 #'
 #' @section Away from the data:
 #' A default fit follows a covariate a tenth of its range beyond the training values and then stays
@@ -101,7 +102,9 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   list(fit = fit, se.fit = parts$se, df = Inf, residual.scale = interval_stretch(object) * sigma(object))
 }
 
-side_by_side <- function(parts) if (is.matrix(parts[[1]])) simplify2array(parts, except = NULL) else do.call(cbind, parts)
+side_by_side <- function(parts) {
+  if (is.matrix(parts[[1]])) simplify2array(parts, except = NULL) else do.call(cbind, parts)
+}
 
 with_first_class <- function(parts) {
   first <- list(fit = 1 - parts$fit, se = parts$se, lwr = 1 - parts$upr, upr = 1 - parts$lwr)
@@ -119,7 +122,8 @@ check_prediction_type <- function(fit, type, interval, se.fit, has_times) {
   type <- check_choice(type, "type", names(offered))
   if (!offered[[type]]) {
     abort(
-      "`type = \"", type, "\"` is not for a ", fit$family$family, " fit. Use one of ", listed(names(which(offered)), "\"", 9), "."
+      "`type = \"", type, "\"` is not for a ", fit$family$family, " fit. Use one of ",
+      listed(names(which(offered)), "\"", 9), "."
     )
   }
   if (has_times && !type %in% c("survival", "quantile")) {
@@ -130,7 +134,9 @@ check_prediction_type <- function(fit, type, interval, se.fit, has_times) {
   }
   has_trials <- fit$family$family == "binomial" && !is.null(fit$weights)
   if (interval == "prediction" && !is_gaussian(fit) && (type != "response" || (has_classes(fit) && !has_trials))) {
-    abort("`interval = \"prediction\"` is for numbers, counts, amounts and times on their own scale. Use \"confidence\".")
+    abort(
+      "`interval = \"prediction\"` is for numbers, counts, amounts and times on their own scale. Use \"confidence\"."
+    )
   }
   type
 }
@@ -168,7 +174,9 @@ interval_bounds <- function(fit, found, interval, level, type = "response", weig
                             curve = prediction_curve(fit, type),
                             centre = (if (type == "link") found else response_moments(fit, found, curve))$mean) {
   is_new <- interval == "prediction"
-  if (is_new && has_times(fit)) return(lapply(c(lwr = 1 - level, upr = 1 + level) / 2, time_quantiles, fit = fit, found = found))
+  if (is_new && has_times(fit)) {
+    return(lapply(c(lwr = 1 - level, upr = 1 + level) / 2, time_quantiles, fit = fit, found = found))
+  }
   if (!is.null(curve)) return(curve_bounds(curve, found, level, centre))
   if (is_new && !is_gaussian(fit)) {
     return(lapply(c(lwr = 1 - level, upr = 1 + level) / 2, response_quantile, fit, found, weights %||% 1))

@@ -99,7 +99,8 @@ effects_at <- function(fit, bars) {
     size <- ncol(design)
     effects <- fit$random$effects[[k]]
     seen <- seen_levels(bars[[k]], effects)
-    products <- design[, rep(seq_len(size), size), drop = FALSE] * design[, rep(seq_len(size), each = size), drop = FALSE]
+    products <- design[, rep(seq_len(size), size), drop = FALSE] *
+      design[, rep(seq_len(size), each = size), drop = FALSE]
     prior <- drop(product(products, as.vector(effects$covariance)))
     variance <- ifelse(is.na(seen), prior, rowSums(products * effects$conditional[seen, , drop = FALSE]))
     sums$mean <- sums$mean + ifelse(is.na(seen), 0, rowSums(design * effects$means[seen, , drop = FALSE]))

@@ -49,7 +49,11 @@ expand_bar <- function(bar) {
   parsed <- tryCatch(terms(as.formula(call("~", bar[[2]]))), error = function(error) refuse())
   slopes <- lapply(attr(parsed, "term.labels"), function(label) call("+", 0, str2lang(label)))
   if (length(slopes) + attr(parsed, "intercept") == 0) refuse()
-  sides <- if (is_call_to(bar, "||") || !length(slopes)) c(list(1)[attr(parsed, "intercept")], slopes) else list(bar[[2]])
+  sides <- if (is_call_to(bar, "||") || !length(slopes)) {
+    c(list(1)[attr(parsed, "intercept")], slopes)
+  } else {
+    list(bar[[2]])
+  }
   of_factors <- function(factors) {
     name <- paste(vapply(factors, deparse1, ""), collapse = ":")
     lapply(sides, function(side) list(name = name, factors = factors, side = side))
@@ -66,7 +70,9 @@ bar_columns <- function(expressions, data, scope, n, argument = "data") {
   names <- vapply(expressions, deparse1, "")
   of <- function(expression, name) {
     values <- plain_column(evaluate_term(expression, as_variables(data, expression), scope, argument), name)
-    if (!is.atomic(values)) abort("`", name, "` in a bar term must be a column of `", argument, "`. Check the spelling.")
+    if (!is.atomic(values)) {
+      abort("`", name, "` in a bar term must be a column of `", argument, "`. Check the spelling.")
+    }
     check_size(NROW(values), name, n, paste0("`", argument, "` has"))
     values
   }
@@ -86,7 +92,9 @@ group_labels <- function(columns) {
 
 read_bars <- function(bars, data, scope, n, rows, family) {
   if (length(bars) && family$family == "multinomial") {
-    abort("Bar terms cannot be used with the multinomial family. Use vgpr_control(groups = ), or `family = \"ordinal\"`.")
+    abort(
+      "Bar terms cannot be used with the multinomial family. Use vgpr_control(groups = ), or `family = \"ordinal\"`."
+    )
   }
   lapply(bars, function(bar) {
     columns <- lapply(bar_columns(bar$factors, data, scope, n), `[`, rows)

@@ -16,13 +16,20 @@ league <- function(names) {
     predicted <- function(split) {
       set.seed(1)
       fit <- quiet_fit(formula, split$train, family = case$family)
-      if (is_timed) predict(fit, split$test, type = "survival", times = cases$score_times(case)) else predict(fit, split$test)
+      if (is_timed) {
+        predict(fit, split$test, type = "survival", times = cases$score_times(case))
+      } else {
+        predict(fit, split$test)
+      }
     }
     time <- seconds(predictions <- lapply(case$splits, predicted)) / length(case$splits)
     score <- (if (is_timed) cases$survival_score else cases$table_score)(case, predictions)
     theirs <- unlist(rivals[name, -1])
     best <- min(theirs, na.rm = TRUE)
-    print_row(name, signif(score, 4), paste0(best, " (", names(which.min(theirs)), ")"), sprintf("%.3f", score / best), round(time, 1))
+    print_row(
+      name, signif(score, 4), paste0(best, " (", names(which.min(theirs)), ")"), sprintf("%.3f", score / best),
+      round(time, 1)
+    )
     score / best
   }, 1)
   cat(sprintf("\nRatio: geometric mean %.3f, worst %.3f\n\n", exp(mean(log(ratios))), max(ratios)))
@@ -75,6 +82,7 @@ lectures <- function() {
 tables_of <- function(...) function() league(rownames(rivals)[rivals$family %in% c(...)])
 
 run_parts(list(
-  survival = tables_of("survival"), ordinal = tables_of("ordinal"), groups = tables_of("gaussian", "binomial", "poisson"),
+  survival = tables_of("survival"), ordinal = tables_of("ordinal"),
+  groups = tables_of("gaussian", "binomial", "poisson"),
   recovery = recovery, fakes = fakes, lectures = lectures
 ))

@@ -13,7 +13,9 @@ draw <- function(n) {
 
 error <- function(fit, new = draw(5000)) sqrt(mean((predict(fit, new) - truth(new))^2))
 
-peak_gigabytes <- function() as.double(gsub("\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE))) / 2^20
+peak_gigabytes <- function() {
+  as.double(gsub("\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE))) / 2^20
+}
 
 parquet <- function(n = as.double(Sys.getenv("VGPR_ROWS", 1e8))) {
   if (!installed("duckdb") || !installed("dbplyr")) return()
@@ -23,13 +25,16 @@ parquet <- function(n = as.double(Sys.getenv("VGPR_ROWS", 1e8))) {
   columns <- toString(sprintf("random()::FLOAT AS x%d", 1:20))
   response <- "sin(6 * x3) + 4 * (x7 - 0.5) * x11 + 0.5 * sqrt(-2 * ln(1 - random())) * cos(2 * pi() * random())"
   DBI::dbExecute(connection, sprintf(
-    "COPY (SELECT *, %s AS y FROM (SELECT %s FROM range(%.0f))) TO %s (COMPRESSION uncompressed, DICTIONARY_SIZE_LIMIT 1)",
+    "COPY (SELECT *, %s AS y FROM (SELECT %s FROM range(%.0f))) TO %s (COMPRESSION uncompressed)",
     response, columns, n, DBI::dbQuoteString(connection, file)
   ))
   table <- dplyr::tbl(connection, dplyr::sql(paste0("FROM read_parquet(", DBI::dbQuoteString(connection, file), ")")))
   time <- seconds(fit <- vgpr_fit(y ~ ., table))
   print_header("rows", "rows that count", "selected", "error", "seconds", "peak memory, GB")
-  print_row(format(n), format(fit$table$used), toString(names(fit$selected)), signif(error(fit), 2), round(time), round(peak_gigabytes(), 1))
+  print_row(
+    format(n), format(fit$table$used), toString(names(fit$selected)), signif(error(fit), 2), round(time),
+    round(peak_gigabytes(), 1)
+  )
   rows <- draw(1e6)
   time <- seconds(fit <- vgpr_fit(y ~ ., rows))
   print_row("1e+06, in memory", "1e+06", toString(names(fit$selected)), signif(error(fit), 2), round(time), "")
@@ -51,7 +56,9 @@ spark <- function() {
   }
   environment(on_worker) <- globalenv()
   errors <- sparklyr::spark_apply(table, on_worker, columns = c(error = "double"), context = fit, packages = FALSE)
-  print_header("rows that count", "selected", "error", "mean square of the errors on the workers, where the noise has 0.25")
+  print_header(
+    "rows that count", "selected", "error", "mean square of the errors on the workers, where the noise has 0.25"
+  )
   print_row(
     format(fit$table$used), toString(names(fit$selected)), signif(error(fit), 2),
     signif(dplyr::pull(dplyr::summarise(errors, mean(error * error, na.rm = TRUE))), 3)

@@ -21,13 +21,17 @@ bent <- function(n, d) {
   x
 }
 
-shapes <- list(function(a) 1.4 * sin(2 * a), function(a) 0.7 * (a^2 - 1), function(a) 1.6 * abs(a), function(a) 1.6 * tanh(a))
+shapes <- list(
+  function(a) 1.4 * sin(2 * a), function(a) 0.7 * (a^2 - 1), function(a) 1.6 * abs(a), function(a) 1.6 * tanh(a)
+)
 
 # Ten genuine columns of odd places, from plain to faint; two of them also interact.
 signal <- function(x, strength, is_linear = FALSE) {
   genuine <- 2 * round(seq(1, ncol(x) / 2, length.out = 10)) - 1
   sizes <- strength / sqrt(nrow(x)) * seq(1.5, 0.6, length.out = 10)
-  each <- vapply(1:10, function(k) sizes[k] * if (is_linear) x[, genuine[k]] else shapes[[k %% 4 + 1]](x[, genuine[k]]), x[, 1])
+  each <- vapply(
+    1:10, function(k) sizes[k] * if (is_linear) x[, genuine[k]] else shapes[[k %% 4 + 1]](x[, genuine[k]]), x[, 1]
+  )
   list(genuine = genuine, f = rowSums(each) + (!is_linear) * sizes[1] * x[, genuine[1]] * x[, genuine[2]])
 }
 
@@ -59,7 +63,8 @@ tested <- function(case, fit = vgpr_test) suppressMessages(do.call(fit, c(list(c
 errors <- function() {
   sizes <- list(c(200, 20, 24), c(500, 200, 8), c(2000, 50, 6), c(5000, 1000, 1))
   print_header(
-    "columns and noise", "n", "d", "null p < 0.05, %", "null p < 0.002, %", "false discoveries", "power", "seeds agree", "time over a fit's"
+    "columns and noise", "n", "d", "null p < 0.05, %", "null p < 0.002, %", "false discoveries", "power",
+    "seeds agree", "time over a fit's"
   )
   for (name in names(problems)) for (size in sizes) {
     runs <- lapply(seq_len(ceiling(effort * size[3])), function(draw) {
@@ -76,7 +81,8 @@ errors <- function() {
     })
     all <- function(field) unlist(lapply(runs, `[[`, field))
     print_row(
-      name, size[1:2], sprintf("%.1f", 100 * mean(all("null") < 0.05)), sprintf("%.2f", 100 * mean(all("null") < 0.002)),
+      name, size[1:2], sprintf("%.1f", 100 * mean(all("null") < 0.05)),
+      sprintf("%.2f", 100 * mean(all("null") < 0.002)),
       sprintf("%.2f", c(mean(all("false")), mean(all("power")), all("agreement"))), sprintf("%.1f", all("time"))
     )
   }
@@ -109,7 +115,10 @@ padded <- function() {
   copies <- lapply(rep(data[names(data) != "y"], 5), sample)
   tests <- vgpr_test(y ~ ., data.frame(data, copy = copies))
   null <- tests[startsWith(tests$term, "copy"), ]
-  print_header("shuffled copies of ames's columns", "p < 0.5, %", "p < 0.05, %", "p < 0.002, %", "discoveries", "genuine discoveries")
+  print_header(
+    "shuffled copies of ames's columns", "p < 0.5, %", "p < 0.05, %", "p < 0.002, %", "discoveries",
+    "genuine discoveries"
+  )
   print_row(
     nrow(null), sprintf("%.1f", 100 * colMeans(outer(null$p.value, c(0.5, 0.05, 0.002), "<"))), sum(null$discovery),
     sum(tests$discovery) - sum(null$discovery)

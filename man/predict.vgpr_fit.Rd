@@ -100,10 +100,11 @@ asymmetric. Neither is done under the paper's preset, with \code{fixed_parms}, o
 \section{Why this prediction?}{
 
 \code{type = "terms"} gives Shapley values against the training rows, on the scale of the link: a matrix with a column for
-each chosen covariate, each column of \code{X}, and any offset, grouping and background. A row and the attribute \code{constant},
-the average prediction, add up to the prediction. The linear parts are exact. The others average over as many training
-rows as about a second allows, so they are closest for few rows at a time. \code{plot(fit, type = "terms")} draws them, and
-\code{shapviz::shapviz(terms, X, baseline = attr(terms, "constant"))} takes them, given a column of \code{X} for each.
+each chosen covariate, each column of \code{X}, and any offset, grouping and background. A row and the attribute
+\code{constant}, the average prediction, add up to the prediction. The linear parts are exact. The others average over as
+many training rows as about a second allows, so they are closest for few rows at a time. \code{plot(fit, type = "terms")}
+draws them, and \code{shapviz::shapviz(terms, X, baseline = attr(terms, "constant"))} takes them, given a column of \code{X}
+for each.
 }
 
 \section{Away from the data}{

@@ -36,7 +36,9 @@ test_that("every family learns from rows where it had none", {
 
 test_that("a new group is learnt at the variances that the fit has", {
   set.seed(1)
-  data <- within(data.frame(id = rep(1:31, each = 6), a = runif(186)), y <- sin(6 * a) + c(rnorm(30), 2)[id] + rnorm(186, sd = 0.2))
+  data <- within(
+    data.frame(id = rep(1:31, each = 6), a = runif(186)), y <- sin(6 * a) + c(rnorm(30), 2)[id] + rnorm(186, sd = 0.2)
+  )
   fit <- vgpr_fit(y ~ a + (1 | id), data[1:180, ])
   grown <- vgpr_add(fit, data[181:186, ])
   expect_near(predict(grown, data[181:186, ]), data$y[181:186], 0.6)

@@ -65,7 +65,8 @@ test_that("marginaleffects has the slopes, with intervals from joint draws", {
   expect_equal(found$estimate, mean(vgpr_slopes(fit, data)[, "b"]), tolerance = 1e-3)
   oracle <- confint(lm(y ~ sin(a) + b + c, data))["b", ]
   expect_near(log((found$conf.high - found$conf.low) / diff(oracle)), 0.25, 0.4)
-  bounds <- as.data.frame(marginaleffects::predictions(fit, newdata = data[1:20, ]))[c("estimate", "conf.low", "conf.high")]
+  bounds <- as.data.frame(marginaleffects::predictions(fit, newdata = data[1:20, ]))[c("estimate", "conf.low",
+    "conf.high")]
   expect_near(as.matrix(bounds), predict(fit, data[1:20, ], interval = "confidence"), 0.05)
   expect_error(marginaleffects::predictions(fit, newdata = data[1:2, ], vcov = vcov(fit)), "uncertainty")
   expect_error(marginaleffects::avg_predictions(fit, newdata = data, type = "lnk"), "type")
@@ -76,7 +77,9 @@ test_that("marginaleffects has the slopes, with intervals from joint draws", {
 test_that("the scale of a framework's weights does not widen its intervals", {
   skip_unless_thorough("parsnip", "mlr3")
   weights <- parsnip::frequency_weights(rep(c(20L, 25L), 60))
-  bounds <- predict(parsnip::fit(vgpr_parsnip("regression"), y ~ ., data, case_weights = weights), data, "pred_int", std_error = TRUE)
+  bounds <- predict(
+    parsnip::fit(vgpr_parsnip("regression"), y ~ ., data, case_weights = weights), data, "pred_int", std_error = TRUE
+  )
   expect_s3_class(bounds, "tbl_df")
   expect_named(bounds, c(".pred_lower", ".pred_upper", ".std_error"))
   expect_near(mean(bounds$.pred_upper - bounds$.pred_lower), 0.43, 0.12)
@@ -84,7 +87,9 @@ test_that("the scale of a framework's weights does not widen its intervals", {
   task$set_col_roles("w", "weights_learner")
   learner <- mlr3::lrn("regr.vgpr", predict_type = "se", background = TRUE, max_selected = 1)
   expect_near(mean(mlr3::lrn("regr.vgpr", predict_type = "se")$train(task)$predict(task)$se), 0.11, 0.03)
-  expect_identical(list(learner$param_set$values$threads, length(learner$train(task)$selected_features())), list(1L, 6L))
+  expect_identical(
+    list(learner$param_set$values$threads, length(learner$train(task)$selected_features())), list(1L, 6L)
+  )
 })
 
 test_that("the frameworks take ordered classes, and parsnip censored times", {
@@ -93,7 +98,8 @@ test_that("the frameworks take ordered classes, and parsnip censored times", {
   model <- parsnip::set_engine(vgpr_parsnip("classification"), "vgpr", family = "ordinal")
   learner <- mlr3::lrn("classif.vgpr", family = "ordinal", predict_type = "prob")
   trained <- caret::train(
-    classes[-4], classes$y, method = vgpr_caret(), family = "ordinal", trControl = caret::trainControl("none", classProbs = TRUE)
+    classes[-4], classes$y, method = vgpr_caret(), family = "ordinal",
+    trControl = caret::trainControl("none", classProbs = TRUE)
   )
   found <- list(
     predict(parsnip::fit(model, y ~ ., classes), classes, "prob"), predict(trained, classes, type = "prob"),

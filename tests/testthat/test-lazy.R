@@ -20,7 +20,9 @@ engines <- list(
 # Sorted, so that the first rows are no sample, and with a name that would break a pasted query.
 set.seed(1)
 odd <- "a\"; DROP TABLE 'the rows"
-rows <- setNames(data.frame(sort(runif(20000)), sample(c("u", "v"), 20000, TRUE), uniform(20000, 6)), c(odd, "kind", 1:6))
+rows <- setNames(
+  data.frame(sort(runif(20000)), sample(c("u", "v"), 20000, TRUE), uniform(20000, 6)), c(odd, "kind", 1:6)
+)
 truth <- sin(6 * rows[[1]]) + (rows$kind == "u")
 rows$y <- truth + rnorm(20000, sd = 0.3)
 
@@ -28,7 +30,9 @@ for (name in names(engines)) {
   test_that(paste("a table of", name, "is fitted whole, in cells or from a sample, and predicted in chunks"), {
     skip_unless_thorough("dplyr", "dbplyr", name)
     few <- rows[seq(1, 20000, 100), ]
-    expect_equal(fitted(seeded(vgpr_fit(y ~ ., engines[[name]](few)))), fitted(seeded(vgpr_fit(y ~ ., few))), ignore_attr = TRUE)
+    expect_equal(
+      fitted(seeded(vgpr_fit(y ~ ., engines[[name]](few)))), fitted(seeded(vgpr_fit(y ~ ., few))), ignore_attr = TRUE
+    )
 
     table <- engines[[name]](rows)
     withr::local_options(vgpr.memory = 5e5)

@@ -69,7 +69,9 @@ test_that("the reported mean and likelihood are those of the reported parameters
 
 test_that("a draw without noise is a function, background included", {
   set.seed(2)
-  data <- within(data.frame(matrix(rnorm(1800), 150)), y <- sin(2 * X1) + (X2 + X3 + X4 + X5) / 6 + rnorm(150, sd = 0.3))
+  data <- within(
+    data.frame(matrix(rnorm(1800), 150)), y <- sin(2 * X1) + (X2 + X3 + X4 + X5) / 6 + rnorm(150, sd = 0.3)
+  )
   fit <- vgpr_fit(y ~ ., data, control = vgpr_control(background = TRUE))
   draws <- as.matrix(simulate(fit, 100, seed = 1, newdata = data[c(1, 1), ], noise = FALSE))
   expect_lt(sd(draws[1, ] - draws[2, ]), 0.05 * sd(draws[1, ]))

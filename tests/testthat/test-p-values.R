@@ -4,7 +4,9 @@ test_that("curves, interactions and factors are discoveries, and null p-values a
   set.seed(1)
   data <- data.frame(uniform(500, 150), kind = factor(sample(6, 500, TRUE)), same = 1)
   data$follower <- (data$x1 - 0.5)^2 + rnorm(500, sd = 0.03)
-  data$y <- with(data, sin(9 * x1) + 5 * (x2 - 0.5) * (x3 - 0.5) + x3 + 0.4 * (kind == 2) + rnorm(500, sd = 0.1 + 0.5 * x4))
+  data$y <- with(
+    data, sin(9 * x1) + 5 * (x2 - 0.5) * (x3 - 0.5) + x3 + 0.4 * (kind == 2) + rnorm(500, sd = 0.1 + 0.5 * x4)
+  )
   tests <- vgpr_test(y ~ ., data, fdr = 0.05)
   expect_named(tests, c("term", "statistic", "p.value", "q.value", "discovery"))
   expect_identical(tests$term, names(data)[1:153])

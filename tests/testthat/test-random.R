@@ -17,7 +17,8 @@ test_that("without covariates the model is lme4's", {
   expect_equal(predict(fit, sleep), predict(theirs, sleep), tolerance = 1e-3, ignore_attr = TRUE)
   expect_equal(predict(fit, sleep, re.form = NA), predict(theirs, re.form = NA), tolerance = 1e-3, ignore_attr = TRUE)
   expect_lme4(
-    vgpr_fit(Reaction ~ (Days || Subject), sleep, X = ~Days), lme4::lmer(Reaction ~ Days + (Days || Subject), sleep), 2e-3
+    vgpr_fit(Reaction ~ (Days || Subject), sleep, X = ~Days), lme4::lmer(Reaction ~ Days + (Days || Subject), sleep),
+    2e-3
   )
   for (case in list(
     list(diameter ~ (1 | plate) + (1 | sample), lme4::Penicillin), list(strength ~ (1 | batch / cask), lme4::Pastes)
@@ -49,7 +50,9 @@ test_that("seen groups get their effects, and new ones a wider interval", {
   expect_near(c(mean(is_covered(fit, data[!is_known, ])), mean(is_covered(fit, new))), 0.95, 0.05)
   expect_near(c(error_of(fit, data[!is_known, ]) / fit$loo$rmse, error_of(fit, new) / fit$loo$new_groups$rmse), 1, 0.2)
   expect_equal(predict(fit, new, se.fit = TRUE), predict(fit, new["a"], re.form = NA, se.fit = TRUE))
-  expect_equal(predict(fit, data[1, ]) - predict(fit, data[1, ], re.form = ~0), ranef(fit)$id["1", ], ignore_attr = TRUE)
+  expect_equal(
+    predict(fit, data[1, ]) - predict(fit, data[1, ], re.form = ~0), ranef(fit)$id["1", ], ignore_attr = TRUE
+  )
   expect_equal(fitted(fit), predict(fit, data[is_known, ]))
   draws <- t(simulate(fit, 500, seed = 1, newdata = transform(new[c(1, 1, 1, 1), ], id = c(-1, -1, -2, 1))))
   expect_near(c(cor(draws)[1, 2:3], sd(draws[, 4])), c(0.95, 0, 0.33), 0.12)

@@ -159,3 +159,12 @@ test_that("fits and a path in format version 2 open and predict", {
   }
   expect_equal(predict(saved$fits$refined$path, saved$newdata), saved$predictions$refined$fit, tolerance = 1e-6)
 })
+
+test_that("fits and a path in format version 3 open and predict", {
+  saved <- readRDS(test_path("fixtures", "format-3.rds"))
+  for (name in names(saved$fits)) {
+    expect_identical(saved$fits[[name]]$version, 3L)
+    expect_equal(predict(saved$fits[[name]], saved$newdata, se.fit = TRUE), saved$predictions[[name]], tolerance = 1e-5)
+  }
+  expect_equal(predict(saved$fits$refined$path, saved$newdata), saved$predictions$refined$fit, tolerance = 1e-5)
+})

@@ -35,7 +35,13 @@ test_that("times censored in intervals or on the left give the Weibull model's c
   set.seed(1)
   rows <- within(data.frame(a = rnorm(800)), time <- rexp(800, exp(0.7 * a)))
   spans <- list(
-    with(rows, Surv(ifelse(time < 0.25, NA, pmin(floor(4 * time) / 4, 2)), ifelse(time > 2, NA, ceiling(4 * time) / 4), type = "interval2")),
+    with(
+      rows,
+      Surv(
+        ifelse(time < 0.25, NA, pmin(floor(4 * time) / 4, 2)), ifelse(time > 2, NA, ceiling(4 * time) / 4),
+        type = "interval2"
+      )
+    ),
     with(rows, Surv(pmax(time, 0.4), time > 0.4, type = "left"))
   )
   for (y in spans) {

@@ -3,7 +3,9 @@
 # By the definition: every subset of the columns, against every training row.
 brute_force <- function(fit, row, training) {
   subsets <- as.matrix(expand.grid(rep(list(c(FALSE, TRUE)), ncol(row))))
-  worth <- apply(subsets, 1, function(own) mean(predict(fit, replace(training, names(row)[own], row[own]), type = "link")))
+  worth <- apply(
+    subsets, 1, function(own) mean(predict(fit, replace(training, names(row)[own], row[own]), type = "link"))
+  )
   sizes <- rowSums(subsets)
   vapply(seq_along(row), function(j) {
     others <- sizes - subsets[, j]

@@ -1,6 +1,6 @@
 # The candidate covariates in any form, as a `source` that the core reads in place.
 #
-# The result has `source`, `n`, `d`, `names`, `codings` (see columns.R; NULL for a matrix) and the
+# The result has `source`, `n`, `d`, `names`, `codings` (see input-columns.R; NULL for a matrix) and the
 # `argument` to blame in errors.
 
 as_covariates <- function(locs, argument = "locs", rows = NULL, keeps_gaps = FALSE) {

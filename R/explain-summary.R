@@ -82,7 +82,9 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
   }
   cat("\n")
   print_accuracy(x$fit, if (length(x$auc)) {
-    paste0("On left-out rows: accuracy ", percent(x$accuracy, 1), ", area under the ROC curve ", sprintf("%.3f", x$auc), ".")
+    paste0(
+      "On left-out rows: accuracy ", percent(x$accuracy, 1), ", area under the ROC curve ", sprintf("%.3f", x$auc), "."
+    )
   })
   stretch <- interval_stretch(x$fit)
   if (abs(stretch - 1) > 0.005) {

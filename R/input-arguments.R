@@ -7,17 +7,25 @@ read_arguments <- function(frame, caller, replaced = list()) {
   control <- as_control(replaced$control %||% frame$control)
   problem <- if (exists("formula", frame, inherits = FALSE)) {
     formula <- as_formula(frame$formula, caller)
-    data <- check_data(replaced$data %||% if (is_lazy(frame$data)) sampled_rows(lazy_source(frame, formula)) else frame$data)
+    data <- check_data(
+      replaced$data %||% if (is_lazy(frame$data)) sampled_rows(lazy_source(frame, formula)) else frame$data
+    )
     scope <- environment(formula) %||% globalenv()
     masked <- function(name) masked_argument(name, frame, data, list(scope, caller))
-    rows <- list(family = frame$family, weights = replaced$weights %||% masked("weights")$value, offset = masked("offset"))
+    rows <- list(
+      family = frame$family, weights = replaced$weights %||% masked("weights")$value, offset = masked("offset")
+    )
     formula_problem(formula, data, frame$X, control, masked("subset")$value, frame$na.action, rows)
   } else {
     if (eval(quote(missing(y) || missing(locs)), frame)) {
       abort("`y` and `locs` are both needed: a response and its candidate covariates, or a formula and `data`.")
     }
-    if (is_lazy(frame$locs) || is_lazy(frame$y)) abort("A lazy table goes with a formula, as in vgpr_fit(y ~ ., table).")
-    rows <- list(family = frame$family, weights = frame$weights, offset = list(value = frame$offset), random = frame$random)
+    if (is_lazy(frame$locs) || is_lazy(frame$y)) {
+      abort("A lazy table goes with a formula, as in vgpr_fit(y ~ ., table).")
+    }
+    rows <- list(
+      family = frame$family, weights = frame$weights, offset = list(value = frame$offset), random = frame$random
+    )
     matrix_problem(frame$y, frame$locs, frame$X, control, frame$na.action, rows)
   }
   select <- get0("select", frame, inherits = FALSE, ifnotfound = TRUE)

@@ -11,7 +11,9 @@ get_predict.vgpr_fit <- function(model, newdata = NULL, type = "response", ...) 
   rows <- if (is.null(newdata)) {
     training_rows(fit)
   } else {
-    new_rows(fit, as.data.frame(newdata), list(keeps_gaps = fit$keeps_gaps, bars = with_re_form(fit$bars, list(...)$re.form)))
+    new_rows(
+      fit, as.data.frame(newdata), list(keeps_gaps = fit$keeps_gaps, bars = with_re_form(fit$bars, list(...)$re.form))
+    )
   }
   found <- forecast(fit, rows)
   on_scale <- function(found) shape_rows((if (type == "link") found else response_moments(fit, found))$mean, fit, rows)
@@ -38,7 +40,9 @@ function_draws <- function(fit, rows) {
   key <- unclass(fit)[c("locs", "y", "X", "covparms", "row_noise")]
   if (!identical(key, last_forecaster$draws$key)) last_forecaster$draws <- c(feature_posterior(fit), list(key = key))
   table <- with_donors(fit, rows)$table
-  values <- lapply(seq_len(ncol(table)), function(j) with_fill(table[, j], which(is.na(table[, j])), fit$refined$fills[j]))
+  values <- lapply(
+    seq_len(ncol(table)), function(j) with_fill(table[, j], which(is.na(table[, j])), fit$refined$fills[j])
+  )
   features <- last_forecaster$draws$features(coordinates(values, fit$description$codings, nrow(table)), rows$X)
   lapply(last_forecaster$draws$weights, function(weights) features %*% weights)
 }
@@ -52,7 +56,9 @@ feature_posterior <- function(fit, anchors = 400, pairs = 500) {
   is_kept <- parts$values > 1e-11 * parts$values[1]
   transform <- standardize_response(numeric(n), fit$X, rescale = FALSE)$transform
   features <- function(locs, X) {
-    own <- if (ncol(locs)) plain_covariances(fit, locs, inducing) %*% t(t(parts$vectors[, is_kept]) / sqrt(parts$values[is_kept]))
+    own <- if (ncol(locs)) {
+      plain_covariances(fit, locs, inducing) %*% t(t(parts$vectors[, is_kept]) / sqrt(parts$values[is_kept]))
+    }
     cbind(own, X %*% transform)
   }
   some <- utils::head(order, 10000)
@@ -76,7 +82,8 @@ plain_covariances <- function(fit, a, b) {
   ranges <- fit$covparms[1 + seq_len(ncol(a))]
   q <- sqrt(Reduce(`+`, lapply(seq_along(ranges), function(j) (outer(a[, j], b[, j], "-") / ranges[j])^2)))
   shape <- switch(match(fit$covfun_name, covfun_names),
-    1, 1 + q, 1 + q + q^2 / 3, 1 + q + 2 * q^2 / 5 + q^3 / 15, 1 + q + 3 * q^2 / 7 + 2 * q^3 / 21 + q^4 / 105, exp(q - q^2)
+    1, 1 + q, 1 + q + q^2 / 3, 1 + q + 2 * q^2 / 5 + q^3 / 15, 1 + q + 3 * q^2 / 7 + 2 * q^3 / 21 + q^4 / 105,
+    exp(q - q^2)
   )
   fit$covparms[[1]] * shape * exp(-q)
 }
@@ -91,7 +98,9 @@ fixed_normals <- function(size, count, stream) {
 #' @exportS3Method marginaleffects::get_vcov
 get_vcov.vgpr_fit <- function(model, vcov = NULL, ...) {
   if (!is.null(vcov) && !is.logical(vcov)) {
-    abort("`vcov` cannot describe a Gaussian process's uncertainty. Leave it out; the intervals come from posterior draws.")
+    abort(
+      "`vcov` cannot describe a Gaussian process's uncertainty. Leave it out; the intervals come from posterior draws."
+    )
   }
   NULL
 }
@@ -118,7 +127,8 @@ get_data.vgpr_fit <- function(x, ...) {
   size <- nobs(x) + length(x$na.action) + length(x$weightless)
   for (frame in c(rev(sys.frames()), globalenv())[is.name(x$call$data)]) {
     data <- tryCatch(get0(as.character(x$call$data), frame, "list"), error = function(error) NULL)
-    if (is.data.frame(data) && nrow(data) == size && all(find_predictors.vgpr_fit(x, flatten = TRUE) %in% names(data))) {
+    if (is.data.frame(data) && nrow(data) == size &&
+          all(find_predictors.vgpr_fit(x, flatten = TRUE) %in% names(data))) {
       return(as.data.frame(data)[padded_positions(x), , drop = FALSE])
     }
   }

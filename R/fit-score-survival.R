@@ -10,7 +10,9 @@ scored_times <- function(fit) {
 kaplan_meier <- function(times, ends, entries = -Inf, weights = 1) {
   weights <- rep_len(weights, length(times))
   steps <- sort(unique(times[ends]))
-  before <- function(values) c(0, cumsum(weights[order(values)]))[findInterval(steps, sort(values), left.open = TRUE) + 1]
+  before <- function(values) {
+    c(0, cumsum(weights[order(values)]))[findInterval(steps, sort(values), left.open = TRUE) + 1]
+  }
   at_risk <- before(rep_len(entries, length(times))) - before(times)
   ended <- as.vector(rowsum(weights[ends], match(times[ends], steps)))
   alive <- c(1, cumprod(1 - ended / pmax(at_risk, ended)))
@@ -44,7 +46,9 @@ tie_width <- function(found) min(2 * median(found$variance), 0.5)
 # Harrell's index plus each row's influence on it, from its pairs with at most a few hundred others.
 concordances <- function(found, span, weights) {
   others <- probed(nrow(span), 400)
-  precedes <- function(a, b) outer(span[a, "upper"], span[b, "lower"], "<=") & outer(span[a, "upper"], span[b, "entry"], ">")
+  precedes <- function(a, b) {
+    outer(span[a, "upper"], span[b, "lower"], "<=") & outer(span[a, "upper"], span[b, "entry"], ">")
+  }
   order <- precedes(TRUE, others) - t(precedes(others, TRUE))
   gaps <- outer(drop(found$mean), found$mean[others], "-")
   pairs <- drop(product(abs(order), weights[others]))

@@ -37,10 +37,13 @@ family_words <- function(fit) {
   words <- switch(family$family,
     gaussian = return(""),
     binomial = paste0(
-      "binomial, ", family$link, " link; the probability of ", if (has_trials(fit)) "a success" else dQuote(levels[2], FALSE)
+      "binomial, ", family$link, " link; the probability of ",
+      if (has_trials(fit)) "a success" else dQuote(levels[2], FALSE)
     ),
     multinomial = paste("multinomial,", length(levels), "classes"),
-    ordinal = paste0("ordinal, ", length(levels), " classes from \"", levels[1], "\" to \"", levels[length(levels)], "\""),
+    ordinal = paste0(
+      "ordinal, ", length(levels), " classes from \"", levels[1], "\" to \"", levels[length(levels)], "\""
+    ),
     survival = paste("proportional hazards,", counted(sum(is.finite(fit$span[, "upper"])), "event")),
     paste0(family$family, ", ", family$link, " link")
   )
@@ -59,7 +62,8 @@ print_accuracy <- function(fit, more = NULL) {
   print_lines(
     refinement_words(fit), error_words(fit), more,
     if (fit$dispersion > 0) {
-      paste0(if (fit$family$family == "Gamma") "Shape " else "Negative binomial theta ", three_digits(1 / fit$dispersion), ".")
+      name <- if (fit$family$family == "Gamma") "Shape " else "Negative binomial theta "
+      paste0(name, three_digits(1 / fit$dispersion), ".")
     },
     row_words(fit), if (!fit$conv) "The fit did not converge."
   )

@@ -1,6 +1,6 @@
 # Finds a fit's chosen covariates in new data.
 
-# The rows (see forecast.R) that the arguments in the `frame` of predict() or simulate() ask for.
+# The rows (see predict-forecast.R) that the arguments in the `frame` of predict() or simulate() ask for.
 rows_to_predict <- function(fit, newdata, frame, caller) {
   masked <- function(name) {
     value <- masked_argument(name, frame, if (is.list(newdata)) newdata, list(caller))$value

@@ -1,4 +1,4 @@
-# A problem is checked input, ready for the core: `covariates` (see covariates.R), the `rows` of them
+# A problem is checked input, ready for the core: `covariates` (see input-covariates.R), the `rows` of them
 # in use, the `family`, and the fields below at those rows.
 
 row_fields <- c("rows", "y", "weights", "offset", "groups", "row_names", "span", "X")

@@ -27,9 +27,10 @@ vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL,
   if (missing(newdata) || is.null(newdata)) abort("`newdata` is needed. Give the rows to add.")
   if (is_lazy(newdata)) newdata <- collected(newdata)
   new_levels <- "error"
-  rows <- withCallingHandlers(rows_to_predict(fit, newdata, environment(), parent.frame()), vgpr_no_background = function(said) {
-    abort("`newdata` lacks columns that the fit's background uses. Add them, if only as NA.")
-  })
+  refuse <- function(said) abort("`newdata` lacks columns that the fit's background uses. Add them, if only as NA.")
+  frame <- environment()
+  caller <- parent.frame()
+  rows <- withCallingHandlers(rows_to_predict(fit, newdata, frame, caller), vgpr_no_background = refuse)
   added <- added_rows(fit, rows, added_response(fit, newdata, y, length(rows$complete)))
   if (length(added$y) == 0) return(fit)
   warn_of_misfit(fit, added)
@@ -63,7 +64,9 @@ added_rows <- function(fit, rows, y) {
   }
   if (has_classes(fit) && (is.factor(y) || is.character(y) || response_count(fit) > 1)) {
     codes <- match(as.character(y[is_usable]), fit$family$levels)
-    if (anyNA(codes)) abort("`y` has the class ", listed(y[is_usable][is.na(codes)], "\""), ", which the fit lacks. Fit again.")
+    if (anyNA(codes)) {
+      abort("`y` has the class ", listed(y[is_usable][is.na(codes)], "\""), ", which the fit lacks. Fit again.")
+    }
     return(c(added, list(y = codes - (response_count(fit) == 1))))
   }
   read <- read_response(y, fit$family, fit$response, which(is_usable))
@@ -94,7 +97,9 @@ warn_of_misfit <- function(fit, added) {
 with_rows <- function(fit, added) {
   n <- length(fit$y)
   count <- length(added$y)
-  both <- function(old, new, default) if (length(old) || any(new != default)) c(old %||% rep(default, n), new %||% rep(default, count))
+  both <- function(old, new, default) {
+    if (length(old) || any(new != default)) c(old %||% rep(default, n), new %||% rep(default, count))
+  }
   gaps <- lapply(seq_along(fit$selected), function(j) which(is.na(added$table[, j])))
   values <- lapply(seq_along(gaps), function(j) with_fill(added$table[, j], gaps[[j]], fit$refined$fills[j]))
   changes <- list(
@@ -131,7 +136,9 @@ with_plain_posterior <- function(grown, fit) {
   given <- list(family = "gaussian", weights = weights, offset = list(value = grown$offset))
   problem <- matrix_problem(grown$y, unname(grown$locs), grown$X, control, NULL, given)
   whole <- fit_problem(problem, new_method(problem, fit$covfun_name, m, NULL, control, FALSE), fit_engine(fit))
-  for (field in c("betahat", "sebeta", "betacov", "loglik", "loglik_share", "m", "m_pred")) grown[[field]][] <- whole[[field]]
+  for (field in c("betahat", "sebeta", "betacov", "loglik", "loglik_share", "m", "m_pred")) {
+    grown[[field]][] <- whole[[field]]
+  }
   if (!is.null(whole$global)) {
     grown$global <- list(weights = replace(numeric(n), problem$rows, whole$global$weights), of = fingerprint(grown))
   }

@@ -18,7 +18,9 @@ new_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) 
   if (covfun_name == "auto") covfun_name <- if (is_fixed) "matern25_scaledim" else preset$kernel
   m <- check_neighbors(m %||% preset$m, n)
   if ((has_bars(problem) || problem$covariates$d == 0) && !preset$adds || has_bars(problem) && is_fixed) {
-    abort("Bar terms, or a model without candidates, cannot go with the paper's preset or `fixed_parms`. Leave that out.")
+    abort(
+      "Bar terms, or a model without candidates, cannot go with the paper's preset or `fixed_parms`. Leave that out."
+    )
   }
   # Whoever asks for the published method, given parameters or all the columns gets just that.
   is_free <- preset$adds && select && !is_fixed
@@ -39,7 +41,9 @@ wanted_refinements <- function(control, problem, is_free) {
   # Coefficients and offsets are in the units of `y`.
   has_own_mean <- !identical(problem$mean_recipe, "intercept") || !is.null(problem$offset) || has_bars(problem)
   if (has_bars(problem) && isTRUE(wanted$warp_response)) {
-    abort("`warp_response` cannot be used with bar terms, whose effects are in the units of `y`. Transform `y` yourself.")
+    abort(
+      "`warp_response` cannot be used with bar terms, whose effects are in the units of `y`. Transform `y` yourself."
+    )
   }
   if (is_plain) wanted$rotation <- wanted$rotation %||% FALSE
   if (is_plain || has_own_mean) wanted$warp_response <- wanted$warp_response %||% FALSE

@@ -74,7 +74,9 @@ new_design <- function(recipe, X_pred, newdata, n, columns, average = NULL) {
       abort("`X_pred` is needed, because the model has a linear mean `X`. Give its rows for `newdata`.")
     }
     frame <- linear_frame(recipe$terms, newdata, n, "newdata")
-    for (name in names(recipe$kinds)[lengths(recipe$kinds) > 0]) check_same_kind(frame[[name]], recipe$kinds[[name]], name)
+    for (name in names(recipe$kinds)[lengths(recipe$kinds) > 0]) {
+      check_same_kind(frame[[name]], recipe$kinds[[name]], name)
+    }
     is_complete <- if (length(frame)) complete.cases(frame) else TRUE
     for (name in names(recipe$levels)) {
       coding <- list(kind = "ordered", levels = recipe$levels[[name]])

@@ -103,7 +103,9 @@ augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
   interval <- check_choice(interval, "interval", c("none", "confidence", "prediction"))
   default_type <- if (response_count(fit) > 1 || interval == "prediction") "response" else "link"
   predicted <- function(..., level = conf.level %||% 0.95, type = type.predict %||% default_type) {
-    if (type == "class") return(list(fit = predict(fit, newdata, se.fit = se_fit, interval = interval, type = type, ...)))
+    if (type == "class") {
+      return(list(fit = predict(fit, newdata, se.fit = se_fit, interval = interval, type = type, ...)))
+    }
     predict(fit, newdata, se.fit = TRUE, interval = interval, level = level, type = type, ...)
   }
   found <- predicted(...)

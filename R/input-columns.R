@@ -23,7 +23,8 @@ learn_coding <- function(column, name, keeps_gaps = FALSE) {
   }
   if (kind == "ordered" && nlevels(column) > most_levels) {
     warn(
-      "Column `", name, "` is an ordered factor of ", big(nlevels(column)), " levels, and is used as a number. If it is ",
+      "Column `", name, "` is an ordered factor of ", big(nlevels(column)),
+      " levels, and is used as a number. If it is ",
       "an identifier, make it a random effect with (1 | ", as_written(name), ")."
     )
   }
@@ -50,7 +51,8 @@ check_levels <- function(levels, column, name) {
   } else if (too_many) {
     abort(
       "Column `", name, "` has ", big(length(levels)), " distinct values in ", counted(length(column), "row"),
-      ", so it looks like an identifier. Leave it out (y ~ . - ", as_written(name), "), make it a random effect with (1 | ",
+      ", so it looks like an identifier. Leave it out (y ~ . - ", as_written(name),
+      "), make it a random effect with (1 | ",
       as_written(name), "), or merge its values into at most ", most_levels, " levels."
     )
   }

@@ -95,20 +95,24 @@ print.vgpr_test <- function(x, ...) {
   sets <- attr(x, "sets")
   top <- utils::head(x[order(-x$statistic), ], min(max(found + 3, 10), 50))
   cat(
-    "Does each candidate say anything beyond the others? ", found, " of ", big(nrow(x)), if (found == 1) " does" else " do",
+    "Does each candidate say anything beyond the others? ", found, " of ", big(nrow(x)),
+    if (found == 1) " does" else " do",
     ",\nat a false-discovery rate of ", attr(x, "fdr"), ".\n\n", sep = ""
   )
   shown <- function(p) vapply(p, format.pval, "", digits = 2, eps = 1e-16)
   print(
     data.frame(
-      term = top$term, p.value = shown(top$p.value), q.value = shown(top$q.value), discovery = ifelse(top$discovery, "yes", "")
+      term = top$term, p.value = shown(top$p.value), q.value = shown(top$q.value),
+      discovery = ifelse(top$discovery, "yes", "")
     ),
     row.names = FALSE
   )
   if (nrow(top) < nrow(x)) cat("and ", big(nrow(x) - nrow(top)), " more; tidy() gives all.\n", sep = "")
   if (NROW(sets)) {
     cat("\nNear-copies that hide each other; at least one in each set matters:\n")
-    cat(paste0("  ", vapply(sets$terms, listed, "", quote = "", most = 8), " (p ", shown(sets$p.value), ")\n"), sep = "")
+    cat(
+      paste0("  ", vapply(sets$terms, listed, "", quote = "", most = 8), " (p ", shown(sets$p.value), ")\n"), sep = ""
+    )
   }
   invisible(x)
 }
@@ -136,7 +140,9 @@ autoplot.vgpr_test <- function(object, ...) {
       breaks = c(seq_len(count), if (length(others)) mean(range(tests$place[-seq_len(count)]))),
       labels = c(shortened(tests$term[seq_len(count)], 34), others)
     ) +
-    ggplot2::scale_colour_manual(values = setNames(c(plot_colours[1:2], "grey60"), verdicts), name = NULL, limits = force) +
+    ggplot2::scale_colour_manual(
+      values = setNames(c(plot_colours[1:2], "grey60"), verdicts), name = NULL, limits = force
+    ) +
     ggplot2::labs(
       x = "-log10 of the p-value, drawn up to 16", y = NULL,
       caption = paste("Dashed: a false-discovery rate of", attr(object, "fdr"))

@@ -108,7 +108,9 @@ as_parsnip_bounds <- function(found, object) {
     class_chances(chances, object$fit, object$lvl)
   }
   bounds <- cbind(end("lwr", "upr"), end("upr", "lwr"))
-  tibble::as_tibble(setNames(bounds, paste0(".pred_", rep(c("lower_", "upper_"), each = length(object$lvl)), object$lvl)))
+  tibble::as_tibble(setNames(
+    bounds, paste0(".pred_", rep(c("lower_", "upper_"), each = length(object$lvl)), object$lvl)
+  ))
 }
 
 # A data frame with a column for each of `levels`; one that the fit never saw has no chance.

@@ -1,6 +1,6 @@
 # The formula interface.
 
-# The problem (see problem.R) that a formula describes. `given` has the family, weights and offset.
+# The problem (see input-problem.R) that a formula describes. `given` has the family, weights and offset.
 formula_problem <- function(formula, data, X, control, subset, na_action, given = list()) {
   scope <- environment(formula) %||% globalenv()
   if (!is.null(data)) data[intersect(all.vars(formula), names(data))] <- named_columns(data, formula)

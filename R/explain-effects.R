@@ -3,8 +3,8 @@
 #' `vgpr_effects()` gives the curves that `plot()` draws.
 #'
 #' Effects are on the scale of the response, and come from the model of the chosen columns, without a
-#' background. That of a censored time is the mean time up to the last one in the data. Random effects are averaged over.
-#' Each row keeps its own linear mean `X` and offset. A number is followed over its central 98%.
+#' background. That of a censored time is the mean time up to the last one in the data. Random effects are averaged
+#' over. Each row keeps its own linear mean `X` and offset. A number is followed over its central 98%.
 #' With many rows or covariates the averages are over an even sample of the rows. Bands are pointwise, are for
 #' the average itself, and take the selection and the covariance parameters as given.
 #'

@@ -55,7 +55,8 @@ class_shares <- function(y, columns) if (columns == 1) cbind(1 - y, y) else oute
 roc_area <- function(chances, hits, misses, tie = 0) {
   odds <- qlogis(pmin(pmax(chances, 1e-15), 1 - 1e-15))
   below <- c(0, cumsum(misses[order(odds)]))
-  beaten <- below[findInterval(odds - tie, sort(odds), left.open = TRUE) + 1] + below[findInterval(odds + tie, sort(odds)) + 1]
+  beaten <- below[findInterval(odds - tie, sort(odds), left.open = TRUE) + 1] +
+    below[findInterval(odds + tie, sort(odds)) + 1]
   sum(hits * beaten) / (2 * sum(hits) * sum(misses))
 }
 

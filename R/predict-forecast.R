@@ -1,6 +1,6 @@
 # A fit's beliefs about its linear predictors, from the core.
 #
-# `rows` (see newdata.R) has a `table` of the chosen columns, the design `X`, an `offset`, `weights`, `bars` and
+# `rows` (see predict-newdata.R) has a `table` of the chosen columns, the design `X`, an `offset`, `weights`, `bars` and
 # the `others`, which say where a background finds its columns. A forecast has matrices `mean` and `variance`,
 # with a column for each latent function, the variance of each row's `noise` on that scale, and its `base`: the part
 # of the mean that the core does not see. If some rows are `open`, it has the forecasts of their `donors` too.

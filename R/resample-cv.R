@@ -50,7 +50,8 @@ vgpr_cv.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto"
 #' @export
 vgpr_cv.vgpr_fit <- function(y, ...) {
   call <- y$call
-  if (!any(c("formula", "locs") %in% names(call)) || any(grepl("^`<", vapply(as.list(call), deparse1, "", backtick = TRUE)))) {
+  if (!any(c("formula", "locs") %in% names(call)) ||
+        any(grepl("^`<", vapply(as.list(call), deparse1, "", backtick = TRUE)))) {
     abort("`y` is a fit whose call does not name its data. Give vgpr_cv() the arguments of vgpr_fit() instead.")
   }
   call <- as.call(utils::modifyList(as.list(call), as.list(match.call(expand.dots = FALSE)$...)))
@@ -123,7 +124,8 @@ predict_fold <- function(problem, held_out, method, engine) {
       c("lwr", "upr"))
   }
   losses <- if (has_times(fit)) {
-    time_losses(fit, found, problem$span[held_out, , drop = FALSE], rows$weights %||% rep(1, nrow(mu)))[, -4, drop = FALSE]
+    all <- time_losses(fit, found, take_rows(problem$span, held_out), rows$weights %||% rep(1, nrow(mu)))
+    all[, colnames(all) != "null", drop = FALSE]
   } else {
     row_losses(fit, problem$y[held_out], mu, bounds, found)
   }

@@ -31,7 +31,9 @@ mlr3_learner <- function(type) {
     super$initialize(
       id = paste0(private$type, ".vgpr"), param_set = mlr3_parameters(private$type), packages = "vgpr",
       feature_types = c("logical", "integer", "numeric", "factor", "ordered", "character", "Date", "POSIXct"),
-      predict_types = switch(private$type, regr = c("response", "se"), classif = c("response", "prob"), c("crank", "lp", "distr")),
+      predict_types = switch(
+        private$type, regr = c("response", "se"), classif = c("response", "prob"), c("crank", "lp", "distr")
+      ),
       properties = c(
         "weights", "missings", "importance", "selected_features",
         if (private$type == "classif") c("twoclass", "multiclass")
@@ -46,7 +48,9 @@ mlr3_learner <- function(type) {
     public = list(
       initialize = initialize,
       importance = function() sort(all_importances(mlr3_model(self)), decreasing = TRUE),
-      selected_features = function() as.character(union(names(mlr3_model(self)$selected), self$model$refined$others$names))
+      selected_features = function() as.character(union(
+        names(mlr3_model(self)$selected), self$model$refined$others$names
+      ))
     ),
     private = list(
       type = type,
@@ -66,7 +70,10 @@ mlr3_parameters <- function(type) {
     max_selected = paradox::p_int(0, default = 100, tags = c("train", "control")),
     threads = paradox::p_int(1, init = 1L, tags = c("train", "control", "threads")),
     family = paradox::p_fct(
-      switch(type, regr = c("gaussian", "poisson", "negbin", "Gamma"), classif = c("binomial", "multinomial", "ordinal"), "survival"),
+      switch(
+        type, regr = c("gaussian", "poisson", "negbin", "Gamma"), classif = c("binomial", "multinomial", "ordinal"),
+        "survival"
+      ),
       tags = "train"
     )
   )))
@@ -96,7 +103,9 @@ mlr3_predict <- function(fit, task, type) {
     se <- if (is_gaussian(fit)) {
       predictive_sd(fit, found)
     } else {
-      sqrt(moments$variance + distribution(fit, moments$mean, if (weights_count_rows(fit)) 1 else rows$weights)$variance)
+      sqrt(
+        moments$variance + distribution(fit, moments$mean, if (weights_count_rows(fit)) 1 else rows$weights)$variance
+      )
     }
     return(list(response = as.vector(moments$mean), se = if (type == "se") as.vector(se)))
   }
