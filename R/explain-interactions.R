@@ -26,7 +26,7 @@ effect_directions <- function(fit) {
     curves <- matrix(quick_means(fit, with_values(rows, rep(at, each = length(grid)), j, grid)), length(grid))
     steps <- diff(curves) * if (has_times(fit)) -1 else 1
     balance <- sum(steps) / sum(abs(steps), 1e-300)
-    if (balance > 0.75) "increasing" else if (balance < -0.75) "decreasing" else "mixed"
+    if (balance > 0.65) "increasing" else if (balance < -0.65) "decreasing" else "mixed"
   }, "")
 }
 

@@ -122,7 +122,7 @@ print.vgpr_test <- function(x, ...) {
 autoplot.vgpr_test <- function(object, ...) {
   check_no_dots(...)
   tests <- tidy(object)[order(-object$statistic), ]
-  verdicts <- c("Discovery", "In a set that matters", "Neither")
+  verdicts <- c("Discovery", "In a set that matters", "No discovery")
   is_in_set <- tests$term %in% unlist(attr(object, "sets")$terms)
   tests$verdict <- factor(verdicts[ifelse(tests$discovery, 1, 3 - is_in_set)], verdicts)
   count <- min(nrow(tests), 25)

@@ -28,6 +28,7 @@ plot_path <- function(path, chosen, terms = NULL) {
     ggplot2::geom_point(ggplot2::aes(colour = .data$colour), lines, size = 1) +
     ggplot2::geom_point(ggplot2::aes(shape = .data$kernel), steps, size = 1.6) +
     ggplot2::facet_grid(panel ~ ., scales = "free_y", switch = "y") +
+    ggplot2::scale_y_continuous(labels = plain_numbers) +
     ggplot2::scale_x_reverse(
       breaks = log10(ticks), labels = vapply(ticks, format, "", big.mark = ",", scientific = 3)
     ) +

@@ -60,11 +60,12 @@ test_that("copied records are no evidence of low noise", {
     bootstrap = cbind(wave(250, 0.4), noise = uniform(250, 20))[sample(250, replace = TRUE), ],
     joined = cbind(rbind(data, data), later = uniform(300, 20))
   )
+  uncopied <- mean(is_covered(seeded(vgpr_fit(y ~ ., data)), new))
   for (one in copied) {
     fit <- vgpr_fit(y ~ ., one)
     expect_named(fit$selected, c("a", "b"))
     expect_near(c(sigma(fit), fit$loo$rmse - 0.03, sd(residuals(fit, "loo"))), 0.4, 0.08)
-    expect_gt(mean(is_covered(fit, new)), 0.9)
+    expect_gt(mean(is_covered(fit, new)), uncopied - 0.02)
   }
   exact <- wave(150, 0)
   expect_lt(error_of(vgpr_fit(y ~ ., rbind(exact, exact)), exact), 1e-3)

@@ -7,7 +7,7 @@ use super::trial::{Setting, Start, Trial};
 use crate::data::{Estimate, Grouping, Sample, noise_at};
 use crate::likelihood::DenseBlocks;
 use crate::model::budget::CHECKED_ROWS;
-use crate::model::{Conditioning, Model, Problem};
+use crate::model::{Conditioning, Model, NEGLIGIBLE_SHARE, Problem};
 use crate::response::{Glm, Likelihood};
 use crate::support::dense::Matrix;
 use crate::support::points::all_rows;
@@ -37,7 +37,15 @@ pub struct Report {
 pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Report>)> {
     let Setting { problem, pool, layout, table } = setting;
     let (settings, rows) = (problem.settings, pool.rows());
-    let on_table = layout.model(problem, model);
+    let mut on_table = layout.model(problem, model);
+    if settings.reselects && !pool.sample.is_gaussian() {
+        // A covariate may have passed its test at no relevance, from which steps in the logarithm would never return.
+        on_table
+            .terms
+            .iter_mut()
+            .filter(|term| term.squared_relevance < NEGLIGIBLE_SHARE)
+            .for_each(|term| term.squared_relevance = 0.1);
+    }
     let design = Kind::Plain.design(settings, pool.sample.is_gaussian(), table.dim(), table.dim());
     let is_line = model.terms.is_empty() && pool.sample.groupings.is_empty();
     let (mut start, line) = first_start(setting, is_line)?;

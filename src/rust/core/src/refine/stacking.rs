@@ -6,7 +6,7 @@ use super::pool::Pool;
 use super::stack::{Forecast, Weight};
 use crate::data::{Estimate, noise_at};
 use crate::model::Problem;
-use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS};
+use crate::model::budget::CHECKED_ROWS;
 use crate::response::{Beliefs, Likelihood};
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
@@ -136,7 +136,7 @@ impl Stacking<'_> {
     }
 
     /// By the likelihood of the blend's errors, in multiplicative steps from the shares of the mean. Variances are hard
-    /// to learn, so those shares keep the say of a block of rows.
+    /// to learn, so those shares are also the centre of a Dirichlet prior.
     fn shares_of_variance(&self, entering: &[usize], weights: &[Weight]) -> Vec<f64> {
         let (sample, blend) = (&self.pool.sample, self.blend(weights).forecast);
         let len =
@@ -146,7 +146,10 @@ impl Stacking<'_> {
             .collect();
         let mut shares: Vec<f64> = entering.iter().map(|&at| weights[at].mean + LEAST_WEIGHT / 2.0).collect();
         for _ in 0..RESAMPLES / 4 {
-            let mut sums = vec![(0.0, 0.0); shares.len()];
+            let prior = |(&at, share): (&usize, &f64)| {
+                (2.0 * FREEDOM * weights[at].mean / share.max(f64::EPSILON), 2.0 * FREEDOM)
+            };
+            let mut sums: Vec<(f64, f64)> = entering.iter().zip(&shares).map(prior).collect();
             for (row, own) in variances.iter().enumerate() {
                 let variance = dot(own, &shares);
                 let square = (sample.data.row(row)[0] - blend.beliefs[0][row].value).powi(2) / variance;
@@ -157,9 +160,7 @@ impl Stacking<'_> {
             }
             shares.iter_mut().zip(sums).for_each(|(share, sums)| *share *= sums.0 / sums.1);
         }
-        let trust = len as f64 / (len + BLOCK_ROWS) as f64 / shares.iter().sum::<f64>();
-        let rest = 1.0 - trust * shares.iter().sum::<f64>();
-        entering.iter().zip(shares).map(|(&at, share)| trust * share + rest * weights[at].mean).collect()
+        shares
     }
 
     /// Each row's loss: minus its log score and, before that, a Gaussian response's squared error.

@@ -160,10 +160,18 @@ impl<'a> Search<'a> {
         Ok(is_new)
     }
 
-    /// Lets the working response follow the model, and the model that.
+    /// Lets the working response follow the model, and the model that. While its noise goes on falling steeply, they
+    /// take turns, and what was tested under the old noise is in doubt again.
     fn follow(&mut self) -> Result<()> {
-        if self.stage.follow(&self.fitted.model)? {
-            self.fitted = self.stage.tune(&self.fitted.model, 2)?;
+        for _ in 0..5 {
+            let before = self.stage.working.latent_noise;
+            if self.stage.follow(&self.fitted.model)? {
+                self.fitted = self.stage.tune(&self.fitted.model, 2)?;
+            }
+            if 2.0 * self.stage.working.latent_noise >= before {
+                break;
+            }
+            self.untested = self.fitted.model.columns();
         }
         Ok(())
     }
