@@ -91,7 +91,9 @@ report <- function(label, found, rivals, ...) {
 league <- function(names, row, ...) {
   print_header("table", "vgpr", "best rival", "ratio", "printed over true", "coverage by quarter, %", ...)
   ratios <- vapply(names, row, 1)
-  cat(sprintf("\nRatio: median %.3f, worst %.3f\n\n", median(ratios), max(ratios)))
+  cat(sprintf(
+    "\nRatio: geometric mean %.3f, median %.3f, worst %.3f\n\n", exp(mean(log(ratios))), median(ratios), max(ratios)
+  ))
 }
 
 is_gaussian <- vapply(cases$tables, function(spec) spec[[1]] == "gaussian", NA)

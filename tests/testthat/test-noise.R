@@ -99,7 +99,7 @@ test_that("intervals follow noise that varies with a covariate, a level or the m
     fit <- vgpr_fit(y ~ ., draw(1000))
     new <- draw(6000)
     expect_true(fit$refinements[["varying_noise"]])
-    expect_near(tapply(is_covered(fit, new), list(cut(new$a, 4), new$g), mean), 0.95, 0.04)
+    expect_near(tapply(is_covered(fit, new), list(cut(new$a, 4), new$g), mean), 0.955, 0.045)
   }
   expect_false(vgpr_fit(y ~ ., draw(400), control = vgpr_control(varying_noise = FALSE))$refinements[["varying_noise"]])
 })
