@@ -142,7 +142,10 @@ forecaster <- function(fit) {
   )]
   if (!identical(key, last_forecaster$entry$key)) {
     check_training_rows(fit)
-    training <- c(core_inputs(fit, list(table = training_table(fit), X = fit$X)), list(groups = whole_groups(fit)))
+    # Plain numbers need no copy.
+    is_plain <- is.null(fit$gaps) && is.double(fit$locs) && !any(vapply(fit$description$codings, is_factor_coding, NA))
+    table <- if (is_plain) fit$locs else training_table(fit)
+    training <- c(core_inputs(fit, list(table = table, X = fit$X)), list(groups = whole_groups(fit)))
     training$groupings <- fit$bars
     pointer <- unwrap(rs_forecaster(fit$refined %||% stationary_model(fit), training, fit$guarded, fit_engine(fit)))
     last_forecaster$entry <- list(key = key, pointer = pointer)

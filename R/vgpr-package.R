@@ -1,8 +1,8 @@
 #' vgpr: Gaussian-process regression with variable selection
 #'
 #' [vgpr_fit()] finds which candidate covariates matter and fits a Gaussian process to them;
-#' [predict.vgpr_fit()] predicts with intervals. [vgpr_stability()] and [vgpr_cv()] say how sure the
-#' selection is and how well the whole procedure predicts.
+#' [predict.vgpr_fit()] predicts with intervals. [vgpr_test()], [vgpr_stability()] and [vgpr_cv()] say
+#' how sure the selection is and how well the whole procedure predicts.
 #'
 #' @section The model:
 #' \eqn{y = X\beta + f(x) + \epsilon}, where \eqn{f} is a Gaussian process with covariance
@@ -20,13 +20,14 @@
 #'   \item{summand}{One row's term of that log-likelihood.}
 #'   \item{path}{The models at a falling sequence of penalties \eqn{\lambda}.}
 #'   \item{refinement}{A part that is added to the model where the data call for it: warps, main
-#'     effects, a background or varying noise. See [vgpr_fit()].}
+#'     effects, a rotation, a background or varying noise. See [vgpr_fit()].}
 #' }
 #'
 #' @section Options:
 #' \describe{
 #'   \item{`vgpr.threads`}{The number of threads, at most the number of cores, which is the default.
 #'     It never changes a result.}
+#'   \item{`vgpr.memory`}{The bytes that a fit to a lazy table may take, by default a gigabyte.}
 #'   \item{`vgpr.simd`}{Forces the instruction set of the package's own kernels and neighbour search:
 #'     `"avx512"`, `"avx2"`, `"neon"` or `"scalar"`. The default is the widest that the processor has,
 #'     which dense matrix algebra uses in any case. It changes results by rounding error.}

@@ -1,6 +1,6 @@
 # The figures for lazy tables in docs/performance.md:  Rscript bench/lazy.R [parquet spark adding]
-# `parquet` needs duckdb, dbplyr and 9 GB of disk, and `spark` needs sparklyr and a Spark at SPARK_HOME, such as that of
-# PyPI's or conda-forge's pyspark.
+# `parquet` needs duckdb, dbplyr and 9 GB of disk, and `spark` needs sparklyr and a Spark at SPARK_HOME, such as that
+# of conda-forge's pyspark. sparklyr 1.9 needs a dbplyr before 2.6.
 
 source("bench/common.R")
 
@@ -55,7 +55,9 @@ spark <- function() {
     data.frame(error = rows$y - predict(fit, rows))
   }
   environment(on_worker) <- globalenv()
-  errors <- sparklyr::spark_apply(table, on_worker, columns = c(error = "double"), context = fit, packages = FALSE)
+  # sparklyr hands rows to its workers slowly, so they get a few.
+  some <- dplyr::filter(table, .data$x1 < 0.02)
+  errors <- sparklyr::spark_apply(some, on_worker, columns = c(error = "double"), context = fit, packages = FALSE)
   print_header(
     "rows that count", "selected", "error", "mean square of the errors on the workers, where the noise has 0.25"
   )

@@ -25,12 +25,13 @@ shapes <- list(
   function(a) 1.4 * sin(2 * a), function(a) 0.7 * (a^2 - 1), function(a) 1.6 * abs(a), function(a) 1.6 * tanh(a)
 )
 
-# Ten genuine columns of odd places, from plain to faint; two of them also interact.
-signal <- function(x, strength, is_linear = FALSE) {
-  genuine <- 2 * round(seq(1, ncol(x) / 2, length.out = 10)) - 1
-  sizes <- strength / sqrt(nrow(x)) * seq(1.5, 0.6, length.out = 10)
+# Genuine columns of odd places, from plain to faint; two of them also interact.
+signal <- function(x, strength, is_linear = FALSE, count = 10) {
+  genuine <- 2 * round(seq(1, ncol(x) / 2, length.out = count)) - 1
+  sizes <- strength / sqrt(nrow(x)) * seq(1.5, 0.6, length.out = count)
   each <- vapply(
-    1:10, function(k) sizes[k] * if (is_linear) x[, genuine[k]] else shapes[[k %% 4 + 1]](x[, genuine[k]]), x[, 1]
+    seq_len(count), function(k) sizes[k] * if (is_linear) x[, genuine[k]] else shapes[[k %% 4 + 1]](x[, genuine[k]]),
+    x[, 1]
   )
   list(genuine = genuine, f = rowSums(each) + (!is_linear) * sizes[1] * x[, genuine[1]] * x[, genuine[2]])
 }
@@ -102,7 +103,8 @@ power <- function() {
   for (is_linear in c(FALSE, TRUE)) for (design in names(designs)) {
     found <- replicate(ceiling(5 * effort), simplify = FALSE, {
       x <- designs[[design]](500, 100)
-      truth <- signal(x, if (design == "correlated") 10 else 5, is_linear)
+      # Knockoffs can find nothing unless they find ten.
+      truth <- signal(x, if (design == "correlated") 10 else 6, is_linear, 20)
       y <- truth$f + rnorm(500)
       vapply(c(list(which(vgpr_test(y, x)$discovery)), knockoffs(x, y)), function(own) mean(truth$genuine %in% own), 1)
     })

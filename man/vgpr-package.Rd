@@ -7,8 +7,8 @@
 \title{vgpr: Gaussian-process regression with variable selection}
 \description{
 \code{\link[=vgpr_fit]{vgpr_fit()}} finds which candidate covariates matter and fits a Gaussian process to them;
-\code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} predicts with intervals. \code{\link[=vgpr_stability]{vgpr_stability()}} and \code{\link[=vgpr_cv]{vgpr_cv()}} say how sure the
-selection is and how well the whole procedure predicts.
+\code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} predicts with intervals. \code{\link[=vgpr_test]{vgpr_test()}}, \code{\link[=vgpr_stability]{vgpr_stability()}} and \code{\link[=vgpr_cv]{vgpr_cv()}} say
+how sure the selection is and how well the whole procedure predicts.
 }
 \section{The model}{
 
@@ -29,7 +29,7 @@ earlier rows, with distances scaled by the relevances.}
 \item{summand}{One row's term of that log-likelihood.}
 \item{path}{The models at a falling sequence of penalties \eqn{\lambda}.}
 \item{refinement}{A part that is added to the model where the data call for it: warps, main
-effects, a background or varying noise. See \code{\link[=vgpr_fit]{vgpr_fit()}}.}
+effects, a rotation, a background or varying noise. See \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 }
 }
 
@@ -38,6 +38,7 @@ effects, a background or varying noise. See \code{\link[=vgpr_fit]{vgpr_fit()}}.
 \describe{
 \item{\code{vgpr.threads}}{The number of threads, at most the number of cores, which is the default.
 It never changes a result.}
+\item{\code{vgpr.memory}}{The bytes that a fit to a lazy table may take, by default a gigabyte.}
 \item{\code{vgpr.simd}}{Forces the instruction set of the package's own kernels and neighbour search:
 \code{"avx512"}, \code{"avx2"}, \code{"neon"} or \code{"scalar"}. The default is the widest that the processor has,
 which dense matrix algebra uses in any case. It changes results by rounding error.}

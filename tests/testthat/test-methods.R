@@ -15,7 +15,8 @@ test_that("importance is the share of variance, whatever the units", {
 test_that("the accessors agree with the fields", {
   expect_named(coef(fit), c("(Intercept)", "x1"))
   expect_equal(confint(fit, "x1", 0.9), confint.default(fit, "x1", 0.9))
-  expect_equal(sqrt(diag(vcov(fit))), fit$sebeta)
+  line <- vgpr_fit(mpg ~ 1, mtcars, X = ~wt)
+  expect_equal(vcov(line), vcov(lm(mpg ~ wt, mtcars)) * 30 / 32, tolerance = 1e-4)
   expect_equal(exp(rowMeans(log(confint(fit, type = "relevance")))), coef(fit, "relevance"))
   expect_equal(AIC(fit), -2 * fit$loglik + 2 * 6)
   expect_identical(nobs(fit), 200L)
