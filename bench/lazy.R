@@ -50,14 +50,16 @@ spark <- function() {
   old <- options(vgpr.memory = 1e7)
   on.exit(options(old), add = TRUE)
   fit <- vgpr_fit(y ~ ., table)
-  on_worker <- function(rows, fit) {
+  saved <- tempfile(fileext = ".rds")
+  saveRDS(fit, saved)
+  on_worker <- function(rows, saved) {
     loadNamespace("vgpr")
-    data.frame(error = rows$y - predict(fit, rows))
+    data.frame(error = rows$y - predict(readRDS(saved), rows))
   }
   environment(on_worker) <- globalenv()
-  # sparklyr hands rows to its workers slowly, so they get a few.
+  # sparklyr hands data to its workers slowly, so they get a few rows, and the fit as a file.
   some <- dplyr::filter(table, .data$x1 < 0.02)
-  errors <- sparklyr::spark_apply(some, on_worker, columns = c(error = "double"), context = fit, packages = FALSE)
+  errors <- sparklyr::spark_apply(some, on_worker, columns = c(error = "double"), context = saved, packages = FALSE)
   print_header(
     "rows that count", "selected", "error", "mean square of the errors on the workers, where the noise has 0.25"
   )
