@@ -58,7 +58,7 @@ spark <- function() {
   }
   environment(on_worker) <- globalenv()
   # sparklyr hands data to its workers slowly, so they get a few rows, and the fit as a file.
-  some <- dplyr::filter(table, .data$x1 < 0.02)
+  some <- dplyr::filter(table, .data$x1 < 0.002)
   errors <- sparklyr::spark_apply(some, on_worker, columns = c(error = "double"), context = saved, packages = FALSE)
   print_header(
     "rows that count", "selected", "error", "mean square of the errors on the workers, where the noise has 0.25"

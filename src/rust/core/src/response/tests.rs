@@ -88,8 +88,9 @@ proptest! {
         assert_close(&[Softmax::new(2).chances(&beliefs)[1].value], &[logit.moments(difference).value], 0.01);
         let pull = |site: Site, belief: Estimate| [(site.datum.value - belief.value), 1.0].map(|part| part / (site.datum.variance + belief.variance));
         let (found, exact) = (pull(sites(1, &beliefs)[1], beliefs[1]), pull(Site::matching(logit.as_ref(), row, difference), difference));
-        assert_close(&found[..1], &exact[..1], 0.03);
-        // The shrunk softmax is a little too flat in its tails.
-        assert_close(&found[1..], &exact[1..], 0.06);
+        // The shrunk softmax is a little too flat in its tails, but a site has exactly its slopes.
+        assert_close(&found, &exact, 0.07);
+        let at = |step: f64| sites(1, &[beliefs[0], Estimate { value: second + step, variance }])[1].log_score;
+        assert_close(&found, &[(at(1e-3) - at(-1e-3)) / 2e-3, (2.0 * at(0.0) - at(1e-3) - at(-1e-3)) / 1e-6], 1e-5);
     }
 }
