@@ -42,9 +42,9 @@ on_workers <- function(replicates, shared, workers) {
   # Older versions of future cannot stop a worker.
   on.exit(if ("cancel" %in% getNamespaceExports("future")) try(getExportedValue("future", "cancel")(futures), TRUE))
   for (own in split(replicates, ceiling(seq_along(replicates) * min(workers / length(replicates), 1) - 1e-9))) {
+    arguments <- c(list(own, run_replicate), shared)
     futures[[length(futures) + 1]] <- future::future(
-      do.call(lapply, arguments), globals = list(arguments = c(list(own, run_replicate), shared)), packages = "vgpr",
-      seed = 1L
+      do.call(lapply, arguments), globals = list(arguments = arguments), packages = "vgpr", seed = 1L
     )
   }
   outcomes <- do.call(c, future::value(futures))

@@ -48,9 +48,9 @@ mlr3_learner <- function(type) {
     public = list(
       initialize = initialize,
       importance = function() sort(all_importances(mlr3_model(self)), decreasing = TRUE),
-      selected_features = function() as.character(union(
-        names(mlr3_model(self)$selected), self$model$refined$others$names
-      ))
+      selected_features = function() {
+        as.character(union(names(mlr3_model(self)$selected), self$model$refined$others$names))
+      }
     ),
     private = list(
       type = type,

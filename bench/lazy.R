@@ -42,8 +42,11 @@ parquet <- function(n = as.double(Sys.getenv("VGPR_ROWS", 1e8))) {
 
 spark <- function() {
   if (!installed("sparklyr")) return()
+  # Spark writes its logs and its catalogue where it starts.
+  home <- setwd(tempdir())
   connection <- sparklyr::spark_connect("local[2]", Sys.getenv("SPARK_HOME"))
   on.exit(sparklyr::spark_disconnect(connection))
+  on.exit(setwd(home), add = TRUE)
   file <- tempfile(fileext = ".csv")
   utils::write.csv(round(draw(1e5), 5), file, row.names = FALSE)
   table <- sparklyr::spark_read_csv(connection, "rows", file)
