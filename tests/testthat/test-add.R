@@ -3,7 +3,7 @@
 test_that("adding rows equals a fit to all of them at fixed parameters", {
   data <- transform(toy(200)$frame[c("y", "x2", "x5")], w = runif(200, 1, 2), o = rnorm(200))
   control <- vgpr_control(start_parms = c(1, 0.3, 0.5, 0.01), fixed_parms = 1:4)
-  fit_to <- function(rows) vgpr_fit(y ~ x2 + x5 + offset(o / 9), rows, weights = w, select = FALSE, control = control)
+  fit_to <- function(rows) vgpr_fit(y ~ x2 + x5 + offset(o / 50), rows, weights = w, select = FALSE, control = control)
   grown <- vgpr_add(fit_to(data[1:120, ]), data[121:200, ], weights = w)
   whole <- fit_to(data)
   expect_equal(predict(grown, data, se.fit = TRUE), predict(whole, data, se.fit = TRUE), tolerance = 1e-6)

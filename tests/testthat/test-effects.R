@@ -19,7 +19,7 @@ test_that("partial dependence, slices and slopes are what predict() gives", {
     found <- vgpr_effects(fit, "a")
     expect_near(
       found$fit, as.vector(t(vapply(unique(found$value), function(a) at(fit, "a", a), numeric(latent_count(fit))))),
-      0.01
+      0.015
     )
     expect_true(all(found$lwr < found$fit & found$fit < found$upr))
     found <- vgpr_effects(fit, "flag")

@@ -77,8 +77,8 @@ test_that("the matrix interface, any class of identifier, and `groups` give the 
 test_that("folds leave out rows, or whole groups where those are named", {
   by_rows <- seeded(vgpr_cv(y ~ a + (1 | id), data, folds = 3))
   by_groups <- seeded(vgpr_cv(y ~ a + (1 | id), data, folds = 3, control = vgpr_control(groups = "id")))
-  expect_near(c(by_rows$rmse / 0.34, by_groups$rmse / 1.4), 1, 0.2)
-  expect_near(c(by_rows$coverage, by_groups$coverage), 0.95, 0.08)
+  expect_near(c(by_rows$rmse / 0.34, by_groups$rmse / sd(data$y - sin(6 * data$a))), 1, 0.2)
+  expect_near(c(by_rows$coverage, by_groups$coverage), 0.95, 0.05)
   expect_true(is_within(data$id, by_groups$folds))
 })
 

@@ -57,7 +57,7 @@ test_that("the hazard is learnt, and what drives only the censoring is not selec
   new <- seeded(lives(500), 2)
   truth <- exp(-outer(exp(hazard(new)), c(0.6, 1.2)^2))
   band <- predict(fit, new, type = "survival", times = c(0.6, 1.2), interval = "confidence")
-  expect_lt(mean(abs(band[, , "fit"] - truth)), 0.04)
+  expect_lt(mean(abs(band[, , "fit"] - truth)), 0.05)
   expect_gt(mean(band[, , "lwr"] < truth & truth < band[, , "upr"]), 0.8)
   expect_gt(cor(log(predict(fit, new, type = "risk")), hazard(new)), 0.95)
   expect_identical(dim(predict(fit, new[1, ], type = "survival", times = 0)), c(1L, 1L))

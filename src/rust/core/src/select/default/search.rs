@@ -164,11 +164,11 @@ impl<'a> Search<'a> {
     /// take turns, and what was tested under the old noise is in doubt again.
     fn follow(&mut self) -> Result<()> {
         for _ in 0..5 {
-            let before = self.stage.working.latent_noise;
+            let before = self.stage.working.typical_noise();
             if self.stage.follow(&self.fitted.model)? {
                 self.fitted = self.stage.tune(&self.fitted.model, 2)?;
             }
-            if 2.0 * self.stage.working.latent_noise >= before {
+            if 4.0 * self.stage.working.typical_noise() >= before {
                 break;
             }
             self.untested = self.fitted.model.columns();
