@@ -49,7 +49,7 @@ arrow_sample <- function(table, share) {
   while (!is.null(batch <- reader$read_next_batch())) {
     parts[[length(parts) + 1]] <- batch[sample.int(batch$num_rows, rbinom(1, batch$num_rows, share)), ]
     # R cannot see how much memory a batch holds.
-    batch$.unsafe_delete()
+    if (length(parts) %% 50 == 0) gc(FALSE)
   }
   as.data.frame(do.call(arrow::Table$create, parts))
 }
