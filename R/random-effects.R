@@ -28,9 +28,10 @@ with_random_effects <- function(fit, start = NULL, optimism = 0) {
       (fit$refined$units$scale^2 * fit$refined$units$weight)
   }
   pull <- (mixed$data$mean - mixed$left_out$mean) / (mixed$data$variance + mixed$left_out$variance)
-  found$mean <- found$mean - pull * own / (1 - leverage)
+  without_row <- drop(mixed$data$variance) * leverage / (1 - leverage)
+  found$mean <- found$mean - pull * without_row
   fit$random$left_out <- list(
-    mean = found$mean + mixed$left_out$mean, variance = mixed$left_out$variance + own / (1 - leverage),
+    mean = found$mean + mixed$left_out$mean, variance = mixed$left_out$variance + without_row,
     noise = found$noise * fit$random$scale, base = found$base
   )
   fit <- with_mixed_mean(fit, mixed, design$transform, is_line, known)

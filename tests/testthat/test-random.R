@@ -104,3 +104,10 @@ test_that("what is no bar term, or has no groups, is refused", {
   expect_message(found <- vgpr_fit(y ~ a + (1 | id), transform(data, id = replace(id, 1, NA))), "`id`")
   expect_identical(nobs(found), 479L)
 })
+
+test_that("the printed errors stay sensible where the process has more doubt than the rows have noise", {
+  set.seed(1)
+  chicks <- data.frame(ChickWeight, noise = matrix(rnorm(500), 50)[ChickWeight$Chick, ])
+  found <- vgpr_fit(log(weight) ~ . + (1 + Time | Chick), chicks)
+  expect_gt(min(found$loo$r_squared, found$loo$new_groups$r_squared), 0.7)
+})
