@@ -79,10 +79,11 @@ added_rows <- function(fit, rows, y) {
 warn_of_misfit <- function(fit, added) {
   found <- forecast(fit, added)
   if (has_classes(fit) && !has_trials(fit)) {
-    chances <- pmax(response_moments(fit, found)$mean, 1e-12)
+    mu <- response_moments(fit, found)$mean
+    chances <- pmax(mu, 1e-12)
     if (ncol(chances) == 1) chances <- cbind(pmax(1 - chances, 1e-12), chances)
     expected <- -2 * rowSums(chances * log(chances))
-    excess <- row_deviances(fit, added$y, response_moments(fit, found)$mean) - expected
+    excess <- row_deviances(fit, added$y, mu) - expected
     variance <- sum(4 * rowSums(chances * log(chances)^2) - expected^2)
   } else {
     excess <- residuals_of(fit, found, added, "quantile")^2 - 1
@@ -149,9 +150,7 @@ extended_stack <- function(fit, added, groups) {
   units <- fit$refined$units
   inputs <- c(core_inputs(fit, added), list(groupings = added$bars))
   task <- core_outcomes(c(added, fit["family"]))
-  if (weights_count_rows(fit) && length(fit$weights) && length(fit$refined$stack$counts) == 0) {
-    task$weights <- (added$weights %||% rep(1, length(added$y))) / mean(fit$weights)
-  }
+  if (weights_are_shares(fit)) task$weights <- (added$weights %||% rep(1, length(added$y))) / mean(fit$weights)
   response <- if (is_gaussian(fit)) (added$y - from_core(0, added, units, seq_along(added$y))) / units$scale else 0
   task <- c(task, list(
     rows = seq_along(added$y), data = cbind(response, inputs$design), groups = groups,

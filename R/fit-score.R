@@ -25,7 +25,7 @@ left_out_score <- function(fit, rows, link, counts, optimism) {
     ))
   }
   mu <- response_moments(fit, link)$mean
-  errors <- if (ncol(mu) > 1) outer(y, seq_len(ncol(mu)), "==") - mu else y - mu
+  errors <- if (ncol(mu) > 1) class_shares(y, ncol(mu)) - mu else y - mu
   rmse <- sqrt(weighted.mean(rowSums(errors^2), weights) * (1 + 2 * optimism))
   baseline <- weighted.mean(row_deviances(fit, y, constant_prediction(fit, rows)), weights)
   if (is_gaussian(fit)) return(list(rmse = rmse, r_squared = 1 - rmse^2 / baseline, rows = length(rows)))

@@ -61,7 +61,7 @@ plot_surface <- function(fit, terms) {
 surface_side <- function(values, coding, count) {
   values <- as.vector(values)
   if (has_categories(coding)) {
-    grid <- sort(as.double(names(utils::head(sort(-table(values)), most_surface_levels))))
+    grid <- commonest(values, most_surface_levels)
     return(list(
       grid = grid, at = seq_along(grid), points = match(values, grid), reach = 0.5, width = 1,
       levels = paste(decode(grid, coding)), scatter = 0.3 * sin(seq_along(values) * 1e4),

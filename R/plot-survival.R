@@ -24,7 +24,7 @@ plot_survival <- function(fit, terms) {
   rows <- chosen_rows(fit)
   coding <- fit$description$codings[[j]]
   values <- if (has_categories(coding)) {
-    sort(as.double(names(utils::head(sort(-table(rows$table[, j])), length(plot_colours)))))
+    commonest(rows$table[, j], length(plot_colours))
   } else {
     unique(quantile(rows$table[, j], c(0.05, 0.25, 0.5, 0.75, 0.95), na.rm = TRUE, names = FALSE, type = 1))
   }

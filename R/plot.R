@@ -112,6 +112,9 @@ plain_numbers <- function(values, singly = FALSE) {
   format(values, big.mark = if (any(abs(values) >= 1e4, na.rm = TRUE)) "," else "", scientific = 6, trim = TRUE)
 }
 
+# At most `most` of some categories' codes, in their order.
+commonest <- function(codes, most) sort(as.double(names(utils::head(sort(-table(codes)), most))))
+
 in_order <- function(labels) factor(labels, unique(labels))
 
 plot_ranking <- function(labels, values, axis) {

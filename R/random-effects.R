@@ -49,10 +49,7 @@ mixed_noise <- function(fit, found, is_line) {
 mixed_task <- function(fit, found, design, noise, start, known) {
   design$data[, 1] <- if (is_gaussian(fit)) fit$y - found$mean else 0
   responses <- core_outcomes(replace(fit, "offset", list(drop(found$mean))))
-  # Weights that count no rows keep only their shares.
-  if (weights_count_rows(fit) && length(fit$weights) && length(fit$refined$stack$counts) == 0) {
-    responses$weights <- fit$weights / mean(fit$weights)
-  }
+  if (weights_are_shares(fit)) responses$weights <- fit$weights / mean(fit$weights)
   triangle <- function(one) one$covariance[upper.tri(one$covariance, diag = TRUE)]
   c(responses, list(
     rows = seq_along(fit$y), data = design$data, noise = noise, groupings = fit$bars,
