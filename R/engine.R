@@ -21,6 +21,9 @@ thread_count <- function(threads = NULL) {
   as.integer(min(check_count(wanted, "options(vgpr.threads)", infinite = TRUE), rs_cores()))
 }
 
+# R does not see the memory that the core is about to take for so many rows, and would keep its own garbage meanwhile.
+make_room <- function(rows) if (rows > 2e6) gc(FALSE)
+
 # `work(problem, method, engine)` for these arguments, showing its progress.
 watched <- function(work, arguments, silent) {
   work(arguments$problem, arguments$method, watched_engine(arguments$method$control$threads, silent, environment()))

@@ -51,12 +51,12 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
   if (columns > 1) all else array(all, dim(all)[1:2], dimnames(all)[1:2])
 }
 
-# The rows with covariate `j` moved, also where a background reads it.
+# The rows with covariate `j` moved, also where a background of format 2 reads it.
 shifted <- function(fit, rows, j, by) {
   rows$table[, j] <- rows$table[, j] + by
   at <- match(fit$selected[j], fit$refined$others$columns)
   if (!is.null(rows$others) && !is.na(at)) {
-    source <- read_columns(rows$others, rows$others$columns, rows$others$rows)
+    source <- column_list(read_columns(rows$others, rows$others$columns, rows$others$rows))
     source[[at]] <- source[[at]] + by
     rows$others <- list(source = source, columns = seq_along(source), rows = seq_len(nrow(rows$table)))
   }

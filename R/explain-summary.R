@@ -109,12 +109,12 @@ covariate_table <- function(fit) {
 
 importance <- function(fit) {
   fit <- usable_fit(fit)
-  rows <- probed(length(fit$y), 400)
   if (length(fit$selected) == 0) return(numeric())
-  squares <- unwrap(rs_importance(forecaster(fit), rows, rows[scrambled(length(rows))], fit_engine(fit)))
+  rows <- some_rows(chosen_rows(fit), probed(length(fit$y), 400))
+  squares <- unwrap(rs_importance(forecaster(fit), core_inputs(fit, rows), scrambled(nrow(rows$X)), fit_engine(fit)))
   if (latent_count(fit) > 1) return(squares / (1 - sum((table(fit$y) / length(fit$y))^2)))
   if (has_baseline(fit)) {
-    link <- quick_means(fit, some_rows(chosen_rows(fit), rows))
+    link <- quick_means(fit, rows)
     return(squares * core_units(fit)$scale^2 / (var(drop(link)) + latent_noise(fit)))
   }
   # The core knows no offset, so a count's effects are those on its rate.

@@ -3,7 +3,7 @@
 rs_start <- function() .Call(wrap__rs_start)
 rs_instruction_sets <- function() .Call(wrap__rs_instruction_sets)
 rs_cores <- function() .Call(wrap__rs_cores)
-rs_columns <- function(locs, columns, rows) .Call(wrap__rs_columns, locs, columns, rows)
+rs_columns <- function(locs, columns, rows, dimnames) .Call(wrap__rs_columns, locs, columns, rows, dimnames)
 rs_order <- function(locs, engine) .Call(wrap__rs_order, locs, engine)
 rs_neighbors <- function(locs, m, engine) .Call(wrap__rs_neighbors, locs, m, engine)
 rs_loglik <- function(parameters, locs, data, noise, neighbors, derivatives, engine) .Call(wrap__rs_loglik, parameters, locs, data, noise, neighbors, derivatives, engine)

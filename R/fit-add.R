@@ -80,8 +80,7 @@ warn_of_misfit <- function(fit, added) {
   found <- forecast(fit, added)
   if (has_classes(fit) && !has_trials(fit)) {
     mu <- response_moments(fit, found)$mean
-    chances <- pmax(mu, 1e-12)
-    if (ncol(chances) == 1) chances <- cbind(pmax(1 - chances, 1e-12), chances)
+    chances <- pmax(all_classes(mu), 1e-12)
     expected <- -2 * rowSums(chances * log(chances))
     excess <- row_deviances(fit, added$y, mu) - expected
     variance <- sum(4 * rowSums(chances * log(chances)^2) - expected^2)
@@ -101,15 +100,13 @@ with_rows <- function(fit, added) {
   both <- function(old, new, default) {
     if (length(old) || any(new != default)) c(old %||% rep(default, n), new %||% rep(default, count))
   }
-  gaps <- lapply(seq_along(fit$selected), function(j) which(is.na(added$table[, j])))
-  values <- lapply(seq_along(gaps), function(j) with_fill(added$table[, j], gaps[[j]], fit$refined$fills[j]))
   changes <- list(
     y = c(fit$y, added$y), X = rbind(fit$X, unname(added$X)), span = rbind(fit$span, added$span),
-    locs = rbind(fit$locs, coordinates(values, fit$description$codings, count)),
+    locs = rbind(fit$locs, coordinates(with_fills(added$table, fit$refined$fills), fit$description$codings)),
     weights = both(fit$weights, added$weights, 1), offset = both(fit$offset, added$offset, 0),
     row_noise = if (is_gaussian(fit)) both(fit$row_noise, if (length(added$weights)) 1 / added$weights, 1),
     row_names = if (length(fit$row_names)) c(fit$row_names, added$names %||% as.character(n + seq_len(count))),
-    gaps = if (length(fit$gaps)) Map(function(old, new) c(old, n + new), fit$gaps, gaps),
+    gaps = if (length(fit$gaps)) Map(function(old, new) c(old, n + new), fit$gaps, gap_rows(added$table)),
     groups = if (length(fit$groups)) c(fit$groups, max(fit$groups) + seq_len(count)),
     bars = if (length(fit$bars)) Map(with_levels, fit$bars, added$bars),
     loglik = fit$loglik * (n + count) / n, loglik_share = fit$loglik_share * n / (n + count), global = NULL

@@ -10,7 +10,6 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   plain <- stationary_fields(found$functions, training, units, fixed)
   relevance <- setNames(numeric(chosen$d), candidates)
   relevance[chosen$columns] <- plain$relevances
-  gaps <- lapply(training$values, function(values) if (anyNA(values)) which(is.na(values)) else integer())
   has_dispersion <- found$dispersion > 0 || (is_gaussian(training) && length(chosen$columns) == 0)
   fit <- list(
     selected = setNames(chosen$columns, chosen$names), relevance = relevance,
@@ -19,9 +18,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     loglik = found$loglik - is_gaussian(training) * (length(training$y) - length(found$copies$row)) * log(units$scale),
     conv = found$converged,
     y = training$y, X = training$X,
-    locs = coordinates(
-      Map(with_fill, training$values, gaps, found$fills), chosen$codings, length(training$y), chosen$names
-    ),
+    locs = coordinates(with_fills(training$table, found$fills), chosen$codings, chosen$names),
     lambda = lambda, path = path, m = found$m, m_pred = found$m_pred,
     outliers = outlier_table(found, training), relevance_se = plain$relevance_se,
     df = length(found$functions) * (ncol(training$X) + if (length(chosen$columns)) sum(!fixed) else 0) +
@@ -29,7 +26,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     description = chosen, threads = method$control$threads, version = format_version,
     family = training$family, dispersion = found$dispersion, refinements = unlist(found$adopted),
     loglik_share = found$loglik_share, row_noise = if (length(found$noise)) found$noise / units$weight,
-    copies = as.data.frame(found$copies), gaps = if (any(lengths(gaps) > 0)) gaps,
+    copies = as.data.frame(found$copies), gaps = if (anyNA(training$table)) gap_rows(training$table),
     guarded = method$guards, merged = method$merges,
     refined = refined_model(found)
   )
@@ -54,7 +51,12 @@ with_baseline <- function(fit, baseline) {
   replace(fit, "df", fit$df + length(baseline) - 1)
 }
 
-with_fill <- function(values, gaps, fill) if (length(gaps)) replace(values, gaps, fill) else values
+gap_rows <- function(table) lapply(column_list(is.na(table)), which)
+
+# A table with each column's fill in its gaps.
+with_fills <- function(table, fills) {
+  if (anyNA(table)) replace(table, is.na(table), fills[col(table)[is.na(table)]]) else table
+}
 
 # What a fit takes over from its problem as it is.
 carried_fields <- c(

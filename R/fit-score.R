@@ -34,22 +34,28 @@ left_out_score <- function(fit, rows, link, counts, optimism) {
   list(rmse = rmse, r_squared = 1 - deviance / baseline, deviance = deviance, rows = length(rows))
 }
 
-# The accuracy and the area under the ROC curve of training rows, each predicted from the others. Of several classes,
-# the area is the mean of each against the rest.
+# The accuracy and the area under the ROC curve of training rows, each predicted from the others.
 class_scores <- function(fit, rows = probed(length(fit$y), 3000), found = forecast_left_out(fit, rows)) {
   mu <- response_moments(fit, found)$mean
   weights <- fit$weights[rows] %||% rep(1, length(rows))
   observed <- weights * class_shares(fit$y[rows], ncol(mu))
-  chances <- if (ncol(mu) == 1) cbind(1 - mu, mu) else mu
-  area <- function(k) roc_area(chances[, k], observed[, k], weights - observed[, k], tie_width(found))
   c(
-    accuracy = sum(observed[cbind(seq_along(rows), max.col(chances, "first"))]) / sum(weights),
-    auc = mean(vapply(if (ncol(mu) == 1) 2 else seq_len(ncol(mu)), area, 1), na.rm = TRUE)
+    accuracy = sum(observed[cbind(seq_along(rows), max.col(all_classes(mu), "first"))]) / sum(weights),
+    auc = mean_roc_area(fit$y[rows], mu, weights, tie_width(found))
   )
 }
 
+# Of the second of two classes, or the mean of each of more against the rest.
+mean_roc_area <- function(y, mu, weights = 1, tie = 0) {
+  hits <- weights * if (ncol(mu) == 1) matrix(y) else class_shares(y, ncol(mu))
+  mean(vapply(seq_len(ncol(mu)), function(k) roc_area(mu[, k], hits[, k], weights - hits[, k], tie), 1), na.rm = TRUE)
+}
+
+# The chances of two classes come as that of the second.
+all_classes <- function(mu) if (NCOL(mu) == 1) cbind(1 - mu, mu) else mu
+
 # A column for each class, where the mean response has so many.
-class_shares <- function(y, columns) if (columns == 1) cbind(1 - y, y) else outer(y, seq_len(columns), "==")
+class_shares <- function(y, columns) if (columns == 1) all_classes(y) else outer(y, seq_len(columns), "==")
 
 # Log odds within the `tie` of each other count half.
 roc_area <- function(chances, hits, misses, tie = 0) {

@@ -68,8 +68,7 @@ core_response <- function(problem) {
 # What the core needs for a fit of `problem` on `source`, which holds these `columns` of the original candidates.
 new_task <- function(problem, method, source = problem$covariates$source, columns = seq_len(problem$covariates$d)) {
   response <- core_response(problem)
-  # R does not see the memory that the core is about to take, and would keep its own garbage meanwhile.
-  if (length(problem$y) > 2e6) gc(FALSE)
+  make_room(length(problem$y))
   settings <- unclass(method$control)
   settings[c(refinement_names, "kernel", "m", "keep", "start", "reselects")] <- c(method$refinements, list(
     which(covfun_names == method$covfun_name), method$m, problem[["keep"]],

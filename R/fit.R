@@ -202,10 +202,10 @@ finish_step <- function(path, step, engine) {
   training <- path$training
   at <- which(path$relevance[training$description$columns, step] > 0)
   training$description <- narrow_description(training$description, at)
-  training$values <- training$values[at]
+  if (length(at) < ncol(training$table)) training$table <- training$table[, at, drop = FALSE]
   found <- path$finished
   if (!identical(found$step, step)) {
-    source <- Map(as_source, training$values, training$description$codings)
+    source <- Map(as_source, column_list(training$table), training$description$codings)
     task <- new_task(training, path$method, source, training$description$columns)
     found <- finished(unwrap(rs_finish(task, step_parameters(path, step, task$units, seq_along(at)), engine)), task)
   }

@@ -54,7 +54,7 @@ holds_same_values <- function(source, locs, everywhere) {
   rows <- probed(nrow(locs), if (everywhere) Inf else 64)
   columns <- probed(ncol(locs), if (everywhere) Inf else 512)
   is_same <- function(columns) {
-    mapped <- unlist(rs_columns(source, columns, rows)$value)
+    mapped <- c(rs_columns(source, columns, rows, NULL)$value)
     own <- as.vector(big_values(locs, rows, columns))
     identical(is.na(mapped), is.na(own)) && all(mapped == own, na.rm = TRUE)
   }
@@ -63,7 +63,7 @@ holds_same_values <- function(source, locs, everywhere) {
 
 # Sums over that grid, by which a worker knows that its file of this name is the caller's.
 file_digest <- function(source) {
-  values <- unlist(rs_columns(source, probed(source$columns, 512), probed(source$rows, 64))$value)
+  values <- c(rs_columns(source, probed(source$columns, 512), probed(source$rows, 64), NULL)$value)
   c(sum(is.na(values)), sum(values, na.rm = TRUE), sum(values * cos(seq_along(values)), na.rm = TRUE))
 }
 

@@ -103,18 +103,22 @@ encode_new <- function(column, coding, name, allows_new = FALSE) {
 
 is_factor_coding <- function(coding) identical(coding$kind, "factor")
 
+has_factors <- function(codings) any(vapply(codings, is_factor_coding, NA))
+
 # The number of coordinates that each coding gives.
 coded_widths <- function(codings) {
   vapply(codings, function(coding) if (is_factor_coding(coding)) length(coding$levels) else 1L, 1L)
 }
 
-# Encoded columns as the kernel's coordinates: a factor becomes an indicator for each level.
-coordinates <- function(columns, codings, n, names = NULL) {
+# A table of encoded columns as the kernel's coordinates: a factor becomes an indicator for each level. Plain numbers
+# are not copied, so a fit and its path share them.
+coordinates <- function(table, codings, names = NULL) {
+  if (!has_factors(codings) && identical(colnames(table), names)) return(table)
   widths <- coded_widths(codings)
-  result <- matrix(0, n, sum(widths))
-  for (j in seq_along(columns)) {
+  result <- matrix(0, nrow(table), sum(widths))
+  for (j in seq_along(codings)) {
     at <- sum(widths[seq_len(j - 1)]) + seq_len(widths[j])
-    result[, at] <- if (is_factor_coding(codings[[j]])) outer(columns[[j]], seq_along(at), "==") else columns[[j]]
+    result[, at] <- if (is_factor_coding(codings[[j]])) outer(table[, j], seq_along(at), "==") else table[, j]
   }
   label <- function(name, coding) paste0(name, if (is_factor_coding(coding)) coding$levels)
   if (length(names)) colnames(result) <- unlist(Map(label, names, codings), use.names = FALSE)

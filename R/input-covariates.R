@@ -77,15 +77,19 @@ sparse_columns <- function(locs) {
   structure(list(p = locs@p, i = locs@i, x = locs@x), class = "sparse_columns")
 }
 
-# A list of these columns at these rows, as doubles; a factor gives its codes.
-read_columns <- function(covariates, columns, rows = seq_len(covariates$n)) {
-  unwrap(rs_columns(covariates$source, as.integer(columns), as.integer(rows)), covariates)
+# A matrix of these columns at these rows, as doubles; a factor gives its codes.
+read_columns <- function(covariates, columns, rows = seq_len(covariates$n), names = NULL) {
+  dimnames <- if (length(names)) list(NULL, names)
+  unwrap(rs_columns(covariates$source, as.integer(columns), as.integer(rows), dimnames), covariates)
 }
+
+column_list <- function(table) lapply(seq_len(ncol(table)), function(j) as.vector(table[, j]))
 
 rows_with_gaps <- function(covariates) {
   has_gap <- logical(covariates$n)
   for (columns in split(seq_len(covariates$d), (seq_len(covariates$d) * as.double(covariates$n)) %/% 1e7)) {
-    for (values in Filter(anyNA, read_columns(covariates, columns))) has_gap <- has_gap | is.na(values)
+    table <- read_columns(covariates, columns)
+    if (anyNA(table)) has_gap <- has_gap | !complete.cases(table)
   }
   has_gap
 }
@@ -96,5 +100,5 @@ as_variables <- function(data, term) {
   if (is_plain_vector(data)) return(NULL)
   covariates <- as_covariates(data)
   at <- which(covariates$names %in% all.vars(term) | "." %in% all.vars(term))
-  list2DF(setNames(read_columns(covariates, at), covariates$names[at]), covariates$n)
+  list2DF(setNames(column_list(read_columns(covariates, at)), covariates$names[at]), covariates$n)
 }

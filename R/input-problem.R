@@ -112,7 +112,7 @@ hint_at_family <- function(given, y, family, response) {
 warn_if_among <- function(y, covariates, rows) {
   some <- probed(length(rows), 8)
   equal <- function(columns, at) {
-    columns[colSums(matrix(unlist(read_columns(covariates, columns, rows[at])), length(at)) != y[at]) %in% 0]
+    columns[colSums(read_columns(covariates, columns, rows[at]) != y[at]) %in% 0]
   }
   suspects <- if (covariates$d > 0) equal(seq_len(covariates$d), some)
   if (length(suspects) > 1) suspects <- equal(suspects, unique(c(order(-abs(y))[1:2], probed(length(rows), 200))))

@@ -112,7 +112,7 @@ training_data <- function(problem, columns) {
   kept <- problem[setdiff(names(problem), c("covariates", "rows", "keep"))]
   c(kept, list(
     description = describe_columns(problem$covariates, columns),
-    values = read_columns(problem$covariates, columns, problem$rows)
+    table = read_columns(problem$covariates, columns, problem$rows, problem$covariates$names[columns])
   ))
 }
 

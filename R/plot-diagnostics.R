@@ -90,9 +90,7 @@ autoplot.vgpr_cv <- function(object, ...) {
   title <- paste("Cross-validated predictions of", shortened(object$response, 40))
   if (has_classes(object)) {
     y <- object$y[rows]
-    shares <- if (ncol(predictions) == 1) matrix(y) else class_shares(y, ncol(predictions))
-    areas <- vapply(seq_len(ncol(shares)), function(k) roc_area(predictions[, k], shares[, k], 1 - shares[, k]), 1)
-    scores <- c(accuracy = object$accuracy, auc = mean(areas, na.rm = TRUE))
+    scores <- c(accuracy = object$accuracy, auc = mean_roc_area(y, predictions))
     return(plot_classes(y, predictions, object$family$levels, title, scores = scores))
   }
   points <- data.frame(x = predictions[, 1], y = object$y[rows], panel = "Prediction")

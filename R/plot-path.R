@@ -46,7 +46,7 @@ path_lines <- function(path, chosen, terms) {
   described <- path$training$description
   spread <- function(values, coding) if (is_factor_coding(coding)) 1 else sd(values, na.rm = TRUE)
   standard <- path$relevance[described$columns, , drop = FALSE] *
-    unlist(Map(spread, path$training$values, described$codings))
+    unlist(Map(spread, column_list(path$training$table), described$codings))
   ranked <- order(-standard[, chosen], -rowSums(standard))
   if (!is.null(terms)) ranked <- intersect(ranked, match(terms, described$columns))
   labels <- shortened(column_names(described$names, described$columns)[ranked], 24)

@@ -110,9 +110,11 @@ core_inputs <- function(fit, rows) {
   units <- core_units(fit)
   list(
     table = rows$table,
-    design = if (is.null(units$transform)) rows$X + 0 else product(rows$X, units$transform / units$scale)
+    design = if (is.null(units$transform)) as_doubles(rows$X) else product(rows$X, units$transform / units$scale)
   )
 }
+
+as_doubles <- function(x) if (is.double(x)) x else x + 0
 
 in_own_units <- function(fit, found, rows) {
   units <- core_units(fit)
@@ -141,11 +143,10 @@ forecaster <- function(fit) {
     "m_pred", "row_noise", "offset", "guarded", "version", "bars"
   )]
   if (!identical(key, last_forecaster$entry$key)) {
+    last_forecaster$entry <- NULL
     check_training_rows(fit)
-    # Plain numbers need no copy.
-    is_plain <- is.null(fit$gaps) && is.double(fit$locs) && !any(vapply(fit$description$codings, is_factor_coding, NA))
-    table <- if (is_plain) fit$locs else training_table(fit)
-    training <- c(core_inputs(fit, list(table = table, X = fit$X)), list(groups = whole_groups(fit)))
+    make_room(length(fit$y))
+    training <- c(core_inputs(fit, list(table = training_table(fit), X = fit$X)), list(groups = whole_groups(fit)))
     training$groupings <- fit$bars
     pointer <- unwrap(rs_forecaster(fit$refined %||% stationary_model(fit), training, fit$guarded, fit_engine(fit)))
     last_forecaster$entry <- list(key = key, pointer = pointer)
@@ -154,7 +155,7 @@ forecaster <- function(fit) {
 }
 
 stationary_model <- function(fit) {
-  response <- fit$y - (fit$offset %||% 0)
+  response <- if (is.null(fit$offset)) fit$y else fit$y - fit$offset
   # The first format pulled outliers in, where later ones give them much noise.
   if (fit$version == 1) response[fit$outliers$row] <- fit$outliers$value
   codings <- fit$description$codings
@@ -175,6 +176,7 @@ core_parameters <- function(covparms, covfun_name) {
 
 # Each chosen covariate's encoded values in the training rows, with NA in its gaps.
 training_table <- function(fit) {
+  if (is.null(fit$gaps) && is.double(fit$locs) && !has_factors(fit$description$codings)) return(unname(fit$locs))
   widths <- coded_widths(fit$description$codings)
   table <- fit$locs[, cumsum(widths), drop = FALSE] + 0
   for (j in which(vapply(fit$description$codings, is_factor_coding, NA))) {

@@ -117,7 +117,8 @@ frame_columns <- function(newdata, chosen) {
 
 matrix_columns <- function(newdata, chosen) {
   covariates <- as_covariates(newdata, "newdata")
-  list(columns = read_columns(covariates, locate_columns(chosen, covariates$names, covariates$d)), n = covariates$n)
+  table <- read_columns(covariates, locate_columns(chosen, covariates$names, covariates$d))
+  list(columns = column_list(table), n = covariates$n)
 }
 
 locate_columns <- function(chosen, names, width) {

@@ -134,7 +134,7 @@ predict_fold <- function(problem, held_out, method, engine) {
 
 held_out_rows <- function(fit, problem, held_out, design_columns) {
   at <- problem$rows[held_out]
-  table <- matrix(as.double(unlist(read_columns(problem$covariates, fit$selected, at))), length(at))
+  table <- read_columns(problem$covariates, fit$selected, at)
   others <- fit$refined$others
   list(
     table = if (problem$keeps_gaps) table else check_finite(table, "locs"),
@@ -148,7 +148,7 @@ held_out_rows <- function(fit, problem, held_out, design_columns) {
 # A column for each of the family's scores; that of `rmse` holds squares.
 row_losses <- function(fit, y, mu, bounds, found) {
   if (has_classes(fit)) {
-    chances <- if (ncol(mu) == 1) cbind(1 - mu, mu) else mu
+    chances <- all_classes(mu)
     observed <- class_shares(y, ncol(mu))
     return(cbind(
       log_loss = -rowSums(observed * log(pmax(chances, 1e-15))),

@@ -43,3 +43,10 @@ migrated_path <- function(path) {
   }
   path
 }
+
+# Earlier paths hold their columns as a list of `values`.
+with_table <- function(training) {
+  columns <- training$values
+  training$values <- NULL
+  c(training, list(table = matrix(as.double(unlist(columns)), length(training$y), length(columns))))
+}

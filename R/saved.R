@@ -12,6 +12,7 @@ usable_fit <- function(fit) {
 
 usable_path <- function(path) {
   if (is_older(path)) path <- migrated_path(path)
+  if (is.list(path$training$values)) path$training <- with_table(path$training)
   check_path(path)
   path
 }
@@ -40,7 +41,8 @@ check_fields <- function(object, what, checks) {
 }
 
 is_finite <- function(x, shape) {
-  is.numeric(x) && identical(as.double(dim(x) %||% length(x)), as.double(shape)) && all(is.finite(x))
+  # The extremes tell, without a copy of many rows.
+  is.numeric(x) && identical(as.double(dim(x) %||% length(x)), as.double(shape)) && is.finite(min(x, 0) + max(x, 0))
 }
 
 # The checks that cost nothing, made on every use.
@@ -86,6 +88,7 @@ check_path <- function(path) {
     nugget = is_finite(path$nugget, length(path$lambda)) && all(path$nugget >= 0),
     best = is_number(path$best) && is_whole(path$best, 1, length(path$lambda)),
     covfun_name = all(path$covfun_name[seq_along(path$lambda)] %in% covfun_names),
-    training = all(c(lengths(path$training$values), nrow(path$training$X)) == length(path$training$y))
+    training = nrow(path$training$X) == length(path$training$y) &&
+      identical(dim(path$training$table), lengths(list(path$training$y, path$training$description$columns)))
   ))
 }

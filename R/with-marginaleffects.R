@@ -39,11 +39,8 @@ has_function_draws <- function(fit) is.null(fit$bars) && is.null(fit$groups)
 function_draws <- function(fit, rows) {
   key <- unclass(fit)[c("locs", "y", "X", "covparms", "row_noise")]
   if (!identical(key, last_forecaster$draws$key)) last_forecaster$draws <- c(feature_posterior(fit), list(key = key))
-  table <- with_donors(fit, rows)$table
-  values <- lapply(
-    seq_len(ncol(table)), function(j) with_fill(table[, j], which(is.na(table[, j])), fit$refined$fills[j])
-  )
-  features <- last_forecaster$draws$features(coordinates(values, fit$description$codings, nrow(table)), rows$X)
+  table <- with_fills(with_donors(fit, rows)$table, fit$refined$fills)
+  features <- last_forecaster$draws$features(coordinates(table, fit$description$codings), rows$X)
   lapply(last_forecaster$draws$weights, function(weights) features %*% weights)
 }
 

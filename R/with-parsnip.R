@@ -115,7 +115,7 @@ as_parsnip_bounds <- function(found, object) {
 
 # A data frame with a column for each of `levels`; one that the fit never saw has no chance.
 class_chances <- function(found, fit, levels = fit$family$levels) {
-  chances <- if (is.matrix(found)) found else cbind(1 - found, found)
+  chances <- all_classes(found)
   all <- matrix(0, nrow(chances), length(levels), dimnames = list(NULL, levels))
   all[, match(fit$family$levels, levels)] <- chances
   as.data.frame(all)

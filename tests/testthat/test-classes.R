@@ -72,7 +72,7 @@ test_that("a big matrix is its own data wherever the working directory goes, or 
   first <- withr::with_dir(withr::local_tempdir(), store(values))
   withr::local_dir(withr::local_tempdir())
   store(replace(values, 77, 0))
-  expect_identical(read_columns(as_covariates(first), 1)[[1]], unname(values[, 1]))
+  expect_identical(read_columns(as_covariates(first), 1)[, 1], unname(values[, 1]))
   expect_refusal(vgpr_fit(data$y, unserialize(serialize(first, NULL))), "attach.big.matrix")
   expected <- seeded(vgpr_fit(data$y, values, X = ~c))
   raw <- store(array(as.raw(values), dim(values), dimnames(values)), withr::local_tempdir(), type = "raw")

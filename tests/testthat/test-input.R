@@ -34,7 +34,7 @@ test_that("a file-backed matrix of any type is read in place, and travels as its
     fit <- seeded(vgpr_fit(data$y, backed))
     expect_identical(predict(fit, backed), predict(expected, locs))
     part <- bigmemory::sub.big.matrix(backed, 11, 150, 2, 5, backingpath = folder)
-    expect_identical(read_columns(as_covariates(part), c(1, 4)), list(locs[11:150, 2], locs[11:150, 5]))
+    expect_identical(read_columns(as_covariates(part), c(1, 4)), unname(locs[11:150, c(2, 5)]))
     backed[4, 3] <- NA
     expect_refusal(vgpr_fit(data$y, backed), "row 4, column 3")
   }

@@ -48,13 +48,17 @@ fn rs_cores() -> i32 {
     std::thread::available_parallelism().map_or(1, |cores| cores.get() as i32)
 }
 
+/// The names are set here, since R might copy the matrix to set them.
 #[extendr]
-fn rs_columns(locs: Robj, columns: &[i32], rows: &[i32]) -> List {
+fn rs_columns(locs: Robj, columns: &[i32], rows: &[i32], dimnames: Robj) -> List {
     reply(|| {
         let (source, rows) = (columns::Source::new(&locs)?, from_one(rows));
-        let covariates = source.covariates()?;
-        Ok(List::from_values(columns.iter().map(|&column| covariates.values(column as usize - 1, &rows)))
-            .into())
+        let (covariates, mut table) = (source.covariates()?, RMatrix::<f64>::new(rows.len(), columns.len()));
+        for (values, &column) in table.data_mut().chunks_exact_mut(rows.len().max(1)).zip(columns) {
+            values.copy_from_slice(&covariates.values(column as usize - 1, &rows));
+        }
+        table.set_attrib("dimnames", dimnames)?;
+        Ok(table.into())
     })
 }
 

@@ -165,10 +165,11 @@ fn rs_sum_covariance(
 }
 
 #[extendr]
-fn rs_importance(pointer: Robj, rows: &[i32], donors: &[i32], engine: List) -> List {
+fn rs_importance(pointer: Robj, targets: List, donors: &[i32], engine: List) -> List {
     reply(|| {
+        let targets = inputs(&targets)?;
         Ok(ask(pointer, &engine, |forecaster, runtime| {
-            forecaster.importances(runtime, &from_one(rows), &from_one(donors))
+            forecaster.importances(runtime, &targets, &from_one(donors))
         })?
         .into())
     })

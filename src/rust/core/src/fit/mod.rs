@@ -41,7 +41,8 @@ pub fn path(problem: &Problem, preset: Preset, held_out: &[u32], lambdas: Option
 
 /// Finishes one step of a path just walked, with all that the search learnt.
 pub fn finish_step(problem: &Problem, preset: Preset, path: &Path, step: usize) -> Result<Fit> {
-    let (model, luck) = (&path.steps[step].model, path.unpenalized.as_ref().map_or(0.0, |found| found.luck));
+    let (model, selection_bias) =
+        (&path.steps[step].model, path.unpenalized.as_ref().map_or(0.0, |found| found.selection_bias));
     let mut model = path
         .unpenalized
         .iter()
@@ -52,7 +53,7 @@ pub fn finish_step(problem: &Problem, preset: Preset, path: &Path, step: usize) 
     model.terms.sort_by_key(|term| term.column);
     let plain = |term: &Term| Term { kept: true, warp: None, ..term.clone() };
     let start = Model { terms: model.terms.iter().map(plain).collect(), ..model.clone() };
-    complete(problem, preset.procedure(), start, Some(Selection { model, luck }), None)
+    complete(problem, preset.procedure(), start, Some(Selection { model, selection_bias }), None)
 }
 
 /// Finishes a model of a saved path.

@@ -82,6 +82,11 @@ impl Index {
         Self { tree: Tree::new(points, 0..len as u32), len }
     }
 
+    /// Indexes all the `points`, in their own memory.
+    pub(crate) fn of_all(points: Points) -> Self {
+        Self { len: points.len(), tree: Tree::in_place(points) }
+    }
+
     /// A block for each of the new `points`; its target counts within them.
     pub fn nearest(&self, runtime: &Runtime, points: &Points, m: usize) -> Result<Blocks> {
         let m = m.min(self.len);

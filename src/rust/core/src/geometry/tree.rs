@@ -200,23 +200,27 @@ impl Tree {
 
 /// The rows in the order of the tree's slots.
 fn arranged(points: &Points, rows: impl Iterator<Item = u32>) -> Vec<u32> {
-    let mut entries: Vec<(i64, u32)> = rows.map(|row| (0, row)).collect();
+    let mut entries: Vec<u64> = rows.map(u64::from).collect();
     partition(points, &mut entries);
     let mut rows = Vec::with_capacity(entries.len().next_multiple_of(TILE));
-    rows.extend(entries.iter().map(|entry| entry.1));
+    rows.extend(entries.iter().map(|&entry| entry as u32));
     rows
 }
 
-/// Splits along the widest coordinate, at a power of two so that every node is a contiguous run.
-fn partition(points: &Points, entries: &mut [(i64, u32)]) {
+/// Splits along the widest coordinate, at a power of two so that every node is a contiguous run. An entry has its row
+/// in the lower half, and room for a key in the upper.
+fn partition(points: &Points, entries: &mut [u64]) {
     if entries.len() <= TILE {
         return;
     }
     if let Some(axis) = widest_axis(points, entries) {
-        for (key, row) in entries.iter_mut() {
-            // Integers that sort as the floats do, and compare faster.
-            let bits = points.row(*row as usize)[axis].to_bits() as i64;
-            *key = bits ^ ((bits >> 63) & i64::MAX);
+        let value = |entry: u64| points.row(entry as u32 as usize)[axis];
+        let origin = value(entries[0]);
+        for entry in entries.iter_mut() {
+            // Integers that sort as the floats do, and compare faster. Any split gives the same neighbours.
+            let bits = ((value(*entry) - origin) as f32).to_bits();
+            let key = bits ^ ((bits as i32 >> 31) as u32 | 1 << 31);
+            *entry = u64::from(key) << 32 | u64::from(*entry as u32);
         }
     }
     let half = entries.len().next_power_of_two() / 2;
@@ -231,14 +235,14 @@ fn partition(points: &Points, entries: &mut [(i64, u32)]) {
 }
 
 /// The coordinate that varies most in a sample of the entries.
-fn widest_axis(points: &Points, entries: &[(i64, u32)]) -> Option<usize> {
+fn widest_axis(points: &Points, entries: &[u64]) -> Option<usize> {
     let sample = entries.iter().step_by(entries.len().div_ceil(48));
-    let origin = points.row(entries[0].1 as usize);
+    let origin = points.row(entries[0] as u32 as usize);
     let count = sample.len() as f64;
     let mut moments = vec![(0.0, 0.0); points.dim()];
     for entry in sample {
         for ((sum, squares), (x, from)) in
-            moments.iter_mut().zip(points.row(entry.1 as usize).iter().zip(origin))
+            moments.iter_mut().zip(points.row(*entry as u32 as usize).iter().zip(origin))
         {
             *sum += x - from;
             *squares += (x - from) * (x - from);

@@ -8,7 +8,8 @@ use faer::{Mat, MatRef};
 
 use super::{Coordinates, Covariance, Runs};
 use crate::data::{Estimate, pick};
-use crate::support::dense::{Root, add_outer, as_column, mirror, outer, pivoted_factor, product, times};
+use crate::support::cholesky::Cholesky;
+use crate::support::dense::{add_outer, as_column, mirror, outer, pivoted_factor, product, times};
 use crate::support::points::{Points, all_rows};
 use crate::support::random::scattered;
 use crate::support::runtime::{Result, Runtime};
@@ -23,7 +24,7 @@ const ROUNDING: f64 = 1e-11;
 pub(crate) struct Anchored {
     pub covariance: Covariance,
     anchors: Coordinates<f64>,
-    root: Root,
+    root: Cholesky,
     blocks: Vec<Block>,
     len: usize,
     /// The columns of the linear mean, which are the last features.
@@ -41,9 +42,9 @@ struct Block {
 /// The posterior, given a datum for each row.
 pub(crate) struct Conditioned {
     /// For each block L with LLᵀ = D, and L⁻¹Φ.
-    factors: Vec<(Root, Mat<f64>)>,
+    factors: Vec<(Cholesky, Mat<f64>)>,
     /// Of the coefficients' precision.
-    inner: Root,
+    inner: Cholesky,
     coefficients: Vec<f64>,
     /// K⁻¹y
     pub alpha: Vec<f64>,
@@ -87,7 +88,7 @@ impl Anchored {
         let (pivots, _) =
             pivoted_factor(variances, |column| among.col_as_slice(column).to_vec(), most, least);
         let anchors = candidates.select(&pivots);
-        let root = Root::mended(runtime, || covariance.among(runtime, &anchors))?;
+        let root = Cholesky::jittered(runtime, || covariance.among(runtime, &anchors))?;
         let mut whole =
             Self { covariance, anchors, root, blocks: Vec::new(), len: rows.len, design: design.dim() };
         whole.blocks = runtime.map_chunks(cells.len(), 1, |at| {
@@ -125,7 +126,7 @@ impl Anchored {
             let (mut factors, mut gram) = (Vec::new(), Mat::zeros(width + 1, width + 1));
             for block in &self.blocks[range] {
                 let data = pick(data, &block.rows);
-                let root = Root::mended(runtime, || {
+                let root = Cholesky::jittered(runtime, || {
                     let mut matrix = block.remainder.clone();
                     data.iter().enumerate().for_each(|(row, datum)| matrix[(row, row)] += datum.variance);
                     matrix
@@ -147,7 +148,7 @@ impl Anchored {
         (0..width).for_each(|at| {
             gram[(at, at)] += if at < self.anchors.len { 1.0 } else { COEFFICIENT_VARIANCE.recip() }
         });
-        let inner = Root::new(gram.submatrix(0, 0, width, width))?;
+        let inner = Cholesky::new(gram.submatrix(0, 0, width, width))?;
         let coefficients = inner.divide(&(0..width).map(|at| gram[(width, at)]).collect::<Vec<f64>>());
         let anchored = &coefficients[..self.anchors.len];
         let (mut alpha, mut deviance) = (vec![0.0; self.len], dot(anchored, anchored));
@@ -205,7 +206,7 @@ impl Anchored {
             let (mut places, mut found): (Vec<usize>, _) = ((0..rows.len()).collect(), Vec::new());
             places.sort_by_key(|&place| groups[rows[place] as usize]);
             for own in places.chunk_by(|&a, &b| groups[rows[a] as usize] == groups[rows[b] as usize]) {
-                let root = Root::new(
+                let root = Cholesky::new(
                     Mat::from_fn(own.len(), own.len(), |a, b| precision[(own[a], own[b])]).as_ref(),
                 )?;
                 let errors = root.divide(

@@ -31,19 +31,19 @@ impl<T: Real> Runs<T> {
     }
 
     /// [`Coordinates::groups`] at these rows, under these Cholesky `factors`.
-    pub fn of_groups(groupings: &[Grouping], mut factors: &[f64], rows: &[u32]) -> Self {
+    pub fn of_groups(groupings: &[Grouping], factors: &[f64], rows: &[u32]) -> Self {
         let mut runs =
             Self::zeros(rows.len(), groupings.iter().map(|grouping| 1 + grouping.design.dim()).sum());
         let mut axis = 0;
-        for grouping in groupings {
+        for (grouping, factor) in Grouping::with_factors(groupings, factors) {
             let size = grouping.design.dim();
             for (at, &row) in rows.iter().enumerate() {
                 runs.set(at, axis, f64::from(grouping.codes[row as usize]));
                 (0..size).for_each(|column| {
-                    runs.set(at, axis + 1 + column, grouping.loading(factors, row, column))
+                    runs.set(at, axis + 1 + column, grouping.loading(factor, row, column))
                 });
             }
-            (axis, factors) = (axis + 1 + size, &factors[Grouping::place(size, 0)..]);
+            axis += 1 + size;
         }
         runs
     }

@@ -132,7 +132,7 @@ impl Covariance {
     }
 
     /// The joint kernel's slopes in the squared distance, below the diagonal of padded columns.
-    pub(super) fn slopes(&self, runtime: &Runtime, rows: &Coordinates<f64>) -> Mat<f64> {
+    pub(super) fn slopes<T: Real>(&self, runtime: &Runtime, rows: &Coordinates<T>) -> Mat<T> {
         runtime.simd.run(Slopes(Panel::lower(self, rows)))
     }
 
@@ -153,15 +153,15 @@ impl Covariance {
     }
 }
 
-struct Slopes<'a>(Panel<'a, f64>);
+struct Slopes<'a, T: Real>(Panel<'a, T>);
 
-impl WithSimd for Slopes<'_> {
-    type Output = Mat<f64>;
+impl<T: Real> WithSimd for Slopes<'_, T> {
+    type Output = Mat<T>;
 
     #[inline(always)]
-    fn with_simd<S: Simd>(self, simd: S) -> Mat<f64> {
+    fn with_simd<S: Simd>(self, simd: S) -> Mat<T> {
         let Panel { covariance, rows, .. } = self.0;
-        let (height, width) = (rows.padded_len(), Pack::<S, 2>::WIDTH);
+        let (height, width) = (rows.padded_len(), Pack::<S, 2, T>::WIDTH);
         let mut slopes = Mat::zeros(height, height);
         for column in (0..rows.len).step_by(COLUMNS) {
             for row in (column / width * width..height).step_by(width) {
@@ -176,8 +176,8 @@ impl WithSimd for Slopes<'_> {
         }
         for column in 0..rows.len {
             let entries = slopes.col_as_slice_mut(column);
-            entries[column / RUN * RUN..=column].fill(0.0);
-            entries[rows.len..].fill(0.0);
+            entries[column / RUN * RUN..=column].fill(T::default());
+            entries[rows.len..].fill(T::default());
         }
         slopes
     }

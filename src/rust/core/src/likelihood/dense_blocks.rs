@@ -6,19 +6,25 @@
 //! information would cost O(size³) a parameter, so the average information stands in for it:
 //! ½ uⱼᵀK⁻¹uₖ / σ², with uⱼ = KⱼK⁻¹(y - Xβ).
 
-use super::exact::{Dense, Terms};
+use super::exact::{Cell, Dense, Terms};
 use super::{Conditionals, Correlation, Evaluation, Sums};
 use crate::data::{Grouping, Scatter, pick};
 use crate::geometry::{Points, all_rows};
 use crate::support::dense::Matrix;
 use crate::support::random::{Random, draw};
 use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::range;
+
+/// In single precision the noise must be this share of the variance, and no coordinate more than its inverse.
+const LEAST_SINGLE_NOISE: f64 = 2e-3;
 
 #[derive(Debug, Clone)]
 pub(crate) struct DenseBlocks {
     /// One cell after another.
     pub rows: Vec<u32>,
     ends: Vec<usize>,
+    /// Whether single precision will do, where the noise allows it.
+    is_rough: bool,
 }
 
 /// What a cell's covariance needs of its rows.
@@ -36,7 +42,12 @@ impl DenseBlocks {
             rows.extend(cell);
             ends.push(rows.len());
         }
-        Self { rows, ends }
+        Self { rows, ends, is_rough: false }
+    }
+
+    /// For decisions that turn on more than a hundredth in log-likelihood.
+    pub fn rough(self) -> Self {
+        Self { is_rough: true, ..self }
     }
 
     /// Runs of equal length, and of at most `largest`.
@@ -51,7 +62,9 @@ impl DenseBlocks {
     /// Some of the cells, with about `count` rows.
     pub fn thinned(&self, count: usize, random: &mut Random) -> Self {
         let cells = (count * self.ends.len()).div_ceil(self.rows.len());
-        Self::new(draw(self.ends.len(), cells, random).iter().map(|&at| self.cell(at as usize).to_vec()))
+        let some =
+            Self::new(draw(self.ends.len(), cells, random).iter().map(|&at| self.cell(at as usize).to_vec()));
+        Self { is_rough: self.is_rough, ..some }
     }
 
     fn each<T: Send>(
@@ -59,14 +72,19 @@ impl DenseBlocks {
         runtime: &Runtime,
         correlation: &Correlation,
         all: Rows,
-        work: impl Fn(&Dense, &[u32]) -> T + Sync,
+        work: impl Fn(&dyn Cell, &[u32]) -> T + Sync,
     ) -> Result<Vec<T>> {
         let cells = runtime.map_chunks(self.ends.len(), 1, |at| {
             let rows = self.cell(at.start);
             let groupings = Grouping::subset(all.groupings, rows);
-            let dense =
-                Dense::new(runtime, correlation, all.points.select(rows), pick(all.noise, rows), groupings)?;
-            runtime.check().map(|()| work(&dense, rows))
+            let (points, noise) = (all.points.select(rows), pick(all.noise, rows));
+            let cell: Box<dyn Cell> =
+                if self.is_rough && allows_single_precision(correlation, &points, &noise) {
+                    Box::new(Dense::<f32>::in_precision(runtime, correlation, points, noise, groupings)?)
+                } else {
+                    Box::new(Dense::new(runtime, correlation, points, noise, groupings)?)
+                };
+            runtime.check().map(|()| work(cell.as_ref(), rows))
         })?;
         cells.into_iter().collect()
     }
@@ -81,10 +99,9 @@ impl DenseBlocks {
     ) -> Result<(Conditionals, Points)> {
         let cells = self.each(runtime, correlation, all, |dense, rows| {
             let own = data.select(rows);
-            (dense.conditionals(&own), dense.root.solve_transposed(dense.root.solve(own.to_matrix())))
+            (dense.conditionals(&own), dense.divide(&own))
         })?;
-        let solved: Vec<f64> =
-            cells.iter().flat_map(|cell| cell.1.row_iter().flat_map(|row| row.iter().copied())).collect();
+        let solved: Vec<f64> = cells.iter().flat_map(|cell| cell.1.values().iter().copied()).collect();
         let solved =
             Points::from_fn(self.rows.len(), data.dim(), |row, column| solved[row * data.dim() + column]);
         Ok((Conditionals::join(cells.into_iter().map(|cell| cell.0).collect()), solved))
@@ -139,4 +156,21 @@ impl DenseBlocks {
         });
         Ok(evaluation)
     }
+}
+
+fn allows_single_precision(correlation: &Correlation, points: &Points, noise: &[f64]) -> bool {
+    let (least, most) = if noise.is_empty() { (1.0, 1.0) } else { range(noise.iter().copied()) };
+    let variance = 1.0 + correlation.groups.iter().map(|share| share.abs()).sum::<f64>();
+    let scales: Vec<f64> =
+        correlation.squared_relevances.iter().map(|squared| squared.sqrt().max(1.0)).collect();
+    let is_near = |row: usize| {
+        points
+            .row(row)
+            .iter()
+            .zip(&scales)
+            .all(|(value, scale)| value.abs() * scale * LEAST_SINGLE_NOISE < 1.0)
+    };
+    correlation.nugget * least > LEAST_SINGLE_NOISE * variance
+        && correlation.nugget * most < 1e20
+        && (0..points.len()).all(is_near)
 }

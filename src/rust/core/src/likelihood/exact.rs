@@ -7,25 +7,37 @@ use super::coordinates::RUN;
 use super::{Conditionals, Coordinates, Correlation, Covariance, LEVEL_GAP, Runs};
 use crate::data::{Grouping, noise_at};
 use crate::geometry::{Points, all_rows};
-use crate::support::dense::{Matrix, Root, outer, product};
+use crate::support::cholesky::Cholesky;
+use crate::support::dense::{Matrix, outer, product};
+use crate::support::real::Real;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::simd::{Elementwise, Pack};
-use crate::support::stats::dot;
 
 /// With α = K⁻¹y and Kⱼ the derivative in the variance, each squared relevance, the nugget and each entry of the
 /// random effects' covariances: αᵀKⱼα, tr(K⁻¹Kⱼ) and αᵀKⱼK⁻¹Kₖα. The variance's trace is left at zero.
-pub(super) struct Terms {
+pub(crate) struct Terms {
     pub quadratics: Vec<f64>,
     pub traces: Vec<f64>,
     pub information: Matrix,
 }
 
-pub(crate) struct Dense {
+/// What the likelihood asks of a process on some rows, in either precision.
+pub(crate) trait Cell {
+    /// K⁻¹ times the `data`.
+    fn divide(&self, data: &Points) -> Points;
+    /// Of each row given those before it.
+    fn conditionals(&self, data: &Points) -> Conditionals;
+    /// Of each of these rows, given all the others.
+    fn leave_one_out(&self, runtime: &Runtime, rows: &[u32], data: &Points) -> Result<Conditionals>;
+    fn terms(&self, runtime: &Runtime, residuals: &[f64]) -> Terms;
+}
+
+pub(crate) struct Dense<T: Real = f64> {
     correlation: Correlation,
     covariance: Covariance,
     points: Points,
-    pub coordinates: Coordinates<f64>,
-    pub root: Root,
+    pub coordinates: Coordinates<T>,
+    pub root: Cholesky<T>,
     /// Each row's, as a multiple of the nugget; empty for ones.
     noise: Vec<f64>,
     groupings: Vec<Grouping>,
@@ -39,29 +51,7 @@ impl Dense {
         noise: Vec<f64>,
         groupings: Vec<Grouping>,
     ) -> Result<Self> {
-        let (mut covariance, mut coordinates) = (correlation.covariance(), correlation.coordinates(&points));
-        covariance.groups = groupings.iter().map(|grouping| grouping.design.dim()).collect();
-        coordinates.groups = Runs::of_groups(
-            &groupings,
-            &Grouping::factors(&groupings, &correlation.groups),
-            &all_rows(points.len()),
-        );
-        let root = Root::mended(runtime, || {
-            let mut matrix = covariance.among(runtime, &coordinates);
-            (0..points.len())
-                .for_each(|row| matrix[(row, row)] += correlation.nugget * noise_at(&noise, row));
-            matrix
-        })?;
-        Ok(Self { correlation: correlation.clone(), covariance, points, coordinates, root, noise, groupings })
-    }
-
-    /// Of each row given those before it.
-    pub(super) fn conditionals(&self, data: &Points) -> Conditionals {
-        let white = self.root.solve(data.to_matrix());
-        let means = Points::from_fn(data.len(), data.dim(), |row, column| {
-            data.row(row)[column] - self.root.pivot(row) * white[(row, column)]
-        });
-        Conditionals::new((0..data.len()).map(|row| self.root.pivot(row).powi(2)).collect(), &means)
+        Self::in_precision(runtime, correlation, points, noise, groupings)
     }
 
     /// Of each of the `targets`, given all the rows.
@@ -79,30 +69,69 @@ impl Dense {
         })?;
         Ok(Conditionals::join(parts))
     }
+}
 
-    /// Of each of these rows, given all the others.
-    pub fn leave_one_out(&self, runtime: &Runtime, rows: &[u32], data: &Points) -> Result<Conditionals> {
+impl<T: Real> Dense<T> {
+    pub(super) fn in_precision(
+        runtime: &Runtime,
+        correlation: &Correlation,
+        points: Points,
+        noise: Vec<f64>,
+        groupings: Vec<Grouping>,
+    ) -> Result<Self> {
+        let (mut covariance, mut coordinates) = (correlation.covariance(), correlation.coordinates(&points));
+        covariance.groups = groupings.iter().map(|grouping| grouping.design.dim()).collect();
+        coordinates.groups = Runs::of_groups(
+            &groupings,
+            &Grouping::factors(&groupings, &correlation.groups),
+            &all_rows(points.len()),
+        );
+        let root = Cholesky::jittered(runtime, || {
+            let mut matrix = covariance.among(runtime, &coordinates);
+            (0..points.len())
+                .for_each(|row| matrix[(row, row)] += T::of(correlation.nugget * noise_at(&noise, row)));
+            matrix
+        })?;
+        Ok(Self { correlation: correlation.clone(), covariance, points, coordinates, root, noise, groupings })
+    }
+}
+
+impl<T: Real> Cell for Dense<T> {
+    fn divide(&self, data: &Points) -> Points {
+        let solved = self.root.solve_transposed(self.root.solve(data.in_precision()));
+        Points::from_fn(data.len(), data.dim(), |row, column| solved[(row, column)].wide())
+    }
+
+    fn conditionals(&self, data: &Points) -> Conditionals {
+        let white = self.root.solve(data.in_precision());
+        let means = Points::from_fn(data.len(), data.dim(), |row, column| {
+            data.row(row)[column] - self.root.pivot(row) * white[(row, column)].wide()
+        });
+        Conditionals::new((0..data.len()).map(|row| self.root.pivot(row).powi(2)).collect(), &means)
+    }
+
+    fn leave_one_out(&self, runtime: &Runtime, rows: &[u32], data: &Points) -> Result<Conditionals> {
         let precisions = self.root.inverse_diagonal(runtime)?;
-        let solved = self.root.solve_transposed(self.root.solve(data.to_matrix()));
+        let solved = self.divide(data);
         let variance = |row: u32| precisions[row as usize].recip();
         let means = Points::from_fn(rows.len(), data.dim(), |at, column| {
             let row = rows[at] as usize;
-            data.row(row)[column] - solved[(row, column)] * variance(rows[at])
+            data.row(row)[column] - solved.row(row)[column] * variance(rows[at])
         });
         Ok(Conditionals::new(rows.iter().copied().map(variance).collect(), &means))
     }
 
-    pub(super) fn terms(&self, runtime: &Runtime, residuals: &[f64]) -> Terms {
+    fn terms(&self, runtime: &Runtime, residuals: &[f64]) -> Terms {
         let (size, dim) = (residuals.len(), self.points.dim());
         let (inverse, weights) = (self.root.inverse(size), self.root.divide(residuals));
         let slopes = self.covariance.slopes(runtime, &self.coordinates);
         let (mut products, mut traces) =
             runtime.simd.run(Products { dense: self, slopes: &slopes, inverse: &inverse, weights: &weights });
         products.truncate(size, dim + 2);
-        products.col_as_slice_mut(0).copy_from_slice(residuals);
         for row in 0..size {
-            products[(row, dim + 1)] = weights[row] * noise_at(&self.noise, row);
-            traces[dim + 1] += inverse[(row, row)] * noise_at(&self.noise, row);
+            products[(row, 0)] = T::of(residuals[row]);
+            products[(row, dim + 1)] = T::of(weights[row] * noise_at(&self.noise, row));
+            traces[dim + 1] += inverse[(row, row)].wide() * noise_at(&self.noise, row);
         }
         for (grouping, first, second) in Grouping::entries(&self.groupings) {
             let (mut push, mut trace) = (vec![0.0; size], 0.0);
@@ -112,49 +141,58 @@ impl Dense {
                     let entry = own[first] * other[second]
                         + if first == second { 0.0 } else { own[second] * other[first] };
                     push[a] += entry * weights[b];
-                    trace += entry * inverse[(a.max(b), a.min(b))];
+                    trace += entry * inverse[(a.max(b), a.min(b))].wide();
                 }
             }
             traces.push(trace);
-            products.resize_with(size, traces.len(), |row, _| push[row]);
+            products.resize_with(size, traces.len(), |row, _| T::of(push[row]));
         }
-        let quadratics = (0..traces.len()).map(|j| dot(products.col_as_slice(j), &weights)).collect();
-        let information = outer(self.root.solve(products).transpose());
+        let quadratic = |j: usize| {
+            products.col_as_slice(j).iter().zip(&weights).map(|(own, weight)| own.wide() * weight).sum()
+        };
+        let quadratics = (0..traces.len()).map(quadratic).collect();
+        let white = self.root.solve(products);
+        let information =
+            outer(Mat::from_fn(size, traces.len(), |row, j| white[(row, j)].wide()).transpose());
         Terms { quadratics, information: Matrix::from_fn(traces.len(), |j, k| information[(j, k)]), traces }
     }
 }
 
 /// Kⱼ · `weights` and tr(K⁻¹Kⱼ) for each coordinate j, with room for the variance and the nugget.
-struct Products<'a> {
-    dense: &'a Dense,
+struct Products<'a, T: Real> {
+    dense: &'a Dense<T>,
     /// Below the diagonal, and zero elsewhere.
-    slopes: &'a Mat<f64>,
-    inverse: &'a Mat<f64>,
+    slopes: &'a Mat<T>,
+    inverse: &'a Mat<T>,
     weights: &'a [f64],
 }
 
-impl WithSimd for Products<'_> {
-    type Output = (Mat<f64>, Vec<f64>);
+impl<T: Real> WithSimd for Products<'_, T> {
+    type Output = (Mat<T>, Vec<f64>);
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
         let Dense { points, correlation, coordinates, .. } = self.dense;
         let (size, dim, height, width) =
-            (points.len(), points.dim(), coordinates.padded_len(), Pack::<S, 2>::WIDTH);
-        let values = Mat::from_fn(height, dim, |row, axis| points.row(row.min(size - 1))[axis]);
+            (points.len(), points.dim(), coordinates.padded_len(), Pack::<S, 2, T>::WIDTH);
+        let values = Mat::from_fn(height, dim, |row, axis| T::of(points.row(row.min(size - 1))[axis]));
+        let weights: Vec<T> = self.weights.iter().map(|&weight| T::of(weight)).collect();
         let (mut products, mut traces) = (Mat::zeros(height, dim + 2), vec![0.0; dim + 2]);
-        let (mut by_weight, mut by_inverse) = (vec![0.0; height], vec![0.0; height]);
+        let (mut by_weight, mut by_inverse) = (vec![T::default(); height], vec![T::default(); height]);
         let caps: Vec<f64> = (0..dim)
             .map(|axis| if correlation.factors.contains(&axis) { LEVEL_GAP } else { f64::MAX })
             .collect();
         for column in 0..size {
             let (slopes, first) = (&self.slopes.col_as_slice(column)[..height], column / width * width);
             let inverse = self.inverse.col_as_slice(column);
-            for row in first..size {
-                (by_weight[row], by_inverse[row]) =
-                    (slopes[row] * self.weights[row], slopes[row] * inverse[row]);
+            for (products, factors) in [(&mut by_weight, &weights[..]), (&mut by_inverse, inverse)] {
+                for ((product, &slope), &factor) in
+                    products[first..].iter_mut().zip(&slopes[first..]).zip(&factors[first..])
+                {
+                    *product = slope * factor;
+                }
             }
-            let weight = Pack::<S, 2>::splat(simd, self.weights[column]);
+            let weight = Pack::<S, 2, T>::splat(simd, weights[column]);
             for axis in 0..dim {
                 let (values, pushes) = (values.col_as_slice(axis), products.col_as_slice_mut(axis + 1));
                 let (own, cap) = (Pack::splat(simd, values[column]), weight.constant(caps[axis]));
@@ -173,7 +211,7 @@ impl WithSimd for Products<'_> {
                         .mul_add(Pack::load(simd, given.1), Pack::load(simd, pushes))
                         .store(pushes);
                 }
-                pushes[column] += push.sum();
+                pushes[column] += T::of(push.sum());
                 traces[axis + 1] += 2.0 * trace.sum();
             }
         }

@@ -27,7 +27,7 @@ pub(crate) use coordinates::{Coordinates, Runs};
 pub(crate) use covariance::{Axis, Covariance};
 pub(crate) use covariance_gradient::{CovarianceGradient, Sensitivity};
 pub(crate) use dense_blocks::{DenseBlocks, Rows};
-pub(crate) use exact::Dense;
+pub(crate) use exact::{Cell, Dense};
 pub(crate) use iterative::{SINGLE_PRECISION_NOISE, System, solve_exactly};
 pub use kernel::Kernel;
 pub(crate) use kernel::Shape;
@@ -35,6 +35,7 @@ pub use screening::ColumnGradient;
 pub use sums::{Evaluation, Sums};
 
 use crate::geometry::{Blocks, Points};
+use crate::support::real::Real;
 
 /// The squared distance between two levels of a factor, as between their indicators.
 pub(crate) const LEVEL_GAP: f64 = 2.0;
@@ -60,7 +61,7 @@ impl Correlation {
         Covariance { joint: 1.0, shape: Shape::of(self.kernel), level_gaps, ..Covariance::default() }
     }
 
-    pub(crate) fn coordinates(&self, points: &Points) -> Coordinates<f64> {
+    pub(crate) fn coordinates<T: Real>(&self, points: &Points) -> Coordinates<T> {
         let is_number = |axis: &usize| self.squared_relevances[*axis] > 0.0 && !self.factors.contains(axis);
         let numbers: Vec<(usize, f64)> = (0..points.dim())
             .filter(is_number)

@@ -12,7 +12,8 @@ use faer::Mat;
 
 use crate::data::{Estimate, Grouping, Sample, noise_at};
 use crate::response::{Likelihood, cavity};
-use crate::support::dense::{Root, outer, product, times};
+use crate::support::cholesky::Cholesky;
+use crate::support::dense::{outer, product, times};
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{Bulk, range};
@@ -228,7 +229,7 @@ fn climb(runtime: &Runtime, place: &mut Vec<f64>, criterion: impl Fn(&[f64]) -> 
     let largest = range((0..size).map(|a| curvature(a, a).abs() + slopes[a].abs())).1;
     for ridge in [0.0, 0.01, 0.1, 0.5, 2.0, 10.0, 100.0] {
         let damped = Mat::from_fn(size, size, |a, b| curvature(a, b) + f64::from(a == b) * ridge * largest);
-        let Ok(steps) = Root::new(damped.as_ref()).map(|root| root.divide(&slopes)) else { continue };
+        let Ok(steps) = Cholesky::new(damped.as_ref()).map(|root| root.divide(&slopes)) else { continue };
         let longest = range(steps.iter().map(|step| step.abs())).1.max(1.0);
         let next = at(&|own| steps[own] / longest);
         let gain = criterion(&next) - here;

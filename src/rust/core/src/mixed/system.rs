@@ -3,11 +3,12 @@
 use faer::Mat;
 
 use crate::data::{Estimate, Grouping};
-use crate::support::dense::{Matrix, Root, product};
+use crate::support::cholesky::Cholesky;
+use crate::support::dense::{Matrix, product};
 use crate::support::points::Points;
 use crate::support::random::mixed;
 use crate::support::runtime::{Result, Runtime};
-use crate::support::sparse::{Pattern, SparseRoot};
+use crate::support::sparse::{Pattern, SparseCholesky};
 use crate::support::stats::dot;
 
 /// The inverse's entries are exact up to so many effects. Beyond, effects share a probe under random signs.
@@ -25,7 +26,7 @@ pub(super) struct System<'a> {
 }
 
 pub(super) struct Solved<'a> {
-    root: SparseRoot<'a>,
+    root: SparseCholesky<'a>,
     /// What each row's effects multiply.
     loadings: Points,
     pub effects: Vec<f64>,
@@ -106,7 +107,7 @@ impl<'a> System<'a> {
             squares: left[(size, size)] - dot(scores, &beta),
             log_determinants: [
                 root.log_determinant() + data.iter().map(|datum| datum.variance.ln()).sum::<f64>(),
-                Root::new(left.submatrix(0, 0, size, size))?.log_determinant(),
+                Cholesky::new(left.submatrix(0, 0, size, size))?.log_determinant(),
             ],
             root,
             loadings,

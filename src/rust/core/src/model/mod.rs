@@ -16,8 +16,8 @@ mod tests;
 pub(crate) use objective::{
     Conditioning, FAINT_SHARE, MANY_TERMS, MOST_DENSE_ROWS, Objective, Scale, Summands,
 };
+pub(crate) use parameters::{LEAST_NUGGET, MOST_NUGGET, NEGLIGIBLE_SHARE};
 pub use parameters::{Model, Parameters};
-pub(crate) use parameters::{NEGLIGIBLE_SHARE, NUGGET_RANGE};
 pub use problem::Problem;
 pub use settings::{Conventions, Ordering, Refinements, Settings, Start};
 pub(crate) use term::LEAST_KEPT;

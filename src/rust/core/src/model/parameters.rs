@@ -6,7 +6,8 @@ use crate::geometry::Points;
 use crate::likelihood::{Correlation, Kernel};
 
 /// Bounds on the nugget. The upper one is how a model without a process is written down.
-pub(crate) const NUGGET_RANGE: (f64, f64) = (1e-10, 1e8);
+pub(crate) const LEAST_NUGGET: f64 = 1e-10;
+pub(crate) const MOST_NUGGET: f64 = 1e8;
 
 /// An error with this share of the response's variance is not worth further work.
 pub(crate) const NEGLIGIBLE_SHARE: f64 = 1e-6;

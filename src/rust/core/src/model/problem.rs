@@ -6,7 +6,7 @@ use crate::data::Covariates;
 use crate::data::{Grouping, Repeats, Sample, pick};
 use crate::likelihood::Kernel;
 use crate::model::Settings;
-use crate::model::{LEAST_KEPT, Model, NUGGET_RANGE, Parameters, Term};
+use crate::model::{LEAST_KEPT, MOST_NUGGET, Model, Parameters, Term};
 use crate::model::{Objective, Scale};
 use crate::support::random::{Random, scattered};
 use crate::support::runtime::{Result, Runtime};
@@ -80,7 +80,7 @@ impl<'a> Problem<'a> {
     pub(crate) fn model(&self, terms: Vec<Term>) -> Model {
         let (variance, nugget) = match &self.settings.start {
             Some(start) => (start.variance, start.nugget),
-            None if terms.is_empty() => (NUGGET_RANGE.1.recip(), NUGGET_RANGE.1),
+            None if terms.is_empty() => (MOST_NUGGET.recip(), MOST_NUGGET),
             None => (self.settings.conventions.variance, self.settings.conventions.nugget),
         };
         let kernel = self.settings.kernel.unwrap_or(Kernel::Matern25);

@@ -2,7 +2,7 @@
 
 use crate::support::stats::{Bulk, correlation, normal_quantile, sorted_sample, standard_deviation};
 
-/// The values themselves, their tamed form, their ranks, and logarithms from either end.
+/// The values themselves, their compressed form, their ranks, and logarithms from either end.
 pub const SHAPES: usize = 5;
 
 /// Ranks are interpolated between this many quantiles, which smooths their sampling noise.
@@ -11,7 +11,7 @@ const RANK_KNOTS: usize = 13;
 /// The logarithms start this many standard deviations outside the values.
 const LOG_MARGIN: f64 = 0.15;
 
-/// Values that correlate less than this with their tamed form have a tail that would set their scale.
+/// Values that correlate less than this with their compressed form have a tail that would set their scale.
 const LONG_TAILED: f64 = 0.85;
 
 /// A piecewise linear map to the share of values below, constant outside its knots.
@@ -54,7 +54,7 @@ pub struct Warp {
     pub ranks: Ranks,
     pub median: f64,
     pub spread: f64,
-    /// The tamed form is asinh((x - origin) / width): a logarithm beyond `width` of the origin.
+    /// The compressed form is asinh((x - origin) / width): a logarithm beyond `width` of the origin.
     pub origin: f64,
     pub width: f64,
     /// Each shape's standard deviation, and its weight.
@@ -119,8 +119,8 @@ fn most_normal(sorted: &[f64], median: f64, spread: f64) -> (f64, f64) {
     let mut best = (f64::NEG_INFINITY, (median, spread));
     for origin in [median, sorted[0], sorted[sorted.len() - 1]] {
         for width in (0..11).map(|step| 10.0 * spread / 4f64.powi(step)) {
-            let tamed: Vec<f64> = thinned.iter().map(|value| asinh((value - origin) / width)).collect();
-            let fit = correlation(&tamed, &scores);
+            let compressed: Vec<f64> = thinned.iter().map(|value| asinh((value - origin) / width)).collect();
+            let fit = correlation(&compressed, &scores);
             // The margin keeps rounding from choosing among equals.
             if fit > best.0 + 1e-4 {
                 best = (fit, (origin, width));

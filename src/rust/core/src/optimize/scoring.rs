@@ -4,7 +4,7 @@ use super::{Bridge, MOST_SQUARED_RELEVANCE, SUFFICIENT_GAIN, ccd};
 use crate::data::Grouping;
 use crate::likelihood::Evaluation;
 use crate::model::{Conditioning, Objective, Scale};
-use crate::model::{Model, NUGGET_RANGE};
+use crate::model::{LEAST_NUGGET, MOST_NUGGET, Model};
 use crate::support::dense::Matrix;
 use crate::support::runtime::Result;
 use crate::support::stats::dot;
@@ -112,7 +112,7 @@ impl Step {
         }
         if !objective.settings.fixes_nugget() && !model.terms.is_empty() {
             let room = |bound: f64| model.nugget * (bound / model.nugget).ln().clamp(-3.0, 20.0);
-            bounds[model.terms.len()] = (room(NUGGET_RANGE.0).min(0.0), room(NUGGET_RANGE.1).max(0.0));
+            bounds[model.terms.len()] = (room(LEAST_NUGGET).min(0.0), room(MOST_NUGGET).max(0.0));
         }
         let profiled = if objective.scale == Scale::Profiled { information[(0, 0)].recip() } else { 0.0 };
         let hessian = Matrix::from_fn(descent.len(), |j, k| {
@@ -177,7 +177,7 @@ impl Step {
         }
         let change = length * self.changes[model.terms.len()];
         if change != 0.0 {
-            moved.nugget = curved(model.nugget, change).clamp(NUGGET_RANGE.0, NUGGET_RANGE.1);
+            moved.nugget = curved(model.nugget, change).clamp(LEAST_NUGGET, MOST_NUGGET);
         }
         for (variance, change) in moved.groups.iter_mut().zip(&self.changes[model.terms.len() + 1..]) {
             *variance = curved(*variance, length * change);

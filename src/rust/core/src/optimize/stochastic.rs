@@ -4,7 +4,7 @@ use super::{Bridge, MOST_SQUARED_RELEVANCE, Optimum, SUFFICIENT_GAIN, ccd};
 use crate::geometry::{Blocks, OrderedIndex};
 use crate::likelihood::Evaluation;
 use crate::model::{Conditioning, Objective};
-use crate::model::{Model, NUGGET_RANGE};
+use crate::model::{LEAST_NUGGET, Model};
 use crate::support::dense::Matrix;
 use crate::support::random::Random;
 use crate::support::random::draw;
@@ -199,7 +199,7 @@ impl Space {
             term.squared_relevance = if has_vanished { 0.0 } else { value }.max(term.floor());
         }
         if !self.noise_as_share {
-            model.nugget = (theta[theta.len() - 1] / theta[0]).max(NUGGET_RANGE.0);
+            model.nugget = (theta[theta.len() - 1] / theta[0]).max(LEAST_NUGGET);
         }
         model
     }

@@ -11,7 +11,9 @@ const LEAST_ROWS: usize = 100;
 
 /// So many standard errors of a coverage are put down to chance: of a shortfall at 95%, of an excess there, and of either
 /// at any level. Too narrow an interval does more harm than too wide a one, so a shortfall needs less proof.
-const TOLERATED: (f64, f64, f64) = (1.0, 2.0, 3.0);
+const TOLERATED_SHORTFALL: f64 = 1.0;
+const TOLERATED_EXCESS: f64 = 2.0;
+const TOLERATED_ANYWHERE: f64 = 3.0;
 
 /// Errors are skewed if the signs of the largest tenth are this many standard errors from balance.
 const PLAINLY_SKEWED: f64 = 3.0;
@@ -51,9 +53,11 @@ impl Calibration {
         };
         // As in James and Stein's rule, the factors move from one by what chance cannot explain.
         let beyond = |deviate: f64, tolerated: f64| 1.0 - (tolerated / deviate.max(tolerated)).powi(2);
-        let at_usual = beyond(-deviate(USUAL), TOLERATED.0).max(beyond(deviate(USUAL), TOLERATED.1));
-        let trust =
-            (0..LEVELS.len()).map(|at| beyond(deviate(at).abs(), TOLERATED.2)).fold(at_usual, f64::max);
+        let at_usual =
+            beyond(-deviate(USUAL), TOLERATED_SHORTFALL).max(beyond(deviate(USUAL), TOLERATED_EXCESS));
+        let trust = (0..LEVELS.len())
+            .map(|at| beyond(deviate(at).abs(), TOLERATED_ANYWHERE))
+            .fold(at_usual, f64::max);
         let factors = |reach: &dyn Fn(f64) -> f64| {
             LEVELS.iter().zip(reaches).map(|(&level, normal)| reach(level).max(0.0) / normal).collect()
         };

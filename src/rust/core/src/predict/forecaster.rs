@@ -21,7 +21,6 @@ const ROWS_AT_ONCE: usize = 1 << 14;
 pub struct Forecaster {
     source: Box<dyn Source>,
     likelihood: Likelihood,
-    training: Arc<Inputs>,
     fills: Vec<f64>,
 }
 
@@ -32,31 +31,21 @@ impl Forecaster {
         groups: Option<Vec<u32>>,
         is_guarded: bool,
     ) -> Self {
-        let (fills, training) = (vec![f64::NAN; training.table.dim()], Arc::new(training));
-        let source = Box::new(Guarded::new(kriging, training.clone(), groups.as_deref(), is_guarded));
-        Self { source, likelihood: Likelihood::default(), training, fills }
+        let fills = vec![f64::NAN; training.table.dim()];
+        let source = Box::new(Guarded::new(kriging, training, groups.as_deref(), is_guarded));
+        Self { source, likelihood: Likelihood::default(), fills }
     }
 
     pub fn stacked(stack: Stack, training: Inputs, groups: Option<Vec<u32>>, is_guarded: bool) -> Self {
         let (likelihood, fills) = (stack.likelihood.clone(), stack.fills.clone());
         let training = Arc::new(Inputs { table: gap_table(training.table, &fills), ..training });
-        Self {
-            source: Box::new(Stacked::new(stack, training.clone(), groups, is_guarded)),
-            likelihood,
-            training,
-            fills,
-        }
+        Self { source: Box::new(Stacked::new(stack, training, groups, is_guarded)), likelihood, fills }
     }
 
     pub fn legacy(ensemble: Ensemble, training: Inputs, groups: Option<Vec<u32>>, is_guarded: bool) -> Self {
         let (likelihood, fills) = (Likelihood::new(ensemble.family), ensemble.fills.clone());
         let training = Arc::new(Inputs { table: gap_table(training.table, &fills), ..training });
-        Self {
-            source: Box::new(Legacy::new(ensemble, training.clone(), groups, is_guarded)),
-            likelihood,
-            training,
-            fills,
-        }
+        Self { source: Box::new(Legacy::new(ensemble, training, groups, is_guarded)), likelihood, fills }
     }
 
     fn filled(&self, inputs: Inputs) -> Inputs {
@@ -136,10 +125,10 @@ impl Forecaster {
         self.source.residuals()
     }
 
-    /// For each chosen column, half the mean squared change in the predicted response at the training
-    /// `rows` when the column takes its values from the `donors`; summed over classes.
-    pub fn importances(&self, runtime: &Runtime, rows: &[u32], donors: &[u32]) -> Result<Vec<f64>> {
-        let base = Inputs { groupings: Vec::new(), ..self.training.select(rows) };
+    /// For each chosen column, half the mean squared change in the predicted response at the `inputs`
+    /// when the column takes its values from the `donors` among them; summed over classes.
+    pub fn importances(&self, runtime: &Runtime, inputs: &Inputs, donors: &[u32]) -> Result<Vec<f64>> {
+        let base = self.filled(inputs.clone());
         let responses = |inputs: &Inputs| -> Result<Vec<f64>> {
             let certain =
                 |means: Vec<f64>| means.into_iter().map(|value| Estimate { value, variance: 0.0 }).collect();
@@ -157,7 +146,7 @@ impl Forecaster {
             let mut swapped = base.clone();
             for column in std::iter::once(column).chain(gaps.by_ref().take(usize::from(!fill.is_nan()))) {
                 for (row, &donor) in donors.iter().enumerate() {
-                    swapped.table.row_mut(row)[column] = self.training.table.row(donor as usize)[column];
+                    swapped.table.row_mut(row)[column] = base.table.row(donor as usize)[column];
                 }
             }
             let squares: Vec<f64> = responses(&swapped)?
@@ -165,7 +154,7 @@ impl Forecaster {
                 .zip(&before)
                 .map(|(after, before)| (after - before).powi(2))
                 .collect();
-            Ok(0.5 * mean(&squares) * (before.len() / rows.len()) as f64)
+            Ok(0.5 * mean(&squares) * (before.len() / inputs.len()) as f64)
         };
         self.fills.iter().enumerate().map(importance).collect()
     }

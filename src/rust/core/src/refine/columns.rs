@@ -14,7 +14,7 @@ use crate::support::dense::product;
 use crate::support::points::all_rows;
 use crate::support::random::shuffled;
 use crate::support::runtime::Result;
-use crate::support::stats::{chi_squared_z, mean, normal_cdf, standard_deviation, standardize};
+use crate::support::stats::{chi_squared_z, discoveries, mean, normal_cdf, standard_deviation, standardize};
 
 /// The columns' squared correlations are summed, and compared with those of so many shuffles of the rows.
 const SHUFFLES: usize = 20;
@@ -35,7 +35,7 @@ pub(super) struct Others {
     /// Whether anything speaks for them.
     pub are_promising: bool,
     /// The log-likelihood that picking them among many could have gained by luck.
-    pub luck: f64,
+    pub selection_bias: f64,
 }
 
 /// For the response and for the residuals, a column's sums of squared t statistics: its own, and each shuffle's.
@@ -59,9 +59,7 @@ pub(super) fn others(
     let found = associations(problem, &pick(&pool.sample.rows, rows), &columns, sides)?;
     let mut order: Vec<usize> = (0..columns.len()).collect();
     order.sort_by(|&a, &b| (found[a].chance as f32).total_cmp(&(found[b].chance as f32)));
-    let is_found =
-        |&count: &usize| found[order[count - 1]].chance <= DISCOVERY_RATE * count as f64 / order.len() as f64;
-    let discoveries = (1..=order.len()).rev().find(is_found).unwrap_or(0);
+    let discoveries = discoveries(order.iter().map(|&place| found[place].chance), DISCOVERY_RATE);
     let z_of = |places: &[usize], side: usize| {
         let sums: Vec<f64> = (0..=SHUFFLES)
             .map(|at| places.iter().map(|&place| found[place].squares[side][at]).sum())
@@ -89,12 +87,12 @@ pub(super) fn others(
     };
     columns = order[..count].iter().copied().take_while(fits).map(|place| columns[place]).collect();
     let picked = columns.len().min(KERNEL_COLUMNS).min(discoveries.max(1));
-    let luck = if columns.len() < order.len() || columns.len() > KERNEL_COLUMNS {
+    let selection_bias = if columns.len() < order.len() || columns.len() > KERNEL_COLUMNS {
         picked as f64 * (order.len() as f64 / picked.max(1) as f64).ln()
     } else {
         0.0
     };
-    Ok(Others { columns, are_promising, luck })
+    Ok(Others { columns, are_promising, selection_bias })
 }
 
 fn associations(

@@ -14,8 +14,9 @@ use crate::model::{Model, Problem};
 use crate::select::select;
 use crate::support::runtime::Result;
 
-/// The fewest and the most folds. Few rows take many, since each row then matters to the selection.
-const FOLDS: (usize, usize) = (4, 10);
+const FEWEST_FOLDS: usize = 4;
+/// Few rows take many, since each row then matters to the selection.
+const MOST_FOLDS: usize = 10;
 
 pub(super) struct Folds<'a> {
     pub setting: Setting<'a>,
@@ -28,8 +29,11 @@ impl Folds<'_> {
     /// For each fit, what to add to its left-out means, and the factors on its variances.
     pub fn corrections(&self, trials: &[(Kind, Trial)]) -> Result<Vec<Forecast>> {
         let Setting { problem, pool, .. } = self.setting;
-        let folds =
-            if self.reselects { (4 * BLOCK_ROWS / pool.len()).clamp(FOLDS.0, FOLDS.1) } else { FOLDS.0 };
+        let folds = if self.reselects {
+            (4 * BLOCK_ROWS / pool.len()).clamp(FEWEST_FOLDS, MOST_FOLDS)
+        } else {
+            FEWEST_FOLDS
+        };
         // A group stays whole, and a record of several rows stays in.
         let mut unit = 0;
         let fold_of = |row: usize| {

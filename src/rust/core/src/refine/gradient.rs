@@ -9,13 +9,14 @@ use super::parameters::{Name, Parameters};
 use crate::data::Estimate;
 use crate::likelihood::{SINGLE_PRECISION_NOISE, Sensitivity};
 use crate::response::{Beliefs, ResponseWarp};
-use crate::support::dense::{Root, add_outer};
+use crate::support::cholesky::Cholesky;
+use crate::support::dense::add_outer;
 use crate::support::real::Real;
 use crate::support::runtime::{Error, Result, Runtime};
 use crate::support::stats::{Bulk, dot};
 
 /// What a block says of the parameters, and of each of its rows.
-pub(super) struct Lesson {
+pub(super) struct BlockGradient {
     pub gradient: Parameters,
     pub loglik: f64,
     pub cavities: Beliefs,
@@ -32,11 +33,11 @@ pub(super) struct Block<'a> {
 }
 
 /// The step of a finite difference in the warp's parameters.
-pub(super) const NUDGE: f64 = -1e-5;
+pub(super) const DIFFERENCE_STEP: f64 = -1e-5;
 
 impl Block<'_> {
     /// In single precision where the noise allows it.
-    pub fn lesson(&self) -> Result<Lesson> {
+    pub fn gradient(&self) -> Result<BlockGradient> {
         let data = self.state.data(self.runtime, self.observed)?;
         let covariance = self.state.process.covariance(self.observed.features);
         let noise = Bulk::of(&data[0].iter().map(|datum| datum.variance).collect::<Vec<f64>>()).median;
@@ -52,7 +53,7 @@ impl Block<'_> {
         self.in_precision::<f64>(&data)
     }
 
-    pub fn in_precision<T: Real>(&self, data: &Beliefs) -> Result<Lesson> {
+    pub fn in_precision<T: Real>(&self, data: &Beliefs) -> Result<BlockGradient> {
         let Self { runtime, state, observed: Observed { features, sample, outcomes, rows }, .. } = *self;
         let process = &state.process;
         let (covariance, coordinates) =
@@ -64,7 +65,8 @@ impl Block<'_> {
         add_outer(matrix.as_mut(), design.as_ref(), 1.0);
         // What rounding takes from the diagonal.
         let floor = 0.5f64.powi(T::DIGITS as i32 - 6);
-        let mut lesson = Lesson { gradient: process.parameters.zeros(), loglik: 0.0, cavities: Vec::new() };
+        let mut block =
+            BlockGradient { gradient: process.parameters.zeros(), loglik: 0.0, cavities: Vec::new() };
         let mut sensitivity = Sensitivity::zeros(rows.len());
         for (function, data) in data.iter().enumerate() {
             let mut noisy = if function + 1 < self.beta.len() {
@@ -75,14 +77,14 @@ impl Block<'_> {
             data.iter().enumerate().for_each(|(at, datum)| {
                 noisy[(at, at)] = T::of(noisy[(at, at)].wide() * (1.0 + floor) + datum.variance)
             });
-            let root = Root::exactly(runtime, noisy)?;
+            let root = Cholesky::exactly(runtime, noisy)?;
             let residual = |(datum, &row): (&Estimate, &u32)| {
                 datum.value - dot(&sample.data.row(row as usize)[1..], &self.beta[function])
             };
             let residuals: Vec<f64> = data.iter().zip(rows).map(residual).collect();
             let (alpha, precision) = (root.divide(&residuals), root.inverse(rows.len()));
             sensitivity.add(&alpha, &precision);
-            lesson.loglik -= 0.5 * (root.log_determinant() + dot(&alpha, &residuals));
+            block.loglik -= 0.5 * (root.log_determinant() + dot(&alpha, &residuals));
             let cavity = |at: usize| {
                 state.cavity(
                     data[at],
@@ -91,45 +93,46 @@ impl Block<'_> {
                     outcomes.count(rows[at] as usize),
                 )
             };
-            lesson.cavities.push((0..rows.len()).map(cavity).collect());
-            self.add_warp(&alpha, &mut lesson);
+            block.cavities.push((0..rows.len()).map(cavity).collect());
+            self.add_warp(&alpha, &mut block);
         }
-        self.add_noise(&sensitivity, &mut lesson);
+        self.add_noise(&sensitivity, &mut block);
         let found = covariance.gradient(runtime, (&coordinates, parts), &sensitivity);
-        process.joint().add_gradient(features, rows, &found, &mut lesson.gradient);
-        process.product().add_gradient(features, rows, &found, &mut lesson.gradient);
-        Background(&process.parameters).add_gradient(&found, &mut lesson.gradient);
-        Groups(&process.parameters).add_gradient(features, rows, &sensitivity, &mut lesson.gradient);
-        Ok(lesson)
+        process.joint().add_gradient(features, rows, &found, &mut block.gradient);
+        process.product().add_gradient(features, rows, &found, &mut block.gradient);
+        Background(&process.parameters).add_gradient(&found, &mut block.gradient);
+        Groups(&process.parameters).add_gradient(features, rows, &sensitivity, &mut block.gradient);
+        Ok(block)
     }
 
     /// A Gaussian row's noise is judged by its error's density under the tails.
-    fn add_noise<T: Real>(&self, sensitivity: &Sensitivity<T>, lesson: &mut Lesson) {
+    fn add_noise<T: Real>(&self, sensitivity: &Sensitivity<T>, block: &mut BlockGradient) {
         let (process, Observed { features, rows, .. }) = (&self.state.process, self.observed);
         for (at, core) in self.observed.noise(process).into_iter().enumerate().filter(|entry| entry.1 > 0.0) {
             let slope = if self.state.is_gaussian() {
-                let surprise = process.tails().surprise(lesson.cavities[0][at], core);
-                lesson.gradient.add_to(Name::Tails, surprise.by_tails);
-                surprise.by_noise
+                let terms = process.tails().terms(block.cavities[0][at], core);
+                block.gradient.add_to(Name::Tails, terms.by_tails);
+                terms.by_noise
             } else {
                 core * sensitivity.at(at, at)
             };
-            process.noise().add_gradient(features, rows[at], slope, &mut lesson.gradient);
+            process.noise().add_gradient(features, rows[at], slope, &mut block.gradient);
         }
     }
 
     /// The density of the responses is that of the warped ones times the warp's slopes.
-    fn add_warp(&self, alpha: &[f64], lesson: &mut Lesson) {
+    fn add_warp(&self, alpha: &[f64], block: &mut BlockGradient) {
         let Some(nudged) = self.nudged else { return };
         let warp = self.state.process.warp;
         for (&row, alpha) in self.observed.rows.iter().zip(alpha) {
             let y = self.observed.sample.data.row(row as usize)[0];
             let (value, slope) = (warp.at(y), warp.slope(y));
-            lesson.loglik += slope.ln();
+            block.loglik += slope.ln();
             for (name, other) in [Name::WarpPower, Name::WarpShift].into_iter().zip(nudged) {
-                lesson
-                    .gradient
-                    .add_to(name, ((other.slope(y) / slope).ln() - alpha * (other.at(y) - value)) / NUDGE);
+                block.gradient.add_to(
+                    name,
+                    ((other.slope(y) / slope).ln() - alpha * (other.at(y) - value)) / DIFFERENCE_STEP,
+                );
             }
         }
     }

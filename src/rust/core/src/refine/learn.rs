@@ -7,7 +7,7 @@
 use rand::{RngExt, SeedableRng};
 
 use super::features::Features;
-use super::gradient::{Block, Lesson, NUDGE};
+use super::gradient::{Block, BlockGradient, DIFFERENCE_STEP};
 use super::observation::{Observed, State};
 use super::parameters::Name;
 use super::pool::Pool;
@@ -61,25 +61,27 @@ impl Learner<'_> {
             }
             let (seed, nudged) = (
                 random.random::<u64>(),
-                bent(state, NUDGE, 0.0).zip(bent(state, 0.0, NUDGE)).map(Into::into),
+                bent(state, DIFFERENCE_STEP, 0.0).zip(bent(state, 0.0, DIFFERENCE_STEP)).map(Into::into),
             );
-            let lessons = self.runtime.map_chunks(blocks_at_once, 1, |at| -> Result<(Vec<u32>, Lesson)> {
-                let rows = self.draw_block(&space, size, &mut Random::seed_from_u64(seed ^ at.start as u64));
-                let observed = Observed {
-                    features: self.features,
-                    sample: &self.pool.sample,
-                    outcomes: &self.pool.evidence,
-                    rows: &rows,
-                };
-                let lesson =
-                    Block { runtime: self.runtime, state, observed, beta: self.beta, nudged }.lesson()?;
-                Ok((rows, lesson))
-            })?;
-            let is_sound = |lesson: &Lesson| {
-                lesson.loglik.is_finite() && lesson.gradient.values().all(|slope| slope.is_finite())
+            let gradients =
+                self.runtime.map_chunks(blocks_at_once, 1, |at| -> Result<(Vec<u32>, BlockGradient)> {
+                    let rows =
+                        self.draw_block(&space, size, &mut Random::seed_from_u64(seed ^ at.start as u64));
+                    let observed = Observed {
+                        features: self.features,
+                        sample: &self.pool.sample,
+                        outcomes: &self.pool.evidence,
+                        rows: &rows,
+                    };
+                    let block = Block { runtime: self.runtime, state, observed, beta: self.beta, nudged }
+                        .gradient()?;
+                    Ok((rows, block))
+                })?;
+            let is_sound = |block: &BlockGradient| {
+                block.loglik.is_finite() && block.gradient.values().all(|slope| slope.is_finite())
             };
-            let lessons = match lessons.into_iter().collect::<Result<Vec<_>>>() {
-                Ok(lessons) if lessons.iter().all(|own| is_sound(&own.1)) => lessons,
+            let gradients = match gradients.into_iter().collect::<Result<Vec<_>>>() {
+                Ok(gradients) if gradients.iter().all(|own| is_sound(&own.1)) => gradients,
                 Err(Error::Interrupted) => return Err(Error::Interrupted),
                 // The last step led to no number, and is taken back.
                 _ => {
@@ -88,9 +90,9 @@ impl Learner<'_> {
                 }
             };
             let mut gradient = state.process.parameters.zeros();
-            for (rows, lesson) in &lessons {
-                gradient.add(&lesson.gradient, self.rows.len() as f64 / (size * blocks_at_once) as f64);
-                state.follow(rows, &lesson.cavities, size < self.rows.len());
+            for (rows, block) in &gradients {
+                gradient.add(&block.gradient, self.rows.len() as f64 / (size * blocks_at_once) as f64);
+                state.follow(rows, &block.cavities, size < self.rows.len());
             }
             last.clone_from(&state.process.parameters);
             let left = 1.0 - step as f64 / steps as f64;
@@ -120,8 +122,8 @@ impl Learner<'_> {
                     let nudged =
                         state.process.parameters.has(Name::WarpPower).then_some([state.process.warp; 2]);
                     Block { runtime: self.runtime, state, observed, beta: self.beta, nudged }
-                        .lesson()
-                        .map(|lesson| lesson.loglik)
+                        .gradient()
+                        .map(|block| block.loglik)
                 };
                 match (loglik(state, self.features), loglik(other, features)) {
                     (Ok(own), Ok(others)) => Ok((own - others) / size as f64),

@@ -8,7 +8,7 @@ use crate::data::{Estimate, pick};
 use crate::geometry::{Blocks, Index, NONE};
 use crate::likelihood::{Conditioned, Coordinates};
 use crate::response::Beliefs;
-use crate::support::dense::Root;
+use crate::support::cholesky::Cholesky;
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
@@ -102,7 +102,7 @@ impl Neighbors {
             );
             let of_function = |residuals: &Vec<Estimate>| {
                 let data = pick(residuals, &rows);
-                let root = Root::mended(runtime, || {
+                let root = Cholesky::jittered(runtime, || {
                     let mut matrix = among.clone();
                     data.iter().enumerate().for_each(|(at, datum)| matrix[(at, at)] += datum.variance);
                     matrix

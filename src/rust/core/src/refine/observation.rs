@@ -80,7 +80,7 @@ impl State {
         if self.is_gaussian() {
             let datum = |(&row, core): (&u32, f64)| Estimate {
                 value: self.process.warp.at(sample.data.row(row as usize)[0]),
-                variance: self.process.tails().surprise(self.cavities[0][row as usize], core).noise
+                variance: self.process.tails().terms(self.cavities[0][row as usize], core).noise
                     / outcomes.count(row as usize),
             };
             return Ok(vec![rows.iter().zip(noise).map(datum).collect()]);

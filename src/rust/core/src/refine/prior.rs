@@ -73,7 +73,8 @@ impl Prior {
 }
 
 /// The shares of the gradient's running mean and mean square that a step keeps.
-const MEMORY: (f64, f64) = (0.8, 0.95);
+const MEAN_DECAY: f64 = 0.8;
+const SQUARE_DECAY: f64 = 0.95;
 
 #[derive(Debug, Clone, Copy, Default)]
 struct Moments {
@@ -84,9 +85,11 @@ struct Moments {
 impl Moments {
     /// At most about one, with the sign of the recent slopes.
     fn direction(&mut self, slope: f64, steps: i32) -> f64 {
-        self.mean += (1.0 - MEMORY.0) * (slope - self.mean);
-        self.square += (1.0 - MEMORY.1) * (slope * slope - self.square);
-        self.mean / (1.0 - MEMORY.0.powi(steps)) / ((self.square / (1.0 - MEMORY.1.powi(steps))).sqrt() + 0.1)
+        self.mean += (1.0 - MEAN_DECAY) * (slope - self.mean);
+        self.square += (1.0 - SQUARE_DECAY) * (slope * slope - self.square);
+        self.mean
+            / (1.0 - MEAN_DECAY.powi(steps))
+            / ((self.square / (1.0 - SQUARE_DECAY.powi(steps))).sqrt() + 0.1)
     }
 }
 

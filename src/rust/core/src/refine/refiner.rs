@@ -7,7 +7,7 @@ use super::plain::Report;
 use super::pool::{Layout, Pool};
 use super::process::Design;
 use super::stack::{Forecast, Stack, Weight};
-use super::stacking::{Rival, Stacking};
+use super::stacking::{HeldOut, Stacking};
 use super::trial::{Setting, Start, Trial};
 use super::widening::Widening;
 use crate::data::Sample;
@@ -31,7 +31,7 @@ const ADVANTAGE: f64 = 1.0;
 /// Folds measure the parameters' optimism up to so many rows. They repeat the selection if its luck could be this
 /// much log-likelihood a row.
 const FOLDED_ROWS: usize = 1000;
-const MUCH_LUCK: f64 = 0.03;
+const LARGE_SELECTION_BIAS: f64 = 0.03;
 
 #[derive(Debug, Clone, Default)]
 pub struct Refined {
@@ -67,7 +67,8 @@ pub(crate) fn refine(
     plain: &Model,
     selection: Option<&Selection>,
 ) -> Result<(Refined, Option<Report>)> {
-    let (pool, luck) = (&Pool::new(problem, sample), selection.map_or(0.0, |found| found.luck));
+    let (pool, selection_bias) =
+        (&Pool::new(problem, sample), selection.map_or(0.0, |found| found.selection_bias));
     let mut layout =
         Layout { chosen: plain.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
     let (first, report) = super::plain::fit(
@@ -75,7 +76,7 @@ pub(crate) fn refine(
         plain,
     )?;
 
-    let others = unchosen(problem, pool, &layout, &first, luck)?;
+    let others = unchosen(problem, pool, &layout, &first, selection_bias)?;
     layout.others.clone_from(&others.columns);
     let setting =
         Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
@@ -96,7 +97,7 @@ pub(crate) fn refine(
         setting,
         start: first.start(),
         model,
-        luck: luck + others.luck,
+        selection_bias: selection_bias + others.selection_bias,
         is_reported: report.is_some(),
     };
     let mut trials = refiner.fit_all(first)?;
@@ -116,7 +117,13 @@ pub(crate) fn refine(
     Ok((refiner.conclude(trials, corrections.as_deref(), &weights, others.are_promising)?, report))
 }
 
-fn unchosen(problem: &Problem, pool: &Pool, layout: &Layout, plain: &Trial, luck: f64) -> Result<Others> {
+fn unchosen(
+    problem: &Problem,
+    pool: &Pool,
+    layout: &Layout,
+    plain: &Trial,
+    selection_bias: f64,
+) -> Result<Others> {
     let (wanted, rows) = (
         problem.settings.refinements.background,
         crate::support::points::all_rows(plain.left_out.noise.len()),
@@ -124,7 +131,9 @@ fn unchosen(problem: &Problem, pool: &Pool, layout: &Layout, plain: &Trial, luck
     if wanted == Some(false) {
         return Ok(Others::default());
     }
-    let may_hide = wanted == Some(true) || luck > MUCH_LUCK * pool.size() || layout.chosen.is_empty();
+    let may_hide = wanted == Some(true)
+        || selection_bias > LARGE_SELECTION_BIAS * pool.size()
+        || layout.chosen.is_empty();
     let found = others(problem, pool, &rows, &layout.chosen, &plain.sides(pool, &rows), may_hide)?;
     if wanted.is_none() || !found.columns.is_empty() {
         return Ok(found);
@@ -141,7 +150,7 @@ struct Refiner<'a> {
     start: Start,
     /// The search's, on the table.
     model: Model,
-    luck: f64,
+    selection_bias: f64,
     is_reported: bool,
 }
 
@@ -156,7 +165,8 @@ impl Refiner<'_> {
     }
 
     fn reselects(&self) -> bool {
-        self.setting.problem.settings.reselects && self.luck > MUCH_LUCK * self.setting.pool.size()
+        self.setting.problem.settings.reselects
+            && self.selection_bias > LARGE_SELECTION_BIAS * self.setting.pool.size()
     }
 
     fn steps(&self) -> usize {
@@ -230,7 +240,7 @@ impl Refiner<'_> {
     fn stacking<'a>(&'a self, trials: &'a [(Kind, Trial)], corrections: Option<&[Forecast]>) -> Stacking<'a> {
         let Setting { problem, pool, .. } = self.setting;
         let has_reselected = corrections.is_some() && self.reselects();
-        let rival = |(at, (kind, trial)): (usize, &(Kind, Trial))| {
+        let fit = |(at, (kind, trial)): (usize, &(Kind, Trial))| {
             let mut forecast = trial.left_out.clone();
             for (beliefs, moves) in
                 forecast.beliefs.iter_mut().zip(corrections.iter().flat_map(|all| &all[at].beliefs))
@@ -255,10 +265,10 @@ impl Refiner<'_> {
             } else {
                 trial.state.process.freedom()
             };
-            Rival {
+            HeldOut {
                 forecast,
                 optimism: (freedom
-                    + if has_reselected || *kind == Kind::Linear { 0.0 } else { 0.5 * self.luck })
+                    + if has_reselected || *kind == Kind::Linear { 0.0 } else { 0.5 * self.selection_bias })
                     / pool.size(),
             }
         };
@@ -266,7 +276,7 @@ impl Refiner<'_> {
             problem,
             pool,
             likelihood: &trials[trials.len().min(2) - 1].1.state.likelihood,
-            rivals: trials.iter().enumerate().map(rival).collect(),
+            fits: trials.iter().enumerate().map(fit).collect(),
         }
     }
 
@@ -321,7 +331,7 @@ impl Refiner<'_> {
         let alone = if reads_others { stacking.weights(|at| !reads(at))? } else { weights.clone() };
         let background_gain =
             if reads_others { stacking.advantage(&weights, &alone)?.1.max(0.0) } else { 0.0 };
-        let Rival { forecast: mut left_out, optimism } = stacking.blend(&weights);
+        let HeldOut { forecast: mut left_out, optimism } = stacking.blend(&weights);
         let in_use =
             || trials.iter().zip(&weights).filter(|pair| pair.1.counts()).map(|pair| &pair.0.1.state.process);
         let mut adopted = in_use()

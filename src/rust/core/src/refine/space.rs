@@ -5,7 +5,8 @@ use crate::support::points::Points;
 use crate::support::stats::standard_deviation;
 
 /// The coordinates hold all but this share of the variance, unless that takes more than so many.
-const NEGLECTED: (f64, usize) = (0.01, 32);
+const NEGLECTED_SHARE: f32 = 0.01;
+const MOST_AXES: usize = 32;
 
 #[derive(Debug, Clone, Copy)]
 enum Source {
@@ -62,8 +63,8 @@ impl Space {
         sized.sort_by(|a, b| b.0.total_cmp(&a.0));
         let total: f32 = sized.iter().map(|axis| axis.0).sum();
         let remainders = sized.iter().scan(total, |left, axis| Some(std::mem::replace(left, *left - axis.0)));
-        let count = remainders.take_while(|&left| left > NEGLECTED.0 as f32 * total).count();
-        Self(sized.into_iter().take(count.min(NEGLECTED.1)).map(|axis| axis.1).collect())
+        let count = remainders.take_while(|&left| left > NEGLECTED_SHARE * total).count();
+        Self(sized.into_iter().take(count.min(MOST_AXES)).map(|axis| axis.1).collect())
     }
 
     pub fn points(&self, rows: &Coordinates<f64>) -> Points {

@@ -21,11 +21,12 @@ const LEAST_WEIGHT: f64 = 0.08;
 /// Variances are scored under Student's t with these degrees of freedom, so that a few errors do not decide.
 const FREEDOM: f64 = 10.0;
 
-/// A gain of about this much log-likelihood, or this much a row, is a trifle however steady it is.
-const TRIFLE: (f64, f64) = (2.0, 0.002);
+/// A gain of about this much log-likelihood, or this much a row, is negligible however steady it is.
+const NEGLIGIBLE_GAIN: f64 = 2.0;
+const NEGLIGIBLE_GAIN_A_ROW: f64 = 0.002;
 
 /// A fit's left-out forecast, and the log-likelihood a row by which that still flatters it.
-pub(super) struct Rival {
+pub(super) struct HeldOut {
     pub forecast: Forecast,
     pub optimism: f64,
 }
@@ -34,28 +35,23 @@ pub(super) struct Stacking<'a> {
     pub problem: &'a Problem<'a>,
     pub pool: &'a Pool,
     pub likelihood: &'a Likelihood,
-    pub rivals: Vec<Rival>,
+    pub fits: Vec<HeldOut>,
 }
 
 impl Stacking<'_> {
-    pub fn blend(&self, weights: &[Weight]) -> Rival {
-        let forecast = Forecast::blend(
-            weights.iter().zip(&self.rivals).map(|(&weight, rival)| (weight, &rival.forecast)),
-        );
-        Rival {
+    pub fn blend(&self, weights: &[Weight]) -> HeldOut {
+        let forecast =
+            Forecast::blend(weights.iter().zip(&self.fits).map(|(&weight, fit)| (weight, &fit.forecast)));
+        HeldOut {
             forecast,
-            optimism: weights
-                .iter()
-                .zip(&self.rivals)
-                .map(|(weight, rival)| weight.mean * rival.optimism)
-                .sum(),
+            optimism: weights.iter().zip(&self.fits).map(|(weight, fit)| weight.mean * fit.optimism).sum(),
         }
     }
 
-    /// For the rivals that `may_enter`.
+    /// For the fits that `may_enter`.
     pub fn weights(&self, may_enter: impl Fn(usize) -> bool) -> Result<Vec<Weight>> {
-        let entering: Vec<usize> = (0..self.rivals.len()).filter(|&at| may_enter(at)).collect();
-        let mut weights = vec![Weight::default(); self.rivals.len()];
+        let entering: Vec<usize> = (0..self.fits.len()).filter(|&at| may_enter(at)).collect();
+        let mut weights = vec![Weight::default(); self.fits.len()];
         entering.iter().for_each(|&at| weights[at] = Weight::of_both((entering.len() as f64).recip()));
         if entering.len() > 1 {
             let shares = self.shares_of_mean(&entering, &self.data(&self.blend(&weights).forecast)?);
@@ -109,11 +105,11 @@ impl Stacking<'_> {
         let mut parts = vec![vec![0.0; count * count]; len.min(2 * RESAMPLES)];
         for (row, part) in (0..len).zip((0..parts.len()).cycle()) {
             for (function, data) in data.iter().enumerate() {
-                let error = |rival: &Rival| {
-                    (data[row].value - rival.forecast.beliefs[function][row].value) * (1.0 + rival.optimism)
+                let error = |fit: &HeldOut| {
+                    (data[row].value - fit.forecast.beliefs[function][row].value) * (1.0 + fit.optimism)
                 };
                 let (errors, weight): (Vec<f64>, _) = (
-                    entering.iter().map(|&at| error(&self.rivals[at])).collect(),
+                    entering.iter().map(|&at| error(&self.fits[at])).collect(),
                     self.pool.sample.outcomes.count(row) / data[row].variance,
                 );
                 (0..count * count)
@@ -124,7 +120,7 @@ impl Stacking<'_> {
         for _ in 0..RESAMPLES {
             let mut sums = vec![0.0; count * count];
             for own in &parts {
-                // Squared exponentials vary more than the bootstrap's counts, which draws close rivals' weights together.
+                // Squared exponentials vary more than the bootstrap's counts, which draws close fits' weights together.
                 let times = (1.0 - random.random::<f64>()).ln().powi(2);
                 sums.iter_mut().zip(own).for_each(|(sum, own)| *sum += times * own);
             }
@@ -140,9 +136,9 @@ impl Stacking<'_> {
     fn shares_of_variance(&self, entering: &[usize], weights: &[Weight]) -> Vec<f64> {
         let (sample, blend) = (&self.pool.sample, self.blend(weights).forecast);
         let len =
-            entering.iter().map(|&at| self.rivals[at].forecast.noise.len()).fold(CHECKED_ROWS, usize::min);
+            entering.iter().map(|&at| self.fits[at].forecast.noise.len()).fold(CHECKED_ROWS, usize::min);
         let variances: Vec<Vec<f64>> = (0..len)
-            .map(|row| entering.iter().map(|&at| self.rivals[at].forecast.variance(sample, row)).collect())
+            .map(|row| entering.iter().map(|&at| self.fits[at].forecast.variance(sample, row)).collect())
             .collect();
         let mut shares: Vec<f64> = entering.iter().map(|&at| weights[at].mean + LEAST_WEIGHT / 2.0).collect();
         for _ in 0..RESAMPLES / 4 {
@@ -165,7 +161,7 @@ impl Stacking<'_> {
 
     /// Each row's loss: minus its log score and, before that, a Gaussian response's squared error.
     pub fn losses(&self, weights: &[Weight]) -> Result<Vec<Vec<f64>>> {
-        let (Rival { forecast, optimism }, sample) = (self.blend(weights), &self.pool.sample);
+        let (HeldOut { forecast, optimism }, sample) = (self.blend(weights), &self.pool.sample);
         let rows = all_rows(forecast.noise.len());
         if !sample.is_gaussian() {
             let scores = self.likelihood.log_scores(
@@ -209,7 +205,7 @@ impl Stacking<'_> {
                     gains.iter().zip(&counts).map(|(gain, count)| gain * gain * count).sum::<f64>().sqrt()
                 }
             };
-            unit * total / (unit * spread).hypot(TRIFLE.0.hypot(TRIFLE.1 * size))
+            unit * total / (unit * spread).hypot(NEGLIGIBLE_GAIN.hypot(NEGLIGIBLE_GAIN_A_ROW * size))
         };
         let t = (0..before.len()).map(|loss| t_of(loss) - loss as f64).fold(f64::MIN, f64::max);
         Ok((t, dot(&gains(0), &counts) / whole.abs()))

@@ -5,7 +5,7 @@ use rand::SeedableRng;
 
 use super::Features;
 use super::designs::Kind;
-use super::gradient::{Block, NUDGE};
+use super::gradient::{Block, DIFFERENCE_STEP};
 use super::observation::{Observed, State};
 use super::parameters::Name;
 use super::pool::{Layout, Pool};
@@ -61,7 +61,7 @@ proptest! {
             let (rows, (straight, quantiles)) = (pool.rows(), ResponseWarp::new(&pool.sample.response()));
             let observed = Observed { features: &features, sample: &pool.sample, outcomes: &pool.evidence, rows: &rows };
             let noise = state.data(problem.runtime, observed).unwrap();
-            let lesson = |name: Name, at: usize, step: f64| {
+            let block = |name: Name, at: usize, step: f64| {
                 let mut state = state.clone();
                 state.process.parameters[name][at] += step;
                 let [power, shift] = [Name::WarpPower, Name::WarpShift].map(|name| state.process.parameters[name][0]);
@@ -69,15 +69,15 @@ proptest! {
                 state.process.warp = bent(0.0, 0.0);
                 let mut data = state.data(problem.runtime, observed).unwrap();
                 data[0].iter_mut().zip(&noise[0]).for_each(|(datum, noise)| datum.variance = noise.variance);
-                let nudged = Some([bent(NUDGE, 0.0), bent(0.0, NUDGE)]);
+                let nudged = Some([bent(DIFFERENCE_STEP, 0.0), bent(0.0, DIFFERENCE_STEP)]);
                 Block { runtime: problem.runtime, state: &state, observed, beta: &[vec![0.1]], nudged }.in_precision::<f64>(&data).unwrap()
             };
-            let gradient = lesson(Name::Scales, 0, 0.0).gradient;
+            let gradient = block(Name::Scales, 0, 0.0).gradient;
             // The noise follows the left-out errors, and not this likelihood.
             for &(name, text) in Name::ALL.iter().filter(|own| ![Name::Noise, Name::NoiseEffects, Name::Tails].contains(&own.0)) {
                 assert!(gradient.has(name), "{text}");
                 for (at, &slope) in gradient[name].iter().enumerate() {
-                    let expected = (lesson(name, at, 1e-5).loglik - lesson(name, at, -1e-5).loglik) / 2e-5;
+                    let expected = (block(name, at, 1e-5).loglik - block(name, at, -1e-5).loglik) / 2e-5;
                     assert!((slope - expected).abs() < 1e-3 * (1.0 + expected.abs()), "{text} {at}: {slope} is not {expected}");
                 }
             }

@@ -1,6 +1,6 @@
 //! The linear mean alone, at its maximum likelihood: where every fit of a family starts.
 
-use super::likelihood::NUDGE;
+use super::likelihood::DIFFERENCE_STEP;
 use super::{Beliefs, Likelihood};
 use crate::data::{Estimate, Family, Outcomes};
 use crate::likelihood::COEFFICIENT_VARIANCE;
@@ -68,7 +68,8 @@ impl Glm {
             (design.dim(), self.likelihood.parameters.len(), self.beliefs(design, 0.0));
         // The slopes in the coefficients and then the log-likelihood, with two rises nudged. The last stands for none.
         let nudged = |a: usize, b: usize| -> Result<Vec<f64>> {
-            let likelihood = self.likelihood.moved(|at| NUDGE * (f64::from(at == a) + f64::from(at == b)));
+            let likelihood =
+                self.likelihood.moved(|at| DIFFERENCE_STEP * (f64::from(at == a) + f64::from(at == b)));
             let mut sums = vec![0.0; size + 1];
             for (row, site) in likelihood.sites(runtime, outcomes, &beliefs)?[0].iter().enumerate() {
                 let slope = (site.datum.value - beliefs[0][row].value) / site.datum.variance;
@@ -82,9 +83,9 @@ impl Glm {
         let (single, here) = (&found[rises], &found[rises][rises]);
         let entry = |a: usize, b: usize| match (a.max(b).checked_sub(size), a.min(b).checked_sub(size)) {
             (Some(a), Some(b)) => {
-                (single[a][size] + single[b][size] - found[a][b][size] - here[size]) / NUDGE.powi(2)
+                (single[a][size] + single[b][size] - found[a][b][size] - here[size]) / DIFFERENCE_STEP.powi(2)
             }
-            (Some(rise), None) => (here[a.min(b)] - single[rise][a.min(b)]) / NUDGE,
+            (Some(rise), None) => (here[a.min(b)] - single[rise][a.min(b)]) / DIFFERENCE_STEP,
             _ => self.information[0][(a, b)],
         };
         let all = Matrix::from_fn(size + rises, entry).inverse();

@@ -21,7 +21,7 @@ const OVERDISPERSION_GAIN: f64 = 4.0;
 const RISE_VARIANCE: f64 = 16.0;
 
 /// The step of a finite difference in the parameters.
-pub(super) const NUDGE: f64 = 1e-4;
+pub(super) const DIFFERENCE_STEP: f64 = 1e-4;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Likelihood {
@@ -165,13 +165,14 @@ impl Likelihood {
         let posteriors: Vec<Estimate> =
             beliefs[0].iter().zip(&sites).map(|(belief, site)| belief.given(site.datum)).collect();
         let mut slopes = runtime.map_chunks(size + 1, 1, |moved| {
-            self.moved(|at| NUDGE * f64::from(at == moved.start)).expected_scores(outcomes, &posteriors)
+            self.moved(|at| DIFFERENCE_STEP * f64::from(at == moved.start))
+                .expected_scores(outcomes, &posteriors)
         })?;
         let here = slopes.pop().expect("the last did not move");
         slopes
             .iter_mut()
             .flat_map(|own| own.iter_mut().zip(&here))
-            .for_each(|(there, here)| *there = (*there - here) / NUDGE);
+            .for_each(|(there, here)| *there = (*there - here) / DIFFERENCE_STEP);
         let weighted: Vec<Vec<f64>> = slopes
             .iter()
             .map(|own| own.iter().zip(&counts).map(|(slope, count)| slope * count).collect())

@@ -10,12 +10,12 @@ use crate::support::stats::{Bulk, mean};
 const OUTSIDE_BULK: f64 = 3.0;
 
 /// An outlier is this many predictive standard deviations from what its neighbours predict.
-const SURPRISE: f64 = 5.0;
+const OUTLYING_Z: f64 = 5.0;
 
 /// If the neighbours predict this share of a suspect's excess, it is signal.
 const PREDICTED_SHARE: f64 = 0.35;
 
-/// A discounted row's noise is this multiple of its squared surprise, so that it stays harmless while
+/// A discounted row's noise is this multiple of its squared z, so that it stays harmless while
 /// the fit's own noise falls.
 pub(crate) const DISCOUNT: f64 = 1e4;
 
@@ -27,7 +27,8 @@ const REFERENCE_ROWS: usize = 2500;
 /// The tail of the response is measured on this many rows below a gap. The gap isolates the rows above
 /// it if it is this many times the spacing that such a tail would have, and this ratio wide.
 const TAIL_ROWS: usize = 20;
-const ISOLATING_GAP: (f64, f64) = (7.0, 1.4);
+const GAP_SPACINGS: f64 = 7.0;
+const GAP_RATIO: f64 = 1.4;
 
 /// A tail of a larger index has no variance.
 const WILD_TAIL: f64 = 0.5;
@@ -36,7 +37,7 @@ const WILD_TAIL: f64 = 0.5;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Discount {
     /// All of them, so that a few rows cannot carry a test.
-    Surprises,
+    LargeErrors,
     /// Only those that stand apart from the response's tail, which is part of its mean.
     GrossErrors,
 }
@@ -47,12 +48,12 @@ pub struct Outlier {
     /// What its neighbours predict.
     pub predicted: f64,
     /// Its error in standard deviations.
-    surprise: f64,
+    z: f64,
 }
 
 impl Outlier {
     pub(crate) fn discount(&self, sample: &mut Sample) {
-        sample.noise_mut()[self.observation as usize] *= DISCOUNT * self.surprise.powi(2);
+        sample.noise_mut()[self.observation as usize] *= DISCOUNT * self.z.powi(2);
     }
 }
 
@@ -77,12 +78,10 @@ pub(crate) fn find_outliers(
     if suspects.is_empty() || bulk.spread < 1e-9 {
         return Ok(Vec::new());
     }
-    let mut outliers = surprises(&problem.objective(sample, model), model, &suspects, bulk)?;
+    let mut outliers = unpredicted(&problem.objective(sample, model), model, &suspects, bulk)?;
     for sign in [-1.0, 1.0] {
-        let rows = outliers
-            .iter()
-            .filter(|outlier| outlier.surprise * sign > 0.0)
-            .map(|outlier| outlier.observation);
+        let rows =
+            outliers.iter().filter(|outlier| outlier.z * sign > 0.0).map(|outlier| outlier.observation);
         let explained = explained(problem, sample, &rows.collect::<Vec<u32>>())?;
         outliers.retain(|outlier| !explained.contains(&outlier.observation));
     }
@@ -90,7 +89,7 @@ pub(crate) fn find_outliers(
 }
 
 /// The suspects that their neighbours do not predict.
-fn surprises(objective: &Objective, model: &Model, suspects: &[u32], bulk: Bulk) -> Result<Vec<Outlier>> {
+fn unpredicted(objective: &Objective, model: &Model, suspects: &[u32], bulk: Bulk) -> Result<Vec<Outlier>> {
     let (mut sample, observed) = (objective.sample.clone(), objective.sample.response());
     let blocks = objective.leave_out(model, sample.len(), suspects, 30)?;
     let (mut outliers, reach) = (Vec::new(), OUTSIDE_BULK * bulk.spread);
@@ -103,13 +102,12 @@ fn surprises(objective: &Objective, model: &Model, suspects: &[u32], bulk: Bulk)
             let most = bulk.spread * noise_at(&sample.noise, row as usize).max(1.0).sqrt();
             let (observed, value) = (observed[row as usize], &mut sample.data.row_mut(row as usize)[0]);
             let predicted = *value - error;
-            let surprise = (observed - predicted) / (share * model.variance).sqrt().min(most);
+            let z = (observed - predicted) / (share * model.variance).sqrt().min(most);
             *value = observed;
-            if surprise.abs() > SURPRISE
-                && (predicted - bulk.median) / (observed - bulk.median) < PREDICTED_SHARE
+            if z.abs() > OUTLYING_Z && (predicted - bulk.median) / (observed - bulk.median) < PREDICTED_SHARE
             {
                 *value = predicted.clamp(bulk.median - reach, bulk.median + reach);
-                outliers.push(Outlier { observation: row, predicted: *value, surprise });
+                outliers.push(Outlier { observation: row, predicted: *value, z });
             }
         }
         if outliers.is_empty() {
@@ -137,7 +135,7 @@ fn isolated_from(excesses: &[f64]) -> f64 {
     let tail_rows = (excesses.len() / 8).clamp(5, TAIL_ROWS);
     let is_gap = |&above: &usize| {
         let index = mean(&spacings(above + 1..count.min(above + tail_rows + 1)));
-        ratio(above) > ISOLATING_GAP.1 && above as f64 * ratio(above).ln() > ISOLATING_GAP.0 * index
+        ratio(above) > GAP_RATIO && above as f64 * ratio(above).ln() > GAP_SPACINGS * index
     };
     let top = &largest[..count.min(TAIL_ROWS)];
     let positive = top.iter().filter(|&&excess| excess > 0.0).count();

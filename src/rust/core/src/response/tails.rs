@@ -17,7 +17,7 @@ pub(crate) struct Tails {
 
 /// What an error says about its row's noise.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Surprise {
+pub(crate) struct TailTerms {
     /// The variance of the normal noise under which the row would pull as hard on the process.
     pub noise: f64,
     /// The slopes of the error's log density in the logarithm of the core's variance, and in the share's log odds.
@@ -31,7 +31,7 @@ impl Tails {
     }
 
     /// The `error` is that of a prediction with this variance of its own, and `core` the narrowest variance.
-    pub fn surprise(self, error: Estimate, core: f64) -> Surprise {
+    pub fn terms(self, error: Estimate, core: f64) -> TailTerms {
         let (square, count) = (error.value.powi(2), if self.share > 0.0 { COMPONENTS } else { 1 });
         let (mut prior, mut noise) = (1.0, core);
         let widest = error.variance + core * WIDENING.powi(count as i32 - 1);
@@ -48,7 +48,7 @@ impl Tails {
                 (rank + weight * component as f64, priors + prior, prior_rank + prior * component as f64);
             (prior, noise) = (prior * self.share, noise * WIDENING);
         }
-        Surprise {
+        TailTerms {
             noise: (total / precision - error.variance).max(core),
             by_noise: by_noise / total,
             by_tails: (1.0 - self.share) * (rank / total - prior_rank / priors),

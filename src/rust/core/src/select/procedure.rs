@@ -64,7 +64,7 @@ pub(crate) struct Refitted {
 #[derive(Debug, Clone)]
 pub struct Selection {
     pub model: Model,
-    pub luck: f64,
+    pub selection_bias: f64,
 }
 
 /// The model at one penalty.

@@ -3,8 +3,6 @@
 
 use std::ops::Index;
 
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::{factor, inverse};
 use faer::linalg::matmul::matmul;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::solvers::Solve;
@@ -12,7 +10,6 @@ use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
 use rayon::prelude::*;
 
 use crate::support::real::Real;
-use crate::support::runtime::{Error, Result, Runtime};
 
 /// A small symmetric matrix.
 #[derive(Debug, Clone, Default)]
@@ -95,10 +92,10 @@ pub(crate) fn add_outer<T: Real>(lower: MatMut<T>, factor: MatRef<T>, sign: f64)
 }
 
 /// Columns of a product that one task computes.
-const SHARED_COLUMNS: usize = 160;
+pub(super) const SHARED_COLUMNS: usize = 160;
 
 /// Runs `work` on runs of a matrix's columns, given the first of each, in parallel.
-fn by_columns<T: Real>(mut matrix: MatMut<T>, work: impl Fn(usize, MatMut<T>) + Sync) {
+pub(super) fn by_columns<T: Real>(mut matrix: MatMut<T>, work: impl Fn(usize, MatMut<T>) + Sync) {
     let width = matrix.ncols().div_ceil(matrix.ncols().div_ceil(SHARED_COLUMNS).max(1)).max(1);
     let mut parts = Vec::new();
     while matrix.ncols() > 0 {
@@ -140,123 +137,6 @@ pub(crate) fn mirror(matrix: &mut Mat<f64>) {
                 matrix[(row, column)] = matrix[(column, row)];
             }
         }
-    }
-}
-
-/// A Cholesky factor L. Only its lower triangle means anything.
-#[derive(Debug, Clone)]
-pub(crate) struct Root<T: Real = f64>(Mat<T>);
-
-impl<T: Real> Root<T> {
-    /// Of the matrix with this lower triangle, if rounding has left it positive definite. A large one goes
-    /// panel by panel, which shares out the work and lets an interrupt in.
-    pub fn exactly(runtime: &Runtime, mut matrix: Mat<T>) -> Result<Self> {
-        let size = matrix.nrows();
-        let panel = if size > 6 * SHARED_COLUMNS { SHARED_COLUMNS } else { size.max(1) };
-        let mut memory =
-            MemBuffer::new(factor::cholesky_in_place_scratch::<T>(panel, Par::Seq, Default::default()));
-        for start in (0..size).step_by(panel) {
-            runtime.check()?;
-            let width = panel.min(size - start);
-            let (mut corner, _, mut below, rest) = matrix
-                .as_mut()
-                .submatrix_mut(start, start, size - start, size - start)
-                .split_at_mut(width, width);
-            let stack = MemStack::new(&mut memory);
-            factor::cholesky_in_place(
-                corner.as_mut(),
-                Default::default(),
-                Par::Seq,
-                stack,
-                Default::default(),
-            )
-            .map_err(|_| Error::NotPositiveDefinite)?;
-            corner.solve_lower_triangular_in_place(below.as_mut().transpose_mut());
-            by_columns(rest, |first, part| {
-                let (count, lower) = (part.ncols(), below.as_ref().split_at_row(first).1);
-                let out = part.subrows_mut(first, lower.nrows());
-                matmul(out, Accum::Add, lower, lower.subrows(0, count).transpose(), T::of(-1.0), Par::Seq);
-            });
-        }
-        Ok(Self(matrix))
-    }
-
-    /// As [`Self::exactly`], but a matrix that rounding has spoilt is made again, with a larger diagonal.
-    pub fn mended(runtime: &Runtime, matrix: impl Fn() -> Mat<T>) -> Result<Self> {
-        for jitter in [0.0, 1e-10, 1e-7, 1e-4] {
-            let mut matrix = matrix();
-            (0..matrix.nrows()).for_each(|at| matrix[(at, at)] *= T::of(1.0 + jitter));
-            match Self::exactly(runtime, matrix) {
-                Err(Error::NotPositiveDefinite) => {}
-                outcome => return outcome,
-            }
-        }
-        Err(Error::NotPositiveDefinite)
-    }
-
-    /// Of a small matrix.
-    pub fn new(matrix: MatRef<T>) -> Result<Self> {
-        Self::mended(&Runtime::default(), || matrix.to_owned())
-    }
-
-    pub fn size(&self) -> usize {
-        self.0.nrows()
-    }
-
-    /// The standard deviation of a row given those before it.
-    pub fn pivot(&self, row: usize) -> f64 {
-        self.0[(row, row)].wide()
-    }
-
-    /// Of LLᵀ.
-    pub fn log_determinant(&self) -> f64 {
-        2.0 * (0..self.size()).map(|row| self.pivot(row).ln()).sum::<f64>()
-    }
-
-    /// L⁻¹ · `columns`; with fewer rows than L has, its leading block serves.
-    pub fn solve(&self, mut columns: Mat<T>) -> Mat<T> {
-        let lower = self.0.submatrix(0, 0, columns.nrows(), columns.nrows());
-        by_columns(columns.as_mut(), |_, part| lower.solve_lower_triangular_in_place(part));
-        columns
-    }
-
-    /// L⁻ᵀ · `columns`, likewise.
-    pub fn solve_transposed(&self, mut columns: Mat<T>) -> Mat<T> {
-        let upper = self.0.submatrix(0, 0, columns.nrows(), columns.nrows()).transpose();
-        by_columns(columns.as_mut(), |_, part| upper.solve_upper_triangular_in_place(part));
-        columns
-    }
-
-    /// (LLᵀ)⁻¹ · `vector`
-    pub fn divide(&self, vector: &[f64]) -> Vec<f64> {
-        let solved =
-            self.solve_transposed(self.solve(Mat::from_fn(vector.len(), 1, |row, _| T::of(vector[row]))));
-        solved.col_as_slice(0).iter().map(|value| value.wide()).collect()
-    }
-
-    /// The lower triangle of the `last` rows and columns of (LLᵀ)⁻¹.
-    pub fn inverse(&self, last: usize) -> Mat<T> {
-        let (first, mut result) = (self.size() - last, Mat::zeros(last, last));
-        let mut memory = MemBuffer::new(inverse::inverse_scratch::<T>(last, Par::Seq));
-        inverse::inverse(
-            result.as_mut(),
-            self.0.submatrix(first, first, last, last),
-            Par::Seq,
-            MemStack::new(&mut memory),
-        );
-        result
-    }
-
-    /// The diagonal of (LLᵀ)⁻¹, from half the work of the whole.
-    pub fn inverse_diagonal(&self, runtime: &Runtime) -> Result<Vec<f64>> {
-        runtime.flat_map_chunks(self.size(), SHARED_COLUMNS / 2, |range| {
-            let rest = self.size() - range.start;
-            let mut columns = Mat::<T>::identity(rest, range.len());
-            self.0
-                .submatrix(range.start, range.start, rest, rest)
-                .solve_lower_triangular_in_place(columns.as_mut());
-            columns.col_iter().map(|column| column.squared_norm_l2().wide()).collect()
-        })
     }
 }
 

@@ -1,5 +1,7 @@
 //! Vectors, threads and interrupts, dense and sparse algebra, random draws and small statistics.
 
+mod bands;
+pub mod cholesky;
 pub mod dense;
 pub mod points;
 pub mod random;

@@ -2,6 +2,8 @@
 
 use rayon::prelude::*;
 
+use super::real::Real;
+
 /// Rows that one task fills.
 const SHARED_ROWS: usize = 1 << 15;
 
@@ -98,7 +100,11 @@ impl Points {
     }
 
     pub(crate) fn to_matrix(&self) -> faer::Mat<f64> {
-        faer::Mat::from_fn(self.len, self.dim, |row, column| self.row(row)[column])
+        self.in_precision()
+    }
+
+    pub(crate) fn in_precision<T: Real>(&self) -> faer::Mat<T> {
+        faer::Mat::from_fn(self.len, self.dim, |row, column| T::of(self.row(row)[column]))
     }
 
     pub(crate) fn values(&self) -> &[f64] {

@@ -20,7 +20,7 @@ pub(crate) struct Pattern {
     symbolic: SymbolicCholesky<usize>,
 }
 
-pub(crate) struct SparseRoot<'a> {
+pub(crate) struct SparseCholesky<'a> {
     symbolic: &'a SymbolicCholesky<usize>,
     values: Vec<f64>,
 }
@@ -58,9 +58,9 @@ impl Pattern {
         range.start + self.upper.row_idx()[range].partition_point(|&other| other < row as usize)
     }
 
-    pub fn factorize(&self, values: &[f64]) -> Result<SparseRoot<'_>> {
+    pub fn factorize(&self, values: &[f64]) -> Result<SparseCholesky<'_>> {
         let symbolic = &self.symbolic;
-        let mut root = SparseRoot { symbolic, values: vec![0.0; symbolic.len_val()] };
+        let mut root = SparseCholesky { symbolic, values: vec![0.0; symbolic.len_val()] };
         let mut room =
             MemBuffer::new(symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default()));
         symbolic
@@ -78,7 +78,7 @@ impl Pattern {
     }
 }
 
-impl SparseRoot<'_> {
+impl SparseCholesky<'_> {
     /// Of the matrix.
     pub fn log_determinant(&self) -> f64 {
         // faer has no supernodes for a diagonal matrix, whose factor is then its values.

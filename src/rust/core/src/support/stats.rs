@@ -108,6 +108,12 @@ impl Bulk {
     }
 }
 
+/// How many of some increasing p-values Benjamini and Hochberg's rule finds at this false discovery `rate`.
+pub(crate) fn discoveries(p_values: impl ExactSizeIterator<Item = f64>, rate: f64) -> usize {
+    let step = rate / p_values.len() as f64;
+    (1..).zip(p_values).filter(|&(rank, p)| p <= step * rank as f64).last().map_or(0, |found| found.0)
+}
+
 /// The t statistic of the sum of `terms`; the terms of a group count as one observation.
 pub(crate) fn t_statistic(terms: &[f64], groups: Option<&[u32]>) -> f64 {
     let mut totals = match groups {

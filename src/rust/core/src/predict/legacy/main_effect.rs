@@ -35,13 +35,15 @@ impl MainEffect {
     }
 }
 
-/// From zero to one across the values, half by rank and half by tamed value.
+/// From zero to one across the values, half by rank and half by compressed value.
 fn position(warp: &Warp, value: f64) -> f64 {
-    let ((low, high), shares, tamed) = (warp.ranks.range(), &warp.ranks.shares, |x: f64| warp.shape(1, x));
+    let ((low, high), shares, compressed) =
+        (warp.ranks.range(), &warp.ranks.shares, |x: f64| warp.shape(1, x));
     if low == high {
         return 0.5;
     }
-    let by_value = (tamed(value.clamp(low, high)) - tamed(low)) / (tamed(high) - tamed(low));
+    let by_value =
+        (compressed(value.clamp(low, high)) - compressed(low)) / (compressed(high) - compressed(low));
     0.5 * (by_value + (warp.ranks.at(value) - shares[0]) / (shares[shares.len() - 1] - shares[0]))
 }
 

@@ -97,7 +97,7 @@ impl Surface {
             .for_each(|(y, fitted)| *y -= fitted);
         let mut guarded = Guarded::new(
             Kriging { model, covariance, response, noise, m, global, grain },
-            Arc::new(self.extended(training)),
+            self.extended(training),
             groups,
             is_guarded,
         );
@@ -233,7 +233,7 @@ impl Source for Legacy {
             let mut beliefs = guarded.predictor.leave_one_out(
                 runtime,
                 rows,
-                &surface.extended(&inputs),
+                &surface.extended(&inputs).design,
                 &surface.leverages,
             )?;
             self.add_background(runtime, surface, &others, &mut beliefs).map(|()| beliefs)

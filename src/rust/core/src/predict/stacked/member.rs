@@ -19,7 +19,7 @@ const FINEST_DETAIL: f64 = 0.01;
 
 /// A member with its rows indexed.
 #[derive(Clone, Copy)]
-pub(super) struct Ready<'a> {
+pub(super) struct IndexedMember<'a> {
     pub runtime: &'a Runtime,
     pub stacked: &'a Stacked,
     pub member: &'a Member,
@@ -33,7 +33,7 @@ struct Located {
     kriged: Vec<Kriged>,
 }
 
-impl Ready<'_> {
+impl IndexedMember<'_> {
     pub fn features(&self, rows: &Inputs) -> Features {
         self.member.process.features(&rows.table, rows.groupings.clone())
     }

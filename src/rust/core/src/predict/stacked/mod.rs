@@ -15,7 +15,7 @@ use crate::response::Beliefs;
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, range};
-use member::Ready;
+use member::IndexedMember;
 
 pub(super) struct Stacked {
     stack: Stack,
@@ -83,7 +83,11 @@ impl Stacked {
     }
 
     /// The members in use, with their weights.
-    fn members<'a>(&'a self, runtime: &'a Runtime, others: &Others) -> Result<Vec<(Weight, Ready<'a>)>> {
+    fn members<'a>(
+        &'a self,
+        runtime: &'a Runtime,
+        others: &Others,
+    ) -> Result<Vec<(Weight, IndexedMember<'a>)>> {
         let weight = |member: &Member| {
             if matches!(others, Others::Absent) { member.weight_alone } else { member.weight }
         };
@@ -93,9 +97,9 @@ impl Stacked {
         runtime.map_chunks(used.len(), 1, |at| ready(used[at.start]))?.into_iter().collect()
     }
 
-    fn ready<'a>(&'a self, runtime: &'a Runtime, at: usize) -> Result<Ready<'a>> {
+    fn ready<'a>(&'a self, runtime: &'a Runtime, at: usize) -> Result<IndexedMember<'a>> {
         let member = &self.stack.members[at];
-        Ok(Ready {
+        Ok(IndexedMember {
             runtime,
             stacked: self,
             member,
@@ -158,7 +162,7 @@ impl Stacked {
         &self,
         runtime: &Runtime,
         others: &Others,
-        forecast: impl Fn(&Ready) -> Result<Forecast>,
+        forecast: impl Fn(&IndexedMember) -> Result<Forecast>,
     ) -> Result<Forecast> {
         let parts = self
             .members(runtime, others)?

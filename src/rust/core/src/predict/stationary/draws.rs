@@ -7,7 +7,8 @@ use crate::data::noise_at;
 use crate::geometry::{Blocks, NONE, OrderedIndex, maximin_order};
 use crate::likelihood::Vecchia;
 use crate::predict::inputs::Inputs;
-use crate::support::dense::{Root, product};
+use crate::support::cholesky::Cholesky;
+use crate::support::dense::product;
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 
@@ -72,7 +73,7 @@ pub(super) fn deviations(
     // With C = LLᵀ, the coefficients' errors are Lz = CL⁻ᵀz.
     let errors = product(
         covariance,
-        Root::new(covariance)?
+        Cholesky::new(covariance)?
             .solve_transposed(Mat::from_fn(size, normals.dim(), |row, draw| normals.row(count + row)[draw]))
             .as_ref(),
     );

@@ -10,7 +10,7 @@ mod draws;
 
 mod sums;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
 use faer::Mat;
 
@@ -60,14 +60,14 @@ pub fn stationary_model(parameters: &Parameters, table: &Points, levels: &[usize
 
 pub(super) struct Guarded {
     pub predictor: Predictor,
-    training: Arc<Inputs>,
+    design: Points,
     pub region: Region,
     pub bounds: Bounds,
     support: OnceLock<Support>,
 }
 
 impl Guarded {
-    pub fn new(kriging: Kriging, training: Arc<Inputs>, groups: Option<&[u32]>, is_guarded: bool) -> Self {
+    pub fn new(kriging: Kriging, training: Inputs, groups: Option<&[u32]>, is_guarded: bool) -> Self {
         let (mut region, mut bounds) = (Region::default(), Bounds::NONE);
         if is_guarded {
             let is_factor = |term: &Term| term.levels.is_some() || term.indicates.is_some();
@@ -81,8 +81,8 @@ impl Guarded {
             bounds = Bounds::of_data(&kriging.response.iter().enumerate().map(residual).collect::<Vec<_>>());
         }
         Self {
-            predictor: Predictor::new(kriging, &training, groups),
-            training,
+            predictor: Predictor::new(kriging, training.table, &training.design, groups),
+            design: training.design,
             region,
             bounds,
             support: OnceLock::new(),
@@ -134,7 +134,7 @@ impl Source for Guarded {
     }
 
     fn leave_one_out(&self, runtime: &Runtime, rows: &[u32]) -> Result<Forecast> {
-        Ok(self.with_noise(self.predictor.leave_one_out(runtime, rows, &self.training.select(rows), &[])?))
+        Ok(self.with_noise(self.predictor.leave_one_out(runtime, rows, &self.design.select(rows), &[])?))
     }
 
     fn normals(&self, rows: usize) -> usize {
@@ -162,6 +162,6 @@ impl Source for Guarded {
     }
 
     fn residuals(&self) -> Beliefs {
-        vec![(0..self.training.len()).map(|row| self.predictor.residual(row as u32)).collect()]
+        vec![(0..self.design.len()).map(|row| self.predictor.residual(row as u32)).collect()]
     }
 }

@@ -3,7 +3,7 @@
 use super::global;
 use crate::data::noise_at;
 use crate::geometry::{Blocks, all_rows};
-use crate::likelihood::Dense;
+use crate::likelihood::{Cell, Dense};
 use crate::model::budget::{CHECKED_ROWS, EXACT_ROWS};
 use crate::model::{MANY_TERMS, MOST_DENSE_ROWS, Objective};
 use crate::model::{Model, NEGLIGIBLE_SHARE};

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use crate::data::{Estimate, Replicates, noise_at, pick};
 use crate::geometry::{Blocks, Index};
-use crate::likelihood::{Conditionals, Dense, Vecchia};
+use crate::likelihood::{Cell, Conditionals, Dense, Vecchia};
 use crate::model::Model;
 use crate::predict::inputs::Inputs;
 use crate::support::dense::as_column;
@@ -61,16 +61,18 @@ pub(in crate::predict) struct Kriged {
 }
 
 impl Predictor {
-    pub fn new(kriging: Kriging, training: &Inputs, groups: Option<&[u32]>) -> Self {
+    /// The `table` is given up, so that many rows are held twice at most: as points, and in the index.
+    pub fn new(kriging: Kriging, table: Points, design: &Points, groups: Option<&[u32]>) -> Self {
         let Kriging { model, covariance, response, mut noise, m, mut global, grain } = kriging;
         let mut data =
-            Points::from_fn(training.len(), 1 + covariance.len().isqrt(), |row, column| match column {
-                0 => response[row] - dot(training.design.row(row), &model.beta),
-                _ => training.design.row(row)[column - 1],
+            Points::from_fn(table.len(), 1 + covariance.len().isqrt(), |row, column| match column {
+                0 => response[row] - dot(design.row(row), &model.beta),
+                _ => design.row(row)[column - 1],
             });
         drop(response);
         let (mut points, mut groups, mut merged) =
-            (model.points_of(&training.table), groups.map(<[u32]>::to_vec), None);
+            (model.points_of(&table), groups.map(<[u32]>::to_vec), None);
+        drop(table);
         let replicates = |grain: f64| {
             Replicates::of(
                 (grain > 0.0).then(|| boxed(&model, &points, grain)).as_ref().unwrap_or(&points),
@@ -85,7 +87,8 @@ impl Predictor {
             global = pick(&global, &replicates.first_rows);
             merged = Some(Merged { point_of: replicates.point_of, residuals, noise: own });
         }
-        let index = Index::new(&model.space(&points), if model.terms.is_empty() { 1 } else { points.len() });
+        let space = model.space(&points);
+        let index = if model.terms.is_empty() { Index::new(&space, 1) } else { Index::of_all(space) };
         let (is_global, weights) =
             if global.is_empty() { (false, OnceLock::new()) } else { (true, global.into()) };
         Self {
@@ -147,7 +150,7 @@ impl Predictor {
                 &self.index.nearest(runtime, &self.model.space(&targets), neighbors)?,
             )?
         };
-        let mut kriged = self.with_linear_mean(inputs, &found, |_| 1.0);
+        let mut kriged = self.with_linear_mean(&inputs.design, &found, |_| 1.0);
         if self.is_global && m.is_none() {
             kriged
                 .beliefs
@@ -175,13 +178,13 @@ impl Predictor {
             .collect())
     }
 
-    /// At these training rows, whose `inputs` are given, from the rows outside each one's group. The `leverages`, if
+    /// At these training rows, whose `design` is given, from the rows outside each one's group. The `leverages`, if
     /// any, are the share of each row's error that the coefficients absorbed.
     pub fn leave_one_out(
         &self,
         runtime: &Runtime,
         rows: &[u32],
-        inputs: &Inputs,
+        design: &Points,
         leverages: &[f64],
     ) -> Result<Vec<Estimate>> {
         let (places, m) = (
@@ -201,7 +204,7 @@ impl Predictor {
             self.condition(runtime, (&self.points, &self.noise), &blocks)?
         };
         let noise_of = |at: usize| noise_at(&self.noise, places[at] as usize);
-        let mut beliefs = self.with_linear_mean(inputs, &found, noise_of).beliefs;
+        let mut beliefs = self.with_linear_mean(design, &found, noise_of).beliefs;
         for (at, (belief, &row)) in beliefs.iter_mut().zip(rows).enumerate() {
             let mean = Estimate {
                 value: self.data.row(places[at] as usize)[0],
@@ -247,14 +250,13 @@ impl Predictor {
     /// `noise_of` gives the noise that each target's variance includes.
     fn with_linear_mean(
         &self,
-        inputs: &Inputs,
+        designs: &Points,
         found: &Conditionals,
         noise_of: impl Fn(usize) -> f64,
     ) -> Kriged {
         let mut kriged = Kriged::default();
-        for row in 0..inputs.len() {
-            let (design, residual, explained) =
-                (inputs.design.row(row), found.row(row)[0], &found.row(row)[1..]);
+        for row in 0..designs.len() {
+            let (design, residual, explained) = (designs.row(row), found.row(row)[0], &found.row(row)[1..]);
             let start = kriged.leverage.len();
             kriged.leverage.extend(design.iter().zip(explained).map(|(own, explained)| own - explained));
             let leverage = &kriged.leverage[start..];

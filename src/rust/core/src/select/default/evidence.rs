@@ -63,7 +63,7 @@ pub(super) struct Evidence<'a> {
 }
 
 /// A fitted model whose terms are tested.
-struct Trial<'a> {
+struct FullModel<'a> {
     objective: Objective<'a>,
     model: &'a Model,
     whole: Summands,
@@ -99,16 +99,16 @@ impl<'a> Evidence<'a> {
             let objective = self.stage.objective(model);
             let whole = self.stage.summands(&objective, model)?;
             let total = (whole.loglik() - floor, entered.iter().filter(|&&column| model.has(column)).count());
-            let trial = Trial { whole, total, objective, model, seed: rand::Rng::next_u64(random) };
+            let full = FullModel { whole, total, objective, model, seed: rand::Rng::next_u64(random) };
             let tests = self
                 .stage
                 .problem
                 .runtime
-                .map_chunks(terms.len(), 1, |at| self.switch_off(&trial, terms[at.start]))?;
+                .map_chunks(terms.len(), 1, |at| self.switch_off(&full, terms[at.start]))?;
             let mut tests = tests.into_iter().collect::<Result<Vec<Test>>>()?;
             tests.sort_by(|a, b| a.margin().total_cmp(&b.margin()));
             let bar = self.bar(&tests);
-            let reduced = self.first_reduction(&trial, &mut tests, bar)?;
+            let reduced = self.first_reduction(&full, &mut tests, bar)?;
             for test in &tests {
                 margins[model.terms[test.term].column] = test.margin();
             }
@@ -141,7 +141,7 @@ impl<'a> Evidence<'a> {
     }
 
     /// The model without the terms that fail as they are or, if none does, without the first that fails a refit.
-    fn first_reduction(&self, trial: &Trial, tests: &mut [Test], bar: f64) -> Result<Option<Fitted>> {
+    fn first_reduction(&self, full: &FullModel, tests: &mut [Test], bar: f64) -> Result<Option<Fitted>> {
         // Columns that stand in for each other can each fail beside the other, so those leave one by one.
         let failed = tests.iter().filter(|test| test.verdict(bar) == Verdict::Drop).enumerate();
         let leaving: Vec<usize> = failed
@@ -149,12 +149,12 @@ impl<'a> Evidence<'a> {
             .map(|(_, test)| test.term)
             .collect();
         if !leaving.is_empty() {
-            return self.stage.tune(&self.without(trial.model, &leaving), 3).map(Some);
+            return self.stage.tune(&self.without(full.model, &leaving), 3).map(Some);
         }
         for test in tests.iter_mut().filter(|test| test.verdict(bar) == Verdict::Refit) {
-            let reduced = self.stage.tune(&self.without(trial.model, &[test.term]), 4)?;
+            let reduced = self.stage.tune(&self.without(full.model, &[test.term]), 4)?;
             let rest = self.stage.summands(&self.stage.objective(&reduced.model), &reduced.model)?;
-            *test = self.test(trial, test.term, &rest, true)?;
+            *test = self.test(full, test.term, &rest, true)?;
             if test.verdict(bar) == Verdict::Drop {
                 return Ok(Some(reduced));
             }
@@ -168,13 +168,13 @@ impl<'a> Evidence<'a> {
     }
 
     /// Only the variance is estimated again.
-    fn switch_off(&self, trial: &Trial, term: usize) -> Result<Test> {
-        if trial.model.terms[term].squared_relevance == 0.0 {
-            return self.test(trial, term, &trial.whole, true);
+    fn switch_off(&self, full: &FullModel, term: usize) -> Result<Test> {
+        if full.model.terms[term].squared_relevance == 0.0 {
+            return self.test(full, term, &full.whole, true);
         }
-        let model = self.without(trial.model, &[term]);
+        let model = self.without(full.model, &[term]);
         self.test(
-            trial,
+            full,
             term,
             &self.stage.summands(&self.stage.objective(&model), &model)?,
             model.terms.is_empty() && model.groups.is_empty(),
@@ -182,27 +182,26 @@ impl<'a> Evidence<'a> {
     }
 
     /// `rest` comes from the model without the term, which may be at its optimum.
-    fn test(&self, trial: &Trial, term: usize, rest: &Summands, is_optimum: bool) -> Result<Test> {
-        let (own, own_share) = own_part(trial.model, &trial.objective.points, self.stage.len(), term);
-        if trial.objective.unexplained_share(rest.loglik() / rest.log_scores.len() as f64)
+    fn test(&self, full: &FullModel, term: usize, rest: &Summands, is_optimum: bool) -> Result<Test> {
+        let (own, own_share) = own_part(full.model, &full.objective.points, self.stage.len(), term);
+        if full.objective.unexplained_share(rest.loglik() / rest.log_scores.len() as f64)
             < NEGLIGIBLE_SHARE / 100.0
         {
             return Ok(Test { term, by_score: 0.0, by_ratio: 0.0, is_close: false, own_share });
         }
-        let mut values = trial.objective.points.column(term)[..own.len()].to_vec();
+        let mut values = full.objective.points.column(term)[..own.len()].to_vec();
         center(&mut values);
         let clusterings = self.stage.clusterings(&values);
-        let by_score = self.score_gain(trial.model.terms[term].levels, (&values, &own), rest) / self.needed;
+        let by_score = self.score_gain(full.model.terms[term].levels, (&values, &own), rest) / self.needed;
         // A marginal likelihood has paid for a line already, but a short range is the best of many.
-        let needed = self.needed - 1.0 + 0.6 * (4.0 * trial.model.terms[term].squared_relevance).ln_1p();
+        let needed = self.needed - 1.0 + 0.6 * (4.0 * full.model.terms[term].squared_relevance).ln_1p();
         let mut by_ratio =
-            self.gain(&trial.whole, std::slice::from_ref(rest), &clusterings).min(trial.total.0) / needed;
+            self.gain(&full.whole, std::slice::from_ref(rest), &clusterings).min(full.total.0) / needed;
         let is_close = !is_optimum
-            && (by_ratio * own_share).min(trial.total.0 / (needed * trial.total.1 as f64)) < OVERSTATEMENT;
+            && (by_ratio * own_share).min(full.total.0 / (needed * full.total.1 as f64)) < OVERSTATEMENT;
         if by_score <= 1.0 && by_ratio > 0.5 && !is_close {
-            by_ratio = by_ratio.min(
-                self.gain(&trial.whole, &self.shuffled_copies(trial, term, &own)?, &clusterings) / needed,
-            );
+            by_ratio = by_ratio
+                .min(self.gain(&full.whole, &self.shuffled_copies(full, term, &own)?, &clusterings) / needed);
         }
         Ok(Test { term, by_score, by_ratio, is_close, own_share })
     }
@@ -261,16 +260,16 @@ impl<'a> Evidence<'a> {
     }
 
     /// The model with the term's `own` part shuffled, which spares what it shares with the other terms.
-    fn shuffled_copies(&self, trial: &Trial, term: usize, own: &[f64]) -> Result<Vec<Summands>> {
-        let mut random: Random = rand::SeedableRng::seed_from_u64(trial.seed ^ term as u64);
+    fn shuffled_copies(&self, full: &FullModel, term: usize, own: &[f64]) -> Result<Vec<Summands>> {
+        let mut random: Random = rand::SeedableRng::seed_from_u64(full.seed ^ term as u64);
         let copy = |_| {
-            let (mut copy, order) = (trial.objective.clone(), shuffled(own.len(), &mut random));
-            let unit = if trial.model.terms[term].levels.is_some() { 2.0 } else { 1.0 };
+            let (mut copy, order) = (full.objective.clone(), shuffled(own.len(), &mut random));
+            let unit = if full.model.terms[term].levels.is_some() { 2.0 } else { 1.0 };
             for row in 0..copy.points.len() {
                 copy.points.row_mut(row)[term] +=
                     unit * (own[order[row % own.len()] as usize] - own[row % own.len()]);
             }
-            self.stage.summands(&copy, trial.model)
+            self.stage.summands(&copy, full.model)
         };
         (0..2).map(copy).collect()
     }

@@ -18,10 +18,10 @@ const GROWTH: usize = 5;
 /// It takes no more rows than make this many values, each of which every screen reads.
 const MOST_VALUES: usize = 1_000_000_000;
 
-/// An attempt makes headway if it gains this much log-likelihood a row, or if half of several candidates stay.
-const HEADWAY: f64 = 0.02;
+/// An attempt makes progress if it gains this much log-likelihood a row, or if half of several candidates stay.
+const LEAST_GAIN: f64 = 0.02;
 
-/// A stage ends after this much work without headway. An attempt's work is the square of its number of terms, for
+/// A stage ends after this much work without progress. An attempt's work is the square of its number of terms, for
 /// each first stage's worth of rows. Few terms thus get every chance, while the long tail of a table in which
 /// everything matters a little is left to the background.
 const PATIENCE: f64 = 500.0;
@@ -38,7 +38,7 @@ pub(super) struct Search<'a> {
     pub margins: Vec<f64>,
     /// Every set held so far; none is returned to, so the search ends.
     visited: Vec<Vec<usize>>,
-    /// The work done, and the columns turned down, since the last headway.
+    /// The work done, and the columns turned down, since the last progress.
     idle_work: f64,
     refused: Vec<usize>,
     /// How many candidates the next step may take.
@@ -52,8 +52,13 @@ impl<'a> Search<'a> {
         let mut search = Self::new(problem, train, random)?;
         loop {
             while search.admit()? {}
-            let has_changed = search.choose_kernel()? || search.review()?;
-            if !has_changed && !search.grow()? {
+            if search.choose_kernel()? {
+                continue;
+            }
+            if search.review()? {
+                continue;
+            }
+            if !search.grow()? {
                 search
                     .fitted
                     .model
@@ -144,7 +149,7 @@ impl<'a> Search<'a> {
             columns.iter().partition(|&&column| trial.model.has(column));
         let is_new = !self.visited.contains(&trial.model.columns());
         let gain = (trial.value - self.fitted.value) / self.stage.len() as f64;
-        if is_new && (gain > HEADWAY || (stayed.len() > 1 && stayed.len() >= left.len())) {
+        if is_new && (gain > LEAST_GAIN || (stayed.len() > 1 && stayed.len() >= left.len())) {
             (self.idle_work, self.refused) = Default::default();
         } else {
             let size = (self.stage.sample.len() as f64 / FIRST_ROWS as f64).max(1.0);

@@ -49,7 +49,7 @@ impl<'a> Stage<'a> {
             return Ok(true);
         }
         let mut sample = self.working.sample.clone();
-        for outlier in find_outliers(self.problem, &self.working.sample, model, Discount::Surprises)? {
+        for outlier in find_outliers(self.problem, &self.working.sample, model, Discount::LargeErrors)? {
             outlier.discount(&mut sample);
         }
         Ok(std::mem::replace(&mut self.sample, sample).noise != self.sample.noise)
@@ -103,7 +103,7 @@ impl<'a> Stage<'a> {
         let shifted = |function: usize| {
             cells.iter().map(move |cell| cell.iter().map(|row| row + function as u32 * n).collect())
         };
-        DenseBlocks::new((0..self.working.functions()).flat_map(shifted))
+        DenseBlocks::new((0..self.working.functions()).flat_map(shifted)).rough()
     }
 
     pub fn summands(&self, objective: &Objective, model: &Model) -> Result<Summands> {

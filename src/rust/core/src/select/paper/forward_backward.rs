@@ -15,7 +15,7 @@ pub(super) const NEIGHBORS: usize = 100;
 pub(super) const ENTERING_RELEVANCE: f64 = 0.1;
 
 /// The relevance of the random covariate beside which an empty model is screened.
-const VANTAGE_RELEVANCE: f64 = 1.0;
+const PILOT_RELEVANCE: f64 = 1.0;
 
 /// An empty model leaves all the signal in the residuals, so it is screened on this many batches.
 const FIRST_BATCHES: usize = 8;
@@ -56,15 +56,15 @@ impl<'a> ForwardBackward<'a> {
 
     /// `selected` with the next candidates, if there are any.
     fn extended(&mut self, selected: &Model) -> Result<Option<Model>> {
-        let vantage = self.vantage(selected)?;
-        let entering = self.steepest(selected, &vantage)?;
+        let pilot = self.pilot(selected)?;
+        let entering = self.steepest(selected, &pilot)?;
         if entering.is_empty() {
             return Ok(None);
         }
         let mut start = self.problem.extend(selected, entering);
         if selected.terms.is_empty() && self.problem.settings.start.is_none() {
             // From the tiny starting noise, the first step may send genuine covariates to zero.
-            start.nugget = vantage.nugget * vantage.variance / start.variance;
+            start.nugget = pilot.nugget * pilot.variance / start.variance;
         }
         Ok(Some(start))
     }
@@ -96,13 +96,13 @@ impl<'a> ForwardBackward<'a> {
 
     /// The gradient of an empty model sees only global lines. As in the authors' scripts, it is
     /// taken instead beside one random covariate, which may stand in for correlated ones.
-    fn vantage(&mut self, model: &Model) -> Result<Model> {
+    fn pilot(&mut self, model: &Model) -> Result<Model> {
         if !model.terms.is_empty() {
             return Ok(model.clone());
         }
         let column = draw(self.problem.covariates.width(), 1, &mut self.random)[0] as usize;
         let start =
-            self.problem.model(vec![Term { fixed: true, ..self.problem.term(column, VANTAGE_RELEVANCE) }]);
+            self.problem.model(vec![Term { fixed: true, ..self.problem.term(column, PILOT_RELEVANCE) }]);
         let objective = self.problem.objective(&self.train, &start);
         let index = objective.ordered(&start, &mut self.random)?;
         Ok(descend(&objective, &index, self.m, &start, Bridge::default(), &mut self.random)?.model)

@@ -3,7 +3,8 @@
 use faer::{Mat, MatRef};
 
 use crate::select::default::stage::Stage;
-use crate::support::dense::{Root, product};
+use crate::support::cholesky::Cholesky;
+use crate::support::dense::product;
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
 use crate::support::stats::standardize;
@@ -70,15 +71,15 @@ impl Nuisance {
     }
 
     /// For the features that `are_held`. A ridge makes up for those that repeat others, and shuts out the rest.
-    pub fn root(&self, is_held: impl Fn(usize) -> bool) -> Result<Root> {
+    pub fn root(&self, is_held: impl Fn(usize) -> bool) -> Result<Cholesky> {
         let ridge = |at: usize| self.features.nrows() as f64 * if is_held(at) { NEGLIGIBLE } else { 1e30 };
         let size = self.gram.nrows();
-        Root::new(
+        Cholesky::new(
             Mat::from_fn(size, size, |a, b| self.gram[(a, b)] + if a == b { ridge(a) } else { 0.0 }).as_ref(),
         )
     }
 
-    pub fn residuals(&self, root: &Root, columns: MatRef<f64>) -> Mat<f64> {
+    pub fn residuals(&self, root: &Cholesky, columns: MatRef<f64>) -> Mat<f64> {
         let slopes = root.solve_transposed(root.solve(product(self.features.transpose(), columns)));
         columns - product(self.features.as_ref(), slopes.as_ref())
     }

@@ -16,9 +16,10 @@ use super::search::Search;
 use super::stage::Stage;
 use crate::model::{Model, Problem};
 use crate::select::path::independent_rows;
-use crate::support::dense::Root;
+use crate::support::cholesky::Cholesky;
 use crate::support::random::shuffled;
 use crate::support::runtime::Result;
+use crate::support::stats::discoveries;
 use basis::{CURVE, Nuisance, basis};
 use score_test::Scores;
 use whitening::Whitening;
@@ -58,10 +59,8 @@ pub fn test_candidates(problem: &Problem) -> Result<Tests> {
     let first = first.into_iter().collect::<Result<Vec<f64>>>()?;
     let mut order: Vec<usize> = (0..width).collect();
     order.sort_by(|&a, &b| first[a].total_cmp(&first[b]));
-    let is_found =
-        |&count: &usize| first[order[count - 1]] <= (LENIENT_RATE * count as f64 / width as f64).ln();
-    held.extend(&order[held.len()..(1..=width).rev().find(is_found).unwrap_or(0)]);
-
+    let count = discoveries(order.iter().map(|&column| first[column].exp()), LENIENT_RATE);
+    held.extend(&order[held.len()..count]);
     let partners = partners::partners(&search.stage, &order[..width.min(POOL)])?;
     let mut sets: Vec<Vec<usize>> = Vec::new();
     for &column in &held {
@@ -90,7 +89,7 @@ struct Round<'a> {
     /// The linear mean and the columns that are held fixed, with each feature's column.
     nuisance: Nuisance,
     owners: Vec<Option<usize>>,
-    root: Root,
+    root: Cholesky,
     /// For each latent function, under the whole model.
     scores: Mat<f64>,
     /// The first features of the leading chosen columns.
