@@ -8,10 +8,11 @@
 # A value that the fit never saw missing is averaged over this many training values.
 donor_count <- 12
 
-forecast <- function(fit, rows, m = NULL, engine = fit_engine(fit)) {
+forecast <- function(fit, rows, m = NULL, engine = fit_engine(fit), needs_variances = TRUE) {
   m <- as.integer(check_neighbors(m, length(fit$y), most = 2000))
   at_once <- function(rows) {
-    reply <- rs_forecast(forecaster(fit), core_inputs(fit, with_donors(fit, rows)), rows$others %||% list(), m, engine)
+    inputs <- core_inputs(fit, with_donors(fit, rows))
+    reply <- rs_forecast(forecaster(fit), inputs, rows$others %||% list(), m, needs_variances, engine)
     with_effects(fit, in_own_units(fit, unwrap(reply), rows), rows$bars)
   }
   found <- at_once(rows)
@@ -69,7 +70,10 @@ quick_means <- function(fit, rows) {
 
 # As forecast(), for training rows from the others. A copy is left out with the row that it repeats.
 forecast_left_out <- function(fit, at = seq_along(fit$y)) {
-  if (has_bars(fit)) return(forecast_at(fit$random$left_out, at))
+  if (has_bars(fit)) forecast_at(fit$random$left_out, at) else blocks_left_out(fit, at)
+}
+
+blocks_left_out <- function(fit, at) {
   originals <- replace(seq_along(fit$y), fit$copies$row, fit$copies$original)[at]
   found <- unwrap(rs_leave_one_out(forecaster(fit), originals, fit_engine(fit)))
   if (is.null(fit$refined)) {

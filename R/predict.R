@@ -83,7 +83,7 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   if (is_lazy(newdata)) return(predict_lazily(object, newdata, match.call(), parent.frame()))
   rows <- rows_to_predict(object, newdata, environment(), parent.frame())
   watched <- watched_engine(object$threads, nrow(rows$table) < 1e5 || !interactive(), environment(), nrow(rows$table))
-  found <- forecast(object, rows, m, watched)
+  found <- forecast(object, rows, m, watched, se.fit || interval != "none")
   if (type == "terms") return(predict_terms(object, rows, found))
   curve <- prediction_curve(object, type, times, p)
   moments <- if (type == "link") found else response_moments(object, found, curve)

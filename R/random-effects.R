@@ -19,16 +19,14 @@ with_random_effects <- function(fit, start = NULL, optimism = 0) {
     return(fit)
   }
 
-  # What the process is unsure of, beyond the level that the groups share.
-  own <- if (is_line) 0 else pmax(drop(found$variance) - effects_at(fit, fit$bars)$shared, 0)
-  leverage <- pmin(own / drop(mixed$data$variance), 0.9)
+  without_row <- if (is_line) 0 else doubt_of_process(fit, found, mixed)
+  leverage <- without_row / (without_row + drop(mixed$data$variance + mixed$left_out$variance))
   if (is_gaussian(fit)) {
     fit$random$scale <- known$scale %||% (mixed$scale + mean(leverage))
     fit$refined$noise <- fit$random$scale * mean((if (is_line) noise else found$noise) * (fit$weights %||% 1)) /
       (fit$refined$units$scale^2 * fit$refined$units$weight)
   }
   pull <- (mixed$data$mean - mixed$left_out$mean) / (mixed$data$variance + mixed$left_out$variance)
-  without_row <- drop(mixed$data$variance) * leverage / (1 - leverage)
   found$mean <- found$mean - pull * without_row
   fit$random$left_out <- list(
     mean = found$mean + mixed$left_out$mean, variance = mixed$left_out$variance + without_row,
@@ -38,12 +36,28 @@ with_random_effects <- function(fit, start = NULL, optimism = 0) {
   if (is.null(known)) with_group_scores(fit, found, optimism) else fit
 }
 
+# The variance that the process adds to each row's prediction from the others. Two overstatements bound it: what it is
+# unsure of beyond the level that the groups share, and what its blocks are unsure of beyond the effects.
+doubt_of_process <- function(fit, found, mixed) {
+  own <- pmax(drop(found$variance) - effects_at(fit, fit$bars)$shared, 0)
+  leverage <- pmin(own / drop(mixed$data$variance), 0.9)
+  doubt <- drop(mixed$data$variance) * leverage / (1 - leverage)
+  # The second costs a posterior, which a small leverage is not worth.
+  at <- which(leverage > 0.05)
+  if (length(at) == 0) return(doubt)
+  replace(doubt, at, pmin(doubt[at], pmax(blocks_left_out(fit, at)$variance - mixed$left_out$variance[at], 0)))
+}
+
 # Without a process the rows are taken as they are, as lme4 takes them.
 mixed_noise <- function(fit, found, is_line) {
   weights <- fit$weights %||% rep(1, length(fit$y))
   if (!is_gaussian(fit)) return(found$noise * has_bars(fit))
-  if (is_line) return(mean(found$noise * weights) / weights)
-  found$noise * pmin((fit$row_noise %||% (1 / weights)) * weights, 1e6)
+  even <- mean(found$noise * weights) / weights
+  if (is_line) return(even)
+  # The effects are part of the mean, so they heed an uneven noise only as far as the fits in the mean do.
+  is_uneven <- function(member) length(member$process$parameters$noise_effects) > 0
+  share <- sum(vapply(Filter(is_uneven, fit$refined$stack$members), function(member) member$weight$mean, 1))
+  (share * found$noise + (1 - share) * even) * pmin((fit$row_noise %||% (1 / weights)) * weights, 1e6)
 }
 
 mixed_task <- function(fit, found, design, noise, start, known) {

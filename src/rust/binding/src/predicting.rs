@@ -3,8 +3,8 @@
 use extendr_api::prelude::*;
 use vgpr_core::legacy::Ensemble;
 use vgpr_core::{
-    Family, Forecast, Forecaster, Inputs, Kriging, Likelihood, Model, Others, Points, ResponseWarp, Runtime,
-    Stack, screen, stationary_model,
+    Family, Forecast, Forecaster, Inputs, Kriging, Likelihood, Model, Others, Points, Request, ResponseWarp,
+    Runtime, Stack, screen, stationary_model,
 };
 
 use crate::columns::Source;
@@ -79,11 +79,21 @@ fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Outcome<T>) -> Ou
 }
 
 #[extendr]
-fn rs_forecast(pointer: Robj, targets: List, others: List, m: &[i32], engine: List) -> List {
+fn rs_forecast(
+    pointer: Robj,
+    targets: List,
+    others: List,
+    m: &[i32],
+    needs_variances: bool,
+    engine: List,
+) -> List {
     reply(|| {
-        let (targets, m) = (inputs(&targets)?, m.first().map(|&m| m as usize));
+        let (targets, request) =
+            (inputs(&targets)?, Request { m: m.first().map(|&m| m as usize), needs_variances });
         with_others(&others, |others| {
-            ask(pointer, &engine, |forecaster, runtime| forecaster.forecast(runtime, &targets, others, m))
+            ask(pointer, &engine, |forecaster, runtime| {
+                forecaster.forecast(runtime, &targets, others, request)
+            })
         })
         .map(forecast)
     })

@@ -38,7 +38,7 @@ pub use model::budget::Blocking;
 pub use model::{
     Conventions, Model, Ordering, Parameters, Problem, Ranks, Refinements, Settings, Start, Term, Warp,
 };
-pub use predict::{Forecaster, Inputs, Kriging, Others, legacy, screen, stationary_model};
+pub use predict::{Forecaster, Inputs, Kriging, Others, Request, legacy, screen, stationary_model};
 pub use refine::{
     Factor, Forecast, Member, Name, Number, Process, ProcessParameters, Reading, Scaling, Score, Solution,
     Stack, Weight, Widening,

@@ -141,17 +141,31 @@ impl<'a> Covariates<'a> {
     /// pass over all the data, so it is also where values that are not finite are found.
     pub fn spreads(&self, runtime: &Runtime, rows: &[u32]) -> Result<Vec<f64>> {
         let chunk = (1_000_000 / rows.len().max(1)).clamp(1, 64);
+        let are_first = (0..).zip(rows).all(|(at, &row)| at == row);
         let spreads = runtime.flat_map_chunks(self.width(), chunk, |columns| {
             let mut values = Vec::new();
-            columns.map(|column| self.spread(column, rows, &mut values)).collect()
+            let of = |column: usize| match self.columns[column] {
+                // Its zeros need not be read.
+                Column::Sparse { rows: filled, .. } if are_first && 2 * filled.len() < rows.len() => {
+                    let filled: Vec<u32> = filled
+                        .iter()
+                        .map(|&row| row as u32)
+                        .take_while(|&row| (row as usize) < rows.len())
+                        .collect();
+                    self.spread(column, &filled, rows.len(), &mut values)
+                }
+                _ => self.spread(column, rows, rows.len(), &mut values),
+            };
+            columns.map(of).collect()
         })?;
         spreads.into_iter().collect()
     }
 
-    fn spread(&self, column: usize, rows: &[u32], values: &mut Vec<f64>) -> Result<f64> {
+    /// Over `count` rows, of which those beyond the `rows` are zero.
+    fn spread(&self, column: usize, rows: &[u32], count: usize, values: &mut Vec<f64>) -> Result<f64> {
         const WAYS: usize = 8;
         let (mut sums, mut squares) = ([0.0; WAYS], [0.0; WAYS]);
-        let mut origin = None;
+        let mut origin = (rows.len() < count).then_some(0.0);
         for rows in rows.chunks(1024) {
             self.read(column, rows, values);
             let origin = *origin.get_or_insert(values[0]);
@@ -169,7 +183,7 @@ impl<'a> Covariates<'a> {
                 });
             }
         }
-        let count = rows.len() as f64;
+        let count = count as f64;
         let mean = sums.iter().sum::<f64>() / count;
         Ok((squares.iter().sum::<f64>() / count - mean * mean).max(0.0).sqrt())
     }

@@ -18,6 +18,8 @@ use crate::support::simd::{Elementwise, Pack};
 
 /// Columns of a tile, whose sums stay in registers.
 const COLUMNS: usize = 4;
+/// A panel of so many rows stays in the cache.
+const CACHED_ROWS: usize = 12 * RUN;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Axis {
@@ -67,17 +69,17 @@ impl Covariance {
         (0..rows.len).map(|row| common + self.linear * norms[row].wide() + of_groups(row)).collect()
     }
 
-    /// Between the `rows` from `first` on and some `columns`, both of which start a run, in padded columns.
+    /// Between some `rows` and some `columns`, both of which start a run, in padded columns.
     /// The `norms` are those of each side's background.
     pub(super) fn panel<T: Real>(
         &self,
         runtime: &Runtime,
-        (rows, first): (&Coordinates<T>, usize),
+        (rows, span): (&Coordinates<T>, Range<usize>),
         (columns, range): (&Coordinates<T>, Range<usize>),
         norms: &[Vec<T>; 2],
     ) -> Mat<T> {
-        let mut matrix = Mat::zeros(rows.padded_len() - first, range.len().next_multiple_of(RUN));
-        let panel = Panel { covariance: self, rows, first, columns, range: range.clone(), is_lower: false };
+        let mut matrix = Mat::zeros(span.len().next_multiple_of(RUN), range.len().next_multiple_of(RUN));
+        let panel = Panel { covariance: self, rows, span, columns, range: range.clone(), is_lower: false };
         runtime.simd.run(Fill { panel, norms, matrix: &mut matrix, parts: None });
         matrix.truncate(matrix.nrows(), range.len());
         matrix
@@ -90,7 +92,7 @@ impl Covariance {
         columns: &Coordinates<T>,
     ) -> Mat<T> {
         let norms = [rows.background_norms(), columns.background_norms()];
-        let mut matrix = self.panel(runtime, (rows, 0), (columns, 0..columns.len), &norms);
+        let mut matrix = self.panel(runtime, (rows, 0..rows.len), (columns, 0..columns.len), &norms);
         matrix.truncate(rows.len, columns.len);
         matrix
     }
@@ -146,8 +148,14 @@ impl Covariance {
     ) -> Result<Mat<f64>> {
         let norms = [columns.background_norms(), rows.background_norms()];
         let parts = runtime.map_chunks(rows.len, RUN, |range| {
-            let panel = self.panel(runtime, (columns, 0), (rows, range), &norms);
-            product(panel.subrows(0, columns.len).transpose(), weights)
+            let mut sums = Mat::<f64>::zeros(range.len(), weights.ncols());
+            for first in (0..columns.len).step_by(CACHED_ROWS) {
+                let count = CACHED_ROWS.min(columns.len - first);
+                let panel =
+                    self.panel(runtime, (columns, first..first + count), (rows, range.clone()), &norms);
+                sums += product(panel.subrows(0, count).transpose(), weights.subrows(first, count));
+            }
+            sums
         })?;
         Ok(Mat::from_fn(rows.len, weights.ncols(), |row, side| parts[row / RUN][(row % RUN, side)]))
     }
@@ -186,7 +194,7 @@ impl<T: Real> WithSimd for Slopes<'_, T> {
 struct Panel<'a, T: Real> {
     covariance: &'a Covariance,
     rows: &'a Coordinates<T>,
-    first: usize,
+    span: Range<usize>,
     columns: &'a Coordinates<T>,
     range: Range<usize>,
     is_lower: bool,
@@ -207,14 +215,15 @@ impl<T: Real> WithSimd for Fill<'_, T> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
         let Self { panel, norms, matrix, mut parts } = self;
-        let Panel { covariance, rows, first, ref range, is_lower, .. } = panel;
+        let Panel { covariance, span: Range { start: first, end }, ref range, is_lower, .. } = panel;
         let has_background = covariance.linear + covariance.smooth > 0.0;
         if has_background {
             panel.inner_products(matrix);
         }
         let zero = Pack::<S, 2, T>::splat(simd, T::default());
         for run in range.clone().step_by(RUN) {
-            for row in (if is_lower { run } else { first }..rows.padded_len()).step_by(Pack::<S, 2, T>::WIDTH)
+            for row in (if is_lower { run } else { first }..end.next_multiple_of(RUN))
+                .step_by(Pack::<S, 2, T>::WIDTH)
             {
                 for column in (run..range.end.min(run + RUN)).step_by(COLUMNS) {
                     let (top, left) = (row - first, column - range.start);
@@ -292,7 +301,7 @@ fn axes_of<'a, T: Real>(
 
 impl<'a, T: Real> Panel<'a, T> {
     fn lower(covariance: &'a Covariance, rows: &'a Coordinates<T>) -> Self {
-        Self { covariance, rows, first: 0, columns: rows, range: 0..rows.len, is_lower: true }
+        Self { covariance, rows, span: 0..rows.len, columns: rows, range: 0..rows.len, is_lower: true }
     }
 
     fn inner_products(&self, matrix: &mut Mat<T>) {
@@ -300,10 +309,10 @@ impl<'a, T: Real> Panel<'a, T> {
         let step = if self.is_lower { 2 * RUN } else { self.range.len().max(1) };
         for start in self.range.clone().step_by(step) {
             let (top, count) =
-                (if self.is_lower { start } else { self.first }, step.min(self.range.end - start));
-            let height = self.rows.len - top;
+                (if self.is_lower { start } else { self.span.start }, step.min(self.range.end - start));
+            let height = self.span.end - top;
             let out =
-                matrix.as_mut().submatrix_mut(top - self.first, start - self.range.start, height, count);
+                matrix.as_mut().submatrix_mut(top - self.span.start, start - self.range.start, height, count);
             let right = columns.subrows(start, count).transpose();
             matmul(out, Accum::Replace, rows.subrows(top, height), right, T::of(1.0), Par::Seq);
         }

@@ -60,8 +60,12 @@ impl<T: Real> Panels<T> {
     fn new(runtime: &Runtime, anchored: &Anchored, rows: &Coordinates<T>) -> Result<Self> {
         let norms = [(); 2].map(|()| rows.background_norms());
         let strips = runtime.map_chunks(rows.len, RUN, |range| {
-            let mut strip =
-                anchored.covariance.panel(runtime, (rows, range.start), (rows, range.clone()), &norms);
+            let mut strip = anchored.covariance.panel(
+                runtime,
+                (rows, range.start..rows.len),
+                (rows, range.clone()),
+                &norms,
+            );
             strip.resize_with(strip.nrows(), RUN, |_, _| T::default());
             // The block on the diagonal is met from both sides.
             (0..RUN * RUN).for_each(|at| strip[(at % RUN, at / RUN)] *= T::of(0.5));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::inputs::{Inputs, Others, Source, Sums};
+use super::inputs::{Inputs, Others, Request, Source, Sums};
 use super::legacy::{Ensemble, Legacy};
 use super::stacked::Stacked;
 use super::stationary::{Guarded, Kriging};
@@ -52,16 +52,15 @@ impl Forecaster {
         Inputs { table: gap_table(inputs.table, &self.fills), ..inputs }
     }
 
-    /// From the `m` nearest rows or, without it, as the fit planned.
     pub fn forecast(
         &self,
         runtime: &Runtime,
         inputs: &Inputs,
         others: &Others,
-        m: Option<usize>,
+        request: Request,
     ) -> Result<Forecast> {
         in_parts(runtime, inputs.len(), |rows| {
-            self.source.forecast(runtime, &self.filled(inputs.select(rows)), &others.select(rows), m)
+            self.source.forecast(runtime, &self.filled(inputs.select(rows)), &others.select(rows), request)
         })
     }
 

@@ -65,6 +65,14 @@ impl Others<'_> {
     }
 }
 
+#[derive(Debug, Clone, Copy)]
+pub struct Request {
+    /// The number of nearest rows to predict from; without it, as the fit planned.
+    pub m: Option<usize>,
+    /// Without this the means are the same, but the variances may be too small.
+    pub needs_variances: bool,
+}
+
 /// Each of some rows has a weight in one of the sums, which count from zero.
 #[derive(Clone, Copy)]
 pub(super) struct Sums<'a> {
@@ -84,13 +92,12 @@ impl Sums<'_> {
 
 /// A fitted model with its training rows indexed. Inputs have their gaps filled.
 pub(super) trait Source: Send + Sync {
-    /// From the `m` nearest rows or, without it, as the fit planned.
     fn forecast(
         &self,
         runtime: &Runtime,
         inputs: &Inputs,
         others: &Others,
-        m: Option<usize>,
+        request: Request,
     ) -> Result<Forecast>;
 
     /// The linear predictors alone, quickly, from the chosen columns.

@@ -22,7 +22,7 @@ mod tests;
 
 pub use calibration::Calibration;
 pub use forecaster::Forecaster;
-pub use inputs::{Inputs, Others};
+pub use inputs::{Inputs, Others, Request};
 pub use screen::screen;
 pub(crate) use stationary::Plan;
 pub use stationary::{Kriging, stationary_model};

@@ -14,7 +14,9 @@ use crate::support::dense::product;
 use crate::support::points::all_rows;
 use crate::support::random::shuffled;
 use crate::support::runtime::Result;
-use crate::support::stats::{chi_squared_z, discoveries, mean, normal_cdf, standard_deviation, standardize};
+use crate::support::stats::{
+    chi_squared_z, discoveries, mean, normal_cdf, quick_dot, standard_deviation, standardize,
+};
 
 /// The columns' squared correlations are summed, and compared with those of so many shuffles of the rows.
 const SHUFFLES: usize = 20;
@@ -156,7 +158,16 @@ fn shapes_of(problem: &Problem, column: usize, rows: &[u32]) -> Vec<Vec<f64>> {
         return (1..=levels).skip(usize::from(levels == 2)).map(indicator).collect();
     }
     let line = clipped(values);
-    let skew = line.iter().map(|value| value.powi(3)).sum::<f64>() / line.len() as f64;
-    let bend: Vec<f64> = line.iter().map(|value| value * (value - skew) - 1.0).collect();
-    if standard_deviation(&bend) > 1e-3 { vec![line, clipped(bend)] } else { vec![line] }
+    // Clipping gives a column of few nonzero values the same bend as line, which would count twice.
+    let mut bend = clipped(line.iter().map(|value| value * value).collect());
+    let slope = quick_dot(&bend, &line) / line.len() as f64;
+    bend.iter_mut().zip(&line).for_each(|(bend, line)| *bend -= slope * line);
+    let is_news = slope * slope < 0.99 && has_three_values(&line);
+    standardize(&mut bend);
+    if is_news { vec![line, bend] } else { vec![line] }
+}
+
+fn has_three_values(values: &[f64]) -> bool {
+    let mut others = values.iter().filter(|&&value| value != values[0]);
+    others.next().is_some_and(|second| others.any(|third| third != second))
 }

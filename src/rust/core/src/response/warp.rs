@@ -45,7 +45,7 @@ impl ResponseWarp {
         }
     }
 
-    fn is_straight(&self) -> bool {
+    pub(crate) fn is_straight(&self) -> bool {
         self.power == 1.0
     }
 

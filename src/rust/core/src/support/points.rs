@@ -120,7 +120,18 @@ impl Points {
     }
 
     pub(crate) fn select(&self, rows: &[u32]) -> Self {
-        Self::from_fn(rows.len(), self.dim, |row, column| self.row(rows[row] as usize)[column])
+        let mut values = Vec::with_capacity(rows.len() * self.dim);
+        rows.iter().for_each(|&row| values.extend(self.row(row as usize).iter().copied()));
+        Self { len: rows.len(), dim: self.dim, values }
+    }
+
+    pub(crate) fn without_column(&self, column: usize) -> Self {
+        let mut values = Vec::with_capacity(self.values.len() - self.len);
+        for (before, rest) in self.values.chunks_exact(self.dim).map(|row| row.split_at(column)) {
+            values.extend_from_slice(before);
+            values.extend_from_slice(&rest[1..]);
+        }
+        Self { len: self.len, dim: self.dim - 1, values }
     }
 }
 

@@ -18,11 +18,14 @@ pub(crate) fn quick_dot(left: &[f64], right: &[f64]) -> f64 {
 }
 
 pub(crate) fn mean(values: &[f64]) -> f64 {
-    values.iter().sum::<f64>() / values.len().max(1) as f64
+    let (mut sums, runs) = ([0.0; 8], values.chunks_exact(8));
+    let rest: f64 = runs.remainder().iter().sum();
+    runs.for_each(|run| (0..8).for_each(|at| sums[at] += run[at]));
+    (sums.iter().sum::<f64>() + rest) / values.len().max(1) as f64
 }
 
 pub(crate) fn mean_square(values: &[f64]) -> f64 {
-    dot(values, values) / values.len().max(1) as f64
+    quick_dot(values, values) / values.len().max(1) as f64
 }
 
 pub(crate) fn center(values: &mut [f64]) {
@@ -69,7 +72,8 @@ pub(crate) fn normal_quantile(share: f64) -> f64 {
 pub(crate) fn standardize(values: &mut [f64]) {
     center(values);
     let sd = mean_square(values).sqrt();
-    values.iter_mut().for_each(|value| *value = if sd > 0.0 { *value / sd } else { 0.0 });
+    let factor = if sd > 0.0 { sd.recip() } else { 0.0 };
+    values.iter_mut().for_each(|value| *value *= factor);
 }
 
 /// So many values show their distribution.
@@ -77,9 +81,19 @@ pub(crate) const SHOWN_VALUES: usize = 4096;
 
 /// At most `most` of the values, from all over, in increasing order.
 pub(crate) fn sorted_sample(values: &[f64], most: usize) -> Vec<f64> {
-    let mut sample: Vec<f64> = scattered(values.len(), most).iter().map(|&at| values[at as usize]).collect();
-    sample.sort_unstable_by(f64::total_cmp);
-    sample
+    let mut keys: Vec<i64> = if values.len() <= most {
+        values.iter().map(|&value| sort_key(value)).collect()
+    } else {
+        scattered(values.len(), most).iter().map(|&at| sort_key(values[at as usize])).collect()
+    };
+    keys.sort_unstable();
+    keys.into_iter().map(|key| f64::from_bits(sort_key(f64::from_bits(key as u64)) as u64)).collect()
+}
+
+/// An integer that sorts as the number does, and compares faster. Its own key has the number's bits.
+pub(crate) fn sort_key(value: f64) -> i64 {
+    let bits = value.to_bits() as i64;
+    bits ^ ((bits >> 63) & i64::MAX)
 }
 
 /// The k-th of n values stands at k / (n + 1), so a new value falls below it with that chance.

@@ -13,7 +13,7 @@ pub use encoding::Encoding;
 pub use main_effect::{MainEffect, Spread};
 
 use super::guard::Bounds;
-use super::inputs::{Inputs, Others, Source, Sums};
+use super::inputs::{Inputs, Others, Request, Source, Sums};
 use super::stationary::{Guarded, Kriging};
 use crate::data::{Estimate, Family, noise_at, pick};
 use crate::model::Model;
@@ -206,7 +206,7 @@ impl Source for Legacy {
         runtime: &Runtime,
         inputs: &Inputs,
         others: &Others,
-        m: Option<usize>,
+        Request { m, .. }: Request,
     ) -> Result<Forecast> {
         self.combine(&inputs.table, others, |surface, guarded| {
             let mut beliefs = guarded.krige(runtime, inputs, |rows| surface.extended(rows), m)?;

@@ -29,12 +29,12 @@ impl Stacked {
             self.groups.as_ref().zip(sample.groups.as_ref()).map(|(old, new)| [&old[..], new].concat());
         let sweeps = if is_pooled && !stack.is_gaussian() && 10 * count > old { SWEEPS } else { 1 };
         for at in 0..stack.members.len() {
-            let ready = self.ready(runtime, at)?;
-            let (features, mut beliefs) = (ready.features(&wide), ready.beliefs(&wide, None, true)?);
+            let indexed = self.member(runtime, at);
+            let (features, mut beliefs) = (indexed.features(&wide), indexed.beliefs(&wide, None, true)?);
             let was_exact =
-                ready.indexed.posterior.partition.anchored.is_exact() || !ready.member.solutions.is_empty();
+                indexed.posterior()?.partition.anchored.is_exact() || !indexed.member.solutions.is_empty();
             let solves =
-                was_exact && is_pooled && stack.pooled > stack.blocking.rows && ready.member.neighbors == 0;
+                was_exact && is_pooled && stack.pooled > stack.blocking.rows && indexed.member.neighbors == 0;
             for sweep in 1..=sweeps {
                 let member = &mut stack.members[at];
                 let data = member.process.data_given(
@@ -49,7 +49,7 @@ impl Stacked {
                 member.solutions.clear();
                 if sweep < sweeps || solves {
                     let grown = Self::new(stack.clone(), training.clone(), groups.clone(), false);
-                    let posterior = grown.index(runtime, &stack.members[at])?.posterior;
+                    let posterior = grown.posterior(runtime, &stack.members[at])?;
                     let found = posterior.left_out(runtime, None, &[])?;
                     for (old, new) in beliefs
                         .iter_mut()

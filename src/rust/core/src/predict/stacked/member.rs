@@ -6,13 +6,14 @@ use super::{Indexed, Stacked};
 use crate::data::{Estimate, pick};
 use crate::likelihood::{Coordinates, Kriged};
 use crate::model::budget::{EXACT_ROWS, POOLED_ROWS};
+use crate::predict::guard::Bounds;
 use crate::predict::inputs::{Inputs, Sums};
 use crate::refine::{Features, Forecast, Member, Neighbors, Posterior};
 use crate::response::Beliefs;
 use crate::support::dense::{as_column, outer, pivoted_factor, product};
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::dot;
+use crate::support::stats::{dot, range};
 
 /// A draw leaves out detail of less than this share of a row's variance, and so has slopes however rough the process.
 const FINEST_DETAIL: f64 = 0.01;
@@ -42,10 +43,59 @@ impl IndexedMember<'_> {
         self.member.process.coordinates(self.runtime, &self.features(rows), &all_rows(rows.len()))
     }
 
+    pub fn posterior(&self) -> Result<&Posterior> {
+        self.runtime.once(&self.indexed.posterior, || self.stacked.posterior(self.runtime, self.member))
+    }
+
+    /// Whether the mean response comes from an exact solution, and owes nothing to the variance.
+    pub fn has_plain_mean(&self) -> bool {
+        self.stacked.stack.is_gaussian()
+            && self.member.process.warp.is_straight()
+            && !self.member.solutions.is_empty()
+    }
+
+    fn bounds(&self) -> Result<&Vec<Bounds>> {
+        let of = |(function, residuals): (usize, Vec<Estimate>)| {
+            Ok(match &self.stacked.region {
+                None => Bounds::NONE,
+                Some(_) if self.stacked.stack.is_gaussian() => Bounds::of_data(&residuals),
+                Some(_) => {
+                    let pulls = residuals.iter().zip(&self.posterior()?.given[function].alpha);
+                    Bounds::new(range(pulls.map(|(datum, alpha)| datum.value - datum.variance * alpha)))
+                }
+            })
+        };
+        self.runtime.once(&self.indexed.bounds, || {
+            self.stacked.residuals_of(self.member).into_iter().enumerate().map(of).collect()
+        })
+    }
+
+    /// The covariances of some `rows` with the pooled ones, times the weights of each latent function.
+    fn sums(&self, rows: &Coordinates<f64>, weights: &[&[f64]]) -> Result<Mat<f64>> {
+        let Self { runtime, stacked, member, indexed } = *self;
+        let (covariance, pooled) = match indexed.posterior.get() {
+            Some(Posterior { partition, .. }) => (&partition.anchored.covariance, &partition.coordinates),
+            None => {
+                let (covariance, pooled) = runtime.once(&indexed.pooled, || {
+                    let features =
+                        self.features(&stacked.training_rows(&stacked.stack.records[..stacked.stack.pooled]));
+                    let rows = all_rows(stacked.stack.pooled);
+                    Ok((
+                        member.process.covariance(&features),
+                        member.process.coordinates(runtime, &features, &rows),
+                    ))
+                })?;
+                (covariance, pooled)
+            }
+        };
+        let weights = Mat::from_fn(pooled.len, weights.len(), |row, function| weights[function][row]);
+        covariance.times(runtime, rows, pooled, weights.as_ref())
+    }
+
     fn neighbors(&self) -> Result<&Neighbors> {
         self.runtime.once(&self.indexed.neighbors, || {
             let (Posterior { partition, given, .. }, records) =
-                (&self.indexed.posterior, &self.stacked.stack.records[..self.member.data[0].len()]);
+                (self.posterior()?, &self.stacked.stack.records[..self.member.data[0].len()]);
             let mut coordinates = partition.coordinates.clone();
             records[coordinates.len..]
                 .chunks(POOLED_ROWS)
@@ -68,7 +118,7 @@ impl IndexedMember<'_> {
         most: usize,
         work: impl Fn(Located) -> T + Sync,
     ) -> Result<Vec<T>> {
-        let Posterior { partition, given, .. } = &self.indexed.posterior;
+        let Posterior { partition, given, .. } = self.posterior()?;
         let (points, mut places) = (partition.space.points(rows), all_rows(rows.len));
         let blocks: Vec<usize> = (0..rows.len).map(|row| partition.cells.locate(points.row(row))).collect();
         places.sort_by_key(|&row| blocks[row as usize]);
@@ -91,21 +141,20 @@ impl IndexedMember<'_> {
 
     /// About the process, on its own scale. Means alone are quicker where they come from an exact solution.
     pub fn beliefs(&self, inputs: &Inputs, m: Option<usize>, needs_variances: bool) -> Result<Beliefs> {
-        let (Self { runtime, member, indexed: Indexed { posterior, .. }, .. }, rows) =
-            (*self, self.coordinates(inputs));
-        let Posterior { partition, given, .. } = posterior;
+        let (Self { runtime, member, .. }, rows) = (*self, self.coordinates(inputs));
         if let Some(m) =
             m.filter(|&m| m < member.data[0].len()).or((member.neighbors > 0).then_some(member.neighbors))
         {
+            let Posterior { partition, given, .. } = self.posterior()?;
             return self.neighbors()?.predict(runtime, (partition, given), (&rows, &inputs.design), m);
         }
-        let mut beliefs = vec![vec![Estimate::default(); rows.len]; given.len()];
-        let is_summed =
-            if partition.anchored.is_exact() { !needs_variances } else { !member.solutions.is_empty() };
+        let mut beliefs = vec![vec![Estimate::default(); rows.len]; member.data.len()];
+        let is_summed = !member.solutions.is_empty()
+            || (!needs_variances && self.posterior()?.partition.anchored.is_exact());
         if needs_variances || !is_summed {
             let found = self.by_block(
                 (&rows, &inputs.design),
-                0..given.len(),
+                0..member.data.len(),
                 crate::model::budget::BLOCK_ROWS,
                 |own| (own.places, own.kriged.into_iter().map(|one| one.beliefs).collect::<Beliefs>()),
             )?;
@@ -116,15 +165,12 @@ impl IndexedMember<'_> {
             }
         }
         if is_summed {
-            let weights = Mat::from_fn(partition.coordinates.len, given.len(), |row, function| {
-                member.solutions.get(function).map_or(&given[function].alpha, |own| &own.weights)[row]
-            });
-            let sums = partition.anchored.covariance.times(
-                runtime,
-                &rows,
-                &partition.coordinates,
-                weights.as_ref(),
-            )?;
+            let weights: Vec<&[f64]> = if member.solutions.is_empty() {
+                self.posterior()?.given.iter().map(|given| &given.alpha[..]).collect()
+            } else {
+                member.solutions.iter().map(|own| &own.weights[..]).collect()
+            };
+            let sums = self.sums(&rows, &weights)?;
             for (function, beliefs) in beliefs.iter_mut().enumerate() {
                 let narrowing = member.solutions.get(function).map_or(1.0, |own| own.narrowing);
                 for (row, belief) in beliefs.iter_mut().enumerate() {
@@ -139,9 +185,7 @@ impl IndexedMember<'_> {
     pub fn forecast(&self, inputs: &Inputs, m: Option<usize>, needs_variances: bool) -> Result<Forecast> {
         let forecast = |rows: &Inputs| {
             let mut beliefs = self.beliefs(rows, m, needs_variances)?;
-            for ((beliefs, bounds), beta) in
-                beliefs.iter_mut().zip(&self.indexed.bounds).zip(&self.member.beta)
-            {
+            for ((beliefs, bounds), beta) in beliefs.iter_mut().zip(self.bounds()?).zip(&self.member.beta) {
                 beliefs.iter_mut().enumerate().for_each(|(row, belief)| {
                     *belief = bounds.hold(*belief, dot(rows.design.row(row), beta))
                 });
@@ -173,14 +217,14 @@ impl IndexedMember<'_> {
         let mut beliefs = if member.neighbors > 0 {
             self.neighbors()?.leave_out(
                 runtime,
-                &indexed.posterior.partition,
+                &self.posterior()?.partition,
                 (places, &member.data),
                 groups.as_deref(),
                 member.neighbors,
             )?
         } else {
             let pooled = runtime.once(&indexed.left_out, || {
-                indexed.posterior.left_out(runtime, groups.as_deref(), &member.solutions)
+                self.posterior()?.left_out(runtime, groups.as_deref(), &member.solutions)
             })?;
             // Records beyond the pool are not used.
             let unused = if stack.pooled < stack.records.len() {
@@ -221,7 +265,7 @@ impl IndexedMember<'_> {
         (weight, normals): (f64, faer::MatRef<f64>),
         (draws, variances): &mut (Points, Vec<f64>),
     ) -> Result<()> {
-        let (anchored, count) = (&self.indexed.posterior.partition.anchored, inputs.len());
+        let (anchored, count) = (&self.posterior()?.partition.anchored, inputs.len());
         let parts = self.by_block(
             (&self.coordinates(inputs), &inputs.design),
             function..function + 1,
@@ -267,7 +311,7 @@ impl IndexedMember<'_> {
     }
 
     pub fn sum_covariance(&self, function: usize, inputs: &Inputs, sums: Sums) -> Result<Mat<f64>> {
-        let anchored = &self.indexed.posterior.partition.anchored;
+        let anchored = &self.posterior()?.partition.anchored;
         let parts = self.by_block(
             (&self.coordinates(inputs), &inputs.design),
             function..function + 1,

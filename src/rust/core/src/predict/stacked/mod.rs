@@ -8,13 +8,14 @@ use std::sync::{Arc, OnceLock};
 use faer::Mat;
 
 use super::guard::{Bounds, Region};
-use super::inputs::{Inputs, Others, Source, Sums};
+use super::inputs::{Inputs, Others, Request, Source, Sums};
 use crate::data::{Estimate, Grouping, Sample, pick};
+use crate::likelihood::{Coordinates, Covariance};
 use crate::refine::{Forecast, Member, Neighbors, Partition, Posterior, Stack, Weight};
 use crate::response::Beliefs;
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::{dot, range};
+use crate::support::stats::dot;
 use member::IndexedMember;
 
 pub(super) struct Stacked {
@@ -23,14 +24,18 @@ pub(super) struct Stacked {
     groups: Option<Vec<u32>>,
     /// None where predictions are not guarded.
     region: Option<Region>,
-    /// For each member, built when first needed.
-    indexed: Vec<OnceLock<Indexed>>,
+    /// For each member.
+    indexed: Vec<Indexed>,
 }
 
+/// Each part is built when first needed.
+#[derive(Default)]
 struct Indexed {
-    posterior: Posterior,
+    posterior: OnceLock<Posterior>,
+    /// Those of the pooled rows, for means that need no posterior.
+    pooled: OnceLock<(Covariance, Coordinates<f64>)>,
     /// For each latent function.
-    bounds: Vec<Bounds>,
+    bounds: OnceLock<Vec<Bounds>>,
     neighbors: OnceLock<Neighbors>,
     left_out: OnceLock<Beliefs>,
 }
@@ -42,7 +47,7 @@ impl Stacked {
         let others = || Region::new(&stack.others, |at| is_factor(training.table.dim() + at));
         let region = is_guarded.then(|| Region::new(&training.table, is_factor).beside(others()));
         Self {
-            indexed: stack.members.iter().map(|_| OnceLock::new()).collect(),
+            indexed: stack.members.iter().map(|_| Indexed::default()).collect(),
             stack,
             training,
             groups,
@@ -83,31 +88,19 @@ impl Stacked {
     }
 
     /// The members in use, with their weights.
-    fn members<'a>(
-        &'a self,
-        runtime: &'a Runtime,
-        others: &Others,
-    ) -> Result<Vec<(Weight, IndexedMember<'a>)>> {
-        let weight = |member: &Member| {
-            if matches!(others, Others::Absent) { member.weight_alone } else { member.weight }
+    fn members<'a>(&'a self, runtime: &'a Runtime, others: &Others) -> Vec<(Weight, IndexedMember<'a>)> {
+        let weighted = |(at, member): (usize, &Member)| {
+            let weight = if matches!(others, Others::Absent) { member.weight_alone } else { member.weight };
+            weight.counts().then(|| (weight, self.member(runtime, at)))
         };
-        let used: Vec<usize> =
-            (0..self.indexed.len()).filter(|&at| weight(&self.stack.members[at]).counts()).collect();
-        let ready = |at: usize| Ok((weight(&self.stack.members[at]), self.ready(runtime, at)?));
-        runtime.map_chunks(used.len(), 1, |at| ready(used[at.start]))?.into_iter().collect()
+        self.stack.members.iter().enumerate().filter_map(weighted).collect()
     }
 
-    fn ready<'a>(&'a self, runtime: &'a Runtime, at: usize) -> Result<IndexedMember<'a>> {
-        let member = &self.stack.members[at];
-        Ok(IndexedMember {
-            runtime,
-            stacked: self,
-            member,
-            indexed: runtime.once(&self.indexed[at], || self.index(runtime, member))?,
-        })
+    fn member<'a>(&'a self, runtime: &'a Runtime, at: usize) -> IndexedMember<'a> {
+        IndexedMember { runtime, stacked: self, member: &self.stack.members[at], indexed: &self.indexed[at] }
     }
 
-    fn index(&self, runtime: &Runtime, member: &Member) -> Result<Indexed> {
+    fn posterior(&self, runtime: &Runtime, member: &Member) -> Result<Posterior> {
         let (stack, pooled) = (&self.stack, &self.stack.records[..self.stack.pooled]);
         let (rows, groups) =
             (self.training_rows(pooled), self.groups.as_ref().map(|groups| pick(groups, pooled)));
@@ -119,23 +112,11 @@ impl Stacked {
             (&rows.design, groups.as_deref()),
             stack.blocking,
         )?;
-        let posterior = Posterior::given(
+        Posterior::given(
             runtime,
             partition,
             member.data.iter().map(|data| data[..pooled.len()].to_vec()).collect(),
-        )?;
-        let bounds = |(function, residuals): (usize, Vec<Estimate>)| match &self.region {
-            None => Bounds::NONE,
-            Some(_) if stack.is_gaussian() => Bounds::of_data(&residuals),
-            Some(_) => Bounds::new(range(
-                residuals
-                    .iter()
-                    .zip(&posterior.given[function].alpha)
-                    .map(|(datum, alpha)| datum.value - datum.variance * alpha),
-            )),
-        };
-        let bounds = self.residuals_of(member).into_iter().enumerate().map(bounds).collect();
-        Ok(Indexed { posterior, bounds, neighbors: OnceLock::new(), left_out: OnceLock::new() })
+        )
     }
 
     /// Each record's datum less the linear mean.
@@ -162,13 +143,12 @@ impl Stacked {
         &self,
         runtime: &Runtime,
         others: &Others,
-        forecast: impl Fn(&IndexedMember) -> Result<Forecast>,
+        forecast: impl Fn(&IndexedMember) -> Result<Forecast> + Sync,
     ) -> Result<Forecast> {
-        let parts = self
-            .members(runtime, others)?
-            .iter()
-            .map(|(weight, ready)| Ok((*weight, forecast(ready)?)))
-            .collect::<Result<Vec<_>>>()?;
+        let members = self.members(runtime, others);
+        let parts = runtime
+            .map_chunks(members.len(), 1, |at| Ok((members[at.start].0, forecast(&members[at.start].1)?)))?;
+        let parts = parts.into_iter().collect::<Result<Vec<_>>>()?;
         let mut blend = Forecast::blend(parts.iter().map(|part| (part.0, &part.1)));
         self.stack.widening.apply(&mut blend);
         Ok(blend)
@@ -181,10 +161,12 @@ impl Source for Stacked {
         runtime: &Runtime,
         inputs: &Inputs,
         others: &Others,
-        m: Option<usize>,
+        Request { m, needs_variances }: Request,
     ) -> Result<Forecast> {
         let inputs = self.widened(inputs, others);
-        self.blend(runtime, others, |ready| ready.forecast(&inputs, m, true))
+        self.blend(runtime, others, |member| {
+            member.forecast(&inputs, m, needs_variances || !member.has_plain_mean())
+        })
     }
 
     fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<Vec<f64>>> {
@@ -193,13 +175,13 @@ impl Source for Stacked {
             (member.neighbors > 0).then_some(member.neighbors.min(crate::model::budget::BLOCK_ROWS / 8))
         };
         Ok(self
-            .blend(runtime, &Others::Absent, |ready| ready.forecast(&inputs, quick(ready.member), false))?
+            .blend(runtime, &Others::Absent, |member| member.forecast(&inputs, quick(member.member), false))?
             .means())
     }
 
     fn leave_one_out(&self, runtime: &Runtime, rows: &[u32]) -> Result<Forecast> {
         let (places, inputs) = (pick(&self.places(), rows), self.training_rows(rows));
-        self.blend(runtime, &Others::Training(Vec::new()), |ready| ready.leave_one_out(&places, &inputs))
+        self.blend(runtime, &Others::Training(Vec::new()), |member| member.leave_one_out(&places, &inputs))
     }
 
     fn normals(&self, rows: usize) -> usize {
@@ -219,8 +201,8 @@ impl Source for Stacked {
             (Points::from_fn(inputs.len(), normals.ncols(), |_, _| 0.0), vec![0.0; inputs.len()]),
             normals.nrows() / self.stack.members.len(),
         );
-        for (at, (weight, ready)) in self.members(runtime, others)?.into_iter().enumerate() {
-            ready.add_deviations(
+        for (at, (weight, member)) in self.members(runtime, others).into_iter().enumerate() {
+            member.add_deviations(
                 function,
                 &inputs,
                 (weight.variance, normals.subrows(at * each, each)),
@@ -237,7 +219,7 @@ impl Source for Stacked {
         inputs: &Inputs,
         sums: Sums,
     ) -> Result<Mat<f64>> {
-        let members = self.members(runtime, &Others::Absent)?;
+        let members = self.members(runtime, &Others::Absent);
         let heaviest = members
             .iter()
             .max_by(|a, b| a.0.mean.total_cmp(&b.0.mean))

@@ -18,7 +18,7 @@ pub(crate) use plan::Plan;
 pub use predictor::Kriging;
 
 use super::guard::{Bounds, Region};
-use super::inputs::{Inputs, Others, Source, Sums};
+use super::inputs::{Inputs, Others, Request, Source, Sums};
 use crate::data::{Estimate, noise_at};
 use crate::model::{Model, Parameters, Term};
 use crate::refine::Forecast;
@@ -123,7 +123,13 @@ impl Guarded {
 }
 
 impl Source for Guarded {
-    fn forecast(&self, runtime: &Runtime, inputs: &Inputs, _: &Others, m: Option<usize>) -> Result<Forecast> {
+    fn forecast(
+        &self,
+        runtime: &Runtime,
+        inputs: &Inputs,
+        _: &Others,
+        Request { m, .. }: Request,
+    ) -> Result<Forecast> {
         Ok(self.with_noise(self.held(inputs, self.krige(runtime, inputs, Inputs::clone, m)?)))
     }
 

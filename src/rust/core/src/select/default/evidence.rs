@@ -6,15 +6,18 @@
 //! - The *likelihood ratio* sees any effect. It is taken against the model without the covariate, and against shuffled
 //!   copies, since under a wrong kernel noise too can raise a likelihood; and it is shrunk where few rows carry it.
 
+use faer::Mat;
+
 use super::bins::{Binning, clipped};
 use super::stage::Stage;
+use crate::data::Grouping;
 use crate::geometry::{Points, all_rows};
-use crate::model::{LEAST_KEPT, Model, NEGLIGIBLE_SHARE, Objective, Summands};
-use crate::optimize::Fitted;
-use crate::support::dense::Matrix;
+use crate::model::{Conditioning, LEAST_KEPT, Model, NEGLIGIBLE_SHARE, Objective, Summands, Term};
+use crate::optimize::{Bridge, Fitted};
+use crate::support::dense::{Matrix, outer};
 use crate::support::random::{Random, shuffled};
 use crate::support::runtime::Result;
-use crate::support::stats::{center, dot, normal_quantile, t_statistic};
+use crate::support::stats::{center, dot, normal_quantile, quick_dot, t_statistic};
 
 /// Of a selection that has any column of noise.
 const ERROR_RATE: f64 = 0.005;
@@ -173,10 +176,11 @@ impl<'a> Evidence<'a> {
             return self.test(full, term, &full.whole, true);
         }
         let model = self.without(full.model, &[term]);
+        let objective = Objective { points: full.objective.points.without_column(term), ..full.objective };
         self.test(
             full,
             term,
-            &self.stage.summands(&self.stage.objective(&model), &model)?,
+            &self.stage.summands(&objective, &model)?,
             model.terms.is_empty() && model.groups.is_empty(),
         )
     }
@@ -200,8 +204,14 @@ impl<'a> Evidence<'a> {
         let is_close = !is_optimum
             && (by_ratio * own_share).min(full.total.0 / (needed * full.total.1 as f64)) < OVERSTATEMENT;
         if by_score <= 1.0 && by_ratio > 0.5 && !is_close {
-            by_ratio = by_ratio
-                .min(self.gain(&full.whole, &self.shuffled_copies(full, term, &own)?, &clusterings) / needed);
+            let gain = match self.stage.grouping_of(&values).filter(|_| full.model.terms.len() > 1) {
+                Some(grouping) => {
+                    let [with, without] = self.beside_the_groups(full, term, grouping)?;
+                    self.gain(&with, &[without], &clusterings)
+                }
+                None => self.gain(&full.whole, &self.shuffled_copies(full, term, &own)?, &clusterings),
+            };
+            by_ratio = by_ratio.min(gain / needed);
         }
         Ok(Test { term, by_score, by_ratio, is_close, own_share })
     }
@@ -227,12 +237,7 @@ impl<'a> Evidence<'a> {
         if given.groups.is_some() && given.groupings.is_empty() {
             return 0.0;
         }
-        let coarsest = given
-            .groupings
-            .iter()
-            .filter(|grouping| grouping.explains(values))
-            .min_by_key(|own| own.levels());
-        let units = coarsest.map(|grouping| grouping.members(&rows));
+        let units = self.stage.grouping_of(values).map(|grouping| grouping.members(&rows));
         let own: Vec<f64> =
             units.as_ref().map_or(own.to_vec(), |units| units.iter().map(|unit| own[unit[0]]).collect());
         // A group's scores sum to about zero, so each says a little more than its square shows.
@@ -257,6 +262,43 @@ impl<'a> Evidence<'a> {
         };
         let tests = (binning.shapes() * self.stage.working.functions()) as f64;
         rest.scores.chunks_exact(rows.len()).map(gain_of).fold(0.0, f64::max) - tests.ln()
+    }
+
+    /// Any column of the groups tells them apart, and so lets each have a curve of its own. This gives the model with
+    /// the `term` and the one without it, each fitted beside a factor of the groups themselves.
+    fn beside_the_groups(&self, full: &FullModel, term: usize, grouping: &Grouping) -> Result<[Summands; 2]> {
+        let (rest, points) = (self.without(full.model, &[term]), full.objective.points.without_column(term));
+        let cells = self.stage.cells(&Objective { points: points.clone(), ..full.objective }, &rest);
+        let factor = Term {
+            squared_relevance: 0.1,
+            ..Term::new(usize::MAX, Some(grouping.levels()), &[0.0], 1.0, false)
+        };
+        let codes = Points::from_fn(points.len(), 1, |row, _| {
+            factor.coordinate(grouping.codes[row % grouping.codes.len()].into())
+        });
+        let fit = |start: &Model, points: Points| -> Result<(Model, Summands)> {
+            let objective = Objective { points: points.beside(&codes), ..full.objective };
+            let effort = self.stage.effort(12, start);
+            let model = Fitted::on(
+                &objective,
+                Conditioning::Dense(cells.clone()),
+                start,
+                &Bridge::default(),
+                effort,
+            )?
+            .model;
+            objective.summands(&model, &cells).map(|summands| (model, summands))
+        };
+        let (mut model, without) =
+            fit(&Model { terms: [rest.terms.clone(), vec![factor.clone()]].concat(), ..rest }, points)?;
+        model.terms.insert(
+            term,
+            Term {
+                squared_relevance: full.model.terms[term].squared_relevance.min(0.1),
+                ..full.model.terms[term].clone()
+            },
+        );
+        Ok([fit(&model, full.objective.points.clone())?.1, without])
     }
 
     /// The model with the term's `own` part shuffled, which spares what it shares with the other terms.
@@ -290,8 +332,9 @@ fn own_part(model: &Model, points: &Points, count: usize, term: usize) -> (Vec<f
         .filter(|&other| other != term && model.terms[other].levels.is_none_or(|levels| levels == 2));
     let (others, mut own): (Vec<Vec<f64>>, _) = (others.map(centred).collect(), centred(term));
     let total = dot(&own, &own);
-    let gram = Matrix::from_fn(others.len(), |a, b| crate::support::stats::quick_dot(&others[a], &others[b]));
-    let slopes = gram.solve(&others.iter().map(|other| dot(other, &own)).collect::<Vec<f64>>());
+    let products = outer(Mat::from_fn(count, others.len(), |row, at| others[at][row]).transpose());
+    let gram = Matrix::from_fn(others.len(), |a, b| products[(a, b)]);
+    let slopes = gram.solve(&others.iter().map(|other| quick_dot(other, &own)).collect::<Vec<f64>>());
     for (other, slope) in others.iter().zip(slopes) {
         own.iter_mut().zip(other).for_each(|(value, other)| *value -= slope * other);
     }

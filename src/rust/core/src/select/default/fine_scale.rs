@@ -11,7 +11,7 @@ use crate::geometry::NONE;
 use crate::model::{Model, Objective};
 use crate::support::random::scattered;
 use crate::support::runtime::Result;
-use crate::support::stats::{Bulk, dot, sorted_sample, standardize};
+use crate::support::stats::{Bulk, quick_dot, sort_key, sorted_sample, standardize};
 
 /// The test takes a run of about this many rows from the middle of a covariate's values, which keeps
 /// them as close together as they are in all the data.
@@ -19,34 +19,39 @@ const WINDOW: usize = 1024;
 
 /// The rows with the central values, in the order of those.
 fn window(values: &[f64]) -> Vec<u32> {
-    let sorted = sorted_sample(values, (8 * values.len() / WINDOW).max(64));
-    let half = (sorted.len() * WINDOW).div_ceil(2 * values.len()).min(sorted.len() / 2);
     let (low, high) = if values.len() <= WINDOW {
         (f64::MIN, f64::MAX)
     } else {
+        let sorted = sorted_sample(values, (8 * values.len() / WINDOW).max(64));
+        let half = (sorted.len() * WINDOW).div_ceil(2 * values.len()).min(sorted.len() / 2);
         (sorted[sorted.len() / 2 - half], sorted[(sorted.len() / 2 + half).min(sorted.len() - 1)])
     };
-    let mut entries: Vec<(f64, u32)> =
-        values.iter().copied().zip(0..).filter(|entry| (low..=high).contains(&entry.0)).collect();
-    entries.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+    if low == high {
+        return Vec::new();
+    }
+    let inside = values.iter().zip(0..).filter(|entry| (low..=high).contains(entry.0));
+    let mut entries: Vec<(i64, u32)> = inside.map(|(value, row)| (sort_key(value + 0.0), row)).collect();
+    entries.sort_unstable_by_key(|entry| entry.0);
     // Ties are no evidence of a short range, and their order is arbitrary.
     entries.dedup_by_key(|entry| entry.0);
     entries.into_iter().take(2 * WINDOW).map(|entry| entry.1).collect()
 }
 
-/// For increasing `values`: how alike adjacent residuals are, as a z-score, and the distance at which
-/// half of that likeness is gone.
-fn likeness(values: &[f64], mut residuals: Vec<f64>) -> (f64, f64) {
+/// For increasing `values`, if adjacent residuals are alike with a z-score above `least`: that, and the distance at
+/// which half of the likeness is gone.
+fn autocorrelation(values: &[f64], mut residuals: Vec<f64>, least: f64) -> Option<(f64, f64)> {
     let n = values.len();
     if n < 30 {
-        return (0.0, f64::INFINITY);
+        return None;
     }
     standardize(&mut residuals);
-    let at_lag = |lag: usize| dot(&residuals, &residuals[lag..]);
-    let spread = residuals.windows(2).map(|pair| (pair[0] * pair[1]).powi(2)).sum::<f64>().sqrt();
-    let lag = (2..n / 4).find(|&lag| at_lag(lag) < 0.5 * at_lag(1)).unwrap_or(n / 4);
-    let gaps: Vec<f64> = values.iter().zip(&values[lag..]).map(|(low, high)| high - low).collect();
-    (if spread > 0.0 { at_lag(1) / spread } else { 0.0 }, Bulk::of(&gaps).median)
+    let at_lag = |lag: usize| quick_dot(&residuals[lag..], &residuals);
+    let z = at_lag(1) / residuals.windows(2).map(|pair| (pair[0] * pair[1]).powi(2)).sum::<f64>().sqrt();
+    (z > least).then(|| {
+        let lag = (2..n / 4).find(|&lag| at_lag(lag) < 0.5 * at_lag(1)).unwrap_or(n / 4);
+        let gaps: Vec<f64> = values.iter().zip(&values[lag..]).map(|(low, high)| high - low).collect();
+        (z, Bulk::of(&gaps).median)
+    })
 }
 
 /// The unchosen column along which adjacent errors are most clearly alike.
@@ -61,14 +66,10 @@ impl Proposer for FineScale {
         let test = |column: usize| {
             let values = problem.covariates.values(column, &rows);
             let window = window(&values);
-            let (z, distance) = likeness(&pick(&values, &window), pick(&residuals, &window));
-            let relevance = || model.kernel.half_distance() * problem.term(column, 0.0).unit / distance;
-            (z > screen.chance + CLEAR_MARGIN).then(|| Candidate {
-                column,
-                z,
-                relevance: relevance(),
-                is_fine: true,
-            })
+            let least = screen.chance + CLEAR_MARGIN;
+            let (z, distance) = autocorrelation(&pick(&values, &window), pick(&residuals, &window), least)?;
+            let relevance = model.kernel.half_distance() * problem.term(column, 0.0).unit / distance;
+            Some(Candidate { column, z, relevance, is_fine: true })
         };
         let is_open = |&column: &usize| problem.covariates.levels(column).is_none() && !model.has(column);
         let mut found: Vec<Candidate> =
@@ -114,13 +115,12 @@ pub(super) fn at_shorter_range(objective: &Objective, model: &Model, m: usize) -
         let residuals =
             window.iter().map(|row| errors[targets.partition_point(|other| other < row)]).collect();
         let values: Vec<f64> = window.iter().map(|&row| objective.points.row(row as usize)[axis]).collect();
-        let (z, distance) = likeness(&values, residuals);
-        (z, axis, (model.kernel.half_distance() / distance).powi(2))
+        let (z, distance) = autocorrelation(&values, residuals, 4.0)?;
+        Some((z, axis, (model.kernel.half_distance() / distance).powi(2)))
     };
-    let is_news = |&(z, axis, squared): &(f64, usize, f64)| {
-        z > 4.0 && squared > 4.0 * model.terms[axis].squared_relevance
-    };
-    let best = axes.iter().zip(&windows).map(test).filter(is_news).max_by(|a, b| a.0.total_cmp(&b.0));
+    let is_news =
+        |&(_, axis, squared): &(f64, usize, f64)| squared > 4.0 * model.terms[axis].squared_relevance;
+    let best = axes.iter().zip(&windows).filter_map(test).filter(is_news).max_by(|a, b| a.0.total_cmp(&b.0));
     Ok(best.map(|(_, axis, squared)| {
         let mut start = Model { nugget: objective.settings.conventions.nugget, ..model.clone() };
         start.terms[axis].squared_relevance = squared;

@@ -1,7 +1,7 @@
 //! The rows that the search works with at a time, and its one objective: the likelihood of their working response,
 //! exact within cells of near rows.
 
-use crate::data::Sample;
+use crate::data::{Grouping, Sample};
 use crate::geometry::Cells;
 use crate::likelihood::DenseBlocks;
 use crate::model::budget::{BLOCK_ROWS, Blocking};
@@ -77,6 +77,11 @@ impl<'a> Stage<'a> {
         let others =
             groupings.iter().filter(|own| Some(&own.codes) != groups.as_ref() && own.explains(values));
         groups.iter().chain(others.map(|own| &own.codes)).map(Vec::as_slice).collect()
+    }
+
+    /// The coarsest grouping that a column with these centred `values` varies mostly between.
+    pub fn grouping_of(&self, values: &[f64]) -> Option<&Grouping> {
+        self.working.given.groupings.iter().filter(|own| own.explains(values)).min_by_key(|own| own.levels())
     }
 
     pub fn objective(&self, model: &Model) -> Objective<'_> {
