@@ -22,7 +22,7 @@ rs_extend <- function(pointer, targets, others, task, engine) .Call(wrap__rs_ext
 rs_normal_count <- function(pointer, rows, engine) .Call(wrap__rs_normal_count, pointer, rows, engine)
 rs_deviations <- function(pointer, latent, targets, others, normals, m, engine) .Call(wrap__rs_deviations, pointer, latent, targets, others, normals, m, engine)
 rs_sum_covariance <- function(pointer, latent, targets, sums, weights, engine) .Call(wrap__rs_sum_covariance, pointer, latent, targets, sums, weights, engine)
-rs_importance <- function(pointer, rows, donors, engine) .Call(wrap__rs_importance, pointer, rows, donors, engine)
+rs_importance <- function(pointer, targets, donors, engine) .Call(wrap__rs_importance, pointer, targets, donors, engine)
 rs_residuals <- function(pointer, engine) .Call(wrap__rs_residuals, pointer, engine)
 rs_screen <- function(model, locs, positions, m, engine) .Call(wrap__rs_screen, model, locs, positions, m, engine)
 rs_moments <- function(family, mean, variance, engine) .Call(wrap__rs_moments, family, mean, variance, engine)

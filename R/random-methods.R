@@ -22,9 +22,9 @@ nlme::VarCorr
 #' `y ~ 1 + (1 | g)` with any fixed effects in `X`, the model is lme4's. For classes and counts the effects are
 #' posterior means, where lme4 gives modes.
 #'
-#' The bar terms must describe how a group's rows hang together. Where each group bends in a way of its own, as growth
-#' curves do, a column that only tells the groups apart can stand in for that and be selected, and the printed errors
-#' are then too small. A term like `(poly(time, 3) | id)` lessens that.
+#' A group departs from the population only as its bar terms say. Where each bends in a way of its own, as growth curves
+#' do, a term like `(poly(time, 3) | id)` follows that. With only an intercept for such groups, a column that merely tells
+#' them apart is still selected now and then, and the printed errors are then too small.
 #'
 #' [predict.vgpr_fit()] uses the effects of the levels that the fit saw. A new or missing level gets the population's
 #' prediction with a wider interval, and `re.form = NA` gives that for all. Effect curves are the population's.

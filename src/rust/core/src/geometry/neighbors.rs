@@ -95,7 +95,7 @@ impl Index {
         Ok(Blocks { m, targets: super::all_rows(points.len()), neighbors })
     }
 
-    /// Blocks for `targets` among `points` that leave out the target and the rest of its group.
+    /// Blocks for the rows `targets`, which lie at these `points`, that leave out the target and the rest of its group.
     pub fn leave_out(
         &self,
         runtime: &Runtime,
@@ -105,10 +105,8 @@ impl Index {
         m: usize,
     ) -> Result<Blocks> {
         let m = m.min(self.len);
-        let query = |index: usize| {
-            let row = targets[index];
-            Query { point: points.row(row as usize), before: NONE, avoid: label(groups, row) }
-        };
+        let query =
+            |at: usize| Query { point: points.row(at), before: NONE, avoid: label(groups, targets[at]) };
         let neighbors = search(runtime, &self.tree, groups, (targets.len(), m), query)?;
         Ok(Blocks { m, targets: targets.to_vec(), neighbors })
     }

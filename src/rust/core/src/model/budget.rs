@@ -7,13 +7,13 @@ pub(crate) const BLOCK_ROWS: usize = 256;
 /// in one block.
 const POSTERIOR_WORK: f64 = 6e8;
 
-/// The most rows that a search, a fit or a posterior takes. Predictions use them all.
+/// The most rows that a search, a fit or a posterior takes. Neighbours come from them all.
 pub(crate) const POOLED_ROWS: usize = 1 << 16;
 
 /// Up to so many rows, one dense factorisation is cheaper than a few hundred neighbours for each.
 pub(crate) const EXACT_ROWS: usize = 2000;
 
-/// The most bytes of a covariance matrix.
+/// The most bytes of a covariance matrix, or of several fits' indexes.
 pub(crate) const MATRIX_BYTES: usize = 1 << 29;
 
 /// The most values of unchosen columns that a fit keeps.

@@ -110,7 +110,13 @@ impl Objective<'_> {
     pub fn leave_out(&self, model: &Model, known: usize, targets: &[u32], m: usize) -> Result<Blocks> {
         let space = model.space(&self.points);
         let m = if model.terms.is_empty() { 0 } else { m };
-        Index::new(&space, known).leave_out(self.runtime, &space, self.sample.groups.as_deref(), targets, m)
+        Index::new(&space, known).leave_out(
+            self.runtime,
+            &space.select(targets),
+            self.sample.groups.as_deref(),
+            targets,
+            m,
+        )
     }
 
     /// The prediction errors of the targets, and their variances on the correlation scale.

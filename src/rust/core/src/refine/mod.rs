@@ -41,6 +41,8 @@ mod stack;
 
 mod trial;
 
+mod completion;
+
 mod designs;
 
 mod plain;

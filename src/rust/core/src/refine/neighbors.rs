@@ -1,124 +1,156 @@
 //! Prediction from a row's nearest neighbours, where the rows are too many or too exact to solve for all at once.
 //! The anchors give a trend, and the neighbours what it leaves.
+//!
+//! Only the index is kept for all the records. The rest is computed for those that some prediction needs.
 
 use faer::Mat;
 
-use super::posterior::Partition;
+use super::features::Features;
+use super::posterior::Posterior;
+use super::process::Process;
 use crate::data::{Estimate, pick};
 use crate::geometry::{Blocks, Index, NONE};
-use crate::likelihood::{Conditioned, Coordinates};
+use crate::likelihood::Coordinates;
 use crate::response::Beliefs;
 use crate::support::cholesky::Cholesky;
-use crate::support::points::Points;
+use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
-pub(crate) struct Neighbors {
-    coordinates: Coordinates<f64>,
-    points: Points,
-    index: Index,
-    /// For each latent function, each record's datum less the trend.
-    residuals: Beliefs,
+/// The records that one task reads, and the neighbours whose coordinates are held at once.
+const READ_ROWS: usize = 1 << 11;
+const HELD_ROWS: usize = 1 << 18;
+
+/// A process with all its records, whether pooled or not.
+#[derive(Clone, Copy)]
+pub(crate) struct Neighbors<'a> {
+    pub runtime: &'a Runtime,
+    pub process: &'a Process,
+    pub posterior: &'a Posterior,
+    /// Each record's observation, and its datum for each latent function.
+    pub records: &'a [u32],
+    pub data: &'a Beliefs,
+    /// These two go by observation.
+    pub design: &'a Points,
+    pub features: &'a (dyn Fn(&[u32]) -> Features + Sync),
 }
 
-impl Neighbors {
-    /// For all the records, whether pooled or not.
-    pub fn new(
-        runtime: &Runtime,
-        (partition, given): (&Partition, &[Conditioned]),
-        coordinates: Coordinates<f64>,
-        design: &Points,
-        data: &Beliefs,
-    ) -> Result<Self> {
-        let mut residuals = data.clone();
-        for (residuals, given) in residuals.iter_mut().zip(given) {
-            let trend = partition.anchored.trend(runtime, given, &coordinates, design)?;
-            residuals.iter_mut().zip(trend).for_each(|(datum, trend)| datum.value -= trend);
-        }
-        let points = Self::points(partition, &coordinates);
-        Ok(Self { index: Index::new(&points, points.len()), points, coordinates, residuals })
-    }
-
-    fn points(partition: &Partition, rows: &Coordinates<f64>) -> Points {
-        if partition.space.is_empty() {
-            Points::from_fn(rows.len, 1, |_, _| 0.0)
-        } else {
-            partition.space.points(rows)
-        }
+impl Neighbors<'_> {
+    pub fn index(&self) -> Result<Index> {
+        let places = all_rows(self.records.len());
+        let points =
+            Points::by_runs(places.len(), self.posterior.partition.space.dim().max(1), |first, run| {
+                let dim = self.posterior.partition.space.dim().max(1);
+                for (places, out) in places[first..].chunks(READ_ROWS).zip(run.chunks_mut(READ_ROWS * dim)) {
+                    if self.runtime.check().is_ok() {
+                        out.copy_from_slice(self.points(&self.read(&places[..out.len() / dim])).values());
+                    }
+                }
+            });
+        self.runtime.check().map(|()| Index::of_all(points))
     }
 
     pub fn predict(
         &self,
-        runtime: &Runtime,
-        (partition, given): (&Partition, &[Conditioned]),
-        (targets, design): (&Coordinates<f64>, &Points),
+        index: &Index,
+        targets: &Coordinates<f64>,
+        design: &Points,
         m: usize,
     ) -> Result<Beliefs> {
-        let blocks = self.index.nearest(runtime, &Self::points(partition, targets), m)?;
-        let mut beliefs = self.krige(runtime, partition, targets, &blocks)?;
-        for (beliefs, given) in beliefs.iter_mut().zip(given) {
-            let trend = partition.anchored.trend(runtime, given, targets, design)?;
-            beliefs.iter_mut().zip(trend).for_each(|(belief, trend)| belief.value += trend);
-        }
-        Ok(beliefs)
+        self.with_trend(targets, design, &index.nearest(self.runtime, &self.points(targets), m)?)
     }
 
-    /// At these records, whose `data` are given, without them and their groups.
+    /// At the records in these `places`, without them and their groups.
     pub fn leave_out(
         &self,
-        runtime: &Runtime,
-        partition: &Partition,
-        (rows, data): (&[u32], &Beliefs),
+        index: &Index,
+        places: &[u32],
         groups: Option<&[u32]>,
         m: usize,
     ) -> Result<Beliefs> {
-        let blocks = self.index.leave_out(runtime, &self.points, groups, rows, m)?;
-        let mut beliefs = self.krige(runtime, partition, &self.coordinates.select(rows), &blocks)?;
-        for ((beliefs, data), residuals) in beliefs.iter_mut().zip(data).zip(&self.residuals) {
-            beliefs.iter_mut().zip(rows).for_each(|(belief, &row)| {
-                belief.value += data[row as usize].value - residuals[row as usize].value
-            });
+        let targets = self.coordinates(places)?;
+        let blocks = index.leave_out(self.runtime, &self.points(&targets), groups, places, m)?;
+        self.with_trend(&targets, &self.design.select(&pick(self.records, places)), &blocks)
+    }
+
+    fn read(&self, places: &[u32]) -> Coordinates<f64> {
+        let pooled = &self.posterior.partition.coordinates;
+        if places.iter().all(|&place| (place as usize) < pooled.len) {
+            return pooled.select(places);
         }
-        Ok(beliefs)
+        self.process.coordinates(
+            self.runtime,
+            &(self.features)(&pick(self.records, places)),
+            &all_rows(places.len()),
+        )
+    }
+
+    fn coordinates(&self, places: &[u32]) -> Result<Coordinates<f64>> {
+        let mut all = self.read(&[]);
+        let parts = self.runtime.map_chunks(places.len(), READ_ROWS, |range| self.read(&places[range]))?;
+        parts.into_iter().for_each(|part| all.append(part));
+        Ok(all)
+    }
+
+    fn points(&self, rows: &Coordinates<f64>) -> Points {
+        let space = &self.posterior.partition.space;
+        if space.dim() == 0 { Points::from_fn(rows.len, 1, |_, _| 0.0) } else { space.points(rows) }
+    }
+
+    /// For each latent function.
+    fn trends(&self, rows: &Coordinates<f64>, design: &Points) -> Result<Vec<Vec<f64>>> {
+        let Posterior { partition, given, .. } = self.posterior;
+        given.iter().map(|given| partition.anchored.trend(self.runtime, given, rows, design)).collect()
     }
 
     /// A block for each of the `targets`, in their order.
-    fn krige(
-        &self,
-        runtime: &Runtime,
-        partition: &Partition,
-        targets: &Coordinates<f64>,
-        blocks: &Blocks,
-    ) -> Result<Beliefs> {
-        let (covariance, functions) = (&partition.anchored.covariance, self.residuals.len());
-        let variances = covariance.variances(targets);
+    fn with_trend(&self, targets: &Coordinates<f64>, design: &Points, blocks: &Blocks) -> Result<Beliefs> {
+        let mut found = Vec::new();
+        for some in all_rows(targets.len).chunks((HELD_ROWS / blocks.m.max(1)).max(1)) {
+            found.extend(self.krige(&targets.select(some), &blocks.subset(some, blocks.m))?);
+        }
+        let of = |(function, trend): (usize, Vec<f64>)| {
+            let add = |(own, trend): (&Vec<Estimate>, f64)| Estimate {
+                value: own[function].value + trend,
+                ..own[function]
+            };
+            found.iter().zip(trend).map(add).collect()
+        };
+        Ok(self.trends(targets, design)?.into_iter().enumerate().map(of).collect())
+    }
+
+    /// For each target and latent function, what the trend leaves.
+    fn krige(&self, targets: &Coordinates<f64>, blocks: &Blocks) -> Result<Vec<Vec<Estimate>>> {
+        let (runtime, covariance) = (self.runtime, &self.posterior.partition.anchored.covariance);
+        let mut used: Vec<u32> = blocks.neighbors.iter().copied().filter(|&place| place != NONE).collect();
+        used.sort_unstable();
+        used.dedup();
+        let (coordinates, variances) = (self.coordinates(&used)?, covariance.variances(targets));
+        let trends = self.trends(&coordinates, &self.design.select(&pick(self.records, &used)))?;
         let of_target = |target: usize| -> Result<Vec<Estimate>> {
-            let rows: Vec<u32> =
-                blocks.neighbors_of(target).iter().copied().filter(|&row| row != NONE).collect();
-            let near = self.coordinates.select::<f64>(&rows);
-            let (among, across) = (
-                covariance.among(runtime, &near),
-                covariance.between(runtime, &near, &targets.select(&[target as u32])),
-            );
-            let of_function = |residuals: &Vec<Estimate>| {
-                let data = pick(residuals, &rows);
+            let among_used = |place: &u32| used.binary_search(place).ok().map(|at| at as u32);
+            let rows: Vec<u32> = blocks.neighbors_of(target).iter().filter_map(among_used).collect();
+            let near = coordinates.select::<f64>(&rows);
+            let among = covariance.among(runtime, &near);
+            let across = covariance.between(runtime, &near, &targets.select(&[target as u32]));
+            let of_function = |(data, trend): (&Vec<Estimate>, &Vec<f64>)| {
+                let data = pick(data, &pick(&used, &rows));
                 let root = Cholesky::jittered(runtime, || {
                     let mut matrix = among.clone();
                     data.iter().enumerate().for_each(|(at, datum)| matrix[(at, at)] += datum.variance);
                     matrix
                 })?;
                 let white = root.solve(Mat::from_fn(rows.len(), 2, |at, side| {
-                    if side == 0 { across[(at, 0)] } else { data[at].value }
+                    if side == 0 { across[(at, 0)] } else { data[at].value - trend[rows[at] as usize] }
                 }));
                 let (own, data) = (white.col_as_slice(0), white.col_as_slice(1));
                 Ok(Estimate { value: dot(own, data), variance: (variances[target] - dot(own, own)).max(0.0) })
             };
-            self.residuals.iter().map(of_function).collect()
+            self.data.iter().zip(&trends).map(of_function).collect()
         };
-        let found = runtime
+        runtime
             .flat_map_chunks(targets.len, 16, |range| range.map(of_target).collect())?
             .into_iter()
-            .collect::<Result<Vec<_>>>()?;
-        Ok((0..functions).map(|function| found.iter().map(|target| target[function]).collect()).collect())
+            .collect()
     }
 }

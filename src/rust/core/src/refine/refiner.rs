@@ -11,6 +11,7 @@ use super::stacking::{HeldOut, Stacking};
 use super::trial::{Setting, Start, Trial};
 use super::widening::Widening;
 use crate::data::Sample;
+use crate::model::budget::{CHECKED_ROWS, KEPT_VALUES, MATRIX_BYTES};
 use crate::model::{Model, Problem, Refinements};
 use crate::select::Selection;
 use crate::support::runtime::Result;
@@ -109,12 +110,29 @@ pub(crate) fn refine(
         others.are_promising,
         |_| true,
     )?;
-    for ((_, trial), _) in
-        trials.iter_mut().zip(&weights).filter(|pair| refiner.needs_stack(&weights) && pair.1.mean > 0.0)
-    {
-        trial.complete(setting, sample)?;
+    if refiner.needs_stack(&weights) {
+        complete(&mut trials, &weights, setting, sample)?;
     }
     Ok((refiner.conclude(trials, corrections.as_deref(), &weights, others.are_promising)?, report))
+}
+
+/// The heaviest fit first. The others index many records only if it has gained by that, and while the budget has room.
+fn complete(
+    trials: &mut [(Kind, Trial)],
+    weights: &[Weight],
+    setting: Setting,
+    sample: &Sample,
+) -> Result<()> {
+    let mut in_use: Vec<_> = trials.iter_mut().zip(weights).filter(|pair| pair.1.mean > 0.0).collect();
+    in_use.sort_by(|a, b| b.1.mean.total_cmp(&a.1.mean));
+    let (mut bytes, mut may_index) = (0, true);
+    for ((_, trial), _) in in_use {
+        let own = trial.index_bytes(setting.pool);
+        trial.complete(setting, sample, may_index && (bytes == 0 || bytes + own <= MATRIX_BYTES))?;
+        bytes += own;
+        may_index &= trial.neighbors > 0 || setting.pool.len() == setting.pool.records.observations.len();
+    }
+    Ok(())
 }
 
 fn unchosen(
@@ -139,10 +157,7 @@ fn unchosen(
         return Ok(found);
     }
     let columns = (0..problem.covariates.width()).filter(|column| !layout.chosen.contains(column));
-    Ok(Others {
-        columns: columns.take(crate::model::budget::KEPT_VALUES / pool.records.observations.len()).collect(),
-        ..found
-    })
+    Ok(Others { columns: columns.take(KEPT_VALUES / pool.records.observations.len()).collect(), ..found })
 }
 
 struct Refiner<'a> {
@@ -357,9 +372,8 @@ impl Refiner<'_> {
             widening.apply(&mut left_out);
             adopted.varying_noise |= !widening.knots.is_empty();
         } else if weights[0].mean < 1.0 && !pool.sample.is_gaussian() {
-            let outcomes = pool.evidence.subset(&crate::support::points::all_rows(
-                checked.len().min(crate::model::budget::CHECKED_ROWS),
-            ));
+            let outcomes =
+                pool.evidence.subset(&crate::support::points::all_rows(checked.len().min(CHECKED_ROWS)));
             likelihood =
                 likelihood.or_dispersed().settled(problem.runtime, &outcomes, &left_out.with_noise())?;
         }

@@ -71,7 +71,7 @@ impl Space {
         Points::from_fn(rows.len, self.0.len(), |row, axis| self.0[axis].1 * self.0[axis].0.at(rows, row))
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    pub fn dim(&self) -> usize {
+        self.0.len()
     }
 }

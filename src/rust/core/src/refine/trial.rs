@@ -2,23 +2,19 @@
 
 use super::features::Features;
 use super::learn::Learner;
-use super::neighbors::Neighbors;
 use super::observation::{Observed, State};
 use super::parameters::Name;
 use super::pool::{Layout, Pool};
 use super::posterior::{Posterior, Solution};
 use super::process::{Design, Process};
 use super::stack::{Forecast, Member, Scaling, Weight};
-use crate::data::{Estimate, Sample, noise_at, pick};
-use crate::model::budget::{BLOCK_ROWS, Blocking, CHECKED_ROWS};
+use crate::data::{Estimate, noise_at, pick};
+use crate::model::budget::Blocking;
 use crate::model::{Model, Problem};
 use crate::response::{Beliefs, Likelihood, likeliest_noise};
-use crate::support::points::{Points, all_rows};
+use crate::support::points::Points;
 use crate::support::runtime::Result;
 use crate::support::stats::Bulk;
-
-/// More neighbours are taken while they remove this share of the squared error.
-const WORTHWHILE: f64 = 0.01;
 
 /// What the fits of one table share.
 #[derive(Clone, Copy)]
@@ -41,10 +37,10 @@ pub(super) struct Trial {
     pub state: State,
     pub features: Features,
     pub posterior: Posterior,
-    solutions: Vec<Solution>,
-    neighbors: usize,
+    pub solutions: Vec<Solution>,
+    pub neighbors: usize,
     /// For all the records, if they are more than the pooled ones.
-    all_data: Option<Beliefs>,
+    pub all_data: Option<Beliefs>,
     scaling: Scaling,
     /// For the first pooled rows, or for all.
     pub left_out: Forecast,
@@ -88,7 +84,7 @@ impl Setting<'_> {
     }
 
     /// The groups that are left out whole.
-    fn groups(&self) -> Option<&[u32]> {
+    pub fn groups(&self) -> Option<&[u32]> {
         self.pool.sample.groups.as_deref().filter(|_| self.problem.settings.predicts_new_groups)
     }
 }
@@ -177,7 +173,7 @@ impl Trial {
     }
 
     /// From `beliefs` about the first of the `rows`, each without its own record.
-    fn settle(&mut self, pool: &Pool, rows: &[u32], mut beliefs: Beliefs) {
+    pub fn settle(&mut self, pool: &Pool, rows: &[u32], mut beliefs: Beliefs) {
         let (State { process, likelihood, .. }, rows) = (&self.state, &rows[..beliefs[0].len()]);
         let observed = Observed {
             features: &self.features,
@@ -206,116 +202,6 @@ impl Trial {
             (&self.features, rows),
             self.scaling.of_population(beliefs),
         );
-    }
-
-    /// Finds the most exact way to predict that the budget allows, and the errors that it leaves.
-    pub fn complete(&mut self, setting: Setting, sample: &Sample) -> Result<()> {
-        let Setting { problem: Problem { runtime, settings, .. }, pool, .. } = setting;
-        let (n, wanted) = (pool.records.observations.len(), settings.m.filter(|&m| m + 1 < pool.len()));
-        if n == pool.len() && wanted.is_none() {
-            if self.posterior.partition.anchored.is_exact() {
-                return Ok(());
-            }
-            self.solutions = self.posterior.solve(runtime, &pool.sample.design())?;
-            if !self.solutions.is_empty() {
-                self.settle(
-                    pool,
-                    &pool.rows(),
-                    self.posterior.left_out(runtime, setting.groups(), &self.solutions)?,
-                );
-                return Ok(());
-            }
-        }
-        let (neighbors, groups) = self.on_all_records(setting, sample)?;
-        let data = self.all_data.as_ref().unwrap_or(&self.posterior.data);
-        let leave_out = |count: usize, m: usize| {
-            neighbors.leave_out(
-                runtime,
-                &self.posterior.partition,
-                (&all_rows(count.min(pool.len())), data),
-                groups.as_deref(),
-                m,
-            )
-        };
-        let by_blocks = self.posterior.left_out(runtime, setting.groups(), &[])?;
-        let loss = |beliefs: &Beliefs| {
-            let rows = beliefs.iter().zip(data).zip(&by_blocks).flat_map(|((beliefs, data), usual)| {
-                beliefs.iter().zip(data).zip(usual).take(CHECKED_ROWS / 6)
-            });
-            rows.map(|((belief, datum), usual)| {
-                (datum.value - belief.value).powi(2) / (datum.variance + usual.variance)
-            })
-            .sum::<f64>()
-        };
-        let (mut best, mut last) = ((loss(&by_blocks), wanted.unwrap_or(0)), f64::INFINITY);
-        for m in [8, 4, 2, 1]
-            .map(|part| BLOCK_ROWS / part)
-            .into_iter()
-            .filter(|_| wanted.is_none() && !self.posterior.partition.space.is_empty())
-        {
-            let own = loss(&leave_out(CHECKED_ROWS / 6, m)?);
-            if own < (1.0 - WORTHWHILE) * best.0 {
-                best = (own, m);
-            } else if own > (1.0 - 2.0 * WORTHWHILE) * last {
-                break;
-            }
-            last = own;
-        }
-        self.neighbors = best.1;
-        if self.neighbors > 0 {
-            self.settle(pool, &pool.rows(), leave_out(CHECKED_ROWS / 2, self.neighbors)?);
-        }
-        Ok(())
-    }
-
-    /// Gives the records beyond the pool their data, from the trend, and indexes them all. Gives their groups too, if
-    /// those are left out whole.
-    fn on_all_records(&mut self, setting: Setting, sample: &Sample) -> Result<(Neighbors, Option<Vec<u32>>)> {
-        let Setting { problem, pool, layout, .. } = setting;
-        let (runtime, process, Posterior { partition, given, .. }) =
-            (problem.runtime, &self.state.process, &self.posterior);
-        let (n, mut coordinates, mut data) =
-            (pool.records.observations.len(), partition.coordinates.clone(), self.posterior.data.clone());
-        for first in (pool.len()..n).step_by(pool.len()) {
-            let part = Pool::part(&pool.records, sample, first..n.min(first + pool.len()));
-            let (features, rows) = (
-                process.features(&layout.table(problem, &part.rows), part.groupings.clone()),
-                all_rows(part.len()),
-            );
-            let own = process.coordinates(runtime, &features, &rows);
-            let cavities = |(function, given): (usize, _)| -> Result<Vec<Estimate>> {
-                let usual = crate::support::stats::mean(
-                    &self.state.cavities[function].iter().map(|cavity| cavity.variance).collect::<Vec<f64>>(),
-                );
-                let trend = if self.state.is_gaussian() {
-                    vec![0.0; rows.len()]
-                } else {
-                    partition.anchored.trend(runtime, given, &own, &part.design())?
-                };
-                Ok(trend.into_iter().map(|value| Estimate { value, variance: usual }).collect())
-            };
-            let state = State {
-                cavities: given.iter().enumerate().map(cavities).collect::<Result<_>>()?,
-                process: process.clone(),
-                likelihood: self.state.likelihood.clone(),
-            };
-            let more = state.data(
-                runtime,
-                Observed { features: &features, sample: &part, outcomes: &part.outcomes, rows: &rows },
-            )?;
-            data.iter_mut().zip(more).for_each(|(data, more)| data.extend(more));
-            coordinates.append(own);
-        }
-        let design = sample.design().select(&pool.records.observations);
-        let neighbors = Neighbors::new(runtime, (partition, given), coordinates, &design, &data)?;
-        self.all_data = (n > pool.len()).then_some(data);
-        Ok((
-            neighbors,
-            setting
-                .groups()
-                .and(sample.groups.as_ref())
-                .map(|groups| pick(groups, &pool.records.observations)),
-        ))
     }
 
     pub fn into_member(self, weight: Weight, weight_alone: Weight) -> Member {

@@ -28,7 +28,8 @@ impl Stacked {
         let groups =
             self.groups.as_ref().zip(sample.groups.as_ref()).map(|(old, new)| [&old[..], new].concat());
         let sweeps = if is_pooled && !stack.is_gaussian() && 10 * count > old { SWEEPS } else { 1 };
-        for at in 0..stack.members.len() {
+        // A member of blocks has no use for rows beyond the pool.
+        for at in (0..stack.members.len()).filter(|&at| self.stack.members[at].data[0].len() >= first) {
             let indexed = self.member(runtime, at);
             let (features, mut beliefs) = (indexed.features(&wide), indexed.beliefs(&wide, None, true)?);
             let was_exact =

@@ -4,8 +4,9 @@ use faer::Mat;
 
 use super::{Indexed, Stacked};
 use crate::data::{Estimate, pick};
+use crate::geometry::Index;
 use crate::likelihood::{Coordinates, Kriged};
-use crate::model::budget::{EXACT_ROWS, POOLED_ROWS};
+use crate::model::budget::{BLOCK_ROWS, EXACT_ROWS};
 use crate::predict::guard::Bounds;
 use crate::predict::inputs::{Inputs, Sums};
 use crate::refine::{Features, Forecast, Member, Neighbors, Posterior};
@@ -92,22 +93,18 @@ impl IndexedMember<'_> {
         covariance.times(runtime, rows, pooled, weights.as_ref())
     }
 
-    fn neighbors(&self) -> Result<&Neighbors> {
-        self.runtime.once(&self.indexed.neighbors, || {
-            let (Posterior { partition, given, .. }, records) =
-                (self.posterior()?, &self.stacked.stack.records[..self.member.data[0].len()]);
-            let mut coordinates = partition.coordinates.clone();
-            records[coordinates.len..]
-                .chunks(POOLED_ROWS)
-                .for_each(|part| coordinates.append(self.coordinates(&self.stacked.training_rows(part))));
-            Neighbors::new(
-                self.runtime,
-                (partition, given),
-                coordinates,
-                &self.stacked.training.design.select(records),
-                &self.member.data,
-            )
-        })
+    fn with_neighbors(&self, work: impl FnOnce(Neighbors, &Index) -> Result<Beliefs>) -> Result<Beliefs> {
+        let Self { runtime, stacked, member, indexed } = *self;
+        let neighbors = Neighbors {
+            runtime,
+            process: &member.process,
+            posterior: self.posterior()?,
+            records: &stacked.stack.records[..member.data[0].len()],
+            data: &member.data,
+            design: &stacked.training.design,
+            features: &|observations| self.features(&stacked.training_rows(observations)),
+        };
+        work(neighbors, runtime.once(&indexed.neighbors, || neighbors.index())?)
     }
 
     /// Runs `work` on the rows of each block, at most `most` at a time, for some of the latent `functions`.
@@ -141,23 +138,20 @@ impl IndexedMember<'_> {
 
     /// About the process, on its own scale. Means alone are quicker where they come from an exact solution.
     pub fn beliefs(&self, inputs: &Inputs, m: Option<usize>, needs_variances: bool) -> Result<Beliefs> {
-        let (Self { runtime, member, .. }, rows) = (*self, self.coordinates(inputs));
+        let (member, rows) = (self.member, self.coordinates(inputs));
         if let Some(m) =
             m.filter(|&m| m < member.data[0].len()).or((member.neighbors > 0).then_some(member.neighbors))
         {
-            let Posterior { partition, given, .. } = self.posterior()?;
-            return self.neighbors()?.predict(runtime, (partition, given), (&rows, &inputs.design), m);
+            return self
+                .with_neighbors(|neighbors, index| neighbors.predict(index, &rows, &inputs.design, m));
         }
         let mut beliefs = vec![vec![Estimate::default(); rows.len]; member.data.len()];
         let is_summed = !member.solutions.is_empty()
             || (!needs_variances && self.posterior()?.partition.anchored.is_exact());
         if needs_variances || !is_summed {
-            let found = self.by_block(
-                (&rows, &inputs.design),
-                0..member.data.len(),
-                crate::model::budget::BLOCK_ROWS,
-                |own| (own.places, own.kriged.into_iter().map(|one| one.beliefs).collect::<Beliefs>()),
-            )?;
+            let found = self.by_block((&rows, &inputs.design), 0..member.data.len(), BLOCK_ROWS, |own| {
+                (own.places, own.kriged.into_iter().map(|one| one.beliefs).collect::<Beliefs>())
+            })?;
             for (places, found) in found {
                 for (beliefs, found) in beliefs.iter_mut().zip(found) {
                     places.iter().zip(found).for_each(|(&row, belief)| beliefs[row as usize] = belief);
@@ -215,13 +209,9 @@ impl IndexedMember<'_> {
         let groups =
             groups.as_ref().filter(|_| stack.predicts_new_groups).map(|groups| pick(groups, &stack.records));
         let mut beliefs = if member.neighbors > 0 {
-            self.neighbors()?.leave_out(
-                runtime,
-                &self.posterior()?.partition,
-                (places, &member.data),
-                groups.as_deref(),
-                member.neighbors,
-            )?
+            self.with_neighbors(|neighbors, index| {
+                neighbors.leave_out(index, places, groups.as_deref(), member.neighbors)
+            })?
         } else {
             let pooled = runtime.once(&indexed.left_out, || {
                 self.posterior()?.left_out(runtime, groups.as_deref(), &member.solutions)

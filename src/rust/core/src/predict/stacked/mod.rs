@@ -10,8 +10,9 @@ use faer::Mat;
 use super::guard::{Bounds, Region};
 use super::inputs::{Inputs, Others, Request, Source, Sums};
 use crate::data::{Estimate, Grouping, Sample, pick};
+use crate::geometry::Index;
 use crate::likelihood::{Coordinates, Covariance};
-use crate::refine::{Forecast, Member, Neighbors, Partition, Posterior, Stack, Weight};
+use crate::refine::{Forecast, Member, Partition, Posterior, Stack, Weight};
 use crate::response::Beliefs;
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
@@ -36,7 +37,7 @@ struct Indexed {
     pooled: OnceLock<(Covariance, Coordinates<f64>)>,
     /// For each latent function.
     bounds: OnceLock<Vec<Bounds>>,
-    neighbors: OnceLock<Neighbors>,
+    neighbors: OnceLock<Index>,
     left_out: OnceLock<Beliefs>,
 }
 

@@ -196,7 +196,7 @@ impl Predictor {
         } else {
             let blocks = self.index.leave_out(
                 runtime,
-                &self.model.space(&self.points),
+                &self.model.space(&self.points.select(&places)),
                 self.groups.as_deref(),
                 &places,
                 m,

@@ -108,7 +108,9 @@ impl<'a> Stage<'a> {
         let shifted = |function: usize| {
             cells.iter().map(move |cell| cell.iter().map(|row| row + function as u32 * n).collect())
         };
-        DenseBlocks::new((0..self.working.functions()).flat_map(shifted)).rough()
+        let cells = DenseBlocks::new((0..self.working.functions()).flat_map(shifted));
+        // A plain Gaussian fit goes on from the search's model, and would show its rounding.
+        if self.working.given.is_gaussian() { cells } else { cells.rough() }
     }
 
     pub fn summands(&self, objective: &Objective, model: &Model) -> Result<Summands> {
