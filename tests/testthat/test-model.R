@@ -84,3 +84,28 @@ test_that("a count whose covariate is newly missing is distributed as all the co
   expect_near(band[, "fit"] / mean(data$y), 1, 0.15)
   expect_lt(band[, "upr"], 2 * max(data$y))
 })
+
+test_that("the mean is the same whether or not its error is asked for", {
+  set.seed(1)
+  data <- wave(1200)
+  fit <- vgpr_fit(y ~ ., data, control = vgpr_control(additive = TRUE, warp_response = FALSE))
+  expect_length(fit$refined$stack$members[[1]]$solutions, 1)
+  new <- transform(wave(50), a = 1.5 * a)
+  expect_identical(predict(fit, new), predict(fit, new, se.fit = TRUE)$fit)
+})
+
+test_that("rows beyond those that the parameters are learnt on predict too, and are left out honestly", {
+  skip_unless_thorough()
+  set.seed(1)
+  draw <- function(n) within(data.frame(uniform(n, 2)), y <- abs(sin(60 * x1)) * cos(50 * x2) + rnorm(n, sd = 0.01))
+  data <- draw(140000)
+  new <- draw(2000)
+  fit <- vgpr_fit(y ~ ., data, select = FALSE, control = vgpr_control(additive = TRUE))
+  expect_gt(max(vapply(fit$refined$stack$members, `[[`, 1, "neighbors")), 0)
+  expect_near(c(fit$loo$rmse, sd(row_residuals(fit, "loo", 1:2000))) / error_of(fit, new), 1, 0.1)
+  expect_equal(predict(fit, new[7, ]), predict(fit, new)[7], ignore_attr = TRUE)
+  # A row that is conditioned on is fitted more closely than a new one.
+  beyond <- utils::tail(fit$refined$stack$records, 2000) + 1
+  expect_lt(error_of(fit, data[beyond, ]), 0.9 * error_of(fit, new))
+  expect_lt(error_of(vgpr_add(fit, new), new), 0.9 * error_of(fit, new))
+})

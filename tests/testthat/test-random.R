@@ -105,9 +105,11 @@ test_that("what is no bar term, or has no groups, is refused", {
   expect_identical(nobs(found), 479L)
 })
 
-test_that("the printed errors stay sensible where the process has more doubt than the rows have noise", {
+test_that("groups with curves of their own admit no column that tells them apart, and the printed errors hold", {
   set.seed(1)
-  chicks <- data.frame(ChickWeight, noise = matrix(rnorm(500), 50)[ChickWeight$Chick, ])
-  found <- vgpr_fit(log(weight) ~ . + (1 + Time | Chick), chicks)
-  expect_gt(min(found$loo$r_squared, found$loo$new_groups$r_squared), 0.7)
+  chicks <- data.frame(ChickWeight, noise = matrix(rnorm(1000), 50)[ChickWeight$Chick, ])
+  is_new <- seq_len(578) %% 5 == 0
+  found <- vgpr_fit(weight ~ . - Diet + (1 + Time | Chick), chicks[!is_new, ])
+  expect_named(found$selected, "Time")
+  expect_near(found$loo$rmse / sqrt(mean((predict(found, chicks) - chicks$weight)[is_new]^2)), 1, 0.25)
 })

@@ -13,6 +13,13 @@ test_that("a saved fit is small, and predicts the same in a new process", {
   }
 })
 
+test_that("a fit and its path hold the chosen columns once", {
+  skip_if_not(capabilities("profmem"))
+  fit <- seeded(vgpr_fit(y ~ ., toy()$frame))
+  expect_identical(tracemem(fit$locs), tracemem(fit$path$training$table))
+  untracemem(fit$locs)
+})
+
 test_that("a fit and a path in format version 1 open and predict", {
   saved <- readRDS(test_path("fixtures", "format-1.rds"))
   expect_identical(c(saved$fit$version, saved$path$version), c(1L, 1L))
@@ -158,6 +165,15 @@ test_that("fits and a path in format version 2 open and predict", {
     expect_output(print(summary(saved$fits[[name]])), "on new rows")
   }
   expect_equal(predict(saved$fits$refined$path, saved$newdata), saved$predictions$refined$fit, tolerance = 1e-6)
+})
+
+test_that("every family and refinement of format version 2 predicts, and is left out, as it was", {
+  saved <- readRDS(test_path("fixtures", "format-2-families.rds"))
+  for (name in names(saved$fits)) {
+    fit <- saved$fits[[name]]
+    found <- list(predict(fit, saved$newdata, se.fit = TRUE, interval = "confidence"), residuals(fit, "loo"))
+    expect_equal(found, saved$results[[name]], tolerance = 1e-6, label = name)
+  }
 })
 
 test_that("fits and a path in format version 3 open and predict", {

@@ -188,3 +188,19 @@ impl<'a> Covariates<'a> {
         Ok((squares.iter().sum::<f64>() / count - mean * mean).max(0.0).sqrt())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sparse_column_has_the_spread_of_its_dense_form_on_any_rows() {
+        let mut dense = [0.0; 12];
+        (dense[2], dense[9]) = (3.0, -1.0);
+        let columns = vec![Column::Double(&dense), Column::Sparse { rows: &[2, 9], values: &[3.0, -1.0] }];
+        for rows in [(0..12).collect(), (0..7).collect(), vec![9, 2, 2, 0, 1]] {
+            let found = Covariates::new(columns.clone()).spreads(&Runtime::default(), &rows).unwrap();
+            assert!(found[0] > 0.5 && (found[0] - found[1]).abs() < 1e-12);
+        }
+    }
+}

@@ -2,6 +2,7 @@
 
 use super::pick;
 use crate::support::points::Points;
+use crate::support::stats::dot;
 
 /// One random effect. Its covariance, or that's Cholesky factor, is listed as a lower triangle, row by row.
 #[derive(Debug, Clone, Default)]
@@ -41,7 +42,7 @@ impl Grouping {
             totals[code as usize] = (totals[code as usize].0 + value, totals[code as usize].1 + 1.0);
         }
         let between: f64 = totals.iter().map(|(sum, count): &(f64, f64)| sum * sum / count.max(1.0)).sum();
-        2.0 * between > crate::support::stats::dot(values, values)
+        2.0 * between > dot(values, values)
     }
 
     /// Of an entry in a lower triangle.

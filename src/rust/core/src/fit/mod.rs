@@ -10,7 +10,7 @@ use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, NEGLIGIBLE_SHARE, Parameters, Problem, Term};
 use crate::optimize::Bridge;
 use crate::predict::Calibration;
-use crate::refine::{Refined, Report, refine};
+use crate::refine::{Checks, Refined, Report, refine};
 use crate::response::{Outlier, ResponseWarp};
 use crate::select::{self, Path, Preset, Procedure, Selection};
 use crate::support::runtime::Result;
@@ -131,14 +131,14 @@ fn gaussian(
     selection: Option<Selection>,
     penalty: Option<&Bridge>,
 ) -> Result<(Report, Planned, Refined)> {
-    let (merged, wanted) = (records.merged(problem, &start), problem.settings.refinements.all());
-    let may_refine = wanted != [Some(false); 6];
+    let (merged, wanted) = (records.merged(problem, &start), problem.settings.refinements);
+    let may_refine = !wanted.forbids_all();
     let mut plain = Stationary::new(problem, procedure, &merged, start)?;
     plain.refit(procedure, penalty, may_refine)?;
     // GpGp's fields cannot say what share of the mean a copied record has, or what a gap means.
     let has_gaps =
         plain.refitted.model.terms.iter().any(|term| !problem.covariates.fill(term.column).is_nan());
-    let must_stack = has_gaps || !records.copies.is_empty() || wanted.contains(&Some(true));
+    let must_stack = has_gaps || !records.copies.is_empty() || wanted.forces_any();
     let mut refined = Refined::default();
     if must_stack
         || (may_refine
@@ -159,8 +159,7 @@ fn gaussian(
     let (planned, checks) = plain.plan(records)?;
     // Errors from folds also know of the selection's luck.
     if !refined.has_folds {
-        refined.checks =
-            crate::refine::Checks { optimism: checks.optimism.max(refined.checks.optimism), ..checks };
+        refined.checks = Checks { optimism: checks.optimism.max(refined.checks.optimism), ..checks };
     }
     Ok((report, planned, refined))
 }

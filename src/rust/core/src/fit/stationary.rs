@@ -2,7 +2,8 @@
 
 use super::records::{Merged, Records};
 use crate::data::{Estimate, Sample, noise_at, pick};
-use crate::likelihood::{Anchored, DenseBlocks, Evaluation};
+use crate::geometry::Cells;
+use crate::likelihood::{Anchored, Covariance, DenseBlocks, Evaluation};
 use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, POOLED_ROWS};
 use crate::model::{Conditioning, Model, Objective, Problem};
 use crate::optimize::{Bridge, OrderedRows};
@@ -192,8 +193,8 @@ fn anchored(objective: &Objective, model: &Model, rows: &mut OrderedRows) -> Res
     let (own, points, correlation) =
         (sample.subset(&order), objective.points.select(&order), model.correlation());
     let Blocking { rows: size, anchors } = Blocking::new(sample.len(), 1, 4.0);
-    let cells = crate::geometry::Cells::new(&model.space(&points), size, 0.0, None);
-    let covariance = crate::likelihood::Covariance { joint: model.variance, ..correlation.covariance() };
+    let cells = Cells::new(&model.space(&points), size, 0.0, None);
+    let covariance = Covariance { joint: model.variance, ..correlation.covariance() };
     let whole = Anchored::new(
         runtime,
         covariance,

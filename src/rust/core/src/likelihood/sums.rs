@@ -9,6 +9,7 @@ use crate::data::Scatter;
 use crate::geometry::Points;
 use crate::support::dense::Matrix;
 use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::dot;
 
 /// The mean is known only after the last summand, so whatever depends on the residuals is kept as a
 /// quadratic form in the columns of the data: the response, then the design.
@@ -139,7 +140,7 @@ impl Sums {
         let contrast = contrast(&beta);
         let form = |start: usize| -> f64 {
             let rows = self.values[start..].chunks_exact(self.columns).zip(&contrast);
-            rows.map(|(row, weight)| weight * crate::support::stats::dot(row, &contrast)).sum()
+            rows.map(|(row, weight)| weight * dot(row, &contrast)).sum()
         };
         let squares = form(0).max(0.0);
         // The floor keeps the likelihood of a response that the mean fits exactly finite.

@@ -170,19 +170,24 @@ fn one_cell_is_the_exact_likelihood() {
     for kernel in Kernel::ALL {
         let case = Case::new(kernel as u64, kernel, 3, 44);
         for set in InstructionSet::available() {
+            let evaluate = |cells: DenseBlocks| {
+                cells
+                    .evaluate(
+                        &Runtime::new(set),
+                        &case.correlation,
+                        Rows { points: &case.points, noise: &case.noise, groupings: &[] },
+                        (&case.y, &case.y),
+                        None,
+                        Some(VARIANCE),
+                    )
+                    .unwrap()
+            };
             let cells = DenseBlocks::new([all_rows(45)]);
-            let found = cells
-                .evaluate(
-                    &Runtime::new(set),
-                    &case.correlation,
-                    Rows { points: &case.points, noise: &case.noise, groupings: &[] },
-                    (&case.y, &case.y),
-                    None,
-                    Some(VARIANCE),
-                )
-                .unwrap();
+            let (found, rough) = (evaluate(cells.clone()), evaluate(cells.rough()));
             assert_close(&[found.loglik], &[case.moved(0, 0.0)], 1e-11);
             assert_close(&found.gradient, &case.plain_gradient(), 1e-4);
+            assert!(rough.loglik != found.loglik && (rough.loglik - found.loglik).abs() < 0.01);
+            assert_close(&rough.gradient, &found.gradient, 1e-2);
         }
     }
 }

@@ -3,10 +3,8 @@
 use crate::data::{Estimate, Sample, Scatter, noise_at};
 use crate::geometry::{Blocks, Index, OrderedIndex, Points, maximin_order};
 use crate::likelihood::{Conditionals, Correlation, DenseBlocks, Evaluation, Rows, Sums, Vecchia};
-use crate::model::Model;
-use crate::model::{Ordering, Settings};
-use crate::support::random::Random;
-use crate::support::random::{draw, shuffled};
+use crate::model::{Model, Ordering, Settings};
+use crate::support::random::{Random, draw, shuffled};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 

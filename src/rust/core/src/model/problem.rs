@@ -2,12 +2,9 @@
 
 use rand::SeedableRng;
 
-use crate::data::Covariates;
-use crate::data::{Grouping, Repeats, Sample, pick};
+use crate::data::{Covariates, Grouping, Repeats, Sample, pick};
 use crate::likelihood::Kernel;
-use crate::model::Settings;
-use crate::model::{LEAST_KEPT, MOST_NUGGET, Model, Parameters, Term};
-use crate::model::{Objective, Scale};
+use crate::model::{LEAST_KEPT, MOST_NUGGET, Model, Objective, Parameters, Scale, Settings, Term};
 use crate::support::random::{Random, scattered};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::SHOWN_VALUES;

@@ -123,6 +123,16 @@ impl<T: Copy> Refinements<T> {
     }
 }
 
+impl Refinements<Option<bool>> {
+    pub(crate) fn forces_any(self) -> bool {
+        self.all().contains(&Some(true))
+    }
+
+    pub(crate) fn forbids_all(self) -> bool {
+        self.all() == [Some(false); 6]
+    }
+}
+
 impl Refinements<bool> {
     pub(crate) fn or(self, other: Self) -> Self {
         let [warp, additive, background, varying_noise, rotation, warp_response] =

@@ -3,8 +3,7 @@
 use super::{Bridge, MOST_SQUARED_RELEVANCE, SUFFICIENT_GAIN, ccd};
 use crate::data::Grouping;
 use crate::likelihood::Evaluation;
-use crate::model::{Conditioning, Objective, Scale};
-use crate::model::{LEAST_NUGGET, MOST_NUGGET, Model};
+use crate::model::{Conditioning, LEAST_NUGGET, MOST_NUGGET, Model, Objective, Scale};
 use crate::support::dense::Matrix;
 use crate::support::runtime::Result;
 use crate::support::stats::dot;

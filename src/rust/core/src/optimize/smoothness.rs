@@ -2,8 +2,7 @@
 
 use super::{Bridge, Effort, Optimum, OrderedRows, score};
 use crate::likelihood::Kernel;
-use crate::model::Model;
-use crate::model::{Conditioning, Objective};
+use crate::model::{Conditioning, Model, Objective};
 use crate::support::runtime::Result;
 use crate::support::stats::{mean, mean_square, t_statistic};
 

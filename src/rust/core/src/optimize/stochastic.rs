@@ -3,11 +3,9 @@
 use super::{Bridge, MOST_SQUARED_RELEVANCE, Optimum, SUFFICIENT_GAIN, ccd};
 use crate::geometry::{Blocks, OrderedIndex};
 use crate::likelihood::Evaluation;
-use crate::model::{Conditioning, Objective};
-use crate::model::{LEAST_NUGGET, Model};
+use crate::model::{Conditioning, LEAST_NUGGET, Model, Objective};
 use crate::support::dense::Matrix;
-use crate::support::random::Random;
-use crate::support::random::draw;
+use crate::support::random::{Random, draw};
 use crate::support::runtime::Result;
 use crate::support::stats::dot;
 

@@ -3,6 +3,7 @@
 use super::inputs::Inputs;
 use crate::data::Estimate;
 use crate::refine::Forecast;
+use crate::response::DISCOUNT;
 use crate::support::points::Points;
 use crate::support::runtime::Result;
 use crate::support::stats::{Bulk, range};
@@ -31,9 +32,7 @@ impl Bounds {
     pub fn of_data(data: &[Estimate]) -> Self {
         let usual = Bulk::of(&data.iter().map(|datum| datum.variance).collect::<Vec<f64>>()).median;
         Self::new(range(
-            data.iter()
-                .filter(|datum| datum.variance < crate::response::DISCOUNT * usual)
-                .map(|datum| datum.value),
+            data.iter().filter(|datum| datum.variance < DISCOUNT * usual).map(|datum| datum.value),
         ))
     }
 

@@ -5,6 +5,8 @@
 
 use super::columns::others;
 use super::designs::Kind;
+use super::features::Features;
+use super::observation::State;
 use super::pool::Layout;
 use super::stack::Forecast;
 use super::trial::{Setting, Start, Trial};
@@ -135,13 +137,7 @@ impl Folds<'_> {
         }
     }
 
-    fn fit(
-        &self,
-        setting: Setting,
-        kind: Kind,
-        model: &Model,
-        train: &[u32],
-    ) -> Result<(super::observation::State, super::features::Features)> {
+    fn fit(&self, setting: Setting, kind: Kind, model: &Model, train: &[u32]) -> Result<(State, Features)> {
         let Problem { settings, .. } = setting.problem;
         let (mut state, features) = setting.state(
             &kind.design(settings, setting.pool.sample.is_gaussian(), model.terms.len(), setting.table.dim()),

@@ -18,6 +18,7 @@ use crate::response::ResponseWarp;
 use crate::support::points::Points;
 use crate::support::random::Random;
 use crate::support::runtime::{Error, Result, Runtime};
+use crate::support::stats::mean;
 
 /// The share of their full pace at which the steps start.
 const RATE: f64 = 0.15;
@@ -131,7 +132,7 @@ impl Learner<'_> {
                 }
             },
         )?;
-        Ok(crate::support::stats::mean(&gains.into_iter().collect::<Result<Vec<f64>>>()?))
+        Ok(mean(&gains.into_iter().collect::<Result<Vec<f64>>>()?))
     }
 
     /// The rows of a group stand where its first one does, so that a block holds them together.

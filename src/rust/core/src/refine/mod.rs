@@ -53,6 +53,8 @@ mod folds;
 
 mod stacking;
 
+mod refined;
+
 mod refiner;
 
 #[cfg(test)]
@@ -66,7 +68,7 @@ pub use plain::Report;
 pub use posterior::Solution;
 pub(crate) use posterior::{Partition, Posterior};
 pub use process::Process;
+pub use refined::{Checks, Refined};
 pub(crate) use refiner::refine;
-pub use refiner::{Checks, Refined};
 pub use stack::{Forecast, Member, Scaling, Stack, Weight};
 pub use widening::Widening;

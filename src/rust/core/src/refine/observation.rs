@@ -6,7 +6,7 @@
 use super::features::Features;
 use super::parameters::Name;
 use super::process::Process;
-use crate::data::{Estimate, Outcomes, Sample, noise_at, pick};
+use crate::data::{Estimate, Family, Outcomes, Sample, noise_at, pick};
 use crate::model::budget::CHECKED_ROWS;
 use crate::response::{Beliefs, Likelihood, cavity};
 use crate::support::points::all_rows;
@@ -66,7 +66,7 @@ impl Process {
 
 impl State {
     pub fn is_gaussian(&self) -> bool {
-        self.likelihood.family == crate::data::Family::Gaussian
+        self.likelihood.family == Family::Gaussian
     }
 
     /// Whether the data depend on the cavities.

@@ -2,12 +2,14 @@
 //! the response is not Gaussian or rows come in groups.
 
 use super::designs::Kind;
+use super::features::Reading;
+use super::learn::Learner;
 use super::parameters::Name;
 use super::trial::{Setting, Start, Trial};
-use crate::data::{Estimate, Grouping, Sample, noise_at};
+use crate::data::{Estimate, Family, Grouping, Sample, noise_at};
 use crate::likelihood::DenseBlocks;
 use crate::model::budget::CHECKED_ROWS;
-use crate::model::{Conditioning, Model, NEGLIGIBLE_SHARE, Problem};
+use crate::model::{Conditioning, Model, NEGLIGIBLE_SHARE, Problem, Term};
 use crate::response::{Glm, Likelihood};
 use crate::support::dense::Matrix;
 use crate::support::points::all_rows;
@@ -65,10 +67,9 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
         } else {
             0
         };
-        super::learn::Learner { held: &held, ..setting.learner(&features, &rows, &start) }
-            .learn(&mut state, steps)?;
+        Learner { held: &held, ..setting.learner(&features, &rows, &start) }.learn(&mut state, steps)?;
     }
-    let is_final = settings.refinements.all() == [Some(false); 6];
+    let is_final = settings.refinements.forbids_all();
     if is_given && rows.len() > CHECKED_ROWS && !is_final && problem.copies().is_empty() {
         // This may well be the only fit, and then needs no posterior on all the rows.
         return Ok((
@@ -104,7 +105,7 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
         units.chain(process.reading.factors.iter().map(|factor| (factor.column, 1.0))).zip(scales)
     {
         if let Some(term) = fitted.terms.get_mut(column).filter(|term| !term.fixed) {
-            *term = crate::model::Term { warp: None, ..term.clone() }.with_relevance(scale / unit);
+            *term = Term { warp: None, ..term.clone() }.with_relevance(scale / unit);
         }
     }
     let noise = if pool.sample.is_gaussian() { process.parameters.positive(Name::Noise) } else { 1.0 };
@@ -150,7 +151,7 @@ fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(
         let cavities = vec![vec![Estimate { value: 0.0, variance: 1.0 }; pool.len()]];
         return Ok((Start { likelihood, cavities, beta: vec![vec![0.0; design.dim()]] }, None));
     }
-    if outcomes.family == crate::data::Family::Poisson && problem.settings.fixes_variance() {
+    if outcomes.family == Family::Poisson && problem.settings.fixes_variance() {
         likelihood = likelihood.without_dispersion();
     }
     if !problem.repeats.are_evidence && is_all {
@@ -176,7 +177,7 @@ fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(
 }
 
 /// The parameters that the settings fix.
-fn held(problem: &Problem, reading: &super::features::Reading, model: &Model) -> Vec<(Name, usize)> {
+fn held(problem: &Problem, reading: &Reading, model: &Model) -> Vec<(Name, usize)> {
     let columns =
         reading.numbers.iter().map(|own| own.column).chain(reading.factors.iter().map(|own| own.column));
     let scales = columns

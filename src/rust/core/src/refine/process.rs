@@ -14,11 +14,11 @@ use crate::likelihood::{Coordinates, Covariance, Kernel, Runs};
 use crate::model::budget::BLOCK_ROWS;
 use crate::model::{Model, Refinements, SHAPES};
 use crate::response::{ResponseWarp, Tails};
-use crate::support::points::Points;
+use crate::support::points::{Points, all_rows};
 use crate::support::random::mixed;
 use crate::support::real::Real;
 use crate::support::runtime::Runtime;
-use crate::support::stats::mean;
+use crate::support::stats::{SHOWN_VALUES, mean};
 
 /// The rotation adds to at most this many coordinates.
 const ROTATED: usize = 32;
@@ -54,8 +54,7 @@ impl Process {
         sample: &Sample,
     ) -> Self {
         use rayon::prelude::*;
-        let shown = table
-            .select(&crate::support::points::all_rows(table.len().min(crate::support::stats::SHOWN_VALUES)));
+        let shown = table.select(&all_rows(table.len().min(SHOWN_VALUES)));
         let numbers = design.kernels.par_iter().filter(|&&column| levels[column].is_none());
         let reading = Reading {
             numbers: numbers.map(|&column| Number::new(column, &table.column(column))).collect(),

@@ -3,19 +3,20 @@
 use super::columns::{Others, others};
 use super::designs::Kind;
 use super::folds::Folds;
-use super::plain::Report;
+use super::plain::{Report, fit};
 use super::pool::{Layout, Pool};
 use super::process::Design;
-use super::stack::{Forecast, Stack, Weight};
+use super::refined::{Blend, Refined};
+use super::stack::{Forecast, Weight};
 use super::stacking::{HeldOut, Stacking};
 use super::trial::{Setting, Start, Trial};
-use super::widening::Widening;
-use crate::data::Sample;
-use crate::model::budget::{CHECKED_ROWS, KEPT_VALUES, MATRIX_BYTES};
+use crate::data::{Estimate, Sample};
+use crate::model::budget::{KEPT_VALUES, MATRIX_BYTES};
 use crate::model::{Model, Problem, Refinements};
 use crate::select::Selection;
+use crate::support::points::all_rows;
 use crate::support::runtime::Result;
-use crate::support::stats::Bulk;
+use crate::support::stats::mean_square;
 
 /// The steps of a fit.
 const STEPS: usize = 80;
@@ -34,32 +35,6 @@ const ADVANTAGE: f64 = 1.0;
 const FOLDED_ROWS: usize = 1000;
 const LARGE_SELECTION_BIAS: f64 = 0.03;
 
-#[derive(Debug, Clone, Default)]
-pub struct Refined {
-    /// `None` if the plain model stands, and GpGp's fields suffice to predict.
-    pub stack: Option<Stack>,
-    pub adopted: Refinements<bool>,
-    /// The share of the loss that the unchosen columns remove, and those columns.
-    pub background_gain: f64,
-    pub others: Vec<usize>,
-    pub checks: Checks,
-    /// The mean variance of a Gaussian response of unit weight about its mean.
-    pub noise: f64,
-    /// Whether folds kept the checked rows from all that was fitted.
-    pub(crate) has_folds: bool,
-}
-
-/// Some records, each forecast from the others.
-#[derive(Debug, Clone, Default)]
-pub struct Checks {
-    pub observations: Vec<u32>,
-    /// The rows that each stands for; empty for ones.
-    pub counts: Vec<f64>,
-    pub forecast: Forecast,
-    /// The log-likelihood a row by which that flatters the model.
-    pub optimism: f64,
-}
-
 /// `sample` is the problem's, with gross errors discounted. The `plain` model is final if it is Gaussian and has no
 /// random effects, and is otherwise fitted and reported. The richer ones start from the `selection`.
 pub(crate) fn refine(
@@ -72,7 +47,7 @@ pub(crate) fn refine(
         (&Pool::new(problem, sample), selection.map_or(0.0, |found| found.selection_bias));
     let mut layout =
         Layout { chosen: plain.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
-    let (first, report) = super::plain::fit(
+    let (first, report) = fit(
         Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) },
         plain,
     )?;
@@ -92,7 +67,7 @@ pub(crate) fn refine(
         // A process that interpolates would keep the noise from ever growing.
         let errors: Vec<f64> =
             first.state.cavities[0][..first.left_out.noise.len()].iter().map(|error| error.value).collect();
-        model.nugget = model.nugget.max(0.1 * crate::support::stats::mean_square(&errors) / model.variance);
+        model.nugget = model.nugget.max(0.1 * mean_square(&errors) / model.variance);
     }
     let refiner = Refiner {
         setting,
@@ -142,10 +117,7 @@ fn unchosen(
     plain: &Trial,
     selection_bias: f64,
 ) -> Result<Others> {
-    let (wanted, rows) = (
-        problem.settings.refinements.background,
-        crate::support::points::all_rows(plain.left_out.noise.len()),
-    );
+    let (wanted, rows) = (problem.settings.refinements.background, all_rows(plain.left_out.noise.len()));
     if wanted == Some(false) {
         return Ok(Others::default());
     }
@@ -191,7 +163,7 @@ impl Refiner<'_> {
     fn fit_all(&self, plain: Trial) -> Result<Vec<(Kind, Trial)>> {
         let Setting { problem, pool, table, .. } = self.setting;
         let (own, wanted) = (self.own_columns(), problem.settings.refinements);
-        let is_worth = pool.len() >= FEWEST_ROWS || wanted.all().contains(&Some(true));
+        let is_worth = pool.len() >= FEWEST_ROWS || wanted.forces_any();
         let has_news = |kind: &Kind| {
             let Design { kernels, background, parts, .. } =
                 kind.design(problem.settings, pool.sample.is_gaussian(), own, table.dim());
@@ -215,8 +187,7 @@ impl Refiner<'_> {
             let learner = self.setting.learner(&features, &rows, &self.start);
             learner.learn(&mut state, kind.steps(self.steps()))?;
             // A fit that is hardly likelier than the plain one drops out, for speed.
-            if state.is_gaussian() && !state.process.reads_beyond(own) && !wanted.all().contains(&Some(true))
-            {
+            if state.is_gaussian() && !state.process.reads_beyond(own) && !wanted.forces_any() {
                 let gain = learner.gain(&state, (&plain.state, &plain.features))?;
                 if gain < LEAST_GAIN + 0.5 * state.process.freedom() / pool.size() {
                     return Ok(None);
@@ -261,7 +232,7 @@ impl Refiner<'_> {
                 forecast.beliefs.iter_mut().zip(corrections.iter().flat_map(|all| &all[at].beliefs))
             {
                 beliefs.iter_mut().zip(moves).for_each(|(belief, moved)| {
-                    *belief = crate::data::Estimate {
+                    *belief = Estimate {
                         value: belief.value + moved.value,
                         variance: belief.variance * moved.variance,
                     }
@@ -307,10 +278,9 @@ impl Refiner<'_> {
         let reads_others = |at: usize| trials[at].1.state.process.reads_beyond(self.own_columns());
         let is_forced = |at: usize| match wanted.background {
             Some(true) if reads_others(last) => reads_others(at),
-            _ => at > 0 || last == 0 || !wanted.all().contains(&Some(true)),
+            _ => at > 0 || last == 0 || !wanted.forces_any(),
         };
-        let mut best =
-            (!wanted.all().contains(&Some(true))).then(|| stacking.weights(|at| at == 0)).transpose()?;
+        let mut best = (!wanted.forces_any()).then(|| stacking.weights(|at| at == 0)).transpose()?;
         for (reads, least) in
             [(false, ADVANTAGE), (true, if is_promising { 0.5 * ADVANTAGE } else { 2.0 * ADVANTAGE })]
         {
@@ -338,87 +308,22 @@ impl Refiner<'_> {
         weights: &[Weight],
         is_promising: bool,
     ) -> Result<Refined> {
-        let Setting { problem, pool, layout, .. } = self.setting;
         let (stacking, own) = (self.stacking(&trials, corrections), self.own_columns());
         let reads = |at: usize| trials[at].1.state.process.reads_beyond(own);
         let weights = self.adopt(&stacking, &trials, is_promising, |at| weights[at].counts())?;
         let reads_others = (0..trials.len()).any(|at| weights[at].counts() && reads(at));
         let alone = if reads_others { stacking.weights(|at| !reads(at))? } else { weights.clone() };
         let background_gain =
-            if reads_others { stacking.advantage(&weights, &alone)?.1.max(0.0) } else { 0.0 };
-        let HeldOut { forecast: mut left_out, optimism } = stacking.blend(&weights);
-        let in_use =
-            || trials.iter().zip(&weights).filter(|pair| pair.1.counts()).map(|pair| &pair.0.1.state.process);
-        let mut adopted = in_use()
-            .map(|process| process.parts(own))
-            .fold(problem.settings.refinements.map(|wanted| wanted == Some(true)), Refinements::or);
-        let heaviest = &trials
-            .iter()
-            .zip(&weights)
-            .max_by(|a, b| a.1.variance.total_cmp(&b.1.variance))
-            .expect("there is a plain fit")
-            .0
-            .1
-            .state;
-        let (warp, mut likelihood, mut widening) =
-            (heaviest.process.warp, heaviest.likelihood.clone(), Widening::default());
-        let checked = pool.records.observations[..left_out.noise.len()].to_vec();
-        if self.needs_stack(&weights)
-            && pool.sample.is_gaussian()
-            && problem.settings.calibrates
-            && problem.settings.refinements.varying_noise != Some(false)
-        {
-            widening = Widening::new(&left_out.beliefs[0], &left_out.standardized(&pool.sample, warp));
-            widening.apply(&mut left_out);
-            adopted.varying_noise |= !widening.knots.is_empty();
-        } else if weights[0].mean < 1.0 && !pool.sample.is_gaussian() {
-            let outcomes =
-                pool.evidence.subset(&crate::support::points::all_rows(checked.len().min(CHECKED_ROWS)));
-            likelihood =
-                likelihood.or_dispersed().settled(problem.runtime, &outcomes, &left_out.with_noise())?;
-        }
-        adopted.background = reads_others;
-        adopted.varying_noise &= pool.sample.is_gaussian();
-        adopted.warp_response &= pool.sample.is_gaussian();
-        let others = if reads_others { layout.others.clone() } else { Vec::new() };
-        let table =
-            problem.covariates.filled_table(&others, if reads_others { &problem.sample.rows } else { &[] });
-        let fill = |(at, &column): (usize, &usize)| match problem.covariates.fill(column) {
-            fill if !fill.is_nan() => fill,
-            _ => {
-                if problem.covariates.levels(column).is_some() {
-                    0.0
-                } else {
-                    Bulk::of(&table.column(at)).median
-                }
-            }
+            if reads_others { Some(stacking.advantage(&weights, &alone)?.1.max(0.0)) } else { None };
+        let blend = Blend {
+            held_out: stacking.blend(&weights),
+            needs_stack: self.needs_stack(&weights),
+            has_folds: corrections.is_some(),
+            trials: trials.into_iter().map(|trial| trial.1).collect(),
+            weights,
+            alone,
+            background_gain,
         };
-        let other_fills = others.iter().enumerate().map(fill).collect();
-        let (has_folds, needs_stack) = (corrections.is_some() && optimism == 0.0, self.needs_stack(&weights));
-        let members = trials
-            .into_iter()
-            .zip(weights.iter().zip(&alone))
-            .filter(|(_, weights)| weights.0.counts() || weights.1.counts());
-        let stack = needs_stack.then(|| Stack {
-            members: members
-                .map(|((_, trial), (&weight, &alone))| trial.into_member(weight, alone))
-                .collect(),
-            records: pool.records.observations.clone(),
-            pooled: pool.len(),
-            blocking: self.setting.blocking(),
-            firsts: problem.repeats.firsts.clone(),
-            counts: if problem.repeats.are_evidence { pool.records.counts.clone() } else { Vec::new() },
-            fills: layout.fills(problem),
-            other_fills,
-            others: table,
-            predicts_new_groups: problem.settings.predicts_new_groups,
-            likelihood,
-            widening,
-            warp,
-        });
-        let counts = pool.records.counts.iter().copied().take(checked.len()).collect();
-        let noise = if pool.sample.is_gaussian() { left_out.typical_noise(&pool.sample) } else { 0.0 };
-        let checks = Checks { observations: checked, counts, forecast: left_out, optimism };
-        Ok(Refined { stack, adopted, background_gain, others, checks, noise, has_folds })
+        blend.into_refined(self.setting, own)
     }
 }

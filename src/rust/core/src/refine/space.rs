@@ -2,7 +2,7 @@
 
 use crate::likelihood::{Coordinates, Covariance};
 use crate::support::points::Points;
-use crate::support::stats::standard_deviation;
+use crate::support::stats::{SHOWN_VALUES, standard_deviation};
 
 /// The coordinates hold all but this share of the variance, unless that takes more than so many.
 const NEGLECTED_SHARE: f32 = 0.01;
@@ -32,7 +32,7 @@ impl Source {
 impl Space {
     /// A squared distance is about the variance that the two rows do not share.
     pub fn new(covariance: &Covariance, rows: &Coordinates<f64>) -> Self {
-        let shown = rows.len.min(crate::support::stats::SHOWN_VALUES / 4);
+        let shown = rows.len.min(SHOWN_VALUES / 4);
         let spread = |source: Source| {
             standard_deviation(&(0..shown).map(|row| source.at(rows, row)).collect::<Vec<f64>>())
         };

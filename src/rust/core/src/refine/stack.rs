@@ -8,6 +8,7 @@ use crate::data::{Estimate, Family, Sample, noise_at};
 use crate::model::budget::Blocking;
 use crate::response::{Beliefs, Likelihood, ResponseWarp};
 use crate::support::points::Points;
+use crate::support::stats::mean;
 
 #[derive(Debug, Clone)]
 pub struct Stack {
@@ -182,7 +183,7 @@ impl Forecast {
             (0..self.noise.len()).map(|row| of(row) / noise_at(&sample.noise, row)).sum::<f64>()
         };
         let squares = total(&|row| (sample.data.row(row)[0] - self.beliefs[0][row].value).powi(2));
-        crate::support::stats::mean(&self.noise) * squares / total(&|row| self.variance(sample, row))
+        mean(&self.noise) * squares / total(&|row| self.variance(sample, row))
     }
 
     /// The errors at a Gaussian `sample`'s first rows, in standard deviations on the `warp`'s scale.

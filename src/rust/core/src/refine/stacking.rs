@@ -7,7 +7,7 @@ use super::stack::{Forecast, Weight};
 use crate::data::{Estimate, noise_at};
 use crate::model::Problem;
 use crate::model::budget::CHECKED_ROWS;
-use crate::response::{Beliefs, Likelihood};
+use crate::response::{Beliefs, Likelihood, Site};
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
 use crate::support::stats::{dot, t_statistic};
@@ -85,7 +85,7 @@ impl Stacking<'_> {
             &sample.outcomes.subset(&all_rows(forecast.noise.len())),
             &beliefs,
         )?;
-        let of = |(sites, beliefs): (&Vec<crate::response::Site>, &Vec<Estimate>)| {
+        let of = |(sites, beliefs): (&Vec<Site>, &Vec<Estimate>)| {
             sites
                 .iter()
                 .zip(beliefs)

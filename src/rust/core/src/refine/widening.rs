@@ -1,5 +1,6 @@
 //! What is left of a pattern in the sizes of a Gaussian fit's standardised errors, as a function of the prediction.
 
+use super::stack::Forecast;
 use crate::data::Estimate;
 use crate::support::random::mixed;
 use crate::support::stats::{mean, quantile};
@@ -50,7 +51,7 @@ impl Widening {
         }
     }
 
-    pub(crate) fn apply(&self, forecast: &mut super::stack::Forecast) {
+    pub(crate) fn apply(&self, forecast: &mut Forecast) {
         for (belief, noise) in forecast.beliefs[0].iter_mut().zip(&mut forecast.noise) {
             let factor = self.at(belief.value);
             (belief.variance, *noise) = (factor * belief.variance, factor * *noise);

@@ -202,4 +202,15 @@ mod tests {
         assert!((t_statistic(&terms, Some(&[0, 0, 1, 1])) - 2.0).abs() < 1e-12);
         assert!((t_statistic(&terms, None) - 12f64.sqrt()).abs() < 1e-12);
     }
+
+    #[test]
+    fn a_sample_is_sorted_whatever_its_signs() {
+        assert_eq!(sorted_sample(&[3.0, -1e300, 0.0, -2.5, 1e-300], 5), [-1e300, -2.5, 0.0, 1e-300, 3.0]);
+    }
+
+    #[test]
+    fn discoveries_reach_to_the_last_p_value_under_its_step() {
+        assert_eq!(discoveries([0.001, 0.06, 0.07, 0.5].into_iter(), 0.1), 3);
+        assert_eq!(discoveries([0.06, 0.5].into_iter(), 0.1), 0);
+    }
 }

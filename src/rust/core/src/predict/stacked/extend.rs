@@ -7,6 +7,7 @@ use crate::data::Sample;
 use crate::model::budget::{EXACT_ROWS, POOLED_ROWS};
 use crate::predict::inputs::{Inputs, Others};
 use crate::refine::Stack;
+use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 
 /// The new rows' pseudo-data follow each other so often, unless they are under a tenth of all rows.
@@ -83,9 +84,7 @@ impl Stacked {
         }
         if stack.others.dim() > 0 {
             let others =
-                crate::support::points::Points::from_fn(wide.len(), stack.others.dim(), |row, at| {
-                    wide.table.row(row)[own + at]
-                });
+                Points::from_fn(wide.len(), stack.others.dim(), |row, at| wide.table.row(row)[own + at]);
             stack.others = stack.others.above(&others);
         }
         if is_pooled {

@@ -12,6 +12,7 @@ use super::inputs::{Inputs, Others, Request, Source, Sums};
 use crate::data::{Estimate, Grouping, Sample, pick};
 use crate::geometry::Index;
 use crate::likelihood::{Coordinates, Covariance};
+use crate::model::budget::BLOCK_ROWS;
 use crate::refine::{Forecast, Member, Partition, Posterior, Stack, Weight};
 use crate::response::Beliefs;
 use crate::support::points::{Points, all_rows};
@@ -172,9 +173,7 @@ impl Source for Stacked {
 
     fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<Vec<f64>>> {
         let inputs = self.widened(inputs, &Others::Absent);
-        let quick = |member: &Member| {
-            (member.neighbors > 0).then_some(member.neighbors.min(crate::model::budget::BLOCK_ROWS / 8))
-        };
+        let quick = |member: &Member| (member.neighbors > 0).then_some(member.neighbors.min(BLOCK_ROWS / 8));
         Ok(self
             .blend(runtime, &Others::Absent, |member| member.forecast(&inputs, quick(member.member), false))?
             .means())

@@ -2,10 +2,8 @@
 
 use crate::data::pick;
 use crate::likelihood::Dense;
-use crate::model::Model;
-use crate::model::{MOST_DENSE_ROWS, Objective};
-use crate::support::random::Random;
-use crate::support::random::shuffled;
+use crate::model::{MOST_DENSE_ROWS, Model, Objective};
+use crate::support::random::{Random, shuffled};
 use crate::support::runtime::Result;
 
 /// A weight for each row, and the leave-one-out errors at the increasing rows `checked`.

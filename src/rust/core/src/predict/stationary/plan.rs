@@ -5,11 +5,9 @@ use crate::data::noise_at;
 use crate::geometry::{Blocks, all_rows};
 use crate::likelihood::{Cell, Dense};
 use crate::model::budget::{CHECKED_ROWS, EXACT_ROWS};
-use crate::model::{MANY_TERMS, MOST_DENSE_ROWS, Objective};
-use crate::model::{Model, NEGLIGIBLE_SHARE};
+use crate::model::{MANY_TERMS, MOST_DENSE_ROWS, Model, NEGLIGIBLE_SHARE, Objective};
 use crate::optimize::OrderedRows;
-use crate::support::random::Random;
-use crate::support::random::draw;
+use crate::support::random::{Random, draw};
 use crate::support::runtime::Result;
 use crate::support::stats::{mean, mean_square};
 

@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use super::plan::SIZES;
 use crate::data::{Estimate, Replicates, noise_at, pick};
 use crate::geometry::{Blocks, Index};
 use crate::likelihood::{Cell, Conditionals, Dense, Vecchia};
@@ -164,7 +165,7 @@ impl Predictor {
     /// Without variances, and from few neighbours.
     pub fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<f64>> {
         if !self.is_global && self.neighbors(self.m) < self.points.len() {
-            let found = self.krige(runtime, inputs, Some(self.m.min(super::plan::SIZES[0])))?;
+            let found = self.krige(runtime, inputs, Some(self.m.min(SIZES[0])))?;
             return Ok(found.beliefs.iter().map(|belief| belief.value).collect());
         }
         let weights =

@@ -3,7 +3,9 @@
 //! The likelihood's gradient at zero relevance sees only effects that are locally linear. Bins see
 //! any shape, at the cost of one pass.
 
-use crate::support::stats::{Bulk, center, chi_squared_z, dot, sorted_sample, standardize};
+use crate::support::stats::{
+    Bulk, center, chi_squared_z, dot, sorted_sample, standard_deviation, standardize,
+};
 
 const BINS: usize = 32;
 
@@ -120,11 +122,8 @@ impl Binning {
 /// Standardised residuals with their tails clipped, so that a few rows cannot carry a test.
 pub(super) fn clipped(residuals: &[f64]) -> Vec<f64> {
     let bulk = Bulk::of(residuals);
-    let reach = if bulk.spread > 0.0 {
-        3.5 * bulk.spread.max(crate::support::stats::standard_deviation(residuals))
-    } else {
-        f64::INFINITY
-    };
+    let reach =
+        if bulk.spread > 0.0 { 3.5 * bulk.spread.max(standard_deviation(residuals)) } else { f64::INFINITY };
     let mut clipped: Vec<f64> =
         residuals.iter().map(|residual| (residual - bulk.median).clamp(-reach, reach)).collect();
     standardize(&mut clipped);

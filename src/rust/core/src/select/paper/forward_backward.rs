@@ -1,12 +1,10 @@
 //! Forward-backward selection as published.
 
 use crate::data::Sample;
-use crate::model::Problem;
-use crate::model::{Model, Term};
+use crate::model::{Model, Problem, Term};
 use crate::optimize::{Bridge, descend};
 use crate::select::procedure::{Scorer, Selector, Split, Step};
-use crate::support::random::Random;
-use crate::support::random::draw;
+use crate::support::random::{Random, draw};
 use crate::support::runtime::Result;
 
 pub(super) const NEIGHBORS: usize = 100;
