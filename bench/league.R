@@ -1,5 +1,5 @@
 # The league tables of docs/accuracy.md and docs/performance.md:  Rscript bench/league.R [part ...]
-# The parts are `tables`, against the recorded rivals and ranger's time; `seeds` and `others`, against rivals
+# The parts are `tables`, against the recorded rivals; `times`, against ranger's; `seeds` and `others`, against rivals
 # that run here; and `padded`. Scores are kept in out/league, ours by commit, so a table resumes.
 
 source("bench/common.R")
@@ -11,16 +11,19 @@ kept <- function(name, code) {
   readRDS(file)
 }
 
-# The score, the one that the fit printed, the coverage in each quarter of the predictions, and the mean seconds.
+fit_split <- function(split, family) {
+  formula <- if (is.null(split$train$exposure)) y ~ . else y ~ . - exposure + offset(log(exposure))
+  set.seed(1)
+  suppressMessages(vgpr_fit(formula, split$train, family = family))
+}
+
+# The score, the one that the fit printed, and the coverage in each quarter of the predictions.
 run_vgpr <- function(case) {
   runs <- lapply(case$splits, function(split) {
-    formula <- if (is.null(split$train$exposure)) y ~ . else y ~ . - exposure + offset(log(exposure))
-    set.seed(1)
-    time <- seconds(fit <- suppressMessages(vgpr_fit(formula, split$train, family = case$family)))
+    fit <- fit_split(split, case$family)
     band <- if (case$family == "gaussian") predict(fit, split$test, interval = "prediction")
     list(
-      predicted = if (is.null(band)) predict(fit, split$test) else band[, "fit"], seconds = time,
-      selected = names(fit$selected),
+      predicted = if (is.null(band)) predict(fit, split$test) else band[, "fit"], selected = names(fit$selected),
       covered = if (!is.null(band)) split$test$y >= band[, "lwr"] & split$test$y <= band[, "upr"],
       printed = switch(
         case$family, gaussian = fit$loo$rmse / sd(split$train$y), poisson = fit$loo$deviance, fit$loo$deviance / 2
@@ -31,7 +34,7 @@ run_vgpr <- function(case) {
   covered <- unlist(each("covered"))
   list(
     score = cases$table_score(case, each("predicted")), printed = mean(unlist(each("printed"))),
-    seconds = mean(unlist(each("seconds"))), selected = each("selected"),
+    selected = each("selected"),
     coverage = if (length(covered)) {
       tapply(covered, cut(rank(unlist(each("predicted")), ties.method = "first"), 4), mean)
     }
@@ -78,18 +81,18 @@ boosted <- function(split) {
   if (length(lines)) as.list(utils::read.csv(text = lines))
 }
 
-report <- function(label, found, rivals, ...) {
+report <- function(label, found, rivals) {
   ratio <- found$score / min(rivals, na.rm = TRUE)
   print_row(
     label, signif(found$score, 3), paste0(signif(min(rivals, na.rm = TRUE), 3), " (", names(which.min(rivals)), ")"),
     sprintf("%.2f", c(ratio, found$printed / found$score)),
-    if (length(found$coverage)) paste(round(100 * range(found$coverage)), collapse = " to ") else "", ...
+    if (length(found$coverage)) paste(round(100 * range(found$coverage)), collapse = " to ") else ""
   )
   ratio
 }
 
-league <- function(names, row, ...) {
-  print_header("table", "vgpr", "best rival", "ratio", "printed over true", "coverage by quarter, %", ...)
+league <- function(names, row) {
+  print_header("table", "vgpr", "best rival", "ratio", "printed over true", "coverage by quarter, %")
   ratios <- vapply(names, row, 1)
   cat(sprintf(
     "\nRatio: geometric mean %.3f, median %.3f, worst %.3f\n\n", exp(mean(log(ratios))), median(ratios), max(ratios)
@@ -100,18 +103,29 @@ is_gaussian <- vapply(cases$tables, function(spec) spec[[1]] == "gaussian", NA)
 
 recorded <- function() {
   rivals <- utils::read.csv(file.path(shared, "data", "rivals.csv"), row.names = 1)[-1]
-  has_ranger <- installed("ranger")
-  row <- function(name) {
+  row <- function(name) report(name, ours(name, table_case(name)), unlist(rivals[name, ]))
+  for (names in split(names(cases$tables), !is_gaussian)) league(names, row)
+}
+
+# Short work is run again, since one run of it is at the mercy of the machine.
+steady_seconds <- function(work) {
+  first <- seconds(work())
+  if (first > 4) first else min(first, seconds(work(), if (first > 1) 1 else 2))
+}
+
+# On each table's first split. A table with a single split has over 1,100 rows.
+times <- function() {
+  if (!installed("ranger")) return()
+  print_header("table", "seconds", "over ranger's", "first prediction over fit")
+  for (name in names(cases$tables)) {
     case <- table_case(name)
-    found <- ours(name, case)
-    theirs <- if (has_ranger && length(case$splits) == 1) {
-      kept(paste(commit, name, "ranger"), seconds(forest(case$splits[[1]])))
-    } else {
-      NA
-    }
-    report(name, found, unlist(rivals[name, ]), sprintf("%.1f", c(found$seconds, found$seconds / theirs)))
+    split <- case$splits[[1]]
+    fit <- NULL
+    own <- steady_seconds(function() fit <<- fit_split(split, case$family))
+    predicting <- seconds(predict(fit, split$test))
+    theirs <- if (length(case$splits) == 1) steady_seconds(function() forest(split)) else NA
+    print_row(name, sprintf("%.2f", c(own, own / theirs, predicting / own)))
   }
-  for (names in split(names(cases$tables), !is_gaussian)) league(names, row, "seconds", "over ranger's")
 }
 
 against_rivals <- function(specs, seed) {
@@ -171,6 +185,6 @@ padded <- function() {
 }
 
 run_parts(list(
-  tables = recorded, seeds = function() against_rivals(cases$tables[is_gaussian], 3),
+  tables = recorded, times = times, seeds = function() against_rivals(cases$tables[is_gaussian], 3),
   others = function() against_rivals(other_tables(), 1), padded = padded
 ))
