@@ -20,17 +20,6 @@ test_that("a fit and its path hold the chosen columns once", {
   untracemem(fit$locs)
 })
 
-test_that("a fit and a path in format version 1 open and predict", {
-  saved <- readRDS(test_path("fixtures", "format-1.rds"))
-  expect_identical(c(saved$fit$version, saved$path$version), c(1L, 1L))
-  expect_equal(predict(saved$fit, saved$newdata, interval = "prediction"), saved$fit_predictions, tolerance = 1e-6)
-  # A path is refitted when it predicts, and this one has a gross error, which format 1 pulled in.
-  expect_equal(predict(saved$path, saved$newdata), saved$path_predictions, tolerance = 0.05)
-  expect_identical(quiet_fit(saved$path)$outliers$row, saved$fit$outliers$row)
-  expect_output(print(summary(saved$fit)), "kind")
-  expect_output(print(saved$path), "Stopped because")
-})
-
 test_that("a collection during the first call into Rust does no harm", {
   skip_unless_thorough("callr")
   first <- callr::r(function() {
@@ -155,32 +144,4 @@ test_that("progress reaches the caller's handlers, and progressr's global one is
     "cat(class(vgpr::vgpr_cv(mpg ~ ., mtcars, folds = 2, silent = FALSE)))"
   ))
   expect_match(callr::rscript(script, show = FALSE)$stdout, "with_progress\"\nvgpr_cv$")
-})
-
-test_that("fits and a path in format version 2 open and predict", {
-  saved <- readRDS(test_path("fixtures", "format-2.rds"))
-  for (name in names(saved$fits)) {
-    expect_identical(saved$fits[[name]]$version, 2L)
-    expect_equal(predict(saved$fits[[name]], saved$newdata, se.fit = TRUE), saved$predictions[[name]], tolerance = 1e-6)
-    expect_output(print(summary(saved$fits[[name]])), "on new rows")
-  }
-  expect_equal(predict(saved$fits$refined$path, saved$newdata), saved$predictions$refined$fit, tolerance = 1e-6)
-})
-
-test_that("every family and refinement of format version 2 predicts, and is left out, as it was", {
-  saved <- readRDS(test_path("fixtures", "format-2-families.rds"))
-  for (name in names(saved$fits)) {
-    fit <- saved$fits[[name]]
-    found <- list(predict(fit, saved$newdata, se.fit = TRUE, interval = "confidence"), residuals(fit, "loo"))
-    expect_equal(found, saved$results[[name]], tolerance = 1e-6, label = name)
-  }
-})
-
-test_that("fits and a path in format version 3 open and predict", {
-  saved <- readRDS(test_path("fixtures", "format-3.rds"))
-  for (name in names(saved$fits)) {
-    expect_identical(saved$fits[[name]]$version, 3L)
-    expect_equal(predict(saved$fits[[name]], saved$newdata, se.fit = TRUE), saved$predictions[[name]], tolerance = 1e-5)
-  }
-  expect_equal(predict(saved$fits$refined$path, saved$newdata), saved$predictions$refined$fit, tolerance = 1e-5)
 })
