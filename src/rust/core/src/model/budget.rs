@@ -22,6 +22,11 @@ pub(crate) const KEPT_VALUES: usize = 4_000_000;
 /// The rows whose errors are checked.
 pub(crate) const CHECKED_ROWS: usize = 6000;
 
+/// Errors may have a long tail, so as many rows are checked as these neighbours leave time for.
+pub(crate) fn checked_rows(m: usize) -> usize {
+    (400_000 / m.max(1)).clamp(CHECKED_ROWS / 6, CHECKED_ROWS)
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct Blocking {
     pub rows: usize,

@@ -7,7 +7,7 @@ use super::posterior::Posterior;
 use super::trial::{Setting, Trial};
 use crate::data::{Estimate, Grouping, Sample, pick};
 use crate::model::Problem;
-use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS};
+use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS, checked_rows};
 use crate::response::Beliefs;
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
@@ -15,6 +15,9 @@ use crate::support::stats::mean;
 
 /// More rows, and more neighbours, are taken while they remove this share of the squared error.
 const WORTHWHILE: f64 = 0.01;
+
+/// The rows on which numbers of neighbours are compared.
+const COMPARED_ROWS: usize = CHECKED_ROWS / 6;
 
 impl Trial {
     /// The bytes of an index of all the records.
@@ -74,31 +77,43 @@ impl Trial {
         let groups =
             setting.groups().and(sample.groups.as_ref()).map(|groups| pick(groups, neighbors.records));
         let index = neighbors.index()?;
-        let leave_out = |count: usize, m: usize| {
-            neighbors.leave_out(&index, &all_rows(count.min(pool.len())), groups.as_deref(), m)
+        let places = pool.rows();
+        let leave_out = |from: usize, to: usize, m: usize| {
+            neighbors.leave_out(
+                &index,
+                &places[from.min(pool.len())..to.min(pool.len())],
+                groups.as_deref(),
+                m,
+            )
         };
         let loss = |beliefs: &Beliefs| {
-            let rows = beliefs.iter().zip(&data).zip(by_blocks).flat_map(|((beliefs, data), usual)| {
-                beliefs.iter().zip(data).zip(usual).take(CHECKED_ROWS / 6)
-            });
+            let rows =
+                beliefs.iter().zip(&data).zip(by_blocks).flat_map(|((beliefs, data), usual)| {
+                    beliefs.iter().zip(data).zip(usual).take(COMPARED_ROWS)
+                });
             rows.map(|((belief, datum), usual)| {
                 (datum.value - belief.value).powi(2) / (datum.variance + usual.variance)
             })
             .sum::<f64>()
         };
-        let (mut least, mut best, mut last) = (loss(by_blocks), wanted, f64::INFINITY);
-        for m in [8, 4, 2, 1].map(|part| BLOCK_ROWS / part).into_iter().filter(|_| wanted.is_none()) {
-            let own = loss(&leave_out(CHECKED_ROWS / 6, m)?);
-            if own < (1.0 - WORTHWHILE) * least {
-                (least, best) = (own, Some(m));
+        let (mut least, mut best, mut last) = (loss(by_blocks), None, f64::INFINITY);
+        for m in wanted.map_or([8, 4, 2, 1].map(|part| BLOCK_ROWS / part).to_vec(), |m| vec![m]) {
+            let beliefs = leave_out(0, COMPARED_ROWS, m)?;
+            let own = loss(&beliefs);
+            if wanted.is_some() || own < (1.0 - WORTHWHILE) * least {
+                (least, best) = (own, Some((m, beliefs)));
             } else if own > (1.0 - 2.0 * WORTHWHILE) * last {
                 break;
             }
             last = own;
         }
-        if let Some(m) = best {
-            let beliefs = leave_out(CHECKED_ROWS / 2, m)?;
-            self.settle(pool, &pool.rows(), beliefs);
+        if let Some((m, mut beliefs)) = best {
+            let count = checked_rows(m).min(CHECKED_ROWS / 2);
+            beliefs
+                .iter_mut()
+                .zip(leave_out(COMPARED_ROWS, count, m)?)
+                .for_each(|(own, more)| own.extend(more));
+            self.settle(pool, &places, beliefs);
             (self.neighbors, self.all_data) = (m, Some(data));
         }
         Ok(())

@@ -4,7 +4,7 @@ use super::global;
 use crate::data::noise_at;
 use crate::geometry::{Blocks, all_rows};
 use crate::likelihood::{Cell, Dense};
-use crate::model::budget::{CHECKED_ROWS, EXACT_ROWS};
+use crate::model::budget::{EXACT_ROWS, checked_rows};
 use crate::model::{MANY_TERMS, MOST_DENSE_ROWS, Model, NEGLIGIBLE_SHARE, Objective};
 use crate::optimize::OrderedRows;
 use crate::support::random::{Random, draw};
@@ -13,11 +13,6 @@ use crate::support::stats::{mean, mean_square};
 
 /// Rows left out one at a time to compare numbers of neighbours.
 const COMPARED_ROWS: usize = 400;
-
-/// Errors may have a long tail, so as many rows are checked as these neighbours leave time for.
-fn checked_rows(m: usize) -> usize {
-    (400_000 / m.max(1)).clamp(CHECKED_ROWS / 6, CHECKED_ROWS)
-}
 
 /// The numbers of neighbours compared. With the target, each fills the factorisation's panels.
 pub(super) const SIZES: [usize; 3] = [59, 119, 239];
