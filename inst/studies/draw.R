@@ -24,7 +24,7 @@ provenance <- function(table) {
   paste0(
     if (table$size[1] == "quick") "**These results are from the quick size, not the paper's, and settle nothing.** ",
     "*n = ", span(table$n), if (length(unique(table$seed)) > 1) "; seeds " else "; seed ", span(table$seed),
-    "; vgpr ", paste(sort(unique(table$version)), collapse = " and "), "; ",
+    "; vgpr ", toString(sort(unique(table$version))), "; ",
     paste(machines(unique(table$hardware)), collapse = "; "), ".*"
   )
 }
