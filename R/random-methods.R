@@ -23,8 +23,8 @@ nlme::VarCorr
 #' posterior means, where lme4 gives modes.
 #'
 #' A group departs from the population only as its bar terms say. Where each bends in a way of its own, as growth curves
-#' do, a term like `(poly(time, 3) | id)` follows that. With only an intercept for such groups, a column that merely tells
-#' them apart is still selected now and then, and the printed errors are then too small.
+#' do, a term like `(poly(time, 3) | id)` follows that. With only an intercept for such groups, a column that merely
+#' tells them apart is still selected now and then, and the printed errors are then too small.
 #'
 #' [predict.vgpr_fit()] uses the effects of the levels that the fit saw. A new or missing level gets the population's
 #' prediction with a wider interval, and `re.form = NA` gives that for all. Effect curves are the population's.

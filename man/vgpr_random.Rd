@@ -44,8 +44,8 @@ maximum likelihood for a Gaussian response, and otherwise by maximum likelihood.
 posterior means, where lme4 gives modes.
 
 A group departs from the population only as its bar terms say. Where each bends in a way of its own, as growth curves
-do, a term like \code{(poly(time, 3) | id)} follows that. With only an intercept for such groups, a column that merely tells
-them apart is still selected now and then, and the printed errors are then too small.
+do, a term like \code{(poly(time, 3) | id)} follows that. With only an intercept for such groups, a column that merely
+tells them apart is still selected now and then, and the printed errors are then too small.
 
 \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} uses the effects of the levels that the fit saw. A new or missing level gets the population's
 prediction with a wider interval, and \code{re.form = NA} gives that for all. Effect curves are the population's.
