@@ -34,22 +34,3 @@ class_curve <- function(fit) {
     chances
   }
 }
-
-# The thresholds and the process hold each other to one scale, so a fit is slow to find how little noise there is. The
-# left-out rows say, and that factor becomes the unit of the core's result.
-sharpened <- function(found, training) {
-  if (length(found$functions[[1]]$model$columns) == 0 || length(training$offset) || length(training$bars)) return(found)
-  checks <- found$checks
-  at <- seq_len(min(length(checks$rows), 2000))
-  ends <- c(-Inf, found$baseline, Inf)
-  y <- training$y[checks$rows[at]]
-  loss <- function(log) {
-    chance <- function(link) matrix(plogis(exp(log) * (ends[y + 1] - link)) - plogis(exp(log) * (ends[y] - link)))
-    chances <- curve_moments(chance, checks$mean[at], checks$variance[at])$mean
-    (log / 0.3)^2 / 2 - sum((if (length(checks$counts)) checks$counts[at] else 1) * log(pmax(chances, 1e-12)))
-  }
-  factor <- exp(optimize(loss, c(-0.5, 1.5), tol = 0.03)$minimum)
-  found$units[c("scale", "transform")] <- list(factor, factor * found$units$transform)
-  found$checks$variance <- factor^2 * checks$variance
-  replace(found, "baseline", list(factor * found$baseline))
-}

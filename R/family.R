@@ -48,11 +48,6 @@ has_trials <- function(object) object$family$family == "binomial" && any(object$
 # Whether a weight stands for so many rows, and not for the precision of one.
 weights_count_rows <- function(object) !object$family$family %in% c("gaussian", "Gamma") && !has_trials(object)
 
-# Whether a fit's weights could have counted rows but were found not to, so that only their shares matter.
-weights_are_shares <- function(fit) {
-  weights_count_rows(fit) && length(fit$weights) > 0 && length(fit$refined$stack$counts) == 0
-}
-
 latent_count <- function(object) if (object$family$family == "multinomial") length(object$family$levels) else 1L
 
 # The columns of the mean response.

@@ -35,14 +35,11 @@ vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL,
   if (length(added$y) == 0) return(fit)
   warn_of_misfit(fit, added)
   grown <- with_rows(fit, added)
-  if (is.null(fit$refined)) return(with_plain_posterior(grown, fit))
-  grown$refined$stack <- extended_stack(fit, added, utils::tail(whole_groups(grown), length(added$y)))
-  grown$refined$of <- fingerprint(grown)
-  if (is.null(fit$random)) grown else with_random_effects(grown)
+  if (is.null(fit$refined)) with_plain_posterior(grown, fit) else with_posterior_of(grown, fit, added)
 }
 
 added_response <- function(fit, newdata, y, n) {
-  response <- fit$formula[[2]]
+  response <- fit$response_term %||% fit$formula[[2]]
   if (is.null(y) && !(length(response) && any(all.vars(response) %in% colnames(newdata)))) {
     abort("`y` is needed, because `newdata` does not hold the response. Give a response for each new row.")
   }
@@ -129,7 +126,7 @@ with_plain_posterior <- function(grown, fit) {
     if (fit$merged) "default" else "paper", start_parms = fit$covparms, fixed_parms = seq_along(fit$covparms),
     groups = grown$groups, threads = fit$threads
   )
-  m <- if (!is.null(fit$call$m)) min(if (fit$m >= length(fit$y) - 1) n else fit$m, 1000)
+  m <- if (!is.null(fit$call$m) && fit$m > 0) min(if (fit$m >= length(fit$y) - 1) n else fit$m, 1000)
   weights <- if (length(grown$row_noise)) 1 / grown$row_noise
   given <- list(family = "gaussian", weights = weights, offset = list(value = grown$offset))
   problem <- matrix_problem(grown$y, unname(grown$locs), grown$X, control, NULL, given)
@@ -143,15 +140,24 @@ with_plain_posterior <- function(grown, fit) {
   grown
 }
 
-extended_stack <- function(fit, added, groups) {
+# The `grown` fit with the posterior on all its rows, which are those of `fit` and then the `added` ones.
+with_posterior_of <- function(grown, fit, added) {
+  added <- added %||% some_rows(training_rows(fit), integer())
   units <- fit$refined$units
-  inputs <- c(core_inputs(fit, added), list(groupings = added$bars))
-  task <- core_outcomes(c(added, fit["family"]))
-  if (weights_are_shares(fit)) task$weights <- (added$weights %||% rep(1, length(added$y))) / mean(fit$weights)
-  response <- if (is_gaussian(fit)) (added$y - from_core(0, added, units, seq_along(added$y))) / units$scale else 0
-  task <- c(task, list(
-    rows = seq_along(added$y), data = cbind(response, inputs$design), groups = groups,
-    noise = if (is_gaussian(fit)) rep_len(units$weight / (added$weights %||% 1), length(added$y))
+  rows <- seq_along(grown$y)
+  response <- if (is_gaussian(fit)) (grown$y - from_core(0, grown, units, rows)) / units$scale else 0
+  noise <- grown$row_noise %||% (1 / (grown$weights %||% 1))
+  task <- c(core_outcomes(grown), list(
+    rows = rows, data = cbind(response, core_inputs(fit, grown)$design), groups = whole_groups(grown),
+    groupings = grown$bars, noise = if (is_gaussian(fit)) rep_len(units$weight * noise, length(rows))
   ))
-  unwrap(rs_extend(forecaster(fit), inputs, added$others %||% list(), task, fit_engine(fit)))
+  inputs <- c(core_inputs(fit, added), list(groupings = added$bars))
+  found <- unwrap(rs_extend(forecaster(fit), inputs, added$others %||% list(), task, fit_engine(fit)))
+  grown$refined$stack <- found$stack
+  coefficients <- coefficient_fields(found$estimates$beta, found$estimates$beta_covariances, grown, units)
+  grown[names(coefficients)] <- coefficients
+  for (field in intersect(c("baseline", "thresholds"), names(fit))) grown[[field]][] <- units$scale * found$baseline
+  grown$refined$of <- fingerprint(grown)
+  grown$version <- format_version
+  with_random_effects(grown, found$estimates)
 }

@@ -3,7 +3,6 @@
 # `found` has the core's `units` too, and describes the `others`, the columns that a background reads.
 new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   chosen <- training$description
-  if (is_ordinal(training)) found <- sharpened(found, training)
   units <- found$units
   fixed <- c(1, chosen$columns + 1, chosen$d + 2) %in% method$control$fixed_parms
   if (!is_gaussian(training)) fixed[length(fixed)] <- TRUE
@@ -37,12 +36,25 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   has_global <- length(found$global) > 0 && is.null(fit$refined)
   fit["global"] <- list(if (has_global) list(weights = found$global * units$scale, of = fingerprint(fit)))
   if (!is.null(fit$refined)) fit$refined$of <- fingerprint(fit)
+  if (length(found$estimates)) fit <- with_random_effects(fit, found$estimates)
   class(fit) <- "vgpr_fit"
-  if (length(fit$bars) && latent_count(fit) == 1) {
-    fit <- with_random_effects(fit, found$functions[[1]]$model$groups * plain$variance, found$checks$optimism)
-  }
+  # A path of format 3 holds its best model without the random effects.
+  if (length(fit$bars) && is.null(found$estimates)) fit <- with_posterior_of(fit, fit, NULL)
   if (fit$family$family == "Gamma" && length(fit$weights)) fit$loglik <- weighted_gamma_loglik(fit)
   report_on(fit, method)
+  fit
+}
+
+# `random` has the `effects` of each of the fit's `bars`, on its orthogonal design.
+with_random_effects <- function(fit, estimates) {
+  if (length(estimates$effects) == 0) return(fit)
+  units <- fit$refined$units
+  in_units <- function(one) Map(`*`, one, units$scale^c(covariance = 2, means = 1, marginal = 2)[names(one)])
+  fit$random <- list(effects = lapply(estimates$effects, in_units))
+  if (!is_gaussian(fit)) return(fit)
+  fit$random$within_sd <- units$scale * sqrt(units$weight * estimates$noise)
+  shared <- if (!has_bars(fit)) estimates$effects[[1]]$covariance[1] / units$weight
+  fit$refined$noise <- estimates$noise + sum(shared)
   fit
 }
 
@@ -60,8 +72,8 @@ with_fills <- function(table, fills) {
 
 # What a fit takes over from its problem as it is.
 carried_fields <- c(
-  "mean_recipe", "response", "formula", "candidates", "na.action", "row_names", "groups", "weights", "offset",
-  "offset_recipe", "weightless", "keeps_gaps", "span", "bars"
+  "mean_recipe", "response", "response_term", "formula", "candidates", "na.action", "row_names", "groups", "weights",
+  "offset", "offset_recipe", "weightless", "keeps_gaps", "span", "bars"
 )
 
 # The model that predicts, unless GpGp's fields describe it. It works in the core's `units`, as does the mean
@@ -78,25 +90,30 @@ refined_model <- function(found) {
 # GpGp's fields in the caller's units. Several classes share the root mean square of their relevances.
 stationary_fields <- function(functions, training, units, fixed) {
   each <- function(value) do.call(cbind, lapply(functions, value))
-  size <- ncol(training$X)
-  names <- colnames(training$X)
-  if (length(functions) > 1) {
-    names <- paste0(rep(training$family$levels, each = size), ":", names)[seq_len(size * length(functions))]
-  }
-  betacov <- matrix(0, size * length(functions), size * length(functions), dimnames = list(names, names))
-  for (k in seq_along(functions)) {
-    at <- (k - 1) * size + seq_len(size)
-    betacov[at, at] <- units$transform %*% matrix(functions[[k]]$beta_covariance, size) %*% t(units$transform)
-  }
   model <- functions[[1]]$model
   root_mean_square <- function(values) if (ncol(values) == 1) drop(values) else sqrt(rowMeans(values^2))
-  list(
+  beta <- lapply(functions, function(one) one$model$beta)
+  c(coefficient_fields(beta, lapply(functions, `[[`, "beta_covariance"), training, units), list(
     relevances = root_mean_square(each(function(one) one$model$relevances)),
     relevance_se = root_mean_square(each(function(one) relevance_errors(one$model, one$information, fixed))),
     variance = mean(each(function(one) one$model$variance)) * units$scale^2, nugget = model$nugget * units$weight,
-    covfun_name = covfun_names[model$kernel], betacov = betacov, sebeta = setNames(sqrt(diag(betacov)), names),
-    betahat = setNames(as.vector(each(function(one) units$offset + units$transform %*% one$model$beta)), names)
-  )
+    covfun_name = covfun_names[model$kernel]
+  ))
+}
+
+# From the core's coefficients `beta` and their `covariances`, each a list with an entry for each latent function.
+coefficient_fields <- function(beta, covariances, training, units) {
+  size <- ncol(training$X)
+  count <- size * length(beta)
+  names <- colnames(training$X)
+  if (length(beta) > 1) names <- paste0(rep(training$family$levels, each = size), ":", names)[seq_len(count)]
+  betacov <- matrix(0, count, count, dimnames = list(names, names))
+  for (k in seq_along(beta)) {
+    at <- (k - 1) * size + seq_len(size)
+    betacov[at, at] <- units$transform %*% matrix(covariances[[k]], size) %*% t(units$transform)
+  }
+  betahat <- as.double(unlist(lapply(beta, function(own) units$offset + units$transform %*% own)))
+  list(betahat = setNames(betahat, names), sebeta = setNames(sqrt(diag(betacov)), names), betacov = betacov)
 }
 
 outlier_table <- function(found, training) {

@@ -6,8 +6,15 @@ calibrated_levels <- c(0.5, 0.8, 0.9, 0.95, 0.99)
 # From the core's predictions of rows without themselves. Unless folds kept those rows from the selection
 # and the parameters too, new rows have a larger loss, by Akaike's `optimism` a parameter and row.
 honest_score <- function(fit, checks, units) {
-  link <- list(mean = from_core(checks$mean, fit, units, checks$rows), variance = checks$variance, noise = checks$noise)
-  left_out_score(fit, checks$rows, link, checks$counts, checks$optimism)
+  score <- function(found) {
+    at <- seq_along(checks$rows)
+    link <- list(
+      mean = from_core(take_rows(found$mean, at), fit, units, checks$rows), variance = take_rows(found$variance, at),
+      noise = found$noise[at]
+    )
+    left_out_score(fit, checks$rows, link, checks$counts, checks$optimism)
+  }
+  c(score(checks), if (length(checks$of_new_groups)) list(new_groups = score(checks$of_new_groups)))
 }
 
 # From the forecast `link` of some training `rows`, each of which may stand for its `counts`.

@@ -76,10 +76,13 @@ new_task <- function(problem, method, source = problem$covariates$source, column
     method$guards && is.null(method$lambda) && !is.null(problem$covariates)
   ))
   settings[c("robust", "merges", "calibrates", "seed")] <- method[c("robust", "merges", "calibrates", "seed")]
-  settings$predicts_new_groups <- !has_bars(problem)
+  settings$predicts_new_groups <- !has_bars(problem) || !is.null(problem$groups)
   c(core_outcomes(problem), list(
     locs = source, rows = problem$rows %||% seq_along(problem$y), data = response$data, noise = response$noise,
     groups = whole_groups(problem), keeps_gaps = problem$keeps_gaps, settings = settings,
+    cells = if (length(problem$cell_squares)) {
+      rbind(problem$cell_squares / (problem$weights * response$scale^2), problem$weights - 1)
+    },
     groupings = if (isTRUE(method$has_effects)) problem$bars,
     units = response[c("scale", "offset", "transform", "weight")]
   ))

@@ -5,7 +5,9 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   scope <- environment(formula) %||% globalenv()
   if (!is.null(data)) data[intersect(all.vars(formula), names(data))] <- named_columns(data, formula)
   response <- deparse1(formula[[2]])
-  y <- plain_response(evaluate_term(formula[[2]], data, scope, "data"), response)
+  y <- evaluate_term(formula[[2]], data, scope, "data")
+  response_term <- fix_response(formula[[2]], y, data, scope)
+  y <- plain_response(y, response)
   n <- NROW(y)
   group_column <- if (is.character(control$groups) && length(control$groups) == 1) control$groups
   if (length(group_column)) control$groups <- evaluate_term(as.name(group_column), data, scope, "data")
@@ -37,6 +39,7 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   covariates[c("terms", "scope", "data_names")] <- list(rep(terms, vapply(values, NCOL, 1)), scope, names(data))
   problem <- new_problem(y, covariates, X, control, complete, data, given, response)
   problem$formula <- structure(formula, .Environment = topenv(scope))
+  problem$response_term <- response_term
   problem$candidates <- names(terms)
   problem$row_names <- row_labels(data)[problem$rows]
   problem
@@ -91,6 +94,22 @@ evaluate_terms <- function(terms, data, scope, argument) {
 
 # Pins down what scale(), poly() and their like learnt from the data.
 fix_term <- function(term, value) if (is.call(term)) makepredictcall(value, term) else term
+
+# The response's `term`, made to read further rows as it read these. Surv() takes a status of 1 for an event, unless
+# some other row has a 2.
+fix_response <- function(term, value, data, scope) {
+  if (!inherits(value, "Surv") || !is.call(term) || !identical(eval(term[[1]], scope), survival_function("Surv"))) {
+    return(fix_term(term, value))
+  }
+  term <- match.call(survival_function("Surv"), term)
+  argument <- intersect(c("event", "time2"), names(term))[1]
+  if (is.na(argument) || attr(value, "type") == "interval") return(term)
+  status <- evaluate_term(term[[argument]], data, scope, "data")
+  if (is.numeric(status) && any(status == 2, na.rm = TRUE)) term[[argument]] <- call("-", term[[argument]], 1)
+  term
+}
+
+survival_function <- function(name) if (isNamespaceLoaded("survival")) getExportedValue("survival", name)
 
 # A term follows new data if some of the rows alone give it the values that they had among all.
 warn_of_rigid_terms <- function(terms, values, data, scope) {

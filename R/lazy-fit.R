@@ -38,7 +38,11 @@ sampled_rows <- function(source) {
 
 fit_lazily <- function(frame, caller, silent) {
   source <- lazy_source(frame, as_formula(frame$formula, caller))
-  fit_to <- function(...) watched(fit_problem, read_arguments(frame, caller, list(...)), silent)
+  fit_to <- function(..., squares = NULL) {
+    arguments <- read_arguments(frame, caller, list(...))
+    arguments$problem$cell_squares <- squares[arguments$problem$rows]
+    watched(fit_problem, arguments, silent)
+  }
   if (nrow(source$sample) == source$total) return(fit_to(data = source$sample))
   first <- suppressMessages(fit_to(data = source$sample))
   control <- as_control(frame$control)
@@ -51,7 +55,7 @@ fit_lazily <- function(frame, caller, silent) {
   # The other candidates keep their places, as one constant that they share.
   rows[setdiff(source$columns, names(rows))] <- list(integer(nrow(rows)))
   if (!is.null(cells)) control[c("warp_response", "robust")] <- list(FALSE, FALSE)
-  fit <- fit_to(data = rows[source$columns], control = control, weights = cells$counts)
+  fit <- fit_to(data = rows[source$columns], control = control, weights = cells$counts, squares = cells$squares)
   # The cells' means are far less noisy than the rows that will be predicted.
   if (!is.null(cells)) fit$loo <- first$loo
   fit$table <- list(
@@ -82,7 +86,7 @@ lazy_cells <- function(source, first, most) {
   bins <- (min(most, 2^18) / prod(distinct[!is_averaged]))^(1 / max(length(binned), 1))
   widths <- vapply(values[binned], function(column) diff(range(column, na.rm = TRUE)) / floor(bins), 1)
   if (bins < 2 || !are_fine(first, binned, widths, most)) return(NULL)
-  summed_cells(source$table, columns, is_averaged, binned, widths)
+  summed_cells(source$table, columns, is_averaged, binned, widths, if (is_gaussian(first)) mean(first$y))
 }
 
 # A cell's mean is off the function by its curvature, which must be less than the error of a sample of `most` rows.
@@ -95,7 +99,8 @@ are_fine <- function(fit, binned, widths, most) {
   mean(Reduce(`+`, Map(bend, binned, widths), 0)^2) < 0.5 * mean(found$variance) * (length(fit$y) / most)^0.8
 }
 
-summed_cells <- function(table, columns, is_averaged, binned, widths) {
+# If the last column is averaged, each cell has its sum of `squares`. Summing about a `centre` keeps that from rounding.
+summed_cells <- function(table, columns, is_averaged, binned, widths, centre = NULL) {
   # Under names of our own, which no column's can clash with.
   own <- lapply(paste0("v", seq_along(columns)), as.name)
   table <- asked(dplyr::select(table, dplyr::all_of(setNames(columns, paste(own)))))
@@ -103,12 +108,13 @@ summed_cells <- function(table, columns, is_averaged, binned, widths) {
     Map(function(name, width) call("floor", call("/", name, width)), own[binned], widths), sprintf("b%d", binned)
   )
   means <- lapply(own[is_averaged], function(name) call("mean", call("as.numeric", name), na.rm = TRUE))
+  names(means) <- sprintf("m%d", which(is_averaged))
+  gap <- call("-", call("as.numeric", own[[length(own)]]), centre)
+  if (length(centre)) means$square <- call("mean", call("*", call("(", gap), call("(", gap)), na.rm = TRUE)
   cells <- collected(asked({
     table <- dplyr::filter(table, !!!lapply(own, function(name) call("!", call("is.na", name))))
     table <- dplyr::group_by(dplyr::mutate(table, !!!bins), !!!c(lapply(names(bins), as.name), own[!is_averaged]))
-    dplyr::summarise(
-      table, !!!setNames(means, sprintf("m%d", which(is_averaged))), count = !!quote(n()), .groups = "drop"
-    )
+    dplyr::summarise(table, !!!means, count = !!quote(n()), .groups = "drop")
   }))
   cells <- cells[do.call(order, unname(cells[c(names(bins), paste(own[!is_averaged]))])), ]
   rows <- setNames(cells[paste0(ifelse(is_averaged, "m", "v"), seq_along(columns))], columns)
@@ -118,5 +124,6 @@ summed_cells <- function(table, columns, is_averaged, binned, widths) {
     cell <- as.integer(in_order(group_labels(cells[c(names(bins), utils::head(paste(own[!is_averaged]), -1))])))
     rows[binned] <- lapply(rows[binned], function(column) (rowsum(counts * column, cell) / rowsum(counts, cell))[cell])
   }
-  list(rows = `rownames<-`(rows, NULL), counts = counts)
+  squares <- if (length(centre)) counts * pmax(cells$square - (rows[[length(rows)]] - centre)^2, 0)
+  list(rows = `rownames<-`(rows, NULL), counts = counts, squares = squares)
 }

@@ -3,7 +3,8 @@
 # `rows` (see predict-newdata.R) has a `table` of the chosen columns, the design `X`, an `offset`, `weights`, `bars` and
 # the `others`, which say where a background finds its columns. A forecast has matrices `mean` and `variance`,
 # with a column for each latent function, the variance of each row's `noise` on that scale, and its `base`: the part
-# of the mean that the core does not see. If some rows are `open`, it has the forecasts of their `donors` too.
+# of the mean that the core does not see. Of the variance, `unseen` is the prior of new groups. If some rows are `open`,
+# it has the forecasts of their `donors` too.
 
 # A value that the fit never saw missing is averaged over this many training values.
 donor_count <- 12
@@ -11,9 +12,10 @@ donor_count <- 12
 forecast <- function(fit, rows, m = NULL, engine = fit_engine(fit), needs_variances = TRUE) {
   m <- as.integer(check_neighbors(m, length(fit$y), most = 2000))
   at_once <- function(rows) {
-    inputs <- core_inputs(fit, with_donors(fit, rows))
+    inputs <- c(core_inputs(fit, with_donors(fit, rows)), list(groupings = core_groupings(fit, rows)))
     reply <- rs_forecast(forecaster(fit), inputs, rows$others %||% list(), m, needs_variances, engine)
-    with_effects(fit, in_own_units(fit, unwrap(reply), rows), rows$bars)
+    found <- in_own_units(fit, unwrap(reply), rows)
+    if (has_format_3_effects(fit)) with_format_3_effects(fit, found, rows) else found
   }
   found <- at_once(rows)
   open <- which(rowSums(unfilled_gaps(fit, rows$table)) > 0)
@@ -65,15 +67,12 @@ some_rows <- function(rows, at) {
 # The linear predictors alone, quickly, from the chosen columns.
 quick_means <- function(fit, rows) {
   means <- unwrap(rs_means(forecaster(fit), core_inputs(fit, with_donors(fit, rows)), fit_engine(fit)))
-  in_own_units(fit, list(mean = means), rows)$mean
+  in_own_units(fit, list(mean = means), rows)$mean + if (has_format_3_effects(fit)) drop(rows$X %*% fit$random$shift) else 0
 }
 
 # As forecast(), for training rows from the others. A copy is left out with the row that it repeats.
 forecast_left_out <- function(fit, at = seq_along(fit$y)) {
-  if (has_bars(fit)) forecast_at(fit$random$left_out, at) else blocks_left_out(fit, at)
-}
-
-blocks_left_out <- function(fit, at) {
+  if (has_format_3_effects(fit)) return(forecast_at(fit$random$left_out, at))
   originals <- replace(seq_along(fit$y), fit$copies$row, fit$copies$original)[at]
   found <- unwrap(rs_leave_one_out(forecaster(fit), originals, fit_engine(fit)))
   if (is.null(fit$refined)) {
@@ -82,15 +81,19 @@ blocks_left_out <- function(fit, at) {
   in_own_units(fit, found, list(X = fit$X[at, , drop = FALSE], offset = fit$offset[at], weights = fit$weights[at]))
 }
 
+forecast_at <- function(found, rows) lapply(found[c("mean", "variance", "noise", "base")], take_rows, rows)
+
 # The mean response, or each class's chance, or another `curve` (see family-baseline.R), with its variance.
 response_moments <- function(fit, found, curve = if (has_baseline(fit)) response_curve(fit)) {
   if (is_gaussian(fit)) return(found)
-  of <- function(variance) {
-    if (!is.null(curve)) return(curve_moments(curve, found$mean, variance))
-    unwrap(rs_moments(family_code(fit$family), found$mean, variance, fit_engine(fit)))
+  of <- function(noise) {
+    if (!is.null(curve)) return(curve_moments(curve, found$mean, found$variance + noise))
+    # Earlier formats limited all the variance under a log link, and keep their means.
+    real <- if (fit$version < 4) 0 else noise + (found$unseen %||% 0)
+    unwrap(rs_moments(family_code(fit$family), found$mean, found$variance + noise, real, fit_engine(fit)))
   }
-  moments <- of(found$variance)
-  if (any(found$noise > 0)) moments$mean <- of(found$variance + found$noise)$mean
+  moments <- of(0)
+  if (any(found$noise > 0)) moments$mean <- of(found$noise)$mean
   if (is.null(found$open)) moments else with_mixtures(moments, found$open, response_moments(fit, found$donors, curve))
 }
 
@@ -118,14 +121,21 @@ core_inputs <- function(fit, rows) {
   )
 }
 
+# A term that is new at every row gets levels that the fit lacks. Rows without terms stand for the population.
+core_groupings <- function(fit, rows) {
+  if (!has_bars(fit) || has_format_3_effects(fit)) return(NULL)
+  of <- function(bar, own) list(codes = bar$codes + if (bar$is_new) length(own$levels) else 0L, design = bar_design(bar))
+  if (length(rows$bars)) Map(of, rows$bars, fit$bars)
+}
+
 as_doubles <- function(x) if (is.double(x)) x else x + 0
 
 in_own_units <- function(fit, found, rows) {
   units <- core_units(fit)
   base <- from_core(0, rows, units, seq_len(nrow(rows$X)))
-  if (length(fit$random$shift)) base <- base + drop(product(rows$X, fit$random$shift))
   list(
     mean = found$mean * units$scale + base, variance = found$variance * units$scale^2, base = base,
+    unseen = if (length(found$unseen)) found$unseen * units$scale^2,
     noise = found$noise * if (is_gaussian(fit)) units$scale^2 * units$weight / (rows$weights %||% 1) else 1
   )
 }
@@ -133,7 +143,13 @@ in_own_units <- function(fit, found, rows) {
 # That of a response of unit weight under the stationary model.
 noise_variance <- function(fit) fit$covparms[[1]] * fit$covparms[[length(fit$covparms)]]
 
-predictive_sd <- function(fit, found) interval_stretch(fit) * sqrt(drop(found$variance) + found$noise)
+predictive_sd <- function(fit, found) calibrated_sd(fit, found, drop(found$variance) + found$noise)
+
+# The root of some `variance` of a forecast, times the `stretch` that left-out rows gave. Unless whole groups were left
+# out, those say nothing of the variance between groups.
+calibrated_sd <- function(fit, found, variance, stretch = interval_stretch(fit)) {
+  sqrt(stretch^2 * variance + (1 - stretch^2) * ((if (is.null(fit$groups)) found$unseen) %||% 0))
+}
 
 predicts_exactly <- function(fit) fit$m_pred >= length(fit$y)
 
@@ -147,6 +163,8 @@ forecaster <- function(fit) {
     "m_pred", "row_noise", "offset", "guarded", "version", "bars"
   )]
   if (!identical(key, last_forecaster$entry$key)) {
+    # R's collector does not know how much memory an index holds, and would leave it for long.
+    if (!is.null(last_forecaster$entry)) rs_release(last_forecaster$entry$pointer)
     last_forecaster$entry <- NULL
     check_training_rows(fit)
     make_room(length(fit$y))

@@ -74,9 +74,11 @@ draw_jointly <- function(fit, rows, nsim, m, noise) {
     variance <- by_draw("variance", k)
     own <- noise * by_draw("noise", 1)
     moves <- joint$draws * sqrt(pmax(variance - (found$of_groups %||% 0), 0) / pmax(joint$variance, 1e-300)) +
-      sqrt(own) * rnorm(count * nsim) + if (length(found$of_groups)) draw_effects(fit, rows$bars, nsim) else 0
+      sqrt(own) * rnorm(count * nsim)
+    if (length(found$of_groups)) moves <- moves + format_3_effect_draws(fit, rows$bars, nsim)
     centre <- list(mean = by_draw("mean", k), base = found$base)
-    if (is_gaussian(fit)) deviate(fit, centre, interval_stretch(fit) * moves, variance + own) else centre$mean + moves
+    stretch <- calibrated_sd(fit, found, variance + own) / sqrt(pmax(variance + own, 1e-300))
+    deviate(fit, centre, stretch * moves, variance + own)
   })
   lapply(seq_len(nsim), function(draw) {
     structure(do.call(cbind, lapply(draws, function(all) all[, draw])), noise = if (!noise) found$noise)
@@ -85,11 +87,10 @@ draw_jointly <- function(fit, rows, nsim, m, noise) {
 
 # Joint `draws` of latent function `k` about its mean, and their `variance`.
 deviations <- function(fit, rows, k, nsim, m) {
-  engine <- fit_engine(fit)
-  normals <- matrix(rnorm(unwrap(rs_normal_count(forecaster(fit), nrow(rows$table), engine)) * nsim), ncol = nsim)
-  inputs <- core_inputs(fit, with_donors(fit, rows))
+  inputs <- c(core_inputs(fit, with_donors(fit, rows)), list(groupings = core_groupings(fit, rows)))
+  draws <- list(seed = new_seed(), count = nsim)
   others <- rows$others %||% list()
-  found <- unwrap(rs_deviations(forecaster(fit), k, inputs, others, normals, as.integer(min(m, 1000)), engine))
+  found <- unwrap(rs_deviations(forecaster(fit), k, inputs, others, draws, as.integer(min(m, 1000)), fit_engine(fit)))
   scale <- core_units(fit)$scale
   list(draws = found$draws * scale, variance = found$variance * scale^2)
 }

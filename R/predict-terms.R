@@ -11,26 +11,32 @@ contributions <- function(fit, rows, link) {
   sampled <- representatives(shares, 2000)
   usual <- some_rows(training, sampled$rows)
   centred <- function(own, all) own - rep(colSums(shares * as.matrix(all)), each = NROW(own))
-  parts <- process_contributions(fit, rows, shares)
+  of_process <- process_contributions(fit, rows, shares)
+  parts <- of_process
   beta <- matrix(fit$betahat, ncol(fit$X), latent_count(fit))
   for (j in which(apply(fit$X, 2, function(column) any(column != column[1])))) {
     parts <- with_part(parts, colnames(fit$X)[j], outer(centred(rows$X[, j], fit$X[, j]), beta[j, ]))
   }
   if (!is.null(fit$offset)) parts <- with_part(parts, "(offset)", centred(rows$offset, fit$offset))
   for (k in seq_along(fit$bars)[has_bars(fit)]) {
-    own <- replace(fit, "random", list(list(effects = fit$random$effects[k])))
-    parts <- with_part(parts, paste0("(", fit$bars[[k]]$name, ")"), effects_at(own, rows$bars[k])$mean)
+    means <- effect_means(rows$bars[[k]], fit$random$effects[[k]])
+    parts <- with_part(parts, paste0("(", fit$bars[[k]]$name, ")"), means)
   }
   constant <- colSums(sampled$shares * forecast(fit, replace(usual, "bars", list(NULL)))$mean)
-  if (length(sampled$rows) < length(fit$y)) constant <- constant - sampling_luck(fit, sampled, shares)
+  if (length(fit$selected) == 0 && !fit$refinements[["background"]]) {
+    # Without a process the terms are all exact, and leave the same constant at every row.
+    constant <- colSums(shares * forecast(fit, replace(training, "bars", list(NULL)), needs_variances = FALSE)$mean)
+  } else if (length(sampled$rows) < length(fit$y)) {
+    constant <- constant - sampling_luck(fit, sampled, shares)
+  }
   rest <- link - rep(constant, each = nrow(link)) - Reduce(`+`, parts, 0)
   if (fit$refinements[["background"]] || length(parts) == 0) {
     parts <- with_part(parts, "(background)", rest)
   } else {
-    # What the quick predictions and the sample leave goes to the terms by their size.
-    sizes <- lapply(parts, function(part) abs(part) + 1e-150)
+    # What the quick predictions and the sample leave is the process's, and goes to its covariates by their size.
+    sizes <- lapply(of_process, function(part) abs(part) + 1e-150)
     total <- Reduce(`+`, sizes)
-    parts <- Map(function(part, size) part + rest * size / total, parts, sizes)
+    for (j in seq_along(sizes)) parts[[j]] <- parts[[j]] + rest * sizes[[j]] / total
   }
   all <- aperm(array(unlist(parts), c(dim(link), length(parts)), list(NULL, NULL, names(parts))), c(1, 3, 2))
   structure(all, constant = constant)

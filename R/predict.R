@@ -91,7 +91,7 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   if (type == "risk") moments$mean <- curve(drop(found$mean))
   shaped <- function(values) shape_rows(values, object, rows, type %in% c("survival", "quantile"))
   if (type == "class") return(likeliest_class(object, shaped(moments$mean)))
-  parts <- list(fit = moments$mean, se = interval_stretch(object) * sqrt(moments$variance))
+  parts <- list(fit = moments$mean, se = calibrated_sd(object, found, moments$variance))
   if (interval != "none") {
     parts <- c(parts, interval_bounds(object, found, interval, level, type, rows$weights, curve, moments$mean))
   }
@@ -183,12 +183,13 @@ interval_bounds <- function(fit, found, interval, level, type = "response", weig
   }
   variance <- found$variance + if (is_new) found$noise else 0
   bound <- function(sign, end) {
-    reach <- qnorm((1 + level) / 2) * sqrt(variance) * interval_stretch(fit, level, if (is_new) end else "stretch")
+    stretch <- interval_stretch(fit, level, if (is_new) end else "stretch")
+    reach <- qnorm((1 + level) / 2) * calibrated_sd(fit, found, variance, stretch)
     if (is_gaussian(fit)) deviate(fit, found, sign * reach, variance) else found$mean + sign * reach
   }
   bounds <- list(lwr = bound(-1, "lower"), upr = bound(1, "upper"))
   if (!is_gaussian(fit) && type != "link") {
-    bounds <- if (latent_count(fit) > 1) class_bounds(found, level) else lapply(bounds, stats_family(fit)$linkinv)
+    bounds <- if (latent_count(fit) > 1) class_bounds(fit, found, level) else lapply(bounds, stats_family(fit)$linkinv)
   }
   if (!is.null(found$open) && !is_gaussian(fit)) {
     # A mixture reaches no farther than its parts.
@@ -201,18 +202,9 @@ interval_bounds <- function(fit, found, interval, level, type = "response", weig
   list(lwr = pmin(bounds$lwr, centre), upr = pmax(bounds$upr, centre))
 }
 
-# From each class's log odds against the rest, which is about normal.
-class_bounds <- function(found, level) {
-  odds <- spread <- found$mean
-  for (class in seq_len(ncol(odds))) {
-    rest <- found$mean[, -class, drop = FALSE]
-    largest <- rest[cbind(seq_len(nrow(rest)), max.col(rest, "first"))]
-    shares <- exp(rest - largest)
-    odds[, class] <- found$mean[, class] - largest - log(rowSums(shares))
-    spread[, class] <- found$variance[, class] +
-      rowSums((shares / rowSums(shares))^2 * found$variance[, -class, drop = FALSE])
-  }
-  lapply(c(lwr = -1, upr = 1), function(sign) plogis(odds + sign * qnorm((1 + level) / 2) * sqrt(spread)))
+class_bounds <- function(fit, found, level) {
+  shares <- c(lwr = 1 - level, upr = 1 + level) / 2
+  setNames(unwrap(rs_class_quantiles(found$mean, found$variance, shares, fit_engine(fit))), names(shares))
 }
 
 # The distribution function of new responses, averaged over the process.

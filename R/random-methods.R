@@ -53,6 +53,15 @@ grouped_fit <- function(fit) {
   fit
 }
 
+# Each row's level among the `effects`; NA where it is new.
+seen_levels <- function(bar, effects) replace(bar$codes, bar$is_new | bar$codes > nrow(effects$means), NA)
+
+# What one term adds to the prediction at each of its rows.
+effect_means <- function(bar, effects) {
+  seen <- seen_levels(bar, effects)
+  ifelse(is.na(seen), 0, rowSums(bar_design(bar) * effects$means[seen, , drop = FALSE]))
+}
+
 bar_names <- function(fit) vapply(fit$bars, `[[`, "", "name")
 
 #' @rdname vgpr_random
@@ -113,7 +122,7 @@ VarCorr.vgpr_fit <- function(x, sigma = 1, ...) {
 }
 
 # Where every prediction is for a new group, sigma() includes what a group's rows share.
-within_sd <- function(fit) if (has_bars(fit)) sigma(fit) else fit$random$within_sd
+within_sd <- function(fit) fit$random$within_sd %||% sigma(fit)
 
 #' @rdname vgpr_random
 #' @export

@@ -158,10 +158,43 @@ with_re_form <- function(bars, re.form) {
   if (!is_none && !inherits(re.form, "formula")) {
     abort("`re.form` must be NULL, NA, or a formula of the fit's bar terms, not ", described(re.form), ".")
   }
-  wanted <- if (!is_none) vapply(read_random(re.form), `[[`, "", "name")
-  unknown <- setdiff(wanted, vapply(bars, `[[`, "", "name"))
-  if (length(unknown)) abort("`re.form` names ", listed(unknown), ", which is no grouping of the fit. Leave it out.")
-  lapply(bars, function(bar) replace(bar, "is_new", bar$is_new || !bar$name %in% wanted))
+  wanted <- if (!is_none) read_random(re.form)
+  effects_of <- function(some, name) unlist(lapply(Filter(function(bar) bar$name == name, some), varying_effects))
+  for (name in unique(vapply(wanted, `[[`, "", "name"))) {
+    if (length(effects_of(bars, name)) == 0) {
+      abort("`re.form` names ", listed(name), ", which is no grouping of the fit. Leave it out.")
+    }
+    unknown <- setdiff(effects_of(wanted, name), effects_of(bars, name))
+    if (length(unknown)) {
+      abort("`re.form` has ", listed(unknown), " vary by `", name, "`, which the fit does not. Leave it out.")
+    }
+  }
+  lapply(bars, function(bar) with_effects_kept(bar, varying_effects(bar) %in% effects_of(wanted, bar$name)))
+}
+
+# The intercept and the slopes that a term lets vary.
+varying_effects <- function(bar) {
+  parsed <- terms(as.formula(call("~", bar$side %||% 1)))
+  c(if (attr(parsed, "intercept")) "(Intercept)", attr(parsed, "term.labels"))
+}
+
+# A term with none of its effects `kept` is new. One with some has the columns of the others `dropped`.
+with_effects_kept <- function(bar, kept) {
+  if (all(kept) || !any(kept)) return(replace(bar, "is_new", bar$is_new || !any(kept)))
+  # A factor's columns have its name and then a level.
+  effects <- varying_effects(bar)
+  owner <- function(column) which.max(nchar(effects) * startsWith(column, effects))
+  columns <- rownames(bar$transform)
+  if (!all(startsWith(columns, effects[vapply(columns, owner, 1L)]))) {
+    abort("`re.form` cannot split the term of `", bar$name, "`, whose slopes interact. Give all of it, or none.")
+  }
+  c(bar, list(dropped = !kept[vapply(columns, owner, 1L)]))
+}
+
+# A term's orthogonal design, without any effects that were dropped.
+bar_design <- function(bar) {
+  if (is.null(bar$dropped)) return(bar$design)
+  product(bar$design, solve(bar$transform, (!bar$dropped) * bar$transform))
 }
 
 # The terms at `n` new rows. A new label gets a code beyond the levels, and a missing one a code of its own. A term

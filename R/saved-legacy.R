@@ -11,6 +11,7 @@ migrated_fit <- function(fit) {
   }
   fit$refinements <- unlist(with_later_refinements(fit$refinements))
   if (!is.null(fit$refined$ensemble)) fit$refined <- with_ensemble_fields(fit$refined)
+  if (!is.null(fit$refined$stack)) fit$refined$stack$blocking$shares_levels <- FALSE
   fit
 }
 
@@ -37,7 +38,11 @@ migrated_path <- function(path) {
     path$training[c("family", "keeps_gaps")] <- list(as_family("gaussian"), FALSE)
   }
   path$method$refinements <- with_later_refinements(method$refinements)
-  if (!is.null(path$finished)) {
+  if (!is.null(path$finished$stack) && is.null(path$finished$stack$blocking$shares_levels)) {
+    path$finished$stack$blocking$shares_levels <- FALSE
+    if (is_ordinal(path$training)) path$finished <- with_format_3_scale(path$finished, path$training)
+  }
+  if (path$version == 2 && !is.null(path$finished)) {
     path$finished$adopted <- with_later_refinements(path$finished$adopted)
     path$finished$m_pred <- as.integer(path$finished$ensemble$members[[1]]$surfaces[[1]]$m %||% path$finished$m_pred)
   }
@@ -49,4 +54,23 @@ with_table <- function(training) {
   columns <- training$values
   training$values <- NULL
   c(training, list(table = matrix(as.double(unlist(columns)), length(training$y), length(columns))))
+}
+
+# A path of format 3 holds its best model of ordered classes without the final scale. The left-out rows give that
+# factor, which becomes the unit of the core's result.
+with_format_3_scale <- function(found, training) {
+  if (length(found$functions[[1]]$model$columns) == 0 || length(training$offset) || length(training$bars)) return(found)
+  checks <- found$checks
+  at <- seq_len(min(length(checks$rows), 2000))
+  ends <- c(-Inf, found$baseline, Inf)
+  y <- training$y[checks$rows[at]]
+  loss <- function(log) {
+    chance <- function(link) matrix(plogis(exp(log) * (ends[y + 1] - link)) - plogis(exp(log) * (ends[y] - link)))
+    chances <- curve_moments(chance, checks$mean[at], checks$variance[at])$mean
+    (log / 0.3)^2 / 2 - sum((if (length(checks$counts)) checks$counts[at] else 1) * log(pmax(chances, 1e-12)))
+  }
+  factor <- exp(optimize(loss, c(-0.5, 1.5), tol = 0.03)$minimum)
+  found$units[c("scale", "transform")] <- list(factor, factor * found$units$transform)
+  found$checks$variance <- factor^2 * checks$variance
+  replace(found, "baseline", list(factor * found$baseline))
 }

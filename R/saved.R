@@ -1,7 +1,7 @@
 # The format of saved fits and paths, and the checks on one that may have been saved or edited.
 
 # Saved fits and paths carry this. A change of layout raises it and adds a migration.
-format_version <- 3L
+format_version <- 4L
 
 usable_fit <- function(fit) {
   if (!inherits(fit, "vgpr_fit")) abort("`fit` must come from vgpr_fit(), not be ", described(fit), ".")

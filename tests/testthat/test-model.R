@@ -88,10 +88,14 @@ test_that("a count whose covariate is newly missing is distributed as all the co
 test_that("the mean is the same whether or not its error is asked for", {
   set.seed(1)
   data <- wave(1200)
-  fit <- vgpr_fit(y ~ ., data, control = vgpr_control(additive = TRUE, warp_response = FALSE))
-  expect_length(fit$refined$stack$members[[1]]$solutions, 1)
   new <- transform(wave(50), a = 1.5 * a)
-  expect_identical(predict(fit, new), predict(fit, new, se.fit = TRUE)$fit)
+  # The blocks are accurate for the first response, and the detail of the second needs an exact solution.
+  for (detail in 0:1) {
+    data$y <- data$y + detail * sin(40 * data$a) * cos(30 * data$b)
+    fit <- vgpr_fit(y ~ ., data, control = vgpr_control(additive = TRUE, warp_response = FALSE))
+    expect_length(fit$refined$stack$members[[1]]$solutions, detail)
+    expect_identical(predict(fit, new), predict(fit, new, se.fit = TRUE)$fit)
+  }
 })
 
 test_that("rows beyond those that the parameters are learnt on predict too, and are left out honestly", {

@@ -2,9 +2,9 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Beliefs, Blocks, Effects, Estimate, Evaluation, Family, Fit, Grouping, Kernel, MixedFit, Model, NONE,
-    Ordering, Outcomes, Parameters, Path, Points, Preset, Refinements, Sample, Settings, Stack, Start, Term,
-    Tests,
+    Beliefs, Blocks, CellScatter, Effects, Estimate, Estimates, Evaluation, Family, Fit, Forecast, Grouping,
+    Kernel, Model, NONE, Ordering, Outcomes, Parameters, Path, Points, Preset, Refinements, Sample, Settings,
+    Stack, Start, Term, Tests,
 };
 
 use crate::fields::Fields;
@@ -71,7 +71,8 @@ pub fn groupings(list: &List) -> Outcome<Vec<Grouping>> {
 
 pub fn sample(task: &List) -> Outcome<Sample> {
     let (family, functions) = (Family::ALL[task.count("family")? - 1], task.count("functions")?);
-    Ok(Sample {
+    let cell = |own: &[f64]| CellScatter { squares: own[0], freedom: own[1] };
+    let sample = Sample {
         rows: integers(&task.field("rows")?).map(from_one).ok_or("rows")?,
         data: points(&task.field("data")?)?,
         noise: task.numbers("noise")?,
@@ -88,8 +89,9 @@ pub fn sample(task: &List) -> Outcome<Sample> {
                 task.numbers("offsets")?,
             )
         },
-        scatter: None,
-    })
+        ..Sample::default()
+    };
+    Ok(sample.of_cells(task.numbers("cells")?.chunks_exact(2).map(cell).collect()))
 }
 
 fn start(list: List) -> Outcome<Start> {
@@ -214,6 +216,7 @@ pub fn fit(fit: &Fit) -> Robj {
         outliers = list!(row = to_one(&outliers), predicted = predicted),
         copies = list!(row = to_one(&copies), original = to_one(&originals)),
         stack = refined.stack.store(),
+        estimates = refined.estimates.as_ref().map_or_else(|| ().into(), estimates),
         background_columns = refined.others.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>(),
         background_gain = refined.background_gain,
         typical_noise = refined.noise,
@@ -228,35 +231,29 @@ pub fn fit(fit: &Fit) -> Robj {
             mean = mean,
             variance = variance,
             noise = &checks.forecast.noise,
+            of_new_groups = checks.of_new_groups.as_ref().map_or_else(|| ().into(), forecast),
             optimism = checks.optimism
         )
     )
     .into()
 }
 
-pub fn mixed(fit: &MixedFit) -> Robj {
-    let effects = |Effects { covariance, means, conditional, marginal }: &Effects| {
-        list!(
-            covariance = covariance.store(),
-            means = means.store(),
-            conditional = conditional.store(),
-            marginal = marginal.store()
-        )
+pub fn estimates(estimates: &Estimates) -> Robj {
+    let effects = |Effects { covariance, means, marginal }: &Effects| {
+        list!(covariance = covariance.store(), means = means.store(), marginal = marginal.store())
     };
-    let [data, left_out] = [&fit.data, &fit.left_out].map(|own| {
-        let [mean, variance] = beliefs(&vec![own.clone()]);
-        list!(mean = mean, variance = variance)
-    });
     list!(
-        effects = List::from_values(fit.effects.iter().map(effects)),
-        beta = &fit.beta,
-        beta_covariance = &fit.beta_covariance,
-        scale = fit.scale,
-        loglik = fit.loglik,
-        data = data,
-        left_out = left_out
+        beta = estimates.beta.store(),
+        beta_covariances = estimates.beta_covariances.store(),
+        effects = List::from_values(estimates.effects.iter().map(effects)),
+        noise = estimates.noise
     )
     .into()
+}
+
+pub fn forecast(found: &Forecast) -> Robj {
+    let [mean, variance] = beliefs(&found.beliefs);
+    list!(mean = mean, variance = variance, noise = &found.noise, unseen = &found.unseen).into()
 }
 
 pub fn tests(tests: &Tests) -> Robj {

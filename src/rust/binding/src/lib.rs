@@ -15,14 +15,13 @@ mod worker;
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Blocks, Correlation, Error, InstructionSet, MixedProblem, NONE, OrderedIndex, Preset, Problem, Vecchia,
-    gap_fills, maximin_order,
+    Blocks, Correlation, Error, InstructionSet, NONE, OrderedIndex, Preset, Problem, Vecchia, gap_fills,
+    maximin_order,
 };
 
 use convert::{from_one, points, to_one};
 use fields::Fields;
 use outcome::{Outcome, reply};
-use stored::Restored;
 use worker::run;
 
 // extendr allocates its table of protected objects when it first protects one, and that allocation
@@ -196,17 +195,6 @@ fn rs_test(task: List, engine: List) -> List {
     reply(|| Ok(convert::tests(&solve(&task, &engine, |problem, _| vgpr_core::test_candidates(problem))?)))
 }
 
-#[extendr]
-fn rs_mixed(task: List, engine: List) -> List {
-    reply(|| {
-        let (sample, likelihood) = (&convert::sample(&task)?, Option::restore(&task.field("likelihood")?)?);
-        let (covariances, are_known) = (task.numbers("covariances")?, task.flag("are_known")?);
-        let problem =
-            MixedProblem { sample, likelihood: &likelihood.unwrap_or_default(), covariances, are_known };
-        Ok(convert::mixed(&run(&engine, |runtime| problem.fit(runtime))?))
-    })
-}
-
 extendr_module! {
     mod vgpr;
     fn rs_start;
@@ -221,7 +209,6 @@ extendr_module! {
     fn rs_fit_all;
     fn rs_copies;
     fn rs_test;
-    fn rs_mixed;
     fn rs_resume;
     use predicting;
 }

@@ -3,8 +3,8 @@
 use extendr_api::prelude::*;
 use vgpr_core::legacy::Ensemble;
 use vgpr_core::{
-    Family, Forecast, Forecaster, Inputs, Kriging, Likelihood, Model, Others, Points, Request, ResponseWarp,
-    Runtime, Stack, screen, stationary_model,
+    Extended, Family, Forecaster, Inputs, Kriging, Model, Normals, Others, Points, Request, ResponseWarp,
+    Runtime, Stack, class_quantiles, response_moments, screen, stationary_model,
 };
 
 use crate::columns::Source;
@@ -49,7 +49,16 @@ fn rs_forecaster(model: List, training: List, guarded: bool, engine: List) -> Li
             };
             run(&engine, |_| Ok(Forecaster::stationary(kriging, training, groups, guarded)))
         };
-        Ok(ExternalPtr::new(forecaster?).into())
+        Ok(ExternalPtr::new(Some(forecaster?)).into())
+    })
+}
+
+/// Frees a forecaster's memory at once.
+#[extendr]
+fn rs_release(pointer: Robj) -> List {
+    reply(|| {
+        ExternalPtr::<Option<Forecaster>>::try_from(pointer)?.try_addr_mut()?.take();
+        Ok(().into())
     })
 }
 
@@ -58,14 +67,9 @@ fn ask<T: Send>(
     engine: &List,
     query: impl FnOnce(&Forecaster, &Runtime) -> vgpr_core::Result<T> + Send,
 ) -> Outcome<T> {
-    let pointer = ExternalPtr::<Forecaster>::try_from(pointer)?;
-    let forecaster = pointer.try_addr()?;
+    let pointer = ExternalPtr::<Option<Forecaster>>::try_from(pointer)?;
+    let forecaster = pointer.try_addr()?.as_ref().ok_or("the forecaster was released")?;
     run(engine, |runtime| query(forecaster, runtime))
-}
-
-fn forecast(found: Forecast) -> Robj {
-    let [mean, variance] = convert::beliefs(&found.beliefs);
-    list!(mean = mean, variance = variance, noise = found.noise).into()
 }
 
 /// `others` is empty, or has training `rows`, or has a `source` with the unchosen `columns` and `rows`.
@@ -95,7 +99,7 @@ fn rs_forecast(
                 forecaster.forecast(runtime, &targets, others, request)
             })
         })
-        .map(forecast)
+        .map(|found| convert::forecast(&found))
     })
 }
 
@@ -112,44 +116,44 @@ fn rs_means(pointer: Robj, targets: List, engine: List) -> List {
 fn rs_leave_one_out(pointer: Robj, rows: &[i32], engine: List) -> List {
     reply(|| {
         ask(pointer, &engine, |forecaster, runtime| forecaster.leave_one_out(runtime, &from_one(rows)))
-            .map(forecast)
+            .map(|found| convert::forecast(&found))
     })
 }
 
-/// The `task` has the new rows' responses.
+/// The `task` has the responses of the training rows and then of the new ones.
 #[extendr]
 fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: List) -> List {
     reply(|| {
         let (targets, sample) = (inputs(&targets)?, convert::sample(&task)?);
-        let stack = with_others(&others, |others| {
+        let extended = with_others(&others, |others| {
             ask(pointer, &engine, |forecaster, runtime| {
                 forecaster.extended(runtime, (&targets, others), &sample)
             })
         })?;
-        Ok(stack.store())
+        let Extended { stack, estimates } = extended.ok_or("only a stack takes more rows")?;
+        let baseline = stack.likelihood.baseline();
+        Ok(list!(stack = stack.store(), estimates = convert::estimates(&estimates), baseline = baseline)
+            .into())
     })
 }
 
-#[extendr]
-fn rs_normal_count(pointer: Robj, rows: i32, engine: List) -> List {
-    reply(|| Ok(ask(pointer, &engine, |forecaster, _| Ok(forecaster.normals(rows as usize)))?.store()))
-}
-
+/// `draws` has a `seed` and their `count`.
 #[extendr]
 fn rs_deviations(
     pointer: Robj,
     latent: i32,
     targets: List,
     others: List,
-    normals: Robj,
+    draws: List,
     m: i32,
     engine: List,
 ) -> List {
     reply(|| {
-        let (targets, normals) = (inputs(&targets)?, points(&normals)?);
+        let targets = inputs(&targets)?;
+        let normals = Normals { seed: draws.count("seed")? as u64, draws: draws.count("count")? };
         let (draws, variance) = with_others(&others, |others| {
             ask(pointer, &engine, |forecaster, runtime| {
-                forecaster.deviations(runtime, latent as usize - 1, (&targets, others), &normals, m as usize)
+                forecaster.deviations(runtime, latent as usize - 1, (&targets, others), normals, m as usize)
             })
         })?;
         Ok(list!(draws = draws.store(), variance = variance).into())
@@ -209,15 +213,24 @@ fn rs_screen(model: List, locs: Robj, positions: &[i32], m: i32, engine: List) -
     })
 }
 
-/// From matrices with a column for each linear predictor.
+/// From matrices with a column for each linear predictor. See [`response_moments`] for what is `real`.
 #[extendr]
-fn rs_moments(family: i32, mean: Robj, variance: Robj, engine: List) -> List {
+fn rs_moments(family: i32, mean: Robj, variance: Robj, real: &[f64], engine: List) -> List {
     reply(|| {
-        let (likelihood, beliefs) =
-            (Likelihood::new(Family::ALL[family as usize - 1]), convert::as_beliefs(&mean, &variance)?);
+        let (family, beliefs) = (Family::ALL[family as usize - 1], convert::as_beliefs(&mean, &variance)?);
         let [mean, variance] =
-            convert::beliefs(&run(&engine, |runtime| likelihood.moments(runtime, &beliefs))?);
+            convert::beliefs(&run(&engine, |runtime| response_moments(runtime, family, beliefs, real))?);
         Ok(list!(mean = mean, variance = variance).into())
+    })
+}
+
+/// A matrix of rows and classes for each of the `shares`.
+#[extendr]
+fn rs_class_quantiles(mean: Robj, variance: Robj, shares: &[f64], engine: List) -> List {
+    reply(|| {
+        let beliefs = convert::as_beliefs(&mean, &variance)?;
+        let found = run(&engine, |runtime| class_quantiles(runtime, &beliefs, shares))?;
+        Ok(List::from_values(found.iter().map(Stored::store)).into())
     })
 }
 
@@ -241,16 +254,17 @@ fn rs_deviate(warp: Robj, means: &[f64], values: &[f64], variances: &[f64], back
 extendr_module! {
     mod predicting;
     fn rs_forecaster;
+    fn rs_release;
     fn rs_forecast;
     fn rs_means;
     fn rs_leave_one_out;
     fn rs_extend;
-    fn rs_normal_count;
     fn rs_deviations;
     fn rs_sum_covariance;
     fn rs_importance;
     fn rs_residuals;
     fn rs_screen;
     fn rs_moments;
+    fn rs_class_quantiles;
     fn rs_deviate;
 }

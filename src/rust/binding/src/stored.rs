@@ -103,7 +103,7 @@ stored!(Weight { mean, variance });
 stored!(Member { process, weight, weight_alone, data, beta, solutions, neighbors, scaling });
 stored!([Member]);
 stored!(Likelihood { family, parameters });
-stored!(Blocking { rows, anchors });
+stored!(Blocking { rows, anchors, shares_levels });
 stored!(Widening { knots, logs });
 stored!(Stack {
     likelihood,

@@ -17,7 +17,7 @@ mod model;
 
 mod response;
 
-mod mixed;
+mod solvers;
 
 mod optimize;
 
@@ -29,23 +29,27 @@ mod predict;
 
 mod fit;
 
-pub use data::{Column, Covariates, Estimate, Family, Grouping, Outcomes, Sample, gap_fills};
+pub use data::{CellScatter, Column, Covariates, Estimate, Family, Grouping, Outcomes, Sample, gap_fills};
 pub use fit::{Fit, finish, finish_step, fit_all, path};
 pub use geometry::{Blocks, Index, NONE, OrderedIndex, maximin_order};
 pub use likelihood::{ColumnGradient, Correlation, Evaluation, Kernel, Sums, Vecchia};
-pub use mixed::{Effects, MixedFit, MixedProblem};
 pub use model::budget::Blocking;
 pub use model::{
     Conventions, Model, Ordering, Parameters, Problem, Ranks, Refinements, Settings, Start, Term, Warp,
 };
-pub use predict::{Forecaster, Inputs, Kriging, Others, Request, legacy, screen, stationary_model};
-pub use refine::{
-    Factor, Forecast, Member, Name, Number, Process, ProcessParameters, Reading, Scaling, Score, Solution,
-    Stack, Weight, Widening,
+pub use predict::{
+    Extended, Forecaster, Inputs, Kriging, Others, Request, legacy, response_moments, screen,
+    stationary_model,
 };
-pub use response::{Beliefs, Likelihood, ResponseWarp};
+pub use refine::{
+    Effects, Estimates, Factor, Forecast, Member, Name, Number, Process, ProcessParameters, Reading, Scaling,
+    Score, Stack, Weight, Widening,
+};
+pub use response::{Beliefs, Likelihood, ResponseWarp, class_quantiles};
 pub use select::{Path, Preset, Step, Stop, Tests, test_candidates};
+pub use solvers::Solution;
 pub use support::dense::Matrix;
 pub use support::points::Points;
+pub use support::random::Normals;
 pub use support::runtime::{Error, Progress, Result, Runtime};
 pub use support::simd::InstructionSet;

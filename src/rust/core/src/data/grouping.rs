@@ -45,6 +45,15 @@ impl Grouping {
         2.0 * between > dot(values, values)
     }
 
+    /// Whether each level lies within one of the `groups`.
+    pub(crate) fn is_within(&self, groups: &[u32]) -> bool {
+        let mut outer = vec![None; self.levels()];
+        self.codes
+            .iter()
+            .zip(groups)
+            .all(|(&code, &group)| *outer[code as usize].get_or_insert(group) == group)
+    }
+
     /// Of an entry in a lower triangle.
     pub(crate) fn place(row: usize, column: usize) -> usize {
         row * (row + 1) / 2 + column
@@ -61,6 +70,33 @@ impl Grouping {
     pub(crate) fn loading(&self, factor: &[f64], row: u32, column: usize) -> f64 {
         let design = self.design.row(row as usize);
         (column..design.len()).map(|entry| design[entry] * factor[Self::place(entry, column)]).sum()
+    }
+
+    /// The groupings with each design times its Cholesky factor, so that the levels' coefficients are standard normal.
+    pub(crate) fn loadings(all: &[Self], factors: &[f64]) -> Vec<Self> {
+        let of = |(own, factor): (&Self, &[f64])| Self {
+            codes: own.codes.clone(),
+            design: Points::from_fn(own.codes.len(), own.design.dim(), |row, column| {
+                own.loading(factor, row as u32, column)
+            }),
+        };
+        Self::with_factors(all, factors).map(of).collect()
+    }
+
+    /// For each level, the sum over its rows of their design times their `weights`.
+    pub(crate) fn totals(&self, weights: &[f64]) -> Points {
+        let mut totals = Points::from_fn(self.levels(), self.design.dim(), |_, _| 0.0);
+        for (row, (&code, weight)) in self.codes.iter().zip(weights).enumerate() {
+            let sums = totals.row_mut(code as usize).iter_mut();
+            sums.zip(self.design.row(row)).for_each(|(sum, entry)| *sum += weight * entry);
+        }
+        totals
+    }
+
+    /// A row's design times its level's `coefficients`; zero for a level that has none.
+    pub(crate) fn effect(&self, coefficients: &Points, row: usize) -> f64 {
+        let code = self.codes[row] as usize;
+        if code < coefficients.len() { dot(self.design.row(row), coefficients.row(code)) } else { 0.0 }
     }
 
     /// The Cholesky factors of these covariances.

@@ -14,5 +14,5 @@ pub(crate) use repeats::Records;
 pub use repeats::Repeats;
 pub(crate) use replicates::Replicates;
 pub use replicates::{Estimate, Scatter};
-pub use sample::{Family, Outcome, Outcomes, Sample};
+pub use sample::{CellScatter, Family, Outcome, Outcomes, Sample};
 pub(crate) use sample::{noise_at, pick};

@@ -51,7 +51,9 @@ impl Repeats {
         let ties: Vec<&[(u64, u32)]> =
             by_response.chunk_by(|a, b| a.0 == b.0).filter(|tie| tie.len() > 1).collect();
         let are_whole = outcomes.counts.iter().all(|count| (count - count.round()).abs() < 1e-9 * count);
-        if ties.is_empty() && outcomes.counts.is_empty() {
+        // With random effects and nothing to tell a group's rows apart, a tie is no sign of a copy.
+        let are_alike = covariates.width() == 0 && !sample.groupings.is_empty() && sample.is_gaussian();
+        if are_alike || (ties.is_empty() && outcomes.counts.is_empty()) {
             return Ok(Self::NONE);
         }
         let total: f64 = (0..sample.len()).map(|row| outcomes.count(row)).sum();

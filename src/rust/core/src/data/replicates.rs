@@ -71,11 +71,10 @@ impl Replicates {
     /// A sample with the same likelihood and one observation a point. Rows of infinite noise drop out.
     pub fn merge(&self, sample: &Sample) -> Sample {
         let (data, noise) = self.average(&sample.data, &sample.noise);
-        let mut scatter = Scatter {
-            products: vec![0.0; data.dim().pow(2)],
-            freedom: -(data.len() as f64),
-            log_noise: -noise.iter().map(|noise| noise.ln()).sum::<f64>(),
-        };
+        let none = || Scatter { products: vec![0.0; data.dim().pow(2)], freedom: 0.0, log_noise: 0.0 };
+        let mut scatter = sample.scatter.clone().unwrap_or_else(none);
+        scatter.freedom -= data.len() as f64;
+        scatter.log_noise -= noise.iter().map(|noise| noise.ln()).sum::<f64>();
         for (row, &point) in self.point_of.iter().enumerate() {
             let (own, mean, noise) =
                 (sample.data.row(row), data.row(point as usize), noise_at(&sample.noise, row));

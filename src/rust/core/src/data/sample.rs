@@ -131,6 +131,16 @@ pub struct Sample {
     pub outcomes: Outcomes,
     /// What is left of replicates that were merged into these observations.
     pub scatter: Option<Scatter>,
+    /// For each observation that is the mean of a cell of rows, what is left of those; empty if none is.
+    pub cells: Vec<CellScatter>,
+}
+
+/// The scatter of a cell's rows about their mean.
+#[derive(Debug, Clone, Copy)]
+pub struct CellScatter {
+    /// Their sum of squares over their number. It is the variance of the mean times a chi-squared variable.
+    pub squares: f64,
+    pub freedom: f64,
 }
 
 impl Sample {
@@ -151,7 +161,18 @@ impl Sample {
             groupings: Grouping::subset(&self.groupings, observations),
             outcomes: self.outcomes.subset(observations),
             scatter: None,
+            cells: pick(&self.cells, observations),
         }
+    }
+
+    /// The sample of the means of these `cells`, whose scatter is evidence on the noise.
+    pub fn of_cells(self, cells: Vec<CellScatter>) -> Self {
+        let mut products = vec![0.0; self.data.dim().pow(2)];
+        products[0] =
+            cells.iter().enumerate().map(|(row, cell)| cell.squares / noise_at(&self.noise, row)).sum();
+        let scatter =
+            Scatter { products, freedom: cells.iter().map(|cell| cell.freedom).sum(), log_noise: 0.0 };
+        Self { scatter: (!cells.is_empty()).then_some(scatter), cells, ..self }
     }
 
     pub(crate) fn response(&self) -> Vec<f64> {

@@ -6,11 +6,12 @@ mod stationary;
 
 pub use stationary::Planned;
 
+use crate::data::Sample;
 use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, NEGLIGIBLE_SHARE, Parameters, Problem, Term};
 use crate::optimize::Bridge;
-use crate::predict::Calibration;
-use crate::refine::{Checks, Refined, Report, refine};
+use crate::predict::{Calibration, Extended, Inputs, with_all_records};
+use crate::refine::{Checks, Refined, Report, Stack, refine};
 use crate::response::{Outlier, ResponseWarp};
 use crate::select::{self, Path, Preset, Procedure, Selection};
 use crate::support::runtime::Result;
@@ -83,13 +84,22 @@ fn complete(
 ) -> Result<Fit> {
     problem.runtime.report("Fitting", start.terms.len());
     let records = Records::new(problem, &start)?;
-    let (report, planned, refined) = if problem.sample.is_gaussian() && problem.sample.groupings.is_empty() {
+    let (mut report, planned, mut refined) = if problem.sample.is_gaussian()
+        && problem.sample.groupings.is_empty()
+    {
         gaussian(problem, procedure, &records, start, selection, penalty)?
     } else {
         let start = penalty.map_or(Ok(start.clone()), |penalty| select::tuned(problem, &start, penalty))?;
-        let (refined, report) = refine(problem, &records.sample, &start, selection.as_ref())?;
+        let (refined, report) = refine(problem, &records.sample, &start, selection.as_ref(), true)?;
         (report.expect("only a Gaussian model is taken as given"), Planned::default(), refined)
     };
+    pool_all_groups(problem, &records.sample, &report.model, &mut refined)?;
+    if let Some(estimates) = &refined.estimates {
+        report.beta.clone_from(&estimates.beta);
+        if !report.is_glm || refined.adopted.background {
+            report.beta_covariances.clone_from(&estimates.beta_covariances);
+        }
+    }
     let mut calibration = Calibration::default();
     if problem.sample.is_gaussian() && problem.settings.calibrates {
         let (checks, warp) =
@@ -122,6 +132,18 @@ fn complete(
     })
 }
 
+/// A group's effect rests on its own rows, so a stack with random effects conditions on all the records.
+fn pool_all_groups(problem: &Problem, sample: &Sample, model: &Model, refined: &mut Refined) -> Result<()> {
+    let lacks_groups = |stack: &mut Stack| stack.pooled < stack.records.len() && !sample.groupings.is_empty();
+    if let Some(stack) = refined.stack.take_if(lacks_groups) {
+        let table = problem.covariates.table(&model.columns(), &sample.rows);
+        let training = Inputs { table, design: sample.design(), groupings: sample.groupings.clone() };
+        let Extended { stack, estimates } = with_all_records(problem.runtime, stack, training, sample)?;
+        (refined.stack, refined.estimates) = (Some(stack), Some(estimates));
+    }
+    Ok(())
+}
+
 /// The plain model is fitted thoroughly only if it is to predict.
 fn gaussian(
     problem: &Problem,
@@ -135,21 +157,19 @@ fn gaussian(
     let may_refine = !wanted.forbids_all();
     let mut plain = Stationary::new(problem, procedure, &merged, start)?;
     plain.refit(procedure, penalty, may_refine)?;
-    // GpGp's fields cannot say what share of the mean a copied record has, or what a gap means.
-    let has_gaps =
-        plain.refitted.model.terms.iter().any(|term| !problem.covariates.fill(term.column).is_nan());
-    let must_stack = has_gaps || !records.copies.is_empty() || wanted.forces_any();
+    let model = plain.refitted.model.clone();
+    let has_gaps = model.terms.iter().any(|term| !problem.covariates.fill(term.column).is_nan());
+    let unexplained = plain.unexplained_share()?;
+    // GpGp's fields cannot say what share of the mean a copied record has.
+    let needs_stack = !records.copies.is_empty() || plain.is_too_noisy_for_neighbors(unexplained);
+    let may_gain =
+        may_refine && unexplained > NEGLIGIBLE_SHARE * problem.sample.len().min(POOLED_ROWS) as f64 / 1000.0;
     let mut refined = Refined::default();
-    if must_stack
-        || (may_refine
-            && plain.unexplained_share()?
-                > NEGLIGIBLE_SHARE * problem.sample.len().min(POOLED_ROWS) as f64 / 1000.0)
-    {
-        refined = refine(problem, &records.sample, &plain.refitted.model, selection.as_ref())?.0;
+    if needs_stack || has_gaps || wanted.forces_any() || may_gain {
+        refined = refine(problem, &records.sample, &model, selection.as_ref(), needs_stack)?.0;
     }
     if refined.stack.is_some() {
-        let report = plain.report()?;
-        return Ok((report, Planned::default(), refined));
+        return Ok((plain.report()?, Planned::default(), refined));
     }
     if may_refine {
         plain.refit(procedure, penalty, false)?;

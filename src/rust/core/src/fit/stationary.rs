@@ -2,19 +2,22 @@
 
 use super::records::{Merged, Records};
 use crate::data::{Estimate, Sample, noise_at, pick};
-use crate::geometry::Cells;
-use crate::likelihood::{Anchored, Covariance, DenseBlocks, Evaluation};
+use crate::likelihood::{Covariance, DenseBlocks, Evaluation};
 use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, POOLED_ROWS};
 use crate::model::{Conditioning, Model, Objective, Problem};
 use crate::optimize::{Bridge, OrderedRows};
 use crate::predict::Plan;
 use crate::refine::{Checks, Forecast, Report};
 use crate::select::{Procedure, Refitted};
+use crate::solvers::{Anchored, ModelRows};
 use crate::support::dense::Matrix;
 use crate::support::points::all_rows;
 use crate::support::random::{draw, shuffled};
 use crate::support::runtime::Result;
 use crate::support::stats::dot;
+
+/// Where the noise is this share of the errors' variance, a prediction averages some ten rows or more.
+const NOISY_SHARE: f64 = 0.75;
 
 /// A Gaussian model without random effects, on all the rows.
 pub(super) struct Stationary<'a> {
@@ -92,6 +95,16 @@ impl<'a> Stationary<'a> {
         ))
     }
 
+    /// Whether the noise is most of what the model leaves `unexplained`. Some neighbours then average too little of it
+    /// away, and predict a smooth function as a zigzag. Few rows are predicted exactly, and an `m` is the caller's wish.
+    pub fn is_too_noisy_for_neighbors(&self, unexplained: f64) -> bool {
+        let (settings, model) = (self.problem.settings, &self.refitted.model);
+        let is_free = settings.calibrates && settings.m.is_none() && !model.terms.is_empty();
+        is_free
+            && self.merged.sample.len() > EXACT_ROWS / 3
+            && model.variance * model.nugget > NOISY_SHARE * unexplained
+    }
+
     /// The mean and the likelihood are those of the reported parameters, and the information that of the summands
     /// that estimated them.
     pub fn report(&mut self) -> Result<Report> {
@@ -131,6 +144,7 @@ impl<'a> Stationary<'a> {
         let summands =
             conditioning.take().or(all).expect("a model without summands of its own has neighbours");
         Ok(Report {
+            is_glm: false,
             beta: vec![model.beta.clone()],
             beta_covariances: vec![found.beta_information.inverse()],
             information: objective.derivatives(model, &summands, Some(model.variance))?.information,
@@ -173,6 +187,7 @@ impl<'a> Stationary<'a> {
             Estimate { value: records.sample.data.row(row as usize)[0] - own.value + belief.value, ..belief }
         };
         let forecast = Forecast {
+            unseen: Vec::new(),
             beliefs: vec![drawn.iter().zip(&points).map(belief).collect()],
             noise: vec![model.variance * model.nugget; drawn.len()],
         };
@@ -181,7 +196,7 @@ impl<'a> Stationary<'a> {
             (model.beta.len() + free + if free > 0 { 2 } else { 0 }) as f64 / records.sample.len() as f64;
         Ok((
             Planned { m: plan.m, global },
-            Checks { observations: drawn, counts: Vec::new(), forecast, optimism },
+            Checks { observations: drawn, counts: Vec::new(), forecast, of_new_groups: None, optimism },
         ))
     }
 }
@@ -192,15 +207,20 @@ fn anchored(objective: &Objective, model: &Model, rows: &mut OrderedRows) -> Res
         (objective.runtime, objective.sample, shuffled(objective.sample.len(), &mut rows.random));
     let (own, points, correlation) =
         (sample.subset(&order), objective.points.select(&order), model.correlation());
-    let Blocking { rows: size, anchors } = Blocking::new(sample.len(), 1, 4.0);
-    let cells = Cells::new(&model.space(&points), size, 0.0, None);
+    let usual = Blocking::new(sample.len(), 1, 4.0);
     let covariance = Covariance { joint: model.variance, ..correlation.covariance() };
+    let all = ModelRows {
+        coordinates: correlation.coordinates(&points),
+        design: own.design(),
+        groupings: Vec::new(),
+    };
     let whole = Anchored::new(
         runtime,
-        covariance,
-        (&correlation.coordinates(&points), &own.design()),
-        &cells.members,
-        2 * anchors,
+        &covariance,
+        &[],
+        all,
+        None,
+        Blocking { anchors: 2 * usual.anchors, ..usual },
     )?;
     let datum = |row: usize| Estimate {
         value: own.data.row(row)[0],

@@ -16,6 +16,12 @@ use crate::support::real::Real;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::simd::{Elementwise, Pack};
 
+/// A prior this wide leaves the linear mean's coefficients free, yet finite where classes are separable.
+pub(crate) const COEFFICIENT_VARIANCE: f64 = 1e4;
+
+/// Single precision serves where the noise is at least this share of the process's variance.
+pub(crate) const SINGLE_PRECISION_NOISE: f64 = 1e-4;
+
 /// Columns of a tile, whose sums stay in registers.
 const COLUMNS: usize = 4;
 /// A panel of so many rows stays in the cache.
@@ -53,6 +59,11 @@ pub(crate) struct Parts<T: Real> {
 }
 
 impl Covariance {
+    /// Whether there is no process, whatever the random effects.
+    pub fn is_zero(&self) -> bool {
+        self.joint + self.product + self.linear + self.smooth == 0.0
+    }
+
     /// Each row's own variance.
     pub fn variances<T: Real>(&self, rows: &Coordinates<T>) -> Vec<f64> {
         let norms = rows.background_norms();

@@ -3,7 +3,6 @@
 //! Everything here works on the correlation scale, K = R + nugget·I. The variance enters only when
 //! sums are assembled, so it can be profiled out at no cost.
 
-mod anchored;
 mod batch;
 mod conditional;
 mod coordinates;
@@ -12,8 +11,8 @@ mod covariance_gradient;
 mod dense_blocks;
 mod derivatives;
 mod exact;
-mod iterative;
 mod kernel;
+mod panels;
 mod screening;
 mod sums;
 mod triangle;
@@ -21,16 +20,15 @@ mod triangle;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use anchored::{Anchored, COEFFICIENT_VARIANCE, Conditioned, Kriged};
 pub use conditional::Conditionals;
 pub(crate) use coordinates::{Coordinates, Runs};
-pub(crate) use covariance::{Axis, Covariance};
+pub(crate) use covariance::{Axis, COEFFICIENT_VARIANCE, Covariance, SINGLE_PRECISION_NOISE};
 pub(crate) use covariance_gradient::{CovarianceGradient, Sensitivity};
 pub(crate) use dense_blocks::{DenseBlocks, Rows};
 pub(crate) use exact::{Cell, Dense};
-pub(crate) use iterative::{SINGLE_PRECISION_NOISE, System, solve_exactly};
 pub use kernel::Kernel;
 pub(crate) use kernel::Shape;
+pub(crate) use panels::Panels;
 pub use screening::ColumnGradient;
 pub use sums::{Evaluation, Sums};
 

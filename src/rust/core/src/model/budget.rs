@@ -1,5 +1,7 @@
 //! How much work each stage may do. Sizes follow from it smoothly, so one more row changes little.
 
+use crate::data::Grouping;
+
 /// The rows of a block in the search, and in a step of the model's fit. A block costs their cube.
 pub(crate) const BLOCK_ROWS: usize = 256;
 
@@ -9,6 +11,15 @@ const POSTERIOR_WORK: f64 = 6e8;
 
 /// The most rows that a search, a fit or a posterior takes. Neighbours come from them all.
 pub(crate) const POOLED_ROWS: usize = 1 << 16;
+
+/// The blocks of a posterior on more rows are computed again for each pass, since they would fill gigabytes.
+pub(crate) const KEPT_BLOCK_ROWS: usize = 2 * POOLED_ROWS;
+
+/// Up to so many coefficients of random effects are all features, and leave the blocks free to hold near rows.
+const FEW_LEVEL_FEATURES: usize = 2 * BLOCK_ROWS;
+
+/// The matrix of so many features of random effects takes a gigabyte.
+pub(crate) const MOST_LEVEL_FEATURES: usize = 11_500;
 
 /// Up to so many rows, one dense factorisation is cheaper than a few hundred neighbours for each.
 pub(crate) const EXACT_ROWS: usize = 2000;
@@ -27,10 +38,14 @@ pub(crate) fn checked_rows(m: usize) -> usize {
     (400_000 / m.max(1)).clamp(CHECKED_ROWS / 6, CHECKED_ROWS)
 }
 
+/// The sizes of an anchored posterior.
 #[derive(Debug, Clone, Copy)]
 pub struct Blocking {
+    /// Those of a block.
     pub rows: usize,
     pub anchors: usize,
+    /// Whether blocks share the effect of a level that they all have. In saved format 3 each gives it one of its own.
+    pub shares_levels: bool,
 }
 
 impl Blocking {
@@ -41,6 +56,30 @@ impl Blocking {
         Self {
             rows: ((work / rows as f64).sqrt() as usize).max(BLOCK_ROWS / 3),
             anchors: anchors.max(BLOCK_ROWS / 4),
+            shares_levels: true,
         }
+    }
+
+    /// Whether the blocks are cut between groups, and not between rows.
+    pub(crate) fn keeps_groups_whole(self, groupings: &[Grouping]) -> bool {
+        let features: usize = groupings.iter().map(|own| own.levels() * own.design.dim()).sum();
+        !self.shares_levels || groupings.is_empty() || features > FEW_LEVEL_FEATURES
+    }
+
+    /// The rows of a block. Without a process small blocks lose nothing, but each holds two of its whole `groups`.
+    pub(crate) fn block_rows(self, has_no_process: bool, groups: Option<&[u32]>) -> usize {
+        if !self.shares_levels {
+            return self.rows;
+        }
+        let mut sizes = vec![0; groups.and_then(|all| all.iter().max()).map_or(0, |&last| last as usize + 1)];
+        groups.into_iter().flatten().for_each(|&group| sizes[group as usize] += 1);
+        sizes.sort_unstable();
+        // The largest groups may be split, and become features.
+        let large = sizes
+            .iter()
+            .rev()
+            .nth(FEW_LEVEL_FEATURES / 2)
+            .map_or(0, |&size: &usize| size.min(2 * BLOCK_ROWS));
+        (2 * large).max(if has_no_process { self.rows.min(BLOCK_ROWS / 4) } else { self.rows })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::inputs::{Inputs, Others, Request, Source, Sums};
+use super::inputs::{Extended, Inputs, Others, Request, Source, Sums};
 use super::legacy::{Ensemble, Legacy};
 use super::stacked::Stacked;
 use super::stationary::{Guarded, Kriging};
@@ -10,6 +10,7 @@ use crate::data::{Estimate, Sample, gap_table, pick};
 use crate::refine::{Forecast, Stack};
 use crate::response::{Beliefs, Likelihood};
 use crate::support::points::{Points, all_rows};
+use crate::support::random::Normals;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::mean;
 
@@ -74,19 +75,15 @@ impl Forecaster {
         in_parts(runtime, rows.len(), |places| self.source.leave_one_out(runtime, &pick(rows, places)))
     }
 
-    /// A stack that also conditions on some new rows, whose responses the `sample` has; `None` for any other model.
+    /// A stack that also conditions on some new rows; `None` for any other model. The `sample` has the training rows
+    /// and then the new ones.
     pub fn extended(
         &self,
         runtime: &Runtime,
         (inputs, others): (&Inputs, &Others),
         sample: &Sample,
-    ) -> Result<Option<Stack>> {
+    ) -> Result<Option<Extended>> {
         self.source.extended(runtime, (&self.filled(inputs.clone()), others), sample)
-    }
-
-    /// The standard normals that one draw at so many rows takes.
-    pub fn normals(&self, rows: usize) -> usize {
-        self.source.normals(rows)
     }
 
     /// Joint draws of one latent function less its mean, a column for each of the `normals`, and their variances.
@@ -95,7 +92,7 @@ impl Forecaster {
         runtime: &Runtime,
         function: usize,
         (inputs, others): (&Inputs, &Others),
-        normals: &Points,
+        normals: Normals,
         m: usize,
     ) -> Result<(Points, Vec<f64>)> {
         self.source.deviations(runtime, function, (&self.filled(inputs.clone()), others), normals, m)
@@ -159,6 +156,17 @@ impl Forecaster {
     }
 }
 
+/// The `stack` with all its records pooled.
+pub(crate) fn with_all_records(
+    runtime: &Runtime,
+    stack: Stack,
+    training: Inputs,
+    sample: &Sample,
+) -> Result<Extended> {
+    let training = Arc::new(Inputs { table: gap_table(training.table, &stack.fills), ..training });
+    Stacked::new(stack, training, sample.groups.clone(), false).with_all_records(runtime, sample)
+}
+
 fn in_parts(
     runtime: &Runtime,
     count: usize,
@@ -172,6 +180,7 @@ fn in_parts(
         let part = predict(rows)?;
         whole.beliefs.iter_mut().zip(part.beliefs).for_each(|(whole, part)| whole.extend(part));
         whole.noise.extend(part.noise);
+        whole.unseen.extend(part.unseen);
     }
     Ok(whole)
 }

@@ -1,9 +1,10 @@
 //! The rows to predict, and what every kind of fitted model answers about them.
 
 use crate::data::{Covariates, Grouping, Sample, pick};
-use crate::refine::{Forecast, Stack};
+use crate::refine::{Estimates, Forecast, Stack};
 use crate::response::Beliefs;
 use crate::support::points::Points;
+use crate::support::random::Normals;
 use crate::support::runtime::{Result, Runtime};
 
 /// The values of the model's columns, the design of the mean, and the groups of any random effects.
@@ -90,6 +91,12 @@ impl Sums<'_> {
     }
 }
 
+/// A stack that has taken more rows, with its new coefficients and random effects.
+pub struct Extended {
+    pub stack: Stack,
+    pub estimates: Estimates,
+}
+
 /// A fitted model with its training rows indexed. Inputs have their gaps filled.
 pub(super) trait Source: Send + Sync {
     fn forecast(
@@ -106,16 +113,13 @@ pub(super) trait Source: Send + Sync {
     /// At these training rows, none a copy, from the rows outside each one's group.
     fn leave_one_out(&self, runtime: &Runtime, rows: &[u32]) -> Result<Forecast>;
 
-    /// The standard normals that one draw at so many rows takes.
-    fn normals(&self, rows: usize) -> usize;
-
     /// Joint draws of one latent function less its mean, a column for each of the `normals`, and their variances.
     fn deviations(
         &self,
         runtime: &Runtime,
         function: usize,
         rows: (&Inputs, &Others),
-        normals: &Points,
+        normals: Normals,
         m: usize,
     ) -> Result<(Points, Vec<f64>)>;
 
@@ -131,8 +135,9 @@ pub(super) trait Source: Send + Sync {
     /// For each latent function, the normal datum through which it sees each training row, less the linear mean.
     fn residuals(&self) -> Beliefs;
 
-    /// A stack that also conditions on some new rows, whose responses the sample has. Only a stack has one.
-    fn extended(&self, _: &Runtime, _: (&Inputs, &Others), _: &Sample) -> Result<Option<Stack>> {
+    /// A stack that also conditions on some new rows. The sample has the training rows and then those. Only a stack
+    /// has an answer.
+    fn extended(&self, _: &Runtime, _: (&Inputs, &Others), _: &Sample) -> Result<Option<Extended>> {
         Ok(None)
     }
 }

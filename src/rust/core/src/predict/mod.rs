@@ -22,7 +22,9 @@ mod tests;
 
 pub use calibration::Calibration;
 pub use forecaster::Forecaster;
-pub use inputs::{Inputs, Others, Request};
+pub(crate) use forecaster::with_all_records;
+pub use guard::response_moments;
+pub use inputs::{Extended, Inputs, Others, Request};
 pub use screen::screen;
 pub(crate) use stationary::Plan;
 pub use stationary::{Kriging, stationary_model};

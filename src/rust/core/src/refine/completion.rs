@@ -22,20 +22,21 @@ const COMPARED_ROWS: usize = CHECKED_ROWS / 6;
 impl Trial {
     /// The bytes of an index of all the records.
     pub fn index_bytes(&self, pool: &Pool) -> usize {
-        size_of::<f64>() * pool.records.observations.len() * self.posterior.partition.space.dim()
+        size_of::<f64>() * pool.records.observations.len() * self.posterior.anchored.space.dim()
     }
 
-    /// An exact solution if there can be one; else neighbours, if it `may_index` and they beat the blocks.
+    /// The blocks if they are accurate; else an exact solution if there can be one; else neighbours, if it
+    /// `may_index` and they beat the blocks.
     pub fn complete(&mut self, setting: Setting, sample: &Sample, may_index: bool) -> Result<()> {
         let Setting { problem: Problem { runtime, settings, .. }, pool, .. } = setting;
         let wanted = settings.m.filter(|&m| m + 1 < pool.len());
         if pool.records.observations.len() == pool.len() && wanted.is_none() {
-            if self.posterior.partition.anchored.is_exact() {
+            if self.posterior.is_accurate(runtime)? {
                 return Ok(());
             }
-            self.solutions = self.posterior.solve(runtime, &pool.sample.design())?;
-            if !self.solutions.is_empty() {
-                let beliefs = self.posterior.left_out(runtime, setting.groups(), &self.solutions)?;
+            self.exact = self.posterior.solve(runtime)?;
+            if !self.exact.solutions.is_empty() {
+                let beliefs = self.posterior.left_out(runtime, setting.groups(), &self.exact.solutions)?;
                 self.settle(pool, &pool.rows(), beliefs);
                 return Ok(());
             }
@@ -45,8 +46,15 @@ impl Trial {
         let shares: Vec<f64> =
             pairs.map(|(own, datum)| own.variance / (own.variance + datum.variance)).collect();
         // No number of rows removes the noise, and neighbours remove only part of the rest.
-        let may_gain = mean(&shares) > 2.0 * WORTHWHILE && self.posterior.partition.space.dim() > 0;
-        if wanted.is_some() || (may_gain && may_index) {
+        let may_gain = mean(&shares) > 2.0 * WORTHWHILE && self.posterior.anchored.space.dim() > 0;
+        // A row's neighbours do not know the effects of its groups, so they serve only where those are all new.
+        let knows_no_effects =
+            pool.sample.groupings.iter().all(|own| setting.groups().is_some_and(|all| own.is_within(all)));
+        if !knows_no_effects {
+            if let Some(m) = wanted {
+                (self.neighbors, self.all_data) = (m, Some(self.data_of_all(setting, sample)?));
+            }
+        } else if wanted.is_some() || (may_gain && may_index) {
             self.try_neighbors(setting, sample, &by_blocks, wanted)?;
         }
         Ok(())
@@ -72,6 +80,7 @@ impl Trial {
             records: &pool.records.observations,
             data: &data,
             design: &sample.design(),
+            groupings: &sample.groupings,
             features: &features,
         };
         let groups =
@@ -122,7 +131,7 @@ impl Trial {
     /// The records beyond the pool get theirs from the trend.
     fn data_of_all(&self, setting: Setting, sample: &Sample) -> Result<Beliefs> {
         let Setting { problem, pool, layout, .. } = setting;
-        let (runtime, process, Posterior { partition, given, .. }) =
+        let (runtime, process, Posterior { anchored, given, .. }) =
             (problem.runtime, &self.state.process, &self.posterior);
         let usual =
             |cavities: &Vec<Estimate>| mean(&cavities.iter().map(|own| own.variance).collect::<Vec<f64>>());
@@ -132,10 +141,10 @@ impl Trial {
             let part = Pool::part(&pool.records, sample, pool.len() + range.start..pool.len() + range.end);
             let features = process.features(&layout.table(problem, &part.rows), part.groupings.clone());
             let rows = all_rows(part.len());
-            let own = (!self.state.is_gaussian()).then(|| process.coordinates(runtime, &features, &rows));
+            let own = (!self.state.is_gaussian())
+                .then(|| process.model_rows(runtime, &features, &rows, part.design()));
             let cavities = |(given, &variance): (_, &f64)| -> Result<Vec<Estimate>> {
-                let trend =
-                    own.as_ref().map(|own| partition.anchored.trend(runtime, given, own, &part.design()));
+                let trend = own.as_ref().map(|own| anchored.trend(runtime, given, own));
                 let trend = trend.transpose()?.unwrap_or_else(|| vec![0.0; rows.len()]);
                 Ok(trend.into_iter().map(|value| Estimate { value, variance }).collect())
             };

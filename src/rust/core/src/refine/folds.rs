@@ -91,8 +91,7 @@ impl Folds<'_> {
                     .learner(&trial.features, train, self.start)
                     .learn(&mut state, (kind.steps(self.steps) as f64 * 0.4) as usize)?;
             }
-            Ok(Trial::new(setting, (state, trial.features.clone()), &all, setting.rough_blocking(), 2)?
-                .left_out)
+            Ok(Trial::rough(setting, (state, trial.features.clone()), &all, 2)?.left_out)
         };
         trials.iter().map(refit).collect()
     }
@@ -106,13 +105,7 @@ impl Folds<'_> {
         let (mut needs_others, has_others) = (false, !self.setting.layout.others.is_empty());
         if problem.settings.refinements.background != Some(false) {
             let setting = Setting { layout: &layout, table: &own, ..self.setting };
-            let plain = Trial::new(
-                setting,
-                self.fit(setting, Kind::Plain, &model, train)?,
-                train,
-                setting.rough_blocking(),
-                2,
-            )?;
+            let plain = Trial::rough(setting, self.fit(setting, Kind::Plain, &model, train)?, train, 2)?;
             let found = others(problem, pool, train, &layout.chosen, &plain.sides(pool, train), true)?;
             // Where a fold's selection misses what the whole one found, a background would have made up for that.
             needs_others = !has_others && found.are_promising;
@@ -121,14 +114,7 @@ impl Folds<'_> {
         let table = layout.table(problem, &pool.sample.rows);
         let setting = Setting { layout: &layout, table: &table, ..self.setting };
         let refit = |kind: Kind| {
-            Ok(Trial::new(
-                setting,
-                self.fit(setting, kind, &model, train)?,
-                &pool.rows(),
-                setting.rough_blocking(),
-                3,
-            )?
-            .left_out)
+            Ok(Trial::rough(setting, self.fit(setting, kind, &model, train)?, &pool.rows(), 3)?.left_out)
         };
         if needs_others {
             Ok(vec![refit(Kind::Linear)?; trials.len()])

@@ -2,7 +2,6 @@
 
 use faer::Mat;
 
-use super::background::Background;
 use super::groups::Groups;
 use super::observation::{Observed, State};
 use super::parameters::{Name, Parameters};
@@ -98,21 +97,20 @@ impl Block<'_> {
         }
         self.add_noise(&sensitivity, &mut block);
         let found = covariance.gradient(runtime, (&coordinates, parts), &sensitivity);
-        process.joint().add_gradient(features, rows, &found, &mut block.gradient);
-        process.product().add_gradient(features, rows, &found, &mut block.gradient);
-        Background(&process.parameters).add_gradient(&found, &mut block.gradient);
+        process.add_kernel_gradient(features, rows, &found, &mut block.gradient);
         Groups(&process.parameters).add_gradient(features, rows, &sensitivity, &mut block.gradient);
         Ok(block)
     }
 
-    /// A Gaussian row's noise is judged by its error's density under the tails.
+    /// A Gaussian row's noise is judged by its error's density under the tails, and by the scatter of any cell behind it.
     fn add_noise<T: Real>(&self, sensitivity: &Sensitivity<T>, block: &mut BlockGradient) {
-        let (process, Observed { features, rows, .. }) = (&self.state.process, self.observed);
+        let (process, Observed { features, sample, rows, .. }) = (&self.state.process, self.observed);
         for (at, core) in self.observed.noise(process).into_iter().enumerate().filter(|entry| entry.1 > 0.0) {
             let slope = if self.state.is_gaussian() {
                 let terms = process.tails().terms(block.cavities[0][at], core);
                 block.gradient.add_to(Name::Tails, terms.by_tails);
-                terms.by_noise
+                let cell = sample.cells.get(rows[at] as usize);
+                terms.by_noise + cell.map_or(0.0, |cell| 0.5 * (cell.squares / core - cell.freedom))
             } else {
                 core * sensitivity.at(at, at)
             };

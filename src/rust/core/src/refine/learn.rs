@@ -12,9 +12,9 @@ use super::observation::{Observed, State};
 use super::parameters::Name;
 use super::pool::Pool;
 use super::prior::Adam;
-use super::space::Space;
-use crate::model::budget::BLOCK_ROWS;
+use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS};
 use crate::response::ResponseWarp;
+use crate::solvers::Space;
 use crate::support::points::Points;
 use crate::support::random::Random;
 use crate::support::runtime::{Error, Result, Runtime};
@@ -55,7 +55,8 @@ impl Learner<'_> {
         for step in 0..steps {
             state.process.warp = bent(state, 0.0, 0.0).unwrap_or(state.process.warp);
             if step % EPOCH == EPOCH - 1 {
-                state.renew_likelihood(self.runtime, &self.pool.evidence, self.rows, false)?;
+                let some = &self.rows[..self.rows.len().min(CHECKED_ROWS / 3)];
+                state.renew_likelihood(self.runtime, &self.pool.evidence, some, false)?;
             }
             if step % (2 * EPOCH) == 0 && size < self.rows.len() {
                 space = self.space(state);

@@ -23,21 +23,27 @@ mod process;
 
 mod observation;
 
-mod space;
-
 mod pool;
 
 mod gradient;
 
 mod learn;
 
+mod variances;
+
+mod scale;
+
 mod posterior;
+
+mod finish;
 
 mod neighbors;
 
 mod widening;
 
 mod stack;
+
+mod estimates;
 
 mod trial;
 
@@ -60,13 +66,15 @@ mod refiner;
 #[cfg(test)]
 mod tests;
 
+pub use estimates::{Effects, Estimates};
 pub(crate) use features::Features;
 pub use features::{Factor, Number, Reading, Score};
 pub(crate) use neighbors::Neighbors;
+pub(crate) use observation::{Observed, State};
 pub use parameters::{Name, Parameters as ProcessParameters};
 pub use plain::Report;
-pub use posterior::Solution;
-pub(crate) use posterior::{Partition, Posterior};
+pub(crate) use pool::unit_of_shares;
+pub(crate) use posterior::{Exact, Posterior, Propagation};
 pub use process::Process;
 pub use refined::{Checks, Refined};
 pub(crate) use refiner::refine;

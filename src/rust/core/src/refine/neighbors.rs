@@ -1,5 +1,6 @@
 //! Prediction from a row's nearest neighbours, where the rows are too many or too exact to solve for all at once.
-//! The anchors give a trend, and the neighbours what it leaves.
+//! The features give a trend, and the neighbours what it leaves. The neighbours' own random effects are in that trend
+//! or in their covariance, and a prediction is that of the population.
 //!
 //! Only the index is kept for all the records. The rest is computed for those that some prediction needs.
 
@@ -8,10 +9,11 @@ use faer::Mat;
 use super::features::Features;
 use super::posterior::Posterior;
 use super::process::Process;
-use crate::data::{Estimate, pick};
+use crate::data::{Estimate, Grouping, pick};
 use crate::geometry::{Blocks, Index, NONE};
-use crate::likelihood::Coordinates;
+use crate::likelihood::{Coordinates, Runs};
 use crate::response::Beliefs;
+use crate::solvers::{Anchored, ModelRows};
 use crate::support::cholesky::Cholesky;
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
@@ -30,8 +32,9 @@ pub(crate) struct Neighbors<'a> {
     /// Each record's observation, and its datum for each latent function.
     pub records: &'a [u32],
     pub data: &'a Beliefs,
-    /// These two go by observation.
+    /// These three go by observation.
     pub design: &'a Points,
+    pub groupings: &'a [Grouping],
     pub features: &'a (dyn Fn(&[u32]) -> Features + Sync),
 }
 
@@ -39,8 +42,8 @@ impl Neighbors<'_> {
     pub fn index(&self) -> Result<Index> {
         let places = all_rows(self.records.len());
         let points =
-            Points::by_runs(places.len(), self.posterior.partition.space.dim().max(1), |first, run| {
-                let dim = self.posterior.partition.space.dim().max(1);
+            Points::by_runs(places.len(), self.posterior.anchored.space.dim().max(1), |first, run| {
+                let dim = self.posterior.anchored.space.dim().max(1);
                 for (places, out) in places[first..].chunks(READ_ROWS).zip(run.chunks_mut(READ_ROWS * dim)) {
                     if self.runtime.check().is_ok() {
                         out.copy_from_slice(self.points(&self.read(&places[..out.len() / dim])).values());
@@ -50,17 +53,11 @@ impl Neighbors<'_> {
         self.runtime.check().map(|()| Index::of_all(points))
     }
 
-    pub fn predict(
-        &self,
-        index: &Index,
-        targets: &Coordinates<f64>,
-        design: &Points,
-        m: usize,
-    ) -> Result<Beliefs> {
-        self.with_trend(targets, design, &index.nearest(self.runtime, &self.points(targets), m)?)
+    pub fn predict(&self, index: &Index, targets: &ModelRows, m: usize) -> Result<Beliefs> {
+        self.with_trend(targets, &index.nearest(self.runtime, &self.points(&targets.coordinates), m)?)
     }
 
-    /// At the records in these `places`, without them and their groups.
+    /// At the records in these `places`, without them and their groups, whose effects keep their prior.
     pub fn leave_out(
         &self,
         index: &Index,
@@ -68,21 +65,30 @@ impl Neighbors<'_> {
         groups: Option<&[u32]>,
         m: usize,
     ) -> Result<Beliefs> {
-        let targets = self.coordinates(places)?;
-        let blocks = index.leave_out(self.runtime, &self.points(&targets), groups, places, m)?;
-        self.with_trend(&targets, &self.design.select(&pick(self.records, places)), &blocks)
+        let targets = self.rows(places)?;
+        let blocks = index.leave_out(self.runtime, &self.points(&targets.coordinates), groups, places, m)?;
+        let mut beliefs = self.with_trend(&targets, &blocks)?;
+        beliefs.iter_mut().flatten().for_each(|belief| belief.variance += self.process.group_variance());
+        Ok(beliefs)
     }
 
     fn read(&self, places: &[u32]) -> Coordinates<f64> {
-        let pooled = &self.posterior.partition.coordinates;
-        if places.iter().all(|&place| (place as usize) < pooled.len) {
-            return pooled.select(places);
+        let Anchored { rows: pooled, levels, .. } = &self.posterior.anchored;
+        if pooled.groupings.is_empty() && places.iter().all(|&place| (place as usize) < pooled.len()) {
+            return pooled.coordinates.select(places);
         }
-        self.process.coordinates(
-            self.runtime,
-            &(self.features)(&pick(self.records, places)),
-            &all_rows(places.len()),
-        )
+        let mut features = (self.features)(&pick(self.records, places));
+        levels.drop_shared(&mut features.groupings);
+        self.process.coordinates(self.runtime, &features, &all_rows(places.len()))
+    }
+
+    fn rows(&self, places: &[u32]) -> Result<ModelRows> {
+        let observations = pick(self.records, places);
+        Ok(ModelRows {
+            coordinates: self.coordinates(places)?,
+            design: self.design.select(&observations),
+            groupings: Grouping::subset(self.groupings, &observations),
+        })
     }
 
     fn coordinates(&self, places: &[u32]) -> Result<Coordinates<f64>> {
@@ -93,21 +99,24 @@ impl Neighbors<'_> {
     }
 
     fn points(&self, rows: &Coordinates<f64>) -> Points {
-        let space = &self.posterior.partition.space;
+        let space = &self.posterior.anchored.space;
         if space.dim() == 0 { Points::from_fn(rows.len, 1, |_, _| 0.0) } else { space.points(rows) }
     }
 
     /// For each latent function.
-    fn trends(&self, rows: &Coordinates<f64>, design: &Points) -> Result<Vec<Vec<f64>>> {
-        let Posterior { partition, given, .. } = self.posterior;
-        given.iter().map(|given| partition.anchored.trend(self.runtime, given, rows, design)).collect()
+    fn trends(&self, rows: &ModelRows) -> Result<Vec<Vec<f64>>> {
+        let Posterior { anchored, given, .. } = self.posterior;
+        given.iter().map(|given| anchored.trend(self.runtime, given, rows)).collect()
     }
 
-    /// A block for each of the `targets`, in their order.
-    fn with_trend(&self, targets: &Coordinates<f64>, design: &Points, blocks: &Blocks) -> Result<Beliefs> {
+    /// There is a block of neighbours for each of the `targets`, in their order.
+    fn with_trend(&self, targets: &ModelRows, blocks: &Blocks) -> Result<Beliefs> {
+        let mut targets = ModelRows { groupings: Vec::new(), ..targets.clone() };
+        targets.coordinates.groups =
+            Runs::zeros(targets.len(), self.posterior.anchored.rows.coordinates.groups.width);
         let mut found = Vec::new();
-        for some in all_rows(targets.len).chunks((HELD_ROWS / blocks.m.max(1)).max(1)) {
-            found.extend(self.krige(&targets.select(some), &blocks.subset(some, blocks.m))?);
+        for some in all_rows(targets.len()).chunks((HELD_ROWS / blocks.m.max(1)).max(1)) {
+            found.extend(self.krige(&targets.coordinates.select(some), &blocks.subset(some, blocks.m))?);
         }
         let of = |(function, trend): (usize, Vec<f64>)| {
             let add = |(own, trend): (&Vec<Estimate>, f64)| Estimate {
@@ -116,21 +125,23 @@ impl Neighbors<'_> {
             };
             found.iter().zip(trend).map(add).collect()
         };
-        Ok(self.trends(targets, design)?.into_iter().enumerate().map(of).collect())
+        Ok(self.trends(&targets)?.into_iter().enumerate().map(of).collect())
     }
 
     /// For each target and latent function, what the trend leaves.
     fn krige(&self, targets: &Coordinates<f64>, blocks: &Blocks) -> Result<Vec<Vec<Estimate>>> {
-        let (runtime, covariance) = (self.runtime, &self.posterior.partition.anchored.covariance);
+        let runtime = self.runtime;
+        let covariance = self.process.covariance(&(self.features)(&[]));
         let mut used: Vec<u32> = blocks.neighbors.iter().copied().filter(|&place| place != NONE).collect();
         used.sort_unstable();
         used.dedup();
-        let (coordinates, variances) = (self.coordinates(&used)?, covariance.variances(targets));
-        let trends = self.trends(&coordinates, &self.design.select(&pick(self.records, &used)))?;
+        let neighbors = self.rows(&used)?;
+        let trends = self.trends(&neighbors)?;
+        let variances = covariance.variances(targets);
         let of_target = |target: usize| -> Result<Vec<Estimate>> {
             let among_used = |place: &u32| used.binary_search(place).ok().map(|at| at as u32);
             let rows: Vec<u32> = blocks.neighbors_of(target).iter().filter_map(among_used).collect();
-            let near = coordinates.select::<f64>(&rows);
+            let near = neighbors.coordinates.select::<f64>(&rows);
             let among = covariance.among(runtime, &near);
             let across = covariance.between(runtime, &near, &targets.select(&[target as u32]));
             let of_function = |(data, trend): (&Vec<Estimate>, &Vec<f64>)| {

@@ -7,9 +7,7 @@ use super::features::Features;
 use super::parameters::Name;
 use super::process::Process;
 use crate::data::{Estimate, Family, Outcomes, Sample, noise_at, pick};
-use crate::model::budget::CHECKED_ROWS;
 use crate::response::{Beliefs, Likelihood, cavity};
-use crate::support::points::all_rows;
 use crate::support::runtime::{Result, Runtime};
 
 /// A process with all that follows it.
@@ -24,7 +22,7 @@ pub(crate) struct State {
 
 /// Some rows of a sample, under these counts.
 #[derive(Clone, Copy)]
-pub(super) struct Observed<'a> {
+pub(crate) struct Observed<'a> {
     pub features: &'a Features,
     pub sample: &'a Sample,
     pub outcomes: &'a Outcomes,
@@ -42,29 +40,16 @@ impl Observed<'_> {
     }
 }
 
-impl Process {
-    /// The data of a `sample`'s rows, given these `beliefs` about them from other rows.
-    pub(crate) fn data_given(
-        &self,
-        runtime: &Runtime,
-        likelihood: &Likelihood,
-        (features, sample): (&Features, &Sample),
-        beliefs: Beliefs,
-    ) -> Result<Beliefs> {
-        let mut state = State { process: self.clone(), likelihood: likelihood.clone(), cavities: beliefs };
-        for (cavity, y) in
-            state.cavities[0].iter_mut().zip(sample.response()).filter(|_| sample.is_gaussian())
-        {
-            cavity.value = self.warp.at(y) - cavity.value;
-        }
-        state.data(
-            runtime,
-            Observed { features, sample, outcomes: &sample.outcomes, rows: &all_rows(sample.len()) },
-        )
-    }
-}
-
 impl State {
+    /// From `beliefs` about each of a `sample`'s rows, given the other rows.
+    pub fn from_beliefs(process: Process, likelihood: Likelihood, sample: &Sample, beliefs: Beliefs) -> Self {
+        let mut cavities = beliefs;
+        for (cavity, y) in cavities[0].iter_mut().zip(sample.response()).filter(|_| sample.is_gaussian()) {
+            cavity.value = process.warp.at(y) - cavity.value;
+        }
+        Self { process, likelihood, cavities }
+    }
+
     pub fn is_gaussian(&self) -> bool {
         self.likelihood.family == Family::Gaussian
     }
@@ -104,7 +89,6 @@ impl State {
         settle: bool,
     ) -> Result<()> {
         if !self.likelihood.parameters.is_empty() {
-            let rows = &rows[..rows.len().min(CHECKED_ROWS / 3)];
             let (outcomes, cavities) =
                 (outcomes.subset(rows), self.cavities.iter().map(|own| pick(own, rows)).collect());
             match settle {

@@ -50,6 +50,12 @@ names! {
     WarpShift = "warp_shift",
 }
 
+impl Name {
+    /// Those that tie the process to the responses, and are no part of its kernels.
+    pub(super) const OF_OBSERVATIONS: [Self; 6] =
+        [Self::GroupFactors, Self::Noise, Self::NoiseEffects, Self::Tails, Self::WarpPower, Self::WarpShift];
+}
+
 /// A part that the model lacks has empty blocks.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Parameters([Vec<f64>; Name::ALL.len()]);

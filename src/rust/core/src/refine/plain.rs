@@ -31,12 +31,15 @@ pub struct Report {
     pub loglik: f64,
     pub share: f64,
     pub converged: bool,
+    /// Whether it is a generalised linear model, whose `beta_covariances` allow for the error of any baseline.
+    pub is_glm: bool,
     /// The number of neighbours, if the likelihood has any.
     pub m: usize,
 }
 
-/// A Gaussian `model` without random effects is taken as it is, and needs no report.
-pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Report>)> {
+/// A Gaussian `model` without random effects is taken as it is, and needs no report. Its posterior may be a
+/// rough one, unless it `will_predict`.
+pub(super) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result<(Trial, Option<Report>)> {
     let Setting { problem, pool, layout, table } = setting;
     let (settings, rows) = (problem.settings, pool.rows());
     let mut on_table = layout.model(problem, model);
@@ -57,11 +60,11 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
     }
     let is_given =
         pool.sample.is_gaussian() && pool.sample.groupings.is_empty() && table.dim() == model.terms.len();
+    let held = held(problem, &state.process.reading, &on_table);
     if !is_given && !is_line {
         // The search's process is a good start once the pseudo-data have followed it.
-        let first = Trial::new(setting, (state, features), &rows, setting.rough_blocking(), 3)?;
+        let first = Trial::rough(setting, (state, features), &rows, 3)?;
         (start, state, features) = (first.start(), first.state, first.features);
-        let held = held(problem, &state.process.reading, &on_table);
         let steps = if held.len() < state.process.parameters.values().count() {
             STEPS.min(settings.max_iter)
         } else {
@@ -70,26 +73,16 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
         Learner { held: &held, ..setting.learner(&features, &rows, &start) }.learn(&mut state, steps)?;
     }
     let is_final = settings.refinements.forbids_all();
-    if is_given && rows.len() > CHECKED_ROWS && !is_final && problem.copies().is_empty() {
+    if is_given && rows.len() > CHECKED_ROWS && !is_final && !will_predict {
         // This may well be the only fit, and then needs no posterior on all the rows.
-        return Ok((
-            Trial::new(setting, (state, features), &rows[..CHECKED_ROWS], setting.rough_blocking(), 1)?,
-            None,
-        ));
+        return Ok((Trial::rough(setting, (state, features), &rows[..CHECKED_ROWS], 1)?, None));
     }
-    let trial = Trial::new(
-        setting,
-        (state, features),
-        &rows,
-        setting.blocking(),
-        if is_line {
-            0
-        } else if is_final {
-            STEPS
-        } else {
-            STEPS / 8
-        },
-    )?;
+    let sweeps = match (is_line, is_final) {
+        (true, _) => 0,
+        (false, true) => STEPS,
+        (false, false) => STEPS / 8,
+    };
+    let trial = Trial::finished(setting, (state, features), &held, sweeps)?;
     if is_given {
         return Ok((trial, None));
     }
@@ -119,8 +112,9 @@ pub(super) fn fit(setting: Setting, model: &Model) -> Result<(Trial, Option<Repo
         .iter()
         .map(|entry| entry / fitted.variance)
         .collect();
-    let anchored = &posterior.partition.anchored;
+    let anchored = &posterior.anchored;
     let mut plain = Report {
+        is_glm: is_line,
         m: 0,
         beta: trial.start().beta,
         beta_covariances: posterior.given.iter().map(|given| anchored.beta_covariance(given)).collect(),
@@ -145,20 +139,14 @@ struct Line {
 
 /// From the linear mean alone. Unless that `is_all`, its cavities leave room for a process.
 fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(Start, Option<Line>)> {
-    let (mut outcomes, design) = (pool.sample.outcomes.clone(), pool.sample.design());
-    let mut likelihood = Likelihood::of(&outcomes);
+    let (outcomes, design) = (&pool.sample.outcomes, pool.sample.design());
+    let mut likelihood = Likelihood::of(outcomes);
     if pool.sample.is_gaussian() {
         let cavities = vec![vec![Estimate { value: 0.0, variance: 1.0 }; pool.len()]];
         return Ok((Start { likelihood, cavities, beta: vec![vec![0.0; design.dim()]] }, None));
     }
     if outcomes.family == Family::Poisson && problem.settings.fixes_variance() {
         likelihood = likelihood.without_dispersion();
-    }
-    if !problem.repeats.are_evidence && is_all {
-        // As in `glm`, the weights keep their scale, though copies count once.
-        let given = pool.records.observations.iter().map(|&at| problem.sample.outcomes.count(at as usize));
-        let scale = given.sum::<f64>() / pool.records.observations.len() as f64;
-        outcomes.counts.iter_mut().for_each(|count| *count *= scale);
     }
     let some = all_rows(if is_all { pool.len() } else { pool.len().min(CHECKED_ROWS) });
     let glm = Glm::fit(problem.runtime, &outcomes.subset(&some), &design.select(&some), likelihood.clone())?;
@@ -172,7 +160,7 @@ fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(
         cavities: glm.beliefs(&design, f64::from(!is_all)),
         beta: glm.coefficients.clone(),
     };
-    let covariances = is_all.then(|| glm.covariances(problem.runtime, &outcomes, &design)).transpose()?;
+    let covariances = is_all.then(|| glm.covariances(problem.runtime, outcomes, &design)).transpose()?;
     Ok((start, covariances.map(|covariances| Line { loglik: glm.loglik, covariances })))
 }
 
@@ -195,7 +183,7 @@ fn held(problem: &Problem, reading: &Reading, model: &Model) -> Vec<(Name, usize
 /// That of the pseudo-data, within the posterior's blocks.
 fn information(Setting { problem, pool, .. }: Setting, trial: &Trial, model: &Model) -> Result<Matrix> {
     let size = model.terms.len() + 2;
-    let cells = &trial.posterior.partition.cells.members;
+    let cells = &trial.posterior.anchored.cells.members;
     let every = (pool.len() * trial.posterior.data.len()).div_ceil(CHECKED_ROWS / 4);
     let some = Conditioning::Dense(DenseBlocks::new(cells.iter().step_by(every).cloned()));
     let mut sums = vec![0.0; size * size];

@@ -1,11 +1,10 @@
 //! The records that a model is fitted to, in random order, and the table of the columns that it may read.
 
-use crate::data::{Outcomes, Records, Sample, gap_table};
+use crate::data::{Family, Outcomes, Records, Sample, gap_table};
 use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, Problem, Term};
 use crate::support::points::{Points, all_rows};
 use crate::support::random::{mixed, shuffled};
-use crate::support::stats::mean;
 
 pub(crate) struct Pool {
     /// All the records, of which the first are pooled. Those of a group follow each other.
@@ -18,17 +17,19 @@ pub(crate) struct Pool {
 
 impl Pool {
     /// `sample` is the problem's, with any gross errors discounted.
-    pub fn new(problem: &Problem, sample: &Sample) -> Self {
+    pub fn new(problem: &Problem, sample: &Sample, has_process: bool) -> Self {
         let mut order = shuffled(sample.len(), &mut problem.random());
         if let Some(groups) = &sample.groups {
             order.sort_by_key(|&row| mixed(problem.settings.seed ^ (1 + u64::from(groups[row as usize]))));
         }
         let mut records = problem.repeats.records(&sample.outcomes, &order);
         if !problem.repeats.are_evidence {
-            let usual = mean(&records.counts);
-            records.counts.iter_mut().for_each(|count| *count /= usual);
+            let unit = unit_of_shares(&records, sample, has_process);
+            records.counts.iter_mut().for_each(|count| *count /= unit);
         }
-        let sample = Self::part(&records, sample, 0..records.observations.len().min(POOLED_ROWS));
+        // Random effects without a process cost so little that all the rows are pooled.
+        let most = if has_process || sample.groupings.is_empty() { POOLED_ROWS } else { usize::MAX };
+        let sample = Self::part(&records, sample, 0..records.observations.len().min(most));
         let counts = if problem.repeats.are_evidence { sample.outcomes.counts.clone() } else { Vec::new() };
         Self { evidence: Outcomes { counts, ..sample.outcomes.clone() }, records, sample }
     }
@@ -52,6 +53,19 @@ impl Pool {
     pub fn size(&self) -> f64 {
         (0..self.len()).map(|row| self.evidence.count(row)).sum()
     }
+}
+
+/// The count that stands for one row, where the `records`' counts are only shares of the mean. In a generalised
+/// linear model the weights keep their scale, as in `glm`, though copies count once. Times follow `coxph`, which takes
+/// such weights for a survey's.
+pub(crate) fn unit_of_shares(records: &Records, sample: &Sample, has_process: bool) -> f64 {
+    let keeps_scale =
+        !has_process && sample.groupings.is_empty() && sample.outcomes.family != Family::Survival;
+    let own = records
+        .observations
+        .iter()
+        .map(|&at| if keeps_scale { sample.outcomes.count(at as usize) } else { 1.0 });
+    records.counts.iter().sum::<f64>() / own.sum::<f64>()
 }
 
 /// Which covariates stand in a table: the chosen ones, an indicator of the gaps for each of those that has some,

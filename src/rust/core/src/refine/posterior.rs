@@ -1,168 +1,241 @@
-//! A process's posterior on the pooled rows, with its pseudo-data settled.
+//! A member's joint posterior over its process, linear mean and random effects, and the loop of expectation
+//! propagation that leads to it.
 
 use std::sync::OnceLock;
 
-use faer::Mat;
-
 use super::features::Features;
 use super::observation::{Observed, State};
+use super::parameters::Name;
 use super::process::Process;
-use super::space::Space;
-use crate::data::{Estimate, Outcomes, Replicates, Sample, pick};
-use crate::geometry::Cells;
-use crate::likelihood::{Anchored, Conditioned, Coordinates, System, solve_exactly};
-use crate::model::budget::{Blocking, MATRIX_BYTES};
+use super::scale::ScaleStep;
+use super::variances::{Criterion, VarianceStep, keep_from_zero};
+use crate::data::{Estimate, Grouping, Outcomes, Replicates, pick};
+use crate::model::budget::{Blocking, CHECKED_ROWS, MATRIX_BYTES};
 use crate::response::Beliefs;
+use crate::solvers::{Anchored, Conditioned, Equations, LevelBeliefs, ModelRows, Solution};
 use crate::support::points::Points;
-use crate::support::random::mixed;
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::dot;
+use crate::support::stats::Bulk;
 
 /// The pseudo-data have settled when a sweep promises less than this log-likelihood a row.
 const SETTLED: f64 = 2e-4;
 
-/// A process on some rows, cut into blocks.
-pub(crate) struct Partition {
-    pub anchored: Anchored,
-    pub coordinates: Coordinates<f64>,
-    pub space: Space,
-    pub cells: Cells,
-}
-
-impl Partition {
-    /// `sample` has the design and the groups of the `rows`.
-    pub fn new(
-        runtime: &Runtime,
-        process: &Process,
-        (features, rows): (&Features, &[u32]),
-        (design, groups): (&Points, Option<&[u32]>),
-        blocking: Blocking,
-    ) -> Result<Self> {
-        let (covariance, coordinates) =
-            (process.covariance(features), process.coordinates(runtime, features, rows));
-        let space = Space::new(&covariance, &coordinates);
-        let cells = Cells::new(&space.points(&coordinates), blocking.rows, 0.0, groups);
-        let anchored =
-            Anchored::new(runtime, covariance, (&coordinates, design), &cells.members, blocking.anchors)?;
-        Ok(Self { anchored, coordinates, space, cells })
-    }
-}
+/// Variances have settled when a step promises less than this log-likelihood, which is a fifth
+/// of a standard error. Without a process a sweep is cheap, and they are taken to several digits.
+const SETTLED_VARIANCES: f64 = 0.02;
+const SETTLED_VARIANCES_ALONE: f64 = 1e-7;
 
 pub(crate) struct Posterior {
-    pub partition: Partition,
-    /// These three are for each latent function.
+    pub anchored: Anchored,
+    /// These are for each latent function.
     pub data: Beliefs,
     pub given: Vec<Conditioned>,
     precisions: OnceLock<Vec<Vec<f64>>>,
     pub has_settled: bool,
+    /// That of the logarithm of a baseline's scale; zero without one.
+    pub scale_variance: f64,
 }
 
-/// The weights of the exact mean, and the factor by which the blocks overstate the variances.
-#[derive(Debug, Clone)]
-pub struct Solution {
-    pub weights: Vec<f64>,
-    pub narrowing: f64,
+/// What moves with the pseudo-data, and for at most how many sweeps.
+#[derive(Clone, Copy)]
+pub(crate) struct Propagation<'a> {
+    pub sweeps: usize,
+    /// The responses that the family's own parameters follow, if they do.
+    pub evidence: Option<&'a Outcomes>,
+    /// Whether the random effects' covariances move, and the scale of a baseline and of all that shifts it.
+    pub fits_variances: bool,
+    pub fits_scale: bool,
+}
+
+/// The exact mean of each latent function, where the blocks' is not good enough and the rows are few enough.
+#[derive(Default)]
+pub(crate) struct Exact {
+    pub solutions: Vec<Solution>,
+    pub beta: Vec<Vec<f64>>,
+}
+
+impl Propagation<'_> {
+    /// Moves the family's own parameters, and gives the step of any baseline's scale.
+    fn renew_family(
+        &self,
+        runtime: &Runtime,
+        state: &mut State,
+        rows: &[u32],
+        settles: bool,
+    ) -> Result<Option<ScaleStep>> {
+        let Some(evidence) = self.evidence else { return Ok(None) };
+        // A baseline's error moves every prediction, so it needs all the rows. A dispersion needs few.
+        let has_baseline = state.likelihood.family.has_baseline();
+        let rows = if has_baseline { rows } else { &rows[..rows.len().min(CHECKED_ROWS / 3)] };
+        state.renew_likelihood(runtime, evidence, rows, settles)?;
+        let has_scale = has_baseline && !state.likelihood.parameters.is_empty();
+        has_scale.then(|| ScaleStep::new(runtime, state, evidence, rows)).transpose()
+    }
+}
+
+impl Process {
+    /// The prior on some `rows` of the `features`. The `design` and the `groups` are those of these rows.
+    pub(crate) fn anchored(
+        &self,
+        runtime: &Runtime,
+        features: &Features,
+        rows: &[u32],
+        design: Points,
+        groups: Option<&[u32]>,
+        blocking: Blocking,
+    ) -> Result<Anchored> {
+        let (covariance, factors) = (self.covariance(features), &self.parameters[Name::GroupFactors]);
+        Anchored::new(
+            runtime,
+            &covariance,
+            factors,
+            self.model_rows(runtime, features, rows, design),
+            groups,
+            blocking,
+        )
+    }
+
+    pub(crate) fn model_rows(
+        &self,
+        runtime: &Runtime,
+        features: &Features,
+        rows: &[u32],
+        design: Points,
+    ) -> ModelRows {
+        let groupings = Grouping::subset(&features.groupings, rows);
+        ModelRows { coordinates: self.coordinates(runtime, features, rows), design, groupings }
+    }
 }
 
 impl Posterior {
-    /// By at most so many `sweeps` of expectation propagation, which move the state's cavities. The family's own
-    /// parameters follow the `evidence`.
-    pub(super) fn new(
+    /// By expectation propagation, which moves the `state`: its cavities, and the parameters that follow them.
+    pub(crate) fn new(
         runtime: &Runtime,
         state: &mut State,
-        (observed, evidence): (Observed, &Outcomes),
+        observed: Observed,
         blocking: Blocking,
-        sweeps: usize,
+        propagation: Propagation,
     ) -> Result<Self> {
-        let Sample { data: columns, groups, .. } = observed.sample.subset(observed.rows);
-        let design =
-            Points::from_fn(columns.len(), columns.dim() - 1, |row, column| columns.row(row)[1 + column]);
-        let partition = Partition::new(
-            runtime,
-            &state.process,
-            (observed.features, observed.rows),
-            (&design, groups.as_deref()),
-            blocking,
-        )?;
+        let (sample, rows) = (observed.sample.subset(observed.rows), observed.rows);
+        let fits_variances = propagation.fits_variances && !sample.groupings.is_empty();
+        if fits_variances {
+            let noise: Vec<f64> =
+                state.data(runtime, observed)?[0].iter().map(|datum| datum.variance).collect();
+            keep_from_zero(
+                &sample.groupings,
+                &mut state.process.parameters,
+                0.05 * Bulk::of(&noise).median.sqrt(),
+            );
+        }
+        let prior = |process: &Process| {
+            process.anchored(
+                runtime,
+                observed.features,
+                rows,
+                sample.design(),
+                sample.groups.as_deref(),
+                blocking,
+            )
+        };
+        let anchored = prior(&state.process)?;
+        let tolerance =
+            if anchored.covariance.is_zero() { SETTLED_VARIANCES_ALONE } else { SETTLED_VARIANCES };
         let replicates = (state.is_gaussian() && state.follows())
-            .then(|| Replicates::of(&partition.space.points(&partition.coordinates), None))
+            .then(|| Replicates::of(&anchored.space.points(&anchored.rows.coordinates), None))
             .flatten();
-        let renewed = |state: &State| -> Result<Beliefs> {
+        let renewed_data = |state: &State| -> Result<Beliefs> {
             let mut data = state.data(runtime, observed)?;
-            replicates.iter().for_each(|replicates| {
-                share_tails(replicates, &mut data[0], &observed.noise(&state.process), observed)
-            });
+            if let Some(replicates) = &replicates {
+                share_tails(replicates, &mut data[0], &observed.noise(&state.process), observed);
+            }
             Ok(data)
         };
-        let mut posterior = Self::given(runtime, partition, renewed(state)?)?;
-        for sweep in 1..=sweeps {
-            let precisions = posterior.precisions(runtime)?;
-            let cavities = posterior.each(precisions, |datum, alpha, precision, at| {
-                state.cavity(datum, alpha, precision, observed.outcomes.count(observed.rows[at] as usize))
-            });
-            state.follow(observed.rows, &cavities, false);
-            state.renew_likelihood(runtime, evidence, observed.rows, sweep > 1)?;
-            let data = if state.follows() { renewed(state)? } else { posterior.data.clone() };
-            let promise = posterior.promise(precisions, &data);
-            posterior.has_settled =
-                promise < SETTLED * (observed.rows.len() as f64 / 1000.0).min(1.0).powi(2);
-            if posterior.has_settled || sweep == sweeps {
+
+        let mut posterior = Self::given(runtime, anchored, renewed_data(state)?)?;
+        for sweep in 1..=propagation.sweeps {
+            state.follow(rows, &posterior.cavities(runtime, state, observed)?, false);
+            let rescaling = propagation.renew_family(runtime, state, rows, sweep > 1)?;
+            posterior.scale_variance = rescaling.as_ref().map_or(0.0, |step| step.variance);
+            let rescaling = rescaling.filter(|step| propagation.fits_scale && step.gain > SETTLED_VARIANCES);
+            let step = fits_variances.then(|| posterior.variance_step(runtime, state)).transpose()?;
+            let mut data = renewed_data(state)?;
+            let least_promise = SETTLED * (rows.len() as f64 / 1000.0).min(1.0).powi(2);
+            posterior.has_settled = posterior.promise(runtime, &data)? < least_promise
+                && rescaling.is_none()
+                && step.as_ref().is_none_or(|step| step.gain < tolerance);
+            if posterior.has_settled || sweep == propagation.sweeps {
                 break;
             }
-            posterior = Self::given(runtime, posterior.partition, data)?;
+            let Self { mut anchored, .. } = posterior;
+            if let Some(step) = step {
+                step.take(&sample.groupings, &mut state.process.parameters);
+                anchored.set_factors(&state.process.parameters[Name::GroupFactors]);
+                if state.is_gaussian() {
+                    data = renewed_data(state)?;
+                }
+            }
+            if let Some(rescaling) = rescaling {
+                rescaling.take(state);
+                (anchored, data) = (prior(&state.process)?, renewed_data(state)?);
+            }
+            posterior = Self::given(runtime, anchored, data)?;
         }
         Ok(posterior)
     }
 
-    pub fn given(runtime: &Runtime, partition: Partition, data: Beliefs) -> Result<Self> {
-        let given =
-            runtime.map_chunks(data.len(), 1, |at| partition.anchored.condition(runtime, &data[at.start]))?;
+    pub fn given(runtime: &Runtime, anchored: Anchored, data: Beliefs) -> Result<Self> {
+        let given = runtime.map_chunks(data.len(), 1, |at| anchored.condition(runtime, &data[at.start]))?;
+        let given = given.into_iter().collect::<Result<_>>()?;
         Ok(Self {
-            given: given.into_iter().collect::<Result<_>>()?,
-            partition,
+            anchored,
             data,
+            given,
             precisions: OnceLock::new(),
             has_settled: false,
+            scale_variance: 0.0,
         })
     }
 
-    fn precisions(&self, runtime: &Runtime) -> Result<&Vec<Vec<f64>>> {
-        let of = |function: usize| self.partition.anchored.precisions(runtime, &self.given[function]);
-        runtime.once(&self.precisions, || {
+    /// For each latent function.
+    fn equations(&self, runtime: &Runtime) -> Result<Vec<Equations<'_>>> {
+        let precisions = runtime.once(&self.precisions, || {
+            let of = |function: usize| self.anchored.precisions(runtime, &self.given[function]);
             runtime.map_chunks(self.given.len(), 1, |at| of(at.start))?.into_iter().collect()
-        })
+        })?;
+        let of = |at: usize| Equations {
+            given: &self.given[at],
+            data: &self.data[at],
+            precisions: &precisions[at],
+        };
+        Ok((0..self.given.len()).map(of).collect())
     }
 
-    /// From each row's datum, its entries of K⁻¹y and of K⁻¹, and its place.
-    fn each(&self, precisions: &[Vec<f64>], of: impl Fn(Estimate, f64, f64, usize) -> Estimate) -> Beliefs {
-        let own = |function: usize| {
-            (0..self.data[function].len())
-                .map(|at| {
-                    of(self.data[function][at], self.given[function].alpha[at], precisions[function][at], at)
-                })
+    fn cavities(&self, runtime: &Runtime, state: &State, observed: Observed) -> Result<Beliefs> {
+        let of = |Equations { given, data, precisions }: Equations| {
+            let count = |at: usize| observed.outcomes.count(observed.rows[at] as usize);
+            (0..data.len())
+                .map(|at| state.cavity(data[at], given.alpha[at], precisions[at], count(at)))
                 .collect()
         };
-        (0..self.data.len()).map(own).collect()
+        Ok(self.equations(runtime)?.into_iter().map(of).collect())
     }
 
-    /// About what new `data` would gain a row: the squared change in each row's pull, times what it moves.
-    fn promise(&self, precisions: &[Vec<f64>], data: &Beliefs) -> f64 {
-        let before = self.each(precisions, |datum, alpha, precision, _| Estimate {
-            value: datum.value - alpha / precision,
-            variance: (precision.recip() - datum.variance).max(0.0),
-        });
+    /// As in lme4, a Gaussian response has the restricted likelihood and any other the full one. A noise with tails
+    /// follows the left-out errors, and stays.
+    fn variance_step(&self, runtime: &Runtime, state: &State) -> Result<VarianceStep> {
+        let criterion = Criterion { is_restricted: state.is_gaussian(), fits_noise: !state.follows() };
+        VarianceStep::new(runtime, &self.anchored, &self.equations(runtime)?, criterion)
+    }
+
+    /// About what new `data` would gain a row: the squared move of each row's mean, in units of its variance.
+    fn promise(&self, runtime: &Runtime, data: &Beliefs) -> Result<f64> {
+        let cavities = self.left_out(runtime, None, &[])?;
         let change = |((old, new), others): ((&Estimate, &Estimate), &Estimate)| {
             let (old, new) = (others.given(*old), others.given(*new));
             (new.value - old.value).powi(2) / (new.variance + old.variance).max(f64::MIN_POSITIVE)
         };
-        self.data
-            .iter()
-            .flatten()
-            .zip(data.iter().flatten())
-            .zip(before.iter().flatten())
-            .map(change)
-            .sum::<f64>()
-            / data[0].len() as f64
+        let rows = self.data.iter().flatten().zip(data.iter().flatten()).zip(cavities.iter().flatten());
+        Ok(rows.map(change).sum::<f64>() / data[0].len() as f64)
     }
 
     /// What all the other records say of each; or all the other groups, if there are `groups`.
@@ -172,22 +245,16 @@ impl Posterior {
         groups: Option<&[u32]>,
         solutions: &[Solution],
     ) -> Result<Beliefs> {
-        let of_function = |(function, data): (usize, &Vec<Estimate>)| -> Result<Vec<Estimate>> {
-            let (given, precisions) = (&self.given[function], &self.precisions(runtime)?[function]);
-            let errors: Vec<Estimate> = match (groups, solutions.get(function)) {
-                (Some(groups), _) => self.partition.anchored.errors_without_group(runtime, given, groups)?,
-                (None, solution) => {
-                    let error = |at: usize| {
-                        let variance = data[at].variance
-                            + solution.map_or(1.0, |own| own.narrowing)
-                                * (precisions[at].recip() - data[at].variance);
-                        Estimate {
-                            value: solution.map_or(&given.alpha, |own| &own.weights)[at] * variance,
-                            variance,
-                        }
-                    };
-                    (0..data.len()).map(error).collect()
-                }
+        let of_function = |(function, Equations { given, data, precisions }): (usize, Equations)| {
+            let (weights, narrowing) =
+                solutions.get(function).map_or((&given.alpha, 1.0), |own| (&own.weights, own.narrowing));
+            let without_row = |at: usize| {
+                let variance = data[at].variance + narrowing * (precisions[at].recip() - data[at].variance);
+                Estimate { value: weights[at] * variance, variance }
+            };
+            let errors = match groups {
+                Some(groups) => self.anchored.errors_without_group(runtime, given, groups)?,
+                None => (0..data.len()).map(without_row).collect(),
             };
             let belief = |(datum, error): (&Estimate, Estimate)| Estimate {
                 value: datum.value - error.value,
@@ -195,51 +262,45 @@ impl Posterior {
             };
             Ok(data.iter().zip(errors).map(belief).collect())
         };
-        self.data.iter().enumerate().map(of_function).collect()
+        self.equations(runtime)?.into_iter().enumerate().map(of_function).collect()
     }
 
-    /// For each latent function, unless that costs too much.
-    ///
-    /// The blocks overstate each row's variance v given the others. With noise D, Σ D / (D + v) is the trace of DK⁻¹,
-    /// which one random side measures for the exact matrix against the approximate one.
-    pub fn solve(&self, runtime: &Runtime, design: &Points) -> Result<Vec<Solution>> {
-        let Partition { anchored, coordinates, .. } = &self.partition;
-        let precisions = self.precisions(runtime)?;
-        let noises: Vec<Vec<f64>> =
-            self.data.iter().map(|data| data.iter().map(|datum| datum.variance).collect()).collect();
-        let system = |(function, given): (usize, &'_ Conditioned)| {
-            let side = |row: usize, side: usize| match side {
-                0 => self.data[function][row].value - dot(design.row(row), anchored.beta(given)),
-                _ => noises[function][row].sqrt() * if mixed(row as u64 + 1) >> 63 == 0 { 1.0 } else { -1.0 },
-            };
-            System {
-                given: &self.given[function],
-                noise: &noises[function],
-                precisions: &precisions[function],
-                sides: Mat::from_fn(design.len(), 2, side),
-            }
+    /// The degrees of freedom of the first latent function, less those of its random effects. A row's share is its
+    /// leverage, and a level's what the rows take from its prior variance.
+    pub fn process_freedom(&self, runtime: &Runtime) -> Result<f64> {
+        let Equations { given, data, precisions } = self.equations(runtime)?[0];
+        let leverages =
+            data.iter().zip(precisions).map(|(datum, precision)| 1.0 - datum.variance * precision);
+        let of_grouping = |LevelBeliefs { means, covariances }: LevelBeliefs| {
+            let diagonal = |level| covariances.row(level).iter().step_by(means.dim() + 1);
+            (0..means.len()).flat_map(diagonal).map(|variance| 1.0 - variance).sum::<f64>()
         };
-        let systems: Vec<System> = self.given.iter().enumerate().map(system).collect();
-        let solution = |(system, [exact, approximate]): (&System, [Mat<f64>; 2])| {
-            let trace = |factor: f64| {
-                system
-                    .noise
-                    .iter()
-                    .zip(system.precisions)
-                    .map(|(noise, precision)| noise / (noise + factor * (precision.recip() - noise)))
-                    .sum::<f64>()
-            };
-            let probe = system.sides.col_as_slice(1);
-            let wanted =
-                trace(1.0) + dot(probe, exact.col_as_slice(1)) - dot(probe, approximate.col_as_slice(1));
-            let factors = (0..100).map(|step| 0.97f64.powi(step));
-            let narrowing = factors
-                .min_by(|&a, &b| (trace(a) - wanted).abs().total_cmp(&(trace(b) - wanted).abs()))
-                .unwrap_or(1.0);
-            Solution { weights: exact.col_as_slice(0).to_vec(), narrowing }
-        };
-        let found = solve_exactly(runtime, anchored, coordinates, &systems, MATRIX_BYTES)?;
-        Ok(systems.iter().zip(found.unwrap_or_default()).map(solution).collect())
+        let of_effects: f64 =
+            self.anchored.level_beliefs(runtime, given, false)?.into_iter().map(of_grouping).sum();
+        Ok(leverages.sum::<f64>() - of_effects)
+    }
+
+    /// Whether the blocks' means are as good as exact.
+    pub fn is_accurate(&self, runtime: &Runtime) -> Result<bool> {
+        if self.anchored.is_exact() {
+            return Ok(true);
+        }
+        let each = self.equations(runtime)?.into_iter().map(|own| self.anchored.is_accurate(runtime, own));
+        Ok(each.collect::<Result<Vec<bool>>>()?.into_iter().all(|is_accurate| is_accurate))
+    }
+
+    /// Empty if that costs too much.
+    pub fn solve(&self, runtime: &Runtime) -> Result<Exact> {
+        let found = self.anchored.solve(runtime, &self.equations(runtime)?, MATRIX_BYTES)?;
+        let (solutions, beta) = found.into_iter().flatten().map(|own| (own.solution, own.beta)).unzip();
+        Ok(Exact { solutions, beta })
+    }
+
+    /// The linear mean's coefficients for each latent function, from the `exact` means if there are any.
+    pub fn beta(&self, exact: &Exact) -> Vec<Vec<f64>> {
+        let of =
+            |(at, given)| exact.beta.get(at).cloned().unwrap_or_else(|| self.anchored.beta(given).to_vec());
+        self.given.iter().enumerate().map(of).collect()
     }
 }
 

@@ -54,6 +54,11 @@ impl Prior {
         }
     }
 
+    /// Of a block of one `value`, up to a constant.
+    pub fn log_density(&self, value: f64) -> f64 {
+        -0.5 * (value - self.centre).powi(2) / (self.common.powi(2) + self.spread.powi(2))
+    }
+
     /// The likeliest common value behind some `values` of one kind.
     fn common_of(&self, values: impl Iterator<Item = f64>) -> f64 {
         let (count, sum) =

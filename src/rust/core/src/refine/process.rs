@@ -10,7 +10,7 @@ use super::parameters::{Name, Parameters};
 use super::prior::Prior;
 use super::product::Product;
 use crate::data::{Grouping, Sample};
-use crate::likelihood::{Coordinates, Covariance, Kernel, Runs};
+use crate::likelihood::{Coordinates, Covariance, CovarianceGradient, Kernel, Runs};
 use crate::model::budget::BLOCK_ROWS;
 use crate::model::{Model, Refinements, SHAPES};
 use crate::response::{ResponseWarp, Tails};
@@ -223,6 +223,19 @@ impl Process {
         covariance
     }
 
+    /// Takes a gradient in the covariance at some `rows` to the parameters of the kernels and the background.
+    pub(super) fn add_kernel_gradient<T: Real>(
+        &self,
+        features: &Features,
+        rows: &[u32],
+        found: &CovarianceGradient<T>,
+        gradient: &mut Parameters,
+    ) {
+        self.joint().add_gradient(features, rows, found, gradient);
+        self.product().add_gradient(features, rows, found, gradient);
+        Background(&self.parameters).add_gradient(found, gradient);
+    }
+
     /// Those of the two kernels, as yet without exponentials.
     pub(super) fn kernel_coordinates<T: Real>(&self, features: &Features, rows: &[u32]) -> Coordinates<T> {
         let (joint, axes) =
@@ -256,8 +269,8 @@ impl Process {
             .sum()
     }
 
-    /// That of the random intercepts.
-    pub(super) fn group_variance(&self) -> f64 {
+    /// That of all the random effects at a typical row, since their designs are orthogonal and have unit mean squares.
+    pub(crate) fn group_variance(&self) -> f64 {
         self.parameters[Name::GroupFactors].iter().map(|factor| factor * factor).sum()
     }
 

@@ -1,5 +1,6 @@
 //! What the refinement hands back: the stack that predicts, what it has learnt, and how well it does.
 
+use super::estimates::Estimates;
 use super::stack::{Forecast, Stack, Weight};
 use super::stacking::HeldOut;
 use super::trial::{Setting, Trial};
@@ -14,6 +15,8 @@ use crate::support::stats::Bulk;
 pub struct Refined {
     /// `None` if the plain model stands, and GpGp's fields suffice to predict.
     pub stack: Option<Stack>,
+    /// The stack's coefficients and random effects.
+    pub estimates: Option<Estimates>,
     pub adopted: Refinements<bool>,
     /// The share of the loss that the unchosen columns remove, and those columns.
     pub background_gain: f64,
@@ -32,6 +35,8 @@ pub struct Checks {
     /// The rows that each stands for; empty for ones.
     pub counts: Vec<f64>,
     pub forecast: Forecast,
+    /// The same if all their groups were new, where they are otherwise forecast with their groups' effects.
+    pub of_new_groups: Option<Forecast>,
     /// The log-likelihood a row by which that flatters the model.
     pub optimism: f64,
 }
@@ -78,7 +83,7 @@ impl Blend {
             && settings.refinements.varying_noise != Some(false)
         {
             widening = Widening::new(&forecast.beliefs[0], &forecast.standardized(&pool.sample, warp));
-            widening.apply(&mut forecast);
+            widening.apply(&mut forecast, settings.predicts_new_groups);
         } else if !is_gaussian && weights[0].mean < 1.0 {
             let outcomes = pool.evidence.subset(&all_rows(checked.min(CHECKED_ROWS)));
             likelihood =
@@ -92,10 +97,20 @@ impl Blend {
         let table = problem
             .covariates
             .filled_table(&others, if adopted.background { &problem.sample.rows } else { &[] });
-        let members = trials.into_iter().zip(weights.into_iter().zip(alone));
-        let members = members.filter(|(_, (weight, alone))| weight.counts() || alone.counts());
+        let mut of_new_groups = Vec::new();
+        let (mut members, mut estimates) = (Vec::new(), Vec::new());
+        for (trial, (weight, alone)) in trials.into_iter().zip(weights.into_iter().zip(alone)) {
+            if weight.counts() && !pool.sample.groupings.is_empty() && !settings.predicts_new_groups {
+                of_new_groups.push((weight, trial.as_of_new_groups(problem.runtime, pool)?));
+            }
+            if self.needs_stack && (weight.counts() || alone.counts()) {
+                let (member, own) = trial.into_member(problem.runtime, weight, alone)?;
+                members.push(member);
+                estimates.push((weight, own));
+            }
+        }
         let stack = self.needs_stack.then(|| Stack {
-            members: members.map(|(trial, (weight, alone))| trial.into_member(weight, alone)).collect(),
+            members,
             records: pool.records.observations.clone(),
             pooled: pool.len(),
             blocking: setting.blocking(),
@@ -111,6 +126,7 @@ impl Blend {
         });
         Ok(Refined {
             stack,
+            estimates: self.needs_stack.then(|| Estimates::blend(&estimates)),
             adopted,
             others,
             background_gain: background_gain.unwrap_or(0.0),
@@ -119,6 +135,8 @@ impl Blend {
             checks: Checks {
                 observations: pool.records.observations[..checked].to_vec(),
                 counts: pool.records.counts.iter().copied().take(checked).collect(),
+                of_new_groups: (!of_new_groups.is_empty())
+                    .then(|| Forecast::blend(of_new_groups.iter().map(|(weight, own)| (*weight, own)))),
                 forecast,
                 optimism,
             },

@@ -36,20 +36,23 @@ const FOLDED_ROWS: usize = 1000;
 const LARGE_SELECTION_BIAS: f64 = 0.03;
 
 /// `sample` is the problem's, with gross errors discounted. The `plain` model is final if it is Gaussian and has no
-/// random effects, and is otherwise fitted and reported. The richer ones start from the `selection`.
+/// random effects, and is otherwise fitted and reported. The richer ones start from the `selection`. Unless
+/// it `needs_stack`, a plain Gaussian model that no richer one beats is left to predict from GpGp's fields.
 pub(crate) fn refine(
     problem: &Problem,
     sample: &Sample,
     plain: &Model,
     selection: Option<&Selection>,
+    needs_stack: bool,
 ) -> Result<(Refined, Option<Report>)> {
-    let (pool, selection_bias) =
-        (&Pool::new(problem, sample), selection.map_or(0.0, |found| found.selection_bias));
+    let pool = &Pool::new(problem, sample, !plain.terms.is_empty());
+    let selection_bias = selection.map_or(0.0, |found| found.selection_bias);
     let mut layout =
         Layout { chosen: plain.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
     let (first, report) = fit(
         Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) },
         plain,
+        needs_stack,
     )?;
 
     let others = unchosen(problem, pool, &layout, &first, selection_bias)?;
@@ -74,7 +77,7 @@ pub(crate) fn refine(
         start: first.start(),
         model,
         selection_bias: selection_bias + others.selection_bias,
-        is_reported: report.is_some(),
+        needs_stack: needs_stack || report.is_some(),
     };
     let mut trials = refiner.fit_all(first)?;
 
@@ -138,7 +141,7 @@ struct Refiner<'a> {
     /// The search's, on the table.
     model: Model,
     selection_bias: f64,
-    is_reported: bool,
+    needs_stack: bool,
 }
 
 impl Refiner<'_> {
@@ -146,9 +149,8 @@ impl Refiner<'_> {
         self.model.terms.len()
     }
 
-    /// GpGp's fields cannot say what share of the mean a copied record has.
     fn needs_stack(&self, weights: &[Weight]) -> bool {
-        self.is_reported || weights[0] != Weight::of_both(1.0) || !self.setting.problem.copies().is_empty()
+        self.needs_stack || weights[0] != Weight::of_both(1.0)
     }
 
     fn reselects(&self) -> bool {
@@ -193,7 +195,7 @@ impl Refiner<'_> {
                     return Ok(None);
                 }
             }
-            let trial = Trial::new(self.setting, (state, features), &rows, self.setting.blocking(), 3)?;
+            let trial = Trial::finished(self.setting, (state, features), &[], 3)?;
             Ok(Some((kind, trial.with_enough_noise(self.setting)?)))
         };
         let richer = problem
@@ -202,11 +204,8 @@ impl Refiner<'_> {
             .into_iter()
             .collect::<Result<Vec<_>>>()?;
         let is_partial = plain.left_out.noise.len() < rows.len() && richer.iter().any(Option::is_some);
-        let plain = if is_partial {
-            Trial::new(self.setting, (plain.state, plain.features), &rows, self.setting.blocking(), 1)?
-        } else {
-            plain
-        };
+        let plain =
+            if is_partial { Trial::new(self.setting, (plain.state, plain.features), 1)? } else { plain };
         Ok(std::iter::once((Kind::Plain, plain)).chain(richer.into_iter().flatten()).collect())
     }
 

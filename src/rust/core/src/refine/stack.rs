@@ -1,12 +1,12 @@
 //! What a fit predicts from, as it is saved: a weighted mean of a few fitted processes.
 
 use super::features::Features;
-use super::posterior::Solution;
 use super::process::Process;
 use super::widening::Widening;
 use crate::data::{Estimate, Family, Sample, noise_at};
 use crate::model::budget::Blocking;
 use crate::response::{Beliefs, Likelihood, ResponseWarp};
+use crate::solvers::Solution;
 use crate::support::points::Points;
 use crate::support::stats::mean;
 
@@ -27,7 +27,7 @@ pub struct Stack {
     /// The other columns at each observation, and what stands in their gaps.
     pub others: Points,
     pub other_fills: Vec<f64>,
-    /// Whether every prediction is for a new group.
+    /// Whether rows are left out by whole groups.
     pub predicts_new_groups: bool,
     pub widening: Widening,
     /// The scale on which a Gaussian response's errors are alike.
@@ -79,7 +79,7 @@ pub struct Scaling {
     /// Its mean, in the core's standard deviations. The tails count little for the function's shape, but keep their
     /// share of its level through this.
     pub mean: f64,
-    /// The variance that a group's rows share, which is noise where every prediction is for a new group.
+    /// The variance of the random effects, which is noise to a row that is given no groups.
     pub shared: f64,
 }
 
@@ -89,6 +89,8 @@ pub struct Forecast {
     pub beliefs: Beliefs,
     /// The variance that a new row of unit weight adds to that.
     pub noise: Vec<f64>,
+    /// The part of each belief's variance that is the prior of new groups; empty for rows that were given no groups.
+    pub unseen: Vec<f64>,
 }
 
 impl Stack {
@@ -110,13 +112,8 @@ impl Stack {
 impl Scaling {
     pub const NONE: Self = Self { spread: 1.0, mean: 0.0, shared: 0.0 };
 
-    /// Beliefs about rows from the other groups, less what their own group shares.
-    pub(crate) fn of_population(self, mut beliefs: Beliefs) -> Beliefs {
-        beliefs
-            .iter_mut()
-            .flatten()
-            .for_each(|belief| belief.variance = (belief.variance - self.shared).max(0.0));
-        beliefs
+    pub(crate) fn with_groups_of(self, process: &Process) -> Self {
+        Self { shared: process.group_variance(), ..self }
     }
 
     /// Takes `beliefs` about a process at some rows to the response's scale.
@@ -128,20 +125,25 @@ impl Scaling {
         mut beliefs: Beliefs,
     ) -> Forecast {
         let (noise, warp) = (process.noise(), process.warp);
+        let shared = if features.groupings.is_empty() { self.shared } else { 0.0 };
         let unwarped = |(belief, &row): (&mut Estimate, &u32)| {
             let core = noise.at(features, row);
             if family != Family::Gaussian {
-                return core + self.shared;
+                return core + shared;
             }
-            let mean = warp.mean(Estimate { variance: belief.variance + core + self.shared, ..*belief });
+            let mean = warp.mean(Estimate { variance: belief.variance + core + shared, ..*belief });
             let stretch = warp.slope(mean).powi(-2);
             *belief = Estimate {
                 value: mean + self.mean * (core * stretch).sqrt(),
                 variance: belief.variance * stretch,
             };
-            (self.spread * core + self.shared) * stretch
+            (self.spread * core + shared) * stretch
         };
-        Forecast { noise: beliefs[0].iter_mut().zip(rows).map(unwarped).collect(), beliefs }
+        Forecast {
+            noise: beliefs[0].iter_mut().zip(rows).map(unwarped).collect(),
+            beliefs,
+            unseen: Vec::new(),
+        }
     }
 }
 
@@ -153,6 +155,7 @@ impl Forecast {
         let mut sum = Self {
             beliefs: vec![vec![Estimate::default(); len]; parts[0].1.beliefs.len()],
             noise: vec![0.0; len],
+            unseen: vec![0.0; parts[0].1.unseen.len()],
         };
         for (weight, part) in parts {
             for (sum, own) in
@@ -164,6 +167,7 @@ impl Forecast {
                 };
             }
             sum.noise.iter_mut().zip(&part.noise).for_each(|(sum, own)| *sum += weight.variance * own);
+            sum.unseen.iter_mut().zip(&part.unseen).for_each(|(sum, own)| *sum += weight.variance * own);
         }
         sum
     }
@@ -179,6 +183,9 @@ impl Forecast {
 
     /// The noise's share of the squared errors at a Gaussian `sample`'s first rows.
     pub(super) fn typical_noise(&self, sample: &Sample) -> f64 {
+        if !sample.cells.is_empty() {
+            return mean(&self.noise);
+        }
         let total = |of: &dyn Fn(usize) -> f64| {
             (0..self.noise.len()).map(|row| of(row) / noise_at(&sample.noise, row)).sum::<f64>()
         };

@@ -9,6 +9,7 @@ use super::gradient::{Block, DIFFERENCE_STEP};
 use super::observation::{Observed, State};
 use super::parameters::Name;
 use super::pool::{Layout, Pool};
+use super::posterior::Propagation;
 use super::process::{Design, Process};
 use super::trial::{Setting, Trial};
 use crate::data::{Estimate, Family, Grouping};
@@ -34,7 +35,7 @@ fn owned(seed: u64, n: usize) -> Owned {
 /// Runs `work` on a model with every part, somewhere near its start. The third column is a factor.
 fn with_model(problem: &Problem, has_tails: bool, work: impl FnOnce(Setting, State, Features)) {
     let (pool, layout) =
-        (Pool::new(problem, problem.sample), Layout { chosen: vec![0, 1, 2], others: vec![3, 4] });
+        (Pool::new(problem, problem.sample, true), Layout { chosen: vec![0, 1, 2], others: vec![3, 4] });
     let (table, levels) = (layout.table(problem, &pool.sample.rows), [None, None, Some(3), None, None]);
     let model = problem.model((0..3).map(|column| problem.term(column, 0.6)).collect());
     let parts = Refinements { warp_response: has_tails, ..Refinements::<bool>::default().map(|_| true) };
@@ -88,9 +89,11 @@ proptest! {
     fn one_block_leaves_a_row_out_exactly_and_many_blocks_solve_to_the_same_mean(seed: u64, row in 0..150usize) {
         owned(seed, 150).with(|problem| with_model(problem, false, |setting, state, features| {
             let (runtime, rows) = (problem.runtime, setting.pool.rows());
-            let trial = |size: usize| Trial::new(setting, (state.clone(), features.clone()), &rows, Blocking { rows: size, anchors: 20 }, 1).unwrap().posterior;
+            let once = Propagation { sweeps: 1, evidence: None, fits_variances: false, fits_scale: false };
+            let blocking = |size: usize| Blocking { rows: size, anchors: 20, shares_levels: true };
+            let trial = |size: usize| Trial::on_rows(setting, (state.clone(), features.clone()), &rows, blocking(size), once).unwrap().posterior;
             let (whole, blocked) = (trial(150), trial(40));
-            let (data, coordinates) = (&whole.data[0], &whole.partition.coordinates);
+            let (data, coordinates) = (&whole.data[0], &state.process.coordinates::<f64>(runtime, &features, &rows));
             let prior = state.process.covariance(&features).between(runtime, coordinates, coordinates);
             let own = |a: usize, b: usize| prior[(a, b)] + f64::from(a == b) * data[a].variance;
             let divided = |right: &dyn Fn(usize) -> f64| solve(|a, b| own(a, b) + COEFFICIENT_VARIANCE, &(0..150).map(right).collect::<Vec<f64>>()).0;
@@ -98,9 +101,8 @@ proptest! {
             let found = whole.left_out(runtime, None, &[]).unwrap()[0][row];
             assert_close(&[found.value, found.variance], &[data[row].value - weights[row] / precision, precision.recip() - data[row].variance], 1e-6);
 
-            let (beta, solved) = (blocked.partition.anchored.beta(&blocked.given[0])[0], blocked.solve(runtime, &setting.pool.sample.design()).unwrap());
-            let exact = solve(own, &data.iter().map(|datum| datum.value - beta).collect::<Vec<f64>>()).0;
-            let gap = |weights: &[f64]| (0..150).map(|at| (data[at].variance * (weights[at] - exact[at])).powi(2)).sum::<f64>().sqrt();
+            let solved = blocked.solve(runtime).unwrap().solutions;
+            let gap = |found: &[f64]| (0..150).map(|at| (data[at].variance * (found[at] - weights[at])).powi(2)).sum::<f64>().sqrt();
             assert!(gap(&solved[0].weights) < 0.3 * gap(&blocked.given[0].alpha));
         }));
     }

@@ -1,11 +1,13 @@
 //! One fit of the model, from its start to its errors on left-out rows.
 
+use super::estimates::Estimates;
 use super::features::Features;
+use super::finish::Finisher;
 use super::learn::Learner;
 use super::observation::{Observed, State};
 use super::parameters::Name;
 use super::pool::{Layout, Pool};
-use super::posterior::{Posterior, Solution};
+use super::posterior::{Exact, Posterior, Propagation};
 use super::process::{Design, Process};
 use super::stack::{Forecast, Member, Scaling, Weight};
 use crate::data::{Estimate, noise_at, pick};
@@ -13,8 +15,13 @@ use crate::model::budget::Blocking;
 use crate::model::{Model, Problem};
 use crate::response::{Beliefs, Likelihood, likeliest_noise};
 use crate::support::points::Points;
-use crate::support::runtime::Result;
-use crate::support::stats::Bulk;
+use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::{Bulk, dot};
+
+/// The most sweeps where variances move too.
+const VARIANCE_SWEEPS: usize = 60;
+
+const FINISHING_STEPS: usize = 60;
 
 /// What the fits of one table share.
 #[derive(Clone, Copy)]
@@ -37,7 +44,7 @@ pub(super) struct Trial {
     pub state: State,
     pub features: Features,
     pub posterior: Posterior,
-    pub solutions: Vec<Solution>,
+    pub exact: Exact,
     pub neighbors: usize,
     /// For all the records, if they are more than the pooled ones.
     pub all_data: Option<Beliefs>,
@@ -78,8 +85,7 @@ impl Setting<'_> {
         }
     }
 
-    /// For a posterior that only starts a fit, or is only compared with another.
-    pub fn rough_blocking(&self) -> Blocking {
+    fn rough_blocking(&self) -> Blocking {
         Blocking { anchors: 0, ..Blocking::new(self.pool.len(), self.pool.sample.outcomes.functions, 0.2) }
     }
 
@@ -90,27 +96,65 @@ impl Setting<'_> {
 }
 
 impl Trial {
-    /// On these `rows` of the pool.
-    pub fn new(
+    /// On all the pooled rows. Random effects and baselines get more `sweeps`, in which they settle too.
+    pub fn new(setting: Setting, model: (State, Features), sweeps: usize) -> Result<Self> {
+        let Setting { problem, pool, .. } = setting;
+        let fits_variances = !pool.sample.groupings.is_empty();
+        let fits_scale = pool.evidence.family.has_baseline() && !problem.settings.fixes_variance();
+        let is_slow = sweeps > 0 && (fits_variances || fits_scale);
+        let sweeps =
+            if is_slow { sweeps.max(VARIANCE_SWEEPS.min(problem.settings.max_iter)) } else { sweeps };
+        let propagation = Propagation { sweeps, evidence: Some(&pool.evidence), fits_variances, fits_scale };
+        Self::on_rows(setting, model, &pool.rows(), setting.blocking(), propagation)
+    }
+
+    /// As [`Self::new`], after the last steps of the kernels' parameters where the anchors can see all the rows.
+    pub fn finished(
+        setting: Setting,
+        model: (State, Features),
+        held: &[(Name, usize)],
+        sweeps: usize,
+    ) -> Result<Self> {
+        let Setting { problem: Problem { runtime, settings, .. }, .. } = setting;
+        let trial = Self::new(setting, model, sweeps)?;
+        let may_move = settings.calibrates && settings.m.is_none();
+        let anchors = setting.blocking().anchors;
+        let finisher = may_move.then(|| Finisher::new(runtime, &trial.features, &trial.posterior, anchors));
+        let Some(finisher) = finisher.transpose()?.flatten() else { return Ok(trial) };
+        let mut state = trial.state.clone();
+        finisher.finish(&mut state, held, FINISHING_STEPS.min(settings.max_iter))?;
+        let Self { features, .. } = trial;
+        Self::new(setting, (state, features), sweeps)
+    }
+
+    /// One that only starts a fit, or is only compared with another.
+    pub fn rough(setting: Setting, model: (State, Features), rows: &[u32], sweeps: usize) -> Result<Self> {
+        let propagation = Propagation {
+            sweeps,
+            evidence: Some(&setting.pool.evidence),
+            fits_variances: false,
+            fits_scale: false,
+        };
+        Self::on_rows(setting, model, rows, setting.rough_blocking(), propagation)
+    }
+
+    pub fn on_rows(
         setting: Setting,
         (mut state, features): (State, Features),
         rows: &[u32],
         blocking: Blocking,
-        sweeps: usize,
+        propagation: Propagation,
     ) -> Result<Self> {
         let Setting { problem: Problem { runtime, .. }, pool, .. } = setting;
         let observed =
             Observed { features: &features, sample: &pool.sample, outcomes: &pool.sample.outcomes, rows };
-        let posterior = Posterior::new(runtime, &mut state, (observed, &pool.evidence), blocking, sweeps)?;
+        let posterior = Posterior::new(runtime, &mut state, observed, blocking, propagation)?;
         let beliefs =
             posterior.left_out(runtime, setting.groups().map(|groups| pick(groups, rows)).as_deref(), &[])?;
-        let (solutions, left_out) = Default::default();
-        let scaling = Scaling {
-            shared: setting.groups().map_or(0.0, |_| state.process.group_variance()),
-            ..Scaling::NONE
-        };
+        let scaling = Scaling::NONE.with_groups_of(&state.process);
+        let (exact, left_out) = Default::default();
         let mut trial =
-            Self { state, features, posterior, solutions, neighbors: 0, all_data: None, scaling, left_out };
+            Self { state, features, posterior, exact, neighbors: 0, all_data: None, scaling, left_out };
         trial.settle(pool, rows, beliefs);
         Ok(trial)
     }
@@ -118,7 +162,7 @@ impl Trial {
     /// Within a block, a rough kernel can stand in for the noise. Where the errors are far larger than the noise, this
     /// gives it half of them, if they then fall.
     pub fn with_enough_noise(self, setting: Setting) -> Result<Self> {
-        let (runtime, pool, rows) = (setting.problem.runtime, setting.pool, setting.pool.rows());
+        let (runtime, pool) = (setting.problem.runtime, setting.pool);
         let (errors, data) = (&self.state.cavities[0], &self.posterior.data[0]);
         let ratios: Vec<f64> =
             errors.iter().zip(data).map(|(error, datum)| error.value.powi(2) / datum.variance).collect();
@@ -128,7 +172,7 @@ impl Trial {
         }
         let mut state = self.state.clone();
         state.process.parameters.add_to(Name::Noise, factor.ln());
-        let other = Self::new(setting, (state, self.features.clone()), &rows, setting.blocking(), 1)?;
+        let other = Self::new(setting, (state, self.features.clone()), 1)?;
         let loss = |trial: &Self| {
             trial.state.cavities[0]
                 .iter()
@@ -140,12 +184,7 @@ impl Trial {
     }
 
     pub fn start(&self) -> Start {
-        let beta = self
-            .posterior
-            .given
-            .iter()
-            .map(|given| self.posterior.partition.anchored.beta(given).to_vec())
-            .collect();
+        let beta = self.posterior.beta(&self.exact);
         Start { likelihood: self.state.likelihood.clone(), cavities: self.state.cavities.clone(), beta }
     }
 
@@ -181,7 +220,9 @@ impl Trial {
             outcomes: &pool.sample.outcomes,
             rows,
         };
+        // The scatter within cells shows the noise better than their means' errors do.
         if self.state.is_gaussian()
+            && pool.sample.cells.is_empty()
             && (self.state.follows()
                 || process.parameters.has(Name::NoiseEffects)
                 || process.parameters.has(Name::WarpPower))
@@ -196,27 +237,50 @@ impl Trial {
                 *belief = belief.with_other_rows(*datum, pool.evidence.count(row as usize));
             }
         }
-        self.left_out = self.scaling.forecast(
-            process,
-            likelihood.family,
-            (&self.features, rows),
-            self.scaling.of_population(beliefs),
-        );
+        self.left_out = self.scaling.forecast(process, likelihood.family, (&self.features, rows), beliefs);
     }
 
-    pub fn into_member(self, weight: Weight, weight_alone: Weight) -> Member {
-        let (beta, Self { state, posterior, solutions, neighbors, all_data, scaling, .. }) =
-            (self.start().beta, self);
-        Member {
+    /// Each pooled row as it would be forecast if all its groups were new.
+    pub fn as_of_new_groups(&self, runtime: &Runtime, pool: &Pool) -> Result<Forecast> {
+        let Posterior { anchored, given, .. } = &self.posterior;
+        let loadings = &anchored.levels.loadings;
+        let coarsest =
+            &loadings.iter().min_by_key(|own| own.levels()).expect("the rows come in groups").codes;
+        let groups = pool.sample.groups.as_ref().unwrap_or(coarsest);
+        let mut beliefs = self.posterior.left_out(runtime, Some(groups), &[])?;
+        // The effects that cross the left-out groups are still known, and go back to their prior.
+        for (beliefs, given) in beliefs.iter_mut().zip(given) {
+            for crossed in loadings.iter().filter(|own| !own.is_within(groups)) {
+                let means = crossed.totals(&given.alpha);
+                for (row, belief) in beliefs.iter_mut().enumerate() {
+                    belief.value -= crossed.effect(&means, row);
+                    belief.variance += dot(crossed.design.row(row), crossed.design.row(row));
+                }
+            }
+        }
+        let State { process, likelihood, .. } = &self.state;
+        Ok(self.scaling.forecast(process, likelihood.family, (&self.features, &pool.rows()), beliefs))
+    }
+
+    pub fn into_member(
+        self,
+        runtime: &Runtime,
+        weight: Weight,
+        weight_alone: Weight,
+    ) -> Result<(Member, Estimates)> {
+        let Self { state, features, posterior, exact, neighbors, all_data, scaling, .. } = self;
+        let member = Member {
             process: state.process,
             weight,
             weight_alone,
-            data: all_data.unwrap_or(posterior.data),
-            beta,
-            solutions,
+            data: all_data.unwrap_or_else(|| posterior.data.clone()),
+            beta: posterior.beta(&exact),
+            solutions: exact.solutions,
             neighbors,
             scaling,
-        }
+        };
+        let estimates = Estimates::new(runtime, &member, state.likelihood.family, &posterior, &features)?;
+        Ok((member, estimates))
     }
 }
 

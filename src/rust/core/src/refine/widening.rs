@@ -51,10 +51,13 @@ impl Widening {
         }
     }
 
-    pub(crate) fn apply(&self, forecast: &mut Forecast) {
-        for (belief, noise) in forecast.beliefs[0].iter_mut().zip(&mut forecast.noise) {
+    /// Unless the errors were those `of_new_groups`, they say nothing of the variance between groups.
+    pub(crate) fn apply(&self, forecast: &mut Forecast, of_new_groups: bool) {
+        for (row, (belief, noise)) in forecast.beliefs[0].iter_mut().zip(&mut forecast.noise).enumerate() {
             let factor = self.at(belief.value);
-            (belief.variance, *noise) = (factor * belief.variance, factor * *noise);
+            let unseen = forecast.unseen.get(row).filter(|_| !of_new_groups).unwrap_or(&0.0);
+            belief.variance = factor * (belief.variance - unseen) + unseen;
+            *noise *= factor;
         }
     }
 

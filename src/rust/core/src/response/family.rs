@@ -19,9 +19,8 @@ pub(crate) trait Density: Sync {
     /// The mean of the response's mean over a normal η, and its variance. This is for the log link; a family
     /// without a mean gives η itself.
     fn moments(&self, eta: Estimate) -> Estimate {
-        let variance = eta.variance.min(MOST_LOG_VARIANCE);
-        let value = (eta.value + 0.5 * variance).exp();
-        Estimate { value, variance: value * value * variance.exp_m1() }
+        let value = (eta.value + 0.5 * eta.variance).exp();
+        Estimate { value, variance: value * value * eta.variance.exp_m1() }
     }
 }
 
@@ -31,9 +30,6 @@ const NODES: i32 = 12;
 
 /// No pseudo-datum is less precise, which keeps it finite where the density is flat or straight.
 const LEAST_PRECISION: f64 = 1e-4;
-
-/// Under a log link, a mean counts at most this variance of η. Far from the data it would explode.
-const MOST_LOG_VARIANCE: f64 = 2.0;
 
 /// [`Density::moments`] for any inverse link, by quadrature.
 pub(super) fn integrated(mean: fn(f64) -> f64, eta: Estimate) -> Estimate {
@@ -112,15 +108,21 @@ impl Site {
 /// How far from `centre` the belief times the density peaks, by Newton's steps within a bracket.
 fn mode(density: &dyn Density, row: Outcome, centre: f64, variance: f64) -> f64 {
     let (mut at, mut low, mut high) = (0.0, f64::NEG_INFINITY, f64::INFINITY);
-    for _ in 0..100 {
+    for step in 0..200 {
         let (slope, curvature) = density.slopes(row, centre + at);
         let (slope, curvature) = (slope - at / variance, curvature + variance.recip());
-        if slope * slope < 1e-8 * curvature {
+        if slope * slope < 1e-8 * curvature && curvature.is_finite() {
             return at + slope / curvature;
         }
         *(if slope > 0.0 { &mut low } else { &mut high }) = at;
         let next = at + (slope / curvature).clamp(-3.0, 3.0);
-        at = if low < next && next < high { next } else { 0.5 * (low + high) };
+        // Newton's steps creep along an exponential, so after a few, every other one doubles or halves the distance.
+        let is_trusted = step < 8 || step % 2 == 1;
+        at = match (low + high).is_finite() {
+            _ if is_trusted && low < next && next < high => next,
+            true => 0.5 * (low + high),
+            false => at + (1.0 + at.abs()).copysign(slope),
+        };
     }
     at
 }

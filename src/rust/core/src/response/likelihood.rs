@@ -66,7 +66,7 @@ impl Likelihood {
         if self.family.has_baseline() { Baseline::new(&self.parameters).heights } else { Vec::new() }
     }
 
-    pub(super) fn moved(&self, step: impl Fn(usize) -> f64) -> Self {
+    pub(crate) fn moved(&self, step: impl Fn(usize) -> f64) -> Self {
         let parameters =
             self.parameters.iter().enumerate().map(|(at, value)| (value + step(at)).clamp(-20.0, 20.0));
         Self { parameters: parameters.collect(), ..*self }
@@ -149,6 +149,25 @@ impl Likelihood {
         Ok(self.sites(runtime, outcomes, beliefs)?[0].iter().map(|site| site.log_score).collect())
     }
 
+    /// The sum of those over all the rows, and the log prior of the parameters.
+    pub(crate) fn log_posterior(
+        &self,
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        beliefs: &Beliefs,
+    ) -> Result<f64> {
+        Ok(self.with_prior(outcomes, self.log_scores(runtime, outcomes, beliefs)?))
+    }
+
+    fn with_prior(&self, outcomes: &Outcomes, scores: impl IntoIterator<Item = f64>) -> f64 {
+        let total: f64 = scores.into_iter().enumerate().map(|(row, score)| outcomes.count(row) * score).sum();
+        total - 0.5 * self.prior_precision() * dot(&self.parameters, &self.parameters)
+    }
+
+    fn prior_precision(&self) -> f64 {
+        f64::from(self.family.has_baseline()) / RISE_VARIANCE
+    }
+
     /// A step towards the parameters that score best under these beliefs, with the scores' outer product for
     /// the curvature. Gives the gain.
     pub(crate) fn improve(
@@ -177,7 +196,7 @@ impl Likelihood {
             .iter()
             .map(|own| own.iter().zip(&counts).map(|(slope, count)| slope * count).collect())
             .collect();
-        let ridge = f64::from(self.family.has_baseline()) / RISE_VARIANCE;
+        let ridge = self.prior_precision();
         let gradient: Vec<f64> = weighted
             .iter()
             .zip(&self.parameters)
@@ -186,12 +205,10 @@ impl Likelihood {
         let steps = Matrix::from_fn(size, |a, b| dot(&weighted[a], &slopes[b]) + ridge * f64::from(a == b))
             .solve(&gradient);
         let longest = steps.iter().fold(0.0, |longest: f64, step| longest.max(step.abs()));
-        let prior = |own: &Self| -0.5 * ridge * dot(&own.parameters, &own.parameters);
-        let before =
-            prior(self) + sites.iter().zip(&counts).map(|(site, count)| site.log_score * count).sum::<f64>();
+        let before = self.with_prior(outcomes, sites.iter().map(|site| site.log_score));
         for length in [1.0, 0.3, 0.1].map(|share| share * (2.5 / longest).min(1.0)) {
             let trial = self.moved(|at| length * steps[at]);
-            let gain = prior(&trial) + dot(&trial.log_scores(runtime, outcomes, beliefs)?, &counts) - before;
+            let gain = trial.log_posterior(runtime, outcomes, beliefs)? - before;
             if gain > 0.0 {
                 *self = trial;
                 return Ok(gain);

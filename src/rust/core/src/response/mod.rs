@@ -21,6 +21,7 @@ pub(crate) use family::Site;
 pub(crate) use glm::Glm;
 pub use likelihood::{Beliefs, Likelihood};
 pub(crate) use likelihood::{cavity, likeliest_noise};
+pub use multinomial::class_quantiles;
 pub use outliers::Outlier;
 pub(crate) use outliers::{DISCOUNT, Discount, find_outliers};
 pub(crate) use tails::Tails;

@@ -105,6 +105,32 @@ impl<T: Real> Cholesky<T> {
         result
     }
 
+    /// L, with zeros above its diagonal.
+    pub fn lower(&self) -> Mat<T> {
+        Mat::from_fn(self.size(), self.size(), |row, column| {
+            if column <= row { self.lower[(row, column)] } else { T::default() }
+        })
+    }
+
+    /// The rows and columns of L from `first` on.
+    pub fn corner(&self, first: usize) -> Self {
+        let size = self.size() - first;
+        Self { lower: self.lower.submatrix(first, first, size, size).to_owned(), simd: self.simd }
+    }
+
+    /// The first `count` columns of L⁻¹.
+    pub fn inverse_columns(&self, runtime: &Runtime, count: usize) -> Result<Mat<T>> {
+        let mut columns = Mat::<T>::identity(self.size(), count);
+        by_columns(columns.as_mut(), |first, part| {
+            let rest = self.size() - first;
+            if runtime.check().is_ok() {
+                let lower = self.lower.submatrix(first, first, rest, rest);
+                lower.solve_lower_triangular_in_place(part.subrows_mut(first, rest));
+            }
+        });
+        runtime.check().map(|()| columns)
+    }
+
     /// The diagonal of (LLᵀ)⁻¹, from half the work of the whole.
     pub fn inverse_diagonal(&self, runtime: &Runtime) -> Result<Vec<f64>> {
         if self.size() <= MOST_ROWS_ALONE {

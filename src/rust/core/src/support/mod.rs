@@ -1,4 +1,4 @@
-//! Vectors, threads and interrupts, dense and sparse algebra, random draws and small statistics.
+//! Vectors, threads and interrupts, dense algebra, random draws and small statistics.
 
 mod bands;
 pub mod cholesky;
@@ -8,7 +8,6 @@ pub mod random;
 pub mod real;
 pub mod runtime;
 pub mod simd;
-pub mod sparse;
 pub mod stats;
 
 #[cfg(test)]

@@ -1,11 +1,41 @@
 //! The random generator, and draws of rows.
 
+use faer::Mat;
 use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
 
 use super::points::all_rows;
 
 /// A generator whose stream is the same on every platform.
 pub(crate) type Random = rand::rngs::Xoshiro256PlusPlus;
+
+/// A source of standard normals for so many draws. The same seed gives the same ones.
+#[derive(Debug, Clone, Copy)]
+pub struct Normals {
+    pub seed: u64,
+    pub draws: usize,
+}
+
+impl Normals {
+    /// Another source for each `label`, independent of this one and of each other.
+    pub(crate) fn stream(self, label: u64) -> Self {
+        Self { seed: mixed(mixed(self.seed ^ 0x5DEE_CE66).wrapping_add(label + 1)), ..self }
+    }
+
+    /// A column for each draw, by the method of Box and Muller.
+    pub(crate) fn matrix(self, rows: usize) -> Mat<f64> {
+        let mut random = Random::seed_from_u64(self.seed);
+        let mut normals = Mat::zeros(rows, self.draws);
+        for draw in 0..self.draws {
+            for pair in normals.col_as_slice_mut(draw).chunks_mut(2) {
+                let radius = (-2.0 * (1.0 - random.random::<f64>()).ln()).sqrt();
+                let (sine, cosine) = (std::f64::consts::TAU * random.random::<f64>()).sin_cos();
+                pair.iter_mut().zip([sine, cosine]).for_each(|(normal, share)| *normal = radius * share);
+            }
+        }
+        normals
+    }
+}
 
 /// A random permutation of `0..len`.
 pub(crate) fn shuffled(len: usize, random: &mut Random) -> Vec<u32> {

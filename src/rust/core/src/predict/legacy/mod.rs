@@ -20,6 +20,7 @@ use crate::model::Model;
 use crate::refine::{Forecast, Weight};
 use crate::response::Beliefs;
 use crate::support::points::Points;
+use crate::support::random::Normals;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
@@ -166,7 +167,7 @@ impl Legacy {
                 ];
                 parts.push((
                     Weight::of_both(weight),
-                    Forecast { beliefs: beliefs.collect::<Result<_>>()?, noise },
+                    Forecast { beliefs: beliefs.collect::<Result<_>>()?, noise, unseen: Vec::new() },
                 ));
             }
         }
@@ -240,16 +241,12 @@ impl Source for Legacy {
         })
     }
 
-    fn normals(&self, rows: usize) -> usize {
-        self.surface(0, 0).1.normals(rows)
-    }
-
     fn deviations(
         &self,
         runtime: &Runtime,
         function: usize,
         (inputs, others): (&Inputs, &Others),
-        normals: &Points,
+        normals: Normals,
         m: usize,
     ) -> Result<(Points, Vec<f64>)> {
         let (surface, guarded) = self.surface(0, function);

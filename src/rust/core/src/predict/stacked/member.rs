@@ -3,21 +3,18 @@
 use faer::Mat;
 
 use super::{Indexed, Stacked};
-use crate::data::{Estimate, pick};
+use crate::data::{Estimate, Grouping, pick};
 use crate::geometry::Index;
-use crate::likelihood::{Coordinates, Kriged};
-use crate::model::budget::{BLOCK_ROWS, EXACT_ROWS};
+use crate::likelihood::Coordinates;
 use crate::predict::guard::Bounds;
 use crate::predict::inputs::{Inputs, Sums};
-use crate::refine::{Features, Forecast, Member, Neighbors, Posterior};
+use crate::refine::{Features, Forecast, Member, Name, Neighbors, Posterior};
 use crate::response::Beliefs;
-use crate::support::dense::{as_column, outer, pivoted_factor, product};
+use crate::solvers::ModelRows;
 use crate::support::points::{Points, all_rows};
+use crate::support::random::Normals;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, range};
-
-/// A draw leaves out detail of less than this share of a row's variance, and so has slopes however rough the process.
-const FINEST_DETAIL: f64 = 0.01;
 
 /// A member with its rows indexed.
 #[derive(Clone, Copy)]
@@ -28,20 +25,18 @@ pub(super) struct IndexedMember<'a> {
     pub indexed: &'a Indexed,
 }
 
-/// Those of some rows that lie in one block.
-struct Located {
-    places: Vec<u32>,
-    coordinates: Coordinates<f64>,
-    kriged: Vec<Kriged>,
-}
-
 impl IndexedMember<'_> {
     pub fn features(&self, rows: &Inputs) -> Features {
         self.member.process.features(&rows.table, rows.groupings.clone())
     }
 
-    fn coordinates(&self, rows: &Inputs) -> Coordinates<f64> {
-        self.member.process.coordinates(self.runtime, &self.features(rows), &all_rows(rows.len()))
+    fn model_rows(&self, rows: &Inputs) -> ModelRows {
+        self.member.process.model_rows(
+            self.runtime,
+            &self.features(rows),
+            &all_rows(rows.len()),
+            rows.design.clone(),
+        )
     }
 
     pub fn posterior(&self) -> Result<&Posterior> {
@@ -75,11 +70,11 @@ impl IndexedMember<'_> {
     fn sums(&self, rows: &Coordinates<f64>, weights: &[&[f64]]) -> Result<Mat<f64>> {
         let Self { runtime, stacked, member, indexed } = *self;
         let (covariance, pooled) = match indexed.posterior.get() {
-            Some(Posterior { partition, .. }) => (&partition.anchored.covariance, &partition.coordinates),
+            Some(Posterior { anchored, .. }) => (&anchored.covariance, &anchored.rows.coordinates),
             None => {
                 let (covariance, pooled) = runtime.once(&indexed.pooled, || {
-                    let features =
-                        self.features(&stacked.training_rows(&stacked.stack.records[..stacked.stack.pooled]));
+                    let table = stacked.training_rows(&stacked.stack.records[..stacked.stack.pooled]).table;
+                    let features = member.process.features(&table, Vec::new());
                     let rows = all_rows(stacked.stack.pooled);
                     Ok((
                         member.process.covariance(&features),
@@ -102,75 +97,92 @@ impl IndexedMember<'_> {
             records: &stacked.stack.records[..member.data[0].len()],
             data: &member.data,
             design: &stacked.training.design,
+            groupings: &stacked.training.groupings,
             features: &|observations| self.features(&stacked.training_rows(observations)),
         };
         work(neighbors, runtime.once(&indexed.neighbors, || neighbors.index())?)
     }
 
-    /// Runs `work` on the rows of each block, at most `most` at a time, for some of the latent `functions`.
-    fn by_block<T: Send>(
-        &self,
-        (rows, design): (&Coordinates<f64>, &Points),
-        functions: std::ops::Range<usize>,
-        most: usize,
-        work: impl Fn(Located) -> T + Sync,
-    ) -> Result<Vec<T>> {
-        let Posterior { partition, given, .. } = self.posterior()?;
-        let (points, mut places) = (partition.space.points(rows), all_rows(rows.len));
-        let blocks: Vec<usize> = (0..rows.len).map(|row| partition.cells.locate(points.row(row))).collect();
-        places.sort_by_key(|&row| blocks[row as usize]);
-        let parts: Vec<&[u32]> = places
-            .chunk_by(|&a, &b| blocks[a as usize] == blocks[b as usize])
-            .flat_map(|own| own.chunks(most))
-            .collect();
-        self.runtime.map_chunks(parts.len(), 1, |at| {
-            let (places, coordinates) = (parts[at.start].to_vec(), rows.select(parts[at.start]));
-            let kriged = partition.anchored.krige(
-                self.runtime,
-                &given[functions.clone()],
-                blocks[places[0] as usize],
-                &coordinates,
-                &design.select(&places),
-            );
-            work(Located { places, coordinates, kriged })
+    /// For each latent function, the weights of its mean.
+    fn weights(&self) -> Result<Vec<&[f64]>> {
+        Ok(match &self.member.solutions[..] {
+            [] => self.posterior()?.given.iter().map(|given| &given.alpha[..]).collect(),
+            solutions => solutions.iter().map(|own| &own.weights[..]).collect(),
         })
     }
 
-    /// About the process, on its own scale. Means alone are quicker where they come from an exact solution.
-    pub fn beliefs(&self, inputs: &Inputs, m: Option<usize>, needs_variances: bool) -> Result<Beliefs> {
-        let (member, rows) = (self.member, self.coordinates(inputs));
+    /// For each latent function, the posterior mean of the random effects at rows with these `groupings`.
+    fn effects(&self, groupings: &[Grouping], count: usize) -> Result<Vec<Vec<f64>>> {
+        let Self { runtime, stacked: Stacked { stack, training, .. }, member, indexed } = *self;
+        if groupings.is_empty() {
+            return Ok(vec![vec![0.0; count]; member.data.len()]);
+        }
+        let factors = &member.process.parameters[Name::GroupFactors];
+        let levels = runtime.once(&indexed.effects, || {
+            let pooled = Grouping::subset(&training.groupings, &stack.records[..stack.pooled]);
+            let pooled = Grouping::loadings(&pooled, factors);
+            Ok(self
+                .weights()?
+                .into_iter()
+                .map(|own| pooled.iter().map(|one| one.totals(own)).collect())
+                .collect())
+        })?;
+        let loadings = Grouping::loadings(groupings, factors);
+        let at = |levels: &[Points], row| {
+            loadings.iter().zip(levels).map(|(own, means)| own.effect(means, row)).sum()
+        };
+        Ok(levels.iter().map(|levels| (0..count).map(|row| at(levels, row)).collect()).collect())
+    }
+
+    /// From the anchored posterior, with the variances that an exact solution has shown to be right.
+    pub fn by_blocks(&self, inputs: &Inputs) -> Result<Beliefs> {
+        let (Posterior { anchored, given, .. }, rows) = (self.posterior()?, self.model_rows(inputs));
+        let mut beliefs = anchored.beliefs(self.runtime, given, &rows)?;
+        let unseen = anchored.unseen_variances(&rows.groupings);
+        for (function, beliefs) in beliefs.iter_mut().enumerate() {
+            let narrowing = self.member.solutions.get(function).map_or(1.0, |own| own.narrowing);
+            beliefs.iter_mut().for_each(|own| own.variance *= narrowing);
+            beliefs.iter_mut().zip(&unseen).for_each(|(own, unseen)| own.variance += unseen);
+        }
+        Ok(beliefs)
+    }
+
+    /// The neighbours give the population's mean. The effects of any groups, and their variance, are the blocks'.
+    fn by_neighbors(&self, inputs: &Inputs, m: usize) -> Result<Beliefs> {
+        let mut beliefs =
+            self.with_neighbors(|neighbors, index| neighbors.predict(index, &self.model_rows(inputs), m))?;
+        if !inputs.groupings.is_empty() {
+            let effects = self.effects(&inputs.groupings, inputs.len())?.concat();
+            for ((belief, effect), own) in
+                beliefs.iter_mut().flatten().zip(effects).zip(self.by_blocks(inputs)?.concat())
+            {
+                *belief = Estimate { value: belief.value + effect, variance: own.variance };
+            }
+        }
+        Ok(beliefs)
+    }
+
+    /// About the latent functions. Means alone are quicker where they come from an exact solution.
+    fn beliefs(&self, inputs: &Inputs, m: Option<usize>, needs_variances: bool) -> Result<Beliefs> {
+        let member = self.member;
         if let Some(m) =
             m.filter(|&m| m < member.data[0].len()).or((member.neighbors > 0).then_some(member.neighbors))
         {
-            return self
-                .with_neighbors(|neighbors, index| neighbors.predict(index, &rows, &inputs.design, m));
+            return self.by_neighbors(inputs, m);
         }
-        let mut beliefs = vec![vec![Estimate::default(); rows.len]; member.data.len()];
-        let is_summed = !member.solutions.is_empty()
-            || (!needs_variances && self.posterior()?.partition.anchored.is_exact());
-        if needs_variances || !is_summed {
-            let found = self.by_block((&rows, &inputs.design), 0..member.data.len(), BLOCK_ROWS, |own| {
-                (own.places, own.kriged.into_iter().map(|one| one.beliefs).collect::<Beliefs>())
-            })?;
-            for (places, found) in found {
-                for (beliefs, found) in beliefs.iter_mut().zip(found) {
-                    places.iter().zip(found).for_each(|(&row, belief)| beliefs[row as usize] = belief);
-                }
-            }
+        if member.solutions.is_empty() && (needs_variances || !self.posterior()?.anchored.is_exact()) {
+            return self.by_blocks(inputs);
         }
-        if is_summed {
-            let weights: Vec<&[f64]> = if member.solutions.is_empty() {
-                self.posterior()?.given.iter().map(|given| &given.alpha[..]).collect()
-            } else {
-                member.solutions.iter().map(|own| &own.weights[..]).collect()
-            };
-            let sums = self.sums(&rows, &weights)?;
-            for (function, beliefs) in beliefs.iter_mut().enumerate() {
-                let narrowing = member.solutions.get(function).map_or(1.0, |own| own.narrowing);
-                for (row, belief) in beliefs.iter_mut().enumerate() {
-                    let value = sums[(row, function)] + dot(inputs.design.row(row), &member.beta[function]);
-                    *belief = Estimate { value, variance: narrowing * belief.variance };
-                }
+        let mut beliefs = match needs_variances {
+            true => self.by_blocks(inputs)?,
+            false => vec![vec![Estimate::default(); inputs.len()]; member.data.len()],
+        };
+        let process = self.sums(&self.model_rows(inputs).coordinates, &self.weights()?)?;
+        let effects = self.effects(&inputs.groupings, inputs.len())?;
+        for (function, beliefs) in beliefs.iter_mut().enumerate() {
+            for (row, belief) in beliefs.iter_mut().enumerate() {
+                let linear = dot(inputs.design.row(row), &member.beta[function]);
+                belief.value = process[(row, function)] + linear + effects[function][row];
             }
         }
         Ok(beliefs)
@@ -179,12 +191,18 @@ impl IndexedMember<'_> {
     pub fn forecast(&self, inputs: &Inputs, m: Option<usize>, needs_variances: bool) -> Result<Forecast> {
         let forecast = |rows: &Inputs| {
             let mut beliefs = self.beliefs(rows, m, needs_variances)?;
-            for ((beliefs, bounds), beta) in beliefs.iter_mut().zip(self.bounds()?).zip(&self.member.beta) {
-                beliefs.iter_mut().enumerate().for_each(|(row, belief)| {
-                    *belief = bounds.hold(*belief, dot(rows.design.row(row), beta))
-                });
+            let effects = self.effects(&rows.groupings, rows.len())?;
+            for (function, (beliefs, bounds)) in beliefs.iter_mut().zip(self.bounds()?).enumerate() {
+                for (row, belief) in beliefs.iter_mut().enumerate() {
+                    let linear = dot(rows.design.row(row), &self.member.beta[function]);
+                    *belief = bounds.hold(*belief, linear + effects[function][row]);
+                }
             }
-            Ok(self.on_response_scale(rows, beliefs))
+            let mut forecast = self.on_response_scale(rows, beliefs);
+            if needs_variances && !rows.groupings.is_empty() {
+                forecast.unseen = self.posterior()?.anchored.unseen_variances(&rows.groupings);
+            }
+            Ok(forecast)
         };
         match &self.stacked.region {
             Some(region) if needs_variances => region.predict(inputs, forecast),
@@ -205,16 +223,23 @@ impl IndexedMember<'_> {
 
     /// At the records in these `places`, whose `inputs` are given.
     pub fn leave_one_out(&self, places: &[u32], inputs: &Inputs) -> Result<Forecast> {
-        let Self { runtime, stacked: Stacked { stack, groups, .. }, member, indexed } = *self;
+        let Self { runtime, stacked: Stacked { stack, groups, training, .. }, member, indexed } = *self;
         let groups =
             groups.as_ref().filter(|_| stack.predicts_new_groups).map(|groups| pick(groups, &stack.records));
-        let mut beliefs = if member.neighbors > 0 {
+        let has_only_new_groups = match &groups {
+            Some(_) => {
+                training.groupings.iter().all(|own| self.stacked.groups.iter().all(|all| own.is_within(all)))
+            }
+            None => inputs.groupings.is_empty(),
+        };
+        let mut beliefs = if member.neighbors > 0 && has_only_new_groups {
             self.with_neighbors(|neighbors, index| {
                 neighbors.leave_out(index, places, groups.as_deref(), member.neighbors)
             })?
         } else {
             let pooled = runtime.once(&indexed.left_out, || {
-                self.posterior()?.left_out(runtime, groups.as_deref(), &member.solutions)
+                let groups = groups.as_ref().map(|all| &all[..stack.pooled]);
+                self.posterior()?.left_out(runtime, groups, &member.solutions)
             })?;
             // Records beyond the pool are not used.
             let unused = if stack.pooled < stack.records.len() {
@@ -238,7 +263,7 @@ impl IndexedMember<'_> {
                 *belief = belief.with_other_rows(data[place as usize], stack.counts[place as usize]);
             }
         }
-        Ok(self.on_response_scale(inputs, member.scaling.of_population(beliefs)))
+        Ok(self.on_response_scale(inputs, beliefs))
     }
 
     /// The slope of the response in the process, at each of these beliefs about it.
@@ -247,77 +272,33 @@ impl IndexedMember<'_> {
         beliefs.iter().map(|belief| warp.slope(warp.inverse(belief.value)).recip()).collect()
     }
 
-    /// Adds `weight` of a variance to the `draws`. The `normals` have a row for each row, and then for each feature.
-    pub fn add_deviations(
+    /// Joint draws of one latent function less its mean, on the scale of the response, and their variances.
+    pub fn deviations(
         &self,
         function: usize,
         inputs: &Inputs,
-        (weight, normals): (f64, faer::MatRef<f64>),
-        (draws, variances): &mut (Points, Vec<f64>),
-    ) -> Result<()> {
-        let (anchored, count) = (&self.posterior()?.partition.anchored, inputs.len());
-        let parts = self.by_block(
-            (&self.coordinates(inputs), &inputs.design),
-            function..function + 1,
-            count.max(1),
-            |own| {
-                let (kriged, len) = (&own.kriged[0], own.places.len());
-                let sds: Vec<f64> =
-                    kriged.beliefs.iter().map(|belief| belief.variance.sqrt().max(1e-150)).collect();
-                let shares = (0..len)
-                    .map(|row| 1.0 - kriged.shared.col(row).squared_norm_l2() / sds[row].powi(2))
-                    .collect();
-                let column = |pivot: usize| {
-                    let found =
-                        anchored.local_covariance(self.runtime, kriged, &own.coordinates, &[pivot as u32]);
-                    (0..len).map(|row| found[(row, 0)] / (sds[row] * sds[pivot])).collect()
-                };
-                let (pivots, factor) = pivoted_factor(shares, column, EXACT_ROWS / 2, FINEST_DETAIL);
-                let local = Mat::from_fn(pivots.len(), normals.ncols(), |at, draw| {
-                    normals[(own.places[pivots[at] as usize] as usize, draw)]
-                });
-                let local = faer::Col::from_fn(len, |row| sds[row]).as_diagonal()
-                    * product(factor.as_ref(), local.as_ref());
-                (
-                    local + product(kriged.shared.transpose(), normals.subrows(count, anchored.width())),
-                    self.stretches(&kriged.beliefs),
-                    sds,
-                    own.places,
-                )
-            },
-        )?;
-        for (found, stretches, sds, places) in parts {
-            for (at, &row) in places.iter().enumerate() {
-                let scale = weight.sqrt() * stretches[at];
-                draws
-                    .row_mut(row as usize)
-                    .iter_mut()
-                    .zip(found.row(at).iter())
-                    .for_each(|(draw, own)| *draw += scale * own);
-                variances[row as usize] += (scale * sds[at]).powi(2);
-            }
-        }
-        Ok(())
+        normals: Normals,
+    ) -> Result<(Mat<f64>, Vec<f64>)> {
+        let (Posterior { anchored, given, .. }, rows) = (self.posterior()?, self.model_rows(inputs));
+        let narrowing = self.member.solutions.get(function).map_or(1.0, |own| own.narrowing);
+        let draws = narrowing.sqrt() * anchored.deviations(self.runtime, &given[function], &rows, normals)?
+            + anchored.unseen_deviations(&rows, normals);
+        let beliefs = self.by_blocks(inputs)?.swap_remove(function);
+        let stretches = self.stretches(&beliefs);
+        let variances =
+            beliefs.iter().zip(&stretches).map(|(own, stretch)| own.variance * stretch * stretch).collect();
+        Ok((faer::ColRef::from_slice(&stretches).as_diagonal() * draws, variances))
     }
 
     pub fn sum_covariance(&self, function: usize, inputs: &Inputs, sums: Sums) -> Result<Mat<f64>> {
-        let anchored = &self.posterior()?.partition.anchored;
-        let parts = self.by_block(
-            (&self.coordinates(inputs), &inputs.design),
-            function..function + 1,
-            inputs.len().max(1),
-            |own| -> Result<_> {
-                let shares = as_column(&self.stretches(&own.kriged[0].beliefs)).col(0).as_diagonal()
-                    * sums.shares(&own.places);
-                Ok((
-                    anchored.local_sums(self.runtime, &own.kriged[0], &own.coordinates, shares.as_ref())?,
-                    product(own.kriged[0].shared.as_ref(), shares.as_ref()),
-                ))
-            },
-        )?;
-        let total = parts.into_iter().reduce(|total, part| {
-            total.and_then(|total| part.map(|part| (total.0 + part.0, total.1 + part.1)))
-        });
-        Ok(total.transpose()?.map_or(Mat::new(), |(local, shared)| local + outer(shared.transpose())))
+        let Posterior { anchored, given, .. } = self.posterior()?;
+        let stretches = match self.member.process.warp.is_straight() {
+            true => vec![1.0; inputs.len()],
+            false => self.stretches(&self.by_blocks(inputs)?[function]),
+        };
+        let shares = |rows: &[u32]| {
+            faer::ColRef::from_slice(&pick(&stretches, rows)).as_diagonal() * sums.shares(rows)
+        };
+        anchored.sum_covariance(self.runtime, &given[function], &self.model_rows(inputs), shares)
     }
 }

@@ -8,14 +8,15 @@ use std::sync::{Arc, OnceLock};
 use faer::Mat;
 
 use super::guard::{Bounds, Region};
-use super::inputs::{Inputs, Others, Request, Source, Sums};
-use crate::data::{Estimate, Grouping, Sample, pick};
+use super::inputs::{Extended, Inputs, Others, Request, Source, Sums};
+use crate::data::{Estimate, Sample, pick};
 use crate::geometry::Index;
 use crate::likelihood::{Coordinates, Covariance};
 use crate::model::budget::BLOCK_ROWS;
-use crate::refine::{Forecast, Member, Partition, Posterior, Stack, Weight};
+use crate::refine::{Forecast, Member, Posterior, Stack, Weight};
 use crate::response::Beliefs;
 use crate::support::points::{Points, all_rows};
+use crate::support::random::Normals;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 use member::IndexedMember;
@@ -40,6 +41,8 @@ struct Indexed {
     bounds: OnceLock<Vec<Bounds>>,
     neighbors: OnceLock<Index>,
     left_out: OnceLock<Beliefs>,
+    /// For each latent function and grouping, the levels' standardised effects.
+    effects: OnceLock<Vec<Vec<Points>>>,
 }
 
 impl Stacked {
@@ -57,7 +60,7 @@ impl Stacked {
         }
     }
 
-    /// With the other columns in their table. Rows without groups get the population's prediction.
+    /// With the other columns in their table.
     fn widened(&self, inputs: &Inputs, others: &Others) -> Inputs {
         let mut more = match others {
             Others::Training(rows) if self.stack.others.dim() > 0 => self.stack.others.select(rows),
@@ -73,16 +76,11 @@ impl Stacked {
                 .filter(|pair| !pair.0.is_finite())
                 .for_each(|(value, fill)| *value = *fill);
         }
-        let none = |own: &Grouping| Grouping {
-            codes: vec![0; inputs.len()],
-            design: Points::from_fn(inputs.len(), own.design.dim(), |_, _| 0.0),
-        };
-        let groupings = if inputs.groupings.is_empty() {
-            self.training.groupings.iter().map(none).collect()
-        } else {
-            inputs.groupings.clone()
-        };
-        Inputs { table: inputs.table.clone().beside(&more), design: inputs.design.clone(), groupings }
+        Inputs {
+            table: inputs.table.clone().beside(&more),
+            design: inputs.design.clone(),
+            groupings: inputs.groupings.clone(),
+        }
     }
 
     fn training_rows(&self, rows: &[u32]) -> Inputs {
@@ -107,16 +105,18 @@ impl Stacked {
         let (rows, groups) =
             (self.training_rows(pooled), self.groups.as_ref().map(|groups| pick(groups, pooled)));
         let features = member.process.features(&rows.table, rows.groupings);
-        let partition = Partition::new(
+        let places = all_rows(pooled.len());
+        let anchored = member.process.anchored(
             runtime,
-            &member.process,
-            (&features, &all_rows(pooled.len())),
-            (&rows.design, groups.as_deref()),
+            &features,
+            &places,
+            rows.design,
+            groups.as_deref(),
             stack.blocking,
         )?;
         Posterior::given(
             runtime,
-            partition,
+            anchored,
             member.data.iter().map(|data| data[..pooled.len()].to_vec()).collect(),
         )
     }
@@ -152,7 +152,7 @@ impl Stacked {
             .map_chunks(members.len(), 1, |at| Ok((members[at.start].0, forecast(&members[at.start].1)?)))?;
         let parts = parts.into_iter().collect::<Result<Vec<_>>>()?;
         let mut blend = Forecast::blend(parts.iter().map(|part| (part.0, &part.1)));
-        self.stack.widening.apply(&mut blend);
+        self.stack.widening.apply(&mut blend, self.stack.predicts_new_groups);
         Ok(blend)
     }
 }
@@ -184,32 +184,26 @@ impl Source for Stacked {
         self.blend(runtime, &Others::Training(Vec::new()), |member| member.leave_one_out(&places, &inputs))
     }
 
-    fn normals(&self, rows: usize) -> usize {
-        self.stack.members.len() * (rows + self.stack.blocking.anchors + self.training.design.dim())
-    }
-
     fn deviations(
         &self,
         runtime: &Runtime,
         function: usize,
         (inputs, others): (&Inputs, &Others),
-        normals: &Points,
+        normals: Normals,
         _: usize,
     ) -> Result<(Points, Vec<f64>)> {
-        let (inputs, normals) = (self.widened(inputs, others), normals.to_matrix());
-        let (mut found, each) = (
-            (Points::from_fn(inputs.len(), normals.ncols(), |_, _| 0.0), vec![0.0; inputs.len()]),
-            normals.nrows() / self.stack.members.len(),
-        );
-        for (at, (weight, member)) in self.members(runtime, others).into_iter().enumerate() {
-            member.add_deviations(
-                function,
-                &inputs,
-                (weight.variance, normals.subrows(at * each, each)),
-                &mut found,
-            )?;
+        let inputs = self.widened(inputs, others);
+        let mut draws = Points::from_fn(inputs.len(), normals.draws, |_, _| 0.0);
+        let mut variances = vec![0.0; inputs.len()];
+        for (at, (weight, member)) in (0..).zip(self.members(runtime, others)) {
+            let (own, own_variances) = member.deviations(function, &inputs, normals.stream(at))?;
+            for row in 0..inputs.len() {
+                let pairs = draws.row_mut(row).iter_mut().zip(own.row(row).iter());
+                pairs.for_each(|(sum, draw)| *sum += weight.variance.sqrt() * draw);
+                variances[row] += weight.variance * own_variances[row];
+            }
         }
-        Ok(found)
+        Ok((draws, variances))
     }
 
     fn sum_covariance(
@@ -230,10 +224,10 @@ impl Source for Stacked {
     fn extended(
         &self,
         runtime: &Runtime,
-        rows: (&Inputs, &Others),
+        (inputs, others): (&Inputs, &Others),
         sample: &Sample,
-    ) -> Result<Option<Stack>> {
-        self.extend(runtime, rows, sample).map(Some)
+    ) -> Result<Option<Extended>> {
+        self.with_rows(runtime, inputs, others, sample).map(Some)
     }
 
     fn residuals(&self) -> Beliefs {

@@ -1,6 +1,6 @@
 //! Joint draws of a process's deviations from its predictive mean.
 
-use faer::{Mat, MatRef};
+use faer::MatRef;
 
 use super::predictor::Predictor;
 use crate::data::noise_at;
@@ -10,13 +10,13 @@ use crate::predict::inputs::Inputs;
 use crate::support::cholesky::Cholesky;
 use crate::support::dense::product;
 use crate::support::points::Points;
+use crate::support::random::Normals;
 use crate::support::runtime::{Result, Runtime};
 
 /// Stands in for the nugget at the new points, which have no noise and may coincide.
 const JITTER: f64 = 1e-11;
 
-/// Turns standard normals into draws, a column each, and gives each row's variance. The normals have a row
-/// for each of the `inputs`, and then one for each uncertain coefficient.
+/// Gives the draws, a column each, and each row's variance.
 ///
 /// The new rows come last, in maximin order. Each conditions on its `m` nearest training rows and its
 /// `m` nearest earlier new rows: in one pool, a fine grid would crowd the data out.
@@ -24,7 +24,7 @@ pub(super) fn deviations(
     runtime: &Runtime,
     predictor: &Predictor,
     inputs: &Inputs,
-    normals: &Points,
+    normals: Normals,
     m: usize,
 ) -> Result<(Points, Vec<f64>)> {
     let (model, known, count) = (&predictor.model, predictor.points.len(), inputs.len());
@@ -55,11 +55,12 @@ pub(super) fn deviations(
     let weights = Vecchia::new(&model.correlation(), &points, &blocks)
         .with_noise(&noise)
         .conditional_weights(runtime)?;
-    let mut draws = Points::from_fn(count, normals.dim(), |_, _| 0.0);
+    let mut draws = Points::from_fn(count, normals.draws, |_, _| 0.0);
+    let of_rows = normals.stream(0).matrix(count);
     for (block, &target) in new.targets.iter().enumerate() {
         runtime.check()?;
         let sd = (weights.variances[block] * model.variance).sqrt();
-        let mut own: Vec<f64> = normals.row(target as usize).iter().map(|normal| sd * normal).collect();
+        let mut own: Vec<f64> = of_rows.row(target as usize).iter().map(|normal| sd * normal).collect();
         for (&row, weight) in
             new.neighbors_of(block).iter().zip(weights.row(block)).filter(|pair| *pair.0 != NONE)
         {
@@ -73,12 +74,10 @@ pub(super) fn deviations(
     // With C = LLᵀ, the coefficients' errors are Lz = CL⁻ᵀz.
     let errors = product(
         covariance,
-        Cholesky::new(covariance)?
-            .solve_transposed(Mat::from_fn(size, normals.dim(), |row, draw| normals.row(count + row)[draw]))
-            .as_ref(),
+        Cholesky::new(covariance)?.solve_transposed(normals.stream(1).matrix(size)).as_ref(),
     );
     let effects = product(MatRef::from_row_major_slice(&kriged.leverage, count, size), errors.as_ref());
     let draws =
-        Points::from_fn(count, normals.dim(), |row, draw| draws.row(row)[draw] + effects[(row, draw)]);
+        Points::from_fn(count, normals.draws, |row, draw| draws.row(row)[draw] + effects[(row, draw)]);
     Ok((draws, kriged.beliefs.iter().map(|belief| belief.variance).collect()))
 }

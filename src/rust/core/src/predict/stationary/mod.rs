@@ -24,6 +24,7 @@ use crate::model::{Model, Parameters, Term};
 use crate::refine::Forecast;
 use crate::response::Beliefs;
 use crate::support::points::Points;
+use crate::support::random::Normals;
 use crate::support::random::scattered;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{SHOWN_VALUES, dot, standard_deviation};
@@ -90,7 +91,11 @@ impl Guarded {
     }
 
     fn with_noise(&self, beliefs: Vec<Estimate>) -> Forecast {
-        Forecast { noise: vec![self.predictor.noise_variance(); beliefs.len()], beliefs: vec![beliefs] }
+        Forecast {
+            noise: vec![self.predictor.noise_variance(); beliefs.len()],
+            beliefs: vec![beliefs],
+            unseen: Vec::new(),
+        }
     }
 
     /// Within the region, at the rows as `read`.
@@ -143,16 +148,12 @@ impl Source for Guarded {
         Ok(self.with_noise(self.predictor.leave_one_out(runtime, rows, &self.design.select(rows), &[])?))
     }
 
-    fn normals(&self, rows: usize) -> usize {
-        rows + self.predictor.covariance.len().isqrt()
-    }
-
     fn deviations(
         &self,
         runtime: &Runtime,
         _: usize,
         (inputs, _): (&Inputs, &Others),
-        normals: &Points,
+        normals: Normals,
         m: usize,
     ) -> Result<(Points, Vec<f64>)> {
         draws::deviations(runtime, &self.predictor, inputs, normals, m)

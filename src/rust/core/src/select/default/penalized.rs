@@ -124,6 +124,6 @@ impl Selector for Penalized<'_> {
     fn selection(&self) -> Option<Selection> {
         let (model, width) = (self.search.fitted.model.clone(), self.search.margins.len() as f64);
         let close = model.terms.iter().filter(|term| self.search.margins[term.column] < SAFE_MARGIN).count();
-        Some(Selection { selection_bias: close as f64 * width.ln(), model })
+        Some(Selection { selection_bias: close as f64 * width.max(1.0).ln(), model })
     }
 }

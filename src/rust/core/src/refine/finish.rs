@@ -1,0 +1,96 @@
+//! The last steps of a process's parameters, on a likelihood that sees all the rows at once.
+//!
+//! In noisy data a block of a few hundred rows says little about a faint, smooth function, however many blocks are
+//! tried. Such a function has few degrees of freedom, and the anchors sum up all that the rows say of it.
+
+use faer::Mat;
+
+use super::features::Features;
+use super::observation::State;
+use super::parameters::{Name, Parameters};
+use super::posterior::Posterior;
+use super::prior::Adam;
+use super::process::Process;
+use crate::likelihood::{COEFFICIENT_VARIANCE, Covariance, Sensitivity};
+use crate::solvers::AnchorSummary;
+use crate::support::cholesky::Cholesky;
+use crate::support::dense::{add_outer, mirror, outer, product, times};
+use crate::support::runtime::{Error, Result, Runtime};
+
+/// The share of their full pace at which the steps start.
+const RATE: f64 = 0.2;
+
+/// The anchors sum the rows up if they are at least this many for each of the posterior's degrees of freedom.
+const ANCHORS_A_FREEDOM: f64 = 2.0;
+
+pub(super) struct Finisher<'a> {
+    pub runtime: &'a Runtime,
+    pub features: &'a Features,
+    /// The anchors among the rows of the `features`, and what the rows say of them for each latent function.
+    anchors: Vec<u32>,
+    summaries: Vec<AnchorSummary>,
+}
+
+impl<'a> Finisher<'a> {
+    /// From a `posterior` on all the rows of the `features`. `None` if the function is too detailed for the anchors.
+    pub fn new(
+        runtime: &'a Runtime,
+        features: &'a Features,
+        posterior: &Posterior,
+        most_anchors: usize,
+    ) -> Result<Option<Self>> {
+        let Posterior { anchored, given, .. } = posterior;
+        if anchored.is_exact()
+            || ANCHORS_A_FREEDOM * posterior.process_freedom(runtime)? > most_anchors as f64
+        {
+            return Ok(None);
+        }
+        let summaries = given.iter().map(|given| anchored.summary(given)).collect();
+        Ok(Some(Self { runtime, features, anchors: anchored.anchor_rows.clone(), summaries }))
+    }
+
+    /// Moves the parameters of the kernels, but for those that are `held`.
+    pub fn finish(&self, state: &mut State, held: &[(Name, usize)], steps: usize) -> Result<()> {
+        let start = state.process.parameters.clone();
+        let mut adam = Adam::new(&start);
+        for step in 0..steps {
+            let gradient = match self.gradient(&state.process) {
+                Ok(gradient) if gradient.values().all(|slope| slope.is_finite()) => gradient,
+                Err(Error::Interrupted) => return Err(Error::Interrupted),
+                _ => {
+                    state.process.parameters = start;
+                    break;
+                }
+            };
+            let parameters = &mut state.process.parameters;
+            let left = 1.0 - step as f64 / steps as f64;
+            adam.step(parameters, &gradient, RATE * (1.5 * left).min(1.0));
+            held.iter().for_each(|&(name, at)| parameters[name][at] = start[name][at]);
+            Name::OF_OBSERVATIONS.into_iter().for_each(|name| parameters[name].clone_from(&start[name]));
+        }
+        Ok(())
+    }
+
+    /// With z = Bu + Xβ + ε, the covariance of z is S = BKBᵀ + XΣXᵀ + I, and K meets Bᵀ(ααᵀ - S⁻¹)B.
+    fn gradient(&self, process: &Process) -> Result<Parameters> {
+        let features = self.features;
+        let covariance = Covariance { groups: Vec::new(), ..process.covariance(features) };
+        let coordinates = process.coordinates::<f64>(self.runtime, features, &self.anchors);
+        let (mut prior, parts) = covariance.with_parts(self.runtime, &coordinates);
+        mirror(&mut prior);
+        let mut sensitivity = Sensitivity::zeros(self.anchors.len());
+        for AnchorSummary { values, of_anchors, of_mean } in &self.summaries {
+            let mut matrix =
+                product(product(of_anchors.as_ref(), prior.as_ref()).as_ref(), of_anchors.transpose())
+                    + Mat::<f64>::identity(values.len(), values.len());
+            add_outer(matrix.as_mut(), of_mean.as_ref(), COEFFICIENT_VARIANCE);
+            let root = Cholesky::exactly(self.runtime, matrix)?;
+            let precision = outer(root.solve(of_anchors.clone()).transpose());
+            sensitivity.add(&times(of_anchors.transpose(), &root.divide(values)), &precision);
+        }
+        let mut gradient = process.parameters.zeros();
+        let found = covariance.gradient(self.runtime, (&coordinates, parts), &sensitivity);
+        process.add_kernel_gradient(features, &self.anchors, &found, &mut gradient);
+        Ok(gradient)
+    }
+}
