@@ -2,11 +2,11 @@
 #'
 #' `vgpr_effects()` gives the curves that `plot()` draws.
 #'
-#' Effects are on the scale of the response, and come from the model of the chosen columns, without a
-#' background. That of a censored time is the mean time up to the last one in the data. Random effects are averaged
-#' over. Each row keeps its own linear mean `X` and offset. A number is followed over its central 98%.
-#' With many rows or covariates the averages are over an even sample of the rows. Bands are pointwise, are for
-#' the average itself, and take the selection and the covariance parameters as given.
+#' Effects are averages of [predict.vgpr_fit()] on the scale of the response. That of a censored time is the mean time
+#' up to the last one in the data. Random effects are averaged over. Each row keeps its own linear mean `X`, offset and
+#' background. A number is followed over its central 98%. With many rows or covariates the averages are over a
+#' stratified sample of the rows, and the band of a partial dependence includes that sample's error. Bands are
+#' pointwise, are for the average itself, and take the selection and the covariance parameters as given.
 #'
 #' @param fit A [vgpr_fit()].
 #' @param terms Names or column numbers of chosen covariates; `NULL` is all of them, the most important first.
@@ -31,9 +31,9 @@ vgpr_effects <- function(fit, terms = NULL, type = c("partial", "ale", "slice"),
   type <- check_choice(type, "type", c("partial", "ale", "slice"))
   check_between(level, "level", 0, 1)
   places <- term_places(fit, terms)
-  rows <- chosen_rows(fit)
+  rows <- population_rows(fit)
   budget <- affordable_predictions(fit) / max(length(places), 1)
-  curve_of <- switch(type, partial = partial_curve, ale = accumulated_curve, slice = slice_curve)
+  curve_of <- switch(type, partial = partial_curves(fit, rows), ale = accumulated_curve, slice = slice_curve)
   curves <- lapply(places, function(j) {
     coding <- fit$description$codings[[j]]
     grid <- effect_grid(rows$table[, j], coding, if (type == "slice") 60 else 25)
@@ -46,8 +46,9 @@ vgpr_effects <- function(fit, terms = NULL, type = c("partial", "ale", "slice"),
   })
   none <- data.frame(term = "", value = 0, level = "", fit = 0, lwr = 0, upr = 0)[0, ]
   effects <- do.call(rbind, c(list(none), curves))
-  if (response_count(fit) > 1) {
-    classes <- lapply(curves, function(curve) rep(fit$family$levels, each = nrow(curve) / response_count(fit)))
+  columns <- family_rules(fit)$columns
+  if (columns > 1) {
+    classes <- lapply(curves, function(curve) rep(fit$family$levels, each = nrow(curve) / columns))
     effects$class <- factor(unlist(classes), fit$family$levels)
   }
   effects
@@ -69,13 +70,14 @@ term_places <- function(fit, terms) {
   unique(places)
 }
 
-# The training rows, for the population's model of the chosen columns alone.
-chosen_rows <- function(fit) replace(training_rows(fit), c("others", "bars"), list(NULL))
+# The training rows without their groups, and those for the model of the chosen columns alone.
+population_rows <- function(fit) replace(training_rows(fit), "bars", list(NULL))
+chosen_rows <- function(fit) replace(population_rows(fit), "others", list(NULL))
 
 # About as many quick predictions as half a second allows.
 affordable_predictions <- function(fit) {
   points <- if (fit$m_pred > 500 || !is.null(fit$global)) min(length(fit$y), 6500) else min(2 * fit$m_pred^2, 2500)
-  2e8 / max(points, 200) / (1 + length(fit$selected) / 6) / latent_count(fit) / if (is_gaussian(fit)) 1 else 2
+  2e8 / max(points, 200) / (1 + length(fit$selected) / 6) / family_rules(fit)$functions
 }
 
 effect_grid <- function(values, coding, count) {
@@ -98,48 +100,11 @@ with_values <- function(rows, at, j, values) {
   moved
 }
 
-# Mean responses, a column for each class. Beyond a few hundred training rows, the variances that
-# a link or a warp needs come from some of the `rows`, and stand for those near them in the list.
-quick_responses <- function(fit, rows) {
-  means <- quick_means(fit, rows)
-  if (is_gaussian(fit) && !is_warped(fit)) return(means)
-  count <- nrow(means)
-  some <- probed(count, max(50, 2e9 / latent_count(fit) / min(length(fit$y), 2500)^2 / length(fit$selected)))
-  found <- forecast(fit, some_rows(rows, some))
-  spread <- function(values) values[findInterval(seq_len(count), some), , drop = FALSE]
-  if (is_gaussian(fit)) return(means + spread(found$mean - means[some, ]))
-  response_moments(fit, list(mean = means, variance = spread(found$variance + found$noise)))$mean
-}
-
-is_warped <- function(fit) any(vapply(fit$refined$stack$members, function(member) member$process$warp$power != 1, NA))
-
-partial_curve <- function(fit, rows, j, grid, level, budget) {
-  n <- if (ncol(rows$table) == 1 && ncol(rows$X) <= 1 && is.null(rows$offset)) 1 else length(fit$y)
-  averaged <- function(at) {
-    weights <- rows$weights[at] %||% rep(1, length(at))
-    list(
-      rows = with_values(rows, rep(at, length(grid)), j, rep(grid, each = length(at))),
-      group = rep(seq_along(grid), each = length(at)), weights = rep(weights / sum(weights), length(grid))
-    )
-  }
-  at <- probed(n, min(max(budget / length(grid), 20), 2000))
-  all <- averaged(at)
-  curve <- rowsum(all$weights * quick_responses(fit, all$rows), all$group)
-  if (length(at) < n && is_gaussian(fit) && length(grid) > 1) {
-    # The sample's level is off by chance; what the other covariates add on average is known from all rows.
-    own <- approx(grid, curve, rows$table[, j], rule = 2)$y
-    rest <- function(values, at) weighted.mean(values - own[at], rows$weights[at] %||% rep(1, length(at)), na.rm = TRUE)
-    usual <- replace(fit$y, fit$outliers$row, fit$outliers$value)
-    curve <- curve + rest(usual, seq_len(n)) - rest(drop(quick_responses(fit, some_rows(rows, at))), at)
-  }
-  covariances <- sum_covariances(fit, averaged(probed(n, band_rows(fit, budget) / length(grid))))
-  response_band(fit, curve, sqrt(pmax(vapply(covariances, diag, numeric(length(grid))), 0)), level)
-}
-
-band_rows <- function(fit, budget) min(max(budget / 6, 400), 4000) / sqrt(latent_count(fit))
+# The rows that a band takes.
+band_rows <- function(fit, budget) min(max(budget / 6, 400), 4000) / sqrt(family_rules(fit)$functions)
 
 accumulated_curve <- function(fit, rows, j, grid, level, budget) {
-  if (length(grid) == 1) return(list(fit = numeric(response_count(fit)), lwr = 0, upr = 0))
+  if (length(grid) == 1) return(list(fit = numeric(family_rules(fit)$columns), lwr = 0, upr = 0))
   values <- rows$table[, j]
   step <- pmin(pmax(findInterval(values, grid, left.open = TRUE), 1), length(grid) - 1)
   changes <- function(most) {
@@ -163,12 +128,8 @@ accumulated_curve <- function(fit, rows, j, grid, level, budget) {
   }
   centred <- sweep(accumulate, 2, colSums(shares * accumulate))
   all <- changes(budget / 2)
-  curve <- centred %*% rowsum(all$weights * quick_responses(fit, all$rows), all$group)
-  variances <- lapply(
-    sum_covariances(fit, changes(band_rows(fit, budget) / 2)), function(own) rowSums(centred %*% own * centred)
-  )
-  reach <- normal_reach(fit, level) * sqrt(pmax(do.call(cbind, variances), 0))
-  list(fit = curve, lwr = curve - reach, upr = curve + reach)
+  curve <- centred %*% rowsum(all$weights * averaged_responses(fit, all$rows), all$group)
+  c(list(fit = curve), average_bands(fit, changes(band_rows(fit, budget) / 2), curve, level, centred))
 }
 
 slice_curve <- function(fit, rows, j, grid, level, budget) {
@@ -185,40 +146,6 @@ slice_curve <- function(fit, rows, j, grid, level, budget) {
   slice$table[, j] <- grid
   slice$offset <- rep(mean(rows$offset %||% 0), length(grid))
   found <- forecast(fit, slice)
-  c(list(fit = response_moments(fit, found)$mean), interval_bounds(fit, found, "confidence", level))
-}
-
-# For each column of the response, the covariance of the sums of `weights` times the mean response at `rows`
-# within each `group`, by the delta method.
-sum_covariances <- function(fit, sums) {
-  inputs <- core_inputs(fit, with_donors(fit, sums$rows))
-  of_link <- function(k, slopes) {
-    reply <- rs_sum_covariance(
-      forecaster(fit), k, inputs, as.integer(sums$group), sums$weights * slopes, fit_engine(fit)
-    )
-    matrix(unwrap(reply), max(sums$group)) * core_units(fit)$scale^2
-  }
-  if (is_gaussian(fit)) return(list(of_link(1L, 1)))
-  link <- quick_means(fit, sums$rows)
-  if (has_baseline(fit)) {
-    curve <- response_curve(fit)
-    return(lapply(asplit((curve(drop(link) + 1e-3) - curve(drop(link) - 1e-3)) / 2e-3, 2), of_link, k = 1L))
-  }
-  if (ncol(link) == 1) return(list(of_link(1L, stats_family(fit)$mu.eta(drop(link)))))
-  chances <- response_moments(fit, list(mean = link, variance = 0 * link))$mean
-  lapply(seq_len(ncol(link)), function(class) {
-    # A class competes mostly with a few others.
-    rivals <- utils::head(order(-colSums(chances[, class] * chances) - 1e9 * (seq_len(ncol(link)) == class)), 3)
-    Reduce(`+`, lapply(rivals, function(k) of_link(k, chances[, class] * ((k == class) - chances[, k]))))
-  })
-}
-
-normal_reach <- function(fit, level) qnorm((1 + level) / 2) * interval_stretch(fit, level)
-
-# Symmetric on the scale of the link, so that it stays within what a mean can be.
-response_band <- function(fit, curve, errors, level) {
-  family <- if (response_count(fit) > 1) binomial() else if (has_times(fit)) gaussian() else stats_family(fit)
-  centre <- family$linkfun(as.vector(if (has_classes(fit)) pmin(pmax(curve, 1e-12), 1 - 1e-12) else curve))
-  reach <- normal_reach(fit, level) * as.vector(errors) / family$mu.eta(centre)
-  list(fit = curve, lwr = family$linkinv(centre - reach), upr = family$linkinv(centre + reach))
+  curve <- estimates(fit, found)$mean
+  c(list(fit = curve), confidence_bounds(fit, found, curve, level))
 }

@@ -15,16 +15,16 @@ swapper <- function(fit, count) {
 }
 
 # For each chosen covariate, whether some rows' curves nearly always go one way; NA for a factor or unordered classes.
-# A higher risk is a shorter time.
 effect_directions <- function(fit) {
   rows <- chosen_rows(fit)
   at <- probed(length(fit$y), 24)
+  direction <- family_rules(fit)$direction
   vapply(seq_along(fit$selected), function(j) {
     coding <- fit$description$codings[[j]]
-    if (is_factor_coding(coding) || latent_count(fit) > 1) return(NA_character_)
+    if (is_factor_coding(coding) || is.na(direction)) return(NA_character_)
     grid <- effect_grid(rows$table[, j], coding, 12)
     curves <- matrix(quick_means(fit, with_values(rows, rep(at, each = length(grid)), j, grid)), length(grid))
-    steps <- diff(curves) * if (has_times(fit)) -1 else 1
+    steps <- diff(curves) * direction
     balance <- sum(steps) / sum(abs(steps), 1e-300)
     if (balance > 0.65) "increasing" else if (balance < -0.65) "decreasing" else "mixed"
   }, "")

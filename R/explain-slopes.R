@@ -22,10 +22,7 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
     if (is.null(newdata)) chosen_rows(fit) else rows_to_predict(fit, newdata, environment(), globalenv())
   }
   rows <- read(newdata, ...)
-  predicted <- function(rows) {
-    found <- forecast(fit, rows)
-    (if (type == "link") found else response_moments(fit, found))$mean
-  }
+  predicted <- function(rows) estimates(fit, forecast(fit, rows, variances = "means"), list(type = type))$mean
   table <- training_table(fit)
   numbers <- which(!vapply(fit$description$codings, has_categories, NA))
   slopes <- lapply(numbers, function(j) {
@@ -41,7 +38,7 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
     without_jumps(across(step), across(step / 8))
   })
   shaped <- lapply(slopes, function(slope) as.matrix(shape_rows(slope, fit, rows)))
-  columns <- if (type == "link") latent_count(fit) else response_count(fit)
+  columns <- family_rules(fit)[[if (type == "link") "functions" else "columns"]]
   like <- as.matrix(shape_rows(matrix(0, nrow(rows$table), columns), fit, rows))
   all <- array(
     as.double(unlist(shaped)), c(dim(like), length(numbers)),

@@ -42,7 +42,7 @@ summary.vgpr_fit <- function(object, ...) {
   pairs <- pairs[which(pairs$strength >= strong_interaction), ]
   labels <- unname(covariate_labels(object))
   covariates$share <- covariates$importance / max(sum(covariates$importance), 1e-300)
-  scores <- if (has_classes(object)) class_scores(object)
+  scores <- if (family_rules(object)$has_classes) class_scores(object)
   structure(
     list(
       covariates = covariates,
@@ -111,13 +111,10 @@ importance <- function(fit) {
   fit <- usable_fit(fit)
   if (length(fit$selected) == 0) return(numeric())
   rows <- some_rows(chosen_rows(fit), probed(length(fit$y), 400))
-  squares <- unwrap(rs_importance(forecaster(fit), core_inputs(fit, rows), scrambled(nrow(rows$X)), fit_engine(fit)))
-  if (latent_count(fit) > 1) return(squares / (1 - sum((table(fit$y) / length(fit$y))^2)))
-  if (has_baseline(fit)) {
-    link <- quick_means(fit, rows)
-    return(squares * core_units(fit)$scale^2 / (var(drop(link)) + latent_noise(fit)))
-  }
-  # The core knows no offset, so a count's effects are those on its rate.
-  rate <- if (fit$family$link == "log") mean(exp(2 * (fit$offset %||% 0))) else 1
-  squares * core_units(fit)$scale^2 * rate / var(fit$y - if (is_gaussian(fit)) fit$offset %||% 0 else 0)
+  rules <- family_rules(fit)
+  squares <- unwrap(rs_importance(
+    forecaster(fit), response_model(fit), list(type = rules$importance_type), core_inputs(fit, rows),
+    scrambled(nrow(rows$X)), fit_engine(fit)
+  ))
+  squares * core_units(fit)$scale^2 / rules$total_variance(fit, rows)
 }

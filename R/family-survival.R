@@ -3,7 +3,23 @@
 # A response is a `span`: a matrix of each row's `entry`, and of the `lower` and `upper` ends of its time. The family
 # holds the baseline's `knots`, on the scale that on_time_scale() gives.
 
-has_times <- function(object) object$family$family == "survival"
+survival_rules <- function() {
+  list(
+    read = read_times, check = function(y, weights, name) NULL, read_added = read_added_times, outcomes = time_spans,
+    refusals = intercept_refusal("survival"), baseline_field = "baseline", types = c("survival", "quantile", "risk"),
+    residuals = time_residuals, stats_family = bare_family, score = time_score, losses = fold_time_losses,
+    # A higher risk is a shorter time.
+    importance_type = "link", direction = -1,
+    total_variance = function(fit, rows) var(drop(quick_means(fit, rows))) + pi^2 / 6,
+    words = function(fit) paste("proportional hazards,", counted(sum(is.finite(fit$span[, "upper"])), "event")),
+    score_words = function(fit, score) {
+      paste0("concordance ", sprintf("%.3f", score$concordance), ", Brier score ", three_digits(score$brier), ".")
+    },
+    observed_title = "Time of the event or of censoring", link_title = function(fit, name) "the log hazard",
+    response_title = function(fit, name) paste("Mean time, up to", plain_numbers(signif(fit$family$horizon, 3))),
+    diagnostics = plot_time_calibration
+  )
+}
 
 span_columns <- c("entry", "lower", "upper")
 
@@ -39,6 +55,11 @@ read_times <- function(y, family, name, rows) {
   )
 }
 
+read_added_times <- function(fit, added, y, rows) {
+  added <- read_added_numbers(fit, added, y, rows)
+  c(added, list(span = with_short_events(y[rows, , drop = FALSE], c(fit$span, y[rows, ]))))
+}
+
 # An event happened after the last time seen before it.
 with_short_events <- function(span, seen = span) {
   times <- c(-Inf, sort(unique(seen[is.finite(seen)])))
@@ -72,6 +93,14 @@ on_time_scale <- function(family, times) {
   times
 }
 
+# The broken line through `x` and `y`, which goes on straight beyond them.
+along_line <- function(x, y, at) {
+  piece <- findInterval(at, x, all.inside = TRUE)
+  at[] <- y[piece] + (at - x[piece]) * (diff(y) / diff(x))[piece]
+  at
+}
+
+# Each row's span among the knots, as the core takes it.
 time_spans <- function(problem) {
   family <- problem$family
   span <- problem$span
@@ -81,76 +110,28 @@ time_spans <- function(problem) {
   # The core ranks columns by `y`: the event, less about the hazard that the row was exposed to.
   has_end <- is.finite(span[, "upper"])
   exposure <- -log1p(-(rank(problem$y) - 0.5) / length(problem$y))
-  list(spans = t(places), knots = length(family$knots), y = has_end - exposure * mean(has_end))
+  list(
+    spans = t(places), knots = length(family$knots), y = has_end - exposure * mean(has_end), weights = problem$weights,
+    offset = problem$offset
+  )
 }
 
-baseline_at <- function(fit, times) along_line(fit$family$knots, fit$baseline, on_time_scale(fit$family, times))
-
-time_at <- function(fit, heights) {
-  times <- along_line(fit$baseline, fit$family$knots, heights)
-  if (fit$family$is_log) exp(times) else times
+# What the core needs to predict the chances of outliving some `times`.
+survival_quantity <- function(fit, times) {
+  weights <- fit$weights %||% 1
+  seen <- rbind(fit$y, weights, weights * is.finite(fit$span[, "upper"]))[, order(fit$y)]
+  list(type = "survival", times = times, seen = seen, columns = times)
 }
 
-survival_curve <- function(fit, times) {
-  heights <- setNames(baseline_at(fit, times), times)
-  curve <- function(link) exp(-exp(link + outer(numeric(NROW(link)), heights, "+")))
-  structure(curve, own_variances = function() baseline_variances(fit, times))
-}
-
-# That of the logarithm of Nelson and Aalen's hazard at these times, beyond the share that the intercept has.
-baseline_variances <- function(fit, times) {
-  order <- order(fit$y)
-  weights <- (fit$weights %||% rep(1, length(order)))[order]
-  at_risk <- rev(cumsum(rev(weights)))
-  events <- weights * is.finite(fit$span[order, "upper"])
-  reached <- pmax(findInterval(times, fit$y[order]), match(TRUE, events > 0))
-  pmax(cumsum(events / at_risk^2)[reached] / cumsum(events / at_risk)[reached]^2 - 1 / sum(events), 0)
-}
-
-quantile_curve <- function(fit, p) function(link) time_at(fit, outer(-link, setNames(log(-log1p(-p)), p), "+"))
-
-# The mean of the time or of the last one seen, whichever is less.
-mean_time_curve <- function(fit) {
-  links <- seq(-max(fit$baseline) - 12, -min(fit$baseline) + 12, length.out = 500)
-  noise <- seq(-14, 3, 0.05)
-  shares <- exp(noise - exp(noise))
-  means <- drop(product(pmin(time_at(fit, outer(-links, noise, "+")), fit$family$horizon), shares / sum(shares)))
-  smooth <- splinefun(links, means, "natural")
-  function(link) matrix(smooth(pmin(pmax(link, links[1]), links[length(links)])))
-}
-
-# The quantiles `p` of new times, over the uncertain process. Only its spread changes their shape.
-time_quantiles <- function(fit, found, p) {
-  sds <- sqrt(drop(found$variance) + found$noise)
-  grid <- seq(0, max(sds, 0.1), length.out = 24)
-  of_share <- function(share) {
-    low <- -40 - 10 * grid
-    high <- 4 + 10 * grid
-    for (halving in 1:30) {
-      middle <- (low + high) / 2
-      is_reached <- curve_moments(function(link) matrix(-expm1(-exp(link))), middle, grid^2)$mean >= share
-      high[is_reached] <- middle[is_reached]
-      low[!is_reached] <- middle[!is_reached]
-    }
-    time_at(fit, splinefun(grid, high)(sds) - drop(found$mean))
-  }
-  matrix(vapply(p, of_share, sds), length(sds), length(p), dimnames = list(NULL, p))
-}
-
-# Each row's chance of outliving the two ends of its span, given its entry.
-span_chances <- function(fit, found, span) {
-  hazards <- exp(baseline_at(fit, span))
-  hazards[span[, "entry"] <= 0 & fit$family$is_log, "entry"] <- 0
-  curve <- function(link) exp(-exp(pmin(link, 300)) * (hazards[, -1, drop = FALSE] - hazards[, 1]))
-  curve_moments(curve, found$mean, found$variance + found$noise)$mean
+# Each row's chance of outliving its row of `times`, given its entry.
+chances_alive <- function(fit, found, span, times = span[, -1, drop = FALSE]) {
+  exceedances(fit, c(found, list(entries = span[, "entry"])), times)
 }
 
 # As for a Cox model, a residual is the event less the hazard that the row was exposed to.
-time_residuals <- function(fit, found, span, type) {
-  alive <- span_chances(fit, found, span)
-  if (type == "quantile") {
-    return(-qnorm(pmin(pmax(alive[, 2] + runif(nrow(span)) * (alive[, 1] - alive[, 2]), 1e-12), 1 - 1e-12)))
-  }
+time_residuals <- function(fit, found, observed, type) {
+  span <- observed$span
+  alive <- chances_alive(fit, found, span)
   has_end <- is.finite(span[, "upper"])
   hazard <- pmax(-log(pmax(ifelse(has_end, rowMeans(alive), alive[, 1]), 1e-300)), 1e-12)
   martingale <- has_end - hazard

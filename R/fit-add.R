@@ -4,9 +4,10 @@
 #' the covariance parameters and the variances of any random effects stay as they are.
 #'
 #' A warning says when the fit predicted the new rows so much worse than it expected to that it should be fitted
-#' again. The printed error and the path remain those of the first rows. So does `loglik`, scaled up to all the rows,
-#' and so does the linear mean of a refined or a large fit; predictions use all the rows. With `groups`, each added row
-#' is a new group. A refined fit that release 0.2.0 saved must be fitted again first.
+#' again. Predictions, the linear mean, the groups' effects, and any thresholds or baseline use all the rows. The
+#' printed error and the path remain those of the first rows. So does `loglik`, scaled up to all the rows, and so does
+#' the linear mean of a large plain fit that gains under a tenth of its rows. With `groups`, each added row is a new
+#' group. A refined fit that release 0.2.0 saved must be fitted again first.
 #'
 #' @inheritParams predict.vgpr_fit
 #' @param fit A [vgpr_fit()].
@@ -46,7 +47,7 @@ added_response <- function(fit, newdata, y, n) {
   y <- y %||% evaluate_term(response, as_variables(newdata, response), environment(fit$formula), "newdata")
   y <- plain_response(y, fit$response)
   check_size(NROW(y), "y", n, "`newdata` has")
-  if (has_times(fit) != is_span(y)) abort("`y` must be a `Surv` object if, and only if, the fit's response was one.")
+  if (is_span(fit$span) != is_span(y)) abort("`y` must be a `Surv` object if, and only if, the fit's response was one.")
   y
 }
 
@@ -59,35 +60,30 @@ added_rows <- function(fit, rows, y) {
   if (any(unfilled_gaps(fit, added$table))) {
     abort("`newdata` has a gap in a chosen column that had none when fitting. Drop that row, or fit again.")
   }
-  if (has_classes(fit) && (is.factor(y) || is.character(y) || response_count(fit) > 1)) {
-    codes <- match(as.character(y[is_usable]), fit$family$levels)
-    if (anyNA(codes)) {
-      abort("`y` has the class ", listed(y[is_usable][is.na(codes)], "\""), ", which the fit lacks. Fit again.")
-    }
-    return(c(added, list(y = codes - (response_count(fit) == 1))))
-  }
-  read <- read_response(y, fit$family, fit$response, which(is_usable))
-  if (length(read$trials)) added$weights <- read$trials * (added$weights %||% 1)
-  if (has_times(fit)) added$span <- with_short_events(y[is_usable, , drop = FALSE], c(fit$span, y[is_usable, ]))
-  c(added, list(y = read$y))
+  family_rules(fit)$read_added(fit, added, y, which(is_usable))
 }
 
-# Each row's loss is set against its mean and variance under the fit.
 warn_of_misfit <- function(fit, added) {
-  found <- forecast(fit, added)
-  if (has_classes(fit) && !has_trials(fit)) {
-    mu <- response_moments(fit, found)$mean
-    chances <- pmax(all_classes(mu), 1e-12)
-    expected <- -2 * rowSums(chances * log(chances))
-    excess <- row_deviances(fit, added$y, mu) - expected
-    variance <- sum(4 * rowSums(chances * log(chances)^2) - expected^2)
-  } else {
-    excess <- residuals_of(fit, found, added, "quantile")^2 - 1
-    variance <- 2 * length(excess)
-  }
-  if (sum(excess) > 4 * sqrt(variance) + 12 && mean(excess) > if (has_classes(fit)) 0.3 else 1) {
+  misfit <- family_rules(fit)$misfit(fit, forecast(fit, added), added)
+  if (sum(misfit$excess) > 4 * sqrt(misfit$variance) + 12 && mean(misfit$excess) > misfit$tolerated) {
     warn("The new rows lie much farther from their predictions than the fit expected. Fit again on all the rows.")
   }
+}
+
+# A misfit has each row's loss in `excess` of its mean under the fit, the `variance` of their sum, and the mean excess
+# that is `tolerated` however sure it is.
+quantile_misfit <- function(fit, found, added) {
+  list(excess = normal_scores(fit, found, added)^2 - 1, variance = 2 * length(added$y), tolerated = 1)
+}
+
+class_misfit <- function(fit, found, added) {
+  mu <- estimates(fit, found)$mean
+  chances <- pmax(all_classes(mu), 1e-12)
+  expected <- -2 * rowSums(chances * log(chances))
+  list(
+    excess = family_rules(fit)$deviances(fit, added$y, mu) - expected,
+    variance = sum(4 * rowSums(chances * log(chances)^2) - expected^2), tolerated = 0.3
+  )
 }
 
 # The fit with the rows in its fields, though not yet in its posterior.
@@ -130,11 +126,17 @@ with_plain_posterior <- function(grown, fit) {
   weights <- if (length(grown$row_noise)) 1 / grown$row_noise
   given <- list(family = "gaussian", weights = weights, offset = list(value = grown$offset))
   problem <- matrix_problem(grown$y, unname(grown$locs), grown$X, control, NULL, given)
-  whole <- fit_problem(problem, new_method(problem, fit$covfun_name, m, NULL, control, FALSE), fit_engine(fit))
+  method <- new_method(problem, fit$covfun_name, m, NULL, control, FALSE)
+  # That lets the core find the rows too many and too noisy for neighbours, and solve for them all.
+  method$calibrates <- fit$merged && is.null(m)
+  whole <- fit_problem(problem, method, fit_engine(fit))
   for (field in c("betahat", "sebeta", "betacov", "loglik", "loglik_share", "m", "m_pred")) {
     grown[[field]][] <- whole[[field]]
   }
-  if (!is.null(whole$global)) {
+  if (!is.null(whole$refined) && nrow(whole$copies) == 0 && length(problem$rows) == n) {
+    grown[c("refined", "version")] <- whole[c("refined", "version")]
+    grown$refined$of <- fingerprint(grown)
+  } else if (!is.null(whole$global)) {
     grown$global <- list(weights = replace(numeric(n), problem$rows, whole$global$weights), of = fingerprint(grown))
   }
   grown
@@ -145,18 +147,19 @@ with_posterior_of <- function(grown, fit, added) {
   added <- added %||% some_rows(training_rows(fit), integer())
   units <- fit$refined$units
   rows <- seq_along(grown$y)
-  response <- if (is_gaussian(fit)) (grown$y - from_core(0, grown, units, rows)) / units$scale else 0
-  noise <- grown$row_noise %||% (1 / (grown$weights %||% 1))
   task <- c(core_outcomes(grown), list(
-    rows = rows, data = cbind(response, core_inputs(fit, grown)$design), groups = whole_groups(grown),
-    groupings = grown$bars, noise = if (is_gaussian(fit)) rep_len(units$weight * noise, length(rows))
+    rows = rows, data = cbind(0, core_inputs(fit, grown)$design), groups = whole_groups(grown), groupings = grown$bars
   ))
+  if (is_gaussian(fit)) {
+    task$data[, 1] <- (grown$y - from_core(0, grown, units, rows)) / units$scale
+    task$noise <- rep_len(units$weight * grown$row_noise %||% (1 / (grown$weights %||% 1)), length(rows))
+  }
   inputs <- c(core_inputs(fit, added), list(groupings = added$bars))
   found <- unwrap(rs_extend(forecaster(fit), inputs, added$others %||% list(), task, fit_engine(fit)))
   grown$refined$stack <- found$stack
   coefficients <- coefficient_fields(found$estimates$beta, found$estimates$beta_covariances, grown, units)
   grown[names(coefficients)] <- coefficients
-  for (field in intersect(c("baseline", "thresholds"), names(fit))) grown[[field]][] <- units$scale * found$baseline
+  for (field in family_rules(fit)$baseline_field) grown[[field]][] <- units$scale * found$baseline
   grown$refined$of <- fingerprint(grown)
   grown$version <- format_version
   with_random_effects(grown, found$estimates)

@@ -88,10 +88,12 @@ print.vgpr_control <- function(x, ...) {
   invisible(x)
 }
 
-# Validates again, since a list can be edited or written by hand.
+# Validates again, since a list can be edited or written by hand. Tests add a `budget`, which the core's `Budget` describes.
 as_control <- function(control) {
   if (!is.list(control)) abort("`control` must come from vgpr_control(), not be ", described(control), ".")
-  do.call(vgpr_control, unclass(control))
+  checked <- do.call(vgpr_control, unclass(control)[setdiff(seq_along(control), which(names(control) == "budget"))])
+  checked$budget <- control[["budget"]]
+  checked
 }
 
 is_share <- function(holdout) is_number(holdout) && holdout >= 0 && holdout < 1

@@ -5,16 +5,18 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   chosen <- training$description
   units <- found$units
   fixed <- c(1, chosen$columns + 1, chosen$d + 2) %in% method$control$fixed_parms
-  if (!is_gaussian(training)) fixed[length(fixed)] <- TRUE
+  rules <- family_rules(training)
+  has_noise <- is_gaussian(training)
+  if (!has_noise) fixed[length(fixed)] <- TRUE
   plain <- stationary_fields(found$functions, training, units, fixed)
   relevance <- setNames(numeric(chosen$d), candidates)
   relevance[chosen$columns] <- plain$relevances
-  has_dispersion <- found$dispersion > 0 || (is_gaussian(training) && length(chosen$columns) == 0)
+  has_dispersion <- found$dispersion > 0 || (has_noise && length(chosen$columns) == 0)
   fit <- list(
     selected = setNames(chosen$columns, chosen$names), relevance = relevance,
     covparms = c(plain$variance, rep(1 / plain$relevances, coded_widths(chosen$codings)), plain$nugget),
     covfun_name = plain$covfun_name, betahat = plain$betahat, sebeta = plain$sebeta, betacov = plain$betacov,
-    loglik = found$loglik - is_gaussian(training) * (length(training$y) - length(found$copies$row)) * log(units$scale),
+    loglik = found$loglik - has_noise * (length(training$y) - length(found$copies$row)) * log(units$scale),
     conv = found$converged,
     y = training$y, X = training$X,
     locs = coordinates(with_fills(training$table, found$fills), chosen$codings, chosen$names),
@@ -31,7 +33,10 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   )
   for (field in carried_fields) fit[field] <- list(training[[field]])
   if (!isTRUE(method$has_effects)) fit["bars"] <- list(NULL)
-  if (has_baseline(fit)) fit <- with_baseline(fit, found$baseline)
+  if (length(rules$baseline_field)) {
+    fit[[rules$baseline_field]] <- setNames(found$baseline, rules$baseline_names)
+    fit$df <- fit$df + length(found$baseline) - 1
+  }
   fit$loo <- c(honest_score(fit, found$checks, units), found$calibration)
   has_global <- length(found$global) > 0 && is.null(fit$refined)
   fit["global"] <- list(if (has_global) list(weights = found$global * units$scale, of = fingerprint(fit)))
@@ -40,7 +45,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   class(fit) <- "vgpr_fit"
   # A path of format 3 holds its best model without the random effects.
   if (length(fit$bars) && is.null(found$estimates)) fit <- with_posterior_of(fit, fit, NULL)
-  if (fit$family$family == "Gamma" && length(fit$weights)) fit$loglik <- weighted_gamma_loglik(fit)
+  if (length(rules$weighted_loglik) && length(fit$weights)) fit$loglik <- rules$weighted_loglik(fit)
   report_on(fit, method)
   fit
 }
@@ -56,11 +61,6 @@ with_random_effects <- function(fit, estimates) {
   shared <- if (!has_bars(fit)) estimates$effects[[1]]$covariance[1] / units$weight
   fit$refined$noise <- estimates$noise + sum(shared)
   fit
-}
-
-with_baseline <- function(fit, baseline) {
-  if (has_times(fit)) fit$baseline <- baseline else fit$thresholds <- named_thresholds(baseline, fit$family$levels)
-  replace(fit, "df", fit$df + length(baseline) - 1)
 }
 
 gap_rows <- function(table) lapply(column_list(is.na(table)), which)
@@ -139,7 +139,7 @@ report_on <- function(fit, method) {
       ". To take them as they are, use vgpr_control(robust = FALSE)."
     )
   }
-  if (fit$family$family == "poisson" && fit$dispersion > 0) {
+  if (family_name(fit) == "poisson" && fit$dispersion > 0) {
     inform(
       "The counts vary more than Poisson counts would, so the fit allows for that ",
       "as `family = \"negbin\"` does (theta ",

@@ -19,14 +19,21 @@ kaplan_meier <- function(times, ends, entries = -Inf, weights = 1) {
   function(at, before = FALSE) alive[findInterval(at, steps, left.open = before) + 1]
 }
 
+time_score <- function(fit, rows, link, weights, optimism, size) {
+  means <- colSums(weights * time_losses(fit, link, fit$span[rows, , drop = FALSE], weights)) / sum(weights)
+  brier <- means[["brier"]] * (1 + 2 * optimism)
+  list(
+    rmse = NA_real_, r_squared = 1 - brier / means[["null"]], deviance = 2 * (means[["log_loss"]] + optimism),
+    brier = brier, concordance = means[["concordance"]]
+  )
+}
+
 # For each row a `log_loss`, a `brier` score and a share of the `concordance`, whose weighted means are the scores, and
 # the `null` Brier score of a model without covariates.
 time_losses <- function(fit, found, span, weights = rep(1, nrow(span))) {
-  ends <- span_chances(fit, found, span)
+  ends <- chances_alive(fit, found, span)
   times <- scored_times(fit)
-  entered <- exp(baseline_at(fit, span[, "entry"]))
-  exposed <- pmax(outer(-entered, exp(baseline_at(fit, times)), "+"), 0)
-  alive <- curve_moments(function(link) exp(-exp(pmin(link, 300)) * exposed), found$mean, found$variance + found$noise)
+  alive <- chances_alive(fit, found, span, matrix(times, nrow(span), length(times), byrow = TRUE))
   uncensored <- kaplan_meier(fit$y, fit$span[, "upper"] == Inf, fit$span[, "entry"], fit$weights %||% 1)
   is_alive <- outer(span[, "lower"], times, ">=") & outer(span[, "entry"], times, "<")
   # A row whose state at a time is known stands for those like it that were censored by then.
@@ -35,7 +42,7 @@ time_losses <- function(fit, found, span, weights = rep(1, nrow(span))) {
   shares <- t(t(shares) / pmax(colSums(weights * shares) / sum(weights), 1e-300))
   rates <- colSums(weights * shares * is_alive) / sum(weights)
   cbind(
-    log_loss = -log(pmax(ends[, 1] - ends[, 2], 1e-300)), brier = rowMeans(shares * (is_alive - alive$mean)^2),
+    log_loss = -log(pmax(ends[, 1] - ends[, 2], 1e-300)), brier = rowMeans(shares * (is_alive - alive)^2),
     concordance = concordances(found, span, weights), null = mean(rates * (1 - rates))
   )
 }

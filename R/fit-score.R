@@ -19,31 +19,40 @@ honest_score <- function(fit, checks, units) {
 
 # From the forecast `link` of some training `rows`, each of which may stand for its `counts`.
 left_out_score <- function(fit, rows, link, counts, optimism) {
+  rules <- family_rules(fit)
+  counts_rows <- rules$weights_count_rows(fit)
+  sizes <- (if (!counts_rows) fit$weights[rows]) %||% 1
+  if (length(counts) == 0) counts <- (if (counts_rows) fit$weights[rows]) %||% rep(1, length(rows))
+  c(rules$score(fit, rows, link, sizes * counts, optimism, mean(sizes)), list(rows = length(rows)))
+}
+
+# The `rmse`, and the mean deviance of the predictions and of a `constant`.
+mean_losses <- function(fit, rows, link, weights, optimism) {
   y <- fit$y[rows]
-  sizes <- if (!weights_count_rows(fit)) fit$weights[rows]
-  if (length(counts) == 0) counts <- (if (weights_count_rows(fit)) fit$weights[rows]) %||% rep(1, length(rows))
-  weights <- (sizes %||% 1) * counts
-  if (has_times(fit)) {
-    means <- colSums(weights * time_losses(fit, link, fit$span[rows, , drop = FALSE], weights)) / sum(weights)
-    brier <- means[["brier"]] * (1 + 2 * optimism)
-    return(list(
-      rmse = NA_real_, r_squared = 1 - brier / means[["null"]], deviance = 2 * (means[["log_loss"]] + optimism),
-      brier = brier, concordance = means[["concordance"]], rows = length(rows)
-    ))
-  }
-  mu <- response_moments(fit, link)$mean
+  mu <- estimates(fit, link)$mean
   errors <- if (ncol(mu) > 1) class_shares(y, ncol(mu)) - mu else y - mu
-  rmse <- sqrt(weighted.mean(rowSums(errors^2), weights) * (1 + 2 * optimism))
-  baseline <- weighted.mean(row_deviances(fit, y, constant_prediction(fit, rows)), weights)
-  if (is_gaussian(fit)) return(list(rmse = rmse, r_squared = 1 - rmse^2 / baseline, rows = length(rows)))
-  deviance <- weighted.mean(row_deviances(fit, y, mu), weights)
-  deviance <- deviance + 2 * optimism * if (has_classes(fit)) 1 / mean(sizes %||% 1) else deviance
-  list(rmse = rmse, r_squared = 1 - deviance / baseline, deviance = deviance, rows = length(rows))
+  deviance <- function(mu) weighted.mean(family_rules(fit)$deviances(fit, y, mu), weights)
+  list(
+    rmse = sqrt(weighted.mean(rowSums(errors^2), weights) * (1 + 2 * optimism)), deviance = deviance(mu),
+    constant = deviance(constant_prediction(fit, rows, ncol(mu)))
+  )
+}
+
+gaussian_score <- function(fit, rows, link, weights, optimism, size) {
+  losses <- mean_losses(fit, rows, link, weights, optimism)
+  list(rmse = losses$rmse, r_squared = 1 - losses$rmse^2 / losses$constant)
+}
+
+# The optimism is in units of the dispersion, which for classes is one over the `size` of a row in trials.
+deviance_score <- function(fit, rows, link, weights, optimism, size) {
+  losses <- mean_losses(fit, rows, link, weights, optimism)
+  deviance <- losses$deviance + 2 * optimism * if (family_rules(fit)$has_classes) 1 / size else losses$deviance
+  list(rmse = losses$rmse, r_squared = 1 - deviance / losses$constant, deviance = deviance)
 }
 
 # The accuracy and the area under the ROC curve of training rows, each predicted from the others.
 class_scores <- function(fit, rows = probed(length(fit$y), 3000), found = forecast_left_out(fit, rows)) {
-  mu <- response_moments(fit, found)$mean
+  mu <- estimates(fit, found)$mean
   weights <- fit$weights[rows] %||% rep(1, length(rows))
   observed <- weights * class_shares(fit$y[rows], ncol(mu))
   c(
@@ -74,10 +83,10 @@ roc_area <- function(chances, hits, misses, tie = 0) {
 }
 
 # What a model without covariates would say at these rows. A count's offset is its exposure.
-constant_prediction <- function(fit, rows) {
+constant_prediction <- function(fit, rows, columns) {
   average <- function(values) if (is.null(fit$weights)) mean(values) else mean(fit$weights * values) / mean(fit$weights)
-  if (response_count(fit) > 1) {
-    shares <- vapply(seq_len(response_count(fit)), function(class) average(fit$y == class), 1)
+  if (columns > 1) {
+    shares <- vapply(seq_len(columns), function(class) average(fit$y == class), 1)
     return(matrix(shares, length(rows), length(shares), byrow = TRUE))
   }
   offset <- fit$offset[rows] %||% numeric(length(rows))
@@ -88,12 +97,5 @@ constant_prediction <- function(fit, rows) {
   )
 }
 
-# The factor by which the model's standard deviations are multiplied, for intervals at `level`. The two
-# `ends` of a prediction interval may have factors of their own.
-interval_stretch <- function(fit, level = 0.95, end = "stretch") {
-  factors <- if (length(fit$loo[[end]])) fit$loo[[end]] else fit$loo$stretch
-  normal <- qnorm((1 + calibrated_levels) / 2)
-  wanted <- qnorm((1 + level) / 2)
-  if (level > max(calibrated_levels)) return(factors[length(factors)])
-  approx(c(0, normal), c(0, factors * normal), wanted)$y / wanted
-}
+# The factor by which the left-out errors have stretched 95% intervals.
+interval_stretch <- function(fit) fit$loo$stretch[calibrated_levels == 0.95]

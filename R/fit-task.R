@@ -90,13 +90,9 @@ new_task <- function(problem, method, source = problem$covariates$source, column
 
 # The responses as the core's families read them.
 core_outcomes <- function(problem) {
-  outcomes <- list(
-    y = if (latent_count(problem) > 1) problem$y - 1 else problem$y, family = family_code(problem$family),
-    functions = latent_count(problem)
-  )
-  if (is_gaussian(problem)) return(outcomes)
-  outcomes <- c(outcomes, list(weights = problem$weights, offsets = problem$offset))
-  if (has_baseline(problem)) utils::modifyList(outcomes, core_spans(problem)) else outcomes
+  rules <- family_rules(problem)
+  own <- rules$outcomes(problem)
+  replace(list(y = problem$y, family = family_code(problem$family), functions = rules$functions), names(own), own)
 }
 
 start_values <- function(control, columns, units) {

@@ -61,15 +61,15 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
   }
   read <- read_response(y, as_family(given$family, if (is.null(dim(y))) y[rows] else y), response, rows)
   weights <- if (is.null(read$trials)) weights[is_used] else read$trials * (weights[is_used] %||% 1)
-  check_responses(read$y, weights, read$family, response)
+  family_rules(read)$check(read$y, weights, response)
   hint_at_family(y, read$y, given$family, response)
   offset <- given$offset$value[rows]
   if (!all(is.finite(offset))) abort_not_finite("offset", rows[!is.finite(offset)][1])
-  if (length(offset) && read$family$family == "multinomial") {
-    abort("`offset` cannot be used with the multinomial family, where it would cancel. Leave it out.")
-  }
+  if (length(offset)) check_family_takes(read$family, "offset")
   mean <- linear_design(X, data, covariates$n, rows)
-  if (has_baseline(read)) check_intercept(mean$design, read$family)
+  if (length(family_rules(read)$refusals$no_intercept) && !has_intercept(mean$design)) {
+    check_family_takes(read$family, "no_intercept")
+  }
   groups <- group_codes(control$groups, covariates$n, rows)
   bars <- read_bars(given$bars, data, given$scope, covariates$n, rows, read$family)
   if (!is.null(control$start_parms)) check_covparms_size(control$start_parms, "start_parms", covariates$d)
@@ -84,10 +84,8 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
   )
 }
 
-check_intercept <- function(design, family) {
-  if (ncol(design) == 0 || any(abs(qr.resid(qr(design), rep(1, nrow(design)))) > 1e-6)) {
-    abort("`X` has no intercept, which the ", family$family, " family needs beside its baseline. Add one.")
-  }
+has_intercept <- function(design) {
+  ncol(design) > 0 && all(abs(qr.resid(qr(design), rep(1, nrow(design)))) <= 1e-6)
 }
 
 check_weights <- function(weights, n, rows) {

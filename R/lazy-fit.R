@@ -77,16 +77,18 @@ lazy_cells <- function(source, first, most) {
   columns <- vapply(terms, function(term) if (is.name(term)) as.character(term) else NA_character_, "")
   extras <- c(first[c("weights", "offset", "bars")], list(first$refined$others, first$gaps))
   is_plain <- !anyNA(columns) && all(lengths(extras) == 0) && identical(first$mean_recipe, "intercept")
-  if (!is_plain || length(columns) < 2 || !(is_gaussian(first) || weights_count_rows(first))) return(NULL)
+  averages_response <- is_gaussian(first)
+  can_be_summed <- averages_response || family_rules(first)$weights_count_rows(first)
+  if (!is_plain || length(columns) < 2 || !can_be_summed) return(NULL)
   values <- source$sample[columns]
   distinct <- lengths(lapply(values, unique))
   is_averaged <- vapply(values, is_plain_number, NA) & distinct > 30
-  is_averaged[length(columns)] <- is_gaussian(first)
+  is_averaged[length(columns)] <- averages_response
   binned <- which(is_averaged[-length(columns)])
   bins <- (min(most, 2^18) / prod(distinct[!is_averaged]))^(1 / max(length(binned), 1))
   widths <- vapply(values[binned], function(column) diff(range(column, na.rm = TRUE)) / floor(bins), 1)
   if (bins < 2 || !are_fine(first, binned, widths, most)) return(NULL)
-  summed_cells(source$table, columns, is_averaged, binned, widths, if (is_gaussian(first)) mean(first$y))
+  summed_cells(source$table, columns, is_averaged, binned, widths, if (averages_response) mean(first$y))
 }
 
 # A cell's mean is off the function by its curvature, which must be less than the error of a sample of `most` rows.

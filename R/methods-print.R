@@ -32,22 +32,8 @@ print_heading <- function(fit) {
 }
 
 family_words <- function(fit) {
-  family <- fit$family
-  levels <- family$levels
-  words <- switch(family$family,
-    gaussian = return(""),
-    binomial = paste0(
-      "binomial, ", family$link, " link; the probability of ",
-      if (has_trials(fit)) "a success" else dQuote(levels[2], FALSE)
-    ),
-    multinomial = paste("multinomial,", length(levels), "classes"),
-    ordinal = paste0(
-      "ordinal, ", length(levels), " classes from \"", levels[1], "\" to \"", levels[length(levels)], "\""
-    ),
-    survival = paste("proportional hazards,", counted(sum(is.finite(fit$span[, "upper"])), "event")),
-    paste0(family$family, ", ", family$link, " link")
-  )
-  paste0(" (", words, ")")
+  words <- family_rules(fit)$words(fit)
+  if (length(words)) paste0(" (", words, ")") else ""
 }
 
 three_digits <- function(value) format(value, digits = 3, big.mark = ",", scientific = 4)
@@ -61,10 +47,7 @@ print_accuracy <- function(fit, more = NULL) {
   }
   print_lines(
     refinement_words(fit), error_words(fit), more,
-    if (fit$dispersion > 0) {
-      name <- if (fit$family$family == "Gamma") "Shape " else "Negative binomial theta "
-      paste0(name, three_digits(1 / fit$dispersion), ".")
-    },
+    if (fit$dispersion > 0) paste0(family_rules(fit)$dispersion_name, " ", three_digits(1 / fit$dispersion), "."),
     row_words(fit), if (!fit$conv) "The fit did not converge."
   )
 }
@@ -81,7 +64,7 @@ refinement_words <- function(fit) {
     if (fit$refinements[["background"]]) {
       paste0(
         "It also draws on ", counted(length(setdiff(fit$refined$others$columns, fit$selected)), "unselected column"),
-        " (the background), which lowers the ", if (is_gaussian(fit)) "squared error" else "loss", " by ",
+        " (the background), which lowers the ", family_rules(fit)$loss_name, " by ",
         if (gain < 0.005) "under 1%" else percent(gain), "."
       )
     }
@@ -98,6 +81,7 @@ error_words <- function(fit) {
   } else {
     "Expected on new rows"
   }
+  score_words <- family_rules(fit)$score_words
   c(
     if (is_gaussian(fit) && length(fit$random) == 0) paste0("Noise sd ", three_digits(sigma(fit)), "."),
     paste0(whose, ": ", score_words(fit, fit$loo)),
@@ -105,17 +89,10 @@ error_words <- function(fit) {
   )
 }
 
-score_words <- function(fit, score) {
-  explained <- format(round(score$r_squared, 3), nsmall = 3)
-  if (is_gaussian(fit)) return(paste0("R-squared ", explained, ", RMSE ", three_digits(score$rmse), "."))
-  if (has_times(fit)) {
-    return(paste0("concordance ", sprintf("%.3f", score$concordance), ", Brier score ", three_digits(score$brier), "."))
-  }
-  is_log_loss <- has_classes(fit) && !has_trials(fit)
-  paste0(
-    if (is_log_loss) "log loss " else if (has_classes(fit)) "deviance per trial " else "mean deviance ",
-    three_digits(score$deviance / (1 + is_log_loss)), ", share of deviance explained ", explained, "."
-  )
+share_words <- function(score) format(round(score$r_squared, 3), nsmall = 3)
+
+deviance_words <- function(name, value, score) {
+  paste0(name, " ", three_digits(value), ", share of deviance explained ", share_words(score), ".")
 }
 
 row_words <- function(fit) {

@@ -85,10 +85,10 @@ glance.vgpr_fit <- function(x, ...) {
   table <- data.frame(
     r.squared = x$loo$r_squared, rmse = x$loo$rmse, sigma = sigma(x), logLik = x$loglik, AIC = AIC(x), BIC = BIC(x),
     nobs = nobs(x), selected = length(x$selected), candidates = length(x$relevance), lambda = x$lambda,
-    covfun_name = x$covfun_name, converged = x$conv, family = x$family$family,
+    covfun_name = x$covfun_name, converged = x$conv, family = family_name(x),
     mean.deviance = x$loo$deviance %||% x$loo$rmse^2, background = x$refined$background_gain %||% 0
   )
-  if (has_times(x)) cbind(table, x$loo[c("concordance", "brier")]) else table
+  if (length(x$loo$concordance)) cbind(table, x$loo[c("concordance", "brier")]) else table
 }
 
 #' @rdname tidy.vgpr_fit
@@ -101,7 +101,8 @@ augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
   # Rows that were dropped get no row here, so the predictions must not be padded.
   fit[c("na.action", "weightless")] <- list(NULL)
   interval <- check_choice(interval, "interval", c("none", "confidence", "prediction"))
-  default_type <- if (response_count(fit) > 1 || interval == "prediction") "response" else "link"
+  rules <- family_rules(fit)
+  default_type <- if (rules$columns > 1 || interval == "prediction") "response" else "link"
   predicted <- function(..., level = conf.level %||% 0.95, type = type.predict %||% default_type) {
     if (type == "class") {
       return(list(fit = predict(fit, newdata, se.fit = se_fit, interval = interval, type = type, ...)))
@@ -114,7 +115,7 @@ augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
   } else if (is.matrix(found$se.fit)) {
     values <- if (interval == "none") found$fit else matrix(found$fit[, , "fit"], nrow(result))
     is_cumulative <- identical(type.predict, "cumulative")
-    if (has_classes(fit) && !is_cumulative) result$.fitted <- unname(likeliest_class(fit, values))
+    if (rules$has_classes && !is_cumulative) result$.fitted <- unname(likeliest_class(fit, values))
     result[paste0(".fitted_", colnames(found$se.fit))] <- as.data.frame(unname(values))
   } else {
     bounds <- unname(as.matrix(found$fit))
@@ -122,10 +123,11 @@ augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
     if (check_flag(se_fit, "se_fit")) result$.se.fit <- unname(found$se.fit)
     if (ncol(bounds) == 3) result[c(".lower", ".upper")] <- list(bounds[, 2], bounds[, 3])
   }
+  subtracts <- rules$residual_type == "response"
   if (is.null(newdata)) {
-    is_plain <- is_gaussian(fit) && is.null(type.residuals)
+    is_plain <- subtracts && is.null(type.residuals)
     result$.resid <- if (is_plain) fit$y - result$.fitted else unname(residuals(fit, type.residuals))
-  } else if (is_gaussian(fit)) {
+  } else if (subtracts) {
     response <- fit$formula[[2]]
     if (length(response) && all(all.vars(response) %in% names(result))) {
       result$.resid <- as_response(

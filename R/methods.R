@@ -105,14 +105,15 @@ nobs.vgpr_fit <- function(object, ...) length(object$y)
 #' @export
 sigma.vgpr_fit <- function(object, ...) {
   fit <- usable_fit(object)
-  if (!is_gaussian(fit)) return(if (fit$family$family == "Gamma") sqrt(fit$dispersion) else 1)
-  if (is.null(fit$refined)) return(sqrt(noise_variance(fit)))
-  fit$refined$units$scale * sqrt(fit$refined$units$weight * fit$refined$noise)
+  family_rules(fit)$sigma(fit)
 }
 
 #' @rdname vgpr_fit-methods
 #' @export
-family.vgpr_fit <- function(object, ...) stats_family(usable_fit(object))
+family.vgpr_fit <- function(object, ...) {
+  fit <- usable_fit(object)
+  family_rules(fit)$stats_family(fit)
+}
 
 #' @rdname vgpr_fit-methods
 #' @export
@@ -160,8 +161,7 @@ model.frame.vgpr_fit <- function(formula, ...) {
   fit <- usable_fit(formula)
   table <- training_table(fit)
   columns <- lapply(seq_len(ncol(table)), function(j) decode(table[, j], fit$description$codings[[j]]))
-  is_factor <- has_classes(fit) && !identical(fit$family$levels, c("0", "1"))
-  y <- if (is_factor || response_count(fit) > 1) as_classes(fit, fit$y + (response_count(fit) == 1)) else fit$y
+  y <- family_rules(fit)$decode(fit, fit$y)
   frame <- list2DF(setNames(c(list(y), columns), make.unique(c(fit$response, covariate_labels(fit)))))
   if (!is.null(fit$row_names)) rownames(frame) <- make.unique(fit$row_names)
   frame

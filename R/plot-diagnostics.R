@@ -4,17 +4,18 @@
 plot_diagnostics <- function(fit) {
   rows <- probed(nobs(fit), if (fit$m_pred > 120 && !predicts_exactly(fit)) 2000 else 5000)
   rows <- sort(union(rows, fit$outliers$row))
-  found <- forecast_left_out(fit, rows)
-  mu <- response_moments(fit, found)$mean
   title <- paste("Leave-one-out predictions of", shortened(fit$response, 40))
-  if (has_classes(fit)) {
-    return(plot_classes(fit$y[rows], mu, fit$family$levels, title, fit$weights[rows], class_scores(fit, rows, found)))
-  }
-  if (has_times(fit)) {
-    predicted <- function(own, times) mean_survival(fit, forecast_at(found, own), times)
-    return(plot_time_calibration(fit, rows, drop(found$mean), predicted, title))
-  }
-  errors <- as.vector(residuals_of(fit, found, observed_at(fit, rows), "quantile"))
+  family_rules(fit)$diagnostics(fit, rows, forecast_left_out(fit, rows), title)
+}
+
+plot_class_diagnostics <- function(fit, rows, found, title) {
+  chances <- estimates(fit, found)$mean
+  plot_classes(fit$y[rows], chances, fit$family$levels, title, fit$weights[rows], class_scores(fit, rows, found))
+}
+
+plot_errors <- function(fit, rows, found, title) {
+  mu <- estimates(fit, found)$mean
+  errors <- normal_scores(fit, found, observed_at(fit, rows))
   panels <- in_order(c("Prediction", "Normal quantile"))
   points <- data.frame(
     x = c(mu, qnorm(ppoints(length(rows)))[rank(errors, ties.method = "first")]), y = errors,
@@ -28,7 +29,7 @@ plot_diagnostics <- function(fit) {
     dots(length(rows)) +
     ggplot2::geom_point(data = discounted, colour = plot_colours[2], shape = 4) +
     ggplot2::geom_abline(ggplot2::aes(intercept = 0, slope = .data$slope), data.frame(panel = panels, slope = 0:1)) +
-    titled_panels(if (is_gaussian(fit)) "Standardised error" else "Quantile residual", title) +
+    titled_panels(family_rules(fit)$error_title, title) +
     ggplot2::labs(caption = if (nrow(discounted)) "Crosses: discounted rows, which lie farther out")
 }
 
@@ -88,7 +89,7 @@ autoplot.vgpr_cv <- function(object, ...) {
   rows <- rows[probed(length(rows), 5000)]
   predictions <- as.matrix(object$predictions)[rows, , drop = FALSE]
   title <- paste("Cross-validated predictions of", shortened(object$response, 40))
-  if (has_classes(object)) {
+  if (family_rules(object)$has_classes) {
     y <- object$y[rows]
     scores <- c(accuracy = object$accuracy, auc = mean_roc_area(y, predictions))
     return(plot_classes(y, predictions, object$family$levels, title, scores = scores))
@@ -101,7 +102,7 @@ autoplot.vgpr_cv <- function(object, ...) {
     dots(length(rows)) +
     ggplot2::geom_point(data = points[is_missed, ], colour = plot_colours[2], size = 0.9) +
     ggplot2::geom_abline() +
-    titled_panels(if (has_times(object)) "Time of the event or of censoring" else "Response", title) +
+    titled_panels(family_rules(object)$observed_title, title) +
     ggplot2::labs(caption = paste0("Orange: outside its ", 100 * object$level, "% prediction interval"))
 }
 

@@ -4,7 +4,7 @@
 most_panels <- 12
 
 plot_effects <- function(fit, terms, effect, residuals) {
-  if (check_flag(residuals, "residuals") && (response_count(fit) > 1 || has_times(fit))) {
+  if (check_flag(residuals, "residuals") && (family_rules(fit)$columns > 1 || is_span(fit$span))) {
     abort("`residuals` cannot be drawn for several classes or for times. Use `type = \"diagnostics\"`.")
   }
   places <- term_places(fit, terms)
@@ -29,23 +29,23 @@ plot_effects <- function(fit, terms, effect, residuals) {
     )
   }
   curves <- stacked("curve")
-  has_classes <- !is.null(curves$class)
+  is_by_class <- !is.null(curves$class)
   look <- function(aesthetic, ...) {
-    if (has_classes) list(...) else c(setNames(list(plot_colours[1]), aesthetic), list(...))
+    if (is_by_class) list(...) else c(setNames(list(plot_colours[1]), aesthetic), list(...))
   }
-  by_class <- if (has_classes) ggplot2::aes(colour = .data$class, fill = .data$class)
+  by_class <- if (is_by_class) ggplot2::aes(colour = .data$class, fill = .data$class)
   band <- ggplot2::aes(ymin = .data$lwr, ymax = .data$upr)
   band[names(by_class)] <- by_class
   lines <- curves[!curves$is_discrete, ]
   ggplot2::ggplot(curves, ggplot2::aes(.data$value, .data$fit)) +
     (if (residuals) ggplot2::geom_point(data = stacked("partial"), colour = "grey40", size = 0.5, alpha = 0.4)) +
     do.call(ggplot2::geom_ribbon, look("fill", band, lines, alpha = 0.25, linetype = 0)) +
-    do.call(ggplot2::geom_line, look("colour", if (has_classes) by_class["colour"], lines)) +
+    do.call(ggplot2::geom_line, look("colour", if (is_by_class) by_class["colour"], lines)) +
     do.call(ggplot2::geom_pointrange, look("colour", band, curves[curves$is_discrete, ], size = 0.15)) +
     ggplot2::geom_rug(ggplot2::aes(.data$value), stacked("rug"), inherit.aes = FALSE, alpha = 0.15, sides = "b") +
     facet_with_axes(lapply(panels, `[[`, "axis")) +
     ggplot2::scale_y_continuous(labels = plain_numbers) +
-    (if (has_classes) class_colours(fit$family$levels)) +
+    (if (is_by_class) class_colours(fit$family$levels)) +
     ggplot2::labs(
       x = NULL, y = effect_title(fit, effect),
       caption = effect_caption(effect, length(shown), length(places), residuals)
@@ -116,22 +116,9 @@ class_colours <- function(levels) {
   ggplot2::scale_colour_manual(values = plot_colours, aesthetics = c("colour", "fill"), name = NULL)
 }
 
-response_title <- function(fit) {
-  if (response_count(fit) > 1) return("Probability")
-  if (has_times(fit)) return(paste("Mean time, up to", plain_numbers(signif(fit$family$horizon, 3))))
-  name <- shortened(fit$response, 40)
-  if (has_classes(fit)) paste0("P(", name, " = ", shortened(fit$family$levels[2], 20), ")") else name
-}
+response_title <- function(fit) family_rules(fit)$response_title(fit, shortened(fit$response, 40))
 
-link_title <- function(fit) {
-  name <- shortened(fit$response, 40)
-  switch(fit$family$family,
-    gaussian = name, survival = "the log hazard", ordinal = paste("the log odds of a higher", name),
-    multinomial = "the score of each class",
-    binomial = paste0("the ", if (fit$family$link == "logit") "logit" else "probit", " of ", response_title(fit)),
-    paste("the log mean of", name)
-  )
-}
+link_title <- function(fit) family_rules(fit)$link_title(fit, shortened(fit$response, 40))
 
 # Encoded values as a reader would write them.
 value_labels <- function(values, coding) {

@@ -6,7 +6,7 @@ plot_path <- function(path, chosen, terms = NULL) {
   is_held_out <- !identical(path$method$holdout %||% path$method$control$holdout %||% 0, 0) ||
     path$method$control$preset == "paper"
   score <- paste0(
-    if (is_held_out) "Held-out" else "Leave-one-out", if (is_gaussian(path$training)) "\nRMSE" else "\nrelative error"
+    if (is_held_out) "Held-out" else "Leave-one-out", "\n", family_rules(path$training)$path_score
   )
   panels <- in_order(c("Relevance per sd\n(square root)", "Covariates\nselected", score))
   lines$panel <- rep(panels[1], nrow(lines))

@@ -12,8 +12,8 @@ plot_surface <- function(fit, terms) {
   }
   pair <- if (is.null(terms)) unlist(interaction_table(fit)[1, 1:2]) else term_places(fit, terms)
   if (length(pair) != 2) abort("`terms` must name two chosen covariates for a surface, not ", length(pair), ".")
-  rows <- chosen_rows(fit)
-  is_alone <- length(fit$selected) == 2 && is.null(rows$offset) && ncol(rows$X) <= 1
+  rows <- population_rows(fit)
+  is_alone <- length(fit$selected) == 2 && is.null(rows$offset) && ncol(rows$X) <= 1 && is.null(fit$refined$others)
   codings <- fit$description$codings[pair]
   sides <- Map(
     surface_side, asplit(rows$table[probed(length(fit$y), 2000), pair], 2), codings, if (is_alone) 70 else 36
@@ -26,7 +26,7 @@ plot_surface <- function(fit, terms) {
   moved <- with_values(
     rows, rep(at, nrow(cells)), pair, cbind(sides[[1]]$grid[cells$x], sides[[2]]$grid[cells$y])[cell, ]
   )
-  means <- rowsum(quick_responses(fit, moved), cell) / length(at)
+  means <- rowsum(averaged_responses(fit, moved), cell) / length(at)
   tiles <- data.frame(x = sides[[1]]$at[cells$x], y = sides[[2]]$at[cells$y], fit = as.vector(means))
   if (ncol(means) > 1) tiles$class <- rep(in_order(fit$family$levels), each = nrow(cells))
   points <- na.omit(

@@ -5,9 +5,7 @@ plotted_times <- function(fit) {
   seq(if (fit$family$is_log) 0 else ends[1], ends[2], length.out = 80)
 }
 
-mean_survival <- function(fit, found, times) {
-  colMeans(curve_moments(survival_curve(fit, times), found$mean, found$variance + found$noise)$mean)
-}
+mean_survival <- function(fit, found, times) colMeans(estimates(fit, found, list(type = "survival", times = times))$mean)
 
 survival_axes <- function(fit, legend, caption) {
   list(
@@ -18,10 +16,10 @@ survival_axes <- function(fit, legend, caption) {
 }
 
 plot_survival <- function(fit, terms) {
-  if (!has_times(fit)) abort("`type = \"survival\"` needs a fit of a `Surv` response. Use \"effects\".")
+  if (!is_span(fit$span)) abort("`type = \"survival\"` needs a fit of a `Surv` response. Use \"effects\".")
   if (length(terms) > 1) abort("`terms` must name one chosen covariate for survival curves, not ", length(terms), ".")
   j <- term_places(fit, terms)[1]
-  rows <- chosen_rows(fit)
+  rows <- population_rows(fit)
   coding <- fit$description$codings[[j]]
   values <- if (has_categories(coding)) {
     commonest(rows$table[, j], length(plot_colours))
@@ -40,8 +38,8 @@ plot_survival <- function(fit, terms) {
     survival_axes(fit, shortened(covariate_labels(fit)[[j]]), "Averaged over the rows")
 }
 
-# `risks` rank the rows, and `predicted(rows, times)` gives the mean curve of some.
-plot_time_calibration <- function(fit, rows, risks, predicted, title) {
+# For groups of the left-out `rows`, by their risk.
+plot_time_calibration <- function(fit, rows, found, title) {
   times <- plotted_times(fit)
   count <- if (length(fit$selected) + ncol(fit$X) > 1 || !is.null(fit$refined$others)) {
     2 + 2 * (length(rows) >= 200)
@@ -49,12 +47,13 @@ plot_time_calibration <- function(fit, rows, risks, predicted, title) {
     1
   }
   labels <- list("all", c("low", "high"), NULL, c("lowest", "low", "high", "highest"))[[count]]
-  groups <- factor(labels[ceiling(count * rank(risks, ties.method = "first") / length(rows))], labels)
+  groups <- factor(labels[ceiling(count * rank(found$mean, ties.method = "first") / length(rows))], labels)
   of_group <- function(own, label) {
     span <- fit$span[rows[own], , drop = FALSE]
     seen <- kaplan_meier(fit$y[rows[own]], is.finite(span[, "upper"]), span[, "entry"], fit$weights[rows[own]] %||% 1)
     observed <- replace(seen(times), times > max(fit$y[rows[own]]), NA)
-    data.frame(time = times, alive = predicted(own, times), seen = observed, group = factor(label, labels))
+    alive <- mean_survival(fit, forecast_at(found, own), times)
+    data.frame(time = times, alive = alive, seen = observed, group = factor(label, labels))
   }
   curves <- do.call(rbind, Map(of_group, split(seq_along(rows), groups), labels))
   ggplot2::ggplot(curves, ggplot2::aes(.data$time, .data$alive, colour = .data$group)) +

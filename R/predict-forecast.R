@@ -9,31 +9,25 @@
 # A value that the fit never saw missing is averaged over this many training values.
 donor_count <- 12
 
-forecast <- function(fit, rows, m = NULL, engine = fit_engine(fit), needs_variances = TRUE) {
+# The `variances` may be wanted for "all" rows, only as far as the mean responses need them ("means"), or for an
+# average over many rows ("sampled").
+forecast <- function(fit, rows, m = NULL, engine = fit_engine(fit), variances = "all") {
   m <- as.integer(check_neighbors(m, length(fit$y), most = 2000))
   at_once <- function(rows) {
-    inputs <- c(core_inputs(fit, with_donors(fit, rows)), list(groupings = core_groupings(fit, rows)))
-    reply <- rs_forecast(forecaster(fit), inputs, rows$others %||% list(), m, needs_variances, engine)
+    reply <- rs_forecast(forecaster(fit), core_targets(fit, rows), rows$others %||% list(), m, variances, engine)
     found <- in_own_units(fit, unwrap(reply), rows)
     if (has_format_3_effects(fit)) with_format_3_effects(fit, found, rows) else found
   }
   found <- at_once(rows)
   open <- which(rowSums(unfilled_gaps(fit, rows$table)) > 0)
   if (length(open) == 0) return(found)
-  donors <- at_once(some_rows(rows, rep(open, donor_count)))
-  found$noise[open] <- over_donors(donors$noise)
-  c(with_mixtures(found, open, donors), list(open = open, donors = donors))
+  found[c("open", "donors")] <- list(open, at_once(some_rows(rows, rep(open, donor_count))))
+  pooled <- c("mean", "variance", "noise")
+  replace(found, pooled, unwrap(rs_pooled(found))[pooled])
 }
 
-over_donors <- function(values) rowsum(values, rep_len(seq_len(NROW(values) / donor_count), NROW(values))) / donor_count
-
-# The `open` rows get the mean and the variance of the mixture of their donors.
-with_mixtures <- function(moments, open, donors) {
-  centres <- over_donors(donors$mean)
-  moments$mean[open, ] <- centres
-  gaps <- donors$mean - centres[rep(seq_along(open), donor_count), ]
-  moments$variance[open, ] <- over_donors(donors$variance + gaps^2)
-  moments
+core_targets <- function(fit, rows) {
+  c(core_inputs(fit, with_donors(fit, rows)), list(groupings = core_groupings(fit, rows)))
 }
 
 unfilled_gaps <- function(fit, table) {
@@ -67,7 +61,8 @@ some_rows <- function(rows, at) {
 # The linear predictors alone, quickly, from the chosen columns.
 quick_means <- function(fit, rows) {
   means <- unwrap(rs_means(forecaster(fit), core_inputs(fit, with_donors(fit, rows)), fit_engine(fit)))
-  in_own_units(fit, list(mean = means), rows)$mean + if (has_format_3_effects(fit)) drop(rows$X %*% fit$random$shift) else 0
+  shift <- if (has_format_3_effects(fit)) drop(rows$X %*% fit$random$shift) else 0
+  in_own_units(fit, list(mean = means), rows)$mean + shift
 }
 
 # As forecast(), for training rows from the others. A copy is left out with the row that it repeats.
@@ -82,31 +77,6 @@ forecast_left_out <- function(fit, at = seq_along(fit$y)) {
 }
 
 forecast_at <- function(found, rows) lapply(found[c("mean", "variance", "noise", "base")], take_rows, rows)
-
-# The mean response, or each class's chance, or another `curve` (see family-baseline.R), with its variance.
-response_moments <- function(fit, found, curve = if (has_baseline(fit)) response_curve(fit)) {
-  if (is_gaussian(fit)) return(found)
-  of <- function(noise) {
-    if (!is.null(curve)) return(curve_moments(curve, found$mean, found$variance + noise))
-    # Earlier formats limited all the variance under a log link, and keep their means.
-    real <- if (fit$version < 4) 0 else noise + (found$unseen %||% 0)
-    unwrap(rs_moments(family_code(fit$family), found$mean, found$variance + noise, real, fit_engine(fit)))
-  }
-  moments <- of(0)
-  if (any(found$noise > 0)) moments$mean <- of(found$noise)$mean
-  if (is.null(found$open)) moments else with_mixtures(moments, found$open, response_moments(fit, found$donors, curve))
-}
-
-# The responses that `values` lead to, as deviations from the forecast's mean that have this `variance`; or,
-# `backwards`, the deviations that lead to them. They are symmetric on the scale of any warp.
-deviate <- function(fit, found, values, variance, backwards = FALSE) {
-  warp <- fit$refined$stack$warp
-  if (is.null(warp) || warp$power == 1) return(values + if (backwards) -c(found$mean) else c(found$mean))
-  scale <- fit$refined$units$scale
-  given <- (values - if (backwards) found$base else 0) / scale
-  values[] <- unwrap(rs_deviate(warp, (found$mean - found$base) / scale, given, variance / scale^2, backwards))
-  values * scale + if (backwards) 0 else found$base
-}
 
 fit_engine <- function(fit) engine(fit$threads)
 
@@ -124,7 +94,7 @@ core_inputs <- function(fit, rows) {
 # A term that is new at every row gets levels that the fit lacks. Rows without terms stand for the population.
 core_groupings <- function(fit, rows) {
   if (!has_bars(fit) || has_format_3_effects(fit)) return(NULL)
-  of <- function(bar, own) list(codes = bar$codes + if (bar$is_new) length(own$levels) else 0L, design = bar_design(bar))
+  of <- function(bar, own) list(codes = bar$codes + bar$is_new * length(own$levels), design = bar_design(bar))
   if (length(rows$bars)) Map(of, rows$bars, fit$bars)
 }
 
@@ -142,14 +112,6 @@ in_own_units <- function(fit, found, rows) {
 
 # That of a response of unit weight under the stationary model.
 noise_variance <- function(fit) fit$covparms[[1]] * fit$covparms[[length(fit$covparms)]]
-
-predictive_sd <- function(fit, found) calibrated_sd(fit, found, drop(found$variance) + found$noise)
-
-# The root of some `variance` of a forecast, times the `stretch` that left-out rows gave. Unless whole groups were left
-# out, those say nothing of the variance between groups.
-calibrated_sd <- function(fit, found, variance, stretch = interval_stretch(fit)) {
-  sqrt(stretch^2 * variance + (1 - stretch^2) * ((if (is.null(fit$groups)) found$unseen) %||% 0))
-}
 
 predicts_exactly <- function(fit) fit$m_pred >= length(fit$y)
 

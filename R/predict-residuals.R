@@ -22,7 +22,7 @@ residuals.vgpr_fit <- function(object, type = NULL, ...) {
   check_no_dots(...)
   fit <- usable_fit(object)
   types <- c("response", "loo", "standardized", "deviance", "pearson", "quantile")
-  type <- check_choice(type %||% if (is_gaussian(fit)) "response" else "deviance", "type", types)
+  type <- check_choice(type %||% family_rules(fit)$residual_type, "type", types)
   residuals <- row_residuals(fit, type)
   if (NCOL(residuals) == 1) residuals <- setNames(as.vector(residuals), fit$row_names)
   if (is.matrix(residuals)) dimnames(residuals) <- list(fit$row_names, fit$family$levels)
@@ -32,40 +32,25 @@ residuals.vgpr_fit <- function(object, type = NULL, ...) {
 row_residuals <- function(fit, type, at = seq_along(fit$y)) {
   is_left_out <- type %in% c("loo", "standardized", "quantile")
   found <- if (is_left_out) forecast_left_out(fit, at) else forecast(fit, some_rows(training_rows(fit), at))
-  residuals_of(fit, found, observed_at(fit, at), type)
+  residuals <- if (type == "quantile") normal_scores else function(...) family_rules(fit)$residuals(..., type)
+  residuals(fit, found, observed_at(fit, at))
 }
 
 observed_at <- function(fit, at) lapply(list(y = fit$y, weights = fit$weights, span = fit$span), take_rows, at)
 
-residuals_of <- function(fit, found, observed, type) {
-  if (has_times(fit)) return(time_residuals(fit, found, observed$span, type))
-  y <- observed$y
+# The residuals that set a response against its mean.
+mean_residuals <- function(fit, found, observed, type) {
+  rules <- family_rules(fit)
   weights <- observed$weights %||% 1
-  moments <- response_moments(fit, found)
-  mu <- moments$mean
-  errors <- (if (ncol(mu) > 1) outer(y, seq_len(ncol(mu)), "==") else y) - mu
-  variance <- function() if (ncol(mu) > 1) mu * (1 - mu) / weights else distribution(fit, mu, weights)$variance
-  if (type %in% c("response", "loo")) return(errors)
-  if (type == "deviance") return(sqrt(row_deviances(fit, y, mu, weights)) * if (ncol(mu) > 1) 1 else sign(errors))
-  if (is_gaussian(fit) && type == "quantile") errors <- deviate(fit, found, y, found$variance + found$noise, TRUE)
-  if (is_gaussian(fit)) return(errors * if (type == "pearson") sqrt(weights) else 1 / predictive_sd(fit, found))
+  mu <- estimates(fit, found)$mean
+  is_several <- ncol(mu) > 1
+  errors <- (if (is_several) class_shares(observed$y, ncol(mu)) else observed$y) - mu
   switch(type,
-    pearson = errors / sqrt(if (ncol(mu) > 1) variance() else stats_family(fit)$variance(mu) / weights),
-    standardized = errors / sqrt(variance() + if (has_classes(fit)) 0 else moments$variance),
-    quantile = quantile_residuals(fit, found, mu, y, weights)
+    deviance = sqrt(rules$deviances(fit, observed$y, mu, weights)) * if (is_several) 1 else sign(errors),
+    pearson = errors / sqrt((if (is_several) mu * (1 - mu) else rules$stats_family(fit)$variance(mu)) / weights),
+    standardized = errors / predictive_sd(fit, found, weights),
+    errors
   )
-}
-
-quantile_residuals <- function(fit, found, mu, y, weights) {
-  if (ncol(mu) > 1) {
-    upper <- rowSums(mu * (col(mu) <= y))
-    lower <- upper - mu[cbind(seq_along(y), y)]
-  } else {
-    cdf <- predictive_cdf(fit, found, weights)
-    upper <- cdf$at(y)
-    lower <- cdf$at(y - cdf$step)
-  }
-  qnorm(pmin(pmax(lower + runif(length(y)) * (upper - lower), 1e-12), 1 - 1e-12))
 }
 
 #' @rdname residuals.vgpr_fit

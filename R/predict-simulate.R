@@ -36,7 +36,7 @@ simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = N
     on.exit(assign(".Random.seed", state, globalenv()))
     set.seed(seed)
   }
-  draws <- lapply(draw_jointly(object, rows, nsim, m, noise), as_draw, object, rows, noise)
+  draws <- drawn_columns(object, rows, nsim, m, noise)
   names(draws) <- paste0("sim_", seq_len(nsim))
   labels <- rownames(as.matrix(draws[[1]])) %||% .set_row_names(NROW(draws[[1]]))
   draws <- structure(
@@ -45,52 +45,14 @@ simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = N
   structure(draws, seed = if (is.null(seed)) state else structure(seed, kind = as.list(RNGkind())))
 }
 
-# From a draw of the linear predictors, a column each, and the variance of the noise that it leaves out.
-as_draw <- function(link, fit, rows, noise) {
-  if (noise && has_times(fit)) return(shape_rows(time_at(fit, log(rexp(length(link))) - drop(link)), fit, rows))
-  mu <- response_moments(fit, list(mean = link, variance = 0 * link, noise = attr(link, "noise")))$mean
-  if (!noise || is_gaussian(fit)) return(shape_rows(mu, fit, rows))
-  is_factor <- has_classes(fit) && (response_count(fit) > 1 || !identical(fit$family$levels, c("0", "1")))
-  y <- distribution(fit, mu, if (is_factor) 1 else rows$weights %||% 1)$draw()
-  y <- padded(spread_rows(y, rows), if (isTRUE(rows$is_training)) fit)
-  if (is_factor) setNames(as_classes(fit, y + (response_count(fit) == 1)), names(y)) else y
-}
-
-# A list of draws of the linear predictors; with `noise`, of Gaussian responses.
-draw_jointly <- function(fit, rows, nsim, m, noise) {
-  found <- forecast(fit, rows, m)
-  count <- nrow(rows$table)
-  # Exact prediction shares one factorisation among its rows, but each draw's row has its own.
-  neighbors <- m %||% if (predicts_exactly(fit)) max(239, fit$m + 1) else max(fit$m_pred, 60)
-  # In each draw, a row with gaps takes one of its donors.
-  donors <- seq_along(found$open) + length(found$open) * (sample.int(donor_count, length(found$open) * nsim, TRUE) - 1)
-  by_draw <- function(field, k) {
-    values <- matrix(as.matrix(found[[field]])[, k], count, nsim)
-    if (length(donors)) values[found$open, ] <- as.matrix(found$donors[[field]])[donors, k]
-    values
-  }
-  draws <- lapply(seq_len(latent_count(fit)), function(k) {
-    joint <- deviations(fit, rows, k, nsim, neighbors)
-    variance <- by_draw("variance", k)
-    own <- noise * by_draw("noise", 1)
-    moves <- joint$draws * sqrt(pmax(variance - (found$of_groups %||% 0), 0) / pmax(joint$variance, 1e-300)) +
-      sqrt(own) * rnorm(count * nsim)
-    if (length(found$of_groups)) moves <- moves + format_3_effect_draws(fit, rows$bars, nsim)
-    centre <- list(mean = by_draw("mean", k), base = found$base)
-    stretch <- calibrated_sd(fit, found, variance + own) / sqrt(pmax(variance + own, 1e-300))
-    deviate(fit, centre, stretch * moves, variance + own)
-  })
+# A list of draws, each shaped as predict() shapes its rows.
+drawn_columns <- function(fit, rows, nsim, m, noise) {
+  decode <- family_rules(fit)$decode
+  # A factor is drawn as one trial, whatever its weight.
+  found <- with_weights(forecast(fit, rows, m), if (!is.factor(decode(fit, 1))) rows$weights)
+  draws <- joint_draws(fit, rows, found, list(of = if (noise) "responses" else "means"), nsim, m)
   lapply(seq_len(nsim), function(draw) {
-    structure(do.call(cbind, lapply(draws, function(all) all[, draw])), noise = if (!noise) found$noise)
+    values <- shape_rows(t(matrix(draws[, , draw], nrow(draws))), fit, rows)
+    if (noise) setNames(decode(fit, values), names(values)) else values
   })
-}
-
-# Joint `draws` of latent function `k` about its mean, and their `variance`.
-deviations <- function(fit, rows, k, nsim, m) {
-  inputs <- c(core_inputs(fit, with_donors(fit, rows)), list(groupings = core_groupings(fit, rows)))
-  draws <- list(seed = new_seed(), count = nsim)
-  others <- rows$others %||% list()
-  found <- unwrap(rs_deviations(forecaster(fit), k, inputs, others, draws, as.integer(min(m, 1000)), fit_engine(fit)))
-  scale <- core_units(fit)$scale
-  list(draws = found$draws * scale, variance = found$variance * scale^2)
 }

@@ -13,7 +13,7 @@ contributions <- function(fit, rows, link) {
   centred <- function(own, all) own - rep(colSums(shares * as.matrix(all)), each = NROW(own))
   of_process <- process_contributions(fit, rows, shares)
   parts <- of_process
-  beta <- matrix(fit$betahat, ncol(fit$X), latent_count(fit))
+  beta <- matrix(fit$betahat, ncol(fit$X), ncol(link))
   for (j in which(apply(fit$X, 2, function(column) any(column != column[1])))) {
     parts <- with_part(parts, colnames(fit$X)[j], outer(centred(rows$X[, j], fit$X[, j]), beta[j, ]))
   }
@@ -25,7 +25,7 @@ contributions <- function(fit, rows, link) {
   constant <- colSums(sampled$shares * forecast(fit, replace(usual, "bars", list(NULL)))$mean)
   if (length(fit$selected) == 0 && !fit$refinements[["background"]]) {
     # Without a process the terms are all exact, and leave the same constant at every row.
-    constant <- colSums(shares * forecast(fit, replace(training, "bars", list(NULL)), needs_variances = FALSE)$mean)
+    constant <- colSums(shares * forecast(fit, replace(training, "bars", list(NULL)), variances = "means")$mean)
   } else if (length(sampled$rows) < length(fit$y)) {
     constant <- constant - sampling_luck(fit, sampled, shares)
   }
@@ -74,8 +74,8 @@ process_contributions <- function(fit, rows, shares) {
   }
   budget <- 2 * affordable_predictions(fit)
   donors <- representatives(shares, min(max(round(budget / (2 * width * max(count, 20))), 4), 2000))
-  sums <- rep(list(matrix(0, count, latent_count(fit))), width)
   own <- predicted(rows$table)
+  sums <- rep(list(matrix(0, count, ncol(own))), width)
   theirs <- predicted(training[donors$rows, , drop = FALSE])
   # Several donors at once where the rows are few.
   for (turns in split(seq_along(donors$rows), (seq_along(donors$rows) * max(count, 1)) %/% 20000)) {
@@ -128,8 +128,8 @@ predict_terms <- function(fit, rows, found) {
     own <- matrix(all[, , k], nrow(all), ncol(all), dimnames = list(NULL, colnames(all)))
     padded(spread_rows(own, rows), if (isTRUE(rows$is_training)) fit)
   }
-  if (latent_count(fit) == 1) return(structure(shaped(1), constant = attr(all, "constant")))
-  classes <- setNames(seq_len(latent_count(fit)), fit$family$levels)
+  if (ncol(found$mean) == 1) return(structure(shaped(1), constant = attr(all, "constant")))
+  classes <- setNames(seq_len(ncol(found$mean)), fit$family$levels)
   structure(
     simplify2array(lapply(classes, shaped), except = NULL), constant = setNames(attr(all, "constant"), names(classes))
   )

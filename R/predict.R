@@ -83,18 +83,16 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   if (is_lazy(newdata)) return(predict_lazily(object, newdata, match.call(), parent.frame()))
   rows <- rows_to_predict(object, newdata, environment(), parent.frame())
   watched <- watched_engine(object$threads, nrow(rows$table) < 1e5 || !interactive(), environment(), nrow(rows$table))
-  found <- forecast(object, rows, m, watched, se.fit || interval != "none")
+  found <- forecast(object, rows, m, watched, if (se.fit || interval != "none") "all" else "means")
   if (type == "terms") return(predict_terms(object, rows, found))
-  curve <- prediction_curve(object, type, times, p)
-  moments <- if (type == "link") found else response_moments(object, found, curve)
-  if (type == "quantile") moments$mean <- time_quantiles(object, found, p)
-  if (type == "risk") moments$mean <- curve(drop(found$mean))
-  shaped <- function(values) shape_rows(values, object, rows, type %in% c("survival", "quantile"))
+  quantity <- predicted_quantity(object, type, times, p)
+  moments <- estimates(object, found, quantity)
+  shaped <- function(values) shape_rows(values, object, rows, length(quantity$columns) > 0)
   if (type == "class") return(likeliest_class(object, shaped(moments$mean)))
-  parts <- list(fit = moments$mean, se = calibrated_sd(object, found, moments$variance))
-  if (interval != "none") {
-    parts <- c(parts, interval_bounds(object, found, interval, level, type, rows$weights, curve, moments$mean))
-  }
+  parts <- c(list(fit = moments$mean, se = sqrt(moments$variance)), switch(interval,
+    confidence = confidence_bounds(object, found, moments$mean, level, quantity),
+    prediction = prediction_bounds(object, found, level, rows$weights)
+  ))
   if (type == "prob" && ncol(moments$mean) == 1) parts <- with_first_class(parts)
   parts <- lapply(parts, shaped)
   fit <- if (interval == "none") parts$fit else side_by_side(parts[c("fit", "lwr", "upr")])
@@ -112,28 +110,23 @@ with_first_class <- function(parts) {
 }
 
 # The first three come first, so that their abbreviations keep their meaning.
-check_prediction_type <- function(fit, type, interval, se.fit, has_times) {
+check_prediction_type <- function(fit, type, interval, se.fit, names_times) {
   first <- c("response", "link", "class")
   if (identical(type, first) || isTRUE(pmatch(type, first) > 0)) type <- check_choice(type, "type", first)
-  offered <- c(
-    response = TRUE, link = TRUE, class = has_classes(fit), prob = has_classes(fit), cumulative = is_ordinal(fit),
-    survival = has_times(fit), quantile = has_times(fit), risk = has_times(fit), terms = TRUE
-  )
-  type <- check_choice(type, "type", names(offered))
-  if (!offered[[type]]) {
-    abort(
-      "`type = \"", type, "\"` is not for a ", fit$family$family, " fit. Use one of ",
-      listed(names(which(offered)), "\"", 9), "."
-    )
+  rules <- family_rules(fit)
+  offered <- c("response", "link", rules$types, "terms")
+  type <- check_choice(type, "type", c(first, "prob", "cumulative", "survival", "quantile", "risk", "terms"))
+  if (!type %in% offered) {
+    abort("`type = \"", type, "\"` is not for a ", family_name(fit), " fit. Use one of ", listed(offered, "\"", 9), ".")
   }
-  if (has_times && !type %in% c("survival", "quantile")) {
+  if (names_times && !type %in% c("survival", "quantile")) {
     abort("`times` and `p` are for `type = \"survival\"` and \"quantile\". Name that type, or leave them out.")
   }
   if (type %in% c("class", "terms") && (se.fit || interval != "none")) {
     abort("`type = \"", type, "\"` has no standard error or `interval`. Use `type = \"response\"` for those.")
   }
-  has_trials <- fit$family$family == "binomial" && !is.null(fit$weights)
-  if (interval == "prediction" && !is_gaussian(fit) && (type != "response" || (has_classes(fit) && !has_trials))) {
+  is_response <- type == "response" || is_gaussian(fit)
+  if (interval == "prediction" && !(is_response && rules$has_prediction_intervals(fit))) {
     abort(
       "`interval = \"prediction\"` is for numbers, counts, amounts and times on their own scale. Use \"confidence\"."
     )
@@ -141,18 +134,15 @@ check_prediction_type <- function(fit, type, interval, se.fit, has_times) {
   type
 }
 
-# See family-baseline.R.
-prediction_curve <- function(fit, type, times, p) {
-  if (!has_baseline(fit) || type == "link") return(NULL)
+# See predict-queries.R. A risk is relative to that at the training rows' mean linear predictor.
+predicted_quantity <- function(fit, type, times, p) {
   switch(type,
-    cumulative = cumulative_curve(fit),
-    survival = survival_curve(fit, check_times(times, fit)),
-    quantile = quantile_curve(fit, check_shares(p)),
-    risk = {
-      usual <- mean(quick_means(fit, some_rows(chosen_rows(fit), probed(length(fit$y), 2000))))
-      function(link) matrix(exp(link - usual))
-    },
-    response_curve(fit)
+    link = ,
+    cumulative = list(type = type),
+    survival = survival_quantity(fit, check_times(times, fit)),
+    quantile = list(type = type, p = check_shares(p), columns = p),
+    risk = list(type = type, centre = mean(quick_means(fit, some_rows(chosen_rows(fit), probed(length(fit$y), 2000))))),
+    mean_response
   )
 }
 
@@ -165,83 +155,4 @@ shape_rows <- function(values, fit, rows, stays_matrix = FALSE) {
 likeliest_class <- function(fit, chances) {
   codes <- if (is.matrix(chances)) max.col(chances, "first") else 1 + (chances > 0.5)
   setNames(as_classes(fit, codes), rownames(as.matrix(chances)))
-}
-
-as_classes <- function(fit, codes) factor(fit$family$levels[codes], fit$family$levels, ordered = is_ordinal(fit))
-
-# The bounds `lwr` and `upr`, each shaped like the `centre`.
-interval_bounds <- function(fit, found, interval, level, type = "response", weights = NULL,
-                            curve = prediction_curve(fit, type),
-                            centre = (if (type == "link") found else response_moments(fit, found, curve))$mean) {
-  is_new <- interval == "prediction"
-  if (is_new && has_times(fit)) {
-    return(lapply(c(lwr = 1 - level, upr = 1 + level) / 2, time_quantiles, fit = fit, found = found))
-  }
-  if (!is.null(curve)) return(curve_bounds(curve, found, level, centre))
-  if (is_new && !is_gaussian(fit)) {
-    return(lapply(c(lwr = 1 - level, upr = 1 + level) / 2, response_quantile, fit, found, weights %||% 1))
-  }
-  variance <- found$variance + if (is_new) found$noise else 0
-  bound <- function(sign, end) {
-    stretch <- interval_stretch(fit, level, if (is_new) end else "stretch")
-    reach <- qnorm((1 + level) / 2) * calibrated_sd(fit, found, variance, stretch)
-    if (is_gaussian(fit)) deviate(fit, found, sign * reach, variance) else found$mean + sign * reach
-  }
-  bounds <- list(lwr = bound(-1, "lower"), upr = bound(1, "upper"))
-  if (!is_gaussian(fit) && type != "link") {
-    bounds <- if (latent_count(fit) > 1) class_bounds(fit, found, level) else lapply(bounds, stats_family(fit)$linkinv)
-  }
-  if (!is.null(found$open) && !is_gaussian(fit)) {
-    # A mixture reaches no farther than its parts.
-    parts <- interval_bounds(fit, found$donors, interval, level, type)
-    outermost <- function(end, pick) Reduce(pick, split.data.frame(parts[[end]], gl(donor_count, length(found$open))))
-    bounds$lwr[found$open, ] <- pmax(bounds$lwr[found$open, ], outermost("lwr", pmin))
-    bounds$upr[found$open, ] <- pmin(bounds$upr[found$open, ], outermost("upr", pmax))
-  }
-  # The mean of a skewed distribution can lie beyond its quantiles.
-  list(lwr = pmin(bounds$lwr, centre), upr = pmax(bounds$upr, centre))
-}
-
-class_bounds <- function(fit, found, level) {
-  shares <- c(lwr = 1 - level, upr = 1 + level) / 2
-  setNames(unwrap(rs_class_quantiles(found$mean, found$variance, shares, fit_engine(fit))), names(shares))
-}
-
-# The distribution function of new responses, averaged over the process.
-predictive_cdf <- function(fit, found, weights) {
-  nodes <- seq(-4, 4, length.out = 33)
-  sds <- sqrt(drop(found$variance) + found$noise)
-  own <- distribution(fit, stats_family(fit)$linkinv(pmin(drop(found$mean) + outer(sds, nodes), 700)), weights)
-  shares <- dnorm(nodes) / sum(dnorm(nodes))
-  of_donors <- function(values) rep(rep_len(values, length(sds))[found$open], donor_count)
-  donors <- if (!is.null(found$open)) predictive_cdf(fit, found$donors, of_donors(weights))
-  at <- function(y) {
-    reached <- drop(matrix(own$cdf(y), ncol = length(nodes)) %*% shares)
-    if (is.null(donors)) reached else replace(reached, found$open, over_donors(donors$at(of_donors(y))))
-  }
-  list(at = at, step = own$step)
-}
-
-# The least response at which that function reaches `share`, by bisection on a logarithmic scale.
-response_quantile <- function(share, fit, found, weights) {
-  if (nrow(found$mean) == 0) return(found$mean)
-  cdf <- predictive_cdf(fit, found, weights)
-  is_discrete <- all(cdf$step > 0)
-  value <- function(at) if (is_discrete) floor(exp(at)) * cdf$step else exp(at)
-  reach <- 5 * sqrt(drop(found$variance) + found$noise) + 10
-  low <- if (is_discrete) -1 + 0 * reach else drop(found$mean) - 4 * reach
-  high <- if (has_classes(fit)) {
-    -log(cdf$step) + 0.5 * cdf$step + 0 * reach
-  } else {
-    pmin(pmax(drop(found$mean), if (is_discrete) 0 else -Inf) + reach, 600)
-  }
-  for (halving in 1:26) {
-    is_narrow <- is_discrete && all(value(high) - value(low) <= cdf$step * 1.5)
-    if (is_narrow && all(cdf$at(value(low)) < share | value(high) == 0)) break
-    middle <- (low + high) / 2
-    is_reached <- cdf$at(value(middle)) >= share
-    high[is_reached] <- middle[is_reached]
-    low[!is_reached] <- middle[!is_reached]
-  }
-  as.matrix(value(high))
 }

@@ -91,11 +91,7 @@ group_labels <- function(columns) {
 }
 
 read_bars <- function(bars, data, scope, n, rows, family) {
-  if (length(bars) && family$family == "multinomial") {
-    abort(
-      "Bar terms cannot be used with the multinomial family. Use vgpr_control(groups = ), or `family = \"ordinal\"`."
-    )
-  }
+  if (length(bars)) check_family_takes(family, "bars")
   lapply(bars, function(bar) {
     columns <- lapply(bar_columns(bar$factors, data, scope, n), `[`, rows)
     labels <- group_labels(columns)

@@ -81,7 +81,7 @@ cross_validate <- function(arguments, silent, folds, level) {
     c(
       list(
         predictions = padded(if (ncol(predictions) == 1) predictions[, 1] else predictions, problem),
-        intervals = if (!has_classes(problem)) padded(gathered("intervals"), problem)
+        intervals = if (!family_rules(problem)$has_classes) padded(gathered("intervals"), problem)
       ),
       as.list(scores["estimate", ]),
       list(
@@ -101,7 +101,8 @@ fold_labels <- function(folds, problem, units) {
             counted(max(units), if (is.null(problem$groups)) "row" else "group"), ". Use fewer.")
     }
     shuffled <- shuffled_units(units, problem)
-    return(rep_len(seq_len(folds), max(units))[if (is_gaussian(problem)) shuffled else order(shuffled)][units])
+    places <- if (is.null(family_rules(problem)$strata)) shuffled else order(shuffled)
+    return(rep_len(seq_len(folds), max(units))[places][units])
   }
   check_size(length(folds), "folds", problem$covariates$n)
   folds <- check_labels(folds[problem$rows], "folds")
@@ -118,17 +119,12 @@ predict_fold <- function(problem, held_out, method, engine) {
   fit <- fit_problem(training, method, engine)
   rows <- held_out_rows(fit, problem, held_out, training$design_columns %||% seq_len(ncol(problem$X)))
   found <- forecast(fit, rows)
-  mu <- `colnames<-`(response_moments(fit, found)$mean, if (response_count(fit) > 1) fit$family$levels)
-  bounds <- if (!has_classes(fit)) {
-    `colnames<-`(do.call(cbind, interval_bounds(fit, found, "prediction", method$level, weights = rows$weights)),
-      c("lwr", "upr"))
+  rules <- family_rules(fit)
+  mu <- `colnames<-`(estimates(fit, found)$mean, if (rules$columns > 1) fit$family$levels)
+  bounds <- if (!rules$has_classes) {
+    `colnames<-`(do.call(cbind, prediction_bounds(fit, found, method$level, rows$weights)), c("lwr", "upr"))
   }
-  losses <- if (has_times(fit)) {
-    all <- time_losses(fit, found, take_rows(problem$span, held_out), rows$weights %||% rep(1, nrow(mu)))
-    all[, colnames(all) != "null", drop = FALSE]
-  } else {
-    row_losses(fit, problem$y[held_out], mu, bounds, found)
-  }
+  losses <- rules$losses(fit, found, observed_at(problem, held_out), mu, bounds)
   list(predictions = mu, intervals = bounds, losses = losses, selected = fit$selected)
 }
 
@@ -145,24 +141,34 @@ held_out_rows <- function(fit, problem, held_out, design_columns) {
   )
 }
 
-# A column for each of the family's scores; that of `rmse` holds squares.
-row_losses <- function(fit, y, mu, bounds, found) {
-  if (has_classes(fit)) {
-    chances <- all_classes(mu)
-    observed <- class_shares(y, ncol(mu))
-    return(cbind(
-      log_loss = -rowSums(observed * log(pmax(chances, 1e-15))),
-      brier = rowSums((observed - chances)^2) / (1 + (ncol(mu) == 1)),
-      accuracy = observed[cbind(seq_along(y), max.col(chances, "first"))]
-    ))
-  }
-  error <- y - drop(mu)
-  coverage <- y >= bounds[, "lwr"] & y <= bounds[, "upr"]
-  if (!is_gaussian(fit)) return(cbind(deviance = row_deviances(fit, y, mu), rmse = error^2, coverage = coverage))
-  sd <- predictive_sd(fit, found)
-  crps <- error * (2 * pnorm(error / sd) - 1) + sd * (2 * dnorm(error / sd) - 1 / sqrt(pi))
-  cbind(rmse = error^2, crps = crps, coverage = coverage)
+# Each family's losses of the `observed` rows have a column for each of its scores; that of `rmse` holds squares.
+class_losses <- function(fit, found, observed, mu, bounds) {
+  chances <- all_classes(mu)
+  shares <- class_shares(observed$y, ncol(mu))
+  cbind(
+    log_loss = -rowSums(shares * log(pmax(chances, 1e-15))), brier = rowSums((shares - chances)^2) / (1 + (ncol(mu) == 1)),
+    accuracy = shares[cbind(seq_len(nrow(mu)), max.col(chances, "first"))]
+  )
 }
+
+deviance_losses <- function(fit, found, observed, mu, bounds) {
+  y <- observed$y
+  cbind(deviance = glm_deviances(fit, y, mu), rmse = (y - drop(mu))^2, coverage = is_covered(y, bounds))
+}
+
+gaussian_losses <- function(fit, found, observed, mu, bounds) {
+  error <- observed$y - drop(mu)
+  sd <- drop(predictive_sd(fit, found))
+  crps <- error * (2 * pnorm(error / sd) - 1) + sd * (2 * dnorm(error / sd) - 1 / sqrt(pi))
+  cbind(rmse = error^2, crps = crps, coverage = is_covered(observed$y, bounds))
+}
+
+fold_time_losses <- function(fit, found, observed, mu, bounds) {
+  all <- time_losses(fit, found, observed$span, observed$weights %||% rep(1, nrow(mu)))
+  all[, colnames(all) != "null", drop = FALSE]
+}
+
+is_covered <- function(y, bounds) y >= bounds[, "lwr"] & y <= bounds[, "upr"]
 
 mean_scores <- function(losses, units, weights) {
   is_done <- !is.na(losses[, 1])

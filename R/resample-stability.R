@@ -82,7 +82,8 @@ complementary_halves <- function(units, problem) {
   shuffled <- shuffled_units(units, problem)
   half <- seq_len(max(units) %/% 2)
   # Units that are sorted by class are dealt out in turn.
-  halves <- if (is_gaussian(problem)) list(half, length(half) + half) else list(2 * half - 1, 2 * half)
+  is_sorted <- !is.null(family_rules(problem)$strata)
+  halves <- if (is_sorted) list(2 * half - 1, 2 * half) else list(half, length(half) + half)
   lapply(halves, function(places) which(units %in% shuffled[places]))
 }
 

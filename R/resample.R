@@ -120,9 +120,8 @@ sampling_units <- function(problem, method) {
 # The units in random order; with classes, class by class, so that dealing them out spreads each evenly.
 shuffled_units <- function(units, problem) {
   shuffled <- sample.int(max(units))
-  if (is_gaussian(problem)) return(shuffled)
-  means <- tapply(problem$y, units, mean)
-  shuffled[order(if (has_classes(problem)) round(means)[shuffled] else means[shuffled] > median(means))]
+  strata <- family_rules(problem)$strata
+  if (is.null(strata)) shuffled else shuffled[order(strata(tapply(problem$y, units, mean))[shuffled])]
 }
 
 print_failures <- function(failures) {

@@ -33,6 +33,13 @@ with_format_3_effects <- function(fit, found, rows) {
   replace(found, "variance", list(found$variance + found$of_groups))
 }
 
+# The process's standardised `deviations`, with those of the effects.
+with_format_3_draws <- function(fit, deviations, found, bars) {
+  variance <- pmax(drop(found$variance), 1e-300)
+  of_process <- sqrt(pmax(variance - found$of_groups, 0)) * deviations
+  (of_process + format_3_effect_draws(fit, bars, ncol(deviations))) / sqrt(variance)
+}
+
 # Draws of the terms' deviations from their means, a column each. The rows of a group share theirs.
 format_3_effect_draws <- function(fit, bars, nsim) {
   of_term <- function(bar, effects) {

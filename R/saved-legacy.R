@@ -11,8 +11,14 @@ migrated_fit <- function(fit) {
   }
   fit$refinements <- unlist(with_later_refinements(fit$refinements))
   if (!is.null(fit$refined$ensemble)) fit$refined <- with_ensemble_fields(fit$refined)
-  if (!is.null(fit$refined$stack)) fit$refined$stack$blocking$shares_levels <- FALSE
+  if (!is.null(fit$refined$stack)) fit$refined$stack <- with_later_blocking(fit$refined$stack)
   fit
+}
+
+# In format 3, each block gives a group an effect of its own.
+with_later_blocking <- function(stack) {
+  stack$blocking[c("few_levels", "shares_levels")] <- list(0, FALSE)
+  stack
 }
 
 with_later_refinements <- function(known) {
@@ -39,8 +45,8 @@ migrated_path <- function(path) {
   }
   path$method$refinements <- with_later_refinements(method$refinements)
   if (!is.null(path$finished$stack) && is.null(path$finished$stack$blocking$shares_levels)) {
-    path$finished$stack$blocking$shares_levels <- FALSE
-    if (is_ordinal(path$training)) path$finished <- with_format_3_scale(path$finished, path$training)
+    path$finished$stack <- with_later_blocking(path$finished$stack)
+    if (family_name(path$training) == "ordinal") path$finished <- with_format_3_scale(path$finished, path$training)
   }
   if (path$version == 2 && !is.null(path$finished)) {
     path$finished$adopted <- with_later_refinements(path$finished$adopted)
@@ -62,15 +68,42 @@ with_format_3_scale <- function(found, training) {
   if (length(found$functions[[1]]$model$columns) == 0 || length(training$offset) || length(training$bars)) return(found)
   checks <- found$checks
   at <- seq_len(min(length(checks$rows), 2000))
-  ends <- c(-Inf, found$baseline, Inf)
   y <- training$y[checks$rows[at]]
   loss <- function(log) {
-    chance <- function(link) matrix(plogis(exp(log) * (ends[y + 1] - link)) - plogis(exp(log) * (ends[y] - link)))
-    chances <- curve_moments(chance, checks$mean[at], checks$variance[at])$mean
+    scaled <- list(family = training$family, dispersion = 0, thresholds = exp(log) * found$baseline, version = 4)
+    links <- list(mean = matrix(exp(log) * checks$mean[at]), variance = matrix(exp(2 * log) * checks$variance[at]))
+    chances <- estimates(scaled, links)$mean[cbind(at, y)]
     (log / 0.3)^2 / 2 - sum((if (length(checks$counts)) checks$counts[at] else 1) * log(pmax(chances, 1e-12)))
   }
   factor <- exp(optimize(loss, c(-0.5, 1.5), tol = 0.03)$minimum)
   found$units[c("scale", "transform")] <- list(factor, factor * found$units$transform)
   found$checks$variance <- factor^2 * checks$variance
   replace(found, "baseline", list(factor * found$baseline))
+}
+
+# Format 3 averaged the curves of ordered classes and of times over fewer points, which shows in the fifth digit.
+earlier_estimates <- function(fit, found, quantity) {
+  is_curve <- length(family_rules(fit)$baseline_field) && quantity$type %in% c("response", "cumulative", "survival")
+  if (!is_curve || length(found$open)) {
+    return(query(rs_estimates, fit, with_limited_variance(fit, found, quantity), quantity))
+  }
+  curve <- function(link) query(rs_estimates, fit, list(mean = link, variance = 0 * link), quantity)$mean
+  moments <- function(variance) {
+    nodes <- seq(-4.5, 4.5, length.out = 2 * min(ceiling(4 + 3 * sqrt(max(variance, 0))), 40) + 1)
+    values <- lapply(nodes, function(node) curve(found$mean + node * sqrt(variance)))
+    average <- function(all) Reduce(`+`, Map(`*`, all, dnorm(nodes) / sum(dnorm(nodes))))
+    mean <- average(values)
+    list(mean = mean, variance = average(lapply(values, function(own) (own - mean)^2)))
+  }
+  certain <- moments(found$variance)
+  if (any(found$noise > 0)) replace(certain, "mean", moments(found$variance + found$noise)["mean"]) else certain
+}
+
+# Under a log link, the earlier formats let no more variance than this raise a mean, not even that between groups.
+with_limited_variance <- function(fit, found, quantity, most = 2) {
+  if (fit$family$link != "log" || quantity$type != "response") return(found)
+  found$noise <- drop(pmin(found$variance + found$noise, most) - pmin(found$variance, most))
+  found$variance <- pmin(found$variance, most)
+  if (length(found$donors)) found$donors <- with_limited_variance(fit, found$donors, quantity)
+  found
 }

@@ -54,7 +54,7 @@ check_fit <- function(fit) {
     covparms = is_finite(fit$covparms, ncol(fit$locs) + 2) && length(check_covparms(fit$covparms, "")) > 0,
     covfun_name = fit$covfun_name %in% covfun_names,
     family = length(family_code(fit$family)) == 1 && (is_gaussian(fit) || !is.null(fit$refined)),
-    betahat = is_finite(fit$betahat, ncol(fit$X) * latent_count(fit)),
+    betahat = is_finite(fit$betahat, ncol(fit$X) * family_rules(fit)$functions),
     betacov = is_finite(fit$betacov, rep(length(fit$betahat), 2)),
     m = is_number(fit$m) && is_whole(fit$m, 0, 2000),
     m_pred = is_number(fit$m_pred) && is_whole(fit$m_pred, 0, max(2000, min(length(fit$y), 4000))),
@@ -67,7 +67,7 @@ check_training_rows <- function(fit) {
   check_fields(fit, "fit", alist(
     y = length(fit$y) > 0 && is_finite(fit$y, nrow(fit$locs)),
     locs = is_finite(fit$locs, dim(fit$locs)),
-    X = is_finite(fit$X, c(length(fit$y), length(fit$betahat) / latent_count(fit))),
+    X = is_finite(fit$X, c(length(fit$y), length(fit$betahat) / family_rules(fit)$functions)),
     offset = is.null(fit$offset) || is_finite(fit$offset, length(fit$y)),
     row_noise = is.null(fit$row_noise) || (length(fit$row_noise) == length(fit$y) && all(fit$row_noise > 0)),
     refined = is.null(fit$refined) || isTRUE(all.equal(fit$refined$of, fingerprint(fit))),

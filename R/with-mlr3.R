@@ -95,19 +95,13 @@ mlr3_train <- function(task, values, weights) {
 
 mlr3_predict <- function(fit, task, type) {
   newdata <- as.data.frame(task$data(cols = task$feature_names))
-  if (has_times(fit)) return(mlr3_predict_times(fit, newdata))
-  if (!has_classes(fit)) {
+  rules <- family_rules(fit)
+  if ("survival" %in% rules$types) return(mlr3_predict_times(fit, newdata))
+  if (!rules$has_classes) {
     rows <- new_rows(fit, newdata, list(allows_new = TRUE, keeps_gaps = TRUE, weights = mean(fit$weights %||% 1)))
     found <- forecast(fit, rows)
-    moments <- response_moments(fit, found)
-    se <- if (is_gaussian(fit)) {
-      predictive_sd(fit, found)
-    } else {
-      sqrt(
-        moments$variance + distribution(fit, moments$mean, if (weights_count_rows(fit)) 1 else rows$weights)$variance
-      )
-    }
-    return(list(response = as.vector(moments$mean), se = if (type == "se") as.vector(se)))
+    se <- if (type == "se") predictive_sd(fit, found, if (!rules$weights_count_rows(fit)) rows$weights)
+    return(list(response = as.vector(estimates(fit, found)$mean), se = as.vector(se)))
   }
   if (type == "response") {
     return(list(response = as.character(predict(fit, newdata, type = "class", new_levels = "allow"))))

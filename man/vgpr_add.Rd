@@ -39,9 +39,10 @@ the covariance parameters and the variances of any random effects stay as they a
 }
 \details{
 A warning says when the fit predicted the new rows so much worse than it expected to that it should be fitted
-again. The printed error and the path remain those of the first rows. So does \code{loglik}, scaled up to all the rows,
-and so does the linear mean of a refined or a large fit; predictions use all the rows. With \code{groups}, each added row
-is a new group. A refined fit that release 0.2.0 saved must be fitted again first.
+again. Predictions, the linear mean, the groups' effects, and any thresholds or baseline use all the rows. The
+printed error and the path remain those of the first rows. So does \code{loglik}, scaled up to all the rows, and so does
+the linear mean of a large plain fit that gains under a tenth of its rows. With \code{groups}, each added row is a new
+group. A refined fit that release 0.2.0 saved must be fitted again first.
 }
 \examples{
 set.seed(1)

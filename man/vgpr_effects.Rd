@@ -33,11 +33,11 @@ A data frame of \code{term}, its numeric \code{value} or, for categories, its \c
 \code{vgpr_effects()} gives the curves that \code{plot()} draws.
 }
 \details{
-Effects are on the scale of the response, and come from the model of the chosen columns, without a
-background. That of a censored time is the mean time up to the last one in the data. Random effects are averaged
-over. Each row keeps its own linear mean \code{X} and offset. A number is followed over its central 98\%.
-With many rows or covariates the averages are over an even sample of the rows. Bands are pointwise, are for
-the average itself, and take the selection and the covariance parameters as given.
+Effects are averages of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} on the scale of the response. That of a censored time is the mean time
+up to the last one in the data. Random effects are averaged over. Each row keeps its own linear mean \code{X}, offset and
+background. A number is followed over its central 98\%. With many rows or covariates the averages are over a
+stratified sample of the rows, and the band of a partial dependence includes that sample's error. Bands are
+pointwise, are for the average itself, and take the selection and the covariance parameters as given.
 }
 \examples{
 set.seed(1)

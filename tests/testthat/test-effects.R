@@ -10,21 +10,17 @@ fits <- list(
   multinomial = vgpr_fit(cut(y, 3, c("low", "mid", "high")) ~ ., data)
 )
 at <- function(fit, term, value, rows = TRUE) {
-  chosen <- replace(data, term, value)[rows, names(fit$selected), drop = FALSE]
-  colMeans(as.matrix(suppressMessages(predict(fit, chosen))))
+  colMeans(as.matrix(predict(fit, replace(data, term, value)[rows, , drop = FALSE])))
 }
 
 test_that("partial dependence, slices and slopes are what predict() gives", {
   for (fit in fits) {
     found <- vgpr_effects(fit, "a")
-    expect_near(
-      found$fit, as.vector(t(vapply(unique(found$value), function(a) at(fit, "a", a), numeric(latent_count(fit))))),
-      0.015
-    )
+    expect_near(found$fit, as.vector(do.call(rbind, lapply(unique(found$value), at, fit = fit, term = "a"))), 1e-4)
     expect_true(all(found$lwr < found$fit & found$fit < found$upr))
     found <- vgpr_effects(fit, "flag")
     expect_identical(list(unique(found$level), unique(found$value)), list(c("FALSE", "TRUE"), NA_real_))
-    expect_near(found$fit, as.vector(rbind(at(fit, "flag", FALSE), at(fit, "flag", TRUE))), 0.01)
+    expect_near(found$fit, as.vector(rbind(at(fit, "flag", FALSE), at(fit, "flag", TRUE))), 1e-4)
     slopes <- (predict(fit, transform(data, a = a + 1e-5)) - predict(fit, transform(data, a = a - 1e-5))) / 2e-5
     found <- vgpr_slopes(fit, data)
     expect_equal(if (is.matrix(found)) found[, "a"] else found[, "a", ], slopes, tolerance = 1e-3)

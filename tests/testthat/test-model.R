@@ -91,7 +91,7 @@ test_that("the mean is the same whether or not its error is asked for", {
   new <- transform(wave(50), a = 1.5 * a)
   # The blocks are accurate for the first response, and the detail of the second needs an exact solution.
   for (detail in 0:1) {
-    data$y <- data$y + detail * sin(40 * data$a) * cos(30 * data$b)
+    data$y <- data$y + detail * sin(4 * data$a) * cos(20 * data$b)
     fit <- vgpr_fit(y ~ ., data, control = vgpr_control(additive = TRUE, warp_response = FALSE))
     expect_length(fit$refined$stack$members[[1]]$solutions, detail)
     expect_identical(predict(fit, new), predict(fit, new, se.fit = TRUE)$fit)

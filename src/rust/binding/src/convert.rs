@@ -86,7 +86,7 @@ pub fn sample(task: &List) -> Outcome<Sample> {
                 functions,
                 task.numbers("y")?,
                 task.numbers("weights")?,
-                task.numbers("offsets")?,
+                task.numbers("offset")?,
             )
         },
         ..Sample::default()
@@ -142,6 +142,7 @@ pub fn settings(list: &List) -> Outcome<Settings> {
         keep: list.indices("keep")?,
         start: list.field("start")?.as_list().filter(|list| !list.is_empty()).map(start).transpose()?,
         robust: list.flag("robust")?,
+        budget: Option::restore(&list.field("budget")?)?.unwrap_or_default(),
         seed: list.number("seed")? as u64,
     })
 }

@@ -9,6 +9,7 @@ mod fields;
 mod legacy;
 mod outcome;
 mod predicting;
+mod querying;
 mod r_api;
 mod stored;
 mod worker;
@@ -211,4 +212,5 @@ extendr_module! {
     fn rs_test;
     fn rs_resume;
     use predicting;
+    use querying;
 }

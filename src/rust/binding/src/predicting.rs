@@ -3,8 +3,8 @@
 use extendr_api::prelude::*;
 use vgpr_core::legacy::Ensemble;
 use vgpr_core::{
-    Extended, Family, Forecaster, Inputs, Kriging, Model, Normals, Others, Points, Request, ResponseWarp,
-    Runtime, Stack, class_quantiles, response_moments, screen, stationary_model,
+    Drawing, Extended, Forecaster, Inputs, Kriging, Model, Normals, Others, Points, Request, Runtime, Stack,
+    Variances, screen, stationary_model,
 };
 
 use crate::columns::Source;
@@ -14,7 +14,7 @@ use crate::outcome::{Outcome, reply};
 use crate::stored::{Restored, Stored};
 use crate::worker::run;
 
-fn inputs(list: &List) -> Outcome<Inputs> {
+pub fn inputs(list: &List) -> Outcome<Inputs> {
     Ok(Inputs {
         table: points(&list.field("table")?)?,
         design: points(&list.field("design")?)?,
@@ -62,7 +62,7 @@ fn rs_release(pointer: Robj) -> List {
     })
 }
 
-fn ask<T: Send>(
+pub fn ask<T: Send>(
     pointer: Robj,
     engine: &List,
     query: impl FnOnce(&Forecaster, &Runtime) -> vgpr_core::Result<T> + Send,
@@ -73,7 +73,7 @@ fn ask<T: Send>(
 }
 
 /// `others` is empty, or has training `rows`, or has a `source` with the unchosen `columns` and `rows`.
-fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Outcome<T>) -> Outcome<T> {
+pub fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Outcome<T>) -> Outcome<T> {
     let (rows, source): (Vec<u32>, _) =
         (others.indices("rows")?.iter().map(|&row| row as u32).collect(), others.field("source")?);
     if source.is_null() {
@@ -83,17 +83,15 @@ fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Outcome<T>) -> Ou
 }
 
 #[extendr]
-fn rs_forecast(
-    pointer: Robj,
-    targets: List,
-    others: List,
-    m: &[i32],
-    needs_variances: bool,
-    engine: List,
-) -> List {
+fn rs_forecast(pointer: Robj, targets: List, others: List, m: &[i32], variances: &str, engine: List) -> List {
     reply(|| {
-        let (targets, request) =
-            (inputs(&targets)?, Request { m: m.first().map(|&m| m as usize), needs_variances });
+        let variances = match variances {
+            "all" => Variances::All,
+            "sampled" => Variances::Sampled,
+            _ => Variances::ForMeans,
+        };
+        let request = Request { m: m.first().map(|&m| m as usize), variances };
+        let targets = inputs(&targets)?;
         with_others(&others, |others| {
             ask(pointer, &engine, |forecaster, runtime| {
                 forecaster.forecast(runtime, &targets, others, request)
@@ -137,55 +135,29 @@ fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: Lis
     })
 }
 
-/// `draws` has a `seed` and their `count`.
+/// `drawing` has a `seed`, the `count` of draws, `m` and `is_one_function`.
 #[extendr]
 fn rs_deviations(
     pointer: Robj,
     latent: i32,
     targets: List,
     others: List,
-    draws: List,
-    m: i32,
+    drawing: List,
     engine: List,
 ) -> List {
     reply(|| {
         let targets = inputs(&targets)?;
-        let normals = Normals { seed: draws.count("seed")? as u64, draws: draws.count("count")? };
-        let (draws, variance) = with_others(&others, |others| {
+        let drawing = Drawing {
+            normals: Normals { seed: drawing.count("seed")? as u64, draws: drawing.count("count")? },
+            m: drawing.count("m")?,
+            is_one_function: drawing.flag("is_one_function")?,
+        };
+        let draws = with_others(&others, |others| {
             ask(pointer, &engine, |forecaster, runtime| {
-                forecaster.deviations(runtime, latent as usize - 1, (&targets, others), normals, m as usize)
+                forecaster.standardized_deviations(runtime, latent as usize - 1, (&targets, others), drawing)
             })
         })?;
-        Ok(list!(draws = draws.store(), variance = variance).into())
-    })
-}
-
-#[extendr]
-fn rs_sum_covariance(
-    pointer: Robj,
-    latent: i32,
-    targets: List,
-    sums: &[i32],
-    weights: &[f64],
-    engine: List,
-) -> List {
-    reply(|| {
-        let (targets, sums) = (inputs(&targets)?, from_one(sums));
-        Ok(ask(pointer, &engine, |forecaster, runtime| {
-            forecaster.sum_covariance(runtime, latent as usize - 1, &targets, (&sums, weights))
-        })?
-        .into())
-    })
-}
-
-#[extendr]
-fn rs_importance(pointer: Robj, targets: List, donors: &[i32], engine: List) -> List {
-    reply(|| {
-        let targets = inputs(&targets)?;
-        Ok(ask(pointer, &engine, |forecaster, runtime| {
-            forecaster.importances(runtime, &targets, &from_one(donors))
-        })?
-        .into())
+        Ok(draws.store())
     })
 }
 
@@ -213,44 +185,6 @@ fn rs_screen(model: List, locs: Robj, positions: &[i32], m: i32, engine: List) -
     })
 }
 
-/// From matrices with a column for each linear predictor. See [`response_moments`] for what is `real`.
-#[extendr]
-fn rs_moments(family: i32, mean: Robj, variance: Robj, real: &[f64], engine: List) -> List {
-    reply(|| {
-        let (family, beliefs) = (Family::ALL[family as usize - 1], convert::as_beliefs(&mean, &variance)?);
-        let [mean, variance] =
-            convert::beliefs(&run(&engine, |runtime| response_moments(runtime, family, beliefs, real))?);
-        Ok(list!(mean = mean, variance = variance).into())
-    })
-}
-
-/// A matrix of rows and classes for each of the `shares`.
-#[extendr]
-fn rs_class_quantiles(mean: Robj, variance: Robj, shares: &[f64], engine: List) -> List {
-    reply(|| {
-        let beliefs = convert::as_beliefs(&mean, &variance)?;
-        let found = run(&engine, |runtime| class_quantiles(runtime, &beliefs, shares))?;
-        Ok(List::from_values(found.iter().map(Stored::store)).into())
-    })
-}
-
-/// The responses that some `values` lead to as deviations from their means or, `backwards`, the deviations that
-/// lead to those values.
-#[extendr]
-fn rs_deviate(warp: Robj, means: &[f64], values: &[f64], variances: &[f64], backwards: bool) -> List {
-    reply(|| {
-        let (warp, way) = (
-            ResponseWarp::restore(&warp)?,
-            if backwards { ResponseWarp::deviation } else { ResponseWarp::deviate },
-        );
-        let rows = values.iter().zip(means.iter().zip(variances).cycle());
-        Ok(rows
-            .map(|(&value, (&mean, &variance))| way(&warp, mean, value, variance))
-            .collect::<Vec<f64>>()
-            .into())
-    })
-}
-
 extendr_module! {
     mod predicting;
     fn rs_forecaster;
@@ -260,11 +194,6 @@ extendr_module! {
     fn rs_leave_one_out;
     fn rs_extend;
     fn rs_deviations;
-    fn rs_sum_covariance;
-    fn rs_importance;
     fn rs_residuals;
     fn rs_screen;
-    fn rs_moments;
-    fn rs_class_quantiles;
-    fn rs_deviate;
 }

@@ -3,7 +3,7 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Blocking, Estimate, Factor, Family, Kernel, Likelihood, Member, Name, Number, Points, Process,
+    Blocking, Budget, Estimate, Factor, Family, Kernel, Likelihood, Member, Name, Number, Points, Process,
     ProcessParameters, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Solution, Stack, Warp,
     Weight, Widening,
 };
@@ -103,7 +103,8 @@ stored!(Weight { mean, variance });
 stored!(Member { process, weight, weight_alone, data, beta, solutions, neighbors, scaling });
 stored!([Member]);
 stored!(Likelihood { family, parameters });
-stored!(Blocking { rows, anchors, shares_levels });
+stored!(Blocking { rows, anchors, few_levels, shares_levels });
+stored!(Budget { blocking, matrix_bytes });
 stored!(Widening { knots, logs });
 stored!(Stack {
     likelihood,

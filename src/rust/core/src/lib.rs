@@ -27,25 +27,30 @@ mod refine;
 
 mod predict;
 
+mod query;
+
 mod fit;
 
 pub use data::{CellScatter, Column, Covariates, Estimate, Family, Grouping, Outcomes, Sample, gap_fills};
 pub use fit::{Fit, finish, finish_step, fit_all, path};
 pub use geometry::{Blocks, Index, NONE, OrderedIndex, maximin_order};
 pub use likelihood::{ColumnGradient, Correlation, Evaluation, Kernel, Sums, Vecchia};
-pub use model::budget::Blocking;
+pub use model::budget::{Blocking, Budget};
 pub use model::{
     Conventions, Model, Ordering, Parameters, Problem, Ranks, Refinements, Settings, Start, Term, Warp,
 };
 pub use predict::{
-    Extended, Forecaster, Inputs, Kriging, Others, Request, legacy, response_moments, screen,
+    Drawing, Extended, Forecaster, Inputs, Kriging, Others, Request, Variances, WeightedSums, legacy, screen,
     stationary_model,
 };
+pub use query::{Averages, Drawn, Intervals, Predictive, RowsForecast};
 pub use refine::{
     Effects, Estimates, Factor, Forecast, Member, Name, Number, Process, ProcessParameters, Reading, Scaling,
     Score, Stack, Weight, Widening,
 };
-pub use response::{Beliefs, Likelihood, ResponseWarp, class_quantiles};
+pub use response::{
+    Beliefs, Calibration, Gaussian, Likelihood, Quantity, ResponseModel, ResponseWarp, SeenTime, TimeScale,
+};
 pub use select::{Path, Preset, Step, Stop, Tests, test_candidates};
 pub use solvers::Solution;
 pub use support::dense::Matrix;

@@ -10,8 +10,9 @@ use crate::data::Sample;
 use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, NEGLIGIBLE_SHARE, Parameters, Problem, Term};
 use crate::optimize::Bridge;
-use crate::predict::{Calibration, Extended, Inputs, with_all_records};
+use crate::predict::{Extended, Inputs, with_all_records};
 use crate::refine::{Checks, Refined, Report, Stack, refine};
+use crate::response::Calibration;
 use crate::response::{Outlier, ResponseWarp};
 use crate::select::{self, Path, Preset, Procedure, Selection};
 use crate::support::runtime::Result;
@@ -94,6 +95,7 @@ fn complete(
         (report.expect("only a Gaussian model is taken as given"), Planned::default(), refined)
     };
     pool_all_groups(problem, &records.sample, &report.model, &mut refined)?;
+    report.converged &= !refined.is_unfinished;
     if let Some(estimates) = &refined.estimates {
         report.beta.clone_from(&estimates.beta);
         if !report.is_glm || refined.adopted.background {
@@ -161,7 +163,9 @@ fn gaussian(
     let has_gaps = model.terms.iter().any(|term| !problem.covariates.fill(term.column).is_nan());
     let unexplained = plain.unexplained_share()?;
     // GpGp's fields cannot say what share of the mean a copied record has.
-    let needs_stack = !records.copies.is_empty() || plain.is_too_noisy_for_neighbors(unexplained);
+    let needs_stack = !records.copies.is_empty()
+        || problem.settings.budget.blocking.is_some()
+        || plain.is_too_noisy_for_neighbors(unexplained);
     let may_gain =
         may_refine && unexplained > NEGLIGIBLE_SHARE * problem.sample.len().min(POOLED_ROWS) as f64 / 1000.0;
     let mut refined = Refined::default();

@@ -15,7 +15,7 @@ pub(crate) const POOLED_ROWS: usize = 1 << 16;
 /// The blocks of a posterior on more rows are computed again for each pass, since they would fill gigabytes.
 pub(crate) const KEPT_BLOCK_ROWS: usize = 2 * POOLED_ROWS;
 
-/// Up to so many coefficients of random effects are all features, and leave the blocks free to hold near rows.
+/// The usual [`Blocking::few_levels`].
 const FEW_LEVEL_FEATURES: usize = 2 * BLOCK_ROWS;
 
 /// The matrix of so many features of random effects takes a gigabyte.
@@ -38,12 +38,29 @@ pub(crate) fn checked_rows(m: usize) -> usize {
     (400_000 / m.max(1)).clamp(CHECKED_ROWS / 6, CHECKED_ROWS)
 }
 
+/// The sizes that choose among the solvers. Tests shrink them, so that a few hundred rows reach each.
+#[derive(Debug, Clone, Copy)]
+pub struct Budget {
+    /// If it is given, a stack with these sizes predicts.
+    pub blocking: Option<Blocking>,
+    /// The most bytes of the matrix behind an iterative solution.
+    pub matrix_bytes: usize,
+}
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self { blocking: None, matrix_bytes: MATRIX_BYTES }
+    }
+}
+
 /// The sizes of an anchored posterior.
 #[derive(Debug, Clone, Copy)]
 pub struct Blocking {
     /// Those of a block.
     pub rows: usize,
     pub anchors: usize,
+    /// Up to so many coefficients of random effects are all features, and leave the blocks free to hold near rows.
+    pub few_levels: usize,
     /// Whether blocks share the effect of a level that they all have. In saved format 3 each gives it one of its own.
     pub shares_levels: bool,
 }
@@ -56,6 +73,7 @@ impl Blocking {
         Self {
             rows: ((work / rows as f64).sqrt() as usize).max(BLOCK_ROWS / 3),
             anchors: anchors.max(BLOCK_ROWS / 4),
+            few_levels: FEW_LEVEL_FEATURES,
             shares_levels: true,
         }
     }
@@ -63,7 +81,7 @@ impl Blocking {
     /// Whether the blocks are cut between groups, and not between rows.
     pub(crate) fn keeps_groups_whole(self, groupings: &[Grouping]) -> bool {
         let features: usize = groupings.iter().map(|own| own.levels() * own.design.dim()).sum();
-        !self.shares_levels || groupings.is_empty() || features > FEW_LEVEL_FEATURES
+        !self.shares_levels || groupings.is_empty() || features > self.few_levels
     }
 
     /// The rows of a block. Without a process small blocks lose nothing, but each holds two of its whole `groups`.
@@ -75,11 +93,8 @@ impl Blocking {
         groups.into_iter().flatten().for_each(|&group| sizes[group as usize] += 1);
         sizes.sort_unstable();
         // The largest groups may be split, and become features.
-        let large = sizes
-            .iter()
-            .rev()
-            .nth(FEW_LEVEL_FEATURES / 2)
-            .map_or(0, |&size: &usize| size.min(2 * BLOCK_ROWS));
+        let large =
+            sizes.iter().rev().nth(self.few_levels / 2).map_or(0, |&size: &usize| size.min(2 * BLOCK_ROWS));
         (2 * large).max(if has_no_process { self.rows.min(BLOCK_ROWS / 4) } else { self.rows })
     }
 }

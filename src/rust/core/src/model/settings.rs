@@ -1,5 +1,6 @@
 //! The tuning of a fit. The R side documents and validates each field.
 
+use super::budget::Budget;
 use crate::likelihood::Kernel;
 
 /// How a procedure measures covariates, and where its parameters start.
@@ -82,6 +83,7 @@ pub struct Settings {
     /// Whether every prediction is for a new group, so that a group is left out whole.
     pub predicts_new_groups: bool,
     pub refinements: Refinements<Option<bool>>,
+    pub budget: Budget,
     pub seed: u64,
 }
 
@@ -107,6 +109,7 @@ impl Default for Settings {
             reselects: true,
             predicts_new_groups: true,
             refinements: Refinements::default(),
+            budget: Budget::default(),
             seed: 0,
         }
     }

@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use super::inputs::{Extended, Inputs, Others, Request, Source, Sums};
+use super::inputs::{Drawing, Extended, Inputs, Others, Request, Source, WeightedSums};
 use super::legacy::{Ensemble, Legacy};
 use super::stacked::Stacked;
 use super::stationary::{Guarded, Kriging};
-use crate::data::{Estimate, Sample, gap_table, pick};
+use crate::data::{Sample, gap_table, pick};
 use crate::refine::{Forecast, Stack};
-use crate::response::{Beliefs, Likelihood};
+use crate::response::{Beliefs, Quantity, ResponseModel};
 use crate::support::points::{Points, all_rows};
-use crate::support::random::Normals;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::mean;
 
@@ -21,7 +20,6 @@ const ROWS_AT_ONCE: usize = 1 << 14;
 /// are the model's own, however far from the data.
 pub struct Forecaster {
     source: Box<dyn Source>,
-    likelihood: Likelihood,
     fills: Vec<f64>,
 }
 
@@ -34,19 +32,19 @@ impl Forecaster {
     ) -> Self {
         let fills = vec![f64::NAN; training.table.dim()];
         let source = Box::new(Guarded::new(kriging, training, groups.as_deref(), is_guarded));
-        Self { source, likelihood: Likelihood::default(), fills }
+        Self { source, fills }
     }
 
     pub fn stacked(stack: Stack, training: Inputs, groups: Option<Vec<u32>>, is_guarded: bool) -> Self {
-        let (likelihood, fills) = (stack.likelihood.clone(), stack.fills.clone());
+        let fills = stack.fills.clone();
         let training = Arc::new(Inputs { table: gap_table(training.table, &fills), ..training });
-        Self { source: Box::new(Stacked::new(stack, training, groups, is_guarded)), likelihood, fills }
+        Self { source: Box::new(Stacked::new(stack, training, groups, is_guarded)), fills }
     }
 
     pub fn legacy(ensemble: Ensemble, training: Inputs, groups: Option<Vec<u32>>, is_guarded: bool) -> Self {
-        let (likelihood, fills) = (Likelihood::new(ensemble.family), ensemble.fills.clone());
+        let fills = ensemble.fills.clone();
         let training = Arc::new(Inputs { table: gap_table(training.table, &fills), ..training });
-        Self { source: Box::new(Legacy::new(ensemble, training, groups, is_guarded)), likelihood, fills }
+        Self { source: Box::new(Legacy::new(ensemble, training, groups, is_guarded)), fills }
     }
 
     fn filled(&self, inputs: Inputs) -> Inputs {
@@ -86,34 +84,31 @@ impl Forecaster {
         self.source.extended(runtime, (&self.filled(inputs.clone()), others), sample)
     }
 
-    /// Joint draws of one latent function less its mean, a column for each of the `normals`, and their variances.
-    pub fn deviations(
+    /// Joint draws of one latent function less its mean, a column each, in each row's standard deviations.
+    pub fn standardized_deviations(
         &self,
         runtime: &Runtime,
         function: usize,
         (inputs, others): (&Inputs, &Others),
-        normals: Normals,
-        m: usize,
-    ) -> Result<(Points, Vec<f64>)> {
-        self.source.deviations(runtime, function, (&self.filled(inputs.clone()), others), normals, m)
+        drawing: Drawing,
+    ) -> Result<Points> {
+        let (mut draws, variances) =
+            self.source.deviations(runtime, function, (&self.filled(inputs.clone()), others), drawing)?;
+        for (row, variance) in variances.iter().enumerate() {
+            draws.row_mut(row).iter_mut().for_each(|draw| *draw /= variance.max(f64::MIN_POSITIVE).sqrt());
+        }
+        Ok(draws)
     }
 
-    /// The covariance of sums of one latent function's values, under the model of the chosen columns. Each of
-    /// the `inputs` has a sum and a weight in it.
-    pub fn sum_covariance(
+    /// The covariance of weighted sums of one latent function's values.
+    pub(crate) fn sum_covariance(
         &self,
         runtime: &Runtime,
         function: usize,
-        inputs: &Inputs,
-        (places, weights): (&[u32], &[f64]),
-    ) -> Result<Vec<f64>> {
-        let found = self.source.sum_covariance(
-            runtime,
-            function,
-            &self.filled(inputs.clone()),
-            Sums { places, weights },
-        )?;
-        Ok(found.col_iter().flat_map(|column| column.iter().copied()).collect())
+        (inputs, others): (&Inputs, &Others),
+        sums: WeightedSums,
+    ) -> Result<faer::Mat<f64>> {
+        self.source.sum_covariance(runtime, function, (&self.filled(inputs.clone()), others), sums)
     }
 
     /// For each latent function, the normal datum through which it sees each training row, less the linear mean.
@@ -121,21 +116,21 @@ impl Forecaster {
         self.source.residuals()
     }
 
-    /// For each chosen column, half the mean squared change in the predicted response at the `inputs`
-    /// when the column takes its values from the `donors` among them; summed over classes.
-    pub fn importances(&self, runtime: &Runtime, inputs: &Inputs, donors: &[u32]) -> Result<Vec<f64>> {
+    /// For each chosen column, half the mean squared change in a `quantity` at the `inputs` when the column takes its
+    /// values from the `donors` among them; summed over classes.
+    pub fn importances(
+        &self,
+        runtime: &Runtime,
+        (model, quantity): (&ResponseModel, &Quantity),
+        inputs: &Inputs,
+        donors: &[u32],
+    ) -> Result<Vec<f64>> {
         let base = self.filled(inputs.clone());
         let responses = |inputs: &Inputs| -> Result<Vec<f64>> {
-            let certain =
-                |means: Vec<f64>| means.into_iter().map(|value| Estimate { value, variance: 0.0 }).collect();
-            let beliefs = self.source.means(runtime, inputs)?.into_iter().map(certain).collect();
-            Ok(self
-                .likelihood
-                .moments(runtime, &beliefs)?
-                .iter()
-                .flatten()
-                .map(|moments| moments.value)
-                .collect())
+            let links = Points::from_columns(inputs.len(), &self.source.means(runtime, inputs)?);
+            Ok(model.with_curve(quantity, |curve| {
+                (0..links.len()).flat_map(|row| curve.at(links.row(row))).collect()
+            }))
         };
         let (before, mut gaps) = (responses(&base)?, self.fills.len()..);
         let importance = |(column, fill): (usize, &f64)| {

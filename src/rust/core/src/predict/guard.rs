@@ -1,35 +1,16 @@
 //! Keeps predictions plausible away from the data, where a smooth process can swing far.
 
 use super::inputs::Inputs;
-use crate::data::{Estimate, Family};
+use crate::data::Estimate;
 use crate::refine::Forecast;
-use crate::response::{Beliefs, DISCOUNT, Likelihood};
+use crate::response::DISCOUNT;
 use crate::support::points::Points;
-use crate::support::runtime::{Result, Runtime};
+use crate::support::runtime::Result;
 use crate::support::stats::{Bulk, range};
 
 /// A covariate is followed this share of its range beyond the data, and the function then stays level. The function
 /// may pass its own range freely by the same share, and then by as much again.
 const MARGIN: f64 = 0.1;
-
-/// Under a log link the mean grows with half the variance of the process, and far from the data it would explode.
-const MOST_LOG_VARIANCE: f64 = 2.0;
-
-/// The mean response and its variance, given `beliefs` about the linear predictors. Of each row's variance, the part
-/// that is `real` is how much groups and rows truly vary. The rest is doubt, which a log link heeds only so far.
-pub fn response_moments(
-    runtime: &Runtime,
-    family: Family,
-    mut beliefs: Beliefs,
-    real: &[f64],
-) -> Result<Beliefs> {
-    if matches!(family, Family::Poisson | Family::NegativeBinomial | Family::Gamma) {
-        for (belief, real) in beliefs[0].iter_mut().zip(real.iter().cycle()) {
-            belief.variance = belief.variance.min(MOST_LOG_VARIANCE + real);
-        }
-    }
-    Likelihood::new(family).moments(runtime, &beliefs)
-}
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Bounds {

@@ -1,10 +1,12 @@
 //! The rows to predict, and what every kind of fitted model answers about them.
 
+use rand::SeedableRng;
+
 use crate::data::{Covariates, Grouping, Sample, pick};
 use crate::refine::{Estimates, Forecast, Stack};
 use crate::response::Beliefs;
 use crate::support::points::Points;
-use crate::support::random::Normals;
+use crate::support::random::{Normals, Random, shuffled};
 use crate::support::runtime::{Result, Runtime};
 
 /// The values of the model's columns, the design of the mean, and the groups of any random effects.
@@ -70,20 +72,49 @@ impl Others<'_> {
 pub struct Request {
     /// The number of nearest rows to predict from; without it, as the fit planned.
     pub m: Option<usize>,
-    /// Without this the means are the same, but the variances may be too small.
-    pub needs_variances: bool,
+    pub variances: Variances,
+}
+
+/// How much a forecast must know of its variances, which cost far more than its means.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Variances {
+    All,
+    /// The mean responses are the same, but the variances may be too small.
+    ForMeans,
+    /// A row may have the variance of one near it in the list, which serves for an average over many.
+    Sampled,
+}
+
+/// Which joint draws are wanted.
+#[derive(Debug, Clone, Copy)]
+pub struct Drawing {
+    pub normals: Normals,
+    /// The neighbours that a stationary model conditions each row on.
+    pub m: usize,
+    /// Whether a row must get the same values whichever others are drawn with it.
+    pub is_one_function: bool,
+}
+
+/// Draws that are one function go through so many training rows, and as many made of their shuffled columns.
+pub(super) const SUPPORT_ROWS: usize = 600;
+
+/// The `table` above a copy with each column shuffled, which reaches the combinations that a contrast asks for.
+pub(super) fn with_shuffled_copy(table: &Points) -> Points {
+    let mut random = Random::seed_from_u64(0);
+    let orders: Vec<Vec<u32>> = (0..table.dim()).map(|_| shuffled(table.len(), &mut random)).collect();
+    table.above(&Points::from_fn(table.len(), table.dim(), |row, at| table.row(orders[at][row] as usize)[at]))
 }
 
 /// Each of some rows has a weight in one of the sums, which count from zero.
 #[derive(Clone, Copy)]
-pub(super) struct Sums<'a> {
+pub struct WeightedSums<'a> {
     pub places: &'a [u32],
     pub weights: &'a [f64],
 }
 
-impl Sums<'_> {
+impl WeightedSums<'_> {
     /// A row for each of the `rows`, and a column for each sum.
-    pub fn shares(&self, rows: &[u32]) -> faer::Mat<f64> {
+    pub(super) fn shares(&self, rows: &[u32]) -> faer::Mat<f64> {
         let count = self.places.iter().max().map_or(0, |&last| last as usize + 1);
         let share =
             |row: usize, sum: usize| if self.places[row] as usize == sum { self.weights[row] } else { 0.0 };
@@ -113,23 +144,22 @@ pub(super) trait Source: Send + Sync {
     /// At these training rows, none a copy, from the rows outside each one's group.
     fn leave_one_out(&self, runtime: &Runtime, rows: &[u32]) -> Result<Forecast>;
 
-    /// Joint draws of one latent function less its mean, a column for each of the `normals`, and their variances.
+    /// Joint draws of one latent function less its mean, a column each, and their variances.
     fn deviations(
         &self,
         runtime: &Runtime,
         function: usize,
         rows: (&Inputs, &Others),
-        normals: Normals,
-        m: usize,
+        drawing: Drawing,
     ) -> Result<(Points, Vec<f64>)>;
 
-    /// The covariance of sums of one latent function's values, under the model of the chosen columns.
+    /// The covariance of sums of one latent function's values.
     fn sum_covariance(
         &self,
         runtime: &Runtime,
         function: usize,
-        inputs: &Inputs,
-        sums: Sums,
+        rows: (&Inputs, &Others),
+        sums: WeightedSums,
     ) -> Result<faer::Mat<f64>>;
 
     /// For each latent function, the normal datum through which it sees each training row, less the linear mean.

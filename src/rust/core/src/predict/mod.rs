@@ -5,8 +5,6 @@ mod inputs;
 
 mod guard;
 
-mod calibration;
-
 mod stationary;
 
 pub mod legacy;
@@ -20,11 +18,9 @@ mod screen;
 #[cfg(test)]
 mod tests;
 
-pub use calibration::Calibration;
 pub use forecaster::Forecaster;
 pub(crate) use forecaster::with_all_records;
-pub use guard::response_moments;
-pub use inputs::{Extended, Inputs, Others, Request};
+pub use inputs::{Drawing, Extended, Inputs, Others, Request, Variances, WeightedSums};
 pub use screen::screen;
 pub(crate) use stationary::Plan;
 pub use stationary::{Kriging, stationary_model};

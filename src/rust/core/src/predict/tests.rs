@@ -3,9 +3,10 @@
 use proptest::prelude::*;
 use rand::SeedableRng;
 
-use super::{Calibration, Forecaster, Inputs, Kriging, Others, Request, stationary_model};
+use super::{Forecaster, Inputs, Kriging, Others, Request, Variances, stationary_model};
 use crate::likelihood::Kernel;
 use crate::model::Parameters;
+use crate::response::Calibration;
 use crate::support::points::Points;
 use crate::support::random::Random;
 use crate::support::runtime::Runtime;
@@ -63,7 +64,7 @@ proptest! {
         let mut noise: Vec<f64> = columns[1].iter().map(|x| 0.2 + 4.0 * x).collect();
         let (own, runtime) = (forecaster(&x, &y, &noise, false), Runtime::default());
         for m in [None, Some(13)] {
-            let found = own.forecast(&runtime, &inputs(&[at]), &Others::Absent, Request { m, needs_variances: true }).unwrap().beliefs[0][0];
+            let found = own.forecast(&runtime, &inputs(&[at]), &Others::Absent, Request { m, variances: Variances::All }).unwrap().beliefs[0][0];
             assert_close(&[found.value, found.variance], &kriged(&x, &y, &noise, at), 1e-9);
         }
         let found = own.leave_one_out(&runtime, &[row as u32]).unwrap().beliefs[0][0];
@@ -75,7 +76,7 @@ proptest! {
     fn far_away_a_guarded_mean_stays_level_and_its_variance_grows(seed: u64, far in 3.0..1e6f64) {
         let (columns, y) = wave(seed, 30, 2, 0.3);
         let own = forecaster(&columns[0], &y, &[], true);
-        let found = &own.forecast(&Runtime::default(), &inputs(&[1.2, far]), &Others::Absent, Request { m: None, needs_variances: true }).unwrap().beliefs[0];
+        let found = &own.forecast(&Runtime::default(), &inputs(&[1.2, far]), &Others::Absent, Request { m: None, variances: Variances::All }).unwrap().beliefs[0];
         prop_assert!(found[0].value == found[1].value && found[1].variance > found[0].variance);
     }
 

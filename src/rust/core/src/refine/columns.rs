@@ -30,12 +30,17 @@ const DISCOVERY_RATE: f64 = 0.1;
 /// So few columns cost little, even if they are noise.
 const FEW_COLUMNS: usize = 12;
 
+/// Among those few, a column is in doubt if noise would give at most this many as strong.
+const DOUBTED_BY_CHANCE: f64 = 0.4;
+
 #[derive(Default)]
 pub(super) struct Others {
     /// The strongest first.
     pub columns: Vec<usize>,
     /// Whether anything speaks for them.
     pub are_promising: bool,
+    /// So many of the first have missed the selection narrowly.
+    pub doubted: usize,
     /// The log-likelihood that picking them among many could have gained by luck.
     pub selection_bias: f64,
 }
@@ -94,7 +99,10 @@ pub(super) fn others(
     } else {
         0.0
     };
-    Ok(Others { columns, are_promising, selection_bias })
+    let is_doubted = |place: &&usize| found[**place].chance * (order.len() as f64) < DOUBTED_BY_CHANCE;
+    let doubted =
+        if order.len() <= FEW_COLUMNS { order[..columns.len()].iter().filter(is_doubted).count() } else { 0 };
+    Ok(Others { columns, are_promising, doubted, selection_bias })
 }
 
 fn associations(

@@ -34,7 +34,7 @@ impl Trial {
             if self.posterior.is_accurate(runtime)? {
                 return Ok(());
             }
-            self.exact = self.posterior.solve(runtime)?;
+            self.exact = self.posterior.solve(runtime, settings.budget.matrix_bytes)?;
             if !self.exact.solutions.is_empty() {
                 let beliefs = self.posterior.left_out(runtime, setting.groups(), &self.exact.solutions)?;
                 self.settle(pool, &pool.rows(), beliefs);

@@ -5,17 +5,17 @@
 
 use faer::Mat;
 
+use super::ascent::{Ascent, Steps};
 use super::features::Features;
 use super::observation::State;
 use super::parameters::{Name, Parameters};
 use super::posterior::Posterior;
-use super::prior::Adam;
 use super::process::Process;
 use crate::likelihood::{COEFFICIENT_VARIANCE, Covariance, Sensitivity};
 use crate::solvers::AnchorSummary;
 use crate::support::cholesky::Cholesky;
 use crate::support::dense::{add_outer, mirror, outer, product, times};
-use crate::support::runtime::{Error, Result, Runtime};
+use crate::support::runtime::{Result, Runtime};
 
 /// The share of their full pace at which the steps start.
 const RATE: f64 = 0.2;
@@ -29,6 +29,7 @@ pub(super) struct Finisher<'a> {
     /// The anchors among the rows of the `features`, and what the rows say of them for each latent function.
     anchors: Vec<u32>,
     summaries: Vec<AnchorSummary>,
+    rows: usize,
 }
 
 impl<'a> Finisher<'a> {
@@ -46,29 +47,33 @@ impl<'a> Finisher<'a> {
             return Ok(None);
         }
         let summaries = given.iter().map(|given| anchored.summary(given)).collect();
-        Ok(Some(Self { runtime, features, anchors: anchored.anchor_rows.clone(), summaries }))
+        Ok(Some(Self {
+            runtime,
+            features,
+            anchors: anchored.anchor_rows.clone(),
+            summaries,
+            rows: anchored.rows.len(),
+        }))
     }
 
-    /// Moves the parameters of the kernels, but for those that are `held`.
-    pub fn finish(&self, state: &mut State, held: &[(Name, usize)], steps: usize) -> Result<()> {
-        let start = state.process.parameters.clone();
-        let mut adam = Adam::new(&start);
-        for step in 0..steps {
-            let gradient = match self.gradient(&state.process) {
-                Ok(gradient) if gradient.values().all(|slope| slope.is_finite()) => gradient,
-                Err(Error::Interrupted) => return Err(Error::Interrupted),
-                _ => {
-                    state.process.parameters = start;
-                    break;
+    /// Moves the parameters of the kernels, but for those that are `held`, and says whether they have converged. If a
+    /// step leads to no number they stay as they were, and there is no verdict.
+    pub fn finish(&self, state: &mut State, held: &[(Name, usize)], steps: Steps) -> Result<Option<bool>> {
+        let mut process = state.process.clone();
+        let of_observations = |name: Name| (0..process.parameters[name].len()).map(move |at| (name, at));
+        let held: Vec<_> =
+            Name::OF_OBSERVATIONS.into_iter().flat_map(of_observations).chain(held.iter().copied()).collect();
+        let mut ascent = Ascent::new(&process.parameters, steps, self.rows);
+        while ascent.goes_on() {
+            match self.gradient(&process) {
+                Ok(gradient) if gradient.values().all(|slope| slope.is_finite()) => {
+                    ascent.step(&mut process.parameters, &gradient, RATE, &held);
                 }
-            };
-            let parameters = &mut state.process.parameters;
-            let left = 1.0 - step as f64 / steps as f64;
-            adam.step(parameters, &gradient, RATE * (1.5 * left).min(1.0));
-            held.iter().for_each(|&(name, at)| parameters[name][at] = start[name][at]);
-            Name::OF_OBSERVATIONS.into_iter().for_each(|name| parameters[name].clone_from(&start[name]));
+                _ => return self.runtime.check().map(|()| None),
+            }
         }
-        Ok(())
+        state.process = process;
+        Ok(Some(ascent.has_converged))
     }
 
     /// With z = Bu + Xβ + ε, the covariance of z is S = BKBᵀ + XΣXᵀ + I, and K meets Bᵀ(ααᵀ - S⁻¹)B.

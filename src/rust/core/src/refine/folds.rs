@@ -3,6 +3,7 @@
 //! Each fold is kept from the parameters and, where luck could matter, from the selection. Its rows are then predicted
 //! from all the others, as a new row would be.
 
+use super::ascent::Steps;
 use super::columns::others;
 use super::designs::Kind;
 use super::features::Features;
@@ -89,7 +90,7 @@ impl Folds<'_> {
             if train.len() < all.len() {
                 setting
                     .learner(&trial.features, train, self.start)
-                    .learn(&mut state, (kind.steps(self.steps) as f64 * 0.4) as usize)?;
+                    .learn(&mut state, Steps::one_round((kind.steps(self.steps) as f64 * 0.4) as usize))?;
             }
             Ok(Trial::rough(setting, (state, trial.features.clone()), &all, 2)?.left_out)
         };
@@ -131,7 +132,7 @@ impl Folds<'_> {
             self.start,
         );
         let steps = if kind != Kind::Plain { (kind.steps(self.steps) as f64 * 0.6) as usize } else { 0 };
-        setting.learner(&features, train, self.start).learn(&mut state, steps)?;
+        setting.learner(&features, train, self.start).learn(&mut state, Steps::one_round(steps))?;
         Ok((state, features))
     }
 }

@@ -6,12 +6,12 @@
 
 use rand::{RngExt, SeedableRng};
 
+use super::ascent::{Ascent, Steps};
 use super::features::Features;
 use super::gradient::{Block, BlockGradient, DIFFERENCE_STEP};
 use super::observation::{Observed, State};
 use super::parameters::Name;
 use super::pool::Pool;
-use super::prior::Adam;
 use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS};
 use crate::response::ResponseWarp;
 use crate::solvers::Space;
@@ -39,7 +39,8 @@ pub(super) struct Learner<'a> {
 }
 
 impl Learner<'_> {
-    pub fn learn(&self, state: &mut State, steps: usize) -> Result<()> {
+    /// Says whether the parameters have converged.
+    pub fn learn(&self, state: &mut State, steps: Steps) -> Result<bool> {
         let (size, mut random) = (BLOCK_ROWS.min(self.rows.len()), Random::seed_from_u64(self.seed));
         let blocks_at_once = if size == self.rows.len() { 1 } else { 2 };
         let (straight, quantiles) = ResponseWarp::new(&self.pool.sample.response());
@@ -50,9 +51,14 @@ impl Learner<'_> {
             );
             Some(straight.bent(power + by_power, (shift + by_shift).exp(), &quantiles))
         };
-        let (mut adam, mut rate, mut space) = (Adam::new(&state.process.parameters), RATE, Points::default());
+        let mut ascent = Ascent::new(&state.process.parameters, steps, self.rows.len());
+        let mut rate = RATE;
+        let mut space = Points::default();
         let mut last = state.process.parameters.clone();
-        for step in 0..steps {
+        for step in 0.. {
+            if !ascent.goes_on() {
+                break;
+            }
             state.process.warp = bent(state, 0.0, 0.0).unwrap_or(state.process.warp);
             if step % EPOCH == EPOCH - 1 {
                 let some = &self.rows[..self.rows.len().min(CHECKED_ROWS / 3)];
@@ -88,6 +94,7 @@ impl Learner<'_> {
                 // The last step led to no number, and is taken back.
                 _ => {
                     (state.process.parameters, rate) = (last.clone(), 0.5 * rate);
+                    ascent.count_step();
                     continue;
                 }
             };
@@ -97,12 +104,10 @@ impl Learner<'_> {
                 state.follow(rows, &block.cavities, size < self.rows.len());
             }
             last.clone_from(&state.process.parameters);
-            let left = 1.0 - step as f64 / steps as f64;
-            adam.step(&mut state.process.parameters, &gradient, rate * (1.5 * left).min(1.0));
-            self.held.iter().for_each(|&(name, at)| state.process.parameters[name][at] = last[name][at]);
+            ascent.step(&mut state.process.parameters, &gradient, rate, self.held);
         }
         state.process.warp = bent(state, 0.0, 0.0).unwrap_or(state.process.warp);
-        Ok(())
+        Ok(ascent.has_converged)
     }
 
     /// What one Gaussian fit gains over another in log-likelihood a row, on a few of its own blocks.

@@ -7,6 +7,8 @@ mod parameters;
 
 mod prior;
 
+mod ascent;
+
 mod features;
 
 mod joint;
@@ -79,4 +81,5 @@ pub use process::Process;
 pub use refined::{Checks, Refined};
 pub(crate) use refiner::refine;
 pub use stack::{Forecast, Member, Scaling, Stack, Weight};
+pub(crate) use stacking::{HeldOut, Stacking};
 pub use widening::Widening;

@@ -1,6 +1,7 @@
 //! The plain stationary model as a fit of the one model: the first of the stack, and what a fit reports where
 //! the response is not Gaussian or rows come in groups.
 
+use super::ascent::Steps;
 use super::designs::Kind;
 use super::features::Reading;
 use super::learn::Learner;
@@ -61,16 +62,15 @@ pub(super) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
     let is_given =
         pool.sample.is_gaussian() && pool.sample.groupings.is_empty() && table.dim() == model.terms.len();
     let held = held(problem, &state.process.reading, &on_table);
+    let mut has_converged = true;
     if !is_given && !is_line {
         // The search's process is a good start once the pseudo-data have followed it.
         let first = Trial::rough(setting, (state, features), &rows, 3)?;
         (start, state, features) = (first.start(), first.state, first.features);
-        let steps = if held.len() < state.process.parameters.values().count() {
-            STEPS.min(settings.max_iter)
-        } else {
-            0
-        };
-        Learner { held: &held, ..setting.learner(&features, &rows, &start) }.learn(&mut state, steps)?;
+        let is_free = held.len() < state.process.parameters.values().count();
+        let steps = Steps { of_round: if is_free { STEPS } else { 0 }, most: settings.max_iter };
+        has_converged =
+            Learner { held: &held, ..setting.learner(&features, &rows, &start) }.learn(&mut state, steps)?;
     }
     let is_final = settings.refinements.forbids_all();
     if is_given && rows.len() > CHECKED_ROWS && !is_final && !will_predict {
@@ -82,7 +82,7 @@ pub(super) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
         (false, true) => STEPS,
         (false, false) => STEPS / 8,
     };
-    let trial = Trial::finished(setting, (state, features), &held, sweeps)?;
+    let trial = Trial::finished(setting, (state, features), &held, sweeps, has_converged)?;
     if is_given {
         return Ok((trial, None));
     }
@@ -121,7 +121,7 @@ pub(super) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
         information: information(setting, &trial, &fitted)?,
         loglik: evidence(setting, &trial)?,
         share: pool.len() as f64 / pool.records.observations.len() as f64,
-        converged: posterior.has_settled || !is_final || is_line,
+        converged: trial.has_converged && (posterior.has_settled || sweeps < STEPS),
         model: Model { nugget: if pool.sample.is_gaussian() { fitted.nugget } else { 0.0 }, ..fitted },
     };
     if let Some(line) = line {

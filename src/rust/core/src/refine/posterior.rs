@@ -10,7 +10,7 @@ use super::process::Process;
 use super::scale::ScaleStep;
 use super::variances::{Criterion, VarianceStep, keep_from_zero};
 use crate::data::{Estimate, Grouping, Outcomes, Replicates, pick};
-use crate::model::budget::{Blocking, CHECKED_ROWS, MATRIX_BYTES};
+use crate::model::budget::{Blocking, CHECKED_ROWS};
 use crate::response::Beliefs;
 use crate::solvers::{Anchored, Conditioned, Equations, LevelBeliefs, ModelRows, Solution};
 use crate::support::points::Points;
@@ -289,9 +289,9 @@ impl Posterior {
         Ok(each.collect::<Result<Vec<bool>>>()?.into_iter().all(|is_accurate| is_accurate))
     }
 
-    /// Empty if that costs too much.
-    pub fn solve(&self, runtime: &Runtime) -> Result<Exact> {
-        let found = self.anchored.solve(runtime, &self.equations(runtime)?, MATRIX_BYTES)?;
+    /// Empty if that takes more than `memory` bytes.
+    pub fn solve(&self, runtime: &Runtime, memory: usize) -> Result<Exact> {
+        let found = self.anchored.solve(runtime, &self.equations(runtime)?, memory)?;
         let (solutions, beta) = found.into_iter().flatten().map(|own| (own.solution, own.beta)).unzip();
         Ok(Exact { solutions, beta })
     }

@@ -1,4 +1,4 @@
-//! The one prior on all parameters, and Adam's steps under it.
+//! The one prior on all parameters.
 //!
 //! A block's values are a common value plus deviations, both normal. The data are in standard units.
 
@@ -9,13 +9,13 @@ use crate::model::SHAPES;
 pub(super) struct Prior {
     pub centre: f64,
     /// The standard deviation of the common value; zero holds it at the centre.
-    common: f64,
-    spread: f64,
+    pub common: f64,
+    pub spread: f64,
     /// Values this far apart in the block share a common value.
-    kinds: usize,
-    range: (f64, f64),
+    pub kinds: usize,
+    pub range: (f64, f64),
     /// The length of a full step.
-    pace: f64,
+    pub pace: f64,
 }
 
 impl Prior {
@@ -60,7 +60,7 @@ impl Prior {
     }
 
     /// The likeliest common value behind some `values` of one kind.
-    fn common_of(&self, values: impl Iterator<Item = f64>) -> f64 {
+    pub fn common_of(&self, values: impl Iterator<Item = f64>) -> f64 {
         let (count, sum) =
             values.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + value - self.centre));
         self.centre + sum * self.common.powi(2) / (count * self.common.powi(2) + self.spread.powi(2))
@@ -74,70 +74,5 @@ impl Prior {
             own.map(|value| ((value - common) / self.spread).powi(2).min(1.0)).sum::<f64>()
         };
         (0..self.kinds).map(of_kind).sum()
-    }
-}
-
-/// The shares of the gradient's running mean and mean square that a step keeps.
-const MEAN_DECAY: f64 = 0.8;
-const SQUARE_DECAY: f64 = 0.95;
-
-#[derive(Debug, Clone, Copy, Default)]
-struct Moments {
-    mean: f64,
-    square: f64,
-}
-
-impl Moments {
-    /// At most about one, with the sign of the recent slopes.
-    fn direction(&mut self, slope: f64, steps: i32) -> f64 {
-        self.mean += (1.0 - MEAN_DECAY) * (slope - self.mean);
-        self.square += (1.0 - SQUARE_DECAY) * (slope * slope - self.square);
-        self.mean
-            / (1.0 - MEAN_DECAY.powi(steps))
-            / ((self.square / (1.0 - SQUARE_DECAY.powi(steps))).sqrt() + 0.1)
-    }
-}
-
-/// Kingma and Ba's (2015) method. A block's common values take steps of their own.
-#[derive(Debug, Clone)]
-pub(super) struct Adam {
-    /// For each block, those of the values and then those of the common values.
-    moments: Vec<Vec<Moments>>,
-    steps: i32,
-}
-
-impl Adam {
-    pub fn new(parameters: &Parameters) -> Self {
-        let of = |&(name, _): &(Name, &str)| vec![Moments::default(); parameters[name].len() + SHAPES];
-        Self { moments: Name::ALL.iter().map(of).collect(), steps: 0 }
-    }
-
-    /// Climbs the posterior, given the `gradient` of the log-likelihood, at this share of full pace.
-    pub fn step(&mut self, parameters: &mut Parameters, gradient: &Parameters, rate: f64) {
-        self.steps += 1;
-        for (&(name, _), moments) in Name::ALL.iter().zip(&mut self.moments) {
-            let (prior, values) = (Prior::of(name, parameters), &mut parameters[name]);
-            let (own, commons) = moments.split_at_mut(values.len());
-            for (kind, of_common) in commons.iter_mut().enumerate().take(prior.kinds.min(values.len())) {
-                let places = (kind..values.len()).step_by(prior.kinds);
-                let common = prior.common_of(places.clone().map(|at| values[at]));
-                let slope = |at: usize| gradient[name][at] - (values[at] - common) / prior.spread.powi(2);
-                let slopes: Vec<f64> = places.clone().map(slope).collect();
-                // A value that presses on a bound has no say in the common step.
-                let is_free = |(at, slope): &(usize, &f64)| {
-                    if **slope > 0.0 { values[*at] < prior.range.1 } else { values[*at] > prior.range.0 }
-                };
-                let total: f64 = places.clone().zip(&slopes).filter(is_free).map(|free| free.1).sum();
-                let shared = if prior.common > 0.0 && places.len() > 1 {
-                    0.5 * of_common.direction(total, self.steps)
-                } else {
-                    0.0
-                };
-                for (at, slope) in places.zip(slopes) {
-                    let step = rate * prior.pace * (shared + own[at].direction(slope, self.steps));
-                    values[at] = (values[at] + step).clamp(prior.range.0, prior.range.1);
-                }
-            }
-        }
     }
 }

@@ -262,7 +262,7 @@ impl Process {
     }
 
     /// The effective number of parameters, which under the prior is the sum of their squared standard scores.
-    pub(super) fn freedom(&self) -> f64 {
+    pub(crate) fn freedom(&self) -> f64 {
         Name::ALL
             .iter()
             .map(|&(name, _)| Prior::of(name, &self.parameters).freedom(&self.parameters[name]))

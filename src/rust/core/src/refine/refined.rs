@@ -22,6 +22,8 @@ pub struct Refined {
     pub background_gain: f64,
     pub others: Vec<usize>,
     pub checks: Checks,
+    /// Whether the parameters of some member that predicts have not converged.
+    pub is_unfinished: bool,
     /// The mean variance of a Gaussian response of unit weight about its mean.
     pub noise: f64,
     /// Whether folds kept the checked rows from all that was fitted.
@@ -50,6 +52,8 @@ pub(super) struct Blend {
     pub held_out: HeldOut,
     /// `None` unless it reads the unchosen columns.
     pub background_gain: Option<f64>,
+    /// How many of those it reads.
+    pub other_columns: usize,
     pub needs_stack: bool,
     pub has_folds: bool,
 }
@@ -72,6 +76,7 @@ impl Blend {
         let forced = settings.refinements.map(|wanted| wanted == Some(true));
         let mut adopted =
             in_use.clone().map(|pair| pair.0.state.process.parts(own)).fold(forced, Refinements::or);
+        let is_unfinished = in_use.clone().any(|pair| !pair.0.has_converged);
         let heaviest =
             &in_use.max_by(|a, b| a.1.variance.total_cmp(&b.1.variance)).expect("some fit is in use").0.state;
 
@@ -93,7 +98,7 @@ impl Blend {
         adopted.varying_noise = is_gaussian && (adopted.varying_noise || !widening.knots.is_empty());
         adopted.warp_response &= is_gaussian;
 
-        let others = if adopted.background { layout.others.clone() } else { Vec::new() };
+        let others = layout.others[..self.other_columns].to_vec();
         let table = problem
             .covariates
             .filled_table(&others, if adopted.background { &problem.sample.rows } else { &[] });
@@ -128,6 +133,7 @@ impl Blend {
             stack,
             estimates: self.needs_stack.then(|| Estimates::blend(&estimates)),
             adopted,
+            is_unfinished,
             others,
             background_gain: background_gain.unwrap_or(0.0),
             noise: if is_gaussian { forecast.typical_noise(&pool.sample) } else { 0.0 },

@@ -1,5 +1,6 @@
 //! From the chosen columns to the model that predicts.
 
+use super::ascent::Steps;
 use super::columns::{Others, others};
 use super::designs::Kind;
 use super::folds::Folds;
@@ -34,6 +35,9 @@ const ADVANTAGE: f64 = 1.0;
 /// much log-likelihood a row.
 const FOLDED_ROWS: usize = 1000;
 const LARGE_SELECTION_BIAS: f64 = 0.03;
+
+/// Beyond so many rows, a column that the selection could miss has an effect too small to gain weight.
+const DOUBTED_ROWS: f64 = 2000.0;
 
 /// `sample` is the problem's, with gross errors discounted. The `plain` model is final if it is Gaussian and has no
 /// random effects, and is otherwise fitted and reported. The richer ones start from the `selection`. Unless
@@ -77,6 +81,7 @@ pub(crate) fn refine(
         start: first.start(),
         model,
         selection_bias: selection_bias + others.selection_bias,
+        doubted: if pool.size() <= DOUBTED_ROWS { others.doubted } else { 0 },
         needs_stack: needs_stack || report.is_some(),
     };
     let mut trials = refiner.fit_all(first)?;
@@ -141,6 +146,8 @@ struct Refiner<'a> {
     /// The search's, on the table.
     model: Model,
     selection_bias: f64,
+    /// The number of unchosen columns that are in doubt.
+    doubted: usize,
     needs_stack: bool,
 }
 
@@ -177,6 +184,9 @@ impl Refiner<'_> {
         let kinds: Vec<Kind> = [Kind::Chosen, Kind::Wide, Kind::Linear]
             .into_iter()
             .filter(|kind| is_worth && has_news(kind))
+            .chain(
+                (is_worth && self.doubted > 0 && !wanted.forces_any()).then_some(Kind::Doubted(self.doubted)),
+            )
             .collect();
         problem.runtime.report("Refining", own);
         let rows = pool.rows();
@@ -187,7 +197,8 @@ impl Refiner<'_> {
                 &self.start,
             );
             let learner = self.setting.learner(&features, &rows, &self.start);
-            learner.learn(&mut state, kind.steps(self.steps()))?;
+            let steps = Steps { of_round: kind.steps(self.steps()), most: problem.settings.max_iter };
+            let has_converged = learner.learn(&mut state, steps)?;
             // A fit that is hardly likelier than the plain one drops out, for speed.
             if state.is_gaussian() && !state.process.reads_beyond(own) && !wanted.forces_any() {
                 let gain = learner.gain(&state, (&plain.state, &plain.features))?;
@@ -195,7 +206,7 @@ impl Refiner<'_> {
                     return Ok(None);
                 }
             }
-            let trial = Trial::finished(self.setting, (state, features), &[], 3)?;
+            let trial = Trial::finished(self.setting, (state, features), &[], 3, has_converged)?;
             Ok(Some((kind, trial.with_enough_noise(self.setting)?)))
         };
         let richer = problem
@@ -242,24 +253,27 @@ impl Refiner<'_> {
                 .iter_mut()
                 .zip(corrections.iter().flat_map(|all| &all[at].noise))
                 .for_each(|(noise, factor)| *noise *= factor);
-            let is_measured = corrections.is_some();
-            let freedom = if is_measured {
-                0.0
-            } else if *kind == Kind::Plain {
-                trial.state.process.parameters.values().count() as f64
-            } else {
-                trial.state.process.freedom()
+            let process = &trial.state.process;
+            let freedom = match kind {
+                _ if corrections.is_some() => 0.0,
+                Kind::Plain | Kind::Doubted(_) => process.parameters.values().count() as f64,
+                _ => process.freedom(),
             };
-            HeldOut {
-                forecast,
-                optimism: (freedom
-                    + if has_reselected || *kind == Kind::Linear { 0.0 } else { 0.5 * self.selection_bias })
-                    / pool.size(),
-            }
+            // The best of several columns of noise gains about the logarithm of their number.
+            let of_doubted = |count: usize| count as f64 * (self.setting.layout.others.len() as f64).ln();
+            let selection_bias = match *kind {
+                _ if has_reselected => 0.0,
+                Kind::Linear => 0.0,
+                Kind::Doubted(count) => self.selection_bias + of_doubted(count),
+                _ => self.selection_bias,
+            };
+            HeldOut { forecast, optimism: (freedom + 0.5 * selection_bias) / pool.size() }
         };
         Stacking {
-            problem,
-            pool,
+            runtime: problem.runtime,
+            random: problem.random(),
+            sample: &pool.sample,
+            evidence: &pool.evidence,
             likelihood: &trials[trials.len().min(2) - 1].1.state.likelihood,
             fits: trials.iter().enumerate().map(fit).collect(),
         }
@@ -280,11 +294,15 @@ impl Refiner<'_> {
             _ => at > 0 || last == 0 || !wanted.forces_any(),
         };
         let mut best = (!wanted.forces_any()).then(|| stacking.weights(|at| at == 0)).transpose()?;
-        for (reads, least) in
-            [(false, ADVANTAGE), (true, if is_promising { 0.5 * ADVANTAGE } else { 2.0 * ADVANTAGE })]
-        {
-            let may_enter = |at: usize| is_open(at) && is_forced(at) && (reads || !reads_others(at));
-            if (0..trials.len()).any(|at| may_enter(at) && reads_others(at) == reads) {
+        // The fits enter in turns: those of the chosen columns, that of the doubted ones, and those of all.
+        let turn_of = |at: usize| match trials[at].0 {
+            Kind::Doubted(_) => 1,
+            _ => 2 * usize::from(reads_others(at)),
+        };
+        let for_all = if is_promising { 0.5 * ADVANTAGE } else { 2.0 * ADVANTAGE };
+        for (turn, least) in [ADVANTAGE, 0.25 * ADVANTAGE, for_all].into_iter().enumerate() {
+            let may_enter = |at: usize| is_open(at) && is_forced(at) && turn_of(at) <= turn;
+            if (0..trials.len()).any(|at| may_enter(at) && turn_of(at) == turn) {
                 let richer = stacking.weights(may_enter)?;
                 best = Some(match best {
                     None => richer,
@@ -314,7 +332,16 @@ impl Refiner<'_> {
         let alone = if reads_others { stacking.weights(|at| !reads(at))? } else { weights.clone() };
         let background_gain =
             if reads_others { Some(stacking.advantage(&weights, &alone)?.1.max(0.0)) } else { None };
+        let columns_of = |at: usize| match trials[at].0 {
+            Kind::Doubted(count) => count,
+            _ => usize::from(reads(at)) * self.setting.layout.others.len(),
+        };
         let blend = Blend {
+            other_columns: (0..trials.len())
+                .filter(|&at| weights[at].counts())
+                .map(columns_of)
+                .max()
+                .unwrap_or(0),
             held_out: stacking.blend(&weights),
             needs_stack: self.needs_stack(&weights),
             has_folds: corrections.is_some(),

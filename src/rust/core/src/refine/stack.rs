@@ -61,7 +61,7 @@ impl Weight {
         Self { mean: share, variance: share }
     }
 
-    pub(super) fn towards(self, other: Self, share: f64) -> Self {
+    pub(crate) fn towards(self, other: Self, share: f64) -> Self {
         let mixed = |own: f64, other: f64| (1.0 - share) * own + share * other;
         Self { mean: mixed(self.mean, other.mean), variance: mixed(self.variance, other.variance) }
     }

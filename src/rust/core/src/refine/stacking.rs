@@ -2,14 +2,13 @@
 
 use rand::RngExt;
 
-use super::pool::Pool;
 use super::stack::{Forecast, Weight};
-use crate::data::{Estimate, noise_at};
-use crate::model::Problem;
+use crate::data::{Estimate, Outcomes, Sample, noise_at};
 use crate::model::budget::CHECKED_ROWS;
 use crate::response::{Beliefs, Likelihood, Site};
 use crate::support::points::all_rows;
-use crate::support::runtime::Result;
+use crate::support::random::Random;
+use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, t_statistic};
 
 /// The best weights are averaged over so many resamples of the rows, since few rows name the best by luck.
@@ -26,14 +25,17 @@ const NEGLIGIBLE_GAIN: f64 = 2.0;
 const NEGLIGIBLE_GAIN_A_ROW: f64 = 0.002;
 
 /// A fit's left-out forecast, and the log-likelihood a row by which that still flatters it.
-pub(super) struct HeldOut {
+pub(crate) struct HeldOut {
     pub forecast: Forecast,
     pub optimism: f64,
 }
 
-pub(super) struct Stacking<'a> {
-    pub problem: &'a Problem<'a>,
-    pub pool: &'a Pool,
+pub(crate) struct Stacking<'a> {
+    pub runtime: &'a Runtime,
+    pub random: Random,
+    /// The left-out rows, and their responses with the counts that are evidence.
+    pub sample: &'a Sample,
+    pub evidence: &'a Outcomes,
     pub likelihood: &'a Likelihood,
     pub fits: Vec<HeldOut>,
 }
@@ -59,7 +61,7 @@ impl Stacking<'_> {
                 .iter()
                 .zip(without_small(shares))
                 .for_each(|(&at, share)| weights[at] = Weight::of_both(share));
-            if self.pool.sample.is_gaussian() {
+            if self.sample.is_gaussian() {
                 let shares = self.shares_of_variance(&entering, &weights);
                 entering
                     .iter()
@@ -72,7 +74,7 @@ impl Stacking<'_> {
 
     /// The responses or their pseudo-data, with the variances by which their errors are divided.
     fn data(&self, forecast: &Forecast) -> Result<Beliefs> {
-        let (sample, beliefs) = (&self.pool.sample, forecast.with_noise());
+        let (sample, beliefs) = (self.sample, forecast.with_noise());
         if sample.is_gaussian() {
             let datum = |(row, belief): (usize, &Estimate)| Estimate {
                 value: sample.data.row(row)[0],
@@ -81,7 +83,7 @@ impl Stacking<'_> {
             return Ok(vec![beliefs[0].iter().enumerate().map(datum).collect()]);
         }
         let sites = self.likelihood.sites(
-            self.problem.runtime,
+            self.runtime,
             &sample.outcomes.subset(&all_rows(forecast.noise.len())),
             &beliefs,
         )?;
@@ -100,7 +102,7 @@ impl Stacking<'_> {
 
     /// By least squares.
     fn shares_of_mean(&self, entering: &[usize], data: &Beliefs) -> Vec<f64> {
-        let (count, len, mut random) = (entering.len(), data[0].len(), self.problem.random());
+        let (count, len, mut random) = (entering.len(), data[0].len(), self.random.clone());
         // Parts of the rows are resampled together.
         let mut parts = vec![vec![0.0; count * count]; len.min(2 * RESAMPLES)];
         for (row, part) in (0..len).zip((0..parts.len()).cycle()) {
@@ -110,7 +112,7 @@ impl Stacking<'_> {
                 };
                 let (errors, weight): (Vec<f64>, _) = (
                     entering.iter().map(|&at| error(&self.fits[at])).collect(),
-                    self.pool.sample.outcomes.count(row) / data[row].variance,
+                    self.sample.outcomes.count(row) / data[row].variance,
                 );
                 (0..count * count)
                     .for_each(|at| parts[part][at] += weight * errors[at / count] * errors[at % count]);
@@ -134,7 +136,7 @@ impl Stacking<'_> {
     /// By the likelihood of the blend's errors, in multiplicative steps from the shares of the mean. Variances are hard
     /// to learn, so those shares are also the centre of a Dirichlet prior.
     fn shares_of_variance(&self, entering: &[usize], weights: &[Weight]) -> Vec<f64> {
-        let (sample, blend) = (&self.pool.sample, self.blend(weights).forecast);
+        let (sample, blend) = (self.sample, self.blend(weights).forecast);
         let len =
             entering.iter().map(|&at| self.fits[at].forecast.noise.len()).fold(CHECKED_ROWS, usize::min);
         let variances: Vec<Vec<f64>> = (0..len)
@@ -161,11 +163,11 @@ impl Stacking<'_> {
 
     /// Each row's loss: minus its log score and, before that, a Gaussian response's squared error.
     pub fn losses(&self, weights: &[Weight]) -> Result<Vec<Vec<f64>>> {
-        let (HeldOut { forecast, optimism }, sample) = (self.blend(weights), &self.pool.sample);
+        let (HeldOut { forecast, optimism }, sample) = (self.blend(weights), self.sample);
         let rows = all_rows(forecast.noise.len());
         if !sample.is_gaussian() {
             let scores = self.likelihood.log_scores(
-                self.problem.runtime,
+                self.runtime,
                 &sample.outcomes.subset(&rows),
                 &forecast.with_noise(),
             )?;
@@ -191,14 +193,14 @@ impl Stacking<'_> {
         let gains = |loss: usize| {
             before[loss].iter().zip(&after[loss]).map(|(before, after)| before - after).collect::<Vec<f64>>()
         };
-        let counts: Vec<f64> = (0..gains(0).len()).map(|row| self.pool.evidence.count(row)).collect();
+        let counts: Vec<f64> = (0..gains(0).len()).map(|row| self.evidence.count(row)).collect();
         let (size, whole) = (counts.iter().sum::<f64>(), dot(&counts, &before[0]));
         let t_of = |loss: usize| {
             // A squared error is turned into a log-likelihood.
             let (gains, unit) = (gains(loss), if loss + 1 < before.len() { 0.5 * size / whole } else { 1.0 });
             let total = dot(&gains, &counts);
-            let spread = match self.pool.evidence.counts.is_empty() {
-                true => Some(total / t_statistic(&gains, self.pool.sample.groups.as_deref()))
+            let spread = match self.evidence.counts.is_empty() {
+                true => Some(total / t_statistic(&gains, self.sample.groups.as_deref()))
                     .filter(|spread| spread.is_finite())
                     .unwrap_or(0.0),
                 false => {

@@ -90,7 +90,7 @@ proptest! {
         owned(seed, 150).with(|problem| with_model(problem, false, |setting, state, features| {
             let (runtime, rows) = (problem.runtime, setting.pool.rows());
             let once = Propagation { sweeps: 1, evidence: None, fits_variances: false, fits_scale: false };
-            let blocking = |size: usize| Blocking { rows: size, anchors: 20, shares_levels: true };
+            let blocking = |size: usize| Blocking { rows: size, anchors: 20, ..setting.blocking() };
             let trial = |size: usize| Trial::on_rows(setting, (state.clone(), features.clone()), &rows, blocking(size), once).unwrap().posterior;
             let (whole, blocked) = (trial(150), trial(40));
             let (data, coordinates) = (&whole.data[0], &state.process.coordinates::<f64>(runtime, &features, &rows));
@@ -101,7 +101,7 @@ proptest! {
             let found = whole.left_out(runtime, None, &[]).unwrap()[0][row];
             assert_close(&[found.value, found.variance], &[data[row].value - weights[row] / precision, precision.recip() - data[row].variance], 1e-6);
 
-            let solved = blocked.solve(runtime).unwrap().solutions;
+            let solved = blocked.solve(runtime, usize::MAX).unwrap().solutions;
             let gap = |found: &[f64]| (0..150).map(|at| (data[at].variance * (found[at] - weights[at])).powi(2)).sum::<f64>().sqrt();
             assert!(gap(&solved[0].weights) < 0.3 * gap(&blocked.given[0].alpha));
         }));

@@ -1,5 +1,6 @@
 //! One fit of the model, from its start to its errors on left-out rows.
 
+use super::ascent::Steps;
 use super::estimates::Estimates;
 use super::features::Features;
 use super::finish::Finisher;
@@ -51,6 +52,8 @@ pub(super) struct Trial {
     scaling: Scaling,
     /// For the first pooled rows, or for all.
     pub left_out: Forecast,
+    /// Whether the climb to its parameters has converged.
+    pub has_converged: bool,
 }
 
 impl Setting<'_> {
@@ -78,6 +81,7 @@ impl Setting<'_> {
     /// An `m` that reaches all the rows asks for the exact posterior.
     pub fn blocking(&self) -> Blocking {
         let usual = Blocking::new(self.pool.len(), self.pool.sample.outcomes.functions, 1.0);
+        let usual = self.problem.settings.budget.blocking.unwrap_or(usual);
         if self.problem.settings.m.is_some_and(|m| m + 1 >= self.pool.len()) {
             Blocking { rows: self.pool.len(), ..usual }
         } else {
@@ -114,17 +118,19 @@ impl Trial {
         model: (State, Features),
         held: &[(Name, usize)],
         sweeps: usize,
+        has_converged: bool,
     ) -> Result<Self> {
         let Setting { problem: Problem { runtime, settings, .. }, .. } = setting;
-        let trial = Self::new(setting, model, sweeps)?;
+        let trial = Self { has_converged, ..Self::new(setting, model, sweeps)? };
         let may_move = settings.calibrates && settings.m.is_none();
         let anchors = setting.blocking().anchors;
         let finisher = may_move.then(|| Finisher::new(runtime, &trial.features, &trial.posterior, anchors));
         let Some(finisher) = finisher.transpose()?.flatten() else { return Ok(trial) };
         let mut state = trial.state.clone();
-        finisher.finish(&mut state, held, FINISHING_STEPS.min(settings.max_iter))?;
+        let steps = Steps { of_round: FINISHING_STEPS, most: settings.max_iter };
+        let Some(has_converged) = finisher.finish(&mut state, held, steps)? else { return Ok(trial) };
         let Self { features, .. } = trial;
-        Self::new(setting, (state, features), sweeps)
+        Ok(Self { has_converged, ..Self::new(setting, (state, features), sweeps)? })
     }
 
     /// One that only starts a fit, or is only compared with another.
@@ -153,8 +159,17 @@ impl Trial {
             posterior.left_out(runtime, setting.groups().map(|groups| pick(groups, rows)).as_deref(), &[])?;
         let scaling = Scaling::NONE.with_groups_of(&state.process);
         let (exact, left_out) = Default::default();
-        let mut trial =
-            Self { state, features, posterior, exact, neighbors: 0, all_data: None, scaling, left_out };
+        let mut trial = Self {
+            state,
+            features,
+            posterior,
+            exact,
+            neighbors: 0,
+            all_data: None,
+            scaling,
+            left_out,
+            has_converged: true,
+        };
         trial.settle(pool, rows, beliefs);
         Ok(trial)
     }
@@ -173,6 +188,7 @@ impl Trial {
         let mut state = self.state.clone();
         state.process.parameters.add_to(Name::Noise, factor.ln());
         let other = Self::new(setting, (state, self.features.clone()), 1)?;
+        let other = Self { has_converged: self.has_converged, ..other };
         let loss = |trial: &Self| {
             trial.state.cavities[0]
                 .iter()

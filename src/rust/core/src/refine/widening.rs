@@ -62,7 +62,7 @@ impl Widening {
     }
 
     /// The factor on variances.
-    fn at(&self, prediction: f64) -> f64 {
+    pub(crate) fn at(&self, prediction: f64) -> f64 {
         let above = self.knots.partition_point(|&knot| knot < prediction);
         let log = match above {
             _ if self.knots.is_empty() => 0.0,

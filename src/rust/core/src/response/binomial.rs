@@ -1,9 +1,14 @@
 //! Proportions of `weight` trials, under the logit and the probit link.
 
 use libm::lgamma;
+use rand::RngExt;
 
-use super::family::{Density, integrated};
+use super::curve::{Curve, RowForecast};
+use super::distribution::{Distribution, band_of_chance};
+use super::family::Density;
 use crate::data::{Estimate, Outcome};
+use crate::support::random::Random;
+use crate::support::special::beta_cdf;
 use crate::support::stats::{logistic, normal_cdf};
 
 /// ln(1 + eˣ)
@@ -33,10 +38,6 @@ impl Density for Logit {
     fn slopes(&self, row: Outcome, eta: f64) -> (f64, f64) {
         let chance = logistic(eta);
         (row.weight * (row.y - chance), row.weight * chance * (1.0 - chance))
-    }
-
-    fn moments(&self, eta: Estimate) -> Estimate {
-        integrated(logistic, eta)
     }
 }
 
@@ -68,8 +69,52 @@ impl Density for Probit {
         let curvature = row.y * up * (up + eta) + (1.0 - row.y) * down * (down - eta);
         (row.weight * (row.y * up - (1.0 - row.y) * down), row.weight * curvature.max(0.0))
     }
+}
 
-    fn moments(&self, eta: Estimate) -> Estimate {
-        integrated(normal_cdf, eta)
+/// A new proportion, with the inverse link that gives the chance of a success.
+pub(super) struct Proportion(pub fn(f64) -> f64);
+
+fn trials(row: &RowForecast) -> f64 {
+    row.weight.round().max(1.0)
+}
+
+impl Curve for Proportion {
+    fn at(&self, links: &[f64]) -> Vec<f64> {
+        vec![self.0(links[0])]
+    }
+
+    fn band(&self, average: f64, error: f64, level: f64) -> (f64, f64) {
+        band_of_chance(average, error, level)
+    }
+}
+
+impl Distribution for Proportion {
+    fn mean(&self) -> &dyn Curve {
+        self
+    }
+
+    fn exceedance(&self, row: &RowForecast, y: f64) -> f64 {
+        let successes = (y * trials(row)).round();
+        if successes < 0.0 || successes >= trials(row) {
+            return f64::from(successes < 0.0);
+        }
+        row.average(|link| beta_cdf(successes + 1.0, trials(row) - successes, self.0(link)))
+    }
+
+    fn draw(&self, row: &RowForecast, links: &[f64], random: &mut Random) -> f64 {
+        let successes = rand_distr::Binomial::new(trials(row) as u64, self.0(links[0]));
+        successes.map_or(f64::NAN, |own| random.sample(own) as f64 / trials(row))
+    }
+
+    fn variance(&self, row: &RowForecast, chance: Estimate) -> Option<f64> {
+        Some(chance.value * (1.0 - chance.value) / row.weight)
+    }
+
+    fn step(&self, row: &RowForecast) -> f64 {
+        trials(row).recip()
+    }
+
+    fn response_at(&self, row: &RowForecast, place: f64) -> f64 {
+        (place.exp().floor() / trials(row)).min(1.0)
     }
 }

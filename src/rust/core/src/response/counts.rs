@@ -1,10 +1,17 @@
 //! Counts of variance μ + dispersion · μ², under the log link: Poisson's, and the negative binomial.
 
 use libm::lgamma;
+use rand::RngExt;
+use rand_distr::Poisson;
 
 use super::binomial::softplus;
+use super::curve::{Curve, Exponential, RowForecast};
+use super::distribution::Distribution;
 use super::family::Density;
-use crate::data::Outcome;
+use super::gamma::gamma_of_mean;
+use crate::data::{Estimate, Outcome};
+use crate::support::random::Random;
+use crate::support::special::{beta_cdf, gamma_cdf};
 use crate::support::stats::logistic;
 
 pub(super) struct Counts {
@@ -27,5 +34,36 @@ impl Density for Counts {
         let share = logistic(eta - size.ln());
         let expected = (row.y + size) * share;
         (row.y - expected, expected * (1.0 - share))
+    }
+}
+
+impl Distribution for Counts {
+    fn mean(&self) -> &dyn Curve {
+        &Exponential
+    }
+
+    fn exceedance(&self, row: &RowForecast, y: f64) -> f64 {
+        let next = y.floor() + 1.0;
+        match self.size {
+            _ if next <= 0.0 => 1.0,
+            Some(size) => row.average(|link| beta_cdf(next, size, logistic(link - size.ln()))),
+            None => row.average(|link| gamma_cdf(next, link.exp())),
+        }
+    }
+
+    /// A negative binomial count is a Poisson count whose rate has a gamma distribution.
+    fn draw(&self, _: &RowForecast, links: &[f64], random: &mut Random) -> f64 {
+        let rate = self.size.map_or(links[0].exp(), |size| gamma_of_mean(size, links[0].exp(), random));
+        // The sampler refuses a rate of zero and an enormous one, and either is its own count.
+        Poisson::new(rate).map_or(rate, |counts| random.sample(counts))
+    }
+
+    fn variance(&self, row: &RowForecast, mean: Estimate) -> Option<f64> {
+        let beyond_poisson = self.size.map_or(0.0, |size| mean.value.powi(2) / size);
+        Some((mean.value + beyond_poisson) / row.weight + mean.variance)
+    }
+
+    fn step(&self, _: &RowForecast) -> f64 {
+        1.0
     }
 }

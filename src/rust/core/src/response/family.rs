@@ -15,13 +15,6 @@ pub(crate) trait Density: Sync {
 
     /// The log density's slope in η, and minus its second derivative.
     fn slopes(&self, row: Outcome, eta: f64) -> (f64, f64);
-
-    /// The mean of the response's mean over a normal η, and its variance. This is for the log link; a family
-    /// without a mean gives η itself.
-    fn moments(&self, eta: Estimate) -> Estimate {
-        let value = (eta.value + 0.5 * eta.variance).exp();
-        Estimate { value, variance: value * value * eta.variance.exp_m1() }
-    }
 }
 
 /// Integrals run over this many standard deviations to each side.
@@ -30,19 +23,6 @@ const NODES: i32 = 12;
 
 /// No pseudo-datum is less precise, which keeps it finite where the density is flat or straight.
 const LEAST_PRECISION: f64 = 1e-4;
-
-/// [`Density::moments`] for any inverse link, by quadrature.
-pub(super) fn integrated(mean: fn(f64) -> f64, eta: Estimate) -> Estimate {
-    // Fine enough for a link that turns within one unit.
-    let steps = (12.0 * eta.variance.sqrt()).clamp(12.0, 400.0) as i32;
-    let (mut total, mut first, mut second) = (0.0, 0.0, 0.0);
-    let centre = mean(eta.value);
-    for z in (-steps..=steps).map(|step| REACH * f64::from(step) / f64::from(steps)) {
-        let (weight, gap) = ((-0.5 * z * z).exp(), mean(eta.value + z * eta.variance.sqrt()) - centre);
-        (total, first, second) = (total + weight, first + weight * gap, second + weight * gap * gap);
-    }
-    Estimate { value: centre + first / total, variance: (second / total - (first / total).powi(2)).max(0.0) }
-}
 
 /// A row seen as a Gaussian observation of the process.
 #[derive(Debug, Clone, Copy)]

@@ -123,22 +123,6 @@ impl Likelihood {
             .collect())
     }
 
-    /// The mean response, or each class's chance, with its variance, given beliefs about the linear predictors.
-    pub fn moments(&self, runtime: &Runtime, beliefs: &Beliefs) -> Result<Beliefs> {
-        if self.family == Family::Gaussian {
-            return Ok(beliefs.clone());
-        }
-        let (density, softmax) = (
-            self.density(),
-            (self.family == Family::Multinomial).then(|| multinomial::Softmax::new(beliefs.len())),
-        );
-        let moments = runtime.flat_map_chunks(beliefs[0].len(), 256, |rows| match &softmax {
-            Some(softmax) => rows.flat_map(|row| softmax.chances(&at_row(beliefs, row))).collect(),
-            None => rows.map(|row| density.moments(beliefs[0][row])).collect(),
-        })?;
-        Ok(by_function(moments, beliefs.len()))
-    }
-
     /// The log density of each row's response, or of one of those that it stands for.
     pub(crate) fn log_scores(
         &self,

@@ -1,28 +1,39 @@
-//! What a row says about the process: Gaussian noise with its outliers, and a file for each other family.
+//! The families. Each says what a row tells of the process, and how a new response is distributed.
 
 mod baseline;
 mod binomial;
+mod calibration;
 mod counts;
+mod curve;
+mod distribution;
 mod family;
 mod gamma;
+mod gaussian;
 mod glm;
 mod likelihood;
+mod model;
 mod multinomial;
 mod ordinal;
 mod outliers;
 mod survival;
 mod tails;
+mod times;
 mod warp;
 
 #[cfg(test)]
 mod tests;
 
+pub use calibration::Calibration;
+pub(crate) use curve::{Curve, Links, RowForecast};
+pub(crate) use distribution::Distribution;
 pub(crate) use family::Site;
+pub use gaussian::Gaussian;
 pub(crate) use glm::Glm;
 pub use likelihood::{Beliefs, Likelihood};
 pub(crate) use likelihood::{cavity, likeliest_noise};
-pub use multinomial::class_quantiles;
+pub use model::{Quantity, ResponseModel};
 pub use outliers::Outlier;
 pub(crate) use outliers::{DISCOUNT, Discount, find_outliers};
 pub(crate) use tails::Tails;
+pub use times::{SeenTime, TimeScale};
 pub use warp::ResponseWarp;

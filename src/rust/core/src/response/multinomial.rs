@@ -1,83 +1,88 @@
 //! Classes whose chances are the softmax of a process each. Beliefs about the processes stay independent.
 
+use std::sync::OnceLock;
+
 use rand::SeedableRng;
 
+use super::curve::{Curve, RowForecast};
+use super::distribution::band_of_chance;
 use super::family::Site;
 use crate::data::Estimate;
 use crate::support::points::Points;
 use crate::support::random::{Random, shuffled};
-use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::{normal_quantile, standardize};
+use crate::support::stats::{mean, normal_quantile, standard_deviation, standardize};
 
 /// Mirrored pairs of points in the integrals, and in the quantiles, whose tails need more.
 const PAIRS: usize = 96;
 const QUANTILE_PAIRS: usize = 1000;
 
-pub(crate) struct Softmax {
-    /// A fixed Latin hypercube of standard normals.
-    normals: Points,
+/// Each class's chance. The points of its integrals and quantiles are made when first needed.
+#[derive(Default)]
+pub(super) struct Softmax {
+    integration_points: OnceLock<Points>,
+    quantile_points: OnceLock<Points>,
 }
 
-impl Softmax {
-    pub fn new(classes: usize) -> Self {
-        Self::of_pairs(classes, PAIRS)
+/// A fixed Latin hypercube of standard normals, with its mirror image.
+fn hypercube(classes: usize, pairs: usize) -> Points {
+    let mut random = Random::seed_from_u64(0);
+    let mut quantiles: Vec<f64> =
+        (0..pairs).map(|at| normal_quantile((at as f64 + 0.5) / pairs as f64)).collect();
+    standardize(&mut quantiles);
+    let orders: Vec<Vec<u32>> = (0..classes).map(|_| shuffled(pairs, &mut random)).collect();
+    let normal = |at: usize, class: usize| {
+        quantiles[orders[class][at / 2] as usize] * if at % 2 == 0 { 1.0 } else { -1.0 }
+    };
+    Points::from_fn(2 * pairs, classes, normal)
+}
+
+/// The chances at each of some standard `normals`.
+fn chances_at(normals: &Points, links: &[Estimate]) -> Points {
+    let sds: Vec<f64> = links.iter().map(|link| link.variance.sqrt()).collect();
+    let mut chances = Points::from_fn(normals.len(), links.len(), |point, class| {
+        links[class].value + sds[class] * normals.row(point)[class]
+    });
+    (0..normals.len()).for_each(|point| _ = normalize(chances.row_mut(point)));
+    chances
+}
+
+impl Curve for Softmax {
+    fn at(&self, links: &[f64]) -> Vec<f64> {
+        let mut chances = links.to_vec();
+        normalize(&mut chances);
+        chances
     }
 
-    fn of_pairs(classes: usize, pairs: usize) -> Self {
-        let mut random = Random::seed_from_u64(0);
-        let mut quantiles: Vec<f64> =
-            (0..pairs).map(|at| normal_quantile((at as f64 + 0.5) / pairs as f64)).collect();
-        standardize(&mut quantiles);
-        let orders: Vec<Vec<u32>> = (0..classes).map(|_| shuffled(pairs, &mut random)).collect();
-        let normal = |at: usize, class: usize| {
-            quantiles[orders[class][at / 2] as usize] * if at % 2 == 0 { 1.0 } else { -1.0 }
-        };
-        Self { normals: Points::from_fn(2 * pairs, classes, normal) }
-    }
-
-    /// The mean and the variance of each class's chance.
-    pub fn chances(&self, beliefs: &[Estimate]) -> Vec<Estimate> {
-        let sds: Vec<f64> = beliefs.iter().map(|belief| belief.variance.sqrt()).collect();
+    fn moments(&self, links: &[Estimate], _: f64) -> Vec<Estimate> {
         // Certain beliefs need one point, and more would only add rounding error.
-        let points = if sds.iter().all(|&sd| sd == 0.0) { 1 } else { self.normals.len() };
-        let count = points as f64;
-        let mut sums = vec![(0.0, 0.0); sds.len()];
-        let mut chances = sds.clone();
-        for point in 0..points {
-            for (class, normal) in self.normals.row(point).iter().enumerate() {
-                chances[class] = beliefs[class].value + sds[class] * normal;
-            }
-            normalize(&mut chances);
-            for (sums, chance) in sums.iter_mut().zip(&chances) {
-                *sums = (sums.0 + chance / count, sums.1 + chance * chance / count);
-            }
+        if links.iter().all(|link| link.variance == 0.0) {
+            let values: Vec<f64> = links.iter().map(|link| link.value).collect();
+            return self.at(&values).into_iter().map(Estimate::exactly).collect();
         }
-        sums.iter()
-            .map(|sums| Estimate { value: sums.0.min(1.0), variance: (sums.1 - sums.0 * sums.0).max(0.0) })
-            .collect()
+        let chances =
+            chances_at(self.integration_points.get_or_init(|| hypercube(links.len(), PAIRS)), links);
+        let of_class = |class: usize| {
+            let own = chances.column(class);
+            Estimate { value: mean(&own).min(1.0), variance: standard_deviation(&own).powi(2) }
+        };
+        (0..links.len()).map(of_class).collect()
     }
-}
 
-/// For each of the `shares`, that quantile of each class's chance, with a row for each row of the `beliefs`.
-pub fn class_quantiles(runtime: &Runtime, beliefs: &[Vec<Estimate>], shares: &[f64]) -> Result<Vec<Points>> {
-    let Softmax { normals } = Softmax::of_pairs(beliefs.len(), QUANTILE_PAIRS);
-    let of_row = |row: usize| {
-        let sds: Vec<f64> = beliefs.iter().map(|own| own[row].variance.sqrt()).collect();
-        let mut chances = Points::from_fn(normals.len(), sds.len(), |point, class| {
-            beliefs[class][row].value + sds[class] * normals.row(point)[class]
-        });
-        (0..normals.len()).for_each(|point| _ = normalize(chances.row_mut(point)));
+    fn interval(&self, row: &RowForecast, level: f64) -> Vec<(f64, f64)> {
+        let normals = self.quantile_points.get_or_init(|| hypercube(row.links.len(), QUANTILE_PAIRS));
+        let chances = chances_at(normals, &row.links);
         let of_class = |class: usize| {
             let mut own = chances.column(class);
             let rank = |share: f64| ((share * normals.len() as f64) as usize).min(normals.len() - 1);
-            shares.iter().map(|&share| *own.select_nth_unstable_by(rank(share), f64::total_cmp).1).collect()
+            let mut quantile = |share: f64| *own.select_nth_unstable_by(rank(share), f64::total_cmp).1;
+            (quantile(0.5 - 0.5 * level), quantile(0.5 + 0.5 * level))
         };
-        (0..sds.len()).map(of_class).collect::<Vec<Vec<f64>>>()
-    };
-    let found = runtime.flat_map_chunks(beliefs[0].len(), 16, |rows| rows.map(of_row).collect())?;
-    Ok((0..shares.len())
-        .map(|at| Points::from_fn(found.len(), beliefs.len(), |row, class| found[row][class][at]))
-        .collect())
+        (0..row.links.len()).map(of_class).collect()
+    }
+
+    fn band(&self, average: f64, error: f64, level: f64) -> (f64, f64) {
+        band_of_chance(average, error, level)
+    }
 }
 
 /// Turns logarithms into shares, and gives the logarithm of the whole.

@@ -2,8 +2,10 @@
 
 use super::baseline::Baseline;
 use super::binomial::softplus;
+use super::curve::Curve;
+use super::distribution::band_of_chance;
 use super::family::Density;
-use crate::data::{Estimate, Outcome};
+use crate::data::Outcome;
 use crate::support::stats::logistic;
 
 pub(super) struct Ordinal(pub Baseline);
@@ -25,8 +27,28 @@ impl Density for Ordinal {
         let (below, above) = (logistic(lower - eta), logistic(eta - upper));
         (below - above, below * (1.0 - below) + above * (1.0 - above))
     }
+}
 
-    fn moments(&self, eta: Estimate) -> Estimate {
-        eta
+/// The chance of each class or a lower one, given the thresholds.
+pub(super) struct Cumulative<'a>(pub &'a [f64]);
+
+impl Curve for Cumulative<'_> {
+    fn at(&self, links: &[f64]) -> Vec<f64> {
+        self.0.iter().map(|threshold| logistic(threshold - links[0])).chain([1.0]).collect()
+    }
+}
+
+/// The chance of each class, given the thresholds.
+pub(super) struct OrderedChances<'a>(pub &'a [f64]);
+
+impl Curve for OrderedChances<'_> {
+    fn at(&self, links: &[f64]) -> Vec<f64> {
+        let mut chances = Cumulative(self.0).at(links);
+        (1..chances.len()).rev().for_each(|class| chances[class] -= chances[class - 1]);
+        chances
+    }
+
+    fn band(&self, average: f64, error: f64, level: f64) -> (f64, f64) {
+        band_of_chance(average, error, level)
     }
 }

@@ -5,7 +5,7 @@
 
 use super::baseline::Baseline;
 use super::family::Density;
-use crate::data::{Estimate, Outcome};
+use crate::data::Outcome;
 
 pub(super) struct Survival(pub Baseline);
 
@@ -32,9 +32,5 @@ impl Density for Survival {
         }
         let pull = last / last.exp_m1();
         (pull - survived, survived + (pull * (last + pull - 1.0)).max(0.0))
-    }
-
-    fn moments(&self, eta: Estimate) -> Estimate {
-        eta
     }
 }

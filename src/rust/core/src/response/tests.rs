@@ -3,9 +3,12 @@
 use proptest::prelude::*;
 
 use super::Likelihood;
+use super::binomial::Proportion;
+use super::curve::{Curve, Exponential};
 use super::family::{Density, Site};
 use super::multinomial::{Softmax, sites};
 use crate::data::{Estimate, Family, Outcome};
+use crate::support::stats::{logistic, normal_cdf};
 use crate::support::testing::{assert_close, cases};
 
 const FAMILIES: [Family; 5] =
@@ -14,6 +17,14 @@ const FAMILIES: [Family; 5] =
 fn density(family: Family) -> Box<dyn Density> {
     let likelihood = Likelihood::new(family);
     if family == Family::Poisson { likelihood.without_dispersion() } else { likelihood }.density()
+}
+
+fn mean_curve(family: Family) -> &'static dyn Curve {
+    match family {
+        Family::Logit => &Proportion(logistic),
+        Family::Probit => &Proportion(normal_cdf),
+        _ => &Exponential,
+    }
 }
 
 /// Every response of the family with the width that it stands for, as good as all of them.
@@ -43,7 +54,7 @@ proptest! {
                 let chance = width * (at(0.0) + density.constant(row)).exp();
                 sums = [sums[0] + chance, sums[1] + chance * row.y];
             }
-            assert_close(&sums, &[1.0, density.moments(Estimate { value: eta, variance: 0.0 }).value], 1e-6);
+            assert_close(&sums, &[1.0, mean_curve(family).at(&[eta])[0]], 1e-6);
         }
     }
 
@@ -85,7 +96,7 @@ proptest! {
         let beliefs = [first, second].map(|value| Estimate { value, variance });
         let difference = Estimate { value: second - first, variance: 2.0 * variance };
         let (logit, row) = (density(Family::Logit), Outcome { y: 1.0, weight: 1.0, offset: 0.0, span: [0.0; 3] });
-        assert_close(&[Softmax::new(2).chances(&beliefs)[1].value], &[logit.moments(difference).value], 0.01);
+        assert_close(&[Softmax::default().moments(&beliefs, 0.0)[1].value], &[mean_curve(Family::Logit).moments(&[difference], 0.0)[0].value], 0.01);
         let pull = |site: Site, belief: Estimate| [(site.datum.value - belief.value), 1.0].map(|part| part / (site.datum.variance + belief.variance));
         let (found, exact) = (pull(sites(1, &beliefs)[1], beliefs[1]), pull(Site::matching(logit.as_ref(), row, difference), difference));
         // The shrunk softmax is a little too flat in its tails, but a site has exactly its slopes.

@@ -17,7 +17,10 @@ use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, mean};
 
 /// A mean serves if its squared error is, on average, this share of a row's variance given the other rows.
-const SOLVED: f64 = 3e-3;
+const ACCURATE: f64 = 3e-3;
+
+/// Once the matrix is built a step costs little, so the iteration goes on to this share.
+const SOLVED: f64 = 5e-4;
 const MOST_ITERATIONS: usize = 100;
 
 /// The rows at which the approximation's error is measured.
@@ -90,7 +93,7 @@ impl Anchored {
             let approximate = data[row].value - data[row].variance * given.alpha[row];
             (exact - approximate).powi(2) / equations.variance(row)
         };
-        Ok(mean(&probed.iter().enumerate().map(share).collect::<Vec<f64>>()) < SOLVED)
+        Ok(mean(&probed.iter().enumerate().map(share).collect::<Vec<f64>>()) < ACCURATE)
     }
 
     /// ZZᵀ times the `weights`, where Z has the loadings of all the random effects.
@@ -194,7 +197,7 @@ impl<'a> Iteration<'a> {
                 / self.equations.variance(row)
         };
         // Of the probe only a quadratic form is wanted, which settles sooner.
-        let of_probe = |row: usize| 0.1 * self.residuals[(row, 1)].powi(2) * precisions[row];
+        let of_probe = |row: usize| 0.02 * self.residuals[(row, 1)].powi(2) * precisions[row];
         let is_small =
             |of: &dyn Fn(usize) -> f64| (0..data.len()).map(of).sum::<f64>() < SOLVED * data.len() as f64;
         let is_solved = is_small(&of_function) && is_small(&of_probe);

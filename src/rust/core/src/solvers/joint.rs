@@ -18,6 +18,12 @@ use crate::support::stats::dot;
 /// A draw leaves out detail of less than this share of a row's variance, and so has slopes however rough the process.
 const FINEST_DETAIL: f64 = 0.01;
 
+/// The same for a draw that is one function, whose slopes are asked for; and the most values that it goes through in a block.
+const FINEST_FUNCTION_DETAIL: f64 = 1e-3;
+const FUNCTION_PIVOTS: usize = 400;
+
+type KrigedPieces<'a> = (&'a Pieces, &'a Kriged);
+
 /// Each source of a draw's randomness has its own streams of normals.
 #[derive(Clone, Copy)]
 enum Stream {
@@ -43,46 +49,98 @@ impl Anchored {
         runtime.map_chunks(blocks.len(), 1, |at| of(&blocks[at.start]))?.into_iter().collect()
     }
 
-    /// The pieces' covariance with one of them, given the coefficients.
-    fn local_column(&self, runtime: &Runtime, pieces: &Pieces, kriged: &Kriged, pivot: usize) -> Vec<f64> {
-        let with_pivot = |columns: MatRef<f64>| product(columns.transpose(), columns.subcols(pivot, 1));
-        let prior = self.covariance.between(
-            runtime,
-            &pieces.coordinates,
-            &pieces.coordinates.select(&[pivot as u32]),
-        );
-        let explained =
-            with_pivot(pieces.features.subrows(0, self.anchors.len)) + with_pivot(kriged.white.as_ref());
-        let entry = |piece: usize| {
-            let same = pieces.within.iter().filter(|own| own.codes[piece] == own.codes[pivot]);
-            let of_levels: f64 = same.map(|own| dot(own.design.row(piece), own.design.row(pivot))).sum();
-            pieces.is_home[piece] * pieces.is_home[pivot] * prior[(piece, 0)] + of_levels
-                - explained[(piece, 0)]
+    /// The covariance of some pieces with the `pivots` among others of their block, given the coefficients.
+    fn local_covariance(
+        &self,
+        runtime: &Runtime,
+        own: KrigedPieces,
+        other: KrigedPieces,
+        pivots: &[u32],
+    ) -> Mat<f64> {
+        let explained = |own: MatRef<f64>, other: MatRef<f64>| {
+            let columns =
+                Mat::from_fn(other.nrows(), pivots.len(), |row, at| other[(row, pivots[at] as usize)]);
+            product(own.transpose(), columns.as_ref())
         };
-        (0..pieces.rows.len()).map(entry).collect()
+        let ((pieces, kriged), (others, others_kriged), anchors) = (own, other, self.anchors.len);
+        let prior = self.covariance.between(runtime, &pieces.coordinates, &others.coordinates.select(pivots));
+        let before_data = Mat::from_fn(pieces.rows.len(), pivots.len(), |piece, at| {
+            let pivot = pivots[at] as usize;
+            let same =
+                pieces.within.iter().zip(&others.within).filter(|(a, b)| a.codes[piece] == b.codes[pivot]);
+            let of_levels: f64 = same.map(|(a, b)| dot(a.design.row(piece), b.design.row(pivot))).sum();
+            pieces.is_home[piece] * others.is_home[pivot] * prior[(piece, at)] + of_levels
+        });
+        before_data
+            - explained(pieces.features.subrows(0, anchors), others.features.subrows(0, anchors))
+            - explained(kriged.white.as_ref(), others_kriged.white.as_ref())
     }
 
-    /// Joint draws of some `rows` less their means, a column each, without the effects of unseen levels.
+    /// A pivoted Cholesky factor of the pieces' local covariance, to this share of each one's whole variance.
+    fn local_factor(
+        &self,
+        runtime: &Runtime,
+        own: KrigedPieces,
+        most: usize,
+        detail: f64,
+    ) -> (Vec<u32>, Mat<f64>) {
+        let Kriged { local, shared, .. } = own.1;
+        let sd = |piece: usize| (local[piece] + shared.col(piece).squared_norm_l2()).sqrt().max(1e-150);
+        let sds: Vec<f64> = (0..local.len()).map(sd).collect();
+        let shares = local.iter().zip(&sds).map(|(variance, sd)| variance / (sd * sd)).collect();
+        let correlations = |pivot: usize| {
+            let column = self.local_covariance(runtime, own, own, &[pivot as u32]);
+            column.col_as_slice(0).iter().zip(&sds).map(|(entry, sd)| entry / (sd * sds[pivot])).collect()
+        };
+        let (pivots, factor) = pivoted_factor(shares, correlations, most, detail);
+        (pivots, faer::ColRef::from_slice(&sds).as_diagonal() * factor)
+    }
+
+    /// The pieces' loadings on standard normals that stand for the values at the `support` in their block. They do not
+    /// depend on the other pieces. What the support leaves unexplained is made up by scaling.
+    fn loadings_through(
+        &self,
+        runtime: &Runtime,
+        given: &Conditioned,
+        (block, own): (usize, KrigedPieces),
+        support: &Located,
+    ) -> Result<Mat<f64>> {
+        let all = self.by_block(support, &all_rows(support.rows.len()));
+        let Some((_, rows)) = all.into_iter().find(|own| own.0 == block) else {
+            return Ok(Mat::zeros(own.0.rows.len(), 0));
+        };
+        let pieces = self.pieces(runtime, support, block, rows);
+        let known = (&pieces, &self.krige(runtime, given, support, &pieces)?);
+        let (pivots, factor) = self.local_factor(runtime, known, FUNCTION_PIVOTS, FINEST_FUNCTION_DETAIL);
+        let triangle = Mat::from_fn(pivots.len(), pivots.len(), |row, at| factor[(pivots[row] as usize, at)]);
+        let mut loadings = self.local_covariance(runtime, own, known, &pivots).transpose().to_owned();
+        triangle.solve_lower_triangular_in_place(&mut loadings);
+        for (mut column, variance) in loadings.col_iter_mut().zip(&own.1.local) {
+            column *=
+                (variance / column.squared_norm_l2().max(1e-6 * variance).max(f64::MIN_POSITIVE)).sqrt();
+        }
+        Ok(loadings.transpose().to_owned())
+    }
+
+    /// Joint draws of some `rows` less their means, a column each, without the effects of unseen levels. With a
+    /// `support`, a draw is one function: a row gets the same value whichever others are drawn with it.
     pub fn deviations(
         &self,
         runtime: &Runtime,
         given: &Conditioned,
         rows: &ModelRows,
+        support: Option<&ModelRows>,
         normals: Normals,
     ) -> Result<Mat<f64>> {
         let of_coefficients = normals.stream(Stream::Coefficient as u64).matrix(self.width());
+        let support = support.map(|rows| self.locate(rows));
         let parts = self.over_pieces(runtime, given, &self.locate(rows), |block, pieces, kriged| {
-            let count = pieces.rows.len();
-            let sd = |piece: usize| (kriged.local[piece] + kriged.shared.col(piece).squared_norm_l2()).sqrt();
-            let sds: Vec<f64> = (0..count).map(|piece| sd(piece).max(1e-150)).collect();
-            let shares = (0..count).map(|piece| kriged.local[piece] / sds[piece].powi(2)).collect();
-            let correlations = |pivot: usize| {
-                let column = self.local_column(runtime, pieces, kriged, pivot);
-                column.iter().zip(&sds).map(|(entry, sd)| entry / (sd * sds[pivot])).collect()
+            let loadings = match &support {
+                Some(support) => self.loadings_through(runtime, given, (block, (pieces, kriged)), support)?,
+                None => self.local_factor(runtime, (pieces, kriged), EXACT_ROWS, FINEST_DETAIL).1,
             };
-            let (pivots, factor) = pivoted_factor(shares, correlations, EXACT_ROWS, FINEST_DETAIL);
-            let own = normals.stream(Stream::Block as u64).stream(block as u64).matrix(pivots.len());
-            let local = faer::ColRef::from_slice(&sds).as_diagonal() * product(factor.as_ref(), own.as_ref());
+            let own = normals.stream(Stream::Block as u64).stream(block as u64).matrix(loadings.ncols());
+            let local = product(loadings.as_ref(), own.as_ref());
             Ok((pieces.rows.clone(), local + product(kriged.shared.transpose(), of_coefficients.as_ref())))
         })?;
         let mut draws = Mat::zeros(rows.len(), normals.draws);

@@ -39,14 +39,12 @@ fn some(rows: &ModelRows, places: &[u32]) -> ModelRows {
 }
 
 impl Case {
-    /// With `keeps_groups_whole`, the first grouping's codes are so spread out that its levels cannot all be features.
     fn new(seed: u64, block_rows: usize, groupings: usize, keeps_groups_whole: bool) -> Self {
         let (runtime, count) = (Runtime::default(), ROWS + NEW_ROWS);
         let mut random = Random::seed_from_u64(seed);
         let points = Points::from_fn(count, 2, |_, _| random.random());
         let line = Points::from_fn(count, 2, |_, column| if column == 0 { 1.0 } else { normal(&mut random) });
-        let spacing = if keeps_groups_whole { 40 } else { 1 };
-        let nested = (0..count as u32).map(|row| row / 6 % 15 * spacing).collect();
+        let nested = (0..count as u32).map(|row| row / 6 % 15).collect();
         let crossed = (0..count as u32).map(|row| row % 4).collect();
         let effects = [
             Grouping { codes: nested, design: line.clone() },
@@ -65,7 +63,12 @@ impl Case {
         let data = (0..ROWS).map(datum).collect();
 
         let groups = (groupings > 0).then(|| &effects[0].codes[..ROWS]);
-        let blocking = Blocking { rows: block_rows, anchors: 8, shares_levels: true };
+        let blocking = Blocking {
+            rows: block_rows,
+            anchors: 8,
+            few_levels: if keeps_groups_whole { 0 } else { 100 },
+            shares_levels: true,
+        };
         let training = some(&all, &all_rows(ROWS));
         let anchored =
             Anchored::new(&runtime, &correlation.covariance(), &FACTORS, training, groups, blocking).unwrap();
@@ -151,12 +154,18 @@ proptest! {
             let Case { runtime, anchored, data, .. } = &case;
             let (given, rows) = (anchored.condition(runtime, data).unwrap(), case.new_rows());
             let normals = Normals { seed, draws: 8000 };
-            let draws = anchored.deviations(runtime, &given, &rows, normals).unwrap();
+            let draws = anchored.deviations(runtime, &given, &rows, None, normals).unwrap();
+            let support = some(&case.all, &all_rows(ROWS + NEW_ROWS));
+            let function = |rows: &ModelRows| anchored.deviations(runtime, &given, rows, Some(&support), normals).unwrap();
+            let (whole, alone) = (function(&rows), function(&some(&rows, &[3])));
+            assert!((whole.row(3) - alone.row(0)).norm_max() < 1e-9);
             let covariance = |a: usize, b: usize| case.posterior(&known, ROWS + a, ROWS + b)[1];
             for (a, b) in [(0, 0), (0, 1), (2, 6), (3, 11)] {
                 let scale = (covariance(a, a) * covariance(b, b)).sqrt();
-                let found = draws.row(a) * draws.row(b).transpose() / normals.draws as f64;
-                assert!((found - covariance(a, b)).abs() < 0.06 * scale);
+                for draws in [&draws, &whole] {
+                    let found = draws.row(a) * draws.row(b).transpose() / normals.draws as f64;
+                    assert!((found - covariance(a, b)).abs() < 0.06 * scale);
+                }
             }
             if rows.groupings.is_empty() {
                 let shares = |at: &[u32]| Mat::from_fn(at.len(), 2, |row, sum| f64::from(at[row] as usize == 5 * sum));

@@ -3,11 +3,13 @@
 mod bands;
 pub mod cholesky;
 pub mod dense;
+pub mod interpolation;
 pub mod points;
 pub mod random;
 pub mod real;
 pub mod runtime;
 pub mod simd;
+pub mod special;
 pub mod stats;
 
 #[cfg(test)]

@@ -22,16 +22,16 @@ impl Normals {
         Self { seed: mixed(mixed(self.seed ^ 0x5DEE_CE66).wrapping_add(label + 1)), ..self }
     }
 
-    /// A column for each draw, by the method of Box and Muller.
+    pub(crate) fn generator(self) -> Random {
+        Random::seed_from_u64(self.seed)
+    }
+
+    /// A column for each draw.
     pub(crate) fn matrix(self, rows: usize) -> Mat<f64> {
-        let mut random = Random::seed_from_u64(self.seed);
+        let mut random = self.generator();
         let mut normals = Mat::zeros(rows, self.draws);
         for draw in 0..self.draws {
-            for pair in normals.col_as_slice_mut(draw).chunks_mut(2) {
-                let radius = (-2.0 * (1.0 - random.random::<f64>()).ln()).sqrt();
-                let (sine, cosine) = (std::f64::consts::TAU * random.random::<f64>()).sin_cos();
-                pair.iter_mut().zip([sine, cosine]).for_each(|(normal, share)| *normal = radius * share);
-            }
+            normals.col_as_slice_mut(draw).fill_with(|| random.sample(rand_distr::StandardNormal));
         }
         normals
     }

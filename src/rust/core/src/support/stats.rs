@@ -60,8 +60,11 @@ pub(crate) fn normal_cdf(z: f64) -> f64 {
     0.5 * libm::erfc(-z * std::f64::consts::FRAC_1_SQRT_2)
 }
 
-/// By Newton's method from the logistic quantile, for shares at least 1e-12 from zero and 1e-6 from one.
+/// By Newton's method from the logistic quantile, for shares at least 1e-12 from zero and one.
 pub(crate) fn normal_quantile(share: f64) -> f64 {
+    if share > 1.0 - 1e-6 {
+        return -normal_quantile(1.0 - share);
+    }
     let logit = (share / (1.0 - share)).ln();
     let start = (0.6 * logit.abs()).min((2.0 * logit.abs()).sqrt() - 0.7).max(0.0).copysign(logit);
     (0..30)

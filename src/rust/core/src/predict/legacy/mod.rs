@@ -13,14 +13,13 @@ pub use encoding::Encoding;
 pub use main_effect::{MainEffect, Spread};
 
 use super::guard::Bounds;
-use super::inputs::{Inputs, Others, Request, Source, Sums};
+use super::inputs::{Drawing, Inputs, Others, Request, Source, WeightedSums};
 use super::stationary::{Guarded, Kriging};
 use crate::data::{Estimate, Family, noise_at, pick};
 use crate::model::Model;
 use crate::refine::{Forecast, Weight};
 use crate::response::Beliefs;
 use crate::support::points::Points;
-use crate::support::random::Normals;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
@@ -246,22 +245,21 @@ impl Source for Legacy {
         runtime: &Runtime,
         function: usize,
         (inputs, others): (&Inputs, &Others),
-        normals: Normals,
-        m: usize,
+        drawing: Drawing,
     ) -> Result<(Points, Vec<f64>)> {
         let (surface, guarded) = self.surface(0, function);
-        guarded.deviations(runtime, 0, (&surface.extended(inputs), others), normals, m)
+        guarded.deviations(runtime, 0, (&surface.extended(inputs), others), drawing)
     }
 
     fn sum_covariance(
         &self,
         runtime: &Runtime,
         function: usize,
-        inputs: &Inputs,
-        sums: Sums,
+        (inputs, others): (&Inputs, &Others),
+        sums: WeightedSums,
     ) -> Result<Mat<f64>> {
         let (surface, guarded) = self.surface(0, function);
-        guarded.sum_covariance(runtime, 0, &surface.extended(inputs), sums)
+        guarded.sum_covariance(runtime, 0, (&surface.extended(inputs), others), sums)
     }
 
     fn residuals(&self) -> Beliefs {

@@ -2,15 +2,19 @@
 
 use std::sync::Arc;
 
+use rand::SeedableRng;
+
 use super::Stacked;
 use crate::data::{Estimate, Outcomes, Records, Sample};
-use crate::model::budget::{Blocking, EXACT_ROWS};
+use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, MATRIX_BYTES};
 use crate::predict::inputs::{Extended, Inputs, Others};
 use crate::refine::{
-    Estimates, Exact, Member, Observed, Posterior, Propagation, Stack, State, unit_of_shares,
+    Estimates, Exact, HeldOut, Member, Observed, Posterior, Propagation, Stack, Stacking, State, Weight,
+    unit_of_shares,
 };
 use crate::response::{Beliefs, Likelihood};
 use crate::support::points::{Points, all_rows};
+use crate::support::random::{Random, scattered};
 use crate::support::runtime::{Result, Runtime};
 
 /// The most sweeps of the pseudo-data.
@@ -68,8 +72,14 @@ impl Stacked {
             counts: stack.counts.iter().copied().take(stack.pooled).collect(),
             ..pooled.outcomes.clone()
         };
+        let checked = scattered(stack.pooled, CHECKED_ROWS);
+        let groups = pooled.groups.as_deref().filter(|_| stack.predicts_new_groups);
+        let may_reweigh = order.len() > 1
+            && stack.records.len() > self.stack.records.len()
+            && stack.members.iter().all(|member| member.neighbors == 0);
         let mut estimates = Vec::new();
-        for at in order {
+        let mut left_out = Vec::new();
+        for &at in &order {
             let old = &self.stack.members[at];
             let mut state = self.starting_state(runtime, at, &stack.likelihood, &inputs, &pooled)?;
             let features = old.process.features(&inputs.table, inputs.groupings.clone());
@@ -86,7 +96,8 @@ impl Stacked {
             };
             let posterior = Posterior::new(runtime, &mut state, observed, stack.blocking, propagation)?;
             let needs_solution = old.neighbors == 0 && !posterior.is_accurate(runtime)?;
-            let exact = if needs_solution { posterior.solve(runtime)? } else { Exact::default() };
+            let exact =
+                if needs_solution { posterior.solve(runtime, MATRIX_BYTES)? } else { Exact::default() };
             let unpooled = if old.neighbors > 0 { stack.records.len() - stack.pooled } else { 0 };
             let with_unpooled =
                 |(new, old): (&Vec<Estimate>, &Vec<Estimate>)| [new, &old[old.len() - unpooled..]].concat();
@@ -98,14 +109,56 @@ impl Stacked {
                 process: state.process,
                 ..old.clone()
             };
-            estimates.push((
-                member.weight,
-                Estimates::new(runtime, &member, stack.likelihood.family, &posterior, &features)?,
-            ));
+            estimates.push(Estimates::new(runtime, &member, stack.likelihood.family, &posterior, &features)?);
+            if may_reweigh {
+                let beliefs = posterior.left_out(runtime, groups, &member.solutions)?;
+                let of_function = |(beliefs, data): (&Vec<Estimate>, &Vec<Estimate>)| {
+                    let own = |at: usize| beliefs[at].with_other_rows(data[at], evidence.count(at));
+                    checked.iter().map(|&at| own(at as usize)).collect()
+                };
+                let beliefs = beliefs.iter().zip(&member.data).map(of_function).collect();
+                let family = stack.likelihood.family;
+                left_out.push(HeldOut {
+                    forecast: member.scaling.forecast(
+                        &member.process,
+                        family,
+                        (&features, &checked),
+                        beliefs,
+                    ),
+                    optimism: member.process.freedom() / stack.pooled as f64,
+                });
+            }
             stack.members[at] = member;
             stack.likelihood = state.likelihood;
         }
-        Ok(Extended { stack, estimates: Estimates::blend(&estimates) })
+        if may_reweigh {
+            let stacking = Stacking {
+                runtime,
+                random: Random::seed_from_u64(0),
+                sample: &pooled.subset(&checked),
+                evidence: &evidence.subset(&checked),
+                likelihood: &stack.likelihood,
+                fits: left_out,
+            };
+            let weights = stacking.weights(|_| true)?;
+            self.reweigh(&mut stack, order.iter().copied().zip(weights));
+        }
+        let weights = order.iter().map(|&at| stack.members[at].weight);
+        let estimates = Estimates::blend(&weights.zip(estimates).collect::<Vec<_>>());
+        Ok(Extended { stack, estimates })
+    }
+
+    /// Moves the members towards the `weights` that all the rows give them. The first weights allowed for the luck
+    /// of the first rows, so they keep a share: the square of those rows' share of all.
+    fn reweigh(&self, stack: &mut Stack, weights: impl Iterator<Item = (usize, Weight)>) {
+        let kept = (self.stack.records.len() as f64 / stack.records.len() as f64).powi(2);
+        for (at, weight) in weights {
+            let member = &mut stack.members[at];
+            member.weight = weight.towards(member.weight, kept);
+            if stack.others.dim() == 0 {
+                member.weight_alone = member.weight;
+            }
+        }
     }
 
     /// The responses of the `stack`'s pooled records, each with the count of the rows that it stands for. The stack

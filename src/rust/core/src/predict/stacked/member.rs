@@ -6,15 +6,27 @@ use super::{Indexed, Stacked};
 use crate::data::{Estimate, Grouping, pick};
 use crate::geometry::Index;
 use crate::likelihood::Coordinates;
+use crate::model::budget::BLOCK_ROWS;
 use crate::predict::guard::Bounds;
-use crate::predict::inputs::{Inputs, Sums};
+use crate::predict::inputs::{Inputs, WeightedSums};
 use crate::refine::{Features, Forecast, Member, Name, Neighbors, Posterior};
 use crate::response::Beliefs;
 use crate::solvers::ModelRows;
 use crate::support::points::{Points, all_rows};
-use crate::support::random::Normals;
+use crate::support::random::{Normals, scattered};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, range};
+
+/// The multiplications that sampled variances may take.
+const SAMPLED_WORK: usize = 2_000_000_000;
+
+/// What a forecast must compute. Means alone are quicker where they come from an exact solution.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Needed {
+    Means,
+    SomeVariances,
+    Variances,
+}
 
 /// A member with its rows indexed.
 #[derive(Clone, Copy)]
@@ -48,6 +60,11 @@ impl IndexedMember<'_> {
         self.stacked.stack.is_gaussian()
             && self.member.process.warp.is_straight()
             && !self.member.solutions.is_empty()
+    }
+
+    /// As many as serve for an average over many rows, if the member predicts from neighbours.
+    pub fn few_neighbors(&self) -> Option<usize> {
+        (self.member.neighbors > 0).then_some(self.member.neighbors.min(BLOCK_ROWS / 8))
     }
 
     fn bounds(&self) -> Result<&Vec<Bounds>> {
@@ -134,13 +151,17 @@ impl IndexedMember<'_> {
         Ok(levels.iter().map(|levels| (0..count).map(|row| at(levels, row)).collect()).collect())
     }
 
+    fn narrowing(&self, function: usize) -> f64 {
+        self.member.solutions.get(function).map_or(1.0, |own| own.narrowing)
+    }
+
     /// From the anchored posterior, with the variances that an exact solution has shown to be right.
     pub fn by_blocks(&self, inputs: &Inputs) -> Result<Beliefs> {
         let (Posterior { anchored, given, .. }, rows) = (self.posterior()?, self.model_rows(inputs));
         let mut beliefs = anchored.beliefs(self.runtime, given, &rows)?;
         let unseen = anchored.unseen_variances(&rows.groupings);
         for (function, beliefs) in beliefs.iter_mut().enumerate() {
-            let narrowing = self.member.solutions.get(function).map_or(1.0, |own| own.narrowing);
+            let narrowing = self.narrowing(function);
             beliefs.iter_mut().for_each(|own| own.variance *= narrowing);
             beliefs.iter_mut().zip(&unseen).for_each(|(own, unseen)| own.variance += unseen);
         }
@@ -162,20 +183,34 @@ impl IndexedMember<'_> {
         Ok(beliefs)
     }
 
-    /// About the latent functions. Means alone are quicker where they come from an exact solution.
-    fn beliefs(&self, inputs: &Inputs, m: Option<usize>, needs_variances: bool) -> Result<Beliefs> {
+    /// The blocks' beliefs at some of the rows, each of which stands for those about it in the list.
+    fn sampled_by_blocks(&self, inputs: &Inputs) -> Result<Beliefs> {
+        let stack = &self.stacked.stack;
+        let work_of_row = stack.blocking.rows.min(stack.pooled).pow(2) * self.member.data.len();
+        let sampled = scattered(inputs.len(), (SAMPLED_WORK / work_of_row).max(200));
+        let spread = |found: Vec<Estimate>| {
+            (0..inputs.len()).map(|row| found[row * found.len() / inputs.len()]).collect()
+        };
+        Ok(self.by_blocks(&inputs.select(&sampled))?.into_iter().map(spread).collect())
+    }
+
+    /// About the latent functions.
+    fn beliefs(&self, inputs: &Inputs, m: Option<usize>, needed: Needed) -> Result<Beliefs> {
         let member = self.member;
         if let Some(m) =
             m.filter(|&m| m < member.data[0].len()).or((member.neighbors > 0).then_some(member.neighbors))
         {
             return self.by_neighbors(inputs, m);
         }
-        if member.solutions.is_empty() && (needs_variances || !self.posterior()?.anchored.is_exact()) {
+        if member.solutions.is_empty()
+            && (needed == Needed::Variances || !self.posterior()?.anchored.is_exact())
+        {
             return self.by_blocks(inputs);
         }
-        let mut beliefs = match needs_variances {
-            true => self.by_blocks(inputs)?,
-            false => vec![vec![Estimate::default(); inputs.len()]; member.data.len()],
+        let mut beliefs = match needed {
+            Needed::Variances => self.by_blocks(inputs)?,
+            Needed::SomeVariances => self.sampled_by_blocks(inputs)?,
+            Needed::Means => vec![vec![Estimate::default(); inputs.len()]; member.data.len()],
         };
         let process = self.sums(&self.model_rows(inputs).coordinates, &self.weights()?)?;
         let effects = self.effects(&inputs.groupings, inputs.len())?;
@@ -188,9 +223,9 @@ impl IndexedMember<'_> {
         Ok(beliefs)
     }
 
-    pub fn forecast(&self, inputs: &Inputs, m: Option<usize>, needs_variances: bool) -> Result<Forecast> {
+    pub fn forecast(&self, inputs: &Inputs, m: Option<usize>, needed: Needed) -> Result<Forecast> {
         let forecast = |rows: &Inputs| {
-            let mut beliefs = self.beliefs(rows, m, needs_variances)?;
+            let mut beliefs = self.beliefs(rows, m, needed)?;
             let effects = self.effects(&rows.groupings, rows.len())?;
             for (function, (beliefs, bounds)) in beliefs.iter_mut().zip(self.bounds()?).enumerate() {
                 for (row, belief) in beliefs.iter_mut().enumerate() {
@@ -199,13 +234,13 @@ impl IndexedMember<'_> {
                 }
             }
             let mut forecast = self.on_response_scale(rows, beliefs);
-            if needs_variances && !rows.groupings.is_empty() {
+            if needed != Needed::Means && !rows.groupings.is_empty() {
                 forecast.unseen = self.posterior()?.anchored.unseen_variances(&rows.groupings);
             }
             Ok(forecast)
         };
         match &self.stacked.region {
-            Some(region) if needs_variances => region.predict(inputs, forecast),
+            Some(region) if needed == Needed::Variances => region.predict(inputs, forecast),
             Some(region) => forecast(&region.confine(inputs)),
             None => forecast(inputs),
         }
@@ -243,7 +278,7 @@ impl IndexedMember<'_> {
             })?;
             // Records beyond the pool are not used.
             let unused = if stack.pooled < stack.records.len() {
-                self.beliefs(inputs, None, true)?
+                self.beliefs(inputs, None, Needed::Variances)?
             } else {
                 Vec::new()
             };
@@ -277,11 +312,14 @@ impl IndexedMember<'_> {
         &self,
         function: usize,
         inputs: &Inputs,
+        support: Option<&Inputs>,
         normals: Normals,
     ) -> Result<(Mat<f64>, Vec<f64>)> {
         let (Posterior { anchored, given, .. }, rows) = (self.posterior()?, self.model_rows(inputs));
-        let narrowing = self.member.solutions.get(function).map_or(1.0, |own| own.narrowing);
-        let draws = narrowing.sqrt() * anchored.deviations(self.runtime, &given[function], &rows, normals)?
+        let narrowing = self.narrowing(function);
+        let support = support.map(|rows| self.model_rows(rows));
+        let draws = narrowing.sqrt()
+            * anchored.deviations(self.runtime, &given[function], &rows, support.as_ref(), normals)?
             + anchored.unseen_deviations(&rows, normals);
         let beliefs = self.by_blocks(inputs)?.swap_remove(function);
         let stretches = self.stretches(&beliefs);
@@ -290,15 +328,17 @@ impl IndexedMember<'_> {
         Ok((faer::ColRef::from_slice(&stretches).as_diagonal() * draws, variances))
     }
 
-    pub fn sum_covariance(&self, function: usize, inputs: &Inputs, sums: Sums) -> Result<Mat<f64>> {
+    pub fn sum_covariance(&self, function: usize, inputs: &Inputs, sums: WeightedSums) -> Result<Mat<f64>> {
         let Posterior { anchored, given, .. } = self.posterior()?;
         let stretches = match self.member.process.warp.is_straight() {
             true => vec![1.0; inputs.len()],
-            false => self.stretches(&self.by_blocks(inputs)?[function]),
+            false => self.stretches(&self.beliefs(inputs, None, Needed::Means)?[function]),
         };
         let shares = |rows: &[u32]| {
             faer::ColRef::from_slice(&pick(&stretches, rows)).as_diagonal() * sums.shares(rows)
         };
-        anchored.sum_covariance(self.runtime, &given[function], &self.model_rows(inputs), shares)
+        let rows = self.model_rows(inputs);
+        Ok(self.narrowing(function)
+            * anchored.sum_covariance(self.runtime, &given[function], &rows, shares)?)
     }
 }

@@ -8,18 +8,20 @@ use std::sync::{Arc, OnceLock};
 use faer::Mat;
 
 use super::guard::{Bounds, Region};
-use super::inputs::{Extended, Inputs, Others, Request, Source, Sums};
+use super::inputs::{
+    Drawing, Extended, Inputs, Others, Request, SUPPORT_ROWS, Source, Variances, WeightedSums,
+    with_shuffled_copy,
+};
 use crate::data::{Estimate, Sample, pick};
 use crate::geometry::Index;
 use crate::likelihood::{Coordinates, Covariance};
-use crate::model::budget::BLOCK_ROWS;
 use crate::refine::{Forecast, Member, Posterior, Stack, Weight};
 use crate::response::Beliefs;
 use crate::support::points::{Points, all_rows};
-use crate::support::random::Normals;
+use crate::support::random::scattered;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
-use member::IndexedMember;
+use member::{IndexedMember, Needed};
 
 pub(super) struct Stacked {
     stack: Stack,
@@ -85,6 +87,15 @@ impl Stacked {
 
     fn training_rows(&self, rows: &[u32]) -> Inputs {
         self.widened(&self.training.select(rows), &Others::Training(rows.to_vec()))
+    }
+
+    /// The rows that a draw of one function goes through.
+    fn support(&self, has_groups: bool) -> Inputs {
+        let rows =
+            self.training_rows(&pick(&self.stack.records, &scattered(self.stack.pooled, SUPPORT_ROWS)));
+        let twice = rows.followed_by(&rows);
+        let groupings = if has_groups { twice.groupings } else { Vec::new() };
+        Inputs { table: with_shuffled_copy(&rows.table), design: twice.design, groupings }
     }
 
     /// The members in use, with their weights.
@@ -163,20 +174,27 @@ impl Source for Stacked {
         runtime: &Runtime,
         inputs: &Inputs,
         others: &Others,
-        Request { m, needs_variances }: Request,
+        Request { m, variances }: Request,
     ) -> Result<Forecast> {
         let inputs = self.widened(inputs, others);
         self.blend(runtime, others, |member| {
-            member.forecast(&inputs, m, needs_variances || !member.has_plain_mean())
+            let needed = match variances {
+                Variances::ForMeans | Variances::Sampled if member.has_plain_mean() => Needed::Means,
+                Variances::Sampled => Needed::SomeVariances,
+                _ => Needed::Variances,
+            };
+            member.forecast(
+                &inputs,
+                m.or(member.few_neighbors().filter(|_| variances == Variances::Sampled)),
+                needed,
+            )
         })
     }
 
     fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<Vec<f64>>> {
         let inputs = self.widened(inputs, &Others::Absent);
-        let quick = |member: &Member| (member.neighbors > 0).then_some(member.neighbors.min(BLOCK_ROWS / 8));
-        Ok(self
-            .blend(runtime, &Others::Absent, |member| member.forecast(&inputs, quick(member.member), false))?
-            .means())
+        let of = |member: &IndexedMember| member.forecast(&inputs, member.few_neighbors(), Needed::Means);
+        Ok(self.blend(runtime, &Others::Absent, of)?.means())
     }
 
     fn leave_one_out(&self, runtime: &Runtime, rows: &[u32]) -> Result<Forecast> {
@@ -189,14 +207,15 @@ impl Source for Stacked {
         runtime: &Runtime,
         function: usize,
         (inputs, others): (&Inputs, &Others),
-        normals: Normals,
-        _: usize,
+        Drawing { normals, is_one_function, .. }: Drawing,
     ) -> Result<(Points, Vec<f64>)> {
+        let support = is_one_function.then(|| self.support(!inputs.groupings.is_empty()));
         let inputs = self.widened(inputs, others);
         let mut draws = Points::from_fn(inputs.len(), normals.draws, |_, _| 0.0);
         let mut variances = vec![0.0; inputs.len()];
         for (at, (weight, member)) in (0..).zip(self.members(runtime, others)) {
-            let (own, own_variances) = member.deviations(function, &inputs, normals.stream(at))?;
+            let (own, own_variances) =
+                member.deviations(function, &inputs, support.as_ref(), normals.stream(at))?;
             for row in 0..inputs.len() {
                 let pairs = draws.row_mut(row).iter_mut().zip(own.row(row).iter());
                 pairs.for_each(|(sum, draw)| *sum += weight.variance.sqrt() * draw);
@@ -210,15 +229,25 @@ impl Source for Stacked {
         &self,
         runtime: &Runtime,
         function: usize,
-        inputs: &Inputs,
-        sums: Sums,
+        (inputs, others): (&Inputs, &Others),
+        sums: WeightedSums,
     ) -> Result<Mat<f64>> {
-        let members = self.members(runtime, &Others::Absent);
-        let heaviest = members
-            .iter()
-            .max_by(|a, b| a.0.mean.total_cmp(&b.0.mean))
-            .expect("some member reads the chosen columns alone");
-        heaviest.1.sum_covariance(function, &self.widened(inputs, &Others::Absent), sums)
+        let mut weights = sums.weights.to_vec();
+        if !self.stack.widening.knots.is_empty() {
+            let found =
+                self.forecast(runtime, inputs, others, Request { m: None, variances: Variances::Sampled })?;
+            for (weight, belief) in weights.iter_mut().zip(&found.beliefs[0]) {
+                *weight *= self.stack.widening.at(belief.value).sqrt();
+            }
+        }
+        let (inputs, sums) = (self.widened(inputs, others), WeightedSums { weights: &weights, ..sums });
+        let members = self.members(runtime, others);
+        let parts = runtime.map_chunks(members.len(), 1, |at| {
+            let (weight, member) = members[at.start];
+            Ok(weight.variance * member.sum_covariance(function, &inputs, sums)?)
+        })?;
+        let parts = parts.into_iter().collect::<Result<Vec<Mat<f64>>>>()?;
+        Ok(parts.into_iter().reduce(|total, part| total + part).expect("some member is in use"))
     }
 
     fn extended(

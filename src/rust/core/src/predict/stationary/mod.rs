@@ -8,7 +8,7 @@ mod predictor;
 
 mod draws;
 
-mod sums;
+mod pooled;
 
 use std::sync::OnceLock;
 
@@ -18,18 +18,17 @@ pub(crate) use plan::Plan;
 pub use predictor::Kriging;
 
 use super::guard::{Bounds, Region};
-use super::inputs::{Inputs, Others, Request, Source, Sums};
+use super::inputs::{Drawing, Inputs, Others, Request, Source, Variances, WeightedSums};
 use crate::data::{Estimate, noise_at};
 use crate::model::{Model, Parameters, Term};
 use crate::refine::Forecast;
 use crate::response::Beliefs;
 use crate::support::points::Points;
-use crate::support::random::Normals;
 use crate::support::random::scattered;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{SHOWN_VALUES, dot, standard_deviation};
+use pooled::{Pooled, PooledPosterior};
 use predictor::Predictor;
-use sums::Support;
 
 /// The model of GpGp's fields, on a table of the chosen columns. A column with `levels` has a relevance
 /// for the indicator of each.
@@ -64,7 +63,7 @@ pub(super) struct Guarded {
     design: Points,
     pub region: Region,
     pub bounds: Bounds,
-    support: OnceLock<Support>,
+    pooled: OnceLock<PooledPosterior>,
 }
 
 impl Guarded {
@@ -86,8 +85,13 @@ impl Guarded {
             design: training.design,
             region,
             bounds,
-            support: OnceLock::new(),
+            pooled: OnceLock::new(),
         }
+    }
+
+    fn pooled(&self, runtime: &Runtime) -> Result<Pooled<'_>> {
+        let posterior = runtime.once(&self.pooled, || PooledPosterior::new(runtime, &self.predictor))?;
+        Ok(Pooled { predictor: &self.predictor, posterior })
     }
 
     fn with_noise(&self, beliefs: Vec<Estimate>) -> Forecast {
@@ -133,8 +137,12 @@ impl Source for Guarded {
         runtime: &Runtime,
         inputs: &Inputs,
         _: &Others,
-        Request { m, .. }: Request,
+        Request { m, variances }: Request,
     ) -> Result<Forecast> {
+        if variances == Variances::Sampled && m.is_none() {
+            let means = self.means(runtime, inputs)?.concat();
+            return Ok(self.with_noise(means.into_iter().map(Estimate::exactly).collect()));
+        }
         Ok(self.with_noise(self.held(inputs, self.krige(runtime, inputs, Inputs::clone, m)?)))
     }
 
@@ -153,19 +161,22 @@ impl Source for Guarded {
         runtime: &Runtime,
         _: usize,
         (inputs, _): (&Inputs, &Others),
-        normals: Normals,
-        m: usize,
+        Drawing { normals, m, is_one_function }: Drawing,
     ) -> Result<(Points, Vec<f64>)> {
+        if is_one_function {
+            return self.pooled(runtime)?.deviations(runtime, inputs, normals);
+        }
         draws::deviations(runtime, &self.predictor, inputs, normals, m)
     }
 
-    fn sum_covariance(&self, runtime: &Runtime, _: usize, inputs: &Inputs, sums: Sums) -> Result<Mat<f64>> {
-        runtime.once(&self.support, || Support::new(runtime, &self.predictor))?.covariance(
-            runtime,
-            &self.predictor,
-            inputs,
-            sums,
-        )
+    fn sum_covariance(
+        &self,
+        runtime: &Runtime,
+        _: usize,
+        (inputs, _): (&Inputs, &Others),
+        sums: WeightedSums,
+    ) -> Result<Mat<f64>> {
+        self.pooled(runtime)?.sum_covariance(runtime, inputs, sums)
     }
 
     fn residuals(&self) -> Beliefs {

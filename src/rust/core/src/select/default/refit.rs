@@ -43,7 +43,11 @@ pub(super) fn refit(
         fitted =
             Fitted::on(objective, summands, &model, penalty, Effort { steps: settings.max_iter, tolerance })?;
     }
-    let (frees_variance, converged) = (!fitted.is_dense(), fitted.converged || is_rough);
+    if is_rough && !fitted.converged {
+        let effort = Effort { steps: settings.max_iter, tolerance: start.terms.len() as f64 };
+        fitted = Fitted::on(objective, fitted.conditioning, &fitted.model, penalty, effort)?;
+    }
+    let (frees_variance, converged) = (!fitted.is_dense(), fitted.converged);
     Ok(Refitted { frees_variance, converged, model: fitted.model, conditioning: Some(fitted.conditioning) })
 }
 

@@ -1,8 +1,12 @@
 //! Checks a Gaussian fit's intervals against its leave-one-out errors, and reshapes them where they are off.
 
-use crate::support::stats::{normal_quantile, quantile};
+use std::sync::LazyLock;
 
-/// The coverages at which intervals are matched; R interpolates between them.
+use super::curve::normal_reach;
+use crate::support::interpolation::broken_line;
+use crate::support::stats::quantile;
+
+/// The coverages at which intervals are matched.
 const LEVELS: [f64; 5] = [0.5, 0.8, 0.9, 0.95, 0.99];
 const USUAL: usize = 3;
 
@@ -33,7 +37,28 @@ impl Default for Calibration {
     }
 }
 
+/// The factor at any `level`. An interval's reach is linear in the normal one between the matched levels.
+fn interpolated(factors: &[f64], level: f64) -> f64 {
+    static REACHES: LazyLock<[f64; 5]> = LazyLock::new(|| LEVELS.map(normal_reach));
+    if let Some(at) = LEVELS.iter().position(|&own| own == level.clamp(LEVELS[0], LEVELS[LEVELS.len() - 1])) {
+        return factors[at];
+    }
+    let stretched: Vec<f64> = REACHES.iter().zip(factors).map(|(reach, factor)| reach * factor).collect();
+    broken_line(&*REACHES, &stretched, normal_reach(level)) / normal_reach(level)
+}
+
 impl Calibration {
+    /// The factor on standard deviations for an interval of this `level`.
+    pub(super) fn stretch_at(&self, level: f64) -> f64 {
+        interpolated(&self.stretch, level)
+    }
+
+    /// Those for the lower and the upper end of a prediction interval.
+    pub(super) fn ends_at(&self, level: f64) -> (f64, f64) {
+        let of = |end: &[f64]| interpolated(if end.is_empty() { &self.stretch } else { end }, level);
+        (of(&self.lower), of(&self.upper))
+    }
+
     pub(crate) fn of(mut errors: Vec<f64>) -> Self {
         let n = errors.len() as f64;
         let mut found = Self::default();
@@ -46,7 +71,7 @@ impl Calibration {
         }
         errors.sort_unstable_by(|a, b| a.abs().total_cmp(&b.abs()));
         let sizes: Vec<f64> = errors.iter().map(|error| error.abs()).collect();
-        let reaches = LEVELS.map(|level| normal_quantile(0.5 + 0.5 * level));
+        let reaches = LEVELS.map(normal_reach);
         let deviate = |at: usize| {
             (sizes.partition_point(|&size| size <= reaches[at]) as f64 / n - LEVELS[at])
                 / (LEVELS[at] * (1.0 - LEVELS[at]) / n).sqrt()

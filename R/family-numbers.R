@@ -1,0 +1,67 @@
+# The families whose response is a number: a measurement, a count or a positive amount. See family_rules().
+
+# A Gaussian response's weights and offset are part of its data in the core, and its variety is judged with its linear
+# mean. Its folds need no strata.
+gaussian_rules <- function() {
+  list(
+    check = function(y, weights, name) NULL, weights_count_rows = function(object) FALSE,
+    outcomes = function(problem) list(), residual_type = "response", stats_family = function(fit) gaussian(),
+    sigma = gaussian_sigma, score = gaussian_score, losses = gaussian_losses, strata = NULL,
+    total_variance = function(fit, rows) var(fit$y - (fit$offset %||% 0)),
+    words = function(fit) NULL, loss_name = "squared error", path_score = "RMSE", error_title = "Standardised error",
+    score_words = function(fit, score) paste0("R-squared ", share_words(score), ", RMSE ", three_digits(score$rmse), "."),
+    link_title = function(fit, name) name
+  )
+}
+
+gaussian_sigma <- function(fit) {
+  if (is.null(fit$refined)) return(sqrt(noise_variance(fit)))
+  fit$refined$units$scale * sqrt(fit$refined$units$weight * fit$refined$noise)
+}
+
+count_rules <- function(stats_family = function(fit) poisson()) {
+  list(
+    check_support = check_counts, check = function(y, weights, name) check_variety(y, weights, name, all(y == 0)),
+    stats_family = stats_family
+  )
+}
+
+check_counts <- function(values, refuse) {
+  refuse(
+    values < 0 | abs(values - round(values)) > 1e-8, "whole counts that are not negative",
+    "Correct it, or choose another `family`. For a rate, give the count, with offset(log(exposure)) in the formula."
+  )
+}
+
+negative_binomial <- function(fit) {
+  size <- 1 / max(fit$dispersion %||% 1, 1e-12)
+  utils::modifyList(poisson(), list(
+    family = "negbin", theta = size, aic = NULL, simulate = NULL, variance = function(mu) mu + mu^2 / size,
+    dev.resids = function(y, mu, wt) 2 * wt * (y * log(pmax(y, 1) / mu) - (y + size) * log1p((y - mu) / (mu + size)))
+  ))
+}
+
+gamma_rules <- function() {
+  list(
+    check_support = function(values, refuse) refuse(values <= 0, "positive amounts"),
+    weights_count_rows = function(object) FALSE, stats_family = function(fit) Gamma("log"),
+    sigma = function(fit) sqrt(fit$dispersion), dispersion_name = "Shape", weighted_loglik = weighted_gamma_loglik
+  )
+}
+
+# glm() takes a Gamma's weights for frequencies in its log-likelihood, though for precisions in all else.
+weighted_gamma_loglik <- function(fit) {
+  mu <- exp(drop(quick_means(fit, chosen_rows(fit))))
+  weights <- fit$weights
+  density <- function(shape) dgamma(fit$y, shape, shape / mu, log = TRUE)
+  shape <- sum(weights) / sum(glm_deviances(fit, fit$y, mu, weights))
+  fit$loglik + sum(weights * density(shape)) - sum(density(weights / fit$dispersion))
+}
+
+# Each row's deviance, as glm() has it.
+glm_deviances <- function(fit, y, mu, weights = 1) {
+  pmax(family_rules(fit)$stats_family(fit)$dev.resids(y, as.vector(mu), rep_len(weights, length(y))), 0)
+}
+
+# The core knows no offset, so the effects that it finds under a log link are those on the rate.
+rate_variance <- function(fit, rows) var(fit$y) / mean(exp(2 * (fit$offset %||% 0)))

@@ -1,0 +1,85 @@
+# Reads the response, as its family has it.
+
+# The responses in use as numbers `y`, with their `trials` or `span` and the `family`, which gains its levels. A class
+# is its number among those, and a binomial response a proportion.
+read_response <- function(y, family, name, rows) {
+  read <- if (is.factor(y) || is.character(y)) read_classes else family_rules(list(family = family))$read
+  read(y, family, name, rows)
+}
+
+# The response may be a matrix, whose `values` in the rows are then given.
+read_numbers <- function(y, family, name, rows, values = as_response(y, name)[rows],
+                         check_support = family_rules(list(family = family))$check_support) {
+  gaps <- rows[!is.finite(rowSums(as.matrix(values)))]
+  if (length(gaps)) abort_not_finite(name, gaps[1])
+  check_support(values, function(is_bad, wanted, remedy = "Correct it, or choose another `family`.") {
+    at <- which(is_bad)[1]
+    if (is.na(at)) return()
+    abort(
+      "The response `", name, "` has ", format(values[at]), " in row ", rows[(at - 1) %% length(rows) + 1],
+      ", but the ", family$family, " family needs ", wanted, ". ", remedy
+    )
+  })
+  list(y = values, family = family)
+}
+
+as_response <- function(y, name) {
+  y <- plain_column(if (is.data.frame(y) && ncol(y) == 1) y[[1]] else y, name)
+  if (!(is.numeric(y) || is.logical(y) || inherits(y, "difftime")) || NROW(y) != length(y)) {
+    abort("The response `", name, "` must be one numeric column, not ", described(y), ".")
+  }
+  as.double(y)
+}
+
+read_classes <- function(y, family, name, rows) {
+  if (NCOL(y) != 1) abort("The response `", name, "` must be one column of classes, not ", described(y), ".")
+  if (anyNA(y[rows])) abort_not_finite(name, rows[is.na(y[rows])][1])
+  levels <- if (is.character(y)) sort(unique(enc2utf8(y[rows])), method = "radix") else levels(factor(y[rows]))
+  chosen <- family$family
+  if (chosen == "ordinal") levels <- ordered_levels(if (is.factor(y)) y else y[rows], name)
+  if (is.character(y) && looks_numeric(levels)) {
+    abort(
+      "The response `", name, "` is a character vector that looks like numbers (", listed(levels, "\"", 3),
+      "). Convert it with as.numeric(), or with factor() if classes are meant."
+    )
+  }
+  wanted <- if (length(levels) > 2) c("multinomial", "ordinal") else c("binomial", "multinomial", "ordinal")
+  if (length(levels) < 2) {
+    abort("The response `", name, "` has one class only, ", listed(levels, "\""), ". Give at least 2.")
+  }
+  if (!chosen %in% wanted) {
+    abort(
+      "The response `", name, "` is a factor or text with ", length(levels), " classes, which the ", chosen,
+      " family cannot take. Use `family = \"", wanted[1], "\"`, or convert it if it holds numbers."
+    )
+  }
+  if (length(levels) > most_classes || length(unique(y[rows])) > max(length(rows) / 2, 2)) {
+    abort(
+      "The response `", name, "` has ", big(length(levels)), " classes in ", counted(length(rows), "row"),
+      ". Merge them into at most ", most_classes, ", or convert it if it holds numbers."
+    )
+  }
+  y <- match(as.character(y[rows]), levels) - (chosen == "binomial")
+  list(y = as.double(y), family = c(family, list(levels = levels)))
+}
+
+most_classes <- 50
+
+# All of a factor's levels count, so one that no row has gets a small chance.
+ordered_levels <- function(y, name) {
+  if (is.character(y)) {
+    abort("The response `", name, "` is text, which has no order. Convert it with ordered(, levels = ).")
+  }
+  levels(as.factor(y))
+}
+
+check_variety <- function(y, weights, name, is_flat = all(y == y[1]), what = "value") {
+  if (is_flat) abort("The response `", name, "` has one ", what, " only, so nothing is left to model. Check it.")
+}
+
+# The `added` rows with their responses, which are in these `rows` of `y`.
+read_added_numbers <- function(fit, added, y, rows) {
+  read <- read_response(y, fit$family, fit$response, rows)
+  if (length(read$trials)) added$weights <- read$trials * (added$weights %||% 1)
+  c(added, list(y = read$y))
+}

@@ -1,0 +1,206 @@
+//! What R asks of a forecast, on the scale of the response. A `model` is a family with its parameters, and `found`
+//! a forecast in the caller's units.
+
+use extendr_api::prelude::*;
+use vgpr_core::{
+    Averages, Calibration, Drawn, Family, Forecast, Gaussian, Intervals, Points, Predictive, Quantity,
+    ResponseModel, ResponseWarp, RowsForecast, SeenTime, TimeScale, WeightedSums,
+};
+
+use crate::convert::{self, from_one, points};
+use crate::fields::Fields;
+use crate::outcome::{Outcome, reply};
+use crate::predicting::{ask, inputs, with_others};
+use crate::stored::{Restored, Stored};
+use crate::worker::run;
+
+fn response_model(model: &List) -> Outcome<ResponseModel> {
+    Ok(ResponseModel {
+        family: Family::ALL[model.count("family")? - 1],
+        dispersion: model.number("dispersion")?,
+        baseline: model.numbers("baseline")?,
+        time_scale: TimeScale {
+            knots: model.numbers("knots")?,
+            is_log: model.flag("is_log")?,
+            earliest: model.optional("earliest")?.unwrap_or_default(),
+            horizon: model.optional("horizon")?.unwrap_or_default(),
+        },
+        gaussian: Gaussian {
+            warp: Option::restore(&model.field("warp")?)?.unwrap_or(ResponseWarp::IDENTITY),
+            unit: model.number("unit")?,
+            calibration: match model.numbers("stretch")? {
+                stretch if stretch.is_empty() => Calibration::default(),
+                stretch => {
+                    Calibration { stretch, lower: model.numbers("lower")?, upper: model.numbers("upper")? }
+                }
+            },
+            calibrates_groups: model.flag("calibrates_groups")?,
+        },
+    })
+}
+
+fn rows_forecast(found: &List) -> Outcome<RowsForecast> {
+    let donors = found.field("donors")?.as_list().filter(|donors| !donors.is_empty());
+    Ok(RowsForecast {
+        forecast: Forecast {
+            beliefs: convert::as_beliefs(&found.field("mean")?, &found.field("variance")?)?,
+            noise: found.numbers("noise")?,
+            unseen: found.numbers("unseen")?,
+        },
+        bases: found.numbers("base")?,
+        weights: found.numbers("weights")?,
+        entries: found.numbers("entries")?,
+        open: found.indices("open")?.iter().map(|&row| row as u32).collect(),
+        donors: donors.map(|donors| rows_forecast(&donors).map(Box::new)).transpose()?,
+    })
+}
+
+/// From a `type` of `predict()` with what it needs.
+fn quantity(wanted: &List) -> Outcome<Quantity> {
+    let seen = |own: &[f64]| SeenTime { time: own[0], weight: own[1], events: own[2] };
+    Ok(match wanted.field("type")?.as_str() {
+        Some("link") => Quantity::Link,
+        Some("cumulative") => Quantity::Cumulative,
+        Some("survival") => Quantity::Survival {
+            times: wanted.numbers("times")?,
+            seen: wanted.numbers("seen")?.chunks_exact(3).map(seen).collect(),
+        },
+        Some("quantile") => Quantity::TimeQuantiles(wanted.numbers("p")?),
+        Some("risk") => Quantity::Risk(wanted.number("centre")?),
+        _ => Quantity::Mean,
+    })
+}
+
+fn answer<T: Send>(
+    model: &List,
+    found: &List,
+    engine: &List,
+    question: impl FnOnce(Predictive) -> vgpr_core::Result<T> + Send,
+) -> Outcome<T> {
+    let (model, rows) = (&response_model(model)?, &rows_forecast(found)?);
+    run(engine, |runtime| question(Predictive { runtime, model, rows }))
+}
+
+fn intervals(Intervals { lower, upper }: Intervals) -> Robj {
+    list!(lwr = lower.store(), upr = upper.store()).into()
+}
+
+#[extendr]
+fn rs_pooled(found: List) -> List {
+    reply(|| Ok(convert::forecast(&rows_forecast(&found)?.pooled())))
+}
+
+#[extendr]
+fn rs_estimates(model: List, found: List, wanted: List, engine: List) -> List {
+    reply(|| {
+        let wanted = quantity(&wanted)?;
+        let [mean, variance] =
+            convert::beliefs(&answer(&model, &found, &engine, |rows| rows.estimates(&wanted))?);
+        Ok(list!(mean = mean, variance = variance).into())
+    })
+}
+
+#[extendr]
+fn rs_confidence(model: List, found: List, wanted: List, level: f64, centres: Robj, engine: List) -> List {
+    reply(|| {
+        let (wanted, centres) = (quantity(&wanted)?, points(&centres)?);
+        answer(&model, &found, &engine, |rows| rows.confidence_intervals(&wanted, level, &centres))
+            .map(intervals)
+    })
+}
+
+#[extendr]
+fn rs_prediction(model: List, found: List, level: f64, engine: List) -> List {
+    reply(|| answer(&model, &found, &engine, |rows| rows.prediction_intervals(level)).map(intervals))
+}
+
+#[extendr]
+fn rs_response_variances(model: List, found: List, engine: List) -> List {
+    reply(|| Ok(answer(&model, &found, &engine, |rows| rows.response_variances())?.store()))
+}
+
+#[extendr]
+fn rs_exceedances(model: List, found: List, values: Robj, engine: List) -> List {
+    reply(|| {
+        let values = points(&values)?;
+        Ok(answer(&model, &found, &engine, |rows| rows.exceedances(&values))?.store())
+    })
+}
+
+#[extendr]
+fn rs_normal_scores(model: List, found: List, ends: Robj, uniforms: &[f64], engine: List) -> List {
+    reply(|| {
+        let ends = points(&ends)?;
+        Ok(answer(&model, &found, &engine, |rows| rows.normal_scores(&ends, uniforms))?.into())
+    })
+}
+
+/// The `wanted` draws are `of` "responses" or "means", or else about a quantity.
+#[extendr]
+fn rs_draws(model: List, found: List, wanted: List, deviations: List, seed: f64, engine: List) -> List {
+    reply(|| {
+        let drawn = match wanted.field("of")?.as_str() {
+            Some("responses") => Drawn::Responses,
+            Some("means") => Drawn::Means,
+            _ => Drawn::About(quantity(&wanted)?),
+        };
+        let deviations = deviations.values().map(|own| points(&own)).collect::<Outcome<Vec<Points>>>()?;
+        Ok(answer(&model, &found, &engine, |rows| rows.draws(&drawn, &deviations, seed as u64))?.into())
+    })
+}
+
+/// The `averages` have the rows' inputs, `others`, `sums` and `weights`, and any `contrasts`; the `centres` of the
+/// bands, their variances `of_sampling`, and their `level`.
+#[extendr]
+fn rs_bands(pointer: Robj, model: List, found: List, averages: List, engine: List) -> List {
+    reply(|| {
+        let (model, rows) = (&response_model(&model)?, &rows_forecast(&found)?);
+        let targets = inputs(&averages)?;
+        let places: Vec<u32> = averages.indices("sums")?.iter().map(|&sum| sum as u32).collect();
+        let sums = WeightedSums { places: &places, weights: &averages.numbers("weights")? };
+        let contrasts = Option::<Points>::restore(&averages.field("contrasts")?)?;
+        let (centres, of_sampling) =
+            (points(&averages.field("centres")?)?, points(&averages.field("of_sampling")?)?);
+        let level = averages.number("level")?;
+        with_others(&List::try_from(averages.field("others")?)?, |others| {
+            ask(pointer, &engine, |forecaster, runtime| {
+                let (unit, contrasts) = (model.gaussian.unit, contrasts.as_ref());
+                let averages = Averages { forecaster, rows: (&targets, others), sums, unit, contrasts };
+                Predictive { runtime, model, rows }.bands(&averages, &centres, &of_sampling, level)
+            })
+        })
+        .map(intervals)
+    })
+}
+
+#[extendr]
+fn rs_importance(
+    pointer: Robj,
+    model: List,
+    wanted: List,
+    targets: List,
+    donors: &[i32],
+    engine: List,
+) -> List {
+    reply(|| {
+        let (model, wanted, targets) = (response_model(&model)?, quantity(&wanted)?, inputs(&targets)?);
+        let importances = ask(pointer, &engine, |forecaster, runtime| {
+            forecaster.importances(runtime, (&model, &wanted), &targets, &from_one(donors))
+        })?;
+        Ok(importances.into())
+    })
+}
+
+extendr_module! {
+    mod querying;
+    fn rs_pooled;
+    fn rs_estimates;
+    fn rs_confidence;
+    fn rs_prediction;
+    fn rs_response_variances;
+    fn rs_exceedances;
+    fn rs_normal_scores;
+    fn rs_draws;
+    fn rs_bands;
+    fn rs_importance;
+}

@@ -1,0 +1,125 @@
+//! The predictive distribution of a new response, which each family gives beside its density.
+
+use rand::RngExt;
+
+use super::curve::{Curve, RowForecast, normal_reach};
+use crate::data::Estimate;
+use crate::support::random::Random;
+use crate::support::stats::{logistic, normal_quantile};
+
+/// No chance is taken to be nearer to zero or one.
+const LEAST_CHANCE: f64 = 1e-12;
+
+pub(crate) trait Distribution: Sync {
+    /// The mean response, or each class's chance.
+    fn mean(&self) -> &dyn Curve;
+
+    /// The chance that a new response exceeds `y`. Classes count from one.
+    fn exceedance(&self, row: &RowForecast, y: f64) -> f64;
+
+    /// A new response, given its linear predictors.
+    fn draw(&self, row: &RowForecast, links: &[f64], random: &mut Random) -> f64;
+
+    /// The variance of a new response, or of a class's indicator, whose mean has this estimate. A censored time has
+    /// none that the data could show.
+    fn variance(&self, _row: &RowForecast, _mean: Estimate) -> Option<f64> {
+        None
+    }
+
+    /// The distance between a row's possible responses; zero if they are continuous.
+    fn step(&self, _row: &RowForecast) -> f64 {
+        0.0
+    }
+
+    /// An increasing map from the real line onto a row's possible responses, along which quantiles are sought.
+    fn response_at(&self, row: &RowForecast, place: f64) -> f64 {
+        let step = self.step(row);
+        if step > 0.0 { step * place.exp().floor() } else { place.exp() }
+    }
+
+    /// The linear predictor that lies a `deviation` from a row's mean, where deviations have this `variance`.
+    fn deviated(&self, row: &RowForecast, function: usize, deviation: f64, _variance: f64) -> f64 {
+        row.links[function].value + deviation
+    }
+
+    /// Some `variance` of a row's forecast, as the errors on left-out rows have corrected it.
+    fn calibrated(&self, _row: &RowForecast, variance: f64) -> f64 {
+        variance
+    }
+
+    /// The factor by which those errors have corrected the reach of an interval of this `level`.
+    fn stretch(&self, _level: f64) -> f64 {
+        1.0
+    }
+
+    /// The least response that is not exceeded with this `share` of the chance, by bisection.
+    fn quantile(&self, row: &RowForecast, share: f64) -> f64 {
+        let at = |place: f64| self.response_at(row, place);
+        let is_reached = |place: f64| 1.0 - self.exceedance(row, at(place)) >= share;
+        let (mut low, mut high) = (-1.0, 1.0);
+        while !is_reached(high) && high < 512.0 {
+            (low, high) = (high, 2.0 * high);
+        }
+        while low < 0.0 && is_reached(low) {
+            if low <= -512.0 || at(low) == at(2.0 * low) {
+                return at(low);
+            }
+            (low, high) = (2.0 * low, low);
+        }
+        while high - low > 1e-8 && at(high) - at(low) > 1.5 * self.step(row) {
+            let middle = 0.5 * (low + high);
+            *(if is_reached(middle) { &mut high } else { &mut low }) = middle;
+        }
+        at(high)
+    }
+
+    fn prediction_interval(&self, row: &RowForecast, level: f64) -> (f64, f64) {
+        (self.quantile(row, 0.5 - 0.5 * level), self.quantile(row, 0.5 + 0.5 * level))
+    }
+
+    /// The randomised quantile residual (Dunn and Smyth 1996) of a response that lies between two ends, which are
+    /// equal unless it is censored. The `uniform` number places it within the chance of that span.
+    fn normal_score(&self, row: &RowForecast, (lower, upper): (f64, f64), uniform: f64) -> f64 {
+        let (before, after) = (self.exceedance(row, lower - self.step(row)), self.exceedance(row, upper));
+        -normal_quantile((after + uniform * (before - after)).clamp(LEAST_CHANCE, 1.0 - LEAST_CHANCE))
+    }
+}
+
+/// [`Curve::band`] for a chance, on the scale of the logit.
+pub(super) fn band_of_chance(chance: f64, error: f64, level: f64) -> (f64, f64) {
+    let chance = chance.clamp(LEAST_CHANCE, 1.0 - LEAST_CHANCE);
+    let logit = (chance / (1.0 - chance)).ln();
+    let reach = normal_reach(level) * error / (chance * (1.0 - chance));
+    (logistic(logit - reach), logistic(logit + reach))
+}
+
+/// One of several classes, ordered or not, whose chances are a curve.
+pub(super) struct Classes<C>(pub C);
+
+impl<C: Curve> Distribution for Classes<C> {
+    fn mean(&self) -> &dyn Curve {
+        &self.0
+    }
+
+    fn exceedance(&self, row: &RowForecast, y: f64) -> f64 {
+        self.0.estimate(row).iter().skip(y as usize).map(|chance| chance.value).sum()
+    }
+
+    fn draw(&self, _: &RowForecast, links: &[f64], random: &mut Random) -> f64 {
+        let chances = self.0.at(links);
+        let mut left: f64 = random.random();
+        let passed = chances[..chances.len() - 1].iter().take_while(|&chance| {
+            left -= chance;
+            left > 0.0
+        });
+        (1 + passed.count()) as f64
+    }
+
+    fn variance(&self, row: &RowForecast, chance: Estimate) -> Option<f64> {
+        Some(chance.value * (1.0 - chance.value) / row.weight)
+    }
+
+    fn step(&self, _: &RowForecast) -> f64 {
+        1.0
+    }
+}

@@ -1,0 +1,76 @@
+//! A fitted family as prediction needs it: the one place that says which distribution and curves it has.
+
+use super::binomial::Proportion;
+use super::counts::Counts;
+use super::curve::{Curve, Links};
+use super::distribution::{Classes, Distribution};
+use super::gamma::Gamma;
+use super::gaussian::Gaussian;
+use super::multinomial::Softmax;
+use super::ordinal::{Cumulative, OrderedChances};
+use super::times::{Outliving, RelativeRisk, SeenTime, TimeQuantiles, TimeScale, Times};
+use crate::data::Family;
+use crate::support::stats::{logistic, normal_cdf};
+
+/// A family with its parameters in the caller's units. Each family reads only those that it has.
+#[derive(Debug, Clone)]
+pub struct ResponseModel {
+    pub family: Family,
+    pub dispersion: f64,
+    /// The thresholds of ordered classes, or the logarithm of the cumulative hazard at the knots.
+    pub baseline: Vec<f64>,
+    pub time_scale: TimeScale,
+    pub gaussian: Gaussian,
+}
+
+/// What may be predicted of a row.
+#[derive(Debug, Clone)]
+pub enum Quantity {
+    /// The mean response, or each class's chance.
+    Mean,
+    Link,
+    /// For ordered classes, the chance of each or a lower one.
+    Cumulative,
+    /// The chance of outliving each of the `times`. The `seen` times, in order, say how well the baseline is known.
+    Survival {
+        times: Vec<f64>,
+        seen: Vec<SeenTime>,
+    },
+    /// The times by which these shares have had their event.
+    TimeQuantiles(Vec<f64>),
+    /// The hazard relative to that at this linear predictor.
+    Risk(f64),
+}
+
+impl ResponseModel {
+    fn times(&self) -> Times<'_> {
+        Times::new(&self.time_scale, &self.baseline)
+    }
+
+    pub(crate) fn distribution(&self) -> Box<dyn Distribution + '_> {
+        match self.family {
+            Family::Gaussian => Box::new(self.gaussian.clone()),
+            Family::Logit => Box::new(Proportion(logistic)),
+            Family::Probit => Box::new(Proportion(normal_cdf)),
+            Family::Multinomial => Box::new(Classes(Softmax::default())),
+            Family::Poisson | Family::NegativeBinomial => {
+                Box::new(Counts { size: (self.dispersion > 0.0).then(|| self.dispersion.recip()) })
+            }
+            Family::Gamma => Box::new(Gamma { shape: self.dispersion.recip() }),
+            Family::Ordinal => Box::new(Classes(OrderedChances(&self.baseline))),
+            Family::Survival => Box::new(self.times()),
+        }
+    }
+
+    /// Runs `work` on the curve of a `quantity`.
+    pub(crate) fn with_curve<T>(&self, quantity: &Quantity, work: impl FnOnce(&dyn Curve) -> T) -> T {
+        match quantity {
+            Quantity::Link if self.family != Family::Gaussian => work(&Links),
+            Quantity::Mean | Quantity::Link => work(self.distribution().mean()),
+            Quantity::Cumulative => work(&Cumulative(&self.baseline)),
+            Quantity::Survival { times, seen } => work(&Outliving::new(&self.times(), times, seen)),
+            Quantity::TimeQuantiles(shares) => work(&TimeQuantiles(self.times(), shares)),
+            Quantity::Risk(centre) => work(&RelativeRisk(*centre)),
+        }
+    }
+}
