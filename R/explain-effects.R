@@ -70,9 +70,18 @@ term_places <- function(fit, terms) {
   unique(places)
 }
 
-# The training rows without their groups, and those for the model of the chosen columns alone.
-population_rows <- function(fit) replace(training_rows(fit), "bars", list(NULL))
-chosen_rows <- function(fit) replace(population_rows(fit), "others", list(NULL))
+# The training rows without their groups, and those for the model of the chosen columns alone. A background of format 2
+# reads chosen columns too, where an effect would not move them.
+population_rows <- function(fit) {
+  if (is.null(fit$refined$ensemble)) replace(training_rows(fit), "bars", list(NULL)) else chosen_rows(fit)
+}
+chosen_rows <- function(fit) replace(training_rows(fit), c("bars", "others"), list(NULL))
+
+# Whether rows differ only in so many chosen covariates.
+differ_only_in <- function(fit, count) {
+  is_level <- all(fit$X == rep(fit$X[1, ], each = nrow(fit$X))) && is.null(fit$offset)
+  length(fit$selected) == count && is_level && is.null(fit$refined$others)
+}
 
 # About as many quick predictions as half a second allows.
 affordable_predictions <- function(fit) {

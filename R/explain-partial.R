@@ -5,10 +5,11 @@
 
 # A function that gives a covariate's curve with its band. The covariates share one `pool` of predicted rows.
 partial_curves <- function(fit, rows) {
-  are_alike <- ncol(rows$table) == 1 && ncol(rows$X) <= 1 && is.null(rows$offset) && is.null(fit$refined$others)
+  are_alike <- differ_only_in(fit, 1)
   pool <- probed(length(fit$y), if (are_alike) 1 else min(max(affordable_predictions(fit), 2000), 1e5))
   weights <- rows$weights[pool] %||% rep(1, length(pool))
   links_at <- function(rows) forecast(fit, rows, variances = "sampled")$mean
+  # The pool is predicted only if some curve needs a sample of it.
   delayedAssign("links", links_at(some_rows(rows, pool)))
   function(fit, rows, j, grid, level, budget) {
     along_grid <- function(at) with_values(rows, rep(pool[at], length(grid)), j, rep(grid, each = length(at)))
@@ -21,7 +22,8 @@ partial_curves <- function(fit, rows) {
       rests[, which.max(apply(rests, 2, var))]
     })
     sums_over <- function(most) {
-      sample <- if (most >= length(pool)) list(at = seq_along(pool), weights = weights) else strata_of(rest, weights, most)
+      is_whole <- most >= length(pool)
+      sample <- if (is_whole) list(at = seq_along(pool), weights = weights) else strata_of(rest, weights, most)
       list(
         rows = along_grid(sample$at), group = rep(seq_along(grid), each = length(sample$at)),
         weights = rep(sample$weights / sum(weights), length(grid))
@@ -31,7 +33,8 @@ partial_curves <- function(fit, rows) {
     values <- averaged_responses(fit, sums$rows)
     curve <- rowsum(sums$weights * values, sums$group)
     of_sampling <- sampling_variances(values, sums, length(pool), if (are_alike) 1 else length(fit$y))
-    c(list(fit = curve), average_bands(fit, sums_over(band_rows(fit, budget) / length(grid)), curve, level, NULL, of_sampling))
+    fewer <- sums_over(band_rows(fit, budget) / length(grid))
+    c(list(fit = curve), average_bands(fit, fewer, curve, level, of_sampling = of_sampling))
   }
 }
 
@@ -48,7 +51,8 @@ strata_of <- function(keys, weights, most) {
 }
 
 # The variance that each average of the `values` has from the luck of the `pool` among all `n` rows, and from that of
-# the strata's rows in the pool. The latter shows in the second differences of neighbouring strata.
+# the strata's rows in the pool. The latter shows in the second differences of neighbouring strata, whose variance
+# is six times that of one row.
 sampling_variances <- function(values, sums, pool, n) {
   of_average <- function(at) {
     shares <- sums$weights[at]

@@ -28,7 +28,7 @@ binomial_rules <- function() {
     has_prediction_intervals = function(fit) !is.null(fit$weights),
     deviances = function(fit, y, mu, weights = 1) glm_deviances(fit, y, pmin(pmax(mu, 1e-15), 1 - 1e-15), weights),
     stats_family = function(fit) binomial(fit$family$link), total_variance = function(fit, rows) var(fit$y),
-    misfit = function(fit, ...) if (has_trials(fit)) quantile_misfit(fit, ...) else class_misfit(fit, ...),
+    misfit = function(fit, ...) if (has_trials(fit)) quantile_misfit(fit, ..., 0.3) else class_misfit(fit, ...),
     words = function(fit) {
       event <- if (has_trials(fit)) "a success" else dQuote(fit$family$levels[2], FALSE)
       paste0("binomial, ", fit$family$link, " link; the probability of ", event)
@@ -116,10 +116,14 @@ class_spans <- function(problem) {
   )
 }
 
-as_classes <- function(fit, codes) factor(fit$family$levels[codes], fit$family$levels, ordered = length(fit$thresholds) > 0)
+as_classes <- function(fit, codes) {
+  factor(fit$family$levels[codes], fit$family$levels, ordered = length(fit$thresholds) > 0)
+}
 
 read_added_classes <- function(fit, added, y, rows, first = 1) {
   codes <- match(as.character(y[rows]), fit$family$levels)
-  if (anyNA(codes)) abort("`y` has the class ", listed(y[rows][is.na(codes)], "\""), ", which the fit lacks. Fit again.")
+  if (anyNA(codes)) {
+    abort("`y` has the class ", listed(y[rows][is.na(codes)], "\""), ", which the fit lacks. Fit again.")
+  }
   c(added, list(y = codes - 1 + first))
 }

@@ -9,7 +9,9 @@ gaussian_rules <- function() {
     sigma = gaussian_sigma, score = gaussian_score, losses = gaussian_losses, strata = NULL,
     total_variance = function(fit, rows) var(fit$y - (fit$offset %||% 0)),
     words = function(fit) NULL, loss_name = "squared error", path_score = "RMSE", error_title = "Standardised error",
-    score_words = function(fit, score) paste0("R-squared ", share_words(score), ", RMSE ", three_digits(score$rmse), "."),
+    score_words = function(fit, score) {
+      paste0("R-squared ", share_words(score), ", RMSE ", three_digits(score$rmse), ".")
+    },
     link_title = function(fit, name) name
   )
 }

@@ -74,9 +74,9 @@ family_rules <- function(object) {
     diagnostics = plot_errors
   )
   own <- switch(family_name(object),
-    gaussian = gaussian_rules(), poisson = count_rules(), negbin = count_rules(negative_binomial), Gamma = gamma_rules(),
-    binomial = binomial_rules(), multinomial = multinomial_rules(object), ordinal = ordinal_rules(object),
-    survival = survival_rules()
+    gaussian = gaussian_rules(), poisson = count_rules(), negbin = count_rules(negative_binomial),
+    Gamma = gamma_rules(), binomial = binomial_rules(), multinomial = multinomial_rules(object),
+    ordinal = ordinal_rules(object), survival = survival_rules()
   )
   replace(rules, names(own), own)
 }

@@ -3,11 +3,14 @@
 #' Adds rows to a fit without selecting or tuning again, as emulation and Bayesian optimisation need. The covariates,
 #' the covariance parameters and the variances of any random effects stay as they are.
 #'
+#' Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits
+#' use all the rows. The printed error and the path remain those of the first rows. So does `loglik`, scaled up to all
+#' the rows, and so does the linear mean of a large plain fit that gains under a tenth of its rows. With `groups`, each
+#' added row is a new group.
+#'
 #' A warning says when the fit predicted the new rows so much worse than it expected to that it should be fitted
-#' again. Predictions, the linear mean, the groups' effects, and any thresholds or baseline use all the rows. The
-#' printed error and the path remain those of the first rows. So does `loglik`, scaled up to all the rows, and so does
-#' the linear mean of a large plain fit that gains under a tenth of its rows. With `groups`, each added row is a new
-#' group. A refined fit that release 0.2.0 saved must be fitted again first.
+#' again. A refined fit that release 0.2.0 saved must be fitted again first. One with groups that release 0.3.0 saved
+#' has its variances estimated again.
 #'
 #' @inheritParams predict.vgpr_fit
 #' @param fit A [vgpr_fit()].
@@ -72,8 +75,8 @@ warn_of_misfit <- function(fit, added) {
 
 # A misfit has each row's loss in `excess` of its mean under the fit, the `variance` of their sum, and the mean excess
 # that is `tolerated` however sure it is.
-quantile_misfit <- function(fit, found, added) {
-  list(excess = normal_scores(fit, found, added)^2 - 1, variance = 2 * length(added$y), tolerated = 1)
+quantile_misfit <- function(fit, found, added, tolerated = 1) {
+  list(excess = normal_scores(fit, found, added)^2 - 1, variance = 2 * length(added$y), tolerated = tolerated)
 }
 
 class_misfit <- function(fit, found, added) {
@@ -118,28 +121,46 @@ with_levels <- function(old, new) {
 with_plain_posterior <- function(grown, fit) {
   n <- length(grown$y)
   if (length(fit$y) > max(4000, 0.9 * n) && is.null(fit$global)) return(grown)
-  control <- vgpr_control(
-    if (fit$merged) "default" else "paper", start_parms = fit$covparms, fixed_parms = seq_along(fit$covparms),
-    groups = grown$groups, threads = fit$threads
-  )
-  m <- if (!is.null(fit$call$m) && fit$m > 0) min(if (fit$m >= length(fit$y) - 1) n else fit$m, 1000)
-  weights <- if (length(grown$row_noise)) 1 / grown$row_noise
-  given <- list(family = "gaussian", weights = weights, offset = list(value = grown$offset))
-  problem <- matrix_problem(grown$y, unname(grown$locs), grown$X, control, NULL, given)
-  method <- new_method(problem, fit$covfun_name, m, NULL, control, FALSE)
-  # That lets the core find the rows too many and too noisy for neighbours, and solve for them all.
-  method$calibrates <- fit$merged && is.null(m)
-  whole <- fit_problem(problem, method, fit_engine(fit))
+  whole <- refitted_as_fixed(grown, fit)
   for (field in c("betahat", "sebeta", "betacov", "loglik", "loglik_share", "m", "m_pred")) {
     grown[[field]][] <- whole[[field]]
   }
-  if (!is.null(whole$refined) && nrow(whole$copies) == 0 && length(problem$rows) == n) {
-    grown[c("refined", "version")] <- whole[c("refined", "version")]
+  rows <- padded_positions(whole)
+  if (!is.null(whole$refined) && length(rows) == n) {
+    # The rows have become too many and too noisy for neighbours, or some are copies, so a stack predicts from now on.
+    taken <- c("refined", "version", "copies", "row_noise")
+    grown[taken] <- whole[taken]
     grown$refined$of <- fingerprint(grown)
   } else if (!is.null(whole$global)) {
-    grown$global <- list(weights = replace(numeric(n), problem$rows, whole$global$weights), of = fingerprint(grown))
+    grown$global <- list(weights = replace(numeric(n), rows, whole$global$weights), of = fingerprint(grown))
   }
   grown
+}
+
+# A new fit of the `grown` one's rows and chosen columns, at its parameters.
+refitted_as_fixed <- function(grown, fit) {
+  codings <- fit$description$codings
+  widths <- coded_widths(codings)
+  parms <- fit$covparms[c(1, 1 + cumsum(widths), length(fit$covparms))]
+  control <- vgpr_control(
+    if (fit$merged) "default" else "paper", start_parms = parms, fixed_parms = seq_along(parms),
+    groups = grown$groups, threads = fit$threads
+  )
+  locs <- training_table(grown)
+  if (has_factors(codings)) {
+    locs <- as.data.frame(locs)
+    for (j in which(vapply(codings, is_factor_coding, NA))) {
+      locs[[j]] <- factor(locs[[j]], seq_len(widths[j]), sprintf("level %03d", seq_len(widths[j])))
+    }
+  }
+  m <- if (!is.null(fit$call$m) && fit$m > 0) min(if (fit$m >= length(fit$y) - 1) length(grown$y) else fit$m, 1000)
+  weights <- if (length(grown$row_noise)) 1 / grown$row_noise
+  given <- list(family = "gaussian", weights = weights, offset = list(value = grown$offset))
+  problem <- matrix_problem(grown$y, locs, grown$X, control, NULL, given)
+  method <- new_method(problem, fit$covfun_name, m, NULL, control, FALSE)
+  # The core looks for a better solver than neighbours only in a fit that it calibrates.
+  method$calibrates <- fit$merged && is.null(m) && length(problem$y) == length(grown$y)
+  fit_problem(problem, method, fit_engine(fit))
 }
 
 # The `grown` fit with the posterior on all its rows, which are those of `fit` and then the `added` ones.
@@ -157,6 +178,7 @@ with_posterior_of <- function(grown, fit, added) {
   inputs <- c(core_inputs(fit, added), list(groupings = added$bars))
   found <- unwrap(rs_extend(forecaster(fit), inputs, added$others %||% list(), task, fit_engine(fit)))
   grown$refined$stack <- found$stack
+  grown$dispersion <- found$dispersion
   coefficients <- coefficient_fields(found$estimates$beta, found$estimates$beta_covariances, grown, units)
   grown[names(coefficients)] <- coefficients
   for (field in family_rules(fit)$baseline_field) grown[[field]][] <- units$scale * found$baseline

@@ -88,7 +88,8 @@ print.vgpr_control <- function(x, ...) {
   invisible(x)
 }
 
-# Validates again, since a list can be edited or written by hand. Tests add a `budget`, which the core's `Budget` describes.
+# Validates again, since a list can be edited or written by hand.
+# Tests add a `budget`, which the core's `Budget` describes.
 as_control <- function(control) {
   if (!is.list(control)) abort("`control` must come from vgpr_control(), not be ", described(control), ".")
   checked <- do.call(vgpr_control, unclass(control)[setdiff(seq_along(control), which(names(control) == "budget"))])

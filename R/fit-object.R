@@ -43,8 +43,11 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   if (!is.null(fit$refined)) fit$refined$of <- fingerprint(fit)
   if (length(found$estimates)) fit <- with_random_effects(fit, found$estimates)
   class(fit) <- "vgpr_fit"
-  # A path of format 3 holds its best model without the random effects.
-  if (length(fit$bars) && is.null(found$estimates)) fit <- with_posterior_of(fit, fit, NULL)
+  # A path of format 3 holds its best model without the random effects. Those of mere `groups` move no prediction.
+  if (length(fit$bars) && is.null(found$estimates)) {
+    joint <- with_posterior_of(fit, fit, NULL)
+    fit <- if (has_bars(fit)) joint else replace(fit, "random", joint["random"])
+  }
   if (length(rules$weighted_loglik) && length(fit$weights)) fit$loglik <- rules$weighted_loglik(fit)
   report_on(fit, method)
   fit
@@ -58,6 +61,7 @@ with_random_effects <- function(fit, estimates) {
   fit$random <- list(effects = lapply(estimates$effects, in_units))
   if (!is_gaussian(fit)) return(fit)
   fit$random$within_sd <- units$scale * sqrt(units$weight * estimates$noise)
+  # With only `groups`, sigma() is that of a row of unit weight in a new group. The core's noise is for the mean weight.
   shared <- if (!has_bars(fit)) estimates$effects[[1]]$covariance[1] / units$weight
   fit$refined$noise <- estimates$noise + sum(shared)
   fit

@@ -10,7 +10,7 @@ honest_score <- function(fit, checks, units) {
     at <- seq_along(checks$rows)
     link <- list(
       mean = from_core(take_rows(found$mean, at), fit, units, checks$rows), variance = take_rows(found$variance, at),
-      noise = found$noise[at]
+      noise = found$noise[at], unseen = utils::head(found$unseen, length(at))
     )
     left_out_score(fit, checks$rows, link, checks$counts, checks$optimism)
   }

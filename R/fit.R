@@ -40,7 +40,8 @@
 #'   \item{`warp`}{A monotone transformation of each chosen number, so that no logarithm need be guessed.}
 #'   \item{`additive`}{A process along the axes, which gives each covariate a main effect of its own.}
 #'   \item{`background`}{What all the columns explain together, though few or none pass a test of their
-#'     own. It does not enter `selected`. The fit stores at most 4 million of their values.}
+#'     own, or what a column adds that narrowly missed the selection. It does not enter `selected`. The fit stores at
+#'     most 4 million of their values.}
 #'   \item{`varying_noise`}{Noise whose variance follows the covariates and the mean, and whose tails may be heavy.}
 #'   \item{`rotation`}{Sums of columns as coordinates, for effects that run obliquely.}
 #'   \item{`warp_response`}{A power of a Gaussian response. Predictions are still the mean of `y`.}
@@ -108,8 +109,8 @@
 #'     huge nugget, whose product is the noise variance.}
 #'   \item{`covfun_name`, `loglik`, `y`, `X`}{The kernel, the log-likelihood, and the data.}
 #'   \item{`betahat`, `sebeta`, `betacov`}{The linear mean's coefficients, their standard errors and
-#'     their covariance.}
-#'   \item{`conv`}{Whether the last optimisation converged; a warning says so if not.}
+#'     their covariance, in the model that predicts.}
+#'   \item{`conv`}{Whether the parameters of every fit that predicts have converged; a warning says so if not.}
 #'   \item{`locs`}{The chosen columns as a matrix, with an indicator for each level of a factor, and a
 #'     stand-in value in any gap.}
 #'   \item{`lambda`, `path`}{The chosen penalty, and the path behind the fit.}

@@ -13,7 +13,7 @@ plot_surface <- function(fit, terms) {
   pair <- if (is.null(terms)) unlist(interaction_table(fit)[1, 1:2]) else term_places(fit, terms)
   if (length(pair) != 2) abort("`terms` must name two chosen covariates for a surface, not ", length(pair), ".")
   rows <- population_rows(fit)
-  is_alone <- length(fit$selected) == 2 && is.null(rows$offset) && ncol(rows$X) <= 1 && is.null(fit$refined$others)
+  is_alone <- differ_only_in(fit, 2)
   codings <- fit$description$codings[pair]
   sides <- Map(
     surface_side, asplit(rows$table[probed(length(fit$y), 2000), pair], 2), codings, if (is_alone) 70 else 36

@@ -5,7 +5,9 @@ plotted_times <- function(fit) {
   seq(if (fit$family$is_log) 0 else ends[1], ends[2], length.out = 80)
 }
 
-mean_survival <- function(fit, found, times) colMeans(estimates(fit, found, list(type = "survival", times = times))$mean)
+mean_survival <- function(fit, found, times) {
+  colMeans(estimates(fit, found, list(type = "survival", times = times))$mean)
+}
 
 survival_axes <- function(fit, legend, caption) {
   list(

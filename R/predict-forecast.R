@@ -12,6 +12,8 @@ donor_count <- 12
 # The `variances` may be wanted for "all" rows, only as far as the mean responses need them ("means"), or for an
 # average over many rows ("sampled").
 forecast <- function(fit, rows, m = NULL, engine = fit_engine(fit), variances = "all") {
+  # Reading the rows may predict from another fit, which would free this one's index.
+  force(rows)
   m <- as.integer(check_neighbors(m, length(fit$y), most = 2000))
   at_once <- function(rows) {
     reply <- rs_forecast(forecaster(fit), core_targets(fit, rows), rows$others %||% list(), m, variances, engine)
@@ -60,6 +62,7 @@ some_rows <- function(rows, at) {
 
 # The linear predictors alone, quickly, from the chosen columns.
 quick_means <- function(fit, rows) {
+  force(rows)
   means <- unwrap(rs_means(forecaster(fit), core_inputs(fit, with_donors(fit, rows)), fit_engine(fit)))
   shift <- if (has_format_3_effects(fit)) drop(rows$X %*% fit$random$shift) else 0
   in_own_units(fit, list(mean = means), rows)$mean + shift
@@ -76,7 +79,7 @@ forecast_left_out <- function(fit, at = seq_along(fit$y)) {
   in_own_units(fit, found, list(X = fit$X[at, , drop = FALSE], offset = fit$offset[at], weights = fit$weights[at]))
 }
 
-forecast_at <- function(found, rows) lapply(found[c("mean", "variance", "noise", "base")], take_rows, rows)
+forecast_at <- function(found, rows) lapply(found[c("mean", "variance", "noise", "base", "unseen")], take_rows, rows)
 
 fit_engine <- function(fit) engine(fit$threads)
 
@@ -91,7 +94,8 @@ core_inputs <- function(fit, rows) {
   )
 }
 
-# A term that is new at every row gets levels that the fit lacks. Rows without terms stand for the population.
+# A term that is new at every row gets levels that the fit lacks. Rows without terms stand for the population, as all
+# rows of a fit with only `groups` do; the variance between groups is then part of their noise.
 core_groupings <- function(fit, rows) {
   if (!has_bars(fit) || has_format_3_effects(fit)) return(NULL)
   of <- function(bar, own) list(codes = bar$codes + bar$is_new * length(own$levels), design = bar_design(bar))
@@ -103,10 +107,12 @@ as_doubles <- function(x) if (is.double(x)) x else x + 0
 in_own_units <- function(fit, found, rows) {
   units <- core_units(fit)
   base <- from_core(0, rows, units, seq_len(nrow(rows$X)))
+  shared <- if (length(found$shared)) found$shared else 0
+  of_weight <- if (is_gaussian(fit)) units$scale^2 * units$weight / (rows$weights %||% 1) else 1
   list(
     mean = found$mean * units$scale + base, variance = found$variance * units$scale^2, base = base,
     unseen = if (length(found$unseen)) found$unseen * units$scale^2,
-    noise = found$noise * if (is_gaussian(fit)) units$scale^2 * units$weight / (rows$weights %||% 1) else 1
+    noise = (found$noise - shared) * of_weight + shared * units$scale^2
   )
 }
 

@@ -33,7 +33,9 @@ prediction_bounds <- function(fit, found, level, weights = NULL) {
 }
 
 # That of a new response, or of each class's indicator.
-predictive_sd <- function(fit, found, weights = NULL) sqrt(query(rs_response_variances, fit, with_weights(found, weights)))
+predictive_sd <- function(fit, found, weights = NULL) {
+  sqrt(query(rs_response_variances, fit, with_weights(found, weights)))
+}
 
 # The chance that a new response exceeds each of its row of `values`.
 exceedances <- function(fit, found, values) query(rs_exceedances, fit, found, as_doubles(values))
@@ -51,22 +53,24 @@ with_weights <- function(found, weights) {
   found
 }
 
-# An array of columns, rows and `count` joint draws. They are `of` "responses" or of "means"; those of a quantity are
-# one function whichever rows are asked for, and come with their mirror images.
+# An array of columns, rows and `count` joint draws. The `wanted` draws are `list(of = "responses")`, or of "means"; or
+# they are those of a quantity, which are one function whichever rows are asked for, and come with their mirror images.
 joint_draws <- function(fit, rows, found, wanted, count, m = NULL) {
   is_one_function <- is.null(wanted$of)
   seed <- function(stream) if (is_one_function) stream else new_seed()
   # Exact prediction shares one factorisation among its rows, but each draw's row has its own.
   m <- min(m %||% if (predicts_exactly(fit)) max(239, fit$m + 1) else max(fit$m_pred, 60), 1000)
+  targets <- core_targets(fit, rows)
   deviations <- lapply(seq_len(ncol(found$mean)), function(k) {
     drawing <- list(seed = seed(k), count = count, m = m, is_one_function = is_one_function)
-    reply <- rs_deviations(forecaster(fit), k, core_targets(fit, rows), rows$others %||% list(), drawing, fit_engine(fit))
+    reply <- rs_deviations(forecaster(fit), k, targets, rows$others %||% list(), drawing, fit_engine(fit))
     if (length(found$of_groups)) with_format_3_draws(fit, unwrap(reply), found, rows$bars) else unwrap(reply)
   })
   if (is_one_function && fit$version < 4) found <- with_limited_variance(fit, found, wanted)
   draws <- query(rs_draws, fit, found, wanted, deviations, seed(0))
-  sizes <- c(nrow(found$mean), count * (1 + is_one_function))
-  array(draws, c(max(length(draws) / max(prod(sizes), 1), 1), sizes))
+  rules <- family_rules(fit)
+  columns <- switch(wanted$of %||% wanted$type, responses = 1, link = rules$functions, rules$columns)
+  array(draws, c(columns, nrow(found$mean), count * (1 + is_one_function)))
 }
 
 # The ends `lwr` and `upr` of bands about `centres`, which are averages of the mean response: each of the `rows` of

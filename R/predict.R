@@ -1,7 +1,7 @@
 #' Predict from a fit
 #'
-#' A prediction conditions on the `m` nearest training rows; with few rows, on all of them. Where the
-#' fit found that no affordable `m` is enough, the mean comes from a dense solve, unless `m` is given.
+#' A prediction conditions on all the training rows, or on the `m` nearest where `m` is given or the fit found that
+#' those serve better.
 #'
 #' @section Uncertainty:
 #' Standard errors include the uncertainty of the linear mean but not that of the covariance

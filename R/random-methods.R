@@ -17,10 +17,11 @@ nlme::VarCorr
 #' leave the `.`, and may be of any class. In the matrix interface they go into `random`.
 #'
 #' The selection judges a covariate against the variation at its own level, so one that only tells the groups apart
-#' earns nothing. The effects and their variances are then estimated on all the rows, given the process: by restricted
-#' maximum likelihood for a Gaussian response, and otherwise by maximum likelihood. Without covariates, as in
-#' `y ~ 1 + (1 | g)` with any fixed effects in `X`, the model is lme4's. For classes and counts the effects are
-#' posterior means, where lme4 gives modes.
+#' earns nothing. The effects, the process and the linear mean then have one joint posterior, on all the rows. The
+#' variances are estimated by restricted maximum likelihood for a Gaussian response, and otherwise by maximum
+#' likelihood. Without covariates, as in `y ~ 1 + (1 | g)` with any fixed effects in `X`, the model is lme4's. For
+#' classes and counts the effects are posterior means, where lme4 gives modes. As in lme4, their `condsd` takes the
+#' linear mean as known.
 #'
 #' A group departs from the population only as its bar terms say. Where each bends in a way of its own, as growth curves
 #' do, a term like `(poly(time, 3) | id)` follows that. With only an intercept for such groups, a column that merely

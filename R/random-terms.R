@@ -136,7 +136,7 @@ with_groups_term <- function(bars, groups, labels, name) {
 # Whether the formula had bar terms, and not only `groups`.
 has_bars <- function(object) length(object$bars) > 0 && length(object$bars[[1]]$factors) > 0
 
-# The groups that the core's blocks keep whole: the largest that fit into one.
+# The groups that the search's blocks keep whole: the largest that fit into one.
 whole_groups <- function(object) {
   if (!is.null(object$groups) || !has_bars(object)) return(object$groups)
   sizes <- vapply(object$bars, function(bar) length(bar$codes) / length(unique(bar$codes)), 1)

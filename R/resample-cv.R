@@ -146,7 +146,8 @@ class_losses <- function(fit, found, observed, mu, bounds) {
   chances <- all_classes(mu)
   shares <- class_shares(observed$y, ncol(mu))
   cbind(
-    log_loss = -rowSums(shares * log(pmax(chances, 1e-15))), brier = rowSums((shares - chances)^2) / (1 + (ncol(mu) == 1)),
+    log_loss = -rowSums(shares * log(pmax(chances, 1e-15))),
+    brier = rowSums((shares - chances)^2) / (1 + (ncol(mu) == 1)),
     accuracy = shares[cbind(seq_len(nrow(mu)), max.col(chances, "first"))]
   )
 }

@@ -69,11 +69,15 @@ with_format_3_scale <- function(found, training) {
   checks <- found$checks
   at <- seq_len(min(length(checks$rows), 2000))
   y <- training$y[checks$rows[at]]
-  loss <- function(log) {
-    scaled <- list(family = training$family, dispersion = 0, thresholds = exp(log) * found$baseline, version = 4)
-    links <- list(mean = matrix(exp(log) * checks$mean[at]), variance = matrix(exp(2 * log) * checks$variance[at]))
-    chances <- estimates(scaled, links)$mean[cbind(at, y)]
-    (log / 0.3)^2 / 2 - sum((if (length(checks$counts)) checks$counts[at] else 1) * log(pmax(chances, 1e-12)))
+  loss <- function(log_factor) {
+    factor <- exp(log_factor)
+    model <- list(
+      family = family_code(training$family), dispersion = 0, baseline = factor * found$baseline, is_log = FALSE,
+      unit = 1, calibrates_groups = FALSE
+    )
+    links <- list(mean = matrix(factor * checks$mean[at]), variance = matrix(factor^2 * checks$variance[at]))
+    chances <- unwrap(rs_estimates(model, links, mean_response, engine()))$mean[cbind(at, y)]
+    (log_factor / 0.3)^2 / 2 - sum((if (length(checks$counts)) checks$counts[at] else 1) * log(pmax(chances, 1e-12)))
   }
   factor <- exp(optimize(loss, c(-0.5, 1.5), tol = 0.03)$minimum)
   found$units[c("scale", "transform")] <- list(factor, factor * found$units$transform)

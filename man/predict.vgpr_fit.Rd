@@ -82,8 +82,8 @@ for each of \code{newdata}. With several classes or times each of these gains a 
 vector is a matrix, and the intervals an array of rows, classes and the three columns.
 }
 \description{
-A prediction conditions on the \code{m} nearest training rows; with few rows, on all of them. Where the
-fit found that no affordable \code{m} is enough, the mean comes from a dense solve, unless \code{m} is given.
+A prediction conditions on all the training rows, or on the \code{m} nearest where \code{m} is given or the fit found that
+those serve better.
 }
 \section{Uncertainty}{
 

@@ -38,11 +38,14 @@ Adds rows to a fit without selecting or tuning again, as emulation and Bayesian 
 the covariance parameters and the variances of any random effects stay as they are.
 }
 \details{
+Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits
+use all the rows. The printed error and the path remain those of the first rows. So does \code{loglik}, scaled up to all
+the rows, and so does the linear mean of a large plain fit that gains under a tenth of its rows. With \code{groups}, each
+added row is a new group.
+
 A warning says when the fit predicted the new rows so much worse than it expected to that it should be fitted
-again. Predictions, the linear mean, the groups' effects, and any thresholds or baseline use all the rows. The
-printed error and the path remain those of the first rows. So does \code{loglik}, scaled up to all the rows, and so does
-the linear mean of a large plain fit that gains under a tenth of its rows. With \code{groups}, each added row is a new
-group. A refined fit that release 0.2.0 saved must be fitted again first.
+again. A refined fit that release 0.2.0 saved must be fitted again first. One with groups that release 0.3.0 saved
+has its variances estimated again.
 }
 \examples{
 set.seed(1)

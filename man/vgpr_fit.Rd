@@ -106,8 +106,8 @@ as a share of the variance, which is 0 for classes and counts. An empty model ha
 huge nugget, whose product is the noise variance.}
 \item{\code{covfun_name}, \code{loglik}, \code{y}, \code{X}}{The kernel, the log-likelihood, and the data.}
 \item{\code{betahat}, \code{sebeta}, \code{betacov}}{The linear mean's coefficients, their standard errors and
-their covariance.}
-\item{\code{conv}}{Whether the last optimisation converged; a warning says so if not.}
+their covariance, in the model that predicts.}
+\item{\code{conv}}{Whether the parameters of every fit that predicts have converged; a warning says so if not.}
 \item{\code{locs}}{The chosen columns as a matrix, with an indicator for each level of a factor, and a
 stand-in value in any gap.}
 \item{\code{lambda}, \code{path}}{The chosen penalty, and the path behind the fit.}
@@ -169,7 +169,8 @@ where the data do not need them; \code{\link[=vgpr_control]{vgpr_control()}} can
 \item{\code{warp}}{A monotone transformation of each chosen number, so that no logarithm need be guessed.}
 \item{\code{additive}}{A process along the axes, which gives each covariate a main effect of its own.}
 \item{\code{background}}{What all the columns explain together, though few or none pass a test of their
-own. It does not enter \code{selected}. The fit stores at most 4 million of their values.}
+own, or what a column adds that narrowly missed the selection. It does not enter \code{selected}. The fit stores at
+most 4 million of their values.}
 \item{\code{varying_noise}}{Noise whose variance follows the covariates and the mean, and whose tails may be heavy.}
 \item{\code{rotation}}{Sums of columns as coordinates, for effects that run obliquely.}
 \item{\code{warp_response}}{A power of a Gaussian response. Predictions are still the mean of \code{y}.}

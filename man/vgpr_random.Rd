@@ -38,10 +38,11 @@ leave the \code{.}, and may be of any class. In the matrix interface they go int
 }
 \details{
 The selection judges a covariate against the variation at its own level, so one that only tells the groups apart
-earns nothing. The effects and their variances are then estimated on all the rows, given the process: by restricted
-maximum likelihood for a Gaussian response, and otherwise by maximum likelihood. Without covariates, as in
-\code{y ~ 1 + (1 | g)} with any fixed effects in \code{X}, the model is lme4's. For classes and counts the effects are
-posterior means, where lme4 gives modes.
+earns nothing. The effects, the process and the linear mean then have one joint posterior, on all the rows. The
+variances are estimated by restricted maximum likelihood for a Gaussian response, and otherwise by maximum
+likelihood. Without covariates, as in \code{y ~ 1 + (1 | g)} with any fixed effects in \code{X}, the model is lme4's. For
+classes and counts the effects are posterior means, where lme4 gives modes. As in lme4, their \code{condsd} takes the
+linear mean as known.
 
 A group departs from the population only as its bar terms say. Where each bends in a way of its own, as growth curves
 do, a term like \code{(poly(time, 3) | id)} follows that. With only an intercept for such groups, a column that merely

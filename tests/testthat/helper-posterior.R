@@ -3,7 +3,7 @@
 # The rows' latent values are a Matérn process, a linear mean with a wide prior, and random effects. Each row is seen
 # through a normal datum: its response, or the site that expectation propagation found for it.
 
-# The parts of the prior covariance between two sets of rows, in the caller's units. `groupings` names each bar's column.
+# The parts of the prior covariance of two sets of rows, in the caller's units. `groupings` are the bars' columns.
 reference_prior <- function(fit, groupings) {
   process <- fit$refined$stack$members[[1]]$process
   units <- fit$refined$units

@@ -63,6 +63,16 @@ test_that("cells of classes and chunks of predictions hold what the rows hold", 
   expect_equal(joined_predictions(parts), predict(fit, iris, interval = "confidence"))
 })
 
+test_that("cells keep the scatter of their rows", {
+  skip_unless_thorough("dbplyr", "RSQLite")
+  data <- seeded(within(data.frame(k = rep(1:4, 5000)), y <- 3 * k + rnorm(20000, sd = 0.5)))
+  withr::local_options(vgpr.memory = 1e5)
+  fit <- quiet_fit(y ~ k, engines$RSQLite(data))
+  expect_true(fit$table$in_cells)
+  expect_near(sigma(fit), 0.5, 0.01)
+  expect_near(predict(fit, data.frame(k = 1:4), se.fit = TRUE)$se.fit[c(1, 4)] * sqrt(5000), 0.5, 0.05)
+})
+
 test_that("a lost connection, a term that the engine lacks and a type that cannot be used are named", {
   skip_unless_thorough("dplyr", "dbplyr", "RSQLite")
   table <- engines$RSQLite(transform(cars, bytes = I(lapply(1:50, as.raw))))

@@ -7,7 +7,8 @@ bar_terms <- list(
 
 # The budgets that take 300 rows to each solver, and the error that each may have, in the posterior's own sd.
 budget_of <- function(rows, anchors, matrix_bytes) {
-  list(blocking = list(rows = rows, anchors = anchors, few_levels = 20, shares_levels = TRUE), matrix_bytes = matrix_bytes)
+  blocking <- list(rows = rows, anchors = anchors, few_levels = 20, shares_levels = TRUE)
+  list(blocking = blocking, matrix_bytes = matrix_bytes)
 }
 solvers <- list(
   exact = list(budget = budget_of(300, 0, 0), mean = 1e-4, sd = 1e-4, draws = 0.1),
@@ -107,13 +108,15 @@ expect_joint_answers <- function(fit, case, reference, within, label) {
   if (length(case$groupings) == 0) {
     predicted <- as.matrix(predict(fit, moved))
     average <- apply(predicted, 2, weighted.mean, fit$weights %||% rep(1, nrow(moved)))
-    expect_lt(max(abs(middle$fit - average) / (middle$upr - middle$lwr)), 0.01 + within$mean / 2, paste(label, "effects"))
+    gaps <- abs(middle$fit - average) / (middle$upr - middle$lwr)
+    expect_lt(max(gaps), 0.01 + within$mean / 2, paste(label, "effects"))
   }
   if (is_gaussian(fit)) {
     shares <- (fit$weights %||% rep(1, nrow(moved))) / sum(fit$weights %||% nrow(moved))
     all <- reference$population(moved)
     expected <- list(mean = sum(shares * all$mean), covariance = shares %*% all$covariance %*% shares)
-    expect_belief(middle$fit, (middle$upr - middle$fit) / qnorm(0.975), expected, within_few(within), paste(label, "band"))
+    error <- (middle$upr - middle$fit) / qnorm(0.975)
+    expect_belief(middle$fit, error, expected, within_few(within), paste(label, "band"))
   }
 }
 
@@ -121,7 +124,9 @@ expect_joint_answers <- function(fit, case, reference, within, label) {
 within_few <- function(within) list(mean = 2 * within$mean + 0.05, sd = 2 * within$sd + 0.05)
 
 # Each family meets each solver with each kind of groups, and the linear means take turns.
-cells <- expand.grid(groups = names(bar_terms), solver = names(solvers), family = names(responses), stringsAsFactors = FALSE)
+cells <- expand.grid(
+  groups = names(bar_terms), solver = names(solvers), family = names(responses), stringsAsFactors = FALSE
+)
 cells$extra <- c("X", "offset", "weights")[seq_len(nrow(cells)) %% 3 + 1]
 cells <- cells[cells$family != "multinomial" | cells$groups == "none", ]
 cells$extra[cells$family == "multinomial" & cells$extra == "offset"] <- "X"

@@ -39,6 +39,28 @@ test_that("fits and a path in format version 3 open and predict", {
   expect_equal(predict(saved$fits$refined$path, saved$newdata), saved$predictions$refined$fit, tolerance = 1e-5)
 })
 
+test_that("fits of format version 3 with groups or added rows keep their means, and take more rows", {
+  saved <- readRDS(test_path("fixtures", "format-3-groups.rds"))
+  for (name in names(saved$fits)) {
+    fit <- saved$fits[[name]]
+    expect_identical(fit$version, 3L)
+    expect_equal(predict(fit, saved$newdata), saved$predictions[[name]]$fit, tolerance = 1e-6, label = name)
+    link <- predict(fit, saved$newdata, type = "link", se.fit = TRUE)
+    more <- vgpr_add(fit, saved$newdata[1, ])
+    expect_lt(max(abs(predict(more, saved$newdata, type = "link") - link$fit) / link$se.fit), 1, label = name)
+    expect_s3_class(quiet_fit(fit$path), "vgpr_fit")
+  }
+})
+
+test_that("fits and a path in format version 4 open and predict", {
+  saved <- readRDS(test_path("fixtures", "format-4.rds"))
+  for (name in names(saved$fits)) {
+    expect_identical(saved$fits[[name]]$version, 4L)
+    expect_equal(predict(saved$fits[[name]], saved$newdata, se.fit = TRUE), saved$predictions[[name]], tolerance = 1e-5)
+  }
+  expect_equal(predict(saved$fits$refined$path, saved$newdata), saved$predictions$refined$fit, tolerance = 1e-5)
+})
+
 test_that("the arguments of release 0.2.0 keep their names, and their places before the dots", {
   released <- c(
     vgpr_control = "preset k gamma kappa batch_size max_iter holdout min_improvement ordering max_selected keep

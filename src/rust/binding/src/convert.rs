@@ -232,6 +232,7 @@ pub fn fit(fit: &Fit) -> Robj {
             mean = mean,
             variance = variance,
             noise = &checks.forecast.noise,
+            unseen = &checks.forecast.unseen,
             of_new_groups = checks.of_new_groups.as_ref().map_or_else(|| ().into(), forecast),
             optimism = checks.optimism
         )
@@ -254,7 +255,14 @@ pub fn estimates(estimates: &Estimates) -> Robj {
 
 pub fn forecast(found: &Forecast) -> Robj {
     let [mean, variance] = beliefs(&found.beliefs);
-    list!(mean = mean, variance = variance, noise = &found.noise, unseen = &found.unseen).into()
+    list!(
+        mean = mean,
+        variance = variance,
+        noise = &found.noise,
+        unseen = &found.unseen,
+        shared = &found.shared
+    )
+    .into()
 }
 
 pub fn tests(tests: &Tests) -> Robj {

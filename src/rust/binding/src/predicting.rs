@@ -130,8 +130,13 @@ fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: Lis
         })?;
         let Extended { stack, estimates } = extended.ok_or("only a stack takes more rows")?;
         let baseline = stack.likelihood.baseline();
-        Ok(list!(stack = stack.store(), estimates = convert::estimates(&estimates), baseline = baseline)
-            .into())
+        Ok(list!(
+            stack = stack.store(),
+            estimates = convert::estimates(&estimates),
+            baseline = baseline,
+            dispersion = stack.likelihood.dispersion()
+        )
+        .into())
     })
 }
 

@@ -46,6 +46,7 @@ fn rows_forecast(found: &List) -> Outcome<RowsForecast> {
             beliefs: convert::as_beliefs(&found.field("mean")?, &found.field("variance")?)?,
             noise: found.numbers("noise")?,
             unseen: found.numbers("unseen")?,
+            shared: Vec::new(),
         },
         bases: found.numbers("base")?,
         weights: found.numbers("weights")?,

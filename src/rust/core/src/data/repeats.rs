@@ -70,7 +70,8 @@ impl Repeats {
         let found = if copied.is_empty() { Self::NONE } else { among(&copied)? };
         let found =
             if found.are_evidence { among(&(0..covariates.width()).collect::<Vec<usize>>())? } else { found };
-        Ok(Self { are_evidence: found.are_evidence && are_whole, ..found })
+        // Rows that tie by chance stay apart if their weights are shares, since a record is then evidence of one row.
+        Ok(if found.are_evidence && !are_whole { Self { are_evidence: false, ..Self::NONE } } else { found })
     }
 
     /// In the order of their first appearance.

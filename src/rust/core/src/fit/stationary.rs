@@ -187,9 +187,9 @@ impl<'a> Stationary<'a> {
             Estimate { value: records.sample.data.row(row as usize)[0] - own.value + belief.value, ..belief }
         };
         let forecast = Forecast {
-            unseen: Vec::new(),
             beliefs: vec![drawn.iter().zip(&points).map(belief).collect()],
             noise: vec![model.variance * model.nugget; drawn.len()],
+            ..Forecast::default()
         };
         let free = model.terms.iter().filter(|term| !term.fixed).count();
         let optimism =

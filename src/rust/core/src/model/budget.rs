@@ -92,7 +92,8 @@ impl Blocking {
         let mut sizes = vec![0; groups.and_then(|all| all.iter().max()).map_or(0, |&last| last as usize + 1)];
         groups.into_iter().flatten().for_each(|&group| sizes[group as usize] += 1);
         sizes.sort_unstable();
-        // The largest groups may be split, and become features.
+        // The largest groups, up to half of the few levels that may be features, are split. A block has room for two of
+        // the others, so that a cut can move to the end of a group.
         let large =
             sizes.iter().rev().nth(self.few_levels / 2).map_or(0, |&size: &usize| size.min(2 * BLOCK_ROWS));
         (2 * large).max(if has_no_process { self.rows.min(BLOCK_ROWS / 4) } else { self.rows })

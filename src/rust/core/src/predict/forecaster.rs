@@ -176,6 +176,7 @@ fn in_parts(
         whole.beliefs.iter_mut().zip(part.beliefs).for_each(|(whole, part)| whole.extend(part));
         whole.noise.extend(part.noise);
         whole.unseen.extend(part.unseen);
+        whole.shared.extend(part.shared);
     }
     Ok(whole)
 }

@@ -34,7 +34,7 @@ impl Predictive<'_> {
                 let mut links: Vec<f64> =
                     self.rows.forecast.beliefs.iter().map(|own| own[row].value).collect();
                 links[function] += step;
-                curve.at(&links)
+                curve.over_noise(&links, self.rows.forecast.noise[row])
             };
             // A mean in large units would lose a small step in rounding.
             let step = DIFFERENCE_STEP.max(1e-6 * self.rows.forecast.beliefs[function][row].value.abs());

@@ -17,7 +17,7 @@ pub enum Drawn {
     /// The regression function.
     Means,
     /// A quantity whose draws are centred on its estimate: each comes with its mirror image, so that their median is
-    /// the prediction.
+    /// the prediction. Each is the estimate at a drawn function, and so an average over any new groups.
     About(Quantity),
 }
 
@@ -42,13 +42,14 @@ fn drawn_links(
     row.links.iter().zip(deviations).enumerate().map(of).collect()
 }
 
-/// The `row` with other linear predictors, of which so much of the variance is left.
-fn moved(row: &RowForecast, links: Vec<f64>, left: f64) -> RowForecast {
+/// The `row` with its beliefs moved to these `links`. They keep their variances unless they are now `known`.
+fn moved(row: &RowForecast, links: Vec<f64>, is_known: bool) -> RowForecast {
+    let left = |variance: f64| if is_known { 0.0 } else { variance };
     let links = links
         .into_iter()
         .zip(&row.links)
-        .map(|(value, own)| Estimate { value, variance: left * own.variance });
-    RowForecast { links: links.collect(), unseen: left * row.unseen, donors: Vec::new(), ..*row }
+        .map(|(value, own)| Estimate { value, variance: left(own.variance) });
+    RowForecast { links: links.collect(), unseen: left(row.unseen), donors: Vec::new(), ..*row }
 }
 
 impl Predictive<'_> {
@@ -78,17 +79,19 @@ impl Predictive<'_> {
             Drawn::Means => each(&|row, deviations, random| {
                 let part = &row.parts()[part(row, random)];
                 let links = drawn_links(distribution.as_ref(), part, deviations, 0.0, random);
-                values(distribution.mean().estimate(&moved(part, links, 0.0)))
+                values(distribution.mean().estimate(&moved(part, links, true)))
             }),
             Drawn::About(quantity) => self.model.with_curve(quantity, |curve| {
                 let side = |sign: f64| {
                     each(&|row, deviations, _| {
                         let link = |(function, (own, deviation)): (usize, (&Estimate, &f64))| {
-                            let sd = distribution.calibrated(row, own.variance).sqrt();
+                            let doubt = (own.variance - row.unseen).max(0.0);
+                            let sd = distribution.stretch(0.95) * doubt.sqrt();
+                            // At a variance of zero a warp keeps the median of the deviations, and not their mean.
                             distribution.deviated(row, function, sign * sd * deviation, 0.0)
                         };
                         let links = row.links.iter().zip(deviations).enumerate().map(link).collect();
-                        values(curve.estimate(&moved(row, links, 1.0)))
+                        values(curve.estimate(&moved(row, links, false)))
                     })
                 };
                 Ok([side(1.0)?, side(-1.0)?].concat())

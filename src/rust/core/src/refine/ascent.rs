@@ -3,6 +3,9 @@
 //! The steps come in rounds, and shrink to nothing within each, so standing still proves nothing. The test is on the
 //! slope: the last quarter of a round measures it along the way that the middle half went. Where the log posterior is
 //! concave, that slope bounds the gain of going as far again.
+//!
+//! Only the kernels' parameters are tested. The noise and the groups' variances are settled afterwards on all the rows,
+//! and where responses heap at one value, the likelihood of the noise's shape has no maximum.
 
 use super::parameters::{Name, Parameters};
 use super::prior::Prior;
@@ -81,6 +84,7 @@ impl Ascent {
         } else if left <= 0.75 {
             self.way.add(parameters, 1.0);
             self.way.add(&before, -1.0);
+            Name::OF_OBSERVATIONS.into_iter().for_each(|name| self.way[name].fill(0.0));
         }
         self.count_step();
     }
@@ -185,15 +189,15 @@ mod tests {
     /// Climbs towards a peak at this distance, with noisy gradients. Gives the distance left, and the verdict.
     fn climb(distance: f64, most: usize) -> (f64, bool) {
         let (mut parameters, mut random) = (Parameters::default(), Random::seed_from_u64(1));
-        parameters[Name::Noise] = vec![-distance];
+        parameters[Name::JointVariance] = vec![-distance];
         let mut ascent = Ascent::new(&parameters, Steps { of_round: 40, most }, 500);
         while ascent.goes_on() {
             let mut gradient = parameters.zeros();
-            gradient[Name::Noise][0] =
-                -250.0 * parameters[Name::Noise][0].tanh() + 20.0 * normal(&mut random);
+            gradient[Name::JointVariance][0] =
+                -250.0 * parameters[Name::JointVariance][0].tanh() + 20.0 * normal(&mut random);
             ascent.step(&mut parameters, &gradient, 0.15, &[]);
         }
-        (parameters[Name::Noise][0].abs(), ascent.has_converged)
+        (parameters[Name::JointVariance][0].abs(), ascent.has_converged)
     }
 
     #[test]

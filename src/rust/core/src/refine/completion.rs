@@ -1,23 +1,17 @@
 //! The most exact way to predict from a fit that the budget allows, and the errors that it leaves.
 
-use super::neighbors::Neighbors;
+use super::neighbors::{Neighbors, may_gain_by_neighbors};
 use super::observation::{Observed, State};
 use super::pool::Pool;
 use super::posterior::Posterior;
 use super::trial::{Setting, Trial};
 use crate::data::{Estimate, Grouping, Sample, pick};
 use crate::model::Problem;
-use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS, checked_rows};
+use crate::model::budget::{CHECKED_ROWS, checked_rows};
 use crate::response::Beliefs;
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
 use crate::support::stats::mean;
-
-/// More rows, and more neighbours, are taken while they remove this share of the squared error.
-const WORTHWHILE: f64 = 0.01;
-
-/// The rows on which numbers of neighbours are compared.
-const COMPARED_ROWS: usize = CHECKED_ROWS / 6;
 
 impl Trial {
     /// The bytes of an index of all the records.
@@ -41,30 +35,28 @@ impl Trial {
                 return Ok(());
             }
         }
-        let by_blocks = self.posterior.left_out(runtime, setting.groups(), &[])?;
-        let pairs = by_blocks.iter().flatten().zip(self.posterior.data.iter().flatten());
-        let shares: Vec<f64> =
-            pairs.map(|(own, datum)| own.variance / (own.variance + datum.variance)).collect();
-        // No number of rows removes the noise, and neighbours remove only part of the rest.
-        let may_gain = mean(&shares) > 2.0 * WORTHWHILE && self.posterior.anchored.space.dim() > 0;
-        // A row's neighbours do not know the effects of its groups, so they serve only where those are all new.
-        let knows_no_effects =
-            pool.sample.groupings.iter().all(|own| setting.groups().is_some_and(|all| own.is_within(all)));
-        if !knows_no_effects {
-            if let Some(m) = wanted {
-                (self.neighbors, self.all_data) = (m, Some(self.data_of_all(setting, sample)?));
+        // A row's neighbours do not know the effects of its groups, so they are compared on whole groups left out.
+        let groups =
+            if pool.sample.groupings.is_empty() { setting.groups() } else { pool.sample.groups.as_deref() };
+        let can_compare =
+            pool.sample.groupings.iter().all(|own| groups.is_some_and(|all| own.is_within(all)));
+        if can_compare {
+            let by_blocks = self.posterior.left_out(runtime, groups, &[])?;
+            if wanted.is_some() || (may_index && may_gain_by_neighbors(&self.posterior, &by_blocks)) {
+                self.try_neighbors(setting, sample, (groups.is_some(), &by_blocks), wanted)?;
             }
-        } else if wanted.is_some() || (may_gain && may_index) {
-            self.try_neighbors(setting, sample, &by_blocks, wanted)?;
+        } else if let Some(m) = wanted {
+            (self.neighbors, self.all_data) = (m, Some(self.data_of_all(setting, sample)?));
         }
         Ok(())
     }
 
+    /// The beliefs `by_blocks` are those about left-out rows or, if it `leaves_groups`, left-out groups.
     fn try_neighbors(
         &mut self,
         setting: Setting,
         sample: &Sample,
-        by_blocks: &Beliefs,
+        (leaves_groups, by_blocks): (bool, &Beliefs),
         wanted: Option<usize>,
     ) -> Result<()> {
         let Setting { problem, pool, layout, .. } = setting;
@@ -84,47 +76,21 @@ impl Trial {
             features: &features,
         };
         let groups =
-            setting.groups().and(sample.groups.as_ref()).map(|groups| pick(groups, neighbors.records));
+            sample.groups.as_ref().filter(|_| leaves_groups).map(|groups| pick(groups, neighbors.records));
         let index = neighbors.index()?;
-        let places = pool.rows();
-        let leave_out = |from: usize, to: usize, m: usize| {
-            neighbors.leave_out(
-                &index,
-                &places[from.min(pool.len())..to.min(pool.len())],
-                groups.as_deref(),
-                m,
-            )
+        let Some((m, mut beliefs)) = neighbors.best_count(&index, groups.as_deref(), by_blocks, wanted)?
+        else {
+            return Ok(());
         };
-        let loss = |beliefs: &Beliefs| {
-            let rows =
-                beliefs.iter().zip(&data).zip(by_blocks).flat_map(|((beliefs, data), usual)| {
-                    beliefs.iter().zip(data).zip(usual).take(COMPARED_ROWS)
-                });
-            rows.map(|((belief, datum), usual)| {
-                (datum.value - belief.value).powi(2) / (datum.variance + usual.variance)
-            })
-            .sum::<f64>()
-        };
-        let (mut least, mut best, mut last) = (loss(by_blocks), None, f64::INFINITY);
-        for m in wanted.map_or([8, 4, 2, 1].map(|part| BLOCK_ROWS / part).to_vec(), |m| vec![m]) {
-            let beliefs = leave_out(0, COMPARED_ROWS, m)?;
-            let own = loss(&beliefs);
-            if wanted.is_some() || own < (1.0 - WORTHWHILE) * least {
-                (least, best) = (own, Some((m, beliefs)));
-            } else if own > (1.0 - 2.0 * WORTHWHILE) * last {
-                break;
-            }
-            last = own;
-        }
-        if let Some((m, mut beliefs)) = best {
-            let count = checked_rows(m).min(CHECKED_ROWS / 2);
-            beliefs
-                .iter_mut()
-                .zip(leave_out(COMPARED_ROWS, count, m)?)
-                .for_each(|(own, more)| own.extend(more));
+        // Where single rows of known groups are to be predicted, their errors stay those of the blocks.
+        if leaves_groups == setting.groups().is_some() {
+            let places = pool.rows();
+            let more = &places[beliefs[0].len()..checked_rows(m).min(CHECKED_ROWS / 2).min(pool.len())];
+            let more = neighbors.leave_out(&index, more, groups.as_deref(), m)?;
+            beliefs.iter_mut().zip(more).for_each(|(own, more)| own.extend(more));
             self.settle(pool, &places, beliefs);
-            (self.neighbors, self.all_data) = (m, Some(data));
         }
+        (self.neighbors, self.all_data) = (m, Some(data));
         Ok(())
     }
 

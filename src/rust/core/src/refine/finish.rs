@@ -11,7 +11,7 @@ use super::observation::State;
 use super::parameters::{Name, Parameters};
 use super::posterior::Posterior;
 use super::process::Process;
-use crate::likelihood::{COEFFICIENT_VARIANCE, Covariance, Sensitivity};
+use crate::likelihood::{COEFFICIENT_VARIANCE, Covariance, Kernel, Sensitivity};
 use crate::solvers::AnchorSummary;
 use crate::support::cholesky::Cholesky;
 use crate::support::dense::{add_outer, mirror, outer, product, times};
@@ -58,8 +58,19 @@ impl<'a> Finisher<'a> {
 
     /// Moves the parameters of the kernels, but for those that are `held`, and says whether they have converged. If a
     /// step leads to no number they stay as they were, and there is no verdict.
-    pub fn finish(&self, state: &mut State, held: &[(Name, usize)], steps: Steps) -> Result<Option<bool>> {
+    /// Blocks say as little about the smoothness, so a process with one kernel may get another if it `chooses_kernel`.
+    pub fn finish(
+        &self,
+        state: &mut State,
+        held: &[(Name, usize)],
+        steps: Steps,
+        chooses_kernel: bool,
+    ) -> Result<Option<bool>> {
         let mut process = state.process.clone();
+        let chooses_kernel = chooses_kernel && !process.parameters.has(Name::Smoothness);
+        if chooses_kernel {
+            process.parameters[Name::Smoothness] = vec![(process.kernel as usize).max(1) as f64];
+        }
         let of_observations = |name: Name| (0..process.parameters[name].len()).map(move |at| (name, at));
         let held: Vec<_> =
             Name::OF_OBSERVATIONS.into_iter().flat_map(of_observations).chain(held.iter().copied()).collect();
@@ -71,6 +82,10 @@ impl<'a> Finisher<'a> {
                 }
                 _ => return self.runtime.check().map(|()| None),
             }
+        }
+        if chooses_kernel {
+            let place = std::mem::take(&mut process.parameters[Name::Smoothness])[0];
+            process.kernel = Kernel::MATERN[place.round() as usize];
         }
         state.process = process;
         Ok(Some(ascent.has_converged))

@@ -71,7 +71,7 @@ mod tests;
 pub use estimates::{Effects, Estimates};
 pub(crate) use features::Features;
 pub use features::{Factor, Number, Reading, Score};
-pub(crate) use neighbors::Neighbors;
+pub(crate) use neighbors::{Neighbors, may_gain_by_neighbors};
 pub(crate) use observation::{Observed, State};
 pub use parameters::{Name, Parameters as ProcessParameters};
 pub use plain::Report;

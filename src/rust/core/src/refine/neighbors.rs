@@ -12,16 +12,31 @@ use super::process::Process;
 use crate::data::{Estimate, Grouping, pick};
 use crate::geometry::{Blocks, Index, NONE};
 use crate::likelihood::{Coordinates, Runs};
+use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS};
 use crate::response::Beliefs;
 use crate::solvers::{Anchored, ModelRows};
 use crate::support::cholesky::Cholesky;
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::dot;
+use crate::support::stats::{dot, mean};
 
 /// The records that one task reads, and the neighbours whose coordinates are held at once.
 const READ_ROWS: usize = 1 << 11;
 const HELD_ROWS: usize = 1 << 18;
+
+/// More neighbours are taken while they remove this share of the squared error.
+const WORTHWHILE: f64 = 0.01;
+
+/// The rows on which numbers of neighbours are compared.
+const COMPARED_ROWS: usize = CHECKED_ROWS / 6;
+
+/// From the `posterior`'s beliefs about `left_out` rows. No number of rows removes the noise, and neighbours remove
+/// only part of the rest.
+pub(crate) fn may_gain_by_neighbors(posterior: &Posterior, left_out: &Beliefs) -> bool {
+    let pairs = left_out.iter().flatten().zip(posterior.data.iter().flatten());
+    let shares: Vec<f64> = pairs.map(|(own, datum)| own.variance / (own.variance + datum.variance)).collect();
+    mean(&shares) > 2.0 * WORTHWHILE && posterior.anchored.space.dim() > 0
+}
 
 /// A process with all its records, whether pooled or not.
 #[derive(Clone, Copy)]
@@ -70,6 +85,40 @@ impl Neighbors<'_> {
         let mut beliefs = self.with_trend(&targets, &blocks)?;
         beliefs.iter_mut().flatten().for_each(|belief| belief.variance += self.process.group_variance());
         Ok(beliefs)
+    }
+
+    /// The `wanted` number of neighbours, or the best if that beats the beliefs `by_blocks`, with its beliefs about the
+    /// first records. Each of those is left out, with its one of any `groups`.
+    pub fn best_count(
+        &self,
+        index: &Index,
+        groups: Option<&[u32]>,
+        by_blocks: &Beliefs,
+        wanted: Option<usize>,
+    ) -> Result<Option<(usize, Beliefs)>> {
+        let places = all_rows(by_blocks[0].len().min(COMPARED_ROWS));
+        let loss = |beliefs: &Beliefs| {
+            let of = |function: usize, row: usize| {
+                let datum = self.data[function][row];
+                (datum.value - beliefs[function][row].value).powi(2)
+                    / (datum.variance + by_blocks[function][row].variance)
+            };
+            (0..beliefs.len())
+                .flat_map(|function| (0..places.len()).map(move |row| of(function, row)))
+                .sum::<f64>()
+        };
+        let (mut least, mut best, mut last) = (loss(by_blocks), None, f64::INFINITY);
+        for m in wanted.map_or([8, 4, 2, 1].map(|part| BLOCK_ROWS / part).to_vec(), |m| vec![m]) {
+            let beliefs = self.leave_out(index, &places, groups, m)?;
+            let own = loss(&beliefs);
+            if wanted.is_some() || own < (1.0 - WORTHWHILE) * least {
+                (least, best) = (own, Some((m, beliefs)));
+            } else if own > (1.0 - 2.0 * WORTHWHILE) * last {
+                break;
+            }
+            last = own;
+        }
+        Ok(best)
     }
 
     fn read(&self, places: &[u32]) -> Coordinates<f64> {

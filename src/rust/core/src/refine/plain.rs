@@ -16,8 +16,12 @@ use crate::support::dense::Matrix;
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
 
-/// The steps from the search's model, and the most sweeps of the pseudo-data.
+/// The steps of a round of the climb from the search's model.
 const STEPS: usize = 40;
+
+/// The most sweeps of the pseudo-data where this is the only fit, and where richer ones follow.
+const FINAL_SWEEPS: usize = 40;
+const FIRST_SWEEPS: usize = 5;
 
 /// The plain model of the chosen columns, as GpGp's fields give it.
 #[derive(Debug, Clone)]
@@ -79,16 +83,17 @@ pub(super) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
     }
     let sweeps = match (is_line, is_final) {
         (true, _) => 0,
-        (false, true) => STEPS,
-        (false, false) => STEPS / 8,
+        (false, true) => FINAL_SWEEPS,
+        (false, false) => FIRST_SWEEPS,
     };
     let trial = Trial::finished(setting, (state, features), &held, sweeps, has_converged)?;
     if is_given {
         return Ok((trial, None));
     }
     let (process, posterior) = (&trial.state.process, &trial.posterior);
-    let mut fitted = model.clone();
-    let scales = process.parameters[Name::Scales].iter().map(|log| log.exp() * model.kernel.half_distance());
+    let mut fitted = Model { kernel: process.kernel, ..model.clone() };
+    let scales =
+        process.parameters[Name::Scales].iter().map(|log| log.exp() * process.kernel.half_distance());
     let units = process
         .reading
         .numbers
@@ -121,7 +126,7 @@ pub(super) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
         information: information(setting, &trial, &fitted)?,
         loglik: evidence(setting, &trial)?,
         share: pool.len() as f64 / pool.records.observations.len() as f64,
-        converged: trial.has_converged && (posterior.has_settled || sweeps < STEPS),
+        converged: trial.has_converged && (posterior.has_settled || is_line || !is_final),
         model: Model { nugget: if pool.sample.is_gaussian() { fitted.nugget } else { 0.0 }, ..fitted },
     };
     if let Some(line) = line {

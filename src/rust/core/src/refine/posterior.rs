@@ -17,13 +17,15 @@ use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::Bulk;
 
-/// The pseudo-data have settled when a sweep promises less than this log-likelihood a row.
+/// The pseudo-data have settled when a sweep promises less than this log-likelihood a row. Under a thousand rows a
+/// sweep is cheap, and the bar falls with the square of their number.
 const SETTLED: f64 = 2e-4;
 
 /// Variances have settled when a step promises less than this log-likelihood, which is a fifth
-/// of a standard error. Without a process a sweep is cheap, and they are taken to several digits.
+/// of a standard error. Without a process a sweep is cheap, and so many more take them to several digits.
 const SETTLED_VARIANCES: f64 = 0.02;
-const SETTLED_VARIANCES_ALONE: f64 = 1e-7;
+const POLISHING_SWEEPS: usize = 12;
+const POLISHED_VARIANCES: f64 = 1e-7;
 
 pub(crate) struct Posterior {
     pub anchored: Anchored,
@@ -138,8 +140,7 @@ impl Posterior {
             )
         };
         let anchored = prior(&state.process)?;
-        let tolerance =
-            if anchored.covariance.is_zero() { SETTLED_VARIANCES_ALONE } else { SETTLED_VARIANCES };
+        let mut polishing_sweeps = if anchored.covariance.is_zero() { POLISHING_SWEEPS } else { 0 };
         let replicates = (state.is_gaussian() && state.follows())
             .then(|| Replicates::of(&anchored.space.points(&anchored.rows.coordinates), None))
             .flatten();
@@ -160,12 +161,15 @@ impl Posterior {
             let step = fits_variances.then(|| posterior.variance_step(runtime, state)).transpose()?;
             let mut data = renewed_data(state)?;
             let least_promise = SETTLED * (rows.len() as f64 / 1000.0).min(1.0).powi(2);
+            let gain = step.as_ref().map_or(0.0, |step| step.gain);
             posterior.has_settled = posterior.promise(runtime, &data)? < least_promise
                 && rescaling.is_none()
-                && step.as_ref().is_none_or(|step| step.gain < tolerance);
-            if posterior.has_settled || sweep == propagation.sweeps {
+                && gain < SETTLED_VARIANCES;
+            let is_done = posterior.has_settled && (gain < POLISHED_VARIANCES || polishing_sweeps == 0);
+            if is_done || sweep == propagation.sweeps {
                 break;
             }
+            polishing_sweeps -= usize::from(posterior.has_settled);
             let Self { mut anchored, .. } = posterior;
             if let Some(step) = step {
                 step.take(&sample.groupings, &mut state.process.parameters);

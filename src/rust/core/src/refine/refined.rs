@@ -80,6 +80,9 @@ impl Blend {
         let heaviest =
             &in_use.max_by(|a, b| a.1.variance.total_cmp(&b.1.variance)).expect("some fit is in use").0.state;
 
+        if settings.predicts_new_groups {
+            forecast.take_groups_as_new(&heaviest.process);
+        }
         let (warp, mut likelihood, mut widening) =
             (heaviest.process.warp, heaviest.likelihood.clone(), Widening::default());
         if is_gaussian

@@ -91,6 +91,8 @@ pub struct Forecast {
     pub noise: Vec<f64>,
     /// The part of each belief's variance that is the prior of new groups; empty for rows that were given no groups.
     pub unseen: Vec<f64>,
+    /// For those rows, the part of a Gaussian noise that is the variance between groups, which no weight reduces.
+    pub shared: Vec<f64>,
 }
 
 impl Stack {
@@ -126,6 +128,7 @@ impl Scaling {
     ) -> Forecast {
         let (noise, warp) = (process.noise(), process.warp);
         let shared = if features.groupings.is_empty() { self.shared } else { 0.0 };
+        let mut shares = Vec::new();
         let unwarped = |(belief, &row): (&mut Estimate, &u32)| {
             let core = noise.at(features, row);
             if family != Family::Gaussian {
@@ -137,13 +140,11 @@ impl Scaling {
                 value: mean + self.mean * (core * stretch).sqrt(),
                 variance: belief.variance * stretch,
             };
+            shares.extend((shared > 0.0).then_some(shared * stretch));
             (self.spread * core + shared) * stretch
         };
-        Forecast {
-            noise: beliefs[0].iter_mut().zip(rows).map(unwarped).collect(),
-            beliefs,
-            unseen: Vec::new(),
-        }
+        let noise = beliefs[0].iter_mut().zip(rows).map(unwarped).collect();
+        Forecast { noise, beliefs, unseen: Vec::new(), shared: shares }
     }
 }
 
@@ -155,7 +156,8 @@ impl Forecast {
         let mut sum = Self {
             beliefs: vec![vec![Estimate::default(); len]; parts[0].1.beliefs.len()],
             noise: vec![0.0; len],
-            unseen: vec![0.0; parts[0].1.unseen.len()],
+            unseen: vec![0.0; parts.iter().map(|part| part.1.unseen.len()).max().unwrap_or(0)],
+            shared: vec![0.0; parts.iter().map(|part| part.1.shared.len()).max().unwrap_or(0)],
         };
         for (weight, part) in parts {
             for (sum, own) in
@@ -166,10 +168,20 @@ impl Forecast {
                     variance: sum.variance + weight.variance * own.variance,
                 };
             }
-            sum.noise.iter_mut().zip(&part.noise).for_each(|(sum, own)| *sum += weight.variance * own);
-            sum.unseen.iter_mut().zip(&part.unseen).for_each(|(sum, own)| *sum += weight.variance * own);
+            for (sums, own) in [
+                (&mut sum.noise, &part.noise),
+                (&mut sum.unseen, &part.unseen),
+                (&mut sum.shared, &part.shared),
+            ] {
+                sums.iter_mut().zip(own).for_each(|(sum, own)| *sum += weight.variance * own);
+            }
         }
         sum
+    }
+
+    /// Marks the variance between the `process`'s groups as that of new ones, as it is where whole groups were left out.
+    pub(crate) fn take_groups_as_new(&mut self, process: &Process) {
+        self.unseen = vec![process.group_variance(); self.noise.len()];
     }
 
     pub(crate) fn means(&self) -> Vec<Vec<f64>> {

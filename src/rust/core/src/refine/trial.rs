@@ -19,9 +19,6 @@ use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{Bulk, dot};
 
-/// The most sweeps where variances move too.
-const VARIANCE_SWEEPS: usize = 60;
-
 const FINISHING_STEPS: usize = 60;
 
 /// What the fits of one table share.
@@ -52,7 +49,7 @@ pub(super) struct Trial {
     scaling: Scaling,
     /// For the first pooled rows, or for all.
     pub left_out: Forecast,
-    /// Whether the climb to its parameters has converged.
+    /// Whether its parameters have converged: those of the climb, and the variances and scale that the sweeps move.
     pub has_converged: bool,
 }
 
@@ -106,10 +103,10 @@ impl Trial {
         let fits_variances = !pool.sample.groupings.is_empty();
         let fits_scale = pool.evidence.family.has_baseline() && !problem.settings.fixes_variance();
         let is_slow = sweeps > 0 && (fits_variances || fits_scale);
-        let sweeps =
-            if is_slow { sweeps.max(VARIANCE_SWEEPS.min(problem.settings.max_iter)) } else { sweeps };
+        let sweeps = if is_slow { sweeps.max(problem.settings.max_iter) } else { sweeps };
         let propagation = Propagation { sweeps, evidence: Some(&pool.evidence), fits_variances, fits_scale };
-        Self::on_rows(setting, model, &pool.rows(), setting.blocking(), propagation)
+        let trial = Self::on_rows(setting, model, &pool.rows(), setting.blocking(), propagation)?;
+        Ok(Self { has_converged: !is_slow || trial.posterior.has_settled, ..trial })
     }
 
     /// As [`Self::new`], after the last steps of the kernels' parameters where the anchors can see all the rows.
@@ -121,16 +118,24 @@ impl Trial {
         has_converged: bool,
     ) -> Result<Self> {
         let Setting { problem: Problem { runtime, settings, .. }, .. } = setting;
-        let trial = Self { has_converged, ..Self::new(setting, model, sweeps)? };
+        let trial = Self::new(setting, model, sweeps)?.after_climb(has_converged);
         let may_move = settings.calibrates && settings.m.is_none();
         let anchors = setting.blocking().anchors;
         let finisher = may_move.then(|| Finisher::new(runtime, &trial.features, &trial.posterior, anchors));
         let Some(finisher) = finisher.transpose()?.flatten() else { return Ok(trial) };
         let mut state = trial.state.clone();
+        let chooses_kernel =
+            settings.kernel.is_none() && held.is_empty() && state.process.parameters.has(Name::Scales);
         let steps = Steps { of_round: FINISHING_STEPS, most: settings.max_iter };
-        let Some(has_converged) = finisher.finish(&mut state, held, steps)? else { return Ok(trial) };
+        let Some(has_converged) = finisher.finish(&mut state, held, steps, chooses_kernel)? else {
+            return Ok(trial);
+        };
         let Self { features, .. } = trial;
-        Ok(Self { has_converged, ..Self::new(setting, (state, features), sweeps)? })
+        Ok(Self::new(setting, (state, features), sweeps)?.after_climb(has_converged))
+    }
+
+    fn after_climb(self, has_converged: bool) -> Self {
+        Self { has_converged: self.has_converged && has_converged, ..self }
     }
 
     /// One that only starts a fit, or is only compared with another.
@@ -188,7 +193,7 @@ impl Trial {
         let mut state = self.state.clone();
         state.process.parameters.add_to(Name::Noise, factor.ln());
         let other = Self::new(setting, (state, self.features.clone()), 1)?;
-        let other = Self { has_converged: self.has_converged, ..other };
+        let other = other.after_climb(self.has_converged);
         let loss = |trial: &Self| {
             trial.state.cavities[0]
                 .iter()
@@ -275,7 +280,10 @@ impl Trial {
             }
         }
         let State { process, likelihood, .. } = &self.state;
-        Ok(self.scaling.forecast(process, likelihood.family, (&self.features, &pool.rows()), beliefs))
+        let mut forecast =
+            self.scaling.forecast(process, likelihood.family, (&self.features, &pool.rows()), beliefs);
+        forecast.take_groups_as_new(process);
+        Ok(forecast)
     }
 
     pub fn into_member(

@@ -65,7 +65,8 @@ impl VarianceStep {
         }
         // The covariance is quadratic in E, which curves the likelihood where a variance is pressed towards zero.
         for (at, entry) in entries.iter().enumerate() {
-            let of_diagonal = gradient[at - entry.column + entry.row];
+            let diagonal_of_row = at - entry.column + entry.row;
+            let of_diagonal = gradient[diagonal_of_row];
             information[(at, at)] +=
                 if entry.is_diagonal() { (-of_diagonal).max(0.0) } else { of_diagonal.abs() };
         }

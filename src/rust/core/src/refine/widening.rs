@@ -58,6 +58,7 @@ impl Widening {
             let unseen = forecast.unseen.get(row).filter(|_| !of_new_groups).unwrap_or(&0.0);
             belief.variance = factor * (belief.variance - unseen) + unseen;
             *noise *= factor;
+            forecast.shared.get_mut(row).into_iter().for_each(|shared| *shared *= factor);
         }
     }
 

@@ -9,7 +9,7 @@ use super::family::Density;
 use crate::data::{Estimate, Outcome};
 use crate::support::random::Random;
 use crate::support::special::beta_cdf;
-use crate::support::stats::{logistic, normal_cdf};
+use crate::support::stats::{logistic, normal_cdf, normal_quantile};
 
 /// ln(1 + eˣ)
 pub(super) fn softplus(x: f64) -> f64 {
@@ -71,8 +71,16 @@ impl Density for Probit {
     }
 }
 
-/// A new proportion, with the inverse link that gives the chance of a success.
-pub(super) struct Proportion(pub fn(f64) -> f64);
+/// A new proportion, with the link of the chance of a success.
+pub(super) struct Proportion {
+    link: fn(f64) -> f64,
+    chance: fn(f64) -> f64,
+}
+
+impl Proportion {
+    pub const LOGIT: Self = Self { link: |chance| (chance / (1.0 - chance)).ln(), chance: logistic };
+    pub const PROBIT: Self = Self { link: normal_quantile, chance: normal_cdf };
+}
 
 fn trials(row: &RowForecast) -> f64 {
     row.weight.round().max(1.0)
@@ -80,7 +88,7 @@ fn trials(row: &RowForecast) -> f64 {
 
 impl Curve for Proportion {
     fn at(&self, links: &[f64]) -> Vec<f64> {
-        vec![self.0(links[0])]
+        vec![(self.chance)(links[0])]
     }
 
     fn band(&self, average: f64, error: f64, level: f64) -> (f64, f64) {
@@ -98,11 +106,15 @@ impl Distribution for Proportion {
         if successes < 0.0 || successes >= trials(row) {
             return f64::from(successes < 0.0);
         }
-        row.average(|link| beta_cdf(successes + 1.0, trials(row) - successes, self.0(link)))
+        let (a, b) = (successes + 1.0, trials(row) - successes);
+        let (share, centre) = (a / (a + b), (self.link)(a / (a + b)));
+        let slope = ((self.chance)(centre + 1e-3) - (self.chance)(centre - 1e-3)) / 2e-3;
+        let rise = Estimate { value: centre, variance: share * (1.0 - share) / (a + b) / (slope * slope) };
+        row.average_chance(|link| beta_cdf(a, b, (self.chance)(link)), rise)
     }
 
     fn draw(&self, row: &RowForecast, links: &[f64], random: &mut Random) -> f64 {
-        let successes = rand_distr::Binomial::new(trials(row) as u64, self.0(links[0]));
+        let successes = rand_distr::Binomial::new(trials(row) as u64, (self.chance)(links[0]));
         successes.map_or(f64::NAN, |own| random.sample(own) as f64 / trials(row))
     }
 

@@ -44,11 +44,15 @@ impl Distribution for Counts {
 
     fn exceedance(&self, row: &RowForecast, y: f64) -> f64 {
         let next = y.floor() + 1.0;
-        match self.size {
-            _ if next <= 0.0 => 1.0,
-            Some(size) => row.average(|link| beta_cdf(next, size, logistic(link - size.ln()))),
-            None => row.average(|link| gamma_cdf(next, link.exp())),
+        if next <= 0.0 {
+            return 1.0;
         }
+        let chance = |link: f64| match self.size {
+            Some(size) => beta_cdf(next, size, logistic(link - size.ln())),
+            None => gamma_cdf(next, link.exp()),
+        };
+        let variance = next.recip() + self.size.map_or(0.0, f64::recip);
+        row.average_chance(chance, Estimate { value: next.ln(), variance })
     }
 
     /// A negative binomial count is a Poisson count whose rate has a gamma distribution.

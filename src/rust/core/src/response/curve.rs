@@ -1,7 +1,7 @@
 //! Functions of a row's linear predictors, such as its mean response, and what a forecast says of them.
 
 use crate::data::Estimate;
-use crate::support::stats::{normal_quantile, range};
+use crate::support::stats::{normal_cdf, normal_quantile, range};
 
 /// Integrals over a normal linear predictor reach so many standard deviations to each side.
 const REACH: f64 = 6.0;
@@ -39,9 +39,20 @@ impl RowForecast {
 
     /// The mean of a function of a new response's one linear predictor.
     pub fn average(&self, of: impl Fn(f64) -> f64) -> f64 {
-        let of_part =
-            |part: &Self| nodes(part.noisy_links()[0], 16).map(|(link, share)| share * of(link)).sum::<f64>();
-        self.parts().iter().map(of_part).sum::<f64>() / self.parts().len() as f64
+        self.over_parts(|link| nodes(link, 16).map(|(link, share)| share * of(link)).sum())
+    }
+
+    /// The same for a chance that rises from zero to one about as a normal distribution function of this mean and
+    /// variance does. The points would miss a steep rise, so they take only the difference from that function.
+    pub fn average_chance(&self, chance: impl Fn(f64) -> f64, rise: Estimate) -> f64 {
+        let normal =
+            |link: Estimate| normal_cdf((link.value - rise.value) / (link.variance + rise.variance).sqrt());
+        (self.average(|link| chance(link) - normal(Estimate::exactly(link))) + self.over_parts(normal))
+            .clamp(0.0, 1.0)
+    }
+
+    fn over_parts(&self, of: impl Fn(Estimate) -> f64) -> f64 {
+        self.parts().iter().map(|part| of(part.noisy_links()[0])).sum::<f64>() / self.parts().len() as f64
     }
 }
 
@@ -97,24 +108,53 @@ pub(crate) trait Curve: Sync {
         centres.iter().zip(sums).map(of).collect()
     }
 
+    /// Its mean over new rows that vary by this `noise` about the `links`.
+    fn over_noise(&self, links: &[f64], noise: f64) -> Vec<f64> {
+        if noise == 0.0 {
+            return self.at(links);
+        }
+        let links: Vec<Estimate> = links.iter().map(|&value| Estimate { value, variance: noise }).collect();
+        self.moments(&links, noise).iter().map(|own| own.value).collect()
+    }
+
+    /// The variance of that mean at a `row`, by Gauss's rule of three points.
+    fn variances_over_noise(&self, row: &RowForecast) -> Vec<f64> {
+        let Estimate { value, variance } = row.links[0];
+        let [below, centre, above] = [-1.0, 0.0, 1.0]
+            .map(|side| self.over_noise(&[value + side * (3.0 * variance).sqrt()], row.noise));
+        let of = |at: usize| {
+            let (down, up) = (below[at] - centre[at], above[at] - centre[at]);
+            (down * down + up * up) / 6.0 - ((down + up) / 6.0).powi(2)
+        };
+        (0..centre.len()).map(of).collect()
+    }
+
     /// Its mean over new rows, with the variance of that mean.
     fn estimate(&self, row: &RowForecast) -> Vec<Estimate> {
         let of_part = |part: &RowForecast| {
-            let mut found = self.moments(&part.links, part.unseen);
+            let mut found = self.moments(&part.noisy_links(), part.unseen + part.noise);
             if part.noise > 0.0 {
-                let noisy = self.moments(&part.noisy_links(), part.unseen + part.noise);
-                found.iter_mut().zip(noisy).for_each(|(own, noisy)| own.value = noisy.value);
+                found
+                    .iter_mut()
+                    .zip(self.variances_over_noise(part))
+                    .for_each(|(own, variance)| own.variance = variance);
             }
             found
         };
         mixture(&row.parts().iter().map(of_part).collect::<Vec<_>>())
     }
 
+    /// The linear predictors at which a column turns from rising to falling.
+    fn peaks(&self) -> Vec<f64> {
+        Vec::new()
+    }
+
     /// Its confidence interval at a row that is no mixture: its range over the linear predictor's interval.
     fn interval(&self, row: &RowForecast, level: f64) -> Vec<(f64, f64)> {
-        let reach = normal_reach(level) * row.links[0].variance.sqrt();
+        let (lower, upper) = Links.interval(row, level)[0];
+        let inner = self.peaks().into_iter().filter(|peak| (lower..upper).contains(peak));
         let along: Vec<Vec<f64>> =
-            (-4..=4).map(|step| self.at(&[row.links[0].value + f64::from(step) / 4.0 * reach])).collect();
+            inner.chain([lower, upper]).map(|link| self.over_noise(&[link], row.noise)).collect();
         (0..along[0].len()).map(|column| range(along.iter().map(|values| values[column]))).collect()
     }
 
@@ -137,6 +177,10 @@ impl Curve for Links {
         links.to_vec()
     }
 
+    fn variances_over_noise(&self, row: &RowForecast) -> Vec<f64> {
+        row.links.iter().map(|link| link.variance).collect()
+    }
+
     fn interval(&self, row: &RowForecast, level: f64) -> Vec<(f64, f64)> {
         row.links.iter().map(|link| self.band(link.value, link.variance.sqrt(), level)).collect()
     }
@@ -154,6 +198,10 @@ impl Curve for Exponential {
         let variance = links[0].variance.min(MOST_LOG_VARIANCE + real);
         let value = (links[0].value + 0.5 * variance).exp();
         vec![Estimate { value, variance: value * value * variance.exp_m1() }]
+    }
+
+    fn variances_over_noise(&self, row: &RowForecast) -> Vec<f64> {
+        vec![self.moments(&row.links, row.unseen)[0].variance * row.noise.exp()]
     }
 
     fn band(&self, average: f64, error: f64, level: f64) -> (f64, f64) {

@@ -40,7 +40,8 @@ impl Distribution for Gamma {
 
     fn exceedance(&self, row: &RowForecast, y: f64) -> f64 {
         let shape = self.shape * row.weight;
-        1.0 - row.average(|link| gamma_cdf(shape, shape * y * (-link).exp()))
+        let rise = Estimate { value: y.max(0.0).ln(), variance: shape.recip() };
+        row.average_chance(|link| 1.0 - gamma_cdf(shape, shape * y * (-link).exp()), rise)
     }
 
     fn draw(&self, row: &RowForecast, links: &[f64], random: &mut Random) -> f64 {

@@ -43,6 +43,10 @@ impl Curve for Gaussian {
         links.to_vec()
     }
 
+    fn over_noise(&self, links: &[f64], _: f64) -> Vec<f64> {
+        links.to_vec()
+    }
+
     fn estimate(&self, row: &RowForecast) -> Vec<Estimate> {
         vec![Estimate { variance: self.calibrated(row, row.links[0].variance), ..row.links[0] }]
     }

@@ -10,7 +10,6 @@ use super::multinomial::Softmax;
 use super::ordinal::{Cumulative, OrderedChances};
 use super::times::{Outliving, RelativeRisk, SeenTime, TimeQuantiles, TimeScale, Times};
 use crate::data::Family;
-use crate::support::stats::{logistic, normal_cdf};
 
 /// A family with its parameters in the caller's units. Each family reads only those that it has.
 #[derive(Debug, Clone)]
@@ -50,8 +49,8 @@ impl ResponseModel {
     pub(crate) fn distribution(&self) -> Box<dyn Distribution + '_> {
         match self.family {
             Family::Gaussian => Box::new(self.gaussian.clone()),
-            Family::Logit => Box::new(Proportion(logistic)),
-            Family::Probit => Box::new(Proportion(normal_cdf)),
+            Family::Logit => Box::new(Proportion::LOGIT),
+            Family::Probit => Box::new(Proportion::PROBIT),
             Family::Multinomial => Box::new(Classes(Softmax::default())),
             Family::Poisson | Family::NegativeBinomial => {
                 Box::new(Counts { size: (self.dispersion > 0.0).then(|| self.dispersion.recip()) })

@@ -46,6 +46,15 @@ fn chances_at(normals: &Points, links: &[Estimate]) -> Points {
     chances
 }
 
+/// The beliefs whose softmax is about the mean one over the row's noise, which shrinks each contrast as for a probit.
+fn shrunk(row: &RowForecast) -> Vec<Estimate> {
+    let squared = (1.0 + std::f64::consts::FRAC_PI_4 * row.noise).recip();
+    row.links
+        .iter()
+        .map(|link| Estimate { value: link.value * squared.sqrt(), variance: link.variance * squared })
+        .collect()
+}
+
 impl Curve for Softmax {
     fn at(&self, links: &[f64]) -> Vec<f64> {
         let mut chances = links.to_vec();
@@ -68,9 +77,13 @@ impl Curve for Softmax {
         (0..links.len()).map(of_class).collect()
     }
 
+    fn variances_over_noise(&self, row: &RowForecast) -> Vec<f64> {
+        self.moments(&shrunk(row), 0.0).iter().map(|own| own.variance).collect()
+    }
+
     fn interval(&self, row: &RowForecast, level: f64) -> Vec<(f64, f64)> {
         let normals = self.quantile_points.get_or_init(|| hypercube(row.links.len(), QUANTILE_PAIRS));
-        let chances = chances_at(normals, &row.links);
+        let chances = chances_at(normals, &shrunk(row));
         let of_class = |class: usize| {
             let mut own = chances.column(class);
             let rank = |share: f64| ((share * normals.len() as f64) as usize).min(normals.len() - 1);

@@ -48,6 +48,10 @@ impl Curve for OrderedChances<'_> {
         chances
     }
 
+    fn peaks(&self) -> Vec<f64> {
+        self.0.windows(2).map(|ends| 0.5 * (ends[0] + ends[1])).collect()
+    }
+
     fn band(&self, average: f64, error: f64, level: f64) -> (f64, f64) {
         band_of_chance(average, error, level)
     }

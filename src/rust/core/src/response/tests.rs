@@ -8,7 +8,6 @@ use super::curve::{Curve, Exponential};
 use super::family::{Density, Site};
 use super::multinomial::{Softmax, sites};
 use crate::data::{Estimate, Family, Outcome};
-use crate::support::stats::{logistic, normal_cdf};
 use crate::support::testing::{assert_close, cases};
 
 const FAMILIES: [Family; 5] =
@@ -21,8 +20,8 @@ fn density(family: Family) -> Box<dyn Density> {
 
 fn mean_curve(family: Family) -> &'static dyn Curve {
     match family {
-        Family::Logit => &Proportion(logistic),
-        Family::Probit => &Proportion(normal_cdf),
+        Family::Logit => &Proportion::LOGIT,
+        Family::Probit => &Proportion::PROBIT,
         _ => &Exponential,
     }
 }

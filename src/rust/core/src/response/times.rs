@@ -144,10 +144,9 @@ impl Curve for Outliving {
         let (link, normal) = (row.links[0], normal_reach(level));
         let of = |height: &Estimate| {
             let reach = normal * (link.variance + height.variance).sqrt();
-            (
-                survival(link.value + reach, height.value.exp()),
-                survival(link.value - reach, height.value.exp()),
-            )
+            let at_time = Self { heights: vec![*height] };
+            let end = |link: f64| at_time.over_noise(&[link], row.noise)[0];
+            (end(link.value + reach), end(link.value - reach))
         };
         self.heights.iter().map(of).collect()
     }
@@ -161,10 +160,28 @@ impl Curve for TimeQuantiles<'_> {
         self.1.iter().map(|share| self.0.time_at((-(-share).ln_1p()).ln() - links[0])).collect()
     }
 
+    fn over_noise(&self, links: &[f64], noise: f64) -> Vec<f64> {
+        let row = RowForecast {
+            links: vec![Estimate::exactly(links[0])],
+            noise,
+            entry: f64::NEG_INFINITY,
+            ..Default::default()
+        };
+        if noise > 0.0 {
+            self.1.iter().map(|&share| self.0.quantile(&row, share)).collect()
+        } else {
+            self.at(links)
+        }
+    }
+
     /// The estimate is the quantile of a new time, and not the mean of the curve.
     fn estimate(&self, row: &RowForecast) -> Vec<Estimate> {
-        let of = |(own, &share): (Estimate, &f64)| Estimate { value: self.0.quantile(row, share), ..own };
-        self.moments(&row.links, 0.0).into_iter().zip(self.1).map(of).collect()
+        let variances = match row.noise > 0.0 {
+            true => self.variances_over_noise(row),
+            false => self.moments(&row.links, 0.0).iter().map(|own| own.variance).collect(),
+        };
+        let of = |(variance, &share): (f64, &f64)| Estimate { value: self.0.quantile(row, share), variance };
+        variances.into_iter().zip(self.1).map(of).collect()
     }
 }
 
@@ -174,6 +191,10 @@ pub(super) struct RelativeRisk(pub f64);
 impl Curve for RelativeRisk {
     fn at(&self, links: &[f64]) -> Vec<f64> {
         vec![(links[0] - self.0).exp()]
+    }
+
+    fn over_noise(&self, links: &[f64], _: f64) -> Vec<f64> {
+        self.at(links)
     }
 
     /// As for a Cox model, the estimate is the curve at the mean linear predictor.

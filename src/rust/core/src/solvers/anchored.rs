@@ -8,7 +8,7 @@ use std::borrow::Cow;
 
 use faer::Mat;
 
-use super::levels::Levels;
+use super::levels::{Levels, best_kept_whole};
 use super::space::Space;
 use crate::data::Grouping;
 use crate::geometry::Cells;
@@ -65,8 +65,9 @@ pub(super) struct Block {
 }
 
 impl Anchored {
-    /// The `rows` should be in random order, but for those of one of the `groups`, which the blocks keep whole where
-    /// the levels are too many to be features. The `factors` are those of the random effects' covariances.
+    /// The `rows` should be in random order, but for those of a group. The `factors` are those of the random effects'
+    /// covariances. Where the levels are too many to be features, the blocks keep groups whole; without random effects,
+    /// and in saved format 3, those are the given `groups`.
     pub fn new(
         runtime: &Runtime,
         covariance: &Covariance,
@@ -76,6 +77,8 @@ impl Anchored {
         blocking: Blocking,
     ) -> Result<Self> {
         let covariance = Covariance { groups: Vec::new(), ..covariance.clone() };
+        let chooses_groups = blocking.shares_levels && !rows.groupings.is_empty();
+        let groups = if chooses_groups { best_kept_whole(&rows.groupings) } else { groups };
         let groups = groups.filter(|_| blocking.keeps_groups_whole(&rows.groupings));
         let space = Space::new(&covariance, &rows.coordinates);
         let size = blocking.block_rows(covariance.is_zero(), groups);

@@ -8,6 +8,7 @@ use super::anchored::{Anchored, ModelRows};
 use super::conditioned::Conditioned;
 use super::kriging::{Kriged, Located, Pieces};
 use super::levels::Home;
+use crate::data::Grouping;
 use crate::model::budget::EXACT_ROWS;
 use crate::support::dense::{outer, pivoted_factor, product};
 use crate::support::points::all_rows;
@@ -29,7 +30,54 @@ type KrigedPieces<'a> = (&'a Pieces, &'a Kriged);
 enum Stream {
     Coefficient,
     Block,
+    BlockLevel,
     UnseenLevel,
+}
+
+/// Draws of the effects of the levels that are `wanted`, from their prior, at `count` rows with these `loadings`.
+fn prior_effects(
+    count: usize,
+    loadings: &[Grouping],
+    wanted: impl Fn(usize, u32) -> bool,
+    normals: Normals,
+) -> Mat<f64> {
+    let mut draws = Mat::zeros(count, normals.draws);
+    for (at, grouping) in loadings.iter().enumerate() {
+        let mut effects = BTreeMap::new();
+        for (row, &code) in grouping.codes.iter().enumerate().filter(|entry| wanted(at, *entry.1)) {
+            let loadings = grouping.design.row(row);
+            let new = || normals.stream(at as u64).stream(code.into()).matrix(loadings.len());
+            let own = effects.entry(code).or_insert_with(new);
+            (0..normals.draws).for_each(|draw| draws[(row, draw)] += dot(loadings, own.col_as_slice(draw)));
+        }
+    }
+    draws
+}
+
+/// Gives the pieces' `draws` the local variance that their `loadings` on a support leave unexplained. A piece of a level
+/// in the block gets it from that level, which the support may lack, and any other by scaling.
+fn restore_variances(
+    draws: &mut Mat<f64>,
+    loadings: &Mat<f64>,
+    (pieces, kriged): KrigedPieces,
+    normals: Normals,
+) {
+    let effects = prior_effects(
+        pieces.rows.len(),
+        &pieces.within,
+        |_, _| true,
+        normals.stream(Stream::BlockLevel as u64),
+    );
+    for (piece, (mut own, variance)) in draws.row_iter_mut().zip(&kriged.local).enumerate() {
+        let explained = loadings.row(piece).squared_norm_l2();
+        let of_levels: f64 =
+            pieces.within.iter().map(|own| dot(own.design.row(piece), own.design.row(piece))).sum();
+        if of_levels > 0.0 {
+            own += ((variance - explained).max(0.0) / of_levels).sqrt() * effects.row(piece);
+        } else {
+            own *= (variance / explained.max(1e-6 * variance).max(f64::MIN_POSITIVE)).sqrt();
+        }
+    }
 }
 
 impl Anchored {
@@ -97,7 +145,7 @@ impl Anchored {
     }
 
     /// The pieces' loadings on standard normals that stand for the values at the `support` in their block. They do not
-    /// depend on the other pieces. What the support leaves unexplained is made up by scaling.
+    /// depend on the other pieces.
     fn loadings_through(
         &self,
         runtime: &Runtime,
@@ -115,10 +163,6 @@ impl Anchored {
         let triangle = Mat::from_fn(pivots.len(), pivots.len(), |row, at| factor[(pivots[row] as usize, at)]);
         let mut loadings = self.local_covariance(runtime, own, known, &pivots).transpose().to_owned();
         triangle.solve_lower_triangular_in_place(&mut loadings);
-        for (mut column, variance) in loadings.col_iter_mut().zip(&own.1.local) {
-            column *=
-                (variance / column.squared_norm_l2().max(1e-6 * variance).max(f64::MIN_POSITIVE)).sqrt();
-        }
         Ok(loadings.transpose().to_owned())
     }
 
@@ -140,7 +184,10 @@ impl Anchored {
                 None => self.local_factor(runtime, (pieces, kriged), EXACT_ROWS, FINEST_DETAIL).1,
             };
             let own = normals.stream(Stream::Block as u64).stream(block as u64).matrix(loadings.ncols());
-            let local = product(loadings.as_ref(), own.as_ref());
+            let mut local = product(loadings.as_ref(), own.as_ref());
+            if support.is_some() {
+                restore_variances(&mut local, &loadings, (pieces, kriged), normals);
+            }
             Ok((pieces.rows.clone(), local + product(kriged.shared.transpose(), of_coefficients.as_ref())))
         })?;
         let mut draws = Mat::zeros(rows.len(), normals.draws);
@@ -155,22 +202,9 @@ impl Anchored {
 
     /// Draws of the effects of the levels that no training row has. The rows of a level share theirs.
     pub fn unseen_deviations(&self, rows: &ModelRows, normals: Normals) -> Mat<f64> {
-        let mut draws = Mat::zeros(rows.len(), normals.draws);
-        for (at, grouping) in self.levels.loadings_of(&rows.groupings).iter().enumerate() {
-            let of_grouping = normals.stream(Stream::UnseenLevel as u64).stream(at as u64);
-            let mut effects = BTreeMap::new();
-            for (row, &code) in grouping.codes.iter().enumerate() {
-                if self.levels.home(at, code) == Home::Unseen {
-                    let loadings = grouping.design.row(row);
-                    let own = effects
-                        .entry(code)
-                        .or_insert_with(|| of_grouping.stream(code.into()).matrix(loadings.len()));
-                    (0..normals.draws)
-                        .for_each(|draw| draws[(row, draw)] += dot(loadings, own.col_as_slice(draw)));
-                }
-            }
-        }
-        draws
+        let is_unseen = |grouping: usize, code: u32| self.levels.home(grouping, code) == Home::Unseen;
+        let normals = normals.stream(Stream::UnseenLevel as u64);
+        prior_effects(rows.len(), &self.levels.loadings_of(&rows.groupings), is_unseen, normals)
     }
 
     /// The covariance of weighted sums of some `rows`, which have no groupings. For any of the rows, `shares` gives a

@@ -38,7 +38,8 @@ impl Anchored {
     ) -> Result<Vec<Estimate>> {
         let mut sizes = vec![0; groups.iter().max().map_or(0, |&last| last as usize + 1)];
         groups.iter().for_each(|&group| sizes[group as usize] += 1);
-        // A group that lies in one block is finished there. The others' parts must be kept, so they take turns.
+        // A group that lies in one block is finished there. The others' parts must be kept, so they take turns,
+        // which count from one. A group without a turn is done with the first.
         let mut turns = vec![0; sizes.len()];
         let mut held = 0;
         for members in &self.cells.members {

@@ -7,7 +7,7 @@
 use faer::Mat;
 
 use crate::data::Grouping;
-use crate::model::budget::{Blocking, MOST_LEVEL_FEATURES};
+use crate::model::budget::{BLOCK_ROWS, Blocking, MOST_LEVEL_FEATURES};
 use crate::support::runtime::{Error, Result};
 use crate::support::stats::dot;
 
@@ -30,6 +30,26 @@ pub(crate) struct Levels {
     pub(super) features: usize,
 }
 
+/// The grouping that blocks should keep whole, so that the fewest levels are features; none if all groups are large.
+pub(super) fn best_kept_whole(groupings: &[Grouping]) -> Option<&[u32]> {
+    let features_beside = |whole: &&Grouping| {
+        let mut sizes = vec![0; whole.levels()];
+        whole.codes.iter().for_each(|&group| sizes[group as usize] += 1);
+        let of_grouping = |own: &Grouping| {
+            let mut outer = vec![None; own.levels()];
+            let mut is_feature = vec![false; own.levels()];
+            for (&code, &group) in own.codes.iter().zip(&whole.codes) {
+                let is_split = *outer[code as usize].get_or_insert(group) != group;
+                is_feature[code as usize] |= is_split || sizes[group as usize] > 2 * BLOCK_ROWS;
+            }
+            own.design.dim() * is_feature.iter().filter(|&&is_feature| is_feature).count()
+        };
+        groupings.iter().map(of_grouping).sum::<usize>()
+    };
+    let has_small_groups = |own: &&Grouping| own.codes.len() <= own.levels() * BLOCK_ROWS / 2;
+    groupings.iter().filter(has_small_groups).min_by_key(features_beside).map(|own| &own.codes[..])
+}
+
 impl Levels {
     /// Only if the blocks `keep_groups_whole` may a level belong to one of them.
     pub(super) fn new(
@@ -50,10 +70,12 @@ impl Levels {
                         Home::Block(other) => other != block,
                         Home::Feature(_) => continue,
                     };
-                    *home = Home::Block(block);
                     if is_shared && blocking.shares_levels {
                         *home = Home::Feature(features);
                         features += grouping.design.dim();
+                    } else {
+                        // Saved format 3 gives a split level an effect in each block, and predicts none of them.
+                        *home = Home::Block(block);
                     }
                 }
             }

@@ -166,7 +166,7 @@ impl Legacy {
                 ];
                 parts.push((
                     Weight::of_both(weight),
-                    Forecast { beliefs: beliefs.collect::<Result<_>>()?, noise, unseen: Vec::new() },
+                    Forecast { beliefs: beliefs.collect::<Result<_>>()?, noise, ..Forecast::default() },
                 ));
             }
         }

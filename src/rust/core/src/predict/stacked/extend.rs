@@ -5,14 +5,14 @@ use std::sync::Arc;
 use rand::SeedableRng;
 
 use super::Stacked;
-use crate::data::{Estimate, Outcomes, Records, Sample};
+use crate::data::{Estimate, Outcomes, Records, Sample, noise_at};
 use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, MATRIX_BYTES};
 use crate::predict::inputs::{Extended, Inputs, Others};
 use crate::refine::{
-    Estimates, Exact, HeldOut, Member, Observed, Posterior, Propagation, Stack, Stacking, State, Weight,
-    unit_of_shares,
+    Estimates, Exact, HeldOut, Member, Neighbors, Observed, Posterior, Process, Propagation, Stack, Stacking,
+    State, Weight, may_gain_by_neighbors, unit_of_shares,
 };
-use crate::response::{Beliefs, Likelihood};
+use crate::response::{Beliefs, Glm, Likelihood};
 use crate::support::points::{Points, all_rows};
 use crate::support::random::{Random, scattered};
 use crate::support::runtime::{Result, Runtime};
@@ -40,7 +40,9 @@ impl Stacked {
             let more = Points::from_fn(wide.len(), stack.others.dim(), |row, at| wide.row(row)[own + at]);
             stack.others = stack.others.above(&more);
         }
-        stack.pooled += inputs.len();
+        // Saved format 3 may have groups beyond its pool.
+        stack.pooled =
+            if inputs.groupings.is_empty() { stack.pooled + inputs.len() } else { stack.records.len() };
         self.grown(runtime, stack, Arc::new(self.training.followed_by(inputs)), sample)
     }
 
@@ -86,8 +88,17 @@ impl Stacked {
             let rows = all_rows(stack.pooled);
             let observed =
                 Observed { features: &features, sample: &pooled, outcomes: &pooled.outcomes, rows: &rows };
+            // The linear mean alone is a generalised linear model, which has its maximum likelihood as in the fit.
+            let is_glm = !pooled.is_gaussian() && inputs.table.dim() == 0 && inputs.groupings.is_empty();
+            let glm =
+                is_glm.then(|| Glm::fit(runtime, &pooled.outcomes, &inputs.design, state.likelihood.clone()));
+            let glm = glm.transpose()?;
+            if let Some(glm) = &glm {
+                (state.cavities, state.likelihood) =
+                    (glm.beliefs(&inputs.design, 0.0), glm.likelihood.clone());
+            }
             let propagation = Propagation {
-                sweeps: SWEEPS,
+                sweeps: if is_glm { 0 } else { SWEEPS },
                 evidence: (estimates.is_empty() && stack.likelihood.family.has_baseline())
                     .then_some(&evidence),
                 // Saved format 3 kept the final variances outside its members.
@@ -101,7 +112,12 @@ impl Stacked {
             let unpooled = if old.neighbors > 0 { stack.records.len() - stack.pooled } else { 0 };
             let with_unpooled =
                 |(new, old): (&Vec<Estimate>, &Vec<Estimate>)| [new, &old[old.len() - unpooled..]].concat();
+            let may_index =
+                needs_solution && exact.solutions.is_empty() && stack.pooled == stack.records.len();
+            let neighbors =
+                may_index.then(|| best_neighbors(runtime, &state.process, &posterior, &inputs, &pooled));
             let member = Member {
+                neighbors: neighbors.transpose()?.unwrap_or(old.neighbors),
                 data: posterior.data.iter().zip(&old.data).map(with_unpooled).collect(),
                 beta: posterior.beta(&exact),
                 solutions: exact.solutions,
@@ -110,6 +126,9 @@ impl Stacked {
                 ..old.clone()
             };
             estimates.push(Estimates::new(runtime, &member, stack.likelihood.family, &posterior, &features)?);
+            if let Some((glm, own)) = glm.zip(estimates.last_mut()) {
+                own.beta_covariances = glm.covariances(runtime, &pooled.outcomes, &inputs.design)?;
+            }
             if may_reweigh {
                 let beliefs = posterior.left_out(runtime, groups, &member.solutions)?;
                 let of_function = |(beliefs, data): (&Vec<Estimate>, &Vec<Estimate>)| {
@@ -165,9 +184,13 @@ impl Stacked {
     /// keeps those counts if they are evidence, and not mere shares of the mean.
     fn pooled_sample(&self, stack: &mut Stack, sample: &Sample) -> Sample {
         let first = |row: usize| stack.firsts.get(row).map_or(row, |&first| first as usize);
+        // An added proportion turns the weights of a record's rows into trials, which may differ among them.
+        let weight = |row: usize| noise_at(&sample.outcomes.weights, row);
+        let count = |row: usize| sample.outcomes.count(row) * weight(row) / weight(first(row));
         let mut totals = vec![0.0; sample.len()];
-        (0..sample.len()).for_each(|row| totals[first(row)] += sample.outcomes.count(row));
+        (0..sample.len()).for_each(|row| totals[first(row)] += count(row));
         let counts: Vec<f64> = stack.records.iter().map(|&row| totals[first(row as usize)]).collect();
+        // A stack has no counts if each record was one row, and also if its counts were mere shares.
         let were_single = self.stack.records.iter().all(|&row| totals[first(row as usize)] == 1.0);
         let are_evidence = were_single || !self.stack.counts.is_empty();
         let records = Records { observations: stack.records.clone(), counts: counts.clone() };
@@ -207,4 +230,35 @@ impl Stacked {
         beliefs.iter_mut().zip(fresh).for_each(|(beliefs, more)| beliefs.extend(more));
         Ok(State::from_beliefs(old.member.process.clone(), likelihood.clone(), pooled, beliefs))
     }
+}
+
+/// The number of neighbours that beats the blocks of a `posterior` on all the `rows`; zero if none does.
+fn best_neighbors(
+    runtime: &Runtime,
+    process: &Process,
+    posterior: &Posterior,
+    rows: &Inputs,
+    sample: &Sample,
+) -> Result<usize> {
+    let groups = sample.groups.as_deref();
+    let by_blocks = posterior.left_out(runtime, groups, &[])?;
+    let can_compare = rows.groupings.iter().all(|own| groups.is_some_and(|all| own.is_within(all)));
+    if !can_compare || !may_gain_by_neighbors(posterior, &by_blocks) {
+        return Ok(0);
+    }
+    let features = |places: &[u32]| {
+        let Inputs { table, groupings, .. } = rows.select(places);
+        process.features(&table, groupings)
+    };
+    let neighbors = Neighbors {
+        runtime,
+        process,
+        posterior,
+        records: &all_rows(rows.len()),
+        data: &posterior.data,
+        design: &rows.design,
+        groupings: &rows.groupings,
+        features: &features,
+    };
+    Ok(neighbors.best_count(&neighbors.index()?, groups, &by_blocks, None)?.map_or(0, |best| best.0))
 }

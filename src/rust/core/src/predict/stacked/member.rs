@@ -298,7 +298,11 @@ impl IndexedMember<'_> {
                 *belief = belief.with_other_rows(data[place as usize], stack.counts[place as usize]);
             }
         }
-        Ok(self.on_response_scale(inputs, beliefs))
+        let mut forecast = self.on_response_scale(inputs, beliefs);
+        if groups.is_some() {
+            forecast.take_groups_as_new(&member.process);
+        }
+        Ok(forecast)
     }
 
     /// The slope of the response in the process, at each of these beliefs about it.
@@ -307,7 +311,8 @@ impl IndexedMember<'_> {
         beliefs.iter().map(|belief| warp.slope(warp.inverse(belief.value)).recip()).collect()
     }
 
-    /// Joint draws of one latent function less its mean, on the scale of the response, and their variances.
+    /// Joint draws of one latent function less its mean, on the scale of the response, and their variances. With a
+    /// `support` they are one function, which new groups vary about.
     pub fn deviations(
         &self,
         function: usize,
@@ -318,10 +323,15 @@ impl IndexedMember<'_> {
         let (Posterior { anchored, given, .. }, rows) = (self.posterior()?, self.model_rows(inputs));
         let narrowing = self.narrowing(function);
         let support = support.map(|rows| self.model_rows(rows));
-        let draws = narrowing.sqrt()
-            * anchored.deviations(self.runtime, &given[function], &rows, support.as_ref(), normals)?
-            + anchored.unseen_deviations(&rows, normals);
-        let beliefs = self.by_blocks(inputs)?.swap_remove(function);
+        let mut draws = narrowing.sqrt()
+            * anchored.deviations(self.runtime, &given[function], &rows, support.as_ref(), normals)?;
+        let mut beliefs = self.by_blocks(inputs)?.swap_remove(function);
+        if support.is_some() {
+            let unseen = anchored.unseen_variances(&rows.groupings);
+            beliefs.iter_mut().zip(unseen).for_each(|(own, unseen)| own.variance -= unseen);
+        } else {
+            draws += anchored.unseen_deviations(&rows, normals);
+        }
         let stretches = self.stretches(&beliefs);
         let variances =
             beliefs.iter().zip(&stretches).map(|(own, stretch)| own.variance * stretch * stretch).collect();

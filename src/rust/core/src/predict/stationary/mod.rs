@@ -98,7 +98,7 @@ impl Guarded {
         Forecast {
             noise: vec![self.predictor.noise_variance(); beliefs.len()],
             beliefs: vec![beliefs],
-            unseen: Vec::new(),
+            ..Forecast::default()
         }
     }
 

@@ -54,6 +54,7 @@ impl PooledPosterior {
             variance: share * predictor.noise_variance() * noise_at(noise, place as usize),
         };
         let size = covariance.len().isqrt();
+        // The coefficients' posterior sd is then a hundredth, beside a prior one of a hundred.
         let transform =
             100.0 * Cholesky::new(MatRef::from_column_major_slice(covariance, size, size))?.lower();
         let design = data.select(&places).without_column(0).to_matrix();
