@@ -2,23 +2,15 @@
 
 use std::sync::Arc;
 
-use rand::SeedableRng;
-
 use super::Stacked;
-use crate::data::{Estimate, Outcomes, Records, Sample, noise_at};
-use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, MATRIX_BYTES};
+use super::growth::Growth;
+use crate::data::{Outcomes, Records, Sample, noise_at};
+use crate::model::budget::{Blocking, EXACT_ROWS};
 use crate::predict::inputs::{Extended, Inputs, Others};
-use crate::refine::{
-    Estimates, Exact, HeldOut, Member, Neighbors, Observed, Posterior, Process, Propagation, Stack, Stacking,
-    State, Weight, may_gain_by_neighbors, unit_of_shares,
-};
-use crate::response::{Beliefs, Glm, Likelihood};
+use crate::refine::{Estimates, Stack, State, Weight, unit_of_shares};
+use crate::response::{Beliefs, Likelihood};
 use crate::support::points::{Points, all_rows};
-use crate::support::random::{Random, scattered};
 use crate::support::runtime::{Result, Runtime};
-
-/// The most sweeps of the pseudo-data.
-const SWEEPS: usize = 20;
 
 impl Stacked {
     /// With some new rows as pooled records. The `sample` has the training rows and then those.
@@ -67,99 +59,38 @@ impl Stacked {
         let inputs =
             Self::new(stack.clone(), training, None, false).training_rows(&stack.records[..stack.pooled]);
 
+        let counts = stack.counts.iter().copied().take(stack.pooled).collect();
+        let growth = Growth {
+            runtime,
+            inputs: &inputs,
+            sample: &pooled,
+            evidence: &Outcomes { counts, ..pooled.outcomes.clone() },
+            blocking: stack.blocking,
+            unpooled: stack.records.len() - stack.pooled,
+            // Saved format 3, whose blocks share no levels, kept the final variances outside its members.
+            fits_variances: !self.stack.blocking.shares_levels,
+            predicts_new_groups: stack.predicts_new_groups,
+            // The blocks' errors would understate a member that predicts from neighbours.
+            reweighs: stack.members.len() > 1
+                && stack.records.len() > self.stack.records.len()
+                && stack.members.iter().all(|member| member.neighbors == 0),
+        };
+
         // The heaviest member comes first, and the others take its baseline.
         let mut order: Vec<usize> = (0..stack.members.len()).collect();
         order.sort_by(|&a, &b| stack.members[b].weight.mean.total_cmp(&stack.members[a].weight.mean));
-        let evidence = Outcomes {
-            counts: stack.counts.iter().copied().take(stack.pooled).collect(),
-            ..pooled.outcomes.clone()
-        };
-        let checked = scattered(stack.pooled, CHECKED_ROWS);
-        let groups = pooled.groups.as_deref().filter(|_| stack.predicts_new_groups);
-        let may_reweigh = order.len() > 1
-            && stack.records.len() > self.stack.records.len()
-            && stack.members.iter().all(|member| member.neighbors == 0);
         let mut estimates = Vec::new();
         let mut left_out = Vec::new();
         for &at in &order {
-            let old = &self.stack.members[at];
-            let mut state = self.starting_state(runtime, at, &stack.likelihood, &inputs, &pooled)?;
-            let features = old.process.features(&inputs.table, inputs.groupings.clone());
-            let rows = all_rows(stack.pooled);
-            let observed =
-                Observed { features: &features, sample: &pooled, outcomes: &pooled.outcomes, rows: &rows };
-            // The linear mean alone is a generalised linear model, which has its maximum likelihood as in the fit.
-            let is_glm = !pooled.is_gaussian() && inputs.table.dim() == 0 && inputs.groupings.is_empty();
-            let glm =
-                is_glm.then(|| Glm::fit(runtime, &pooled.outcomes, &inputs.design, state.likelihood.clone()));
-            let glm = glm.transpose()?;
-            if let Some(glm) = &glm {
-                (state.cavities, state.likelihood) =
-                    (glm.beliefs(&inputs.design, 0.0), glm.likelihood.clone());
-            }
-            let propagation = Propagation {
-                sweeps: if is_glm { 0 } else { SWEEPS },
-                evidence: (estimates.is_empty() && stack.likelihood.family.has_baseline())
-                    .then_some(&evidence),
-                // Saved format 3 kept the final variances outside its members.
-                fits_variances: !self.stack.blocking.shares_levels,
-                fits_scale: false,
-            };
-            let posterior = Posterior::new(runtime, &mut state, observed, stack.blocking, propagation)?;
-            let needs_solution = old.neighbors == 0 && !posterior.is_accurate(runtime)?;
-            let exact =
-                if needs_solution { posterior.solve(runtime, MATRIX_BYTES)? } else { Exact::default() };
-            let unpooled = if old.neighbors > 0 { stack.records.len() - stack.pooled } else { 0 };
-            let with_unpooled =
-                |(new, old): (&Vec<Estimate>, &Vec<Estimate>)| [new, &old[old.len() - unpooled..]].concat();
-            let may_index =
-                needs_solution && exact.solutions.is_empty() && stack.pooled == stack.records.len();
-            let neighbors =
-                may_index.then(|| best_neighbors(runtime, &state.process, &posterior, &inputs, &pooled));
-            let member = Member {
-                neighbors: neighbors.transpose()?.unwrap_or(old.neighbors),
-                data: posterior.data.iter().zip(&old.data).map(with_unpooled).collect(),
-                beta: posterior.beta(&exact),
-                solutions: exact.solutions,
-                scaling: old.scaling.with_groups_of(&state.process),
-                process: state.process,
-                ..old.clone()
-            };
-            estimates.push(Estimates::new(runtime, &member, stack.likelihood.family, &posterior, &features)?);
-            if let Some((glm, own)) = glm.zip(estimates.last_mut()) {
-                own.beta_covariances = glm.covariances(runtime, &pooled.outcomes, &inputs.design)?;
-            }
-            if may_reweigh {
-                let beliefs = posterior.left_out(runtime, groups, &member.solutions)?;
-                let of_function = |(beliefs, data): (&Vec<Estimate>, &Vec<Estimate>)| {
-                    let own = |at: usize| beliefs[at].with_other_rows(data[at], evidence.count(at));
-                    checked.iter().map(|&at| own(at as usize)).collect()
-                };
-                let beliefs = beliefs.iter().zip(&member.data).map(of_function).collect();
-                let family = stack.likelihood.family;
-                left_out.push(HeldOut {
-                    forecast: member.scaling.forecast(
-                        &member.process,
-                        family,
-                        (&features, &checked),
-                        beliefs,
-                    ),
-                    optimism: member.process.freedom() / stack.pooled as f64,
-                });
-            }
-            stack.members[at] = member;
-            stack.likelihood = state.likelihood;
+            let state = self.starting_state(runtime, at, &stack.likelihood, &inputs, &pooled)?;
+            let grown = growth.condition(&self.stack.members[at], state, at == order[0])?;
+            stack.members[at] = grown.member;
+            stack.likelihood = grown.likelihood;
+            estimates.push(grown.estimates);
+            left_out.extend(grown.left_out);
         }
-        if may_reweigh {
-            let stacking = Stacking {
-                runtime,
-                random: Random::seed_from_u64(0),
-                sample: &pooled.subset(&checked),
-                evidence: &evidence.subset(&checked),
-                likelihood: &stack.likelihood,
-                fits: left_out,
-            };
-            let weights = stacking.weights(|_| true)?;
+        if growth.reweighs {
+            let weights = growth.weights(&stack.likelihood, left_out)?;
             self.reweigh(&mut stack, order.iter().copied().zip(weights));
         }
         let weights = order.iter().map(|&at| stack.members[at].weight);
@@ -230,35 +161,4 @@ impl Stacked {
         beliefs.iter_mut().zip(fresh).for_each(|(beliefs, more)| beliefs.extend(more));
         Ok(State::from_beliefs(old.member.process.clone(), likelihood.clone(), pooled, beliefs))
     }
-}
-
-/// The number of neighbours that beats the blocks of a `posterior` on all the `rows`; zero if none does.
-fn best_neighbors(
-    runtime: &Runtime,
-    process: &Process,
-    posterior: &Posterior,
-    rows: &Inputs,
-    sample: &Sample,
-) -> Result<usize> {
-    let groups = sample.groups.as_deref();
-    let by_blocks = posterior.left_out(runtime, groups, &[])?;
-    let can_compare = rows.groupings.iter().all(|own| groups.is_some_and(|all| own.is_within(all)));
-    if !can_compare || !may_gain_by_neighbors(posterior, &by_blocks) {
-        return Ok(0);
-    }
-    let features = |places: &[u32]| {
-        let Inputs { table, groupings, .. } = rows.select(places);
-        process.features(&table, groupings)
-    };
-    let neighbors = Neighbors {
-        runtime,
-        process,
-        posterior,
-        records: &all_rows(rows.len()),
-        data: &posterior.data,
-        design: &rows.design,
-        groupings: &rows.groupings,
-        features: &features,
-    };
-    Ok(neighbors.best_count(&neighbors.index()?, groups, &by_blocks, None)?.map_or(0, |best| best.0))
 }

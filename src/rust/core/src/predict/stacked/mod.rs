@@ -1,6 +1,7 @@
 //! Prediction from a stack: the weighted mean of its members' forecasts.
 
 mod extend;
+mod growth;
 mod member;
 
 use std::sync::{Arc, OnceLock};
