@@ -73,7 +73,9 @@ fn restore_variances(
         let of_levels: f64 =
             pieces.within.iter().map(|own| dot(own.design.row(piece), own.design.row(piece))).sum();
         if of_levels > 0.0 {
-            own += ((variance - explained).max(0.0) / of_levels).sqrt() * effects.row(piece);
+            // The root would magnify a remainder that is only rounding error.
+            let remainder = ((1.0 - 1e-6) * variance - explained).max(0.0);
+            own += (remainder / of_levels).sqrt() * effects.row(piece);
         } else {
             own *= (variance / explained.max(1e-6 * variance).max(f64::MIN_POSITIVE)).sqrt();
         }
