@@ -70,7 +70,10 @@ test_that("marginaleffects has the slopes, with intervals from joint draws", {
   expect_near(as.matrix(bounds), predict(fit, data[1:20, ], interval = "confidence"), 0.05)
   expect_error(marginaleffects::predictions(fit, newdata = data[1:2, ], vcov = vcov(fit)), "uncertainty")
   expect_error(marginaleffects::avg_predictions(fit, newdata = data, type = "lnk"), "type")
-  by_class <- marginaleffects::avg_comparisons(vgpr_fit(y ~ a + b, classes, family = "ordinal"), variables = "b")
+  ordinal <- vgpr_fit(y ~ a + b, classes, family = "ordinal")
+  by_class <- marginaleffects::avg_comparisons(ordinal, variables = list(b = c(0, 1)))
+  change <- colMeans(predict(ordinal, transform(classes, b = 1)) - predict(ordinal, transform(classes, b = 0)))
+  expect_near(by_class$estimate, change[as.character(by_class$group)], 0.01)
   expect_true(all(by_class$conf.high[by_class$group == "low"] < 0, by_class$conf.low[by_class$group == "high"] > 0))
 })
 

@@ -21,6 +21,10 @@ use crate::support::stats::{Bulk, dot};
 
 const FINISHING_STEPS: usize = 60;
 
+/// A baseline's scale has moved far if it changes by this factor.
+const FAR_SCALE: f64 = 1.5;
+const MOST_CLIMBS_AGAIN: usize = 3;
+
 /// What the fits of one table share.
 #[derive(Clone, Copy)]
 pub(super) struct Setting<'a> {
@@ -118,7 +122,7 @@ impl Trial {
         has_converged: bool,
     ) -> Result<Self> {
         let Setting { problem: Problem { runtime, settings, .. }, .. } = setting;
-        let trial = Self::new(setting, model, sweeps)?.after_climb(has_converged);
+        let trial = Self::at_settled_scale(setting, model, held, sweeps, has_converged)?;
         let may_move = settings.calibrates && settings.m.is_none();
         let anchors = setting.blocking().anchors;
         let finisher = may_move.then(|| Finisher::new(runtime, &trial.features, &trial.posterior, anchors));
@@ -132,6 +136,35 @@ impl Trial {
         };
         let Self { features, .. } = trial;
         Ok(Self::new(setting, (state, features), sweeps)?.after_climb(has_converged))
+    }
+
+    /// A baseline's scale moves only in the sweeps. The kernels suit the noise that they were fitted to, so they climb
+    /// again whenever the scale has moved far.
+    fn at_settled_scale(
+        setting: Setting,
+        mut model: (State, Features),
+        held: &[(Name, usize)],
+        sweeps: usize,
+        mut has_converged: bool,
+    ) -> Result<Self> {
+        let log_scale = |state: &State| {
+            let heights = state.likelihood.baseline();
+            if heights.len() > 1 { (heights[heights.len() - 1] - heights[0]).ln() } else { 0.0 }
+        };
+        for _ in 0..MOST_CLIMBS_AGAIN {
+            let before = log_scale(&model.0);
+            let trial = Self::new(setting, model, sweeps)?;
+            let has_moved = (log_scale(&trial.state) - before).abs() > FAR_SCALE.ln();
+            if !has_moved || !trial.state.process.parameters.has(Name::Scales) {
+                return Ok(trial.after_climb(has_converged));
+            }
+            let (start, rows) = (trial.start(), setting.pool.rows());
+            model = (trial.state, trial.features);
+            let steps = Steps { of_round: FINISHING_STEPS, most: setting.problem.settings.max_iter };
+            has_converged =
+                Learner { held, ..setting.learner(&model.1, &rows, &start) }.learn(&mut model.0, steps)?;
+        }
+        Ok(Self::new(setting, model, sweeps)?.after_climb(has_converged))
     }
 
     fn after_climb(self, has_converged: bool) -> Self {
