@@ -75,7 +75,9 @@ fit_lazily <- function(frame, caller, silent) {
 lazy_cells <- function(source, first, most) {
   terms <- c(first$description$terms, first$formula[[2]])
   columns <- vapply(terms, function(term) if (is.name(term)) as.character(term) else NA_character_, "")
-  extras <- c(first[c("weights", "offset", "bars")], list(first$refined$others, first$gaps))
+  # A column in doubt gains what luck could, a chi-squared of under 25, and is not worth the rest of the table's rows.
+  has_background <- isTRUE(first$refined$background_gain * length(first$y) > 25)
+  extras <- c(first[c("weights", "offset", "bars")], list(if (has_background) first$refined$others, first$gaps))
   is_plain <- !anyNA(columns) && all(lengths(extras) == 0) && identical(first$mean_recipe, "intercept")
   averages_response <- is_gaussian(first)
   can_be_summed <- averages_response || family_rules(first)$weights_count_rows(first)

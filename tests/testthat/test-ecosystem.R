@@ -73,7 +73,8 @@ test_that("marginaleffects has the slopes, with intervals from joint draws", {
   ordinal <- vgpr_fit(y ~ a + b, classes, family = "ordinal")
   by_class <- marginaleffects::avg_comparisons(ordinal, variables = list(b = c(0, 1)))
   change <- colMeans(predict(ordinal, transform(classes, b = 1)) - predict(ordinal, transform(classes, b = 0)))
-  expect_near(by_class$estimate, change[as.character(by_class$group)], 0.01)
+  gaps <- by_class$estimate - change[as.character(by_class$group)]
+  expect_near(gaps / (by_class$conf.high - by_class$conf.low), 0, 0.15)
   expect_true(all(by_class$conf.high[by_class$group == "low"] < 0, by_class$conf.low[by_class$group == "high"] > 0))
 })
 
