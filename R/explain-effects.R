@@ -6,10 +6,15 @@
 #' up to the last one in the data. Random effects are averaged over. Each row keeps its own linear mean `X`, offset and
 #' background. A number is followed over its central 98%. With many rows or covariates the averages are over a
 #' stratified sample of the rows, and the band of a partial dependence includes that sample's error. Bands are
-#' pointwise, are for the average itself, and take the selection and the covariance parameters as given.
+#' pointwise, and are for the average itself. Below 1,000 rows they allow for the doubt about which covariates matter
+#' and about the covariance parameters; with more rows they take both as given.
+#'
+#' With up to 12 candidates, those that were not selected are shown too. With more, an empty selection shows the six
+#' that came nearest. Their effects are in doubt, and are flat where the prediction does not use them.
 #'
 #' @param fit A [vgpr_fit()].
-#' @param terms Names or column numbers of chosen covariates; `NULL` is all of them, the most important first.
+#' @param terms Names or column numbers of covariates. `NULL` is all that are shown, the selected ones first, and each
+#'   kind from the most important down.
 #' @param type
 #' \describe{
 #'   \item{`"partial"`}{Partial dependence: the mean prediction if every training row had this value.}
@@ -19,7 +24,7 @@
 #' }
 #' @param level The coverage of the bands.
 #' @return A data frame of `term`, its numeric `value` or, for categories, its `level`, and `fit`, `lwr` and
-#'   `upr`. With several classes it has a `class` too.
+#'   `upr`. With several classes it has a `class` too, and if some terms were not selected, a logical `selected`.
 #' @seealso [vgpr_slopes()], [autoplot.vgpr_fit()]
 #' @examples
 #' set.seed(1)
@@ -30,45 +35,38 @@ vgpr_effects <- function(fit, terms = NULL, type = c("partial", "ale", "slice"),
   fit <- usable_fit(fit)
   type <- check_choice(type, "type", c("partial", "ale", "slice"))
   check_between(level, "level", 0, 1)
-  places <- term_places(fit, terms)
+  covariates <- shown_covariates(fit, terms)
+  effect_table(fit, covariates, effect_curves(fit, covariates, type, level))
+}
+
+# A data frame for each of the `covariates`.
+effect_curves <- function(fit, covariates, type, level) {
   rows <- population_rows(fit)
-  budget <- affordable_predictions(fit) / max(length(places), 1)
+  budget <- affordable_predictions(fit) / max(length(covariates), 1)
   curve_of <- switch(type, partial = partial_curves(fit, rows), ale = accumulated_curve, slice = slice_curve)
-  curves <- lapply(places, function(j) {
-    coding <- fit$description$codings[[j]]
-    grid <- effect_grid(rows$table[, j], coding, if (type == "slice") 60 else 25)
-    curve <- curve_of(fit, rows, j, grid, level, budget)
-    is_category <- has_categories(coding)
-    data.frame(
-      term = covariate_labels(fit)[[j]], value = if (is_category) NA_real_ else grid,
-      level = if (is_category) paste(decode(grid, coding)) else NA_character_, lapply(curve, as.vector)
+  lapply(covariates, function(covariate) {
+    grid <- effect_grid(covariate$values(), covariate$coding, if (type == "slice") 60 else 25)
+    is_category <- has_categories(covariate$coding)
+    curve <- data.frame(
+      term = covariate$label, value = if (is_category) NA_real_ else grid,
+      level = if (is_category) paste(decode(grid, covariate$coding)) else NA_character_,
+      lapply(curve_of(fit, rows, covariate, grid, level, budget), as.vector)
     )
+    if (family_rules(fit)$columns > 1) curve$class <- in_order(rep(fit$family$levels, each = length(grid)))
+    curve
   })
+}
+
+effect_table <- function(fit, covariates, curves) {
   none <- data.frame(term = "", value = 0, level = "", fit = 0, lwr = 0, upr = 0)[0, ]
+  if (family_rules(fit)$columns > 1) none$class <- factor(character(), fit$family$levels)
   effects <- do.call(rbind, c(list(none), curves))
-  columns <- family_rules(fit)$columns
-  if (columns > 1) {
-    classes <- lapply(curves, function(curve) rep(fit$family$levels, each = nrow(curve) / columns))
-    effects$class <- factor(unlist(classes), fit$family$levels)
-  }
+  is_selected <- field_of(covariates, "is_selected")
+  if (!all(is_selected)) effects$selected <- rep(is_selected, vapply(curves, nrow, 1))
   effects
 }
 
 has_categories <- function(coding) !is.null(coding$levels) || isTRUE(coding$is_logical)
-
-# The places of `terms` among the chosen covariates.
-term_places <- function(fit, terms) {
-  if (is.null(terms)) return(order(-importance(fit)))
-  places <- if (is.numeric(terms)) match(terms, fit$selected) else match(terms, covariate_labels(fit))
-  if (length(places) == 0 || anyNA(places)) {
-    abort(
-      "`terms` must name chosen covariates",
-      if (anyNA(places)) paste0(", which ", listed(terms[is.na(places)]), " is not"),
-      ". Use some of ", listed(covariate_labels(fit), most = 10), "."
-    )
-  }
-  unique(places)
-}
 
 # The training rows without their groups, and those for the model of the chosen columns alone. A background of format 2
 # reads chosen columns too, where an effect would not move them.
@@ -86,7 +84,8 @@ differ_only_in <- function(fit, count) {
 # About as many quick predictions as half a second allows.
 affordable_predictions <- function(fit) {
   points <- if (fit$m_pred > 500 || !is.null(fit$global)) min(length(fit$y), 6500) else min(2 * fit$m_pred^2, 2500)
-  2e8 / max(points, 200) / (1 + length(fit$selected) / 6) / family_rules(fit)$functions
+  members <- max(length(fit$refined$stack$members) / 6, 1)
+  2e8 / max(points * members, 200) / (1 + length(fit$selected) / 6) / family_rules(fit)$functions
 }
 
 effect_grid <- function(values, coding, count) {
@@ -112,9 +111,9 @@ with_values <- function(rows, at, j, values) {
 # The rows that a band takes.
 band_rows <- function(fit, budget) min(max(budget / 6, 400), 4000) / sqrt(family_rules(fit)$functions)
 
-accumulated_curve <- function(fit, rows, j, grid, level, budget) {
+accumulated_curve <- function(fit, rows, covariate, grid, level, budget) {
   if (length(grid) == 1) return(list(fit = numeric(family_rules(fit)$columns), lwr = 0, upr = 0))
-  values <- rows$table[, j]
+  values <- covariate$values()
   step <- pmin(pmax(findInterval(values, grid, left.open = TRUE), 1), length(grid) - 1)
   changes <- function(most) {
     # Every step gets rows of its own, or those nearest to it.
@@ -124,13 +123,13 @@ accumulated_curve <- function(fit, rows, j, grid, level, budget) {
     })
     group <- rep(seq_along(members), lengths(members))
     list(
-      rows = with_values(rows, rep(unlist(members), 2), j, grid[c(group + 1, group)]), group = rep(group, 2),
+      rows = covariate$set(rows, rep(unlist(members), 2), grid[c(group + 1, group)]), group = rep(group, 2),
       weights = c(1, -1)[rep(1:2, each = length(group))] / lengths(members)[group]
     )
   }
   accumulate <- outer(seq_along(grid), seq_along(grid[-1]), ">")
   shares <- tabulate(step, length(grid) - 1) / sum(!is.na(step))
-  if (has_categories(fit$description$codings[[j]])) {
+  if (has_categories(covariate$coding)) {
     shares <- tabulate(match(values, grid), length(grid)) / sum(!is.na(values))
   } else {
     shares <- (c(shares, 0) + c(0, shares)) / 2
@@ -141,19 +140,20 @@ accumulated_curve <- function(fit, rows, j, grid, level, budget) {
   c(list(fit = curve), average_bands(fit, changes(band_rows(fit, budget) / 2), curve, level, centred))
 }
 
-slice_curve <- function(fit, rows, j, grid, level, budget) {
-  typical <- function(k) {
-    values <- rows$table[, k]
-    if (is_factor_coding(fit$description$codings[[k]])) {
-      which.max(tabulate(values))
-    } else {
-      quantile(values, 0.5, TRUE, type = 1)
+slice_curve <- function(fit, rows, covariate, grid, level, budget) {
+  typical <- function(table, codings) {
+    of <- function(values, coding) {
+      if (is_factor_coding(coding)) which.max(tabulate(values)) else quantile(values, 0.5, TRUE, FALSE, type = 1)
     }
+    as.double(unlist(Map(of, column_list(table), codings)))
   }
-  repeated <- function(row) matrix(row, length(grid), length(row), byrow = TRUE)
-  slice <- list(table = repeated(vapply(seq_len(ncol(rows$table)), typical, 1)), X = repeated(colMeans(rows$X)))
-  slice$table[, j] <- grid
-  slice$offset <- rep(mean(rows$offset %||% 0), length(grid))
+  row <- list(
+    table = t(typical(rows$table, fit$description$codings)), X = t(colMeans(rows$X)), offset = mean(rows$offset %||% 0)
+  )
+  if (length(fit$refined$stack$others)) {
+    row$others <- given_others(as.list(typical(fit$refined$stack$others, fit$refined$others$codings)))
+  }
+  slice <- covariate$set(row, rep(1, length(grid)), grid)
   found <- forecast(fit, slice)
   curve <- estimates(fit, found)$mean
   c(list(fit = curve), confidence_bounds(fit, found, curve, level))

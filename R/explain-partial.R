@@ -5,19 +5,19 @@
 
 # A function that gives a covariate's curve with its band. The covariates share one `pool` of predicted rows.
 partial_curves <- function(fit, rows) {
-  are_alike <- differ_only_in(fit, 1)
+  are_alike <- differ_only_in(fit, 1) && is.null(fit$doubtful)
   pool <- probed(length(fit$y), if (are_alike) 1 else min(max(affordable_predictions(fit), 2000), 1e5))
   weights <- rows$weights[pool] %||% rep(1, length(pool))
   links_at <- function(rows) forecast(fit, rows, variances = "sampled")$mean
   # The pool is predicted only if some curve needs a sample of it.
   delayedAssign("links", links_at(some_rows(rows, pool)))
-  function(fit, rows, j, grid, level, budget) {
-    along_grid <- function(at) with_values(rows, rep(pool[at], length(grid)), j, rep(grid, each = length(at)))
+  function(fit, rows, covariate, grid, level, budget) {
+    along_grid <- function(at) covariate$set(rows, rep(pool[at], length(grid)), rep(grid, each = length(at)))
     # A few rows show the covariate's own effect, and the latent function that varies most beside it is taken.
     delayedAssign("rest", {
       few <- probed(length(pool), 8)
       own <- rowsum(links_at(along_grid(few)), gl(length(grid), length(few))) / length(few)
-      nearest <- findInterval(rows$table[pool, j], (grid[-1] + grid[-length(grid)]) / 2) + 1
+      nearest <- findInterval(covariate$values()[pool], (grid[-1] + grid[-length(grid)]) / 2) + 1
       rests <- links - own[replace(nearest, is.na(nearest), ceiling(length(grid) / 2)), , drop = FALSE]
       rests[, which.max(apply(rests, 2, var))]
     })

@@ -4,7 +4,7 @@
 #' time, and per unit of the term for one such as `log(a)`.
 #'
 #' @inheritParams vgpr_effects
-#' @param newdata As for [predict.vgpr_fit()]; if omitted, the training rows' chosen columns.
+#' @param newdata As for [predict.vgpr_fit()]; if omitted, the training rows.
 #' @param type The scale of the prediction.
 #' @param ... `X_pred`, `offset`, `new_levels`, `na.action`, `re.form` or `random`, as for [predict.vgpr_fit()].
 #' @return A matrix with a row for each of `newdata` and a named column for each chosen covariate that is no
@@ -19,7 +19,7 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
   read <- function(newdata, X_pred = NULL, offset = NULL, new_levels = "error", na.action = NULL, ..., weights = NULL,
                    re.form = NULL, random = NULL) {
     check_no_dots(...)
-    if (is.null(newdata)) chosen_rows(fit) else rows_to_predict(fit, newdata, environment(), globalenv())
+    if (is.null(newdata)) population_rows(fit) else rows_to_predict(fit, newdata, environment(), globalenv())
   }
   rows <- read(newdata, ...)
   predicted <- function(rows) estimates(fit, forecast(fit, rows, variances = "means"), list(type = type))$mean
@@ -55,7 +55,7 @@ shifted <- function(fit, rows, j, by) {
   if (!is.null(rows$others) && !is.na(at)) {
     source <- column_list(read_columns(rows$others, rows$others$columns, rows$others$rows))
     source[[at]] <- source[[at]] + by
-    rows$others <- list(source = source, columns = seq_along(source), rows = seq_len(nrow(rows$table)))
+    rows$others <- given_others(source)
   }
   rows
 }

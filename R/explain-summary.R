@@ -18,15 +18,18 @@
 #' of `y` or, for classes and counts, of the linear predictor. Pairs among the seven most important are
 #' listed from 0.02.
 #'
-#' The error on new rows comes from predicting each training row from the others. Up to 1,000 rows, the
-#' parameters and any close selection are redone on folds that leave the row out.
-#' With more rows their luck is small, and Akaike's correction allows for it.
+#' The error on new rows comes from predicting each training row from the others. The parameters and the selection have
+#' seen that row, and Akaike's and Watanabe's corrections allow for their luck.
+#'
+#' With up to 12 candidates, those that were not selected are listed too, as doubtful. With more, an empty selection
+#' lists the six that came nearest.
 #'
 #' @param object A [vgpr_fit()].
 #' @param ... Must be empty.
 #' @return A list of class `summary.vgpr_fit`: `covariates`, a data frame of `term`, `column`,
 #'   `importance`, `relevance`, its `std.error`, the effect's `direction` and the `share`, most important first;
-#'   `interactions`, one of `first`, `second` and `strength`; `coefficients` of the linear mean; the noise's
+#'   `doubtful`, one of the `term`, `column` and `importance` of those in doubt; `interactions`, one of `first`,
+#'   `second` and `strength`; `coefficients` of the linear mean; the noise's
 #'   standard deviation `sigma`; `r.squared`, the share of the variance or deviance of new rows that the fit
 #'   should explain; for classes, the `accuracy` and the area under the ROC curve, `auc`, on left-out rows; and
 #'   `stop_reason`.
@@ -45,7 +48,7 @@ summary.vgpr_fit <- function(object, ...) {
   scores <- if (family_rules(object)$has_classes) class_scores(object)
   structure(
     list(
-      covariates = covariates,
+      covariates = covariates, doubtful = doubtful_table(object),
       interactions = data.frame(first = labels[pairs$first], second = labels[pairs$second], strength = pairs$strength),
       coefficients = cbind(Estimate = object$betahat, `Std. Error` = object$sebeta),
       sigma = sigma(object), r.squared = object$loo$r_squared, stop_reason = object$path$stop_reason, fit = object,
@@ -59,12 +62,19 @@ summary.vgpr_fit <- function(object, ...) {
 print.summary.vgpr_fit <- function(x, digits = 3, ...) {
   x$fit <- usable_fit(x$fit)
   print_heading(x$fit)
-  if (nrow(x$covariates)) {
-    table <- with(x$covariates, cbind(
-      `Share of what is explained` = percent(importance / max(sum(importance), 1e-300)),
+  if (nrow(x$covariates) + NROW(x$doubtful)) {
+    all <- data.frame(
+      term = c(x$covariates$term, x$doubtful$term), importance = c(x$covariates$importance, x$doubtful$importance),
+      direction = c(x$covariates$direction, rep(NA, NROW(x$doubtful)))
+    )
+    table <- with(all, cbind(
+      `Share of what is explained` = c(percent(x$covariates$share), rep("", NROW(x$doubtful))),
       Importance = formatC(importance, digits = 3, format = "f"), Direction = replace(direction, is.na(direction), "")
     ))
-    rownames(table) <- x$covariates$term
+    if (NROW(x$doubtful)) {
+      table <- cbind(table, `Stands out` = rep(c("yes", "doubtful"), c(nrow(x$covariates), nrow(x$doubtful))))
+    }
+    rownames(table) <- all$term
     cat("\nCovariates (importance is a covariate's total effect, as a share of the variance):\n")
     print(table, quote = FALSE, right = TRUE)
   }
@@ -107,9 +117,21 @@ covariate_table <- function(fit) {
   table
 }
 
+doubtful_table <- function(fit) {
+  covariates <- doubtful_covariates(fit)
+  table <- data.frame(
+    term = as.character(field_of(covariates, "label")), column = as.integer(field_of(covariates, "column")),
+    importance = doubtful_importance(fit)
+  )
+  `rownames<-`(table[order(-table$importance), ], NULL)
+}
+
 importance <- function(fit) {
   fit <- usable_fit(fit)
   if (length(fit$selected) == 0) return(numeric())
+  if (length(fit$doubtful) && length(fit$refined$others)) {
+    return(importance_with_background(fit, lapply(seq_along(fit$selected), selected_covariate, fit = fit)))
+  }
   rows <- some_rows(chosen_rows(fit), probed(length(fit$y), 400))
   rules <- family_rules(fit)
   squares <- unwrap(rs_importance(

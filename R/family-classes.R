@@ -28,7 +28,9 @@ binomial_rules <- function() {
     has_prediction_intervals = function(fit) !is.null(fit$weights),
     deviances = function(fit, y, mu, weights = 1) glm_deviances(fit, y, pmin(pmax(mu, 1e-15), 1 - 1e-15), weights),
     stats_family = function(fit) binomial(fit$family$link), total_variance = function(fit, rows) var(fit$y),
-    misfit = function(fit, ...) if (has_trials(fit)) quantile_misfit(fit, ..., 0.3) else class_misfit(fit, ...),
+    misfit = function(fit, ...) {
+      if (has_trials(fit)) quantile_misfit(fit, ..., tolerated = 0.3) else class_misfit(fit, ...)
+    },
     words = function(fit) {
       event <- if (has_trials(fit)) "a success" else dQuote(fit$family$levels[2], FALSE)
       paste0("binomial, ", fit$family$link, " link; the probability of ", event)

@@ -12,7 +12,9 @@ gaussian_rules <- function() {
     score_words = function(fit, score) {
       paste0("R-squared ", share_words(score), ", RMSE ", three_digits(score$rmse), ".")
     },
-    link_title = function(fit, name) name
+    link_title = function(fit, name) name,
+    noise_words = function(fit) if (length(fit$random) == 0) paste0("Noise sd ", three_digits(sigma(fit)), "."),
+    refusals = list(single_rows = "its effect cannot be told from the noise")
   )
 }
 
@@ -25,6 +27,14 @@ count_rules <- function(stats_family = function(fit) poisson()) {
   list(
     check_support = check_counts, check = function(y, weights, name) check_variety(y, weights, name, all(y == 0)),
     stats_family = stats_family
+  )
+}
+
+report_dispersion <- function(fit) {
+  if (fit$dispersion == 0) return()
+  inform(
+    "The counts vary more than Poisson counts would, so the fit allows for that ",
+    "as `family = \"negbin\"` does (theta ", format(1 / fit$dispersion, digits = 3), "). Name that family to say so."
   )
 }
 

@@ -118,7 +118,10 @@ time_spans <- function(problem) {
 
 # What the core needs to predict the chances of outliving some `times`.
 survival_quantity <- function(fit, times) {
-  weights <- fit$weights %||% 1
+  weights <- fit$weights %||% rep(1, length(fit$y))
+  # Copies and survey weights say what share a row has, and add nothing to the evidence of the distinct records.
+  stack <- fit$refined$stack
+  if (length(stack$records) && length(stack$counts) == 0) weights <- weights * length(stack$records) / sum(weights)
   seen <- rbind(fit$y, weights, weights * is.finite(fit$span[, "upper"]))[, order(fit$y)]
   list(type = "survival", times = times, seen = seen, columns = times)
 }

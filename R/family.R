@@ -47,7 +47,7 @@ is_gaussian <- function(object) family_name(object) == "gaussian"
 family_rules <- function(object) {
   rules <- list(
     # `read` gives the responses as numbers, and `check` says whether those leave anything to learn. A family may
-    # refuse an `offset`, `bars`, or a linear mean with `no_intercept`, and gives its reason.
+    # refuse an `offset`, `bars`, groups of `single_rows`, or a linear mean with `no_intercept`, and gives its reason.
     read = read_numbers, check = check_variety, check_support = function(values, refuse) NULL, refusals = list(),
     # The number of latent functions, and of columns of the mean response.
     functions = 1L, columns = 1L,
@@ -71,10 +71,13 @@ family_rules <- function(object) {
     score_words = function(fit, score) deviance_words("mean deviance", score$deviance, score),
     loss_name = "loss", path_score = "relative error", observed_title = "Response", error_title = "Quantile residual",
     response_title = function(fit, name) name, link_title = function(fit, name) paste("the log mean of", name),
-    diagnostics = plot_errors
+    diagnostics = plot_errors,
+    # What a new fit tells the caller, and what print() says of its noise.
+    report = function(fit) NULL, noise_words = function(fit) NULL
   )
   own <- switch(family_name(object),
-    gaussian = gaussian_rules(), poisson = count_rules(), negbin = count_rules(negative_binomial),
+    gaussian = gaussian_rules(), poisson = c(count_rules(), report = report_dispersion),
+    negbin = count_rules(negative_binomial),
     Gamma = gamma_rules(), binomial = binomial_rules(), multinomial = multinomial_rules(object),
     ordinal = ordinal_rules(object), survival = survival_rules()
   )

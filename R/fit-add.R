@@ -1,7 +1,9 @@
 #' Condition a fit on more rows
 #'
-#' Adds rows to a fit without selecting or tuning again, as emulation and Bayesian optimisation need. The covariates,
-#' the covariance parameters and the variances of any random effects stay as they are.
+#' Adds rows to a fit without selecting or tuning again, as emulation and Bayesian optimisation need. Each of the
+#' averaged fits keeps its covariates, its covariance parameters and the variances of any random effects. So
+#' `VarCorr()` moves only with their weights, and a column that the first rows left in doubt gains only a part of the
+#' effect that the new ones show. Fit again once the rows have doubled.
 #'
 #' Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits
 #' use all the rows. The printed error and the path remain those of the first rows. So does `loglik`, scaled up to all
@@ -14,7 +16,8 @@
 #'
 #' @inheritParams predict.vgpr_fit
 #' @param fit A [vgpr_fit()].
-#' @param newdata The new rows, with the columns that the fit uses, those of a background included.
+#' @param newdata The new rows, with the columns that the fit uses. If a background's columns are absent, they count as
+#'   missing in these rows, and a message says so.
 #' @param y Their responses, unless the fit's formula finds those in `newdata`.
 #' @param weights,offset Those of the new rows, looked up in `newdata`.
 #' @return A `vgpr_fit` on the old and the new rows.
@@ -31,12 +34,15 @@ vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL,
   if (missing(newdata) || is.null(newdata)) abort("`newdata` is needed. Give the rows to add.")
   if (is_lazy(newdata)) newdata <- collected(newdata)
   new_levels <- "error"
-  refuse <- function(said) abort("`newdata` lacks columns that the fit's background uses. Add them, if only as NA.")
   frame <- environment()
   caller <- parent.frame()
-  rows <- withCallingHandlers(rows_to_predict(fit, newdata, frame, caller), vgpr_no_background = refuse)
+  rows <- suppressMessages(rows_to_predict(fit, newdata, frame, caller), "vgpr_no_background")
   added <- added_rows(fit, rows, added_response(fit, newdata, y, length(rows$complete)))
   if (length(added$y) == 0) return(fit)
+  if (length(fit$refined$others) && is.null(added$others)) {
+    inform("`newdata` lacks usable columns for the fit's background, so those count as missing in the new rows.")
+    added$others <- given_others(rep(list(rep(NA_real_, length(added$y))), length(fit$refined$others$columns)))
+  }
   warn_of_misfit(fit, added)
   grown <- with_rows(fit, added)
   if (is.null(fit$refined)) with_plain_posterior(grown, fit) else with_posterior_of(grown, fit, added)

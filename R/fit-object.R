@@ -29,7 +29,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     loglik_share = found$loglik_share, row_noise = if (length(found$noise)) found$noise / units$weight,
     copies = as.data.frame(found$copies), gaps = if (anyNA(training$table)) gap_rows(training$table),
     guarded = method$guards, merged = method$merges,
-    refined = refined_model(found)
+    refined = refined_model(found), doubtful = found$doubtful
   )
   for (field in carried_fields) fit[field] <- list(training[[field]])
   if (!isTRUE(method$has_effects)) fit["bars"] <- list(NULL)
@@ -143,13 +143,7 @@ report_on <- function(fit, method) {
       ". To take them as they are, use vgpr_control(robust = FALSE)."
     )
   }
-  if (family_name(fit) == "poisson" && fit$dispersion > 0) {
-    inform(
-      "The counts vary more than Poisson counts would, so the fit allows for that ",
-      "as `family = \"negbin\"` does (theta ",
-      format(1 / fit$dispersion, digits = 3), "). Name that family to say so."
-    )
-  }
+  family_rules(fit)$report(fit)
 }
 
 # The numbers of the fit's rows among those that were given.

@@ -3,8 +3,8 @@
 # The levels at which the core matches intervals to the errors.
 calibrated_levels <- c(0.5, 0.8, 0.9, 0.95, 0.99)
 
-# From the core's predictions of rows without themselves. Unless folds kept those rows from the selection
-# and the parameters too, new rows have a larger loss, by Akaike's `optimism` a parameter and row.
+# From the core's predictions of rows without themselves. The selection and the parameters have seen those rows, so
+# new rows have a larger loss, by the core's `optimism` a row.
 honest_score <- function(fit, checks, units) {
   score <- function(found) {
     at <- seq_along(checks$rows)
@@ -33,7 +33,7 @@ mean_losses <- function(fit, rows, link, weights, optimism) {
   errors <- if (ncol(mu) > 1) class_shares(y, ncol(mu)) - mu else y - mu
   deviance <- function(mu) weighted.mean(family_rules(fit)$deviances(fit, y, mu), weights)
   list(
-    rmse = sqrt(weighted.mean(rowSums(errors^2), weights) * (1 + 2 * optimism)), deviance = deviance(mu),
+    rmse = sqrt(weighted.mean(rowSums(errors^2), weights) * exp(2 * optimism)), deviance = deviance(mu),
     constant = deviance(constant_prediction(fit, rows, ncol(mu)))
   )
 }

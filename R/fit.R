@@ -40,8 +40,8 @@
 #'   \item{`warp`}{A monotone transformation of each chosen number, so that no logarithm need be guessed.}
 #'   \item{`additive`}{A process along the axes, which gives each covariate a main effect of its own.}
 #'   \item{`background`}{What all the columns explain together, though few or none pass a test of their
-#'     own, or what a column adds that narrowly missed the selection. It does not enter `selected`. The fit stores at
-#'     most 4 million of their values.}
+#'     own, or what a column adds that narrowly missed the selection. Below 1,000 rows it also reads the
+#'     columns in doubt. None enters `selected`. The fit stores at most 4 million of their values.}
 #'   \item{`varying_noise`}{Noise whose variance follows the covariates and the mean, and whose tails may be heavy.}
 #'   \item{`rotation`}{Sums of columns as coordinates, for effects that run obliquely.}
 #'   \item{`warp_response`}{A power of a Gaussian response. Predictions are still the mean of `y`.}
@@ -191,10 +191,11 @@ fit_all_columns <- function(problem, method, engine) {
   new_fit(found, training, method, covariates$names, lambda %||% 0)
 }
 
-# The core's fit, with its units and a description of the columns that its background reads.
+# The core's fit, with its units, a description of the columns that its background reads, and those in doubt.
 finished <- function(found, task, covariates = NULL) {
   found$units <- task$units
   if (length(found$background_columns)) found$others <- describe_columns(covariates, found$background_columns)
+  if (!is.null(covariates)) found$doubtful <- doubtful_columns(found, covariates, task$rows)
   found
 }
 

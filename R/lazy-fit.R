@@ -50,7 +50,9 @@ fit_lazily <- function(frame, caller, silent) {
   terms <- c(first$description$terms, first$refined$others$terms)
   used <- intersect(source$columns, c(source$named, unlist(lapply(terms, all.vars))))
   most <- affordable_rows(length(used))
-  cells <- if (source$total > most && is.null(eval(quote(substitute(subset)), frame))) lazy_cells(source, first, most)
+  cells <- if (source$total > most && is.null(eval(quote(substitute(subset)), frame))) {
+    lazy_cells(source, first, most, isTRUE(control$background))
+  }
   rows <- cells$rows %||% lazy_sample(narrowed(source$table, used), most, source$total)
   # The other candidates keep their places, as one constant that they share.
   rows[setdiff(source$columns, names(rows))] <- list(integer(nrow(rows)))
@@ -72,11 +74,12 @@ fit_lazily <- function(frame, caller, silent) {
 
 # The table's rows as fine cells of the chosen columns, with their means and counts; NULL if cells cannot stand for
 # the rows, or would be less accurate than `most` of them.
-lazy_cells <- function(source, first, most) {
+lazy_cells <- function(source, first, most, wants_background) {
   terms <- c(first$description$terms, first$formula[[2]])
   columns <- vapply(terms, function(term) if (is.name(term)) as.character(term) else NA_character_, "")
-  # A column in doubt gains what luck could, a chi-squared of under 25, and is not worth the rest of the table's rows.
-  has_background <- isTRUE(first$refined$background_gain * length(first$y) > 25)
+  # Cells lack the unselected columns. Those are given up for the rest of the table's rows unless the caller wants them,
+  # or they explain more than luck could. Their share of the loss times the rows is about a chi-squared statistic.
+  has_background <- wants_background || isTRUE(first$refined$background_gain * length(first$y) > 25)
   extras <- c(first[c("weights", "offset", "bars")], list(if (has_background) first$refined$others, first$gaps))
   is_plain <- !anyNA(columns) && all(lengths(extras) == 0) && identical(first$mean_recipe, "intercept")
   averages_response <- is_gaussian(first)

@@ -83,7 +83,7 @@ error_words <- function(fit) {
   }
   score_words <- family_rules(fit)$score_words
   c(
-    if (is_gaussian(fit) && length(fit$random) == 0) paste0("Noise sd ", three_digits(sigma(fit)), "."),
+    family_rules(fit)$noise_words(fit),
     paste0(whose, ": ", score_words(fit, fit$loo)),
     if (length(fit$loo$new_groups)) paste("Expected in new groups:", score_words(fit, fit$loo$new_groups))
   )

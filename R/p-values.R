@@ -11,15 +11,16 @@
 #' then looks for a line, a curve, a fine curve, and an interaction with the chosen covariates, and pays for looking at
 #' all four. A factor is one candidate. For classes, counts and times, the mean is the linear predictor.
 #'
-#' Near-copies hide each other, so that neither says anything beyond the other. Such columns are also tested together,
-#' and reported as a set of which at least one matters.
+#' Near-copies hide each other, so that neither says anything beyond the other. So do columns that sum to a constant,
+#' such as all of a factor's dummies. Such columns are also tested together, and reported as a set of which at least one
+#' matters.
 #'
 #' @section What is assumed:
 #' The rows are independent, or the groups are if there are bar terms or `groups`. The noise may be uneven. The p-values
 #' are approximate, and are too small only where both fits fail: where the process misses an effect of other columns,
 #' and the candidate depends on those in a way that a few curves of them do not show. They tend to be too large with
-#' few rows or few groups. Two columns that act only together are seen if the selection finds them. At most 65,536 rows
-#' are used. A discovery is an association, not a cause.
+#' few rows, and for a column that varies only between a few groups. Two columns that act only together are seen if the
+#' selection finds them. At most 65,536 rows are used. A discovery is an association, not a cause.
 #'
 #' @inheritParams vgpr_fit
 #' @param y The response, or a formula.

@@ -1,4 +1,4 @@
-# Each chosen covariate's effect, in a panel with an axis of its own.
+# Each covariate's effect, in a panel with an axis of its own.
 
 # More panels than this cannot be read.
 most_panels <- 12
@@ -7,22 +7,17 @@ plot_effects <- function(fit, terms, effect, residuals) {
   if (check_flag(residuals, "residuals") && (family_rules(fit)$columns > 1 || is_span(fit$span))) {
     abort("`residuals` cannot be drawn for several classes or for times. Use `type = \"diagnostics\"`.")
   }
-  places <- term_places(fit, terms)
-  shown <- if (is.null(terms)) utils::head(places, most_panels) else places
-  names <- covariate_labels(fit)[shown]
+  all <- shown_covariates(fit, terms)
+  shown <- if (is.null(terms)) utils::head(all, most_panels) else all
   at <- probed(length(fit$y), 1000)
-  table <- training_table(fit)[at, shown, drop = FALSE]
   errors <- if (residuals) drop(row_residuals(fit, "response", at))
-  effects <- vgpr_effects(fit, fit$selected[shown], effect)
-  counts <- rle(effects$term)$lengths
-  if (length(counts) != length(shown)) {
-    counts <- vapply(fit$selected[shown], function(one) nrow(vgpr_effects(fit, one, effect)), 1)
+  panel_of <- function(curve, covariate) {
+    panel <- effect_panel(curve, covariate$coding, covariate$values()[at], errors)
+    panel$curve$is_selected <- covariate$is_selected
+    panel
   }
-  panels <- Map(
-    effect_panel, split(effects, rep(seq_along(shown), counts)), fit$description$codings[shown], asplit(table, 2),
-    list(errors)
-  )
-  titles <- in_order(shortened(names, 34))
+  panels <- Map(panel_of, effect_curves(fit, shown, effect, 0.95), shown)
+  titles <- in_order(marked_labels(shown, 34))
   stacked <- function(part) {
     do.call(
       rbind, Map(function(panel, title) cbind(panel[[part]], term = rep(title, nrow(panel[[part]]))), panels, titles)
@@ -30,25 +25,21 @@ plot_effects <- function(fit, terms, effect, residuals) {
   }
   curves <- stacked("curve")
   is_by_class <- !is.null(curves$class)
-  look <- function(aesthetic, ...) {
-    if (is_by_class) list(...) else c(setNames(list(plot_colours[1]), aesthetic), list(...))
-  }
-  by_class <- if (is_by_class) ggplot2::aes(colour = .data$class, fill = .data$class)
-  band <- ggplot2::aes(ymin = .data$lwr, ymax = .data$upr)
-  band[names(by_class)] <- by_class
+  colour <- if (is_by_class) "class" else "is_selected"
+  band <- ggplot2::aes(ymin = .data$lwr, ymax = .data$upr, colour = .data[[colour]], fill = .data[[colour]])
   lines <- curves[!curves$is_discrete, ]
   ggplot2::ggplot(curves, ggplot2::aes(.data$value, .data$fit)) +
     (if (residuals) ggplot2::geom_point(data = stacked("partial"), colour = "grey40", size = 0.5, alpha = 0.4)) +
-    do.call(ggplot2::geom_ribbon, look("fill", band, lines, alpha = 0.25, linetype = 0)) +
-    do.call(ggplot2::geom_line, look("colour", if (is_by_class) by_class["colour"], lines)) +
-    do.call(ggplot2::geom_pointrange, look("colour", band, curves[curves$is_discrete, ], size = 0.15)) +
+    ggplot2::geom_ribbon(band, lines, alpha = 0.25, linetype = 0) +
+    ggplot2::geom_line(band["colour"], lines) +
+    ggplot2::geom_pointrange(band, curves[curves$is_discrete, ], size = 0.15) +
     ggplot2::geom_rug(ggplot2::aes(.data$value), stacked("rug"), inherit.aes = FALSE, alpha = 0.15, sides = "b") +
     facet_with_axes(lapply(panels, `[[`, "axis")) +
     ggplot2::scale_y_continuous(labels = plain_numbers) +
-    (if (is_by_class) class_colours(fit$family$levels)) +
+    (if (is_by_class) class_colours(fit$family$levels) else selection_colours()) +
     ggplot2::labs(
       x = NULL, y = effect_title(fit, effect),
-      caption = effect_caption(effect, length(shown), length(places), residuals)
+      caption = effect_caption(effect, length(shown), length(all), residuals)
     ) +
     plot_theme() +
     ggplot2::theme(text = ggplot2::element_text(size = if (length(shown) > 6) 9 else 11))

@@ -9,8 +9,9 @@ ggplot2::autoplot
 #' @param object,x A [vgpr_fit()] or a [vgpr_path()].
 #' @param type What to show:
 #' \describe{
-#'   \item{`"effects"`}{The curves of [vgpr_effects()] with 95% bands, over a rug of the data, for the 12 most
-#'     important covariates. The x axes are in the covariates' units; categories stand at 1, 2 and so on.}
+#'   \item{`"effects"`}{The curves of [vgpr_effects()] with 95% bands, over a rug of the data, for the 12
+#'     most important covariates. Those that were not selected are grey, and marked as doubtful. The x axes are in the
+#'     covariates' units; categories stand at 1, 2 and so on.}
 #'   \item{`"surface"`}{The partial dependence on two covariates, near the data only; by default the pair
 #'     that interacts most.}
 #'   \item{`"importance"`}{The importances of [summary.vgpr_fit()].}
@@ -24,7 +25,7 @@ ggplot2::autoplot
 #'   \item{`"survival"`}{Survival curves at a few values of one covariate, by default the most important.}
 #'   \item{`"random"`}{The random effects in order, with their intervals.}
 #' }
-#' @param terms Names or column numbers of the chosen covariates to draw.
+#' @param terms Names or column numbers of the covariates to draw.
 #' @param effect The `type` of [vgpr_effects()]. `type = "ale"` and `type = "slice"` are short for it.
 #' @param residuals Whether to add partial residuals to the effects.
 #' @param newdata The rows that `type = "terms"` explains; by default the training rows.
@@ -51,9 +52,12 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
     abort("`newdata` is for `type = \"terms\"`. Name that type, or leave it out.")
   }
   if (type == "path" && is.null(fit$path)) abort("A fit with `select = FALSE` has no path. Choose another `type`.")
-  if (!type %in% c("path", "diagnostics", "terms", "random") && length(fit$selected) == 0) {
-    notice <- ggplot2::annotate("text", 0, 0, label = "No covariate was selected.")
-    return(ggplot2::ggplot() + notice + ggplot2::theme_void())
+  if (length(fit$selected) == 0) {
+    # What is left to show is the covariates in doubt or, without any, the errors.
+    if (type %in% c("surface", "survival")) type <- "effects"
+    if (type %in% c("effects", "importance") && is.null(fit$doubtful)) {
+      return(plot_diagnostics(fit) + ggplot2::labs(subtitle = "No covariate was selected."))
+    }
   }
   switch(type,
     effects = plot_effects(fit, terms, check_choice(effect, "effect", c("partial", "ale", "slice")), residuals),
@@ -117,18 +121,35 @@ commonest <- function(codes, most) sort(as.double(names(utils::head(sort(-table(
 
 in_order <- function(labels) factor(labels, unique(labels))
 
-plot_ranking <- function(labels, values, axis) {
+# The labels of some covariates, with a mark on those in doubt.
+marked_labels <- function(covariates, width) {
+  is_selected <- field_of(covariates, "is_selected")
+  labels <- shortened(field_of(covariates, "label"), if (all(is_selected)) width else width - 11)
+  paste0(labels, ifelse(is_selected, "", " (doubtful)"))
+}
+
+# What was not selected is grey.
+selection_colours <- function() {
+  ggplot2::scale_colour_manual(
+    values = c(`TRUE` = plot_colours[1], `FALSE` = "grey45"), aesthetics = c("colour", "fill"), guide = "none"
+  )
+}
+
+plot_ranking <- function(labels, values, axis, is_selected = TRUE) {
   bars <- data.frame(term = in_order(rev(shortened(labels, 40))), value = rev(values))
-  ggplot2::ggplot(bars, ggplot2::aes(.data$value, .data$term)) +
-    ggplot2::geom_col(fill = plot_colours[1], width = 0.7) +
+  bars$is_selected <- rev(rep_len(is_selected, length(values)))
+  ggplot2::ggplot(bars, ggplot2::aes(.data$value, .data$term, fill = .data$is_selected)) +
+    ggplot2::geom_col(width = 0.7) +
+    selection_colours() +
     ggplot2::labs(x = axis, y = NULL) +
     plot_theme()
 }
 
 plot_importance <- function(fit, terms) {
-  places <- term_places(fit, terms)
+  covariates <- shown_covariates(fit, terms)
+  places <- match(field_of(covariates, "column"), c(fit$selected, fit$doubtful$description$columns))
   plot_ranking(
-    covariate_labels(fit)[places], importance(fit)[places],
-    "Importance (total effect, as a share of the response's variance)"
+    marked_labels(covariates, 40), c(importance(fit), doubtful_importance(fit))[places],
+    "Importance (total effect, as a share of the response's variance)", field_of(covariates, "is_selected")
   )
 }

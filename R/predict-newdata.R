@@ -85,13 +85,15 @@ other_columns <- function(others, newdata, n) {
     covariates <- as_covariates(newdata, "newdata")
     list(source = covariates$source, columns = locate_columns(others, covariates$names, covariates$d))
   }
-  tryCatch(c(located(), list(rows = seq_len(n))), vgpr_absent = function(error) {
+  without_background <- function(error) {
+    cause <- if (inherits(error, "vgpr_absent")) "lacks" else "has unusable"
     inform(
-      "`newdata` lacks columns that the fit's background uses, so it is predicted without the background.",
-      class = "vgpr_no_background"
+      "`newdata` ", cause, " columns that the fit's background uses, so it is predicted without the background.",
+      if (!inherits(error, "vgpr_absent")) paste("", conditionMessage(error)), class = "vgpr_no_background"
     )
     NULL
-  })
+  }
+  tryCatch(c(located(), list(rows = seq_len(n))), vgpr_error = without_background)
 }
 
 # A vector is one row, unless the model has only one candidate.

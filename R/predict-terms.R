@@ -73,7 +73,7 @@ process_contributions <- function(fit, rows, shares) {
     quick_means(fit, list(table = table, X = X))
   }
   budget <- 2 * affordable_predictions(fit)
-  donors <- representatives(shares, min(max(round(budget / (2 * width * max(count, 20))), 4), 2000))
+  donors <- representatives(shares, min(max(round(budget / (2 * width * max(count, 20))), 8), 2000))
   own <- predicted(rows$table)
   sums <- rep(list(matrix(0, count, ncol(own))), width)
   theirs <- predicted(training[donors$rows, , drop = FALSE])

@@ -112,11 +112,9 @@ read_bars <- function(bars, data, scope, n, rows, family) {
 
 check_group_count <- function(name, count, n, family) {
   if (count < 2) abort("The grouping `", name, "` has one level only. Give at least 2, or leave its term out.")
-  if (count == n && family$family == "gaussian") {
-    abort(
-      "The grouping `", name, "` has one row in every group, so its effect cannot be told from the noise. ",
-      "Leave its term out."
-    )
+  reason <- family_rules(list(family = family))$refusals$single_rows
+  if (count == n && length(reason)) {
+    abort("The grouping `", name, "` has one row in every group, so ", reason, ". Leave its term out.")
   }
 }
 

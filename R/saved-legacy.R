@@ -15,9 +15,10 @@ migrated_fit <- function(fit) {
   fit
 }
 
-# In format 3, each block gives a group an effect of its own.
+# In format 3, each block gives a group an effect of its own, and the members' disagreement is no part of a variance.
 with_later_blocking <- function(stack) {
   stack$blocking[c("few_levels", "shares_levels")] <- list(0, FALSE)
+  stack$has_spread <- FALSE
   stack
 }
 

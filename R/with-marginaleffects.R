@@ -45,10 +45,13 @@ set_coef.vgpr_fit <- function(model, coefs, ...) {
   abort("The linear mean's coefficients do not carry a Gaussian process's uncertainty. Leave `vcov` out.")
 }
 
-# The variables of the chosen covariates and of the linear mean. The draws say nothing of any other.
+# The variables of the chosen covariates, of those in doubt that the prediction uses, and of the linear mean.
 #' @exportS3Method insight::find_predictors
 find_predictors.vgpr_fit <- function(x, ..., flatten = FALSE) {
-  own <- if (is.null(x$description$terms)) names(x$selected) else unlist(lapply(x$description$terms, all.vars))
+  variables <- function(described) {
+    if (is.null(described$terms)) described$names else unlist(lapply(described$terms, all.vars))
+  }
+  own <- c(variables(x$description), intersect(variables(x$doubtful$description), variables(x$refined$others)))
   names <- unique(c(own, if (is.list(x$mean_recipe)) all.vars(x$mean_recipe$terms)))
   if (flatten) names else list(conditional = names)
 }

@@ -32,8 +32,9 @@ families <- families[strsplit(Sys.getenv("VGPR_FAMILIES", toString(names(familie
 
 # So many rows, of which the `first` are fitted and the rest added. Many groups are treated as wholes.
 designs <- list(
-  plain = list(rows = 700), long = list(rows = 15000), few_groups = list(rows = 1800, groups = 6),
-  many_groups = list(rows = 750, groups = 150), added = list(rows = 2800, first = 700)
+  small = list(rows = 90), plain = list(rows = 700), long = list(rows = 15000),
+  few_groups = list(rows = 1800, groups = 6), many_groups = list(rows = 750, groups = 150),
+  added = list(rows = 2800, first = 700)
 )
 
 design_rows <- function(design) {

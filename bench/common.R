@@ -49,7 +49,7 @@ print_row <- function(...) {
 
 print_header <- function(...) {
   print_row(...)
-  print_row(rep("---", ...length()))
+  print_row(rep("---", length(c(...))))
 }
 
 # Runs the named parts given on the command line, or all of them.

@@ -28,8 +28,9 @@
 
 \item{type}{What to show:
 \describe{
-\item{\code{"effects"}}{The curves of \code{\link[=vgpr_effects]{vgpr_effects()}} with 95\% bands, over a rug of the data, for the 12 most
-important covariates. The x axes are in the covariates' units; categories stand at 1, 2 and so on.}
+\item{\code{"effects"}}{The curves of \code{\link[=vgpr_effects]{vgpr_effects()}} with 95\% bands, over a rug of the data, for the 12
+most important covariates. Those that were not selected are grey, and marked as doubtful. The x axes are in the
+covariates' units; categories stand at 1, 2 and so on.}
 \item{\code{"surface"}}{The partial dependence on two covariates, near the data only; by default the pair
 that interacts most.}
 \item{\code{"importance"}}{The importances of \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}.}
@@ -46,7 +47,7 @@ dot for each of at most 400 rows.}
 
 \item{...}{For \code{plot()}, passed to \code{autoplot()}. Otherwise empty.}
 
-\item{terms}{Names or column numbers of the chosen covariates to draw.}
+\item{terms}{Names or column numbers of the covariates to draw.}
 
 \item{effect}{The \code{type} of \code{\link[=vgpr_effects]{vgpr_effects()}}. \code{type = "ale"} and \code{type = "slice"} are short for it.}
 

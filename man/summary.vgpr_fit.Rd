@@ -14,7 +14,8 @@
 \value{
 A list of class \code{summary.vgpr_fit}: \code{covariates}, a data frame of \code{term}, \code{column},
 \code{importance}, \code{relevance}, its \code{std.error}, the effect's \code{direction} and the \code{share}, most important first;
-\code{interactions}, one of \code{first}, \code{second} and \code{strength}; \code{coefficients} of the linear mean; the noise's
+\code{doubtful}, one of the \code{term}, \code{column} and \code{importance} of those in doubt; \code{interactions}, one of \code{first},
+\code{second} and \code{strength}; \code{coefficients} of the linear mean; the noise's
 standard deviation \code{sigma}; \code{r.squared}, the share of the variance or deviance of new rows that the fit
 should explain; for classes, the \code{accuracy} and the area under the ROC curve, \code{auc}, on left-out rows; and
 \code{stop_reason}.
@@ -39,9 +40,11 @@ An interaction's \emph{strength} is the variance of what two covariates do only 
 of \code{y} or, for classes and counts, of the linear predictor. Pairs among the seven most important are
 listed from 0.02.
 
-The error on new rows comes from predicting each training row from the others. Up to 1,000 rows, the
-parameters and any close selection are redone on folds that leave the row out.
-With more rows their luck is small, and Akaike's correction allows for it.
+The error on new rows comes from predicting each training row from the others. The parameters and the selection have
+seen that row, and Akaike's and Watanabe's corrections allow for their luck.
+
+With up to 12 candidates, those that were not selected are listed too, as doubtful. With more, an empty selection
+lists the six that came nearest.
 }
 \examples{
 set.seed(1)

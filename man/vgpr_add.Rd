@@ -18,7 +18,8 @@ vgpr_add(
 \arguments{
 \item{fit}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
-\item{newdata}{The new rows, with the columns that the fit uses, those of a background included.}
+\item{newdata}{The new rows, with the columns that the fit uses. If a background's columns are absent, they count as
+missing in these rows, and a message says so.}
 
 \item{y}{Their responses, unless the fit's formula finds those in \code{newdata}.}
 
@@ -34,8 +35,10 @@ vgpr_add(
 A \code{vgpr_fit} on the old and the new rows.
 }
 \description{
-Adds rows to a fit without selecting or tuning again, as emulation and Bayesian optimisation need. The covariates,
-the covariance parameters and the variances of any random effects stay as they are.
+Adds rows to a fit without selecting or tuning again, as emulation and Bayesian optimisation need. Each of the
+averaged fits keeps its covariates, its covariance parameters and the variances of any random effects. So
+\code{VarCorr()} moves only with their weights, and a column that the first rows left in doubt gains only a part of the
+effect that the new ones show. Fit again once the rows have doubled.
 }
 \details{
 Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits

@@ -14,7 +14,8 @@ vgpr_effects(
 \arguments{
 \item{fit}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
-\item{terms}{Names or column numbers of chosen covariates; \code{NULL} is all of them, the most important first.}
+\item{terms}{Names or column numbers of covariates. \code{NULL} is all that are shown, the selected ones first, and each
+kind from the most important down.}
 
 \item{type}{\describe{
 \item{\code{"partial"}}{Partial dependence: the mean prediction if every training row had this value.}
@@ -27,7 +28,7 @@ the next, among the rows that lie there, added up. It stays near the data where 
 }
 \value{
 A data frame of \code{term}, its numeric \code{value} or, for categories, its \code{level}, and \code{fit}, \code{lwr} and
-\code{upr}. With several classes it has a \code{class} too.
+\code{upr}. With several classes it has a \code{class} too, and if some terms were not selected, a logical \code{selected}.
 }
 \description{
 \code{vgpr_effects()} gives the curves that \code{plot()} draws.
@@ -37,7 +38,11 @@ Effects are averages of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} on t
 up to the last one in the data. Random effects are averaged over. Each row keeps its own linear mean \code{X}, offset and
 background. A number is followed over its central 98\%. With many rows or covariates the averages are over a
 stratified sample of the rows, and the band of a partial dependence includes that sample's error. Bands are
-pointwise, are for the average itself, and take the selection and the covariance parameters as given.
+pointwise, and are for the average itself. Below 1,000 rows they allow for the doubt about which covariates matter
+and about the covariance parameters; with more rows they take both as given.
+
+With up to 12 candidates, those that were not selected are shown too. With more, an empty selection shows the six
+that came nearest. Their effects are in doubt, and are flat where the prediction does not use them.
 }
 \examples{
 set.seed(1)

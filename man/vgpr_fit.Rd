@@ -169,8 +169,8 @@ where the data do not need them; \code{\link[=vgpr_control]{vgpr_control()}} can
 \item{\code{warp}}{A monotone transformation of each chosen number, so that no logarithm need be guessed.}
 \item{\code{additive}}{A process along the axes, which gives each covariate a main effect of its own.}
 \item{\code{background}}{What all the columns explain together, though few or none pass a test of their
-own, or what a column adds that narrowly missed the selection. It does not enter \code{selected}. The fit stores at
-most 4 million of their values.}
+own, or what a column adds that narrowly missed the selection. Below 1,000 rows it also reads the
+columns in doubt. None enters \code{selected}. The fit stores at most 4 million of their values.}
 \item{\code{varying_noise}}{Noise whose variance follows the covariates and the mean, and whose tails may be heavy.}
 \item{\code{rotation}}{Sums of columns as coordinates, for effects that run obliquely.}
 \item{\code{warp_response}}{A power of a Gaussian response. Predictions are still the mean of \code{y}.}

@@ -9,7 +9,7 @@ vgpr_slopes(fit, newdata, type = c("response", "link"), ...)
 \arguments{
 \item{fit}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
-\item{newdata}{As for \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}; if omitted, the training rows' chosen columns.}
+\item{newdata}{As for \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}; if omitted, the training rows.}
 
 \item{type}{The scale of the prediction.}
 

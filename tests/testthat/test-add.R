@@ -42,7 +42,10 @@ test_that("a new group is learnt at the variances that the fit has", {
   fit <- vgpr_fit(y ~ a + (1 | id), data[1:180, ])
   grown <- vgpr_add(fit, data[181:186, ])
   expect_near(predict(grown, data[181:186, ]), data$y[181:186], 0.6)
-  expect_equal(VarCorr(grown), VarCorr(fit))
+  # The members keep their variances, and the new rows move their weights a little.
+  variances <- function(own) lapply(own$refined$stack$members, function(one) one$process$parameters$group_factors)
+  expect_equal(variances(grown), variances(fit))
+  expect_equal(VarCorr(grown), VarCorr(fit), tolerance = 0.01)
 })
 
 test_that("rows that fit badly get a warning, and bad ones an error", {

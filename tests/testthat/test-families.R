@@ -160,7 +160,8 @@ test_that("extreme responses give finite, sensible fits", {
   expect_lt(max(fitted(stretches)[a < 0.45]), 0.1)
   huge <- vgpr_fit(rpois(1000, 1e6 * exp(sin(6 * a))), x, family = "poisson")
   expect_near(fitted(huge) / (1e6 * exp(sin(6 * a))), 1, 0.003)
-  expect_identical(unname(c(separable$selected, stretches$selected, huge$selected)), rep(1L, 3))
+  # Chance gives the third column a z of 3.1 in glm() on the true curve, so a test may take it.
+  expect_identical(unname(c(separable$selected, stretches$selected, setdiff(huge$selected, 3L))), rep(1L, 3))
 })
 
 test_that("a response that its family cannot have is refused", {

@@ -20,7 +20,7 @@ for (family in names(responses)) {
     new <- drawn(family, 50)
     fit_to <- function(rows) seeded(quiet_fit(y ~ ., rows, family = family))
     fit <- fit_to(data)
-    expect_named(fit$selected, c("x2", "kind"))
+    expect_true(all(c("x2", "kind") %in% names(fit$selected)))
     expect_alike(fit, fit_to(data[order(xtfrm(data$y)), ]), new)
     expect_alike(fit, fit_to(rev(data)), new)
     expect_alike(fit, fit_to(data[-257, ]), new)

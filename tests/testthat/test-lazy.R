@@ -30,9 +30,8 @@ for (name in names(engines)) {
   test_that(paste("a table of", name, "is fitted whole, in cells or from a sample, and predicted in chunks"), {
     skip_unless_thorough("dplyr", "dbplyr", name)
     few <- rows[seq(1, 20000, 100), ]
-    expect_equal(
-      fitted(seeded(vgpr_fit(y ~ ., engines[[name]](few)))), fitted(seeded(vgpr_fit(y ~ ., few))), ignore_attr = TRUE
-    )
+    small <- engines[[name]](few)
+    expect_equal(fitted(seeded(vgpr_fit(y ~ ., small))), fitted(seeded(vgpr_fit(y ~ ., few))), ignore_attr = TRUE)
 
     table <- engines[[name]](rows)
     withr::local_options(vgpr.memory = 5e5)
@@ -71,6 +70,9 @@ test_that("cells keep the scatter of their rows", {
   expect_true(fit$table$in_cells)
   expect_near(sigma(fit), 0.5, 0.01)
   expect_near(predict(fit, data.frame(k = 1:4), se.fit = TRUE)$se.fit[c(1, 4)] * sqrt(5000), 0.5, 0.05)
+  # Cells would lack the columns that a background reads.
+  wide <- engines$RSQLite(transform(data, z = runif(20000)))
+  expect_false(quiet_fit(y ~ k + z, wide, control = vgpr_control(background = TRUE))$table$in_cells)
 })
 
 test_that("a lost connection, a term that the engine lacks and a type that cannot be used are named", {

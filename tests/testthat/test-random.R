@@ -49,12 +49,12 @@ test_that("seen groups get their effects, and new ones a wider interval", {
   new <- seeded(visits(500, 1, 100), 2)
   expect_near(c(mean(is_covered(fit, data[!is_known, ])), mean(is_covered(fit, new))), 0.95, 0.05)
   expect_near(c(error_of(fit, data[!is_known, ]) / fit$loo$rmse, error_of(fit, new) / fit$loo$new_groups$rmse), 1, 0.2)
-  expect_equal(predict(fit, new, se.fit = TRUE), predict(fit, new["a"], re.form = NA, se.fit = TRUE))
+  expect_equal(predict(fit, new, se.fit = TRUE), predict(fit, new[-1], re.form = NA, se.fit = TRUE))
   expect_equal(
     predict(fit, data[1, ]) - predict(fit, data[1, ], re.form = ~0), ranef(fit)$id["1", ], ignore_attr = TRUE
   )
   expect_equal(fitted(fit), predict(fit, data[is_known, ]))
-  draws <- t(simulate(fit, 500, seed = 1, newdata = transform(new[c(1, 1, 1, 1), ], id = c(-1, -1, -2, 1))))
+  draws <- t(simulate(fit, 500, seed = 1, newdata = transform(data[c(1, 1, 1, 1), ], id = c(-1, -1, -2, 1))))
   expect_near(c(cor(draws)[1, 2:3], sd(draws[, 4])), c(0.95, 0, 0.33), 0.12)
   expect_output(print(fit), "60 levels of id.*same groups.*new groups")
   expect_identical(tidy(fit, type = "ran_pars")$term, c("sd__(Intercept)", "sd__Observation"))
@@ -64,10 +64,11 @@ test_that("seen groups get their effects, and new ones a wider interval", {
 })
 
 test_that("the matrix interface, any class of identifier, and `groups` give the same effects", {
-  known <- data[is_known, ]
+  known <- data[is_known, c("id", "a", "b", "y")]
+  fit <- seeded(vgpr_fit(y ~ . + (1 | id), known))
   named <- transform(known, id = ordered(id, 60:1))
   others <- list(
-    seeded(vgpr_fit(y ~ . + (1 | id), named)), seeded(vgpr_fit(known$y, known[-14], random = ~ (1 | id))),
+    seeded(vgpr_fit(y ~ . + (1 | id), named)), seeded(vgpr_fit(known$y, known[-4], random = ~ (1 | id))),
     seeded(vgpr_fit(y ~ ., known, control = vgpr_control(groups = "id")))
   )
   for (other in others) expect_near(ranef(other)$id[paste(1:60), ], ranef(fit)$id[[1]], 0.1)
@@ -108,7 +109,8 @@ test_that("what is no bar term, or has no groups, is refused", {
 test_that("groups with curves of their own admit no column that tells them apart, and the printed errors hold", {
   set.seed(1)
   chicks <- data.frame(ChickWeight, noise = matrix(rnorm(1000), 50)[ChickWeight$Chick, ])
-  is_new <- seq_len(578) %% 5 == 0
+  # Every fifth row would have both its neighbours in time, which a row that the fit leaves out has not.
+  is_new <- sample(578) <= 115
   found <- vgpr_fit(weight ~ . - Diet + (1 + Time | Chick), chicks[!is_new, ])
   expect_named(found$selected, "Time")
   expect_near(found$loo$rmse / sqrt(mean((predict(found, chicks) - chicks$weight)[is_new]^2)), 1, 0.25)

@@ -11,11 +11,13 @@ test_that("symmetric, oscillating and interaction-only effects are found", {
   expect_identical(chosen(noisy(xor(bits[, 3], bits[, 7]), 0.3), bits), c(3L, 7L))
 })
 
-test_that("noise gives the empty model, which is its linear mean", {
+test_that("noise gives the empty model, which is its linear mean but for the columns in doubt", {
   x <- seeded(uniform(300, 300))
   y <- 2 + 3 * x[, 1] + rnorm(300)
-  fit <- vgpr_fit(y, x[, -1], X = cbind(1, x[, 1]))
-  expect_length(fit$selected, 0)
+  averaged <- vgpr_fit(y, x[, -1], X = cbind(1, x[, 1]))
+  expect_lt(sd(fitted(averaged) - fitted(lm(y ~ x[, 1]))), 0.1)
+  fit <- vgpr_fit(y, x[, -1], X = cbind(1, x[, 1]), control = vgpr_control(background = FALSE))
+  expect_length(c(averaged$selected, fit$selected), 0)
   found <- predict(fit, x[1:5, -1], cbind(1, x[1:5, 1]), se.fit = TRUE)
   expected <- predict(lm(y ~ x[, 1]), se.fit = TRUE)
   expect_equal(found$fit, unname(expected$fit[1:5]))
@@ -138,4 +140,15 @@ test_that("rows in the order of a design hide no effect", {
   skip_unless_thorough()
   x <- seeded(cbind(rep(1:10, 256), uniform(2560, 100)))
   expect_identical(chosen(0.25 * c(0, 1, -1, -1, 1, 1, -1, -1, 1, 0)[x[, 1]] + rnorm(2560), x), 1L)
+})
+
+test_that("a discrete or dependent column is not selected for resembling the function of another", {
+  skip_unless_thorough()
+  set.seed(1)
+  a <- runif(2500)
+  y <- 5 * (a - 0.5)^2 + a + rnorm(2500)
+  idle <- list(
+    rbinom(2500, 1, 0.01), rbinom(2500, 1, 4 * (a - 0.5)^2), round(4 * a), factor(round(3 * a + rnorm(2500, sd = 0.3)))
+  )
+  for (z in idle) expect_named(quiet_fit(y ~ ., data.frame(a, z, y))$selected, "a")
 })

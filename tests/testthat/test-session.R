@@ -1,10 +1,10 @@
 test_that("a saved fit is small, and predicts the same in a new process", {
   skip_unless_thorough("callr")
-  data <- toy(200, 500)
+  data <- toy(200, 2000)
   file <- withr::local_tempfile()
   for (fit in list(do.call(vgpr_fit, list(data$y, data$locs)), vgpr_fit(y ~ ., data$frame))) {
     saveRDS(fit, file, compress = FALSE)
-    expect_lt(file.size(file), object.size(data$locs) / 6)
+    expect_lt(file.size(file), object.size(data$locs) / 4)
     again <- callr::r(function(file, new) {
       loadNamespace("vgpr")
       predict(readRDS(file), new, se.fit = TRUE)

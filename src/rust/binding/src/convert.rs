@@ -219,6 +219,7 @@ pub fn fit(fit: &Fit) -> Robj {
         stack = refined.stack.store(),
         estimates = refined.estimates.as_ref().map_or_else(|| ().into(), estimates),
         background_columns = refined.others.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>(),
+        leading_columns = refined.leading.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>(),
         background_gain = refined.background_gain,
         typical_noise = refined.noise,
         adopted = refined.adopted.store(),

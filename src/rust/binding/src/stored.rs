@@ -118,6 +118,7 @@ stored!(Stack {
     others,
     other_fills,
     predicts_new_groups,
+    has_spread,
     widening,
     warp
 });

@@ -23,6 +23,8 @@ const RARE_RESPONSE: usize = 30;
 pub struct Repeats {
     /// Each observation's first with the same record, which may be itself; empty if all differ.
     pub firsts: Vec<u32>,
+    /// Each observation's first at the same point, whatever their responses; empty if that is not known.
+    pub points: Vec<u32>,
     /// Whether a record is as much evidence as the rows that it stands for. Copies are not, nor are weights
     /// that cannot be counts of independent rows: those say only what share of the mean the record has.
     pub are_evidence: bool,
@@ -38,7 +40,7 @@ pub(crate) struct Records {
 
 impl Repeats {
     /// Every row is a record of its own, and weights are what they say.
-    pub const NONE: Self = Self { firsts: Vec::new(), are_evidence: true };
+    pub const NONE: Self = Self { firsts: Vec::new(), points: Vec::new(), are_evidence: true };
 
     pub fn find(runtime: &Runtime, covariates: &Covariates, sample: &Sample) -> Result<Self> {
         let outcomes = &sample.outcomes;
@@ -140,6 +142,9 @@ fn equal_rows(
             .fold(1, mix)
     };
     let mut left: Vec<(u64, u32)> = (0..sample.len()).map(setting).zip(0..).collect();
+    if columns.is_empty() {
+        left.par_sort_unstable();
+    }
     let mut count = 1;
     // Most rows differ within a few columns, and are not read again.
     while !columns.is_empty() && !left.is_empty() {
@@ -183,8 +188,9 @@ fn label(
         .map(|(size, share)| 1.0 - share.powf(size - 1.0))
         .sum();
     let is_unanimous = expected >= EXPECTED_DISAGREEMENTS && 10.0 * disagreeing as f64 <= expected;
-    let (mut firsts, mut found) = (all_rows(n), false);
+    let (mut firsts, mut at_point, mut found) = (all_rows(n), all_rows(n), false);
     for rows in points() {
+        rows.iter().for_each(|entry| at_point[entry.1 as usize] = rows[0].1);
         let mut rows = rows.to_vec();
         rows.sort_by_key(response);
         for tie in rows.chunk_by(|a, b| response(a) == response(b)).filter(|tie| tie.len() > 1) {
@@ -196,5 +202,5 @@ fn label(
         }
     }
     let are_evidence = if outcomes.weights_count_rows() { !is_unanimous } else { !found };
-    Repeats { firsts: if found { firsts } else { Vec::new() }, are_evidence }
+    Repeats { firsts: if found { firsts } else { Vec::new() }, points: at_point, are_evidence }
 }

@@ -11,7 +11,7 @@ use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, NEGLIGIBLE_SHARE, Parameters, Problem, Term};
 use crate::optimize::Bridge;
 use crate::predict::{Extended, Inputs, with_all_records};
-use crate::refine::{Checks, Refined, Report, Stack, refine};
+use crate::refine::{Checks, FEW_COLUMNS, Refined, Report, Stack, open_columns, refine};
 use crate::response::Calibration;
 use crate::response::{Outlier, ResponseWarp};
 use crate::select::{self, Path, Preset, Procedure, Selection};
@@ -95,6 +95,9 @@ fn complete(
         (report.expect("only a Gaussian model is taken as given"), Planned::default(), refined)
     };
     pool_all_groups(problem, &records.sample, &report.model, &mut refined)?;
+    if problem.covariates.width() <= FEW_COLUMNS {
+        refined.leading = open_columns(problem, &records.sample, &report.model.columns())?;
+    }
     report.converged &= !refined.is_unfinished;
     if let Some(estimates) = &refined.estimates {
         report.beta.clone_from(&estimates.beta);
@@ -115,10 +118,7 @@ fn complete(
             .zip(&checks.observations);
         // New rows have larger errors than those that the parameters were fitted to, by about Akaike's factor.
         calibration = Calibration::of(
-            errors
-                .filter(|pair| is_ordinary(pair.1))
-                .map(|pair| pair.0 * (1.0 + 2.0 * checks.optimism).sqrt())
-                .collect(),
+            errors.filter(|pair| is_ordinary(pair.1)).map(|pair| pair.0 * checks.optimism.exp()).collect(),
         );
     }
     let fills = report.model.terms.iter().map(|term| problem.covariates.fill(term.column)).collect();
@@ -181,9 +181,6 @@ fn gaussian(
     let report = plain.report()?;
     problem.runtime.report("Checking predictions", report.model.terms.len());
     let (planned, checks) = plain.plan(records)?;
-    // Errors from folds also know of the selection's luck.
-    if !refined.has_folds {
-        refined.checks = Checks { optimism: checks.optimism.max(refined.checks.optimism), ..checks };
-    }
+    refined.checks = Checks { optimism: checks.optimism.max(refined.checks.optimism), ..checks };
     Ok((report, planned, refined))
 }

@@ -64,6 +64,12 @@ impl Covariance {
         self.joint + self.product + self.linear + self.smooth == 0.0
     }
 
+    /// The variance of the product kernel's constant term. Each of its factors is (1 - weight) + weight · correlation.
+    pub fn constant(&self) -> f64 {
+        let weights = self.axes.iter().map(|axis| &axis.weight).chain(&self.level_weights);
+        self.product * weights.map(|weight| 1.0 - weight).product::<f64>()
+    }
+
     /// Each row's own variance.
     pub fn variances<T: Real>(&self, rows: &Coordinates<T>) -> Vec<f64> {
         let norms = rows.background_norms();

@@ -38,6 +38,33 @@ pub(crate) fn checked_rows(m: usize) -> usize {
     (400_000 / m.max(1)).clamp(CHECKED_ROWS / 6, CHECKED_ROWS)
 }
 
+/// From so many rows on, the data settle the columns and the parameters, and no models are drawn.
+pub(crate) const SAMPLED_ROWS: usize = 1000;
+
+/// How much the sampler of models may do, as a share of its full effort.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Sampling {
+    pub share: f64,
+}
+
+impl Sampling {
+    /// The full effort up to half a block of rows. Beyond that it falls about as their inverse, and ends at nothing.
+    pub fn new(rows: usize, functions: usize) -> Self {
+        let room = |rows: usize| (SAMPLED_ROWS as f64 / rows as f64 - 1.0).max(0.0);
+        Self { share: (room(rows) / room(BLOCK_ROWS / 2)).min(1.0) / (functions as f64).sqrt() }
+    }
+
+    /// Those of each chain. A move costs a factorisation for each latent function.
+    pub fn moves(self) -> usize {
+        (2400.0 * self.share) as usize
+    }
+
+    /// The drawn models that are kept. Each of them costs as much in every prediction.
+    pub fn members(self) -> usize {
+        (24.0 * self.share.sqrt()) as usize
+    }
+}
+
 /// The sizes that choose among the solvers. Tests shrink them, so that a few hundred rows reach each.
 #[derive(Debug, Clone, Copy)]
 pub struct Budget {

@@ -78,7 +78,7 @@ pub struct Settings {
     pub merges: bool,
     /// Whether intervals are matched to the leave-one-out errors.
     pub calibrates: bool,
-    /// Whether the model came from a selection, which the folds of an honest score then repeat.
+    /// Whether the model came from a selection, which drawn models may then depart from.
     pub reselects: bool,
     /// Whether every prediction is for a new group, so that a group is left out whole.
     pub predicts_new_groups: bool,

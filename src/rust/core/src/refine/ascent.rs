@@ -1,8 +1,9 @@
 //! The climb to the parameters' posterior mode, by Adam's steps on noisy gradients, and the test that it has arrived.
 //!
 //! The steps come in rounds, and shrink to nothing within each, so standing still proves nothing. The test is on the
-//! slope: the last quarter of a round measures it along the way that the middle half went. Where the log posterior is
-//! concave, that slope bounds the gain of going as far again.
+//! slope. The parameters' move over the middle half of a round gives a direction, and the gradients of the last quarter,
+//! which did not make that move, give the slope along it. Where the log posterior is concave, that slope bounds the gain
+//! of going as far again.
 //!
 //! Only the kernels' parameters are tested. The noise and the groups' variances are settled afterwards on all the rows,
 //! and where responses heap at one value, the likelihood of the noise's shape has no maximum.
@@ -28,12 +29,6 @@ pub(super) struct Steps {
     /// Those of a round; more rounds follow while the test fails, up to the `most` in all.
     pub of_round: usize,
     pub most: usize,
-}
-
-impl Steps {
-    pub fn one_round(steps: usize) -> Self {
-        Self { of_round: steps, most: steps }
-    }
 }
 
 pub(super) struct Ascent {

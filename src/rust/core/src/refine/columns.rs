@@ -7,10 +7,10 @@ use faer::Mat;
 
 use super::designs::KERNEL_COLUMNS;
 use super::pool::Pool;
-use crate::data::pick;
+use crate::data::{Sample, pick};
 use crate::model::Problem;
 use crate::model::budget::{CHECKED_ROWS, KEPT_VALUES};
-use crate::support::dense::product;
+use crate::support::dense::{Matrix, product};
 use crate::support::points::all_rows;
 use crate::support::random::shuffled;
 use crate::support::runtime::Result;
@@ -28,19 +28,18 @@ const BEYOND_NOISE: f64 = 3.0;
 const DISCOVERY_RATE: f64 = 0.1;
 
 /// So few columns cost little, even if they are noise.
-const FEW_COLUMNS: usize = 12;
-
-/// Among those few, a column is in doubt if noise would give at most this many as strong.
-const DOUBTED_BY_CHANCE: f64 = 0.4;
+pub(crate) const FEW_COLUMNS: usize = 12;
 
 #[derive(Default)]
 pub(super) struct Others {
     /// The strongest first.
     pub columns: Vec<usize>,
+    /// The strongest few, whether or not any model reads them.
+    pub leading: Vec<usize>,
     /// Whether anything speaks for them.
     pub are_promising: bool,
-    /// So many of the first have missed the selection narrowly.
-    pub doubted: usize,
+    /// The wider fits read so many of the first. The rest are for the sampler.
+    pub fitted: usize,
     /// The log-likelihood that picking them among many could have gained by luck.
     pub selection_bias: f64,
 }
@@ -51,8 +50,50 @@ struct Association {
     chance: f64,
 }
 
+/// The linear mean's design at the first rows of a sample.
+struct LinearMean<'a> {
+    rows: &'a [u32],
+    columns: Vec<Vec<f64>>,
+    products: Matrix,
+}
+
+impl<'a> LinearMean<'a> {
+    fn new(sample: &'a Sample) -> Self {
+        let (rows, data) = (&sample.rows[..sample.len().min(CHECKED_ROWS)], &sample.data);
+        let column = |at: usize| (0..rows.len()).map(|row| data.row(row)[at]).collect();
+        let columns: Vec<Vec<f64>> = (1..data.dim()).map(column).collect();
+        let products = Matrix::from_fn(columns.len(), |a, b| quick_dot(&columns[a], &columns[b]));
+        Self { rows, columns, products }
+    }
+
+    /// Whether a candidate is also a part of the linear mean. Nothing in the data would keep a second line in it small,
+    /// and the coefficient of the first would inherit all that doubt.
+    fn holds(&self, problem: &Problem, column: usize) -> bool {
+        if self.columns.len() < 2 {
+            return false;
+        }
+        // The sines of a factor's codes stand for all its indicators, since they are in general position.
+        let is_factor = problem.covariates.levels(column).is_some();
+        let mut values = problem.covariates.values(column, self.rows);
+        values.iter_mut().filter(|_| is_factor).for_each(|code| *code = code.sin());
+        let sums: Vec<f64> = self.columns.iter().map(|own| quick_dot(own, &values)).collect();
+        let left = quick_dot(&values, &values) - quick_dot(&sums, &self.products.solve(&sums));
+        left < 1e-6 * values.len() as f64 * standard_deviation(&values).powi(2)
+    }
+}
+
+/// The columns that vary, and are neither `chosen` nor a part of the linear mean.
+pub(crate) fn open_columns(problem: &Problem, sample: &Sample, chosen: &[usize]) -> Result<Vec<usize>> {
+    let linear_mean = LinearMean::new(sample);
+    let is_open = |&column: &usize| {
+        problem.spreads[column] > 0.0 && !chosen.contains(&column) && !linear_mean.holds(problem, column)
+    };
+    problem.runtime.flat_map_chunks(problem.covariates.width(), 32, |range| range.filter(is_open).collect())
+}
+
 /// On these `rows` of the pool. For each latent function, `sides` has the response and the residuals there. Unless the
-/// chosen columns `may_hide` others, by their luck, only the residuals speak for many.
+/// chosen columns `may_hide` others, by their luck, only the residuals speak for many. At least so many are taken as
+/// are to be `sampled`.
 pub(super) fn others(
     problem: &Problem,
     pool: &Pool,
@@ -60,9 +101,9 @@ pub(super) fn others(
     chosen: &[usize],
     sides: &[[Vec<f64>; 2]],
     may_hide: bool,
+    sampled: usize,
 ) -> Result<Others> {
-    let is_open = |column: &usize| problem.spreads[*column] > 0.0 && !chosen.contains(column);
-    let mut columns: Vec<usize> = (0..problem.covariates.width()).filter(is_open).collect();
+    let mut columns = open_columns(problem, &pool.sample, chosen)?;
     let found = associations(problem, &pick(&pool.sample.rows, rows), &columns, sides)?;
     let mut order: Vec<usize> = (0..columns.len()).collect();
     order.sort_by(|&a, &b| (found[a].chance as f32).total_cmp(&(found[b].chance as f32)));
@@ -87,22 +128,26 @@ pub(super) fn others(
     } else {
         0
     };
+    let leading = order.iter().take(FEW_COLUMNS).map(|&place| columns[place]).collect();
     let mut room = (KEPT_VALUES / pool.records.observations.len()) as isize;
     let fits = |&place: &usize| {
         room -= problem.covariates.levels(columns[place]).unwrap_or(1).min(2) as isize;
         room >= 0
     };
-    columns = order[..count].iter().copied().take_while(fits).map(|place| columns[place]).collect();
-    let picked = columns.len().min(KERNEL_COLUMNS).min(discoveries.max(1));
-    let selection_bias = if columns.len() < order.len() || columns.len() > KERNEL_COLUMNS {
+    columns = order[..count.max(sampled).min(order.len())]
+        .iter()
+        .copied()
+        .take_while(fits)
+        .map(|place| columns[place])
+        .collect();
+    let fitted = count.min(columns.len());
+    let picked = fitted.min(KERNEL_COLUMNS).min(discoveries.max(1));
+    let selection_bias = if fitted < order.len() || fitted > KERNEL_COLUMNS {
         picked as f64 * (order.len() as f64 / picked.max(1) as f64).ln()
     } else {
         0.0
     };
-    let is_doubted = |place: &&usize| found[**place].chance * (order.len() as f64) < DOUBTED_BY_CHANCE;
-    let doubted =
-        if order.len() <= FEW_COLUMNS { order[..columns.len()].iter().filter(is_doubted).count() } else { 0 };
-    Ok(Others { columns, are_promising, doubted, selection_bias })
+    Ok(Others { columns, leading, are_promising, fitted, selection_bias })
 }
 
 fn associations(

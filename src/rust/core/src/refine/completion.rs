@@ -82,7 +82,8 @@ impl Trial {
         else {
             return Ok(());
         };
-        // Where single rows of known groups are to be predicted, their errors stay those of the blocks.
+        // The neighbours' errors replace the blocks' if they leave out what the fit is judged on, rows or groups. They
+        // were compared on a few rows, and are now found for more.
         if leaves_groups == setting.groups().is_some() {
             let places = pool.rows();
             let more = &places[beliefs[0].len()..checked_rows(m).min(CHECKED_ROWS / 2).min(pool.len())];

@@ -19,18 +19,17 @@ pub(super) enum Kind {
     Wide,
     /// The background alone, which owes nothing to the selection.
     Linear,
-    /// The stationary process with so many of the strongest unchosen columns, in case the selection has missed them.
-    Doubted(usize),
 }
 
 impl Kind {
+    /// Whether it reads the unchosen columns, where any are fitted.
+    pub fn is_wide(self) -> bool {
+        matches!(self, Self::Wide | Self::Linear)
+    }
+
     /// Few parameters need few of the `usual` steps.
     pub fn steps(self, usual: usize) -> usize {
-        if matches!(self, Self::Plain | Self::Linear | Self::Doubted(_)) {
-            (usual as f64 * 0.4) as usize
-        } else {
-            usual
-        }
+        if matches!(self, Self::Plain | Self::Linear) { (usual as f64 * 0.4) as usize } else { usual }
     }
 
     /// For a table of so many columns, of which the first are its `own`.
@@ -54,7 +53,6 @@ impl Kind {
         };
         match self {
             Self::Plain => Design { kernels: (0..own).collect(), has_kernels: true, ..Design::default() },
-            Self::Doubted(count) => Self::Plain.design(settings, is_gaussian, width.min(own + count), width),
             Self::Chosen => {
                 Design { parts: Refinements { rotation: forced.rotation, ..allowed }, ..shaped(own, own) }
             }

@@ -74,10 +74,9 @@ impl Estimates {
         let Posterior { anchored, given, .. } = posterior;
         let Linearized { slope, level, noise } = Linearized::new(member, family, posterior, features);
         let mut beta: Vec<Vec<f64>> = member.beta.iter().map(|own| scaled(own, slope)).collect();
-        // The level belongs to the intercept, which is the first column if there is one.
-        let design = &anchored.rows.design;
-        if design.dim() > 0 && design.column(0).iter().all(|x| (x / design.row(0)[0] - 1.0).abs() < 1e-9) {
-            beta[0][0] += level / design.row(0)[0];
+        // The level belongs to the intercept.
+        if let Some(ones) = anchored.intercept() {
+            beta[0].iter_mut().zip(ones).for_each(|(coefficient, one)| *coefficient += level * one);
         }
         let mut effects = Vec::new();
         if let ([given], false) = (&given[..], features.groupings.is_empty()) {
@@ -108,32 +107,49 @@ impl Estimates {
         Ok(Self { beta, beta_covariances, effects, noise })
     }
 
-    /// The weighted sum of means and of variances.
+    /// The means and the covariances of a mixture of the `parts`.
     pub(crate) fn blend(parts: &[(Weight, Self)]) -> Self {
         let sum = |share: fn(Weight) -> f64, of: &dyn Fn(&Self) -> &[f64]| -> Vec<f64> {
             let at = |at: usize| parts.iter().map(|(weight, own)| share(*weight) * of(own)[at]).sum();
             (0..of(&parts[0].1).len()).map(at).collect()
         };
+        // The spread between the parts' means, of which each `size` in turn have a covariance matrix.
+        let with_spread = |mut covariances: Vec<f64>, size: usize, of: &dyn Fn(&Self) -> &[f64]| {
+            let centre = sum(|own| own.mean, of);
+            for (weight, own) in parts {
+                let gap = |at: usize| of(own)[at] - centre[at];
+                for (at, entry) in covariances.iter_mut().enumerate() {
+                    *entry += weight.mean * gap(at / size) * gap(at / (size * size) * size + at % size);
+                }
+            }
+            covariances
+        };
         let by_mean: fn(Weight) -> f64 = |own| own.mean;
         let by_variance: fn(Weight) -> f64 = |own| own.variance;
         let first = &parts[0].1;
         let effects = |at: usize| {
-            let table = |share, of: fn(&Effects) -> &Points| {
-                let (like, values) =
-                    (of(&first.effects[at]), sum(share, &|own| of(&own.effects[at]).values()));
+            let Effects { covariance, means, marginal } = &first.effects[at];
+            let shaped = |like: &Points, values: Vec<f64>| {
                 Points::from_fn(like.len(), like.dim(), |row, column| values[row * like.dim() + column])
             };
+            let within = sum(by_variance, &|own| own.effects[at].marginal.values());
             Effects {
-                covariance: table(by_variance, |own| &own.covariance),
-                means: table(by_mean, |own| &own.means),
-                marginal: table(by_variance, |own| &own.marginal),
+                covariance: shaped(covariance, sum(by_variance, &|own| own.effects[at].covariance.values())),
+                means: shaped(means, sum(by_mean, &|own| own.effects[at].means.values())),
+                marginal: shaped(
+                    marginal,
+                    with_spread(within, means.dim(), &|own| own.effects[at].means.values()),
+                ),
             }
         };
         let functions = 0..first.beta.len();
         Self {
             beta: functions.clone().map(|at| sum(by_mean, &|own| &own.beta[at])).collect(),
             beta_covariances: functions
-                .map(|at| sum(by_variance, &|own| &own.beta_covariances[at]))
+                .map(|at| {
+                    let within = sum(by_variance, &|own| &own.beta_covariances[at]);
+                    with_spread(within, first.beta[at].len(), &|own| &own.beta[at])
+                })
                 .collect(),
             effects: (0..first.effects.len()).map(effects).collect(),
             noise: parts.iter().map(|(weight, own)| weight.variance * own.noise).sum(),

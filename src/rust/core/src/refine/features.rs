@@ -3,8 +3,8 @@
 use crate::data::Grouping;
 use crate::model::{SHAPES, Warp};
 use crate::support::dense::{pivoted_factor, product};
-use crate::support::points::Points;
-use crate::support::stats::{Bulk, mean, sorted_sample, standard_deviation};
+use crate::support::points::{Points, all_rows};
+use crate::support::stats::{Bulk, SHOWN_VALUES, mean, sorted_sample, standard_deviation};
 
 /// A number can step between this many quantiles.
 const STEPS: usize = 24;
@@ -157,6 +157,25 @@ impl Features {
         Self { len, numbers, codes, background, groupings }
     }
 
+    /// What [`Reading::of_columns`] would read, where these are what the whole `reading` has read.
+    pub(super) fn of_columns(&self, reading: &Reading, wanted: impl Fn(usize) -> bool) -> Self {
+        fn picked<T: Copy>(values: &[T], are_wanted: Vec<bool>) -> Vec<T> {
+            values.iter().zip(are_wanted.iter().cycle()).filter(|pair| *pair.1).map(|pair| *pair.0).collect()
+        }
+        let factors: Vec<usize> =
+            (0..reading.factors.len()).filter(|&at| wanted(reading.factors[at].column)).collect();
+        Self {
+            len: self.len,
+            numbers: picked(&self.numbers, reading.numbers.iter().map(|own| wanted(own.column)).collect()),
+            codes: Points::from_fn(self.len, factors.len(), |row, at| self.codes.row(row)[factors[at]]),
+            background: picked(
+                &self.background,
+                reading.background.iter().map(|own| wanted(own.column)).collect(),
+            ),
+            groupings: self.groupings.clone(),
+        }
+    }
+
     pub(super) fn numbers(&self, row: u32) -> &[Shapes] {
         let count = self.numbers.len() / self.len;
         &self.numbers[row as usize * count..][..count]
@@ -203,6 +222,45 @@ impl Features {
 }
 
 impl Reading {
+    /// Of these columns of a `table`, some of which are factors with so many `levels`.
+    pub(super) fn new(
+        kernels: &[usize],
+        background: &[usize],
+        table: &Points,
+        levels: &[Option<usize>],
+    ) -> Self {
+        use rayon::prelude::*;
+        let shown = table.select(&all_rows(table.len().min(SHOWN_VALUES)));
+        let numbers = kernels.par_iter().filter(|&&column| levels[column].is_none());
+        Self {
+            numbers: numbers.map(|&column| Number::new(column, &table.column(column))).collect(),
+            factors: kernels
+                .iter()
+                .filter_map(|&column| Some(Factor { column, levels: levels[column]? }))
+                .collect(),
+            background: background
+                .par_iter()
+                .flat_map_iter(|&column| Score::all(column, &shown.column(column), levels[column]))
+                .collect(),
+        }
+    }
+
+    /// The part that reads the columns that are `wanted`.
+    pub(super) fn of_columns(&self, wanted: impl Fn(usize) -> bool) -> Self {
+        Self {
+            numbers: self.numbers.iter().filter(|own| wanted(own.column)).cloned().collect(),
+            factors: self.factors.iter().filter(|own| wanted(own.column)).copied().collect(),
+            background: self.background.iter().filter(|own| wanted(own.column)).copied().collect(),
+        }
+    }
+
+    /// The table's columns that it reads, some of them several times.
+    pub(super) fn table_columns(&self) -> impl Iterator<Item = usize> {
+        let kernels =
+            self.numbers.iter().map(|own| own.column).chain(self.factors.iter().map(|own| own.column));
+        kernels.chain(self.background.iter().map(|own| own.column))
+    }
+
     pub(crate) fn is_factor(&self, column: usize) -> bool {
         self.factors.iter().any(|own| own.column == column)
             || self.background.iter().any(|own| own.column == column && own.level > 0.0)

@@ -69,9 +69,11 @@ impl<'a> Finisher<'a> {
         let mut process = state.process.clone();
         let chooses_kernel = chooses_kernel && !process.parameters.has(Name::Smoothness);
         if chooses_kernel {
+            // The smoothness is a place among the Matérn kernels, here a continuous one. It starts at 3/2 or smoother.
             process.parameters[Name::Smoothness] = vec![(process.kernel as usize).max(1) as f64];
         }
         let of_observations = |name: Name| (0..process.parameters[name].len()).map(move |at| (name, at));
+        // The summaries were made under the noise, the warp and the groups' variances as they are, so those stay.
         let held: Vec<_> =
             Name::OF_OBSERVATIONS.into_iter().flat_map(of_observations).chain(held.iter().copied()).collect();
         let mut ascent = Ascent::new(&process.parameters, steps, self.rows);

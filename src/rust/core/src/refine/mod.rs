@@ -57,7 +57,7 @@ mod plain;
 
 mod columns;
 
-mod folds;
+mod sampling;
 
 mod stacking;
 
@@ -68,6 +68,7 @@ mod refiner;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use columns::{FEW_COLUMNS, open_columns};
 pub use estimates::{Effects, Estimates};
 pub(crate) use features::Features;
 pub use features::{Factor, Number, Reading, Score};

@@ -18,17 +18,25 @@ pub(crate) struct Pool {
 impl Pool {
     /// `sample` is the problem's, with any gross errors discounted.
     pub fn new(problem: &Problem, sample: &Sample, has_process: bool) -> Self {
+        // A linear mean and random effects cost so little that, without a process, all the rows are pooled.
+        let most = if has_process { POOLED_ROWS } else { usize::MAX };
         let mut order = shuffled(sample.len(), &mut problem.random());
-        if let Some(groups) = &sample.groups {
-            order.sort_by_key(|&row| mixed(problem.settings.seed ^ (1 + u64::from(groups[row as usize]))));
+        let mut keep_together = |codes: &[u32]| {
+            order.sort_by_key(|&row| mixed(problem.settings.seed ^ (1 + u64::from(codes[row as usize]))))
+        };
+        // A record carries the count of all its rows. Were the records of one point pooled apart, or the common ones
+        // sooner, the pool would misstate the responses there.
+        let repeats = problem.repeats;
+        let has_counts = !repeats.firsts.is_empty() || !sample.outcomes.counts.is_empty();
+        if sample.len() > most && has_counts && !repeats.points.is_empty() {
+            keep_together(&repeats.points);
         }
-        let mut records = problem.repeats.records(&sample.outcomes, &order);
+        sample.groups.as_deref().into_iter().for_each(keep_together);
+        let mut records = repeats.records(&sample.outcomes, &order);
         if !problem.repeats.are_evidence {
             let unit = unit_of_shares(&records, sample, has_process);
             records.counts.iter_mut().for_each(|count| *count /= unit);
         }
-        // Random effects without a process cost so little that all the rows are pooled.
-        let most = if has_process || sample.groupings.is_empty() { POOLED_ROWS } else { usize::MAX };
         let sample = Self::part(&records, sample, 0..records.observations.len().min(most));
         let counts = if problem.repeats.are_evidence { sample.outcomes.counts.clone() } else { Vec::new() };
         Self { evidence: Outcomes { counts, ..sample.outcomes.clone() }, records, sample }

@@ -2,7 +2,7 @@
 //! a warped response. The fits that are averaged differ only in their columns and in the parts that they have.
 
 use super::background::Background;
-use super::features::{Factor, Features, Number, Reading, Score};
+use super::features::{Factor, Features, Number, Reading};
 use super::groups::Groups;
 use super::joint::Joint;
 use super::noise::Noise;
@@ -14,11 +14,11 @@ use crate::likelihood::{Coordinates, Covariance, CovarianceGradient, Kernel, Run
 use crate::model::budget::BLOCK_ROWS;
 use crate::model::{Model, Refinements, SHAPES};
 use crate::response::{ResponseWarp, Tails};
-use crate::support::points::{Points, all_rows};
+use crate::support::points::Points;
 use crate::support::random::mixed;
 use crate::support::real::Real;
 use crate::support::runtime::Runtime;
-use crate::support::stats::{SHOWN_VALUES, mean};
+use crate::support::stats::mean;
 
 /// The rotation adds to at most this many coordinates.
 const ROTATED: usize = 32;
@@ -53,22 +53,7 @@ impl Process {
         model: &Model,
         sample: &Sample,
     ) -> Self {
-        use rayon::prelude::*;
-        let shown = table.select(&all_rows(table.len().min(SHOWN_VALUES)));
-        let numbers = design.kernels.par_iter().filter(|&&column| levels[column].is_none());
-        let reading = Reading {
-            numbers: numbers.map(|&column| Number::new(column, &table.column(column))).collect(),
-            factors: design
-                .kernels
-                .iter()
-                .filter_map(|&column| Some(Factor { column, levels: levels[column]? }))
-                .collect(),
-            background: design
-                .background
-                .par_iter()
-                .flat_map_iter(|&column| Score::all(column, &shown.column(column), levels[column]))
-                .collect(),
-        };
+        let reading = Reading::new(&design.kernels, &design.background, table, levels);
         let mut process = Self {
             reading,
             parameters: Parameters::default(),
@@ -276,9 +261,7 @@ impl Process {
 
     /// Whether it reads a column of the table beyond the first `own`.
     pub(crate) fn reads_beyond(&self, own: usize) -> bool {
-        let Reading { numbers, factors, background } = &self.reading;
-        let columns = numbers.iter().map(|own| own.column).chain(factors.iter().map(|own| own.column));
-        columns.chain(background.iter().map(|own| own.column)).any(|column| column >= own)
+        self.reading.table_columns().any(|column| column >= own)
     }
 
     /// The parts that have not faded under their prior.

@@ -1,18 +1,20 @@
 //! From the chosen columns to the model that predicts.
 
 use super::ascent::Steps;
-use super::columns::{Others, others};
+use super::columns::{FEW_COLUMNS, Others, others};
 use super::designs::Kind;
-use super::folds::Folds;
+use super::features::Features;
+use super::observation::State;
 use super::plain::{Report, fit};
 use super::pool::{Layout, Pool};
 use super::process::Design;
 use super::refined::{Blend, Refined};
-use super::stack::{Forecast, Weight};
+use super::sampling::{self, Drawn, SAMPLED_COLUMNS};
+use super::stack::Weight;
 use super::stacking::{HeldOut, Stacking};
 use super::trial::{Setting, Start, Trial};
-use crate::data::{Estimate, Sample};
-use crate::model::budget::{KEPT_VALUES, MATRIX_BYTES};
+use crate::data::Sample;
+use crate::model::budget::{KEPT_VALUES, MATRIX_BYTES, SAMPLED_ROWS, Sampling};
 use crate::model::{Model, Problem, Refinements};
 use crate::select::Selection;
 use crate::support::points::all_rows;
@@ -25,19 +27,18 @@ const STEPS: usize = 80;
 /// The log-likelihood a row that is worth a posterior.
 const LEAST_GAIN: f64 = 0.005;
 
+/// Akaike's allowance assumes a likelihood that is quadratic in the parameters. With few rows it is far from that, and the
+/// climb finds more luck. On real tables the left-out errors of so many rows flatter a full model twice as much as he says.
+const FEW_ROWS: f64 = 130.0;
+
 /// Fewer rows cannot tell one model from another.
 const FEWEST_ROWS: usize = 12;
 
 /// A richer blend must lower the loss by this t statistic, and by twice that if nothing else speaks for its columns.
 const ADVANTAGE: f64 = 1.0;
 
-/// Folds measure the parameters' optimism up to so many rows. They repeat the selection if its luck could be this
-/// much log-likelihood a row.
-const FOLDED_ROWS: usize = 1000;
+/// The chosen columns may hide others if their luck could be this much log-likelihood a row.
 const LARGE_SELECTION_BIAS: f64 = 0.03;
-
-/// Beyond so many rows, a column that the selection could miss has an effect too small to gain weight.
-const DOUBTED_ROWS: f64 = 2000.0;
 
 /// `sample` is the problem's, with gross errors discounted. The `plain` model is final if it is Gaussian and has no
 /// random effects, and is otherwise fitted and reported. The richer ones start from the `selection`. Unless
@@ -59,7 +60,9 @@ pub(crate) fn refine(
         needs_stack,
     )?;
 
-    let others = unchosen(problem, pool, &layout, &first, selection_bias)?;
+    let effort = sampling_effort(problem, pool);
+    let sampled = if effort.members() > 0 { SAMPLED_COLUMNS } else { 0 };
+    let others = unchosen(problem, pool, &layout, &first, selection_bias, sampled)?;
     layout.others.clone_from(&others.columns);
     let setting =
         Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
@@ -76,27 +79,39 @@ pub(crate) fn refine(
             first.state.cavities[0][..first.left_out.noise.len()].iter().map(|error| error.value).collect();
         model.nugget = model.nugget.max(0.1 * mean_square(&errors) / model.variance);
     }
-    let refiner = Refiner {
+    let mut refiner = Refiner {
         setting,
         start: first.start(),
         model,
         selection_bias: selection_bias + others.selection_bias,
-        doubted: if pool.size() <= DOUBTED_ROWS { others.doubted } else { 0 },
+        fitted_others: others.fitted,
         needs_stack: needs_stack || report.is_some(),
+        measured_optimisms: Vec::new(),
     };
     let mut trials = refiner.fit_all(first)?;
 
-    let corrections = refiner.cross_fit(&trials)?;
-    let weights = refiner.adopt(
-        &refiner.stacking(&trials, corrections.as_deref()),
-        &trials,
-        others.are_promising,
-        |_| true,
-    )?;
+    let drawn = if effort.members() > 0 {
+        sampling::draw(setting, &trials[0].1, refiner.own_columns(), effort)?
+    } else {
+        Drawn::default()
+    };
+
+    let adopt = |refiner: &Refiner| {
+        refiner.adopt(&refiner.stacking(&trials), &trials, others.are_promising, |_| true)
+    };
+    let mut weights = adopt(&refiner)?;
+    let reads_many = others.fitted > FEW_COLUMNS && pool.len() < SAMPLED_ROWS;
+    if reads_many && trials.iter().zip(&weights).any(|(trial, weight)| trial.0.is_wide() && weight.counts()) {
+        refiner.measured_optimisms = refiner.measure_optimisms(&trials)?;
+        weights = adopt(&refiner)?;
+    }
     if refiner.needs_stack(&weights) {
         complete(&mut trials, &weights, setting, sample)?;
     }
-    Ok((refiner.conclude(trials, corrections.as_deref(), &weights, others.are_promising)?, report))
+    let blend = refiner.conclude(trials, &weights, others.are_promising)?;
+    let own = refiner.own_columns();
+    let refined = blend.with_drawn(setting, drawn, own)?.into_refined(setting, own)?;
+    Ok((Refined { leading: others.leading, ..refined }, report))
 }
 
 /// The heaviest fit first. The others index many records only if it has gained by that, and while the budget has room.
@@ -118,26 +133,45 @@ fn complete(
     Ok(())
 }
 
+/// No models are drawn where the caller has said which model is wanted.
+fn sampling_effort(Problem { settings, .. }: &Problem, pool: &Pool) -> Sampling {
+    let is_given = settings.refinements.forces_any()
+        || settings.refinements.forbids_all()
+        || settings.fixes_variance()
+        || settings.fixes_nugget()
+        || settings.m.is_some()
+        || settings.budget.blocking.is_some();
+    if is_given || pool.len() < FEWEST_ROWS {
+        return Sampling::default();
+    }
+    Sampling::new(pool.len(), pool.sample.outcomes.functions)
+}
+
 fn unchosen(
     problem: &Problem,
     pool: &Pool,
     layout: &Layout,
     plain: &Trial,
     selection_bias: f64,
+    sampled: usize,
 ) -> Result<Others> {
     let (wanted, rows) = (problem.settings.refinements.background, all_rows(plain.left_out.noise.len()));
-    if wanted == Some(false) {
+    if wanted == Some(false) && !layout.chosen.is_empty() {
         return Ok(Others::default());
     }
     let may_hide = wanted == Some(true)
         || selection_bias > LARGE_SELECTION_BIAS * pool.size()
         || layout.chosen.is_empty();
-    let found = others(problem, pool, &rows, &layout.chosen, &plain.sides(pool, &rows), may_hide)?;
-    if wanted.is_none() || !found.columns.is_empty() {
+    let found = others(problem, pool, &rows, &layout.chosen, &plain.sides(pool, &rows), may_hide, sampled)?;
+    if wanted == Some(false) {
+        return Ok(Others { leading: found.leading, ..Others::default() });
+    }
+    if wanted.is_none() || found.fitted > 0 {
         return Ok(found);
     }
     let columns = (0..problem.covariates.width()).filter(|column| !layout.chosen.contains(column));
-    Ok(Others { columns: columns.take(KEPT_VALUES / pool.records.observations.len()).collect(), ..found })
+    let columns: Vec<usize> = columns.take(KEPT_VALUES / pool.records.observations.len()).collect();
+    Ok(Others { fitted: columns.len(), columns, ..found })
 }
 
 struct Refiner<'a> {
@@ -146,9 +180,11 @@ struct Refiner<'a> {
     /// The search's, on the table.
     model: Model,
     selection_bias: f64,
-    /// The number of unchosen columns that are in doubt.
-    doubted: usize,
+    /// The number of unchosen columns that the wider fits read.
+    fitted_others: usize,
     needs_stack: bool,
+    /// For each fit, or for none.
+    measured_optimisms: Vec<f64>,
 }
 
 impl Refiner<'_> {
@@ -160,47 +196,63 @@ impl Refiner<'_> {
         self.needs_stack || weights[0] != Weight::of_both(1.0)
     }
 
-    fn reselects(&self) -> bool {
-        self.setting.problem.settings.reselects
-            && self.selection_bias > LARGE_SELECTION_BIAS * self.setting.pool.size()
-    }
-
     fn steps(&self) -> usize {
         STEPS.min(self.setting.problem.settings.max_iter)
     }
 
+    /// The parameters that some pooled `rows` give to a `kind` of fit, and whether they have converged.
+    fn climb(&self, kind: Kind, rows: &[u32]) -> Result<((State, Features), bool)> {
+        let (Setting { problem, pool, .. }, own) = (self.setting, self.own_columns());
+        let design = kind.design(problem.settings, pool.sample.is_gaussian(), own, own + self.fitted_others);
+        let (mut state, features) = self.setting.state(&design, &self.model, &self.start);
+        let steps = Steps { of_round: kind.steps(self.steps()), most: problem.settings.max_iter };
+        let has_converged = self.setting.learner(&features, rows, &self.start).learn(&mut state, steps)?;
+        Ok(((state, features), has_converged))
+    }
+
+    /// A fit of many columns can have more parameters than there are rows, and no formula then says how far they flatter
+    /// its left-out errors. So it climbs again without a third of the rows, and the two are compared on that third.
+    fn measure_optimisms(&self, trials: &[(Kind, Trial)]) -> Result<Vec<f64>> {
+        let Setting { problem, pool, .. } = self.setting;
+        let (rows, unseen) = (pool.rows(), pool.len() / 3);
+        let measure = |(kind, trial): &(Kind, Trial)| {
+            if !kind.is_wide() {
+                return Ok(0.0);
+            }
+            let blind = Trial::new(self.setting, self.climb(*kind, &rows[unseen..])?.0, 3)?;
+            let on_third = |trial: &Trial| HeldOut { forecast: trial.left_out.head(unseen), optimism: 0.0 };
+            let fits = vec![on_third(trial), on_third(&blind)];
+            // Half of the gap is the parameters' error, which two thirds of the rows make half again as large.
+            // So the gap is ½ + 1.5 · ½ times the optimism.
+            Ok(Stacking { fits, ..self.stacking(trials) }.gains_a_row(0, 1)?[0] / 1.25)
+        };
+        problem.runtime.map_chunks(trials.len(), 1, |at| measure(&trials[at.start]))?.into_iter().collect()
+    }
+
     fn fit_all(&self, plain: Trial) -> Result<Vec<(Kind, Trial)>> {
-        let Setting { problem, pool, table, .. } = self.setting;
+        let Setting { problem, pool, .. } = self.setting;
         let (own, wanted) = (self.own_columns(), problem.settings.refinements);
+        let width = own + self.fitted_others;
         let is_worth = pool.len() >= FEWEST_ROWS || wanted.forces_any();
         let has_news = |kind: &Kind| {
             let Design { kernels, background, parts, .. } =
-                kind.design(problem.settings, pool.sample.is_gaussian(), own, table.dim());
+                kind.design(problem.settings, pool.sample.is_gaussian(), own, width);
             let has_parts = *kind != Kind::Linear
                 && !kernels.is_empty()
                 && Refinements { background: false, ..parts }.all().contains(&true);
-            background.len() > own || (has_parts && (*kind == Kind::Chosen || pool.sample.is_gaussian()))
+            background.len() > own || has_parts
         };
         let kinds: Vec<Kind> = [Kind::Chosen, Kind::Wide, Kind::Linear]
             .into_iter()
             .filter(|kind| is_worth && has_news(kind))
-            .chain(
-                (is_worth && self.doubted > 0 && !wanted.forces_any()).then_some(Kind::Doubted(self.doubted)),
-            )
             .collect();
         problem.runtime.report("Refining", own);
         let rows = pool.rows();
         let fit = |kind: Kind| {
-            let (mut state, features) = self.setting.state(
-                &kind.design(problem.settings, pool.sample.is_gaussian(), own, table.dim()),
-                &self.model,
-                &self.start,
-            );
-            let learner = self.setting.learner(&features, &rows, &self.start);
-            let steps = Steps { of_round: kind.steps(self.steps()), most: problem.settings.max_iter };
-            let has_converged = learner.learn(&mut state, steps)?;
+            let ((state, features), has_converged) = self.climb(kind, &rows)?;
             // A fit that is hardly likelier than the plain one drops out, for speed.
             if state.is_gaussian() && !state.process.reads_beyond(own) && !wanted.forces_any() {
+                let learner = self.setting.learner(&features, &rows, &self.start);
                 let gain = learner.gain(&state, (&plain.state, &plain.features))?;
                 if gain < LEAST_GAIN + 0.5 * state.process.freedom() / pool.size() {
                     return Ok(None);
@@ -220,54 +272,21 @@ impl Refiner<'_> {
         Ok(std::iter::once((Kind::Plain, plain)).chain(richer.into_iter().flatten()).collect())
     }
 
-    /// `None` if the rows are too many for their luck to need folds.
-    fn cross_fit(&self, trials: &[(Kind, Trial)]) -> Result<Option<Vec<Forecast>>> {
+    /// The errors of the fitted members, with Akaike's allowance for their parameters and for the selection's luck.
+    fn stacking<'a>(&'a self, trials: &'a [(Kind, Trial)]) -> Stacking<'a> {
         let Setting { problem, pool, .. } = self.setting;
-        let reselects = self.reselects();
-        if pool.size() > FOLDED_ROWS as f64 || pool.len() < FEWEST_ROWS || (trials.len() == 1 && !reselects) {
-            return Ok(None);
-        }
-        problem.runtime.report("Cross-fitting", self.own_columns());
-        Folds { setting: self.setting, start: &self.start, reselects, steps: self.steps() }
-            .corrections(trials)
-            .map(Some)
-    }
-
-    fn stacking<'a>(&'a self, trials: &'a [(Kind, Trial)], corrections: Option<&[Forecast]>) -> Stacking<'a> {
-        let Setting { problem, pool, .. } = self.setting;
-        let has_reselected = corrections.is_some() && self.reselects();
         let fit = |(at, (kind, trial)): (usize, &(Kind, Trial))| {
-            let mut forecast = trial.left_out.clone();
-            for (beliefs, moves) in
-                forecast.beliefs.iter_mut().zip(corrections.iter().flat_map(|all| &all[at].beliefs))
-            {
-                beliefs.iter_mut().zip(moves).for_each(|(belief, moved)| {
-                    *belief = Estimate {
-                        value: belief.value + moved.value,
-                        variance: belief.variance * moved.variance,
-                    }
-                });
-            }
-            forecast
-                .noise
-                .iter_mut()
-                .zip(corrections.iter().flat_map(|all| &all[at].noise))
-                .for_each(|(noise, factor)| *noise *= factor);
             let process = &trial.state.process;
             let freedom = match kind {
-                _ if corrections.is_some() => 0.0,
-                Kind::Plain | Kind::Doubted(_) => process.parameters.values().count() as f64,
-                _ => process.freedom(),
+                Kind::Plain => process.parameters.values().count() as f64,
+                _ => process.freedom() * (1.0 + FEW_ROWS / pool.size()),
             };
-            // The best of several columns of noise gains about the logarithm of their number.
-            let of_doubted = |count: usize| count as f64 * (self.setting.layout.others.len() as f64).ln();
-            let selection_bias = match *kind {
-                _ if has_reselected => 0.0,
-                Kind::Linear => 0.0,
-                Kind::Doubted(count) => self.selection_bias + of_doubted(count),
-                _ => self.selection_bias,
-            };
-            HeldOut { forecast, optimism: (freedom + 0.5 * selection_bias) / pool.size() }
+            let selection_bias = if *kind == Kind::Linear { 0.0 } else { self.selection_bias };
+            let measured = self.measured_optimisms.get(at).copied().unwrap_or(0.0);
+            HeldOut {
+                forecast: trial.left_out.clone(),
+                optimism: measured.max(freedom / pool.size()) + 0.5 * selection_bias / pool.size(),
+            }
         };
         Stacking {
             runtime: problem.runtime,
@@ -294,13 +313,10 @@ impl Refiner<'_> {
             _ => at > 0 || last == 0 || !wanted.forces_any(),
         };
         let mut best = (!wanted.forces_any()).then(|| stacking.weights(|at| at == 0)).transpose()?;
-        // The fits enter in turns: those of the chosen columns, that of the doubted ones, and those of all.
-        let turn_of = |at: usize| match trials[at].0 {
-            Kind::Doubted(_) => 1,
-            _ => 2 * usize::from(reads_others(at)),
-        };
+        // The fits enter in turns: those of the chosen columns, and those of all.
+        let turn_of = |at: usize| usize::from(reads_others(at));
         let for_all = if is_promising { 0.5 * ADVANTAGE } else { 2.0 * ADVANTAGE };
-        for (turn, least) in [ADVANTAGE, 0.25 * ADVANTAGE, for_all].into_iter().enumerate() {
+        for (turn, least) in [ADVANTAGE, for_all].into_iter().enumerate() {
             let may_enter = |at: usize| is_open(at) && is_forced(at) && turn_of(at) <= turn;
             if (0..trials.len()).any(|at| may_enter(at) && turn_of(at) == turn) {
                 let richer = stacking.weights(may_enter)?;
@@ -318,38 +334,20 @@ impl Refiner<'_> {
         Ok(best.expect("some fit may enter"))
     }
 
-    fn conclude(
-        &self,
-        trials: Vec<(Kind, Trial)>,
-        corrections: Option<&[Forecast]>,
-        weights: &[Weight],
-        is_promising: bool,
-    ) -> Result<Refined> {
-        let (stacking, own) = (self.stacking(&trials, corrections), self.own_columns());
-        let reads = |at: usize| trials[at].1.state.process.reads_beyond(own);
+    fn conclude(&self, trials: Vec<(Kind, Trial)>, weights: &[Weight], is_promising: bool) -> Result<Blend> {
+        let stacking = self.stacking(&trials);
+        let reads = |at: usize| trials[at].1.state.process.reads_beyond(self.own_columns());
         let weights = self.adopt(&stacking, &trials, is_promising, |at| weights[at].counts())?;
         let reads_others = (0..trials.len()).any(|at| weights[at].counts() && reads(at));
         let alone = if reads_others { stacking.weights(|at| !reads(at))? } else { weights.clone() };
-        let background_gain =
-            if reads_others { Some(stacking.advantage(&weights, &alone)?.1.max(0.0)) } else { None };
-        let columns_of = |at: usize| match trials[at].0 {
-            Kind::Doubted(count) => count,
-            _ => usize::from(reads(at)) * self.setting.layout.others.len(),
-        };
-        let blend = Blend {
-            other_columns: (0..trials.len())
-                .filter(|&at| weights[at].counts())
-                .map(columns_of)
-                .max()
-                .unwrap_or(0),
+        Ok(Blend {
             held_out: stacking.blend(&weights),
+            held_out_alone: stacking.blend(&alone),
             needs_stack: self.needs_stack(&weights),
-            has_folds: corrections.is_some(),
+            fitted: trials.len(),
             trials: trials.into_iter().map(|trial| trial.1).collect(),
             weights,
             alone,
-            background_gain,
-        };
-        blend.into_refined(self.setting, own)
+        })
     }
 }

@@ -29,6 +29,8 @@ pub struct Stack {
     pub other_fills: Vec<f64>,
     /// Whether rows are left out by whole groups.
     pub predicts_new_groups: bool,
+    /// Whether the spread between the members' means is part of a variance. It is not in saved format 3.
+    pub has_spread: bool,
     pub widening: Widening,
     /// The scale on which a Gaussian response's errors are alike.
     pub warp: ResponseWarp,
@@ -64,6 +66,19 @@ impl Weight {
     pub(crate) fn towards(self, other: Self, share: f64) -> Self {
         let mixed = |own: f64, other: f64| (1.0 - share) * own + share * other;
         Self { mean: mixed(self.mean, other.mean), variance: mixed(self.variance, other.variance) }
+    }
+
+    pub(crate) fn times(self, factor: f64) -> Self {
+        Self { mean: self.mean * factor, variance: self.variance * factor }
+    }
+
+    pub(crate) fn part_of(self, whole: Self) -> Self {
+        Self { mean: self.mean * whole.mean, variance: self.variance * whole.variance }
+    }
+
+    /// What it leaves to others.
+    pub(crate) fn rest(self) -> Self {
+        Self { mean: (1.0 - self.mean).max(0.0), variance: (1.0 - self.variance).max(0.0) }
     }
 
     pub(crate) fn counts(self) -> bool {
@@ -149,8 +164,32 @@ impl Scaling {
 }
 
 impl Forecast {
+    /// The mean and the variance of a mixture of the `parts`: their average, and the spread of their means about it.
+    pub(crate) fn blend<'a>(parts: impl IntoIterator<Item = (Weight, &'a Self)> + Clone) -> Self {
+        let mut sum = Self::average(parts.clone());
+        for (weight, part) in parts {
+            for (sum, own) in
+                sum.beliefs.iter_mut().zip(&part.beliefs).flat_map(|(sums, own)| sums.iter_mut().zip(own))
+            {
+                sum.variance += weight.mean * (own.value - sum.value).powi(2);
+            }
+        }
+        sum
+    }
+
+    /// At its first `rows`.
+    pub(super) fn head(&self, rows: usize) -> Self {
+        let head = |values: &Vec<f64>| values.iter().copied().take(rows).collect();
+        Self {
+            beliefs: self.beliefs.iter().map(|own| own[..rows].to_vec()).collect(),
+            noise: head(&self.noise),
+            unseen: head(&self.unseen),
+            shared: head(&self.shared),
+        }
+    }
+
     /// The weighted sum of means and of variances, at as many rows as all parts have.
-    pub(crate) fn blend<'a>(parts: impl IntoIterator<Item = (Weight, &'a Self)>) -> Self {
+    pub(crate) fn average<'a>(parts: impl IntoIterator<Item = (Weight, &'a Self)>) -> Self {
         let parts: Vec<(Weight, &Self)> = parts.into_iter().filter(|part| part.0.counts()).collect();
         let len = parts.iter().map(|part| part.1.noise.len()).min().unwrap_or(0);
         let mut sum = Self {

@@ -9,12 +9,12 @@ use crate::response::{Beliefs, Likelihood, Site};
 use crate::support::points::all_rows;
 use crate::support::random::Random;
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::{dot, t_statistic};
+use crate::support::stats::{dot, standard_deviation, t_statistic};
 
 /// The best weights are averaged over so many resamples of the rows, since few rows name the best by luck.
 const RESAMPLES: usize = 100;
 
-/// A fit of less weight is not worth keeping.
+/// A fit of less weight is not worth keeping, unless the fits are so many that this is half of an equal share.
 const LEAST_WEIGHT: f64 = 0.08;
 
 /// Variances are scored under Student's t with these degrees of freedom, so that a few errors do not decide.
@@ -25,6 +25,7 @@ const NEGLIGIBLE_GAIN: f64 = 2.0;
 const NEGLIGIBLE_GAIN_A_ROW: f64 = 0.002;
 
 /// A fit's left-out forecast, and the log-likelihood a row by which that still flatters it.
+#[derive(Clone)]
 pub(crate) struct HeldOut {
     pub forecast: Forecast,
     pub optimism: f64,
@@ -48,6 +49,21 @@ impl Stacking<'_> {
             forecast,
             optimism: weights.iter().zip(&self.fits).map(|(weight, fit)| weight.mean * fit.optimism).sum(),
         }
+    }
+
+    /// The equal average of fits that were drawn from a posterior. Each draw has seen the rows that it leaves out, and
+    /// that flatters a row's log score by its variance among the draws (Watanabe 2010).
+    pub fn posterior_average(&self) -> Result<HeldOut> {
+        let count = self.fits.len();
+        let log_losses =
+            |fit: usize| Ok(self.losses_of(fit)?.pop().expect("the last loss is the log score's"));
+        let losses = (0..count).map(log_losses).collect::<Result<Vec<Vec<f64>>>>()?;
+        let variance =
+            |row: usize| standard_deviation(&losses.iter().map(|own| own[row]).collect::<Vec<f64>>()).powi(2);
+        let counts: Vec<f64> = (0..losses[0].len()).map(|row| self.evidence.count(row)).collect();
+        let optimism =
+            dot(&counts, &(0..counts.len()).map(variance).collect::<Vec<f64>>()) / counts.iter().sum::<f64>();
+        Ok(HeldOut { optimism, ..self.blend(&vec![Weight::of_both(1.0 / count as f64); count]) })
     }
 
     /// For the fits that `may_enter`.
@@ -100,22 +116,29 @@ impl Stacking<'_> {
         Ok(sites.iter().zip(&beliefs).map(of).collect())
     }
 
-    /// By least squares.
+    /// By least squares. A Gaussian log-likelihood is minus the logarithm of the errors' size, so optimism is a factor on
+    /// them. Any other is minus half their weighted squares, so optimism is a further term: ½(1 + o)² ≈ ½ + o
+    /// for a small o, and a large one is charged more.
     fn shares_of_mean(&self, entering: &[usize], data: &Beliefs) -> Vec<f64> {
         let (count, len, mut random) = (entering.len(), data[0].len(), self.random.clone());
         // Parts of the rows are resampled together.
         let mut parts = vec![vec![0.0; count * count]; len.min(2 * RESAMPLES)];
+        let (fits, is_gaussian) = (entering.iter().map(|&at| &self.fits[at]), self.sample.is_gaussian());
         for (row, part) in (0..len).zip((0..parts.len()).cycle()) {
-            for (function, data) in data.iter().enumerate() {
-                let error = |fit: &HeldOut| {
-                    (data[row].value - fit.forecast.beliefs[function][row].value) * (1.0 + fit.optimism)
-                };
-                let (errors, weight): (Vec<f64>, _) = (
-                    entering.iter().map(|&at| error(&self.fits[at])).collect(),
-                    self.sample.outcomes.count(row) / data[row].variance,
-                );
+            let mut add = |errors: Vec<f64>, variance: f64| {
+                let weight = self.sample.outcomes.count(row) / variance;
                 (0..count * count)
                     .for_each(|at| parts[part][at] += weight * errors[at / count] * errors[at % count]);
+            };
+            for (function, data) in data.iter().enumerate() {
+                let error = |fit: &HeldOut| {
+                    let factor = if is_gaussian { fit.optimism.exp() } else { 1.0 };
+                    factor * (data[row].value - fit.forecast.beliefs[function][row].value)
+                };
+                add(fits.clone().map(error).collect(), data[row].variance);
+            }
+            if !is_gaussian {
+                add(fits.clone().map(|fit| 1.0 + fit.optimism).collect(), 1.0);
             }
         }
         let mut mean = vec![0.0; count];
@@ -175,7 +198,7 @@ impl Stacking<'_> {
         }
         let of_row = |row: usize| {
             let (square, variance) = (
-                ((sample.data.row(row)[0] - forecast.beliefs[0][row].value) * (1.0 + optimism)).powi(2),
+                ((sample.data.row(row)[0] - forecast.beliefs[0][row].value) * optimism.exp()).powi(2),
                 forecast.variance(sample, row),
             );
             (
@@ -184,6 +207,23 @@ impl Stacking<'_> {
             )
         };
         Ok(<[Vec<f64>; 2]>::from((0..rows.len()).map(of_row).unzip::<f64, f64, _, _>()).into())
+    }
+
+    pub fn losses_of(&self, fit: usize) -> Result<Vec<Vec<f64>>> {
+        self.losses(&(0..self.fits.len()).map(|at| Weight::of_both(f64::from(at == fit))).collect::<Vec<_>>())
+    }
+
+    /// The log-likelihood a row that one `fit` gains over an `other`: by its means, and by its whole distribution. The two
+    /// differ only for a Gaussian response.
+    pub fn gains_a_row(&self, fit: usize, other: usize) -> Result<[f64; 2]> {
+        let mean_losses = |fit: usize| -> Result<[f64; 2]> {
+            let losses = self.losses_of(fit)?;
+            let counts: Vec<f64> = (0..losses[0].len()).map(|row| self.evidence.count(row)).collect();
+            let mean = |loss: usize| dot(&counts, &losses[loss]) / counts.iter().sum::<f64>();
+            Ok(if self.sample.is_gaussian() { [0.5 * mean(0).ln(), mean(1)] } else { [mean(0); 2] })
+        };
+        let (own, theirs) = (mean_losses(fit)?, mean_losses(other)?);
+        Ok([0, 1].map(|loss| theirs[loss] - own[loss]))
     }
 
     /// The t statistic of the `richer` blend's gain over the `simpler` one, in the first loss or, less one, in the
@@ -216,7 +256,7 @@ impl Stacking<'_> {
 
 /// The `shares` that are worth keeping, scaled to sum to one.
 fn without_small(shares: Vec<f64>) -> Vec<f64> {
-    let least = LEAST_WEIGHT * shares.iter().sum::<f64>();
+    let least = LEAST_WEIGHT.min(0.5 / shares.len() as f64) * shares.iter().sum::<f64>();
     let total: f64 = shares.iter().filter(|&&share| share >= least).sum();
     shares.into_iter().map(|share| if share >= least { share / total } else { 0.0 }).collect()
 }

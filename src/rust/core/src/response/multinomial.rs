@@ -14,7 +14,9 @@ use crate::support::stats::{mean, normal_quantile, standard_deviation, standardi
 
 /// Mirrored pairs of points in the integrals, and in the quantiles, whose tails need more.
 const PAIRS: usize = 96;
-const QUANTILE_PAIRS: usize = 1000;
+const QUANTILE_PAIRS: usize = 4000;
+
+const MATCHING_STEPS: usize = 3;
 
 /// Each class's chance. The points of its integrals and quantiles are made when first needed.
 #[derive(Default)]
@@ -46,13 +48,28 @@ fn chances_at(normals: &Points, links: &[Estimate]) -> Points {
     chances
 }
 
-/// The beliefs whose softmax is about the mean one over the row's noise, which shrinks each contrast as for a probit.
-fn shrunk(row: &RowForecast) -> Vec<Estimate> {
-    let squared = (1.0 + std::f64::consts::FRAC_PI_4 * row.noise).recip();
-    row.links
-        .iter()
-        .map(|link| Estimate { value: link.value * squared.sqrt(), variance: link.variance * squared })
-        .collect()
+impl Softmax {
+    /// Beliefs about the links whose softmax is the mean one over the row's noise. The noise shrinks each contrast about
+    /// as for a probit. That rule is one for two classes, so the links then move until the mean chances are right.
+    fn without_noise(&self, row: &RowForecast) -> Vec<Estimate> {
+        if row.noise == 0.0 {
+            return row.links.clone();
+        }
+        let squared = (1.0 + std::f64::consts::FRAC_PI_4 * row.noise).recip();
+        let shrunk = |link: &Estimate| Estimate {
+            value: link.value * squared.sqrt(),
+            variance: link.variance * squared,
+        };
+        let mut links: Vec<Estimate> = row.links.iter().map(shrunk).collect();
+        let wanted = self.moments(&row.noisy_links(), 0.0);
+        for _ in 0..MATCHING_STEPS {
+            let found = self.moments(&links, 0.0);
+            for (link, (wanted, found)) in links.iter_mut().zip(wanted.iter().zip(found)) {
+                link.value += (wanted.value.max(f64::MIN_POSITIVE) / found.value.max(f64::MIN_POSITIVE)).ln();
+            }
+        }
+        links
+    }
 }
 
 impl Curve for Softmax {
@@ -78,12 +95,12 @@ impl Curve for Softmax {
     }
 
     fn variances_over_noise(&self, row: &RowForecast) -> Vec<f64> {
-        self.moments(&shrunk(row), 0.0).iter().map(|own| own.variance).collect()
+        self.moments(&self.without_noise(row), 0.0).iter().map(|own| own.variance).collect()
     }
 
     fn interval(&self, row: &RowForecast, level: f64) -> Vec<(f64, f64)> {
         let normals = self.quantile_points.get_or_init(|| hypercube(row.links.len(), QUANTILE_PAIRS));
-        let chances = chances_at(normals, &shrunk(row));
+        let chances = chances_at(normals, &self.without_noise(row));
         let of_class = |class: usize| {
             let mut own = chances.column(class);
             let rank = |share: f64| ((share * normals.len() as f64) as usize).min(normals.len() - 1);

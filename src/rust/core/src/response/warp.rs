@@ -21,7 +21,10 @@ impl ResponseWarp {
     pub const IDENTITY: Self =
         Self { origin: 0.0, unit: 1.0, shift: 1.0, power: 1.0, centre: 0.0, scale: 1.0 };
 
-    /// As yet the identity. Gives too some quantiles that stand for the responses.
+    /// As yet straight, with the least shift that the responses allow. Gives too some quantiles that stand for them.
+    ///
+    /// Where a share of the responses heap at the origin, their density grows without bound as the pole nears it. So the
+    /// pole keeps the distance within which the same share of the other responses lie.
     pub(crate) fn new(responses: &[f64]) -> (Self, Vec<f64>) {
         let sorted = sorted_sample(responses, usize::MAX);
         let count = sorted.len().min(64);
@@ -29,13 +32,17 @@ impl ResponseWarp {
             (0..count).map(|at| sorted[(2 * at + 1) * sorted.len() / (2 * count)]).collect();
         let centre = mean(&quantiles);
         let is_upper = quantiles.iter().map(|value| (value - centre).powi(3)).sum::<f64>() >= 0.0;
-        let origin = sorted[if is_upper { 0 } else { sorted.len() - 1 }];
-        (Self { origin, unit: mean(responses) - origin, ..Self::IDENTITY }, quantiles)
+        let from_end = |rank: usize| sorted[if is_upper { rank } else { sorted.len() - 1 - rank }];
+        let (origin, rows) = (from_end(0), sorted.len());
+        let (unit, heaped) =
+            (mean(responses) - origin, (0..rows).take_while(|&at| from_end(at) == origin).count());
+        let shift = (from_end((heaped + heaped * (rows - heaped) / rows).min(rows - 1)) - origin) / unit;
+        (Self { origin, unit, shift, ..Self::IDENTITY }, quantiles)
     }
 
-    /// It keeps the mean and the standard deviation of the `quantiles`.
+    /// A straight warp, bent with this much more `shift`. It keeps the mean and the standard deviation of the `quantiles`.
     pub(crate) fn bent(self, power: f64, shift: f64, quantiles: &[f64]) -> Self {
-        let bare = Self { power, shift, centre: 0.0, scale: 1.0, ..self };
+        let bare = Self { power, shift: self.shift + shift, centre: 0.0, scale: 1.0, ..self };
         let values: Vec<f64> = quantiles.iter().map(|&value| bare.at(value)).collect();
         let scale = standard_deviation(&values) / standard_deviation(quantiles);
         if scale > 0.0 {

@@ -11,7 +11,7 @@ use super::anchored::{Anchored, ROUNDING};
 use crate::data::Estimate;
 use crate::likelihood::COEFFICIENT_VARIANCE;
 use crate::support::cholesky::Cholesky;
-use crate::support::dense::{add_outer, as_column, mirror, product};
+use crate::support::dense::{Matrix, add_outer, as_column, mirror, outer, product, times};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
@@ -300,9 +300,33 @@ impl Anchored {
         &given.coefficients[self.first_of_mean()..]
     }
 
+    /// The coefficients that make the linear mean one at every row, if it has an intercept in any form.
+    pub fn intercept(&self) -> Option<Vec<f64>> {
+        let points = &self.rows.design;
+        if points.dim() == 0 {
+            return None;
+        }
+        let design = MatRef::from_row_major_slice(points.values(), points.len(), points.dim());
+        let products = outer(design.transpose());
+        let sums = times(design.transpose(), &vec![1.0; points.len()]);
+        let coefficients = Matrix::from_fn(sums.len(), |a, b| products[(a, b)]).solve(&sums);
+        times(design, &coefficients).iter().all(|one| (one - 1.0).abs() < 1e-6).then_some(coefficients)
+    }
+
+    /// No data tell an intercept from the process's constant term, so the two are reported as their sum. Its variance is
+    /// the intercept's less the intercept's given the sum, which only their priors decide.
     pub fn beta_covariance(&self, given: &Conditioned) -> Vec<f64> {
         let mut covariance = given.inner.inverse(self.rows.design.dim());
         mirror(&mut covariance);
+        let constant = self.covariance.constant();
+        if let Some(ones) = (constant > 0.0).then(|| self.intercept()).flatten() {
+            let given_sum = 1.0 / (1.0 / constant + dot(&ones, &ones) / COEFFICIENT_VARIANCE);
+            // Anchors can miss some of the constant, and the result must stay a covariance matrix.
+            let precision = dot(&ones, &Matrix::from_fn(ones.len(), |a, b| covariance[(a, b)]).solve(&ones));
+            if given_sum * precision < 1.0 {
+                covariance -= given_sum * outer(as_column(&ones));
+            }
+        }
         covariance.col_iter().flat_map(|column| column.iter().copied()).collect()
     }
 }

@@ -8,6 +8,7 @@ use super::anchored::{Anchored, ModelRows};
 use super::conditioned::Conditioned;
 use super::kriging::{Kriged, Located, Pieces};
 use super::levels::Home;
+use super::support::Support;
 use crate::data::Grouping;
 use crate::model::budget::EXACT_ROWS;
 use crate::support::dense::{outer, pivoted_factor, product};
@@ -19,18 +20,13 @@ use crate::support::stats::dot;
 /// A draw leaves out detail of less than this share of a row's variance, and so has slopes however rough the process.
 const FINEST_DETAIL: f64 = 0.01;
 
-/// The same for a draw that is one function, whose slopes are asked for; and the most values that it goes through in a block.
-const FINEST_FUNCTION_DETAIL: f64 = 1e-3;
-const FUNCTION_PIVOTS: usize = 400;
-
-type KrigedPieces<'a> = (&'a Pieces, &'a Kriged);
+pub(super) type KrigedPieces<'a> = (&'a Pieces, &'a Kriged);
 
 /// Each source of a draw's randomness has its own streams of normals.
 #[derive(Clone, Copy)]
 enum Stream {
     Coefficient,
     Block,
-    BlockLevel,
     UnseenLevel,
 }
 
@@ -54,34 +50,6 @@ fn prior_effects(
     draws
 }
 
-/// Gives the pieces' `draws` the local variance that their `loadings` on a support leave unexplained. A piece of a level
-/// in the block gets it from that level, which the support may lack, and any other by scaling.
-fn restore_variances(
-    draws: &mut Mat<f64>,
-    loadings: &Mat<f64>,
-    (pieces, kriged): KrigedPieces,
-    normals: Normals,
-) {
-    let effects = prior_effects(
-        pieces.rows.len(),
-        &pieces.within,
-        |_, _| true,
-        normals.stream(Stream::BlockLevel as u64),
-    );
-    for (piece, (mut own, variance)) in draws.row_iter_mut().zip(&kriged.local).enumerate() {
-        let explained = loadings.row(piece).squared_norm_l2();
-        let of_levels: f64 =
-            pieces.within.iter().map(|own| dot(own.design.row(piece), own.design.row(piece))).sum();
-        if of_levels > 0.0 {
-            // The root would magnify a remainder that is only rounding error.
-            let remainder = ((1.0 - 1e-6) * variance - explained).max(0.0);
-            own += (remainder / of_levels).sqrt() * effects.row(piece);
-        } else {
-            own *= (variance / explained.max(1e-6 * variance).max(f64::MIN_POSITIVE)).sqrt();
-        }
-    }
-}
-
 impl Anchored {
     /// Runs `work` on the kriged pieces of all the rows, block by block.
     fn over_pieces<T: Send>(
@@ -100,7 +68,7 @@ impl Anchored {
     }
 
     /// The covariance of some pieces with the `pivots` among others of their block, given the coefficients.
-    fn local_covariance(
+    pub(super) fn local_covariance(
         &self,
         runtime: &Runtime,
         own: KrigedPieces,
@@ -126,46 +94,28 @@ impl Anchored {
             - explained(kriged.white.as_ref(), others_kriged.white.as_ref())
     }
 
-    /// A pivoted Cholesky factor of the pieces' local covariance, to this share of each one's whole variance.
-    fn local_factor(
+    /// A pivoted Cholesky factor of the pieces' local covariance, to this share of each one's whole variance. It is
+    /// that of what their loadings on some `fixed` standard normals leave open.
+    pub(super) fn local_factor(
         &self,
         runtime: &Runtime,
         own: KrigedPieces,
+        fixed: MatRef<f64>,
         most: usize,
         detail: f64,
     ) -> (Vec<u32>, Mat<f64>) {
         let Kriged { local, shared, .. } = own.1;
         let sd = |piece: usize| (local[piece] + shared.col(piece).squared_norm_l2()).sqrt().max(1e-150);
         let sds: Vec<f64> = (0..local.len()).map(sd).collect();
-        let shares = local.iter().zip(&sds).map(|(variance, sd)| variance / (sd * sd)).collect();
+        let share = |piece: usize| (local[piece] - fixed.row(piece).squared_norm_l2()) / sds[piece].powi(2);
+        let shares = (0..local.len()).map(share).collect();
         let correlations = |pivot: usize| {
-            let column = self.local_covariance(runtime, own, own, &[pivot as u32]);
+            let column = self.local_covariance(runtime, own, own, &[pivot as u32])
+                - product(fixed, fixed.subrows(pivot, 1).transpose());
             column.col_as_slice(0).iter().zip(&sds).map(|(entry, sd)| entry / (sd * sds[pivot])).collect()
         };
         let (pivots, factor) = pivoted_factor(shares, correlations, most, detail);
         (pivots, faer::ColRef::from_slice(&sds).as_diagonal() * factor)
-    }
-
-    /// The pieces' loadings on standard normals that stand for the values at the `support` in their block. They do not
-    /// depend on the other pieces.
-    fn loadings_through(
-        &self,
-        runtime: &Runtime,
-        given: &Conditioned,
-        (block, own): (usize, KrigedPieces),
-        support: &Located,
-    ) -> Result<Mat<f64>> {
-        let all = self.by_block(support, &all_rows(support.rows.len()));
-        let Some((_, rows)) = all.into_iter().find(|own| own.0 == block) else {
-            return Ok(Mat::zeros(own.0.rows.len(), 0));
-        };
-        let pieces = self.pieces(runtime, support, block, rows);
-        let known = (&pieces, &self.krige(runtime, given, support, &pieces)?);
-        let (pivots, factor) = self.local_factor(runtime, known, FUNCTION_PIVOTS, FINEST_FUNCTION_DETAIL);
-        let triangle = Mat::from_fn(pivots.len(), pivots.len(), |row, at| factor[(pivots[row] as usize, at)]);
-        let mut loadings = self.local_covariance(runtime, own, known, &pivots).transpose().to_owned();
-        triangle.solve_lower_triangular_in_place(&mut loadings);
-        Ok(loadings.transpose().to_owned())
     }
 
     /// Joint draws of some `rows` less their means, a column each, without the effects of unseen levels. With a
@@ -180,16 +130,20 @@ impl Anchored {
     ) -> Result<Mat<f64>> {
         let of_coefficients = normals.stream(Stream::Coefficient as u64).matrix(self.width());
         let support = support.map(|rows| self.locate(rows));
-        let parts = self.over_pieces(runtime, given, &self.locate(rows), |block, pieces, kriged| {
-            let loadings = match &support {
-                Some(support) => self.loadings_through(runtime, given, (block, (pieces, kriged)), support)?,
-                None => self.local_factor(runtime, (pieces, kriged), EXACT_ROWS, FINEST_DETAIL).1,
+        let located = &self.locate(rows);
+        let parts = self.over_pieces(runtime, given, located, |block, pieces, kriged| {
+            let of_block = normals.stream(Stream::Block as u64).stream(block as u64);
+            let local = match &support {
+                Some(support) => Support::new(runtime, (self, given), support, (located, pieces))?
+                    .deviations((pieces, kriged), of_block),
+                None => {
+                    let nothing = Mat::zeros(pieces.rows.len(), 0);
+                    let loadings = self
+                        .local_factor(runtime, (pieces, kriged), nothing.as_ref(), EXACT_ROWS, FINEST_DETAIL)
+                        .1;
+                    product(loadings.as_ref(), of_block.matrix(loadings.ncols()).as_ref())
+                }
             };
-            let own = normals.stream(Stream::Block as u64).stream(block as u64).matrix(loadings.ncols());
-            let mut local = product(loadings.as_ref(), own.as_ref());
-            if support.is_some() {
-                restore_variances(&mut local, &loadings, (pieces, kriged), normals);
-            }
             Ok((pieces.rows.clone(), local + product(kriged.shared.transpose(), of_coefficients.as_ref())))
         })?;
         let mut draws = Mat::zeros(rows.len(), normals.draws);

@@ -3,6 +3,8 @@
 //! Given the features' coefficients, the blocks are independent. So a row is split into a *piece* for each block that
 //! it has a part in. Its own block has the process's remainder and the features; another may hold one of its levels.
 
+use std::collections::BTreeSet;
+
 use faer::Mat;
 
 use super::anchored::{Anchored, ModelRows};
@@ -12,7 +14,7 @@ use crate::data::{Estimate, Grouping, pick};
 use crate::likelihood::Coordinates;
 use crate::model::budget::BLOCK_ROWS;
 use crate::support::dense::{as_column, product, times};
-use crate::support::points::all_rows;
+use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
@@ -25,7 +27,7 @@ pub(super) struct Located<'a> {
 
 /// The pieces of some rows in one block, before the data.
 pub(super) struct Pieces {
-    block: usize,
+    pub block: usize,
     pub rows: Vec<u32>,
     /// One for a piece in its row's own block, and else zero.
     pub is_home: Vec<f64>,
@@ -107,23 +109,57 @@ impl Anchored {
                 across.col_mut(piece).fill(0.0);
             }
         }
-        let mut within = Grouping::subset(&located.loadings, &rows);
-        for (at, (new, old)) in within.iter_mut().zip(&self.levels.loadings).enumerate() {
+        let within = Grouping::subset(&located.loadings, &rows);
+        self.with_levels(Pieces { block, rows, is_home, coordinates, features, within, across, variances })
+    }
+
+    /// Keeps the `pieces`' loadings on the levels that belong to their block, and adds the covariance of those.
+    fn with_levels(&self, mut pieces: Pieces) -> Pieces {
+        for (at, (new, old)) in pieces.within.iter_mut().zip(&self.levels.loadings).enumerate() {
             for (piece, &code) in new.codes.iter().enumerate() {
                 let loadings = new.design.row_mut(piece);
-                if self.levels.home(at, code) != Home::Block(block) {
+                if self.levels.home(at, code) != Home::Block(pieces.block) {
                     loadings.fill(0.0);
                     continue;
                 }
-                variances[piece] += dot(loadings, loadings);
-                for (place, &row) in self.cells.members[block].iter().enumerate() {
+                pieces.variances[piece] += dot(loadings, loadings);
+                for (place, &row) in self.cells.members[pieces.block].iter().enumerate() {
                     if old.codes[row as usize] == code {
-                        across[(place, piece)] += dot(loadings, old.design.row(row as usize));
+                        pieces.across[(place, piece)] += dot(loadings, old.design.row(row as usize));
                     }
                 }
             }
         }
-        Pieces { block, rows, is_home, coordinates, features, within, across, variances }
+        pieces
+    }
+
+    /// The coefficients of all the levels that belong to the block of some `pieces`, as pieces of their own.
+    pub(super) fn coefficients_of_levels(&self, pieces: &Pieces) -> Pieces {
+        let (mut seen, mut wanted) = (BTreeSet::new(), Vec::new());
+        for (at, grouping) in self.levels.loadings.iter().enumerate() {
+            for code in pick(&grouping.codes, &self.cells.members[pieces.block]) {
+                if self.levels.home(at, code) == Home::Block(pieces.block) && seen.insert((at, code)) {
+                    wanted.extend((0..grouping.design.dim()).map(|column| (at, code, column)));
+                }
+            }
+        }
+        let (count, places) = (wanted.len(), vec![0; wanted.len()]);
+        let indicators = |(at, grouping): (usize, &Grouping)| Grouping {
+            codes: wanted.iter().map(|own| if own.0 == at { own.1 } else { 0 }).collect(),
+            design: Points::from_fn(count, grouping.design.dim(), |row, column| {
+                f64::from(wanted[row].0 == at && wanted[row].2 == column)
+            }),
+        };
+        self.with_levels(Pieces {
+            block: pieces.block,
+            rows: pick(&pieces.rows, &places),
+            is_home: vec![0.0; count],
+            coordinates: pieces.coordinates.select(&places),
+            features: Mat::zeros(pieces.features.nrows(), count),
+            within: pieces.within.iter().enumerate().map(indicators).collect(),
+            across: Mat::zeros(pieces.across.nrows(), count),
+            variances: vec![0.0; count],
+        })
     }
 
     pub(super) fn krige(

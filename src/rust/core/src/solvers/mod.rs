@@ -12,6 +12,7 @@ mod left_out;
 mod levels;
 mod space;
 mod summary;
+mod support;
 
 #[cfg(test)]
 mod tests;

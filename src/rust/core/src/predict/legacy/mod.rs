@@ -170,7 +170,7 @@ impl Legacy {
                 ));
             }
         }
-        let mut found = Forecast::blend(parts.iter().map(|part| (part.0, &part.1)));
+        let mut found = Forecast::average(parts.iter().map(|part| (part.0, &part.1)));
         for (row, (belief, level)) in found.beliefs[0].iter_mut().zip(&mut found.noise).enumerate() {
             let multiple = noise.as_ref().map_or(1.0, |spread| spread.at(table.row(row), belief.value));
             belief.value += shift * multiple;

@@ -4,13 +4,18 @@ use std::sync::Arc;
 
 use super::Stacked;
 use super::growth::Growth;
-use crate::data::{Outcomes, Records, Sample, noise_at};
-use crate::model::budget::{Blocking, EXACT_ROWS};
+use super::member::Needed;
+use crate::data::{Outcomes, Records, Sample, noise_at, pick};
+use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, Sampling};
 use crate::predict::inputs::{Extended, Inputs, Others};
-use crate::refine::{Estimates, Stack, State, Weight, unit_of_shares};
+use crate::refine::{Estimates, HeldOut, Member, Stack, State, Weight, unit_of_shares};
 use crate::response::{Beliefs, Likelihood};
 use crate::support::points::{Points, all_rows};
+use crate::support::random::scattered;
 use crate::support::runtime::{Result, Runtime};
+
+/// The most members that a fit has beside its drawn ones.
+const FITTED_MEMBERS: usize = 4;
 
 impl Stacked {
     /// With some new rows as pooled records. The `sample` has the training rows and then those.
@@ -70,14 +75,15 @@ impl Stacked {
             // Saved format 3, whose blocks share no levels, kept the final variances outside its members.
             fits_variances: !self.stack.blocking.shares_levels,
             predicts_new_groups: stack.predicts_new_groups,
-            // The blocks' errors would understate a member that predicts from neighbours.
+            // Members are weighed by the errors of their blocks, which would be unfair to one that the fit has chosen
+            // for its neighbours. One that only now gets neighbours is weighed like the others, as the fit does at first.
             reweighs: stack.members.len() > 1
                 && stack.records.len() > self.stack.records.len()
                 && stack.members.iter().all(|member| member.neighbors == 0),
         };
 
         // The heaviest member comes first, and the others take its baseline.
-        let mut order: Vec<usize> = (0..stack.members.len()).collect();
+        let mut order = self.affordable_members(&growth)?;
         order.sort_by(|&a, &b| stack.members[b].weight.mean.total_cmp(&stack.members[a].weight.mean));
         let mut estimates = Vec::new();
         let mut left_out = Vec::new();
@@ -93,15 +99,54 @@ impl Stacked {
             let weights = growth.weights(&stack.likelihood, left_out)?;
             self.reweigh(&mut stack, order.iter().copied().zip(weights));
         }
+        if order.len() < stack.members.len() {
+            keep_members(&mut stack, &order);
+            // The members now stand in the order of their estimates.
+            order = (0..order.len()).collect();
+        }
         let weights = order.iter().map(|&at| stack.members[at].weight);
         let estimates = Estimates::blend(&weights.zip(estimates).collect::<Vec<_>>());
         Ok(Extended { stack, estimates })
     }
 
+    /// The members that the grown pool can afford. Those stay whose weights, times the likelihood that they gave the new
+    /// rows, are largest; and so does the one that predicts most where only the chosen columns are at hand.
+    fn affordable_members(&self, growth: &Growth) -> Result<Vec<usize>> {
+        let (members, rows) = (&self.stack.members, growth.inputs.len());
+        let most = FITTED_MEMBERS + Sampling::new(rows, growth.sample.outcomes.functions).members();
+        let mut order: Vec<usize> = (0..members.len()).collect();
+        if members.len() <= most || rows == self.stack.pooled {
+            return Ok(order);
+        }
+        let new = all_rows(rows).split_off(self.stack.pooled);
+        let new = pick(&new, &scattered(new.len(), CHECKED_ROWS));
+        let inputs = growth.inputs.select(&new);
+        let fit = |at: usize| {
+            let forecast = self.member(growth.runtime, at).forecast(&inputs, None, Needed::Variances)?;
+            Ok(HeldOut { forecast, optimism: 0.0 })
+        };
+        let fits = order.iter().map(|&at| fit(at)).collect::<Result<_>>()?;
+        let logliks = growth.logliks(&self.stack.likelihood, &new, fits)?;
+        let alone = |at: &usize| members[*at].weight_alone.mean;
+        let needed = order
+            .iter()
+            .copied()
+            .max_by(|a, b| alone(a).total_cmp(&alone(b)))
+            .filter(|_| self.stack.others.dim() > 0);
+        let merit = |at: usize| {
+            if Some(at) == needed { f64::INFINITY } else { members[at].weight.mean.ln() + logliks[at] }
+        };
+        order.sort_by(|&a, &b| merit(b).total_cmp(&merit(a)));
+        order.truncate(most);
+        Ok(order)
+    }
+
     /// Moves the members towards the `weights` that all the rows give them. The first weights allowed for the luck
     /// of the first rows, so they keep a share: the square of those rows' share of all.
     fn reweigh(&self, stack: &mut Stack, weights: impl Iterator<Item = (usize, Weight)>) {
-        let kept = (self.stack.records.len() as f64 / stack.records.len() as f64).powi(2);
+        let rows =
+            |stack: &Stack| (0..stack.records.len()).map(|at| noise_at(&stack.counts, at)).sum::<f64>();
+        let kept = (rows(&self.stack) / rows(stack)).min(1.0).powi(2);
         for (at, weight) in weights {
             let member = &mut stack.members[at];
             member.weight = weight.towards(member.weight, kept);
@@ -115,13 +160,15 @@ impl Stacked {
     /// keeps those counts if they are evidence, and not mere shares of the mean.
     fn pooled_sample(&self, stack: &mut Stack, sample: &Sample) -> Sample {
         let first = |row: usize| stack.firsts.get(row).map_or(row, |&first| first as usize);
-        // An added proportion turns the weights of a record's rows into trials, which may differ among them.
+        // Binomial weights are counts of rows until a proportion is added, and are then trials. A row of the same record
+        // with more trials than its first counts for so many more.
         let weight = |row: usize| noise_at(&sample.outcomes.weights, row);
         let count = |row: usize| sample.outcomes.count(row) * weight(row) / weight(first(row));
         let mut totals = vec![0.0; sample.len()];
         (0..sample.len()).for_each(|row| totals[first(row)] += count(row));
         let counts: Vec<f64> = stack.records.iter().map(|&row| totals[first(row as usize)]).collect();
-        // A stack has no counts if each record was one row, and also if its counts were mere shares.
+        // A stack keeps counts only if they are evidence. So where it has none, either each record was one row, and the
+        // added counts are evidence, or its counts were mere shares, and so are the added ones.
         let were_single = self.stack.records.iter().all(|&row| totals[first(row as usize)] == 1.0);
         let are_evidence = were_single || !self.stack.counts.is_empty();
         let records = Records { observations: stack.records.clone(), counts: counts.clone() };
@@ -160,5 +207,20 @@ impl Stacked {
         let fresh = old.by_blocks(&inputs.select(&all_rows(inputs.len())[self.stack.pooled..]))?;
         beliefs.iter_mut().zip(fresh).for_each(|(beliefs, more)| beliefs.extend(more));
         Ok(State::from_beliefs(old.member.process.clone(), likelihood.clone(), pooled, beliefs))
+    }
+}
+
+/// Leaves the `stack` with these members, in this order, and their weights with a sum of one.
+fn keep_members(stack: &mut Stack, kept: &[usize]) {
+    stack.members = kept.iter().map(|&at| stack.members[at].clone()).collect();
+    let kinds: [fn(&mut Member) -> &mut Weight; 2] = [|own| &mut own.weight, |own| &mut own.weight_alone];
+    for of in kinds {
+        let weights: Vec<Weight> = stack.members.iter_mut().map(|member| *of(member)).collect();
+        let means: f64 = weights.iter().map(|weight| weight.mean).sum();
+        let variances: f64 = weights.iter().map(|weight| weight.variance).sum();
+        for (member, Weight { mean, variance }) in stack.members.iter_mut().zip(weights) {
+            let variance = if variances > 0.0 { variance / variances } else { mean / means };
+            *of(member) = Weight { mean: mean / means, variance };
+        }
     }
 }

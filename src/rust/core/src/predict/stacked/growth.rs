@@ -48,7 +48,7 @@ impl Growth<'_> {
         let is_glm = !sample.is_gaussian() && inputs.table.dim() == 0 && inputs.groupings.is_empty();
         let mut glm_covariances = None;
         if is_glm {
-            let glm = Glm::fit(runtime, &sample.outcomes, &inputs.design, state.likelihood)?;
+            let glm = Glm::fit(runtime, &sample.outcomes, &inputs.design, state.likelihood.or_dispersed())?;
             glm_covariances = Some(glm.covariances(runtime, &sample.outcomes, &inputs.design)?);
             state.cavities = glm.beliefs(&inputs.design, 0.0);
             state.likelihood = glm.likelihood;
@@ -144,20 +144,39 @@ impl Growth<'_> {
                 (features, &checked),
                 beliefs,
             ),
-            optimism: member.process.freedom() / self.sample.len() as f64,
+            optimism: member.process.freedom()
+                / (0..self.sample.len()).map(|row| self.evidence.count(row)).sum::<f64>(),
+        })
+    }
+
+    /// What `judge` makes of some `fits` at these `records`.
+    fn judged<T>(
+        &self,
+        likelihood: &Likelihood,
+        records: &[u32],
+        fits: Vec<HeldOut>,
+        judge: impl FnOnce(&Stacking) -> T,
+    ) -> T {
+        judge(&Stacking {
+            runtime: self.runtime,
+            random: Random::seed_from_u64(0),
+            sample: &self.sample.subset(records),
+            evidence: &self.evidence.subset(records),
+            likelihood,
+            fits,
         })
     }
 
     /// The weights of the members that have these `fits`.
     pub fn weights(&self, likelihood: &Likelihood, fits: Vec<HeldOut>) -> Result<Vec<Weight>> {
-        let stacking = Stacking {
-            runtime: self.runtime,
-            random: Random::seed_from_u64(0),
-            sample: &self.sample.subset(&self.checked()),
-            evidence: &self.evidence.subset(&self.checked()),
-            likelihood,
-            fits,
-        };
-        stacking.weights(|_| true)
+        self.judged(likelihood, &self.checked(), fits, |stacking| stacking.weights(|_| true))
+    }
+
+    /// That of each of some `fits` at these `records`, less that of the first.
+    pub fn logliks(&self, likelihood: &Likelihood, records: &[u32], fits: Vec<HeldOut>) -> Result<Vec<f64>> {
+        let size: f64 = records.iter().map(|&at| self.evidence.count(at as usize)).sum();
+        self.judged(likelihood, records, fits, |stacking| {
+            (0..stacking.fits.len()).map(|at| Ok(size * stacking.gains_a_row(at, 0)?[1])).collect()
+        })
     }
 }

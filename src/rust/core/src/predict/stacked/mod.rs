@@ -153,6 +153,32 @@ impl Stacked {
         (0..places.len()).map(|row| places[first(row)]).collect()
     }
 
+    /// A row for each of the `inputs` and a column for each member in use: how far the member's mean lies from the
+    /// stack's, times the root of its weight. Its outer product is the covariance that the members' spread adds.
+    fn departures(
+        &self,
+        runtime: &Runtime,
+        function: usize,
+        inputs: &Inputs,
+        others: &Others,
+    ) -> Result<Mat<f64>> {
+        let members = self.members(runtime, others);
+        if !self.stack.has_spread || members.len() == 1 {
+            return Ok(Mat::zeros(inputs.len(), 0));
+        }
+        let mean_of = |member: &IndexedMember| {
+            Ok(member.forecast(inputs, member.few_neighbors(), Needed::Means)?.means().swap_remove(function))
+        };
+        let means = runtime.map_chunks(members.len(), 1, |at| mean_of(&members[at.start].1))?;
+        let means = means.into_iter().collect::<Result<Vec<Vec<f64>>>>()?;
+        let centre =
+            |row: usize| members.iter().zip(&means).map(|(member, own)| member.0.mean * own[row]).sum();
+        let centres: Vec<f64> = (0..inputs.len()).map(centre).collect();
+        Ok(Mat::from_fn(inputs.len(), members.len(), |row, at| {
+            members[at].0.mean.sqrt() * (means[at][row] - centres[row])
+        }))
+    }
+
     fn blend(
         &self,
         runtime: &Runtime,
@@ -163,7 +189,8 @@ impl Stacked {
         let parts = runtime
             .map_chunks(members.len(), 1, |at| Ok((members[at.start].0, forecast(&members[at.start].1)?)))?;
         let parts = parts.into_iter().collect::<Result<Vec<_>>>()?;
-        let mut blend = Forecast::blend(parts.iter().map(|part| (part.0, &part.1)));
+        let parts = parts.iter().map(|part| (part.0, &part.1));
+        let mut blend = if self.stack.has_spread { Forecast::blend(parts) } else { Forecast::average(parts) };
         self.stack.widening.apply(&mut blend, self.stack.predicts_new_groups);
         Ok(blend)
     }
@@ -212,8 +239,11 @@ impl Source for Stacked {
     ) -> Result<(Points, Vec<f64>)> {
         let support = is_one_function.then(|| self.support(!inputs.groupings.is_empty()));
         let inputs = self.widened(inputs, others);
-        let mut draws = Points::from_fn(inputs.len(), normals.draws, |_, _| 0.0);
-        let mut variances = vec![0.0; inputs.len()];
+        let departures = self.departures(runtime, function, &inputs, others)?;
+        let of_spread =
+            &departures * normals.stream(self.stack.members.len() as u64).matrix(departures.ncols());
+        let mut draws = Points::from_fn(inputs.len(), normals.draws, |row, draw| of_spread[(row, draw)]);
+        let mut variances: Vec<f64> = departures.row_iter().map(|row| row.squared_norm_l2()).collect();
         for (at, (weight, member)) in (0..).zip(self.members(runtime, others)) {
             let (own, own_variances) =
                 member.deviations(function, &inputs, support.as_ref(), normals.stream(at))?;
@@ -248,7 +278,13 @@ impl Source for Stacked {
             Ok(weight.variance * member.sum_covariance(function, &inputs, sums)?)
         })?;
         let parts = parts.into_iter().collect::<Result<Vec<Mat<f64>>>>()?;
-        Ok(parts.into_iter().reduce(|total, part| total + part).expect("some member is in use"))
+        let of_rows = self.departures(runtime, function, &inputs, others)?;
+        let mut departures = Mat::zeros(parts[0].nrows(), of_rows.ncols());
+        for (row, own) in of_rows.row_iter().enumerate() {
+            let mut sum = departures.row_mut(sums.places[row] as usize);
+            sum += sums.weights[row] * own;
+        }
+        Ok(parts.into_iter().fold(&departures * departures.transpose(), |total, part| total + part))
     }
 
     fn extended(

@@ -119,6 +119,12 @@ impl Binning {
     }
 }
 
+/// Whether one value fills more than a bin.
+pub(super) fn is_heaped(values: &[f64]) -> bool {
+    let sorted = sorted_sample(values, BINS * BINS);
+    sorted.chunk_by(|a, b| a == b).any(|tie| tie.len() > (sorted.len() / BINS).max(2))
+}
+
 /// Standardised residuals with their tails clipped, so that a few rows cannot carry a test.
 pub(super) fn clipped(residuals: &[f64]) -> Vec<f64> {
     let bulk = Bulk::of(residuals);

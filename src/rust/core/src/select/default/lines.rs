@@ -1,5 +1,5 @@
-//! Proposes covariates of equal strength that hide each other: each is noise to the others' tests, but a linear model
-//! of them all is plain.
+//! Proposes the covariates of a linear model. Those of equal strength hide each other: each is noise to the others'
+//! tests, but a model of them all is plain.
 
 use rayon::prelude::*;
 
@@ -24,7 +24,7 @@ impl Proposer for Lines {
 /// The columns that forward selection of lines takes, up to its best sum of gains less most of what each needs.
 fn pursuit(stage: &Stage, screen: &Screen) -> Result<Vec<Candidate>> {
     let (rows, n, chosen) = (stage.rows(), stage.len() as f64, screen.model.columns());
-    let price = 0.75 * Evidence::new(stage).needed;
+    let price = 0.75 * Evidence::new(stage).needed_of_line();
     let pool = screen.candidates.iter().take(RANKED_COLUMNS / 3).map(|candidate| candidate.column);
     let columns: Vec<usize> = chosen.iter().copied().chain(pool).collect();
     let mut lines = stage.problem.runtime.flat_map_chunks(columns.len(), 64, |range| {
@@ -68,8 +68,7 @@ fn pursuit(stage: &Stage, screen: &Screen) -> Result<Vec<Candidate>> {
             break;
         }
     }
-    // One line alone is the screen's business.
-    taken.truncate(if best.1 > 1 { best.1 } else { 0 });
+    taken.truncate(best.1);
     Ok(taken
         .into_iter()
         .map(|column| Candidate::new(column, f64::INFINITY, GENTLE_SHARE * screen.full_relevance))

@@ -13,6 +13,7 @@ mod penalized;
 mod products;
 mod proposers;
 mod refit;
+mod score_test;
 mod screen;
 mod search;
 mod stage;
@@ -27,12 +28,6 @@ use crate::optimize::{Bridge, OrderedRows, score};
 use crate::support::random::{Random, shuffled};
 use crate::support::runtime::Result;
 use search::{FIRST_ROWS, Search};
-
-/// The search alone, on these observations in random order.
-pub(crate) fn select(problem: &Problem, observations: Vec<u32>, mut random: Random) -> Result<Model> {
-    let train = independent_rows(problem, observations, &mut random);
-    Ok(Search::run(problem, &train, random)?.fitted.model)
-}
 
 /// A model of any family, brought near its optimum on the search's first rows. Given values are taken as they are.
 pub(crate) fn tuned(problem: &Problem, start: &Model, penalty: &Bridge) -> Result<Model> {

@@ -50,6 +50,10 @@ pub(super) struct Search<'a> {
 impl<'a> Search<'a> {
     pub fn run(problem: &'a Problem<'a>, train: &'a [u32], random: Random) -> Result<Self> {
         let mut search = Self::new(problem, train, random)?;
+        if !problem.settings.keep.is_empty() {
+            while search.admit()? {}
+            search.take_kept()?;
+        }
         loop {
             while search.admit()? {}
             if search.choose_kernel()? {
@@ -73,8 +77,7 @@ impl<'a> Search<'a> {
     fn new(problem: &'a Problem<'a>, train: &'a [u32], random: Random) -> Result<Self> {
         let (empty, functions) = (problem.model(Vec::new()), problem.sample.outcomes.functions);
         let stage = Stage::new(problem, first_of(train, FIRST_ROWS / functions.isqrt()), &empty)?;
-        let kept = problem.settings.keep.iter().map(|&column| problem.term(column, 0.5)).collect();
-        let fitted = stage.fit(&stage.with_terms(&empty, kept))?;
+        let fitted = stage.fit(&empty)?;
         let (untested, refused, kernel_for) = Default::default();
         let (visited, margins) =
             (vec![fitted.model.columns()], vec![f64::INFINITY; problem.covariates.width()]);
@@ -93,6 +96,19 @@ impl<'a> Search<'a> {
         };
         search.follow()?;
         Ok(search)
+    }
+
+    /// The columns that the caller keeps enter after the first others. Alone, one of them could take a range so short
+    /// that it stood in for all that sets its distinct values apart.
+    fn take_kept(&mut self) -> Result<()> {
+        let (problem, old) = (self.stage.problem, &self.fitted.model);
+        let missing = problem.settings.keep.iter().filter(|&&column| !old.has(column));
+        let terms = old.terms.iter().cloned().chain(missing.map(|&column| problem.term(column, 0.5)));
+        self.untested = old.columns();
+        self.fitted = self.stage.fit(&self.stage.with_terms(old, terms.collect()))?;
+        self.visited.push(self.fitted.model.columns());
+        (self.idle_work, self.refused) = Default::default();
+        self.follow()
     }
 
     /// Tries each proposer's candidates until some stay; false if none do.
@@ -128,7 +144,10 @@ impl<'a> Search<'a> {
         if columns.is_empty() {
             return Ok(false);
         }
-        let trial = self.stage.fit(&self.stage.with_terms(old, [old.terms.clone(), entering].concat()))?;
+        // A faint model's variance is too small for a fast cycle to show in, so one that enters gets a fresh start.
+        let is_afresh = candidates[0].is_fine && old.nugget > 1.0;
+        let start = if is_afresh { &self.stage.with_terms(old, Vec::new()) } else { old };
+        let trial = self.stage.fit(&self.stage.with_terms(start, [old.terms.clone(), entering].concat()))?;
         // Where little is explained, new terms of short range can pose as the noise, and each then seems needed.
         // Only there are the likelihoods of different cells close enough to bound their gain.
         let is_faint =
@@ -232,12 +251,13 @@ impl<'a> Search<'a> {
     }
 
     fn room(&self) -> usize {
-        let problem = self.stage.problem;
+        let (problem, model) = (self.stage.problem, &self.fitted.model);
+        let missing = problem.settings.keep.iter().filter(|&&column| !model.has(column)).count();
         problem
             .settings
             .max_selected
             .min(problem.covariates.width())
-            .saturating_sub(self.fitted.model.terms.len())
+            .saturating_sub(model.terms.len() + missing)
     }
 
     fn is_spent(&self) -> bool {

@@ -1,6 +1,7 @@
 //! The rows that the search works with at a time, and its one objective: the likelihood of their working response,
 //! exact within cells of near rows.
 
+use super::score_test::Clusters;
 use crate::data::{Grouping, Sample};
 use crate::geometry::Cells;
 use crate::likelihood::DenseBlocks;
@@ -72,11 +73,15 @@ impl<'a> Stage<'a> {
 
     /// The ways in which rows hang together for a test of a column with these centred `values`: by the groups that
     /// cells keep whole, and by any others that it varies between.
-    pub fn clusterings(&self, values: &[f64]) -> Vec<&[u32]> {
+    pub fn clusters(&self, values: &[f64]) -> Clusters<'_> {
         let Sample { groups, groupings, .. } = &self.working.given;
         let others =
             groupings.iter().filter(|own| Some(&own.codes) != groups.as_ref() && own.explains(values));
-        groups.iter().chain(others.map(|own| &own.codes)).map(Vec::as_slice).collect()
+        Clusters {
+            codes: groups.iter().chain(others.map(|own| &own.codes)).map(Vec::as_slice).collect(),
+            // Where the model has no effects of the groups, it knows nothing of how their rows hang together.
+            is_between: self.grouping_of(values).is_some() || (groups.is_some() && groupings.is_empty()),
+        }
     }
 
     /// The coarsest grouping that a column with these centred `values` varies mostly between.

@@ -5,13 +5,12 @@
 //! resemble it. The test is then wrong only as far as both fits are, as in the generalised covariance measure (Shah and
 //! Peters 2020).
 
-mod basis;
 mod partners;
-mod score_test;
-mod whitening;
+mod sets;
 
 use faer::Mat;
 
+use super::score_test::{CURVE, Nuisance, Scores, Whitening, basis};
 use super::search::Search;
 use super::stage::Stage;
 use crate::model::{Model, Problem};
@@ -20,9 +19,6 @@ use crate::support::cholesky::Cholesky;
 use crate::support::random::shuffled;
 use crate::support::runtime::Result;
 use crate::support::stats::discoveries;
-use basis::{CURVE, Nuisance, basis};
-use score_test::Scores;
-use whitening::Whitening;
 
 /// The shares of the p-value that go to a line, a curve, a fine curve, and products with the chosen columns.
 const SHARES: [f64; 4] = [0.5, 0.25, 0.1, 0.15];
@@ -33,9 +29,6 @@ const LENIENT_RATE: f64 = 0.2;
 /// Partners are sought among so many of the most telling columns, and so many of them are held fixed.
 const POOL: usize = 1000;
 const PARTNERS: usize = 4;
-
-/// Columns of this squared correlation hide each other, and are also tested together.
-const NEAR_COPY: f64 = 0.8;
 
 /// The p-values are given as logarithms.
 pub struct Tests {
@@ -62,12 +55,7 @@ pub fn test_candidates(problem: &Problem) -> Result<Tests> {
     let count = discoveries(order.iter().map(|&column| first[column].exp()), LENIENT_RATE);
     held.extend(&order[held.len()..count]);
     let partners = partners::partners(&search.stage, &order[..width.min(POOL)])?;
-    let mut sets: Vec<Vec<usize>> = Vec::new();
-    for &column in &held {
-        let near = partners[column].iter().filter(|partner| partner.1 >= NEAR_COPY).map(|partner| partner.0);
-        let set: Vec<usize> = std::iter::once(column).chain(near).collect();
-        sets.extend((set.len() > 1 && !sets.iter().flatten().any(|&other| other == column)).then_some(set));
-    }
+    let sets = sets::hiding_each_other(&search.stage, &held, &partners)?;
     let second = Round::new(&search.stage, &model, &held, partners)?;
     let singles = (0..width).map(|column| vec![column]);
     let tested: Vec<Vec<usize>> = singles.chain(sets.iter().cloned()).collect();
@@ -86,9 +74,8 @@ struct Round<'a> {
     model: &'a Model,
     partners: Vec<Vec<(usize, f64)>>,
     whitening: Whitening<'a>,
-    /// The linear mean and the columns that are held fixed, with each feature's column.
+    /// The linear mean and the columns that are held fixed.
     nuisance: Nuisance,
-    owners: Vec<Option<usize>>,
     root: Cholesky,
     /// For each latent function, under the whole model.
     scores: Mat<f64>,
@@ -103,25 +90,15 @@ impl<'a> Round<'a> {
         held: &[usize],
         partners: Vec<Vec<(usize, f64)>>,
     ) -> Result<Self> {
-        let (rows, design) = (stage.len(), stage.working.given.design());
         let whitening = Whitening::new(stage, model);
-        let of_mean =
-            std::iter::once(vec![1.0; rows]).chain((0..design.dim()).map(|column| design.column(column)));
-        let own = |count: usize| {
-            move |&column: &usize| basis(stage, column, rows, count).into_iter().map(move |own| (column, own))
+        let nuisance = Nuisance::of_columns(stage, &whitening, held, CURVE);
+        let first_features = |&column: &usize| {
+            basis(stage, column, stage.len(), 1).into_iter().take(CURVE).map(move |own| (column, own))
         };
-        let of_columns =
-            held.iter().flat_map(own(CURVE)).take(rows / 3).map(|(column, own)| (Some(column), own));
-        let (owners, features): (Vec<_>, Vec<_>) = of_mean.map(|own| (None, own)).chain(of_columns).unzip();
-        let nuisance = Nuisance::new(whitening.features(&features));
-        let leading = held[..model.terms.len()]
-            .iter()
-            .flat_map(|column| own(1)(column).take(CURVE))
-            .take(3 * CURVE)
-            .collect();
+        let leading = held[..model.terms.len()].iter().flat_map(first_features).take(3 * CURVE).collect();
         let root = nuisance.root(|_| true)?;
         let mut round =
-            Self { stage, model, partners, whitening, nuisance, owners, root, scores: Mat::new(), leading };
+            Self { stage, model, partners, whitening, nuisance, root, scores: Mat::new(), leading };
         round.scores = round.scores_under(model)?;
         Ok(round)
     }
@@ -133,11 +110,12 @@ impl<'a> Round<'a> {
             .scores(&scores.chunks_exact(self.stage.len()).map(<[f64]>::to_vec).collect::<Vec<_>>()))
     }
 
-    /// The first of a `set` of columns, without regard to the others.
+    /// A `set` of columns together: the shapes of the first, and the lines of the others.
     fn test(&self, set: &[usize]) -> Result<f64> {
         let (stage, rows) = (self.stage, self.stage.len());
         let fine = ((rows as f64).cbrt() as usize).clamp(2 * CURVE, 4 * CURVE);
-        let own = basis(stage, set[0], rows, fine);
+        let mut own = basis(stage, set[0], rows, fine);
+        own.extend(set[1..].iter().flat_map(|&column| basis(stage, column, rows, 1)));
         if own.is_empty() {
             return Ok(0.0);
         }
@@ -153,11 +131,10 @@ impl<'a> Round<'a> {
         let leading: Vec<&Vec<f64>> =
             self.leading.iter().filter(|own| !set.contains(&own.0)).map(|own| &own.1).collect();
         let products = Mat::from_fn(rows, leading.len(), |row, other| left[(row, 0)] * leading[other][row]);
-        let (clusterings, is_factor) =
-            (stage.clusterings(first), stage.problem.covariates.levels(set[0]).is_some());
+        let (clusters, is_factor) =
+            (stage.clusters(first), stage.problem.covariates.levels(set[0]).is_some());
         let of_function = |function: usize| {
-            let scores =
-                Scores { values: left.col_as_slice(size + function), freedom, clusterings: &clusterings };
+            let scores = Scores { values: left.col_as_slice(size + function), freedom, clusters: &clusters };
             let nested = scores.nested_tests(left.subcols(0, size));
             let counts = if is_factor { [size; 3] } else { [1, CURVE.min(size), size] };
             // Tests that coincide pool their shares.
@@ -173,19 +150,19 @@ impl<'a> Round<'a> {
 
     /// What the held columns and the `set`'s partners leave of some `columns`, and the share of the rows that they leave.
     fn beside_the_others(&self, set: &[usize], columns: Mat<f64>, fine: usize) -> Result<(Mat<f64>, f64)> {
-        let (rows, size) = columns.shape();
-        let is_held = |at: usize| self.owners[at].is_none_or(|owner| !set.contains(&owner));
-        let held = (0..self.owners.len()).filter(|&at| is_held(at)).count();
+        let ((rows, size), owners) = (columns.shape(), &self.nuisance.owners);
+        let is_held = |at: usize| owners[at].is_none_or(|owner| !set.contains(&owner));
+        let held = (0..owners.len()).filter(|&at| is_held(at)).count();
         let mut features = Vec::new();
         for (rank, &(partner, _)) in
             self.partners[set[0]].iter().filter(|own| !set.contains(&own.0)).take(PARTNERS).enumerate()
         {
             // The closest partners share the fine shapes too.
             let own = basis(self.stage, partner, rows, if 2 * rank < PARTNERS { fine } else { CURVE });
-            let known = self.owners.iter().filter(|&&owner| owner == Some(partner)).count();
+            let known = owners.iter().filter(|&&owner| owner == Some(partner)).count();
             features.extend(own.into_iter().skip(known));
         }
-        let own_root = (held < self.owners.len()).then(|| self.nuisance.root(is_held)).transpose()?;
+        let own_root = (held < owners.len()).then(|| self.nuisance.root(is_held)).transpose()?;
         let (all, added) = (faer::concat![[columns, self.whitening.features(&features)]], features.len());
         let left = self.nuisance.residuals(own_root.as_ref().unwrap_or(&self.root), all.as_ref());
         let partners = Nuisance::new(left.subcols(size, added).to_owned());

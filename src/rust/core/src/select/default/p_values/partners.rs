@@ -2,9 +2,9 @@
 
 use faer::Mat;
 
-use super::basis::basis;
 use crate::data::Grouping;
 use crate::model::budget::BLOCK_ROWS;
+use crate::select::default::score_test::basis;
 use crate::select::default::stage::Stage;
 use crate::support::dense::product;
 use crate::support::runtime::Result;

@@ -7,7 +7,7 @@ use crate::model::Model;
 use crate::select::default::stage::Stage;
 use crate::support::stats::mean;
 
-pub(super) struct Whitening<'a> {
+pub(in crate::select::default) struct Whitening<'a> {
     /// Of the rows' precisions, which have a mean of one.
     roots: Vec<f64>,
     /// Each grouping's codes, and its variance over that of a usual row's noise.
@@ -21,9 +21,14 @@ impl<'a> Whitening<'a> {
             |row: usize| (row..stage.sample.len()).step_by(rows).map(|at| noise_at(noise, at).recip()).sum();
         let precisions: Vec<f64> = (0..rows).map(precision).collect();
         let usual = mean(&precisions);
+        // Under a baseline, a row's precision goes with its response, and says nothing of its score's variance.
+        let has_baseline = stage.working.given.outcomes.family.has_baseline();
         let groupings = Grouping::with_factors(&stage.working.given.groupings, &model.groups);
         Self {
-            roots: precisions.iter().map(|own| (own / usual).sqrt()).collect(),
+            roots: precisions
+                .iter()
+                .map(|own| if has_baseline { 1.0 } else { (own / usual).sqrt() })
+                .collect(),
             groupings: groupings
                 .map(|(own, shares)| (own, usual * shares[0].max(0.0) / model.nugget))
                 .collect(),

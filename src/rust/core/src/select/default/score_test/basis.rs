@@ -2,6 +2,7 @@
 
 use faer::{Mat, MatRef};
 
+use super::whitening::Whitening;
 use crate::select::default::stage::Stage;
 use crate::support::cholesky::Cholesky;
 use crate::support::dense::product;
@@ -10,7 +11,7 @@ use crate::support::runtime::Result;
 use crate::support::stats::standardize;
 
 /// A line and three cosines show a gentle curve.
-pub(super) const CURVE: usize = 4;
+pub(in crate::select::default) const CURVE: usize = 4;
 
 /// A factor's commonest levels get a feature each.
 const MOST_LEVELS: usize = 64;
@@ -18,11 +19,27 @@ const MOST_LEVELS: usize = 64;
 /// The share of a feature's variance that is taken for rounding error.
 pub(super) const NEGLIGIBLE: f64 = 1e-7;
 
+/// The standardised `values`. The farthest are drawn in, or they would carry the line.
+fn line(mut values: Vec<f64>) -> Vec<f64> {
+    standardize(&mut values);
+    values.iter_mut().for_each(|value| *value = value.clamp(-5.0, 5.0));
+    standardize(&mut values);
+    values
+}
+
 /// At the stage's first `rows`, standardised: a number's line, three cosines of its rank, its square and further cosines,
 /// `count` in all; or a factor's indicators.
-pub(super) fn basis(stage: &Stage, column: usize, rows: usize, count: usize) -> Vec<Vec<f64>> {
+pub(in crate::select::default) fn basis(
+    stage: &Stage,
+    column: usize,
+    rows: usize,
+    count: usize,
+) -> Vec<Vec<f64>> {
     let covariates = stage.problem.covariates;
     let values = covariates.values(column, &stage.rows()[..rows]);
+    if count == 1 && covariates.levels(column).is_none() {
+        return if values.iter().any(|&value| value != values[0]) { vec![line(values)] } else { Vec::new() };
+    }
     let mut order = all_rows(rows);
     order.sort_unstable_by(|&a, &b| values[a as usize].total_cmp(&values[b as usize]));
     let mut ties: Vec<&[u32]> = order.chunk_by(|&a, &b| values[a as usize] == values[b as usize]).collect();
@@ -47,10 +64,7 @@ pub(super) fn basis(stage: &Stage, column: usize, rows: usize, count: usize) -> 
         // The first cosine is nearly the line.
         let last = features.len().min(CURVE);
         features[1..last].rotate_left(1);
-        features[0] = values;
-        standardize(&mut features[0]);
-        // A few far values would carry the line.
-        features[0].iter_mut().for_each(|value| *value = value.clamp(-5.0, 5.0));
+        features[0] = line(values);
         // Ranks miss what a curve does in the tails.
         features.insert(last, features[0].iter().map(|value| value * value).collect());
         features.truncate(count.min(ties.len() - 1));
@@ -60,17 +74,35 @@ pub(super) fn basis(stage: &Stage, column: usize, rows: usize, count: usize) -> 
 }
 
 /// What is held fixed in a test.
-pub(super) struct Nuisance {
+pub(in crate::select::default) struct Nuisance {
     features: Mat<f64>,
     gram: Mat<f64>,
+    /// The column of each feature; `None` for those that belong to no candidate.
+    pub owners: Vec<Option<usize>>,
 }
 
 impl Nuisance {
     pub fn new(features: Mat<f64>) -> Self {
-        Self { gram: product(features.transpose(), features.as_ref()), features }
+        let owners = vec![None; features.ncols()];
+        Self { gram: product(features.transpose(), features.as_ref()), features, owners }
     }
 
-    /// For the features that `are_held`. A ridge makes up for those that repeat others, and shuts out the rest.
+    /// The linear mean, and `count` features of each of the `columns` while they leave most of the rows free.
+    pub fn of_columns(stage: &Stage, whitening: &Whitening, columns: &[usize], count: usize) -> Self {
+        let (rows, design) = (stage.len(), stage.working.given.design());
+        // The baseline of an ordinal response or a time stands in for an intercept.
+        let is_constant = |own: &Vec<f64>| own.iter().all(|&value| value == own[0]);
+        let of_design = (0..design.dim()).map(|column| design.column(column)).filter(|own| !is_constant(own));
+        let of_mean = std::iter::once(vec![1.0; rows]).chain(of_design).map(|own| (None, own));
+        let of_column = |&column: &usize| {
+            basis(stage, column, rows, count).into_iter().map(move |own| (Some(column), own))
+        };
+        let (owners, features): (Vec<_>, Vec<_>) =
+            of_mean.chain(columns.iter().flat_map(of_column).take(rows / 3)).unzip();
+        Self { owners, ..Self::new(whitening.features(&features)) }
+    }
+
+    /// For the features for which `is_held`. A ridge makes up for those that repeat others, and shuts out the rest.
     pub fn root(&self, is_held: impl Fn(usize) -> bool) -> Result<Cholesky> {
         let ridge = |at: usize| self.features.nrows() as f64 * if is_held(at) { NEGLIGIBLE } else { 1e30 };
         let size = self.gram.nrows();

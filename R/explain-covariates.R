@@ -1,0 +1,119 @@
+# The covariates that summary(), plot() and vgpr_effects() show: the selected ones, and those in doubt beside them.
+
+# Up to so many candidates are all shown. Of more, an empty selection shows the leading few.
+few_candidates <- 12
+leading_candidates <- 6
+
+# The `description` of the unselected candidates that are shown, and a `table` of their values in the `at`-th rows; NULL
+# for none. The core's fit is `found`, and it used these `rows` of the `covariates`. It ranks the columns that vary and
+# are no part of the linear mean.
+doubtful_columns <- function(found, covariates, rows) {
+  columns <- if (covariates$d <= few_candidates) {
+    found$leading_columns
+  } else if (length(found$functions[[1]]$model$columns) == 0) {
+    utils::head(found$leading_columns, leading_candidates)
+  }
+  if (length(columns) == 0) return(NULL)
+  at <- probed(length(rows), 1000)
+  table <- read_columns(covariates, columns, rows[at])
+  for (column in columns[apply(table, 2, function(values) length(unique(na.omit(values))) < 2)]) {
+    values <- read_columns(covariates, column, rows)
+    at <- union(at, c(which.min(values), which.max(values)))
+  }
+  table <- read_columns(covariates, columns, rows[at])
+  list(description = describe_columns(covariates, columns), table = table, at = at)
+}
+
+# A covariate has a `label`, a `column`, a `coding`, and says if it `is_selected`. Its functions give its `values()` in
+# the training rows, and `set(rows, at, values)` it in some of the rows that population_rows() gives.
+selected_covariate <- function(fit, j) {
+  list(
+    label = covariate_labels(fit)[[j]], column = fit$selected[[j]], coding = fit$description$codings[[j]],
+    is_selected = TRUE, values = function() training_table(fit)[, j],
+    set = function(rows, at, values) with_values(rows, at, j, values)
+  )
+}
+
+# One that the background does not read moves no prediction, and its values are known in some rows only.
+doubtful_covariate <- function(fit, j) {
+  description <- fit$doubtful$description
+  column <- description$columns[[j]]
+  place <- match(column, fit$refined$others$columns)
+  list(
+    label = column_names(description$names[j], column), column = column, coding = description$codings[[j]],
+    is_selected = FALSE,
+    values = function() {
+      known <- fit$doubtful$table[, j]
+      if (is.na(place)) return(replace(rep(NA_real_, length(fit$y)), fit$doubtful$at, known))
+      values <- fit$refined$stack$others[, place]
+      # The stack holds a fill in each gap, which may lie beyond all the values.
+      fill <- setdiff(fit$refined$stack$other_fills[[place]], known)
+      replace(values, values %in% fill, NA)
+    },
+    set = function(rows, at, values) {
+      moved <- some_rows(rows, at)
+      if (is.na(place)) return(moved)
+      source <- moved$others$source %||% column_list(fit$refined$stack$others)
+      source <- lapply(source, `[`, moved$others$rows)
+      source[[place]] <- rep_len(as.double(values), length(at))
+      replace(moved, "others", list(given_others(source)))
+    }
+  )
+}
+
+# The background's columns as a list of encoded values, in the form that a forecast takes.
+given_others <- function(source) list(source = source, columns = seq_along(source), rows = seq_along(source[[1]]))
+
+doubtful_covariates <- function(fit) lapply(seq_along(fit$doubtful$description$columns), doubtful_covariate, fit = fit)
+
+# The covariates that `terms` names. For NULL they are all that are shown: the selected ones and then those in doubt,
+# each from the most important down.
+shown_covariates <- function(fit, terms = NULL) {
+  selected <- lapply(seq_along(fit$selected), selected_covariate, fit = fit)
+  doubtful <- doubtful_covariates(fit)
+  if (is.null(terms)) return(c(selected[order(-importance(fit))], doubtful[order(-doubtful_importance(fit))]))
+  all <- c(selected, doubtful)
+  all[places_among(terms, field_of(all, "column"), field_of(all, "label"), "covariates that the fit shows")]
+}
+
+field_of <- function(covariates, field) unlist(lapply(covariates, `[[`, field), use.names = FALSE)
+
+# The places of `terms` among the selected covariates.
+term_places <- function(fit, terms) {
+  if (is.null(terms)) return(order(-importance(fit)))
+  places_among(terms, fit$selected, covariate_labels(fit), "chosen covariates")
+}
+
+places_among <- function(terms, columns, labels, kind) {
+  places <- if (is.numeric(terms)) match(terms, columns) else match(terms, labels)
+  if (length(places) == 0 || anyNA(places)) {
+    abort(
+      "`terms` must name ", kind, if (anyNA(places)) paste0(", which ", listed(terms[is.na(places)]), " is not"),
+      ". Use some of ", listed(labels, most = 10), "."
+    )
+  }
+  unique(places)
+}
+
+doubtful_importance <- function(fit) importance_with_background(fit, doubtful_covariates(fit))
+
+# As importance(), from the whole prediction. A covariate in doubt may share an effect with a selected one, so both must
+# be judged there.
+importance_with_background <- function(fit, covariates) {
+  if (length(covariates) == 0) return(numeric())
+  rules <- family_rules(fit)
+  rows <- population_rows(fit)
+  at <- probed(length(fit$y), 400)
+  # An offset is no part of the variance that covariates explain.
+  rows$offset <- NULL
+  predicted <- function(rows) {
+    estimates(fit, forecast(fit, rows, variances = "means"), list(type = rules$importance_type))$mean
+  }
+  delayedAssign("base", predicted(some_rows(rows, at)))
+  squares <- vapply(covariates, function(covariate) {
+    if (!covariate$column %in% c(fit$selected, fit$refined$others$columns)) return(0)
+    swapped <- covariate$set(rows, at, covariate$values()[at[scrambled(length(at))]])
+    mean(rowSums((predicted(swapped) - base)^2)) / 2
+  }, 1)
+  squares / rules$total_variance(fit, some_rows(chosen_rows(fit), at))
+}
