@@ -1,6 +1,6 @@
 //! Gaussian-process regression with variable selection, by scaled Vecchia approximations.
 //!
-//! The modules below are layers: each uses only those declared before it, which `tests/layers.rs` checks.
+//! The modules below are layers: each uses only those declared before it, which `layer_tests.rs` checks.
 //! Parallel work runs on the caller's rayon pool, and gives the same result on any number of threads.
 
 #![forbid(unsafe_code)]
@@ -30,6 +30,9 @@ mod predict;
 mod query;
 
 mod fit;
+
+#[cfg(test)]
+mod layer_tests;
 
 pub use data::{CellScatter, Column, Covariates, Estimate, Family, Grouping, Outcomes, Sample, gap_fills};
 pub use fit::{Fit, finish, finish_step, fit_all, path};

@@ -58,7 +58,7 @@ impl Repeats {
         if are_alike || (ties.is_empty() && outcomes.counts.is_empty()) {
             return Ok(Self::NONE);
         }
-        let total: f64 = (0..sample.len()).map(|row| outcomes.count(row)).sum();
+        let total = outcomes.total_count();
         let mut shares: Vec<f64> = (0..sample.len()).map(|row| outcomes.count(row) / total).collect();
         for tie in &ties {
             let share = tie.iter().map(|entry| shares[entry.1 as usize]).sum();
@@ -177,7 +177,7 @@ fn label(
     let disagreeing =
         points().filter(|rows| rows.iter().any(|row| response(row) != response(&rows[0]))).count();
     // The rows at each row's point, counted at the first of them.
-    let mut sizes: Vec<f64> = (0..n).map(|row| outcomes.count(row)).collect();
+    let mut sizes = outcomes.first_counts(n);
     for rows in points() {
         sizes[rows[0].1 as usize] = rows.iter().map(|row| std::mem::take(&mut sizes[row.1 as usize])).sum();
     }

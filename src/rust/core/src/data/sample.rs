@@ -88,6 +88,16 @@ impl Outcomes {
         self.counts.get(row).copied().unwrap_or(1.0)
     }
 
+    /// The counts of the first so many `rows`.
+    pub(crate) fn first_counts(&self, rows: usize) -> Vec<f64> {
+        (0..rows).map(|row| self.count(row)).collect()
+    }
+
+    /// The number of rows that all stand for.
+    pub(crate) fn total_count(&self) -> f64 {
+        (0..self.y.len()).map(|row| self.count(row)).sum()
+    }
+
     /// Whether each row is a proportion of several trials, which may vary more than the binomial allows.
     pub(crate) fn has_trials(&self) -> bool {
         matches!(self.family, Family::Logit | Family::Probit) && !self.weights.is_empty()

@@ -59,7 +59,7 @@ impl Pool {
 
     /// The number of independent rows.
     pub fn size(&self) -> f64 {
-        (0..self.len()).map(|row| self.evidence.count(row)).sum()
+        self.evidence.total_count()
     }
 }
 

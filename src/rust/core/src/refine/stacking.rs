@@ -60,7 +60,7 @@ impl Stacking<'_> {
         let losses = (0..count).map(log_losses).collect::<Result<Vec<Vec<f64>>>>()?;
         let variance =
             |row: usize| standard_deviation(&losses.iter().map(|own| own[row]).collect::<Vec<f64>>()).powi(2);
-        let counts: Vec<f64> = (0..losses[0].len()).map(|row| self.evidence.count(row)).collect();
+        let counts = self.evidence.first_counts(losses[0].len());
         let optimism =
             dot(&counts, &(0..counts.len()).map(variance).collect::<Vec<f64>>()) / counts.iter().sum::<f64>();
         Ok(HeldOut { optimism, ..self.blend(&vec![Weight::of_both(1.0 / count as f64); count]) })
@@ -218,7 +218,7 @@ impl Stacking<'_> {
     pub fn gains_a_row(&self, fit: usize, other: usize) -> Result<[f64; 2]> {
         let mean_losses = |fit: usize| -> Result<[f64; 2]> {
             let losses = self.losses_of(fit)?;
-            let counts: Vec<f64> = (0..losses[0].len()).map(|row| self.evidence.count(row)).collect();
+            let counts = self.evidence.first_counts(losses[0].len());
             let mean = |loss: usize| dot(&counts, &losses[loss]) / counts.iter().sum::<f64>();
             Ok(if self.sample.is_gaussian() { [0.5 * mean(0).ln(), mean(1)] } else { [mean(0); 2] })
         };
@@ -233,7 +233,7 @@ impl Stacking<'_> {
         let gains = |loss: usize| {
             before[loss].iter().zip(&after[loss]).map(|(before, after)| before - after).collect::<Vec<f64>>()
         };
-        let counts: Vec<f64> = (0..gains(0).len()).map(|row| self.evidence.count(row)).collect();
+        let counts = self.evidence.first_counts(gains(0).len());
         let (size, whole) = (counts.iter().sum::<f64>(), dot(&counts, &before[0]));
         let t_of = |loss: usize| {
             // A squared error is turned into a log-likelihood.

@@ -163,7 +163,7 @@ impl Likelihood {
         if self.parameters.is_empty() {
             return Ok(0.0);
         }
-        let counts: Vec<f64> = (0..outcomes.y.len()).map(|row| outcomes.count(row)).collect();
+        let counts = outcomes.first_counts(outcomes.y.len());
         let (sites, size) = (self.sites(runtime, outcomes, beliefs)?.swap_remove(0), self.parameters.len());
         let posteriors: Vec<Estimate> =
             beliefs[0].iter().zip(&sites).map(|(belief, site)| belief.given(site.datum)).collect();

@@ -144,8 +144,7 @@ impl Growth<'_> {
                 (features, &checked),
                 beliefs,
             ),
-            optimism: member.process.freedom()
-                / (0..self.sample.len()).map(|row| self.evidence.count(row)).sum::<f64>(),
+            optimism: member.process.freedom() / self.evidence.total_count(),
         })
     }
 
@@ -174,8 +173,8 @@ impl Growth<'_> {
 
     /// That of each of some `fits` at these `records`, less that of the first.
     pub fn logliks(&self, likelihood: &Likelihood, records: &[u32], fits: Vec<HeldOut>) -> Result<Vec<f64>> {
-        let size: f64 = records.iter().map(|&at| self.evidence.count(at as usize)).sum();
         self.judged(likelihood, records, fits, |stacking| {
+            let size = stacking.evidence.total_count();
             (0..stacking.fits.len()).map(|at| Ok(size * stacking.gains_a_row(at, 0)?[1])).collect()
         })
     }

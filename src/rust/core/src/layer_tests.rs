@@ -1,4 +1,6 @@
 //! Each layer of the core uses only those that `lib.rs` declares before it.
+//!
+//! These are unit tests, since a test in a crate of its own would make cargo compile the core once more.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -26,9 +28,9 @@ fn paths_from_the_root_are_found_however_they_are_written() {
 fn no_layer_uses_a_later_one() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let library = fs::read_to_string(root.join("lib.rs")).unwrap();
-    let layers: Vec<&str> =
-        library.lines().filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';')).collect();
-    assert_eq!(layers.len() + 1, fs::read_dir(&root).unwrap().count());
+    let modules = library.lines().filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';'));
+    assert_eq!(modules.clone().count() + 1, fs::read_dir(&root).unwrap().count());
+    let layers: Vec<&str> = modules.filter(|&module| module != "layer_tests").collect();
     for (rank, layer) in layers.iter().enumerate() {
         for file in sources(&root.join(layer)) {
             let depth =
