@@ -84,7 +84,8 @@ differ_only_in <- function(fit, count) {
 # About as many quick predictions as half a second allows.
 affordable_predictions <- function(fit) {
   points <- if (fit$m_pred > 500 || !is.null(fit$global)) min(length(fit$y), 6500) else min(2 * fit$m_pred^2, 2500)
-  members <- max(length(fit$refined$stack$members) / 6, 1)
+  # The usual cost is that of three members. Any more are mostly drawn models, which have no solution and cost more.
+  members <- max(2 * (length(fit$refined$stack$members) - 3), 1)
   2e8 / max(points * members, 200) / (1 + length(fit$selected) / 6) / family_rules(fit)$functions
 }
 

@@ -55,11 +55,9 @@ impl IndexedMember<'_> {
         self.runtime.once(&self.indexed.posterior, || self.stacked.posterior(self.runtime, self.member))
     }
 
-    /// Whether the mean response comes from an exact solution, and owes nothing to the variance.
+    /// Whether the mean response owes nothing to the variance.
     pub fn has_plain_mean(&self) -> bool {
-        self.stacked.stack.is_gaussian()
-            && self.member.process.warp.is_straight()
-            && !self.member.solutions.is_empty()
+        self.stacked.stack.is_gaussian() && self.member.process.warp.is_straight()
     }
 
     /// As many as serve for an average over many rows, if the member predicts from neighbours.

@@ -207,7 +207,11 @@ impl Source for Stacked {
         let inputs = self.widened(inputs, others);
         self.blend(runtime, others, |member| {
             let needed = match variances {
-                Variances::ForMeans | Variances::Sampled if member.has_plain_mean() => Needed::Means,
+                Variances::Sampled if member.has_plain_mean() => Needed::Means,
+                // Without a solution the blocks give the mean, which then has the same bits with or without a variance.
+                Variances::ForMeans if member.has_plain_mean() && !member.member.solutions.is_empty() => {
+                    Needed::Means
+                }
                 Variances::Sampled => Needed::SomeVariances,
                 _ => Needed::Variances,
             };
