@@ -84,8 +84,7 @@ differ_only_in <- function(fit, count) {
 # About as many quick predictions as half a second allows.
 affordable_predictions <- function(fit) {
   points <- if (fit$m_pred > 500 || !is.null(fit$global)) min(length(fit$y), 6500) else min(2 * fit$m_pred^2, 2500)
-  # The usual cost is that of three members. Any more are mostly drawn models, which have no solution and cost more.
-  members <- max(2 * (length(fit$refined$stack$members) - 3), 1)
+  members <- max(length(fit$refined$stack$members) / 6, 1)
   2e8 / max(points * members, 200) / (1 + length(fit$selected) / 6) / family_rules(fit)$functions
 }
 
@@ -109,8 +108,11 @@ with_values <- function(rows, at, j, values) {
   moved
 }
 
-# The rows that a band takes.
-band_rows <- function(fit, budget) min(max(budget / 6, 400), 4000) / sqrt(family_rules(fit)$functions)
+# The rows that a band takes. Their square is paid for each latent function, and for each member beyond the usual three.
+band_rows <- function(fit, budget) {
+  members <- max(length(fit$refined$stack$members) - 2, 1)
+  min(max(budget / 6, 400), 4000 / sqrt(members)) / sqrt(family_rules(fit)$functions)
+}
 
 accumulated_curve <- function(fit, rows, covariate, grid, level, budget) {
   if (length(grid) == 1) return(list(fit = numeric(family_rules(fit)$columns), lwr = 0, upr = 0))

@@ -19,7 +19,8 @@ command -v cargo > /dev/null || die "Rust is missing. Get 1.85 or later from htt
 # need "R packages" "command:Debian-package pairs"
 need() {
   missing="" debs=""
-  for pair in R:r-base-dev cc:r-base-dev make:r-base-dev $2; do
+  # Debian's default BLAS would take minutes over the dense references of the tests.
+  for pair in R:r-base-dev,libopenblas0-pthread cc:r-base-dev make:r-base-dev $2; do
     command -v "${pair%%:*}" > /dev/null || { missing="$missing ${pair%%:*}"; debs="$debs ${pair#*:}"; }
   done
   absent=$1
