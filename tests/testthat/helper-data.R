@@ -14,7 +14,17 @@ seeded <- function(code, seed = 1) {
   code
 }
 
-chosen <- function(...) unname(seeded(vgpr_fit(...))$selected)
+# The core's `Budget`, which sets the sizes that choose among the solvers.
+budget_of <- function(rows, anchors, matrix_bytes) {
+  blocking <- list(rows = rows, anchors = anchors, few_levels = 20, shares_levels = TRUE)
+  list(blocking = blocking, matrix_bytes = matrix_bytes)
+}
+
+# A fit with a budget draws no models. Those come after the selection, and would take most of the time.
+chosen <- function(..., control = vgpr_control()) {
+  control$budget <- budget_of(256, 100, 0)
+  unname(seeded(vgpr_fit(..., control = control))$selected)
+}
 
 relative_rmse <- function(predicted, y) sqrt(mean((predicted - y)^2) / var(y))
 

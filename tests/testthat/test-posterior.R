@@ -6,10 +6,6 @@ bar_terms <- list(
 )
 
 # The budgets that take 300 rows to each solver, and the error that each may have, in the posterior's own sd.
-budget_of <- function(rows, anchors, matrix_bytes) {
-  blocking <- list(rows = rows, anchors = anchors, few_levels = 20, shares_levels = TRUE)
-  list(blocking = blocking, matrix_bytes = matrix_bytes)
-}
 solvers <- list(
   exact = list(budget = budget_of(300, 0, 0), mean = 1e-4, sd = 1e-4, draws = 0.1),
   blocks = list(budget = budget_of(60, 100, 0), mean = 0.25, sd = 0.1, draws = 0.2),
