@@ -39,6 +39,13 @@ skip_unless_thorough <- function(...) {
   for (package in c(...)) skip_if_not_installed(package)
 }
 
+# The longest simulations run only on request, so that the other checks end within half an hour on two cores.
+runs_long_tests <- function() Sys.getenv("VGPR_LONG_TESTS") == "true"
+skip_unless_long <- function(...) {
+  skip_if_not(runs_long_tests(), "VGPR_LONG_TESTS is not true")
+  skip_unless_thorough(...)
+}
+
 # Depends on `a` and `b`.
 wave <- function(n = 200, sd = 0.1) {
   data <- data.frame(a = runif(n, 0, 10), b = runif(n), c = runif(n))

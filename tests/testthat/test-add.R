@@ -20,6 +20,7 @@ test_that("a refined fit on all the rows is the exact posterior at its parameter
 })
 
 test_that("every family learns from rows where it had none", {
+  skip_unless_long()
   set.seed(1)
   for (family in names(responses)) {
     data <- data.frame(a = c(runif(100, 0, 0.4), runif(100, 0.6, 1), runif(100, 0.4, 0.6)))

@@ -18,6 +18,7 @@ test_that("a smooth curve in noisy rows is predicted smoothly, whether the rows 
 })
 
 test_that("a coefficient is the contrast of predictions, and added rows narrow both, for every family", {
+  skip_unless_long()
   for (family in setdiff(names(responses), "multinomial")) {
     data <- seeded(curved(1200, family))
     fit <- quiet_fit(y ~ a, data[1:300, ], X = ~treated, family = family)
@@ -32,14 +33,14 @@ test_that("a coefficient is the contrast of predictions, and added rows narrow b
 })
 
 test_that("rows added beyond the budget of a fit all count", {
-  skip_unless_thorough()
+  skip_unless_long()
   data <- seeded(curved(90000, "poisson"))
   fit <- quiet_fit(y ~ a, data[1:300, ], X = ~treated, family = "poisson")
   expect_near(vgpr_add(fit, data[-(1:300), ])$sebeta[["treated"]] / fit$sebeta[["treated"]], sqrt(1 / 300), 0.01)
 })
 
 test_that("a column that narrowly misses the selection stays in doubt, and added rows bring out its effect", {
-  skip_unless_thorough()
+  skip_unless_long()
   set.seed(1)
   draw <- function(n) within(data.frame(uniform(n, 6)), y <- rbinom(n, 1, plogis(2 * cos(4 * x1) + 0.9 * (x2 - 0.5))))
   new <- draw(100)

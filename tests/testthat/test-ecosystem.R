@@ -41,6 +41,7 @@ test_that("mlr3's learners pass its own checks", {
   }
   for (id in c("regr.vgpr", "classif.vgpr")) {
     helpers$expect_learner(mlr3::lrn(id))
+    if (!runs_long_tests()) next
     # A given `m` draws no models, which spares these hundreds of fits most of their time.
     found <- suppressMessages(suppressWarnings(seeded(helpers$run_autotest(mlr3::lrn(id, m = 30)))))
     expect_true(found, info = found$error)

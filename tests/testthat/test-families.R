@@ -23,7 +23,7 @@ draw_classes <- function(f) {
 }
 
 test_that("each family's posterior is a sampler's, to 0.25 sd in the mean and 20% in the sd", {
-  skip_unless_thorough()
+  skip_unless_long()
   set.seed(1)
   x <- matrix(runif(40))
   parms <- c(1, 0.15, 0)
@@ -74,7 +74,7 @@ test_that("without a process each family is a glm, with weights, an offset and a
 })
 
 test_that("each family selects a wave and an interaction, and nothing from noise", {
-  skip_unless_thorough()
+  skip_unless_long()
   x <- seeded(uniform(1500, 60))
   f <- 1.5 * sin(2 * pi * x[, 1]) + 10 * (x[, 2] - 0.5) * (x[, 3] - 0.5)
   for (kind in c(kinds, list(list(NULL, draw_classes)))) {

@@ -99,7 +99,7 @@ test_that("the mean is the same whether or not its error is asked for", {
 })
 
 test_that("rows beyond those that the parameters are learnt on predict too, and are left out honestly", {
-  skip_unless_thorough()
+  skip_unless_long()
   set.seed(1)
   draw <- function(n) within(data.frame(uniform(n, 2)), y <- abs(sin(60 * x1)) * cos(50 * x2) + rnorm(n, sd = 0.01))
   data <- draw(140000)

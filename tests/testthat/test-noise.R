@@ -133,6 +133,7 @@ test_that("fitted values keep the mean of a long tail when a background predicts
 })
 
 test_that("a long tail is part of the mean, and skews the intervals", {
+  skip_unless_long()
   set.seed(1)
   data <- data.frame(a = runif(500), b = runif(500))
   responses <- with(data, list(
@@ -150,6 +151,7 @@ test_that("a long tail is part of the mean, and skews the intervals", {
 })
 
 test_that("rows that a rare flag, level or tail explains are no outliers, though others beside them are", {
+  skip_unless_long()
   set.seed(1)
   a <- runif(500)
   for (rare in list(rep(1:0, c(5, 495)), factor(c(rep("x", 3), sample(letters[1:4], 497, TRUE))),
@@ -164,7 +166,7 @@ test_that("rows that a rare flag, level or tail explains are no outliers, though
 })
 
 test_that("signal of a short range is found, with and without selection", {
-  skip_unless_thorough()
+  skip_unless_long()
   set.seed(1)
   for (series in list(nottem, USAccDeaths, co2)) {
     data <- data.frame(t = c(time(series)), y = c(series))

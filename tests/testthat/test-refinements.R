@@ -5,6 +5,7 @@ diffuse <- function(n, d = 120) {
 }
 
 test_that("a warp finds the logarithm, from either tail", {
+  skip_unless_long()
   set.seed(1)
   for (sign in c(1, -1)) {
     data <- data.frame(a = sign * rlnorm(1400, 0, 2), b = runif(1400), idle = matrix(rcauchy(14000), 1400))
@@ -38,7 +39,7 @@ test_that("main effects pay where the response is a sum of rough ones", {
 })
 
 test_that("a background predicts from unchosen columns, and is done without where they are missing", {
-  skip_unless_thorough("Matrix")
+  skip_unless_long("Matrix")
   set.seed(1)
   new <- diffuse(1000)
   for (n in c(250, 900)) {
@@ -109,7 +110,7 @@ test_that("a few noise columns that are lucky together make no background", {
 })
 
 test_that("classes that many columns nearly separate get a background and confident probabilities", {
-  skip_unless_thorough()
+  skip_unless_long()
   set.seed(1)
   # The classes differ in spread, which no line sees, or in their means.
   kinds <- list(

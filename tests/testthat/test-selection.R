@@ -76,7 +76,7 @@ test_that("a few repeated records among few rows do not hide the noise from the 
 })
 
 test_that("a faint signal and many small effects are found, and predicted from enough rows", {
-  skip_unless_thorough()
+  skip_unless_long()
   x <- seeded(uniform(2100, 100))
   expect_identical(chosen(noisy(sin(2 * pi * x[, 1]) + 2 * x[, 2], 2.5), x), 1:2)
   f <- function(x) rowSums(sin(3 * x[, 1:20] + rep(1:20, each = nrow(x))))

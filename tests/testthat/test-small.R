@@ -6,7 +6,7 @@ curved <- function(n, d = 6) {
 }
 
 test_that("intervals from few rows allow for the doubt about the columns and the parameters", {
-  skip_unless_thorough()
+  skip_unless_long()
   # A posterior's intervals hold over the functions that its prior allows: too often for some, too seldom for others.
   truths <- list(
     function(x) sin(5 * x[, 1]) + 2 * (x[, 2] - 0.5),
