@@ -19,7 +19,7 @@ command -v cargo > /dev/null || die "Rust is missing. Get 1.85 or later from htt
 # need "R packages" "command:Debian-package pairs"
 need() {
   missing="" debs=""
-  # Debian's default BLAS would take minutes over the dense references of the tests.
+  # OpenBLAS takes the place of Debian's unoptimised BLAS, for the dense references of the tests.
   for pair in R:r-base-dev,libopenblas0-pthread cc:r-base-dev make:r-base-dev $2; do
     command -v "${pair%%:*}" > /dev/null || { missing="$missing ${pair%%:*}"; debs="$debs ${pair#*:}"; }
   done
