@@ -3,6 +3,10 @@
 #' The slope of [predict.vgpr_fit()] in each chosen number, per unit of it: per day for a date, per second for a
 #' time, and per unit of the term for one such as `log(a)`.
 #'
+#' A fit with trees (see [vgpr_fit()]) moves in many small steps, and perhaps in some large ones. Its slope is the
+#' change across a window around the row, which is a quarter as wide as the middle 40% of the covariate's values and
+#' ends where they do. So a step shows as a steep slope in the rows near it, and counts in an average of slopes.
+#'
 #' @inheritParams vgpr_effects
 #' @param newdata As for [predict.vgpr_fit()]; if omitted, the training rows.
 #' @param type The scale of the prediction.
@@ -26,15 +30,22 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
   table <- training_table(fit)
   numbers <- which(!vapply(fit$description$codings, has_categories, NA))
   slopes <- lapply(numbers, function(j) {
-    step <- 1e-4 * min(diff(quantile(unique(table[, j]), c(0.3, 0.7), TRUE)), 1 / fit$relevance[[fit$selected[j]]])
+    spread <- diff(quantile(unique(table[, j]), c(0.3, 0.7), TRUE))
     name <- covariate_labels(fit)[[j]]
     moved <- function(by) {
       # A plain column may also stand in `X` or in an offset.
-      if (!is.list(newdata) || !is_plain_number(newdata[[name]])) return(shifted(fit, rows, j, by))
-      newdata[[name]] <- newdata[[name]] + by
+      if (!is.list(newdata) || !is_plain_number(newdata[[name]])) return(shifted(fit, rows, j, by(rows$table[, j])))
+      newdata[[name]] <- newdata[[name]] + by(newdata[[name]])
       suppressMessages(read(newdata, ...))
     }
-    across <- function(step) (predicted(moved(step)) - predicted(moved(-step))) / (2 * step)
+    across <- function(step, ends = c(-Inf, Inf)) {
+      up <- function(values) pmin(step, pmax(ends[2] - values, 0), na.rm = TRUE)
+      down <- function(values) -pmin(step, pmax(values - ends[1], 0), na.rm = TRUE)
+      (predicted(moved(up)) - predicted(moved(down))) / (up(rows$table[, j]) - down(rows$table[, j]))
+    }
+    # Trees are flat beyond the data.
+    if (isTRUE(fit$refinements["trees"])) return(across(spread / 8, range(table[, j], na.rm = TRUE)))
+    step <- 1e-4 * min(spread, 1 / fit$relevance[[fit$selected[j]]])
     without_jumps(across(step), across(step / 8))
   })
   shaped <- lapply(slopes, function(slope) as.matrix(shape_rows(slope, fit, rows)))

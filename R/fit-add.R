@@ -3,7 +3,8 @@
 #' Adds rows to a fit without selecting or tuning again, as emulation and Bayesian optimisation need. Each of the
 #' averaged fits keeps its covariates, its covariance parameters and the variances of any random effects. So
 #' `VarCorr()` moves only with their weights, and a column that the first rows left in doubt gains only a part of the
-#' effect that the new ones show. Fit again once the rows have doubled.
+#' effect that the new ones show. Trees learn nothing from the new rows, and keep as much of their share as they
+#' still earn. Fit again once the rows have doubled.
 #'
 #' Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits
 #' use all the rows. The printed error and the path remain those of the first rows. So does `loglik`, scaled up to all

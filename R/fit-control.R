@@ -32,10 +32,10 @@
 #' @param robust Whether to discount gross errors in a Gaussian `y`; see [vgpr_fit()]. The default does when
 #'   it selects.
 #' @param threads The number of threads; by default `getOption("vgpr.threads")`, or else all cores.
-#' @param warp,additive,background,varying_noise,rotation,warp_response The refinements of [vgpr_fit()]. `NULL` lets
-#'   the data decide, and `TRUE` or `FALSE` forces. `NULL` is off under the paper's preset,
-#'   `select = FALSE` and `fixed_parms`, and for the last two where the first four are all forbidden. Only a Gaussian
-#'   response has varying noise or a warp, and by default no warp beside `X` or an offset.
+#' @param warp,additive,background,varying_noise,rotation,warp_response,trees The refinements of [vgpr_fit()]. `NULL`
+#'   lets the data decide, and `TRUE` or `FALSE` forces. `NULL` is off under the paper's preset,
+#'   `select = FALSE` and `fixed_parms`, and for the last three where the first four are all forbidden. Only a
+#'   Gaussian response has varying noise or a warp, and by default no warp beside `X` or an offset.
 #' @param ... Must be empty.
 #' @return A list of class `vgpr_control`.
 #' @examples
@@ -47,7 +47,7 @@ vgpr_control <- function(preset = c("default", "paper"), k = NULL, gamma = 0.25,
                          ordering = c("auto", "maxmin", "random"), max_selected = 100, keep = NULL,
                          start_parms = NULL, fixed_parms = NULL, groups = NULL, robust = NULL, threads = NULL,
                          ..., warp = NULL, additive = NULL, background = NULL, varying_noise = NULL,
-                         rotation = NULL, warp_response = NULL) {
+                         rotation = NULL, warp_response = NULL, trees = NULL) {
   check_no_dots(...)
   preset <- check_choice(preset, "preset", c("default", "paper"))
   paper <- preset == "paper"
@@ -76,7 +76,8 @@ vgpr_control <- function(preset = c("default", "paper"), k = NULL, gamma = 0.25,
     background = optional(background, check_flag, "background"),
     varying_noise = optional(varying_noise, check_flag, "varying_noise"),
     rotation = optional(rotation, check_flag, "rotation"),
-    warp_response = optional(warp_response, check_flag, "warp_response")
+    warp_response = optional(warp_response, check_flag, "warp_response"),
+    trees = optional(trees, check_flag, "trees")
   )
   structure(control, class = "vgpr_control")
 }

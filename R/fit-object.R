@@ -25,7 +25,8 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     df = length(found$functions) * (ncol(training$X) + if (length(chosen$columns)) sum(!fixed) else 0) +
       has_dispersion + length(found$functions[[1]]$model$groups),
     description = chosen, threads = method$control$threads, version = format_version,
-    family = training$family, dispersion = found$dispersion, refinements = unlist(found$adopted),
+    family = training$family, dispersion = found$dispersion,
+    refinements = replace(unlist(found$adopted), "trees", isTRUE(found$has_trees)),
     loglik_share = found$loglik_share, row_noise = if (length(found$noise)) found$noise / units$weight,
     copies = as.data.frame(found$copies), gaps = if (anyNA(training$table)) gap_rows(training$table),
     guarded = method$guards, merged = method$merges,

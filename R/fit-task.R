@@ -1,6 +1,6 @@
 # A method is the choices that shape a fit. A task joins it to a problem, in the form that the core reads.
 
-refinement_names <- c("warp", "additive", "background", "varying_noise", "rotation", "warp_response")
+refinement_names <- c("warp", "additive", "background", "varying_noise", "rotation", "warp_response", "trees")
 
 # The one place where the preset and the other choices become plain settings. The seed makes all later
 # stages repeatable.
@@ -45,7 +45,7 @@ wanted_refinements <- function(control, problem, is_free) {
       "`warp_response` cannot be used with bar terms, whose effects are in the units of `y`. Transform `y` yourself."
     )
   }
-  if (is_plain) wanted$rotation <- wanted$rotation %||% FALSE
+  if (is_plain) wanted[c("rotation", "trees")] <- list(wanted$rotation %||% FALSE, wanted$trees %||% FALSE)
   if (is_plain || has_own_mean) wanted$warp_response <- wanted$warp_response %||% FALSE
   wanted
 }
@@ -70,7 +70,8 @@ new_task <- function(problem, method, source = problem$covariates$source, column
   response <- core_response(problem)
   make_room(length(problem$y))
   settings <- unclass(method$control)
-  settings[c(refinement_names, "kernel", "m", "keep", "start", "reselects")] <- c(method$refinements, list(
+  refinements <- with_later_refinements(method$refinements)
+  settings[c(refinement_names, "kernel", "m", "keep", "start", "reselects")] <- c(refinements, list(
     which(covfun_names == method$covfun_name), method$m, problem[["keep"]],
     start_values(method$control, columns, response),
     method$guards && is.null(method$lambda) && !is.null(problem$covariates)

@@ -24,8 +24,8 @@
 #' and may be negative. Competing risks and strata are not supported.
 #'
 #' `family = "ordinal"` takes a factor in the order of its levels, or numbers. The chance of a class or a lower one is
-#' `plogis(fit$thresholds - link)`. The middle threshold is zero, so those of `MASS::polr()` are `thresholds` less the
-#' intercept. A level that no row has gets a small chance.
+#' `plogis(fit$thresholds - link)`, but see `trees` below. The middle threshold is zero, so those of `MASS::polr()` are
+#' `thresholds` less the intercept. A level that no row has gets a small chance.
 #'
 #' @section Missing values:
 #' In a formula, rows with missing values follow `na.action`; the matrix interface refuses them unless
@@ -45,6 +45,10 @@
 #'   \item{`varying_noise`}{Noise whose variance follows the covariates and the mean, and whose tails may be heavy.}
 #'   \item{`rotation`}{Sums of columns as coordinates, for effects that run obliquely.}
 #'   \item{`warp_response`}{A power of a Gaussian response. Predictions are still the mean of `y`.}
+#'   \item{`trees`}{Boosted trees, for thresholds and sharp rules. They get a share of the prediction only where they
+#'     plainly lower its error, and have no part in `selected` or `betahat`. Ordered classes that follow no single scale
+#'     may also get trees that ignore their order, unless there is an `X`, an offset or a grouping. The link, its
+#'     terms and the importances then describe only the part of the chances that does follow the scale.}
 #' }
 #'
 #' @section Replicates, copies and outliers:

@@ -22,7 +22,9 @@ print_heading <- function(fit) {
       length(fit$selected), " of ", counted(length(fit$relevance), "covariate")
     ),
     if (length(fit$selected) == 0 && length(fit$relevance) > 0) {
-      if (fit$refinements[["background"]]) {
+      if (isTRUE(fit$refinements["trees"])) {
+        "No covariate was selected, since none stands out alone. The prediction draws on them through trees."
+      } else if (fit$refinements[["background"]]) {
         "No covariate was selected, since none stands out alone. The prediction draws a little on many."
       } else {
         "No covariate was selected: the model is its linear mean."
@@ -55,9 +57,10 @@ print_accuracy <- function(fit, more = NULL) {
 refinement_words <- function(fit) {
   parts <- c(
     warp = "transformed covariates", additive = "a curve for each covariate", varying_noise = "uneven noise",
-    rotation = "combinations of covariates", warp_response = "a transformed response"
+    rotation = "combinations of covariates", warp_response = "a transformed response",
+    trees = "sharp rules (boosted trees)"
   )
-  adopted <- parts[fit$refinements[names(parts)]]
+  adopted <- parts[names(parts) %in% names(which(fit$refinements))]
   gain <- fit$refined$background_gain
   c(
     if (length(adopted)) paste0("The model has learnt ", sub(", ([^,]*)$", " and \\1", toString(adopted)), "."),

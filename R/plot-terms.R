@@ -4,7 +4,7 @@ plot_terms <- function(fit, newdata) {
   rows <- if (is.null(newdata)) training_rows(fit) else new_rows(fit, newdata, list(keeps_gaps = TRUE))
   if (nrow(rows$table) == 0) abort("`newdata` has no row that can be predicted. Give at least one.")
   rows <- some_rows(rows, probed(nrow(rows$table), 400))
-  link <- forecast(fit, rows)$mean
+  link <- link_means(fit, forecast(fit, rows))
   all <- contributions(fit, rows, link)
   if (nrow(link) > 1) return(plot_many_terms(fit, all, rows$table))
   class <- which.max(link)

@@ -79,6 +79,9 @@ forecast_left_out <- function(fit, at = seq_along(fit$y)) {
   in_own_units(fit, found, list(X = fit$X[at, , drop = FALSE], offset = fit$offset[at], weights = fit$weights[at]))
 }
 
+# A forecast's linear predictors, without those of any trees that treat ordered classes as unordered.
+link_means <- function(fit, found) found$mean[, seq_len(family_rules(fit)$functions), drop = FALSE]
+
 forecast_at <- function(found, rows) lapply(found[c("mean", "variance", "noise", "base", "unseen")], take_rows, rows)
 
 fit_engine <- function(fit) engine(fit$threads)

@@ -11,7 +11,7 @@ response_model <- function(fit) {
     family = family_code(fit$family), dispersion = fit$dispersion, baseline = c(fit$thresholds, fit$baseline),
     knots = fit$family$knots, is_log = isTRUE(fit$family$is_log), earliest = fit$family$earliest,
     horizon = fit$family$horizon, warp = fit$refined$stack$warp, unit = core_units(fit)$scale,
-    calibrates_groups = !is.null(fit$groups)
+    calibrates_groups = !is.null(fit$groups), unordered_share = fit$refined$stack$unordered$share
   ))
 }
 

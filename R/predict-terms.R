@@ -22,10 +22,11 @@ contributions <- function(fit, rows, link) {
     means <- effect_means(rows$bars[[k]], fit$random$effects[[k]])
     parts <- with_part(parts, paste0("(", fit$bars[[k]]$name, ")"), means)
   }
-  constant <- colSums(sampled$shares * forecast(fit, replace(usual, "bars", list(NULL)))$mean)
+  constant <- colSums(sampled$shares * link_means(fit, forecast(fit, replace(usual, "bars", list(NULL)))))
   if (length(fit$selected) == 0 && !fit$refinements[["background"]]) {
     # Without a process the terms are all exact, and leave the same constant at every row.
-    constant <- colSums(shares * forecast(fit, replace(training, "bars", list(NULL)), variances = "means")$mean)
+    population <- forecast(fit, replace(training, "bars", list(NULL)), variances = "means")
+    constant <- colSums(shares * link_means(fit, population))
   } else if (length(sampled$rows) < length(fit$y)) {
     constant <- constant - sampling_luck(fit, sampled, shares)
   }
@@ -123,13 +124,13 @@ donor_luck <- function(fit, predicted, donors, shares) {
 
 # As predict() gives them: a matrix, or an array with the classes last.
 predict_terms <- function(fit, rows, found) {
-  all <- contributions(fit, rows, found$mean)
+  all <- contributions(fit, rows, link_means(fit, found))
   shaped <- function(k) {
     own <- matrix(all[, , k], nrow(all), ncol(all), dimnames = list(NULL, colnames(all)))
     padded(spread_rows(own, rows), if (isTRUE(rows$is_training)) fit)
   }
-  if (ncol(found$mean) == 1) return(structure(shaped(1), constant = attr(all, "constant")))
-  classes <- setNames(seq_len(ncol(found$mean)), fit$family$levels)
+  if (dim(all)[3] == 1) return(structure(shaped(1), constant = attr(all, "constant")))
+  classes <- setNames(seq_len(dim(all)[3]), fit$family$levels)
   structure(
     simplify2array(lapply(classes, shaped), except = NULL), constant = setNames(attr(all, "constant"), names(classes))
   )

@@ -7,6 +7,7 @@
 get_predict.vgpr_fit <- function(model, newdata = NULL, type = "response", ...) {
   fit <- usable_fit(model)
   type <- check_choice(type %||% "response", "type", c("response", "link"))
+  if (isTRUE(fit$refinements["trees"])) warn_of_narrow_slopes()
   rows <- if (is.null(newdata)) {
     training_rows(fit)
   } else {
@@ -24,6 +25,19 @@ get_predict.vgpr_fit <- function(model, newdata = NULL, type = "response", ...) 
   draws <- aperm(joint_draws(fit, rows, found, quantity, 500), c(2, 1, 3))
   draws <- shape_rows(matrix(draws, nrow(draws), prod(dim(draws)[-1])), fit, rows, stays_matrix = TRUE)
   structure(result, posterior_draws = matrix(draws, nrow(result)))
+}
+
+# Its default step is so short that a few rows on the trees' thresholds would decide an average slope. A method is not
+# told what it predicts for, so this looks at the calls under way.
+warn_of_narrow_slopes <- function() {
+  asks_for_slopes <- function(call) any(all.names(call[[1]]) %in% c("slopes", "avg_slopes", "plot_slopes"))
+  calls <- Filter(asks_for_slopes, sys.calls())
+  if (length(calls) && !"eps" %in% names(calls[[1]])) {
+    warn(
+      "This fit has trees, whose steps make slopes over a short distance erratic. ",
+      "Give `eps` about a tenth of the covariate's range, or use `vgpr_slopes()`."
+    )
+  }
 }
 
 # Its delta method would see only the linear mean, and miss nearly all the uncertainty.

@@ -30,11 +30,12 @@ families <- list(
 )
 families <- families[strsplit(Sys.getenv("VGPR_FAMILIES", toString(names(families))), ", *")[[1]]]
 
-# So many rows, of which the `first` are fitted and the rest added. Many groups are treated as wholes.
+# So many rows, of which the `first` are fitted and the rest added. Many groups are treated as wholes. A `step`
+# raises a corner of the covariates' square, which calls for trees.
 designs <- list(
   small = list(rows = 90), plain = list(rows = 700), long = list(rows = 15000),
   few_groups = list(rows = 1800, groups = 6), many_groups = list(rows = 750, groups = 150),
-  added = list(rows = 2800, first = 700)
+  added = list(rows = 2800, first = 700), step = list(rows = 2000, step = 2)
 )
 
 design_rows <- function(design) {
@@ -46,6 +47,7 @@ design_rows <- function(design) {
     shift <- rnorm(design$groups, sd = 0.7)[data$group]
     if (design$groups > 50) data$treated <- data$group %% 2
   }
+  if (length(design$step)) shift <- design$step * ((data$u > 0.35 & data$v < 0.6) - 0.4)
   transform(data, eta = cos(5 * data$u) + 1.8 * data$v^2 - 0.6 + effect * data$treated + shift)
 }
 
@@ -65,7 +67,7 @@ one_draw <- function(name, design) {
   c(
     covers = mean(band[, "lwr"] < family$truth(rows$eta) & family$truth(rows$eta) < band[, "upr"]),
     squared_z = ((estimate - effect) / error)^2, gap = abs(link(1) - link(0) - estimate) / error,
-    idle = any(grepl("idle", names(fit$selected)))
+    idle = any(grepl("idle", names(fit$selected))), trees = fit$refinements[["trees"]]
   )
 }
 
@@ -81,6 +83,7 @@ report <- function(label) {
 }
 
 print_header(
-  "design", "family", "95% intervals cover", "coefficient's z, RMS", "its gap to predict(), in SE", "idle selected"
+  "design", "family", "95% intervals cover", "coefficient's z, RMS", "its gap to predict(), in SE", "idle selected",
+  "with trees"
 )
 run_parts(lapply(setNames(nm = names(designs)), function(label) function() report(label)))

@@ -1,8 +1,11 @@
 # The league tables of docs/accuracy.md and docs/performance.md:  Rscript bench/league.R [part ...]
-# The parts are `tables`, against the recorded rivals; `times`, against ranger's; `seeds` and `others`, against rivals
-# that run here; and `padded`. Scores are kept in out/league, ours by commit, so a table resumes.
+# The parts are `tables`, against the recorded rivals; `times`, against ranger's; `splits`, `others` and `pmlb`, against
+# rivals that run here; and `padded`. VGPR_SEED seeds our fits. Scores are kept in out/league, ours by commit, so a
+# table resumes.
 
 source("bench/common.R")
+source("bench/rivals.R")
+seed <- as.integer(Sys.getenv("VGPR_SEED", 1))
 
 kept <- function(name, code) {
   file <- file.path("out", "league", paste0(name, ".rds"))
@@ -13,7 +16,7 @@ kept <- function(name, code) {
 
 fit_split <- function(split, family) {
   formula <- if (is.null(split$train$exposure)) y ~ . else y ~ . - exposure + offset(log(exposure))
-  set.seed(1)
+  set.seed(seed)
   suppressMessages(vgpr_fit(formula, split$train, family = family))
 }
 
@@ -41,45 +44,7 @@ run_vgpr <- function(case) {
   )
 }
 
-ours <- function(label, case) kept(paste(commit, label, sep = "-"), run_vgpr(case))
-
-forest <- function(split) {
-  ranger::ranger(y ~ ., split$train, probability = is.factor(split$train$y), num.threads = 2, verbose = FALSE)
-}
-
-# For regressions: CatBoost and LightGBM through bench/boosters.py, ranger, the Lasso and ridge.
-rival_scores <- function(case) {
-  predictions <- lapply(case$splits, function(split) {
-    x <- model.matrix(
-      ~ .,
-      Filter(function(column) length(unique(column)) > 1, rbind(split$train, split$test)[names(split$train) != "y"])
-    )
-    train <- seq_len(nrow(split$train))
-    linear <- function(alpha) {
-      predict(glmnet::cv.glmnet(x[train, ], split$train$y, alpha = alpha), x[-train, ], s = "lambda.min")
-    }
-    set.seed(1)
-    c(
-      boosted(split),
-      list(ranger = predict(forest(split), split$test)$predictions, lasso = linear(1), ridge = linear(0))
-    )
-  })
-  vapply(names(predictions[[1]]), function(rival) cases$table_score(case, lapply(predictions, `[[`, rival)), 1)
-}
-
-boosted <- function(split) {
-  files <- tempfile(c("train", "test"))
-  for (k in 1:2) {
-    # Levels are marked, so that those that look like numbers stay categories.
-    marked <- lapply(
-      split[[k]], function(column) if (is.factor(column)) paste0("level", as.integer(column)) else column
-    )
-    utils::write.csv(marked, files[k], row.names = FALSE)
-  }
-  lines <- python("bench/boosters.py", files)
-  if (length(lines) == 0) cat("(CatBoost or LightGBM is not installed, so their figures are missing.)\n")
-  if (length(lines)) as.list(utils::read.csv(text = lines))
-}
+ours <- function(label, case) kept(paste(commit, seed, label, sep = "-"), run_vgpr(case))
 
 report <- function(label, found, rivals) {
   ratio <- found$score / min(rivals, na.rm = TRUE)
@@ -128,11 +93,11 @@ times <- function() {
   }
 }
 
-against_rivals <- function(specs, seed) {
+against_rivals <- function(specs, split_seed) {
   if (!installed("ranger") || !installed("glmnet")) return()
   league(names(specs), function(name) {
-    case <- table_case(name, seed, spec = specs[[name]])
-    label <- paste0(name, "-", seed)
+    case <- table_case(name, split_seed, spec = specs[[name]])
+    label <- paste0(name, "-", split_seed)
     report(name, ours(label, case), kept(label, rival_scores(case)))
   })
 }
@@ -168,6 +133,29 @@ other_tables <- function() {
   )
 }
 
+# From the Penn Machine Learning Benchmarks (Olson and others 2017), whose repository's folder `datasets` VGPR_PMLB
+# names. The trees were developed on the last three tables, and no default on the others.
+pmlb <- function() {
+  folder <- Sys.getenv("VGPR_PMLB")
+  if (!dir.exists(folder)) return(cat("(VGPR_PMLB names no folder, so the PMLB tables are missing.)\n"))
+  spec_of <- function(name) {
+    data <- utils::read.delim(file.path(folder, name, paste0(name, ".tsv.gz")))
+    names(data) <- replace(paste0("x", seq_along(data)), names(data) == "target", "y")
+    # The names of regressions start with a number.
+    is_regression <- grepl("^[0-9]", name)
+    family <- if (is_regression) "gaussian" else if (length(unique(data$y)) == 2) "binomial" else "multinomial"
+    list(family, function(folder) data)
+  }
+  unseen <- c(
+    "197_cpu_act", "218_house_8L", "503_wind", "522_pm10", "537_houses", "547_no2", "666_rmftsa_ladata", "1028_SWD",
+    "690_visualizing_galaxy", "4544_GeographicalOriginalofMusic", "adult", "car", "connect_4", "contraceptive",
+    "credit_g", "pendigits", "satimage", "sleep", "tic_tac_toe", "yeast"
+  )
+  for (names in list(unseen, c("ann_thyroid", "segmentation", "kr_vs_kp"))) {
+    against_rivals(lapply(setNames(nm = names), spec_of), 1)
+  }
+}
+
 padded <- function() {
   print_header("table, padded to 1,000 columns", "alone", "padded", "ratio", "noise columns selected")
   for (name in c("concrete", "airfoil", "ames")) {
@@ -185,6 +173,6 @@ padded <- function() {
 }
 
 run_parts(list(
-  tables = recorded, times = times, seeds = function() against_rivals(cases$tables[is_gaussian], 3),
-  others = function() against_rivals(other_tables(), 1), padded = padded
+  tables = recorded, times = times, splits = function() against_rivals(cases$tables[is_gaussian], 3),
+  others = function() against_rivals(other_tables(), 1), pmlb = pmlb, padded = padded
 ))

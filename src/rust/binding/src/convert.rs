@@ -125,6 +125,7 @@ pub fn settings(list: &List) -> Outcome<Settings> {
             rotation: choice("rotation")?,
             warp_response: choice("warp_response")?,
         },
+        trees: choice("trees")?,
         kernel: kernel(list)?,
         m: list.optional("m")?.map(|m| m as usize),
         k: list.count("k")?,
@@ -223,6 +224,7 @@ pub fn fit(fit: &Fit) -> Robj {
         background_gain = refined.background_gain,
         typical_noise = refined.noise,
         adopted = refined.adopted.store(),
+        has_trees = refined.has_trees(),
         dispersion = refined.stack.as_ref().map_or(0.0, |stack| stack.likelihood.dispersion()),
         baseline = refined.stack.as_ref().map_or(Vec::new(), |stack| stack.likelihood.baseline()),
         calibration =

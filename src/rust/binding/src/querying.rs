@@ -19,6 +19,7 @@ fn response_model(model: &List) -> Outcome<ResponseModel> {
         family: Family::ALL[model.count("family")? - 1],
         dispersion: model.number("dispersion")?,
         baseline: model.numbers("baseline")?,
+        unordered_share: model.optional("unordered_share")?.unwrap_or_default(),
         time_scale: TimeScale {
             knots: model.numbers("knots")?,
             is_log: model.flag("is_log")?,

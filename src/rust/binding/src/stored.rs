@@ -3,9 +3,9 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Blocking, Budget, Estimate, Factor, Family, Kernel, Likelihood, Member, Name, Number, Points, Process,
-    ProcessParameters, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Solution, Stack, Warp,
-    Weight, Widening,
+    BinSet, Blocking, Budget, CentredMean, Estimate, Factor, Family, Folded, Forest, Kernel, Knots,
+    Likelihood, Member, Name, Node, Number, Points, Process, ProcessParameters, Ranks, Reading, Refinements,
+    ResponseWarp, Scaling, Score, Shares, Solution, Stack, Trees, Unordered, Warp, Weight, Widening,
 };
 
 use crate::fields::Fields;
@@ -106,9 +106,20 @@ stored!(Likelihood { family, parameters });
 stored!(Blocking { rows, anchors, few_levels, shares_levels });
 stored!(Budget { blocking, matrix_bytes });
 stored!(Widening { knots, logs });
+stored!(Knots { column, is_factor, values });
+stored!([Knots]);
+stored!([Vec<u32>]);
+stored!(Forest { knots, bin_sets, nodes, roots, levels });
+stored!(CentredMean { centre, beta });
+stored!(Shares { replaced, added, pivots, reach, noise, doubt, caps_variance });
+stored!(Folded { forest, folds });
+stored!(Trees { grown, linear_mean, shares, likelihood_of_processes });
+stored!(Unordered { grown, share });
 stored!(Stack {
     likelihood,
     members,
+    trees,
+    unordered,
     records,
     pooled,
     blocking,
@@ -152,3 +163,36 @@ macro_rules! flat {
 
 flat!(Estimate { value: f64, variance: f64 });
 flat!(Score { column: usize, level: f64, median: f64, reach: f64, centre: f64, scale: f64 });
+
+/// A forest is large, so its 32-bit words are kept as raw bytes, the least significant first.
+fn store_words(words: impl Iterator<Item = u32>) -> Robj {
+    Raw::from_bytes(&words.flat_map(u32::to_le_bytes).collect::<Vec<u8>>()).into()
+}
+
+fn restore_words<const COUNT: usize>(value: &Robj) -> Outcome<impl Iterator<Item = [u32; COUNT]>> {
+    let word = |bytes: &[u8], at: usize| u32::from_le_bytes(std::array::from_fn(|byte| bytes[4 * at + byte]));
+    let entries = value.as_raw_slice().ok_or("not raw bytes")?.chunks_exact(4 * COUNT);
+    Ok(entries.map(move |bytes| std::array::from_fn(|at| word(bytes, at))))
+}
+
+stored!(Vec<BinSet>, |own| store_words(own.iter().flat_map(|set| set.0)), |value| {
+    Ok(restore_words(value)?.map(BinSet).collect())
+});
+stored!(
+    Vec<Node>,
+    |own| store_words(own.iter().flat_map(|node| [
+        node.to_left,
+        node.knots,
+        node.bin_set,
+        node.value.to_bits()
+    ])),
+    |value| {
+        let node = |[to_left, knots, bin_set, bits]: [u32; 4]| Node {
+            to_left,
+            knots,
+            bin_set,
+            value: f32::from_bits(bits),
+        };
+        Ok(restore_words(value)?.map(node).collect())
+    }
+);

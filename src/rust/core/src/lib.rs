@@ -15,6 +15,8 @@ mod likelihood;
 
 mod model;
 
+mod trees;
+
 mod response;
 
 mod solvers;
@@ -48,8 +50,8 @@ pub use predict::{
 };
 pub use query::{Averages, Drawn, Intervals, Predictive, RowsForecast};
 pub use refine::{
-    Effects, Estimates, Factor, Forecast, Member, Name, Number, Process, ProcessParameters, Reading, Scaling,
-    Score, Stack, Weight, Widening,
+    CentredMean, Effects, Estimates, Factor, Folded, Forecast, Member, Name, Number, Process,
+    ProcessParameters, Reading, Scaling, Score, Shares, Stack, Trees, Unordered, Weight, Widening,
 };
 pub use response::{
     Beliefs, Calibration, Gaussian, Likelihood, Quantity, ResponseModel, ResponseWarp, SeenTime, TimeScale,
@@ -61,3 +63,4 @@ pub use support::points::Points;
 pub use support::random::Normals;
 pub use support::runtime::{Error, Progress, Result, Runtime};
 pub use support::simd::InstructionSet;
+pub use trees::{BinSet, Forest, Knots, Node};

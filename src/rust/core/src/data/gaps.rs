@@ -49,3 +49,16 @@ pub fn gap_table(values: Points, fills: &[f64]) -> Points {
         }
     })
 }
+
+/// A `table` that starts as [`gap_table`] made it, with NaN in the gaps again.
+pub(crate) fn with_gaps(mut table: Points, fills: &[f64]) -> Points {
+    let gappy = (0..fills.len()).filter(|&column| !fills[column].is_nan());
+    for (column, indicator) in gappy.zip(fills.len()..) {
+        for row in 0..table.len() {
+            if table.row(row)[indicator] == 1.0 {
+                table.row_mut(row)[column] = f64::NAN;
+            }
+        }
+    }
+    table
+}

@@ -8,6 +8,7 @@ mod replicates;
 mod sample;
 
 pub use covariates::{Column, Covariates};
+pub(crate) use gaps::with_gaps;
 pub use gaps::{gap_fills, gap_table};
 pub use grouping::Grouping;
 pub(crate) use repeats::Records;

@@ -36,6 +36,11 @@ impl Family {
     pub(crate) fn has_baseline(self) -> bool {
         matches!(self, Self::Ordinal | Self::Survival)
     }
+
+    /// Whether a response is a measurement or a count, which can fix its linear predictor to any precision.
+    pub(crate) fn has_amounts(self) -> bool {
+        matches!(self, Self::Gaussian | Self::Poisson | Self::NegativeBinomial | Self::Gamma)
+    }
 }
 
 /// One response as it was observed: a number, a proportion, or a class counted from zero.
@@ -160,6 +165,14 @@ impl Sample {
 
     pub(crate) fn is_gaussian(&self) -> bool {
         self.outcomes.family == Family::Gaussian
+    }
+
+    /// Whether the function of the covariates has only a constant beside it, and no coefficients or random effects.
+    pub(crate) fn is_function_alone(&self) -> bool {
+        // An intercept that was scaled by weights varies in its last bits.
+        let are_equal = |(own, first): (&f64, &f64)| (own - first).abs() <= 1e-9 * first.abs();
+        let is_constant = |row: usize| self.data.row(row).iter().zip(self.data.row(0)).skip(1).all(are_equal);
+        self.groupings.is_empty() && (0..self.len()).all(is_constant)
     }
 
     pub(crate) fn subset(&self, observations: &[u32]) -> Self {

@@ -101,7 +101,7 @@ fn complete(
     report.converged &= !refined.is_unfinished;
     if let Some(estimates) = &refined.estimates {
         report.beta.clone_from(&estimates.beta);
-        if !report.is_glm || refined.adopted.background {
+        if !report.is_glm || refined.has_process_beyond(report.model.terms.len()) {
             report.beta_covariances.clone_from(&estimates.beta_covariances);
         }
     }
@@ -120,6 +120,10 @@ fn complete(
         calibration = Calibration::of(
             errors.filter(|pair| is_ordinary(pair.1)).map(|pair| pair.0 * checks.optimism.exp()).collect(),
         );
+        // Trees lower the errors, but leave coefficients and groups' effects as uncertain as the processes have them.
+        if refined.has_trees() && !records.sample.is_function_alone() {
+            calibration = calibration.no_narrower();
+        }
     }
     let fills = report.model.terms.iter().map(|term| problem.covariates.fill(term.column)).collect();
     Ok(Fit {
@@ -165,6 +169,7 @@ fn gaussian(
     // GpGp's fields cannot say what share of the mean a copied record has.
     let needs_stack = !records.copies.is_empty()
         || problem.settings.budget.blocking.is_some()
+        || problem.settings.trees == Some(true)
         || plain.is_too_noisy_for_neighbors(unexplained);
     let may_gain =
         may_refine && unexplained > NEGLIGIBLE_SHARE * problem.sample.len().min(POOLED_ROWS) as f64 / 1000.0;

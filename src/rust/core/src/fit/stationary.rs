@@ -196,7 +196,14 @@ impl<'a> Stationary<'a> {
             (model.beta.len() + free + if free > 0 { 2 } else { 0 }) as f64 / records.sample.len() as f64;
         Ok((
             Planned { m: plan.m, global },
-            Checks { observations: drawn, counts: Vec::new(), forecast, of_new_groups: None, optimism },
+            Checks {
+                observations: drawn,
+                counts: Vec::new(),
+                forecast,
+                of_new_groups: None,
+                population: None,
+                optimism,
+            },
         ))
     }
 }

@@ -83,6 +83,8 @@ pub struct Settings {
     /// Whether every prediction is for a new group, so that a group is left out whole.
     pub predicts_new_groups: bool,
     pub refinements: Refinements<Option<bool>>,
+    /// The same choice for the trees, which are no part of a process.
+    pub trees: Option<bool>,
     pub budget: Budget,
     pub seed: u64,
 }
@@ -109,6 +111,7 @@ impl Default for Settings {
             reselects: true,
             predicts_new_groups: true,
             refinements: Refinements::default(),
+            trees: None,
             budget: Budget::default(),
             seed: 0,
         }

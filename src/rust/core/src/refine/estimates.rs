@@ -4,9 +4,10 @@
 use faer::{Mat, MatRef};
 
 use super::features::Features;
+use super::forecast::Weight;
 use super::parameters::Name;
 use super::posterior::Posterior;
-use super::stack::{Member, Weight};
+use super::stack::Member;
 use crate::data::{Estimate, Family, Grouping};
 use crate::solvers::{Conditioned, LevelBeliefs};
 use crate::support::points::{Points, all_rows};

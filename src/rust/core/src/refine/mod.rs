@@ -41,7 +41,11 @@ mod finish;
 
 mod neighbors;
 
+mod forecast;
+
 mod widening;
+
+mod tree_members;
 
 mod stack;
 
@@ -63,6 +67,8 @@ mod stacking;
 
 mod refined;
 
+mod trees;
+
 mod refiner;
 
 #[cfg(test)]
@@ -72,6 +78,7 @@ pub(crate) use columns::{FEW_COLUMNS, open_columns};
 pub use estimates::{Effects, Estimates};
 pub(crate) use features::Features;
 pub use features::{Factor, Number, Reading, Score};
+pub use forecast::{Forecast, Weight};
 pub(crate) use neighbors::{Neighbors, may_gain_by_neighbors};
 pub(crate) use observation::{Observed, State};
 pub use parameters::{Name, Parameters as ProcessParameters};
@@ -81,6 +88,9 @@ pub(crate) use posterior::{Exact, Posterior, Propagation};
 pub use process::Process;
 pub use refined::{Checks, Refined};
 pub(crate) use refiner::refine;
-pub use stack::{Forecast, Member, Scaling, Stack, Weight};
+pub use stack::{Member, Scaling, Stack};
 pub(crate) use stacking::{HeldOut, Stacking};
+pub(crate) use tree_members::Functions;
+pub use tree_members::{CentredMean, Folded, Shares, Trees, Unordered};
+pub(crate) use trees::best_unordered_share;
 pub use widening::Widening;

@@ -15,7 +15,7 @@ use crate::response::Beliefs;
 use crate::solvers::{Anchored, Conditioned, Equations, LevelBeliefs, ModelRows, Solution};
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::Bulk;
+use crate::support::stats::{Bulk, dot};
 
 /// The pseudo-data have settled when a sweep promises less than this log-likelihood a row. Under a thousand rows a
 /// sweep is cheap, and the bar falls with the square of their number.
@@ -267,6 +267,56 @@ impl Posterior {
             Ok(data.iter().zip(errors).map(belief).collect())
         };
         self.equations(runtime)?.into_iter().enumerate().map(of_function).collect()
+    }
+
+    /// For each latent function, the random effects in what [`Self::left_out`] says of each record; none if it knows of
+    /// none. Where `groups` are left out whole, those are the effects that cross them.
+    pub fn left_out_effects(
+        &self,
+        runtime: &Runtime,
+        groups: Option<&[u32]>,
+        solutions: &[Solution],
+    ) -> Result<Vec<Vec<f64>>> {
+        let is_known = |own: &Grouping| groups.is_none_or(|groups| !own.is_within(groups));
+        let known: Vec<&Grouping> =
+            self.anchored.levels.loadings.iter().filter(|own| is_known(own)).collect();
+        if known.is_empty() {
+            return Ok(Vec::new());
+        }
+        let without_rows = self.left_out(runtime, None, solutions)?;
+        let of_function = |(function, given): (usize, &Conditioned)| {
+            let weights = solutions.get(function).map_or(&given.alpha, |own| &own.weights);
+            let means: Vec<Points> = known.iter().map(|own| own.totals(weights)).collect();
+            let leverages = self.anchored.leverages_on_effects(runtime, given, is_known)?;
+            let of_row = |row: usize| {
+                let fitted: f64 = known.iter().zip(&means).map(|(own, means)| own.effect(means, row)).sum();
+                fitted - leverages[row] * (self.data[function][row].value - without_rows[function][row].value)
+            };
+            Ok((0..leverages.len()).map(of_row).collect())
+        };
+        self.given.iter().enumerate().map(of_function).collect()
+    }
+
+    /// What would be said of each record if all its groups were new. Its own of the `groups` is left out, or else its level
+    /// of the coarsest grouping.
+    pub fn of_new_groups(&self, runtime: &Runtime, groups: Option<&[u32]>) -> Result<Beliefs> {
+        let Self { anchored, given, .. } = self;
+        let loadings = &anchored.levels.loadings;
+        let coarsest =
+            &loadings.iter().min_by_key(|own| own.levels()).expect("the rows come in groups").codes;
+        let groups = groups.unwrap_or(coarsest);
+        let mut beliefs = self.left_out(runtime, Some(groups), &[])?;
+        // The effects that cross the left-out groups are still known, and go back to their prior.
+        for (beliefs, given) in beliefs.iter_mut().zip(given) {
+            for crossed in loadings.iter().filter(|own| !own.is_within(groups)) {
+                let means = crossed.totals(&given.alpha);
+                for (row, belief) in beliefs.iter_mut().enumerate() {
+                    belief.value -= crossed.effect(&means, row);
+                    belief.variance += dot(crossed.design.row(row), crossed.design.row(row));
+                }
+            }
+        }
+        Ok(beliefs)
     }
 
     /// The degrees of freedom of the first latent function, less those of its random effects. A row's share is its

@@ -2,8 +2,9 @@
 
 use super::columns::FEW_COLUMNS;
 use super::estimates::Estimates;
+use super::forecast::{Forecast, Weight};
 use super::sampling::Drawn;
-use super::stack::{Forecast, Stack, Weight};
+use super::stack::Stack;
 use super::stacking::{HeldOut, Stacking};
 use super::trial::{Setting, Trial};
 use super::widening::Widening;
@@ -43,6 +44,17 @@ pub struct Refined {
     pub noise: f64,
 }
 
+impl Refined {
+    /// Whether some process reads more than the table's first `own` columns.
+    pub(crate) fn has_process_beyond(&self, own: usize) -> bool {
+        self.stack.iter().flat_map(|stack| &stack.members).any(|member| member.process.reads_beyond(own))
+    }
+
+    pub fn has_trees(&self) -> bool {
+        self.stack.as_ref().is_some_and(|stack| stack.trees.is_some() || stack.unordered.is_some())
+    }
+}
+
 /// Some records, each forecast from the others.
 #[derive(Debug, Clone, Default)]
 pub struct Checks {
@@ -52,7 +64,9 @@ pub struct Checks {
     pub forecast: Forecast,
     /// The same if all their groups were new, where they are otherwise forecast with their groups' effects.
     pub of_new_groups: Option<Forecast>,
-    /// The log-likelihood a row by which that flatters the model.
+    /// The processes' forecast without its random effects, where it has some and trees may follow.
+    pub population: Option<Forecast>,
+    /// The log-likelihood a row by which the forecast flatters the model.
     pub optimism: f64,
 }
 
@@ -191,11 +205,14 @@ impl Blend {
         let table = problem
             .covariates
             .filled_table(&others, if adopted.background { &problem.sample.rows } else { &[] });
-        let mut of_new_groups = Vec::new();
+        let (mut of_new_groups, mut populations) = (Vec::new(), Vec::new());
         let (mut members, mut estimates) = (Vec::new(), Vec::new());
         for (trial, (weight, alone)) in trials.into_iter().zip(weights.into_iter().zip(alone)) {
             if weight.counts() && !pool.sample.groupings.is_empty() && !settings.predicts_new_groups {
                 of_new_groups.push((weight, trial.as_of_new_groups(problem.runtime, pool)?));
+            }
+            if weight.counts() && !pool.sample.groupings.is_empty() && settings.trees != Some(false) {
+                populations.push((weight, trial.left_out_population(setting)?));
             }
             if self.needs_stack && (weight.counts() || alone.counts()) {
                 let (member, own) = trial.into_member(problem.runtime, weight, alone)?;
@@ -205,6 +222,8 @@ impl Blend {
         }
         let stack = self.needs_stack.then(|| Stack {
             members,
+            trees: None,
+            unordered: None,
             records: pool.records.observations.clone(),
             pooled: pool.len(),
             blocking: setting.blocking(),
@@ -231,13 +250,17 @@ impl Blend {
             checks: Checks {
                 observations: pool.records.observations[..checked].to_vec(),
                 counts: pool.records.counts.iter().copied().take(checked).collect(),
-                of_new_groups: (!of_new_groups.is_empty())
-                    .then(|| Forecast::blend(of_new_groups.iter().map(|(weight, own)| (*weight, own)))),
+                of_new_groups: blend_of(&of_new_groups),
+                population: blend_of(&populations),
                 forecast,
                 optimism,
             },
         })
     }
+}
+
+fn blend_of(parts: &[(Weight, Forecast)]) -> Option<Forecast> {
+    (!parts.is_empty()).then(|| Forecast::blend(parts.iter().map(|(weight, own)| (*weight, own))))
 }
 
 /// One warp shapes the intervals. It has the median power of some `warps` with their weights.
@@ -253,7 +276,7 @@ fn median_warp(warps: impl Iterator<Item = (ResponseWarp, f64)>) -> ResponseWarp
 }
 
 /// What stands in a gap of each of the `columns`, whose values are in the `table`: no level, or the median.
-fn fills(problem: &Problem, columns: &[usize], table: &Points) -> Vec<f64> {
+pub(super) fn fills(problem: &Problem, columns: &[usize], table: &Points) -> Vec<f64> {
     let fill = |(at, &column): (usize, &usize)| match problem.covariates.fill(column) {
         fill if !fill.is_nan() => fill,
         _ if problem.covariates.levels(column).is_some() => 0.0,

@@ -4,14 +4,15 @@ use super::ascent::Steps;
 use super::columns::{FEW_COLUMNS, Others, others};
 use super::designs::Kind;
 use super::features::Features;
+use super::forecast::Weight;
 use super::observation::State;
 use super::plain::{Report, fit};
 use super::pool::{Layout, Pool};
 use super::process::Design;
 use super::refined::{Blend, Refined};
 use super::sampling::{self, Drawn, SAMPLED_COLUMNS};
-use super::stack::Weight;
 use super::stacking::{HeldOut, Stacking};
+use super::trees::TreeTrial;
 use super::trial::{Setting, Start, Trial};
 use crate::data::Sample;
 use crate::model::budget::{KEPT_VALUES, MATRIX_BYTES, SAMPLED_ROWS, Sampling};
@@ -110,8 +111,23 @@ pub(crate) fn refine(
     }
     let blend = refiner.conclude(trials, &weights, others.are_promising)?;
     let own = refiner.own_columns();
-    let refined = blend.with_drawn(setting, drawn, own)?.into_refined(setting, own)?;
-    Ok((Refined { leading: others.leading, ..refined }, report))
+    let mut refined = blend.with_drawn(setting, drawn, own)?.into_refined(setting, own)?;
+    refined.leading = others.leading;
+
+    if problem.settings.trees.unwrap_or(pool.len() >= FEWEST_ROWS) {
+        problem.runtime.report("Growing trees", own);
+        let trees = TreeTrial { setting, selection_bias: refiner.selection_bias };
+        if refined.stack.is_some() {
+            trees.improve(&mut refined)?;
+        } else if trees.would_gain(&refined, &refiner.start.beta)? {
+            // Only the plain model's rough errors are known so far, so the trees must prove themselves against its stack.
+            let (stacked, report) = refine(problem, sample, plain, selection, true)?;
+            if stacked.has_trees() {
+                return Ok((stacked, report));
+            }
+        }
+    }
+    Ok((refined, report))
 }
 
 /// The heaviest fit first. The others index many records only if it has gained by that, and while the budget has room.

@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 
-use super::stack::{Forecast, Weight};
+use super::forecast::{Forecast, Weight};
 use crate::data::{Estimate, Outcomes, Sample, noise_at};
 use crate::model::budget::CHECKED_ROWS;
 use crate::response::{Beliefs, Likelihood, Site};
@@ -31,6 +31,9 @@ pub(crate) struct HeldOut {
     pub optimism: f64,
 }
 
+/// Each row's loss: minus its log score and, before that, a Gaussian response's squared error.
+pub(crate) type Losses = Vec<Vec<f64>>;
+
 pub(crate) struct Stacking<'a> {
     pub runtime: &'a Runtime,
     pub random: Random,
@@ -42,6 +45,11 @@ pub(crate) struct Stacking<'a> {
 }
 
 impl Stacking<'_> {
+    /// Of other `fits` at the same rows.
+    pub fn with_fits(&self, fits: Vec<HeldOut>) -> Self {
+        Self { fits, random: self.random.clone(), ..*self }
+    }
+
     pub fn blend(&self, weights: &[Weight]) -> HeldOut {
         let forecast =
             Forecast::blend(weights.iter().zip(&self.fits).map(|(&weight, fit)| (weight, &fit.forecast)));
@@ -89,7 +97,7 @@ impl Stacking<'_> {
     }
 
     /// The responses or their pseudo-data, with the variances by which their errors are divided.
-    fn data(&self, forecast: &Forecast) -> Result<Beliefs> {
+    pub(super) fn data(&self, forecast: &Forecast) -> Result<Beliefs> {
         let (sample, beliefs) = (self.sample, forecast.with_noise());
         if sample.is_gaussian() {
             let datum = |(row, belief): (usize, &Estimate)| Estimate {
@@ -184,8 +192,7 @@ impl Stacking<'_> {
         shares
     }
 
-    /// Each row's loss: minus its log score and, before that, a Gaussian response's squared error.
-    pub fn losses(&self, weights: &[Weight]) -> Result<Vec<Vec<f64>>> {
+    pub fn losses(&self, weights: &[Weight]) -> Result<Losses> {
         let (HeldOut { forecast, optimism }, sample) = (self.blend(weights), self.sample);
         let rows = all_rows(forecast.noise.len());
         if !sample.is_gaussian() {
@@ -209,20 +216,22 @@ impl Stacking<'_> {
         Ok(<[Vec<f64>; 2]>::from((0..rows.len()).map(of_row).unzip::<f64, f64, _, _>()).into())
     }
 
-    pub fn losses_of(&self, fit: usize) -> Result<Vec<Vec<f64>>> {
+    pub fn losses_of(&self, fit: usize) -> Result<Losses> {
         self.losses(&(0..self.fits.len()).map(|at| Weight::of_both(f64::from(at == fit))).collect::<Vec<_>>())
     }
 
-    /// The log-likelihood a row that one `fit` gains over an `other`: by its means, and by its whole distribution. The two
-    /// differ only for a Gaussian response.
+    /// Minus the log-likelihood a row: by the means, and by the whole distribution. The two differ only for a Gaussian
+    /// response.
+    pub fn losses_a_row(&self, losses: &Losses) -> [f64; 2] {
+        let counts = self.evidence.first_counts(losses[0].len());
+        let mean = |loss: usize| dot(&counts, &losses[loss]) / counts.iter().sum::<f64>();
+        if self.sample.is_gaussian() { [0.5 * mean(0).ln(), mean(1)] } else { [mean(0); 2] }
+    }
+
+    /// How far one `fit` lowers those below an `other`'s.
     pub fn gains_a_row(&self, fit: usize, other: usize) -> Result<[f64; 2]> {
-        let mean_losses = |fit: usize| -> Result<[f64; 2]> {
-            let losses = self.losses_of(fit)?;
-            let counts = self.evidence.first_counts(losses[0].len());
-            let mean = |loss: usize| dot(&counts, &losses[loss]) / counts.iter().sum::<f64>();
-            Ok(if self.sample.is_gaussian() { [0.5 * mean(0).ln(), mean(1)] } else { [mean(0); 2] })
-        };
-        let (own, theirs) = (mean_losses(fit)?, mean_losses(other)?);
+        let (own, theirs) =
+            (self.losses_a_row(&self.losses_of(fit)?), self.losses_a_row(&self.losses_of(other)?));
         Ok([0, 1].map(|loss| theirs[loss] - own[loss]))
     }
 
@@ -230,27 +239,33 @@ impl Stacking<'_> {
     /// second; and the share of the first loss that it removes.
     pub fn advantage(&self, richer: &[Weight], simpler: &[Weight]) -> Result<(f64, f64)> {
         let (before, after) = (self.losses(simpler)?, self.losses(richer)?);
-        let gains = |loss: usize| {
-            before[loss].iter().zip(&after[loss]).map(|(before, after)| before - after).collect::<Vec<f64>>()
+        let t_of = |loss: usize| self.t_of_gain(&before, &after, loss) - loss as f64;
+        Ok(((0..before.len()).map(t_of).fold(f64::MIN, f64::max), self.share_removed(&before, &after)))
+    }
+
+    /// The t statistic of the fall in one `loss`, whose error is widened by what is negligible.
+    pub fn t_of_gain(&self, before: &Losses, after: &Losses, loss: usize) -> f64 {
+        let gains: Vec<f64> =
+            before[loss].iter().zip(&after[loss]).map(|(before, after)| before - after).collect();
+        let counts = self.evidence.first_counts(gains.len());
+        let size: f64 = counts.iter().sum();
+        // A squared error is turned into a log-likelihood.
+        let unit = if loss + 1 < before.len() { 0.5 * size / dot(&counts, &before[0]) } else { 1.0 };
+        let total = dot(&gains, &counts);
+        let spread = match self.evidence.counts.is_empty() {
+            true => Some(total / t_statistic(&gains, self.sample.groups.as_deref()))
+                .filter(|spread| spread.is_finite())
+                .unwrap_or(0.0),
+            false => gains.iter().zip(&counts).map(|(gain, count)| gain * gain * count).sum::<f64>().sqrt(),
         };
-        let counts = self.evidence.first_counts(gains(0).len());
-        let (size, whole) = (counts.iter().sum::<f64>(), dot(&counts, &before[0]));
-        let t_of = |loss: usize| {
-            // A squared error is turned into a log-likelihood.
-            let (gains, unit) = (gains(loss), if loss + 1 < before.len() { 0.5 * size / whole } else { 1.0 });
-            let total = dot(&gains, &counts);
-            let spread = match self.evidence.counts.is_empty() {
-                true => Some(total / t_statistic(&gains, self.sample.groups.as_deref()))
-                    .filter(|spread| spread.is_finite())
-                    .unwrap_or(0.0),
-                false => {
-                    gains.iter().zip(&counts).map(|(gain, count)| gain * gain * count).sum::<f64>().sqrt()
-                }
-            };
-            unit * total / (unit * spread).hypot(NEGLIGIBLE_GAIN.hypot(NEGLIGIBLE_GAIN_A_ROW * size))
-        };
-        let t = (0..before.len()).map(|loss| t_of(loss) - loss as f64).fold(f64::MIN, f64::max);
-        Ok((t, dot(&gains(0), &counts) / whole.abs()))
+        unit * total / (unit * spread).hypot(NEGLIGIBLE_GAIN.hypot(NEGLIGIBLE_GAIN_A_ROW * size))
+    }
+
+    /// The share by which the first loss falls.
+    pub fn share_removed(&self, before: &Losses, after: &Losses) -> f64 {
+        let gains: Vec<f64> = before[0].iter().zip(&after[0]).map(|(before, after)| before - after).collect();
+        let counts = self.evidence.first_counts(gains.len());
+        dot(&gains, &counts) / dot(&counts, &before[0]).abs()
     }
 }
 

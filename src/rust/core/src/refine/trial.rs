@@ -4,20 +4,21 @@ use super::ascent::Steps;
 use super::estimates::Estimates;
 use super::features::Features;
 use super::finish::Finisher;
+use super::forecast::{Forecast, Weight};
 use super::learn::Learner;
 use super::observation::{Observed, State};
 use super::parameters::Name;
 use super::pool::{Layout, Pool};
 use super::posterior::{Exact, Posterior, Propagation};
 use super::process::{Design, Process};
-use super::stack::{Forecast, Member, Scaling, Weight};
+use super::stack::{Member, Scaling};
 use crate::data::{Estimate, noise_at, pick};
 use crate::model::budget::Blocking;
 use crate::model::{Model, Problem};
 use crate::response::{Beliefs, Likelihood, likeliest_noise};
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::{Bulk, dot};
+use crate::support::stats::Bulk;
 
 const FINISHING_STEPS: usize = 60;
 
@@ -296,27 +297,19 @@ impl Trial {
 
     /// Each pooled row as it would be forecast if all its groups were new.
     pub fn as_of_new_groups(&self, runtime: &Runtime, pool: &Pool) -> Result<Forecast> {
-        let Posterior { anchored, given, .. } = &self.posterior;
-        let loadings = &anchored.levels.loadings;
-        let coarsest =
-            &loadings.iter().min_by_key(|own| own.levels()).expect("the rows come in groups").codes;
-        let groups = pool.sample.groups.as_ref().unwrap_or(coarsest);
-        let mut beliefs = self.posterior.left_out(runtime, Some(groups), &[])?;
-        // The effects that cross the left-out groups are still known, and go back to their prior.
-        for (beliefs, given) in beliefs.iter_mut().zip(given) {
-            for crossed in loadings.iter().filter(|own| !own.is_within(groups)) {
-                let means = crossed.totals(&given.alpha);
-                for (row, belief) in beliefs.iter_mut().enumerate() {
-                    belief.value -= crossed.effect(&means, row);
-                    belief.variance += dot(crossed.design.row(row), crossed.design.row(row));
-                }
-            }
-        }
+        let beliefs = self.posterior.of_new_groups(runtime, pool.sample.groups.as_deref())?;
         let State { process, likelihood, .. } = &self.state;
         let mut forecast =
             self.scaling.forecast(process, likelihood.family, (&self.features, &pool.rows()), beliefs);
         forecast.take_groups_as_new(process);
         Ok(forecast)
+    }
+
+    /// Its left-out forecast without the random effects.
+    pub fn left_out_population(&self, Setting { problem, pool, .. }: Setting) -> Result<Forecast> {
+        let groups = pool.sample.groups.as_deref().filter(|_| problem.settings.predicts_new_groups);
+        let effects = self.posterior.left_out_effects(problem.runtime, groups, &self.exact.solutions)?;
+        Ok(self.left_out.clone().without(&effects))
     }
 
     pub fn into_member(

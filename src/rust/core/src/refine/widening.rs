@@ -1,6 +1,6 @@
 //! What is left of a pattern in the sizes of a Gaussian fit's standardised errors, as a function of the prediction.
 
-use super::stack::Forecast;
+use super::forecast::Forecast;
 use crate::data::Estimate;
 use crate::support::random::mixed;
 use crate::support::stats::{mean, quantile};

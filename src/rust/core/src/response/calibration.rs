@@ -59,6 +59,14 @@ impl Calibration {
         (of(&self.lower), of(&self.upper))
     }
 
+    /// Of the same shape, but with 95% intervals at least as wide as the model's own.
+    pub(crate) fn no_narrower(mut self) -> Self {
+        let narrowing = self.stretch[USUAL].clamp(f64::MIN_POSITIVE, 1.0);
+        let factors = self.stretch.iter_mut().chain(&mut self.lower).chain(&mut self.upper);
+        factors.for_each(|factor| *factor /= narrowing);
+        self
+    }
+
     pub(crate) fn of(mut errors: Vec<f64>) -> Self {
         let n = errors.len() as f64;
         let mut found = Self::default();

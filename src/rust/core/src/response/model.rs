@@ -8,6 +8,7 @@ use super::gamma::Gamma;
 use super::gaussian::Gaussian;
 use super::multinomial::Softmax;
 use super::ordinal::{Cumulative, OrderedChances};
+use super::partly_ordered::{FirstLink, PartlyOrdered};
 use super::times::{Outliving, RelativeRisk, SeenTime, TimeQuantiles, TimeScale, Times};
 use crate::data::Family;
 
@@ -18,6 +19,8 @@ pub struct ResponseModel {
     pub dispersion: f64,
     /// The thresholds of ordered classes, or the logarithm of the cumulative hazard at the knots.
     pub baseline: Vec<f64>,
+    /// The share of ordered classes' chances that comes from trees which ignore their order.
+    pub unordered_share: f64,
     pub time_scale: TimeScale,
     pub gaussian: Gaussian,
 }
@@ -46,6 +49,10 @@ impl ResponseModel {
         Times::new(&self.time_scale, &self.baseline)
     }
 
+    fn partly_ordered<C: Curve>(&self, ordered: C, unordered: Softmax) -> PartlyOrdered<C> {
+        PartlyOrdered { ordered, unordered, share: self.unordered_share }
+    }
+
     pub(crate) fn distribution(&self) -> Box<dyn Distribution + '_> {
         match self.family {
             Family::Gaussian => Box::new(self.gaussian.clone()),
@@ -56,6 +63,9 @@ impl ResponseModel {
                 Box::new(Counts { size: (self.dispersion > 0.0).then(|| self.dispersion.recip()) })
             }
             Family::Gamma => Box::new(Gamma { shape: self.dispersion.recip() }),
+            Family::Ordinal if self.unordered_share > 0.0 => {
+                Box::new(Classes(self.partly_ordered(OrderedChances(&self.baseline), Softmax::default())))
+            }
             Family::Ordinal => Box::new(Classes(OrderedChances(&self.baseline))),
             Family::Survival => Box::new(self.times()),
         }
@@ -64,6 +74,10 @@ impl ResponseModel {
     /// Runs `work` on the curve of a `quantity`.
     pub(crate) fn with_curve<T>(&self, quantity: &Quantity, work: impl FnOnce(&dyn Curve) -> T) -> T {
         match quantity {
+            Quantity::Link if self.unordered_share > 0.0 => work(&FirstLink),
+            Quantity::Cumulative if self.unordered_share > 0.0 => {
+                work(&self.partly_ordered(Cumulative(&self.baseline), Softmax::cumulative()))
+            }
             Quantity::Link if self.family != Family::Gaussian => work(&Links),
             Quantity::Mean | Quantity::Link => work(self.distribution().mean()),
             Quantity::Cumulative => work(&Cumulative(&self.baseline)),

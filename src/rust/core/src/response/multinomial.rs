@@ -23,6 +23,8 @@ const MATCHING_STEPS: usize = 3;
 pub(super) struct Softmax {
     integration_points: OnceLock<Points>,
     quantile_points: OnceLock<Points>,
+    /// Whether each column is the chance of its class or an earlier one.
+    is_cumulative: bool,
 }
 
 /// A fixed Latin hypercube of standard normals, with its mirror image.
@@ -38,17 +40,28 @@ fn hypercube(classes: usize, pairs: usize) -> Points {
     Points::from_fn(2 * pairs, classes, normal)
 }
 
-/// The chances at each of some standard `normals`.
-fn chances_at(normals: &Points, links: &[Estimate]) -> Points {
-    let sds: Vec<f64> = links.iter().map(|link| link.variance.sqrt()).collect();
-    let mut chances = Points::from_fn(normals.len(), links.len(), |point, class| {
-        links[class].value + sds[class] * normals.row(point)[class]
-    });
-    (0..normals.len()).for_each(|point| _ = normalize(chances.row_mut(point)));
-    chances
-}
-
 impl Softmax {
+    pub fn cumulative() -> Self {
+        Self { is_cumulative: true, ..Self::default() }
+    }
+
+    fn turn_into_chances(&self, links: &mut [f64]) {
+        normalize(links);
+        if self.is_cumulative {
+            (1..links.len()).for_each(|class| links[class] = (links[class] + links[class - 1]).min(1.0));
+        }
+    }
+
+    /// At each of some standard `normals`.
+    fn chances_at(&self, normals: &Points, links: &[Estimate]) -> Points {
+        let sds: Vec<f64> = links.iter().map(|link| link.variance.sqrt()).collect();
+        let mut chances = Points::from_fn(normals.len(), links.len(), |point, class| {
+            links[class].value + sds[class] * normals.row(point)[class]
+        });
+        (0..normals.len()).for_each(|point| self.turn_into_chances(chances.row_mut(point)));
+        chances
+    }
+
     /// Beliefs about the links whose softmax is the mean one over the row's noise. The noise shrinks each contrast about
     /// as for a probit. That rule is one for two classes, so the links then move until the mean chances are right.
     fn without_noise(&self, row: &RowForecast) -> Vec<Estimate> {
@@ -75,7 +88,7 @@ impl Softmax {
 impl Curve for Softmax {
     fn at(&self, links: &[f64]) -> Vec<f64> {
         let mut chances = links.to_vec();
-        normalize(&mut chances);
+        self.turn_into_chances(&mut chances);
         chances
     }
 
@@ -86,7 +99,7 @@ impl Curve for Softmax {
             return self.at(&values).into_iter().map(Estimate::exactly).collect();
         }
         let chances =
-            chances_at(self.integration_points.get_or_init(|| hypercube(links.len(), PAIRS)), links);
+            self.chances_at(self.integration_points.get_or_init(|| hypercube(links.len(), PAIRS)), links);
         let of_class = |class: usize| {
             let own = chances.column(class);
             Estimate { value: mean(&own).min(1.0), variance: standard_deviation(&own).powi(2) }
@@ -100,7 +113,7 @@ impl Curve for Softmax {
 
     fn interval(&self, row: &RowForecast, level: f64) -> Vec<(f64, f64)> {
         let normals = self.quantile_points.get_or_init(|| hypercube(row.links.len(), QUANTILE_PAIRS));
-        let chances = chances_at(normals, &self.without_noise(row));
+        let chances = self.chances_at(normals, &self.without_noise(row));
         let of_class = |class: usize| {
             let mut own = chances.column(class);
             let rank = |share: f64| ((share * normals.len() as f64) as usize).min(normals.len() - 1);

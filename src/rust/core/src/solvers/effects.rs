@@ -1,13 +1,15 @@
 //! The posterior of each level's random effect, in units of its prior.
 
-use faer::{Mat, MatRef};
+use faer::{ColRef, Mat, MatRef};
 
 use super::anchored::Anchored;
 use super::conditioned::{Conditioned, Factored};
 use super::levels::Home;
+use crate::data::Grouping;
 use crate::support::dense::product;
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::dot;
 
 /// Beliefs about the standard normal v behind one grouping's effects, with a row for each level.
 pub(crate) struct LevelBeliefs {
@@ -51,6 +53,50 @@ impl Anchored {
             fill(beliefs[level.grouping].covariances.row_mut(level.code as usize), level.matrix.as_ref());
         }
         Ok(beliefs)
+    }
+
+    /// How far each row's own random effects follow its datum: the diagonal of ZZᵀK⁻¹, for the loadings Z of the
+    /// groupings that `count`.
+    pub fn leverages_on_effects(
+        &self,
+        runtime: &Runtime,
+        given: &Conditioned,
+        counts: impl Fn(&Grouping) -> bool,
+    ) -> Result<Vec<f64>> {
+        let groupings: Vec<_> = self.levels.loadings.iter().enumerate().filter(|own| counts(own.1)).collect();
+        let of_block = |at: usize, block: &Factored| {
+            let (rows, absorbed) = (&self.cells.members[at], given.absorbed(block));
+            // The block's corner of K⁻¹ is that of D⁻¹ less the squares of what is absorbed.
+            let mut own_precision = None;
+            let mut leverages = vec![0.0; rows.len()];
+            for &(index, grouping) in &groupings {
+                let loadings = |place: usize| grouping.design.row(rows[place] as usize);
+                for members in grouping.members(rows) {
+                    let home = self.levels.home(index, grouping.codes[rows[members[0]] as usize]);
+                    for &place in &members {
+                        let by_feature = |column: ColRef<f64>| column.transpose() * absorbed.col(place);
+                        leverages[place] += if let Home::Feature(first) = home {
+                            let columns = given.level_columns.subcols(first, grouping.design.dim());
+                            dot(loadings(place), &columns.col_iter().map(by_feature).collect::<Vec<f64>>())
+                        } else {
+                            let precision =
+                                own_precision.get_or_insert_with(|| block.root.inverse(rows.len()));
+                            let by_row = |&other: &usize| {
+                                dot(loadings(place), loadings(other))
+                                    * (precision[(other, place)] - by_feature(absorbed.col(other)))
+                            };
+                            members.iter().map(by_row).sum()
+                        };
+                    }
+                }
+            }
+            Ok(leverages)
+        };
+        let mut leverages = vec![0.0; self.rows.len()];
+        for (rows, own) in self.cells.members.iter().zip(self.each_block(runtime, given, of_block)?) {
+            rows.iter().zip(own).for_each(|(&row, leverage)| leverages[row as usize] = leverage);
+        }
+        Ok(leverages)
     }
 
     /// The levels that belong to one block. With Z their loadings, the covariance is I - ZᵀK⁻¹Z.

@@ -148,6 +148,21 @@ proptest! {
     }
 
     #[test]
+    fn a_row_moves_its_effects_by_its_leverage_on_them(seed: u64, row in 0..ROWS) {
+        for Case { runtime, anchored, data, prior, .. } in every_case(seed) {
+            let of_data = |a: usize, b: usize| prior[(a, b)] + f64::from(a == b) * data[a].variance;
+            let across = |other: usize| -> f64 {
+                let shared = anchored.levels.loadings.iter().filter(|own| own.codes[row] == own.codes[other]);
+                shared.map(|own| dot(own.design.row(row), own.design.row(other))).sum()
+            };
+            let weights = solve(of_data, &(0..ROWS).map(across).collect::<Vec<f64>>()).0;
+            let given = anchored.condition(&runtime, &data).unwrap();
+            let found = anchored.leverages_on_effects(&runtime, &given, |_| true).unwrap();
+            assert_close(&[found[row]], &[weights[row]], 1e-6);
+        }
+    }
+
+    #[test]
     fn draws_and_sums_have_the_posterior_covariance(seed: u64) {
         let known: Vec<usize> = (0..ROWS).collect();
         for case in every_case(seed) {

@@ -5,6 +5,7 @@ pub mod cholesky;
 pub mod dense;
 pub mod interpolation;
 pub mod points;
+pub mod quadratic;
 pub mod random;
 pub mod real;
 pub mod runtime;

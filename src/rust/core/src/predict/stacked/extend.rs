@@ -61,8 +61,11 @@ impl Stacked {
         let usual = Blocking::new(stack.pooled, sample.outcomes.functions, 1.0);
         stack.blocking = Blocking { rows: if stays_exact { stack.pooled } else { usual.rows }, ..usual };
         let pooled = self.pooled_sample(&mut stack, sample);
-        let inputs =
-            Self::new(stack.clone(), training, None, false).training_rows(&stack.records[..stack.pooled]);
+        if let Some(trees) = &self.stack.trees {
+            stack.likelihood = trees.likelihood_of_processes.clone();
+        }
+        let inputs = Self::new(stack.clone(), training.clone(), None, false)
+            .training_rows(&stack.records[..stack.pooled]);
 
         let counts = stack.counts.iter().copied().take(stack.pooled).collect();
         let growth = Growth {
@@ -106,7 +109,7 @@ impl Stacked {
         }
         let weights = order.iter().map(|&at| stack.members[at].weight);
         let estimates = Estimates::blend(&weights.zip(estimates).collect::<Vec<_>>());
-        Ok(Extended { stack, estimates })
+        self.with_older_trees(&growth, training, sample.groups.clone(), Extended { stack, estimates })
     }
 
     /// The members that the grown pool can afford. Those stay whose weights, times the likelihood that they gave the new
@@ -144,13 +147,12 @@ impl Stacked {
     /// Moves the members towards the `weights` that all the rows give them. The first weights allowed for the luck
     /// of the first rows, so they keep a share: the square of those rows' share of all.
     fn reweigh(&self, stack: &mut Stack, weights: impl Iterator<Item = (usize, Weight)>) {
-        let rows =
-            |stack: &Stack| (0..stack.records.len()).map(|at| noise_at(&stack.counts, at)).sum::<f64>();
-        let kept = (rows(&self.stack) / rows(stack)).min(1.0).powi(2);
+        let kept = (self.stack.rows() / stack.rows()).min(1.0).powi(2);
+        let needs_others = stack.members.iter().any(|member| member.weight_alone != member.weight);
         for (at, weight) in weights {
             let member = &mut stack.members[at];
             member.weight = weight.towards(member.weight, kept);
-            if stack.others.dim() == 0 {
+            if !needs_others {
                 member.weight_alone = member.weight;
             }
         }

@@ -124,7 +124,7 @@ impl Growth<'_> {
     }
 
     /// The records whose errors weigh the members.
-    fn checked(&self) -> Vec<u32> {
+    pub fn checked(&self) -> Vec<u32> {
         scattered(self.sample.len(), CHECKED_ROWS)
     }
 
@@ -149,7 +149,7 @@ impl Growth<'_> {
     }
 
     /// What `judge` makes of some `fits` at these `records`.
-    fn judged<T>(
+    pub fn judged<T>(
         &self,
         likelihood: &Likelihood,
         records: &[u32],

@@ -303,6 +303,18 @@ impl IndexedMember<'_> {
         Ok(forecast)
     }
 
+    /// As [`Self::leave_one_out`], without the random effects. A stack with groups pools all its records.
+    pub fn left_out_population(&self, places: &[u32], inputs: &Inputs) -> Result<Forecast> {
+        let Self { runtime, stacked: Stacked { stack, groups, .. }, member, indexed } = *self;
+        let effects = runtime.once(&indexed.left_out_effects, || {
+            let groups = groups.as_ref().filter(|_| stack.predicts_new_groups);
+            let groups = groups.map(|groups| pick(groups, &stack.records));
+            self.posterior()?.left_out_effects(runtime, groups.as_deref(), &member.solutions)
+        })?;
+        let effects: Vec<Vec<f64>> = effects.iter().map(|own| pick(own, places)).collect();
+        Ok(self.leave_one_out(places, inputs)?.without(&effects))
+    }
+
     /// The slope of the response in the process, at each of these beliefs about it.
     fn stretches(&self, beliefs: &[Estimate]) -> Vec<f64> {
         let warp = self.member.process.warp;

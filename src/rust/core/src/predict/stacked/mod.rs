@@ -3,6 +3,8 @@
 mod extend;
 mod growth;
 mod member;
+mod older_trees;
+mod with_trees;
 
 use std::sync::{Arc, OnceLock};
 
@@ -44,6 +46,7 @@ struct Indexed {
     bounds: OnceLock<Vec<Bounds>>,
     neighbors: OnceLock<Index>,
     left_out: OnceLock<Beliefs>,
+    left_out_effects: OnceLock<Vec<Vec<f64>>>,
     /// For each latent function and grouping, the levels' standardised effects.
     effects: OnceLock<Vec<Vec<Points>>>,
 }
@@ -153,9 +156,24 @@ impl Stacked {
         (0..places.len()).map(|row| places[first(row)]).collect()
     }
 
-    /// A row for each of the `inputs` and a column for each member in use: how far the member's mean lies from the
-    /// stack's, times the root of its weight. Its outer product is the covariance that the members' spread adds.
+    /// The outer product of this matrix is the covariance that the members and the trees add by their disagreement.
     fn departures(
+        &self,
+        runtime: &Runtime,
+        function: usize,
+        inputs: &Inputs,
+        others: &Others,
+    ) -> Result<Mat<f64>> {
+        let mut departures = self.departures_of_members(runtime, function, inputs, others)?;
+        if let Some(doubts) = self.doubt_of_trees(runtime, function, (inputs, others))? {
+            departures.push_col(faer::ColRef::from_slice(&doubts));
+        }
+        Ok(departures)
+    }
+
+    /// A row for each of the `inputs` and a column for each member in use: how far the member's mean lies from the
+    /// stack's, times the root of its weight.
+    fn departures_of_members(
         &self,
         runtime: &Runtime,
         function: usize,
@@ -177,6 +195,11 @@ impl Stacked {
         Ok(Mat::from_fn(inputs.len(), members.len(), |row, at| {
             members[at].0.mean.sqrt() * (means[at][row] - centres[row])
         }))
+    }
+
+    /// At the records in these `places`, whose `inputs` are given.
+    fn left_out_processes(&self, runtime: &Runtime, places: &[u32], inputs: &Inputs) -> Result<Forecast> {
+        self.blend(runtime, &Others::Training(Vec::new()), |member| member.leave_one_out(places, inputs))
     }
 
     fn blend(
@@ -205,7 +228,7 @@ impl Source for Stacked {
         Request { m, variances }: Request,
     ) -> Result<Forecast> {
         let inputs = self.widened(inputs, others);
-        self.blend(runtime, others, |member| {
+        let processes = self.blend(runtime, others, |member| {
             let needed = match variances {
                 Variances::Sampled if member.has_plain_mean() => Needed::Means,
                 // Without a solution the blocks give the mean, which then has the same bits with or without a variance.
@@ -220,18 +243,22 @@ impl Source for Stacked {
                 m.or(member.few_neighbors().filter(|_| variances == Variances::Sampled)),
                 needed,
             )
-        })
+        })?;
+        self.with_unordered(runtime, &inputs, &[], self.with_trees(runtime, (&inputs, others), processes)?)
     }
 
     fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<Vec<f64>>> {
         let inputs = self.widened(inputs, &Others::Absent);
         let of = |member: &IndexedMember| member.forecast(&inputs, member.few_neighbors(), Needed::Means);
-        Ok(self.blend(runtime, &Others::Absent, of)?.means())
+        let processes = self.blend(runtime, &Others::Absent, of)?;
+        Ok(self.with_trees(runtime, (&inputs, &Others::Absent), processes)?.means())
     }
 
     fn leave_one_out(&self, runtime: &Runtime, rows: &[u32]) -> Result<Forecast> {
         let (places, inputs) = (pick(&self.places(), rows), self.training_rows(rows));
-        self.blend(runtime, &Others::Training(Vec::new()), |member| member.leave_one_out(&places, &inputs))
+        let processes = self.left_out_processes(runtime, &places, &inputs)?;
+        let joined = self.left_out_with_trees(runtime, &places, &inputs, processes)?;
+        self.with_unordered(runtime, &inputs, &places, joined)
     }
 
     fn deviations(
@@ -241,6 +268,7 @@ impl Source for Stacked {
         (inputs, others): (&Inputs, &Others),
         Drawing { normals, is_one_function, .. }: Drawing,
     ) -> Result<(Points, Vec<f64>)> {
+        let function = self.lender(function);
         let support = is_one_function.then(|| self.support(!inputs.groupings.is_empty()));
         let inputs = self.widened(inputs, others);
         let departures = self.departures(runtime, function, &inputs, others)?;
@@ -268,6 +296,9 @@ impl Source for Stacked {
         sums: WeightedSums,
     ) -> Result<Mat<f64>> {
         let mut weights = sums.weights.to_vec();
+        let borrowed = self.borrowed_parts(runtime, function, (inputs, others))?;
+        weights.iter_mut().zip(borrowed).for_each(|(weight, part)| *weight *= part);
+        let function = self.lender(function);
         if !self.stack.widening.knots.is_empty() {
             let found =
                 self.forecast(runtime, inputs, others, Request { m: None, variances: Variances::Sampled })?;
