@@ -1,7 +1,8 @@
 #' The prediction's derivatives
 #'
 #' The slope of [predict.vgpr_fit()] in each chosen number, per unit of it: per day for a date, per second for a
-#' time, and per unit of the term for one such as `log(a)`.
+#' time, and per unit of the term for one such as `log(a)`. A number with only two values has the slope of the
+#' line between them.
 #'
 #' A fit with trees (see [vgpr_fit()]) moves in many small steps, and perhaps in some large ones. Its slope is the
 #' change across a window around the row, which is a quarter as wide as the middle 40% of the covariate's values and
@@ -43,8 +44,10 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
       down <- function(values) -pmin(step, pmax(values - ends[1], 0), na.rm = TRUE)
       (predicted(moved(up)) - predicted(moved(down))) / (up(rows$table[, j]) - down(rows$table[, j]))
     }
+    ends <- range(table[, j], na.rm = TRUE)
+    if (all(table[, j] %in% c(ends, NA))) return(across(diff(ends), ends))
     # Trees are flat beyond the data.
-    if (isTRUE(fit$refinements["trees"])) return(across(spread / 8, range(table[, j], na.rm = TRUE)))
+    if (isTRUE(fit$refinements["trees"])) return(across(spread / 8, ends))
     step <- 1e-4 * min(spread, 1 / fit$relevance[[fit$selected[j]]])
     without_jumps(across(step), across(step / 8))
   })

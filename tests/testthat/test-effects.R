@@ -79,3 +79,28 @@ test_that("the pair that interacts is listed and drawn, on axes in its own units
     }
   }
 })
+
+test_that("a strong column of two values shares the other covariates' curves, and has the slope between its values", {
+  set.seed(1)
+  data <- data.frame(uniform(1500, 2), z = rbinom(1500, 1, 0.5))
+  truth <- with(data, 2 * z + sin(5 * x1) * x2)
+  data$y <- truth + rnorm(1500, sd = 0.3)
+  for (rows in list(data, transform(data, z = 1 - z))) {
+    fit <- vgpr_fit(y ~ ., rows)
+    expect_lt(fit$relevance[["z"]], 10)
+    expect_lt(sd(predict(fit, rows) - truth), 0.05)
+    expect_near(abs(mean(vgpr_slopes(fit)[, "z"])), 2, 0.05)
+  }
+})
+
+test_that("the band of a fit's only covariate is about its confidence interval, also where the link is in doubt", {
+  set.seed(1)
+  a <- runif(300)
+  rare <- list(binomial = rbinom(300, 1, plogis(25 * (a - 0.5))), poisson = rpois(300, exp(14 * a - 11)))
+  for (family in names(rare)) {
+    fit <- vgpr_fit(rare[[family]], data.frame(a), family = family)
+    band <- vgpr_effects(fit)
+    interval <- predict(fit, data.frame(a = band$value), interval = "confidence")
+    expect_near(log((band$upr - band$lwr) / (interval[, "upr"] - interval[, "lwr"])), 0, 0.5)
+  }
+})

@@ -58,7 +58,7 @@ for (family in names(responses)) {
     draws <- as.matrix(simulate(fit, 3000, seed = 1, newdata = new, noise = FALSE))
     expect_near((rowMeans(draws) - found$fit) / found$se.fit, 0, 0.1)
     expect_near(apply(draws, 1, sd) / found$se.fit, 1, 0.15)
-    point <- vgpr_effects(fit, "x1")[30, ]
+    point <- vgpr_effects(fit, "x1")[12, ]
     expect_near(point$fit, mean(predict(fit, transform(data, x1 = point$value))), 0.1 * (point$upr - point$lwr))
   })
 }
@@ -115,8 +115,8 @@ test_that("ordered classes that follow no single scale get their chances", {
   draw <- function(n) {
     rows <- data.frame(uniform(n, 2))
     middle <- 0.1 + 0.8 * (rows$x1 > 0.5)
-    rows$chances <- cbind((1 - middle) * rows$x2, middle, (1 - middle) * (1 - rows$x2))
-    transform(rows, y = ordered(max.col(log(rows$chances) - log(rexp(3 * n)))))
+    chances <- cbind((1 - middle) * rows$x2, middle, (1 - middle) * (1 - rows$x2))
+    data.frame(rows, chances, y = ordered(max.col(log(chances) - log(rexp(3 * n)))))
   }
   set.seed(1)
   data <- draw(1200)[c("x1", "x2", "y")]
@@ -130,4 +130,22 @@ test_that("ordered classes that follow no single scale get their chances", {
   expect_gt(mean(band[, , "lwr"] < new[3:5] & new[3:5] < band[, , "upr"]), 0.9)
   drawn <- vapply(simulate(fit, 200, newdata = new), as.integer, integer(500))
   expect_near(tapply(rowMeans(drawn == 2) - chances[, 2], new$x1 > 0.5, mean), 0, 0.015)
+})
+
+test_that("one added row changes little in a fit with trees", {
+  for (family in c("binomial", "ordinal", "survival")) {
+    data <- seeded(ruled(401, family, size = 5))
+    fit <- seeded(quiet_fit(y ~ x1 + x2, data[-1, ], family = family, control = with_trees(TRUE)))
+    before <- predict(fit, data[1:100, ], se.fit = TRUE)
+    expect_lt(mean(abs(predict(vgpr_add(fit, data[1, ]), data[1:100, ]) - before$fit)), 0.1 * mean(before$se.fit))
+  }
+})
+
+test_that("trees leave a crossed grouping's effects out of the left-out errors", {
+  set.seed(1)
+  data <- data.frame(uniform(600, 2), patient = gl(60, 10), rater = factor(sample(15, 600, TRUE)))
+  of_rater <- rnorm(15, sd = 2)[data$rater]
+  data$y <- of_rater + 2 * xor(data$x1 > 0.5, data$x2 > 0.5) + rnorm(600, sd = 0.3)
+  fit <- vgpr_fit(y ~ x1 + x2 + (1 | rater), data, control = with_trees(TRUE, groups = data$patient))
+  expect_near(coef(lm(residuals(fit, "loo") ~ of_rater))[[2]], 0, 0.03)
 })

@@ -16,7 +16,7 @@ macro_rules! restored {
         impl Restored for $type {
             fn restore(value: &Robj) -> Outcome<Self> {
                 let list = List::try_from(value)?;
-                Ok(Self { $($field: Restored::restore(&list.field(stringify!($field))?)?,)* $($absent: Vec::new())? })
+                Ok(Self { $($field: Restored::restore(&list.field(stringify!($field))?)?,)* $($absent: Default::default())? })
             }
         }
     };
@@ -29,7 +29,7 @@ macro_rules! restored {
     };
 }
 
-restored!(Term { column, squared_relevance, center, unit, levels, indicates, warp, kept, fixed });
+restored!(Term { column, squared_relevance, center, unit, levels, indicates, warp, kept, fixed; resolution });
 restored!(Model { kernel, terms, variance, nugget, beta; groups });
 restored!(MainEffect { column, warp, count });
 restored!(Spread { effects, coefficients, low, high });

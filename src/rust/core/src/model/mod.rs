@@ -20,6 +20,6 @@ pub(crate) use parameters::{LEAST_NUGGET, MOST_NUGGET, NEGLIGIBLE_SHARE};
 pub use parameters::{Model, Parameters};
 pub use problem::Problem;
 pub use settings::{Conventions, Ordering, Refinements, Settings, Start};
-pub(crate) use term::LEAST_KEPT;
 pub use term::Term;
+pub(crate) use term::{LEAST_KEPT, MOST_SQUARED_RELEVANCE};
 pub use warp::{Ranks, SHAPES, Warp};

@@ -1,10 +1,16 @@
 //! A covariate in a model, and its units.
 
 use super::Warp;
-use crate::support::stats::Bulk;
+use crate::support::stats::{Bulk, SHOWN_VALUES, sorted_sample};
 
 /// The least squared relevance of a covariate that may not leave; its range stays finite.
 pub(crate) const LEAST_KEPT: f64 = 1e-16;
+
+/// The largest squared relevance, in standard units.
+pub(crate) const MOST_SQUARED_RELEVANCE: f64 = 1e12;
+
+/// At so many ranges apart two rows have next to no correlation, under any of the kernels.
+const UNCORRELATED: f64 = 6.0;
 
 /// A covariate in a model.
 #[derive(Debug, Clone, PartialEq)]
@@ -14,6 +20,8 @@ pub struct Term {
     pub squared_relevance: f64,
     pub center: f64,
     pub unit: f64,
+    /// The least distance between two different values, in standard units; zero if it is not known.
+    pub resolution: f64,
     /// The number of categories of a factor.
     pub levels: Option<usize>,
     /// The one level of a factor that this term indicates, as in GpGp's `locs`.
@@ -39,11 +47,14 @@ impl Term {
         let bulk = Bulk::of(values);
         let units = [if by_bulk { bulk.spread } else { 0.0 }, spread];
         let unit = units.into_iter().find(|&unit| levels.is_none() && unit > 1e-12 * spread).unwrap_or(1.0);
+        let sorted = sorted_sample(values, SHOWN_VALUES);
+        let gaps = sorted.windows(2).map(|pair| pair[1] - pair[0]).filter(|&gap| gap > 0.0);
         Self {
             column,
             squared_relevance: 0.0,
             center: bulk.median,
             unit,
+            resolution: if levels.is_some() { 1.0 } else { gaps.reduce(f64::min).unwrap_or(0.0) / unit },
             levels,
             indicates: None,
             warp: None,
@@ -81,5 +92,12 @@ impl Term {
     /// The least squared relevance that it may take.
     pub(crate) fn floor(&self) -> f64 {
         if self.kept { LEAST_KEPT } else { 0.0 }
+    }
+
+    /// The largest. Once its nearest values are uncorrelated the likelihood is flat, and an optimiser that went farther
+    /// could not come back when later covariates show what those values share.
+    pub(crate) fn ceiling(&self) -> f64 {
+        let resolution = if self.warp.is_some() { 0.0 } else { self.resolution };
+        (UNCORRELATED / resolution).powi(2).min(MOST_SQUARED_RELEVANCE)
     }
 }

@@ -24,6 +24,3 @@ pub(crate) use stochastic::descend;
 
 /// A step is taken if it gains this share of what the slope predicts.
 const SUFFICIENT_GAIN: f64 = 1e-4;
-
-/// The largest squared relevance, in standard units.
-const MOST_SQUARED_RELEVANCE: f64 = 1e12;

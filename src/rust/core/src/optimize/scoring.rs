@@ -1,6 +1,6 @@
 //! QCCD with full Fisher-scoring steps on a fixed set of summands, the variance profiled out.
 
-use super::{Bridge, MOST_SQUARED_RELEVANCE, SUFFICIENT_GAIN, ccd};
+use super::{Bridge, SUFFICIENT_GAIN, ccd};
 use crate::data::Grouping;
 use crate::likelihood::Evaluation;
 use crate::model::{Conditioning, LEAST_NUGGET, MOST_NUGGET, Model, Objective, Scale};
@@ -101,7 +101,7 @@ impl Step {
             if let Some(slope) = penalty.slope(model, index) {
                 descent[index] += slope;
                 let room = |bound: f64| bound - term.squared_relevance;
-                bounds[index] = (room(term.floor()).min(0.0), room(MOST_SQUARED_RELEVANCE).max(0.0));
+                bounds[index] = (room(term.floor()).min(0.0), room(term.ceiling()).max(0.0));
             }
         }
         for (index, (_, row, column)) in Grouping::entries(&objective.sample.groupings).enumerate() {
@@ -172,7 +172,7 @@ impl Step {
             }
             let value = term.squared_relevance;
             let target = if leaving { value + length * change } else { curved(value, length * change) };
-            term.squared_relevance = target.clamp(term.floor(), MOST_SQUARED_RELEVANCE);
+            term.squared_relevance = target.clamp(term.floor(), term.ceiling().max(value));
         }
         let change = length * self.changes[model.terms.len()];
         if change != 0.0 {

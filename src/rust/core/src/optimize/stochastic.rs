@@ -1,9 +1,9 @@
 //! QCCD as published: a fresh mini-batch a step, a line search, and a step size that halves.
 
-use super::{Bridge, MOST_SQUARED_RELEVANCE, Optimum, SUFFICIENT_GAIN, ccd};
+use super::{Bridge, Optimum, SUFFICIENT_GAIN, ccd};
 use crate::geometry::{Blocks, OrderedIndex};
 use crate::likelihood::Evaluation;
-use crate::model::{Conditioning, LEAST_NUGGET, Model, Objective};
+use crate::model::{Conditioning, LEAST_NUGGET, MOST_SQUARED_RELEVANCE, Model, Objective};
 use crate::support::dense::Matrix;
 use crate::support::random::{Random, draw};
 use crate::support::runtime::Result;

@@ -3,8 +3,9 @@
 use faer::Mat;
 
 use super::predictive::{Intervals, Predictive};
+use crate::data::Estimate;
 use crate::predict::{Forecaster, Inputs, Others, WeightedSums};
-use crate::response::{Curve, Links};
+use crate::response::{Curve, Links, RowForecast};
 use crate::support::dense::product;
 use crate::support::points::Points;
 use crate::support::runtime::Result;
@@ -27,20 +28,20 @@ pub struct Averages<'a> {
 }
 
 impl Predictive<'_> {
-    /// The slope of each of a curve's columns in one latent function, at each row.
-    fn slopes(&self, curve: &dyn Curve, function: usize) -> Vec<Vec<f64>> {
-        let of_row = |row: usize| {
+    /// The slope of each of a curve's columns in one latent function, at each row. It is averaged over the row's beliefs,
+    /// since a curve may be flat at their mean and steep within their reach.
+    fn slopes(&self, curve: &dyn Curve, function: usize) -> Result<Vec<Vec<f64>>> {
+        self.each_row(|_, row| {
             let at = |step: f64| {
-                let mut links: Vec<f64> =
-                    self.rows.forecast.beliefs.iter().map(|own| own[row].value).collect();
-                links[function] += step;
-                curve.over_noise(&links, self.rows.forecast.noise[row])
+                let mut moved = RowForecast { donors: Vec::new(), ..row.clone() };
+                moved.links[function].value += step;
+                curve.estimate(&moved)
             };
             // A mean in large units would lose a small step in rounding.
-            let step = DIFFERENCE_STEP.max(1e-6 * self.rows.forecast.beliefs[function][row].value.abs());
-            at(step).iter().zip(at(-step)).map(|(above, below)| (above - below) / (2.0 * step)).collect()
-        };
-        (0..self.rows.len()).map(of_row).collect()
+            let step = DIFFERENCE_STEP.max(1e-6 * row.links[function].value.abs());
+            let slope = |(above, below): (Estimate, Estimate)| (above.value - below.value) / (2.0 * step);
+            vec![at(step).into_iter().zip(at(-step)).map(slope).collect()]
+        })
     }
 
     /// The bands about some `centres`, which have a row for each average and a column for each of the mean response.
@@ -55,7 +56,8 @@ impl Predictive<'_> {
         let Averages { forecaster, rows, sums, unit, contrasts } = *averages;
         let distribution = self.model.distribution();
         let functions = 0..self.rows.forecast.beliefs.len();
-        let slopes: Vec<Vec<Vec<f64>>> = functions.map(|at| self.slopes(distribution.mean(), at)).collect();
+        let slopes: Vec<Vec<Vec<f64>>> =
+            functions.map(|at| self.slopes(distribution.mean(), at)).collect::<Result<_>>()?;
         let combinations =
             contrasts.map_or_else(|| Mat::identity(centres.len(), centres.len()), Points::to_matrix);
         let mut variances = of_sampling.clone();

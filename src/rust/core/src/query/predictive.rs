@@ -82,7 +82,10 @@ pub struct Predictive<'a> {
 
 impl Predictive<'_> {
     /// What `answer` gives for each row, one after another.
-    fn each_row<T: Send>(&self, answer: impl Fn(usize, &RowForecast) -> Vec<T> + Sync) -> Result<Vec<T>> {
+    pub(super) fn each_row<T: Send>(
+        &self,
+        answer: impl Fn(usize, &RowForecast) -> Vec<T> + Sync,
+    ) -> Result<Vec<T>> {
         let of_chunk =
             |rows: std::ops::Range<usize>| rows.flat_map(|at| answer(at, &self.rows.row(at))).collect();
         self.runtime.flat_map_chunks(self.rows.len(), 64, of_chunk)

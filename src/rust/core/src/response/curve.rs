@@ -158,8 +158,8 @@ pub(crate) trait Curve: Sync {
         (0..along[0].len()).map(|column| range(along.iter().map(|values| values[column]))).collect()
     }
 
-    /// The interval about an average of its values that has this standard error. It is symmetric on a scale
-    /// that keeps it within what the curve can be.
+    /// The interval about the posterior mean of an `average` of its values. That average is taken to be the curve at one
+    /// normal linear predictor, and the `error` is that predictor's standard deviation times the curve's mean slope.
     fn band(&self, average: f64, error: f64, level: f64) -> (f64, f64) {
         (average - normal_reach(level) * error, average + normal_reach(level) * error)
     }
@@ -205,7 +205,9 @@ impl Curve for Exponential {
     }
 
     fn band(&self, average: f64, error: f64, level: f64) -> (f64, f64) {
-        let factor = (normal_reach(level) * error / average).exp();
-        (average / factor, average * factor)
+        let deviation = error / average;
+        let median = average * (-0.5 * deviation.powi(2).min(MOST_LOG_VARIANCE)).exp();
+        let factor = (normal_reach(level) * deviation).exp();
+        (median / factor, (median * factor).max(average))
     }
 }

@@ -5,7 +5,7 @@ use rand::RngExt;
 use super::curve::{Curve, RowForecast, normal_reach};
 use crate::data::Estimate;
 use crate::support::random::Random;
-use crate::support::stats::{logistic, normal_quantile};
+use crate::support::stats::{normal_cdf, normal_quantile};
 
 /// No chance is taken to be nearer to zero or one.
 const LEAST_CHANCE: f64 = 1e-12;
@@ -85,12 +85,14 @@ pub(crate) trait Distribution: Sync {
     }
 }
 
-/// [`Curve::band`] for a chance, on the scale of the logit.
+/// [`Curve::band`] for a chance, which is taken to be Φ(z) with z ~ N(μ, σ²). Its mean is then Φ(a) with
+/// a = μ / √(1 + σ²), and its `error` is r φ(a) with r = σ / √(1 + σ²).
 pub(super) fn band_of_chance(chance: f64, error: f64, level: f64) -> (f64, f64) {
-    let chance = chance.clamp(LEAST_CHANCE, 1.0 - LEAST_CHANCE);
-    let logit = (chance / (1.0 - chance)).ln();
-    let reach = normal_reach(level) * error / (chance * (1.0 - chance));
-    (logistic(logit - reach), logistic(logit + reach))
+    let a = normal_quantile(chance.clamp(LEAST_CHANCE, 1.0 - LEAST_CHANCE));
+    let density = (-0.5 * a * a).exp() / std::f64::consts::TAU.sqrt();
+    let r = (error / density).min(0.99);
+    let end = |side: f64| normal_cdf((a + side * normal_reach(level) * r) / (1.0 - r * r).sqrt());
+    (end(-1.0).min(chance), end(1.0).max(chance))
 }
 
 /// One of several classes, ordered or not, whose chances are a curve.
