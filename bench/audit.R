@@ -31,11 +31,12 @@ families <- list(
 families <- families[strsplit(Sys.getenv("VGPR_FAMILIES", toString(names(families))), ", *")[[1]]]
 
 # So many rows, of which the `first` are fitted and the rest added. Many groups are treated as wholes. A `step`
-# raises a corner of the covariates' square, which calls for trees.
+# raises a corner of the covariates' square. A `rule` is a decision tree in four columns, and trees are forced for it.
 designs <- list(
   small = list(rows = 90), plain = list(rows = 700), long = list(rows = 15000),
   few_groups = list(rows = 1800, groups = 6), many_groups = list(rows = 750, groups = 150),
-  added = list(rows = 2800, first = 700), step = list(rows = 2000, step = 2)
+  added = list(rows = 2800, first = 700), step = list(rows = 2000, step = 2),
+  rule = list(rows = 2000, rule = 2.5)
 )
 
 design_rows <- function(design) {
@@ -48,6 +49,10 @@ design_rows <- function(design) {
     if (design$groups > 50) data$treated <- data$group %% 2
   }
   if (length(design$step)) shift <- design$step * ((data$u > 0.35 & data$v < 0.6) - 0.4)
+  if (length(design$rule)) {
+    data[c("w", "z")] <- runif(2 * n)
+    shift <- design$rule * (with(data, ifelse(u > 0.35, v < 0.6 & w > 0.2, ifelse(z > 0.5, w < 0.7, v > 0.8))) - 0.4)
+  }
   transform(data, eta = cos(5 * data$u) + 1.8 * data$v^2 - 0.6 + effect * data$treated + shift)
 }
 
@@ -55,9 +60,12 @@ one_draw <- function(name, design) {
   family <- families[[name]]
   data <- design_rows(design)
   data$y <- family$draw(data$eta)
-  terms <- c("u", "v", paste0("idle.", 1:5), if (length(design$groups)) "(1 | group)")
+  terms <- c(grep("^[uvwz]$|idle", names(data), value = TRUE), if (length(design$groups)) "(1 | group)")
   is_first <- seq_len(nrow(data)) <= min(design$first, Inf)
-  fit <- suppressMessages(vgpr_fit(reformulate(terms, "y"), data[is_first, ], X = ~treated, family = name))
+  control <- vgpr_control(trees = if (length(design$rule)) TRUE)
+  fit <- suppressMessages(
+    vgpr_fit(reformulate(terms, "y"), data[is_first, ], X = ~treated, family = name, control = control)
+  )
   if (!all(is_first)) fit <- vgpr_add(fit, data[!is_first, ])
   rows <- data[sample(nrow(data), 100), ]
   band <- family$band(fit, rows)
@@ -67,7 +75,7 @@ one_draw <- function(name, design) {
   c(
     covers = mean(band[, "lwr"] < family$truth(rows$eta) & family$truth(rows$eta) < band[, "upr"]),
     squared_z = ((estimate - effect) / error)^2, gap = abs(link(1) - link(0) - estimate) / error,
-    idle = any(grepl("idle", names(fit$selected))), trees = fit$refinements[["trees"]]
+    idle = any(grepl("idle", names(fit$selected))), trees = sum(fit$refined$stack$trees$shares$replaced)
   )
 }
 
@@ -84,6 +92,6 @@ report <- function(label) {
 
 print_header(
   "design", "family", "95% intervals cover", "coefficient's z, RMS", "its gap to predict(), in SE", "idle selected",
-  "with trees"
+  "trees' mean share"
 )
 run_parts(lapply(setNames(nm = names(designs)), function(label) function() report(label)))

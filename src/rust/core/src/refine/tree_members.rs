@@ -10,6 +10,8 @@
 //! Trees have no posterior. They have a share only where the stack predicts better with them, so the processes' doubt
 //! stands in for theirs.
 
+use std::f64::consts::FRAC_PI_8;
+
 use super::forecast::Forecast;
 use crate::data::{Estimate, with_gaps};
 use crate::response::Likelihood;
@@ -90,6 +92,30 @@ impl Folded {
         let folds: Vec<Option<u32>> = places.iter().map(|&at| self.folds.get(at as usize).copied()).collect();
         self.forest.predict(runtime, &with_gaps(table.clone(), fills), &folds)
     }
+
+    /// The same at new rows, and how far each fold's trees depart from that mean. The squares of those departures add
+    /// up to the jackknife's estimate of its variance, times two. That is the variance of Student's t with the four
+    /// degrees of freedom that five folds have.
+    pub(crate) fn jackknife(
+        &self,
+        runtime: &Runtime,
+        table: &Points,
+        fills: &[f64],
+    ) -> Result<(Points, Vec<Points>)> {
+        let (table, count) = (with_gaps(table.clone(), fills), self.forest.roots.len());
+        let of_fold = |fold: u32| self.forest.predict(runtime, &table, &vec![Some(fold); table.len()]);
+        let all = (0..count as u32).map(of_fold).collect::<Result<Vec<Points>>>()?;
+        let (rows, functions) = (table.len(), self.forest.levels.len());
+        let mean = Points::from_fn(rows, functions, |row, at| {
+            all.iter().map(|own| own.row(row)[at]).sum::<f64>() / count as f64
+        });
+        let scale = (2.0 * (1.0 - (count as f64).recip())).sqrt();
+        let departure = |own: &Points| {
+            Points::from_fn(rows, functions, |row, at| scale * (own.row(row)[at] - mean.row(row)[at]))
+        };
+        let departures = all.iter().map(departure).collect();
+        Ok((mean, departures))
+    }
 }
 
 impl CentredMean {
@@ -161,14 +187,24 @@ impl Unordered {
         variance.min(BORROWED_VARIANCE)
     }
 
-    /// Gives a `forecast` of the one scale a further latent function for each class, with these `links`.
-    pub(crate) fn join(links: &Points, forecast: &mut Forecast) {
-        for class in 0..links.dim() {
-            let belief = |(row, of_scale): (usize, &Estimate)| Estimate {
-                value: links.row(row)[class],
-                variance: Self::variance(of_scale.variance),
-            };
-            forecast.beliefs.push(forecast.beliefs[0].iter().enumerate().map(belief).collect());
+    /// Gives a `forecast` of the one scale a further latent function for each class, with these `links`. That scale
+    /// does not describe the classes, so its doubt is too little, and the jackknife's `departures` add to it.
+    ///
+    /// The trees were fitted to give the mean chances. A variance v would draw those together by the factor
+    /// √(1 + π v K / (8 (K − 1))), about, for K classes (after MacKay 1992). The links are stretched by as much.
+    pub(crate) fn join(links: &Points, departures: &[Points], forecast: &mut Forecast) {
+        let classes = links.dim();
+        let mut beliefs = vec![Vec::new(); classes];
+        for (row, of_scale) in forecast.beliefs[0].iter().enumerate() {
+            let of_trees =
+                |class: usize| departures.iter().map(|own| own.row(row)[class].powi(2)).sum::<f64>();
+            let variances: Vec<f64> =
+                (0..classes).map(|class| Self::variance(of_scale.variance) + of_trees(class)).collect();
+            let stretch = (1.0 + FRAC_PI_8 * variances.iter().sum::<f64>() / (classes - 1) as f64).sqrt();
+            for ((beliefs, link), variance) in beliefs.iter_mut().zip(links.row(row)).zip(variances) {
+                beliefs.push(Estimate { value: stretch * link, variance });
+            }
         }
+        forecast.beliefs.extend(beliefs);
     }
 }

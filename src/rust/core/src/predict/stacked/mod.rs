@@ -164,8 +164,8 @@ impl Stacked {
         inputs: &Inputs,
         others: &Others,
     ) -> Result<Mat<f64>> {
-        let mut departures = self.departures_of_members(runtime, function, inputs, others)?;
-        if let Some(doubts) = self.doubt_of_trees(runtime, function, (inputs, others))? {
+        let mut departures = self.departures_of_members(runtime, self.lender(function), inputs, others)?;
+        for doubts in self.doubts_of_trees(runtime, function, (inputs, others))? {
             departures.push_col(faer::ColRef::from_slice(&doubts));
         }
         Ok(departures)
@@ -268,7 +268,6 @@ impl Source for Stacked {
         (inputs, others): (&Inputs, &Others),
         Drawing { normals, is_one_function, .. }: Drawing,
     ) -> Result<(Points, Vec<f64>)> {
-        let function = self.lender(function);
         let support = is_one_function.then(|| self.support(!inputs.groupings.is_empty()));
         let inputs = self.widened(inputs, others);
         let departures = self.departures(runtime, function, &inputs, others)?;
@@ -278,7 +277,7 @@ impl Source for Stacked {
         let mut variances: Vec<f64> = departures.row_iter().map(|row| row.squared_norm_l2()).collect();
         for (at, (weight, member)) in (0..).zip(self.members(runtime, others)) {
             let (own, own_variances) =
-                member.deviations(function, &inputs, support.as_ref(), normals.stream(at))?;
+                member.deviations(self.lender(function), &inputs, support.as_ref(), normals.stream(at))?;
             for row in 0..inputs.len() {
                 let pairs = draws.row_mut(row).iter_mut().zip(own.row(row).iter());
                 pairs.for_each(|(sum, draw)| *sum += weight.variance.sqrt() * draw);
@@ -298,7 +297,6 @@ impl Source for Stacked {
         let mut weights = sums.weights.to_vec();
         let borrowed = self.borrowed_parts(runtime, function, (inputs, others))?;
         weights.iter_mut().zip(borrowed).for_each(|(weight, part)| *weight *= part);
-        let function = self.lender(function);
         if !self.stack.widening.knots.is_empty() {
             let found =
                 self.forecast(runtime, inputs, others, Request { m: None, variances: Variances::Sampled })?;
@@ -310,7 +308,7 @@ impl Source for Stacked {
         let members = self.members(runtime, others);
         let parts = runtime.map_chunks(members.len(), 1, |at| {
             let (weight, member) = members[at.start];
-            Ok(weight.variance * member.sum_covariance(function, &inputs, sums)?)
+            Ok(weight.variance * member.sum_covariance(self.lender(function), &inputs, sums)?)
         })?;
         let parts = parts.into_iter().collect::<Result<Vec<Mat<f64>>>>()?;
         let of_rows = self.departures(runtime, function, &inputs, others)?;

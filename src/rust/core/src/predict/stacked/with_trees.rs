@@ -80,12 +80,13 @@ impl Stacked {
         places: &[u32],
         mut forecast: Forecast,
     ) -> Result<Forecast> {
-        if let Some(Unordered { grown, .. }) = &self.stack.unordered {
-            Unordered::join(
-                &grown.predict(runtime, &inputs.table, &self.stack.fills, places)?,
-                &mut forecast,
-            );
-        }
+        let Some(Unordered { grown, .. }) = &self.stack.unordered else { return Ok(forecast) };
+        let (links, departures) = if places.is_empty() {
+            grown.jackknife(runtime, &inputs.table, &self.stack.fills)?
+        } else {
+            (grown.predict(runtime, &inputs.table, &self.stack.fills, places)?, Vec::new())
+        };
+        Unordered::join(&links, &departures, &mut forecast);
         Ok(forecast)
     }
 
@@ -119,23 +120,29 @@ impl Stacked {
         Ok(self.blend(runtime, others, of)?.beliefs[self.lender(function)].iter().map(part).collect())
     }
 
-    /// The signed standard deviation that the trees add to one latent function at each row; `None` if they add none.
-    pub(super) fn doubt_of_trees(
+    /// The independent parts of the doubt that trees add to one latent function. Each has a signed standard deviation
+    /// for each row.
+    pub(super) fn doubts_of_trees(
         &self,
         runtime: &Runtime,
         function: usize,
         (inputs, others): (&Inputs, &Others),
-    ) -> Result<Option<Vec<f64>>> {
+    ) -> Result<Vec<Vec<f64>>> {
+        if let (Some(Unordered { grown, .. }), Some(class)) = (&self.stack.unordered, function.checked_sub(1))
+        {
+            let (_, departures) = grown.jackknife(runtime, &inputs.table, &self.stack.fills)?;
+            return Ok(departures.iter().map(|of_fold| of_fold.column(class)).collect());
+        }
         let Some(trees) = self.stack.trees.as_ref().filter(|trees| trees.shares.doubt > 0.0) else {
-            return Ok(None);
+            return Ok(Vec::new());
         };
         let population = Inputs { groupings: Vec::new(), ..inputs.clone() };
         let means =
             |member: &IndexedMember| member.forecast(&population, member.few_neighbors(), Needed::Means);
         let functions =
             self.functions(runtime, trees, (&population, others), &self.blend(runtime, others, means)?)?;
-        Ok(Some(
+        Ok(vec![
             (0..inputs.len()).map(|row| trees.shares.added_deviation(&functions, row, function)).collect(),
-        ))
+        ])
     }
 }

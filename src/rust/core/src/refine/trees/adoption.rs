@@ -87,7 +87,7 @@ impl TreeTrial<'_> {
         let Some(role) = AsUnordered::new(&stacking, folds)? else { return Ok(()) };
         let Some(found) = self.search(refined, &stacking, &role, false)? else { return Ok(()) };
         self.read_others(refined, &found);
-        Unordered::join(&found.links, &mut refined.checks.forecast);
+        Unordered::join(&found.links, &[], &mut refined.checks.forecast);
         stack_of(refined).unordered =
             Some(Unordered { grown: found.grown, share: found.earned * found.shares });
         Ok(())
