@@ -167,8 +167,11 @@ impl Process {
                 Name::NoiseEffects,
                 if design.parts.varying_noise { 2 * numbers + self.reading.levels() } else { 0 },
             );
-            self.add(Name::WarpShift, usize::from(design.parts.warp_response));
-            self.parameters[Name::WarpPower] = vec![0.8; usize::from(design.parts.warp_response)];
+            if design.parts.warp_response {
+                let (power, log_shift) = ResponseWarp::start(&sample.response());
+                self.parameters[Name::WarpPower] = vec![power];
+                self.parameters[Name::WarpShift] = vec![log_shift];
+            }
         } else if sample.outcomes.has_trials() {
             self.parameters[Name::Noise] = vec![-4.0];
         }

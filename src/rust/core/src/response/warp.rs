@@ -40,6 +40,21 @@ impl ResponseWarp {
         (Self { origin, unit, shift, ..Self::IDENTITY }, quantiles)
     }
 
+    /// The power and the logarithm of the shift from which a climb starts: between a slight bend and nearly a logarithm,
+    /// the first at which the `responses` are no longer skewed. A climb from afar stalls, since the covariates' warps
+    /// must follow each of its steps.
+    pub(crate) fn start(responses: &[f64]) -> (f64, f64) {
+        let (straight, quantiles) = Self::new(responses);
+        let along = |step: u32| (0.8 - 0.02 * f64::from(step), -1.0 - f64::from(step) / 15.0);
+        let is_skewed = |&(power, log_shift): &(f64, f64)| {
+            let warp = straight.bent(power, log_shift.exp(), &quantiles);
+            let values: Vec<f64> = quantiles.iter().map(|&value| warp.at(value)).collect();
+            let centre = mean(&values);
+            straight.unit * values.iter().map(|value| (value - centre).powi(3)).sum::<f64>() > 0.0
+        };
+        (0..30).map(along).find(|start| !is_skewed(start)).unwrap_or(along(30))
+    }
+
     /// A straight warp, bent with this much more `shift`. It keeps the mean and the standard deviation of the `quantiles`.
     pub(crate) fn bent(self, power: f64, shift: f64, quantiles: &[f64]) -> Self {
         let bare = Self { power, shift: self.shift + shift, centre: 0.0, scale: 1.0, ..self };

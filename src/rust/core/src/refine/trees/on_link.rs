@@ -14,6 +14,9 @@ use crate::trees::Targets;
 /// The prior standard deviation of the gap between the share that is added and the one that is replaced.
 const SPREAD_OF_GAP: f64 = 0.25;
 
+/// The shares and the number of rounds are chosen on the left-out rows. This is Akaike's allowance for that.
+const TUNED_ON_LEFT_OUT: f64 = 2.0;
+
 /// The most of each. The processes keep a part, since only they follow a trend between and beyond the rows.
 const MOST_REPLACED: f64 = 0.9;
 const MOST_ADDED: f64 = 2.0;
@@ -81,9 +84,12 @@ impl<'a> OnLink<'a> {
     /// The trees read the chosen columns, so their part is at least as flattered by that choice as the processes are.
     pub fn held_out(&self, links: &Points, shares: &Shares) -> HeldOut {
         let HeldOut { forecast, optimism } = &self.stacking.fits[0];
+        let size: f64 = self.stacking.evidence.first_counts(links.len()).iter().sum();
         HeldOut {
             forecast: self.joined(forecast, links, shares),
-            optimism: optimism + shares.replaced * (self.optimism - optimism).max(0.0),
+            optimism: optimism
+                + shares.replaced * (self.optimism - optimism).max(0.0)
+                + TUNED_ON_LEFT_OUT / size,
         }
     }
 
