@@ -5,8 +5,8 @@
 #' line between them.
 #'
 #' A fit with trees (see [vgpr_fit()]) moves in many small steps, and perhaps in some large ones. Its slope is the
-#' change across a window around the row, which is a quarter as wide as the middle 40% of the covariate's values and
-#' ends where they do. So a step shows as a steep slope in the rows near it, and counts in an average of slopes.
+#' change across a window around the row, which is 2% to 10% as wide as the range of evenly spread values, and narrower
+#' where the response varies fast. So a step shows as a steep slope in the rows near it, and counts in an average of slopes.
 #'
 #' @inheritParams vgpr_effects
 #' @param newdata As for [predict.vgpr_fit()]; if omitted, the training rows.
@@ -46,9 +46,10 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
     }
     ends <- range(table[, j], na.rm = TRUE)
     if (all(table[, j] %in% c(ends, NA))) return(across(diff(ends), ends))
-    # Trees are flat beyond the data.
-    if (isTRUE(fit$refinements["trees"])) return(across(spread / 8, ends))
-    step <- 1e-4 * min(spread, 1 / fit$relevance[[fit$selected[j]]])
+    length_scale <- 1 / fit$relevance[[fit$selected[j]]]
+    # Trees are flat beyond the data, so their window ends there.
+    if (isTRUE(fit$refinements["trees"])) return(across(median(c(spread / 40, length_scale / 10, spread / 8)), ends))
+    step <- 1e-4 * min(spread, length_scale)
     without_jumps(across(step), across(step / 8))
   })
   shaped <- lapply(slopes, function(slope) as.matrix(shape_rows(slope, fit, rows)))

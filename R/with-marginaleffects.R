@@ -7,7 +7,7 @@
 get_predict.vgpr_fit <- function(model, newdata = NULL, type = "response", ...) {
   fit <- usable_fit(model)
   type <- check_choice(type %||% "response", "type", c("response", "link"))
-  if (isTRUE(fit$refinements["trees"])) warn_of_narrow_slopes()
+  if (isTRUE(fit$refinements["trees"])) tell_of_narrow_slopes()
   rows <- if (is.null(newdata)) {
     training_rows(fit)
   } else {
@@ -28,12 +28,12 @@ get_predict.vgpr_fit <- function(model, newdata = NULL, type = "response", ...) 
 }
 
 # Its default step is so short that a few rows on the trees' thresholds would decide an average slope. A method is not
-# told what it predicts for, so this looks at the calls under way.
-warn_of_narrow_slopes <- function() {
+# told what it predicts for, so this looks at the calls under way. A warning would be muffled.
+tell_of_narrow_slopes <- function() {
   asks_for_slopes <- function(call) any(all.names(call[[1]]) %in% c("slopes", "avg_slopes", "plot_slopes"))
   calls <- Filter(asks_for_slopes, sys.calls())
   if (length(calls) && !"eps" %in% names(calls[[1]])) {
-    warn(
+    inform(
       "This fit has trees, whose steps make slopes over a short distance erratic. ",
       "Give `eps` about a tenth of the covariate's range, or use `vgpr_slopes()`."
     )

@@ -75,6 +75,8 @@ test_that("marginaleffects has the slopes, with intervals from joint draws", {
   expect_near(as.matrix(bounds), predict(fit, data[1:20, ], interval = "confidence"), 0.05)
   expect_error(marginaleffects::predictions(fit, newdata = data[1:2, ], vcov = vcov(fit)), "uncertainty")
   expect_error(marginaleffects::avg_predictions(fit, newdata = data, type = "lnk"), "type")
+  stepped <- vgpr_fit(y ~ a + b, own_rows, control = vgpr_control(trees = TRUE))
+  expect_match(capture_messages(marginaleffects::avg_slopes(stepped, variables = "b")), "`eps`")
   ordinal <- vgpr_fit(y ~ a + b, classes, family = "ordinal")
   by_class <- marginaleffects::avg_comparisons(ordinal, variables = list(b = c(0, 1)))
   change <- colMeans(predict(ordinal, transform(classes, b = 1)) - predict(ordinal, transform(classes, b = 0)))

@@ -149,3 +149,13 @@ test_that("trees leave a crossed grouping's effects out of the left-out errors",
   fit <- vgpr_fit(y ~ x1 + x2 + (1 | rater), data, control = with_trees(TRUE, groups = data$patient))
   expect_near(coef(lm(residuals(fit, "loo") ~ of_rater))[[2]], 0, 0.03)
 })
+
+test_that("a bar term that is coarser than the left-out groups gives trees no false gain", {
+  set.seed(1)
+  data <- data.frame(x = runif(600), person = gl(60, 10), family = gl(30, 20))
+  data$y <- with(data, sin(4 * x) + rnorm(30, sd = 2)[family] + rnorm(60, sd = 2)[person] + rnorm(600, sd = 0.3))
+  error_with <- function(trees) {
+    seeded(vgpr_fit(y ~ x + (1 | family), data, control = with_trees(trees, groups = data$person)))$loo$rmse
+  }
+  expect_near(error_with(TRUE) / error_with(FALSE), 1, 0.03)
+})

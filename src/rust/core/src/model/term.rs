@@ -9,8 +9,8 @@ pub(crate) const LEAST_KEPT: f64 = 1e-16;
 /// The largest squared relevance, in standard units.
 pub(crate) const MOST_SQUARED_RELEVANCE: f64 = 1e12;
 
-/// At so many ranges apart two rows have next to no correlation, under any of the kernels.
-const UNCORRELATED: f64 = 6.0;
+/// At so many ranges apart two rows correlate by under 0.05, whatever the kernel.
+const UNCORRELATED: f64 = 8.0;
 
 /// A covariate in a model.
 #[derive(Debug, Clone, PartialEq)]

@@ -67,7 +67,7 @@ impl Forecast {
     }
 
     /// At its first `rows`.
-    pub(super) fn head(&self, rows: usize) -> Self {
+    pub(crate) fn head(&self, rows: usize) -> Self {
         let head = |values: &Vec<f64>| values.iter().copied().take(rows).collect();
         Self {
             beliefs: self.beliefs.iter().map(|own| own[..rows].to_vec()).collect(),

@@ -269,28 +269,32 @@ impl Posterior {
         self.equations(runtime)?.into_iter().enumerate().map(of_function).collect()
     }
 
-    /// For each latent function, the random effects in what [`Self::left_out`] says of each record; none if it knows of
-    /// none. Where `groups` are left out whole, those are the effects that cross them.
+    /// For each latent function, what [`Self::left_out`] says of each record beyond the population's function; nothing
+    /// if it knows of no random effects. That function is taken without the record, but with the rest of its group.
+    /// A forecast without the group, less effects that saw it, would hold its responses with a minus sign.
     pub fn left_out_effects(
         &self,
         runtime: &Runtime,
         groups: Option<&[u32]>,
         solutions: &[Solution],
     ) -> Result<Vec<Vec<f64>>> {
-        let is_known = |own: &Grouping| groups.is_none_or(|groups| !own.is_within(groups));
-        let known: Vec<&Grouping> =
-            self.anchored.levels.loadings.iter().filter(|own| is_known(own)).collect();
-        if known.is_empty() {
+        let loadings = &self.anchored.levels.loadings;
+        if loadings.iter().all(|own| groups.is_some_and(|groups| own.is_within(groups))) {
             return Ok(Vec::new());
         }
         let without_rows = self.left_out(runtime, None, solutions)?;
+        let without_groups = groups.map(|_| self.left_out(runtime, groups, solutions)).transpose()?;
+        let left_out = without_groups.as_ref().unwrap_or(&without_rows);
         let of_function = |(function, given): (usize, &Conditioned)| {
             let weights = solutions.get(function).map_or(&given.alpha, |own| &own.weights);
-            let means: Vec<Points> = known.iter().map(|own| own.totals(weights)).collect();
-            let leverages = self.anchored.leverages_on_effects(runtime, given, is_known)?;
+            let means: Vec<Points> = loadings.iter().map(|own| own.totals(weights)).collect();
+            let leverages = self.anchored.leverages_on_effects(runtime, given)?;
             let of_row = |row: usize| {
-                let fitted: f64 = known.iter().zip(&means).map(|(own, means)| own.effect(means, row)).sum();
-                fitted - leverages[row] * (self.data[function][row].value - without_rows[function][row].value)
+                let fitted: f64 =
+                    loadings.iter().zip(&means).map(|(own, means)| own.effect(means, row)).sum();
+                let without_row = without_rows[function][row].value;
+                let effects = fitted - leverages[row] * (self.data[function][row].value - without_row);
+                left_out[function][row].value - (without_row - effects)
             };
             Ok((0..leverages.len()).map(of_row).collect())
         };

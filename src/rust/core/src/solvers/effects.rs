@@ -5,7 +5,6 @@ use faer::{ColRef, Mat, MatRef};
 use super::anchored::Anchored;
 use super::conditioned::{Conditioned, Factored};
 use super::levels::Home;
-use crate::data::Grouping;
 use crate::support::dense::product;
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
@@ -55,21 +54,14 @@ impl Anchored {
         Ok(beliefs)
     }
 
-    /// How far each row's own random effects follow its datum: the diagonal of ZZᵀK⁻¹, for the loadings Z of the
-    /// groupings that `count`.
-    pub fn leverages_on_effects(
-        &self,
-        runtime: &Runtime,
-        given: &Conditioned,
-        counts: impl Fn(&Grouping) -> bool,
-    ) -> Result<Vec<f64>> {
-        let groupings: Vec<_> = self.levels.loadings.iter().enumerate().filter(|own| counts(own.1)).collect();
+    /// How far each row's own random effects follow its datum: the diagonal of ZZᵀK⁻¹, for the groupings' loadings Z.
+    pub fn leverages_on_effects(&self, runtime: &Runtime, given: &Conditioned) -> Result<Vec<f64>> {
         let of_block = |at: usize, block: &Factored| {
             let (rows, absorbed) = (&self.cells.members[at], given.absorbed(block));
             // The block's corner of K⁻¹ is that of D⁻¹ less the squares of what is absorbed.
             let mut own_precision = None;
             let mut leverages = vec![0.0; rows.len()];
-            for &(index, grouping) in &groupings {
+            for (index, grouping) in self.levels.loadings.iter().enumerate() {
                 let loadings = |place: usize| grouping.design.row(rows[place] as usize);
                 for members in grouping.members(rows) {
                     let home = self.levels.home(index, grouping.codes[rows[members[0]] as usize]);

@@ -157,7 +157,7 @@ proptest! {
             };
             let weights = solve(of_data, &(0..ROWS).map(across).collect::<Vec<f64>>()).0;
             let given = anchored.condition(&runtime, &data).unwrap();
-            let found = anchored.leverages_on_effects(&runtime, &given, |_| true).unwrap();
+            let found = anchored.leverages_on_effects(&runtime, &given).unwrap();
             assert_close(&[found[row]], &[weights[row]], 1e-6);
         }
     }

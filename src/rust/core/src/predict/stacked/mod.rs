@@ -304,18 +304,21 @@ impl Source for Stacked {
                 *weight *= self.stack.widening.at(belief.value).sqrt();
             }
         }
-        let (inputs, sums) = (self.widened(inputs, others), WeightedSums { weights: &weights, ..sums });
+        let inputs = self.widened(inputs, others);
+        let of_processes = WeightedSums { weights: &weights, ..sums };
         let members = self.members(runtime, others);
         let parts = runtime.map_chunks(members.len(), 1, |at| {
             let (weight, member) = members[at.start];
-            Ok(weight.variance * member.sum_covariance(self.lender(function), &inputs, sums)?)
+            Ok(weight.variance * member.sum_covariance(self.lender(function), &inputs, of_processes)?)
         })?;
         let parts = parts.into_iter().collect::<Result<Vec<Mat<f64>>>>()?;
-        let of_rows = self.departures(runtime, function, &inputs, others)?;
-        let mut departures = Mat::zeros(parts[0].nrows(), of_rows.ncols());
-        for (row, own) in of_rows.row_iter().enumerate() {
-            let mut sum = departures.row_mut(sums.places[row] as usize);
-            sum += sums.weights[row] * own;
+        let of_members = self.departures_of_members(runtime, self.lender(function), &inputs, others)?;
+        let of_trees = self.doubts_of_trees(runtime, function, (&inputs, others))?;
+        let mut departures = Mat::<f64>::zeros(parts[0].nrows(), of_members.ncols() + of_trees.len());
+        for (row, &place) in sums.places.iter().enumerate() {
+            let members = of_members.row(row).iter().map(|own| weights[row] * own);
+            let terms = members.chain(of_trees.iter().map(|own| sums.weights[row] * own[row]));
+            departures.row_mut(place as usize).iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
         }
         Ok(parts.into_iter().fold(&departures * departures.transpose(), |total, part| total + part))
     }
