@@ -61,6 +61,11 @@ test_that("fits and a path in format version 4 open and predict", {
   expect_equal(predict(saved$fits$refined$path, saved$newdata), saved$predictions$refined$fit, tolerance = 1e-5)
 })
 
+test_that("saved trees predict as they did", {
+  saved <- readRDS(test_path("fixtures", "format-4-trees.rds"))
+  expect_equal(lapply(saved$fits, predict, saved$newdata, se.fit = TRUE), saved$predictions, tolerance = 1e-5)
+})
+
 test_that("the arguments of release 0.2.0 keep their names, and their places before the dots", {
   released <- c(
     vgpr_control = "preset k gamma kappa batch_size max_iter holdout min_improvement ordering max_selected keep
