@@ -67,13 +67,15 @@ given_others <- function(source) list(source = source, columns = seq_along(sourc
 doubtful_covariates <- function(fit) lapply(seq_along(fit$doubtful$description$columns), doubtful_covariate, fit = fit)
 
 # The covariates that `terms` names. For NULL they are all that are shown: the selected ones and then those in doubt,
-# each from the most important down.
-shown_covariates <- function(fit, terms = NULL) {
-  selected <- lapply(seq_along(fit$selected), selected_covariate, fit = fit)
-  doubtful <- doubtful_covariates(fit)
+# each from the most important down. The variables of the linear mean are shown only by name.
+shown_covariates <- function(fit, terms = NULL, argument = "terms") {
+  in_mean <- mean_covariates(fit)
+  selected <- lapply(seq_along(fit$selected), function(j) with_mean_twin(selected_covariate(fit, j), in_mean))
+  doubtful <- lapply(doubtful_covariates(fit), with_mean_twin, in_mean)
   if (is.null(terms)) return(c(selected[order(-importance(fit))], doubtful[order(-doubtful_importance(fit))]))
-  all <- c(selected, doubtful)
-  all[places_among(terms, field_of(all, "column"), field_of(all, "label"), "covariates that the fit shows")]
+  all <- c(selected, doubtful, in_mean)
+  kind <- "covariates that the fit shows, or variables of `X`"
+  all[places_among(terms, field_of(all, "column"), field_of(all, "label"), kind, argument)]
 }
 
 field_of <- function(covariates, field) unlist(lapply(covariates, `[[`, field), use.names = FALSE)
@@ -84,12 +86,13 @@ term_places <- function(fit, terms) {
   places_among(terms, fit$selected, covariate_labels(fit), "chosen covariates")
 }
 
-places_among <- function(terms, columns, labels, kind) {
+places_among <- function(terms, columns, labels, kind, argument = "terms") {
   places <- if (is.numeric(terms)) match(terms, columns) else match(terms, labels)
   if (length(places) == 0 || anyNA(places)) {
     abort(
-      "`terms` must name ", kind, if (anyNA(places)) paste0(", which ", listed(terms[is.na(places)]), " is not"),
-      ". Use some of ", listed(labels, most = 10), "."
+      "`", argument, "` must name ", kind,
+      if (anyNA(places)) paste0(", which ", listed(terms[is.na(places)]), " is not"),
+      ". Use some of ", listed(unique(labels), most = 10), "."
     )
   }
   unique(places)

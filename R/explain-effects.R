@@ -14,7 +14,7 @@
 #'
 #' @param fit A [vgpr_fit()].
 #' @param terms Names or column numbers of covariates. `NULL` is all that are shown, the selected ones first, and each
-#'   kind from the most important down.
+#'   kind from the most important down. Variables of the linear mean `X` can be named too.
 #' @param type
 #' \describe{
 #'   \item{`"partial"`}{Partial dependence: the mean prediction if every training row had this value.}
@@ -23,26 +23,59 @@
 #'   \item{`"slice"`}{The prediction with the others at their median or commonest level, where there may be no data.}
 #' }
 #' @param level The coverage of the bands.
+#' @param by The name of a covariate or of a variable of `X`, such as a treatment. Each curve is then given with every
+#'   row set to each of its values or, for a number with more than six, to its 10%, 50% and 90% quantiles.
 #' @return A data frame of `term`, its numeric `value` or, for categories, its `level`, and `fit`, `lwr` and
 #'   `upr`. With several classes it has a `class` too, and if some terms were not selected, a logical `selected`.
+#'   Any `by` is a column under its own name.
 #' @seealso [vgpr_slopes()], [autoplot.vgpr_fit()]
 #' @examples
 #' set.seed(1)
 #' fit <- vgpr_fit(log(Ozone) ~ ., na.omit(airquality))
 #' head(vgpr_effects(fit, "Temp"))
 #' @export
-vgpr_effects <- function(fit, terms = NULL, type = c("partial", "ale", "slice"), level = 0.95) {
+vgpr_effects <- function(fit, terms = NULL, type = c("partial", "ale", "slice"), level = 0.95, by = NULL) {
   fit <- usable_fit(fit)
   type <- check_choice(type, "type", c("partial", "ale", "slice"))
   check_between(level, "level", 0, 1)
-  covariates <- shown_covariates(fit, terms)
-  effect_table(fit, covariates, effect_curves(fit, covariates, type, level))
+  by <- splitting_covariate(fit, by)
+  covariates <- without_covariate(shown_covariates(fit, terms), by)
+  table <- effect_table(fit, covariates, effect_curves(fit, covariates, type, level, by))
+  if (length(by)) names(table) <- make.unique(replace(names(table), names(table) == "by", by$label))
+  table
 }
 
-# A data frame for each of the `covariates`.
-effect_curves <- function(fit, covariates, type, level) {
+# The covariate that `by` names, with the `grid` of values at which curves are given; NULL for none.
+splitting_covariate <- function(fit, by) {
+  if (is.null(by)) return(NULL)
+  if (length(by) != 1) abort("`by` must name one covariate, not ", length(by), ".")
+  covariate <- shown_covariates(fit, by, "by")[[1]]
+  grid <- sort(unique(covariate$values()))
+  if (!has_categories(covariate$coding) && length(grid) > 6) {
+    grid <- unique(quantile(covariate$values(), c(0.1, 0.5, 0.9), TRUE, FALSE, type = 1))
+  }
+  c(covariate, list(grid = grid))
+}
+
+without_covariate <- function(covariates, by) {
+  others <- Filter(function(covariate) !identical(covariate$label, by$label), covariates)
+  if (length(by) && length(others) == 0) abort("`by` names the only covariate to show. Name another in `terms`.")
+  others
+}
+
+# A data frame for each of the `covariates`. A splitting covariate's values are in its column `by`.
+effect_curves <- function(fit, covariates, type, level, by = NULL) {
   rows <- population_rows(fit)
-  budget <- affordable_predictions(fit) / max(length(covariates), 1)
+  budget <- affordable_predictions(fit) / max(length(covariates), 1) / max(length(by$grid), 1)
+  if (is.null(by)) return(curves_over(fit, rows, covariates, type, level, budget))
+  at_value <- function(value) {
+    curves <- curves_over(fit, by$set(rows, seq_along(fit$y), value), covariates, type, level, budget)
+    lapply(curves, cbind, by = decode(value, by$coding))
+  }
+  do.call(Map, c(rbind, lapply(by$grid, at_value)))
+}
+
+curves_over <- function(fit, rows, covariates, type, level, budget) {
   curve_of <- switch(type, partial = partial_curves(fit, rows), ale = accumulated_curve, slice = slice_curve)
   lapply(covariates, function(covariate) {
     grid <- effect_grid(covariate$values(), covariate$coding, if (type == "slice") 60 else 25)
@@ -154,7 +187,8 @@ slice_curve <- function(fit, rows, covariate, grid, level, budget) {
     table = t(typical(rows$table, fit$description$codings)), X = t(colMeans(rows$X)), offset = mean(rows$offset %||% 0)
   )
   if (length(fit$refined$stack$others)) {
-    row$others <- given_others(as.list(typical(fit$refined$stack$others, fit$refined$others$codings)))
+    others <- if (length(rows$others$source)) do.call(cbind, rows$others$source) else fit$refined$stack$others
+    row$others <- given_others(as.list(typical(others, fit$refined$others$codings)))
   }
   slice <- covariate$set(row, rep(1, length(grid)), grid)
   found <- forecast(fit, slice)

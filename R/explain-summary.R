@@ -18,6 +18,10 @@
 #' of `y` or, for classes and counts, of the linear predictor. Pairs among the seven most important are
 #' listed from 0.02.
 #'
+#' Each coefficient of `X` has a 95% interval and a p-value, and under a logit or log link a ratio of odds, rates or
+#' hazards. The summary says for which candidates it is adjusted. An intercept beside a process is not printed, and has no
+#' p-value, since the process has a level of its own.
+#'
 #' The error on new rows comes from predicting each training row from the others. The parameters and the selection have
 #' seen that row, and Akaike's and Watanabe's corrections allow for their luck.
 #'
@@ -50,7 +54,7 @@ summary.vgpr_fit <- function(object, ...) {
     list(
       covariates = covariates, doubtful = doubtful_table(object),
       interactions = data.frame(first = labels[pairs$first], second = labels[pairs$second], strength = pairs$strength),
-      coefficients = cbind(Estimate = object$betahat, `Std. Error` = object$sebeta),
+      coefficients = coefficient_table(object),
       sigma = sigma(object), r.squared = object$loo$r_squared, stop_reason = object$path$stop_reason, fit = object,
       accuracy = scores[["accuracy"]], auc = scores[["auc"]]
     ),
@@ -86,10 +90,7 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
       sep = "\n"
     )
   }
-  if (nrow(x$coefficients)) {
-    cat("\nLinear mean:\n")
-    print(x$coefficients, digits = digits)
-  }
+  print_coefficients(x$fit, digits)
   cat("\n")
   print_accuracy(x$fit, if (length(x$auc)) {
     paste0(

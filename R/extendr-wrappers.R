@@ -31,4 +31,5 @@ rs_exceedances <- function(model, found, values, engine) .Call(wrap__rs_exceedan
 rs_normal_scores <- function(model, found, ends, uniforms, engine) .Call(wrap__rs_normal_scores, model, found, ends, uniforms, engine)
 rs_draws <- function(model, found, wanted, deviations, seed, engine) .Call(wrap__rs_draws, model, found, wanted, deviations, seed, engine)
 rs_bands <- function(pointer, model, found, averages, engine) .Call(wrap__rs_bands, pointer, model, found, averages, engine)
+rs_covariance <- function(pointer, targets, others, engine) .Call(wrap__rs_covariance, pointer, targets, others, engine)
 rs_importance <- function(pointer, model, wanted, targets, donors, engine) .Call(wrap__rs_importance, pointer, model, wanted, targets, donors, engine)

@@ -36,6 +36,8 @@
 #'   lets the data decide, and `TRUE` or `FALSE` forces. `NULL` is off under the paper's preset,
 #'   `select = FALSE` and `fixed_parms`, and for the last three where the first four are all forbidden. Only a
 #'   Gaussian response has varying noise or a warp, and by default no warp beside `X` or an offset.
+#' @param adjust Whether to adjust the coefficients of `X` for the candidates that predict its columns; see
+#'   [vgpr_fit()]. `NULL` is on, but off under the paper's preset, `select = FALSE` and `fixed_parms`.
 #' @param ... Must be empty.
 #' @return A list of class `vgpr_control`.
 #' @examples
@@ -47,7 +49,7 @@ vgpr_control <- function(preset = c("default", "paper"), k = NULL, gamma = 0.25,
                          ordering = c("auto", "maxmin", "random"), max_selected = 100, keep = NULL,
                          start_parms = NULL, fixed_parms = NULL, groups = NULL, robust = NULL, threads = NULL,
                          ..., warp = NULL, additive = NULL, background = NULL, varying_noise = NULL,
-                         rotation = NULL, warp_response = NULL, trees = NULL) {
+                         rotation = NULL, warp_response = NULL, trees = NULL, adjust = NULL) {
   check_no_dots(...)
   preset <- check_choice(preset, "preset", c("default", "paper"))
   paper <- preset == "paper"
@@ -77,7 +79,8 @@ vgpr_control <- function(preset = c("default", "paper"), k = NULL, gamma = 0.25,
     varying_noise = optional(varying_noise, check_flag, "varying_noise"),
     rotation = optional(rotation, check_flag, "rotation"),
     warp_response = optional(warp_response, check_flag, "warp_response"),
-    trees = optional(trees, check_flag, "trees")
+    trees = optional(trees, check_flag, "trees"),
+    adjust = optional(adjust, check_flag, "adjust")
   )
   structure(control, class = "vgpr_control")
 }

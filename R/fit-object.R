@@ -30,7 +30,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     loglik_share = found$loglik_share, row_noise = if (length(found$noise)) found$noise / units$weight,
     copies = as.data.frame(found$copies), gaps = if (anyNA(training$table)) gap_rows(training$table),
     guarded = method$guards, merged = method$merges,
-    refined = refined_model(found), doubtful = found$doubtful
+    refined = refined_model(found), doubtful = found$doubtful, adjustment = found$verdicts
   )
   for (field in carried_fields) fit[field] <- list(training[[field]])
   if (!isTRUE(method$has_effects)) fit["bars"] <- list(NULL)

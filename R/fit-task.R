@@ -30,7 +30,7 @@ new_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) 
     holdout = control$holdout %||% preset$holdout, robust = control$robust %||% (select && preset$adds),
     merges = preset$adds, calibrates = preset$adds && !is_fixed && !isTRUE(m >= n - 1), guards = is_free,
     has_effects = preset$adds && !is_fixed, refinements = wanted_refinements(control, problem, is_free),
-    seed = new_seed()
+    adjusts = control$adjust %||% is_free, seed = new_seed()
   )
 }
 
@@ -77,9 +77,11 @@ new_task <- function(problem, method, source = problem$covariates$source, column
     method$guards && is.null(method$lambda) && !is.null(problem$covariates)
   ))
   settings[c("robust", "merges", "calibrates", "seed")] <- method[c("robust", "merges", "calibrates", "seed")]
+  settings$adjusted <- if (isTRUE(method$adjusts)) adjusted_columns(problem$X, response)
   settings$predicts_new_groups <- !has_bars(problem) || !is.null(problem$groups)
   c(core_outcomes(problem), list(
-    locs = source, rows = problem$rows %||% seq_along(problem$y), data = response$data, noise = response$noise,
+    locs = source, columns = columns,
+    rows = problem$rows %||% seq_along(problem$y), data = response$data, noise = response$noise,
     groups = whole_groups(problem), keeps_gaps = problem$keeps_gaps, settings = settings,
     cells = if (length(problem$cell_squares)) {
       rbind(problem$cell_squares / (problem$weights * response$scale^2), problem$weights - 1)

@@ -198,6 +198,7 @@ fit_all_columns <- function(problem, method, engine) {
 # The core's fit, with its units, a description of the columns that its background reads, and those in doubt.
 finished <- function(found, task, covariates = NULL) {
   found$units <- task$units
+  found$verdicts <- named_verdicts(found$verdicts, task)
   if (length(found$background_columns)) found$others <- describe_columns(covariates, found$background_columns)
   if (!is.null(covariates)) found$doubtful <- doubtful_columns(found, covariates, task$rows)
   found

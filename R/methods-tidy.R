@@ -16,6 +16,8 @@ generics::augment
 #'   a [vgpr_stability()].
 #' @param type `"relevance"` gives a row for each chosen covariate, and `"mean"` one for each term of the linear mean.
 #'   `"ran_pars"` and `"ran_vals"` give the random effects' standard deviations and values, as broom.mixed does.
+#' @param effects,parametric For `mice::pool()` and others that ask as of a mixed model: `effects = "fixed"` is
+#'   `type = "mean"`, and `parametric` is ignored.
 #' @param exponentiate Whether to turn the linear mean's coefficients into ratios of odds, rates or hazards.
 #' @param conf.int,conf.level Whether to add `conf.low` and `conf.high`, as [confint.vgpr_fit()] gives them, and the
 #'   coverage of those or of `augment()`'s intervals.
@@ -39,8 +41,10 @@ generics::augment
 #' glance(fit)
 #' head(augment(fit, interval = "prediction"))
 #' @export
-tidy.vgpr_fit <- function(x, ..., type = "relevance", conf.int = FALSE, conf.level = 0.95, exponentiate = FALSE) {
+tidy.vgpr_fit <- function(x, ..., type = "relevance", conf.int = FALSE, conf.level = 0.95, exponentiate = FALSE,
+                          effects = NULL, parametric = NULL) {
   warn_of_dots(...)
+  if (!is.null(effects)) type <- sub("fixed", "mean", check_choice(effects, "effects", c("fixed", "ran_pars", "ran_vals")))
   if (identical(type, c("relevance", "mean")) || identical(type, "r")) type <- "relevance"
   type <- check_choice(type, "type", c("relevance", "mean", "ran_pars", "ran_vals"))
   if (check_flag(exponentiate, "exponentiate") && type != "mean") {
@@ -51,7 +55,7 @@ tidy.vgpr_fit <- function(x, ..., type = "relevance", conf.int = FALSE, conf.lev
     table <- data.frame(
       term = as.character(names(x$betahat)), estimate = unname(x$betahat), std.error = unname(x$sebeta)
     )
-    table$statistic <- table$estimate / table$std.error
+    table[c("statistic", "p.value")] <- column_list(coefficient_table(usable_fit(x))[, 3:4, drop = FALSE])
     places <- seq_len(nrow(table))
   } else {
     table <- covariate_table(x)

@@ -3,11 +3,12 @@
 # More panels than this cannot be read.
 most_panels <- 12
 
-plot_effects <- function(fit, terms, effect, residuals) {
-  if (check_flag(residuals, "residuals") && (family_rules(fit)$columns > 1 || is_span(fit$span))) {
-    abort("`residuals` cannot be drawn for several classes or for times. Use `type = \"diagnostics\"`.")
+plot_effects <- function(fit, terms, effect, residuals, by = NULL) {
+  if (check_flag(residuals, "residuals") && (family_rules(fit)$columns > 1 || is_span(fit$span) || length(by))) {
+    abort("`residuals` cannot be drawn for several classes, for times or with `by`. Use `type = \"diagnostics\"`.")
   }
-  all <- shown_covariates(fit, terms)
+  by <- splitting_covariate(fit, by)
+  all <- without_covariate(shown_covariates(fit, terms), by)
   shown <- if (is.null(terms)) utils::head(all, most_panels) else all
   at <- probed(length(fit$y), 1000)
   errors <- if (residuals) drop(row_residuals(fit, "response", at))
@@ -16,7 +17,7 @@ plot_effects <- function(fit, terms, effect, residuals) {
     panel$curve$is_selected <- covariate$is_selected
     panel
   }
-  panels <- Map(panel_of, effect_curves(fit, shown, effect, 0.95), shown)
+  panels <- Map(panel_of, effect_curves(fit, shown, effect, 0.95, by), shown)
   titles <- in_order(marked_labels(shown, 34))
   stacked <- function(part) {
     do.call(
@@ -26,17 +27,25 @@ plot_effects <- function(fit, terms, effect, residuals) {
   curves <- stacked("curve")
   is_by_class <- !is.null(curves$class)
   colour <- if (is_by_class) "class" else "is_selected"
+  colours <- if (is_by_class) class_colours(fit$family$levels) else selection_colours()
+  if (length(by)) {
+    labels <- paste(by$label, "=", value_labels(by$grid, by$coding))[match(curves$by, decode(by$grid, by$coding))]
+    curves$line <- in_order(if (is_by_class) paste0(curves$class, ", ", labels) else labels)
+    colour <- "line"
+    colours <- class_colours(levels(curves$line)) %||% ggplot2::labs(colour = NULL, fill = NULL)
+  }
   band <- ggplot2::aes(ymin = .data$lwr, ymax = .data$upr, colour = .data[[colour]], fill = .data[[colour]])
   lines <- curves[!curves$is_discrete, ]
+  dodged <- if (length(by)) ggplot2::position_dodge(0.3) else "identity"
   ggplot2::ggplot(curves, ggplot2::aes(.data$value, .data$fit)) +
     (if (residuals) ggplot2::geom_point(data = stacked("partial"), colour = "grey40", size = 0.5, alpha = 0.4)) +
     ggplot2::geom_ribbon(band, lines, alpha = 0.25, linetype = 0) +
     ggplot2::geom_line(band["colour"], lines) +
-    ggplot2::geom_pointrange(band, curves[curves$is_discrete, ], size = 0.15) +
+    ggplot2::geom_pointrange(band, curves[curves$is_discrete, ], size = 0.15, position = dodged) +
     ggplot2::geom_rug(ggplot2::aes(.data$value), stacked("rug"), inherit.aes = FALSE, alpha = 0.15, sides = "b") +
     facet_with_axes(lapply(panels, `[[`, "axis")) +
     ggplot2::scale_y_continuous(labels = plain_numbers) +
-    (if (is_by_class) class_colours(fit$family$levels) else selection_colours()) +
+    colours +
     ggplot2::labs(
       x = NULL, y = effect_title(fit, effect),
       caption = effect_caption(effect, length(shown), length(all), residuals)

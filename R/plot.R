@@ -28,6 +28,7 @@ ggplot2::autoplot
 #' @param terms Names or column numbers of the covariates to draw.
 #' @param effect The `type` of [vgpr_effects()]. `type = "ale"` and `type = "slice"` are short for it.
 #' @param residuals Whether to add partial residuals to the effects.
+#' @param by For effects, a covariate or a variable of `X` with a curve for each of its values; see [vgpr_effects()].
 #' @param newdata The rows that `type = "terms"` explains; by default the training rows.
 #' @param ... For `plot()`, passed to `autoplot()`. Otherwise empty.
 #' @return A ggplot, invisibly from `plot()`.
@@ -38,11 +39,11 @@ ggplot2::autoplot
 #' plot(fit, type = "path")
 #' @export
 autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effect = c("partial", "ale", "slice"),
-                              residuals = FALSE, newdata = NULL) {
+                              residuals = FALSE, newdata = NULL, by = NULL) {
   check_no_dots(...)
   fit <- usable_fit(object)
   if (isTRUE(type %in% c("partial", "ale", "slice"))) {
-    return(autoplot(fit, terms = terms, effect = type, residuals = residuals))
+    return(autoplot(fit, terms = terms, effect = type, residuals = residuals, by = by))
   }
   # The choices of earlier releases, passed whole or shortened, keep their meaning.
   first <- c("effects", "importance", "path", "diagnostics", "surface")
@@ -51,8 +52,9 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
   if (!is.null(newdata) && type != "terms") {
     abort("`newdata` is for `type = \"terms\"`. Name that type, or leave it out.")
   }
+  if (!is.null(by) && type != "effects") abort("`by` is for `type = \"effects\"`. Name that type, or leave it out.")
   if (type == "path" && is.null(fit$path)) abort("A fit with `select = FALSE` has no path. Choose another `type`.")
-  if (length(fit$selected) == 0) {
+  if (length(fit$selected) == 0 && !(type == "effects" && length(terms))) {
     # What is left to show is the covariates in doubt or, without any, the errors.
     if (type %in% c("surface", "survival")) type <- "effects"
     if (type %in% c("effects", "importance") && is.null(fit$doubtful)) {
@@ -60,7 +62,7 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
     }
   }
   switch(type,
-    effects = plot_effects(fit, terms, check_choice(effect, "effect", c("partial", "ale", "slice")), residuals),
+    effects = plot_effects(fit, terms, check_choice(effect, "effect", c("partial", "ale", "slice")), residuals, by),
     terms = plot_terms(fit, newdata),
     survival = plot_survival(fit, terms),
     random = plot_random(fit),
@@ -148,6 +150,7 @@ plot_ranking <- function(labels, values, axis, is_selected = TRUE) {
 plot_importance <- function(fit, terms) {
   covariates <- shown_covariates(fit, terms)
   places <- match(field_of(covariates, "column"), c(fit$selected, fit$doubtful$description$columns))
+  if (anyNA(places)) abort("`terms` names a variable of `X`, which has a coefficient and no importance. See summary().")
   plot_ranking(
     marked_labels(covariates, 40), c(importance(fit), doubtful_importance(fit))[places],
     "Importance (total effect, as a share of the response's variance)", field_of(covariates, "is_selected")

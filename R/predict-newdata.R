@@ -1,7 +1,8 @@
 # Finds a fit's chosen covariates in new data.
 
 # The rows (see predict-forecast.R) that the arguments in the `frame` of predict() or simulate() ask for.
-rows_to_predict <- function(fit, newdata, frame, caller) {
+# Those of the `population` have no groups.
+rows_to_predict <- function(fit, newdata, frame, caller, population = FALSE) {
   masked <- function(name) {
     value <- masked_argument(name, frame, if (is.list(newdata)) newdata, list(caller))$value
     if (inherits(value, "formula")) evaluate_term(value[[2]], newdata, environment(value), "newdata") else value
@@ -10,11 +11,11 @@ rows_to_predict <- function(fit, newdata, frame, caller) {
     X_pred = frame$X_pred, offset = masked("offset"), weights = masked("weights"),
     allows_new = check_choice(frame$new_levels, "new_levels", c("error", "allow")) == "allow",
     keeps_gaps = if (is.null(frame$na.action)) fit$keeps_gaps else passes_gaps(frame$na.action),
-    bars = with_re_form(fit$bars, frame$re.form), random = frame$random
+    bars = with_re_form(fit$bars, frame$re.form), random = frame$random, is_population = population
   )
   if (!is.null(newdata)) return(new_rows(fit, newdata, given))
   rows <- training_rows(fit)
-  rows["bars"] <- list(given$bars)
+  rows["bars"] <- list(if (!population) given$bars)
   n <- length(fit$y)
   if (!is.null(given$offset)) rows$offset <- new_offset(NULL, given$offset, NULL, n)
   rows$weights <- new_weights(given$weights, n) %||% rows$weights
@@ -47,7 +48,9 @@ new_rows <- function(fit, newdata, given = list()) {
     X = new_design(fit$mean_recipe, given$X_pred, newdata, n, ncol(fit$X), if (allows_new) colMeans(fit$X)),
     offset = new_offset(fit$offset_recipe, given$offset, newdata, n), weights = new_weights(given$weights, n),
     others = other_columns(fit$refined$others, newdata, n),
-    bars = if (length(fit$bars)) new_bars(given$bars %||% fit$bars, given$random %||% newdata, n)
+    bars = if (length(fit$bars) && !isTRUE(given$is_population)) {
+      new_bars(given$bars %||% fit$bars, given$random %||% newdata, n)
+    }
   )
   complete <- !is.na(Reduce(`+`, lapply(rows$bars, function(bar) rowSums(bar$design)), rowSums(rows$X) + rows$offset))
   if (!isTRUE(given$keeps_gaps)) complete <- complete & !Reduce(`|`, is_lacking, FALSE)

@@ -86,3 +86,9 @@ average_bands <- function(fit, sums, centres, level, contrasts = NULL, of_sampli
 
 # The mean responses at many `rows`, which are to be averaged.
 averaged_responses <- function(fit, rows) estimates(fit, forecast(fit, rows, variances = "sampled"))$mean
+
+# The posterior covariance of the first linear predictor among some `rows`, as the left-out errors have corrected it.
+link_covariance <- function(fit, rows) {
+  reply <- rs_covariance(forecaster(fit), core_targets(fit, rows), rows$others %||% list(), fit_engine(fit))
+  unwrap(reply) * (core_units(fit)$scale * interval_stretch(fit))^2
+}

@@ -23,7 +23,7 @@ contributions <- function(fit, rows, link) {
     parts <- with_part(parts, paste0("(", fit$bars[[k]]$name, ")"), means)
   }
   constant <- colSums(sampled$shares * link_means(fit, forecast(fit, replace(usual, "bars", list(NULL)))))
-  if (length(fit$selected) == 0 && !fit$refinements[["background"]]) {
+  if (length(fit$selected) == 0 && is.null(fit$refined$others)) {
     # Without a process the terms are all exact, and leave the same constant at every row.
     population <- forecast(fit, replace(training, "bars", list(NULL)), variances = "means")
     constant <- colSums(shares * link_means(fit, population))
@@ -31,7 +31,7 @@ contributions <- function(fit, rows, link) {
     constant <- constant - sampling_luck(fit, sampled, shares)
   }
   rest <- link - rep(constant, each = nrow(link)) - Reduce(`+`, parts, 0)
-  if (fit$refinements[["background"]] || length(parts) == 0) {
+  if (!is.null(fit$refined$others) || length(parts) == 0) {
     parts <- with_part(parts, "(background)", rest)
   } else {
     # What the quick predictions and the sample leave is the process's, and goes to its covariates by their size.

@@ -51,6 +51,8 @@
 #' @param times,p For a censored time. The default `times` are quantiles of the events' times.
 #' @param re.form For a fit with bar terms: `NULL` uses the effects of the groups that it saw, `NA` predicts for new
 #'   groups, and a formula of bar terms uses only those.
+#' @param population Whether to give the mean response over all groups, with a confidence interval for that mean. With
+#'   `re.form = NA` the interval is instead for the mean of one new group.
 #' @param random A data frame with the variables of the bar terms, if `newdata` lacks them.
 #' @param weights The weights of the new rows, for prediction intervals; 1 by default. Looked up in `newdata`.
 #' @param offset The whole offset of the new rows, looked up in `newdata`. It is needed only if the fit's was
@@ -72,7 +74,7 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
                              interval = c("none", "confidence", "prediction"), level = 0.95, ...,
                              locs_pred = NULL, type = "response", weights = NULL, offset = NULL,
                              new_levels = c("error", "allow"), na.action = NULL, times = NULL, p = 0.5, re.form = NULL,
-                             random = NULL) {
+                             random = NULL, population = FALSE) {
   check_no_dots(...)
   object <- usable_fit(object)
   check_flag(se.fit, "se.fit")
@@ -81,7 +83,10 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   type <- check_prediction_type(object, type, interval, se.fit, !is.null(times) || !missing(p))
   newdata <- either_newdata(newdata, locs_pred)
   if (is_lazy(newdata)) return(predict_lazily(object, newdata, match.call(), parent.frame()))
-  rows <- rows_to_predict(object, newdata, environment(), parent.frame())
+  if (check_flag(population, "population") && !is.null(re.form)) {
+    abort("`population = TRUE` averages over all groups, and so takes no `re.form`. Give one of the two.")
+  }
+  rows <- rows_to_predict(object, newdata, environment(), parent.frame(), population)
   watched <- watched_engine(object$threads, nrow(rows$table) < 1e5 || !interactive(), environment(), nrow(rows$table))
   found <- forecast(object, rows, m, watched, if (se.fit || interval != "none") "all" else "means")
   if (type == "terms") return(predict_terms(object, rows, found))

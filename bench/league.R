@@ -149,7 +149,7 @@ pmlb <- function() {
   unseen <- c(
     "197_cpu_act", "218_house_8L", "503_wind", "522_pm10", "537_houses", "547_no2", "666_rmftsa_ladata", "1028_SWD",
     "690_visualizing_galaxy", "4544_GeographicalOriginalofMusic", "adult", "car", "connect_4", "contraceptive",
-    "credit_g", "pendigits", "satimage", "sleep", "tic_tac_toe", "yeast"
+    "credit_g", "pendigits", "satimage", "sleep", "coil2000", "yeast"
   )
   for (names in list(unseen, c("ann_thyroid", "segmentation", "kr_vs_kp"))) {
     against_rivals(lapply(setNames(nm = names), spec_of), 1)

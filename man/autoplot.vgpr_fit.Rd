@@ -14,7 +14,8 @@
   terms = NULL,
   effect = c("partial", "ale", "slice"),
   residuals = FALSE,
-  newdata = NULL
+  newdata = NULL,
+  by = NULL
 )
 
 \method{autoplot}{vgpr_path}(object, ...)
@@ -54,6 +55,8 @@ dot for each of at most 400 rows.}
 \item{residuals}{Whether to add partial residuals to the effects.}
 
 \item{newdata}{The rows that \code{type = "terms"} explains; by default the training rows.}
+
+\item{by}{For effects, a covariate or a variable of \code{X} with a curve for each of its values; see \code{\link[=vgpr_effects]{vgpr_effects()}}.}
 }
 \value{
 A ggplot, invisibly from \code{plot()}.

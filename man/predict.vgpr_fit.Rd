@@ -22,7 +22,8 @@
   times = NULL,
   p = 0.5,
   re.form = NULL,
-  random = NULL
+  random = NULL,
+  population = FALSE
 )
 }
 \arguments{
@@ -74,6 +75,9 @@ default if the fit was made with it; otherwise such rows get \code{NA}.}
 groups, and a formula of bar terms uses only those.}
 
 \item{random}{A data frame with the variables of the bar terms, if \code{newdata} lacks them.}
+
+\item{population}{Whether to give the mean response over all groups, with a confidence interval for that mean. With
+\code{re.form = NA} the interval is instead for the mean of one new group.}
 }
 \value{
 As \code{\link[=predict.lm]{predict.lm()}}: a vector; with \code{interval}, a matrix with columns \code{fit}, \code{lwr} and

@@ -17,7 +17,9 @@
   type = "relevance",
   conf.int = FALSE,
   conf.level = 0.95,
-  exponentiate = FALSE
+  exponentiate = FALSE,
+  effects = NULL,
+  parametric = NULL
 )
 
 \method{tidy}{vgpr_path}(x, ...)
@@ -57,6 +59,9 @@ a \code{\link[=vgpr_stability]{vgpr_stability()}}.}
 coverage of those or of \code{augment()}'s intervals.}
 
 \item{exponentiate}{Whether to turn the linear mean's coefficients into ratios of odds, rates or hazards.}
+
+\item{effects, parametric}{For \code{mice::pool()} and others that ask as of a mixed model: \code{effects = "fixed"} is
+\code{type = "mean"}, and \code{parametric} is ignored.}
 
 \item{data}{The data that the model was fitted to; by default the response and the chosen columns.}
 

@@ -29,7 +29,7 @@ earlier rows, with distances scaled by the relevances.}
 \item{summand}{One row's term of that log-likelihood.}
 \item{path}{The models at a falling sequence of penalties \eqn{\lambda}.}
 \item{refinement}{A part that is added to the model where the data call for it: warps, main
-effects, a rotation, a background or varying noise. See \code{\link[=vgpr_fit]{vgpr_fit()}}.}
+effects, a rotation, a background, varying noise or trees. See \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 }
 }
 

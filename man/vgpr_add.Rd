@@ -38,7 +38,8 @@ A \code{vgpr_fit} on the old and the new rows.
 Adds rows to a fit without selecting or tuning again, as emulation and Bayesian optimisation need. Each of the
 averaged fits keeps its covariates, its covariance parameters and the variances of any random effects. So
 \code{VarCorr()} moves only with their weights, and a column that the first rows left in doubt gains only a part of the
-effect that the new ones show. Fit again once the rows have doubled.
+effect that the new ones show. Trees learn nothing from the new rows, and keep as much of their share as they
+still earn. Fit again once the rows have doubled.
 }
 \details{
 Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits

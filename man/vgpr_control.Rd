@@ -27,7 +27,9 @@ vgpr_control(
   background = NULL,
   varying_noise = NULL,
   rotation = NULL,
-  warp_response = NULL
+  warp_response = NULL,
+  trees = NULL,
+  adjust = NULL
 )
 }
 \arguments{
@@ -79,10 +81,13 @@ it selects.}
 
 \item{...}{Must be empty.}
 
-\item{warp, additive, background, varying_noise, rotation, warp_response}{The refinements of \code{\link[=vgpr_fit]{vgpr_fit()}}. \code{NULL} lets
-the data decide, and \code{TRUE} or \code{FALSE} forces. \code{NULL} is off under the paper's preset,
-\code{select = FALSE} and \code{fixed_parms}, and for the last two where the first four are all forbidden. Only a Gaussian
-response has varying noise or a warp, and by default no warp beside \code{X} or an offset.}
+\item{warp, additive, background, varying_noise, rotation, warp_response, trees}{The refinements of \code{\link[=vgpr_fit]{vgpr_fit()}}. \code{NULL}
+lets the data decide, and \code{TRUE} or \code{FALSE} forces. \code{NULL} is off under the paper's preset,
+\code{select = FALSE} and \code{fixed_parms}, and for the last three where the first four are all forbidden. Only a
+Gaussian response has varying noise or a warp, and by default no warp beside \code{X} or an offset.}
+
+\item{adjust}{Whether to adjust the coefficients of \code{X} for the candidates that predict its columns; see
+\code{\link[=vgpr_fit]{vgpr_fit()}}. \code{NULL} is on, but off under the paper's preset, \code{select = FALSE} and \code{fixed_parms}.}
 }
 \value{
 A list of class \code{vgpr_control}.

@@ -8,14 +8,15 @@ vgpr_effects(
   fit,
   terms = NULL,
   type = c("partial", "ale", "slice"),
-  level = 0.95
+  level = 0.95,
+  by = NULL
 )
 }
 \arguments{
 \item{fit}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
 \item{terms}{Names or column numbers of covariates. \code{NULL} is all that are shown, the selected ones first, and each
-kind from the most important down.}
+kind from the most important down. Variables of the linear mean \code{X} can be named too.}
 
 \item{type}{\describe{
 \item{\code{"partial"}}{Partial dependence: the mean prediction if every training row had this value.}
@@ -25,10 +26,14 @@ the next, among the rows that lie there, added up. It stays near the data where 
 }}
 
 \item{level}{The coverage of the bands.}
+
+\item{by}{The name of a covariate or of a variable of \code{X}, such as a treatment. Each curve is then given with every
+row set to each of its values or, for a number with more than six, to its 10\%, 50\% and 90\% quantiles.}
 }
 \value{
 A data frame of \code{term}, its numeric \code{value} or, for categories, its \code{level}, and \code{fit}, \code{lwr} and
 \code{upr}. With several classes it has a \code{class} too, and if some terms were not selected, a logical \code{selected}.
+Any \code{by} is a column under its own name.
 }
 \description{
 \code{vgpr_effects()} gives the curves that \code{plot()} draws.

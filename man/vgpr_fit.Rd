@@ -149,8 +149,8 @@ ordinary, and \code{loglik} is that of those intervals. Readings below a detecti
 and may be negative. Competing risks and strata are not supported.
 
 \code{family = "ordinal"} takes a factor in the order of its levels, or numbers. The chance of a class or a lower one is
-\code{plogis(fit$thresholds - link)}. The middle threshold is zero, so those of \code{MASS::polr()} are \code{thresholds} less the
-intercept. A level that no row has gets a small chance.
+\code{plogis(fit$thresholds - link)}, but see \code{trees} below. The middle threshold is zero, so those of \code{MASS::polr()} are
+\code{thresholds} less the intercept. A level that no row has gets a small chance.
 }
 
 \section{Missing values}{
@@ -174,6 +174,10 @@ columns in doubt. None enters \code{selected}. The fit stores at most 4 million 
 \item{\code{varying_noise}}{Noise whose variance follows the covariates and the mean, and whose tails may be heavy.}
 \item{\code{rotation}}{Sums of columns as coordinates, for effects that run obliquely.}
 \item{\code{warp_response}}{A power of a Gaussian response. Predictions are still the mean of \code{y}.}
+\item{\code{trees}}{Boosted trees, for thresholds and sharp rules. They get a share of the prediction only where they
+plainly lower its error, and have no part in \code{selected} or \code{betahat}. Ordered classes that follow no single scale
+may also get trees that ignore their order, unless there is an \code{X}, an offset or a grouping. The link, its
+terms and the importances then describe only the part of the chances that does follow the scale.}
 }
 }
 

@@ -4,7 +4,7 @@ use extendr_api::prelude::*;
 use vgpr_core::{
     Beliefs, Blocks, CellScatter, Effects, Estimate, Estimates, Evaluation, Family, Fit, Forecast, Grouping,
     Kernel, Model, NONE, Ordering, Outcomes, Parameters, Path, Points, Preset, Refinements, Sample, Settings,
-    Stack, Start, Term, Tests,
+    Stack, Start, Term, Tests, Verdict,
 };
 
 use crate::fields::Fields;
@@ -126,6 +126,7 @@ pub fn settings(list: &List) -> Outcome<Settings> {
             warp_response: choice("warp_response")?,
         },
         trees: choice("trees")?,
+        adjusted: Option::restore(&list.field("adjusted")?)?.unwrap_or_default(),
         kernel: kernel(list)?,
         m: list.optional("m")?.map(|m| m as usize),
         k: list.count("k")?,
@@ -170,6 +171,16 @@ fn model(model: &Model) -> Robj {
         nugget = model.nugget,
         groups = &model.groups,
         beta = &model.beta
+    )
+    .into()
+}
+
+fn verdict(verdict: &Verdict) -> Robj {
+    let from_one = |columns: &[usize]| columns.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>();
+    list!(
+        confounders = from_one(&verdict.confounders),
+        determiners = from_one(&verdict.determiners),
+        lacks_rows = verdict.lacks_rows
     )
     .into()
 }
@@ -225,6 +236,7 @@ pub fn fit(fit: &Fit) -> Robj {
         typical_noise = refined.noise,
         adopted = refined.adopted.store(),
         has_trees = refined.has_trees(),
+        verdicts = List::from_values(fit.verdicts.iter().map(verdict)),
         dispersion = refined.stack.as_ref().map_or(0.0, |stack| stack.likelihood.dispersion()),
         baseline = refined.stack.as_ref().map_or(Vec::new(), |stack| stack.likelihood.baseline()),
         calibration =

@@ -175,6 +175,23 @@ fn rs_bands(pointer: Robj, model: List, found: List, averages: List, engine: Lis
     })
 }
 
+/// That of the first latent function among the `targets`.
+#[extendr]
+fn rs_covariance(pointer: Robj, targets: List, others: List, engine: List) -> List {
+    reply(|| {
+        let targets = inputs(&targets)?;
+        let rows = targets.table.len();
+        let places: Vec<u32> = (0..rows as u32).collect();
+        let sums = WeightedSums { places: &places, weights: &vec![1.0; rows] };
+        let found = with_others(&others, |others| {
+            ask(pointer, &engine, |forecaster, runtime| {
+                forecaster.sum_covariance(runtime, 0, (&targets, others), sums)
+            })
+        })?;
+        Ok(Points::from_fn(rows, rows, |a, b| found[(a, b)]).store())
+    })
+}
+
 #[extendr]
 fn rs_importance(
     pointer: Robj,
@@ -204,5 +221,6 @@ extendr_module! {
     fn rs_normal_scores;
     fn rs_draws;
     fn rs_bands;
+    fn rs_covariance;
     fn rs_importance;
 }

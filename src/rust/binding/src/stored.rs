@@ -3,9 +3,10 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    BinSet, Blocking, Budget, CentredMean, Estimate, Factor, Family, Folded, Forest, Kernel, Knots,
-    Likelihood, Member, Name, Node, Number, Points, Process, ProcessParameters, Ranks, Reading, Refinements,
-    ResponseWarp, Scaling, Score, Shares, Solution, Stack, Trees, Unordered, Warp, Weight, Widening,
+    Adjustment, BinSet, Blocking, BoundedScore, Budget, CentredMean, Estimate, Factor, Family, Feature,
+    Folded, Forest, Kernel, Knots, Likelihood, Member, Name, Node, Number, Points, Process,
+    ProcessParameters, Propensity, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Shares,
+    Solution, Stack, Trees, Unordered, Warp, Weight, Widening,
 };
 
 use crate::fields::Fields;
@@ -115,11 +116,19 @@ stored!(Shares { replaced, added, pivots, reach, noise, doubt, caps_variance });
 stored!(Folded { forest, folds });
 stored!(Trees { grown, linear_mean, shares, likelihood_of_processes });
 stored!(Unordered { grown, share });
+stored!(Score { column, level, median, reach, centre, scale });
+stored!(BoundedScore { score, low, high });
+stored!(Feature { score, power, partner });
+stored!([Feature]);
+stored!(Propensity { features, centres, coefficients });
+stored!([Propensity]);
+stored!(Adjustment { propensities });
 stored!(Stack {
     likelihood,
     members,
     trees,
     unordered,
+    adjustment,
     records,
     pooled,
     blocking,

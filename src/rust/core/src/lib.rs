@@ -50,8 +50,9 @@ pub use predict::{
 };
 pub use query::{Averages, Drawn, Intervals, Predictive, RowsForecast};
 pub use refine::{
-    CentredMean, Effects, Estimates, Factor, Folded, Forecast, Member, Name, Number, Process,
-    ProcessParameters, Reading, Scaling, Score, Shares, Stack, Trees, Unordered, Weight, Widening,
+    Adjustment, BoundedScore, CentredMean, Effects, Estimates, Factor, Feature, Folded, Forecast, Member,
+    Name, Number, Process, ProcessParameters, Propensity, Reading, Scaling, Score, Shares, Stack, Trees,
+    Unordered, Verdict, Weight, Widening,
 };
 pub use response::{
     Beliefs, Calibration, Gaussian, Likelihood, Quantity, ResponseModel, ResponseWarp, SeenTime, TimeScale,

@@ -11,7 +11,7 @@ use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, NEGLIGIBLE_SHARE, Parameters, Problem, Term};
 use crate::optimize::Bridge;
 use crate::predict::{Extended, Inputs, with_all_records};
-use crate::refine::{Checks, FEW_COLUMNS, Refined, Report, Stack, open_columns, refine};
+use crate::refine::{Checks, Confounding, FEW_COLUMNS, Refined, Report, Stack, Verdict, open_columns};
 use crate::response::Calibration;
 use crate::response::{Outlier, ResponseWarp};
 use crate::select::{self, Path, Preset, Procedure, Selection};
@@ -32,6 +32,8 @@ pub struct Fit {
     /// What stands in the gaps of each chosen column; NaN where it has none.
     pub fills: Vec<f64>,
     pub outliers: Vec<Outlier>,
+    /// For each adjusted column of the linear mean.
+    pub verdicts: Vec<Verdict>,
     /// Each copied observation, with the one that it repeats.
     pub copies: Vec<(u32, u32)>,
 }
@@ -85,13 +87,15 @@ fn complete(
 ) -> Result<Fit> {
     problem.runtime.report("Fitting", start.terms.len());
     let records = Records::new(problem, &start)?;
+    let confounding = Confounding::new(problem)?;
     let (mut report, planned, mut refined) = if problem.sample.is_gaussian()
         && problem.sample.groupings.is_empty()
     {
-        gaussian(problem, procedure, &records, start, selection, penalty)?
+        gaussian(problem, procedure, &records, &confounding, start, selection, penalty)?
     } else {
         let start = penalty.map_or(Ok(start.clone()), |penalty| select::tuned(problem, &start, penalty))?;
-        let (refined, report) = refine(problem, &records.sample, &start, selection.as_ref(), true)?;
+        let (refined, report) =
+            confounding.refine(problem, &records.sample, &start, selection.as_ref(), true)?;
         (report.expect("only a Gaussian model is taken as given"), Planned::default(), refined)
     };
     pool_all_groups(problem, &records.sample, &report.model, &mut refined)?;
@@ -134,6 +138,7 @@ fn complete(
         fills,
         noise: records.noise(),
         outliers: records.outliers,
+        verdicts: confounding.verdicts,
         copies: records.copies,
     })
 }
@@ -155,6 +160,7 @@ fn gaussian(
     problem: &Problem,
     procedure: &dyn Procedure,
     records: &Records,
+    confounding: &Confounding,
     start: Model,
     selection: Option<Selection>,
     penalty: Option<&Bridge>,
@@ -168,6 +174,7 @@ fn gaussian(
     let unexplained = plain.unexplained_share()?;
     // GpGp's fields cannot say what share of the mean a copied record has.
     let needs_stack = !records.copies.is_empty()
+        || confounding.needs_stack()
         || problem.settings.budget.blocking.is_some()
         || problem.settings.trees == Some(true)
         || plain.is_too_noisy_for_neighbors(unexplained);
@@ -175,7 +182,7 @@ fn gaussian(
         may_refine && unexplained > NEGLIGIBLE_SHARE * problem.sample.len().min(POOLED_ROWS) as f64 / 1000.0;
     let mut refined = Refined::default();
     if needs_stack || has_gaps || wanted.forces_any() || may_gain {
-        refined = refine(problem, &records.sample, &model, selection.as_ref(), needs_stack)?.0;
+        refined = confounding.refine(problem, &records.sample, &model, selection.as_ref(), needs_stack)?.0;
     }
     if refined.stack.is_some() {
         return Ok((plain.report()?, Planned::default(), refined));

@@ -85,6 +85,8 @@ pub struct Settings {
     pub refinements: Refinements<Option<bool>>,
     /// The same choice for the trees, which are no part of a process.
     pub trees: Option<bool>,
+    /// The columns of the linear mean that are adjusted for the candidates, each as a combination of the design's.
+    pub adjusted: Vec<Vec<f64>>,
     pub budget: Budget,
     pub seed: u64,
 }
@@ -112,6 +114,7 @@ impl Default for Settings {
             predicts_new_groups: true,
             refinements: Refinements::default(),
             trees: None,
+            adjusted: Vec::new(),
             budget: Budget::default(),
             seed: 0,
         }

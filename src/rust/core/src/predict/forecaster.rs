@@ -101,7 +101,7 @@ impl Forecaster {
     }
 
     /// The covariance of weighted sums of one latent function's values.
-    pub(crate) fn sum_covariance(
+    pub fn sum_covariance(
         &self,
         runtime: &Runtime,
         function: usize,

@@ -58,10 +58,11 @@ struct LinearMean<'a> {
 }
 
 impl<'a> LinearMean<'a> {
-    fn new(sample: &'a Sample) -> Self {
+    /// It has only the `problem`'s own columns, without any propensities.
+    fn new(problem: &Problem, sample: &'a Sample) -> Self {
         let (rows, data) = (&sample.rows[..sample.len().min(CHECKED_ROWS)], &sample.data);
         let column = |at: usize| (0..rows.len()).map(|row| data.row(row)[at]).collect();
-        let columns: Vec<Vec<f64>> = (1..data.dim()).map(column).collect();
+        let columns: Vec<Vec<f64>> = (1..problem.sample.data.dim()).map(column).collect();
         let products = Matrix::from_fn(columns.len(), |a, b| quick_dot(&columns[a], &columns[b]));
         Self { rows, columns, products }
     }
@@ -84,7 +85,7 @@ impl<'a> LinearMean<'a> {
 
 /// The columns that vary, and are neither `chosen` nor a part of the linear mean.
 pub(crate) fn open_columns(problem: &Problem, sample: &Sample, chosen: &[usize]) -> Result<Vec<usize>> {
-    let linear_mean = LinearMean::new(sample);
+    let linear_mean = LinearMean::new(problem, sample);
     let is_open = |&column: &usize| {
         problem.spreads[column] > 0.0 && !chosen.contains(&column) && !linear_mean.holds(problem, column)
     };

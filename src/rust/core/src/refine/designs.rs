@@ -34,10 +34,10 @@ impl Kind {
 
     /// For a table of so many columns, of which the first are its `own`.
     pub fn design(self, settings: &Settings, is_gaussian: bool, own: usize, width: usize) -> Design {
-        let (allowed, forced) = (
-            settings.refinements.map(|part| part != Some(false)),
-            settings.refinements.map(|part| part == Some(true)),
-        );
+        let forced = settings.refinements.map(|part| part == Some(true));
+        let mut allowed = settings.refinements.map(|part| part != Some(false));
+        // Under uneven noise a coefficient would be the effect on the quiet rows, and under long tails that on the mode.
+        allowed.varying_noise &= forced.varying_noise || settings.adjusted.is_empty();
         let shaped = |kernels: usize, background: usize| Design {
             kernels: (0..kernels).collect(),
             background: (0..if allowed.background && (allowed.additive || background > own) {

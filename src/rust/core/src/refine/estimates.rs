@@ -108,6 +108,12 @@ impl Estimates {
         Ok(Self { beta, beta_covariances, effects, noise })
     }
 
+    /// Leaves only the first so many coefficients.
+    pub(crate) fn keep_first(&mut self, count: usize) {
+        self.beta.iter_mut().for_each(|own| own.truncate(count));
+        self.beta_covariances.iter_mut().for_each(|own| *own = corner(own, count));
+    }
+
     /// The means and the covariances of a mixture of the `parts`.
     pub(crate) fn blend(parts: &[(Weight, Self)]) -> Self {
         let sum = |share: fn(Weight) -> f64, of: &dyn Fn(&Self) -> &[f64]| -> Vec<f64> {
@@ -173,6 +179,12 @@ impl Effects {
             marginal: Points::from_fn(means.len(), size * size, marginal),
         }
     }
+}
+
+/// The first so many rows and columns of a square `matrix`.
+pub(super) fn corner(matrix: &[f64], count: usize) -> Vec<f64> {
+    let size = matrix.len().isqrt();
+    (0..count * count).map(|at| matrix[at / count * size + at % count]).collect()
 }
 
 fn scaled(values: &[f64], factor: f64) -> Vec<f64> {

@@ -47,6 +47,8 @@ mod widening;
 
 mod tree_members;
 
+mod adjustment;
+
 mod stack;
 
 mod estimates;
@@ -71,10 +73,17 @@ mod trees;
 
 mod refiner;
 
+mod confounders;
+
+mod adjusted;
+
 #[cfg(test)]
 mod tests;
 
+pub(crate) use adjusted::Confounding;
+pub use adjustment::{Adjustment, BoundedScore, Feature, Propensity};
 pub(crate) use columns::{FEW_COLUMNS, open_columns};
+pub use confounders::Verdict;
 pub use estimates::{Effects, Estimates};
 pub(crate) use features::Features;
 pub use features::{Factor, Number, Reading, Score};
@@ -87,7 +96,6 @@ pub(crate) use pool::unit_of_shares;
 pub(crate) use posterior::{Exact, Posterior, Propagation};
 pub use process::Process;
 pub use refined::{Checks, Refined};
-pub(crate) use refiner::refine;
 pub use stack::{Member, Scaling, Stack};
 pub(crate) use stacking::{HeldOut, Stacking};
 pub(crate) use tree_members::Functions;

@@ -50,6 +50,15 @@ impl Refined {
         self.stack.iter().flat_map(|stack| &stack.members).any(|member| member.process.reads_beyond(own))
     }
 
+    /// Lets its stack keep these unchosen columns, of which the first are those that it has.
+    pub(super) fn read_others(&mut self, problem: &Problem, columns: &[usize]) {
+        if let Some(stack) = self.stack.as_mut().filter(|_| columns != self.others) {
+            stack.others = problem.covariates.filled_table(columns, &problem.sample.rows);
+            stack.other_fills = fills(problem, columns, &stack.others);
+            self.others = columns.to_vec();
+        }
+    }
+
     pub fn has_trees(&self) -> bool {
         self.stack.as_ref().is_some_and(|stack| stack.trees.is_some() || stack.unordered.is_some())
     }
@@ -224,6 +233,7 @@ impl Blend {
             members,
             trees: None,
             unordered: None,
+            adjustment: None,
             records: pool.records.observations.clone(),
             pooled: pool.len(),
             blocking: setting.blocking(),
@@ -276,7 +286,7 @@ fn median_warp(warps: impl Iterator<Item = (ResponseWarp, f64)>) -> ResponseWarp
 }
 
 /// What stands in a gap of each of the `columns`, whose values are in the `table`: no level, or the median.
-pub(super) fn fills(problem: &Problem, columns: &[usize], table: &Points) -> Vec<f64> {
+fn fills(problem: &Problem, columns: &[usize], table: &Points) -> Vec<f64> {
     let fill = |(at, &column): (usize, &usize)| match problem.covariates.fill(column) {
         fill if !fill.is_nan() => fill,
         _ if problem.covariates.levels(column).is_some() => 0.0,

@@ -1,5 +1,6 @@
 //! What a fit predicts from, as it is saved: a weighted mean of a few fitted processes, and perhaps of trees.
 
+use super::adjustment::Adjustment;
 use super::features::Features;
 use super::forecast::{Forecast, Weight};
 use super::process::Process;
@@ -17,6 +18,8 @@ pub struct Stack {
     pub members: Vec<Member>,
     pub trees: Option<Trees>,
     pub unordered: Option<Unordered>,
+    /// The members' coefficients are those of the caller's design, and then of this.
+    pub adjustment: Option<Adjustment>,
     /// The observation that stands for each record; the first so many are pooled, and cut into such blocks.
     pub records: Vec<u32>,
     pub pooled: usize,

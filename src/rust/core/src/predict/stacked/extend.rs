@@ -57,6 +57,11 @@ impl Stacked {
         training: Arc<Inputs>,
         sample: &Sample,
     ) -> Result<Extended> {
+        let adjusted = stack
+            .adjustment
+            .as_ref()
+            .map(|own| own.widened(sample, &training.table.clone().beside(&stack.others)));
+        let sample = adjusted.as_ref().unwrap_or(sample);
         let stays_exact = self.stack.pooled <= stack.blocking.rows && stack.pooled <= EXACT_ROWS;
         let usual = Blocking::new(stack.pooled, sample.outcomes.functions, 1.0);
         stack.blocking = Blocking { rows: if stays_exact { stack.pooled } else { usual.rows }, ..usual };
@@ -109,7 +114,10 @@ impl Stacked {
         }
         let weights = order.iter().map(|&at| stack.members[at].weight);
         let estimates = Estimates::blend(&weights.zip(estimates).collect::<Vec<_>>());
-        self.with_older_trees(&growth, training, sample.groups.clone(), Extended { stack, estimates })
+        let mut grown =
+            self.with_older_trees(&growth, training, sample.groups.clone(), Extended { stack, estimates })?;
+        grown.estimates.keep_first(self.training.design.dim());
+        Ok(grown)
     }
 
     /// The members that the grown pool can afford. Those stay whose weights, times the likelihood that they gave the new

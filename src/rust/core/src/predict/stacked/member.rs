@@ -111,7 +111,7 @@ impl IndexedMember<'_> {
             posterior: self.posterior()?,
             records: &stacked.stack.records[..member.data[0].len()],
             data: &member.data,
-            design: &stacked.training.design,
+            design: stacked.training_design(),
             groupings: &stacked.training.groupings,
             features: &|observations| self.features(&stacked.training_rows(observations)),
         };

@@ -18,17 +18,19 @@ use super::inputs::{
 use crate::data::{Estimate, Sample, pick};
 use crate::geometry::Index;
 use crate::likelihood::{Coordinates, Covariance};
-use crate::refine::{Forecast, Member, Posterior, Stack, Weight};
+use crate::refine::{Adjustment, Forecast, Member, Posterior, Stack, Weight};
 use crate::response::Beliefs;
 use crate::support::points::{Points, all_rows};
 use crate::support::random::scattered;
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::dot;
+use crate::support::stats::{dot, mean_square};
 use member::{IndexedMember, Needed};
 
 pub(super) struct Stacked {
     stack: Stack,
     training: Arc<Inputs>,
+    /// The training rows' design with the stack's adjustment, if it has one.
+    adjusted_design: Option<Points>,
     groups: Option<Vec<u32>>,
     /// None where predictions are not guarded.
     region: Option<Region>,
@@ -57,7 +59,11 @@ impl Stacked {
             |column: usize| stack.members.iter().any(|member| member.process.reading.is_factor(column));
         let others = || Region::new(&stack.others, |at| is_factor(training.table.dim() + at));
         let region = is_guarded.then(|| Region::new(&training.table, is_factor).beside(others()));
+        let adjusted = |adjustment: &Adjustment| {
+            training.design.clone().beside(&adjustment.design(&training.table.clone().beside(&stack.others)))
+        };
         Self {
+            adjusted_design: stack.adjustment.as_ref().map(adjusted),
             indexed: stack.members.iter().map(|_| Indexed::default()).collect(),
             stack,
             training,
@@ -66,7 +72,11 @@ impl Stacked {
         }
     }
 
-    /// With the other columns in their table.
+    fn training_design(&self) -> &Points {
+        self.adjusted_design.as_ref().unwrap_or(&self.training.design)
+    }
+
+    /// With the other columns in their table, and any adjustment in their design.
     fn widened(&self, inputs: &Inputs, others: &Others) -> Inputs {
         let mut more = match others {
             Others::Training(rows) if self.stack.others.dim() > 0 => self.stack.others.select(rows),
@@ -82,15 +92,34 @@ impl Stacked {
                 .filter(|pair| !pair.0.is_finite())
                 .for_each(|(value, fill)| *value = *fill);
         }
+        let table = inputs.table.clone().beside(&more);
+        let propensities = self.stack.adjustment.as_ref().map(|own| own.design(&table)).unwrap_or_default();
         Inputs {
-            table: inputs.table.clone().beside(&more),
-            design: inputs.design.clone(),
+            table,
+            design: inputs.design.clone().beside(&propensities),
             groupings: inputs.groupings.clone(),
         }
     }
 
     fn training_rows(&self, rows: &[u32]) -> Inputs {
         self.widened(&self.training.select(rows), &Others::Training(rows.to_vec()))
+    }
+
+    /// The variance of what the adjustment takes from the other columns. It is noise to a row that lacks them.
+    fn variance_of_absent_confounders(&self) -> f64 {
+        let Some(adjustment) = &self.stack.adjustment else { return 0.0 };
+        let rows = scattered(self.training.len(), SUPPORT_ROWS);
+        let with_others = adjustment.design(&self.training_rows(&rows).table);
+        let without = adjustment.design(&self.training.table.select(&rows));
+        let of_member = |member: &Member| {
+            let square = |beta: &Vec<f64>| {
+                let beta = &beta[self.training.design.dim()..];
+                let gap = |row: usize| dot(with_others.row(row), beta) - dot(without.row(row), beta);
+                mean_square(&(0..rows.len()).map(gap).collect::<Vec<f64>>())
+            };
+            member.weight_alone.mean * member.beta.iter().map(square).sum::<f64>() / member.beta.len() as f64
+        };
+        self.stack.members.iter().map(of_member).sum()
     }
 
     /// The rows that a draw of one function goes through.
@@ -140,7 +169,7 @@ impl Stacked {
     fn residuals_of(&self, member: &Member) -> Beliefs {
         let of = |(function, data): (usize, &Vec<Estimate>)| {
             let residual = |(datum, &row): (&Estimate, &u32)| Estimate {
-                value: datum.value - dot(self.training.design.row(row as usize), &member.beta[function]),
+                value: datum.value - dot(self.training_design().row(row as usize), &member.beta[function]),
                 ..*datum
             };
             data.iter().zip(&self.stack.records).map(residual).collect()
@@ -244,7 +273,12 @@ impl Source for Stacked {
                 needed,
             )
         })?;
-        self.with_unordered(runtime, &inputs, &[], self.with_trees(runtime, (&inputs, others), processes)?)
+        let mut forecast = self.with_trees(runtime, (&inputs, others), processes)?;
+        if matches!(others, Others::Absent) {
+            let variance = self.variance_of_absent_confounders();
+            forecast.noise.iter_mut().for_each(|noise| *noise += variance);
+        }
+        self.with_unordered(runtime, &inputs, &[], forecast)
     }
 
     fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<Vec<f64>>> {

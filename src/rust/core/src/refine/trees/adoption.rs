@@ -5,7 +5,7 @@ use super::search::{ForestSearch, Found, Role, folds};
 use super::unordered::AsUnordered;
 use crate::data::Family;
 use crate::model::budget::CHECKED_ROWS;
-use crate::refine::refined::{Refined, fills};
+use crate::refine::refined::Refined;
 use crate::refine::stack::Stack;
 use crate::refine::stacking::{HeldOut, Stacking};
 use crate::refine::tree_members::{Trees, Unordered};
@@ -132,14 +132,8 @@ impl TreeTrial<'_> {
 
     /// Lets the stack keep the unchosen columns that the trees read.
     fn read_others<S>(&self, refined: &mut Refined, found: &Found<S>) {
-        let problem = self.setting.problem;
-        if found.others != refined.others {
-            let stack = stack_of(refined);
-            stack.others = problem.covariates.filled_table(&found.others, &problem.sample.rows);
-            stack.other_fills = fills(problem, &found.others, &stack.others);
-            refined.others.clone_from(&found.others);
-            refined.adopted.background = true;
-        }
+        refined.adopted.background |= found.others != refined.others;
+        refined.read_others(self.setting.problem, &found.others);
         refined.background_gain = 1.0 - (1.0 - refined.background_gain) * (1.0 - found.background_gain);
     }
 }

@@ -1,0 +1,214 @@
+#' The effect of a treatment that may differ from row to row
+#'
+#' Estimates what a treatment does to the mean response: on average, in subgroups, and for each row. The response may
+#' depend on the covariates in any smooth way, and so may the effect.
+#'
+#' One [vgpr_fit()] has the treatment among its covariates and in its linear mean, where it is adjusted for the
+#' candidates that predict it. A row's effect is its prediction under one level less that under the first level, on the
+#' scale of the response: a difference of means, of chances or of mean times. Random effects are averaged over. Each
+#' subgroup has a coefficient of its own, so its estimate is not drawn towards the others'.
+#'
+#' @section What is assumed:
+#' The result is an effect of the treatment, and not a mere association, only if
+#' * everything that influences both the treatment and the response is among the covariates;
+#' * no covariate is itself changed by the treatment;
+#' * a row's treatment does not touch other rows' responses; and
+#' * every kind of row could have had either treatment.
+#'
+#' The data can speak only to the last. Its *overlap* is the share of the rows whose odds of the other treatment are at
+#' least a twentieth of those in the whole study. For the rest, the effect is extrapolated. `plot()` shows the rows'
+#' chances, and an overlap under 75% gets a warning. The intervals are for the average over the rows of `data`, and not
+#' over a population that those were drawn from.
+#'
+#' @param formula,data As for [vgpr_fit()]. The covariates should be those that were known before the treatment.
+#' @param treatment The name of a column of `data` with two or more values. Its first level or least value is the one
+#'   that the others are compared with.
+#' @param among Whether to average over `"all"` rows, or over those `"treated"` with the level in question.
+#' @param by The name of a column of `data` whose values are the subgroups.
+#' @param level The coverage of the intervals.
+#' @param ... For `vgpr_treatment()`, further arguments of [vgpr_fit()]; any `X` must be a formula. For `predict()`,
+#'   `offset`, `new_levels` and `na.action` as in [predict.vgpr_fit()].
+#' @param object,x A result of `vgpr_treatment()`.
+#' @param newdata Rows with the covariates; by default those that were fitted.
+#' @param interval Whether to add a confidence interval for each row's effect.
+#' @param se.fit Whether to add their standard errors.
+#' @return A data frame of class `vgpr_treatment`, with a row for each level against the first in each subgroup:
+#'   `contrast`, any `by` column, `estimate`, `std.error`, `conf.low`, `conf.high` and `p.value`. With several classes
+#'   of response it has a `class` too. Its attribute `fit` is the model, and `overlap` has that of each contrast.
+#'
+#'   `predict()` gives the rows' effects in the shapes of [predict.vgpr_fit()], with a column for each contrast if there
+#'   are several.
+#' @examples
+#' set.seed(1)
+#' effect <- vgpr_treatment(len ~ dose, ToothGrowth, "supp")
+#' effect
+#' predict(effect, data.frame(dose = c(0.5, 2)), interval = "confidence")
+#' @export
+vgpr_treatment <- function(formula, data, treatment, among = c("all", "treated"), by = NULL, level = 0.95, ...) {
+  among <- check_choice(among, "among", c("all", "treated"))
+  check_between(level, "level", 0, 1)
+  if (missing(data) || missing(treatment)) abort("`data` and `treatment` are both needed. Name the treatment's column.")
+  data <- check_data(if (is_lazy(data)) collected(data) else data)
+  formula <- as_formula(formula, parent.frame())
+  data[[treatment]] <- as_arms(data, treatment, "treatment", formula)
+  if (!is.null(by)) data[[by]] <- as_arms(data, by, "by", formula, treatment)
+  fit <- fit_with_treatment(match.call(expand.dots = FALSE)$..., parent.frame(), formula, data, c(treatment, by))
+  arms <- shown_covariates(fit, treatment)[[1]]
+  subgroups <- if (!is.null(by)) shown_covariates(fit, by)[[1]]
+  table <- average_effects(fit, arms, subgroups, among, level)
+  overlap <- overlap_of_arms(fit, arms, among)
+  warn_of_little_overlap(overlap$shares)
+  structure(
+    table, class = c("vgpr_treatment", "data.frame"), fit = fit, treatment = treatment, among = among,
+    overlap = overlap$shares, chances = overlap$chances
+  )
+}
+
+# The column that the `argument` names, as a factor.
+as_arms <- function(data, name, argument, formula, taken = NULL) {
+  if (!is.character(name) || length(name) != 1 || !name %in% setdiff(names(data), c(all.vars(formula[[2]]), taken))) {
+    abort("`", argument, "` must name one column of `data` that has no other role, not be ", described(name), ".")
+  }
+  arms <- factor(plain_column(data[[name]], name), ordered = FALSE)
+  if (nlevels(arms) < 2 || nlevels(arms) > 20) {
+    abort(
+      "`", argument, "` names `", name, "`, which has ", counted(nlevels(arms), "value"), " but needs 2 to 20. ",
+      if (nlevels(arms) > 20) "Cut it into groups." else "Choose another column."
+    )
+  }
+  if (length(taken) && any(table(arms, data[[taken]]) == 0)) {
+    abort("`by` names `", name, "`, a subgroup of which lacks one of the treatments. Merge or drop that subgroup.")
+  }
+  arms
+}
+
+# The treatment and any subgroups have these `names`. They join the covariates that are kept and, crossed, the linear
+# mean. The caller's further `arguments` stay unevaluated, since some are looked up in `data`.
+fit_with_treatment <- function(arguments, caller, formula, data, names) {
+  if (length(arguments) && !all(nzchar(names(arguments) %||% ""))) abort("The arguments in `...` must be named.")
+  arguments <- as.list(arguments)
+  X <- eval(arguments[["X"]], caller) %||% eval(quote(~1), environment(formula) %||% caller)
+  if (!inherits(X, "formula")) abort("`X` must be a one-sided formula here, such as ~ age.")
+  symbols <- lapply(names, as.name)
+  X[[length(X)]] <- call("+", X[[length(X)]], Reduce(function(left, right) call("*", left, right), symbols))
+  formula[[3]] <- Reduce(function(left, right) call("+", left, right), symbols, formula[[3]])
+  control <- as_control(eval(arguments[["control"]], caller) %||% vgpr_control())
+  if (is.numeric(control$keep)) abort("`keep` must give columns by name here, since the treatment joins them.")
+  control$keep <- union(control$keep, names)
+  control$max_selected <- control$max_selected + length(names)
+  control$adjust <- control$adjust %||% TRUE
+  arguments[c("formula", "data", "X", "control")] <- list(formula, data, X, control)
+  eval(as.call(c(vgpr_fit.formula, arguments)), caller)
+}
+
+contrast_names <- function(arms) paste(arms$coding$levels[-1], "-", arms$coding$levels[1])
+
+# The `at`-th `rows` under the `arm`-th level, and then under the first.
+under_both <- function(rows, at, arms, arm) arms$set(rows, c(at, at), rep(c(arm, 1), each = length(at)))
+
+# A row for each of `at`, and a column for each of the mean response.
+row_effects <- function(fit, rows, at, arms, arm) {
+  means <- estimates(fit, forecast(fit, under_both(rows, at, arms, arm), variances = "means"))$mean
+  means[seq_along(at), , drop = FALSE] - means[-seq_along(at), , drop = FALSE]
+}
+
+# The standard errors of some weighted `sums` of the `at`-th rows' effects, which are these `centres`. A `level` matters
+# because intervals are matched to the left-out errors.
+effect_errors <- function(fit, rows, at, arms, arm, sums, centres, level) {
+  both <- list(rows = under_both(rows, at, arms, arm), group = rep(sums$group, 2), weights = c(1, -1) %x% sums$weights)
+  bounds <- average_bands(fit, both, centres, level, contrasts = diag(nrow(centres)))
+  (bounds$upr - bounds$lwr) / (2 * qnorm(0.5 + level / 2))
+}
+
+average_effects <- function(fit, arms, subgroups, among, level) {
+  rows <- population_rows(fit)
+  weights <- rows$weights %||% rep(1, length(fit$y))
+  subgroup_of <- if (length(subgroups)) subgroups$values() else rep(1, length(fit$y))
+  arm_of <- arms$values()
+  one_average <- function(arm, subgroup) {
+    members <- which(subgroup_of == subgroup & (among == "all" | arm_of == arm))
+    shares <- function(at) weights[at] / sum(weights[at])
+    many <- members[probed(length(members), 1e5)]
+    estimate <- t(colSums(shares(many) * row_effects(fit, rows, many, arms, arm)))
+    # The error of an average costs the square of its rows, and hardly depends on which of them are taken.
+    few <- members[probed(length(members), band_rows(fit, Inf) / 2)]
+    error <- effect_errors(fit, rows, few, arms, arm, list(group = rep(1, length(few)), weights = shares(few)), estimate, level)
+    labels <- c(
+      list(contrast = contrast_names(arms)[arm - 1]),
+      if (length(subgroups)) setNames(list(decode(subgroup, subgroups$coding)), subgroups$label),
+      if (ncol(estimate) > 1) list(class = in_order(fit$family$levels))
+    )
+    data.frame(labels, with_inference(drop(estimate), drop(error), level), check.names = FALSE)
+  }
+  cells <- expand.grid(subgroup = sort(unique(subgroup_of)), arm = seq_along(arms$coding$levels)[-1])
+  `rownames<-`(do.call(rbind, Map(one_average, cells$arm, cells$subgroup)), NULL)
+}
+
+with_inference <- function(estimate, error, level) {
+  reach <- qnorm(0.5 + level / 2) * error
+  list(
+    estimate = estimate, std.error = error, conf.low = estimate - reach, conf.high = estimate + reach,
+    p.value = 2 * pnorm(-abs(estimate / error))
+  )
+}
+
+treatment_fit <- function(object) {
+  usable_fit(attr(object, "fit") %||% abort("`object` has lost its model. Give the whole result of vgpr_treatment()."))
+}
+
+#' @rdname vgpr_treatment
+#' @export
+predict.vgpr_treatment <- function(object, newdata, interval = c("none", "confidence"), level = 0.95, se.fit = FALSE,
+                                   ...) {
+  fit <- treatment_fit(object)
+  interval <- check_choice(interval, "interval", c("none", "confidence"))
+  check_between(level, "level", 0, 1)
+  needs_errors <- check_flag(se.fit, "se.fit") || interval != "none"
+  arms <- shown_covariates(fit, attr(object, "treatment"))[[1]]
+  newdata <- either_newdata(newdata, NULL)
+  if (!is.null(newdata)) newdata <- as_frame(if (is_lazy(newdata)) collected(newdata) else newdata, "newdata")
+  if (!is.null(newdata)) newdata[[arms$label]] <- rep(arms$coding$levels[1], nrow(newdata))
+  caller <- parent.frame()
+  read <- function(offset = NULL, new_levels = "error", na.action = NULL, ..., X_pred = NULL, weights = NULL,
+                   re.form = NULL, random = NULL) {
+    check_no_dots(...)
+    rows_to_predict(fit, newdata, environment(), caller, population = TRUE)
+  }
+  rows <- read(...)
+  of_rows <- function(arm, at) {
+    effects <- row_effects(fit, rows, at, arms, arm)
+    sums <- list(group = seq_along(at), weights = rep(1, length(at)))
+    list(fit = effects, se = if (needs_errors) effect_errors(fit, rows, at, arms, arm, sums, effects, level) else effects)
+  }
+  # The errors of a chunk of rows cost their square.
+  chunks <- split(seq_len(nrow(rows$X)), seq_len(nrow(rows$X)) %/% if (needs_errors) 100 else Inf)
+  found <- lapply(seq_along(arms$coding$levels)[-1], function(arm) lapply(chunks, of_rows, arm = arm))
+  classes <- if (family_rules(fit)$columns > 1) paste0(": ", fit$family$levels) else ""
+  labels <- paste0(rep(contrast_names(arms), each = length(classes)), classes)
+  gathered <- function(part) {
+    of_arm <- function(own) do.call(rbind, lapply(own, `[[`, part))
+    values <- matrix(as.double(unlist(lapply(found, of_arm))), nrow(rows$X), length(labels), dimnames = list(NULL, labels))
+    shape_rows(if (length(labels) > 1) values else drop(values), fit, rows, stays_matrix = TRUE)
+  }
+  effects <- gathered("fit")
+  if (!needs_errors) return(effects)
+  errors <- gathered("se")
+  reach <- qnorm(0.5 + level / 2) * errors
+  if (interval != "none") effects <- side_by_side(list(fit = effects, lwr = effects - reach, upr = effects + reach))
+  if (se.fit) list(fit = effects, se.fit = errors, df = Inf, residual.scale = sigma(fit)) else effects
+}
+
+#' @rdname vgpr_treatment
+#' @export
+print.vgpr_treatment <- function(x, ...) {
+  overlap <- attr(x, "overlap")
+  if (length(overlap)) {
+    rows <- if (attr(x, "among") == "all") "all rows" else "the treated rows"
+    cat("The average effect of `", attr(x, "treatment"), "` on `", attr(x, "fit")$response, "`, over ", rows, ":\n", sep = "")
+  }
+  print(as.data.frame(unclass(x), check.names = FALSE), digits = list(...)$digits %||% 3, row.names = FALSE)
+  if (length(overlap)) {
+    writeLines(paste0("Overlap for ", names(overlap), ": ", percent(overlap), " of those rows have counterparts."))
+  }
+  invisible(x)
+}

@@ -1,0 +1,37 @@
+# Methods for emmeans. Its grid holds the chosen covariates and the variables of `X`. The estimates at the grid's rows
+# and their covariance are the posterior's, on the scale of the link, and for the mean over any groups.
+
+#' @exportS3Method emmeans::recover_data
+recover_data.vgpr_fit <- function(object, data = NULL, ...) {
+  variables <- find_predictors.vgpr_fit(usable_fit(object), flatten = TRUE)
+  data <- as.data.frame(data %||% get_data.vgpr_fit(object))
+  if (length(variables) == 0) return("The fit uses no covariate, so it has no grid.")
+  if (!all(variables %in% names(data))) return("The fit's data were not found. Give them as `data`.")
+  side <- Reduce(function(left, right) call("+", left, right), lapply(variables, as.name))
+  emmeans::recover_data(object$call, terms(eval(call("~", side), globalenv())), NULL, data = data, ...)
+}
+
+#' @exportS3Method emmeans::emm_basis
+emm_basis.vgpr_fit <- function(object, trms, xlev, grid, ..., offset = NULL) {
+  fit <- usable_fit(object)
+  if (family_rules(fit)$functions > 1) {
+    abort("emmeans needs one linear predictor, and several classes have one each. Use vgpr_effects() or marginaleffects.")
+  }
+  if (nrow(grid) > 4000) {
+    abort("The grid has ", big(nrow(grid)), " rows, but at most 4,000 can be used. Fix some factors with `at`.")
+  }
+  # emmeans adds any `offset` that it is given, so the estimates are for an offset of zero.
+  given <- list(offset = if (length(fit$offset)) 0, is_population = TRUE)
+  rows <- suppressMessages(new_rows(fit, grid, given), "vgpr_no_background")
+  estimates <- link_means(fit, forecast(fit, rows))
+  has_link <- family_name(fit) != "gaussian"
+  list(
+    X = diag(nrow(grid)), bhat = drop(estimates), nbasis = matrix(NA), V = link_covariance(fit, rows),
+    dffun = function(k, dfargs) Inf, dfargs = list(),
+    misc = if (has_link && !family_name(fit) %in% c("ordinal", "survival")) {
+      emmeans::.std.link.labels(list(family = family_name(fit), link = fit$family$link), list())
+    } else {
+      list()
+    }
+  )
+}

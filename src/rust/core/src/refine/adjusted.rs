@@ -1,0 +1,77 @@
+//! The refinement of a model whose linear mean has propensities beside the caller's columns.
+//!
+//! The selection has not seen them, and the plain model is reported without them. A propensity would stand in for the
+//! confounders, which would then seem not to matter.
+
+use super::adjustment::Adjustment;
+use super::confounders::{Verdict, find_adjustment};
+use super::estimates::corner;
+use super::plain::{Report, fit};
+use super::pool::{Layout, Pool};
+use super::refined::Refined;
+use super::refiner::refine;
+use super::trial::Setting;
+use crate::data::Sample;
+use crate::model::{Model, Problem};
+use crate::select::Selection;
+use crate::support::runtime::Result;
+
+/// What the columns of a problem's linear mean need.
+pub(crate) struct Confounding {
+    adjustment: Option<Adjustment>,
+    pub verdicts: Vec<Verdict>,
+}
+
+impl Confounding {
+    pub fn new(problem: &Problem) -> Result<Self> {
+        find_adjustment(problem).map(|(adjustment, verdicts)| Self { adjustment, verdicts })
+    }
+
+    /// Whether there is an adjustment, which only a stack can hold.
+    pub fn needs_stack(&self) -> bool {
+        self.adjustment.is_some()
+    }
+
+    /// As [`refine`]. The estimates and the report have only the caller's coefficients.
+    pub fn refine(
+        &self,
+        problem: &Problem,
+        sample: &Sample,
+        plain: &Model,
+        selection: Option<&Selection>,
+        needs_stack: bool,
+    ) -> Result<(Refined, Option<Report>)> {
+        let Some(adjustment) = &self.adjustment else {
+            return refine(problem, sample, plain, selection, needs_stack);
+        };
+        let columns = adjustment.columns();
+        let place = |among: &[usize], column: usize| among.iter().position(|&own| own == column);
+        let widened = adjustment
+            .moved(|column| place(&columns, column).expect("it reads this column"))
+            .widened(sample, &problem.covariates.filled_table(&columns, &sample.rows));
+        let (mut refined, report) = refine(problem, &widened, plain, selection, true)?;
+
+        let layout =
+            Layout { chosen: plain.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
+        let is_unread = |column: &usize| !layout.chosen.contains(column) && !refined.others.contains(column);
+        let others = [refined.others.clone(), columns.iter().copied().filter(is_unread).collect()].concat();
+        refined.read_others(problem, &others);
+        let own = layout.levels(problem).len();
+        let in_table =
+            |column: usize| place(&layout.chosen, column).or(place(&others, column).map(|at| own + at));
+        refined.stack.as_mut().expect("a stack was asked for").adjustment =
+            Some(adjustment.moved(|column| in_table(column).expect("the stack keeps this column")));
+
+        let given = sample.data.dim() - 1;
+        refined.estimates.iter_mut().for_each(|estimates| estimates.keep_first(given));
+        let Some(adjusted) = report else { return Ok((refined, None)) };
+        let pool = &Pool::new(problem, sample, !plain.terms.is_empty());
+        let setting =
+            Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
+        let with_coefficients = |unadjusted: Report| Report {
+            beta_covariances: adjusted.beta_covariances.iter().map(|own| corner(own, given)).collect(),
+            ..unadjusted
+        };
+        Ok((refined, fit(setting, plain, true)?.1.map(with_coefficients)))
+    }
+}

@@ -1,0 +1,109 @@
+//! What a fit adds to its linear mean, so that the coefficients are adjusted for the candidates.
+//!
+//! A process shrinks the effect of a confounder, and a treatment's coefficient, which nothing shrinks, takes up the
+//! rest. So the linear mean gets a further column: the treatment's prediction from the candidates, or its *propensity*.
+//! The coefficient then rests only on what the candidates leave of the treatment (Robinson 1988; Hahn, Murray and
+//! Carvalho 2020).
+
+use super::features::Score;
+use crate::data::Sample;
+use crate::support::points::Points;
+
+#[derive(Debug, Clone)]
+pub struct Adjustment {
+    pub propensities: Vec<Propensity>,
+}
+
+/// A sum of features, with a mean of zero and a variance of one.
+#[derive(Debug, Clone)]
+pub struct Propensity {
+    pub features: Vec<Feature>,
+    /// For each feature, its mean and its coefficient.
+    pub centres: Vec<f64>,
+    pub coefficients: Vec<f64>,
+}
+
+/// A power of one column's score, or the product of two columns' scores.
+#[derive(Debug, Clone, Copy)]
+pub struct Feature {
+    pub score: BoundedScore,
+    pub power: usize,
+    pub partner: Option<BoundedScore>,
+}
+
+/// A standard score that is level below `low` and above `high`, as the processes' predictions are.
+#[derive(Debug, Clone, Copy)]
+pub struct BoundedScore {
+    pub score: Score,
+    pub low: f64,
+    pub high: f64,
+}
+
+impl BoundedScore {
+    pub(super) fn at(&self, value: f64) -> f64 {
+        self.score.at(value.clamp(self.low, self.high))
+    }
+}
+
+impl Feature {
+    /// The powers above the first are those of a score that is squashed into (−1, 1), so that they do not run wild.
+    pub(super) fn raised(score: f64, power: usize) -> f64 {
+        if power == 1 { score } else { (score / (score * score + 4.0).sqrt()).powi(power as i32) }
+    }
+
+    pub(super) fn columns(&self) -> impl Iterator<Item = usize> + use<> {
+        [Some(self.score), self.partner].into_iter().flatten().map(|own| own.score.column)
+    }
+
+    /// `None` if the `row` lacks a column of it.
+    fn at(&self, row: &[f64]) -> Option<f64> {
+        let of = |own: &BoundedScore| row.get(own.score.column).map(|&value| own.at(value));
+        Some(Self::raised(of(&self.score)?, self.power) * self.partner.as_ref().map_or(Some(1.0), of)?)
+    }
+}
+
+impl Propensity {
+    /// A feature of an absent column counts as its mean.
+    fn at(&self, row: &[f64]) -> f64 {
+        let terms = self.features.iter().zip(&self.centres).zip(&self.coefficients);
+        terms
+            .filter_map(|((feature, centre), coefficient)| Some(coefficient * (feature.at(row)? - centre)))
+            .sum()
+    }
+}
+
+impl Adjustment {
+    /// The further columns of the linear mean, at the rows of a `table` that may lack its last columns.
+    pub(crate) fn design(&self, table: &Points) -> Points {
+        Points::from_fn(table.len(), self.propensities.len(), |row, at| {
+            self.propensities[at].at(table.row(row))
+        })
+    }
+
+    /// The `sample` with those columns, where the `table` has a row for each of its observations.
+    pub(crate) fn widened(&self, sample: &Sample, table: &Points) -> Sample {
+        let mut widened = sample.clone();
+        widened.data = widened.data.beside(&self.design(table));
+        widened
+    }
+
+    /// The distinct columns that it reads.
+    pub(super) fn columns(&self) -> Vec<usize> {
+        let features = self.propensities.iter().flat_map(|own| &own.features);
+        let mut columns: Vec<usize> = features.flat_map(Feature::columns).collect();
+        columns.sort_unstable();
+        columns.dedup();
+        columns
+    }
+
+    /// For a table in which each of its columns has another `place`.
+    pub(super) fn moved(&self, place: impl Fn(usize) -> usize) -> Self {
+        let mut moved = self.clone();
+        for feature in moved.propensities.iter_mut().flat_map(|own| &mut own.features) {
+            for own in std::iter::once(&mut feature.score).chain(&mut feature.partner) {
+                own.score.column = place(own.score.column);
+            }
+        }
+        moved
+    }
+}
