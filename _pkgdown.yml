@@ -9,8 +9,8 @@ reference:
   - title: Read a fit
     contents: [summary.vgpr_fit, autoplot.vgpr_fit, vgpr_effects, vgpr_slopes, residuals.vgpr_fit, vgpr_fit-methods,
       tidy.vgpr_fit]
-  - title: Test and resample
-    contents: [vgpr_test, vgpr_stability, vgpr_cv]
+  - title: Test, compare and resample
+    contents: [vgpr_test, vgpr_treatment, vgpr_stability, vgpr_cv]
   - title: Inside other packages
     contents: [vgpr_parsnip, vgpr_mlr3, vgpr_caret]
   - title: Building blocks

@@ -70,8 +70,8 @@ doubtful_covariates <- function(fit) lapply(seq_along(fit$doubtful$description$c
 # each from the most important down. The variables of the linear mean are shown only by name.
 shown_covariates <- function(fit, terms = NULL, argument = "terms") {
   in_mean <- mean_covariates(fit)
-  selected <- lapply(seq_along(fit$selected), function(j) with_mean_twin(selected_covariate(fit, j), in_mean))
-  doubtful <- lapply(doubtful_covariates(fit), with_mean_twin, in_mean)
+  selected <- lapply(seq_along(fit$selected), function(j) with_mean_twin(selected_covariate(fit, j), in_mean, fit))
+  doubtful <- lapply(doubtful_covariates(fit), with_mean_twin, in_mean, fit)
   if (is.null(terms)) return(c(selected[order(-importance(fit))], doubtful[order(-doubtful_importance(fit))]))
   all <- c(selected, doubtful, in_mean)
   kind <- "covariates that the fit shows, or variables of `X`"

@@ -14,7 +14,8 @@
 #'
 #' @param fit A [vgpr_fit()].
 #' @param terms Names or column numbers of covariates. `NULL` is all that are shown, the selected ones first, and each
-#'   kind from the most important down. Variables of the linear mean `X` can be named too.
+#'   kind from the most important down. Variables of the linear mean `X` can be named too, unless
+#'   they have several terms of their own, as in `x + I(x^2)`.
 #' @param type
 #' \describe{
 #'   \item{`"partial"`}{Partial dependence: the mean prediction if every training row had this value.}

@@ -8,11 +8,19 @@ mean_covariates <- function(fit) {
     varies <- vapply(column_list(fit$X), function(column) any(column != column[1]), NA)
     return(lapply(which(varies), design_covariate, fit = fit))
   }
-  classes <- attr(recipe$terms, "dataClasses")
+  lapply(Filter(function(j) can_be_set(recipe, j), seq_along(variables_in_mean(recipe))), formula_covariate, fit = fit)
+}
+
+# A variable needs one column, and no other that is made of the same data, as `I(x^2)` is of `x`. It and its partners in
+# interactions need main effects, from which they are read back.
+can_be_set <- function(recipe, j) {
   variables <- variables_in_mean(recipe)
-  # A variable that stands only in interactions cannot be read back, and the others could not be set without it.
-  if (!all(variables %in% c("", attr(recipe$terms, "term.labels")))) return(list())
-  lapply(which(!startsWith(classes[seq_along(variables)], "nmatrix") & variables != ""), formula_covariate, fit = fit)
+  uses <- attr(recipe$terms, "factors") > 0
+  partners <- rowSums(uses[, uses[j, ], drop = FALSE]) > 0
+  sources <- lapply(as.list(attr(recipe$terms, "variables"))[-1], all.vars)
+  variables[j] != "" && !startsWith(attr(recipe$terms, "dataClasses")[[j]], "nmatrix") &&
+    all(variables[partners] %in% attr(recipe$terms, "term.labels")) &&
+    !any(sources[[j]] %in% unlist(sources[-j][variables[-j] != ""]))
 }
 
 # The labels of a formula's variables, in the order of its frame. An offset's is empty.
@@ -90,10 +98,11 @@ read_mean_frame <- function(recipe, design) {
   frame
 }
 
-# A `covariate` that is also one of the variables `in_mean` moves in both places.
-with_mean_twin <- function(covariate, in_mean) {
+# A `covariate` that is also one of the variables `in_mean` moves in both places. The columns of a matrix `X`
+# may share a name with it by chance, and a duration has other units there.
+with_mean_twin <- function(covariate, in_mean, fit) {
   at <- match(covariate$label, field_of(in_mean, "label"))
-  if (is.na(at)) return(covariate)
+  if (is.na(at) || !is.list(fit$mean_recipe) || identical(covariate$coding$kind, "duration")) return(covariate)
   twin <- in_mean[[at]]
   recoded <- function(values) {
     levels <- twin$coding$levels

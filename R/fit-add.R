@@ -42,6 +42,9 @@ vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL,
   if (length(added$y) == 0) return(fit)
   if (length(fit$refined$others) && is.null(added$others)) {
     inform("`newdata` lacks usable columns for the fit's background, so those count as missing in the new rows.")
+    if (any(unlist(lapply(fit$adjustment, `[[`, "confounders")) %in% fit$refined$others$columns)) {
+      warn("Without those columns the new rows cannot be adjusted, and may bias the coefficients. Add the columns.")
+    }
     added$others <- given_others(rep(list(rep(NA_real_, length(added$y))), length(fit$refined$others$columns)))
   }
   warn_of_misfit(fit, added)

@@ -20,7 +20,11 @@ named_verdicts <- function(verdicts, task) {
 # Sentences on how far each coefficient is adjusted. Columns of `X` with the same verdict share one.
 adjustment_words <- function(fit) {
   candidates <- function(columns) listed(column_names(names(fit$relevance)[columns], columns))
-  words_of <- function(verdict) {
+  in_mean <- which(names(fit$relevance) %in% if (is.list(fit$mean_recipe)) all.vars(fit$mean_recipe$terms))
+  words_of <- function(verdict, name) {
+    if (isTRUE(verdict$is_of_step)) return("adjusted for no candidate outside this step of the path")
+    # An indicator holds the whole effect of a category, which may well be a candidate too.
+    if (length(unique(fit$X[, name])) == 2) verdict$determiners <- setdiff(verdict$determiners, in_mean)
     paste(collapse = "; ", c(
       if (length(verdict$determiners)) {
         paste0("determined by ", candidates(verdict$determiners), ", and so cannot be adjusted for that")
@@ -34,7 +38,7 @@ adjustment_words <- function(fit) {
       }
     ))
   }
-  words <- vapply(fit$adjustment, words_of, "")
+  words <- unlist(Map(words_of, fit$adjustment, names(fit$adjustment)))
   sentence <- function(own) {
     terms <- names(words)[words == own]
     paste0(listed(terms), if (length(terms) > 1) " are " else " is ", own, ".")

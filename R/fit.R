@@ -33,6 +33,15 @@
 #' predicted with a wider interval. That a value is missing may itself predict. A factor gets a level for
 #' its gaps.
 #'
+#' @section Coefficients:
+#' A coefficient of `X` is adjusted for the candidates that predict its column, selected or not, unless
+#' `vgpr_control(adjust = FALSE)`. Their prediction of that column joins the linear mean out of sight, so that a
+#' treatment cannot take up what its confounders explain. A column that candidates determine, such as a trend, cannot
+#' be adjusted for those. [summary.vgpr_fit()] says which is the case, and [vgpr_treatment()] lets an effect vary.
+#'
+#' Such a fit has `varying_noise` only if that is forced. Uneven or long-tailed noise would make a coefficient the effect
+#' on the quiet rows, and not on the mean of all.
+#'
 #' @section Refinements:
 #' The selection works with one stationary process. The model that predicts has these parts too, which fade
 #' where the data do not need them; [vgpr_control()] can force or forbid each.
@@ -215,6 +224,7 @@ finish_step <- function(path, step, engine) {
     source <- Map(as_source, column_list(training$table), training$description$codings)
     task <- new_task(training, path$method, source, training$description$columns)
     found <- finished(unwrap(rs_finish(task, step_parameters(path, step, task$units, seq_along(at)), engine)), task)
+    if (length(found$verdicts)) found$verdicts <- lapply(found$verdicts, c, is_of_step = TRUE)
   }
   new_fit(found, training, path$method, rownames(path$relevance), path$lambda[step], path)
 }

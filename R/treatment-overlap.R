@@ -5,7 +5,7 @@ least_relative_odds <- 0.05
 least_overlap <- 0.75
 
 # The `chances` of some rows, with their `arm`; and for each contrast, the share of the rows that have counterparts.
-overlap_of_arms <- function(fit, arms, among) {
+overlap_of_arms <- function(fit, arms, subgroups, among) {
   at <- probed(length(fit$y), 2000)
   # A rare arm must be among the rows.
   arm <- decode(arms$values(), arms$coding)
@@ -15,7 +15,12 @@ overlap_of_arms <- function(fit, arms, among) {
   usual <- prop.table(tapply(weights %||% rep(1, length(at)), arm, sum))
   chances <- chances_of_arms(arm, confounder_values(fit, arms, at), weights, fit$threads) %||%
     matrix(usual, length(at), length(usual), byrow = TRUE)
+  # The treatment's own columns of the linear mean are those that it determines. No other candidate should.
+  determiners <- Filter(function(own) arms$column %in% own, lapply(fit$adjustment, `[[`, "determiners"))
+  is_determined <- length(setdiff(unlist(determiners), c(arms$column, subgroups$column))) > 0
+  if (is_determined) chances <- outer(as.integer(arm), seq_len(nlevels(arm)), "==") + 0
   share_of <- function(level) {
+    if (is_determined) return(0)
     odds <- (chances[, level] / usual[[level]]) / (chances[, 1] / usual[[1]])
     has_counterparts <- 1 / odds >= least_relative_odds & (among == "treated" | odds >= least_relative_odds)
     counts <- (weights %||% 1) * (among == "all" | as.integer(arm) == level) * rep(1, length(at))
@@ -61,6 +66,12 @@ warn_of_little_overlap <- function(shares) {
       "counterparts in the other arm, and the effect on the rest is extrapolated. See plot(), and consider leaving out ",
       "the rows that could have had only one treatment."
     )
+  }
+}
+
+warn_of_too_few_rows <- function(fit) {
+  if (any(field_of(fit$adjustment, "lacks_rows"))) {
+    warn("The rows are too few to adjust for all that predicts the treatment. Use fewer arms, subgroups or terms in `X`.")
   }
 }
 

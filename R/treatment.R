@@ -18,7 +18,8 @@
 #' The data can speak only to the last. Its *overlap* is the share of the rows whose odds of the other treatment are at
 #' least a twentieth of those in the whole study. For the rest, the effect is extrapolated. `plot()` shows the rows'
 #' chances, and an overlap under 75% gets a warning. The intervals are for the average over the rows of `data`, and not
-#' over a population that those were drawn from.
+#' over a population that those were drawn from. From 1,000 rows on, the fit takes as known how much the effect varies.
+#' Where the data say little about that, as with a yes/no response, single rows' intervals can cover only about 80%.
 #'
 #' @param formula,data As for [vgpr_fit()]. The covariates should be those that were known before the treatment.
 #' @param treatment The name of a column of `data` with two or more values. Its first level or least value is the one
@@ -53,11 +54,15 @@ vgpr_treatment <- function(formula, data, treatment, among = c("all", "treated")
   data[[treatment]] <- as_arms(data, treatment, "treatment", formula)
   if (!is.null(by)) data[[by]] <- as_arms(data, by, "by", formula, treatment)
   fit <- fit_with_treatment(match.call(expand.dots = FALSE)$..., parent.frame(), formula, data, c(treatment, by))
+  if (!all(c(treatment, by) %in% field_of(mean_covariates(fit), "label"))) {
+    abort("`X` has a function of the treatment or of `by`, or an interaction without its main effects. Leave that out.")
+  }
   arms <- shown_covariates(fit, treatment)[[1]]
   subgroups <- if (!is.null(by)) shown_covariates(fit, by)[[1]]
   table <- average_effects(fit, arms, subgroups, among, level)
-  overlap <- overlap_of_arms(fit, arms, among)
+  overlap <- overlap_of_arms(fit, arms, subgroups, among)
   warn_of_little_overlap(overlap$shares)
+  warn_of_too_few_rows(fit)
   structure(
     table, class = c("vgpr_treatment", "data.frame"), fit = fit, treatment = treatment, among = among,
     overlap = overlap$shares, chances = overlap$chances
@@ -90,7 +95,7 @@ fit_with_treatment <- function(arguments, caller, formula, data, names) {
   X <- eval(arguments[["X"]], caller) %||% eval(quote(~1), environment(formula) %||% caller)
   if (!inherits(X, "formula")) abort("`X` must be a one-sided formula here, such as ~ age.")
   symbols <- lapply(names, as.name)
-  X[[length(X)]] <- call("+", X[[length(X)]], Reduce(function(left, right) call("*", left, right), symbols))
+  X[[length(X)]] <- call("+", Reduce(function(left, right) call("*", left, right), symbols), X[[length(X)]])
   formula[[3]] <- Reduce(function(left, right) call("+", left, right), symbols, formula[[3]])
   control <- as_control(eval(arguments[["control"]], caller) %||% vgpr_control())
   if (is.numeric(control$keep)) abort("`keep` must give columns by name here, since the treatment joins them.")

@@ -1,5 +1,5 @@
-# Methods for emmeans. Its grid holds the chosen covariates and the variables of `X`. The estimates at the grid's rows
-# and their covariance are the posterior's, on the scale of the link, and for the mean over any groups.
+# Methods for emmeans and ggeffects. A grid holds the chosen covariates and the variables of `X`. The estimates at its
+# rows and their covariance are the posterior's, on the scale of the link, and for the mean over any groups.
 
 #' @exportS3Method emmeans::recover_data
 recover_data.vgpr_fit <- function(object, data = NULL, ...) {
@@ -34,4 +34,20 @@ emm_basis.vgpr_fit <- function(object, trms, xlev, grid, ..., offset = NULL) {
       list()
     }
   )
+}
+
+# ggeffects predicts through insight. The means are those over any groups.
+#' @exportS3Method insight::get_predicted
+get_predicted.vgpr_fit <- function(x, data = NULL, predict = "expectation", ci = 0.95, ...) {
+  kind <- check_choice(predict %||% "expectation", "predict", c("expectation", "response", "prediction", "link"))
+  if (family_rules(usable_fit(x))$columns > 1) {
+    abort("`x` has a chance for each of several classes, and only one can be given here. Use vgpr_effects().")
+  }
+  level <- if (isTRUE(ci > 0)) ci else 0.95
+  found <- suppressMessages(classes = "vgpr_no_background", predict.vgpr_fit(
+    x, data, se.fit = TRUE, interval = if (kind == "prediction") kind else "confidence", level = level,
+    type = if (kind == "link") kind else "response", population = TRUE
+  ))
+  ends <- data.frame(SE = found$se.fit, CI_low = found$fit[, "lwr"], CI_high = found$fit[, "upr"])
+  structure(unname(found$fit[, "fit"]), class = c("get_predicted", "numeric"), ci_data = ends, ci = level)
 }

@@ -16,7 +16,8 @@ vgpr_effects(
 \item{fit}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
 \item{terms}{Names or column numbers of covariates. \code{NULL} is all that are shown, the selected ones first, and each
-kind from the most important down. Variables of the linear mean \code{X} can be named too.}
+kind from the most important down. Variables of the linear mean \code{X} can be named too, unless
+they have several terms of their own, as in \code{x + I(x^2)}.}
 
 \item{type}{\describe{
 \item{\code{"partial"}}{Partial dependence: the mean prediction if every training row had this value.}

@@ -161,6 +161,17 @@ predicted with a wider interval. That a value is missing may itself predict. A f
 its gaps.
 }
 
+\section{Coefficients}{
+
+A coefficient of \code{X} is adjusted for the candidates that predict its column, selected or not, unless
+\code{vgpr_control(adjust = FALSE)}. Their prediction of that column joins the linear mean out of sight, so that a
+treatment cannot take up what its confounders explain. A column that candidates determine, such as a trend, cannot
+be adjusted for those. \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}} says which is the case, and \code{\link[=vgpr_treatment]{vgpr_treatment()}} lets an effect vary.
+
+Such a fit has \code{varying_noise} only if that is forced. Uneven or long-tailed noise would make a coefficient the effect
+on the quiet rows, and not on the mean of all.
+}
+
 \section{Refinements}{
 
 The selection works with one stationary process. The model that predicts has these parts too, which fade

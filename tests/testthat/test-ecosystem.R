@@ -132,3 +132,28 @@ test_that("mlr3proba scores the survival learner", {
   expect_gt(predicted$score(mlr3::msr("surv.cindex")), 0.7)
   expect_lt(predicted$score(mlr3::msr("surv.graf")), 0.07)
 })
+
+test_that("emmeans and ggeffects have the posterior's means and errors", {
+  skip_unless_thorough("emmeans", "ggeffects")
+  set.seed(1)
+  own_rows <- data.frame(a = runif(200), arm = gl(2, 100))
+  own_rows$y <- rpois(200, with(own_rows, exp(sin(5 * a) + (arm == 2))))
+  fit <- vgpr_fit(y ~ a, own_rows, X = ~arm, family = "poisson")
+  means <- emmeans::emmeans(fit, "arm", at = list(a = 0.3))
+  link <- predict(fit, data.frame(a = 0.3, arm = gl(2, 1)), type = "link", se.fit = TRUE)
+  expect_equal(as.list(summary(means)[c("emmean", "SE")]), link[1:2], tolerance = 1e-3, ignore_attr = TRUE)
+  contrast <- summary(emmeans::contrast(means, "revpairwise"))
+  expect_equal(c(contrast$estimate, contrast$SE), c(coef(fit)[[2]], fit$sebeta[[2]]), tolerance = 0.01)
+  expect_equal(ggeffects::ggemmeans(fit, c("arm", "a [0.3]"))$predicted, exp(link$fit), ignore_attr = TRUE)
+  found <- as.data.frame(ggeffects::ggpredict(fit, c("arm", "a [0.3]")))[c("predicted", "conf.low", "conf.high")]
+  expect_near(as.matrix(found), predict(fit, data.frame(a = 0.3, arm = gl(2, 1)), interval = "confidence"), 1e-6)
+})
+
+test_that("mice pools the coefficients of several fits by Rubin's rules", {
+  skip_unless_thorough("mice")
+  fits <- lapply(1:3, function(k) vgpr_fit(y ~ a + b, data[-(1:20 * k), ], X = ~c))
+  estimates <- vapply(fits, function(fit) c(coef(fit)[["c"]], fit$sebeta[["c"]]^2), numeric(2))
+  pooled <- summary(mice::pool(fits))[2, ]
+  expect_equal(pooled$estimate, mean(estimates[1, ]))
+  expect_equal(pooled$std.error^2, mean(estimates[2, ]) + 4 / 3 * var(estimates[1, ]))
+})

@@ -37,10 +37,12 @@ fn earning(step: usize, blocks: usize, chance: f64) -> f64 {
     (DISCOVERY_RATE * step as f64 / blocks as f64).ln() - chance
 }
 
-/// The `screened` blocks come with the logarithms of their own p-values. `None` unless some earn the `least` together.
+/// The `screened` blocks come with the logarithms of their own p-values. `None` unless some earn the `least` together,
+/// `beside` some columns that are no part of the propensity.
 pub(super) fn regress(
     rows: &Rows,
     target: &Centred,
+    beside: &[&Centred],
     mut screened: Vec<(Block, f64)>,
     least: f64,
 ) -> Option<Regression> {
@@ -58,8 +60,9 @@ pub(super) fn regress(
     blocks.extend(products_of(&blocks));
     let features: Vec<Feature> = blocks.iter().flat_map(|block| block.features()).collect();
     let columns: Vec<Centred> = features.iter().map(|feature| rows.feature(feature)).collect();
-    let column = |at: usize| &columns.get(at).unwrap_or(target).values;
-    let last = features.len();
+    let all: Vec<&Centred> = columns.iter().chain(beside.iter().copied()).chain([target]).collect();
+    let column = |at: usize| &all[at].values;
+    let last = all.len() - 1;
     let covariances =
         outer(Mat::from_fn(target.values.len(), last + 1, |row, at| column(at)[row]).transpose());
 
@@ -71,18 +74,26 @@ pub(super) fn regress(
         Placed { places: (first - block.highest.power..first).collect(), inflation }
     };
     let placed: Vec<Placed> = blocks.iter().map(placed).collect();
-    let products = Products::new(last + 1, |a, b| covariances[(a, b)]);
+    let mut products = Products::new(last + 1, |a, b| covariances[(a, b)]);
+    for at in features.len()..last {
+        products.take(at);
+    }
+    let partial = products.clone();
     let taken = select(rows, (products, last), &placed, count + blocks.len() - screened.len(), least)?;
 
-    let across: Vec<f64> = taken.iter().map(|&at| covariances[(at, last)]).collect();
-    let coefficients = Matrix::from_fn(taken.len(), |a, b| covariances[(taken[a], taken[b])]).solve(&across);
-    let explained = dot(&coefficients, &across);
+    let across: Vec<f64> = taken.iter().map(|&at| partial.between(at, last)).collect();
+    let coefficients =
+        Matrix::from_fn(taken.len(), |a, b| partial.between(taken[a], taken[b])).solve(&across);
+    let with_propensity =
+        |&a: &usize| taken.iter().zip(&coefficients).map(|(&b, own)| own * covariances[(a, b)]).sum::<f64>();
+    let variance = dot(&coefficients, &taken.iter().map(with_propensity).collect::<Vec<f64>>());
     let propensity = Propensity {
         features: taken.iter().map(|&at| features[at]).collect(),
         centres: taken.iter().map(|&at| columns[at].centre).collect(),
-        coefficients: coefficients.iter().map(|own| own / explained.sqrt()).collect(),
+        coefficients: coefficients.iter().map(|own| own / variance.sqrt()).collect(),
     };
-    Some(Regression { propensity, share_left: 1.0 - explained / covariances[(last, last)] })
+    let left = partial.between(last, last) - dot(&coefficients, &across);
+    Some(Regression { propensity, share_left: left / covariances[(last, last)] })
 }
 
 /// Those of the leading `blocks`' lines, two at a time.

@@ -35,6 +35,11 @@ impl Products {
         }
     }
 
+    /// The inner product of what is left of two columns.
+    pub fn between(&self, first: usize, second: usize) -> f64 {
+        self.entries.row(first)[second]
+    }
+
     /// The share of a column's sum of squares that those taken leave.
     pub fn share_left(&self, column: usize) -> f64 {
         (self.entries.row(column)[column] / self.sizes[column]).max(0.0)
@@ -62,6 +67,6 @@ impl Products {
         let last = self.sizes.len() - 1;
         let before = self.share_left(last);
         let rank = (0..last).filter(|&column| self.take(column)).count();
-        ((before / self.share_left(last).max(LEAST_SHARE)).ln(), rank)
+        ((before / self.share_left(last).max(LEAST_SHARE)).ln().max(0.0), rank)
     }
 }

@@ -3,13 +3,13 @@
 use super::forward::{DETERMINED, Regression, regress};
 use super::products::Products;
 use super::rows::{Centred, Rows};
-use super::screen::screen;
+use super::screen::{Screened, screen};
 use crate::model::Problem;
 use crate::model::budget::POOLED_ROWS;
 use crate::refine::adjustment::{Adjustment, Feature};
 use crate::refine::pool::Pool;
 use crate::support::runtime::Result;
-use crate::support::stats::{mean, quick_dot};
+use crate::support::stats::{mean, quick_dot, range};
 
 /// The screen reads about so many values, and at least so many rows.
 const SCREENED_VALUES: usize = 10_000_000;
@@ -54,24 +54,28 @@ pub(in crate::refine) fn find_adjustment(problem: &Problem) -> Result<(Option<Ad
     let few_rows = Rows::new(problem, &pool, affordable);
     let screened = screen(&few_rows, &targets_at(&few_rows))?;
 
-    // A candidate that determines one target would make any propensity nearly collinear with that, so it is barred for all.
+    // A target is regressed again without the candidates that determine it. The linear mean already speaks for what
+    // those give it, so the other targets are regressed beside it.
     let (targets, least) = (targets_at(&rows), (LEAST_ODDS * verdicts.len() as f64).ln());
     let regressions = loop {
-        let barred: Vec<usize> = verdicts.iter().flat_map(|own| own.determiners.clone()).collect();
-        let open = screened.iter().filter(|own| !barred.contains(&own.block.highest.score.score.column));
         let of_target = |at: usize| {
-            regress(
-                &rows,
-                &targets[at],
-                open.clone().map(|own| (own.block, own.chances[at])).collect(),
-                least,
-            )
+            let is_open =
+                |own: &&Screened| !verdicts[at].determiners.contains(&own.block.highest.score.score.column);
+            let open = screened.iter().filter(is_open).map(|own| (own.block, own.chances[at])).collect();
+            let determined =
+                (0..targets.len()).filter(|&other| other != at && !verdicts[other].determiners.is_empty());
+            let beside: Vec<&Centred> = determined.map(|other| &targets[other]).collect();
+            regress(&rows, &targets[at], &beside, open, least)
         };
         let regressions = problem.runtime.map_chunks(targets.len(), 1, |at| of_target(at.start))?;
+        let mut is_settled = true;
         for ((verdict, found), combination) in verdicts.iter_mut().zip(&regressions).zip(combinations) {
-            verdict.determiners.extend(found.iter().flat_map(|own| determiners(&rows, combination, own)));
+            let more: Vec<usize> =
+                found.iter().flat_map(|own| determiners(&rows, combination, own)).collect();
+            is_settled &= more.is_empty();
+            verdict.determiners.extend(more);
         }
-        if verdicts.iter().map(|own| own.determiners.len()).sum::<usize>() == barred.len() {
+        if is_settled {
             break regressions;
         }
     };
@@ -96,7 +100,7 @@ fn determiners(rows: &Rows, combination: &[f64], regression: &Regression) -> Vec
     }
 }
 
-/// Whether `y` moves little between the rows that are neighbours in `x`, after Chatterjee (2021).
+/// Whether `y` only rises or only falls with `x`, or moves little between neighbours in it (after Chatterjee 2021).
 fn is_function(x: &[f64], y: &[f64]) -> bool {
     let spread_of = |values: &[f64]| {
         let centre = mean(values);
@@ -109,7 +113,9 @@ fn is_function(x: &[f64], y: &[f64]) -> bool {
     pairs.dedup_by(|a, b| a.0 == b.0 && (a.1 - b.1).abs() <= rounding);
     let values: Vec<f64> = pairs.iter().map(|pair| pair.1).collect();
     let steps: Vec<f64> = values.windows(2).map(|pair| (pair[1] - pair[0]).abs()).collect();
-    mean(&steps) < SMALL_STEPS * spread_of(&values)
+    let (least, most) = range(values.iter().copied());
+    let is_monotone = steps.iter().sum::<f64>() <= most - least + rounding * steps.len() as f64;
+    is_monotone || mean(&steps) < SMALL_STEPS * spread_of(&values)
 }
 
 /// The propensities that add something to the linear mean, as far as the rows allow.
