@@ -6,7 +6,8 @@
 #'
 #' A fit with trees (see [vgpr_fit()]) moves in many small steps, and perhaps in some large ones. Its slope is the
 #' change across a window around the row, which is 2% to 10% as wide as the range of evenly spread values, and narrower
-#' where the response varies fast. So a step shows as a steep slope in the rows near it, and counts in an average of slopes.
+#' where the response varies fast. So a step shows as a steep slope in the rows near it, and counts in an
+#' average of slopes.
 #'
 #' @inheritParams vgpr_effects
 #' @param newdata As for [predict.vgpr_fit()]; if omitted, the training rows.

@@ -19,8 +19,8 @@
 #' listed from 0.02.
 #'
 #' Each coefficient of `X` has a 95% interval and a p-value, and under a logit or log link a ratio of odds, rates or
-#' hazards. The summary says for which candidates it is adjusted. An intercept beside a process is not printed, and has no
-#' p-value, since the process has a level of its own.
+#' hazards. The summary says for which candidates it is adjusted. An intercept beside a process is not printed, and
+#' has no p-value, since the process has a level of its own.
 #'
 #' The error on new rows comes from predicting each training row from the others. The parameters and the selection have
 #' seen that row, and Akaike's and Watanabe's corrections allow for their luck.

@@ -39,8 +39,8 @@
 #' treatment cannot take up what its confounders explain. A column that candidates determine, such as a trend, cannot
 #' be adjusted for those. [summary.vgpr_fit()] says which is the case, and [vgpr_treatment()] lets an effect vary.
 #'
-#' Such a fit has `varying_noise` only if that is forced. Uneven or long-tailed noise would make a coefficient the effect
-#' on the quiet rows, and not on the mean of all.
+#' Such a fit has `varying_noise` only if that is forced. Uneven or long-tailed noise would make a coefficient the
+#' effect on the quiet rows, and not on the mean of all.
 #'
 #' @section Refinements:
 #' The selection works with one stationary process. The model that predicts has these parts too, which fade

@@ -44,7 +44,9 @@ generics::augment
 tidy.vgpr_fit <- function(x, ..., type = "relevance", conf.int = FALSE, conf.level = 0.95, exponentiate = FALSE,
                           effects = NULL, parametric = NULL) {
   warn_of_dots(...)
-  if (!is.null(effects)) type <- sub("fixed", "mean", check_choice(effects, "effects", c("fixed", "ran_pars", "ran_vals")))
+  if (!is.null(effects)) {
+    type <- sub("fixed", "mean", check_choice(effects, "effects", c("fixed", "ran_pars", "ran_vals")))
+  }
   if (identical(type, c("relevance", "mean")) || identical(type, "r")) type <- "relevance"
   type <- check_choice(type, "type", c("relevance", "mean", "ran_pars", "ran_vals"))
   if (check_flag(exponentiate, "exponentiate") && type != "mean") {

@@ -49,10 +49,8 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
   first <- c("effects", "importance", "path", "diagnostics", "surface")
   if (identical(type, first) || identical(type, first[1:4])) type <- "effects"
   type <- check_choice(type, "type", c(first, if (!isTRUE(pmatch(type, first) > 0)) c("terms", "survival", "random")))
-  if (!is.null(newdata) && type != "terms") {
-    abort("`newdata` is for `type = \"terms\"`. Name that type, or leave it out.")
-  }
-  if (!is.null(by) && type != "effects") abort("`by` is for `type = \"effects\"`. Name that type, or leave it out.")
+  check_only_for("terms", type, newdata, "newdata")
+  check_only_for("effects", type, by, "by")
   if (type == "path" && is.null(fit$path)) abort("A fit with `select = FALSE` has no path. Choose another `type`.")
   if (length(fit$selected) == 0 && !(type == "effects" && length(terms))) {
     # What is left to show is the covariates in doubt or, without any, the errors.
@@ -73,6 +71,12 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
     ),
     diagnostics = plot_diagnostics(fit)
   )
+}
+
+check_only_for <- function(wanted, type, value, argument) {
+  if (!is.null(value) && type != wanted) {
+    abort("`", argument, "` is for `type = \"", wanted, "\"`. Name that type, or leave it out.")
+  }
 }
 
 #' @rdname autoplot.vgpr_fit

@@ -51,8 +51,8 @@ confounder_values <- function(fit, arms, at) {
 chances_of_arms <- function(arm, confounders, weights, threads) {
   if (length(confounders) == 0) return(NULL)
   control <- vgpr_control(
-    keep = seq_len(min(length(confounders), 12)), warp = FALSE, additive = FALSE, varying_noise = FALSE, rotation = FALSE,
-    trees = FALSE, threads = threads
+    keep = seq_len(min(length(confounders), 12)), warp = FALSE, additive = FALSE, varying_noise = FALSE,
+    rotation = FALSE, trees = FALSE, threads = threads
   )
   model <- suppressMessages(vgpr_fit(arm, confounders, control = control, weights = weights, na.action = na.pass))
   all_classes(estimates(model, forecast_left_out(model))$mean)
@@ -63,15 +63,15 @@ warn_of_little_overlap <- function(shares) {
   if (shares[worst] < least_overlap) {
     warn(
       "The arms hardly overlap: for ", names(shares)[worst], ", only ", percent(shares[worst]), " of the rows have ",
-      "counterparts in the other arm, and the effect on the rest is extrapolated. See plot(), and consider leaving out ",
-      "the rows that could have had only one treatment."
+      "counterparts in the other arm, and the effect on the rest is extrapolated. See plot(), and consider ",
+      "leaving out the rows that could have had only one treatment."
     )
   }
 }
 
 warn_of_too_few_rows <- function(fit) {
   if (any(field_of(fit$adjustment, "lacks_rows"))) {
-    warn("The rows are too few to adjust for all that predicts the treatment. Use fewer arms, subgroups or terms in `X`.")
+    warn("The rows are too few to adjust for all that predicts the treatment. Use fewer arms or subgroups.")
   }
 }
 

@@ -15,7 +15,7 @@ recover_data.vgpr_fit <- function(object, data = NULL, ...) {
 emm_basis.vgpr_fit <- function(object, trms, xlev, grid, ..., offset = NULL) {
   fit <- usable_fit(object)
   if (family_rules(fit)$functions > 1) {
-    abort("emmeans needs one linear predictor, and several classes have one each. Use vgpr_effects() or marginaleffects.")
+    abort("emmeans needs one linear predictor, and several classes have one each. Use vgpr_effects().")
   }
   if (nrow(grid) > 4000) {
     abort("The grid has ", big(nrow(grid)), " rows, but at most 4,000 can be used. Fix some factors with `at`.")

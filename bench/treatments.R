@@ -28,7 +28,8 @@ acic <- function() {
   runs <- simplify2array(lapply(eval(str2lang(Sys.getenv("VGPR_SETTINGS", "1:77"))), run))
   print_header("method", "root mean square error", "95% intervals cover", "their mean width")
   for (k in 1:2) {
-    figures <- c(sqrt(mean(runs[k, 1, ]^2)), mean(runs[k, 2, ] < 0 & runs[k, 3, ] > 0), mean(runs[k, 3, ] - runs[k, 2, ]))
+    own <- runs[k, , ]
+    figures <- c(sqrt(mean(own[1, ]^2)), mean(own[2, ] < 0 & own[3, ] > 0), mean(own[3, ] - own[2, ]))
     print_row(c("vgpr_treatment", "bart_on_pscore")[k], signif(figures, 2))
   }
 }
@@ -96,7 +97,8 @@ times <- function() {
     link <- sin(5 * x[, 1]) + 2 * x[, 2] - 1
     y <- if (family == "binomial") rbinom(size[1], 1, plogis(link)) else rnorm(size[1], link)
     without <- seconds(vgpr_fit(y, x, family = family), 2)
-    print_row(size, family, round(c(without, seconds(vgpr_fit(y, x, cbind(1, treated), family = family), 2) / without), 2))
+    adjusted <- seconds(vgpr_fit(y, x, cbind(1, treated), family = family), 2)
+    print_row(size, family, round(c(without, adjusted / without), 2))
   }
 }
 

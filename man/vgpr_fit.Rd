@@ -168,8 +168,8 @@ A coefficient of \code{X} is adjusted for the candidates that predict its column
 treatment cannot take up what its confounders explain. A column that candidates determine, such as a trend, cannot
 be adjusted for those. \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}} says which is the case, and \code{\link[=vgpr_treatment]{vgpr_treatment()}} lets an effect vary.
 
-Such a fit has \code{varying_noise} only if that is forced. Uneven or long-tailed noise would make a coefficient the effect
-on the quiet rows, and not on the mean of all.
+Such a fit has \code{varying_noise} only if that is forced. Uneven or long-tailed noise would make a coefficient the
+effect on the quiet rows, and not on the mean of all.
 }
 
 \section{Refinements}{

@@ -27,7 +27,8 @@ line between them.
 \details{
 A fit with trees (see \code{\link[=vgpr_fit]{vgpr_fit()}}) moves in many small steps, and perhaps in some large ones. Its slope is the
 change across a window around the row, which is 2\% to 10\% as wide as the range of evenly spread values, and narrower
-where the response varies fast. So a step shows as a steep slope in the rows near it, and counts in an average of slopes.
+where the response varies fast. So a step shows as a steep slope in the rows near it, and counts in an
+average of slopes.
 }
 \examples{
 vgpr_slopes(vgpr_fit(dist ~ speed, cars), data.frame(speed = c(10, 20)))

@@ -50,7 +50,8 @@ test_that("an adjustment is the same in any units and order, and for counts as f
   data <- seeded(transform(confounded(400), y = rpois(400, exp(eta)), count = 1:2))
   coefficient <- function(rows, ...) {
     control <- quick(warp = FALSE, additive = FALSE, background = FALSE, rotation = FALSE)
-    fit <- seeded(quiet_fit(y ~ . - eta - treated - count, rows, X = ~treated, family = "poisson", control = control, ...))
+    formula <- y ~ . - eta - treated - count
+    fit <- seeded(quiet_fit(formula, rows, X = ~treated, family = "poisson", control = control, ...))
     c(coef(fit)[["treated"]], fit$sebeta[["treated"]])
   }
   first <- coefficient(data)
@@ -71,7 +72,8 @@ test_that("a trend is said to be beyond adjustment, and goes on beyond the data"
 test_that("columns of the groups do not seem to predict a treatment that was given to whole groups at random", {
   set.seed(1)
   group <- gl(30, 10)
-  data <- data.frame(uniform(30, 40)[group, ], group, treated = as.integer(group) %% 2, y = rnorm(30)[group] + rnorm(300))
+  data <- data.frame(uniform(30, 40)[group, ], group, treated = as.integer(group) %% 2)
+  data$y <- rnorm(30)[group] + rnorm(300)
   fit <- vgpr_fit(y ~ . - treated + (1 | group), data, X = ~treated, control = quick())
   expect_length(fit$adjustment$treated$confounders, 0)
 })
@@ -97,7 +99,8 @@ test_that("summary() and tidy() test each coefficient, and not the level of a pr
 
 test_that("curves by arm, and those of the linear mean's variables, are averages of predict()", {
   set.seed(1)
-  data <- data.frame(a = runif(200), age = rnorm(200), arm = factor(sample(c("x", "y", "z"), 200, TRUE)), g = gl(10, 20))
+  data <- data.frame(a = runif(200), age = rnorm(200), arm = factor(sample(c("x", "y", "z"), 200, TRUE)))
+  data$g <- gl(10, 20)
   data$y <- rpois(200, with(data, exp(sin(5 * a) + (arm == "y") * (1 + age / 2) + rnorm(10, sd = 0.5)[g])))
   fit <- vgpr_fit(y ~ a + (1 | g), data, X = ~ arm * age, family = "poisson", control = quick())
   for (term in c("a", "age")) {
