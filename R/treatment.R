@@ -17,9 +17,10 @@
 #'
 #' The data can speak only to the last. Its *overlap* is the share of the rows whose odds of the other treatment are at
 #' least a twentieth of those in the whole study. For the rest, the effect is extrapolated. `plot()` shows each
-#' row's chances, and an overlap under 75% gets a warning. The intervals are for the average over the rows of `data`, and not
-#' over a population that those were drawn from. From 1,000 rows on, the fit takes as known how much the effect varies.
-#' Where the data say little about that, as with a yes/no response, single rows' intervals can cover only about 80%.
+#' row's chances, and an overlap under 75% gets a warning. The intervals are for the average over the rows of `data`,
+#' and not over a population that those were drawn from. From 1,000 rows on, the fit takes as known how much the effect
+#' varies. Where the data say little about that, as with a yes/no response, single rows' intervals can cover only about
+#' 80%.
 #'
 #' @param formula,data As for [vgpr_fit()]. The covariates should be those that were known before the treatment.
 #' @param treatment The name of a column of `data` with two or more values. Its first level or least value is the one

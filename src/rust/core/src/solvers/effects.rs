@@ -74,8 +74,9 @@ impl Anchored {
                             let precision =
                                 own_precision.get_or_insert_with(|| block.root.inverse(rows.len()));
                             let by_row = |&other: &usize| {
+                                let in_lower_triangle = (other.max(place), other.min(place));
                                 dot(loadings(place), loadings(other))
-                                    * (precision[(other, place)] - by_feature(absorbed.col(other)))
+                                    * (precision[in_lower_triangle] - by_feature(absorbed.col(other)))
                             };
                             members.iter().map(by_row).sum()
                         };
