@@ -220,10 +220,18 @@ impl Stacking<'_> {
         self.losses(&(0..self.fits.len()).map(|at| Weight::of_both(f64::from(at == fit))).collect::<Vec<_>>())
     }
 
+    /// The weights of the first so many `rows`' losses. The fits aim at the mean that the records' counts give, so they
+    /// are judged by those counts too, even where these are mere shares. Their sum is the number of independent rows.
+    fn weights_of_losses(&self, rows: usize) -> Vec<f64> {
+        let counts = self.sample.outcomes.first_counts(rows);
+        let scale = self.evidence.first_counts(rows).iter().sum::<f64>() / counts.iter().sum::<f64>();
+        counts.iter().map(|count| scale * count).collect()
+    }
+
     /// Minus the log-likelihood a row: by the means, and by the whole distribution. The two differ only for a Gaussian
     /// response.
     pub fn losses_a_row(&self, losses: &Losses) -> [f64; 2] {
-        let counts = self.evidence.first_counts(losses[0].len());
+        let counts = self.weights_of_losses(losses[0].len());
         let mean = |loss: usize| dot(&counts, &losses[loss]) / counts.iter().sum::<f64>();
         if self.sample.is_gaussian() { [0.5 * mean(0).ln(), mean(1)] } else { [mean(0); 2] }
     }
@@ -247,16 +255,18 @@ impl Stacking<'_> {
     pub fn t_of_gain(&self, before: &Losses, after: &Losses, loss: usize) -> f64 {
         let gains: Vec<f64> =
             before[loss].iter().zip(&after[loss]).map(|(before, after)| before - after).collect();
-        let counts = self.evidence.first_counts(gains.len());
+        let counts = self.weights_of_losses(gains.len());
         let size: f64 = counts.iter().sum();
         // A squared error is turned into a log-likelihood.
         let unit = if loss + 1 < before.len() { 0.5 * size / dot(&counts, &before[0]) } else { 1.0 };
         let total = dot(&gains, &counts);
+        let weighted: Vec<f64> = gains.iter().zip(&counts).map(|(gain, count)| gain * count).collect();
+        // A record is either one draw, whatever its weight, or as many draws as its count.
         let spread = match self.evidence.counts.is_empty() {
-            true => Some(total / t_statistic(&gains, self.sample.groups.as_deref()))
+            true => Some(total / t_statistic(&weighted, self.sample.groups.as_deref()))
                 .filter(|spread| spread.is_finite())
                 .unwrap_or(0.0),
-            false => gains.iter().zip(&counts).map(|(gain, count)| gain * gain * count).sum::<f64>().sqrt(),
+            false => dot(&weighted, &gains).sqrt(),
         };
         unit * total / (unit * spread).hypot(NEGLIGIBLE_GAIN.hypot(NEGLIGIBLE_GAIN_A_ROW * size))
     }
@@ -264,7 +274,7 @@ impl Stacking<'_> {
     /// The share by which the first loss falls.
     pub fn share_removed(&self, before: &Losses, after: &Losses) -> f64 {
         let gains: Vec<f64> = before[0].iter().zip(&after[0]).map(|(before, after)| before - after).collect();
-        let counts = self.evidence.first_counts(gains.len());
+        let counts = self.weights_of_losses(gains.len());
         dot(&gains, &counts) / dot(&counts, &before[0]).abs()
     }
 }
