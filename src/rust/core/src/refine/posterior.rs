@@ -9,7 +9,7 @@ use super::parameters::Name;
 use super::process::Process;
 use super::scale::ScaleStep;
 use super::variances::{Criterion, VarianceStep, keep_from_zero};
-use crate::data::{Estimate, Grouping, Outcomes, Replicates, pick};
+use crate::data::{Estimate, Grouping, Replicates, pick};
 use crate::model::budget::{Blocking, CHECKED_ROWS};
 use crate::response::Beliefs;
 use crate::solvers::{Anchored, Conditioned, Equations, LevelBeliefs, ModelRows, Solution};
@@ -40,10 +40,10 @@ pub(crate) struct Posterior {
 
 /// What moves with the pseudo-data, and for at most how many sweeps.
 #[derive(Clone, Copy)]
-pub(crate) struct Propagation<'a> {
+pub(crate) struct Propagation {
     pub sweeps: usize,
-    /// The responses that the family's own parameters follow, if they do.
-    pub evidence: Option<&'a Outcomes>,
+    /// Whether the family's own parameters move.
+    pub fits_family: bool,
     /// Whether the random effects' covariances move, and the scale of a baseline and of all that shifts it.
     pub fits_variances: bool,
     pub fits_scale: bool,
@@ -56,22 +56,25 @@ pub(crate) struct Exact {
     pub beta: Vec<Vec<f64>>,
 }
 
-impl Propagation<'_> {
-    /// Moves the family's own parameters, and gives the step of any baseline's scale.
+impl Propagation {
+    /// Moves the family's own parameters, and gives the step of any baseline's scale. They follow the counts that gave
+    /// the cavities: thresholds of the unweighted rows would not suit the function of the weighted ones.
     fn renew_family(
         &self,
         runtime: &Runtime,
         state: &mut State,
-        rows: &[u32],
+        Observed { outcomes, rows, .. }: Observed,
         settles: bool,
     ) -> Result<Option<ScaleStep>> {
-        let Some(evidence) = self.evidence else { return Ok(None) };
+        if !self.fits_family {
+            return Ok(None);
+        }
         // A baseline's error moves every prediction, so it needs all the rows. A dispersion needs few.
         let has_baseline = state.likelihood.family.has_baseline();
         let rows = if has_baseline { rows } else { &rows[..rows.len().min(CHECKED_ROWS / 3)] };
-        state.renew_likelihood(runtime, evidence, rows, settles)?;
+        state.renew_likelihood(runtime, outcomes, rows, settles)?;
         let has_scale = has_baseline && !state.likelihood.parameters.is_empty();
-        has_scale.then(|| ScaleStep::new(runtime, state, evidence, rows)).transpose()
+        has_scale.then(|| ScaleStep::new(runtime, state, outcomes, rows)).transpose()
     }
 }
 
@@ -155,7 +158,7 @@ impl Posterior {
         let mut posterior = Self::given(runtime, anchored, renewed_data(state)?)?;
         for sweep in 1..=propagation.sweeps {
             state.follow(rows, &posterior.cavities(runtime, state, observed)?, false);
-            let rescaling = propagation.renew_family(runtime, state, rows, sweep > 1)?;
+            let rescaling = propagation.renew_family(runtime, state, observed, sweep > 1)?;
             posterior.scale_variance = rescaling.as_ref().map_or(0.0, |step| step.variance);
             let rescaling = rescaling.filter(|step| propagation.fits_scale && step.gain > SETTLED_VARIANCES);
             let step = fits_variances.then(|| posterior.variance_step(runtime, state)).transpose()?;

@@ -89,7 +89,7 @@ proptest! {
     fn one_block_leaves_a_row_out_exactly_and_many_blocks_solve_to_the_same_mean(seed: u64, row in 0..150usize) {
         owned(seed, 150).with(|problem| with_model(problem, false, |setting, state, features| {
             let (runtime, rows) = (problem.runtime, setting.pool.rows());
-            let once = Propagation { sweeps: 1, evidence: None, fits_variances: false, fits_scale: false };
+            let once = Propagation { sweeps: 1, fits_family: false, fits_variances: false, fits_scale: false };
             let blocking = |size: usize| Blocking { rows: size, anchors: 20, ..setting.blocking() };
             let trial = |size: usize| Trial::on_rows(setting, (state.clone(), features.clone()), &rows, blocking(size), once).unwrap().posterior;
             let (whole, blocked) = (trial(150), trial(40));

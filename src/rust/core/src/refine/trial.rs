@@ -109,7 +109,7 @@ impl Trial {
         let fits_scale = pool.evidence.family.has_baseline() && !problem.settings.fixes_variance();
         let is_slow = sweeps > 0 && (fits_variances || fits_scale);
         let sweeps = if is_slow { sweeps.max(problem.settings.max_iter) } else { sweeps };
-        let propagation = Propagation { sweeps, evidence: Some(&pool.evidence), fits_variances, fits_scale };
+        let propagation = Propagation { sweeps, fits_family: true, fits_variances, fits_scale };
         let trial = Self::on_rows(setting, model, &pool.rows(), setting.blocking(), propagation)?;
         Ok(Self { has_converged: !is_slow || trial.posterior.has_settled, ..trial })
     }
@@ -174,12 +174,7 @@ impl Trial {
 
     /// One that only starts a fit, or is only compared with another.
     pub fn rough(setting: Setting, model: (State, Features), rows: &[u32], sweeps: usize) -> Result<Self> {
-        let propagation = Propagation {
-            sweeps,
-            evidence: Some(&setting.pool.evidence),
-            fits_variances: false,
-            fits_scale: false,
-        };
+        let propagation = Propagation { sweeps, fits_family: true, fits_variances: false, fits_scale: false };
         Self::on_rows(setting, model, rows, setting.rough_blocking(), propagation)
     }
 

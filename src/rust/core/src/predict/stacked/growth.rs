@@ -58,7 +58,7 @@ impl Growth<'_> {
         let observed = Observed { features: &features, sample, outcomes: &sample.outcomes, rows: &rows };
         let propagation = Propagation {
             sweeps: if is_glm { 0 } else { SWEEPS },
-            evidence: (leads && state.likelihood.family.has_baseline()).then_some(self.evidence),
+            fits_family: leads && state.likelihood.family.has_baseline(),
             fits_variances: self.fits_variances,
             fits_scale: false,
         };

@@ -56,7 +56,8 @@ impl Stacked {
             estimates.noise *= trees.shares.noise;
             stacked.stack.trees = Some(trees);
             if !stacked.stack.is_gaussian() {
-                let (outcomes, beliefs) = (growth.evidence.subset(&places), joined(&stacked)?.with_noise());
+                let (outcomes, beliefs) =
+                    (growth.sample.outcomes.subset(&places), joined(&stacked)?.with_noise());
                 stacked.stack.likelihood =
                     stacked.stack.likelihood.clone().settled(runtime, &outcomes, &beliefs)?;
             }

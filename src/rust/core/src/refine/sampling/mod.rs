@@ -108,7 +108,7 @@ pub(super) fn draw(setting: Setting, plain: &Trial, own: usize, effort: Sampling
     let picked = representatives(&looks, effort.members());
     let propagation = Propagation {
         sweeps: if pool.sample.is_gaussian() { 1 } else { SWEEPS },
-        evidence: None,
+        fits_family: false,
         fits_variances: false,
         fits_scale: false,
     };
