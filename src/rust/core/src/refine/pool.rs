@@ -11,7 +11,7 @@ pub(crate) struct Pool {
     pub records: Records,
     /// Its counts are each record's share of the mean.
     pub sample: Sample,
-    /// With the counts that are evidence on the parameters.
+    /// With the counts that are evidence on kernels, variances and dispersions.
     pub evidence: Outcomes,
 }
 
@@ -55,6 +55,11 @@ impl Pool {
 
     pub fn rows(&self) -> Vec<u32> {
         all_rows(self.len())
+    }
+
+    /// What the family's own parameters follow. A baseline is part of the mean, and a dispersion is not.
+    pub fn outcomes_of_family(&self) -> &Outcomes {
+        if self.evidence.family.has_baseline() { &self.sample.outcomes } else { &self.evidence }
     }
 
     /// The number of independent rows.

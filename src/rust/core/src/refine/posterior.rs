@@ -9,7 +9,7 @@ use super::parameters::Name;
 use super::process::Process;
 use super::scale::ScaleStep;
 use super::variances::{Criterion, VarianceStep, keep_from_zero};
-use crate::data::{Estimate, Grouping, Replicates, pick};
+use crate::data::{Estimate, Grouping, Outcomes, Replicates, pick};
 use crate::model::budget::{Blocking, CHECKED_ROWS};
 use crate::response::Beliefs;
 use crate::solvers::{Anchored, Conditioned, Equations, LevelBeliefs, ModelRows, Solution};
@@ -57,8 +57,7 @@ pub(crate) struct Exact {
 }
 
 impl Propagation {
-    /// Moves the family's own parameters, and gives the step of any baseline's scale. They follow the counts that gave
-    /// the cavities: thresholds of the unweighted rows would not suit the function of the weighted ones.
+    /// Moves the family's own parameters, and gives the step of any baseline's scale.
     fn renew_family(
         &self,
         runtime: &Runtime,
@@ -188,6 +187,36 @@ impl Posterior {
             posterior = Self::given(runtime, anchored, data)?;
         }
         Ok(posterior)
+    }
+
+    /// As [`Self::new`], where the `observed` counts may be mere shares of the mean. Propagation takes a large share for
+    /// rows that agree, which would inflate every variance. So variances and dispersions settle on the `evidence` first,
+    /// and then only the function and any baseline follow the shares.
+    pub(crate) fn with_shares(
+        runtime: &Runtime,
+        state: &mut State,
+        (observed, evidence): (Observed, &Outcomes),
+        blocking: Blocking,
+        propagation: Propagation,
+    ) -> Result<Self> {
+        if state.is_gaussian() || observed.outcomes.counts == evidence.counts {
+            return Self::new(runtime, state, observed, blocking, propagation);
+        }
+        let Propagation { sweeps, fits_family, fits_variances, fits_scale } = propagation;
+        let has_baseline = state.likelihood.family.has_baseline();
+        let fits_dispersion = fits_family && !has_baseline && !state.likelihood.parameters.is_empty();
+        let mut has_settled = true;
+        if sweeps > 0 && (fits_variances || fits_scale || fits_dispersion) {
+            let as_evidence = Observed { outcomes: evidence, ..observed };
+            has_settled = Self::new(runtime, state, as_evidence, blocking, propagation)?.has_settled;
+        }
+        let held = Propagation { sweeps, fits_family: false, fits_variances: false, fits_scale: false };
+        let mut posterior = Self::new(runtime, state, observed, blocking, held)?;
+        // A baseline that moved before the function had its level would bend to supply it, and be slow to unbend.
+        if sweeps > 0 && fits_family && has_baseline {
+            posterior = Self::new(runtime, state, observed, blocking, Propagation { fits_family, ..held })?;
+        }
+        Ok(Self { has_settled: has_settled && posterior.has_settled, ..posterior })
     }
 
     pub fn given(runtime: &Runtime, anchored: Anchored, data: Beliefs) -> Result<Self> {

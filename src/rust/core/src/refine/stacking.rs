@@ -221,7 +221,8 @@ impl Stacking<'_> {
     }
 
     /// The weights of the first so many `rows`' losses. The fits aim at the mean that the records' counts give, so they
-    /// are judged by those counts too, even where these are mere shares. Their sum is the number of independent rows.
+    /// are judged by those counts too, even where these are mere shares. The weights sum to the number of
+    /// independent rows.
     fn weights_of_losses(&self, rows: usize) -> Vec<f64> {
         let counts = self.sample.outcomes.first_counts(rows);
         let scale = self.evidence.first_counts(rows).iter().sum::<f64>() / counts.iter().sum::<f64>();

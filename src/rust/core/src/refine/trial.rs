@@ -188,7 +188,8 @@ impl Trial {
         let Setting { problem: Problem { runtime, .. }, pool, .. } = setting;
         let observed =
             Observed { features: &features, sample: &pool.sample, outcomes: &pool.sample.outcomes, rows };
-        let posterior = Posterior::new(runtime, &mut state, observed, blocking, propagation)?;
+        let posterior =
+            Posterior::with_shares(runtime, &mut state, (observed, &pool.evidence), blocking, propagation)?;
         let beliefs =
             posterior.left_out(runtime, setting.groups().map(|groups| pick(groups, rows)).as_deref(), &[])?;
         let scaling = Scaling::NONE.with_groups_of(&state.process);

@@ -57,7 +57,7 @@ impl Stacked {
             stacked.stack.trees = Some(trees);
             if !stacked.stack.is_gaussian() {
                 let (outcomes, beliefs) =
-                    (growth.sample.outcomes.subset(&places), joined(&stacked)?.with_noise());
+                    (growth.outcomes_of_family().subset(&places), joined(&stacked)?.with_noise());
                 stacked.stack.likelihood =
                     stacked.stack.likelihood.clone().settled(runtime, &outcomes, &beliefs)?;
             }

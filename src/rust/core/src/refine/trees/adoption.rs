@@ -67,7 +67,7 @@ impl TreeTrial<'_> {
             refined.estimates.iter_mut().for_each(|estimates| estimates.noise *= shares.noise);
         } else {
             let outcomes =
-                pool.sample.outcomes.subset(&all_rows(checks.observations.len().min(CHECKED_ROWS)));
+                pool.outcomes_of_family().subset(&all_rows(checks.observations.len().min(CHECKED_ROWS)));
             let beliefs = checks.forecast.with_noise();
             stack_of(refined).likelihood =
                 likelihood.clone().settled(problem.runtime, &outcomes, &beliefs)?;
