@@ -29,3 +29,27 @@ test_that("weights that balance ordered classes give polr's chances, after added
   expect_lt(gap(fit, first), 0.04)
   expect_lt(gap(vgpr_add(fit, later, weights = later$w), data), 0.04)
 })
+
+test_that("weights that depend on the event and its time give coxph's chances", {
+  skip_if_not_installed("survival")
+  set.seed(1)
+  data <- data.frame(uniform(1000, 2))
+  ends <- rexp(1000, exp(2 * data$x1 - 1))
+  data$y <- survival::Surv(pmin(ends, 0.2), ends < 0.2)
+  times <- c(0.05, 0.12, 0.19)
+  for (w in list(ifelse(ends < 0.2, 1, 6.5), ifelse(ends > 0.1 & ends < 0.2, 4.5, 1))) {
+    curves <- survival::survfit(survival::coxph(y ~ x1, data, weights = w, model = TRUE), data)
+    expected <- 1 - rowMeans(summary(curves, times = times)$surv)
+    found <- 1 - colMeans(predict(vgpr_fit(y ~ x1 + x2, data, weights = w), data, type = "survival", times = times))
+    expect_lt(max(abs(log(found / expected))), 0.2)
+  }
+})
+
+test_that("very uneven survey weights neither stretch the thresholds nor make groups differ", {
+  set.seed(1)
+  data <- data.frame(uniform(600, 2), w = rlnorm(600, 0, 1.5), g = gl(150, 4))
+  data$y <- cut(2 * sin(6 * data$x1) + 2 * data$x2 + rlogis(600), c(-Inf, 0, 2, Inf), ordered_result = TRUE)
+  fit <- vgpr_fit(y ~ x1 + x2 + (1 | g), data, family = "ordinal", weights = w)
+  expect_lt(abs(diff(fit$thresholds) - 2), 0.6)
+  expect_lt(as.data.frame(VarCorr(fit))$sdcor[1], 0.6)
+})

@@ -263,15 +263,28 @@ impl Posterior {
         VarianceStep::new(runtime, &self.anchored, &self.equations(runtime)?, criterion)
     }
 
-    /// About what new `data` would gain a row: the squared move of each row's mean, in units of its variance.
+    /// About what new `data` would gain a row: the squared move of each row's mean, by its own datum and by the level
+    /// that all give, in units of its variance.
     fn promise(&self, runtime: &Runtime, data: &Beliefs) -> Result<f64> {
         let cavities = self.left_out(runtime, None, &[])?;
-        let change = |((old, new), others): ((&Estimate, &Estimate), &Estimate)| {
-            let (old, new) = (others.given(*old), others.given(*new));
-            (new.value - old.value).powi(2) / (new.variance + old.variance).max(f64::MIN_POSITIVE)
+        let of_function = |function: usize| -> f64 {
+            let rows = || self.data[function].iter().zip(&data[function]).zip(&cavities[function]);
+            // Each row's own datum may say next to nothing, while together they move the function's level far.
+            let (mut pull, mut precision) = (0.0, 0.0);
+            for ((old, new), others) in rows() {
+                let mean = others.given(*old).value;
+                pull += (new.value - mean) / new.variance - (old.value - mean) / old.variance;
+                precision += new.variance.recip();
+            }
+            let shift = Some(pull / precision).filter(|shift| shift.is_finite()).unwrap_or(0.0);
+            let change = |((old, new), others): ((&Estimate, &Estimate), &Estimate)| {
+                let (old, new) = (others.given(*old), others.given(*new));
+                ((new.value - old.value).powi(2) + shift * shift)
+                    / (new.variance + old.variance).max(f64::MIN_POSITIVE)
+            };
+            rows().map(change).sum()
         };
-        let rows = self.data.iter().flatten().zip(data.iter().flatten()).zip(cavities.iter().flatten());
-        Ok(rows.map(change).sum::<f64>() / data[0].len() as f64)
+        Ok((0..data.len()).map(of_function).sum::<f64>() / data[0].len() as f64)
     }
 
     /// What all the other records say of each; or all the other groups, if there are `groups`.
