@@ -70,9 +70,11 @@ test_that("cells keep the scatter of their rows", {
   expect_true(fit$table$in_cells)
   expect_near(sigma(fit), 0.5, 0.01)
   expect_near(predict(fit, data.frame(k = 1:4), se.fit = TRUE)$se.fit[c(1, 4)] * sqrt(5000), 0.5, 0.05)
-  # Cells would lack the columns that a background reads.
+  # Cells would lack the columns that a background reads. No seed fixes the engine's sample, in which luck may select
+  # `z`, so the limit keeps it in the background.
   wide <- engines$RSQLite(transform(data, z = runif(20000)))
-  expect_false(quiet_fit(y ~ k + z, wide, control = vgpr_control(background = TRUE))$table$in_cells)
+  fit <- quiet_fit(y ~ k + z, wide, control = vgpr_control(background = TRUE, max_selected = 1))
+  expect_false(fit$table$in_cells)
 })
 
 test_that("a lost connection, a term that the engine lacks and a type that cannot be used are named", {
