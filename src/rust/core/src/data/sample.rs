@@ -167,6 +167,11 @@ impl Sample {
         self.outcomes.family == Family::Gaussian
     }
 
+    /// What the family's own parameters follow. A baseline is part of the mean, and a dispersion needs the `evidence`.
+    pub(crate) fn outcomes_of_family<'a>(&'a self, evidence: &'a Outcomes) -> &'a Outcomes {
+        if self.outcomes.family.has_baseline() { &self.outcomes } else { evidence }
+    }
+
     /// Whether the function of the covariates has only a constant beside it, and no coefficients or random effects.
     pub(crate) fn is_function_alone(&self) -> bool {
         // An intercept that was scaled by weights varies in its last bits.

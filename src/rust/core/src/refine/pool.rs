@@ -57,11 +57,6 @@ impl Pool {
         all_rows(self.len())
     }
 
-    /// What the family's own parameters follow. A baseline is part of the mean, and a dispersion is not.
-    pub fn outcomes_of_family(&self) -> &Outcomes {
-        if self.evidence.family.has_baseline() { &self.sample.outcomes } else { &self.evidence }
-    }
-
     /// The number of independent rows.
     pub fn size(&self) -> f64 {
         self.evidence.total_count()

@@ -202,7 +202,8 @@ impl Blend {
             widening = Widening::new(&forecast.beliefs[0], &forecast.standardized(&pool.sample, warp));
             widening.apply(&mut forecast, settings.predicts_new_groups);
         } else if !is_gaussian && weights[0].mean < 1.0 {
-            let outcomes = pool.outcomes_of_family().subset(&all_rows(checked.min(CHECKED_ROWS)));
+            let outcomes =
+                pool.sample.outcomes_of_family(&pool.evidence).subset(&all_rows(checked.min(CHECKED_ROWS)));
             likelihood =
                 likelihood.or_dispersed().settled(problem.runtime, &outcomes, &forecast.with_noise())?;
         }

@@ -41,11 +41,6 @@ pub(super) struct Grown {
 }
 
 impl Growth<'_> {
-    /// What the family's own parameters follow. A baseline is part of the mean, and a dispersion is not.
-    pub fn outcomes_of_family(&self) -> &Outcomes {
-        if self.evidence.family.has_baseline() { &self.sample.outcomes } else { self.evidence }
-    }
-
     /// The `old` member from this `state` on. Any baseline moves only if the member `leads`.
     pub fn condition(&self, old: &Member, mut state: State, leads: bool) -> Result<Grown> {
         let Self { runtime, inputs, sample, .. } = *self;

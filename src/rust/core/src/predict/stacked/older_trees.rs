@@ -56,8 +56,10 @@ impl Stacked {
             estimates.noise *= trees.shares.noise;
             stacked.stack.trees = Some(trees);
             if !stacked.stack.is_gaussian() {
-                let (outcomes, beliefs) =
-                    (growth.outcomes_of_family().subset(&places), joined(&stacked)?.with_noise());
+                let (outcomes, beliefs) = (
+                    growth.sample.outcomes_of_family(growth.evidence).subset(&places),
+                    joined(&stacked)?.with_noise(),
+                );
                 stacked.stack.likelihood =
                     stacked.stack.likelihood.clone().settled(runtime, &outcomes, &beliefs)?;
             }

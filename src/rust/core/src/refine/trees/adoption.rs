@@ -66,8 +66,10 @@ impl TreeTrial<'_> {
             refined.noise = checks.forecast.typical_noise(&pool.sample);
             refined.estimates.iter_mut().for_each(|estimates| estimates.noise *= shares.noise);
         } else {
-            let outcomes =
-                pool.outcomes_of_family().subset(&all_rows(checks.observations.len().min(CHECKED_ROWS)));
+            let outcomes = pool
+                .sample
+                .outcomes_of_family(&pool.evidence)
+                .subset(&all_rows(checks.observations.len().min(CHECKED_ROWS)));
             let beliefs = checks.forecast.with_noise();
             stack_of(refined).likelihood =
                 likelihood.clone().settled(problem.runtime, &outcomes, &beliefs)?;
