@@ -53,3 +53,19 @@ test_that("very uneven survey weights neither stretch the thresholds nor make gr
   expect_lt(abs(diff(fit$thresholds) - 2), 0.6)
   expect_lt(as.data.frame(VarCorr(fit))$sdcor[1], 0.6)
 })
+
+test_that("weights that move two arms apart, and not their level, give the weighted odds ratio", {
+  data <- expand.grid(k = 1:10, y = 0:1, arm = c(-1, 1), g = factor(1:50))
+  data$w <- ifelse((data$y == 1) == (data$arm > 0), 1.9, 0.1)
+  fit <- seeded(vgpr_fit(factor(y) ~ 1 + (1 | g), data, X = ~arm, weights = w))
+  expect_lt(abs(coef(fit)[["arm"]] - log(19)), 0.05)
+})
+
+test_that("survey weights of added rows are no more evidence than they are in a fit", {
+  set.seed(1)
+  data <- data.frame(x = runif(800), w = c(rep(1, 400), runif(400, 50, 150)))
+  data$y <- factor(rbinom(800, 1, plogis(2 * sin(6 * data$x))))
+  error <- function(fit) mean(predict(fit, data.frame(x = 1:9 / 10), type = "link", se.fit = TRUE)$se.fit)
+  grown <- vgpr_add(vgpr_fit(y ~ x, data[1:400, ]), data[401:800, ], weights = data$w[401:800])
+  expect_lt(abs(log(error(grown) / error(vgpr_fit(y ~ x, data, weights = w)))), 0.25)
+})

@@ -27,6 +27,10 @@ const SETTLED_VARIANCES: f64 = 0.02;
 const POLISHING_SWEEPS: usize = 12;
 const POLISHED_VARIANCES: f64 = 1e-7;
 
+/// The cavities have stayed if their mean squared move is under this share of their variance.
+const STAYED: f64 = 1e-3;
+const MOST_RUNS: usize = 60;
+
 pub(crate) struct Posterior {
     pub anchored: Anchored,
     /// These are for each latent function.
@@ -211,12 +215,37 @@ impl Posterior {
             has_settled = Self::new(runtime, state, as_evidence, blocking, propagation)?.has_settled;
         }
         let held = Propagation { sweeps, fits_family: false, fits_variances: false, fits_scale: false };
-        let mut posterior = Self::new(runtime, state, observed, blocking, held)?;
+        let mut posterior = Self::from_afar(runtime, state, observed, blocking, held)?;
         // A baseline that moved before the function had its level would bend to supply it, and be slow to unbend.
         if sweeps > 0 && fits_family && has_baseline {
-            posterior = Self::new(runtime, state, observed, blocking, Propagation { fits_family, ..held })?;
+            posterior =
+                Self::from_afar(runtime, state, observed, blocking, Propagation { fits_family, ..held })?;
         }
         Ok(Self { has_settled: has_settled && posterior.has_settled, ..posterior })
+    }
+
+    /// A sweep's promise misses moves that many rows make together, and a far start has those. So the propagation is
+    /// run again until the cavities stay where they are.
+    fn from_afar(
+        runtime: &Runtime,
+        state: &mut State,
+        observed: Observed,
+        blocking: Blocking,
+        propagation: Propagation,
+    ) -> Result<Self> {
+        let mut runs = 0;
+        loop {
+            let before = state.cavities.clone();
+            let posterior = Self::new(runtime, state, observed, blocking, propagation)?;
+            let moves = before.iter().flatten().zip(state.cavities.iter().flatten());
+            let total: f64 =
+                moves.map(|(old, new)| (new.value - old.value).powi(2) / new.variance.max(1e-12)).sum();
+            let has_stayed = total < STAYED * observed.rows.len() as f64;
+            runs += 1;
+            if has_stayed || runs == MOST_RUNS {
+                return Ok(Self { has_settled: posterior.has_settled && has_stayed, ..posterior });
+            }
+        }
     }
 
     pub fn given(runtime: &Runtime, anchored: Anchored, data: Beliefs) -> Result<Self> {

@@ -180,7 +180,9 @@ impl Stacked {
         // A stack keeps counts only if they are evidence. So where it has none, either each record was one row, and the
         // added counts are evidence, or its counts were mere shares, and so are the added ones.
         let were_single = self.stack.records.iter().all(|&row| totals[first(row as usize)] == 1.0);
-        let are_evidence = were_single || !self.stack.counts.is_empty();
+        // As in the fit, one weight that is no whole number makes shares of them all.
+        let are_whole = sample.outcomes.counts.iter().all(|count| count.fract() == 0.0);
+        let are_evidence = are_whole && (were_single || !self.stack.counts.is_empty());
         let records = Records { observations: stack.records.clone(), counts: counts.clone() };
         let unit =
             if are_evidence { 1.0 } else { unit_of_shares(&records, sample, self.training.table.dim() > 0) };
