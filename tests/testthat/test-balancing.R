@@ -69,3 +69,37 @@ test_that("survey weights of added rows are no more evidence than they are in a 
   grown <- vgpr_add(vgpr_fit(y ~ x, data[1:400, ]), data[401:800, ], weights = data$w[401:800])
   expect_lt(abs(log(error(grown) / error(vgpr_fit(y ~ x, data, weights = w)))), 0.25)
 })
+
+test_that("weights that make up for dropped zeros give glm.nb's dispersion, with groups and with a process", {
+  skip_if_not_installed("MASS")
+  set.seed(2)
+  data <- data.frame(x = runif(1200), g = gl(10, 120))
+  data$y <- rnbinom(1200, mu = exp(0.5 + data$x), size = 0.5)
+  data <- data[data$y > 0 | runif(1200) < 1 / 5.5, ]
+  data$w <- ifelse(data$y == 0, 5.5, 1)
+  expected <- 1 / MASS::glm.nb(y ~ x, data, weights = w)$theta
+  grouped <- vgpr_fit(y ~ 1 + (1 | g), data, X = ~x, family = "negbin", weights = w)
+  expect_lt(abs(log(grouped$dispersion / expected)), 0.05)
+  curved <- suppressMessages(vgpr_fit(y ~ x, data, family = "poisson", weights = w))
+  expect_lt(abs(log(curved$dispersion / expected)), 0.1)
+})
+
+test_that("large survey weights do not make Poisson counts look dispersed", {
+  dispersions <- vapply(1:12, function(seed) {
+    set.seed(seed)
+    data <- data.frame(x = runif(300), w = runif(300, 50, 150))
+    data$y <- rpois(300, exp(1 + data$x))
+    vgpr_fit(y ~ 1, data, X = ~x, family = "poisson", weights = w)$dispersion
+  }, 0)
+  expect_equal(dispersions, rep(0, 12))
+})
+
+test_that("a heavy row in a small group does not hide its own noise from the dispersion", {
+  dispersions <- vapply(1:4, function(seed) {
+    set.seed(seed)
+    data <- data.frame(x = runif(600), g = gl(150, 4), w = rlnorm(600, 0, 1.2))
+    data$y <- rnbinom(600, mu = exp(1 + data$x + rnorm(150, 0, 0.6)[data$g]), size = 2)
+    suppressMessages(vgpr_fit(y ~ 1 + (1 | g), data, X = ~x, family = "poisson", weights = w))$dispersion
+  }, 0)
+  expect_lt(abs(log(mean(dispersions) / 0.5)), 0.3)
+})

@@ -64,6 +64,8 @@ pub struct Outcomes {
     pub weights: Vec<f64>,
     pub counts: Vec<f64>,
     pub offsets: Vec<f64>,
+    /// Whether the counts say only what share of the mean a row has, and not how many independent rows it is.
+    pub are_shares: bool,
     /// For a family with a baseline: each row's span, and the number of knots.
     pub spans: Vec<[f64; 3]>,
     pub knots: usize,
@@ -101,6 +103,12 @@ impl Outcomes {
     /// The number of rows that all stand for.
     pub(crate) fn total_count(&self) -> f64 {
         (0..self.y.len()).map(|row| self.count(row)).sum()
+    }
+
+    /// By this factor shares inflate a ratio of log-likelihoods: Σc² / Σc, after Rao and Scott (1981).
+    pub(crate) fn design_effect(&self) -> f64 {
+        let is_inflated = self.are_shares && !self.counts.is_empty();
+        if is_inflated { dot(&self.counts, &self.counts) / self.total_count() } else { 1.0 }
     }
 
     /// Whether each row is a proportion of several trials, which may vary more than the binomial allows.
@@ -167,9 +175,10 @@ impl Sample {
         self.outcomes.family == Family::Gaussian
     }
 
-    /// What the family's own parameters follow. A baseline is part of the mean, and a dispersion needs the `evidence`.
+    /// What the family's own parameters follow. Where weights stand for rows, they describe the population that the
+    /// weights do, as in `glm.nb`. Elsewhere only copies have counts, and those are no `evidence`.
     pub(crate) fn outcomes_of_family<'a>(&'a self, evidence: &'a Outcomes) -> &'a Outcomes {
-        if self.outcomes.family.has_baseline() { &self.outcomes } else { evidence }
+        if self.outcomes.weights_count_rows() { &self.outcomes } else { evidence }
     }
 
     /// Whether the function of the covariates has only a constant beside it, and no coefficients or random effects.

@@ -37,6 +37,8 @@ mod scale;
 
 mod posterior;
 
+mod propagation;
+
 mod finish;
 
 mod neighbors;
@@ -93,8 +95,9 @@ pub(crate) use observation::{Observed, State};
 pub use parameters::{Name, Parameters as ProcessParameters};
 pub use plain::Report;
 pub(crate) use pool::unit_of_shares;
-pub(crate) use posterior::{Exact, Posterior, Propagation};
+pub(crate) use posterior::{Exact, Posterior};
 pub use process::Process;
+pub(crate) use propagation::Propagation;
 pub use refined::{Checks, Refined};
 pub use stack::{Member, Scaling, Stack};
 pub(crate) use stacking::{HeldOut, Stacking};

@@ -11,7 +11,7 @@ pub(crate) struct Pool {
     pub records: Records,
     /// Its counts are each record's share of the mean.
     pub sample: Sample,
-    /// With the counts that are evidence on kernels, variances and dispersions.
+    /// With the counts that are evidence on kernels and variances.
     pub evidence: Outcomes,
 }
 
@@ -37,7 +37,8 @@ impl Pool {
             let unit = unit_of_shares(&records, sample, has_process);
             records.counts.iter_mut().for_each(|count| *count /= unit);
         }
-        let sample = Self::part(&records, sample, 0..records.observations.len().min(most));
+        let mut sample = Self::part(&records, sample, 0..records.observations.len().min(most));
+        sample.outcomes.are_shares = !problem.repeats.are_evidence;
         let counts = if problem.repeats.are_evidence { sample.outcomes.counts.clone() } else { Vec::new() };
         Self { evidence: Outcomes { counts, ..sample.outcomes.clone() }, records, sample }
     }

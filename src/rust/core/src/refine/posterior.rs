@@ -1,35 +1,17 @@
-//! A member's joint posterior over its process, linear mean and random effects, and the loop of expectation
-//! propagation that leads to it.
+//! A member's joint posterior over its process, linear mean and random effects, given a normal datum for each row.
 
 use std::sync::OnceLock;
 
 use super::features::Features;
-use super::observation::{Observed, State};
 use super::parameters::Name;
 use super::process::Process;
-use super::scale::ScaleStep;
-use super::variances::{Criterion, VarianceStep, keep_from_zero};
-use crate::data::{Estimate, Grouping, Outcomes, Replicates, pick};
-use crate::model::budget::{Blocking, CHECKED_ROWS};
+use crate::data::{Estimate, Grouping};
+use crate::model::budget::Blocking;
 use crate::response::Beliefs;
 use crate::solvers::{Anchored, Conditioned, Equations, LevelBeliefs, ModelRows, Solution};
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::{Bulk, dot};
-
-/// The pseudo-data have settled when a sweep promises less than this log-likelihood a row. Under a thousand rows a
-/// sweep is cheap, and the bar falls with the square of their number.
-const SETTLED: f64 = 2e-4;
-
-/// Variances have settled when a step promises less than this log-likelihood, which is a fifth
-/// of a standard error. Without a process a sweep is cheap, and so many more take them to several digits.
-const SETTLED_VARIANCES: f64 = 0.02;
-const POLISHING_SWEEPS: usize = 12;
-const POLISHED_VARIANCES: f64 = 1e-7;
-
-/// The cavities have stayed if their mean squared move is under this share of their variance.
-const STAYED: f64 = 1e-3;
-const MOST_RUNS: usize = 60;
+use crate::support::stats::dot;
 
 pub(crate) struct Posterior {
     pub anchored: Anchored,
@@ -42,43 +24,11 @@ pub(crate) struct Posterior {
     pub scale_variance: f64,
 }
 
-/// What moves with the pseudo-data, and for at most how many sweeps.
-#[derive(Clone, Copy)]
-pub(crate) struct Propagation {
-    pub sweeps: usize,
-    /// Whether the family's own parameters move.
-    pub fits_family: bool,
-    /// Whether the random effects' covariances move, and the scale of a baseline and of all that shifts it.
-    pub fits_variances: bool,
-    pub fits_scale: bool,
-}
-
 /// The exact mean of each latent function, where the blocks' is not good enough and the rows are few enough.
 #[derive(Default)]
 pub(crate) struct Exact {
     pub solutions: Vec<Solution>,
     pub beta: Vec<Vec<f64>>,
-}
-
-impl Propagation {
-    /// Moves the family's own parameters, and gives the step of any baseline's scale.
-    fn renew_family(
-        &self,
-        runtime: &Runtime,
-        state: &mut State,
-        Observed { outcomes, rows, .. }: Observed,
-        settles: bool,
-    ) -> Result<Option<ScaleStep>> {
-        if !self.fits_family {
-            return Ok(None);
-        }
-        // A baseline's error moves every prediction, so it needs all the rows. A dispersion needs few.
-        let has_baseline = state.likelihood.family.has_baseline();
-        let rows = if has_baseline { rows } else { &rows[..rows.len().min(CHECKED_ROWS / 3)] };
-        state.renew_likelihood(runtime, outcomes, rows, settles)?;
-        let has_scale = has_baseline && !state.likelihood.parameters.is_empty();
-        has_scale.then(|| ScaleStep::new(runtime, state, outcomes, rows)).transpose()
-    }
 }
 
 impl Process {
@@ -116,138 +66,6 @@ impl Process {
 }
 
 impl Posterior {
-    /// By expectation propagation, which moves the `state`: its cavities, and the parameters that follow them.
-    pub(crate) fn new(
-        runtime: &Runtime,
-        state: &mut State,
-        observed: Observed,
-        blocking: Blocking,
-        propagation: Propagation,
-    ) -> Result<Self> {
-        let (sample, rows) = (observed.sample.subset(observed.rows), observed.rows);
-        let fits_variances = propagation.fits_variances && !sample.groupings.is_empty();
-        if fits_variances {
-            let noise: Vec<f64> =
-                state.data(runtime, observed)?[0].iter().map(|datum| datum.variance).collect();
-            keep_from_zero(
-                &sample.groupings,
-                &mut state.process.parameters,
-                0.05 * Bulk::of(&noise).median.sqrt(),
-            );
-        }
-        let prior = |process: &Process| {
-            process.anchored(
-                runtime,
-                observed.features,
-                rows,
-                sample.design(),
-                sample.groups.as_deref(),
-                blocking,
-            )
-        };
-        let anchored = prior(&state.process)?;
-        let mut polishing_sweeps = if anchored.covariance.is_zero() { POLISHING_SWEEPS } else { 0 };
-        let replicates = (state.is_gaussian() && state.follows())
-            .then(|| Replicates::of(&anchored.space.points(&anchored.rows.coordinates), None))
-            .flatten();
-        let renewed_data = |state: &State| -> Result<Beliefs> {
-            let mut data = state.data(runtime, observed)?;
-            if let Some(replicates) = &replicates {
-                share_tails(replicates, &mut data[0], &observed.noise(&state.process), observed);
-            }
-            Ok(data)
-        };
-
-        let mut posterior = Self::given(runtime, anchored, renewed_data(state)?)?;
-        for sweep in 1..=propagation.sweeps {
-            state.follow(rows, &posterior.cavities(runtime, state, observed)?, false);
-            let rescaling = propagation.renew_family(runtime, state, observed, sweep > 1)?;
-            posterior.scale_variance = rescaling.as_ref().map_or(0.0, |step| step.variance);
-            let rescaling = rescaling.filter(|step| propagation.fits_scale && step.gain > SETTLED_VARIANCES);
-            let step = fits_variances.then(|| posterior.variance_step(runtime, state)).transpose()?;
-            let mut data = renewed_data(state)?;
-            let least_promise = SETTLED * (rows.len() as f64 / 1000.0).min(1.0).powi(2);
-            let gain = step.as_ref().map_or(0.0, |step| step.gain);
-            posterior.has_settled = posterior.promise(runtime, &data)? < least_promise
-                && rescaling.is_none()
-                && gain < SETTLED_VARIANCES;
-            let is_done = posterior.has_settled && (gain < POLISHED_VARIANCES || polishing_sweeps == 0);
-            if is_done || sweep == propagation.sweeps {
-                break;
-            }
-            polishing_sweeps -= usize::from(posterior.has_settled);
-            let Self { mut anchored, .. } = posterior;
-            if let Some(step) = step {
-                step.take(&sample.groupings, &mut state.process.parameters);
-                anchored.set_factors(&state.process.parameters[Name::GroupFactors]);
-                if state.is_gaussian() {
-                    data = renewed_data(state)?;
-                }
-            }
-            if let Some(rescaling) = rescaling {
-                rescaling.take(state);
-                (anchored, data) = (prior(&state.process)?, renewed_data(state)?);
-            }
-            posterior = Self::given(runtime, anchored, data)?;
-        }
-        Ok(posterior)
-    }
-
-    /// As [`Self::new`], where the `observed` counts may be mere shares of the mean. Propagation takes a large share for
-    /// rows that agree, which would inflate every variance. So variances and dispersions settle on the `evidence` first,
-    /// and then only the function and any baseline follow the shares.
-    pub(crate) fn with_shares(
-        runtime: &Runtime,
-        state: &mut State,
-        (observed, evidence): (Observed, &Outcomes),
-        blocking: Blocking,
-        propagation: Propagation,
-    ) -> Result<Self> {
-        if state.is_gaussian() || observed.outcomes.counts == evidence.counts {
-            return Self::new(runtime, state, observed, blocking, propagation);
-        }
-        let Propagation { sweeps, fits_family, fits_variances, fits_scale } = propagation;
-        let has_baseline = state.likelihood.family.has_baseline();
-        let fits_dispersion = fits_family && !has_baseline && !state.likelihood.parameters.is_empty();
-        let mut has_settled = true;
-        if sweeps > 0 && (fits_variances || fits_scale || fits_dispersion) {
-            let as_evidence = Observed { outcomes: evidence, ..observed };
-            has_settled = Self::new(runtime, state, as_evidence, blocking, propagation)?.has_settled;
-        }
-        let held = Propagation { sweeps, fits_family: false, fits_variances: false, fits_scale: false };
-        let mut posterior = Self::from_afar(runtime, state, observed, blocking, held)?;
-        // A baseline that moved before the function had its level would bend to supply it, and be slow to unbend.
-        if sweeps > 0 && fits_family && has_baseline {
-            posterior =
-                Self::from_afar(runtime, state, observed, blocking, Propagation { fits_family, ..held })?;
-        }
-        Ok(Self { has_settled: has_settled && posterior.has_settled, ..posterior })
-    }
-
-    /// A sweep's promise misses moves that many rows make together, and a far start has those. So the propagation is
-    /// run again until the cavities stay where they are.
-    fn from_afar(
-        runtime: &Runtime,
-        state: &mut State,
-        observed: Observed,
-        blocking: Blocking,
-        propagation: Propagation,
-    ) -> Result<Self> {
-        let mut runs = 0;
-        loop {
-            let before = state.cavities.clone();
-            let posterior = Self::new(runtime, state, observed, blocking, propagation)?;
-            let moves = before.iter().flatten().zip(state.cavities.iter().flatten());
-            let total: f64 =
-                moves.map(|(old, new)| (new.value - old.value).powi(2) / new.variance.max(1e-12)).sum();
-            let has_stayed = total < STAYED * observed.rows.len() as f64;
-            runs += 1;
-            if has_stayed || runs == MOST_RUNS {
-                return Ok(Self { has_settled: posterior.has_settled && has_stayed, ..posterior });
-            }
-        }
-    }
-
     pub fn given(runtime: &Runtime, anchored: Anchored, data: Beliefs) -> Result<Self> {
         let given = runtime.map_chunks(data.len(), 1, |at| anchored.condition(runtime, &data[at.start]))?;
         let given = given.into_iter().collect::<Result<_>>()?;
@@ -262,7 +80,7 @@ impl Posterior {
     }
 
     /// For each latent function.
-    fn equations(&self, runtime: &Runtime) -> Result<Vec<Equations<'_>>> {
+    pub(super) fn equations(&self, runtime: &Runtime) -> Result<Vec<Equations<'_>>> {
         let precisions = runtime.once(&self.precisions, || {
             let of = |function: usize| self.anchored.precisions(runtime, &self.given[function]);
             runtime.map_chunks(self.given.len(), 1, |at| of(at.start))?.into_iter().collect()
@@ -273,47 +91,6 @@ impl Posterior {
             precisions: &precisions[at],
         };
         Ok((0..self.given.len()).map(of).collect())
-    }
-
-    fn cavities(&self, runtime: &Runtime, state: &State, observed: Observed) -> Result<Beliefs> {
-        let of = |Equations { given, data, precisions }: Equations| {
-            let count = |at: usize| observed.outcomes.count(observed.rows[at] as usize);
-            (0..data.len())
-                .map(|at| state.cavity(data[at], given.alpha[at], precisions[at], count(at)))
-                .collect()
-        };
-        Ok(self.equations(runtime)?.into_iter().map(of).collect())
-    }
-
-    /// As in lme4, a Gaussian response has the restricted likelihood and any other the full one. A noise with tails
-    /// follows the left-out errors, and stays.
-    fn variance_step(&self, runtime: &Runtime, state: &State) -> Result<VarianceStep> {
-        let criterion = Criterion { is_restricted: state.is_gaussian(), fits_noise: !state.follows() };
-        VarianceStep::new(runtime, &self.anchored, &self.equations(runtime)?, criterion)
-    }
-
-    /// About what new `data` would gain a row: the squared move of each row's mean, by its own datum and by the level
-    /// that all give, in units of its variance.
-    fn promise(&self, runtime: &Runtime, data: &Beliefs) -> Result<f64> {
-        let cavities = self.left_out(runtime, None, &[])?;
-        let of_function = |function: usize| -> f64 {
-            let rows = || self.data[function].iter().zip(&data[function]).zip(&cavities[function]);
-            // Each row's own datum may say next to nothing, while together they move the function's level far.
-            let (mut pull, mut precision) = (0.0, 0.0);
-            for ((old, new), others) in rows() {
-                let mean = others.given(*old).value;
-                pull += (new.value - mean) / new.variance - (old.value - mean) / old.variance;
-                precision += new.variance.recip();
-            }
-            let shift = Some(pull / precision).filter(|shift| shift.is_finite()).unwrap_or(0.0);
-            let change = |((old, new), others): ((&Estimate, &Estimate), &Estimate)| {
-                let (old, new) = (others.given(*old), others.given(*new));
-                ((new.value - old.value).powi(2) + shift * shift)
-                    / (new.variance + old.variance).max(f64::MIN_POSITIVE)
-            };
-            rows().map(change).sum()
-        };
-        Ok((0..data.len()).map(of_function).sum::<f64>() / data[0].len() as f64)
     }
 
     /// What all the other records say of each; or all the other groups, if there are `groups`.
@@ -433,19 +210,5 @@ impl Posterior {
         let of =
             |(at, given)| exact.beta.get(at).cloned().unwrap_or_else(|| self.anchored.beta(given).to_vec());
         self.given.iter().enumerate().map(of).collect()
-    }
-}
-
-/// Rows at one point widen their noise alike, so that the point is predicted by their mean and not by their mode.
-fn share_tails(replicates: &Replicates, data: &mut [Estimate], cores: &[f64], observed: Observed) {
-    let counts = pick(&observed.outcomes.counts, observed.rows);
-    let plain = |at: usize| cores[at] / counts.get(at).unwrap_or(&1.0);
-    let mut sums = vec![(0.0, 0.0); replicates.first_rows.len()];
-    for (at, &point) in replicates.point_of.iter().enumerate() {
-        let sums = &mut sums[point as usize];
-        *sums = (sums.0 + data[at].variance / plain(at).powi(2), sums.1 + plain(at).recip());
-    }
-    for (at, &point) in replicates.point_of.iter().enumerate() {
-        data[at].variance = plain(at) * sums[point as usize].0 / sums[point as usize].1;
     }
 }

@@ -259,7 +259,7 @@ impl Likelihood {
             let (with, without) =
                 (self.log_scores(runtime, outcomes, beliefs)?, plain.log_scores(runtime, outcomes, beliefs)?);
             if (0..with.len()).map(|row| outcomes.count(row) * (with[row] - without[row])).sum::<f64>()
-                < OVERDISPERSION_GAIN
+                < OVERDISPERSION_GAIN * outcomes.design_effect()
             {
                 return Ok(plain);
             }

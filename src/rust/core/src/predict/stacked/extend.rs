@@ -195,6 +195,7 @@ impl Stacked {
         let has_counts = counts.iter().any(|&count| count != 1.0);
         pooled.outcomes.counts =
             counts.iter().take(if has_counts { stack.pooled } else { 0 }).map(|own| own / unit).collect();
+        pooled.outcomes.are_shares = !are_evidence;
         stack.counts = if are_evidence && has_counts { counts } else { Vec::new() };
         pooled
     }

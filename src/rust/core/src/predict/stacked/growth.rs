@@ -62,7 +62,13 @@ impl Growth<'_> {
             fits_variances: self.fits_variances,
             fits_scale: false,
         };
-        let posterior = Posterior::new(runtime, &mut state, observed, self.blocking, propagation)?;
+        let posterior = Posterior::with_shares(
+            runtime,
+            &mut state,
+            (observed, self.evidence),
+            self.blocking,
+            propagation,
+        )?;
 
         let State { process, likelihood, .. } = state;
         let member = self.solved(old, process, &posterior)?;
