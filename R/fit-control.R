@@ -93,11 +93,12 @@ print.vgpr_control <- function(x, ...) {
 }
 
 # Validates again, since a list can be edited or written by hand.
-# Tests add a `budget`, which the core's `Budget` describes.
+# vgpr_treatment() adds the name of its `treatment`, and tests add a `budget`, which the core's `Budget` describes.
 as_control <- function(control) {
   if (!is.list(control)) abort("`control` must come from vgpr_control(), not be ", described(control), ".")
-  checked <- do.call(vgpr_control, unclass(control)[setdiff(seq_along(control), which(names(control) == "budget"))])
-  checked$budget <- control[["budget"]]
+  added <- which(names(control) %in% c("treatment", "budget"))
+  checked <- do.call(vgpr_control, unclass(control)[setdiff(seq_along(control), added)])
+  checked[names(control)[added]] <- unclass(control)[added]
   checked
 }
 

@@ -78,6 +78,7 @@ new_task <- function(problem, method, source = problem$covariates$source, column
   ))
   settings[c("robust", "merges", "calibrates", "seed")] <- method[c("robust", "merges", "calibrates", "seed")]
   settings$adjusted <- if (isTRUE(method$adjusts)) adjusted_columns(problem$X, response)
+  settings$treatment <- which(problem$covariates$names[columns] %in% method$control[["treatment"]])
   settings$predicts_new_groups <- !has_bars(problem) || !is.null(problem$groups)
   c(core_outcomes(problem), list(
     locs = source, columns = columns,

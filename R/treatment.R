@@ -18,9 +18,8 @@
 #' The data can speak only to the last. Its *overlap* is the share of the rows whose odds of the other treatment are at
 #' least a twentieth of those in the whole study. For the rest, the effect is extrapolated. `plot()` shows each
 #' row's chances, and an overlap under 75% gets a warning. The intervals are for the average over the rows of `data`,
-#' and not over a population that those were drawn from. From 1,000 rows on, the fit takes as known how much the effect
-#' varies. Where the data say little about that, as with a yes/no response, single rows' intervals can cover only about
-#' 80%.
+#' and not over a population that those were drawn from. Single rows' intervals allow for as much variation of the
+#' effect as the study could have missed, so they are wider than the average's even where the effect looks constant.
 #'
 #' @param formula,data As for [vgpr_fit()]. The covariates should be those that were known before the treatment.
 #' @param treatment The name of a column of `data` with two or more values. Its first level or least value is the one
@@ -103,6 +102,7 @@ fit_with_treatment <- function(arguments, caller, formula, data, names) {
   control$keep <- union(control$keep, names)
   control$max_selected <- control$max_selected + length(names)
   control$adjust <- control$adjust %||% TRUE
+  if (control$adjust) control$treatment <- names[1]
   arguments[c("formula", "data", "X", "control")] <- list(formula, data, X, control)
   eval(as.call(c(vgpr_fit.formula, arguments)), caller)
 }

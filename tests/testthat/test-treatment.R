@@ -168,3 +168,16 @@ test_that("a covariate does not move a column of a matrix `X` that has its name 
   curve <- vgpr_effects(fit, "X2")
   expect_near(curve$fit, sin(6 * curve$value) + 5 * mean(treated), 0.15)
 })
+
+test_that("rows' intervals cover an effect that varies with columns too weak to be selected", {
+  plain <- quick(warp = FALSE, additive = FALSE, background = FALSE, rotation = FALSE, trees = FALSE)
+  covered <- vapply(1:10, function(seed) {
+    set.seed(seed)
+    data <- data.frame(uniform(600, 6), treated = rbinom(600, 1, 0.5))
+    effects <- 0.5 + 0.25 * (rowSums(data[2:6]) - 2.5)
+    data$y <- sin(5 * data$x1) + (data$treated - 0.5) * effects + rnorm(600)
+    band <- predict(vgpr_treatment(y ~ ., data, "treated", control = plain), interval = "confidence")
+    mean(band[, "lwr"] < effects & effects < band[, "upr"])
+  }, 0)
+  expect_gt(mean(covered), 0.9)
+})

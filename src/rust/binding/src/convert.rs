@@ -127,6 +127,7 @@ pub fn settings(list: &List) -> Outcome<Settings> {
         },
         trees: choice("trees")?,
         adjusted: Option::restore(&list.field("adjusted")?)?.unwrap_or_default(),
+        treatment: list.indices("treatment")?.first().copied(),
         kernel: kernel(list)?,
         m: list.optional("m")?.map(|m| m as usize),
         k: list.count("k")?,

@@ -4,9 +4,9 @@
 use extendr_api::prelude::*;
 use vgpr_core::{
     Adjustment, BinSet, Blocking, BoundedScore, Budget, CentredMean, Estimate, Factor, Family, Feature,
-    Folded, Forest, Kernel, Knots, Likelihood, Member, Name, Node, Number, Points, Process,
-    ProcessParameters, Propensity, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Shares,
-    Solution, Stack, Trees, Unordered, Warp, Weight, Widening,
+    FeatureSum, Folded, Forest, Kernel, Knots, Likelihood, Member, Name, Node, Number, Points, Process,
+    ProcessParameters, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Shares, Solution, Stack,
+    Trees, Unordered, Warp, Weight, Widening,
 };
 
 use crate::fields::Fields;
@@ -120,9 +120,17 @@ stored!(Score { column, level, median, reach, centre, scale });
 stored!(BoundedScore { score, low, high });
 stored!(Feature { score, power, partner });
 stored!([Feature]);
-stored!(Propensity { features, centres, coefficients });
-stored!([Propensity]);
-stored!(Adjustment { propensities });
+stored!(FeatureSum { features, centres, coefficients });
+stored!([FeatureSum]);
+stored!(
+    Adjustment,
+    |own| list!(propensities = own.propensities.store(), modifiers = own.modifiers.store()),
+    |value| {
+        let list = List::try_from(value)?;
+        let sums = |name: &str| Option::restore(&list.field(name)?).map(Option::unwrap_or_default);
+        Ok(Self { propensities: sums("propensities")?, modifiers: sums("modifiers")? })
+    }
+);
 stored!(Stack {
     likelihood,
     members,

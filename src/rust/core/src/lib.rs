@@ -50,8 +50,8 @@ pub use predict::{
 };
 pub use query::{Averages, Drawn, Intervals, Predictive, RowsForecast};
 pub use refine::{
-    Adjustment, BoundedScore, CentredMean, Effects, Estimates, Factor, Feature, Folded, Forecast, Member,
-    Name, Number, Process, ProcessParameters, Propensity, Reading, Scaling, Score, Shares, Stack, Trees,
+    Adjustment, BoundedScore, CentredMean, Effects, Estimates, Factor, Feature, FeatureSum, Folded, Forecast,
+    Member, Name, Number, Process, ProcessParameters, Reading, Scaling, Score, Shares, Stack, Trees,
     Unordered, Verdict, Weight, Widening,
 };
 pub use response::{

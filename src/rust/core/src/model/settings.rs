@@ -87,6 +87,8 @@ pub struct Settings {
     pub trees: Option<bool>,
     /// The columns of the linear mean that are adjusted for the candidates, each as a combination of the design's.
     pub adjusted: Vec<Vec<f64>>,
+    /// A kept column whose effect is asked for row by row.
+    pub treatment: Option<usize>,
     pub budget: Budget,
     pub seed: u64,
 }
@@ -115,6 +117,7 @@ impl Default for Settings {
             refinements: Refinements::default(),
             trees: None,
             adjusted: Vec::new(),
+            treatment: None,
             budget: Budget::default(),
             seed: 0,
         }

@@ -1,4 +1,4 @@
-//! The refinement of a model whose linear mean has propensities beside the caller's columns.
+//! The refinement of a model whose linear mean has propensities and modifiers beside the caller's columns.
 //!
 //! The selection has not seen them, and the plain model is reported without them. A propensity would stand in for the
 //! confounders, which would then seem not to matter.
@@ -6,6 +6,7 @@
 use super::adjustment::Adjustment;
 use super::confounders::{Verdict, find_adjustment};
 use super::estimates::corner;
+use super::modifiers::modifiers;
 use super::plain::{Report, fit};
 use super::pool::{Layout, Pool};
 use super::refined::Refined;
@@ -18,18 +19,20 @@ use crate::support::runtime::Result;
 
 /// What the columns of a problem's linear mean need.
 pub(crate) struct Confounding {
-    adjustment: Option<Adjustment>,
+    adjustment: Adjustment,
+    has_treatment: bool,
     pub verdicts: Vec<Verdict>,
 }
 
 impl Confounding {
     pub fn new(problem: &Problem) -> Result<Self> {
-        find_adjustment(problem).map(|(adjustment, verdicts)| Self { adjustment, verdicts })
+        let (adjustment, verdicts) = find_adjustment(problem)?;
+        Ok(Self { adjustment, has_treatment: problem.settings.treatment.is_some(), verdicts })
     }
 
-    /// Whether there is an adjustment, which only a stack can hold.
+    /// Whether there may be an adjustment, which only a stack can hold.
     pub fn needs_stack(&self) -> bool {
-        self.adjustment.is_some()
+        self.has_treatment || !self.adjustment.is_empty()
     }
 
     /// As [`refine`]. The estimates and the report have only the caller's coefficients.
@@ -41,9 +44,11 @@ impl Confounding {
         selection: Option<&Selection>,
         needs_stack: bool,
     ) -> Result<(Refined, Option<Report>)> {
-        let Some(adjustment) = &self.adjustment else {
+        let modifiers = modifiers(problem, sample, plain, &self.adjustment.columns())?;
+        let adjustment = Adjustment { modifiers, ..self.adjustment.clone() };
+        if adjustment.is_empty() {
             return refine(problem, sample, plain, selection, needs_stack);
-        };
+        }
         let columns = adjustment.columns();
         let place = |among: &[usize], column: usize| among.iter().position(|&own| own == column);
         let widened = adjustment

@@ -8,15 +8,22 @@
 use super::features::Score;
 use crate::data::Sample;
 use crate::support::points::Points;
+use crate::support::stats::range;
 
-#[derive(Debug, Clone)]
+/// A score follows a number this share of its range beyond the data.
+const MARGIN: f64 = 0.1;
+
+#[derive(Debug, Clone, Default)]
 pub struct Adjustment {
-    pub propensities: Vec<Propensity>,
+    /// Each has a variance of one.
+    pub propensities: Vec<FeatureSum>,
+    /// Products of a treatment with the covariates, which let its effect vary with them.
+    pub modifiers: Vec<FeatureSum>,
 }
 
-/// A sum of features, with a mean of zero and a variance of one.
+/// A further column of the linear mean, with a mean of zero.
 #[derive(Debug, Clone)]
-pub struct Propensity {
+pub struct FeatureSum {
     pub features: Vec<Feature>,
     /// For each feature, its mean and its coefficient.
     pub centres: Vec<f64>,
@@ -40,6 +47,14 @@ pub struct BoundedScore {
 }
 
 impl BoundedScore {
+    /// As [`Score::all`].
+    pub(super) fn all(column: usize, values: &[f64], levels: Option<usize>) -> Vec<Self> {
+        let (low, high) = range(values.iter().copied());
+        let margin = if levels.is_some() { f64::INFINITY } else { MARGIN * (high - low) };
+        let bounded = |score: Score| Self { score, low: low - margin, high: high + margin };
+        Score::all(column, values, levels).into_iter().map(bounded).collect()
+    }
+
     pub(super) fn at(&self, value: f64) -> f64 {
         self.score.at(value.clamp(self.low, self.high))
     }
@@ -62,7 +77,7 @@ impl Feature {
     }
 }
 
-impl Propensity {
+impl FeatureSum {
     /// A feature of an absent column counts as its mean.
     fn at(&self, row: &[f64]) -> f64 {
         let terms = self.features.iter().zip(&self.centres).zip(&self.coefficients);
@@ -73,11 +88,18 @@ impl Propensity {
 }
 
 impl Adjustment {
+    fn sums(&self) -> impl Iterator<Item = &FeatureSum> {
+        self.propensities.iter().chain(&self.modifiers)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.sums().next().is_none()
+    }
+
     /// The further columns of the linear mean, at the rows of a `table` that may lack its last columns.
     pub(crate) fn design(&self, table: &Points) -> Points {
-        Points::from_fn(table.len(), self.propensities.len(), |row, at| {
-            self.propensities[at].at(table.row(row))
-        })
+        let sums: Vec<&FeatureSum> = self.sums().collect();
+        Points::from_fn(table.len(), sums.len(), |row, at| sums[at].at(table.row(row)))
     }
 
     /// The `sample` with those columns, where the `table` has a row for each of its observations.
@@ -89,7 +111,7 @@ impl Adjustment {
 
     /// The distinct columns that it reads.
     pub(super) fn columns(&self) -> Vec<usize> {
-        let features = self.propensities.iter().flat_map(|own| &own.features);
+        let features = self.sums().flat_map(|own| &own.features);
         let mut columns: Vec<usize> = features.flat_map(Feature::columns).collect();
         columns.sort_unstable();
         columns.dedup();
@@ -99,7 +121,8 @@ impl Adjustment {
     /// For a table in which each of its columns has another `place`.
     pub(super) fn moved(&self, place: impl Fn(usize) -> usize) -> Self {
         let mut moved = self.clone();
-        for feature in moved.propensities.iter_mut().flat_map(|own| &mut own.features) {
+        let sums = moved.propensities.iter_mut().chain(&mut moved.modifiers);
+        for feature in sums.flat_map(|own| &mut own.features) {
             for own in std::iter::once(&mut feature.score).chain(&mut feature.partner) {
                 own.score.column = place(own.score.column);
             }

@@ -77,13 +77,15 @@ mod refiner;
 
 mod confounders;
 
+mod modifiers;
+
 mod adjusted;
 
 #[cfg(test)]
 mod tests;
 
 pub(crate) use adjusted::Confounding;
-pub use adjustment::{Adjustment, BoundedScore, Feature, Propensity};
+pub use adjustment::{Adjustment, BoundedScore, Feature, FeatureSum};
 pub(crate) use columns::{FEW_COLUMNS, open_columns};
 pub use confounders::Verdict;
 pub use estimates::{Effects, Estimates};

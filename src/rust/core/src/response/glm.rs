@@ -118,8 +118,10 @@ impl Glm {
             steps.push(information.solve(&score));
             self.information.push(information);
         }
-        // No predictor moves far, since an exponential mean would overshoot. The design has unit mean squares.
-        let reach = (3.0 / (size as f64 * mean_square(&steps.concat())).sqrt()).min(1.0);
+        // No predictor moves far, since an exponential mean would overshoot.
+        let moves =
+            steps.iter().flat_map(|step| (0..design.len()).map(move |row| dot(design.row(row), step)));
+        let reach = (3.0 / mean_square(&moves.collect::<Vec<f64>>()).sqrt()).min(1.0);
         let damping = if outcomes.family == Family::Multinomial { self.likelihood.damping() } else { 1.0 };
         let start = self.coefficients.clone();
         for halvings in 0..10 {

@@ -9,7 +9,7 @@ use faer::Mat;
 use super::products::Products;
 use super::rows::{Centred, Rows};
 use super::screen::Block;
-use crate::refine::adjustment::{Feature, Propensity};
+use crate::refine::adjustment::{Feature, FeatureSum};
 use crate::support::dense::{Matrix, outer};
 use crate::support::stats::dot;
 
@@ -28,7 +28,7 @@ const ROWS_A_FEATURE: f64 = 5.0;
 pub(super) const DETERMINED: f64 = 0.01;
 
 pub(super) struct Regression {
-    pub propensity: Propensity,
+    pub propensity: FeatureSum,
     /// Of the target's variance.
     pub share_left: f64,
 }
@@ -87,7 +87,7 @@ pub(super) fn regress(
     let with_propensity =
         |&a: &usize| taken.iter().zip(&coefficients).map(|(&b, own)| own * covariances[(a, b)]).sum::<f64>();
     let variance = dot(&coefficients, &taken.iter().map(with_propensity).collect::<Vec<f64>>());
-    let propensity = Propensity {
+    let propensity = FeatureSum {
         features: taken.iter().map(|&at| features[at]).collect(),
         centres: taken.iter().map(|&at| columns[at].centre).collect(),
         coefficients: coefficients.iter().map(|own| own / variance.sqrt()).collect(),

@@ -16,5 +16,6 @@ mod forward;
 
 mod verdicts;
 
+pub(super) use rows::Rows;
 pub use verdicts::Verdict;
 pub(super) use verdicts::find_adjustment;

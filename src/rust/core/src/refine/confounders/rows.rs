@@ -7,7 +7,7 @@ use crate::refine::pool::Pool;
 use crate::support::points::{Points, all_rows};
 use crate::support::stats::{chi_squared_log_tail, quick_dot};
 
-pub(super) struct Rows<'a> {
+pub(in crate::refine) struct Rows<'a> {
     pub problem: &'a Problem<'a>,
     /// Each record's row of the covariates, and of the linear mean's design.
     rows: Vec<u32>,
@@ -21,7 +21,7 @@ pub(super) struct Rows<'a> {
 }
 
 /// Values less their weighted mean, times the roots of their weights. An inner product of two is their covariance.
-pub(super) struct Centred {
+pub(in crate::refine) struct Centred {
     pub values: Vec<f64>,
     pub centre: f64,
 }

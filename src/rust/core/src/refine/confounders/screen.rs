@@ -3,15 +3,11 @@
 use super::products::Products;
 use super::rows::{Centred, Rows};
 use crate::refine::adjustment::{BoundedScore, Feature};
-use crate::refine::features::Score;
 use crate::support::runtime::Result;
 use crate::support::stats::{quick_dot, range};
 
 /// A curve is a polynomial of this degree.
 const DEGREE: usize = 5;
-
-/// A score follows a number this share of its range beyond the data.
-const MARGIN: f64 = 0.1;
 
 /// Features that are taken together: a line or an indicator, a curve, or a product.
 #[derive(Clone, Copy)]
@@ -64,9 +60,7 @@ pub(super) fn screen(rows: &Rows, targets: &[Centred]) -> Result<Vec<Screened>> 
         let (values, levels) = (rows.values(column), problem.covariates.levels(column));
         let (low, high) = range(values.iter().copied());
         let has_curve = levels.is_none() && values.iter().any(|&value| low < value && value < high);
-        let margin = if levels.is_some() { f64::INFINITY } else { MARGIN * (high - low) };
-        let bounded = |score: Score| BoundedScore { score, low: low - margin, high: high + margin };
-        let scores = Score::all(column, &values, levels).into_iter().map(bounded);
+        let scores = BoundedScore::all(column, &values, levels).into_iter();
         scores.flat_map(|score| of_score(score, &values, if has_curve { DEGREE } else { 1 })).collect()
     };
     problem.runtime.flat_map_chunks(problem.covariates.width(), 16, |columns| {

@@ -38,11 +38,11 @@ pub struct Verdict {
 }
 
 /// The adjustment reads the candidates by their numbers. There is a verdict for each target of the settings.
-pub(in crate::refine) fn find_adjustment(problem: &Problem) -> Result<(Option<Adjustment>, Vec<Verdict>)> {
+pub(in crate::refine) fn find_adjustment(problem: &Problem) -> Result<(Adjustment, Vec<Verdict>)> {
     let combinations = &problem.settings.adjusted;
     let mut verdicts = vec![Verdict::default(); combinations.len()];
     if verdicts.is_empty() || problem.covariates.width() == 0 {
-        return Ok((None, verdicts));
+        return Ok((Adjustment::default(), verdicts));
     }
     let pool = Pool::new(problem, problem.sample, true);
     let targets_at = |rows: &Rows| -> Vec<Centred> {
@@ -79,12 +79,11 @@ pub(in crate::refine) fn find_adjustment(problem: &Problem) -> Result<(Option<Ad
             break regressions;
         }
     };
-    let adjustment = without_repeats(&rows, regressions, &mut verdicts);
-    Ok((Some(adjustment).filter(|own| !own.propensities.is_empty()), verdicts))
+    Ok((without_repeats(&rows, regressions, &mut verdicts), verdicts))
 }
 
 fn columns_of(regression: &Regression) -> Vec<usize> {
-    Adjustment { propensities: vec![regression.propensity.clone()] }.columns()
+    Adjustment { propensities: vec![regression.propensity.clone()], modifiers: Vec::new() }.columns()
 }
 
 /// The candidates of a `regression` of which its target is a function, if it is one.
@@ -127,7 +126,7 @@ fn without_repeats(
     let found: Vec<(&mut Verdict, Regression)> =
         verdicts.iter_mut().zip(regressions).filter_map(|(verdict, own)| Some((verdict, own?))).collect();
     if found.is_empty() {
-        return Adjustment { propensities: Vec::new() };
+        return Adjustment::default();
     }
     let values_of = |features: &[Feature], coefficients: &[f64]| {
         let mut sums = vec![0.0; rows.design.len()];
@@ -158,5 +157,5 @@ fn without_repeats(
             propensities.push(regression.propensity);
         }
     }
-    Adjustment { propensities }
+    Adjustment { propensities, modifiers: Vec::new() }
 }
