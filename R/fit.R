@@ -64,7 +64,8 @@
 #' Rows with the same chosen covariates are replicates, and their scatter informs the noise. Rows that also
 #' share their response more often than chance allows, as in a bootstrap sample, are copies of one record,
 #' and count once as evidence of the noise, though each keeps its share of the mean. With a fixed nugget all rows count.
-#' Copies of a count are the same as its weight, and the dispersion follows them as in `MASS::glm.nb()`.
+#' For Poisson and negative binomial responses, k copies of a row act as one row of weight k, and the dispersion is that
+#' of the weighted data, as in `MASS::glm.nb()`.
 #'
 #' A long tail in `y` is part of its mean. Only responses that stand apart from that tail, and that neither
 #' their neighbours nor any candidate explains, are discounted, with a message.
@@ -108,8 +109,9 @@
 #'   with a message. The negative binomial's and the Gamma's dispersion is always estimated.
 #' @param weights,offset As for [lm()] and [glm()], and looked up in `data`; `offset()` in either formula adds
 #'   to the offset. Rows of weight zero are left out, and their fitted values are `NA`. For classes and
-#'   counts, whole weights stand for so many rows. Others, such as survey weights, only say what share of the
-#'   population a row has.
+#'   counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of
+#'   the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
+#'   disagree, where chance would have them do so.
 #' @param random Bar terms as a one-sided formula, such as `~ (1 | school)`, whose variables are columns of a data frame
 #'   `locs` or are found where it was written.
 #' @param path Another name for `y`.

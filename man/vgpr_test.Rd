@@ -87,8 +87,9 @@ with a message. The negative binomial's and the Gamma's dispersion is always est
 
 \item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
 to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
-counts, whole weights stand for so many rows. Others, such as survey weights, only say what share of the
-population a row has.}
+counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of
+the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
+disagree, where chance would have them do so.}
 
 \item{random}{Bar terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are columns of a data frame
 \code{locs} or are found where it was written.}

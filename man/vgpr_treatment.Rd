@@ -88,9 +88,8 @@ The result is an effect of the treatment, and not a mere association, only if
 The data can speak only to the last. Its \emph{overlap} is the share of the rows whose odds of the other treatment are at
 least a twentieth of those in the whole study. For the rest, the effect is extrapolated. \code{plot()} shows each
 row's chances, and an overlap under 75\% gets a warning. The intervals are for the average over the rows of \code{data},
-and not over a population that those were drawn from. From 1,000 rows on, the fit takes as known how much the effect
-varies. Where the data say little about that, as with a yes/no response, single rows' intervals can cover only about
-80\%.
+and not over a population that those were drawn from. Single rows' intervals allow for as much variation of the
+effect as the study could have missed, so they are wider than the average's even where the effect looks constant.
 }
 
 \examples{

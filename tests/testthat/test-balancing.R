@@ -103,3 +103,36 @@ test_that("a heavy row in a small group does not hide its own noise from the dis
   }, 0)
   expect_lt(abs(log(mean(dispersions) / 0.5)), 0.3)
 })
+
+test_that("heavy groups do not make Poisson counts look dispersed", {
+  set.seed(1)
+  data <- data.frame(x = runif(2000), g = gl(1000, 2))
+  data$w <- ifelse(as.integer(data$g) %% 10 == 0, 50.5, 1)
+  data$y <- rpois(2000, exp(2 + data$x + rnorm(1000, 0, 0.6)[data$g]))
+  expect_identical(vgpr_fit(y ~ 1 + (1 | g), data, X = ~x, family = "poisson", weights = w)$dispersion, 0)
+})
+
+test_that("weights show a dispersion that the rows alone lack", {
+  skip_if_not_installed("MASS")
+  set.seed(1)
+  data <- data.frame(x = runif(300))
+  data$y <- replace(1 + rbinom(300, 3, plogis(2 * data$x - 1)), 1:10, 0)
+  data$w <- ifelse(data$y == 0, 40.5, 1)
+  fit <- vgpr_fit(y ~ x, data, family = "negbin", weights = w, control = vgpr_control(additive = TRUE))
+  expect_gt(fit$dispersion, 0.5 / MASS::glm.nb(y ~ x, data, weights = w)$theta)
+})
+
+test_that("added weights are frequencies or shares as they would be in a fit of all the rows", {
+  set.seed(1)
+  error <- function(fit) sqrt(vcov(fit)[2, 2])
+  gap <- function(formula, first, later) {
+    grown <- vgpr_add(vgpr_fit(formula, first, X = ~arm, weights = w), later, weights = later$w)
+    abs(log(error(grown) / error(vgpr_fit(formula, rbind(first, later), X = ~arm, weights = w))))
+  }
+  rows <- data.frame(arm = rep(0:1, 400), x = runif(800), g = gl(10, 80), w = 1)
+  rows$y <- factor(rbinom(800, 1, plogis(rows$arm + 2 * sin(6 * rows$x))))
+  for (formula in c(y ~ 1, y ~ 1 + (1 | g))) expect_lt(gap(formula, rows, transform(rows[1, ], w = 1.5)), 0.1)
+  expect_lt(gap(y ~ x, rows[1:400, ], transform(rows[401:800, ], w = sample(50:150, 400, TRUE))), 0.25)
+  table <- transform(expand.grid(y = factor(0:1), arm = 0:1, g = factor(1:20)), w = sample(40:60, 80, TRUE) + 1e-12)
+  expect_lt(gap(y ~ 1 + (1 | g), table, transform(table[1, ], w = 1)), 0.1)
+})

@@ -66,6 +66,11 @@ test_that("saved trees predict as they did", {
   expect_equal(lapply(saved$fits, predict, saved$newdata, se.fit = TRUE), saved$predictions, tolerance = 1e-5)
 })
 
+test_that("a saved adjusted fit and a saved treatment predict as they did", {
+  saved <- readRDS(test_path("fixtures", "format-4-adjusted.rds"))
+  expect_equal(lapply(saved$objects, predict, saved$newdata, se.fit = TRUE), saved$predictions, tolerance = 1e-5)
+})
+
 test_that("the arguments of release 0.2.0 keep their names, and their places before the dots", {
   released <- c(
     vgpr_control = "preset k gamma kappa batch_size max_iter holdout min_improvement ordering max_selected keep

@@ -175,8 +175,8 @@ impl Sample {
         self.outcomes.family == Family::Gaussian
     }
 
-    /// What the family's own parameters follow. Where weights stand for rows, they describe the population that the
-    /// weights do, as in `glm.nb`. Elsewhere only copies have counts, and those are no `evidence`.
+    /// The outcomes that a dispersion or a baseline is fitted to. Classes, counts and times have their shares, as in
+    /// `glm.nb`. A Gamma and a binomial with trials have the `evidence`, in which copies count once.
     pub(crate) fn outcomes_of_family<'a>(&'a self, evidence: &'a Outcomes) -> &'a Outcomes {
         if self.outcomes.weights_count_rows() { &self.outcomes } else { evidence }
     }

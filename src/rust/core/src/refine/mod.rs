@@ -39,6 +39,8 @@ mod posterior;
 
 mod propagation;
 
+mod shares;
+
 mod finish;
 
 mod neighbors;

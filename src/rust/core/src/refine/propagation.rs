@@ -7,7 +7,7 @@ use super::posterior::Posterior;
 use super::process::Process;
 use super::scale::ScaleStep;
 use super::variances::{Criterion, VarianceStep, keep_from_zero};
-use crate::data::{Estimate, Outcomes, Replicates, pick};
+use crate::data::{Estimate, Replicates, pick};
 use crate::model::budget::{Blocking, CHECKED_ROWS};
 use crate::response::Beliefs;
 use crate::solvers::Equations;
@@ -23,13 +23,6 @@ const SETTLED: f64 = 2e-4;
 const SETTLED_VARIANCES: f64 = 0.02;
 const POLISHING_SWEEPS: usize = 12;
 const POLISHED_VARIANCES: f64 = 1e-7;
-
-/// The cavities have stayed if their mean squared move is under this share of their variance.
-const STAYED: f64 = 1e-3;
-const MOST_RUNS: usize = 60;
-
-/// A dispersion is nearly orthogonal to the function, so few rounds settle both.
-const DISPERSION_ROUNDS: usize = 2;
 
 /// What moves with the pseudo-data, and for at most how many sweeps.
 #[derive(Clone, Copy)]
@@ -139,74 +132,6 @@ impl Posterior {
             posterior = Self::given(runtime, anchored, data)?;
         }
         Ok(posterior)
-    }
-
-    /// As [`Self::new`], where the `observed` counts may be mere shares of the mean. Propagation takes a large share for
-    /// rows that agree, which would inflate every variance. So the variances settle on the `evidence` first, and then
-    /// only the function and the family's own parameters follow the shares.
-    pub(crate) fn with_shares(
-        runtime: &Runtime,
-        state: &mut State,
-        (observed, evidence): (Observed, &Outcomes),
-        blocking: Blocking,
-        propagation: Propagation,
-    ) -> Result<Self> {
-        if state.is_gaussian() || observed.outcomes.counts == evidence.counts {
-            return Self::new(runtime, state, observed, blocking, propagation);
-        }
-        let Propagation { sweeps, fits_family, fits_variances, fits_scale } = propagation;
-        let has_own = sweeps > 0 && fits_family && !state.likelihood.parameters.is_empty();
-        let (follows_shares, mut likelihood) =
-            (has_own && evidence.weights_count_rows(), state.likelihood.clone());
-        let mut has_settled = true;
-        if (sweeps > 0 && (fits_variances || fits_scale)) || (has_own && !follows_shares) {
-            let as_evidence = Observed { outcomes: evidence, ..observed };
-            has_settled = Self::new(runtime, state, as_evidence, blocking, propagation)?.has_settled;
-        }
-        // Parameters that moved before the function had its level would bend to supply it, and be slow to unbend.
-        let held = Propagation { sweeps, fits_family: false, fits_variances: false, fits_scale: false };
-        let mut posterior = Self::from_afar(runtime, state, observed, blocking, held)?;
-        if follows_shares && evidence.family.has_baseline() {
-            let moving = Propagation { fits_family, ..held };
-            posterior = Self::from_afar(runtime, state, observed, blocking, moving)?;
-        } else if follows_shares {
-            // A cavity keeps most of a large share's own response, which would hide its noise. So a dispersion follows
-            // the errors of whole records. It starts anew, as the rows alone may have shown none.
-            let outcomes = observed.outcomes.subset(observed.rows);
-            for _ in 0..DISPERSION_ROUNDS {
-                likelihood =
-                    likelihood.settled(runtime, &outcomes, &posterior.left_out(runtime, None, &[])?)?;
-                state.likelihood = likelihood.clone();
-                posterior = Self::from_afar(runtime, state, observed, blocking, held)?;
-            }
-        }
-        posterior.has_settled &= has_settled;
-        Ok(posterior)
-    }
-
-    /// A sweep's promise misses moves that many rows make together, and a far start has those. So the propagation is
-    /// run again until the cavities stay where they are.
-    fn from_afar(
-        runtime: &Runtime,
-        state: &mut State,
-        observed: Observed,
-        blocking: Blocking,
-        propagation: Propagation,
-    ) -> Result<Self> {
-        let mut runs = 0;
-        loop {
-            let before = state.cavities.clone();
-            let mut posterior = Self::new(runtime, state, observed, blocking, propagation)?;
-            let moves = before.iter().flatten().zip(state.cavities.iter().flatten());
-            let total: f64 =
-                moves.map(|(old, new)| (new.value - old.value).powi(2) / new.variance.max(1e-12)).sum();
-            let has_stayed = total < STAYED * observed.rows.len() as f64;
-            runs += 1;
-            if has_stayed || runs == MOST_RUNS {
-                posterior.has_settled &= has_stayed;
-                return Ok(posterior);
-            }
-        }
     }
 
     fn cavities(&self, runtime: &Runtime, state: &State, observed: Observed) -> Result<Beliefs> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Stacked;
 use super::growth::Growth;
 use super::member::Needed;
-use crate::data::{Outcomes, Records, Sample, noise_at, pick};
+use crate::data::{Column, Covariates, Outcomes, Records, Repeats, Sample, noise_at, pick};
 use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, Sampling};
 use crate::predict::inputs::{Extended, Inputs, Others};
 use crate::refine::{Estimates, HeldOut, Member, Stack, State, Weight, unit_of_shares};
@@ -65,7 +65,8 @@ impl Stacked {
         let stays_exact = self.stack.pooled <= stack.blocking.rows && stack.pooled <= EXACT_ROWS;
         let usual = Blocking::new(stack.pooled, sample.outcomes.functions, 1.0);
         stack.blocking = Blocking { rows: if stays_exact { stack.pooled } else { usual.rows }, ..usual };
-        let pooled = self.pooled_sample(&mut stack, sample);
+        let has_shares = has_shares(runtime, &training.table, &stack.others, sample)?;
+        let pooled = self.pooled_sample(&mut stack, sample, has_shares);
         if let Some(trees) = &self.stack.trees {
             stack.likelihood = trees.likelihood_of_processes.clone();
         }
@@ -167,25 +168,35 @@ impl Stacked {
     }
 
     /// The responses of the `stack`'s pooled records, each with the count of the rows that it stands for. The stack
-    /// keeps those counts if they are evidence, and not mere shares of the mean.
-    fn pooled_sample(&self, stack: &mut Stack, sample: &Sample) -> Sample {
+    /// keeps the counts that are evidence. Where the `sample` `has_shares`, a weight is no evidence of more than one row.
+    fn pooled_sample(&self, stack: &mut Stack, sample: &Sample, has_shares: bool) -> Sample {
         let first = |row: usize| stack.firsts.get(row).map_or(row, |&first| first as usize);
         // Binomial weights are counts of rows until a proportion is added, and are then trials. A row of the same record
         // with more trials than its first counts for so many more.
         let weight = |row: usize| noise_at(&sample.outcomes.weights, row);
         let count = |row: usize| sample.outcomes.count(row) * weight(row) / weight(first(row));
-        let mut totals = vec![0.0; sample.len()];
-        (0..sample.len()).for_each(|row| totals[first(row)] += count(row));
-        let counts: Vec<f64> = stack.records.iter().map(|&row| totals[first(row as usize)]).collect();
-        // A stack keeps counts only if they are evidence. So where it has none, either each record was one row, and the
-        // added counts are evidence, or its counts were mere shares, and so are the added ones.
-        let were_single = self.stack.records.iter().all(|&row| totals[first(row as usize)] == 1.0);
-        // As in the fit, one weight that is no whole number makes shares of them all.
-        let are_whole = sample.outcomes.counts.iter().all(|count| count.fract() == 0.0);
-        let are_evidence = are_whole && (were_single || !self.stack.counts.is_empty());
-        let records = Records { observations: stack.records.clone(), counts: counts.clone() };
-        let unit =
-            if are_evidence { 1.0 } else { unit_of_shares(&records, sample, self.training.table.dim() > 0) };
+        let of_records = |records: &[u32], term: &dyn Fn(usize) -> f64| -> Vec<f64> {
+            let mut totals = vec![0.0; sample.len()];
+            (0..sample.len()).for_each(|row| totals[first(row)] += term(row));
+            records.iter().map(|&row| totals[first(row as usize)]).collect()
+        };
+        let counts = of_records(&stack.records, &count);
+        // A stack without counts either had one row in each record, or had shares, and then the added counts are shares too.
+        let were_single = of_records(&self.stack.records, &count).iter().all(|&count| count == 1.0);
+        let were_evidence = were_single || !self.stack.counts.is_empty();
+        let has_process = self.training.table.dim() > 0;
+        let (evidence, unit) = match (were_evidence, has_shares) {
+            (true, false) => (counts.clone(), 1.0),
+            // Rows that tied by chance are still independent, though they share a record.
+            (true, true) => {
+                let rows = Repeats::NONE.records(&sample.outcomes, &all_rows(sample.len()));
+                (of_records(&stack.records, &|_| 1.0), unit_of_shares(&rows, sample, has_process))
+            }
+            (false, _) => {
+                let records = Records { observations: stack.records.clone(), counts: counts.clone() };
+                (Vec::new(), unit_of_shares(&records, sample, has_process))
+            }
+        };
 
         let mut pooled = sample.subset(&stack.records[..stack.pooled]);
         for (noise, &row) in pooled.noise.iter_mut().zip(&stack.records) {
@@ -195,8 +206,8 @@ impl Stacked {
         let has_counts = counts.iter().any(|&count| count != 1.0);
         pooled.outcomes.counts =
             counts.iter().take(if has_counts { stack.pooled } else { 0 }).map(|own| own / unit).collect();
-        pooled.outcomes.are_shares = !are_evidence;
-        stack.counts = if are_evidence && has_counts { counts } else { Vec::new() };
+        stack.counts = if evidence.iter().any(|&count| count != 1.0) { evidence } else { Vec::new() };
+        pooled.outcomes.are_shares = stack.counts.is_empty();
         pooled
     }
 
@@ -221,6 +232,18 @@ impl Stacked {
         beliefs.iter_mut().zip(fresh).for_each(|(beliefs, more)| beliefs.extend(more));
         Ok(State::from_beliefs(old.member.process.clone(), likelihood.clone(), pooled, beliefs))
     }
+}
+
+/// Whether a fit would take the `sample`'s weights for shares, as far as the columns that a stack keeps can tell.
+fn has_shares(runtime: &Runtime, chosen: &Points, others: &Points, sample: &Sample) -> Result<bool> {
+    if sample.outcomes.counts.is_empty() {
+        return Ok(false);
+    }
+    let columns: Vec<Vec<f64>> =
+        [chosen, others].into_iter().flat_map(|table| (0..table.dim()).map(|at| table.column(at))).collect();
+    let covariates = Covariates::new(columns.iter().map(|values| Column::Double(values)).collect());
+    let sample = Sample { rows: all_rows(sample.len()), ..sample.clone() };
+    Ok(!Repeats::find(runtime, &covariates, &sample)?.are_evidence)
 }
 
 /// Leaves the `stack` with these members, in this order, and their weights with a sum of one.
