@@ -177,3 +177,18 @@ test_that("a response that its family cannot have is refused", {
   expect_refusal(vgpr_fit(1:50, x, family = poisson("sqrt")), "`family`", "sqrt")
   expect_refusal(predict(vgpr_fit(1:50, x), type = "class"), "not for a gaussian fit")
 })
+
+test_that("precise amounts and large counts keep their small dispersion, and a smooth function", {
+  control <- vgpr_control(warp = FALSE, additive = FALSE, background = FALSE)
+  set.seed(1)
+  x <- uniform(1000, 2)
+  mu <- exp(6 + 3 * x[, 1])
+  for (size in c(100, 1000)) {
+    responses <- list(Gamma = rgamma(1000, size, size / mu), negbin = rnbinom(1000, size, mu = mu))
+    for (family in names(responses)) {
+      fit <- vgpr_fit(responses[[family]], x, family = family, control = control)
+      expect_lt(abs(log(fit$dispersion * size)), 0.3)
+      expect_lt(sd(log(fitted(fit) / mu)), 0.2 / sqrt(size))
+    }
+  }
+})

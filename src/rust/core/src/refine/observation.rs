@@ -108,6 +108,7 @@ impl State {
     /// Moves some rows' cavities towards those `found`. A sparse block's say less than a dense one's, and count less.
     pub(super) fn follow(&mut self, rows: &[u32], found: &Beliefs, is_partial: bool) {
         let (damping, is_gaussian) = (self.likelihood.damping(), self.is_gaussian());
+        let weighs_precisions = self.likelihood.family.has_amounts() && !is_gaussian && !is_partial;
         for (cavities, found) in self.cavities.iter_mut().zip(found) {
             for (&row, new) in
                 rows.iter().zip(found).filter(|pair| (pair.1.value + pair.1.variance).is_finite())
@@ -118,6 +119,13 @@ impl State {
                     (2.0 * old.variance / (old.variance + new.variance)).clamp(0.3, 1.0)
                 } else {
                     1.0
+                };
+                // An amount can narrow a cavity by any factor, and what is left of the old one would hide the
+                // dispersion. So the two are weighed by their precisions.
+                let share = if weighs_precisions && new.variance < old.variance {
+                    share * old.variance / (share * old.variance + (1.0 - share) * new.variance)
+                } else {
+                    share
                 };
                 let reach = if is_gaussian { f64::INFINITY } else { 4.0 + 2.0 * old.variance.sqrt() };
                 *old = old.towards(

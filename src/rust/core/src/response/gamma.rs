@@ -5,9 +5,13 @@ use rand::RngExt;
 use super::curve::{Curve, Exponential, RowForecast};
 use super::distribution::Distribution;
 use super::family::Density;
-use crate::data::{Estimate, Outcome};
+use crate::data::{Estimate, Outcome, Outcomes};
 use crate::support::random::Random;
 use crate::support::special::gamma_cdf;
+use crate::support::stats::Bulk;
+
+/// The least share of the median squared error that is noise. For normal errors this is a tenth of their variance.
+const LEAST_NOISE: f64 = 0.22;
 
 pub(super) struct Gamma {
     pub shape: f64,
@@ -27,6 +31,16 @@ impl Density for Gamma {
         let (shape, ratio) = (self.shape * row.weight, row.y * (-eta).exp());
         (shape * (ratio - 1.0), shape * ratio)
     }
+}
+
+/// Where the `beliefs` are too wide, the likeliest dispersion is zero. The process would then turn rough to stand in for
+/// the noise, and the dispersion could never return.
+pub(super) fn least_dispersion(outcomes: &Outcomes, beliefs: &[Estimate]) -> f64 {
+    let square = |(at, belief): (usize, &Estimate)| {
+        let row = outcomes.at(at);
+        row.weight * (row.y * (-row.offset - belief.value).exp() - 1.0).powi(2)
+    };
+    LEAST_NOISE * Bulk::of(&beliefs.iter().enumerate().map(square).collect::<Vec<f64>>()).median
 }
 
 pub(super) fn gamma_of_mean(shape: f64, mean: f64, random: &mut Random) -> f64 {

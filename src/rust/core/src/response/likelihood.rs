@@ -186,8 +186,13 @@ impl Likelihood {
             .zip(&self.parameters)
             .map(|(own, value)| own.iter().sum::<f64>() - ridge * value)
             .collect();
-        let steps = Matrix::from_fn(size, |a, b| dot(&weighted[a], &slopes[b]) + ridge * f64::from(a == b))
-            .solve(&gradient);
+        let mut steps =
+            Matrix::from_fn(size, |a, b| dot(&weighted[a], &slopes[b]) + ridge * f64::from(a == b))
+                .solve(&gradient);
+        if self.family == Family::Gamma {
+            steps[0] = steps[0]
+                .max((gamma::least_dispersion(outcomes, &beliefs[0]).ln() - self.parameters[0]).min(0.0));
+        }
         let longest = steps.iter().fold(0.0, |longest: f64, step| longest.max(step.abs()));
         let before = self.with_prior(outcomes, sites.iter().map(|site| site.log_score));
         for length in [1.0, 0.3, 0.1].map(|share| share * (2.5 / longest).min(1.0)) {
