@@ -181,3 +181,26 @@ test_that("rows' intervals cover an effect that varies with columns too weak to 
   }, 0)
   expect_gt(mean(covered), 0.9)
 })
+
+test_that("many covariates that might modify an effect take nothing from the noise", {
+  set.seed(1)
+  data <- data.frame(uniform(60, 60), treated = 0:1, y = rnorm(60))
+  found <- vgpr_treatment(y ~ ., data, "treated")
+  expect_equal(sigma(attr(found, "fit")), sd(data$y), tolerance = 0.15)
+  expect_equal(found$std.error, t.test(y ~ treated, data)$stderr, tolerance = 0.15)
+})
+
+test_that("the allowance for unseen variation follows the noise that is left, and the groups", {
+  plain <- quick(warp = FALSE, additive = FALSE, background = FALSE, rotation = FALSE, trees = FALSE)
+  over_average <- function(found) mean(predict(found, se.fit = TRUE)$se.fit) / found$std.error
+  set.seed(1)
+  precise <- data.frame(uniform(150, 30), treated = 0:1)
+  precise$y <- rgamma(150, 400, 400 / exp(3 * precise$x1))
+  found <- vgpr_treatment(y ~ ., precise, "treated", family = "Gamma", control = plain)
+  expect_lt(sd(predict(found) / exp(3 * precise$x1)), 0.03)
+  groups <- data.frame(uniform(40, 5), treated = 0:1, g = factor(1:40))[rep(1:40, 15), ]
+  groups$y <- rnorm(40)[groups$g] + rnorm(600)
+  expect_gt(over_average(vgpr_treatment(y ~ . + (1 | g), groups, "treated", control = plain)), 1.6)
+  sites <- data.frame(uniform(600, 6), site = gl(60, 10), treated = 0:1, y = rnorm(600))
+  expect_gt(over_average(vgpr_treatment(y ~ ., sites, "treated", control = plain)), 1.6)
+})

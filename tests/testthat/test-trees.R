@@ -159,3 +159,12 @@ test_that("a bar term that is coarser than the left-out groups gives trees no fa
   }
   expect_near(error_with(TRUE) / error_with(FALSE), 1, 0.03)
 })
+
+test_that("trees earn nothing from the luck of a linear mean with many columns", {
+  set.seed(1)
+  X <- cbind(1, matrix(rnorm(60 * 20), 60))
+  y <- rnorm(60)
+  fit <- vgpr_fit(y, uniform(60, 3), X)
+  expect_false(fit$refinements[["trees"]])
+  expect_equal(sigma(fit), sigma(lm(y ~ X)), tolerance = 0.15)
+})

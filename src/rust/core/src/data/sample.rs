@@ -145,6 +145,8 @@ pub struct Sample {
     /// Each observation's response and then its design of the mean. The response is a least-squares
     /// residual of unit variance, so zero coefficients are right for a model without covariates.
     pub data: Points,
+    /// So many of the design's last columns are a treatment's modifiers, whose coefficients have a narrow prior.
+    pub modifiers: usize,
     /// Each observation's noise variance as a multiple of the nugget; empty if all are one.
     pub noise: Vec<f64>,
     /// Observations of one group never predict each other.
@@ -193,6 +195,7 @@ impl Sample {
         Self {
             rows: pick(&self.rows, observations),
             data: self.data.select(observations),
+            modifiers: self.modifiers,
             noise: pick(&self.noise, observations),
             groups: self.groups.as_ref().map(|groups| pick(groups, observations)),
             groupings: Grouping::subset(&self.groupings, observations),
@@ -218,6 +221,12 @@ impl Sample {
 
     pub(crate) fn design(&self) -> Points {
         Points::from_fn(self.len(), self.data.dim() - 1, |row, column| self.data.row(row)[column + 1])
+    }
+
+    /// An observation's design without any modifiers. Kernels and the noise are learnt beside this, since they take its
+    /// coefficients as nearly known, and many modifiers would then have taken a part of the noise.
+    pub(crate) fn free_design(&self, observation: usize) -> &[f64] {
+        &self.data.row(observation)[1..self.data.dim() - self.modifiers]
     }
 
     /// Each observation's noise, to be changed.

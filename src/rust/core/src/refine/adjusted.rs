@@ -32,7 +32,7 @@ impl Confounding {
 
     /// Whether there may be an adjustment, which only a stack can hold.
     pub fn needs_stack(&self) -> bool {
-        self.has_treatment || !self.adjustment.is_empty()
+        self.has_treatment || !self.adjustment.propensities.is_empty()
     }
 
     /// As [`refine`]. The estimates and the report have only the caller's coefficients.
@@ -44,10 +44,18 @@ impl Confounding {
         selection: Option<&Selection>,
         needs_stack: bool,
     ) -> Result<(Refined, Option<Report>)> {
-        let modifiers = modifiers(problem, sample, plain, &self.adjustment.columns())?;
-        let adjustment = Adjustment { modifiers, ..self.adjustment.clone() };
-        if adjustment.is_empty() {
+        if !self.needs_stack() {
             return refine(problem, sample, plain, selection, needs_stack);
+        }
+        let layout = Layout { chosen: plain.columns(), others: Vec::new() };
+        let pool = &Pool::new(problem, sample, !plain.terms.is_empty());
+        let setting =
+            Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
+        let (mut adjustment, mut unadjusted) = (self.adjustment.clone(), None);
+        if let Some(treatment) = problem.settings.treatment {
+            let (trial, report) = fit(setting, plain, false)?;
+            adjustment.modifiers = modifiers(setting, treatment, (plain, &trial), &adjustment.columns());
+            unadjusted = report;
         }
         let columns = adjustment.columns();
         let place = |among: &[usize], column: usize| among.iter().position(|&own| own == column);
@@ -56,8 +64,6 @@ impl Confounding {
             .widened(sample, &problem.covariates.filled_table(&columns, &sample.rows));
         let (mut refined, report) = refine(problem, &widened, plain, selection, true)?;
 
-        let layout =
-            Layout { chosen: plain.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
         let is_unread = |column: &usize| !layout.chosen.contains(column) && !refined.others.contains(column);
         let others = [refined.others.clone(), columns.iter().copied().filter(is_unread).collect()].concat();
         refined.read_others(problem, &others);
@@ -70,13 +76,13 @@ impl Confounding {
         let given = sample.data.dim() - 1;
         refined.estimates.iter_mut().for_each(|estimates| estimates.keep_first(given));
         let Some(adjusted) = report else { return Ok((refined, None)) };
-        let pool = &Pool::new(problem, sample, !plain.terms.is_empty());
-        let setting =
-            Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
+        if unadjusted.is_none() {
+            unadjusted = fit(setting, plain, true)?.1;
+        }
         let with_coefficients = |unadjusted: Report| Report {
             beta_covariances: adjusted.beta_covariances.iter().map(|own| corner(own, given)).collect(),
             ..unadjusted
         };
-        Ok((refined, fit(setting, plain, true)?.1.map(with_coefficients)))
+        Ok((refined, unadjusted.map(with_coefficients)))
     }
 }

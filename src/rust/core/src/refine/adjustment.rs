@@ -92,10 +92,6 @@ impl Adjustment {
         self.propensities.iter().chain(&self.modifiers)
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.sums().next().is_none()
-    }
-
     /// The further columns of the linear mean, at the rows of a `table` that may lack its last columns.
     pub(crate) fn design(&self, table: &Points) -> Points {
         let sums: Vec<&FeatureSum> = self.sums().collect();
@@ -106,6 +102,7 @@ impl Adjustment {
     pub(crate) fn widened(&self, sample: &Sample, table: &Points) -> Sample {
         let mut widened = sample.clone();
         widened.data = widened.data.beside(&self.design(table));
+        widened.modifiers = self.modifiers.len();
         widened
     }
 

@@ -131,7 +131,8 @@ impl Forecast {
 
     /// The noise's share of the squared errors at a Gaussian `sample`'s first rows.
     pub(super) fn typical_noise(&self, sample: &Sample) -> f64 {
-        if !sample.cells.is_empty() {
+        // Cells show the noise itself. Modifiers have a variance that the errors need not bear out, and no share of them.
+        if !sample.cells.is_empty() || sample.modifiers > 0 {
             return mean(&self.noise);
         }
         let total = |of: &dyn Fn(usize) -> f64| {

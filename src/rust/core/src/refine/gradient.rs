@@ -58,8 +58,9 @@ impl Block<'_> {
         let (covariance, coordinates) =
             (process.covariance(features), process.coordinates::<T>(runtime, features, rows));
         let (mut matrix, parts) = covariance.with_parts(runtime, &coordinates);
-        let design = Mat::from_fn(rows.len(), sample.data.dim() - 1, |at, column| {
-            T::of(sample.data.row(rows[at] as usize)[1 + column])
+        let width = sample.free_design(0).len();
+        let design = Mat::from_fn(rows.len(), width, |at, column| {
+            T::of(sample.free_design(rows[at] as usize)[column])
         });
         add_outer(matrix.as_mut(), design.as_ref(), 1.0);
         // What rounding takes from the diagonal.
@@ -78,7 +79,7 @@ impl Block<'_> {
             });
             let root = Cholesky::exactly(runtime, noisy)?;
             let residual = |(datum, &row): (&Estimate, &u32)| {
-                datum.value - dot(&sample.data.row(row as usize)[1..], &self.beta[function])
+                datum.value - dot(sample.free_design(row as usize), &self.beta[function][..width])
             };
             let residuals: Vec<f64> = data.iter().zip(rows).map(residual).collect();
             let (alpha, precision) = (root.divide(&residuals), root.inverse(rows.len()));

@@ -93,12 +93,8 @@ impl Stacked {
                 .for_each(|(value, fill)| *value = *fill);
         }
         let table = inputs.table.clone().beside(&more);
-        let propensities = self.stack.adjustment.as_ref().map(|own| own.design(&table)).unwrap_or_default();
-        Inputs {
-            table,
-            design: inputs.design.clone().beside(&propensities),
-            groupings: inputs.groupings.clone(),
-        }
+        let added = self.stack.adjustment.as_ref().map(|own| own.design(&table)).unwrap_or_default();
+        Inputs { table, design: inputs.design.clone().beside(&added), groupings: inputs.groupings.clone() }
     }
 
     fn training_rows(&self, rows: &[u32]) -> Inputs {
@@ -106,7 +102,7 @@ impl Stacked {
     }
 
     /// The variance of what the adjustment takes from the other columns. It is noise to a row that lacks them.
-    fn variance_of_absent_confounders(&self) -> f64 {
+    fn variance_of_absent_adjustment(&self) -> f64 {
         let Some(adjustment) = &self.stack.adjustment else { return 0.0 };
         let rows = scattered(self.training.len(), SUPPORT_ROWS);
         let with_others = adjustment.design(&self.training_rows(&rows).table);
@@ -275,7 +271,7 @@ impl Source for Stacked {
         })?;
         let mut forecast = self.with_trees(runtime, (&inputs, others), processes)?;
         if matches!(others, Others::Absent) {
-            let variance = self.variance_of_absent_confounders();
+            let variance = self.variance_of_absent_adjustment();
             forecast.noise.iter_mut().for_each(|noise| *noise += variance);
         }
         self.with_unordered(runtime, &inputs, &[], forecast)

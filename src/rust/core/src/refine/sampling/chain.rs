@@ -91,7 +91,7 @@ impl Target<'_> {
             }
         }
 
-        let design = |row: usize| &pool.sample.data.row(row)[1..];
+        let design = |row: usize| pool.sample.free_design(row);
         let mut prior =
             process.covariance(&features).among(runtime, &process.coordinates(runtime, &features, &rows));
         let loadings =
@@ -103,8 +103,9 @@ impl Target<'_> {
             let mut noisy = if is_last { std::mem::replace(&mut prior, Mat::new()) } else { prior.clone() };
             data.iter().enumerate().for_each(|(row, datum)| noisy[(row, row)] += datum.variance);
             let root = Cholesky::exactly(runtime, noisy)?;
-            let residuals: Vec<f64> =
-                (0..rows.len()).map(|row| data[row].value - dot(design(row), beta)).collect();
+            let residuals: Vec<f64> = (0..rows.len())
+                .map(|row| data[row].value - dot(design(row), &beta[..loadings.ncols()]))
+                .collect();
             let alpha = root.divide(&residuals);
             loglik -= 0.5 * (root.log_determinant() + dot(&alpha, &residuals));
             solved.push((data, root, alpha));

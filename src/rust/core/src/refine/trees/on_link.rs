@@ -46,13 +46,15 @@ impl<'a> OnLink<'a> {
     pub fn new(
         stacking: &'a Stacking,
         population: &Forecast,
-        beta: Vec<Vec<f64>>,
+        mut beta: Vec<Vec<f64>>,
         folds: Vec<u32>,
         optimism: f64,
     ) -> Self {
         let (sample, processes) = (stacking.sample, &stacking.fits[0].forecast);
         let design = sample.design();
         let centre = (0..design.dim()).map(|column| mean(&design.column(column))).collect();
+        // Modifiers count as a part of the function, since only the left-out forecast has them without a row's own noise.
+        beta.iter_mut().for_each(|own| own[sample.free_design(0).len()..].fill(0.0));
         let linear_mean = CentredMean { centre, beta };
         let function = linear_mean.removed_from(&population.head(processes.noise.len()), &design);
         // What a row's group adds to its left-out forecast is that group's effect, as learnt from the other rows.
@@ -82,14 +84,16 @@ impl<'a> OnLink<'a> {
     }
 
     /// The trees read the chosen columns, so their part is at least as flattered by that choice as the processes are.
+    /// Their part also has the linear mean of all the rows, so each slope in that has seen the row's own response.
     pub fn held_out(&self, links: &Points, shares: &Shares) -> HeldOut {
         let HeldOut { forecast, optimism } = &self.stacking.fits[0];
         let size: f64 = self.stacking.evidence.first_counts(links.len()).iter().sum();
+        let slopes = self.stacking.sample.free_design(0).len().saturating_sub(1) * links.dim();
         HeldOut {
             forecast: self.joined(forecast, links, shares),
             optimism: optimism
                 + shares.replaced * (self.optimism - optimism).max(0.0)
-                + TUNED_ON_LEFT_OUT / size,
+                + (TUNED_ON_LEFT_OUT + shares.replaced * slopes as f64) / size,
         }
     }
 
