@@ -23,6 +23,7 @@ ratio_name <- function(fit) {
     ordinal = if (fit$family$link == "logit") "Odds ratio",
     poisson = ,
     negbin = "Rate ratio",
+    tweedie = ,
     Gamma = "Ratio of means",
     survival = "Hazard ratio"
   )

@@ -1,4 +1,4 @@
-# The families whose response is a number: a measurement, a count or a positive amount. See family_rules().
+# The families whose response is a number: a measurement, a count or an amount. See family_rules().
 
 # A Gaussian response's weights and offset are part of its data in the core, and its variety is judged with its linear
 # mean. Its folds need no strata.
@@ -55,10 +55,34 @@ negative_binomial <- function(fit) {
 
 gamma_rules <- function() {
   list(
-    check_support = function(values, refuse) refuse(values <= 0, "positive amounts"),
+    check_support = function(values, refuse) {
+      refuse(values < 0, "positive amounts")
+      refuse(values == 0, "positive amounts", "For amounts with zeros, use `family = \"tweedie\"`.")
+    },
     weights_count_rows = function(object) FALSE, stats_family = function(fit) Gamma("log"),
-    sigma = function(fit) sqrt(fit$dispersion), dispersion_name = "Shape", weighted_loglik = weighted_gamma_loglik
+    sigma = function(fit) sqrt(fit$dispersion), weighted_loglik = weighted_gamma_loglik,
+    dispersion_words = function(fit) paste0("Shape ", three_digits(1 / fit$dispersion), ".")
   )
+}
+
+tweedie_rules <- function() {
+  list(
+    check_support = function(values, refuse) refuse(values < 0, "amounts that are not negative"),
+    weights_count_rows = function(object) FALSE, stats_family = tweedie_family,
+    sigma = function(fit) sqrt(fit$dispersion),
+    dispersion_words = function(fit) {
+      paste0("Tweedie power ", three_digits(fit$power), ", dispersion ", three_digits(fit$dispersion), ".")
+    }
+  )
+}
+
+tweedie_family <- function(fit) {
+  p <- fit$power
+  half_deviance <- function(y, mu) y^(2 - p) / ((1 - p) * (2 - p)) - y * mu^(1 - p) / (1 - p) + mu^(2 - p) / (2 - p)
+  utils::modifyList(poisson(), list(
+    family = "tweedie", power = p, aic = NULL, simulate = NULL, variance = function(mu) mu^p,
+    dev.resids = function(y, mu, wt) 2 * wt * half_deviance(y, mu)
+  ))
 }
 
 # glm() takes a Gamma's weights for frequencies in its log-likelihood, though for precisions in all else.

@@ -2,8 +2,10 @@
 
 # In the order of the core's `Family::ALL`.
 families <- data.frame(
-  family = c("gaussian", "binomial", "binomial", "multinomial", "poisson", "negbin", "Gamma", "ordinal", "survival"),
-  link = c("identity", "logit", "probit", "softmax", "log", "log", "log", "logit", "cloglog")
+  family = c(
+    "gaussian", "binomial", "binomial", "multinomial", "poisson", "negbin", "Gamma", "ordinal", "survival", "tweedie"
+  ),
+  link = c("identity", "logit", "probit", "softmax", "log", "log", "log", "logit", "cloglog", "log")
 )
 
 # A list of `family`, `link` and, for classes, their `levels`.
@@ -22,19 +24,29 @@ as_family <- function(family, y = NULL) {
     family <- if (identical(family, Gamma)) "Gamma" else tryCatch(family(), error = function(e) NA)
   }
   if (!inherits(family, "family")) {
-    if (identical(family, "gamma")) family <- "Gamma"
+    if (is.character(family)) family <- usual_family_name(family)
     return(as.list(families[match(check_choice(family, "family", unique(families$family)), families$family), ]))
   }
   given <- unclass(family)[c("family", "link")]
-  name <- sub("^Negative Binomial.*", "negbin", given$family, ignore.case = TRUE)
+  name <- usual_family_name(given$family)
   at <- which(families$family == name & families$link == given$link)
   if (length(at) == 0) {
     abort(
       "`family` is ", given$family, " with the ", given$link, " link, which is not supported. Use one of ",
-      listed(paste0(families$family, " (", families$link, ")"), "", 9), "."
+      listed(paste0(families$family, " (", families$link, ")"), "", nrow(families)), "."
     )
   }
   as.list(families[at, ])
+}
+
+# Counts and proportions that vary too much are allowed for anyway, so the quasi families are the plain ones.
+usual_family_name <- function(name) {
+  patterns <- c(
+    Gamma = "^gamma$", negbin = "^negative binomial", poisson = "^quasipoisson$", binomial = "^quasibinomial$",
+    tweedie = "^tweedie"
+  )
+  for (usual in names(patterns)) name[grepl(patterns[[usual]], name, ignore.case = TRUE)] <- usual
+  name
 }
 
 family_code <- function(family) which(families$family == family$family & families$link == family$link)
@@ -59,9 +71,11 @@ family_rules <- function(object) {
     outcomes = function(problem) list(weights = problem$weights, offset = problem$offset),
     baseline_field = NULL,
     # The values of `type` that predict() takes beside the usual ones, and the usual one of residuals().
-    types = character(), has_prediction_intervals = function(fit) TRUE, residual_type = "deviance",
+    types = c("quantile", "exceedance"), has_prediction_intervals = function(fit) TRUE,
+    residual_type = "deviance",
     residuals = mean_residuals, deviances = glm_deviances, stats_family = function(fit) poisson(),
-    sigma = function(fit) 1, dispersion_name = "Negative binomial theta",
+    sigma = function(fit) 1,
+    dispersion_words = function(fit) paste0("Negative binomial theta ", three_digits(1 / fit$dispersion), "."),
     # Scores of left-out rows, of a fold's rows, and of added rows; and the strata that folds spread evenly.
     score = deviance_score, losses = deviance_losses, misfit = quantile_misfit,
     strata = function(means) means > median(means),
@@ -78,7 +92,8 @@ family_rules <- function(object) {
   own <- switch(family_name(object),
     gaussian = gaussian_rules(), poisson = c(count_rules(), report = report_dispersion),
     negbin = count_rules(negative_binomial),
-    Gamma = gamma_rules(), binomial = binomial_rules(), multinomial = multinomial_rules(object),
+    Gamma = gamma_rules(), tweedie = tweedie_rules(), binomial = binomial_rules(),
+    multinomial = multinomial_rules(object),
     ordinal = ordinal_rules(object), survival = survival_rules()
   )
   replace(rules, names(own), own)

@@ -49,7 +49,13 @@ vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL,
   }
   warn_of_misfit(fit, added)
   grown <- with_rows(fit, added)
-  if (is.null(fit$refined)) with_plain_posterior(grown, fit) else with_posterior_of(grown, fit, added)
+  grown <- if (is.null(fit$refined)) with_plain_posterior(grown, fit) else with_posterior_of(grown, fit, added)
+  support <- fit$loo$shape$support
+  if (any(added$y < support[1] | added$y > support[2])) {
+    rows <- setdiff(probed(length(grown$y), 6000), grown$outliers$row)
+    grown$loo$shape <- error_shape(grown, rows, forecast_left_out(grown, rows))
+  }
+  grown
 }
 
 added_response <- function(fit, newdata, y, n) {
@@ -189,6 +195,7 @@ with_posterior_of <- function(grown, fit, added) {
   found <- unwrap(rs_extend(forecaster(fit), inputs, added$others %||% list(), task, fit_engine(fit)))
   grown$refined$stack <- found$stack
   grown$dispersion <- found$dispersion
+  grown$power <- found$power
   coefficients <- coefficient_fields(found$estimates$beta, found$estimates$beta_covariances, grown, units)
   grown[names(coefficients)] <- coefficients
   for (field in family_rules(fit)$baseline_field) grown[[field]][] <- units$scale * found$baseline

@@ -23,7 +23,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     lambda = lambda, path = path, m = found$m, m_pred = found$m_pred,
     outliers = outlier_table(found, training), relevance_se = plain$relevance_se,
     df = length(found$functions) * (ncol(training$X) + if (length(chosen$columns)) sum(!fixed) else 0) +
-      has_dispersion + length(found$functions[[1]]$model$groups),
+      has_dispersion + length(found$power) + length(found$functions[[1]]$model$groups),
     description = chosen, threads = method$control$threads, version = format_version,
     family = training$family, dispersion = found$dispersion,
     refinements = replace(unlist(found$adopted), "trees", isTRUE(found$has_trees)),
@@ -33,12 +33,14 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     refined = refined_model(found), doubtful = found$doubtful, adjustment = found$verdicts
   )
   for (field in carried_fields) fit[field] <- list(training[[field]])
+  fit$power <- found$power
   if (!isTRUE(method$has_effects)) fit["bars"] <- list(NULL)
   if (length(rules$baseline_field)) {
     fit[[rules$baseline_field]] <- setNames(found$baseline, rules$baseline_names)
     fit$df <- fit$df + length(found$baseline) - 1
   }
   fit$loo <- c(honest_score(fit, found$checks, units), found$calibration)
+  if (has_noise && isTRUE(method$calibrates)) fit$loo$shape <- shape_of_checks(fit, found$checks, units)
   has_global <- length(found$global) > 0 && is.null(fit$refined)
   fit["global"] <- list(if (has_global) list(weights = found$global * units$scale, of = fingerprint(fit)))
   if (!is.null(fit$refined)) fit$refined$of <- fingerprint(fit)

@@ -17,6 +17,27 @@ honest_score <- function(fit, checks, units) {
   c(score(checks), if (length(checks$of_new_groups)) list(new_groups = score(checks$of_new_groups)))
 }
 
+# The shape of a Gaussian fit's errors at the core's `checks`.
+shape_of_checks <- function(fit, checks, units) {
+  at <- which(!checks$rows %in% fit$outliers$row)
+  if (length(at) < 2) return(NULL)
+  rows <- checks$rows[at]
+  found <- list(
+    mean = from_core(take_rows(checks$mean, at), fit, units, rows),
+    variance = take_rows(checks$variance, at) * units$scale^2,
+    noise = checks$noise[at] * units$scale^2 * units$weight / (fit$weights[rows] %||% 1),
+    unseen = if (length(checks$unseen)) checks$unseen[at] * units$scale^2
+  )
+  error_shape(fit, rows, found)
+}
+
+# From the left-out forecast of some `rows`; see the core's `ErrorShape`. A trend in `X` or an offset may cross zero.
+error_shape <- function(fit, rows, found) {
+  keeps_sign <- isTRUE(fit$guarded) && is.null(fit$offset) && all(fit$X == fit$X[1])
+  ordinary <- if (nrow(fit$outliers)) fit$y[-fit$outliers$row] else fit$y
+  query(rs_error_shape, fit, found, as_doubles(fit$y[rows]), as_doubles(ordinary), keeps_sign)
+}
+
 # From the forecast `link` of some training `rows`, each of which may stand for its `counts`.
 left_out_score <- function(fit, rows, link, counts, optimism) {
   rules <- family_rules(fit)
@@ -48,6 +69,14 @@ deviance_score <- function(fit, rows, link, weights, optimism, size) {
   losses <- mean_losses(fit, rows, link, weights, optimism)
   deviance <- losses$deviance + 2 * optimism * if (family_rules(fit)$has_classes) 1 / size else losses$deviance
   list(rmse = losses$rmse, r_squared = 1 - deviance / losses$constant, deviance = deviance)
+}
+
+# The continuous ranked probability score of training rows, each predicted from the others; It is NA for classes and times,
+# and where the fit has only the means of a lazy table's cells.
+left_out_crps <- function(fit, rows = probed(length(fit$y), 2000)) {
+  if (!is_of_new_response(fit, "quantile") || isTRUE(fit$table$in_cells)) return(NA_real_)
+  scores <- ranked_scores(fit, forecast_left_out(fit, rows), observed_at(fit, rows))
+  weighted.mean(scores, fit$weights[rows] %||% rep(1, length(rows)))
 }
 
 # The accuracy and the area under the ROC curve of training rows, each predicted from the others.

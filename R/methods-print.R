@@ -49,7 +49,7 @@ print_accuracy <- function(fit, more = NULL) {
   }
   print_lines(
     refinement_words(fit), error_words(fit), more,
-    if (fit$dispersion > 0) paste0(family_rules(fit)$dispersion_name, " ", three_digits(1 / fit$dispersion), "."),
+    if (fit$dispersion > 0) family_rules(fit)$dispersion_words(fit),
     row_words(fit), if (!fit$conv) "The fit did not converge."
   )
 }

@@ -31,7 +31,8 @@ generics::augment
 #' @return A data frame. `tidy()` of a fit has `term`, `column`, `estimate`, `std.error`, and `importance` and
 #'   `direction` as in [summary.vgpr_fit()]. **Its `estimate` is the relevance, which has no sign and is no
 #'   coefficient**; `direction` says which way the effect goes. `tidy()` has a row for each penalty of a path, each
-#'   score of a cross-validation, or each candidate of a stability selection. `glance()` has one row. `augment()`
+#'   score of a cross-validation, or each candidate of a stability selection. `glance()` has one row, whose `rmse` and
+#'   continuous ranked probability score `crps` are those of left-out rows. `augment()`
 #'   adds `.fitted` to the data, and `.resid` where they hold the response; for several classes, `.fitted` is the
 #'   likeliest and a `.fitted_` column holds each one's probability.
 #' @examples
@@ -92,7 +93,8 @@ glance.vgpr_fit <- function(x, ...) {
     r.squared = x$loo$r_squared, rmse = x$loo$rmse, sigma = sigma(x), logLik = x$loglik, AIC = AIC(x), BIC = BIC(x),
     nobs = nobs(x), selected = length(x$selected), candidates = length(x$relevance), lambda = x$lambda,
     covfun_name = x$covfun_name, converged = x$conv, family = family_name(x),
-    mean.deviance = x$loo$deviance %||% x$loo$rmse^2, background = x$refined$background_gain %||% 0
+    mean.deviance = x$loo$deviance %||% x$loo$rmse^2, background = x$refined$background_gain %||% 0,
+    crps = left_out_crps(x)
   )
   if (length(x$loo$concordance)) cbind(table, x$loo[c("concordance", "brier")]) else table
 }

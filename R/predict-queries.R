@@ -7,8 +7,9 @@ mean_response <- list(type = "response")
 
 # The fit's family with its parameters, in the caller's units.
 response_model <- function(fit) {
-  c(fit$loo[intersect(c("stretch", "lower", "upper"), names(fit$loo))], list(
-    family = family_code(fit$family), dispersion = fit$dispersion, baseline = c(fit$thresholds, fit$baseline),
+  c(fit$loo[intersect(c("stretch", "lower", "upper", "shape"), names(fit$loo))], list(
+    family = family_code(fit$family), dispersion = fit$dispersion, power = fit[["power"]],
+    baseline = c(fit$thresholds, fit$baseline),
     knots = fit$family$knots, is_log = isTRUE(fit$family$is_log), earliest = fit$family$earliest,
     horizon = fit$family$horizon, warp = fit$refined$stack$warp, unit = core_units(fit)$scale,
     calibrates_groups = !is.null(fit$groups), unordered_share = fit$refined$stack$unordered$share
@@ -40,11 +41,22 @@ predictive_sd <- function(fit, found, weights = NULL) {
 # The chance that a new response exceeds each of its row of `values`.
 exceedances <- function(fit, found, values) query(rs_exceedances, fit, found, as_doubles(values))
 
+# A new response's quantiles, with a column for each of `p`.
+quantiles <- function(fit, found, p) query(rs_quantiles, fit, found, as_doubles(p))
+
+# The continuous ranked probability score of each of the `observed` rows. More rows need fewer quantiles each.
+ranked_scores <- function(fit, found, observed) {
+  count <- min(ceiling((if (is_gaussian(fit)) 2e5 else 1000) / length(observed$y)), 400)
+  weights <- if (!family_rules(fit)$weights_count_rows(fit)) observed$weights
+  query(rs_ranked_scores, fit, with_weights(found, weights), as_doubles(observed$y), count)
+}
+
 # The quantile residuals of the `observed` rows.
 normal_scores <- function(fit, found, observed) {
   ends <- observed$span[, -1, drop = FALSE] %||% cbind(observed$y, observed$y)
   found <- c(with_weights(found, observed$weights), list(entries = observed$span[, "entry"]))
-  uniforms <- if (is_gaussian(fit)) numeric(nrow(ends)) else runif(nrow(ends))
+  is_continuous <- is_gaussian(fit) && !any(observed$y %in% fit$loo$shape$support)
+  uniforms <- if (is_continuous) numeric(nrow(ends)) else runif(nrow(ends))
   query(rs_normal_scores, fit, found, as_doubles(ends), uniforms)
 }
 

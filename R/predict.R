@@ -8,10 +8,12 @@
 #' parameters or of the selection. Probabilities and mean counts are averages over the uncertain
 #' process, so they are less extreme than the inverse link of `type = "link"`.
 #'
-#' A Gaussian fit checks its intervals against its errors on left-out rows. Where they cover too much
-#' or too little they are rescaled, and where the errors are plainly skewed a prediction interval is
-#' asymmetric. Neither is done under the paper's preset, with `fixed_parms`, or for an exact fit
-#' (`m >= n - 1`).
+#' A new response has one distribution, which gives its prediction intervals, quantiles, chances of exceeding a value,
+#' draws and quantile residuals. A Gaussian fit learns that distribution's shape from its errors on left-out rows, at each
+#' level of the prediction. It keeps any heap at the least or the greatest response, and goes no farther; nor does the
+#' mean. Without a heap, a response that is never negative stays so, unless the fit has an `X` or an offset. Confidence
+#' intervals are rescaled where the left-out errors are too large or too small. None of this is done under the paper's
+#' preset, with `fixed_parms`, or for an exact fit (`m >= n - 1`).
 #'
 #' @section Why this prediction?:
 #' `type = "terms"` gives Shapley values against the training rows, on the scale of the link: a matrix with a column for
@@ -43,18 +45,21 @@
 #'   \item{`"link"`}{The linear predictor.}
 #'   \item{`"class"`, `"prob"`}{The likeliest class, and a matrix of all classes' probabilities.}
 #'   \item{`"cumulative"`}{For ordered classes, the probability of each or a lower one.}
-#'   \item{`"survival"`, `"quantile"`}{A matrix of the probabilities of outliving the `times`, or of the times by which
+#'   \item{`"quantile"`}{A matrix of a new number's, count's or amount's quantiles at `p`; or of the times by which
 #'     the shares `p` of such rows have had their event.}
+#'   \item{`"exceedance"`}{A matrix of the chances that a new number, count or amount lies above each `threshold`.}
+#'   \item{`"survival"`}{A matrix of the probabilities of outliving the `times`.}
 #'   \item{`"risk"`}{The hazard relative to that at the training rows' mean linear predictor.}
 #'   \item{`"terms"`}{Each covariate's contribution; see below.}
 #' }
-#' @param times,p For a censored time. The default `times` are quantiles of the events' times.
+#' @param times,p,threshold For those types. The default `times` are quantiles of the events' times.
 #' @param re.form For a fit with bar terms: `NULL` uses the effects of the groups that it saw, `NA` predicts for new
 #'   groups, and a formula of bar terms uses only those.
 #' @param population Whether to give the mean response over all groups, with a confidence interval for that mean. With
 #'   `re.form = NA` the interval is instead for the mean of one new group.
 #' @param random A data frame with the variables of the bar terms, if `newdata` lacks them.
-#' @param weights The weights of the new rows, for prediction intervals; 1 by default. Looked up in `newdata`.
+#' @param weights The weights of the new rows, for a new response's distribution; 1 by default.
+#'   Looked up in `newdata`.
 #' @param offset The whole offset of the new rows, looked up in `newdata`. It is needed only if the fit's was
 #'   given as numbers; a term such as `offset(log(exposure))` follows `newdata` by itself.
 #' @param new_levels `"allow"` predicts a level that the fit never saw as an average over those it did.
@@ -74,13 +79,14 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
                              interval = c("none", "confidence", "prediction"), level = 0.95, ...,
                              locs_pred = NULL, type = "response", weights = NULL, offset = NULL,
                              new_levels = c("error", "allow"), na.action = NULL, times = NULL, p = 0.5, re.form = NULL,
-                             random = NULL, population = FALSE) {
+                             random = NULL, population = FALSE, threshold = NULL) {
   check_no_dots(...)
   object <- usable_fit(object)
   check_flag(se.fit, "se.fit")
   check_between(level, "level", 0, 1)
   interval <- check_choice(interval, "interval", c("none", "confidence", "prediction"))
   type <- check_prediction_type(object, type, interval, se.fit, !is.null(times) || !missing(p))
+  check_threshold(threshold, type)
   newdata <- either_newdata(newdata, locs_pred)
   if (is_lazy(newdata)) return(predict_lazily(object, newdata, match.call(), parent.frame()))
   if (check_flag(population, "population") && !is.null(re.form)) {
@@ -88,7 +94,9 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   }
   rows <- rows_to_predict(object, newdata, environment(), parent.frame(), population)
   watched <- watched_engine(object$threads, nrow(rows$table) < 1e5 || !interactive(), environment(), nrow(rows$table))
-  found <- forecast(object, rows, m, watched, if (se.fit || interval != "none") "all" else "means")
+  needs_variances <- se.fit || interval != "none" || is_of_new_response(object, type)
+  found <- forecast(object, rows, m, watched, if (needs_variances) "all" else "means")
+  if (is_of_new_response(object, type)) return(predict_distribution(object, rows, found, p, threshold))
   if (type == "terms") return(predict_terms(object, rows, found))
   quantity <- predicted_quantity(object, type, times, p)
   moments <- estimates(object, found, quantity)
@@ -103,6 +111,31 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   fit <- if (interval == "none") parts$fit else side_by_side(parts[c("fit", "lwr", "upr")])
   if (!se.fit) return(fit)
   list(fit = fit, se.fit = parts$se, df = Inf, residual.scale = interval_stretch(object) * sigma(object))
+}
+
+# A time's quantile is an estimate with an error of its own. That of a number holds the doubt already.
+is_of_new_response <- function(fit, type) {
+  type %in% c("quantile", "exceedance") && "exceedance" %in% family_rules(fit)$types
+}
+
+# The quantiles at `p`, or the chances of exceeding any `threshold`.
+predict_distribution <- function(fit, rows, found, p, threshold) {
+  found <- with_weights(found, rows$weights)
+  values <- if (is.null(threshold)) {
+    quantiles(fit, found, check_shares(p))
+  } else {
+    exceedances(fit, found, matrix(rep(threshold, each = nrow(found$mean)), ncol = length(threshold)))
+  }
+  shape_rows(`colnames<-`(values, threshold %||% p), fit, rows, stays_matrix = TRUE)
+}
+
+check_threshold <- function(threshold, type) {
+  if (is.null(threshold) == (type == "exceedance")) {
+    abort("`threshold` and `type = \"exceedance\"` go only with each other. Give both, or neither.")
+  }
+  if (!is.null(threshold) && !(is.numeric(threshold) && length(threshold) && all(is.finite(threshold)))) {
+    abort("`threshold` must be finite numbers, not ", described(threshold), ".")
+  }
 }
 
 side_by_side <- function(parts) {
@@ -120,14 +153,15 @@ check_prediction_type <- function(fit, type, interval, se.fit, names_times) {
   if (identical(type, first) || isTRUE(pmatch(type, first) > 0)) type <- check_choice(type, "type", first)
   rules <- family_rules(fit)
   offered <- c("response", "link", rules$types, "terms")
-  type <- check_choice(type, "type", c(first, "prob", "cumulative", "survival", "quantile", "risk", "terms"))
+  known <- c(first, "prob", "cumulative", "survival", "quantile", "exceedance", "risk", "terms")
+  type <- check_choice(type, "type", known)
   if (!type %in% offered) {
     abort("`type = \"", type, "\"` is not for a ", family_name(fit), " fit. Use one of ", listed(offered, "\"", 9), ".")
   }
   if (names_times && !type %in% c("survival", "quantile")) {
     abort("`times` and `p` are for `type = \"survival\"` and \"quantile\". Name that type, or leave them out.")
   }
-  if (type %in% c("class", "terms") && (se.fit || interval != "none")) {
+  if ((type %in% c("class", "terms") || is_of_new_response(fit, type)) && (se.fit || interval != "none")) {
     abort("`type = \"", type, "\"` has no standard error or `interval`. Use `type = \"response\"` for those.")
   }
   is_response <- type == "response" || is_gaussian(fit)

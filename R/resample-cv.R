@@ -15,8 +15,8 @@
 #' \describe{
 #'   \item{`predictions`, `intervals`}{Each row's prediction from the other folds, and its bounds.}
 #'   \item{`rmse`, `crps`, `coverage`}{The root mean square error and the continuous ranked
-#'     probability score of a normal forecast, in the units of `y`; the share of rows within bounds.}
-#'   \item{`deviance`}{For counts and amounts, the mean deviance takes the place of `crps`.}
+#'     probability score, in the units of `y`; the share of rows within bounds.}
+#'   \item{`deviance`}{For counts and amounts, the mean deviance. A Tweedie's has each fold's own power.}
 #'   \item{`log_loss`, `brier`, `accuracy`}{The scores for classes, which have no `intervals`.}
 #'   \item{`concordance`}{For censored times, beside their `log_loss` and `brier` score.}
 #'   \item{`se`}{Their standard errors, which take the rows, or the groups, as independent.}
@@ -154,14 +154,15 @@ class_losses <- function(fit, found, observed, mu, bounds) {
 
 deviance_losses <- function(fit, found, observed, mu, bounds) {
   y <- observed$y
-  cbind(deviance = glm_deviances(fit, y, mu), rmse = (y - drop(mu))^2, coverage = is_covered(y, bounds))
+  cbind(
+    deviance = glm_deviances(fit, y, mu), rmse = (y - drop(mu))^2, crps = ranked_scores(fit, found, observed),
+    coverage = is_covered(y, bounds)
+  )
 }
 
 gaussian_losses <- function(fit, found, observed, mu, bounds) {
-  error <- observed$y - drop(mu)
-  sd <- drop(predictive_sd(fit, found))
-  crps <- error * (2 * pnorm(error / sd) - 1) + sd * (2 * dnorm(error / sd) - 1 / sqrt(pi))
-  cbind(rmse = error^2, crps = crps, coverage = is_covered(observed$y, bounds))
+  y <- observed$y
+  cbind(rmse = (y - drop(mu))^2, crps = ranked_scores(fit, found, observed), coverage = is_covered(y, bounds))
 }
 
 fold_time_losses <- function(fit, found, observed, mu, bounds) {

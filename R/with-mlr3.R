@@ -2,7 +2,7 @@
 #'
 #' Once both packages are loaded, `mlr3::lrn("regr.vgpr")` and `mlr3::lrn("classif.vgpr")` fit [vgpr_fit()];
 #' with mlr3proba, so does `mlr3::lrn("surv.vgpr")`.
-#' They take weights and missing values, predict standard errors or probabilities, and have the methods
+#' They take weights and missing values, predict standard errors, quantiles or probabilities, and have the methods
 #' `$importance()` and `$selected_features()`. Their parameters are `covfun_name`, `m` and `family`, and those
 #' of [vgpr_control()] named `max_selected`, `robust`, `threads`, and the
 #' refinements. The standard error is that of a new response of average weight. The selected features include those of a
@@ -28,11 +28,13 @@ register_with_mlr3 <- function(...) {
 mlr3_learner <- function(type) {
   kind <- c(regr = "LearnerRegr", classif = "LearnerClassif", surv = "LearnerSurv")[[type]]
   initialize <- function() {
+    known_types <- names(mlr3::mlr_reflections$learner_predict_types$regr)
     super$initialize(
       id = paste0(private$type, ".vgpr"), param_set = mlr3_parameters(private$type), packages = "vgpr",
       feature_types = c("logical", "integer", "numeric", "factor", "ordered", "character", "Date", "POSIXct"),
       predict_types = switch(
-        private$type, regr = c("response", "se"), classif = c("response", "prob"), c("crank", "lp", "distr")
+        private$type, regr = intersect(c("response", "se", "quantiles"), known_types), classif = c("response", "prob"),
+        c("crank", "lp", "distr")
       ),
       properties = c(
         "weights", "missings", "importance", "selected_features",
@@ -55,7 +57,10 @@ mlr3_learner <- function(type) {
     private = list(
       type = type,
       .train = function(task) mlr3_train(task, self$param_set$get_values(tags = "train"), private$.get_weights(task)),
-      .predict = function(task) mlr3_predict(self$model, task, self$predict_type)
+      .predict = function(task) {
+        if (self$predict_type != "quantiles") return(mlr3_predict(self$model, task, self$predict_type))
+        mlr3_predict_quantiles(self$model, task, self$quantiles, self$quantile_response)
+      }
     )
   )
 }
@@ -71,8 +76,8 @@ mlr3_parameters <- function(type) {
     threads = paradox::p_int(1, init = 1L, tags = c("train", "control", "threads")),
     family = paradox::p_fct(
       switch(
-        type, regr = c("gaussian", "poisson", "negbin", "Gamma"), classif = c("binomial", "multinomial", "ordinal"),
-        "survival"
+        type, regr = c("gaussian", "poisson", "negbin", "Gamma", "tweedie"),
+        classif = c("binomial", "multinomial", "ordinal"), "survival"
       ),
       tags = "train"
     )
@@ -107,6 +112,14 @@ mlr3_predict <- function(fit, task, type) {
     return(list(response = as.character(predict(fit, newdata, type = "class", new_levels = "allow"))))
   }
   list(prob = as.matrix(class_chances(predict(fit, newdata, new_levels = "allow"), fit, task$class_names)))
+}
+
+mlr3_predict_quantiles <- function(fit, task, levels, response) {
+  if (is.null(levels) || is.null(response)) abort("Quantiles need the learner's `quantiles` and `quantile_response`.")
+  newdata <- as.data.frame(task$data(cols = task$feature_names))
+  rows <- new_rows(fit, newdata, list(allows_new = TRUE, keeps_gaps = TRUE, weights = mean(fit$weights %||% 1)))
+  values <- quantiles(fit, with_weights(forecast(fit, rows), rows$weights), check_shares(levels))
+  list(quantiles = structure(values, probs = levels, response = response))
 }
 
 register_with_mlr3proba <- function(...) mlr3::mlr_learners$add("surv.vgpr", function() mlr3_learner("surv")$new())

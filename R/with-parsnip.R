@@ -1,12 +1,14 @@
 #' A model for tidymodels
 #'
-#' A parsnip specification whose one engine, `"vgpr"`, is [vgpr_fit()]. It predicts numbers with confidence and
-#' prediction intervals, classes with probabilities and their confidence intervals, or censored times with their
-#' survival probabilities. It takes case weights; a prediction interval is then for a row of average weight.
+#' A parsnip specification whose one engine, `"vgpr"`, is [vgpr_fit()]. It predicts numbers with their quantiles and
+#' with confidence and prediction intervals, classes with probabilities and their confidence intervals, or censored
+#' times with their survival probabilities. It takes case weights; a prediction interval or a quantile is then for a row
+#' of average weight.
 #' Factors need no dummy variables. Further arguments of `vgpr_fit()`, such as `family` or `control`, go to
 #' `parsnip::set_engine()`.
 #'
-#' @param mode `"regression"`, `"classification"` or `"censored regression"`.
+#' @param mode `"regression"`, `"classification"` or `"censored regression"`. `"quantile regression"` is set with
+#'   `parsnip::set_mode()`, which takes its levels.
 #' @param max_selected The most covariates to select, as in [vgpr_control()]; it can be tuned.
 #' @param engine `"vgpr"`.
 #' @return A parsnip `model_spec`.
@@ -57,6 +59,7 @@ register_with_parsnip <- function(...) {
     predictor_indicators = "none", compute_intercept = FALSE, remove_intercept = FALSE, allow_sparse_x = FALSE
   )
   modes <- c("regression", "classification", "censored regression")
+  if (exists("matrix_to_quantile_pred", asNamespace("parsnip"))) modes <- c(modes, "quantile regression")
   for (mode in modes) {
     parsnip::set_model_mode(model, mode)
     parsnip::set_model_engine(model, mode, "vgpr")
@@ -80,6 +83,10 @@ register_with_parsnip <- function(...) {
   predicts("regression", "conf_int", as_parsnip_bounds, bounds)
   usual <- quote(mean(c(object$fit$weights, if (is.null(object$fit$weights)) 1)))
   predicts("regression", "pred_int", as_parsnip_bounds, c(replace(bounds, "interval", "prediction"), weights = usual))
+  for (mode in if (length(modes) > 3) modes[c(1, 4)]) {
+    asked <- list(type = "quantile", p = quote(object$spec$quantile_levels), weights = usual)
+    predicts(mode, "quantile", getExportedValue("parsnip", "matrix_to_quantile_pred"), asked)
+  }
   predicts("classification", "class", function(found, object) factor(unname(found), object$lvl), list(type = "class"))
   predicts("classification", "prob", function(found, object) class_chances(found, object$fit, object$lvl))
   predicts("classification", "conf_int", as_parsnip_bounds, bounds)

@@ -13,6 +13,10 @@ families <- list(
   binomial = list(draw = function(eta) as.numeric(rlogis(length(eta)) < eta), truth = plogis, band = of_mean),
   poisson = list(draw = function(eta) rpois(length(eta), exp(eta)), truth = exp, band = of_mean),
   Gamma = list(draw = function(eta) exp(eta) * rgamma(length(eta), 3, 3), truth = exp, band = of_mean),
+  tweedie = list(
+    draw = function(eta) rgamma(length(eta), 2 * rpois(length(eta), exp(eta / 3)), 2 / exp(2 * eta / 3)),
+    truth = exp, band = of_mean
+  ),
   ordinal = list(
     draw = function(eta) ordered(findInterval(rlogis(length(eta), eta), c(-1.2, 0.3, 1.4))),
     truth = function(eta) plogis(0.3 - eta),

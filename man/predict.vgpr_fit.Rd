@@ -23,7 +23,8 @@
   p = 0.5,
   re.form = NULL,
   random = NULL,
-  population = FALSE
+  population = FALSE,
+  threshold = NULL
 )
 }
 \arguments{
@@ -53,13 +54,16 @@ with a column for each. For a censored time, the mean time up to the last one in
 \item{\code{"link"}}{The linear predictor.}
 \item{\code{"class"}, \code{"prob"}}{The likeliest class, and a matrix of all classes' probabilities.}
 \item{\code{"cumulative"}}{For ordered classes, the probability of each or a lower one.}
-\item{\code{"survival"}, \code{"quantile"}}{A matrix of the probabilities of outliving the \code{times}, or of the times by which
+\item{\code{"quantile"}}{A matrix of a new number's, count's or amount's quantiles at \code{p}; or of the times by which
 the shares \code{p} of such rows have had their event.}
+\item{\code{"exceedance"}}{A matrix of the chances that a new number, count or amount lies above each \code{threshold}.}
+\item{\code{"survival"}}{A matrix of the probabilities of outliving the \code{times}.}
 \item{\code{"risk"}}{The hazard relative to that at the training rows' mean linear predictor.}
 \item{\code{"terms"}}{Each covariate's contribution; see below.}
 }}
 
-\item{weights}{The weights of the new rows, for prediction intervals; 1 by default. Looked up in \code{newdata}.}
+\item{weights}{The weights of the new rows, for a new response's distribution; 1 by default.
+Looked up in \code{newdata}.}
 
 \item{offset}{The whole offset of the new rows, looked up in \code{newdata}. It is needed only if the fit's was
 given as numbers; a term such as \code{offset(log(exposure))} follows \code{newdata} by itself.}
@@ -69,7 +73,7 @@ given as numbers; a term such as \code{offset(log(exposure))} follows \code{newd
 \item{na.action}{\code{na.pass} predicts rows with missing covariates, with wider intervals. That is the
 default if the fit was made with it; otherwise such rows get \code{NA}.}
 
-\item{times, p}{For a censored time. The default \code{times} are quantiles of the events' times.}
+\item{times, p, threshold}{For those types. The default \code{times} are quantiles of the events' times.}
 
 \item{re.form}{For a fit with bar terms: \code{NULL} uses the effects of the groups that it saw, \code{NA} predicts for new
 groups, and a formula of bar terms uses only those.}
@@ -95,10 +99,12 @@ Standard errors include the uncertainty of the linear mean but not that of the c
 parameters or of the selection. Probabilities and mean counts are averages over the uncertain
 process, so they are less extreme than the inverse link of \code{type = "link"}.
 
-A Gaussian fit checks its intervals against its errors on left-out rows. Where they cover too much
-or too little they are rescaled, and where the errors are plainly skewed a prediction interval is
-asymmetric. Neither is done under the paper's preset, with \code{fixed_parms}, or for an exact fit
-(\code{m >= n - 1}).
+A new response has one distribution, which gives its prediction intervals, quantiles, chances of exceeding a value,
+draws and quantile residuals. A Gaussian fit learns that distribution's shape from its errors on left-out rows, at each
+level of the prediction. It keeps any heap at the least or the greatest response, and goes no farther; nor does the
+mean. Without a heap, a response that is never negative stays so, unless the fit has an \code{X} or an offset. Confidence
+intervals are rescaled where the left-out errors are too large or too small. None of this is done under the paper's
+preset, with \code{fixed_parms}, or for an exact fit (\code{m >= n - 1}).
 }
 
 \section{Why this prediction?}{

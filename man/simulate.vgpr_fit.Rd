@@ -44,7 +44,8 @@ the training rows. A lazy table is read in chunks, in its engine's order.}
 
 \item{locs_pred}{Another name for \code{newdata}.}
 
-\item{weights}{The weights of the new rows, for prediction intervals; 1 by default. Looked up in \code{newdata}.}
+\item{weights}{The weights of the new rows, for a new response's distribution; 1 by default.
+Looked up in \code{newdata}.}
 
 \item{offset}{The whole offset of the new rows, looked up in \code{newdata}. It is needed only if the fit's was
 given as numbers; a term such as \code{offset(log(exposure))} follows \code{newdata} by itself.}

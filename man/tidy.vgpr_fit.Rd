@@ -78,7 +78,8 @@ coverage of those or of \code{augment()}'s intervals.}
 A data frame. \code{tidy()} of a fit has \code{term}, \code{column}, \code{estimate}, \code{std.error}, and \code{importance} and
 \code{direction} as in \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}. \strong{Its \code{estimate} is the relevance, which has no sign and is no
 coefficient}; \code{direction} says which way the effect goes. \code{tidy()} has a row for each penalty of a path, each
-score of a cross-validation, or each candidate of a stability selection. \code{glance()} has one row. \code{augment()}
+score of a cross-validation, or each candidate of a stability selection. \code{glance()} has one row, whose \code{rmse} and
+continuous ranked probability score \code{crps} are those of left-out rows. \code{augment()}
 adds \code{.fitted} to the data, and \code{.resid} where they hold the response; for several classes, \code{.fitted} is the
 likeliest and a \code{.fitted_} column holds each one's probability.
 }

@@ -95,12 +95,14 @@ the best held-out score chosen. One value fits at that penalty, or at the neares
 
 \item{level}{The coverage of the prediction intervals.}
 
-\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"} or \code{"ordinal"},
-or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts. \code{NULL}
-is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
+\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"}, \code{"tweedie"} or
+\code{"ordinal"}, or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts.
+\code{NULL} is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
 response may also be 0 and 1, proportions with their trials as \code{weights}, or
 \code{cbind(successes, failures)}. Poisson counts that vary too much are fitted as negative binomial ones,
-with a message. The negative binomial's and the Gamma's dispersion is always estimated.}
+with a message; \code{quasipoisson} and \code{quasibinomial} are therefore the plain families. The Tweedie is for amounts with
+zeros, such as claims. Its power and every dispersion are always estimated. Where amounts have a longer tail than
+their family, the curve and its errors follow Pearson's larger dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
 
 \item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
 to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
@@ -120,8 +122,8 @@ A list of class \code{vgpr_cv}:
 \describe{
 \item{\code{predictions}, \code{intervals}}{Each row's prediction from the other folds, and its bounds.}
 \item{\code{rmse}, \code{crps}, \code{coverage}}{The root mean square error and the continuous ranked
-probability score of a normal forecast, in the units of \code{y}; the share of rows within bounds.}
-\item{\code{deviance}}{For counts and amounts, the mean deviance takes the place of \code{crps}.}
+probability score, in the units of \code{y}; the share of rows within bounds.}
+\item{\code{deviance}}{For counts and amounts, the mean deviance. A Tweedie's has each fold's own power.}
 \item{\code{log_loss}, \code{brier}, \code{accuracy}}{The scores for classes, which have no \code{intervals}.}
 \item{\code{concordance}}{For censored times, beside their \code{log_loss} and \code{brier} score.}
 \item{\code{se}}{Their standard errors, which take the rows, or the groups, as independent.}

@@ -75,12 +75,14 @@ it optimises them all under that penalty, without forward steps.}
 
 \item{silent}{Whether to hide the progress of long work.}
 
-\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"} or \code{"ordinal"},
-or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts. \code{NULL}
-is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
+\item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"}, \code{"tweedie"} or
+\code{"ordinal"}, or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts.
+\code{NULL} is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
 response may also be 0 and 1, proportions with their trials as \code{weights}, or
 \code{cbind(successes, failures)}. Poisson counts that vary too much are fitted as negative binomial ones,
-with a message. The negative binomial's and the Gamma's dispersion is always estimated.}
+with a message; \code{quasipoisson} and \code{quasibinomial} are therefore the plain families. The Tweedie is for amounts with
+zeros, such as claims. Its power and every dispersion are always estimated. Where amounts have a longer tail than
+their family, the curve and its errors follow Pearson's larger dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
 
 \item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
 to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
@@ -117,8 +119,9 @@ stand-in value in any gap.}
 \item{\code{copies}}{A data frame of each copied \code{row} and its \code{original}.}
 \item{\code{refinements}}{Whether each refinement was adopted.}
 \item{\code{family}, \code{dispersion}}{The family, its link and any classes; one over the negative binomial's theta
-or the Gamma's shape, and otherwise 0. Several classes have a process each, with the same
-relevances; \code{betahat} lists their coefficients in turn.}
+or the Gamma's shape, the Tweedie's dispersion, and otherwise 0. Several classes have a process each, with the
+same relevances; \code{betahat} lists their coefficients in turn.}
+\item{\code{power}}{That of the mean in a Tweedie's variance, between 1.05 and 1.99.}
 \item{\code{thresholds}}{Those between ordered classes.}
 }
 }

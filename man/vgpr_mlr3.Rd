@@ -6,7 +6,7 @@
 \description{
 Once both packages are loaded, \code{mlr3::lrn("regr.vgpr")} and \code{mlr3::lrn("classif.vgpr")} fit \code{\link[=vgpr_fit]{vgpr_fit()}};
 with mlr3proba, so does \code{mlr3::lrn("surv.vgpr")}.
-They take weights and missing values, predict standard errors or probabilities, and have the methods
+They take weights and missing values, predict standard errors, quantiles or probabilities, and have the methods
 \verb{$importance()} and \verb{$selected_features()}. Their parameters are \code{covfun_name}, \code{m} and \code{family}, and those
 of \code{\link[=vgpr_control]{vgpr_control()}} named \code{max_selected}, \code{robust}, \code{threads}, and the
 refinements. The standard error is that of a new response of average weight. The selected features include those of a

@@ -7,7 +7,8 @@
 vgpr_parsnip(mode = "unknown", max_selected = NULL, engine = "vgpr")
 }
 \arguments{
-\item{mode}{\code{"regression"}, \code{"classification"} or \code{"censored regression"}.}
+\item{mode}{\code{"regression"}, \code{"classification"} or \code{"censored regression"}. \code{"quantile regression"} is set with
+\code{parsnip::set_mode()}, which takes its levels.}
 
 \item{max_selected}{The most covariates to select, as in \code{\link[=vgpr_control]{vgpr_control()}}; it can be tuned.}
 
@@ -17,9 +18,10 @@ vgpr_parsnip(mode = "unknown", max_selected = NULL, engine = "vgpr")
 A parsnip \code{model_spec}.
 }
 \description{
-A parsnip specification whose one engine, \code{"vgpr"}, is \code{\link[=vgpr_fit]{vgpr_fit()}}. It predicts numbers with confidence and
-prediction intervals, classes with probabilities and their confidence intervals, or censored times with their
-survival probabilities. It takes case weights; a prediction interval is then for a row of average weight.
+A parsnip specification whose one engine, \code{"vgpr"}, is \code{\link[=vgpr_fit]{vgpr_fit()}}. It predicts numbers with their quantiles and
+with confidence and prediction intervals, classes with probabilities and their confidence intervals, or censored
+times with their survival probabilities. It takes case weights; a prediction interval or a quantile is then for a row
+of average weight.
 Factors need no dummy variables. Further arguments of \code{vgpr_fit()}, such as \code{family} or \code{control}, go to
 \code{parsnip::set_engine()}.
 }

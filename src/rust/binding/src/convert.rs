@@ -239,6 +239,7 @@ pub fn fit(fit: &Fit) -> Robj {
         has_trees = refined.has_trees(),
         verdicts = List::from_values(fit.verdicts.iter().map(verdict)),
         dispersion = refined.stack.as_ref().map_or(0.0, |stack| stack.likelihood.dispersion()),
+        power = refined.stack.as_ref().and_then(|stack| stack.likelihood.power()).store(),
         baseline = refined.stack.as_ref().map_or(Vec::new(), |stack| stack.likelihood.baseline()),
         calibration =
             list!(stretch = &calibration.stretch, lower = &calibration.lower, upper = &calibration.upper),

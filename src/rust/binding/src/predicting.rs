@@ -134,7 +134,8 @@ fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: Lis
             stack = stack.store(),
             estimates = convert::estimates(&estimates),
             baseline = baseline,
-            dispersion = stack.likelihood.dispersion()
+            dispersion = stack.likelihood.dispersion(),
+            power = stack.likelihood.power().store()
         )
         .into())
     })

@@ -18,6 +18,8 @@ fn response_model(model: &List) -> Outcome<ResponseModel> {
     Ok(ResponseModel {
         family: Family::ALL[model.count("family")? - 1],
         dispersion: model.number("dispersion")?,
+        power: model.optional("power")?.unwrap_or_default(),
+        shape: Option::restore(&model.field("shape")?)?,
         baseline: model.numbers("baseline")?,
         unordered_share: model.optional("unordered_share")?.unwrap_or_default(),
         time_scale: TimeScale {
@@ -130,6 +132,32 @@ fn rs_exceedances(model: List, found: List, values: Robj, engine: List) -> List 
 }
 
 #[extendr]
+fn rs_quantiles(model: List, found: List, shares: &[f64], engine: List) -> List {
+    reply(|| Ok(answer(&model, &found, &engine, |rows| rows.quantiles(shares))?.store()))
+}
+
+#[extendr]
+fn rs_ranked_scores(model: List, found: List, responses: &[f64], count: f64, engine: List) -> List {
+    reply(
+        || Ok(answer(&model, &found, &engine, |rows| rows.ranked_scores(responses, count as usize))?.into()),
+    )
+}
+
+#[extendr]
+fn rs_error_shape(
+    model: List,
+    found: List,
+    responses: &[f64],
+    all: &[f64],
+    keeps_sign: bool,
+    engine: List,
+) -> List {
+    reply(|| {
+        Ok(answer(&model, &found, &engine, |rows| Ok(rows.error_shape(responses, all, keeps_sign)))?.store())
+    })
+}
+
+#[extendr]
 fn rs_normal_scores(model: List, found: List, ends: Robj, uniforms: &[f64], engine: List) -> List {
     reply(|| {
         let ends = points(&ends)?;
@@ -218,6 +246,9 @@ extendr_module! {
     fn rs_prediction;
     fn rs_response_variances;
     fn rs_exceedances;
+    fn rs_quantiles;
+    fn rs_ranked_scores;
+    fn rs_error_shape;
     fn rs_normal_scores;
     fn rs_draws;
     fn rs_bands;

@@ -3,10 +3,10 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Adjustment, BinSet, Blocking, BoundedScore, Budget, CentredMean, Estimate, Factor, Family, Feature,
-    FeatureSum, Folded, Forest, Kernel, Knots, Likelihood, Member, Name, Node, Number, Points, Process,
-    ProcessParameters, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Shares, Solution, Stack,
-    Trees, Unordered, Warp, Weight, Widening,
+    Adjustment, BinSet, Blocking, BoundedScore, Budget, CentredMean, ErrorShape, Estimate, Factor, Family,
+    Feature, FeatureSum, Folded, Forest, Heap, Kernel, Knots, Likelihood, Member, Name, Node, Number, Points,
+    Process, ProcessParameters, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Shares, Solution,
+    Stack, Trees, Unordered, Warp, Weight, Widening,
 };
 
 use crate::fields::Fields;
@@ -103,7 +103,19 @@ stored!(Scaling { spread, mean, shared });
 stored!(Weight { mean, variance });
 stored!(Member { process, weight, weight_alone, data, beta, solutions, neighbors, scaling });
 stored!([Member]);
-stored!(Likelihood { family, parameters });
+stored!(
+    Likelihood,
+    |own| list!(family = own.family.store(), parameters = own.parameters.store(), excess = own.excess),
+    |value| {
+        let list = List::try_from(value)?;
+        let (family, excess) =
+            (Family::restore(&list.field("family")?)?, list.optional("excess")?.unwrap_or_default());
+        Ok(Self { family, parameters: list.numbers("parameters")?, excess })
+    }
+);
+stored!(Heap { means, chances });
+stored!([Heap]);
+stored!(ErrorShape { support, softness, share_of_noise, largest_error, levels, heaps, quantiles });
 stored!(Blocking { rows, anchors, few_levels, shares_levels });
 stored!(Budget { blocking, matrix_bytes });
 stored!(Widening { knots, logs });

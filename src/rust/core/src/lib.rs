@@ -55,7 +55,8 @@ pub use refine::{
     Unordered, Verdict, Weight, Widening,
 };
 pub use response::{
-    Beliefs, Calibration, Gaussian, Likelihood, Quantity, ResponseModel, ResponseWarp, SeenTime, TimeScale,
+    Beliefs, Calibration, ErrorShape, Gaussian, Heap, Likelihood, Quantity, ResponseModel, ResponseWarp,
+    SeenTime, TimeScale,
 };
 pub use select::{Path, Preset, Step, Stop, Tests, test_candidates};
 pub use solvers::Solution;

@@ -17,10 +17,11 @@ pub enum Family {
     Gamma,
     Ordinal,
     Survival,
+    Tweedie,
 }
 
 impl Family {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Gaussian,
         Self::Logit,
         Self::Probit,
@@ -30,6 +31,7 @@ impl Family {
         Self::Gamma,
         Self::Ordinal,
         Self::Survival,
+        Self::Tweedie,
     ];
 
     /// Whether its parameters are those of a baseline, along which each response has a span.
@@ -39,7 +41,12 @@ impl Family {
 
     /// Whether a response is a measurement or a count, which can fix its linear predictor to any precision.
     pub(crate) fn has_amounts(self) -> bool {
-        matches!(self, Self::Gaussian | Self::Poisson | Self::NegativeBinomial | Self::Gamma)
+        matches!(self, Self::Gaussian | Self::Poisson | Self::NegativeBinomial) || self.is_gamma_or_tweedie()
+    }
+
+    /// Their responses are continuous amounts under the log link, and a weight is the precision of one.
+    pub(crate) fn is_gamma_or_tweedie(self) -> bool {
+        matches!(self, Self::Gamma | Self::Tweedie)
     }
 }
 
@@ -59,7 +66,7 @@ pub struct Outcomes {
     /// The number of latent functions: one, or one for each class of a multinomial.
     pub functions: usize,
     pub y: Vec<f64>,
-    /// A binomial's trials or a Gamma's precision, the rows that each stands for, and the offsets. Each is empty
+    /// A binomial's trials or an amount's precision, the rows that each stands for, and the offsets. Each is empty
     /// where none were given.
     pub weights: Vec<f64>,
     pub counts: Vec<f64>,
@@ -79,7 +86,7 @@ impl Outcomes {
         let mut outcomes = Self { family, functions, y, offsets, ..Self::default() };
         match family {
             _ if has_proportions && weights.is_empty() => outcomes.weights = vec![1.0; outcomes.y.len()],
-            _ if has_proportions || family == Family::Gamma => outcomes.weights = weights,
+            _ if has_proportions || family.is_gamma_or_tweedie() => outcomes.weights = weights,
             _ => outcomes.counts = weights,
         }
         outcomes
@@ -118,7 +125,7 @@ impl Outcomes {
 
     /// Whether a weight would stand for as many rows, and not for the precision of one.
     pub(crate) fn weights_count_rows(&self) -> bool {
-        !matches!(self.family, Family::Gaussian | Family::Gamma) && !self.has_trials()
+        self.family != Family::Gaussian && !self.family.is_gamma_or_tweedie() && !self.has_trials()
     }
 
     pub fn subset(&self, rows: &[u32]) -> Self {
@@ -178,7 +185,7 @@ impl Sample {
     }
 
     /// The outcomes that a dispersion or a baseline is fitted to. Classes, counts and times have their shares, as in
-    /// `glm.nb`. A Gamma and a binomial with trials have the `evidence`, in which copies count once.
+    /// `glm.nb`. Amounts and a binomial with trials have the `evidence`, in which copies count once.
     pub(crate) fn outcomes_of_family<'a>(&'a self, evidence: &'a Outcomes) -> &'a Outcomes {
         if self.outcomes.weights_count_rows() { &self.outcomes } else { evidence }
     }

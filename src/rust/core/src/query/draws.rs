@@ -5,7 +5,7 @@ use rand_distr::StandardNormal;
 
 use super::predictive::Predictive;
 use crate::data::Estimate;
-use crate::response::{Distribution, Quantity, RowForecast};
+use crate::response::{Distribution, Drawer, Quantity, RowForecast};
 use crate::support::points::Points;
 use crate::support::random::{Normals, Random};
 use crate::support::runtime::Result;
@@ -21,8 +21,8 @@ pub enum Drawn {
     About(Quantity),
 }
 
-/// One draw of a row, from its standardised deviations.
-type DrawOfRow<'a> = dyn Fn(&RowForecast, &[f64], &mut Random) -> Vec<f64> + Sync + 'a;
+/// One draw of a row, from its place and its standardised deviations.
+type DrawOfRow<'a> = dyn Fn(usize, &RowForecast, &[f64], &mut Random) -> Vec<f64> + Sync + 'a;
 
 /// The linear predictors that lie so many standard `deviations` from a row's means, with any noise of a new row.
 fn drawn_links(
@@ -64,26 +64,29 @@ impl Predictive<'_> {
                 let mut random = normals.stream(draw.start as u64).generator();
                 let own =
                     |at: usize| deviations.iter().map(|all| all.row(at)[draw.start]).collect::<Vec<f64>>();
-                rows.iter().enumerate().flat_map(|(at, row)| of_row(row, &own(at), &mut random)).collect()
+                rows.iter().enumerate().flat_map(|(at, row)| of_row(at, row, &own(at), &mut random)).collect()
             })
         };
         let values = |estimates: Vec<Estimate>| estimates.iter().map(|own| own.value).collect();
         // In each draw, a row that is a mixture takes one of its parts.
         let part = |row: &RowForecast, random: &mut Random| random.random_range(0..row.parts().len());
         match drawn {
-            Drawn::Responses => each(&|row, deviations, random| {
-                let part = &row.parts()[part(row, random)];
-                let links = drawn_links(distribution.as_ref(), part, deviations, part.noise, random);
-                vec![distribution.draw(row, &links, random)]
-            }),
-            Drawn::Means => each(&|row, deviations, random| {
+            Drawn::Responses => {
+                let drawers: Vec<Drawer> = rows.iter().map(|row| distribution.drawer(row)).collect();
+                each(&|at, row, deviations, random| {
+                    let part = &row.parts()[part(row, random)];
+                    let links = drawn_links(distribution.as_ref(), part, deviations, part.noise, random);
+                    vec![drawers[at](&links, random)]
+                })
+            }
+            Drawn::Means => each(&|_, row, deviations, random| {
                 let part = &row.parts()[part(row, random)];
                 let links = drawn_links(distribution.as_ref(), part, deviations, 0.0, random);
                 values(distribution.mean().estimate(&moved(part, links, true)))
             }),
             Drawn::About(quantity) => self.model.with_curve(quantity, |curve| {
                 let side = |sign: f64| {
-                    each(&|row, deviations, _| {
+                    each(&|_, row, deviations, _| {
                         let link = |(function, (own, deviation)): (usize, (&Estimate, &f64))| {
                             let doubt = (own.variance - row.unseen).max(0.0);
                             let sd = distribution.stretch(0.95) * doubt.sqrt();

@@ -2,10 +2,13 @@
 
 use crate::data::Estimate;
 use crate::refine::Forecast;
-use crate::response::{Beliefs, Curve, Links, Quantity, ResponseModel, RowForecast};
+use crate::response::{Beliefs, Curve, ErrorShape, Links, Quantity, ResponseModel, RowForecast};
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::range;
+
+/// Its multiples spread most evenly over the unit interval.
+const GOLDEN_RATIO: f64 = 1.618_033_988_749_895;
 
 /// The forecast of some rows, in the caller's units and with their offsets. An empty field has its usual value at
 /// every row; [`RowForecast`] says what each means.
@@ -155,6 +158,34 @@ impl Predictive<'_> {
         let all = self
             .each_row(|at, row| values.row(at).iter().map(|&y| distribution.exceedance(row, y)).collect())?;
         Ok(Points::from_fn(values.len(), values.dim(), |row, column| all[row * values.dim() + column]))
+    }
+
+    /// A new response's quantiles, with a column for each of the `shares`.
+    pub fn quantiles(&self, shares: &[f64]) -> Result<Points> {
+        let distribution = self.model.distribution();
+        let all = self.each_row(|_, row| distribution.quantiles(row, shares))?;
+        Ok(Points::from_fn(self.rows.len(), shares.len(), |row, column| all[row * shares.len() + column]))
+    }
+
+    /// The continuous ranked probability score of each of the `responses`, which is twice the mean pinball loss over
+    /// `count` even shares. Each row has its own place between those, so that the mean over rows has no bias.
+    pub fn ranked_scores(&self, responses: &[f64], count: usize) -> Result<Vec<f64>> {
+        let distribution = self.model.distribution();
+        self.each_row(|at, row| {
+            let place = (0.5 + at as f64 * GOLDEN_RATIO).fract().clamp(1e-6, 1.0 - 1e-6);
+            let shares: Vec<f64> = (0..count).map(|step| (step as f64 + place) / count as f64).collect();
+            let pinball = |(share, quantile): (&f64, f64)| {
+                (responses[at] - quantile) * (share - f64::from(responses[at] < quantile))
+            };
+            let losses = shares.iter().zip(distribution.quantiles(row, &shares)).map(pinball);
+            vec![2.0 * losses.sum::<f64>() / count as f64]
+        })
+    }
+
+    /// The shape of the errors of these left-out rows; see [`ErrorShape`] for the arguments.
+    pub fn error_shape(&self, responses: &[f64], all: &[f64], keeps_sign: bool) -> ErrorShape {
+        let rows: Vec<RowForecast> = (0..self.rows.len()).map(|row| self.rows.row(row)).collect();
+        ErrorShape::new(&rows, responses, all, keeps_sign, self.model.distribution().stretch(0.95))
     }
 
     /// The quantile residuals of responses that lie between the two `ends` of their rows, with a uniform number each.

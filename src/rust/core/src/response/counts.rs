@@ -37,6 +37,11 @@ impl Density for Counts {
     }
 }
 
+pub(super) fn poisson_draw(rate: f64, random: &mut Random) -> f64 {
+    // The sampler refuses a rate of zero and an enormous one, and either is its own count.
+    Poisson::new(rate).map_or(rate, |counts| random.sample(counts))
+}
+
 impl Distribution for Counts {
     fn mean(&self) -> &dyn Curve {
         &Exponential
@@ -58,8 +63,7 @@ impl Distribution for Counts {
     /// A negative binomial count is a Poisson count whose rate has a gamma distribution.
     fn draw(&self, _: &RowForecast, links: &[f64], random: &mut Random) -> f64 {
         let rate = self.size.map_or(links[0].exp(), |size| gamma_of_mean(size, links[0].exp(), random));
-        // The sampler refuses a rate of zero and an enormous one, and either is its own count.
-        Poisson::new(rate).map_or(rate, |counts| random.sample(counts))
+        poisson_draw(rate, random)
     }
 
     fn variance(&self, row: &RowForecast, mean: Estimate) -> Option<f64> {

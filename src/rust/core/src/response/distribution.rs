@@ -10,6 +10,9 @@ use crate::support::stats::{normal_cdf, normal_quantile};
 /// No chance is taken to be nearer to zero or one.
 const LEAST_CHANCE: f64 = 1e-12;
 
+/// It draws one row's response, given its linear predictors.
+pub(crate) type Drawer<'a> = Box<dyn Fn(&[f64], &mut Random) -> f64 + Sync + Send + 'a>;
+
 pub(crate) trait Distribution: Sync {
     /// The mean response, or each class's chance.
     fn mean(&self) -> &dyn Curve;
@@ -17,8 +20,18 @@ pub(crate) trait Distribution: Sync {
     /// The chance that a new response exceeds `y`. Classes count from one.
     fn exceedance(&self, row: &RowForecast, y: f64) -> f64;
 
+    /// The chance that it is `y` or more.
+    fn chance_of_reaching(&self, row: &RowForecast, y: f64) -> f64 {
+        self.exceedance(row, y - self.step(row))
+    }
+
     /// A new response, given its linear predictors.
     fn draw(&self, row: &RowForecast, links: &[f64], random: &mut Random) -> f64;
+
+    /// For many draws of one row.
+    fn drawer<'a>(&'a self, row: &'a RowForecast) -> Drawer<'a> {
+        Box::new(move |links, random| self.draw(row, links, random))
+    }
 
     /// The variance of a new response, or of a class's indicator, whose mean has this estimate. A censored time has
     /// none that the data could show.
@@ -52,8 +65,17 @@ pub(crate) trait Distribution: Sync {
         1.0
     }
 
-    /// The least response that is not exceeded with this `share` of the chance, by bisection.
+    /// The least response that is not exceeded with this `share` of the chance.
     fn quantile(&self, row: &RowForecast, share: f64) -> f64 {
+        self.sought_quantile(row, share)
+    }
+
+    fn quantiles(&self, row: &RowForecast, shares: &[f64]) -> Vec<f64> {
+        shares.iter().map(|&share| self.quantile(row, share)).collect()
+    }
+
+    /// That, by bisection.
+    fn sought_quantile(&self, row: &RowForecast, share: f64) -> f64 {
         let at = |place: f64| self.response_at(row, place);
         let is_reached = |place: f64| 1.0 - self.exceedance(row, at(place)) >= share;
         let (mut low, mut high) = (-1.0, 1.0);
@@ -74,13 +96,19 @@ pub(crate) trait Distribution: Sync {
     }
 
     fn prediction_interval(&self, row: &RowForecast, level: f64) -> (f64, f64) {
-        (self.quantile(row, 0.5 - 0.5 * level), self.quantile(row, 0.5 + 0.5 * level))
+        let ends = self.quantiles(row, &[0.5 - 0.5 * level, 0.5 + 0.5 * level]);
+        (ends[0], ends[1])
     }
 
     /// The randomised quantile residual (Dunn and Smyth 1996) of a response that lies between two ends, which are
     /// equal unless it is censored. The `uniform` number places it within the chance of that span.
-    fn normal_score(&self, row: &RowForecast, (lower, upper): (f64, f64), uniform: f64) -> f64 {
-        let (before, after) = (self.exceedance(row, lower - self.step(row)), self.exceedance(row, upper));
+    fn normal_score(&self, row: &RowForecast, ends: (f64, f64), uniform: f64) -> f64 {
+        self.score_by_chances(row, ends, uniform)
+    }
+
+    /// That, from the chances of the two ends.
+    fn score_by_chances(&self, row: &RowForecast, (lower, upper): (f64, f64), uniform: f64) -> f64 {
+        let (before, after) = (self.chance_of_reaching(row, lower), self.exceedance(row, upper));
         -normal_quantile((after + uniform * (before - after)).clamp(LEAST_CHANCE, 1.0 - LEAST_CHANCE))
     }
 }

@@ -22,6 +22,10 @@ pub struct Gaussian {
 }
 
 impl Gaussian {
+    pub(super) fn unwarped(&self) -> Self {
+        Self { warp: ResponseWarp::IDENTITY, ..self.clone() }
+    }
+
     fn stretched(&self, row: &RowForecast, variance: f64, stretch: f64) -> f64 {
         let spared = if self.calibrates_groups { 0.0 } else { row.unseen };
         stretch * stretch * (variance - spared).max(0.0) + spared

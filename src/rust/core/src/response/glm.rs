@@ -26,7 +26,12 @@ impl Glm {
         likelihood: Likelihood,
     ) -> Result<Self> {
         let coefficients = vec![vec![0.0; design.dim()]; outcomes.functions];
-        let mut glm = Self { likelihood, coefficients, information: Vec::new(), loglik: f64::NEG_INFINITY };
+        let mut glm = Self {
+            likelihood: likelihood.proper(),
+            coefficients,
+            information: Vec::new(),
+            loglik: f64::NEG_INFINITY,
+        };
         glm.loglik = glm.value(runtime, outcomes, design)?;
         for _ in 0..100 {
             let (before, is_near) = (glm.loglik, glm.step(runtime, outcomes, design)?);
@@ -42,6 +47,7 @@ impl Glm {
         if settled.parameters.len() < glm.likelihood.parameters.len() {
             Self::fit(runtime, outcomes, design, settled)
         } else {
+            glm.likelihood.excess = settled.excess;
             Ok(glm)
         }
     }
@@ -62,7 +68,10 @@ impl Glm {
         design: &Points,
     ) -> Result<Vec<Vec<f64>>> {
         if !outcomes.family.has_baseline() {
-            return Ok(self.information.iter().map(Matrix::inverse).collect());
+            let widened = |own: &Matrix| {
+                own.inverse().iter().map(|entry| entry * self.likelihood.excess.exp()).collect()
+            };
+            return Ok(self.information.iter().map(widened).collect());
         }
         let (size, rises, beliefs) =
             (design.dim(), self.likelihood.parameters.len(), self.beliefs(design, 0.0));

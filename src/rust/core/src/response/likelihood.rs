@@ -5,17 +5,21 @@
 
 use super::baseline::Baseline;
 use super::family::{Density, Site};
-use super::{binomial, counts, gamma, multinomial, ordinal, survival};
+use super::{binomial, counts, gamma, multinomial, ordinal, survival, tweedie};
 use crate::data::{Estimate, Family, Outcomes, noise_at};
 use crate::support::dense::Matrix;
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::dot;
+use crate::support::stats::{dot, mean};
 
 /// For each latent function, a belief about its value at each row.
 pub type Beliefs = Vec<Vec<Estimate>>;
 
 /// Poisson counts keep a dispersion only if it gains this much in log-likelihood.
 const OVERDISPERSION_GAIN: f64 = 4.0;
+
+/// The rounds in which an excess settles, and the variance of a standardised error's square for an exponential amount.
+const EXCESS_ROUNDS: usize = 3;
+const VARIANCE_OF_SQUARE: f64 = 8.0;
 
 /// The prior variance of the logarithm of a baseline's rise, which keeps some chance for a class that a sample lacks.
 const RISE_VARIANCE: f64 = 16.0;
@@ -27,29 +31,50 @@ pub(super) const DIFFERENCE_STEP: f64 = 1e-4;
 pub struct Likelihood {
     pub family: Family,
     /// The logarithm of any dispersion, which is the squared coefficient of variation beyond the family's own;
-    /// or those of a baseline's rises.
+    /// or those of a baseline's rises. A Tweedie has the logarithm of its dispersion, and then its power.
     pub parameters: Vec<f64>,
+    /// The logarithm of the factor by which amounts vary more than their likeliest dispersion says, as they do under a
+    /// long tail. The process sees them with that larger dispersion, as in a quasi-likelihood.
+    pub excess: f64,
 }
 
 impl Likelihood {
     /// Poisson counts have a dispersion until they have shown that they need none.
     pub fn new(family: Family) -> Self {
-        let is_dispersed = matches!(family, Family::Poisson | Family::NegativeBinomial | Family::Gamma);
-        Self { family, parameters: if is_dispersed { vec![-1.2] } else { Vec::new() } }
+        let parameters = match family {
+            Family::Poisson | Family::NegativeBinomial | Family::Gamma => vec![-1.2],
+            Family::Tweedie => vec![0.0, 1.5],
+            _ => Vec::new(),
+        };
+        Self { family, parameters, excess: 0.0 }
     }
 
     /// Where a fit of these responses starts.
     pub(crate) fn of(outcomes: &Outcomes) -> Self {
         let Outcomes { family, knots, .. } = *outcomes;
+        let mut start = Self::new(family);
         if family.has_baseline() {
-            Self { family, parameters: vec![(4.0 / knots as f64).ln(); knots - 1] }
-        } else {
-            Self::new(family)
+            start.parameters = vec![(4.0 / knots as f64).ln(); knots - 1];
+        } else if family == Family::Tweedie {
+            // The dispersion has units, and at this one the coefficient of variation is one.
+            let amounts: Vec<f64> = (0..outcomes.y.len())
+                .map(|row| outcomes.at(row))
+                .map(|row| row.weight * row.y.sqrt())
+                .collect();
+            start.parameters[0] = mean(&amounts).max(f64::MIN_POSITIVE).ln();
         }
+        start
     }
 
+    /// Only counts can do without one.
     pub(crate) fn without_dispersion(self) -> Self {
-        if self.family.has_baseline() { self } else { Self { parameters: Vec::new(), ..self } }
+        let has_counts = matches!(self.family, Family::Poisson | Family::NegativeBinomial);
+        if has_counts { Self { parameters: Vec::new(), ..self } } else { self }
+    }
+
+    /// The distribution itself, without any excess.
+    pub(super) fn proper(&self) -> Self {
+        Self { excess: 0.0, ..self.clone() }
     }
 
     /// Gives counts that have lost their dispersion another chance of one.
@@ -61,14 +86,23 @@ impl Likelihood {
         self.parameters.first().filter(|_| !self.family.has_baseline()).map_or(0.0, |log| log.exp())
     }
 
+    /// That of the mean in a Tweedie's variance.
+    pub fn power(&self) -> Option<f64> {
+        (self.family == Family::Tweedie).then(|| self.parameters[1])
+    }
+
     /// At each knot; empty if the family has none.
     pub fn baseline(&self) -> Vec<f64> {
         if self.family.has_baseline() { Baseline::new(&self.parameters).heights } else { Vec::new() }
     }
 
     pub(crate) fn moved(&self, step: impl Fn(usize) -> f64) -> Self {
-        let parameters =
-            self.parameters.iter().enumerate().map(|(at, value)| (value + step(at)).clamp(-20.0, 20.0));
+        // A Tweedie's dispersion has units, and so no bounds.
+        let moved = |(at, value): (usize, &f64)| match self.family {
+            Family::Tweedie => value + step(at),
+            _ => (value + step(at)).clamp(-20.0, 20.0),
+        };
+        let parameters = self.parameters.iter().enumerate().map(moved);
         Self { parameters: parameters.collect(), ..*self }
     }
 
@@ -83,7 +117,11 @@ impl Likelihood {
             }
             Family::Ordinal => Box::new(ordinal::Ordinal(Baseline::new(&self.parameters))),
             Family::Survival => Box::new(survival::Survival(Baseline::new(&self.parameters))),
-            Family::Gamma => Box::new(gamma::Gamma { shape: self.dispersion().recip() }),
+            Family::Gamma => Box::new(gamma::Gamma { shape: (-self.excess).exp() / self.dispersion() }),
+            Family::Tweedie => Box::new(tweedie::Tweedie {
+                dispersion: self.excess.exp() * self.dispersion(),
+                power: self.parameters[1],
+            }),
         }
     }
 
@@ -163,6 +201,12 @@ impl Likelihood {
         if self.parameters.is_empty() {
             return Ok(0.0);
         }
+        if self.excess != 0.0 {
+            let mut proper = self.proper();
+            let gain = proper.improve(runtime, outcomes, beliefs)?;
+            self.parameters = proper.parameters;
+            return Ok(gain);
+        }
         let counts = outcomes.first_counts(outcomes.y.len());
         let (sites, size) = (self.sites(runtime, outcomes, beliefs)?.swap_remove(0), self.parameters.len());
         let posteriors: Vec<Estimate> =
@@ -186,9 +230,14 @@ impl Likelihood {
             .zip(&self.parameters)
             .map(|(own, value)| own.iter().sum::<f64>() - ridge * value)
             .collect();
-        let mut steps =
-            Matrix::from_fn(size, |a, b| dot(&weighted[a], &slopes[b]) + ridge * f64::from(a == b))
-                .solve(&gradient);
+        let information =
+            Matrix::from_fn(size, |a, b| dot(&weighted[a], &slopes[b]) + ridge * f64::from(a == b));
+        let mut steps = information.solve(&gradient);
+        if let Some(power) = self.power() {
+            // The power keeps within its bounds, and the dispersion takes the best step beside that.
+            steps[1] = (power + steps[1]).clamp(tweedie::POWERS.0, tweedie::POWERS.1) - power;
+            steps[0] = (gradient[0] - information[(0, 1)] * steps[1]) / information[(0, 0)];
+        }
         if self.family == Family::Gamma {
             steps[0] = steps[0]
                 .max((gamma::least_dispersion(outcomes, &beliefs[0]).ln() - self.parameters[0]).min(0.0));
@@ -243,7 +292,7 @@ impl Likelihood {
                 cavity.variance += noise_at(noise, row);
             }
         }
-        let scores = self.log_scores(runtime, outcomes, &noisy)?;
+        let scores = self.proper().log_scores(runtime, outcomes, &noisy)?;
         Ok(total + scores.iter().enumerate().map(|(row, score)| outcomes.count(row) * score).sum::<f64>())
     }
 
@@ -259,6 +308,9 @@ impl Likelihood {
                 break;
             }
         }
+        if self.family.is_gamma_or_tweedie() {
+            self.excess = self.excess_under(runtime, outcomes, beliefs)?;
+        }
         let plain = self.clone().without_dispersion();
         if self.family == Family::Poisson && self != plain {
             let (with, without) =
@@ -270,6 +322,25 @@ impl Likelihood {
             }
         }
         Ok(self)
+    }
+
+    /// Pearson's estimate: the one at which the rows' squared scores have the mean that their precisions promise. With any
+    /// less, a rough process would gain by following single claims. One standard error is subtracted, so that chance
+    /// alone seldom gives an excess.
+    fn excess_under(&self, runtime: &Runtime, outcomes: &Outcomes, beliefs: &Beliefs) -> Result<f64> {
+        let mut trial = self.clone();
+        for _ in 0..EXCESS_ROUNDS {
+            let (mut squares, mut expected) = (0.0, 0.0);
+            for (row, (site, belief)) in
+                trial.sites(runtime, outcomes, beliefs)?[0].iter().zip(&beliefs[0]).enumerate()
+            {
+                let precision = (site.datum.variance + belief.variance).recip();
+                squares += outcomes.count(row) * ((site.datum.value - belief.value) * precision).powi(2);
+                expected += outcomes.count(row) * precision;
+            }
+            trial.excess = (trial.excess + (squares / expected).ln()).max(0.0);
+        }
+        Ok((trial.excess - (VARIANCE_OF_SQUARE / outcomes.total_count()).sqrt()).max(0.0))
     }
 
     /// How far a sweep may move the cavities, since all rows move at once. Two classes would each move all the

@@ -9,7 +9,10 @@ use super::gaussian::Gaussian;
 use super::multinomial::Softmax;
 use super::ordinal::{Cumulative, OrderedChances};
 use super::partly_ordered::{FirstLink, PartlyOrdered};
+use super::shape::ErrorShape;
+use super::shaped::Shaped;
 use super::times::{Outliving, RelativeRisk, SeenTime, TimeQuantiles, TimeScale, Times};
+use super::tweedie::Tweedie;
 use crate::data::Family;
 
 /// A family with its parameters in the caller's units. Each family reads only those that it has.
@@ -17,12 +20,16 @@ use crate::data::Family;
 pub struct ResponseModel {
     pub family: Family,
     pub dispersion: f64,
+    /// That of a Tweedie's variance.
+    pub power: f64,
     /// The thresholds of ordered classes, or the logarithm of the cumulative hazard at the knots.
     pub baseline: Vec<f64>,
     /// The share of ordered classes' chances that comes from trees which ignore their order.
     pub unordered_share: f64,
     pub time_scale: TimeScale,
     pub gaussian: Gaussian,
+    /// That of a Gaussian response's errors, where the left-out ones have been heeded.
+    pub shape: Option<ErrorShape>,
 }
 
 /// What may be predicted of a row.
@@ -55,7 +62,11 @@ impl ResponseModel {
 
     pub(crate) fn distribution(&self) -> Box<dyn Distribution + '_> {
         match self.family {
-            Family::Gaussian => Box::new(self.gaussian.clone()),
+            Family::Gaussian => match &self.shape {
+                Some(shape) => Box::new(Shaped::new(&self.gaussian, shape)),
+                None => Box::new(self.gaussian.clone()),
+            },
+            Family::Tweedie => Box::new(Tweedie { dispersion: self.dispersion, power: self.power }),
             Family::Logit => Box::new(Proportion::LOGIT),
             Family::Probit => Box::new(Proportion::PROBIT),
             Family::Multinomial => Box::new(Classes(Softmax::default())),
@@ -79,6 +90,7 @@ impl ResponseModel {
                 work(&self.partly_ordered(Cumulative(&self.baseline), Softmax::cumulative()))
             }
             Quantity::Link if self.family != Family::Gaussian => work(&Links),
+            Quantity::Link if self.shape.is_some() => work(&self.gaussian.unwarped()),
             Quantity::Mean | Quantity::Link => work(self.distribution().mean()),
             Quantity::Cumulative => work(&Cumulative(&self.baseline)),
             Quantity::Survival { times, seen } => work(&Outliving::new(&self.times(), times, seen)),

@@ -10,8 +10,14 @@ use super::multinomial::{Softmax, sites};
 use crate::data::{Estimate, Family, Outcome};
 use crate::support::testing::{assert_close, cases};
 
-const FAMILIES: [Family; 5] =
-    [Family::Logit, Family::Probit, Family::Poisson, Family::NegativeBinomial, Family::Gamma];
+const FAMILIES: [Family; 6] = [
+    Family::Logit,
+    Family::Probit,
+    Family::Poisson,
+    Family::NegativeBinomial,
+    Family::Gamma,
+    Family::Tweedie,
+];
 
 fn density(family: Family) -> Box<dyn Density> {
     let likelihood = Likelihood::new(family);
@@ -35,6 +41,10 @@ fn support(family: Family) -> Vec<(Outcome, f64)> {
         }
         Family::Gamma => {
             (-600..300).map(|step| (0.02 * f64::from(step)).exp()).map(|y| (row(y, 2.0), 0.02 * y)).collect()
+        }
+        Family::Tweedie => {
+            let amounts = (-1000..300).map(|step| (0.02 * f64::from(step)).exp());
+            std::iter::once((row(0.0, 2.0), 1.0)).chain(amounts.map(|y| (row(y, 2.0), 0.02 * y))).collect()
         }
         _ => (0..400).map(|count| (row(f64::from(count), 1.0), 1.0)).collect(),
     }
@@ -60,7 +70,7 @@ proptest! {
     #[test]
     fn the_spans_along_a_baseline_share_all_chance(eta in -2.0..2.0f64, first in -1.0..1.0f64, second in -1.0..1.0f64) {
         for (family, entry) in [(Family::Ordinal, f64::NEG_INFINITY), (Family::Survival, f64::NEG_INFINITY), (Family::Survival, -0.5)] {
-            let (density, mut total) = (Likelihood { family, parameters: vec![first, second] }.density(), 0.0);
+            let (density, mut total) = (Likelihood { family, parameters: vec![first, second], excess: 0.0 }.density(), 0.0);
             for ends in [entry, 0.0, 1.0, 1.001, 2.5, f64::INFINITY].windows(2) {
                 let row = density.read(Outcome { y: 0.0, weight: 1.0, offset: 0.0, span: [entry, ends[0], ends[1]] });
                 let (at, (slope, curvature)) = (|step: f64| density.kernel(row, eta + step), density.slopes(row, eta));

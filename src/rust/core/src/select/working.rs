@@ -4,7 +4,7 @@
 //! as a large count does, what the model leaves of it is taken for normal noise on the scale of the link.
 
 use crate::data::{Estimate, Family, Outcomes, Sample, noise_at};
-use crate::response::{Beliefs, Glm, Likelihood, likeliest_noise};
+use crate::response::{Beliefs, Glm, Likelihood, Site, likeliest_noise};
 use crate::support::dense::Matrix;
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
@@ -79,7 +79,10 @@ impl Working {
 
     fn has_latent_noise(&self) -> bool {
         self.given.outcomes.has_trials()
-            || matches!(self.given.outcomes.family, Family::Poisson | Family::NegativeBinomial)
+            || matches!(
+                self.given.outcomes.family,
+                Family::Poisson | Family::NegativeBinomial | Family::Tweedie
+            )
     }
 
     /// `found` says what the other rows say of each of the sample's.
@@ -96,12 +99,14 @@ impl Working {
         let noisy = |cavity: &Estimate| Estimate { variance: cavity.variance + self.latent_noise, ..*cavity };
         let cavities: Beliefs = self.cavities.iter().map(|own| own.iter().map(noisy).collect()).collect();
         let sites = self.likelihood.sites(runtime, &self.given.outcomes, &cavities)?;
+        // A bound needs a row's chance, and an amount has only a density, which depends on its units.
+        let is_bounded = !self.likelihood.family.is_gamma_or_tweedie();
+        let datum =
+            |(site, cavity): (&Site, &Estimate)| if is_bounded { site.bounded(*cavity) } else { site.datum };
         let mut data: Beliefs = sites
             .iter()
             .zip(&cavities)
-            .map(|(sites, cavities)| {
-                sites.iter().zip(cavities).map(|(site, cavity)| site.bounded(*cavity)).collect()
-            })
+            .map(|(sites, cavities)| sites.iter().zip(cavities).map(datum).collect())
             .collect();
         if self.has_latent_noise() {
             let error = |(datum, cavity): (&Estimate, &Estimate)| Estimate {
