@@ -71,8 +71,8 @@ deviance_score <- function(fit, rows, link, weights, optimism, size) {
   list(rmse = losses$rmse, r_squared = 1 - deviance / losses$constant, deviance = deviance)
 }
 
-# The continuous ranked probability score of training rows, each predicted from the others; It is NA for classes and times,
-# and where the fit has only the means of a lazy table's cells.
+# The continuous ranked probability score of training rows, each predicted from the others; It is NA for classes and
+# times, and where the fit has only the means of a lazy table's cells.
 left_out_crps <- function(fit, rows = probed(length(fit$y), 2000)) {
   if (!is_of_new_response(fit, "quantile") || isTRUE(fit$table$in_cells)) return(NA_real_)
   scores <- ranked_scores(fit, forecast_left_out(fit, rows), observed_at(fit, rows))

@@ -102,13 +102,13 @@
 #' @param formula,data A formula such as `y ~ .` or `log(y) ~ . - id`, and its data frame or lazy table.
 #' @param subset,na.action As for [lm()]; see also the section on missing values.
 #' @param family `"gaussian"`, `"binomial"`, `"multinomial"`, `"poisson"`, `"negbin"`, `"Gamma"`, `"tweedie"` or
-#'   `"ordinal"`, or a [family()] with the logit or probit link for the binomial and the log link for counts and amounts.
-#'   `NULL` is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
-#'   response may also be 0 and 1, proportions with their trials as `weights`, or
-#'   `cbind(successes, failures)`. Poisson counts that vary too much are fitted as negative binomial ones,
-#'   with a message; `quasipoisson` and `quasibinomial` are therefore the plain families. The Tweedie is for amounts with
-#'   zeros, such as claims. Its power and every dispersion are always estimated. Where amounts have a longer tail than
-#'   their family, the curve and its errors follow Pearson's larger dispersion, as in [summary.glm()].
+#'   `"ordinal"`, or a [family()] with the logit or probit link for the binomial and the log link for counts and
+#'   amounts. `NULL` is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
+#'   response may also be 0 and 1, proportions with their trials as `weights`, or `cbind(successes, failures)`. Poisson
+#'   counts that vary too much are fitted as negative binomial ones, with a message; `quasipoisson` and `quasibinomial`
+#'   are therefore the plain families. The Tweedie is for amounts with zeros, such as claims. Its power and every
+#'   dispersion are always estimated. Where amounts have a longer tail than their family, the curve and its errors
+#'   follow Pearson's larger dispersion, as in [summary.glm()].
 #' @param weights,offset As for [lm()] and [glm()], and looked up in `data`; `offset()` in either formula adds
 #'   to the offset. Rows of weight zero are left out, and their fitted values are `NA`. For classes and
 #'   counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of

@@ -9,11 +9,11 @@
 #' process, so they are less extreme than the inverse link of `type = "link"`.
 #'
 #' A new response has one distribution, which gives its prediction intervals, quantiles, chances of exceeding a value,
-#' draws and quantile residuals. A Gaussian fit learns that distribution's shape from its errors on left-out rows, at each
-#' level of the prediction. It keeps any heap at the least or the greatest response, and goes no farther; nor does the
-#' mean. Without a heap, a response that is never negative stays so, unless the fit has an `X` or an offset. Confidence
-#' intervals are rescaled where the left-out errors are too large or too small. None of this is done under the paper's
-#' preset, with `fixed_parms`, or for an exact fit (`m >= n - 1`).
+#' draws and quantile residuals. A Gaussian fit learns that distribution's shape from its errors on left-out rows, at
+#' each level of the prediction. It keeps any heap at the least or the greatest response, and goes no farther; nor does
+#' the mean. Without a heap, a response that is never negative stays so, unless the fit has an `X` or an offset.
+#' Confidence intervals are rescaled where the left-out errors are too large or too small. None of this is done under
+#' the paper's preset, with `fixed_parms`, or for an exact fit (`m >= n - 1`).
 #'
 #' @section Why this prediction?:
 #' `type = "terms"` gives Shapley values against the training rows, on the scale of the link: a matrix with a column for

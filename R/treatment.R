@@ -16,12 +16,12 @@
 #' * every kind of row could have had either treatment.
 #'
 #' The data can speak only to the last. Its *overlap* is the share of the rows whose odds of the other treatment are at
-#' least a twentieth of those in the whole study. For the rest, the effect is extrapolated. `plot()` shows each
-#' row's chances, and an overlap under 75% gets a warning. The intervals are for the average over the rows of `data`,
-#' and not over a population that those were drawn from. A row's interval also allows for slopes of the effect
-#' that were too slight for the study to show, in the selected covariates and, if there are no more than about 60, in all.
-#' So it is wider than the average's even where the effect looks constant. `vgpr_control(adjust = FALSE)` turns that off
-#' too. If `newdata` lacks covariates, the effect is the average over all that were not selected.
+#' least a twentieth of those in the whole study. For the rest, the effect is extrapolated. `plot()` shows each row's
+#' chances, and an overlap under 75% gets a warning. The intervals are for the average over the rows of `data`, and not
+#' over a population that those were drawn from. A row's interval also allows for slopes of the effect that were too
+#' slight for the study to show, in the selected covariates and, if there are no more than about 60, in all. So it is
+#' wider than the average's even where the effect looks constant. `vgpr_control(adjust = FALSE)` turns that off too. If
+#' `newdata` lacks covariates, the effect is the average over all that were not selected.
 #'
 #' @param formula,data As for [vgpr_fit()]. The covariates should be those that were known before the treatment.
 #' @param treatment The name of a column of `data` with two or more values. Its first level or least value is the one

@@ -79,13 +79,13 @@ needs.}
 \item{fdr}{The false-discovery rate: the expected share of the discoveries that say nothing.}
 
 \item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"}, \code{"tweedie"} or
-\code{"ordinal"}, or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and amounts.
-\code{NULL} is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
-response may also be 0 and 1, proportions with their trials as \code{weights}, or
-\code{cbind(successes, failures)}. Poisson counts that vary too much are fitted as negative binomial ones,
-with a message; \code{quasipoisson} and \code{quasibinomial} are therefore the plain families. The Tweedie is for amounts with
-zeros, such as claims. Its power and every dispersion are always estimated. Where amounts have a longer tail than
-their family, the curve and its errors follow Pearson's larger dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
+\code{"ordinal"}, or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and
+amounts. \code{NULL} is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
+response may also be 0 and 1, proportions with their trials as \code{weights}, or \code{cbind(successes, failures)}. Poisson
+counts that vary too much are fitted as negative binomial ones, with a message; \code{quasipoisson} and \code{quasibinomial}
+are therefore the plain families. The Tweedie is for amounts with zeros, such as claims. Its power and every
+dispersion are always estimated. Where amounts have a longer tail than their family, the curve and its errors
+follow Pearson's larger dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
 
 \item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
 to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and

@@ -86,12 +86,12 @@ The result is an effect of the treatment, and not a mere association, only if
 }
 
 The data can speak only to the last. Its \emph{overlap} is the share of the rows whose odds of the other treatment are at
-least a twentieth of those in the whole study. For the rest, the effect is extrapolated. \code{plot()} shows each
-row's chances, and an overlap under 75\% gets a warning. The intervals are for the average over the rows of \code{data},
-and not over a population that those were drawn from. A row's interval also allows for slopes of the effect
-that were too slight for the study to show, in the selected covariates and, if there are no more than about 60, in all.
-So it is wider than the average's even where the effect looks constant. \code{vgpr_control(adjust = FALSE)} turns that off
-too. If \code{newdata} lacks covariates, the effect is the average over all that were not selected.
+least a twentieth of those in the whole study. For the rest, the effect is extrapolated. \code{plot()} shows each row's
+chances, and an overlap under 75\% gets a warning. The intervals are for the average over the rows of \code{data}, and not
+over a population that those were drawn from. A row's interval also allows for slopes of the effect that were too
+slight for the study to show, in the selected covariates and, if there are no more than about 60, in all. So it is
+wider than the average's even where the effect looks constant. \code{vgpr_control(adjust = FALSE)} turns that off too. If
+\code{newdata} lacks covariates, the effect is the average over all that were not selected.
 }
 
 \examples{

@@ -157,3 +157,20 @@ test_that("mice pools the coefficients of several fits by Rubin's rules", {
   expect_equal(pooled$estimate, mean(estimates[1, ]))
   expect_equal(pooled$std.error^2, mean(estimates[2, ]) + 4 / 3 * var(estimates[1, ]))
 })
+
+test_that("parsnip's and mlr3's quantiles are the fit's", {
+  skip_if_not_installed("parsnip", "1.3.0")
+  skip_if_not_installed("mlr3", "1.0.0")
+  p <- c(0.1, 0.5, 0.9)
+  own <- function(fit) unname(predict(fit, cars, type = "quantile", p = p))
+  spec <- parsnip::set_mode(vgpr_parsnip(), "quantile regression", quantile_levels = p)
+  fitted <- seeded(parsnip::fit(spec, dist ~ speed, cars))
+  expect_equal(unname(as.matrix(predict(fitted, cars)$.pred_quantile)), own(fitted$fit))
+  fitted <- seeded(parsnip::fit(vgpr_parsnip("regression"), dist ~ speed, cars))
+  found <- predict(fitted, cars, type = "quantile", quantile_levels = p)
+  expect_equal(unname(as.matrix(found$.pred_quantile)), own(fitted$fit))
+
+  learner <- mlr3::lrn("regr.vgpr", predict_type = "quantiles", quantiles = p, quantile_response = 0.5)
+  task <- mlr3::as_task_regr(cars, target = "dist")
+  expect_equal(seeded(learner$train(task))$predict(task)$quantiles, own(learner$model), ignore_attr = TRUE)
+})

@@ -71,6 +71,12 @@ test_that("a saved adjusted fit and a saved treatment predict as they did", {
   expect_equal(lapply(saved$objects, predict, saved$newdata, se.fit = TRUE), saved$predictions, tolerance = 1e-5)
 })
 
+test_that("saved fits of amounts with zeros keep their quantiles", {
+  saved <- readRDS(test_path("fixtures", "format-4-zeros.rds"))
+  found <- lapply(saved$fits, predict, saved$newdata, type = "quantile", p = c(0.1, 0.6, 0.95))
+  expect_equal(found, saved$quantiles, tolerance = 1e-5)
+})
+
 test_that("the arguments of release 0.2.0 keep their names, and their places before the dots", {
   released <- c(
     vgpr_control = "preset k gamma kappa batch_size max_iter holdout min_improvement ordering max_selected keep
