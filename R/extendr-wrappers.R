@@ -30,7 +30,7 @@ rs_response_variances <- function(model, found, engine) .Call(wrap__rs_response_
 rs_exceedances <- function(model, found, values, engine) .Call(wrap__rs_exceedances, model, found, values, engine)
 rs_quantiles <- function(model, found, shares, engine) .Call(wrap__rs_quantiles, model, found, shares, engine)
 rs_ranked_scores <- function(model, found, responses, count, engine) .Call(wrap__rs_ranked_scores, model, found, responses, count, engine)
-rs_error_shape <- function(model, found, responses, all, keeps_sign, engine) .Call(wrap__rs_error_shape, model, found, responses, all, keeps_sign, engine)
+rs_error_shape <- function(model, found, responses, all, keeps_sign, optimism, engine) .Call(wrap__rs_error_shape, model, found, responses, all, keeps_sign, optimism, engine)
 rs_normal_scores <- function(model, found, ends, uniforms, engine) .Call(wrap__rs_normal_scores, model, found, ends, uniforms, engine)
 rs_draws <- function(model, found, wanted, deviations, seed, engine) .Call(wrap__rs_draws, model, found, wanted, deviations, seed, engine)
 rs_bands <- function(pointer, model, found, averages, engine) .Call(wrap__rs_bands, pointer, model, found, averages, engine)

@@ -40,7 +40,10 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     fit$df <- fit$df + length(found$baseline) - 1
   }
   fit$loo <- c(honest_score(fit, found$checks, units), found$calibration)
-  if (has_noise && isTRUE(method$calibrates)) fit$loo$shape <- shape_of_checks(fit, found$checks, units)
+  if (has_noise && isTRUE(method$calibrates)) {
+    fit$loo$optimism <- found$checks$optimism
+    fit$loo$shape <- shape_of_checks(fit, found$checks, units)
+  }
   has_global <- length(found$global) > 0 && is.null(fit$refined)
   fit["global"] <- list(if (has_global) list(weights = found$global * units$scale, of = fingerprint(fit)))
   if (!is.null(fit$refined)) fit$refined$of <- fingerprint(fit)

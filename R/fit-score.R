@@ -35,7 +35,7 @@ shape_of_checks <- function(fit, checks, units) {
 error_shape <- function(fit, rows, found) {
   keeps_sign <- isTRUE(fit$guarded) && is.null(fit$offset) && all(fit$X == fit$X[1])
   ordinary <- if (nrow(fit$outliers)) fit$y[-fit$outliers$row] else fit$y
-  query(rs_error_shape, fit, found, as_doubles(fit$y[rows]), as_doubles(ordinary), keeps_sign)
+  query(rs_error_shape, fit, found, as_doubles(fit$y[rows]), as_doubles(ordinary), keeps_sign, fit$loo$optimism %||% 0)
 }
 
 # From the forecast `link` of some training `rows`, each of which may stand for its `counts`.

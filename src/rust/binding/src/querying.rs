@@ -150,10 +150,17 @@ fn rs_error_shape(
     responses: &[f64],
     all: &[f64],
     keeps_sign: bool,
+    optimism: f64,
     engine: List,
 ) -> List {
     reply(|| {
-        Ok(answer(&model, &found, &engine, |rows| Ok(rows.error_shape(responses, all, keeps_sign)))?.store())
+        Ok(answer(
+            &model,
+            &found,
+            &engine,
+            |rows| Ok(rows.error_shape(responses, all, keeps_sign, optimism)),
+        )?
+        .store())
     })
 }
 

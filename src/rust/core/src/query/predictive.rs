@@ -183,9 +183,9 @@ impl Predictive<'_> {
     }
 
     /// The shape of the errors of these left-out rows; see [`ErrorShape`] for the arguments.
-    pub fn error_shape(&self, responses: &[f64], all: &[f64], keeps_sign: bool) -> ErrorShape {
+    pub fn error_shape(&self, responses: &[f64], all: &[f64], keeps_sign: bool, optimism: f64) -> ErrorShape {
         let rows: Vec<RowForecast> = (0..self.rows.len()).map(|row| self.rows.row(row)).collect();
-        ErrorShape::new(&rows, responses, all, keeps_sign, self.model.distribution().stretch(0.95))
+        ErrorShape::new(&rows, responses, all, keeps_sign, self.model.distribution().stretch(0.95), optimism)
     }
 
     /// The quantile residuals of responses that lie between the two `ends` of their rows, with a uniform number each.

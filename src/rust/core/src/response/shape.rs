@@ -90,12 +90,14 @@ impl Bend {
 impl ErrorShape {
     /// From the forecasts of some left-out `rows` and their `responses`. `all` are the responses of all the rows. Their
     /// sign bounds the support if it `keeps_sign`. Errors that show no shape are normal, with this `stretch`.
+    /// New rows have larger errors than those that the parameters have seen, by the exponential of the `optimism`.
     pub(crate) fn new(
         rows: &[RowForecast],
         responses: &[f64],
         all: &[f64],
         keeps_sign: bool,
         stretch: f64,
+        optimism: f64,
     ) -> Self {
         let support = support(all, keeps_sign);
         // Among the rows of one point, predictions from the others differ only by the response that was left out, and
@@ -139,7 +141,7 @@ impl ErrorShape {
         };
 
         let errors: Vec<Option<f64>> =
-            rows.iter().zip(responses).map(|(row, &y)| shape.error(row, y)).collect();
+            rows.iter().zip(responses).map(|(row, &y)| Some(optimism.exp() * shape.error(row, y)?)).collect();
         let sorted = |places: &[usize]| {
             let mut own: Vec<f64> = places.iter().filter_map(|&at| errors[at]).collect();
             own.sort_by(f64::total_cmp);
