@@ -1,6 +1,6 @@
 #' What each covariate does to the prediction
 #'
-#' `vgpr_effects()` gives the curves that `plot()` draws.
+#' `vgpr_effects()` gives the curves that `plot()` draws; for its rates, give `offset = 0`.
 #'
 #' Effects are averages of [predict.vgpr_fit()] on the scale of the response. That of a censored time is the mean time
 #' up to the last one in the data. Random effects are averaged over. Each row keeps its own linear mean `X`, offset and
@@ -26,6 +26,8 @@
 #' @param level The coverage of the bands.
 #' @param by The name of a covariate or of a variable of `X`, such as a treatment. Each curve is then given with every
 #'   row set to each of its values or, for a number with more than six, to its 10%, 50% and 90% quantiles.
+#' @param offset One offset for every row, in place of its own. Under a log link, 0 gives rates for a unit of exposure,
+#'   and that is what `plot()` draws for a fit with an offset.
 #' @return A data frame of `term`, its numeric `value` or, for categories, its `level`, and `fit`, `lwr` and
 #'   `upr`. With several classes it has a `class` too, and if some terms were not selected, a logical `selected`.
 #'   Any `by` is a column under its own name.
@@ -35,13 +37,17 @@
 #' fit <- vgpr_fit(log(Ozone) ~ ., na.omit(airquality))
 #' head(vgpr_effects(fit, "Temp"))
 #' @export
-vgpr_effects <- function(fit, terms = NULL, type = c("partial", "ale", "slice"), level = 0.95, by = NULL) {
+vgpr_effects <- function(fit, terms = NULL, type = c("partial", "ale", "slice"), level = 0.95, by = NULL,
+                         offset = NULL) {
   fit <- usable_fit(fit)
   type <- check_choice(type, "type", c("partial", "ale", "slice"))
   check_between(level, "level", 0, 1)
+  if (!is.null(offset) && !(is.numeric(offset) && length(offset) == 1 && is.finite(offset))) {
+    abort("`offset` must be one finite number, or NULL to keep each row's own, not ", described(offset), ".")
+  }
   by <- splitting_covariate(fit, by)
   covariates <- without_covariate(shown_covariates(fit, terms), by)
-  table <- effect_table(fit, covariates, effect_curves(fit, covariates, type, level, by))
+  table <- effect_table(fit, covariates, effect_curves(fit, covariates, type, level, by, offset))
   if (length(by)) names(table) <- make.unique(replace(names(table), names(table) == "by", by$label))
   table
 }
@@ -65,8 +71,8 @@ without_covariate <- function(covariates, by) {
 }
 
 # A data frame for each of the `covariates`. A splitting covariate's values are in its column `by`.
-effect_curves <- function(fit, covariates, type, level, by = NULL) {
-  rows <- population_rows(fit)
+effect_curves <- function(fit, covariates, type, level, by = NULL, offset = NULL) {
+  rows <- with_offset(population_rows(fit), offset)
   budget <- affordable_predictions(fit) / max(length(covariates), 1) / max(length(by$grid), 1)
   if (is.null(by)) return(curves_over(fit, rows, covariates, type, level, budget))
   at_value <- function(value) {
@@ -108,6 +114,10 @@ population_rows <- function(fit) {
   if (is.null(fit$refined$ensemble)) replace(training_rows(fit), "bars", list(NULL)) else chosen_rows(fit)
 }
 chosen_rows <- function(fit) replace(training_rows(fit), c("bars", "others"), list(NULL))
+
+with_offset <- function(rows, offset) {
+  if (is.null(offset)) rows else replace(rows, "offset", list(rep(as.double(offset), nrow(rows$X))))
+}
 
 # Whether rows differ only in so many chosen covariates.
 differ_only_in <- function(fit, count) {

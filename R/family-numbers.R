@@ -6,7 +6,7 @@ gaussian_rules <- function() {
   list(
     check = function(y, weights, name) NULL, weights_count_rows = function(object) FALSE,
     outcomes = function(problem) list(), residual_type = "response", stats_family = function(fit) gaussian(),
-    sigma = gaussian_sigma, score = gaussian_score, losses = gaussian_losses, strata = NULL,
+    sigma = gaussian_sigma, score = gaussian_score, losses = number_losses, strata = NULL,
     total_variance = function(fit, rows) var(fit$y - (fit$offset %||% 0)),
     words = function(fit) NULL, loss_name = "squared error", path_score = "RMSE", error_title = "Standardised error",
     score_words = function(fit, score) {

@@ -31,7 +31,8 @@ shape_of_checks <- function(fit, checks, units) {
   error_shape(fit, rows, found)
 }
 
-# From the left-out forecast of some `rows`; see the core's `ErrorShape`. A trend in `X` or an offset may cross zero.
+# From the left-out forecast of some `rows`; see the core's `ErrorShape`. A fit that keeps its predictions near the
+# responses keeps their sign too, unless a trend in `X` or an offset may cross zero.
 error_shape <- function(fit, rows, found) {
   keeps_sign <- isTRUE(fit$guarded) && is.null(fit$offset) && all(fit$X == fit$X[1])
   ordinary <- if (nrow(fit$outliers)) fit$y[-fit$outliers$row] else fit$y
@@ -71,7 +72,7 @@ deviance_score <- function(fit, rows, link, weights, optimism, size) {
   list(rmse = losses$rmse, r_squared = 1 - deviance / losses$constant, deviance = deviance)
 }
 
-# The continuous ranked probability score of training rows, each predicted from the others; It is NA for classes and
+# The continuous ranked probability score of training rows, each predicted from the others. It is NA for classes and
 # times, and where the fit has only the means of a lazy table's cells.
 left_out_crps <- function(fit, rows = probed(length(fit$y), 2000)) {
   if (!is_of_new_response(fit, "quantile") || isTRUE(fit$table$in_cells)) return(NA_real_)

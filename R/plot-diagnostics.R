@@ -2,11 +2,12 @@
 # their strips are the titles of their x axes.
 
 plot_diagnostics <- function(fit) {
-  rows <- probed(nobs(fit), if (fit$m_pred > 120 && !predicts_exactly(fit)) 2000 else 5000)
-  rows <- sort(union(rows, fit$outliers$row))
+  rows <- sort(union(checked_rows(fit), fit$outliers$row))
   title <- paste("Leave-one-out predictions of", shortened(fit$response, 40))
   family_rules(fit)$diagnostics(fit, rows, forecast_left_out(fit, rows), title)
 }
+
+checked_rows <- function(fit) probed(nobs(fit), if (fit$m_pred > 120 && !predicts_exactly(fit)) 2000 else 5000)
 
 plot_class_diagnostics <- function(fit, rows, found, title) {
   chances <- estimates(fit, found)$mean
@@ -16,6 +17,12 @@ plot_class_diagnostics <- function(fit, rows, found, title) {
 plot_errors <- function(fit, rows, found, title) {
   mu <- estimates(fit, found)$mean
   errors <- normal_scores(fit, found, observed_at(fit, rows))
+  # Among the rows of one point, left-out predictions differ only by the response that was left out. So rows are ranked
+  # by a prediction that is moved within its own error.
+  ranked <- data.frame(
+    mu = drop(mu), score = errors, key = found$mean[, 1] + sqrt(2 * found$variance[, 1]) * sin(seq_along(rows) * 1e4),
+    count = (if (family_rules(fit)$weights_count_rows(fit)) fit$weights[rows]) %||% 1
+  )[rows %in% checked_rows(fit), ]
   panels <- in_order(c("Prediction", "Normal quantile"))
   points <- data.frame(
     x = c(mu, qnorm(ppoints(length(rows)))[rank(errors, ties.method = "first")]), y = errors,
@@ -29,8 +36,40 @@ plot_errors <- function(fit, rows, found, title) {
     dots(length(rows)) +
     ggplot2::geom_point(data = discounted, colour = plot_colours[2], shape = 4) +
     ggplot2::geom_abline(ggplot2::aes(intercept = 0, slope = .data$slope), data.frame(panel = panels, slope = 0:1)) +
+    quantile_layers(ranked, panels[1]) +
     titled_panels(family_rules(fit)$error_title, title) +
-    ggplot2::labs(caption = if (nrow(discounted)) "Crosses: discounted rows, which lie farther out")
+    ggplot2::labs(caption = paste(
+      c(quantile_caption(ranked), if (nrow(discounted)) "Crosses: discounted rows, which lie farther out"),
+      collapse = "\n"
+    ))
+}
+
+# The quantiles that so many rows can check: those with five rows or more beyond them.
+checked_shares <- function(count) Filter(function(p) count * min(p, 1 - p) >= 5 - 1e-8, c(0.1, 0.5, 0.9, 0.99))
+
+# The quantiles of the `rows`' normal scores, in parts of the predictions. They follow their dashed lines if the fit's
+# quantiles hold.
+quantile_layers <- function(rows, panel) {
+  count <- min(nrow(rows) %/% 100, 5)
+  if (count < 2) return(NULL)
+  p <- checked_shares(nrow(rows) / count)
+  of_part <- function(part) {
+    part <- part[order(part$score), ]
+    places <- findInterval(p, cumsum(part$count) / sum(part$count)) + 1
+    data.frame(x = stats::median(part$mu), y = part$score[places], p, panel)
+  }
+  parts <- split(rows, ceiling(count * rank(rows$key, ties.method = "first") / nrow(rows)))
+  list(
+    ggplot2::geom_hline(ggplot2::aes(yintercept = qnorm(.data$p)), data.frame(p, panel), linetype = "dashed"),
+    ggplot2::geom_line(ggplot2::aes(group = .data$p), do.call(rbind, lapply(parts, of_part)), colour = plot_colours[2])
+  )
+}
+
+quantile_caption <- function(rows) {
+  p <- checked_shares(nrow(rows))
+  if (length(p) == 0) return(NULL)
+  below <- colSums(rows$count * outer(rows$score, qnorm(p), "<=")) / sum(rows$count)
+  paste0("Rows under their ", toString(paste0(100 * p, "%")), " quantile: ", toString(sprintf("%.1f%%", 100 * below)))
 }
 
 dots <- function(count) ggplot2::geom_point(colour = plot_colours[1], size = 0.8, alpha = if (count > 500) 0.3 else 0.7)

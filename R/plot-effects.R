@@ -12,12 +12,13 @@ plot_effects <- function(fit, terms, effect, residuals, by = NULL) {
   shown <- if (is.null(terms)) utils::head(all, most_panels) else all
   at <- probed(length(fit$y), 1000)
   errors <- if (residuals) drop(row_residuals(fit, "response", at))
+  if (residuals && shows_rates(fit)) errors <- errors / exp(fit$offset[at])
   panel_of <- function(curve, covariate) {
     panel <- effect_panel(curve, covariate$coding, covariate$values()[at], errors)
     panel$curve$is_selected <- covariate$is_selected
     panel
   }
-  panels <- Map(panel_of, effect_curves(fit, shown, effect, 0.95, by), shown)
+  panels <- Map(panel_of, effect_curves(fit, shown, effect, 0.95, by, if (shows_rates(fit)) 0), shown)
   titles <- in_order(marked_labels(shown, 34))
   stacked <- function(part) {
     do.call(
@@ -118,6 +119,11 @@ class_colours <- function(levels) {
 
 response_title <- function(fit) family_rules(fit)$response_title(fit, shortened(fit$response, 40))
 
+# Under a log link an offset is an exposure, and effects are drawn for one unit of it.
+shows_rates <- function(fit) !is.null(fit$offset) && identical(fit$family$link, "log")
+
+plotted_title <- function(fit) paste0(response_title(fit), if (shows_rates(fit)) " per unit of exposure")
+
 link_title <- function(fit) family_rules(fit)$link_title(fit, shortened(fit$response, 40))
 
 # Encoded values as a reader would write them.
@@ -126,7 +132,7 @@ value_labels <- function(values, coding) {
   if (is_plain_number(shown)) plain_numbers(signif(shown, 4), TRUE) else paste(shown)
 }
 
-effect_title <- function(fit, effect) paste0(if (effect == "ale") "Change in ", response_title(fit))
+effect_title <- function(fit, effect) paste0(if (effect == "ale") "Change in ", plotted_title(fit))
 
 effect_caption <- function(effect, shown, chosen, residuals) {
   paste0(

@@ -12,7 +12,7 @@ plot_surface <- function(fit, terms) {
   }
   pair <- if (is.null(terms)) unlist(interaction_table(fit)[1, 1:2]) else term_places(fit, terms)
   if (length(pair) != 2) abort("`terms` must name two chosen covariates for a surface, not ", length(pair), ".")
-  rows <- population_rows(fit)
+  rows <- with_offset(population_rows(fit), if (shows_rates(fit)) 0)
   is_alone <- differ_only_in(fit, 2)
   codings <- fit$description$codings[pair]
   sides <- Map(
@@ -49,7 +49,7 @@ plot_surface <- function(fit, terms) {
     (if (ncol(means) > 1) ggplot2::facet_wrap(~class)) +
     ggplot2::scale_fill_viridis_c(labels = plain_numbers) +
     ggplot2::labs(
-      x = labels[1], y = labels[2], fill = response_title(fit),
+      x = labels[1], y = labels[2], fill = sub(" per unit", "\nper unit", plotted_title(fit), fixed = TRUE),
       caption = paste(
         c("Drawn near the data only; dots are rows", unique(c(sides[[1]]$note, sides[[2]]$note))), collapse = "; "
       )

@@ -11,7 +11,8 @@ ggplot2::autoplot
 #' \describe{
 #'   \item{`"effects"`}{The curves of [vgpr_effects()] with 95% bands, over a rug of the data, for the 12
 #'     most important covariates. Those that were not selected are grey, and marked as doubtful. The x axes are in the
-#'     covariates' units; categories stand at 1, 2 and so on.}
+#'     covariates' units; categories stand at 1, 2 and so on. With an offset under a log link, this and the surface
+#'     show rates for one unit of exposure.}
 #'   \item{`"surface"`}{The partial dependence on two covariates, near the data only; by default the pair
 #'     that interacts most.}
 #'   \item{`"importance"`}{The importances of [summary.vgpr_fit()].}
@@ -19,7 +20,9 @@ ggplot2::autoplot
 #'     rows as the penalty falls. Relevances compare only under one kernel, which the points' shapes show.}
 #'   \item{`"diagnostics"`}{For at most 5,000 rows, each predicted from the others: the standardised errors
 #'     against the prediction and against the normal distribution or, for classes, calibration and ROC curves; for
-#'     times, the predicted survival of groups by risk beside their Kaplan-Meier curves.}
+#'     times, the predicted survival of groups by risk beside their Kaplan-Meier curves. From 200 rows on, orange lines
+#'     join the errors' 10%, 50%, 90% and 99% quantiles, as far as the rows can show them. Where the fit's quantiles
+#'     hold, each follows its dashed line.}
 #'   \item{`"terms"`}{The contributions of [predict.vgpr_fit()]: a waterfall if `newdata` has one row, and otherwise a
 #'     dot for each of at most 400 rows.}
 #'   \item{`"survival"`}{Survival curves at a few values of one covariate, by default the most important.}

@@ -44,11 +44,13 @@ exceedances <- function(fit, found, values) query(rs_exceedances, fit, found, as
 # A new response's quantiles, with a column for each of `p`.
 quantiles <- function(fit, found, p) query(rs_quantiles, fit, found, as_doubles(p))
 
-# The continuous ranked probability score of each of the `observed` rows. More rows need fewer quantiles each.
+# The continuous ranked probability score of each of the `observed` rows. Only their mean is reported, so they share
+# a budget of pairs of quantiles. A number's are read from a table, and the others' each take a search.
 ranked_scores <- function(fit, found, observed) {
-  count <- min(ceiling((if (is_gaussian(fit)) 2e5 else 1000) / length(observed$y)), 400)
+  budget <- if (is_gaussian(fit)) 1e5 else 1000
+  pairs <- min(ceiling(budget / length(observed$y)), 200)
   weights <- if (!family_rules(fit)$weights_count_rows(fit)) observed$weights
-  query(rs_ranked_scores, fit, with_weights(found, weights), as_doubles(observed$y), count)
+  query(rs_ranked_scores, fit, with_weights(found, weights), as_doubles(observed$y), pairs)
 }
 
 # The quantile residuals of the `observed` rows.

@@ -92,6 +92,11 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   if (check_flag(population, "population") && !is.null(re.form)) {
     abort("`population = TRUE` averages over all groups, and so takes no `re.form`. Give one of the two.")
   }
+  # A new response from the population belongs to a new group.
+  if (population && has_bars(object) && !se.fit && (interval == "prediction" || is_of_new_response(object, type))) {
+    re.form <- NA
+    population <- FALSE
+  }
   rows <- rows_to_predict(object, newdata, environment(), parent.frame(), population)
   watched <- watched_engine(object$threads, nrow(rows$table) < 1e5 || !interactive(), environment(), nrow(rows$table))
   needs_variances <- se.fit || interval != "none" || is_of_new_response(object, type)

@@ -153,14 +153,10 @@ class_losses <- function(fit, found, observed, mu, bounds) {
 }
 
 deviance_losses <- function(fit, found, observed, mu, bounds) {
-  y <- observed$y
-  cbind(
-    deviance = glm_deviances(fit, y, mu), rmse = (y - drop(mu))^2, crps = ranked_scores(fit, found, observed),
-    coverage = is_covered(y, bounds)
-  )
+  cbind(deviance = glm_deviances(fit, observed$y, mu), number_losses(fit, found, observed, mu, bounds))
 }
 
-gaussian_losses <- function(fit, found, observed, mu, bounds) {
+number_losses <- function(fit, found, observed, mu, bounds) {
   y <- observed$y
   cbind(rmse = (y - drop(mu))^2, crps = ranked_scores(fit, found, observed), coverage = is_covered(y, bounds))
 }

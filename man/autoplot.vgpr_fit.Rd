@@ -31,7 +31,8 @@
 \describe{
 \item{\code{"effects"}}{The curves of \code{\link[=vgpr_effects]{vgpr_effects()}} with 95\% bands, over a rug of the data, for the 12
 most important covariates. Those that were not selected are grey, and marked as doubtful. The x axes are in the
-covariates' units; categories stand at 1, 2 and so on.}
+covariates' units; categories stand at 1, 2 and so on. With an offset under a log link, this and the surface
+show rates for one unit of exposure.}
 \item{\code{"surface"}}{The partial dependence on two covariates, near the data only; by default the pair
 that interacts most.}
 \item{\code{"importance"}}{The importances of \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}.}
@@ -39,7 +40,9 @@ that interacts most.}
 rows as the penalty falls. Relevances compare only under one kernel, which the points' shapes show.}
 \item{\code{"diagnostics"}}{For at most 5,000 rows, each predicted from the others: the standardised errors
 against the prediction and against the normal distribution or, for classes, calibration and ROC curves; for
-times, the predicted survival of groups by risk beside their Kaplan-Meier curves.}
+times, the predicted survival of groups by risk beside their Kaplan-Meier curves. From 200 rows on, orange lines
+join the errors' 10\%, 50\%, 90\% and 99\% quantiles, as far as the rows can show them. Where the fit's quantiles
+hold, each follows its dashed line.}
 \item{\code{"terms"}}{The contributions of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}: a waterfall if \code{newdata} has one row, and otherwise a
 dot for each of at most 400 rows.}
 \item{\code{"survival"}}{Survival curves at a few values of one covariate, by default the most important.}

@@ -9,7 +9,8 @@ vgpr_effects(
   terms = NULL,
   type = c("partial", "ale", "slice"),
   level = 0.95,
-  by = NULL
+  by = NULL,
+  offset = NULL
 )
 }
 \arguments{
@@ -30,6 +31,9 @@ the next, among the rows that lie there, added up. It stays near the data where 
 
 \item{by}{The name of a covariate or of a variable of \code{X}, such as a treatment. Each curve is then given with every
 row set to each of its values or, for a number with more than six, to its 10\%, 50\% and 90\% quantiles.}
+
+\item{offset}{One offset for every row, in place of its own. Under a log link, 0 gives rates for a unit of exposure,
+and that is what \code{plot()} draws for a fit with an offset.}
 }
 \value{
 A data frame of \code{term}, its numeric \code{value} or, for categories, its \code{level}, and \code{fit}, \code{lwr} and
@@ -37,7 +41,7 @@ A data frame of \code{term}, its numeric \code{value} or, for categories, its \c
 Any \code{by} is a column under its own name.
 }
 \description{
-\code{vgpr_effects()} gives the curves that \code{plot()} draws.
+\code{vgpr_effects()} gives the curves that \code{plot()} draws; for its rates, give \code{offset = 0}.
 }
 \details{
 Effects are averages of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} on the scale of the response. That of a censored time is the mean time

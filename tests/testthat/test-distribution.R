@@ -60,6 +60,7 @@ test_that("a heap's chance follows the row's own mean, and the spread of a new g
   fit <- vgpr_fit(y ~ x, rare)
   expect_near(predict(fit, data.frame(x = c(0.3, 0.98)), type = "exceedance", threshold = 0), 0:1, 0.03)
   ends <- predict(fit, data.frame(x = 0.98), interval = "prediction")
+  expect_near(ends[, "fit"], 8, 0.3)
   expect_true(ends[, "lwr"] < 8 && 8 < ends[, "upr"])
   grouped <- data.frame(g = gl(60, 20), x = runif(1200))
   grouped$y <- pmax(1 + 3 * rnorm(60)[grouped$g] + rnorm(1200, sd = 0.3), 0)
@@ -128,4 +129,44 @@ test_that("other names of families are understood, and a bad request is refused"
   expect_refusal(predict(fit, type = "exceedance", threshold = NA), "finite numbers")
   expect_refusal(predict(fit, type = "quantile", p = 1), "`p`")
   expect_refusal(predict(fit, type = "quantile", se.fit = TRUE), "no standard error")
+})
+
+test_that("a long tail of the noise does not narrow the intervals of a mean", {
+  set.seed(1)
+  data <- transform(data.frame(x = runif(1500)), y = sin(5 * x) + rbinom(1500, 1, 0.1) * rexp(1500, 1 / 6))
+  fit <- quiet_fit(y ~ x, data)
+  expect_gt(interval_stretch(fit), 0.85)
+  found <- predict(fit, data[1, ], interval = "confidence", level = 0.5, se.fit = TRUE)
+  expect_near(diff(found$fit[, c("lwr", "upr")]), 2 * qnorm(0.75) * found$se.fit, 1e-8)
+})
+
+test_that("a new response from the population is one from a new group", {
+  set.seed(1)
+  data <- transform(data.frame(g = gl(40, 10), x = runif(400)), y = 3 * rnorm(40)[g] + rexp(400))
+  fit <- quiet_fit(y ~ x + (1 | g), data)
+  ends <- function(...) predict(fit, data[1, ], type = "quantile", p = c(0.025, 0.975), ...)
+  expect_identical(ends(population = TRUE), ends(re.form = NA))
+})
+
+test_that("plots show rates where a log link has an offset", {
+  set.seed(1)
+  data <- data.frame(x = runif(600), years = runif(600, 5, 20))
+  data$y <- rpois(600, data$years * exp(data$x))
+  fit <- quiet_fit(y ~ x + offset(log(years)), data, family = "poisson")
+  rates <- vgpr_effects(fit, offset = 0)
+  expect_near(rates$fit, exp(rates$value), 0.2)
+  expect_equal(ggplot2::autoplot(fit)$data$fit, rates$fit)
+  expect_near(vgpr_effects(fit)$fit / rates$fit, mean(data$years), 0.3)
+  expect_error(vgpr_effects(fit, offset = 1:2), "`offset` must be one finite number")
+})
+
+test_that("the diagnostics' quantiles hold for a right model, with counted rows and few distinct points", {
+  set.seed(1)
+  rows <- transform(data.frame(x = sample(30, 2e4, TRUE)), y = rpois(2e4, exp(1 + x / 30)))
+  counted <- aggregate(list(n = rep(1, 2e4)), rows, sum)
+  caption <- ggplot2::autoplot(quiet_fit(y ~ x, counted, family = "poisson", weights = n), "diagnostics")$labels$caption
+  expect_near(as.numeric(strsplit(gsub(".*: |%", "", caption), ",")[[1]])[1:3], c(10, 50, 90), 4)
+  cells <- transform(data.frame(a = gl(2, 500)), y = 2 * (a == 2) + rnorm(1000))
+  layers <- ggplot2::autoplot(quiet_fit(y ~ a, cells), "diagnostics")$layers
+  expect_near(with(layers[[length(layers)]]$data, y - qnorm(p)), 0, 0.35)
 })

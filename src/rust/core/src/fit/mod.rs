@@ -16,6 +16,7 @@ use crate::response::Calibration;
 use crate::response::{Outlier, ResponseWarp};
 use crate::select::{self, Path, Preset, Procedure, Selection};
 use crate::support::runtime::Result;
+use crate::support::stats::mean_square;
 use records::Records;
 use stationary::Stationary;
 
@@ -109,26 +110,8 @@ fn complete(
             report.beta_covariances.clone_from(&estimates.beta_covariances);
         }
     }
-    let mut calibration = Calibration::default();
-    if problem.sample.is_gaussian() && problem.settings.calibrates {
-        let (checks, warp) =
-            (&refined.checks, refined.stack.as_ref().map_or(ResponseWarp::IDENTITY, |stack| stack.warp));
-        let is_ordinary =
-            |row: &u32| records.outliers.binary_search_by_key(row, |outlier| outlier.observation).is_err();
-        let errors = checks
-            .forecast
-            .standardized(&records.sample.subset(&checks.observations), warp)
-            .into_iter()
-            .zip(&checks.observations);
-        // New rows have larger errors than those that the parameters were fitted to, by about Akaike's factor.
-        calibration = Calibration::of(
-            errors.filter(|pair| is_ordinary(pair.1)).map(|pair| pair.0 * checks.optimism.exp()).collect(),
-        );
-        // Trees lower the errors, but leave coefficients and groups' effects as uncertain as the processes have them.
-        if refined.has_trees() && !records.sample.is_function_alone() {
-            calibration = calibration.no_narrower();
-        }
-    }
+    let is_calibrated = problem.sample.is_gaussian() && problem.settings.calibrates;
+    let calibration = if is_calibrated { calibrate(&records, &refined) } else { Calibration::default() };
     let fills = report.model.terms.iter().map(|term| problem.covariates.fill(term.column)).collect();
     Ok(Fit {
         report,
@@ -141,6 +124,27 @@ fn complete(
         verdicts: confounding.verdicts,
         copies: records.copies,
     })
+}
+
+/// By the left-out errors of the rows that were not discounted.
+fn calibrate(records: &Records, refined: &Refined) -> Calibration {
+    let Checks { forecast, observations, optimism, .. } = &refined.checks;
+    let warp = refined.stack.as_ref().map_or(ResponseWarp::IDENTITY, |stack| stack.warp);
+    let is_ordinary =
+        |row: &u32| records.outliers.binary_search_by_key(row, |outlier| outlier.observation).is_err();
+    let errors =
+        forecast.standardized(&records.sample.subset(observations), warp).into_iter().zip(observations);
+    // New rows have larger errors than those that the parameters were fitted to, by about Akaike's factor.
+    let errors: Vec<f64> =
+        errors.filter(|pair| is_ordinary(pair.1)).map(|pair| pair.0 * optimism.exp()).collect();
+    let least = if refined.has_trees() && !records.sample.is_function_alone() {
+        // Trees lower the errors, but leave coefficients and groups' effects as uncertain as the processes have them.
+        1.0
+    } else {
+        // Under a long tail most errors are small, while a mean owes its doubt to the noise's whole variance.
+        (forecast.share_of_noise() * mean_square(&errors).min(1.0)).sqrt()
+    };
+    Calibration::of(errors).no_narrower_than(least)
 }
 
 /// A group's effect rests on its own rows, so a stack with random effects conditions on all the records.

@@ -168,17 +168,19 @@ impl Predictive<'_> {
     }
 
     /// The continuous ranked probability score of each of the `responses`, which is twice the mean pinball loss over
-    /// `count` even shares. Each row has its own place between those, so that the mean over rows has no bias.
-    pub fn ranked_scores(&self, responses: &[f64], count: usize) -> Result<Vec<f64>> {
+    /// even shares. Each row has its own place between those, so that the mean over rows has no bias. The shares come in
+    /// so many `pairs` about one half, or the score of a huge response would follow that place.
+    pub fn ranked_scores(&self, responses: &[f64], pairs: usize) -> Result<Vec<f64>> {
         let distribution = self.model.distribution();
         self.each_row(|at, row| {
             let place = (0.5 + at as f64 * GOLDEN_RATIO).fract().clamp(1e-6, 1.0 - 1e-6);
-            let shares: Vec<f64> = (0..count).map(|step| (step as f64 + place) / count as f64).collect();
+            let lower = (0..pairs).map(|step| 0.5 * (step as f64 + place) / pairs as f64);
+            let shares: Vec<f64> = lower.flat_map(|share| [share, 1.0 - share]).collect();
             let pinball = |(share, quantile): (&f64, f64)| {
                 (responses[at] - quantile) * (share - f64::from(responses[at] < quantile))
             };
             let losses = shares.iter().zip(distribution.quantiles(row, &shares)).map(pinball);
-            vec![2.0 * losses.sum::<f64>() / count as f64]
+            vec![losses.sum::<f64>() / pairs as f64]
         })
     }
 

@@ -129,6 +129,12 @@ impl Forecast {
         self.beliefs[0][row].variance + self.noise[row] * noise_at(&sample.noise, row)
     }
 
+    /// The noise's share of a new response's variance, in the mean over the rows.
+    pub(crate) fn share_of_noise(&self) -> f64 {
+        let share = |(noise, belief): (&f64, &Estimate)| noise / (noise + belief.variance);
+        mean(&self.noise.iter().zip(&self.beliefs[0]).map(share).collect::<Vec<f64>>())
+    }
+
     /// The noise's share of the squared errors at a Gaussian `sample`'s first rows.
     pub(super) fn typical_noise(&self, sample: &Sample) -> f64 {
         // Cells show the noise itself. Modifiers have a variance that the errors need not bear out, and no share of them.

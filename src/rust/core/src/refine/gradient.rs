@@ -12,7 +12,7 @@ use crate::support::cholesky::Cholesky;
 use crate::support::dense::add_outer;
 use crate::support::real::Real;
 use crate::support::runtime::{Error, Result, Runtime};
-use crate::support::stats::{Bulk, dot};
+use crate::support::stats::{Bulk, dot, mean_square};
 
 /// What a block says of the parameters, and of each of its rows.
 pub(super) struct BlockGradient {
@@ -29,10 +29,15 @@ pub(super) struct Block<'a> {
     pub beta: &'a [Vec<f64>],
     /// The response's warp, with its power and its shift each a little more.
     pub nudged: Option<[ResponseWarp; 2]>,
+    /// For each of the sample's rows, or for none.
+    pub are_heaped: &'a [bool],
 }
 
 /// The step of a finite difference in the warp's parameters.
 pub(super) const DIFFERENCE_STEP: f64 = -1e-5;
+
+/// The variance that a response in a heap is given, as a share of the other rows' squared errors.
+const SCATTER_IN_HEAP: f64 = 1e-4;
 
 impl Block<'_> {
     /// In single precision where the noise allows it.
@@ -104,14 +109,22 @@ impl Block<'_> {
     }
 
     /// A Gaussian row's noise is judged by its error's density under the tails, and by the scatter of any cell behind it.
+    ///
+    /// Equal responses in a heap would let the noise vanish there, and the likelihood grow without bound. So each is taken to
+    /// scatter a little.
     fn add_noise<T: Real>(&self, sensitivity: &Sensitivity<T>, block: &mut BlockGradient) {
         let (process, Observed { features, sample, rows, .. }) = (&self.state.process, self.observed);
+        let is_heaped = |at: usize| self.are_heaped.get(rows[at] as usize) == Some(&true);
+        let others = (0..rows.len()).filter(|&at| !is_heaped(at));
+        let errors: Vec<f64> = others.map(|at| block.cavities[0][at].value).collect();
+        let in_heap = if errors.is_empty() { 0.0 } else { SCATTER_IN_HEAP * mean_square(&errors) };
         for (at, core) in self.observed.noise(process).into_iter().enumerate().filter(|entry| entry.1 > 0.0) {
             let slope = if self.state.is_gaussian() {
                 let terms = process.tails().terms(block.cavities[0][at], core);
                 block.gradient.add_to(Name::Tails, terms.by_tails);
                 let cell = sample.cells.get(rows[at] as usize);
-                terms.by_noise + cell.map_or(0.0, |cell| 0.5 * (cell.squares / core - cell.freedom))
+                let of_heap = if is_heaped(at) { 0.5 * in_heap / core } else { 0.0 };
+                terms.by_noise + of_heap + cell.map_or(0.0, |cell| 0.5 * (cell.squares / core - cell.freedom))
             } else {
                 core * sensitivity.at(at, at)
             };

@@ -75,14 +75,7 @@ impl Learner<'_> {
                 self.runtime.map_chunks(blocks_at_once, 1, |at| -> Result<(Vec<u32>, BlockGradient)> {
                     let rows =
                         self.draw_block(&space, size, &mut Random::seed_from_u64(seed ^ at.start as u64));
-                    let observed = Observed {
-                        features: self.features,
-                        sample: &self.pool.sample,
-                        outcomes: &self.pool.evidence,
-                        rows: &rows,
-                    };
-                    let block = Block { runtime: self.runtime, state, observed, beta: self.beta, nudged }
-                        .gradient()?;
+                    let block = self.block(state, self.features, &rows, nudged).gradient()?;
                     Ok((rows, block))
                 })?;
             let is_sound = |block: &BlockGradient| {
@@ -120,17 +113,9 @@ impl Learner<'_> {
                 let rows =
                     self.draw_block(&space, size, &mut Random::seed_from_u64(!self.seed ^ at.start as u64));
                 let loglik = |state: &State, features: &Features| {
-                    let observed = Observed {
-                        features,
-                        sample: &self.pool.sample,
-                        outcomes: &self.pool.evidence,
-                        rows: &rows,
-                    };
                     let nudged =
                         state.process.parameters.has(Name::WarpPower).then_some([state.process.warp; 2]);
-                    Block { runtime: self.runtime, state, observed, beta: self.beta, nudged }
-                        .gradient()
-                        .map(|block| block.loglik)
+                    self.block(state, features, &rows, nudged).gradient().map(|block| block.loglik)
                 };
                 match (loglik(state, self.features), loglik(other, features)) {
                     (Ok(own), Ok(others)) => Ok((own - others) / size as f64),
@@ -139,6 +124,18 @@ impl Learner<'_> {
             },
         )?;
         Ok(mean(&gains.into_iter().collect::<Result<Vec<f64>>>()?))
+    }
+
+    fn block<'b>(
+        &'b self,
+        state: &'b State,
+        features: &'b Features,
+        rows: &'b [u32],
+        nudged: Option<[ResponseWarp; 2]>,
+    ) -> Block<'b> {
+        let Pool { sample, evidence, are_heaped, .. } = self.pool;
+        let observed = Observed { features, sample, outcomes: evidence, rows };
+        Block { runtime: self.runtime, state, observed, beta: self.beta, nudged, are_heaped }
     }
 
     /// The rows of a group stand where its first one does, so that a block holds them together.

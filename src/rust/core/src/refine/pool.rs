@@ -3,6 +3,7 @@
 use crate::data::{Family, Outcomes, Records, Sample, gap_table};
 use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, Problem, Term};
+use crate::response::are_heaped;
 use crate::support::points::{Points, all_rows};
 use crate::support::random::{mixed, shuffled};
 
@@ -13,6 +14,8 @@ pub(crate) struct Pool {
     pub sample: Sample,
     /// With the counts that are evidence on kernels and variances.
     pub evidence: Outcomes,
+    /// Whether each Gaussian response lies in a heap; empty for other families.
+    pub are_heaped: Vec<bool>,
 }
 
 impl Pool {
@@ -40,7 +43,8 @@ impl Pool {
         let mut sample = Self::part(&records, sample, 0..records.observations.len().min(most));
         sample.outcomes.are_shares = !problem.repeats.are_evidence;
         let counts = if problem.repeats.are_evidence { sample.outcomes.counts.clone() } else { Vec::new() };
-        Self { evidence: Outcomes { counts, ..sample.outcomes.clone() }, records, sample }
+        let are_heaped = if sample.is_gaussian() { are_heaped(&sample.outcomes.y) } else { Vec::new() };
+        Self { evidence: Outcomes { counts, ..sample.outcomes.clone() }, are_heaped, records, sample }
     }
 
     /// A run of the records.

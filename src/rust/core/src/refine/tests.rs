@@ -71,7 +71,7 @@ proptest! {
                 let mut data = state.data(problem.runtime, observed).unwrap();
                 data[0].iter_mut().zip(&noise[0]).for_each(|(datum, noise)| datum.variance = noise.variance);
                 let nudged = Some([bent(DIFFERENCE_STEP, 0.0), bent(0.0, DIFFERENCE_STEP)]);
-                Block { runtime: problem.runtime, state: &state, observed, beta: &[vec![0.1]], nudged }.in_precision::<f64>(&data).unwrap()
+                Block { runtime: problem.runtime, state: &state, observed, beta: &[vec![0.1]], nudged, are_heaped: &[] }.in_precision::<f64>(&data).unwrap()
             };
             let gradient = block(Name::Scales, 0, 0.0).gradient;
             // The noise follows the left-out errors, and not this likelihood.

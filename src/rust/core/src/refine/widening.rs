@@ -2,7 +2,7 @@
 
 use super::forecast::Forecast;
 use crate::data::Estimate;
-use crate::support::random::mixed;
+use crate::response::blurred_predictions;
 use crate::support::stats::{mean, quantile};
 
 /// The errors' size is this quantile of them, near so many ranks of the predictions.
@@ -19,16 +19,9 @@ pub struct Widening {
 impl Widening {
     /// Shrunk as James and Stein would, so that chance alone gives none.
     pub(super) fn new(predictions: &[Estimate], errors: &[f64]) -> Self {
-        // Among the rows of one point, predictions from the others differ only by the response that was left out,
-        // and would give its error away. So each is first moved within its own uncertainty.
-        let blurred = |(row, belief): (usize, &Estimate)| {
-            belief.value
-                + belief.variance.sqrt()
-                    * 12f64.sqrt()
-                    * (mixed(row as u64 + 1) as f64 / u64::MAX as f64 - 0.5)
-        };
+        let levels = blurred_predictions(predictions.iter().copied());
         let mut rows: Vec<(f64, f64)> =
-            predictions.iter().enumerate().map(blurred).zip(errors.iter().map(|error| error.abs())).collect();
+            levels.into_iter().zip(errors.iter().map(|error| error.abs())).collect();
         rows.sort_by(|a, b| a.0.total_cmp(&b.0));
         let count = rows.len() / KNOTS;
         if count as f64 * (1.0 - QUANTILE) < 1.0 {

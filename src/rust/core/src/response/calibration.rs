@@ -3,7 +3,9 @@
 use std::sync::LazyLock;
 
 use super::curve::normal_reach;
+use crate::data::Estimate;
 use crate::support::interpolation::broken_line;
+use crate::support::random::mixed;
 use crate::support::stats::quantile;
 
 /// The coverages at which intervals are matched.
@@ -37,6 +39,16 @@ impl Default for Calibration {
     }
 }
 
+/// Among the rows of one point, left-out `predictions` differ only by the response that was left out, and would give its
+/// error away. So before errors are sorted by prediction, each is moved uniformly within its own variance.
+pub(crate) fn blurred_predictions(predictions: impl Iterator<Item = Estimate>) -> Vec<f64> {
+    let blurred = |(row, prediction): (usize, Estimate)| {
+        let uniform = mixed(row as u64 + 1) as f64 / u64::MAX as f64 - 0.5;
+        prediction.value + uniform * (12.0 * prediction.variance).sqrt()
+    };
+    predictions.enumerate().map(blurred).collect()
+}
+
 /// The factor at any `level`. An interval's reach is linear in the normal one between the matched levels.
 fn interpolated(factors: &[f64], level: f64) -> f64 {
     static REACHES: LazyLock<[f64; 5]> = LazyLock::new(|| LEVELS.map(normal_reach));
@@ -59,9 +71,9 @@ impl Calibration {
         (of(&self.lower), of(&self.upper))
     }
 
-    /// Of the same shape, but with 95% intervals at least as wide as the model's own.
-    pub(crate) fn no_narrower(mut self) -> Self {
-        let narrowing = self.stretch[USUAL].clamp(f64::MIN_POSITIVE, 1.0);
+    /// Of the same shape, but with 95% intervals at least this `share` as wide as the model's own.
+    pub(crate) fn no_narrower_than(mut self, share: f64) -> Self {
+        let narrowing = (self.stretch[USUAL] / share).clamp(f64::MIN_POSITIVE, 1.0);
         let factors = self.stretch.iter_mut().chain(&mut self.lower).chain(&mut self.upper);
         factors.for_each(|factor| *factor /= narrowing);
         self

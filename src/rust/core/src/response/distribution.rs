@@ -4,6 +4,7 @@ use rand::RngExt;
 
 use super::curve::{Curve, RowForecast, normal_reach};
 use crate::data::Estimate;
+use crate::support::interpolation::rising_root;
 use crate::support::random::Random;
 use crate::support::stats::{normal_cdf, normal_quantile};
 
@@ -65,32 +66,33 @@ pub(crate) trait Distribution: Sync {
         1.0
     }
 
-    /// The least response that is not exceeded with this `share` of the chance.
-    fn quantile(&self, row: &RowForecast, share: f64) -> f64 {
-        self.sought_quantile(row, share)
-    }
-
+    /// The least responses that are not exceeded with these `shares` of the chance.
     fn quantiles(&self, row: &RowForecast, shares: &[f64]) -> Vec<f64> {
-        shares.iter().map(|&share| self.quantile(row, share)).collect()
+        shares.iter().map(|&share| self.sought_quantile(row, share)).collect()
     }
 
-    /// That, by bisection.
+    /// One of those, by a search along [`Self::response_at`].
     fn sought_quantile(&self, row: &RowForecast, share: f64) -> f64 {
         let at = |place: f64| self.response_at(row, place);
-        let is_reached = |place: f64| 1.0 - self.exceedance(row, at(place)) >= share;
+        let below = |place: f64| 1.0 - self.exceedance(row, at(place));
         let (mut low, mut high) = (-1.0, 1.0);
-        while !is_reached(high) && high < 512.0 {
+        while below(high) < share && high < 512.0 {
             (low, high) = (high, 2.0 * high);
         }
-        while low < 0.0 && is_reached(low) {
+        while low < 0.0 && below(low) >= share {
             if low <= -512.0 || at(low) == at(2.0 * low) {
                 return at(low);
             }
             (low, high) = (2.0 * low, low);
         }
+        if self.step(row) == 0.0 {
+            // Normal scores are nearly straight in the place, which makes a secant quick.
+            let score = |chance: f64| normal_quantile(chance.clamp(1e-300, 1.0 - f64::EPSILON));
+            return at(rising_root(|place| score(below(place)) - score(share), low, high));
+        }
         while high - low > 1e-8 && at(high) - at(low) > 1.5 * self.step(row) {
             let middle = 0.5 * (low + high);
-            *(if is_reached(middle) { &mut high } else { &mut low }) = middle;
+            *(if below(middle) >= share { &mut high } else { &mut low }) = middle;
         }
         at(high)
     }

@@ -9,7 +9,7 @@ use crate::support::random::Random;
 use crate::support::stats::normal_cdf;
 
 /// The level whose stretch serves for standard errors and draws.
-const USUAL_LEVEL: f64 = 0.95;
+pub(super) const USUAL_LEVEL: f64 = 0.95;
 
 #[derive(Debug, Clone)]
 pub struct Gaussian {

@@ -40,6 +40,18 @@ pub(super) fn support(responses: &[f64], keeps_sign: bool) -> Vec<f64> {
     vec![end(-1.0), end(1.0)]
 }
 
+/// From a `value` to the nearer end of a `support`.
+pub(super) fn distance_to_ends(support: &[f64], value: f64) -> f64 {
+    support.iter().map(|end| (value - end).abs()).fold(f64::INFINITY, f64::min)
+}
+
+/// Whether each of the `responses` lies in a heap; none does unless some lie between the heaps.
+pub(crate) fn are_heaped(responses: &[f64]) -> Vec<bool> {
+    let ends = support(responses, false);
+    let has_others = responses.iter().any(|y| !ends.contains(y));
+    responses.iter().map(|y| has_others && ends.contains(y)).collect()
+}
+
 /// The chance of one end as a function of the predicted mean. It is linear between its knots and stays beyond them.
 #[derive(Debug, Clone, Default)]
 pub struct Heap {

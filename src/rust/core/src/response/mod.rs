@@ -30,12 +30,14 @@ mod warp;
 mod tests;
 
 pub use calibration::Calibration;
+pub(crate) use calibration::blurred_predictions;
 pub(crate) use curve::{Curve, Links, RowForecast};
 pub(crate) use distribution::{Distribution, Drawer};
 pub(crate) use family::Site;
 pub use gaussian::Gaussian;
 pub(crate) use glm::Glm;
 pub use heaps::Heap;
+pub(crate) use heaps::are_heaped;
 pub use likelihood::{Beliefs, Likelihood};
 pub(crate) use likelihood::{cavity, likeliest_noise};
 pub(crate) use losses::OfClasses;

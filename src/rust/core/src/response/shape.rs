@@ -4,10 +4,10 @@
 //! mean, which is here called a *level*. As in James and Stein's rule, these move from the quantiles of all rows, and
 //! those from the normal's, only by what chance cannot explain.
 
+use super::calibration::blurred_predictions;
 use super::curve::RowForecast;
-use super::heaps::{Heap, support};
+use super::heaps::{Heap, distance_to_ends, support};
 use crate::support::interpolation::broken_line;
-use crate::support::random::mixed;
 use crate::support::stats::{mean, normal_cdf, normal_quantile, quantile, range};
 
 /// Quantiles are kept at normal scores that lie this far apart, and so many of them to each side of zero.
@@ -100,13 +100,7 @@ impl ErrorShape {
         optimism: f64,
     ) -> Self {
         let support = support(all, keeps_sign);
-        // Among the rows of one point, predictions from the others differ only by the response that was left out, and
-        // would give its error away. So each is first moved within its own uncertainty.
-        let blurred = |(at, row): (usize, &RowForecast)| {
-            let uniform = mixed(at as u64 + 1) as f64 / u64::MAX as f64 - 0.5;
-            row.links[0].value + uniform * (12.0 * row.links[0].variance).sqrt()
-        };
-        let levels: Vec<f64> = rows.iter().enumerate().map(blurred).collect();
+        let levels = blurred_predictions(rows.iter().map(|row| row.links[0]));
         let mut order: Vec<usize> = (0..rows.len()).collect();
         order.sort_by(|&a, &b| levels[a].total_cmp(&levels[b]));
         let heap_at = |(at, end): (usize, &f64)| {
@@ -197,8 +191,7 @@ impl ErrorShape {
     /// The unit of a row's errors about a `centre`, as a share of their standard deviation `sd`. Near an end of the support
     /// the bulk of the errors is in proportion to the distance from that end, whatever their tail adds to the variance.
     pub(super) fn unit(&self, centre: f64, sd: f64) -> f64 {
-        let distance = self.support.iter().map(|end| (centre - end).abs()).fold(f64::INFINITY, f64::min);
-        (1.0 + (sd / distance).powi(4)).powf(-0.25)
+        (1.0 + (sd / distance_to_ends(&self.support, centre)).powi(4)).powf(-0.25)
     }
 
     /// In that unit, and as if the support had no ends; `None` for a response at an end.
@@ -218,7 +211,7 @@ fn windows(order: &[usize]) -> Vec<&[usize]> {
 }
 
 /// The doubt about a mean at the levels next to the ends of the `support`, but at most half of the responses' mean
-/// distance from the end there.
+/// distance from the end there. The lesser serves both ends, and a quarter of the range keeps their margins apart.
 fn softness(support: &[f64], windows: &[&[usize]], rows: &[RowForecast], responses: &[f64]) -> f64 {
     let of_end = |(end, window): (&f64, &[usize])| {
         let average =

@@ -3,9 +3,10 @@
 
 use std::sync::LazyLock;
 
-use super::curve::{Curve, RowForecast};
+use super::curve::{Curve, RowForecast, normal_reach};
 use super::distribution::{Distribution, Drawer};
-use super::gaussian::Gaussian;
+use super::gaussian::{Gaussian, USUAL_LEVEL};
+use super::heaps::distance_to_ends;
 use super::shape::{Bend, ErrorShape, SCORES, score};
 use crate::data::Estimate;
 use crate::support::interpolation::broken_line;
@@ -101,7 +102,7 @@ impl Profile<'_> {
 
     /// Moves the quantiles until the responses between the ends have the mean `centre`, by the secant method.
     fn shift_to(&mut self, centre: f64) {
-        let nearest = self.support.iter().map(|end| (centre - end).abs()).fold(f64::INFINITY, f64::min);
+        let nearest = distance_to_ends(self.support, centre);
         let spread = self.quantiles[SCORES - 1] - self.quantiles[0];
         let (mut gap, mut slope) = (self.gap(centre), 1.0);
         for _ in 0..MOST_SHIFTS {
@@ -149,6 +150,7 @@ impl<'a> Shaped<'a> {
     /// Here e is the errors' quantile, b z the nearest normal's, and a² is b²w plus the normal parts' share.
     ///
     /// The shape belongs to the noise, and to as much doubt as the left-out rows had: together a share w of the variance.
+    /// That is one for a row in which the noise has at least its usual share, and falls in proportion to the noise's share.
     /// More doubt, and the effect of a new group, are normal, and beside those the shape fades as a sum's skewness does.
     fn profile(&self, row: &RowForecast) -> Profile<'a> {
         let (shape, Estimate { value, variance }) = (self.shape, row.links[0]);
@@ -168,7 +170,7 @@ impl<'a> Shaped<'a> {
             |values: &[f64; SCORES]| (0..SCORES).map(|at| WEIGHTS[at] * score(at) * values[at]).sum::<f64>();
         let b = moment(&errors) / moment(&KEPT_SCORES);
         let w = (row.noise / total / shape.share_of_noise).min(1.0 - of_new_groups).max(0.0);
-        let of_more_doubt = (1.0 - w - of_new_groups).max(0.0) * self.stretch(0.95).powi(2);
+        let of_more_doubt = (1.0 - w - of_new_groups).max(0.0) * self.stretch(USUAL_LEVEL).powi(2);
         let a = (b * b * w + of_more_doubt + of_new_groups).sqrt();
         let fading = w.powf(1.5);
         let quantile = |at: usize| centre + sd * (a * score(at) + fading * (errors[at] - b * score(at)));
@@ -200,8 +202,12 @@ impl Curve for Shaped<'_> {
     }
 
     fn interval(&self, row: &RowForecast, level: f64) -> Vec<(f64, f64)> {
-        let (lower, upper) = self.normal.interval(row, level)[0];
-        vec![(lower.max(self.shape.support[0]), upper.min(self.shape.support[1]))]
+        let (mean, support) = (self.normal.estimate(row)[0], &self.shape.support);
+        let reach = normal_reach(level) * mean.variance.sqrt();
+        let (lower, upper) = (mean.value - reach, mean.value + reach);
+        // An end that points away from a heap is bent as the estimate is, and one that points at it may reach it.
+        let held = |end: f64| self.shape.held(end);
+        vec![(lower.min(held(lower)).max(support[0]), upper.max(held(upper)).min(support[1]))]
     }
 }
 
@@ -249,8 +255,9 @@ impl Distribution for Shaped<'_> {
         self.normal.calibrated(row, variance)
     }
 
-    fn stretch(&self, level: f64) -> f64 {
-        self.normal.stretch(level)
+    /// The doubt about a mean is normal whatever the errors' shape, so one factor serves every level.
+    fn stretch(&self, _: f64) -> f64 {
+        self.normal.stretch(USUAL_LEVEL)
     }
 
     /// Without heaps the score is exact however far out the response lies.

@@ -167,11 +167,7 @@ impl Curve for TimeQuantiles<'_> {
             entry: f64::NEG_INFINITY,
             ..Default::default()
         };
-        if noise > 0.0 {
-            self.1.iter().map(|&share| self.0.quantile(&row, share)).collect()
-        } else {
-            self.at(links)
-        }
+        if noise > 0.0 { self.0.quantiles(&row, &self.1) } else { self.at(links) }
     }
 
     /// The estimate is the quantile of a new time, and not the mean of the curve.
@@ -180,7 +176,10 @@ impl Curve for TimeQuantiles<'_> {
             true => self.variances_over_noise(row),
             false => self.moments(&row.links, 0.0).iter().map(|own| own.variance).collect(),
         };
-        let of = |(variance, &share): (f64, &f64)| Estimate { value: self.0.quantile(row, share), variance };
+        let of = |(variance, &share): (f64, &f64)| Estimate {
+            value: self.0.sought_quantile(row, share),
+            variance,
+        };
         variances.into_iter().zip(self.1).map(of).collect()
     }
 }

@@ -106,8 +106,12 @@ impl Distribution for Tweedie {
         if y <= 0.0 { 1.0 } else { self.exceedance(row, y) }
     }
 
-    fn quantile(&self, row: &RowForecast, share: f64) -> f64 {
-        if 1.0 - self.exceedance(row, 0.0) >= share { 0.0 } else { self.sought_quantile(row, share) }
+    fn quantiles(&self, row: &RowForecast, shares: &[f64]) -> Vec<f64> {
+        let of_zero = 1.0 - self.exceedance(row, 0.0);
+        shares
+            .iter()
+            .map(|&share| if share <= of_zero { 0.0 } else { self.sought_quantile(row, share) })
+            .collect()
     }
 
     fn draw(&self, row: &RowForecast, links: &[f64], random: &mut Random) -> f64 {

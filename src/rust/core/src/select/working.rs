@@ -3,7 +3,7 @@
 //! Classes and counts are replaced by their pseudo-data, one latent function after another. Where a row says much,
 //! as a large count does, what the model leaves of it is taken for normal noise on the scale of the link.
 
-use crate::data::{Estimate, Family, Outcomes, Sample, noise_at};
+use crate::data::{Estimate, Family, Outcome, Outcomes, Sample, noise_at};
 use crate::response::{Beliefs, Glm, Likelihood, Site, likeliest_noise};
 use crate::support::dense::Matrix;
 use crate::support::points::{Points, all_rows};
@@ -99,14 +99,14 @@ impl Working {
         let noisy = |cavity: &Estimate| Estimate { variance: cavity.variance + self.latent_noise, ..*cavity };
         let cavities: Beliefs = self.cavities.iter().map(|own| own.iter().map(noisy).collect()).collect();
         let sites = self.likelihood.sites(runtime, &self.given.outcomes, &cavities)?;
-        // A bound needs a row's chance, and an amount has only a density, which depends on its units.
-        let is_bounded = !self.likelihood.family.is_gamma_or_tweedie();
-        let datum =
-            |(site, cavity): (&Site, &Estimate)| if is_bounded { site.bounded(*cavity) } else { site.datum };
+        let datum = |(row, (site, cavity)): (usize, (&Site, &Estimate))| match self.likelihood.power() {
+            Some(power) => self.with_expected_variance(row, site.datum, *cavity, power),
+            None => site.bounded(*cavity),
+        };
         let mut data: Beliefs = sites
             .iter()
             .zip(&cavities)
-            .map(|(sites, cavities)| sites.iter().zip(cavities).map(datum).collect())
+            .map(|(sites, cavities)| sites.iter().zip(cavities).enumerate().map(datum).collect())
             .collect();
         if self.has_latent_noise() {
             let error = |(datum, cavity): (&Estimate, &Estimate)| Estimate {
@@ -121,6 +121,16 @@ impl Working {
         }
         self.set(&data);
         Ok(())
+    }
+
+    /// A Tweedie's `datum` is the more precise the larger its amount, and tests would take that for a pattern. So it keeps
+    /// its score but gets the variance that is expected at the `cavity`, as in iteratively reweighted least squares.
+    fn with_expected_variance(&self, row: usize, datum: Estimate, cavity: Estimate, power: f64) -> Estimate {
+        let Outcome { weight, offset, .. } = self.given.outcomes.at(row);
+        let variance =
+            self.likelihood.dispersion() * ((power - 2.0) * (cavity.value + offset)).exp() / weight;
+        let score = (datum.value - cavity.value) / (datum.variance + cavity.variance);
+        Estimate { value: cavity.value + score * (variance + cavity.variance), variance }
     }
 
     /// Each function's data, less their line by weighted least squares.

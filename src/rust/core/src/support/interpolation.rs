@@ -1,9 +1,35 @@
-//! Functions that pass through given points.
+//! Functions that pass through given points, and roots that are found by such lines.
 
 /// The broken line through `x` and `y`, which goes on straight beyond them. At least two `x` must increase.
 pub(crate) fn broken_line(x: &[f64], y: &[f64], at: f64) -> f64 {
     let piece = x.partition_point(|&knot| knot <= at).clamp(1, x.len() - 1) - 1;
     y[piece] + (at - x[piece]) * (y[piece + 1] - y[piece]) / (x[piece + 1] - x[piece])
+}
+
+/// Where a rising `function` reaches zero between `low` and `high`, or `high` if it never does. This is the Illinois
+/// form of false position: an end that stays twice has its value halved, so that both ends close in.
+pub(crate) fn rising_root(function: impl Fn(f64) -> f64, low: f64, high: f64) -> f64 {
+    const TOLERANCE: f64 = 1e-9;
+    const MOST_STEPS: usize = 200;
+    let mut ends = [(low, function(low)), (high, function(high))];
+    let mut moved_last = None;
+    for _ in 0..MOST_STEPS {
+        let [(low, below), (high, above)] = ends;
+        if !(below < 0.0 && above > 0.0 && high - low > TOLERANCE) {
+            break;
+        }
+        let place = low + (high - low) * below / (below - above);
+        let value = function(place);
+        if value.abs() < TOLERANCE {
+            return place;
+        }
+        let moved = usize::from(value > 0.0);
+        ends[moved] = (place, value);
+        if moved_last.replace(moved) == Some(moved) {
+            ends[1 - moved].1 *= 0.5;
+        }
+    }
+    if ends[0].1 >= 0.0 { ends[0].0 } else { ends[1].0 }
 }
 
 /// The natural cubic spline through evenly spaced values of a function. It stays level beyond them.
