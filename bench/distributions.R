@@ -70,12 +70,19 @@ tweedie <- function() {
   print_row("geometric mean", sprintf("%.3f", exp(mean(log(found[1, ])))), "", "")
 }
 
-# The chance of a response within a twentieth of the fit's RMSE of each `y`, over that span's width.
-densities <- function(fit, x, y) {
+# The logarithm of the chance of a response within a twentieth of the fit's RMSE of each `y`, over that span's width.
+# Far out that chance is lost in rounding. There a quantile is linear in its normal score, which gives the density.
+log_densities <- function(fit, x, y) {
   reach <- fit$loo$rmse / 20
   of_rows <- function(at) {
-    above <- function(values) diag(predict(fit, x[at, , drop = FALSE], type = "exceedance", threshold = values))
-    (above(y[at] - reach) - above(y[at] + reach)) / (2 * reach)
+    rows <- x[at, , drop = FALSE]
+    above <- function(values) diag(predict(fit, rows, type = "exceedance", threshold = values))
+    chance <- above(y[at] - reach) - above(y[at] + reach)
+    far <- predict(fit, rows, type = "quantile", p = pnorm(c(-6, -5, 5, 6)))
+    inner <- ifelse(y[at] < far[, 2], 2, 3)
+    slope <- ifelse(inner == 2, far[, 2] - far[, 1], far[, 4] - far[, 3])
+    score <- 5 + abs(y[at] - far[cbind(seq_along(at), inner)]) / slope
+    ifelse(chance > 1e-12, log(chance / (2 * reach)), dnorm(score, log = TRUE) - log(slope))
   }
   unlist(lapply(split(seq_along(y), ceiling(seq_along(y) / 100)), of_rows))
 }
@@ -101,7 +108,7 @@ uci <- function() {
     train <- places(paste0("train_", split - 1))
     test <- places(paste0("test_", split - 1))
     fit <- quiet_fit(y[train], x[train, ])
-    c(sqrt(mean((predict(fit, x[test, ]) - y[test])^2)), mean(log(densities(fit, x[test, ], y[test]))))
+    c(sqrt(mean((predict(fit, x[test, ]) - y[test])^2)), mean(log_densities(fit, x[test, ], y[test])))
   }
   print_header("table", "splits", "RMSE", "the network's", "log-likelihood", "the network's")
   for (name in wanted(rownames(uci_tables))) {

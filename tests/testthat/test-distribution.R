@@ -170,3 +170,14 @@ test_that("the diagnostics' quantiles hold for a right model, with counted rows 
   layers <- ggplot2::autoplot(quiet_fit(y ~ a, cells), "diagnostics")$layers
   expect_near(with(layers[[length(layers)]]$data, y - qnorm(p)), 0, 0.35)
 })
+
+test_that("a Tweedie's large claims select no noise beside groups", {
+  set.seed(1)
+  selected <- replicate(4, {
+    data <- data.frame(g = gl(8, 150), x = runif(1200), fake = matrix(rnorm(7200), 1200))
+    eta <- sin(5 * data$x) + rnorm(8)[data$g]
+    data$y <- rgamma(1200, 2 * rpois(1200, exp(eta / 2)), 2 / exp(eta / 2))
+    toString(names(quiet_fit(y ~ . + (1 | g), data, family = "tweedie")$selected))
+  })
+  expect_identical(selected, rep("x", 4))
+})

@@ -73,8 +73,9 @@ impl Working {
         !matches!(self.given.outcomes.family, Family::Gaussian | Family::Gamma)
     }
 
+    /// A Tweedie's dispersion has settled its noise. Were that free again, a rough process could take its place.
     pub fn has_known_noise(&self) -> bool {
-        self.follows_model() && !self.has_latent_noise()
+        self.follows_model() && (!self.has_latent_noise() || self.likelihood.family == Family::Tweedie)
     }
 
     fn has_latent_noise(&self) -> bool {
