@@ -5,7 +5,8 @@ template:
 
 reference:
   - title: Select, fit and predict
-    contents: [vgpr_fit, vgpr_path, vgpr_control, predict.vgpr_fit, simulate.vgpr_fit, vgpr_add, vgpr_random]
+    contents: [vgpr_fit, vgpr_path, vgpr_control, predict.vgpr_fit, simulate.vgpr_fit, vgpr_add, vgpr_random,
+      vgpr_gp]
   - title: Read a fit
     contents: [summary.vgpr_fit, autoplot.vgpr_fit, vgpr_effects, vgpr_slopes, residuals.vgpr_fit, vgpr_fit-methods,
       tidy.vgpr_fit]

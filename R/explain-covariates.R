@@ -69,9 +69,10 @@ doubtful_covariates <- function(fit) lapply(seq_along(fit$doubtful$description$c
 # The covariates that `terms` names. For NULL they are all that are shown: the selected ones and then those in doubt,
 # each from the most important down. The variables of the linear mean are shown only by name.
 shown_covariates <- function(fit, terms = NULL, argument = "terms") {
-  in_mean <- mean_covariates(fit)
-  selected <- lapply(seq_along(fit$selected), function(j) with_mean_twin(selected_covariate(fit, j), in_mean, fit))
-  doubtful <- lapply(doubtful_covariates(fit), with_mean_twin, in_mean, fit)
+  in_mean <- lapply(mean_covariates(fit), with_place_twin, fit)
+  with_twins <- function(covariate) with_place_twin(with_mean_twin(covariate, in_mean, fit), fit)
+  selected <- lapply(seq_along(fit$selected), function(j) with_twins(selected_covariate(fit, j)))
+  doubtful <- lapply(doubtful_covariates(fit), with_twins)
   if (is.null(terms)) return(c(selected[order(-importance(fit))], doubtful[order(-doubtful_importance(fit))]))
   all <- c(selected, doubtful, in_mean)
   kind <- "covariates that the fit shows, or variables of `X`"

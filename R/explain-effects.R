@@ -3,8 +3,8 @@
 #' `vgpr_effects()` gives the curves that `plot()` draws; for its rates, give `offset = 0`.
 #'
 #' Effects are averages of [predict.vgpr_fit()] on the scale of the response. That of a censored time is the mean time
-#' up to the last one in the data. Random effects are averaged over. Each row keeps its own linear mean `X`, offset and
-#' background. A number is followed over its central 98%. With many rows or covariates the averages are over a
+#' up to the last one in the data. Random effects are averaged over. Each row keeps its own linear mean `X`, offset,
+#' place and background. A number is followed over its central 98%. With many rows or covariates the averages are over a
 #' stratified sample of the rows, and the band of a partial dependence includes that sample's error. Bands are
 #' pointwise, and are for the average itself. Below 1,000 rows they allow for the doubt about which covariates matter
 #' and about the covariance parameters; with more rows they take both as given.
@@ -121,7 +121,7 @@ with_offset <- function(rows, offset) {
 
 # Whether rows differ only in so many chosen covariates.
 differ_only_in <- function(fit, count) {
-  is_level <- all(fit$X == rep(fit$X[1, ], each = nrow(fit$X))) && is.null(fit$offset)
+  is_level <- all(fit$X == rep(fit$X[1, ], each = nrow(fit$X))) && is.null(fit$offset) && is.null(fit$fields)
   length(fit$selected) == count && is_level && is.null(fit$refined$others)
 }
 
@@ -187,7 +187,8 @@ accumulated_curve <- function(fit, rows, covariate, grid, level, budget) {
   c(list(fit = curve), average_bands(fit, changes(band_rows(fit, budget) / 2), curve, level, centred))
 }
 
-slice_curve <- function(fit, rows, covariate, grid, level, budget) {
+# One row with the median or the commonest level of each covariate of these `rows`, at a central place.
+typical_row <- function(fit, rows) {
   typical <- function(table, codings) {
     of <- function(values, coding) {
       if (is_factor_coding(coding)) which.max(tabulate(values)) else quantile(values, 0.5, TRUE, FALSE, type = 1)
@@ -195,13 +196,18 @@ slice_curve <- function(fit, rows, covariate, grid, level, budget) {
     as.double(unlist(Map(of, column_list(table), codings)))
   }
   row <- list(
-    table = t(typical(rows$table, fit$description$codings)), X = t(colMeans(rows$X)), offset = mean(rows$offset %||% 0)
+    table = t(typical(rows$table, fit$description$codings)), X = t(colMeans(rows$X)), offset = mean(rows$offset %||% 0),
+    places = if (length(fit$fields)) central_place(fit)
   )
   if (length(fit$refined$stack$others)) {
     others <- if (length(rows$others$source)) do.call(cbind, rows$others$source) else fit$refined$stack$others
     row$others <- given_others(as.list(typical(others, fit$refined$others$codings)))
   }
-  slice <- covariate$set(row, rep(1, length(grid)), grid)
+  row
+}
+
+slice_curve <- function(fit, rows, covariate, grid, level, budget) {
+  slice <- covariate$set(typical_row(fit, rows), rep(1, length(grid)), grid)
   found <- forecast(fit, slice)
   curve <- estimates(fit, found)$mean
   c(list(fit = curve), confidence_bounds(fit, found, curve, level))

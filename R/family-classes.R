@@ -81,7 +81,7 @@ multinomial_rules <- function(object) {
     refusals = list(
       offset = "`offset` cannot be used with the multinomial family, where it would cancel. Leave it out.",
       bars = paste(
-        "Bar terms cannot be used with the multinomial family.",
+        "Bar terms cannot be used with the multinomial family, and neither can `by` in gp().",
         "Use vgpr_control(groups = ), or `family = \"ordinal\"`."
       )
     ),

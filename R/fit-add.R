@@ -115,6 +115,7 @@ with_rows <- function(fit, added) {
   changes <- list(
     y = c(fit$y, added$y), X = rbind(fit$X, unname(added$X)), span = rbind(fit$span, added$span),
     locs = rbind(fit$locs, coordinates(with_fills(added$table, fit$refined$fills), fit$description$codings)),
+    places = rbind(fit$places, added$places),
     weights = both(fit$weights, added$weights, 1), offset = both(fit$offset, added$offset, 0),
     row_noise = if (is_gaussian(fit)) both(fit$row_noise, if (length(added$weights)) 1 / added$weights, 1),
     row_names = if (length(fit$row_names)) c(fit$row_names, added$names %||% as.character(n + seq_len(count))),
@@ -185,7 +186,8 @@ with_posterior_of <- function(grown, fit, added) {
   units <- fit$refined$units
   rows <- seq_along(grown$y)
   task <- c(core_outcomes(grown), list(
-    rows = rows, data = cbind(0, core_inputs(fit, grown)$design), groups = whole_groups(grown), groupings = grown$bars
+    rows = rows, data = cbind(0, core_inputs(fit, grown)$design), groups = whole_groups(grown), groupings = grown$bars,
+    fields = core_fields(grown$fields, grown$places)
   ))
   if (is_gaussian(fit)) {
     task$data[, 1] <- (grown$y - from_core(0, grown, units, rows)) / units$scale

@@ -23,7 +23,8 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     lambda = lambda, path = path, m = found$m, m_pred = found$m_pred,
     outliers = outlier_table(found, training), relevance_se = plain$relevance_se,
     df = length(found$functions) * (ncol(training$X) + if (length(chosen$columns)) sum(!fixed) else 0) +
-      has_dispersion + length(found$power) + length(found$functions[[1]]$model$groups),
+      has_dispersion + length(found$power) + length(found$functions[[1]]$model$groups) +
+      count_field_parameters(found$stack),
     description = chosen, threads = method$control$threads, version = format_version,
     family = training$family, dispersion = found$dispersion,
     refinements = replace(unlist(found$adopted), "trees", isTRUE(found$has_trees)),
@@ -48,6 +49,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   fit["global"] <- list(if (has_global) list(weights = found$global * units$scale, of = fingerprint(fit)))
   if (!is.null(fit$refined)) fit$refined$of <- fingerprint(fit)
   if (length(found$estimates)) fit <- with_random_effects(fit, found$estimates)
+  fit$gp <- field_table(fit, found$estimates$fields)
   class(fit) <- "vgpr_fit"
   # A path of format 3 holds its best model without the random effects. Those of mere `groups` move no prediction.
   if (length(fit$bars) && is.null(found$estimates)) {
@@ -83,7 +85,7 @@ with_fills <- function(table, fills) {
 # What a fit takes over from its problem as it is.
 carried_fields <- c(
   "mean_recipe", "response", "response_term", "formula", "candidates", "na.action", "row_names", "groups", "weights",
-  "offset", "offset_recipe", "weightless", "keeps_gaps", "span", "bars"
+  "offset", "offset_recipe", "weightless", "keeps_gaps", "span", "bars", "fields", "places"
 )
 
 # The model that predicts, unless GpGp's fields describe it. It works in the core's `units`, as does the mean

@@ -17,9 +17,10 @@ new_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) 
   # Parameters mean something only under a known kernel.
   if (covfun_name == "auto") covfun_name <- if (is_fixed) "matern25_scaledim" else preset$kernel
   m <- check_neighbors(m %||% preset$m, n)
-  if ((has_bars(problem) || problem$covariates$d == 0) && !preset$adds || has_bars(problem) && is_fixed) {
+  if ((has_bars_or_gp(problem) || problem$covariates$d == 0) && !preset$adds || has_bars_or_gp(problem) && is_fixed) {
     abort(
-      "Bar terms, or a model without candidates, cannot go with the paper's preset or `fixed_parms`. Leave that out."
+      "Bar terms, gp() terms, or a model without candidates, cannot go with the paper's preset or `fixed_parms`. ",
+      "Leave that out."
     )
   }
   # Whoever asks for the published method, given parameters or all the columns gets just that.
@@ -39,16 +40,22 @@ wanted_refinements <- function(control, problem, is_free) {
   wanted <- lapply(setNames(nm = refinement_names), function(name) control[[name]] %||% if (!is_free) FALSE)
   is_plain <- all(vapply(wanted[1:4], isFALSE, NA))
   # Coefficients and offsets are in the units of `y`.
-  has_own_mean <- !identical(problem$mean_recipe, "intercept") || !is.null(problem$offset) || has_bars(problem)
+  has_own_mean <- !identical(problem$mean_recipe, "intercept") || !is.null(problem$offset) || has_bars_or_gp(problem)
   if (has_bars(problem) && isTRUE(wanted$warp_response)) {
     abort(
       "`warp_response` cannot be used with bar terms, whose effects are in the units of `y`. Transform `y` yourself."
     )
   }
+  if (length(problem$fields)) {
+    if (isTRUE(wanted$trees)) abort("`trees` cannot be used with gp() terms, which trees do not see. Leave it out.")
+    wanted$trees <- FALSE
+  }
   if (is_plain) wanted[c("rotation", "trees")] <- list(wanted$rotation %||% FALSE, wanted$trees %||% FALSE)
   if (is_plain || has_own_mean) wanted$warp_response <- wanted$warp_response %||% FALSE
   wanted
 }
+
+has_bars_or_gp <- function(object) has_bars(object) || length(object$fields) > 0
 
 new_seed <- function() floor(runif(1) * 2^32)
 
@@ -87,7 +94,7 @@ new_task <- function(problem, method, source = problem$covariates$source, column
     cells = if (length(problem$cell_squares)) {
       rbind(problem$cell_squares / (problem$weights * response$scale^2), problem$weights - 1)
     },
-    groupings = if (isTRUE(method$has_effects)) problem$bars,
+    groupings = if (isTRUE(method$has_effects)) problem$bars, fields = core_fields(problem$fields, problem$places),
     units = response[c("scale", "offset", "transform", "weight")]
   ))
 }

@@ -11,8 +11,9 @@
 #' classes and with units are read as what they mean; one of another class goes through its `as.double()`.
 #'
 #' A formula means what [terms()] says, but only lists candidates, since the kernel already covers
-#' interactions. `- 1` makes the mean zero. Bar terms such as `(1 | school)` are [random effects][vgpr_random]. With
-#' those or with `X` there need be no candidate, as in `y ~ 1`.
+#' interactions. `- 1` makes the mean zero. Bar terms such as `(1 | school)` are [random effects][vgpr_random], and
+#' [`gp()` terms][vgpr_gp] are for rows that are near in space or time. With those or with `X` there need be no
+#' candidate, as in `y ~ 1`. An sf object of points is a data frame whose geometry is two numbers.
 #'
 #' `data` may be a lazy table of dbplyr or an Arrow dataset. `vignette("large-data")` says how its rows are used.
 #'
@@ -76,7 +77,7 @@
 #' `GpGp::predictions(fit, locs_pred[, fit$selected], X_pred)` predicts from that model if the family is
 #' Gaussian, the kernel is one of GpGp's five, and at least one covariate was chosen, all of them numbers.
 #' **GpGp crashes R on an empty model and on the squared exponential.** It knows nothing of weights,
-#' offsets, copies, outliers or refinements, so it agrees with `predict()` only without those.
+#' offsets, copies, outliers, `gp()` or refinements, so it agrees with `predict()` only without those.
 #'
 #' @section Limits:
 #' At least 2 rows and fewer than 2^31; a response that is not constant; an `X` of full rank; at most 50
@@ -114,8 +115,8 @@
 #'   counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of
 #'   the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
 #'   disagree, where chance would have them do so.
-#' @param random Bar terms as a one-sided formula, such as `~ (1 | school)`, whose variables are columns of a data frame
-#'   `locs` or are found where it was written.
+#' @param random Bar terms and `gp()` terms as a one-sided formula, such as `~ (1 | school)`, whose variables are
+#'   columns of a data frame `locs` or are found where it was written.
 #' @param path Another name for `y`.
 #' @param ... Must be empty.
 #' @return A list of class `vgpr_fit`, which survives [saveRDS()]:
@@ -140,6 +141,7 @@
 #'     or the Gamma's shape, the Tweedie's dispersion, and otherwise 0. Several classes have a process each, with the
 #'     same relevances; `betahat` lists their coefficients in turn.}
 #'   \item{`power`}{That of the mean in a Tweedie's variance, between 1.05 and 1.99.}
+#'   \item{`gp`}{The size and the ranges of any [`gp()` terms][vgpr_gp].}
 #'   \item{`thresholds`}{Those between ordered classes.}
 #' }
 #' @seealso [predict.vgpr_fit()], [summary.vgpr_fit()], [autoplot.vgpr_fit()], [vgpr_effects()], [vgpr_test()],
@@ -194,7 +196,9 @@ vgpr_fit.vgpr_path <- function(y, lambda = NULL, silent = !interactive(), ..., p
 fit_problem <- function(problem, method, engine) {
   if (!method$select) return(fit_all_columns(problem, method, engine))
   path <- path_problem(problem, method, engine)
-  finish_step(path, path$best, engine)
+  fit <- finish_step(path, path$best, engine)
+  hint_at_dependence(problem, fit$selected)
+  fit
 }
 
 fit_all_columns <- function(problem, method, engine) {

@@ -3,6 +3,9 @@
 # The problem (see input-problem.R) that a formula describes. `given` has the family, weights and offset.
 formula_problem <- function(formula, data, X, control, subset, na_action, given = list()) {
   scope <- environment(formula) %||% globalenv()
+  parts <- split_bars(formula[[3]])
+  check_fields_apart(parts$fields, formula[[2]])
+  data <- plain_points(data, field_variables(parts$fields))
   if (!is.null(data)) data[intersect(all.vars(formula), names(data))] <- named_columns(data, formula)
   response <- deparse1(formula[[2]])
   y <- evaluate_term(formula[[2]], data, scope, "data")
@@ -12,9 +15,10 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   group_column <- if (is.character(control$groups) && length(control$groups) == 1) control$groups
   if (length(group_column)) control$groups <- evaluate_term(as.name(group_column), data, scope, "data")
 
-  parts <- split_bars(formula[[3]])
-  given[c("bars", "scope", "group_column")] <- list(parts$bars, scope, group_column)
-  taken <- c(group_column, grouping_names(parts$bars))
+  given[c("bars", "fields", "scope", "group_column")] <- list(parts$bars, parts$fields, scope, group_column)
+  taken <- c(
+    group_column, grouping_names(parts$bars), field_variables(parts$fields), points_of_fields(parts$fields, data)
+  )
   dot <- if (!is.null(data)) setdiff(names(data), c(all.vars(formula[[2]]), taken))
   parsed <- read_terms(parts$side, dot, taken)
   refuse_specials(parsed$terms, scope)
@@ -57,6 +61,7 @@ refuse_specials <- function(terms, scope) {
   grouped <- "Use a bar term, such as (1 | id)."
   remedies <- c(
     s = smooth, te = smooth, ti = smooth, pspline = smooth, cluster = grouped, frailty = grouped,
+    gp = "Add it by itself, as + gp(east, north).",
     strata = "Strata cannot have baselines of their own. Fit each by itself, or write the name alone."
   )
   for (term in Filter(function(term) is_call_to(term, names(remedies)), terms)) {

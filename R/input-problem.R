@@ -1,7 +1,7 @@
 # A problem is checked input, ready for the core: `covariates` (see input-covariates.R), the `rows` of them
 # in use, the `family`, and the fields below at those rows.
 
-row_fields <- c("rows", "y", "weights", "offset", "groups", "row_names", "span", "X")
+row_fields <- c("rows", "y", "weights", "offset", "groups", "row_names", "span", "X", "places")
 
 take_rows <- function(values, rows) if (is.matrix(values)) values[rows, , drop = FALSE] else values[rows]
 
@@ -11,8 +11,10 @@ matrix_problem <- function(y, locs, X, control, na_action = NULL, given = list()
   if (NCOL(y) > 2 && !inherits(y, "Surv") && NCOL(locs) == 1) {
     abort("`y` has ", big(NCOL(y)), " columns and `locs` one. The response comes first, as in vgpr_fit(y, x).")
   }
-  given[c("bars", "scope")] <- list(read_random(given$random), environment(given$random))
-  covariates <- as_covariates(without_groupings(locs, given$bars), keeps_gaps = passes_gaps(na_action))
+  given[c("bars", "fields", "scope")] <- c(read_random(given$random), list(environment(given$random)))
+  locs <- plain_points(locs, field_variables(given$fields), "locs")
+  candidates <- without_places(without_groupings(locs, given$bars), given$fields)
+  covariates <- as_covariates(candidates, keeps_gaps = passes_gaps(na_action))
   n <- covariates$n
   y <- plain_response(if (is.data.frame(y)) (if (ncol(y) == 1) y[[1]] else as.matrix(y)) else y, "y")
   check_size(NROW(y), "y", n)
@@ -36,11 +38,30 @@ without_groupings <- function(locs, bars) {
   if (length(at)) replace(locs, at, 0L) else locs
 }
 
+# Nor is a column of a gp() term.
+without_places <- function(locs, fields) {
+  names <- c(field_variables(fields), points_of_fields(fields, locs))
+  if (length(names) == 0) return(locs)
+  is_plain <- is.data.frame(locs) || is.matrix(locs)
+  all <- if (is_plain) colnames(locs) else as_covariates(locs)$names
+  at <- which(all %in% names)
+  if (length(at) && !is_plain) {
+    abort("`random` has ", listed(all[at]), " in gp(), a column of the sparse or big matrix `locs`. Take it out.")
+  }
+  if (is.data.frame(locs)) {
+    locs[at] <- lapply(locs[at], function(own) drop(matrix(0, NROW(own), NCOL(own))))
+  } else if (length(at)) {
+    locs[, at] <- 0
+  }
+  locs
+}
+
 # The columns without which a row cannot be used.
 needed_columns <- function(y, response, X, given, data, n) {
   in_mean <- if (inherits(X, "formula")) linear_frame(X, data, n) else if (NROW(X) == n) list(X = X)
   c(
     setNames(list(y), response), in_mean, needed_by_bars(given$bars, data, given$scope, n),
+    needed_by_fields(given$fields, data, given$scope, n),
     if (!is.null(given$offset)) list(offset = given$offset$value),
     if (!is.null(given$weights)) list(weights = as_row_numbers(given$weights, "weights", n))
   )
@@ -48,8 +69,8 @@ needed_columns <- function(y, response, X, given, data, n) {
 
 # `complete` has the `rows` without missing values, and those `omitted`.
 new_problem <- function(y, covariates, X, control, complete, data, given, response = "y") {
-  if (covariates$d + length(X) + length(given$bars) == 0) {
-    abort("`", covariates$argument, "` has no candidate covariate. Give at least one column, `X` or a bar term.")
+  if (covariates$d + length(X) + length(given$bars) + length(given$fields) == 0) {
+    abort("`", covariates$argument, "` has no candidate covariate. Give a column, `X`, a bar term or gp().")
   }
   rows <- complete$rows
   weights <- check_weights(given$weights, covariates$n, rows)
@@ -72,13 +93,14 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
   }
   groups <- group_codes(control$groups, covariates$n, rows)
   bars <- read_bars(given$bars, data, given$scope, covariates$n, rows, read$family)
+  placed <- read_fields(given$fields, data, given$scope, covariates$n, rows)
   if (!is.null(control$start_parms)) check_covparms_size(control$start_parms, "start_parms", covariates$d)
   warn_if_among(read$y, covariates, rows)
   list(
     covariates = covariates, rows = rows, y = read$y, X = mean$design, mean_recipe = mean$recipe, response = response,
     family = read$family, weights = weights, offset = offset, offset_recipe = given$offset$recipe,
     span = read$span, bars = with_groups_term(bars, groups, control$groups[rows], given$group_column),
-    groups = groups, keep = kept_columns(control, covariates),
+    fields = placed$fields, places = placed$places, groups = groups, keep = kept_columns(control, covariates),
     keeps_gaps = covariates$keeps_gaps, na.action = complete$omitted,
     weightless = if (!all(is_used)) structure(which(!is_used), class = "exclude")
   )

@@ -80,7 +80,8 @@ lazy_cells <- function(source, first, most, wants_background) {
   # Cells lack the unselected columns. Those are given up for the rest of the table's rows unless the caller wants them,
   # or they explain more than luck could. Their share of the loss times the rows is about a chi-squared statistic.
   has_background <- wants_background || isTRUE(first$refined$background_gain * length(first$y) > 25)
-  extras <- c(first[c("weights", "offset", "bars")], list(if (has_background) first$refined$others, first$gaps))
+  extras <- first[c("weights", "offset", "bars", "fields", "gaps")]
+  extras$others <- if (has_background) first$refined$others
   is_plain <- !anyNA(columns) && all(lengths(extras) == 0) && identical(first$mean_recipe, "intercept")
   averages_response <- is_gaussian(first)
   can_be_summed <- averages_response || family_rules(first)$weights_count_rows(first)

@@ -76,7 +76,7 @@ predict_lazily <- function(fit, table, call, caller) {
   written <- c(fit$description$terms, fit$refined$others$terms, fit$offset_recipe$terms, call$weights, call$offset)
   used <- c(
     fit$description$names, fit$refined$others$names, unlist(lapply(written, all.vars)), bar_variables(fit$bars),
-    if (is.list(fit$mean_recipe)) all.vars(fit$mean_recipe$terms)
+    field_variables(fit$fields), if (is.list(fit$mean_recipe)) all.vars(fit$mean_recipe$terms)
   )
   columns <- intersect(asked(lazy_names(table), "newdata"), used)
   if (length(columns)) table <- narrowed(table, columns)

@@ -27,7 +27,7 @@ print_heading <- function(fit) {
       } else if (fit$refinements[["background"]]) {
         "No covariate was selected, since none stands out alone. The prediction draws a little on many."
       } else {
-        "No covariate was selected: the model is its linear mean."
+        paste0("No covariate was selected: the model is its linear mean", if (length(fit$fields)) " and gp()", ".")
       }
     }
   )
@@ -48,7 +48,7 @@ print_accuracy <- function(fit, more = NULL) {
     print(VarCorr(fit))
   }
   print_lines(
-    refinement_words(fit), error_words(fit), more,
+    field_words(fit), refinement_words(fit), error_words(fit), more,
     if (fit$dispersion > 0) family_rules(fit)$dispersion_words(fit),
     row_words(fit), if (!fit$conv) "The fit did not converge."
   )
@@ -84,6 +84,7 @@ error_words <- function(fit) {
   } else {
     "Expected on new rows"
   }
+  if (length(fit$fields)) whose <- paste(whose, "among the data, not in a gap or a forecast")
   score_words <- family_rules(fit)$score_words
   c(
     family_rules(fit)$noise_words(fit),

@@ -75,8 +75,8 @@ logLik.vgpr_fit <- function(object, ..., exact = FALSE) {
 }
 
 exact_loglik <- function(fit) {
-  if (!is_gaussian(fit) || length(fit$bars)) {
-    abort("`exact = TRUE` needs a Gaussian fit without groups. Use the estimate.")
+  if (!is_gaussian(fit) || length(fit$bars) || length(fit$fields)) {
+    abort("`exact = TRUE` needs a Gaussian fit without groups or gp() terms. Use the estimate.")
   }
   weights <- 1 / (fit$row_noise %||% rep(1, length(fit$y)))
   rows <- which(weights > 0)
@@ -132,9 +132,8 @@ formula.vgpr_fit <- function(x, ...) {
   if (is.null(x$formula)) abort("This fit was made without a formula. variable.names() gives its covariates.")
   if (is.null(x$candidates)) return(x$formula)
   formula <- formula_of(x, x$candidates)
-  for (step in Filter(function(step) is_bar(step$side), summands(x$formula[[3]]))) {
-    formula[[3]] <- call("+", formula[[3]], step$side)
-  }
+  steps <- Filter(function(step) is_bar(step$side) || is_gp(step$side), summands(x$formula[[3]]))
+  for (term in suppressWarnings(remaining_terms(steps))) formula[[3]] <- call("+", formula[[3]], term)
   formula
 }
 

@@ -69,6 +69,7 @@ test_candidates <- function(arguments, silent, fdr) {
   )
   tests$q.value <- p.adjust(tests$p.value, "BH")
   tests$discovery <- tests$q.value <= fdr
+  hint_at_dependence(arguments$problem, union(found$selected, which(tests$discovery)))
   # A set must pass as a further discovery would, and counts only if none of its columns does.
   is_hidden <- !vapply(found$sets, function(set) any(tests$discovery[set]), NA)
   shown <- is_hidden & exp(found$sets_log_p) <= fdr * (sum(tests$discovery) + 1) / covariates$d

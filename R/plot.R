@@ -27,12 +27,16 @@ ggplot2::autoplot
 #'     dot for each of at most 400 rows.}
 #'   \item{`"survival"`}{Survival curves at a few values of one covariate, by default the most important.}
 #'   \item{`"random"`}{The random effects in order, with their intervals.}
+#'   \item{`"map"`}{The prediction over the two columns of a `gp()` term, with true proportions and the data as dots.
+#'     All else is held at a typical value, unless `newdata` gives the places and their covariates.}
 #' }
 #' @param terms Names or column numbers of the covariates to draw.
 #' @param effect The `type` of [vgpr_effects()]. `type = "ale"` and `type = "slice"` are short for it.
 #' @param residuals Whether to add partial residuals to the effects.
 #' @param by For effects, a covariate or a variable of `X` with a curve for each of its values; see [vgpr_effects()].
-#' @param newdata The rows that `type = "terms"` explains; by default the training rows.
+#' @param newdata The rows that `type = "terms"` explains, by default the training rows; or those of a map.
+#' @param show,threshold What a map shows: the `"mean"`, its standard error (`"sd"`), or the `"exceedance"`, which is
+#'   the chance that a new response is above the `threshold`.
 #' @param ... For `plot()`, passed to `autoplot()`. Otherwise empty.
 #' @return A ggplot, invisibly from `plot()`.
 #' @examples
@@ -42,7 +46,7 @@ ggplot2::autoplot
 #' plot(fit, type = "path")
 #' @export
 autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effect = c("partial", "ale", "slice"),
-                              residuals = FALSE, newdata = NULL, by = NULL) {
+                              residuals = FALSE, newdata = NULL, by = NULL, show = NULL, threshold = NULL) {
   check_no_dots(...)
   fit <- usable_fit(object)
   if (isTRUE(type %in% c("partial", "ale", "slice"))) {
@@ -51,8 +55,11 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
   # The choices of earlier releases, passed whole or shortened, keep their meaning.
   first <- c("effects", "importance", "path", "diagnostics", "surface")
   if (identical(type, first) || identical(type, first[1:4])) type <- "effects"
-  type <- check_choice(type, "type", c(first, if (!isTRUE(pmatch(type, first) > 0)) c("terms", "survival", "random")))
-  check_only_for("terms", type, newdata, "newdata")
+  later <- if (!isTRUE(pmatch(type, first) > 0)) c("terms", "survival", "random", "map")
+  type <- check_choice(type, "type", c(first, later))
+  if (type != "map") check_only_for("terms", type, newdata, "newdata")
+  check_only_for("map", type, show, "show")
+  check_only_for("map", type, threshold, "threshold")
   check_only_for("effects", type, by, "by")
   if (type == "path" && is.null(fit$path)) abort("A fit with `select = FALSE` has no path. Choose another `type`.")
   if (length(fit$selected) == 0 && !(type == "effects" && length(terms))) {
@@ -67,6 +74,7 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
     terms = plot_terms(fit, newdata),
     survival = plot_survival(fit, terms),
     random = plot_random(fit),
+    map = plot_map(fit, show, threshold, newdata),
     surface = plot_surface(fit, terms),
     importance = plot_importance(fit, terms),
     path = plot_path(

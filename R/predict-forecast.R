@@ -1,10 +1,10 @@
 # A fit's beliefs about its linear predictors, from the core.
 #
-# `rows` (see predict-newdata.R) has a `table` of the chosen columns, the design `X`, an `offset`, `weights`, `bars` and
-# the `others`, which say where a background finds its columns. A forecast has matrices `mean` and `variance`,
-# with a column for each latent function, the variance of each row's `noise` on that scale, and its `base`: the part
-# of the mean that the core does not see. Of the variance, `unseen` is the prior of new groups. If some rows are `open`,
-# it has the forecasts of their `donors` too.
+# `rows` (see predict-newdata.R) has a `table` of the chosen columns, the design `X`, an `offset`, `weights`, `bars`,
+# `places` and the `others`, which say where a background finds its columns. A forecast has matrices `mean` and
+# `variance`, with a column for each latent function, the variance of each row's `noise` on that scale, and its `base`:
+# the part of the mean that the core does not see. Of the variance, `unseen` is the prior of new groups. If some rows
+# are `open`, it has the forecasts of their `donors` too.
 
 # A value that the fit never saw missing is averaged over this many training values.
 donor_count <- 12
@@ -56,7 +56,8 @@ some_rows <- function(rows, at) {
   if (!is.null(others)) others$rows <- others$rows[at]
   list(
     table = rows$table[at, , drop = FALSE], X = rows$X[at, , drop = FALSE], offset = rows$offset[at],
-    weights = rows$weights[at], others = others, at = at, bars = if (length(rows$bars)) bars_at(rows$bars, at)
+    weights = rows$weights[at], others = others, at = at, bars = if (length(rows$bars)) bars_at(rows$bars, at),
+    places = take_rows(rows$places, at)
   )
 }
 
@@ -92,7 +93,7 @@ core_units <- function(fit) fit$refined$units %||% list(scale = 1, offset = nume
 core_inputs <- function(fit, rows) {
   units <- core_units(fit)
   list(
-    table = rows$table,
+    table = rows$table, fields = core_fields(fit$fields, rows$places),
     design = if (is.null(units$transform)) as_doubles(rows$X) else product(rows$X, units$transform / units$scale)
   )
 }
@@ -131,7 +132,7 @@ forecaster <- function(fit) {
   # identical() returns at once for fields that are the same objects in memory.
   key <- unclass(fit)[c(
     "locs", "y", "X", "betahat", "betacov", "covparms", "covfun_name", "outliers", "groups", "global", "refined",
-    "m_pred", "row_noise", "offset", "guarded", "version", "bars"
+    "m_pred", "row_noise", "offset", "guarded", "version", "bars", "fields", "places"
   )]
   if (!identical(key, last_forecaster$entry$key)) {
     # R's collector does not know how much memory an index holds, and would leave it for long.
@@ -139,7 +140,7 @@ forecaster <- function(fit) {
     last_forecaster$entry <- NULL
     check_training_rows(fit)
     make_room(length(fit$y))
-    training <- c(core_inputs(fit, list(table = training_table(fit), X = fit$X)), list(groups = whole_groups(fit)))
+    training <- c(core_inputs(fit, training_rows(fit)), list(groups = whole_groups(fit)))
     training$groupings <- fit$bars
     pointer <- unwrap(rs_forecaster(fit$refined %||% stationary_model(fit), training, fit$guarded, fit_engine(fit)))
     last_forecaster$entry <- list(key = key, pointer = pointer)

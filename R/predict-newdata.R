@@ -32,8 +32,9 @@ new_weights <- function(weights, n) {
 new_rows <- function(fit, newdata, given = list()) {
   chosen <- fit$description
   if (is_lazy(newdata)) newdata <- collected(newdata, "newdata")
+  newdata <- plain_points(newdata, point_variables(fit$fields), "newdata")
   if (!is.data.frame(newdata)) newdata <- plain_column(newdata, "newdata")
-  if (is_plain_vector(newdata)) newdata <- vector_as_rows(newdata, chosen)
+  if (is_plain_vector(newdata)) newdata <- vector_as_rows(newdata, chosen, field_variables(fit$fields))
   if (!is.null(chosen$terms) && is.matrix(newdata)) newdata <- as.data.frame(newdata)
   found <- if (is.list(newdata)) frame_columns(newdata, chosen) else matrix_columns(newdata, chosen)
   n <- found$n
@@ -50,14 +51,24 @@ new_rows <- function(fit, newdata, given = list()) {
     others = other_columns(fit$refined$others, newdata, n),
     bars = if (length(fit$bars) && !isTRUE(given$is_population)) {
       new_bars(given$bars %||% fit$bars, given$random %||% newdata, n)
-    }
+    },
+    places = if (length(fit$fields)) new_places(fit$fields, with_random(fit$fields, newdata, given$random), n)
   )
   complete <- !is.na(Reduce(`+`, lapply(rows$bars, function(bar) rowSums(bar$design)), rowSums(rows$X) + rows$offset))
+  if (length(fit$fields)) complete <- complete & !is.na(rowSums(rows$places))
   if (!isTRUE(given$keeps_gaps)) complete <- complete & !Reduce(`|`, is_lacking, FALSE)
   c(
     if (all(complete)) rows else some_rows(rows, which(complete)),
     list(complete = complete, names = row_labels(newdata))
   )
+}
+
+# The variables of the `fields` are in any `random`, or else in `newdata`.
+with_random <- function(fields, newdata, random) {
+  if (is.null(random)) return(newdata)
+  wanted <- as.call(c(quote(c), lapply(field_variables(fields), as.name)))
+  random <- plain_points(random, point_variables(fields))
+  c(as.list(as_variables(random, wanted)), as.list(as_variables(newdata, wanted)))
 }
 
 encode_columns <- function(columns, described, n, allows_new) {
@@ -99,8 +110,9 @@ other_columns <- function(others, newdata, n) {
   tryCatch(c(located(), list(rows = seq_len(n))), vgpr_error = without_background)
 }
 
-# A vector is one row, unless the model has only one candidate.
-vector_as_rows <- function(values, chosen) {
+# A vector is one row, unless the model has only one candidate, or none and one column of `places`.
+vector_as_rows <- function(values, chosen, places = NULL) {
+  if (chosen$d == 0 && length(places) == 1) return(setNames(data.frame(values), places))
   if (chosen$d > 1) return(t(values))
   name <- if (length(chosen$terms)) all.vars(chosen$terms[[1]])[1] else chosen$names
   setNames(data.frame(values), c(name, "x")[1])
@@ -163,7 +175,7 @@ either_newdata <- function(newdata, locs_pred) {
 training_rows <- function(fit) {
   list(
     table = training_table(fit), X = fit$X, offset = fit$offset, weights = fit$weights,
-    others = list(rows = seq_along(fit$y)), bars = fit$bars,
+    others = list(rows = seq_along(fit$y)), bars = fit$bars, places = fit$places,
     complete = rep(TRUE, nrow(fit$locs)), names = fit$row_names, is_training = TRUE
   )
 }

@@ -31,7 +31,12 @@ contributions <- function(fit, rows, link) {
     constant <- constant - sampling_luck(fit, sampled, shares)
   }
   rest <- link - rep(constant, each = nrow(link)) - Reduce(`+`, parts, 0)
-  if (!is.null(fit$refined$others) || length(parts) == 0) {
+  if (length(fit$fields)) {
+    of_fields <- rest
+    if (length(fit$refined$others)) of_fields <- rest - background_part(fit, rows, usual, sampled$shares)
+    parts <- with_part(parts, paste(field_labels(fit$fields), collapse = " + "), of_fields)
+    if (length(fit$refined$others)) parts <- with_part(parts, "(background)", rest - of_fields)
+  } else if (!is.null(fit$refined$others) || length(parts) == 0) {
     parts <- with_part(parts, "(background)", rest)
   } else {
     # What the quick predictions and the sample leave is the process's, and goes to its covariates by their size.
@@ -41,6 +46,15 @@ contributions <- function(fit, rows, link) {
   }
   all <- aperm(array(unlist(parts), c(dim(link), length(parts)), list(NULL, NULL, names(parts))), c(1, 3, 2))
   structure(all, constant = constant)
+}
+
+# What the unchosen columns add to the predictions of some `rows`, beyond what they add to the `usual` ones.
+background_part <- function(fit, rows, usual, shares) {
+  added <- function(rows) {
+    means <- function(rows) link_means(fit, forecast(fit, rows, variances = "means"))
+    means(rows) - means(replace(rows, "others", list(NULL)))
+  }
+  added(rows) - rep(colSums(shares * added(usual)), each = nrow(rows$table))
 }
 
 with_part <- function(parts, name, values) {
@@ -69,9 +83,10 @@ process_contributions <- function(fit, rows, shares) {
   count <- nrow(rows$table)
   if (width == 0) return(list())
   training <- training_table(fit)
+  place <- if (length(fit$fields)) central_place(fit)
   predicted <- function(table) {
     X <- matrix(colMeans(fit$X), nrow(table), ncol(fit$X), byrow = TRUE)
-    quick_means(fit, list(table = table, X = X))
+    quick_means(fit, list(table = table, X = X, places = take_rows(place, rep(1, nrow(table)))))
   }
   budget <- 2 * affordable_predictions(fit)
   donors <- representatives(shares, min(max(round(budget / (2 * width * max(count, 20))), 8), 2000))

@@ -89,11 +89,7 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   check_threshold(threshold, type)
   newdata <- either_newdata(newdata, locs_pred)
   if (is_lazy(newdata)) return(predict_lazily(object, newdata, match.call(), parent.frame()))
-  if (check_flag(population, "population") && !is.null(re.form)) {
-    abort("`population = TRUE` averages over all groups, and so takes no `re.form`. Give one of the two.")
-  }
-  # A new response from the population belongs to a new group.
-  if (population && has_bars(object) && !se.fit && (interval == "prediction" || is_of_new_response(object, type))) {
+  if (is_of_new_group(object, population, re.form, se.fit, interval, type)) {
     re.form <- NA
     population <- FALSE
   }
@@ -116,6 +112,14 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   fit <- if (interval == "none") parts$fit else side_by_side(parts[c("fit", "lwr", "upr")])
   if (!se.fit) return(fit)
   list(fit = fit, se.fit = parts$se, df = Inf, residual.scale = interval_stretch(object) * sigma(object))
+}
+
+# A new response from the `population` belongs to a new group. A standard error is that of the population's mean.
+is_of_new_group <- function(fit, population, re.form, se.fit, interval, type) {
+  if (check_flag(population, "population") && !is.null(re.form)) {
+    abort("`population = TRUE` averages over all groups, and so takes no `re.form`. Give one of the two.")
+  }
+  population && has_bars(fit) && !se.fit && (interval == "prediction" || is_of_new_response(fit, type))
 }
 
 # A time's quantile is an estimate with an error of its own. That of a number holds the doubt already.

@@ -6,25 +6,41 @@
 
 is_bar <- function(side) is_call_to(side, "(") && is_call_to(side[[2]], c("|", "||"))
 
-# A formula's right `side` without its `bars`.
+# A formula's right `side` without its `bars`, and without its gp() terms, the `fields`.
 split_bars <- function(side) {
   steps <- summands(side)
-  are_bars <- vapply(steps, function(step) step$adds && is_bar(step$side), NA)
-  if (!any(are_bars)) return(list(side = side, bars = list()))
+  is_own <- vapply(steps, function(step) is_bar(step$side) || is_gp(step$side), NA)
+  if (!any(is_own)) return(list(side = side, bars = list(), fields = list()))
   joined <- function(left, step) call(if (step$adds) "+" else "-", left, step$side)
-  bars <- do.call(c, lapply(steps[are_bars], function(step) expand_bar(step$side[[2]])))
-  list(side = Reduce(joined, steps[!are_bars], 1), bars = bars)
+  terms <- remaining_terms(steps[is_own])
+  bars <- do.call(c, lapply(Filter(is_bar, terms), function(term) expand_bar(term[[2]])))
+  fields <- lapply(Filter(is_gp, terms), parse_gp)
+  c(list(side = Reduce(joined, steps[!is_own], 1)), with_groupings_of_fields(as.list(bars), fields))
 }
 
-# The bars of the matrix interface.
+# The terms that some `steps` add, and do not remove again.
+remaining_terms <- function(steps) {
+  terms <- list()
+  for (step in steps) {
+    is_same <- vapply(terms, identical, NA, step$side)
+    if (!step$adds && !any(is_same)) warn_of_unknown(deparse1(step$side))
+    terms <- if (step$adds) c(terms, step$side) else terms[!is_same]
+  }
+  terms
+}
+
+# The `bars` and `fields` of the matrix interface.
 read_random <- function(random) {
-  if (is.null(random)) return(list())
+  if (is.null(random)) return(list(bars = list(), fields = list()))
   side <- if (inherits(random, "formula") && length(random) == 2) random[[2]]
   parts <- split_bars(if (is_call_to(side, c("|", "||"))) call("(", side) else side)
   if (!identical(parts$side, 1)) {
-    abort("`random` must be a one-sided formula of bar terms, such as ~ (1 | school), not ", described(random), ".")
+    abort(
+      "`random` must be a one-sided formula of bar terms or gp() terms, such as ~ (1 | school), not ",
+      described(random), "."
+    )
   }
-  parts$bars
+  parts[c("bars", "fields")]
 }
 
 # Nesting and `||` stand for several terms.
@@ -152,7 +168,7 @@ with_re_form <- function(bars, re.form) {
   if (!is_none && !inherits(re.form, "formula")) {
     abort("`re.form` must be NULL, NA, or a formula of the fit's bar terms, not ", described(re.form), ".")
   }
-  wanted <- if (!is_none) read_random(re.form)
+  wanted <- if (!is_none) read_random(re.form)$bars
   effects_of <- function(some, name) unlist(lapply(Filter(function(bar) bar$name == name, some), varying_effects))
   for (name in unique(vapply(wanted, `[[`, "", "name"))) {
     if (length(effects_of(bars, name)) == 0) {

@@ -9,6 +9,10 @@
 #' @param y The response, a formula, or a [vgpr_fit()] whose call is to be cross-validated.
 #' @param select As for [vgpr_fit()].
 #' @param folds The number of random folds, or a fold label for each row.
+#' @param leave_out For a model with a `gp()` term, random `"rows"` flatter a prediction that must cross a gap.
+#'   `"blocks"` cuts that term's places into `folds` compact blocks. `"future"` cuts the later half of its times into
+#'   `folds` periods, and predicts each from the rows before it; the earlier half is then in no fold. Of several
+#'   terms, blocks take that of most columns, and the future a date or time; the result names it as `along`.
 #' @param level The coverage of the prediction intervals.
 #' @param x A `vgpr_cv`.
 #' @return A list of class `vgpr_cv`:
@@ -19,7 +23,7 @@
 #'   \item{`deviance`}{For counts and amounts, the mean deviance. A Tweedie's has each fold's own power.}
 #'   \item{`log_loss`, `brier`, `accuracy`}{The scores for classes, which have no `intervals`.}
 #'   \item{`concordance`}{For censored times, beside their `log_loss` and `brier` score.}
-#'   \item{`se`}{Their standard errors, which take the rows, or the groups, as independent.}
+#'   \item{`se`}{Their standard errors, which take the rows, groups, blocks or periods as independent.}
 #'   \item{`folds`, `selections`}{Each row's fold, and the columns chosen without each fold.}
 #'   \item{`failures`}{A data frame of `replicate` and `cause`; a failed fold's rows are `NA`.}
 #' }
@@ -33,8 +37,9 @@ vgpr_cv <- function(y, ...) UseMethod("vgpr_cv", dispatched_on(y, ...))
 #' @export
 vgpr_cv.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL, select = TRUE,
                             control = vgpr_control(), silent = !interactive(), ..., folds = 10, level = 0.95,
-                            family = NULL, weights = NULL, offset = NULL, na.action = NULL, random = NULL) {
-  cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level)
+                            family = NULL, weights = NULL, offset = NULL, na.action = NULL, random = NULL,
+                            leave_out = c("rows", "blocks", "future")) {
+  cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level, leave_out)
 }
 
 #' @rdname vgpr_cv
@@ -42,8 +47,9 @@ vgpr_cv.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, l
 vgpr_cv.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL,
                             select = TRUE, control = vgpr_control(), silent = !interactive(), subset = NULL,
                             na.action = getOption("na.action"), ..., folds = 10, level = 0.95,
-                            family = NULL, weights = NULL, offset = NULL) {
-  cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level)
+                            family = NULL, weights = NULL, offset = NULL,
+                            leave_out = c("rows", "blocks", "future")) {
+  cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level, leave_out)
 }
 
 #' @rdname vgpr_cv
@@ -59,11 +65,18 @@ vgpr_cv.vgpr_fit <- function(y, ...) {
   eval(call, parent.frame())
 }
 
-cross_validate <- function(arguments, silent, folds, level) {
+cross_validate <- function(arguments, silent, folds, level, leave_out) {
   problem <- arguments$problem
-  method <- c(arguments$method, list(level = check_between(level, "level", 0, 1)))
+  leave_out <- check_choice(leave_out, "leave_out", c("rows", "blocks", "future"))
+  method <- c(arguments$method, list(level = check_between(level, "level", 0, 1), leave_out = leave_out))
   units <- sampling_units(problem, method)
-  folds <- fold_labels(folds, problem, units)
+  if (leave_out == "rows") {
+    folds <- fold_labels(folds, problem, units)
+  } else {
+    folds <- (if (leave_out == "blocks") block_labels else period_labels)(problem, check_count(folds, "folds", 2))
+    # The errors within a block or a period are alike, so it is the unit of the standard errors.
+    units <- folds
+  }
   held_out <- unname(split(seq_along(folds), match(folds, sort(unique(folds), method = "radix"))))
   found <- run_replicates(problem, held_out, predict_fold, method, silent)
 
@@ -85,7 +98,9 @@ cross_validate <- function(arguments, silent, folds, level) {
       ),
       as.list(scores["estimate", ]),
       list(
-        se = scores["se", ], level = level, folds = padded(folds, problem), y = padded(problem$y, problem),
+        se = scores["se", ], level = level, leave_out = leave_out,
+        along = if (leave_out != "rows") blocked_field(problem, leave_out)$label,
+        folds = padded(folds, problem), y = padded(problem$y, problem),
         family = problem$family, response = problem$response, span = padded(problem$span, problem),
         selections = lapply(found$results, `[[`, "selected"), failures = found$failures
       )
@@ -115,7 +130,7 @@ fold_labels <- function(folds, problem, units) {
 }
 
 predict_fold <- function(problem, held_out, method, engine) {
-  training <- subproblem(problem, -held_out)
+  training <- subproblem(problem, training_observations(problem, held_out, method$leave_out))
   fit <- fit_problem(training, method, engine)
   rows <- held_out_rows(fit, problem, held_out, training$design_columns %||% seq_len(ncol(problem$X)))
   found <- forecast(fit, rows)
@@ -136,7 +151,7 @@ held_out_rows <- function(fit, problem, held_out, design_columns) {
     table = if (problem$keeps_gaps) table else check_finite(table, "locs"),
     X = problem$X[held_out, design_columns, drop = FALSE],
     offset = problem$offset[held_out], weights = problem$weights[held_out],
-    bars = if (length(fit$bars)) bars_at(problem$bars, held_out),
+    bars = if (length(fit$bars)) bars_at(problem$bars, held_out), places = take_rows(problem$places, held_out),
     others = if (!is.null(others)) list(source = problem$covariates$source, columns = others$columns, rows = at)
   )
 }
@@ -193,7 +208,8 @@ score_labels <- function(cv) {
 print.vgpr_cv <- function(x, ...) {
   sizes <- range(lengths(x$selections[setdiff(seq_along(x$selections), x$failures$replicate)]))
   cat(
-    length(x$selections), "-fold cross-validation of selection and fit: ",
+    length(x$selections), "-fold cross-validation of selection and fit",
+    if (length(x$along)) paste(c(blocks = " in blocks of", future = " on the future of")[[x$leave_out]], x$along), ": ",
     counted(sum(complete.cases(x$predictions)), "row"),
     ", ", paste(unique(sizes), collapse = " to "), " covariates chosen\n\n",
     sep = ""

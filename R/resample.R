@@ -58,6 +58,7 @@ travelling <- function(problem) {
   problem[c("formula", "offset_recipe")] <- NULL
   if (is.list(problem$mean_recipe)) problem$mean_recipe <- list()
   if (length(problem$bars)) problem$bars <- lapply(problem$bars, replace, c("scope", "recipe"), list(NULL))
+  if (length(problem$fields)) problem$fields <- lapply(problem$fields, replace, "scope", list(NULL))
   problem
 }
 

@@ -69,6 +69,7 @@ check_training_rows <- function(fit) {
     locs = is_finite(fit$locs, dim(fit$locs)),
     X = is_finite(fit$X, c(length(fit$y), length(fit$betahat) / family_rules(fit)$functions)),
     offset = is.null(fit$offset) || is_finite(fit$offset, length(fit$y)),
+    places = is.null(fit$fields) || is_finite(fit$places, c(length(fit$y), max(fit$fields[[length(fit$fields)]]$at))),
     row_noise = is.null(fit$row_noise) || (length(fit$row_noise) == length(fit$y) && all(fit$row_noise > 0)),
     refined = is.null(fit$refined) || isTRUE(all.equal(fit$refined$of, fingerprint(fit))),
     outliers = is_whole(fit$outliers$row, 1, length(fit$y)) && is_finite(fit$outliers$value, nrow(fit$outliers)),

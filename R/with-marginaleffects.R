@@ -59,14 +59,14 @@ set_coef.vgpr_fit <- function(model, coefs, ...) {
   abort("The linear mean's coefficients do not carry a Gaussian process's uncertainty. Leave `vcov` out.")
 }
 
-# The variables of the chosen covariates, of those in doubt that the prediction uses, and of the linear mean.
+# The variables of the chosen covariates, of those in doubt that the prediction uses, of the linear mean and of gp().
 #' @exportS3Method insight::find_predictors
 find_predictors.vgpr_fit <- function(x, ..., flatten = FALSE) {
   variables <- function(described) {
     if (is.null(described$terms)) described$names else unlist(lapply(described$terms, all.vars))
   }
   own <- c(variables(x$description), intersect(variables(x$doubtful$description), variables(x$refined$others)))
-  names <- unique(c(own, if (is.list(x$mean_recipe)) all.vars(x$mean_recipe$terms)))
+  names <- unique(c(own, if (is.list(x$mean_recipe)) all.vars(x$mean_recipe$terms), field_variables(x$fields)))
   if (flatten) names else list(conditional = names)
 }
 
@@ -74,8 +74,9 @@ find_predictors.vgpr_fit <- function(x, ..., flatten = FALSE) {
 #' @exportS3Method insight::get_data
 get_data.vgpr_fit <- function(x, ...) {
   size <- nobs(x) + length(x$na.action) + length(x$weightless)
+  places <- point_variables(x$fields)
   for (frame in c(rev(sys.frames()), globalenv())[is.name(x$call$data)]) {
-    data <- tryCatch(get0(as.character(x$call$data), frame, "list"), error = function(error) NULL)
+    data <- tryCatch(plain_points(get0(as.character(x$call$data), frame, "list"), places), error = function(error) NULL)
     if (is.data.frame(data) && nrow(data) == size &&
           all(find_predictors.vgpr_fit(x, flatten = TRUE) %in% names(data))) {
       return(as.data.frame(data)[padded_positions(x), , drop = FALSE])
@@ -83,5 +84,6 @@ get_data.vgpr_fit <- function(x, ...) {
   }
   data <- tryCatch(eval(x$call$data, globalenv()), error = function(error) NULL)
   if (is.data.frame(data) && nrow(data) == size) return(as.data.frame(data)[padded_positions(x), , drop = FALSE])
-  cbind(model.frame(x), x$X[, setdiff(colnames(x$X), c("(Intercept)", names(x$selected))), drop = FALSE])
+  others <- cbind(x$X, x$places)
+  cbind(model.frame(x), others[, setdiff(colnames(others), c("(Intercept)", names(x$selected))), drop = FALSE])
 }

@@ -7,12 +7,15 @@ rivals <- utils::read.csv(file.path(shared, "data", "other-rivals.csv"), row.nam
 
 quiet_fit <- function(...) suppressMessages(vgpr_fit(...))
 
+# The tables whose groups are followed through time.
+time_terms <- c(sleep = "Days + gp(Days, by = Subject)", milk = "Time + gp(Time, by = Cow)")
+
 league <- function(names) {
   print_header("table", "vgpr", "best rival", "ratio", "seconds")
   ratios <- vapply(names, function(name) {
     case <- table_case(name, spec = cases$other_tables[[name]])
     is_timed <- case$family == "survival"
-    formula <- reformulate(c(".", sprintf("(1 | %s)", case$groups)), "y")
+    formula <- reformulate(c(".", sprintf("(1 | %s)", case$groups), time_terms[names(time_terms) == name]), "y")
     predicted <- function(split) {
       set.seed(1)
       fit <- quiet_fit(formula, split$train, family = case$family)

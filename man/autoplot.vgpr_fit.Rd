@@ -15,7 +15,9 @@
   effect = c("partial", "ale", "slice"),
   residuals = FALSE,
   newdata = NULL,
-  by = NULL
+  by = NULL,
+  show = NULL,
+  threshold = NULL
 )
 
 \method{autoplot}{vgpr_path}(object, ...)
@@ -47,6 +49,8 @@ hold, each follows its dashed line.}
 dot for each of at most 400 rows.}
 \item{\code{"survival"}}{Survival curves at a few values of one covariate, by default the most important.}
 \item{\code{"random"}}{The random effects in order, with their intervals.}
+\item{\code{"map"}}{The prediction over the two columns of a \code{gp()} term, with true proportions and the data as dots.
+All else is held at a typical value, unless \code{newdata} gives the places and their covariates.}
 }}
 
 \item{...}{For \code{plot()}, passed to \code{autoplot()}. Otherwise empty.}
@@ -57,9 +61,12 @@ dot for each of at most 400 rows.}
 
 \item{residuals}{Whether to add partial residuals to the effects.}
 
-\item{newdata}{The rows that \code{type = "terms"} explains; by default the training rows.}
+\item{newdata}{The rows that \code{type = "terms"} explains, by default the training rows; or those of a map.}
 
 \item{by}{For effects, a covariate or a variable of \code{X} with a curve for each of its values; see \code{\link[=vgpr_effects]{vgpr_effects()}}.}
+
+\item{show, threshold}{What a map shows: the \code{"mean"}, its standard error (\code{"sd"}), or the \code{"exceedance"}, which is
+the chance that a new response is above the \code{threshold}.}
 }
 \value{
 A ggplot, invisibly from \code{plot()}.

@@ -33,7 +33,8 @@ vgpr_cv(y, ...)
   weights = NULL,
   offset = NULL,
   na.action = NULL,
-  random = NULL
+  random = NULL,
+  leave_out = c("rows", "blocks", "future")
 )
 
 \method{vgpr_cv}{formula}(
@@ -53,7 +54,8 @@ vgpr_cv(y, ...)
   level = 0.95,
   family = NULL,
   weights = NULL,
-  offset = NULL
+  offset = NULL,
+  leave_out = c("rows", "blocks", "future")
 )
 
 \method{vgpr_cv}{vgpr_fit}(y, ...)
@@ -110,8 +112,13 @@ counts, whole weights stand for so many rows, as in a table of frequencies. Surv
 the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
 disagree, where chance would have them do so.}
 
-\item{random}{Bar terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are columns of a data frame
-\code{locs} or are found where it was written.}
+\item{random}{Bar terms and \code{gp()} terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are
+columns of a data frame \code{locs} or are found where it was written.}
+
+\item{leave_out}{For a model with a \code{gp()} term, random \code{"rows"} flatter a prediction that must cross a gap.
+\code{"blocks"} cuts that term's places into \code{folds} compact blocks. \code{"future"} cuts the later half of its times into
+\code{folds} periods, and predicts each from the rows before it; the earlier half is then in no fold. Of several
+terms, blocks take that of most columns, and the future a date or time; the result names it as \code{along}.}
 
 \item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame or lazy table.}
 
@@ -126,7 +133,7 @@ probability score, in the units of \code{y}; the share of rows within bounds.}
 \item{\code{deviance}}{For counts and amounts, the mean deviance. A Tweedie's has each fold's own power.}
 \item{\code{log_loss}, \code{brier}, \code{accuracy}}{The scores for classes, which have no \code{intervals}.}
 \item{\code{concordance}}{For censored times, beside their \code{log_loss} and \code{brier} score.}
-\item{\code{se}}{Their standard errors, which take the rows, or the groups, as independent.}
+\item{\code{se}}{Their standard errors, which take the rows, groups, blocks or periods as independent.}
 \item{\code{folds}, \code{selections}}{Each row's fold, and the columns chosen without each fold.}
 \item{\code{failures}}{A data frame of \code{replicate} and \code{cause}; a failed fold's rows are \code{NA}.}
 }

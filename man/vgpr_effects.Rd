@@ -45,8 +45,8 @@ Any \code{by} is a column under its own name.
 }
 \details{
 Effects are averages of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} on the scale of the response. That of a censored time is the mean time
-up to the last one in the data. Random effects are averaged over. Each row keeps its own linear mean \code{X}, offset and
-background. A number is followed over its central 98\%. With many rows or covariates the averages are over a
+up to the last one in the data. Random effects are averaged over. Each row keeps its own linear mean \code{X}, offset,
+place and background. A number is followed over its central 98\%. With many rows or covariates the averages are over a
 stratified sample of the rows, and the band of a partial dependence includes that sample's error. Bands are
 pointwise, and are for the average itself. Below 1,000 rows they allow for the doubt about which covariates matter
 and about the covariance parameters; with more rows they take both as given.

@@ -90,8 +90,8 @@ counts, whole weights stand for so many rows, as in a table of frequencies. Surv
 the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
 disagree, where chance would have them do so.}
 
-\item{random}{Bar terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are columns of a data frame
-\code{locs} or are found where it was written.}
+\item{random}{Bar terms and \code{gp()} terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are
+columns of a data frame \code{locs} or are found where it was written.}
 
 \item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame or lazy table.}
 
@@ -122,6 +122,7 @@ stand-in value in any gap.}
 or the Gamma's shape, the Tweedie's dispersion, and otherwise 0. Several classes have a process each, with the
 same relevances; \code{betahat} lists their coefficients in turn.}
 \item{\code{power}}{That of the mean in a Tweedie's variance, between 1.05 and 1.99.}
+\item{\code{gp}}{The size and the ranges of any .}
 \item{\code{thresholds}}{Those between ordered classes.}
 }
 }
@@ -138,8 +139,9 @@ numbers read as text, gets an error or a warning. Columns of class \code{integer
 classes and with units are read as what they mean; one of another class goes through its \code{as.double()}.
 
 A formula means what \code{\link[=terms]{terms()}} says, but only lists candidates, since the kernel already covers
-interactions. \code{- 1} makes the mean zero. Bar terms such as \code{(1 | school)} are \link[=vgpr_random]{random effects}. With
-those or with \code{X} there need be no candidate, as in \code{y ~ 1}.
+interactions. \code{- 1} makes the mean zero. Bar terms such as \code{(1 | school)} are \link[=vgpr_random]{random effects}, and
+ are for rows that are near in space or time. With those or with \code{X} there need be no
+candidate, as in \code{y ~ 1}. An sf object of points is a data frame whose geometry is two numbers.
 
 \code{data} may be a lazy table of dbplyr or an Arrow dataset. \code{vignette("large-data")} says how its rows are used.
 }
@@ -215,7 +217,7 @@ their neighbours nor any candidate explains, are discounted, with a message.
 \code{GpGp::predictions(fit, locs_pred[, fit$selected], X_pred)} predicts from that model if the family is
 Gaussian, the kernel is one of GpGp's five, and at least one covariate was chosen, all of them numbers.
 \strong{GpGp crashes R on an empty model and on the squared exponential.} It knows nothing of weights,
-offsets, copies, outliers or refinements, so it agrees with \code{predict()} only without those.
+offsets, copies, outliers, \code{gp()} or refinements, so it agrees with \code{predict()} only without those.
 }
 
 \section{Limits}{

@@ -99,8 +99,8 @@ counts, whole weights stand for so many rows, as in a table of frequencies. Surv
 the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
 disagree, where chance would have them do so.}
 
-\item{random}{Bar terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are columns of a data frame
-\code{locs} or are found where it was written.}
+\item{random}{Bar terms and \code{gp()} terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are
+columns of a data frame \code{locs} or are found where it was written.}
 
 \item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame or lazy table.}
 

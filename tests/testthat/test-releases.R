@@ -77,6 +77,11 @@ test_that("saved fits of amounts with zeros keep their quantiles", {
   expect_equal(found, saved$quantiles, tolerance = 1e-5)
 })
 
+test_that("saved fits with gp() terms keep their predictions", {
+  saved <- readRDS(test_path("fixtures", "format-4-gp.rds"))
+  expect_equal(lapply(saved$fits, predict, saved$newdata, se.fit = TRUE), saved$predictions, tolerance = 1e-5)
+})
+
 test_that("the arguments of release 0.2.0 keep their names, and their places before the dots", {
   released <- c(
     vgpr_control = "preset k gamma kappa batch_size max_iter holdout min_improvement ordering max_selected keep

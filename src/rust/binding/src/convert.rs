@@ -2,9 +2,9 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Beliefs, Blocks, CellScatter, Effects, Estimate, Estimates, Evaluation, Family, Fit, Forecast, Grouping,
-    Kernel, Model, NONE, Ordering, Outcomes, Parameters, Path, Points, Preset, Refinements, Sample, Settings,
-    Stack, Start, Term, Tests, Verdict,
+    Beliefs, Blocks, CellScatter, Effects, Estimate, Estimates, Evaluation, Family, Field, Fit, Forecast,
+    Grouping, Kernel, Model, NONE, Ordering, Outcomes, Parameters, Path, Points, Preset, Refinements, Sample,
+    Settings, Stack, Start, Term, Tests, Verdict,
 };
 
 use crate::fields::Fields;
@@ -69,6 +69,18 @@ pub fn groupings(list: &List) -> Outcome<Vec<Grouping>> {
     list.field("groupings")?.as_list().iter().flat_map(List::values).map(grouping).collect()
 }
 
+pub fn fields(list: &List) -> Outcome<Vec<Field>> {
+    let field = |own: Robj| {
+        let own = List::try_from(own)?;
+        Ok(Field {
+            places: points(&own.field("places")?)?,
+            directions: own.indices("directions")?,
+            grouping: own.indices("bar")?.first().copied(),
+        })
+    };
+    list.field("fields")?.as_list().iter().flat_map(List::values).map(field).collect()
+}
+
 pub fn sample(task: &List) -> Outcome<Sample> {
     let (family, functions) = (Family::ALL[task.count("family")? - 1], task.count("functions")?);
     let cell = |own: &[f64]| CellScatter { squares: own[0], freedom: own[1] };
@@ -78,6 +90,7 @@ pub fn sample(task: &List) -> Outcome<Sample> {
         noise: task.numbers("noise")?,
         groups: groups(task)?,
         groupings: groupings(task)?,
+        fields: fields(task)?,
         outcomes: Outcomes {
             spans: task.numbers("spans")?.chunks_exact(3).map(|own| [own[0], own[1], own[2]]).collect(),
             knots: task.optional("knots")?.unwrap_or_default() as usize,
@@ -265,6 +278,7 @@ pub fn estimates(estimates: &Estimates) -> Robj {
         beta = estimates.beta.store(),
         beta_covariances = estimates.beta_covariances.store(),
         effects = List::from_values(estimates.effects.iter().map(effects)),
+        fields = estimates.fields.store(),
         noise = estimates.noise
     )
     .into()

@@ -12,11 +12,11 @@ use crate::r_api::doubles;
 use crate::stored::Restored;
 
 macro_rules! restored {
-    ($type:ident { $($field:ident),* $(; $absent:ident)? }) => {
+    ($type:ident { $($field:ident),* $(; $($absent:ident),*)? }) => {
         impl Restored for $type {
             fn restore(value: &Robj) -> Outcome<Self> {
                 let list = List::try_from(value)?;
-                Ok(Self { $($field: Restored::restore(&list.field(stringify!($field))?)?,)* $($absent: Default::default())? })
+                Ok(Self { $($field: Restored::restore(&list.field(stringify!($field))?)?,)* $($($absent: Default::default()),*)? })
             }
         }
     };
@@ -30,7 +30,7 @@ macro_rules! restored {
 }
 
 restored!(Term { column, squared_relevance, center, unit, levels, indicates, warp, kept, fixed; resolution });
-restored!(Model { kernel, terms, variance, nugget, beta; groups });
+restored!(Model { kernel, terms, variance, nugget, beta; groups, fields });
 restored!(MainEffect { column, warp, count });
 restored!(Spread { effects, coefficients, low, high });
 restored!(Background { encodings, anchors, relevance });

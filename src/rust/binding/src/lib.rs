@@ -107,6 +107,7 @@ fn rs_loglik(
             squared_relevances,
             factors: Vec::new(),
             groups: Vec::new(),
+            fields: Vec::new(),
             nugget: parameters.nugget,
         };
         let vecchia = Vecchia::new(&correlation, &locs, &blocks).with_noise(noise);

@@ -19,6 +19,7 @@ pub fn inputs(list: &List) -> Outcome<Inputs> {
         table: points(&list.field("table")?)?,
         design: points(&list.field("design")?)?,
         groupings: convert::groupings(list)?,
+        fields: convert::fields(list)?,
     })
 }
 

@@ -36,7 +36,9 @@ mod fit;
 #[cfg(test)]
 mod layer_tests;
 
-pub use data::{CellScatter, Column, Covariates, Estimate, Family, Grouping, Outcomes, Sample, gap_fills};
+pub use data::{
+    CellScatter, Column, Covariates, Estimate, Family, Field, Grouping, Outcomes, Sample, gap_fills,
+};
 pub use fit::{Fit, finish, finish_step, fit_all, path};
 pub use geometry::{Blocks, Index, NONE, OrderedIndex, maximin_order};
 pub use likelihood::{ColumnGradient, Correlation, Evaluation, Kernel, Sums, Vecchia};

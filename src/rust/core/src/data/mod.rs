@@ -1,6 +1,7 @@
 //! The caller's covariates, borrowed, and the observations that a model is fitted to.
 
 mod covariates;
+mod field;
 mod gaps;
 mod grouping;
 mod repeats;
@@ -8,6 +9,7 @@ mod replicates;
 mod sample;
 
 pub use covariates::{Column, Covariates};
+pub use field::Field;
 pub(crate) use gaps::with_gaps;
 pub use gaps::{gap_fills, gap_table};
 pub use grouping::Grouping;

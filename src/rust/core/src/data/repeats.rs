@@ -7,6 +7,7 @@ use rayon::prelude::*;
 use super::replicates::mix;
 use super::{Covariates, Outcome, Outcomes, Sample, noise_at, pick};
 use crate::support::points::all_rows;
+use crate::support::random::{Random, shuffled};
 use crate::support::runtime::{Result, Runtime};
 
 /// A tie in the response is a copy if a row has less than this chance of one among its replicates.
@@ -36,6 +37,19 @@ pub(crate) struct Records {
     pub observations: Vec<u32>,
     /// How many rows each stands for; empty for ones.
     pub counts: Vec<f64>,
+}
+
+impl Records {
+    /// Shuffles the first `count` records in runs. A run has at most `longest` records, all at one of the `points`.
+    pub fn shuffle_runs(&mut self, count: usize, points: &[u32], longest: usize, random: &mut Random) {
+        let all = all_rows(self.observations.len());
+        let (first, rest) = all.split_at(count.min(all.len()));
+        let point = |at: &u32| points[self.observations[*at as usize] as usize];
+        let runs: Vec<&[u32]> =
+            first.chunk_by(|a, b| point(a) == point(b)).flat_map(|own| own.chunks(longest)).collect();
+        let order = [pick(&runs, &shuffled(runs.len(), random)).concat(), rest.to_vec()].concat();
+        (self.observations, self.counts) = (pick(&self.observations, &order), pick(&self.counts, &order));
+    }
 }
 
 impl Repeats {
@@ -121,7 +135,7 @@ fn copied_columns(
     })
 }
 
-/// The observations that equal another in these columns and in their design, weight, offset and groups, sorted by
+/// The observations that equal another in these columns and in their design, weight, offset, groups and places, sorted by
 /// a hash of all that.
 fn equal_rows(
     runtime: &Runtime,
@@ -139,6 +153,7 @@ fn equal_rows(
             .copied()
             .chain([weight, offset, noise_at(&sample.noise, row)])
             .chain(groups)
+            .chain(sample.fields.iter().flat_map(|own| own.places.row(row).iter().copied()))
             .fold(1, mix)
     };
     let mut left: Vec<(u64, u32)> = (0..sample.len()).map(setting).zip(0..).collect();

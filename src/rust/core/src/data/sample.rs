@@ -1,6 +1,6 @@
 //! The observations that a model is fitted to.
 
-use super::{Grouping, Scatter};
+use super::{Field, Grouping, Scatter};
 use crate::support::points::Points;
 use crate::support::stats::dot;
 
@@ -160,6 +160,7 @@ pub struct Sample {
     pub groups: Option<Vec<u32>>,
     /// The random effects.
     pub groupings: Vec<Grouping>,
+    pub fields: Vec<Field>,
     pub outcomes: Outcomes,
     /// What is left of replicates that were merged into these observations.
     pub scatter: Option<Scatter>,
@@ -190,12 +191,17 @@ impl Sample {
         if self.outcomes.weights_count_rows() { &self.outcomes } else { evidence }
     }
 
-    /// Whether the function of the covariates has only a constant beside it, and no coefficients or random effects.
+    /// Whether random effects or fields tie its rows together, apart from their covariates.
+    pub(crate) fn has_effects(&self) -> bool {
+        !self.groupings.is_empty() || !self.fields.is_empty()
+    }
+
+    /// Whether the function of the covariates has only a constant beside it, and no coefficients or effects.
     pub(crate) fn is_function_alone(&self) -> bool {
         // An intercept that was scaled by weights varies in its last bits.
         let are_equal = |(own, first): (&f64, &f64)| (own - first).abs() <= 1e-9 * first.abs();
         let is_constant = |row: usize| self.data.row(row).iter().zip(self.data.row(0)).skip(1).all(are_equal);
-        self.groupings.is_empty() && (0..self.len()).all(is_constant)
+        !self.has_effects() && (0..self.len()).all(is_constant)
     }
 
     pub(crate) fn subset(&self, observations: &[u32]) -> Self {
@@ -206,6 +212,7 @@ impl Sample {
             noise: pick(&self.noise, observations),
             groups: self.groups.as_ref().map(|groups| pick(groups, observations)),
             groupings: Grouping::subset(&self.groupings, observations),
+            fields: Field::subset(&self.fields, observations),
             outcomes: self.outcomes.subset(observations),
             scatter: None,
             cells: pick(&self.cells, observations),

@@ -89,12 +89,12 @@ fn complete(
     problem.runtime.report("Fitting", start.terms.len());
     let records = Records::new(problem, &start)?;
     let confounding = Confounding::new(problem)?;
-    let (mut report, planned, mut refined) = if problem.sample.is_gaussian()
-        && problem.sample.groupings.is_empty()
+    let (mut report, planned, mut refined) = if problem.sample.is_gaussian() && !problem.sample.has_effects()
     {
         gaussian(problem, procedure, &records, &confounding, start, selection, penalty)?
     } else {
         let start = penalty.map_or(Ok(start.clone()), |penalty| select::tuned(problem, &start, penalty))?;
+        let start = if start.fields.is_empty() { start } else { with_fields(problem, start)? };
         let (refined, report) =
             confounding.refine(problem, &records.sample, &start, selection.as_ref(), true)?;
         (report.expect("only a Gaussian model is taken as given"), Planned::default(), refined)
@@ -126,6 +126,12 @@ fn complete(
     })
 }
 
+/// No term may leave while the fields settle.
+fn with_fields(problem: &Problem, mut start: Model) -> Result<Model> {
+    start.terms.iter_mut().for_each(|term| term.kept = true);
+    select::with_fields(problem, &start)
+}
+
 /// By the left-out errors of the rows that were not discounted.
 fn calibrate(records: &Records, refined: &Refined) -> Calibration {
     let Checks { forecast, observations, optimism, .. } = &refined.checks;
@@ -140,6 +146,10 @@ fn calibrate(records: &Records, refined: &Refined) -> Calibration {
     let least = if refined.has_trees() && !records.sample.is_function_alone() {
         // Trees lower the errors, but leave coefficients and groups' effects as uncertain as the processes have them.
         1.0
+    } else if !records.sample.fields.is_empty() {
+        // Left-out rows are near others, and most of their errors can be small beside a few large ones. The error in a
+        // gap or a forecast is a sum of many such, so it narrows only as their variance does.
+        mean_square(&errors).min(1.0).sqrt()
     } else {
         // Under a long tail most errors are small, while a mean owes its doubt to the noise's whole variance.
         (forecast.share_of_noise() * mean_square(&errors).min(1.0)).sqrt()
@@ -152,7 +162,12 @@ fn pool_all_groups(problem: &Problem, sample: &Sample, model: &Model, refined: &
     let lacks_groups = |stack: &mut Stack| stack.pooled < stack.records.len() && !sample.groupings.is_empty();
     if let Some(stack) = refined.stack.take_if(lacks_groups) {
         let table = problem.covariates.table(&model.columns(), &sample.rows);
-        let training = Inputs { table, design: sample.design(), groupings: sample.groupings.clone() };
+        let training = Inputs {
+            table,
+            design: sample.design(),
+            groupings: sample.groupings.clone(),
+            fields: sample.fields.clone(),
+        };
         let Extended { stack, estimates } = with_all_records(problem.runtime, stack, training, sample)?;
         (refined.stack, refined.estimates) = (Some(stack), Some(estimates));
     }

@@ -95,6 +95,32 @@ impl Index {
         Ok(Blocks { m, targets: super::all_rows(points.len()), neighbors })
     }
 
+    /// As [`Self::nearest`], with `m` rows from each of several samples: the first rows, one in so many of all.
+    /// If the rows are in random order, each sample reaches farther than the last.
+    pub(crate) fn at_several_densities(
+        &self,
+        runtime: &Runtime,
+        points: &Points,
+        m: usize,
+        thinnings: &[usize],
+    ) -> Result<Blocks> {
+        let among_first = |thinning: &usize| {
+            let query =
+                |row| Query { point: points.row(row), before: (self.len / thinning) as u32, avoid: NONE };
+            search(runtime, &self.tree, None, (points.len(), m), query)
+        };
+        let samples = thinnings.iter().map(among_first).collect::<Result<Vec<Vec<u32>>>>()?;
+        let of_point = |at: usize| {
+            let mut own: Vec<u32> = samples.iter().flat_map(|all| &all[at * m..][..m]).copied().collect();
+            own.sort_unstable();
+            own.dedup();
+            own.resize(m * samples.len(), NONE);
+            own
+        };
+        let neighbors = (0..points.len()).flat_map(of_point).collect();
+        Ok(Blocks { m: m * samples.len(), targets: super::all_rows(points.len()), neighbors })
+    }
+
     /// Blocks for the rows `targets`, which lie at these `points`, that leave out the target and the rest of its group.
     pub fn leave_out(
         &self,

@@ -21,7 +21,7 @@ pub struct Conditionals {
 }
 
 impl Conditionals {
-    pub(super) fn new(variances: Vec<f64>, means: &Points) -> Self {
+    pub(crate) fn new(variances: Vec<f64>, means: &Points) -> Self {
         Self { variances, least_pivot: f64::INFINITY, width: means.dim(), values: means.values().to_vec() }
     }
 

@@ -94,13 +94,15 @@ pub(crate) struct Coordinates<T: Real> {
     pub background: Mat<T>,
     /// For each random effect, a whole number for the group and then the row's loadings.
     pub groups: Runs<T>,
+    /// For each field; see `FieldParameters::coordinates`.
+    pub fields: Vec<Runs<f64>>,
 }
 
 impl<T: Real> Coordinates<T> {
     /// Without any axis.
     pub fn new(len: usize) -> Self {
-        let (joint, axes, codes, groups) = Default::default();
-        Self { len, joint, axes, codes, background: Mat::zeros(len, 0), groups }
+        let (joint, axes, codes, groups, fields) = Default::default();
+        Self { len, joint, axes, codes, background: Mat::zeros(len, 0), groups, fields }
     }
 
     /// Some of the rows, in any precision.
@@ -113,6 +115,7 @@ impl<T: Real> Coordinates<T> {
             codes: self.codes.select(rows),
             background: Mat::from_fn(rows.len(), self.background.ncols(), background),
             groups: self.groups.select(rows),
+            fields: self.fields.iter().map(|own| own.select(rows)).collect(),
         }
     }
 
@@ -127,6 +130,7 @@ impl<T: Real> Coordinates<T> {
         ] {
             own.values.extend(more.values);
         }
+        self.fields.iter_mut().zip(other.fields).for_each(|(own, more)| own.values.extend(more.values));
         let first = self.len;
         self.len += other.len;
         self.background.reserve(self.len.next_power_of_two(), other.background.ncols());

@@ -1,4 +1,4 @@
-//! The covariance between rows, as dense matrices: a joint kernel, a product kernel, a background and groups.
+//! The covariance between rows, as dense matrices: a joint kernel, a product kernel, a background, groups and fields.
 //!
 //! The product kernel is ∏ⱼ (1 - wⱼ + wⱼkⱼ), with kⱼ = (1 + cⱼ|Δz|)exp(-|Δz|) for a number, and one for equal
 //! levels of a factor. It needs no exponential for a pair, since exp(-|a - b|) = min(eᵃe⁻ᵇ, e⁻ᵃeᵇ).
@@ -10,6 +10,7 @@ use faer::{Accum, Mat, MatRef, Par};
 use pulp::{Simd, WithSimd};
 
 use super::coordinates::{Coordinates, RUN, Runs};
+use super::field::{FieldKernel, Window};
 use super::kernel::Shape;
 use crate::support::dense::product;
 use crate::support::real::Real;
@@ -49,6 +50,7 @@ pub(crate) struct Covariance {
     pub smooth: f64,
     /// The number of loadings of each random effect.
     pub groups: Vec<usize>,
+    pub fields: Vec<FieldKernel>,
 }
 
 /// What the gradient needs of a matrix's making.
@@ -61,7 +63,19 @@ pub(crate) struct Parts<T: Real> {
 impl Covariance {
     /// Whether there is no process, whatever the random effects.
     pub fn is_zero(&self) -> bool {
-        self.joint + self.product + self.linear + self.smooth == 0.0
+        self.size() == 0.0
+    }
+
+    /// About the variance of a row, without the random effects.
+    pub fn size(&self) -> f64 {
+        let of_fields: f64 = self.fields.iter().map(FieldKernel::variance).sum();
+        self.joint + self.product + self.linear + self.smooth + of_fields
+    }
+
+    /// That of the field in this `place`.
+    pub fn field_alone(&self, place: usize) -> Self {
+        let of = |(at, own): (usize, &FieldKernel)| if at == place { own.clone() } else { own.left_out() };
+        Self { fields: self.fields.iter().enumerate().map(of).collect(), ..Self::default() }
     }
 
     /// The variance of the product kernel's constant term. Each of its factors is (1 - weight) + weight · correlation.
@@ -82,8 +96,14 @@ impl Covariance {
                 .map(|axis| rows.groups.at(row, axis).wide().powi(2))
                 .sum::<f64>()
         };
+        let of_fields = |row: usize| {
+            let each = self.fields.iter().zip(&rows.fields);
+            each.map(|(own, places)| own.variance() * f64::from(own.path(places, row) > 0.0)).sum::<f64>()
+        };
         let common = self.joint + self.product + self.smooth;
-        (0..rows.len).map(|row| common + self.linear * norms[row].wide() + of_groups(row)).collect()
+        (0..rows.len)
+            .map(|row| common + self.linear * norms[row].wide() + of_groups(row) + of_fields(row))
+            .collect()
     }
 
     /// Between some `rows` and some `columns`, both of which start a run, in padded columns.
@@ -97,7 +117,7 @@ impl Covariance {
     ) -> Mat<T> {
         let mut matrix = Mat::zeros(span.len().next_multiple_of(RUN), range.len().next_multiple_of(RUN));
         let panel = Panel { covariance: self, rows, span, columns, range: range.clone(), is_lower: false };
-        runtime.simd.run(Fill { panel, norms, matrix: &mut matrix, parts: None });
+        panel.fill(runtime, norms, &mut matrix, None);
         matrix.truncate(matrix.nrows(), range.len());
         matrix
     }
@@ -140,12 +160,7 @@ impl Covariance {
     ) -> Mat<T> {
         let mut matrix = Mat::zeros(rows.padded_len(), rows.padded_len());
         let norms = rows.background_norms();
-        runtime.simd.run(Fill {
-            panel: Panel::lower(self, rows),
-            norms: &[norms.clone(), norms],
-            matrix: &mut matrix,
-            parts,
-        });
+        Panel::lower(self, rows).fill(runtime, &[norms.clone(), norms], &mut matrix, parts);
         matrix.truncate(rows.len, rows.len);
         matrix
     }
@@ -218,7 +233,7 @@ struct Panel<'a, T: Real> {
 }
 
 struct Fill<'a, T: Real> {
-    panel: Panel<'a, T>,
+    panel: &'a Panel<'a, T>,
     norms: &'a [Vec<T>; 2],
     matrix: &'a mut Mat<T>,
     parts: Option<&'a mut Parts<T>>,
@@ -232,7 +247,7 @@ impl<T: Real> WithSimd for Fill<'_, T> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
         let Self { panel, norms, matrix, mut parts } = self;
-        let Panel { covariance, span: Range { start: first, end }, ref range, is_lower, .. } = panel;
+        let Panel { covariance, span: Range { start: first, end }, ref range, is_lower, .. } = *panel;
         let has_background = covariance.linear + covariance.smooth > 0.0;
         if has_background {
             panel.inner_products(matrix);
@@ -319,6 +334,25 @@ fn axes_of<'a, T: Real>(
 impl<'a, T: Real> Panel<'a, T> {
     fn lower(covariance: &'a Covariance, rows: &'a Coordinates<T>) -> Self {
         Self { covariance, rows, span: 0..rows.len, columns: rows, range: 0..rows.len, is_lower: true }
+    }
+
+    fn fill(
+        &self,
+        runtime: &Runtime,
+        norms: &[Vec<T>; 2],
+        matrix: &mut Mat<T>,
+        parts: Option<&mut Parts<T>>,
+    ) {
+        runtime.simd.run(Fill { panel: self, norms, matrix, parts });
+        for (at, field) in self.covariance.fields.iter().enumerate() {
+            let window = Window {
+                places: [&self.rows.fields[at], &self.columns.fields[at]],
+                first: [self.span.start, self.range.start],
+                lengths: [self.span.len(), self.range.len()],
+                is_lower: self.is_lower,
+            };
+            field.add_to(runtime, window, matrix);
+        }
     }
 
     fn inner_products(&self, matrix: &mut Mat<T>) {

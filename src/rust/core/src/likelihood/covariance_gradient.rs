@@ -37,6 +37,11 @@ impl<T: Real> Sensitivity<T> {
         }
     }
 
+    /// One `column`, from the diagonal down.
+    pub fn below(&self, column: usize) -> Vec<f64> {
+        self.0.col_as_slice(column)[column..self.0.ncols()].iter().map(|entry| entry.wide()).collect()
+    }
+
     /// The gradient in the covariance of two rows, or in the variance of one.
     pub fn at(&self, a: usize, b: usize) -> f64 {
         self.0[(a.max(b), a.min(b))].wide()

@@ -7,8 +7,8 @@
 //! ½ uⱼᵀK⁻¹uₖ / σ², with uⱼ = KⱼK⁻¹(y - Xβ).
 
 use super::exact::{Cell, Dense, Terms};
-use super::{Conditionals, Correlation, Evaluation, Sums};
-use crate::data::{Grouping, Scatter, pick};
+use super::{Conditionals, Correlation, Evaluation, FieldParameters, Sums};
+use crate::data::{Field, Grouping, Scatter, pick};
 use crate::geometry::{Points, all_rows};
 use crate::support::dense::Matrix;
 use crate::support::random::{Random, draw};
@@ -33,6 +33,7 @@ pub(crate) struct Rows<'a> {
     pub points: &'a Points,
     pub noise: &'a [f64],
     pub groupings: &'a [Grouping],
+    pub fields: &'a [Field],
 }
 
 impl DenseBlocks {
@@ -76,14 +77,16 @@ impl DenseBlocks {
     ) -> Result<Vec<T>> {
         let cells = runtime.map_chunks(self.ends.len(), 1, |at| {
             let rows = self.cell(at.start);
-            let groupings = Grouping::subset(all.groupings, rows);
+            let (groupings, fields) =
+                (Grouping::subset(all.groupings, rows), Field::subset(all.fields, rows));
             let (points, noise) = (all.points.select(rows), pick(all.noise, rows));
-            let cell: Box<dyn Cell> =
-                if self.is_rough && allows_single_precision(correlation, &points, &noise) {
-                    Box::new(Dense::<f32>::in_precision(runtime, correlation, points, noise, groupings)?)
-                } else {
-                    Box::new(Dense::new(runtime, correlation, points, noise, groupings)?)
-                };
+            let cell: Box<dyn Cell> = if self.is_rough
+                && allows_single_precision(correlation, &points, &noise)
+            {
+                Box::new(Dense::<f32>::in_precision(runtime, correlation, points, noise, groupings, &fields)?)
+            } else {
+                Box::new(Dense::<f64>::in_precision(runtime, correlation, points, noise, groupings, &fields)?)
+            };
             runtime.check().map(|()| work(cell.as_ref(), rows))
         })?;
         cells.into_iter().collect()
@@ -160,7 +163,8 @@ impl DenseBlocks {
 
 fn allows_single_precision(correlation: &Correlation, points: &Points, noise: &[f64]) -> bool {
     let (least, most) = if noise.is_empty() { (1.0, 1.0) } else { range(noise.iter().copied()) };
-    let variance = 1.0 + correlation.groups.iter().map(|share| share.abs()).sum::<f64>();
+    let of_fields = correlation.fields.iter().map(FieldParameters::variance);
+    let variance = 1.0 + correlation.groups.iter().map(|share| share.abs()).chain(of_fields).sum::<f64>();
     let scales: Vec<f64> =
         correlation.squared_relevances.iter().map(|squared| squared.sqrt().max(1.0)).collect();
     let is_near = |row: usize| {

@@ -4,17 +4,18 @@ use faer::Mat;
 use pulp::{Simd, WithSimd};
 
 use super::coordinates::RUN;
-use super::{Conditionals, Coordinates, Correlation, Covariance, LEVEL_GAP, Runs};
-use crate::data::{Grouping, noise_at};
+use super::{Conditionals, Coordinates, Correlation, Covariance, LEVEL_GAP};
+use crate::data::{Field, Grouping, noise_at};
 use crate::geometry::{Points, all_rows};
 use crate::support::cholesky::Cholesky;
 use crate::support::dense::{Matrix, outer, product};
 use crate::support::real::Real;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::simd::{Elementwise, Pack};
+use crate::support::stats::quick_dot;
 
-/// With α = K⁻¹y and Kⱼ the derivative in the variance, each squared relevance, the nugget and each entry of the
-/// random effects' covariances: αᵀKⱼα, tr(K⁻¹Kⱼ) and αᵀKⱼK⁻¹Kₖα. The variance's trace is left at zero.
+/// With α = K⁻¹y and Kⱼ the derivative in the variance, each squared relevance, the nugget, each entry of the
+/// random effects' covariances and each parameter of the fields: αᵀKⱼα, tr(K⁻¹Kⱼ) and αᵀKⱼK⁻¹Kₖα. The variance's trace is left at zero.
 pub(crate) struct Terms {
     pub quadratics: Vec<f64>,
     pub traces: Vec<f64>,
@@ -51,7 +52,7 @@ impl Dense {
         noise: Vec<f64>,
         groupings: Vec<Grouping>,
     ) -> Result<Self> {
-        Self::in_precision(runtime, correlation, points, noise, groupings)
+        Self::in_precision(runtime, correlation, points, noise, groupings, &[])
     }
 
     /// Of each of the `targets`, given all the rows.
@@ -78,14 +79,9 @@ impl<T: Real> Dense<T> {
         points: Points,
         noise: Vec<f64>,
         groupings: Vec<Grouping>,
+        fields: &[Field],
     ) -> Result<Self> {
-        let (mut covariance, mut coordinates) = (correlation.covariance(), correlation.coordinates(&points));
-        covariance.groups = groupings.iter().map(|grouping| grouping.design.dim()).collect();
-        coordinates.groups = Runs::of_groups(
-            &groupings,
-            &Grouping::factors(&groupings, &correlation.groups),
-            &all_rows(points.len()),
-        );
+        let (covariance, coordinates) = correlation.with_effects(&points, &groupings, fields);
         let root = Cholesky::jittered(runtime, || {
             let mut matrix = covariance.among(runtime, &coordinates);
             (0..points.len())
@@ -93,6 +89,26 @@ impl<T: Real> Dense<T> {
             matrix
         })?;
         Ok(Self { correlation: correlation.clone(), covariance, points, coordinates, root, noise, groupings })
+    }
+
+    /// Kⱼ · `weights` and tr(K⁻¹Kⱼ) for each parameter j of the fields, given the lower triangle of the `inverse`.
+    fn of_fields(&self, runtime: &Runtime, inverse: &Mat<T>, weights: &[f64]) -> Vec<(Vec<f64>, f64)> {
+        let mut all = Vec::new();
+        for (kernel, places) in self.covariance.fields.iter().zip(&self.coordinates.fields) {
+            let mut found = vec![(vec![0.0; weights.len()], 0.0); kernel.parameter_count()];
+            kernel.each_column_of_slopes(runtime, (places, weights.len()), |column, slopes| {
+                let below: Vec<f64> =
+                    inverse.col_as_slice(column)[column..].iter().map(|own| own.wide()).collect();
+                let weight = weights[column];
+                for ((push, trace), slopes) in found.iter_mut().zip(slopes) {
+                    *trace += 2.0 * quick_dot(slopes, &below) - slopes[0] * below[0];
+                    push[column] += quick_dot(&slopes[1..], &weights[column + 1..]);
+                    push[column..].iter_mut().zip(*slopes).for_each(|(sum, slope)| *sum += slope * weight);
+                }
+            });
+            all.extend(found);
+        }
+        all
     }
 }
 
@@ -144,6 +160,10 @@ impl<T: Real> Cell for Dense<T> {
                     trace += entry * inverse[(a.max(b), a.min(b))].wide();
                 }
             }
+            traces.push(trace);
+            products.resize_with(size, traces.len(), |row, _| T::of(push[row]));
+        }
+        for (push, trace) in self.of_fields(runtime, &inverse, &weights) {
             traces.push(trace);
             products.resize_with(size, traces.len(), |row, _| T::of(push[row]));
         }

@@ -11,6 +11,8 @@ mod covariance_gradient;
 mod dense_blocks;
 mod derivatives;
 mod exact;
+mod field;
+mod field_parameters;
 mod kernel;
 mod panels;
 mod screening;
@@ -26,13 +28,18 @@ pub(crate) use covariance::{Axis, COEFFICIENT_VARIANCE, Covariance, SINGLE_PRECI
 pub(crate) use covariance_gradient::{CovarianceGradient, Sensitivity};
 pub(crate) use dense_blocks::{DenseBlocks, Rows};
 pub(crate) use exact::{Cell, Dense};
+pub use field_parameters::FieldParameters;
+pub(crate) use field_parameters::{
+    FIELD_SCALE, FIELD_STRETCH, FIELD_VARIANCE, LogPrior, NOISE_BESIDE_FIELDS,
+};
 pub use kernel::Kernel;
 pub(crate) use kernel::Shape;
 pub(crate) use panels::Panels;
 pub use screening::ColumnGradient;
 pub use sums::{Evaluation, Sums};
 
-use crate::geometry::{Blocks, Points};
+use crate::data::{Field, Grouping};
+use crate::geometry::{Blocks, Points, all_rows};
 use crate::support::real::Real;
 
 /// The squared distance between two levels of a factor, as between their indicators.
@@ -48,8 +55,9 @@ pub struct Correlation {
     pub factors: Vec<usize>,
     /// The noise variance as a share of the process variance.
     pub nugget: f64,
-    /// The random effects' covariances, likewise. Only dense blocks know of them.
+    /// The random effects' covariances and the fields' parameters, likewise. Only dense blocks know of them.
     pub groups: Vec<f64>,
+    pub fields: Vec<FieldParameters>,
 }
 
 impl Correlation {
@@ -57,6 +65,27 @@ impl Correlation {
     pub(crate) fn covariance(&self) -> Covariance {
         let level_gaps = self.factors.iter().map(|&axis| LEVEL_GAP * self.squared_relevances[axis]).collect();
         Covariance { joint: 1.0, shape: Shape::of(self.kernel), level_gaps, ..Covariance::default() }
+    }
+
+    /// The covariance and the coordinates of some `points` that have random effects and fields.
+    pub(crate) fn with_effects<T: Real>(
+        &self,
+        points: &Points,
+        groupings: &[Grouping],
+        fields: &[Field],
+    ) -> (Covariance, Coordinates<T>) {
+        let (rows, fields) = (all_rows(points.len()), self.fields.iter().zip(fields));
+        let covariance = Covariance {
+            groups: groupings.iter().map(|grouping| grouping.design.dim()).collect(),
+            fields: fields.clone().map(|(own, field)| own.kernel(field)).collect(),
+            ..self.covariance()
+        };
+        let coordinates = Coordinates {
+            groups: Runs::of_groups(groupings, &Grouping::factors(groupings, &self.groups), &rows),
+            fields: fields.map(|(own, field)| own.coordinates(field, groupings, &rows)).collect(),
+            ..self.coordinates(points)
+        };
+        (covariance, coordinates)
     }
 
     pub(crate) fn coordinates<T: Real>(&self, points: &Points) -> Coordinates<T> {

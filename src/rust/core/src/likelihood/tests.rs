@@ -92,6 +92,7 @@ impl Case {
             factors,
             nugget: 0.1,
             groups: Vec::new(),
+            fields: Vec::new(),
         };
         let blocks =
             OrderedIndex::new(points.clone(), None, None).all_blocks(&Runtime::default(), m).unwrap();
@@ -175,7 +176,7 @@ fn one_cell_is_the_exact_likelihood() {
                     .evaluate(
                         &Runtime::new(set),
                         &case.correlation,
-                        Rows { points: &case.points, noise: &case.noise, groupings: &[] },
+                        Rows { points: &case.points, noise: &case.noise, groupings: &[], fields: &[] },
                         (&case.y, &case.y),
                         None,
                         Some(VARIANCE),
@@ -202,6 +203,7 @@ fn a_dense_solve_over_several_panels_reproduces_its_right_side() {
         factors: Vec::new(),
         nugget: 0.05,
         groups: Vec::new(),
+        fields: Vec::new(),
     };
     let right: Vec<f64> = (0..450).map(|_| random.random()).collect();
     let weights = Dense::new(&runtime, &correlation, points.clone(), Vec::new(), Vec::new())

@@ -64,6 +64,7 @@ pub(crate) enum Scale {
 }
 
 /// Each summand's share of the log-likelihood, and its standardised prediction error.
+#[derive(Clone)]
 pub(crate) struct Summands {
     pub log_scores: Vec<f64>,
     pub innovations: Vec<f64>,
@@ -150,7 +151,8 @@ impl Objective<'_> {
     }
 
     fn rows(&self) -> Rows<'_> {
-        Rows { points: &self.points, noise: &self.sample.noise, groupings: &self.sample.groupings }
+        let Sample { noise, groupings, fields, .. } = self.sample;
+        Rows { points: &self.points, noise, groupings, fields }
     }
 
     fn conditional_means(&self, model: &Model, conditioning: &Conditioning) -> Result<Conditionals> {
@@ -179,22 +181,31 @@ impl Objective<'_> {
 
     /// Row by row, given cells that hold all rows.
     pub fn summands(&self, model: &Model, cells: &DenseBlocks) -> Result<Summands> {
-        let data = &self.sample.data;
         let (means, solved) =
-            cells.conditional_means(self.runtime, &model.correlation(), self.rows(), data)?;
-        let whole = Sums::of_conditionals(&means, &cells.rows, data).evaluate(self.variance(model));
+            cells.conditional_means(self.runtime, &model.correlation(), self.rows(), &self.sample.data)?;
+        Ok(self.summands_of(model, &cells.rows, &means, &solved))
+    }
+
+    /// From the conditional `means` of the data at all `rows`, and K⁻¹ times the data there.
+    pub fn summands_of(
+        &self,
+        model: &Model,
+        rows: &[u32],
+        means: &Conditionals,
+        solved: &Points,
+    ) -> Summands {
+        let data = &self.sample.data;
+        let whole = Sums::of_conditionals(means, rows, data).evaluate(self.variance(model));
         let (zeros, contrast) = (vec![0.0; data.len()], whole.contrast());
         let mut summands = Summands { log_scores: zeros.clone(), innovations: zeros.clone(), scores: zeros };
-        for (at, (&row, error)) in
-            cells.rows.iter().zip(means.errors(&cells.rows, data, &contrast)).enumerate()
-        {
+        for (at, (&row, error)) in rows.iter().zip(means.errors(rows, data, &contrast)).enumerate() {
             let (row, variance) = (row as usize, means.variances[at] * whole.variance);
             summands.innovations[row] = error / variance.sqrt();
             summands.scores[row] = dot(solved.row(at), &contrast) / whole.variance;
             summands.log_scores[row] =
                 -0.5 * ((std::f64::consts::TAU * variance).ln() + error * error / variance);
         }
-        Ok(summands)
+        summands
     }
 
     /// What the other rows of its cell say of each row's function.
@@ -214,7 +225,7 @@ impl Objective<'_> {
         Ok(cavities)
     }
 
-    /// With derivatives in the variance, each term's squared relevance, the nugget and the random effects.
+    /// With derivatives in the variance, each term's squared relevance, the nugget, the random effects and the fields.
     pub fn derivatives(
         &self,
         model: &Model,

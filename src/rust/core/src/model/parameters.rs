@@ -3,7 +3,7 @@
 use super::Term;
 use crate::data::Covariates;
 use crate::geometry::Points;
-use crate::likelihood::{Correlation, Kernel};
+use crate::likelihood::{Correlation, FieldParameters, Kernel};
 
 /// Bounds on the nugget. The upper one is how a model without a process is written down.
 pub(crate) const LEAST_NUGGET: f64 = 1e-10;
@@ -21,6 +21,8 @@ pub struct Model {
     pub nugget: f64,
     /// The covariances of the sample's random effects, likewise.
     pub groups: Vec<f64>,
+    /// Their variances are shares too.
+    pub fields: Vec<FieldParameters>,
     pub beta: Vec<f64>,
 }
 
@@ -43,7 +45,28 @@ impl Model {
             factors: (0..self.terms.len()).filter(|&index| self.terms[index].levels.is_some()).collect(),
             nugget: self.nugget,
             groups: self.groups.clone(),
+            fields: self.fields.clone(),
         }
+    }
+
+    /// Whether it has only a linear mean and noise.
+    pub(crate) fn is_linear(&self) -> bool {
+        self.terms.is_empty() && self.groups.is_empty() && self.fields.is_empty()
+    }
+
+    /// For each parameter of the fields, its distance from its prior's centre and that prior's precision.
+    pub(crate) fn field_priors(&self) -> Vec<(f64, f64)> {
+        let of = |field: &FieldParameters| field.times(self.variance).with_priors().collect::<Vec<_>>();
+        self.fields
+            .iter()
+            .flat_map(of)
+            .map(|(log, prior)| (log - prior.centre, prior.spread.powi(-2)))
+            .collect()
+    }
+
+    /// Up to a constant.
+    pub(crate) fn log_prior_of_fields(&self) -> f64 {
+        self.field_priors().iter().map(|(gap, precision)| -0.5 * precision * gap * gap).sum()
     }
 
     /// Without the terms whose relevance is zero.

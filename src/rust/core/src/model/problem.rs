@@ -3,7 +3,7 @@
 use rand::SeedableRng;
 
 use crate::data::{Covariates, Grouping, Repeats, Sample, pick};
-use crate::likelihood::Kernel;
+use crate::likelihood::{FieldParameters, Kernel};
 use crate::model::{LEAST_KEPT, MOST_NUGGET, Model, Objective, Parameters, Scale, Settings, Term};
 use crate::support::random::{Random, scattered};
 use crate::support::runtime::{Result, Runtime};
@@ -84,7 +84,9 @@ impl<'a> Problem<'a> {
         let share =
             |(_, row, column): (&Grouping, usize, usize)| if row == column { 0.5 * nugget } else { 0.0 };
         let groups = Grouping::entries(&self.sample.groupings).map(share).collect();
-        Model { kernel, terms, variance, nugget, groups, beta: vec![0.0; self.sample.data.dim() - 1] }
+        let fields =
+            self.sample.fields.iter().map(|field| FieldParameters::start(field, nugget.max(0.5))).collect();
+        Model { kernel, terms, variance, nugget, groups, fields, beta: vec![0.0; self.sample.data.dim() - 1] }
     }
 
     /// The model that the R side describes, none of whose terms may leave.

@@ -2,7 +2,7 @@
 
 use super::{Bridge, SUFFICIENT_GAIN, ccd};
 use crate::data::Grouping;
-use crate::likelihood::Evaluation;
+use crate::likelihood::{Evaluation, FieldParameters};
 use crate::model::{Conditioning, LEAST_NUGGET, MOST_NUGGET, Model, Objective, Scale};
 use crate::support::dense::Matrix;
 use crate::support::runtime::Result;
@@ -10,6 +10,9 @@ use crate::support::stats::dot;
 
 /// A term of more weight than this shrinks step by step instead of leaving.
 const WELL_DETERMINED: f64 = 4.0;
+
+/// The longest step in the logarithm of a field's parameter.
+const FIELD_STEP: f64 = 1.5;
 
 /// When to stop: after this many steps, or when the next promises less than this gain.
 #[derive(Debug, Clone, Copy)]
@@ -37,17 +40,14 @@ pub(crate) fn score(
     let evaluate = |mut model: Model| -> Result<(Optimum, Evaluation)> {
         let evaluation = objective.derivatives(&model, conditioning, objective.variance(&model))?;
         (model.variance, model.beta) = (evaluation.variance, evaluation.beta.clone());
-        Ok((
-            Optimum { objective: evaluation.loglik - penalty.value(&model), model, converged: false },
-            evaluation,
-        ))
+        let objective = evaluation.loglik - penalty.value(&model) + model.log_prior_of_fields();
+        Ok((Optimum { objective, model, converged: false }, evaluation))
     };
     let (mut best, mut evaluation) = evaluate(start.clone())?;
     let mut length = 1.0;
     for taken in 0.. {
         let step = Step::new(objective, &best.model, &evaluation, penalty);
-        best.converged = (best.model.terms.is_empty() && best.model.groups.is_empty())
-            || step.slope <= 2.0 * effort.tolerance;
+        best.converged = best.model.is_linear() || step.slope <= 2.0 * effort.tolerance;
         if best.converged || taken == effort.steps.min(objective.settings.max_iter) {
             break;
         }
@@ -74,7 +74,7 @@ pub(crate) fn score(
     Ok(best)
 }
 
-/// The QCCD step in the squared relevances, the nugget and the random effects' variances.
+/// The QCCD step in the squared relevances, the nugget, the random effects' variances and the fields' parameters.
 struct Step {
     changes: Vec<f64>,
     /// Whether each term is headed for its floor.
@@ -109,6 +109,13 @@ impl Step {
                 bounds[model.terms.len() + 1 + index] = (-3.0 * model.groups[index], f64::INFINITY);
             }
         }
+        let mut prior_precisions = vec![0.0; descent.len()];
+        for (index, (gap, precision)) in
+            (model.terms.len() + 1 + model.groups.len()..).zip(model.field_priors())
+        {
+            descent[index] += precision * gap;
+            (prior_precisions[index], bounds[index]) = (precision, (-FIELD_STEP, FIELD_STEP));
+        }
         if !objective.settings.fixes_nugget() && !model.terms.is_empty() {
             let room = |bound: f64| model.nugget * (bound / model.nugget).ln().clamp(-3.0, 20.0);
             bounds[model.terms.len()] = (room(LEAST_NUGGET).min(0.0), room(MOST_NUGGET).max(0.0));
@@ -120,7 +127,7 @@ impl Step {
                 + tied(j) * (information[(0, k + 1)] + tied(k) * information[(0, 0)])
                 + tied(k) * information[(j + 1, 0)];
             // A trace of damping picks one step where the parameters are not all identified.
-            if j == k { entry + 1e-7 * information[(j + 1, j + 1)] } else { entry }
+            if j == k { entry + 1e-7 * information[(j + 1, j + 1)] + prior_precisions[j] } else { entry }
         });
         let mut changes = ccd::minimize(&descent, &hessian, &bounds);
         // A term's weight: its squared relevance over the standard error of that, squared.
@@ -180,6 +187,10 @@ impl Step {
         }
         for (variance, change) in moved.groups.iter_mut().zip(&self.changes[model.terms.len() + 1..]) {
             *variance = curved(*variance, length * change);
+        }
+        let logs = moved.fields.iter_mut().flat_map(FieldParameters::values_mut);
+        for (log, change) in logs.zip(&self.changes[model.terms.len() + 1 + model.groups.len()..]) {
+            *log += length * change;
         }
         moved
     }

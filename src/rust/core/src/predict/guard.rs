@@ -52,15 +52,12 @@ impl Bounds {
 pub(super) struct Region(Vec<Bounds>);
 
 impl Region {
-    pub fn new(table: &Points, is_factor: impl Fn(usize) -> bool) -> Self {
+    /// A factor, or another column that `is_free`, has no bounds.
+    pub fn new(table: &Points, is_free: impl Fn(usize) -> bool) -> Self {
         let values = |column: usize| (0..table.len()).map(move |row| table.row(row)[column]);
         Self(
             (0..table.dim())
-                .map(
-                    |column| {
-                        if is_factor(column) { Bounds::NONE } else { Bounds::new(range(values(column))) }
-                    },
-                )
+                .map(|column| if is_free(column) { Bounds::NONE } else { Bounds::new(range(values(column))) })
                 .collect(),
         )
     }

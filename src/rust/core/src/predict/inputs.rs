@@ -2,19 +2,21 @@
 
 use rand::SeedableRng;
 
-use crate::data::{Covariates, Grouping, Sample, pick};
+use crate::data::{Covariates, Field, Grouping, Sample, pick};
 use crate::refine::{Estimates, Forecast, Stack};
 use crate::response::Beliefs;
 use crate::support::points::Points;
 use crate::support::random::{Normals, Random, shuffled};
 use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::correlation;
 
-/// The values of the model's columns, the design of the mean, and the groups of any random effects.
+/// The values of the model's columns, the design of the mean, the groups of any random effects, and the places of any fields.
 #[derive(Debug, Clone, Default)]
 pub struct Inputs {
     pub table: Points,
     pub design: Points,
     pub groupings: Vec<Grouping>,
+    pub fields: Vec<Field>,
 }
 
 impl Inputs {
@@ -23,6 +25,7 @@ impl Inputs {
             table: self.table.select(rows),
             design: self.design.select(rows),
             groupings: Grouping::subset(&self.groupings, rows),
+            fields: Field::subset(&self.fields, rows),
         }
     }
 
@@ -35,7 +38,20 @@ impl Inputs {
             table: self.table.above(&more.table),
             design: self.design.above(&more.design),
             groupings: self.groupings.iter().zip(&more.groupings).map(both).collect(),
+            fields: self
+                .fields
+                .iter()
+                .zip(&more.fields)
+                .map(|(own, more)| own.at(own.places.above(&more.places)))
+                .collect(),
         }
+    }
+
+    /// Whether a `column` of the table is also an axis of some field.
+    pub(crate) fn is_place(&self, column: usize) -> bool {
+        let mut axes =
+            self.fields.iter().flat_map(|own| (0..own.places.dim()).map(|axis| own.places.column(axis)));
+        axes.any(|axis| correlation(&axis, &self.table.column(column)) > 1.0 - 1e-9)
     }
 
     pub fn len(&self) -> usize {

@@ -20,6 +20,7 @@ fn inputs(x: &[f64]) -> Inputs {
         table: Points::from_fn(x.len(), 1, |row, _| x[row]),
         design: Points::from_fn(x.len(), 0, |_, _| 0.0),
         groupings: Vec::new(),
+        fields: Vec::new(),
     }
 }
 

@@ -5,7 +5,7 @@ use super::observation::{Observed, State};
 use super::pool::Pool;
 use super::posterior::Posterior;
 use super::trial::{Setting, Trial};
-use crate::data::{Estimate, Grouping, Sample, pick};
+use crate::data::{Estimate, Field, Grouping, Sample, pick};
 use crate::model::Problem;
 use crate::model::budget::{CHECKED_ROWS, checked_rows};
 use crate::response::Beliefs;
@@ -23,7 +23,8 @@ impl Trial {
     /// `may_index` and they beat the blocks.
     pub fn complete(&mut self, setting: Setting, sample: &Sample, may_index: bool) -> Result<()> {
         let Setting { problem: Problem { runtime, settings, .. }, pool, .. } = setting;
-        let wanted = settings.m.filter(|&m| m + 1 < pool.len());
+        let has_neighbors = !Field::rule_out_neighbors(&sample.fields);
+        let wanted = settings.m.filter(|&m| has_neighbors && m + 1 < pool.len());
         if pool.records.observations.len() == pool.len() && wanted.is_none() {
             if self.posterior.is_accurate(runtime)? {
                 return Ok(());
@@ -40,7 +41,7 @@ impl Trial {
             if pool.sample.groupings.is_empty() { setting.groups() } else { pool.sample.groups.as_deref() };
         let can_compare =
             pool.sample.groupings.iter().all(|own| groups.is_some_and(|all| own.is_within(all)));
-        if can_compare {
+        if can_compare && has_neighbors {
             let by_blocks = self.posterior.left_out(runtime, groups, &[])?;
             if wanted.is_some() || (may_index && may_gain_by_neighbors(&self.posterior, &by_blocks)) {
                 self.try_neighbors(setting, sample, (groups.is_some(), &by_blocks), wanted)?;
@@ -63,7 +64,11 @@ impl Trial {
         let (data, process) = (self.data_of_all(setting, sample)?, &self.state.process);
         let features = |observations: &[u32]| {
             let table = layout.table(problem, &pick(&sample.rows, observations));
-            process.features(&table, Grouping::subset(&sample.groupings, observations))
+            process.features(
+                &table,
+                Grouping::subset(&sample.groupings, observations),
+                Field::subset(&sample.fields, observations),
+            )
         };
         let neighbors = Neighbors {
             runtime: problem.runtime,
@@ -106,7 +111,11 @@ impl Trial {
         let beyond = pool.records.observations.len() - pool.len();
         let parts = runtime.map_chunks(beyond, pool.len() / 8 + 1, |range| {
             let part = Pool::part(&pool.records, sample, pool.len() + range.start..pool.len() + range.end);
-            let features = process.features(&layout.table(problem, &part.rows), part.groupings.clone());
+            let features = process.features(
+                &layout.table(problem, &part.rows),
+                part.groupings.clone(),
+                part.fields.clone(),
+            );
             let rows = all_rows(part.len());
             let own = (!self.state.is_gaussian())
                 .then(|| process.model_rows(runtime, &features, &rows, part.design()));

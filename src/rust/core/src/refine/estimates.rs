@@ -4,6 +4,7 @@
 use faer::{Mat, MatRef};
 
 use super::features::Features;
+use super::fields::Fields;
 use super::forecast::Weight;
 use super::parameters::Name;
 use super::posterior::Posterior;
@@ -21,6 +22,8 @@ pub struct Estimates {
     pub beta_covariances: Vec<Vec<f64>>,
     /// For each grouping; none if there are several latent functions.
     pub effects: Vec<Effects>,
+    /// For each field: its variance, that of its rough part, and its range along each direction.
+    pub fields: Vec<Vec<f64>>,
     /// The mean variance of a Gaussian response of unit weight about its group's mean.
     pub noise: f64,
 }
@@ -105,7 +108,8 @@ impl Estimates {
                 .collect()
         };
         let beta_covariances = given.iter().zip(&beta).map(covariance).collect();
-        Ok(Self { beta, beta_covariances, effects, noise })
+        let fields = Fields(&member.process.parameters).summaries(&features.fields, slope * slope);
+        Ok(Self { beta, beta_covariances, effects, fields, noise })
     }
 
     /// Leaves only the first so many coefficients.
@@ -159,6 +163,7 @@ impl Estimates {
                 })
                 .collect(),
             effects: (0..first.effects.len()).map(effects).collect(),
+            fields: (0..first.fields.len()).map(|at| sum(by_variance, &|own| &own.fields[at])).collect(),
             noise: parts.iter().map(|(weight, own)| weight.variance * own.noise).sum(),
         }
     }

@@ -1,6 +1,6 @@
 //! How a model reads the columns of a table, and what it reads from them, which no parameter changes.
 
-use crate::data::Grouping;
+use crate::data::{Field, Grouping};
 use crate::model::{SHAPES, Warp};
 use crate::support::dense::{pivoted_factor, product};
 use crate::support::points::{Points, all_rows};
@@ -127,11 +127,18 @@ pub(crate) struct Features {
     pub(super) codes: Points,
     background: Vec<f32>,
     pub(super) groupings: Vec<Grouping>,
+    pub(super) fields: Vec<Field>,
 }
 
 impl Features {
     /// Unless the model `warps`, only the first shape is read.
-    pub(super) fn new(reading: &Reading, warps: bool, table: &Points, groupings: Vec<Grouping>) -> Self {
+    pub(super) fn new(
+        reading: &Reading,
+        warps: bool,
+        table: &Points,
+        groupings: Vec<Grouping>,
+        fields: Vec<Field>,
+    ) -> Self {
         use rayon::prelude::*;
         let (len, count, width) = (table.len(), reading.numbers.len(), reading.background.len());
         let origins: Vec<[f64; SHAPES]> =
@@ -154,7 +161,7 @@ impl Features {
         });
         let codes =
             Points::from_fn(len, reading.factors.len(), |row, at| table.row(row)[reading.factors[at].column]);
-        Self { len, numbers, codes, background, groupings }
+        Self { len, numbers, codes, background, groupings, fields }
     }
 
     /// What [`Reading::of_columns`] would read, where these are what the whole `reading` has read.
@@ -173,6 +180,7 @@ impl Features {
                 reading.background.iter().map(|own| wanted(own.column)).collect(),
             ),
             groupings: self.groupings.clone(),
+            fields: self.fields.clone(),
         }
     }
 

@@ -33,7 +33,8 @@ pub(super) struct Finisher<'a> {
 }
 
 impl<'a> Finisher<'a> {
-    /// From a `posterior` on all the rows of the `features`. `None` if the function is too detailed for the anchors.
+    /// From a `posterior` on all the rows of the `features`. `None` if the function is too detailed for the anchors,
+    /// as a field is.
     pub fn new(
         runtime: &'a Runtime,
         features: &'a Features,
@@ -42,6 +43,7 @@ impl<'a> Finisher<'a> {
     ) -> Result<Option<Self>> {
         let Posterior { anchored, given, .. } = posterior;
         if anchored.is_exact()
+            || !features.fields.is_empty()
             || ANCHORS_A_FREEDOM * posterior.process_freedom(runtime)? > most_anchors as f64
         {
             return Ok(None);
@@ -50,7 +52,7 @@ impl<'a> Finisher<'a> {
         Ok(Some(Self {
             runtime,
             features,
-            anchors: anchored.anchor_rows.clone(),
+            anchors: anchored.anchor_rows().to_vec(),
             summaries,
             rows: anchored.rows.len(),
         }))

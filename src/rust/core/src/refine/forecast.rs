@@ -1,7 +1,7 @@
 //! What a model believes about some rows, and weighted means of such beliefs.
 
 use super::process::Process;
-use crate::data::{Estimate, Sample, noise_at};
+use crate::data::{Estimate, Field, Sample, noise_at};
 use crate::response::{Beliefs, ResponseWarp};
 use crate::support::stats::mean;
 
@@ -108,8 +108,8 @@ impl Forecast {
     }
 
     /// Marks the variance between the `process`'s groups as that of new ones, as it is where whole groups were left out.
-    pub(crate) fn take_groups_as_new(&mut self, process: &Process) {
-        self.unseen = vec![process.group_variance(); self.noise.len()];
+    pub(crate) fn take_groups_as_new(&mut self, process: &Process, fields: &[Field]) {
+        self.unseen = vec![process.variance_between_groups(fields); self.noise.len()];
     }
 
     /// With some random `effects` taken from its means. They are for each latent function, or none.

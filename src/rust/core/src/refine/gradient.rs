@@ -2,11 +2,12 @@
 
 use faer::Mat;
 
+use super::fields::Fields;
 use super::groups::Groups;
 use super::observation::{Observed, State};
 use super::parameters::{Name, Parameters};
 use crate::data::Estimate;
-use crate::likelihood::{SINGLE_PRECISION_NOISE, Sensitivity};
+use crate::likelihood::{Covariance, SINGLE_PRECISION_NOISE, Sensitivity};
 use crate::response::{Beliefs, ResponseWarp};
 use crate::support::cholesky::Cholesky;
 use crate::support::dense::add_outer;
@@ -25,7 +26,7 @@ pub(super) struct Block<'a> {
     pub runtime: &'a Runtime,
     pub state: &'a State,
     pub observed: Observed<'a>,
-    /// The linear mean so far, from which each block's own may differ with unit variance.
+    /// The linear mean so far, from which each block's own may differ; see [`variance_of_mean`].
     pub beta: &'a [Vec<f64>],
     /// The response's warp, with its power and its shift each a little more.
     pub nudged: Option<[ResponseWarp; 2]>,
@@ -39,16 +40,21 @@ pub(super) const DIFFERENCE_STEP: f64 = -1e-5;
 /// The variance that a response in a heap is given, as a share of the other rows' squared errors.
 const SCATTER_IN_HEAP: f64 = 1e-4;
 
+/// The variance of a block's coefficients about the linear mean so far is one. A field of long range leaves them in far
+/// more doubt, and only a wide prior gives the restricted likelihood, which does not understate such a field.
+const VARIANCE_BESIDE_FIELDS: f64 = 100.0;
+
+fn variance_of_mean(covariance: &Covariance) -> f64 {
+    if covariance.fields.is_empty() { 1.0 } else { VARIANCE_BESIDE_FIELDS }
+}
+
 impl Block<'_> {
     /// In single precision where the noise allows it.
     pub fn gradient(&self) -> Result<BlockGradient> {
         let data = self.state.data(self.runtime, self.observed)?;
         let covariance = self.state.process.covariance(self.observed.features);
         let noise = Bulk::of(&data[0].iter().map(|datum| datum.variance).collect::<Vec<f64>>()).median;
-        if noise
-            > SINGLE_PRECISION_NOISE
-                * (1.0 + covariance.joint + covariance.product + covariance.linear + covariance.smooth)
-        {
+        if noise > SINGLE_PRECISION_NOISE * (variance_of_mean(&covariance) + covariance.size()) {
             match self.in_precision::<f32>(&data) {
                 Err(Error::NotPositiveDefinite) => {}
                 outcome => return outcome,
@@ -67,7 +73,7 @@ impl Block<'_> {
         let design = Mat::from_fn(rows.len(), width, |at, column| {
             T::of(sample.free_design(rows[at] as usize)[column])
         });
-        add_outer(matrix.as_mut(), design.as_ref(), 1.0);
+        add_outer(matrix.as_mut(), design.as_ref(), variance_of_mean(&covariance));
         // What rounding takes from the diagonal.
         let floor = 0.5f64.powi(T::DIGITS as i32 - 6);
         let mut block =
@@ -105,6 +111,7 @@ impl Block<'_> {
         let found = covariance.gradient(runtime, (&coordinates, parts), &sensitivity);
         process.add_kernel_gradient(features, rows, &found, &mut block.gradient);
         Groups(&process.parameters).add_gradient(features, rows, &sensitivity, &mut block.gradient);
+        Fields::add_gradient(runtime, (&covariance, &coordinates), &sensitivity, &mut block.gradient);
         Ok(block)
     }
 

@@ -12,7 +12,7 @@ use super::gradient::{Block, BlockGradient, DIFFERENCE_STEP};
 use super::observation::{Observed, State};
 use super::parameters::Name;
 use super::pool::Pool;
-use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS};
+use crate::model::budget::CHECKED_ROWS;
 use crate::response::ResponseWarp;
 use crate::solvers::Space;
 use crate::support::points::Points;
@@ -35,13 +35,14 @@ pub(super) struct Learner<'a> {
     pub beta: &'a [Vec<f64>],
     /// Parameters that stay where they are.
     pub held: &'a [(Name, usize)],
+    pub block_rows: usize,
     pub seed: u64,
 }
 
 impl Learner<'_> {
     /// Says whether the parameters have converged.
     pub fn learn(&self, state: &mut State, steps: Steps) -> Result<bool> {
-        let (size, mut random) = (BLOCK_ROWS.min(self.rows.len()), Random::seed_from_u64(self.seed));
+        let (size, mut random) = (self.block_rows.min(self.rows.len()), Random::seed_from_u64(self.seed));
         let blocks_at_once = if size == self.rows.len() { 1 } else { 2 };
         let (straight, quantiles) = ResponseWarp::new(&self.pool.sample.response());
         let bent = |state: &State, by_power: f64, by_shift: f64| {
@@ -105,7 +106,7 @@ impl Learner<'_> {
 
     /// What one Gaussian fit gains over another in log-likelihood a row, on a few of its own blocks.
     pub fn gain(&self, state: &State, (other, features): (&State, &Features)) -> Result<f64> {
-        let (size, space) = (BLOCK_ROWS.min(self.rows.len()), self.space(state));
+        let (size, space) = (self.block_rows.min(self.rows.len()), self.space(state));
         let gains = self.runtime.map_chunks(
             self.rows.len().div_ceil(size / 2 + 1).min(EPOCH),
             1,

@@ -19,6 +19,8 @@ mod background;
 
 mod groups;
 
+mod fields;
+
 mod noise;
 
 mod process;

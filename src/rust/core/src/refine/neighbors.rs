@@ -27,6 +27,13 @@ const HELD_ROWS: usize = 1 << 18;
 /// More neighbours are taken while they remove this share of the squared error.
 const WORTHWHILE: f64 = 0.01;
 
+/// A target lies in a gap if its nearest neighbour is at this share of the farthest one's distance, or more.
+const IN_GAP: f64 = 0.5;
+
+/// It then gets so many neighbours from each of these ever sparser samples of the records.
+const NEIGHBORS_IN_GAP: usize = 48;
+const THINNINGS: [usize; 4] = [1, 4, 16, 128];
+
 /// The rows on which numbers of neighbours are compared.
 const COMPARED_ROWS: usize = CHECKED_ROWS / 6;
 
@@ -70,6 +77,36 @@ impl Neighbors<'_> {
 
     pub fn predict(&self, index: &Index, targets: &ModelRows, m: usize) -> Result<Beliefs> {
         self.with_trend(targets, &index.nearest(self.runtime, &self.points(&targets.coordinates), m)?)
+    }
+
+    /// As [`Self::predict`], with far neighbours too for the targets that lie in a gap. Their nearest rows are all on its
+    /// edge, and say little of what lies across or behind it.
+    pub fn predict_across_gaps(&self, index: &Index, targets: &ModelRows, m: usize) -> Result<Beliefs> {
+        let points = self.points(&targets.coordinates);
+        let blocks = index.nearest(self.runtime, &points, m)?;
+        let distances = |rank: usize| -> Result<Vec<f64>> {
+            let places: Vec<u32> = (0..targets.len()).map(|at| blocks.neighbors_of(at)[rank]).collect();
+            let others = self.points(&self.coordinates(&places)?);
+            let gaps = |at: usize| points.row(at).iter().zip(others.row(at)).map(|(a, b)| (a - b).powi(2));
+            Ok((0..targets.len()).map(|at| gaps(at).sum::<f64>().sqrt()).collect())
+        };
+        let (nearest, farthest) = (distances(0)?, distances(blocks.m - 1)?);
+        let (in_gaps, among): (Vec<u32>, Vec<u32>) =
+            (0..targets.len() as u32).partition(|&at| nearest[at as usize] > IN_GAP * farthest[at as usize]);
+        let mut beliefs = vec![vec![Estimate::default(); targets.len()]; self.data.len()];
+        let across = index.at_several_densities(
+            self.runtime,
+            &points.select(&in_gaps),
+            NEIGHBORS_IN_GAP,
+            &THINNINGS,
+        )?;
+        for (blocks, rows) in [(blocks.subset(&among, m), among), (across, in_gaps)] {
+            for (beliefs, found) in beliefs.iter_mut().zip(self.with_trend(&targets.select(&rows), &blocks)?)
+            {
+                rows.iter().zip(found).for_each(|(&row, belief)| beliefs[row as usize] = belief);
+            }
+        }
+        Ok(beliefs)
     }
 
     /// At the records in these `places`, without them and their groups, whose effects keep their prior.

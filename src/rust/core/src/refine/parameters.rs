@@ -41,6 +41,11 @@ names! {
     BackgroundScales = "background_scales",
     /// For each random effect, the lower triangle of its covariance's Cholesky factor.
     GroupFactors = "group_factors",
+    /// These two have one for the rough and one for the smooth part of each field.
+    FieldVariances = "field_variances",
+    FieldScales = "field_scales",
+    /// One for each direction of each field that has several.
+    FieldStretches = "field_stretches",
     Noise = "noise",
     /// On the noise's logarithm: a slope and a bend for each number, and one for each level.
     NoiseEffects = "noise_effects",

@@ -9,12 +9,13 @@ use super::parameters::Name;
 use super::trial::{Setting, Start, Trial};
 use crate::data::{Estimate, Family, Grouping, Sample, noise_at};
 use crate::likelihood::DenseBlocks;
-use crate::model::budget::CHECKED_ROWS;
+use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS};
 use crate::model::{Conditioning, Model, NEGLIGIBLE_SHARE, Problem, Term};
 use crate::response::{Glm, Likelihood};
 use crate::support::dense::Matrix;
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
+use crate::support::stats::mean_square;
 
 /// The steps of a round of the climb from the search's model.
 const STEPS: usize = 40;
@@ -57,24 +58,32 @@ pub(super) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
             .for_each(|term| term.squared_relevance = 0.1);
     }
     let design = Kind::Plain.design(settings, pool.sample.is_gaussian(), table.dim(), table.dim());
-    let is_line = model.terms.is_empty() && pool.sample.groupings.is_empty();
+    let is_line = model.terms.is_empty() && !pool.sample.has_effects();
     let (mut start, line) = first_start(setting, is_line)?;
     let (mut state, mut features) = setting.state(&design, &on_table, &start);
     if model.terms.is_empty() {
         state.process.parameters[Name::Noise].retain(|_| pool.sample.is_gaussian());
     }
     let is_given =
-        pool.sample.is_gaussian() && pool.sample.groupings.is_empty() && table.dim() == model.terms.len();
+        pool.sample.is_gaussian() && !pool.sample.has_effects() && table.dim() == model.terms.len();
     let held = held(problem, &state.process.reading, &on_table);
     let mut has_converged = true;
     if !is_given && !is_line {
         // The search's process is a good start once the pseudo-data have followed it.
         let first = Trial::rough(setting, (state, features), &rows, 3)?;
         (start, state, features) = (first.start(), first.state, first.features);
+        if state.is_gaussian() && !model.fields.is_empty() {
+            // The search lets a rough field take all the noise, and steps in its logarithm would be slow to return.
+            let errors: Vec<f64> = state.cavities[0].iter().map(|error| error.value).collect();
+            let noise = &mut state.process.parameters[Name::Noise][0];
+            *noise = noise.max((0.1 * mean_square(&errors)).ln());
+        }
         let is_free = held.len() < state.process.parameters.values().count();
         let steps = Steps { of_round: if is_free { STEPS } else { 0 }, most: settings.max_iter };
-        has_converged =
-            Learner { held: &held, ..setting.learner(&features, &rows, &start) }.learn(&mut state, steps)?;
+        // A forecast rests on a field's longest ranges, which larger blocks show better.
+        let block_rows = if model.fields.is_empty() { BLOCK_ROWS } else { 2 * BLOCK_ROWS };
+        has_converged = Learner { held: &held, block_rows, ..setting.learner(&features, &rows, &start) }
+            .learn(&mut state, steps)?;
     }
     let is_final = settings.refinements.forbids_all();
     if is_given && rows.len() > CHECKED_ROWS && !is_final && !will_predict {
@@ -117,6 +126,7 @@ pub(super) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
         .iter()
         .map(|entry| entry / fitted.variance)
         .collect();
+    fitted.fields = process.field_shares(&pool.sample.fields, fitted.variance);
     let anchored = &posterior.anchored;
     let mut plain = Report {
         is_glm: is_line,

@@ -7,6 +7,9 @@ use crate::response::are_heaped;
 use crate::support::points::{Points, all_rows};
 use crate::support::random::{mixed, shuffled};
 
+/// So many records of one point stay next to each other.
+const RECORDS_OF_RUN: usize = 8;
+
 pub(crate) struct Pool {
     /// All the records, of which the first are pooled. Those of a group follow each other.
     pub records: Records,
@@ -22,7 +25,7 @@ impl Pool {
     /// `sample` is the problem's, with any gross errors discounted.
     pub fn new(problem: &Problem, sample: &Sample, has_process: bool) -> Self {
         // A linear mean and random effects cost so little that, without a process, all the rows are pooled.
-        let most = if has_process { POOLED_ROWS } else { usize::MAX };
+        let most = if has_process || !sample.fields.is_empty() { POOLED_ROWS } else { usize::MAX };
         let mut order = shuffled(sample.len(), &mut problem.random());
         let mut keep_together = |codes: &[u32]| {
             order.sort_by_key(|&row| mixed(problem.settings.seed ^ (1 + u64::from(codes[row as usize]))))
@@ -31,11 +34,16 @@ impl Pool {
         // sooner, the pool would misstate the responses there.
         let repeats = problem.repeats;
         let has_counts = !repeats.firsts.is_empty() || !sample.outcomes.counts.is_empty();
-        if sample.len() > most && has_counts && !repeats.points.is_empty() {
+        let pools_by_point = sample.len() > most && has_counts && !repeats.points.is_empty();
+        if pools_by_point {
             keep_together(&repeats.points);
         }
         sample.groups.as_deref().into_iter().for_each(keep_together);
         let mut records = repeats.records(&sample.outcomes, &order);
+        if pools_by_point && sample.groups.is_none() {
+            // The first records serve as a random sample, and large points would leave few in it.
+            records.shuffle_runs(most, &repeats.points, RECORDS_OF_RUN, &mut problem.random());
+        }
         if !problem.repeats.are_evidence {
             let unit = unit_of_shares(&records, sample, has_process);
             records.counts.iter_mut().for_each(|count| *count /= unit);
@@ -72,8 +80,7 @@ impl Pool {
 /// linear model the weights keep their scale, as in `glm`, though copies count once. Times follow `coxph`, which takes
 /// such weights for a survey's.
 pub(crate) fn unit_of_shares(records: &Records, sample: &Sample, has_process: bool) -> f64 {
-    let keeps_scale =
-        !has_process && sample.groupings.is_empty() && sample.outcomes.family != Family::Survival;
+    let keeps_scale = !has_process && !sample.has_effects() && sample.outcomes.family != Family::Survival;
     let own = records
         .observations
         .iter()

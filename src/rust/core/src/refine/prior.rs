@@ -3,6 +3,7 @@
 //! A block's values are a common value plus deviations, both normal. The data are in standard units.
 
 use super::parameters::{Name, Parameters};
+use crate::likelihood::{FIELD_SCALE, FIELD_STRETCH, FIELD_VARIANCE, LogPrior, NOISE_BESIDE_FIELDS};
 use crate::model::SHAPES;
 
 #[derive(Debug, Clone, Copy)]
@@ -31,6 +32,7 @@ impl Prior {
         let share =
             |centre, common, spread| Self { range: (0.0, 1.0), pace: 0.3, ..log(centre, common, spread) };
         let small = |spread: f64| Self { pace: spread.min(1.0), ..log(0.0, 0.0, spread) };
+        let of_field = |prior: LogPrior| log(prior.centre, 0.0, prior.spread);
         let per_column = (parameters[Name::Scales].len().max(1) as f64).sqrt().recip();
         match name {
             Name::JointVariance | Name::ProductVariance | Name::SmoothVariance => log(0.0, 0.0, 2.5),
@@ -46,6 +48,10 @@ impl Prior {
             Name::BackgroundScales if parameters[name].len() == 1 => log(-3.0, 0.0, 4.0),
             Name::BackgroundScales => log(-0.5 * (2.0 * parameters[name].len() as f64).ln() - 0.5, 1.0, 0.7),
             Name::GroupFactors => Self { pace: 0.3, ..small(3.0) },
+            Name::FieldVariances => of_field(FIELD_VARIANCE),
+            Name::FieldScales => of_field(FIELD_SCALE),
+            Name::FieldStretches => of_field(FIELD_STRETCH),
+            Name::Noise if parameters.has(Name::FieldVariances) => of_field(NOISE_BESIDE_FIELDS),
             Name::Noise => log(-2.0, 0.0, 4.0),
             Name::NoiseEffects => small(0.8 * (parameters[name].len() as f64).powf(-0.25)),
             Name::Tails => Self { range: (-10.0, -1.0), pace: 1.5, ..log(-4.0, 0.0, 1.5) },

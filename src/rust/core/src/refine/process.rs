@@ -1,16 +1,17 @@
-//! The one model: a joint kernel, a product kernel, a background, random effects and noise, over warped columns and
-//! a warped response. The fits that are averaged differ only in their columns and in the parts that they have.
+//! The one model: a joint kernel, a product kernel, a background, random effects, fields and noise, over warped columns
+//! and a warped response. The fits that are averaged differ only in their columns and in the parts that they have.
 
 use super::background::Background;
 use super::features::{Factor, Features, Number, Reading};
+use super::fields::Fields;
 use super::groups::Groups;
 use super::joint::Joint;
 use super::noise::Noise;
 use super::parameters::{Name, Parameters};
 use super::prior::Prior;
 use super::product::Product;
-use crate::data::{Grouping, Sample};
-use crate::likelihood::{Coordinates, Covariance, CovarianceGradient, Kernel, Runs};
+use crate::data::{Field, Grouping, Sample};
+use crate::likelihood::{Coordinates, Covariance, CovarianceGradient, FieldParameters, Kernel, Runs};
 use crate::model::budget::BLOCK_ROWS;
 use crate::model::{Model, Refinements, SHAPES};
 use crate::response::{ResponseWarp, Tails};
@@ -157,10 +158,18 @@ impl Process {
         }
         let covariances: Vec<f64> = model.groups.iter().map(|share| share * model.variance).collect();
         self.parameters[Name::GroupFactors] = Grouping::factors(&sample.groupings, &covariances);
+        model
+            .fields
+            .iter()
+            .for_each(|field| Fields::push(&mut self.parameters, &field.times(model.variance)));
         if sample.is_gaussian() {
             self.parameters[Name::Noise] = vec![
                 noise.ln()
-                    - if columns == 0 && !design.background.is_empty() { noise.ln() + 1.0 } else { 0.0 },
+                    - if columns == 0 && !design.background.is_empty() && model.fields.is_empty() {
+                        noise.ln() + 1.0
+                    } else {
+                        0.0
+                    },
             ];
             self.add(Name::Tails, usize::from(design.has_tails));
             self.add(
@@ -177,12 +186,13 @@ impl Process {
         }
     }
 
-    pub(crate) fn features(&self, table: &Points, groupings: Vec<Grouping>) -> Features {
+    pub(crate) fn features(&self, table: &Points, groupings: Vec<Grouping>, fields: Vec<Field>) -> Features {
         Features::new(
             &self.reading,
             self.parameters.has(Name::Shapes) || self.parameters.has(Name::NoiseEffects),
             table,
             groupings,
+            fields,
         )
     }
 
@@ -208,6 +218,7 @@ impl Process {
         self.product().describe(&mut covariance);
         Background(&self.parameters).describe(&mut covariance);
         Groups(&self.parameters).describe(features, &mut covariance);
+        Fields(&self.parameters).describe(features, &mut covariance);
         covariance
     }
 
@@ -224,14 +235,15 @@ impl Process {
         Background(&self.parameters).add_gradient(found, gradient);
     }
 
-    /// Those of the two kernels, as yet without exponentials.
+    /// Those of the two kernels and the fields, as yet without exponentials.
     pub(super) fn kernel_coordinates<T: Real>(&self, features: &Features, rows: &[u32]) -> Coordinates<T> {
         let (joint, axes) =
             (self.joint().coordinates(features, rows), self.product().coordinates(features, rows));
         let codes = Runs::from_fn(rows.len(), features.codes.dim(), |at, factor| {
             features.codes.row(rows[at] as usize)[factor]
         });
-        Coordinates { joint, axes, codes, ..Coordinates::new(rows.len()) }
+        let fields = Fields(&self.parameters).coordinates(features, rows);
+        Coordinates { joint, axes, codes, fields, ..Coordinates::new(rows.len()) }
     }
 
     pub(crate) fn coordinates<T: Real>(
@@ -260,6 +272,22 @@ impl Process {
     /// That of all the random effects at a typical row, since their designs are orthogonal and have unit mean squares.
     pub(crate) fn group_variance(&self) -> f64 {
         self.parameters[Name::GroupFactors].iter().map(|factor| factor * factor).sum()
+    }
+
+    /// The parameters of the `fields`, with their variances as shares of this `variance`.
+    pub(super) fn field_shares(&self, fields: &[Field], variance: f64) -> Vec<FieldParameters> {
+        Fields(&self.parameters).each(fields).iter().map(|own| own.1.times(variance.recip())).collect()
+    }
+
+    /// The variance of each of the `fields` that has a path for each level, with the number of its grouping.
+    pub(crate) fn variances_by_level(&self, fields: &[Field]) -> Vec<(usize, f64)> {
+        let each = Fields(&self.parameters).each(fields);
+        each.iter().filter_map(|(field, own)| Some((field.grouping?, own.variance()))).collect()
+    }
+
+    /// That of the random effects and of those paths together.
+    pub(crate) fn variance_between_groups(&self, fields: &[Field]) -> f64 {
+        self.group_variance() + self.variances_by_level(fields).iter().map(|own| own.1).sum::<f64>()
     }
 
     /// Whether it reads a column of the table beyond the first `own`.

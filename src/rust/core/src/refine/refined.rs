@@ -191,7 +191,7 @@ impl Blend {
             &in_use.max_by(|a, b| a.1.variance.total_cmp(&b.1.variance)).expect("some fit is in use").0.state;
 
         if settings.predicts_new_groups {
-            forecast.take_groups_as_new(&heaviest.process);
+            forecast.take_groups_as_new(&heaviest.process, &pool.sample.fields);
         }
         let (mut likelihood, mut widening) = (heaviest.likelihood.clone(), Widening::default());
         if is_gaussian

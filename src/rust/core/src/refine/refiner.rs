@@ -80,6 +80,7 @@ pub(crate) fn refine(
             first.state.cavities[0][..first.left_out.noise.len()].iter().map(|error| error.value).collect();
         model.nugget = model.nugget.max(0.1 * mean_square(&errors) / model.variance);
     }
+    model.fields = first.state.process.field_shares(&pool.sample.fields, model.variance);
     let mut refiner = Refiner {
         setting,
         start: first.start(),
@@ -149,7 +150,7 @@ fn complete(
     Ok(())
 }
 
-/// No models are drawn where the caller has said which model is wanted.
+/// No models are drawn where the caller has said which model is wanted, nor beside fields.
 fn sampling_effort(Problem { settings, .. }: &Problem, pool: &Pool) -> Sampling {
     let is_given = settings.refinements.forces_any()
         || settings.refinements.forbids_all()
@@ -157,7 +158,7 @@ fn sampling_effort(Problem { settings, .. }: &Problem, pool: &Pool) -> Sampling 
         || settings.fixes_nugget()
         || settings.m.is_some()
         || settings.budget.blocking.is_some();
-    if is_given || pool.len() < FEWEST_ROWS {
+    if is_given || pool.len() < FEWEST_ROWS || !pool.sample.fields.is_empty() {
         return Sampling::default();
     }
     Sampling::new(pool.len(), pool.sample.outcomes.functions)

@@ -12,8 +12,13 @@ use crate::response::Beliefs;
 use crate::support::runtime::{Result, Runtime};
 
 /// The logarithms of the process's variances.
-const VARIANCES: [Name; 4] =
-    [Name::JointVariance, Name::ProductVariance, Name::LinearVariance, Name::SmoothVariance];
+const VARIANCES: [Name; 5] = [
+    Name::JointVariance,
+    Name::ProductVariance,
+    Name::LinearVariance,
+    Name::SmoothVariance,
+    Name::FieldVariances,
+];
 
 /// In the scale's logarithm: the step of the finite differences, and the longest step that is taken.
 const DIFFERENCE: f64 = 0.02;
@@ -66,7 +71,9 @@ fn scale_beliefs(beliefs: &mut Beliefs, factor: f64) {
 
 fn log_prior(parameters: &Parameters, log_factor: f64) -> f64 {
     let of = |name: Name| {
-        parameters[name].first().map(|log| Prior::of(name, parameters).log_density(log + 2.0 * log_factor))
+        parameters[name]
+            .iter()
+            .map(move |log| Prior::of(name, parameters).log_density(log + 2.0 * log_factor))
     };
-    VARIANCES.into_iter().filter_map(of).sum()
+    VARIANCES.into_iter().flat_map(of).sum()
 }

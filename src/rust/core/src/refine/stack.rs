@@ -6,7 +6,7 @@ use super::forecast::{Forecast, Weight};
 use super::process::Process;
 use super::tree_members::{Trees, Unordered};
 use super::widening::Widening;
-use crate::data::{Estimate, Family, noise_at};
+use crate::data::{Estimate, Family, Field, noise_at};
 use crate::model::budget::Blocking;
 use crate::response::{Beliefs, Likelihood, ResponseWarp};
 use crate::solvers::Solution;
@@ -93,8 +93,8 @@ impl Stack {
 impl Scaling {
     pub const NONE: Self = Self { spread: 1.0, mean: 0.0, shared: 0.0 };
 
-    pub(crate) fn with_groups_of(self, process: &Process) -> Self {
-        Self { shared: process.group_variance(), ..self }
+    pub(crate) fn with_groups_of(self, process: &Process, fields: &[Field]) -> Self {
+        Self { shared: process.variance_between_groups(fields), ..self }
     }
 
     /// Takes `beliefs` about a process at some rows to the response's scale.

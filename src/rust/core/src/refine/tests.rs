@@ -12,7 +12,7 @@ use super::pool::{Layout, Pool};
 use super::process::{Design, Process};
 use super::propagation::Propagation;
 use super::trial::{Setting, Trial};
-use crate::data::{Estimate, Family, Grouping};
+use crate::data::{Estimate, Family, Field, Grouping};
 use crate::likelihood::COEFFICIENT_VARIANCE;
 use crate::model::budget::Blocking;
 use crate::model::testing::Owned;
@@ -22,13 +22,21 @@ use crate::support::points::Points;
 use crate::support::random::Random;
 use crate::support::testing::{assert_close, cases, normal, solve, wave};
 
-/// With uneven weights, and a random intercept and slope.
+/// With uneven weights, a random intercept and slope, two shared fields and one for each group.
 fn owned(seed: u64, n: usize) -> Owned {
     let mut owned = Owned::new(wave(seed, n, 5, 0.3));
     owned.columns[2].iter_mut().for_each(|x| *x = (3.0 * *x).floor() + 1.0);
     owned.sample.noise = owned.columns[3].iter().map(|x| 0.5 + x).collect();
     let design = Points::from_fn(n, 2, |row, column| if column == 0 { 1.0 } else { owned.columns[4][row] });
     owned.sample.groupings = vec![Grouping { codes: (0..n as u32).map(|row| row / 4).collect(), design }];
+    let field = |directions: &[usize], grouping| Field {
+        places: Points::from_fn(n, directions.len(), |row, axis| {
+            (row as f64 * (1.0 + axis as f64).sqrt()).sin()
+        }),
+        directions: directions.into(),
+        grouping,
+    };
+    owned.sample.fields = vec![field(&[0, 0, 1], None), field(&[0, 1], None), field(&[0], Some(0))];
     owned
 }
 
@@ -47,7 +55,7 @@ fn with_model(problem: &Problem, has_tails: bool, work: impl FnOnce(Setting, Sta
             .iter_mut()
             .for_each(|value| *value += 0.05 * normal(&mut random).abs().min(1.5));
     }
-    let features = process.features(&table, pool.sample.groupings.clone());
+    let features = process.features(&table, pool.sample.groupings.clone(), pool.sample.fields.clone());
     let cavities = vec![vec![Estimate { value: 0.0, variance: 1.0 }; pool.len()]];
     let state = State { process, likelihood: Likelihood::new(Family::Gaussian), cavities };
     work(Setting { problem, pool: &pool, layout: &layout, table: &table }, state, features);

@@ -14,7 +14,7 @@ use super::process::{Design, Process};
 use super::propagation::Propagation;
 use super::stack::{Member, Scaling};
 use crate::data::{Estimate, noise_at, pick};
-use crate::model::budget::Blocking;
+use crate::model::budget::{BLOCK_ROWS, Blocking};
 use crate::model::{Model, Problem};
 use crate::response::{Beliefs, Likelihood, likeliest_noise};
 use crate::support::points::Points;
@@ -63,7 +63,8 @@ impl Setting<'_> {
     pub fn state(&self, design: &Design, model: &Model, start: &Start) -> (State, Features) {
         let process =
             Process::new(design, (self.table, &self.layout.levels(self.problem)), model, &self.pool.sample);
-        let features = process.features(self.table, self.pool.sample.groupings.clone());
+        let features =
+            process.features(self.table, self.pool.sample.groupings.clone(), self.pool.sample.fields.clone());
         let is_shared = process.parameters[Name::BackgroundScales].len() < process.reading.background.len();
         let features = if is_shared { features.compressed() } else { features };
         (State { process, likelihood: start.likelihood.clone(), cavities: start.cavities.clone() }, features)
@@ -77,6 +78,7 @@ impl Setting<'_> {
             rows,
             beta: &start.beta,
             held: &[],
+            block_rows: BLOCK_ROWS,
             seed: self.problem.settings.seed,
         }
     }
@@ -193,7 +195,7 @@ impl Trial {
             Posterior::with_shares(runtime, &mut state, (observed, &pool.evidence), blocking, propagation)?;
         let beliefs =
             posterior.left_out(runtime, setting.groups().map(|groups| pick(groups, rows)).as_deref(), &[])?;
-        let scaling = Scaling::NONE.with_groups_of(&state.process);
+        let scaling = Scaling::NONE.with_groups_of(&state.process, &features.fields);
         let (exact, left_out) = Default::default();
         let mut trial = Self {
             state,
@@ -243,8 +245,8 @@ impl Trial {
     /// For each latent function, at the `rows` that it was made for: the response, and the standardised errors.
     pub fn sides(&self, pool: &Pool, rows: &[u32]) -> Vec<[Vec<f64>; 2]> {
         let of = |(function, data): (usize, &Vec<Estimate>)| {
-            if !pool.sample.groupings.is_empty() {
-                // What a group shares would make any column of the groups seem to matter. These scores are rid of it.
+            if pool.sample.has_effects() {
+                // What a group or a place shares would make any column of those seem to matter. These scores are rid of it.
                 return [(); 2].map(|()| self.posterior.given[function].alpha.clone());
             }
             let response = |&row: &u32| match pool.sample.outcomes.y[row as usize] {
@@ -298,7 +300,7 @@ impl Trial {
         let State { process, likelihood, .. } = &self.state;
         let mut forecast =
             self.scaling.forecast(process, likelihood.family, (&self.features, &pool.rows()), beliefs);
-        forecast.take_groups_as_new(process);
+        forecast.take_groups_as_new(process, &pool.sample.fields);
         Ok(forecast)
     }
 

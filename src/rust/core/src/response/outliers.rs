@@ -1,6 +1,7 @@
 //! Finds gross errors in the response, and discounts them by giving them much noise.
 
-use crate::data::{Sample, noise_at, pick};
+use crate::data::{Field, Sample, noise_at, pick};
+use crate::geometry::Index;
 use crate::model::{Model, Objective, Problem};
 use crate::support::random::scattered;
 use crate::support::runtime::Result;
@@ -72,9 +73,17 @@ pub(crate) fn find_outliers(
     // A row of little weight may lie far out.
     let excess = |row: usize| (response[row] - bulk.median) / noise_at(&sample.noise, row).max(1.0).sqrt();
     let excesses: Vec<f64> = (0..sample.len()).map(excess).collect();
-    let least = if which == Discount::GrossErrors { isolated_from(&excesses) } else { 0.0 };
+    // Only the covariates predict a suspect, and they leave every large value of a field as an error.
+    let least = if which == Discount::GrossErrors || !sample.fields.is_empty() {
+        isolated_from(&excesses)
+    } else {
+        0.0
+    };
     let is_suspect = |&row: &u32| excesses[row as usize].abs() > least.max(OUTSIDE_BULK * bulk.spread);
-    let suspects: Vec<u32> = (0..sample.len() as u32).filter(is_suspect).collect();
+    let mut suspects: Vec<u32> = (0..sample.len() as u32).filter(is_suspect).collect();
+    for field in &sample.fields {
+        suspects = off_peaks(problem, field, &excesses, suspects)?;
+    }
     if suspects.is_empty() || bulk.spread < 1e-9 {
         return Ok(Vec::new());
     }
@@ -86,6 +95,21 @@ pub(crate) fn find_outliers(
         outliers.retain(|outlier| !explained.contains(&outlier.observation));
     }
     Ok(outliers)
+}
+
+/// The `suspects` that are no part of a peak of the `field`: none of the rows at the nearest places is far out too.
+fn off_peaks(problem: &Problem, field: &Field, excesses: &[f64], suspects: Vec<u32>) -> Result<Vec<u32>> {
+    if suspects.is_empty() {
+        return Ok(suspects);
+    }
+    let (places, count) = (&field.places, 2 * field.places.dim());
+    let index = Index::new(places, places.len());
+    let blocks = index.leave_out(problem.runtime, &places.select(&suspects), None, &suspects, count)?;
+    let stands_alone = |&(at, &row): &(usize, &u32)| {
+        let share = |&other: &u32| excesses[other as usize] / excesses[row as usize];
+        blocks.neighbors_of(at).iter().all(|other| share(other) < PREDICTED_SHARE)
+    };
+    Ok(suspects.iter().enumerate().filter(stands_alone).map(|pair| *pair.1).collect())
 }
 
 /// The suspects that their neighbours do not predict.

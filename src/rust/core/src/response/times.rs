@@ -167,7 +167,7 @@ impl Curve for TimeQuantiles<'_> {
             entry: f64::NEG_INFINITY,
             ..Default::default()
         };
-        if noise > 0.0 { self.0.quantiles(&row, &self.1) } else { self.at(links) }
+        if noise > 0.0 { self.0.quantiles(&row, self.1) } else { self.at(links) }
     }
 
     /// The estimate is the quantile of a new time, and not the mean of the curve.

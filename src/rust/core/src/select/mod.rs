@@ -11,8 +11,8 @@ mod working;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use default::tuned;
 pub use default::{Tests, test_candidates};
+pub(crate) use default::{tuned, with_fields};
 pub(crate) use path::path;
 pub use path::{Path, Stop};
 pub(crate) use procedure::{Procedure, Refitted};

@@ -8,18 +8,16 @@ use std::borrow::Cow;
 
 use faer::Mat;
 
+use super::anchors::Anchors;
 use super::levels::{Levels, best_kept_whole};
 use super::space::Space;
 use crate::data::Grouping;
 use crate::geometry::Cells;
 use crate::likelihood::{Coordinates, Covariance};
 use crate::model::budget::{Blocking, KEPT_BLOCK_ROWS};
-use crate::support::cholesky::Cholesky;
-use crate::support::dense::{add_outer, mirror, pivoted_factor};
-use crate::support::points::{Points, all_rows};
-use crate::support::random::scattered;
+use crate::support::dense::add_outer;
+use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::mean;
 
 /// The share of a row's variance that is lost in rounding.
 pub(super) const ROUNDING: f64 = 1e-11;
@@ -37,6 +35,14 @@ impl ModelRows {
     pub fn len(&self) -> usize {
         self.coordinates.len
     }
+
+    pub fn select(&self, rows: &[u32]) -> Self {
+        Self {
+            coordinates: self.coordinates.select(rows),
+            design: self.design.select(rows),
+            groupings: Grouping::subset(&self.groupings, rows),
+        }
+    }
 }
 
 pub(crate) struct Anchored {
@@ -46,13 +52,20 @@ pub(crate) struct Anchored {
     pub space: Space,
     pub cells: Cells,
     pub levels: Levels,
-    /// The rows that are anchors.
-    pub anchor_rows: Vec<u32>,
-    pub(super) anchors: Coordinates<f64>,
-    /// The Cholesky factor of the anchors' covariance.
-    pub(super) anchor_root: Cholesky,
+    pub(super) anchors: Anchors,
+    /// Whether a level of the random effects may belong to one block.
+    keeps_groups_whole: bool,
     /// Empty where the blocks would take too much memory, and each is computed whenever it is needed.
     kept: Vec<Block>,
+}
+
+/// The choices of one anchored covariance that another on the same rows can take over.
+#[derive(Clone)]
+pub(crate) struct Partition {
+    pub cells: Cells,
+    keeps_groups_whole: bool,
+    /// For each field that has anchors; `None` if they are yet to be chosen.
+    field_anchors: Option<Vec<Vec<u32>>>,
 }
 
 #[derive(Clone)]
@@ -76,29 +89,37 @@ impl Anchored {
         groups: Option<&[u32]>,
         blocking: Blocking,
     ) -> Result<Self> {
-        let covariance = Covariance { groups: Vec::new(), ..covariance.clone() };
         let chooses_groups = blocking.shares_levels && !rows.groupings.is_empty();
         let groups = if chooses_groups { best_kept_whole(&rows.groupings) } else { groups };
         let groups = groups.filter(|_| blocking.keeps_groups_whole(&rows.groupings));
-        let space = Space::new(&covariance, &rows.coordinates);
-        let size = blocking.block_rows(covariance.is_zero(), groups);
-        let cells = Cells::new(&space.points(&rows.coordinates), size, 0.0, groups);
-        let is_exact = cells.members.len() == 1;
-        let levels =
-            Levels::new(&rows.groupings, factors, &cells.members, is_exact || groups.is_some(), blocking)?;
-        let anchor_rows =
-            choose_anchors(runtime, &covariance, &rows, if is_exact { 0 } else { blocking.anchors });
-        let anchors = rows.coordinates.select(&anchor_rows);
-        let anchor_root = Cholesky::jittered(runtime, || covariance.among(runtime, &anchors))?;
+        let points = Space::new(covariance, &rows.coordinates).points(&rows.coordinates);
+        let cells = Cells::new(&points, blocking.block_rows(covariance.is_zero(), groups), 0.0, groups);
+        let keeps_groups_whole = cells.members.len() == 1 || groups.is_some();
+        let partition = Partition { cells, keeps_groups_whole, field_anchors: None };
+        Self::within(runtime, covariance, factors, rows, &partition, blocking)
+    }
+
+    /// In a given `partition`. New rows find their blocks only if that was made under the same covariance.
+    pub fn within(
+        runtime: &Runtime,
+        covariance: &Covariance,
+        factors: &[f64],
+        rows: ModelRows,
+        partition: &Partition,
+        blocking: Blocking,
+    ) -> Result<Self> {
+        let covariance = Covariance { groups: Vec::new(), ..covariance.clone() };
+        let Partition { cells, keeps_groups_whole, field_anchors } = partition.clone();
+        let most = if cells.members.len() == 1 { 0 } else { blocking.anchors };
+        let candidates = (&rows.coordinates, !rows.groupings.is_empty());
         let mut anchored = Self {
+            space: Space::new(&covariance, &rows.coordinates),
+            levels: Levels::new(&rows.groupings, factors, &cells.members, keeps_groups_whole, blocking)?,
+            anchors: Anchors::new(runtime, &covariance, candidates, most, field_anchors.as_deref())?,
             covariance,
             rows,
-            space,
             cells,
-            levels,
-            anchor_rows,
-            anchors,
-            anchor_root,
+            keeps_groups_whole,
             kept: Vec::new(),
         };
         if anchored.keeps_blocks() {
@@ -107,6 +128,16 @@ impl Anchored {
                 runtime.map_chunks(count, 1, |at| anchored.block(runtime, at.start).into_owned())?;
         }
         Ok(anchored)
+    }
+
+    pub fn partition(&self) -> Partition {
+        let field_anchors = Some(self.anchors.sets[1..].iter().map(|set| set.rows.clone()).collect());
+        Partition { cells: self.cells.clone(), keeps_groups_whole: self.keeps_groups_whole, field_anchors }
+    }
+
+    /// The anchors of the covariates' process.
+    pub fn anchor_rows(&self) -> &[u32] {
+        &self.anchors.sets[0].rows
     }
 
     /// Gives the random effects other covariances, which have these Cholesky `factors`.
@@ -139,7 +170,7 @@ impl Anchored {
     /// The features of the anchors and of the linear mean, with a column for each row.
     pub(super) fn features(&self, runtime: &Runtime, rows: &Coordinates<f64>, design: &Points) -> Mat<f64> {
         let count = self.anchors.len;
-        let mut features = self.anchor_root.solve(self.covariance.between(runtime, &self.anchors, rows));
+        let mut features = self.anchors.features(runtime, rows);
         features.resize_with(count + design.dim(), rows.len, |feature, row| design.row(row)[feature - count]);
         features
     }
@@ -158,20 +189,4 @@ impl Anchored {
     pub fn is_exact(&self) -> bool {
         self.block_count() == 1 || self.covariance.is_zero()
     }
-}
-
-/// At most `most` rows out of twice as many: each time the one that those before explain least.
-fn choose_anchors(runtime: &Runtime, covariance: &Covariance, rows: &ModelRows, most: usize) -> Vec<u32> {
-    // The rows of a group follow each other, so the first ones would show few groups.
-    let candidates = match rows.groupings.is_empty() {
-        true => all_rows(rows.len().min(2 * most)),
-        false => scattered(rows.len(), 2 * most),
-    };
-    let coordinates = rows.coordinates.select::<f64>(&candidates);
-    let mut among = covariance.among(runtime, &coordinates);
-    mirror(&mut among);
-    let variances = covariance.variances(&coordinates);
-    let least = 1e3 * ROUNDING * mean(&variances);
-    let (pivots, _) = pivoted_factor(variances, |column| among.col_as_slice(column).to_vec(), most, least);
-    pivots.into_iter().map(|pivot| candidates[pivot as usize]).collect()
 }

@@ -21,7 +21,7 @@ pub(crate) struct Conditioned {
     /// Empty unless the blocks are kept.
     kept: Vec<Factored>,
     /// L, with LLᵀ = C.
-    inner: Cholesky,
+    pub(super) inner: Cholesky,
     /// The columns of L⁻¹ for the shared levels, and the corner of L for the other features. A block touches few
     /// levels, so these two spare it a solve with all of L.
     pub(super) level_columns: Mat<f64>,
@@ -74,8 +74,17 @@ impl Factored {
         }
     }
 
+    /// R⁻¹Φ times the `coefficients` of all the features.
+    pub fn explained(&self, levels: usize, coefficients: MatRef<f64>) -> Mat<f64> {
+        let features = self.features(levels);
+        let own = Mat::from_fn(features.len(), coefficients.ncols(), |row, side| {
+            coefficients[(features[row], side)]
+        });
+        product(self.white.as_ref(), own.as_ref())
+    }
+
     /// Adds the block's share of ΦᵀD⁻¹ · sides to the `pulls`, given R⁻¹ · sides.
-    fn add_pulls(&self, levels: usize, white_sides: MatRef<f64>, pulls: &mut Mat<f64>) {
+    pub fn add_pulls(&self, levels: usize, white_sides: MatRef<f64>, pulls: &mut Mat<f64>) {
         let own = product(self.white.transpose(), white_sides);
         for (row, feature) in self.features(levels).into_iter().enumerate() {
             (0..own.ncols()).for_each(|side| pulls[(feature, side)] += own[(row, side)]);
@@ -230,10 +239,8 @@ impl Anchored {
         coefficients: MatRef<f64>,
     ) -> Result<Unexplained> {
         let parts = self.each_block(runtime, given, |at, block| {
-            let features = block.features(self.levels.features);
-            let own =
-                Mat::from_fn(features.len(), sides.ncols(), |row, side| coefficients[(features[row], side)]);
-            let residuals = self.white_sides(block, at, sides) - product(block.white.as_ref(), own.as_ref());
+            let residuals =
+                self.white_sides(block, at, sides) - block.explained(self.levels.features, coefficients);
             Ok(Unexplained {
                 squares: residuals.squared_norm_l2(),
                 solved: block.root.solve_transposed(residuals),

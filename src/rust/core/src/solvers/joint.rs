@@ -7,7 +7,6 @@ use faer::{Mat, MatRef};
 use super::anchored::{Anchored, ModelRows};
 use super::conditioned::Conditioned;
 use super::kriging::{Kriged, Located, Pieces};
-use super::levels::Home;
 use super::support::Support;
 use crate::data::Grouping;
 use crate::model::budget::EXACT_ROWS;
@@ -158,7 +157,7 @@ impl Anchored {
 
     /// Draws of the effects of the levels that no training row has. The rows of a level share theirs.
     pub fn unseen_deviations(&self, rows: &ModelRows, normals: Normals) -> Mat<f64> {
-        let is_unseen = |grouping: usize, code: u32| self.levels.home(grouping, code) == Home::Unseen;
+        let is_unseen = |grouping: usize, code: u32| self.is_unseen(grouping, code);
         let normals = normals.stream(Stream::UnseenLevel as u64);
         prior_effects(rows.len(), &self.levels.loadings_of(&rows.groupings), is_unseen, normals)
     }

@@ -258,11 +258,15 @@ impl Anchored {
         (0..groupings.first().map_or(0, |own| own.codes.len() as u32)).map(of_row).collect()
     }
 
+    /// Whether no training row has this level of a `grouping`.
+    pub fn is_unseen(&self, grouping: usize, code: u32) -> bool {
+        self.levels.home(grouping, code) == Home::Unseen
+    }
+
     /// The features' part of the posterior mean: the linear mean, the anchors and the shared levels.
     pub fn trend(&self, runtime: &Runtime, given: &Conditioned, rows: &ModelRows) -> Result<Vec<f64>> {
         let of_anchors = &given.coefficients[self.levels.features..self.first_of_mean()];
-        let weights = self.anchor_root.solve_transposed(as_column(of_anchors).to_owned());
-        let sums = self.covariance.times(runtime, &rows.coordinates, &self.anchors, weights.as_ref())?;
+        let sums = self.anchors.sums(runtime, &rows.coordinates, of_anchors)?;
         let loadings = self.levels.loadings_of(&rows.groupings);
         let of_level = |(home, own): (Home, &[f64])| match home {
             Home::Feature(first) => dot(own, &given.coefficients[first..first + own.len()]),

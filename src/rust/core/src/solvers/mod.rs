@@ -3,6 +3,7 @@
 //! These modules only compute: they know of no family, and change no parameter.
 
 mod anchored;
+mod anchors;
 mod conditioned;
 mod effects;
 mod iterative;
@@ -13,14 +14,16 @@ mod levels;
 mod space;
 mod summary;
 mod support;
+mod whitener;
 
 #[cfg(test)]
 mod tests;
 
-pub(crate) use anchored::{Anchored, ModelRows};
+pub(crate) use anchored::{Anchored, ModelRows, Partition};
 pub(crate) use conditioned::Conditioned;
 pub(crate) use effects::LevelBeliefs;
 pub(crate) use iterative::Equations;
 pub use iterative::Solution;
 pub(crate) use space::Space;
 pub(crate) use summary::AnchorSummary;
+pub(crate) use whitener::Whitener;

@@ -1,6 +1,7 @@
 //! The few coordinates in which rows count as near under a covariance.
 
 use crate::likelihood::{Coordinates, Covariance};
+use crate::model::budget::BLOCK_ROWS;
 use crate::support::points::Points;
 use crate::support::stats::{SHOWN_VALUES, standard_deviation};
 
@@ -8,12 +9,20 @@ use crate::support::stats::{SHOWN_VALUES, standard_deviation};
 const NEGLECTED_SHARE: f32 = 0.01;
 const MOST_AXES: usize = 32;
 
+/// Two paths of a field lie so many spreads of its places apart.
+const PATHS_APART: f64 = 8.0;
+
 #[derive(Debug, Clone, Copy)]
 enum Source {
     Joint(usize),
     Axis(usize),
     /// One binary digit of a factor's code.
     Digit(usize, u32),
+    /// An axis of a field's places.
+    Place(usize, usize),
+    /// The number of a field's path. A little of the first axis orders the rows within it, so that a cut through one
+    /// path leaves runs of near rows.
+    Path(usize),
 }
 
 #[derive(Debug, Clone, Default)]
@@ -25,6 +34,11 @@ impl Source {
             Self::Joint(axis) => rows.joint.at(row, axis),
             Self::Axis(axis) => rows.axes.at(row, 3 * axis),
             Self::Digit(factor, digit) => f64::from(rows.codes.at(row, factor) as u32 >> digit & 1),
+            Self::Place(field, axis) => rows.fields[field].at(row, axis),
+            Self::Path(field) => {
+                let places = &rows.fields[field];
+                places.at(row, places.width - 1) + 0.1 * places.at(row, 0).atan()
+            }
         }
     }
 }
@@ -64,7 +78,18 @@ impl Space {
         let total: f32 = sized.iter().map(|axis| axis.0).sum();
         let remainders = sized.iter().scan(total, |left, axis| Some(std::mem::replace(left, *left - axis.0)));
         let count = remainders.take_while(|&left| left > NEGLECTED_SHARE * total).count();
-        Self(sized.into_iter().take(count.min(MOST_AXES)).map(|axis| axis.1).collect())
+        let mut axes: Vec<(Source, f64)> =
+            sized.into_iter().take(count.min(MOST_AXES)).map(|axis| axis.1).collect();
+        for (field, kernel) in covariance.fields.iter().enumerate() {
+            let places = (0..kernel.axes).map(|axis| Source::Place(field, axis));
+            let extent = places.clone().map(|own| spread(own).powi(2)).sum::<f64>().sqrt().max(1e-100);
+            // The weight is right at about the distance between anchors, which is what the blocks must resolve.
+            let spacing = extent * (BLOCK_ROWS as f64).powf(-1.0 / kernel.axes as f64);
+            let weight = (kernel.variance() - kernel.at(spacing)).max(0.0).sqrt() / spacing;
+            axes.extend(places.map(|own| (own, weight)));
+            axes.extend(kernel.is_by_level.then_some((Source::Path(field), PATHS_APART * weight * extent)));
+        }
+        Self(axes)
     }
 
     pub fn points(&self, rows: &Coordinates<f64>) -> Points {

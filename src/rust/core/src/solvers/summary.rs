@@ -23,7 +23,7 @@ pub(crate) struct AnchorSummary {
 }
 
 impl Anchored {
-    /// The random effects and the blocks' remainders are integrated out.
+    /// The random effects and the blocks' remainders are integrated out. There must be no fields.
     pub fn summary(&self, given: &Conditioned) -> AnchorSummary {
         let (anchors, coefficients) = (self.anchors.len, &given.coefficients[self.levels.features..]);
         let mut information = outer(given.corner.lower().as_ref());
@@ -43,7 +43,11 @@ impl Anchored {
         let (of_anchors, of_mean) = root.as_ref().split_at_row(anchors);
         AnchorSummary {
             values: values.col_as_slice(0).to_vec(),
-            of_anchors: self.anchor_root.solve_transposed(of_anchors.to_owned()).transpose().to_owned(),
+            of_anchors: self.anchors.sets[0]
+                .root
+                .solve_transposed(of_anchors.to_owned())
+                .transpose()
+                .to_owned(),
             of_mean: of_mean.transpose().to_owned(),
         }
     }

@@ -89,13 +89,15 @@ impl<'a> Support<'a> {
     }
 
     /// Draws of some pieces, given the features' coefficients. The detail that they still lack is made up by scaling, so
-    /// that each has its variance.
+    /// that each has its variance. Pieces beyond the support's reach, as in a long forecast, share one more normal.
     pub fn deviations(&self, own: KrigedPieces, normals: Normals) -> Mat<f64> {
-        let mut loadings = self.loadings(own);
-        for (mut row, wanted) in loadings.row_iter_mut().zip(&own.1.local) {
+        let (mut loadings, mut unreached) = (self.loadings(own), Mat::zeros(own.1.local.len(), 1));
+        for (at, (mut row, wanted)) in loadings.row_iter_mut().zip(&own.1.local).enumerate() {
             let drawn = row.squared_norm_l2().max(ROUNDING * wanted).max(f64::MIN_POSITIVE);
+            unreached[(at, 0)] = (wanted * (1.0 - row.squared_norm_l2() / drawn)).sqrt();
             row *= (wanted / drawn).sqrt();
         }
         product(loadings.as_ref(), normals.matrix(loadings.ncols()).as_ref())
+            + product(unreached.as_ref(), normals.stream(0).matrix(1).as_ref())
     }
 }

@@ -56,6 +56,7 @@ impl Case {
             factors: Vec::new(),
             nugget: 0.0,
             groups: Vec::new(),
+            fields: Vec::new(),
         };
         let coordinates = correlation.coordinates(&points);
         let all = ModelRows { coordinates, design: line, groupings: effects[..groupings].to_vec() };
@@ -78,7 +79,7 @@ impl Case {
 
     fn prior(runtime: &Runtime, anchored: &Anchored, all: &ModelRows) -> Mat<f64> {
         let process = anchored.covariance.between(runtime, &all.coordinates, &all.coordinates);
-        let anchors: Vec<usize> = anchored.anchor_rows.iter().map(|&row| row as usize).collect();
+        let anchors: Vec<usize> = anchored.anchor_rows().iter().map(|&row| row as usize).collect();
         let with_anchors = |row: usize| anchors.iter().map(|&at| process[(at, row)]).collect::<Vec<f64>>();
         let interpolations: Vec<Vec<f64>> = (0..all.len())
             .map(|row| solve(|a, b| process[(anchors[a], anchors[b])], &with_anchors(row)).0)

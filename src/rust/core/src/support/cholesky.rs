@@ -4,7 +4,7 @@ use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatRef, Par};
 
 use super::bands::Task;
-use super::dense::{SHARED_COLUMNS, by_columns};
+use super::dense::{SHARED_COLUMNS, by_columns, product};
 use super::real::Real;
 use super::runtime::{Error, Result, Runtime};
 use super::simd::InstructionSet;
@@ -89,6 +89,11 @@ impl<T: Real> Cholesky<T> {
         let upper = self.lower.submatrix(0, 0, columns.nrows(), columns.nrows()).transpose();
         by_columns(columns.as_mut(), |_, part| upper.solve_upper_triangular_in_place(part));
         columns
+    }
+
+    /// Lᵀ · `columns`
+    pub fn transposed_times(&self, columns: MatRef<T>) -> Mat<T> {
+        product(self.lower().transpose(), columns)
     }
 
     /// (LLᵀ)⁻¹ · `vector`

@@ -2,7 +2,7 @@
 
 use rand::SeedableRng;
 
-use crate::data::{Estimate, Outcomes, Sample};
+use crate::data::{Estimate, Field, Outcomes, Sample};
 use crate::model::budget::{Blocking, CHECKED_ROWS, MATRIX_BYTES};
 use crate::predict::inputs::Inputs;
 use crate::refine::{
@@ -45,7 +45,7 @@ impl Growth<'_> {
     pub fn condition(&self, old: &Member, mut state: State, leads: bool) -> Result<Grown> {
         let Self { runtime, inputs, sample, .. } = *self;
         // The linear mean alone is a generalised linear model, which has its maximum likelihood as in the fit.
-        let is_glm = !sample.is_gaussian() && inputs.table.dim() == 0 && inputs.groupings.is_empty();
+        let is_glm = !sample.is_gaussian() && inputs.table.dim() == 0 && !sample.has_effects();
         let mut glm_covariances = None;
         if is_glm {
             let glm = Glm::fit(runtime, &sample.outcomes, &inputs.design, state.likelihood.or_dispersed())?;
@@ -53,7 +53,7 @@ impl Growth<'_> {
             state.cavities = glm.beliefs(&inputs.design, 0.0);
             state.likelihood = glm.likelihood;
         }
-        let features = old.process.features(&inputs.table, inputs.groupings.clone());
+        let features = old.process.features(&inputs.table, inputs.groupings.clone(), inputs.fields.clone());
         let rows = all_rows(sample.len());
         let observed = Observed { features: &features, sample, outcomes: &sample.outcomes, rows: &rows };
         let propagation = Propagation {
@@ -96,7 +96,7 @@ impl Growth<'_> {
             data: posterior.data.iter().zip(&old.data).map(with_unpooled).collect(),
             beta: posterior.beta(&exact),
             solutions: exact.solutions,
-            scaling: old.scaling.with_groups_of(&process),
+            scaling: old.scaling.with_groups_of(&process, &self.inputs.fields),
             neighbors,
             process,
             ..*old
@@ -109,12 +109,15 @@ impl Growth<'_> {
         let groups = sample.groups.as_deref();
         let by_blocks = posterior.left_out(runtime, groups, &[])?;
         let can_compare = inputs.groupings.iter().all(|own| groups.is_some_and(|all| own.is_within(all)));
-        if !can_compare || !may_gain_by_neighbors(posterior, &by_blocks) {
+        if !can_compare
+            || Field::rule_out_neighbors(&inputs.fields)
+            || !may_gain_by_neighbors(posterior, &by_blocks)
+        {
             return Ok(0);
         }
         let features = |places: &[u32]| {
-            let Inputs { table, groupings, .. } = inputs.select(places);
-            process.features(&table, groupings)
+            let Inputs { table, groupings, fields, .. } = inputs.select(places);
+            process.features(&table, groupings, fields)
         };
         let neighbors = Neighbors {
             runtime,

@@ -3,9 +3,9 @@
 use faer::Mat;
 
 use super::{Indexed, Stacked};
-use crate::data::{Estimate, Grouping, pick};
+use crate::data::{Estimate, Field, Grouping, pick};
 use crate::geometry::Index;
-use crate::likelihood::Coordinates;
+use crate::likelihood::{Coordinates, Covariance};
 use crate::model::budget::BLOCK_ROWS;
 use crate::predict::guard::Bounds;
 use crate::predict::inputs::{Inputs, WeightedSums};
@@ -39,7 +39,7 @@ pub(super) struct IndexedMember<'a> {
 
 impl IndexedMember<'_> {
     pub fn features(&self, rows: &Inputs) -> Features {
-        self.member.process.features(&rows.table, rows.groupings.clone())
+        self.member.process.features(&rows.table, rows.groupings.clone(), rows.fields.clone())
     }
 
     fn model_rows(&self, rows: &Inputs) -> ModelRows {
@@ -69,6 +69,8 @@ impl IndexedMember<'_> {
         let of = |(function, residuals): (usize, Vec<Estimate>)| {
             Ok(match &self.stacked.region {
                 None => Bounds::NONE,
+                // A field carries a trend on, and returns to the mean by itself.
+                Some(_) if !self.stacked.training.fields.is_empty() => Bounds::NONE,
                 Some(_) if self.stacked.stack.is_gaussian() => Bounds::of_data(&residuals),
                 Some(_) => {
                     let pulls = residuals.iter().zip(&self.posterior()?.given[function].alpha);
@@ -88,11 +90,11 @@ impl IndexedMember<'_> {
             Some(Posterior { anchored, .. }) => (&anchored.covariance, &anchored.rows.coordinates),
             None => {
                 let (covariance, pooled) = runtime.once(&indexed.pooled, || {
-                    let table = stacked.training_rows(&stacked.stack.records[..stacked.stack.pooled]).table;
-                    let features = member.process.features(&table, Vec::new());
+                    let features =
+                        self.features(&stacked.training_rows(&stacked.stack.records[..stacked.stack.pooled]));
                     let rows = all_rows(stacked.stack.pooled);
                     Ok((
-                        member.process.covariance(&features),
+                        Covariance { groups: Vec::new(), ..member.process.covariance(&features) },
                         member.process.coordinates(runtime, &features, &rows),
                     ))
                 })?;
@@ -167,9 +169,12 @@ impl IndexedMember<'_> {
     }
 
     /// The neighbours give the population's mean. The effects of any groups, and their variance, are the blocks'.
-    fn by_neighbors(&self, inputs: &Inputs, m: usize) -> Result<Beliefs> {
-        let mut beliefs =
-            self.with_neighbors(|neighbors, index| neighbors.predict(index, &self.model_rows(inputs), m))?;
+    fn by_neighbors(&self, inputs: &Inputs, m: Option<usize>) -> Result<Beliefs> {
+        let (rows, planned) = (self.model_rows(inputs), self.member.neighbors);
+        let mut beliefs = self.with_neighbors(|neighbors, index| match m {
+            None if !inputs.fields.is_empty() => neighbors.predict_across_gaps(index, &rows, planned),
+            _ => neighbors.predict(index, &rows, m.unwrap_or(planned)),
+        })?;
         if !inputs.groupings.is_empty() {
             let effects = self.effects(&inputs.groupings, inputs.len())?.concat();
             for ((belief, effect), own) in
@@ -195,9 +200,8 @@ impl IndexedMember<'_> {
     /// About the latent functions.
     fn beliefs(&self, inputs: &Inputs, m: Option<usize>, needed: Needed) -> Result<Beliefs> {
         let member = self.member;
-        if let Some(m) =
-            m.filter(|&m| m < member.data[0].len()).or((member.neighbors > 0).then_some(member.neighbors))
-        {
+        let m = m.filter(|&m| m < member.data[0].len() && !Field::rule_out_neighbors(&inputs.fields));
+        if m.is_some() || member.neighbors > 0 {
             return self.by_neighbors(inputs, m);
         }
         if member.solutions.is_empty()
@@ -233,7 +237,7 @@ impl IndexedMember<'_> {
             }
             let mut forecast = self.on_response_scale(rows, beliefs);
             if needed != Needed::Means && !rows.groupings.is_empty() {
-                forecast.unseen = self.posterior()?.anchored.unseen_variances(&rows.groupings);
+                forecast.unseen = self.variances_of_new_groups(rows)?;
             }
             Ok(forecast)
         };
@@ -242,6 +246,31 @@ impl IndexedMember<'_> {
             Some(region) => forecast(&region.confine(inputs)),
             None => forecast(inputs),
         }
+    }
+
+    /// That of each row's effects and paths of fields, for the levels that no training row has.
+    fn variances_of_new_groups(&self, rows: &Inputs) -> Result<Vec<f64>> {
+        let anchored = &self.posterior()?.anchored;
+        let mut variances = anchored.unseen_variances(&rows.groupings);
+        for (grouping, variance) in self.member.process.variances_by_level(&rows.fields) {
+            let each = variances.iter_mut().zip(&rows.groupings[grouping].codes);
+            each.filter(|own| anchored.is_unseen(grouping, *own.1)).for_each(|own| *own.0 += variance);
+        }
+        Ok(variances)
+    }
+
+    /// Leaves the `rows` of levels that no training row has without a path of any field.
+    fn drop_new_paths(&self, inputs: &Inputs, rows: &mut ModelRows) -> Result<()> {
+        let anchored = &self.posterior()?.anchored;
+        for (field, places) in inputs.fields.iter().zip(&mut rows.coordinates.fields) {
+            let Some((at, grouping)) = field.grouping.and_then(|at| Some((at, inputs.groupings.get(at)?)))
+            else {
+                continue;
+            };
+            let new = (0..inputs.len()).filter(|&row| anchored.is_unseen(at, grouping.codes[row]));
+            new.for_each(|row| places.set(row, field.places.dim(), 0.0));
+        }
+        Ok(())
     }
 
     fn on_response_scale(&self, inputs: &Inputs, beliefs: Beliefs) -> Forecast {
@@ -298,7 +327,7 @@ impl IndexedMember<'_> {
         }
         let mut forecast = self.on_response_scale(inputs, beliefs);
         if groups.is_some() {
-            forecast.take_groups_as_new(&member.process);
+            forecast.take_groups_as_new(&member.process, &inputs.fields);
         }
         Ok(forecast)
     }
@@ -330,14 +359,17 @@ impl IndexedMember<'_> {
         support: Option<&Inputs>,
         normals: Normals,
     ) -> Result<(Mat<f64>, Vec<f64>)> {
-        let (Posterior { anchored, given, .. }, rows) = (self.posterior()?, self.model_rows(inputs));
+        let (Posterior { anchored, given, .. }, mut rows) = (self.posterior()?, self.model_rows(inputs));
+        if support.is_some() {
+            self.drop_new_paths(inputs, &mut rows)?;
+        }
         let narrowing = self.narrowing(function);
         let support = support.map(|rows| self.model_rows(rows));
         let mut draws = narrowing.sqrt()
             * anchored.deviations(self.runtime, &given[function], &rows, support.as_ref(), normals)?;
         let mut beliefs = self.by_blocks(inputs)?.swap_remove(function);
         if support.is_some() {
-            let unseen = anchored.unseen_variances(&rows.groupings);
+            let unseen = self.variances_of_new_groups(inputs)?;
             beliefs.iter_mut().zip(unseen).for_each(|(own, unseen)| own.variance -= unseen);
         } else {
             draws += anchored.unseen_deviations(&rows, normals);

@@ -58,7 +58,9 @@ impl Stacked {
         let is_factor =
             |column: usize| stack.members.iter().any(|member| member.process.reading.is_factor(column));
         let others = || Region::new(&stack.others, |at| is_factor(training.table.dim() + at));
-        let region = is_guarded.then(|| Region::new(&training.table, is_factor).beside(others()));
+        // A time or a coordinate that a field reads too is meant to be followed beyond the data.
+        let is_free = |column: usize| is_factor(column) || training.is_place(column);
+        let region = is_guarded.then(|| Region::new(&training.table, is_free).beside(others()));
         let adjusted = |adjustment: &Adjustment| {
             training.design.clone().beside(&adjustment.design(&training.table.clone().beside(&stack.others)))
         };
@@ -94,7 +96,12 @@ impl Stacked {
         }
         let table = inputs.table.clone().beside(&more);
         let added = self.stack.adjustment.as_ref().map(|own| own.design(&table)).unwrap_or_default();
-        Inputs { table, design: inputs.design.clone().beside(&added), groupings: inputs.groupings.clone() }
+        Inputs {
+            table,
+            design: inputs.design.clone().beside(&added),
+            groupings: inputs.groupings.clone(),
+            fields: inputs.fields.clone(),
+        }
     }
 
     fn training_rows(&self, rows: &[u32]) -> Inputs {
@@ -124,7 +131,7 @@ impl Stacked {
             self.training_rows(&pick(&self.stack.records, &scattered(self.stack.pooled, SUPPORT_ROWS)));
         let twice = rows.followed_by(&rows);
         let groupings = if has_groups { twice.groupings } else { Vec::new() };
-        Inputs { table: with_shuffled_copy(&rows.table), design: twice.design, groupings }
+        Inputs { table: with_shuffled_copy(&rows.table), groupings, ..twice }
     }
 
     /// The members in use, with their weights.
@@ -144,7 +151,7 @@ impl Stacked {
         let (stack, pooled) = (&self.stack, &self.stack.records[..self.stack.pooled]);
         let (rows, groups) =
             (self.training_rows(pooled), self.groups.as_ref().map(|groups| pick(groups, pooled)));
-        let features = member.process.features(&rows.table, rows.groupings);
+        let features = member.process.features(&rows.table, rows.groupings, rows.fields);
         let places = all_rows(pooled.len());
         let anchored = member.process.anchored(
             runtime,

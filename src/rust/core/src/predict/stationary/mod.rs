@@ -54,6 +54,7 @@ pub fn stationary_model(parameters: &Parameters, table: &Points, levels: &[usize
         variance: parameters.variance,
         nugget: parameters.nugget,
         groups: Vec::new(),
+        fields: Vec::new(),
         beta,
     }
 }

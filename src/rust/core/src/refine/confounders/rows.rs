@@ -1,6 +1,7 @@
 //! The weighted records on which targets are regressed, and what a gain on them is worth as evidence.
 
-use crate::data::noise_at;
+use crate::data::{Field, noise_at};
+use crate::geometry::Cells;
 use crate::model::Problem;
 use crate::refine::adjustment::{BoundedScore, Feature};
 use crate::refine::pool::Pool;
@@ -16,7 +17,7 @@ pub(in crate::refine) struct Rows<'a> {
     roots: Vec<f64>,
     /// The number of independent rows.
     pub size: f64,
-    /// The records of each level, for each way in which they are grouped.
+    /// The records of each level, for each way in which they are grouped. The regions of a field are groups too.
     groupings: Vec<Vec<Vec<usize>>>,
 }
 
@@ -24,6 +25,14 @@ pub(in crate::refine) struct Rows<'a> {
 pub(in crate::refine) struct Centred {
     pub values: Vec<f64>,
     pub centre: f64,
+}
+
+/// A `field`'s rows in a few large regions, and in smaller ones. Its range is not known yet, so each size is a grouping.
+fn regions(field: &Field) -> [Vec<Vec<usize>>; 3] {
+    [4, 16, 64].map(|count| {
+        let cells = Cells::new(&field.places, field.places.len().div_ceil(count), 0.0, None).members;
+        cells.into_iter().map(|cell| cell.into_iter().map(|row| row as usize).collect()).collect()
+    })
 }
 
 impl<'a> Rows<'a> {
@@ -39,7 +48,12 @@ impl<'a> Rows<'a> {
             design: sample.design(),
             roots: (0..sample.len()).map(|at| (weight(at) / total).sqrt()).collect(),
             size: (0..sample.len()).map(|at| pool.evidence.count(at) * trials(at)).sum(),
-            groupings: sample.groupings.iter().map(|own| own.members(&places)).collect(),
+            groupings: sample
+                .groupings
+                .iter()
+                .map(|own| own.members(&places))
+                .chain(sample.fields.iter().flat_map(regions))
+                .collect(),
             rows: sample.rows,
         }
     }
@@ -88,7 +102,10 @@ impl<'a> Rows<'a> {
                 groups.iter().map(|own| own.len().pow(2)).sum::<usize>() as f64 / self.rows.len() as f64;
             first[at] * second[at] / (size - 1.0).max(1.0)
         };
-        1.0 + self.groupings.iter().enumerate().map(of_grouping).fold(0.0, f64::max)
+        let each: Vec<f64> = self.groupings.iter().enumerate().map(of_grouping).collect();
+        // A field varies at all the regions' sizes at once.
+        let (of_groups, of_regions) = each.split_at(self.problem.sample.groupings.len());
+        1.0 + of_groups.iter().copied().fold(0.0, f64::max) + of_regions.iter().sum::<f64>()
     }
 
     /// The logarithm of the p-value of features of this `rank`, beside so many that were `taken` before. Their `gain` is

@@ -208,7 +208,8 @@ fn space(setting: Setting, plain: &Trial, own: usize) -> (Space, usize) {
     for name in [Name::GroupFactors, Name::Noise] {
         parameters[name].clone_from(&plain.state.process.parameters[name]);
     }
-    let features = Features::new(&reading, parts.warp, table, pool.sample.groupings.clone());
+    let features =
+        Features::new(&reading, parts.warp, table, pool.sample.groupings.clone(), pool.sample.fields.clone());
     let kernel = settings.kernel.unwrap_or(Kernel::Matern25);
     let space = Space {
         widest: Process { reading, parameters, kernel, warp: ResponseWarp::IDENTITY },

@@ -6,6 +6,7 @@
 
 mod bins;
 mod evidence;
+mod fields;
 mod fine_scale;
 mod lines;
 mod p_values;
@@ -23,6 +24,7 @@ pub use p_values::{Tests, test_candidates};
 use super::Path;
 use super::path::independent_rows;
 use super::procedure::{Procedure, Refitted, Selector, Split};
+use crate::model::budget::POOLED_ROWS;
 use crate::model::{Conditioning, Conventions, Model, Objective, Problem};
 use crate::optimize::{Bridge, OrderedRows, score};
 use crate::support::random::{Random, shuffled};
@@ -47,6 +49,15 @@ pub(crate) fn tuned(problem: &Problem, start: &Model, penalty: &Bridge) -> Resul
         stage.follow(&model)?;
     }
     Ok(problem.pruned(model))
+}
+
+/// `start` with its fields at their optimum beside it, on as many rows as a search may take.
+pub(crate) fn with_fields(problem: &Problem, start: &Model) -> Result<Model> {
+    let mut random = problem.random();
+    let rows = independent_rows(problem, shuffled(problem.sample.len(), &mut random), &mut random);
+    let most = POOLED_ROWS / problem.sample.outcomes.functions;
+    let mut stage = stage::Stage::new(problem, &rows[..rows.len().min(most)], start)?;
+    stage.settle_fields(start)
 }
 
 pub(super) struct ByEvidence;

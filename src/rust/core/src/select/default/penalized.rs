@@ -65,7 +65,7 @@ impl<'a> Penalized<'a> {
         let penalty = |summands| Bridge::new(lambda, settings.gamma).scaled(summands, self.rows);
         let is_stochastic = settings.batch_size.is_some_and(|size| size < stage.len())
             && stage.working.functions() == 1
-            && start.groups.is_empty();
+            && !stage.sample.has_effects();
         let optimum = if is_stochastic {
             descend(
                 &objective,

@@ -3,6 +3,7 @@
 
 use super::bins::{Binning, Dependence, clipped, size_ranks};
 use super::proposers::Candidate;
+use super::score_test::{CURVE, Clusters, Nuisance, Scores, Whitening, basis};
 use super::search::FIRST_ROWS;
 use super::stage::Stage;
 use crate::data::pick;
@@ -11,7 +12,7 @@ use crate::likelihood::{ColumnGradient, Vecchia};
 use crate::model::{Model, Objective};
 use crate::support::random::{Random, draw};
 use crate::support::runtime::Result;
-use crate::support::stats::standardize;
+use crate::support::stats::{normal_quantile, standardize};
 
 /// The most columns that are ranked.
 pub(super) const RANKED_COLUMNS: usize = 2000;
@@ -53,7 +54,12 @@ impl Screen {
             errors: each(&summands.innovations),
         };
         let [by_means, by_sizes] = screen.binned(stage)?;
-        let mut rankings = [by_means, gradients(stage, &objective, model, random)?, by_sizes];
+        // The gradient knows of no fields, and the bins overlook a column that is as smooth as those are.
+        let second = match stage.has_fields() {
+            true => screen.beside_fields(stage, &summands.scores)?,
+            false => gradients(stage, &objective, model, random)?,
+        };
+        let mut rankings = [by_means, second, by_sizes];
         // Only the Gaussian noise has a size of its own, and a strong effect on it has shown in fewer rows.
         if stage.working.follows_model() && !model.terms.is_empty() || stage.len() > 2 * FIRST_ROWS {
             rankings[2].clear();
@@ -78,6 +84,34 @@ impl Screen {
             }
         }
         Ok(screen)
+    }
+
+    /// Each column by the score test of its line and, where the cost allows, of a gentle curve.
+    fn beside_fields(&self, stage: &Stage, scores: &[f64]) -> Result<Vec<Candidate>> {
+        let (width, whitening) = (stage.problem.covariates.width(), Whitening::new(stage, &self.model)?);
+        let nuisance = Nuisance::of_columns(stage, &whitening, &self.model.columns(), 1);
+        let (root, clusters) = (nuisance.root(|_| true)?, Clusters::default());
+        let scores: Vec<Vec<f64>> = scores.chunks_exact(stage.len()).map(<[f64]>::to_vec).collect();
+        let scores = nuisance.residuals(&root, whitening.scores(&scores).as_ref());
+        let count = if width * stage.len() <= RANKED_COLUMNS * FIRST_ROWS / CURVE { CURVE } else { 1 };
+        stage.problem.runtime.flat_map_chunks(width, 16, |columns| {
+            let each: Vec<_> =
+                columns.clone().map(|column| basis(stage, column, stage.len(), count)).collect();
+            let all = nuisance.residuals(&root, whitening.features(&each.concat()).as_ref());
+            let mut first = 0;
+            let candidate = |(column, own): (usize, &Vec<Vec<f64>>)| {
+                let features = all.subcols(first, own.len());
+                first += own.len();
+                let tests = |function: usize| {
+                    let values = scores.col_as_slice(function);
+                    Scores { values, freedom: 1.0, clusters: &clusters }.nested_tests(features)
+                };
+                let log_chance = (0..scores.ncols()).flat_map(tests).fold(0.0, f64::min);
+                let z = -normal_quantile(log_chance.exp().clamp(1e-300, 0.5));
+                Candidate::new(column, z, 2.0 * RELEVANCE_PER_BIN[0] * self.full_relevance)
+            };
+            columns.zip(&each).map(candidate).collect()
+        })
     }
 
     /// `response` without its dependence on the model's own covariates, which would otherwise show

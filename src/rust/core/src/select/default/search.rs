@@ -76,8 +76,9 @@ impl<'a> Search<'a> {
 
     fn new(problem: &'a Problem<'a>, train: &'a [u32], random: Random) -> Result<Self> {
         let (empty, functions) = (problem.model(Vec::new()), problem.sample.outcomes.functions);
-        let stage = Stage::new(problem, first_of(train, FIRST_ROWS / functions.isqrt()), &empty)?;
-        let fitted = stage.fit(&empty)?;
+        let mut stage = Stage::new(problem, first_of(train, FIRST_ROWS / functions.isqrt()), &empty)?;
+        let start = if stage.has_fields() { stage.settle_fields(&empty)? } else { empty };
+        let fitted = stage.fit(&start)?;
         let (untested, refused, kernel_for) = Default::default();
         let (visited, margins) =
             (vec![fitted.model.columns()], vec![f64::INFINITY; problem.covariates.width()]);
@@ -149,14 +150,15 @@ impl<'a> Search<'a> {
         let start = if is_afresh { &self.stage.with_terms(old, Vec::new()) } else { old };
         let trial = self.stage.fit(&self.stage.with_terms(start, [old.terms.clone(), entering].concat()))?;
         // Where little is explained, new terms of short range can pose as the noise, and each then seems needed.
-        // Only there are the likelihoods of different cells close enough to bound their gain.
+        // Only there are the likelihoods of different cells close enough to bound their gain. Fields keep the cells fixed.
         let is_faint =
             self.stage.objective(old).unexplained_share(self.fitted.value / self.stage.sample.len() as f64)
                 > FAINT_SHARE;
-        let floor = if is_faint && self.stage.len() <= FIRST_ROWS / 2 || old.terms.is_empty() {
-            self.fitted.value
-        } else {
-            f64::MIN
+        let is_bounded = is_faint && self.stage.len() <= FIRST_ROWS / 2 || old.terms.is_empty();
+        let floor = match self.stage.has_fields() {
+            true => self.stage.summands(&self.stage.objective(old), old)?.loglik(),
+            false if is_bounded => self.fitted.value,
+            false => f64::MIN,
         };
         let trial = Evidence::new(&self.stage).prune(
             trial,

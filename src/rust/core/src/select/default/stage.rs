@@ -6,10 +6,11 @@ use crate::data::{Grouping, Sample};
 use crate::geometry::Cells;
 use crate::likelihood::DenseBlocks;
 use crate::model::budget::{BLOCK_ROWS, Blocking};
-use crate::model::{Conditioning, Model, Objective, Problem, Scale, Summands, Term};
+use crate::model::{Conditioning, LEAST_NUGGET, Model, Objective, Problem, Scale, Summands, Term};
 use crate::optimize::{Bridge, Effort, Fitted};
 use crate::response::{Discount, find_outliers};
 use crate::select::working::Working;
+use crate::solvers::Partition;
 use crate::support::runtime::Result;
 
 /// Cells are cut again after the first number of steps, while the relevances still move far.
@@ -20,6 +21,8 @@ pub(super) struct Stage<'a> {
     pub working: Working,
     /// With the outliers discounted.
     pub sample: Sample,
+    /// That of any fields.
+    pub partition: Option<Partition>,
 }
 
 impl<'a> Stage<'a> {
@@ -28,7 +31,7 @@ impl<'a> Stage<'a> {
         let mut given = problem.sample.subset(observations);
         given.outcomes.counts.clear();
         let working = Working::new(problem.runtime, given)?;
-        let mut stage = Self { problem, sample: working.sample.clone(), working };
+        let mut stage = Self { problem, sample: working.sample.clone(), working, partition: None };
         for _ in 0..if stage.working.follows_model() && !model.terms.is_empty() { 3 } else { 1 } {
             stage.follow(model)?;
         }
@@ -37,8 +40,9 @@ impl<'a> Stage<'a> {
 
     /// Renews the working response under `model`: the pseudo-data, or which rows are outliers. True if it changed.
     pub fn follow(&mut self, model: &Model) -> Result<bool> {
+        self.partition = self.partition_by_fields(model)?;
         if self.working.follows_model() {
-            if model.terms.is_empty() && model.groups.is_empty() {
+            if model.is_linear() {
                 return Ok(false);
             }
             let model =
@@ -84,6 +88,17 @@ impl<'a> Stage<'a> {
         }
     }
 
+    /// As [`Self::clusters`], and failing those by the finest grouping, whose groups are too long for a cell. A model with
+    /// their intercepts still takes the rows of one for independent, and a p-value must not.
+    pub fn clusters_of_any_length(&self, values: &[f64]) -> Clusters<'_> {
+        let mut clusters = self.clusters(values);
+        if clusters.codes.is_empty() {
+            let finest = self.working.given.groupings.iter().max_by_key(|own| own.levels());
+            clusters.codes.extend(finest.map(|own| own.codes.as_slice()));
+        }
+        clusters
+    }
+
     /// The coarsest grouping that a column with these centred `values` varies mostly between.
     pub fn grouping_of(&self, values: &[f64]) -> Option<&Grouping> {
         self.working.given.groupings.iter().filter(|own| own.explains(values)).min_by_key(|own| own.levels())
@@ -95,9 +110,19 @@ impl<'a> Stage<'a> {
         Objective { scale: if is_known { Scale::OfNoise } else { objective.scale }, ..objective }
     }
 
-    /// A cell is cut only along a term that varies enough for a cell's rows to show, since its cells then hold part
-    /// of that term's effect. Each latent function has the same ones.
+    /// Each latent function has the same ones.
     pub fn cells(&self, objective: &Objective, model: &Model) -> DenseBlocks {
+        let cells = match &self.partition {
+            Some(partition) => self.for_each_function(&partition.cells.members),
+            None => self.for_each_function(&self.cells_by_terms(objective, model)),
+        };
+        // A plain Gaussian fit goes on from the search's model, and would show its rounding.
+        if self.working.given.is_gaussian() { cells } else { cells.rough() }
+    }
+
+    /// A cell is cut only along a term that varies enough for a cell's rows to show, since its cells then hold part
+    /// of that term's effect.
+    fn cells_by_terms(&self, objective: &Objective, model: &Model) -> Vec<Vec<u32>> {
         let (n, groups) = (self.len() as u32, self.working.given.groups.as_deref());
         let space = model.space(&objective.points.select(&(0..n).collect::<Vec<u32>>()));
         let size = self
@@ -109,17 +134,14 @@ impl<'a> Stage<'a> {
             });
         let least = 10.0 * model.nugget * self.working.typical_noise() * model.kernel.half_distance().powi(2)
             / size as f64;
-        let cells = Cells::new(&space, size, least, groups).members;
-        let shifted = |function: usize| {
-            cells.iter().map(move |cell| cell.iter().map(|row| row + function as u32 * n).collect())
-        };
-        let cells = DenseBlocks::new((0..self.working.functions()).flat_map(shifted));
-        // A plain Gaussian fit goes on from the search's model, and would show its rounding.
-        if self.working.given.is_gaussian() { cells } else { cells.rough() }
+        Cells::new(&space, size, least, groups).members
     }
 
     pub fn summands(&self, objective: &Objective, model: &Model) -> Result<Summands> {
-        objective.summands(model, &self.cells(objective, model))
+        match &self.partition {
+            Some(partition) => self.joined_summands(objective, model, partition),
+            None => objective.summands(model, &self.cells(objective, model)),
+        }
     }
 
     /// Enough for decisions that turn on several units of log-likelihood. Each of many terms may stop a little short.
@@ -149,8 +171,12 @@ impl<'a> Stage<'a> {
         if self.working.follows_model() && !start.terms.is_empty() && self.problem.settings.start.is_none() {
             start.variance = (0.25 * self.working.typical_noise()).min(2.0) + 2.0 * self.working.latent_noise;
             start.nugget = start.variance.recip();
+        } else if self.has_fields() && !start.terms.is_empty() {
+            // The fields' variances are carried over as multiples of the noise, so the noise must keep its size.
+            start.nugget = (model.variance * model.nugget / start.variance).max(LEAST_NUGGET);
         }
         let groups = model.groups.iter().map(|share| share * start.nugget / model.nugget).collect();
-        Model { groups, ..start }
+        let fields = model.fields.iter().map(|field| field.times(start.nugget / model.nugget)).collect();
+        Model { groups, fields, ..start }
     }
 }

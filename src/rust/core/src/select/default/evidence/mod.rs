@@ -59,6 +59,8 @@ struct Test {
     by_ratio: Ratio,
     /// The share of the column's variance that the other terms leave.
     own_share: f64,
+    /// Whether the term may have taken over part of a field, which only a refit without it gives back.
+    may_be_field: bool,
 }
 
 impl Test {
@@ -69,6 +71,7 @@ impl Test {
     fn verdict(&self, bar: f64) -> Verdict {
         match () {
             () if self.margin() <= bar => Verdict::Drop,
+            () if self.may_be_field => Verdict::Refit,
             () if self.by_line.max(self.by_bins) <= bar && self.by_ratio.is_close => Verdict::Refit,
             () => Verdict::Keep,
         }
@@ -136,14 +139,7 @@ impl<'a> Evidence<'a> {
             let objective = self.stage.objective(model);
             let whole = self.stage.summands(&objective, model)?;
             let total = (whole.loglik() - floor, entered.iter().filter(|&&column| model.has(column)).count());
-            let whitening = Whitening::new(self.stage, model);
-            let affordable = (self.stage.len() / ROWS_A_FEATURE).min(MOST_FEATURES) / model.terms.len();
-            let nuisance = Nuisance::of_columns(
-                self.stage,
-                &whitening,
-                &model.columns(),
-                affordable.clamp(1, 2 * CURVE),
-            );
+            let (whitening, nuisance) = self.held_fixed(model, model)?;
             let seed = rand::Rng::next_u64(random);
             let full = FullModel { whole, whitening, nuisance, total, objective, model, seed };
             let tests = self
@@ -176,6 +172,15 @@ impl<'a> Evidence<'a> {
         }
     }
 
+    /// The whitening under the `errors` of one model, and the features of all the terms of the `full` one.
+    fn held_fixed(&self, full: &Model, errors: &Model) -> Result<(Whitening<'a>, Nuisance)> {
+        let whitening = Whitening::new(self.stage, errors)?;
+        let affordable = (self.stage.len() / ROWS_A_FEATURE).min(MOST_FEATURES) / full.terms.len();
+        let nuisance =
+            Nuisance::of_columns(self.stage, &whitening, &full.columns(), affordable.clamp(1, 2 * CURVE));
+        Ok((whitening, nuisance))
+    }
+
     /// The margin at which Holm's steps stop, for `tests` in increasing order beside so many `settled` terms.
     ///
     /// With k of d candidates kept, a p-value may be d / (d - k) times as large, which lowers the evidence that is needed
@@ -201,13 +206,26 @@ impl<'a> Evidence<'a> {
         }
         for test in tests.iter_mut().filter(|test| test.verdict(bar) == Verdict::Refit) {
             let reduced = self.stage.tune(&self.without(full.model, &[test.term]), 4)?;
-            let rest = self.stage.summands(&self.stage.objective(&reduced.model), &reduced.model)?;
-            *test = self.test(full, test.term, &rest, true)?;
+            *test = self.test_against(full, test.term, &reduced.model)?;
+            if test.by_ratio.varies_slowly && test.margin() > bar {
+                *test = self.test_against(full, test.term, &self.stage.with_best_fields(&reduced.model)?)?;
+            }
             if test.verdict(bar) == Verdict::Drop {
                 return Ok(Some(reduced));
             }
         }
         Ok(None)
+    }
+
+    /// Against a `reduced` model at its optimum. Any fields are then that model's in the whitening too.
+    fn test_against(&self, full: &FullModel, term: usize, reduced: &Model) -> Result<Test> {
+        let rest = self.stage.summands(&self.stage.objective(reduced), reduced)?;
+        if !self.stage.has_fields() {
+            return self.test(full, term, &rest, true);
+        }
+        let (whitening, nuisance) = self.held_fixed(full.model, reduced)?;
+        let (objective, whole) = (full.objective.clone(), full.whole.clone());
+        self.test(&FullModel { whitening, nuisance, objective, whole, ..*full }, term, &rest, true)
     }
 
     fn without(&self, model: &Model, leaving: &[usize]) -> Model {
@@ -222,12 +240,7 @@ impl<'a> Evidence<'a> {
         }
         let model = self.without(full.model, &[term]);
         let objective = Objective { points: full.objective.points.without_column(term), ..full.objective };
-        self.test(
-            full,
-            term,
-            &self.stage.summands(&objective, &model)?,
-            model.terms.is_empty() && model.groups.is_empty(),
-        )
+        self.test(full, term, &self.stage.summands(&objective, &model)?, model.is_linear())
     }
 
     /// `rest` comes from the model without the term, which may be at its optimum.
@@ -244,9 +257,10 @@ impl<'a> Evidence<'a> {
         let by_bins = self.gain_of_shape(&beside, &tested) / self.needed;
         let mut by_ratio = self.ratio(full, &tested, rest, is_optimum);
         // The models of noise cost as much again, so they are fitted only where the ratio could decide.
-        if by_bins <= 1.0 && by_ratio.margin > 0.5 && !by_ratio.is_close {
+        let may_be_field = self.stage.has_fields() && !is_optimum;
+        if by_bins <= 1.0 && by_ratio.margin > 0.5 && !by_ratio.is_close && !may_be_field {
             by_ratio.margin = by_ratio.margin.min(self.ratio_to_noise(full, &tested)?);
         }
-        Ok(Test { term, by_line, by_bins, by_ratio, own_share })
+        Ok(Test { term, by_line, by_bins, by_ratio, own_share, may_be_field })
     }
 }

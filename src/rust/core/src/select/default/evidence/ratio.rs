@@ -5,7 +5,7 @@
 
 use super::tested::Tested;
 use super::{Evidence, FullModel, OVERSTATEMENT};
-use crate::data::Grouping;
+use crate::data::{Grouping, pick};
 use crate::geometry::Points;
 use crate::model::{Conditioning, Model, Objective, Summands, Term};
 use crate::optimize::{Bridge, Fitted};
@@ -30,6 +30,8 @@ pub(super) struct Ratio {
     pub margin: f64,
     /// Whether a refit of the model without the term could bring that down to one.
     pub is_close: bool,
+    /// Whether the column varies about as slowly as a field, and so could stand in for one.
+    pub varies_slowly: bool,
 }
 
 impl Evidence<'_> {
@@ -43,10 +45,24 @@ impl Evidence<'_> {
     ) -> Ratio {
         let needed = self.needed_of_ratio(full, tested);
         let (together, count) = full.total;
-        let margin =
-            self.gain(&full.whole, std::slice::from_ref(rest), &tested.clusters.codes).min(together) / needed;
+        let share = self.share_apart_from_fields(full, tested);
+        let margin = self.gain(&full.whole, std::slice::from_ref(rest), &tested.clusters.codes).min(together)
+            / needed
+            * share;
         let least = (margin * tested.own_share).min(together / (needed * count as f64));
-        Ratio { margin, is_close: !is_optimum && least < OVERSTATEMENT }
+        Ratio { margin, is_close: !is_optimum && least < OVERSTATEMENT, varies_slowly: share < 1.0 }
+    }
+
+    /// A column that varies as slowly as a field is another map of the places. A process in it can gain by standing in for
+    /// what the field's kernel gets wrong, and no shuffled copy shows that. So a gain counts only as far as whitening
+    /// leaves as much of the column as it would of noise. The score tests are valid for such a column, and still see it.
+    fn share_apart_from_fields(&self, full: &FullModel, tested: &Tested) -> f64 {
+        if !self.stage.has_fields() {
+            return 1.0;
+        }
+        let order = shuffled(tested.values.len(), &mut self.stage.problem.random());
+        let white = full.whitening.features(&[tested.values.clone(), pick(&tested.values, &order)]);
+        (2.0 * white.col(0).squared_norm_l2() / white.col(1).squared_norm_l2()).min(1.0)
     }
 
     /// The margin against models in which the term is noise.

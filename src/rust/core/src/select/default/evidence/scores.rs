@@ -56,7 +56,8 @@ impl Evidence<'_> {
         let Beside { full, scores, .. } = beside;
         let levels = full.model.terms[tested.term].levels;
         // Among rows that tie in a column, its own part is a function of the other terms alone, and so would its bins be.
-        if levels.is_none() && is_heaped(&tested.values) {
+        // Beside a field, the scores within a bin are not independent.
+        if levels.is_none() && is_heaped(&tested.values) || self.stage.has_fields() {
             let candidates = self.stage.problem.covariates.width() as f64;
             return self.needed + (STRICT_RATE / candidates).ln() - self.chance(beside, tested, 2 * CURVE);
         }

@@ -41,7 +41,7 @@ pub fn test_candidates(problem: &Problem) -> Result<Tests> {
     let (mut random, runtime, width) = (problem.random(), problem.runtime, problem.covariates.width());
     let train = independent_rows(problem, shuffled(problem.sample.len(), &mut random), &mut random);
     let search = Search::run(problem, &train, random)?;
-    let mut model = search.fitted.model.clone();
+    let mut model = search.stage.with_joined_fields(&search.fitted.model)?;
     model.terms.sort_by(|a, b| b.squared_relevance.total_cmp(&a.squared_relevance));
     let mut held: Vec<usize> = model.terms.iter().map(|term| term.column).collect();
     runtime.report("Testing", held.len());
@@ -90,7 +90,7 @@ impl<'a> Round<'a> {
         held: &[usize],
         partners: Vec<Vec<(usize, f64)>>,
     ) -> Result<Self> {
-        let whitening = Whitening::new(stage, model);
+        let whitening = Whitening::new(stage, model)?;
         let nuisance = Nuisance::of_columns(stage, &whitening, held, CURVE);
         let first_features = |&column: &usize| {
             basis(stage, column, stage.len(), 1).into_iter().take(CURVE).map(move |own| (column, own))
@@ -121,7 +121,8 @@ impl<'a> Round<'a> {
         }
         let scores = if set.iter().any(|&column| self.model.has(column)) {
             let terms = self.model.terms.iter().filter(|term| !set.contains(&term.column)).cloned().collect();
-            self.scores_under(&stage.tune(&stage.with_terms(self.model, terms), 3)?.model)?
+            let reduced = stage.tune(&stage.with_terms(self.model, terms), 3)?.model;
+            self.scores_under(&stage.with_best_fields(&reduced)?)?
         } else {
             self.scores.clone()
         };
@@ -132,7 +133,7 @@ impl<'a> Round<'a> {
             self.leading.iter().filter(|own| !set.contains(&own.0)).map(|own| &own.1).collect();
         let products = Mat::from_fn(rows, leading.len(), |row, other| left[(row, 0)] * leading[other][row]);
         let (clusters, is_factor) =
-            (stage.clusters(first), stage.problem.covariates.levels(set[0]).is_some());
+            (stage.clusters_of_any_length(first), stage.problem.covariates.levels(set[0]).is_some());
         let of_function = |function: usize| {
             let scores = Scores { values: left.col_as_slice(size + function), freedom, clusters: &clusters };
             let nested = scores.nested_tests(left.subcols(0, size));

@@ -1,21 +1,25 @@
-//! The scale on which the rows are alike and independent, as far as their weights and their groups' intercepts go.
+//! The scale on which the rows are alike and independent, as far as their weights, their groups' intercepts and any fields go.
 
 use faer::Mat;
 
 use crate::data::{Grouping, noise_at};
 use crate::model::Model;
 use crate::select::default::stage::Stage;
-use crate::support::stats::mean;
+use crate::solvers::Whitener;
+use crate::support::runtime::Result;
+use crate::support::stats::{Bulk, mean};
 
 pub(in crate::select::default) struct Whitening<'a> {
     /// Of the rows' precisions, which have a mean of one.
     roots: Vec<f64>,
     /// Each grouping's codes, and its variance over that of a usual row's noise.
     groupings: Vec<(&'a Grouping, f64)>,
+    /// It takes the place of both where there are fields, with the root of a usual row's variance.
+    by_fields: Option<(Whitener, f64)>,
 }
 
 impl<'a> Whitening<'a> {
-    pub fn new(stage: &'a Stage, model: &'a Model) -> Self {
+    pub fn new(stage: &'a Stage, model: &Model) -> Result<Self> {
         let (rows, noise) = (stage.len(), &stage.sample.noise);
         let precision =
             |row: usize| (row..stage.sample.len()).step_by(rows).map(|at| noise_at(noise, at).recip()).sum();
@@ -23,16 +27,25 @@ impl<'a> Whitening<'a> {
         let usual = mean(&precisions);
         // Under a baseline, a row's precision goes with its response, and says nothing of its score's variance.
         let has_baseline = stage.working.given.outcomes.family.has_baseline();
-        let groupings = Grouping::with_factors(&stage.working.given.groupings, &model.groups);
-        Self {
-            roots: precisions
-                .iter()
-                .map(|own| if has_baseline { 1.0 } else { (own / usual).sqrt() })
-                .collect(),
-            groupings: groupings
-                .map(|(own, shares)| (own, usual * shares[0].max(0.0) / model.nugget))
-                .collect(),
-        }
+        let groupings = &stage.working.given.groupings;
+        let shares = Grouping::with_factors(groupings, &model.groups).map(|own| own.1[0].max(0.0));
+        let root = |own: &f64| if has_baseline { 1.0 } else { (own / usual).sqrt() };
+        let roots: Vec<f64> = precisions.iter().map(root).collect();
+        let by_fields = |partition| {
+            let functions = stage.working.functions() as f64;
+            let whitener = stage.whitener(
+                model,
+                partition,
+                roots.iter().map(|root| functions / (usual * root * root)),
+            )?;
+            let unit = Bulk::of(&whitener.variances()).median.sqrt();
+            Ok((whitener, unit))
+        };
+        Ok(Self {
+            by_fields: stage.partition.as_ref().map(by_fields).transpose()?,
+            roots,
+            groupings: groupings.iter().zip(shares.map(|share| usual * share / model.nugget)).collect(),
+        })
     }
 
     /// As columns.
@@ -46,6 +59,15 @@ impl<'a> Whitening<'a> {
     }
 
     fn apply(&self, columns: &[Vec<f64>], power: i32) -> Mat<f64> {
+        if let Some((whitener, unit)) = &self.by_fields {
+            let plain =
+                Mat::from_fn(self.roots.len(), columns.len(), |row, at| columns[at][row] * unit.powi(power));
+            return if power > 0 {
+                whitener.whiten(plain.as_ref())
+            } else {
+                whitener.whiten_scores(plain.as_ref())
+            };
+        }
         let scales: Vec<f64> = self.roots.iter().map(|root| root.powi(power)).collect();
         let mut white =
             Mat::from_fn(scales.len(), columns.len(), |row, column| scales[row] * columns[column][row]);

@@ -1,0 +1,98 @@
+# A map of the prediction over the two columns of a gp() term, with true proportions and the data on it.
+
+# The cells of the grid, and the rows that are drawn on it.
+map_cells <- 12000
+map_points <- 1500
+
+plot_map <- function(fit, show, threshold, newdata) {
+  field <- Find(function(field) length(field$at) == 2, fit$fields)
+  if (is.null(field)) {
+    abort("A map needs a term of two columns, such as gp(east, north). Add one, or use `type = \"surface\"`.")
+  }
+  if (is.null(show)) show <- if (is.null(threshold)) "mean" else "exceedance"
+  show <- check_choice(show, "show", c("mean", "sd", "exceedance"))
+  if ((show == "exceedance") != (length(threshold) == 1)) {
+    abort("`threshold` must be one number for `show = \"exceedance\"`, and left out otherwise.")
+  }
+  seen <- fit$places[, field$at, drop = FALSE]
+  # A degree of longitude shrinks with the cosine of the latitude.
+  ratio <- if (field$sphere) 1 / max(cospi(mean(range(seen[, 2])) / 180), 0.1) else 1
+  rows <- if (is.null(newdata)) {
+    grid_rows(fit, field, map_grid(seen, ratio))
+  } else {
+    new_rows(fit, newdata, list(is_population = TRUE, keeps_gaps = fit$keeps_gaps))
+  }
+  values <- mapped_values(fit, rows, show, threshold)
+  cells <- data.frame(x = rows$places[, field$at[1]], y = rows$places[, field$at[2]], value = as.vector(values))
+  if (ncol(values) > 1) cells$class <- rep(in_order(fit$family$levels), each = nrow(values))
+  points <- setNames(as.data.frame(unique(seen[probed(nrow(seen), map_points), , drop = FALSE])), c("x", "y"))
+  surface <- if (is.null(newdata)) {
+    ggplot2::geom_raster(ggplot2::aes(fill = .data$value))
+  } else {
+    ggplot2::geom_point(ggplot2::aes(colour = .data$value), shape = 15, size = min(150 / sqrt(nrow(values)), 4))
+  }
+  ggplot2::ggplot(cells, ggplot2::aes(.data$x, .data$y)) +
+    surface +
+    ggplot2::geom_point(
+      data = points, shape = 21, fill = "white", colour = "black", stroke = 0.15, alpha = 0.7,
+      size = min(max(20 / sqrt(nrow(points)), 0.9), 1.8)
+    ) +
+    (if (ncol(values) > 1) ggplot2::facet_wrap(~class)) +
+    ggplot2::scale_fill_viridis_c(
+      name = map_title(fit, show, threshold, is.null(newdata)), labels = plain_numbers,
+      aesthetics = if (is.null(newdata)) "fill" else "colour"
+    ) +
+    ggplot2::coord_fixed(ratio) +
+    ggplot2::labs(x = colnames(seen)[1], y = colnames(seen)[2], caption = map_caption(fit, is.null(newdata))) +
+    plot_theme()
+}
+
+# The centres of cells that cover the `places`, and are square under this `ratio` of the axes' units.
+map_grid <- function(places, ratio) {
+  sides <- apply(places, 2, function(values) diff(range(values))) * c(1, ratio)
+  counts <- pmin(pmax(round(sides * sqrt(map_cells / prod(sides))), 10), 400)
+  along <- function(k) seq(min(places[, k]), max(places[, k]), length.out = counts[k])
+  as.matrix(expand.grid(along(1), along(2)))
+}
+
+# A typical row at each place of a `grid` over one `field`.
+grid_rows <- function(fit, field, grid) {
+  row <- typical_row(fit, with_offset(population_rows(fit), if (shows_rates(fit)) 0))
+  rows <- some_rows(row, rep(1, nrow(grid)))
+  # Other terms, candidates and `X` may read the same columns.
+  movable <- c(lapply(seq_along(fit$selected), selected_covariate, fit = fit), mean_covariates(fit))
+  for (k in 1:2) {
+    name <- colnames(fit$places)[field$at[k]]
+    twins <- Filter(function(own) own$label == name, movable)
+    for (twin in twins) rows <- twin$set(rows, seq_len(nrow(grid)), grid[, k])
+    rows <- with_place(rows, name, grid[, k])
+  }
+  rows
+}
+
+mapped_values <- function(fit, rows, show, threshold) {
+  if (show == "exceedance") {
+    check_threshold(threshold, check_prediction_type(fit, "exceedance", "none", FALSE, FALSE))
+    found <- with_weights(forecast(fit, rows), rows$weights)
+    return(exceedances(fit, found, matrix(threshold, nrow(rows$table))))
+  }
+  moments <- estimates(fit, forecast(fit, rows, variances = if (show == "sd") "all" else "means"))
+  if (show == "sd") sqrt(moments$variance) else moments$mean
+}
+
+map_title <- function(fit, show, threshold, is_grid) {
+  name <- sub(" per unit", "\nper unit", if (is_grid) plotted_title(fit) else response_title(fit), fixed = TRUE)
+  switch(show,
+    mean = name,
+    sd = paste0("Standard error\nof ", name),
+    exceedance = paste0("Chance that\n", shortened(fit$response, 20), " > ", plain_numbers(threshold))
+  )
+}
+
+map_caption <- function(fit, is_grid) {
+  holds_some <- is_grid && (length(fit$selected) > 0 || ncol(fit$X) > 1 || ncol(fit$places) > 2)
+  paste0(
+    "Dots are ", if (nobs(fit) > map_points) "some of ", "the data",
+    if (holds_some) "; all else is held at a typical value"
+  )
+}
