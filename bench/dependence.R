@@ -121,14 +121,15 @@ forecasts <- function() {
 # Each chick's next weighing, from all that were made before it.
 visits <- function() {
   data <- as.data.frame(ChickWeight)
-  print_header("day", "RMSE", "95% intervals cover")
-  for (day in c(8, 12, 16, 18, 20, 21)) {
+  print_header("day", "mean error", "RMSE", "95% intervals cover")
+  for (day in c(seq(8, 20, 2), 21)) {
     set.seed(1)
-    fit <- quiet_fit(weight ~ Time + Diet + (1 | Chick) + gp(Time, by = Chick), data[data$Time < day, ])
+    fit <- quiet_fit(weight ~ Time + Diet + gp(Time, by = Chick), data[data$Time < day, ])
     ahead <- data[data$Time == day, ]
     found <- predict(fit, ahead, interval = "prediction")
     y <- ahead$weight
-    print_row(day, sprintf("%.2f", c(sqrt(mean((found[, 1] - y)^2)), mean(found[, 2] < y & y < found[, 3]))))
+    errors <- y - found[, 1]
+    print_row(day, sprintf("%.2f", c(mean(errors), sqrt(mean(errors^2)), mean(found[, 2] < y & y < found[, 3]))))
   }
 }
 

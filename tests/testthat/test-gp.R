@@ -302,3 +302,12 @@ test_that("survey weights keep their scale in added rows, and draws their width 
   draws <- attr(get_predict.vgpr_fit(fit, ahead), "posterior_draws")
   expect_near(apply(draws, 1, sd) / predict(fit, ahead, se.fit = TRUE)$se.fit, 1, 0.12)
 })
+
+test_that("a time that is a candidate too carries its trend on past the last visit", {
+  chicks <- as.data.frame(ChickWeight)
+  for (last in c(10, 12, 14, 16)) {
+    set.seed(1)
+    fit <- quiet_fit(weight ~ Time + Diet + gp(Time, by = Chick), chicks[chicks$Time <= last, ])
+    expect_true(all(diff(predict(fit, data.frame(Time = last + 0:2, Diet = "1"), population = TRUE)) > 0))
+  }
+})

@@ -2,6 +2,7 @@
 //! the process of the covariates.
 
 use crate::support::points::Points;
+use crate::support::stats::correlation;
 
 #[derive(Debug, Clone, Default)]
 pub struct Field {
@@ -21,6 +22,12 @@ impl Field {
     /// Near rows then lie on one level's path, and cannot tell it from what all levels share.
     pub(crate) fn rule_out_neighbors(all: &[Self]) -> bool {
         all.iter().any(|own| own.grouping.is_some())
+    }
+
+    /// Whether a covariate's `values` are also an axis of some field, as a time or a coordinate may be.
+    pub(crate) fn any_runs_along(all: &[Self], values: &[f64]) -> bool {
+        let mut axes = all.iter().flat_map(|own| (0..own.places.dim()).map(|axis| own.places.column(axis)));
+        axes.any(|axis| correlation(&axis, values) > 1.0 - 1e-9)
     }
 
     /// The same term at other `places`.

@@ -65,11 +65,23 @@ pub struct Warp {
 impl Warp {
     /// The identity, in standard units.
     pub(crate) fn new(values: &[f64]) -> Self {
+        Self::in_units_of(values, 1.0)
+    }
+
+    /// The identity too, but its logarithms start so far away that they are straight. A logarithm from the last time is
+    /// steepest just after it, where it would put the next step of a forecast far from all the data.
+    pub(crate) fn for_forecasts(values: &[f64]) -> Self {
+        Self::in_units_of(values, 100.0)
+    }
+
+    /// The shapes bend on the scale of so many standard `deviations`.
+    fn in_units_of(values: &[f64], deviations: f64) -> Self {
         let mut sorted = sorted_sample(values, 512);
         let last = sorted.len() - 1;
         (sorted[0], sorted[last]) =
             values.iter().fold((sorted[0], sorted[last]), |(low, high), &x| (low.min(x), high.max(x)));
-        let (median, spread) = (Bulk::of(&sorted).median, standard_deviation(&sorted).max(f64::MIN_POSITIVE));
+        let median = Bulk::of(&sorted).median;
+        let spread = deviations * standard_deviation(&sorted).max(f64::MIN_POSITIVE);
         let (origin, width) = most_normal(&sorted, median, spread);
         let (norms, weights) = (vec![1.0; SHAPES], (0..SHAPES).map(|shape| f64::from(shape == 0)).collect());
         let mut warp = Self { ranks: Ranks::new(&sorted), median, spread, origin, width, norms, weights };

@@ -8,7 +8,6 @@ use crate::response::Beliefs;
 use crate::support::points::Points;
 use crate::support::random::{Normals, Random, shuffled};
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::correlation;
 
 /// The values of the model's columns, the design of the mean, the groups of any random effects, and the places of any fields.
 #[derive(Debug, Clone, Default)]
@@ -45,13 +44,6 @@ impl Inputs {
                 .map(|(own, more)| own.at(own.places.above(&more.places)))
                 .collect(),
         }
-    }
-
-    /// Whether a `column` of the table is also an axis of some field.
-    pub(crate) fn is_place(&self, column: usize) -> bool {
-        let mut axes =
-            self.fields.iter().flat_map(|own| (0..own.places.dim()).map(|axis| own.places.column(axis)));
-        axes.any(|axis| correlation(&axis, &self.table.column(column)) > 1.0 - 1e-9)
     }
 
     pub fn len(&self) -> usize {

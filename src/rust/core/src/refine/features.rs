@@ -47,14 +47,18 @@ pub struct Reading {
 }
 
 impl Number {
-    pub(super) fn new(column: usize, values: &[f64]) -> Self {
+    fn new(column: usize, values: &[f64], fields: &[Field]) -> Self {
         let mut sorted = sorted_sample(values, usize::MAX);
         let mut knots: Vec<f64> = (0..=STEPS).map(|knot| sorted[knot * (sorted.len() - 1) / STEPS]).collect();
         sorted.dedup();
         knots.dedup();
         Self {
             column,
-            warp: Warp::new(values),
+            warp: if Field::any_runs_along(fields, values) {
+                Warp::for_forecasts(values)
+            } else {
+                Warp::new(values)
+            },
             knots: if sorted.len() <= STEPS + 1 { sorted } else { knots },
         }
     }
@@ -230,18 +234,19 @@ impl Features {
 }
 
 impl Reading {
-    /// Of these columns of a `table`, some of which are factors with so many `levels`.
+    /// Of these columns of a `table`, some of which are factors with so many `levels`, or axes of the `fields`.
     pub(super) fn new(
         kernels: &[usize],
         background: &[usize],
         table: &Points,
         levels: &[Option<usize>],
+        fields: &[Field],
     ) -> Self {
         use rayon::prelude::*;
         let shown = table.select(&all_rows(table.len().min(SHOWN_VALUES)));
         let numbers = kernels.par_iter().filter(|&&column| levels[column].is_none());
         Self {
-            numbers: numbers.map(|&column| Number::new(column, &table.column(column))).collect(),
+            numbers: numbers.map(|&column| Number::new(column, &table.column(column), fields)).collect(),
             factors: kernels
                 .iter()
                 .filter_map(|&column| Some(Factor { column, levels: levels[column]? }))

@@ -54,7 +54,7 @@ impl Process {
         model: &Model,
         sample: &Sample,
     ) -> Self {
-        let reading = Reading::new(&design.kernels, &design.background, table, levels);
+        let reading = Reading::new(&design.kernels, &design.background, table, levels, &sample.fields);
         let mut process = Self {
             reading,
             parameters: Parameters::default(),

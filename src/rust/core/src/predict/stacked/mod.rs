@@ -15,7 +15,7 @@ use super::inputs::{
     Drawing, Extended, Inputs, Others, Request, SUPPORT_ROWS, Source, Variances, WeightedSums,
     with_shuffled_copy,
 };
-use crate::data::{Estimate, Sample, pick};
+use crate::data::{Estimate, Field, Sample, pick};
 use crate::geometry::Index;
 use crate::likelihood::{Coordinates, Covariance};
 use crate::refine::{Adjustment, Forecast, Member, Posterior, Stack, Weight};
@@ -59,7 +59,9 @@ impl Stacked {
             |column: usize| stack.members.iter().any(|member| member.process.reading.is_factor(column));
         let others = || Region::new(&stack.others, |at| is_factor(training.table.dim() + at));
         // A time or a coordinate that a field reads too is meant to be followed beyond the data.
-        let is_free = |column: usize| is_factor(column) || training.is_place(column);
+        let is_place =
+            |column: usize| Field::any_runs_along(&training.fields, &training.table.column(column));
+        let is_free = |column: usize| is_factor(column) || is_place(column);
         let region = is_guarded.then(|| Region::new(&training.table, is_free).beside(others()));
         let adjusted = |adjustment: &Adjustment| {
             training.design.clone().beside(&adjustment.design(&training.table.clone().beside(&stack.others)))
