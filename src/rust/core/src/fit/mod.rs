@@ -143,13 +143,12 @@ fn calibrate(records: &Records, refined: &Refined) -> Calibration {
     // New rows have larger errors than those that the parameters were fitted to, by about Akaike's factor.
     let errors: Vec<f64> =
         errors.filter(|pair| is_ordinary(pair.1)).map(|pair| pair.0 * optimism.exp()).collect();
-    let least = if refined.has_trees() && !records.sample.is_function_alone() {
-        // Trees lower the errors, but leave coefficients and groups' effects as uncertain as the processes have them.
+    // Trees lower the errors, but leave coefficients and groups' effects as uncertain as the processes have them.
+    let trees_hide_doubt = refined.has_trees() && !records.sample.is_function_alone();
+    // In a field the left-out rows are near others, and their small errors say nothing of a gap or a forecast.
+    let neighbors_hide_doubt = !records.sample.fields.is_empty();
+    let least = if trees_hide_doubt || neighbors_hide_doubt {
         1.0
-    } else if !records.sample.fields.is_empty() {
-        // Left-out rows are near others, and most of their errors can be small beside a few large ones. The error in a
-        // gap or a forecast is a sum of many such, so it narrows only as their variance does.
-        mean_square(&errors).min(1.0).sqrt()
     } else {
         // Under a long tail most errors are small, while a mean owes its doubt to the noise's whole variance.
         (forecast.share_of_noise() * mean_square(&errors).min(1.0)).sqrt()
