@@ -67,7 +67,7 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
 # The rows with covariate `j` moved, also where a gp() term or a background of format 2 reads it.
 shifted <- function(fit, rows, j, by) {
   rows$table[, j] <- rows$table[, j] + by
-  rows <- with_place(rows, covariate_labels(fit)[[j]], rows$table[, j])
+  rows <- with_covariate_as_place(rows, fit, covariate_labels(fit)[[j]], rows$table[, j])
   at <- match(fit$selected[j], fit$refined$others$columns)
   if (!is.null(rows$others) && !is.na(at)) {
     source <- column_list(read_columns(rows$others, rows$others$columns, rows$others$rows))

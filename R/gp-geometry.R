@@ -58,8 +58,18 @@ core_fields <- function(fields, places) {
 with_place_twin <- function(covariate, fit) {
   if (!covariate$label %in% colnames(fit$places)) return(covariate)
   set_alone <- covariate$set
-  covariate$set <- function(rows, at, values) with_place(set_alone(rows, at, values), covariate$label, values)
+  covariate$set <- function(rows, at, values) {
+    with_covariate_as_place(set_alone(rows, at, values), fit, covariate$label, values)
+  }
   covariate
+}
+
+# The `rows` with any place called `name` at these `values` of a covariate. A duration is in seconds as a covariate,
+# and in its own units as a place.
+with_covariate_as_place <- function(rows, fit, name, values) {
+  kind <- unlist(lapply(fit$fields, `[[`, "kinds"))[match(name, colnames(fit$places))]
+  is_duration <- isTRUE(kind %in% c("secs", "mins", "hours", "days", "weeks"))
+  with_place(rows, name, if (is_duration) as.double(as.difftime(values, units = "secs"), units = kind) else values)
 }
 
 # The `rows` with their column of places called `name`, if they have one, at these `values`.

@@ -19,7 +19,7 @@
 #' Terms add up, as in `y ~ . + gp(day) + gp(day, period = 7)`, and a formula with one needs no candidate.
 #'
 #' With an sf object of points, write `gp(geometry)`, or name the coordinates as `X, Y` or `lon, lat`. A geographic
-#' system means the sphere, and `newdata` must have the fit's system.
+#' system means the sphere, unless the term has other columns too. `newdata` must have the fit's system.
 #'
 #' @section The process:
 #' Its covariance at a distance h is \eqn{v_0 e^{-r} + v_1 (1 + s + s^2/3) e^{-s}}, with \eqn{r = a_0 h} and

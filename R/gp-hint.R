@@ -4,8 +4,9 @@
 # Values are *alike* if they differ much less between a row and its nearest neighbour than between a row and a farther
 # one. Rows that are merely sorted differ about equally at both distances, in all but what they are sorted by.
 
-# The farther neighbour's rank, and the rows that are looked at.
+# The farther neighbour's rank, and the rows that are looked at. One row stands for a site or a date that repeats.
 far_neighbor <- 15
+least_places <- 3 * far_neighbor
 checked_in_order <- 3000
 checked_in_space <- 800
 
@@ -19,7 +20,7 @@ alike_standard_errors <- 4
 hint_at_dependence <- function(problem, chosen) {
   covariates <- problem$covariates
   chosen <- utils::head(Filter(function(column) !is_factor_coding(covariates$codings[[column]]), chosen), 20)
-  if (length(c(problem$fields, problem$cell_squares)) || length(chosen) == 0 || length(problem$y) < 3 * far_neighbor) {
+  if (length(c(problem$fields, problem$cell_squares)) || length(chosen) == 0 || length(problem$y) < least_places) {
     return()
   }
   for (way in c(list(in_row_order(problem)), in_time(problem), in_space(problem))) {
@@ -93,7 +94,9 @@ in_time <- function(problem) {
   column <- Position(function(coding) isTRUE(coding$kind %in% c("date", "time")), covariates$codings)
   if (is.na(column)) return(list())
   name <- column_names(covariates$names[column], column)
-  rows <- order(read_columns(covariates, column, problem$rows))
+  times <- c(read_columns(covariates, column, problem$rows))
+  rows <- order(times)[!duplicated(sort(times, na.last = TRUE))]
+  if (length(rows) < least_places) return(list())
   list(in_order_of(rows, "rows that are near in time", paste0("gp(", name, ")"), column))
 }
 
@@ -103,9 +106,12 @@ in_space <- function(problem) {
   of_sf <- c("geometryX", "geometryY")
   pair <- Find(function(pair) all(pair %in% names), c(coordinate_names[-(1:2)], list(of_sf)))
   if (is.null(pair)) return(list())
-  rows <- probed(length(problem$y), checked_in_space)
-  places <- read_columns(problem$covariates, match(pair, names), problem$rows[rows])
-  apart <- as.matrix(stats::dist(places))
+  places_of <- function(rows) read_columns(problem$covariates, match(pair, names), problem$rows[rows])
+  rows <- probed(length(problem$y), 10 * checked_in_space)
+  rows <- rows[!duplicated(places_of(rows))]
+  if (length(rows) < least_places) return(list())
+  rows <- rows[probed(length(rows), checked_in_space)]
+  apart <- as.matrix(stats::dist(places_of(rows)))
   ranked <- apply(apart + diag(Inf, length(rows)), 1, order)
   list(list(
     rows = rows, own = seq_along(rows), near = ranked[1, ], far = ranked[far_neighbor, ], is_ordered = FALSE,

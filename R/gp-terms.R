@@ -140,7 +140,7 @@ new_places <- function(fields, newdata, n) {
     data <- as_variables(newdata, as.call(c(quote(c), field$columns)))
     absent <- Filter(function(used) !any(used %in% names(data)), lapply(field$columns, all.vars))
     abort_if_absent(unlist(absent))
-    check_same_crs(field, newdata)
+    if (reads_points(field, newdata)) check_same_crs(field$crs, newdata)
     columns <- field_columns(field, data, field$scope, n, "newdata")
     if (!identical(time_kinds(columns), field$kinds)) {
       abort("`newdata` must give `", field$label, "` what the fit had: ", toString(field$kinds), ". Convert it.")

@@ -96,6 +96,7 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
   placed <- read_fields(given$fields, data, given$scope, covariates$n, rows)
   if (!is.null(control$start_parms)) check_covparms_size(control$start_parms, "start_parms", covariates$d)
   warn_if_among(read$y, covariates, rows)
+  covariates$crs <- crs_of_candidates(covariates$names, data)
   list(
     covariates = covariates, rows = rows, y = read$y, X = mean$design, mean_recipe = mean$recipe, response = response,
     family = read$family, weights = weights, offset = offset, offset_recipe = given$offset$recipe,
@@ -181,13 +182,15 @@ subproblem <- function(problem, observations) {
 # What it takes to find these columns in new data, and to encode them.
 describe_columns <- function(covariates, columns) {
   terms <- covariates$terms[columns]
-  list(
+  description <- list(
     columns = columns, d = covariates$d, names = covariates$names[columns],
     codings = covariates$codings[columns] %||% vector("list", length(columns)),
     by_position = anyDuplicated(covariates$names) > 0 || !all(nzchar(covariates$names)),
     terms = terms,
     scope = if (!is.null(terms)) trimmed_scope(terms, covariates$scope, covariates$data_names, covariates$n)
   )
+  description$crs <- covariates$crs
+  description
 }
 
 # The same for some of the columns already described.

@@ -20,12 +20,16 @@ plain_points <- function(data, wanted = NULL, argument = "data") {
   xy <- t(vapply(unclass(geometry), function(point) unclass(point)[1:2], c(X = 0, Y = 0)))
   columns <- replace(.subset(data, TRUE), name, list(xy))
   pairs <- Filter(function(pair) all(pair %in% wanted) && !any(pair %in% names(columns)), coordinate_names)
-  for (pair in pairs) columns[pair] <- list(xy[, 1], xy[, 2])
+  crs <- attr(geometry, "crs")$wkt
+  for (pair in pairs) {
+    check_degree_names(pair, crs, argument)
+    columns[pair] <- list(xy[, 1], xy[, 2])
+  }
   axis_of <- function(column) match(TRUE, c(identical(column, xy[, 1]), identical(column, xy[, 2])))
   axes <- na.omit(vapply(columns[intersect(wanted, names(columns))], axis_of, 1L))
   structure(
     columns, class = "data.frame", row.names = .row_names_info(data, 0L),
-    points = list(axes = c(setNames(0L, name), axes), crs = attr(geometry, "crs")$wkt)
+    points = list(axes = c(setNames(0L, name), axes), crs = crs)
   )
 }
 
@@ -44,31 +48,53 @@ point_axes <- function(field, data) {
   as.integer(axes)[match(vapply(field$columns, deparse1, ""), names(axes))]
 }
 
-# A `field` whose columns are all coordinates gets their order and their system.
+reads_points <- function(field, data) any(field_variables(list(field)) %in% names(attr(data, "points")$axes))
+
+# A `field` that reads coordinates gets their system. If it reads only those, and as they are, it gets their order too,
+# and may lie on the sphere by default.
 with_points <- function(field, data) {
   axes <- point_axes(field, data)
-  field$has_points <- !all(is.na(axes))
-  if (!anyNA(axes)) field$columns <- field$columns[order(axes)]
-  field$crs <- crs_of_field(field, data)
+  field$has_points <- reads_points(field, data)
+  if (anyNA(axes)) field$sphere <- field$sphere %||% FALSE else field$columns <- field$columns[order(axes)]
+  if (field$has_points) field$crs <- crs_of_points(data)
   field
 }
 
-crs_of_field <- function(field, data) {
+# NULL where it is not known.
+crs_of_points <- function(data) {
   crs <- attr(data, "points")$crs
-  if (!anyNA(point_axes(field, data)) && !anyNA(crs)) crs
+  if (!anyNA(crs)) crs
+}
+
+# The same, if the geometry's two columns are among the candidates, which have these `names`.
+crs_of_candidates <- function(names, data) {
+  geometry <- names(attr(data, "points")$axes)[1]
+  if (length(geometry) && paste0(geometry, "X") %in% names) crs_of_points(data)
 }
 
 is_geographic <- function(crs) any(grepl("^(BOUNDCRS\\[\\s*SOURCECRS\\[\\s*)?GEOGC", crs))
 
-check_same_crs <- function(field, newdata) {
-  crs <- crs_of_field(field, newdata)
-  title <- function(wkt) strsplit(wkt, "\"", fixed = TRUE)[[1]][2]
-  if (length(crs) == 0 || length(field$crs) == 0 || identical(crs, field$crs)) return()
-  is_same <- if (isNamespaceLoaded("sf")) sf::st_crs(crs) == sf::st_crs(field$crs) else FALSE
+crs_title <- function(crs) strsplit(crs, "\"", fixed = TRUE)[[1]][2]
+
+# `fitted` is the system that a fit had, if it is known.
+check_same_crs <- function(fitted, newdata) {
+  crs <- crs_of_points(newdata)
+  if (length(crs) == 0 || length(fitted) == 0 || identical(crs, fitted)) return()
+  is_same <- if (isNamespaceLoaded("sf")) sf::st_crs(crs) == sf::st_crs(fitted) else FALSE
   if (!is_same) {
     abort(
-      "`newdata` is in the coordinate system ", title(crs), ", but the fit's was ", title(field$crs), ". ",
+      "`newdata` is in the coordinate system ", crs_title(crs), ", but the fit's was ", crs_title(fitted), ". ",
       "Use sf::st_transform()."
+    )
+  }
+}
+
+# A `pair` of names that promises degrees must not hold projected coordinates.
+check_degree_names <- function(pair, crs, argument) {
+  if (length(crs) && !anyNA(crs) && !is_geographic(crs) && startsWith(tolower(pair[1]), "lon")) {
+    abort(
+      "`", argument, "` is projected to ", crs_title(crs), ", so its points have no ", listed(pair), ". ",
+      "Write gp(geometry), or use sf::st_transform()."
     )
   }
 }

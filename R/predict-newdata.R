@@ -33,6 +33,7 @@ new_rows <- function(fit, newdata, given = list()) {
   chosen <- fit$description
   if (is_lazy(newdata)) newdata <- collected(newdata, "newdata")
   newdata <- plain_points(newdata, point_variables(fit$fields), "newdata")
+  check_same_crs(chosen$crs, newdata)
   if (!is.data.frame(newdata)) newdata <- plain_column(newdata, "newdata")
   if (is_plain_vector(newdata)) newdata <- vector_as_rows(newdata, chosen, field_variables(fit$fields))
   if (!is.null(chosen$terms) && is.matrix(newdata)) newdata <- as.data.frame(newdata)
@@ -68,7 +69,8 @@ with_random <- function(fields, newdata, random) {
   if (is.null(random)) return(newdata)
   wanted <- as.call(c(quote(c), lapply(field_variables(fields), as.name)))
   random <- plain_points(random, point_variables(fields))
-  c(as.list(as_variables(random, wanted)), as.list(as_variables(newdata, wanted)))
+  variables <- c(as.list(as_variables(random, wanted)), as.list(as_variables(newdata, wanted)))
+  structure(variables, points = attr(random, "points") %||% attr(newdata, "points"))
 }
 
 encode_columns <- function(columns, described, n, allows_new) {

@@ -25,7 +25,7 @@ unless \code{id} has a bar term. A new level, \code{re.form = NA} and \code{popu
 Terms add up, as in \code{y ~ . + gp(day) + gp(day, period = 7)}, and a formula with one needs no candidate.
 
 With an sf object of points, write \code{gp(geometry)}, or name the coordinates as \verb{X, Y} or \verb{lon, lat}. A geographic
-system means the sphere, and \code{newdata} must have the fit's system.
+system means the sphere, unless the term has other columns too. \code{newdata} must have the fit's system.
 }
 
 \section{The process}{

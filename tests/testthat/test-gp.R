@@ -205,6 +205,14 @@ test_that("an sf object of points is data, and degrees mean the sphere", {
   projected <- sf::st_transform(points, 3857)
   expect_false(quiet_fit(y ~ gp(geometry), projected)$fields[[1]]$sphere)
   expect_refusal(predict(fit, projected), "st_transform")
+  expect_refusal(vgpr_fit(y ~ gp(lon, lat), projected), "Write gp")
+  for (formula in c(y ~ gp(geometry), y ~ gp(X / 1000, Y / 1000), y ~ .)) {
+    fit <- quiet_fit(formula, projected)
+    expect_length(predict(fit, projected[1:5, ]), 5)
+    expect_refusal(predict(fit, points[1:5, ]), "st_transform")
+  }
+  fit <- quiet_fit(y ~ gp(geometry), projected)
+  expect_refusal(predict(fit, points[1:5, ], random = points[1:5, ]), "st_transform")
   expect_refusal(vgpr_fit(y ~ gp(geometry), sf::st_buffer(projected, 10)), "not of points")
   expect_length(quiet_fit(y ~ ., points)$selected, 2)
 })
@@ -310,4 +318,20 @@ test_that("a time that is a candidate too carries its trend on past the last vis
     fit <- quiet_fit(weight ~ Time + Diet + gp(Time, by = Chick), chicks[chicks$Time <= last, ])
     expect_true(all(diff(predict(fit, data.frame(Time = last + 0:2, Diet = "1"), population = TRUE)) > 0))
   }
+})
+
+test_that("a duration that is a candidate too moves its field in the field's own units", {
+  set.seed(1)
+  days <- data.frame(t = 1:200, y = sin(1:200 / 8) + rnorm(200, sd = 0.1))
+  slopes <- function(data) c(vgpr_slopes(seeded(quiet_fit(y ~ t + gp(t), data, control = vgpr_control(keep = "t")))))
+  expect_near(86400 * slopes(transform(days, t = as.difftime(t, units = "days"))), slopes(days), 0.005)
+})
+
+test_that("dependence is noticed where sites repeat", {
+  set.seed(1)
+  sites <- data.frame(lon = runif(150), lat = runif(150))
+  root <- chol(exp(-as.matrix(dist(sites)) / 0.4))
+  sites[c("x", "y")] <- crossprod(root, matrix(rnorm(300), 150))
+  data <- transform(sites[sample(rep(1:150, 3)), ], y = y + rnorm(450, sd = 0.1))
+  expect_message(vgpr_fit(y ~ ., data, control = vgpr_control(keep = "x")), "gp\\(lon", class = "vgpr_dependence")
 })

@@ -11,6 +11,9 @@ const RANK_KNOTS: usize = 13;
 /// The logarithms start this many standard deviations outside the values.
 const LOG_MARGIN: f64 = 0.15;
 
+/// A logarithm whose scale is this many standard deviations is as good as straight.
+const FAR_AWAY: f64 = 100.0;
+
 /// Values that correlate less than this with their compressed form have a tail that would set their scale.
 const LONG_TAILED: f64 = 0.85;
 
@@ -65,24 +68,24 @@ pub struct Warp {
 impl Warp {
     /// The identity, in standard units.
     pub(crate) fn new(values: &[f64]) -> Self {
-        Self::in_units_of(values, 1.0)
+        Self::with_logarithms(values, true)
     }
 
-    /// The identity too, but its logarithms start so far away that they are straight. A logarithm from the last time is
-    /// steepest just after it, where it would put the next step of a forecast far from all the data.
+    /// The identity too, but its logarithms are straight. One that starts at the last time is steepest just after it,
+    /// where it would put the next step of a forecast far from all the data. Only the ranks bend, and they level off.
     pub(crate) fn for_forecasts(values: &[f64]) -> Self {
-        Self::in_units_of(values, 100.0)
+        Self::with_logarithms(values, false)
     }
 
-    /// The shapes bend on the scale of so many standard `deviations`.
-    fn in_units_of(values: &[f64], deviations: f64) -> Self {
+    /// Unless the logarithms `bend`, they start so far away that they are straight near the values.
+    fn with_logarithms(values: &[f64], bend: bool) -> Self {
         let mut sorted = sorted_sample(values, 512);
         let last = sorted.len() - 1;
         (sorted[0], sorted[last]) =
             values.iter().fold((sorted[0], sorted[last]), |(low, high), &x| (low.min(x), high.max(x)));
         let median = Bulk::of(&sorted).median;
-        let spread = deviations * standard_deviation(&sorted).max(f64::MIN_POSITIVE);
-        let (origin, width) = most_normal(&sorted, median, spread);
+        let spread = standard_deviation(&sorted).max(f64::MIN_POSITIVE) * if bend { 1.0 } else { FAR_AWAY };
+        let (origin, width) = if bend { most_normal(&sorted, median, spread) } else { (median, spread) };
         let (norms, weights) = (vec![1.0; SHAPES], (0..SHAPES).map(|shape| f64::from(shape == 0)).collect());
         let mut warp = Self { ranks: Ranks::new(&sorted), median, spread, origin, width, norms, weights };
         let shapes: Vec<[f64; SHAPES]> = sorted.iter().map(|&value| warp.shapes(value)).collect();

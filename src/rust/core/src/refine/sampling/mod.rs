@@ -203,7 +203,13 @@ fn space(setting: Setting, plain: &Trial, own: usize) -> (Space, usize) {
         background: if has_lines { candidates.clone() } else { Vec::new() },
         ..Design::default()
     };
-    let reading = Reading::new(&design.kernels, &design.background, table, &layout.levels(problem), &[]);
+    let reading = Reading::new(
+        &design.kernels,
+        &design.background,
+        table,
+        &layout.levels(problem),
+        &pool.sample.fields,
+    );
     let mut parameters = Parameters::default();
     for name in [Name::GroupFactors, Name::Noise] {
         parameters[name].clone_from(&plain.state.process.parameters[name]);
