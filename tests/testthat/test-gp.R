@@ -335,3 +335,11 @@ test_that("dependence is noticed where sites repeat", {
   data <- transform(sites[sample(rep(1:150, 3)), ], y = y + rnorm(450, sd = 0.1))
   expect_message(vgpr_fit(y ~ ., data, control = vgpr_control(keep = "x")), "gp\\(lon", class = "vgpr_dependence")
 })
+
+test_that("jumps among near rows do not rescale the doubt far from all of them", {
+  set.seed(1)
+  data <- data.frame(t = 1:600, y = cumsum(rnorm(600, sd = ifelse(runif(600) < 0.05, 3, 0.1))))
+  errors <- predict(quiet_fit(y ~ gp(t), data), data.frame(t = c(610, 660, 800, 5000)), se.fit = TRUE)$se.fit
+  expect_true(all(diff(errors) > 0))
+  expect_gt(errors[4], sd(data$y))
+})

@@ -194,7 +194,9 @@ impl Blend {
             forecast.take_groups_as_new(&heaviest.process, &pool.sample.fields);
         }
         let (mut likelihood, mut widening) = (heaviest.likelihood.clone(), Widening::default());
+        // In a field the left-out rows are near others, so the pattern of their errors says nothing of a gap or a forecast.
         if is_gaussian
+            && pool.sample.fields.is_empty()
             && self.needs_stack
             && settings.calibrates
             && settings.refinements.varying_noise != Some(false)
