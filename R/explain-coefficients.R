@@ -9,9 +9,9 @@ coefficient_table <- function(fit) {
   )
 }
 
-# For each coefficient, whether it is an intercept beside a function of the candidates.
+# For each coefficient, whether it is an intercept beside a function of the candidates or a baseline hazard.
 is_level_of_process <- function(fit) {
-  has_function <- length(fit$selected) > 0 || !is.null(fit$refined$others)
+  has_function <- length(fit$selected) > 0 || !is.null(fit$refined$others) || is_span(fit$span)
   is_constant <- vapply(column_list(fit$X), function(column) all(column == column[1]), NA)
   rep(has_function & is_constant, family_rules(fit)$functions)
 }

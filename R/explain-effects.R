@@ -122,7 +122,7 @@ with_offset <- function(rows, offset) {
 # Whether rows differ only in so many chosen covariates.
 differ_only_in <- function(fit, count) {
   is_level <- all(fit$X == rep(fit$X[1, ], each = nrow(fit$X))) && is.null(fit$offset) && is.null(fit$fields)
-  length(fit$selected) == count && is_level && is.null(fit$refined$others)
+  length(fit$selected) == count && is_level && is.null(fit$refined$others) && is.null(fit$strata)
 }
 
 # About as many quick predictions as half a second allows.
@@ -197,7 +197,7 @@ typical_row <- function(fit, rows) {
   }
   row <- list(
     table = t(typical(rows$table, fit$description$codings)), X = t(colMeans(rows$X)), offset = mean(rows$offset %||% 0),
-    places = if (length(fit$fields)) central_place(fit)
+    places = if (length(fit$fields)) central_place(fit), strata = if (length(fit$strata)) which.max(tabulate(fit$strata))
   )
   if (length(fit$refined$stack$others)) {
     others <- if (length(rows$others$source)) do.call(cbind, rows$others$source) else fit$refined$stack$others

@@ -18,13 +18,13 @@ swapper <- function(fit, count) {
 effect_directions <- function(fit) {
   rows <- chosen_rows(fit)
   at <- probed(length(fit$y), 24)
-  direction <- family_rules(fit)$direction
+  has_direction <- !is.null(family_rules(fit)$direction_title)
   vapply(seq_along(fit$selected), function(j) {
     coding <- fit$description$codings[[j]]
-    if (is_factor_coding(coding) || is.na(direction)) return(NA_character_)
+    if (is_factor_coding(coding) || !has_direction) return(NA_character_)
     grid <- effect_grid(rows$table[, j], coding, 12)
     curves <- matrix(quick_means(fit, with_values(rows, rep(at, each = length(grid)), j, grid)), length(grid))
-    steps <- diff(curves) * direction
+    steps <- diff(curves)
     balance <- sum(steps) / sum(abs(steps), 1e-300)
     if (balance > 0.65) "increasing" else if (balance < -0.65) "decreasing" else "mixed"
   }, "")

@@ -19,8 +19,16 @@ can_be_set <- function(recipe, j) {
   partners <- rowSums(uses[, uses[j, ], drop = FALSE]) > 0
   sources <- lapply(as.list(attr(recipe$terms, "variables"))[-1], all.vars)
   variables[j] != "" && !startsWith(attr(recipe$terms, "dataClasses")[[j]], "nmatrix") &&
-    all(variables[partners] %in% attr(recipe$terms, "term.labels")) &&
+    all(variables[partners] %in% whole_terms(recipe)) &&
     !any(sources[[j]] %in% unlist(sources[-j][variables[-j] != ""]))
+}
+
+# The labels of the terms that have kept all their columns.
+whole_terms <- function(recipe) {
+  labels <- attr(recipe$terms, "term.labels")
+  if (is.null(recipe$kept)) return(labels)
+  all <- attr(design_of_frame(recipe[names(recipe) != "kept"], blank_mean_frame(recipe, 1)), "assign")
+  setdiff(labels, labels[all[-recipe$kept]])
 }
 
 # The labels of a formula's variables, in the order of its frame. An offset's is empty.
@@ -75,13 +83,11 @@ blank_mean_frame <- function(recipe, n) {
   structure(Map(blank, classes, names(classes)), class = "data.frame", row.names = seq_len(n), terms = recipe$terms)
 }
 
-design_of_frame <- function(recipe, frame) model.matrix(recipe$terms, frame, contrasts.arg = recipe$contrasts)
-
 # The model frame behind a `design`, from the columns of each variable's main effect.
 read_mean_frame <- function(recipe, design) {
   frame <- blank_mean_frame(recipe, nrow(design))
   term_of <- match(variables_in_mean(recipe), attr(recipe$terms, "term.labels"))
-  for (j in which(!is.na(term_of))) {
+  for (j in which(variables_in_mean(recipe) %in% whole_terms(recipe))) {
     choices <- if (is.factor(frame[[j]])) levels(frame[[j]]) else if (is.logical(frame[[j]])) c(FALSE, TRUE)
     examples <- blank_mean_frame(recipe, max(length(choices), 1))
     if (length(choices)) examples[[j]][] <- choices

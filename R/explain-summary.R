@@ -12,7 +12,7 @@
 #'
 #' A *relevance* is one over a covariate's length-scale: it says how fast the response varies, not how
 #' much or which way. Its standard error takes the selection as given, and is no test; [vgpr_test()] gives those.
-#' The *direction* is the way in which the response, the second class or the time moves as the covariate rises.
+#' The *direction* is the way in which the response, the second class or the hazard moves as the covariate rises.
 #'
 #' An interaction's *strength* is the variance of what two covariates do only together, as a share of that
 #' of `y` or, for classes and counts, of the linear predictor. Pairs among the seven most important are
@@ -25,6 +25,10 @@
 #' The error on new rows comes from predicting each training row from the others. The parameters and the selection have
 #' seen that row, and Akaike's and Watanabe's corrections allow for their luck.
 #'
+#' For censored times, each term of `X` and each chosen covariate's fitted effect is tested for a change with time, as
+#' by `survival::cox.zph()`. Those that fail at 5%, after Holm's correction for their number, are named. The test takes
+#' at most 20,000 rows, and is not made where an event is only known within an interval.
+#'
 #' With up to 12 candidates, those that were not selected are listed too, as doubtful. With more, an empty selection
 #' lists the six that came nearest.
 #'
@@ -35,8 +39,8 @@
 #'   `doubtful`, one of the `term`, `column` and `importance` of those in doubt; `interactions`, one of `first`,
 #'   `second` and `strength`; `coefficients` of the linear mean; the noise's
 #'   standard deviation `sigma`; `r.squared`, the share of the variance or deviance of new rows that the fit
-#'   should explain; for classes, the `accuracy` and the area under the ROC curve, `auc`, on left-out rows; and
-#'   `stop_reason`.
+#'   should explain; for classes, the `accuracy` and the area under the ROC curve, `auc`, on left-out rows; for
+#'   times, `hazards`, with each `term`'s `statistic`, `df` and `p.value`, and whether it `changes`; and `stop_reason`.
 #' @examples
 #' set.seed(1)
 #' summary(vgpr_fit(depth ~ ., quakes[1:400, ]))
@@ -56,7 +60,7 @@ summary.vgpr_fit <- function(object, ...) {
       interactions = data.frame(first = labels[pairs$first], second = labels[pairs$second], strength = pairs$strength),
       coefficients = coefficient_table(object),
       sigma = sigma(object), r.squared = object$loo$r_squared, stop_reason = object$path$stop_reason, fit = object,
-      accuracy = scores[["accuracy"]], auc = scores[["auc"]]
+      accuracy = scores[["accuracy"]], auc = scores[["auc"]], hazards = hazard_changes(object)$table
     ),
     class = "summary.vgpr_fit"
   )
@@ -75,12 +79,14 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
       `Share of what is explained` = c(percent(x$covariates$share), rep("", NROW(x$doubtful))),
       Importance = formatC(importance, digits = 3, format = "f"), Direction = replace(direction, is.na(direction), "")
     ))
+    colnames(table)[3] <- family_rules(x$fit)$direction_title %||% "Direction"
     if (NROW(x$doubtful)) {
       table <- cbind(table, `Stands out` = rep(c("yes", "doubtful"), c(nrow(x$covariates), nrow(x$doubtful))))
     }
     rownames(table) <- all$term
     cat("\nCovariates (importance is a covariate's total effect, as a share of the variance):\n")
     print(table, quote = FALSE, right = TRUE)
+    if (is_span(x$fit$span)) cat("The direction is that of the hazard: where it increases, events come sooner.\n")
   }
   if (NROW(x$interactions)) {
     cat("\nStrong interactions (share of the variance):\n")
@@ -97,6 +103,7 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
       "On left-out rows: accuracy ", percent(x$accuracy, 1), ", area under the ROC curve ", sprintf("%.3f", x$auc), "."
     )
   })
+  if (length(x$hazards)) print_lines(hazard_words(x$hazards, x$fit))
   stretch <- interval_stretch(x$fit)
   if (abs(stretch - 1) > 0.005) {
     cat(

@@ -36,3 +36,5 @@ rs_draws <- function(model, found, wanted, deviations, seed, engine) .Call(wrap_
 rs_bands <- function(pointer, model, found, averages, engine) .Call(wrap__rs_bands, pointer, model, found, averages, engine)
 rs_covariance <- function(pointer, targets, others, engine) .Call(wrap__rs_covariance, pointer, targets, others, engine)
 rs_importance <- function(pointer, model, wanted, targets, donors, engine) .Call(wrap__rs_importance, pointer, model, wanted, targets, donors, engine)
+rs_baseline_variances <- function(pointer, model, targets, others, times, engine) .Call(wrap__rs_baseline_variances, pointer, model, targets, others, times, engine)
+rs_hazard_checks <- function(task, engine) .Call(wrap__rs_hazard_checks, task, engine)

@@ -77,7 +77,7 @@ several_class_rules <- function(object, ...) {
 
 multinomial_rules <- function(object) {
   several_class_rules(
-    object, functions = length(object$family$levels), direction = NA,
+    object, functions = length(object$family$levels), direction_title = NULL,
     refusals = list(
       offset = "`offset` cannot be used with the multinomial family, where it would cancel. Leave it out.",
       bars = paste(

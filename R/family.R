@@ -80,7 +80,9 @@ family_rules <- function(object) {
     score = deviance_score, losses = deviance_losses, misfit = quantile_misfit,
     strata = function(means) means > median(means),
     # A covariate's importance is its effect on this `type` of prediction, as a share of `total_variance`.
-    importance_type = "response", total_variance = rate_variance, direction = 1,
+    importance_type = "response", total_variance = rate_variance,
+    # What summary() calls the way in which the link moves with a covariate; NULL if it has no one way.
+    direction_title = "Direction",
     words = function(fit) paste(fit$family[c("family", "link")], c(", ", " link"), sep = "", collapse = ""),
     score_words = function(fit, score) deviance_words("mean deviance", score$deviance, score),
     loss_name = "loss", path_score = "relative error", observed_title = "Response", error_title = "Quantile residual",

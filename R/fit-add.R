@@ -38,7 +38,9 @@ vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL,
   frame <- environment()
   caller <- parent.frame()
   rows <- suppressMessages(rows_to_predict(fit, newdata, frame, caller), "vgpr_no_background")
-  added <- added_rows(fit, rows, added_response(fit, newdata, y, length(rows$complete)))
+  n <- length(rows$complete)
+  clusters <- if (length(fit$clusters)) new_labels(fit$clustered, newdata, n, "cluster")
+  added <- added_rows(fit, rows, added_response(fit, newdata, y, n), clusters)
   if (length(added$y) == 0) return(fit)
   if (length(fit$refined$others) && is.null(added$others)) {
     inform("`newdata` lacks usable columns for the fit's background, so those count as missing in the new rows.")
@@ -70,12 +72,13 @@ added_response <- function(fit, newdata, y, n) {
   y
 }
 
-# The complete `rows`, with their responses as the fit codes them.
-added_rows <- function(fit, rows, y) {
-  is_usable <- rows$complete & complete.cases(y)
+# The complete `rows`, with their responses as the fit codes them, and the labels of any `clusters`.
+added_rows <- function(fit, rows, y, clusters) {
+  is_usable <- rows$complete & complete.cases(y, clusters)
   if (!all(is_usable)) inform("Dropped ", counted(sum(!is_usable), "new row"), " with missing values.")
   added <- some_rows(rows, which(is_usable[rows$complete]))
   added$names <- rows$names[is_usable]
+  added$clusters <- clusters[is_usable]
   if (any(unfilled_gaps(fit, added$table))) {
     abort("`newdata` has a gap in a chosen column that had none when fitting. Drop that row, or fit again.")
   }
@@ -115,7 +118,7 @@ with_rows <- function(fit, added) {
   changes <- list(
     y = c(fit$y, added$y), X = rbind(fit$X, unname(added$X)), span = rbind(fit$span, added$span),
     locs = rbind(fit$locs, coordinates(with_fills(added$table, fit$refined$fills), fit$description$codings)),
-    places = rbind(fit$places, added$places),
+    places = rbind(fit$places, added$places), strata = c(fit$strata, added$strata),
     weights = both(fit$weights, added$weights, 1), offset = both(fit$offset, added$offset, 0),
     row_noise = if (is_gaussian(fit)) both(fit$row_noise, if (length(added$weights)) 1 / added$weights, 1),
     row_names = if (length(fit$row_names)) c(fit$row_names, added$names %||% as.character(n + seq_len(count))),
@@ -125,6 +128,11 @@ with_rows <- function(fit, added) {
     loglik = fit$loglik * (n + count) / n, loglik_share = fit$loglik_share * n / (n + count), global = NULL
   )
   fit[names(changes)] <- changes
+  if (length(fit$clusters)) {
+    fit$clustered$levels <- union(fit$clustered$levels, added$clusters)
+    fit$clusters <- c(fit$clusters, match(added$clusters, fit$clustered$levels))
+    fit["groups"] <- list(groups_of_clusters(fit$clusters))
+  }
   fit
 }
 
@@ -187,7 +195,7 @@ with_posterior_of <- function(grown, fit, added) {
   rows <- seq_along(grown$y)
   task <- c(core_outcomes(grown), list(
     rows = rows, data = cbind(0, core_inputs(fit, grown)$design), groups = whole_groups(grown), groupings = grown$bars,
-    fields = core_fields(grown$fields, grown$places)
+    fields = core_fields(grown$fields, grown$places), has_clusters = if (length(grown$clusters)) TRUE
   ))
   if (is_gaussian(fit)) {
     task$data[, 1] <- (grown$y - from_core(0, grown, units, rows)) / units$scale
@@ -200,7 +208,9 @@ with_posterior_of <- function(grown, fit, added) {
   grown$power <- found$power
   coefficients <- coefficient_fields(found$estimates$beta, found$estimates$beta_covariances, grown, units)
   grown[names(coefficients)] <- coefficients
-  for (field in family_rules(fit)$baseline_field) grown[[field]][] <- units$scale * found$baseline
+  rules <- family_rules(fit)
+  for (field in rules$baseline_field) grown[[field]] <- setNames(units$scale * found$baseline, rules$baseline_names)
+  grown$knots <- if (length(found$knots)) list2DF(found$knots)
   grown$refined$of <- fingerprint(grown)
   grown$version <- format_version
   with_random_effects(grown, found$estimates)

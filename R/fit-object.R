@@ -35,10 +35,13 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   )
   for (field in carried_fields) fit[field] <- list(training[[field]])
   fit$power <- found$power
-  if (!isTRUE(method$has_effects)) fit["bars"] <- list(NULL)
+  # The effects of clusters served only to select and to learn the kernels.
+  if (!isTRUE(method$has_effects) || length(fit$clusters)) fit["bars"] <- list(NULL)
   if (length(rules$baseline_field)) {
     fit[[rules$baseline_field]] <- setNames(found$baseline, rules$baseline_names)
-    fit$df <- fit$df + length(found$baseline) - 1
+    fit$knots <- if (length(found$knots)) list2DF(found$knots)
+    # As in a partial likelihood, a free baseline and its level are not counted.
+    fit$df <- fit$df - 1 + if (is.null(fit$knots)) length(found$baseline) else 0
   }
   fit$loo <- c(honest_score(fit, found$checks, units), found$calibration)
   if (has_noise && isTRUE(method$calibrates)) {
@@ -85,7 +88,8 @@ with_fills <- function(table, fills) {
 # What a fit takes over from its problem as it is.
 carried_fields <- c(
   "mean_recipe", "response", "response_term", "formula", "candidates", "na.action", "row_names", "groups", "weights",
-  "offset", "offset_recipe", "weightless", "keeps_gaps", "span", "bars", "fields", "places"
+  "offset", "offset_recipe", "weightless", "keeps_gaps", "span", "bars", "fields", "places",
+  "strata", "stratified", "clusters", "clustered"
 )
 
 # The model that predicts, unless GpGp's fields describe it. It works in the core's `units`, as does the mean

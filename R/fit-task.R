@@ -90,7 +90,8 @@ new_task <- function(problem, method, source = problem$covariates$source, column
   c(core_outcomes(problem), list(
     locs = source, columns = columns,
     rows = problem$rows %||% seq_along(problem$y), data = response$data, noise = response$noise,
-    groups = whole_groups(problem), keeps_gaps = problem$keeps_gaps, settings = settings,
+    groups = whole_groups(problem), has_clusters = if (length(problem$clusters)) TRUE,
+    keeps_gaps = problem$keeps_gaps, settings = settings,
     cells = if (length(problem$cell_squares)) {
       rbind(problem$cell_squares / (problem$weights * response$scale^2), problem$weights - 1)
     },

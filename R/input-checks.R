@@ -23,7 +23,7 @@ listed <- function(items, quote = "`", most = 5) {
 
 big <- function(number) format(number, big.mark = ",", scientific = FALSE, trim = TRUE)
 
-percent <- function(share, digits = 0) paste0(formatC(100 * share, digits = digits, format = "f"), "%")
+percent <- function(share, digits = 0) paste0(formatC(100 * share, digits = digits, format = "f"), "%", recycle0 = TRUE)
 
 counted <- function(number, noun) paste0(big(number), " ", noun, if (number != 1) "s")
 

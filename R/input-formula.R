@@ -4,6 +4,8 @@
 formula_problem <- function(formula, data, X, control, subset, na_action, given = list()) {
   scope <- environment(formula) %||% globalenv()
   parts <- split_bars(formula[[3]])
+  refuse_specials(parts$side, scope)
+  stratified <- split_strata(parts$side, scope)
   check_fields_apart(parts$fields, formula[[2]])
   data <- plain_points(data, field_variables(parts$fields))
   if (!is.null(data)) data[intersect(all.vars(formula), names(data))] <- named_columns(data, formula)
@@ -12,16 +14,18 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   response_term <- fix_response(formula[[2]], y, data, scope)
   y <- plain_response(y, response)
   n <- NROW(y)
+  given$specials <- read_specials(X, stratified, scope, y)
+  X <- given$specials$X
   group_column <- if (is.character(control$groups) && length(control$groups) == 1) control$groups
   if (length(group_column)) control$groups <- evaluate_term(as.name(group_column), data, scope, "data")
 
   given[c("bars", "fields", "scope", "group_column")] <- list(parts$bars, parts$fields, scope, group_column)
   taken <- c(
-    group_column, grouping_names(parts$bars), field_variables(parts$fields), points_of_fields(parts$fields, data)
+    group_column, grouping_names(parts$bars), field_variables(parts$fields), points_of_fields(parts$fields, data),
+    special_names(given$specials)
   )
   dot <- if (!is.null(data)) setdiff(names(data), c(all.vars(formula[[2]]), taken))
-  parsed <- read_terms(parts$side, dot, taken)
-  refuse_specials(parsed$terms, scope)
+  parsed <- read_terms(stratified$side, dot, taken)
   terms <- without_response(parsed$terms, formula[[2]])
   values <- evaluate_terms(terms, data, scope, "data")
   uneven <- which(vapply(values, NROW, 1) != n)[1]
@@ -53,22 +57,6 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
 named_columns <- function(data, term) {
   names <- intersect(all.vars(term), names(data))
   plain_columns(.subset(data, names))
-}
-
-# Terms that other packages' formulas give a meaning of their own.
-refuse_specials <- function(terms, scope) {
-  smooth <- "Every covariate is already fitted as a smooth function, so write its name alone."
-  grouped <- "Use a bar term, such as (1 | id)."
-  remedies <- c(
-    s = smooth, te = smooth, ti = smooth, pspline = smooth, cluster = grouped, frailty = grouped,
-    gp = "Add it by itself, as + gp(east, north).",
-    strata = "Strata cannot have baselines of their own. Fit each by itself, or write the name alone."
-  )
-  for (term in Filter(function(term) is_call_to(term, names(remedies)), terms)) {
-    name <- as.character(term[[1]])
-    home <- environment(get0(name, scope, "function") %||% sum)
-    if (is.null(home) || isNamespace(home)) abort("`formula` has the term `", deparse1(term), "`. ", remedies[[name]])
-  }
 }
 
 without_response <- function(terms, response) {
@@ -107,6 +95,7 @@ fix_response <- function(term, value, data, scope) {
     return(fix_term(term, value))
   }
   term <- match.call(survival_function("Surv"), term)
+  term[[1]] <- quote(survival::Surv)
   argument <- intersect(c("event", "time2"), names(term))[1]
   if (is.na(argument) || attr(value, "type") == "interval") return(term)
   status <- evaluate_term(term[[argument]], data, scope, "data")

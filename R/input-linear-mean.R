@@ -47,6 +47,13 @@ linear_design <- function(X, data, n, rows) {
   list(design = design, recipe = if (is_intercept) "intercept" else "given")
 }
 
+# A recipe may have `kept` only some of its columns.
+design_of_frame <- function(recipe, frame) {
+  design <- model.matrix(recipe$terms, frame, contrasts.arg = recipe$contrasts)
+  if (is.null(recipe$kept)) return(design)
+  structure(design[, recipe$kept, drop = FALSE], assign = attr(design, "assign")[recipe$kept])
+}
+
 # model.matrix() reads a date in days, a time in seconds and a duration in its own units.
 kind_of_number <- function(column) {
   kind <- column_kind(column)
@@ -82,7 +89,7 @@ new_design <- function(recipe, X_pred, newdata, n, columns, average = NULL) {
       coding <- list(kind = "ordered", levels = recipe$levels[[name]])
       frame[[name]] <- factor(coding$levels[encode_new(frame[[name]], coding, name, !is.null(average))], coding$levels)
     }
-    X_pred <- model.matrix(recipe$terms, frame, contrasts.arg = recipe$contrasts)
+    X_pred <- design_of_frame(recipe, frame)
     is_new <- is.na(X_pred) & is_complete
     if (!is.null(average)) X_pred[is_new] <- average[col(X_pred)[is_new]]
   }

@@ -1,7 +1,7 @@
 # A problem is checked input, ready for the core: `covariates` (see input-covariates.R), the `rows` of them
 # in use, the `family`, and the fields below at those rows.
 
-row_fields <- c("rows", "y", "weights", "offset", "groups", "row_names", "span", "X", "places")
+row_fields <- c("rows", "y", "weights", "offset", "groups", "row_names", "span", "X", "places", "strata", "clusters")
 
 take_rows <- function(values, rows) if (is.matrix(values)) values[rows, , drop = FALSE] else values[rows]
 
@@ -13,10 +13,13 @@ matrix_problem <- function(y, locs, X, control, na_action = NULL, given = list()
   }
   given[c("bars", "fields", "scope")] <- c(read_random(given$random), list(environment(given$random)))
   locs <- plain_points(locs, field_variables(given$fields), "locs")
+  y <- plain_response(if (is.data.frame(y)) (if (ncol(y) == 1) y[[1]] else as.matrix(y)) else y, "y")
+  given$specials <- read_specials(X, list(), globalenv(), y)
+  X <- given$specials$X
   candidates <- without_places(without_groupings(locs, given$bars), given$fields)
+  if (is.data.frame(candidates)) candidates[names(candidates) %in% special_names(given$specials)] <- 0L
   covariates <- as_covariates(candidates, keeps_gaps = passes_gaps(na_action))
   n <- covariates$n
-  y <- plain_response(if (is.data.frame(y)) (if (ncol(y) == 1) y[[1]] else as.matrix(y)) else y, "y")
   check_size(NROW(y), "y", n)
   given$offset <- total_offset(given$offset, list(), X, locs, environment(X) %||% globalenv(), n)
   complete <- list(rows = seq_len(n))
@@ -62,6 +65,7 @@ needed_columns <- function(y, response, X, given, data, n) {
   c(
     setNames(list(y), response), in_mean, needed_by_bars(given$bars, data, given$scope, n),
     needed_by_fields(given$fields, data, given$scope, n),
+    bar_columns(c(given$specials$strata, given$specials$cluster), data, given$specials$scope, n),
     if (!is.null(given$offset)) list(offset = given$offset$value),
     if (!is.null(given$weights)) list(weights = as_row_numbers(given$weights, "weights", n))
   )
@@ -69,7 +73,7 @@ needed_columns <- function(y, response, X, given, data, n) {
 
 # `complete` has the `rows` without missing values, and those `omitted`.
 new_problem <- function(y, covariates, X, control, complete, data, given, response = "y") {
-  if (covariates$d + length(X) + length(given$bars) + length(given$fields) == 0) {
+  if (covariates$d + length(X) + length(given$bars) + length(given$fields) + length(given$specials$strata) == 0) {
     abort("`", covariates$argument, "` has no candidate covariate. Give a column, `X`, a bar term or gp().")
   }
   rows <- complete$rows
@@ -80,7 +84,8 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
   if (length(rows) < 2) {
     abort("`", covariates$argument, "` has ", counted(length(rows), "usable row"), ", but a fit needs at least 2.")
   }
-  read <- read_response(y, as_family(given$family, if (is.null(dim(y))) y[rows] else y), response, rows)
+  family <- as_family(given$family, if (is.null(dim(y))) y[rows] else y)
+  read <- read_response(y, family, response, rows, max(length(rows), sum(weights)))
   weights <- if (is.null(read$trials)) weights[is_used] else read$trials * (weights[is_used] %||% 1)
   family_rules(read)$check(read$y, weights, response)
   hint_at_family(y, read$y, given$family, response)
@@ -91,7 +96,11 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
   if (length(family_rules(read)$refusals$no_intercept) && !has_intercept(mean$design)) {
     check_family_takes(read$family, "no_intercept")
   }
-  groups <- group_codes(control$groups, covariates$n, rows)
+  strata <- read_grouping(given$specials$strata, data, given$specials$scope, covariates$n, rows)
+  if (is_span(read$span)) mean <- without_absorbed(mean, read$span, strata$codes)
+  warn_of_small_strata(read$span, strata$codes)
+  clusters <- read_clusters(given, control, data, covariates$n, rows)
+  groups <- groups_of_clusters(clusters$codes) %||% group_codes(control$groups, covariates$n, rows)
   bars <- read_bars(given$bars, data, given$scope, covariates$n, rows, read$family)
   placed <- read_fields(given$fields, data, given$scope, covariates$n, rows)
   if (!is.null(control$start_parms)) check_covparms_size(control$start_parms, "start_parms", covariates$d)
@@ -100,7 +109,8 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
   list(
     covariates = covariates, rows = rows, y = read$y, X = mean$design, mean_recipe = mean$recipe, response = response,
     family = read$family, weights = weights, offset = offset, offset_recipe = given$offset$recipe,
-    span = read$span, bars = with_groups_term(bars, groups, control$groups[rows], given$group_column),
+    span = read$span, bars = with_groups_term(bars, groups, control$groups[rows] %||% groups, given$group_column),
+    strata = strata$codes, stratified = strata$terms, clusters = clusters$codes, clustered = clusters$terms,
     fields = placed$fields, places = placed$places, groups = groups, keep = kept_columns(control, covariates),
     keeps_gaps = covariates$keeps_gaps, na.action = complete$omitted,
     weightless = if (!all(is_used)) structure(which(!is_used), class = "exclude")

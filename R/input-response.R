@@ -1,10 +1,10 @@
 # Reads the response, as its family has it.
 
 # The responses in use as numbers `y`, with their `trials` or `span` and the `family`, which gains its levels. A class
-# is its number among those, and a binomial response a proportion.
-read_response <- function(y, family, name, rows) {
+# is its number among those, and a binomial response a proportion. With their weights, the `rows` may stand for a larger `size`.
+read_response <- function(y, family, name, rows, size = length(rows)) {
   read <- if (is.factor(y) || is.character(y)) read_classes else family_rules(list(family = family))$read
-  read(y, family, name, rows)
+  if (identical(read, read_classes)) read(y, family, name, rows, size) else read(y, family, name, rows)
 }
 
 # The response may be a matrix, whose `values` in the rows are then given.
@@ -31,7 +31,7 @@ as_response <- function(y, name) {
   as.double(y)
 }
 
-read_classes <- function(y, family, name, rows) {
+read_classes <- function(y, family, name, rows, size) {
   if (NCOL(y) != 1) abort("The response `", name, "` must be one column of classes, not ", described(y), ".")
   if (anyNA(y[rows])) abort_not_finite(name, rows[is.na(y[rows])][1])
   levels <- if (is.character(y)) sort(unique(enc2utf8(y[rows])), method = "radix") else levels(factor(y[rows]))
@@ -53,7 +53,7 @@ read_classes <- function(y, family, name, rows) {
       " family cannot take. Use `family = \"", wanted[1], "\"`, or convert it if it holds numbers."
     )
   }
-  if (length(levels) > most_classes || length(unique(y[rows])) > max(length(rows) / 2, 2)) {
+  if (length(levels) > most_classes || length(unique(y[rows])) > max(size / 2, 2)) {
     abort(
       "The response `", name, "` has ", big(length(levels)), " classes in ", counted(length(rows), "row"),
       ". Merge them into at most ", most_classes, ", or convert it if it holds numbers."

@@ -132,7 +132,8 @@ formula.vgpr_fit <- function(x, ...) {
   if (is.null(x$formula)) abort("This fit was made without a formula. variable.names() gives its covariates.")
   if (is.null(x$candidates)) return(x$formula)
   formula <- formula_of(x, x$candidates)
-  steps <- Filter(function(step) is_bar(step$side) || is_gp(step$side), summands(x$formula[[3]]))
+  is_own <- function(side) is_bar(side) || is_gp(side) || is_special(side, c("strata", "cluster"), environment(x$formula))
+  steps <- Filter(function(step) is_own(step$side), summands(x$formula[[3]]))
   for (term in suppressWarnings(remaining_terms(steps))) formula[[3]] <- call("+", formula[[3]], term)
   formula
 }
@@ -162,6 +163,7 @@ model.frame.vgpr_fit <- function(formula, ...) {
   columns <- lapply(seq_len(ncol(table)), function(j) decode(table[, j], fit$description$codings[[j]]))
   y <- family_rules(fit)$decode(fit, fit$y)
   frame <- list2DF(setNames(c(list(y), columns), make.unique(c(fit$response, covariate_labels(fit)))))
+  if (is_span(fit$span)) frame[[1]] <- as_surv(fit$span)
   if (!is.null(fit$row_names)) rownames(frame) <- make.unique(fit$row_names)
   frame
 }

@@ -137,12 +137,22 @@ autoplot.vgpr_cv <- function(object, ...) {
   # A censored time is missed only if all that it could be lies outside.
   ends <- object$span[rows, -1, drop = FALSE] %||% cbind(points$y, points$y)
   is_missed <- ends[, 2] < object$intervals[rows, 1] | ends[, 1] > object$intervals[rows, 2]
-  ggplot2::ggplot(points[!is_missed, ], ggplot2::aes(.data$x, .data$y)) +
+  is_censored <- ends[, 1] < ends[, 2]
+  points$shape <- ifelse(ends[, 2] == Inf, 2, ifelse(ends[, 1] == -Inf, 6, 0))
+  ggplot2::ggplot(points[!is_missed & !is_censored, ], ggplot2::aes(.data$x, .data$y)) +
+    (if (any(is_censored)) censored_marks(points[is_censored, ], is_missed[is_censored])) +
     dots(length(rows)) +
-    ggplot2::geom_point(data = points[is_missed, ], colour = plot_colours[2], size = 0.9) +
+    ggplot2::geom_point(data = points[is_missed & !is_censored, ], colour = plot_colours[2], size = 0.9) +
     ggplot2::geom_abline() +
     titled_panels(family_rules(object)$observed_title, title) +
-    ggplot2::labs(caption = paste0("Orange: outside its ", 100 * object$level, "% prediction interval"))
+    ggplot2::labs(caption = paste0(
+      if (any(is_censored)) "Dots: events. Open marks: censored; a triangle points to where the time lies.\n",
+      "Orange: outside its ", 100 * object$level, "% prediction interval"
+    ))
+}
+
+censored_marks <- function(points, is_missed) {
+  ggplot2::geom_point(data = points, shape = points$shape, colour = ifelse(is_missed, plot_colours[2], "grey55"), size = 1)
 }
 
 #' @rdname vgpr_cv

@@ -25,7 +25,10 @@ ggplot2::autoplot
 #'     hold, each follows its dashed line.}
 #'   \item{`"terms"`}{The contributions of [predict.vgpr_fit()]: a waterfall if `newdata` has one row, and otherwise a
 #'     dot for each of at most 400 rows.}
-#'   \item{`"survival"`}{Survival curves at a few values of one covariate, by default the most important.}
+#'   \item{`"survival"`}{Survival curves at a few values of one covariate or variable of `X`, which `terms` or `by`
+#'     names; by default the most important. `"strata"` gives a curve for each stratum.}
+#'   \item{`"hazards"`}{How the effect of each term of `X` and each chosen covariate changes with time, from the scaled
+#'     Schoenfeld residuals. Under proportional hazards each band holds its dashed line.}
 #'   \item{`"random"`}{The random effects in order, with their intervals.}
 #'   \item{`"map"`}{The prediction over the two columns of a `gp()` term, with true proportions and the data as dots.
 #'     All else is held at a typical value, unless `newdata` gives the places and their covariates.}
@@ -55,16 +58,16 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
   # The choices of earlier releases, passed whole or shortened, keep their meaning.
   first <- c("effects", "importance", "path", "diagnostics", "surface")
   if (identical(type, first) || identical(type, first[1:4])) type <- "effects"
-  later <- if (!isTRUE(pmatch(type, first) > 0)) c("terms", "survival", "random", "map")
+  later <- if (!isTRUE(pmatch(type, first) > 0)) c("terms", "survival", "random", "map", "hazards")
   type <- check_choice(type, "type", c(first, later))
   if (type != "map") check_only_for("terms", type, newdata, "newdata")
   check_only_for("map", type, show, "show")
   check_only_for("map", type, threshold, "threshold")
-  check_only_for("effects", type, by, "by")
+  if (type != "survival") check_only_for("effects", type, by, "by")
   if (type == "path" && is.null(fit$path)) abort("A fit with `select = FALSE` has no path. Choose another `type`.")
   if (length(fit$selected) == 0 && !(type == "effects" && length(terms))) {
     # What is left to show is the covariates in doubt or, without any, the errors.
-    if (type %in% c("surface", "survival")) type <- "effects"
+    if (type == "surface" || (type == "survival" && !is_span(fit$span))) type <- "effects"
     if (type %in% c("effects", "importance") && is.null(fit$doubtful)) {
       return(plot_diagnostics(fit) + ggplot2::labs(subtitle = "No covariate was selected."))
     }
@@ -72,7 +75,8 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
   switch(type,
     effects = plot_effects(fit, terms, check_choice(effect, "effect", c("partial", "ale", "slice")), residuals, by),
     terms = plot_terms(fit, newdata),
-    survival = plot_survival(fit, terms),
+    survival = plot_survival(fit, terms, by),
+    hazards = plot_hazard_changes(fit, terms),
     random = plot_random(fit),
     map = plot_map(fit, show, threshold, newdata),
     surface = plot_surface(fit, terms),

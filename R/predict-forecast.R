@@ -1,7 +1,7 @@
 # A fit's beliefs about its linear predictors, from the core.
 #
 # `rows` (see predict-newdata.R) has a `table` of the chosen columns, the design `X`, an `offset`, `weights`, `bars`,
-# `places` and the `others`, which say where a background finds its columns. A forecast has matrices `mean` and
+# `places`, `strata` and the `others`, which say where a background finds its columns. A forecast has matrices `mean` and
 # `variance`, with a column for each latent function, the variance of each row's `noise` on that scale, and its `base`:
 # the part of the mean that the core does not see. Of the variance, `unseen` is the prior of new groups. If some rows
 # are `open`, it has the forecasts of their `donors` too.
@@ -57,7 +57,7 @@ some_rows <- function(rows, at) {
   list(
     table = rows$table[at, , drop = FALSE], X = rows$X[at, , drop = FALSE], offset = rows$offset[at],
     weights = rows$weights[at], others = others, at = at, bars = if (length(rows$bars)) bars_at(rows$bars, at),
-    places = take_rows(rows$places, at)
+    places = take_rows(rows$places, at), strata = rows$strata[at]
   )
 }
 
@@ -77,13 +77,15 @@ forecast_left_out <- function(fit, at = seq_along(fit$y)) {
   if (is.null(fit$refined)) {
     found$mean <- found$mean + drop(product(fit$X[at, , drop = FALSE] - fit$X[originals, , drop = FALSE], fit$betahat))
   }
-  in_own_units(fit, found, list(X = fit$X[at, , drop = FALSE], offset = fit$offset[at], weights = fit$weights[at]))
+  in_own_units(fit, found, lapply(fit[c("X", "offset", "weights", "strata")], take_rows, at))
 }
 
 # A forecast's linear predictors, without those of any trees that treat ordered classes as unordered.
 link_means <- function(fit, found) found$mean[, seq_len(family_rules(fit)$functions), drop = FALSE]
 
-forecast_at <- function(found, rows) lapply(found[c("mean", "variance", "noise", "base", "unseen")], take_rows, rows)
+forecast_at <- function(found, rows) {
+  lapply(found[intersect(c("mean", "variance", "noise", "base", "unseen", "strata"), names(found))], take_rows, rows)
+}
 
 fit_engine <- function(fit) engine(fit$threads)
 
@@ -93,7 +95,7 @@ core_units <- function(fit) fit$refined$units %||% list(scale = 1, offset = nume
 core_inputs <- function(fit, rows) {
   units <- core_units(fit)
   list(
-    table = rows$table, fields = core_fields(fit$fields, rows$places),
+    table = rows$table, fields = core_fields(fit$fields, rows$places), strata = rows$strata,
     design = if (is.null(units$transform)) as_doubles(rows$X) else product(rows$X, units$transform / units$scale)
   )
 }
@@ -114,7 +116,7 @@ in_own_units <- function(fit, found, rows) {
   shared <- if (length(found$shared)) found$shared else 0
   of_weight <- if (is_gaussian(fit)) units$scale^2 * units$weight / (rows$weights %||% 1) else 1
   list(
-    mean = found$mean * units$scale + base, variance = found$variance * units$scale^2, base = base,
+    mean = found$mean * units$scale + base, variance = found$variance * units$scale^2, base = base, strata = rows$strata,
     unseen = if (length(found$unseen)) found$unseen * units$scale^2,
     noise = (found$noise - shared) * of_weight + shared * units$scale^2
   )
@@ -132,7 +134,7 @@ forecaster <- function(fit) {
   # identical() returns at once for fields that are the same objects in memory.
   key <- unclass(fit)[c(
     "locs", "y", "X", "betahat", "betacov", "covparms", "covfun_name", "outliers", "groups", "global", "refined",
-    "m_pred", "row_noise", "offset", "guarded", "version", "bars", "fields", "places"
+    "m_pred", "row_noise", "offset", "guarded", "version", "bars", "fields", "places", "strata"
   )]
   if (!identical(key, last_forecaster$entry$key)) {
     # R's collector does not know how much memory an index holds, and would leave it for long.

@@ -11,7 +11,9 @@ rows_to_predict <- function(fit, newdata, frame, caller, population = FALSE) {
     X_pred = frame$X_pred, offset = masked("offset"), weights = masked("weights"),
     allows_new = check_choice(frame$new_levels, "new_levels", c("error", "allow")) == "allow",
     keeps_gaps = if (is.null(frame$na.action)) fit$keeps_gaps else passes_gaps(frame$na.action),
-    bars = with_re_form(fit$bars, frame$re.form), random = frame$random, is_population = population
+    bars = with_re_form(fit$bars, frame$re.form), random = frame$random, is_population = population,
+    # A link is the same in every stratum, though its error is not.
+    is_link = isTRUE(frame$type %in% c("link", "risk", "terms")) && !frame$se.fit && frame$interval == "none"
   )
   if (!is.null(newdata)) return(new_rows(fit, newdata, given))
   rows <- training_rows(fit)
@@ -53,10 +55,12 @@ new_rows <- function(fit, newdata, given = list()) {
     bars = if (length(fit$bars) && !isTRUE(given$is_population)) {
       new_bars(given$bars %||% fit$bars, given$random %||% newdata, n)
     },
-    places = if (length(fit$fields)) new_places(fit$fields, with_random(fit$fields, newdata, given$random), n)
+    places = if (length(fit$fields)) new_places(fit$fields, with_random(fit$fields, newdata, given$random), n),
+    strata = if (length(fit$strata) && !isTRUE(given$is_link)) new_strata(fit$stratified, newdata, n)
   )
   complete <- !is.na(Reduce(`+`, lapply(rows$bars, function(bar) rowSums(bar$design)), rowSums(rows$X) + rows$offset))
   if (length(fit$fields)) complete <- complete & !is.na(rowSums(rows$places))
+  if (length(rows$strata)) complete <- complete & !is.na(rows$strata)
   if (!isTRUE(given$keeps_gaps)) complete <- complete & !Reduce(`|`, is_lacking, FALSE)
   c(
     if (all(complete)) rows else some_rows(rows, which(complete)),
@@ -177,7 +181,7 @@ either_newdata <- function(newdata, locs_pred) {
 training_rows <- function(fit) {
   list(
     table = training_table(fit), X = fit$X, offset = fit$offset, weights = fit$weights,
-    others = list(rows = seq_along(fit$y)), bars = fit$bars, places = fit$places,
+    others = list(rows = seq_along(fit$y)), bars = fit$bars, places = fit$places, strata = fit$strata,
     complete = rep(TRUE, nrow(fit$locs)), names = fit$row_names, is_training = TRUE
   )
 }

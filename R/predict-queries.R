@@ -10,7 +10,8 @@ response_model <- function(fit) {
   c(fit$loo[intersect(c("stretch", "lower", "upper", "shape"), names(fit$loo))], list(
     family = family_code(fit$family), dispersion = fit$dispersion, power = fit[["power"]],
     baseline = c(fit$thresholds, fit$baseline),
-    knots = fit$family$knots, is_log = isTRUE(fit$family$is_log), earliest = fit$family$earliest,
+    knots = if (length(fit$knots)) lapply(fit$knots, as.double), smooth_knots = fit$family$knots,
+    is_log = isTRUE(fit$family$is_log), earliest = fit$family$earliest,
     horizon = fit$family$horizon, warp = fit$refined$stack$warp, unit = core_units(fit)$scale,
     calibrates_groups = !is.null(fit$groups), unordered_share = fit$refined$stack$unordered$share
   ))

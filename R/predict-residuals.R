@@ -8,10 +8,13 @@
 #'   \item{`"standardized"`}{That over its predictive standard deviation; `rstandard()` gives these.}
 #'   \item{`"quantile"`}{The normal quantile of the response under that prediction, randomised for counts and
 #'     classes. These are standard normal where the model is right.}
+#'   \item{`"martingale"`}{For a censored time, the event less the hazard that the row met. `"response"` is the same.}
+#'   \item{`"schoenfeld"`}{A matrix with a row for each event, in the order of the strata and times: each column of `X`
+#'     and each chosen covariate, less its mean among the rows then at risk.}
 #' }
 #' @param ... Must be empty.
 #' @return A value for each row. The response, Pearson, left-out and standardised residuals of several classes
-#'   have a column for each; those of a censored time are martingale residuals, the event less the hazard met.
+#'   have a column for each.
 #'   `deviance()` is the sum of the squared deviance residuals.
 #' @examples
 #' set.seed(1)
@@ -22,7 +25,11 @@ residuals.vgpr_fit <- function(object, type = NULL, ...) {
   check_no_dots(...)
   fit <- usable_fit(object)
   types <- c("response", "loo", "standardized", "deviance", "pearson", "quantile")
+  if (is_span(fit$span)) types <- c(types, "martingale", "schoenfeld")
+  # An abbreviation of one of the first types keeps its meaning.
+  if (identical(type, "s")) type <- "standardized"
   type <- check_choice(type %||% family_rules(fit)$residual_type, "type", types)
+  if (type == "schoenfeld") return(schoenfeld_residuals(fit))
   residuals <- row_residuals(fit, type)
   if (NCOL(residuals) == 1) residuals <- setNames(as.vector(residuals), fit$row_names)
   if (is.matrix(residuals)) dimnames(residuals) <- list(fit$row_names, fit$family$levels)

@@ -101,6 +101,15 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   if (type == "terms") return(predict_terms(object, rows, found))
   quantity <- predicted_quantity(object, type, times, p)
   moments <- estimates(object, found, quantity)
+  if (type %in% c("survival", "quantile")) {
+    at <- times_of(quantity, found, moments$mean)
+    what <- if (type == "survival") "One of the `times`" else "A quantile"
+    warn_beyond_follow_up(at, follow_ups(object)[rows$strata %||% 1], object$family$tolerance, what)
+    if (needs_variances) {
+      found <- with_baseline_doubt(object, rows, found, at)
+      moments <- estimates(object, found, quantity)
+    }
+  }
   shaped <- function(values) shape_rows(values, object, rows, length(quantity$columns) > 0)
   if (type == "class") return(likeliest_class(object, shaped(moments$mean)))
   parts <- c(list(fit = moments$mean, se = sqrt(moments$variance)), switch(interval,

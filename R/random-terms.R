@@ -87,7 +87,7 @@ bar_columns <- function(expressions, data, scope, n, argument = "data") {
   of <- function(expression, name) {
     values <- plain_column(evaluate_term(expression, as_variables(data, expression), scope, argument), name)
     if (!is.atomic(values)) {
-      abort("`", name, "` in a bar term must be a column of `", argument, "`. Check the spelling.")
+      abort("`", name, "` must be a column of `", argument, "`. Check the spelling.")
     }
     check_size(NROW(values), name, n, paste0("`", argument, "` has"))
     values

@@ -14,6 +14,8 @@
 #'   `folds` periods, and predicts each from the rows before it; the earlier half is then in no fold. Of several
 #'   terms, blocks take that of most columns, and the future a date or time; the result names it as `along`.
 #' @param level The coverage of the prediction intervals.
+#' @param times For censored times, those at which the Brier score is taken and averaged. By default they are the 10%
+#'   to 80% quantiles of the events' times.
 #' @param x A `vgpr_cv`.
 #' @return A list of class `vgpr_cv`:
 #' \describe{
@@ -22,7 +24,8 @@
 #'     probability score, in the units of `y`; the share of rows within bounds.}
 #'   \item{`deviance`}{For counts and amounts, the mean deviance. A Tweedie's has each fold's own power.}
 #'   \item{`log_loss`, `brier`, `accuracy`}{The scores for classes, which have no `intervals`.}
-#'   \item{`concordance`}{For censored times, beside their `log_loss` and `brier` score.}
+#'   \item{`concordance`}{For censored times, beside their `brier` score at its `times`. Their `log_loss` is that
+#'     of the period in which a row ended, among ten with equally many events.}
 #'   \item{`se`}{Their standard errors, which take the rows, groups, blocks or periods as independent.}
 #'   \item{`folds`, `selections`}{Each row's fold, and the columns chosen without each fold.}
 #'   \item{`failures`}{A data frame of `replicate` and `cause`; a failed fold's rows are `NA`.}
@@ -38,8 +41,8 @@ vgpr_cv <- function(y, ...) UseMethod("vgpr_cv", dispatched_on(y, ...))
 vgpr_cv.default <- function(y, locs, X = NULL, covfun_name = "auto", m = NULL, lambda = NULL, select = TRUE,
                             control = vgpr_control(), silent = !interactive(), ..., folds = 10, level = 0.95,
                             family = NULL, weights = NULL, offset = NULL, na.action = NULL, random = NULL,
-                            leave_out = c("rows", "blocks", "future")) {
-  cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level, leave_out)
+                            leave_out = c("rows", "blocks", "future"), times = NULL) {
+  cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level, leave_out, times)
 }
 
 #' @rdname vgpr_cv
@@ -48,8 +51,8 @@ vgpr_cv.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto"
                             select = TRUE, control = vgpr_control(), silent = !interactive(), subset = NULL,
                             na.action = getOption("na.action"), ..., folds = 10, level = 0.95,
                             family = NULL, weights = NULL, offset = NULL,
-                            leave_out = c("rows", "blocks", "future")) {
-  cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level, leave_out)
+                            leave_out = c("rows", "blocks", "future"), times = NULL) {
+  cross_validate(read_arguments(environment(), parent.frame()), silent, folds, level, leave_out, times)
 }
 
 #' @rdname vgpr_cv
@@ -65,10 +68,11 @@ vgpr_cv.vgpr_fit <- function(y, ...) {
   eval(call, parent.frame())
 }
 
-cross_validate <- function(arguments, silent, folds, level, leave_out) {
+cross_validate <- function(arguments, silent, folds, level, leave_out, times) {
   problem <- arguments$problem
   leave_out <- check_choice(leave_out, "leave_out", c("rows", "blocks", "future"))
   method <- c(arguments$method, list(level = check_between(level, "level", 0, 1), leave_out = leave_out))
+  method$times <- brier_times(times, problem)
   units <- sampling_units(problem, method)
   if (leave_out == "rows") {
     folds <- fold_labels(folds, problem, units)
@@ -98,7 +102,7 @@ cross_validate <- function(arguments, silent, folds, level, leave_out) {
       ),
       as.list(scores["estimate", ]),
       list(
-        se = scores["se", ], level = level, leave_out = leave_out,
+        se = scores["se", ], level = level, leave_out = leave_out, times = method$times,
         along = if (leave_out != "rows") blocked_field(problem, leave_out)$label,
         folds = padded(folds, problem), y = padded(problem$y, problem),
         family = problem$family, response = problem$response, span = padded(problem$span, problem),
@@ -107,6 +111,16 @@ cross_validate <- function(arguments, silent, folds, level, leave_out) {
     ),
     class = "vgpr_cv"
   )
+}
+
+brier_times <- function(times, problem) {
+  if (!is_span(problem$span)) {
+    if (!is.null(times)) abort("`times` is for the Brier score of a `Surv` response. Leave it out.")
+    return(NULL)
+  }
+  times <- check_times(times, problem)
+  warn_beyond_follow_up(times, problem$family$horizon, problem$family$tolerance, "One of the `times`")
+  times
 }
 
 fold_labels <- function(folds, problem, units) {
@@ -139,7 +153,7 @@ predict_fold <- function(problem, held_out, method, engine) {
   bounds <- if (!rules$has_classes) {
     `colnames<-`(do.call(cbind, prediction_bounds(fit, found, method$level, rows$weights)), c("lwr", "upr"))
   }
-  losses <- rules$losses(fit, found, observed_at(problem, held_out), mu, bounds)
+  losses <- rules$losses(fit, found, c(observed_at(problem, held_out), list(times = method$times)), mu, bounds)
   list(predictions = mu, intervals = bounds, losses = losses, selected = fit$selected)
 }
 
@@ -152,6 +166,7 @@ held_out_rows <- function(fit, problem, held_out, design_columns) {
     X = problem$X[held_out, design_columns, drop = FALSE],
     offset = problem$offset[held_out], weights = problem$weights[held_out],
     bars = if (length(fit$bars)) bars_at(problem$bars, held_out), places = take_rows(problem$places, held_out),
+    strata = problem$strata[held_out],
     others = if (!is.null(others)) list(source = problem$covariates$source, columns = others$columns, rows = at)
   )
 }
@@ -177,7 +192,7 @@ number_losses <- function(fit, found, observed, mu, bounds) {
 }
 
 fold_time_losses <- function(fit, found, observed, mu, bounds) {
-  all <- time_losses(fit, found, observed$span, observed$weights %||% rep(1, nrow(mu)))
+  all <- time_losses(fit, found, observed$span, observed$weights %||% rep(1, nrow(mu)), observed$times)
   all[, colnames(all) != "null", drop = FALSE]
 }
 
@@ -200,6 +215,7 @@ score_labels <- function(cv) {
     rmse = "RMSE", crps = "CRPS", deviance = "Mean deviance", log_loss = "Log loss", brier = "Brier score",
     accuracy = "Accuracy", concordance = "Concordance", coverage = paste0("Coverage of ", 100 * cv$level, "% intervals")
   )
+  if (length(cv$times)) labels[["brier"]] <- paste(labels[["brier"]], horizon_words(cv$times))
   labels[names(cv$se)]
 }
 

@@ -55,7 +55,8 @@ on_workers <- function(replicates, shared, workers) {
 # Without the caller's environment, which only the making of a fit to keep would need.
 travelling <- function(problem) {
   problem$covariates[c("terms", "scope", "data_names")] <- NULL
-  problem[c("formula", "offset_recipe")] <- NULL
+  problem[c("formula", "offset_recipe", "clustered")] <- NULL
+  problem$stratified$scope <- NULL
   if (is.list(problem$mean_recipe)) problem$mean_recipe <- list()
   if (length(problem$bars)) problem$bars <- lapply(problem$bars, replace, c("scope", "recipe"), list(NULL))
   if (length(problem$fields)) problem$fields <- lapply(problem$fields, replace, "scope", list(NULL))

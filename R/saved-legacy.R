@@ -12,7 +12,17 @@ migrated_fit <- function(fit) {
   fit$refinements <- unlist(with_later_refinements(fit$refinements))
   if (!is.null(fit$refined$ensemble)) fit$refined <- with_ensemble_fields(fit$refined)
   if (!is.null(fit$refined$stack)) fit$refined$stack <- with_later_blocking(fit$refined$stack)
-  fit
+  with_known_events(fit)
+}
+
+# In format 3, the span of an event reaches back to the time seen before it, and `y` is its end. So is the `y` of a time
+# that is censored on the left, which is an event only if no time was seen before.
+with_known_events <- function(object) {
+  if (!is_span(object$span)) return(object)
+  span <- object$span
+  is_event <- object$y == span[, "upper"] & (is.finite(span[, "lower"]) | object$y == min(span[is.finite(span)]))
+  object$span[is_event, "lower"] <- object$y[is_event]
+  object
 }
 
 # In format 3, each block gives a group an effect of its own, and the members' disagreement is no part of a variance.
@@ -44,6 +54,7 @@ migrated_path <- function(path) {
     )
     path$training[c("family", "keeps_gaps")] <- list(as_family("gaussian"), FALSE)
   }
+  path$training <- with_known_events(path$training)
   path$method$refinements <- with_later_refinements(method$refinements)
   if (!is.null(path$finished$stack) && is.null(path$finished$stack$blocking$shares_levels)) {
     path$finished$stack <- with_later_blocking(path$finished$stack)

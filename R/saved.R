@@ -58,6 +58,7 @@ check_fit <- function(fit) {
     betacov = is_finite(fit$betacov, rep(length(fit$betahat), 2)),
     m = is_number(fit$m) && is_whole(fit$m, 0, 2000),
     m_pred = is_number(fit$m_pred) && is_whole(fit$m_pred, 0, max(2000, min(length(fit$y), 4000))),
+    knots = is.null(fit$knots) || (nrow(fit$knots) == length(fit$baseline) && !anyNA(fit$baseline)),
     loo = is_finite(fit$loo$stretch, length(calibrated_levels))
   ))
 }
@@ -74,6 +75,7 @@ check_training_rows <- function(fit) {
     refined = is.null(fit$refined) || isTRUE(all.equal(fit$refined$of, fingerprint(fit))),
     outliers = is_whole(fit$outliers$row, 1, length(fit$y)) && is_finite(fit$outliers$value, nrow(fit$outliers)),
     groups = is.null(fit$groups) || (length(fit$groups) == length(fit$y) && is_whole(fit$groups, 1, Inf)),
+    strata = is.null(fit$strata) || is_whole(fit$strata, 1, length(fit$stratified$levels)),
     global = is.null(fit$global) ||
       (is_finite(fit$global$weights, length(fit$y)) && isTRUE(all.equal(fit$global$of, fingerprint(fit))))
   ))

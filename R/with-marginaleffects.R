@@ -59,14 +59,18 @@ set_coef.vgpr_fit <- function(model, coefs, ...) {
   abort("The linear mean's coefficients do not carry a Gaussian process's uncertainty. Leave `vcov` out.")
 }
 
-# The variables of the chosen covariates, of those in doubt that the prediction uses, of the linear mean and of gp().
+# The variables of the chosen covariates, of those in doubt that the prediction uses, of the linear mean, of gp()
+# and of strata().
 #' @exportS3Method insight::find_predictors
 find_predictors.vgpr_fit <- function(x, ..., flatten = FALSE) {
   variables <- function(described) {
     if (is.null(described$terms)) described$names else unlist(lapply(described$terms, all.vars))
   }
   own <- c(variables(x$description), intersect(variables(x$doubtful$description), variables(x$refined$others)))
-  names <- unique(c(own, if (is.list(x$mean_recipe)) all.vars(x$mean_recipe$terms), field_variables(x$fields)))
+  names <- unique(c(
+    own, if (is.list(x$mean_recipe)) all.vars(x$mean_recipe$terms), field_variables(x$fields),
+    unlist(lapply(x$stratified$factors, all.vars))
+  ))
   if (flatten) names else list(conditional = names)
 }
 

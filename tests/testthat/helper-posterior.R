@@ -74,12 +74,34 @@ reference_density <- function(fit, i, eta) {
   y <- fit$y[i]
   shape <- (fit$weights[i] %||% 1) / fit$dispersion
   ends <- c(-Inf, fit$thresholds, Inf)
-  hazard <- function(time) exp(eta + along_line(fit$family$knots, fit$baseline, log(max(time, 0))))
   switch(fit$family$family,
     binomial = dbinom(y, 1, plogis(eta), log = TRUE),
     Gamma = dgamma(y, shape, shape / exp(eta), log = TRUE),
     ordinal = log(plogis(ends[y + 1] - eta) - plogis(ends[y] - eta)),
-    survival = log(exp(-hazard(fit$span[i, "lower"])) - exp(-hazard(fit$span[i, "upper"]))),
+    survival = is.finite(fit$span[i, "upper"]) * eta - hazard_met(fit, i) * exp(eta),
     dnbinom(y, 1 / fit$dispersion, mu = exp(eta), log = TRUE)
   )
+}
+
+# The baseline's hazard that row `i` survived. By Efron's rule, a tied event meets only a part of its own step.
+hazard_met <- function(fit, i) {
+  totals <- exp(fit$baseline[findInterval(fit$y[i], fit$knots$time) - 0:1])
+  if (fit$span[i, "upper"] == Inf) return(totals[1])
+  tied <- sum(fit$span[, "upper"] == fit$y[i])
+  gone <- (seq_len(tied) - 1) / tied
+  totals[2] - diff(totals) * weighted.mean(1 - gone, 1 / (sum(fit$y >= fit$y[i]) - gone * tied))
+}
+
+# The weight that counts as one row, where weights are shares.
+unit_weight <- function(fit, weights) {
+  if (!family_name(fit) %in% c("binomial", "survival")) return(mean(weights))
+  events <- if (is_span(fit$span)) is.finite(fit$span[, "upper"]) else fit$y
+  rate <- weighted.mean(events, weights)
+  weighted.mean(weights, weights * if (is_span(fit$span)) pmax(events, rate^2) else (events - rate)^2)
+}
+
+# The dense posterior holds a baseline fixed and takes rows for independent. The tests of sandwiches have other references.
+without_sandwich <- function(fit) {
+  fit$refined$stack$sandwich <- NULL
+  fit
 }

@@ -52,8 +52,9 @@ expect_predictions <- function(fit, data, case, within, label) {
   check <- function(found, expected, what) expect_belief(found[[1]], found[[2]], expected, within, paste(label, what))
   check(link(case$new), reference$at(case$new), "new rows")
   own <- seq(to = length(fit$betahat), length.out = ncol(fit$X))
-  # A baseline's scale has an error of its own, which the coefficients share.
-  check(list(fit$betahat[own], if (is.null(family_rules(fit)$baseline_field)) fit$sebeta[own]), reference$beta, "beta")
+  # The coefficients share the errors of a baseline and of a sandwich.
+  is_plain <- is.null(family_rules(fit)$baseline_field) && !(family_name(fit) == "binomial" && length(fit$weights))
+  check(list(fit$betahat[own], if (is_plain) fit$sebeta[own]), reference$beta, "beta")
   if (length(case$groupings)) {
     check(link(case$new, re.form = NA), reference$at(case$new, NULL), "new groups")
     effects <- ranef(fit)[[1]]
@@ -68,7 +69,7 @@ expect_sites <- function(fit, reference, label) {
   cavities <- reference$left_out()
   # No two rows are alike, so weights are shares of the mean.
   counts <- (if (family_rules(fit)$weights_count_rows(fit)) fit$weights) %||% rep(1, nobs(fit))
-  counts <- counts / mean(counts)
+  counts <- counts / unit_weight(fit, counts)
   gaps <- vapply(1:40, function(i) {
     eta <- cavities$mean[i] + sqrt(cavities$variance[i]) * seq(-6, 6, 0.05)
     cavity <- dnorm(eta, cavities$mean[i], sqrt(cavities$variance[i]), log = TRUE)
@@ -134,7 +135,7 @@ for (family in unique(cells$family)) {
       label <- paste(cells[at, ], collapse = " ")
       within <- solvers[[cells$solver[at]]]
       case <- seeded(do.call(posterior_case, cells[at, ]), at)
-      fit <- case$fit
+      fit <- without_sandwich(case$fit)
       fit$loo$stretch[] <- 1
       reference <- expect_predictions(fit, case$data, case, within, label)
       if (family == "gaussian") {
@@ -144,7 +145,7 @@ for (family in unique(cells$family)) {
       }
       expect_joint_answers(fit, case, reference, within, label)
       added <- case$new[1:20, ]
-      more <- vgpr_add(fit, added, weights = if (length(fit$weights)) added$w)
+      more <- without_sandwich(vgpr_add(fit, added, weights = if (length(fit$weights)) added$w))
       expect_predictions(more, rbind(case$data, added), case, within, paste(label, "added"))
     }
   })

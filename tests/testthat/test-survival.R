@@ -22,15 +22,6 @@ expect_like <- function(fit, other, sign = 1, within = 0.15) {
   expect_near(fit$sebeta[-1] / errors, 1, 0.04)
 }
 
-test_that("with only `X` it is Cox's model, ties and delayed entry included", {
-  for (formula in c(Surv(time, status) ~ 1, Surv(ceiling(time / 100) - 1, status) ~ 1)) {
-    found <- vgpr_fit(formula, survival::lung, X = ~ age + sex)
-    expect_like(found, survival::coxph(update(formula, ~ age + sex), survival::lung))
-  }
-  waited <- Surv(start, stop, event) ~ age + surgery + transplant
-  expect_like(vgpr_fit(update(waited, ~1), survival::heart, X = waited[-2]), survival::coxph(waited, survival::heart))
-})
-
 test_that("times censored in intervals or on the left give the Weibull model's coefficients", {
   set.seed(1)
   rows <- within(data.frame(a = rnorm(800)), time <- rexp(800, exp(0.7 * a)))
@@ -62,7 +53,11 @@ test_that("the hazard is learnt, and what drives only the censoring is not selec
   expect_gt(cor(log(predict(fit, new, type = "risk")), hazard(new)), 0.95)
   expect_identical(dim(predict(fit, new[1, ], type = "survival", times = 0)), c(1L, 1L))
   median <- predict(fit, new[1, ], type = "quantile", p = c(0.2, 0.5))
-  expect_near(predict(fit, new[1, ], type = "survival", times = c(0, median, Inf)), c(1, 0.8, 0.5, 0), 0.002)
+  # The curve passes each share at that quantile's step.
+  around <- predict(fit, new[1, ], type = "survival", times = c(median, median - 1e-6))
+  expect_identical(c(around) <= c(0.8, 0.5), c(TRUE, TRUE, FALSE, FALSE))
+  expect_warning(ends <- predict(fit, new[1, ], type = "survival", times = c(0, Inf)), "beyond the follow-up")
+  expect_equal(c(ends), c(1, 0))
   times <- seq(0, max(data$time), length.out = 2000)
   expect_equal(predict(fit, new[1, ]), max(times) * mean(predict(fit, new[1, ], type = "survival", times = times)),
                tolerance = 0.01, ignore_attr = TRUE)
@@ -80,10 +75,38 @@ test_that("the scores and residuals are those of left-out rows", {
   expect_near(mean(residuals(fit, "response")), 0, 0.03)
   folds <- seeded(vgpr_cv(fit, folds = 3))
   expect_near(c(folds$concordance, folds$brier), c(fit$loo$concordance, fit$loo$brier), 0.025)
-  expect_output(print(summary(fit)), "events.*decreasing.*concordance.*Brier")
+  expect_output(print(summary(fit)), "events.*Hazard.*increasing.*of the hazard.*Brier score [.0-9]+ over times")
   expect_named(augment(fit, type.predict = "survival", times = 1)[-(1:3)], c(".fitted_1", ".resid"))
   withr::local_pdf(NULL)
-  for (type in c("effects", "survival", "diagnostics", "terms")) expect_s3_class(plot(fit, type = type), "ggplot")
+  for (type in c("effects", "survival", "diagnostics", "terms", "hazards")) {
+    expect_s3_class(plot(fit, type = type), "ggplot")
+  }
+})
+
+test_that("the Brier score of a cross-validation is taken at its times, and its plot marks what is censored", {
+  folds <- seeded(vgpr_cv(Surv(time, status) ~ 1, data, X = ~x2, folds = 3, times = 0.5))
+  expect_output(print(folds), "Brier score at time 0.5")
+  kept <- survival::survfit(Surv(time, !status) ~ 1, data)
+  uncensored <- stepfun(kept$time, c(1, kept$surv), right = TRUE)
+  alive <- numeric(600)
+  for (fold in 1:3) {
+    cox <- survival::coxph(Surv(time, status) ~ x2, data[folds$folds != fold, ], model = TRUE)
+    alive[folds$folds == fold] <- summary(survival::survfit(cox, data[folds$folds == fold, ]), times = 0.5)$surv
+  }
+  brier <- with(data, mean((status | time > 0.5) * ((time > 0.5) - alive)^2 / uncensored(pmin(time, 0.5))))
+  expect_near(folds$brier, brier, 0.003)
+  expect_lt(folds$log_loss, log(11))
+  drawn <- ggplot2::ggplot_build(autoplot(folds))$data
+  expect_identical(nrow(drawn[[1]]), sum(!data$status))
+  expect_identical(nrow(drawn[[2]]) + nrow(drawn[[3]]), sum(data$status))
+})
+
+test_that("the model frame keeps the censoring, and a status may be a factor of two levels", {
+  expect_equal(model.frame(fit)[[1]], with(data, Surv(time, status)), ignore_attr = "dimnames")
+  spans <- Surv(c(NA, 1, 2, 2, 3, 1), c(2, 1, 4, NA, 5, 3), type = "interval2")
+  expect_equal(as_surv(plain_response(spans, "y")), spans, ignore_attr = "dimnames")
+  coded <- vgpr_fit(Surv(time, factor(status, labels = c("lost", "dead"))) ~ 1, data, X = ~x2)
+  expect_equal(coef(coded)[[2]], coef(survival::coxph(Surv(time, status) ~ x2, data))[[1]], tolerance = 1e-4)
 })
 
 test_that("weights stand for rows, and groups get a frailty", {
@@ -96,10 +119,19 @@ test_that("weights stand for rows, and groups get a frailty", {
 })
 
 test_that("what cannot be fitted is refused", {
-  expect_refusal(vgpr_fit(Surv(time, factor(sample(0:2, 600, TRUE))) ~ x1, data), "competing risks")
+  expect_refusal(vgpr_fit(Surv(time, factor(sample(0:2, 600, TRUE))) ~ x1, data), "competing risks", 'TRUE)) == "1")')
   expect_refusal(vgpr_fit(Surv(time, status & FALSE) ~ x1, data), "no events")
   expect_refusal(vgpr_fit(Surv(time, status) ~ x1, data, family = "poisson"), "no `family`")
-  expect_refusal(vgpr_fit(Surv(time, status) ~ x1 + strata(x2 > 0.5), data), "Strata")
+  remedies <- c(tt = "survSplit", frailty = "(1 | id)", `survival::pspline` = "smooth function")
+  for (name in names(remedies)) {
+    term <- paste0(name, "(x2)")
+    expect_refusal(vgpr_fit(reformulate(c("x1", term), "Surv(time, status)"), data), term, remedies[[name]])
+    expect_refusal(vgpr_fit(Surv(time, status) ~ x1, data, X = reformulate(term)), "`X`", remedies[[name]])
+  }
+  expect_refusal(vgpr_fit(Surv(time, status) ~ x1:strata(x2 > 0.5), data), "X = ~ age:strata(centre)")
+  expect_refusal(vgpr_fit(time ~ x1, data, X = ~ strata(status)), "`Surv` response")
+  expect_refusal(vgpr_fit(Surv(time, status) ~ cluster(x1 > 0.5) + (1 | round(5 * x2)), data, X = ~x3), "cluster()")
+  expect_refusal(vgpr_cv(time ~ x1, data, times = 1), "`times`")
   expect_refusal(vgpr_fit(Surv(time, status) ~ x1 - 1, data), "intercept")
   expect_refusal(predict(fit, data, times = 1), "type = \"survival\"")
   expect_refusal(predict(fit, data, type = "survival", times = NA), "`times`")

@@ -3,8 +3,8 @@
 use extendr_api::prelude::*;
 use vgpr_core::{
     Beliefs, Blocks, CellScatter, Effects, Estimate, Estimates, Evaluation, Family, Field, Fit, Forecast,
-    Grouping, Kernel, Model, NONE, Ordering, Outcomes, Parameters, Path, Points, Preset, Refinements, Sample,
-    Settings, Stack, Start, Term, Tests, Verdict,
+    Grouping, Kernel, Likelihood, Model, NONE, Ordering, Outcomes, Parameters, Path, Points, Preset,
+    Refinements, Sample, Settings, Span, Stack, Start, Term, Tests, TimeGrid, Verdict,
 };
 
 use crate::fields::Fields;
@@ -81,8 +81,39 @@ pub fn fields(list: &List) -> Outcome<Vec<Field>> {
     list.field("fields")?.as_list().iter().flat_map(List::values).map(field).collect()
 }
 
-pub fn sample(task: &List) -> Outcome<Sample> {
+pub fn strata(list: &List) -> Outcome<Vec<u32>> {
+    Ok(list.indices("strata")?.iter().map(|&stratum| stratum as u32).collect())
+}
+
+pub fn outcomes(task: &List) -> Outcome<Outcomes> {
     let (family, functions) = (Family::ALL[task.count("family")? - 1], task.count("functions")?);
+    let plain = Outcomes::new(
+        family,
+        functions,
+        task.numbers("y")?,
+        task.numbers("weights")?,
+        task.numbers("offset")?,
+    );
+    let spans: Vec<Span> =
+        task.numbers("spans")?.chunks_exact(3).map(|own| [own[0], own[1], own[2]]).collect();
+    Ok(match task.optional("stratum_count")? {
+        Some(count) => plain.with_times(&spans, &strata(task)?, count as usize),
+        None => Outcomes { spans, knots: task.optional("knots")?.unwrap_or_default() as usize, ..plain },
+    })
+}
+
+/// The stratum, the time and the kind of each knot of a baseline hazard; `NULL` for other families.
+pub fn knots(likelihood: &Likelihood) -> Robj {
+    let of = |grid: &TimeGrid| {
+        let strata =
+            (0..grid.strata()).flat_map(|stratum| grid.knots_of(stratum).map(move |_| stratum as i32 + 1));
+        list!(stratum = strata.collect::<Vec<i32>>(), time = &grid.times, is_step = grid.is_step.clone())
+            .into()
+    };
+    likelihood.hazard.as_ref().map_or_else(|| ().into(), |hazard| of(&hazard.grid))
+}
+
+pub fn sample(task: &List) -> Outcome<Sample> {
     let cell = |own: &[f64]| CellScatter { squares: own[0], freedom: own[1] };
     let sample = Sample {
         rows: integers(&task.field("rows")?).map(from_one).ok_or("rows")?,
@@ -91,17 +122,8 @@ pub fn sample(task: &List) -> Outcome<Sample> {
         groups: groups(task)?,
         groupings: groupings(task)?,
         fields: fields(task)?,
-        outcomes: Outcomes {
-            spans: task.numbers("spans")?.chunks_exact(3).map(|own| [own[0], own[1], own[2]]).collect(),
-            knots: task.optional("knots")?.unwrap_or_default() as usize,
-            ..Outcomes::new(
-                family,
-                functions,
-                task.numbers("y")?,
-                task.numbers("weights")?,
-                task.numbers("offset")?,
-            )
-        },
+        has_clusters: !task.field("has_clusters")?.is_null(),
+        outcomes: outcomes(task)?,
         ..Sample::default()
     };
     Ok(sample.of_cells(task.numbers("cells")?.chunks_exact(2).map(cell).collect()))
@@ -254,6 +276,7 @@ pub fn fit(fit: &Fit) -> Robj {
         dispersion = refined.stack.as_ref().map_or(0.0, |stack| stack.likelihood.dispersion()),
         power = refined.stack.as_ref().and_then(|stack| stack.likelihood.power()).store(),
         baseline = refined.stack.as_ref().map_or(Vec::new(), |stack| stack.likelihood.baseline()),
+        knots = refined.stack.as_ref().map_or_else(|| ().into(), |stack| knots(&stack.likelihood)),
         calibration =
             list!(stretch = &calibration.stretch, lower = &calibration.lower, upper = &calibration.upper),
         checks = list!(

@@ -6,6 +6,7 @@
 mod columns;
 mod convert;
 mod fields;
+mod hazards;
 mod legacy;
 mod outcome;
 mod predicting;
@@ -212,6 +213,7 @@ extendr_module! {
     fn rs_copies;
     fn rs_test;
     fn rs_resume;
+    use hazards;
     use predicting;
     use querying;
 }

@@ -20,6 +20,7 @@ pub fn inputs(list: &List) -> Outcome<Inputs> {
         design: points(&list.field("design")?)?,
         groupings: convert::groupings(list)?,
         fields: convert::fields(list)?,
+        strata: convert::strata(list)?,
     })
 }
 
@@ -135,6 +136,7 @@ fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: Lis
             stack = stack.store(),
             estimates = convert::estimates(&estimates),
             baseline = baseline,
+            knots = convert::knots(&stack.likelihood),
             dispersion = stack.likelihood.dispersion(),
             power = stack.likelihood.power().store()
         )

@@ -4,17 +4,18 @@
 use extendr_api::prelude::*;
 use vgpr_core::{
     Averages, Calibration, Drawn, Family, Forecast, Gaussian, Intervals, Points, Predictive, Quantity,
-    ResponseModel, ResponseWarp, RowsForecast, SeenTime, TimeScale, WeightedSums,
+    ResponseModel, ResponseWarp, RowsForecast, WeightedSums,
 };
 
 use crate::convert::{self, from_one, points};
 use crate::fields::Fields;
+use crate::hazards::time_model;
 use crate::outcome::{Outcome, reply};
 use crate::predicting::{ask, inputs, with_others};
 use crate::stored::{Restored, Stored};
 use crate::worker::run;
 
-fn response_model(model: &List) -> Outcome<ResponseModel> {
+pub fn response_model(model: &List) -> Outcome<ResponseModel> {
     Ok(ResponseModel {
         family: Family::ALL[model.count("family")? - 1],
         dispersion: model.number("dispersion")?,
@@ -22,12 +23,7 @@ fn response_model(model: &List) -> Outcome<ResponseModel> {
         shape: Option::restore(&model.field("shape")?)?,
         baseline: model.numbers("baseline")?,
         unordered_share: model.optional("unordered_share")?.unwrap_or_default(),
-        time_scale: TimeScale {
-            knots: model.numbers("knots")?,
-            is_log: model.flag("is_log")?,
-            earliest: model.optional("earliest")?.unwrap_or_default(),
-            horizon: model.optional("horizon")?.unwrap_or_default(),
-        },
+        times: time_model(model)?,
         gaussian: Gaussian {
             warp: Option::restore(&model.field("warp")?)?.unwrap_or(ResponseWarp::IDENTITY),
             unit: model.number("unit")?,
@@ -54,6 +50,8 @@ fn rows_forecast(found: &List) -> Outcome<RowsForecast> {
         bases: found.numbers("base")?,
         weights: found.numbers("weights")?,
         entries: found.numbers("entries")?,
+        strata: convert::strata(found)?,
+        baseline_variances: Option::restore(&found.field("baseline_variances")?)?,
         open: found.indices("open")?.iter().map(|&row| row as u32).collect(),
         donors: donors.map(|donors| rows_forecast(&donors).map(Box::new)).transpose()?,
     })
@@ -61,14 +59,10 @@ fn rows_forecast(found: &List) -> Outcome<RowsForecast> {
 
 /// From a `type` of `predict()` with what it needs.
 fn quantity(wanted: &List) -> Outcome<Quantity> {
-    let seen = |own: &[f64]| SeenTime { time: own[0], weight: own[1], events: own[2] };
     Ok(match wanted.field("type")?.as_str() {
         Some("link") => Quantity::Link,
         Some("cumulative") => Quantity::Cumulative,
-        Some("survival") => Quantity::Survival {
-            times: wanted.numbers("times")?,
-            seen: wanted.numbers("seen")?.chunks_exact(3).map(seen).collect(),
-        },
+        Some("survival") => Quantity::Survival(wanted.numbers("times")?),
         Some("quantile") => Quantity::TimeQuantiles(wanted.numbers("p")?),
         Some("risk") => Quantity::Risk(wanted.number("centre")?),
         _ => Quantity::Mean,

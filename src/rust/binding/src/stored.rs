@@ -5,8 +5,8 @@ use extendr_api::prelude::*;
 use vgpr_core::{
     Adjustment, BinSet, Blocking, BoundedScore, Budget, CentredMean, ErrorShape, Estimate, Factor, Family,
     Feature, FeatureSum, Folded, Forest, Heap, Kernel, Knots, Likelihood, Member, Name, Node, Number, Points,
-    Process, ProcessParameters, Ranks, Reading, Refinements, ResponseWarp, Scaling, Score, Shares, Solution,
-    Stack, Trees, Unordered, Warp, Weight, Widening,
+    Process, ProcessParameters, Ranks, Reading, References, Refinements, ResponseWarp, Sandwich, Scaling,
+    Score, Shares, Solution, Stack, Trees, Unordered, Warp, Weight, Widening,
 };
 
 use crate::fields::Fields;
@@ -110,7 +110,7 @@ stored!(
         let list = List::try_from(value)?;
         let (family, excess) =
             (Family::restore(&list.field("family")?)?, list.optional("excess")?.unwrap_or_default());
-        Ok(Self { family, parameters: list.numbers("parameters")?, excess })
+        Ok(Self { family, parameters: list.numbers("parameters")?, excess, hazard: None })
     }
 );
 stored!(Heap { means, chances });
@@ -143,12 +143,15 @@ stored!(
         Ok(Self { propensities: sums("propensities")?, modifiers: sums("modifiers")? })
     }
 );
+stored!(References { centres, variances });
+stored!(Sandwich { curves, loadings, is_whole, is_robust, levels, marks, mark_strata, mark_times });
 stored!(Stack {
     likelihood,
     members,
     trees,
     unordered,
     adjustment,
+    sandwich,
     records,
     pooled,
     blocking,

@@ -37,7 +37,8 @@ mod fit;
 mod layer_tests;
 
 pub use data::{
-    CellScatter, Column, Covariates, Estimate, Family, Field, Grouping, Outcomes, Sample, gap_fills,
+    CellScatter, Column, Covariates, Estimate, Family, Field, Grouping, Outcomes, Sample, Span, TimeGrid,
+    gap_fills,
 };
 pub use fit::{Fit, finish, finish_step, fit_all, path};
 pub use geometry::{Blocks, Index, NONE, OrderedIndex, maximin_order};
@@ -53,12 +54,12 @@ pub use predict::{
 pub use query::{Averages, Drawn, Intervals, Predictive, RowsForecast};
 pub use refine::{
     Adjustment, BoundedScore, CentredMean, Effects, Estimates, Factor, Feature, FeatureSum, Folded, Forecast,
-    Member, Name, Number, Process, ProcessParameters, Reading, Scaling, Score, Shares, Stack, Trees,
-    Unordered, Verdict, Weight, Widening,
+    Member, Name, Number, Process, ProcessParameters, Reading, References, Sandwich, Scaling, Score, Shares,
+    Stack, Trees, Unordered, Verdict, Weight, Widening,
 };
 pub use response::{
-    Beliefs, Calibration, ErrorShape, Gaussian, Heap, Likelihood, Quantity, ResponseModel, ResponseWarp,
-    SeenTime, TimeScale,
+    Beliefs, Calibration, CumulativeHazard, ErrorShape, Gaussian, Hazard, HazardChecks, Heap, Likelihood,
+    Quantity, ResponseModel, ResponseWarp, SmoothHazard, TimeModel, check_hazards,
 };
 pub use select::{Path, Preset, Step, Stop, Tests, test_candidates};
 pub use solvers::Solution;

@@ -131,3 +131,10 @@ impl Grouping {
         places.chunk_by(|a, b| code(a) == code(b)).map(<[usize]>::to_vec).collect()
     }
 }
+
+/// The sum of the `values` in each of the `groups`, which count from zero.
+pub(crate) fn sums_by_group(values: &[f64], groups: &[u32]) -> Vec<f64> {
+    let mut sums = vec![0.0; groups.iter().max().map_or(0, |&last| last as usize + 1)];
+    groups.iter().zip(values).for_each(|(&group, value)| sums[group as usize] += value);
+    sums
+}

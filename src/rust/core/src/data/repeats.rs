@@ -5,7 +5,7 @@
 use rayon::prelude::*;
 
 use super::replicates::mix;
-use super::{Covariates, Outcome, Outcomes, Sample, noise_at, pick};
+use super::{Covariates, Family, Outcome, Outcomes, Sample, noise_at, pick, sums_by_group};
 use crate::support::points::all_rows;
 use crate::support::random::{Random, shuffled};
 use crate::support::runtime::{Result, Runtime};
@@ -86,6 +86,9 @@ impl Repeats {
         let found = if copied.is_empty() { Self::NONE } else { among(&copied)? };
         let found =
             if found.are_evidence { among(&(0..covariates.width()).collect::<Vec<usize>>())? } else { found };
+        let are_whole = are_whole
+            && !(outcomes.family == Family::Survival
+                && are_lone_times(outcomes, &by_response, &found.points));
         // Rows that tie by chance stay apart if their weights are shares, since a record is then evidence of one row.
         Ok(if found.are_evidence && !are_whole { Self { are_evidence: false, ..Self::NONE } } else { found })
     }
@@ -110,6 +113,25 @@ impl Repeats {
         }
         records
     }
+}
+
+/// Whether whole weights are too large to count rows with the same time. Were there so many at one of the `points`, there
+/// would be some at the others too. The rows are sorted `by_response`.
+fn are_lone_times(outcomes: &Outcomes, by_response: &[(u64, u32)], points: &[u32]) -> bool {
+    if outcomes.counts.is_empty() {
+        return false;
+    }
+    let (sizes, total) = (sums_by_group(&outcomes.counts, points), outcomes.total_count());
+    let (mut expected, mut shared) = (0.0, 0.0);
+    for tie in by_response.chunk_by(|a, b| a.0 == b.0) {
+        let count: f64 = tie.iter().map(|entry| outcomes.count(entry.1 as usize)).sum();
+        let point = points[tie[0].1 as usize];
+        if count > tie.len() as f64 {
+            expected += 1.0 - (sizes[point as usize] / total).powf(count - 1.0);
+            shared += f64::from(tie.iter().any(|entry| points[entry.1 as usize] != point));
+        }
+    }
+    expected >= EXPECTED_DISAGREEMENTS && 10.0 * shared <= expected
 }
 
 /// The columns in which rows with the same rare response agree more often than other rows do.
@@ -153,6 +175,7 @@ fn equal_rows(
             .copied()
             .chain([weight, offset, noise_at(&sample.noise, row)])
             .chain(groups)
+            .chain(sample.groups.iter().filter(|_| sample.has_clusters).map(|own| f64::from(own[row])))
             .chain(sample.fields.iter().flat_map(|own| own.places.row(row).iter().copied()))
             .fold(1, mix)
     };

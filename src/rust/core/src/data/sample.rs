@@ -1,6 +1,8 @@
 //! The observations that a model is fitted to.
 
-use super::{Field, Grouping, Scatter};
+use std::sync::Arc;
+
+use super::{Field, Grouping, Scatter, Span, TimeGrid};
 use crate::support::points::Points;
 use crate::support::stats::dot;
 
@@ -73,9 +75,10 @@ pub struct Outcomes {
     pub offsets: Vec<f64>,
     /// Whether the counts say only what share of the mean a row has, and not how many independent rows it is.
     pub are_shares: bool,
-    /// For a family with a baseline: each row's span, and the number of knots.
-    pub spans: Vec<[f64; 3]>,
+    /// For a family with a baseline, each row's span. Ordered classes have so many thresholds, and times a grid.
+    pub spans: Vec<Span>,
     pub knots: usize,
+    pub grid: Arc<TimeGrid>,
 }
 
 impl Outcomes {
@@ -90,6 +93,12 @@ impl Outcomes {
             _ => outcomes.counts = weights,
         }
         outcomes
+    }
+
+    /// With the `spans` of censored times, in so many `strata`.
+    pub fn with_times(self, spans: &[Span], strata: &[u32], count: usize) -> Self {
+        let (grid, spans) = TimeGrid::new(spans, strata, count);
+        Self { grid: Arc::new(grid), spans, ..self }
     }
 
     pub fn at(&self, row: usize) -> Outcome {
@@ -123,6 +132,10 @@ impl Outcomes {
         matches!(self.family, Family::Logit | Family::Probit) && !self.weights.is_empty()
     }
 
+    pub(crate) fn are_yes_or_no(&self) -> bool {
+        matches!(self.family, Family::Logit | Family::Probit) && !self.has_trials()
+    }
+
     /// Whether a weight would stand for as many rows, and not for the precision of one.
     pub(crate) fn weights_count_rows(&self) -> bool {
         self.family != Family::Gaussian && !self.family.is_gamma_or_tweedie() && !self.has_trials()
@@ -131,7 +144,7 @@ impl Outcomes {
     pub fn subset(&self, rows: &[u32]) -> Self {
         let [y, weights, counts, offsets] =
             [&self.y, &self.weights, &self.counts, &self.offsets].map(|values| pick(values, rows));
-        Self { y, weights, counts, offsets, spans: pick(&self.spans, rows), ..*self }
+        Self { y, weights, counts, offsets, spans: pick(&self.spans, rows), grid: self.grid.clone(), ..*self }
     }
 }
 
@@ -158,6 +171,8 @@ pub struct Sample {
     pub noise: Vec<f64>,
     /// Observations of one group never predict each other.
     pub groups: Option<Vec<u32>>,
+    /// Whether those are the clusters of a marginal model. Any grouping then serves only to select and to learn kernels.
+    pub has_clusters: bool,
     /// The random effects.
     pub groupings: Vec<Grouping>,
     pub fields: Vec<Field>,
@@ -211,6 +226,7 @@ impl Sample {
             modifiers: self.modifiers,
             noise: pick(&self.noise, observations),
             groups: self.groups.as_ref().map(|groups| pick(groups, observations)),
+            has_clusters: self.has_clusters,
             groupings: Grouping::subset(&self.groupings, observations),
             fields: Field::subset(&self.fields, observations),
             outcomes: self.outcomes.subset(observations),

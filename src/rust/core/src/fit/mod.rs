@@ -1,5 +1,7 @@
 //! The steps of a fit.
 
+mod groups;
+
 mod records;
 
 mod stationary;
@@ -10,13 +12,13 @@ use crate::data::Sample;
 use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, NEGLIGIBLE_SHARE, Parameters, Problem, Term};
 use crate::optimize::Bridge;
-use crate::predict::{Extended, Inputs, with_all_records};
-use crate::refine::{Checks, Confounding, FEW_COLUMNS, Refined, Report, Stack, Verdict, open_columns};
+use crate::refine::{Checks, Confounding, FEW_COLUMNS, Refined, Report, Verdict, open_columns};
 use crate::response::Calibration;
 use crate::response::{Outlier, ResponseWarp};
 use crate::select::{self, Path, Preset, Procedure, Selection};
 use crate::support::runtime::Result;
 use crate::support::stats::mean_square;
+use groups::{marginalize, pool_all_groups};
 use records::Records;
 use stationary::Stationary;
 
@@ -41,7 +43,7 @@ pub struct Fit {
 
 /// Walks the path of penalties.
 pub fn path(problem: &Problem, preset: Preset, held_out: &[u32], lambdas: Option<&[f64]>) -> Result<Path> {
-    select::path(problem, preset.procedure(), held_out, lambdas)
+    select::within_strata(problem, |problem| select::path(problem, preset.procedure(), held_out, lambdas))
 }
 
 /// Finishes one step of a path just walked, with all that the search learnt.
@@ -56,6 +58,8 @@ pub fn finish_step(problem: &Problem, preset: Preset, path: &Path, step: usize) 
         .unwrap_or(model)
         .clone();
     model.terms.sort_by_key(|term| term.column);
+    // The search may have had further coefficients, for strata.
+    model.beta.truncate(problem.sample.data.dim() - 1);
     let plain = |term: &Term| Term { kept: true, warp: None, ..term.clone() };
     let start = Model { terms: model.terms.iter().map(plain).collect(), ..model.clone() };
     complete(problem, preset.procedure(), start, Some(Selection { model, selection_bias }), None)
@@ -86,6 +90,18 @@ fn complete(
     selection: Option<Selection>,
     penalty: Option<&Bridge>,
 ) -> Result<Fit> {
+    if problem.sample.has_clusters && !problem.sample.groupings.is_empty() && problem.covariates.width() == 0
+    {
+        // Without candidates there is no kernel, and so no use for the clusters' effects.
+        let sample = &Sample { groupings: Vec::new(), ..problem.sample.clone() };
+        return complete(
+            &Problem { sample, ..*problem },
+            procedure,
+            Model { groups: Vec::new(), ..start },
+            None,
+            penalty,
+        );
+    }
     problem.runtime.report("Fitting", start.terms.len());
     let records = Records::new(problem, &start)?;
     let confounding = Confounding::new(problem)?;
@@ -99,14 +115,18 @@ fn complete(
             confounding.refine(problem, &records.sample, &start, selection.as_ref(), true)?;
         (report.expect("only a Gaussian model is taken as given"), Planned::default(), refined)
     };
-    pool_all_groups(problem, &records.sample, &report.model, &mut refined)?;
+    match problem.sample.has_clusters {
+        true => marginalize(problem, &records.sample, &report.model, &mut refined)?,
+        false => pool_all_groups(problem, &records.sample, &report.model, &mut refined)?,
+    }
     if problem.covariates.width() <= FEW_COLUMNS {
         refined.leading = open_columns(problem, &records.sample, &report.model.columns())?;
     }
     report.converged &= !refined.is_unfinished;
     if let Some(estimates) = &refined.estimates {
         report.beta.clone_from(&estimates.beta);
-        if !report.is_glm || refined.has_process_beyond(report.model.terms.len()) {
+        let has_sandwich = refined.stack.as_ref().is_some_and(|stack| stack.sandwich.is_some());
+        if !report.is_glm || has_sandwich || refined.has_process_beyond(report.model.terms.len()) {
             report.beta_covariances.clone_from(&estimates.beta_covariances);
         }
     }
@@ -154,23 +174,6 @@ fn calibrate(records: &Records, refined: &Refined) -> Calibration {
         (forecast.share_of_noise() * mean_square(&errors).min(1.0)).sqrt()
     };
     Calibration::of(errors).no_narrower_than(least)
-}
-
-/// A group's effect rests on its own rows, so a stack with random effects conditions on all the records.
-fn pool_all_groups(problem: &Problem, sample: &Sample, model: &Model, refined: &mut Refined) -> Result<()> {
-    let lacks_groups = |stack: &mut Stack| stack.pooled < stack.records.len() && !sample.groupings.is_empty();
-    if let Some(stack) = refined.stack.take_if(lacks_groups) {
-        let table = problem.covariates.table(&model.columns(), &sample.rows);
-        let training = Inputs {
-            table,
-            design: sample.design(),
-            groupings: sample.groupings.clone(),
-            fields: sample.fields.clone(),
-        };
-        let Extended { stack, estimates } = with_all_records(problem.runtime, stack, training, sample)?;
-        (refined.stack, refined.estimates) = (Some(stack), Some(estimates));
-    }
-    Ok(())
 }
 
 /// The plain model is fitted thoroughly only if it is to predict.

@@ -111,6 +111,16 @@ impl Forecaster {
         self.source.sum_covariance(runtime, function, (&self.filled(inputs.clone()), others), sums)
     }
 
+    /// By how much the variance of each row's log cumulative hazard, at each of its `times`, exceeds that of its link.
+    pub fn baseline_variances(
+        &self,
+        (inputs, others): (&Inputs, &Others),
+        model: &ResponseModel,
+        times: &Points,
+    ) -> Points {
+        self.source.baseline_variances((&self.filled(inputs.clone()), others), &model.times, times)
+    }
+
     /// For each latent function, the normal datum through which it sees each training row, less the linear mean.
     pub fn residuals(&self) -> Beliefs {
         self.source.residuals()

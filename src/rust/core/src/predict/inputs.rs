@@ -4,7 +4,7 @@ use rand::SeedableRng;
 
 use crate::data::{Covariates, Field, Grouping, Sample, pick};
 use crate::refine::{Estimates, Forecast, Stack};
-use crate::response::Beliefs;
+use crate::response::{Beliefs, TimeModel};
 use crate::support::points::Points;
 use crate::support::random::{Normals, Random, shuffled};
 use crate::support::runtime::{Result, Runtime};
@@ -16,6 +16,8 @@ pub struct Inputs {
     pub design: Points,
     pub groupings: Vec<Grouping>,
     pub fields: Vec<Field>,
+    /// Those of censored times; empty if there is one.
+    pub strata: Vec<u32>,
 }
 
 impl Inputs {
@@ -25,6 +27,7 @@ impl Inputs {
             design: self.design.select(rows),
             groupings: Grouping::subset(&self.groupings, rows),
             fields: Field::subset(&self.fields, rows),
+            strata: pick(&self.strata, rows),
         }
     }
 
@@ -43,6 +46,7 @@ impl Inputs {
                 .zip(&more.fields)
                 .map(|(own, more)| own.at(own.places.above(&more.places)))
                 .collect(),
+            strata: [&self.strata[..], &more.strata].concat(),
         }
     }
 
@@ -172,6 +176,12 @@ pub(super) trait Source: Send + Sync {
 
     /// For each latent function, the normal datum through which it sees each training row, less the linear mean.
     fn residuals(&self) -> Beliefs;
+
+    /// By how much the variance of each row's log cumulative hazard, at each of its times, exceeds that of its link. Only
+    /// a stack with a sandwich knows.
+    fn baseline_variances(&self, _: (&Inputs, &Others), _: &TimeModel, times: &Points) -> Points {
+        Points::from_fn(times.len(), times.dim(), |_, _| 0.0)
+    }
 
     /// A stack that also conditions on some new rows. The sample has the training rows and then those. Only a stack
     /// has an answer.

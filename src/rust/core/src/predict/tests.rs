@@ -17,6 +17,7 @@ const NUGGET: f64 = 0.1;
 
 fn inputs(x: &[f64]) -> Inputs {
     Inputs {
+        strata: Vec::new(),
         table: Points::from_fn(x.len(), 1, |row, _| x[row]),
         design: Points::from_fn(x.len(), 0, |_, _| 0.0),
         groupings: Vec::new(),

@@ -49,7 +49,13 @@ fn moved(row: &RowForecast, links: Vec<f64>, is_known: bool) -> RowForecast {
         .into_iter()
         .zip(&row.links)
         .map(|(value, own)| Estimate { value, variance: left(own.variance) });
-    RowForecast { links: links.collect(), unseen: left(row.unseen), donors: Vec::new(), ..*row }
+    RowForecast {
+        links: links.collect(),
+        unseen: left(row.unseen),
+        donors: Vec::new(),
+        baseline_variances: Vec::new(),
+        ..*row
+    }
 }
 
 impl Predictive<'_> {

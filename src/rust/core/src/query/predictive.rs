@@ -18,6 +18,8 @@ pub struct RowsForecast {
     pub bases: Vec<f64>,
     pub weights: Vec<f64>,
     pub entries: Vec<f64>,
+    pub strata: Vec<u32>,
+    pub baseline_variances: Option<Points>,
     /// The rows that are mixtures, in increasing order, and their donors: the first of each, then the second, and so on.
     pub open: Vec<u32>,
     pub donors: Option<Box<RowsForecast>>,
@@ -30,9 +32,17 @@ impl RowsForecast {
 
     pub(super) fn row(&self, row: usize) -> RowForecast {
         let at = |values: &[f64], usual: f64| values.get(row).copied().unwrap_or(usual);
+        let stratum = self.strata.get(row).map_or(0, |&own| own as usize);
+        let baseline_variances =
+            self.baseline_variances.as_ref().map_or(Vec::new(), |all| all.row(row).to_vec());
         let donors = match (&self.donors, self.open.binary_search(&(row as u32))) {
             (Some(all), Ok(first)) => {
-                (first..all.len()).step_by(self.open.len()).map(|at| all.row(at)).collect()
+                let donor = |at| RowForecast {
+                    stratum,
+                    baseline_variances: baseline_variances.clone(),
+                    ..all.row(at)
+                };
+                (first..all.len()).step_by(self.open.len()).map(donor).collect()
             }
             _ => Vec::new(),
         };
@@ -43,6 +53,8 @@ impl RowsForecast {
             base: at(&self.bases, 0.0),
             weight: at(&self.weights, 1.0),
             entry: at(&self.entries, f64::NEG_INFINITY),
+            stratum,
+            baseline_variances,
             donors,
         }
     }

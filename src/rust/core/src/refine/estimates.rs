@@ -26,6 +26,8 @@ pub struct Estimates {
     pub fields: Vec<Vec<f64>>,
     /// The mean variance of a Gaussian response of unit weight about its group's mean.
     pub noise: f64,
+    /// The first latent function at each pooled record.
+    pub(crate) fitted: Vec<f64>,
 }
 
 /// One grouping's random effects, with a row for each level.
@@ -47,9 +49,7 @@ struct Linearized {
 }
 
 impl Linearized {
-    fn new(member: &Member, family: Family, posterior: &Posterior, features: &Features) -> Self {
-        let data = posterior.data[0].iter().zip(&posterior.given[0].alpha);
-        let fitted: Vec<f64> = data.map(|(datum, alpha)| datum.value - datum.variance * alpha).collect();
+    fn new(member: &Member, family: Family, fitted: &[f64], features: &Features) -> Self {
         let rows = all_rows(fitted.len());
         let responses = |step: f64| {
             let beliefs = vec![fitted.iter().map(|value| Estimate::exactly(value + step)).collect()];
@@ -62,7 +62,7 @@ impl Linearized {
         } else {
             (mean(&responses(step).means()[0]) - level) / step
         };
-        Self { slope, level: level - slope * mean(&fitted), noise: mean(&here.noise) }
+        Self { slope, level: level - slope * mean(fitted), noise: mean(&here.noise) }
     }
 }
 
@@ -76,7 +76,9 @@ impl Estimates {
         features: &Features,
     ) -> Result<Self> {
         let Posterior { anchored, given, .. } = posterior;
-        let Linearized { slope, level, noise } = Linearized::new(member, family, posterior, features);
+        let data = posterior.data[0].iter().zip(&given[0].alpha);
+        let fitted: Vec<f64> = data.map(|(datum, alpha)| datum.value - datum.variance * alpha).collect();
+        let Linearized { slope, level, noise } = Linearized::new(member, family, &fitted, features);
         let mut beta: Vec<Vec<f64>> = member.beta.iter().map(|own| scaled(own, slope)).collect();
         // The level belongs to the intercept.
         if let Some(ones) = anchored.intercept() {
@@ -98,10 +100,10 @@ impl Estimates {
                 ));
             }
         }
-        // The coefficients are in units of a baseline's scale, and share its error.
+        // The coefficients are in units of the thresholds' scale, and share its error. That of a hazard is in the sandwich.
+        let scale_variance = if family == Family::Ordinal { posterior.scale_variance } else { 0.0 };
         let covariance = |(given, beta): (&Conditioned, &Vec<f64>)| {
-            let of_scale =
-                |at: usize| posterior.scale_variance * beta[at / beta.len()] * beta[at % beta.len()];
+            let of_scale = |at: usize| scale_variance * beta[at / beta.len()] * beta[at % beta.len()];
             (0..)
                 .zip(anchored.beta_covariance(given))
                 .map(|(at, entry)| slope * slope * entry + of_scale(at))
@@ -109,7 +111,7 @@ impl Estimates {
         };
         let beta_covariances = given.iter().zip(&beta).map(covariance).collect();
         let fields = Fields(&member.process.parameters).summaries(&features.fields, slope * slope);
-        Ok(Self { beta, beta_covariances, effects, fields, noise })
+        Ok(Self { beta, beta_covariances, effects, fields, noise, fitted })
     }
 
     /// Leaves only the first so many coefficients.
@@ -164,6 +166,7 @@ impl Estimates {
                 .collect(),
             effects: (0..first.effects.len()).map(effects).collect(),
             fields: (0..first.fields.len()).map(|at| sum(by_variance, &|own| &own.fields[at])).collect(),
+            fitted: sum(by_mean, &|own| &own.fitted),
             noise: parts.iter().map(|(weight, own)| weight.variance * own.noise).sum(),
         }
     }

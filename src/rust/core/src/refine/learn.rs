@@ -53,6 +53,10 @@ impl Learner<'_> {
             Some(straight.bent(power + by_power, (shift + by_shift).exp(), &quantiles))
         };
         let mut ascent = Ascent::new(&state.process.parameters, steps, self.rows.len());
+        // A dispersion needs few rows. A baseline hazard needs all, and among many is renewed less often.
+        let most = if state.likelihood.hazard.is_some() { usize::MAX } else { CHECKED_ROWS / 3 };
+        let of_family = &self.rows[..self.rows.len().min(most)];
+        let renewal = EPOCH * of_family.len().div_ceil(2 * CHECKED_ROWS);
         let mut rate = RATE;
         let mut space = Points::default();
         let mut last = state.process.parameters.clone();
@@ -61,9 +65,8 @@ impl Learner<'_> {
                 break;
             }
             state.process.warp = bent(state, 0.0, 0.0).unwrap_or(state.process.warp);
-            if step % EPOCH == EPOCH - 1 {
-                let some = &self.rows[..self.rows.len().min(CHECKED_ROWS / 3)];
-                state.renew_likelihood(self.runtime, &self.pool.evidence, some, false)?;
+            if step % renewal == renewal - 1 {
+                state.renew_likelihood(self.runtime, &self.pool.evidence, of_family, false)?;
             }
             if step % (2 * EPOCH) == 0 && size < self.rows.len() {
                 space = self.space(state);

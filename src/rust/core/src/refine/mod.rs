@@ -1,7 +1,7 @@
 //! The model that predicts. It is one model, whose parts are fitted together under one prior, by one loop, for every
 //! family. A few fits of it are averaged by their errors on rows that they did not see.
 //!
-//! The modules below are in the order of their use: each uses only those before it.
+//! The modules below are in the order of their use: each uses only those before it, though a stack holds its sandwich.
 
 mod parameters;
 
@@ -39,6 +39,8 @@ mod scale;
 
 mod posterior;
 
+mod shape;
+
 mod propagation;
 
 mod shares;
@@ -58,6 +60,8 @@ mod adjustment;
 mod stack;
 
 mod estimates;
+
+mod sandwich;
 
 mod trial;
 
@@ -105,6 +109,8 @@ pub(crate) use posterior::{Exact, Posterior};
 pub use process::Process;
 pub(crate) use propagation::Propagation;
 pub use refined::{Checks, Refined};
+pub(crate) use sandwich::Errors as SandwichErrors;
+pub use sandwich::{References, Sandwich};
 pub use stack::{Member, Scaling, Stack};
 pub(crate) use stacking::{HeldOut, Stacking};
 pub(crate) use tree_members::Functions;

@@ -88,13 +88,15 @@ impl State {
         rows: &[u32],
         settle: bool,
     ) -> Result<()> {
-        if !self.likelihood.parameters.is_empty() {
+        if self.likelihood.has_parameters() {
+            let earlier = self.likelihood.clone();
             let (outcomes, cavities) =
                 (outcomes.subset(rows), self.cavities.iter().map(|own| pick(own, rows)).collect());
             match settle {
                 true => self.likelihood = self.likelihood.clone().settled(runtime, &outcomes, &cavities)?,
                 false => drop(self.likelihood.improve(runtime, &outcomes, &cavities)?),
             }
+            self.likelihood.keep_level(&earlier);
         }
         Ok(())
     }

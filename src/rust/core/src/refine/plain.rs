@@ -163,7 +163,8 @@ fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(
     if outcomes.family == Family::Poisson && problem.settings.fixes_variance() {
         likelihood = likelihood.without_dispersion();
     }
-    let some = all_rows(if is_all { pool.len() } else { pool.len().min(CHECKED_ROWS) });
+    let needs_all = is_all || likelihood.hazard.is_some();
+    let some = all_rows(if needs_all { pool.len() } else { pool.len().min(CHECKED_ROWS) });
     let glm = Glm::fit(problem.runtime, &outcomes.subset(&some), &design.select(&some), likelihood.clone())?;
     let likelihood = if is_all || glm.likelihood.parameters.len() == likelihood.parameters.len() {
         glm.likelihood.clone()

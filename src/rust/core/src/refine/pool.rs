@@ -6,6 +6,7 @@ use crate::model::{Model, Problem, Term};
 use crate::response::are_heaped;
 use crate::support::points::{Points, all_rows};
 use crate::support::random::{mixed, shuffled};
+use crate::support::stats::dot;
 
 /// So many records of one point stay next to each other.
 const RECORDS_OF_RUN: usize = 8;
@@ -81,11 +82,35 @@ impl Pool {
 /// such weights for a survey's.
 pub(crate) fn unit_of_shares(records: &Records, sample: &Sample, has_process: bool) -> f64 {
     let keeps_scale = !has_process && !sample.has_effects() && sample.outcomes.family != Family::Survival;
+    if !keeps_scale && (sample.outcomes.family == Family::Survival || sample.outcomes.are_yes_or_no()) {
+        return design_effect(records, &sample.outcomes);
+    }
     let own = records
         .observations
         .iter()
         .map(|&at| if keeps_scale { sample.outcomes.count(at as usize) } else { 1.0 });
     records.counts.iter().sum::<f64>() / own.sum::<f64>()
+}
+
+/// The ratio of the variance of the weighted scores to their information, Σw²u² / Σwu², in a model without covariates.
+/// Counts in this unit claim the precision that the sample has. The mean weight would not do: in a case-control sample
+/// nearly all the weight lies on the controls, and nearly all the information on the cases.
+fn design_effect(records: &Records, outcomes: &Outcomes) -> f64 {
+    let is_time = outcomes.family == Family::Survival;
+    let event = |&row: &u32| {
+        if is_time {
+            f64::from(outcomes.spans[row as usize][2].is_finite())
+        } else {
+            outcomes.y[row as usize]
+        }
+    };
+    let events: Vec<f64> = records.observations.iter().map(event).collect();
+    let rate = dot(&events, &records.counts) / records.counts.iter().sum::<f64>();
+    // An event's score varies with its time, even where every row has one.
+    let square = |event: f64| if is_time { event.max(rate * rate) } else { (event - rate).powi(2) };
+    let information: Vec<f64> =
+        events.iter().zip(&records.counts).map(|(&event, count)| count * square(event)).collect();
+    dot(&information, &records.counts) / information.iter().sum::<f64>()
 }
 
 /// Which covariates stand in a table: the chosen ones, an indicator of the gaps for each of those that has some,

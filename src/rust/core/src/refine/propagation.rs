@@ -41,18 +41,19 @@ impl Propagation {
         &self,
         runtime: &Runtime,
         state: &mut State,
-        Observed { outcomes, rows, .. }: Observed,
+        observed: Observed,
         settles: bool,
     ) -> Result<Option<ScaleStep>> {
         if !self.fits_family {
             return Ok(None);
         }
+        let Observed { outcomes, rows, .. } = observed;
         // A baseline's error moves every prediction, so it needs all the rows. A dispersion needs few.
         let has_baseline = state.likelihood.family.has_baseline();
         let rows = if has_baseline { rows } else { &rows[..rows.len().min(CHECKED_ROWS / 3)] };
         state.renew_likelihood(runtime, outcomes, rows, settles)?;
-        let has_scale = has_baseline && !state.likelihood.parameters.is_empty();
-        has_scale.then(|| ScaleStep::new(runtime, state, outcomes, rows)).transpose()
+        let has_scale = has_baseline && state.likelihood.has_parameters();
+        has_scale.then(|| ScaleStep::new(runtime, state, observed, rows)).transpose()
     }
 }
 
@@ -102,6 +103,10 @@ impl Posterior {
         let mut posterior = Self::given(runtime, anchored, renewed_data(state)?)?;
         for sweep in 1..=propagation.sweeps {
             state.follow(rows, &posterior.cavities(runtime, state, observed)?, false);
+            let reshaping = match propagation.fits_family && sweep > 1 {
+                true => posterior.reshape_hazard(runtime, state, observed.outcomes, rows)?,
+                false => 0.0,
+            };
             let rescaling = propagation.renew_family(runtime, state, observed, sweep > 1)?;
             posterior.scale_variance = rescaling.as_ref().map_or(0.0, |step| step.variance);
             let rescaling = rescaling.filter(|step| propagation.fits_scale && step.gain > SETTLED_VARIANCES);
@@ -111,6 +116,7 @@ impl Posterior {
             let gain = step.as_ref().map_or(0.0, |step| step.gain);
             posterior.has_settled = posterior.promise(runtime, &data)? < least_promise
                 && rescaling.is_none()
+                && reshaping < SETTLED_VARIANCES
                 && gain < SETTLED_VARIANCES;
             let is_done = posterior.has_settled && (gain < POLISHED_VARIANCES || polishing_sweeps == 0);
             if is_done || sweep == propagation.sweeps {

@@ -8,7 +8,6 @@ use super::stack::Stack;
 use super::stacking::{HeldOut, Stacking};
 use super::trial::{Setting, Trial};
 use super::widening::Widening;
-use crate::model::budget::CHECKED_ROWS;
 use crate::model::{Problem, Refinements};
 use crate::response::ResponseWarp;
 use crate::support::points::{Points, all_rows};
@@ -204,10 +203,13 @@ impl Blend {
             widening = Widening::new(&forecast.beliefs[0], &forecast.standardized(&pool.sample, warp));
             widening.apply(&mut forecast, settings.predicts_new_groups);
         } else if !is_gaussian && weights[0].mean < 1.0 {
-            let outcomes =
-                pool.sample.outcomes_of_family(&pool.evidence).subset(&all_rows(checked.min(CHECKED_ROWS)));
-            likelihood =
-                likelihood.or_dispersed().settled(problem.runtime, &outcomes, &forecast.with_noise())?;
+            let outcomes = pool.sample.outcomes_of_family(&pool.evidence);
+            likelihood = likelihood.or_dispersed().concluded(
+                problem.runtime,
+                outcomes,
+                &all_rows(checked),
+                &forecast.with_noise(),
+            )?;
         }
         adopted.background = background_gain.is_some();
         adopted.varying_noise = is_gaussian && (adopted.varying_noise || !widening.knots.is_empty());
@@ -232,11 +234,12 @@ impl Blend {
                 estimates.push((weight, own));
             }
         }
-        let stack = self.needs_stack.then(|| Stack {
+        let mut stack = self.needs_stack.then(|| Stack {
             members,
             trees: None,
             unordered: None,
             adjustment: None,
+            sandwich: None,
             records: pool.records.observations.clone(),
             pooled: pool.len(),
             blocking: setting.blocking(),
@@ -251,9 +254,13 @@ impl Blend {
             widening,
             warp,
         });
+        let mut estimates = self.needs_stack.then(|| Estimates::blend(&estimates));
+        if let (Some(stack), Some(estimates)) = (&mut stack, &mut estimates) {
+            stack.fit_sandwich(problem.runtime, &pool.sample, (setting.table, own), estimates)?;
+        }
         Ok(Refined {
             stack,
-            estimates: self.needs_stack.then(|| Estimates::blend(&estimates)),
+            estimates,
             adopted,
             is_unfinished,
             others,

@@ -4,10 +4,10 @@
 //! steps in either alone are slow to find how small that noise is beside them. This step moves all at once, as in
 //! parameter expansion (Liu, Rubin and Wu 1998).
 
-use super::observation::State;
+use super::observation::{Observed, State};
 use super::parameters::{Name, Parameters};
 use super::prior::Prior;
-use crate::data::{Estimate, Outcomes, pick};
+use crate::data::{Estimate, pick};
 use crate::response::Beliefs;
 use crate::support::runtime::{Result, Runtime};
 
@@ -34,14 +34,23 @@ pub(super) struct ScaleStep {
 
 impl ScaleStep {
     /// Newton's step for the scores of some `rows` under their cavities, whose slope is that of the likelihood.
-    pub fn new(runtime: &Runtime, state: &State, outcomes: &Outcomes, rows: &[u32]) -> Result<Self> {
+    pub fn new(
+        runtime: &Runtime,
+        state: &State,
+        Observed { sample, outcomes, .. }: Observed,
+        rows: &[u32],
+    ) -> Result<Self> {
         let outcomes = outcomes.subset(rows);
+        // Scaling the cavities widens the coefficients' flat prior too, which lowers the likelihood by the factor for each.
+        // A baseline hazard has no prior to outweigh that, and its own steps would undo this one for ever.
+        let flat = if state.likelihood.hazard.is_some() { sample.free_design(0).len() as f64 } else { 0.0 };
         let criterion = |log_factor: f64| -> Result<f64> {
             let mut cavities = vec![pick(&state.cavities[0], rows)];
             scale_beliefs(&mut cavities, log_factor.exp());
-            let likelihood = state.likelihood.moved(|_| log_factor);
+            let likelihood = state.likelihood.rescaled(log_factor);
             Ok(likelihood.log_posterior(runtime, &outcomes, &cavities)?
-                + log_prior(&state.process.parameters, log_factor))
+                + log_prior(&state.process.parameters, log_factor)
+                + flat * log_factor)
         };
         let [below, here, above] = [criterion(-DIFFERENCE)?, criterion(0.0)?, criterion(DIFFERENCE)?];
         let slope = (above - below) / (2.0 * DIFFERENCE);
@@ -57,7 +66,7 @@ impl ScaleStep {
         let parameters = &mut state.process.parameters;
         VARIANCES.into_iter().for_each(|name| parameters.add_to(name, 2.0 * self.log_factor));
         parameters[Name::GroupFactors].iter_mut().for_each(|entry| *entry *= self.log_factor.exp());
-        state.likelihood = state.likelihood.moved(|_| self.log_factor);
+        state.likelihood = state.likelihood.rescaled(self.log_factor);
         scale_beliefs(&mut state.cavities, self.log_factor.exp());
     }
 }

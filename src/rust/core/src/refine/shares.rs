@@ -33,7 +33,7 @@ impl Posterior {
             return Self::new(runtime, state, observed, blocking, propagation);
         }
         let Propagation { sweeps, fits_family, fits_variances, fits_scale } = propagation;
-        let moves_family = sweeps > 0 && fits_family && !state.likelihood.parameters.is_empty();
+        let moves_family = sweeps > 0 && fits_family && state.likelihood.has_parameters();
         // An amount's weights are precisions, so its only shares are copies, which say nothing new of its dispersion.
         let family_follows_shares = moves_family && evidence.weights_count_rows();
 

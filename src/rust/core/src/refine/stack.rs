@@ -4,6 +4,7 @@ use super::adjustment::Adjustment;
 use super::features::Features;
 use super::forecast::{Forecast, Weight};
 use super::process::Process;
+use super::sandwich::Sandwich;
 use super::tree_members::{Trees, Unordered};
 use super::widening::Widening;
 use crate::data::{Estimate, Family, Field, noise_at};
@@ -20,6 +21,7 @@ pub struct Stack {
     pub unordered: Option<Unordered>,
     /// The members' coefficients are those of the caller's design, and then of this.
     pub adjustment: Option<Adjustment>,
+    pub sandwich: Option<Sandwich>,
     /// The observation that stands for each record; the first so many are pooled, and cut into such blocks.
     pub records: Vec<u32>,
     pub pooled: usize,

@@ -151,14 +151,10 @@ impl Trial {
         sweeps: usize,
         mut has_converged: bool,
     ) -> Result<Self> {
-        let log_scale = |state: &State| {
-            let heights = state.likelihood.baseline();
-            if heights.len() > 1 { (heights[heights.len() - 1] - heights[0]).ln() } else { 0.0 }
-        };
         for _ in 0..MOST_CLIMBS_AGAIN {
-            let before = log_scale(&model.0);
+            let before = model.0.likelihood.log_scale();
             let trial = Self::new(setting, model, sweeps)?;
-            let has_moved = (log_scale(&trial.state) - before).abs() > FAR_SCALE.ln();
+            let has_moved = (trial.state.likelihood.log_scale() - before).abs() > FAR_SCALE.ln();
             if !has_moved || !trial.state.process.parameters.has(Name::Scales) {
                 return Ok(trial.after_climb(has_converged));
             }

@@ -1,4 +1,4 @@
-//! The increasing function of a transformation model, which the process shifts. It is linear between knots that stand
+//! The thresholds of ordered classes, as an increasing function that the process shifts. It is linear between knots that stand
 //! at the whole numbers, goes on straight beyond them, and is zero at the middle one.
 
 pub(super) struct Baseline {

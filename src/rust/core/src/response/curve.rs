@@ -20,8 +20,12 @@ pub(crate) struct RowForecast {
     /// The part of a Gaussian mean that lies outside any warp.
     pub base: f64,
     pub weight: f64,
-    /// When a row with a time came under observation.
+    /// When a row with a time came under observation, and its stratum.
     pub entry: f64,
+    pub stratum: usize,
+    /// For each column that is asked for, by how much the variance of the log cumulative hazard at its time exceeds that
+    /// of the link; empty for zeros.
+    pub baseline_variances: Vec<f64>,
     /// A row with a gap that the fit never saw is an even mixture of these, and has their mean and variance.
     pub donors: Vec<RowForecast>,
 }

@@ -48,7 +48,8 @@ impl Site {
         let total = self.datum.variance + belief.variance;
         let pull = (self.datum.value - belief.value) / total;
         let most = (-2.0 * self.log_score / (pull * pull)).max(2.0 * belief.variance);
-        if most < total {
+        // A row that says nothing has neither pull nor loss.
+        if pull != 0.0 && self.log_score < 0.0 && most < total {
             Estimate { value: belief.value + pull * most, variance: most - belief.variance }
         } else {
             self.datum
@@ -83,6 +84,34 @@ impl Site {
         let correction = (total * REACH / f64::from(NODES) / std::f64::consts::TAU.sqrt()).ln();
         Self::new(belief, shift / variance, narrowed.recip() - variance.recip(), laplace + correction)
     }
+}
+
+/// The means of some functions `of` the linear predictor, with its offset, given the `belief` and the row; and the row's
+/// log density under the belief.
+pub(super) fn tilted<const N: usize>(
+    density: &dyn Density,
+    row: Outcome,
+    belief: Estimate,
+    of: impl Fn(f64) -> [f64; N],
+) -> ([f64; N], f64) {
+    let (centre, variance) = (belief.value + row.offset, belief.variance);
+    if variance == 0.0 {
+        return (of(centre), density.kernel(row, centre) + density.constant(row));
+    }
+    let mode = mode(density, row, centre, variance);
+    let log_weight = |gap: f64| density.kernel(row, centre + gap) - 0.5 * gap * gap / variance;
+    let sd = (density.slopes(row, centre + mode).1 + variance.recip()).recip().sqrt();
+    // A narrow belief stays nearly normal, and half the nodes serve.
+    let nodes = if variance < 0.5 { NODES / 2 } else { NODES };
+    let (at_mode, spacing) = (log_weight(mode), sd * REACH / f64::from(nodes));
+    let (mut total, mut sums) = (0.0, [0.0; N]);
+    for gap in (-nodes..=nodes).map(|node| mode + spacing * f64::from(node)) {
+        let weight = (log_weight(gap) - at_mode).exp();
+        total += weight;
+        sums.iter_mut().zip(of(centre + gap)).for_each(|(sum, value)| *sum += weight * value);
+    }
+    let area = total * spacing / (std::f64::consts::TAU * variance).sqrt();
+    (sums.map(|sum| sum / total), at_mode + density.constant(row) + area.ln())
 }
 
 /// How far from `centre` the belief times the density peaks, by Newton's steps within a bracket.

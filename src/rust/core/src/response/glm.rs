@@ -1,5 +1,6 @@
 //! The linear mean alone, at its maximum likelihood: where every fit of a family starts.
 
+use super::hazards::fit_cox;
 use super::likelihood::DIFFERENCE_STEP;
 use super::{Beliefs, Likelihood};
 use crate::data::{Estimate, Family, Outcomes};
@@ -25,6 +26,15 @@ impl Glm {
         design: &Points,
         likelihood: Likelihood,
     ) -> Result<Self> {
+        if let Some(start) = &likelihood.hazard {
+            let cox = fit_cox(runtime, outcomes, design, start)?;
+            return Ok(Self {
+                likelihood: Likelihood { hazard: Some(cox.hazard), ..likelihood },
+                coefficients: vec![cox.coefficients],
+                information: vec![cox.information],
+                loglik: cox.loglik,
+            });
+        }
         let coefficients = vec![vec![0.0; design.dim()]; outcomes.functions];
         let mut glm = Self {
             likelihood: likelihood.proper(),
@@ -67,7 +77,7 @@ impl Glm {
         outcomes: &Outcomes,
         design: &Points,
     ) -> Result<Vec<Vec<f64>>> {
-        if !outcomes.family.has_baseline() {
+        if outcomes.family != Family::Ordinal {
             let widened = |own: &Matrix| {
                 own.inverse().iter().map(|entry| entry * self.likelihood.excess.exp()).collect()
             };

@@ -3,10 +3,14 @@
 //! Expectation propagation replaces each response by the normal datum that teaches the same, given its *cavity*:
 //! what the other rows say. A row that stands for several is that many rows with one datum.
 
+use std::sync::Arc;
+
 use super::baseline::Baseline;
 use super::family::{Density, Site};
-use super::{binomial, counts, gamma, multinomial, ordinal, survival, tweedie};
+use super::hazards::{Hazard, Survival};
+use super::{binomial, counts, gamma, multinomial, ordinal, tweedie};
 use crate::data::{Estimate, Family, Outcomes, noise_at};
+use crate::model::budget::CHECKED_ROWS;
 use crate::support::dense::Matrix;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, mean};
@@ -31,11 +35,13 @@ pub(super) const DIFFERENCE_STEP: f64 = 1e-4;
 pub struct Likelihood {
     pub family: Family,
     /// The logarithm of any dispersion, which is the squared coefficient of variation beyond the family's own;
-    /// or those of a baseline's rises. A Tweedie has the logarithm of its dispersion, and then its power.
+    /// or those of the rises between thresholds. A Tweedie has the logarithm of its dispersion, and then its power.
     pub parameters: Vec<f64>,
     /// The logarithm of the factor by which amounts vary more than their likeliest dispersion says, as they do under a
     /// long tail. The process sees them with that larger dispersion, as in a quasi-likelihood.
     pub excess: f64,
+    /// The baseline of censored times. It is not saved, since added rows bring a grid of their own.
+    pub hazard: Option<Arc<Hazard>>,
 }
 
 impl Likelihood {
@@ -46,14 +52,16 @@ impl Likelihood {
             Family::Tweedie => vec![0.0, 1.5],
             _ => Vec::new(),
         };
-        Self { family, parameters, excess: 0.0 }
+        Self { family, parameters, excess: 0.0, hazard: None }
     }
 
     /// Where a fit of these responses starts.
     pub(crate) fn of(outcomes: &Outcomes) -> Self {
         let Outcomes { family, knots, .. } = *outcomes;
         let mut start = Self::new(family);
-        if family.has_baseline() {
+        if family == Family::Survival {
+            start.hazard = Some(Arc::new(Hazard::start(outcomes.grid.clone())));
+        } else if family == Family::Ordinal {
             start.parameters = vec![(4.0 / knots as f64).ln(); knots - 1];
         } else if family == Family::Tweedie {
             // The dispersion has units, and at this one the coefficient of variation is one.
@@ -79,7 +87,11 @@ impl Likelihood {
 
     /// Gives counts that have lost their dispersion another chance of one.
     pub(crate) fn or_dispersed(self) -> Self {
-        if self.parameters.is_empty() { Self::new(self.family) } else { self }
+        if self.has_parameters() { self } else { Self::new(self.family) }
+    }
+
+    pub(crate) fn has_parameters(&self) -> bool {
+        !self.parameters.is_empty() || self.hazard.is_some()
     }
 
     pub fn dispersion(&self) -> f64 {
@@ -91,9 +103,39 @@ impl Likelihood {
         (self.family == Family::Tweedie).then(|| self.parameters[1])
     }
 
-    /// At each knot; empty if the family has none.
+    /// The thresholds, or the logarithm of the cumulative hazard at each knot; empty if the family has neither.
     pub fn baseline(&self) -> Vec<f64> {
-        if self.family.has_baseline() { Baseline::new(&self.parameters).heights } else { Vec::new() }
+        match &self.hazard {
+            Some(hazard) => hazard.log_cumulative(),
+            None if self.family == Family::Ordinal => Baseline::new(&self.parameters).heights,
+            None => Vec::new(),
+        }
+    }
+
+    /// How widely those lie apart, as a logarithm; zero if there are none.
+    pub(crate) fn log_scale(&self) -> f64 {
+        match (&self.hazard, &self.baseline()[..]) {
+            (Some(hazard), _) => hazard.spread().max(1e-6).ln(),
+            (None, [first, .., last]) => (last - first).ln(),
+            _ => 0.0,
+        }
+    }
+
+    /// With those stretched by a factor.
+    pub(crate) fn rescaled(&self, log_factor: f64) -> Self {
+        Self {
+            hazard: self.hazard.as_ref().map(|own| Arc::new(own.raised(log_factor.exp()))),
+            ..self.moved(|_| log_factor)
+        }
+    }
+
+    /// Gives a baseline hazard the level of an `earlier` one, and says by how much it fell. The level is the intercept's to
+    /// find, and the fits of one table keep a common one, so that they can be compared under one baseline.
+    pub(crate) fn keep_level(&mut self, earlier: &Self) -> f64 {
+        let (Some(hazard), Some(earlier)) = (&mut self.hazard, &earlier.hazard) else { return 0.0 };
+        let fall = hazard.level() - earlier.level();
+        *hazard = Arc::new(hazard.shifted(|_| -fall));
+        fall
     }
 
     pub(crate) fn moved(&self, step: impl Fn(usize) -> f64) -> Self {
@@ -103,7 +145,7 @@ impl Likelihood {
             _ => (value + step(at)).clamp(-20.0, 20.0),
         };
         let parameters = self.parameters.iter().enumerate().map(moved);
-        Self { parameters: parameters.collect(), ..*self }
+        Self { parameters: parameters.collect(), hazard: self.hazard.clone(), ..*self }
     }
 
     /// One class of a multinomial against the rest is a logit.
@@ -116,7 +158,9 @@ impl Likelihood {
                 Box::new(counts::Counts { size: self.parameters.first().map(|log| (-log).exp()) })
             }
             Family::Ordinal => Box::new(ordinal::Ordinal(Baseline::new(&self.parameters))),
-            Family::Survival => Box::new(survival::Survival(Baseline::new(&self.parameters))),
+            Family::Survival => {
+                Box::new(Survival(self.hazard.clone().expect("a fit of times has a baseline")))
+            }
             Family::Gamma => Box::new(gamma::Gamma { shape: (-self.excess).exp() / self.dispersion() }),
             Family::Tweedie => Box::new(tweedie::Tweedie {
                 dispersion: self.excess.exp() * self.dispersion(),
@@ -198,6 +242,11 @@ impl Likelihood {
         outcomes: &Outcomes,
         beliefs: &Beliefs,
     ) -> Result<f64> {
+        if let Some(hazard) = &mut self.hazard {
+            let gain;
+            (*hazard, gain) = hazard.renewed(runtime, outcomes, &beliefs[0])?;
+            return Ok(gain);
+        }
         if self.parameters.is_empty() {
             return Ok(0.0);
         }
@@ -322,6 +371,27 @@ impl Likelihood {
             }
         }
         Ok(self)
+    }
+
+    /// As [`Self::settled`], for the final `beliefs` about these `rows` of the `outcomes`. A dispersion needs only the
+    /// first of them. A baseline hazard needs all, and takes only its level from fewer.
+    pub(crate) fn concluded(
+        self,
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        rows: &[u32],
+        beliefs: &Beliefs,
+    ) -> Result<Self> {
+        match &self.hazard {
+            None => self.settled(runtime, &outcomes.subset(&rows[..rows.len().min(CHECKED_ROWS)]), beliefs),
+            Some(_) if rows.len() == outcomes.y.len() => {
+                self.settled(runtime, &outcomes.subset(rows), beliefs)
+            }
+            Some(hazard) => Ok(Self {
+                hazard: Some(hazard.relevelled(runtime, &outcomes.subset(rows), &beliefs[0])?),
+                ..self
+            }),
+        }
     }
 
     /// Pearson's estimate: the one at which the rows' squared scores have the mean that their precisions promise. With any

@@ -6,12 +6,12 @@ use super::curve::{Curve, Links};
 use super::distribution::{Classes, Distribution};
 use super::gamma::Gamma;
 use super::gaussian::Gaussian;
+use super::hazards::{Outliving, RelativeRisk, TimeModel, TimeQuantiles, Times};
 use super::multinomial::Softmax;
 use super::ordinal::{Cumulative, OrderedChances};
 use super::partly_ordered::{FirstLink, PartlyOrdered};
 use super::shape::ErrorShape;
 use super::shaped::Shaped;
-use super::times::{Outliving, RelativeRisk, SeenTime, TimeQuantiles, TimeScale, Times};
 use super::tweedie::Tweedie;
 use crate::data::Family;
 
@@ -22,11 +22,11 @@ pub struct ResponseModel {
     pub dispersion: f64,
     /// That of a Tweedie's variance.
     pub power: f64,
-    /// The thresholds of ordered classes, or the logarithm of the cumulative hazard at the knots.
+    /// The thresholds of ordered classes.
     pub baseline: Vec<f64>,
     /// The share of ordered classes' chances that comes from trees which ignore their order.
     pub unordered_share: f64,
-    pub time_scale: TimeScale,
+    pub times: TimeModel,
     pub gaussian: Gaussian,
     /// That of a Gaussian response's errors, where the left-out ones have been heeded.
     pub shape: Option<ErrorShape>,
@@ -40,11 +40,8 @@ pub enum Quantity {
     Link,
     /// For ordered classes, the chance of each or a lower one.
     Cumulative,
-    /// The chance of outliving each of the `times`. The `seen` times, in order, say how well the baseline is known.
-    Survival {
-        times: Vec<f64>,
-        seen: Vec<SeenTime>,
-    },
+    /// The chance of outliving each of these times.
+    Survival(Vec<f64>),
     /// The times by which these shares have had their event.
     TimeQuantiles(Vec<f64>),
     /// The hazard relative to that at this linear predictor.
@@ -53,7 +50,7 @@ pub enum Quantity {
 
 impl ResponseModel {
     fn times(&self) -> Times<'_> {
-        Times::new(&self.time_scale, &self.baseline)
+        Times(&self.times)
     }
 
     fn partly_ordered<C: Curve>(&self, ordered: C, unordered: Softmax) -> PartlyOrdered<C> {
@@ -93,7 +90,7 @@ impl ResponseModel {
             Quantity::Link if self.shape.is_some() => work(&self.gaussian.unwarped()),
             Quantity::Mean | Quantity::Link => work(self.distribution().mean()),
             Quantity::Cumulative => work(&Cumulative(&self.baseline)),
-            Quantity::Survival { times, seen } => work(&Outliving::new(&self.times(), times, seen)),
+            Quantity::Survival(times) => work(&Outliving(self.times(), times)),
             Quantity::TimeQuantiles(shares) => work(&TimeQuantiles(self.times(), shares)),
             Quantity::Risk(centre) => work(&RelativeRisk(*centre)),
         }

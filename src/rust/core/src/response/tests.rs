@@ -69,16 +69,15 @@ proptest! {
 
     #[test]
     fn the_spans_along_a_baseline_share_all_chance(eta in -2.0..2.0f64, first in -1.0..1.0f64, second in -1.0..1.0f64) {
-        for (family, entry) in [(Family::Ordinal, f64::NEG_INFINITY), (Family::Survival, f64::NEG_INFINITY), (Family::Survival, -0.5)] {
-            let (density, mut total) = (Likelihood { family, parameters: vec![first, second], excess: 0.0 }.density(), 0.0);
-            for ends in [entry, 0.0, 1.0, 1.001, 2.5, f64::INFINITY].windows(2) {
-                let row = density.read(Outcome { y: 0.0, weight: 1.0, offset: 0.0, span: [entry, ends[0], ends[1]] });
-                let (at, (slope, curvature)) = (|step: f64| density.kernel(row, eta + step), density.slopes(row, eta));
-                assert_close(&[(at(1e-3) - at(-1e-3)) / 2e-3, (2.0 * at(0.0) - at(1e-3) - at(-1e-3)) / 1e-6], &[slope, curvature], 1e-5);
-                total += (at(0.0) + density.constant(row)).exp();
-            }
-            assert_close(&[total], &[1.0], 1e-9);
+        let density = Likelihood { parameters: vec![first, second], ..Likelihood::new(Family::Ordinal) }.density();
+        let mut total = 0.0;
+        for ends in [f64::NEG_INFINITY, 0.0, 1.0, 1.001, 2.5, f64::INFINITY].windows(2) {
+            let row = density.read(Outcome { y: 0.0, weight: 1.0, offset: 0.0, span: [f64::NEG_INFINITY, ends[0], ends[1]] });
+            let (at, (slope, curvature)) = (|step: f64| density.kernel(row, eta + step), density.slopes(row, eta));
+            assert_close(&[(at(1e-3) - at(-1e-3)) / 2e-3, (2.0 * at(0.0) - at(1e-3) - at(-1e-3)) / 1e-6], &[slope, curvature], 1e-5);
+            total += (at(0.0) + density.constant(row)).exp();
         }
+        assert_close(&[total], &[1.0], 1e-9);
     }
 
     #[test]

@@ -6,6 +6,7 @@ mod default;
 mod paper;
 mod path;
 mod procedure;
+mod strata;
 mod working;
 
 #[cfg(test)]
@@ -40,3 +41,4 @@ impl Preset {
         self.procedure().conventions()
     }
 }
+pub(crate) use strata::within_strata;

@@ -92,7 +92,9 @@ impl Working {
         for ((cavity, found), line) in self.cavities.iter_mut().flatten().zip(found).zip(&self.lines) {
             *cavity = cavity.towards(Estimate { value: found.value + line, ..*found }, damping);
         }
+        let earlier = self.likelihood.clone();
         self.likelihood.improve(runtime, &self.given.outcomes, &self.cavities)?;
+        self.likelihood.keep_level(&earlier);
         self.renew_data(runtime)
     }
 

@@ -11,7 +11,7 @@ use super::anchored::{Anchored, ROUNDING};
 use crate::data::Estimate;
 use crate::likelihood::COEFFICIENT_VARIANCE;
 use crate::support::cholesky::Cholesky;
-use crate::support::dense::{Matrix, add_outer, as_column, mirror, outer, product, times};
+use crate::support::dense::{Matrix, add_outer, as_column, intercept_of, mirror, outer, product};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
@@ -309,15 +309,7 @@ impl Anchored {
 
     /// The coefficients that make the linear mean one at every row, if it has an intercept in any form.
     pub fn intercept(&self) -> Option<Vec<f64>> {
-        let points = &self.rows.design;
-        if points.dim() == 0 {
-            return None;
-        }
-        let design = MatRef::from_row_major_slice(points.values(), points.len(), points.dim());
-        let products = outer(design.transpose());
-        let sums = times(design.transpose(), &vec![1.0; points.len()]);
-        let coefficients = Matrix::from_fn(sums.len(), |a, b| products[(a, b)]).solve(&sums);
-        times(design, &coefficients).iter().all(|one| (one - 1.0).abs() < 1e-6).then_some(coefficients)
+        intercept_of(&self.rows.design)
     }
 
     /// No data tell an intercept from the process's constant term, so the two are reported as their sum. Its variance is

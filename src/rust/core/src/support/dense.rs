@@ -9,6 +9,7 @@ use faer::linalg::solvers::Solve;
 use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
 use rayon::prelude::*;
 
+use crate::support::points::Points;
 use crate::support::real::Real;
 
 /// A small symmetric matrix.
@@ -21,6 +22,14 @@ pub struct Matrix {
 impl Matrix {
     pub fn from_fn(size: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
         Self { size, values: (0..size * size).map(|at| entry(at / size, at % size)).collect() }
+    }
+
+    /// The sums of the products of some `columns`, by these `weights` of their rows.
+    pub(crate) fn of_products(columns: &[Vec<f64>], weights: &[f64]) -> Self {
+        let plain = Mat::from_fn(weights.len(), columns.len(), |row, at| columns[at][row]);
+        let weighted = Mat::from_fn(weights.len(), columns.len(), |row, at| weights[row] * columns[at][row]);
+        let sums = product(plain.transpose(), weighted.as_ref());
+        Self::from_fn(columns.len(), |a, b| sums[(a.max(b), a.min(b))])
     }
 
     pub fn size(&self) -> usize {
@@ -188,4 +197,16 @@ pub(crate) fn as_column(values: &[f64]) -> MatRef<'_, f64> {
 /// `matrix · vector`
 pub(crate) fn times(matrix: MatRef<f64>, vector: &[f64]) -> Vec<f64> {
     product(matrix, as_column(vector)).col_as_slice(0).to_vec()
+}
+
+/// The coefficients that make a design one at each of its `points`, if it has an intercept in any form.
+pub(crate) fn intercept_of(points: &Points) -> Option<Vec<f64>> {
+    if points.dim() == 0 {
+        return None;
+    }
+    let design = MatRef::from_row_major_slice(points.values(), points.len(), points.dim());
+    let products = outer(design.transpose());
+    let sums = times(design.transpose(), &vec![1.0; points.len()]);
+    let coefficients = Matrix::from_fn(sums.len(), |a, b| products[(a, b)]).solve(&sums);
+    times(design, &coefficients).iter().all(|one| (one - 1.0).abs() < 1e-6).then_some(coefficients)
 }

@@ -33,6 +33,7 @@ pub(crate) fn rising_root(function: impl Fn(f64) -> f64, low: f64, high: f64) ->
 }
 
 /// The natural cubic spline through evenly spaced values of a function. It stays level beyond them.
+#[derive(Debug, Clone)]
 pub(crate) struct Spline {
     first: f64,
     step: f64,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Stacked;
 use super::growth::Growth;
 use super::member::Needed;
-use crate::data::{Column, Covariates, Outcomes, Records, Repeats, Sample, noise_at, pick};
+use crate::data::{Column, Covariates, Family, Outcomes, Records, Repeats, Sample, noise_at, pick};
 use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, Sampling};
 use crate::predict::inputs::{Extended, Inputs, Others};
 use crate::refine::{Estimates, HeldOut, Member, Stack, State, Weight, unit_of_shares};
@@ -73,9 +73,16 @@ impl Stacked {
         let inputs = Self::new(stack.clone(), training.clone(), None, false)
             .training_rows(&stack.records[..stack.pooled]);
 
+        let mut earlier = self.stack.likelihood.clone();
+        if pooled.outcomes.family == Family::Survival {
+            stack.likelihood = self.with_new_grid(runtime, &inputs, &pooled)?;
+            earlier = stack.likelihood.clone();
+        }
+
         let counts = stack.counts.iter().copied().take(stack.pooled).collect();
         let growth = Growth {
             runtime,
+            earlier: &earlier,
             inputs: &inputs,
             sample: &pooled,
             evidence: &Outcomes { counts, ..pooled.outcomes.clone() },
@@ -114,11 +121,22 @@ impl Stacked {
             order = (0..order.len()).collect();
         }
         let weights = order.iter().map(|&at| stack.members[at].weight);
-        let estimates = Estimates::blend(&weights.zip(estimates).collect::<Vec<_>>());
+        let mut estimates = Estimates::blend(&weights.zip(estimates).collect::<Vec<_>>());
+        stack.fit_sandwich(runtime, &pooled, (&inputs.table, training.table.dim()), &mut estimates)?;
         let mut grown =
             self.with_older_trees(&growth, training, sample.groups.clone(), Extended { stack, estimates })?;
         grown.estimates.keep_first(self.training.design.dim());
         Ok(grown)
+    }
+
+    /// Added times bring knots of their own. This is the baseline on their grid that suits the heaviest member as it stands.
+    fn with_new_grid(&self, runtime: &Runtime, inputs: &Inputs, pooled: &Sample) -> Result<Likelihood> {
+        let weight = |at: &usize| self.stack.members[*at].weight.mean;
+        let heaviest =
+            (0..self.stack.members.len()).max_by(|a, b| weight(a).total_cmp(&weight(b))).unwrap_or(0);
+        let State { likelihood, cavities, .. } =
+            self.starting_state(runtime, heaviest, &Likelihood::of(&pooled.outcomes), inputs, pooled)?;
+        likelihood.settled(runtime, &pooled.outcomes, &cavities)
     }
 
     /// The members that the grown pool can afford. Those stay whose weights, times the likelihood that they gave the new
@@ -138,7 +156,7 @@ impl Stacked {
             Ok(HeldOut { forecast, optimism: 0.0 })
         };
         let fits = order.iter().map(|&at| fit(at)).collect::<Result<_>>()?;
-        let logliks = growth.logliks(&self.stack.likelihood, &new, fits)?;
+        let logliks = growth.logliks(growth.earlier, &new, fits)?;
         let alone = |at: &usize| members[*at].weight_alone.mean;
         let needed = order
             .iter()

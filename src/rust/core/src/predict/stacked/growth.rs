@@ -19,6 +19,8 @@ const SWEEPS: usize = 20;
 
 pub(super) struct Growth<'a> {
     pub runtime: &'a Runtime,
+    /// The likelihood under which the stack as it stood is judged.
+    pub earlier: &'a Likelihood,
     /// The pooled records, their responses, and those with only the counts that are evidence.
     pub inputs: &'a Inputs,
     pub sample: &'a Sample,

@@ -4,6 +4,7 @@ mod extend;
 mod growth;
 mod member;
 mod older_trees;
+mod with_sandwich;
 mod with_trees;
 
 use std::sync::{Arc, OnceLock};
@@ -19,7 +20,7 @@ use crate::data::{Estimate, Field, Sample, pick};
 use crate::geometry::Index;
 use crate::likelihood::{Coordinates, Covariance};
 use crate::refine::{Adjustment, Forecast, Member, Posterior, Stack, Weight};
-use crate::response::Beliefs;
+use crate::response::{Beliefs, TimeModel};
 use crate::support::points::{Points, all_rows};
 use crate::support::random::scattered;
 use crate::support::runtime::{Result, Runtime};
@@ -103,6 +104,7 @@ impl Stacked {
             design: inputs.design.clone().beside(&added),
             groupings: inputs.groupings.clone(),
             fields: inputs.fields.clone(),
+            strata: inputs.strata.clone(),
         }
     }
 
@@ -279,6 +281,7 @@ impl Source for Stacked {
             )
         })?;
         let mut forecast = self.with_trees(runtime, (&inputs, others), processes)?;
+        self.add_sandwich(&inputs, &mut forecast);
         if matches!(others, Others::Absent) {
             let variance = self.variance_of_absent_adjustment();
             forecast.noise.iter_mut().for_each(|noise| *noise += variance);
@@ -323,6 +326,12 @@ impl Source for Stacked {
                 variances[row] += weight.variance * own_variances[row];
             }
         }
+        self.add_sandwich_draws(
+            &inputs,
+            normals.stream(self.stack.members.len() as u64 + 1),
+            &mut draws,
+            &mut variances,
+        );
         Ok((draws, variances))
     }
 
@@ -359,7 +368,21 @@ impl Source for Stacked {
             let terms = members.chain(of_trees.iter().map(|own| sums.weights[row] * own[row]));
             departures.row_mut(place as usize).iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
         }
-        Ok(parts.into_iter().fold(&departures * departures.transpose(), |total, part| total + part))
+        let covariance =
+            parts.into_iter().fold(&departures * departures.transpose(), |total, part| total + part);
+        Ok(self.with_sandwich_of_sums(&inputs, sums, covariance))
+    }
+
+    fn baseline_variances(
+        &self,
+        (inputs, others): (&Inputs, &Others),
+        model: &TimeModel,
+        times: &Points,
+    ) -> Points {
+        match self.sandwich_errors(&self.widened(inputs, others)) {
+            Some((sandwich, errors)) => sandwich.baseline_variances(&errors, model, times),
+            None => Points::from_fn(times.len(), times.dim(), |_, _| 0.0),
+        }
     }
 
     fn extended(

@@ -47,8 +47,8 @@ impl Stacked {
             let with_trees = joined(&stacked)?;
             let deserved = |rows: usize| {
                 let rivals = vec![first(&processes, rows), first(&with_trees, rows)];
-                let weights = growth
-                    .judged(&self.stack.likelihood, &places[..rows], rivals, |own| own.weights(|_| true));
+                let weights =
+                    growth.judged(growth.earlier, &places[..rows], rivals, |own| own.weights(|_| true));
                 Ok(weights?[1].mean)
             };
             trees.shares = trees.shares.times(kept(&deserved)?);
@@ -56,12 +56,10 @@ impl Stacked {
             estimates.noise *= trees.shares.noise;
             stacked.stack.trees = Some(trees);
             if !stacked.stack.is_gaussian() {
-                let (outcomes, beliefs) = (
-                    growth.sample.outcomes_of_family(growth.evidence).subset(&places),
-                    joined(&stacked)?.with_noise(),
-                );
+                let (outcomes, beliefs) =
+                    (growth.sample.outcomes_of_family(growth.evidence), joined(&stacked)?.with_noise());
                 stacked.stack.likelihood =
-                    stacked.stack.likelihood.clone().settled(runtime, &outcomes, &beliefs)?;
+                    stacked.stack.likelihood.clone().concluded(runtime, outcomes, &places, &beliefs)?;
             }
         }
 

@@ -14,7 +14,7 @@ use super::parameters::{Name, Parameters};
 use super::process::{Design, Process};
 use super::propagation::Propagation;
 use super::trial::{Setting, Trial};
-use crate::data::{Estimate, noise_at};
+use crate::data::{Estimate, Family, noise_at};
 use crate::likelihood::Kernel;
 use crate::model::budget::Sampling;
 use crate::response::{Beliefs, ResponseWarp};
@@ -113,8 +113,8 @@ pub(super) fn draw(setting: Setting, plain: &Trial, own: usize, effort: Sampling
         fits_scale: false,
     };
     let rows = pool.rows();
-    // The drawn models hold a baseline fixed, and their coefficients share the error of its scale all the same.
-    let scale_variance = match pool.evidence.family.has_baseline() {
+    // The drawn models hold the thresholds fixed, and their coefficients share the error of their scale all the same.
+    let scale_variance = match pool.evidence.family == Family::Ordinal {
         true => {
             Trial::rough(setting, looks[picked[0]].model.clone(), &rows, SWEEPS)?.posterior.scale_variance
         }

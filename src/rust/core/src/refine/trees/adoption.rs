@@ -4,7 +4,6 @@ use super::on_link::OnLink;
 use super::search::{ForestSearch, Found, Role, folds};
 use super::unordered::AsUnordered;
 use crate::data::Family;
-use crate::model::budget::CHECKED_ROWS;
 use crate::refine::refined::Refined;
 use crate::refine::stack::Stack;
 use crate::refine::stacking::{HeldOut, Stacking};
@@ -66,13 +65,11 @@ impl TreeTrial<'_> {
             refined.noise = checks.forecast.typical_noise(&pool.sample);
             refined.estimates.iter_mut().for_each(|estimates| estimates.noise *= shares.noise);
         } else {
-            let outcomes = pool
-                .sample
-                .outcomes_of_family(&pool.evidence)
-                .subset(&all_rows(checks.observations.len().min(CHECKED_ROWS)));
+            let (outcomes, rows) =
+                (pool.sample.outcomes_of_family(&pool.evidence), all_rows(checks.observations.len()));
             let beliefs = checks.forecast.with_noise();
             stack_of(refined).likelihood =
-                likelihood.clone().settled(problem.runtime, &outcomes, &beliefs)?;
+                likelihood.clone().concluded(problem.runtime, outcomes, &rows, &beliefs)?;
         }
         stack_of(refined).trees = Some(Trees {
             grown: found.grown,

@@ -15,6 +15,7 @@ use super::search::Search;
 use super::stage::Stage;
 use crate::model::{Model, Problem};
 use crate::select::path::independent_rows;
+use crate::select::within_strata;
 use crate::support::cholesky::Cholesky;
 use crate::support::random::shuffled;
 use crate::support::runtime::Result;
@@ -38,6 +39,10 @@ pub struct Tests {
 }
 
 pub fn test_candidates(problem: &Problem) -> Result<Tests> {
+    within_strata(problem, test_each)
+}
+
+fn test_each(problem: &Problem) -> Result<Tests> {
     let (mut random, runtime, width) = (problem.random(), problem.runtime, problem.covariates.width());
     let train = independent_rows(problem, shuffled(problem.sample.len(), &mut random), &mut random);
     let search = Search::run(problem, &train, random)?;

@@ -1,0 +1,146 @@
+//! Measures a stack's [`Sandwich`], in a model that is linear in some features about the stack's fitted function.
+//!
+//! That model has the covariance V₀ where the baseline is held and the rows are independent, as in the members'
+//! posteriors. Its true covariance V has the baseline profiled out and, with weights or clusters, is the sandwich of
+//! Lin and Wei (1989) and Binder (1992). The stack gets the directions in which V exceeds V₀. Without a process or
+//! random effects the linear model is the stack itself, which then gets V in place of V₀.
+
+use super::excess::Excess;
+use super::references::OfTimes;
+use super::{References, Sandwich};
+use crate::data::{Estimate, Family, Sample};
+use crate::likelihood::COEFFICIENT_VARIANCE;
+use crate::refine::adjustment::{Adjustment, BoundedScore, Feature, FeatureSum};
+use crate::refine::estimates::Estimates;
+use crate::refine::stack::Stack;
+use crate::response::{Profile, RiskSets};
+use crate::support::dense::{Matrix, intercept_of, times};
+use crate::support::points::{Points, all_rows};
+use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::{dot, mean, range, standard_deviation};
+
+/// The prior variance of a curve's coefficient. It matters only for a column that the baseline can stand in for.
+const CURVE_VARIANCE: f64 = 0.25;
+const MOST_CURVES: usize = 120;
+
+impl Stack {
+    /// Gives it the sandwich that its pooled `sample` needs, if any, and adds that to the `estimates`. The first `own`
+    /// columns of the `table` are the chosen ones.
+    pub(crate) fn fit_sandwich(
+        &mut self,
+        runtime: &Runtime,
+        sample: &Sample,
+        (table, own): (&Points, usize),
+        estimates: &mut Estimates,
+    ) -> Result<()> {
+        let outcomes = &sample.outcomes;
+        let is_robust = sample.has_clusters || (outcomes.are_shares && !outcomes.counts.is_empty());
+        self.sandwich = None;
+        if !(outcomes.family == Family::Survival || (is_robust && outcomes.are_yes_or_no())) {
+            return Ok(());
+        }
+        let is_whole = !sample.has_effects() && self.members.iter().all(|own| !own.process.reads_beyond(0));
+        let (curves, design) = (self.curves(table, own), sample.design());
+        let features = design.clone().beside(&curves.design(table));
+        let prior =
+            |at: usize| if at < design.dim() { COEFFICIENT_VARIANCE.recip() } else { CURVE_VARIANCE.recip() };
+        let links: Vec<Estimate> = estimates.fitted.iter().copied().map(Estimate::exactly).collect();
+        let clusters = is_robust.then(|| {
+            sample.groups.clone().filter(|_| sample.has_clusters).unwrap_or_else(|| all_rows(sample.len()))
+        });
+        let mut sandwich = Sandwich {
+            curves,
+            loadings: Points::default(),
+            is_whole,
+            is_robust,
+            levels: References::default(),
+            marks: References::default(),
+            mark_strata: Vec::new(),
+            mark_times: Vec::new(),
+        };
+
+        let mut of_level = vec![0.0; design.dim()];
+        if let Some(hazard) = &self.likelihood.hazard {
+            let sets =
+                RiskSets::new(runtime, hazard.settled(runtime, outcomes, &links, 1e-7)?, outcomes, &links)?;
+            let profile = Profile::new(&sets, &features);
+            let robust = clusters.as_deref().map(|clusters| (clusters, profile.scores(&sets)));
+            let excess =
+                Excess::new(&profile.given_baseline, &profile.information(prior), &prior, robust, is_whole)?;
+            let of_times = OfTimes::new(&sets, &profile, &excess, clusters.as_deref(), is_whole);
+            sandwich.levels = of_times.levels();
+            of_times.add_marks(runtime, &mut sandwich)?;
+            // The intercept is the level of all the rows less that which their mean features give.
+            let ones = intercept_of(&design).unwrap_or_else(|| of_level.clone());
+            let (level, variance) = of_times.common_level();
+            let centre = times(excess.loadings.transpose(), &profile.centre);
+            let entry = |feature: usize, at: usize| {
+                excess.loadings[(feature, at)] - ones.get(feature).unwrap_or(&0.0) * (centre[at] + level[at])
+            };
+            sandwich.loadings = Points::from_fn(features.dim(), centre.len(), entry);
+            for centres in [&mut sandwich.levels.centres, &mut sandwich.marks.centres] {
+                *centres =
+                    Points::from_fn(centres.len(), level.len(), |row, at| centres.row(row)[at] - level[at]);
+            }
+            of_level = ones.iter().map(|one| one * variance.sqrt()).collect();
+        } else {
+            let sites = self.likelihood.sites(runtime, outcomes, &vec![links.clone()])?.swap_remove(0);
+            let precisions: Vec<f64> =
+                (0..links.len()).map(|row| outcomes.count(row) / sites[row].datum.variance).collect();
+            let columns: Vec<Vec<f64>> = (0..features.dim()).map(|at| features.column(at)).collect();
+            let score = |row: usize| precisions[row] * (sites[row].datum.value - links[row].value);
+            let scores = columns
+                .iter()
+                .map(|own| own.iter().enumerate().map(|(row, value)| value * score(row)).collect())
+                .collect();
+            let held = Matrix::of_products(&columns, &precisions);
+            let information =
+                Matrix::from_fn(held.size(), |a, b| held[(a, b)] + f64::from(a == b) * prior(a));
+            let Excess { loadings, .. } =
+                Excess::new(&held, &information, &prior, clusters.as_deref().zip(Some(scores)), is_whole)?;
+            sandwich.loadings =
+                Points::from_fn(loadings.nrows(), loadings.ncols(), |row, at| loadings[(row, at)]);
+        }
+
+        for (at, entry) in estimates.beta_covariances[0].iter_mut().enumerate() {
+            let (a, b) = (at / design.dim(), at % design.dim());
+            *entry = if is_whole { 0.0 } else { *entry }
+                + dot(sandwich.loadings.row(a), sandwich.loadings.row(b))
+                + of_level[a] * of_level[b];
+        }
+        self.sandwich = Some(sandwich);
+        Ok(())
+    }
+
+    /// A standardised line and square in each of the `table`'s first so many `columns`, or an indicator of each level.
+    fn curves(&self, table: &Points, columns: usize) -> Adjustment {
+        let factors = || self.members.iter().flat_map(|member| &member.process.reading.factors);
+        let of_column = |column: usize| -> Vec<FeatureSum> {
+            let (values, levels) =
+                (table.column(column), factors().find(|own| own.column == column).map(|own| own.levels));
+            let has_bend = levels.is_none() && {
+                let (low, high) = range(values.iter().copied());
+                values.iter().any(|&value| low < value && value < high)
+            };
+            let standardized = |score: BoundedScore, power: usize| {
+                let raised: Vec<f64> =
+                    values.iter().map(|&value| Feature::raised(score.at(value), power)).collect();
+                let scale = if power == 1 { 1.0 } else { standard_deviation(&raised).max(0.01).recip() };
+                FeatureSum {
+                    features: vec![Feature { score, power, partner: None }],
+                    centres: vec![mean(&raised)],
+                    coefficients: vec![scale],
+                }
+            };
+            let scores = BoundedScore::all(column, &values, levels).into_iter();
+            scores
+                .flat_map(|score| (1..=1 + usize::from(has_bend)).map(move |power| (score, power)))
+                .map(|(score, power)| standardized(score, power))
+                .collect()
+        };
+        Adjustment {
+            propensities: (0..columns).flat_map(of_column).take(MOST_CURVES).collect(),
+            modifiers: Vec::new(),
+        }
+    }
+}
