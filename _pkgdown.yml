@@ -6,7 +6,7 @@ template:
 reference:
   - title: Select, fit and predict
     contents: [vgpr_fit, vgpr_path, vgpr_control, predict.vgpr_fit, simulate.vgpr_fit, vgpr_add, vgpr_random,
-      vgpr_gp]
+      vgpr_gp, vgpr_times]
   - title: Read a fit
     contents: [summary.vgpr_fit, autoplot.vgpr_fit, vgpr_effects, vgpr_slopes, residuals.vgpr_fit, vgpr_fit-methods,
       tidy.vgpr_fit]

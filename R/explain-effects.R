@@ -72,6 +72,7 @@ without_covariate <- function(covariates, by) {
 
 # A data frame for each of the `covariates`. A splitting covariate's values are in its column `by`.
 effect_curves <- function(fit, covariates, type, level, by = NULL, offset = NULL) {
+  warn_of_periods(fit)
   rows <- with_offset(population_rows(fit), offset)
   budget <- affordable_predictions(fit) / max(length(covariates), 1) / max(length(by$grid), 1)
   if (is.null(by)) return(curves_over(fit, rows, covariates, type, level, budget))

@@ -24,7 +24,9 @@ effect_directions <- function(fit) {
     if (is_factor_coding(coding) || !has_direction) return(NA_character_)
     grid <- effect_grid(rows$table[, j], coding, 12)
     curves <- matrix(quick_means(fit, with_values(rows, rep(at, each = length(grid)), j, grid)), length(grid))
-    steps <- diff(curves)
+    # A step counts by the standard deviation of the split that it makes, so a turn at a few outer rows counts little.
+    below <- ecdf(rows$table[, j])(grid[-length(grid)])
+    steps <- diff(curves) * sqrt(below * (1 - below))
     balance <- sum(steps) / sum(abs(steps), 1e-300)
     if (balance > 0.65) "increasing" else if (balance < -0.65) "decreasing" else "mixed"
   }, "")

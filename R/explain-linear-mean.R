@@ -12,14 +12,14 @@ mean_covariates <- function(fit) {
 }
 
 # A variable needs one column, and no other that is made of the same data, as `I(x^2)` is of `x`. It and its partners in
-# interactions need main effects, from which they are read back.
+# interactions must be read back.
 can_be_set <- function(recipe, j) {
   variables <- variables_in_mean(recipe)
   uses <- attr(recipe$terms, "factors") > 0
   partners <- rowSums(uses[, uses[j, ], drop = FALSE]) > 0
   sources <- lapply(as.list(attr(recipe$terms, "variables"))[-1], all.vars)
   variables[j] != "" && !startsWith(attr(recipe$terms, "dataClasses")[[j]], "nmatrix") &&
-    all(variables[partners] %in% whole_terms(recipe)) &&
+    all(variables[partners] %in% c(whole_terms(recipe), names(recipe$by_stratum), names(slopes_by_stratum(recipe)))) &&
     !any(sources[[j]] %in% unlist(sources[-j][variables[-j] != ""]))
 }
 
@@ -27,8 +27,49 @@ can_be_set <- function(recipe, j) {
 whole_terms <- function(recipe) {
   labels <- attr(recipe$terms, "term.labels")
   if (is.null(recipe$kept)) return(labels)
-  all <- attr(design_of_frame(recipe[names(recipe) != "kept"], blank_mean_frame(recipe, 1)), "assign")
+  all <- terms_of_columns(recipe[names(recipe) != "kept"])
   setdiff(labels, labels[all[-recipe$kept]])
+}
+
+# For each number that has only a slope in each stratum, as in x:strata(g), the place of that term. Its columns sum to it.
+slopes_by_stratum <- function(recipe) {
+  if (length(recipe$by_stratum) == 0) return(integer())
+  uses <- attr(recipe$terms, "factors") > 0
+  labels <- variables_in_mean(recipe)
+  is_stratum <- labels %in% intersect(names(recipe$by_stratum), names(recipe$levels))
+  term_of <- function(j) {
+    is_slope <- uses[j, ] & colSums(uses) == 2 & colSums(uses[is_stratum, , drop = FALSE]) == 1
+    which(is_slope & colnames(uses) %in% whole_terms(recipe))[1]
+  }
+  lone <- which(attr(recipe$terms, "dataClasses") == "numeric" & !labels %in% c("", colnames(uses)))
+  terms <- setNames(vapply(lone, term_of, 1L), labels[lone])
+  terms[!is.na(terms)]
+}
+
+# The strata as a covariate. Setting them sets the variables of `X` that are constant within them.
+strata_covariate <- function(fit) {
+  recipe <- fit$mean_recipe
+  constant <- if (is.list(recipe)) which(variables_in_mean(recipe) %in% names(recipe$by_stratum))
+  set <- function(rows, at, values) {
+    moved <- some_rows(rows, at)
+    if (!all(vapply(constant, can_be_set, NA, recipe = recipe))) {
+      abort("The strata cannot be set, since `X` crosses them with a term that cannot be. Use predict() with `newdata`.")
+    }
+    frame <- if (length(constant)) read_mean_frame(recipe, moved)
+    moved$strata <- rep_len(values, length(at))
+    for (j in constant) frame[[j]][] <- recipe$by_stratum[[variables_in_mean(recipe)[j]]][moved$strata]
+    Reduce(function(rows, j) with_frame(recipe, rows, frame, j), constant, moved)
+  }
+  coding <- list(kind = "factor", levels = fit$stratified$levels)
+  list(label = fit$stratified$name, coding = coding, values = function() fit$strata, set = set)
+}
+
+# The `rows`, with the columns that variable `j` is in made from a `frame`.
+with_frame <- function(recipe, rows, frame, j) {
+  design <- design_of_frame(recipe, frame)
+  changes <- attr(design, "assign") %in% which(attr(recipe$terms, "factors")[j, ] > 0)
+  rows$X[, changes] <- design[, changes]
+  rows
 }
 
 # The labels of a formula's variables, in the order of its frame. An offset's is empty.
@@ -56,19 +97,26 @@ formula_covariate <- function(fit, j) {
   } else {
     list(is_logical = is.logical(blank), kind = switch(recipe$kinds[[j]] %||% "", dates = "date", times = "time"))
   }
-  list(
-    label = names(attr(recipe$terms, "dataClasses"))[j], column = NA_integer_, coding = coding, is_selected = TRUE,
-    values = function() as.double(read_mean_frame(recipe, fit$X)[[j]]),
-    set = function(rows, at, values) {
-      moved <- some_rows(rows, at)
-      frame <- read_mean_frame(recipe, moved$X)
-      frame[[j]][] <- if (is.factor(blank)) levels(blank)[values] else if (is.logical(blank)) values > 0 else values
-      design <- design_of_frame(recipe, frame)
-      changes <- attr(design, "assign") %in% which(attr(recipe$terms, "factors")[j, ] > 0)
-      moved$X[, changes] <- design[, changes]
-      moved
+  values <- function() as.double(read_mean_frame(recipe, fit)[[j]])
+  set <- function(rows, at, values) {
+    moved <- some_rows(rows, at)
+    frame <- read_mean_frame(recipe, moved)
+    frame[[j]][] <- if (is.factor(blank)) levels(blank)[values] else if (is.logical(blank)) values > 0 else values
+    with_frame(recipe, moved, frame, j)
+  }
+  label <- names(attr(recipe$terms, "dataClasses"))[j]
+  if (label %in% names(recipe$by_stratum)) set <- setter_of_strata(fit, label, values())
+  list(label = label, column = NA_integer_, coding = coding, is_selected = TRUE, values = values, set = set)
+}
+
+# A variable that is constant within strata is set by moving the rows to the stratum that has its value.
+setter_of_strata <- function(fit, label, seen) {
+  function(rows, at, values) {
+    if (!is_within(seen, fit$strata) || !all(values %in% seen)) {
+      abort("`", label, "` cannot be set apart from the strata, within which it is constant. Use `\"strata\"`.")
     }
-  )
+    strata_covariate(fit)$set(rows, at, fit$strata[match(values, seen)])
+  }
 }
 
 # A model frame of `n` rows with the right kind of column for each variable.
@@ -83,9 +131,18 @@ blank_mean_frame <- function(recipe, n) {
   structure(Map(blank, classes, names(classes)), class = "data.frame", row.names = seq_len(n), terms = recipe$terms)
 }
 
-# The model frame behind a `design`, from the columns of each variable's main effect.
-read_mean_frame <- function(recipe, design) {
+# The place of each column's term, which is 0 for the intercept.
+terms_of_columns <- function(recipe) attr(design_of_frame(recipe, blank_mean_frame(recipe, 1)), "assign")
+
+# The model frame behind some `rows`, from their strata and the columns of each variable's main effect.
+read_mean_frame <- function(recipe, rows) {
+  design <- rows$X
   frame <- blank_mean_frame(recipe, nrow(design))
+  for (name in names(recipe$by_stratum)) frame[[name]][] <- recipe$by_stratum[[name]][rows$strata]
+  slopes <- slopes_by_stratum(recipe)
+  for (name in names(slopes)) {
+    frame[[name]] <- rowSums(design[, terms_of_columns(recipe) == slopes[[name]], drop = FALSE])
+  }
   term_of <- match(variables_in_mean(recipe), attr(recipe$terms, "term.labels"))
   for (j in which(variables_in_mean(recipe) %in% whole_terms(recipe))) {
     choices <- if (is.factor(frame[[j]])) levels(frame[[j]]) else if (is.logical(frame[[j]])) c(FALSE, TRUE)

@@ -60,7 +60,8 @@ summary.vgpr_fit <- function(object, ...) {
       interactions = data.frame(first = labels[pairs$first], second = labels[pairs$second], strength = pairs$strength),
       coefficients = coefficient_table(object),
       sigma = sigma(object), r.squared = object$loo$r_squared, stop_reason = object$path$stop_reason, fit = object,
-      accuracy = scores[["accuracy"]], auc = scores[["auc"]], hazards = hazard_changes(object)$table
+      accuracy = scores[["accuracy"]], auc = scores[["auc"]], hazards = hazard_changes(object)$table,
+      direction_title = family_rules(object)$direction_title
     ),
     class = "summary.vgpr_fit"
   )
@@ -79,14 +80,16 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
       `Share of what is explained` = c(percent(x$covariates$share), rep("", NROW(x$doubtful))),
       Importance = formatC(importance, digits = 3, format = "f"), Direction = replace(direction, is.na(direction), "")
     ))
-    colnames(table)[3] <- family_rules(x$fit)$direction_title %||% "Direction"
+    colnames(table)[3] <- x$direction_title %||% "Direction"
     if (NROW(x$doubtful)) {
       table <- cbind(table, `Stands out` = rep(c("yes", "doubtful"), c(nrow(x$covariates), nrow(x$doubtful))))
     }
     rownames(table) <- all$term
     cat("\nCovariates (importance is a covariate's total effect, as a share of the variance):\n")
     print(table, quote = FALSE, right = TRUE)
-    if (is_span(x$fit$span)) cat("The direction is that of the hazard: where it increases, events come sooner.\n")
+    if (identical(x$direction_title, "Hazard")) {
+      cat("The direction is that of the hazard: where it increases, events come sooner.\n")
+    }
   }
   if (NROW(x$interactions)) {
     cat("\nStrong interactions (share of the variance):\n")

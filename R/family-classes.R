@@ -6,7 +6,7 @@
 # The rules that these families share, with a family's own.
 class_rules <- function(...) {
   shared <- list(
-    has_classes = TRUE, types = c("class", "prob"), strata = round, losses = class_losses, misfit = class_misfit,
+    has_classes = TRUE, types = c("class", "prob"), fold_classes = round, losses = class_losses, misfit = class_misfit,
     check = function(y, weights, name) check_variety(y, weights, name, what = "class"),
     score_words = function(fit, score) deviance_words("log loss", score$deviance / 2, score),
     diagnostics = plot_class_diagnostics

@@ -1,12 +1,12 @@
 # The families whose response is a number: a measurement, a count or an amount. See family_rules().
 
 # A Gaussian response's weights and offset are part of its data in the core, and its variety is judged with its linear
-# mean. Its folds need no strata.
+# mean. Its folds are not balanced.
 gaussian_rules <- function() {
   list(
     check = function(y, weights, name) NULL, weights_count_rows = function(object) FALSE,
     outcomes = function(problem) list(), residual_type = "response", stats_family = function(fit) gaussian(),
-    sigma = gaussian_sigma, score = gaussian_score, losses = number_losses, strata = NULL,
+    sigma = gaussian_sigma, score = gaussian_score, losses = number_losses, fold_classes = NULL,
     total_variance = function(fit, rows) var(fit$y - (fit$offset %||% 0)),
     words = function(fit) NULL, loss_name = "squared error", path_score = "RMSE", error_title = "Standardised error",
     score_words = function(fit, score) {

@@ -76,9 +76,9 @@ family_rules <- function(object) {
     residuals = mean_residuals, deviances = glm_deviances, stats_family = function(fit) poisson(),
     sigma = function(fit) 1,
     dispersion_words = function(fit) paste0("Negative binomial theta ", three_digits(1 / fit$dispersion), "."),
-    # Scores of left-out rows, of a fold's rows, and of added rows; and the strata that folds spread evenly.
+    # Scores of left-out rows, of a fold's rows, and of added rows; and the classes that folds spread evenly.
     score = deviance_score, losses = deviance_losses, misfit = quantile_misfit,
-    strata = function(means) means > median(means),
+    fold_classes = function(means) means > median(means),
     # A covariate's importance is its effect on this `type` of prediction, as a share of `total_variance`.
     importance_type = "response", total_variance = rate_variance,
     # What summary() calls the way in which the link moves with a covariate; NULL if it has no one way.

@@ -18,11 +18,8 @@
 #' `data` may be a lazy table of dbplyr or an Arrow dataset. `vignette("large-data")` says how its rows are used.
 #'
 #' @section Censored times and ordered classes:
-#' A `survival::Surv()` response may be censored on the right, on the left or in intervals, and have delayed entry. The
-#' model is that of proportional hazards, with a learnt baseline: the linear predictor is the log hazard ratio, as in
-#' `coxph()`. An event is taken to lie between its time and the last time seen before it, so ties and zeros are
-#' ordinary, and `loglik` is that of those intervals. Readings below a detection limit are times censored on the left,
-#' and may be negative. Competing risks and strata are not supported.
+#' A `survival::Surv()` response is fitted by proportional hazards, with `strata()` and `cluster()` as in `coxph()`; see
+#' [censored times][vgpr_times].
 #'
 #' `family = "ordinal"` takes a factor in the order of its levels, or numbers. The chance of a class or a lower one is
 #' `plogis(fit$thresholds - link)`, but see `trees` below. The middle threshold is zero, so those of `MASS::polr()` are
@@ -114,7 +111,9 @@
 #'   to the offset. Rows of weight zero are left out, and their fitted values are `NA`. For classes and
 #'   counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of
 #'   the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
-#'   disagree, where chance would have them do so.
+#'   disagree, where chance would have them do so. A yes/no response and a time then have robust errors, which the
+#'   weights' scale leaves alone. A logistic regression without candidates keeps the errors of `glm()` if its rows are a
+#'   table, or its weights are 1, 2, 3 and so on.
 #' @param random Bar terms and `gp()` terms as a one-sided formula, such as `~ (1 | school)`, whose variables are
 #'   columns of a data frame `locs` or are found where it was written.
 #' @param path Another name for `y`.
@@ -143,6 +142,7 @@
 #'   \item{`power`}{That of the mean in a Tweedie's variance, between 1.05 and 1.99.}
 #'   \item{`gp`}{The size and the ranges of any [`gp()` terms][vgpr_gp].}
 #'   \item{`thresholds`}{Those between ordered classes.}
+#'   \item{`baseline`, `knots`}{For [censored times][vgpr_times].}
 #' }
 #' @seealso [predict.vgpr_fit()], [summary.vgpr_fit()], [autoplot.vgpr_fit()], [vgpr_effects()], [vgpr_test()],
 #'   [vgpr_add()], [vgpr_fit-methods]

@@ -89,7 +89,7 @@ evaluate_terms <- function(terms, data, scope, argument) {
 fix_term <- function(term, value) if (is.call(term)) makepredictcall(value, term) else term
 
 # The response's `term`, made to read further rows as it read these. Surv() takes a status of 1 for an event, unless
-# some other row has a 2.
+# some other row has a 2, and the first level that a factor has for censoring.
 fix_response <- function(term, value, data, scope) {
   if (!inherits(value, "Surv") || !is.call(term) || !identical(eval(term[[1]], scope), survival_function("Surv"))) {
     return(fix_term(term, value))
@@ -98,6 +98,10 @@ fix_response <- function(term, value, data, scope) {
   term[[1]] <- quote(survival::Surv)
   argument <- intersect(c("event", "time2"), names(term))[1]
   if (is.na(argument) || attr(value, "type") == "interval") return(term)
+  if (length(attr(value, "states"))) {
+    term[[argument]] <- call("==", term[[argument]], attr(value, "states"))
+    term$type <- NULL
+  }
   status <- evaluate_term(term[[argument]], data, scope, "data")
   if (is.numeric(status) && any(status == 2, na.rm = TRUE)) term[[argument]] <- call("-", term[[argument]], 1)
   term

@@ -16,8 +16,8 @@ matrix_problem <- function(y, locs, X, control, na_action = NULL, given = list()
   y <- plain_response(if (is.data.frame(y)) (if (ncol(y) == 1) y[[1]] else as.matrix(y)) else y, "y")
   given$specials <- read_specials(X, list(), globalenv(), y)
   X <- given$specials$X
-  candidates <- without_places(without_groupings(locs, given$bars), given$fields)
-  if (is.data.frame(candidates)) candidates[names(candidates) %in% special_names(given$specials)] <- 0L
+  placed <- c(field_variables(given$fields), points_of_fields(given$fields, locs), special_names(given$specials))
+  candidates <- without_columns(without_groupings(locs, given$bars), placed)
   covariates <- as_covariates(candidates, keeps_gaps = passes_gaps(na_action))
   n <- covariates$n
   check_size(NROW(y), "y", n)
@@ -41,15 +41,16 @@ without_groupings <- function(locs, bars) {
   if (length(at)) replace(locs, at, 0L) else locs
 }
 
-# Nor is a column of a gp() term.
-without_places <- function(locs, fields) {
-  names <- c(field_variables(fields), points_of_fields(fields, locs))
+# Nor is a column of gp(), strata() or cluster().
+without_columns <- function(locs, names) {
   if (length(names) == 0) return(locs)
   is_plain <- is.data.frame(locs) || is.matrix(locs)
   all <- if (is_plain) colnames(locs) else as_covariates(locs)$names
   at <- which(all %in% names)
   if (length(at) && !is_plain) {
-    abort("`random` has ", listed(all[at]), " in gp(), a column of the sparse or big matrix `locs`. Take it out.")
+    abort(
+      listed(all[at]), " is in gp(), strata() or cluster(), and a column of the sparse or big matrix `locs`. Take it out."
+    )
   }
   if (is.data.frame(locs)) {
     locs[at] <- lapply(locs[at], function(own) drop(matrix(0, NROW(own), NCOL(own))))
@@ -98,6 +99,9 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
   }
   strata <- read_grouping(given$specials$strata, data, given$specials$scope, covariates$n, rows)
   if (is_span(read$span)) mean <- without_absorbed(mean, read$span, strata$codes)
+  if (length(strata) && is.list(mean$recipe)) {
+    mean <- with_values_by_stratum(mean, linear_frame(X, data, covariates$n)[rows, , drop = FALSE], strata$codes)
+  }
   warn_of_small_strata(read$span, strata$codes)
   clusters <- read_clusters(given, control, data, covariates$n, rows)
   groups <- groups_of_clusters(clusters$codes) %||% group_codes(control$groups, covariates$n, rows)

@@ -96,7 +96,7 @@ glance.vgpr_fit <- function(x, ...) {
     mean.deviance = x$loo$deviance %||% x$loo$rmse^2, background = x$refined$background_gain %||% 0,
     crps = left_out_crps(x)
   )
-  if (length(x$loo$concordance)) cbind(table, x$loo[c("concordance", "brier")]) else table
+  if (length(x$loo$concordance)) with_time_scores(table, x) else table
 }
 
 #' @rdname tidy.vgpr_fit

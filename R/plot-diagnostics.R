@@ -124,6 +124,8 @@ autoplot.vgpr_cv <- function(object, ...) {
   if (is.null(object$y)) {
     abort("This result was saved without its responses, so it cannot be drawn. Run vgpr_cv() again.")
   }
+  # Only a result of release 0.3.0 has censored times and no `times`.
+  if (is.null(object$times)) object <- with_known_events(object)
   rows <- which(complete.cases(object$predictions))
   rows <- rows[probed(length(rows), 5000)]
   predictions <- as.matrix(object$predictions)[rows, , drop = FALSE]

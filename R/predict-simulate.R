@@ -36,6 +36,7 @@ simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = N
     on.exit(assign(".Random.seed", state, globalenv()))
     set.seed(seed)
   }
+  warn_of_periods(object)
   draws <- drawn_columns(object, rows, nsim, m, noise)
   names(draws) <- paste0("sim_", seq_len(nsim))
   labels <- rownames(as.matrix(draws[[1]])) %||% .set_row_names(NROW(draws[[1]]))

@@ -48,7 +48,7 @@
 #'   \item{`"quantile"`}{A matrix of a new number's, count's or amount's quantiles at `p`; or of the times by which
 #'     the shares `p` of such rows have had their event.}
 #'   \item{`"exceedance"`}{A matrix of the chances that a new number, count or amount lies above each `threshold`.}
-#'   \item{`"survival"`}{A matrix of the probabilities of outliving the `times`.}
+#'   \item{`"survival"`}{A matrix of the probabilities of outliving the `times`; see [censored times][vgpr_times].}
 #'   \item{`"risk"`}{The hazard relative to that at the training rows' mean linear predictor.}
 #'   \item{`"terms"`}{Each covariate's contribution; see below.}
 #' }
@@ -99,6 +99,7 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   found <- forecast(object, rows, m, watched, if (needs_variances) "all" else "means")
   if (is_of_new_response(object, type)) return(predict_distribution(object, rows, found, p, threshold))
   if (type == "terms") return(predict_terms(object, rows, found))
+  if (type == "response") warn_of_periods(object)
   quantity <- predicted_quantity(object, type, times, p)
   moments <- estimates(object, found, quantity)
   if (type %in% c("survival", "quantile")) {

@@ -118,8 +118,10 @@ brier_times <- function(times, problem) {
     if (!is.null(times)) abort("`times` is for the Brier score of a `Surv` response. Leave it out.")
     return(NULL)
   }
+  if (is.null(times)) return(scored_times(problem))
   times <- check_times(times, problem)
-  warn_beyond_follow_up(times, problem$family$horizon, problem$family$tolerance, "One of the `times`")
+  ends <- as.vector(tapply(last_times(problem$span), problem$strata %||% (0 * problem$y), max))
+  warn_beyond_follow_up(rep(max(times), length(ends)), ends, problem$family$tolerance, "One of the `times`")
   times
 }
 
@@ -130,7 +132,7 @@ fold_labels <- function(folds, problem, units) {
             counted(max(units), if (is.null(problem$groups)) "row" else "group"), ". Use fewer.")
     }
     shuffled <- shuffled_units(units, problem)
-    places <- if (is.null(family_rules(problem)$strata)) shuffled else order(shuffled)
+    places <- if (is.null(family_rules(problem)$fold_classes)) shuffled else order(shuffled)
     return(rep_len(seq_len(folds), max(units))[places][units])
   }
   check_size(length(folds), "folds", problem$covariates$n)
@@ -192,7 +194,7 @@ number_losses <- function(fit, found, observed, mu, bounds) {
 }
 
 fold_time_losses <- function(fit, found, observed, mu, bounds) {
-  all <- time_losses(fit, found, observed$span, observed$weights %||% rep(1, nrow(mu)), observed$times)
+  all <- time_losses(fit, found, observed$span, observed$weights %||% rep(1, nrow(mu)), observed$times, tie = 1e-9)
   all[, colnames(all) != "null", drop = FALSE]
 }
 

@@ -122,8 +122,8 @@ sampling_units <- function(problem, method) {
 # The units in random order; with classes, class by class, so that dealing them out spreads each evenly.
 shuffled_units <- function(units, problem) {
   shuffled <- sample.int(max(units))
-  strata <- family_rules(problem)$strata
-  if (is.null(strata)) shuffled else shuffled[order(strata(tapply(problem$y, units, mean))[shuffled])]
+  classes <- family_rules(problem)$fold_classes
+  if (is.null(classes)) shuffled else shuffled[order(classes(tapply(problem$y, units, mean))[shuffled])]
 }
 
 print_failures <- function(failures) {

@@ -20,8 +20,8 @@ migrated_fit <- function(fit) {
 with_known_events <- function(object) {
   if (!is_span(object$span)) return(object)
   span <- object$span
-  is_event <- object$y == span[, "upper"] & (is.finite(span[, "lower"]) | object$y == min(span[is.finite(span)]))
-  object$span[is_event, "lower"] <- object$y[is_event]
+  events <- which(object$y == span[, "upper"] & (is.finite(span[, "lower"]) | object$y == min(span[is.finite(span)])))
+  object$span[events, "lower"] <- object$y[events]
   object
 }
 

@@ -5,16 +5,19 @@ hazard_check_rows <- 20000
 hazard_check_level <- 0.05
 
 # The core's checks of the training rows `at`, whose linear predictors are the `links`. `terms` numbers the first of the
-# `features`.
-hazard_checks <- function(fit, at, links, features = matrix(0, length(at), 0), terms = integer()) {
+# `features`. Each row may stand for a larger `size` of the training rows.
+hazard_checks <- function(fit, at, links, features = matrix(0, length(at), 0), terms = integer(), sizes = 1) {
   rows <- c(observed_at(fit, at), list(strata = fit$strata[at], stratified = fit$stratified, family = fit$family))
+  is_sampled <- any(sizes != 1)
+  if (is_sampled) rows$weights <- sizes * (rows$weights %||% 1)
   stack <- fit$refined$stack
   originals <- replace(seq_along(fit$y), fit$copies$row, fit$copies$original)
   units <- (fit$clusters %||% originals)[at]
+  # A stack keeps its weights as `counts` only where they count rows.
+  are_counts <- length(stack$counts) > 0
   task <- c(core_outcomes(rows), list(
-    links = drop(links), features = features, terms = terms,
-    groups = if (isTRUE(stack$sandwich$is_robust)) match(units, unique(units)),
-    shares = if (length(stack$counts) == 0) TRUE
+    links = drop(links), features = features, terms = terms, shares = if (!are_counts) TRUE,
+    groups = if (isTRUE(stack$sandwich$is_robust) || (is_sampled && !are_counts)) match(units, unique(units))
   ))
   unwrap(rs_hazard_checks(task, fit_engine(fit)))
 }
@@ -22,7 +25,7 @@ hazard_checks <- function(fit, at, links, features = matrix(0, length(at), 0), t
 fitted_links <- function(fit, at) forecast(fit, some_rows(training_rows(fit), at), variances = "sampled")$mean
 
 # As for a Cox model, a residual is the event less the hazard that the row was exposed to. An event in an interval has
-# the mean of that over the interval.
+# the mean of that over the interval. The risk sets need all the training rows, so those are what is `found` and `observed`.
 time_residuals <- function(fit, found, observed, type) {
   martingale <- hazard_checks(fit, seq_along(fit$y), found$mean)$martingale
   has_end <- is.finite(observed$span[, "upper"])
@@ -51,6 +54,7 @@ schoenfeld_residuals <- function(fit) {
   locs <- fit$locs
   colnames(locs) <- colnames(locs) %||% if (ncol(locs) == length(fit$selected)) covariate_labels(fit)
   features <- cbind(fit$X[, varying_columns(fit$X), drop = FALSE], locs + 0)
+  if (anyNA(training_table(fit))) inform("The gaps of chosen covariates count as their stand-in values in `fit$locs`.")
   events <- which(is_known_event(fit$span))
   found <- hazard_checks(fit, at, fitted_links(fit, at), unname(features))$schoenfeld
   dimnames(found) <- list(fit$y[events], colnames(features))
@@ -77,7 +81,7 @@ main_effects <- function(fit, at) {
 terms_of_design <- function(fit) {
   recipe <- fit$mean_recipe
   if (!is.list(recipe)) return(colnames(fit$X))
-  c("(Intercept)", attr(recipe$terms, "term.labels"))[1 + attr(design_of_frame(recipe, blank_mean_frame(recipe, 1)), "assign")]
+  c("(Intercept)", attr(recipe$terms, "term.labels"))[1 + terms_of_columns(recipe)]
 }
 
 # Whether each term of `X`, and the fitted effect of each chosen covariate, keeps its size over time. Gives a `table` of
@@ -86,16 +90,18 @@ terms_of_design <- function(fit) {
 hazard_changes <- function(fit) {
   columns <- varying_columns(fit$X)
   if (!is_span(fit$span) || has_intervals(fit$span) || length(columns) + length(fit$selected) == 0) return(NULL)
-  at <- rows_for_hazard_check(fit)
+  sample <- rows_for_hazard_check(fit)
+  at <- sample$at
   labels <- c(terms_of_design(fit)[columns], unname(covariate_labels(fit)))
   is_effect <- seq_along(labels) > length(columns)
-  # The curve of a covariate that is in `X` too is allowed for, and its line is tested. So is the whole function's scale.
+  # Of a covariate that is in `X` too, only the line is tested.
   is_tested <- !is_effect | !labels %in% labels[!is_effect]
   links <- fitted_links(fit, at)
   features <- cbind(fit$X[at, columns, drop = FALSE], main_effects(fit, at))
+  # The core takes the tested columns first. It merely allows for the others, and for the scale of the whole function.
   features <- cbind(features[, order(!is_tested), drop = FALSE], if (any(is_effect)) links - (fit$offset[at] %||% 0))
   terms <- in_order(labels[is_tested])
-  found <- hazard_checks(fit, at, links, unname(features), as.integer(terms))
+  found <- hazard_checks(fit, at, links, unname(features), as.integer(terms), sample$sizes)
 
   df <- tabulate(terms)
   p <- pchisq(found$statistics, df, lower.tail = FALSE)
@@ -110,13 +116,18 @@ hazard_changes <- function(fit) {
   )
 }
 
-# Small strata are taken whole, since a few rows of each would say nothing.
+# The rows `at`, and the `sizes` that they stand for. Rare events are all taken, beside a sample of the other rows. Small
+# strata are taken whole, since a few rows of each would say nothing.
 rows_for_hazard_check <- function(fit) {
   n <- length(fit$y)
-  if (n <= hazard_check_rows) return(seq_len(n))
-  has_small_strata <- length(fit$stratified$levels) > 100
-  order <- if (has_small_strata) order(scrambled(max(fit$strata))[fit$strata]) else scrambled(n)
-  sort(order[seq_len(hazard_check_rows)])
+  if (n <= hazard_check_rows) return(list(at = seq_len(n), sizes = 1))
+  if (length(fit$stratified$levels) > 100) {
+    return(list(at = sort(order(scrambled(max(fit$strata))[fit$strata])[seq_len(hazard_check_rows)]), sizes = 1))
+  }
+  kinds <- split(scrambled(n), is_known_event(fit$span)[scrambled(n)])
+  taken <- lapply(kinds, utils::head, hazard_check_rows / length(kinds))
+  sizes <- lengths(kinds) / lengths(taken)
+  list(at = unlist(taken, use.names = FALSE), sizes = rep(unname(sizes / sizes[["TRUE"]]), lengths(taken)))
 }
 
 # What summary() says of the tests in its `table`.

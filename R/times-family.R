@@ -8,7 +8,7 @@ survival_rules <- function() {
     read = read_times, check = function(y, weights, name) NULL, read_added = read_added_times, outcomes = time_spans,
     refusals = intercept_refusal("survival"), baseline_field = "baseline", types = c("survival", "quantile", "risk"),
     residuals = time_residuals, stats_family = bare_family, score = time_score, losses = fold_time_losses,
-    importance_type = "link", direction_title = "Hazard",
+    misfit = time_misfit, importance_type = "link", direction_title = "Hazard",
     total_variance = function(fit, rows) var(drop(quick_means(fit, rows))) + pi^2 / 6,
     words = function(fit) {
       toString(c(
@@ -106,6 +106,8 @@ checked_spans <- function(y, name, rows) {
 # One number for each: its time, or the middle of its interval.
 span_times <- function(span) rowMeans(replace(span, is.infinite(span), NA)[, -1, drop = FALSE], na.rm = TRUE)
 
+last_times <- function(span) ifelse(is.finite(span[, "upper"]), span[, "upper"], span[, "lower"])
+
 # Each run of times within the `tolerance` of each other becomes the first of them.
 with_ties <- function(span, tolerance) {
   is_time <- is.finite(span)
@@ -160,6 +162,32 @@ with_baseline_doubt <- function(fit, rows, found, times) {
 # The last time seen in each stratum.
 follow_ups <- function(fit) {
   if (is.null(fit$knots)) fit$family$horizon else fit$knots$time[!duplicated(fit$knots$stratum, fromLast = TRUE)]
+}
+
+# The first entry into each stratum.
+first_entries <- function(fit) {
+  strata <- factor(fit$strata %||% rep(1, length(fit$y)), seq_along(follow_ups(fit)))
+  vapply(split(fit$span[, "entry"], strata), function(entries) min(entries, Inf), 1, USE.NAMES = FALSE)
+}
+
+# Whether strata follow each other in time, as the periods of survSplit() do.
+has_periods <- function(fit) length(fit$strata) > 0 && any(first_entries(fit) %in% follow_ups(fit))
+
+# A row of such a fit has a curve for one period only.
+warn_of_periods <- function(fit) {
+  if (has_periods(fit)) {
+    warn(
+      "The strata are periods of time, so a row's mean time or draw takes its own period's hazard for all times, and ",
+      "describes no subject. Use the coefficients, or plot(fit, type = \"survival\"), which chains the periods."
+    )
+  }
+}
+
+# No event can be more surprising than its stratum has rows to show, though a baseline gives none before its first step.
+time_misfit <- function(fit, found, added) {
+  sizes <- if (length(fit$strata)) tabulate(fit$strata, max(fit$strata, added$strata))[added$strata] else length(fit$y)
+  squares <- pmin(normal_scores(fit, found, added)^2, qnorm(0.5 / (sizes + 1))^2)
+  list(excess = squares - 1, variance = 2 * length(added$y), tolerated = 1)
 }
 
 # `times` has a row for each of the `ends` of follow-up.

@@ -1,17 +1,22 @@
 # Survival curves by a covariate, their calibration against Kaplan and Meier's, and how effects change with time.
 
-# An even grid, with any times at which many events are heaped.
+# An even grid, with the ends of any periods and the times at which many events are heaped.
 plotted_times <- function(fit) {
   ends <- quantile(fit$y, c(0, 0.98), names = FALSE)
   events <- quantile(fit$y[is.finite(fit$span[, "upper"])], seq(0, 1, 0.02), names = FALSE, type = 1)
-  sort(unique(c(seq(if (fit$family$is_log) 0 else ends[1], ends[2], length.out = 120), events[events < ends[2]])))
+  more <- c(events, if (has_periods(fit)) follow_ups(fit))
+  sort(unique(c(seq(if (fit$family$is_log) 0 else ends[1], ends[2], length.out = 120), more[more < ends[2]])))
 }
 
-# A curve ends where the follow-up of all its rows' strata has ended.
+# From one time to the next, the curve falls as it does among the rows whose stratum is followed then. So the strata of
+# successive periods are chained, and the curve ends where the last follow-up does.
 mean_survival <- function(fit, found, times, weights = NULL) {
-  weights <- weights %||% rep(1, nrow(found$mean))
-  alive <- colSums(weights * estimates(fit, found, survival_quantity(fit, times))$mean) / sum(weights)
-  replace(unname(alive), times > max(follow_ups(fit)[found$strata %||% 1]), NA)
+  strata <- found$strata %||% rep(1, nrow(found$mean))
+  alive <- (weights %||% 1) * cbind(1, estimates(fit, found, survival_quantity(fit, times))$mean)
+  has_begun <- !has_periods(fit) | outer(first_entries(fit)[strata], times, "<") | rep(times <= min(fit$y), each = nrow(alive))
+  is_followed <- has_begun & outer(follow_ups(fit)[strata], times, ">=")
+  falls <- colSums(is_followed * alive[, -1, drop = FALSE]) / colSums(is_followed * alive[, -ncol(alive), drop = FALSE])
+  replace(unname(cumprod(replace(falls, is.nan(falls), 1))), colSums(is_followed) == 0, NA)
 }
 
 survival_axes <- function(fit, legend, caption) {
@@ -19,15 +24,6 @@ survival_axes <- function(fit, legend, caption) {
     ggplot2::scale_colour_manual(values = plot_colours, name = legend), ggplot2::expand_limits(y = 0:1),
     ggplot2::scale_x_continuous(labels = plain_numbers),
     ggplot2::labs(x = "Time", y = "Probability of no event yet", caption = caption), plot_theme()
-  )
-}
-
-# The strata as a covariate that can be set; see explain-covariates.R.
-strata_covariate <- function(fit) {
-  list(
-    label = fit$stratified$name, coding = list(kind = "factor", levels = fit$stratified$levels),
-    values = function() fit$strata,
-    set = function(rows, at, values) replace(some_rows(rows, at), "strata", list(rep_len(values, length(at))))
   )
 }
 
@@ -75,7 +71,9 @@ plot_time_calibration <- function(fit, rows, found, title) {
     1
   }
   labels <- list("all", c("low", "high"), NULL, c("lowest", "low", "high", "highest"))[[count]]
-  groups <- factor(labels[ceiling(count * rank(found$mean, ties.method = "first") / length(rows))], labels)
+  # Links compare only within a stratum.
+  share <- function(links) rank(links, ties.method = "first") / length(links)
+  groups <- factor(labels[ceiling(count * ave(drop(found$mean), found$strata %||% (0 * rows), FUN = share))], labels)
   of_group <- function(own, label) {
     span <- fit$span[rows[own], , drop = FALSE]
     weights <- fit$weights[rows[own]]
@@ -84,7 +82,7 @@ plot_time_calibration <- function(fit, rows, found, title) {
     alive <- mean_survival(fit, forecast_at(found, own), times, weights)
     data.frame(time = times, alive = alive, seen = observed, group = factor(label, labels))
   }
-  curves <- do.call(rbind, Map(of_group, split(seq_along(rows), groups), labels))
+  curves <- do.call(rbind, Map(of_group, split(seq_along(rows), groups, drop = TRUE), levels(droplevels(groups))))
   ggplot2::ggplot(curves, ggplot2::aes(.data$time, .data$alive, colour = .data$group)) +
     ggplot2::geom_step(linewidth = 0.8, na.rm = TRUE) +
     ggplot2::geom_step(ggplot2::aes(y = .data$seen), na.rm = TRUE, alpha = 0.6, linewidth = 0.3) +
@@ -123,7 +121,7 @@ plot_hazard_changes <- function(fit, terms) {
   p <- vapply(table$p.value[match(changes$term[columns], table$term)], format.pval, "", digits = 2, eps = 1e-4)
   panels <- in_order(paste0(
     shortened(colnames(changes$estimates)[columns]), " (p ", sub("^([^<])", "= \\1", p), ")\n",
-    ifelse(changes$is_effect[columns], "multiple of its fitted effect", "log hazard ratio")
+    ifelse(changes$is_effect[columns], "times its fitted effect", "log hazard ratio")
   ))
   curve_of <- function(column, panel) {
     units <- fit$clusters[changes$events] %||% seq_along(times)

@@ -26,6 +26,8 @@ kaplan_meier <- function(times, ends, entries = -Inf, weights = 1) {
 
 time_score <- function(fit, rows, link, weights, optimism, size) {
   link$strata <- fit$strata[rows]
+  # Each row has helped to shape its stratum's baseline, which at any one time is one more parameter.
+  optimism <- optimism + max(length(unique(fit$strata)) - 1, 0) / length(fit$y)
   means <- colSums(weights * time_losses(fit, link, fit$span[rows, , drop = FALSE], weights)) / sum(weights)
   brier <- means[["brier"]] * (1 + 2 * optimism)
   list(
@@ -36,7 +38,8 @@ time_score <- function(fit, rows, link, weights, optimism, size) {
 
 # For each row a `log_loss`, a `brier` score and a share of the `concordance`, whose weighted means are the scores, and
 # the `null` Brier score of a model without covariates.
-time_losses <- function(fit, found, span, weights = rep(1, nrow(span)), times = scored_times(fit)) {
+time_losses <- function(fit, found, span, weights = rep(1, nrow(span)), times = scored_times(fit),
+                        tie = tie_width(found)) {
   alive <- chances_alive(fit, found, span, times_of(survival_quantity(fit, times), found))
   uncensored <- kaplan_meier(fit$y, fit$span[, "upper"] == Inf, fit$span[, "entry"], fit$weights %||% 1)
   is_alive <- outer(span[, "lower"], times, ">=") & outer(span[, "upper"], times, ">") &
@@ -48,7 +51,7 @@ time_losses <- function(fit, found, span, weights = rep(1, nrow(span)), times = 
   rates <- colSums(weights * shares * is_alive) / sum(weights)
   cbind(
     log_loss = time_log_losses(fit, found, span), brier = rowMeans(shares * (is_alive - alive)^2),
-    concordance = concordances(found, span, weights), null = mean(rates * (1 - rates))
+    concordance = concordances(found, span, weights, tie), null = mean(rates * (1 - rates))
   )
 }
 
@@ -69,7 +72,7 @@ tie_width <- function(found) min(2 * median(found$variance), 0.5)
 
 # Harrell's index plus each row's influence on it, from its pairs with at most a few hundred others. As in coxph(),
 # only rows of one stratum are compared.
-concordances <- function(found, span, weights) {
+concordances <- function(found, span, weights, tie) {
   others <- probed(nrow(span), 400)
   precedes <- function(a, b) {
     outer(span[a, "upper"], span[b, "lower"], "<=") & outer(span[a, "upper"], span[b, "entry"], ">")
@@ -78,8 +81,13 @@ concordances <- function(found, span, weights) {
   if (length(found$strata)) order <- order * outer(found$strata, found$strata[others], "==")
   gaps <- outer(drop(found$mean), found$mean[others], "-")
   pairs <- drop(product(abs(order), weights[others]))
-  right <- drop(product(order * sign(gaps) * (abs(gaps) > tie_width(found)), weights[others]))
+  right <- drop(product(order * sign(gaps) * (abs(gaps) > tie), weights[others]))
   usual <- max(weighted.mean(pairs, weights), 1e-300)
   surplus <- weighted.mean(right, weights) / usual
   0.5 + surplus / 2 + (right - surplus * pairs) / usual
+}
+
+# For glance(). The horizon is the last of the times that the Brier score is averaged over.
+with_time_scores <- function(table, fit) {
+  cbind(table, fit$loo[c("concordance", "brier")], brier.horizon = max(fit$loo$times %||% scored_times(fit)))
 }

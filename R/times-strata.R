@@ -91,6 +91,7 @@ read_specials <- function(X, parts, scope, y) {
     refuse_specials(X[[2]], own_scope, "X")
     in_mean <- split_strata(X[[2]], own_scope, "X")
     X[[2]] <- in_mean$side
+    # One scope serves all the terms, and it is the main formula's if that has any.
     if (length(c(parts$strata, parts$cluster)) == 0) scope <- own_scope
   }
   specials <- list(strata = unique(c(parts$strata, in_mean$strata)), cluster = unique(c(parts$cluster, in_mean$cluster)))
@@ -112,7 +113,9 @@ special_names <- function(specials) {
 # The `codes` of the `rows` and the description of the `terms`; NULL without `factors`.
 read_grouping <- function(factors, data, scope, n, rows) {
   if (length(factors) == 0) return(NULL)
-  columns <- lapply(bar_columns(factors, data, scope, n), `[`, rows)
+  columns <- bar_columns(factors, data, scope, n)
+  if (is.list(data)) warn_of_rigid_terms(setNames(factors, names(columns)), columns, data, scope)
+  columns <- lapply(columns, `[`, rows)
   labels <- group_labels(columns)
   name <- paste(names(columns), collapse = ":")
   if (anyNA(labels)) abort_not_finite(name, rows[is.na(labels)][1])
@@ -166,11 +169,22 @@ new_strata <- function(stratified, newdata, n) {
 
 # The sets of rows that share risk sets only with each other: the strata, and within them any periods that no row spans.
 risk_set_blocks <- function(span, strata) {
-  exits <- ifelse(is.finite(span[, "upper"]), span[, "upper"], span[, "lower"])
+  exits <- last_times(span)
   order <- order(strata, span[, "entry"])
   latest <- ave(exits[order], strata[order], FUN = cummax)
   is_first <- !duplicated(strata[order]) | span[order, "entry"] >= c(-Inf, utils::head(latest, -1))
   cumsum(is_first)[order(order)]
+}
+
+# A linear `mean` whose recipe has, `by_stratum`, the values of the variables of `X` that are constant within strata.
+# The design may not show them.
+with_values_by_stratum <- function(mean, frame, strata) {
+  firsts <- match(seq_len(max(strata)), strata)
+  is_constant <- function(values) NCOL(values) == 1 && all(values == values[firsts][strata])
+  mean$recipe$by_stratum <- lapply(Filter(is_constant, as.list(frame)), function(values) {
+    if (is.factor(values)) as.character(values[firsts]) else unclass(values)[firsts]
+  })
+  mean
 }
 
 # A linear `mean` without the columns that the baselines take up, for which coxph() gives NA.

@@ -56,6 +56,10 @@ vgpr_treatment <- function(formula, data, treatment, among = c("all", "treated")
   data[[treatment]] <- as_arms(data, treatment, "treatment", formula)
   if (!is.null(by)) data[[by]] <- as_arms(data, by, "by", formula, treatment)
   fit <- fit_with_treatment(match.call(expand.dots = FALSE)$..., parent.frame(), formula, data, c(treatment, by))
+  if (!is.null(fit$mean_recipe$by_stratum[[treatment]])) {
+    abort("`treatment` is constant within the strata, whose baselines take up its effect. Take it out of strata().")
+  }
+  warn_of_periods(fit)
   if (!all(c(treatment, by) %in% field_of(mean_covariates(fit), "label"))) {
     abort("`X` has a function of the treatment or of `by`, or an interaction without its main effects. Leave that out.")
   }

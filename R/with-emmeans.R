@@ -4,7 +4,7 @@
 #' @exportS3Method emmeans::recover_data
 recover_data.vgpr_fit <- function(object, data = NULL, ...) {
   variables <- find_predictors.vgpr_fit(usable_fit(object), flatten = TRUE)
-  data <- as.data.frame(data %||% get_data.vgpr_fit(object))
+  data <- with_strata_as_factors(as.data.frame(data %||% data_of_fit(object)), object)
   if (length(variables) == 0) return("The fit uses no covariate, so it has no grid.")
   if (!all(variables %in% names(data))) return("The fit's data were not found. Give them as `data`.")
   side <- Reduce(function(left, right) call("+", left, right), lapply(variables, as.name))

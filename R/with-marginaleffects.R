@@ -76,7 +76,19 @@ find_predictors.vgpr_fit <- function(x, ..., flatten = FALSE) {
 
 # A fit keeps no environment, so its data are sought in the calls under way, and else are its chosen columns.
 #' @exportS3Method insight::get_data
-get_data.vgpr_fit <- function(x, ...) {
+get_data.vgpr_fit <- function(x, ...) with_strata_as_factors(data_of_fit(x), x)
+
+# A number that only names strata has no values between those that were seen.
+with_strata_as_factors <- function(data, fit) {
+  names <- intersect(special_names(list(strata = fit$stratified$factors)), names(data))
+  in_mean <- if (is.list(fit$mean_recipe)) names(fit$mean_recipe$kinds)
+  for (name in setdiff(names, c(in_mean, fit$candidates))) {
+    if (is.numeric(data[[name]])) data[[name]] <- factor(as.double(data[[name]]))
+  }
+  data
+}
+
+data_of_fit <- function(x) {
   size <- nobs(x) + length(x$na.action) + length(x$weightless)
   places <- point_variables(x$fields)
   for (frame in c(rev(sys.frames()), globalenv())[is.name(x$call$data)]) {
@@ -88,6 +100,7 @@ get_data.vgpr_fit <- function(x, ...) {
   }
   data <- tryCatch(eval(x$call$data, globalenv()), error = function(error) NULL)
   if (is.data.frame(data) && nrow(data) == size) return(as.data.frame(data)[padded_positions(x), , drop = FALSE])
-  others <- cbind(x$X, x$places)
+  others <- data.frame(cbind(x$X, x$places), check.names = FALSE)
+  if (length(x$stratified$factors) == 1) others[[x$stratified$name]] <- factor(x$stratified$levels[x$strata])
   cbind(model.frame(x), others[, setdiff(colnames(others), c("(Intercept)", names(x$selected))), drop = FALSE])
 }

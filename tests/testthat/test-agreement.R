@@ -116,15 +116,20 @@ test_that("intervals hold their share of the draws, for every family", {
   new <- data.frame(a = c(0.1, 0.5, 0.9), treated = 1)
   for (family in names(responses)) {
     fit <- seeded(quiet_fit(y ~ a, curved(150, family), X = ~treated, family = family))
-    share_within <- function(interval, noise) {
+    share_within <- function(interval, noise, inset = 0) {
       band <- matrix(predict(fit, new, interval = interval, level = 0.8), ncol = 3)
       draws <- matrix(unlist(simulate(fit, 2000, newdata = new, noise = noise)), ncol = 2000)
-      rowMeans(band[, 2] <= draws & draws <= band[, 3])
+      rowMeans(band[, 2] + inset <= draws & draws <= band[, 3] - inset)
     }
     shares <- share_within("confidence", FALSE)
     # The interval of a middle class is its range over the link's, which holds more where its chance peaks.
     if (family == "ordinal") expect_gt(min(shares), 0.76) else expect_near(shares, 0.8, 0.04)
-    if (family %in% c("gaussian", "Gamma", "survival")) expect_near(share_within("prediction", TRUE), 0.8, 0.04)
+    if (family %in% c("gaussian", "Gamma")) expect_near(share_within("prediction", TRUE), 0.8, 0.04)
+    # These times are whole numbers, so an interval holds more than its share with its ends, and less without.
+    if (family == "survival") {
+      expect_gt(min(share_within("prediction", TRUE)), 0.78)
+      expect_lt(max(share_within("prediction", TRUE, inset = 0.5)), 0.82)
+    }
   }
 })
 

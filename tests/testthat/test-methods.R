@@ -68,3 +68,8 @@ test_that("every plot draws, for an empty model and for long names and factors t
   }
   expect_s3_class(plot(fit$path), "ggplot")
 })
+
+test_that("the summary of an empty selection prints the candidates in doubt", {
+  fit <- seeded(vgpr_fit(rnorm(60), uniform(60, 2), control = vgpr_control(max_selected = 0)))
+  expect_output(print(summary(fit)), "x1 .*doubtful")
+})

@@ -33,3 +33,10 @@ test_that("probabilities follow a curved effect, and an unused level is ordinary
   expect_identical(family(seeded(vgpr_fit(y ~ x2, data[1:100, ])))$family, "multinomial")
   expect_refusal(vgpr_fit(paste(y) ~ ., data, family = "ordinal"), "no order")
 })
+
+test_that("a table of counts may have few rows for its classes, and an empty cell", {
+  skip_if_not_installed("MASS")
+  table <- data.frame(arm = gl(2, 5), y = ordered(rep(1:5, 2)), n = c(30, 25, 20, 10, 0, 10, 20, 25, 20, 12))
+  fit <- vgpr_fit(y ~ 1, table, X = ~arm, weights = n, family = "ordinal")
+  expect_near(coef(fit)[["arm2"]], coef(MASS::polr(y ~ arm, table, weights = n)), 0.01)
+})

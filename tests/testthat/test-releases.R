@@ -82,6 +82,24 @@ test_that("saved fits with gp() terms keep their predictions", {
   expect_equal(lapply(saved$fits, predict, saved$newdata, se.fit = TRUE), saved$predictions, tolerance = 1e-5)
 })
 
+test_that("saved fits of censored times keep their curves", {
+  saved <- readRDS(test_path("fixtures", "format-4-times.rds"))
+  found <- lapply(saved$fits, predict, saved$newdata, type = "survival", times = c(0.5, 1), se.fit = TRUE)
+  expect_equal(found, saved$predictions, tolerance = 1e-5)
+})
+
+test_that("a fit of times in format version 3 has its checks, and takes more rows with a free baseline", {
+  skip_if_not_installed("survival")
+  saved <- readRDS(test_path("fixtures", "format-3.rds"))
+  fit <- Filter(function(own) own$family$family == "survival", saved$fits)[[1]]
+  expect_output(print(summary(fit)), "Brier score.*with time")
+  time <- median(fit$y)
+  more <- vgpr_add(fit, saved$newdata[1, ], y = survival::Surv(time, TRUE))
+  expect_true(time %in% more$knots$time[more$knots$is_step])
+  alive <- lapply(list(fit, more), predict, saved$newdata, type = "survival", times = time)
+  expect_near(alive[[1]], alive[[2]], 0.05)
+})
+
 test_that("the arguments of release 0.2.0 keep their names, and their places before the dots", {
   released <- c(
     vgpr_control = "preset k gamma kappa batch_size max_iter holdout min_improvement ordering max_selected keep

@@ -160,3 +160,60 @@ test_that("the check of proportional hazards has its size", {
   }
   expect_near(mean(replicate(300, is_flagged())), 0.05, 0.035)
 })
+
+test_that("curves chain the periods, and follow a slope for each stratum", {
+  split <- survival::survSplit(Surv(time, status) ~ ., survival::veteran, cut = 60, episode = "period")
+  fit <- vgpr_fit(Surv(tstart, time, status) ~ 1, split, X = ~ trt + karno:strata(period))
+  curves <- autoplot(fit, "survival", terms = "karno")$data
+  subject <- data.frame(tstart = c(0, 60), time = c(60, 999), status = 0, period = 1:2, karno = 60, trt = 1.5, id = 1)
+  cox <- survival::coxph(Surv(tstart, time, status) ~ trt + karno:strata(period), split, model = TRUE)
+  curves <- curves[curves$value == "60" & curves$time < 300, ]
+  expect_near(curves$alive, summary(survival::survfit(cox, subject, id = id), times = curves$time)$surv, 0.02)
+  expect_warning(predict(fit), "periods")
+
+  fit <- vgpr_fit(Surv(time, status) ~ 1, survival::veteran, X = ~ karno:strata(trt))
+  curves <- subset(autoplot(fit, "survival", by = "strata")$data, value == "1" & !is.na(alive))
+  expected <- predict(fit, transform(survival::veteran, trt = 1), type = "survival", times = curves$time)
+  expect_equal(curves$alive, unname(colMeans(expected)))
+  effects <- vgpr_effects(fit, "karno")
+  expect_equal(effects$fit[3], mean(predict(fit, transform(survival::veteran, karno = effects$value[3]))))
+})
+
+test_that("rows that tie stay apart as clusters of one, and added sampling weights get robust errors", {
+  set.seed(1)
+  data <- data.frame(id = 1:400, arm = 0:1, ends = rexp(400), w = c(rep(1, 200), runif(200, 20, 30)))
+  cox <- survival::coxph(Surv(pmin(ends, 0.5), ends < 0.5) ~ arm + cluster(id), data)
+  fit <- vgpr_fit(Surv(pmin(ends, 0.5), ends < 0.5) ~ cluster(id), data, X = ~arm)
+  expect_equal(fit$sebeta[[2]], sqrt(vcov(cox)[1]), tolerance = 1e-3)
+  grown <- vgpr_add(vgpr_fit(factor(ends < 0.5) ~ 1, data[1:200, ], X = ~arm), data[201:400, ], weights = w)
+  expect_equal(grown$sebeta, vgpr_fit(factor(ends < 0.5) ~ 1, data, X = ~arm, weights = w)$sebeta, tolerance = 1e-3)
+  table <- data.frame(arm = c(0, 0, 1, 1), y = c(0, 1, 0, 1), w = c(500, 300, 400, 400) + 0.5)
+  expect_near(vgpr_fit(factor(y) ~ 1, table, X = ~arm, weights = w)$sebeta[[2]], sqrt(sum(1 / table$w)), 1e-3)
+})
+
+test_that("small strata neither hide a covariate, nor flatter the printed error, nor lose their baselines' error", {
+  set.seed(1)
+  few <- within(data.frame(s = gl(5, 9), x = rnorm(45), z = rnorm(45)), time <- rexp(45, exp(1.5 * x)))
+  expect_lt(vgpr_test(Surv(time) ~ x + z + strata(s), few)$p.value[1], 0.001)
+  noise <- data.frame(pair = gl(300, 2), s = gl(30, 20), x = rnorm(600), time = rexp(600))
+  expect_lt(vgpr_fit(Surv(time) ~ strata(pair), noise, X = ~x)$loo$r_squared, 0.05)
+  fit <- vgpr_fit(Surv(time) ~ strata(s) + cluster(s), noise, X = ~x)
+  expect_near(predict(fit, data.frame(s = "1", x = 0), type = "survival", times = 0.7, se.fit = TRUE)$se.fit, 0.11, 0.02)
+})
+
+test_that("strata reach the matrix interface, subgroups of a treatment and added rows", {
+  lung <- na.omit(survival::lung[c("time", "status", "age", "sex", "inst")])
+  locs <- as.matrix(lung[c("age", "inst")])
+  expect_named(quiet_fit(with(lung, Surv(time, status)), locs, X = ~ cluster(inst), select = FALSE)$selected, "age")
+  expect_warning(vgpr_fit(Surv(time, status) ~ strata(age > median(age)), lung, X = ~sex), "will not follow")
+  fit <- vgpr_fit(Surv(time, factor(status)) ~ strata(sex), lung[lung$time > 5, ], X = ~age)
+  expect_identical(unname(utils::tail(expect_silent(vgpr_add(fit, lung[lung$time == 5, ]))$span, 1)[, "upper"]), 5)
+  formula <- Surv(time, status) ~ karno + strata(celltype)
+  effects <- seeded(suppressMessages(vgpr_treatment(formula, survival::veteran, "trt", by = "celltype")))
+  expect_identical(as.character(effects$celltype), levels(survival::veteran$celltype))
+  expect_refusal(suppressMessages(vgpr_treatment(formula, survival::veteran, "celltype")), "strata()")
+  skip_if_not_installed("emmeans")
+  fit <- vgpr_fit(Surv(time, status) ~ strata(inst), lung, X = ~ factor(sex) + age)
+  contrast <- summary(pairs(emmeans::emmeans(fit, "sex", data = lung)))
+  expect_equal(c(-contrast$estimate, contrast$SE), c(coef(fit)[[2]], fit$sebeta[[2]]), tolerance = 1e-6)
+})

@@ -175,7 +175,11 @@ fn equal_rows(
             .copied()
             .chain([weight, offset, noise_at(&sample.noise, row)])
             .chain(groups)
-            .chain(sample.groups.iter().filter(|_| sample.has_clusters).map(|own| f64::from(own[row])))
+            .chain(
+                sample
+                    .has_clusters
+                    .then(|| sample.groups.as_ref().map_or(row as f64, |own| f64::from(own[row]))),
+            )
             .chain(sample.fields.iter().flat_map(|own| own.places.row(row).iter().copied()))
             .fold(1, mix)
     };

@@ -132,6 +132,11 @@ impl Outcomes {
         matches!(self.family, Family::Logit | Family::Probit) && !self.weights.is_empty()
     }
 
+    /// The stratum of each censored time.
+    pub(crate) fn strata(&self) -> Vec<u32> {
+        self.spans.iter().map(|span| self.grid.stratum_at(span[0]) as u32).collect()
+    }
+
     pub(crate) fn are_yes_or_no(&self) -> bool {
         matches!(self.family, Family::Logit | Family::Probit) && !self.has_trials()
     }
@@ -171,7 +176,7 @@ pub struct Sample {
     pub noise: Vec<f64>,
     /// Observations of one group never predict each other.
     pub groups: Option<Vec<u32>>,
-    /// Whether those are the clusters of a marginal model. Any grouping then serves only to select and to learn kernels.
+    /// Whether those, or else the single rows, are the clusters of a marginal model. Any grouping then serves only to select and to learn kernels.
     pub has_clusters: bool,
     /// The random effects.
     pub groupings: Vec<Grouping>,

@@ -16,14 +16,16 @@ fn training_inputs(problem: &Problem, sample: &Sample, model: &Model) -> Inputs 
     }
 }
 
-/// A group's effect rests on its own rows, so a stack with random effects conditions on all the records.
+/// A group's effect rests on its own rows, and so does a stratum's baseline. So a stack with either conditions on all
+/// the records.
 pub(super) fn pool_all_groups(
     problem: &Problem,
     sample: &Sample,
     model: &Model,
     refined: &mut Refined,
 ) -> Result<()> {
-    let lacks_groups = |stack: &mut Stack| stack.pooled < stack.records.len() && !sample.groupings.is_empty();
+    let has_groups = !sample.groupings.is_empty() || sample.outcomes.grid.strata() > 1;
+    let lacks_groups = |stack: &mut Stack| stack.pooled < stack.records.len() && has_groups;
     if let Some(stack) = refined.stack.take_if(lacks_groups) {
         let training = training_inputs(problem, sample, model);
         let Extended { stack, estimates } = with_all_records(problem.runtime, stack, training, sample)?;
@@ -40,7 +42,7 @@ pub(super) fn marginalize(
     model: &Model,
     refined: &mut Refined,
 ) -> Result<()> {
-    let Some(mut stack) = refined.stack.take_if(|_| !sample.groupings.is_empty()) else { return Ok(()) };
+    let Some(mut stack) = refined.stack.take() else { return Ok(()) };
     for member in &mut stack.members {
         member.process.parameters[Name::GroupFactors].clear();
         member.scaling.shared = 0.0;

@@ -115,9 +115,10 @@ fn complete(
             confounding.refine(problem, &records.sample, &start, selection.as_ref(), true)?;
         (report.expect("only a Gaussian model is taken as given"), Planned::default(), refined)
     };
-    match problem.sample.has_clusters {
-        true => marginalize(problem, &records.sample, &report.model, &mut refined)?,
-        false => pool_all_groups(problem, &records.sample, &report.model, &mut refined)?,
+    if problem.sample.has_clusters && !problem.sample.groupings.is_empty() {
+        marginalize(problem, &records.sample, &report.model, &mut refined)?;
+    } else {
+        pool_all_groups(problem, &records.sample, &report.model, &mut refined)?;
     }
     if problem.covariates.width() <= FEW_COLUMNS {
         refined.leading = open_columns(problem, &records.sample, &report.model.columns())?;

@@ -11,6 +11,9 @@ use crate::support::stats::dot;
 /// So many records of one point stay next to each other.
 const RECORDS_OF_RUN: usize = 8;
 
+/// More strata than this are pooled whole.
+const FEW_STRATA: usize = 100;
+
 pub(crate) struct Pool {
     /// All the records, of which the first are pooled. Those of a group follow each other.
     pub records: Records,
@@ -38,6 +41,10 @@ impl Pool {
         let pools_by_point = sample.len() > most && has_counts && !repeats.points.is_empty();
         if pools_by_point {
             keep_together(&repeats.points);
+        }
+        // The first records serve as a sample, in which a part of a small stratum would say nothing.
+        if sample.outcomes.grid.strata() > FEW_STRATA {
+            keep_together(&sample.outcomes.strata());
         }
         sample.groups.as_deref().into_iter().for_each(keep_together);
         let mut records = repeats.records(&sample.outcomes, &order);
@@ -106,7 +113,8 @@ fn design_effect(records: &Records, outcomes: &Outcomes) -> f64 {
     };
     let events: Vec<f64> = records.observations.iter().map(event).collect();
     let rate = dot(&events, &records.counts) / records.counts.iter().sum::<f64>();
-    // An event's score varies with its time, even where every row has one.
+    // A time's score is its event less its cumulative hazard, which is about the rate. Its variance is the chance of an
+    // event, so an event counts as one, even where every row has one.
     let square = |event: f64| if is_time { event.max(rate * rate) } else { (event - rate).powi(2) };
     let information: Vec<f64> =
         events.iter().zip(&records.counts).map(|(&event, count)| count * square(event)).collect();

@@ -256,7 +256,13 @@ impl Blend {
         });
         let mut estimates = self.needs_stack.then(|| Estimates::blend(&estimates));
         if let (Some(stack), Some(estimates)) = (&mut stack, &mut estimates) {
-            stack.fit_sandwich(problem.runtime, &pool.sample, (setting.table, own), estimates)?;
+            stack.fit_sandwich(
+                problem.runtime,
+                &pool.sample,
+                pool.sample.outcomes.are_shares,
+                (setting.table, own),
+                estimates,
+            )?;
         }
         Ok(Refined {
             stack,

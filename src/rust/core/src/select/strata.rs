@@ -7,9 +7,8 @@ use crate::data::Sample;
 use crate::model::Problem;
 use crate::support::points::Points;
 
-/// The most strata that get a column each, and the fewest rows that they have on average.
+/// The most strata that get a column each.
 const MOST_COLUMNS: usize = 50;
-const FEWEST_ROWS: usize = 10;
 
 /// Runs a `search` on the `problem`, in which a few strata have levels in the linear mean. Many are taken for groups,
 /// whose sums of scores give a test its variance.
@@ -19,9 +18,8 @@ pub(crate) fn within_strata<T>(problem: &Problem, search: impl FnOnce(&Problem) 
     if count < 2 {
         return search(problem);
     }
-    let strata: Vec<u32> =
-        outcomes.spans.iter().map(|span| outcomes.grid.stratum_at(span[0]) as u32).collect();
-    let sample = if count <= MOST_COLUMNS && count * FEWEST_ROWS <= strata.len() {
+    let strata = outcomes.strata();
+    let sample = if count <= MOST_COLUMNS {
         let indicators = Points::from_fn(strata.len(), count - 1, |row, stratum| {
             f64::from(strata[row] as usize == stratum)
         });

@@ -122,7 +122,14 @@ impl Stacked {
         }
         let weights = order.iter().map(|&at| stack.members[at].weight);
         let mut estimates = Estimates::blend(&weights.zip(estimates).collect::<Vec<_>>());
-        stack.fit_sandwich(runtime, &pooled, (&inputs.table, training.table.dim()), &mut estimates)?;
+        let has_shares = has_shares || pooled.outcomes.are_shares;
+        stack.fit_sandwich(
+            runtime,
+            &pooled,
+            has_shares,
+            (&inputs.table, training.table.dim()),
+            &mut estimates,
+        )?;
         let mut grown =
             self.with_older_trees(&growth, training, sample.groups.clone(), Extended { stack, estimates })?;
         grown.estimates.keep_first(self.training.design.dim());

@@ -16,10 +16,15 @@ impl Stacked {
         Some((sandwich, sandwich.errors(&inputs.table, &inputs.design, &inputs.strata)))
     }
 
+    /// One if the stack's own doubt stays, and zero if the `sandwich` replaces it. That knows nothing of trees.
+    fn kept_beside(&self, sandwich: &Sandwich) -> f64 {
+        f64::from(!sandwich.is_whole || self.stack.trees.is_some())
+    }
+
     pub(super) fn add_sandwich(&self, inputs: &Inputs, forecast: &mut Forecast) {
         let Some((sandwich, errors)) = self.sandwich_errors(inputs) else { return };
         for (row, belief) in forecast.beliefs[0].iter_mut().enumerate() {
-            belief.variance = errors.variance(row) + if sandwich.is_whole { 0.0 } else { belief.variance };
+            belief.variance = errors.variance(row) + self.kept_beside(sandwich) * belief.variance;
         }
     }
 
@@ -31,7 +36,7 @@ impl Stacked {
         variances: &mut [f64],
     ) {
         let Some((sandwich, errors)) = self.sandwich_errors(inputs) else { return };
-        let kept = f64::from(!sandwich.is_whole);
+        let kept = self.kept_beside(sandwich);
         let shared =
             product(errors.shared.as_ref(), normals.stream(0).matrix(errors.shared.ncols()).as_ref());
         let of_strata = normals.stream(1).matrix(sandwich.levels.variances.len().max(1));
@@ -59,6 +64,6 @@ impl Stacked {
             (0..coordinates).for_each(|at| totals[(sum as usize, at)] += weight * errors.shared[(row, at)]);
             totals[(sum as usize, coordinates + stratum)] += weight * sd;
         }
-        f64::from(!sandwich.is_whole) * covariance + outer(totals.as_ref())
+        self.kept_beside(sandwich) * covariance + outer(totals.as_ref())
     }
 }

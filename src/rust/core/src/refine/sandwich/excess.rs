@@ -10,6 +10,21 @@ use crate::support::runtime::{Error, Result};
 /// A direction whose variance grows by less than this share is not kept.
 const LEAST_EXCESS: f64 = 1e-3;
 
+/// The independent units of a sample, whose sums of scores make the sandwich.
+pub(super) struct Units {
+    /// For each record.
+    pub codes: Vec<u32>,
+    /// One, or 1 / √k for a record of k independent rows, which have k squares of a k-th of its score.
+    pub scales: Vec<f64>,
+}
+
+impl Units {
+    fn sums(&self, scores: &[f64]) -> Vec<f64> {
+        let scaled: Vec<f64> = scores.iter().zip(&self.scales).map(|(score, scale)| score * scale).collect();
+        sums_by_group(&scaled, &self.codes)
+    }
+}
+
 /// What V has beyond V₀, or all of V.
 pub(super) struct Excess {
     /// Their outer product is that covariance.
@@ -21,12 +36,12 @@ pub(super) struct Excess {
 
 impl Excess {
     /// From the information with the baseline `held`, and the `information` itself, which has the `prior`. Given the
-    /// clusters of the rows, and each feature's scores, V is `robust`.
+    /// units of the rows, and each feature's scores, V is `robust`.
     pub fn new(
         held: &Matrix,
         information: &Matrix,
         prior: &dyn Fn(usize) -> f64,
-        robust: Option<(&[u32], Vec<Vec<f64>>)>,
+        robust: Option<(&Units, Vec<Vec<f64>>)>,
         is_whole: bool,
     ) -> Result<Self> {
         let size = held.size();
@@ -38,8 +53,8 @@ impl Excess {
         // With V₀⁻¹ = LLᵀ, the coefficients times Lᵀ have the covariance I under V₀.
         let bread = root.transposed_times(inverse.as_ref());
         let mut influences = Mat::zeros(size, 0);
-        let covariance = if let Some((clusters, scores)) = robust {
-            let sums: Vec<Vec<f64>> = scores.iter().map(|own| sums_by_group(own, clusters)).collect();
+        let covariance = if let Some((units, scores)) = robust {
+            let sums: Vec<Vec<f64>> = scores.iter().map(|own| units.sums(own)).collect();
             influences = product(
                 bread.as_ref(),
                 Mat::from_fn(size, sums[0].len(), |a, cluster| sums[a][cluster]).as_ref(),
@@ -57,6 +72,8 @@ impl Excess {
         let scaled = |scale: &dyn Fn(usize) -> f64| {
             Mat::from_fn(size, kept.len(), |a, at| eigen.U()[(a, kept[at])] * scale(kept[at]))
         };
+        // A direction's error γ has the variance `ratio`, and its coordinate is γ / √ratio. Only the share excess / ratio
+        // of that variance is kept, and so the root of that share of any covariance with it.
         Ok(Self {
             loadings: root.solve_transposed(scaled(&|at| excess(at).sqrt())),
             parts: product(influences.transpose(), scaled(&|at| excess(at).sqrt() / ratio(at)).as_ref()),

@@ -5,10 +5,12 @@
 //! Lin and Wei (1989) and Binder (1992). The stack gets the directions in which V exceeds V₀. Without a process or
 //! random effects the linear model is the stack itself, which then gets V in place of V₀.
 
-use super::excess::Excess;
+use std::collections::BTreeSet;
+
+use super::excess::{Excess, Units};
 use super::references::OfTimes;
 use super::{References, Sandwich};
-use crate::data::{Estimate, Family, Sample};
+use crate::data::{Estimate, Family, Outcomes, Replicates, Sample, noise_at};
 use crate::likelihood::COEFFICIENT_VARIANCE;
 use crate::refine::adjustment::{Adjustment, BoundedScore, Feature, FeatureSum};
 use crate::refine::estimates::Estimates;
@@ -25,16 +27,17 @@ const MOST_CURVES: usize = 120;
 
 impl Stack {
     /// Gives it the sandwich that its pooled `sample` needs, if any, and adds that to the `estimates`. The first `own`
-    /// columns of the `table` are the chosen ones.
+    /// columns of the `table` are the chosen ones. The sample's counts are sampling weights if it `has_shares`.
     pub(crate) fn fit_sandwich(
         &mut self,
         runtime: &Runtime,
         sample: &Sample,
+        has_shares: bool,
         (table, own): (&Points, usize),
         estimates: &mut Estimates,
     ) -> Result<()> {
         let outcomes = &sample.outcomes;
-        let is_robust = sample.has_clusters || (outcomes.are_shares && !outcomes.counts.is_empty());
+        let is_robust = sample.has_clusters || (has_shares && !outcomes.counts.is_empty());
         self.sandwich = None;
         if !(outcomes.family == Family::Survival || (is_robust && outcomes.are_yes_or_no())) {
             return Ok(());
@@ -45,9 +48,10 @@ impl Stack {
         let prior =
             |at: usize| if at < design.dim() { COEFFICIENT_VARIANCE.recip() } else { CURVE_VARIANCE.recip() };
         let links: Vec<Estimate> = estimates.fitted.iter().copied().map(Estimate::exactly).collect();
-        let clusters = is_robust.then(|| {
-            sample.groups.clone().filter(|_| sample.has_clusters).unwrap_or_else(|| all_rows(sample.len()))
-        });
+        if is_whole && outcomes.are_yes_or_no() && look_counted(outcomes, &design) {
+            return Ok(());
+        }
+        let clusters = is_robust.then(|| self.units(sample));
         let mut sandwich = Sandwich {
             curves,
             loadings: Points::default(),
@@ -64,13 +68,15 @@ impl Stack {
             let sets =
                 RiskSets::new(runtime, hazard.settled(runtime, outcomes, &links, 1e-7)?, outcomes, &links)?;
             let profile = Profile::new(&sets, &features);
-            let robust = clusters.as_deref().map(|clusters| (clusters, profile.scores(&sets)));
+            let robust = clusters.as_ref().map(|clusters| (clusters, profile.scores(&sets)));
             let excess =
                 Excess::new(&profile.given_baseline, &profile.information(prior), &prior, robust, is_whole)?;
-            let of_times = OfTimes::new(&sets, &profile, &excess, clusters.as_deref(), is_whole);
+            let of_times = OfTimes::new(&sets, &profile, &excess, clusters.as_ref(), is_whole);
             sandwich.levels = of_times.levels();
             of_times.add_marks(runtime, &mut sandwich)?;
-            // The intercept is the level of all the rows less that which their mean features give.
+            // With loadings T and a common centre c, a row has the coordinates Tᵀ(u - ū) - c. Its intercept's column is one,
+            // so that is linear in u if Tᵀū + c is taken from the intercept's loadings. The other centres are then counted
+            // from c too. The common level's own variance is the intercept's alone, since a row has that of its stratum.
             let ones = intercept_of(&design).unwrap_or_else(|| of_level.clone());
             let (level, variance) = of_times.common_level();
             let centre = times(excess.loadings.transpose(), &profile.centre);
@@ -97,7 +103,7 @@ impl Stack {
             let information =
                 Matrix::from_fn(held.size(), |a, b| held[(a, b)] + f64::from(a == b) * prior(a));
             let Excess { loadings, .. } =
-                Excess::new(&held, &information, &prior, clusters.as_deref().zip(Some(scores)), is_whole)?;
+                Excess::new(&held, &information, &prior, clusters.as_ref().zip(Some(scores)), is_whole)?;
             sandwich.loadings =
                 Points::from_fn(loadings.nrows(), loadings.ncols(), |row, at| loadings[(row, at)]);
         }
@@ -110,6 +116,20 @@ impl Stack {
         }
         self.sandwich = Some(sandwich);
         Ok(())
+    }
+
+    fn units(&self, sample: &Sample) -> Units {
+        match sample.groups.clone().filter(|_| sample.has_clusters) {
+            Some(codes) => Units { codes, scales: vec![1.0; sample.len()] },
+            None => {
+                // Single rows that are clusters are never merged, so their counts are weights.
+                let rows = |at: usize| if sample.has_clusters { 1.0 } else { noise_at(&self.counts, at) };
+                Units {
+                    codes: all_rows(sample.len()),
+                    scales: (0..sample.len()).map(|at| rows(at).sqrt().recip()).collect(),
+                }
+            }
+        }
     }
 
     /// A standardised line and square in each of the `table`'s first so many `columns`, or an indicator of each level.
@@ -143,4 +163,19 @@ impl Stack {
             modifiers: Vec::new(),
         }
     }
+}
+
+/// Whether the weights of a logistic regression are plausibly counts, as `glm` takes them. Those run from one to the
+/// largest without a gap; or they belong to a table, which has a row for each response at most points of its `design`.
+fn look_counted(outcomes: &Outcomes, design: &Points) -> bool {
+    let mut counts = outcomes.counts.clone();
+    counts.sort_unstable_by(f64::total_cmp);
+    counts.dedup();
+    let is_table = |Replicates { first_rows, point_of, .. }: Replicates| {
+        let cells: BTreeSet<(u32, bool)> =
+            point_of.iter().zip(&outcomes.y).map(|(&point, &y)| (point, y > 0.0)).collect();
+        cells.len() == design.len() && 2 * cells.len() >= 3 * first_rows.len()
+    };
+    (1..).zip(&counts).all(|(whole, &count)| count == f64::from(whole))
+        || Replicates::of(design, None).is_some_and(is_table)
 }

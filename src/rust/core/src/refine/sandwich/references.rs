@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use faer::Mat;
 
-use super::excess::Excess;
+use super::excess::{Excess, Units};
 use super::{References, Sandwich};
 use crate::response::{Profile, RiskSets};
 use crate::support::dense::times;
@@ -22,8 +22,9 @@ pub(super) struct OfTimes<'a> {
     excess: &'a Excess,
     /// For each row.
     strata: Vec<usize>,
-    clusters: Option<&'a [u32]>,
-    /// The variance of the level that the members' posteriors have already.
+    clusters: Option<&'a Units>,
+    /// The variance of the intercept at the mean features. The members' posteriors give that to every row already, so it
+    /// is taken from each reference's own.
     held: f64,
 }
 
@@ -41,7 +42,7 @@ impl<'a> OfTimes<'a> {
         sets: &'a RiskSets,
         profile: &'a Profile,
         excess: &'a Excess,
-        clusters: Option<&'a [u32]>,
+        clusters: Option<&'a Units>,
         is_whole: bool,
     ) -> Self {
         let held = if is_whole { 0.0 } else { sets.precisions().iter().sum::<f64>().recip() };
@@ -59,20 +60,26 @@ impl<'a> OfTimes<'a> {
     fn references(&self, mut summaries: Vec<Summary>, owners: &[usize], influences: &[f64]) -> References {
         let Excess { loadings, parts } = self.excess;
         let mut covariances = Mat::<f64>::zeros(summaries.len(), loadings.ncols());
-        if let Some(clusters) = self.clusters {
+        if let Some(units) = self.clusters {
             let mut sums = BTreeMap::new();
             (0..owners.len()).for_each(|row| {
-                *sums.entry((owners[row], clusters[row] as usize)).or_insert(0.0) += influences[row]
+                *sums.entry((owners[row], units.codes[row] as usize)).or_insert(0.0) +=
+                    units.scales[row] * influences[row]
             });
-            summaries.iter_mut().for_each(|own| own.variance = 0.0);
+            let mut robust = vec![0.0; summaries.len()];
             for ((owner, cluster), sum) in sums {
-                summaries[owner].variance += sum * sum;
+                robust[owner] += sum * sum;
                 covariances
                     .row_mut(owner)
                     .iter_mut()
                     .zip(parts.row(cluster).iter())
                     .for_each(|(own, part)| *own += sum * part);
             }
+            // A stratum's influences sum to zero, so one of few clusters would seem to have no error.
+            summaries
+                .iter_mut()
+                .zip(robust)
+                .for_each(|(own, robust)| own.variance = own.variance.max(robust));
         }
         // Completing the square moves the covariance with the coordinates into the centre.
         let centres: Vec<Vec<f64>> =

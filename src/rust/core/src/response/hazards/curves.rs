@@ -4,7 +4,6 @@ use std::sync::OnceLock;
 
 use super::smooth::SmoothHazard;
 use crate::support::interpolation::Spline;
-use crate::support::stats::mean;
 
 /// Beyond its follow-up, a stratum goes on at the mean rate at which this last share of its hazard came.
 const LAST_SHARE: f64 = 0.2;
@@ -42,10 +41,12 @@ pub(crate) struct Stratum {
 pub struct TimeModel(pub(crate) Vec<Stratum>);
 
 impl TimeModel {
-    /// Mean times are those up to the `horizon`. A stratum with no rate of its own beyond its follow-up gets the others'.
+    /// Mean times are those up to the `horizon`. A stratum with no rate of its own beyond its follow-up gets the mean
+    /// rate of all.
     pub fn new(hazards: Vec<CumulativeHazard>, horizon: f64) -> Self {
-        let rates: Vec<f64> = hazards.iter().filter_map(CumulativeHazard::last_rate).collect();
-        let usual = if rates.is_empty() { 1.0 } else { mean(&rates) };
+        let total = |of: fn(&CumulativeHazard) -> f64| hazards.iter().map(of).sum::<f64>();
+        let usual = total(|own| own.end().1) / total(|own| own.end().0 - own.times[0]);
+        let usual = if usual.is_finite() && usual > 0.0 { usual } else { 1.0 };
         let of = |hazard: CumulativeHazard| Shape::Free {
             later_rate: hazard.last_rate().unwrap_or(usual),
             hazard,
