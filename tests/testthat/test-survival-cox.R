@@ -204,7 +204,8 @@ test_that("small strata neither hide a covariate, nor flatter the printed error,
 test_that("strata reach the matrix interface, subgroups of a treatment and added rows", {
   lung <- na.omit(survival::lung[c("time", "status", "age", "sex", "inst")])
   locs <- as.matrix(lung[c("age", "inst")])
-  expect_named(quiet_fit(with(lung, Surv(time, status)), locs, X = ~ cluster(inst), select = FALSE)$selected, "age")
+  fit <- seeded(quiet_fit(with(lung, Surv(time, status)), locs, X = ~ cluster(inst), select = FALSE))
+  expect_equal(predict(fit, cbind(age = 60, inst = 1)), predict(fit, cbind(age = 60, inst = 30)), tolerance = 1e-6)
   expect_warning(vgpr_fit(Surv(time, status) ~ strata(age > median(age)), lung, X = ~sex), "will not follow")
   fit <- vgpr_fit(Surv(time, factor(status)) ~ strata(sex), lung[lung$time > 5, ], X = ~age)
   expect_identical(unname(utils::tail(expect_silent(vgpr_add(fit, lung[lung$time == 5, ]))$span, 1)[, "upper"]), 5)

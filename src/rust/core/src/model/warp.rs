@@ -84,7 +84,10 @@ impl Warp {
         (sorted[0], sorted[last]) =
             values.iter().fold((sorted[0], sorted[last]), |(low, high), &x| (low.min(x), high.max(x)));
         let median = Bulk::of(&sorted).median;
-        let spread = standard_deviation(&sorted).max(f64::MIN_POSITIVE) * if bend { 1.0 } else { FAR_AWAY };
+        // A constant says nothing of what a change in it would do, and gets a unit in which none matters.
+        let deviation =
+            if sorted[0] < sorted[last] { standard_deviation(&sorted) } else { 1e8 * median.abs().max(1.0) };
+        let spread = deviation.max(f64::MIN_POSITIVE) * if bend { 1.0 } else { FAR_AWAY };
         let (origin, width) = if bend { most_normal(&sorted, median, spread) } else { (median, spread) };
         let (norms, weights) = (vec![1.0; SHAPES], (0..SHAPES).map(|shape| f64::from(shape == 0)).collect());
         let mut warp = Self { ranks: Ranks::new(&sorted), median, spread, origin, width, norms, weights };
