@@ -98,26 +98,3 @@ places_among <- function(terms, columns, labels, kind, argument = "terms") {
   }
   unique(places)
 }
-
-doubtful_importance <- function(fit) importance_with_background(fit, doubtful_covariates(fit))
-
-# As importance(), from the whole prediction. A covariate in doubt may share an effect with a selected one, so both must
-# be judged there.
-importance_with_background <- function(fit, covariates) {
-  if (length(covariates) == 0) return(numeric())
-  rules <- family_rules(fit)
-  rows <- population_rows(fit)
-  at <- probed(length(fit$y), 400)
-  # An offset is no part of the variance that covariates explain.
-  rows$offset <- NULL
-  predicted <- function(rows) {
-    estimates(fit, forecast(fit, rows, variances = "means"), list(type = rules$importance_type))$mean
-  }
-  delayedAssign("base", predicted(some_rows(rows, at)))
-  squares <- vapply(covariates, function(covariate) {
-    if (!covariate$column %in% c(fit$selected, fit$refined$others$columns)) return(0)
-    swapped <- covariate$set(rows, at, covariate$values()[at[scrambled(length(at))]])
-    mean(rowSums((predicted(swapped) - base)^2)) / 2
-  }, 1)
-  squares / rules$total_variance(fit, some_rows(chosen_rows(fit), at))
-}

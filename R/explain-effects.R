@@ -198,7 +198,8 @@ typical_row <- function(fit, rows) {
   }
   row <- list(
     table = t(typical(rows$table, fit$description$codings)), X = t(colMeans(rows$X)), offset = mean(rows$offset %||% 0),
-    places = if (length(fit$fields)) central_place(fit), strata = if (length(fit$strata)) which.max(tabulate(fit$strata))
+    places = if (length(fit$fields)) central_place(fit),
+    strata = if (length(fit$strata)) which.max(tabulate(fit$strata))
   )
   if (length(fit$refined$stack$others)) {
     others <- if (length(rows$others$source)) do.call(cbind, rows$others$source) else fit$refined$stack$others

@@ -31,7 +31,8 @@ whole_terms <- function(recipe) {
   setdiff(labels, labels[all[-recipe$kept]])
 }
 
-# For each number that has only a slope in each stratum, as in x:strata(g), the place of that term. Its columns sum to it.
+# For each number that has only a slope in each stratum, as in x:strata(g), the place of that term.
+# Its columns sum to the number.
 slopes_by_stratum <- function(recipe) {
   if (length(recipe$by_stratum) == 0) return(integer())
   uses <- attr(recipe$terms, "factors") > 0
@@ -53,7 +54,7 @@ strata_covariate <- function(fit) {
   set <- function(rows, at, values) {
     moved <- some_rows(rows, at)
     if (!all(vapply(constant, can_be_set, NA, recipe = recipe))) {
-      abort("The strata cannot be set, since `X` crosses them with a term that cannot be. Use predict() with `newdata`.")
+      abort("The strata cannot be set, since `X` crosses them with a term that cannot be. Use predict() instead.")
     }
     frame <- if (length(constant)) read_mean_frame(recipe, moved)
     moved$strata <- rep_len(values, length(at))

@@ -3,12 +3,10 @@
 #' Ranks the chosen covariates by importance, lists their strong interactions, and reports the error to
 #' expect on new rows and why the selection stopped.
 #'
-#' A covariate's *importance* is its total effect: half the mean squared change in the prediction
-#' when its value is replaced by another row's, as a share of the variance of `y`, over at most 400
-#' training rows. It is comparable across covariates, whatever their units. An interaction counts
-#' towards every covariate in it, and correlated covariates are moved to where the data are thin,
-#' so importances may add up to more than one. Its *share* is its part of their sum. A background is left out. For
-#' ordered classes and censored times the variance is that of the linear predictor and its noise.
+#' A covariate's *importance* is its total Sobol index, as in [vgpr_sobol()]: the share of the response's variance that
+#' would be lost if it alone were unknown, with the covariates taken as independent. It is comparable across
+#' covariates, whatever their units. An interaction counts towards every covariate in it, so importances may add up to
+#' more than one. Its *share* is its part of their sum.
 #'
 #' A *relevance* is one over a covariate's length-scale: it says how fast the response varies, not how
 #' much or which way. Its standard error takes the selection as given, and is no test; [vgpr_test()] gives those.
@@ -135,19 +133,4 @@ doubtful_table <- function(fit) {
     importance = doubtful_importance(fit)
   )
   `rownames<-`(table[order(-table$importance), ], NULL)
-}
-
-importance <- function(fit) {
-  fit <- usable_fit(fit)
-  if (length(fit$selected) == 0) return(numeric())
-  if (length(fit$doubtful) && length(fit$refined$others)) {
-    return(importance_with_background(fit, lapply(seq_along(fit$selected), selected_covariate, fit = fit)))
-  }
-  rows <- some_rows(chosen_rows(fit), probed(length(fit$y), 400))
-  rules <- family_rules(fit)
-  squares <- unwrap(rs_importance(
-    forecaster(fit), response_model(fit), list(type = rules$importance_type), core_inputs(fit, rows),
-    scrambled(nrow(rows$X)), fit_engine(fit)
-  ))
-  squares * core_units(fit)$scale^2 / rules$total_variance(fit, rows)
 }

@@ -27,7 +27,8 @@ binomial_rules <- function() {
     },
     has_prediction_intervals = function(fit) !is.null(fit$weights),
     deviances = function(fit, y, mu, weights = 1) glm_deviances(fit, y, pmin(pmax(mu, 1e-15), 1 - 1e-15), weights),
-    stats_family = function(fit) binomial(fit$family$link), total_variance = function(fit, rows) var(fit$y),
+    stats_family = function(fit) binomial(fit$family$link),
+    unexplained_variance = function(fit, at, explained, weights) weighted_variance(fit$y, weights) - explained,
     misfit = function(fit, ...) {
       if (has_trials(fit)) quantile_misfit(fit, ..., tolerated = 0.3) else class_misfit(fit, ...)
     },
@@ -86,7 +87,9 @@ multinomial_rules <- function(object) {
       )
     ),
     outcomes = function(problem) list(y = problem$y - 1, weights = problem$weights),
-    total_variance = function(fit, rows) 1 - sum((table(fit$y) / length(fit$y))^2),
+    unexplained_variance = function(fit, at, explained, weights) {
+      1 - sum((rowsum(weights, fit$y) / sum(weights))^2) - explained
+    },
     words = function(fit) paste("multinomial,", length(fit$family$levels), "classes"),
     link_title = function(fit, name) "the score of each class"
   )
@@ -97,7 +100,7 @@ ordinal_rules <- function(object) {
   several_class_rules(
     object, types = c("class", "prob", "cumulative"), outcomes = class_spans, baseline_field = "thresholds",
     baseline_names = paste0(levels[-length(levels)], "|", levels[-1]), refusals = intercept_refusal("ordinal"),
-    importance_type = "link", total_variance = function(fit, rows) var(drop(quick_means(fit, rows))) + pi^2 / 3,
+    importance_type = "link", unexplained_variance = function(...) pi^2 / 3,
     words = function(fit) {
       paste0("ordinal, ", length(levels), " classes from \"", levels[1], "\" to \"", levels[length(levels)], "\"")
     },

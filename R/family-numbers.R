@@ -7,13 +7,16 @@ gaussian_rules <- function() {
     check = function(y, weights, name) NULL, weights_count_rows = function(object) FALSE,
     outcomes = function(problem) list(), residual_type = "response", stats_family = function(fit) gaussian(),
     sigma = gaussian_sigma, score = gaussian_score, losses = number_losses, fold_classes = NULL,
-    total_variance = function(fit, rows) var(fit$y - (fit$offset %||% 0)),
+    unexplained_variance = function(fit, at, explained, weights) var(fit$y[at] - (fit$offset[at] %||% 0)) - explained,
     words = function(fit) NULL, loss_name = "squared error", path_score = "RMSE", error_title = "Standardised error",
     score_words = function(fit, score) {
       paste0("R-squared ", share_words(score), ", RMSE ", three_digits(score$rmse), ".")
     },
     link_title = function(fit, name) name,
-    noise_words = function(fit) if (length(fit$random) == 0) paste0("Noise sd ", three_digits(sigma(fit)), "."),
+    noise_words = function(fit) {
+      if (isTRUE(fit$is_exact)) return("The response is taken to be without noise.")
+      if (length(fit$random) == 0) paste0("Noise sd ", three_digits(sigma(fit)), ".")
+    },
     refusals = list(single_rows = "its effect cannot be told from the noise")
   )
 }
@@ -100,4 +103,6 @@ glm_deviances <- function(fit, y, mu, weights = 1) {
 }
 
 # The core knows no offset, so the effects that it finds under a log link are those on the rate.
-rate_variance <- function(fit, rows) var(fit$y) / mean(exp(2 * (fit$offset %||% 0)))
+unexplained_of_rates <- function(fit, at, explained, weights) {
+  weighted_variance(fit$y, weights) / mean(exp(2 * (fit$offset[at] %||% 0))) - explained
+}

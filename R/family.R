@@ -79,8 +79,9 @@ family_rules <- function(object) {
     # Scores of left-out rows, of a fold's rows, and of added rows; and the classes that folds spread evenly.
     score = deviance_score, losses = deviance_losses, misfit = quantile_misfit,
     fold_classes = function(means) means > median(means),
-    # A covariate's importance is its effect on this `type` of prediction, as a share of `total_variance`.
-    importance_type = "response", total_variance = rate_variance,
+    # A covariate's importance is its effect on this `type` of prediction, as a share of that prediction's variance
+    # and the `unexplained_variance`. The prediction has `explained` so much at the training rows `at`.
+    importance_type = "response", unexplained_variance = unexplained_of_rates,
     # What summary() calls the way in which the link moves with a covariate; NULL if it has no one way.
     direction_title = "Direction",
     words = function(fit) paste(fit$family[c("family", "link")], c(", ", " link"), sep = "", collapse = ""),

@@ -1,10 +1,10 @@
 #' Condition a fit on more rows
 #'
-#' Adds rows to a fit without selecting or tuning again, as emulation and Bayesian optimisation need. Each of the
+#' Adds rows to a fit, as emulation and Bayesian optimisation need. Without `refit`, each of the
 #' averaged fits keeps its covariates, its covariance parameters and the variances of any random effects. So
 #' `VarCorr()` moves only with their weights, and a column that the first rows left in doubt gains only a part of the
 #' effect that the new ones show. Trees learn nothing from the new rows, and keep as much of their share as they
-#' still earn. Fit again once the rows have doubled.
+#' still earn. Refit once the rows have doubled, or at every run of a small experiment.
 #'
 #' Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits
 #' use all the rows. The printed error and the path remain those of the first rows. So does `loglik`, scaled up to all
@@ -15,12 +15,20 @@
 #' again. A refined fit that release 0.2.0 saved must be fitted again first. One with groups that release 0.3.0 saved
 #' has its variances estimated again.
 #'
+#' `refit = TRUE` selects and tunes again on all the rows, and tries the fit's own columns first. A fit keeps its
+#' candidates for that while they have at most 250,000 values. Of a larger table only the chosen ones take part, and a
+#' message says so.
+#'
+#' `update()` adds the rows again and refits, unless it is given other data. [vgpr_cv()] goes by a fit's call, and so
+#' sees only its first rows.
+#'
 #' @inheritParams predict.vgpr_fit
 #' @param fit A [vgpr_fit()].
 #' @param newdata The new rows, with the columns that the fit uses. If a background's columns are absent, they count as
 #'   missing in these rows, and a message says so.
 #' @param y Their responses, unless the fit's formula finds those in `newdata`.
 #' @param weights,offset Those of the new rows, looked up in `newdata`.
+#' @param refit Whether to select and tune again.
 #' @return A `vgpr_fit` on the old and the new rows.
 #' @examples
 #' set.seed(1)
@@ -28,20 +36,41 @@
 #' more <- vgpr_add(fit, cars[c(FALSE, TRUE), ])
 #' nobs(more)
 #' @export
-vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL, offset = NULL, random = NULL) {
+vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL, offset = NULL, random = NULL,
+                     refit = FALSE) {
   check_no_dots(...)
   fit <- usable_fit(fit)
   if (!is.null(fit$refined$ensemble)) abort("`fit` was refined by release 0.2.0, and takes no more rows. Fit it again.")
   if (missing(newdata) || is.null(newdata)) abort("`newdata` is needed. Give the rows to add.")
   if (is_lazy(newdata)) newdata <- collected(newdata)
-  new_levels <- "error"
   frame <- environment()
   caller <- parent.frame()
-  rows <- suppressMessages(rows_to_predict(fit, newdata, frame, caller), "vgpr_no_background")
+  addition <- list(
+    newdata = newdata, y = y, X_pred = X_pred, random = random,
+    weights = value_in_rows("weights", frame, newdata, caller), offset = value_in_rows("offset", frame, newdata, caller)
+  )
+  add_rows(fit, addition, check_flag(refit, "refit"))
+}
+
+# An `addition` has the values of vgpr_add()'s arguments. The fit keeps it for update().
+add_rows <- function(fit, addition, refit, warns = TRUE) {
+  newdata <- addition$newdata
+  given <- c(addition[c("X_pred", "offset", "weights", "random")], list(keeps_gaps = fit$keeps_gaps, bars = fit$bars))
+  rows <- suppressMessages(new_rows(fit, newdata, given), "vgpr_no_background")
   n <- length(rows$complete)
   clusters <- if (length(fit$clusters)) new_labels(fit$clustered, newdata, n, "cluster")
-  added <- added_rows(fit, rows, added_response(fit, newdata, y, n), clusters)
-  if (length(added$y) == 0) return(fit)
+  added <- added_rows(fit, rows, added_response(fit, newdata, addition[["y"]], n), clusters)
+  if (length(added$y) == 0 && !refit) return(fit)
+  grown <- if (length(added$y)) with_rows(fit, added) else fit
+  grown$every_column <- with_every_column(fit, newdata, n, added$used)
+  if (isTRUE(fit$is_exact)) check_added_runs(grown)
+  grown <- if (refit) refitted(grown, fit) else conditioned(grown, fit, added, warns)
+  grown$additions <- c(fit$additions, list(addition))
+  grown
+}
+
+# The `grown` fit with the posterior on all its rows, at the parameters of `fit`.
+conditioned <- function(grown, fit, added, warns) {
   if (length(fit$refined$others) && is.null(added$others)) {
     inform("`newdata` lacks usable columns for the fit's background, so those count as missing in the new rows.")
     if (any(unlist(lapply(fit$adjustment, `[[`, "confounders")) %in% fit$refined$others$columns)) {
@@ -49,14 +78,14 @@ vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL,
     }
     added$others <- given_others(rep(list(rep(NA_real_, length(added$y))), length(fit$refined$others$columns)))
   }
-  warn_of_misfit(fit, added)
-  grown <- with_rows(fit, added)
+  if (warns) warn_of_misfit(fit, added)
   grown <- if (is.null(fit$refined)) with_plain_posterior(grown, fit) else with_posterior_of(grown, fit, added)
   support <- fit$loo$shape$support
   if (any(added$y < support[1] | added$y > support[2])) {
     rows <- setdiff(probed(length(grown$y), 6000), grown$outliers$row)
     grown$loo$shape <- error_shape(grown, rows, forecast_left_out(grown, rows))
   }
+  if (warns) warn_of_missed_runs(grown)
   grown
 }
 
@@ -77,6 +106,7 @@ added_rows <- function(fit, rows, y, clusters) {
   is_usable <- rows$complete & complete.cases(y, clusters)
   if (!all(is_usable)) inform("Dropped ", counted(sum(!is_usable), "new row"), " with missing values.")
   added <- some_rows(rows, which(is_usable[rows$complete]))
+  added$used <- which(is_usable)
   added$names <- rows$names[is_usable]
   added$clusters <- clusters[is_usable]
   if (any(unfilled_gaps(fit, added$table))) {
@@ -88,7 +118,7 @@ added_rows <- function(fit, rows, y, clusters) {
 warn_of_misfit <- function(fit, added) {
   misfit <- family_rules(fit)$misfit(fit, forecast(fit, added), added)
   if (sum(misfit$excess) > 4 * sqrt(misfit$variance) + 12 && mean(misfit$excess) > misfit$tolerated) {
-    warn("The new rows lie much farther from their predictions than the fit expected. Fit again on all the rows.")
+    warn("The new rows lie much farther from their predictions than the fit expected. Fit again, with `refit = TRUE`.")
   }
 }
 

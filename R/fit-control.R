@@ -38,6 +38,11 @@
 #'   Gaussian response has varying noise or a warp, and by default no warp beside `X` or an offset.
 #' @param adjust Whether to adjust the coefficients of `X` for the candidates that predict its columns; see
 #'   [vgpr_fit()]. `NULL` is on, but off under the paper's preset, `select = FALSE` and `fixed_parms`.
+#' @param noise `FALSE` says that a Gaussian response is an exact function of the candidates, as a simulator's is. The
+#'   fit
+#'   then passes through every run, has no doubt there, and is never a constant; see `vignette("simulators")`. It has no
+#'   trees, varying noise or discounted rows, and takes no weights, bar terms or `gp()`. A selection with a nugget of at
+#'   most 1e-6 among the `fixed_parms` does the same.
 #' @param ... Must be empty.
 #' @return A list of class `vgpr_control`.
 #' @examples
@@ -49,7 +54,7 @@ vgpr_control <- function(preset = c("default", "paper"), k = NULL, gamma = 0.25,
                          ordering = c("auto", "maxmin", "random"), max_selected = 100, keep = NULL,
                          start_parms = NULL, fixed_parms = NULL, groups = NULL, robust = NULL, threads = NULL,
                          ..., warp = NULL, additive = NULL, background = NULL, varying_noise = NULL,
-                         rotation = NULL, warp_response = NULL, trees = NULL, adjust = NULL) {
+                         rotation = NULL, warp_response = NULL, trees = NULL, adjust = NULL, noise = TRUE) {
   check_no_dots(...)
   preset <- check_choice(preset, "preset", c("default", "paper"))
   paper <- preset == "paper"
@@ -80,7 +85,8 @@ vgpr_control <- function(preset = c("default", "paper"), k = NULL, gamma = 0.25,
     rotation = optional(rotation, check_flag, "rotation"),
     warp_response = optional(warp_response, check_flag, "warp_response"),
     trees = optional(trees, check_flag, "trees"),
-    adjust = optional(adjust, check_flag, "adjust")
+    adjust = optional(adjust, check_flag, "adjust"),
+    noise = check_flag(noise %||% TRUE, "noise")
   )
   structure(control, class = "vgpr_control")
 }

@@ -35,14 +35,10 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   )
   for (field in carried_fields) fit[field] <- list(training[[field]])
   fit$power <- found$power
+  fit <- with_origins(fit, found, method)
   # The effects of clusters served only to select and to learn the kernels.
   if (!isTRUE(method$has_effects) || length(fit$clusters)) fit["bars"] <- list(NULL)
-  if (length(rules$baseline_field)) {
-    fit[[rules$baseline_field]] <- setNames(found$baseline, rules$baseline_names)
-    fit$knots <- if (length(found$knots)) list2DF(found$knots)
-    # As in a partial likelihood, a free baseline and its level are not counted.
-    fit$df <- fit$df - 1 + if (is.null(fit$knots)) length(found$baseline) else 0
-  }
+  if (length(rules$baseline_field)) fit <- with_baseline(fit, found, rules)
   fit$loo <- c(honest_score(fit, found$checks, units), found$calibration)
   if (has_noise && isTRUE(method$calibrates)) {
     fit$loo$optimism <- found$checks$optimism
@@ -54,14 +50,32 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   if (length(found$estimates)) fit <- with_random_effects(fit, found$estimates)
   fit$gp <- field_table(fit, found$estimates$fields)
   class(fit) <- "vgpr_fit"
-  # A path of format 3 holds its best model without the random effects. Those of mere `groups` move no prediction.
-  if (length(fit$bars) && is.null(found$estimates)) {
-    joint <- with_posterior_of(fit, fit, NULL)
-    fit <- if (has_bars(fit)) joint else replace(fit, "random", joint["random"])
-  }
+  if (length(fit$bars) && is.null(found$estimates)) fit <- with_lacking_effects(fit)
   if (length(rules$weighted_loglik) && length(fit$weights)) fit$loglik <- rules$weighted_loglik(fit)
   report_on(fit, method)
   fit
+}
+
+with_baseline <- function(fit, found, rules) {
+  fit[[rules$baseline_field]] <- setNames(found$baseline, rules$baseline_names)
+  fit$knots <- if (length(found$knots)) list2DF(found$knots)
+  # As in a partial likelihood, a free baseline and its level are not counted.
+  fit$df <- fit$df - 1 + if (is.null(fit$knots)) length(found$baseline) else 0
+  fit
+}
+
+# A refit needs the unchosen columns too, and the method, which a path holds otherwise.
+with_origins <- function(fit, found, method) {
+  fit$is_exact <- if (isTRUE(method$is_exact)) TRUE
+  fit$every_column <- found$every_column
+  fit$method <- if (is.null(fit[["path"]])) method
+  fit
+}
+
+# A path of format 3 holds its best model without the random effects. Those of mere `groups` move no prediction.
+with_lacking_effects <- function(fit) {
+  joint <- with_posterior_of(fit, fit, NULL)
+  if (has_bars(fit)) joint else replace(fit, "random", joint["random"])
 }
 
 # `random` has the `effects` of each of the fit's `bars`, on its orthogonal design.
@@ -155,6 +169,7 @@ report_on <- function(fit, method) {
       ". To take them as they are, use vgpr_control(robust = FALSE)."
     )
   }
+  warn_of_missed_runs(fit)
   family_rules(fit)$report(fit)
 }
 

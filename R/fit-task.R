@@ -26,11 +26,14 @@ new_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) 
   # Whoever asks for the published method, given parameters or all the columns gets just that.
   is_free <- preset$adds && select && !is_fixed
   control["groups"] <- list(NULL)
+  is_exact <- is_exact_response(problem, control, select)
+  if (is_exact) control[c("robust", "trees", "varying_noise")] <- FALSE
   list(
     covfun_name = covfun_name, m = m, lambda = check_lambda(lambda), select = select, control = control,
     holdout = control$holdout %||% preset$holdout, robust = control$robust %||% (select && preset$adds),
     merges = preset$adds, calibrates = preset$adds && !is_fixed && !isTRUE(m >= n - 1), guards = is_free,
-    has_effects = preset$adds && !is_fixed, refinements = wanted_refinements(control, problem, is_free),
+    has_effects = preset$adds && !is_fixed && !is_exact, is_exact = is_exact,
+    refinements = wanted_refinements(control, problem, is_free),
     adjusts = control$adjust %||% is_free, seed = new_seed()
   )
 }
@@ -84,6 +87,7 @@ new_task <- function(problem, method, source = problem$covariates$source, column
     method$guards && is.null(method$lambda) && !is.null(problem$covariates)
   ))
   settings[c("robust", "merges", "calibrates", "seed")] <- method[c("robust", "merges", "calibrates", "seed")]
+  settings[c("is_exact", "proposed")] <- list(isTRUE(method$is_exact), as.integer(method$proposed))
   settings$adjusted <- if (isTRUE(method$adjusts)) adjusted_columns(problem$X, response)
   settings$treatment <- which(problem$covariates$names[columns] %in% method$control[["treatment"]])
   settings$predicts_new_groups <- !has_bars(problem) || !is.null(problem$groups)

@@ -12,7 +12,7 @@
 #'
 #' A formula means what [terms()] says, but only lists candidates, since the kernel already covers
 #' interactions. `- 1` makes the mean zero. Bar terms such as `(1 | school)` are [random effects][vgpr_random], and
-#' [`gp()` terms][vgpr_gp] are for rows that are near in space or time. With those or with `X` there need be no
+#' [gp() terms][vgpr_gp] are for rows that are near in space or time. With those or with `X` there need be no
 #' candidate, as in `y ~ 1`. An sf object of points is a data frame whose geometry is two numbers.
 #'
 #' `data` may be a lazy table of dbplyr or an Arrow dataset. `vignette("large-data")` says how its rows are used.
@@ -140,7 +140,7 @@
 #'     or the Gamma's shape, the Tweedie's dispersion, and otherwise 0. Several classes have a process each, with the
 #'     same relevances; `betahat` lists their coefficients in turn.}
 #'   \item{`power`}{That of the mean in a Tweedie's variance, between 1.05 and 1.99.}
-#'   \item{`gp`}{The size and the ranges of any [`gp()` terms][vgpr_gp].}
+#'   \item{`gp`}{The size and the ranges of any [gp() terms][vgpr_gp].}
 #'   \item{`thresholds`}{Those between ordered classes.}
 #'   \item{`baseline`, `knots`}{For [censored times][vgpr_times].}
 #' }
@@ -197,7 +197,7 @@ fit_problem <- function(problem, method, engine) {
   if (!method$select) return(fit_all_columns(problem, method, engine))
   path <- path_problem(problem, method, engine)
   fit <- finish_step(path, path$best, engine)
-  hint_at_dependence(problem, fit$selected)
+  if (!hint_at_runs(problem, fit$selected)) hint_at_dependence(problem, fit$selected)
   fit
 }
 
@@ -211,7 +211,9 @@ fit_all_columns <- function(problem, method, engine) {
   task <- new_task(problem, method)
   found <- finished(unwrap(rs_fit_all(task, as.double(lambda), engine), covariates), task, covariates)
   training <- training_data(problem, found$functions[[1]]$model$columns)
-  new_fit(found, training, method, covariates$names, lambda %||% 0)
+  fit <- new_fit(found, training, method, covariates$names, lambda %||% 0)
+  if (method$calibrates) hint_at_runs(problem, fit$selected)
+  fit
 }
 
 # The core's fit, with its units, a description of the columns that its background reads, and those in doubt.
@@ -220,6 +222,7 @@ finished <- function(found, task, covariates = NULL) {
   found$verdicts <- named_verdicts(found$verdicts, task)
   if (length(found$background_columns)) found$others <- describe_columns(covariates, found$background_columns)
   if (!is.null(covariates)) found$doubtful <- doubtful_columns(found, covariates, task$rows)
+  if (!is.null(covariates)) found$every_column <- every_column(covariates, task$rows)
   found
 }
 
@@ -235,6 +238,7 @@ finish_step <- function(path, step, engine) {
     task <- new_task(training, path$method, source, training$description$columns)
     found <- finished(unwrap(rs_finish(task, step_parameters(path, step, task$units, seq_along(at)), engine)), task)
     if (length(found$verdicts)) found$verdicts <- lapply(found$verdicts, c, is_of_step = TRUE)
+    found$every_column <- path$finished$every_column
   }
   new_fit(found, training, path$method, rownames(path$relevance), path$lambda[step], path)
 }

@@ -49,7 +49,8 @@ without_columns <- function(locs, names) {
   at <- which(all %in% names)
   if (length(at) && !is_plain) {
     abort(
-      listed(all[at]), " is in gp(), strata() or cluster(), and a column of the sparse or big matrix `locs`. Take it out."
+      listed(all[at]), " is in gp(), strata() or cluster(), and a column of the sparse or big matrix `locs`. ",
+      "Take it out."
     )
   }
   if (is.data.frame(locs)) {
@@ -85,6 +86,7 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
   if (length(rows) < 2) {
     abort("`", covariates$argument, "` has ", counted(length(rows), "usable row"), ", but a fit needs at least 2.")
   }
+  check_one_output(y, rows, given$family, response)
   family <- as_family(given$family, if (is.null(dim(y))) y[rows] else y)
   read <- read_response(y, family, response, rows, max(length(rows), sum(weights)))
   weights <- if (is.null(read$trials)) weights[is_used] else read$trials * (weights[is_used] %||% 1)

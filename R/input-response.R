@@ -1,7 +1,8 @@
 # Reads the response, as its family has it.
 
 # The responses in use as numbers `y`, with their `trials` or `span` and the `family`, which gains its levels. A class
-# is its number among those, and a binomial response a proportion. With their weights, the `rows` may stand for a larger `size`.
+# is its number among those, and a binomial response a proportion. With their weights, the `rows` may stand for
+# a larger `size`.
 read_response <- function(y, family, name, rows, size = length(rows)) {
   read <- if (is.factor(y) || is.character(y)) read_classes else family_rules(list(family = family))$read
   if (identical(read, read_classes)) read(y, family, name, rows, size) else read(y, family, name, rows)
@@ -29,6 +30,23 @@ as_response <- function(y, name) {
     abort("The response `", name, "` must be one numeric column, not ", described(y), ".")
   }
   as.double(y)
+}
+
+# Two columns of whole numbers are successes and failures, and so are any two that the caller calls binomial.
+check_one_output <- function(y, rows, family, name) {
+  if (!is.numeric(y) || NCOL(y) < 2 || is_span(y)) return()
+  values <- y[rows, , drop = FALSE]
+  is_binomial <- if (is.null(family)) {
+    all(values >= 0 & abs(values - round(values)) < 1e-8, na.rm = TRUE)
+  } else {
+    as_family(family, y)$family == "binomial"
+  }
+  if (ncol(y) > 2 || !is_binomial) {
+    abort(
+      "The response `", name, "` has ", big(ncol(y)), " columns, but must be one numeric column. Several outputs need ",
+      "a fit each, so fit one column at a time. Only a binomial response has two, its successes and failures."
+    )
+  }
 }
 
 read_classes <- function(y, family, name, rows, size) {

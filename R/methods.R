@@ -132,7 +132,9 @@ formula.vgpr_fit <- function(x, ...) {
   if (is.null(x$formula)) abort("This fit was made without a formula. variable.names() gives its covariates.")
   if (is.null(x$candidates)) return(x$formula)
   formula <- formula_of(x, x$candidates)
-  is_own <- function(side) is_bar(side) || is_gp(side) || is_special(side, c("strata", "cluster"), environment(x$formula))
+  is_own <- function(side) {
+    is_bar(side) || is_gp(side) || is_special(side, c("strata", "cluster"), environment(x$formula))
+  }
   steps <- Filter(function(step) is_own(step$side), summands(x$formula[[3]]))
   for (term in suppressWarnings(remaining_terms(steps))) formula[[3]] <- call("+", formula[[3]], term)
   formula
@@ -182,7 +184,12 @@ update.vgpr_fit <- function(object, formula., ..., evaluate = TRUE) {
   if (!check_flag(evaluate, "evaluate")) return(call)
   # The package may be loaded without being attached.
   call[[1]] <- call("::", quote(vgpr), call[[1]])
-  eval(call, parent.frame())
+  additions <- object[["additions"]]
+  if (length(additions) && any(names(changes) %in% c("data", "y", "locs", "subset"))) {
+    inform("The rows from vgpr_add() are left out, since other data are given.")
+    additions <- NULL
+  }
+  with_additions(eval(call, parent.frame()), additions)
 }
 
 #' @export

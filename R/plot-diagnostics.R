@@ -154,7 +154,8 @@ autoplot.vgpr_cv <- function(object, ...) {
 }
 
 censored_marks <- function(points, is_missed) {
-  ggplot2::geom_point(data = points, shape = points$shape, colour = ifelse(is_missed, plot_colours[2], "grey55"), size = 1)
+  colours <- ifelse(is_missed, plot_colours[2], "grey55")
+  ggplot2::geom_point(data = points, shape = points$shape, colour = colours, size = 1)
 }
 
 #' @rdname vgpr_cv

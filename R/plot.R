@@ -55,11 +55,7 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
   if (isTRUE(type %in% c("partial", "ale", "slice"))) {
     return(autoplot(fit, terms = terms, effect = type, residuals = residuals, by = by))
   }
-  # The choices of earlier releases, passed whole or shortened, keep their meaning.
-  first <- c("effects", "importance", "path", "diagnostics", "surface")
-  if (identical(type, first) || identical(type, first[1:4])) type <- "effects"
-  later <- if (!isTRUE(pmatch(type, first) > 0)) c("terms", "survival", "random", "map", "hazards")
-  type <- check_choice(type, "type", c(first, later))
+  type <- check_plot_type(type)
   if (type != "map") check_only_for("terms", type, newdata, "newdata")
   check_only_for("map", type, show, "show")
   check_only_for("map", type, threshold, "threshold")
@@ -86,6 +82,14 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
     ),
     diagnostics = plot_diagnostics(fit)
   )
+}
+
+# The choices of earlier releases, passed whole or shortened, keep their meaning.
+check_plot_type <- function(type) {
+  first <- c("effects", "importance", "path", "diagnostics", "surface")
+  if (identical(type, first) || identical(type, first[1:4])) type <- "effects"
+  later <- if (!isTRUE(pmatch(type, first) > 0)) c("terms", "survival", "random", "map", "hazards")
+  check_choice(type, "type", c(first, later))
 }
 
 check_only_for <- function(wanted, type, value, argument) {

@@ -1,10 +1,10 @@
 # A fit's beliefs about its linear predictors, from the core.
 #
 # `rows` (see predict-newdata.R) has a `table` of the chosen columns, the design `X`, an `offset`, `weights`, `bars`,
-# `places`, `strata` and the `others`, which say where a background finds its columns. A forecast has matrices `mean` and
-# `variance`, with a column for each latent function, the variance of each row's `noise` on that scale, and its `base`:
-# the part of the mean that the core does not see. Of the variance, `unseen` is the prior of new groups. If some rows
-# are `open`, it has the forecasts of their `donors` too.
+# `places`, `strata` and the `others`, which say where a background finds its columns. A forecast has matrices `mean`
+# and `variance`, with a column for each latent function, the variance of each row's `noise` on that scale, and its
+# `base`: the part of the mean that the core does not see. Of the variance, `unseen` is the prior of new groups. If some
+# rows are `open`, it has the forecasts of their `donors` too.
 
 # A value that the fit never saw missing is averaged over this many training values.
 donor_count <- 12
@@ -116,8 +116,8 @@ in_own_units <- function(fit, found, rows) {
   shared <- if (length(found$shared)) found$shared else 0
   of_weight <- if (is_gaussian(fit)) units$scale^2 * units$weight / (rows$weights %||% 1) else 1
   list(
-    mean = found$mean * units$scale + base, variance = found$variance * units$scale^2, base = base, strata = rows$strata,
-    unseen = if (length(found$unseen)) found$unseen * units$scale^2,
+    mean = found$mean * units$scale + base, variance = found$variance * units$scale^2, base = base,
+    strata = rows$strata, unseen = if (length(found$unseen)) found$unseen * units$scale^2,
     noise = (found$noise - shared) * of_weight + shared * units$scale^2
   )
 }

@@ -3,10 +3,7 @@
 # The rows (see predict-forecast.R) that the arguments in the `frame` of predict() or simulate() ask for.
 # Those of the `population` have no groups.
 rows_to_predict <- function(fit, newdata, frame, caller, population = FALSE) {
-  masked <- function(name) {
-    value <- masked_argument(name, frame, if (is.list(newdata)) newdata, list(caller))$value
-    if (inherits(value, "formula")) evaluate_term(value[[2]], newdata, environment(value), "newdata") else value
-  }
+  masked <- function(name) value_in_rows(name, frame, newdata, caller)
   given <- list(
     X_pred = frame$X_pred, offset = masked("offset"), weights = masked("weights"),
     allows_new = check_choice(frame$new_levels, "new_levels", c("error", "allow")) == "allow",
@@ -22,6 +19,12 @@ rows_to_predict <- function(fit, newdata, frame, caller, population = FALSE) {
   if (!is.null(given$offset)) rows$offset <- new_offset(NULL, given$offset, NULL, n)
   rows$weights <- new_weights(given$weights, n) %||% rows$weights
   rows
+}
+
+# The value of an argument in a `frame`, which is looked up in `newdata` first, and may be a one-sided formula.
+value_in_rows <- function(name, frame, newdata, caller) {
+  value <- masked_argument(name, frame, if (is.list(newdata)) newdata, list(caller))$value
+  if (inherits(value, "formula")) evaluate_term(value[[2]], newdata, environment(value), "newdata") else value
 }
 
 new_weights <- function(weights, n) {

@@ -103,9 +103,7 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   quantity <- predicted_quantity(object, type, times, p)
   moments <- estimates(object, found, quantity)
   if (type %in% c("survival", "quantile")) {
-    at <- times_of(quantity, found, moments$mean)
-    what <- if (type == "survival") "One of the `times`" else "A quantile"
-    warn_beyond_follow_up(at, follow_ups(object)[rows$strata %||% 1], object$family$tolerance, what)
+    at <- checked_times(object, rows, found, quantity, moments$mean)
     if (needs_variances) {
       found <- with_baseline_doubt(object, rows, found, at)
       moments <- estimates(object, found, quantity)
@@ -122,6 +120,14 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   fit <- if (interval == "none") parts$fit else side_by_side(parts[c("fit", "lwr", "upr")])
   if (!se.fit) return(fit)
   list(fit = fit, se.fit = parts$se, df = Inf, residual.scale = interval_stretch(object) * sigma(object))
+}
+
+# The times that a survival curve or a quantile speaks of, with a warning if they lie beyond the follow-up.
+checked_times <- function(fit, rows, found, quantity, means) {
+  at <- times_of(quantity, found, means)
+  what <- if (quantity$type == "survival") "One of the `times`" else "A quantile"
+  warn_beyond_follow_up(at, follow_ups(fit)[rows$strata %||% 1], fit$family$tolerance, what)
+  at
 }
 
 # A new response from the `population` belongs to a new group. A standard error is that of the population's mean.

@@ -64,6 +64,7 @@ vgpr_cv.vgpr_fit <- function(y, ...) {
     abort("`y` is a fit whose call does not name its data. Give vgpr_cv() the arguments of vgpr_fit() instead.")
   }
   call <- as.call(utils::modifyList(as.list(call), as.list(match.call(expand.dots = FALSE)$...)))
+  if (length(y[["additions"]])) inform("The rows from vgpr_add() take no part, as the fit's call lacks them.")
   call[[1]] <- quote(vgpr::vgpr_cv)
   eval(call, parent.frame())
 }

@@ -25,7 +25,8 @@ hazard_checks <- function(fit, at, links, features = matrix(0, length(at), 0), t
 fitted_links <- function(fit, at) forecast(fit, some_rows(training_rows(fit), at), variances = "sampled")$mean
 
 # As for a Cox model, a residual is the event less the hazard that the row was exposed to. An event in an interval has
-# the mean of that over the interval. The risk sets need all the training rows, so those are what is `found` and `observed`.
+# the mean of that over the interval. The risk sets need all the training rows, so those are what is `found` and
+# `observed`.
 time_residuals <- function(fit, found, observed, type) {
   martingale <- hazard_checks(fit, seq_along(fit$y), found$mean)$martingale
   has_end <- is.finite(observed$span[, "upper"])
@@ -116,8 +117,8 @@ hazard_changes <- function(fit) {
   )
 }
 
-# The rows `at`, and the `sizes` that they stand for. Rare events are all taken, beside a sample of the other rows. Small
-# strata are taken whole, since a few rows of each would say nothing.
+# The rows `at`, and the `sizes` that they stand for. Rare events are all taken, beside a sample of the other rows.
+# Small strata are taken whole, since a few rows of each would say nothing.
 rows_for_hazard_check <- function(fit) {
   n <- length(fit$y)
   if (n <= hazard_check_rows) return(list(at = seq_len(n), sizes = 1))
@@ -140,8 +141,8 @@ hazard_words <- function(table, fit) {
   cut <- signif(median(fit$y[is_known_event(fit$span)]), 2)
   paste0(
     "The hazards are not proportional for ", toString(paste0(changing$term, " (p ", sub("< ?", "< ", p), ")")),
-    ": the effect changes with time, as plot(fit, type = \"hazards\") shows. Put a factor into strata(). For a number, ",
-    "split the rows with survival::survSplit(..., cut = ", cut, ", episode = \"period\"), and fit those with X = ~ ",
-    changing$term[1], ":strata(period)."
+    ": the effect changes with time, as plot(fit, type = \"hazards\") shows. Put a factor into strata(). ",
+    "For a number, split the rows with survival::survSplit(..., cut = ", cut, ", episode = \"period\"), ",
+    "and fit those with X = ~ ", changing$term[1], ":strata(period)."
   )
 }

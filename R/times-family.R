@@ -9,7 +9,7 @@ survival_rules <- function() {
     refusals = intercept_refusal("survival"), baseline_field = "baseline", types = c("survival", "quantile", "risk"),
     residuals = time_residuals, stats_family = bare_family, score = time_score, losses = fold_time_losses,
     misfit = time_misfit, importance_type = "link", direction_title = "Hazard",
-    total_variance = function(fit, rows) var(drop(quick_means(fit, rows))) + pi^2 / 6,
+    unexplained_variance = function(...) pi^2 / 6,
     words = function(fit) {
       toString(c(
         "proportional hazards", counted(sum(is.finite(fit$span[, "upper"])), "event"),

@@ -13,7 +13,8 @@ plotted_times <- function(fit) {
 mean_survival <- function(fit, found, times, weights = NULL) {
   strata <- found$strata %||% rep(1, nrow(found$mean))
   alive <- (weights %||% 1) * cbind(1, estimates(fit, found, survival_quantity(fit, times))$mean)
-  has_begun <- !has_periods(fit) | outer(first_entries(fit)[strata], times, "<") | rep(times <= min(fit$y), each = nrow(alive))
+  has_begun <- !has_periods(fit) | outer(first_entries(fit)[strata], times, "<") |
+    rep(times <= min(fit$y), each = nrow(alive))
   is_followed <- has_begun & outer(follow_ups(fit)[strata], times, ">=")
   falls <- colSums(is_followed * alive[, -1, drop = FALSE]) / colSums(is_followed * alive[, -ncol(alive), drop = FALSE])
   replace(unname(cumprod(replace(falls, is.nan(falls), 1))), colSums(is_followed) == 0, NA)
@@ -90,7 +91,8 @@ plot_time_calibration <- function(fit, rows, found, title) {
     ggplot2::labs(title = title)
 }
 
-# A polynomial through the events' `estimates` along their `shares` of time, with its 95% band. The `units` are independent.
+# A polynomial through the events' `estimates` along their `shares` of time, with its 95% band. The `units` are
+# independent.
 smooth_change <- function(estimates, shares, weights, units) {
   degree <- min(3, length(unique(shares)) - 1, length(shares) %/% 15 + 1)
   basis <- function(shares) outer(shares - 0.5, 0:degree, "^")
@@ -112,7 +114,8 @@ plot_hazard_changes <- function(fit, terms) {
   shown <- if (is.null(terms)) {
     utils::head(order(table$p.value), 12)
   } else {
-    places_among(terms, fit$selected[match(table$term, covariate_labels(fit))], table$term, "chosen covariates or terms of `X`")
+    columns <- fit$selected[match(table$term, covariate_labels(fit))]
+    places_among(terms, columns, table$term, "chosen covariates or terms of `X`")
   }
   columns <- unlist(lapply(table$term[shown], function(term) which(changes$term == term)))
   times <- fit$y[changes$events]
@@ -141,6 +144,7 @@ plot_hazard_changes <- function(fit, terms) {
     ggplot2::scale_x_continuous(
       breaks = ticks, labels = plain_numbers(signif(quantile(times, ticks, names = FALSE, type = 1), 3), singly = TRUE)
     ) +
-    ggplot2::labs(x = "Time, spaced by the events", y = "Effect at that time", caption = "Dashed: as fitted for all times") +
+    ggplot2::labs(x = "Time, spaced by the events", y = "Effect at that time") +
+    ggplot2::labs(caption = "Dashed: as fitted for all times") +
     plot_theme()
 }

@@ -59,7 +59,8 @@ time_losses <- function(fit, found, span, weights = rep(1, nrow(span)), times = 
 # the periods hold a tenth of the fit's events each. No chance is taken for less than half a row's.
 time_log_losses <- function(fit, found, span) {
   ends <- fit$span[, "upper"]
-  cuts <- c(-Inf, unique(quantile(ends[is.finite(ends)], 1:9 / 10, names = FALSE, type = 1)), max(ends[is.finite(ends)]))
+  finite <- ends[is.finite(ends)]
+  cuts <- c(-Inf, unique(quantile(finite, 1:9 / 10, names = FALSE, type = 1)), max(finite))
   is_known <- is_known_event(span)
   period <- findInterval(span[is_known, "upper"], cuts, left.open = TRUE)
   span[is_known, -1] <- cbind(cuts[period], c(cuts, Inf)[period + 1])

@@ -3,7 +3,8 @@
 # A problem has each row's code in `strata` and `clusters`. Their descriptions, `stratified` and `clustered`, have the
 # expressions of the `factors`, their `scope`, and the `levels`.
 
-# Whether an expression calls one of these `names` as another package defines it, and not a function of the caller's own.
+# Whether an expression calls one of these `names` as another package defines it, and not a function of the caller's
+# own.
 is_special <- function(term, names, scope) {
   if (!is.call(term)) return(FALSE)
   if (is_call_to(term[[1]], "::")) return(as.character(term[[1]][[3]]) %in% names)
@@ -68,7 +69,8 @@ special_factors <- function(term) {
   if (!is.null(arguments$na.group) && !isFALSE(arguments$na.group)) {
     abort("`", deparse1(term), "` has `na.group`, which is not supported. Give the gaps a level with addNA().")
   }
-  factors <- unname(arguments[!seq_along(arguments) %in% which(names(arguments) %in% c("na.group", "shortlabel", "sep"))])
+  options <- which(names(arguments) %in% c("na.group", "shortlabel", "sep"))
+  factors <- unname(arguments[!seq_along(arguments) %in% options])
   if (length(factors) == 0) abort("`", deparse1(term), "` is empty. Name a column in it.")
   factors
 }
@@ -94,10 +96,13 @@ read_specials <- function(X, parts, scope, y) {
     # One scope serves all the terms, and it is the main formula's if that has any.
     if (length(c(parts$strata, parts$cluster)) == 0) scope <- own_scope
   }
-  specials <- list(strata = unique(c(parts$strata, in_mean$strata)), cluster = unique(c(parts$cluster, in_mean$cluster)))
+  specials <- list(
+    strata = unique(c(parts$strata, in_mean$strata)), cluster = unique(c(parts$cluster, in_mean$cluster))
+  )
   if (!is_span(y) && length(unlist(specials))) {
     abort(
-      if (length(specials$cluster)) "cluster()" else "strata()", " is for a `Surv` response. Write a bar term, such as ",
+      if (length(specials$cluster)) "cluster()" else "strata()", " is for a `Surv` response. ",
+      "Write a bar term, such as ",
       "(1 | id), or the name alone."
     )
   }
@@ -120,11 +125,14 @@ read_grouping <- function(factors, data, scope, n, rows) {
   name <- paste(names(columns), collapse = ":")
   if (anyNA(labels)) abort_not_finite(name, rows[is.na(labels)][1])
   levels <- unique(labels[do.call(order, c(unname(columns), method = "radix"))])
-  terms <- list(name = name, factors = factors, scope = trimmed_scope(factors, scope, colnames(data), n), levels = levels)
+  terms <- list(
+    name = name, factors = factors, scope = trimmed_scope(factors, scope, colnames(data), n), levels = levels
+  )
   list(codes = match(labels, levels), terms = terms)
 }
 
-# A partial likelihood is rid of the baselines, however many. That of intervals is not, and they then inflate all effects.
+# A partial likelihood is rid of the baselines, however many. That of intervals is not, and they then inflate all
+# effects.
 warn_of_small_strata <- function(span, strata) {
   if (length(strata) && max(strata) > 1 && has_intervals(span) && length(strata) < 50 * max(strata)) {
     warn(

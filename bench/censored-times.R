@@ -39,7 +39,9 @@ designs <- list(
     rows$fake.1 <- rnorm(80)[g]
     data.frame(followed(rows, luck = -pnorm(sqrt(0.4) * rnorm(80)[g] + sqrt(0.6) * rnorm(640), log.p = TRUE)), g)
   }),
-  case_cohort = list(NULL, function(rows = followed(subjects(15000), level = 0.007)) case_control(rows, rows$y[, 2] == 1)),
+  case_cohort = list(NULL, function(rows = followed(subjects(15000), level = 0.007)) {
+    case_control(rows, rows$y[, 2] == 1)
+  }),
   case_control = list(NULL, function(rows = subjects(15000)) {
     rows$truth <- plogis(rows$eta - 4.5)
     rows$y <- factor(runif(15000) < rows$truth)

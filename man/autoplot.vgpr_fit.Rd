@@ -47,7 +47,10 @@ join the errors' 10\%, 50\%, 90\% and 99\% quantiles, as far as the rows can sho
 hold, each follows its dashed line.}
 \item{\code{"terms"}}{The contributions of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}: a waterfall if \code{newdata} has one row, and otherwise a
 dot for each of at most 400 rows.}
-\item{\code{"survival"}}{Survival curves at a few values of one covariate, by default the most important.}
+\item{\code{"survival"}}{Survival curves at a few values of one covariate or variable of \code{X}, which \code{terms} or \code{by}
+names; by default the most important. \code{"strata"} gives a curve for each stratum.}
+\item{\code{"hazards"}}{How the effect of each term of \code{X} and each chosen covariate changes with time, from the scaled
+Schoenfeld residuals. Under proportional hazards each band holds its dashed line.}
 \item{\code{"random"}}{The random effects in order, with their intervals.}
 \item{\code{"map"}}{The prediction over the two columns of a \code{gp()} term, with true proportions and the data as dots.
 All else is held at a typical value, unless \code{newdata} gives the places and their covariates.}

@@ -57,7 +57,7 @@ with a column for each. For a censored time, the mean time up to the last one in
 \item{\code{"quantile"}}{A matrix of a new number's, count's or amount's quantiles at \code{p}; or of the times by which
 the shares \code{p} of such rows have had their event.}
 \item{\code{"exceedance"}}{A matrix of the chances that a new number, count or amount lies above each \code{threshold}.}
-\item{\code{"survival"}}{A matrix of the probabilities of outliving the \code{times}.}
+\item{\code{"survival"}}{A matrix of the probabilities of outliving the \code{times}; see \link[=vgpr_times]{censored times}.}
 \item{\code{"risk"}}{The hazard relative to that at the training rows' mean linear predictor.}
 \item{\code{"terms"}}{Each covariate's contribution; see below.}
 }}

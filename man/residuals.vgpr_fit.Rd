@@ -22,13 +22,16 @@
 \item{\code{"standardized"}}{That over its predictive standard deviation; \code{rstandard()} gives these.}
 \item{\code{"quantile"}}{The normal quantile of the response under that prediction, randomised for counts and
 classes. These are standard normal where the model is right.}
+\item{\code{"martingale"}}{For a censored time, the event less the hazard that the row met. \code{"response"} is the same.}
+\item{\code{"schoenfeld"}}{A matrix with a row for each event, in the order of the strata and times: each column of \code{X}
+and each chosen covariate, less its mean among the rows then at risk.}
 }}
 
 \item{...}{Must be empty.}
 }
 \value{
 A value for each row. The response, Pearson, left-out and standardised residuals of several classes
-have a column for each; those of a censored time are martingale residuals, the event less the hazard met.
+have a column for each.
 \code{deviance()} is the sum of the squared deviance residuals.
 }
 \description{

@@ -17,8 +17,8 @@ A list of class \code{summary.vgpr_fit}: \code{covariates}, a data frame of \cod
 \code{doubtful}, one of the \code{term}, \code{column} and \code{importance} of those in doubt; \code{interactions}, one of \code{first},
 \code{second} and \code{strength}; \code{coefficients} of the linear mean; the noise's
 standard deviation \code{sigma}; \code{r.squared}, the share of the variance or deviance of new rows that the fit
-should explain; for classes, the \code{accuracy} and the area under the ROC curve, \code{auc}, on left-out rows; and
-\code{stop_reason}.
+should explain; for classes, the \code{accuracy} and the area under the ROC curve, \code{auc}, on left-out rows; for
+times, \code{hazards}, with each \code{term}'s \code{statistic}, \code{df} and \code{p.value}, and whether it \code{changes}; and \code{stop_reason}.
 }
 \description{
 Ranks the chosen covariates by importance, lists their strong interactions, and reports the error to
@@ -34,7 +34,7 @@ ordered classes and censored times the variance is that of the linear predictor 
 
 A \emph{relevance} is one over a covariate's length-scale: it says how fast the response varies, not how
 much or which way. Its standard error takes the selection as given, and is no test; \code{\link[=vgpr_test]{vgpr_test()}} gives those.
-The \emph{direction} is the way in which the response, the second class or the time moves as the covariate rises.
+The \emph{direction} is the way in which the response, the second class or the hazard moves as the covariate rises.
 
 An interaction's \emph{strength} is the variance of what two covariates do only together, as a share of that
 of \code{y} or, for classes and counts, of the linear predictor. Pairs among the seven most important are
@@ -46,6 +46,10 @@ has no p-value, since the process has a level of its own.
 
 The error on new rows comes from predicting each training row from the others. The parameters and the selection have
 seen that row, and Akaike's and Watanabe's corrections allow for their luck.
+
+For censored times, each term of \code{X} and each chosen covariate's fitted effect is tested for a change with time, as
+by \code{survival::cox.zph()}. Those that fail at 5\%, after Holm's correction for their number, are named. The test takes
+at most 20,000 rows, and is not made where an event is only known within an interval.
 
 With up to 12 candidates, those that were not selected are listed too, as doubtful. With more, an empty selection
 lists the six that came nearest.

@@ -34,7 +34,8 @@ vgpr_cv(y, ...)
   offset = NULL,
   na.action = NULL,
   random = NULL,
-  leave_out = c("rows", "blocks", "future")
+  leave_out = c("rows", "blocks", "future"),
+  times = NULL
 )
 
 \method{vgpr_cv}{formula}(
@@ -55,7 +56,8 @@ vgpr_cv(y, ...)
   family = NULL,
   weights = NULL,
   offset = NULL,
-  leave_out = c("rows", "blocks", "future")
+  leave_out = c("rows", "blocks", "future"),
+  times = NULL
 )
 
 \method{vgpr_cv}{vgpr_fit}(y, ...)
@@ -110,7 +112,9 @@ follow Pearson's larger dispersion, as in \code{\link[=summary.glm]{summary.glm(
 to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
 counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of
 the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
-disagree, where chance would have them do so.}
+disagree, where chance would have them do so. A yes/no response and a time then have robust errors, which the
+weights' scale leaves alone. A logistic regression without candidates keeps the errors of \code{glm()} if its rows are a
+table, or its weights are 1, 2, 3 and so on.}
 
 \item{random}{Bar terms and \code{gp()} terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are
 columns of a data frame \code{locs} or are found where it was written.}
@@ -119,6 +123,9 @@ columns of a data frame \code{locs} or are found where it was written.}
 \code{"blocks"} cuts that term's places into \code{folds} compact blocks. \code{"future"} cuts the later half of its times into
 \code{folds} periods, and predicts each from the rows before it; the earlier half is then in no fold. Of several
 terms, blocks take that of most columns, and the future a date or time; the result names it as \code{along}.}
+
+\item{times}{For censored times, those at which the Brier score is taken and averaged. By default they are the 10\%
+to 80\% quantiles of the events' times.}
 
 \item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame or lazy table.}
 
@@ -132,7 +139,8 @@ A list of class \code{vgpr_cv}:
 probability score, in the units of \code{y}; the share of rows within bounds.}
 \item{\code{deviance}}{For counts and amounts, the mean deviance. A Tweedie's has each fold's own power.}
 \item{\code{log_loss}, \code{brier}, \code{accuracy}}{The scores for classes, which have no \code{intervals}.}
-\item{\code{concordance}}{For censored times, beside their \code{log_loss} and \code{brier} score.}
+\item{\code{concordance}}{For censored times, beside their \code{brier} score at its \code{times}. Their \code{log_loss} is that
+of the period in which a row ended, among ten with equally many events.}
 \item{\code{se}}{Their standard errors, which take the rows, groups, blocks or periods as independent.}
 \item{\code{folds}, \code{selections}}{Each row's fold, and the columns chosen without each fold.}
 \item{\code{failures}}{A data frame of \code{replicate} and \code{cause}; a failed fold's rows are \code{NA}.}

@@ -88,7 +88,9 @@ follow Pearson's larger dispersion, as in \code{\link[=summary.glm]{summary.glm(
 to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
 counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of
 the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
-disagree, where chance would have them do so.}
+disagree, where chance would have them do so. A yes/no response and a time then have robust errors, which the
+weights' scale leaves alone. A logistic regression without candidates keeps the errors of \code{glm()} if its rows are a
+table, or its weights are 1, 2, 3 and so on.}
 
 \item{random}{Bar terms and \code{gp()} terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are
 columns of a data frame \code{locs} or are found where it was written.}
@@ -124,6 +126,7 @@ same relevances; \code{betahat} lists their coefficients in turn.}
 \item{\code{power}}{That of the mean in a Tweedie's variance, between 1.05 and 1.99.}
 \item{\code{gp}}{The size and the ranges of any .}
 \item{\code{thresholds}}{Those between ordered classes.}
+\item{\code{baseline}, \code{knots}}{For \link[=vgpr_times]{censored times}.}
 }
 }
 \description{
@@ -148,11 +151,8 @@ candidate, as in \code{y ~ 1}. An sf object of points is a data frame whose geom
 
 \section{Censored times and ordered classes}{
 
-A \code{survival::Surv()} response may be censored on the right, on the left or in intervals, and have delayed entry. The
-model is that of proportional hazards, with a learnt baseline: the linear predictor is the log hazard ratio, as in
-\code{coxph()}. An event is taken to lie between its time and the last time seen before it, so ties and zeros are
-ordinary, and \code{loglik} is that of those intervals. Readings below a detection limit are times censored on the left,
-and may be negative. Competing risks and strata are not supported.
+A \code{survival::Surv()} response is fitted by proportional hazards, with \code{strata()} and \code{cluster()} as in \code{coxph()}; see
+\link[=vgpr_times]{censored times}.
 
 \code{family = "ordinal"} takes a factor in the order of its levels, or numbers. The chance of a class or a lower one is
 \code{plogis(fit$thresholds - link)}, but see \code{trees} below. The middle threshold is zero, so those of \code{MASS::polr()} are

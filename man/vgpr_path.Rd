@@ -91,7 +91,9 @@ follow Pearson's larger dispersion, as in \code{\link[=summary.glm]{summary.glm(
 to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
 counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of
 the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
-disagree, where chance would have them do so.}
+disagree, where chance would have them do so. A yes/no response and a time then have robust errors, which the
+weights' scale leaves alone. A logistic regression without candidates keeps the errors of \code{glm()} if its rows are a
+table, or its weights are 1, 2, 3 and so on.}
 
 \item{random}{Bar terms and \code{gp()} terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are
 columns of a data frame \code{locs} or are found where it was written.}

@@ -100,7 +100,8 @@ unit_weight <- function(fit, weights) {
   weighted.mean(weights, weights * if (is_span(fit$span)) pmax(events, rate^2) else (events - rate)^2)
 }
 
-# The dense posterior holds a baseline fixed and takes rows for independent. The tests of sandwiches have other references.
+# The dense posterior holds a baseline fixed and takes rows for independent. The tests of sandwiches have other
+# references.
 without_sandwich <- function(fit) {
   fit$refined$stack$sandwich <- NULL
   fit

@@ -14,7 +14,7 @@ cohort <- function(n = 300) {
   transform(rows, time = pmin(ends, lost), status = ends < lost, entry = runif(n) * rbinom(n, 1, 0.5), w = rlnorm(n))
 }
 
-test_that("coefficients, errors, curves and residuals are coxph's under strata, clusters, weights, ties and late entry", {
+test_that("estimates, errors and curves are coxph's under strata, clusters, weights, ties and late entry", {
   data <- seeded(cohort())
   cases <- expand.grid(strata = 0:1, clusters = 0:1, weights = 0:1, ties = 0:1, late = 0:1) > 0
   for (at in seq_len(nrow(cases))) {
@@ -62,7 +62,9 @@ test_that("robust errors reach draws, contrasts and added rows, with a process t
   fits <- list(
     vgpr_fit(Surv(time, status) ~ strata(site) + cluster(family), data, X = ~ arm + a),
     seeded(vgpr_fit(Surv(time, status) ~ a + strata(site) + cluster(family), data, X = ~arm)),
-    vgpr_add(vgpr_fit(Surv(time, status) ~ strata(site) + cluster(family), data[1:200, ], X = ~ arm + a), data[-(1:200), ])
+    vgpr_add(
+      vgpr_fit(Surv(time, status) ~ strata(site) + cluster(family), data[1:200, ], X = ~ arm + a), data[-(1:200), ]
+    )
   )
   for (fit in fits) {
     error <- fit$sebeta[["arm"]]
@@ -111,7 +113,8 @@ test_that("sampling weights give the cohort's risks, with errors that their scal
   data <- transform(all[all$status | runif(15000) < 0.04, ], w = ifelse(status, 1, 25))
   truth <- 1 - exp(-5 * rate[1:500])
   risks <- list(
-    function(fit) 1 - predict(fit, all[1:500, ], type = "survival", times = 5)[, 1], function(fit) predict(fit, all[1:500, ])
+    function(fit) 1 - predict(fit, all[1:500, ], type = "survival", times = 5)[, 1],
+    function(fit) predict(fit, all[1:500, ])
   )
   for (k in 1:2) {
     response <- c("Surv(time, status)", "early")[k]
@@ -126,7 +129,8 @@ test_that("sampling weights give the cohort's risks, with errors that their scal
   bread <- vcov(plain)
   sandwich <- bread %*% crossprod(model.matrix(plain) * data$w * residuals(plain, "response")) %*% bread
   for (unit in c(1, 10, 0.01)) {
-    expect_equal(vgpr_fit(Surv(time, status) ~ 1, data, X = ~arm, weights = unit * w)$sebeta[[2]], robust, tolerance = 1e-3)
+    scaled <- vgpr_fit(Surv(time, status) ~ 1, data, X = ~arm, weights = unit * w)
+    expect_equal(scaled$sebeta[[2]], robust, tolerance = 1e-3)
     expect_equal(vcov(vgpr_fit(early ~ 1, data, X = ~ arm + x, weights = unit * w)), sandwich, tolerance = 5e-3)
   }
 })
@@ -198,7 +202,8 @@ test_that("small strata neither hide a covariate, nor flatter the printed error,
   noise <- data.frame(pair = gl(300, 2), s = gl(30, 20), x = rnorm(600), time = rexp(600))
   expect_lt(vgpr_fit(Surv(time) ~ strata(pair), noise, X = ~x)$loo$r_squared, 0.05)
   fit <- vgpr_fit(Surv(time) ~ strata(s) + cluster(s), noise, X = ~x)
-  expect_near(predict(fit, data.frame(s = "1", x = 0), type = "survival", times = 0.7, se.fit = TRUE)$se.fit, 0.11, 0.02)
+  alive <- predict(fit, data.frame(s = "1", x = 0), type = "survival", times = 0.7, se.fit = TRUE)
+  expect_near(alive$se.fit, 0.11, 0.02)
 })
 
 test_that("strata reach the matrix interface, subgroups of a treatment and added rows", {

@@ -7,7 +7,7 @@ use vgpr_core::{
     ResponseModel, ResponseWarp, RowsForecast, WeightedSums,
 };
 
-use crate::convert::{self, from_one, points};
+use crate::convert::{self, points};
 use crate::fields::Fields;
 use crate::hazards::time_model;
 use crate::outcome::{Outcome, reply};
@@ -221,24 +221,6 @@ fn rs_covariance(pointer: Robj, targets: List, others: List, engine: List) -> Li
     })
 }
 
-#[extendr]
-fn rs_importance(
-    pointer: Robj,
-    model: List,
-    wanted: List,
-    targets: List,
-    donors: &[i32],
-    engine: List,
-) -> List {
-    reply(|| {
-        let (model, wanted, targets) = (response_model(&model)?, quantity(&wanted)?, inputs(&targets)?);
-        let importances = ask(pointer, &engine, |forecaster, runtime| {
-            forecaster.importances(runtime, (&model, &wanted), &targets, &from_one(donors))
-        })?;
-        Ok(importances.into())
-    })
-}
-
 extendr_module! {
     mod querying;
     fn rs_pooled;
@@ -254,5 +236,4 @@ extendr_module! {
     fn rs_draws;
     fn rs_bands;
     fn rs_covariance;
-    fn rs_importance;
 }

@@ -10,7 +10,7 @@ pub use stationary::Planned;
 
 use crate::data::Sample;
 use crate::model::budget::POOLED_ROWS;
-use crate::model::{Model, NEGLIGIBLE_SHARE, Parameters, Problem, Term};
+use crate::model::{Model, NEGLIGIBLE_SHARE, Parameters, Problem, Settings, Term};
 use crate::optimize::Bridge;
 use crate::refine::{Checks, Confounding, FEW_COLUMNS, Refined, Report, Verdict, open_columns};
 use crate::response::Calibration;
@@ -43,7 +43,10 @@ pub struct Fit {
 
 /// Walks the path of penalties.
 pub fn path(problem: &Problem, preset: Preset, held_out: &[u32], lambdas: Option<&[f64]>) -> Result<Path> {
-    select::within_strata(problem, |problem| select::path(problem, preset.procedure(), held_out, lambdas))
+    let settings = &Settings { is_searching: problem.settings.is_exact, ..problem.settings.clone() };
+    select::within_strata(&Problem { settings, ..*problem }, |problem| {
+        select::path(problem, preset.procedure(), held_out, lambdas)
+    })
 }
 
 /// Finishes one step of a path just walked, with all that the search learnt.
@@ -187,6 +190,9 @@ fn gaussian(
     selection: Option<Selection>,
     penalty: Option<&Bridge>,
 ) -> Result<(Report, Planned, Refined)> {
+    let is_held = problem.settings.is_exact && !start.terms.is_empty();
+    let start =
+        Model { nugget: if is_held { problem.settings.held_nugget() } else { start.nugget }, ..start };
     let (merged, wanted) = (records.merged(problem, &start), problem.settings.refinements);
     let may_refine = !wanted.forbids_all();
     let mut plain = Stationary::new(problem, procedure, &merged, start)?;

@@ -32,7 +32,7 @@ impl<'a> Problem<'a> {
         runtime.report("Reading the covariates", 0);
         let spreads = &covariates.spreads(runtime, &sample.rows)?;
         // With a known nugget, copies cannot mislead about the noise.
-        let repeats = &if settings.merges && !settings.fixes_nugget() {
+        let repeats = &if settings.merges && (settings.is_exact || !settings.fixes_nugget()) {
             Repeats::find(runtime, covariates, sample)?
         } else {
             Repeats::NONE
@@ -76,7 +76,8 @@ impl<'a> Problem<'a> {
     /// A model of these terms at the starting values.
     pub(crate) fn model(&self, terms: Vec<Term>) -> Model {
         let (variance, nugget) = match &self.settings.start {
-            Some(start) => (start.variance, start.nugget),
+            Some(start) if !self.settings.is_searching => (start.variance, start.nugget),
+            Some(start) => (start.variance, self.settings.conventions.nugget),
             None if terms.is_empty() => (MOST_NUGGET.recip(), MOST_NUGGET),
             None => (self.settings.conventions.variance, self.settings.conventions.nugget),
         };

@@ -1,5 +1,6 @@
 //! The tuning of a fit. The R side documents and validates each field.
 
+use super::LEAST_NUGGET;
 use super::budget::Budget;
 use crate::likelihood::Kernel;
 
@@ -72,6 +73,12 @@ pub struct Settings {
     /// Columns that are always in the model.
     pub keep: Vec<usize>,
     pub start: Option<Start>,
+    /// Whether the response is an exact function of the candidates. Its nugget is then held, and only steadies the algebra.
+    pub is_exact: bool,
+    /// Whether the columns are still being sought. What the missing ones do then acts as noise, even in an exact response.
+    pub is_searching: bool,
+    /// The columns of an earlier fit, which a search tries first.
+    pub proposed: Vec<usize>,
     /// Whether gross outliers in the response are discounted.
     pub robust: bool,
     /// Whether replicates are merged, and copied records count once.
@@ -109,6 +116,9 @@ impl Default for Settings {
             max_selected: 100,
             keep: Vec::new(),
             start: None,
+            is_exact: false,
+            is_searching: false,
+            proposed: Vec::new(),
             robust: true,
             merges: true,
             calibrates: true,
@@ -159,6 +169,15 @@ impl Settings {
     }
 
     pub(crate) fn fixes_nugget(&self) -> bool {
-        self.start.as_ref().is_some_and(|start| start.fixed_nugget)
+        if self.is_exact {
+            !self.is_searching
+        } else {
+            self.start.as_ref().is_some_and(|start| start.fixed_nugget)
+        }
+    }
+
+    /// The nugget of an exact response.
+    pub(crate) fn held_nugget(&self) -> f64 {
+        self.start.as_ref().filter(|start| start.fixed_nugget).map_or(LEAST_NUGGET, |start| start.nugget)
     }
 }

@@ -8,10 +8,9 @@ use super::stacked::Stacked;
 use super::stationary::{Guarded, Kriging};
 use crate::data::{Sample, gap_table, pick};
 use crate::refine::{Forecast, Stack};
-use crate::response::{Beliefs, Quantity, ResponseModel};
+use crate::response::{Beliefs, ResponseModel};
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::mean;
 
 /// The rows that are predicted at once, which bounds the memory that their neighbours take.
 const ROWS_AT_ONCE: usize = 1 << 14;
@@ -124,40 +123,6 @@ impl Forecaster {
     /// For each latent function, the normal datum through which it sees each training row, less the linear mean.
     pub fn residuals(&self) -> Beliefs {
         self.source.residuals()
-    }
-
-    /// For each chosen column, half the mean squared change in a `quantity` at the `inputs` when the column takes its
-    /// values from the `donors` among them; summed over classes.
-    pub fn importances(
-        &self,
-        runtime: &Runtime,
-        (model, quantity): (&ResponseModel, &Quantity),
-        inputs: &Inputs,
-        donors: &[u32],
-    ) -> Result<Vec<f64>> {
-        let base = self.filled(inputs.clone());
-        let responses = |inputs: &Inputs| -> Result<Vec<f64>> {
-            let links = Points::from_columns(inputs.len(), &self.source.means(runtime, inputs)?);
-            Ok(model.with_curve(quantity, |curve| {
-                (0..links.len()).flat_map(|row| curve.at(links.row(row))).collect()
-            }))
-        };
-        let (before, mut gaps) = (responses(&base)?, self.fills.len()..);
-        let importance = |(column, fill): (usize, &f64)| {
-            let mut swapped = base.clone();
-            for column in std::iter::once(column).chain(gaps.by_ref().take(usize::from(!fill.is_nan()))) {
-                for (row, &donor) in donors.iter().enumerate() {
-                    swapped.table.row_mut(row)[column] = base.table.row(donor as usize)[column];
-                }
-            }
-            let squares: Vec<f64> = responses(&swapped)?
-                .iter()
-                .zip(&before)
-                .map(|(after, before)| (after - before).powi(2))
-                .collect();
-            Ok(0.5 * mean(&squares) * (before.len() / inputs.len()) as f64)
-        };
-        self.fills.iter().enumerate().map(importance).collect()
     }
 }
 

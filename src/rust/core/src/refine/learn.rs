@@ -61,6 +61,9 @@ impl Learner<'_> {
         let mut space = Points::default();
         let mut last = state.process.parameters.clone();
         for step in 0.. {
+            if self.pool.is_exact && !self.held.contains(&(Name::Noise, 0)) {
+                state.process.silence_noise(self.features);
+            }
             if !ascent.goes_on() {
                 break;
             }

@@ -23,6 +23,8 @@ pub(crate) struct Pool {
     pub evidence: Outcomes,
     /// Whether each Gaussian response lies in a heap; empty for other families.
     pub are_heaped: Vec<bool>,
+    /// Whether the responses are without noise.
+    pub is_exact: bool,
 }
 
 impl Pool {
@@ -60,7 +62,9 @@ impl Pool {
         sample.outcomes.are_shares = !problem.repeats.are_evidence;
         let counts = if problem.repeats.are_evidence { sample.outcomes.counts.clone() } else { Vec::new() };
         let are_heaped = if sample.is_gaussian() { are_heaped(&sample.outcomes.y) } else { Vec::new() };
-        Self { evidence: Outcomes { counts, ..sample.outcomes.clone() }, are_heaped, records, sample }
+        let (evidence, is_exact) =
+            (Outcomes { counts, ..sample.outcomes.clone() }, problem.settings.is_exact);
+        Self { evidence, are_heaped, is_exact, records, sample }
     }
 
     /// A run of the records.

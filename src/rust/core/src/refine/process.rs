@@ -13,7 +13,7 @@ use super::product::Product;
 use crate::data::{Field, Grouping, Sample};
 use crate::likelihood::{Coordinates, Covariance, CovarianceGradient, FieldParameters, Kernel, Runs};
 use crate::model::budget::BLOCK_ROWS;
-use crate::model::{Model, Refinements, SHAPES};
+use crate::model::{LEAST_NUGGET, Model, Refinements, SHAPES};
 use crate::response::{ResponseWarp, Tails};
 use crate::support::points::Points;
 use crate::support::random::mixed;
@@ -220,6 +220,12 @@ impl Process {
         Groups(&self.parameters).describe(features, &mut covariance);
         Fields(&self.parameters).describe(features, &mut covariance);
         covariance
+    }
+
+    /// Leaves it only as much noise as keeps its covariance matrices positive definite.
+    pub(super) fn silence_noise(&mut self, features: &Features) {
+        let size = self.covariance(features).size().max(1.0);
+        self.parameters[Name::Noise] = vec![(LEAST_NUGGET * size).ln()];
     }
 
     /// Takes a gradient in the covariance at some `rows` to the parameters of the kernels and the background.

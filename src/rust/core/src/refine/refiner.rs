@@ -155,7 +155,7 @@ fn sampling_effort(Problem { settings, .. }: &Problem, pool: &Pool) -> Sampling 
     let is_given = settings.refinements.forces_any()
         || settings.refinements.forbids_all()
         || settings.fixes_variance()
-        || settings.fixes_nugget()
+        || (settings.fixes_nugget() && (!settings.is_exact || std::env::var("NOS").is_ok()))
         || settings.m.is_some()
         || settings.budget.blocking.is_some();
     if is_given || pool.len() < FEWEST_ROWS || !pool.sample.fields.is_empty() {
@@ -261,7 +261,7 @@ impl Refiner<'_> {
         };
         let kinds: Vec<Kind> = [Kind::Chosen, Kind::Wide, Kind::Linear]
             .into_iter()
-            .filter(|kind| is_worth && has_news(kind))
+            .filter(|kind| is_worth && has_news(kind) && !(pool.is_exact && *kind == Kind::Linear))
             .collect();
         problem.runtime.report("Refining", own);
         let rows = pool.rows();

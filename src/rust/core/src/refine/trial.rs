@@ -273,6 +273,7 @@ impl Trial {
         // The scatter within cells shows the noise better than their means' errors do.
         if self.state.is_gaussian()
             && pool.sample.cells.is_empty()
+            && !pool.is_exact
             && (self.state.follows()
                 || process.parameters.has(Name::NoiseEffects)
                 || process.parameters.has(Name::WarpPower))

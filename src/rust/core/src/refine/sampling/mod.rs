@@ -224,6 +224,7 @@ fn space(setting: Setting, plain: &Trial, own: usize) -> (Space, usize) {
         parts,
         unit: if pool.sample.is_gaussian() { 1.0 } else { variance_of(data).min(MOST_UNIT) },
         response: pool.sample.is_gaussian().then(|| ResponseWarp::new(&pool.sample.response())),
+        is_exact: pool.is_exact,
     };
     (space, (0..own).filter(|&column| is_kept(column)).count())
 }

@@ -78,6 +78,8 @@ pub(super) struct Space {
     pub unit: f64,
     /// For a Gaussian response, its warp unbent and the quantiles that stand for it.
     pub response: Option<(ResponseWarp, Vec<f64>)>,
+    /// Whether that response is without noise.
+    pub is_exact: bool,
 }
 
 impl Space {
@@ -138,6 +140,10 @@ impl Space {
                 warp = straight.bent(power, SHIFT, quantiles);
             }
         }
-        (Process { reading, parameters, kernel: self.widest.kernel, warp }, features)
+        let mut process = Process { reading, parameters, kernel: self.widest.kernel, warp };
+        if self.is_exact {
+            process.silence_noise(&features);
+        }
+        (process, features)
     }
 }

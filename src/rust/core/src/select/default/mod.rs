@@ -2,10 +2,11 @@
 //!
 //! `search` hears the `proposers` and keeps what `evidence` supports, on a `stage` that grows. `penalized` turns its
 //! covariates into the path's models, and `refit` finishes one on all rows. `p_values` tests every candidate
-//! beside the search's model.
+//! beside the search's model. `exact` completes the search for a response without noise.
 
 mod bins;
 mod evidence;
+mod exact;
 mod fields;
 mod fine_scale;
 mod lines;
@@ -102,6 +103,8 @@ impl Procedure for ByEvidence {
         penalty: Option<&Bridge>,
         is_rough: bool,
     ) -> Result<Refitted> {
-        refit::refit(objective, rows, &start, penalty.unwrap_or(&Bridge::default()), is_rough)
+        // No test has vouched for the columns of a fit without selection, and without noise the optima are many.
+        let restarts = penalty.map_or(objective.settings.is_exact, Bridge::is_zero);
+        refit::refit(objective, rows, &start, penalty.unwrap_or(&Bridge::default()), (is_rough, restarts))
     }
 }

@@ -5,7 +5,10 @@ use super::search::FIRST_ROWS;
 use crate::likelihood::DenseBlocks;
 use crate::model::budget::{BLOCK_ROWS, Blocking};
 use crate::model::{Conditioning, MANY_TERMS, MOST_DENSE_ROWS, Model, Objective};
-use crate::optimize::{Bridge, Effort, Fitted, OrderedRows, fit_kernels, most_accurate};
+use crate::optimize::{
+    Bridge, Effort, Fitted, OrderedRows, affords_starts, best_of_starts, exactly, fit_kernels, most_accurate,
+    with_revived_terms,
+};
 use crate::select::procedure::Refitted;
 use crate::support::random::{draw, shuffled};
 use crate::support::runtime::Result;
@@ -14,13 +17,14 @@ use crate::support::runtime::Result;
 const ROUGH: Effort = Effort { steps: 8, tolerance: 0.3 };
 const ROUGH_NEIGHBORS: usize = 31;
 
-/// A rough fit keeps its kernel, and takes a tenth of the summands that a thorough one does.
+/// A rough fit keeps its kernel, and takes a tenth of the summands that a thorough one does. One that `restarts` looks
+/// beyond the nearest optimum.
 pub(super) fn refit(
     objective: &Objective,
     rows: &mut OrderedRows,
     start: &Model,
     penalty: &Bridge,
-    is_rough: bool,
+    (is_rough, restarts): (bool, bool),
 ) -> Result<Refitted> {
     let (settings, n) = (objective.settings, objective.sample.len());
     let mut batches = Batches { objective, rows, penalty, is_rough };
@@ -30,6 +34,17 @@ pub(super) fn refit(
         if batches.value(&other)? > batches.value(&fitted)? {
             fitted = other;
         }
+    }
+    let is_free = settings.m.is_none() && objective.sample.groups.is_none() && settings.batch_size.is_none();
+    let restarts = restarts && fitted.model.terms.iter().any(|term| !term.fixed);
+    if restarts && is_free && affords_starts(objective, &fitted.model) {
+        fitted = best_of_starts(objective, &fitted.model, &mut batches.rows.random)?;
+        if settings.kernel.is_none() {
+            let best = fit_kernels(objective, &fitted.conditioning, &fitted.model, ROUGH)?.swap_remove(0);
+            fitted = exactly(objective, &best)?;
+        }
+    } else if restarts {
+        fitted = with_revived_terms(objective, fitted, &mut batches.rows.random)?;
     }
     if !fitted.is_dense() && !is_rough {
         let models = match settings.kernel {

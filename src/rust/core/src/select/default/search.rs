@@ -2,6 +2,7 @@
 //! support every covariate.
 
 use super::evidence::Evidence;
+use super::exact::completed;
 use super::proposers::{Candidate, PROPOSERS};
 use super::screen::Screen;
 use super::stage::Stage;
@@ -50,6 +51,8 @@ pub(super) struct Search<'a> {
 impl<'a> Search<'a> {
     pub fn run(problem: &'a Problem<'a>, train: &'a [u32], random: Random) -> Result<Self> {
         let mut search = Self::new(problem, train, random)?;
+        let earlier = problem.settings.proposed.iter().map(|&column| Candidate::new(column, 0.0, 0.5));
+        search.attempt(&earlier.collect::<Vec<_>>(), usize::MAX)?;
         if !problem.settings.keep.is_empty() {
             while search.admit()? {}
             search.take_kept()?;
@@ -63,6 +66,11 @@ impl<'a> Search<'a> {
                 continue;
             }
             if !search.grow()? {
+                if problem.settings.is_exact {
+                    let limits = (train, search.room());
+                    search.fitted.model =
+                        completed(&search.stage, &search.fitted.model, limits, &mut search.random)?;
+                }
                 search
                     .fitted
                     .model
