@@ -6,12 +6,12 @@
 #'
 #' The indices are those of the fitted function, by the estimator of Azzini, Mara and Rosati (2021) on a quasi-random
 #' sample. Any noise counts towards the variance and belongs to no input. For ordered classes and censored times the
-#' variance is that of the linear predictor and its noise. The intervals carry the doubt about the function, from draws
-#' of it, and the error of the sample. They take the inputs' distributions as known.
+#' variance is that of the linear predictor and its noise. The intervals carry the doubt about the function and the
+#' noise, and the error of the sample. They take the inputs' distributions as known.
 #'
-#' Correlated inputs are moved to where the data are thin, and their indices then rest on extrapolation. `X` and any
-#' `gp()` count together as one more input that is not listed, so the index of a column that is in `X` too leaves its
-#' line out.
+#' If the inputs are in fact correlated, the sample has combinations of them that the data lack, and the indices rest on
+#' extrapolation. `X` and any `gp()` count together as one more input that is not listed, so the index of a column that
+#' is in `X` too omits its linear effect.
 #'
 #' @param fit A [vgpr_fit()].
 #' @param newdata Rows whose columns give each input's distribution. `NULL` takes the training rows.

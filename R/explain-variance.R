@@ -40,7 +40,11 @@ sobol_inputs <- function(fit, newdata = NULL) {
   means <- explained_means(fit, rows)
   unexplained <- max(rules$unexplained_variance(fit, at, sum(apply(means, 2, var)), weights), 0)
   if (!is.null(newdata)) {
-    rows <- new_rows(fit, newdata, list(is_population = TRUE, is_link = TRUE, offset = if (length(fit$offset)) 0))
+    # A design that was given as a matrix is not in `newdata`, and varies as in the training rows.
+    is_given <- !is.list(fit$mean_recipe) && length(varying_columns(fit$X)) > 0
+    X_pred <- if (is_given) rows$X[rep_len(scrambled(length(at)), NROW(newdata)), , drop = FALSE]
+    given <- list(is_population = TRUE, is_link = TRUE, offset = if (length(fit$offset)) 0, X_pred = X_pred)
+    rows <- new_rows(fit, newdata, given)
     if (nrow(rows$table) < 2) abort("`newdata` must have at least 2 complete rows, which show how the inputs vary.")
     rows <- plain(some_rows(rows, probed(nrow(rows$table), 10 * population_size)))
     means <- explained_means(fit, rows)
@@ -150,9 +154,13 @@ drawn_departures <- function(fit, inputs) {
   }
   ends <- functions_at(integer())
   first <- total <- matrix(0, length(inputs$covariates), length(ends) - 1)
-  of_function <- function(own, swapped) shares_of(pair_terms(own, swapped, inputs$unexplained))
+  # The logarithm of a variance that n rows have shown has the variance 2 / n. That on a link's scale is known.
+  scores <- qnorm(stats::ppoints(length(ends) - 1))[scrambled(length(ends) - 1)]
+  rows <- max(length(fit$y), if (family_rules(fit)$weights_count_rows(fit)) sum(fit$weights))
+  unexplained <- inputs$unexplained * exp(c(0, scores) * (quantity$type != "link") * sqrt(2 / rows))
+  of_function <- function(own, swapped, unexplained) shares_of(pair_terms(own, swapped, unexplained))
   for (j in seq_along(inputs$reads)) {
-    shares <- mapply(of_function, ends, functions_at(j))
+    shares <- mapply(of_function, ends, functions_at(j), unexplained)
     first[inputs$reads[j], ] <- shares[1, -1] - shares[1, 1]
     total[inputs$reads[j], ] <- shares[2, -1] - shares[2, 1]
   }

@@ -19,7 +19,8 @@
 #' candidates for that while they have at most 250,000 values. Of a larger table only the chosen ones take part, and a
 #' message says so.
 #'
-#' `update()` adds the rows again and refits, unless it is given other data. [vgpr_cv()] goes by a fit's call, and so
+#' A fit also keeps each `newdata` whole, so that `update()` can add it again and refit, unless the data have changed.
+#' [vgpr_cv()] goes by a fit's call, and so
 #' sees only its first rows.
 #'
 #' @inheritParams predict.vgpr_fit
@@ -28,7 +29,7 @@
 #'   missing in these rows, and a message says so.
 #' @param y Their responses, unless the fit's formula finds those in `newdata`.
 #' @param weights,offset Those of the new rows, looked up in `newdata`.
-#' @param refit Whether to select and tune again.
+#' @param refit Whether to select and tune again. That needs no `newdata`.
 #' @return A `vgpr_fit` on the old and the new rows.
 #' @examples
 #' set.seed(1)
@@ -41,7 +42,10 @@ vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL,
   check_no_dots(...)
   fit <- usable_fit(fit)
   if (!is.null(fit$refined$ensemble)) abort("`fit` was refined by release 0.2.0, and takes no more rows. Fit it again.")
-  if (missing(newdata) || is.null(newdata)) abort("`newdata` is needed. Give the rows to add.")
+  check_flag(refit, "refit")
+  if (missing(newdata) || is.null(newdata)) {
+    return(if (refit) refitted(fit, fit) else abort("`newdata` is needed. Give the rows to add."))
+  }
   if (is_lazy(newdata)) newdata <- collected(newdata)
   frame <- environment()
   caller <- parent.frame()
@@ -49,7 +53,7 @@ vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL,
     newdata = newdata, y = y, X_pred = X_pred, random = random,
     weights = value_in_rows("weights", frame, newdata, caller), offset = value_in_rows("offset", frame, newdata, caller)
   )
-  add_rows(fit, addition, check_flag(refit, "refit"))
+  add_rows(fit, addition, refit)
 }
 
 # An `addition` has the values of vgpr_add()'s arguments. The fit keeps it for update().
@@ -65,7 +69,7 @@ add_rows <- function(fit, addition, refit, warns = TRUE) {
   grown$every_column <- with_every_column(fit, newdata, n, added$used)
   if (isTRUE(fit$is_exact)) check_added_runs(grown)
   grown <- if (refit) refitted(grown, fit) else conditioned(grown, fit, added, warns)
-  grown$additions <- c(fit$additions, list(addition))
+  grown$additions <- c(fit$additions, list(replace(addition, "rows_before", count_given_rows(fit))))
   grown
 }
 
@@ -118,7 +122,10 @@ added_rows <- function(fit, rows, y, clusters) {
 warn_of_misfit <- function(fit, added) {
   misfit <- family_rules(fit)$misfit(fit, forecast(fit, added), added)
   if (sum(misfit$excess) > 4 * sqrt(misfit$variance) + 12 && mean(misfit$excess) > misfit$tolerated) {
-    warn("The new rows lie much farther from their predictions than the fit expected. Fit again, with `refit = TRUE`.")
+    warn(
+      "The new rows lie much farther from their predictions than the fit expected. Fit again on all the rows, as ",
+      "vgpr_add(fit, refit = TRUE) does with the result."
+    )
   }
 }
 
@@ -215,7 +222,7 @@ refitted_as_fixed <- function(grown, fit) {
   method <- new_method(problem, fit$covfun_name, m, NULL, control, FALSE)
   # The core looks for a better solver than neighbours only in a fit that it calibrates.
   method$calibrates <- fit$merged && is.null(m) && length(problem$y) == length(grown$y)
-  fit_problem(problem, method, fit_engine(fit))
+  suppressMessages(fit_problem(problem, method, fit_engine(fit)), "vgpr_runs")
 }
 
 # The `grown` fit with the posterior on all its rows, which are those of `fit` and then the `added` ones.

@@ -40,9 +40,9 @@
 #'   [vgpr_fit()]. `NULL` is on, but off under the paper's preset, `select = FALSE` and `fixed_parms`.
 #' @param noise `FALSE` says that a Gaussian response is an exact function of the candidates, as a simulator's is. The
 #'   fit
-#'   then passes through every run, has no doubt there, and is never a constant; see `vignette("simulators")`. It has no
-#'   trees, varying noise or discounted rows, and takes no weights, bar terms or `gp()`. A selection with a nugget of at
-#'   most 1e-6 among the `fixed_parms` does the same.
+#'   then passes through every run with an interval of no width, and selects at least one column; see
+#'   `vignette("simulators")`. It has no trees, varying noise or discounted rows, and takes no weights, bar terms or
+#'   `gp()`. Fixing the nugget at 1e-6 or less with `fixed_parms` has the same effect, unless `select = FALSE`.
 #' @param ... Must be empty.
 #' @return A list of class `vgpr_control`.
 #' @examples

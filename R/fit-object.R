@@ -42,7 +42,8 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   fit$loo <- c(honest_score(fit, found$checks, units), found$calibration)
   if (has_noise && isTRUE(method$calibrates)) {
     fit$loo$optimism <- found$checks$optimism
-    fit$loo$shape <- shape_of_checks(fit, found$checks, units)
+    # The shape is that of the noise, and its support would bend a mean away from the runs.
+    fit$loo$shape <- if (!isTRUE(fit$is_exact)) shape_of_checks(fit, found$checks, units)
   }
   has_global <- length(found$global) > 0 && is.null(fit$refined)
   fit["global"] <- list(if (has_global) list(weights = found$global * units$scale, of = fingerprint(fit)))
@@ -175,7 +176,7 @@ report_on <- function(fit, method) {
 
 # The numbers of the fit's rows among those that were given.
 padded_positions <- function(fit) {
-  positions <- seq_len(length(fit$y) + length(fit$weightless) + length(fit$na.action))
+  positions <- seq_len(count_given_rows(fit))
   for (dropped in list(fit$na.action, fit$weightless)) if (length(dropped)) positions <- positions[-dropped]
   positions
 }

@@ -4,22 +4,31 @@
 most_kept_values <- 250000
 
 # The `description` of all the `covariates` and a `table` of their values in these `rows`; NULL if they are too many.
+# Those that are `blanked` serve another term, and count as zeros.
 every_column <- function(covariates, rows) {
   if (covariates$d == 0 || covariates$d * as.double(length(rows)) > most_kept_values) return(NULL)
   columns <- seq_len(covariates$d)
-  list(description = describe_columns(covariates, columns), table = read_columns(covariates, columns, rows))
+  list(
+    description = describe_columns(covariates, columns), table = read_columns(covariates, columns, rows),
+    blanked = covariates$blanked
+  )
 }
 
-# The same with the rows `at` of `newdata`, which has `n`; NULL if it lacks a column.
+# The same with the rows `at` of `newdata`, which has `n`; NULL if it lacks a column. The last stage of a lazy table's
+# fit has not read them all.
 with_every_column <- function(fit, newdata, n, at) {
   kept <- fit$every_column
-  if (is.null(kept)) return(NULL)
+  if (is.null(kept) || length(fit$table)) return(NULL)
   if (!is.data.frame(newdata)) newdata <- plain_column(newdata, "newdata")
   if (is_plain_vector(newdata)) newdata <- vector_as_rows(newdata, kept$description)
   if (!is.null(kept$description$terms) && is.matrix(newdata)) newdata <- as.data.frame(newdata)
-  found <- suppressMessages(other_columns(kept$description, plain_points(newdata, NULL, "newdata"), n))
-  if (is.null(found)) return(NULL)
-  replace(kept, "table", list(rbind(kept$table, read_columns(found, found$columns, at))))
+  columns <- setdiff(kept$description$columns, kept$blanked)
+  wanted <- narrow_description(kept$description, columns)
+  found <- suppressMessages(other_columns(wanted, plain_points(newdata, NULL, "newdata"), n))
+  if (is.null(found) || length(columns) == 0) return(NULL)
+  table <- matrix(0, length(at), ncol(kept$table))
+  table[, columns] <- read_columns(found, found$columns, at)
+  replace(kept, "table", list(rbind(kept$table, table)))
 }
 
 # `grown` is the `fit` with further rows in its fields.
@@ -31,10 +40,14 @@ refitted <- function(grown, fit) {
   }
   problem <- problem_of_fit(grown, method)
   method[c("seed", "proposed")] <- list(new_seed(), unname(fit$selected))
+  if (length(path) && fit$lambda != path$lambda[path$best]) method$lambda <- fit$lambda
   if (!is_share(method$holdout)) method$holdout <- which(padded_positions(grown) %in% method$holdout)
   if (isTRUE(method$m >= length(fit$y) - 1)) method$m <- min(length(grown$y) - 1, max(method$m, 1000))
   again <- fit_problem(problem, method, fit_engine(fit))
-  again[c("call", "table")] <- list(fit$call, fit$table)
+  for (field in c("call", "table", "additions")) again[[field]] <- fit[[field]]
+  # The problem had zeros for any columns that it left out.
+  again$every_column <- grown$every_column
+  if (length(path)) again$path$finished$every_column <- grown$every_column
   again
 }
 
@@ -49,12 +62,12 @@ problem_of_fit <- function(fit, method) {
 
 # The candidates that a fit has kept. Each of the others keeps its place as a constant.
 stored_covariates <- function(fit) {
-  kept <- fit$every_column
+  kept <- if (length(fit$table) == 0) fit$every_column
   chosen <- list(description = fit$description, table = training_table(fit))
   if (is.null(kept) && length(fit$selected) < fit$description$d) {
-    inform(
-      "Only the chosen columns are selected among again, since the others were too many to keep or are not in the new ",
-      "rows. To select among all, fit again on all the rows."
+    (if (length(fit$refined$others)) warn else inform)(
+      "Only the chosen columns take part in the refit, as the fit lacks the others' values in some rows. So it has ",
+      "no background, and adjusts no coefficient for them. To use all the columns, call vgpr_fit() on all the rows."
     )
   }
   kept <- kept %||% chosen
@@ -79,8 +92,26 @@ stored_covariates <- function(fit) {
   )
 }
 
-# A `fit` that update() has made anew, with the `additions` that vgpr_add() had made to the earlier one.
-with_additions <- function(fit, additions) {
+# A `fit` that update() has made anew under some `changed` arguments, with the rows that were added to the `earlier`
+# one.
+with_additions <- function(fit, earlier, changed) {
+  additions <- earlier[["additions"]]
+  if (length(additions) == 0) return(fit)
+  if (any(changed %in% c("data", "y", "locs", "subset")) || count_given_rows(fit) != additions[[1]]$rows_before) {
+    inform("The rows from vgpr_add() are left out, since the call now has other data.")
+    return(fit)
+  }
+  has <- function(name) any(lengths(lapply(additions, `[[`, name)) > 0)
+  are_stale <- c(
+    responses = has("y") && fit$response != earlier$response, weights = "weights" %in% changed,
+    offsets = "offset" %in% changed, "`X_pred`" = has("X_pred") && "X" %in% changed
+  )
+  if (any(are_stale)) {
+    abort(
+      "The ", names(which(are_stale))[1], " of the rows from vgpr_add() cannot follow this update. Give all the rows ",
+      "as the data."
+    )
+  }
   for (at in seq_along(additions)) {
     fit <- tryCatch(
       add_rows(fit, additions[[at]], refit = at == length(additions), warns = FALSE),
@@ -91,3 +122,5 @@ with_additions <- function(fit, additions) {
   }
   fit
 }
+
+count_given_rows <- function(fit) length(fit$y) + length(fit$weightless) + length(fit$na.action)

@@ -175,6 +175,9 @@ vgpr_fit.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto
                              na.action = getOption("na.action"), ...,
                              family = NULL, weights = NULL, offset = NULL) {
   fit <- if (is_lazy(data)) {
+    if (isFALSE(as_control(control)$noise)) {
+      abort("`noise = FALSE` needs every run, and a lazy table is sampled or summed up. Collect it first.")
+    }
     fit_lazily(environment(), parent.frame(), silent)
   } else {
     watched(fit_problem, read_arguments(environment(), parent.frame()), silent)

@@ -19,6 +19,7 @@ matrix_problem <- function(y, locs, X, control, na_action = NULL, given = list()
   placed <- c(field_variables(given$fields), points_of_fields(given$fields, locs), special_names(given$specials))
   candidates <- without_columns(without_groupings(locs, given$bars), placed)
   covariates <- as_covariates(candidates, keeps_gaps = passes_gaps(na_action))
+  covariates$blanked <- which(covariates$names %in% c(grouping_names(given$bars), placed))
   n <- covariates$n
   check_size(NROW(y), "y", n)
   given$offset <- total_offset(given$offset, list(), X, locs, environment(X) %||% globalenv(), n)

@@ -184,12 +184,7 @@ update.vgpr_fit <- function(object, formula., ..., evaluate = TRUE) {
   if (!check_flag(evaluate, "evaluate")) return(call)
   # The package may be loaded without being attached.
   call[[1]] <- call("::", quote(vgpr), call[[1]])
-  additions <- object[["additions"]]
-  if (length(additions) && any(names(changes) %in% c("data", "y", "locs", "subset"))) {
-    inform("The rows from vgpr_add() are left out, since other data are given.")
-    additions <- NULL
-  }
-  with_additions(eval(call, parent.frame()), additions)
+  with_additions(eval(call, parent.frame()), object, names(changes))
 }
 
 #' @export

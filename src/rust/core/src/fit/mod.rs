@@ -135,7 +135,11 @@ fn complete(
         }
     }
     let is_calibrated = problem.sample.is_gaussian() && problem.settings.calibrates;
-    let calibration = if is_calibrated { calibrate(&records, &refined) } else { Calibration::default() };
+    let calibration = if is_calibrated {
+        calibrate(&records, &refined, problem.settings.is_exact)
+    } else {
+        Calibration::default()
+    };
     let fills = report.model.terms.iter().map(|term| problem.covariates.fill(term.column)).collect();
     Ok(Fit {
         report,
@@ -157,7 +161,7 @@ fn with_fields(problem: &Problem, mut start: Model) -> Result<Model> {
 }
 
 /// By the left-out errors of the rows that were not discounted.
-fn calibrate(records: &Records, refined: &Refined) -> Calibration {
+fn calibrate(records: &Records, refined: &Refined, is_exact: bool) -> Calibration {
     let Checks { forecast, observations, optimism, .. } = &refined.checks;
     let warp = refined.stack.as_ref().map_or(ResponseWarp::IDENTITY, |stack| stack.warp);
     let is_ordinary =
@@ -177,7 +181,7 @@ fn calibrate(records: &Records, refined: &Refined) -> Calibration {
         // Under a long tail most errors are small, while a mean owes its doubt to the noise's whole variance.
         (forecast.share_of_noise() * mean_square(&errors).min(1.0)).sqrt()
     };
-    Calibration::of(errors).no_narrower_than(least)
+    Calibration::of(errors, is_exact).no_narrower_than(least)
 }
 
 /// The plain model is fitted thoroughly only if it is to predict.

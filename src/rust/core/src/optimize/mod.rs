@@ -19,7 +19,7 @@ mod tests;
 pub(crate) use fitted::Fitted;
 pub(crate) use ordered::OrderedRows;
 pub(crate) use penalty::Bridge;
-pub(crate) use restarts::{affords_starts, best_of_starts, exactly, with_revived_terms};
+pub(crate) use restarts::{affordable_starts, best_of_starts, exactly, with_revived_terms};
 pub(crate) use scoring::{Effort, Optimum, score};
 pub(crate) use smoothness::{fit_kernels, most_accurate};
 pub(crate) use stochastic::descend;

@@ -86,8 +86,8 @@ proptest! {
     fn calibration_finds_the_scale_and_the_skew(seed: u64, scale in 1.3..3.0f64) {
         let mut random = Random::seed_from_u64(seed);
         let normals: Vec<f64> = (0..40_000).map(|_| normal(&mut random)).collect();
-        assert_close(&Calibration::of(normals.iter().map(|z| scale * z).collect()).stretch, &[scale; 5], 0.06);
-        let skewed = Calibration::of(normals.iter().map(|z| z.exp() - 1.65).collect());
+        assert_close(&Calibration::of(normals.iter().map(|z| scale * z).collect(), false).stretch, &[scale; 5], 0.06);
+        let skewed = Calibration::of(normals.iter().map(|z| z.exp() - 1.65).collect(), false);
         assert_close(&[skewed.lower[3] * 1.96, skewed.upper[3] * 1.96], &[1.65 - (-1.96f64).exp(), 1.96f64.exp() - 1.65], 0.15);
     }
 }

@@ -8,6 +8,7 @@ use super::process::Process;
 use super::scale::ScaleStep;
 use super::variances::{Criterion, VarianceStep, keep_from_zero};
 use crate::data::{Estimate, Replicates, pick};
+use crate::model::LEAST_NUGGET;
 use crate::model::budget::{Blocking, CHECKED_ROWS};
 use crate::response::Beliefs;
 use crate::solvers::Equations;
@@ -153,7 +154,10 @@ impl Posterior {
     /// As in lme4, a Gaussian response has the restricted likelihood and any other the full one. A noise with tails
     /// follows the left-out errors, and stays.
     fn variance_step(&self, runtime: &Runtime, state: &State) -> Result<VarianceStep> {
-        let criterion = Criterion { is_restricted: state.is_gaussian(), fits_noise: !state.follows() };
+        let of = |name: Name| state.process.parameters.positive(name);
+        let is_noise_least = of(Name::Noise) <= LEAST_NUGGET * of(Name::JointVariance).max(1.0);
+        let criterion =
+            Criterion { is_restricted: state.is_gaussian(), fits_noise: !state.follows(), is_noise_least };
         VarianceStep::new(runtime, &self.anchored, &self.equations(runtime)?, criterion)
     }
 

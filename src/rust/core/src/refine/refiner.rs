@@ -155,7 +155,7 @@ fn sampling_effort(Problem { settings, .. }: &Problem, pool: &Pool) -> Sampling 
     let is_given = settings.refinements.forces_any()
         || settings.refinements.forbids_all()
         || settings.fixes_variance()
-        || (settings.fixes_nugget() && (!settings.is_exact || std::env::var("NOS").is_ok()))
+        || (settings.fixes_nugget() && !settings.is_exact)
         || settings.m.is_some()
         || settings.budget.blocking.is_some();
     if is_given || pool.len() < FEWEST_ROWS || !pool.sample.fields.is_empty() {

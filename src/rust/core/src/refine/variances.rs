@@ -31,6 +31,8 @@ pub(super) struct Criterion {
     pub is_restricted: bool,
     /// Whether a common factor on the data's variances is a parameter too.
     pub fits_noise: bool,
+    /// Whether that factor may only grow. Without noise in the data it would fall for ever.
+    pub is_noise_least: bool,
 }
 
 impl VarianceStep {
@@ -70,6 +72,10 @@ impl VarianceStep {
             information[(at, at)] +=
                 if entry.is_diagonal() { (-of_diagonal).max(0.0) } else { of_diagonal.abs() };
         }
+        if criterion.fits_noise && criterion.is_noise_least && gradient[size - 1] < 0.0 {
+            gradient.pop();
+        }
+        let size = gradient.len();
         let steps = Matrix::from_fn(size, |a, b| information[(a, b)]).solve(&gradient);
         let gain = 0.5 * dot(&steps, &gradient);
         Ok(if gain.is_finite() { Self { steps, gain } } else { Self { steps: vec![0.0; size], gain: 0.0 } })

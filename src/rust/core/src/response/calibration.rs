@@ -15,6 +15,9 @@ const USUAL: usize = 3;
 /// Quantiles need this many errors. With fewer, only the errors' overall size is matched.
 const LEAST_ROWS: usize = 100;
 
+/// Without noise a few large errors set that size, and it would say little about the others.
+const LEAST_EXACT_ROWS: usize = 40;
+
 /// So many standard errors of a coverage are put down to chance: of a shortfall at 95%, of an excess there, and of either
 /// at any level. Too narrow an interval does more harm than too wide a one, so a shortfall needs less proof.
 const TOLERATED_SHORTFALL: f64 = 1.0;
@@ -79,10 +82,10 @@ impl Calibration {
         self
     }
 
-    pub(crate) fn of(mut errors: Vec<f64>) -> Self {
+    pub(crate) fn of(mut errors: Vec<f64>, is_exact: bool) -> Self {
         let n = errors.len() as f64;
         let mut found = Self::default();
-        if errors.len() < LEAST_ROWS {
+        if errors.len() < if is_exact { LEAST_EXACT_ROWS } else { LEAST_ROWS } {
             let square = errors.iter().map(|error| error * error).sum::<f64>() / n;
             if square > 1.0 + (2.0 / n).sqrt() {
                 found.stretch.fill(square.sqrt());

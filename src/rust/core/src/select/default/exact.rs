@@ -19,6 +19,9 @@ const ROWS_A_COLUMN: usize = 3;
 /// A model whose noise is below this share of the response's variance has left nothing to explain.
 const NEXT_TO_NO_NOISE: f64 = 1e-5;
 
+/// Noise below this share may only make up for a kernel that is too smooth.
+const SLIGHT_NOISE: f64 = 1e-3;
+
 /// The `model` that a search has found on this `stage`, with at most `room` further columns. It is never empty.
 pub(super) fn completed(
     stage: &Stage,
@@ -60,8 +63,15 @@ pub(super) fn completed(
             continue;
         }
         let found = exactly(&problem.objective(sample, &without), &without)?;
-        if found.value > value - 0.5 * stage.chance().powi(2) {
-            (best, value) = (found.model, found.value);
+        // An inert column of very long range can act as a slight nugget, so it must beat one too.
+        let blurred = exactly(
+            &stage.problem.objective(sample, &without),
+            &Model { nugget: NEXT_TO_NO_NOISE / found.model.variance, ..found.model.clone() },
+        )?;
+        let is_slight = blurred.model.variance * blurred.model.nugget < SLIGHT_NOISE;
+        let rival = if is_slight { blurred.value.max(found.value) } else { found.value };
+        if rival > value - 0.5 * stage.chance().powi(2) {
+            (best, value) = (found.model, rival);
         }
     }
     let best = best.pruned();

@@ -6,8 +6,8 @@ use crate::likelihood::DenseBlocks;
 use crate::model::budget::{BLOCK_ROWS, Blocking};
 use crate::model::{Conditioning, MANY_TERMS, MOST_DENSE_ROWS, Model, Objective};
 use crate::optimize::{
-    Bridge, Effort, Fitted, OrderedRows, affords_starts, best_of_starts, exactly, fit_kernels, most_accurate,
-    with_revived_terms,
+    Bridge, Effort, Fitted, OrderedRows, affordable_starts, best_of_starts, exactly, fit_kernels,
+    most_accurate, with_revived_terms,
 };
 use crate::select::procedure::Refitted;
 use crate::support::random::{draw, shuffled};
@@ -37,7 +37,7 @@ pub(super) fn refit(
     }
     let is_free = settings.m.is_none() && objective.sample.groups.is_none() && settings.batch_size.is_none();
     let restarts = restarts && fitted.model.terms.iter().any(|term| !term.fixed);
-    if restarts && is_free && affords_starts(objective, &fitted.model) {
+    if restarts && is_free && affordable_starts(objective, &fitted.model) > 0 {
         fitted = best_of_starts(objective, &fitted.model, &mut batches.rows.random)?;
         if settings.kernel.is_none() {
             let best = fit_kernels(objective, &fitted.conditioning, &fitted.model, ROUGH)?.swap_remove(0);
