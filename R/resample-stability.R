@@ -82,7 +82,7 @@ complementary_halves <- function(units, problem) {
   shuffled <- shuffled_units(units, problem)
   half <- seq_len(max(units) %/% 2)
   # Units that are sorted by class are dealt out in turn.
-  is_sorted <- !is.null(family_rules(problem)$strata)
+  is_sorted <- !is.null(family_rules(problem)$fold_classes)
   halves <- if (is_sorted) list(2 * half - 1, 2 * half) else list(half, length(half) + half)
   lapply(halves, function(places) which(units %in% shuffled[places]))
 }

@@ -4,7 +4,7 @@
 
 source("bench/common.R")
 
-seeds <- seq_len(as.integer(Sys.getenv("VGPR_SEEDS", 4)))
+seeds <- seq_len(as.integer(Sys.getenv("VGPR_SEEDS", 5)))
 exact <- vgpr_control(noise = FALSE)
 quiet_fit <- function(...) suppressMessages(vgpr_fit(...))
 

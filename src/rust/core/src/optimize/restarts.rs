@@ -6,7 +6,7 @@
 use super::{Bridge, Effort, Fitted, score};
 use crate::likelihood::DenseBlocks;
 use crate::model::budget::BLOCK_ROWS;
-use crate::model::{Conditioning, Model, Objective, Settings, Term};
+use crate::model::{Conditioning, LEAST_NUGGET, Model, Objective, Settings, Term};
 use crate::support::points::all_rows;
 use crate::support::random::Random;
 use crate::support::runtime::Result;
@@ -70,7 +70,8 @@ fn fresh_start(objective: &Objective, model: &Model, level: f64) -> Result<Model
         }
         fresh = next;
     }
-    Ok(fresh)
+    Ok(score(&held, &all, &fresh, &Bridge::default(), Effort { steps: 2 * FIRST_STEPS, tolerance: 0.3 })?
+        .model)
 }
 
 fn whole(objective: &Objective) -> Conditioning {
@@ -121,15 +122,22 @@ fn best_probe(objective: &Objective, fitted: &Fitted, random: &mut Random) -> Re
     let loglik = |model: &Model| {
         objective.value(model, &summands, objective.variance(model)).map(|found| found.loglik)
     };
+    // The nugget has taken up the effect that a term was switched off from, and may have to give it back.
+    let nugget_factors: &[f64] = if objective.settings.fixes_nugget() { &[1.0] } else { &[1.0, 0.05] };
     let mut best = (loglik(model)? + LEAST_GAIN, None);
     for at in (0..model.terms.len()).filter(|&at| is_off(&model.terms[at])) {
         let least = LEAST_LEAP * model.terms[at].squared_relevance / largest;
         for share in PROBED_SHARES.into_iter().filter(|&share| share > least) {
-            let mut probe = model.clone();
-            probe.terms[at].squared_relevance = (share * largest).min(probe.terms[at].ceiling());
-            let value = loglik(&probe)?;
-            if value > best.0 {
-                best = (value, Some(probe));
+            for factor in nugget_factors {
+                let mut probe = Model {
+                    nugget: (factor * model.nugget).max(LEAST_NUGGET.min(model.nugget)),
+                    ..model.clone()
+                };
+                probe.terms[at].squared_relevance = (share * largest).min(probe.terms[at].ceiling());
+                let value = loglik(&probe)?;
+                if value > best.0 {
+                    best = (value, Some(probe));
+                }
             }
         }
     }
