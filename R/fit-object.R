@@ -30,7 +30,8 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     refinements = replace(unlist(found$adopted), "trees", isTRUE(found$has_trees)),
     loglik_share = found$loglik_share, row_noise = if (length(found$noise)) found$noise / units$weight,
     copies = as.data.frame(found$copies), gaps = if (anyNA(training$table)) gap_rows(training$table),
-    guarded = method$guards, merged = method$merges,
+    # An exact function goes on beyond the outputs seen, and its extremes are often what is sought.
+    guarded = method$guards && !isTRUE(method$is_exact), merged = method$merges,
     refined = refined_model(found), doubtful = found$doubtful, adjustment = found$verdicts
   )
   for (field in carried_fields) fit[field] <- list(training[[field]])

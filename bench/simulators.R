@@ -117,7 +117,10 @@ errors <- function() {
         band <- predict(quiet_fit(case$y, case$x, control = control), case$new, interval = "prediction")
         c(relative_error(band[, "fit"], case), mean(band[, "lwr"] <= case$truth & case$truth <= band[, "upr"]))
       }
-      c(relative_error(plain_process(case$y, case$x)$predict(case$new), case), scores(vgpr_control()), scores(exact))
+      own <- c(scores(vgpr_control()), scores(exact))
+      # The plain process draws its starts from the same random numbers, whatever the fits have taken.
+      case <- experiment(name, runs, seed)
+      c(relative_error(plain_process(case$y, case$x)$predict(case$new), case), own)
     }, numeric(5))
     means <- rowMeans(found)
     print_row(name, runs, sprintf(c("%.2g", "%.2g", "%.3f", "%.2g", "%.3f"), means))

@@ -25,12 +25,10 @@ Ranks the chosen covariates by importance, lists their strong interactions, and 
 expect on new rows and why the selection stopped.
 }
 \details{
-A covariate's \emph{importance} is its total effect: half the mean squared change in the prediction
-when its value is replaced by another row's, as a share of the variance of \code{y}, over at most 400
-training rows. It is comparable across covariates, whatever their units. An interaction counts
-towards every covariate in it, and correlated covariates are moved to where the data are thin,
-so importances may add up to more than one. Its \emph{share} is its part of their sum. A background is left out. For
-ordered classes and censored times the variance is that of the linear predictor and its noise.
+A covariate's \emph{importance} is its total Sobol index, as in \code{\link[=vgpr_sobol]{vgpr_sobol()}}: the share of the response's variance that
+would be lost if it alone were unknown, with the covariates taken as independent. It is comparable across
+covariates, whatever their units. An interaction counts towards every covariate in it, so importances may add up to
+more than one. Its \emph{share} is its part of their sum.
 
 A \emph{relevance} is one over a covariate's length-scale: it says how fast the response varies, not how
 much or which way. Its standard error takes the selection as given, and is no test; \code{\link[=vgpr_test]{vgpr_test()}} gives those.

@@ -12,7 +12,8 @@ vgpr_add(
   X_pred = NULL,
   weights = NULL,
   offset = NULL,
-  random = NULL
+  random = NULL,
+  refit = FALSE
 )
 }
 \arguments{
@@ -30,16 +31,18 @@ missing in these rows, and a message says so.}
 \item{weights, offset}{Those of the new rows, looked up in \code{newdata}.}
 
 \item{random}{A data frame with the variables of the bar terms, if \code{newdata} lacks them.}
+
+\item{refit}{Whether to select and tune again. That needs no \code{newdata}.}
 }
 \value{
 A \code{vgpr_fit} on the old and the new rows.
 }
 \description{
-Adds rows to a fit without selecting or tuning again, as emulation and Bayesian optimisation need. Each of the
+Adds rows to a fit, as emulation and Bayesian optimisation need. Without \code{refit}, each of the
 averaged fits keeps its covariates, its covariance parameters and the variances of any random effects. So
 \code{VarCorr()} moves only with their weights, and a column that the first rows left in doubt gains only a part of the
 effect that the new ones show. Trees learn nothing from the new rows, and keep as much of their share as they
-still earn. Fit again once the rows have doubled.
+still earn. Refit once the rows have doubled, or at every run of a small experiment.
 }
 \details{
 Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits
@@ -50,6 +53,14 @@ added row is a new group.
 A warning says when the fit predicted the new rows so much worse than it expected to that it should be fitted
 again. A refined fit that release 0.2.0 saved must be fitted again first. One with groups that release 0.3.0 saved
 has its variances estimated again.
+
+\code{refit = TRUE} selects and tunes again on all the rows, and tries the fit's own columns first. A fit keeps its
+candidates for that while they have at most 250,000 values. Of a larger table only the chosen ones take part, and a
+message says so.
+
+A fit also keeps each \code{newdata} whole, so that \code{update()} can add it again and refit, unless the data have changed.
+\code{\link[=vgpr_cv]{vgpr_cv()}} goes by a fit's call, and so
+sees only its first rows.
 }
 \examples{
 set.seed(1)

@@ -29,7 +29,8 @@ vgpr_control(
   rotation = NULL,
   warp_response = NULL,
   trees = NULL,
-  adjust = NULL
+  adjust = NULL,
+  noise = TRUE
 )
 }
 \arguments{
@@ -88,6 +89,12 @@ Gaussian response has varying noise or a warp, and by default no warp beside \co
 
 \item{adjust}{Whether to adjust the coefficients of \code{X} for the candidates that predict its columns; see
 \code{\link[=vgpr_fit]{vgpr_fit()}}. \code{NULL} is on, but off under the paper's preset, \code{select = FALSE} and \code{fixed_parms}.}
+
+\item{noise}{\code{FALSE} says that a Gaussian response is an exact function of the candidates, as a simulator's is. The
+fit
+then passes through every run with an interval of no width, and selects at least one column; see
+\code{vignette("simulators")}. It has no trees, varying noise or discounted rows, and takes no weights, bar terms or
+\code{gp()}. Fixing the nugget at 1e-6 or less with \code{fixed_parms} has the same effect, unless \code{select = FALSE}.}
 }
 \value{
 A list of class \code{vgpr_control}.

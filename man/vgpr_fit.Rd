@@ -124,7 +124,7 @@ stand-in value in any gap.}
 or the Gamma's shape, the Tweedie's dispersion, and otherwise 0. Several classes have a process each, with the
 same relevances; \code{betahat} lists their coefficients in turn.}
 \item{\code{power}}{That of the mean in a Tweedie's variance, between 1.05 and 1.99.}
-\item{\code{gp}}{The size and the ranges of any .}
+\item{\code{gp}}{The size and the ranges of any \link[=vgpr_gp]{gp() terms}.}
 \item{\code{thresholds}}{Those between ordered classes.}
 \item{\code{baseline}, \code{knots}}{For \link[=vgpr_times]{censored times}.}
 }
@@ -143,7 +143,7 @@ classes and with units are read as what they mean; one of another class goes thr
 
 A formula means what \code{\link[=terms]{terms()}} says, but only lists candidates, since the kernel already covers
 interactions. \code{- 1} makes the mean zero. Bar terms such as \code{(1 | school)} are \link[=vgpr_random]{random effects}, and
- are for rows that are near in space or time. With those or with \code{X} there need be no
+\link[=vgpr_gp]{gp() terms} are for rows that are near in space or time. With those or with \code{X} there need be no
 candidate, as in \code{y ~ 1}. An sf object of points is a data frame whose geometry is two numbers.
 
 \code{data} may be a lazy table of dbplyr or an Arrow dataset. \code{vignette("large-data")} says how its rows are used.

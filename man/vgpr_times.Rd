@@ -16,12 +16,12 @@ the first event, and so is conditional on the earliest entry. Times that differ 
 events are only known within intervals, the hazard is constant between knots that follow the intervals' ends.
 
 Standard errors and intervals include the baseline's error. Beyond the last time of a stratum the data say nothing:
-the hazard goes on at the rate at which its last fifth came, and \code{predict()} warns of \code{times} or quantiles there. Draws
-and prediction intervals reach there without a warning. The mean time is that up to the last time in the data.
+the hazard goes on at the rate at which its last fifth came, and \code{predict()} warns of \code{times} or quantiles there.
+Draws and prediction intervals reach there without a warning. The mean time is that up to the last time in the data.
 
 \code{fit$baseline} is the logarithm of the cumulative hazard at a link of zero, for each row of \code{fit$knots}. Those have a
-\code{stratum}, a \code{time}, and whether the hazard since the knot before \code{is_step}. Without candidates, intervals or weights,
-\code{logLik()} is Cox's partial log-likelihood less the number of events.
+\code{stratum}, a \code{time}, and whether the hazard since the knot before \code{is_step}. Without candidates, intervals or
+weights, \code{logLik()} is Cox's partial log-likelihood less the number of events.
 }
 
 \section{Strata and clusters}{
@@ -32,9 +32,9 @@ These terms may stand in the formula or in \code{X}. A column that is named by i
 a coefficient too. A column of \code{X} that the baselines take up is left out, with a message. Strata may be as small
 as matched pairs, unless times are only known within intervals.}
 \item{\code{cluster(id)}}{Rows that are not independent. The model stays marginal, and its errors are robust. Clusters
-are kept whole in folds, and what they merely share is not selected. It goes with no bar term, \code{gp()} or \code{groups}.
-As with \code{coxph()}, a few clusters give errors that are too small. With candidates, \code{logLik()} is that of the
-model with an effect of each cluster, in which they are selected.}
+are kept whole in folds, and what they merely share is not selected. It goes with no bar term, \code{gp()} or
+\code{groups}. As with \code{coxph()}, a few clusters give errors that are too small. With candidates, \code{logLik()} is that
+of the model with an effect of each cluster, in which they are selected.}
 }
 For \code{frailty(id)} write \code{(1 | id)}, and for \code{pspline(x)} make \code{x} a candidate. Competing risks are not supported; fit
 the hazard of each cause by itself, with the others censored.
@@ -43,16 +43,16 @@ the hazard of each cause by itself, with the others censored.
 \section{Sampling weights}{
 
 Weights such as those of a case-cohort study give the population's risks, with robust errors that their scale leaves
-alone. Whole weights count rows instead, if so many could well share a time; \code{cluster()} makes their errors robust too.
-Beside candidates or bar terms, a robust error is never below the model's own.
+alone. Whole weights count rows instead, if so many could well share a time; \code{cluster()} makes their errors robust
+too. Beside candidates or bar terms, a robust error is never below the model's own.
 }
 
 \section{Hazards that are not proportional}{
 
-\code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}} names the covariates whose effect changes with time, and \code{plot(fit, type = "hazards")} shows how.
-Put a factor into \code{strata()}. For a number, split the rows with \code{survival::survSplit()} and give it a coefficient for
-each period, as in the example. A row's prediction is then for its own period, given that this was reached, and
-\code{plot(fit, type = "survival")} chains the periods.
+\code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}} names the covariates whose effect changes with time, and \code{plot(fit, type = "hazards")} shows
+how. Put a factor into \code{strata()}. For a number, split the rows with \code{survival::survSplit()} and give it a
+coefficient for each period, as in the example. A row's prediction is then for its own period, given that this was
+reached, and \code{plot(fit, type = "survival")} chains the periods.
 }
 
 \examples{
