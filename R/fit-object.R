@@ -30,8 +30,7 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
     refinements = replace(unlist(found$adopted), "trees", isTRUE(found$has_trees)),
     loglik_share = found$loglik_share, row_noise = if (length(found$noise)) found$noise / units$weight,
     copies = as.data.frame(found$copies), gaps = if (anyNA(training$table)) gap_rows(training$table),
-    # An exact function goes on beyond the outputs seen, and its extremes are often what is sought.
-    guarded = method$guards && !isTRUE(method$is_exact), merged = method$merges,
+    guarded = method$guards, merged = method$merges,
     refined = refined_model(found), doubtful = found$doubtful, adjustment = found$verdicts
   )
   for (field in carried_fields) fit[field] <- list(training[[field]])
@@ -41,13 +40,8 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   if (!isTRUE(method$has_effects) || length(fit$clusters)) fit["bars"] <- list(NULL)
   if (length(rules$baseline_field)) fit <- with_baseline(fit, found, rules)
   fit$loo <- c(honest_score(fit, found$checks, units), found$calibration)
-  if (has_noise && isTRUE(method$calibrates)) {
-    fit$loo$optimism <- found$checks$optimism
-    # The shape is that of the noise, and its support would bend a mean away from the runs.
-    fit$loo$shape <- if (!isTRUE(fit$is_exact)) shape_of_checks(fit, found$checks, units)
-  }
-  has_global <- length(found$global) > 0 && is.null(fit$refined)
-  fit["global"] <- list(if (has_global) list(weights = found$global * units$scale, of = fingerprint(fit)))
+  if (has_noise && isTRUE(method$calibrates)) fit <- with_error_shape(fit, found$checks, units)
+  fit["global"] <- list(global_weights(fit, found))
   if (!is.null(fit$refined)) fit$refined$of <- fingerprint(fit)
   if (length(found$estimates)) fit <- with_random_effects(fit, found$estimates)
   fit$gp <- field_table(fit, found$estimates$fields)
@@ -58,6 +52,20 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   fit
 }
 
+with_error_shape <- function(fit, checks, units) {
+  fit$loo$optimism <- checks$optimism
+  # The shape is that of the noise, and its support would bend a mean away from the runs of an exact function.
+  fit$loo$shape <- if (!isTRUE(fit$is_exact)) shape_of_checks(fit, checks, units)
+  fit
+}
+
+# Those with which a plain fit takes its mean from all the rows; NULL if it does not.
+global_weights <- function(fit, found) {
+  if (length(found$global) > 0 && is.null(fit$refined)) {
+    list(weights = found$global * found$units$scale, of = fingerprint(fit))
+  }
+}
+
 with_baseline <- function(fit, found, rules) {
   fit[[rules$baseline_field]] <- setNames(found$baseline, rules$baseline_names)
   fit$knots <- if (length(found$knots)) list2DF(found$knots)
@@ -66,9 +74,10 @@ with_baseline <- function(fit, found, rules) {
   fit
 }
 
-# A refit needs the unchosen columns too, and the method, which a path holds otherwise.
 with_origins <- function(fit, found, method) {
-  fit$is_exact <- if (isTRUE(method$is_exact)) TRUE
+  # An exact function goes on beyond the outputs seen, and its extremes are often what is sought.
+  if (isTRUE(method$is_exact)) fit[c("is_exact", "guarded")] <- list(TRUE, FALSE)
+  # A refit needs the unchosen columns too, and the method, which a path holds otherwise.
   fit$every_column <- found$every_column
   fit$method <- if (is.null(fit[["path"]])) method
   fit

@@ -17,12 +17,7 @@ new_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) 
   # Parameters mean something only under a known kernel.
   if (covfun_name == "auto") covfun_name <- if (is_fixed) "matern25_scaledim" else preset$kernel
   m <- check_neighbors(m %||% preset$m, n)
-  if ((has_bars_or_gp(problem) || problem$covariates$d == 0) && !preset$adds || has_bars_or_gp(problem) && is_fixed) {
-    abort(
-      "Bar terms, gp() terms, or a model without candidates, cannot go with the paper's preset or `fixed_parms`. ",
-      "Leave that out."
-    )
-  }
+  check_suits_given_model(problem, !preset$adds, is_fixed)
   # Whoever asks for the published method, given parameters or all the columns gets just that.
   is_free <- preset$adds && select && !is_fixed
   control["groups"] <- list(NULL)
@@ -36,6 +31,15 @@ new_method <- function(problem, covfun_name, m, lambda, control, select = TRUE) 
     refinements = wanted_refinements(control, problem, is_free),
     adjusts = control$adjust %||% is_free, seed = new_seed()
   )
+}
+
+check_suits_given_model <- function(problem, is_published, is_fixed) {
+  if ((has_bars_or_gp(problem) || problem$covariates$d == 0) && is_published || has_bars_or_gp(problem) && is_fixed) {
+    abort(
+      "Bar terms, gp() terms, or a model without candidates, cannot go with the paper's preset or `fixed_parms`. ",
+      "Leave that out."
+    )
+  }
 }
 
 # `NULL` lets the data decide. A control that forbids the first four asks for the plain model.
