@@ -63,7 +63,8 @@ summary(fit)
 plot(fit, type = "hazards")
 
 split <- survSplit(Surv(time, status) ~ ., veteran, cut = 60, episode = "period")
-confint(vgpr_fit(Surv(tstart, time, status) ~ strata(celltype), split, X = ~ trt + karno:strata(period)))
+by_period <- ~ trt + karno:strata(period)
+confint(vgpr_fit(Surv(tstart, time, status) ~ strata(celltype), split, X = by_period))
 \dontshow{\}) # examplesIf}
 }
 \seealso{
