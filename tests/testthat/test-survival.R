@@ -75,7 +75,8 @@ test_that("the scores and residuals are those of left-out rows", {
   expect_near(mean(residuals(fit, "response")), 0, 0.03)
   folds <- seeded(vgpr_cv(fit, folds = 3))
   expect_near(c(folds$concordance, folds$brier), c(fit$loo$concordance, fit$loo$brier), 0.025)
-  expect_output(print(summary(fit)), "events.*Hazard.*increasing.*of the hazard.*Brier score [.0-9]+ over times")
+  words <- "events.*Hazard.*increasing.*of the hazard.*concordance.*Brier score [.0-9]+ over times"
+  expect_output(print(summary(fit)), words)
   expect_named(augment(fit, type.predict = "survival", times = 1)[-(1:3)], c(".fitted_1", ".resid"))
   withr::local_pdf(NULL)
   for (type in c("effects", "survival", "diagnostics", "terms", "hazards")) {
