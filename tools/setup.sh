@@ -14,7 +14,7 @@ die() {
   exit 1
 }
 
-command -v cargo > /dev/null || die "Rust is missing. Get 1.85 or later from https://rust-lang.org/tools/install/"
+command -v cargo > /dev/null || die "Rust is missing. Get 1.84 or later from https://rust-lang.org/tools/install/"
 
 # need "R packages" "command:Debian-package pairs"
 need() {

@@ -201,7 +201,7 @@ fn store_words(words: impl Iterator<Item = u32>) -> Robj {
     Raw::from_bytes(&words.flat_map(u32::to_le_bytes).collect::<Vec<u8>>()).into()
 }
 
-fn restore_words<const COUNT: usize>(value: &Robj) -> Outcome<impl Iterator<Item = [u32; COUNT]>> {
+fn restore_words<const COUNT: usize>(value: &Robj) -> Outcome<impl Iterator<Item = [u32; COUNT]> + '_> {
     let word = |bytes: &[u8], at: usize| u32::from_le_bytes(std::array::from_fn(|byte| bytes[4 * at + byte]));
     let entries = value.as_raw_slice().ok_or("not raw bytes")?.chunks_exact(4 * COUNT);
     Ok(entries.map(move |bytes| std::array::from_fn(|at| word(bytes, at))))

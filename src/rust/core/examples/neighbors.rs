@@ -5,7 +5,7 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use rand::{RngExt, SeedableRng};
+use rand::{Rng, SeedableRng};
 use rstar::RTree;
 use rstar::primitives::GeomWithData;
 use vgpr_core::{Index, OrderedIndex, Points, Runtime};
@@ -20,7 +20,7 @@ fn seconds<T>(work: impl FnOnce() -> T) -> f64 {
 }
 
 fn compare<const D: usize>() {
-    let mut random = rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut random = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1);
     let (points, runtime) = (Points::from_fn(ROWS, D, |_, _| random.random()), Runtime::default());
     let point = |row: usize| -> [f64; D] { std::array::from_fn(|axis| points.row(row)[axis]) };
     let tree_of =

@@ -79,7 +79,7 @@ impl<'a> Waiting<'a> {
         Self { points, tree, gaps, widest }
     }
 
-    fn remaining(&self) -> impl Iterator<Item = Pick> {
+    fn remaining(&self) -> impl Iterator<Item = Pick> + '_ {
         self.tree.tiles.rows.iter().copied().zip(self.gaps.iter().copied()).filter(|entry| entry.1 >= 0.0)
     }
 

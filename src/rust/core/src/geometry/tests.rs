@@ -1,6 +1,6 @@
 //! Order and neighbours against brute force, on every instruction set.
 
-use rand::{RngExt, SeedableRng};
+use rand::{Rng, SeedableRng};
 
 use super::*;
 use crate::support::random::{Random, shuffled};

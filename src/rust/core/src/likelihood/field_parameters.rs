@@ -69,7 +69,7 @@ impl FieldParameters {
     }
 
     /// Each value with its prior, in the order of [`FieldKernel::each_column_of_slopes`].
-    pub(crate) fn with_priors(&self) -> impl Iterator<Item = (f64, LogPrior)> {
+    pub(crate) fn with_priors(&self) -> impl Iterator<Item = (f64, LogPrior)> + '_ {
         let variances = self.variances.iter().map(|&log| (log, FIELD_VARIANCE));
         let scales = self.scales.iter().map(|&log| (log, FIELD_SCALE));
         variances.chain(scales).chain(self.stretches.iter().map(|&log| (log, FIELD_STRETCH)))

@@ -1,6 +1,6 @@
 //! The vectorised engine against a plain scalar likelihood that shares no code with it.
 
-use rand::{RngExt, SeedableRng};
+use rand::{Rng, SeedableRng};
 
 use super::*;
 use crate::data::{Column, Covariates, noise_at};

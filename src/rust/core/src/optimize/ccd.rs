@@ -38,7 +38,7 @@ pub(crate) fn minimize_to(
 
 #[cfg(test)]
 mod tests {
-    use rand::{RngExt, SeedableRng};
+    use rand::{Rng, SeedableRng};
 
     use super::*;
 

@@ -1,6 +1,6 @@
 //! Joint draws on the scale of the response, with the means and the spread of the predictions.
 
-use rand::RngExt;
+use rand::Rng;
 use rand_distr::StandardNormal;
 
 use super::predictive::Predictive;

@@ -268,7 +268,7 @@ impl Reading {
     }
 
     /// The table's columns that it reads, some of them several times.
-    pub(super) fn table_columns(&self) -> impl Iterator<Item = usize> {
+    pub(super) fn table_columns(&self) -> impl Iterator<Item = usize> + '_ {
         let kernels =
             self.numbers.iter().map(|own| own.column).chain(self.factors.iter().map(|own| own.column));
         kernels.chain(self.background.iter().map(|own| own.column))

@@ -4,7 +4,7 @@
 //! A block holds the rows nearest to a random one, among a random part of the rows whose size lies between a block
 //! and them all. So the blocks show the function at every scale.
 
-use rand::{RngExt, SeedableRng};
+use rand::{Rng, SeedableRng};
 
 use super::ascent::{Ascent, Steps};
 use super::features::Features;

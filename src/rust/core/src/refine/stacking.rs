@@ -1,6 +1,6 @@
 //! The fits' weights, from their errors on rows that they did not see.
 
-use rand::RngExt;
+use rand::Rng;
 
 use super::forecast::{Forecast, Weight};
 use crate::data::{Estimate, Outcomes, Sample, noise_at};

@@ -1,7 +1,7 @@
 //! Proportions of `weight` trials, under the logit and the probit link.
 
 use libm::lgamma;
-use rand::RngExt;
+use rand::Rng;
 
 use super::curve::{Curve, RowForecast};
 use super::distribution::{Distribution, band_of_chance};

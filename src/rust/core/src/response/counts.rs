@@ -1,7 +1,7 @@
 //! Counts of variance μ + dispersion · μ², under the log link: Poisson's, and the negative binomial.
 
 use libm::lgamma;
-use rand::RngExt;
+use rand::Rng;
 use rand_distr::Poisson;
 
 use super::binomial::softplus;

@@ -1,6 +1,6 @@
 //! The predictive distribution of a new response, which each family gives beside its density.
 
-use rand::RngExt;
+use rand::Rng;
 
 use super::curve::{Curve, RowForecast, normal_reach};
 use crate::data::Estimate;

@@ -1,6 +1,6 @@
 //! Positive amounts of variance μ²/(shape · weight), under the log link.
 
-use rand::RngExt;
+use rand::Rng;
 
 use super::curve::{Curve, Exponential, RowForecast};
 use super::distribution::Distribution;

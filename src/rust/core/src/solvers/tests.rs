@@ -2,7 +2,7 @@
 
 use faer::Mat;
 use proptest::prelude::*;
-use rand::{RngExt, SeedableRng};
+use rand::{Rng, SeedableRng};
 
 use super::{Anchored, ModelRows};
 use crate::data::{Estimate, Grouping};

@@ -2,12 +2,12 @@
 
 use faer::Mat;
 use rand::seq::SliceRandom;
-use rand::{RngExt, SeedableRng};
+use rand::{Rng, SeedableRng};
 
 use super::points::all_rows;
 
 /// A generator whose stream is the same on every platform.
-pub(crate) type Random = rand::rngs::Xoshiro256PlusPlus;
+pub(crate) type Random = rand_xoshiro::Xoshiro256PlusPlus;
 
 /// A source of standard normals for so many draws. The same seed gives the same ones.
 #[derive(Debug, Clone, Copy)]

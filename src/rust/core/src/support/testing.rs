@@ -1,7 +1,7 @@
 //! What the layers' tests share: seeded cases, and a small problem with a known answer.
 
 use proptest::test_runner::{Config, RngSeed};
-use rand::{RngExt, SeedableRng};
+use rand::{Rng, SeedableRng};
 
 use super::random::Random;
 use super::stats::{normal_quantile, standardize};

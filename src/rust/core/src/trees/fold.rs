@@ -1,7 +1,7 @@
 //! Gradient boosting without one fold of the rows. Each round adds a tree for each latent function, fitted to the
 //! derivatives of the log-likelihood (Friedman 2001).
 
-use rand::RngExt;
+use rand::Rng;
 
 use super::bins::{Binned, Knots};
 use super::grow::{Grower, Tree};

@@ -1,4 +1,4 @@
-use rand::{RngExt, SeedableRng};
+use rand::{Rng, SeedableRng};
 
 use super::bins::{Binned, Knots};
 use super::split::{Sums, divide_factor, divide_number};

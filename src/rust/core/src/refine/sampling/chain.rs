@@ -7,7 +7,7 @@
 //! number of columns decide a move.
 
 use faer::Mat;
-use rand::RngExt;
+use rand::Rng;
 use rand_distr::StandardNormal;
 
 use super::space::{NOISE, Point, Space};

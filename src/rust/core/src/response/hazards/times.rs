@@ -2,7 +2,7 @@
 //!
 //! The curves here depend on a row's stratum. Without a row they are those of the first.
 
-use rand::RngExt;
+use rand::Rng;
 
 use super::curves::{Stratum, TimeModel};
 use super::density::risk_at;
@@ -33,7 +33,7 @@ impl Times<'_> {
         &self.0.0[row.stratum]
     }
 
-    fn mean_time(&self, row: &RowForecast) -> impl Curve {
+    fn mean_time(&self, row: &RowForecast) -> impl Curve + '_ {
         let stratum = self.stratum(row);
         OfLink(|link| stratum.mean_time(link))
     }
@@ -100,7 +100,7 @@ fn at_time(row: &RowForecast, column: usize) -> RowForecast {
 pub(in crate::response) struct Outliving<'a>(pub Times<'a>, pub &'a [f64]);
 
 impl Outliving<'_> {
-    fn hazards(&self, row: &RowForecast) -> impl Iterator<Item = f64> {
+    fn hazards(&self, row: &RowForecast) -> impl Iterator<Item = f64> + '_ {
         let stratum = self.0.stratum(row);
         self.1.iter().map(|&time| stratum.at(time))
     }

@@ -140,7 +140,7 @@ impl<'a> Evidence<'a> {
             let whole = self.stage.summands(&objective, model)?;
             let total = (whole.loglik() - floor, entered.iter().filter(|&&column| model.has(column)).count());
             let (whitening, nuisance) = self.held_fixed(model, model)?;
-            let seed = rand::Rng::next_u64(random);
+            let seed = rand::RngCore::next_u64(random);
             let full = FullModel { whole, whitening, nuisance, total, objective, model, seed };
             let tests = self
                 .stage

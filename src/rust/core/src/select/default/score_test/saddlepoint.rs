@@ -69,7 +69,7 @@ pub(super) fn deviate(weights: &[f64], residuals: &[f64], observed: f64) -> f64 
 
 #[cfg(test)]
 mod tests {
-    use rand::{RngExt, SeedableRng};
+    use rand::{Rng, SeedableRng};
 
     use super::deviate;
     use crate::support::random::Random;
