@@ -126,7 +126,7 @@ as_classes <- function(fit, codes) {
 }
 
 read_added_classes <- function(fit, added, y, rows, first = 1) {
-  codes <- match(as.character(y[rows]), fit$family$levels)
+  codes <- match_levels(y[rows], fit$family$levels)
   if (anyNA(codes)) {
     abort("`y` has the class ", listed(y[rows][is.na(codes)], "\""), ", which the fit lacks. Fit again.")
   }

@@ -154,5 +154,5 @@ check_labels <- function(labels, name) {
   if (!is.atomic(labels) || length(labels) == 0 || anyNA(labels)) {
     abort("`", name, "` must be a vector with a label for each row and no missing value.")
   }
-  labels
+  if (inherits(labels, "integer64")) key_column(labels, name) else labels
 }

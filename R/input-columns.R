@@ -63,8 +63,8 @@ as_written <- function(name) deparse1(as.name(name), backtick = TRUE)
 # The column as the core reads it. Only an unordered factor keeps its levels.
 encode <- function(column, coding) {
   switch(coding$kind %||% "number",
-    factor = as_source(match(as.character(column), coding$levels), coding),
-    ordered = match(as.character(column), coding$levels),
+    factor = as_source(match_levels(column, coding$levels), coding),
+    ordered = match_levels(column, coding$levels),
     duration = as.double(column, units = "secs"),
     as.double(column)
   )
@@ -81,7 +81,8 @@ as_source <- function(values, coding) {
 # Encodes a column of new data, which must be of the kind that the model was fitted to. A level that the fit
 # never saw is missing, if it is allowed.
 encode_new <- function(column, coding, name, allows_new = FALSE) {
-  column <- in_unit(plain_column(column, name), coding$unit, name)
+  read <- if (length(coding$levels)) key_column else plain_column
+  column <- in_unit(read(column, name), coding$unit, name)
   if (all(is.na(column)) && is.null(coding$levels)) return(rep(NA_real_, length(column)))
   kind <- coding$kind %||% "number"
   if (is.null(coding$levels) && column_kind(column) != kind) {

@@ -28,6 +28,12 @@ summands <- function(side) {
   rev(c(steps, list(list(adds = TRUE, side = side))))
 }
 
+# Undoes summands().
+sum_of <- function(steps) {
+  joined <- function(left, step) call(if (step$adds) "+" else "-", left, step$side)
+  if (length(steps) && steps[[1]]$adds) Reduce(joined, steps[-1], steps[[1]]$side) else Reduce(joined, steps, 1)
+}
+
 labelled_terms <- function(terms, dot) {
   label <- function(term) if (is.name(term)) as.character(term) else deparse1(term)
   expand <- function(term) {

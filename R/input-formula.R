@@ -8,7 +8,7 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   stratified <- split_strata(parts$side, scope)
   check_fields_apart(parts$fields, formula[[2]])
   data <- plain_points(data, field_variables(parts$fields))
-  if (!is.null(data)) data[intersect(all.vars(formula), names(data))] <- named_columns(data, formula)
+  if (!is.null(data)) data[intersect(all.vars(formula), names(data))] <- named_columns(data, formula, all.vars(formula))
   response <- deparse1(formula[[2]])
   y <- evaluate_term(formula[[2]], data, scope, "data")
   response_term <- fix_response(formula[[2]], y, data, scope)
@@ -17,7 +17,7 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   given$specials <- read_specials(X, stratified, scope, y)
   X <- given$specials$X
   group_column <- if (is.character(control$groups) && length(control$groups) == 1) control$groups
-  if (length(group_column)) control$groups <- evaluate_term(as.name(group_column), data, scope, "data")
+  if (length(group_column)) control$groups <- evaluate_key(as.name(group_column), data, scope, "data")
 
   given[c("bars", "fields", "scope", "group_column")] <- list(parts$bars, parts$fields, scope, group_column)
   taken <- c(
@@ -53,10 +53,15 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   problem
 }
 
-# The columns of `data` that a formula or term names, in the classes that terms can compute with.
-named_columns <- function(data, term) {
-  names <- intersect(all.vars(term), names(data))
-  plain_columns(.subset(data, names))
+# The columns of `data` that a formula or term names, in the classes that terms can compute with. The long integers
+# among the `keys` stay as they are, since a double would lose their last digits.
+named_columns <- function(data, term, keys = categorised_names(term)) {
+  given <- .subset(data, intersect(all.vars(term), names(data)))
+  columns <- plain_columns(given)
+  is_long <- vapply(given, is_long_key, NA)
+  if (!any(is_long)) return(columns)
+  kept <- is_long & names(given) %in% keys
+  replace(columns, kept, given[kept])
 }
 
 without_response <- function(terms, response) {
@@ -67,8 +72,8 @@ without_response <- function(terms, response) {
   terms[!is_response]
 }
 
-evaluate_term <- function(term, data, scope, argument) {
-  tryCatch(eval(term, if (!is.null(data)) named_columns(data, term), scope), error = function(error) {
+evaluate_term <- function(term, data, scope, argument, keys = categorised_names(term)) {
+  tryCatch(eval(term, if (!is.null(data)) named_columns(data, term, keys), scope), error = function(error) {
     abort("`", deparse1(term), "` cannot be evaluated in `", argument, "`: ", conditionMessage(error), ".")
   })
 }

@@ -58,4 +58,9 @@ apply_na_action <- function(columns, rows, na_action, labels, needed) {
 }
 
 # Values for a fit's rows, with NA for those of zero weight and for those that na.exclude dropped.
-padded <- function(values, object) napredict(object$na.action, napredict(object$weightless, values))
+padded <- function(values, object) {
+  weightless <- object$weightless
+  # napredict() needs the rows' names, which format 3 did not save.
+  if (length(weightless) && is.null(names(weightless))) names(weightless) <- weightless
+  napredict(object$na.action, napredict(weightless, values))
+}

@@ -83,6 +83,7 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
   weights <- check_weights(given$weights, covariates$n, rows)
   is_used <- (weights %||% rep(1, length(rows))) > 0
   if (is.matrix(y) && ncol(y) == 2 && is.numeric(y)) is_used <- is_used & !rowSums(abs(y))[rows] %in% 0
+  weightless <- setNames(which(!is_used), (row_labels(data) %||% seq_len(covariates$n))[rows[!is_used]])
   rows <- rows[is_used]
   if (length(rows) < 2) {
     abort("`", covariates$argument, "` has ", counted(length(rows), "usable row"), ", but a fit needs at least 2.")
@@ -120,7 +121,7 @@ new_problem <- function(y, covariates, X, control, complete, data, given, respon
     strata = strata$codes, stratified = strata$terms, clusters = clusters$codes, clustered = clusters$terms,
     fields = placed$fields, places = placed$places, groups = groups, keep = kept_columns(control, covariates),
     keeps_gaps = covariates$keeps_gaps, na.action = complete$omitted,
-    weightless = if (!all(is_used)) structure(which(!is_used), class = "exclude")
+    weightless = if (length(weightless)) structure(weightless, class = "exclude")
   )
 }
 
@@ -167,8 +168,8 @@ warn_if_among <- function(y, covariates, rows) {
 group_codes <- function(groups, n, rows) {
   if (is.null(groups)) return(NULL)
   check_size(length(groups), "groups", n)
-  groups <- check_labels(groups[rows], "groups")
-  codes <- match(groups, unique(groups))
+  codes <- read_groups(list(check_labels(groups[rows], "groups")), "groups", seq_along(rows))$codes
+  codes <- match(codes, unique(codes))
   if (max(codes) < 2) abort("`groups` has one group only. Give at least 2, or leave it out.")
   codes
 }

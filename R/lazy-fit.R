@@ -25,7 +25,8 @@ lazy_source <- function(frame, formula) {
   total <- lazy_count(table)
   if (total == 0) abort("`data` has no rows. Check the table and its filters.")
   size <- if (total <= affordable_rows(length(columns))) total else min(affordable_rows(length(columns), 32), 2^17)
-  list(table = table, columns = columns, named = named, total = total, sample = lazy_sample(table, size, total))
+  sample <- lazy_sample(table, size, total)[columns]
+  list(table = table, columns = columns, named = named, total = total, sample = sample)
 }
 
 # For what only selects or resamples.
@@ -51,9 +52,9 @@ fit_lazily <- function(frame, caller, silent) {
   used <- intersect(source$columns, c(source$named, unlist(lapply(terms, all.vars))))
   most <- affordable_rows(length(used))
   cells <- if (source$total > most && is.null(eval(quote(substitute(subset)), frame))) {
-    lazy_cells(source, first, most, isTRUE(control$background))
+    lazy_cells(source, first, most, isTRUE(control$background), frame$na.action)
   }
-  rows <- cells$rows %||% lazy_sample(narrowed(source$table, used), most, source$total)
+  rows <- cells$rows %||% lazy_sample(narrowed(source$table, used), most, source$total)[used]
   # The other candidates keep their places, as one constant that they share.
   rows[setdiff(source$columns, names(rows))] <- list(integer(nrow(rows)))
   if (!is.null(cells)) control[c("warp_response", "robust")] <- list(FALSE, FALSE)
@@ -70,68 +71,4 @@ fit_lazily <- function(frame, caller, silent) {
     )
   }
   fit
-}
-
-# The table's rows as fine cells of the chosen columns, with their means and counts; NULL if cells cannot stand for
-# the rows, or would be less accurate than `most` of them.
-lazy_cells <- function(source, first, most, wants_background) {
-  terms <- c(first$description$terms, first$formula[[2]])
-  columns <- vapply(terms, function(term) if (is.name(term)) as.character(term) else NA_character_, "")
-  # Cells lack the unselected columns. Those are given up for the rest of the table's rows unless the caller wants them,
-  # or they explain more than luck could. Their share of the loss times the rows is about a chi-squared statistic.
-  has_background <- wants_background || isTRUE(first$refined$background_gain * length(first$y) > 25)
-  extras <- first[c("weights", "offset", "bars", "fields", "gaps")]
-  extras$others <- if (has_background) first$refined$others
-  is_plain <- !anyNA(columns) && all(lengths(extras) == 0) && identical(first$mean_recipe, "intercept")
-  averages_response <- is_gaussian(first)
-  can_be_summed <- averages_response || family_rules(first)$weights_count_rows(first)
-  if (!is_plain || length(columns) < 2 || !can_be_summed) return(NULL)
-  values <- source$sample[columns]
-  distinct <- lengths(lapply(values, unique))
-  is_averaged <- vapply(values, is_plain_number, NA) & distinct > 30
-  is_averaged[length(columns)] <- averages_response
-  binned <- which(is_averaged[-length(columns)])
-  bins <- (min(most, 2^18) / prod(distinct[!is_averaged]))^(1 / max(length(binned), 1))
-  widths <- vapply(values[binned], function(column) diff(range(column, na.rm = TRUE)) / floor(bins), 1)
-  if (bins < 2 || !are_fine(first, binned, widths, most)) return(NULL)
-  summed_cells(source$table, columns, is_averaged, binned, widths, if (averages_response) mean(first$y))
-}
-
-# A cell's mean is off the function by its curvature, which must be less than the error of a sample of `most` rows.
-are_fine <- function(fit, binned, widths, most) {
-  rows <- some_rows(chosen_rows(fit), probed(length(fit$y), 300))
-  found <- forecast(fit, rows)
-  moved <- function(j, by) quick_means(fit, with_values(rows, seq_len(nrow(rows$table)), j, rows$table[, j] + by))
-  # Over a whole cell's width, which is 12 times what its rows show, so that rounding does not count.
-  bend <- function(j, width) ((moved(j, width) + moved(j, -width)) / 2 - moved(j, 0)) / 12
-  mean(Reduce(`+`, Map(bend, binned, widths), 0)^2) < 0.5 * mean(found$variance) * (length(fit$y) / most)^0.8
-}
-
-# If the last column is averaged, each cell has its sum of `squares`. Summing about a `centre` keeps that from rounding.
-summed_cells <- function(table, columns, is_averaged, binned, widths, centre = NULL) {
-  # Under names of our own, which no column's can clash with.
-  own <- lapply(paste0("v", seq_along(columns)), as.name)
-  table <- asked(dplyr::select(table, dplyr::all_of(setNames(columns, paste(own)))))
-  bins <- setNames(
-    Map(function(name, width) call("floor", call("/", name, width)), own[binned], widths), sprintf("b%d", binned)
-  )
-  means <- lapply(own[is_averaged], function(name) call("mean", call("as.numeric", name), na.rm = TRUE))
-  names(means) <- sprintf("m%d", which(is_averaged))
-  gap <- call("-", call("as.numeric", own[[length(own)]]), centre)
-  if (length(centre)) means$square <- call("mean", call("*", call("(", gap), call("(", gap)), na.rm = TRUE)
-  cells <- collected(asked({
-    table <- dplyr::filter(table, !!!lapply(own, function(name) call("!", call("is.na", name))))
-    table <- dplyr::group_by(dplyr::mutate(table, !!!bins), !!!c(lapply(names(bins), as.name), own[!is_averaged]))
-    dplyr::summarise(table, !!!means, count = !!quote(n()), .groups = "drop")
-  }))
-  cells <- cells[do.call(order, unname(cells[c(names(bins), paste(own[!is_averaged]))])), ]
-  rows <- setNames(cells[paste0(ifelse(is_averaged, "m", "v"), seq_along(columns))], columns)
-  counts <- as.double(cells$count)
-  if (!is_averaged[length(columns)] && length(binned)) {
-    # A cell has a row for each response, and these must stand at one point.
-    cell <- as.integer(in_order(group_labels(cells[c(names(bins), utils::head(paste(own[!is_averaged]), -1))])))
-    rows[binned] <- lapply(rows[binned], function(column) (rowsum(counts * column, cell) / rowsum(counts, cell))[cell])
-  }
-  squares <- if (length(centre)) counts * pmax(cells$square - (rows[[length(rows)]] - centre)^2, 0)
-  list(rows = `rownames<-`(rows, NULL), counts = counts, squares = squares)
 }

@@ -1,7 +1,17 @@
-# Tables that live in a database, in Parquet files or on a cluster, through dplyr's verbs. They are only read, and
-# their columns' names enter a query only as symbols, which the backend quotes.
+# Reads tables that live in a database, in Parquet files or on a cluster, through dplyr's verbs. They are only read,
+# and their columns' names enter a query only as symbols, which the backend quotes.
 
 is_lazy <- function(data) inherits(data, c("tbl_lazy", "Dataset", "arrow_dplyr_query", "ArrowTabular"))
+
+# "arrow", "spark", "sqlite", "duckdb", "postgres" or "other".
+engine_of <- function(table) {
+  if (!inherits(table, "tbl_lazy")) return("arrow")
+  engines <- c(
+    spark_connection = "spark", SQLiteConnection = "sqlite", duckdb_connection = "duckdb", PqConnection = "postgres",
+    PostgreSQLConnection = "postgres", PostgreSQL = "postgres", Redshift = "postgres"
+  )
+  c(engines[inherits(dbplyr::remote_con(table), names(engines), which = TRUE) > 0], "other")[[1]]
+}
 
 # The value of a `query`, or an error that says what the engine said.
 asked <- function(query, argument = "data") {
@@ -19,82 +29,108 @@ asked <- function(query, argument = "data") {
 
 lazy_names <- function(table) if (inherits(table, "tbl_lazy")) colnames(table) else names(table)
 
-collected <- function(table, argument = "data") asked(as.data.frame(dplyr::collect(table)), argument)
-
-narrowed <- function(table, columns) asked(dplyr::select(dplyr::ungroup(table), dplyr::all_of(columns)))
-
 lazy_count <- function(table) {
-  as.double(collected(asked(dplyr::tally(dplyr::ungroup(table), name = "vgpr_rows")))[[1]])
+  as.double(collected(asked(dplyr::tally(unsorted(table), name = "vgpr_rows")))[[1]])
 }
 
-# About `size` of the table's `total` rows, each with the same chance, from the engine's own random numbers.
-lazy_sample <- function(table, size, total) {
-  if (size >= total) return(collected(table))
-  share <- size / total
+# What arrange() has sorted a table by.
+sort_keys <- function(table) {
+  if (inherits(table, "tbl_lazy")) return(dbplyr::op_sort(table))
+  if (inherits(table, "arrow_dplyr_query")) table$arrange_vars
+}
+
+# The table as the source of a further query. dplyr's backends would carry its sorting over to the result, which may
+# lack those columns, and dbplyr warns that an inner query loses its order.
+unsorted <- function(table) {
   table <- dplyr::ungroup(table)
-  if (!inherits(table, "tbl_lazy")) return(asked(arrow_sample(table, share)))
-  collected(asked(if (inherits(table, "tbl_spark")) {
-    dplyr::filter(table, !!call("<", quote(rand()), share))
-  } else if (utils::packageVersion("dbplyr") >= "2.4.0") {
-    dplyr::filter(table, !!call("<", quote(runif()), share))
-  } else {
-    dplyr::slice_sample(table, n = round(size))
-  }))
+  if (length(sort_keys(table)) == 0) return(table)
+  if (engine_of(table) == "arrow") return(dplyr::collapse(table))
+  dplyr::tbl(dbplyr::remote_con(table), suppressWarnings(dbplyr::sql_render(table, subquery = TRUE)))
 }
 
-# Arrow has no random numbers, so each of its batches is told which rows to give.
-arrow_sample <- function(table, share) {
-  reader <- arrow::as_record_batch_reader(table)
-  parts <- list()
-  while (!is.null(batch <- reader$read_next_batch())) {
-    parts[[length(parts) + 1]] <- batch[sample.int(batch$num_rows, rbinom(1, batch$num_rows, share)), ]
-    # R cannot see how much memory a batch holds.
-    if (length(parts) %% 50 == 0) gc(FALSE)
-  }
-  as.data.frame(do.call(arrow::Table$create, parts))
+# The table with these `columns`, in its own order. A database keeps those that it is sorted by too, since dbplyr would
+# otherwise sort by the stored columns of the same names, whatever mutate() has made of them.
+narrowed <- function(table, columns) {
+  asked(if (engine_of(table) == "arrow") {
+    dplyr::select(unsorted(table), dplyr::all_of(columns))
+  } else {
+    sorting <- intersect(unlist(lapply(sort_keys(table), all.vars)), lazy_names(table))
+    dplyr::select(dplyr::ungroup(table), dplyr::all_of(union(columns, sorting)))
+  })
+}
+
+collected <- function(table, argument = "data") {
+  asked(as.data.frame(if (is_arrow_scan(table)) arrow_reader(table)$read_table() else dplyr::collect(table)), argument)
+}
+
+# The table's rows; NULL if they are over `most`, of which only one more is fetched.
+collected_up_to <- function(table, most) {
+  rows <- collected(asked(utils::head(table, most + 1)))
+  if (nrow(rows) <= most) rows
+}
+
+# Whether an Arrow query only filters the rows of files and computes columns.
+is_arrow_scan <- function(table) {
+  if (!inherits(table, "arrow_dplyr_query")) return(FALSE)
+  other_steps <- unclass(table)[c("arrange_vars", "aggregations", "join", "union_all", "head", "tail")]
+  inherits(table$.data, c("Dataset", "ArrowTabular")) && all(lengths(other_steps) == 0)
+}
+
+# A scanner keeps the order of the files, while Arrow's query engine gives each batch as soon as it is ready.
+arrow_reader <- function(table) {
+  if (is_arrow_scan(table)) arrow::Scanner$create(table)$ToRecordBatchReader() else arrow::as_record_batch_reader(table)
 }
 
 # A list of `work(rows)` for each chunk of the table, in the engine's order. An empty table has one empty chunk.
-by_chunks <- function(table, work, argument, size = 1e5) {
-  if (inherits(table, "tbl_lazy")) {
-    result <- asked(DBI::dbSendQuery(dbplyr::remote_con(table), dbplyr::sql_render(table)), argument)
-    on.exit(try(DBI::dbClearResult(result), silent = TRUE))
-    next_chunk <- function() DBI::dbFetch(result, size)
-  } else {
-    reader <- asked(arrow::as_record_batch_reader(table), argument)
-    next_chunk <- function() {
-      while (!is.null(batch <- reader$read_next_batch())) if (batch$num_rows > 0) return(as.data.frame(batch))
-    }
-  }
+by_chunks <- function(table, work, argument, size = chunk_size(table, argument)) {
+  chunks <- asked(switch(engine_of(table), arrow = arrow_chunks, spark = spark_chunks, cursor_chunks), argument)
+  chunks <- asked(chunks(table, size), argument)
+  on.exit(try(chunks$close(), silent = TRUE))
   found <- list()
-  while (NROW(rows <- asked(next_chunk(), argument)) > 0) found[[length(found) + 1]] <- work(rows)
+  while (NROW(rows <- asked(chunks$read(), argument)) > 0) found[[length(found) + 1]] <- work(rows)
+  chunks$close()
+  on.exit()
   if (length(found)) found else list(work(collected(utils::head(table, 0), argument)))
 }
 
-# The `call` of predict() on a lazy table, a chunk at a time.
-predict_lazily <- function(fit, table, call, caller) {
-  written <- c(fit$description$terms, fit$refined$others$terms, fit$offset_recipe$terms, call$weights, call$offset)
-  used <- c(
-    fit$description$names, fit$refined$others$names, unlist(lapply(written, all.vars)), bar_variables(fit$bars),
-    field_variables(fit$fields), if (is.list(fit$mean_recipe)) all.vars(fit$mean_recipe$terms)
-  )
-  columns <- intersect(asked(lazy_names(table), "newdata"), used)
-  if (length(columns)) table <- narrowed(table, columns)
-  call[c("locs_pred", "object")] <- NULL
-  predicted <- function(rows) {
-    call[c("object", "newdata")] <- list(quote(.fit), quote(.rows))
-    eval(replace(call, 1, list(quote(stats::predict))), list(.fit = fit, .rows = rows), caller)
+chunk_size <- function(table, argument) ceiling(min(1e5, 2e7 / length(asked(lazy_names(table), argument))))
+
+# Each source of chunks has the functions `read()`, which gives no rows at the end, and `close()`.
+cursor_chunks <- function(table, size) {
+  connection <- dbplyr::remote_con(table)
+  result <- DBI::dbSendQuery(connection, dbplyr::db_sql_render(connection, table))
+  is_at_end <- FALSE
+  read <- function() {
+    if (is_at_end) return(NULL)
+    rows <- DBI::dbFetch(result, size)
+    is_at_end <<- nrow(rows) < size && DBI::dbHasCompleted(result)
+    rows
   }
-  joined_predictions(by_chunks(table, predicted, "newdata"))
+  list(read = read, close = function() DBI::dbClearResult(result))
 }
 
-joined_predictions <- function(parts) {
-  first <- parts[[1]]
-  if (is.list(first)) {
-    return(replace(first, 1:2, lapply(1:2, function(field) joined_predictions(lapply(parts, `[[`, field)))))
+# sparklyr has no cursor. Its dbFetch() collects all the earlier rows again, and past the last it gives rows of NA.
+spark_chunks <- function(table, size) {
+  rows <- as.data.frame(dplyr::collect(table))
+  done <- 0
+  read <- function() {
+    at <- done + seq_len(min(size, nrow(rows) - done))
+    done <<- done + length(at)
+    `rownames<-`(rows[at, , drop = FALSE], NULL)
   }
-  if (is.null(dim(first))) return(unname(do.call(c, parts)))
-  rows <- do.call(rbind, lapply(parts, function(part) matrix(part, nrow(part), prod(dim(part)[-1]))))
-  all <- array(rows, c(nrow(rows), dim(first)[-1]), c(list(NULL), dimnames(first)[-1]))
-  structure(all, constant = attr(first, "constant"))
+  list(read = read, close = function() NULL)
+}
+
+arrow_chunks <- function(table, size) {
+  reader <- arrow_reader(table)
+  read <- function() {
+    batches <- list()
+    count <- 0
+    while (count < size && !is.null(batch <- reader$read_next_batch())) {
+      batches[[length(batches) + 1]] <- batch
+      count <- count + batch$num_rows
+    }
+    if (count > 0) as.data.frame(do.call(arrow::Table$create, batches))
+  }
+  list(read = read, close = function() reader$Close())
 }

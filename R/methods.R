@@ -132,13 +132,13 @@ formula.vgpr_fit <- function(x, ...) {
   if (is.null(x$formula)) abort("This fit was made without a formula. variable.names() gives its covariates.")
   if (is.null(x$candidates)) return(x$formula)
   formula <- formula_of(x, x$candidates)
-  is_own <- function(side) {
-    is_bar(side) || is_gp(side) || is_special(side, c("strata", "cluster"), environment(x$formula))
-  }
-  steps <- Filter(function(step) is_own(step$side), summands(x$formula[[3]]))
+  steps <- Filter(function(step) is_dependence(step$side, environment(x$formula)), summands(x$formula[[3]]))
   for (term in suppressWarnings(remaining_terms(steps))) formula[[3]] <- call("+", formula[[3]], term)
   formula
 }
+
+# Whether a term says how rows hang together. Such a term is read only where the formula adds it by itself.
+is_dependence <- function(term, scope) is_bar(term) || is_gp(term) || is_special(term, c("strata", "cluster"), scope)
 
 # With the fit's response, offsets and intercept. A label is a column's name, unless it is a term's text.
 formula_of <- function(fit, labels) {
@@ -193,5 +193,15 @@ update.vgpr_path <- update.vgpr_fit
 # update.formula() cannot handle a `.` in the old formula.
 updated_formula <- function(old, new) {
   fill <- function(side, dot) do.call(substitute, list(side, list(. = dot)))
-  call("~", if (length(new) == 3) fill(new[[2]], old[[2]]) else old[[2]], fill(new[[length(new)]], old[[3]]))
+  response <- if (length(new) == 3) fill(new[[2]], old[[2]]) else old[[2]]
+  steps <- summands(new[[length(new)]])
+  earlier <- summands(old[[3]])
+  is_lifted <- vapply(earlier, function(step) is_dependence(step$side, environment(old)), NA)
+  first_dot <- Position(function(step) step$adds && "." %in% all.vars(step$side), steps)
+  if (!any(is_lifted) || is.na(first_dot) || identical(steps[[1]]$side, quote(.))) {
+    return(call("~", response, fill(new[[length(new)]], old[[3]])))
+  }
+  # The old bar terms and their like leave the `.`, so that they still stand by themselves.
+  steps <- lapply(steps, function(step) replace(step, "side", list(fill(step$side, sum_of(earlier[!is_lifted])))))
+  call("~", response, sum_of(append(steps, earlier[is_lifted], first_dot)))
 }

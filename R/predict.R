@@ -31,7 +31,8 @@
 #' @param object A [vgpr_fit()].
 #' @param newdata All the candidate columns in their original order or, by name, at least the chosen
 #'   ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
-#'   the training rows. A lazy table is read in chunks, in its engine's order.
+#'   the training rows. A lazy table is read in chunks, in its engine's order; [augment()][tidy.vgpr_fit] keeps
+#'   each prediction beside its row.
 #' @param X_pred The design of the linear mean at `newdata`, if `X` was given as a matrix.
 #' @param m The number of neighbours, at most 2,000; `NULL` is the fit's choice.
 #' @param se.fit Whether to return standard errors of the mean.
@@ -55,6 +56,7 @@
 #' @param times,p,threshold For those types. The default `times` are quantiles of the events' times.
 #' @param re.form For a fit with bar terms: `NULL` uses the effects of the groups that it saw, `NA` predicts for new
 #'   groups, and a formula of bar terms uses only those.
+#' @param allow.new.levels `FALSE` makes a group that the fit never saw an error, as it is in lme4.
 #' @param population Whether to give the mean response over all groups, with a confidence interval for that mean. With
 #'   `re.form = NA` the interval is instead for the mean of one new group.
 #' @param random A data frame with the variables of the bar terms, if `newdata` lacks them.
@@ -79,7 +81,7 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
                              interval = c("none", "confidence", "prediction"), level = 0.95, ...,
                              locs_pred = NULL, type = "response", weights = NULL, offset = NULL,
                              new_levels = c("error", "allow"), na.action = NULL, times = NULL, p = 0.5, re.form = NULL,
-                             random = NULL, population = FALSE, threshold = NULL) {
+                             random = NULL, population = FALSE, threshold = NULL, allow.new.levels = TRUE) {
   check_no_dots(...)
   object <- usable_fit(object)
   check_flag(se.fit, "se.fit")
@@ -94,6 +96,7 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
     population <- FALSE
   }
   rows <- rows_to_predict(object, newdata, environment(), parent.frame(), population)
+  if (!check_flag(allow.new.levels, "allow.new.levels")) refuse_new_groups(rows$bars, object$bars)
   watched <- watched_engine(object$threads, nrow(rows$table) < 1e5 || !interactive(), environment(), nrow(rows$table))
   needs_variances <- se.fit || interval != "none" || is_of_new_response(object, type)
   found <- forecast(object, rows, m, watched, if (needs_variances) "all" else "means")
@@ -132,10 +135,14 @@ checked_times <- function(fit, rows, found, quantity, means) {
 
 # A new response from the `population` belongs to a new group. A standard error is that of the population's mean.
 is_of_new_group <- function(fit, population, re.form, se.fit, interval, type) {
+  check_population(population, re.form)
+  population && has_bars(fit) && !se.fit && (interval == "prediction" || is_of_new_response(fit, type))
+}
+
+check_population <- function(population, re.form) {
   if (check_flag(population, "population") && !is.null(re.form)) {
     abort("`population = TRUE` averages over all groups, and so takes no `re.form`. Give one of the two.")
   }
-  population && has_bars(fit) && !se.fit && (interval == "prediction" || is_of_new_response(fit, type))
 }
 
 # A time's quantile is an estimate with an error of its own. That of a number holds the doubt already.

@@ -14,7 +14,9 @@ nlme::VarCorr
 #'
 #' A formula of [vgpr_fit()] takes lme4's bar terms: `(1 | school)`, `(1 + week | pupil)`, `(week || pupil)`,
 #' `(1 | school/pupil)` and `(1 | a:b)`, nested or crossed, for every family but the multinomial. The grouping columns
-#' leave the `.`, and may be of any class. In the matrix interface they go into `random`.
+#' leave the `.`, and may be of any class; a key is the same group as a number, a text or a factor. In the matrix
+#' interface the terms go into `random`. A term has at most 12 correlated effects, and structures such as `diag()` and
+#' `ar1()` are not supported.
 #'
 #' The selection judges a covariate against the variation at its own level, so one that only tells the groups apart
 #' earns nothing. The effects, the process and the linear mean then have one joint posterior, on all the rows. The
@@ -33,6 +35,8 @@ nlme::VarCorr
 #' for a new one of those.
 #'
 #' @param object,x A [vgpr_fit()] with bar terms or `groups`; or, for `as.data.frame()`, a result of these functions.
+#' @param condVar,drop,whichel As in lme4: whether each data frame has its levels' covariances in the attribute
+#'   `postVar`; whether one with a single column becomes a named vector; and the groupings wanted, by default all.
 #' @param sigma Not used.
 #' @param ... Must be empty, except for `as.data.frame()`, which ignores it.
 #' @return `ranef()` gives a list with a data frame of effects for each grouping; its `as.data.frame()` has `grpvar`,
@@ -71,21 +75,38 @@ fixef.vgpr_fit <- function(object, ...) coef(object, ...)
 
 #' @rdname vgpr_random
 #' @export
-ranef.vgpr_fit <- function(object, ...) {
+ranef.vgpr_fit <- function(object, ..., condVar = TRUE, drop = FALSE, whichel = NULL) {
   check_no_dots(...)
+  check_flag(condVar, "condVar")
   fit <- grouped_fit(object)
-  of_term <- function(bar, effects) {
-    squares <- matrix(apply(bar$transform, 1, tcrossprod), ncol = nrow(bar$transform))
-    labels <- list(bar$levels[seq_len(nrow(effects$means))], rownames(bar$transform))
-    parts <- list(values = effects$means %*% t(bar$transform), sds = sqrt(pmax(effects$marginal %*% squares, 0)))
-    lapply(parts, `dimnames<-`, labels)
-  }
+  terms <- split(Map(effects_of_term, fit$bars, fit$random$effects), in_order(bar_names(fit)))
+  if (!all(whichel %in% names(terms))) abort("`whichel` must name some of the groupings ", listed(names(terms)), ".")
   of_grouping <- function(terms) {
     joined <- function(part) do.call(cbind, lapply(terms, `[[`, part))
-    structure(as.data.frame(joined("values")), condsd = joined("sds"))
+    covariances <- lapply(terms, `[[`, "covariances")
+    if (length(terms) == 1) covariances <- covariances[[1]]
+    structure(as.data.frame(joined("values")), condsd = joined("sds"), postVar = if (condVar) covariances)
   }
-  terms <- split(Map(of_term, fit$bars, fit$random$effects), in_order(bar_names(fit)))
-  structure(lapply(terms, of_grouping), class = "vgpr_ranef")
+  groupings <- lapply(terms[names(terms) %in% (whichel %||% names(terms))], of_grouping)
+  if (!check_flag(drop, "drop")) return(structure(groupings, class = "vgpr_ranef"))
+  lapply(groupings, function(effects) {
+    if (ncol(effects) > 1) return(effects)
+    structure(effects[[1]], names = rownames(effects), postVar = as.vector(attr(effects, "postVar")))
+  })
+}
+
+# A term's effects on its own design: their posterior means, `sds`, and an array of each level's `covariances`.
+effects_of_term <- function(bar, effects) {
+  size <- nrow(bar$transform)
+  labels <- list(bar$levels[seq_len(nrow(effects$means))], rownames(bar$transform))
+  # A row of `marginal` is vec(V) on the orthogonal design, and vec(T V T') = (T x T) vec(V).
+  covariances <- effects$marginal %*% t(kronecker(bar$transform, bar$transform))
+  variances <- covariances[, seq(1, size^2, by = size + 1), drop = FALSE]
+  list(
+    values = `dimnames<-`(effects$means %*% t(bar$transform), labels),
+    sds = `dimnames<-`(sqrt(pmax(variances, 0)), labels),
+    covariances = array(t(covariances), c(size, size, nrow(covariances)))
+  )
 }
 
 #' @rdname vgpr_random

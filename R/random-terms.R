@@ -1,81 +1,8 @@
-# lme4's bar terms: how they are written, and their groups and designs in the data.
+# The groups and designs of bar terms (see random-formula.R) in the data.
 #
 # A term has a `name`, the expressions of its grouping `factors` with their `scope`, the `recipe` of its design and
 # that's `transform` to orthogonal columns; its `levels`; and, for the rows in use, their `codes` and `design`. One that
 # `is_new` comes from `groups`, and every prediction is for a new level of it.
-
-is_bar <- function(side) is_call_to(side, "(") && is_call_to(side[[2]], c("|", "||"))
-
-# A formula's right `side` without its `bars`, and without its gp() terms, the `fields`.
-split_bars <- function(side) {
-  steps <- summands(side)
-  is_own <- vapply(steps, function(step) is_bar(step$side) || is_gp(step$side), NA)
-  if (!any(is_own)) return(list(side = side, bars = list(), fields = list()))
-  joined <- function(left, step) call(if (step$adds) "+" else "-", left, step$side)
-  terms <- remaining_terms(steps[is_own])
-  bars <- do.call(c, lapply(Filter(is_bar, terms), function(term) expand_bar(term[[2]])))
-  fields <- lapply(Filter(is_gp, terms), parse_gp)
-  c(list(side = Reduce(joined, steps[!is_own], 1)), with_groupings_of_fields(as.list(bars), fields))
-}
-
-# The terms that some `steps` add, and do not remove again.
-remaining_terms <- function(steps) {
-  terms <- list()
-  for (step in steps) {
-    is_same <- vapply(terms, identical, NA, step$side)
-    if (!step$adds && !any(is_same)) warn_of_unknown(deparse1(step$side))
-    terms <- if (step$adds) c(terms, step$side) else terms[!is_same]
-  }
-  terms
-}
-
-# The `bars` and `fields` of the matrix interface.
-read_random <- function(random) {
-  if (is.null(random)) return(list(bars = list(), fields = list()))
-  side <- if (inherits(random, "formula") && length(random) == 2) random[[2]]
-  parts <- split_bars(if (is_call_to(side, c("|", "||"))) call("(", side) else side)
-  if (!identical(parts$side, 1)) {
-    abort(
-      "`random` must be a one-sided formula of bar terms or gp() terms, such as ~ (1 | school), not ",
-      described(random), "."
-    )
-  }
-  parts[c("bars", "fields")]
-}
-
-# Nesting and `||` stand for several terms.
-expand_bar <- function(bar) {
-  refuse <- function() {
-    abort(
-      "The term `", deparse1(bar), "` is not supported. Write (1 | g), (1 + x | g), (x || g), (1 | a/b) or (1 | a:b), ",
-      "and join several with +."
-    )
-  }
-  crossing <- function(side) {
-    if (is_call_to(side, "(")) return(crossing(side[[2]]))
-    if (is_call_to(side, ":")) return(c(crossing(side[[2]]), crossing(side[[3]])))
-    if (is_call_to(side, c(formula_operators, "|")) || !is.language(side)) refuse() else list(side)
-  }
-  nesting <- function(side) {
-    if (!is_call_to(side, "/")) return(list(crossing(side)))
-    outer <- nesting(side[[2]])
-    c(list(c(crossing(side[[3]]), outer[[1]])), outer)
-  }
-  if (any(c(".", "|", "||", "offset") %in% c(all.names(bar[[2]]), all.names(bar[[3]])))) refuse()
-  parsed <- tryCatch(terms(as.formula(call("~", bar[[2]]))), error = function(error) refuse())
-  slopes <- lapply(attr(parsed, "term.labels"), function(label) call("+", 0, str2lang(label)))
-  if (length(slopes) + attr(parsed, "intercept") == 0) refuse()
-  sides <- if (is_call_to(bar, "||") || !length(slopes)) {
-    c(list(1)[attr(parsed, "intercept")], slopes)
-  } else {
-    list(bar[[2]])
-  }
-  of_factors <- function(factors) {
-    name <- paste(vapply(factors, deparse1, ""), collapse = ":")
-    lapply(sides, function(side) list(name = name, factors = factors, side = side))
-  }
-  do.call(c, lapply(nesting(bar[[3]]), of_factors))
-}
 
 grouping_names <- function(bars) unique(unlist(lapply(bars, function(bar) lapply(bar$factors, all.vars))))
 
@@ -85,7 +12,7 @@ bar_variables <- function(bars) unique(c(grouping_names(bars), unlist(lapply(bar
 bar_columns <- function(expressions, data, scope, n, argument = "data") {
   names <- vapply(expressions, deparse1, "")
   of <- function(expression, name) {
-    values <- plain_column(evaluate_term(expression, as_variables(data, expression), scope, argument), name)
+    values <- evaluate_key(expression, as_variables(data, expression), scope, argument)
     if (!is.atomic(values)) {
       abort("`", name, "` must be a column of `", argument, "`. Check the spelling.")
     }
@@ -101,27 +28,20 @@ needed_by_bars <- function(bars, data, scope, n) {
   bar_columns(unique(do.call(c, lapply(bars, function(bar) c(bar$factors, slopes(bar))))), data, scope, n)
 }
 
-group_labels <- function(columns) {
-  text <- lapply(columns, function(column) as.character(if (is.numeric(column)) as.double(column) else column))
-  replace(do.call(paste, c(unname(text), sep = ":")), Reduce(`|`, lapply(columns, is.na)), NA)
-}
-
 read_bars <- function(bars, data, scope, n, rows, family) {
   if (length(bars)) check_family_takes(family, "bars")
   lapply(bars, function(bar) {
-    columns <- lapply(bar_columns(bar$factors, data, scope, n), `[`, rows)
-    labels <- group_labels(columns)
-    if (anyNA(labels)) abort_not_finite(bar$name, rows[is.na(labels)][1])
-    levels <- unique(labels[do.call(order, c(unname(columns), method = "radix"))])
-    check_group_count(bar$name, length(levels), length(rows), family)
+    groups <- read_groups(bar_columns(bar$factors, data, scope, n), bar$name, rows)
+    check_group_count(bar$name, length(groups$levels), length(rows), family)
     slopes <- linear_design(if (!identical(bar$side, 1)) eval(call("~", bar$side), scope), data, n, rows)
+    check_slope_count(bar, ncol(slopes$design))
     white <- tryCatch(standardize_response(numeric(length(rows)), slopes$design, FALSE), vgpr_error = function(error) {
       abort("The slopes `", deparse1(bar$side), "` by `", bar$name, "` are constant or repeat each other. Drop one.")
     })
     c(bar, list(
-      scope = trimmed_scope(bar$factors, scope, colnames(data), n), recipe = slopes$recipe, levels = levels,
+      scope = trimmed_scope(bar$factors, scope, colnames(data), n), recipe = slopes$recipe, levels = groups$levels,
       transform = `rownames<-`(white$transform, colnames(slopes$design)), is_new = FALSE,
-      codes = match(labels, levels), design = white$data[, -1, drop = FALSE]
+      codes = groups$codes, design = white$data[, -1, drop = FALSE], has_exact_keys = TRUE
     ))
   })
 }
@@ -134,6 +54,19 @@ check_group_count <- function(name, count, n, family) {
   }
 }
 
+# The covariance of k effects has k (k + 1) / 2 parameters, and the time to learn them grows faster still.
+most_effects <- 12
+
+check_slope_count <- function(bar, count) {
+  if (count > most_effects) {
+    abort(
+      "The term (", deparse1(bar$side), " | ", bar$name, ") gives each group ", count, " correlated effects, but at ",
+      "most ", most_effects, " are supported. For a factor, write (1 | ", bar$name, ") + (1 | ", bar$name, ":factor); ",
+      "for numbers, use || in place of |."
+    )
+  }
+}
+
 is_within <- function(inner, outer) all(outer == outer[match(inner, inner)])
 
 # `groups` has a random intercept, and the terms within its groups are always new.
@@ -142,7 +75,7 @@ with_groups_term <- function(bars, groups, labels, name) {
   bars <- lapply(bars, function(bar) replace(bar, "is_new", is_within(bar$codes, groups)))
   if (any(vapply(bars, function(bar) bar$is_new && is_within(groups, bar$codes), NA))) return(bars)
   c(bars, list(list(
-    name = name %||% "groups", recipe = "intercept", levels = group_labels(list(unique(labels))), is_new = TRUE,
+    name = name %||% "groups", recipe = "intercept", levels = unique(group_labels(list(labels))), is_new = TRUE,
     transform = matrix(1, dimnames = list("(Intercept)", NULL)), codes = groups, design = matrix(1, length(groups))
   )))
 }
@@ -222,7 +155,7 @@ new_bars <- function(bars, newdata, n) {
       )
     }
     has_labels <- length(bar$factors) > 0 && length(absent(bar$factors)) == 0
-    labels <- if (has_labels) group_labels(bar_columns(bar$factors, newdata, bar$scope, n, "newdata")) else rep(NA, n)
+    labels <- if (has_labels) new_group_labels(bar, newdata, n) else rep(NA, n)
     bar$levels <- c(bar$levels, setdiff(labels, c(bar$levels, NA)))
     bar$codes <- replace(match(labels, bar$levels), is.na(labels), length(bar$levels) + seq_len(sum(is.na(labels))))
     # Orthogonal columns of ones have about the variance of a typical row.
@@ -233,4 +166,17 @@ new_bars <- function(bars, newdata, n) {
     }
     bar
   })
+}
+
+# `bars` are the terms at some new rows, and `fitted` those of the fit.
+refuse_new_groups <- function(bars, fitted) {
+  for (k in seq_along(bars)) {
+    unseen <- bars[[k]]$codes[bars[[k]]$codes > length(fitted[[k]]$levels)]
+    if (length(unseen) && !bars[[k]]$is_new) {
+      abort(
+        "`newdata` has groups of `", bars[[k]]$name, "` that the fit never saw: ",
+        listed(unique(bars[[k]]$levels[unseen]), "\""), ". Recode them, or use `allow.new.levels = TRUE`."
+      )
+    }
+  }
 }

@@ -23,6 +23,7 @@ specials_in <- function(side, names, scope) {
 
 # Terms that other packages' formulas give a meaning of their own.
 refuse_specials <- function(side, scope, argument = "formula") {
+  refuse_structured_bars(side, scope, argument)
   smooth <- if (argument == "X") {
     "Make its variable a candidate in the formula, where each is fitted as a smooth function, or use splines::ns()."
   } else {
@@ -91,6 +92,7 @@ read_specials <- function(X, parts, scope, y) {
   if (inherits(X, "formula") && length(X) == 2) {
     own_scope <- environment(X) %||% globalenv()
     refuse_specials(X[[2]], own_scope, "X")
+    refuse_bars_in_mean(X[[2]], own_scope)
     in_mean <- split_strata(X[[2]], own_scope, "X")
     X[[2]] <- in_mean$side
     # One scope serves all the terms, and it is the main formula's if that has any.
@@ -120,15 +122,13 @@ read_grouping <- function(factors, data, scope, n, rows) {
   if (length(factors) == 0) return(NULL)
   columns <- bar_columns(factors, data, scope, n)
   if (is.list(data)) warn_of_rigid_terms(setNames(factors, names(columns)), columns, data, scope)
-  columns <- lapply(columns, `[`, rows)
-  labels <- group_labels(columns)
   name <- paste(names(columns), collapse = ":")
-  if (anyNA(labels)) abort_not_finite(name, rows[is.na(labels)][1])
-  levels <- unique(labels[do.call(order, c(unname(columns), method = "radix"))])
+  groups <- read_groups(columns, name, rows)
   terms <- list(
-    name = name, factors = factors, scope = trimmed_scope(factors, scope, colnames(data), n), levels = levels
+    name = name, factors = factors, scope = trimmed_scope(factors, scope, colnames(data), n), levels = groups$levels,
+    has_exact_keys = TRUE
   )
-  list(codes = match(labels, levels), terms = terms)
+  list(codes = groups$codes, terms = terms)
 }
 
 # A partial likelihood is rid of the baselines, however many. That of intervals is not, and they then inflate all
@@ -159,7 +159,7 @@ new_labels <- function(terms, newdata, n, kind) {
   used <- lapply(terms$factors, all.vars)
   absent <- unlist(Filter(function(names) !any(names %in% (names(newdata) %||% colnames(newdata))), used))
   if (length(absent)) abort("`newdata` lacks the column ", listed(absent), " of ", kind, "(). Add it.")
-  group_labels(bar_columns(terms$factors, newdata, terms$scope, n, "newdata"))
+  new_group_labels(terms, newdata, n)
 }
 
 # The strata of `n` new rows, with NA for a gap.

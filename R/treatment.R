@@ -80,7 +80,7 @@ as_arms <- function(data, name, argument, formula, taken = NULL) {
   if (!is.character(name) || length(name) != 1 || !name %in% setdiff(names(data), c(all.vars(formula[[2]]), taken))) {
     abort("`", argument, "` must name one column of `data` that has no other role, not be ", described(name), ".")
   }
-  arms <- factor(plain_column(data[[name]], name), ordered = FALSE)
+  arms <- factor(key_column(data[[name]], name), ordered = FALSE)
   if (nlevels(arms) < 2 || nlevels(arms) > 20) {
     abort(
       "`", argument, "` names `", name, "`, which has ", counted(nlevels(arms), "value"), " but needs 2 to 20. ",

@@ -2,8 +2,9 @@
 #'
 #' A parsnip specification whose one engine, `"vgpr"`, is [vgpr_fit()]. It predicts numbers with their quantiles and
 #' with confidence and prediction intervals, classes with probabilities and their confidence intervals, or censored
-#' times with their survival probabilities. It takes case weights; a prediction interval or a quantile is then for a row
-#' of average weight.
+#' times with their quantiles and survival probabilities, which take `interval = "confidence"`.
+#' A formula may have bar terms and offsets. It takes case weights; a prediction interval or a quantile is then for a
+#' row of average weight.
 #' Factors need no dummy variables. Further arguments of `vgpr_fit()`, such as `family` or `control`, go to
 #' `parsnip::set_engine()`.
 #'
@@ -83,7 +84,7 @@ register_with_parsnip <- function(...) {
   predicts("regression", "conf_int", as_parsnip_bounds, bounds)
   usual <- quote(mean(c(object$fit$weights, if (is.null(object$fit$weights)) 1)))
   predicts("regression", "pred_int", as_parsnip_bounds, c(replace(bounds, "interval", "prediction"), weights = usual))
-  for (mode in if (length(modes) > 3) modes[c(1, 4)]) {
+  for (mode in if (length(modes) > 3) modes[-2]) {
     asked <- list(type = "quantile", p = quote(object$spec$quantile_levels), weights = usual)
     predicts(mode, "quantile", getExportedValue("parsnip", "matrix_to_quantile_pred"), asked)
   }
@@ -91,21 +92,41 @@ register_with_parsnip <- function(...) {
   predicts("classification", "prob", function(found, object) class_chances(found, object$fit, object$lvl))
   predicts("classification", "conf_int", as_parsnip_bounds, bounds)
   predicts(modes[3], "time", function(found, object) unname(found))
-  # parsnip's linear predictor rises with the time.
-  predicts(modes[3], "linear_pred", function(found, object) -unname(found), list(type = "link"))
-  predicts(modes[3], "survival", as_parsnip_curves, list(type = "survival", times = quote(eval_time)))
+  # These need arguments of predict() that parsnip hides from a `post` function, so do.call() calls one of our own.
+  computes <- function(type, what, arguments) {
+    method <- list(pre = NULL, post = NULL, func = c(fun = "do.call"), args = list(what = what, args = arguments))
+    parsnip::set_pred(model, modes[3], "vgpr", type, method)
+  }
+  computes("linear_pred", parsnip_link, quote(list(object$fit, new_data, list(...)$increasing)))
+  computes("survival", parsnip_curves, quote(list(object$fit, new_data, eval_time, interval, level)))
   for (mode in modes) predicts(mode, "raw", NULL)
 }
 
-as_parsnip_curves <- function(found, object) {
-  of_row <- function(row) tibble::tibble(.eval_time = as.double(colnames(found)), .pred_survival = unname(found[row, ]))
+# By default parsnip's linear predictor rises with the time, and so falls with the hazard.
+parsnip_link <- function(fit, newdata, increasing) {
+  link <- unname(predict(fit, newdata, type = "link", new_levels = "allow"))
+  if (check_flag(increasing %||% TRUE, "increasing")) -link else link
+}
+
+parsnip_curves <- function(fit, newdata, times, interval, level) {
+  found <- predict(
+    fit, newdata, type = "survival", times = times, interval = interval, level = level, new_levels = "allow"
+  )
+  columns <- if (is.matrix(found)) ".pred_survival" else c(".pred_survival", ".pred_lower", ".pred_upper")
+  dim(found) <- c(nrow(found), length(times), length(columns))
+  of_row <- function(row) {
+    values <- matrix(found[row, , ], length(times), dimnames = list(NULL, columns))
+    tibble::as_tibble(cbind(.eval_time = times, values))
+  }
   tibble::tibble(.pred = lapply(seq_len(nrow(found)), of_row))
 }
 
 as_parsnip_bounds <- function(found, object) {
   if (is.list(found)) {
     bounds <- as_parsnip_bounds(found$fit, object)
-    return(if (is.matrix(found$se.fit)) bounds else tibble::add_column(bounds, .std_error = unname(found$se.fit)))
+    if (!is.matrix(found$se.fit)) return(tibble::add_column(bounds, .std_error = unname(found$se.fit)))
+    errors <- class_chances(found$se.fit, object$fit, object$lvl)
+    return(tibble::add_column(bounds, setNames(errors, paste0(".std_error_", object$lvl))))
   }
   if (is.null(object$lvl)) {
     return(tibble::tibble(.pred_lower = unname(found[, "lwr"]), .pred_upper = unname(found[, "upr"])))

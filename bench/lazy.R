@@ -63,12 +63,17 @@ spark <- function() {
   # sparklyr hands data to its workers slowly, so they get a few rows, and the fit as a file.
   some <- dplyr::filter(table, .data$x1 < 0.002)
   errors <- sparklyr::spark_apply(some, on_worker, columns = c(error = "double"), context = saved, packages = FALSE)
+  augmented <- augment(fit, newdata = table)
+  sorted <- dplyr::arrange(table, .data$x1, .data$x2, .data$x3)
+  predicted <- predict(fit, sorted)
   print_header(
-    "rows that count", "selected", "error", "mean square of the errors on the workers, where the noise has 0.25"
+    "rows that count", "selected", "error", "mean square of the errors on the workers, where the noise has 0.25",
+    "rows predicted from here", "their mean square, in sorted order", "and beside their rows"
   )
   print_row(
     format(fit$table$used), toString(names(fit$selected)), signif(error(fit), 2),
-    signif(dplyr::pull(dplyr::summarise(errors, mean(error * error, na.rm = TRUE))), 3)
+    signif(dplyr::pull(dplyr::summarise(errors, mean(error * error, na.rm = TRUE))), 3), length(predicted),
+    signif(mean((predicted - dplyr::collect(sorted)$y)^2), 3), signif(mean(augmented$.resid^2), 3)
   )
 }
 

@@ -24,7 +24,8 @@
   re.form = NULL,
   random = NULL,
   population = FALSE,
-  threshold = NULL
+  threshold = NULL,
+  allow.new.levels = TRUE
 )
 }
 \arguments{
@@ -32,7 +33,8 @@
 
 \item{newdata}{All the candidate columns in their original order or, by name, at least the chosen
 ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
-the training rows. A lazy table is read in chunks, in its engine's order.}
+the training rows. A lazy table is read in chunks, in its engine's order; \link[=tidy.vgpr_fit]{augment()} keeps
+each prediction beside its row.}
 
 \item{X_pred}{The design of the linear mean at \code{newdata}, if \code{X} was given as a matrix.}
 
@@ -82,6 +84,8 @@ groups, and a formula of bar terms uses only those.}
 
 \item{population}{Whether to give the mean response over all groups, with a confidence interval for that mean. With
 \code{re.form = NA} the interval is instead for the mean of one new group.}
+
+\item{allow.new.levels}{\code{FALSE} makes a group that the fit never saw an error, as it is in lme4.}
 }
 \value{
 As \code{\link[=predict.lm]{predict.lm()}}: a vector; with \code{interval}, a matrix with columns \code{fit}, \code{lwr} and

@@ -20,8 +20,9 @@ A parsnip \code{model_spec}.
 \description{
 A parsnip specification whose one engine, \code{"vgpr"}, is \code{\link[=vgpr_fit]{vgpr_fit()}}. It predicts numbers with their quantiles and
 with confidence and prediction intervals, classes with probabilities and their confidence intervals, or censored
-times with their survival probabilities. It takes case weights; a prediction interval or a quantile is then for a row
-of average weight.
+times with their quantiles and survival probabilities, which take \code{interval = "confidence"}.
+A formula may have bar terms and offsets. It takes case weights; a prediction interval or a quantile is then for a
+row of average weight.
 Factors need no dummy variables. Further arguments of \code{vgpr_fit()}, such as \code{family} or \code{control}, go to
 \code{parsnip::set_engine()}.
 }

@@ -11,7 +11,7 @@
 \usage{
 \method{fixef}{vgpr_fit}(object, ...)
 
-\method{ranef}{vgpr_fit}(object, ...)
+\method{ranef}{vgpr_fit}(object, ..., condVar = TRUE, drop = FALSE, whichel = NULL)
 
 \method{as.data.frame}{vgpr_ranef}(x, ...)
 
@@ -24,6 +24,9 @@
 
 \item{...}{Must be empty, except for \code{as.data.frame()}, which ignores it.}
 
+\item{condVar, drop, whichel}{As in lme4: whether each data frame has its levels' covariances in the attribute
+\code{postVar}; whether one with a single column becomes a named vector; and the groupings wanted, by default all.}
+
 \item{sigma}{Not used.}
 }
 \value{
@@ -34,7 +37,9 @@
 \description{
 A formula of \code{\link[=vgpr_fit]{vgpr_fit()}} takes lme4's bar terms: \code{(1 | school)}, \code{(1 + week | pupil)}, \code{(week || pupil)},
 \code{(1 | school/pupil)} and \code{(1 | a:b)}, nested or crossed, for every family but the multinomial. The grouping columns
-leave the \code{.}, and may be of any class. In the matrix interface they go into \code{random}.
+leave the \code{.}, and may be of any class; a key is the same group as a number, a text or a factor. In the matrix
+interface the terms go into \code{random}. A term has at most 12 correlated effects, and structures such as \code{diag()} and
+\code{ar1()} are not supported.
 }
 \details{
 The selection judges a covariate against the variation at its own level, so one that only tells the groups apart

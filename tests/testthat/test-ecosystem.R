@@ -174,3 +174,57 @@ test_that("parsnip's and mlr3's quantiles are the fit's", {
   task <- mlr3::as_task_regr(cars, target = "dist")
   expect_equal(seeded(learner$train(task))$predict(task)$quantiles, own(learner$model), ignore_attr = TRUE)
 })
+
+visits <- seeded(within(data.frame(x = runif(160), g = gl(8, 20), e = runif(160, 1, 9), arm = rep(1:4, 40)), {
+  y <- rpois(160, e * exp(x + arm / 4 + rnorm(8, sd = 0.5)[g]))
+}))
+
+test_that("marginaleffects gets the rows that were fitted, with groupings and exposures", {
+  skip_unless_thorough("marginaleffects")
+  own_rows <- visits
+  formula <- y ~ x + offset(log(e)) + (1 | g)
+  fit <- seeded(vgpr_fit(formula, own_rows, X = ~ factor(arm), family = "poisson", subset = e > 2))
+  used <- subset(visits, e > 2)
+  expect_equal(insight::get_data(fit), used)
+  expect_equal(insight::get_data(vgpr_add(fit, visits[1:2, ])), rbind(used, visits[1:2, ]))
+  # marginaleffects warns of any factor that a formula makes.
+  found <- suppressWarnings(marginaleffects::avg_comparisons(fit, vcov = FALSE))
+  expect_setequal(found$contrast, c("+1", "2 - 1", "3 - 1", "4 - 1"))
+  grid <- marginaleffects::plot_predictions(fit, condition = "x", draw = FALSE)
+  own <- predict(fit, grid, interval = "confidence")
+  expect_near(log(as.matrix(grid[c("estimate", "conf.low", "conf.high")]) / own), 0, 0.05)
+  for (given in list(list(re.form = NA), list(population = TRUE), list(offset = 0))) {
+    found <- suppressWarnings(do.call(marginaleffects::predictions, c(list(fit, vcov = FALSE), given)))
+    expect_equal(found$estimate, unname(do.call(predict, c(list(fit), given))))
+  }
+  # Other rows under the same name are not taken for the fit's.
+  fit <- seeded(quiet_fit(formula, own_rows, family = "poisson"))
+  own_rows$x <- rev(own_rows$x)
+  expect_equal(insight::get_data(fit)[c("x", "g", "e")], visits[c("x", "g", "e")])
+})
+
+test_that("parsnip takes groupings and exposures, and heeds its arguments for times", {
+  skip_unless_thorough("parsnip", "survival", "prodlim")
+  model <- parsnip::set_engine(vgpr_parsnip("regression"), "vgpr", family = "poisson")
+  formula <- y ~ x + offset(log(e)) + (1 | g)
+  expected <- predict(seeded(vgpr_fit(formula, visits, family = "poisson")), visits, interval = "confidence")
+  fitted <- seeded(parsnip::fit(model, formula, visits))
+  found <- cbind(predict(fitted, visits), predict(fitted, visits, "conf_int"))
+  expect_equal(as.matrix(found), expected, ignore_attr = TRUE)
+
+  formula <- survival::Surv(time, status) ~ karno
+  fitted <- seeded(parsnip::fit(vgpr_parsnip("censored regression"), formula, survival::veteran))
+  new <- survival::veteran[1:2, ]
+  link <- unname(predict(fitted$fit, new, type = "link"))
+  expect_identical(predict(fitted, new, "linear_pred")[[1]], -link)
+  expect_identical(predict(fitted, new, "linear_pred", increasing = FALSE)[[1]], link)
+  times <- c(365.25 / 7, 10)
+  curve <- predict(fitted, new, "survival", eval_time = times, interval = "confidence", level = 0.8)$.pred[[2]]
+  expect_identical(curve$.eval_time, times)
+  own <- predict(fitted$fit, new, type = "survival", times = times, interval = "confidence", level = 0.8)
+  expect_equal(as.matrix(curve[c(".pred_survival", ".pred_lower", ".pred_upper")]), own[2, , ], ignore_attr = TRUE)
+  found <- predict(fitted, new, "quantile", quantile_levels = 0.3)$.pred_quantile
+  expect_equal(as.matrix(found), predict(fitted$fit, new, type = "quantile", p = 0.3), ignore_attr = TRUE)
+  fitted <- seeded(parsnip::fit(vgpr_parsnip("classification"), y ~ a + b, classes))
+  expect_true(all(predict(fitted, classes, "conf_int", std_error = TRUE)$.std_error_mid > 0))
+})
