@@ -8,7 +8,7 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   stratified <- split_strata(parts$side, scope)
   check_fields_apart(parts$fields, formula[[2]])
   data <- plain_points(data, field_variables(parts$fields))
-  if (!is.null(data)) data[intersect(all.vars(formula), names(data))] <- named_columns(data, formula, all.vars(formula))
+  if (!is.null(data)) data <- with_plain_columns(data, formula)
   response <- deparse1(formula[[2]])
   y <- evaluate_term(formula[[2]], data, scope, "data")
   response_term <- fix_response(formula[[2]], y, data, scope)
@@ -53,15 +53,20 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   problem
 }
 
-# The columns of `data` that a formula or term names, in the classes that terms can compute with. The long integers
-# among the `keys` stay as they are, since a double would lose their last digits.
+# The columns of `data` that a formula or term names, in the classes that terms can compute with. Those that are `keys`
+# keep all their digits.
 named_columns <- function(data, term, keys = categorised_names(term)) {
   given <- .subset(data, intersect(all.vars(term), names(data)))
   columns <- plain_columns(given)
-  is_long <- vapply(given, is_long_key, NA)
-  if (!any(is_long)) return(columns)
-  kept <- is_long & names(given) %in% keys
-  replace(columns, kept, given[kept])
+  for (name in names(Filter(is_long_key, given))) if (name %in% keys) columns[[name]] <- key_column(given[[name]], name)
+  columns
+}
+
+# Long integers stay, since each term decides whether they are numbers or keys.
+with_plain_columns <- function(data, formula) {
+  columns <- named_columns(data, formula)
+  names <- Filter(function(name) !is_long_key(data[[name]]), names(columns))
+  replace(data, names, columns[names])
 }
 
 without_response <- function(terms, response) {

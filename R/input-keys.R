@@ -15,19 +15,28 @@ key_column <- function(column, name) {
   factor(as.character(column), as.character(sort(unique(column))))
 }
 
-# The value of an expression that names groups. It computes with long integers exactly.
+# The value of an expression that names groups.
 evaluate_key <- function(expression, data, scope, argument) {
-  key_column(evaluate_term(expression, data, scope, argument, keys = all.vars(expression)), deparse1(expression))
+  keys <- categorised_names(call("factor", expression))
+  key_column(evaluate_term(expression, data, scope, argument, keys), deparse1(expression))
 }
 
-# The variables that a term turns into categories, as factor(id) does.
+# The variables that a term uses only as categories, as factor(id) does.
 categorised_names <- function(term) {
-  makers <- c("factor", "as.factor", "ordered", "as.ordered", "as.character", "interaction", "paste", "paste0")
-  if (!any(makers %in% all.names(term))) return(character())
-  if (is_call_to(term, makers)) return(all.vars(term))
-  parts <- if (is_call_to(term, c("+", "-"))) lapply(summands(term), `[[`, "side")
-  if (length(parts) < 2) parts <- as.list(unclass(term))[-1]
-  unlist(lapply(Filter(is.call, parts), categorised_names))
+  makers <- c(
+    "factor", "as.factor", "as_factor", "ordered", "as.ordered", "addNA", "as.character", "interaction", "paste",
+    "paste0"
+  )
+  direct_uses <- function(part) {
+    if (!is.call(part)) return(character())
+    is_sum <- is_call_to(part, c("+", "-")) && length(part) == 3
+    arguments <- if (is_sum) lapply(summands(part), `[[`, "side") else as.list(unclass(part))[-1]
+    is_maker <- utils::tail(all.names(part[[1]]), 1) %in% makers
+    own <- if (isTRUE(is_maker)) vapply(Filter(is.name, arguments), as.character, "")
+    c(own, unlist(lapply(Filter(is.call, arguments), direct_uses)))
+  }
+  direct <- direct_uses(term)
+  Filter(function(name) sum(direct == name) == sum(all.names(term) == name), unique(direct))
 }
 
 # A label for each value of one column, and NA for a gap.
@@ -51,17 +60,22 @@ number_labels <- function(numbers) {
   replace(labels, whole, sprintf("%.0f", numbers[whole] + 0))
 }
 
-# factor() writes the double 100000 as "1e+05", and the integer as "100000".
+# factor() writes the double 100000 as "1e+05" and the integer as "100000". It writes midnight only beside other times.
 text_labels <- function(text) {
   scientific <- grep("^-?[1-9]([.][0-9]*[1-9])?e[+][0-9]{2}$", text, useBytes = TRUE)
-  replace(text, scientific, number_labels(as.double(text[scientific])))
+  midnight <- grep("^[0-9]{4}-[0-9]{2}-[0-9]{2} 00:00:00$", text, useBytes = TRUE)
+  text[scientific] <- number_labels(as.double(text[scientific]))
+  replace(text, midnight, substr(text[midnight], 1, 10))
 }
 
-# R's text of a time depends on its zone, and on whether the other times are all at midnight.
+# On the clock of their own zone. When that is put back, the repeated hour has its offset from UTC too.
 time_labels <- function(times) {
   microseconds <- round(as.double(times) * 1e6)
-  seconds <- format(.POSIXct(microseconds %/% 1e6, "UTC"), "%Y-%m-%d %H:%M:%S")
-  paste0(seconds, sub("[.]?0+$", "", sprintf(".%06.0f", microseconds %% 1e6)), " UTC")
+  seconds <- .POSIXct(microseconds %/% 1e6, attr(times, "tzone"))
+  clock <- function(seconds) format(seconds, "%Y-%m-%d %H:%M:%S")
+  fraction <- sub("[.]?0+$", "", sprintf(".%06.0f", microseconds %% 1e6))
+  offset <- ifelse(clock(seconds - 3600) == clock(seconds), format(seconds, " %z"), "")
+  text_labels(paste0(clock(seconds), fraction, offset))
 }
 
 # A label for each row of some `columns`, and NA where one has a gap. Several are joined by colons, so a part that
@@ -76,14 +90,21 @@ group_labels <- function(columns) {
   replace(do.call(paste, c(parts, sep = ":")), Reduce(`|`, lapply(columns, is.na)), NA)
 }
 
-# The sorted `levels` of the groups that some `columns` form, and the `codes` of their `rows`.
+# The sorted `levels` of the groups that some `columns` form, the `codes` of their `rows`, and the columns' time
+# `zones`.
 read_groups <- function(columns, name, rows) {
   columns <- lapply(columns, `[`, rows)
   labels <- group_labels(columns)
   if (anyNA(labels)) abort_not_finite(name, rows[is.na(labels)][1])
   for (column in columns) warn_of_lost_digits(column, name)
-  levels <- unique(labels[do.call(order, c(unname(columns), method = "radix"))])
-  list(levels = levels, codes = match(labels, levels))
+  levels <- unique(labels[row_order(columns)])
+  list(levels = levels, codes = match(labels, levels), zones = lapply(unname(columns), attr, "tzone"))
+}
+
+# The order of the rows of some `columns`, which is the same in every locale.
+row_order <- function(columns) {
+  marked <- lapply(unname(columns), function(column) if (is.character(column)) enc2utf8(column) else column)
+  do.call(order, c(marked, method = "radix"))
 }
 
 warn_of_lost_digits <- function(column, name) {
@@ -95,18 +116,23 @@ warn_of_lost_digits <- function(column, name) {
   }
 }
 
-# The labels of `n` new rows under a fit's grouping `term`, which has `factors` and their `scope`.
+# The labels of `n` new rows under a fit's grouping `term`, which has `factors`, their `scope` and their `zones`.
 new_group_labels <- function(term, newdata, n) {
-  columns <- bar_columns(term$factors, newdata, term$scope, n, "newdata")
-  if (isTRUE(term$has_exact_keys)) return(group_labels(columns))
-  format_3_labels(term, newdata)
+  if (is.null(term$zones)) return(format_3_labels(term, newdata, n))
+  in_zone <- function(column, zone) if (inherits(column, "POSIXct") && length(zone)) .POSIXct(column, zone) else column
+  group_labels(Map(in_zone, bar_columns(term$factors, newdata, term$scope, n, "newdata"), term$zones))
 }
 
 # The place of each value among a factor's `levels`; NA if it has none.
 match_levels <- function(column, levels) {
-  codes <- match(as.character(column), levels)
-  # The text of a number with over 15 digits may be another number's.
-  again <- if (is_plain_number(column)) which(!is.na(column)) else which(is.na(codes) & !is.na(column))
-  exact <- match(key_labels(column[again]), text_labels(levels))
-  replace(codes, again[!is.na(exact)], exact[!is.na(exact)])
+  text <- as.character(column)
+  codes <- match(text, levels)
+  unmatched <- which(is.na(codes) & !is.na(column))
+  if (length(unmatched) == 0) return(codes)
+  codes[unmatched] <- match(key_labels(column[unmatched]), text_labels(levels))
+  # Levels that were made from doubles have lost the last digits of long integers.
+  as_doubles_text <- function(text) as.character(suppressWarnings(as.double(text)))
+  long <- grep("^-?[0-9]{16,}$", replace(text, !is.na(codes), NA), useBytes = TRUE)
+  if (identical(as_doubles_text(levels), levels)) codes[long] <- match(as_doubles_text(text[long]), levels)
+  codes
 }

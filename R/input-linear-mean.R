@@ -2,6 +2,7 @@
 
 linear_frame <- function(formula, data, n, argument = "data") {
   if (length(formula) != 2) abort("A formula in `X` must be one-sided, as in X = ~ a + b.")
+  if (argument == "data") refuse_bars_in_mean(formula, data)
   data <- as_variables(data, formula)
   if (!is.null(data) && !"." %in% all.vars(formula)) {
     units <- attr(formula, "units")

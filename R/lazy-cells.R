@@ -47,17 +47,18 @@ are_fine <- function(fit, binned, widths, most) {
 # The `grid` says for each column whether it `is_averaged`, which are `binned`, and the bins' `widths`. With a `centre`,
 # each cell has the last column's sum of squares, which is summed about that centre so that it does not round.
 summed_cells <- function(table, values, grid, most) {
-  # The columns take names of our own, which no other can clash with.
-  own <- paste0("v", seq_along(values))
-  table <- asked(dplyr::select(unsorted(table), dplyr::all_of(setNames(names(values), own))))
-  table <- asked(dplyr::transmute(table, !!!cell_columns(engine_of(table), setNames(values, own), grid$is_averaged)))
+  # The columns take names of our own, which no other can clash with, and then others for their converted values.
+  renamed <- paste0("v", seq_along(values))
   own <- paste0("c", seq_along(values))
+  table <- asked(dplyr::select(unsorted(table), dplyr::all_of(setNames(names(values), renamed))))
+  converted <- Map(cell_column, renamed, values, grid$is_averaged, engine_of(table))
+  table <- asked(dplyr::transmute(table, !!!setNames(converted, own)))
   is_text <- vapply(values, function(column) is.character(column) || is.factor(column), NA)
   for (j in which(is_text)) if (merges_categories(table, own[j], values[[j]], most)) return(NULL)
   cells <- collected_up_to(asked(cell_query(table, own, grid)), most)
   if (is.null(cells)) return(NULL)
   keys <- sprintf("k%d", seq_along(own))
-  cells <- cells[do.call(order, c(unname(cells[keys]), method = "radix")), ]
+  cells <- cells[row_order(cells[keys]), ]
   rows <- setNames(cells[ifelse(grid$is_averaged, sprintf("m%d", seq_along(own)), keys)], names(values))
   rows[] <- Map(with_levels_of, rows, values)
   counts <- as.double(cells$count)
@@ -72,25 +73,23 @@ summed_cells <- function(table, values, grid, most) {
   list(rows = `rownames<-`(rows, NULL), counts = counts, squares = squares)
 }
 
-# Expressions c1, c2, ... for the columns in a form that the engine averages in double precision, or compares exactly.
-cell_columns <- function(engine, values, is_averaged) {
-  of <- function(name, column, is_averaged) {
-    name <- as.name(name)
-    if (is_averaged) {
-      # PostgreSQL casts no boolean to a number, and its NUMERIC keeps six digits of a `real`.
-      number <- if (is.logical(column)) call("ifelse", name, 1, 0) else name
-      call(if (engine == "postgres") "float8" else "as.numeric", number)
-    } else if (engine == "sqlite" && is.character(column)) {
-      # An expression does not inherit its column's collation.
-      call("paste0", name, "")
-    } else if (engine == "arrow" && is.factor(column)) {
-      # Each file has a dictionary of its own, and Arrow cannot group across those.
-      call("as.character", name)
-    } else {
-      name
-    }
+# The column of this `name`, of which some values were `sampled`, in a form that the engine averages in double precision
+# or compares exactly.
+cell_column <- function(name, sampled, is_averaged, engine) {
+  name <- as.name(name)
+  if (is_averaged) {
+    # PostgreSQL casts no boolean to a number, and its NUMERIC keeps six digits of a `real`.
+    number <- if (is.logical(sampled)) call("ifelse", name, 1, 0) else name
+    call(if (engine == "postgres") "float8" else "as.numeric", number)
+  } else if (engine == "sqlite" && is.character(sampled)) {
+    # An expression does not inherit its column's collation.
+    call("paste0", name, "")
+  } else if (engine == "arrow" && is.factor(sampled)) {
+    # Each file has a dictionary of its own, and Arrow cannot group across those.
+    call("as.character", name)
+  } else {
+    name
   }
-  setNames(Map(of, names(values), values, is_averaged), paste0("c", seq_along(values)))
 }
 
 # A collation may ignore case, accents or trailing spaces. The engine then lists only one of the values that it merges.
@@ -107,7 +106,7 @@ cell_query <- function(table, columns, grid) {
   keys[grid$is_averaged] <- list(0)
   bin <- function(column, width) bquote(floor(.(column) / .(width)))
   keys[grid$binned] <- Map(bin, columns[grid$binned], grid$widths)
-  if_finite <- function(column, key) bquote(ifelse(abs(.(column)) < 1e300, .(key), NA_real_))
+  if_finite <- function(column, key) bquote(ifelse(.(column) - .(column) == 0, .(key), NA_real_))
   keys[grid$is_averaged] <- Map(if_finite, columns[grid$is_averaged], keys[grid$is_averaged])
   names(keys) <- sprintf("k%d", seq_along(keys))
   means <- lapply(columns[grid$is_averaged], function(column) bquote(mean(.(column), na.rm = TRUE)))

@@ -16,6 +16,14 @@ keeps_order_if_narrowed <- function(table) {
   engine_of(table) %in% c("arrow", "duckdb", "spark") && length(sort_keys(table)) == 0
 }
 
+# The table's rows if they are those that the fit was given, in the same order; NULL otherwise.
+training_rows_in <- function(fit, table) {
+  if (length(fit$table) || lazy_count(table) != count_given_rows(fit)) return(NULL)
+  rows <- collected(table)
+  used <- rows[padded_positions(fit), , drop = FALSE]
+  if (tryCatch(suppressMessages(are_training_rows(fit, used)), vgpr_error = function(error) FALSE)) rows
+}
+
 # The `call` of augment() on a lazy table.
 augment_lazily <- function(fit, table, call, caller) {
   call$data <- NULL

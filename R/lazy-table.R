@@ -78,7 +78,12 @@ is_arrow_scan <- function(table) {
 
 # A scanner keeps the order of the files, while Arrow's query engine gives each batch as soon as it is ready.
 arrow_reader <- function(table) {
-  if (is_arrow_scan(table)) arrow::Scanner$create(table)$ToRecordBatchReader() else arrow::as_record_batch_reader(table)
+  if (!is_arrow_scan(table) && !inherits(table, "Dataset")) return(arrow::as_record_batch_reader(table))
+  files <- if (inherits(table, "Dataset")) table else table$.data
+  is_parquet <- inherits(files, "FileSystemDataset") && inherits(files$format, "ParquetFileFormat")
+  # Threads and buffers would read ahead of R, until they held all of a file.
+  options <- if (is_parquet) arrow::ParquetFragmentScanOptions$create(pre_buffer = FALSE)
+  arrow::Scanner$create(table, use_threads = FALSE, fragment_scan_options = options)$ToRecordBatchReader()
 }
 
 # A list of `work(rows)` for each chunk of the table, in the engine's order. An empty table has one empty chunk.

@@ -22,8 +22,8 @@ generics::augment
 #' @param conf.int,conf.level Whether to add `conf.low` and `conf.high`, as [confint.vgpr_fit()] gives them, and the
 #'   coverage of those or of `augment()`'s intervals.
 #' @param data The data that the model was fitted to; by default the response and the chosen columns.
-#' @param newdata New rows to predict instead. A lazy table, here or as `data`, is read in chunks and comes back as a
-#'   data frame.
+#' @param newdata New rows to predict instead. A lazy table comes back as a data frame. As `data` it counts as new rows,
+#'   unless it gives the fit's own rows in their order.
 #' @param se_fit Whether to add `.se.fit`.
 #' @param interval If not `"none"`, adds the bounds `.lower` and `.upper`.
 #' @param type.predict,type.residuals The `type` of [predict.vgpr_fit()] and of [residuals.vgpr_fit()]. As for a
@@ -106,7 +106,11 @@ augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
                              interval = c("none", "confidence", "prediction"), ..., conf.level = NULL,
                              type.predict = NULL, type.residuals = NULL) {
   fit <- usable_fit(x)
-  if (is_lazy(newdata %||% data)) return(augment_lazily(fit, newdata %||% data, match.call(), parent.frame()))
+  if (is_lazy(data) && is.null(newdata)) {
+    rows <- training_rows_in(fit, data)
+    if (is.null(rows)) newdata <- data else data <- rows
+  }
+  if (is_lazy(newdata)) return(augment_lazily(fit, newdata, match.call(), parent.frame()))
   result <- if (is.null(newdata)) augmented_rows(fit, data) else as_frame(newdata, "newdata")
   # Rows that were dropped get no row here, so the predictions must not be padded.
   fit[c("na.action", "weightless")] <- list(NULL)

@@ -31,7 +31,7 @@
 #' @param object A [vgpr_fit()].
 #' @param newdata All the candidate columns in their original order or, by name, at least the chosen
 #'   ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
-#'   the training rows. A lazy table is read in chunks, in its engine's order; [augment()][tidy.vgpr_fit] keeps
+#'   the training rows. A lazy table is predicted in its engine's order; [augment()][tidy.vgpr_fit] keeps
 #'   each prediction beside its row.
 #' @param X_pred The design of the linear mean at `newdata`, if `X` was given as a matrix.
 #' @param m The number of neighbours, at most 2,000; `NULL` is the fit's choice.

@@ -39,11 +39,11 @@ refuse_structured_bars <- function(side, scope, argument) {
   }
 }
 
-# model.frame() would read the bar as a logical "or". That is meant only between comparisons or logical columns, which
-# have no formula's operators and no bare 0 or 1 beside them.
-refuse_bars_in_mean <- function(side, scope) {
-  for (term in specials_in(side, c("|", "||"), scope)) {
-    if (is.numeric(term[[2]]) || is_call_to(term[[2]], c("+", "-"))) {
+# model.frame() would read the bar as a logical "or". That can be meant only where its right side has two values.
+refuse_bars_in_mean <- function(X, data) {
+  for (term in specials_in(X[[2]], c("|", "||"), environment(X))) {
+    right <- evaluate_term(term[[3]], as_variables(data, term), environment(X), "data")
+    if (is.numeric(term[[2]]) || is.factor(right) || length(unique(na.omit(right))) > 2) {
       abort("`X` has the bar term (", deparse1(term), "). Put it in the main formula, or in `random`.")
     }
   }

@@ -15,7 +15,7 @@ nlme::VarCorr
 #' A formula of [vgpr_fit()] takes lme4's bar terms: `(1 | school)`, `(1 + week | pupil)`, `(week || pupil)`,
 #' `(1 | school/pupil)` and `(1 | a:b)`, nested or crossed, for every family but the multinomial. The grouping columns
 #' leave the `.`, and may be of any class; a key is the same group as a number, a text or a factor. In the matrix
-#' interface the terms go into `random`. A term has at most 12 correlated effects, and structures such as `diag()` and
+#' interface the terms go into `random`. A term has at most 20 correlated effects, and structures such as `diag()` and
 #' `ar1()` are not supported.
 #'
 #' The selection judges a covariate against the variation at its own level, so one that only tells the groups apart

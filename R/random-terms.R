@@ -41,7 +41,7 @@ read_bars <- function(bars, data, scope, n, rows, family) {
     c(bar, list(
       scope = trimmed_scope(bar$factors, scope, colnames(data), n), recipe = slopes$recipe, levels = groups$levels,
       transform = `rownames<-`(white$transform, colnames(slopes$design)), is_new = FALSE,
-      codes = groups$codes, design = white$data[, -1, drop = FALSE], has_exact_keys = TRUE
+      codes = groups$codes, design = white$data[, -1, drop = FALSE], zones = groups$zones
     ))
   })
 }
@@ -55,7 +55,7 @@ check_group_count <- function(name, count, n, family) {
 }
 
 # The covariance of k effects has k (k + 1) / 2 parameters, and the time to learn them grows faster still.
-most_effects <- 12
+most_effects <- 20
 
 check_slope_count <- function(bar, count) {
   if (count > most_effects) {
@@ -65,6 +65,7 @@ check_slope_count <- function(bar, count) {
       "for numbers, use || in place of |."
     )
   }
+  if (count > most_effects / 2) inform("The ", count, " correlated effects of `", bar$name, "` may take minutes.")
 }
 
 is_within <- function(inner, outer) all(outer == outer[match(inner, inner)])

@@ -58,9 +58,11 @@ format_3_effect_draws <- function(fit, bars, nsim) {
 }
 
 # The labels of a grouping `term` that was saved with 15 digits of each number, and with its parts unquoted.
-format_3_labels <- function(term, newdata) {
+format_3_labels <- function(term, newdata, n) {
   columns <- lapply(term$factors, function(factor) {
-    plain_column(evaluate_term(factor, as_variables(newdata, factor), term$scope, "newdata"), term$name)
+    column <- evaluate_term(factor, as_variables(newdata, factor), term$scope, "newdata", keys = character())
+    check_size(NROW(column), term$name, n, "`newdata` has")
+    plain_column(column, term$name)
   })
   text <- lapply(columns, function(column) as.character(if (is.numeric(column)) as.double(column) else column))
   replace(do.call(paste, c(text, sep = ":")), Reduce(`|`, lapply(columns, is.na)), NA)

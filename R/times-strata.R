@@ -92,7 +92,6 @@ read_specials <- function(X, parts, scope, y) {
   if (inherits(X, "formula") && length(X) == 2) {
     own_scope <- environment(X) %||% globalenv()
     refuse_specials(X[[2]], own_scope, "X")
-    refuse_bars_in_mean(X[[2]], own_scope)
     in_mean <- split_strata(X[[2]], own_scope, "X")
     X[[2]] <- in_mean$side
     # One scope serves all the terms, and it is the main formula's if that has any.
@@ -126,7 +125,7 @@ read_grouping <- function(factors, data, scope, n, rows) {
   groups <- read_groups(columns, name, rows)
   terms <- list(
     name = name, factors = factors, scope = trimmed_scope(factors, scope, colnames(data), n), levels = groups$levels,
-    has_exact_keys = TRUE
+    zones = groups$zones
   )
   list(codes = groups$codes, terms = terms)
 }

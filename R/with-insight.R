@@ -58,7 +58,7 @@ with_strata_as_factors <- function(data, fit) {
   names <- intersect(special_names(list(strata = fit$stratified$factors)), names(data))
   in_mean <- if (is.list(fit$mean_recipe)) names(fit$mean_recipe$kinds)
   for (name in setdiff(names, c(in_mean, fit$candidates))) {
-    if (is.numeric(data[[name]])) data[[name]] <- factor(as.double(data[[name]]))
+    if (is.numeric(data[[name]])) data[[name]] <- factor(key_column(data[[name]], name))
   }
   data
 }
@@ -69,7 +69,7 @@ data_of_fit <- function(fit) {
   if (isTRUE(fit$table$in_cells)) return(rows_of_cells(fit))
   # An expression may be costly, and is evaluated only once.
   frames <- if (is.name(fit$call$data)) c(rev(sys.frames()), globalenv()) else list(globalenv())
-  for (frame in frames[!is.null(fit$call$data)]) {
+  for (frame in frames) {
     data <- tryCatch(suppressMessages(suppressWarnings(data_in_frame(fit, frame))), error = function(error) NULL)
     if (!is.null(data)) return(data)
   }
@@ -95,20 +95,21 @@ data_in_frame <- function(fit, frame) {
   if (are_training_rows(fit, data)) data
 }
 
-# Whether a few rows of `data` give the covariates, design, offset and groups that the fit has for them.
+# Whether `data` gives the covariates, design, offset, groups and any numeric response that the fit has.
 are_training_rows <- function(fit, data) {
-  at <- probed(nrow(data), 200)
-  own <- some_rows(training_rows(fit), at)
+  own <- training_rows(fit)
   given <- list(
     X_pred = if (!is.list(fit$mean_recipe)) own$X, offset = if (isTRUE(fit$offset_recipe$is_given)) own$offset,
     keeps_gaps = TRUE
   )
-  found <- new_rows(fit, data[at, , drop = FALSE], given)
   values <- function(rows) {
-    codes <- if (has_bars(fit)) lapply(Filter(function(bar) length(bar$factors) > 0, rows$bars), `[[`, "codes")
-    lapply(c(list(rows$table, rows$X, rows$offset %||% numeric(length(at)), rows$places), codes), as.double)
+    codes <- lapply(Filter(function(bar) length(bar$factors) > 0, rows$bars), `[[`, "codes")
+    parts <- list(rows$table, rows$X, rows$offset %||% numeric(nrow(data)), rows$places, rows$strata)
+    lapply(c(parts, codes), as.double)
   }
-  isTRUE(all.equal(values(found), values(own)))
+  y <- if (is.name(fit$formula[[2]]) && !family_rules(fit)$has_classes) data[[fit$response]]
+  (!is_plain_number(y) || isTRUE(all.equal(as.vector(y), fit$y, check.attributes = FALSE))) &&
+    isTRUE(all.equal(values(new_rows(fit, data, given)), values(own)))
 }
 
 # The variables that can be read back from a fit: its candidates, the columns of `X`, places, groups and an exposure.
@@ -118,18 +119,25 @@ rebuilt_data <- function(fit) {
   candidates <- setNames(
     Map(decode, if (length(kept)) column_list(kept$table), kept$description$codings), kept$description$names
   )
-  groups <- lapply(Filter(function(bar) length(bar$factors) == 1, fit$bars), function(bar) {
-    setNames(list(factor(bar$levels[bar$codes], bar$levels)), bar$name)
-  })
-  strata <- if (length(fit$stratified$factors) == 1) {
-    setNames(list(factor(fit$stratified$levels[fit$strata])), fit$stratified$name)
-  }
+  groupings <- c(fit$bars, if (length(fit$strata)) list(c(fit$stratified, list(codes = fit$strata))))
+  slopes <- lapply(fit$bars, function(bar) product(bar$design, solve(bar$transform)))
+  numbers <- do.call(cbind, c(list(fit$X, fit$places), slopes))
   columns <- c(
-    do.call(c, groups), strata, as.list(data.frame(cbind(fit$X, fit$places), check.names = FALSE)), exposure_of(fit),
-    if (length(names(candidates))) candidates[setdiff(seq_along(candidates), kept$blanked)]
+    do.call(c, lapply(groupings, grouping_columns)), exposure_of(fit),
+    if (length(names(candidates))) candidates[setdiff(seq_along(candidates), kept$blanked)],
+    setNames(column_list(numbers), colnames(numbers))
   )
-  columns <- columns[!duplicated(names(columns)) & !names(columns) %in% c("(Intercept)", names(data))]
+  columns <- columns[!duplicated(names(columns)) & !names(columns) %in% c("(Intercept)", "", names(data))]
   replace(data, names(columns), columns)
+}
+
+# The factors of a grouping term, from its levels' labels; NULL if those cannot be split at their colons.
+grouping_columns <- function(term) {
+  count <- length(term$factors)
+  parts <- if (count == 1) as.list(term$levels) else strsplit(term$levels, ":", fixed = TRUE)
+  if (count == 0 || any(lengths(parts) != count)) return(NULL)
+  columns <- lapply(seq_len(count), function(at) in_order(vapply(parts, `[[`, "", at))[term$codes])
+  setNames(columns, vapply(term$factors, deparse1, ""))
 }
 
 # The variable behind an offset that is one column, or its logarithm.

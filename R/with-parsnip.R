@@ -84,7 +84,7 @@ register_with_parsnip <- function(...) {
   predicts("regression", "conf_int", as_parsnip_bounds, bounds)
   usual <- quote(mean(c(object$fit$weights, if (is.null(object$fit$weights)) 1)))
   predicts("regression", "pred_int", as_parsnip_bounds, c(replace(bounds, "interval", "prediction"), weights = usual))
-  for (mode in if (length(modes) > 3) modes[-2]) {
+  for (mode in if (length(modes) > 3) setdiff(modes, "classification")) {
     asked <- list(type = "quantile", p = quote(object$spec$quantile_levels), weights = usual)
     predicts(mode, "quantile", getExportedValue("parsnip", "matrix_to_quantile_pred"), asked)
   }

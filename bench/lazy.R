@@ -1,6 +1,6 @@
 # The figures for lazy tables in docs/performance.md:  Rscript bench/lazy.R [parquet spark adding]
 # `parquet` needs duckdb, dbplyr and 9 GB of disk, and `spark` needs sparklyr and a Spark at SPARK_HOME, such as that
-# of conda-forge's pyspark. sparklyr 1.9 needs a dbplyr before 2.6.
+# of conda-forge's pyspark. sparklyr 1.9 needs a dbplyr before 2.6. `ulimit -d 4000000` enforces a cap of 4 GB.
 
 source("bench/common.R")
 
@@ -29,8 +29,8 @@ parquet <- function(n = as.double(Sys.getenv("VGPR_ROWS", 1e8))) {
     response, columns, n, DBI::dbQuoteString(connection, file)
   ))
   table <- dplyr::tbl(connection, dplyr::sql(paste0("FROM read_parquet(", DBI::dbQuoteString(connection, file), ")")))
-  time <- seconds(fit <- vgpr_fit(y ~ ., table))
   print_header("rows", "rows that count", "selected", "error", "seconds", "peak memory, GB")
+  time <- seconds(fit <- vgpr_fit(y ~ ., table))
   print_row(
     format(n), format(fit$table$used), toString(names(fit$selected)), signif(error(fit), 2), round(time),
     round(peak_gigabytes(), 1)

@@ -201,6 +201,8 @@ test_that("marginaleffects gets the rows that were fitted, with groupings and ex
   fit <- seeded(quiet_fit(formula, own_rows, family = "poisson"))
   own_rows$x <- rev(own_rows$x)
   expect_equal(insight::get_data(fit)[c("x", "g", "e")], visits[c("x", "g", "e")])
+  fit <- (function(rows) seeded(vgpr_fit(log1p(y) ~ x + (0 + e | g:arm), rows)))(visits)
+  expect_equal(marginaleffects::predictions(fit, vcov = FALSE)$estimate, unname(fitted(fit)))
 })
 
 test_that("parsnip takes groupings and exposures, and heeds its arguments for times", {

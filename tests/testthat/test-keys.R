@@ -23,7 +23,7 @@ test_that("long keys keep all their digits", {
   long$school <- bit64::as.integer64("520000199905050000") + schools$school %/% 100000L
   fits <- list(
     function(data) vgpr_fit(y ~ x + (1 | school), data), function(data) vgpr_fit(y ~ x + factor(school), data),
-    function(data) vgpr_fit(y ~ x, data, X = ~ factor(school)),
+    function(data) vgpr_fit(y ~ x, data, X = ~ base::factor(school)),
     function(data) vgpr_fit(y ~ x, data, control = vgpr_control(groups = "school")),
     function(data) vgpr_fit(y ~ x, data, control = vgpr_control(groups = data$school)),
     function(data) vgpr_fit(survival::Surv(exp(y)) ~ x + strata(school), data)
@@ -33,6 +33,13 @@ test_that("long keys keep all their digits", {
     expect_equal(predict(fit, long), predict(seeded(suppressMessages(fit_to(schools))), schools))
     expect_equal(predict(fit, transform(long, school = as.character(school))), predict(fit, long))
   }
+  # Outside factor() they are numbers, and levels that were made from those still find them.
+  long$school <- bit64::as.integer64("123456789012345678") + schools$school * bit64::as.integer64(10000007)
+  rounded <- transform(long, school = suppressWarnings(as.double(school)))
+  mean_of <- function(data) coef(seeded(vgpr_fit(y ~ 1, data, X = ~ factor(cut(school, 2)))))
+  expect_equal(mean_of(long), mean_of(rounded))
+  fit <- seeded(vgpr_fit(y ~ 1, rounded, X = ~ factor(school)))
+  expect_equal(predict(fit, long), fitted(fit))
   doubles <- transform(schools, school = 1e15 + school / 1e5)
   expect_identical(nrow(ranef(vgpr_fit(y ~ 1 + (1 | school), doubles))$school), 12L)
   expect_warning(vgpr_fit(y ~ 1 + (1 | school), transform(schools, school = 1e18 + school)), "integer64")
@@ -44,13 +51,21 @@ test_that("labels with colons, and times in any zone, name their own groups", {
   expect_identical(group_labels(list(c("p", NA), 1:2)), c("p:1", NA))
   times <- as.POSIXct("2020-01-01", "UTC") + c(0, 0.5, 3600)
   expect_identical(anyDuplicated(key_labels(times)), 0L)
-  expect_identical(key_labels(`attr<-`(times[1], "tzone", "Etc/GMT+5")), key_labels(times)[1])
+  expect_identical(anyDuplicated(key_labels(as.POSIXct("2020-10-25", "Europe/Paris") + 3600 * 0:5)), 0L)
+  timed <- transform(schools, school = as.POSIXct("2020-01-01", "Europe/Paris") + school * 0.432)
+  fit <- seeded(vgpr_fit(y ~ x + (1 | school), timed))
+  for (spelled in list(format, factor, function(times) `attr<-`(times, "tzone", "UTC"))) {
+    expect_equal(predict(fit, transform(timed, school = spelled(school))), fitted(fit))
+    expect_equal(predict(fit, transform(timed[11, ], school = spelled(school))), fitted(fit)[11], ignore_attr = TRUE)
+  }
+  unmarked <- rawToChar(charToRaw("\u00c5"))
+  if (l10n_info()$`UTF-8`) expect_identical(group_codes(c(unmarked, "a", "\u00c5"), 3, 1:3), c(1L, 2L, 1L))
 })
 
 test_that("a fit saved with the earlier labels finds its groups", {
   fit <- seeded(vgpr_fit(y ~ x + (1 | school), schools))
   earlier <- fit
-  earlier$bars[[1]]$has_exact_keys <- NULL
+  earlier$bars[[1]]$zones <- NULL
   earlier$bars[[1]]$levels <- as.character(1:12 * 1e5)
   expect_equal(predict(earlier, schools), fitted(fit))
 })
@@ -80,6 +95,7 @@ test_that("terms that are not supported are refused", {
   expect_refusal(vgpr_fit(y ~ x + diag(1 + x | school), schools), "diag(", "||")
   expect_refusal(vgpr_fit(y ~ x + ar1(0 + x | school), schools), "ar1(")
   expect_refusal(vgpr_fit(y ~ x, schools, X = ~ (1 | school)), "`X` has the bar term")
+  expect_refusal(vgpr_fit(y ~ 1, schools, X = ~ (x | school)), "`X` has the bar term")
   expect_refusal(vgpr_fit(y ~ x + (f | school), transform(schools, f = gl(40, 1, 120))), "40 correlated", "school:")
 })
 

@@ -50,6 +50,10 @@ for (name in names(engines)) {
       found[order(found$id), ], ignore_attr = TRUE,
       augment(fit, newdata = subset(data[order(data$id), ], c < 0.5), interval = "prediction", conf.level = 0.8)
     )
+    own <- seeded(vgpr_fit(y ~ a, some))
+    expect_equal(augment(own, data = some, type.residuals = "loo")$.resid, unname(residuals(own, "loo")))
+    found <- augment(own, data = dplyr::arrange(dplyr::filter(dplyr::mutate(table, id = as.integer(id)), id > 550), a))
+    expect_equal(found$.fitted, unname(predict(own, found)))
     expect_identical(sum(unlist(by_chunks(table, nrow, "newdata", 200))), 600L)
     expect_identical(nrow(augment(fit, newdata = dplyr::filter(table, c > 2))), 0L)
   })
