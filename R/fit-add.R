@@ -243,8 +243,11 @@ with_posterior_of <- function(grown, fit, added) {
   grown$refined$stack <- found$stack
   grown$dispersion <- found$dispersion
   grown$power <- found$power
-  coefficients <- coefficient_fields(found$estimates$beta, found$estimates$beta_covariances, grown, units)
-  grown[names(coefficients)] <- coefficients
+  # A few rows beside many leave the intercept as it is.
+  if (length(found$estimates$beta)) {
+    coefficients <- coefficient_fields(found$estimates$beta, found$estimates$beta_covariances, grown, units)
+    grown[names(coefficients)] <- coefficients
+  }
   rules <- family_rules(fit)
   for (field in rules$baseline_field) grown[[field]] <- setNames(units$scale * found$baseline, rules$baseline_names)
   grown$knots <- if (length(found$knots)) list2DF(found$knots)

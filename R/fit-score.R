@@ -7,12 +7,13 @@ calibrated_levels <- c(0.5, 0.8, 0.9, 0.95, 0.99)
 # new rows have a larger loss, by the core's `optimism` a row.
 honest_score <- function(fit, checks, units) {
   score <- function(found) {
-    at <- seq_along(checks$rows)
+    at <- seq_len(min(length(checks$rows), length(found$noise)))
+    rows <- checks$rows[at]
     link <- list(
-      mean = from_core(take_rows(found$mean, at), fit, units, checks$rows), variance = take_rows(found$variance, at),
+      mean = from_core(take_rows(found$mean, at), fit, units, rows), variance = take_rows(found$variance, at),
       noise = found$noise[at], unseen = utils::head(found$unseen, length(at))
     )
-    left_out_score(fit, checks$rows, link, checks$counts, checks$optimism)
+    left_out_score(fit, rows, link, utils::head(checks$counts, length(at)), checks$optimism)
   }
   c(score(checks), if (length(checks$of_new_groups)) list(new_groups = score(checks$of_new_groups)))
 }

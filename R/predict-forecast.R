@@ -127,27 +127,44 @@ noise_variance <- function(fit) fit$covparms[[1]] * fit$covparms[[length(fit$cov
 
 predicts_exactly <- function(fit) fit$m_pred >= length(fit$y)
 
-# The index of the last fit used. It lives here so that a fit stays a plain list.
-last_forecaster <- new.env(parent = emptyenv())
+# The indexes of the last fits used, the latest first. They live here so that a fit stays a plain list.
+forecasters <- list2env(list(entries = list()), parent = emptyenv())
+
+# So many fits keep their indexes, while those of the earlier ones hold no more than so many rows together.
+most_forecasters <- 4
+most_indexed_rows <- 250000
 
 forecaster <- function(fit) {
   # identical() returns at once for fields that are the same objects in memory.
   key <- unclass(fit)[c(
-    "locs", "y", "X", "betahat", "betacov", "covparms", "covfun_name", "outliers", "groups", "global", "refined",
+    "covparms", "betahat", "betacov", "covfun_name", "locs", "y", "X", "outliers", "groups", "global", "refined",
     "m_pred", "row_noise", "offset", "guarded", "version", "bars", "fields", "places", "strata"
   )]
-  if (!identical(key, last_forecaster$entry$key)) {
-    # R's collector does not know how much memory an index holds, and would leave it for long.
-    if (!is.null(last_forecaster$entry)) rs_release(last_forecaster$entry$pointer)
-    last_forecaster$entry <- NULL
-    check_training_rows(fit)
-    make_room(length(fit$y))
-    training <- c(core_inputs(fit, training_rows(fit)), list(groups = whole_groups(fit)))
-    training$groupings <- fit$bars
-    pointer <- unwrap(rs_forecaster(fit$refined %||% stationary_model(fit), training, fit$guarded, fit_engine(fit)))
-    last_forecaster$entry <- list(key = key, pointer = pointer)
+  at <- Position(function(entry) identical(key, entry$key), forecasters$entries)
+  if (is.na(at)) {
+    release_forecasters()
+    forecasters$entries <- c(list(list(key = key, pointer = new_forecaster(fit))), forecasters$entries)
+  } else if (at > 1) {
+    forecasters$entries <- c(forecasters$entries[at], forecasters$entries[-at])
   }
-  last_forecaster$entry$pointer
+  forecasters$entries[[1]]$pointer
+}
+
+# Makes room for one more. R's collector does not know how much memory an index holds, and would leave it for long.
+release_forecasters <- function() {
+  entries <- forecasters$entries
+  rows <- cumsum(vapply(entries, function(entry) as.double(length(entry$key$y)), 1))
+  stays <- seq_along(entries) < most_forecasters & rows <= most_indexed_rows
+  forecasters$entries <- entries[stays]
+  for (entry in entries[!stays]) rs_release(entry$pointer)
+}
+
+new_forecaster <- function(fit) {
+  check_training_rows(fit)
+  make_room(length(fit$y))
+  training <- c(core_inputs(fit, training_rows(fit)), list(groups = whole_groups(fit)))
+  training$groupings <- fit$bars
+  unwrap(rs_forecaster(fit$refined %||% stationary_model(fit), training, fit$guarded, fit_engine(fit)))
 }
 
 stationary_model <- function(fit) {

@@ -77,14 +77,24 @@ spark <- function() {
   )
 }
 
+# The fit has not yet predicted, so the time includes its index, by which the new rows are checked.
 adding <- function() {
   print_header("adding 100 rows to 100,000", "seconds", "share of a refit")
   rows <- draw(100100)
-  for (is_refined in c(FALSE, TRUE)) {
-    control <- vgpr_control(additive = if (is_refined) TRUE)
-    refit <- seconds(fit <- vgpr_fit(y ~ ., rows[1:1e5, ], control = control))
-    time <- seconds(vgpr_add(fit, rows[-(1:1e5), ]))
-    print_row(if (is.null(fit$refined)) "a plain fit" else "a refined fit", sprintf("%.2f", c(time, time / refit)))
+  group <- sample(2000, nrow(rows), TRUE)
+  kinds <- list(
+    `a default fit` = list(y ~ ., rows), `additive = TRUE` = list(y ~ ., rows, control = vgpr_control(additive = TRUE)),
+    `select = FALSE` = list(y ~ x3 + x7 + x11, rows, select = FALSE),
+    `two classes` = list(y ~ ., transform(rows, y = factor(rlogis(nrow(rows)) < truth(rows)))),
+    `a linear mean` = list(y ~ . - x1, rows, X = ~x1),
+    `2,000 groups` = list(y ~ . + (1 | group), transform(rows, group = group, y = rows$y + rnorm(2000)[group]))
+  )
+  for (kind in names(kinds)) {
+    data <- kinds[[kind]][[2]]
+    first <- replace(kinds[[kind]], 2, list(data[1:1e5, ]))
+    refit <- seconds(fit <- do.call(vgpr_fit, first))
+    time <- seconds(vgpr_add(fit, data[-(1:1e5), ]))
+    print_row(kind, sprintf("%.2f", c(time, time / refit)))
   }
 }
 

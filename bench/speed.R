@@ -217,6 +217,12 @@ report_growth <- function(label, larger, smaller) {
 ten_million <- function() {
   cost <- function(n) fresh_cost(function(cases, n) cases$piston_case(n, 20), cases, n)
   report_growth("Piston, 1e7 x 20; 1e6 rows", cost(1e7), cost(1e6))
+  noisy <- function(n) {
+    locs <- matrix(0, n, 20)
+    for (j in 1:20) locs[, j] <- runif(n)
+    list(y = sin(6 * locs[, 3]) + 4 * (locs[, 7] - 0.5) * locs[, 11] + rnorm(n, sd = 0.5), locs = locs)
+  }
+  report_growth("noisy, 1e7 x 20; 1e6 rows", fresh_cost(noisy, 1e7), fresh_cost(noisy, 1e6))
 }
 
 wide <- function() {
@@ -244,6 +250,23 @@ prediction <- function() {
   report_growth("prediction of 1e6 rows, m = 59; 1e5 rows", cost(1e6), cost(1e5))
 }
 
+# VGPR_EARLIER names a library that holds an earlier release.
+earlier_release <- function() {
+  library <- Sys.getenv("VGPR_EARLIER")
+  if (!dir.exists(library)) return(cat("(VGPR_EARLIER names no library, so an earlier release is not timed.)\n"))
+  time <- function(case, seconds) {
+    options(vgpr.threads = 2)
+    stats::median(vapply(1:5, function(seed) {
+      set.seed(seed)
+      seconds(vgpr::vgpr_fit(case$y, case$locs))
+    }, 1))
+  }
+  arguments <- list(cases$simulated_case(25000, 1000), seconds)
+  own <- callr::r(time, arguments)
+  other <- callr::r(time, arguments, libpath = c(library, .libPaths()))
+  report("default fit; n = 25,000, d = 1,000; the earlier release", own, other, other / own)
+}
+
 r_tree <- function() {
   command <- "run -q --release --manifest-path src/rust/Cargo.toml -p vgpr-core --features avx512 --example neighbors"
   found <- utils::read.table(text = system2("cargo", command, stdout = TRUE))
@@ -261,5 +284,5 @@ run_parts(list(
   geometry = function() geometry(c(5, 20)), geometry_60 = function() geometry(60), plain_fit = plain_fit,
   lasso = function() lasso("simulated", cases$simulated_case(5000, 1000)),
   lasso_casp = function() lasso("CASP", real_case("casp")), million = million, scaling = scaling, threads = threads,
-  ten_million = ten_million, wide = wide, prediction = prediction, r_tree = r_tree
+  ten_million = ten_million, wide = wide, prediction = prediction, earlier_release = earlier_release, r_tree = r_tree
 ))

@@ -12,6 +12,7 @@ mod outcome;
 mod predicting;
 mod querying;
 mod r_api;
+mod recycling;
 mod stored;
 mod worker;
 

@@ -9,6 +9,7 @@ use vgpr_core::{Error, InstructionSet, Runtime};
 use crate::fields::Fields;
 use crate::outcome::{Failure, Outcome};
 use crate::r_api::Jump;
+use crate::recycling::Recycling;
 
 /// Parallel work outside [`run`] stays on R's thread. rayon would start lasting threads for it, which a forked child
 /// would wait for in vain.
@@ -29,6 +30,7 @@ pub fn run<T: Send>(engine: &List, job: impl FnOnce(&Runtime) -> vgpr_core::Resu
     let pool = pool.map_err(|error| Failure::Other(format!("could not start threads: {error}")))?;
     let progress = engine.field("progress")?.as_function();
     let runtime = &Runtime::new(simd);
+    let _recycling = Recycling::start();
     let (sender, receiver) = channel();
     let (jump, mut interrupted) = (Jump::new(), false);
     let result = pool.in_place_scope(|scope| {

@@ -20,7 +20,7 @@ use crate::support::runtime::Result;
 use crate::support::stats::mean_square;
 use groups::{marginalize, pool_all_groups};
 use records::Records;
-use stationary::Stationary;
+use stationary::{Stationary, report_of_many_noisy_rows};
 
 #[derive(Debug, Clone)]
 pub struct Fit {
@@ -199,6 +199,13 @@ fn gaussian(
         Model { nugget: if is_held { problem.settings.held_nugget() } else { start.nugget }, ..start };
     let (merged, wanted) = (records.merged(problem, &start), problem.settings.refinements);
     let may_refine = !wanted.forbids_all();
+    if may_refine && penalty.is_none() {
+        if let Some(report) = report_of_many_noisy_rows(problem, procedure, &merged, &start)? {
+            let refined =
+                confounding.refine(problem, &records.sample, &report.model, selection.as_ref(), true)?.0;
+            return Ok((report, Planned::default(), refined));
+        }
+    }
     let mut plain = Stationary::new(problem, procedure, &merged, start)?;
     plain.refit(procedure, penalty, may_refine)?;
     let model = plain.refitted.model.clone();

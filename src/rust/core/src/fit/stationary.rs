@@ -1,5 +1,7 @@
 //! The plain stationary model of the chosen columns: its estimate, its report, and how it predicts.
 
+use std::borrow::Cow;
+
 use super::records::{Merged, Records};
 use crate::data::{Estimate, Sample, noise_at, pick};
 use crate::likelihood::{Covariance, DenseBlocks, Evaluation};
@@ -18,6 +20,10 @@ use crate::support::stats::dot;
 
 /// Where the noise is this share of the errors' variance, a prediction averages some ten rows or more.
 const NOISY_SHARE: f64 = 0.75;
+
+/// Very many rows are first tried on a sample of this size, if the search found this share of their variance to be noise.
+const SAMPLE_OF_MANY_ROWS: usize = 2 * POOLED_ROWS;
+const SOME_NOISE: f64 = 0.01;
 
 /// A Gaussian model without random effects, on all the rows.
 pub(super) struct Stationary<'a> {
@@ -206,6 +212,30 @@ impl<'a> Stationary<'a> {
             },
         ))
     }
+}
+
+/// The plain model of a random part of very many rows, if that shows them to be too noisy for neighbours. A stack will
+/// then predict, and ordering all the rows would take longer than the rest of the fit.
+pub(super) fn report_of_many_noisy_rows(
+    problem: &Problem,
+    procedure: &dyn Procedure,
+    merged: &Merged,
+    start: &Model,
+) -> Result<Option<Report>> {
+    let all = &merged.sample;
+    let are_plain_rows = merged.replicates.is_none() && all.groups.is_none() && all.data.dim() <= 2;
+    if all.len() < 2 * SAMPLE_OF_MANY_ROWS || !are_plain_rows || start.variance * start.nugget < SOME_NOISE {
+        return Ok(None);
+    }
+    let sample = all.subset(&draw(all.len(), SAMPLE_OF_MANY_ROWS, &mut problem.random()));
+    let some = Merged { sample: Cow::Owned(sample), replicates: None };
+    let mut plain = Stationary::new(problem, procedure, &some, start.clone())?;
+    plain.refit(procedure, None, true)?;
+    if !plain.is_too_noisy_for_neighbors(plain.unexplained_share()?) {
+        return Ok(None);
+    }
+    let (report, share) = (plain.report()?, SAMPLE_OF_MANY_ROWS as f64 / all.len() as f64);
+    Ok(Some(Report { loglik: report.loglik / share, share: report.share * share, ..report }))
 }
 
 /// Where near rows are hardly nearer than any others, anchors carry the mean from block to block.

@@ -137,6 +137,7 @@ impl WeightedSums<'_> {
 /// A stack that has taken more rows, with its new coefficients and random effects.
 pub struct Extended {
     pub stack: Stack,
+    /// Empty if a few rows were appended, which leave the earlier estimates as they are.
     pub estimates: Estimates,
 }
 

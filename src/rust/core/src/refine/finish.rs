@@ -3,18 +3,15 @@
 //! In noisy data a block of a few hundred rows says little about a faint, smooth function, however many blocks are
 //! tried. Such a function has few degrees of freedom, and the anchors sum up all that the rows say of it.
 
-use faer::Mat;
-
 use super::ascent::{Ascent, Steps};
 use super::features::Features;
 use super::observation::State;
 use super::parameters::{Name, Parameters};
 use super::posterior::Posterior;
 use super::process::Process;
-use crate::likelihood::{COEFFICIENT_VARIANCE, Covariance, Kernel, Sensitivity};
+use crate::likelihood::{Covariance, Kernel, Sensitivity};
 use crate::solvers::AnchorSummary;
 use crate::support::cholesky::Cholesky;
-use crate::support::dense::{add_outer, mirror, outer, product, times};
 use crate::support::runtime::{Result, Runtime};
 
 /// The share of their full pace at which the steps start.
@@ -48,7 +45,7 @@ impl<'a> Finisher<'a> {
         {
             return Ok(None);
         }
-        let summaries = given.iter().map(|given| anchored.summary(given)).collect();
+        let summaries = given.iter().map(|given| anchored.summary(runtime, given)).collect::<Result<_>>()?;
         Ok(Some(Self {
             runtime,
             features,
@@ -95,22 +92,16 @@ impl<'a> Finisher<'a> {
         Ok(Some(ascent.has_converged))
     }
 
-    /// With z = Bu + Xβ + ε, the covariance of z is S = BKBᵀ + XΣXᵀ + I, and K meets Bᵀ(ααᵀ - S⁻¹)B.
+    /// That of the summaries' log-likelihood. Their covariance is the anchors' own plus their noise.
     fn gradient(&self, process: &Process) -> Result<Parameters> {
         let features = self.features;
         let covariance = Covariance { groups: Vec::new(), ..process.covariance(features) };
         let coordinates = process.coordinates::<f64>(self.runtime, features, &self.anchors);
-        let (mut prior, parts) = covariance.with_parts(self.runtime, &coordinates);
-        mirror(&mut prior);
+        let (prior, parts) = covariance.with_parts(self.runtime, &coordinates);
         let mut sensitivity = Sensitivity::zeros(self.anchors.len());
-        for AnchorSummary { values, of_anchors, of_mean } in &self.summaries {
-            let mut matrix =
-                product(product(of_anchors.as_ref(), prior.as_ref()).as_ref(), of_anchors.transpose())
-                    + Mat::<f64>::identity(values.len(), values.len());
-            add_outer(matrix.as_mut(), of_mean.as_ref(), COEFFICIENT_VARIANCE);
-            let root = Cholesky::exactly(self.runtime, matrix)?;
-            let precision = outer(root.solve(of_anchors.clone()).transpose());
-            sensitivity.add(&times(of_anchors.transpose(), &root.divide(values)), &precision);
+        for AnchorSummary { values, noise } in &self.summaries {
+            let root = Cholesky::jittered(self.runtime, || &prior + noise)?;
+            sensitivity.add(&root.divide(values), &root.inverse(values.len()));
         }
         let mut gradient = process.parameters.zeros();
         let found = covariance.gradient(self.runtime, (&coordinates, parts), &sensitivity);

@@ -80,8 +80,12 @@ impl Learner<'_> {
             );
             let gradients =
                 self.runtime.map_chunks(blocks_at_once, 1, |at| -> Result<(Vec<u32>, BlockGradient)> {
-                    let rows =
-                        self.draw_block(&space, size, &mut Random::seed_from_u64(seed ^ at.start as u64));
+                    let rows = self.draw_block(
+                        &space,
+                        size,
+                        false,
+                        &mut Random::seed_from_u64(seed ^ at.start as u64),
+                    );
                     let block = self.block(state, self.features, &rows, nudged).gradient()?;
                     Ok((rows, block))
                 })?;
@@ -110,15 +114,25 @@ impl Learner<'_> {
         Ok(ascent.has_converged)
     }
 
-    /// What one Gaussian fit gains over another in log-likelihood a row, on a few of its own blocks.
-    pub fn gain(&self, state: &State, (other, features): (&State, &Features)) -> Result<f64> {
+    /// What one Gaussian fit gains over another in log-likelihood a row, on a few of its own blocks. If they
+    /// `are_dense`, each holds the nearest of all the rows, as a prediction with little noise does.
+    pub fn gain(
+        &self,
+        state: &State,
+        (other, features): (&State, &Features),
+        are_dense: bool,
+    ) -> Result<f64> {
         let (size, space) = (self.block_rows.min(self.rows.len()), self.space(state));
         let gains = self.runtime.map_chunks(
             self.rows.len().div_ceil(size / 2 + 1).min(EPOCH),
             1,
             |at| -> Result<f64> {
-                let rows =
-                    self.draw_block(&space, size, &mut Random::seed_from_u64(!self.seed ^ at.start as u64));
+                let rows = self.draw_block(
+                    &space,
+                    size,
+                    are_dense,
+                    &mut Random::seed_from_u64(!self.seed ^ at.start as u64),
+                );
                 let loglik = |state: &State, features: &Features| {
                     let nudged =
                         state.process.parameters.has(Name::WarpPower).then_some([state.process.warp; 2]);
@@ -161,13 +175,13 @@ impl Learner<'_> {
         space
     }
 
-    fn draw_block(&self, space: &Points, size: usize, random: &mut Random) -> Vec<u32> {
+    fn draw_block(&self, space: &Points, size: usize, is_dense: bool, random: &mut Random) -> Vec<u32> {
         let n = self.rows.len();
         if size == n {
             return self.rows.to_vec();
         }
-        let part =
-            (size as f64 * (n as f64 / size as f64).powf((random.random::<f64>() * 1.2).min(1.0))) as usize;
+        let density = if is_dense { 1.0 } else { (random.random::<f64>() * 1.2).min(1.0) };
+        let part = (size as f64 * (n as f64 / size as f64).powf(density)) as usize;
         let first = random.random_range(0..n);
         let centre = space.row((first + random.random_range(0..part)) % n);
         let distance = |at: usize| {

@@ -81,6 +81,8 @@ mod refined;
 
 mod trees;
 
+mod race;
+
 mod refiner;
 
 mod confounders;

@@ -55,12 +55,12 @@ impl State {
     }
 
     /// Whether the data depend on the cavities.
-    pub(super) fn follows(&self) -> bool {
+    pub fn follows(&self) -> bool {
         !self.is_gaussian() || self.process.parameters.has(Name::Tails)
     }
 
     /// For each latent function, each row's datum with its noise.
-    pub(super) fn data(&self, runtime: &Runtime, observed: Observed) -> Result<Beliefs> {
+    pub fn data(&self, runtime: &Runtime, observed: Observed) -> Result<Beliefs> {
         let (Observed { sample, outcomes, rows, .. }, noise) = (observed, observed.noise(&self.process));
         if self.is_gaussian() {
             let datum = |(&row, core): (&u32, f64)| Estimate {

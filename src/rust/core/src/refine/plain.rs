@@ -71,7 +71,8 @@ pub(super) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
     if !is_given && !is_line {
         // The search's process is a good start once the pseudo-data have followed it.
         let first = Trial::rough(setting, (state, features), &rows, 3)?;
-        (start, state, features) = (first.start(), first.state, first.features);
+        start = first.start();
+        (state, features) = first.into_model();
         if state.is_gaussian() && !model.fields.is_empty() {
             // The search lets a rough field take all the noise, and steps in its logarithm would be slow to return.
             let errors: Vec<f64> = state.cavities[0].iter().map(|error| error.value).collect();

@@ -1,17 +1,21 @@
 //! A member's joint posterior over its process, linear mean and random effects, given a normal datum for each row.
 
+use std::collections::HashSet;
 use std::sync::OnceLock;
 
 use super::features::Features;
 use super::parameters::Name;
 use super::process::Process;
 use crate::data::{Estimate, Grouping};
-use crate::model::budget::Blocking;
+use crate::model::budget::{Blocking, CHECKED_ROWS};
 use crate::response::Beliefs;
 use crate::solvers::{Anchored, Conditioned, Equations, LevelBeliefs, ModelRows, Solution};
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
+
+/// The errors of so many groups show those of a new one.
+const CHECKED_GROUPS: usize = 400;
 
 pub(crate) struct Posterior {
     pub anchored: Anchored,
@@ -100,6 +104,17 @@ impl Posterior {
         groups: Option<&[u32]>,
         solutions: &[Solution],
     ) -> Result<Beliefs> {
+        self.first_left_out(runtime, groups, solutions, self.data[0].len())
+    }
+
+    /// As [`Self::left_out`], for the first `count` records.
+    fn first_left_out(
+        &self,
+        runtime: &Runtime,
+        groups: Option<&[u32]>,
+        solutions: &[Solution],
+        count: usize,
+    ) -> Result<Beliefs> {
         let of_function = |(function, Equations { given, data, precisions }): (usize, Equations)| {
             let (weights, narrowing) =
                 solutions.get(function).map_or((&given.alpha, 1.0), |own| (&own.weights, own.narrowing));
@@ -108,8 +123,8 @@ impl Posterior {
                 Estimate { value: weights[at] * variance, variance }
             };
             let errors = match groups {
-                Some(groups) => self.anchored.errors_without_group(runtime, given, groups)?,
-                None => (0..data.len()).map(without_row).collect(),
+                Some(groups) => self.anchored.errors_without_group(runtime, given, groups, count)?,
+                None => (0..count).map(without_row).collect(),
             };
             let belief = |(datum, error): (&Estimate, Estimate)| Estimate {
                 value: datum.value - error.value,
@@ -152,15 +167,15 @@ impl Posterior {
         self.given.iter().enumerate().map(of_function).collect()
     }
 
-    /// What would be said of each record if all its groups were new. Its own of the `groups` is left out, or else its level
-    /// of the coarsest grouping.
+    /// What would be said of the first records if all their groups were new. A record's own of the `groups` is left out,
+    /// or else its level of the coarsest grouping.
     pub fn of_new_groups(&self, runtime: &Runtime, groups: Option<&[u32]>) -> Result<Beliefs> {
         let Self { anchored, given, .. } = self;
         let loadings = &anchored.levels.loadings;
         let coarsest =
             &loadings.iter().min_by_key(|own| own.levels()).expect("the rows come in groups").codes;
         let groups = groups.unwrap_or(coarsest);
-        let mut beliefs = self.left_out(runtime, Some(groups), &[])?;
+        let mut beliefs = self.first_left_out(runtime, Some(groups), &[], checked_records(groups))?;
         // The effects that cross the left-out groups are still known, and go back to their prior.
         for (beliefs, given) in beliefs.iter_mut().zip(given) {
             for crossed in loadings.iter().filter(|own| !own.is_within(groups)) {
@@ -211,4 +226,12 @@ impl Posterior {
             |(at, given)| exact.beta.get(at).cloned().unwrap_or_else(|| self.anchored.beta(given).to_vec());
         self.given.iter().enumerate().map(of).collect()
     }
+}
+
+/// The number of the first records that hold enough rows, and enough of their `groups`, to judge a forecast of new groups.
+fn checked_records(groups: &[u32]) -> usize {
+    let mut seen = HashSet::new();
+    let has_enough = |&group: &u32| seen.insert(group) && seen.len() > CHECKED_GROUPS;
+    let count = groups.iter().position(has_enough).unwrap_or(groups.len());
+    count.max(2 * CHECKED_ROWS).min(groups.len())
 }

@@ -11,12 +11,13 @@ use crate::data::{Estimate, Replicates, pick};
 use crate::model::LEAST_NUGGET;
 use crate::model::budget::{Blocking, CHECKED_ROWS};
 use crate::response::Beliefs;
-use crate::solvers::Equations;
+use crate::solvers::{Anchored, Equations};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::Bulk;
 
 /// The pseudo-data have settled when a sweep promises less than this log-likelihood a row. Under a thousand rows a
-/// sweep is cheap, and the bar falls with the square of their number.
+/// sweep is cheap, and the bar falls with the square of their number. It falls with that of the latent functions too,
+/// since each class's pseudo-data move those of the others, which a promise does not see.
 const SETTLED: f64 = 2e-4;
 
 /// Variances have settled when a step promises less than this log-likelihood, which is a fifth
@@ -67,28 +68,33 @@ impl Posterior {
         blocking: Blocking,
         propagation: Propagation,
     ) -> Result<Self> {
-        let (sample, rows) = (observed.sample.subset(observed.rows), observed.rows);
-        let fits_variances = propagation.fits_variances && !sample.groupings.is_empty();
-        if fits_variances {
+        if propagation.fits_variances && !observed.sample.groupings.is_empty() {
             let noise: Vec<f64> =
                 state.data(runtime, observed)?[0].iter().map(|datum| datum.variance).collect();
             keep_from_zero(
-                &sample.groupings,
+                &observed.sample.groupings,
                 &mut state.process.parameters,
                 0.05 * Bulk::of(&noise).median.sqrt(),
             );
         }
+        Self::from_prior(runtime, state, observed, (None, blocking), propagation)
+    }
+
+    /// As [`Self::new`]. The `anchored` prior of an earlier run is used again, if there is one.
+    pub(super) fn from_prior(
+        runtime: &Runtime,
+        state: &mut State,
+        observed: Observed,
+        (anchored, blocking): (Option<Anchored>, Blocking),
+        propagation: Propagation,
+    ) -> Result<Self> {
+        let (sample, rows) = (observed.sample.subset(observed.rows), observed.rows);
+        let fits_variances = propagation.fits_variances && !sample.groupings.is_empty();
         let prior = |process: &Process| {
-            process.anchored(
-                runtime,
-                observed.features,
-                rows,
-                sample.design(),
-                sample.groups.as_deref(),
-                blocking,
-            )
+            let groups = sample.groups.as_deref();
+            process.anchored(runtime, observed.features, rows, sample.design(), groups, blocking)
         };
-        let anchored = prior(&state.process)?;
+        let anchored = anchored.map_or_else(|| prior(&state.process), Ok)?;
         let mut polishing_sweeps = if anchored.covariance.is_zero() { POLISHING_SWEEPS } else { 0 };
         let replicates = (state.is_gaussian() && state.follows())
             .then(|| Replicates::of(&anchored.space.points(&anchored.rows.coordinates), None))
@@ -113,7 +119,8 @@ impl Posterior {
             let rescaling = rescaling.filter(|step| propagation.fits_scale && step.gain > SETTLED_VARIANCES);
             let step = fits_variances.then(|| posterior.variance_step(runtime, state)).transpose()?;
             let mut data = renewed_data(state)?;
-            let least_promise = SETTLED * (rows.len() as f64 / 1000.0).min(1.0).powi(2);
+            let least_promise =
+                SETTLED / (data.len() as f64).powi(2) * (rows.len() as f64 / 1000.0).min(1.0).powi(2);
             let gain = step.as_ref().map_or(0.0, |step| step.gain);
             posterior.has_settled = posterior.promise(runtime, &data)? < least_promise
                 && rescaling.is_none()

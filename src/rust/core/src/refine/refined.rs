@@ -70,7 +70,7 @@ pub struct Checks {
     /// The rows that each stands for; empty for ones.
     pub counts: Vec<f64>,
     pub forecast: Forecast,
-    /// The same if all their groups were new, where they are otherwise forecast with their groups' effects.
+    /// The same for the first of them if all their groups were new, where they are otherwise forecast with their groups' effects.
     pub of_new_groups: Option<Forecast>,
     /// The processes' forecast without its random effects, where it has some and trees may follow.
     pub population: Option<Forecast>,

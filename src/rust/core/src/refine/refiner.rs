@@ -9,6 +9,7 @@ use super::observation::State;
 use super::plain::{Report, fit};
 use super::pool::{Layout, Pool};
 use super::process::Design;
+use super::race::Race;
 use super::refined::{Blend, Refined};
 use super::sampling::{self, Drawn, SAMPLED_COLUMNS};
 use super::stacking::{HeldOut, Stacking};
@@ -25,8 +26,13 @@ use crate::support::stats::mean_square;
 /// The steps of a fit.
 const STEPS: usize = 80;
 
-/// The log-likelihood a row that is worth a posterior.
+/// The most sweeps of a richer fit's pseudo-data. Two or three settle them, unless there are several classes.
+const SWEEPS: usize = 12;
+
+/// The log-likelihood a row that is worth a posterior. More is asked where the plain model could predict from its
+/// neighbours alone, which is several times as quick as any stack.
 const LEAST_GAIN: f64 = 0.005;
+const LEAST_GAIN_OVER_NEIGHBORS: f64 = 0.01;
 
 /// Akaike's allowance assumes a likelihood that is quadratic in the parameters. With few rows it is far from that, and the
 /// climb finds more luck. On real tables the left-out errors of so many rows flatter a full model twice as much as he says.
@@ -91,6 +97,8 @@ pub(crate) fn refine(
         measured_optimisms: Vec::new(),
     };
     let mut trials = refiner.fit_all(first)?;
+    // Where even a kernel with steps gains nothing, the function has no sharp rule for trees to find.
+    let is_stationary = trials.len() == 1 && problem.settings.refinements.additive.is_none();
 
     let drawn = if effort.members() > 0 {
         sampling::draw(setting, &trials[0].1, refiner.own_columns(), effort)?
@@ -120,7 +128,7 @@ pub(crate) fn refine(
         let trees = TreeTrial { setting, selection_bias: refiner.selection_bias };
         if refined.stack.is_some() {
             trees.improve(&mut refined)?;
-        } else if trees.would_gain(&refined, &refiner.start.beta)? {
+        } else if !(is_stationary && own > 0) && trees.would_gain(&refined, &refiner.start.beta)? {
             // Only the plain model's rough errors are known so far, so the trees must prove themselves against its stack.
             let (stacked, report) = refine(problem, sample, plain, selection, true)?;
             if stacked.has_trees() {
@@ -221,6 +229,7 @@ impl Refiner<'_> {
     fn climb(&self, kind: Kind, rows: &[u32]) -> Result<((State, Features), bool)> {
         let (Setting { problem, pool, .. }, own) = (self.setting, self.own_columns());
         let design = kind.design(problem.settings, pool.sample.is_gaussian(), own, own + self.fitted_others);
+        let design = Design { learns_smoothness: problem.settings.kernel.is_none(), ..design };
         let (mut state, features) = self.setting.state(&design, &self.model, &self.start);
         let steps = Steps { of_round: kind.steps(self.steps()), most: problem.settings.max_iter };
         let has_converged = self.setting.learner(&features, rows, &self.start).learn(&mut state, steps)?;
@@ -265,17 +274,29 @@ impl Refiner<'_> {
             .collect();
         problem.runtime.report("Refining", own);
         let rows = pool.rows();
+        let may_drop_out = !kinds.is_empty() && !wanted.forces_any();
+        let race = if may_drop_out { Race::new(self.setting, &plain)? } else { None };
+        // A plain model that may predict by itself is only roughly tuned so far. A richer one must not win by better tuning.
+        let is_rough = may_drop_out && !self.needs_stack && own > 0;
+        let tuned = is_rough.then(|| self.climb(Kind::Plain, &rows)).transpose()?;
+        let rival = tuned
+            .as_ref()
+            .map_or((&plain.state, &plain.features), |((state, features), _)| (state, features));
         let fit = |kind: Kind| {
             let ((state, features), has_converged) = self.climb(kind, &rows)?;
             // A fit that is hardly likelier than the plain one drops out, for speed.
-            if state.is_gaussian() && !state.process.reads_beyond(own) && !wanted.forces_any() {
+            if state.is_gaussian() && !state.process.reads_beyond(own) && may_drop_out {
                 let learner = self.setting.learner(&features, &rows, &self.start);
-                let gain = learner.gain(&state, (&plain.state, &plain.features))?;
-                if gain < LEAST_GAIN + 0.5 * state.process.freedom() / pool.size() {
+                let gain = learner.gain(&state, rival, is_rough)?;
+                let least = if is_rough { LEAST_GAIN_OVER_NEIGHBORS } else { LEAST_GAIN };
+                if gain < least + 0.5 * state.process.freedom() / pool.size() {
                     return Ok(None);
                 }
             }
-            let trial = Trial::finished(self.setting, (state, features), &[], 3, has_converged)?;
+            if !race.as_ref().map_or(Ok(true), |race| race.is_promising(&state, &features))? {
+                return Ok(None);
+            }
+            let trial = Trial::finished(self.setting, (state, features), &[], SWEEPS, has_converged)?;
             Ok(Some((kind, trial.with_enough_noise(self.setting)?)))
         };
         let richer = problem
@@ -284,8 +305,7 @@ impl Refiner<'_> {
             .into_iter()
             .collect::<Result<Vec<_>>>()?;
         let is_partial = plain.left_out.noise.len() < rows.len() && richer.iter().any(Option::is_some);
-        let plain =
-            if is_partial { Trial::new(self.setting, (plain.state, plain.features), 1)? } else { plain };
+        let plain = if is_partial { Trial::new(self.setting, plain.into_model(), 1)? } else { plain };
         Ok(std::iter::once((Kind::Plain, plain)).chain(richer.into_iter().flatten()).collect())
     }
 

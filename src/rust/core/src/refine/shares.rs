@@ -12,10 +12,15 @@ use crate::data::{Estimate, Outcomes};
 use crate::model::budget::Blocking;
 use crate::response::Likelihood;
 use crate::support::runtime::{Result, Runtime};
+use crate::support::stats::mean;
 
 /// The cavities have stayed if their mean squared move is under this share of their variance.
 const STAYED: f64 = 1e-3;
 const MOST_RUNS: usize = 60;
+
+/// Shares that depart from their mean by less than this part of it, on average, leave the cavities near those of the
+/// unweighted rows. A few copied rows give such shares.
+const NEARLY_EVEN: f64 = 0.25;
 
 /// A dispersion is nearly orthogonal to the function, so few rounds settle both.
 const DISPERSION_ROUNDS: usize = 2;
@@ -45,6 +50,9 @@ impl Posterior {
             .transpose()?;
 
         let held = Propagation { sweeps, fits_family: false, fits_variances: false, fits_scale: false };
+        if of_evidence.is_none() && !moves_family && are_nearly_even(&observed.outcomes.counts) {
+            return Self::new(runtime, state, observed, blocking, held);
+        }
         let mut posterior = Self::from_afar(runtime, state, observed, blocking, held)?;
 
         if family_follows_shares && evidence.family.has_baseline() {
@@ -74,10 +82,11 @@ impl Posterior {
         blocking: Blocking,
         propagation: Propagation,
     ) -> Result<Self> {
-        let mut runs = 0;
+        let (mut runs, mut anchored) = (0, None);
         loop {
             let before = state.cavities.clone();
-            let mut posterior = Self::new(runtime, state, observed, blocking, propagation)?;
+            let mut posterior =
+                Self::from_prior(runtime, state, observed, (anchored, blocking), propagation)?;
             let moves = before.iter().flatten().zip(state.cavities.iter().flatten());
             let total: f64 =
                 moves.map(|(old, new)| (new.value - old.value).powi(2) / new.variance.max(1e-12)).sum();
@@ -87,6 +96,7 @@ impl Posterior {
                 posterior.has_settled &= has_stayed;
                 return Ok(posterior);
             }
+            anchored = Some(posterior.anchored);
         }
     }
 
@@ -113,4 +123,9 @@ impl Posterior {
         };
         Ok((0..weighted.len()).map(belief).collect())
     }
+}
+
+fn are_nearly_even(shares: &[f64]) -> bool {
+    let usual = mean(shares);
+    shares.iter().map(|share| (share - usual).abs()).sum::<f64>() < NEARLY_EVEN * usual * shares.len() as f64
 }

@@ -17,7 +17,7 @@ use crate::data::{Estimate, noise_at, pick};
 use crate::model::budget::{BLOCK_ROWS, Blocking};
 use crate::model::{Model, Problem};
 use crate::response::{Beliefs, Likelihood, likeliest_noise};
-use crate::support::points::Points;
+use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::Bulk;
 
@@ -138,7 +138,7 @@ impl Trial {
         let Some(has_converged) = finisher.finish(&mut state, held, steps, chooses_kernel)? else {
             return Ok(trial);
         };
-        let Self { features, .. } = trial;
+        let features = trial.into_model().1;
         Ok(Self::new(setting, (state, features), sweeps)?.after_climb(has_converged))
     }
 
@@ -159,12 +159,17 @@ impl Trial {
                 return Ok(trial.after_climb(has_converged));
             }
             let (start, rows) = (trial.start(), setting.pool.rows());
-            model = (trial.state, trial.features);
+            model = trial.into_model();
             let steps = Steps { of_round: FINISHING_STEPS, most: setting.problem.settings.max_iter };
             has_converged =
                 Learner { held, ..setting.learner(&model.1, &rows, &start) }.learn(&mut model.0, steps)?;
         }
         Ok(Self::new(setting, model, sweeps)?.after_climb(has_converged))
+    }
+
+    /// Frees the posterior, which may take hundreds of megabytes, before another is built.
+    pub fn into_model(self) -> (State, Features) {
+        (self.state, self.features)
     }
 
     fn after_climb(self, has_converged: bool) -> Self {
@@ -291,12 +296,13 @@ impl Trial {
         self.left_out = self.scaling.forecast(process, likelihood.family, (&self.features, rows), beliefs);
     }
 
-    /// Each pooled row as it would be forecast if all its groups were new.
+    /// The first pooled rows as they would be forecast if all their groups were new.
     pub fn as_of_new_groups(&self, runtime: &Runtime, pool: &Pool) -> Result<Forecast> {
         let beliefs = self.posterior.of_new_groups(runtime, pool.sample.groups.as_deref())?;
         let State { process, likelihood, .. } = &self.state;
+        let rows = all_rows(beliefs[0].len());
         let mut forecast =
-            self.scaling.forecast(process, likelihood.family, (&self.features, &pool.rows()), beliefs);
+            self.scaling.forecast(process, likelihood.family, (&self.features, &rows), beliefs);
         forecast.take_groups_as_new(process, &pool.sample.fields);
         Ok(forecast)
     }

@@ -21,6 +21,11 @@ pub(crate) trait Density: Sync {
 const REACH: f64 = 6.0;
 const NODES: i32 = 12;
 
+/// The nodes to each side. A belief of a small `variance` stays nearly normal, and half of them serve.
+fn nodes_for(variance: f64) -> i32 {
+    if variance < 0.5 { NODES / 2 } else { NODES }
+}
+
 /// No pseudo-datum is less precise, which keeps it finite where the density is flat or straight.
 const LEAST_PRECISION: f64 = 1e-4;
 
@@ -73,15 +78,16 @@ impl Site {
         }
         let sd = (curvature + variance.recip()).recip().sqrt();
         let (mut total, mut first, mut second) = (0.0, 0.0, 0.0);
-        for node in -NODES..=NODES {
-            let gap = sd * REACH * f64::from(node) / f64::from(NODES);
+        let nodes = nodes_for(variance);
+        for node in -nodes..=nodes {
+            let gap = sd * REACH * f64::from(node) / f64::from(nodes);
             let weight =
                 (density.kernel(row, centre + mode + gap) - 0.5 * (mode + gap).powi(2) / variance - at_mode)
                     .exp();
             (total, first, second) = (total + weight, first + weight * gap, second + weight * gap * gap);
         }
         let (shift, narrowed) = (mode + first / total, second / total - (first / total).powi(2));
-        let correction = (total * REACH / f64::from(NODES) / std::f64::consts::TAU.sqrt()).ln();
+        let correction = (total * REACH / f64::from(nodes) / std::f64::consts::TAU.sqrt()).ln();
         Self::new(belief, shift / variance, narrowed.recip() - variance.recip(), laplace + correction)
     }
 }
@@ -101,8 +107,7 @@ pub(super) fn tilted<const N: usize>(
     let mode = mode(density, row, centre, variance);
     let log_weight = |gap: f64| density.kernel(row, centre + gap) - 0.5 * gap * gap / variance;
     let sd = (density.slopes(row, centre + mode).1 + variance.recip()).recip().sqrt();
-    // A narrow belief stays nearly normal, and half the nodes serve.
-    let nodes = if variance < 0.5 { NODES / 2 } else { NODES };
+    let nodes = nodes_for(variance);
     let (at_mode, spacing) = (log_weight(mode), sd * REACH / f64::from(nodes));
     let (mut total, mut sums) = (0.0, [0.0; N]);
     for gap in (-nodes..=nodes).map(|node| mode + spacing * f64::from(node)) {

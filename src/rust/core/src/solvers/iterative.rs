@@ -14,14 +14,18 @@ use crate::support::points::all_rows;
 use crate::support::random::{mixed, scattered};
 use crate::support::real::Real;
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::{dot, mean};
+use crate::support::stats::{dot, mean, mean_square};
 
 /// A mean serves if its squared error is, on average, this share of a row's variance given the other rows.
 const ACCURATE: f64 = 3e-3;
 
-/// Once the matrix is built a step costs little, so the iteration goes on to this share.
+/// Once the matrix is built a few steps cost little, so the iteration aims at this share.
 const SOLVED: f64 = 5e-4;
-const MOST_ITERATIONS: usize = 100;
+
+/// That share doubles within so many steps, and goes on growing with their square. Even at the last step it is far
+/// below what neighbours would lose.
+const CHEAP_ITERATIONS: f64 = 8.0;
+const MOST_ITERATIONS: usize = 80;
 
 /// The rows at which the approximation's error is measured.
 const PROBED_ROWS: usize = 128;
@@ -72,10 +76,11 @@ impl Equations<'_> {
             self.data.iter().enumerate().map(of_row).sum::<f64>()
         };
         let wanted = trace(1.0) + excess;
-        let factors = (0..100).map(|step| 0.97f64.powi(step));
-        factors
-            .min_by(|&a, &b| (trace(a) - wanted).abs().total_cmp(&(trace(b) - wanted).abs()))
-            .unwrap_or(1.0)
+        // The trace rises as the factor falls, so bisection finds the nearest of some factors.
+        let factors: Vec<f64> = (0..100).map(|step| 0.97f64.powi(step)).collect();
+        let past = factors.partition_point(|&factor| trace(factor) < wanted).clamp(1, factors.len() - 1);
+        let (above, below) = (factors[past - 1], factors[past]);
+        if wanted - trace(above) <= trace(below) - wanted { above } else { below }
     }
 }
 
@@ -131,14 +136,15 @@ impl Anchored {
     ) -> Result<Option<Vec<Solved>>> {
         let start = |&equations| Iteration::new(runtime, self, equations);
         let mut iterations: Vec<Iteration> = all.iter().map(start).collect::<Result<_>>()?;
-        for _ in 0..MOST_ITERATIONS {
+        for count in 0..MOST_ITERATIONS {
+            let tolerance = SOLVED * (1.0 + (count as f64 / CHEAP_ITERATIONS).powi(2));
             let directions = Mat::from_fn(self.rows.len(), 2 * all.len(), |row, at| {
                 iterations[at / 2].directions.solved[(row, at % 2)]
             });
             let pushed = process.times(runtime, directions.as_ref())?;
             let mut is_solved = true;
             for (at, iteration) in iterations.iter_mut().enumerate() {
-                is_solved &= iteration.step(runtime, self, pushed.subcols(2 * at, 2))?;
+                is_solved &= iteration.step(runtime, self, pushed.subcols(2 * at, 2))? < tolerance;
             }
             if is_solved {
                 return Ok(Some(iterations.iter().map(Iteration::solved).collect()));
@@ -159,6 +165,34 @@ struct Iteration<'a> {
     energies: [f64; 2],
     /// The probe's quadratic form under the approximation.
     approximate_trace: f64,
+    /// `None` before the first step.
+    smoothed: Option<Smoothed>,
+}
+
+/// An average of the steps' solutions for the data. Their errors rise and fall, and that of the average only falls
+/// (minimal residual smoothing; Zhou and Walker 1994).
+struct Smoothed {
+    weights: Vec<f64>,
+    beta: Vec<f64>,
+    /// Those of the function at the rows, in its standard deviations.
+    errors: Vec<f64>,
+}
+
+impl Smoothed {
+    /// Moves towards the `next` solution as far as that lowers the sum of the squared errors.
+    fn towards(self, next: &Self) -> Self {
+        let changes: Vec<f64> = next.errors.iter().zip(&self.errors).map(|(new, old)| new - old).collect();
+        let share =
+            (-dot(&self.errors, &changes) / dot(&changes, &changes).max(f64::MIN_POSITIVE)).clamp(0.0, 1.0);
+        let moved = |old: &[f64], new: &[f64]| {
+            old.iter().zip(new).map(|(old, new)| old + share * (new - old)).collect()
+        };
+        Self {
+            weights: moved(&self.weights, &next.weights),
+            beta: moved(&self.beta, &next.beta),
+            errors: moved(&self.errors, &next.errors),
+        }
+    }
 }
 
 impl<'a> Iteration<'a> {
@@ -171,11 +205,13 @@ impl<'a> Iteration<'a> {
             solved: Mat::zeros(residuals.nrows(), 2),
             beta: Mat::zeros(directions.beta.nrows(), 2),
         };
-        Ok(Self { equations, solutions, directions, residuals, energies, approximate_trace: energies[1] })
+        let approximate_trace = energies[1];
+        Ok(Self { equations, solutions, directions, residuals, energies, approximate_trace, smoothed: None })
     }
 
-    /// Takes the process's covariance times the directions, and says whether the solutions now serve.
-    fn step(&mut self, runtime: &Runtime, anchored: &Anchored, of_process: MatRef<f64>) -> Result<bool> {
+    /// Takes the process's covariance times the directions, and gives the solutions' mean squared error as a share of
+    /// the function's variance.
+    fn step(&mut self, runtime: &Runtime, anchored: &Anchored, of_process: MatRef<f64>) -> Result<f64> {
         let Equations { given, data, precisions } = self.equations;
         let mut pushed =
             of_process + product(anchored.rows.design.to_matrix().as_ref(), self.directions.beta.as_ref());
@@ -193,14 +229,23 @@ impl<'a> Iteration<'a> {
         let mut next = anchored.divide(runtime, given, self.residuals.as_ref())?;
         // With r the residuals and e = K⁻¹r the error of the weights, that of the function is r - De.
         let of_function = |row: usize| {
-            (self.residuals[(row, 0)] - data[row].variance * next.solved[(row, 0)]).powi(2)
-                / self.equations.variance(row)
+            (self.residuals[(row, 0)] - data[row].variance * next.solved[(row, 0)])
+                / self.equations.variance(row).sqrt()
+        };
+        let latest = Smoothed {
+            weights: self.solutions.solved.col_as_slice(0).to_vec(),
+            beta: self.solutions.beta.col_as_slice(0).to_vec(),
+            errors: (0..data.len()).map(of_function).collect(),
+        };
+        let smoothed = match self.smoothed.take() {
+            Some(earlier) => earlier.towards(&latest),
+            None => latest,
         };
         // Of the probe only a quadratic form is wanted, which settles sooner.
         let of_probe = |row: usize| 0.02 * self.residuals[(row, 1)].powi(2) * precisions[row];
-        let is_small =
-            |of: &dyn Fn(usize) -> f64| (0..data.len()).map(of).sum::<f64>() < SOLVED * data.len() as f64;
-        let is_solved = is_small(&of_function) && is_small(&of_probe);
+        let of_probe = (0..data.len()).map(of_probe).sum::<f64>() / data.len() as f64;
+        let error = mean_square(&smoothed.errors) + of_probe;
+        self.smoothed = Some(smoothed);
         for side in 0..2 {
             let energy = dot(self.residuals.col_as_slice(side), next.solved.col_as_slice(side));
             let memory = energy / self.energies[side].max(f64::MIN_POSITIVE);
@@ -209,16 +254,14 @@ impl<'a> Iteration<'a> {
             self.energies[side] = energy;
         }
         self.directions = next;
-        Ok(is_solved)
+        Ok(error)
     }
 
     fn solved(&self) -> Solved {
         let trace = dot(self.equations.sides().col_as_slice(1), self.solutions.solved.col_as_slice(1));
-        let solution = Solution {
-            weights: self.solutions.solved.col_as_slice(0).to_vec(),
-            narrowing: self.equations.narrowing(trace - self.approximate_trace),
-        };
-        Solved { solution, beta: self.solutions.beta.col_as_slice(0).to_vec() }
+        let Smoothed { weights, beta, .. } = self.smoothed.as_ref().expect("a step has been taken");
+        let narrowing = self.equations.narrowing(trace - self.approximate_trace);
+        Solved { solution: Solution { weights: weights.clone(), narrowing }, beta: beta.clone() }
     }
 }
 

@@ -29,15 +29,19 @@ impl GroupPart {
 }
 
 impl Anchored {
-    /// Each datum's error, with its variance, when all the rows of its group are left out together.
+    /// Each datum's error, with its variance, when all the rows of its group are left out together. It is for the
+    /// first `count` rows.
     pub fn errors_without_group(
         &self,
         runtime: &Runtime,
         given: &Conditioned,
         groups: &[u32],
+        count: usize,
     ) -> Result<Vec<Estimate>> {
         let mut sizes = vec![0; groups.iter().max().map_or(0, |&last| last as usize + 1)];
         groups.iter().for_each(|&group| sizes[group as usize] += 1);
+        let mut is_wanted = vec![false; sizes.len()];
+        groups[..count].iter().for_each(|&group| is_wanted[group as usize] = true);
         // A group that lies in one block is finished there. The others' parts must be kept, so they take turns,
         // which count from one. A group without a turn is done with the first.
         let mut turns = vec![0; sizes.len()];
@@ -47,7 +51,7 @@ impl Anchored {
             own.sort_unstable();
             for part in own.chunk_by(|a, b| a == b) {
                 let group = part[0] as usize;
-                if part.len() < sizes[group] && turns[group] == 0 {
+                if is_wanted[group] && part.len() < sizes[group] && turns[group] == 0 {
                     turns[group] = 1 + held / MATRIX_BYTES;
                     held += sizes[group] * self.width() * size_of::<f64>();
                 }
@@ -55,7 +59,7 @@ impl Anchored {
         }
         let mut errors = vec![Estimate::default(); groups.len()];
         for turn in 1..=turns.iter().copied().max().unwrap_or(0).max(1) {
-            let is_due = |group: u32| turns[group as usize].max(1) == turn;
+            let is_due = |group: u32| is_wanted[group as usize] && turns[group as usize].max(1) == turn;
             let by_block = self.each_block(runtime, given, |at, block| {
                 let parts = self.group_parts(given, at, block, groups, &is_due)?;
                 let (whole, open): (Vec<_>, Vec<_>) =
@@ -73,6 +77,7 @@ impl Anchored {
             let found = finished.into_iter().flatten().chain(joined.into_iter().collect::<Result<Vec<_>>>()?);
             found.flatten().for_each(|(row, error)| errors[row as usize] = error);
         }
+        errors.truncate(count);
         Ok(errors)
     }
 
@@ -85,10 +90,13 @@ impl Anchored {
         is_due: &impl Fn(u32) -> bool,
     ) -> Result<Vec<GroupPart>> {
         let rows = &self.cells.members[at];
-        let precision = block.root.inverse(rows.len());
-        let absorbed = given.absorbed(block);
         let mut places: Vec<usize> =
             (0..rows.len()).filter(|&place| is_due(groups[rows[place] as usize])).collect();
+        if places.is_empty() {
+            return Ok(Vec::new());
+        }
+        let precision = block.root.inverse(rows.len());
+        let absorbed = given.absorbed(block);
         places.sort_by_key(|&place| groups[rows[place] as usize]);
         let part = |own: &[usize]| {
             let root = Cholesky::new(

@@ -142,7 +142,7 @@ proptest! {
             assert_close(&found, &case.posterior(&without(&|at| at == row), row, row), 1e-6);
 
             let groups: Vec<u32> = (0..ROWS as u32).map(|at| at / 6).collect();
-            let error = anchored.errors_without_group(runtime, &given[0], &groups).unwrap()[row];
+            let error = anchored.errors_without_group(runtime, &given[0], &groups, row + 1).unwrap()[row];
             let found = [data[row].value - error.value, error.variance - data[row].variance];
             assert_close(&found, &case.posterior(&without(&|at| groups[at] == groups[row]), row, row), 1e-6);
         }

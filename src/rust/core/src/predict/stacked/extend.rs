@@ -70,8 +70,15 @@ impl Stacked {
         if let Some(trees) = &self.stack.trees {
             stack.likelihood = trees.likelihood_of_processes.clone();
         }
-        let inputs = Self::new(stack.clone(), training.clone(), None, false)
-            .training_rows(&stack.records[..stack.pooled]);
+        let unconditioned = Self::new(stack.clone(), training.clone(), None, false);
+        if stack.records.len() > self.stack.records.len() && self.may_append(&pooled) {
+            let new = all_rows(stack.pooled).split_off(self.stack.pooled);
+            let inputs = unconditioned.training_rows(&pick(&stack.records, &new));
+            if let Some(stack) = self.appended(runtime, &stack, &inputs, &pooled.subset(&new))? {
+                return Ok(Extended { stack, estimates: Estimates::default() });
+            }
+        }
+        let inputs = unconditioned.training_rows(&stack.records[..stack.pooled]);
 
         let mut earlier = self.stack.likelihood.clone();
         if pooled.outcomes.family == Family::Survival {

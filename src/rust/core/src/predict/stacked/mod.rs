@@ -1,5 +1,6 @@
 //! Prediction from a stack: the weighted mean of its members' forecasts.
 
+mod append;
 mod extend;
 mod growth;
 mod member;

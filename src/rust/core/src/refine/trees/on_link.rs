@@ -78,7 +78,7 @@ impl<'a> OnLink<'a> {
     /// A left-out forecast of the processes, with the trees.
     pub fn joined(&self, forecast: &Forecast, links: &Points, shares: &Shares) -> Forecast {
         let functions = Functions { of_processes: self.function.clone(), of_trees: links.clone() };
-        let mut joined = forecast.head(links.len());
+        let mut joined = forecast.head(links.len().min(forecast.noise.len()));
         shares.join(&functions, &mut joined);
         joined
     }
