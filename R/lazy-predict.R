@@ -25,8 +25,15 @@ training_rows_in <- function(fit, table) {
 }
 
 # The `call` of augment() on a lazy table.
-augment_lazily <- function(fit, table, call, caller) {
+augment_lazily <- function(fit, data, newdata, call, caller) {
+  rows <- if (is.null(newdata)) training_rows_in(fit, data)
+  if (!is.null(rows)) {
+    call[[1]] <- quote(generics::augment)
+    call[c("x", "data")] <- list(quote(.fit), quote(.rows))
+    return(eval(call, list(.fit = fit, .rows = rows), caller))
+  }
   call$data <- NULL
+  table <- newdata %||% data
   as.data.frame(dplyr::bind_rows(called_on_chunks(quote(generics::augment), call, "x", fit, table, caller)))
 }
 

@@ -106,11 +106,7 @@ augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
                              interval = c("none", "confidence", "prediction"), ..., conf.level = NULL,
                              type.predict = NULL, type.residuals = NULL) {
   fit <- usable_fit(x)
-  if (is_lazy(data) && is.null(newdata)) {
-    rows <- training_rows_in(fit, data)
-    if (is.null(rows)) newdata <- data else data <- rows
-  }
-  if (is_lazy(newdata)) return(augment_lazily(fit, newdata, match.call(), parent.frame()))
+  if (is_lazy(newdata %||% data)) return(augment_lazily(fit, data, newdata, match.call(), parent.frame()))
   result <- if (is.null(newdata)) augmented_rows(fit, data) else as_frame(newdata, "newdata")
   # Rows that were dropped get no row here, so the predictions must not be padded.
   fit[c("na.action", "weightless")] <- list(NULL)
@@ -137,17 +133,18 @@ augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
     if (check_flag(se_fit, "se_fit")) result$.se.fit <- unname(found$se.fit)
     if (ncol(bounds) == 3) result[c(".lower", ".upper")] <- list(bounds[, 2], bounds[, 3])
   }
-  subtracts <- rules$residual_type == "response"
-  if (is.null(newdata)) {
-    is_plain <- subtracts && is.null(type.residuals)
-    result$.resid <- if (is_plain) fit$y - result$.fitted else unname(residuals(fit, type.residuals))
-  } else if (subtracts) {
-    response <- fit$formula[[2]]
-    if (length(response) && all(all.vars(response) %in% names(result))) {
-      result$.resid <- as_response(
-        evaluate_term(response, result, environment(fit$formula), "newdata"), fit$response
-      ) - result$.fitted
-    }
+  with_residuals(result, fit, is.null(newdata), type.residuals)
+}
+
+# Rows that are not the `training` ones get residuals only if they hold a response that is simply subtracted.
+with_residuals <- function(result, fit, training, type) {
+  subtracts <- family_rules(fit)$residual_type == "response"
+  response <- fit$formula[[2]]
+  if (training) {
+    result$.resid <- if (subtracts && is.null(type)) fit$y - result$.fitted else unname(residuals(fit, type))
+  } else if (subtracts && length(response) && all(all.vars(response) %in% names(result))) {
+    values <- evaluate_term(response, result, environment(fit$formula), "newdata")
+    result$.resid <- as_response(values, fit$response) - result$.fitted
   }
   result
 }

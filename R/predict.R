@@ -96,7 +96,7 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
     population <- FALSE
   }
   rows <- rows_to_predict(object, newdata, environment(), parent.frame(), population)
-  if (!check_flag(allow.new.levels, "allow.new.levels")) refuse_new_groups(rows$bars, object$bars)
+  check_new_groups(rows$bars, object$bars, allow.new.levels)
   watched <- watched_engine(object$threads, nrow(rows$table) < 1e5 || !interactive(), environment(), nrow(rows$table))
   needs_variances <- se.fit || interval != "none" || is_of_new_response(object, type)
   found <- forecast(object, rows, m, watched, if (needs_variances) "all" else "means")

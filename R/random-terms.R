@@ -170,7 +170,8 @@ new_bars <- function(bars, newdata, n) {
 }
 
 # `bars` are the terms at some new rows, and `fitted` those of the fit.
-refuse_new_groups <- function(bars, fitted) {
+check_new_groups <- function(bars, fitted, are_allowed) {
+  if (check_flag(are_allowed, "allow.new.levels")) return(invisible())
   for (k in seq_along(bars)) {
     unseen <- bars[[k]]$codes[bars[[k]]$codes > length(fitted[[k]]$levels)]
     if (length(unseen) && !bars[[k]]$is_new) {

@@ -29,7 +29,7 @@ marginal_rows <- function(fit, newdata, given) {
   arguments <- list2env(replace(defaults, names(given), given)[names(defaults)], parent = baseenv())
   check_population(arguments$population, arguments$re.form)
   rows <- rows_to_predict(fit, newdata, arguments, globalenv(), arguments$population)
-  if (isFALSE(given$allow.new.levels)) refuse_new_groups(rows$bars, fit$bars)
+  check_new_groups(rows$bars, fit$bars, given$allow.new.levels %||% TRUE)
   rows
 }
 

@@ -32,7 +32,7 @@ is then put back.}
 
 \item{newdata}{All the candidate columns in their original order or, by name, at least the chosen
 ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
-the training rows. A lazy table is read in chunks, in its engine's order; \link[=tidy.vgpr_fit]{augment()} keeps
+the training rows. A lazy table is predicted in its engine's order; \link[=tidy.vgpr_fit]{augment()} keeps
 each prediction beside its row.}
 
 \item{X_pred}{The design of the linear mean at \code{newdata}, if \code{X} was given as a matrix.}

@@ -65,8 +65,8 @@ coverage of those or of \code{augment()}'s intervals.}
 
 \item{data}{The data that the model was fitted to; by default the response and the chosen columns.}
 
-\item{newdata}{New rows to predict instead. A lazy table, here or as \code{data}, is read in chunks and comes back as a
-data frame.}
+\item{newdata}{New rows to predict instead. A lazy table comes back as a data frame. As \code{data} it counts as new rows,
+unless it gives the fit's own rows in their order.}
 
 \item{se_fit}{Whether to add \code{.se.fit}.}
 

@@ -47,8 +47,9 @@ still earn. Refit once the rows have doubled, or at every run of a small experim
 \details{
 Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits
 use all the rows. The printed error and the path remain those of the first rows. So does \code{loglik}, scaled up to all
-the rows, and so does the linear mean of a large plain fit that gains under a tenth of its rows. With \code{groups}, each
-added row is a new group.
+the rows, and so does the linear mean of a large plain fit that gains under a tenth of its rows. Thousands of rows
+without \code{X} or groups may keep their intercept, thresholds and weights until they have grown by 2\%. With \code{groups},
+each added row is a new group.
 
 A warning says when the fit predicted the new rows so much worse than it expected to that it should be fitted
 again. A refined fit that release 0.2.0 saved must be fitted again first. One with groups that release 0.3.0 saved

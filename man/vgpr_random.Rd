@@ -38,7 +38,7 @@
 A formula of \code{\link[=vgpr_fit]{vgpr_fit()}} takes lme4's bar terms: \code{(1 | school)}, \code{(1 + week | pupil)}, \code{(week || pupil)},
 \code{(1 | school/pupil)} and \code{(1 | a:b)}, nested or crossed, for every family but the multinomial. The grouping columns
 leave the \code{.}, and may be of any class; a key is the same group as a number, a text or a factor. In the matrix
-interface the terms go into \code{random}. A term has at most 12 correlated effects, and structures such as \code{diag()} and
+interface the terms go into \code{random}. A term has at most 20 correlated effects, and structures such as \code{diag()} and
 \code{ar1()} are not supported.
 }
 \details{

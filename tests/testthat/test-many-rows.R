@@ -42,3 +42,16 @@ test_that("fits that take turns keep their own indexes, and the oldest is freed"
   for (k in c(6, 4, 5, 4, 1, 2, 4, 3, 6)) expect_identical(predict(fits[[k]], cars), expected[[k]])
   expect_identical(forecaster(fits[[4]]), pointer)
 })
+
+test_that("added rows that surprise, weigh much or meet no process are not merely appended", {
+  skip_unless_thorough()
+  set.seed(1)
+  data <- data.frame(a = runif(4100), y = rep(1:0, c(8, 4092)))
+  for (keep in list(NULL, "a")) {
+    fit <- quiet_fit(y ~ a, data, family = "binomial", control = vgpr_control(keep = keep))
+    grown <- suppressWarnings(vgpr_add(fit, data.frame(a = runif(30), y = 1)))
+    expect_near(mean(predict(grown, data)), 38 / 4130, 0.002)
+    grown <- suppressWarnings(vgpr_add(fit, data.frame(a = 0.5, y = 1), weights = 30))
+    expect_near(mean(predict(grown, data)), 38 / 4130, 0.003)
+  }
+})

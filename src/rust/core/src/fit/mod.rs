@@ -199,7 +199,7 @@ fn gaussian(
         Model { nugget: if is_held { problem.settings.held_nugget() } else { start.nugget }, ..start };
     let (merged, wanted) = (records.merged(problem, &start), problem.settings.refinements);
     let may_refine = !wanted.forbids_all();
-    if may_refine && penalty.is_none() {
+    if may_refine && penalty.is_none() && problem.settings.m.is_none() {
         if let Some(report) = report_of_many_noisy_rows(problem, procedure, &merged, &start)? {
             let refined =
                 confounding.refine(problem, &records.sample, &report.model, selection.as_ref(), true)?.0;

@@ -25,6 +25,10 @@ const NOISY_SHARE: f64 = 0.75;
 const SAMPLE_OF_MANY_ROWS: usize = 2 * POOLED_ROWS;
 const SOME_NOISE: f64 = 0.01;
 
+/// The sample's likelihood stands for that of all the rows if this share of its errors' variance is noise, which nearer
+/// neighbours would not remove.
+const NEARLY_ALL_NOISE: f64 = 0.9;
+
 /// A Gaussian model without random effects, on all the rows.
 pub(super) struct Stationary<'a> {
     problem: &'a Problem<'a>,
@@ -231,7 +235,9 @@ pub(super) fn report_of_many_noisy_rows(
     let some = Merged { sample: Cow::Owned(sample), replicates: None };
     let mut plain = Stationary::new(problem, procedure, &some, start.clone())?;
     plain.refit(procedure, None, true)?;
-    if !plain.is_too_noisy_for_neighbors(plain.unexplained_share()?) {
+    let Model { variance, nugget, .. } = plain.refitted.model;
+    let unexplained = plain.unexplained_share()?;
+    if !plain.is_too_noisy_for_neighbors(unexplained) || variance * nugget < NEARLY_ALL_NOISE * unexplained {
         return Ok(None);
     }
     let (report, share) = (plain.report()?, SAMPLE_OF_MANY_ROWS as f64 / all.len() as f64);

@@ -45,7 +45,9 @@ impl<'a> Finisher<'a> {
         {
             return Ok(None);
         }
-        let summaries = given.iter().map(|given| anchored.summary(runtime, given)).collect::<Result<_>>()?;
+        let Ok(summaries) = given.iter().map(|given| anchored.summary(runtime, given)).collect() else {
+            return runtime.check().map(|()| None);
+        };
         Ok(Some(Self {
             runtime,
             features,

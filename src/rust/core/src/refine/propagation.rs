@@ -16,9 +16,12 @@ use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::Bulk;
 
 /// The pseudo-data have settled when a sweep promises less than this log-likelihood a row. Under a thousand rows a
-/// sweep is cheap, and the bar falls with the square of their number. It falls with that of the latent functions too,
-/// since each class's pseudo-data move those of the others, which a promise does not see.
+/// sweep is cheap, and the bar falls with the square of their number.
 const SETTLED: f64 = 2e-4;
+
+/// Each class's pseudo-data move those of the others, which a promise does not see. So with several classes the sweeps go
+/// on, while they may, to this share of that bar.
+const FOR_SEVERAL_CLASSES: f64 = 0.1;
 
 /// Variances have settled when a step promises less than this log-likelihood, which is a fifth
 /// of a standard error. Without a process a sweep is cheap, and so many more take them to several digits.
@@ -95,7 +98,7 @@ impl Posterior {
             process.anchored(runtime, observed.features, rows, sample.design(), groups, blocking)
         };
         let anchored = anchored.map_or_else(|| prior(&state.process), Ok)?;
-        let mut polishing_sweeps = if anchored.covariance.is_zero() { POLISHING_SWEEPS } else { 0 };
+        let mut polishing_sweeps: usize = if anchored.covariance.is_zero() { POLISHING_SWEEPS } else { 0 };
         let replicates = (state.is_gaussian() && state.follows())
             .then(|| Replicates::of(&anchored.space.points(&anchored.rows.coordinates), None))
             .flatten();
@@ -119,18 +122,20 @@ impl Posterior {
             let rescaling = rescaling.filter(|step| propagation.fits_scale && step.gain > SETTLED_VARIANCES);
             let step = fits_variances.then(|| posterior.variance_step(runtime, state)).transpose()?;
             let mut data = renewed_data(state)?;
-            let least_promise =
-                SETTLED / (data.len() as f64).powi(2) * (rows.len() as f64 / 1000.0).min(1.0).powi(2);
+            let least_promise = SETTLED * (rows.len() as f64 / 1000.0).min(1.0).powi(2);
             let gain = step.as_ref().map_or(0.0, |step| step.gain);
-            posterior.has_settled = posterior.promise(runtime, &data)? < least_promise
+            let promise = posterior.promise(runtime, &data)?;
+            posterior.has_settled = promise < least_promise
                 && rescaling.is_none()
                 && reshaping < SETTLED_VARIANCES
                 && gain < SETTLED_VARIANCES;
-            let is_done = posterior.has_settled && (gain < POLISHED_VARIANCES || polishing_sweeps == 0);
+            let is_done = posterior.has_settled
+                && (gain < POLISHED_VARIANCES || polishing_sweeps == 0)
+                && (data.len() == 1 || promise < FOR_SEVERAL_CLASSES * least_promise);
             if is_done || sweep == propagation.sweeps {
                 break;
             }
-            polishing_sweeps -= usize::from(posterior.has_settled);
+            polishing_sweeps = polishing_sweeps.saturating_sub(usize::from(posterior.has_settled));
             let Self { mut anchored, .. } = posterior;
             if let Some(step) = step {
                 step.take(&sample.groupings, &mut state.process.parameters);

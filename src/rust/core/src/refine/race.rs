@@ -13,8 +13,8 @@ use crate::support::runtime::Result;
 /// A gain that would count on any number of rows shows on so many.
 const RACED_ROWS: usize = 2 * CHECKED_ROWS;
 
-/// A fit goes on if its blend with the plain one beats that by this t statistic. It will need about three times as much.
-const PROMISING: f64 = 0.3;
+/// A fit goes on if its blend with the plain one beats that by this t statistic. On all the rows it needs 0.35 or more.
+const PROMISING: f64 = 0.15;
 
 pub(super) struct Race<'a> {
     setting: Setting<'a>,
@@ -22,9 +22,11 @@ pub(super) struct Race<'a> {
 }
 
 impl<'a> Race<'a> {
-    /// `None` if the heat would cost over half as much as the posterior.
+    /// `None` if the heat would cost over half as much as the posterior. Nor can it judge beside random effects, fields or
+    /// a baseline, whose parameters only the plain fit has settled.
     pub fn new(setting: Setting<'a>, plain: &Trial) -> Result<Option<Self>> {
-        if setting.pool.len() < 2 * RACED_ROWS {
+        let sample = &setting.pool.sample;
+        if sample.len() < 2 * RACED_ROWS || sample.has_effects() || sample.outcomes.family.has_baseline() {
             return Ok(None);
         }
         Ok(Some(Self { setting, plain: heat(setting, (&plain.state, &plain.features))? }))

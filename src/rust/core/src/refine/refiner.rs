@@ -18,6 +18,7 @@ use super::trial::{Setting, Start, Trial};
 use crate::data::Sample;
 use crate::model::budget::{KEPT_VALUES, MATRIX_BYTES, SAMPLED_ROWS, Sampling};
 use crate::model::{Model, Problem, Refinements};
+use crate::response::ResponseWarp;
 use crate::select::Selection;
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
@@ -33,6 +34,9 @@ const SWEEPS: usize = 12;
 /// neighbours alone, which is several times as quick as any stack.
 const LEAST_GAIN: f64 = 0.005;
 const LEAST_GAIN_OVER_NEIGHBORS: f64 = 0.01;
+
+/// That of normal errors is three.
+const NEARLY_NORMAL_KURTOSIS: f64 = 4.0;
 
 /// Akaike's allowance assumes a likelihood that is quadratic in the parameters. With few rows it is far from that, and the
 /// climb finds more luck. On real tables the left-out errors of so many rows flatter a full model twice as much as he says.
@@ -96,9 +100,10 @@ pub(crate) fn refine(
         needs_stack: needs_stack || report.is_some(),
         measured_optimisms: Vec::new(),
     };
-    let mut trials = refiner.fit_all(first)?;
-    // Where even a kernel with steps gains nothing, the function has no sharp rule for trees to find.
-    let is_stationary = trials.len() == 1 && problem.settings.refinements.additive.is_none();
+    let seems_stationary = refiner.seems_stationary(&first);
+    let mut trials = refiner.fit_all(first, seems_stationary)?;
+    // If no richer fit gains either, the function has no sharp rule for trees to find.
+    let is_stationary = seems_stationary && trials.len() == 1;
 
     let drawn = if effort.members() > 0 {
         sampling::draw(setting, &trials[0].1, refiner.own_columns(), effort)?
@@ -128,7 +133,7 @@ pub(crate) fn refine(
         let trees = TreeTrial { setting, selection_bias: refiner.selection_bias };
         if refined.stack.is_some() {
             trees.improve(&mut refined)?;
-        } else if !(is_stationary && own > 0) && trees.would_gain(&refined, &refiner.start.beta)? {
+        } else if !is_stationary && trees.would_gain(&refined, &refiner.start.beta)? {
             // Only the plain model's rough errors are known so far, so the trees must prove themselves against its stack.
             let (stacked, report) = refine(problem, sample, plain, selection, true)?;
             if stacked.has_trees() {
@@ -255,7 +260,24 @@ impl Refiner<'_> {
         problem.runtime.map_chunks(trials.len(), 1, |at| measure(&trials[at.start]))?.into_iter().collect()
     }
 
-    fn fit_all(&self, plain: Trial) -> Result<Vec<(Kind, Trial)>> {
+    /// Whether the `plain` model could predict by itself, and its errors look normal. Where a function has a step or a
+    /// rough patch, a few of them are far larger than the rest.
+    fn seems_stationary(&self, plain: &Trial) -> bool {
+        let Setting { problem, pool, .. } = self.setting;
+        let is_free = problem.settings.refinements.map(|wanted| wanted.is_none());
+        if self.needs_stack
+            || self.own_columns() == 0
+            || pool.len() < SAMPLED_ROWS
+            || !(is_free.additive && is_free.warp)
+        {
+            return false;
+        }
+        let errors = plain.left_out.standardized(&pool.sample, ResponseWarp::IDENTITY);
+        let squares: Vec<f64> = errors.iter().map(|error| error * error).collect();
+        mean_square(&squares) < NEARLY_NORMAL_KURTOSIS * mean_square(&errors).powi(2)
+    }
+
+    fn fit_all(&self, plain: Trial, seems_stationary: bool) -> Result<Vec<(Kind, Trial)>> {
         let Setting { problem, pool, .. } = self.setting;
         let (own, wanted) = (self.own_columns(), problem.settings.refinements);
         let width = own + self.fitted_others;
@@ -277,7 +299,7 @@ impl Refiner<'_> {
         let may_drop_out = !kinds.is_empty() && !wanted.forces_any();
         let race = if may_drop_out { Race::new(self.setting, &plain)? } else { None };
         // A plain model that may predict by itself is only roughly tuned so far. A richer one must not win by better tuning.
-        let is_rough = may_drop_out && !self.needs_stack && own > 0;
+        let is_rough = may_drop_out && seems_stationary;
         let tuned = is_rough.then(|| self.climb(Kind::Plain, &rows)).transpose()?;
         let rival = tuned
             .as_ref()

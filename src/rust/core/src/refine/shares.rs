@@ -5,6 +5,8 @@
 //! The variances settle on the evidence; the function follows the shares; and then a baseline or a dispersion of counts
 //! follows them too. The last would otherwise bend to supply the function's level, and be slow to unbend.
 
+use std::collections::BTreeMap;
+
 use super::observation::{Observed, State};
 use super::posterior::Posterior;
 use super::propagation::Propagation;
@@ -50,7 +52,7 @@ impl Posterior {
             .transpose()?;
 
         let held = Propagation { sweeps, fits_family: false, fits_variances: false, fits_scale: false };
-        if of_evidence.is_none() && !moves_family && are_nearly_even(&observed.outcomes.counts) {
+        if of_evidence.is_none() && !moves_family && are_nearly_even(observed.outcomes) {
             return Self::new(runtime, state, observed, blocking, held);
         }
         let mut posterior = Self::from_afar(runtime, state, observed, blocking, held)?;
@@ -125,7 +127,12 @@ impl Posterior {
     }
 }
 
-fn are_nearly_even(shares: &[f64]) -> bool {
+/// Among the rows of each response, since the shares of a rare class move the function however few its rows are.
+fn are_nearly_even(Outcomes { y, counts: shares, .. }: &Outcomes) -> bool {
     let usual = mean(shares);
-    shares.iter().map(|share| (share - usual).abs()).sum::<f64>() < NEARLY_EVEN * usual * shares.len() as f64
+    let mut excesses = BTreeMap::<u64, f64>::new();
+    for (y, share) in y.iter().zip(shares) {
+        *excesses.entry(y.to_bits()).or_default() += (share / usual - 1.0).abs() - NEARLY_EVEN;
+    }
+    excesses.values().all(|&excess| excess < 0.0)
 }

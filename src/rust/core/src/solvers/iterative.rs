@@ -27,6 +27,10 @@ const SOLVED: f64 = 5e-4;
 const CHEAP_ITERATIONS: f64 = 8.0;
 const MOST_ITERATIONS: usize = 80;
 
+/// It does not grow where the noise is under this share of the errors' variance, since the mean must then pass through
+/// the rows.
+const SOME_NOISE: f64 = 0.01;
+
 /// The rows at which the approximation's error is measured.
 const PROBED_ROWS: usize = 128;
 
@@ -136,8 +140,11 @@ impl Anchored {
     ) -> Result<Option<Vec<Solved>>> {
         let start = |&equations| Iteration::new(runtime, self, equations);
         let mut iterations: Vec<Iteration> = all.iter().map(start).collect::<Result<_>>()?;
+        let of_noise = |(datum, precision): (&Estimate, &f64)| datum.variance * precision;
+        let noise_shares: Vec<f64> = all[0].data.iter().zip(all[0].precisions).map(of_noise).collect();
+        let growth = if mean(&noise_shares) > SOME_NOISE { CHEAP_ITERATIONS.recip() } else { 0.0 };
         for count in 0..MOST_ITERATIONS {
-            let tolerance = SOLVED * (1.0 + (count as f64 / CHEAP_ITERATIONS).powi(2));
+            let tolerance = SOLVED * (1.0 + (growth * count as f64).powi(2));
             let directions = Mat::from_fn(self.rows.len(), 2 * all.len(), |row, at| {
                 iterations[at / 2].directions.solved[(row, at % 2)]
             });

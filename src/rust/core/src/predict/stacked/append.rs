@@ -2,7 +2,7 @@
 //! gains a datum for each. Its posterior on all the rows is built when it next predicts.
 
 use super::Stacked;
-use crate::data::{Estimate, Sample};
+use crate::data::Sample;
 use crate::model::budget::EXACT_ROWS;
 use crate::predict::inputs::Inputs;
 use crate::refine::{Observed, Stack, State};
@@ -13,17 +13,20 @@ use crate::support::runtime::{Result, Runtime};
 /// Everything is settled again whenever the pooled records pass a power of this, however few are added at a time.
 const GROWTH_BETWEEN_SETTLINGS: f64 = 1.02;
 
-/// Pseudo-data are made for each new row apart. That is right while the rows say little of each other, which they do
-/// if their leverages add up to less than this.
+/// Pseudo-data are made for each new row apart. That is right while the rows hardly move the beliefs about each other:
+/// their leverages add up to less than the first bound, and their moves of the link to less than the second.
 const MOST_LEVERAGE: f64 = 1.0;
+const MOST_MOVE: f64 = 0.25;
 
 impl Stacked {
     /// Whether rows may be appended, if they bring the pool to this `sample`. Coefficients, random effects, a baseline
-    /// hazard and an exact solution would have to be computed again.
+    /// hazard, an exact solution and a mean without a process would have to be computed again.
     pub(super) fn may_append(&self, sample: &Sample) -> bool {
         let period = |rows: usize| (rows as f64).log(GROWTH_BETWEEN_SETTLINGS).floor();
         let stack = &self.stack;
-        stack.pooled > EXACT_ROWS
+        stack.pooled > EXACT_ROWS.max(stack.blocking.rows)
+            && self.training.table.dim() > 0
+            && (stack.pooled..sample.len()).all(|row| sample.outcomes.count(row) == 1.0)
             && sample.len() > stack.pooled
             && period(sample.len()) == period(stack.pooled)
             && sample.is_function_alone()
@@ -60,7 +63,7 @@ impl Stacked {
                 runtime,
                 Observed { features: &features, sample, outcomes: &sample.outcomes, rows: &rows },
             )?;
-            if state.follows() && leverage(&beliefs, &data) > MOST_LEVERAGE {
+            if state.follows() && !are_slight(&beliefs, &data) {
                 return Ok(None);
             }
             for (all, new) in member.data.iter_mut().zip(data) {
@@ -71,9 +74,13 @@ impl Stacked {
     }
 }
 
-/// The sum over the rows of the share by which a row's datum moves the belief about it.
-fn leverage(beliefs: &Beliefs, data: &Beliefs) -> f64 {
-    let share =
-        |(belief, datum): (&Estimate, &Estimate)| belief.variance / (belief.variance + datum.variance);
-    beliefs.iter().flatten().zip(data.iter().flatten()).map(share).sum()
+/// A row's leverage is the share of the way to its datum by which that moves the belief about it.
+fn are_slight(beliefs: &Beliefs, data: &Beliefs) -> bool {
+    let (mut leverages, mut moves) = (0.0, 0.0);
+    for (belief, datum) in beliefs.iter().flatten().zip(data.iter().flatten()) {
+        let leverage = belief.variance / (belief.variance + datum.variance);
+        leverages += leverage;
+        moves += leverage * (datum.value - belief.value).abs();
+    }
+    leverages < MOST_LEVERAGE && moves < MOST_MOVE * data.len() as f64
 }
