@@ -67,10 +67,11 @@ test_that("added rows are read as the fit read its own", {
   expect_identical(is.finite(more$span[, "upper"]), rows$status == 2)
 })
 
-test_that("an index that another replaces is freed at once", {
+test_that("an index that others replace is freed at once", {
   fit <- seeded(vgpr_fit(y ~ a, curved(100, "poisson"), family = "poisson"))
   pointer <- forecaster(fit)
-  predict(vgpr_add(fit, curved(2, "poisson")))
+  others <- lapply(seq_len(most_forecasters), function(k) vgpr_add(fit, curved(2, "poisson")))
+  for (other in others) predict(other)
   expect_match(rs_residuals(pointer, fit_engine(fit))$message, "released")
 })
 

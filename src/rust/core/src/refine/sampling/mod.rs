@@ -95,10 +95,10 @@ pub(super) fn draw(setting: Setting, plain: &Trial, own: usize, effort: Sampling
     let run = |number: usize| -> Result<Vec<Look>> {
         let random = Random::seed_from_u64(mixed(problem.settings.seed ^ mixed(number as u64 + 1)));
         let mut chain = Chain::new(&target, point.clone(), state.clone(), random)?;
-        let moves_before = |look: usize| effort.moves().max(LOOKS) * look / LOOKS;
-        chain.advance(moves_before(FIRST_LOOKS))?;
-        let look = |look: usize| {
-            chain.advance(moves_before(look + 1) - moves_before(look))?;
+        let stride = ((effort.moves() + LOOKS / 2) / LOOKS).max(1);
+        chain.advance(FIRST_LOOKS * stride)?;
+        let look = |_| {
+            chain.advance(stride)?;
             Ok(Look { model: chain.model(), fitted: chain.fitted(), size: chain.point.size() - kept })
         };
         (FIRST_LOOKS..LOOKS).map(look).collect()
