@@ -307,7 +307,9 @@ impl Refiner<'_> {
         let fit = |kind: Kind| {
             let ((state, features), has_converged) = self.climb(kind, &rows)?;
             // A fit that is hardly likelier than the plain one drops out, for speed.
-            if state.is_gaussian() && !state.process.reads_beyond(own) && may_drop_out {
+            // Blocks say too little of a function in many noisy rows, so those leave that to the race.
+            let blocks_can_tell = state.is_gaussian() && !(race.is_some() && self.needs_stack);
+            if blocks_can_tell && !state.process.reads_beyond(own) && may_drop_out {
                 let learner = self.setting.learner(&features, &rows, &self.start);
                 let gain = learner.gain(&state, rival, is_rough)?;
                 let least = if is_rough { LEAST_GAIN_OVER_NEIGHBORS } else { LEAST_GAIN };

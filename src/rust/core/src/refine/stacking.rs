@@ -24,6 +24,10 @@ const FREEDOM: f64 = 10.0;
 const NEGLIGIBLE_GAIN: f64 = 2.0;
 const NEGLIGIBLE_GAIN_A_ROW: f64 = 0.002;
 
+/// Beyond so many rows that bar stays level. The function's own error is then so far below the noise that halving it gains
+/// less a row.
+const ROWS_OF_HIGHEST_BAR: f64 = 2.0 * CHECKED_ROWS as f64;
+
 /// A fit's left-out forecast, and the log-likelihood a row by which that still flatters it.
 #[derive(Clone)]
 pub(crate) struct HeldOut {
@@ -269,7 +273,9 @@ impl Stacking<'_> {
                 .unwrap_or(0.0),
             false => dot(&weighted, &gains).sqrt(),
         };
-        unit * total / (unit * spread).hypot(NEGLIGIBLE_GAIN.hypot(NEGLIGIBLE_GAIN_A_ROW * size))
+        unit * total
+            / (unit * spread)
+                .hypot(NEGLIGIBLE_GAIN.hypot(NEGLIGIBLE_GAIN_A_ROW * size.min(ROWS_OF_HIGHEST_BAR)))
     }
 
     /// The share by which the first loss falls.
