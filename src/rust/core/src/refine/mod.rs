@@ -3,119 +3,45 @@
 //!
 //! The modules below are in the order of their use: each uses only those before it, though a stack holds its sandwich.
 
-mod parameters;
+mod terms;
 
-mod prior;
+mod learning;
 
-mod ascent;
+mod inference;
 
-mod features;
+mod result;
 
-mod joint;
+mod members;
 
-mod product;
+mod ensemble;
 
-mod background;
-
-mod groups;
-
-mod fields;
-
-mod noise;
-
-mod process;
-
-mod observation;
-
-mod pool;
-
-mod gradient;
-
-mod learn;
-
-mod variances;
-
-mod scale;
-
-mod posterior;
-
-mod shape;
-
-mod propagation;
-
-mod shares;
-
-mod finish;
-
-mod neighbors;
-
-mod forecast;
-
-mod widening;
-
-mod tree_members;
-
-mod adjustment;
-
-mod stack;
-
-mod estimates;
-
-mod sandwich;
-
-mod trial;
-
-mod completion;
-
-mod designs;
-
-mod plain;
-
-mod columns;
-
-mod sampling;
-
-mod stacking;
-
-mod refined;
-
-mod trees;
-
-mod race;
-
-mod refiner;
-
-mod confounders;
-
-mod modifiers;
-
-mod adjusted;
+mod confounding;
 
 #[cfg(test)]
 mod tests;
 
-pub(crate) use adjusted::Confounding;
-pub use adjustment::{Adjustment, BoundedScore, Feature, FeatureSum};
-pub(crate) use columns::{FEW_COLUMNS, open_columns};
-pub use confounders::Verdict;
-pub use estimates::{Effects, Estimates};
-pub(crate) use features::Features;
-pub use features::{Factor, Number, Reading, Score};
-pub use forecast::{Forecast, Weight};
-pub(crate) use neighbors::{Neighbors, may_gain_by_neighbors};
-pub(crate) use observation::{Observed, State};
-pub use parameters::{Name, Parameters as ProcessParameters};
-pub use plain::Report;
-pub(crate) use pool::unit_of_shares;
-pub(crate) use posterior::{Exact, Posterior};
-pub use process::Process;
-pub(crate) use propagation::Propagation;
-pub use refined::{Checks, Refined};
-pub(crate) use sandwich::Errors as SandwichErrors;
-pub use sandwich::{References, Sandwich};
-pub use stack::{Member, Scaling, Stack};
-pub(crate) use stacking::{HeldOut, Stacking};
-pub(crate) use tree_members::Functions;
-pub use tree_members::{CentredMean, Folded, Shares, Trees, Unordered};
-pub(crate) use trees::best_unordered_share;
-pub use widening::Widening;
+pub(crate) use confounding::adjusted::Confounding;
+pub use confounding::confounders::Verdict;
+pub use ensemble::refined::{Checks, Refined};
+pub(crate) use ensemble::stacking::{HeldOut, Stacking};
+pub(crate) use ensemble::trees::best_unordered_share;
+pub(crate) use inference::neighbors::{Neighbors, may_gain_by_neighbors};
+pub(crate) use inference::posterior::{Exact, Posterior};
+pub(crate) use inference::propagation::Propagation;
+pub(crate) use learning::pool::unit_of_shares;
+pub(crate) use members::columns::{FEW_COLUMNS, open_columns};
+pub use members::plain::Report;
+pub use result::adjustment::{Adjustment, BoundedScore, Feature, FeatureSum};
+pub use result::estimates::{Effects, Estimates};
+pub use result::forecast::{Forecast, Weight};
+pub(crate) use result::sandwich::Errors as SandwichErrors;
+pub use result::sandwich::{References, Sandwich};
+pub use result::stack::{Member, Scaling, Stack};
+pub(crate) use result::tree_members::Functions;
+pub use result::tree_members::{CentredMean, Folded, Shares, Trees, Unordered};
+pub use result::widening::Widening;
+pub(crate) use terms::features::Features;
+pub use terms::features::{Factor, Number, Reading, Score};
+pub(crate) use terms::observation::{Observed, State};
+pub use terms::parameters::{Name, Parameters as ProcessParameters};
+pub use terms::process::Process;
