@@ -9,7 +9,7 @@
 #' Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits
 #' use all the rows. The printed error and the path remain those of the first rows. So does `loglik`, scaled up to all
 #' the rows, and so does the linear mean of a large plain fit that gains under a tenth of its rows. Thousands of rows
-#' without `X` or groups may keep their intercept, thresholds and weights until they have grown by 2%. With `groups`,
+#' without `X` or groups may keep their intercept and weights until they have grown by 2%. With `groups`,
 #' each added row is a new group.
 #'
 #' A warning says when the fit predicted the new rows so much worse than it expected to that it should be fitted

@@ -4,7 +4,7 @@ test_that("a few rows that are appended to many teach what conditioning anew doe
   skip_unless_thorough()
   control <- vgpr_control(trees = FALSE)
   control$budget <- budget_of(128, 60, 0)
-  for (family in c("gaussian", "binomial", "multinomial", "negbin", "ordinal")) {
+  for (family in c("gaussian", "binomial", "multinomial", "negbin")) {
     # 4,100 and 4,130 rows lie between the same two powers of 1.02.
     data <- seeded(data.frame(a = runif(4130), b = runif(4130)))
     data$y <- responses[[family]](sin(4 * data$a))
@@ -54,4 +54,18 @@ test_that("added rows that surprise, weigh much or meet no process are not merel
     grown <- suppressWarnings(vgpr_add(fit, data.frame(a = 0.5, y = 1), weights = 30))
     expect_near(mean(predict(grown, data)), 38 / 4130, 0.003)
   }
+})
+
+test_that("rows that are added one at a time, or to a rare ordered class, move the fit as they should", {
+  skip_unless_thorough()
+  set.seed(1)
+  data <- data.frame(a = runif(4100), y = rep(1:0, c(20, 4080)))
+  fit <- quiet_fit(y ~ a, data, family = "binomial", control = vgpr_control(keep = "a"))
+  for (a in runif(40)) fit <- suppressWarnings(vgpr_add(fit, data.frame(a, y = 1)))
+  expect_near(mean(predict(fit, data)), 60 / 4140, 0.002)
+
+  data$y <- ordered(replace(findInterval(2 * data$a + rlogis(4100), c(0, 1.5)) + 1, 1:4, 4))
+  fit <- quiet_fit(y ~ a, data, family = "ordinal")
+  grown <- suppressWarnings(vgpr_add(fit, data.frame(a = runif(25), y = ordered(4, 1:4))))
+  expect_near(mean(predict(grown, data, type = "response")[, 4]), 29 / 4125, 0.001)
 })

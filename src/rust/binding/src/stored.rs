@@ -155,6 +155,7 @@ stored!(Stack {
     records,
     pooled,
     blocking,
+    drift,
     firsts,
     counts,
     fills,

@@ -227,7 +227,8 @@ pub(super) fn report_of_many_noisy_rows(
     start: &Model,
 ) -> Result<Option<Report>> {
     let all = &merged.sample;
-    let are_plain_rows = merged.replicates.is_none() && all.groups.is_none() && all.data.dim() <= 2;
+    let are_plain_rows =
+        merged.replicates.is_none() && all.scatter.is_none() && all.groups.is_none() && all.data.dim() <= 2;
     if all.len() < 2 * SAMPLE_OF_MANY_ROWS || !are_plain_rows || start.variance * start.nugget < SOME_NOISE {
         return Ok(None);
     }

@@ -78,6 +78,7 @@ impl Stacked {
                 return Ok(Extended { stack, estimates: Estimates::default() });
             }
         }
+        stack.drift = None;
         let inputs = unconditioned.training_rows(&stack.records[..stack.pooled]);
 
         let mut earlier = self.stack.likelihood.clone();

@@ -1,6 +1,6 @@
 //! A heat on the first rows of a large pool, which spares a posterior on all the rows to a fit that would get no weight.
 
-use super::stacking::{HeldOut, Stacking};
+use super::stacking::{HeldOut, ROWS_OF_HIGHEST_BAR, Stacking};
 use crate::model::budget::CHECKED_ROWS;
 use crate::refine::inference::propagation::Propagation;
 use crate::refine::members::trial::{Setting, Trial};
@@ -10,7 +10,7 @@ use crate::refine::terms::observation::State;
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
 
-/// A gain that would count on any number of rows shows on so many.
+/// The rows of the heat.
 const RACED_ROWS: usize = 2 * CHECKED_ROWS;
 
 /// A fit goes on if its blend with the plain one beats that by this t statistic. On all the rows it needs 0.35 or more.
@@ -43,7 +43,9 @@ impl<'a> Race<'a> {
             fits: vec![self.plain.clone(), heat(self.setting, (state, features))?],
         };
         let plain_alone = [Weight::of_both(1.0), Weight::default()];
-        Ok(stacking.advantage(&stacking.weights(|_| true)?, &plain_alone)?.0 > PROMISING)
+        // Where the bar of a gain stays level, the t statistic of all the rows grows with their number.
+        let growth = (pool.size() / ROWS_OF_HIGHEST_BAR).max(1.0);
+        Ok(growth * stacking.advantage(&stacking.weights(|_| true)?, &plain_alone)?.0 > PROMISING)
     }
 }
 

@@ -249,6 +249,7 @@ impl Blend {
             other_fills: fills(problem, &others, &table),
             others: table,
             predicts_new_groups: settings.predicts_new_groups,
+            drift: None,
             has_spread: true,
             likelihood,
             widening,

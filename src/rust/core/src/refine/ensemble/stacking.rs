@@ -26,7 +26,7 @@ const NEGLIGIBLE_GAIN_A_ROW: f64 = 0.002;
 
 /// Beyond so many rows that bar stays level. The function's own error is then so far below the noise that halving it gains
 /// less a row.
-const ROWS_OF_HIGHEST_BAR: f64 = 2.0 * CHECKED_ROWS as f64;
+pub(super) const ROWS_OF_HIGHEST_BAR: f64 = 2.0 * CHECKED_ROWS as f64;
 
 /// A fit's left-out forecast, and the log-likelihood a row by which that still flatters it.
 #[derive(Clone)]

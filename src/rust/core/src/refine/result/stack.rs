@@ -26,6 +26,9 @@ pub struct Stack {
     pub records: Vec<u32>,
     pub pooled: usize,
     pub blocking: Blocking,
+    /// How far appended rows have moved the link, in sum, since all the pseudo-data were last renewed. `None` if no
+    /// row has been appended since.
+    pub drift: Option<f64>,
     /// Each observation's first with the same record; empty if all differ.
     pub firsts: Vec<u32>,
     /// The rows that each record stands for, where those are independent; else empty.
