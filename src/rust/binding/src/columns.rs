@@ -6,12 +6,12 @@ use extendr_api::prelude::*;
 use memmap2::Mmap;
 use vgpr_core::{Column, Covariates};
 
-use crate::fields::Fields;
-use crate::outcome::{Failure, Outcome};
+use crate::fields::NamedElements;
+use crate::outcome::{Failure, Fallible};
 use crate::r_api::{doubles, integers};
 
 /// Keeps alive the R objects that columns borrow from.
-pub enum Source {
+pub enum BorrowedColumns {
     Matrix(Robj),
     /// Vectors of doubles or integers, and factors.
     Frame(Vec<Robj>),
@@ -28,8 +28,8 @@ pub enum Source {
     },
 }
 
-impl Source {
-    pub fn new(locs: &Robj) -> Outcome<Self> {
+impl BorrowedColumns {
+    pub fn new(locs: &Robj) -> Fallible<Self> {
         let Some(parts) = locs.as_list() else { return Ok(Self::Matrix(locs.clone())) };
         Ok(if locs.inherits("sparse_columns") {
             Self::Sparse { starts: parts.field("p")?, rows: parts.field("i")?, values: parts.field("x")? }
@@ -40,16 +40,16 @@ impl Source {
         })
     }
 
-    pub fn covariates(&self) -> Outcome<Covariates<'_>> {
+    pub fn covariates(&self) -> Fallible<Covariates<'_>> {
         let columns = match self {
             Self::Matrix(matrix) => {
                 let rows = matrix.nrows();
                 (0..matrix.ncols())
                     .map(|column| slice(matrix, column * rows..(column + 1) * rows))
-                    .collect::<Outcome<_>>()?
+                    .collect::<Fallible<_>>()?
             }
             Self::Frame(columns) => {
-                columns.iter().map(|column| slice(column, 0..column.len())).collect::<Outcome<_>>()?
+                columns.iter().map(|column| slice(column, 0..column.len())).collect::<Fallible<_>>()?
             }
             Self::Sparse { starts, rows, values } => {
                 let slots = (integers(starts), integers(rows), doubles(values));
@@ -78,7 +78,7 @@ impl Source {
     }
 }
 
-fn slice(vector: &Robj, range: std::ops::Range<usize>) -> Outcome<Column<'_>> {
+fn slice(vector: &Robj, range: std::ops::Range<usize>) -> Fallible<Column<'_>> {
     if let Some(values) = doubles(vector) {
         return Ok(Column::Double(&values[range]));
     }
@@ -90,7 +90,7 @@ fn slice(vector: &Robj, range: std::ops::Range<usize>) -> Outcome<Column<'_>> {
 }
 
 /// `name` holds the path's bytes, which need be no UTF-8 on Unix.
-fn map(name: &Robj) -> Outcome<Mmap> {
+fn map(name: &Robj) -> Fallible<Mmap> {
     let name = name.as_raw_slice().ok_or("not a path")?;
     #[cfg(unix)]
     let path = PathBuf::from(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(name));
@@ -106,7 +106,7 @@ fn mapped<'a, T: bytemuck::Pod>(
     file: &'a Mmap,
     layout: &List,
     column: fn(&'a [T]) -> Column<'a>,
-) -> Outcome<Vec<Column<'a>>> {
+) -> Fallible<Vec<Column<'a>>> {
     let values: &[T] = bytemuck::cast_slice(&file[..file.len() - file.len() % size_of::<T>()]);
     let (first, stride, rows) = (layout.count("first")?, layout.count("stride")?, layout.count("rows")?);
     let columns = (0..layout.count("columns")?)

@@ -7,8 +7,8 @@ use vgpr_core::{
     Refinements, Sample, Settings, Span, Stack, Start, Term, Tests, TimeGrid, Verdict,
 };
 
-use crate::fields::Fields;
-use crate::outcome::Outcome;
+use crate::fields::NamedElements;
+use crate::outcome::Fallible;
 use crate::r_api::integers;
 use crate::stored::{Restored, Stored};
 
@@ -20,12 +20,12 @@ pub fn to_one(indices: &[u32]) -> Vec<i32> {
     indices.iter().map(|&index| index as i32 + 1).collect()
 }
 
-pub fn points(matrix: &Robj) -> Outcome<Points> {
+pub fn points(matrix: &Robj) -> Fallible<Points> {
     Points::restore(matrix)
 }
 
 /// From rows of an `NNarray`.
-pub fn blocks(matrix: &Robj) -> Outcome<Blocks> {
+pub fn blocks(matrix: &Robj) -> Fallible<Blocks> {
     let entries = integers(matrix).ok_or("not a matrix of integers")?;
     let (count, m) = (matrix.nrows(), matrix.ncols() - 1);
     let mut neighbors = vec![NONE; count * m];
@@ -40,11 +40,11 @@ pub fn blocks(matrix: &Robj) -> Outcome<Blocks> {
     Ok(Blocks { m, targets: from_one(&entries[..count]), neighbors })
 }
 
-fn kernel(list: &List) -> Outcome<Option<Kernel>> {
+fn kernel(list: &List) -> Fallible<Option<Kernel>> {
     Ok(list.indices("kernel")?.first().map(|&index| Kernel::ALL[index]))
 }
 
-pub fn parameters(list: &List) -> Outcome<Parameters> {
+pub fn parameters(list: &List) -> Fallible<Parameters> {
     Ok(Parameters {
         kernel: kernel(list)?.ok_or("kernel")?,
         columns: list.indices("columns")?,
@@ -54,11 +54,11 @@ pub fn parameters(list: &List) -> Outcome<Parameters> {
     })
 }
 
-pub fn groups(list: &List) -> Outcome<Option<Vec<u32>>> {
+pub fn groups(list: &List) -> Fallible<Option<Vec<u32>>> {
     Ok(integers(&list.field("groups")?).map(from_one))
 }
 
-pub fn groupings(list: &List) -> Outcome<Vec<Grouping>> {
+pub fn groupings(list: &List) -> Fallible<Vec<Grouping>> {
     let grouping = |own: Robj| {
         let own = List::try_from(own)?;
         Ok(Grouping {
@@ -69,7 +69,7 @@ pub fn groupings(list: &List) -> Outcome<Vec<Grouping>> {
     list.field("groupings")?.as_list().iter().flat_map(List::values).map(grouping).collect()
 }
 
-pub fn fields(list: &List) -> Outcome<Vec<Field>> {
+pub fn fields(list: &List) -> Fallible<Vec<Field>> {
     let field = |own: Robj| {
         let own = List::try_from(own)?;
         Ok(Field {
@@ -81,11 +81,11 @@ pub fn fields(list: &List) -> Outcome<Vec<Field>> {
     list.field("fields")?.as_list().iter().flat_map(List::values).map(field).collect()
 }
 
-pub fn strata(list: &List) -> Outcome<Vec<u32>> {
+pub fn strata(list: &List) -> Fallible<Vec<u32>> {
     Ok(list.indices("strata")?.iter().map(|&stratum| stratum as u32).collect())
 }
 
-pub fn outcomes(task: &List) -> Outcome<Outcomes> {
+pub fn outcomes(task: &List) -> Fallible<Outcomes> {
     let (family, functions) = (Family::ALL[task.count("family")? - 1], task.count("functions")?);
     let plain = Outcomes::new(
         family,
@@ -113,7 +113,7 @@ pub fn knots(likelihood: &Likelihood) -> Robj {
     likelihood.hazard.as_ref().map_or_else(|| ().into(), |hazard| of(&hazard.grid))
 }
 
-pub fn sample(task: &List) -> Outcome<Sample> {
+pub fn sample(task: &List) -> Fallible<Sample> {
     let cell = |own: &[f64]| CellScatter { squares: own[0], freedom: own[1] };
     let sample = Sample {
         rows: integers(&task.field("rows")?).map(from_one).ok_or("rows")?,
@@ -129,7 +129,7 @@ pub fn sample(task: &List) -> Outcome<Sample> {
     Ok(sample.of_cells(task.numbers("cells")?.chunks_exact(2).map(cell).collect()))
 }
 
-fn start(list: List) -> Outcome<Start> {
+fn start(list: List) -> Fallible<Start> {
     Ok(Start {
         variance: list.number("variance")?,
         relevances: list.numbers("relevances")?,
@@ -140,11 +140,11 @@ fn start(list: List) -> Outcome<Start> {
     })
 }
 
-pub fn preset(settings: &List) -> Outcome<Preset> {
+pub fn preset(settings: &List) -> Fallible<Preset> {
     Ok(if settings.field("preset")?.as_str() == Some("paper") { Preset::Paper } else { Preset::Default })
 }
 
-pub fn settings(list: &List) -> Outcome<Settings> {
+pub fn settings(list: &List) -> Fallible<Settings> {
     let choice = |name| Restored::restore(&list.field(name)?);
     Ok(Settings {
         conventions: preset(list)?.conventions(),
@@ -334,7 +334,7 @@ pub fn tests(tests: &Tests) -> Robj {
 }
 
 /// The inverse of [`beliefs`].
-pub fn as_beliefs(mean: &Robj, variance: &Robj) -> Outcome<Beliefs> {
+pub fn as_beliefs(mean: &Robj, variance: &Robj) -> Fallible<Beliefs> {
     let (mean, variance) = (points(mean)?, points(variance)?);
     let belief = |row: usize, function: usize| Estimate {
         value: mean.row(row)[function],

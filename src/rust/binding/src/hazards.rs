@@ -4,8 +4,8 @@ use extendr_api::prelude::*;
 use vgpr_core::{CumulativeHazard, HazardChecks, Outcomes, SmoothHazard, TimeModel, check_hazards};
 
 use crate::convert::{self, points};
-use crate::fields::Fields;
-use crate::outcome::{Outcome, reply};
+use crate::fields::NamedElements;
+use crate::outcome::{Fallible, reply};
 use crate::predicting::{ask, inputs, with_others};
 use crate::querying::response_model;
 use crate::stored::Stored;
@@ -13,7 +13,7 @@ use crate::worker::run;
 
 /// The `model` has the logarithm of the cumulative hazard as its `baseline`, at its `knots` or, in saved format 3, at
 /// its `smooth_knots`. It has no `horizon` unless it is one of times.
-pub fn time_model(model: &List) -> Outcome<TimeModel> {
+pub fn time_model(model: &List) -> Fallible<TimeModel> {
     let Some(horizon) = model.optional("horizon")? else { return Ok(TimeModel::default()) };
     let heights = model.numbers("baseline")?;
     let Some(knots) = model.field("knots")?.as_list().filter(|knots| !knots.is_empty()) else {

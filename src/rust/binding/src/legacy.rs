@@ -2,19 +2,19 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::legacy::{
-    Background, BackgroundEffect, Encoding, Ensemble, MainEffect, Member, Spread, Surface,
+    BackgroundEffect, Encoding, Ensemble, LegacyBackground, LegacyMember, MainEffect, Spread, Surface,
 };
 use vgpr_core::{Model, Ranks, Term};
 
-use crate::fields::Fields;
-use crate::outcome::Outcome;
+use crate::fields::NamedElements;
+use crate::outcome::Fallible;
 use crate::r_api::doubles;
 use crate::stored::Restored;
 
 macro_rules! restored {
     ($type:ident { $($field:ident),* $(; $($absent:ident),*)? }) => {
         impl Restored for $type {
-            fn restore(value: &Robj) -> Outcome<Self> {
+            fn restore(value: &Robj) -> Fallible<Self> {
                 let list = List::try_from(value)?;
                 Ok(Self { $($field: Restored::restore(&list.field(stringify!($field))?)?,)* $($($absent: Default::default()),*)? })
             }
@@ -22,7 +22,7 @@ macro_rules! restored {
     };
     ($([$type:ident]),*) => {
         $(impl Restored for Vec<$type> {
-            fn restore(value: &Robj) -> Outcome<Self> {
+            fn restore(value: &Robj) -> Fallible<Self> {
                 List::try_from(value)?.values().map(|entry| Restored::restore(&entry)).collect()
             }
         })*
@@ -33,7 +33,7 @@ restored!(Term { column, squared_relevance, center, unit, levels, indicates, war
 restored!(Model { kernel, terms, variance, nugget, beta; groups, fields });
 restored!(MainEffect { column, warp, count });
 restored!(Spread { effects, coefficients, low, high });
-restored!(Background { encodings, anchors, relevance });
+restored!(LegacyBackground { encodings, anchors, relevance });
 restored!(BackgroundEffect { linear, smooth, bent, variance, fitted });
 restored!(Surface {
     model,
@@ -48,13 +48,13 @@ restored!(Surface {
     global,
     grain
 });
-restored!(Member { weight, surfaces });
+restored!(LegacyMember { weight, surfaces });
 restored!(Ensemble { family, members, background, fills, noise, shift, widening });
-restored!([Term], [MainEffect], [Surface], [Member]);
+restored!([Term], [MainEffect], [Surface], [LegacyMember]);
 
 /// The columns follow each other in one vector.
 impl Restored for Vec<Encoding> {
-    fn restore(value: &Robj) -> Outcome<Self> {
+    fn restore(value: &Robj) -> Fallible<Self> {
         let (mut rest, mut encodings) = (doubles(value).ok_or("not numbers")?, Vec::new());
         while let &[column, scale, rank_scale, width, knots, ref tail @ ..] = rest {
             let (centres, tail) = tail.split_at(width as usize);

@@ -23,8 +23,8 @@ use vgpr_core::{
 };
 
 use convert::{from_one, points, to_one};
-use fields::Fields;
-use outcome::{Outcome, reply};
+use fields::NamedElements;
+use outcome::{Fallible, reply};
 use worker::run;
 
 // extendr allocates its table of protected objects when it first protects one, and that allocation
@@ -54,7 +54,7 @@ fn rs_cores() -> i32 {
 #[extendr]
 fn rs_columns(locs: Robj, columns: &[i32], rows: &[i32], dimnames: Robj) -> List {
     reply(|| {
-        let (source, rows) = (columns::Source::new(&locs)?, from_one(rows));
+        let (source, rows) = (columns::BorrowedColumns::new(&locs)?, from_one(rows));
         let (covariates, mut table) = (source.covariates()?, RMatrix::<f64>::new(rows.len(), columns.len()));
         for (values, &column) in table.data_mut().chunks_exact_mut(rows.len().max(1)).zip(columns) {
             values.copy_from_slice(&covariates.values(column as usize - 1, &rows));
@@ -130,8 +130,8 @@ fn solve<T: Send>(
     task: &List,
     engine: &List,
     solve: impl FnOnce(&Problem, Preset) -> vgpr_core::Result<T> + Send,
-) -> Outcome<T> {
-    let source = columns::Source::new(&task.field("locs")?)?;
+) -> Fallible<T> {
+    let source = columns::BorrowedColumns::new(&task.field("locs")?)?;
     let covariates = source.covariates()?;
     let settings: List = task.field("settings")?.try_into()?;
     let (sample, preset, settings) =

@@ -13,7 +13,7 @@ pub enum Failure {
     Other(String),
 }
 
-pub type Outcome<T> = std::result::Result<T, Failure>;
+pub type Fallible<T> = std::result::Result<T, Failure>;
 
 impl From<extendr_api::Error> for Failure {
     fn from(error: extendr_api::Error) -> Self {
@@ -28,7 +28,7 @@ impl From<&str> for Failure {
 }
 
 /// Turns the outcome of `work`, a panic included, into data for R.
-pub fn reply(work: impl FnOnce() -> Outcome<Robj>) -> List {
+pub fn reply(work: impl FnOnce() -> Fallible<Robj>) -> List {
     let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let message =
             panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());

@@ -7,14 +7,14 @@ use vgpr_core::{
     Variances, screen, stationary_model,
 };
 
-use crate::columns::Source;
+use crate::columns::BorrowedColumns;
 use crate::convert::{self, from_one, points};
-use crate::fields::Fields;
-use crate::outcome::{Outcome, reply};
+use crate::fields::NamedElements;
+use crate::outcome::{Fallible, reply};
 use crate::stored::{Restored, Stored};
 use crate::worker::run;
 
-pub fn inputs(list: &List) -> Outcome<Inputs> {
+pub fn inputs(list: &List) -> Fallible<Inputs> {
     Ok(Inputs {
         table: points(&list.field("table")?)?,
         design: points(&list.field("design")?)?,
@@ -25,7 +25,7 @@ pub fn inputs(list: &List) -> Outcome<Inputs> {
 }
 
 /// The model that GpGp's fields describe.
-fn stationary(fields: &List, table: &Points) -> Outcome<Model> {
+fn stationary(fields: &List, table: &Points) -> Fallible<Model> {
     let levels: Vec<usize> = fields.numbers("levels")?.iter().map(|&count| count as usize).collect();
     Ok(stationary_model(&convert::parameters(fields)?, table, &levels, fields.numbers("beta")?))
 }
@@ -68,20 +68,23 @@ pub fn ask<T: Send>(
     pointer: Robj,
     engine: &List,
     query: impl FnOnce(&Forecaster, &Runtime) -> vgpr_core::Result<T> + Send,
-) -> Outcome<T> {
+) -> Fallible<T> {
     let pointer = ExternalPtr::<Option<Forecaster>>::try_from(pointer)?;
     let forecaster = pointer.try_addr()?.as_ref().ok_or("the forecaster was released")?;
     run(engine, |runtime| query(forecaster, runtime))
 }
 
 /// `others` is empty, or has training `rows`, or has a `source` with the unchosen `columns` and `rows`.
-pub fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Outcome<T>) -> Outcome<T> {
+pub fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Fallible<T>) -> Fallible<T> {
     let (rows, source): (Vec<u32>, _) =
         (others.indices("rows")?.iter().map(|&row| row as u32).collect(), others.field("source")?);
     if source.is_null() {
         return work(&if rows.is_empty() { Others::Absent } else { Others::Training(rows) });
     }
-    work(&Others::Given(&Source::new(&source)?.covariates()?.narrowed(&others.indices("columns")?), rows))
+    work(&Others::Given(
+        &BorrowedColumns::new(&source)?.covariates()?.narrowed(&others.indices("columns")?),
+        rows,
+    ))
 }
 
 #[extendr]
@@ -183,7 +186,7 @@ fn rs_residuals(pointer: Robj, engine: List) -> List {
 #[extendr]
 fn rs_screen(model: List, locs: Robj, positions: &[i32], m: i32, engine: List) -> List {
     reply(|| {
-        let (source, table) = (Source::new(&locs)?, points(&model.field("table")?)?);
+        let (source, table) = (BorrowedColumns::new(&locs)?, points(&model.field("table")?)?);
         let residuals = convert::as_beliefs(&model.field("mean")?, &model.field("variance_of_rows")?)?;
         let (candidates, model) = (source.covariates()?, stationary(&model, &table)?);
         let found = run(&engine, |runtime| {

@@ -8,14 +8,14 @@ use vgpr_core::{
 };
 
 use crate::convert::{self, points};
-use crate::fields::Fields;
+use crate::fields::NamedElements;
 use crate::hazards::time_model;
-use crate::outcome::{Outcome, reply};
+use crate::outcome::{Fallible, reply};
 use crate::predicting::{ask, inputs, with_others};
 use crate::stored::{Restored, Stored};
 use crate::worker::run;
 
-pub fn response_model(model: &List) -> Outcome<ResponseModel> {
+pub fn response_model(model: &List) -> Fallible<ResponseModel> {
     Ok(ResponseModel {
         family: Family::ALL[model.count("family")? - 1],
         dispersion: model.number("dispersion")?,
@@ -38,7 +38,7 @@ pub fn response_model(model: &List) -> Outcome<ResponseModel> {
     })
 }
 
-fn rows_forecast(found: &List) -> Outcome<RowsForecast> {
+fn rows_forecast(found: &List) -> Fallible<RowsForecast> {
     let donors = found.field("donors")?.as_list().filter(|donors| !donors.is_empty());
     Ok(RowsForecast {
         forecast: Forecast {
@@ -58,7 +58,7 @@ fn rows_forecast(found: &List) -> Outcome<RowsForecast> {
 }
 
 /// From a `type` of `predict()` with what it needs.
-fn quantity(wanted: &List) -> Outcome<Quantity> {
+fn quantity(wanted: &List) -> Fallible<Quantity> {
     Ok(match wanted.field("type")?.as_str() {
         Some("link") => Quantity::Link,
         Some("cumulative") => Quantity::Cumulative,
@@ -74,7 +74,7 @@ fn answer<T: Send>(
     found: &List,
     engine: &List,
     question: impl FnOnce(Predictive) -> vgpr_core::Result<T> + Send,
-) -> Outcome<T> {
+) -> Fallible<T> {
     let (model, rows) = (&response_model(model)?, &rows_forecast(found)?);
     run(engine, |runtime| question(Predictive { runtime, model, rows }))
 }
@@ -175,7 +175,7 @@ fn rs_draws(model: List, found: List, wanted: List, deviations: List, seed: f64,
             Some("means") => Drawn::Means,
             _ => Drawn::About(quantity(&wanted)?),
         };
-        let deviations = deviations.values().map(|own| points(&own)).collect::<Outcome<Vec<Points>>>()?;
+        let deviations = deviations.values().map(|own| points(&own)).collect::<Fallible<Vec<Points>>>()?;
         Ok(answer(&model, &found, &engine, |rows| rows.draws(&drawn, &deviations, seed as u64))?.into())
     })
 }

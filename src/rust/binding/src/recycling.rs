@@ -19,13 +19,13 @@ const MOST_BYTES: usize = 256 << 20;
 /// A shelf's own list stays smaller than any recycled size, so that growing it never takes the lock again.
 const MOST_BLOCKS_A_SHELF: usize = 2048;
 
-struct Block(*mut u8);
+struct FreeChunk(*mut u8);
 
 // SAFETY: a block on a shelf belongs to no thread.
-unsafe impl Send for Block {}
+unsafe impl Send for FreeChunk {}
 
 struct Store {
-    shelves: [Vec<Block>; SHELVES],
+    shelves: [Vec<FreeChunk>; SHELVES],
     bytes: usize,
     is_open: bool,
 }
@@ -101,7 +101,7 @@ unsafe impl GlobalAlloc for Recycler {
             && store.shelves[shelf].len() < MOST_BLOCKS_A_SHELF
         {
             store.bytes += size;
-            store.shelves[shelf].push(Block(block));
+            store.shelves[shelf].push(FreeChunk(block));
         } else {
             drop(store);
             System.dealloc(block, layout_of(shelf));

@@ -9,8 +9,8 @@ use vgpr_core::{
     Score, Shares, Solution, Stack, Trees, Unordered, Warp, Weight, Widening,
 };
 
-use crate::fields::Fields;
-use crate::outcome::Outcome;
+use crate::fields::NamedElements;
+use crate::outcome::Fallible;
 use crate::r_api::{doubles, integers};
 
 pub trait Stored {
@@ -18,7 +18,7 @@ pub trait Stored {
 }
 
 pub trait Restored: Sized {
-    fn restore(value: &Robj) -> Outcome<Self>;
+    fn restore(value: &Robj) -> Fallible<Self>;
 }
 
 macro_rules! stored {
@@ -36,7 +36,7 @@ macro_rules! stored {
         }
 
         impl Restored for $type {
-            fn restore($value: &Robj) -> Outcome<Self> {
+            fn restore($value: &Robj) -> Fallible<Self> {
                 $restore
             }
         }
@@ -56,7 +56,7 @@ impl<T: Stored> Stored for Option<T> {
 }
 
 impl<T: Restored> Restored for Option<T> {
-    fn restore(value: &Robj) -> Outcome<Self> {
+    fn restore(value: &Robj) -> Fallible<Self> {
         (!value.is_null()).then(|| T::restore(value)).transpose()
     }
 }
@@ -202,7 +202,7 @@ fn store_words(words: impl Iterator<Item = u32>) -> Robj {
     Raw::from_bytes(&words.flat_map(u32::to_le_bytes).collect::<Vec<u8>>()).into()
 }
 
-fn restore_words<const COUNT: usize>(value: &Robj) -> Outcome<impl Iterator<Item = [u32; COUNT]> + '_> {
+fn restore_words<const COUNT: usize>(value: &Robj) -> Fallible<impl Iterator<Item = [u32; COUNT]> + '_> {
     let word = |bytes: &[u8], at: usize| u32::from_le_bytes(std::array::from_fn(|byte| bytes[4 * at + byte]));
     let entries = value.as_raw_slice().ok_or("not raw bytes")?.chunks_exact(4 * COUNT);
     Ok(entries.map(move |bytes| std::array::from_fn(|at| word(bytes, at))))

@@ -6,8 +6,8 @@ use std::time::Duration;
 use extendr_api::prelude::*;
 use vgpr_core::{Error, InstructionSet, Runtime};
 
-use crate::fields::Fields;
-use crate::outcome::{Failure, Outcome};
+use crate::fields::NamedElements;
+use crate::outcome::{Failure, Fallible};
 use crate::r_api::Jump;
 use crate::recycling::Recycling;
 
@@ -20,7 +20,7 @@ pub fn confine_stray_work() {
 
 /// `engine` holds `threads`, `simd` and perhaps a `progress` function. The pool lasts for one call,
 /// since a lasting one would hang in a forked child.
-pub fn run<T: Send>(engine: &List, job: impl FnOnce(&Runtime) -> vgpr_core::Result<T> + Send) -> Outcome<T> {
+pub fn run<T: Send>(engine: &List, job: impl FnOnce(&Runtime) -> vgpr_core::Result<T> + Send) -> Fallible<T> {
     let name: String = engine.field("simd")?.try_into()?;
     let simd = InstructionSet::available()
         .into_iter()

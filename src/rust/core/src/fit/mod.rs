@@ -19,7 +19,7 @@ use crate::select::{self, Path, Preset, Procedure, Selection};
 use crate::support::runtime::Result;
 use crate::support::stats::mean_square;
 use groups::{marginalize, pool_all_groups};
-use records::Records;
+use records::ScreenedRecords;
 use stationary::{Stationary, report_of_many_noisy_rows};
 
 #[derive(Debug, Clone)]
@@ -106,7 +106,7 @@ fn complete(
         );
     }
     problem.runtime.report("Fitting", start.terms.len());
-    let records = Records::new(problem, &start)?;
+    let records = ScreenedRecords::new(problem, &start)?;
     let confounding = Confounding::new(problem)?;
     let (mut report, planned, mut refined) = if problem.sample.is_gaussian() && !problem.sample.has_effects()
     {
@@ -161,7 +161,7 @@ fn with_fields(problem: &Problem, mut start: Model) -> Result<Model> {
 }
 
 /// By the left-out errors of the rows that were not discounted.
-fn calibrate(records: &Records, refined: &Refined, is_exact: bool) -> Calibration {
+fn calibrate(records: &ScreenedRecords, refined: &Refined, is_exact: bool) -> Calibration {
     let Checks { forecast, observations, optimism, .. } = &refined.checks;
     let warp = refined.stack.as_ref().map_or(ResponseWarp::IDENTITY, |stack| stack.warp);
     let is_ordinary =
@@ -188,7 +188,7 @@ fn calibrate(records: &Records, refined: &Refined, is_exact: bool) -> Calibratio
 fn gaussian(
     problem: &Problem,
     procedure: &dyn Procedure,
-    records: &Records,
+    records: &ScreenedRecords,
     confounding: &Confounding,
     start: Model,
     selection: Option<Selection>,

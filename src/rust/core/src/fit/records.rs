@@ -8,7 +8,7 @@ use crate::response::{Discount, Outlier, find_outliers};
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
 
-pub(super) struct Records<'a> {
+pub(super) struct ScreenedRecords<'a> {
     pub sample: Cow<'a, Sample>,
     pub outliers: Vec<Outlier>,
     /// Each copy, with the observation that it repeats.
@@ -21,7 +21,7 @@ pub(super) struct Merged<'a> {
     pub replicates: Option<Replicates>,
 }
 
-impl<'a> Records<'a> {
+impl<'a> ScreenedRecords<'a> {
     pub fn new(problem: &Problem<'a>, model: &Model) -> Result<Self> {
         let mut sample = Cow::Borrowed(problem.sample);
         let outliers = if sample.is_gaussian() {

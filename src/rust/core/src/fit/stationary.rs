@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::records::{Merged, Records};
+use super::records::{Merged, ScreenedRecords};
 use crate::data::{Estimate, Sample, noise_at, pick};
 use crate::likelihood::{Covariance, DenseBlocks, Evaluation};
 use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, POOLED_ROWS};
@@ -167,7 +167,7 @@ impl<'a> Stationary<'a> {
     }
 
     /// There must be no copies among the `records`.
-    pub fn plan(&mut self, records: &Records) -> Result<(Planned, Checks)> {
+    pub fn plan(&mut self, records: &ScreenedRecords) -> Result<(Planned, Checks)> {
         let (Merged { sample, replicates }, model) = (self.merged, &self.refitted.model);
         // Rows are drawn and not points, since one point may hold a large share of the rows.
         let drawn = draw(records.sample.len(), CHECKED_ROWS, &mut self.rows.random);

@@ -9,7 +9,7 @@ use std::cmp::Reverse;
 use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
 
-use super::tree::{FAN, Level, TILE, Tiles, Tree};
+use super::tree::{FAN, KdTree, Level, TILE, Tiles};
 use super::{NONE, Points};
 use crate::support::runtime::{Result, Runtime};
 
@@ -59,7 +59,7 @@ fn most_central(points: &Points) -> Option<u32> {
 /// The rows that wait to be ordered.
 struct Waiting<'a> {
     points: &'a Points,
-    tree: Tree,
+    tree: KdTree,
     /// One per slot of the tree.
     gaps: Vec<f64>,
     /// The largest gap in each tile.
@@ -68,7 +68,7 @@ struct Waiting<'a> {
 
 impl<'a> Waiting<'a> {
     fn new(points: &'a Points, rows: &[Pick]) -> Self {
-        let tree = Tree::new(points, rows.iter().map(|entry| entry.0));
+        let tree = KdTree::new(points, rows.iter().map(|entry| entry.0));
         let mut by_row = vec![ORDERED; points.len()];
         for &(row, gap) in rows {
             by_row[row as usize] = gap;
@@ -175,7 +175,7 @@ impl WithSimd for OrderShortlist<'_> {
 struct Walk<'a> {
     runtime: &'a Runtime,
     points: &'a Points,
-    tree: &'a Tree,
+    tree: &'a KdTree,
 }
 
 impl Walk<'_> {

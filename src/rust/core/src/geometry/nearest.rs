@@ -3,7 +3,7 @@
 use pulp::{Simd, WithSimd};
 
 use super::NONE;
-use super::tree::{FAN, TILE, Tree};
+use super::tree::{FAN, KdTree, TILE};
 
 /// A point, and which rows may be its neighbours.
 #[derive(Clone, Copy)]
@@ -56,15 +56,15 @@ impl Shortlist {
 }
 
 /// Finds `m >= 1` rows for each query, padded with `NONE`.
-pub(super) struct Search<'a> {
-    pub tree: &'a Tree,
+pub(super) struct NeighborQueries<'a> {
+    pub tree: &'a KdTree,
     /// One per row; without them a row is its own label.
     pub labels: Option<&'a [u32]>,
     pub queries: &'a [Query<'a>],
     pub m: usize,
 }
 
-impl Search<'_> {
+impl NeighborQueries<'_> {
     #[inline(always)]
     fn visit_tile<S: Simd>(&self, simd: S, tile: usize, query: &Query, best: &mut Shortlist) {
         let distances = self.tree.tiles.distances(simd, tile, query.point);
@@ -137,7 +137,7 @@ impl Search<'_> {
     }
 }
 
-impl WithSimd for Search<'_> {
+impl WithSimd for NeighborQueries<'_> {
     type Output = Vec<u32>;
 
     #[inline(always)]

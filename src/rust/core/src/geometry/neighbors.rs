@@ -5,8 +5,8 @@ use std::sync::OnceLock;
 use rayon::prelude::*;
 
 use super::Points;
-use super::nearest::{Query, Search};
-use super::tree::Tree;
+use super::nearest::{NeighborQueries, Query};
+use super::tree::KdTree;
 use crate::data::pick;
 use crate::support::runtime::{Result, Runtime};
 
@@ -52,7 +52,7 @@ impl Blocks {
 
 fn search<'a>(
     runtime: &Runtime,
-    tree: &Tree,
+    tree: &KdTree,
     labels: Option<&[u32]>,
     (count, m): (usize, usize),
     query: impl Fn(usize) -> Query<'a> + Sync,
@@ -62,7 +62,7 @@ fn search<'a>(
     }
     runtime.flat_map_chunks(count, count.div_ceil(8).clamp(32, 128), |range| {
         let queries: Vec<Query> = range.map(&query).collect();
-        runtime.simd.run(Search { tree, labels, queries: &queries, m })
+        runtime.simd.run(NeighborQueries { tree, labels, queries: &queries, m })
     })
 }
 
@@ -72,19 +72,19 @@ fn label(groups: Option<&[u32]>, row: u32) -> u32 {
 
 /// Finds the nearest among a fixed set of rows.
 pub struct Index {
-    tree: Tree,
+    tree: KdTree,
     len: usize,
 }
 
 impl Index {
     /// Indexes the first `len` of `points`.
     pub fn new(points: &Points, len: usize) -> Self {
-        Self { tree: Tree::new(points, 0..len as u32), len }
+        Self { tree: KdTree::new(points, 0..len as u32), len }
     }
 
     /// Indexes all the `points`, in their own memory.
     pub(crate) fn of_all(points: Points) -> Self {
-        Self { len: points.len(), tree: Tree::in_place(points) }
+        Self { len: points.len(), tree: KdTree::in_place(points) }
     }
 
     /// A block for each of the new `points`; its target counts within them.
@@ -143,12 +143,12 @@ impl Index {
 /// Tree `k` holds the first `SMALLEST * 2^k` rows, so at least half of the tree that a row searches
 /// comes before it. The largest holds the only copy of the points; the others are built when first needed.
 pub struct OrderedIndex {
-    whole: Tree,
+    whole: KdTree,
     /// The slot of the whole tree that holds each place in the order.
     slots: Vec<u32>,
     order: Option<Vec<u32>>,
     groups: Option<Vec<u32>>,
-    trees: Vec<OnceLock<Tree>>,
+    trees: Vec<OnceLock<KdTree>>,
 }
 
 const SMALLEST: usize = 128;
@@ -171,7 +171,7 @@ impl OrderedIndex {
     pub(crate) fn of_ordered(points: Points, order: Option<Vec<u32>>, groups: Option<&[u32]>) -> Self {
         let trees = (0..tree_for(points.len())).map(|_| OnceLock::new()).collect();
         let groups = groups.map(|groups| order.as_ref().map_or(groups.to_vec(), |order| pick(groups, order)));
-        let (mut slots, whole) = (vec![0; points.len()], Tree::in_place(points));
+        let (mut slots, whole) = (vec![0; points.len()], KdTree::in_place(points));
         for (slot, &place) in (0..).zip(&whole.tiles.rows[..slots.len()]) {
             slots[place as usize] = slot;
         }
@@ -191,8 +191,8 @@ impl OrderedIndex {
         *self = Self::new(Points::default(), None, None);
     }
 
-    fn tree(&self, which: usize) -> &Tree {
-        let build = || Tree::in_place(self.whole.tiles.points_at(&self.slots[..SMALLEST << which]));
+    fn tree(&self, which: usize) -> &KdTree {
+        let build = || KdTree::in_place(self.whole.tiles.points_at(&self.slots[..SMALLEST << which]));
         self.trees.get(which).map_or(&self.whole, |tree| tree.get_or_init(build))
     }
 
@@ -257,7 +257,7 @@ impl OrderedIndex {
     fn search_run(
         &self,
         runtime: &Runtime,
-        tree: &Tree,
+        tree: &KdTree,
         run: &[u32],
         m: usize,
         neighbors: &mut [u32],

@@ -172,13 +172,13 @@ fn span(lows: &[f64], highs: &[f64]) -> (f64, f64) {
     (low, high)
 }
 
-pub(super) struct Tree {
+pub(super) struct KdTree {
     pub tiles: Tiles,
     /// From the tiles' boxes up to a level of one node.
     pub levels: Vec<Level>,
 }
 
-impl Tree {
+impl KdTree {
     pub fn new(points: &Points, rows: impl Iterator<Item = u32>) -> Self {
         Self::over(Tiles::new(points, arranged(points, rows)))
     }

@@ -72,18 +72,18 @@ impl Covariance {
         (rows, parts): (&Coordinates<T>, Parts<T>),
         sensitivity: &Sensitivity<T>,
     ) -> CovarianceGradient<T> {
-        runtime.simd.run(Differentiate { covariance: self, rows, parts, weights: &sensitivity.0 })
+        runtime.simd.run(DifferentiateCovariance { covariance: self, rows, parts, weights: &sensitivity.0 })
     }
 }
 
-struct Differentiate<'a, T: Real> {
+struct DifferentiateCovariance<'a, T: Real> {
     covariance: &'a Covariance,
     rows: &'a Coordinates<T>,
     parts: Parts<T>,
     weights: &'a Mat<T>,
 }
 
-impl<T: Real> WithSimd for Differentiate<'_, T> {
+impl<T: Real> WithSimd for DifferentiateCovariance<'_, T> {
     type Output = CovarianceGradient<T>;
 
     #[inline(always)]
@@ -132,7 +132,7 @@ fn triangle_times<T: Real>(lower: MatRef<T>, is_transposed: bool, right: MatRef<
     out
 }
 
-impl<T: Real> Differentiate<'_, T> {
+impl<T: Real> DifferentiateCovariance<'_, T> {
     #[inline(always)]
     fn joint<S: Simd>(&mut self, simd: S, found: &mut CovarianceGradient<T>) {
         let (covariance, rows, height) = (self.covariance, self.rows, self.rows.padded_len());

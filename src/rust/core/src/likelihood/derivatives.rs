@@ -19,7 +19,7 @@ impl Vecchia<'_> {
     /// The sums for the likelihood and its derivatives. A row of `data` holds the response and then
     /// the design of the mean.
     pub fn derivative_sums(&self, runtime: &Runtime, data: &Points) -> Result<Sums> {
-        let work = |blocks| runtime.simd.run(Differentiate { vecchia: self, data, blocks });
+        let work = |blocks| runtime.simd.run(DifferentiateSummands { vecchia: self, data, blocks });
         let mut total = Sums::new(data.dim(), self.points.dim() + 1);
         // In waves, so that the partial sums of millions of rows are never held at once.
         let wave = 1024 * self.chunk();
@@ -33,13 +33,13 @@ impl Vecchia<'_> {
     }
 }
 
-struct Differentiate<'a> {
+struct DifferentiateSummands<'a> {
     vecchia: &'a Vecchia<'a>,
     data: &'a Points,
     blocks: Range<usize>,
 }
 
-impl WithSimd for Differentiate<'_> {
+impl WithSimd for DifferentiateSummands<'_> {
     type Output = Sums;
 
     #[inline(always)]

@@ -141,8 +141,12 @@ impl<T: Real> Cell for Dense<T> {
         let (size, dim) = (residuals.len(), self.points.dim());
         let (inverse, weights) = (self.root.inverse(size), self.root.divide(residuals));
         let slopes = self.covariance.slopes(runtime, &self.coordinates);
-        let (mut products, mut traces) =
-            runtime.simd.run(Products { dense: self, slopes: &slopes, inverse: &inverse, weights: &weights });
+        let (mut products, mut traces) = runtime.simd.run(DerivativeProducts {
+            dense: self,
+            slopes: &slopes,
+            inverse: &inverse,
+            weights: &weights,
+        });
         products.truncate(size, dim + 2);
         for row in 0..size {
             products[(row, 0)] = T::of(residuals[row]);
@@ -179,7 +183,7 @@ impl<T: Real> Cell for Dense<T> {
 }
 
 /// Kⱼ · `weights` and tr(K⁻¹Kⱼ) for each coordinate j, with room for the variance and the nugget.
-struct Products<'a, T: Real> {
+struct DerivativeProducts<'a, T: Real> {
     dense: &'a Dense<T>,
     /// Below the diagonal, and zero elsewhere.
     slopes: &'a Mat<T>,
@@ -187,7 +191,7 @@ struct Products<'a, T: Real> {
     weights: &'a [f64],
 }
 
-impl<T: Real> WithSimd for Products<'_, T> {
+impl<T: Real> WithSimd for DerivativeProducts<'_, T> {
     type Output = (Mat<T>, Vec<f64>);
 
     #[inline(always)]

@@ -83,7 +83,7 @@ impl FieldKernel {
     ) {
         let mut slopes = vec![vec![0.0; count.next_multiple_of(RUN)]; self.parameter_count()];
         for column in 0..count {
-            runtime.simd.run(Slopes { kernel: self, places, column, slopes: &mut slopes });
+            runtime.simd.run(FieldSlopes { kernel: self, places, column, slopes: &mut slopes });
             visit(column, &slopes.iter().map(|own| &own[column..count]).collect::<Vec<&[f64]>>());
         }
     }
@@ -165,14 +165,14 @@ impl<T: Real> WithSimd for Add<'_, T> {
     }
 }
 
-struct Slopes<'a> {
+struct FieldSlopes<'a> {
     kernel: &'a FieldKernel,
     places: &'a Runs<f64>,
     column: usize,
     slopes: &'a mut [Vec<f64>],
 }
 
-impl WithSimd for Slopes<'_> {
+impl WithSimd for FieldSlopes<'_> {
     type Output = ();
 
     #[inline(always)]

@@ -9,7 +9,7 @@ use pulp::Simd;
 /// Rows and columns of the tile that is kept in registers.
 pub(super) const PANEL: usize = 4;
 
-type Tile<S> = [[<S as Simd>::f64s; PANEL]; PANEL];
+type FactorTile<S> = [[<S as Simd>::f64s; PANEL]; PANEL];
 
 #[inline(always)]
 pub(super) const fn row_start(row: usize) -> usize {
@@ -20,7 +20,7 @@ pub(super) const fn row_start(row: usize) -> usize {
 #[inline(always)]
 fn subtract_products<S: Simd>(
     simd: S,
-    tile: &mut Tile<S>,
+    tile: &mut FactorTile<S>,
     left: [&[S::f64s]; PANEL],
     right: [&[S::f64s]; PANEL],
     len: usize,
@@ -39,7 +39,7 @@ fn subtract_products<S: Simd>(
 #[inline(always)]
 fn subtract_columns<S: Simd, const FROM: usize, const TO: usize>(
     simd: S,
-    tile: &mut Tile<S>,
+    tile: &mut FactorTile<S>,
     left: [&[S::f64s]; PANEL],
     right: [&[S::f64s]; PANEL],
     len: usize,
@@ -76,7 +76,7 @@ fn solve_head<S: Simd, const N: usize>(
 /// Finishes column `B` of a tile, given the end of the factor's row. The column is a constant so that
 /// the loops unroll and the tile stays in registers.
 #[inline(always)]
-fn solve_column<S: Simd, const B: usize>(simd: S, tile: &mut Tile<S>, above: &[S::f64s]) {
+fn solve_column<S: Simd, const B: usize>(simd: S, tile: &mut FactorTile<S>, above: &[S::f64s]) {
     let above = &above[..B + 1];
     for row in tile {
         for t in 0..B {
@@ -127,7 +127,7 @@ pub(super) fn negated_products<S: Simd>(
     left: &[S::f64s],
     right: &[S::f64s],
     size: usize,
-) -> Tile<S> {
+) -> FactorTile<S> {
     let mut tile = [[simd.splat_f64s(0.0); PANEL]; PANEL];
     let left = [left, &left[size..], &left[2 * size..], &left[3 * size..]];
     let right = [right, &right[size..], &right[2 * size..], &right[3 * size..]];
@@ -186,7 +186,7 @@ pub(super) fn factorize<S: Simd>(simd: S, matrix: &mut [S::f64s], size: usize, p
 #[inline(always)]
 fn factorize_row<S: Simd, const A: usize>(
     simd: S,
-    tile: &mut Tile<S>,
+    tile: &mut FactorTile<S>,
     entries: &mut [S::f64s],
     pivots: &mut Pivots<S>,
 ) {

@@ -46,7 +46,7 @@ pub(crate) fn score(
     let (mut best, mut evaluation) = evaluate(start.clone())?;
     let mut length = 1.0;
     for taken in 0.. {
-        let step = Step::new(objective, &best.model, &evaluation, penalty);
+        let step = ScoringStep::new(objective, &best.model, &evaluation, penalty);
         best.converged = best.model.is_linear() || step.slope <= 2.0 * effort.tolerance;
         if best.converged || taken == effort.steps.min(objective.settings.max_iter) {
             break;
@@ -75,7 +75,7 @@ pub(crate) fn score(
 }
 
 /// The QCCD step in the squared relevances, the nugget, the random effects' variances and the fields' parameters.
-struct Step {
+struct ScoringStep {
     changes: Vec<f64>,
     /// Whether each term is headed for its floor.
     leaving: Vec<bool>,
@@ -83,7 +83,7 @@ struct Step {
     slope: f64,
 }
 
-impl Step {
+impl ScoringStep {
     fn new(objective: &Objective, model: &Model, evaluation: &Evaluation, penalty: &Bridge) -> Self {
         let information = &evaluation.information;
         let mut descent: Vec<f64> = evaluation.gradient[1..].iter().map(|slope| -slope).collect();

@@ -37,7 +37,7 @@ pub(crate) fn descend(
     let (settings, n) = (objective.settings, objective.sample.len());
     let batch_size = settings.batch_size.unwrap_or(n).min(n);
     let weight = n as f64 / batch_size as f64;
-    let space = Space { noise_as_share: settings.fixes_nugget() };
+    let space = ParameterScale { noise_as_share: settings.fixes_nugget() };
     let mut best = Optimum { model: start.clone(), objective: f64::NAN, converged: false };
     let mut size = StepSize { alpha: 1.0, agreement: 0.0, last_gradient: Vec::new() };
     let mut batch = Conditioning::Neighbors(Blocks::default());
@@ -170,11 +170,11 @@ impl PooledMean {
 }
 
 /// The published parameters. The last is the noise variance τ², unless its share is to stay fixed.
-struct Space {
+struct ParameterScale {
     noise_as_share: bool,
 }
 
-impl Space {
+impl ParameterScale {
     fn noise_unit(&self, variance: f64) -> f64 {
         if self.noise_as_share { 1.0 } else { variance }
     }

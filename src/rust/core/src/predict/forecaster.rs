@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::inputs::{Drawing, Extended, Inputs, Others, Request, Source, WeightedSums};
+use super::inputs::{Drawing, Extended, IndexedModel, Inputs, Others, Request, WeightedSums};
 use super::legacy::{Ensemble, Legacy};
 use super::stacked::Stacked;
 use super::stationary::{Guarded, Kriging};
@@ -18,7 +18,7 @@ const ROWS_AT_ONCE: usize = 1 << 14;
 /// The tables of its inputs hold the chosen columns, with NaN in their gaps. Unless it `is_guarded`, predictions
 /// are the model's own, however far from the data.
 pub struct Forecaster {
-    source: Box<dyn Source>,
+    source: Box<dyn IndexedModel>,
     fills: Vec<f64>,
 }
 

@@ -142,7 +142,7 @@ pub struct Extended {
 }
 
 /// A fitted model with its training rows indexed. Inputs have their gaps filled.
-pub(super) trait Source: Send + Sync {
+pub(super) trait IndexedModel: Send + Sync {
     fn forecast(
         &self,
         runtime: &Runtime,

@@ -10,10 +10,10 @@ use crate::model::budget::Blocking;
 use crate::model::testing::Owned;
 use crate::model::{Problem, Refinements};
 use crate::refine::inference::propagation::Propagation;
-use crate::refine::learning::gradient::{Block, DIFFERENCE_STEP};
+use crate::refine::learning::gradient::{BlockLikelihood, DIFFERENCE_STEP};
 use crate::refine::learning::pool::{Layout, Pool};
 use crate::refine::members::designs::Kind;
-use crate::refine::members::trial::{Setting, Trial};
+use crate::refine::members::trial::{FitContext, Trial};
 use crate::refine::terms::observation::{Observed, State};
 use crate::refine::terms::parameters::Name;
 use crate::refine::terms::process::{Design, Process};
@@ -41,7 +41,7 @@ fn owned(seed: u64, n: usize) -> Owned {
 }
 
 /// Runs `work` on a model with every part, somewhere near its start. The third column is a factor.
-fn with_model(problem: &Problem, has_tails: bool, work: impl FnOnce(Setting, State, Features)) {
+fn with_model(problem: &Problem, has_tails: bool, work: impl FnOnce(FitContext, State, Features)) {
     let (pool, layout) =
         (Pool::new(problem, problem.sample, true), Layout { chosen: vec![0, 1, 2], others: vec![3, 4] });
     let (table, levels) = (layout.table(problem, &pool.sample.rows), [None, None, Some(3), None, None]);
@@ -58,7 +58,7 @@ fn with_model(problem: &Problem, has_tails: bool, work: impl FnOnce(Setting, Sta
     let features = process.features(&table, pool.sample.groupings.clone(), pool.sample.fields.clone());
     let cavities = vec![vec![Estimate { value: 0.0, variance: 1.0 }; pool.len()]];
     let state = State { process, likelihood: Likelihood::new(Family::Gaussian), cavities };
-    work(Setting { problem, pool: &pool, layout: &layout, table: &table }, state, features);
+    work(FitContext { problem, pool: &pool, layout: &layout, table: &table }, state, features);
 }
 
 proptest! {
@@ -66,7 +66,7 @@ proptest! {
 
     #[test]
     fn the_gradient_of_every_part_matches_finite_differences(seed: u64) {
-        owned(seed, 45).with(|problem| with_model(problem, true, |Setting { pool, .. }, state, features| {
+        owned(seed, 45).with(|problem| with_model(problem, true, |FitContext { pool, .. }, state, features| {
             let (rows, (straight, quantiles)) = (pool.rows(), ResponseWarp::new(&pool.sample.response()));
             let observed = Observed { features: &features, sample: &pool.sample, outcomes: &pool.evidence, rows: &rows };
             let noise = state.data(problem.runtime, observed).unwrap();
@@ -79,7 +79,7 @@ proptest! {
                 let mut data = state.data(problem.runtime, observed).unwrap();
                 data[0].iter_mut().zip(&noise[0]).for_each(|(datum, noise)| datum.variance = noise.variance);
                 let nudged = Some([bent(DIFFERENCE_STEP, 0.0), bent(0.0, DIFFERENCE_STEP)]);
-                Block { runtime: problem.runtime, state: &state, observed, beta: &[vec![0.1]], nudged, are_heaped: &[] }.in_precision::<f64>(&data).unwrap()
+                BlockLikelihood { runtime: problem.runtime, state: &state, observed, beta: &[vec![0.1]], nudged, are_heaped: &[] }.in_precision::<f64>(&data).unwrap()
             };
             let gradient = block(Name::Scales, 0, 0.0).gradient;
             // The noise follows the left-out errors, and not this likelihood.
@@ -95,11 +95,11 @@ proptest! {
 
     #[test]
     fn one_block_leaves_a_row_out_exactly_and_many_blocks_solve_to_the_same_mean(seed: u64, row in 0..150usize) {
-        owned(seed, 150).with(|problem| with_model(problem, false, |setting, state, features| {
-            let (runtime, rows) = (problem.runtime, setting.pool.rows());
+        owned(seed, 150).with(|problem| with_model(problem, false, |context, state, features| {
+            let (runtime, rows) = (problem.runtime, context.pool.rows());
             let once = Propagation { sweeps: 1, fits_family: false, fits_variances: false, fits_scale: false };
-            let blocking = |size: usize| Blocking { rows: size, anchors: 20, ..setting.blocking() };
-            let trial = |size: usize| Trial::on_rows(setting, (state.clone(), features.clone()), &rows, blocking(size), once).unwrap().posterior;
+            let blocking = |size: usize| Blocking { rows: size, anchors: 20, ..context.blocking() };
+            let trial = |size: usize| Trial::on_rows(context, (state.clone(), features.clone()), &rows, blocking(size), once).unwrap().posterior;
             let (whole, blocked) = (trial(150), trial(40));
             let (data, coordinates) = (&whole.data[0], &state.process.coordinates::<f64>(runtime, &features, &rows));
             let prior = state.process.covariance(&features).between(runtime, coordinates, coordinates);

@@ -1,5 +1,5 @@
 //! A new number whose errors have the shape of the left-out ones. Its mean, quantiles, chances, draws and residuals all
-//! come from one [`Profile`] of its row.
+//! come from one [`RowDistribution`] of its row.
 
 use std::sync::LazyLock;
 
@@ -43,7 +43,7 @@ pub(super) struct Shaped<'a> {
 }
 
 /// The distribution of one row: the chances of the support's two ends, and the quantiles between them.
-struct Profile<'a> {
+struct RowDistribution<'a> {
     support: &'a [f64],
     heaps: [f64; 2],
     bend: Bend,
@@ -51,7 +51,7 @@ struct Profile<'a> {
     quantiles: [f64; SCORES],
 }
 
-impl Profile<'_> {
+impl RowDistribution<'_> {
     fn between(&self) -> f64 {
         1.0 - self.heaps[0] - self.heaps[1]
     }
@@ -152,7 +152,7 @@ impl<'a> Shaped<'a> {
     /// The shape belongs to the noise, and to as much doubt as the left-out rows had: together a share w of the variance.
     /// That is one for a row in which the noise has at least its usual share, and falls in proportion to the noise's share.
     /// More doubt, and the effect of a new group, are normal, and beside those the shape fades as a sum's skewness does.
-    fn profile(&self, row: &RowForecast) -> Profile<'a> {
+    fn profile(&self, row: &RowForecast) -> RowDistribution<'a> {
         let (shape, Estimate { value, variance }) = (self.shape, row.links[0]);
         let total = (variance + row.noise).max(f64::MIN_POSITIVE);
         let (sd, of_new_groups) =
@@ -180,7 +180,7 @@ impl<'a> Shaped<'a> {
         (1..SCORES).for_each(|at| quantiles[at] = quantiles[at].max(quantiles[at - 1]));
 
         let bend = Bend::about(&shape.support, centre);
-        let mut profile = Profile { support: &shape.support, heaps, bend, quantiles };
+        let mut profile = RowDistribution { support: &shape.support, heaps, bend, quantiles };
         profile.scale_tail_to(centre);
         profile.shift_to(centre);
         profile

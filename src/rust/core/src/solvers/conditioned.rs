@@ -139,7 +139,7 @@ impl Anchored {
         // Each task sums into a matrix of its own, so a wide one allows few tasks.
         let tasks = if levels > 1000 { 2 } else { 8 };
         let parts = runtime.map_chunks(self.block_count(), self.block_count().div_ceil(tasks), |blocks| {
-            let mut sums = Normals::zeros(width);
+            let mut sums = NormalEquations::zeros(width);
             for at in blocks {
                 let block = self.factorize(runtime, &noise, at)?;
                 block.add_gram(levels, &mut sums.gram);
@@ -153,9 +153,9 @@ impl Anchored {
             }
             Ok(sums)
         })?;
-        let Normals { mut gram, pulls, log_determinant, kept } = parts
+        let NormalEquations { mut gram, pulls, log_determinant, kept } = parts
             .into_iter()
-            .try_fold(Normals::zeros(width), |sums, part: Result<_>| Ok(sums.with(part?)))?;
+            .try_fold(NormalEquations::zeros(width), |sums, part: Result<_>| Ok(sums.with(part?)))?;
         let first_of_mean = self.first_of_mean();
         (0..width).for_each(|at| {
             gram[(at, at)] += if at < first_of_mean { 1.0 } else { COEFFICIENT_VARIANCE.recip() }
@@ -331,7 +331,7 @@ impl Anchored {
 }
 
 /// What some blocks add to the normal equations of the coefficients.
-struct Normals {
+struct NormalEquations {
     /// ΦᵀD⁻¹Φ and ΦᵀD⁻¹y
     gram: Mat<f64>,
     pulls: Mat<f64>,
@@ -340,7 +340,7 @@ struct Normals {
     kept: Vec<Factored>,
 }
 
-impl Normals {
+impl NormalEquations {
     fn zeros(width: usize) -> Self {
         Self {
             gram: Mat::zeros(width, width),

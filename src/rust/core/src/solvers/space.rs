@@ -13,7 +13,7 @@ const MOST_AXES: usize = 32;
 const PATHS_APART: f64 = 8.0;
 
 #[derive(Debug, Clone, Copy)]
-enum Source {
+enum CoordinateOrigin {
     Joint(usize),
     Axis(usize),
     /// One binary digit of a factor's code.
@@ -26,9 +26,9 @@ enum Source {
 }
 
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Space(Vec<(Source, f64)>);
+pub(crate) struct Space(Vec<(CoordinateOrigin, f64)>);
 
-impl Source {
+impl CoordinateOrigin {
     fn at(self, rows: &Coordinates<f64>, row: usize) -> f64 {
         match self {
             Self::Joint(axis) => rows.joint.at(row, axis),
@@ -47,47 +47,47 @@ impl Space {
     /// A squared distance is about the variance that the two rows do not share.
     pub fn new(covariance: &Covariance, rows: &Coordinates<f64>) -> Self {
         let shown = rows.len.min(SHOWN_VALUES / 4);
-        let spread = |source: Source| {
+        let spread = |source: CoordinateOrigin| {
             standard_deviation(&(0..shown).map(|row| source.at(rows, row)).collect::<Vec<f64>>())
         };
         let joint = covariance.joint * 0.5 / covariance.shape.half_distance().powi(2);
-        let mut axes: Vec<(Source, f64)> =
-            (0..rows.joint.width).map(|axis| (Source::Joint(axis), joint.sqrt())).collect();
+        let mut axes: Vec<(CoordinateOrigin, f64)> =
+            (0..rows.joint.width).map(|axis| (CoordinateOrigin::Joint(axis), joint.sqrt())).collect();
         // The product's other factors scale down what one of them takes away.
         let product =
             covariance.product * (-0.25 * covariance.axes.iter().map(|axis| axis.weight).sum::<f64>()).exp();
         for (axis, own) in covariance.axes.iter().enumerate() {
             axes.push((
-                Source::Axis(axis),
-                (0.3 * product * own.weight).sqrt() / spread(Source::Axis(axis)).max(1.0).sqrt(),
+                CoordinateOrigin::Axis(axis),
+                (0.3 * product * own.weight).sqrt() / spread(CoordinateOrigin::Axis(axis)).max(1.0).sqrt(),
             ));
         }
         for (factor, gap) in covariance.level_gaps.iter().enumerate() {
             let digits =
                 (0..shown).map(|row| rows.codes.at(row, factor) as u32).max().unwrap_or(0).max(1).ilog2() + 1;
             let lost = joint * gap + product * covariance.level_weights.get(factor).unwrap_or(&0.0);
-            axes.extend(
-                (0..digits).map(|digit| {
-                    (Source::Digit(factor, digit), (lost / f64::from(digits.div_ceil(2))).sqrt())
-                }),
-            );
+            axes.extend((0..digits).map(|digit| {
+                (CoordinateOrigin::Digit(factor, digit), (lost / f64::from(digits.div_ceil(2))).sqrt())
+            }));
         }
-        let mut sized: Vec<(f32, (Source, f64))> =
+        let mut sized: Vec<(f32, (CoordinateOrigin, f64))> =
             axes.into_iter().map(|axis| ((axis.1 * spread(axis.0)).powi(2) as f32, axis)).collect();
         sized.sort_by(|a, b| b.0.total_cmp(&a.0));
         let total: f32 = sized.iter().map(|axis| axis.0).sum();
         let remainders = sized.iter().scan(total, |left, axis| Some(std::mem::replace(left, *left - axis.0)));
         let count = remainders.take_while(|&left| left > NEGLECTED_SHARE * total).count();
-        let mut axes: Vec<(Source, f64)> =
+        let mut axes: Vec<(CoordinateOrigin, f64)> =
             sized.into_iter().take(count.min(MOST_AXES)).map(|axis| axis.1).collect();
         for (field, kernel) in covariance.fields.iter().enumerate() {
-            let places = (0..kernel.axes).map(|axis| Source::Place(field, axis));
+            let places = (0..kernel.axes).map(|axis| CoordinateOrigin::Place(field, axis));
             let extent = places.clone().map(|own| spread(own).powi(2)).sum::<f64>().sqrt().max(1e-100);
             // The weight is right at about the distance between anchors, which is what the blocks must resolve.
             let spacing = extent * (BLOCK_ROWS as f64).powf(-1.0 / kernel.axes as f64);
             let weight = (kernel.variance() - kernel.at(spacing)).max(0.0).sqrt() / spacing;
             axes.extend(places.map(|own| (own, weight)));
-            axes.extend(kernel.is_by_level.then_some((Source::Path(field), PATHS_APART * weight * extent)));
+            axes.extend(
+                kernel.is_by_level.then_some((CoordinateOrigin::Path(field), PATHS_APART * weight * extent)),
+            );
         }
         Self(axes)
     }

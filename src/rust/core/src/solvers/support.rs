@@ -22,7 +22,7 @@ const MOST_PIVOTS: usize = 400;
 const ROUNDING: f64 = 1e-6;
 
 /// Some pieces whose values a draw fixes.
-struct Stage {
+struct DrawStage {
     pieces: Pieces,
     kriged: Kriged,
     /// Those of the pieces that determine the rest.
@@ -36,7 +36,7 @@ struct Stage {
 pub(super) struct Support<'a> {
     runtime: &'a Runtime,
     anchored: &'a Anchored,
-    stages: Vec<Stage>,
+    stages: Vec<DrawStage>,
 }
 
 impl<'a> Support<'a> {
@@ -72,13 +72,13 @@ impl<'a> Support<'a> {
             Mat::from_fn(pivots.len(), all.ncols(), |row, at| all[(pivots[row] as usize, at)])
         };
         let (on_earlier, triangle) = (at_pivots(&earlier), at_pivots(&factor));
-        self.stages.push(Stage { pieces, kriged, pivots, on_earlier, triangle });
+        self.stages.push(DrawStage { pieces, kriged, pivots, on_earlier, triangle });
     }
 
     /// A row for each piece, with its loadings on the standard normals of all the stages.
     fn loadings(&self, own: KrigedPieces) -> Mat<f64> {
         let mut loadings = Mat::zeros(own.0.rows.len(), 0);
-        for Stage { pieces, kriged, pivots, on_earlier, triangle } in &self.stages {
+        for DrawStage { pieces, kriged, pivots, on_earlier, triangle } in &self.stages {
             let open = self.anchored.local_covariance(self.runtime, own, (pieces, kriged), pivots)
                 - product(loadings.as_ref(), on_earlier.transpose());
             let mut on_stage = open.transpose().to_owned();

@@ -35,7 +35,7 @@ pub(super) struct Binned {
 pub struct BinSet(pub [u32; 8]);
 
 /// A value, and the number of rows that have it.
-struct Tie {
+struct TiedValue {
     value: f64,
     rows: usize,
 }
@@ -46,7 +46,8 @@ impl Knots {
         let mut values = table.column(column);
         values.retain(|value| !value.is_nan());
         values.sort_unstable_by(f64::total_cmp);
-        let ties = values.chunk_by(|a, b| a == b).map(|tie| Tie { value: tie[0], rows: tie.len() }).collect();
+        let ties =
+            values.chunk_by(|a, b| a == b).map(|tie| TiedValue { value: tie[0], rows: tie.len() }).collect();
         Self { column, is_factor, values: if is_factor { commonest(ties) } else { quantiles(ties) } }
     }
 
@@ -78,7 +79,7 @@ impl Knots {
     }
 }
 
-fn commonest(mut levels: Vec<Tie>) -> Vec<f64> {
+fn commonest(mut levels: Vec<TiedValue>) -> Vec<f64> {
     levels.sort_by_key(|level| std::cmp::Reverse(level.rows));
     let mut kept: Vec<f64> = levels.iter().take(MOST_KNOTS).map(|level| level.value).collect();
     kept.sort_unstable_by(f64::total_cmp);
@@ -87,17 +88,17 @@ fn commonest(mut levels: Vec<Tie>) -> Vec<f64> {
 
 /// All the values if they are few, and otherwise about equally many rows apart. A heap of equal values counts for no
 /// more than one bin's rows, so that it leaves the other knots to the other rows.
-fn quantiles(ties: Vec<Tie>) -> Vec<f64> {
+fn quantiles(ties: Vec<TiedValue>) -> Vec<f64> {
     if ties.len() <= MOST_KNOTS {
         return ties.iter().map(|tie| tie.value).collect();
     }
     let rows: usize = ties.iter().map(|tie| tie.rows).sum();
-    let weight = |tie: &Tie| tie.rows.min(rows.div_ceil(MOST_KNOTS));
+    let weight = |tie: &TiedValue| tie.rows.min(rows.div_ceil(MOST_KNOTS));
     let total: usize = ties.iter().map(weight).sum();
     // The number of the ranks (k + ½) · total / MOST_KNOTS that lie within so much weight.
     let ranks_within = |weight: usize| (2 * weight * MOST_KNOTS + total) / (2 * total);
     let mut passed = 0;
-    let holds_a_rank = |tie: &&Tie| {
+    let holds_a_rank = |tie: &&TiedValue| {
         passed += weight(tie);
         ranks_within(passed) > ranks_within(passed - weight(tie))
     };

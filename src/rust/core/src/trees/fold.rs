@@ -5,7 +5,7 @@ use rand::Rng;
 
 use super::bins::{Binned, Knots};
 use super::grow::{Grower, Tree};
-use super::split::Sums;
+use super::split::GradientSums;
 use super::targets::{Derivatives, Targets};
 use crate::support::points::{Points, all_rows};
 use crate::support::random::Random;
@@ -50,14 +50,14 @@ impl Fold {
     }
 
     /// For each latent function, those of every row; zero for the held-out ones.
-    fn derivatives(&self, targets: &Targets) -> Vec<Vec<Sums>> {
-        let mut all = vec![vec![Sums::default(); self.links.len()]; self.links.dim()];
+    fn derivatives(&self, targets: &Targets) -> Vec<Vec<GradientSums>> {
+        let mut all = vec![vec![GradientSums::default(); self.links.len()]; self.links.dim()];
         let mut found = vec![Derivatives::default(); self.links.dim()];
         for row in self.training.iter().map(|&row| row as usize) {
             targets.loss.derivatives(row, self.links.row(row), &mut found);
             let weight = targets.weights[row];
             for (of_function, own) in all.iter_mut().zip(&found) {
-                of_function[row] = Sums {
+                of_function[row] = GradientSums {
                     slope: (weight * own.slope) as f32,
                     curvature: (weight * own.curvature) as f32,
                     sampled: 1.0,
@@ -71,8 +71,8 @@ impl Fold {
     /// Draws the rows of one tree, and divides their `derivatives` by their chances, so that sums stay unbiased. A row's
     /// chance grows with its derivatives, as in minimal variance sampling (Ibragimov and Gusev 2019). So the rows that
     /// are already well predicted cost next to nothing.
-    fn sample(&mut self, derivatives: &mut [Sums]) -> Vec<u32> {
-        let size = |own: &Sums| (own.slope.powi(2) + SQUARED_STEP * own.curvature.powi(2)).sqrt();
+    fn sample(&mut self, derivatives: &mut [GradientSums]) -> Vec<u32> {
+        let size = |own: &GradientSums| (own.slope.powi(2) + SQUARED_STEP * own.curvature.powi(2)).sqrt();
         let usual = derivatives.iter().map(size).sum::<f32>() / self.training.len() as f32;
         let mut sampled = Vec::new();
         for &row in &self.training {

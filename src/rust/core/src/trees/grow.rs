@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::bins::{BinSet, Binned, Knots};
-use super::split::{Division, Sums, divide_factor, divide_number};
+use super::split::{Division, GradientSums, divide_factor, divide_number};
 use crate::support::random::{Random, draw};
 
 const MOST_LEAVES: usize = 16;
@@ -40,8 +40,8 @@ struct Bud {
     /// Its places in the lists of sampled rows and of all rows.
     sampled: Range<usize>,
     all: Range<usize>,
-    sums: Sums,
-    histograms: Vec<Sums>,
+    sums: GradientSums,
+    histograms: Vec<GradientSums>,
     /// The column and the division that gain most.
     best: Option<(usize, Division)>,
 }
@@ -50,7 +50,7 @@ pub(super) struct Grower<'a> {
     knots: &'a [Knots],
     binned: &'a Binned,
     /// The derivatives of every row, of which only the sampled ones are read.
-    derivatives: &'a [Sums],
+    derivatives: &'a [GradientSums],
     /// The columns that this tree may split, each with the place of its histogram.
     columns: Vec<(usize, usize)>,
     /// The length of all those histograms.
@@ -64,7 +64,7 @@ impl<'a> Grower<'a> {
     pub fn new(
         knots: &'a [Knots],
         binned: &'a Binned,
-        derivatives: &'a [Sums],
+        derivatives: &'a [GradientSums],
         sampled: Vec<u32>,
         random: &'a mut Random,
     ) -> Self {
@@ -81,8 +81,10 @@ impl<'a> Grower<'a> {
 
     /// Tells `on_leaf` of each leaf's step and of all the rows in it, sampled or not.
     pub fn grow(mut self, mut on_leaf: impl FnMut(f32, &[u32])) -> Tree {
-        let sums =
-            self.sampled.iter().fold(Sums::default(), |sum, &row| sum + self.derivatives[row as usize]);
+        let sums = self
+            .sampled
+            .iter()
+            .fold(GradientSums::default(), |sum, &row| sum + self.derivatives[row as usize]);
         let (sampled, all) = (0..self.sampled.len(), 0..self.all.len());
         let histograms = self.histograms(sampled.clone());
         let mut buds = vec![self.with_best(Bud { branch: 0, sampled, all, sums, histograms, best: None })];
@@ -109,8 +111,8 @@ impl<'a> Grower<'a> {
         tree
     }
 
-    fn histograms(&self, sampled: Range<usize>) -> Vec<Sums> {
-        let mut histograms = vec![Sums::default(); self.bins];
+    fn histograms(&self, sampled: Range<usize>) -> Vec<GradientSums> {
+        let mut histograms = vec![GradientSums::default(); self.bins];
         for &row in &self.sampled[sampled] {
             let (bins, own) = (self.binned.row(row), self.derivatives[row as usize]);
             for &(column, first) in &self.columns {

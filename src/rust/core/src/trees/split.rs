@@ -22,7 +22,7 @@ const LUCK_OF_LEVEL: f32 = 0.1;
 /// Sums over some rows. Their alignment lets one vector instruction add them.
 #[derive(Debug, Clone, Copy, Default)]
 #[repr(align(16))]
-pub(super) struct Sums {
+pub(super) struct GradientSums {
     pub slope: f32,
     pub curvature: f32,
     /// The rows that were sampled, and all that those stand for.
@@ -30,7 +30,7 @@ pub(super) struct Sums {
     pub rows: f32,
 }
 
-impl Add for Sums {
+impl Add for GradientSums {
     type Output = Self;
 
     #[inline(always)]
@@ -44,7 +44,7 @@ impl Add for Sums {
     }
 }
 
-impl Sub for Sums {
+impl Sub for GradientSums {
     type Output = Self;
 
     #[inline(always)]
@@ -58,7 +58,7 @@ impl Sub for Sums {
     }
 }
 
-impl Sums {
+impl GradientSums {
     pub fn step(self) -> f32 {
         self.slope / (self.curvature.max(0.0) + RIDGE)
     }
@@ -76,7 +76,7 @@ impl Sums {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Division {
     pub left_bins: BinSet,
-    pub left: Sums,
+    pub left: GradientSums,
     /// Twice the log-likelihood that it gains.
     pub gain: f32,
 }
@@ -84,13 +84,13 @@ pub(super) struct Division {
 /// The best place to end a run of bins: how many it takes, and what they sum to.
 struct Prefix {
     len: usize,
-    sums: Sums,
+    sums: GradientSums,
     gain: f32,
 }
 
 /// The left side has the `first` sums, and then some of the `bins` in their order.
 #[inline(always)]
-fn best_prefix(first: Sums, bins: &[Sums], whole: Sums) -> Option<Prefix> {
+fn best_prefix(first: GradientSums, bins: &[GradientSums], whole: GradientSums) -> Option<Prefix> {
     let mut best = Prefix { len: 0, sums: first, gain: whole.gain() };
     let mut left = first;
     for (at, &bin) in bins.iter().enumerate() {
@@ -105,9 +105,9 @@ fn best_prefix(first: Sums, bins: &[Sums], whole: Sums) -> Option<Prefix> {
 }
 
 /// At a threshold, with the gaps on the side where they gain more. If these rows have none, gaps follow the majority.
-pub(super) fn divide_number(histogram: &[Sums], whole: Sums) -> Option<Division> {
+pub(super) fn divide_number(histogram: &[GradientSums], whole: GradientSums) -> Option<Division> {
     let (gaps, bins) = (histogram[usize::from(GAP)], &histogram[1..]);
-    let gaps_right = best_prefix(Sums::default(), bins, whole).map(|prefix| (prefix, false));
+    let gaps_right = best_prefix(GradientSums::default(), bins, whole).map(|prefix| (prefix, false));
     let gaps_left = (gaps.sampled > 0.0).then(|| best_prefix(gaps, bins, whole)).flatten();
     let choices = gaps_right.into_iter().chain(gaps_left.map(|prefix| (prefix, true)));
     let (prefix, takes_gaps) = choices.max_by(|a, b| a.0.gain.total_cmp(&b.0.gain))?;
@@ -124,7 +124,7 @@ pub(super) fn divide_number(histogram: &[Sums], whole: Sums) -> Option<Division>
 
 /// The best set of levels is a run of them in the order of their own steps (Fisher 1958). Those steps are shrunk, so that
 /// a rare level sorts near the middle; one that these rows lack follows the majority.
-pub(super) fn divide_factor(histogram: &[Sums], whole: Sums) -> Option<Division> {
+pub(super) fn divide_factor(histogram: &[GradientSums], whole: GradientSums) -> Option<Division> {
     let shrinkage = LEVEL_PRIOR_ROWS * whole.curvature / whole.rows + RIDGE;
     let step = |&bin: &usize| {
         let own = histogram[bin];
@@ -133,8 +133,8 @@ pub(super) fn divide_factor(histogram: &[Sums], whole: Sums) -> Option<Division>
     let (mut seen, unseen): (Vec<usize>, Vec<usize>) =
         (0..histogram.len()).partition(|&bin| histogram[bin].sampled > 0.0);
     seen.sort_by(|a, b| step(a).total_cmp(&step(b)));
-    let sums: Vec<Sums> = seen.iter().map(|&bin| histogram[bin]).collect();
-    let prefix = best_prefix(Sums::default(), &sums, whole)?;
+    let sums: Vec<GradientSums> = seen.iter().map(|&bin| histogram[bin]).collect();
+    let prefix = best_prefix(GradientSums::default(), &sums, whole)?;
     let luck = LUCK_OF_LEVEL * (seen.len() as f32 - 2.0);
     let followers = if 2.0 * prefix.sums.rows > whole.rows { &unseen[..] } else { &[] };
     let left_bins = seen[..prefix.len].iter().chain(followers).map(|&bin| bin as u8).collect();

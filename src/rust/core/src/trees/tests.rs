@@ -1,7 +1,7 @@
 use rand::{Rng, SeedableRng};
 
 use super::bins::{Binned, Knots};
-use super::split::{Sums, divide_factor, divide_number};
+use super::split::{GradientSums, divide_factor, divide_number};
 use super::{Boosting, Derivatives, Forest, Loss, Targets};
 use crate::support::points::Points;
 use crate::support::random::Random;
@@ -56,21 +56,23 @@ fn forest_of_rule() -> Forest {
     forest(&table, responses, |boosting| boosting.finish(&Runtime::default()).unwrap())
 }
 
-fn random_histogram(bins: usize, random: &mut Random) -> (Vec<Sums>, Sums) {
-    let mut bin = |_| Sums {
+fn random_histogram(bins: usize, random: &mut Random) -> (Vec<GradientSums>, GradientSums) {
+    let mut bin = |_| GradientSums {
         slope: 400.0 * random.random_range(-1.0..1.0),
         curvature: 400.0,
         sampled: 9.0,
         rows: 400.0,
     };
-    let histogram: Vec<Sums> = (0..bins).map(&mut bin).collect();
-    let whole = histogram.iter().fold(Sums::default(), |sum, &own| sum + own);
+    let histogram: Vec<GradientSums> = (0..bins).map(&mut bin).collect();
+    let whole = histogram.iter().fold(GradientSums::default(), |sum, &own| sum + own);
     (histogram, whole)
 }
 
-fn gain_of(histogram: &[Sums], whole: Sums, is_left: impl Fn(u8) -> bool) -> f32 {
-    let left =
-        (0..).zip(histogram).filter(|bin| is_left(bin.0)).fold(Sums::default(), |sum, bin| sum + *bin.1);
+fn gain_of(histogram: &[GradientSums], whole: GradientSums, is_left: impl Fn(u8) -> bool) -> f32 {
+    let left = (0..)
+        .zip(histogram)
+        .filter(|bin| is_left(bin.0))
+        .fold(GradientSums::default(), |sum, bin| sum + *bin.1);
     left.gain() + (whole - left).gain() - whole.gain()
 }
 

@@ -9,7 +9,7 @@ use crate::support::runtime::{Result, Runtime};
 
 /// How the columns are read, and the anchors.
 #[derive(Debug, Clone, Default)]
-pub struct Background {
+pub struct LegacyBackground {
     pub encodings: Vec<Encoding>,
     /// The blended values, an anchor after another.
     pub anchors: Vec<f64>,
@@ -31,7 +31,7 @@ pub struct BackgroundEffect {
     pub fitted: Vec<f64>,
 }
 
-impl Background {
+impl LegacyBackground {
     fn width(&self) -> usize {
         self.encodings.iter().map(Encoding::width).sum()
     }

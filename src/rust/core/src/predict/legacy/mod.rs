@@ -8,12 +8,12 @@ use std::sync::{Arc, OnceLock};
 
 use faer::Mat;
 
-pub use background::{Background, BackgroundEffect};
+pub use background::{BackgroundEffect, LegacyBackground};
 pub use encoding::Encoding;
 pub use main_effect::{MainEffect, Spread};
 
 use super::guard::Bounds;
-use super::inputs::{Drawing, Inputs, Others, Request, Source, WeightedSums};
+use super::inputs::{Drawing, IndexedModel, Inputs, Others, Request, WeightedSums};
 use super::stationary::{Guarded, Kriging};
 use crate::data::{Estimate, Family, noise_at, pick};
 use crate::model::Model;
@@ -42,7 +42,7 @@ pub struct Surface {
 }
 
 #[derive(Debug, Clone)]
-pub struct Member {
+pub struct LegacyMember {
     pub weight: f64,
     /// One for each latent function.
     pub surfaces: Vec<Surface>,
@@ -53,11 +53,11 @@ pub struct Member {
 #[derive(Debug, Clone)]
 pub struct Ensemble {
     pub family: Family,
-    pub members: Vec<Member>,
+    pub members: Vec<LegacyMember>,
     /// What stands in the gaps of each chosen column; NaN where the data had none.
     pub fills: Vec<f64>,
     /// How the members' backgrounds read the candidates.
-    pub background: Option<Background>,
+    pub background: Option<LegacyBackground>,
     /// How the noise varies, and what the mean gains per unit of it, so that the residuals sum to zero.
     pub noise: Option<Spread>,
     pub shift: f64,
@@ -152,7 +152,7 @@ impl Legacy {
     ) -> Result<Forecast> {
         let Ensemble { members, noise, shift, widening, .. } = &self.ensemble;
         let mut parts = Vec::new();
-        for (at, Member { weight, surfaces }) in members.iter().enumerate() {
+        for (at, LegacyMember { weight, surfaces }) in members.iter().enumerate() {
             let weight = if matches!(others, Others::Absent) { f64::from(at == 0) } else { *weight };
             if weight > 0.0 {
                 let beliefs = (0..surfaces.len())
@@ -200,7 +200,7 @@ impl Legacy {
     }
 }
 
-impl Source for Legacy {
+impl IndexedModel for Legacy {
     fn forecast(
         &self,
         runtime: &Runtime,

@@ -14,7 +14,7 @@ use faer::Mat;
 
 use super::guard::{Bounds, Region};
 use super::inputs::{
-    Drawing, Extended, Inputs, Others, Request, SUPPORT_ROWS, Source, Variances, WeightedSums,
+    Drawing, Extended, IndexedModel, Inputs, Others, Request, SUPPORT_ROWS, Variances, WeightedSums,
     with_shuffled_copy,
 };
 use crate::data::{Estimate, Field, Sample, pick};
@@ -256,7 +256,7 @@ impl Stacked {
     }
 }
 
-impl Source for Stacked {
+impl IndexedModel for Stacked {
     fn forecast(
         &self,
         runtime: &Runtime,

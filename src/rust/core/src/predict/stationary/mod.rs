@@ -18,7 +18,7 @@ pub(crate) use plan::Plan;
 pub use predictor::Kriging;
 
 use super::guard::{Bounds, Region};
-use super::inputs::{Drawing, Inputs, Others, Request, Source, Variances, WeightedSums};
+use super::inputs::{Drawing, IndexedModel, Inputs, Others, Request, Variances, WeightedSums};
 use crate::data::{Estimate, noise_at};
 use crate::model::{Model, Parameters, Term};
 use crate::refine::Forecast;
@@ -132,7 +132,7 @@ impl Guarded {
     }
 }
 
-impl Source for Guarded {
+impl IndexedModel for Guarded {
     fn forecast(
         &self,
         runtime: &Runtime,

@@ -40,7 +40,7 @@ pub(in crate::predict) struct Predictor {
     pub noise: Vec<f64>,
     groups: Option<Vec<u32>>,
     pub index: Index,
-    merged: Option<Merged>,
+    merged: Option<MergedRows>,
     is_global: bool,
     /// K⁻¹ times the residuals, and the factorisation of K, once a prediction has needed them.
     weights: OnceLock<Vec<f64>>,
@@ -48,7 +48,7 @@ pub(in crate::predict) struct Predictor {
 }
 
 /// Each row's point, and its own residual and noise.
-struct Merged {
+struct MergedRows {
     point_of: Vec<u32>,
     residuals: Vec<f64>,
     noise: Vec<f64>,
@@ -86,7 +86,7 @@ impl Predictor {
             (data, noise) = replicates.average(&data, &own);
             groups = groups.map(|groups| pick(&groups, &replicates.first_rows));
             global = pick(&global, &replicates.first_rows);
-            merged = Some(Merged { point_of: replicates.point_of, residuals, noise: own });
+            merged = Some(MergedRows { point_of: replicates.point_of, residuals, noise: own });
         }
         let space = model.space(&points);
         let index = if model.terms.is_empty() { Index::new(&space, 1) } else { Index::of_all(space) };

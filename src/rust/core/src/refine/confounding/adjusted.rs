@@ -11,7 +11,7 @@ use crate::refine::ensemble::refined::Refined;
 use crate::refine::ensemble::refiner::refine;
 use crate::refine::learning::pool::{Layout, Pool};
 use crate::refine::members::plain::{Report, fit};
-use crate::refine::members::trial::Setting;
+use crate::refine::members::trial::FitContext;
 use crate::refine::result::adjustment::Adjustment;
 use crate::refine::result::estimates::corner;
 use crate::select::Selection;
@@ -49,12 +49,12 @@ impl Confounding {
         }
         let layout = Layout { chosen: plain.columns(), others: Vec::new() };
         let pool = &Pool::new(problem, sample, !plain.terms.is_empty());
-        let setting =
-            Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
+        let context =
+            FitContext { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
         let (mut adjustment, mut unadjusted) = (self.adjustment.clone(), None);
         if let Some(treatment) = problem.settings.treatment {
-            let (trial, report) = fit(setting, plain, false)?;
-            adjustment.modifiers = modifiers(setting, treatment, (plain, &trial), &adjustment.columns());
+            let (trial, report) = fit(context, plain, false)?;
+            adjustment.modifiers = modifiers(context, treatment, (plain, &trial), &adjustment.columns());
             unadjusted = report;
         }
         let columns = adjustment.columns();
@@ -77,7 +77,7 @@ impl Confounding {
         refined.estimates.iter_mut().for_each(|estimates| estimates.keep_first(given));
         let Some(adjusted) = report else { return Ok((refined, None)) };
         if unadjusted.is_none() {
-            unadjusted = fit(setting, plain, true)?.1;
+            unadjusted = fit(context, plain, true)?.1;
         }
         let with_coefficients = |unadjusted: Report| Report {
             beta_covariances: adjusted.beta_covariances.iter().map(|own| corner(own, given)).collect(),

@@ -13,7 +13,7 @@ use super::confounders::Rows;
 use crate::likelihood::COEFFICIENT_VARIANCE;
 use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, Problem};
-use crate::refine::members::trial::{Setting, Trial};
+use crate::refine::members::trial::{FitContext, Trial};
 use crate::refine::result::adjustment::{BoundedScore, Feature, FeatureSum};
 use crate::support::stats::mean;
 
@@ -25,7 +25,7 @@ const MOST_MODIFIERS: usize = 64;
 
 /// They read the candidates by their numbers. The `plain` model has been fitted without them, as the `trial`.
 pub(crate) fn modifiers(
-    Setting { problem, pool, .. }: Setting,
+    FitContext { problem, pool, .. }: FitContext,
     treatment: usize,
     (plain, trial): (&Model, &Trial),
     confounders: &[usize],

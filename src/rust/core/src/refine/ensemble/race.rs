@@ -3,7 +3,7 @@
 use super::stacking::{HeldOut, ROWS_OF_HIGHEST_BAR, Stacking};
 use crate::model::budget::CHECKED_ROWS;
 use crate::refine::inference::propagation::Propagation;
-use crate::refine::members::trial::{Setting, Trial};
+use crate::refine::members::trial::{FitContext, Trial};
 use crate::refine::result::forecast::Weight;
 use crate::refine::terms::features::Features;
 use crate::refine::terms::observation::State;
@@ -17,30 +17,30 @@ const RACED_ROWS: usize = 2 * CHECKED_ROWS;
 const PROMISING: f64 = 0.15;
 
 pub(crate) struct Race<'a> {
-    setting: Setting<'a>,
+    context: FitContext<'a>,
     plain: HeldOut,
 }
 
 impl<'a> Race<'a> {
     /// `None` if the heat would cost over half as much as the posterior. Nor can it judge beside random effects, fields or
     /// a baseline, whose parameters only the plain fit has settled.
-    pub fn new(setting: Setting<'a>, plain: &Trial) -> Result<Option<Self>> {
-        let sample = &setting.pool.sample;
+    pub fn new(context: FitContext<'a>, plain: &Trial) -> Result<Option<Self>> {
+        let sample = &context.pool.sample;
         if sample.len() < 2 * RACED_ROWS || sample.has_effects() || sample.outcomes.family.has_baseline() {
             return Ok(None);
         }
-        Ok(Some(Self { setting, plain: heat(setting, (&plain.state, &plain.features))? }))
+        Ok(Some(Self { context, plain: heat(context, (&plain.state, &plain.features))? }))
     }
 
     pub fn is_promising(&self, state: &State, features: &Features) -> Result<bool> {
-        let Setting { problem, pool, .. } = self.setting;
+        let FitContext { problem, pool, .. } = self.context;
         let stacking = Stacking {
             runtime: problem.runtime,
             random: problem.random(),
             sample: &pool.sample,
             evidence: &pool.evidence,
             likelihood: &state.likelihood,
-            fits: vec![self.plain.clone(), heat(self.setting, (state, features))?],
+            fits: vec![self.plain.clone(), heat(self.context, (state, features))?],
         };
         let plain_alone = [Weight::of_both(1.0), Weight::default()];
         // Where the bar of a gain stays level, the t statistic of all the rows grows with their number.
@@ -50,9 +50,9 @@ impl<'a> Race<'a> {
 }
 
 /// The left-out errors of the first rows, with Akaike's allowance for parameters that were fitted to all the rows.
-fn heat(setting: Setting, (state, features): (&State, &Features)) -> Result<HeldOut> {
+fn heat(context: FitContext, (state, features): (&State, &Features)) -> Result<HeldOut> {
     let propagation = Propagation { sweeps: 2, fits_family: false, fits_variances: false, fits_scale: false };
     let model = (state.clone(), features.clone());
-    let trial = Trial::on_rows(setting, model, &all_rows(RACED_ROWS), setting.blocking(), propagation)?;
-    Ok(HeldOut { forecast: trial.left_out, optimism: state.process.freedom() / setting.pool.size() })
+    let trial = Trial::on_rows(context, model, &all_rows(RACED_ROWS), context.blocking(), propagation)?;
+    Ok(HeldOut { forecast: trial.left_out, optimism: state.process.freedom() / context.pool.size() })
 }

@@ -3,8 +3,8 @@
 use super::stacking::{HeldOut, Stacking};
 use crate::model::{Problem, Refinements};
 use crate::refine::members::columns::FEW_COLUMNS;
-use crate::refine::members::sampling::Drawn;
-use crate::refine::members::trial::{Setting, Trial};
+use crate::refine::members::sampling::DrawnModels;
+use crate::refine::members::trial::{FitContext, Trial};
 use crate::refine::result::estimates::Estimates;
 use crate::refine::result::forecast::{Forecast, Weight};
 use crate::refine::result::stack::Stack;
@@ -95,7 +95,7 @@ impl Blend {
     /// The errors of some `fits` at the pooled rows.
     fn stacking<'a>(
         &'a self,
-        Setting { problem, pool, .. }: Setting<'a>,
+        FitContext { problem, pool, .. }: FitContext<'a>,
         fits: Vec<HeldOut>,
     ) -> Stacking<'a> {
         Stacking {
@@ -114,15 +114,15 @@ impl Blend {
     /// The drawn models know their doubt, and the fitted ones have parts that those lack, so their plain average is hard
     /// to beat. Left-out errors move the weight only by a gain that is large beside its own error, about the root of the
     /// number of rows. The drawn models' noise is even, so they may deserve less of the variance than of the mean.
-    pub fn with_drawn(mut self, setting: Setting, drawn: Drawn, own: usize) -> Result<Self> {
-        let (count, size) = (drawn.trials.len() as f64, setting.pool.size());
+    pub fn with_drawn(mut self, context: FitContext, drawn: DrawnModels, own: usize) -> Result<Self> {
+        let (count, size) = (drawn.trials.len() as f64, context.pool.size());
         if count == 0.0 {
             return Ok(self);
         }
         let each = |optimism: f64| {
             drawn.trials.iter().map(move |trial| HeldOut { forecast: trial.left_out.clone(), optimism })
         };
-        let average = self.stacking(setting, each(0.0).collect()).posterior_average()?;
+        let average = self.stacking(context, each(0.0).collect()).posterior_average()?;
         // The weights go by the left-out errors as they are, less the luck of picking the candidates. Watanabe's allowance is
         // too noisy to decide a weight, and enters only the error that is reported.
         let luck = 0.5 * drawn.selection_bias / size;
@@ -131,7 +131,7 @@ impl Blend {
         let of_many: f64 =
             self.trials.iter().zip(&self.weights).filter(reads_many).map(|pair| pair.1.mean).sum();
         let odds = ODDS_OF_DRAWN + ODDS_BY_WEIGHT * (self.weights[0].mean - of_many) + drawn.effort.ln();
-        let [mean, variance] = self.stacking(setting, rivals).gains_a_row(1, 0)?.map(|gain| {
+        let [mean, variance] = self.stacking(context, rivals).gains_a_row(1, 0)?.map(|gain| {
             ((logistic(odds + gain * size.sqrt()) - LEAST_SHARE) / (1.0 - 2.0 * LEAST_SHARE)).clamp(0.0, 1.0)
         });
         let share = Weight { mean, variance };
@@ -141,7 +141,7 @@ impl Blend {
 
         let optimism = average.optimism + luck;
         let sides = vec![self.held_out.clone(), HeldOut { optimism, ..average }];
-        self.held_out = self.stacking(setting, sides).blend(&[share.rest(), share]);
+        self.held_out = self.stacking(context, sides).blend(&[share.rest(), share]);
         self.weights.iter_mut().for_each(|weight| *weight = weight.part_of(share.rest()));
         self.weights.extend(drawn.trials.iter().map(|_| share.times(1.0 / count)));
         // Without the unchosen columns, the fitted members take over from the drawn models that read those.
@@ -151,26 +151,26 @@ impl Blend {
         self.alone.extend(drawn.trials.iter().map(|trial| share.times(f64::from(is_usable(&trial)) / count)));
         let sides = std::iter::once(self.held_out_alone.clone()).chain(each(optimism)).collect();
         let weights = [&[rest], &self.alone[self.fitted..]].concat();
-        self.held_out_alone = self.stacking(setting, sides).blend(&weights);
+        self.held_out_alone = self.stacking(context, sides).blend(&weights);
         self.trials.extend(drawn.trials);
         self.needs_stack = true;
         Ok(self)
     }
 
     /// The share of the loss that the unchosen columns remove.
-    fn background_gain(&self, setting: Setting) -> Result<f64> {
-        let stacking = self.stacking(setting, vec![self.held_out.clone(), self.held_out_alone.clone()]);
+    fn background_gain(&self, context: FitContext) -> Result<f64> {
+        let stacking = self.stacking(context, vec![self.held_out.clone(), self.held_out_alone.clone()]);
         let (all, none) = (Weight::of_both(1.0), Weight::default());
         Ok(stacking.advantage(&[all, none], &[none, all])?.1.max(0.0))
     }
 
     /// The table's first `own` columns are the chosen ones.
-    pub fn into_refined(self, setting: Setting, own: usize) -> Result<Refined> {
-        let Setting { problem, pool, layout, .. } = setting;
+    pub fn into_refined(self, context: FitContext, own: usize) -> Result<Refined> {
+        let FitContext { problem, pool, layout, .. } = context;
         let in_use = self.trials.iter().zip(&self.weights).filter(|pair| pair.1.counts());
         let read = in_use.flat_map(|pair| pair.0.state.process.reading.table_columns());
         let other_columns = read.max().map_or(0, |last| (last + 1).saturating_sub(own));
-        let background_gain = (other_columns > 0).then(|| self.background_gain(setting)).transpose()?;
+        let background_gain = (other_columns > 0).then(|| self.background_gain(context)).transpose()?;
         let Self { trials, weights, alone, held_out: HeldOut { mut forecast, optimism }, .. } = self;
         let alone = if other_columns > 0 { alone } else { weights.clone() };
         let (settings, is_gaussian, checked) =
@@ -226,7 +226,7 @@ impl Blend {
                 of_new_groups.push((weight, trial.as_of_new_groups(problem.runtime, pool)?));
             }
             if weight.counts() && !pool.sample.groupings.is_empty() && settings.trees != Some(false) {
-                populations.push((weight, trial.left_out_population(setting)?));
+                populations.push((weight, trial.left_out_population(context)?));
             }
             if self.needs_stack && (weight.counts() || alone.counts()) {
                 let (member, own) = trial.into_member(problem.runtime, weight, alone)?;
@@ -242,7 +242,7 @@ impl Blend {
             sandwich: None,
             records: pool.records.observations.clone(),
             pooled: pool.len(),
-            blocking: setting.blocking(),
+            blocking: context.blocking(),
             firsts: problem.repeats.firsts.clone(),
             counts: if problem.repeats.are_evidence { pool.records.counts.clone() } else { Vec::new() },
             fills: layout.fills(problem),
@@ -261,7 +261,7 @@ impl Blend {
                 problem.runtime,
                 &pool.sample,
                 pool.sample.outcomes.are_shares,
-                (setting.table, own),
+                (context.table, own),
                 estimates,
             )?;
         }

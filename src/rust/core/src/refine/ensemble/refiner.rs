@@ -9,11 +9,11 @@ use crate::model::budget::{KEPT_VALUES, MATRIX_BYTES, SAMPLED_ROWS, Sampling};
 use crate::model::{Model, Problem, Refinements};
 use crate::refine::learning::ascent::Steps;
 use crate::refine::learning::pool::{Layout, Pool};
-use crate::refine::members::columns::{FEW_COLUMNS, Others, others};
+use crate::refine::members::columns::{FEW_COLUMNS, UnchosenColumns, others};
 use crate::refine::members::designs::Kind;
 use crate::refine::members::plain::{Report, fit};
-use crate::refine::members::sampling::{self, Drawn, SAMPLED_COLUMNS};
-use crate::refine::members::trial::{Setting, Start, Trial};
+use crate::refine::members::sampling::{self, DrawnModels, SAMPLED_COLUMNS};
+use crate::refine::members::trial::{FitContext, Trial, WarmStart};
 use crate::refine::result::forecast::Weight;
 use crate::refine::terms::features::Features;
 use crate::refine::terms::observation::State;
@@ -66,7 +66,7 @@ pub(crate) fn refine(
     let mut layout =
         Layout { chosen: plain.terms.iter().map(|term| term.column).collect(), others: Vec::new() };
     let (first, report) = fit(
-        Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) },
+        FitContext { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) },
         plain,
         needs_stack,
     )?;
@@ -75,8 +75,8 @@ pub(crate) fn refine(
     let sampled = if effort.members() > 0 { SAMPLED_COLUMNS } else { 0 };
     let others = unchosen(problem, pool, &layout, &first, selection_bias, sampled)?;
     layout.others.clone_from(&others.columns);
-    let setting =
-        Setting { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
+    let context =
+        FitContext { problem, pool, layout: &layout, table: &layout.table(problem, &pool.sample.rows) };
     let mut model = layout.model(
         problem,
         selection
@@ -92,7 +92,7 @@ pub(crate) fn refine(
     }
     model.fields = first.state.process.field_shares(&pool.sample.fields, model.variance);
     let mut refiner = Refiner {
-        setting,
+        context,
         start: first.start(),
         model,
         selection_bias: selection_bias + others.selection_bias,
@@ -106,9 +106,9 @@ pub(crate) fn refine(
     let is_stationary = seems_stationary && trials.len() == 1;
 
     let drawn = if effort.members() > 0 {
-        sampling::draw(setting, &trials[0].1, refiner.own_columns(), effort)?
+        sampling::draw(context, &trials[0].1, refiner.own_columns(), effort)?
     } else {
-        Drawn::default()
+        DrawnModels::default()
     };
 
     let adopt = |refiner: &Refiner| {
@@ -121,16 +121,16 @@ pub(crate) fn refine(
         weights = adopt(&refiner)?;
     }
     if refiner.needs_stack(&weights) {
-        complete(&mut trials, &weights, setting, sample)?;
+        complete(&mut trials, &weights, context, sample)?;
     }
     let blend = refiner.conclude(trials, &weights, others.are_promising)?;
     let own = refiner.own_columns();
-    let mut refined = blend.with_drawn(setting, drawn, own)?.into_refined(setting, own)?;
+    let mut refined = blend.with_drawn(context, drawn, own)?.into_refined(context, own)?;
     refined.leading = others.leading;
 
     if problem.settings.trees.unwrap_or(pool.len() >= FEWEST_ROWS) {
         problem.runtime.report("Growing trees", own);
-        let trees = TreeTrial { setting, selection_bias: refiner.selection_bias };
+        let trees = TreeTrial { context, selection_bias: refiner.selection_bias };
         if refined.stack.is_some() {
             trees.improve(&mut refined)?;
         } else if !is_stationary && trees.would_gain(&refined, &refiner.start.beta)? {
@@ -148,17 +148,17 @@ pub(crate) fn refine(
 fn complete(
     trials: &mut [(Kind, Trial)],
     weights: &[Weight],
-    setting: Setting,
+    context: FitContext,
     sample: &Sample,
 ) -> Result<()> {
     let mut in_use: Vec<_> = trials.iter_mut().zip(weights).filter(|pair| pair.1.mean > 0.0).collect();
     in_use.sort_by(|a, b| b.1.mean.total_cmp(&a.1.mean));
     let (mut bytes, mut may_index) = (0, true);
     for ((_, trial), _) in in_use {
-        let own = trial.index_bytes(setting.pool);
-        trial.complete(setting, sample, may_index && (bytes == 0 || bytes + own <= MATRIX_BYTES))?;
+        let own = trial.index_bytes(context.pool);
+        trial.complete(context, sample, may_index && (bytes == 0 || bytes + own <= MATRIX_BYTES))?;
         bytes += own;
-        may_index &= trial.neighbors > 0 || setting.pool.len() == setting.pool.records.observations.len();
+        may_index &= trial.neighbors > 0 || context.pool.len() == context.pool.records.observations.len();
     }
     Ok(())
 }
@@ -184,29 +184,29 @@ fn unchosen(
     plain: &Trial,
     selection_bias: f64,
     sampled: usize,
-) -> Result<Others> {
+) -> Result<UnchosenColumns> {
     let (wanted, rows) = (problem.settings.refinements.background, all_rows(plain.left_out.noise.len()));
     if wanted == Some(false) && !layout.chosen.is_empty() {
-        return Ok(Others::default());
+        return Ok(UnchosenColumns::default());
     }
     let may_hide = wanted == Some(true)
         || selection_bias > LARGE_SELECTION_BIAS * pool.size()
         || layout.chosen.is_empty();
     let found = others(problem, pool, &rows, &layout.chosen, &plain.sides(pool, &rows), may_hide, sampled)?;
     if wanted == Some(false) {
-        return Ok(Others { leading: found.leading, ..Others::default() });
+        return Ok(UnchosenColumns { leading: found.leading, ..UnchosenColumns::default() });
     }
     if wanted.is_none() || found.fitted > 0 {
         return Ok(found);
     }
     let columns = (0..problem.covariates.width()).filter(|column| !layout.chosen.contains(column));
     let columns: Vec<usize> = columns.take(KEPT_VALUES / pool.records.observations.len()).collect();
-    Ok(Others { fitted: columns.len(), columns, ..found })
+    Ok(UnchosenColumns { fitted: columns.len(), columns, ..found })
 }
 
 struct Refiner<'a> {
-    setting: Setting<'a>,
-    start: Start,
+    context: FitContext<'a>,
+    start: WarmStart,
     /// The search's, on the table.
     model: Model,
     selection_bias: f64,
@@ -227,30 +227,30 @@ impl Refiner<'_> {
     }
 
     fn steps(&self) -> usize {
-        STEPS.min(self.setting.problem.settings.max_iter)
+        STEPS.min(self.context.problem.settings.max_iter)
     }
 
     /// The parameters that some pooled `rows` give to a `kind` of fit, and whether they have converged.
     fn climb(&self, kind: Kind, rows: &[u32]) -> Result<((State, Features), bool)> {
-        let (Setting { problem, pool, .. }, own) = (self.setting, self.own_columns());
+        let (FitContext { problem, pool, .. }, own) = (self.context, self.own_columns());
         let design = kind.design(problem.settings, pool.sample.is_gaussian(), own, own + self.fitted_others);
         let design = Design { learns_smoothness: problem.settings.kernel.is_none(), ..design };
-        let (mut state, features) = self.setting.state(&design, &self.model, &self.start);
+        let (mut state, features) = self.context.state(&design, &self.model, &self.start);
         let steps = Steps { of_round: kind.steps(self.steps()), most: problem.settings.max_iter };
-        let has_converged = self.setting.learner(&features, rows, &self.start).learn(&mut state, steps)?;
+        let has_converged = self.context.learner(&features, rows, &self.start).learn(&mut state, steps)?;
         Ok(((state, features), has_converged))
     }
 
     /// A fit of many columns can have more parameters than there are rows, and no formula then says how far they flatter
     /// its left-out errors. So it climbs again without a third of the rows, and the two are compared on that third.
     fn measure_optimisms(&self, trials: &[(Kind, Trial)]) -> Result<Vec<f64>> {
-        let Setting { problem, pool, .. } = self.setting;
+        let FitContext { problem, pool, .. } = self.context;
         let (rows, unseen) = (pool.rows(), pool.len() / 3);
         let measure = |(kind, trial): &(Kind, Trial)| {
             if !kind.is_wide() {
                 return Ok(0.0);
             }
-            let blind = Trial::new(self.setting, self.climb(*kind, &rows[unseen..])?.0, 3)?;
+            let blind = Trial::new(self.context, self.climb(*kind, &rows[unseen..])?.0, 3)?;
             let on_third = |trial: &Trial| HeldOut { forecast: trial.left_out.head(unseen), optimism: 0.0 };
             let fits = vec![on_third(trial), on_third(&blind)];
             // Half of the gap is the parameters' error, which two thirds of the rows make half again as large.
@@ -263,7 +263,7 @@ impl Refiner<'_> {
     /// Whether the `plain` model could predict by itself, and its errors look normal. Where a function has a step or a
     /// rough patch, a few of them are far larger than the rest.
     fn seems_stationary(&self, plain: &Trial) -> bool {
-        let Setting { problem, pool, .. } = self.setting;
+        let FitContext { problem, pool, .. } = self.context;
         let is_free = problem.settings.refinements.map(|wanted| wanted.is_none());
         if self.needs_stack
             || self.own_columns() == 0
@@ -278,7 +278,7 @@ impl Refiner<'_> {
     }
 
     fn fit_all(&self, plain: Trial, seems_stationary: bool) -> Result<Vec<(Kind, Trial)>> {
-        let Setting { problem, pool, .. } = self.setting;
+        let FitContext { problem, pool, .. } = self.context;
         let (own, wanted) = (self.own_columns(), problem.settings.refinements);
         let width = own + self.fitted_others;
         let is_worth = pool.len() >= FEWEST_ROWS || wanted.forces_any();
@@ -297,7 +297,7 @@ impl Refiner<'_> {
         problem.runtime.report("Refining", own);
         let rows = pool.rows();
         let may_drop_out = !kinds.is_empty() && !wanted.forces_any();
-        let race = if may_drop_out { Race::new(self.setting, &plain)? } else { None };
+        let race = if may_drop_out { Race::new(self.context, &plain)? } else { None };
         // A plain model that may predict by itself is only roughly tuned so far. A richer one must not win by better tuning.
         let is_rough = may_drop_out && seems_stationary;
         let tuned = is_rough.then(|| self.climb(Kind::Plain, &rows)).transpose()?;
@@ -310,7 +310,7 @@ impl Refiner<'_> {
             // Blocks say too little of a function in many noisy rows, so those leave that to the race.
             let blocks_can_tell = state.is_gaussian() && !(race.is_some() && self.needs_stack);
             if blocks_can_tell && !state.process.reads_beyond(own) && may_drop_out {
-                let learner = self.setting.learner(&features, &rows, &self.start);
+                let learner = self.context.learner(&features, &rows, &self.start);
                 let gain = learner.gain(&state, rival, is_rough)?;
                 let least = if is_rough { LEAST_GAIN_OVER_NEIGHBORS } else { LEAST_GAIN };
                 if gain < least + 0.5 * state.process.freedom() / pool.size() {
@@ -320,8 +320,8 @@ impl Refiner<'_> {
             if !race.as_ref().map_or(Ok(true), |race| race.is_promising(&state, &features))? {
                 return Ok(None);
             }
-            let trial = Trial::finished(self.setting, (state, features), &[], SWEEPS, has_converged)?;
-            Ok(Some((kind, trial.with_enough_noise(self.setting)?)))
+            let trial = Trial::finished(self.context, (state, features), &[], SWEEPS, has_converged)?;
+            Ok(Some((kind, trial.with_enough_noise(self.context)?)))
         };
         let richer = problem
             .runtime
@@ -329,13 +329,13 @@ impl Refiner<'_> {
             .into_iter()
             .collect::<Result<Vec<_>>>()?;
         let is_partial = plain.left_out.noise.len() < rows.len() && richer.iter().any(Option::is_some);
-        let plain = if is_partial { Trial::new(self.setting, plain.into_model(), 1)? } else { plain };
+        let plain = if is_partial { Trial::new(self.context, plain.into_model(), 1)? } else { plain };
         Ok(std::iter::once((Kind::Plain, plain)).chain(richer.into_iter().flatten()).collect())
     }
 
     /// The errors of the fitted members, with Akaike's allowance for their parameters and for the selection's luck.
     fn stacking<'a>(&'a self, trials: &'a [(Kind, Trial)]) -> Stacking<'a> {
-        let Setting { problem, pool, .. } = self.setting;
+        let FitContext { problem, pool, .. } = self.context;
         let fit = |(at, (kind, trial)): (usize, &(Kind, Trial))| {
             let process = &trial.state.process;
             let freedom = match kind {
@@ -367,7 +367,7 @@ impl Refiner<'_> {
         is_promising: bool,
         is_open: impl Fn(usize) -> bool,
     ) -> Result<Vec<Weight>> {
-        let (wanted, last) = (self.setting.problem.settings.refinements, trials.len() - 1);
+        let (wanted, last) = (self.context.problem.settings.refinements, trials.len() - 1);
         let reads_others = |at: usize| trials[at].1.state.process.reads_beyond(self.own_columns());
         let is_forced = |at: usize| match wanted.background {
             Some(true) if reads_others(last) => reads_others(at),

@@ -8,7 +8,7 @@ use crate::likelihood::{Covariance, Kernel, Sensitivity};
 use crate::refine::learning::ascent::{Ascent, Steps};
 use crate::refine::terms::features::Features;
 use crate::refine::terms::observation::State;
-use crate::refine::terms::parameters::{Name, Parameters};
+use crate::refine::terms::parameters::{Name, ProcessParameters};
 use crate::refine::terms::process::Process;
 use crate::solvers::AnchorSummary;
 use crate::support::cholesky::Cholesky;
@@ -95,7 +95,7 @@ impl<'a> Finisher<'a> {
     }
 
     /// That of the summaries' log-likelihood. Their covariance is the anchors' own plus their noise.
-    fn gradient(&self, process: &Process) -> Result<Parameters> {
+    fn gradient(&self, process: &Process) -> Result<ProcessParameters> {
         let features = self.features;
         let covariance = Covariance { groups: Vec::new(), ..process.covariance(features) };
         let coordinates = process.coordinates::<f64>(self.runtime, features, &self.anchors);

@@ -6,7 +6,7 @@
 
 use crate::data::{Estimate, pick};
 use crate::refine::terms::observation::{Observed, State};
-use crate::refine::terms::parameters::{Name, Parameters};
+use crate::refine::terms::parameters::{Name, ProcessParameters};
 use crate::refine::terms::prior::Prior;
 use crate::response::Beliefs;
 use crate::support::runtime::{Result, Runtime};
@@ -78,7 +78,7 @@ fn scale_beliefs(beliefs: &mut Beliefs, factor: f64) {
     beliefs.iter_mut().flatten().for_each(scaled);
 }
 
-fn log_prior(parameters: &Parameters, log_factor: f64) -> f64 {
+fn log_prior(parameters: &ProcessParameters, log_factor: f64) -> f64 {
     let of = |name: Name| {
         parameters[name]
             .iter()

@@ -7,7 +7,7 @@
 use faer::Mat;
 
 use crate::data::Grouping;
-use crate::refine::terms::parameters::{Name, Parameters};
+use crate::refine::terms::parameters::{Name, ProcessParameters};
 use crate::solvers::{Anchored, Equations, LevelBeliefs};
 use crate::support::dense::Matrix;
 use crate::support::runtime::{Result, Runtime};
@@ -81,9 +81,9 @@ impl VarianceStep {
         Ok(if gain.is_finite() { Self { steps, gain } } else { Self { steps: vec![0.0; size], gain: 0.0 } })
     }
 
-    pub fn take(&self, groupings: &[Grouping], parameters: &mut Parameters) {
+    pub fn take(&self, groupings: &[Grouping], parameters: &mut ProcessParameters) {
         let entries = entries(groupings);
-        let multiplier = |(entry, &step): (&Entry, &f64)| match entry.is_diagonal() {
+        let multiplier = |(entry, &step): (&CovarianceEntry, &f64)| match entry.is_diagonal() {
             // A growing variance takes the step in itself, and not in its root.
             true if step > 0.0 => (1.0 + 2.0 * step).sqrt(),
             true => (1.0 + step).max(LEAST_SHARE),
@@ -91,7 +91,7 @@ impl VarianceStep {
         };
         let multipliers: Vec<f64> = entries.iter().zip(&self.steps).map(multiplier).collect();
         let old = &parameters[Name::GroupFactors];
-        let moved = |entry: &Entry| {
+        let moved = |entry: &CovarianceEntry| {
             let term = |k: usize| old[entry.place(entry.row, k)] * multipliers[entry.place(k, entry.column)];
             (entry.column..=entry.row).map(term).sum()
         };
@@ -104,7 +104,7 @@ impl VarianceStep {
 }
 
 /// At a variance of zero the gradient is zero too, so each factor's diagonal is kept at the `least` or above.
-pub(crate) fn keep_from_zero(groupings: &[Grouping], parameters: &mut Parameters, least: f64) {
+pub(crate) fn keep_from_zero(groupings: &[Grouping], parameters: &mut ProcessParameters, least: f64) {
     for (entry, factor) in entries(groupings).iter().zip(&mut parameters[Name::GroupFactors]) {
         if entry.is_diagonal() {
             *factor = factor.abs().max(least).copysign(*factor);
@@ -113,7 +113,7 @@ pub(crate) fn keep_from_zero(groupings: &[Grouping], parameters: &mut Parameters
 }
 
 /// One entry of a grouping's lower triangle.
-struct Entry {
+struct CovarianceEntry {
     grouping: usize,
     /// The place of that triangle among all the factors.
     first: usize,
@@ -121,7 +121,7 @@ struct Entry {
     column: usize,
 }
 
-impl Entry {
+impl CovarianceEntry {
     fn is_diagonal(&self) -> bool {
         self.row == self.column
     }
@@ -140,12 +140,12 @@ impl Entry {
     }
 }
 
-fn entries(groupings: &[Grouping]) -> Vec<Entry> {
+fn entries(groupings: &[Grouping]) -> Vec<CovarianceEntry> {
     let mut entries = Vec::new();
     for (grouping, own) in groupings.iter().enumerate() {
         let first = entries.len();
         for row in 0..own.design.dim() {
-            entries.extend((0..=row).map(|column| Entry { grouping, first, row, column }));
+            entries.extend((0..=row).map(|column| CovarianceEntry { grouping, first, row, column }));
         }
     }
     entries

@@ -9,7 +9,7 @@
 //! and where responses heap at one value, the likelihood of the noise's shape has no maximum.
 
 use crate::model::SHAPES;
-use crate::refine::terms::parameters::{Name, Parameters};
+use crate::refine::terms::parameters::{Name, ProcessParameters};
 use crate::refine::terms::prior::Prior;
 use crate::support::stats::{mean, standard_deviation};
 
@@ -39,13 +39,13 @@ pub(crate) struct Ascent {
     taken: usize,
     taken_before: usize,
     /// The way that the round's middle half went, and each later gradient's product with it.
-    way: Parameters,
+    way: ProcessParameters,
     slopes: Vec<f64>,
     pub has_converged: bool,
 }
 
 impl Ascent {
-    pub fn new(parameters: &Parameters, steps: Steps, rows: usize) -> Self {
+    pub fn new(parameters: &ProcessParameters, steps: Steps, rows: usize) -> Self {
         Self {
             adam: Adam::new(parameters),
             steps: Steps { of_round: steps.of_round.min(steps.most), ..steps },
@@ -65,8 +65,8 @@ impl Ascent {
     /// Takes a step at up to this share of full pace, given the `gradient` of the log-likelihood. The `held` values stay.
     pub fn step(
         &mut self,
-        parameters: &mut Parameters,
-        gradient: &Parameters,
+        parameters: &mut ProcessParameters,
+        gradient: &ProcessParameters,
         rate: f64,
         held: &[(Name, usize)],
     ) {
@@ -131,14 +131,19 @@ struct Adam {
 }
 
 impl Adam {
-    fn new(parameters: &Parameters) -> Self {
+    fn new(parameters: &ProcessParameters) -> Self {
         let of = |&(name, _): &(Name, &str)| vec![Moments::default(); parameters[name].len() + SHAPES];
         Self { moments: Name::ALL.iter().map(of).collect(), steps: 0 }
     }
 
     /// Climbs the posterior, given the `gradient` of the log-likelihood, at this share of full pace. Gives the
     /// gradient of the log posterior, with zeros where a value presses on a bound.
-    fn step(&mut self, parameters: &mut Parameters, gradient: &Parameters, rate: f64) -> Parameters {
+    fn step(
+        &mut self,
+        parameters: &mut ProcessParameters,
+        gradient: &ProcessParameters,
+        rate: f64,
+    ) -> ProcessParameters {
         let mut free_slopes = parameters.zeros();
         self.steps += 1;
         for (&(name, _), moments) in Name::ALL.iter().zip(&mut self.moments) {
@@ -183,7 +188,7 @@ mod tests {
 
     /// Climbs towards a peak at this distance, with noisy gradients. Gives the distance left, and the verdict.
     fn climb(distance: f64, most: usize) -> (f64, bool) {
-        let (mut parameters, mut random) = (Parameters::default(), Random::seed_from_u64(1));
+        let (mut parameters, mut random) = (ProcessParameters::default(), Random::seed_from_u64(1));
         parameters[Name::JointVariance] = vec![-distance];
         let mut ascent = Ascent::new(&parameters, Steps { of_round: 40, most }, 500);
         while ascent.goes_on() {

@@ -7,7 +7,7 @@ use crate::likelihood::{Covariance, SINGLE_PRECISION_NOISE, Sensitivity};
 use crate::refine::terms::fields::Fields;
 use crate::refine::terms::groups::Groups;
 use crate::refine::terms::observation::{Observed, State};
-use crate::refine::terms::parameters::{Name, Parameters};
+use crate::refine::terms::parameters::{Name, ProcessParameters};
 use crate::response::{Beliefs, ResponseWarp};
 use crate::support::cholesky::Cholesky;
 use crate::support::dense::add_outer;
@@ -17,12 +17,12 @@ use crate::support::stats::{Bulk, dot, mean_square};
 
 /// What a block says of the parameters, and of each of its rows.
 pub(crate) struct BlockGradient {
-    pub gradient: Parameters,
+    pub gradient: ProcessParameters,
     pub loglik: f64,
     pub cavities: Beliefs,
 }
 
-pub(crate) struct Block<'a> {
+pub(crate) struct BlockLikelihood<'a> {
     pub runtime: &'a Runtime,
     pub state: &'a State,
     pub observed: Observed<'a>,
@@ -48,7 +48,7 @@ fn variance_of_mean(covariance: &Covariance) -> f64 {
     if covariance.fields.is_empty() { 1.0 } else { VARIANCE_BESIDE_FIELDS }
 }
 
-impl Block<'_> {
+impl BlockLikelihood<'_> {
     /// In single precision where the noise allows it.
     pub fn gradient(&self) -> Result<BlockGradient> {
         let data = self.state.data(self.runtime, self.observed)?;

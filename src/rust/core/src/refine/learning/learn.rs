@@ -7,7 +7,7 @@
 use rand::{Rng, SeedableRng};
 
 use super::ascent::{Ascent, Steps};
-use super::gradient::{Block, BlockGradient, DIFFERENCE_STEP};
+use super::gradient::{BlockGradient, BlockLikelihood, DIFFERENCE_STEP};
 use super::pool::Pool;
 use crate::model::budget::CHECKED_ROWS;
 use crate::refine::terms::features::Features;
@@ -153,10 +153,10 @@ impl Learner<'_> {
         features: &'b Features,
         rows: &'b [u32],
         nudged: Option<[ResponseWarp; 2]>,
-    ) -> Block<'b> {
+    ) -> BlockLikelihood<'b> {
         let Pool { sample, evidence, are_heaped, .. } = self.pool;
         let observed = Observed { features, sample, outcomes: evidence, rows };
-        Block { runtime: self.runtime, state, observed, beta: self.beta, nudged, are_heaped }
+        BlockLikelihood { runtime: self.runtime, state, observed, beta: self.beta, nudged, are_heaped }
     }
 
     /// The rows of a group stand where its first one does, so that a block holds them together.

@@ -31,7 +31,7 @@ const DISCOVERY_RATE: f64 = 0.1;
 pub(crate) const FEW_COLUMNS: usize = 12;
 
 #[derive(Default)]
-pub(crate) struct Others {
+pub(crate) struct UnchosenColumns {
     /// The strongest first.
     pub columns: Vec<usize>,
     /// The strongest few, whether or not any model reads them.
@@ -103,7 +103,7 @@ pub(crate) fn others(
     sides: &[[Vec<f64>; 2]],
     may_hide: bool,
     sampled: usize,
-) -> Result<Others> {
+) -> Result<UnchosenColumns> {
     let mut columns = open_columns(problem, &pool.sample, chosen)?;
     let found = associations(problem, &pick(&pool.sample.rows, rows), &columns, sides)?;
     let mut order: Vec<usize> = (0..columns.len()).collect();
@@ -148,7 +148,7 @@ pub(crate) fn others(
     } else {
         0.0
     };
-    Ok(Others { columns, leading, are_promising, fitted, selection_bias })
+    Ok(UnchosenColumns { columns, leading, are_promising, fitted, selection_bias })
 }
 
 fn associations(

@@ -1,6 +1,6 @@
 //! The most exact way to predict from a fit that the budget allows, and the errors that it leaves.
 
-use super::trial::{Setting, Trial};
+use super::trial::{FitContext, Trial};
 use crate::data::{Estimate, Field, Grouping, Sample, pick};
 use crate::model::Problem;
 use crate::model::budget::{CHECKED_ROWS, checked_rows};
@@ -21,8 +21,8 @@ impl Trial {
 
     /// The blocks if they are accurate; else an exact solution if there can be one; else neighbours, if it
     /// `may_index` and they beat the blocks.
-    pub fn complete(&mut self, setting: Setting, sample: &Sample, may_index: bool) -> Result<()> {
-        let Setting { problem: Problem { runtime, settings, .. }, pool, .. } = setting;
+    pub fn complete(&mut self, context: FitContext, sample: &Sample, may_index: bool) -> Result<()> {
+        let FitContext { problem: Problem { runtime, settings, .. }, pool, .. } = context;
         let has_neighbors = !Field::rule_out_neighbors(&sample.fields);
         let wanted = settings.m.filter(|&m| has_neighbors && m + 1 < pool.len());
         if pool.records.observations.len() == pool.len() && wanted.is_none() {
@@ -31,23 +31,23 @@ impl Trial {
             }
             self.exact = self.posterior.solve(runtime, settings.budget.matrix_bytes)?;
             if !self.exact.solutions.is_empty() {
-                let beliefs = self.posterior.left_out(runtime, setting.groups(), &self.exact.solutions)?;
+                let beliefs = self.posterior.left_out(runtime, context.groups(), &self.exact.solutions)?;
                 self.settle(pool, &pool.rows(), beliefs);
                 return Ok(());
             }
         }
         // A row's neighbours do not know the effects of its groups, so they are compared on whole groups left out.
         let groups =
-            if pool.sample.groupings.is_empty() { setting.groups() } else { pool.sample.groups.as_deref() };
+            if pool.sample.groupings.is_empty() { context.groups() } else { pool.sample.groups.as_deref() };
         let can_compare =
             pool.sample.groupings.iter().all(|own| groups.is_some_and(|all| own.is_within(all)));
         if can_compare && has_neighbors {
             let by_blocks = self.posterior.left_out(runtime, groups, &[])?;
             if wanted.is_some() || (may_index && may_gain_by_neighbors(&self.posterior, &by_blocks)) {
-                self.try_neighbors(setting, sample, (groups.is_some(), &by_blocks), wanted)?;
+                self.try_neighbors(context, sample, (groups.is_some(), &by_blocks), wanted)?;
             }
         } else if let Some(m) = wanted {
-            (self.neighbors, self.all_data) = (m, Some(self.data_of_all(setting, sample)?));
+            (self.neighbors, self.all_data) = (m, Some(self.data_of_all(context, sample)?));
         }
         Ok(())
     }
@@ -55,13 +55,13 @@ impl Trial {
     /// The beliefs `by_blocks` are those about left-out rows or, if it `leaves_groups`, left-out groups.
     fn try_neighbors(
         &mut self,
-        setting: Setting,
+        context: FitContext,
         sample: &Sample,
         (leaves_groups, by_blocks): (bool, &Beliefs),
         wanted: Option<usize>,
     ) -> Result<()> {
-        let Setting { problem, pool, layout, .. } = setting;
-        let (data, process) = (self.data_of_all(setting, sample)?, &self.state.process);
+        let FitContext { problem, pool, layout, .. } = context;
+        let (data, process) = (self.data_of_all(context, sample)?, &self.state.process);
         let features = |observations: &[u32]| {
             let table = layout.table(problem, &pick(&sample.rows, observations));
             process.features(
@@ -89,7 +89,7 @@ impl Trial {
         };
         // The neighbours' errors replace the blocks' if they leave out what the fit is judged on, rows or groups. They
         // were compared on a few rows, and are now found for more.
-        if leaves_groups == setting.groups().is_some() {
+        if leaves_groups == context.groups().is_some() {
             let places = pool.rows();
             let more = &places[beliefs[0].len()..checked_rows(m).min(CHECKED_ROWS / 2).min(pool.len())];
             let more = neighbors.leave_out(&index, more, groups.as_deref(), m)?;
@@ -101,8 +101,8 @@ impl Trial {
     }
 
     /// The records beyond the pool get theirs from the trend.
-    fn data_of_all(&self, setting: Setting, sample: &Sample) -> Result<Beliefs> {
-        let Setting { problem, pool, layout, .. } = setting;
+    fn data_of_all(&self, context: FitContext, sample: &Sample) -> Result<Beliefs> {
+        let FitContext { problem, pool, layout, .. } = context;
         let (runtime, process, Posterior { anchored, given, .. }) =
             (problem.runtime, &self.state.process, &self.posterior);
         let usual =

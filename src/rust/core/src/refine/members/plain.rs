@@ -2,7 +2,7 @@
 //! the response is not Gaussian or rows come in groups.
 
 use super::designs::Kind;
-use super::trial::{Setting, Start, Trial};
+use super::trial::{FitContext, Trial, WarmStart};
 use crate::data::{Estimate, Family, Grouping, Sample, noise_at};
 use crate::likelihood::DenseBlocks;
 use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS};
@@ -45,8 +45,8 @@ pub struct Report {
 
 /// A Gaussian `model` without random effects is taken as it is, and needs no report. Its posterior may be a
 /// rough one, unless it `will_predict`.
-pub(crate) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result<(Trial, Option<Report>)> {
-    let Setting { problem, pool, layout, table } = setting;
+pub(crate) fn fit(context: FitContext, model: &Model, will_predict: bool) -> Result<(Trial, Option<Report>)> {
+    let FitContext { problem, pool, layout, table } = context;
     let (settings, rows) = (problem.settings, pool.rows());
     let mut on_table = layout.model(problem, model);
     if settings.reselects && !pool.sample.is_gaussian() {
@@ -59,8 +59,8 @@ pub(crate) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
     }
     let design = Kind::Plain.design(settings, pool.sample.is_gaussian(), table.dim(), table.dim());
     let is_line = model.terms.is_empty() && !pool.sample.has_effects();
-    let (mut start, line) = first_start(setting, is_line)?;
-    let (mut state, mut features) = setting.state(&design, &on_table, &start);
+    let (mut start, line) = first_start(context, is_line)?;
+    let (mut state, mut features) = context.state(&design, &on_table, &start);
     if model.terms.is_empty() {
         state.process.parameters[Name::Noise].retain(|_| pool.sample.is_gaussian());
     }
@@ -70,7 +70,7 @@ pub(crate) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
     let mut has_converged = true;
     if !is_given && !is_line {
         // The search's process is a good start once the pseudo-data have followed it.
-        let first = Trial::rough(setting, (state, features), &rows, 3)?;
+        let first = Trial::rough(context, (state, features), &rows, 3)?;
         start = first.start();
         (state, features) = first.into_model();
         if state.is_gaussian() && !model.fields.is_empty() {
@@ -83,20 +83,20 @@ pub(crate) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
         let steps = Steps { of_round: if is_free { STEPS } else { 0 }, most: settings.max_iter };
         // A forecast rests on a field's longest ranges, which larger blocks show better.
         let block_rows = if model.fields.is_empty() { BLOCK_ROWS } else { 2 * BLOCK_ROWS };
-        has_converged = Learner { held: &held, block_rows, ..setting.learner(&features, &rows, &start) }
+        has_converged = Learner { held: &held, block_rows, ..context.learner(&features, &rows, &start) }
             .learn(&mut state, steps)?;
     }
     let is_final = settings.refinements.forbids_all();
     if is_given && rows.len() > CHECKED_ROWS && !is_final && !will_predict {
         // This may well be the only fit, and then needs no posterior on all the rows.
-        return Ok((Trial::rough(setting, (state, features), &rows[..CHECKED_ROWS], 1)?, None));
+        return Ok((Trial::rough(context, (state, features), &rows[..CHECKED_ROWS], 1)?, None));
     }
     let sweeps = match (is_line, is_final) {
         (true, _) => 0,
         (false, true) => FINAL_SWEEPS,
         (false, false) => FIRST_SWEEPS,
     };
-    let trial = Trial::finished(setting, (state, features), &held, sweeps, has_converged)?;
+    let trial = Trial::finished(context, (state, features), &held, sweeps, has_converged)?;
     if is_given {
         return Ok((trial, None));
     }
@@ -134,8 +134,8 @@ pub(crate) fn fit(setting: Setting, model: &Model, will_predict: bool) -> Result
         m: 0,
         beta: trial.start().beta,
         beta_covariances: posterior.given.iter().map(|given| anchored.beta_covariance(given)).collect(),
-        information: information(setting, &trial, &fitted)?,
-        loglik: evidence(setting, &trial)?,
+        information: information(context, &trial, &fitted)?,
+        loglik: evidence(context, &trial)?,
         share: pool.len() as f64 / pool.records.observations.len() as f64,
         converged: trial.has_converged && (posterior.has_settled || is_line || !is_final),
         model: Model { nugget: if pool.sample.is_gaussian() { fitted.nugget } else { 0.0 }, ..fitted },
@@ -154,12 +154,15 @@ struct Line {
 }
 
 /// From the linear mean alone. Unless that `is_all`, its cavities leave room for a process.
-fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(Start, Option<Line>)> {
+fn first_start(
+    FitContext { problem, pool, .. }: FitContext,
+    is_all: bool,
+) -> Result<(WarmStart, Option<Line>)> {
     let (outcomes, design) = (&pool.sample.outcomes, pool.sample.design());
     let mut likelihood = Likelihood::of(outcomes);
     if pool.sample.is_gaussian() {
         let cavities = vec![vec![Estimate { value: 0.0, variance: 1.0 }; pool.len()]];
-        return Ok((Start { likelihood, cavities, beta: vec![vec![0.0; design.dim()]] }, None));
+        return Ok((WarmStart { likelihood, cavities, beta: vec![vec![0.0; design.dim()]] }, None));
     }
     if outcomes.family == Family::Poisson && problem.settings.fixes_variance() {
         likelihood = likelihood.without_dispersion();
@@ -172,7 +175,7 @@ fn first_start(Setting { problem, pool, .. }: Setting, is_all: bool) -> Result<(
     } else {
         likelihood
     };
-    let start = Start {
+    let start = WarmStart {
         likelihood,
         cavities: glm.beliefs(&design, f64::from(!is_all)),
         beta: glm.coefficients.clone(),
@@ -198,7 +201,7 @@ fn held(problem: &Problem, reading: &Reading, model: &Model) -> Vec<(Name, usize
 }
 
 /// That of the pseudo-data, within the posterior's blocks.
-fn information(Setting { problem, pool, .. }: Setting, trial: &Trial, model: &Model) -> Result<Matrix> {
+fn information(FitContext { problem, pool, .. }: FitContext, trial: &Trial, model: &Model) -> Result<Matrix> {
     let size = model.terms.len() + 2;
     let cells = &trial.posterior.anchored.cells.members;
     let every = (pool.len() * trial.posterior.data.len()).div_ceil(CHECKED_ROWS / 4);
@@ -229,7 +232,7 @@ fn information(Setting { problem, pool, .. }: Setting, trial: &Trial, model: &Mo
 }
 
 /// The log-likelihood of the data, with each pseudo-datum's density exchanged for that of its responses.
-fn evidence(Setting { problem, pool, .. }: Setting, trial: &Trial) -> Result<f64> {
+fn evidence(FitContext { problem, pool, .. }: FitContext, trial: &Trial) -> Result<f64> {
     let (state, posterior) = (&trial.state, &trial.posterior);
     let latent = |row: usize| {
         state.process.noise().at(&trial.features, row as u32) * noise_at(&pool.sample.noise, row)

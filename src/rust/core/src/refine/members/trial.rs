@@ -29,7 +29,7 @@ const MOST_CLIMBS_AGAIN: usize = 3;
 
 /// What the fits of one table share.
 #[derive(Clone, Copy)]
-pub(crate) struct Setting<'a> {
+pub(crate) struct FitContext<'a> {
     pub problem: &'a Problem<'a>,
     pub pool: &'a Pool,
     pub layout: &'a Layout,
@@ -38,7 +38,7 @@ pub(crate) struct Setting<'a> {
 
 /// What a fit takes over from an earlier one.
 #[derive(Clone)]
-pub(crate) struct Start {
+pub(crate) struct WarmStart {
     pub likelihood: Likelihood,
     pub cavities: Beliefs,
     pub beta: Vec<Vec<f64>>,
@@ -59,8 +59,8 @@ pub(crate) struct Trial {
     pub has_converged: bool,
 }
 
-impl Setting<'_> {
-    pub fn state(&self, design: &Design, model: &Model, start: &Start) -> (State, Features) {
+impl FitContext<'_> {
+    pub fn state(&self, design: &Design, model: &Model, start: &WarmStart) -> (State, Features) {
         let process =
             Process::new(design, (self.table, &self.layout.levels(self.problem)), model, &self.pool.sample);
         let features =
@@ -70,7 +70,12 @@ impl Setting<'_> {
         (State { process, likelihood: start.likelihood.clone(), cavities: start.cavities.clone() }, features)
     }
 
-    pub fn learner<'a>(&'a self, features: &'a Features, rows: &'a [u32], start: &'a Start) -> Learner<'a> {
+    pub fn learner<'a>(
+        &'a self,
+        features: &'a Features,
+        rows: &'a [u32],
+        start: &'a WarmStart,
+    ) -> Learner<'a> {
         Learner {
             runtime: self.problem.runtime,
             pool: self.pool,
@@ -106,29 +111,29 @@ impl Setting<'_> {
 
 impl Trial {
     /// On all the pooled rows. Random effects and baselines get more `sweeps`, in which they settle too.
-    pub fn new(setting: Setting, model: (State, Features), sweeps: usize) -> Result<Self> {
-        let Setting { problem, pool, .. } = setting;
+    pub fn new(context: FitContext, model: (State, Features), sweeps: usize) -> Result<Self> {
+        let FitContext { problem, pool, .. } = context;
         let fits_variances = !pool.sample.groupings.is_empty();
         let fits_scale = pool.evidence.family.has_baseline() && !problem.settings.fixes_variance();
         let is_slow = sweeps > 0 && (fits_variances || fits_scale);
         let sweeps = if is_slow { sweeps.max(problem.settings.max_iter) } else { sweeps };
         let propagation = Propagation { sweeps, fits_family: true, fits_variances, fits_scale };
-        let trial = Self::on_rows(setting, model, &pool.rows(), setting.blocking(), propagation)?;
+        let trial = Self::on_rows(context, model, &pool.rows(), context.blocking(), propagation)?;
         Ok(Self { has_converged: !is_slow || trial.posterior.has_settled, ..trial })
     }
 
     /// As [`Self::new`], after the last steps of the kernels' parameters where the anchors can see all the rows.
     pub fn finished(
-        setting: Setting,
+        context: FitContext,
         model: (State, Features),
         held: &[(Name, usize)],
         sweeps: usize,
         has_converged: bool,
     ) -> Result<Self> {
-        let Setting { problem: Problem { runtime, settings, .. }, .. } = setting;
-        let trial = Self::at_settled_scale(setting, model, held, sweeps, has_converged)?;
+        let FitContext { problem: Problem { runtime, settings, .. }, .. } = context;
+        let trial = Self::at_settled_scale(context, model, held, sweeps, has_converged)?;
         let may_move = settings.calibrates && settings.m.is_none();
-        let anchors = setting.blocking().anchors;
+        let anchors = context.blocking().anchors;
         let finisher = may_move.then(|| Finisher::new(runtime, &trial.features, &trial.posterior, anchors));
         let Some(finisher) = finisher.transpose()?.flatten() else { return Ok(trial) };
         let mut state = trial.state.clone();
@@ -139,13 +144,13 @@ impl Trial {
             return Ok(trial);
         };
         let features = trial.into_model().1;
-        Ok(Self::new(setting, (state, features), sweeps)?.after_climb(has_converged))
+        Ok(Self::new(context, (state, features), sweeps)?.after_climb(has_converged))
     }
 
     /// A baseline's scale moves only in the sweeps. The kernels suit the noise that they were fitted to, so they climb
     /// again whenever the scale has moved far.
     fn at_settled_scale(
-        setting: Setting,
+        context: FitContext,
         mut model: (State, Features),
         held: &[(Name, usize)],
         sweeps: usize,
@@ -153,18 +158,18 @@ impl Trial {
     ) -> Result<Self> {
         for _ in 0..MOST_CLIMBS_AGAIN {
             let before = model.0.likelihood.log_scale();
-            let trial = Self::new(setting, model, sweeps)?;
+            let trial = Self::new(context, model, sweeps)?;
             let has_moved = (trial.state.likelihood.log_scale() - before).abs() > FAR_SCALE.ln();
             if !has_moved || !trial.state.process.parameters.has(Name::Scales) {
                 return Ok(trial.after_climb(has_converged));
             }
-            let (start, rows) = (trial.start(), setting.pool.rows());
+            let (start, rows) = (trial.start(), context.pool.rows());
             model = trial.into_model();
-            let steps = Steps { of_round: FINISHING_STEPS, most: setting.problem.settings.max_iter };
+            let steps = Steps { of_round: FINISHING_STEPS, most: context.problem.settings.max_iter };
             has_converged =
-                Learner { held, ..setting.learner(&model.1, &rows, &start) }.learn(&mut model.0, steps)?;
+                Learner { held, ..context.learner(&model.1, &rows, &start) }.learn(&mut model.0, steps)?;
         }
-        Ok(Self::new(setting, model, sweeps)?.after_climb(has_converged))
+        Ok(Self::new(context, model, sweeps)?.after_climb(has_converged))
     }
 
     /// Frees the posterior, which may take hundreds of megabytes, before another is built.
@@ -177,25 +182,25 @@ impl Trial {
     }
 
     /// One that only starts a fit, or is only compared with another.
-    pub fn rough(setting: Setting, model: (State, Features), rows: &[u32], sweeps: usize) -> Result<Self> {
+    pub fn rough(context: FitContext, model: (State, Features), rows: &[u32], sweeps: usize) -> Result<Self> {
         let propagation = Propagation { sweeps, fits_family: true, fits_variances: false, fits_scale: false };
-        Self::on_rows(setting, model, rows, setting.rough_blocking(), propagation)
+        Self::on_rows(context, model, rows, context.rough_blocking(), propagation)
     }
 
     pub fn on_rows(
-        setting: Setting,
+        context: FitContext,
         (mut state, features): (State, Features),
         rows: &[u32],
         blocking: Blocking,
         propagation: Propagation,
     ) -> Result<Self> {
-        let Setting { problem: Problem { runtime, .. }, pool, .. } = setting;
+        let FitContext { problem: Problem { runtime, .. }, pool, .. } = context;
         let observed =
             Observed { features: &features, sample: &pool.sample, outcomes: &pool.sample.outcomes, rows };
         let posterior =
             Posterior::with_shares(runtime, &mut state, (observed, &pool.evidence), blocking, propagation)?;
         let beliefs =
-            posterior.left_out(runtime, setting.groups().map(|groups| pick(groups, rows)).as_deref(), &[])?;
+            posterior.left_out(runtime, context.groups().map(|groups| pick(groups, rows)).as_deref(), &[])?;
         let scaling = Scaling::NONE.with_groups_of(&state.process, &features.fields);
         let (exact, left_out) = Default::default();
         let mut trial = Self {
@@ -215,18 +220,18 @@ impl Trial {
 
     /// Within a block, a rough kernel can stand in for the noise. Where the errors are far larger than the noise, this
     /// gives it half of them, if they then fall.
-    pub fn with_enough_noise(self, setting: Setting) -> Result<Self> {
-        let (runtime, pool) = (setting.problem.runtime, setting.pool);
+    pub fn with_enough_noise(self, context: FitContext) -> Result<Self> {
+        let (runtime, pool) = (context.problem.runtime, context.pool);
         let (errors, data) = (&self.state.cavities[0], &self.posterior.data[0]);
         let ratios: Vec<f64> =
             errors.iter().zip(data).map(|(error, datum)| error.value.powi(2) / datum.variance).collect();
         let factor = Bulk::of(&ratios).median;
-        if !self.state.is_gaussian() || factor < 3.0 || setting.problem.settings.fixes_nugget() {
+        if !self.state.is_gaussian() || factor < 3.0 || context.problem.settings.fixes_nugget() {
             return Ok(self);
         }
         let mut state = self.state.clone();
         state.process.parameters.add_to(Name::Noise, factor.ln());
-        let other = Self::new(setting, (state, self.features.clone()), 1)?;
+        let other = Self::new(context, (state, self.features.clone()), 1)?;
         let other = other.after_climb(self.has_converged);
         let loss = |trial: &Self| {
             trial.state.cavities[0]
@@ -238,9 +243,9 @@ impl Trial {
         runtime.check().map(|()| if loss(&other) < loss(&self) { other } else { self })
     }
 
-    pub fn start(&self) -> Start {
+    pub fn start(&self) -> WarmStart {
         let beta = self.posterior.beta(&self.exact);
-        Start { likelihood: self.state.likelihood.clone(), cavities: self.state.cavities.clone(), beta }
+        WarmStart { likelihood: self.state.likelihood.clone(), cavities: self.state.cavities.clone(), beta }
     }
 
     /// For each latent function, at the `rows` that it was made for: the response, and the standardised errors.
@@ -308,7 +313,7 @@ impl Trial {
     }
 
     /// Its left-out forecast without the random effects.
-    pub fn left_out_population(&self, Setting { problem, pool, .. }: Setting) -> Result<Forecast> {
+    pub fn left_out_population(&self, FitContext { problem, pool, .. }: FitContext) -> Result<Forecast> {
         let groups = pool.sample.groups.as_deref().filter(|_| problem.settings.predicts_new_groups);
         let effects = self.posterior.left_out_effects(problem.runtime, groups, &self.exact.solutions)?;
         Ok(self.left_out.clone().without(&effects))

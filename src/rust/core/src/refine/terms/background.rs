@@ -4,11 +4,11 @@
 use faer::Mat;
 
 use super::features::Features;
-use super::parameters::{Name, Parameters};
+use super::parameters::{Name, ProcessParameters};
 use crate::likelihood::{Covariance, CovarianceGradient};
 use crate::support::real::Real;
 
-pub(crate) struct Background<'a>(pub &'a Parameters);
+pub(crate) struct Background<'a>(pub &'a ProcessParameters);
 
 impl Background<'_> {
     pub fn describe(&self, covariance: &mut Covariance) {
@@ -31,7 +31,7 @@ impl Background<'_> {
         scaled
     }
 
-    pub fn add_gradient<T: Real>(&self, found: &CovarianceGradient<T>, gradient: &mut Parameters) {
+    pub fn add_gradient<T: Real>(&self, found: &CovarianceGradient<T>, gradient: &mut ProcessParameters) {
         gradient.add_to(Name::LinearVariance, self.0.positive(Name::LinearVariance) * found.linear);
         gradient.add_to(Name::SmoothVariance, self.0.positive(Name::SmoothVariance) * found.smooth);
         let count = gradient[Name::BackgroundScales].len();

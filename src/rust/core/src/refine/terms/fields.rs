@@ -1,7 +1,7 @@
 //! Fields, the processes in space or time that `gp()` terms name.
 
 use super::features::Features;
-use super::parameters::{Name, Parameters};
+use super::parameters::{Name, ProcessParameters};
 use crate::data::Field;
 use crate::likelihood::{Coordinates, Covariance, FieldParameters, Runs, Sensitivity};
 use crate::support::real::Real;
@@ -11,11 +11,11 @@ use crate::support::stats::quick_dot;
 /// A field's range is reported as the distance at which its correlation is this, as is usual in geostatistics.
 const CORRELATION_AT_RANGE: f64 = 0.05;
 
-pub(crate) struct Fields<'a>(pub &'a Parameters);
+pub(crate) struct Fields<'a>(pub &'a ProcessParameters);
 
 impl Fields<'_> {
     /// Appends one field's values to the blocks of some `parameters`.
-    pub fn push(parameters: &mut Parameters, field: &FieldParameters) {
+    pub fn push(parameters: &mut ProcessParameters, field: &FieldParameters) {
         parameters[Name::FieldVariances].extend(field.variances);
         parameters[Name::FieldScales].extend(field.scales);
         parameters[Name::FieldStretches].extend(&field.stretches);
@@ -52,9 +52,9 @@ impl Fields<'_> {
         runtime: &Runtime,
         (covariance, rows): (&Covariance, &Coordinates<T>),
         sensitivity: &Sensitivity<T>,
-        gradient: &mut Parameters,
+        gradient: &mut ProcessParameters,
     ) {
-        let mut found = Parameters::default();
+        let mut found = ProcessParameters::default();
         for (kernel, places) in covariance.fields.iter().zip(&rows.fields) {
             let mut sums = vec![0.0; kernel.parameter_count()];
             kernel.each_column_of_slopes(runtime, (places, rows.len), |column, slopes| {

@@ -1,12 +1,12 @@
 //! Random effects: what the rows of a group have in common.
 
 use super::features::Features;
-use super::parameters::{Name, Parameters};
+use super::parameters::{Name, ProcessParameters};
 use crate::data::Grouping;
 use crate::likelihood::{Covariance, Runs, Sensitivity};
 use crate::support::real::Real;
 
-pub(crate) struct Groups<'a>(pub &'a Parameters);
+pub(crate) struct Groups<'a>(pub &'a ProcessParameters);
 
 impl Groups<'_> {
     pub fn describe(&self, features: &Features, covariance: &mut Covariance) {
@@ -22,7 +22,7 @@ impl Groups<'_> {
         features: &Features,
         rows: &[u32],
         sensitivity: &Sensitivity<T>,
-        gradient: &mut Parameters,
+        gradient: &mut ProcessParameters,
     ) {
         let mut first = 0;
         for grouping in &features.groupings {

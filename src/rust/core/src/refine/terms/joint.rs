@@ -6,7 +6,7 @@
 use faer::{Mat, MatRef};
 
 use super::features::{Features, Mixture, Reading};
-use super::parameters::{Name, Parameters};
+use super::parameters::{Name, ProcessParameters};
 use crate::likelihood::{Covariance, CovarianceGradient, Kernel, LEVEL_GAP, Runs, Shape};
 use crate::support::dense::product;
 use crate::support::real::Real;
@@ -14,7 +14,7 @@ use crate::support::stats::dot;
 
 pub(crate) struct Joint<'a> {
     reading: &'a Reading,
-    parameters: &'a Parameters,
+    parameters: &'a ProcessParameters,
     kernels: [Kernel; 2],
     /// How far the smoothness lies from the first kernel to the second.
     share: f64,
@@ -24,7 +24,7 @@ pub(crate) struct Joint<'a> {
 }
 
 impl<'a> Joint<'a> {
-    pub fn new(reading: &'a Reading, parameters: &'a Parameters, kernel: Kernel) -> Self {
+    pub fn new(reading: &'a Reading, parameters: &'a ProcessParameters, kernel: Kernel) -> Self {
         let (kernels, share) = parameters[Name::Smoothness].first().map_or(([kernel; 2], 0.0), |&place| {
             let lower = (place as usize).min(Kernel::MATERN.len() - 2);
             ([Kernel::MATERN[lower], Kernel::MATERN[lower + 1]], place - lower as f64)
@@ -82,7 +82,7 @@ impl<'a> Joint<'a> {
         features: &Features,
         rows: &[u32],
         found: &CovarianceGradient<T>,
-        gradient: &mut Parameters,
+        gradient: &mut ProcessParameters,
     ) {
         if !self.parameters.has(Name::JointVariance) {
             return;

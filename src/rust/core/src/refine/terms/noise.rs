@@ -1,14 +1,14 @@
 //! Noise whose variance follows the columns, and whose tails may be heavy.
 
 use super::features::{Features, Reading};
-use super::parameters::{Name, Parameters};
+use super::parameters::{Name, ProcessParameters};
 
 /// The most that the columns move the variance's logarithm.
 const REACH: f64 = 8.0;
 
 pub(crate) struct Noise<'a> {
     pub reading: &'a Reading,
-    pub parameters: &'a Parameters,
+    pub parameters: &'a ProcessParameters,
 }
 
 impl Noise<'_> {
@@ -35,7 +35,7 @@ impl Noise<'_> {
     }
 
     /// Passes on a `slope` in the logarithm of that variance.
-    pub fn add_gradient(&self, features: &Features, row: u32, slope: f64, gradient: &mut Parameters) {
+    pub fn add_gradient(&self, features: &Features, row: u32, slope: f64, gradient: &mut ProcessParameters) {
         gradient.add_to(Name::Noise, slope);
         self.terms(features, row)
             .for_each(|(place, term)| gradient[Name::NoiseEffects][place] += slope * term);

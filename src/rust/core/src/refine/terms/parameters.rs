@@ -63,9 +63,9 @@ impl Name {
 
 /// A part that the model lacks has empty blocks.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Parameters([Vec<f64>; Name::ALL.len()]);
+pub struct ProcessParameters([Vec<f64>; Name::ALL.len()]);
 
-impl Parameters {
+impl ProcessParameters {
     pub(crate) fn has(&self, name: Name) -> bool {
         !self[name].is_empty()
     }
@@ -93,7 +93,7 @@ impl Parameters {
     }
 }
 
-impl Index<Name> for Parameters {
+impl Index<Name> for ProcessParameters {
     type Output = Vec<f64>;
 
     fn index(&self, name: Name) -> &Vec<f64> {
@@ -101,7 +101,7 @@ impl Index<Name> for Parameters {
     }
 }
 
-impl IndexMut<Name> for Parameters {
+impl IndexMut<Name> for ProcessParameters {
     fn index_mut(&mut self, name: Name) -> &mut Vec<f64> {
         &mut self.0[name as usize]
     }

@@ -2,7 +2,7 @@
 //!
 //! A block's values are a common value plus deviations, both normal. The data are in standard units.
 
-use super::parameters::{Name, Parameters};
+use super::parameters::{Name, ProcessParameters};
 use crate::likelihood::{FIELD_SCALE, FIELD_STRETCH, FIELD_VARIANCE, LogPrior, NOISE_BESIDE_FIELDS};
 use crate::model::SHAPES;
 
@@ -20,7 +20,7 @@ pub(crate) struct Prior {
 }
 
 impl Prior {
-    pub fn of(name: Name, parameters: &Parameters) -> Self {
+    pub fn of(name: Name, parameters: &ProcessParameters) -> Self {
         let log = |centre, common, spread| Self {
             centre,
             common,

@@ -7,7 +7,7 @@ use super::fields::Fields;
 use super::groups::Groups;
 use super::joint::Joint;
 use super::noise::Noise;
-use super::parameters::{Name, Parameters};
+use super::parameters::{Name, ProcessParameters};
 use super::prior::Prior;
 use super::product::Product;
 use crate::data::{Field, Grouping, Sample};
@@ -27,7 +27,7 @@ const ROTATED: usize = 32;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Process {
     pub reading: Reading,
-    pub parameters: Parameters,
+    pub parameters: ProcessParameters,
     /// The joint kernel, unless its smoothness is a parameter.
     pub kernel: Kernel,
     /// As the parameters have it.
@@ -57,7 +57,7 @@ impl Process {
         let reading = Reading::new(&design.kernels, &design.background, table, levels, &sample.fields);
         let mut process = Self {
             reading,
-            parameters: Parameters::default(),
+            parameters: ProcessParameters::default(),
             kernel: model.kernel,
             warp: ResponseWarp::IDENTITY,
         };
@@ -234,7 +234,7 @@ impl Process {
         features: &Features,
         rows: &[u32],
         found: &CovarianceGradient<T>,
-        gradient: &mut Parameters,
+        gradient: &mut ProcessParameters,
     ) {
         self.joint().add_gradient(features, rows, found, gradient);
         self.product().add_gradient(features, rows, found, gradient);

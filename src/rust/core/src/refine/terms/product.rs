@@ -2,7 +2,7 @@
 //! interactions of every order, as trees have them. A number has a warp of its own here, which may have steps.
 
 use super::features::{Features, Mixture, Reading, Shapes};
-use super::parameters::{Name, Parameters};
+use super::parameters::{Name, ProcessParameters};
 use crate::likelihood::{Axis, Covariance, CovarianceGradient, Runs};
 use crate::support::real::Real;
 use crate::support::stats::logistic;
@@ -33,12 +33,12 @@ impl Warped {
 }
 
 pub(crate) struct Product<'a> {
-    parameters: &'a Parameters,
+    parameters: &'a ProcessParameters,
     numbers: Vec<Warped>,
 }
 
 impl<'a> Product<'a> {
-    pub fn new(reading: &Reading, parameters: &'a Parameters) -> Self {
+    pub fn new(reading: &Reading, parameters: &'a ProcessParameters) -> Self {
         let mixtures = Mixture::all(&parameters[Name::AxisShapes], reading.numbers.len());
         let mut steps = parameters[Name::AxisSteps].iter();
         let warped = |(number, log): (usize, &f64)| {
@@ -78,7 +78,7 @@ impl<'a> Product<'a> {
         features: &Features,
         rows: &[u32],
         found: &CovarianceGradient<T>,
-        gradient: &mut Parameters,
+        gradient: &mut ProcessParameters,
     ) {
         gradient
             .add_to(Name::ProductVariance, self.parameters.positive(Name::ProductVariance) * found.product);

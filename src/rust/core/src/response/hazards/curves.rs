@@ -23,7 +23,7 @@ pub struct CumulativeHazard {
 }
 
 #[derive(Debug, Clone)]
-enum Shape {
+enum HazardShape {
     Free { hazard: CumulativeHazard, later_rate: f64 },
     Smooth(SmoothHazard),
 }
@@ -31,7 +31,7 @@ enum Shape {
 /// One stratum's baseline, with the table of its mean times once that is needed.
 #[derive(Debug, Clone)]
 pub(crate) struct Stratum {
-    shape: Shape,
+    shape: HazardShape,
     horizon: f64,
     mean_times: OnceLock<Spline>,
 }
@@ -47,7 +47,7 @@ impl TimeModel {
         let total = |of: fn(&CumulativeHazard) -> f64| hazards.iter().map(of).sum::<f64>();
         let usual = total(|own| own.end().1) / total(|own| own.end().0 - own.times[0]);
         let usual = if usual.is_finite() && usual > 0.0 { usual } else { 1.0 };
-        let of = |hazard: CumulativeHazard| Shape::Free {
+        let of = |hazard: CumulativeHazard| HazardShape::Free {
             later_rate: hazard.last_rate().unwrap_or(usual),
             hazard,
         };
@@ -60,7 +60,7 @@ impl TimeModel {
     }
 
     pub fn smooth(hazard: SmoothHazard, horizon: f64) -> Self {
-        Self(vec![Stratum { shape: Shape::Smooth(hazard), horizon, mean_times: OnceLock::new() }])
+        Self(vec![Stratum { shape: HazardShape::Smooth(hazard), horizon, mean_times: OnceLock::new() }])
     }
 }
 
@@ -132,28 +132,28 @@ impl Stratum {
     /// The cumulative hazard at a `time`, with any step at that time.
     pub(crate) fn at(&self, time: f64) -> f64 {
         match &self.shape {
-            Shape::Free { hazard, later_rate } => {
+            HazardShape::Free { hazard, later_rate } => {
                 hazard.at(time, hazard.times.partition_point(|&knot| knot <= time), *later_rate)
             }
-            Shape::Smooth(hazard) => hazard.at(time),
+            HazardShape::Smooth(hazard) => hazard.at(time),
         }
     }
 
     /// The same without that step.
     pub(super) fn before(&self, time: f64) -> f64 {
         match &self.shape {
-            Shape::Free { hazard, later_rate } => {
+            HazardShape::Free { hazard, later_rate } => {
                 hazard.at(time, hazard.times.partition_point(|&knot| knot < time), *later_rate)
             }
-            Shape::Smooth(hazard) => hazard.at(time),
+            HazardShape::Smooth(hazard) => hazard.at(time),
         }
     }
 
     /// The first time at which the cumulative hazard reaches a `total`.
     pub(super) fn time_at(&self, total: f64) -> f64 {
         let (hazard, later_rate) = match &self.shape {
-            Shape::Free { hazard, later_rate } => (hazard, later_rate),
-            Shape::Smooth(hazard) => return hazard.time_at(total),
+            HazardShape::Free { hazard, later_rate } => (hazard, later_rate),
+            HazardShape::Smooth(hazard) => return hazard.time_at(total),
         };
         let CumulativeHazard { times, totals, is_step } = hazard;
         let next = totals.partition_point(|&own| own < total.max(f64::MIN_POSITIVE));
@@ -168,8 +168,8 @@ impl Stratum {
     /// The mean of the time or of the horizon, whichever is less.
     pub(super) fn mean_time(&self, link: f64) -> f64 {
         let tabulated = || match &self.shape {
-            Shape::Free { hazard, later_rate } => hazard.mean_times(*later_rate, self.horizon),
-            Shape::Smooth(hazard) => hazard.mean_times(self.horizon),
+            HazardShape::Free { hazard, later_rate } => hazard.mean_times(*later_rate, self.horizon),
+            HazardShape::Smooth(hazard) => hazard.mean_times(self.horizon),
         };
         self.mean_times.get_or_init(tabulated).at(link)
     }

@@ -13,9 +13,9 @@ use crate::support::stats::{quick_dot, standardize};
 /// The most lines in a set.
 const STEPS: usize = 14;
 
-pub(super) struct Lines;
+pub(super) struct LineProposer;
 
-impl Proposer for Lines {
+impl Proposer for LineProposer {
     fn propose(&self, stage: &Stage, screen: &Screen) -> Result<Vec<Vec<Candidate>>> {
         Ok(vec![pursuit(stage, screen)?])
     }

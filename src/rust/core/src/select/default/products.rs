@@ -12,9 +12,9 @@ use crate::support::dense::multiply;
 use crate::support::runtime::Result;
 use crate::support::stats::standardize;
 
-pub(super) struct Products;
+pub(super) struct ProductProposer;
 
-impl Proposer for Products {
+impl Proposer for ProductProposer {
     fn propose(&self, stage: &Stage, screen: &Screen) -> Result<Vec<Vec<Candidate>>> {
         let ranked = screen.candidates.iter().map(|candidate| candidate.column);
         let columns: Vec<usize> =

@@ -1,8 +1,8 @@
 //! Who proposes candidates to the search, in the order in which they are heard. No one statistic sees every effect.
 
 use super::fine_scale::FineScale;
-use super::lines::Lines;
-use super::products::Products;
+use super::lines::LineProposer;
+use super::products::ProductProposer;
 use super::screen::Screen;
 use super::stage::Stage;
 use crate::model::{FAINT_SHARE, Model, Term, Warp};
@@ -24,7 +24,8 @@ pub(super) trait Proposer: Sync {
     }
 }
 
-pub(super) const PROPOSERS: [&dyn Proposer; 6] = [&Clear, &FineScale, &Lines, &Leading, &Singly, &Products];
+pub(super) const PROPOSERS: [&dyn Proposer; 6] =
+    [&Clear, &FineScale, &LineProposer, &Leading, &Singly, &ProductProposer];
 
 /// A z-score this far above chance is clear.
 pub(super) const CLEAR_MARGIN: f64 = 0.8;

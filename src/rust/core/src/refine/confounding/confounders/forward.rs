@@ -6,9 +6,9 @@
 
 use faer::Mat;
 
-use super::products::Products;
+use super::products::GramMatrix;
 use super::rows::{Centred, Rows};
-use super::screen::Block;
+use super::screen::FeatureSet;
 use crate::refine::result::adjustment::{Feature, FeatureSum};
 use crate::support::dense::{Matrix, outer};
 use crate::support::stats::dot;
@@ -43,7 +43,7 @@ pub(super) fn regress(
     rows: &Rows,
     target: &Centred,
     beside: &[&Centred],
-    mut screened: Vec<(Block, f64)>,
+    mut screened: Vec<(FeatureSet, f64)>,
     least: f64,
 ) -> Option<Regression> {
     let count = screened.len();
@@ -56,7 +56,7 @@ pub(super) fn regress(
         earned > least
     })?;
 
-    let mut blocks: Vec<Block> = screened.iter().map(|own| own.0).collect();
+    let mut blocks: Vec<FeatureSet> = screened.iter().map(|own| own.0).collect();
     blocks.extend(products_of(&blocks));
     let features: Vec<Feature> = blocks.iter().flat_map(|block| block.features()).collect();
     let columns: Vec<Centred> = features.iter().map(|feature| rows.feature(feature)).collect();
@@ -68,13 +68,13 @@ pub(super) fn regress(
 
     let of_target = rows.clustering(target);
     let mut first = 0;
-    let placed = |block: &Block| {
+    let placed = |block: &FeatureSet| {
         let inflation = rows.inflation(&rows.clustering(&columns[first]), &of_target);
         first += block.highest.power;
         Placed { places: (first - block.highest.power..first).collect(), inflation }
     };
     let placed: Vec<Placed> = blocks.iter().map(placed).collect();
-    let mut products = Products::new(last + 1, |a, b| covariances[(a, b)]);
+    let mut products = GramMatrix::new(last + 1, |a, b| covariances[(a, b)]);
     for at in features.len()..last {
         products.take(at);
     }
@@ -97,13 +97,13 @@ pub(super) fn regress(
 }
 
 /// Those of the leading `blocks`' lines, two at a time.
-fn products_of(blocks: &[Block]) -> Vec<Block> {
+fn products_of(blocks: &[FeatureSet]) -> Vec<FeatureSet> {
     let lines: Vec<Feature> =
         blocks.iter().map(|block| block.highest).filter(|own| own.power == 1).take(PARTNERS).collect();
     let pairs = (0..lines.len()).flat_map(|a| (0..a).map(move |b| (a, b)));
     pairs
         .filter(|&(a, b)| lines[a].score.score.column != lines[b].score.score.column)
-        .map(|(a, b)| Block { highest: Feature { partner: Some(lines[b].score), ..lines[a] } })
+        .map(|(a, b)| FeatureSet { highest: Feature { partner: Some(lines[b].score), ..lines[a] } })
         .collect()
 }
 
@@ -116,7 +116,7 @@ struct Placed {
 /// The places of the features that are taken for the `target`. The `blocks` were picked among so many in `all`.
 fn select(
     rows: &Rows,
-    (mut products, target): (Products, usize),
+    (mut products, target): (GramMatrix, usize),
     blocks: &[Placed],
     all: usize,
     least: f64,

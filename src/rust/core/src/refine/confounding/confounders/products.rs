@@ -6,13 +6,13 @@ use crate::support::points::Points;
 const LEAST_SHARE: f64 = 1e-7;
 
 #[derive(Clone)]
-pub(super) struct Products {
+pub(super) struct GramMatrix {
     entries: Points,
     /// Each column's sum of squares before any was taken.
     sizes: Vec<f64>,
 }
 
-impl Products {
+impl GramMatrix {
     pub fn new(count: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
         Self {
             sizes: (0..count).map(|at| entry(at, at)).collect(),

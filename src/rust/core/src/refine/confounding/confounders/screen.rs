@@ -1,6 +1,6 @@
 //! One pass over all the candidates, which tests each one's line and curve against each target.
 
-use super::products::Products;
+use super::products::GramMatrix;
 use super::rows::{Centred, Rows};
 use crate::refine::result::adjustment::{BoundedScore, Feature};
 use crate::support::runtime::Result;
@@ -11,18 +11,18 @@ const DEGREE: usize = 5;
 
 /// Features that are taken together: a line or an indicator, a curve, or a product.
 #[derive(Clone, Copy)]
-pub(super) struct Block {
+pub(super) struct FeatureSet {
     /// Its feature of the highest power; it has the lower ones too.
     pub highest: Feature,
 }
 
 pub(super) struct Screened {
-    pub block: Block,
+    pub block: FeatureSet,
     /// For each target, the logarithm of the p-value.
     pub chances: Vec<f64>,
 }
 
-impl Block {
+impl FeatureSet {
     pub fn features(self) -> impl Iterator<Item = Feature> {
         (1..=self.highest.power).map(move |power| Feature { power, ..self.highest })
     }
@@ -48,10 +48,10 @@ pub(super) fn screen(rows: &Rows, targets: &[Centred]) -> Result<Vec<Screened>> 
                     (false, false) => variances[target],
                     _ => across[target][a.min(b)],
                 };
-                let gain = Products::new(power + 1, entry).gain_of_last();
+                let gain = GramMatrix::new(power + 1, entry).gain_of_last();
                 rows.chance(gain, 0, rows.inflation(&clustering, &clusterings[target]))
             };
-            let block = Block { highest: Feature { score, power, partner: None } };
+            let block = FeatureSet { highest: Feature { score, power, partner: None } };
             Screened { block, chances: (0..targets.len()).map(chance).collect() }
         };
         if degree > 1 { vec![tested(1), tested(degree)] } else { vec![tested(1)] }

@@ -1,7 +1,7 @@
 //! Which targets get a propensity, and for which candidates one cannot be adjusted.
 
 use super::forward::{DETERMINED, Regression, regress};
-use super::products::Products;
+use super::products::GramMatrix;
 use super::rows::{Centred, Rows};
 use super::screen::{Screened, screen};
 use crate::model::Problem;
@@ -142,7 +142,8 @@ fn without_repeats(
         found.iter().map(|(_, own)| values_of(&own.propensity.features, &own.propensity.coefficients));
     let columns: Vec<Vec<f64>> = given.chain(added).collect();
     // The design's columns have a mean square of one, so what centring leaves of an intercept is next to nothing.
-    let mut products = Products::new(columns.len(), |a, b| quick_dot(&columns[a], &columns[b])).of_size(1.0);
+    let mut products =
+        GramMatrix::new(columns.len(), |a, b| quick_dot(&columns[a], &columns[b])).of_size(1.0);
     for at in 0..rows.design.dim() {
         products.take(at);
     }

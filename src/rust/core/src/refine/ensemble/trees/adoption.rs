@@ -6,7 +6,7 @@ use super::unordered::AsUnordered;
 use crate::data::Family;
 use crate::refine::ensemble::refined::Refined;
 use crate::refine::ensemble::stacking::{HeldOut, Stacking};
-use crate::refine::members::trial::Setting;
+use crate::refine::members::trial::FitContext;
 use crate::refine::result::stack::Stack;
 use crate::refine::result::tree_members::{Trees, Unordered};
 use crate::response::Likelihood;
@@ -17,7 +17,7 @@ use crate::support::runtime::Result;
 const LEAST_WANTED: f64 = 0.1;
 
 pub(crate) struct TreeTrial<'a> {
-    pub setting: Setting<'a>,
+    pub context: FitContext<'a>,
     /// The log-likelihood that the choice of columns could have gained by luck.
     pub selection_bias: f64,
 }
@@ -34,14 +34,14 @@ impl TreeTrial<'_> {
     /// The `refined` model must have a stack.
     pub fn improve(&self, refined: &mut Refined) -> Result<()> {
         self.add_on_link(refined)?;
-        if self.setting.pool.sample.outcomes.family == Family::Ordinal {
+        if self.context.pool.sample.outcomes.family == Family::Ordinal {
             self.add_unordered(refined)?;
         }
         Ok(())
     }
 
     fn add_on_link(&self, refined: &mut Refined) -> Result<()> {
-        let Setting { problem, pool, .. } = self.setting;
+        let FitContext { problem, pool, .. } = self.context;
         let is_wanted = problem.settings.trees == Some(true);
         let likelihood = stack_of(refined).likelihood.clone();
         let stacking = self.stacking(refined, &likelihood);
@@ -83,7 +83,7 @@ impl TreeTrial<'_> {
     fn add_unordered(&self, refined: &mut Refined) -> Result<()> {
         let likelihood = stack_of(refined).likelihood.clone();
         let stacking = self.stacking(refined, &likelihood);
-        let Some(folds) = folds(self.setting) else { return Ok(()) };
+        let Some(folds) = folds(self.context) else { return Ok(()) };
         let Some(role) = AsUnordered::new(&stacking, folds)? else { return Ok(()) };
         let Some(found) = self.search(refined, &stacking, &role, false)? else { return Ok(()) };
         self.read_others(refined, &found);
@@ -95,7 +95,7 @@ impl TreeTrial<'_> {
 
     /// The left-out errors of the `refined` model.
     fn stacking<'a>(&'a self, refined: &Refined, likelihood: &'a Likelihood) -> Stacking<'a> {
-        let Setting { problem, pool, .. } = self.setting;
+        let FitContext { problem, pool, .. } = self.context;
         Stacking {
             runtime: problem.runtime,
             random: problem.random(),
@@ -116,8 +116,8 @@ impl TreeTrial<'_> {
         beta: &[Vec<f64>],
     ) -> Option<OnLink<'a>> {
         let population = refined.checks.population.as_ref().unwrap_or(&refined.checks.forecast);
-        let optimism = 0.5 * self.selection_bias / self.setting.pool.size();
-        Some(OnLink::new(stacking, population, beta.to_vec(), folds(self.setting)?, optimism))
+        let optimism = 0.5 * self.selection_bias / self.context.pool.size();
+        Some(OnLink::new(stacking, population, beta.to_vec(), folds(self.context)?, optimism))
     }
 
     fn search<R: Role>(
@@ -127,13 +127,13 @@ impl TreeTrial<'_> {
         role: &R,
         is_wanted: bool,
     ) -> Result<Option<Found<R::Shares>>> {
-        ForestSearch { setting: self.setting, stacking, role, others: &refined.others, is_wanted }.run()
+        ForestSearch { context: self.context, stacking, role, others: &refined.others, is_wanted }.run()
     }
 
     /// Lets the stack keep the unchosen columns that the trees read.
     fn read_others<S>(&self, refined: &mut Refined, found: &Found<S>) {
         refined.adopted.background |= found.others != refined.others;
-        refined.read_others(self.setting.problem, &found.others);
+        refined.read_others(self.context.problem, &found.others);
         refined.background_gain = 1.0 - (1.0 - refined.background_gain) * (1.0 - found.background_gain);
     }
 }

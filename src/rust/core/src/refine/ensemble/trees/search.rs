@@ -6,7 +6,7 @@ use crate::model::budget::{KEPT_VALUES, POOLED_ROWS};
 use crate::refine::ensemble::stacking::{Losses, Stacking};
 use crate::refine::learning::pool::Layout;
 use crate::refine::members::columns::open_columns;
-use crate::refine::members::trial::Setting;
+use crate::refine::members::trial::FitContext;
 use crate::refine::result::tree_members::Folded;
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::Result;
@@ -46,7 +46,7 @@ pub(super) trait Role {
 }
 
 pub(super) struct ForestSearch<'a, R> {
-    pub setting: Setting<'a>,
+    pub context: FitContext<'a>,
     /// Its one fit is the stack so far.
     pub stacking: &'a Stacking<'a>,
     pub role: &'a R,
@@ -69,7 +69,7 @@ pub(super) struct Found<S> {
 }
 
 /// A forest that is being tried on a `table`.
-struct Entry<'a, S> {
+struct ForestCandidate<'a, S> {
     boosting: Boosting<'a>,
     table: &'a Points,
     forest: Forest,
@@ -81,8 +81,8 @@ struct Entry<'a, S> {
 
 impl<R: Role> ForestSearch<'_, R> {
     pub fn run(&self) -> Result<Option<Found<R::Shares>>> {
-        let Setting { problem, pool, layout, .. } = self.setting;
-        let goes_on = |entry: &Entry<R::Shares>| self.is_wanted || entry.t_statistic > PROMISING;
+        let FitContext { problem, pool, layout, .. } = self.context;
+        let goes_on = |entry: &ForestCandidate<R::Shares>| self.is_wanted || entry.t_statistic > PROMISING;
         let narrow = Layout { chosen: layout.chosen.clone(), others: Vec::new() };
         let narrow_table = with_gaps(narrow.table(problem, &pool.sample.rows), &layout.fills(problem));
         let mut best = (!narrow.chosen.is_empty()).then(|| self.enter(&narrow, &narrow_table)).transpose()?;
@@ -104,9 +104,10 @@ impl<R: Role> ForestSearch<'_, R> {
             }
         }
 
-        let Some(Entry { mut boosting, table, .. }) = best.filter(goes_on) else { return Ok(None) };
+        let Some(ForestCandidate { mut boosting, table, .. }) = best.filter(goes_on) else { return Ok(None) };
         boosting.finish(problem.runtime)?;
-        let Entry { forest, links, shares, losses, t_statistic, .. } = self.judged(boosting, table)?;
+        let ForestCandidate { forest, links, shares, losses, t_statistic, .. } =
+            self.judged(boosting, table)?;
         let earned = if self.is_wanted { 1.0 } else { (t_statistic - ADVANTAGE).min(1.0) };
         if earned < LEAST_EARNED || earned.is_nan() {
             return Ok(None);
@@ -124,7 +125,7 @@ impl<R: Role> ForestSearch<'_, R> {
 
     /// The unchosen columns, with those that the stack reads first; none if they are more than `most`.
     fn all_others(&self, most: usize) -> Result<Vec<usize>> {
-        let Setting { problem, pool, layout, .. } = self.setting;
+        let FitContext { problem, pool, layout, .. } = self.context;
         let count = problem.covariates.width() - layout.chosen.len();
         let is_allowed = problem.settings.refinements.background != Some(false);
         if !is_allowed || count > most.min(KEPT_VALUES / problem.sample.len()) {
@@ -141,8 +142,8 @@ impl<R: Role> ForestSearch<'_, R> {
 
     /// The trial of the columns of a `layout`. Trees see the chosen columns' gaps for themselves, and skip the table's
     /// indicators of those.
-    fn enter<'b>(&'b self, layout: &Layout, table: &'b Points) -> Result<Entry<'b, R::Shares>> {
-        let problem = self.setting.problem;
+    fn enter<'b>(&'b self, layout: &Layout, table: &'b Points) -> Result<ForestCandidate<'b, R::Shares>> {
+        let problem = self.context.problem;
         let levels = layout.levels(problem);
         let columns: Vec<usize> =
             (0..layout.chosen.len()).chain(table.dim() - layout.others.len()..table.dim()).collect();
@@ -154,13 +155,17 @@ impl<R: Role> ForestSearch<'_, R> {
         self.judged(boosting, table)
     }
 
-    fn judged<'b>(&self, boosting: Boosting<'b>, table: &'b Points) -> Result<Entry<'b, R::Shares>> {
+    fn judged<'b>(
+        &self,
+        boosting: Boosting<'b>,
+        table: &'b Points,
+    ) -> Result<ForestCandidate<'b, R::Shares>> {
         let forest = boosting.forest();
         let links = self.left_out(&forest, table)?;
         let shares = self.role.best_shares(&links)?;
         let losses = self.role.losses(&links, &shares)?;
         let t_statistic = self.stacking.t_of_gain(&self.stacking.losses_of(0)?, &losses, 0);
-        Ok(Entry { boosting, table, forest, links, shares, losses, t_statistic })
+        Ok(ForestCandidate { boosting, table, forest, links, shares, losses, t_statistic })
     }
 
     /// At the rows for which the stack has left-out forecasts.
@@ -174,7 +179,7 @@ impl<R: Role> ForestSearch<'_, R> {
 
 /// Each pooled record's fold; `None` if there cannot be two, or the records are too many. A fold has whole groups. It
 /// also has whole points where records count rows, since one class would otherwise be predicted from the others alone.
-pub(super) fn folds(Setting { problem, pool, .. }: Setting) -> Option<Vec<u32>> {
+pub(super) fn folds(FitContext { problem, pool, .. }: FitContext) -> Option<Vec<u32>> {
     let sample = &pool.sample;
     let coarsest = sample.groupings.iter().min_by_key(|own| own.levels()).map(|own| own.codes.clone());
     let points = (!pool.evidence.counts.is_empty() && !problem.repeats.points.is_empty())

@@ -10,7 +10,7 @@ use faer::Mat;
 use rand::Rng;
 use rand_distr::StandardNormal;
 
-use super::space::{NOISE, Point, Space};
+use super::space::{ModelSpace, NOISE, Point};
 use crate::data::Estimate;
 use crate::refine::learning::pool::Pool;
 use crate::refine::terms::features::Features;
@@ -39,7 +39,7 @@ const MOVES_BETWEEN_RENEWALS: usize = 24;
 pub(super) struct Target<'a> {
     pub runtime: &'a Runtime,
     pub pool: &'a Pool,
-    pub space: &'a Space,
+    pub space: &'a ModelSpace,
     /// An estimate of the linear mean, about which its coefficients are integrated out.
     pub beta: &'a [Vec<f64>],
     /// So many of the first candidates stay in.

@@ -8,21 +8,21 @@ mod space;
 
 use rand::SeedableRng;
 
-use super::trial::{Setting, Trial};
+use super::trial::{FitContext, Trial};
 use crate::data::{Estimate, Family, noise_at};
 use crate::likelihood::Kernel;
 use crate::model::budget::Sampling;
 use crate::refine::inference::propagation::Propagation;
 use crate::refine::terms::features::{Features, Reading};
 use crate::refine::terms::observation::State;
-use crate::refine::terms::parameters::{Name, Parameters};
+use crate::refine::terms::parameters::{Name, ProcessParameters};
 use crate::refine::terms::process::{Design, Process};
 use crate::response::{Beliefs, ResponseWarp};
 use crate::support::random::{Random, mixed};
 use crate::support::runtime::Result;
 use crate::support::stats::{correlation, dot, mean};
 use chain::{Chain, Target};
-use space::{NOISE, Point, Space};
+use space::{ModelSpace, NOISE, Point};
 
 /// The most unchosen columns that the sampler may take in.
 pub(crate) const SAMPLED_COLUMNS: usize = 32;
@@ -42,7 +42,7 @@ const MOST_UNIT: f64 = 10.0;
 const SWEEPS: usize = 4;
 
 #[derive(Default)]
-pub(crate) struct Drawn {
+pub(crate) struct DrawnModels {
     pub trials: Vec<Trial>,
     /// The log-likelihood that they could have gained by luck, where their columns were the best of many more.
     pub selection_bias: f64,
@@ -51,15 +51,15 @@ pub(crate) struct Drawn {
 }
 
 /// The table's first `own` columns are the chosen ones, and the `plain` fit is theirs.
-pub(crate) fn draw(setting: Setting, plain: &Trial, own: usize, effort: Sampling) -> Result<Drawn> {
-    let Setting { problem, pool, .. } = setting;
-    let (space, kept) = space(setting, plain, own);
+pub(crate) fn draw(context: FitContext, plain: &Trial, own: usize, effort: Sampling) -> Result<DrawnModels> {
+    let FitContext { problem, pool, .. } = context;
+    let (space, kept) = space(context, plain, own);
     if space.candidates.is_empty() {
-        return Ok(Drawn::default());
+        return Ok(DrawnModels::default());
     }
     // The prior of the number of columns counts every column that could be in or out, and not only the leading ones.
     let is_unchosen =
-        |column: &usize| problem.spreads[*column] > 0.0 && !setting.layout.chosen.contains(column);
+        |column: &usize| problem.spreads[*column] > 0.0 && !context.layout.chosen.contains(column);
     let may_read_others = problem.settings.refinements.background != Some(false);
     let unchosen = if may_read_others { (0..problem.spreads.len()).filter(is_unchosen).count() } else { 0 };
     let start = plain.start();
@@ -83,7 +83,7 @@ pub(crate) fn draw(setting: Setting, plain: &Trial, own: usize, effort: Sampling
         let squares: Vec<f64> = plain.left_out.beliefs[0].iter().enumerate().map(square).collect();
         // Where groups are left out whole, the errors hold their effects too.
         let fitted = plain.state.process.parameters.positive(Name::Noise);
-        let noise = if setting.groups().is_some() { fitted } else { mean(&squares) };
+        let noise = if context.groups().is_some() { fitted } else { mean(&squares) };
         point.shared[NOISE] = space.noise_coordinate(noise.max(1e-4));
     }
     let state = State {
@@ -116,19 +116,19 @@ pub(crate) fn draw(setting: Setting, plain: &Trial, own: usize, effort: Sampling
     // The drawn models hold the thresholds fixed, and their coefficients share the error of their scale all the same.
     let scale_variance = match pool.evidence.family == Family::Ordinal {
         true => {
-            Trial::rough(setting, looks[picked[0]].model.clone(), &rows, SWEEPS)?.posterior.scale_variance
+            Trial::rough(context, looks[picked[0]].model.clone(), &rows, SWEEPS)?.posterior.scale_variance
         }
         false => 0.0,
     };
     let fit = |at: usize| {
         let mut trial =
-            Trial::on_rows(setting, looks[picked[at]].model.clone(), &rows, setting.blocking(), propagation)?;
+            Trial::on_rows(context, looks[picked[at]].model.clone(), &rows, context.blocking(), propagation)?;
         trial.posterior.scale_variance = scale_variance;
         Ok(trial)
     };
     let size = mean(&looks.iter().map(|look| look.size as f64).collect::<Vec<f64>>());
     let offered = (space.candidates.len() - kept).max(1);
-    Ok(Drawn {
+    Ok(DrawnModels {
         trials: problem
             .runtime
             .map_chunks(picked.len(), 1, |at| fit(at.start))?
@@ -181,8 +181,8 @@ fn representatives(looks: &[Look], count: usize) -> Vec<usize> {
 }
 
 /// With the number of its first candidates that stay in.
-fn space(setting: Setting, plain: &Trial, own: usize) -> (Space, usize) {
-    let Setting { problem, pool, layout, table } = setting;
+fn space(context: FitContext, plain: &Trial, own: usize) -> (ModelSpace, usize) {
+    let FitContext { problem, pool, layout, table } = context;
     let settings = problem.settings;
     let is_kept = |column: usize| {
         !settings.reselects || layout.chosen.get(column).is_some_and(|chosen| settings.keep.contains(chosen))
@@ -210,14 +210,14 @@ fn space(setting: Setting, plain: &Trial, own: usize) -> (Space, usize) {
         &layout.levels(problem),
         &pool.sample.fields,
     );
-    let mut parameters = Parameters::default();
+    let mut parameters = ProcessParameters::default();
     for name in [Name::GroupFactors, Name::Noise] {
         parameters[name].clone_from(&plain.state.process.parameters[name]);
     }
     let features =
         Features::new(&reading, parts.warp, table, pool.sample.groupings.clone(), pool.sample.fields.clone());
     let kernel = settings.kernel.unwrap_or(Kernel::Matern25);
-    let space = Space {
+    let space = ModelSpace {
         widest: Process { reading, parameters, kernel, warp: ResponseWarp::IDENTITY },
         candidates,
         features,

@@ -6,7 +6,7 @@
 
 use crate::model::{Refinements, SHAPES};
 use crate::refine::terms::features::Features;
-use crate::refine::terms::parameters::{Name, Parameters};
+use crate::refine::terms::parameters::{Name, ProcessParameters};
 use crate::refine::terms::process::Process;
 use crate::response::ResponseWarp;
 use crate::support::stats::normal_cdf;
@@ -67,7 +67,7 @@ const LOG_RELEVANCE: Normal = Normal { centre: -1.5, sd: 1.2 };
 /// The shift of a response's warp.
 const SHIFT: f64 = 0.4;
 
-pub(super) struct Space {
+pub(super) struct ModelSpace {
     /// The table's column of each candidate.
     pub candidates: Vec<usize>,
     /// A process that reads all the candidates. It has the parameters that are not sampled, and no others.
@@ -82,7 +82,7 @@ pub(super) struct Space {
     pub is_exact: bool,
 }
 
-impl Space {
+impl ModelSpace {
     /// The coordinate at which the noise has this variance.
     pub fn noise_coordinate(&self, variance: f64) -> f64 {
         ((variance / self.unit).ln() - LOG_NOISE.centre) / LOG_NOISE.sd
@@ -99,7 +99,7 @@ impl Space {
 
         let [noise, size, joint, product, linear, power] = point.shared;
         let log_unit = self.unit.ln() + LOG_SIZE.at(size);
-        let mut parameters: Parameters = self.widest.parameters.clone();
+        let mut parameters: ProcessParameters = self.widest.parameters.clone();
         let numbers = reading.numbers.iter().map(|number| (number.column, true));
         for (column, is_number) in numbers.chain(reading.factors.iter().map(|factor| (factor.column, false)))
         {

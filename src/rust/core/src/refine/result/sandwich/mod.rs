@@ -41,13 +41,13 @@ pub struct References {
 }
 
 /// The error at some rows: `shared` times one standard normal vector, plus the error of each row's stratum.
-pub(crate) struct Errors {
+pub(crate) struct SandwichErrors {
     pub shared: Mat<f64>,
     /// For each row, its stratum and that one's standard deviation.
     pub levels: Vec<(usize, f64)>,
 }
 
-impl Errors {
+impl SandwichErrors {
     pub fn variance(&self, row: usize) -> f64 {
         self.shared.row(row).squared_norm_l2() + self.levels[row].1.powi(2)
     }
@@ -55,7 +55,7 @@ impl Errors {
 
 impl Sandwich {
     /// At the rows of a `table` and a `design`, whose `strata` may be empty if there is one.
-    pub(crate) fn errors(&self, table: &Points, design: &Points, strata: &[u32]) -> Errors {
+    pub(crate) fn errors(&self, table: &Points, design: &Points, strata: &[u32]) -> SandwichErrors {
         let features = design.clone().beside(&self.curves.design(table));
         let mut shared = product(features.to_matrix().as_ref(), self.loadings.to_matrix().as_ref());
         let mut levels = vec![(0, 0.0); design.len()];
@@ -68,11 +68,16 @@ impl Sandwich {
                 .for_each(|(own, centre)| *own -= centre);
             *level = (stratum, self.levels.variances[stratum].sqrt());
         }
-        Errors { shared, levels }
+        SandwichErrors { shared, levels }
     }
 
     /// By how much the variance of each row's log cumulative hazard, at each of its `times`, exceeds that of its link.
-    pub(crate) fn baseline_variances(&self, errors: &Errors, model: &TimeModel, times: &Points) -> Points {
+    pub(crate) fn baseline_variances(
+        &self,
+        errors: &SandwichErrors,
+        model: &TimeModel,
+        times: &Points,
+    ) -> Points {
         Points::from_fn(times.len(), times.dim(), |row, column| {
             let (stratum, time) = (errors.levels[row].0, times.row(row)[column]);
             let first = self.mark_strata.partition_point(|&own| (own as usize) < stratum);

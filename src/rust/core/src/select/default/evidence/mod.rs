@@ -45,7 +45,7 @@ const OVERSTATEMENT: f64 = 3.0;
 const HOPELESS: f64 = 0.2;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum Verdict {
+enum Decision {
     Keep,
     Drop,
     Refit,
@@ -68,18 +68,18 @@ impl Test {
         self.by_line.max(self.by_bins).max(self.by_ratio.margin)
     }
 
-    fn verdict(&self, bar: f64) -> Verdict {
+    fn verdict(&self, bar: f64) -> Decision {
         match () {
-            () if self.margin() <= bar => Verdict::Drop,
-            () if self.may_be_field => Verdict::Refit,
-            () if self.by_line.max(self.by_bins) <= bar && self.by_ratio.is_close => Verdict::Refit,
-            () => Verdict::Keep,
+            () if self.margin() <= bar => Decision::Drop,
+            () if self.may_be_field => Decision::Refit,
+            () if self.by_line.max(self.by_bins) <= bar && self.by_ratio.is_close => Decision::Refit,
+            () => Decision::Keep,
         }
     }
 
     /// Whether it needs no further test when other terms leave. A line gets one, or noise would have several tries.
     fn is_settled(&self) -> bool {
-        Self { by_line: 0.0, ..*self }.verdict(1.0) == Verdict::Keep
+        Self { by_line: 0.0, ..*self }.verdict(1.0) == Decision::Keep
     }
 }
 
@@ -196,7 +196,7 @@ impl<'a> Evidence<'a> {
     /// The model without the terms that fail as they are or, if none does, without the first that fails a refit.
     fn first_reduction(&self, full: &FullModel, tests: &mut [Test], bar: f64) -> Result<Option<Fitted>> {
         // Columns that stand in for each other can each fail beside the other, so those leave one by one.
-        let failed = tests.iter().filter(|test| test.verdict(bar) == Verdict::Drop).enumerate();
+        let failed = tests.iter().filter(|test| test.verdict(bar) == Decision::Drop).enumerate();
         let leaving: Vec<usize> = failed
             .filter(|(rank, test)| *rank == 0 || test.margin() < test.own_share.max(HOPELESS))
             .map(|(_, test)| test.term)
@@ -204,13 +204,13 @@ impl<'a> Evidence<'a> {
         if !leaving.is_empty() {
             return self.stage.tune(&self.without(full.model, &leaving), 3).map(Some);
         }
-        for test in tests.iter_mut().filter(|test| test.verdict(bar) == Verdict::Refit) {
+        for test in tests.iter_mut().filter(|test| test.verdict(bar) == Decision::Refit) {
             let reduced = self.stage.tune(&self.without(full.model, &[test.term]), 4)?;
             *test = self.test_against(full, test.term, &reduced.model)?;
             if test.by_ratio.varies_slowly && test.margin() > bar {
                 *test = self.test_against(full, test.term, &self.stage.with_best_fields(&reduced.model)?)?;
             }
-            if test.verdict(bar) == Verdict::Drop {
+            if test.verdict(bar) == Decision::Drop {
                 return Ok(Some(reduced));
             }
         }
