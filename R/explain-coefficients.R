@@ -29,9 +29,10 @@ ratio_name <- function(fit) {
   )
 }
 
+# Prints the coefficients that mean something, and says invisibly whether there were any.
 print_coefficients <- function(fit, digits) {
   table <- coefficient_table(fit)[!is_level_of_process(fit), , drop = FALSE]
-  if (nrow(table) == 0) return(invisible())
+  if (nrow(table) == 0) return(invisible(FALSE))
   ratio <- ratio_name(fit)
   values <- table[, c(1, 2, 5, 6), drop = FALSE]
   if (length(ratio)) {
@@ -41,7 +42,7 @@ print_coefficients <- function(fit, digits) {
   shown <- lapply(column_list(values), format, digits = digits)
   shown <- cbind(do.call(cbind, shown), format.pval(table[, "Pr(>|z|)"], 2, eps = 1e-4))
   dimnames(shown) <- list(rownames(table), c(colnames(values), "p-value"))
-  cat("\nLinear mean:\n")
+  cat("\nCoefficients of the linear mean:\n")
   print(shown, quote = FALSE, right = TRUE)
-  writeLines(strwrap(adjustment_words(fit), exdent = 2))
+  invisible(TRUE)
 }

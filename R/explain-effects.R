@@ -86,7 +86,9 @@ effect_curves <- function(fit, covariates, type, level, by = NULL, offset = NULL
 curves_over <- function(fit, rows, covariates, type, level, budget) {
   curve_of <- switch(type, partial = partial_curves(fit, rows), ale = accumulated_curve, slice = slice_curve)
   lapply(covariates, function(covariate) {
-    grid <- effect_grid(covariate$values(), covariate$coding, if (type == "slice") 60 else 25)
+    # A finer grid is affordable where a value takes one prediction, and not an average of many.
+    is_cheap <- type == "slice" || (type == "partial" && differ_only_in(fit, 1))
+    grid <- effect_grid(covariate$values(), covariate$coding, if (is_cheap) 60 else 25)
     is_category <- has_categories(covariate$coding)
     curve <- data.frame(
       term = covariate$label, value = if (is_category) NA_real_ else grid,

@@ -6,7 +6,7 @@
 #' A covariate's *importance* is its total Sobol index, as in [vgpr_sobol()]: the share of the response's variance that
 #' would be lost if it alone were unknown, with the covariates taken as independent. It is comparable across
 #' covariates, whatever their units. An interaction counts towards every covariate in it, so importances may add up to
-#' more than one. Its *share* is its part of their sum.
+#' more than one. Its `share` in the result is its part of their sum.
 #'
 #' A *relevance* is one over a covariate's length-scale: it says how fast the response varies, not how
 #' much or which way. Its standard error takes the selection as given, and is no test; [vgpr_test()] gives those.
@@ -69,35 +69,14 @@ summary.vgpr_fit <- function(object, ...) {
 print.summary.vgpr_fit <- function(x, digits = 3, ...) {
   x$fit <- usable_fit(x$fit)
   print_heading(x$fit)
-  if (nrow(x$covariates) + NROW(x$doubtful)) {
-    all <- data.frame(
-      term = c(x$covariates$term, x$doubtful$term), importance = c(x$covariates$importance, x$doubtful$importance),
-      direction = c(x$covariates$direction, rep(NA, NROW(x$doubtful)))
-    )
-    table <- with(all, cbind(
-      `Share of what is explained` = c(percent(x$covariates$share), rep("", NROW(x$doubtful))),
-      Importance = formatC(importance, digits = 3, format = "f"), Direction = replace(direction, is.na(direction), "")
-    ))
-    colnames(table)[3] <- x$direction_title %||% "Direction"
-    if (NROW(x$doubtful)) {
-      table <- cbind(table, `Stands out` = rep(c("yes", "doubtful"), c(nrow(x$covariates), nrow(x$doubtful))))
-    }
-    rownames(table) <- all$term
-    cat("\nCovariates (importance is a covariate's total effect, as a share of the variance):\n")
-    print(table, quote = FALSE, right = TRUE)
-    if (identical(x$direction_title, "Hazard")) {
-      cat("The direction is that of the hazard: where it increases, events come sooner.\n")
-    }
-  }
+  if (nrow(x$covariates) + NROW(x$doubtful)) print_covariates(x)
   if (NROW(x$interactions)) {
-    cat("\nStrong interactions (share of the variance):\n")
     pairs <- utils::head(x$interactions, 5)
-    cat(
-      paste0(format(paste(pairs$first, "with", pairs$second)), "  ", formatC(pairs$strength, digits = 3, format = "f")),
-      sep = "\n"
-    )
+    cat("\nInteractions, with the share of the variance that the pair explains only together:\n")
+    labels <- format(paste(pairs$first, "with", pairs$second))
+    cat(paste0(labels, "  ", format(percent(pairs$strength, 1), justify = "right")), sep = "\n")
   }
-  print_coefficients(x$fit, digits)
+  if (print_coefficients(x$fit, digits) && length(x$fit$adjustment)) print_lines(adjustment_words(x$fit))
   cat("\n")
   print_accuracy(x$fit, if (length(x$auc)) {
     paste0(
@@ -107,12 +86,44 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
   if (length(x$hazards)) print_lines(hazard_words(x$hazards, x$fit))
   stretch <- interval_stretch(x$fit)
   if (abs(stretch - 1) > 0.005) {
-    cat(
-      "95% intervals are scaled by ", format(stretch, digits = 3), " to match the errors on left-out rows.\n", sep = ""
-    )
+    print_lines(paste0(
+      "95% prediction intervals are ", percent(abs(stretch - 1)), if (stretch > 1) " wider" else " narrower",
+      " than normal errors would make them, to match the errors on left-out rows."
+    ))
   }
-  if (!is.null(x$stop_reason)) cat("The selection stopped because ", x$stop_reason, ".\n", sep = "")
+  if (!is.null(x$stop_reason) && nrow(x$covariates) < length(x$fit$relevance)) {
+    print_lines(paste0("The selection stopped because ", x$stop_reason, "."))
+  }
   invisible(x)
+}
+
+# The table of the selected and the doubtful covariates of a `summary`, with a note on how to read it.
+print_covariates <- function(summary) {
+  selected <- summary$covariates
+  doubtful_count <- NROW(summary$doubtful)
+  importances <- c(selected$importance, summary$doubtful$importance)
+  table <- matrix(percent(importances, 1), dimnames = list(c(selected$term, summary$doubtful$term), "Importance"))
+  has_directions <- !all(is.na(selected$direction))
+  if (has_directions) {
+    directions <- c(replace(selected$direction, is.na(selected$direction), ""), rep("", doubtful_count))
+    table <- cbind(table, directions)
+    colnames(table)[2] <- summary$direction_title %||% "Direction"
+  }
+  if (doubtful_count) table <- cbind(table, Status = rep(c("selected", "doubtful"), c(nrow(selected), doubtful_count)))
+  cat("\nCovariates:\n")
+  print(table, quote = FALSE, right = TRUE)
+  is_on_link <- family_rules(summary$fit)$importance_type == "link"
+  print_lines(
+    paste0(
+      "Importance is the share of the ", if (is_on_link) "latent response's" else "response's",
+      " variance that a covariate explains, interactions included.",
+      if (sum(importances) > 1) " An interaction counts for each of its covariates, so the sum can pass 100%."
+    ),
+    if (has_directions && identical(summary$direction_title, "Hazard")) {
+      "Where the hazard increases with a covariate, events come sooner."
+    },
+    if (doubtful_count) "A doubtful covariate may matter, but has too little evidence to be selected."
+  )
 }
 
 covariate_table <- function(fit) {

@@ -15,7 +15,7 @@ gaussian_rules <- function() {
     link_title = function(fit, name) name,
     noise_words = function(fit) {
       if (isTRUE(fit$is_exact)) return("The response is taken to be without noise.")
-      if (length(fit$random) == 0) paste0("Noise sd ", three_digits(sigma(fit)), ".")
+      if (length(fit$random) == 0) paste0("Noise standard deviation: ", three_digits(sigma(fit)), ".")
     },
     refusals = list(single_rows = "its effect cannot be told from the noise")
   )
@@ -29,7 +29,16 @@ gaussian_sigma <- function(fit) {
 count_rules <- function(stats_family = function(fit) poisson()) {
   list(
     check_support = check_counts, check = function(y, weights, name) check_variety(y, weights, name, all(y == 0)),
-    stats_family = stats_family
+    stats_family = stats_family,
+    words = function(fit) paste0(if (fit$dispersion > 0) "negative binomial" else "Poisson", ", log link"),
+    dispersion_words = count_dispersion_words
+  )
+}
+
+count_dispersion_words <- function(fit) {
+  paste0(
+    if (family_name(fit) == "poisson") "The counts vary more than Poisson counts would. ",
+    "Negative binomial theta: ", three_digits(1 / fit$dispersion), "."
   )
 }
 
@@ -64,7 +73,7 @@ gamma_rules <- function() {
     },
     weights_count_rows = function(object) FALSE, stats_family = function(fit) Gamma("log"),
     sigma = function(fit) sqrt(fit$dispersion), weighted_loglik = weighted_gamma_loglik,
-    dispersion_words = function(fit) paste0("Shape ", three_digits(1 / fit$dispersion), ".")
+    dispersion_words = function(fit) paste0("Gamma shape: ", three_digits(1 / fit$dispersion), ".")
   )
 }
 

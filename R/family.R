@@ -75,7 +75,7 @@ family_rules <- function(object) {
     residual_type = "deviance",
     residuals = mean_residuals, deviances = glm_deviances, stats_family = function(fit) poisson(),
     sigma = function(fit) 1,
-    dispersion_words = function(fit) paste0("Negative binomial theta ", three_digits(1 / fit$dispersion), "."),
+    dispersion_words = function(fit) NULL,
     # Scores of left-out rows, of a fold's rows, and of added rows; and the classes that folds spread evenly.
     score = deviance_score, losses = deviance_losses, misfit = quantile_misfit,
     fold_classes = function(means) means > median(means),
@@ -86,7 +86,7 @@ family_rules <- function(object) {
     direction_title = "Direction",
     words = function(fit) paste(fit$family[c("family", "link")], c(", ", " link"), sep = "", collapse = ""),
     score_words = function(fit, score) deviance_words("mean deviance", score$deviance, score),
-    loss_name = "loss", path_score = "relative error", observed_title = "Response", error_title = "Quantile residual",
+    loss_name = "prediction error", path_score = "relative error", observed_title = "Response", error_title = "Quantile residual",
     response_title = function(fit, name) name, link_title = function(fit, name) paste("the log mean of", name),
     diagnostics = plot_errors,
     # What a new fit tells the caller, and what print() says of its noise.

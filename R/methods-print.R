@@ -8,6 +8,7 @@ print.vgpr_fit <- function(x, ...) {
   if (length(x$selected)) {
     cat("Selected:", paste0(covariate_labels(x), c(rep(",", length(x$selected) - 1), "")), fill = TRUE)
   }
+  if (print_coefficients(fit, digits = 3)) cat("\n")
   print_accuracy(fit)
   invisible(x)
 }
@@ -21,16 +22,15 @@ print_heading <- function(fit) {
       "Gaussian-process fit of ", fit$response, family_words(fit), ": ", counted(rows, "row"), ", ",
       length(fit$selected), " of ", counted(length(fit$relevance), "covariate")
     ),
-    if (length(fit$selected) == 0 && length(fit$relevance) > 0) {
-      if (isTRUE(fit$refinements["trees"])) {
-        "No covariate was selected, since none stands out alone. The prediction draws on them through trees."
-      } else if (fit$refinements[["background"]]) {
-        "No covariate was selected, since none stands out alone. The prediction draws a little on many."
-      } else {
-        paste0("No covariate was selected: the model is its linear mean", if (length(fit$fields)) " and gp()", ".")
-      }
-    }
+    if (length(fit$selected) == 0 && length(fit$relevance) > 0) empty_selection_words(fit)
   )
+}
+
+empty_selection_words <- function(fit) {
+  too_weak <- "No covariate was selected, since none has enough evidence on its own."
+  if (isTRUE(fit$refinements["trees"])) return(paste(too_weak, "Predictions still use them, through boosted trees."))
+  if (fit$refinements[["background"]]) return(too_weak)
+  paste0("No covariate was selected, so the model is its linear mean", if (length(fit$fields)) " and gp()", ".")
 }
 
 family_words <- function(fit) {
@@ -56,21 +56,24 @@ print_accuracy <- function(fit, more = NULL) {
 
 refinement_words <- function(fit) {
   parts <- c(
-    warp = "transformed covariates", additive = "a curve for each covariate", varying_noise = "uneven noise",
-    rotation = "combinations of covariates", warp_response = "a transformed response",
-    trees = "sharp rules (boosted trees)"
+    warp = "transformed covariates", additive = "a separate curve for each covariate",
+    varying_noise = "a noise variance that changes with the covariates",
+    rotation = "linear combinations of covariates", warp_response = "a transformed response",
+    trees = "sharp steps (from boosted trees)"
   )
   adopted <- parts[names(parts) %in% names(which(fit$refinements))]
-  gain <- fit$refined$background_gain
   c(
-    if (length(adopted)) paste0("The model has learnt ", sub(", ([^,]*)$", " and \\1", toString(adopted)), "."),
-    if (fit$refinements[["background"]]) {
-      paste0(
-        "It also draws on ", counted(length(setdiff(fit$refined$others$columns, fit$selected)), "unselected column"),
-        " (the background), which lowers the ", family_rules(fit)$loss_name, " by ",
-        if (gain < 0.005) "under 1%" else percent(gain), "."
-      )
-    }
+    if (length(adopted)) paste0("The model allows for ", sub(", ([^,]*)$", " and \\1", toString(adopted)), "."),
+    if (fit$refinements[["background"]]) background_words(fit)
+  )
+}
+
+background_words <- function(fit) {
+  unselected <- length(setdiff(fit$refined$others$columns, fit$selected))
+  gain <- fit$refined$background_gain
+  paste0(
+    "Predictions use ", counted(unselected, "unselected covariate"), " with shrunken effects (the background), which ",
+    "lowers the ", family_rules(fit)$loss_name, " by ", if (gain < 0.005) "under 1%" else percent(gain), "."
   )
 }
 
@@ -107,8 +110,8 @@ row_words <- function(fit) {
     },
     if (length(fit$na.action)) paste0("(", naprint(fit$na.action), ")"),
     if (NROW(fit$copies)) {
-      paste0("(Rows that repeat another, and so are no further evidence: ", big(nrow(fit$copies)), "; see $copies)")
+      paste0("(", counted(nrow(fit$copies), "exact duplicate"), " of other rows, not counted as new data; see $copies)")
     },
-    if (nrow(fit$outliers)) paste0("(", counted(nrow(fit$outliers), "outlier"), " discounted; see $outliers)")
+    if (nrow(fit$outliers)) paste0("(", counted(nrow(fit$outliers), "outlier"), " given less weight; see $outliers)")
   )
 }

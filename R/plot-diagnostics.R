@@ -109,6 +109,7 @@ plot_classes <- function(y, chances, levels, title, weights = NULL, scores = NUL
     ggplot2::geom_path() +
     ggplot2::geom_point(data = curves[curves$panel == panels[1], ]) +
     class_colours(levels) +
+    (if (ncol(chances) == 1) ggplot2::guides(colour = "none")) +
     ggplot2::expand_limits(x = 0:1, y = 0:1) +
     titled_panels(NULL, title) +
     ggplot2::labs(caption = toString(paste(

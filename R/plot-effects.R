@@ -36,8 +36,8 @@ plot_effects <- function(fit, terms, effect, residuals, by = NULL) {
     colours <- class_colours(levels(curves$line)) %||% ggplot2::labs(colour = NULL, fill = NULL)
   }
   band <- ggplot2::aes(ymin = .data$lwr, ymax = .data$upr, colour = .data[[colour]], fill = .data[[colour]])
-  lines <- curves[!curves$is_discrete, ]
-  dodged <- if (length(by)) ggplot2::position_dodge(0.3) else "identity"
+  lines <- interpolated_curves(curves[!curves$is_discrete, ], colour)
+  dodged <- if (length(by) || is_by_class) ggplot2::position_dodge(0.3) else "identity"
   ggplot2::ggplot(curves, ggplot2::aes(.data$value, .data$fit)) +
     (if (residuals) ggplot2::geom_point(data = stacked("partial"), colour = "grey40", size = 0.5, alpha = 0.4)) +
     ggplot2::geom_ribbon(band, lines, alpha = 0.25, linetype = 0) +
@@ -55,6 +55,33 @@ plot_effects <- function(fit, terms, effect, residuals, by = NULL) {
     ggplot2::theme(text = ggplot2::element_text(size = if (length(shown) > 6) 9 else 11))
 }
 
+# The `curves` at eight times as many values, for each panel and each level of the column `colour`. A grid that is
+# affordable for averages is too coarse for straight segments, which would show corners that the fit does not have.
+interpolated_curves <- function(curves, colour) {
+  interpolated <- function(curve) {
+    if (nrow(curve) < 3) return(curve)
+    values <- approx(curve$value, n = 8 * (nrow(curve) - 1) + 1)$y
+    finer <- curve[rep(1, length(values)), ]
+    finer$value <- values
+    for (part in c("fit", "lwr", "upr")) finer[[part]] <- shape_preserving_cubic(curve$value, curve[[part]])(values)
+    finer
+  }
+  do.call(rbind, c(list(curves[0, ]), lapply(split(curves, curves[c("term", colour)], drop = TRUE), interpolated)))
+}
+
+# The piecewise cubic of Fritsch and Butland (1984) through some points. It stays between each pair of neighbours, so a
+# step does not ring and a probability stays in its range.
+shape_preserving_cubic <- function(x, y) {
+  widths <- diff(x)
+  secants <- diff(y) / widths
+  left <- seq_len(length(x) - 2)
+  right <- left + 1
+  left_share <- (widths[left] + 2 * widths[right]) / (3 * (widths[left] + widths[right]))
+  harmonic_means <- 1 / (left_share / secants[left] + (1 - left_share) / secants[right])
+  inner_slopes <- ifelse(secants[left] * secants[right] > 0, harmonic_means, 0)
+  stats::splinefunH(x, y, c(secants[1], inner_slopes, secants[length(secants)]))
+}
+
 # The `curve`, the `rug`, the `axis`, and the `partial` residuals from the rows' `errors`. Categories stand at 1, 2 and
 # so on.
 effect_panel <- function(effects, coding, values, errors) {
@@ -68,6 +95,7 @@ effect_panel <- function(effects, coding, values, errors) {
   if (!has_categories(coding)) {
     rug <- data.frame(value = as.vector(values[which(values >= min(curve$value) & values <= max(curve$value))]))
     axis <- covariate_axis(ggplot2::scale_x_continuous, coding, curve$value)
+    if (curve$is_discrete[1] && !is_date_coding(coding)) axis <- few_values_axis(unique(curve$value))
     return(list(curve = curve, rug = rug, axis = axis, partial = partial(values)))
   }
   levels <- unique(curve$level)
@@ -93,10 +121,24 @@ category_axis <- function(scale, levels, may_turn = TRUE) {
   )
 }
 
-# Dates and times keep their numbers on the axis, and get their own ticks.
+# A number that takes only a few `values`, such as 0 and 1, has a tick at each of them and nowhere else.
+few_values_axis <- function(values) {
+  ggplot2::scale_x_continuous(
+    breaks = values, labels = plain_numbers(signif(values, 6), singly = TRUE),
+    guide = ggplot2::guide_axis(check.overlap = TRUE), expand = ggplot2::expansion(mult = 0.6 / length(values))
+  )
+}
+
+is_date_coding <- function(coding) isTRUE(coding$kind %in% c("date", "time"))
+
+# The ticks of an axis with these `limits`, without those between whole numbers.
+whole_breaks <- function(limits) Filter(function(tick) tick == round(tick), pretty(limits))
+
+# Whole numbers get whole ticks. Dates and times keep their numbers on the axis, and get their own ticks.
 covariate_axis <- function(scale, coding, values) {
-  if (!isTRUE(coding$kind %in% c("date", "time"))) {
-    return(scale(labels = plain_numbers, guide = ggplot2::guide_axis(check.overlap = TRUE)))
+  if (!is_date_coding(coding)) {
+    breaks <- if (all(values == round(values))) whole_breaks else ggplot2::waiver()
+    return(scale(breaks = breaks, labels = plain_numbers, guide = ggplot2::guide_axis(check.overlap = TRUE)))
   }
   ticks <- pretty(decode(range(values), coding), 3)
   scale(breaks = as.double(ticks), labels = attr(ticks, "labels") %||% format(ticks))
@@ -137,8 +179,8 @@ effect_title <- function(fit, effect) paste0(if (effect == "ale") "Change in ", 
 effect_caption <- function(effect, shown, chosen, residuals) {
   paste0(
     c(
-      partial = "Averaged over the rows", ale = "Accumulated local effects",
-      slice = "Others at their median or commonest level"
+      partial = "Predictions averaged over the other covariates", ale = "Accumulated local effects",
+      slice = "Other covariates at their median or commonest level"
     )[[effect]],
     "; 95% bands", if (residuals) "; dots are partial residuals",
     if (shown < chosen) paste0(". The ", shown, " most important of ", chosen, "; choose others with `terms`")

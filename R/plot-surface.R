@@ -1,7 +1,8 @@
 # The partial dependence on two covariates, where there are data.
 
-# A cell is drawn if a row lies within this share of the axes' ranges.
-near_data <- 0.06
+# A cell is drawn if a row lies within this share of the axes' ranges. Few rows reach farther, up to the second share,
+# since they would otherwise leave holes all through the surface.
+near_data <- c(0.06, 0.15)
 
 # More labels than this cannot be read.
 most_surface_levels <- 25
@@ -77,8 +78,9 @@ surface_side <- function(values, coding, count) {
   grid <- seq(ends[1], ends[2], length.out = count)
   points <- replace(values, which(values < ends[1] | values > ends[2]), NA)
   spacing <- diff(ends) / max(length(unique(values)) - 1, 1)
+  share <- min(max(1.3 / sqrt(length(values)), near_data[1]), near_data[2])
   list(
-    grid = grid, at = grid, points = points, reach = max(near_data * diff(ends), 0.6 * spacing),
+    grid = grid, at = grid, points = points, reach = max(share * diff(ends), 0.6 * spacing),
     width = diff(grid[1:2]), scatter = 0
   )
 }

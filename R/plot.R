@@ -176,6 +176,6 @@ plot_importance <- function(fit, terms) {
   if (anyNA(places)) abort("`terms` names a variable of `X`, which has a coefficient and no importance. See summary().")
   plot_ranking(
     marked_labels(covariates, 40), c(importance(fit), doubtful_importance(fit))[places],
-    "Importance (total effect, as a share of the response's variance)", field_of(covariates, "is_selected")
+    "Importance: the share of the variance explained, interactions included", field_of(covariates, "is_selected")
   )
 }

@@ -134,7 +134,7 @@ rows_for_hazard_check <- function(fit) {
 # What summary() says of the tests in its `table`.
 hazard_words <- function(table, fit) {
   if (NROW(table) == 0 || all(is.na(table$p.value))) return(NULL)
-  if (!any(table$changes)) return("No effect plainly changes with time.")
+  if (!any(table$changes)) return("A test of proportional hazards finds no effect that changes with time.")
   changing <- table[table$changes, ]
   changing <- changing[order(changing$p.value), ]
   p <- sub("^([^<])", "= \\1", vapply(changing$p.value, format.pval, "", digits = 2, eps = 1e-4))

@@ -1,8 +1,8 @@
 # Shared by the benchmarks, which run from the project's root against the installed package.
-# VGPR_SHARED is the folder with the evaluation problems (cases.R) and their data.
+# VGPR_SHARED is the folder with the evaluation problems (cases.R) and their data. VGPR_THREADS (2) changes no result.
 
 library(vgpr)
-options(vgpr.threads = 2)
+options(vgpr.threads = as.integer(Sys.getenv("VGPR_THREADS", 2)))
 
 shared <- Sys.getenv("VGPR_SHARED", "../shared")
 if (!file.exists(file.path(shared, "cases.R"))) stop("Set VGPR_SHARED to the folder that holds cases.R and data/.")

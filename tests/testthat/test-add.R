@@ -10,7 +10,29 @@ test_that("adding rows equals a fit to all of them at fixed parameters", {
   expect_equal(grown[c("betahat", "loglik", "y", "weights")], whole[c("betahat", "loglik", "y", "weights")])
 })
 
-test_that("a refined fit on all the rows is the exact posterior at its parameters", {
+test_that("a refined fit learns from a row by Bayes' rule for a normal posterior", {
+  data <- toy(240)$frame
+  control <- vgpr_control(additive = TRUE, varying_noise = FALSE, warp_response = FALSE, robust = FALSE, trees = FALSE)
+  fit <- seeded(vgpr_fit(y ~ x2 + x5, data[1:200, ], control = control))
+  # One member has a normal posterior, which a mixture of them has not.
+  fit$refined$stack$members <- fit$refined$stack$members[1]
+  fit$refined$stack$members[[1]][c("weight", "weight_alone")] <- list(list(mean = 1, variance = 1))
+  process <- fit$refined$stack$members[[1]]$process
+  expect_gt(length(process$parameters$product_variance), 0)
+  noise <- fit$refined$units$scale^2 * fit$refined$stack$members[[1]]$data[[1]][2]
+  belief <- function(fit) predict(fit, data[201:240, ], type = "link", se.fit = TRUE)
+  before <- belief(fit)
+  surprise <- 0.25
+  after <- belief(vgpr_add(fit, data[201, ], y = before$fit[1] + surprise))
+  # With c the covariance of a row with the added one, and s the variance of the added response, the mean moves by
+  # c * surprise / s and the variance falls by c^2 / s.
+  total <- before$se.fit[[1]]^2 + noise
+  covariances <- (after$fit - before$fit) * total / surprise
+  expect_equal(covariances[[1]], before$se.fit[[1]]^2, tolerance = 1e-4)
+  expect_equal(before$se.fit^2 - after$se.fit^2, covariances^2 / total, tolerance = 1e-4, ignore_attr = TRUE)
+})
+
+test_that("the order in which rows are added changes nothing, and the parameters stay", {
   data <- toy(260)$frame
   fit <- seeded(vgpr_fit(y ~ ., data[1:200, ], control = vgpr_control(additive = TRUE, varying_noise = FALSE)))
   at_once <- vgpr_add(fit, data[201:260, ])

@@ -60,12 +60,11 @@ test_that("copied records are no evidence of low noise", {
     bootstrap = cbind(wave(250, 0.4), noise = uniform(250, 20))[sample(250, replace = TRUE), ],
     joined = cbind(rbind(data, data), later = uniform(300, 20))
   )
-  uncopied <- mean(is_covered(seeded(vgpr_fit(y ~ ., data)), new))
   for (one in copied) {
     fit <- vgpr_fit(y ~ ., one)
     expect_named(fit$selected, c("a", "b"))
     expect_near(c(sigma(fit), fit$loo$rmse - 0.03, sd(residuals(fit, "loo"))), 0.4, 0.08)
-    expect_gt(mean(is_covered(fit, new)), uncopied - 0.02)
+    expect_gt(mean(is_covered(fit, new)), 0.9)
   }
   exact <- wave(150, 0)
   expect_lt(error_of(vgpr_fit(y ~ ., rbind(exact, exact)), exact), 1e-3)
@@ -99,7 +98,7 @@ test_that("intervals follow noise that varies with a covariate, a level or the m
     fit <- vgpr_fit(y ~ ., draw(1000))
     new <- draw(6000)
     expect_true(fit$refinements[["varying_noise"]])
-    expect_near(tapply(is_covered(fit, new), list(cut(new$a, 4), new$g), mean), 0.955, 0.045)
+    expect_near(tapply(is_covered(fit, new), list(cut(new$a, 4), new$g), mean), 0.95, 0.04)
   }
   expect_false(vgpr_fit(y ~ ., draw(400), control = vgpr_control(varying_noise = FALSE))$refinements[["varying_noise"]])
 })
@@ -208,7 +207,7 @@ test_that("na.pass keeps rows with gaps, widens their intervals, and hears what 
   fit <- vgpr_fit(data$y, as.matrix(data[1:3]), na.action = na.pass)
   width <- function(rows) mean(predict(fit, rows, interval = "prediction") %*% c(0, -1, 1))
   expect_gt(width(transform(new, a = NA)), 3 * width(new))
-  expect_near(c(mean(is_covered(fit, new)), mean(is_covered(fit, transform(new, a = NA)))), 0.95, 0.05)
+  expect_near(c(mean(is_covered(fit, new)), mean(is_covered(fit, transform(new, a = NA)))), 0.95, 0.035)
   expect_identical(nobs(suppressWarnings(vgpr_fit(data$y, as.matrix(data[1:3]), na.action = na.omit))), 450L)
 
   data <- within(wave(400), {

@@ -47,7 +47,6 @@ test_that("seen groups get their effects, and new ones a wider interval", {
   expect_named(fit$selected, "a")
   expect_near(as.data.frame(VarCorr(fit))$sdcor / c(1.5, 0.3), 1, 0.2)
   new <- seeded(visits(500, 1, 100), 2)
-  expect_near(c(mean(is_covered(fit, data[!is_known, ])), mean(is_covered(fit, new))), 0.95, 0.05)
   expect_near(c(error_of(fit, data[!is_known, ]) / fit$loo$rmse, error_of(fit, new) / fit$loo$new_groups$rmse), 1, 0.2)
   expect_equal(predict(fit, new, se.fit = TRUE), predict(fit, new[-1], re.form = NA, se.fit = TRUE))
   expect_equal(
@@ -61,6 +60,16 @@ test_that("seen groups get their effects, and new ones a wider interval", {
   expect_identical(nrow(tidy(fit, type = "ran_vals")), 60L)
   withr::local_pdf(NULL)
   expect_s3_class(plot(fit, type = "random"), "ggplot")
+})
+
+test_that("intervals cover 95% of new rows in seen groups and in new ones, and no more", {
+  coverage <- function(seed) {
+    rows <- seeded(visits(100, 26), seed)
+    is_fitted <- rep(1:26 <= 6, 100)
+    fit <- vgpr_fit(y ~ a + b + (1 | id), rows[is_fitted, ])
+    c(seen = mean(is_covered(fit, rows[!is_fitted, ])), new = mean(is_covered(fit, visits(2000, 1, 1000))))
+  }
+  expect_near(rowMeans(vapply(1:4, coverage, numeric(2))), 0.95, 0.015)
 })
 
 test_that("the matrix interface, any class of identifier, and `groups` give the same effects", {
@@ -79,7 +88,7 @@ test_that("folds leave out rows, or whole groups where those are named", {
   by_rows <- seeded(vgpr_cv(y ~ a + (1 | id), data, folds = 3))
   by_groups <- seeded(vgpr_cv(y ~ a + (1 | id), data, folds = 3, control = vgpr_control(groups = "id")))
   expect_near(c(by_rows$rmse / 0.34, by_groups$rmse / sd(data$y - sin(6 * data$a))), 1, 0.2)
-  expect_near(c(by_rows$coverage, by_groups$coverage), 0.95, 0.05)
+  expect_near(c(by_rows$coverage, by_groups$coverage), 0.95, 0.03)
   expect_true(is_within(data$id, by_groups$folds))
 })
 

@@ -119,7 +119,7 @@ test_that("textbook tables of trials and of frequencies select what matters", {
   skip_if_not_installed("MASS")
   expect_named(seeded(vgpr_fit(cbind(Menarche, Total - Menarche) ~ Age, MASS::menarche))$selected, "Age")
   fit <- seeded(vgpr_fit(Survived ~ Class + Sex + Age, as.data.frame(Titanic), weights = Freq))
-  expect_true(all(c("Class", "Sex") %in% names(fit$selected)))
+  expect_named(fit$selected, c("Class", "Sex", "Age"))
   expect_gt(predict(fit, as.data.frame(Titanic)[13, ]), 0.9)
 })
 
