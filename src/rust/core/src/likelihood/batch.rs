@@ -1,61 +1,80 @@
-//! The work that every summand starts with: gather its block, build the correlations, factorise.
+//! The work that every Vecchia summand starts with: gather its block, build the correlation matrix K, and factorise
+//! K = LLᵀ.
 //!
-//! A batch holds one summand in each SIMD lane. The target is the last row of its block. A block
-//! with too few neighbours is filled with rows that are correlated with nothing.
+//! A summand is the conditional density of one row, the *target*, given its m neighbours. Together they form a *block*
+//! of m + 1 *places*, with the target in the last place. A block with fewer neighbours is completed by *fillers*, which
+//! are correlated with nothing and so do not change the target's distribution.
+//!
+//! A *batch* holds one summand in each SIMD lane. Every buffer is a list of vectors with one number for each lane, so
+//! the code reads like scalar code on a single block. Matrices are packed lower triangles, as `triangle` describes.
 
 use std::ops::Range;
 
 use pulp::Simd;
 use pulp::bytemuck::{cast_slice, cast_slice_mut, pod_read_unaligned};
 
+use super::kernel::LEVEL_GAP;
 use super::triangle::{Pivots, factorize, row_start, solve_transposed};
-use super::{LEVEL_GAP, Vecchia};
+use super::vecchia::{MOST_LANES, Vecchia};
 use crate::data::noise_at;
 use crate::geometry::{NONE, Points};
 use crate::support::simd::{Aligned, Elementwise, Pack};
 
-/// No pivot is let fall below this, whatever the nugget.
+/// A Cholesky pivot, which is a conditional variance, is raised to at least this value, whatever the nugget.
 pub(super) const LEAST_PIVOT: f64 = 1e-15;
 
+/// A coordinate that counts in the distance.
+#[derive(Clone, Copy)]
+struct RelevantAxis {
+    /// The coordinate's number among those of the points.
+    axis: usize,
+    relevance: f64,
+}
+
+/// The buffers for one summand in each lane. [`Batch::load`] fills them anew for each set of blocks.
 pub(super) struct Batch<'a> {
     pub vecchia: &'a Vecchia<'a>,
-    /// Rows of a block.
+    /// The number of places in a block, m + 1.
     pub size: usize,
-    /// The data row at each place of the block, lane by lane.
+    /// The row at each place of each lane, at `place * lanes + lane`. A filler has [`NONE`].
     pub rows: Vec<u32>,
-    /// The blocks' coordinates, an axis after another.
+    /// The blocks' unscaled coordinates, at vector `axis * size + place`.
     pub coordinates: Aligned,
-    /// The Cholesky factor L.
+    /// The Cholesky factor L. During a load it holds the squared distances and then K.
     pub factor: Aligned,
-    /// The slopes of the correlations in q², if asked for.
+    /// The derivative of each correlation in the squared distance q². It is empty if slopes were not asked for.
     pub slopes: Aligned,
-    /// b = L⁻ᵀ e_last: the target's standardised innovation is b · y.
+    /// b = L⁻ᵀe_last. The target's standardised prediction error, or innovation, is bᵀy.
     pub innovation: Aligned,
-    /// The noise at each place, as a multiple of the nugget.
+    /// The noise variance at each place, as a multiple of the nugget.
     pub noise: Aligned,
+    /// The least pivot of all the blocks loaded so far, before any was raised.
     pub least_pivot: f64,
-    /// The coordinates with a positive relevance, and that relevance; the `numeric` ones first.
-    axes: Vec<(usize, f64)>,
-    numeric: usize,
+    /// The coordinates with a positive relevance: the numeric ones first, and then the factors.
+    axes: Vec<RelevantAxis>,
+    numeric_axes: usize,
+    /// The coordinates times their relevances, in the layout of [`Batch::scale_coordinates`].
     scaled: Aligned,
-    /// What a filler's row holds.
+    /// The coordinates and data of a filler.
     zeros: Vec<f64>,
 }
 
 impl<'a> Batch<'a> {
+    /// Allocates the buffers. `data_columns` is the width of the widest table that [`Self::gather`] will be given.
     pub fn new<S: Simd>(vecchia: &'a Vecchia<'a>, data_columns: usize, with_slopes: bool) -> Self {
         let size = vecchia.blocks.m + 1;
-        let mut axes: Vec<(usize, f64)> = vecchia
+        let mut axes: Vec<RelevantAxis> = vecchia
             .correlation
             .squared_relevances
             .iter()
-            .map(|r| r.sqrt())
             .enumerate()
-            .filter(|axis| axis.1 > 0.0)
+            .map(|(axis, squared)| RelevantAxis { axis, relevance: squared.sqrt() })
+            .filter(|relevant| relevant.relevance > 0.0)
             .collect();
-        axes.sort_by_key(|axis| vecchia.correlation.factors.contains(&axis.0));
-        let numeric = axes.partition_point(|axis| !vecchia.correlation.factors.contains(&axis.0));
-        // Entries are taken four at a time, and `correlate` reads a step ahead.
+        let is_factor = |relevant: &RelevantAxis| vecchia.correlation.factors.contains(&relevant.axis);
+        axes.sort_by_key(is_factor);
+        let numeric_axes = axes.partition_point(|relevant| !is_factor(relevant));
+        // `correlate` takes the entries four at a time, and reads four ahead.
         let entries = row_start(size).next_multiple_of(4) + 4;
         Self {
             vecchia,
@@ -68,13 +87,14 @@ impl<'a> Batch<'a> {
             least_pivot: f64::INFINITY,
             scaled: Aligned::for_vectors::<S>(size.next_multiple_of(4) * axes.len()),
             axes,
-            numeric,
+            numeric_axes,
             coordinates: Aligned::for_vectors::<S>(size * vecchia.points.dim()),
             zeros: vec![0.0; vecchia.points.dim().max(data_columns)],
         }
     }
 
-    /// Factorises these blocks, at most one for each lane.
+    /// Builds and factorises the matrices of `blocks`, of which there is at most one for each lane, and solves for the
+    /// innovation's weights b.
     #[inline(always)]
     pub fn load<S: Simd>(&mut self, simd: S, blocks: Range<usize>) {
         self.place_rows::<S>(blocks);
@@ -85,11 +105,11 @@ impl<'a> Batch<'a> {
             [self.vecchia.points, self.vecchia.targets],
             &mut self.coordinates,
         );
-        self.scale(simd);
+        self.scale_coordinates(simd);
         if S::REGISTER_COUNT >= 32 {
-            self.measure::<S, 4>(simd)
+            self.fill_squared_distances::<S, 4>(simd)
         } else {
-            self.measure::<S, 2>(simd)
+            self.fill_squared_distances::<S, 2>(simd)
         }
         if self.slopes.is_empty() {
             self.correlate::<S, false>(simd)
@@ -97,8 +117,10 @@ impl<'a> Batch<'a> {
             self.correlate::<S, true>(simd)
         }
         self.isolate_fillers::<S>();
-        // No true pivot is under the least noise on the diagonal.
-        let floor = (0.5 * self.add_noise(simd)).max(LEAST_PIVOT);
+        // A conditional variance is at least the row's noise, so a pivot under half of the least noise is rounding
+        // error.
+        let least_noise = self.set_diagonal(simd);
+        let floor = (0.5 * least_noise).max(LEAST_PIVOT);
         let mut pivots = Pivots { floor: simd.splat_f64s(floor), least: simd.splat_f64s(self.least_pivot) };
         factorize(simd, self.factor.vectors_mut::<S>(), self.size, &mut pivots);
         self.least_pivot = simd.reduce_min_f64s(pivots.least);
@@ -108,12 +130,13 @@ impl<'a> Batch<'a> {
         solve_transposed(simd, self.factor.vectors::<S>(), innovation);
     }
 
-    /// Copies the blocks' rows of `data` to `out`, a column after another; fillers get zeros.
+    /// Copies the loaded blocks' rows of `data` to `out`, at vector `column * size + place`. Fillers get zeros.
     #[inline(always)]
     pub fn gather<S: Simd>(&self, simd: S, data: &Points, out: &mut [f64]) {
         gather(simd, &self.rows, &self.zeros, [data, data], out);
     }
 
+    /// Assigns a block to each lane. Its neighbours take the first places, in reverse order, and its target the last.
     #[inline(always)]
     fn place_rows<S: Simd>(&mut self, blocks: Range<usize>) {
         let lanes = S::F64_LANES;
@@ -127,11 +150,12 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Lays out scaled coordinates in groups of four places, axis by axis within a group.
+    /// Multiplies the coordinates by their relevances. The results are stored in groups of four places, axis by axis
+    /// within a group, which is the order in which a tile of distances reads them.
     #[inline(always)]
-    fn scale<S: Simd>(&mut self, simd: S) {
+    fn scale_coordinates<S: Simd>(&mut self, simd: S) {
         let scaled = self.scaled.vectors_mut::<S>();
-        for (rank, &(axis, relevance)) in self.axes.iter().enumerate() {
+        for (rank, &RelevantAxis { axis, relevance }) in self.axes.iter().enumerate() {
             for (place, &values) in
                 self.coordinates.vectors::<S>()[axis * self.size..][..self.size].iter().enumerate()
             {
@@ -141,47 +165,52 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Fills the triangle with squared distances, in tiles of `ROWS` rows by four columns.
+    /// Fills the triangle with the squared distances q², in tiles of `ROWS` rows by four columns that stay in
+    /// registers.
     #[inline(always)]
-    fn measure<S: Simd, const ROWS: usize>(&mut self, simd: S) {
+    fn fill_squared_distances<S: Simd, const ROWS: usize>(&mut self, simd: S) {
         let matrix = self.factor.vectors_mut::<S>();
         let scaled = self.scaled.vectors::<S>();
         let stride = 4 * self.axes.len();
-        for a in (0..self.size).step_by(ROWS) {
-            let own = &scaled[a / 4 * stride..][..stride];
-            // A tile on the diagonal overruns into the start of the next rows, so that comes last.
-            for b in (0..a / 4 + 1).rev() {
+        for top in (0..self.size).step_by(ROWS) {
+            let row_group = &scaled[top / 4 * stride..][..stride];
+            // The tile on the diagonal overruns into the start of the following rows. So the tiles go from right to
+            // left, and the leftmost one overwrites the overrun.
+            for group in (0..top / 4 + 1).rev() {
                 let mut sums = [Pack::<S, 4>::splat(simd, 0.0); ROWS];
-                let (others, other_codes) = scaled[b * stride..][..stride].split_at(4 * self.numeric);
-                for (own, others) in own.chunks_exact(4).zip(others.chunks_exact(4)) {
+                let (column_numbers, column_codes) =
+                    scaled[group * stride..][..stride].split_at(4 * self.numeric_axes);
+                for (rows, columns) in row_group.chunks_exact(4).zip(column_numbers.chunks_exact(4)) {
                     for (r, sum) in sums.iter_mut().enumerate() {
-                        let gap = Pack::repeat(simd, own[(a + r) % 4]) - Pack::from_vectors(simd, others);
+                        let gap = Pack::repeat(simd, rows[(top + r) % 4]) - Pack::from_vectors(simd, columns);
                         *sum = gap.mul_add(gap, *sum);
                     }
                 }
-                for (rank, others) in (self.numeric..).zip(other_codes.chunks_exact(4)) {
-                    let most = sums[0].constant(LEVEL_GAP * self.axes[rank].1.powi(2));
+                // The cap puts any two different levels of a factor equally far apart.
+                for (rank, columns) in (self.numeric_axes..).zip(column_codes.chunks_exact(4)) {
+                    let cap = sums[0].constant(LEVEL_GAP * self.axes[rank].relevance.powi(2));
                     for (r, sum) in sums.iter_mut().enumerate() {
-                        let gap = Pack::repeat(simd, own[4 * rank + (a + r) % 4])
-                            - Pack::from_vectors(simd, others);
-                        *sum = *sum + (gap * gap).min(most);
+                        let gap = Pack::repeat(simd, row_group[4 * rank + (top + r) % 4])
+                            - Pack::from_vectors(simd, columns);
+                        *sum = *sum + (gap * gap).min(cap);
                     }
                 }
                 for (r, sum) in sums.iter().enumerate() {
-                    if a + r < self.size {
-                        matrix[row_start(a + r) + 4 * b..][..4].copy_from_slice(&sum.parts);
+                    if top + r < self.size {
+                        matrix[row_start(top + r) + 4 * group..][..4].copy_from_slice(&sum.parts);
                     }
                 }
             }
         }
     }
 
-    /// Turns squared distances into correlations, and into their slopes if those are wanted.
+    /// Turns the squared distances into correlations. If `SLOPES` is true, it also stores their slopes.
     #[inline(always)]
     fn correlate<S: Simd, const SLOPES: bool>(&mut self, simd: S) {
         let kernel = self.vecchia.correlation.kernel;
-        let (matrix, slopes) = (self.factor.vectors_mut::<S>(), self.slopes.vectors_mut::<S>());
-        // Square roots are taken a step ahead, so that their unit works beside the multipliers.
+        let matrix = self.factor.vectors_mut::<S>();
+        let slopes = self.slopes.vectors_mut::<S>();
+        // Square roots are taken one step ahead, so that the processor works on them during the multiplications.
         let mut next = kernel.argument(Pack::<S, 4>::from_vectors(simd, matrix));
         for at in (0..matrix.len() - 4).step_by(4) {
             let argument =
@@ -194,9 +223,9 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Sets the diagonal, and returns the least noise that it can hold.
+    /// Sets each diagonal entry to one plus its row's noise variance, and returns the least of those variances.
     #[inline(always)]
-    fn add_noise<S: Simd>(&mut self, simd: S) -> f64 {
+    fn set_diagonal<S: Simd>(&mut self, simd: S) -> f64 {
         let Vecchia { noise, target_noise, correlation, .. } = *self.vecchia;
         if !(noise.is_empty() && target_noise.is_empty()) {
             let first_target = self.rows.len() - S::F64_LANES;
@@ -204,7 +233,8 @@ impl<'a> Batch<'a> {
                 *entry = noise_at(if at < first_target { noise } else { target_noise }, row as usize);
             }
         }
-        let (matrix, nugget) = (self.factor.vectors_mut::<S>(), simd.splat_f64s(correlation.nugget));
+        let matrix = self.factor.vectors_mut::<S>();
+        let nugget = simd.splat_f64s(correlation.nugget);
         let mut least = simd.splat_f64s(f64::INFINITY);
         for (place, &multiple) in self.noise.vectors::<S>().iter().enumerate() {
             let noise = simd.mul_f64s(nugget, multiple);
@@ -214,10 +244,11 @@ impl<'a> Batch<'a> {
         simd.reduce_min_f64s(least)
     }
 
+    /// Sets every correlation and slope between a filler and another place to zero.
     #[inline(always)]
     fn isolate_fillers<S: Simd>(&mut self) {
         let lanes = S::F64_LANES;
-        for (at, _) in self.rows.iter().enumerate().filter(|entry| *entry.1 == NONE) {
+        for (at, _) in self.rows.iter().enumerate().filter(|&(_, &row)| row == NONE) {
             let (place, lane) = (at / lanes, at % lanes);
             for other in (0..self.size).filter(|&other| other != place) {
                 let entry = (row_start(place.max(other)) + place.min(other)) * lanes + lane;
@@ -230,15 +261,17 @@ impl<'a> Batch<'a> {
     }
 }
 
-/// Copies `rows` to `out`, a column after another: neighbours from the first source, targets from
-/// the second. Whole vectors are written at once, which is much faster than a lane at a time.
+/// Copies the values of `rows` to `out`, at vector `column * places + place`. Neighbours are read from `sources[0]` and
+/// targets from `sources[1]`. Whole vectors are written at once, which is much faster than a lane at a time.
 #[inline(always)]
 fn gather<S: Simd>(simd: S, rows: &[u32], zeros: &[f64], sources: [&Points; 2], out: &mut [f64]) {
-    const MOST_LANES: usize = 8;
-    let (lanes, dim) = (S::F64_LANES, sources[0].dim());
-    let (out, places) = (cast_slice_mut::<f64, S::f64s>(out), rows.len() / lanes);
+    let lanes = S::F64_LANES;
+    let dim = sources[0].dim();
+    let places = rows.len() / lanes;
+    let out = cast_slice_mut::<f64, S::f64s>(out);
     for (place, lane_rows) in rows.chunks_exact(lanes).enumerate() {
-        let source = sources[usize::from((place + 1) * lanes == rows.len())];
+        let is_target = (place + 1) * lanes == rows.len();
+        let source = sources[usize::from(is_target)];
         let mut points = [&zeros[..dim]; MOST_LANES];
         for (point, &row) in points.iter_mut().zip(lane_rows) {
             if row != NONE {
@@ -258,7 +291,7 @@ fn gather<S: Simd>(simd: S, rows: &[u32], zeros: &[f64], sources: [&Points; 2], 
     }
 }
 
-/// Splits a range of blocks into batches.
+/// Splits a range of blocks into batches of one block for each lane. The last batch may be shorter.
 #[inline(always)]
 pub(super) fn batches<S: Simd>(blocks: Range<usize>) -> impl Iterator<Item = Range<usize>> {
     blocks.clone().step_by(S::F64_LANES).map(move |start| start..blocks.end.min(start + S::F64_LANES))

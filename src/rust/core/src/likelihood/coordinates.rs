@@ -1,4 +1,8 @@
-//! Rows as a covariance reads them, laid out for vectors.
+//! Rows in the form that the dense engine's covariance reads, laid out for SIMD vectors.
+//!
+//! A covariance is a sum of parts (see `covariance`), and each part has coordinates of its own. They are scaled and
+//! transformed once for each row, so that little work is left for each pair of rows. Most are stored in *runs*: [`RUN`]
+//! consecutive rows, axis by axis, so that one vector load reads one axis of several rows.
 
 use faer::Mat;
 use pulp::{Simd, WithSimd};
@@ -8,11 +12,13 @@ use crate::support::real::Real;
 use crate::support::runtime::Runtime;
 use crate::support::simd::Pack;
 
-/// Rows are stored in runs of this many, axis by axis within a run.
+/// The number of rows in a run. It is a multiple of the width of every pack of vectors that reads a run.
 pub(crate) const RUN: usize = 32;
 
+/// A table stored in runs of [`RUN`] rows, axis by axis within a run. The last run is padded to its full length.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Runs<T> {
+    /// The number of axes.
     pub width: usize,
     values: Vec<T>,
 }
@@ -22,6 +28,7 @@ impl<T: Real> Runs<T> {
         Self { width, values: vec![T::default(); len.next_multiple_of(RUN) * width] }
     }
 
+    /// A table of `len` rows whose entries are `value(row, axis)`.
     pub fn from_fn(len: usize, width: usize, value: impl Fn(usize, usize) -> f64) -> Self {
         let mut runs = Self::zeros(len, width);
         for row in 0..len {
@@ -30,7 +37,9 @@ impl<T: Real> Runs<T> {
         runs
     }
 
-    /// [`Coordinates::groups`] at these rows, under these Cholesky `factors`.
+    /// Builds [`Coordinates::groups`] for `rows`. `factors` holds the Cholesky factor of each random effect's
+    /// covariance. A row's *loadings* are its design times that factor, so two rows of one group covary by the inner
+    /// product of their loadings.
     pub fn of_groups(groupings: &[Grouping], factors: &[f64], rows: &[u32]) -> Self {
         let mut runs =
             Self::zeros(rows.len(), groupings.iter().map(|grouping| 1 + grouping.design.dim()).sum());
@@ -48,12 +57,14 @@ impl<T: Real> Runs<T> {
         runs
     }
 
-    /// Completes [`Coordinates::axes`], given each z.
+    /// Completes [`Coordinates::axes`]. The first of every three axes must hold z, and the other two receive eᶻ and
+    /// e⁻ᶻ.
     pub fn with_exponentials(mut self, runtime: &Runtime) -> Self {
         runtime.simd.run(Exponentials(&mut self.values));
         self
     }
 
+    /// Copies some of the rows, in any precision.
     fn select<U: Real>(&self, rows: &[u32]) -> Runs<U> {
         Runs::from_fn(rows.len(), self.width, |row, axis| self.at(rows[row] as usize, axis).wide())
     }
@@ -63,7 +74,7 @@ impl<T: Real> Runs<T> {
         self.values[(row / RUN * self.width + axis) * RUN + row % RUN] = T::of(value);
     }
 
-    /// All axes of the run that holds `row`.
+    /// The whole run that holds `row`: [`RUN`] values of the first axis, then as many of the second, and so on.
     #[inline(always)]
     pub fn run(&self, row: usize) -> &[T] {
         &self.values[row / RUN * self.width * RUN..][..self.width * RUN]
@@ -81,31 +92,40 @@ impl<T: Real> Runs<T> {
     }
 }
 
+/// The coordinates of some rows for each part of a covariance. A part that is absent has no axes.
 #[derive(Debug, Clone)]
 pub(crate) struct Coordinates<T: Real> {
+    /// The number of rows.
     pub len: usize,
-    /// The joint kernel's numbers, scaled and rotated.
+    /// The joint kernel's numeric coordinates, already scaled and rotated.
     pub joint: Runs<T>,
-    /// For each number of the product kernel: z, eᶻ and e⁻ᶻ.
+    /// Three axes for each numeric coordinate z of the product kernel: z, eᶻ and e⁻ᶻ.
     pub axes: Runs<T>,
-    /// Whole numbers for the levels of factors, which both kernels read.
+    /// A whole number for the level of each factor. The joint kernel and the product kernel both read these.
     pub codes: Runs<T>,
-    /// The background's scaled columns.
+    /// The scaled columns of the background, which is the part for many columns that each matter a little.
     pub background: Mat<T>,
-    /// For each random effect, a whole number for the group and then the row's loadings.
+    /// For each random effect, a whole number for the row's group and then the row's loadings.
     pub groups: Runs<T>,
-    /// For each field; see `FieldParameters::coordinates`.
+    /// The places of each field, which is the process of a `gp()` term; see `FieldParameters::coordinates`.
     pub fields: Vec<Runs<f64>>,
 }
 
 impl<T: Real> Coordinates<T> {
-    /// Without any axis.
+    /// Coordinates for `len` rows, without any axis yet.
     pub fn new(len: usize) -> Self {
-        let (joint, axes, codes, groups, fields) = Default::default();
-        Self { len, joint, axes, codes, background: Mat::zeros(len, 0), groups, fields }
+        Self {
+            len,
+            joint: Runs::default(),
+            axes: Runs::default(),
+            codes: Runs::default(),
+            background: Mat::zeros(len, 0),
+            groups: Runs::default(),
+            fields: Vec::new(),
+        }
     }
 
-    /// Some of the rows, in any precision.
+    /// Copies some of the rows, in any precision.
     pub fn select<U: Real>(&self, rows: &[u32]) -> Coordinates<U> {
         let background = |row: usize, column| U::of(self.background[(rows[row] as usize, column)].wide());
         Coordinates {
@@ -115,11 +135,11 @@ impl<T: Real> Coordinates<T> {
             codes: self.codes.select(rows),
             background: Mat::from_fn(rows.len(), self.background.ncols(), background),
             groups: self.groups.select(rows),
-            fields: self.fields.iter().map(|own| own.select(rows)).collect(),
+            fields: self.fields.iter().map(|places| places.select(rows)).collect(),
         }
     }
 
-    /// Takes more rows after its own, which must fill whole runs.
+    /// Appends the rows of `other`. The present rows must fill whole runs.
     pub fn append(&mut self, other: Self) {
         assert!(self.len % RUN == 0);
         for (own, more) in [
@@ -139,12 +159,12 @@ impl<T: Real> Coordinates<T> {
         });
     }
 
-    /// The length of vectors that go with these rows: theirs, padded to whole runs.
+    /// The number of rows, rounded up to whole runs. Vectors and matrix columns that go with the rows have this length.
     pub fn padded_len(&self) -> usize {
         self.len.next_multiple_of(RUN)
     }
 
-    /// The squared length of each row's background, padded.
+    /// The squared length of each row's background coordinates, padded with zeros to whole runs.
     pub(super) fn background_norms(&self) -> Vec<T> {
         let mut norms = vec![T::default(); self.padded_len()];
         for column in 0..self.background.ncols() {
@@ -155,6 +175,7 @@ impl<T: Real> Coordinates<T> {
     }
 }
 
+/// The SIMD task behind [`Runs::with_exponentials`].
 struct Exponentials<'a, T>(&'a mut [T]);
 
 impl<T: Real> WithSimd for Exponentials<'_, T> {
@@ -162,11 +183,12 @@ impl<T: Real> WithSimd for Exponentials<'_, T> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        for axis in self.0.chunks_exact_mut(3 * RUN) {
+        let Self(values) = self;
+        for axis in values.chunks_exact_mut(3 * RUN) {
             for row in (0..RUN).step_by(Pack::<S, 2, T>::WIDTH) {
-                let down = Pack::<S, 2, T>::load(simd, &axis[row..]).exp_negative();
-                (down.constant(1.0) / down).store(&mut axis[RUN + row..]);
-                down.store(&mut axis[2 * RUN + row..]);
+                let exp_minus_z = Pack::<S, 2, T>::load(simd, &axis[row..]).exp_negative();
+                (exp_minus_z.constant(1.0) / exp_minus_z).store(&mut axis[RUN + row..]);
+                exp_minus_z.store(&mut axis[2 * RUN + row..]);
             }
         }
     }

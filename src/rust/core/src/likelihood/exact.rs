@@ -1,4 +1,9 @@
-//! The exact stationary process on a few thousand points at most.
+//! The exact stationary process on at most a few thousand rows, by one dense Cholesky factorisation K = LLᵀ.
+//!
+//! K is on the correlation scale: the process has unit variance, and the nugget, the random effects and the fields (the
+//! `gp()` terms) are shares of that. The factor gives each row's distribution given the earlier rows or given all the
+//! others, predictions at new points, and the terms of the likelihood's derivatives. `dense_blocks` sums those results
+//! over *cells*, which are sets of rows that it treats as independent of each other.
 
 use faer::Mat;
 use pulp::{Simd, WithSimd};
@@ -14,37 +19,65 @@ use crate::support::runtime::{Result, Runtime};
 use crate::support::simd::{Elementwise, Pack};
 use crate::support::stats::quick_dot;
 
-/// With α = K⁻¹y and Kⱼ the derivative in the variance, each squared relevance, the nugget, each entry of the
-/// random effects' covariances and each parameter of the fields: αᵀKⱼα, tr(K⁻¹Kⱼ) and αᵀKⱼK⁻¹Kₖα. The variance's trace is left at zero.
-pub(crate) struct Terms {
+/// [`Dense::predict`] takes this many targets at a time.
+const TARGETS_PER_TASK: usize = 2 * RUN;
+
+/// The terms from which the likelihood's gradient and average information follow, with α = K⁻¹ times the residuals.
+///
+/// Kⱼ is the derivative of K in parameter j. The parameters are the variance, each squared relevance, the nugget, each
+/// entry of the random effects' covariances, and each parameter of the fields. For the variance, Kⱼ is K itself.
+pub(crate) struct DerivativeTerms {
+    /// αᵀKⱼα for each parameter.
     pub quadratics: Vec<f64>,
+    /// tr(K⁻¹Kⱼ) for each parameter, except that the variance's is left at zero.
     pub traces: Vec<f64>,
+    /// αᵀKⱼK⁻¹Kₖα for each pair of parameters.
     pub information: Matrix,
 }
 
-/// What the likelihood asks of a process on some rows, in either precision.
-pub(crate) trait Cell {
-    /// K⁻¹ times the `data`.
-    fn divide(&self, data: &Points) -> Points;
-    /// Of each row given those before it.
-    fn conditionals(&self, data: &Points) -> Conditionals;
-    /// Of each of these rows, given all the others.
-    fn leave_one_out(&self, runtime: &Runtime, rows: &[u32], data: &Points) -> Result<Conditionals>;
-    fn terms(&self, runtime: &Runtime, residuals: &[f64]) -> Terms;
+/// What one parameter j contributes to the [`DerivativeTerms`].
+#[derive(Clone)]
+struct ParameterTerms {
+    /// The vector Kⱼα.
+    product: Vec<f64>,
+    /// tr(K⁻¹Kⱼ).
+    trace: f64,
 }
 
+impl ParameterTerms {
+    fn zeros(rows: usize) -> Self {
+        Self { product: vec![0.0; rows], trace: 0.0 }
+    }
+}
+
+/// The results of a factorised process on some rows. The trait hides the precision of [`Dense`], so that each cell can
+/// have its own.
+pub(crate) trait Cell {
+    /// K⁻¹ times each column of `data`.
+    fn divide(&self, data: &Points) -> Points;
+    /// The distribution of each row of `data` given the rows before it.
+    fn conditionals(&self, data: &Points) -> Conditionals;
+    /// The distribution of each of `rows` of `data` given all the other rows.
+    fn leave_one_out(&self, runtime: &Runtime, rows: &[u32], data: &Points) -> Result<Conditionals>;
+    /// The terms of the derivatives, at `residuals` that are the response less its mean.
+    fn derivative_terms(&self, runtime: &Runtime, residuals: &[f64]) -> DerivativeTerms;
+}
+
+/// A process on some rows, with its correlation matrix factorised in the precision `T`.
 pub(crate) struct Dense<T: Real = f64> {
     correlation: Correlation,
     covariance: Covariance,
     points: Points,
     pub coordinates: Coordinates<T>,
+    /// The Cholesky factor of K, which includes the noise.
     pub root: Cholesky<T>,
-    /// Each row's, as a multiple of the nugget; empty for ones.
+    /// Each row's noise variance, as a multiple of the nugget. An empty list stands for ones.
     noise: Vec<f64>,
     groupings: Vec<Grouping>,
 }
 
 impl Dense {
+    /// Factorises a process without fields, in double precision.
     pub fn new(
         runtime: &Runtime,
         correlation: &Correlation,
@@ -55,15 +88,19 @@ impl Dense {
         Self::in_precision(runtime, correlation, points, noise, groupings, &[])
     }
 
-    /// Of each of the `targets`, given all the rows.
+    /// The distribution of a new observation at each of the `targets`, given each column of `data` at all the rows.
+    ///
+    /// For a target whose correlations with the rows are k, the mean is (L⁻¹k)ᵀL⁻¹y and the variance is
+    /// 1 + nugget - |L⁻¹k|².
     pub fn predict(&self, runtime: &Runtime, targets: &Points, data: &Points) -> Result<Conditionals> {
-        let white = self.root.solve(data.to_matrix());
-        let parts = runtime.map_chunks(targets.len(), 2 * RUN, |range| {
-            // Fewer are padded to as many, so that none's rounding depends on the others.
-            let rows: Vec<u32> = range.clone().cycle().take(2 * RUN).map(|row| row as u32).collect();
-            let own = self.correlation.coordinates(&targets.select(&rows));
-            let across = self.root.solve(self.covariance.between(runtime, &self.coordinates, &own));
-            let sums = product(white.transpose(), across.as_ref());
+        let whitened = self.root.solve(data.to_matrix());
+        let parts = runtime.map_chunks(targets.len(), TARGETS_PER_TASK, |range| {
+            // A short task repeats its targets up to the full number, so that a target's rounding error does not depend
+            // on how many others are predicted with it.
+            let rows: Vec<u32> = range.clone().cycle().take(TARGETS_PER_TASK).map(|row| row as u32).collect();
+            let coordinates = self.correlation.coordinates(&targets.select(&rows));
+            let across = self.root.solve(self.covariance.between(runtime, &self.coordinates, &coordinates));
+            let sums = product(whitened.transpose(), across.as_ref());
             let means = Points::from_fn(range.len(), data.dim(), |target, column| sums[(column, target)]);
             let variance = |target| 1.0 + self.correlation.nugget - across.col(target).squared_norm_l2();
             Conditionals::new((0..range.len()).map(variance).collect(), &means)
@@ -73,6 +110,7 @@ impl Dense {
 }
 
 impl<T: Real> Dense<T> {
+    /// Builds and factorises K in the precision `T`. The diagonal is raised if rounding spoils the factorisation.
     pub(super) fn in_precision(
         runtime: &Runtime,
         correlation: &Correlation,
@@ -91,22 +129,47 @@ impl<T: Real> Dense<T> {
         Ok(Self { correlation: correlation.clone(), covariance, points, coordinates, root, noise, groupings })
     }
 
-    /// Kⱼ · `weights` and tr(K⁻¹Kⱼ) for each parameter j of the fields, given the lower triangle of the `inverse`.
-    fn of_fields(&self, runtime: &Runtime, inverse: &Mat<T>, weights: &[f64]) -> Vec<(Vec<f64>, f64)> {
+    /// The terms for each entry of the random effects' covariances. `inverse` is the lower triangle of K⁻¹.
+    ///
+    /// Two rows of one group with the designs u and v covary by uᵀΣv. The derivative in an entry Σₛₜ off the diagonal
+    /// is uₛvₜ + uₜvₛ, and that in Σₛₛ is uₛvₛ.
+    fn terms_of_groups(&self, inverse: &Mat<T>, alpha: &[f64]) -> Vec<ParameterTerms> {
+        let mut all = Vec::new();
+        for (grouping, s, t) in Grouping::entries(&self.groupings) {
+            let mut terms = ParameterTerms::zeros(alpha.len());
+            for group in grouping.members(&all_rows(alpha.len())) {
+                for (a, b) in group.iter().flat_map(|&a| group.iter().map(move |&b| (a, b))) {
+                    let (u, v) = (grouping.design.row(a), grouping.design.row(b));
+                    let entry = u[s] * v[t] + if s == t { 0.0 } else { u[t] * v[s] };
+                    terms.product[a] += entry * alpha[b];
+                    terms.trace += entry * inverse[(a.max(b), a.min(b))].wide();
+                }
+            }
+            all.push(terms);
+        }
+        all
+    }
+
+    /// The terms for each parameter of the fields. `inverse` is the lower triangle of K⁻¹.
+    fn terms_of_fields(&self, runtime: &Runtime, inverse: &Mat<T>, alpha: &[f64]) -> Vec<ParameterTerms> {
         let mut all = Vec::new();
         for (kernel, places) in self.covariance.fields.iter().zip(&self.coordinates.fields) {
-            let mut found = vec![(vec![0.0; weights.len()], 0.0); kernel.parameter_count()];
-            kernel.each_column_of_slopes(runtime, (places, weights.len()), |column, slopes| {
-                let below: Vec<f64> =
-                    inverse.col_as_slice(column)[column..].iter().map(|own| own.wide()).collect();
-                let weight = weights[column];
-                for ((push, trace), slopes) in found.iter_mut().zip(slopes) {
-                    *trace += 2.0 * quick_dot(slopes, &below) - slopes[0] * below[0];
-                    push[column] += quick_dot(&slopes[1..], &weights[column + 1..]);
-                    push[column..].iter_mut().zip(*slopes).for_each(|(sum, slope)| *sum += slope * weight);
+            let mut of_field = vec![ParameterTerms::zeros(alpha.len()); kernel.parameter_count()];
+            kernel.each_column_of_slopes(runtime, (places, alpha.len()), |column, slopes| {
+                let inverse_below: Vec<f64> =
+                    inverse.col_as_slice(column)[column..].iter().map(|entry| entry.wide()).collect();
+                let column_alpha = alpha[column];
+                // Each entry below the diagonal also stands for its mirror image above it.
+                for (ParameterTerms { product, trace }, slopes) in of_field.iter_mut().zip(slopes) {
+                    *trace += 2.0 * quick_dot(slopes, &inverse_below) - slopes[0] * inverse_below[0];
+                    product[column] += quick_dot(&slopes[1..], &alpha[column + 1..]);
+                    product[column..]
+                        .iter_mut()
+                        .zip(*slopes)
+                        .for_each(|(sum, slope)| *sum += slope * column_alpha);
                 }
             });
-            all.extend(found);
+            all.extend(of_field);
         }
         all
     }
@@ -119,14 +182,16 @@ impl<T: Real> Cell for Dense<T> {
     }
 
     fn conditionals(&self, data: &Points) -> Conditionals {
-        let white = self.root.solve(data.in_precision());
+        let whitened = self.root.solve(data.in_precision());
+        // A row's prediction error is its conditional standard deviation Lᵢᵢ times its entry of L⁻¹y.
         let means = Points::from_fn(data.len(), data.dim(), |row, column| {
-            data.row(row)[column] - self.root.pivot(row) * white[(row, column)].wide()
+            data.row(row)[column] - self.root.pivot(row) * whitened[(row, column)].wide()
         });
         Conditionals::new((0..data.len()).map(|row| self.root.pivot(row).powi(2)).collect(), &means)
     }
 
     fn leave_one_out(&self, runtime: &Runtime, rows: &[u32], data: &Points) -> Result<Conditionals> {
+        // Given all the other rows, row i has the variance 1 / (K⁻¹)ᵢᵢ, and its error is (K⁻¹y)ᵢ times that variance.
         let precisions = self.root.inverse_diagonal(runtime)?;
         let solved = self.divide(data);
         let variance = |row: u32| precisions[row as usize].recip();
@@ -137,58 +202,62 @@ impl<T: Real> Cell for Dense<T> {
         Ok(Conditionals::new(rows.iter().copied().map(variance).collect(), &means))
     }
 
-    fn terms(&self, runtime: &Runtime, residuals: &[f64]) -> Terms {
-        let (size, dim) = (residuals.len(), self.points.dim());
-        let (inverse, weights) = (self.root.inverse(size), self.root.divide(residuals));
+    fn derivative_terms(&self, runtime: &Runtime, residuals: &[f64]) -> DerivativeTerms {
+        let size = residuals.len();
+        let nugget_index = self.points.dim() + 1;
+        let inverse = self.root.inverse(size);
+        let alpha = self.root.divide(residuals);
         let slopes = self.covariance.slopes(runtime, &self.coordinates);
+
+        // Column j of `products` is Kⱼα. The relevances' columns are filled first.
         let (mut products, mut traces) = runtime.simd.run(DerivativeProducts {
             dense: self,
             slopes: &slopes,
             inverse: &inverse,
-            weights: &weights,
+            alpha: &alpha,
         });
-        products.truncate(size, dim + 2);
+        products.truncate(size, nugget_index + 1);
+        // The variance's column is Kα, which is the residuals. The nugget's Kⱼ is diagonal.
         for row in 0..size {
             products[(row, 0)] = T::of(residuals[row]);
-            products[(row, dim + 1)] = T::of(weights[row] * noise_at(&self.noise, row));
-            traces[dim + 1] += inverse[(row, row)].wide() * noise_at(&self.noise, row);
+            products[(row, nugget_index)] = T::of(alpha[row] * noise_at(&self.noise, row));
+            traces[nugget_index] += inverse[(row, row)].wide() * noise_at(&self.noise, row);
         }
-        for (grouping, first, second) in Grouping::entries(&self.groupings) {
-            let (mut push, mut trace) = (vec![0.0; size], 0.0);
-            for group in grouping.members(&all_rows(size)) {
-                for (a, b) in group.iter().flat_map(|&a| group.iter().map(move |&b| (a, b))) {
-                    let (own, other) = (grouping.design.row(a), grouping.design.row(b));
-                    let entry = own[first] * other[second]
-                        + if first == second { 0.0 } else { own[second] * other[first] };
-                    push[a] += entry * weights[b];
-                    trace += entry * inverse[(a.max(b), a.min(b))].wide();
-                }
-            }
+        let of_groups = self.terms_of_groups(&inverse, &alpha);
+        let of_fields = self.terms_of_fields(runtime, &inverse, &alpha);
+        for ParameterTerms { product, trace } in of_groups.into_iter().chain(of_fields) {
             traces.push(trace);
-            products.resize_with(size, traces.len(), |row, _| T::of(push[row]));
+            products.resize_with(size, traces.len(), |row, _| T::of(product[row]));
         }
-        for (push, trace) in self.of_fields(runtime, &inverse, &weights) {
-            traces.push(trace);
-            products.resize_with(size, traces.len(), |row, _| T::of(push[row]));
-        }
+
+        let parameters = traces.len();
         let quadratic = |j: usize| {
-            products.col_as_slice(j).iter().zip(&weights).map(|(own, weight)| own.wide() * weight).sum()
+            products.col_as_slice(j).iter().zip(&alpha).map(|(entry, alpha)| entry.wide() * alpha).sum()
         };
-        let quadratics = (0..traces.len()).map(quadratic).collect();
-        let white = self.root.solve(products);
+        let quadratics = (0..parameters).map(quadratic).collect();
+        let whitened = self.root.solve(products);
         let information =
-            outer(Mat::from_fn(size, traces.len(), |row, j| white[(row, j)].wide()).transpose());
-        Terms { quadratics, information: Matrix::from_fn(traces.len(), |j, k| information[(j, k)]), traces }
+            outer(Mat::from_fn(size, parameters, |row, j| whitened[(row, j)].wide()).transpose());
+        DerivativeTerms {
+            quadratics,
+            traces,
+            information: Matrix::from_fn(parameters, |j, k| information[(j, k)]),
+        }
     }
 }
 
-/// Kⱼ · `weights` and tr(K⁻¹Kⱼ) for each coordinate j, with room for the variance and the nugget.
+/// The SIMD task that computes Kⱼα and tr(K⁻¹Kⱼ) for each squared relevance j.
+///
+/// An entry of Kⱼ is the kernel's slope times the two rows' squared difference in coordinate j. The results are a
+/// padded matrix with a column for each product, and a list of the traces. Both keep their first and last place free,
+/// for the variance and the nugget.
 struct DerivativeProducts<'a, T: Real> {
     dense: &'a Dense<T>,
-    /// Below the diagonal, and zero elsewhere.
+    /// The kernel's slopes in the squared distance below the diagonal, and zeros elsewhere.
     slopes: &'a Mat<T>,
+    /// The lower triangle of K⁻¹.
     inverse: &'a Mat<T>,
-    weights: &'a [f64],
+    alpha: &'a [f64],
 }
 
 impl<T: Real> WithSimd for DerivativeProducts<'_, T> {
@@ -197,45 +266,59 @@ impl<T: Real> WithSimd for DerivativeProducts<'_, T> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
         let Dense { points, correlation, coordinates, .. } = self.dense;
-        let (size, dim, height, width) =
-            (points.len(), points.dim(), coordinates.padded_len(), Pack::<S, 2, T>::WIDTH);
+        let size = points.len();
+        let dim = points.dim();
+        let height = coordinates.padded_len();
+        let width = Pack::<S, 2, T>::WIDTH;
+        // The padding repeats the last row. Its slopes are zero, so it adds nothing.
         let values = Mat::from_fn(height, dim, |row, axis| T::of(points.row(row.min(size - 1))[axis]));
-        let weights: Vec<T> = self.weights.iter().map(|&weight| T::of(weight)).collect();
-        let (mut products, mut traces) = (Mat::zeros(height, dim + 2), vec![0.0; dim + 2]);
-        let (mut by_weight, mut by_inverse) = (vec![T::default(); height], vec![T::default(); height]);
+        let alpha: Vec<T> = self.alpha.iter().map(|&entry| T::of(entry)).collect();
+        let mut products = Mat::zeros(height, dim + 2);
+        let mut traces = vec![0.0; dim + 2];
+        let mut slopes_by_alpha = vec![T::default(); height];
+        let mut slopes_by_inverse = vec![T::default(); height];
+        // A factor's squared differences are capped, so that all its levels are equally far apart.
         let caps: Vec<f64> = (0..dim)
             .map(|axis| if correlation.factors.contains(&axis) { LEVEL_GAP } else { f64::MAX })
             .collect();
         for column in 0..size {
-            let (slopes, first) = (&self.slopes.col_as_slice(column)[..height], column / width * width);
+            let first = column / width * width;
+            let slopes = &self.slopes.col_as_slice(column)[..height];
             let inverse = self.inverse.col_as_slice(column);
-            for (products, factors) in [(&mut by_weight, &weights[..]), (&mut by_inverse, inverse)] {
+            // All the coordinates share the products of this column's slopes with α and with K⁻¹.
+            for (products, factors) in [(&mut slopes_by_alpha, &alpha[..]), (&mut slopes_by_inverse, inverse)]
+            {
                 for ((product, &slope), &factor) in
                     products[first..].iter_mut().zip(&slopes[first..]).zip(&factors[first..])
                 {
                     *product = slope * factor;
                 }
             }
-            let weight = Pack::<S, 2, T>::splat(simd, weights[column]);
+            let column_alpha = Pack::<S, 2, T>::splat(simd, alpha[column]);
             for axis in 0..dim {
-                let (values, pushes) = (values.col_as_slice(axis), products.col_as_slice_mut(axis + 1));
-                let (own, cap) = (Pack::splat(simd, values[column]), weight.constant(caps[axis]));
-                let (mut push, mut trace) = (weight.constant(0.0), weight.constant(0.0));
-                let given = values[first..].chunks_exact(width).zip(slopes[first..].chunks_exact(width));
-                let weighted =
-                    by_weight[first..].chunks_exact(width).zip(by_inverse[first..].chunks_exact(width));
-                for ((given, weighted), pushes) in
-                    given.zip(weighted).zip(pushes[first..].chunks_exact_mut(width))
+                let values = values.col_as_slice(axis);
+                let product = products.col_as_slice_mut(axis + 1);
+                let column_value = Pack::splat(simd, values[column]);
+                let cap = column_alpha.constant(caps[axis]);
+                // An entry below the diagonal adds to its own row of the product, and mirrored to the row `column`.
+                let mut mirrored = column_alpha.constant(0.0);
+                let mut trace = column_alpha.constant(0.0);
+                let plain = values[first..].chunks_exact(width).zip(slopes[first..].chunks_exact(width));
+                let weighted = slopes_by_alpha[first..]
+                    .chunks_exact(width)
+                    .zip(slopes_by_inverse[first..].chunks_exact(width));
+                for (((values, slopes), (by_alpha, by_inverse)), product) in
+                    plain.zip(weighted).zip(product[first..].chunks_exact_mut(width))
                 {
-                    let gap = Pack::load(simd, given.0) - own;
+                    let gap = Pack::load(simd, values) - column_value;
                     let squared = (gap * gap).min(cap);
-                    push = squared.mul_add(Pack::load(simd, weighted.0), push);
-                    trace = squared.mul_add(Pack::load(simd, weighted.1), trace);
-                    (squared * weight)
-                        .mul_add(Pack::load(simd, given.1), Pack::load(simd, pushes))
-                        .store(pushes);
+                    mirrored = squared.mul_add(Pack::load(simd, by_alpha), mirrored);
+                    trace = squared.mul_add(Pack::load(simd, by_inverse), trace);
+                    (squared * column_alpha)
+                        .mul_add(Pack::load(simd, slopes), Pack::load(simd, product))
+                        .store(product);
                 }
-                pushes[column] += T::of(push.sum());
+                product[column] += T::of(mirrored.sum());
                 traces[axis + 1] += 2.0 * trace.sum();
             }
         }

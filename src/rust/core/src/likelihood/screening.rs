@@ -1,50 +1,66 @@
-//! The gradient in the squared relevance of every candidate column, as matrix products.
+//! The gradient of the Vecchia likelihood in the squared relevance of every candidate column, by matrix products.
 //!
-//! With S the slopes, a = L⁻ᵀ(w with its last entry zeroed) and the notation of `derivatives`, let
-//! M = ½ S ∘ ((z² - 1)bbᵀ + z(abᵀ + baᵀ)). The gradient for a column with values x in the block is
-//! 2xᵀ(diag(M·1) - M)x, so one matrix per summand serves all columns.
+//! A selection ranks the unchosen columns by this gradient, which shows what each would add on entering the model.
+//! There may be thousands of columns, so the work that does not depend on the column is done once for each summand,
+//! which is one row's density given its neighbours.
+//!
+//! Let K = LLᵀ be the correlation matrix of a summand's rows with the predicted row last, and S the matrix of the
+//! kernel's slopes in the squared distance. Let b = L⁻ᵀe_last and w = L⁻¹y. Write z for the last entry of w, and
+//! a = L⁻ᵀ(w with its last entry zeroed). For a column with the values x at those rows,
+//!
+//! ```text
+//! M        = ½ S ∘ ((z² - 1)bbᵀ + z(abᵀ + baᵀ))
+//! gradient = Σᵢⱼ Mᵢⱼ(xᵢ - xⱼ)² = xᵀΛx,   where Λ = 2(diag(M·1) - M).
+//! ```
+//!
+//! Λ is the *Laplacian* of a graph with the weights 2M. One such matrix for each summand serves all the columns.
 
 use std::ops::Range;
 
 use faer::{MatMut, MatRef};
 use pulp::{Simd, WithSimd};
 
-use super::Vecchia;
 use super::batch::{Batch, batches};
 use super::triangle::{PANEL, row_start, solve_panel, solve_transposed};
+use super::vecchia::{MOST_LANES, Vecchia};
 use crate::data::Covariates;
 use crate::geometry::{NONE, Points};
 use crate::support::dense::multiply;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::simd::Aligned;
 
-/// Columns that one task multiplies.
+/// The number of candidate columns that one parallel task multiplies.
 const COLUMNS: usize = 64;
 
-/// Entries of the summands' matrices that are held at once.
+/// The summands are taken in waves whose Laplacians have about this many entries in all, which bounds the memory.
 const HELD_ENTRIES: usize = 1 << 22;
 
-/// A column's gradient, in the column's own units.
+/// The gradient in one column's squared relevance, in the column's own units.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct ColumnGradient {
+    /// The sum of the summands' gradients.
     pub sum: f64,
+    /// The sum of their squares, which estimates the variance of `sum` if the column has no effect.
     pub sum_of_squares: f64,
 }
 
 impl ColumnGradient {
     pub(crate) fn add(&mut self, other: Self) {
-        (self.sum, self.sum_of_squares) = (self.sum + other.sum, self.sum_of_squares + other.sum_of_squares);
+        self.sum += other.sum;
+        self.sum_of_squares += other.sum_of_squares;
     }
 
-    /// The sum of the summands' gradients over the root of the sum of their squares.
+    /// The gradient's z-score: the sum of the summands' gradients over the root of the sum of their squares.
     pub fn z(&self) -> f64 {
         if self.sum_of_squares > 0.0 { self.sum / self.sum_of_squares.sqrt() } else { 0.0 }
     }
 }
 
 impl Vecchia<'_> {
-    /// `residuals` are the response less its mean, over the process's standard deviation, in one
-    /// column. `rows` gives each point's row of `covariates`.
+    /// The gradient for each column of `covariates`.
+    ///
+    /// `residuals` has one column: the response less its mean, over the process's standard deviation. `rows` gives each
+    /// point's row of `covariates`.
     pub fn screen(
         &self,
         runtime: &Runtime,
@@ -54,23 +70,23 @@ impl Vecchia<'_> {
     ) -> Result<Vec<ColumnGradient>> {
         let size = self.blocks.m + 1;
         let mut gradients = vec![ColumnGradient::default(); covariates.width()];
-        let wave = (HELD_ENTRIES / (size * size)).max(8);
+        let wave = (HELD_ENTRIES / (size * size)).max(MOST_LANES);
         for start in (0..self.blocks.len()).step_by(wave) {
             let blocks = start..self.blocks.len().min(start + wave);
-            let matrices = runtime.flat_map_chunks(blocks.len(), self.chunk(), |range| {
+            let laplacians = runtime.flat_map_chunks(blocks.len(), self.blocks_per_task(), |range| {
                 let blocks = start + range.start..start + range.end;
                 runtime.simd.run(Laplacians { vecchia: self, residuals, blocks })
             })?;
-            let (used, places) = self.rows_in(blocks, rows);
+            let (used, places) = self.rows_used_by(blocks, rows);
             let parts = runtime.flat_map_chunks(covariates.width(), COLUMNS, |columns| {
-                let factors: Vec<Option<usize>> =
+                let level_counts: Vec<Option<usize>> =
                     columns.clone().map(|column| covariates.levels(column)).collect();
                 let panel = gather_panel(covariates, columns, &used);
-                runtime.simd.run(Forms {
+                runtime.simd.run(QuadraticForms {
                     panel: &panel,
-                    factors: &factors,
+                    level_counts: &level_counts,
                     places: &places,
-                    matrices: &matrices,
+                    laplacians: &laplacians,
                     size,
                 })
             })?;
@@ -79,23 +95,25 @@ impl Vecchia<'_> {
         Ok(gradients)
     }
 
-    /// The increasing covariate rows that the blocks use, and where each place of each block is in them.
-    fn rows_in(&self, blocks: Range<usize>, rows: &[u32]) -> (Vec<u32>, Vec<usize>) {
-        let mut members = Vec::new();
+    /// Returns the distinct rows of the covariates that `blocks` use, in increasing order, and then the index into that
+    /// list for each place of each block. A missing neighbour takes the target's row, which is harmless since its
+    /// entries of the Laplacian are zero.
+    fn rows_used_by(&self, blocks: Range<usize>, rows: &[u32]) -> (Vec<u32>, Vec<usize>) {
+        let mut block_rows = Vec::new();
         for block in blocks {
             let target = self.blocks.targets[block];
             let points = self.blocks.neighbors_of(block).iter().rev().chain([&target]);
-            members.extend(points.map(|&point| rows[if point == NONE { target } else { point } as usize]));
+            block_rows.extend(points.map(|&point| rows[if point == NONE { target } else { point } as usize]));
         }
-        let mut used = members.clone();
+        let mut used = block_rows.clone();
         used.sort_unstable();
         used.dedup();
-        let places = members.iter().map(|row| used.partition_point(|other| other < row)).collect();
+        let places = block_rows.iter().map(|row| used.partition_point(|other| other < row)).collect();
         (used, places)
     }
 }
 
-/// These rows and columns, row by row, padded to [`COLUMNS`].
+/// Reads a *panel*: the values of some columns at `rows`, stored row by row and padded to [`COLUMNS`] columns.
 fn gather_panel(covariates: &Covariates, columns: Range<usize>, rows: &[u32]) -> Vec<f64> {
     let mut panel = vec![0.0; rows.len() * COLUMNS];
     let mut values = Vec::new();
@@ -106,28 +124,32 @@ fn gather_panel(covariates: &Covariates, columns: Range<usize>, rows: &[u32]) ->
     panel
 }
 
-/// Sums each block's quadratic form in each column of a panel.
-struct Forms<'a> {
+/// The SIMD task that sums xᵀΛx over the blocks, for each column x of a panel.
+struct QuadraticForms<'a> {
     panel: &'a [f64],
-    /// The number of levels of each column that holds a factor's codes.
-    factors: &'a [Option<usize>],
+    /// For each column, its number of levels if it holds a factor's codes.
+    level_counts: &'a [Option<usize>],
+    /// The panel's row at each place of each block.
     places: &'a [usize],
-    matrices: &'a [f64],
+    /// Each block's Λ, of `size` rows and columns.
+    laplacians: &'a [f64],
     size: usize,
 }
 
-impl WithSimd for Forms<'_> {
+impl WithSimd for QuadraticForms<'_> {
     type Output = Vec<ColumnGradient>;
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, _: S) -> Self::Output {
-        let Self { panel, factors, places, matrices, size } = self;
-        let mut gradients = vec![ColumnGradient::default(); factors.len()];
-        // The forms ignore a shift, so values are taken from the target's, whose own row drops out.
-        let (m, mut codes) = (size - 1, vec![0.0; 2 * size]);
-        let (mut values, mut products) =
-            (Aligned::filled(0.0, m * COLUMNS), Aligned::filled(0.0, m * COLUMNS));
-        for (places, matrix) in places.chunks_exact(size).zip(matrices.chunks_exact(size * size)) {
+        let Self { panel, level_counts, places, laplacians, size } = self;
+        let mut gradients = vec![ColumnGradient::default(); level_counts.len()];
+        let m = size - 1;
+        let mut scratch = vec![0.0; 2 * size];
+        let mut values = Aligned::filled(0.0, m * COLUMNS);
+        let mut products = Aligned::filled(0.0, m * COLUMNS);
+        for (places, matrix) in places.chunks_exact(size).zip(laplacians.chunks_exact(size * size)) {
+            // Adding a constant to x does not change xᵀΛx. So the target's value is subtracted, which keeps the numbers
+            // small and makes the target's row and column of Λ drop out.
             let origin = &panel[places[m] * COLUMNS..][..COLUMNS];
             for (out, place) in values.chunks_exact_mut(COLUMNS).zip(places) {
                 let row = &panel[place * COLUMNS..][..COLUMNS];
@@ -147,11 +169,11 @@ impl WithSimd for Forms<'_> {
                 }
             }
             for (column, gradient) in gradients.iter_mut().enumerate() {
-                let form = match factors[column] {
+                let form = match level_counts[column] {
                     None => forms[column],
-                    // Both indicators differ just where the codes do.
+                    // A factor with two levels has two indicators, and each differs between rows just as the codes do.
                     Some(2) => 2.0 * forms[column],
-                    Some(_) => indicator_forms(&panel[column..], places, matrix, &mut codes),
+                    Some(_) => indicator_forms(&panel[column..], places, matrix, &mut scratch),
                 };
                 gradient.sum += form;
                 gradient.sum_of_squares += form * form;
@@ -161,21 +183,22 @@ impl WithSimd for Forms<'_> {
     }
 }
 
-/// The quadratic forms in the indicators of a factor's levels, summed.
+/// The sum of xᵀΛx over the indicators x of a factor's levels. That equals minus the sum of the entries of Λ between
+/// rows of different levels. `panel` starts at the factor's column, and `scratch` has room for two numbers a place.
 #[inline(always)]
-fn indicator_forms(panel: &[f64], places: &[usize], matrix: &[f64], codes: &mut [f64]) -> f64 {
-    let (codes, sums) = codes.split_at_mut(places.len());
+fn indicator_forms(panel: &[f64], places: &[usize], matrix: &[f64], scratch: &mut [f64]) -> f64 {
+    let (codes, sums) = scratch.split_at_mut(places.len());
     codes.iter_mut().zip(places).for_each(|(code, place)| *code = panel[place * COLUMNS]);
     sums.fill(0.0);
-    for (row, own) in matrix.chunks_exact(places.len()).zip(&*codes) {
+    for (row, row_code) in matrix.chunks_exact(places.len()).zip(&*codes) {
         for ((sum, &entry), code) in sums.iter_mut().zip(row).zip(&*codes) {
-            *sum -= if code == own { 0.0 } else { entry };
+            *sum -= if code == row_code { 0.0 } else { entry };
         }
     }
     sums.iter().sum()
 }
 
-/// The matrix 2(diag(M·1) - M) of each block.
+/// The SIMD task that builds the matrix Λ of each block in a range. It returns them in full, one after another.
 struct Laplacians<'a> {
     vecchia: &'a Vecchia<'a>,
     residuals: &'a Points,
@@ -187,25 +210,30 @@ impl WithSimd for Laplacians<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Vec<f64> {
-        let mut batch = Batch::new::<S>(self.vecchia, 1, true);
-        let (size, lanes) = (batch.size, S::F64_LANES);
+        let with_slopes = true;
+        let mut batch = Batch::new::<S>(self.vecchia, 1, with_slopes);
+        let size = batch.size;
+        let lanes = S::F64_LANES;
         let mut sides = Aligned::for_vectors::<S>(PANEL * size);
-        let mut matrices = vec![0.0; self.blocks.len() * size * size];
-        let mut unfilled = matrices.chunks_exact_mut(size * size);
+        let mut laplacians = vec![0.0; self.blocks.len() * size * size];
+        let mut unfilled_laplacians = laplacians.chunks_exact_mut(size * size);
         for range in batches::<S>(self.blocks) {
             batch.load(simd, range.clone());
+            // The first right-hand side goes from y to w, and then to a. The rest of the panel stays zero.
             batch.gather(simd, self.residuals, &mut sides);
             let vectors = sides.vectors_mut::<S>();
             solve_panel(simd, batch.factor.vectors::<S>(), vectors, size);
-            let z = [std::mem::replace(&mut vectors[size - 1], simd.splat_f64s(0.0))];
+            let z = [vectors[size - 1]];
+            vectors[size - 1] = simd.splat_f64s(0.0);
             solve_transposed(simd, batch.factor.vectors::<S>(), &mut vectors[..size]);
-            for (lane, matrix) in unfilled.by_ref().take(range.len()).enumerate() {
+            for (lane, matrix) in unfilled_laplacians.by_ref().take(range.len()).enumerate() {
                 let z = pulp::bytemuck::cast_slice::<_, f64>(&z)[lane];
                 let (a, b) = (&sides[lane..], &batch.innovation[lane..]);
                 for i in 0..size {
                     let (a_i, b_i) = (a[i * lanes], b[i * lanes]);
                     for j in 0..i {
                         let outer = ((z * z - 1.0) * b_i + z * a_i) * b[j * lanes] + z * b_i * a[j * lanes];
+                        // This entry is 2Mᵢⱼ.
                         let entry = batch.slopes[(row_start(i) + j) * lanes + lane] * outer;
                         matrix[i * size + j] = -entry;
                         matrix[j * size + i] = -entry;
@@ -215,6 +243,6 @@ impl WithSimd for Laplacians<'_> {
                 }
             }
         }
-        matrices
+        laplacians
     }
 }

@@ -1,4 +1,16 @@
-//! Sums over summands, from which the likelihood and its derivatives follow for any variance.
+//! Sums over the rows' conditional densities, from which the likelihood and its derivatives follow for any mean and
+//! variance.
+//!
+//! The response has the mean Xβ and the covariance σ²K. With n rows, the log-likelihood is
+//!
+//! ```text
+//! ℓ = -½ (n log 2πσ² + log |K| + Q / σ²),   where Q = (y - Xβ)ᵀK⁻¹(y - Xβ).
+//! ```
+//!
+//! Q is the quadratic form cᵀGc in the *contrast* c = (1, -β), where G = [y X]ᵀK⁻¹[y X] is the Gram matrix of the data.
+//! So one pass over the rows, which knows neither β nor σ², is enough. Afterwards β is the generalised least-squares
+//! estimate, and the likeliest variance is Q / n. The gradient in a parameter of K is likewise a quadratic form in c
+//! over σ², less a trace.
 
 use std::f64::consts::TAU;
 
@@ -11,33 +23,54 @@ use crate::support::dense::Matrix;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
-/// The mean is known only after the last summand, so whatever depends on the residuals is kept as a
-/// quadratic form in the columns of the data: the response, then the design.
+/// The least profiled variance. It keeps the likelihood finite for a response that the mean fits exactly.
+const LEAST_PROFILED_VARIANCE: f64 = 1e-40;
+
+/// The sums over a set of summands, each of which is one row's conditional density. Whatever depends on the residuals
+/// is kept as a matrix over the columns of the data: the response, and then the design.
 #[derive(Debug, Clone)]
 pub struct Sums {
+    /// The number of the data's columns.
     pub(super) columns: usize,
-    /// The squared relevances and the nugget; none in sums without derivatives.
+    /// The number of parameters with derivatives: the squared relevances and the nugget, or none.
     pub(super) parameters: usize,
+    /// The number of rows, n.
     pub(super) count: f64,
+    /// log |K|, the sum of the logarithms of the conditional variances.
     pub(super) log_determinant: f64,
+    /// The least Cholesky pivot that was met.
     pub(super) least_pivot: f64,
+    /// The Gram matrix, each parameter's score matrix, each parameter's trace, and the lower triangle of the
+    /// information. The methods that end in `_index` locate the entries.
     pub(super) values: Vec<f64>,
 }
 
-/// The log-likelihood with the mean profiled out. Derivatives are with respect to the variance,
-/// each squared relevance, and the nugget as a share of the variance.
+/// The scatter of merged replicates about their own means, and the share of it that a likelihood counts.
+#[derive(Clone, Copy)]
+pub(crate) struct ScatterShare<'a> {
+    pub scatter: &'a Scatter,
+    /// The share of the sample's rows that the likelihood sums over.
+    pub share: f64,
+}
+
+/// The log-likelihood with the mean profiled out, and its derivatives.
 #[derive(Debug, Clone, Default)]
 pub struct Evaluation {
     pub loglik: f64,
+    /// The process's variance σ², whether it was given or profiled out.
     pub variance: f64,
+    /// The derivatives in the variance, each squared relevance, and the nugget as a share of the variance. Dense blocks
+    /// add those in the random effects and the fields. Sums without derivatives give only the first.
     pub gradient: Vec<f64>,
+    /// The information matrix of the same parameters.
     pub information: Matrix,
+    /// The mean's coefficients, and their information matrix XᵀK⁻¹X / σ².
     pub beta: Vec<f64>,
     pub beta_information: Matrix,
 }
 
 impl Evaluation {
-    /// The combination of the data's columns that gives the residual.
+    /// The weights (1, -β) that combine the data's columns into the residual.
     pub(crate) fn contrast(&self) -> Vec<f64> {
         contrast(&self.beta)
     }
@@ -48,23 +81,26 @@ fn contrast(beta: &[f64]) -> Vec<f64> {
 }
 
 impl Vecchia<'_> {
-    /// The sums for the likelihood alone.
+    /// The sums for the likelihood without derivatives. A row of `data` holds the response and then the design.
     pub fn sums(&self, runtime: &Runtime, data: &Points) -> Result<Sums> {
         Ok(Sums::of_conditionals(&self.conditional_means(runtime, data)?, &self.blocks.targets, data))
     }
 }
 
 impl Sums {
+    /// The sums over no rows.
     pub(super) fn new(columns: usize, parameters: usize) -> Self {
         let values = vec![0.0; (parameters + 1) * columns * columns + parameters + row_start(parameters)];
         Self { columns, parameters, count: 0.0, log_determinant: 0.0, least_pivot: f64::INFINITY, values }
     }
 
+    /// The sums without derivatives, from the conditional means of the columns of `data` at the rows `targets`.
     pub(crate) fn of_conditionals(means: &Conditionals, targets: &[u32], data: &Points) -> Self {
         let mut sums =
             Self { count: targets.len() as f64, least_pivot: means.least_pivot, ..Self::new(data.dim(), 0) };
         for (block, (&target, &variance)) in targets.iter().zip(&means.variances).enumerate() {
-            let (values, means) = (data.row(target as usize), means.row(block));
+            let values = data.row(target as usize);
+            let means = means.row(block);
             sums.log_determinant += variance.ln();
             for (a, row) in sums.values.chunks_exact_mut(data.dim()).enumerate() {
                 let weight = (values[a] - means[a]) / variance;
@@ -76,26 +112,31 @@ impl Sums {
         sums
     }
 
+    /// The index in `values` of the Gram matrix's entry for the data's columns `a` and `b`.
     #[inline(always)]
-    pub(super) fn gram(&self, a: usize, b: usize) -> usize {
+    pub(super) fn gram_index(&self, a: usize, b: usize) -> usize {
         a * self.columns + b
     }
 
+    /// The index of an entry of a parameter's score matrix, whose form in the contrast is ½ αᵀKⱼα for α = K⁻¹(y - Xβ).
     #[inline(always)]
-    pub(super) fn score(&self, parameter: usize, a: usize, b: usize) -> usize {
-        (parameter + 1) * self.columns * self.columns + self.gram(a, b)
+    pub(super) fn score_index(&self, parameter: usize, a: usize, b: usize) -> usize {
+        (parameter + 1) * self.columns * self.columns + self.gram_index(a, b)
     }
 
+    /// The index of a parameter's trace term, ½ tr(K⁻¹Kⱼ).
     #[inline(always)]
-    pub(super) fn trace(&self, parameter: usize) -> usize {
-        self.score(self.parameters, 0, 0) + parameter
+    pub(super) fn trace_index(&self, parameter: usize) -> usize {
+        self.score_index(self.parameters, 0, 0) + parameter
     }
 
+    /// The index of the information between the parameters `j` and `k`.
     #[inline(always)]
-    pub(super) fn information(&self, j: usize, k: usize) -> usize {
-        self.trace(self.parameters) + row_start(j.max(k)) + j.min(k)
+    pub(super) fn information_index(&self, j: usize, k: usize) -> usize {
+        self.trace_index(self.parameters) + row_start(j.max(k)) + j.min(k)
     }
 
+    /// Adds the sums over further summands.
     pub(super) fn add(&mut self, other: &Self) {
         self.count += other.count;
         self.log_determinant += other.log_determinant;
@@ -103,15 +144,19 @@ impl Sums {
         self.values.iter_mut().zip(&other.values).for_each(|(sum, term)| *sum += term);
     }
 
-    /// Adds a share of the replicates' scatter, whose variance is the nugget's.
-    pub(crate) fn with_scatter(mut self, scatter: Option<(&Scatter, f64)>, nugget: f64) -> Self {
-        let Some((scatter, share)) = scatter else { return self };
-        let (freedom, nugget) = (share * scatter.freedom, nugget.max(LEAST_PIVOT));
+    /// Adds the likelihood of the replicates' deviations from their own means. Those deviations are pure noise, so they
+    /// bear only on the variance, the mean and the nugget, which is the last parameter.
+    pub(crate) fn with_scatter(mut self, scatter: Option<ScatterShare>, nugget: f64) -> Self {
+        let Some(ScatterShare { scatter, share }) = scatter else { return self };
+        let freedom = share * scatter.freedom;
+        let nugget = nugget.max(LEAST_PIVOT);
         self.count += freedom;
         self.log_determinant += freedom * nugget.ln() + share * scatter.log_noise;
         self.values.iter_mut().zip(&scatter.products).for_each(|(sum, term)| *sum += share * term / nugget);
-        if let Some(j) = self.parameters.checked_sub(1) {
-            let (score, trace, information) = (self.score(j, 0, 0), self.trace(j), self.information(j, j));
+        if let Some(last) = self.parameters.checked_sub(1) {
+            let score = self.score_index(last, 0, 0);
+            let trace = self.trace_index(last);
+            let information = self.information_index(last, last);
             for (sum, term) in self.values[score..].iter_mut().zip(&scatter.products) {
                 *sum += 0.5 * share * term / (nugget * nugget);
             }
@@ -121,37 +166,42 @@ impl Sums {
         self
     }
 
-    fn design(&self) -> Matrix {
-        Matrix::from_fn(self.columns - 1, |a, b| self.values[self.gram(a + 1, b + 1)])
+    /// XᵀK⁻¹X, the design's part of the Gram matrix.
+    fn design_gram(&self) -> Matrix {
+        Matrix::from_fn(self.columns - 1, |a, b| self.values[self.gram_index(a + 1, b + 1)])
     }
 
-    /// Whether every block was positive definite, so that no pivot had to be raised.
+    /// Whether every block was positive definite, in that all its pivots exceeded [`LEAST_PIVOT`].
     pub fn is_definite(&self) -> bool {
         self.least_pivot > LEAST_PIVOT
     }
 
-    /// At this variance, or at the most likely one.
+    /// The likelihood at the generalised least-squares coefficients. If no `variance` is given, it takes the likeliest.
     pub fn evaluate(&self, variance: Option<f64>) -> Evaluation {
-        self.at(self.design().solve(&self.values[1..self.columns]), variance)
+        let design_times_response = &self.values[1..self.columns];
+        self.evaluate_at(self.design_gram().solve(design_times_response), variance)
     }
 
-    pub(super) fn at(&self, beta: Vec<f64>, variance: Option<f64>) -> Evaluation {
-        let (count, design) = (self.count, self.design());
+    /// The likelihood at the given coefficients. If no `variance` is given, it takes the likeliest.
+    pub(super) fn evaluate_at(&self, beta: Vec<f64>, variance: Option<f64>) -> Evaluation {
+        let count = self.count;
+        let design = self.design_gram();
         let contrast = contrast(&beta);
+        // This closure gives the quadratic form in the contrast of the matrix that begins at `start`.
         let form = |start: usize| -> f64 {
             let rows = self.values[start..].chunks_exact(self.columns).zip(&contrast);
             rows.map(|(row, weight)| weight * dot(row, &contrast)).sum()
         };
-        let squares = form(0).max(0.0);
-        // The floor keeps the likelihood of a response that the mean fits exactly finite.
-        let variance = variance.unwrap_or((squares / count).max(1e-40));
-        let trace = |j: usize| self.values[self.trace(j)];
+        let squares = form(self.gram_index(0, 0)).max(0.0);
+        let variance = variance.unwrap_or((squares / count).max(LEAST_PROFILED_VARIANCE));
+        let trace = |j: usize| self.values[self.trace_index(j)];
         let mut gradient = vec![0.5 * (squares / variance - count) / variance];
-        gradient.extend((0..self.parameters).map(|j| form(self.score(j, 0, 0)) / variance - trace(j)));
+        gradient.extend((0..self.parameters).map(|j| form(self.score_index(j, 0, 0)) / variance - trace(j)));
+        // The variance takes index 0, so parameter j of the sums has index j + 1.
         let information = Matrix::from_fn(self.parameters + 1, |j, k| match (j.min(k), j.max(k)) {
             (0, 0) => 0.5 * count / (variance * variance),
             (0, j) => trace(j - 1) / variance,
-            (j, k) => self.values[self.information(j - 1, k - 1)],
+            (j, k) => self.values[self.information_index(j - 1, k - 1)],
         });
         Evaluation {
             loglik: -0.5 * (count * (TAU * variance).ln() + self.log_determinant + squares / variance),

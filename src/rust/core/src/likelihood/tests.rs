@@ -1,18 +1,26 @@
-//! The vectorised engine against a plain scalar likelihood that shares no code with it.
+//! Checks both vectorised engines against a plain scalar likelihood that shares no code with them.
+//!
+//! The plain likelihood eliminates each block by hand, and its gradient comes from finite differences. Most tests run
+//! on every instruction set that the processor has.
 
 use rand::{Rng, SeedableRng};
 
 use super::*;
 use crate::data::{Column, Covariates, noise_at};
-use crate::geometry::{NONE, OrderedIndex, all_rows};
+use crate::geometry::{Blocks, NONE, OrderedIndex, Points, all_rows};
 use crate::support::dense::as_column;
 use crate::support::random::Random;
 use crate::support::runtime::Runtime;
 use crate::support::simd::InstructionSet;
 use crate::support::testing::assert_close;
 
+/// The process's variance in every case. It is not one, so that a missing factor of it shows.
 const VARIANCE: f64 = 1.3;
 
+/// The number of rows of a [`Case`].
+const ROWS: usize = 45;
+
+/// The correlation of the points `a` and `b`, straight from the kernel's formula.
 fn plain_correlation(correlation: &Correlation, a: &[f64], b: &[f64]) -> f64 {
     let squared = |axis: usize| {
         if correlation.factors.contains(&axis) {
@@ -33,13 +41,14 @@ fn plain_correlation(correlation: &Correlation, a: &[f64], b: &[f64]) -> f64 {
     factor * (-q).exp()
 }
 
-/// The zero-mean log-likelihood, by Gaussian elimination on each block.
+/// The Vecchia log-likelihood at a mean of zero, by Gaussian elimination on each block.
 fn plain_loglik(
     correlation: &Correlation,
     variance: f64,
     points: &Points,
     blocks: &Blocks,
-    (y, noise): (&Points, &[f64]),
+    y: &Points,
+    noise: &[f64],
 ) -> f64 {
     let summand = |block: usize| {
         let members =
@@ -59,32 +68,36 @@ fn plain_loglik(
                 row.iter_mut().zip(&top).for_each(|(value, top)| *value -= factor * top);
             }
         }
-        let last = &system[rows.len() - 1][rows.len() - 1..];
-        -0.5 * ((std::f64::consts::TAU * last[0]).ln() + last[1] * last[1] / last[0])
+        // Elimination leaves the target's conditional variance and its prediction error at the end of the last row.
+        let last = &system[rows.len() - 1];
+        let conditional_variance = last[rows.len() - 1];
+        let error = last[rows.len()];
+        -0.5 * ((std::f64::consts::TAU * conditional_variance).ln() + error * error / conditional_variance)
     };
     (0..blocks.len()).map(summand).sum()
 }
 
+/// Random points and responses, with a correlation function and the blocks of their Vecchia likelihood.
 struct Case {
     correlation: Correlation,
     points: Points,
     blocks: Blocks,
     y: Points,
-    /// Uneven for odd seeds.
+    /// Each row's multiple of the nugget. The list is empty, which stands for ones, if the seed is even.
     noise: Vec<f64>,
 }
 
 impl Case {
-    /// Where there are several coordinates, the last has a relevance of zero; of three, or
-    /// more than six, the second is a factor.
+    /// A case with `dim` coordinates and `m` neighbours. If there are several coordinates, the last has a relevance of
+    /// zero. If there are three, or more than six, the second is a factor.
     fn new(seed: u64, kernel: Kernel, dim: usize, m: usize) -> Self {
         let mut random = Random::seed_from_u64(seed);
         let factors: Vec<usize> = (dim == 3 || dim > 6).then_some(1).into_iter().collect();
         let coordinate = |_, axis| {
             if factors.contains(&axis) { 2.0 * f64::from(random.random_range(1..5)) } else { random.random() }
         };
-        let points = Points::from_fn(45, dim, coordinate);
-        let y = Points::from_fn(45, 1, |_, _| random.random_range(-1.0..1.0));
+        let points = Points::from_fn(ROWS, dim, coordinate);
+        let y = Points::from_fn(ROWS, 1, |_, _| random.random_range(-1.0..1.0));
         let relevance = |axis| if axis > 0 && axis == dim - 1 { 0.0 } else { random.random_range(1.0..9.0) };
         let correlation = Correlation {
             kernel,
@@ -96,26 +109,32 @@ impl Case {
         };
         let blocks =
             OrderedIndex::new(points.clone(), None, None).all_blocks(&Runtime::default(), m).unwrap();
-        let noise = (0..45 * (seed % 2)).map(|_| random.random_range(0.2..5.0)).collect();
+        let noise = (0..ROWS as u64 * (seed % 2)).map(|_| random.random_range(0.2..5.0)).collect();
         Self { correlation, points, blocks, y, noise }
     }
 
-    /// The plain log-likelihood with one parameter moved: the variance, a relevance or the nugget.
-    fn moved(&self, parameter: usize, by: f64) -> f64 {
-        let (mut correlation, mut variance) = (self.correlation.clone(), VARIANCE);
+    /// The plain log-likelihood after adding `by` to one parameter. The parameters are numbered as in a gradient: the
+    /// variance, each squared relevance, and the nugget.
+    fn moved_loglik(&self, parameter: usize, by: f64) -> f64 {
+        let mut correlation = self.correlation.clone();
+        let mut variance = VARIANCE;
         let parameters = [&mut variance]
             .into_iter()
             .chain(&mut correlation.squared_relevances)
             .chain([&mut correlation.nugget]);
         *parameters.into_iter().nth(parameter).unwrap() += by;
-        plain_loglik(&correlation, variance, &self.points, &self.blocks, (&self.y, &self.noise))
+        plain_loglik(&correlation, variance, &self.points, &self.blocks, &self.y, &self.noise)
     }
 
-    /// By forward differences of second order, which also work at a relevance of zero.
+    /// The gradient by forward differences of second order, which also work at a relevance of zero.
     fn plain_gradient(&self) -> Vec<f64> {
-        let (step, here) = (1e-7, self.moved(0, 0.0));
+        let step = 1e-7;
+        let here = self.moved_loglik(0, 0.0);
         (0..self.points.dim() + 2)
-            .map(|j| (4.0 * self.moved(j, step) - self.moved(j, 2.0 * step) - 3.0 * here) / (2.0 * step))
+            .map(|j| {
+                (4.0 * self.moved_loglik(j, step) - self.moved_loglik(j, 2.0 * step) - 3.0 * here)
+                    / (2.0 * step)
+            })
             .collect()
     }
 
@@ -126,18 +145,21 @@ impl Case {
 
 #[test]
 fn likelihood_and_gradient_match_the_plain_ones_on_every_instruction_set() {
-    // Sizes that leave every remainder in the panels of rows and the groups of coordinates.
+    // These numbers of coordinates and neighbours leave every remainder in the panels of rows and in the groups of
+    // coordinates.
     let shapes = [(1, 0), (2, 1), (3, 2), (4, 7), (5, 12), (6, 13), (9, 18), (12, 44)];
     for (seed, (dim, m)) in shapes.into_iter().enumerate() {
         for kernel in Kernel::ALL {
             let case = Case::new(seed as u64, kernel, dim, m);
-            let (loglik, gradient) = (case.moved(0, 0.0), case.plain_gradient());
+            let loglik = case.moved_loglik(0, 0.0);
+            let gradient = case.plain_gradient();
             let evaluate = |set| {
                 case.vecchia().derivative_sums(&Runtime::new(set), &case.y).unwrap().evaluate(Some(VARIANCE))
             };
             let scalar = evaluate(InstructionSet::available().pop().unwrap());
             for set in InstructionSet::available() {
-                let (full, bare) = (evaluate(set), case.vecchia().sums(&Runtime::new(set), &case.y).unwrap());
+                let full = evaluate(set);
+                let bare = case.vecchia().sums(&Runtime::new(set), &case.y).unwrap();
                 assert_close(&[full.loglik, bare.evaluate(Some(VARIANCE)).loglik], &[loglik; 2], 1e-11);
                 assert_close(&full.gradient, &gradient, 1e-4);
                 assert_close(full.information.values(), scalar.information.values(), 1e-10);
@@ -150,13 +172,14 @@ fn likelihood_and_gradient_match_the_plain_ones_on_every_instruction_set() {
 fn screening_gives_the_gradient_of_each_column() {
     for kernel in Kernel::ALL {
         let case = Case::new(1, kernel, 4, 10);
+        // The large offset checks that screening does not lose the differences between rows to rounding.
         let columns: Vec<Vec<f64>> =
-            (0..4).map(|axis| (0..45).map(|row| case.points.row(row)[axis] + 1e6).collect()).collect();
+            (0..4).map(|axis| (0..ROWS).map(|row| case.points.row(row)[axis] + 1e6).collect()).collect();
         let covariates = Covariates::new(columns.iter().map(|column| Column::Double(column)).collect());
-        let residuals = Points::from_fn(45, 1, |row, _| case.y.row(row)[0] / VARIANCE.sqrt());
+        let residuals = Points::from_fn(ROWS, 1, |row, _| case.y.row(row)[0] / VARIANCE.sqrt());
         for set in InstructionSet::available() {
             let found =
-                case.vecchia().screen(&Runtime::new(set), &residuals, &covariates, &all_rows(45)).unwrap();
+                case.vecchia().screen(&Runtime::new(set), &residuals, &covariates, &all_rows(ROWS)).unwrap();
             assert_close(
                 &found.iter().map(|column| column.sum).collect::<Vec<_>>(),
                 &case.plain_gradient()[1..5],
@@ -169,7 +192,7 @@ fn screening_gives_the_gradient_of_each_column() {
 #[test]
 fn one_cell_is_the_exact_likelihood() {
     for kernel in Kernel::ALL {
-        let case = Case::new(kernel as u64, kernel, 3, 44);
+        let case = Case::new(kernel as u64, kernel, 3, ROWS - 1);
         for set in InstructionSet::available() {
             let evaluate = |cells: DenseBlocks| {
                 cells
@@ -183,9 +206,10 @@ fn one_cell_is_the_exact_likelihood() {
                     )
                     .unwrap()
             };
-            let cells = DenseBlocks::new([all_rows(45)]);
-            let (found, rough) = (evaluate(cells.clone()), evaluate(cells.rough()));
-            assert_close(&[found.loglik], &[case.moved(0, 0.0)], 1e-11);
+            let cells = DenseBlocks::new([all_rows(ROWS)]);
+            let found = evaluate(cells.clone());
+            let rough = evaluate(cells.rough());
+            assert_close(&[found.loglik], &[case.moved_loglik(0, 0.0)], 1e-11);
             assert_close(&found.gradient, &case.plain_gradient(), 1e-4);
             assert!(rough.loglik != found.loglik && (rough.loglik - found.loglik).abs() < 0.01);
             assert_close(&rough.gradient, &found.gradient, 1e-2);
@@ -196,7 +220,8 @@ fn one_cell_is_the_exact_likelihood() {
 #[test]
 fn a_dense_solve_over_several_panels_reproduces_its_right_side() {
     let mut random = Random::seed_from_u64(3);
-    let (runtime, points) = (Runtime::default(), Points::from_fn(450, 2, |_, _| random.random()));
+    let runtime = Runtime::default();
+    let points = Points::from_fn(450, 2, |_, _| random.random());
     let correlation = Correlation {
         kernel: Kernel::Matern15,
         squared_relevances: vec![9.0, 4.0],
@@ -229,14 +254,17 @@ fn a_dense_solve_over_several_panels_reproduces_its_right_side() {
 #[test]
 fn a_singular_block_is_reported_and_stays_finite() {
     let mut case = Case::new(4, Kernel::Matern25, 2, 5);
-    (case.points, case.correlation.nugget) = (Points::from_fn(45, 2, |row, _| (row % 3) as f64), 0.0);
+    case.points = Points::from_fn(ROWS, 2, |row, _| (row % 3) as f64);
+    case.correlation.nugget = 0.0;
     let sums = case.vecchia().derivative_sums(&Runtime::default(), &case.y).unwrap();
     assert!(!sums.is_definite() && sums.evaluate(Some(1.0)).loglik.is_finite());
 }
 
 #[test]
 fn the_product_kernel_background_and_groups_are_their_formulas() {
-    let (mut random, runtime, n) = (Random::seed_from_u64(5), Runtime::default(), 37);
+    let mut random = Random::seed_from_u64(5);
+    let runtime = Runtime::default();
+    let n = 37;
     let table = Points::from_fn(n, 4, |_, _| 3.0 * random.random::<f64>());
     let code = |row: usize| table.row(row)[3].ceil();
     let grouping = crate::data::Grouping {

@@ -1,22 +1,30 @@
-//! Cholesky factors and triangular solves on packed lower triangles, one matrix to each SIMD lane.
+//! Cholesky factors and triangular solves on packed lower triangles, with one matrix in each SIMD lane.
 //!
-//! Row `i` of a triangle starts at `row_start(i)`. A factor holds the *reciprocals* of its diagonal.
+//! The Vecchia likelihood factorises very many small matrices K = LLᵀ of one size. So the vectors run across matrices:
+//! each entry is a vector that holds the same entry of several matrices, and the algorithms are the scalar ones. They
+//! work on tiles of 4 × 4 entries, which stay in registers.
+//!
+//! A triangle is stored row by row, and row `i` starts at `row_start(i)`. A factor holds the *reciprocals* of its
+//! diagonal, so that a solve multiplies where it would divide.
 
 #![expect(clippy::needless_range_loop, reason = "tiles of registers are indexed by row and column")]
 
 use pulp::Simd;
 
-/// Rows and columns of the tile that is kept in registers.
+/// The number of rows and columns of a tile. A *panel* is this many rows, or right-hand sides, that are solved
+/// together.
 pub(super) const PANEL: usize = 4;
 
+/// A square of entries that is meant to stay in registers.
 type FactorTile<S> = [[<S as Simd>::f64s; PANEL]; PANEL];
 
+/// The index of a row's first entry, which is also the number of entries in a triangle of `row` rows.
 #[inline(always)]
 pub(super) const fn row_start(row: usize) -> usize {
     row * (row + 1) / 2
 }
 
-/// Subtracts from the tile the inner products of the first `len` entries of `left` and `right`.
+/// Subtracts from `tile[a][b]` the inner product of the first `len` entries of `left[a]` and `right[b]`.
 #[inline(always)]
 fn subtract_products<S: Simd>(
     simd: S,
@@ -30,12 +38,13 @@ fn subtract_products<S: Simd>(
     if S::REGISTER_COUNT >= 32 {
         subtract_columns::<S, 0, PANEL>(simd, tile, left, right, len);
     } else {
-        // Sixteen sums would leave no register for the operands.
+        // With fewer registers the tile is done in halves, since its sixteen sums would leave none for the operands.
         subtract_columns::<S, 0, 2>(simd, tile, left, right, len);
         subtract_columns::<S, 2, PANEL>(simd, tile, left, right, len);
     }
 }
 
+/// Does the work of [`subtract_products`] for the tile's columns `FROM..TO`.
 #[inline(always)]
 fn subtract_columns<S: Simd, const FROM: usize, const TO: usize>(
     simd: S,
@@ -53,7 +62,8 @@ fn subtract_columns<S: Simd, const FROM: usize, const TO: usize>(
     }
 }
 
-/// Forward substitution for the first `len` entries of some rows, unblocked.
+/// Replaces the first `len` entries x of each of the `rows` by L⁻¹x. This plain forward substitution serves the few
+/// entries that do not fill a tile.
 #[inline(always)]
 fn solve_head<S: Simd, const N: usize>(
     simd: S,
@@ -73,8 +83,8 @@ fn solve_head<S: Simd, const N: usize>(
     }
 }
 
-/// Finishes column `B` of a tile, given the end of the factor's row. The column is a constant so that
-/// the loops unroll and the tile stays in registers.
+/// Finishes the forward substitution in column `B` of a tile. `above` is the matching row of L, from the tile's first
+/// column on. `B` is a constant so that the loops unroll and the tile stays in registers.
 #[inline(always)]
 fn solve_column<S: Simd, const B: usize>(simd: S, tile: &mut FactorTile<S>, above: &[S::f64s]) {
     let above = &above[..B + 1];
@@ -86,7 +96,7 @@ fn solve_column<S: Simd, const B: usize>(simd: S, tile: &mut FactorTile<S>, abov
     }
 }
 
-/// Replaces the first `len` entries of four rows by their products with the factor's inverse.
+/// Replaces the first `len` entries x of each of four rows by L⁻¹x, a tile at a time.
 #[inline(always)]
 fn solve_rows<S: Simd>(simd: S, factor: &[S::f64s], rows: &mut [&mut [S::f64s]; PANEL], len: usize) {
     solve_head(simd, factor, rows, len % PANEL);
@@ -112,15 +122,16 @@ fn solve_rows<S: Simd>(simd: S, factor: &[S::f64s], rows: &mut [&mut [S::f64s]; 
     }
 }
 
-/// Replaces four vectors of `size` entries, one after another, by their products with the inverse.
+/// Replaces each of four right-hand sides x by L⁻¹x. They lie one after another in `panel`, with `size` entries each.
 #[inline(always)]
 pub(super) fn solve_panel<S: Simd>(simd: S, factor: &[S::f64s], panel: &mut [S::f64s], size: usize) {
     let (front, back) = panel.split_at_mut(2 * size);
-    let ((a, b), (c, d)) = (front.split_at_mut(size), back.split_at_mut(size));
+    let (a, b) = front.split_at_mut(size);
+    let (c, d) = back.split_at_mut(size);
     solve_rows(simd, factor, &mut [a, b, c, d], size);
 }
 
-/// Minus the inner product of each of four vectors of `size` entries with each of four others.
+/// The tile of -leftₐᵀright_b, where `left` and `right` each start with four lists of `size` entries.
 #[inline(always)]
 pub(super) fn negated_products<S: Simd>(
     simd: S,
@@ -135,15 +146,16 @@ pub(super) fn negated_products<S: Simd>(
     tile
 }
 
-/// Guards the pivots of a factorisation.
+/// Keeps the pivots of a factorisation positive, and records the least. A pivot is the square of a diagonal entry of L.
 pub(super) struct Pivots<S: Simd> {
-    /// Smaller pivots are raised to this, so that a singular block gives finite numbers.
+    /// Smaller pivots are raised to this value, so that a singular block gives finite numbers.
     pub floor: S::f64s,
-    /// The least pivot met, before raising.
+    /// The least pivot that was met, before it was raised.
     pub least: S::f64s,
 }
 
 impl<S: Simd> Pivots<S> {
+    /// Records a pivot, and returns the reciprocal diagonal entry 1 / √max(pivot, floor).
     #[inline(always)]
     fn inverse_root(&mut self, simd: S, pivot: S::f64s) -> S::f64s {
         self.least = simd.min_f64s(self.least, pivot);
@@ -151,10 +163,11 @@ impl<S: Simd> Pivots<S> {
     }
 }
 
-/// Overwrites a triangle of `size` rows by its Cholesky factor.
+/// Overwrites a triangle of `size` rows by its Cholesky factor. Four rows at a time are solved against the factor above
+/// them, and then their tile on the diagonal is factorised.
 #[inline(always)]
 pub(super) fn factorize<S: Simd>(simd: S, matrix: &mut [S::f64s], size: usize, pivots: &mut Pivots<S>) {
-    // The rows that do not fill a panel go first, where they are short.
+    // The rows that do not fill a panel are taken one by one. They go first, because the first rows are the shortest.
     for i in 0..size % PANEL {
         let (factor, row) = matrix.split_at_mut(row_start(i));
         solve_head(simd, factor, &mut [row], i);
@@ -182,7 +195,8 @@ pub(super) fn factorize<S: Simd>(simd: S, matrix: &mut [S::f64s], size: usize, p
     }
 }
 
-/// Finishes row `A` of a tile on the diagonal, which holds what to add to the matrix's `entries`.
+/// Factorises row `A` of a tile on the diagonal, and writes it to `entries`. On entry, `entries` holds the matrix's
+/// values, and the tile's row holds minus the products of the factor's earlier columns.
 #[inline(always)]
 fn factorize_row<S: Simd, const A: usize>(
     simd: S,
@@ -206,7 +220,7 @@ fn factorize_row<S: Simd, const A: usize>(
     entries.copy_from_slice(&tile[A][..A + 1]);
 }
 
-/// Replaces `vector` by its product with the inverse of the transposed factor.
+/// Replaces `vector` by L⁻ᵀ·`vector`, by back substitution.
 #[inline(always)]
 pub(super) fn solve_transposed<S: Simd>(simd: S, factor: &[S::f64s], vector: &mut [S::f64s]) {
     for i in (0..vector.len()).rev() {
@@ -219,6 +233,7 @@ pub(super) fn solve_transposed<S: Simd>(simd: S, factor: &[S::f64s], vector: &mu
     }
 }
 
+/// The inner product in each lane. Four separate sums keep each multiplication from waiting for the last.
 #[inline(always)]
 pub(super) fn dot<S: Simd>(simd: S, left: &[S::f64s], right: &[S::f64s]) -> S::f64s {
     let mut sums = [simd.splat_f64s(0.0); 4];

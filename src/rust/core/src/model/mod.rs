@@ -1,4 +1,18 @@
-//! Terms, parameters and settings, and the objective of a model on a sample.
+//! The stationary model, which the selection fits and from which the richer models of `refine` start.
+//!
+//! The model is y = Xβ + f(x) + noise, where f is a Gaussian process with one relevance, or inverse range, for each
+//! chosen covariate. This layer describes the model and evaluates its likelihood. The layer `optimize` moves its
+//! parameters.
+//!
+//! | file | holds |
+//! | --- | --- |
+//! | `term` | one covariate in a model, with its units and its relevance |
+//! | `warp` | the increasing transformations of a covariate |
+//! | `parameters` | the [`Model`], and the coordinates that it gives to rows |
+//! | `objective` | the likelihood of a sample as a function of a model |
+//! | `problem` | the data and settings that all stages share, and the models at which they start |
+//! | `settings` | the caller's choices |
+//! | `budget` | the sizes that bound each stage's time and memory |
 
 pub(crate) mod budget;
 mod objective;

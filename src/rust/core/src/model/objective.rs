@@ -1,33 +1,44 @@
-//! The likelihood of a sample as a function of a model.
+//! The Gaussian likelihood of a sample as a function of a stationary [`Model`]. The optimisers maximise it, and the
+//! selection compares models by it.
+//!
+//! The log-likelihood is a sum of *summands*, each of which is the log density of one row given some earlier rows. A
+//! [`Conditioning`] says which rows those are: the row's nearest neighbours, as in Vecchia's approximation, or all the
+//! earlier rows of its *cell*, which is a block of rows with an exact likelihood. This file sends each kind to its
+//! engine in `likelihood`, and adds the likelihood of any replicates that were merged into their mean.
 
-use crate::data::{Estimate, Sample, Scatter, noise_at};
+use crate::data::{Estimate, Sample, noise_at};
 use crate::geometry::{Blocks, Index, OrderedIndex, Points, maximin_order};
-use crate::likelihood::{Conditionals, Correlation, DenseBlocks, Evaluation, Rows, Sums, Vecchia};
+use crate::likelihood::{
+    Conditionals, Correlation, DenseBlocks, Evaluation, Rows, ScatterShare, Sums, Vecchia,
+};
 use crate::model::{Model, Ordering, Settings};
 use crate::support::random::{Random, draw, shuffled};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
-/// Above this many rows an automatic ordering is random.
+/// The automatic ordering is maximin up to this many rows, and random beyond.
 const MOST_FOR_MAXIMIN: usize = 100_000;
 
-/// From this many covariates on, near rows may be too far to serve.
+/// With this many covariates or more, even a row's nearest neighbours may be too far away to predict it well.
 pub(crate) const MANY_TERMS: usize = 16;
 
-/// A model is faint if it leaves this share of the response's variance.
+/// A model's signal counts as faint if the model leaves more than this share of the response's variance unexplained.
 pub(crate) const FAINT_SHARE: f64 = 0.6;
 
 /// The most rows in one dense factorisation, which takes rows³/3 operations and 8·rows² bytes.
 pub(crate) const MOST_DENSE_ROWS: usize = 6500;
 
-/// What each summand conditions on.
+/// A set of summands, with the rows that each one conditions on.
 #[derive(Clone)]
 pub(crate) enum Conditioning {
+    /// Each row conditions on its nearest earlier rows.
     Neighbors(Blocks),
+    /// Each row conditions on all the earlier rows of its cell.
     Dense(DenseBlocks),
 }
 
 impl Conditioning {
+    /// The rows whose densities are summed.
     pub fn targets(&self) -> &[u32] {
         match self {
             Self::Neighbors(blocks) => &blocks.targets,
@@ -35,7 +46,7 @@ impl Conditioning {
         }
     }
 
-    /// About `count` of the summands, with at most `m` neighbours each.
+    /// Draws about `count` of the summands at random. Those with neighbours keep at most `m`, and cells stay whole.
     pub fn thinned(&self, count: usize, m: usize, random: &mut Random) -> Self {
         match self {
             Self::Neighbors(blocks) => Self::Neighbors(blocks.subset(&draw(blocks.len(), count, random), m)),
@@ -44,31 +55,37 @@ impl Conditioning {
     }
 }
 
-/// The likelihood of a sample under models with one set of terms.
+/// The likelihood of a sample under models that have one set of terms and differ in their parameters.
 #[derive(Clone)]
 pub(crate) struct Objective<'a> {
     pub runtime: &'a Runtime,
     pub settings: &'a Settings,
     pub sample: &'a Sample,
+    /// Each row's coordinate for each term, before it is multiplied by the relevance.
     pub points: Points,
     pub scale: Scale,
 }
 
-/// Where a model's variance comes from.
+/// How the process's variance is set when a model is evaluated.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Scale {
+    /// The variance takes its likeliest value, given the other parameters.
     Profiled,
+    /// The variance stays at the model's own value.
     Held,
-    /// The noise is known, so the variance is one over the nugget.
+    /// Each row's noise variance is known. The variance times the nugget must then be one, so the variance is one over
+    /// the nugget.
     OfNoise,
 }
 
-/// Each summand's share of the log-likelihood, and its standardised prediction error.
+/// The likelihood row by row. Each list is in the order of the sample's rows.
 #[derive(Clone)]
 pub(crate) struct Summands {
+    /// Each row's log density given the earlier rows.
     pub log_scores: Vec<f64>,
+    /// Each row's error when it is predicted from the earlier rows, over that error's standard deviation.
     pub innovations: Vec<f64>,
-    /// The slope of the log-likelihood in each row's mean.
+    /// The derivative of the whole log-likelihood in each row's mean.
     pub scores: Vec<f64>,
 }
 
@@ -79,9 +96,11 @@ impl Summands {
 }
 
 impl Objective<'_> {
-    /// Orders the rows as the settings ask.
+    /// Orders the rows as the settings ask, and indexes them for finding earlier neighbours. Distances are scaled by
+    /// the relevances of `model`. A maximin order takes next the row that is farthest from all those already taken.
     pub fn ordered(&self, model: &Model, random: &mut Random) -> Result<OrderedIndex> {
-        let (n, groups) = (self.points.len(), self.sample.groups.as_deref());
+        let n = self.points.len();
+        let groups = self.sample.groups.as_deref();
         let order = match self.settings.ordering {
             Ordering::Random => shuffled(n, random),
             Ordering::Auto if n > MOST_FOR_MAXIMIN => shuffled(n, random),
@@ -90,22 +109,31 @@ impl Objective<'_> {
         Ok(OrderedIndex::of_ordered(model.space_in_order(&self.points, Some(&order)), Some(order), groups))
     }
 
-    /// The typical share of the response's variance left at this log-likelihood per row.
+    /// The share of the response's variance that a model typically leaves unexplained, from its `loglik` per row.
+    ///
+    /// Independent errors of variance v·noiseᵢ have the mean log density -½(log 2πv + mean log noise + 1). The result
+    /// is the v at which that equals `loglik`, over the response's weighted mean square.
     pub fn unexplained_share(&self, loglik: f64) -> f64 {
         let Sample { data, noise, .. } = self.sample;
         let squares = (0..data.len()).map(|row| data.row(row)[0].powi(2) / noise_at(noise, row)).sum::<f64>();
-        let log_noise = noise.iter().map(|noise| noise.ln()).sum::<f64>() / data.len() as f64;
-        (-2.0 * loglik - 1.0 - log_noise).exp() / std::f64::consts::TAU / (squares / data.len() as f64)
+        let mean_log_noise = noise.iter().map(|noise| noise.ln()).sum::<f64>() / data.len() as f64;
+        let error_variance = (-2.0 * loglik - 1.0 - mean_log_noise).exp() / std::f64::consts::TAU;
+        error_variance / (squares / data.len() as f64)
     }
 
-    /// Whether few neighbours may fail `model`, since it has many dimensions or leaves most of the
-    /// variance unexplained. `loglik` is its log-likelihood per row.
+    /// Whether large cells may fit `model` better than a few neighbours do, because it has many covariates or a faint
+    /// signal. `loglik` is its log-likelihood per row.
+    ///
+    /// Cells are not an option if the caller has set the number of neighbours, or if rows of one group must not predict
+    /// each other.
     pub fn may_need_cells(&self, model: &Model, loglik: f64) -> bool {
-        let is_free = self.settings.m.is_none() && self.sample.groups.is_none() && !model.terms.is_empty();
-        is_free && (model.terms.len() >= MANY_TERMS || self.unexplained_share(loglik) > FAINT_SHARE)
+        let allows_cells =
+            self.settings.m.is_none() && self.sample.groups.is_none() && !model.terms.is_empty();
+        allows_cells && (model.terms.len() >= MANY_TERMS || self.unexplained_share(loglik) > FAINT_SHARE)
     }
 
-    /// Blocks for `targets` from the first `known` rows, without the target and its group.
+    /// Finds `m` neighbours for each of the `targets` among the first `known` rows, leaving out the target itself and
+    /// the rest of its group. A model without terms gets no neighbours.
     pub fn leave_out(&self, model: &Model, known: usize, targets: &[u32], m: usize) -> Result<Blocks> {
         let space = model.space(&self.points);
         let m = if model.terms.is_empty() { 0 } else { m };
@@ -118,30 +146,35 @@ impl Objective<'_> {
         )
     }
 
-    /// The prediction errors of the targets, and their variances on the correlation scale.
+    /// Predicts the target of each block from its neighbours. Returns the prediction errors, and then their variances
+    /// as shares of the process's variance.
     pub fn errors(&self, model: &Model, blocks: &Blocks) -> Result<(Vec<f64>, Vec<f64>)> {
         let residuals = self.sample.residuals(&model.beta, 1.0);
         let means = self.vecchia(&model.correlation(), blocks).conditional_means(self.runtime, &residuals)?;
         Ok((means.errors(&blocks.targets, &residuals, &[1.0]), means.variances))
     }
 
+    /// The Vecchia summands of `blocks`, with the sample's points and noise.
     pub fn vecchia<'a>(&'a self, correlation: &'a Correlation, blocks: &'a Blocks) -> Vecchia<'a> {
         Vecchia::new(correlation, &self.points, blocks).with_noise(&self.sample.noise)
     }
 
-    /// The replicates' scatter, and the share of it that goes with these summands.
-    fn scatter(&self, conditioning: &Conditioning) -> Option<(&Scatter, f64)> {
+    /// The scatter of merged replicates about their means, if there is any. A subset of the summands counts a share of
+    /// it in proportion to its size.
+    fn scatter(&self, conditioning: &Conditioning) -> Option<ScatterShare<'_>> {
         let share = conditioning.targets().len() as f64 / self.sample.len() as f64;
-        self.sample.scatter.as_ref().map(|scatter| (scatter, share))
+        self.sample.scatter.as_ref().map(|scatter| ScatterShare { scatter, share })
     }
 
-    /// The number of rows behind these summands.
+    /// The number of original rows that the summands stand for, counting the replicates that were merged.
     pub fn rows_in(&self, conditioning: &Conditioning) -> f64 {
         conditioning.targets().len() as f64
-            + self.scatter(conditioning).map_or(0.0, |(scatter, share)| share * scatter.freedom)
+            + self
+                .scatter(conditioning)
+                .map_or(0.0, |ScatterShare { scatter, share }| share * scatter.freedom)
     }
 
-    /// The variance at which to evaluate `model`: none where it is profiled out.
+    /// The variance at which `model` is to be evaluated, or `None` if the variance is profiled out.
     pub fn variance(&self, model: &Model) -> Option<f64> {
         match self.scale {
             Scale::Profiled => None,
@@ -150,24 +183,28 @@ impl Objective<'_> {
         }
     }
 
+    /// What the cells' covariances need to know of the sample's rows.
     fn rows(&self) -> Rows<'_> {
         let Sample { noise, groupings, fields, .. } = self.sample;
         Rows { points: &self.points, noise, groupings, fields }
     }
 
+    /// Predicts each column of the data at each summand's row, from the rows that it conditions on.
     fn conditional_means(&self, model: &Model, conditioning: &Conditioning) -> Result<Conditionals> {
-        let (data, correlation) = (&self.sample.data, model.correlation());
+        let data = &self.sample.data;
+        let correlation = model.correlation();
         match conditioning {
             Conditioning::Neighbors(blocks) => {
                 self.vecchia(&correlation, blocks).conditional_means(self.runtime, data)
             }
             Conditioning::Dense(cells) => {
-                Ok(cells.conditional_means(self.runtime, &correlation, self.rows(), data)?.0)
+                Ok(cells.conditional_means(self.runtime, &correlation, self.rows(), data)?.conditionals)
             }
         }
     }
 
-    /// Without derivatives.
+    /// The log-likelihood with the mean profiled out, without derivatives in the correlation's parameters. If no
+    /// `variance` is given, it takes the likeliest.
     pub fn value(
         &self,
         model: &Model,
@@ -179,14 +216,16 @@ impl Objective<'_> {
         Ok(sums.with_scatter(self.scatter(conditioning), model.nugget).evaluate(variance))
     }
 
-    /// Row by row, given cells that hold all rows.
+    /// The likelihood row by row. The `cells` must hold all the rows.
     pub fn summands(&self, model: &Model, cells: &DenseBlocks) -> Result<Summands> {
-        let (means, solved) =
+        let found =
             cells.conditional_means(self.runtime, &model.correlation(), self.rows(), &self.sample.data)?;
-        Ok(self.summands_of(model, &cells.rows, &means, &solved))
+        Ok(self.summands_of(model, &cells.rows, &found.conditionals, &found.solved))
     }
 
-    /// From the conditional `means` of the data at all `rows`, and K⁻¹ times the data there.
+    /// The likelihood row by row, from a factorisation that the caller has made. `rows` lists all the rows. In the same
+    /// order, `means` holds their conditional distributions, and `solved` holds K⁻¹ times the data, where K is the
+    /// correlation matrix with the noise.
     pub fn summands_of(
         &self,
         model: &Model,
@@ -196,10 +235,12 @@ impl Objective<'_> {
     ) -> Summands {
         let data = &self.sample.data;
         let whole = Sums::of_conditionals(means, rows, data).evaluate(self.variance(model));
-        let (zeros, contrast) = (vec![0.0; data.len()], whole.contrast());
+        let contrast = whole.contrast();
+        let zeros = vec![0.0; data.len()];
         let mut summands = Summands { log_scores: zeros.clone(), innovations: zeros.clone(), scores: zeros };
         for (at, (&row, error)) in rows.iter().zip(means.errors(rows, data, &contrast)).enumerate() {
-            let (row, variance) = (row as usize, means.variances[at] * whole.variance);
+            let row = row as usize;
+            let variance = means.variances[at] * whole.variance;
             summands.innovations[row] = error / variance.sqrt();
             summands.scores[row] = dot(solved.row(at), &contrast) / whole.variance;
             summands.log_scores[row] =
@@ -208,7 +249,8 @@ impl Objective<'_> {
         summands
     }
 
-    /// What the other rows of its cell say of each row's function.
+    /// Each row's *cavity*: the mean and variance of its noise-free function value, linear mean included, given the
+    /// other rows of its cell.
     pub fn cavities(&self, model: &Model, cells: &DenseBlocks) -> Result<Vec<Estimate>> {
         let residuals = self.sample.residuals(&model.beta, 1.0);
         let found = cells.leave_one_out(self.runtime, &model.correlation(), self.rows(), &residuals)?;
@@ -216,23 +258,27 @@ impl Objective<'_> {
         for (at, (&row, error)) in
             cells.rows.iter().zip(found.errors(&cells.rows, &residuals, &[1.0])).enumerate()
         {
-            let own = found.variances[at] - model.nugget * noise_at(&self.sample.noise, row as usize);
+            // The left-out variance includes the row's own noise, which is no part of the function.
+            let function_variance =
+                found.variances[at] - model.nugget * noise_at(&self.sample.noise, row as usize);
             cavities[row as usize] = Estimate {
                 value: self.sample.data.row(row as usize)[0] - error,
-                variance: model.variance * own.max(0.0),
+                variance: model.variance * function_variance.max(0.0),
             };
         }
         Ok(cavities)
     }
 
-    /// With derivatives in the variance, each term's squared relevance, the nugget, the random effects and the fields.
+    /// As [`Self::value`], with the gradient and the information. The parameters are the variance, each term's squared
+    /// relevance and the nugget. Cells add those of the random effects and of the fields (the `gp()` terms).
     pub fn derivatives(
         &self,
         model: &Model,
         conditioning: &Conditioning,
         variance: Option<f64>,
     ) -> Result<Evaluation> {
-        let (data, correlation) = (&self.sample.data, model.correlation());
+        let data = &self.sample.data;
+        let correlation = model.correlation();
         match conditioning {
             Conditioning::Neighbors(blocks) => Ok(self
                 .vecchia(&correlation, blocks)

@@ -1,29 +1,71 @@
-//! A model's covariates and parameters, and the coordinates that they give to rows.
+//! The stationary [`Model`]: its covariates, its parameters, and the coordinates that it gives to rows.
+//!
+//! The model is y = Xβ + f(x) + random effects + fields + noise. The process f has the covariance σ²k(q), where k is
+//! the kernel and q² = Σₗ rₗ²(xₗ - x′ₗ)². Each covariate l is a *term*, and its *relevance* rₗ is one over its range. A
+//! *field* is the process of a `gp()` term in space or time. Every other variance is held as a share of σ², so that σ²
+//! can be profiled out of the likelihood.
 
 use super::Term;
 use crate::data::Covariates;
 use crate::geometry::Points;
 use crate::likelihood::{Correlation, FieldParameters, Kernel};
 
-/// Bounds on the nugget. The upper one is how a model without a process is written down.
+/// The least nugget that an optimiser may reach.
 pub(crate) const LEAST_NUGGET: f64 = 1e-10;
+
+/// The largest nugget. A model without a process is written down with this nugget and a tiny variance.
 pub(crate) const MOST_NUGGET: f64 = 1e8;
 
-/// An error with this share of the response's variance is not worth further work.
+/// An error whose variance is under this share of the response's is not worth further work.
 pub(crate) const NEGLIGIBLE_SHARE: f64 = 1e-6;
 
+/// Rows need new neighbours once a normalised relevance has changed by more than this ratio plus this margin. The
+/// margin keeps changes among tiny relevances from counting.
+const MOVED_RATIO: f64 = 1.4;
+const MOVED_MARGIN: f64 = 0.01;
+
+/// For the search for neighbours, coordinates are rounded to multiples of one over this number.
+const GRID: f64 = (1u32 << 22) as f64;
+
+/// Adding this number, 1.5·2⁵², and subtracting it again rounds a moderate `f64` to a whole number.
+const ROUNDER: f64 = 1.5 / f64::EPSILON;
+
+/// These two caps keep the squared distances between any rows finite in the search for neighbours.
+const MOST_GRID_STEPS: f64 = 1e100;
+const MOST_SPACE_RELEVANCE: f64 = 1e30;
+
+/// A stationary model's covariates and parameters, in standard units.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Model {
     pub kernel: Kernel,
     pub terms: Vec<Term>,
+    /// The process's variance σ².
     pub variance: f64,
-    /// The noise variance as a share of `variance`.
+    /// The noise variance, as a share of `variance`.
     pub nugget: f64,
-    /// The covariances of the sample's random effects, likewise.
+    /// The lower triangle of each random effect's covariance, as shares of `variance`.
     pub groups: Vec<f64>,
-    /// Their variances are shares too.
+    /// The parameters of each field, whose variances are shares of `variance` too.
     pub fields: Vec<FieldParameters>,
+    /// The coefficients of the linear mean.
     pub beta: Vec<f64>,
+}
+
+/// Where one parameter of a field stands in its normal prior.
+pub(crate) struct PriorDeviation {
+    /// The parameter less the prior's mean.
+    pub gap: f64,
+    /// One over the prior's variance.
+    pub precision: f64,
+}
+
+/// One axis of the space in which neighbours are found.
+struct NeighborAxis {
+    /// The index of the term that the axis reads.
+    term: usize,
+    /// For a factor, the coordinate of the one level that the axis indicates.
+    level: Option<f64>,
+    relevance: f64,
 }
 
 impl Model {
@@ -34,10 +76,12 @@ impl Model {
         columns
     }
 
+    /// Whether `column` is one of the model's covariates.
     pub(crate) fn has(&self, column: usize) -> bool {
         self.terms.iter().any(|term| term.column == column)
     }
 
+    /// The parameters in the form that the likelihood reads, which leaves out the variance and the mean.
     pub(crate) fn correlation(&self) -> Correlation {
         Correlation {
             kernel: self.kernel,
@@ -49,34 +93,37 @@ impl Model {
         }
     }
 
-    /// Whether it has only a linear mean and noise.
+    /// Whether the model has only a linear mean and noise.
     pub(crate) fn is_linear(&self) -> bool {
         self.terms.is_empty() && self.groups.is_empty() && self.fields.is_empty()
     }
 
-    /// For each parameter of the fields, its distance from its prior's centre and that prior's precision.
-    pub(crate) fn field_priors(&self) -> Vec<(f64, f64)> {
-        let of = |field: &FieldParameters| field.times(self.variance).with_priors().collect::<Vec<_>>();
+    /// Each parameter of the fields, set against its prior. The priors are on the fields' own variances, and not on
+    /// their shares of the process's variance.
+    pub(crate) fn field_priors(&self) -> Vec<PriorDeviation> {
+        let with_priors =
+            |field: &FieldParameters| field.times(self.variance).with_priors().collect::<Vec<_>>();
         self.fields
             .iter()
-            .flat_map(of)
-            .map(|(log, prior)| (log - prior.centre, prior.spread.powi(-2)))
+            .flat_map(with_priors)
+            .map(|(log, prior)| PriorDeviation { gap: log - prior.centre, precision: prior.spread.powi(-2) })
             .collect()
     }
 
-    /// Up to a constant.
+    /// The log prior density of the fields' parameters, up to a constant.
     pub(crate) fn log_prior_of_fields(&self) -> f64 {
-        self.field_priors().iter().map(|(gap, precision)| -0.5 * precision * gap * gap).sum()
+        self.field_priors().iter().map(|PriorDeviation { gap, precision }| -0.5 * precision * gap * gap).sum()
     }
 
-    /// Without the terms whose relevance is zero.
+    /// Drops the terms whose relevance is zero.
     pub(crate) fn pruned(mut self) -> Self {
         self.terms.retain(|term| term.squared_relevance > 0.0);
         self
     }
 
-    /// Whether the relevances differ enough from those of `earlier`, a model of the same terms, to
-    /// call for new neighbours. A common factor changes no neighbour.
+    /// Whether the relevances differ enough from those of `earlier`, a model with the same terms, to call for new
+    /// neighbours. Multiplying all the relevances by one number changes no neighbour, so they are compared as unit
+    /// vectors.
     pub(crate) fn has_moved_from(&self, earlier: &Self) -> bool {
         let direction = |model: &Self| -> Vec<f64> {
             let total: f64 = model.terms.iter().map(|term| term.squared_relevance).sum();
@@ -89,10 +136,11 @@ impl Model {
         direction(self)
             .iter()
             .zip(direction(earlier))
-            .any(|(now, then)| now.max(then) > 1.4 * now.min(then) + 0.01)
+            .any(|(now, then)| now.max(then) > MOVED_RATIO * now.min(then) + MOVED_MARGIN)
     }
 
-    /// The same model under another kernel, whose correlations halve at the same distance.
+    /// The model under another kernel. The relevances that are not fixed are rescaled, so that the correlation still
+    /// halves at the same distance.
     pub(crate) fn with_kernel(&self, kernel: Kernel) -> Self {
         let stretch = (kernel.half_distance() / self.kernel.half_distance()).powi(2);
         let mut model = Self { kernel, ..self.clone() };
@@ -100,7 +148,7 @@ impl Model {
         model
     }
 
-    /// The model with all free squared relevances at their mean.
+    /// The model with every squared relevance that is not fixed set to the mean of all of them.
     pub(crate) fn leveled(&self) -> Self {
         let mean =
             self.terms.iter().map(|term| term.squared_relevance).sum::<f64>() / self.terms.len() as f64;
@@ -109,14 +157,14 @@ impl Model {
         model
     }
 
-    /// A coordinate for each term, from a table of the columns' values.
+    /// Each row's coordinate for each term, not yet multiplied by its relevance. The terms' columns index `table`.
     pub(crate) fn points_of(&self, table: &Points) -> Points {
         Points::from_fn(table.len(), self.terms.len(), |row, axis| {
             self.terms[axis].coordinate(table.row(row)[self.terms[axis].column])
         })
     }
 
-    /// A coordinate for each term at these rows.
+    /// As [`Self::points_of`], for these `rows` of the `covariates`.
     pub(crate) fn points(&self, covariates: &Covariates, rows: &[u32]) -> Points {
         Points::by_columns(rows, self.terms.len(), |axis, rows, values| {
             covariates.read(self.terms[axis].column, rows, values);
@@ -124,50 +172,61 @@ impl Model {
         })
     }
 
-    /// The space in which rows are ordered and neighbours found: `points` scaled by the relevances,
-    /// with an indicator for each level of a factor.
+    /// The space in which rows are ordered and neighbours are found: `points` multiplied by the relevances, with an
+    /// indicator for each level of a factor.
     ///
-    /// Both are first rounded to about seven digits. Otherwise the rounding error of a change of
-    /// units would break the ties of discrete covariates differently, and change the fit.
+    /// The coordinates and the relevances are first rounded to about seven digits. Otherwise the rounding error of a
+    /// change of units would break the ties of discrete covariates differently, and so change the fit.
     pub(crate) fn space(&self, points: &Points) -> Points {
         self.space_in_order(points, None)
     }
 
+    /// As [`Self::space`], with the rows rearranged into `order` if one is given.
     pub(crate) fn space_in_order(&self, points: &Points, order: Option<&[u32]>) -> Points {
         let row_at = |place: usize| order.map_or(place, |order| order[place] as usize);
-        const GRID: f64 = (1u32 << 22) as f64;
-        let mut axes: Vec<(usize, Option<f64>, f64)> = Vec::new();
-        for (axis, term) in self.terms.iter().enumerate().filter(|(_, term)| term.squared_relevance > 0.0) {
-            let relevance = f64::from(term.squared_relevance.sqrt() as f32).min(1e30);
-            axes.extend(
-                (1..=term.levels.unwrap_or(1))
-                    .map(|code| (axis, term.levels.map(|_| 2.0 * code as f64), relevance)),
-            );
-        }
+        let axes = self.neighbor_axes();
         if axes.is_empty() {
-            // All rows coincide; their numbers keep them from all having the same neighbours.
+            // All the rows coincide. Their numbers stand in as a coordinate, or all would have the same neighbours.
             return Points::from_fn(points.len(), 1, |place, _| row_at(place) as f64);
         }
         Points::by_runs(points.len(), axes.len(), |first, run| {
             for (place, scaled) in (first..).zip(run.chunks_exact_mut(axes.len())) {
                 let row = points.row(row_at(place));
-                for (scaled, &(axis, level, relevance)) in scaled.iter_mut().zip(&axes) {
-                    // Keeps squared distances finite for any point, and adding 1.5 * 2^52 rounds.
-                    let steps = (level.map_or(row[axis], |level| f64::from(level == row[axis])) * GRID)
-                        .clamp(-1e100, 1e100);
-                    *scaled = ((steps + 1.5 / f64::EPSILON) - 1.5 / f64::EPSILON) * (relevance / GRID);
+                for (scaled, &NeighborAxis { term, level, relevance }) in scaled.iter_mut().zip(&axes) {
+                    let coordinate = level.map_or(row[term], |level| f64::from(level == row[term]));
+                    let steps = (coordinate * GRID).clamp(-MOST_GRID_STEPS, MOST_GRID_STEPS);
+                    let whole_steps = (steps + ROUNDER) - ROUNDER;
+                    *scaled = whole_steps * (relevance / GRID);
                 }
             }
         })
     }
+
+    /// The axes of [`Self::space`]: one for each numeric term and one for each level of a factor. A term of relevance
+    /// zero has none.
+    fn neighbor_axes(&self) -> Vec<NeighborAxis> {
+        let mut axes = Vec::new();
+        for (index, term) in self.terms.iter().enumerate().filter(|(_, term)| term.squared_relevance > 0.0) {
+            let relevance = f64::from(term.squared_relevance.sqrt() as f32).min(MOST_SPACE_RELEVANCE);
+            // A level's coordinate is twice its code; see `Term::coordinate`.
+            axes.extend((1..=term.levels.unwrap_or(1)).map(|code| NeighborAxis {
+                term: index,
+                level: term.levels.map(|_| 2.0 * code as f64),
+                relevance,
+            }));
+        }
+        axes
+    }
 }
 
-/// A model as the R side holds it: relevances in the columns' own units.
+/// A stationary model in the form that the R side holds it.
 #[derive(Debug, Clone)]
 pub struct Parameters {
     pub kernel: Kernel,
     pub columns: Vec<usize>,
+    /// The relevance of each of `columns`, in that column's own units.
     pub relevances: Vec<f64>,
     pub variance: f64,
+    /// The noise variance, as a share of `variance`.
     pub nugget: f64,
 }
