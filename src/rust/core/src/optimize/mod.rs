@@ -1,15 +1,28 @@
-//! Quadratic constrained coordinate descent (QCCD) on the penalised likelihood.
+//! Fits the stationary model's parameters, by quadratic constrained coordinate descent (QCCD; Cao, Guinness, Genton and
+//! Katzfuss 2022).
 //!
-//! Both optimisers step to the minimum of the same quadratic model under bounds, which is what
-//! sets a relevance to exactly zero. `stochastic` is the published one, on a fresh batch a step;
-//! `scoring` takes full steps on a fixed set of summands.
+//! Each step approximates the penalised negative log-likelihood by a quadratic, with the information matrix as its
+//! curvature, and finds that quadratic's minimum within bounds. The bounds let a covariate's squared relevance reach
+//! exactly zero, which removes the covariate.
+//!
+//! | file | holds |
+//! | --- | --- |
+//! | `stochastic` | the published optimiser, which draws a fresh mini-batch of rows for each step |
+//! | `scoring`, `scoring_step` | the default optimiser, which takes full Fisher-scoring steps on a fixed set of rows |
+//! | `ccd` | the minimum of a quadratic within bounds, which both optimisers use |
+//! | `penalty` | the bridge penalty on the squared relevances |
+//! | `fitted` | a model at its optimum, with the rows that it was fitted to |
+//! | `ordered` | an order of the rows that follows the relevances as they change |
+//! | `restarts` | escapes from local optima |
+//! | `smoothness` | the choice of kernel |
 
-pub(crate) mod ccd;
+mod ccd;
 mod fitted;
 mod ordered;
 mod penalty;
 mod restarts;
 mod scoring;
+mod scoring_step;
 mod smoothness;
 mod stochastic;
 
@@ -24,5 +37,5 @@ pub(crate) use scoring::{Effort, Optimum, score};
 pub(crate) use smoothness::{fit_kernels, most_accurate};
 pub(crate) use stochastic::descend;
 
-/// A step is taken if it gains this share of what the slope predicts.
+/// A line search accepts a step that gains more than this share of what the slope predicts (Armijo's rule).
 const SUFFICIENT_GAIN: f64 = 1e-4;

@@ -1,7 +1,11 @@
-//! Escapes from local optima of the unpenalised likelihood.
+//! Escapes from local optima of the stationary model's unpenalised likelihood.
 //!
-//! At a relevance of zero the gradient sees only a covariate's linear effect. One that acts through a bend or an
-//! interaction then stays switched off, though a finite relevance would be far likelier.
+//! At a relevance of zero, the gradient sees only a covariate's linear effect. A covariate that acts through a bend or
+//! an interaction then stays switched off, although a positive relevance would be far likelier. There are two remedies.
+//!
+//! - A *fresh start* fits the model again from equal relevances. It uses the exact likelihood, so it needs few rows.
+//! - A *revival* evaluates the likelihood with each switched-off covariate at a few larger relevances, called *probes*,
+//!   and fits again from the best probe.
 
 use super::{Bridge, Effort, Fitted, score};
 use crate::likelihood::DenseBlocks;
@@ -11,36 +15,60 @@ use crate::support::points::all_rows;
 use crate::support::random::Random;
 use crate::support::runtime::Result;
 
-/// The shares of the largest squared relevance at which a term is tried, if it has under a tenth of that.
+/// A term counts as switched off if its squared relevance is under this share of the model's largest.
+const OFF_SHARE: f64 = 1e-3;
+
+/// A switched-off term is probed at these shares of the model's largest squared relevance.
 const PROBED_SHARES: [f64; 4] = [1e-3, 1e-2, 0.1, 1.0];
+
+/// A probe is skipped unless it multiplies the term's squared relevance by more than this.
 const LEAST_LEAP: f64 = 10.0;
 
-/// Only a term below this share is probed.
-const OFF_SHARE: f64 = 1e-3;
+/// Each probe is also tried with the nugget multiplied by this factor. The nugget has absorbed the effect of the
+/// switched-off term, and may have to give it back before the term can gain.
+const PROBED_NUGGET_FACTOR: f64 = 0.05;
+
+/// Probes are compared on the likelihood of about this many rows.
 const PROBED_SUMMANDS: usize = 2 * BLOCK_ROWS;
 
-/// A probe is followed if it gains this much log-likelihood, and its optimum is kept on the same terms.
+/// The gain in log-likelihood that a probe needs to be followed, and that a new optimum needs to replace the old one.
 const LEAST_GAIN: f64 = 0.5;
+
+/// The most times that a model is fitted again from a probe.
 const MOST_REVIVALS: usize = 4;
 
-/// A step on the exact likelihood costs the cube of the rows for each term. The fresh starts share this much.
+/// The work that all the fresh starts share. One start is counted as the cube of the rows times the number of terms.
 const EXACT_WORK: f64 = 5e8;
 
-/// The sum of the squared relevances at each fresh start.
+/// A model with fewer terms is counted as having this many when its work is estimated.
+const FEWEST_COUNTED_TERMS: usize = 8;
+
+/// The sum of the squared relevances at each fresh start. If only some starts are affordable, the first ones are used.
 const FRESH_LEVELS: [f64; 4] = [1.0, 9.0, 40.0, 0.1];
 
-/// A fresh start first takes so many steps at a tiny nugget, in each of which a squared relevance keeps this share. A free
-/// nugget would take up the effects that the start has not found yet, and a full step would switch their covariates off.
-const FIRST_STEPS: usize = 8;
-const KEPT_SHARE: f64 = 0.3;
+/// A fresh start holds the nugget at this value. A free nugget would absorb the effects that have not been found yet.
 const FRESH_NUGGET: f64 = 1e-8;
 
-/// How many fresh starts of a `model` are cheap on the exact likelihood.
+/// A fresh start begins with this many cautious steps, since a full step would switch off the covariates whose effects
+/// have not been found yet.
+const CAUTIOUS_STEPS: usize = 8;
+
+/// In a cautious step, each squared relevance keeps at least this share of its value.
+const KEPT_SHARE: f64 = 0.3;
+
+/// The tolerances, in log-likelihood, of the steps that prepare a fresh start and of a fit to an optimum.
+const FRESH_TOLERANCE: f64 = 0.3;
+const FINAL_TOLERANCE: f64 = 0.02;
+
+/// The number of fresh starts of `model` that the allowed work pays for. It is zero if there are many rows.
 pub(crate) fn affordable_starts(objective: &Objective, model: &Model) -> usize {
-    (EXACT_WORK / (objective.sample.len() as f64).powi(3) / model.terms.len().max(8) as f64) as usize
+    (EXACT_WORK
+        / (objective.sample.len() as f64).powi(3)
+        / model.terms.len().max(FEWEST_COUNTED_TERMS) as f64) as usize
 }
 
-/// The best optimum of the exact likelihood, from the `model` and from equal relevances.
+/// Maximises the exact likelihood from `model` and from at least one fresh start, and then revives terms of the best
+/// optimum. A later start replaces an earlier one only if it is better by [`LEAST_GAIN`].
 pub(crate) fn best_of_starts(objective: &Objective, model: &Model, random: &mut Random) -> Result<Fitted> {
     let count = affordable_starts(objective, model).clamp(1, FRESH_LEVELS.len());
     let optima = objective.runtime.map_chunks(1 + count, 1, |at| match at.start {
@@ -53,6 +81,8 @@ pub(crate) fn best_of_starts(objective: &Objective, model: &Model, random: &mut 
     with_revived_terms(objective, best.expect("the model itself is a start"), random)
 }
 
+/// Gives the free terms equal squared relevances, each `level` over the number of terms, and then takes some steps with
+/// the nugget held. The result is a start for a full fit.
 fn fresh_start(objective: &Objective, model: &Model, level: f64) -> Result<Model> {
     let mut fresh = model.clone();
     let each = level / model.terms.len() as f64;
@@ -60,34 +90,39 @@ fn fresh_start(objective: &Objective, model: &Model, level: f64) -> Result<Model
     if !objective.settings.fixes_nugget() {
         fresh.nugget = FRESH_NUGGET;
     }
+    // These settings declare a response without noise, which makes the optimiser hold the nugget.
     let settings = &Settings { is_exact: true, is_searching: false, ..objective.settings.clone() };
-    let (held, all) = (Objective { settings, ..objective.clone() }, whole(objective));
-    for _ in 0..FIRST_STEPS {
-        let mut next =
-            score(&held, &all, &fresh, &Bridge::default(), Effort { steps: 1, tolerance: 0.3 })?.model;
+    let with_held_nugget = Objective { settings, ..objective.clone() };
+    let summands = exact_conditioning(objective);
+    let climb = |start: &Model, steps: usize| {
+        let effort = Effort { steps, tolerance: FRESH_TOLERANCE };
+        score(&with_held_nugget, &summands, start, &Bridge::default(), effort).map(|optimum| optimum.model)
+    };
+    for _ in 0..CAUTIOUS_STEPS {
+        let mut next = climb(&fresh, 1)?;
         for (term, before) in next.terms.iter_mut().zip(&fresh.terms) {
             term.squared_relevance = term.squared_relevance.max(KEPT_SHARE * before.squared_relevance);
         }
         fresh = next;
     }
-    Ok(score(&held, &all, &fresh, &Bridge::default(), Effort { steps: 2 * FIRST_STEPS, tolerance: 0.3 })?
-        .model)
+    climb(&fresh, 2 * CAUTIOUS_STEPS)
 }
 
-fn whole(objective: &Objective) -> Conditioning {
+/// One block of all the rows, which gives the exact likelihood.
+fn exact_conditioning(objective: &Objective) -> Conditioning {
     Conditioning::Dense(DenseBlocks::new([all_rows(objective.sample.len())]))
 }
 
-/// The optimum of the exact likelihood that is nearest to the `start`.
+/// Climbs the exact, unpenalised likelihood from `start` to a local optimum.
 pub(crate) fn exactly(objective: &Objective, start: &Model) -> Result<Fitted> {
-    Fitted::on(objective, whole(objective), start, &Bridge::default(), effort(objective))
+    Fitted::on(objective, exact_conditioning(objective), start, &Bridge::default(), full_effort(objective))
 }
 
-fn effort(objective: &Objective) -> Effort {
-    Effort { steps: objective.settings.max_iter, tolerance: 0.02 }
+fn full_effort(objective: &Objective) -> Effort {
+    Effort { steps: objective.settings.max_iter, tolerance: FINAL_TOLERANCE }
 }
 
-/// Switches terms on again while that leads to a better optimum.
+/// Switches terms on again, one at a time, for as long as fitting from the best probe leads to a better optimum.
 pub(crate) fn with_revived_terms(
     objective: &Objective,
     mut fitted: Fitted,
@@ -100,7 +135,7 @@ pub(crate) fn with_revived_terms(
             fitted.conditioning.clone(),
             &start,
             &Bridge::default(),
-            effort(objective),
+            full_effort(objective),
         )?;
         if found.value < fitted.value + LEAST_GAIN {
             break;
@@ -110,7 +145,7 @@ pub(crate) fn with_revived_terms(
     Ok(fitted)
 }
 
-/// The model with one term switched on that gains most, if any gains.
+/// The likeliest model that has one switched-off term at a larger relevance, if any gains more than [`LEAST_GAIN`].
 fn best_probe(objective: &Objective, fitted: &Fitted, random: &mut Random) -> Result<Option<Model>> {
     let model = &fitted.model;
     let largest = model.terms.iter().map(|term| term.squared_relevance).fold(0.0, f64::max);
@@ -122,12 +157,13 @@ fn best_probe(objective: &Objective, fitted: &Fitted, random: &mut Random) -> Re
     let loglik = |model: &Model| {
         objective.value(model, &summands, objective.variance(model)).map(|found| found.loglik)
     };
-    // The nugget has taken up the effect that a term was switched off from, and may have to give it back.
-    let nugget_factors: &[f64] = if objective.settings.fixes_nugget() { &[1.0] } else { &[1.0, 0.05] };
-    let mut best = (loglik(model)? + LEAST_GAIN, None);
+    let nugget_factors: &[f64] =
+        if objective.settings.fixes_nugget() { &[1.0] } else { &[1.0, PROBED_NUGGET_FACTOR] };
+    let mut best = None;
+    let mut loglik_to_beat = loglik(model)? + LEAST_GAIN;
     for at in (0..model.terms.len()).filter(|&at| is_off(&model.terms[at])) {
-        let least = LEAST_LEAP * model.terms[at].squared_relevance / largest;
-        for share in PROBED_SHARES.into_iter().filter(|&share| share > least) {
+        let least_share = LEAST_LEAP * model.terms[at].squared_relevance / largest;
+        for share in PROBED_SHARES.into_iter().filter(|&share| share > least_share) {
             for factor in nugget_factors {
                 let mut probe = Model {
                     nugget: (factor * model.nugget).max(LEAST_NUGGET.min(model.nugget)),
@@ -135,11 +171,12 @@ fn best_probe(objective: &Objective, fitted: &Fitted, random: &mut Random) -> Re
                 };
                 probe.terms[at].squared_relevance = (share * largest).min(probe.terms[at].ceiling());
                 let value = loglik(&probe)?;
-                if value > best.0 {
-                    best = (value, Some(probe));
+                if value > loglik_to_beat {
+                    best = Some(probe);
+                    loglik_to_beat = value;
                 }
             }
         }
     }
-    Ok(best.1)
+    Ok(best)
 }

@@ -1,4 +1,4 @@
-//! The optimum against its surroundings.
+//! Property tests of Fisher scoring: it ends at a local maximum, and a penalty removes a covariate that has no effect.
 
 use proptest::prelude::*;
 
@@ -7,6 +7,7 @@ use crate::model::testing::Owned;
 use crate::model::{Conditioning, Model, Objective, Problem};
 use crate::support::testing::{cases, wave};
 
+/// Fits three covariates with 20 neighbours a row, under a bridge penalty of strength `lambda`. The variance is held.
 fn fitted(problem: &Problem, lambda: f64) -> Fitted {
     let start = problem.model((0..3).map(|column| problem.term(column, 0.5)).collect());
     let objective =
