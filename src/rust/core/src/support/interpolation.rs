@@ -1,48 +1,68 @@
-//! Functions that pass through given points, and roots that are found by such lines.
+//! Tools for functions of one variable: linear interpolation, a root finder, and a cubic spline that stands in for a
+//! function that is too costly to evaluate at every row.
 
-/// The broken line through `x` and `y`, which goes on straight beyond them. At least two `x` must increase.
+/// Evaluates, at the point `at`, the piecewise linear function through the points (`x`, `y`). The first and the last
+/// piece go on straight beyond the ends. There must be at least two `x`, in increasing order.
 pub(crate) fn broken_line(x: &[f64], y: &[f64], at: f64) -> f64 {
     let piece = x.partition_point(|&knot| knot <= at).clamp(1, x.len() - 1) - 1;
     y[piece] + (at - x[piece]) * (y[piece + 1] - y[piece]) / (x[piece + 1] - x[piece])
 }
 
-/// Where a rising `function` reaches zero between `low` and `high`, or `high` if it never does. This is the Illinois
-/// form of false position: an end that stays twice has its value halved, so that both ends close in.
+/// One end of an interval that holds a root.
+#[derive(Clone, Copy)]
+struct BracketEnd {
+    place: f64,
+    /// The function's value at `place`, which the Illinois rule may have halved.
+    value: f64,
+}
+
+/// Finds where an increasing `function` reaches zero between `low` and `high`. The result is `low` if the function is
+/// not negative there, and `high` if it never reaches zero.
+///
+/// The method is false position: each step replaces one end of the interval by the root of the chord between the ends.
+/// Under the Illinois rule, an end that stays twice in a row has its value halved, so that both ends close in.
 pub(crate) fn rising_root(function: impl Fn(f64) -> f64, low: f64, high: f64) -> f64 {
+    /// The search ends once the interval's width or the function's size is below this.
     const TOLERANCE: f64 = 1e-9;
     const MOST_STEPS: usize = 200;
-    let mut ends = [(low, function(low)), (high, function(high))];
+    let mut ends = [low, high].map(|place| BracketEnd { place, value: function(place) });
     let mut moved_last = None;
     for _ in 0..MOST_STEPS {
-        let [(low, below), (high, above)] = ends;
-        if !(below < 0.0 && above > 0.0 && high - low > TOLERANCE) {
+        let [lower, upper] = ends;
+        let width = upper.place - lower.place;
+        if !(lower.value < 0.0 && upper.value > 0.0 && width > TOLERANCE) {
             break;
         }
-        let place = low + (high - low) * below / (below - above);
+        let place = lower.place + width * lower.value / (lower.value - upper.value);
         let value = function(place);
         if value.abs() < TOLERANCE {
             return place;
         }
         let moved = usize::from(value > 0.0);
-        ends[moved] = (place, value);
-        if moved_last.replace(moved) == Some(moved) {
-            ends[1 - moved].1 *= 0.5;
+        ends[moved] = BracketEnd { place, value };
+        if moved_last == Some(moved) {
+            ends[1 - moved].value *= 0.5;
         }
+        moved_last = Some(moved);
     }
-    if ends[0].1 >= 0.0 { ends[0].0 } else { ends[1].0 }
+    let [lower, upper] = ends;
+    if lower.value >= 0.0 { lower.place } else { upper.place }
 }
 
-/// The natural cubic spline through evenly spaced values of a function. It stays level beyond them.
+/// The natural cubic spline through a function's values at evenly spaced knots. It is constant beyond the outer knots.
 #[derive(Debug, Clone)]
 pub(crate) struct Spline {
+    /// The first knot.
     first: f64,
+    /// The distance between knots.
     step: f64,
     values: Vec<f64>,
-    /// The second derivatives, times step² / 6.
+    /// The second derivative at each knot, times step² / 6. It is zero at both ends.
     bends: Vec<f64>,
 }
 
 impl Spline {
+    /// Tabulates `function` at `count` knots, at least two, from `first` to `last`.
     pub fn new((first, last): (f64, f64), count: usize, function: impl Fn(f64) -> f64) -> Self {
         let step = (last - first) / (count - 1) as f64;
         let values: Vec<f64> = (0..count).map(|at| function(first + step * at as f64)).collect();
@@ -57,10 +77,13 @@ impl Spline {
         Self { first, step, values, bends }
     }
 
+    /// The spline's value at `x`.
     pub fn at(&self, x: f64) -> f64 {
         let place = ((x - self.first) / self.step).clamp(0.0, (self.values.len() - 1) as f64);
         let below = (place as usize).min(self.values.len() - 2);
-        let part = |at: usize, share: f64| share * self.values[at] + (share.powi(3) - share) * self.bends[at];
-        part(below, (below + 1) as f64 - place) + part(below + 1, place - below as f64)
+        // Each of the two knots around x contributes w · value + (w³ - w) · bend, with w its weight in linear
+        // interpolation.
+        let from_knot = |knot: usize, w: f64| w * self.values[knot] + (w.powi(3) - w) * self.bends[knot];
+        from_knot(below, (below + 1) as f64 - place) + from_knot(below + 1, place - below as f64)
     }
 }

@@ -1,13 +1,16 @@
-//! A matrix of numbers, stored row by row.
+//! [`Points`], the row-major table of numbers in which the core passes coordinates, designs and predictions around.
+//!
+//! Distances and most likelihood terms read one row at a time, so each row is contiguous. Linear algebra uses faer's
+//! column-major matrices instead, to which a table converts.
 
 use rayon::prelude::*;
 
 use super::real::Real;
 
-/// Rows that one task fills.
-const SHARED_ROWS: usize = 1 << 15;
+/// A table with more rows than this is filled in parallel, in runs of this many rows.
+const ROWS_PER_TASK: usize = 1 << 15;
 
-/// Points stored row by row.
+/// A table of `len` rows, or points, with `dim` columns, or coordinates. Either number may be zero.
 #[derive(Debug, Clone, Default)]
 pub struct Points {
     len: usize,
@@ -16,6 +19,7 @@ pub struct Points {
 }
 
 impl Points {
+    /// Builds a table from `value(row, column)`, which is called row by row.
     pub fn from_fn(len: usize, dim: usize, mut value: impl FnMut(usize, usize) -> f64) -> Self {
         let mut values = Vec::with_capacity(len * dim);
         for row in 0..len {
@@ -24,28 +28,31 @@ impl Points {
         Self { len, dim, values }
     }
 
-    /// Lets `fill` write runs of rows, given the first of each. Many rows are shared among the threads.
+    /// Builds a table in runs of consecutive rows, in parallel if there are many. `fill` gets the index of a run's
+    /// first row, and the run's values to write, which start as zeros.
     pub(crate) fn by_runs(len: usize, dim: usize, fill: impl Fn(usize, &mut [f64]) + Sync) -> Self {
         let mut values = vec![0.0; len * dim];
-        if len > SHARED_ROWS && dim > 0 {
+        if len > ROWS_PER_TASK && dim > 0 {
             values
-                .par_chunks_mut(SHARED_ROWS * dim)
+                .par_chunks_mut(ROWS_PER_TASK * dim)
                 .enumerate()
-                .for_each(|(run, values)| fill(run * SHARED_ROWS, values));
+                .for_each(|(run, values)| fill(run * ROWS_PER_TASK, values));
         } else if !values.is_empty() {
             fill(0, &mut values);
         }
         Self { len, dim, values }
     }
 
-    /// These rows of some columns, which `read` gives for a run of them.
+    /// Builds a table from a source that is stored by columns, with a row for each of the source's `rows`.
+    /// `read(column, some_rows, out)` must append that column's values at those rows to `out`.
     pub(crate) fn by_columns(
         rows: &[u32],
         dim: usize,
         read: impl Fn(usize, &[u32], &mut Vec<f64>) + Sync,
     ) -> Self {
         Self::by_runs(rows.len(), dim, |first, run| {
-            let (rows, mut values) = (&rows[first..][..run.len() / dim], Vec::new());
+            let rows = &rows[first..][..run.len() / dim];
+            let mut values = Vec::new();
             for column in 0..dim {
                 values.clear();
                 read(column, rows, &mut values);
@@ -54,6 +61,7 @@ impl Points {
         })
     }
 
+    /// Copies a matrix that is stored column by column, as R stores it.
     pub fn from_column_major(values: &[f64], len: usize, dim: usize) -> Self {
         Self::from_fn(len, dim, |row, column| values[column * len + row])
     }
@@ -79,12 +87,12 @@ impl Points {
         (0..self.len).map(|row| self.row(row)[column]).collect()
     }
 
-    /// Columns of `len` values each.
+    /// Builds a table from `columns` of `len` values each.
     pub fn from_columns(len: usize, columns: &[Vec<f64>]) -> Self {
         Self::from_fn(len, columns.len(), |row, column| columns[column][row])
     }
 
-    /// With the `other`'s columns after its own.
+    /// Appends the columns of `other`, as R's `cbind` does.
     pub(crate) fn beside(self, other: &Self) -> Self {
         if other.dim == 0 {
             return self;
@@ -94,7 +102,7 @@ impl Points {
         Self { len: self.len, dim: self.dim + other.dim, values }
     }
 
-    /// With the rows of `other` after its own.
+    /// Appends the rows of `other`, as R's `rbind` does.
     pub(crate) fn above(&self, other: &Self) -> Self {
         Self { values: [self.values(), other.values()].concat(), len: self.len + other.len, dim: self.dim }
     }
@@ -103,10 +111,12 @@ impl Points {
         self.in_precision()
     }
 
+    /// Copies the table into a faer matrix of single or double precision.
     pub(crate) fn in_precision<T: Real>(&self) -> faer::Mat<T> {
         faer::Mat::from_fn(self.len, self.dim, |row, column| T::of(self.row(row)[column]))
     }
 
+    /// All the values, row after row.
     pub(crate) fn values(&self) -> &[f64] {
         &self.values
     }
@@ -119,6 +129,7 @@ impl Points {
         &mut self.values[row * self.dim..][..self.dim]
     }
 
+    /// A table of the given `rows`, in the given order. A row may be given more than once.
     pub(crate) fn select(&self, rows: &[u32]) -> Self {
         let mut values = Vec::with_capacity(rows.len() * self.dim);
         rows.iter().for_each(|&row| values.extend(self.row(row as usize).iter().copied()));

@@ -1,7 +1,11 @@
-//! Run-time choice of instruction set, and arithmetic on vectors that reads like scalar code.
+//! Vector (SIMD) arithmetic for the inner loops: kernels, distances and Cholesky factors.
 //!
-//! Code generic over [`Simd`] gets its target features by being inlined into the dispatch, so all
-//! of it is `#[inline(always)]` and uses loops rather than closures.
+//! One binary must run on any processor, so the [`InstructionSet`] is chosen at run time. A loop is written once,
+//! generic over pulp's [`Simd`], in terms of [`Pack`], whose operators read like scalar code. Each number in a vector
+//! is called a *lane*.
+//!
+//! Generic code is compiled for the chosen instructions only if it is inlined into pulp's dispatch. All such code is
+//! therefore `#[inline(always)]`, and uses loops rather than closures, which the compiler might not inline.
 
 use std::ops::{Add, Deref, DerefMut, Div, Mul, Sub};
 
@@ -10,7 +14,11 @@ use pulp::{Arch, Simd, WithSimd};
 
 use super::real::Real;
 
-/// An instruction set that this processor has. The default is the widest.
+/// The size of a cache line, in bytes and in doubles.
+const LINE_BYTES: usize = 64;
+const LINE_DOUBLES: usize = LINE_BYTES / size_of::<f64>();
+
+/// A set of vector instructions that this processor has. The default is the one with the widest vectors.
 #[derive(Debug, Clone, Copy)]
 pub struct InstructionSet {
     pub name: &'static str,
@@ -18,7 +26,7 @@ pub struct InstructionSet {
 }
 
 impl InstructionSet {
-    /// All that this build can use on this processor, widest first.
+    /// Lists the instruction sets that this build can use on this processor, widest first. The last is always "scalar".
     pub fn available() -> Vec<Self> {
         let sets = [
             #[cfg(all(target_arch = "x86_64", feature = "avx512"))]
@@ -32,6 +40,7 @@ impl InstructionSet {
         sets.into_iter().filter_map(|(name, arch)| Some(Self { name, arch: arch? })).collect()
     }
 
+    /// Runs the version of `op` that was compiled for this instruction set.
     #[inline]
     pub(crate) fn run<Op: WithSimd>(self, op: Op) -> Op::Output {
         self.arch.dispatch(op)
@@ -44,36 +53,42 @@ impl Default for InstructionSet {
     }
 }
 
-/// A buffer that starts on a cache line, so that no vector load straddles two.
+/// A buffer of doubles that starts on a cache line, so that no vector load straddles two lines. It dereferences to a
+/// slice.
 #[derive(Debug, Default)]
 pub(crate) struct Aligned {
+    /// The values, with one cache line of room to spare.
     storage: Vec<f64>,
+    /// The index in `storage` of the first value.
     start: usize,
     len: usize,
 }
 
 impl Aligned {
+    /// A buffer of `len` copies of `value`.
     pub fn filled(value: f64, len: usize) -> Self {
-        let storage = vec![value; len + 8];
-        let start = storage.as_ptr().align_offset(64).min(8);
+        let storage = vec![value; len + LINE_DOUBLES];
+        let start = storage.as_ptr().align_offset(LINE_BYTES).min(LINE_DOUBLES);
         Self { storage, start, len }
     }
 
-    /// The values in their own memory, followed by `padding` up to `len`.
+    /// Turns `storage` into an aligned buffer by shifting its values within their own allocation, and appends `padding`
+    /// up to a length of `len`.
     pub fn extended(mut storage: Vec<f64>, padding: f64, len: usize) -> Self {
         let count = storage.len();
-        storage.reserve_exact(len + 8 - count);
-        storage.resize(len + 8, padding);
-        let start = storage.as_ptr().align_offset(64).min(8);
+        storage.reserve_exact(len + LINE_DOUBLES - count);
+        storage.resize(len + LINE_DOUBLES, padding);
+        let start = storage.as_ptr().align_offset(LINE_BYTES).min(LINE_DOUBLES);
         storage.copy_within(..count, start);
         Self { storage, start, len }
     }
 
-    /// Zeros for `count` vectors.
+    /// A buffer of zeros that holds `count` vectors.
     pub fn for_vectors<S: Simd>(count: usize) -> Self {
         Self::filled(0.0, count * S::F64_LANES)
     }
 
+    /// Views the buffer as vectors. Its length must be a multiple of the number of lanes.
     #[inline(always)]
     pub fn vectors<S: Simd>(&self) -> &[S::f64s] {
         cast_slice(self)
@@ -101,13 +116,15 @@ impl DerefMut for Aligned {
     }
 }
 
-/// `N` vectors treated as one. Their chains of instructions are independent, which hides latency.
+/// `N` vectors that act as one wide vector of numbers of type `T`. An operation on a pack is `N` independent
+/// instructions, which the processor overlaps instead of waiting for each result.
 #[derive(Clone, Copy)]
 pub(crate) struct Pack<S: Simd, const N: usize, T: Real = f64> {
     simd: S,
     pub parts: [T::Vector<S>; N],
 }
 
+// Defines the method `$name` of a pack, which applies `Real::$method` to each of the pack's vectors.
 macro_rules! elementwise {
     ($name:ident, $method:ident $(, $other:ident)*) => {
         #[inline(always)]
@@ -120,6 +137,7 @@ macro_rules! elementwise {
     };
 }
 
+// Implements an arithmetic operator for packs, lane by lane.
 macro_rules! operator {
     ($trait:ident, $name:ident, $method:ident) => {
         impl<S: Simd, const N: usize, T: Real> $trait for Pack<S, N, T> {
@@ -136,7 +154,7 @@ operator!(Div, div, over);
 
 /// The operations on a [`Pack`] that have no operator.
 pub(crate) trait Elementwise: Sized {
-    /// `self * factor + term`
+    /// Computes `self * factor + term`, in one instruction where the processor has one.
     fn mul_add(self, factor: Self, term: Self) -> Self;
     fn max(self, other: Self) -> Self;
     fn min(self, other: Self) -> Self;
@@ -145,14 +163,14 @@ pub(crate) trait Elementwise: Sized {
 }
 
 impl<S: Simd, const N: usize, T: Real> Elementwise for Pack<S, N, T> {
-    elementwise!(mul_add, fused, factor, term);
-    elementwise!(max, greater, other);
-    elementwise!(min, lesser, other);
-    elementwise!(sqrt, root);
-    elementwise!(abs, size);
+    elementwise!(mul_add, multiply_add, factor, term);
+    elementwise!(max, maximum, other);
+    elementwise!(min, minimum, other);
+    elementwise!(sqrt, square_root);
+    elementwise!(abs, absolute);
 }
 
-/// Taylor coefficients of exp; the next term is under 2e-16 on [-ln 2 / 2, ln 2 / 2].
+/// The Taylor coefficients 1 / k! of the exponential. The first omitted term is under 2e-16 on [-ln 2 / 2, ln 2 / 2].
 const EXP_SERIES: [f64; 13] = {
     let mut series = [1.0; 13];
     let mut power = 1;
@@ -164,11 +182,13 @@ const EXP_SERIES: [f64; 13] = {
 };
 
 impl<S: Simd, const N: usize> Pack<S, N> {
+    /// A pack of `N` copies of one vector.
     #[inline(always)]
     pub fn repeat(simd: S, vector: S::f64s) -> Self {
         Self { simd, parts: [vector; N] }
     }
 
+    /// A pack of the first `N` of the `vectors`.
     #[inline(always)]
     pub fn from_vectors(simd: S, vectors: &[S::f64s]) -> Self {
         let mut pack = Self::splat(simd, 0.0);
@@ -176,7 +196,7 @@ impl<S: Simd, const N: usize> Pack<S, N> {
         pack
     }
 
-    /// The vector at one place of each of the `lists`.
+    /// A pack of one vector from each of the `lists`, all taken at the index `place`.
     #[inline(always)]
     pub fn across(simd: S, lists: &[impl AsRef<[S::f64s]>; N], place: usize) -> Self {
         let mut pack = Self::splat(simd, 0.0);
@@ -188,13 +208,16 @@ impl<S: Simd, const N: usize> Pack<S, N> {
 }
 
 impl<S: Simd, const N: usize, T: Real> Pack<S, N, T> {
+    /// The number of lanes in the whole pack.
     pub const WIDTH: usize = N * size_of::<T::Vector<S>>() / size_of::<T>();
 
+    /// A pack with `value` in every lane.
     #[inline(always)]
     pub fn splat(simd: S, value: T) -> Self {
         Self { simd, parts: [T::splat(simd, value); N] }
     }
 
+    /// Reads the first [`Self::WIDTH`] of the `values`.
     #[inline(always)]
     pub fn load(simd: S, values: &[T]) -> Self {
         let mut pack = Self::splat(simd, T::default());
@@ -202,27 +225,29 @@ impl<S: Simd, const N: usize, T: Real> Pack<S, N, T> {
         pack
     }
 
+    /// Overwrites the first [`Self::WIDTH`] of the `values`.
     #[inline(always)]
     pub fn store(self, values: &mut [T]) {
         values[..Self::WIDTH].copy_from_slice(cast_slice(&self.parts));
     }
 
-    /// A constant of this pack's shape.
+    /// A pack of the same type as `self`, with `value` in every lane. The lanes of `self` are not read.
     #[inline(always)]
     pub fn constant(self, value: f64) -> Self {
         Self::splat(self.simd, T::of(value))
     }
 
+    /// Adds up all the lanes.
     #[inline(always)]
     pub fn sum(self) -> f64 {
         let mut sum = self.parts[0];
         for &part in &self.parts[1..] {
             sum = T::plus(self.simd, sum, part);
         }
-        T::total(self.simd, sum).wide()
+        T::sum_of_lanes(self.simd, sum).wide()
     }
 
-    /// The polynomial with these coefficients, constant first.
+    /// Evaluates a polynomial in each lane by Horner's rule. The `coefficients` start with the constant term.
     #[inline(always)]
     pub fn polynomial(self, coefficients: &[f64]) -> Self {
         let degree = coefficients.len() - 1;
@@ -233,19 +258,25 @@ impl<S: Simd, const N: usize, T: Real> Pack<S, N, T> {
         value
     }
 
-    /// exp(-self), where that is a normal number.
+    /// Computes exp(-x) for each lane x. The result must neither overflow nor be subnormal: nothing checks that.
+    ///
+    /// With k the whole number nearest to x / ln 2, exp(-x) = 2⁻ᵏ exp(r), where r = k ln 2 - x. Since |r| ≤ ln 2 / 2, a
+    /// short Taylor series gives exp(r).
     #[inline(always)]
     pub fn exp_negative(self) -> Self {
-        // ln 2 in two parts; the first has few digits, so its product with `power` is exact.
-        let (high, low) = (355.0 / 512.0, -2.121_944_400_546_905_8e-4);
+        // These two add up to ln 2. The first has few binary digits, so its product with k is exact.
+        const LN_2_HIGH: f64 = 355.0 / 512.0;
+        const LN_2_LOW: f64 = -2.121_944_400_546_905_8e-4;
+        // Numbers as large as `rounder` have no fractional bits, so adding and subtracting it rounds to a whole number.
         let rounder = self.constant((3u64 << (T::DIGITS - 2)) as f64);
-        let mut power = self.mul_add(self.constant(std::f64::consts::LOG2_E), rounder) - rounder;
-        let rest = power.mul_add(self.constant(high), self.constant(0.0) - self);
-        let rest = power.mul_add(self.constant(low), rest);
-        for part in &mut power.parts {
-            *part = T::halved(self.simd, *part);
+        let k = self.mul_add(self.constant(std::f64::consts::LOG2_E), rounder) - rounder;
+        let r = k.mul_add(self.constant(LN_2_HIGH), self.constant(0.0) - self);
+        let r = k.mul_add(self.constant(LN_2_LOW), r);
+        let mut scale = k;
+        for part in &mut scale.parts {
+            *part = T::power_of_half(self.simd, *part);
         }
-        rest.polynomial(&EXP_SERIES[..T::SERIES_TERMS]) * power
+        r.polynomial(&EXP_SERIES[..T::SERIES_TERMS]) * scale
     }
 }
 
@@ -253,6 +284,7 @@ impl<S: Simd, const N: usize, T: Real> Pack<S, N, T> {
 mod tests {
     use super::*;
 
+    /// Computes exp(-x) for one number x, through a pack.
     struct Exp<T>(T);
 
     impl<T: Real> WithSimd for Exp<T> {

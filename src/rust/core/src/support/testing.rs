@@ -1,4 +1,5 @@
-//! What the layers' tests share: seeded cases, and a small problem with a known answer.
+//! Helpers for the unit tests of all layers: reproducible random cases, a small regression problem, and a plain linear
+//! solver that shares no code with the solvers under test.
 
 use proptest::test_runner::{Config, RngSeed};
 use rand::{Rng, SeedableRng};
@@ -6,7 +7,7 @@ use rand::{Rng, SeedableRng};
 use super::random::Random;
 use super::stats::{normal_quantile, standardize};
 
-/// So many cases, the same on every run.
+/// Configures proptest to run this number of `cases`, the same ones on every run, without shrinking a failure.
 pub fn cases(cases: u32) -> Config {
     Config {
         cases,
@@ -17,11 +18,13 @@ pub fn cases(cases: u32) -> Config {
     }
 }
 
+/// Draws a standard normal variable, with tails cut off at a probability of 1e-6.
 pub fn normal(random: &mut Random) -> f64 {
     normal_quantile(random.random_range(1e-6..1.0 - 1e-6))
 }
 
-/// Uniform columns, and a response of unit variance that depends on the first two.
+/// Simulates `width` uniform columns of `n` rows, and returns them with the response sin(5 x₀) + 2 x₁ + `noise` · ε,
+/// for a standard normal ε. The response is then standardised.
 pub fn wave(seed: u64, n: usize, width: usize, noise: f64) -> (Vec<Vec<f64>>, Vec<f64>) {
     let mut random = Random::seed_from_u64(seed);
     let columns: Vec<Vec<f64>> = (0..width).map(|_| (0..n).map(|_| random.random()).collect()).collect();
@@ -32,21 +35,25 @@ pub fn wave(seed: u64, n: usize, width: usize, noise: f64) -> (Vec<Vec<f64>>, Ve
     (columns, y)
 }
 
-/// By Gaussian elimination: the solution of a positive definite system, and its log determinant.
+/// Solves a positive definite system by Gauss-Jordan elimination. Returns the solution and the matrix's log
+/// determinant.
 pub fn solve(matrix: impl Fn(usize, usize) -> f64, right: &[f64]) -> (Vec<f64>, f64) {
     let n = right.len();
     let mut rows: Vec<Vec<f64>> =
         (0..n).map(|a| (0..n).map(|b| matrix(a, b)).chain([right[a]]).collect()).collect();
     for pivot in 0..n {
         let top = rows[pivot].clone();
-        for (_, row) in rows.iter_mut().enumerate().filter(|row| row.0 != pivot) {
+        for (_, row) in rows.iter_mut().enumerate().filter(|&(at, _)| at != pivot) {
             let factor = row[pivot] / top[pivot];
             row.iter_mut().zip(&top).for_each(|(value, top)| *value -= factor * top);
         }
     }
-    ((0..n).map(|at| rows[at][n] / rows[at][at]).collect(), (0..n).map(|at| rows[at][at].ln()).sum())
+    let solution = (0..n).map(|at| rows[at][n] / rows[at][at]).collect();
+    let log_determinant = (0..n).map(|at| rows[at][at].ln()).sum();
+    (solution, log_determinant)
 }
 
+/// Asserts that two lists agree. The `tolerance` is absolute for small values and relative for large ones.
 pub fn assert_close(found: &[f64], expected: &[f64], tolerance: f64) {
     assert_eq!(found.len(), expected.len());
     for (found, expected) in found.iter().zip(expected) {
