@@ -1,24 +1,31 @@
-//! A borrowed view of the candidate covariates. Nothing here copies more than one column.
+//! A view of the candidate covariates, which stay in the caller's memory and in the caller's types.
+//!
+//! There may be thousands of candidates and millions of rows, of which a step of the fit needs few. So nothing is
+//! converted in advance: each reader asks for some columns at some rows, and gets them as doubles.
+//!
+//! A missing value is called a *gap*, and is read as NaN. A column may have a *fill*, a number that stands in for its
+//! gaps (`gaps.rs` chooses it).
 
 use crate::support::points::Points;
 use crate::support::runtime::{Error, Result, Runtime};
 
-/// One column in the caller's memory. The least integer of each type stands for a missing value.
+/// One column in the caller's memory. In a signed integer type, the least value marks a gap.
 #[derive(Debug, Clone, Copy)]
 pub enum Column<'a> {
     Double(&'a [f64]),
+    /// Single precision, in which the least positive normal number marks a gap, as in the bigmemory package.
     Float(&'a [f32]),
     Integer(&'a [i32]),
     Short(&'a [i16]),
     Byte(&'a [i8]),
-    /// Bytes without a sign, and perhaps a code for a missing one.
+    /// Bytes without a sign, and the code that marks a gap if there is one.
     Unsigned(&'a [u8], Option<u8>),
     /// Unordered categories, coded from 1 to `levels`.
     Factor {
         codes: &'a [i32],
         levels: usize,
     },
-    /// Zeros but for `values` at the increasing `rows`.
+    /// A column that is zero except for `values` at the increasing `rows`, which count from zero.
     Sparse {
         rows: &'a [i32],
         values: &'a [f64],
@@ -26,55 +33,60 @@ pub enum Column<'a> {
 }
 
 impl Column<'_> {
+    /// Appends the column's values at the `wanted` rows to `out`, with NaN for gaps.
     fn read(&self, wanted: &[u32], out: &mut Vec<f64>) {
         let rows = wanted.iter().map(|&row| row as usize);
-        fn whole<T: Copy + PartialEq + Into<f64>>(value: T, missing: T) -> f64 {
-            if value == missing { f64::NAN } else { value.into() }
-        }
         match *self {
             Self::Double(values) => out.extend(rows.map(|row| values[row])),
-            Self::Float(values) => {
-                // bigmemory writes the least normal float for a missing one.
-                out.extend(rows.map(|row| whole(values[row], f32::MIN_POSITIVE)));
-            }
+            Self::Float(values) => out.extend(rows.map(|row| decode(values[row], f32::MIN_POSITIVE))),
             Self::Integer(values) | Self::Factor { codes: values, .. } => {
-                out.extend(rows.map(|row| whole(values[row], i32::MIN)));
+                out.extend(rows.map(|row| decode(values[row], i32::MIN)));
             }
-            Self::Short(values) => out.extend(rows.map(|row| whole(values[row], i16::MIN))),
-            Self::Byte(values) => out.extend(rows.map(|row| whole(values[row], i8::MIN))),
+            Self::Short(values) => out.extend(rows.map(|row| decode(values[row], i16::MIN))),
+            Self::Byte(values) => out.extend(rows.map(|row| decode(values[row], i8::MIN))),
             Self::Unsigned(values, missing) => {
                 out.extend(
-                    rows.map(|row| missing.map_or(values[row].into(), |code| whole(values[row], code))),
+                    rows.map(|row| missing.map_or(values[row].into(), |code| decode(values[row], code))),
                 );
             }
-            Self::Sparse { rows: filled, values }
-                if filled.len() < 4 * wanted.len() && wanted.is_sorted() =>
-            {
-                let start = out.len();
-                out.resize(start + wanted.len(), 0.0);
-                let first = filled.partition_point(|&row| (row as u32) < wanted[0]);
-                for (&row, &value) in filled[first..]
-                    .iter()
-                    .zip(&values[first..])
-                    .take_while(|entry| *entry.0 as u32 <= wanted[wanted.len() - 1])
-                {
-                    let at = wanted.partition_point(|&other| other < row as u32);
-                    let repeats = wanted[at..].iter().take_while(|&&other| other == row as u32).count();
-                    out[start + at..][..repeats].fill(value);
-                }
-            }
-            Self::Sparse { rows: filled, values } => {
-                out.extend(rows.map(|row| filled.binary_search(&(row as i32)).map_or(0.0, |at| values[at])));
-            }
+            Self::Sparse { rows: stored, values } => read_sparse(stored, values, wanted, out),
         }
     }
 }
 
-/// Columns of equal length.
+/// Converts a stored value to a double, or to NaN if it is the code for a `missing` value.
+fn decode<T: Copy + PartialEq + Into<f64>>(value: T, missing: T) -> f64 {
+    if value == missing { f64::NAN } else { value.into() }
+}
+
+/// Appends to `out` the `wanted` rows of a sparse column, which has `values` at the increasing rows `stored`.
+///
+/// Either each wanted row is looked up among the stored ones, or each stored row among the wanted ones. The second way
+/// needs the wanted rows sorted, and is taken unless the stored rows far outnumber them.
+fn read_sparse(stored: &[i32], values: &[f64], wanted: &[u32], out: &mut Vec<f64>) {
+    const MOST_STORED_PER_WANTED: usize = 4;
+    if stored.len() >= MOST_STORED_PER_WANTED * wanted.len() || !wanted.is_sorted() {
+        let value_at = |&row: &u32| stored.binary_search(&(row as i32)).map_or(0.0, |at| values[at]);
+        out.extend(wanted.iter().map(value_at));
+        return;
+    }
+    let start = out.len();
+    out.resize(start + wanted.len(), 0.0);
+    let (lowest, highest) = (wanted[0], wanted[wanted.len() - 1]);
+    let first = stored.partition_point(|&row| (row as u32) < lowest);
+    let entries = stored[first..].iter().map(|&row| row as u32).zip(&values[first..]);
+    for (row, &value) in entries.take_while(|&(row, _)| row <= highest) {
+        let at = wanted.partition_point(|&other| other < row);
+        let times_wanted = wanted[at..].iter().take_while(|&&other| other == row).count();
+        out[start + at..][..times_wanted].fill(value);
+    }
+}
+
+/// The candidate covariates: borrowed columns of equal length.
 #[derive(Debug, Clone)]
 pub struct Covariates<'a> {
     columns: Vec<Column<'a>>,
-    /// What stands in each column's gaps; empty, or NaN, where gaps stay.
+    /// Each column's fill, or NaN for a column without one; empty if no column has one.
     fills: Vec<f64>,
 }
 
@@ -83,31 +95,34 @@ impl<'a> Covariates<'a> {
         Self { columns, fills: Vec::new() }
     }
 
+    /// Sets each column's fill. NaN leaves a column's gaps as they are.
     pub fn with_fills(self, fills: Vec<f64>) -> Self {
         Self { fills, ..self }
     }
 
-    /// Only these columns.
+    /// A view of the given `columns` only, numbered from zero in the given order. The fills are not kept.
     pub fn narrowed(&self, columns: &[usize]) -> Self {
         Self::new(columns.iter().map(|&column| self.columns[column]).collect())
     }
 
+    /// The number that stands in for a column's gaps, or NaN if there is none.
     pub(crate) fn fill(&self, column: usize) -> f64 {
         self.fills.get(column).copied().unwrap_or(f64::NAN)
     }
 
-    /// Some columns at some rows, with NaN in their gaps.
+    /// Copies some columns at some rows into a table. Gaps are NaN, even in a column that has a fill.
     pub fn table(&self, columns: &[usize], rows: &[u32]) -> Points {
         Points::by_columns(rows, columns.len(), |at, rows, values| {
             self.columns[columns[at]].read(rows, values)
         })
     }
 
-    /// As [`Self::table`], with the fills in the gaps.
+    /// Copies some columns at some rows into a table, with each column's fill in its gaps.
     pub(crate) fn filled_table(&self, columns: &[usize], rows: &[u32]) -> Points {
         Points::by_columns(rows, columns.len(), |at, rows, values| self.read(columns[at], rows, values))
     }
 
+    /// The number of columns.
     pub fn width(&self) -> usize {
         self.columns.len()
     }
@@ -120,7 +135,7 @@ impl<'a> Covariates<'a> {
         }
     }
 
-    /// Replaces `out` by a column's values at `rows`.
+    /// Replaces the contents of `out` by a column's values at `rows`, with the column's fill in its gaps if it has one.
     pub(crate) fn read(&self, column: usize, rows: &[u32], out: &mut Vec<f64>) {
         out.clear();
         self.columns[column].read(rows, out);
@@ -137,36 +152,46 @@ impl<'a> Covariates<'a> {
         values
     }
 
-    /// Each column's standard deviation over `rows`, exactly zero if it is constant. This is the one
-    /// pass over all the data, so it is also where values that are not finite are found.
+    /// Computes each column's standard deviation over `rows`, which is exactly zero for a constant column.
+    ///
+    /// This is the one pass over all the data, so it also checks them. It fails on an infinite value, on a gap without
+    /// a fill, and on values too large to square.
     pub fn spreads(&self, runtime: &Runtime, rows: &[u32]) -> Result<Vec<f64>> {
-        let chunk = (1_000_000 / rows.len().max(1)).clamp(1, 64);
-        let are_first = (0..).zip(rows).all(|(at, &row)| at == row);
+        /// A parallel task reads about this many values, in at least one and at most `MOST_COLUMNS_PER_CHUNK` columns.
+        const VALUES_PER_CHUNK: usize = 1_000_000;
+        const MOST_COLUMNS_PER_CHUNK: usize = 64;
+        let chunk = (VALUES_PER_CHUNK / rows.len().max(1)).clamp(1, MOST_COLUMNS_PER_CHUNK);
+        let are_leading_rows = (0..).zip(rows).all(|(at, &row)| at == row);
         let spreads = runtime.flat_map_chunks(self.width(), chunk, |columns| {
-            let mut values = Vec::new();
-            let of = |column: usize| match self.columns[column] {
-                // Its zeros need not be read.
-                Column::Sparse { rows: filled, .. } if are_first && 2 * filled.len() < rows.len() => {
-                    let filled: Vec<u32> = filled
+            let mut buffer = Vec::new();
+            let spread_of = |column: usize| match self.columns[column] {
+                // If the rows are 0, 1, 2, … and most are zero in this column, only its stored entries are read.
+                Column::Sparse { rows: stored, .. } if are_leading_rows && 2 * stored.len() < rows.len() => {
+                    let stored: Vec<u32> = stored
                         .iter()
                         .map(|&row| row as u32)
                         .take_while(|&row| (row as usize) < rows.len())
                         .collect();
-                    self.spread(column, &filled, rows.len(), &mut values)
+                    self.spread(column, &stored, rows.len(), &mut buffer)
                 }
-                _ => self.spread(column, rows, rows.len(), &mut values),
+                _ => self.spread(column, rows, rows.len(), &mut buffer),
             };
-            columns.map(of).collect()
+            columns.map(spread_of).collect()
         })?;
         spreads.into_iter().collect()
     }
 
-    /// Over `count` rows, of which those beyond the `rows` are zero.
+    /// Computes the standard deviation of `count` numbers: the column's values at `rows`, and zeros for the rest.
+    /// `values` is a buffer to read into.
     fn spread(&self, column: usize, rows: &[u32], count: usize, values: &mut Vec<f64>) -> Result<f64> {
+        /// The sums are kept in this many independent parts, so that the loop vectorises.
         const WAYS: usize = 8;
+        const ROWS_PER_READ: usize = 1024;
         let (mut sums, mut squares) = ([0.0; WAYS], [0.0; WAYS]);
+        // The sums are taken about an origin that is one of the numbers, so that a large mean costs no digits and a
+        // constant column gives exactly zero. The unread zeros and the padding equal the origin, and so add nothing.
         let mut origin = (rows.len() < count).then_some(0.0);
-        for rows in rows.chunks(1024) {
+        for rows in rows.chunks(ROWS_PER_READ) {
             self.read(column, rows, values);
             let origin = *origin.get_or_insert(values[0]);
             values.resize(rows.len().next_multiple_of(WAYS), origin);

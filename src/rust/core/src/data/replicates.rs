@@ -1,65 +1,70 @@
-//! Rows at one point become one weighted row, and their scatter is direct evidence on the noise.
+//! Merges *replicates*: rows that lie at one *point*, which means that they have equal values of the model's
+//! covariates.
+//!
+//! The process has one value at a point, so Gaussian replicates say no more about it than their precision-weighted mean
+//! does. Merging leaves fewer rows to fit. The rows' deviations from their means are direct evidence on the noise
+//! variance, and are kept as a [`Scatter`].
 
 use rayon::prelude::*;
 
-use super::{Sample, noise_at, pick};
+use super::hashing::{HashedRow, equal_runs, mix};
+use super::lists::{noise_at, pick};
+use super::{Sample, Scatter};
 use crate::support::points::Points;
-use crate::support::random::mixed;
 
-/// Mixes a value into a hash, with zeros of both signs alike.
-pub(super) fn mix(hash: u64, value: f64) -> u64 {
-    mixed(hash.rotate_left(23) ^ (value + 0.0).to_bits())
-}
-
-/// The part of the likelihood that compares replicates with their own mean.
-#[derive(Debug, Clone)]
-pub struct Scatter {
-    /// Weighted sums of products of the deviations, for each pair of the data's columns.
-    pub(crate) products: Vec<f64>,
-    pub(crate) freedom: f64,
-    /// The logarithms of the rows' noise, less those of their means' noise.
-    pub(crate) log_noise: f64,
-}
-
-/// Which rows share a point. The points are numbered as they first appear.
+/// Says which rows share a point. The points are numbered from zero, in the order in which they first appear.
 #[derive(Debug, Clone)]
 pub(crate) struct Replicates {
+    /// The point of each row.
     pub point_of: Vec<u32>,
+    /// The first row of each point.
     pub first_rows: Vec<u32>,
 }
 
 impl Replicates {
-    /// `None` if all the points differ. Rows of different groups are never merged.
+    /// Finds the equal rows of `points`. Rows of different `groups` never count as equal. The result is `None` if all
+    /// the rows differ, or if there are no columns.
     pub fn of(points: &Points, groups: Option<&[u32]>) -> Option<Self> {
-        let key = |row: usize| {
-            let group = groups.map_or(0, |groups| u64::from(groups[row]));
-            (points.row(row).iter().fold(mix(1, group as f64), |hash, &value| mix(hash, value)), row as u32)
+        let hashed = |row: usize| {
+            let group = groups.map_or(0.0, |groups| f64::from(groups[row]));
+            let hash = points.row(row).iter().fold(mix(1, group), |hash, &value| mix(hash, value));
+            HashedRow { hash, row: row as u32 }
         };
-        let mut keys: Vec<(u64, u32)> = (0..points.len()).into_par_iter().map(key).collect();
-        keys.par_sort_unstable();
-        if points.dim() == 0 || keys.windows(2).all(|pair| pair[0].0 != pair[1].0) {
+        let mut sorted: Vec<HashedRow> = (0..points.len()).into_par_iter().map(hashed).collect();
+        sorted.par_sort_unstable();
+        if points.dim() == 0 || sorted.windows(2).all(|pair| pair[0].hash != pair[1].hash) {
             return None;
         }
+        // Each row is first labelled by the lowest row at its point.
         let mut point_of = vec![0; points.len()];
-        for run in keys.chunk_by(|a, b| a.0 == b.0) {
-            run.iter().for_each(|key| point_of[key.1 as usize] = run[0].1);
+        for run in equal_runs(&sorted) {
+            run.iter().for_each(|entry| point_of[entry.index()] = run[0].row);
         }
+        // The labels then become the points' numbers. A point's lowest row gets its number before the others look it
+        // up.
         let mut first_rows = Vec::new();
         for row in 0..point_of.len() {
             let first = point_of[row] as usize;
-            point_of[row] = if first == row { first_rows.len() as u32 } else { point_of[first] };
-            first_rows.extend((first == row).then_some(row as u32));
+            if first == row {
+                point_of[row] = first_rows.len() as u32;
+                first_rows.push(row as u32);
+            } else {
+                point_of[row] = point_of[first];
+            }
         }
         Some(Self { point_of, first_rows })
     }
 
-    /// Each point's mean of `data`, weighted by precision, and the noise of that mean.
+    /// Averages the rows of `data` at each point, weighted by their precisions 1 / `noise`. Returns the means, and the
+    /// noise variance of each mean, which is one over the sum of the precisions.
     pub fn average(&self, data: &Points, noise: &[f64]) -> (Points, Vec<f64>) {
         let mut means = data.select(&self.first_rows);
         let mut precisions = vec![0.0; means.len()];
         for (row, &point) in self.point_of.iter().enumerate() {
-            let (precision, total) = (noise_at(noise, row).recip(), &mut precisions[point as usize]);
+            let precision = noise_at(noise, row).recip();
+            let total = &mut precisions[point as usize];
             *total += precision;
+            // The running mean moves towards each new row by that row's share of the precision so far.
             let share = if precision > 0.0 { precision / *total } else { 0.0 };
             for (mean, value) in means.row_mut(point as usize).iter_mut().zip(data.row(row)) {
                 *mean += share * (value - *mean);
@@ -68,16 +73,18 @@ impl Replicates {
         (means, precisions.iter().map(|precision| precision.recip()).collect())
     }
 
-    /// A sample with the same likelihood and one observation a point. Rows of infinite noise drop out.
+    /// Builds a Gaussian sample that has one observation for each point, and the same likelihood as `sample`. Rows of
+    /// infinite noise contribute nothing. The result has no outcomes, random effects or `gp()` terms.
     pub fn merge(&self, sample: &Sample) -> Sample {
         let (data, noise) = self.average(&sample.data, &sample.noise);
-        let none = || Scatter { products: vec![0.0; data.dim().pow(2)], freedom: 0.0, log_noise: 0.0 };
-        let mut scatter = sample.scatter.clone().unwrap_or_else(none);
+        let no_scatter = || Scatter { products: vec![0.0; data.dim().pow(2)], freedom: 0.0, log_noise: 0.0 };
+        let mut scatter = sample.scatter.clone().unwrap_or_else(no_scatter);
         scatter.freedom -= data.len() as f64;
         scatter.log_noise -= noise.iter().map(|noise| noise.ln()).sum::<f64>();
         for (row, &point) in self.point_of.iter().enumerate() {
-            let (own, mean, noise) =
-                (sample.data.row(row), data.row(point as usize), noise_at(&sample.noise, row));
+            let own = sample.data.row(row);
+            let mean = data.row(point as usize);
+            let noise = noise_at(&sample.noise, row);
             if noise.is_finite() {
                 scatter.freedom += 1.0;
                 scatter.log_noise += noise.ln();
@@ -96,56 +103,5 @@ impl Replicates {
             scatter: Some(scatter),
             ..Sample::default()
         }
-    }
-}
-
-/// A value, or an estimate, with its variance.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Estimate {
-    pub value: f64,
-    pub variance: f64,
-}
-
-impl Estimate {
-    pub(crate) fn exactly(value: f64) -> Self {
-        Self { value, variance: 0.0 }
-    }
-
-    /// Updated by an independent `datum`.
-    pub(crate) fn given(self, datum: Self) -> Self {
-        let share = self.variance / (self.variance + datum.variance);
-        Self {
-            value: self.value + share * (datum.value - self.value),
-            variance: self.variance * (1.0 - share),
-        }
-    }
-
-    /// Updated by all but one of the `count` rows that a `datum` stands for.
-    pub(crate) fn with_other_rows(self, datum: Self, count: f64) -> Self {
-        if count > 1.0 {
-            self.given(Self { variance: datum.variance * count / (count - 1.0), ..datum })
-        } else {
-            self
-        }
-    }
-
-    /// This `share` of the way to another.
-    pub(crate) fn towards(self, other: Self, share: f64) -> Self {
-        Self {
-            value: self.value + share * (other.value - self.value),
-            variance: self.variance + share * (other.variance - self.variance),
-        }
-    }
-
-    /// Updates what the other points say of a point by its replicates other than `row`, given the
-    /// `mean` of them all.
-    pub(crate) fn with_replicates(self, mean: Self, row: Self) -> Self {
-        let precision = mean.variance.recip() - row.variance.recip();
-        if precision * mean.variance < 1e-9 {
-            return self;
-        }
-        let others = row.value + (mean.value - row.value) / (mean.variance * precision);
-        let share = self.variance * precision / (self.variance * precision + 1.0);
-        Self { value: self.value + share * (others - self.value), variance: self.variance * (1.0 - share) }
     }
 }
