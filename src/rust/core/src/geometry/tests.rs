@@ -1,4 +1,5 @@
-//! Order and neighbours against brute force, on every instruction set.
+//! Checks the maximin order and the searches for neighbours against brute force and against the rstar crate. The main
+//! checks run on every instruction set that the processor has.
 
 use rand::{Rng, SeedableRng};
 
@@ -7,9 +8,11 @@ use crate::support::random::{Random, shuffled};
 use crate::support::runtime::Runtime;
 use crate::support::simd::InstructionSet;
 
-/// Whole coordinates make distances exact; few of them make ties and duplicates.
+/// Sets of random points of several sizes and dimensions. The coordinates are whole numbers, so distances are exact.
+/// Most sets draw them from few values, which gives tied distances and duplicate points.
 fn clouds() -> Vec<Points> {
     let mut random = Random::seed_from_u64(7);
+    // Each shape has the number of points, the number of axes, and the number of values that a coordinate can take.
     let shapes =
         [(1, 2, 9), (2, 1, 9), (33, 3, 1), (700, 1, 40), (900, 2, 12), (2500, 5, 4000), (1300, 24, 3)];
     shapes
@@ -21,10 +24,13 @@ fn runtimes() -> impl Iterator<Item = Runtime> {
     InstructionSet::available().into_iter().map(Runtime::new)
 }
 
+/// The squared distance between two points with whole coordinates.
 fn distance(a: &[f64], b: &[f64]) -> u64 {
     a.iter().zip(b).map(|(a, b)| (a - b).powi(2)).sum::<f64>() as u64
 }
 
+/// Finds by brute force the `m` rows `among` some candidates that are nearest to the row `to`, padded with `NONE`. Ties
+/// keep the candidates' order.
 fn nearest(points: &Points, to: usize, among: impl Iterator<Item = u32>, m: usize) -> Vec<u32> {
     let mut rows: Vec<u32> = among.collect();
     rows.sort_by_cached_key(|&row| distance(points.row(row as usize), points.row(to)));
@@ -72,13 +78,16 @@ fn ordered_neighbours_match_brute_force_for_all_rows_and_for_a_batch() {
 
 #[test]
 fn a_batch_of_many_rows_finds_its_neighbours_in_fewer_trees() {
-    let (mut random, runtime, len) = (Random::seed_from_u64(3), Runtime::default(), MANY_ROWS + 1000);
+    let mut random = Random::seed_from_u64(3);
+    let runtime = Runtime::default();
+    let len = MANY_ROWS + 1000;
     let points = Points::from_fn(len, 2, |_, _| f64::from(random.random_range(0..50_000_000)));
     let order = shuffled(len, &mut random);
     let index = OrderedIndex::new(points.clone(), Some(order.clone()), None);
     let places = [5, 300, 9000, 40_000, len as u32 - 1];
-    let (earlier, others) =
-        (index.blocks(&runtime, &places, 4).unwrap(), index.leave_out(&runtime, &places, 4).unwrap());
+    let earlier = index.blocks(&runtime, &places, 4).unwrap();
+    // `blocks` reads the numbers as positions in the order, and `leave_out` reads them as rows.
+    let others = index.leave_out(&runtime, &places, 4).unwrap();
     for (block, place) in places.into_iter().enumerate() {
         let before = order[..place as usize].iter().copied();
         assert_eq!(earlier.neighbors_of(block), nearest(&points, order[place as usize] as usize, before, 4));
@@ -92,7 +101,8 @@ fn a_batch_of_many_rows_finds_its_neighbours_in_fewer_trees() {
 #[test]
 fn leaving_out_skips_the_whole_group() {
     for points in clouds() {
-        let (rows, groups): (Vec<u32>, Vec<u32>) = (0..points.len() as u32).map(|row| (row, row % 5)).unzip();
+        let rows = all_rows(points.len());
+        let groups: Vec<u32> = rows.iter().map(|row| row % 5).collect();
         let blocks = Index::new(&points, points.len())
             .leave_out(&Runtime::default(), &points, Some(&groups), &rows, 9)
             .unwrap();
@@ -113,8 +123,8 @@ fn an_interrupt_ends_the_work() {
 #[test]
 fn the_nearest_rows_are_those_of_an_r_tree() {
     let mut random = Random::seed_from_u64(8);
-    let (points, queries) =
-        (Points::from_fn(5000, 4, |_, _| random.random()), Points::from_fn(200, 4, |_, _| random.random()));
+    let points = Points::from_fn(5000, 4, |_, _| random.random());
+    let queries = Points::from_fn(200, 4, |_, _| random.random());
     let array = |points: &Points, row: usize| -> [f64; 4] { points.row(row).try_into().unwrap() };
     let tree = rstar::RTree::bulk_load(
         (0..5000).map(|row| rstar::primitives::GeomWithData::new(array(&points, row), row as u32)).collect(),
