@@ -1,7 +1,11 @@
-//! The boosted trees of all the folds, as they are saved and as they predict.
+//! The finished boosted trees of all the folds of a cross-validation, in the form in which they are saved and predict.
 //!
-//! A value between two knots takes a share of each one's prediction. So a step is a steep ramp, and the slopes of the
-//! prediction add up to its change. A column that is absent takes both sides of a split, as the training rows did.
+//! A fold predicts a constant plus the sum of its trees. A new row gets the mean over the folds, and a training row can
+//! ask for the one fold that never saw it. Two things differ from ordinary trees.
+//!
+//! - The trees split between *knots*, which are at most 255 values of each column. A value between two knots takes a
+//!   share of each one's prediction. So a step is a steep ramp, and the prediction's slopes add up to its change.
+//! - If a column is absent, a row takes both sides of each split on it, in the shares in which the training rows did.
 
 use std::collections::HashMap;
 
@@ -10,34 +14,43 @@ use super::grow::{Branch, Tree};
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 
-/// The rows that go through a tree while it is in the cache.
+/// This many rows go through one tree before the next tree is read, so that a tree is used while it is in the cache.
 const ROWS_AT_ONCE: usize = 128;
 
+/// The trees of all the folds. A row has one linear predictor for each *latent function*, and each function has its own
+/// trees.
 #[derive(Debug, Clone, Default)]
 pub struct Forest {
+    /// The knots of each column that the trees may read.
     pub knots: Vec<Knots>,
     /// The distinct sets of bins that splits send to their left.
     pub bin_sets: Vec<BinSet>,
+    /// The nodes of all the trees, tree after tree.
     pub nodes: Vec<Node>,
-    /// For each fold, the root of each tree. The latent functions take turns.
+    /// For each fold, the index in `nodes` of each tree's root. With k latent functions, tree t belongs to function t %
+    /// k.
     pub roots: Vec<Vec<u32>>,
     /// For each latent function, the constant that its trees add to.
     pub levels: Vec<f64>,
 }
 
+/// A split or a leaf, packed into four words of 32 bits.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Node {
-    /// How far ahead a split's left child lies, which the right one follows. It is zero for a leaf.
+    /// For a split, the index of its left child less its own index. The right child follows the left. A leaf has zero.
     pub to_left: u32,
-    /// A split's places among the forest's knots and its sets of bins.
+    /// For a split, the index of its column in [`Forest::knots`].
     pub knots: u32,
+    /// For a split, the index in [`Forest::bin_sets`] of the bins that go left.
     pub bin_set: u32,
-    /// A leaf's step, or the share of a split's rows that went left.
+    /// For a leaf, the step that it adds to the linear predictor. For a split, the share of its training rows that went
+    /// left.
     pub value: f32,
 }
 
 impl Forest {
-    /// Each of the `folds` has rounds, with a tree for each latent function.
+    /// Packs grown trees into a forest. Each of the `folds` is a list of rounds, and a round has a tree for each latent
+    /// function.
     pub(super) fn new<'a>(
         knots: Vec<Knots>,
         levels: Vec<f64>,
@@ -52,7 +65,8 @@ impl Forest {
         forest
     }
 
-    /// Gives the place of the `tree`'s root.
+    /// Appends a tree's nodes, and returns the index of its root. `known_sets` has the index of each set of bins that
+    /// is stored already, so that equal sets are stored once.
     fn push(&mut self, tree: &Tree, known_sets: &mut HashMap<BinSet, u32>) -> u32 {
         let root = self.nodes.len() as u32;
         for (at, branch) in tree.iter().enumerate() {
@@ -70,20 +84,21 @@ impl Forest {
         root
     }
 
-    /// A row for each of the `table`, and a column for each latent function. A row that has one of the `folds` comes from
-    /// those trees, which did not see it, and any other from the mean of all the folds. The table has NaN in its gaps, and
-    /// may lack its last columns.
+    /// Predicts each latent function, as a column, for each row of the `table`.
+    ///
+    /// A row whose entry in `folds` names a fold is predicted by that fold's trees, which did not see it. Any other
+    /// row, including one beyond the end of `folds`, gets the mean of all the folds. The table has NaN for missing
+    /// values, and may lack its last columns, which then count as absent.
     pub(crate) fn predict(&self, runtime: &Runtime, table: &Points, folds: &[Option<u32>]) -> Result<Points> {
         let functions = self.levels.len();
         let sums = runtime.flat_map_chunks(table.len(), ROWS_AT_ONCE, |rows| {
-            let locate = |row: usize| -> Vec<Option<Between>> {
-                self.knots.iter().map(|own| Some(own.locate(*table.row(row).get(own.column)?))).collect()
-            };
-            let places: Vec<_> = rows.clone().map(locate).collect();
+            let places: Vec<_> = rows.clone().map(|row| self.locate(table.row(row))).collect();
             let mut sums = self.levels.repeat(rows.len());
             for (fold, roots) in (0..).zip(&self.roots) {
+                // The rows that use this fold are listed by their index in the chunk, each with the weight that it
+                // gives the fold.
                 let weighted = |(at, row): (usize, usize)| match folds.get(row).copied().flatten() {
-                    Some(own) => (own == fold).then_some((at, 1.0)),
+                    Some(own_fold) => (own_fold == fold).then_some((at, 1.0)),
                     None => Some((at, (self.roots.len() as f64).recip())),
                 };
                 let weights: Vec<(usize, f64)> = rows.clone().enumerate().filter_map(weighted).collect();
@@ -98,23 +113,32 @@ impl Forest {
         Ok(Points::from_fn(table.len(), functions, |row, function| sums[row * functions + function]))
     }
 
-    /// The step that a row takes from the node `at` on, given its place in each column that it has.
+    /// Locates a `row` among the knots of each column that the trees may read. An absent column gives `None`.
+    fn locate(&self, row: &[f64]) -> Vec<Option<Between>> {
+        self.knots.iter().map(|knots| row.get(knots.column).map(|&value| knots.locate(value))).collect()
+    }
+
+    /// Evaluates the subtree under the node `at`, for a row whose `places` come from [`Self::locate`].
     fn descend(&self, mut at: usize, places: &[Option<Between>]) -> f64 {
         loop {
             let node = self.nodes[at];
             if node.to_left == 0 {
                 return node.value.into();
             }
-            let (left, left_bins) = (at + node.to_left as usize, &self.bin_sets[node.bin_set as usize]);
+            let left = at + node.to_left as usize;
+            let left_bins = &self.bin_sets[node.bin_set as usize];
             let left_share = match places[node.knots as usize] {
+                // In the usual case the bins on both sides of the value go the same way, and so does the whole row.
                 Some(Between { lower, upper, .. })
                     if left_bins.contains(lower) == left_bins.contains(upper) =>
                 {
                     at = left + usize::from(!left_bins.contains(lower));
                     continue;
                 }
-                // A number's lower bins go left.
+                // The split's threshold lies between the two bins. Only a number can lie between bins, and its lower
+                // bin is the one that goes left.
                 Some(between) => 1.0 - between.share,
+                // The column is absent.
                 None => node.value.into(),
             };
             return left_share * self.descend(left, places)

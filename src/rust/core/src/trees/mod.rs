@@ -1,6 +1,18 @@
-//! Boosted trees on histograms, for any loss. They know nothing of the process or of the families.
+//! Gradient-boosted regression trees on histograms, for any loss.
 //!
-//! The modules below are in the order of their use: each uses only those before it.
+//! A Gaussian process is smooth, and cannot learn where a sharp rule has its thresholds. So a fit also tries boosted
+//! trees, and gives them the share of the prediction that they earn on left-out rows. This layer only grows and
+//! evaluates the trees: it knows nothing of the process or of the response families.
+//!
+//! Each module uses only those before it:
+//!
+//! - `bins` turns each column into at most 256 bins.
+//! - `split` finds the best split of a leaf on one column.
+//! - `grow` grows one tree.
+//! - `targets` describes the loss that the trees minimise.
+//! - `fold` boosts on all the rows but one fold.
+//! - `forest` stores the trees of all the folds, and predicts.
+//! - `boosting` runs the folds side by side, and decides when to stop.
 
 mod bins;
 

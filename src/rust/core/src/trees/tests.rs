@@ -1,3 +1,6 @@
+//! Checks the splits against brute force, and the boosted trees on a known rule of thresholds, levels and missing
+//! values.
+
 use rand::{Rng, SeedableRng};
 
 use super::bins::{Binned, Knots};
@@ -7,6 +10,7 @@ use crate::support::points::Points;
 use crate::support::random::Random;
 use crate::support::runtime::Runtime;
 
+/// Half the squared error from these responses.
 struct Squares(Vec<f64>);
 
 impl Loss for Squares {
@@ -21,7 +25,7 @@ impl Loss for Squares {
 
 const ROWS: usize = 1500;
 
-/// A number with gaps, a factor of six levels, and a number without gaps.
+/// Simulates three columns: a number of which a tenth is missing, a factor of six levels, and a complete number.
 fn table(seed: u64) -> Points {
     let mut random = Random::seed_from_u64(seed);
     Points::from_fn(ROWS, 3, |_, column| match (column, random.random::<f64>()) {
@@ -31,12 +35,14 @@ fn table(seed: u64) -> Points {
     })
 }
 
+/// The function that the trees must learn from a row of [`table`].
 fn rule(row: &[f64]) -> f64 {
     f64::from(row[0].is_nan() || row[0] > 0.7)
         + f64::from(row[1] % 2.0 == 0.0)
         + 2.0 * f64::from(row[2] > 0.25)
 }
 
+/// Fits trees to the `responses` in five folds. `rounds` runs the stage of boosting that is wanted.
 fn forest(table: &Points, responses: Vec<f64>, rounds: impl Fn(&mut Boosting)) -> Forest {
     let targets = Targets {
         loss: Box::new(Squares(responses)),
@@ -56,6 +62,7 @@ fn forest_of_rule() -> Forest {
     forest(&table, responses, |boosting| boosting.finish(&Runtime::default()).unwrap())
 }
 
+/// Simulates a histogram whose bins differ only in their slopes, and returns it with its total.
 fn random_histogram(bins: usize, random: &mut Random) -> (Vec<GradientSums>, GradientSums) {
     let mut bin = |_| GradientSums {
         slope: 400.0 * random.random_range(-1.0..1.0),
@@ -68,11 +75,12 @@ fn random_histogram(bins: usize, random: &mut Random) -> (Vec<GradientSums>, Gra
     (histogram, whole)
 }
 
+/// Computes directly the gain of sending left the bins for which `is_left` holds.
 fn gain_of(histogram: &[GradientSums], whole: GradientSums, is_left: impl Fn(u8) -> bool) -> f32 {
     let left = (0..)
         .zip(histogram)
-        .filter(|bin| is_left(bin.0))
-        .fold(GradientSums::default(), |sum, bin| sum + *bin.1);
+        .filter(|&(bin, _)| is_left(bin))
+        .fold(GradientSums::default(), |total, (_, &sums)| total + sums);
     left.gain() + (whole - left).gain() - whole.gain()
 }
 
@@ -112,21 +120,24 @@ fn trees_learn_a_rule_of_thresholds_levels_and_gaps() {
 
 #[test]
 fn a_step_is_a_ramp_and_an_absent_column_is_averaged_over() {
-    let (forest, runtime) = (forest_of_rule(), Runtime::default());
+    let forest = forest_of_rule();
+    let runtime = Runtime::default();
     let along = Points::from_fn(10_001, 3, |row, column| [0.4, 1.0, 0.2 + 1e-5 * row as f64][column]);
     let found = forest.predict(&runtime, &along, &[]).unwrap().column(0);
     assert!(found[10_000] - found[0] > 1.9 && found.windows(2).all(|pair| (pair[1] - pair[0]).abs() < 0.05));
+    // The last column adds 2 in three quarters of the rows, and the other two add nothing to this row.
     let without = forest.predict(&runtime, &along.without_column(2), &[]).unwrap();
     assert!((without.row(0)[0] - 2.0 * 0.75).abs() < 0.1);
 }
 
 #[test]
 fn the_trees_of_a_fold_do_not_depend_on_its_responses() {
-    let (table, runtime) = (table(1), Runtime::default());
+    let table = table(1);
+    let runtime = Runtime::default();
     let in_first_fold = |shift: f64| {
         let responses = (0..ROWS).map(|row| rule(table.row(row)) + shift * f64::from(row % 5 == 0)).collect();
         let mut forest = forest(&table, responses, |boosting| boosting.try_out(&runtime).unwrap());
-        // The number of rounds is chosen on all the folds.
+        // The best number of rounds depends on the responses of all the folds, so a fixed number is compared.
         forest.roots.iter_mut().for_each(|roots| roots.truncate(5));
         [Some(0), Some(1)].map(|fold| forest.predict(&runtime, &table, &[fold; ROWS]).unwrap().column(0))
     };
