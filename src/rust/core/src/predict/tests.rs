@@ -1,4 +1,5 @@
-//! Forecasts against plain kriging, and the calibration of intervals.
+//! Tests a stationary model's forecasts against the textbook formulas of kriging, the guard far from the data, and the
+//! calibration of intervals.
 
 use proptest::prelude::*;
 use rand::SeedableRng;
@@ -15,6 +16,7 @@ use crate::support::testing::{assert_close, cases, normal, solve, wave};
 const VARIANCE: f64 = 1.5;
 const NUGGET: f64 = 0.1;
 
+/// Makes rows with one covariate and no linear mean.
 fn inputs(x: &[f64]) -> Inputs {
     Inputs {
         strata: Vec::new(),
@@ -25,7 +27,7 @@ fn inputs(x: &[f64]) -> Inputs {
     }
 }
 
-/// An exponential kernel of range one half, on all rows.
+/// Makes a forecaster with an exponential kernel of range one half, which conditions on all the rows.
 fn forecaster(x: &[f64], y: &[f64], noise: &[f64], is_guarded: bool) -> Forecaster {
     let parameters = Parameters {
         kernel: Kernel::Exponential,
@@ -35,19 +37,19 @@ fn forecaster(x: &[f64], y: &[f64], noise: &[f64], is_guarded: bool) -> Forecast
         nugget: NUGGET,
     };
     let model = stationary_model(&parameters, &inputs(x).table, &[0], Vec::new());
-    let (covariance, global) = Default::default();
     let kriging = Kriging {
         model,
-        covariance,
+        covariance: Vec::new(),
         response: y.to_vec(),
         noise: noise.to_vec(),
         m: x.len(),
-        global,
+        global: Vec::new(),
         grain: Some(0.0),
     };
     Forecaster::stationary(kriging, inputs(x), None, is_guarded)
 }
 
+/// Returns the mean kᵀK⁻¹y and the variance σ²(1 − kᵀK⁻¹k) of the same process `at` one point, by a dense solve.
 fn kriged(x: &[f64], y: &[f64], noise: &[f64], at: f64) -> [f64; 2] {
     let correlation = |a: f64, b: f64| (-2.0 * (a - b).abs()).exp();
     let across: Vec<f64> = x.iter().map(|&x| correlation(x, at)).collect();
@@ -64,21 +66,28 @@ proptest! {
         let (columns, mut y) = wave(seed, 30, 2, 0.3);
         let mut x: Vec<f64> = columns[0].iter().map(|x| (12.0 * x).round() / 12.0).collect();
         let mut noise: Vec<f64> = columns[1].iter().map(|x| 0.2 + 4.0 * x).collect();
-        let (own, runtime) = (forecaster(&x, &y, &noise, false), Runtime::default());
+        let model = forecaster(&x, &y, &noise, false);
+        let runtime = Runtime::default();
+        // The rounded rows lie at no more than 13 distinct points.
         for m in [None, Some(13)] {
-            let found = own.forecast(&runtime, &inputs(&[at]), &Others::Absent, Request { m, variances: Variances::All }).unwrap().beliefs[0][0];
+            let request = Request { m, variances: Variances::All };
+            let found = model.forecast(&runtime, &inputs(&[at]), &Others::Absent, request).unwrap().beliefs[0][0];
             assert_close(&[found.value, found.variance], &kriged(&x, &y, &noise, at), 1e-9);
         }
-        let found = own.leave_one_out(&runtime, &[row as u32]).unwrap().beliefs[0][0];
-        let (at, _, _) = (x.remove(row), y.remove(row), noise.remove(row));
+        let found = model.leave_one_out(&runtime, &[row as u32]).unwrap().beliefs[0][0];
+        let at = x.remove(row);
+        y.remove(row);
+        noise.remove(row);
         assert_close(&[found.value, found.variance], &kriged(&x, &y, &noise, at), 1e-9);
     }
 
     #[test]
     fn far_away_a_guarded_mean_stays_level_and_its_variance_grows(seed: u64, far in 3.0..1e6f64) {
         let (columns, y) = wave(seed, 30, 2, 0.3);
-        let own = forecaster(&columns[0], &y, &[], true);
-        let found = &own.forecast(&Runtime::default(), &inputs(&[1.2, far]), &Others::Absent, Request { m: None, variances: Variances::All }).unwrap().beliefs[0];
+        let guarded = forecaster(&columns[0], &y, &[], true);
+        let request = Request { m: None, variances: Variances::All };
+        let forecast = guarded.forecast(&Runtime::default(), &inputs(&[1.2, far]), &Others::Absent, request).unwrap();
+        let found = &forecast.beliefs[0];
         prop_assert!(found[0].value == found[1].value && found[1].variance > found[0].variance);
     }
 
@@ -87,6 +96,7 @@ proptest! {
         let mut random = Random::seed_from_u64(seed);
         let normals: Vec<f64> = (0..40_000).map(|_| normal(&mut random)).collect();
         assert_close(&Calibration::of(normals.iter().map(|z| scale * z).collect(), false).stretch, &[scale; 5], 0.06);
+        // A standard log-normal variable has a mean of 1.65. The calibration's level 3 is a coverage of 95%.
         let skewed = Calibration::of(normals.iter().map(|z| z.exp() - 1.65).collect(), false);
         assert_close(&[skewed.lower[3] * 1.96, skewed.upper[3] * 1.96], &[1.65 - (-1.96f64).exp(), 1.96f64.exp() - 1.65], 0.15);
     }

@@ -1,63 +1,80 @@
-//! The background: a linear function of many columns, a gentle bend in each, and a sum of kernels on a few anchor rows.
+//! The *background* of a model of saved format 2: a function of many columns that matter together, though none was
+//! chosen alone. It is added to the process's prediction, and has three parts:
+//!
+//! - a linear function of the columns' standard scores;
+//! - a gentle bend in each number;
+//! - Σⱼ aⱼ exp(−(r dⱼ)² / 2), where r is a relevance and dⱼ the distance to the j-th of a few fixed *anchor* rows.
+//!
+//! `encoding.rs` computes the scores, the bends, and the blended values among which distances are taken.
 
 use faer::{Mat, MatRef};
 
-use super::encoding::{Encoding, bends, encode};
+use super::encoding::{EncodedRows, Encoding, bends, encode};
 use crate::data::Covariates;
 use crate::support::dense::{product, times};
 use crate::support::runtime::{Result, Runtime};
 
-/// How the columns are read, and the anchors.
+/// Rows are encoded in chunks of about this many values, within the two limits on a chunk's rows.
+const VALUES_IN_CHUNK: usize = 500_000;
+const FEWEST_CHUNK_ROWS: usize = 16;
+const MOST_CHUNK_ROWS: usize = 256;
+
+/// What the backgrounds of all latent functions share: how the columns are read, and the anchors.
 #[derive(Debug, Clone, Default)]
 pub struct LegacyBackground {
     pub encodings: Vec<Encoding>,
-    /// The blended values, an anchor after another.
+    /// The anchors' blended values, one anchor after another.
     pub anchors: Vec<f64>,
-    /// Turns a distance into the kernel's argument.
+    /// The factor r on distances in the kernel.
     pub relevance: f64,
 }
 
-/// One latent function's background.
+/// The coefficients of one latent function's background.
 #[derive(Debug, Clone, Default)]
 pub struct BackgroundEffect {
-    /// A coefficient for each standard score, and one for each anchor.
+    /// A coefficient for each standard score.
     pub linear: Vec<f64>,
+    /// A coefficient for each anchor; empty without that part.
     pub smooth: Vec<f64>,
-    /// One for each of the columns' bends, or none.
+    /// A coefficient for each bend; empty without that part.
     pub bent: Vec<f64>,
-    /// What its uncertainty adds to a prediction's variance, on average.
+    /// The variance that the background's uncertainty adds to a prediction, on average.
     pub variance: f64,
-    /// Its value at each training row.
+    /// The background's value at each training row.
     pub fitted: Vec<f64>,
 }
 
 impl LegacyBackground {
+    /// Returns the number of coordinates of an encoded row.
     fn width(&self) -> usize {
         self.encodings.iter().map(Encoding::width).sum()
     }
 
+    /// Returns the anchors as a matrix, with a column for each.
     fn anchors(&self) -> MatRef<'_, f64> {
         MatRef::from_column_major_slice(&self.anchors, self.width(), self.anchors.len() / self.width().max(1))
     }
 
+    /// Returns the distance from each row b of the `blends` to each anchor a, as √(|b|² + |a|² − 2 bᵀa).
     fn distances(&self, blends: &Mat<f64>) -> Mat<f64> {
-        let (anchors, mut distances) = (self.anchors(), product(blends.as_ref(), self.anchors()));
-        let mut own = vec![0.0; blends.nrows()];
-        blends.col_iter().for_each(|column| {
-            own.iter_mut().zip(column.iter()).for_each(|(sum, value)| *sum += value * value)
-        });
+        let anchors = self.anchors();
+        // The matrix starts with the products bᵀa, and is overwritten in place.
+        let mut distances = product(blends.as_ref(), anchors);
+        let mut row_squares = vec![0.0; blends.nrows()];
+        for column in blends.col_iter() {
+            row_squares.iter_mut().zip(column.iter()).for_each(|(sum, value)| *sum += value * value);
+        }
         for anchor in 0..anchors.ncols() {
-            let size = anchors.col(anchor).squared_norm_l2();
-            distances
-                .col_as_slice_mut(anchor)
-                .iter_mut()
-                .zip(&own)
-                .for_each(|(entry, own)| *entry = (own + size - 2.0 * *entry).max(0.0).sqrt());
+            let anchor_square = anchors.col(anchor).squared_norm_l2();
+            for (entry, row_square) in distances.col_as_slice_mut(anchor).iter_mut().zip(&row_squares) {
+                *entry = (row_square + anchor_square - 2.0 * *entry).max(0.0).sqrt();
+            }
         }
         distances
     }
 
-    /// The squared exponential, which few anchors represent best.
+    /// Returns each row's correlation with each anchor. The kernel is the squared exponential, which few anchors
+    /// represent best.
     fn correlations(&self, blends: &Mat<f64>) -> Mat<f64> {
         let mut matrix = self.distances(blends);
         for column in 0..matrix.ncols() {
@@ -69,6 +86,7 @@ impl LegacyBackground {
         matrix
     }
 
+    /// Evaluates one latent function's background at some `rows` of the `covariates`.
     pub(crate) fn values(
         &self,
         runtime: &Runtime,
@@ -76,8 +94,9 @@ impl LegacyBackground {
         covariates: &Covariates,
         rows: &[u32],
     ) -> Result<Vec<f64>> {
-        runtime.flat_map_chunks(rows.len(), (500_000 / self.width().max(1)).clamp(16, 256), |range| {
-            let [scores, blends] = encode(&self.encodings, covariates, &rows[range.clone()]);
+        let chunk_rows = (VALUES_IN_CHUNK / self.width().max(1)).clamp(FEWEST_CHUNK_ROWS, MOST_CHUNK_ROWS);
+        runtime.flat_map_chunks(rows.len(), chunk_rows, |range| {
+            let EncodedRows { scores, blends } = encode(&self.encodings, covariates, &rows[range.clone()]);
             let mut smooth = if effect.smooth.is_empty() {
                 vec![0.0; blends.nrows()]
             } else {

@@ -1,7 +1,12 @@
-//! A few rows beside many. They move neither the members' weights nor the other rows' pseudo-data, so each member only
-//! gains a datum for each. Its posterior on all the rows is built when it next predicts.
+//! The quick way to add a few rows to a stack that has many. A stack is a weighted mean of fitted processes, its
+//! *members*.
+//!
+//! A member sees each response through a *pseudo-datum*, a normal observation that depends on what the other rows say.
+//! A few new rows hardly move the other rows' pseudo-data or the members' weights. So each member only gains a
+//! pseudo-datum for each new row, and builds its posterior on the whole *pool* (the rows that it conditions on) when it
+//! next predicts. Where this would not be accurate, `extend.rs` conditions every member again.
 
-use super::Stacked;
+use super::indexed::Stacked;
 use crate::data::Sample;
 use crate::model::budget::EXACT_ROWS;
 use crate::predict::inputs::Inputs;
@@ -10,34 +15,45 @@ use crate::response::Beliefs;
 use crate::support::points::all_rows;
 use crate::support::runtime::{Result, Runtime};
 
-/// Everything is settled again whenever the pooled records pass a power of this, however few are added at a time.
-const GROWTH_BETWEEN_SETTLINGS: f64 = 1.02;
+/// Every member is conditioned again whenever the pool's size passes a power of this number, however few rows are added
+/// at a time.
+const GROWTH_BETWEEN_RENEWALS: f64 = 1.02;
 
-/// Pseudo-data are made for each new row apart. That is right while the rows hardly move the beliefs about each other:
-/// their leverages add up to less than the first bound, and their moves of the link to less than the second. The
-/// moves add up from call to call, since the older rows' pseudo-data stay as they were.
+/// Each new row's pseudo-datum is made without regard to the other new rows. That is accurate while they hardly move
+/// the beliefs about each other, so the sum of their leverages must stay below this bound.
 const MOST_LEVERAGE: f64 = 1.0;
+
+/// The new rows' moves of the linear predictor must add up to less than this bound. The sum runs on from call to call,
+/// as the stack's `drift`, since the older rows' pseudo-data stay as they were.
 const MOST_MOVE: f64 = 0.25;
 
 impl Stacked {
-    /// Whether rows may be appended, if they bring the pool to this `sample`. Coefficients, random effects, thresholds, a
-    /// baseline hazard, an exact solution and a mean without a process would have to be computed again.
-    pub(super) fn may_append(&self, sample: &Sample) -> bool {
-        let period = |rows: usize| (rows as f64).log(GROWTH_BETWEEN_SETTLINGS).floor();
-        let stack = &self.stack;
-        stack.pooled > EXACT_ROWS.max(stack.blocking.rows)
-            && self.training.table.dim() > 0
-            && (stack.pooled..sample.len()).all(|row| sample.outcomes.count(row) == 1.0)
-            && sample.len() > stack.pooled
-            && period(sample.len()) == period(stack.pooled)
-            && sample.is_function_alone()
-            && !stack.likelihood.family.has_baseline()
-            && stack.sandwich.is_none()
-            && stack.members.iter().all(|member| member.solutions.is_empty())
+    /// Returns whether appending is worth trying, where this stack is to become the `grown` one, whose pool has the
+    /// responses in `pooled`.
+    pub(super) fn may_append(&self, grown: &Stack, pooled: &Sample) -> bool {
+        let old = &self.stack;
+        let is_large = old.pooled > EXACT_ROWS.max(old.blocking.rows);
+        let period = |rows: usize| (rows as f64).log(GROWTH_BETWEEN_RENEWALS).floor();
+        let is_due_for_renewal = period(pooled.len()) != period(old.pooled);
+        let are_single_rows = (old.pooled..pooled.len()).all(|row| pooled.outcomes.count(row) == 1.0);
+        let has_process = self.training.table.dim() > 0;
+        // Coefficients, random effects, thresholds, a baseline hazard, a sandwich, the weights of an exact mean and a
+        // mean without a process would all have to be computed again.
+        let needs_only_pseudo_data = has_process
+            && pooled.is_function_alone()
+            && !old.likelihood.family.has_baseline()
+            && old.sandwich.is_none()
+            && old.members.iter().all(|member| member.solutions.is_empty());
+        self.gains_records(grown)
+            && is_large
+            && !is_due_for_renewal
+            && are_single_rows
+            && needs_only_pseudo_data
     }
 
-    /// The `grown` stack, whose last pooled records have these `inputs` and this `sample`, with their data in its members.
-    /// `None` if they say too much of each other.
+    /// Returns the `grown` stack with pseudo-data for its new records, which have these `inputs` and this `sample`. Its
+    /// likelihood and the sizes of its blocks stay as they were. Returns `None` if the new rows have too much
+    /// influence.
     pub(super) fn appended(
         &self,
         runtime: &Runtime,
@@ -61,11 +77,14 @@ impl Stacked {
                 sample,
                 beliefs.clone(),
             );
-            let (features, rows) = (old.features(inputs), all_rows(inputs.len()));
+            let features = old.features(inputs);
+            let rows = all_rows(inputs.len());
             let data = state.data(
                 runtime,
                 Observed { features: &features, sample, outcomes: &sample.outcomes, rows: &rows },
             )?;
+            // Gaussian responses with normal noise are their own pseudo-data, and are right however much they move the
+            // beliefs.
             if state.follows() {
                 let influence = Influence::of(&beliefs, &data);
                 if influence.leverage >= MOST_LEVERAGE || earlier_drift + influence.link_move >= MOST_MOVE {
@@ -73,6 +92,7 @@ impl Stacked {
                 }
                 largest_move = largest_move.max(influence.link_move);
             }
+            // The new records stand at the end of the pool, before any records beyond it.
             for (all, new) in member.data.iter_mut().zip(data) {
                 all.splice(self.stack.pooled..self.stack.pooled, new);
             }
@@ -82,11 +102,12 @@ impl Stacked {
     }
 }
 
-/// What some new rows do to the beliefs about themselves, summed over the rows.
+/// How far some new rows move the beliefs about themselves, summed over the rows.
 struct Influence {
-    /// A row's leverage is the share of the way to its datum by which that moves the belief about it.
+    /// The sum of the leverages v / (v + s), for a belief of variance v and a datum of variance s. A leverage is the
+    /// share of the way to the datum by which the belief moves.
     leverage: f64,
-    /// The size of those moves, averaged over the latent functions.
+    /// The sum of the sizes of those moves, averaged over the latent functions.
     link_move: f64,
 }
 

@@ -1,4 +1,8 @@
-//! One member conditioned on a pool that has grown: its posterior, its solver, and its errors on left-out rows.
+//! Conditions one *member* of a stack (one fitted process) on a *pool* of training rows that has grown.
+//!
+//! The member keeps its kernel. Expectation propagation renews its *pseudo-data*, the normal observations that stand in
+//! for the responses. The member then gets a way to compute its mean, its estimates of coefficients and random effects,
+//! and the left-out forecasts by which the members are weighed. `extend.rs` calls this for each member in turn.
 
 use rand::SeedableRng;
 
@@ -14,39 +18,55 @@ use crate::support::points::all_rows;
 use crate::support::random::{Random, scattered};
 use crate::support::runtime::{Result, Runtime};
 
-/// The most sweeps of the pseudo-data.
-const SWEEPS: usize = 20;
+/// Expectation propagation renews all the pseudo-data at most this many times.
+const MOST_SWEEPS: usize = 20;
 
+/// The grown pool, and the choices that are the same for all members.
 pub(super) struct Growth<'a> {
     pub runtime: &'a Runtime,
-    /// The likelihood under which the stack as it stood is judged.
-    pub earlier: &'a Likelihood,
-    /// The pooled records, their responses, and those with only the counts that are evidence.
+    /// The likelihood under which the old stack's forecasts are scored.
+    pub earlier_likelihood: &'a Likelihood,
+    /// The pooled records (distinct training rows), in the form that the members read.
     pub inputs: &'a Inputs,
+    /// Their responses, each with the count of the rows that it stands for.
     pub sample: &'a Sample,
+    /// The same responses with only the counts of independent rows, and none from copies or sampling weights.
     pub evidence: &'a Outcomes,
+    /// The sizes of the posteriors' blocks.
     pub blocking: Blocking,
     /// The number of records beyond the pool.
     pub unpooled: usize,
+    /// Whether the random effects' covariances are fitted again.
     pub fits_variances: bool,
+    /// Whether whole groups are left out together.
     pub predicts_new_groups: bool,
     /// Whether the members' weights are to follow their errors.
     pub reweighs: bool,
 }
 
+/// What a member does with the baseline that all members share: a baseline hazard, or the thresholds of ordered
+/// classes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum BaselineRole {
+    Fits,
+    Holds,
+}
+
+/// A member that has been conditioned on the grown pool, with what was found on the way.
 pub(super) struct Grown {
     pub member: Member,
     pub likelihood: Likelihood,
     pub estimates: Estimates,
-    /// If the growth reweighs.
+    /// The member's left-out forecasts of the checked records; `None` unless the members are to be reweighed.
     pub left_out: Option<HeldOut>,
 }
 
 impl Growth<'_> {
-    /// The `old` member from this `state` on. Any baseline moves only if the member `leads`.
-    pub fn condition(&self, old: &Member, mut state: State, leads: bool) -> Result<Grown> {
+    /// Conditions the `old` member on the pool, by expectation propagation from this `state`.
+    pub fn condition(&self, old: &Member, mut state: State, role: BaselineRole) -> Result<Grown> {
         let Self { runtime, inputs, sample, .. } = *self;
-        // The linear mean alone is a generalised linear model, which has its maximum likelihood as in the fit.
+        // A linear mean alone is a generalised linear model. It is fitted by maximum likelihood, as in the first fit,
+        // and needs no propagation.
         let is_glm = !sample.is_gaussian() && inputs.table.dim() == 0 && !sample.has_effects();
         let mut glm_covariances = None;
         if is_glm {
@@ -59,8 +79,8 @@ impl Growth<'_> {
         let rows = all_rows(sample.len());
         let observed = Observed { features: &features, sample, outcomes: &sample.outcomes, rows: &rows };
         let propagation = Propagation {
-            sweeps: if is_glm { 0 } else { SWEEPS },
-            fits_family: leads && state.likelihood.family.has_baseline(),
+            sweeps: if is_glm { 0 } else { MOST_SWEEPS },
+            fits_family: role == BaselineRole::Fits && state.likelihood.family.has_baseline(),
             fits_variances: self.fits_variances,
             fits_scale: false,
         };
@@ -73,16 +93,18 @@ impl Growth<'_> {
         )?;
 
         let State { process, likelihood, .. } = state;
-        let member = self.solved(old, process, &posterior)?;
+        let member = self.with_solver(old, process, &posterior)?;
         let mut estimates = Estimates::new(runtime, &member, likelihood.family, &posterior, &features)?;
         estimates.beta_covariances = glm_covariances.unwrap_or(estimates.beta_covariances);
         let left_out = self.reweighs.then(|| self.left_out(&member, &posterior, &features)).transpose()?;
         Ok(Grown { member, likelihood, estimates, left_out })
     }
 
-    /// A member keeps its neighbours. Any other has the blocks if they are accurate; else an exact solution if there
-    /// can be one; else neighbours, if they beat the blocks.
-    fn solved(&self, old: &Member, process: Process, posterior: &Posterior) -> Result<Member> {
+    /// Returns the `old` member with its new `process` and `posterior`, and with a way to compute its mean.
+    ///
+    /// A member that predicted from neighbours goes on doing so. Any other uses the posterior's blocks if they are
+    /// accurate. Failing that it gets an exact solution if memory allows, or else neighbours if they beat the blocks.
+    fn with_solver(&self, old: &Member, process: Process, posterior: &Posterior) -> Result<Member> {
         let mut neighbors = old.neighbors;
         let mut exact = Exact::default();
         if neighbors == 0 && !posterior.is_accurate(self.runtime)? {
@@ -91,6 +113,7 @@ impl Growth<'_> {
                 neighbors = self.best_neighbors(&process, posterior)?;
             }
         }
+        // A member with neighbours also has pseudo-data at the records beyond the pool, and keeps them as they are.
         let unpooled = if old.neighbors > 0 { self.unpooled } else { 0 };
         let with_unpooled =
             |(new, old): (&Vec<Estimate>, &Vec<Estimate>)| [new, &old[old.len() - unpooled..]].concat();
@@ -105,12 +128,14 @@ impl Growth<'_> {
         })
     }
 
-    /// The number of neighbours that beats the blocks; zero if none does.
+    /// Returns the best number of neighbours by left-out error, or zero if no number beats the posterior's blocks.
     fn best_neighbors(&self, process: &Process, posterior: &Posterior) -> Result<usize> {
         let Self { runtime, inputs, sample, .. } = *self;
         let groups = sample.groups.as_deref();
         let by_blocks = posterior.left_out(runtime, groups, &[])?;
-        let can_compare = inputs.groupings.iter().all(|own| groups.is_some_and(|all| own.is_within(all)));
+        // Neighbours predict no random effects, so the comparison is fair only if each level is left out whole.
+        let can_compare =
+            inputs.groupings.iter().all(|grouping| groups.is_some_and(|all| grouping.is_within(all)));
         if !can_compare
             || Field::rule_out_neighbors(&inputs.fields)
             || !may_gain_by_neighbors(posterior, &by_blocks)
@@ -131,20 +156,23 @@ impl Growth<'_> {
             groupings: &inputs.groupings,
             features: &features,
         };
-        Ok(neighbors.best_count(&neighbors.index()?, groups, &by_blocks, None)?.map_or(0, |best| best.0))
+        Ok(neighbors.best_count(&neighbors.index()?, groups, &by_blocks, None)?.map_or(0, |(count, _)| count))
     }
 
-    /// The records whose errors weigh the members.
+    /// Returns the places of the records whose left-out errors are scored: all of them, or an even sample.
     pub fn checked(&self) -> Vec<u32> {
         scattered(self.sample.len(), CHECKED_ROWS)
     }
 
+    /// Returns a `member`'s left-out forecasts of the checked records. The parameters were fitted to those records too,
+    /// so the score is marked as optimistic by the effective number of parameters per row.
     fn left_out(&self, member: &Member, posterior: &Posterior, features: &Features) -> Result<HeldOut> {
         let groups = self.sample.groups.as_deref().filter(|_| self.predicts_new_groups);
         let checked = self.checked();
         let of_function = |(beliefs, data): (&Vec<Estimate>, &Vec<Estimate>)| {
-            let own = |at: usize| beliefs[at].with_other_rows(data[at], self.evidence.count(at));
-            checked.iter().map(|&at| own(at as usize)).collect()
+            // Only one of the independent rows that a record stands for is left out.
+            let belief = |at: usize| beliefs[at].with_other_rows(data[at], self.evidence.count(at));
+            checked.iter().map(|&at| belief(at as usize)).collect()
         };
         let beliefs = posterior.left_out(self.runtime, groups, &member.solutions)?;
         let beliefs = beliefs.iter().zip(&member.data).map(of_function).collect();
@@ -159,7 +187,8 @@ impl Growth<'_> {
         })
     }
 
-    /// What `judge` makes of some `fits` at these `records`.
+    /// Sets up the comparison of some `fits`, which are forecasts of these `records`, and returns what `judge` makes of
+    /// it.
     pub fn judged<T>(
         &self,
         likelihood: &Likelihood,
@@ -177,16 +206,21 @@ impl Growth<'_> {
         })
     }
 
-    /// The weights of the members that have these `fits`.
+    /// Returns the stacking weights of the members whose left-out forecasts of the checked records are the `fits`.
     pub fn weights(&self, likelihood: &Likelihood, fits: Vec<HeldOut>) -> Result<Vec<Weight>> {
         self.judged(likelihood, &self.checked(), fits, |stacking| stacking.weights(|_| true))
     }
 
-    /// That of each of some `fits` at these `records`, less that of the first.
+    /// Returns the predictive log-likelihood of each of some `fits` at these `records`, less that of the first fit.
     pub fn logliks(&self, likelihood: &Likelihood, records: &[u32], fits: Vec<HeldOut>) -> Result<Vec<f64>> {
         self.judged(likelihood, records, fits, |stacking| {
-            let size = stacking.evidence.total_count();
-            (0..stacking.fits.len()).map(|at| Ok(size * stacking.gains_a_row(at, 0)?[1])).collect()
+            let rows = stacking.evidence.total_count();
+            let loglik = |fit: usize| {
+                // The first gain judges the means alone, and the second the whole predictive distribution.
+                let [_, gain_per_row] = stacking.gains_a_row(fit, 0)?;
+                Ok(rows * gain_per_row)
+            };
+            (0..stacking.fits.len()).map(loglik).collect()
         })
     }
 }

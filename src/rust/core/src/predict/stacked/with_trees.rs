@@ -1,6 +1,14 @@
-//! What a stack's trees add to the forecasts of its processes.
+//! Joins a stack's boosted trees to the blended forecast of its processes.
+//!
+//! Trees share only the function of the covariates, and not the linear mean or the random effects. If the processes
+//! give a row the function f and the trees give it t, its linear predictor moves by a (c − f) + b (t − c), where c is
+//! the trees' usual level and a and b are their *shares*. `refine/result/tree_members.rs` has that formula; this file
+//! finds f and t. Trees have no posterior, so the processes' uncertainty stands in for theirs.
+//!
+//! Ordered classes may also have *unordered* trees, which ignore the order and add a latent function for each class
+//! after the processes' one.
 
-use super::Stacked;
+use super::indexed::Stacked;
 use super::member::{IndexedMember, Needed};
 use crate::data::Estimate;
 use crate::predict::inputs::{Inputs, Others};
@@ -8,46 +16,48 @@ use crate::refine::{Forecast, Functions, Shares, Trees, Unordered};
 use crate::support::runtime::{Result, Runtime};
 
 impl Stacked {
-    /// The function that each side gives some new rows, for which the `processes` have this forecast.
+    /// Returns f and t at some new rows, for which the `processes` have this forecast.
     fn functions(
         &self,
         runtime: &Runtime,
         trees: &Trees,
-        (inputs, others): (&Inputs, &Others),
+        inputs: &Inputs,
+        others: &Others,
         processes: &Forecast,
     ) -> Result<Functions> {
         let of_trees = trees.grown.predict(runtime, &inputs.table, &self.stack.fills, &[])?;
-        if inputs.groupings.is_empty() {
-            return Ok(Functions {
-                of_processes: trees.linear_mean.removed_from(processes, &inputs.design),
-                of_trees,
-            });
-        }
-        let population = Inputs { groupings: Vec::new(), ..inputs.clone() };
-        let means = |member: &IndexedMember| member.forecast(&population, None, Needed::Means);
-        let of_processes =
-            trees.linear_mean.removed_from(&self.blend(runtime, others, means)?, &inputs.design);
+        let of_processes = if inputs.groupings.is_empty() {
+            trees.linear_mean.removed_from(processes, &inputs.design)
+        } else {
+            // The given forecast includes random effects, so the rows are predicted again without their groups.
+            let population = Inputs { groupings: Vec::new(), ..inputs.clone() };
+            let means = |member: &IndexedMember| member.forecast(&population, None, Needed::Means);
+            trees.linear_mean.removed_from(&self.blend(runtime, others, means)?, &inputs.design)
+        };
         Ok(Functions { of_processes, of_trees })
     }
 
-    /// The stack's forecast of some new `rows`, from that of its `processes`.
+    /// Turns the forecast that the `processes` give some new rows into the forecast with any trees.
     pub(super) fn with_trees(
         &self,
         runtime: &Runtime,
-        rows: (&Inputs, &Others),
+        inputs: &Inputs,
+        others: &Others,
         mut processes: Forecast,
     ) -> Result<Forecast> {
         if let Some(trees) = &self.stack.trees {
-            let functions = self.functions(runtime, trees, rows, &processes)?;
-            // The fall of the noise was measured with all the columns at hand.
-            let lacks_columns = matches!(rows.1, Others::Absent) && self.stack.others.dim() > 0;
+            let functions = self.functions(runtime, trees, inputs, others, &processes)?;
+            // Trees explain some of the noise. How much was measured with all the columns at hand, so a row that lacks
+            // the unchosen ones keeps the whole noise.
+            let lacks_columns = others.are_absent() && self.stack.others.dim() > 0;
             let noise = if lacks_columns { 1.0 } else { trees.shares.noise };
             Shares { noise, ..trees.shares.clone() }.join(&functions, &mut processes);
         }
         Ok(processes)
     }
 
-    /// The same for the records in these `places`, each left out.
+    /// Joins any trees to the leave-one-out forecast that the `processes` give the records (distinct training rows) in
+    /// these `places`. Each record is predicted by the trees of the fold that never saw it.
     pub(super) fn left_out_with_trees(
         &self,
         runtime: &Runtime,
@@ -59,9 +69,7 @@ impl Stacked {
         let population = if inputs.groupings.is_empty() {
             processes.clone()
         } else {
-            self.blend(runtime, &Others::Training(Vec::new()), |member| {
-                member.left_out_population(places, inputs)
-            })?
+            self.blend_at_training_rows(runtime, |member| member.left_out_population(places, inputs))?
         };
         let functions = Functions {
             of_processes: trees.linear_mean.removed_from(&population, &inputs.design),
@@ -71,8 +79,9 @@ impl Stacked {
         Ok(processes)
     }
 
-    /// With the latent functions of any trees that treat ordered classes as unordered. The rows are left out if they are
-    /// the records in some `places`.
+    /// Gives a `forecast` the latent functions of any unordered trees. For new rows `places` is empty, and the
+    /// jackknife over the trees' folds adds to the variances. Otherwise the rows are the records in those places, each
+    /// left out.
     pub(super) fn with_unordered(
         &self,
         runtime: &Runtime,
@@ -90,43 +99,51 @@ impl Stacked {
         Ok(forecast)
     }
 
-    /// The processes' latent function whose doubt a forecast's `function` has. With unordered trees a forecast has a
-    /// further function for each class, and the processes have only the first, so all borrow from that.
-    pub(super) fn lender(&self, function: usize) -> usize {
+    /// Returns the processes' latent function whose uncertainty a forecast's `function` has. That is the same function,
+    /// except beside unordered trees: the processes then have only the first, and all the classes borrow from it.
+    pub(super) fn process_function(&self, function: usize) -> usize {
         if self.stack.unordered.is_some() { 0 } else { function }
     }
 
-    /// For each row, the part of the processes' standard deviation that one latent function keeps beside the trees;
-    /// none if it keeps all.
-    pub(super) fn borrowed_parts(
+    /// Returns, for each row, the share of the processes' standard deviation that one latent function keeps. Where
+    /// classes are nearly separated that deviation grows without bound, and trees cap their part of it. The list is
+    /// empty if no cap applies.
+    pub(super) fn kept_shares_of_sd(
         &self,
         runtime: &Runtime,
         function: usize,
-        (inputs, others): (&Inputs, &Others),
+        inputs: &Inputs,
+        others: &Others,
     ) -> Result<Vec<f64>> {
-        let shares = self.stack.trees.as_ref().map(|trees| &trees.shares).filter(|own| own.caps_variance);
-        let is_unordered = function != self.lender(function);
-        if shares.is_none() && !is_unordered {
+        let capping_shares =
+            self.stack.trees.as_ref().map(|trees| &trees.shares).filter(|shares| shares.caps_variance);
+        let is_unordered = function != self.process_function(function);
+        if capping_shares.is_none() && !is_unordered {
             return Ok(Vec::new());
         }
         let inputs = self.widened(inputs, others);
-        let of =
-            |member: &IndexedMember| member.forecast(&inputs, member.few_neighbors(), Needed::SomeVariances);
-        let part = |belief: &Estimate| {
-            let kept = shares.map_or(belief.variance, |shares| shares.kept_variance(belief.variance));
+        let processes = self.blend(runtime, others, |member| {
+            member.forecast(&inputs, member.few_neighbors(), Needed::SomeVariances)
+        })?;
+        let kept_share = |belief: &Estimate| {
+            let kept = capping_shares.map_or(belief.variance, |shares| shares.kept_variance(belief.variance));
             let kept = if is_unordered { Unordered::variance(kept) } else { kept };
             if kept < belief.variance { (kept / belief.variance).sqrt() } else { 1.0 }
         };
-        Ok(self.blend(runtime, others, of)?.beliefs[self.lender(function)].iter().map(part).collect())
+        Ok(processes.beliefs[self.process_function(function)].iter().map(kept_share).collect())
     }
 
-    /// The independent parts of the doubt that trees add to one latent function. Each has a signed standard deviation
-    /// for each row.
+    /// Returns the independent errors that trees add to one latent function. Each error is one standard normal
+    /// variable, shared by all the rows, and is given as its signed factor at each row.
+    ///
+    /// A class of the unordered trees has an error for each fold of the jackknife. Other trees have at most one, in
+    /// proportion to how far they move each row.
     pub(super) fn doubts_of_trees(
         &self,
         runtime: &Runtime,
         function: usize,
-        (inputs, others): (&Inputs, &Others),
+        inputs: &Inputs,
+        others: &Others,
     ) -> Result<Vec<Vec<f64>>> {
         if let (Some(Unordered { grown, .. }), Some(class)) = (&self.stack.unordered, function.checked_sub(1))
         {
@@ -137,12 +154,11 @@ impl Stacked {
             return Ok(Vec::new());
         };
         let population = Inputs { groupings: Vec::new(), ..inputs.clone() };
-        let means =
-            |member: &IndexedMember| member.forecast(&population, member.few_neighbors(), Needed::Means);
-        let functions =
-            self.functions(runtime, trees, (&population, others), &self.blend(runtime, others, means)?)?;
-        Ok(vec![
-            (0..inputs.len()).map(|row| trees.shares.added_deviation(&functions, row, function)).collect(),
-        ])
+        let processes = self.blend(runtime, others, |member| {
+            member.forecast(&population, member.few_neighbors(), Needed::Means)
+        })?;
+        let functions = self.functions(runtime, trees, &population, others, &processes)?;
+        let doubts = (0..inputs.len()).map(|row| trees.shares.added_deviation(&functions, row, function));
+        Ok(vec![doubts.collect()])
     }
 }

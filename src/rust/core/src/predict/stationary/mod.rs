@@ -1,4 +1,15 @@
-//! Prediction from one stationary process and a linear mean, as GpGp's fields describe them.
+//! Prediction from one stationary process and a linear mean: y = Xβ + f(x) + noise.
+//!
+//! A plain Gaussian fit saves this model in the same list elements as the R package GpGp. Its predictions are universal
+//! kriging, from all the training rows or from each new row's nearest ones. This file builds the model from the saved
+//! parameters, and applies the guards of `guard.rs` to the kriging.
+//!
+//! | file | computes |
+//! | --- | --- |
+//! | `plan.rs`, `global.rs` | at the end of a fit, how many rows a prediction should use |
+//! | `predictor.rs` | the means and variances, also of left-out rows |
+//! | `draws.rs` | joint draws, from neighbours |
+//! | `pooled.rs` | covariances of sums, and draws that are one function, from a dense posterior |
 
 mod global;
 
@@ -18,7 +29,8 @@ pub(crate) use plan::Plan;
 pub use predictor::Kriging;
 
 use super::guard::{Bounds, Region};
-use super::inputs::{Drawing, IndexedModel, Inputs, Others, Request, Variances, WeightedSums};
+use super::inputs::{Inputs, Others};
+use super::questions::{Drawing, DrawnDeviations, IndexedModel, Request, Variances, WeightedSums};
 use crate::data::{Estimate, noise_at};
 use crate::model::{Model, Parameters, Term};
 use crate::refine::Forecast;
@@ -30,12 +42,15 @@ use crate::support::stats::{SHOWN_VALUES, dot, standard_deviation};
 use pooled::{Pooled, PooledPosterior};
 use predictor::Predictor;
 
-/// The model of GpGp's fields, on a table of the chosen columns. A column with `levels` has a relevance
-/// for the indicator of each.
+/// Builds the model that has these `parameters` and coefficients `beta`, on a `table` of the chosen columns.
+///
+/// `levels` has each column's number of levels, or zero for a number. A number takes one of the relevances, and a
+/// factor takes one for the indicator of each level.
 pub fn stationary_model(parameters: &Parameters, table: &Points, levels: &[usize], beta: Vec<f64>) -> Model {
-    let indicators = |(column, &count): (usize, &usize)| {
+    let terms_of_column = |(column, &count): (usize, &usize)| {
         (1..=count.max(1)).map(move |level| (column, (count > 0).then_some(level as f64)))
     };
+    // A sample of the rows is enough to find each term's centre and unit.
     let shown = table.select(&scattered(table.len(), SHOWN_VALUES));
     let term = |((column, indicates), &relevance): ((usize, Option<f64>), &f64)| {
         let values: Vec<f64> = shown
@@ -47,7 +62,7 @@ pub fn stationary_model(parameters: &Parameters, table: &Points, levels: &[usize
             .with_relevance(relevance)
     };
     let terms =
-        levels.iter().enumerate().flat_map(indicators).zip(&parameters.relevances).map(term).collect();
+        levels.iter().enumerate().flat_map(terms_of_column).zip(&parameters.relevances).map(term).collect();
     Model {
         kernel: parameters.kernel,
         terms,
@@ -59,17 +74,24 @@ pub fn stationary_model(parameters: &Parameters, table: &Points, levels: &[usize
     }
 }
 
+/// A stationary model with its training rows indexed, and with the guards that hold it near the data. Where predictions
+/// are not guarded, the region and the bounds allow everything.
 pub(super) struct Guarded {
     pub predictor: Predictor,
+    /// The training rows' design matrix.
     design: Points,
+    /// The limits of the covariates.
     pub region: Region,
+    /// The limits of the function less its linear mean.
     pub bounds: Bounds,
+    /// The dense posterior, which is built when first needed.
     pooled: OnceLock<PooledPosterior>,
 }
 
 impl Guarded {
     pub fn new(kriging: Kriging, training: Inputs, groups: Option<&[u32]>, is_guarded: bool) -> Self {
-        let (mut region, mut bounds) = (Region::default(), Bounds::NONE);
+        let mut region = Region::default();
+        let mut bounds = Bounds::NONE;
         if is_guarded {
             let is_factor = |term: &Term| term.levels.is_some() || term.indicates.is_some();
             region = Region::new(&training.table, |column| {
@@ -95,6 +117,7 @@ impl Guarded {
         Ok(Pooled { predictor: &self.predictor, posterior })
     }
 
+    /// Makes a forecast of `beliefs` about the function, with the same noise at every row.
     fn with_noise(&self, beliefs: Vec<Estimate>) -> Forecast {
         Forecast {
             noise: vec![self.predictor.noise_variance(); beliefs.len()],
@@ -103,24 +126,23 @@ impl Guarded {
         }
     }
 
-    /// Within the region, at the rows as `read`.
+    /// Kriges at the `inputs` confined to the region, from `m` neighbours or as the fit planned. `prepare` turns the
+    /// confined rows into those that the predictor reads, which lets a model of format 2 add columns to their design.
     pub fn krige(
         &self,
         runtime: &Runtime,
         inputs: &Inputs,
-        read: impl Fn(&Inputs) -> Inputs,
+        prepare: impl Fn(&Inputs) -> Inputs,
         m: Option<usize>,
     ) -> Result<Vec<Estimate>> {
-        Ok(self
-            .region
-            .predict(inputs, |rows| {
-                Ok(self.with_noise(self.predictor.krige(runtime, &read(rows), m)?.beliefs))
-            })?
-            .beliefs
-            .concat())
+        let forecast_at = |rows: &Inputs| {
+            let kriged = self.predictor.krige(runtime, &prepare(rows), m)?;
+            Ok(self.with_noise(kriged.beliefs))
+        };
+        Ok(self.region.predict(inputs, forecast_at)?.beliefs.concat())
     }
 
-    /// Within the bounds.
+    /// Holds the `beliefs` about the rows of the `inputs` near the function's bounds.
     pub fn held(&self, inputs: &Inputs, beliefs: impl IntoIterator<Item = Estimate>) -> Vec<Estimate> {
         beliefs
             .into_iter()
@@ -140,11 +162,13 @@ impl IndexedModel for Guarded {
         _: &Others,
         Request { m, variances }: Request,
     ) -> Result<Forecast> {
+        // The response is Gaussian, so an average of mean responses needs no variances.
         if variances == Variances::Sampled && m.is_none() {
             let means = self.means(runtime, inputs)?.concat();
             return Ok(self.with_noise(means.into_iter().map(Estimate::exactly).collect()));
         }
-        Ok(self.with_noise(self.held(inputs, self.krige(runtime, inputs, Inputs::clone, m)?)))
+        let beliefs = self.krige(runtime, inputs, Inputs::clone, m)?;
+        Ok(self.with_noise(self.held(inputs, beliefs)))
     }
 
     fn means(&self, runtime: &Runtime, inputs: &Inputs) -> Result<Vec<Vec<f64>>> {
@@ -161,9 +185,10 @@ impl IndexedModel for Guarded {
         &self,
         runtime: &Runtime,
         _: usize,
-        (inputs, _): (&Inputs, &Others),
+        inputs: &Inputs,
+        _: &Others,
         Drawing { normals, m, is_one_function }: Drawing,
-    ) -> Result<(Points, Vec<f64>)> {
+    ) -> Result<DrawnDeviations> {
         if is_one_function {
             return self.pooled(runtime)?.deviations(runtime, inputs, normals);
         }
@@ -174,7 +199,8 @@ impl IndexedModel for Guarded {
         &self,
         runtime: &Runtime,
         _: usize,
-        (inputs, _): (&Inputs, &Others),
+        inputs: &Inputs,
+        _: &Others,
         sums: WeightedSums,
     ) -> Result<Mat<f64>> {
         self.pooled(runtime)?.sum_covariance(runtime, inputs, sums)
