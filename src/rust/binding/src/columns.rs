@@ -1,4 +1,7 @@
-//! Borrows the columns of R's matrices, data frames, sparse matrices and big matrices.
+//! Gives the core the covariates without copying them, as they may fill most of the memory.
+//!
+//! R's matrices, data frames and sparse matrices are borrowed where they lie. A file-backed matrix of the R package
+//! bigmemory is mapped into memory.
 
 use std::path::PathBuf;
 
@@ -6,40 +9,40 @@ use extendr_api::prelude::*;
 use memmap2::Mmap;
 use vgpr_core::{Column, Covariates};
 
-use crate::fields::NamedElements;
-use crate::outcome::{Failure, Fallible};
+use crate::fallible::{Failure, Fallible};
+use crate::named_elements::NamedElements;
 use crate::r_api::{doubles, integers};
 
-/// Keeps alive the R objects that columns borrow from.
+/// The owner of the memory that the core's columns borrow. It keeps R's objects or the mapped file alive meanwhile.
 pub enum BorrowedColumns {
+    /// A matrix of doubles or integers.
     Matrix(Robj),
-    /// Vectors of doubles or integers, and factors.
+    /// The columns of a data frame: vectors of doubles or integers, and factors.
     Frame(Vec<Robj>),
-    /// The slots of a `dgCMatrix`.
-    Sparse {
-        starts: Robj,
-        rows: Robj,
-        values: Robj,
-    },
+    /// The slots of a `dgCMatrix`: where each column starts, and the row and the value of each stored entry.
+    Sparse { starts: Robj, rows: Robj, values: Robj },
     /// The backing file of a big matrix, and where the matrix lies in it.
-    Mapped {
-        file: Mmap,
-        layout: List,
-    },
+    Mapped { file: Mmap, layout: List },
 }
 
 impl BorrowedColumns {
+    /// Takes hold of `locs`, which is a matrix or a list. R marks the lists of sparse and of big matrices by a class.
     pub fn new(locs: &Robj) -> Fallible<Self> {
         let Some(parts) = locs.as_list() else { return Ok(Self::Matrix(locs.clone())) };
         Ok(if locs.inherits("sparse_columns") {
-            Self::Sparse { starts: parts.field("p")?, rows: parts.field("i")?, values: parts.field("x")? }
+            Self::Sparse {
+                starts: parts.element("p")?,
+                rows: parts.element("i")?,
+                values: parts.element("x")?,
+            }
         } else if locs.inherits("mapped_columns") {
-            Self::Mapped { file: map(&parts.field("file")?)?, layout: parts }
+            Self::Mapped { file: map(&parts.element("file")?)?, layout: parts }
         } else {
             Self::Frame(parts.values().collect())
         })
     }
 
+    /// Returns the core's view of the columns.
     pub fn covariates(&self) -> Fallible<Covariates<'_>> {
         let columns = match self {
             Self::Matrix(matrix) => {
@@ -61,13 +64,14 @@ impl BorrowedColumns {
                     .map(|range| Column::Sparse { rows: &rows[range.clone()], values: &values[range] })
                     .collect()
             }
-            Self::Mapped { file, layout } => match layout.field("type")?.as_str() {
+            Self::Mapped { file, layout } => match layout.element("type")?.as_str() {
                 Some("double") => mapped(file, layout, Column::Double),
                 Some("float") => mapped(file, layout, Column::Float),
                 Some("integer") => mapped(file, layout, Column::Integer),
                 Some("short") => mapped(file, layout, Column::Short),
                 Some("raw") => mapped(file, layout, |values| Column::Unsigned(values, None)),
-                // bigmemory marks a missing `char` by the least one, which is zero where those have no sign.
+                // The remaining type is `char`. bigmemory marks a missing one by the least value, which is zero on
+                // platforms where a `char` has no sign.
                 _ if std::ffi::c_char::MIN == 0 => {
                     mapped(file, layout, |values| Column::Unsigned(values, Some(0)))
                 }
@@ -78,6 +82,8 @@ impl BorrowedColumns {
     }
 }
 
+/// Borrows a `range` of a `vector` as one column. Integers are a factor's codes only if R has given them levels and the
+/// class `coded_factor`.
 fn slice(vector: &Robj, range: std::ops::Range<usize>) -> Fallible<Column<'_>> {
     if let Some(values) = doubles(vector) {
         return Ok(Column::Double(&values[range]));
@@ -89,7 +95,7 @@ fn slice(vector: &Robj, range: std::ops::Range<usize>) -> Fallible<Column<'_>> {
         .map_or(Column::Integer(codes), |levels| Column::Factor { codes, levels: levels.len() }))
 }
 
-/// `name` holds the path's bytes, which need be no UTF-8 on Unix.
+/// Maps a file into memory. `name` holds the path as raw bytes, which need not be UTF-8 on Unix.
 fn map(name: &Robj) -> Fallible<Mmap> {
     let name = name.as_raw_slice().ok_or("not a path")?;
     #[cfg(unix)]
@@ -102,13 +108,20 @@ fn map(name: &Robj) -> Fallible<Mmap> {
     map.map_err(|error| Failure::Unreadable(format!("{}: {error}", path.display())))
 }
 
+/// Borrows the columns of a mapped `file` whose values have the type `T`, and wraps each with `column`.
+///
+/// The `layout` counts in values: the first column starts at `first`, and each next one `stride` later. It also has the
+/// numbers of `rows` and `columns`.
 fn mapped<'a, T: bytemuck::Pod>(
     file: &'a Mmap,
     layout: &List,
     column: fn(&'a [T]) -> Column<'a>,
 ) -> Fallible<Vec<Column<'a>>> {
-    let values: &[T] = bytemuck::cast_slice(&file[..file.len() - file.len() % size_of::<T>()]);
-    let (first, stride, rows) = (layout.count("first")?, layout.count("stride")?, layout.count("rows")?);
+    let bytes_of_whole_values = file.len() - file.len() % size_of::<T>();
+    let values: &[T] = bytemuck::cast_slice(&file[..bytes_of_whole_values]);
+    let first = layout.count("first")?;
+    let stride = layout.count("stride")?;
+    let rows = layout.count("rows")?;
     let columns = (0..layout.count("columns")?)
         .map(|index| values.get(first + index * stride..)?.get(..rows).map(column));
     columns.collect::<Option<_>>().ok_or(Failure::Unreadable("the file is shorter than the matrix".into()))

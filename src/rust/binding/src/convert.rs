@@ -1,4 +1,7 @@
-//! Conversions between R's lists and the core's types. R counts from one, the core from zero.
+//! Converts the arguments of R's calls into the core's types, and the core's results into R's lists.
+//!
+//! Each function is named after what it converts. R counts rows, columns and codes from one and the core counts from
+//! zero, so every index is shifted here. The models that a fit saves have a layout of their own, in `stored.rs`.
 
 use extendr_api::prelude::*;
 use vgpr_core::{
@@ -7,32 +10,44 @@ use vgpr_core::{
     Refinements, Sample, Settings, Span, Stack, Start, Term, Tests, TimeGrid, Verdict,
 };
 
-use crate::fields::NamedElements;
-use crate::outcome::Fallible;
+use crate::fallible::Fallible;
+use crate::named_elements::NamedElements;
 use crate::r_api::integers;
 use crate::stored::{Restored, Stored};
 
+/// An `NNarray` is transposed in strips of this many rows, so that both sides of the transposition stay in the cache.
+const STRIP_ROWS: usize = 64;
+
+/// Takes R's indices, which count from one, to the core's.
 pub fn from_one(indices: &[i32]) -> Vec<u32> {
     indices.iter().map(|&index| index as u32 - 1).collect()
 }
 
+/// Takes the core's indices to R's, which count from one.
 pub fn to_one(indices: &[u32]) -> Vec<i32> {
     indices.iter().map(|&index| index as i32 + 1).collect()
 }
 
+/// Takes the core's numbers of columns to R's, which count from one.
+fn columns_to_one(columns: &[usize]) -> Vec<i32> {
+    columns.iter().map(|&column| column as i32 + 1).collect()
+}
+
+/// Reads a matrix of doubles.
 pub fn points(matrix: &Robj) -> Fallible<Points> {
     Points::restore(matrix)
 }
 
-/// From rows of an `NNarray`.
+/// Reads rows of an `NNarray`, the R package GpGp's matrix of neighbours. Each row has a target's number and then those
+/// of its neighbours, with NA where there are fewer.
 pub fn blocks(matrix: &Robj) -> Fallible<Blocks> {
     let entries = integers(matrix).ok_or("not a matrix of integers")?;
-    let (count, m) = (matrix.nrows(), matrix.ncols() - 1);
+    let count = matrix.nrows();
+    let m = matrix.ncols() - 1;
     let mut neighbors = vec![NONE; count * m];
-    // A strip of rows at a time, so that both sides of the transposition stay in the cache.
-    for (strip, out) in neighbors.chunks_mut(64 * m.max(1)).enumerate() {
+    for (strip, out) in neighbors.chunks_mut(STRIP_ROWS * m.max(1)).enumerate() {
         for (rank, column) in entries.chunks_exact(count).skip(1).enumerate() {
-            for (block, &row) in out.chunks_exact_mut(m).zip(&column[64 * strip..]) {
+            for (block, &row) in out.chunks_exact_mut(m).zip(&column[STRIP_ROWS * strip..]) {
                 block[rank] = if row > 0 { row as u32 - 1 } else { NONE };
             }
         }
@@ -40,10 +55,12 @@ pub fn blocks(matrix: &Robj) -> Fallible<Blocks> {
     Ok(Blocks { m, targets: from_one(&entries[..count]), neighbors })
 }
 
+/// Reads the number of a kernel, if the `list` names one.
 fn kernel(list: &List) -> Fallible<Option<Kernel>> {
     Ok(list.indices("kernel")?.first().map(|&index| Kernel::ALL[index]))
 }
 
+/// Reads the parameters of a stationary model.
 pub fn parameters(list: &List) -> Fallible<Parameters> {
     Ok(Parameters {
         kernel: kernel(list)?.ok_or("kernel")?,
@@ -54,39 +71,49 @@ pub fn parameters(list: &List) -> Fallible<Parameters> {
     })
 }
 
+/// Reads each row's group, if the rows come in groups that are to be kept together.
 pub fn groups(list: &List) -> Fallible<Option<Vec<u32>>> {
-    Ok(integers(&list.field("groups")?).map(from_one))
+    Ok(integers(&list.element("groups")?).map(from_one))
 }
 
+/// Reads the terms of random effects. Each has the rows' levels as `codes`, and the `design` that a level's effects
+/// multiply.
 pub fn groupings(list: &List) -> Fallible<Vec<Grouping>> {
-    let grouping = |own: Robj| {
-        let own = List::try_from(own)?;
+    let grouping = |term: Robj| {
+        let term = List::try_from(term)?;
         Ok(Grouping {
-            codes: integers(&own.field("codes")?).map(from_one).ok_or("codes")?,
-            design: points(&own.field("design")?)?,
+            codes: integers(&term.element("codes")?).map(from_one).ok_or("codes")?,
+            design: points(&term.element("design")?)?,
         })
     };
-    list.field("groupings")?.as_list().iter().flat_map(List::values).map(grouping).collect()
+    list.element("groupings")?.as_list().iter().flat_map(List::values).map(grouping).collect()
 }
 
+/// Reads the *fields*, which are the processes in space or time of `gp()` terms. A field's `bar` numbers the grouping
+/// whose levels each have a sample path of their own, if there is one.
 pub fn fields(list: &List) -> Fallible<Vec<Field>> {
-    let field = |own: Robj| {
-        let own = List::try_from(own)?;
+    let field = |term: Robj| {
+        let term = List::try_from(term)?;
         Ok(Field {
-            places: points(&own.field("places")?)?,
-            directions: own.indices("directions")?,
-            grouping: own.indices("bar")?.first().copied(),
+            places: points(&term.element("places")?)?,
+            directions: term.indices("directions")?,
+            grouping: term.indices("bar")?.first().copied(),
         })
     };
-    list.field("fields")?.as_list().iter().flat_map(List::values).map(field).collect()
+    list.element("fields")?.as_list().iter().flat_map(List::values).map(field).collect()
 }
 
+/// Reads the stratum of each row's baseline hazard; empty if the list has none.
 pub fn strata(list: &List) -> Fallible<Vec<u32>> {
-    Ok(list.indices("strata")?.iter().map(|&stratum| stratum as u32).collect())
+    list.row_indices("strata")
 }
 
+/// Reads the responses with their family, weights and offsets. Censored times and ordered classes also have `spans`:
+/// three numbers for each row, which are its entry and the two ends of the interval that holds its response. Only times
+/// have a `stratum_count`, and ordered classes have their number of thresholds in `knots`.
 pub fn outcomes(task: &List) -> Fallible<Outcomes> {
-    let (family, functions) = (Family::ALL[task.count("family")? - 1], task.count("functions")?);
+    let family = Family::ALL[task.count("family")? - 1];
+    let functions = task.count("functions")?;
     let plain = Outcomes::new(
         family,
         functions,
@@ -95,40 +122,45 @@ pub fn outcomes(task: &List) -> Fallible<Outcomes> {
         task.numbers("offset")?,
     );
     let spans: Vec<Span> =
-        task.numbers("spans")?.chunks_exact(3).map(|own| [own[0], own[1], own[2]]).collect();
+        task.numbers("spans")?.chunks_exact(3).map(|span| [span[0], span[1], span[2]]).collect();
     Ok(match task.optional("stratum_count")? {
         Some(count) => plain.with_times(&spans, &strata(task)?, count as usize),
         None => Outcomes { spans, knots: task.optional("knots")?.unwrap_or_default() as usize, ..plain },
     })
 }
 
-/// The stratum, the time and the kind of each knot of a baseline hazard; `NULL` for other families.
+/// Lists the stratum and the time of each knot of a baseline hazard, and whether the hazard has a step there. Other
+/// families give `NULL`.
 pub fn knots(likelihood: &Likelihood) -> Robj {
-    let of = |grid: &TimeGrid| {
+    let list_of = |grid: &TimeGrid| {
         let strata =
             (0..grid.strata()).flat_map(|stratum| grid.knots_of(stratum).map(move |_| stratum as i32 + 1));
         list!(stratum = strata.collect::<Vec<i32>>(), time = &grid.times, is_step = grid.is_step.clone())
             .into()
     };
-    likelihood.hazard.as_ref().map_or_else(|| ().into(), |hazard| of(&hazard.grid))
+    likelihood.hazard.as_ref().map_or_else(|| ().into(), |hazard| list_of(&hazard.grid))
 }
 
+/// Reads the observations of a `task`. `rows` has their rows among the covariates, and `data` has the response and then
+/// the design. If each observation is the mean of a *cell* of a larger table's rows, `cells` has two numbers for each,
+/// which describe the scatter within it.
 pub fn sample(task: &List) -> Fallible<Sample> {
-    let cell = |own: &[f64]| CellScatter { squares: own[0], freedom: own[1] };
+    let cell = |pair: &[f64]| CellScatter { squares: pair[0], freedom: pair[1] };
     let sample = Sample {
-        rows: integers(&task.field("rows")?).map(from_one).ok_or("rows")?,
-        data: points(&task.field("data")?)?,
+        rows: integers(&task.element("rows")?).map(from_one).ok_or("rows")?,
+        data: points(&task.element("data")?)?,
         noise: task.numbers("noise")?,
         groups: groups(task)?,
         groupings: groupings(task)?,
         fields: fields(task)?,
-        has_clusters: !task.field("has_clusters")?.is_null(),
+        has_clusters: !task.element("has_clusters")?.is_null(),
         outcomes: outcomes(task)?,
         ..Sample::default()
     };
     Ok(sample.of_cells(task.numbers("cells")?.chunks_exact(2).map(cell).collect()))
 }
 
+/// Reads the starting values that the user gave, and which of them are to stay fixed.
 fn start(list: List) -> Fallible<Start> {
     Ok(Start {
         variance: list.number("variance")?,
@@ -140,12 +172,15 @@ fn start(list: List) -> Fallible<Start> {
     })
 }
 
+/// Reads whether the selection is the paper's algorithm or the package's default.
 pub fn preset(settings: &List) -> Fallible<Preset> {
-    Ok(if settings.field("preset")?.as_str() == Some("paper") { Preset::Paper } else { Preset::Default })
+    Ok(if settings.element("preset")?.as_str() == Some("paper") { Preset::Paper } else { Preset::Default })
 }
 
+/// Reads the settings of a fit.
 pub fn settings(list: &List) -> Fallible<Settings> {
-    let choice = |name| Restored::restore(&list.field(name)?);
+    // A choice is `TRUE`, `FALSE`, or `NULL` to leave it to the fit.
+    let choice = |name| Restored::restore(&list.element(name)?);
     Ok(Settings {
         conventions: preset(list)?.conventions(),
         calibrates: list.flag("calibrates")?,
@@ -161,7 +196,7 @@ pub fn settings(list: &List) -> Fallible<Settings> {
             warp_response: choice("warp_response")?,
         },
         trees: choice("trees")?,
-        adjusted: Option::restore(&list.field("adjusted")?)?.unwrap_or_default(),
+        adjusted: Option::restore(&list.element("adjusted")?)?.unwrap_or_default(),
         treatment: list.indices("treatment")?.first().copied(),
         kernel: kernel(list)?,
         m: list.optional("m")?.map(|m| m as usize),
@@ -171,34 +206,36 @@ pub fn settings(list: &List) -> Fallible<Settings> {
         batch_size: list.optional("batch_size")?.map(|size| size as usize),
         max_iter: list.count("max_iter")?,
         min_improvement: list.optional("min_improvement")?,
-        ordering: match list.field("ordering")?.as_str() {
+        ordering: match list.element("ordering")?.as_str() {
             Some("maxmin") => Ordering::Maximin,
             Some("random") => Ordering::Random,
             _ => Ordering::Auto,
         },
         max_selected: list.count("max_selected")?,
         keep: list.indices("keep")?,
-        start: list.field("start")?.as_list().filter(|list| !list.is_empty()).map(start).transpose()?,
+        start: list.element("start")?.as_list().filter(|list| !list.is_empty()).map(start).transpose()?,
         is_exact: list.flag("is_exact")?,
         is_searching: false,
         proposed: list.indices("proposed")?,
         robust: list.flag("robust")?,
-        budget: Option::restore(&list.field("budget")?)?.unwrap_or_default(),
+        budget: Option::restore(&list.element("budget")?)?.unwrap_or_default(),
         seed: list.number("seed")? as u64,
     })
 }
 
-pub fn evaluation(found: &Evaluation) -> Robj {
+/// Lists a log-likelihood with its derivatives and the profiled coefficients.
+pub fn evaluation(evaluation: &Evaluation) -> Robj {
     list!(
-        loglik = found.loglik,
-        gradient = &found.gradient,
-        information = found.information.values(),
-        beta = &found.beta,
-        beta_information = found.beta_information.values()
+        loglik = evaluation.loglik,
+        gradient = &evaluation.gradient,
+        information = evaluation.information.values(),
+        beta = &evaluation.beta,
+        beta_information = evaluation.beta_information.values()
     )
     .into()
 }
 
+/// Lists a stationary model's parameters, with a column, a relevance and a squared unit for each term.
 fn model(model: &Model) -> Robj {
     let each = |value: fn(&Term) -> f64| model.terms.iter().map(value).collect::<Vec<f64>>();
     list!(
@@ -214,16 +251,17 @@ fn model(model: &Model) -> Robj {
     .into()
 }
 
+/// Lists what the search for confounders found about one column of the linear mean.
 fn verdict(verdict: &Verdict) -> Robj {
-    let from_one = |columns: &[usize]| columns.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>();
     list!(
-        confounders = from_one(&verdict.confounders),
-        determiners = from_one(&verdict.determiners),
+        confounders = columns_to_one(&verdict.confounders),
+        determiners = columns_to_one(&verdict.determiners),
         lacks_rows = verdict.lacks_rows
     )
     .into()
 }
 
+/// Lists the steps of a path of penalties, with the fit of its chosen step if that was `finished`.
 pub fn path(path: &Path, finished: Option<&Fit>) -> Robj {
     list!(
         finished = finished.map_or_else(|| ().into(), fit),
@@ -236,7 +274,7 @@ pub fn path(path: &Path, finished: Option<&Fit>) -> Robj {
     .into()
 }
 
-/// The means and the variances, with a column for each latent function.
+/// Returns the matrix of the means and that of the variances, each with a column for each latent function.
 pub fn beliefs(beliefs: &Beliefs) -> [Robj; 2] {
     let parts: [fn(Estimate) -> f64; 2] = [|belief| belief.value, |belief| belief.variance];
     parts.map(|part| {
@@ -245,16 +283,20 @@ pub fn beliefs(beliefs: &Beliefs) -> [Robj; 2] {
     })
 }
 
+/// Lists a finished fit, from which `R/fit-object.R` builds the user's object. `functions` has the stationary model of
+/// each latent function, and `stack` has the model that predicts, or is `NULL` if the stationary one does.
 pub fn fit(fit: &Fit) -> Robj {
     let Fit { report, planned, refined, calibration, .. } = fit;
     let function = |(beta, covariance): (&Vec<f64>, &Vec<f64>)| {
-        let own = model(&Model { beta: beta.clone(), ..report.model.clone() });
-        list!(model = own, beta_covariance = covariance, information = report.information.values())
+        let stationary = model(&Model { beta: beta.clone(), ..report.model.clone() });
+        list!(model = stationary, beta_covariance = covariance, information = report.information.values())
     };
     let (outliers, predicted): (Vec<u32>, Vec<f64>) =
         fit.outliers.iter().map(|outlier| (outlier.observation, outlier.predicted)).unzip();
     let (copies, originals): (Vec<u32>, Vec<u32>) = fit.copies.iter().copied().unzip();
-    let (checks, [mean, variance]) = (&refined.checks, beliefs(&refined.checks.forecast.beliefs));
+    // The checks are the forecasts of left-out rows, from which R scores the fit.
+    let checks = &refined.checks;
+    let [mean, variance] = beliefs(&checks.forecast.beliefs);
     list!(
         functions = List::from_values(report.beta.iter().zip(&report.beta_covariances).map(function)),
         loglik = report.loglik,
@@ -269,8 +311,8 @@ pub fn fit(fit: &Fit) -> Robj {
         copies = list!(row = to_one(&copies), original = to_one(&originals)),
         stack = refined.stack.store(),
         estimates = refined.estimates.as_ref().map_or_else(|| ().into(), estimates),
-        background_columns = refined.others.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>(),
-        leading_columns = refined.leading.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>(),
+        background_columns = columns_to_one(&refined.others),
+        leading_columns = columns_to_one(&refined.leading),
         background_gain = refined.background_gain,
         typical_noise = refined.noise,
         adopted = refined.adopted.store(),
@@ -296,6 +338,7 @@ pub fn fit(fit: &Fit) -> Robj {
     .into()
 }
 
+/// Lists the coefficients, the random effects and the fields' parameters that a stack reports.
 pub fn estimates(estimates: &Estimates) -> Robj {
     let effects = |Effects { covariance, means, marginal }: &Effects| {
         list!(covariance = covariance.store(), means = means.store(), marginal = marginal.store())
@@ -310,30 +353,32 @@ pub fn estimates(estimates: &Estimates) -> Robj {
     .into()
 }
 
-pub fn forecast(found: &Forecast) -> Robj {
-    let [mean, variance] = beliefs(&found.beliefs);
+/// Lists a forecast. `unseen` is the part of each variance that is the prior of new groups, and `shared` is the part of
+/// the noise that is variance between groups.
+pub fn forecast(forecast: &Forecast) -> Robj {
+    let [mean, variance] = beliefs(&forecast.beliefs);
     list!(
         mean = mean,
         variance = variance,
-        noise = &found.noise,
-        unseen = &found.unseen,
-        shared = &found.shared
+        noise = &forecast.noise,
+        unseen = &forecast.unseen,
+        shared = &forecast.shared
     )
     .into()
 }
 
+/// Lists the logarithms of the p-values, for single columns and for sets of columns, and the selected columns.
 pub fn tests(tests: &Tests) -> Robj {
-    let columns = |own: &[usize]| own.iter().map(|&column| column as i32 + 1).collect::<Vec<i32>>();
     list!(
         log_p = &tests.columns,
-        sets = List::from_values(tests.sets.iter().map(|set| columns(&set.0))),
-        sets_log_p = tests.sets.iter().map(|set| set.1).collect::<Vec<f64>>(),
-        selected = columns(&tests.selected)
+        sets = List::from_values(tests.sets.iter().map(|(columns, _)| columns_to_one(columns))),
+        sets_log_p = tests.sets.iter().map(|&(_, log_p)| log_p).collect::<Vec<f64>>(),
+        selected = columns_to_one(&tests.selected)
     )
     .into()
 }
 
-/// The inverse of [`beliefs`].
+/// Reads the two matrices that [`beliefs`] writes.
 pub fn as_beliefs(mean: &Robj, variance: &Robj) -> Fallible<Beliefs> {
     let (mean, variance) = (points(mean)?, points(variance)?);
     let belief = |row: usize, function: usize| Estimate {

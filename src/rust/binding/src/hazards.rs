@@ -1,39 +1,52 @@
-//! What R asks about censored times alone: the doubt about their baseline, and whether their hazards are proportional.
+//! The calls that concern only censored times: the uncertainty of their baseline hazard, and the checks of whether
+//! their hazards are proportional.
 
 use extendr_api::prelude::*;
 use vgpr_core::{CumulativeHazard, HazardChecks, Outcomes, SmoothHazard, TimeModel, check_hazards};
 
 use crate::convert::{self, points};
-use crate::fields::NamedElements;
-use crate::outcome::{Fallible, reply};
+use crate::fallible::{Fallible, reply};
+use crate::named_elements::NamedElements;
 use crate::predicting::{ask, inputs, with_others};
 use crate::querying::response_model;
 use crate::stored::Stored;
 use crate::worker::run;
 
-/// The `model` has the logarithm of the cumulative hazard as its `baseline`, at its `knots` or, in saved format 3, at
-/// its `smooth_knots`. It has no `horizon` unless it is one of times.
+/// Reads the baseline hazards of a response `model`. A model of any other family has no `horizon`, and gets the
+/// default.
+///
+/// The element `baseline` has the logarithm of the cumulative hazard at each of the `knots`, one stratum after another.
+/// Saved format 3 has a smooth curve instead, with its values at the `smooth_knots`.
 pub fn time_model(model: &List) -> Fallible<TimeModel> {
     let Some(horizon) = model.optional("horizon")? else { return Ok(TimeModel::default()) };
     let heights = model.numbers("baseline")?;
-    let Some(knots) = model.field("knots")?.as_list().filter(|knots| !knots.is_empty()) else {
-        let (knots, is_log, earliest) =
-            (model.numbers("smooth_knots")?, model.flag("is_log")?, model.number("earliest")?);
-        return Ok(TimeModel::smooth(SmoothHazard { knots, heights, is_log, earliest }, horizon));
+    let Some(knots) = model.element("knots")?.as_list().filter(|knots| !knots.is_empty()) else {
+        let hazard = SmoothHazard {
+            knots: model.numbers("smooth_knots")?,
+            heights,
+            is_log: model.flag("is_log")?,
+            earliest: model.number("earliest")?,
+        };
+        return Ok(TimeModel::smooth(hazard, horizon));
     };
-    let (times, steps, mut first) = (knots.numbers("time")?, knots.numbers("is_step")?, 0);
-    let of_stratum = |run: &[f64]| {
-        let own = first..first + run.len();
-        first = own.end;
-        CumulativeHazard {
-            times: times[own.clone()].to_vec(),
-            totals: heights[own.clone()].iter().map(|height| height.exp()).collect(),
-            is_step: steps[own].iter().map(|&step| step > 0.0).collect(),
-        }
-    };
-    Ok(TimeModel::new(knots.numbers("stratum")?.chunk_by(|a, b| a == b).map(of_stratum).collect(), horizon))
+    let times = knots.numbers("time")?;
+    let is_step = knots.numbers("is_step")?;
+    let mut hazards = Vec::new();
+    let mut first = 0;
+    for of_stratum in knots.numbers("stratum")?.chunk_by(|a, b| a == b) {
+        let end = first + of_stratum.len();
+        hazards.push(CumulativeHazard {
+            times: times[first..end].to_vec(),
+            totals: heights[first..end].iter().map(|height| height.exp()).collect(),
+            is_step: is_step[first..end].iter().map(|&flag| flag > 0.0).collect(),
+        });
+        first = end;
+    }
+    Ok(TimeModel::new(hazards, horizon))
 }
 
+// Returns by how much the variance of each target's log cumulative hazard, at each time in its row of `times`, exceeds
+// the variance of its linear predictor.
 #[extendr]
 fn rs_baseline_variances(
     pointer: Robj,
@@ -44,24 +57,32 @@ fn rs_baseline_variances(
     engine: List,
 ) -> List {
     reply(|| {
-        let (model, targets, times) = (response_model(&model)?, inputs(&targets)?, points(&times)?);
-        let found = with_others(&others, |others| {
+        let model = response_model(&model)?;
+        let targets = inputs(&targets)?;
+        let times = points(&times)?;
+        let variances = with_others(&others, |others| {
             ask(pointer, &engine, |forecaster, _| {
                 Ok(forecaster.baseline_variances((&targets, others), &model, &times))
             })
         })?;
-        Ok(found.store())
+        Ok(variances.store())
     })
 }
 
+// Returns martingale residuals, Schoenfeld residuals both plain and scaled, and for each term a chi-squared statistic
+// against proportional hazards. The `links` are the rows' linear predictors. `terms` gives the term of each of the
+// first `features`, and the remaining features are only allowed for.
 /// The `task` has the rows' responses, their `links`, their `features` with the `terms` of those, and any `groups`
 /// for a robust test. If it has a `shares` entry, its weights are no counts of rows.
 #[extendr]
 fn rs_hazard_checks(task: List, engine: List) -> List {
     reply(|| {
-        let outcomes = Outcomes { are_shares: !task.field("shares")?.is_null(), ..convert::outcomes(&task)? };
-        let (links, features) = (task.numbers("links")?, points(&task.field("features")?)?);
-        let (terms, clusters) = (task.indices("terms")?, convert::groups(&task)?);
+        let outcomes =
+            Outcomes { are_shares: !task.element("shares")?.is_null(), ..convert::outcomes(&task)? };
+        let links = task.numbers("links")?;
+        let features = points(&task.element("features")?)?;
+        let terms = task.indices("terms")?;
+        let clusters = convert::groups(&task)?;
         let HazardChecks { martingale, schoenfeld, scaled, statistics } = run(&engine, |runtime| {
             check_hazards(runtime, &outcomes, &links, (&features, &terms), clusters.as_deref())
         })?;

@@ -1,4 +1,7 @@
-//! Reads the refined models that format 2 saved.
+//! Reads the refined models of saved format 2 from R's lists, so that old fits still predict.
+//!
+//! Each struct was saved as a list with an element for each field, so the names below are part of that format. Nothing
+//! writes the format, and the types therefore implement only [`Restored`].
 
 use extendr_api::prelude::*;
 use vgpr_core::legacy::{
@@ -6,17 +9,22 @@ use vgpr_core::legacy::{
 };
 use vgpr_core::{Model, Ranks, Term};
 
-use crate::fields::NamedElements;
-use crate::outcome::Fallible;
+use crate::fallible::Fallible;
+use crate::named_elements::NamedElements;
 use crate::r_api::doubles;
 use crate::stored::Restored;
 
+/// Implements [`Restored`]. `Type { a, b; c }` reads the fields `a` and `b` from a list, and gives `c`, which format 2
+/// lacks, its default. `[Type]` reads a `Vec<Type>` from a list of such lists.
 macro_rules! restored {
     ($type:ident { $($field:ident),* $(; $($absent:ident),*)? }) => {
         impl Restored for $type {
             fn restore(value: &Robj) -> Fallible<Self> {
                 let list = List::try_from(value)?;
-                Ok(Self { $($field: Restored::restore(&list.field(stringify!($field))?)?,)* $($($absent: Default::default()),*)? })
+                Ok(Self {
+                    $($field: Restored::restore(&list.element(stringify!($field))?)?,)*
+                    $($($absent: Default::default()),*)?
+                })
             }
         }
     };
@@ -52,15 +60,17 @@ restored!(LegacyMember { weight, surfaces });
 restored!(Ensemble { family, members, background, fills, noise, shift, widening });
 restored!([Term], [MainEffect], [Surface], [LegacyMember]);
 
-/// The columns follow each other in one vector.
+/// The encodings follow each other in one vector of numbers. Each starts with five: its column, its two scales, its
+/// number of centres and its number of knots. Then come the centres, the knots of its ranks, and the rank at each knot.
 impl Restored for Vec<Encoding> {
     fn restore(value: &Robj) -> Fallible<Self> {
-        let (mut rest, mut encodings) = (doubles(value).ok_or("not numbers")?, Vec::new());
-        while let &[column, scale, rank_scale, width, knots, ref tail @ ..] = rest {
-            let (centres, tail) = tail.split_at(width as usize);
-            let (ranks, tail) = tail.split_at(2 * knots as usize);
-            let (knots, shares) = ranks.split_at(knots as usize);
-            let ranks = (!ranks.is_empty()).then(|| Ranks { knots: knots.to_vec(), shares: shares.to_vec() });
+        let mut rest = doubles(value).ok_or("not numbers")?;
+        let mut encodings = Vec::new();
+        while let &[column, scale, rank_scale, centre_count, knot_count, ref tail @ ..] = rest {
+            let (centres, tail) = tail.split_at(centre_count as usize);
+            let (knots, tail) = tail.split_at(knot_count as usize);
+            let (shares, tail) = tail.split_at(knot_count as usize);
+            let ranks = (!knots.is_empty()).then(|| Ranks { knots: knots.to_vec(), shares: shares.to_vec() });
             encodings.push(Encoding {
                 column: column as usize,
                 centres: centres.to_vec(),

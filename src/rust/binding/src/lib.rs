@@ -1,14 +1,18 @@
-//! The R binding: converts arguments and results, and computes nothing.
+//! The binding between R and `vgpr_core`. It converts arguments and results, and computes nothing.
 //!
-//! The R side has validated every argument. Each function returns `list(value = )` or
-//! `list(error = )`, because extendr would pass the text of an error to R as a format string.
+//! R calls the functions named `rs_*`, through wrappers that are generated from them. This file has those that fit a
+//! model and the exported building blocks; `predicting.rs`, `querying.rs` and `hazards.rs` have the rest. R has
+//! validated every argument. A function that can fail returns `list(value = )` or `list(error = )` (see `fallible.rs`).
+//!
+//! Some arguments recur. `locs` has the covariates, as in the R package GpGp. An `engine` says how to run the core (see
+//! `worker.rs`). A `task` is a whole problem to fit: `locs`, the rows with their responses, and the `settings`.
 
 mod columns;
 mod convert;
-mod fields;
+mod fallible;
 mod hazards;
 mod legacy;
-mod outcome;
+mod named_elements;
 mod predicting;
 mod querying;
 mod r_api;
@@ -18,15 +22,20 @@ mod worker;
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Blocks, Correlation, Error, InstructionSet, NONE, OrderedIndex, Preset, Problem, Vecchia, gap_fills,
+    Correlation, Error, InstructionSet, NONE, OrderedIndex, Preset, Problem, Vecchia, gap_fills,
     maximin_order,
 };
 
 use convert::{from_one, points, to_one};
-use fields::NamedElements;
-use outcome::{Fallible, reply};
+use fallible::{Fallible, reply};
+use named_elements::NamedElements;
 use worker::run;
 
+/// R stores an integer NA as this value.
+const NA_INTEGER_BITS: i32 = i32::MIN;
+
+// Prepares the library; R calls this once, when the package is loaded.
+//
 // extendr allocates its table of protected objects when it first protects one, and that allocation
 // can collect the very object. So the first is made to be NULL, which is never collected.
 #[extendr]
@@ -35,27 +44,33 @@ fn rs_start() -> Robj {
     ().into()
 }
 
+// Goes on with an interrupt or an error of R's that was held while the core's threads stopped. It never returns.
 #[extendr]
 fn rs_resume(token: Robj) {
     r_api::Jump(token).resume()
 }
 
+// Returns the names of the SIMD instruction sets that this processor can run. R takes the first by default.
 #[extendr]
 fn rs_instruction_sets() -> Vec<String> {
     InstructionSet::available().iter().map(|set| set.name.to_string()).collect()
 }
 
+// Returns the number of threads that can run at once.
 #[extendr]
 fn rs_cores() -> i32 {
     std::thread::available_parallelism().map_or(1, |cores| cores.get() as i32)
 }
 
+// Copies some `rows` and `columns` of the covariates into a matrix of doubles with these `dimnames`.
 /// The names are set here, since R might copy the matrix to set them.
 #[extendr]
 fn rs_columns(locs: Robj, columns: &[i32], rows: &[i32], dimnames: Robj) -> List {
     reply(|| {
-        let (source, rows) = (columns::BorrowedColumns::new(&locs)?, from_one(rows));
-        let (covariates, mut table) = (source.covariates()?, RMatrix::<f64>::new(rows.len(), columns.len()));
+        let source = columns::BorrowedColumns::new(&locs)?;
+        let rows = from_one(rows);
+        let covariates = source.covariates()?;
+        let mut table = RMatrix::<f64>::new(rows.len(), columns.len());
         for (values, &column) in table.data_mut().chunks_exact_mut(rows.len().max(1)).zip(columns) {
             values.copy_from_slice(&covariates.values(column as usize - 1, &rows));
         }
@@ -64,6 +79,7 @@ fn rs_columns(locs: Robj, columns: &[i32], rows: &[i32], dimnames: Robj) -> List
     })
 }
 
+// Returns the maximin order of the rows of `locs`, in which each next row is the farthest from all earlier ones.
 #[extendr]
 fn rs_order(locs: Robj, engine: List) -> List {
     reply(|| {
@@ -72,6 +88,8 @@ fn rs_order(locs: Robj, engine: List) -> List {
     })
 }
 
+// Returns a matrix like GpGp's `NNarray`. Each row has its own number and then those of its `m` nearest earlier rows,
+// with NA where there are fewer.
 #[extendr]
 fn rs_neighbors(locs: Robj, m: i32, engine: List) -> List {
     reply(|| {
@@ -83,12 +101,15 @@ fn rs_neighbors(locs: Robj, m: i32, engine: List) -> List {
                 .neighbors_of(row)
                 .get(rank)
                 .filter(|&&other| other != NONE)
-                .map_or(i32::MIN, |&other| other as i32 + 1),
+                .map_or(NA_INTEGER_BITS, |&other| other as i32 + 1),
         };
         Ok(RMatrix::new_matrix(blocks.len(), m as usize + 1, entry).into())
     })
 }
 
+// Returns the Vecchia log-likelihood of a stationary model, with its gradient and Fisher information if `derivatives`
+// is set. `data` has the response and then the design, `noise` has each row's multiple of the nugget, and `neighbors`
+// is an `NNarray`.
 #[extendr]
 fn rs_loglik(
     parameters: List,
@@ -101,8 +122,9 @@ fn rs_loglik(
 ) -> List {
     reply(|| {
         let parameters = convert::parameters(&parameters)?;
-        let (locs, data, blocks): (_, _, Blocks) =
-            (points(&locs)?, points(&data)?, convert::blocks(&neighbors)?);
+        let locs = points(&locs)?;
+        let data = points(&data)?;
+        let blocks = convert::blocks(&neighbors)?;
         let squared_relevances = parameters.relevances.iter().map(|r| r * r).collect();
         let correlation = Correlation {
             kernel: parameters.kernel,
@@ -125,26 +147,31 @@ fn rs_loglik(
     })
 }
 
-/// Reads a problem's parts from R and runs `solve` on it.
+/// Reads a `task` into a problem for the core, and runs `work` on that problem with the task's preset.
 fn solve<T: Send>(
     task: &List,
     engine: &List,
-    solve: impl FnOnce(&Problem, Preset) -> vgpr_core::Result<T> + Send,
+    work: impl FnOnce(&Problem, Preset) -> vgpr_core::Result<T> + Send,
 ) -> Fallible<T> {
-    let source = columns::BorrowedColumns::new(&task.field("locs")?)?;
+    let source = columns::BorrowedColumns::new(&task.element("locs")?)?;
     let covariates = source.covariates()?;
-    let settings: List = task.field("settings")?.try_into()?;
-    let (sample, preset, settings) =
-        (convert::sample(task)?, convert::preset(&settings)?, convert::settings(&settings)?);
+    let settings: List = task.element("settings")?.try_into()?;
+    let sample = convert::sample(task)?;
+    let preset = convert::preset(&settings)?;
+    let settings = convert::settings(&settings)?;
+    // A task that keeps its rows with missing covariates needs a value to fill each column's gaps with.
     let keeps_gaps = task.flag("keeps_gaps")?;
     run(engine, |runtime| {
         let fills = if keeps_gaps { gap_fills(runtime, &covariates, &sample)? } else { Vec::new() };
         Problem::solve(runtime, &covariates.with_fills(fills), &sample, &settings, |problem| {
-            solve(problem, preset)
+            work(problem, preset)
         })
     })
 }
 
+// Selects covariates along a path of falling penalties: the given `lambdas`, or the core's own if there are none.
+// `held_out` has any rows that are kept for scoring the steps. `is_wanted` says that the user asked for one penalty, so
+// that the last step is chosen and not the best. If `finishes` is set, the chosen step also becomes a full fit.
 /// The chosen step is the best one, or the last if only that penalty `is_wanted`. It is finished if R `finishes`.
 #[extendr]
 fn rs_path(
@@ -170,6 +197,7 @@ fn rs_path(
     })
 }
 
+// Makes a full fit from one model of a saved path, which has these `parameters`.
 #[extendr]
 fn rs_finish(task: List, parameters: List, engine: List) -> List {
     reply(|| {
@@ -180,6 +208,7 @@ fn rs_finish(task: List, parameters: List, engine: List) -> List {
     })
 }
 
+// Fits a model on all the columns. `lambda` has a penalty on the relevances, or is empty for none.
 #[extendr]
 fn rs_fit_all(task: List, lambda: &[f64], engine: List) -> List {
     reply(|| {
@@ -189,11 +218,14 @@ fn rs_fit_all(task: List, lambda: &[f64], engine: List) -> List {
     })
 }
 
+// Returns, for each row, the first row of which it is a copy, which may be itself. The result is empty if no row is a
+// copy.
 #[extendr]
 fn rs_copies(task: List, engine: List) -> List {
     reply(|| Ok(to_one(&solve(&task, &engine, |problem, _| Ok(problem.copies().to_vec()))?).into()))
 }
 
+// Tests every candidate column, and returns the logarithms of the p-values.
 #[extendr]
 fn rs_test(task: List, engine: List) -> List {
     reply(|| Ok(convert::tests(&solve(&task, &engine, |problem, _| vgpr_core::test_candidates(problem))?)))

@@ -1,4 +1,9 @@
-//! What R asks of a fitted model.
+//! The calls through which R predicts from a fit, on the scale of the linear predictors and in the core's units.
+//! `querying.rs` takes the results on to the scale of the response.
+//!
+//! `rs_forecaster` turns a saved fit into the core's [`Forecaster`], which R caches as an external `pointer` and passes
+//! to the other calls. Their `targets` are the rows to predict (see [`inputs`]), and `others` says where the same rows'
+//! unchosen columns are (see [`with_others`]).
 
 use extendr_api::prelude::*;
 use vgpr_core::legacy::Ensemble;
@@ -9,35 +14,40 @@ use vgpr_core::{
 
 use crate::columns::BorrowedColumns;
 use crate::convert::{self, from_one, points};
-use crate::fields::NamedElements;
-use crate::outcome::{Fallible, reply};
+use crate::fallible::{Fallible, reply};
+use crate::named_elements::NamedElements;
 use crate::stored::{Restored, Stored};
 use crate::worker::run;
 
+/// Reads some rows: the `table` of the chosen columns, the linear mean's `design`, and any groupings of random effects,
+/// fields (`gp()` terms) and strata.
 pub fn inputs(list: &List) -> Fallible<Inputs> {
     Ok(Inputs {
-        table: points(&list.field("table")?)?,
-        design: points(&list.field("design")?)?,
+        table: points(&list.element("table")?)?,
+        design: points(&list.element("design")?)?,
         groupings: convert::groupings(list)?,
         fields: convert::fields(list)?,
         strata: convert::strata(list)?,
     })
 }
 
-/// The model that GpGp's fields describe.
-fn stationary(fields: &List, table: &Points) -> Fallible<Model> {
-    let levels: Vec<usize> = fields.numbers("levels")?.iter().map(|&count| count as usize).collect();
-    Ok(stationary_model(&convert::parameters(fields)?, table, &levels, fields.numbers("beta")?))
+/// Reads a stationary model from the parameters that a plain Gaussian fit saves, for a `table` of its training rows.
+fn stationary(saved: &List, table: &Points) -> Fallible<Model> {
+    let levels: Vec<usize> = saved.numbers("levels")?.iter().map(|&count| count as usize).collect();
+    Ok(stationary_model(&convert::parameters(saved)?, table, &levels, saved.numbers("beta")?))
 }
 
+// Builds the forecaster of a saved `model` with its `training` rows, and returns an external pointer to it. If
+// `guarded` is set, its predictions are held near the range of the data.
 /// The `model` has a `stack`, or an `ensemble` of format 2, or GpGp's fields.
 #[extendr]
 fn rs_forecaster(model: List, training: List, guarded: bool, engine: List) -> List {
     reply(|| {
-        let (groups, training) = (convert::groups(&training)?, inputs(&training)?);
-        let forecaster = if let Some(stack) = Option::<Stack>::restore(&model.field("stack")?)? {
+        let groups = convert::groups(&training)?;
+        let training = inputs(&training)?;
+        let forecaster = if let Some(stack) = Option::<Stack>::restore(&model.element("stack")?)? {
             run(&engine, |_| Ok(Forecaster::stacked(stack, training, groups, guarded)))
-        } else if let Some(ensemble) = Option::<Ensemble>::restore(&model.field("ensemble")?)? {
+        } else if let Some(ensemble) = Option::<Ensemble>::restore(&model.element("ensemble")?)? {
             run(&engine, |_| Ok(Forecaster::legacy(ensemble, training, groups, guarded)))
         } else {
             let kriging = Kriging {
@@ -51,10 +61,12 @@ fn rs_forecaster(model: List, training: List, guarded: bool, engine: List) -> Li
             };
             run(&engine, |_| Ok(Forecaster::stationary(kriging, training, groups, guarded)))
         };
+        // The `Option` lets `rs_release` drop the forecaster while R still holds the pointer.
         Ok(ExternalPtr::new(Some(forecaster?)).into())
     })
 }
 
+// R's garbage collector does not see the forecaster's memory, so R calls this when a forecaster leaves its cache.
 /// Frees a forecaster's memory at once.
 #[extendr]
 fn rs_release(pointer: Robj) -> List {
@@ -64,6 +76,7 @@ fn rs_release(pointer: Robj) -> List {
     })
 }
 
+/// Runs a `query` of the forecaster behind the `pointer`, on the `engine`'s threads.
 pub fn ask<T: Send>(
     pointer: Robj,
     engine: &List,
@@ -74,10 +87,13 @@ pub fn ask<T: Send>(
     run(engine, |runtime| query(forecaster, runtime))
 }
 
-/// `others` is empty, or has training `rows`, or has a `source` with the unchosen `columns` and `rows`.
+/// Calls `work` with the place of some rows' unchosen columns, which are borrowed from R for that long.
+///
+/// The list `others` is empty if those columns are not at hand. It has only `rows` if the rows are training rows.
+/// Otherwise it has a `source` of covariates, and the `columns` and `rows` to read there.
 pub fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Fallible<T>) -> Fallible<T> {
-    let (rows, source): (Vec<u32>, _) =
-        (others.indices("rows")?.iter().map(|&row| row as u32).collect(), others.field("source")?);
+    let rows = others.row_indices("rows")?;
+    let source = others.element("source")?;
     if source.is_null() {
         return work(&if rows.is_empty() { Others::Absent } else { Others::Training(rows) });
     }
@@ -87,6 +103,8 @@ pub fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Fallible<T>) 
     ))
 }
 
+// Returns the means and variances of the `targets`' linear predictors, and their noise. `m` has a number of neighbours,
+// or is empty to predict as the fit planned. `variances` is "all", "sampled" or "means", as in `Variances`.
 #[extendr]
 fn rs_forecast(pointer: Robj, targets: List, others: List, m: &[i32], variances: &str, engine: List) -> List {
     reply(|| {
@@ -102,10 +120,11 @@ fn rs_forecast(pointer: Robj, targets: List, others: List, m: &[i32], variances:
                 forecaster.forecast(runtime, &targets, others, request)
             })
         })
-        .map(|found| convert::forecast(&found))
+        .map(|forecast| convert::forecast(&forecast))
     })
 }
 
+// Returns quick means of the linear predictors, with a column for each latent function.
 #[extendr]
 fn rs_means(pointer: Robj, targets: List, engine: List) -> List {
     reply(|| {
@@ -115,19 +134,23 @@ fn rs_means(pointer: Robj, targets: List, engine: List) -> List {
     })
 }
 
+// Predicts each of some training `rows` without its own response, or without its group.
 #[extendr]
 fn rs_leave_one_out(pointer: Robj, rows: &[i32], engine: List) -> List {
     reply(|| {
         ask(pointer, &engine, |forecaster, runtime| forecaster.leave_one_out(runtime, &from_one(rows)))
-            .map(|found| convert::forecast(&found))
+            .map(|forecast| convert::forecast(&forecast))
     })
 }
 
+// Conditions a stack on the `targets` too, and returns the new stack with its estimates and its family's parameters.
+// The estimates are empty if a few rows were merely appended, and R then keeps those that it has.
 /// The `task` has the responses of the training rows and then of the new ones.
 #[extendr]
 fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: List) -> List {
     reply(|| {
-        let (targets, sample) = (inputs(&targets)?, convert::sample(&task)?);
+        let targets = inputs(&targets)?;
+        let sample = convert::sample(&task)?;
         let extended = with_others(&others, |others| {
             ask(pointer, &engine, |forecaster, runtime| {
                 forecaster.extended(runtime, (&targets, others), &sample)
@@ -147,6 +170,8 @@ fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: Lis
     })
 }
 
+// Draws the latent function with the number `latent` jointly at the `targets`. Returns (draw − mean) / standard
+// deviation, with a column for each draw.
 /// `drawing` has a `seed`, the `count` of draws, `m` and `is_one_function`.
 #[extendr]
 fn rs_deviations(
@@ -173,6 +198,8 @@ fn rs_deviations(
     })
 }
 
+// Returns the training rows' pseudo-data (the normal observations that stand in for the responses) less the linear
+// mean, as matrices `mean` and `variance` with a column for each latent function.
 #[extendr]
 fn rs_residuals(pointer: Robj, engine: List) -> List {
     reply(|| {
@@ -182,17 +209,23 @@ fn rs_residuals(pointer: Robj, engine: List) -> List {
     })
 }
 
+// Returns the slope of the log-likelihood in the squared relevance of each column of `locs`, and its z-score. Only the
+// summands at these `positions` in the maximin order count, each with `m` neighbours. The residuals' variances are the
+// model's element `variance_of_rows`, since `variance` is that of the process.
 /// The `model` has GpGp's fields, its `table`, and the `mean` and `variance` of its residuals.
 #[extendr]
 fn rs_screen(model: List, locs: Robj, positions: &[i32], m: i32, engine: List) -> List {
     reply(|| {
-        let (source, table) = (BorrowedColumns::new(&locs)?, points(&model.field("table")?)?);
-        let residuals = convert::as_beliefs(&model.field("mean")?, &model.field("variance_of_rows")?)?;
-        let (candidates, model) = (source.covariates()?, stationary(&model, &table)?);
-        let found = run(&engine, |runtime| {
+        let source = BorrowedColumns::new(&locs)?;
+        let table = points(&model.element("table")?)?;
+        let residuals = convert::as_beliefs(&model.element("mean")?, &model.element("variance_of_rows")?)?;
+        let candidates = source.covariates()?;
+        let model = stationary(&model, &table)?;
+        let slopes = run(&engine, |runtime| {
             screen(runtime, (&model, &table), &residuals, &candidates, &from_one(positions), m as usize)
         })?;
-        let (gradient, z): (Vec<f64>, Vec<f64>) = found.iter().map(|column| (column.sum, column.z())).unzip();
+        let (gradient, z): (Vec<f64>, Vec<f64>) =
+            slopes.iter().map(|column| (column.sum, column.z())).unzip();
         Ok(list!(gradient = gradient, z = z).into())
     })
 }

@@ -1,5 +1,8 @@
-//! What R asks of a forecast, on the scale of the response. A `model` is a family with its parameters, and `found`
-//! a forecast in the caller's units.
+//! The calls that take a forecast of the linear predictors to the scale of the response: estimates, intervals,
+//! quantiles, scores, residuals and draws.
+//!
+//! Most calls take the same two lists. `model` is the response's family with its parameters (see [`response_model`]).
+//! `found` is a forecast from `predicting.rs` that R has put into the user's units (see [`rows_forecast`]).
 
 use extendr_api::prelude::*;
 use vgpr_core::{
@@ -8,24 +11,26 @@ use vgpr_core::{
 };
 
 use crate::convert::{self, points};
-use crate::fields::NamedElements;
+use crate::fallible::{Fallible, reply};
 use crate::hazards::time_model;
-use crate::outcome::{Fallible, reply};
+use crate::named_elements::NamedElements;
 use crate::predicting::{ask, inputs, with_others};
 use crate::stored::{Restored, Stored};
 use crate::worker::run;
 
+/// Reads how a response is distributed, given its linear predictors. A Gaussian fit without a `stretch` has
+/// uncalibrated intervals.
 pub fn response_model(model: &List) -> Fallible<ResponseModel> {
     Ok(ResponseModel {
         family: Family::ALL[model.count("family")? - 1],
         dispersion: model.number("dispersion")?,
         power: model.optional("power")?.unwrap_or_default(),
-        shape: Option::restore(&model.field("shape")?)?,
+        shape: Option::restore(&model.element("shape")?)?,
         baseline: model.numbers("baseline")?,
         unordered_share: model.optional("unordered_share")?.unwrap_or_default(),
         times: time_model(model)?,
         gaussian: Gaussian {
-            warp: Option::restore(&model.field("warp")?)?.unwrap_or(ResponseWarp::IDENTITY),
+            warp: Option::restore(&model.element("warp")?)?.unwrap_or(ResponseWarp::IDENTITY),
             unit: model.number("unit")?,
             calibration: match model.numbers("stretch")? {
                 stretch if stretch.is_empty() => Calibration::default(),
@@ -38,11 +43,15 @@ pub fn response_model(model: &List) -> Fallible<ResponseModel> {
     })
 }
 
+/// Reads a forecast, with what else the response's distribution needs of each row, such as its weight and stratum.
+///
+/// A row is `open` if it misses a covariate for which the fit has no fill. Its forecast is then a mixture over its
+/// `donors`, which are versions of the row with that gap filled in different ways.
 fn rows_forecast(found: &List) -> Fallible<RowsForecast> {
-    let donors = found.field("donors")?.as_list().filter(|donors| !donors.is_empty());
+    let donors = found.element("donors")?.as_list().filter(|donors| !donors.is_empty());
     Ok(RowsForecast {
         forecast: Forecast {
-            beliefs: convert::as_beliefs(&found.field("mean")?, &found.field("variance")?)?,
+            beliefs: convert::as_beliefs(&found.element("mean")?, &found.element("variance")?)?,
             noise: found.numbers("noise")?,
             unseen: found.numbers("unseen")?,
             shared: Vec::new(),
@@ -51,15 +60,16 @@ fn rows_forecast(found: &List) -> Fallible<RowsForecast> {
         weights: found.numbers("weights")?,
         entries: found.numbers("entries")?,
         strata: convert::strata(found)?,
-        baseline_variances: Option::restore(&found.field("baseline_variances")?)?,
-        open: found.indices("open")?.iter().map(|&row| row as u32).collect(),
+        baseline_variances: Option::restore(&found.element("baseline_variances")?)?,
+        open: found.row_indices("open")?,
         donors: donors.map(|donors| rows_forecast(&donors).map(Box::new)).transpose()?,
     })
 }
 
-/// From a `type` of `predict()` with what it needs.
+/// Reads the quantity that is `wanted`: a `type` of R's `predict()`, with the times, chances or centre that the type
+/// needs.
 fn quantity(wanted: &List) -> Fallible<Quantity> {
-    Ok(match wanted.field("type")?.as_str() {
+    Ok(match wanted.element("type")?.as_str() {
         Some("link") => Quantity::Link,
         Some("cumulative") => Quantity::Cumulative,
         Some("survival") => Quantity::Survival(wanted.numbers("times")?),
@@ -69,25 +79,30 @@ fn quantity(wanted: &List) -> Fallible<Quantity> {
     })
 }
 
+/// Puts a `question` to the predictive distribution of the rows in `found`, on the `engine`'s threads.
 fn answer<T: Send>(
     model: &List,
     found: &List,
     engine: &List,
     question: impl FnOnce(Predictive) -> vgpr_core::Result<T> + Send,
 ) -> Fallible<T> {
-    let (model, rows) = (&response_model(model)?, &rows_forecast(found)?);
+    let model = &response_model(model)?;
+    let rows = &rows_forecast(found)?;
     run(engine, |runtime| question(Predictive { runtime, model, rows }))
 }
 
+/// Gives the ends of intervals the names that R's `predict()` uses.
 fn intervals(Intervals { lower, upper }: Intervals) -> Robj {
     list!(lwr = lower.store(), upr = upper.store()).into()
 }
 
+// Returns the forecast in which each open row has the mean and the variance of the mixture of its donors.
 #[extendr]
 fn rs_pooled(found: List) -> List {
     reply(|| Ok(convert::forecast(&rows_forecast(&found)?.pooled())))
 }
 
+// Returns each row's estimate of the `wanted` quantity, and the variance of that estimate.
 #[extendr]
 fn rs_estimates(model: List, found: List, wanted: List, engine: List) -> List {
     reply(|| {
@@ -98,25 +113,30 @@ fn rs_estimates(model: List, found: List, wanted: List, engine: List) -> List {
     })
 }
 
+// Returns confidence intervals for the `wanted` quantity. Each is widened if need be to hold its estimate in `centres`.
 #[extendr]
 fn rs_confidence(model: List, found: List, wanted: List, level: f64, centres: Robj, engine: List) -> List {
     reply(|| {
-        let (wanted, centres) = (quantity(&wanted)?, points(&centres)?);
+        let wanted = quantity(&wanted)?;
+        let centres = points(&centres)?;
         answer(&model, &found, &engine, |rows| rows.confidence_intervals(&wanted, level, &centres))
             .map(intervals)
     })
 }
 
+// Returns prediction intervals for new responses, with the coverage `level`.
 #[extendr]
 fn rs_prediction(model: List, found: List, level: f64, engine: List) -> List {
     reply(|| answer(&model, &found, &engine, |rows| rows.prediction_intervals(level)).map(intervals))
 }
 
+// Returns the variance of a new response at each row, or that of each class's indicator.
 #[extendr]
 fn rs_response_variances(model: List, found: List, engine: List) -> List {
     reply(|| Ok(answer(&model, &found, &engine, |rows| rows.response_variances())?.store()))
 }
 
+// Returns the chance that a new response exceeds each value in its row of `values`.
 #[extendr]
 fn rs_exceedances(model: List, found: List, values: Robj, engine: List) -> List {
     reply(|| {
@@ -125,11 +145,13 @@ fn rs_exceedances(model: List, found: List, values: Robj, engine: List) -> List 
     })
 }
 
+// Returns the quantiles of new responses, with a column for each of the probabilities in `shares`.
 #[extendr]
 fn rs_quantiles(model: List, found: List, shares: &[f64], engine: List) -> List {
     reply(|| Ok(answer(&model, &found, &engine, |rows| rows.quantiles(shares))?.store()))
 }
 
+// Returns the continuous ranked probability score of each of the `responses`, from `count` pairs of quantiles.
 #[extendr]
 fn rs_ranked_scores(model: List, found: List, responses: &[f64], count: f64, engine: List) -> List {
     reply(
@@ -137,6 +159,9 @@ fn rs_ranked_scores(model: List, found: List, responses: &[f64], count: f64, eng
     )
 }
 
+// Learns the distribution of a Gaussian fit's errors from the forecasts of some left-out rows and their `responses`.
+// `all` has the responses that set its support, which their sign also bounds if `keeps_sign` is set. New rows have
+// larger errors than the left-out ones, by the exponential of `optimism`.
 #[extendr]
 fn rs_error_shape(
     model: List,
@@ -148,16 +173,15 @@ fn rs_error_shape(
     engine: List,
 ) -> List {
     reply(|| {
-        Ok(answer(
-            &model,
-            &found,
-            &engine,
-            |rows| Ok(rows.error_shape(responses, all, keeps_sign, optimism)),
-        )?
-        .store())
+        let shape = answer(&model, &found, &engine, |rows| {
+            Ok(rows.error_shape(responses, all, keeps_sign, optimism))
+        })?;
+        Ok(shape.store())
     })
 }
 
+// Returns randomised quantile residuals. Each response lies between the two `ends` in its row, which differ if it is
+// censored, and takes one of the `uniforms`.
 #[extendr]
 fn rs_normal_scores(model: List, found: List, ends: Robj, uniforms: &[f64], engine: List) -> List {
     reply(|| {
@@ -166,37 +190,49 @@ fn rs_normal_scores(model: List, found: List, ends: Robj, uniforms: &[f64], engi
     })
 }
 
+// Turns standardised `deviations` from `rs_deviations`, a matrix for each latent function, into draws of what is
+// `wanted`. The result runs through a row's columns, then the rows, then the draws.
 /// The `wanted` draws are `of` "responses" or "means", or else about a quantity.
 #[extendr]
 fn rs_draws(model: List, found: List, wanted: List, deviations: List, seed: f64, engine: List) -> List {
     reply(|| {
-        let drawn = match wanted.field("of")?.as_str() {
+        let drawn = match wanted.element("of")?.as_str() {
             Some("responses") => Drawn::Responses,
             Some("means") => Drawn::Means,
             _ => Drawn::About(quantity(&wanted)?),
         };
-        let deviations = deviations.values().map(|own| points(&own)).collect::<Fallible<Vec<Points>>>()?;
+        let deviations =
+            deviations.values().map(|matrix| points(&matrix)).collect::<Fallible<Vec<Points>>>()?;
         Ok(answer(&model, &found, &engine, |rows| rows.draws(&drawn, &deviations, seed as u64))?.into())
     })
 }
 
+// Returns confidence bands about weighted averages of the mean response, or about contrasts of such averages. Each row
+// has one of the `weights` in the average that `sums` names for it. The averages run over a sample of the training
+// rows, whose luck adds the variances `of_sampling`.
 /// The `averages` have the rows' inputs, `others`, `sums` and `weights`, and any `contrasts`; the `centres` of the
 /// bands, their variances `of_sampling`, and their `level`.
 #[extendr]
 fn rs_bands(pointer: Robj, model: List, found: List, averages: List, engine: List) -> List {
     reply(|| {
-        let (model, rows) = (&response_model(&model)?, &rows_forecast(&found)?);
+        let model = &response_model(&model)?;
+        let rows = &rows_forecast(&found)?;
         let targets = inputs(&averages)?;
-        let places: Vec<u32> = averages.indices("sums")?.iter().map(|&sum| sum as u32).collect();
+        let places = averages.row_indices("sums")?;
         let sums = WeightedSums { places: &places, weights: &averages.numbers("weights")? };
-        let contrasts = Option::<Points>::restore(&averages.field("contrasts")?)?;
-        let (centres, of_sampling) =
-            (points(&averages.field("centres")?)?, points(&averages.field("of_sampling")?)?);
+        let contrasts = Option::<Points>::restore(&averages.element("contrasts")?)?;
+        let centres = points(&averages.element("centres")?)?;
+        let of_sampling = points(&averages.element("of_sampling")?)?;
         let level = averages.number("level")?;
-        with_others(&List::try_from(averages.field("others")?)?, |others| {
+        with_others(&List::try_from(averages.element("others")?)?, |others| {
             ask(pointer, &engine, |forecaster, runtime| {
-                let (unit, contrasts) = (model.gaussian.unit, contrasts.as_ref());
-                let averages = Averages { forecaster, rows: (&targets, others), sums, unit, contrasts };
+                let averages = Averages {
+                    forecaster,
+                    rows: (&targets, others),
+                    sums,
+                    unit: model.gaussian.unit,
+                    contrasts: contrasts.as_ref(),
+                };
                 Predictive { runtime, model, rows }.bands(&averages, &centres, &of_sampling, level)
             })
         })
@@ -204,6 +240,7 @@ fn rs_bands(pointer: Robj, model: List, found: List, averages: List, engine: Lis
     })
 }
 
+// Returns a posterior covariance matrix, as that of sums which each have one row with a weight of one.
 /// That of the first latent function among the `targets`.
 #[extendr]
 fn rs_covariance(pointer: Robj, targets: List, others: List, engine: List) -> List {
@@ -212,12 +249,12 @@ fn rs_covariance(pointer: Robj, targets: List, others: List, engine: List) -> Li
         let rows = targets.table.len();
         let places: Vec<u32> = (0..rows as u32).collect();
         let sums = WeightedSums { places: &places, weights: &vec![1.0; rows] };
-        let found = with_others(&others, |others| {
+        let covariance = with_others(&others, |others| {
             ask(pointer, &engine, |forecaster, runtime| {
                 forecaster.sum_covariance(runtime, 0, (&targets, others), sums)
             })
         })?;
-        Ok(Points::from_fn(rows, rows, |a, b| found[(a, b)]).store())
+        Ok(Points::from_fn(rows, rows, |a, b| covariance[(a, b)]).store())
     })
 }
 
