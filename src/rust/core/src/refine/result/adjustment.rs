@@ -1,31 +1,36 @@
-//! What a fit adds to its linear mean, so that the coefficients are adjusted for the candidates.
+//! The columns that a fit adds to its linear mean, so that the coefficients are adjusted for the candidate covariates.
+//! `confounding/` chooses them, and the types here compute them at any rows.
 //!
 //! A process shrinks the effect of a confounder, and a treatment's coefficient, which nothing shrinks, takes up the
 //! rest. So the linear mean gets a further column: the treatment's prediction from the candidates, or its *propensity*.
 //! The coefficient then rests only on what the candidates leave of the treatment (Robinson 1988; Hahn, Murray and
 //! Carvalho 2020).
+//!
+//! Each further column is a weighted sum of *features*, which are powers and products of *scores*. A score is a
+//! standardised number, or the standardised indicator of a factor's level.
 
 use crate::data::Sample;
 use crate::refine::terms::features::Score;
 use crate::support::points::Points;
 use crate::support::stats::range;
 
-/// A score follows a number this share of its range beyond the data.
+/// A score follows a number beyond the data for this share of the data's range, and is constant from there on.
 const MARGIN: f64 = 0.1;
 
+/// The further columns of a linear mean: first the propensities, and then the modifiers.
 #[derive(Debug, Clone, Default)]
 pub struct Adjustment {
-    /// Each has a variance of one.
+    /// Predictions of columns of the linear mean from the candidates, each scaled to a variance of one.
     pub propensities: Vec<FeatureSum>,
     /// Products of a treatment with the covariates, which let its effect vary with them.
     pub modifiers: Vec<FeatureSum>,
 }
 
-/// A further column of the linear mean, with a mean of zero.
+/// One further column of the linear mean: Σ coefficient · (feature − centre). Its mean is zero.
 #[derive(Debug, Clone)]
 pub struct FeatureSum {
     pub features: Vec<Feature>,
-    /// For each feature, its mean and its coefficient.
+    /// The mean of each feature.
     pub centres: Vec<f64>,
     pub coefficients: Vec<f64>,
 }
@@ -35,10 +40,12 @@ pub struct FeatureSum {
 pub struct Feature {
     pub score: BoundedScore,
     pub power: usize,
+    /// The second factor of a product.
     pub partner: Option<BoundedScore>,
 }
 
-/// A standard score that is level below `low` and above `high`, as the processes' predictions are.
+/// A score whose column is first clamped between `low` and `high`. It levels off beyond the data, as the processes'
+/// predictions do.
 #[derive(Debug, Clone, Copy)]
 pub struct BoundedScore {
     pub score: Score,
@@ -47,7 +54,8 @@ pub struct BoundedScore {
 }
 
 impl BoundedScore {
-    /// As [`Score::all`].
+    /// The scores that [`Score::all`] gives a `column` with these `values`, with bounds. A factor's codes are not
+    /// clamped.
     pub(crate) fn all(column: usize, values: &[f64], levels: Option<usize>) -> Vec<Self> {
         let (low, high) = range(values.iter().copied());
         let margin = if levels.is_some() { f64::INFINITY } else { MARGIN * (high - low) };
@@ -61,16 +69,18 @@ impl BoundedScore {
 }
 
 impl Feature {
-    /// The powers above the first are those of a score that is squashed into (−1, 1), so that they do not run wild.
+    /// A `power` of a `score` s. For powers above the first, s is squashed into (−1, 1) by s / √(s² + 4), so that
+    /// extreme values do not dominate.
     pub(crate) fn raised(score: f64, power: usize) -> f64 {
         if power == 1 { score } else { (score / (score * score + 4.0).sqrt()).powi(power as i32) }
     }
 
+    /// The one or two columns that the feature reads.
     pub(crate) fn columns(&self) -> impl Iterator<Item = usize> + use<> {
         [Some(self.score), self.partner].into_iter().flatten().map(|own| own.score.column)
     }
 
-    /// `None` if the `row` lacks a column of it.
+    /// The feature's value at a `row` of a table; `None` if the row is too short to have one of its columns.
     fn at(&self, row: &[f64]) -> Option<f64> {
         let of = |own: &BoundedScore| row.get(own.score.column).map(|&value| own.at(value));
         Some(Self::raised(of(&self.score)?, self.power) * self.partner.as_ref().map_or(Some(1.0), of)?)
@@ -78,7 +88,7 @@ impl Feature {
 }
 
 impl FeatureSum {
-    /// A feature of an absent column counts as its mean.
+    /// The sum at a `row` of a table. A feature whose column the row lacks counts as its mean.
     fn at(&self, row: &[f64]) -> f64 {
         let terms = self.features.iter().zip(&self.centres).zip(&self.coefficients);
         terms
@@ -98,7 +108,7 @@ impl Adjustment {
         Points::from_fn(table.len(), sums.len(), |row, at| sums[at].at(table.row(row)))
     }
 
-    /// The `sample` with those columns, where the `table` has a row for each of its observations.
+    /// The `sample` with the further columns appended to its design. The `table` has a row for each observation.
     pub(crate) fn widened(&self, sample: &Sample, table: &Points) -> Sample {
         let mut widened = sample.clone();
         widened.data = widened.data.beside(&self.design(table));
@@ -106,7 +116,7 @@ impl Adjustment {
         widened
     }
 
-    /// The distinct columns that it reads.
+    /// The distinct columns that the adjustment reads, in increasing order.
     pub(crate) fn columns(&self) -> Vec<usize> {
         let features = self.sums().flat_map(|own| &own.features);
         let mut columns: Vec<usize> = features.flat_map(Feature::columns).collect();
@@ -115,7 +125,7 @@ impl Adjustment {
         columns
     }
 
-    /// For a table in which each of its columns has another `place`.
+    /// The same adjustment for a table that is laid out differently. `place` maps an old column number to the new one.
     pub(crate) fn moved(&self, place: impl Fn(usize) -> usize) -> Self {
         let mut moved = self.clone();
         let sums = moved.propensities.iter_mut().chain(&mut moved.modifiers);

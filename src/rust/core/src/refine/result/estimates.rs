@@ -1,5 +1,8 @@
-//! The coefficients and the random effects that a fit reports. Like a prediction, each is the weighted mean of the
-//! members' posteriors, so the two cannot disagree.
+//! The coefficients, random effects and variances that a fit reports.
+//!
+//! They are read from the posterior of each member of the stack, and averaged under the members' weights. A prediction
+//! is averaged in the same way, so the two cannot disagree. A member may model a transformed Gaussian response, so its
+//! estimates are first taken to the response's own scale by a straight line.
 
 use faer::{Mat, MatRef};
 
@@ -15,59 +18,68 @@ use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::mean;
 
+/// The step of the finite difference that measures the slope of a response's inverse warp.
+const SLOPE_STEP: f64 = 1.0 / 1024.0;
+
+/// The estimates of one member, or of a whole stack.
 #[derive(Debug, Clone, Default)]
 pub struct Estimates {
-    /// These two are for each latent function.
+    /// For each latent function, the coefficients of the linear mean.
     pub beta: Vec<Vec<f64>>,
+    /// For each latent function, their covariance matrix, flattened.
     pub beta_covariances: Vec<Vec<f64>>,
-    /// For each grouping; none if there are several latent functions.
+    /// The random effects of each grouping; empty if there are several latent functions.
     pub effects: Vec<Effects>,
-    /// For each field: its variance, that of its rough part, and its range along each direction.
+    /// For each `gp()` term: its variance, the variance of its rough part, and its range along each direction.
     pub fields: Vec<Vec<f64>>,
     /// The mean variance of a Gaussian response of unit weight about its group's mean.
     pub noise: f64,
-    /// The first latent function at each pooled record.
+    /// The posterior mean of the first latent function at each record that the posterior conditions on.
     pub(crate) fitted: Vec<f64>,
 }
 
-/// One grouping's random effects, with a row for each level.
+/// The random effects of one grouping.
 #[derive(Debug, Clone)]
 pub struct Effects {
-    /// That of the levels' prior.
+    /// The prior covariance matrix of one level's effects.
     pub covariance: Points,
+    /// The posterior means, with a row for each level.
     pub means: Points,
-    /// Each row is a level's posterior covariance, with the linear mean at its estimate as in lme4.
+    /// A row for each level, which holds its flattened posterior covariance. As in lme4, the linear mean is held at its
+    /// estimate.
     pub marginal: Points,
 }
 
-/// The straight line that best takes a member's latent function to the scale of the response. It is the identity
-/// unless a Gaussian response is warped or has skewed noise.
+/// The straight line, `level` + `slope` · f, that best takes a member's latent function f to the scale of the response.
+/// It is the identity unless a Gaussian response is warped or has skewed noise.
 struct Linearized {
     slope: f64,
     level: f64,
+    /// The mean noise variance on the response's scale.
     noise: f64,
 }
 
 impl Linearized {
+    /// Matches the line to the mean response, and to its mean slope, at the `fitted` values of the latent function.
     fn new(member: &Member, family: Family, fitted: &[f64], features: &Features) -> Self {
         let rows = all_rows(fitted.len());
         let responses = |step: f64| {
             let beliefs = vec![fitted.iter().map(|value| Estimate::exactly(value + step)).collect()];
             member.scaling.forecast(&member.process, family, (features, &rows), beliefs)
         };
-        let (here, step) = (responses(0.0), 1.0 / 1024.0);
+        let here = responses(0.0);
         let level = mean(&here.means()[0]);
         let slope = if member.process.warp.is_straight() {
             1.0
         } else {
-            (mean(&responses(step).means()[0]) - level) / step
+            (mean(&responses(SLOPE_STEP).means()[0]) - level) / SLOPE_STEP
         };
         Self { slope, level: level - slope * mean(fitted), noise: mean(&here.noise) }
     }
 }
 
 impl Estimates {
-    /// Those of one member, whose `posterior` is on the rows of the `features`.
+    /// The estimates of one `member`, whose `posterior` conditions on the rows of the `features`.
     pub(crate) fn new(
         runtime: &Runtime,
         member: &Member,
@@ -76,6 +88,7 @@ impl Estimates {
         features: &Features,
     ) -> Result<Self> {
         let Posterior { anchored, given, .. } = posterior;
+        // The posterior mean at a row is y − σ²α, where α = K⁻¹y and K is the covariance of the data, noise included.
         let data = posterior.data[0].iter().zip(&given[0].alpha);
         let fitted: Vec<f64> = data.map(|(datum, alpha)| datum.value - datum.variance * alpha).collect();
         let Linearized { slope, level, noise } = Linearized::new(member, family, &fitted, features);
@@ -84,23 +97,10 @@ impl Estimates {
         if let Some(ones) = anchored.intercept() {
             beta[0].iter_mut().zip(ones).for_each(|(coefficient, one)| *coefficient += level * one);
         }
-        let mut effects = Vec::new();
-        if let ([given], false) = (&given[..], features.groupings.is_empty()) {
-            let weights = member.solutions.first().map_or(&given.alpha, |own| &own.weights);
-            let factors = Grouping::with_factors(
-                &anchored.levels.loadings,
-                &member.process.parameters[Name::GroupFactors],
-            );
-            for ((loadings, factor), beliefs) in factors.zip(anchored.level_beliefs(runtime, given, true)?) {
-                let entry = |a, b| if b <= a { slope * factor[Grouping::place(a, b)] } else { 0.0 };
-                let root = Mat::from_fn(loadings.design.dim(), loadings.design.dim(), entry);
-                effects.push(Effects::new(
-                    root.as_ref(),
-                    LevelBeliefs { means: loadings.totals(weights), ..beliefs },
-                ));
-            }
-        }
-        // The coefficients are in units of the thresholds' scale, and share its error. That of a hazard is in the sandwich.
+        let effects = random_effects(runtime, member, posterior, features, slope)?;
+        // With ordered classes the coefficients are in units of the thresholds' scale. If its logarithm has the
+        // variance v, their covariance gains v ββᵀ. The like error of a baseline hazard is left to the stack's
+        // sandwich.
         let scale_variance = if family == Family::Ordinal { posterior.scale_variance } else { 0.0 };
         let covariance = |(given, beta): (&Conditioned, &Vec<f64>)| {
             let of_scale = |at: usize| scale_variance * beta[at / beta.len()] * beta[at % beta.len()];
@@ -114,7 +114,7 @@ impl Estimates {
         Ok(Self { beta, beta_covariances, effects, fields, noise, fitted })
     }
 
-    /// Leaves only the first so many coefficients.
+    /// Drops all but the first `count` coefficients.
     pub(crate) fn keep_first(&mut self, count: usize) {
         self.beta.iter_mut().for_each(|own| own.truncate(count));
         self.beta_covariances.iter_mut().for_each(|own| *own = corner(own, count));
@@ -122,58 +122,107 @@ impl Estimates {
 
     /// The means and the covariances of a mixture of the `parts`.
     pub(crate) fn blend(parts: &[(Weight, Self)]) -> Self {
-        let sum = |share: fn(Weight) -> f64, of: &dyn Fn(&Self) -> &[f64]| -> Vec<f64> {
-            let at = |at: usize| parts.iter().map(|(weight, own)| share(*weight) * of(own)[at]).sum();
-            (0..of(&parts[0].1).len()).map(at).collect()
-        };
-        // The spread between the parts' means, of which each `size` in turn have a covariance matrix.
-        let with_spread = |mut covariances: Vec<f64>, size: usize, of: &dyn Fn(&Self) -> &[f64]| {
-            let centre = sum(|own| own.mean, of);
-            for (weight, own) in parts {
-                let gap = |at: usize| of(own)[at] - centre[at];
-                for (at, entry) in covariances.iter_mut().enumerate() {
-                    *entry += weight.mean * gap(at / size) * gap(at / (size * size) * size + at % size);
-                }
-            }
-            covariances
-        };
-        let by_mean: fn(Weight) -> f64 = |own| own.mean;
-        let by_variance: fn(Weight) -> f64 = |own| own.variance;
-        let first = &parts[0].1;
+        let mixture = EstimateMixture { parts };
+        let (_, first) = &parts[0];
         let effects = |at: usize| {
             let Effects { covariance, means, marginal } = &first.effects[at];
             let shaped = |like: &Points, values: Vec<f64>| {
                 Points::from_fn(like.len(), like.dim(), |row, column| values[row * like.dim() + column])
             };
-            let within = sum(by_variance, &|own| own.effects[at].marginal.values());
+            let within = mixture.variances(&|own| own.effects[at].marginal.values());
+            let total = mixture.with_spread(within, means.dim(), &|own| own.effects[at].means.values());
             Effects {
-                covariance: shaped(covariance, sum(by_variance, &|own| own.effects[at].covariance.values())),
-                means: shaped(means, sum(by_mean, &|own| own.effects[at].means.values())),
-                marginal: shaped(
-                    marginal,
-                    with_spread(within, means.dim(), &|own| own.effects[at].means.values()),
-                ),
+                covariance: shaped(covariance, mixture.variances(&|own| own.effects[at].covariance.values())),
+                means: shaped(means, mixture.means(&|own| own.effects[at].means.values())),
+                marginal: shaped(marginal, total),
             }
         };
-        let functions = 0..first.beta.len();
+        let beta_covariance = |at: usize| {
+            let within = mixture.variances(&|own| &own.beta_covariances[at]);
+            mixture.with_spread(within, first.beta[at].len(), &|own| &own.beta[at])
+        };
         Self {
-            beta: functions.clone().map(|at| sum(by_mean, &|own| &own.beta[at])).collect(),
-            beta_covariances: functions
-                .map(|at| {
-                    let within = sum(by_variance, &|own| &own.beta_covariances[at]);
-                    with_spread(within, first.beta[at].len(), &|own| &own.beta[at])
-                })
-                .collect(),
+            beta: (0..first.beta.len()).map(|at| mixture.means(&|own| &own.beta[at])).collect(),
+            beta_covariances: (0..first.beta.len()).map(beta_covariance).collect(),
             effects: (0..first.effects.len()).map(effects).collect(),
-            fields: (0..first.fields.len()).map(|at| sum(by_variance, &|own| &own.fields[at])).collect(),
-            fitted: sum(by_mean, &|own| &own.fitted),
+            fields: (0..first.fields.len()).map(|at| mixture.variances(&|own| &own.fields[at])).collect(),
+            fitted: mixture.means(&|own| &own.fitted),
             noise: parts.iter().map(|(weight, own)| weight.variance * own.noise).sum(),
         }
     }
 }
 
+/// The members' estimates with their weights. Each method averages the values that `of` picks from a member.
+struct EstimateMixture<'a> {
+    parts: &'a [(Weight, Estimates)],
+}
+
+impl EstimateMixture<'_> {
+    fn weighted_sum(&self, share: fn(Weight) -> f64, of: &dyn Fn(&Estimates) -> &[f64]) -> Vec<f64> {
+        let (_, first) = &self.parts[0];
+        let entry = |at: usize| self.parts.iter().map(|(weight, own)| share(*weight) * of(own)[at]).sum();
+        (0..of(first).len()).map(entry).collect()
+    }
+
+    /// Averages under the weights of the means.
+    fn means(&self, of: &dyn Fn(&Estimates) -> &[f64]) -> Vec<f64> {
+        self.weighted_sum(|weight| weight.mean, of)
+    }
+
+    /// Averages under the weights of the variances.
+    fn variances(&self, of: &dyn Fn(&Estimates) -> &[f64]) -> Vec<f64> {
+        self.weighted_sum(|weight| weight.variance, of)
+    }
+
+    /// Adds the covariance between the members' means to `covariances`. The means are a run of vectors of length
+    /// `size`, and `covariances` is a run of flattened matrices, one for each vector.
+    fn with_spread(
+        &self,
+        mut covariances: Vec<f64>,
+        size: usize,
+        of: &dyn Fn(&Estimates) -> &[f64],
+    ) -> Vec<f64> {
+        let centre = self.means(of);
+        for (weight, own) in self.parts {
+            let gap = |at: usize| of(own)[at] - centre[at];
+            for (at, entry) in covariances.iter_mut().enumerate() {
+                let of_row = at / size;
+                let of_column = at / (size * size) * size + at % size;
+                *entry += weight.mean * gap(of_row) * gap(of_column);
+            }
+        }
+        covariances
+    }
+}
+
+/// A member's random effects for each grouping, multiplied by `slope`; none if there are several latent functions.
+fn random_effects(
+    runtime: &Runtime,
+    member: &Member,
+    Posterior { anchored, given, .. }: &Posterior,
+    features: &Features,
+    slope: f64,
+) -> Result<Vec<Effects>> {
+    if given.len() != 1 || features.groupings.is_empty() {
+        return Ok(Vec::new());
+    }
+    let given = &given[0];
+    let weights = member.solutions.first().map_or(&given.alpha, |own| &own.weights);
+    let factors =
+        Grouping::with_factors(&anchored.levels.loadings, &member.process.parameters[Name::GroupFactors]);
+    let mut effects = Vec::new();
+    for ((loadings, factor), beliefs) in factors.zip(anchored.level_beliefs(runtime, given, true)?) {
+        let entry = |a, b| if b <= a { slope * factor[Grouping::place(a, b)] } else { 0.0 };
+        let root = Mat::from_fn(loadings.design.dim(), loadings.design.dim(), entry);
+        effects
+            .push(Effects::new(root.as_ref(), LevelBeliefs { means: loadings.totals(weights), ..beliefs }));
+    }
+    Ok(effects)
+}
+
 impl Effects {
-    /// From beliefs about v, where an effect is `root` · v.
+    /// A level's effects are Lv, where L is the Cholesky factor `root` and v has a standard normal prior. Given the
+    /// posterior mean m and covariance C of v, the effects have the mean Lm and the covariance LCLᵀ.
     fn new(root: MatRef<f64>, LevelBeliefs { means, covariances }: LevelBeliefs) -> Self {
         let size = means.dim();
         let by_root =
@@ -189,7 +238,7 @@ impl Effects {
     }
 }
 
-/// The first so many rows and columns of a square `matrix`.
+/// The first `count` rows and columns of a flattened square `matrix`.
 pub(crate) fn corner(matrix: &[f64], count: usize) -> Vec<f64> {
     let size = matrix.len().isqrt();
     (0..count * count).map(|at| matrix[at / count * size + at % count]).collect()

@@ -1,11 +1,22 @@
-//! What a model believes about some rows, and weighted means of such beliefs.
+//! A model's predictions at some rows, and weighted averages of several models' predictions.
+//!
+//! A *belief* is a normal distribution for a row's linear predictor. A *forecast* holds the beliefs about some rows,
+//! and the noise that a new response would add. Each member of a stack makes a forecast, and the stack's own has
+//!
+//! ```text
+//! mean     = Σ wₖ mₖ
+//! variance = Σ vₖ sₖ² + Σ wₖ (mₖ − mean)²
+//! ```
+//!
+//! where member k has the mean mₖ, the variance sₖ², and the weights wₖ and vₖ.
 
 use crate::data::{Estimate, Field, Sample, noise_at};
 use crate::refine::terms::process::Process;
 use crate::response::{Beliefs, ResponseWarp};
 use crate::support::stats::mean;
 
-/// A member's share of the mean, and of the variances.
+/// A member's weight in the average of the means, and its weight in the average of the variances. The two can differ,
+/// since a model may predict the mean well and the size of its errors badly.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Weight {
     pub mean: f64,
@@ -13,10 +24,12 @@ pub struct Weight {
 }
 
 impl Weight {
+    /// The same weight for the mean and for the variance.
     pub(crate) fn of_both(share: f64) -> Self {
         Self { mean: share, variance: share }
     }
 
+    /// The weight that lies a `share` of the way from this one to the `other`.
     pub(crate) fn towards(self, other: Self, share: f64) -> Self {
         let mixed = |own: f64, other: f64| (1.0 - share) * own + share * other;
         Self { mean: mixed(self.mean, other.mean), variance: mixed(self.variance, other.variance) }
@@ -26,34 +39,41 @@ impl Weight {
         Self { mean: self.mean * factor, variance: self.variance * factor }
     }
 
+    /// The overall weight of a member that has this weight within a group, where the group has the weight `whole`.
     pub(crate) fn part_of(self, whole: Self) -> Self {
         Self { mean: self.mean * whole.mean, variance: self.variance * whole.variance }
     }
 
-    /// What it leaves to others.
+    /// One minus the weight, and at least zero.
     pub(crate) fn rest(self) -> Self {
         Self { mean: (1.0 - self.mean).max(0.0), variance: (1.0 - self.variance).max(0.0) }
     }
 
+    /// Whether the member has any weight, in the mean or in the variance.
     pub(crate) fn counts(self) -> bool {
         self.mean + self.variance > 0.0
     }
 }
 
+/// A model's predictions at some rows.
 #[derive(Debug, Clone, Default)]
 pub struct Forecast {
-    /// About the linear predictors, without offsets; for a Gaussian response, about its mean.
+    /// For each latent function, the belief about each row's linear predictor, without offsets. For a Gaussian
+    /// response, the belief is about its mean.
     pub beliefs: Beliefs,
-    /// The variance that a new row of unit weight adds to that.
+    /// For each row, the variance that a new observation of unit weight adds to the belief's.
     pub noise: Vec<f64>,
-    /// The part of each belief's variance that is the prior of new groups; empty for rows that were given no groups.
+    /// The part of each belief's variance that is the prior variance of new groups' effects; empty if the rows were
+    /// given no groups.
     pub unseen: Vec<f64>,
-    /// For those rows, the part of a Gaussian noise that is the variance between groups, which no weight reduces.
+    /// For rows that were given no groups, the part of a Gaussian noise that is the variance between groups. A row's
+    /// weight does not reduce this part.
     pub shared: Vec<f64>,
 }
 
 impl Forecast {
-    /// The mean and the variance of a mixture of the `parts`: their average, and the spread of their means about it.
+    /// The mean and the variance of a mixture of the `parts`: their [`Self::average`], with the spread of their means
+    /// added to the variance.
     pub(crate) fn blend<'a>(parts: impl IntoIterator<Item = (Weight, &'a Self)> + Clone) -> Self {
         let mut sum = Self::average(parts.clone());
         for (weight, part) in parts {
@@ -66,7 +86,7 @@ impl Forecast {
         sum
     }
 
-    /// At its first `rows`.
+    /// The forecast of the first `rows` rows.
     pub(crate) fn head(&self, rows: usize) -> Self {
         let head = |values: &Vec<f64>| values.iter().copied().take(rows).collect();
         Self {
@@ -77,15 +97,17 @@ impl Forecast {
         }
     }
 
-    /// The weighted sum of means and of variances, at as many rows as all parts have.
+    /// The weighted sum of the parts' means and of their variances, at the leading rows that all the parts cover.
     pub(crate) fn average<'a>(parts: impl IntoIterator<Item = (Weight, &'a Self)>) -> Self {
-        let parts: Vec<(Weight, &Self)> = parts.into_iter().filter(|part| part.0.counts()).collect();
-        let len = parts.iter().map(|part| part.1.noise.len()).min().unwrap_or(0);
+        let parts: Vec<(Weight, &Self)> = parts.into_iter().filter(|(weight, _)| weight.counts()).collect();
+        let forecasts = || parts.iter().map(|&(_, part)| part);
+        let len = forecasts().map(|part| part.noise.len()).min().unwrap_or(0);
+        let (_, first) = parts[0];
         let mut sum = Self {
-            beliefs: vec![vec![Estimate::default(); len]; parts[0].1.beliefs.len()],
+            beliefs: vec![vec![Estimate::default(); len]; first.beliefs.len()],
             noise: vec![0.0; len],
-            unseen: vec![0.0; parts.iter().map(|part| part.1.unseen.len()).max().unwrap_or(0)],
-            shared: vec![0.0; parts.iter().map(|part| part.1.shared.len()).max().unwrap_or(0)],
+            unseen: vec![0.0; forecasts().map(|part| part.unseen.len()).max().unwrap_or(0)],
+            shared: vec![0.0; forecasts().map(|part| part.shared.len()).max().unwrap_or(0)],
         };
         for (weight, part) in parts {
             for (sum, own) in
@@ -107,12 +129,13 @@ impl Forecast {
         sum
     }
 
-    /// Marks the variance between the `process`'s groups as that of new ones, as it is where whole groups were left out.
+    /// Records that each belief's variance includes the whole variance between the groups of the `process`, as it does
+    /// where whole groups were left out.
     pub(crate) fn take_groups_as_new(&mut self, process: &Process, fields: &[Field]) {
         self.unseen = vec![process.variance_between_groups(fields); self.noise.len()];
     }
 
-    /// With some random `effects` taken from its means. They are for each latent function, or none.
+    /// Subtracts random `effects` from the means. `effects` has a value for each latent function and row, or is empty.
     pub(crate) fn without(mut self, effects: &[Vec<f64>]) -> Self {
         for (beliefs, effects) in self.beliefs.iter_mut().zip(effects) {
             beliefs.iter_mut().zip(effects).for_each(|(belief, effect)| belief.value -= effect);
@@ -124,20 +147,23 @@ impl Forecast {
         self.beliefs.iter().map(|beliefs| beliefs.iter().map(|belief| belief.value).collect()).collect()
     }
 
-    /// Of the response at a row of a Gaussian `sample`.
+    /// The predictive variance of the response at a `row` of a Gaussian `sample`, under that row's own weight.
     pub(crate) fn variance(&self, sample: &Sample, row: usize) -> f64 {
         self.beliefs[0][row].variance + self.noise[row] * noise_at(&sample.noise, row)
     }
 
-    /// The noise's share of a new response's variance, in the mean over the rows.
+    /// The noise's share of a new response's variance, averaged over the rows.
     pub(crate) fn share_of_noise(&self) -> f64 {
         let share = |(noise, belief): (&f64, &Estimate)| noise / (noise + belief.variance);
         mean(&self.noise.iter().zip(&self.beliefs[0]).map(share).collect::<Vec<f64>>())
     }
 
-    /// The noise's share of the squared errors at a Gaussian `sample`'s first rows.
+    /// Estimates the noise variance of a row of unit weight, from this forecast of a Gaussian `sample`'s first rows.
+    /// The model's mean noise is scaled by the ratio of the squared errors to their predicted variances.
     pub(crate) fn typical_noise(&self, sample: &Sample) -> f64 {
-        // Cells show the noise itself. Modifiers have a variance that the errors need not bear out, and no share of them.
+        // Two cases need no scaling. Where rows are the means of cells, the scatter within the cells shows the noise
+        // itself. And a treatment's modifiers add a prior variance that the errors need not bear out, which would
+        // distort the ratio.
         if !sample.cells.is_empty() || sample.modifiers > 0 {
             return mean(&self.noise);
         }
@@ -148,7 +174,7 @@ impl Forecast {
         mean(&self.noise) * squares / total(&|row| self.variance(sample, row))
     }
 
-    /// The errors at a Gaussian `sample`'s first rows, in standard deviations on the `warp`'s scale.
+    /// The errors at a Gaussian `sample`'s first rows, in predictive standard deviations on the scale of the `warp`.
     pub(crate) fn standardized(&self, sample: &Sample, warp: ResponseWarp) -> Vec<f64> {
         let of = |(row, belief): (usize, &Estimate)| {
             let variance = self.variance(sample, row);
@@ -157,7 +183,8 @@ impl Forecast {
         self.beliefs[0].iter().enumerate().map(of).collect()
     }
 
-    /// About a new row's linear predictors, or about its Gaussian response.
+    /// The beliefs with the noise added to their variances. They describe a new row's linear predictors, or its
+    /// Gaussian response.
     pub(crate) fn with_noise(&self) -> Beliefs {
         let noisy =
             |(belief, noise): (&Estimate, &f64)| Estimate { variance: belief.variance + noise, ..*belief };

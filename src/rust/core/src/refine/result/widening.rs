@@ -1,42 +1,67 @@
-//! What is left of a pattern in the sizes of a Gaussian fit's standardised errors, as a function of the prediction.
+//! A last correction of a Gaussian fit's variances, as a function of its prediction.
+//!
+//! Standardised left-out errors should be equally large at low and at high predictions. To remove any pattern that is
+//! left, the rows are sorted by prediction and cut into a few equal bins. A high quantile of the absolute errors is
+//! taken in each bin. The logarithms of those quantiles are centred, shrunk towards zero, and interpolated linearly.
 
 use super::forecast::Forecast;
 use crate::data::Estimate;
 use crate::response::blurred_predictions;
 use crate::support::stats::{mean, quantile};
 
-/// The errors' size is this quantile of them, near so many ranks of the predictions.
+/// The size of a bin's errors is this quantile of their absolute values.
 const QUANTILE: f64 = 0.93;
+
+/// The number of bins. Each has a knot at its median prediction.
 const KNOTS: usize = 6;
 
-/// The logarithm of a factor on all standard deviations, linear between the knots.
+/// A bin's size is at least this, which keeps its logarithm finite.
+const LEAST_SIZE: f64 = 1e-3;
+
+/// A factor on standard deviations. Its logarithm is linear between the knots and constant beyond them. Without knots
+/// the factor is one.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Widening {
+    /// Predictions, in increasing order.
     pub knots: Vec<f64>,
+    /// The logarithm of the factor at each knot.
     pub logs: Vec<f64>,
 }
 
+/// A left-out row's prediction, and the absolute value of its standardised error.
+struct ErrorSize {
+    prediction: f64,
+    size: f64,
+}
+
 impl Widening {
-    /// Shrunk as James and Stein would, so that chance alone gives none.
+    /// Fits the factor to left-out `predictions` and their standardised `errors`. There is none if the rows are too few
+    /// for the quantile, or if chance could explain the pattern.
     pub(crate) fn new(predictions: &[Estimate], errors: &[f64]) -> Self {
-        let levels = blurred_predictions(predictions.iter().copied());
-        let mut rows: Vec<(f64, f64)> =
-            levels.into_iter().zip(errors.iter().map(|error| error.abs())).collect();
-        rows.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let count = rows.len() / KNOTS;
-        if count as f64 * (1.0 - QUANTILE) < 1.0 {
+        // The finest differences between left-out predictions give the left-out responses away, so they are blurred.
+        let mut rows: Vec<ErrorSize> = blurred_predictions(predictions.iter().copied())
+            .into_iter()
+            .zip(errors)
+            .map(|(prediction, error)| ErrorSize { prediction, size: error.abs() })
+            .collect();
+        rows.sort_by(|a, b| a.prediction.total_cmp(&b.prediction));
+        let bin_rows = rows.len() / KNOTS;
+        if bin_rows as f64 * (1.0 - QUANTILE) < 1.0 {
             return Self::default();
         }
-        let size = |part: &[(f64, f64)]| {
-            let mut sizes: Vec<f64> = part.iter().map(|row| row.1).collect();
+        let log_size = |bin: &[ErrorSize]| {
+            let mut sizes: Vec<f64> = bin.iter().map(|row| row.size).collect();
             sizes.sort_by(f64::total_cmp);
-            quantile(&sizes, QUANTILE).max(1e-3).ln()
+            quantile(&sizes, QUANTILE).max(LEAST_SIZE).ln()
         };
+        let bins = rows.chunks_exact(bin_rows).take(KNOTS);
         let (knots, logs): (Vec<f64>, Vec<f64>) =
-            rows.chunks_exact(count).take(KNOTS).map(|part| (part[count / 2].0, size(part))).unzip();
-        let (level, squares) = (mean(&logs), logs.iter().map(|log| (log - mean(&logs)).powi(2)).sum::<f64>());
-        // A quantile's logarithm has a variance of about one over the count.
-        let kept = 1.0 - 2.0 * KNOTS as f64 / (count as f64 * squares);
+            bins.map(|bin| (bin[bin_rows / 2].prediction, log_size(bin))).unzip();
+        let level = mean(&logs);
+        let squares: f64 = logs.iter().map(|log| (log - level).powi(2)).sum();
+        // The shrinkage is of James and Stein's kind. A quantile's logarithm has a variance of about 1 / bin_rows, so
+        // chance alone gives squares of about KNOTS / bin_rows. Nothing is kept of less than twice that.
+        let kept = 1.0 - 2.0 * KNOTS as f64 / (bin_rows as f64 * squares);
         if kept > 0.0 {
             Self { knots, logs: logs.iter().map(|log| kept * (log - level)).collect() }
         } else {
@@ -44,18 +69,19 @@ impl Widening {
         }
     }
 
-    /// Unless the errors were those `of_new_groups`, they say nothing of the variance between groups.
-    pub(crate) fn apply(&self, forecast: &mut Forecast, of_new_groups: bool) {
+    /// Scales the variances of a `forecast`. The prior variance of new groups' effects is scaled only if the factor was
+    /// fitted with whole groups left out, since other errors say nothing about that variance.
+    pub(crate) fn apply(&self, forecast: &mut Forecast, was_fitted_to_new_groups: bool) {
         for (row, (belief, noise)) in forecast.beliefs[0].iter_mut().zip(&mut forecast.noise).enumerate() {
             let factor = self.at(belief.value);
-            let unseen = forecast.unseen.get(row).filter(|_| !of_new_groups).unwrap_or(&0.0);
+            let unseen = forecast.unseen.get(row).filter(|_| !was_fitted_to_new_groups).unwrap_or(&0.0);
             belief.variance = factor * (belief.variance - unseen) + unseen;
             *noise *= factor;
             forecast.shared.get_mut(row).into_iter().for_each(|shared| *shared *= factor);
         }
     }
 
-    /// The factor on variances.
+    /// The factor on variances at a `prediction`, which is the square of the factor on standard deviations.
     pub(crate) fn at(&self, prediction: f64) -> f64 {
         let above = self.knots.partition_point(|&knot| knot < prediction);
         let log = match above {

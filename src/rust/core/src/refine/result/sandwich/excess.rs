@@ -1,4 +1,12 @@
-//! The directions in which the true covariance V of some coefficients exceeds their model's covariance V₀.
+//! The directions in which the true covariance V of some coefficients exceeds the covariance V₀ that a stack's
+//! posteriors give them. The stack's sandwich adds that excess to its variances.
+//!
+//! V₀ is the inverse of the information with any baseline hazard held fixed. With H for the information with the
+//! baseline profiled out, V is H⁻¹ or, in the robust case, H⁻¹ (Σ sₖsₖᵀ + P) H⁻¹. There sₖ is the sum of the scores of
+//! independent unit k, and P is the prior's precision, which both informations include.
+//!
+//! The coefficients are whitened so that V₀ is the identity. An eigenvector of V with the eigenvalue λ > 1 is then a
+//! direction with the excess variance λ − 1. Each such direction is one *coordinate* of the sandwich.
 
 use faer::{Mat, Side};
 
@@ -12,31 +20,34 @@ const LEAST_EXCESS: f64 = 1e-3;
 
 /// The independent units of a sample, whose sums of scores make the sandwich.
 pub(super) struct Units {
-    /// For each record.
+    /// The unit of each record.
     pub codes: Vec<u32>,
-    /// One, or 1 / √k for a record of k independent rows, which have k squares of a k-th of its score.
+    /// The factor on each record's score. It is one, or 1 / √k for a record of k independent rows: each of those has a
+    /// k-th of the score s, so their squares add up to s² / k.
     pub scales: Vec<f64>,
 }
 
 impl Units {
+    /// The sum of the scaled `scores` in each unit.
     fn sums(&self, scores: &[f64]) -> Vec<f64> {
         let scaled: Vec<f64> = scores.iter().zip(&self.scales).map(|(score, scale)| score * scale).collect();
         sums_by_group(&scaled, &self.codes)
     }
 }
 
-/// What V has beyond V₀, or all of V.
+/// The part of V that lies beyond V₀, or all of V.
 pub(super) struct Excess {
-    /// Their outer product is that covariance.
+    /// A matrix T, with a column for each coordinate, for which TTᵀ is that covariance.
     pub loadings: Mat<f64>,
-    /// Each cluster's part in the error of each coordinate; empty without the sandwich. An estimate's covariance with the
-    /// coordinates is the sum over the clusters of its own parts times these.
+    /// Each unit's part in the error of each coordinate; empty unless V is robust. Another estimate's covariance with
+    /// the coordinates is the sum over the units of its own parts times these.
     pub parts: Mat<f64>,
 }
 
 impl Excess {
-    /// From the information with the baseline `held`, and the `information` itself, which has the `prior`. Given the
-    /// units of the rows, and each feature's scores, V is `robust`.
+    /// `held` is the information with the baseline held fixed, and lacks the prior. `information` is H, and includes
+    /// it. `prior` gives each coefficient's prior precision. For a robust V, `robust` has the units and each feature's
+    /// score at each record. With `is_whole`, the result is all of V.
     pub fn new(
         held: &Matrix,
         information: &Matrix,
@@ -67,13 +78,13 @@ impl Excess {
         let eigen = covariance.self_adjoint_eigen(Side::Lower).map_err(|_| Error::NotPositiveDefinite)?;
         let ratio = |at: usize| eigen.S()[at];
         let excess = |at: usize| ratio(at) - f64::from(!is_whole);
-        let kept: Vec<usize> =
-            (0..size).filter(|&at| excess(at) > if is_whole { 0.0 } else { LEAST_EXCESS }).collect();
+        let least_excess = if is_whole { 0.0 } else { LEAST_EXCESS };
+        let kept: Vec<usize> = (0..size).filter(|&at| excess(at) > least_excess).collect();
         let scaled = |scale: &dyn Fn(usize) -> f64| {
             Mat::from_fn(size, kept.len(), |a, at| eigen.U()[(a, kept[at])] * scale(kept[at]))
         };
-        // A direction's error γ has the variance `ratio`, and its coordinate is γ / √ratio. Only the share excess / ratio
-        // of that variance is kept, and so the root of that share of any covariance with it.
+        // A direction's error γ has the variance `ratio`, and its coordinate is γ / √ratio. Only the share excess /
+        // ratio of that variance is kept, so a covariance with the coordinate is multiplied by the root of that share.
         Ok(Self {
             loadings: root.solve_transposed(scaled(&|at| excess(at).sqrt())),
             parts: product(influences.transpose(), scaled(&|at| excess(at).sqrt() / ratio(at)).as_ref()),

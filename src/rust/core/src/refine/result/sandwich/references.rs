@@ -1,4 +1,10 @@
-//! The errors of a baseline hazard's level and of its logarithm at some times, as a [`Sandwich`] keeps them.
+//! The errors of a baseline hazard, in the form in which a [`Sandwich`] keeps them.
+//!
+//! A *reference* is a summary of the baseline: a stratum's overall level, or its log cumulative hazard at one time, a
+//! *mark*. The estimate of a reference errs for two reasons. It falls when the estimate of a feature's coefficient
+//! rises, and it has an error of its own even if the coefficients are known. The sandwich writes the coefficients'
+//! error as Tz, with the loadings T and standard normal *coordinates* z. A reference's error is then −cᵀz plus an
+//! independent error of variance v. This file computes the centre c and the variance v.
 
 use std::collections::BTreeMap;
 
@@ -12,32 +18,34 @@ use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
-/// The most knots of a stratum that are references.
+/// A stratum has at most this many marks. Errors at the times between them are interpolated.
 const MARKS: usize = 40;
 
 /// What the references of a baseline are made from.
-pub(super) struct OfTimes<'a> {
+pub(super) struct BaselineReferences<'a> {
     sets: &'a RiskSets,
     profile: &'a Profile,
     excess: &'a Excess,
-    /// For each row.
+    /// The stratum of each row.
     strata: Vec<usize>,
+    /// The independent units, if the errors are to be robust.
     clusters: Option<&'a Units>,
-    /// The variance of the intercept at the mean features. The members' posteriors give that to every row already, so it
-    /// is taken from each reference's own.
-    held: f64,
+    /// The variance of the intercept at the mean features. The posteriors of the stack's members already give this to
+    /// every row, so it is subtracted from each reference's own variance.
+    intercept_variance: f64,
 }
 
-/// An estimate of one stratum's baseline, such as its logarithm at one time, with the coefficients held.
+/// The estimate of one reference, with the coefficients held fixed.
 #[derive(Clone)]
 struct Summary {
-    /// How far it falls when each feature's coefficient rises.
+    /// How far the estimate falls when each feature's coefficient rises by one.
     slopes: Vec<f64>,
     /// Its variance under the model.
     variance: f64,
 }
 
-impl<'a> OfTimes<'a> {
+impl<'a> BaselineReferences<'a> {
+    /// With `is_whole`, the sandwich replaces the members' variance, so none of that is subtracted.
     pub fn new(
         sets: &'a RiskSets,
         profile: &'a Profile,
@@ -45,27 +53,28 @@ impl<'a> OfTimes<'a> {
         clusters: Option<&'a Units>,
         is_whole: bool,
     ) -> Self {
-        let held = if is_whole { 0.0 } else { sets.precisions().iter().sum::<f64>().recip() };
+        let intercept_variance = if is_whole { 0.0 } else { sets.precisions().iter().sum::<f64>().recip() };
         Self {
             sets,
             profile,
             excess,
             strata: (0..sets.len()).map(|row| sets.stratum(row)).collect(),
             clusters,
-            held,
+            intercept_variance,
         }
     }
 
-    /// The references of some `summaries`. Each row has a part in the error of one of them, which is its `influence`.
+    /// The centres and variances of some `summaries`. A robust variance also needs each row's part in their errors: row
+    /// i adds `influences[i]` to the error of the summary `owners[i]`.
     fn references(&self, mut summaries: Vec<Summary>, owners: &[usize], influences: &[f64]) -> References {
         let Excess { loadings, parts } = self.excess;
         let mut covariances = Mat::<f64>::zeros(summaries.len(), loadings.ncols());
         if let Some(units) = self.clusters {
             let mut sums = BTreeMap::new();
-            (0..owners.len()).for_each(|row| {
-                *sums.entry((owners[row], units.codes[row] as usize)).or_insert(0.0) +=
-                    units.scales[row] * influences[row]
-            });
+            for (row, &owner) in owners.iter().enumerate() {
+                let cluster = units.codes[row] as usize;
+                *sums.entry((owner, cluster)).or_insert(0.0) += units.scales[row] * influences[row];
+            }
             let mut robust = vec![0.0; summaries.len()];
             for ((owner, cluster), sum) in sums {
                 robust[owner] += sum * sum;
@@ -75,17 +84,19 @@ impl<'a> OfTimes<'a> {
                     .zip(parts.row(cluster).iter())
                     .for_each(|(own, part)| *own += sum * part);
             }
-            // A stratum's influences sum to zero, so one of few clusters would seem to have no error.
+            // A stratum's influences sum to zero, so a stratum with few clusters would seem to have next to no error.
+            // The model's variance is therefore a floor.
             summaries
                 .iter_mut()
                 .zip(robust)
                 .for_each(|(own, robust)| own.variance = own.variance.max(robust));
         }
-        // Completing the square moves the covariance with the coordinates into the centre.
+        // A summary's own error may have a covariance g with the coordinates. Completing the square subtracts g from
+        // the centre, and ‖g‖² from the variance.
         let centres: Vec<Vec<f64>> =
             summaries.iter().map(|own| times(loadings.transpose(), &own.slopes)).collect();
         let left = |(at, own): (usize, &Summary)| {
-            (own.variance - covariances.row(at).squared_norm_l2() - self.held).max(0.0)
+            (own.variance - covariances.row(at).squared_norm_l2() - self.intercept_variance).max(0.0)
         };
         References {
             centres: Points::from_fn(summaries.len(), loadings.ncols(), |row, at| {
@@ -95,9 +106,11 @@ impl<'a> OfTimes<'a> {
         }
     }
 
-    /// The level of the baseline in each of so many sets of rows, where each row has one of the `owners`.
+    /// The references of the baseline's level in each of `count` sets of rows, where `owners` gives each row's set. A
+    /// level's variance is one over the total precision of its rows, and its slopes are their weighted mean features.
     fn levels_of(&self, owners: &[usize], count: usize) -> References {
-        let (precisions, features) = (self.sets.precisions(), &self.profile.features);
+        let precisions = self.sets.precisions();
+        let features = &self.profile.features;
         let mut totals = vec![0.0; count];
         owners.iter().zip(&precisions).for_each(|(&owner, precision)| totals[owner] += precision);
         // A stratum without events has no hazard, and so no level to doubt.
@@ -117,6 +130,7 @@ impl<'a> OfTimes<'a> {
         self.references(summaries, owners, &influences)
     }
 
+    /// The reference of each stratum's level.
     pub fn levels(&self) -> References {
         self.levels_of(&self.strata, self.sets.hazard.grid.strata())
     }
@@ -127,23 +141,30 @@ impl<'a> OfTimes<'a> {
         (centres.row(0).to_vec(), variances[0])
     }
 
-    /// The error of a cumulative hazard changes fastest at the first and the last events, so the marks lie closest there.
+    /// The knots of a `stratum` that become its marks: all those with events, or about [`MARKS`] of them. The error of
+    /// a cumulative hazard changes fastest at the first and the last events, so cosine spacing puts the marks closest
+    /// there.
+    fn marked_knots(&self, stratum: usize) -> Vec<usize> {
+        let grid = &self.sets.hazard.grid;
+        let all: Vec<usize> = grid.knots_of(stratum).filter(|&knot| grid.events[knot] > 0.0).collect();
+        if all.len() <= MARKS {
+            return all;
+        }
+        let along = |mark: usize| 0.5 - 0.5 * (std::f64::consts::PI * mark as f64 / (MARKS - 1) as f64).cos();
+        let knot_of =
+            |mark: usize| all.get((along(mark) * (all.len() as f64 - 1.0)).round() as usize).copied();
+        let mut some: Vec<usize> = (0..MARKS).filter_map(knot_of).collect();
+        some.dedup();
+        some
+    }
+
+    /// Gives the `sandwich` its marks, with their references, strata and times.
     pub fn add_marks(&self, runtime: &Runtime, sandwich: &mut Sandwich) -> Result<()> {
         let grid = &self.sets.hazard.grid;
-        let of_stratum = |stratum: usize| -> Vec<usize> {
-            let all: Vec<usize> = grid.knots_of(stratum).filter(|&knot| grid.events[knot] > 0.0).collect();
-            let along =
-                |mark: usize| 0.5 - 0.5 * (std::f64::consts::PI * mark as f64 / (MARKS - 1) as f64).cos();
-            let mut some: Vec<usize> = (0..MARKS)
-                .filter_map(|mark| {
-                    all.get((along(mark) * (all.len() as f64 - 1.0)).round() as usize).copied()
-                })
-                .collect();
-            some.dedup();
-            if all.len() <= MARKS { all } else { some }
-        };
-        let knots: Vec<Vec<usize>> = (0..grid.strata()).map(of_stratum).collect();
-        // The strata share no piece, so one solve serves the same mark of all.
+        let knots: Vec<Vec<usize>> = (0..grid.strata()).map(|stratum| self.marked_knots(stratum)).collect();
+        // A mark's *rank* is its place among the marks of its stratum. The strata share no piece of the baseline, so
+        // one solve serves the marks of one rank in all of them. By the delta method, a mark's variance is wᵀI⁻¹w,
+        // where w holds its slopes in the baseline's parameters and I is their information.
         let of_rank = |rank: usize| {
             let weights =
                 self.sets.slopes_of_cumulative(|stratum| knots[stratum].get(rank).copied().unwrap_or(0));
@@ -167,11 +188,12 @@ impl<'a> OfTimes<'a> {
             .collect();
         sandwich.marks = References {
             centres: Points::from_fn(marks.len(), self.excess.loadings.ncols(), |mark, at| {
-                ranks[marks[mark].1].centres.row(marks[mark].0)[at]
+                let (stratum, rank) = marks[mark];
+                ranks[rank].centres.row(stratum)[at]
             }),
             variances: marks.iter().map(|&(stratum, rank)| ranks[rank].variances[stratum]).collect(),
         };
-        sandwich.mark_strata = marks.iter().map(|mark| mark.0 as u32).collect();
+        sandwich.mark_strata = marks.iter().map(|&(stratum, _)| stratum as u32).collect();
         sandwich.mark_times = marks.iter().map(|&(stratum, rank)| grid.times[knots[stratum][rank]]).collect();
         Ok(())
     }
