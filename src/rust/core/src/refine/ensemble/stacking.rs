@@ -1,9 +1,16 @@
-//! The fits' weights, from their errors on rows that they did not see.
-
-use rand::Rng;
+//! Scores weighted averages of some fits by their errors on rows that they did not see, and tests one average against
+//! another. `weights.rs` finds the best weights.
+//!
+//! A row's loss is minus the logarithm of the predictive density of its response. A Gaussian response has two losses:
+//! first its squared error, which judges only the mean, and then minus its log density under Student's t, which judges
+//! the variance too.
+//!
+//! A left-out row has still helped to choose a fit's columns and parameters. So every loss is charged the fit's
+//! *optimism*, the log-likelihood a row by which that flatters the fit.
 
 use crate::data::{Estimate, Outcomes, Sample, noise_at};
 use crate::model::budget::CHECKED_ROWS;
+use crate::refine::members::trial::FitContext;
 use crate::refine::result::forecast::{Forecast, Weight};
 use crate::response::{Beliefs, Likelihood, Site};
 use crate::support::points::all_rows;
@@ -11,49 +18,72 @@ use crate::support::random::Random;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, standard_deviation, t_statistic};
 
-/// The best weights are averaged over so many resamples of the rows, since few rows name the best by luck.
-const RESAMPLES: usize = 100;
+/// A Gaussian response's variances are scored under Student's t with these degrees of freedom, so that a few large
+/// errors do not decide.
+pub(super) const FREEDOM: f64 = 10.0;
 
-/// A fit of less weight is not worth keeping, unless the fits are so many that this is half of an equal share.
-const LEAST_WEIGHT: f64 = 0.08;
-
-/// Variances are scored under Student's t with these degrees of freedom, so that a few errors do not decide.
-const FREEDOM: f64 = 10.0;
-
-/// A gain of about this much log-likelihood, or this much a row, is negligible however steady it is.
+/// A total gain of about this much log-likelihood is negligible, however steady it is over the rows.
 const NEGLIGIBLE_GAIN: f64 = 2.0;
+
+/// A gain of about this much log-likelihood a row is negligible, even where its total is large.
 const NEGLIGIBLE_GAIN_A_ROW: f64 = 0.002;
 
-/// Beyond so many rows that bar stays level. The function's own error is then so far below the noise that halving it gains
-/// less a row.
+/// The negligible total gain stops growing at this many rows. With more, the function's own error is so far below the
+/// noise that even halving it gains less than `NEGLIGIBLE_GAIN_A_ROW`.
 pub(super) const ROWS_OF_HIGHEST_BAR: f64 = 2.0 * CHECKED_ROWS as f64;
 
-/// A fit's left-out forecast, and the log-likelihood a row by which that still flatters it.
+/// A fit's forecast of some rows, each predicted without itself.
 #[derive(Clone)]
 pub(crate) struct HeldOut {
     pub forecast: Forecast,
+    /// The log-likelihood a row by which the forecast still flatters the fit.
     pub optimism: f64,
 }
 
-/// Each row's loss: minus its log score and, before that, a Gaussian response's squared error.
+/// The optimism that is charged on `size` rows for a choice of columns. `selection_bias` is the log-likelihood that the
+/// choice could have gained by luck, and half of it is charged.
+pub(super) fn optimism_of_selection(selection_bias: f64, size: f64) -> f64 {
+    0.5 * selection_bias / size
+}
+
+/// For each kind of loss, its value at each row. A Gaussian response has two kinds, and any other has one.
 pub(crate) type Losses = Vec<Vec<f64>>;
 
+/// Some fits' forecasts of the same left-out rows, with the responses that they are scored against.
 pub(crate) struct Stacking<'a> {
     pub runtime: &'a Runtime,
+    /// The generator from which every resampling of the rows starts.
     pub random: Random,
-    /// The left-out rows, and their responses with the counts that are evidence.
+    /// The left-out rows, of which the forecasts may cover only the first. Its counts say what share of the mean each
+    /// row has.
     pub sample: &'a Sample,
+    /// The same responses, with counts that say how many independent observations each row is.
     pub evidence: &'a Outcomes,
+    /// The family, with the dispersion or baseline under which all the fits are scored.
     pub likelihood: &'a Likelihood,
     pub fits: Vec<HeldOut>,
 }
 
-impl Stacking<'_> {
-    /// Of other `fits` at the same rows.
+impl<'a> Stacking<'a> {
+    /// Scores some `fits` on the rows to which they were fitted.
+    pub(super) fn of_pool(context: FitContext<'a>, likelihood: &'a Likelihood, fits: Vec<HeldOut>) -> Self {
+        let FitContext { problem, pool, .. } = context;
+        Self {
+            runtime: problem.runtime,
+            random: problem.random(),
+            sample: &pool.sample,
+            evidence: &pool.evidence,
+            likelihood,
+            fits,
+        }
+    }
+
+    /// Scores other `fits` on the same rows.
     pub fn with_fits(&self, fits: Vec<HeldOut>) -> Self {
         Self { fits, random: self.random.clone(), ..*self }
     }
 
+    /// The average of the fits under some `weights`.
     pub fn blend(&self, weights: &[Weight]) -> HeldOut {
         let forecast =
             Forecast::blend(weights.iter().zip(&self.fits).map(|(&weight, fit)| (weight, &fit.forecast)));
@@ -63,8 +93,8 @@ impl Stacking<'_> {
         }
     }
 
-    /// The equal average of fits that were drawn from a posterior. Each draw has seen the rows that it leaves out, and
-    /// that flatters a row's log score by its variance among the draws (Watanabe 2010).
+    /// The equal average of fits that were drawn from a posterior. Each draw's parameters have seen the rows that it
+    /// leaves out, which flatters a row's log score by that score's variance among the draws (Watanabe 2010).
     pub fn posterior_average(&self) -> Result<HeldOut> {
         let count = self.fits.len();
         let log_losses =
@@ -78,31 +108,15 @@ impl Stacking<'_> {
         Ok(HeldOut { optimism, ..self.blend(&vec![Weight::of_both(1.0 / count as f64); count]) })
     }
 
-    /// For the fits that `may_enter`.
-    pub fn weights(&self, may_enter: impl Fn(usize) -> bool) -> Result<Vec<Weight>> {
-        let entering: Vec<usize> = (0..self.fits.len()).filter(|&at| may_enter(at)).collect();
-        let mut weights = vec![Weight::default(); self.fits.len()];
-        entering.iter().for_each(|&at| weights[at] = Weight::of_both((entering.len() as f64).recip()));
-        if entering.len() > 1 {
-            let shares = self.shares_of_mean(&entering, &self.data(&self.blend(&weights).forecast)?);
-            entering
-                .iter()
-                .zip(without_small(shares))
-                .for_each(|(&at, share)| weights[at] = Weight::of_both(share));
-            if self.sample.is_gaussian() {
-                let shares = self.shares_of_variance(&entering, &weights);
-                entering
-                    .iter()
-                    .zip(without_small(shares))
-                    .for_each(|(&at, share)| weights[at].variance = share);
-            }
-        }
-        Ok(weights)
-    }
-
-    /// The responses or their pseudo-data, with the variances by which their errors are divided.
-    pub(crate) fn data(&self, forecast: &Forecast) -> Result<Beliefs> {
-        let (sample, beliefs) = (self.sample, forecast.with_noise());
+    /// The data of a weighted least-squares fit to the responses. Each has a value, and a variance by which its squared
+    /// error is divided.
+    ///
+    /// For a Gaussian response the value is the response, and the divisor is the row's relative noise times the
+    /// `forecast`'s standard deviation, which heeds uneven noise only in part. Any other response has its pseudo-datum,
+    /// the normal observation that stands in for it under the `forecast`, with the variance of that one's error.
+    pub(crate) fn least_squares_data(&self, forecast: &Forecast) -> Result<Beliefs> {
+        let sample = self.sample;
+        let beliefs = forecast.with_noise();
         if sample.is_gaussian() {
             let datum = |(row, belief): (usize, &Estimate)| Estimate {
                 value: sample.data.row(row)[0],
@@ -110,94 +124,23 @@ impl Stacking<'_> {
             };
             return Ok(vec![beliefs[0].iter().enumerate().map(datum).collect()]);
         }
-        let sites = self.likelihood.sites(
-            self.runtime,
-            &sample.outcomes.subset(&all_rows(forecast.noise.len())),
-            &beliefs,
-        )?;
-        let of = |(sites, beliefs): (&Vec<Site>, &Vec<Estimate>)| {
-            sites
-                .iter()
-                .zip(beliefs)
-                .map(|(site, belief)| Estimate {
-                    variance: site.datum.variance + belief.variance,
-                    ..site.datum
-                })
-                .collect()
+        let outcomes = sample.outcomes.subset(&all_rows(forecast.noise.len()));
+        let sites = self.likelihood.sites(self.runtime, &outcomes, &beliefs)?;
+        let datum = |(site, belief): (&Site, &Estimate)| Estimate {
+            variance: site.datum.variance + belief.variance,
+            ..site.datum
         };
-        Ok(sites.iter().zip(&beliefs).map(of).collect())
+        Ok(sites
+            .iter()
+            .zip(&beliefs)
+            .map(|(sites, beliefs)| sites.iter().zip(beliefs).map(datum).collect())
+            .collect())
     }
 
-    /// By least squares. A Gaussian log-likelihood is minus the logarithm of the errors' size, so optimism is a factor on
-    /// them. Any other is minus half their weighted squares, so optimism is a further term: ½(1 + o)² ≈ ½ + o
-    /// for a small o, and a large one is charged more.
-    fn shares_of_mean(&self, entering: &[usize], data: &Beliefs) -> Vec<f64> {
-        let (count, len, mut random) = (entering.len(), data[0].len(), self.random.clone());
-        // Parts of the rows are resampled together.
-        let mut parts = vec![vec![0.0; count * count]; len.min(2 * RESAMPLES)];
-        let (fits, is_gaussian) = (entering.iter().map(|&at| &self.fits[at]), self.sample.is_gaussian());
-        for (row, part) in (0..len).zip((0..parts.len()).cycle()) {
-            let mut add = |errors: Vec<f64>, variance: f64| {
-                let weight = self.sample.outcomes.count(row) / variance;
-                (0..count * count)
-                    .for_each(|at| parts[part][at] += weight * errors[at / count] * errors[at % count]);
-            };
-            for (function, data) in data.iter().enumerate() {
-                let error = |fit: &HeldOut| {
-                    let factor = if is_gaussian { fit.optimism.exp() } else { 1.0 };
-                    factor * (data[row].value - fit.forecast.beliefs[function][row].value)
-                };
-                add(fits.clone().map(error).collect(), data[row].variance);
-            }
-            if !is_gaussian {
-                add(fits.clone().map(|fit| 1.0 + fit.optimism).collect(), 1.0);
-            }
-        }
-        let mut mean = vec![0.0; count];
-        for _ in 0..RESAMPLES {
-            let mut sums = vec![0.0; count * count];
-            for own in &parts {
-                // Squared exponentials vary more than the bootstrap's counts, which draws close fits' weights together.
-                let times = (1.0 - random.random::<f64>()).ln().powi(2);
-                sums.iter_mut().zip(own).for_each(|(sum, own)| *sum += times * own);
-            }
-            mean.iter_mut()
-                .zip(least_on_simplex(&sums, count))
-                .for_each(|(sum, share)| *sum += share / RESAMPLES as f64);
-        }
-        mean
-    }
-
-    /// By the likelihood of the blend's errors, in multiplicative steps from the shares of the mean. Variances are hard
-    /// to learn, so those shares are also the centre of a Dirichlet prior.
-    fn shares_of_variance(&self, entering: &[usize], weights: &[Weight]) -> Vec<f64> {
-        let (sample, blend) = (self.sample, self.blend(weights).forecast);
-        let len =
-            entering.iter().map(|&at| self.fits[at].forecast.noise.len()).fold(CHECKED_ROWS, usize::min);
-        let variances: Vec<Vec<f64>> = (0..len)
-            .map(|row| entering.iter().map(|&at| self.fits[at].forecast.variance(sample, row)).collect())
-            .collect();
-        let mut shares: Vec<f64> = entering.iter().map(|&at| weights[at].mean + LEAST_WEIGHT / 2.0).collect();
-        for _ in 0..RESAMPLES / 4 {
-            let prior = |(&at, share): (&usize, &f64)| {
-                (2.0 * FREEDOM * weights[at].mean / share.max(f64::EPSILON), 2.0 * FREEDOM)
-            };
-            let mut sums: Vec<(f64, f64)> = entering.iter().zip(&shares).map(prior).collect();
-            for (row, own) in variances.iter().enumerate() {
-                let variance = dot(own, &shares);
-                let square = (sample.data.row(row)[0] - blend.beliefs[0][row].value).powi(2) / variance;
-                let pull = (FREEDOM + 1.0) * square / (FREEDOM - 2.0 + square);
-                sums.iter_mut().zip(own).for_each(|(sums, own)| {
-                    *sums = (sums.0 + pull * own / variance, sums.1 + own / variance)
-                });
-            }
-            shares.iter_mut().zip(sums).for_each(|(share, sums)| *share *= sums.0 / sums.1);
-        }
-        shares
-    }
-
+    /// The losses of the average under some `weights`.
     pub fn losses(&self, weights: &[Weight]) -> Result<Losses> {
-        let (HeldOut { forecast, optimism }, sample) = (self.blend(weights), self.sample);
+        let sample = self.sample;
+        let HeldOut { forecast, optimism } = self.blend(weights);
         let rows = all_rows(forecast.noise.len());
         if !sample.is_gaussian() {
             let scores = self.likelihood.log_scores(
@@ -207,78 +150,82 @@ impl Stacking<'_> {
             )?;
             return Ok(vec![scores.iter().map(|score| optimism - score).collect()]);
         }
-        let of_row = |row: usize| {
-            let (square, variance) = (
-                ((sample.data.row(row)[0] - forecast.beliefs[0][row].value) * optimism.exp()).powi(2),
-                forecast.variance(sample, row),
-            );
-            (
-                square / noise_at(&sample.noise, row),
-                0.5 * (variance.ln() + (FREEDOM + 1.0) * (square / ((FREEDOM - 2.0) * variance)).ln_1p()),
-            )
-        };
-        Ok(<[Vec<f64>; 2]>::from((0..rows.len()).map(of_row).unzip::<f64, f64, _, _>()).into())
+        let mut squared_errors = Vec::with_capacity(rows.len());
+        let mut log_losses = Vec::with_capacity(rows.len());
+        for row in 0..rows.len() {
+            // A Gaussian log-likelihood a row is minus the logarithm of the errors' size, so optimism scales the
+            // errors.
+            let square =
+                ((sample.data.row(row)[0] - forecast.beliefs[0][row].value) * optimism.exp()).powi(2);
+            squared_errors.push(square / noise_at(&sample.noise, row));
+            log_losses.push(student_loss(square, forecast.variance(sample, row)));
+        }
+        Ok(vec![squared_errors, log_losses])
     }
 
+    /// The losses of one `fit` alone.
     pub fn losses_of(&self, fit: usize) -> Result<Losses> {
         self.losses(&(0..self.fits.len()).map(|at| Weight::of_both(f64::from(at == fit))).collect::<Vec<_>>())
     }
 
-    /// The weights of the first so many `rows`' losses. The fits aim at the mean that the records' counts give, so they
-    /// are judged by those counts too, even where these are mere shares. The weights sum to the number of
-    /// independent rows.
+    /// The weights of the losses of the first `rows` rows. The fits aim at the mean that the sample's counts give, so
+    /// they are judged by those counts too, even where the counts are only sampling weights. The weights sum to the
+    /// number of independent observations.
     fn weights_of_losses(&self, rows: usize) -> Vec<f64> {
         let counts = self.sample.outcomes.first_counts(rows);
         let scale = self.evidence.first_counts(rows).iter().sum::<f64>() / counts.iter().sum::<f64>();
         counts.iter().map(|count| scale * count).collect()
     }
 
-    /// Minus the log-likelihood a row: by the means, and by the whole distribution. The two differ only for a Gaussian
-    /// response.
+    /// Minus the log-likelihood a row, up to a constant: first as the predicted means alone give it, and then as the
+    /// whole predictive distributions do. The two differ only for a Gaussian response.
     pub fn losses_a_row(&self, losses: &Losses) -> [f64; 2] {
         let counts = self.weights_of_losses(losses[0].len());
         let mean = |loss: usize| dot(&counts, &losses[loss]) / counts.iter().sum::<f64>();
         if self.sample.is_gaussian() { [0.5 * mean(0).ln(), mean(1)] } else { [mean(0); 2] }
     }
 
-    /// How far one `fit` lowers those below an `other`'s.
+    /// The log-likelihood a row that one `fit` gains over an `other`, in the two senses of [`Self::losses_a_row`].
     pub fn gains_a_row(&self, fit: usize, other: usize) -> Result<[f64; 2]> {
-        let (own, theirs) =
-            (self.losses_a_row(&self.losses_of(fit)?), self.losses_a_row(&self.losses_of(other)?));
+        let own = self.losses_a_row(&self.losses_of(fit)?);
+        let theirs = self.losses_a_row(&self.losses_of(other)?);
         Ok([0, 1].map(|loss| theirs[loss] - own[loss]))
     }
 
-    /// The t statistic of the `richer` blend's gain over the `simpler` one, in the first loss or, less one, in the
-    /// second; and the share of the first loss that it removes.
-    pub fn advantage(&self, richer: &[Weight], simpler: &[Weight]) -> Result<(f64, f64)> {
-        let (before, after) = (self.losses(simpler)?, self.losses(richer)?);
+    /// The t statistic of the `richer` average's gain over the `simpler` one. A Gaussian response may gain in either of
+    /// its losses, but the second's statistic is lowered by one, so better variances alone need more evidence.
+    pub fn advantage(&self, richer: &[Weight], simpler: &[Weight]) -> Result<f64> {
+        let before = self.losses(simpler)?;
+        let after = self.losses(richer)?;
         let t_of = |loss: usize| self.t_of_gain(&before, &after, loss) - loss as f64;
-        Ok(((0..before.len()).map(t_of).fold(f64::MIN, f64::max), self.share_removed(&before, &after)))
+        Ok((0..before.len()).map(t_of).fold(f64::MIN, f64::max))
     }
 
-    /// The t statistic of the fall in one `loss`, whose error is widened by what is negligible.
+    /// The t statistic of the fall in one kind of `loss`. It is G / √(s² + g²), where G is the total gain in
+    /// log-likelihood, s its standard error, and g a negligible gain. So a steady but tiny gain does not count.
     pub fn t_of_gain(&self, before: &Losses, after: &Losses, loss: usize) -> f64 {
         let gains: Vec<f64> =
             before[loss].iter().zip(&after[loss]).map(|(before, after)| before - after).collect();
         let counts = self.weights_of_losses(gains.len());
         let size: f64 = counts.iter().sum();
-        // A squared error is turned into a log-likelihood.
-        let unit = if loss + 1 < before.len() { 0.5 * size / dot(&counts, &before[0]) } else { 1.0 };
+        // A fall in squared errors becomes a log-likelihood when it is divided by twice their mean.
+        let is_squared_error = loss + 1 < before.len();
+        let to_loglik = if is_squared_error { 0.5 * size / dot(&counts, &before[0]) } else { 1.0 };
         let total = dot(&gains, &counts);
         let weighted: Vec<f64> = gains.iter().zip(&counts).map(|(gain, count)| gain * count).collect();
-        // A record is either one draw, whatever its weight, or as many draws as its count.
-        let spread = match self.evidence.counts.is_empty() {
-            true => Some(total / t_statistic(&weighted, self.sample.groups.as_deref()))
-                .filter(|spread| spread.is_finite())
-                .unwrap_or(0.0),
-            false => dot(&weighted, &gains).sqrt(),
+        let standard_error = if self.evidence.counts.is_empty() {
+            // Each row, or each group of rows, is one observation, whatever its weight.
+            let error = total / t_statistic(&weighted, self.sample.groups.as_deref());
+            if error.is_finite() { error } else { 0.0 }
+        } else {
+            // Each row is as many observations as its count.
+            dot(&weighted, &gains).sqrt()
         };
-        unit * total
-            / (unit * spread)
-                .hypot(NEGLIGIBLE_GAIN.hypot(NEGLIGIBLE_GAIN_A_ROW * size.min(ROWS_OF_HIGHEST_BAR)))
+        let negligible = NEGLIGIBLE_GAIN.hypot(NEGLIGIBLE_GAIN_A_ROW * size.min(ROWS_OF_HIGHEST_BAR));
+        to_loglik * total / (to_loglik * standard_error).hypot(negligible)
     }
 
-    /// The share by which the first loss falls.
+    /// The share by which the first kind of loss falls.
     pub fn share_removed(&self, before: &Losses, after: &Losses) -> f64 {
         let gains: Vec<f64> = before[0].iter().zip(&after[0]).map(|(before, after)| before - after).collect();
         let counts = self.weights_of_losses(gains.len());
@@ -286,21 +233,7 @@ impl Stacking<'_> {
     }
 }
 
-/// The `shares` that are worth keeping, scaled to sum to one.
-fn without_small(shares: Vec<f64>) -> Vec<f64> {
-    let least = LEAST_WEIGHT.min(0.5 / shares.len() as f64) * shares.iter().sum::<f64>();
-    let total: f64 = shares.iter().filter(|&&share| share >= least).sum();
-    shares.into_iter().map(|share| if share >= least { share / total } else { 0.0 }).collect()
-}
-
-/// The shares that minimise a quadratic form, by moves between pairs.
-fn least_on_simplex(form: &[f64], count: usize) -> Vec<f64> {
-    let mut shares = vec![1.0 / count as f64; count];
-    for (a, b) in (0..20).flat_map(|_| (0..count).flat_map(|a| (0..a).map(move |b| (a, b)))) {
-        let slope = dot(&form[a * count..][..count], &shares) - dot(&form[b * count..][..count], &shares);
-        let curvature = form[a * count + a] + form[b * count + b] - 2.0 * form[a * count + b];
-        let moved = if curvature > 0.0 { (slope / curvature).clamp(-shares[b], shares[a]) } else { 0.0 };
-        (shares[a], shares[b]) = (shares[a] - moved, shares[b] + moved);
-    }
-    shares
+/// Minus the log density, up to a constant, of an error with this `square` under a Student's t with this `variance`.
+fn student_loss(square: f64, variance: f64) -> f64 {
+    0.5 * (variance.ln() + (FREEDOM + 1.0) * (square / ((FREEDOM - 2.0) * variance)).ln_1p())
 }

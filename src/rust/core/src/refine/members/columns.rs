@@ -1,56 +1,58 @@
-//! Which of the unchosen columns the wider fits read.
+//! Decides which of the columns that the selection did not choose are offered to the wider fits and to the sampler of
+//! models. Many weak columns can matter together though none passes a test of its own.
 //!
-//! Each column's line and bend are set against the response and against what the chosen columns leave of it. Where
-//! all but a few look like noise, only those few are taken.
+//! `association.rs` tests each column against the response, and against what the chosen columns leave of it. The
+//! *discoveries* are the columns that stand out singly, by Benjamini and Hochberg's rule. A set of columns *shows* an
+//! effect if its total statistic lies far above that of shuffled rows. If the columns other than the discoveries are
+//! many and look like noise, only the discoveries are taken. Otherwise all are taken, provided that they are few or
+//! promising.
 
-use faer::Mat;
-
+use super::association::{Against, Association, associations, z_of_total};
 use super::designs::KERNEL_COLUMNS;
-use crate::data::{Sample, pick};
+use super::trial::Trial;
+use crate::data::Sample;
 use crate::model::Problem;
 use crate::model::budget::{CHECKED_ROWS, KEPT_VALUES};
 use crate::refine::learning::pool::Pool;
-use crate::support::dense::{Matrix, product};
-use crate::support::points::all_rows;
-use crate::support::random::shuffled;
+use crate::support::dense::Matrix;
 use crate::support::runtime::Result;
-use crate::support::stats::{
-    chi_squared_z, discoveries, mean, normal_cdf, quick_dot, standard_deviation, standardize,
-};
+use crate::support::stats::{discoveries, quick_dot, standard_deviation};
 
-/// The columns' squared correlations are summed, and compared with those of so many shuffles of the rows.
-const SHUFFLES: usize = 20;
-
-/// A sum this many standard deviations above the shuffles' is no noise.
+/// A set of columns shows an effect if its total statistic is this many standard deviations above the shuffles' mean.
 const BEYOND_NOISE: f64 = 3.0;
 
-/// Single columns are found at this false discovery rate.
+/// Single columns are discovered at this false discovery rate.
 const DISCOVERY_RATE: f64 = 0.1;
 
-/// So few columns cost little, even if they are noise.
+/// Up to this many columns cost a fit little, even if they are noise.
 pub(crate) const FEW_COLUMNS: usize = 12;
 
+/// The columns other than the discoveries need show no effect if there are at most this many of them for each
+/// discovery.
+const OTHERS_A_DISCOVERY: usize = 3;
+
+/// The chosen columns may hide others if their choice could have gained this much log-likelihood a row by luck.
+const LARGE_SELECTION_BIAS: f64 = 0.03;
+
+/// A column lies in the linear mean if its regression on the design leaves less than this share of its variance.
+const LEAST_SHARE_LEFT: f64 = 1e-6;
+
+/// The unchosen columns that the fits may read.
 #[derive(Default)]
 pub(crate) struct UnchosenColumns {
-    /// The strongest first.
+    /// The columns, with the strongest first.
     pub columns: Vec<usize>,
-    /// The strongest few, whether or not any model reads them.
+    /// The strongest few of all the unchosen columns, whether or not any model reads them.
     pub leading: Vec<usize>,
-    /// Whether anything speaks for them.
+    /// Whether the tests found evidence that the unchosen columns matter.
     pub are_promising: bool,
-    /// The wider fits read so many of the first. The rest are for the sampler.
+    /// The wider fits read this many of the first `columns`. The rest are only for the sampler.
     pub fitted: usize,
     /// The log-likelihood that picking them among many could have gained by luck.
     pub selection_bias: f64,
 }
 
-/// For the response and for the residuals, a column's sums of squared t statistics: its own, and each shuffle's.
-struct Association {
-    squares: [Vec<f64>; 2],
-    chance: f64,
-}
-
-/// The linear mean's design at the first rows of a sample.
+/// The design of the linear mean at the first rows of a sample, with the inner products of its columns.
 struct LinearMean<'a> {
     rows: &'a [u32],
     columns: Vec<Vec<f64>>,
@@ -58,17 +60,17 @@ struct LinearMean<'a> {
 }
 
 impl<'a> LinearMean<'a> {
-    /// It has only the `problem`'s own columns, without any propensities.
+    /// Takes only the `problem`'s own columns, and not those that an adjustment for confounders has appended.
     fn new(problem: &Problem, sample: &'a Sample) -> Self {
-        let (rows, data) = (&sample.rows[..sample.len().min(CHECKED_ROWS)], &sample.data);
-        let column = |at: usize| (0..rows.len()).map(|row| data.row(row)[at]).collect();
+        let rows = &sample.rows[..sample.len().min(CHECKED_ROWS)];
+        let column = |at: usize| (0..rows.len()).map(|row| sample.data.row(row)[at]).collect();
         let columns: Vec<Vec<f64>> = (1..problem.sample.data.dim()).map(column).collect();
         let products = Matrix::from_fn(columns.len(), |a, b| quick_dot(&columns[a], &columns[b]));
         Self { rows, columns, products }
     }
 
-    /// Whether a candidate is also a part of the linear mean. Nothing in the data would keep a second line in it small,
-    /// and the coefficient of the first would inherit all that doubt.
+    /// Whether a candidate is a combination of the linear mean's columns. A fit must not read such a column: nothing in
+    /// the data would keep its second line small, and the coefficient of the first would inherit all that variance.
     fn holds(&self, problem: &Problem, column: usize) -> bool {
         if self.columns.len() < 2 {
             return false;
@@ -79,7 +81,7 @@ impl<'a> LinearMean<'a> {
         values.iter_mut().filter(|_| is_factor).for_each(|code| *code = code.sin());
         let sums: Vec<f64> = self.columns.iter().map(|own| quick_dot(own, &values)).collect();
         let left = quick_dot(&values, &values) - quick_dot(&sums, &self.products.solve(&sums));
-        left < 1e-6 * values.len() as f64 * standard_deviation(&values).powi(2)
+        left < LEAST_SHARE_LEFT * values.len() as f64 * standard_deviation(&values).powi(2)
     }
 }
 
@@ -92,136 +94,110 @@ pub(crate) fn open_columns(problem: &Problem, sample: &Sample, chosen: &[usize])
     problem.runtime.flat_map_chunks(problem.covariates.width(), 32, |range| range.filter(is_open).collect())
 }
 
-/// On these `rows` of the pool. For each latent function, `sides` has the response and the residuals there. Unless the
-/// chosen columns `may_hide` others, by their luck, only the residuals speak for many. At least so many are taken as
-/// are to be `sampled`.
-pub(crate) fn others(
+/// Picks the unchosen columns, given the `plain` fit of the `chosen` ones. `selection_bias` is the log-likelihood that
+/// the choice of those could have gained by luck. At least `sampled` columns are taken for the sampler, as far as there
+/// are any and memory allows. The settings may forbid unchosen columns, or force them.
+pub(crate) fn unchosen_columns(
     problem: &Problem,
     pool: &Pool,
-    rows: &[u32],
     chosen: &[usize],
-    sides: &[[Vec<f64>; 2]],
+    plain: &Trial,
+    selection_bias: f64,
+    sampled: usize,
+) -> Result<UnchosenColumns> {
+    let wanted = problem.settings.refinements.background;
+    if wanted == Some(false) && !chosen.is_empty() {
+        return Ok(UnchosenColumns::default());
+    }
+    let may_hide =
+        wanted == Some(true) || selection_bias > LARGE_SELECTION_BIAS * pool.size() || chosen.is_empty();
+    let found = by_evidence(problem, pool, chosen, plain, may_hide, sampled)?;
+    if wanted == Some(false) {
+        return Ok(UnchosenColumns { leading: found.leading, ..UnchosenColumns::default() });
+    }
+    if wanted.is_none() || found.fitted > 0 {
+        return Ok(found);
+    }
+    // Unchosen columns are forced and none stands out, so as many are taken as memory allows, in the caller's order.
+    let columns = (0..problem.covariates.width()).filter(|column| !chosen.contains(column));
+    let columns: Vec<usize> = columns.take(KEPT_VALUES / pool.records.observations.len()).collect();
+    Ok(UnchosenColumns { fitted: columns.len(), columns, ..found })
+}
+
+/// Picks the unchosen columns by their tests. `may_hide` says that the `chosen` columns may have taken up the effects
+/// of others by luck, which would leave no trace of those in the residuals.
+fn by_evidence(
+    problem: &Problem,
+    pool: &Pool,
+    chosen: &[usize],
+    plain: &Trial,
     may_hide: bool,
     sampled: usize,
 ) -> Result<UnchosenColumns> {
-    let mut columns = open_columns(problem, &pool.sample, chosen)?;
-    let found = associations(problem, &pick(&pool.sample.rows, rows), &columns, sides)?;
-    let mut order: Vec<usize> = (0..columns.len()).collect();
-    order.sort_by(|&a, &b| (found[a].chance as f32).total_cmp(&(found[b].chance as f32)));
-    let discoveries = discoveries(order.iter().map(|&place| found[place].chance), DISCOVERY_RATE);
-    let z_of = |places: &[usize], side: usize| {
-        let sums: Vec<f64> = (0..=SHUFFLES)
-            .map(|at| places.iter().map(|&place| found[place].squares[side][at]).sum())
-            .collect();
-        (sums[0] - mean(&sums[1..])) / standard_deviation(&sums[1..]).max(f64::MIN_POSITIVE)
-    };
-    let shows = |places: &[usize], side: usize| z_of(places, side) > BEYOND_NOISE;
-    let (few, rest) = order.split_at(discoveries);
-    let is_small = order.len() <= KERNEL_COLUMNS * 2;
-    let is_dense = rest.len() <= FEW_COLUMNS.max(3 * discoveries) || shows(rest, 1) || shows(rest, 0);
-    let are_promising = shows(&order, 1)
-        || (discoveries > 1 && shows(few, 1))
-        || ((may_hide || is_small) && shows(&order, 0));
-    let count = if !is_dense && discoveries > 1 {
-        discoveries
-    } else if are_promising || order.len() <= FEW_COLUMNS {
-        if is_dense { order.len() } else { discoveries }
-    } else {
-        0
-    };
-    let leading = order.iter().take(FEW_COLUMNS).map(|&place| columns[place]).collect();
-    let mut room = (KEPT_VALUES / pool.records.observations.len()) as isize;
-    let fits = |&place: &usize| {
-        room -= problem.covariates.levels(columns[place]).unwrap_or(1).min(2) as isize;
-        room >= 0
-    };
-    columns = order[..count.max(sampled).min(order.len())]
-        .iter()
-        .copied()
-        .take_while(fits)
-        .map(|place| columns[place])
-        .collect();
+    let open = open_columns(problem, &pool.sample, chosen)?;
+    let tests = associations(problem, pool, plain, &open)?;
+    let mut order: Vec<usize> = (0..open.len()).collect();
+    order.sort_by(|&a, &b| (tests[a].p_value as f32).total_cmp(&(tests[b].p_value as f32)));
+    let ranked: Vec<usize> = order.iter().map(|&place| open[place]).collect();
+    let tests: Vec<&Association> = order.iter().map(|&place| &tests[place]).collect();
+
+    let discoveries = discoveries(tests.iter().map(|test| test.p_value), DISCOVERY_RATE);
+    let are_promising = are_promising(&tests, discoveries, may_hide);
+    let count = count_to_fit(&tests, discoveries, are_promising);
+    let columns = affordable(problem, pool, &ranked[..count.max(sampled).min(ranked.len())]);
     let fitted = count.min(columns.len());
+
+    // Picking k columns among p can gain about k ln(p / k) by luck. Nothing is picked if the kernels read them all.
     let picked = fitted.min(KERNEL_COLUMNS).min(discoveries.max(1));
-    let selection_bias = if fitted < order.len() || fitted > KERNEL_COLUMNS {
-        picked as f64 * (order.len() as f64 / picked.max(1) as f64).ln()
+    let selection_bias = if fitted < ranked.len() || fitted > KERNEL_COLUMNS {
+        picked as f64 * (ranked.len() as f64 / picked.max(1) as f64).ln()
     } else {
         0.0
     };
+    let leading = ranked.iter().copied().take(FEW_COLUMNS).collect();
     Ok(UnchosenColumns { columns, leading, are_promising, fitted, selection_bias })
 }
 
-fn associations(
-    problem: &Problem,
-    rows: &[u32],
-    columns: &[usize],
-    sides: &[[Vec<f64>; 2]],
-) -> Result<Vec<Association>> {
-    // In the covariates' own order, so that each column is read from front to back.
-    let mut places = all_rows(rows.len().min(CHECKED_ROWS));
-    places.sort_unstable_by_key(|&at| rows[at as usize]);
-    let (rows, n, mut random) = (pick(rows, &places), places.len(), problem.random());
-    let orders: Vec<Vec<u32>> =
-        std::iter::once(all_rows(n)).chain((0..SHUFFLES).map(|_| shuffled(n, &mut random))).collect();
-    let shuffles = sides.iter().flatten().flat_map(|side| {
-        let own = clipped(pick(side, &places));
-        orders.iter().map(move |order| pick(&own, order))
-    });
-    let shuffles: Vec<Vec<f64>> = shuffles.collect();
-    let shuffles = Mat::from_fn(n, shuffles.len(), |row, at| shuffles[at][row] as f32);
-    problem.runtime.flat_map_chunks(columns.len(), 32, |range| {
-        let shapes: Vec<Vec<Vec<f64>>> =
-            columns[range].iter().map(|&column| shapes_of(problem, column, &rows)).collect();
-        let flat: Vec<&Vec<f64>> = shapes.iter().flatten().collect();
-        let sums = product(
-            shuffles.transpose(),
-            Mat::from_fn(n, flat.len(), |row, at| flat[at][row] as f32).as_ref(),
-        );
-        let mut next = 0..;
-        let associate = |shapes: &Vec<Vec<f64>>| {
-            let mut squares = [(); 2].map(|()| vec![0.0; orders.len()]);
-            for at in next.by_ref().take(shapes.len()) {
-                for (side, sums) in sums.col_as_slice(at).chunks_exact(orders.len()).enumerate() {
-                    squares[side % 2]
-                        .iter_mut()
-                        .zip(sums)
-                        .for_each(|(square, &sum)| *square += f64::from(sum).powi(2) / n as f64);
-                }
-            }
-            let z = chi_squared_z(squares[0][0].max(squares[1][0]), shapes.len() * sides.len());
-            Association { chance: (2.0 * normal_cdf(-z)).min(1.0) - 1e-9 * z, squares }
-        };
-        shapes.iter().map(associate).collect()
-    })
+fn show_effect(tests: &[&Association], against: Against) -> bool {
+    z_of_total(tests, against) > BEYOND_NOISE
 }
 
-/// Standard scores, with their tails cut.
-fn clipped(mut values: Vec<f64>) -> Vec<f64> {
-    standardize(&mut values);
-    values.iter_mut().for_each(|value| *value = value.clamp(-BEYOND_NOISE, BEYOND_NOISE));
-    standardize(&mut values);
-    values
+/// Whether all the columns, or several discoveries, show an effect on the residuals. An effect on the response counts
+/// only if the chosen columns `may_hide` others, or if the columns are not very many. The `tests` are ranked.
+fn are_promising(tests: &[&Association], discoveries: usize, may_hide: bool) -> bool {
+    let are_not_many = tests.len() <= 2 * KERNEL_COLUMNS;
+    show_effect(tests, Against::Residuals)
+        || (discoveries > 1 && show_effect(&tests[..discoveries], Against::Residuals))
+        || ((may_hide || are_not_many) && show_effect(tests, Against::Response))
 }
 
-/// A number's line and the rest of its square, or the indicators of a factor's levels.
-fn shapes_of(problem: &Problem, column: usize, rows: &[u32]) -> Vec<Vec<f64>> {
-    let values = problem.covariates.values(column, rows);
-    if let Some(levels) = problem.covariates.levels(column) {
-        let indicator =
-            |level: usize| clipped(values.iter().map(|&code| f64::from(code == level as f64)).collect());
-        return (1..=levels).skip(usize::from(levels == 2)).map(indicator).collect();
+/// How many of the columns with these ranked `tests` the wider fits should read: all, only the discoveries, or none.
+fn count_to_fit(tests: &[&Association], discoveries: usize, are_promising: bool) -> usize {
+    let rest = &tests[discoveries..];
+    let is_rest_useful = rest.len() <= FEW_COLUMNS.max(OTHERS_A_DISCOVERY * discoveries)
+        || show_effect(rest, Against::Residuals)
+        || show_effect(rest, Against::Response);
+    let is_worth_trying = are_promising || tests.len() <= FEW_COLUMNS;
+    if is_rest_useful {
+        if is_worth_trying { tests.len() } else { 0 }
+    } else if is_worth_trying || discoveries > 1 {
+        discoveries
+    } else {
+        0
     }
-    let line = clipped(values);
-    // Clipping gives a column of few nonzero values the same bend as line, which would count twice.
-    let mut bend = clipped(line.iter().map(|value| value * value).collect());
-    let slope = quick_dot(&bend, &line) / line.len() as f64;
-    bend.iter_mut().zip(&line).for_each(|(bend, line)| *bend -= slope * line);
-    let is_news = slope * slope < 0.99 && has_three_values(&line);
-    standardize(&mut bend);
-    if is_news { vec![line, bend] } else { vec![line] }
 }
 
-fn has_three_values(values: &[f64]) -> bool {
-    let mut others = values.iter().filter(|&&value| value != values[0]);
-    others.next().is_some_and(|second| others.any(|third| third != second))
+/// The first of the `ranked` columns, as many as a fit may keep in memory. A factor counts as two columns.
+fn affordable(problem: &Problem, pool: &Pool, ranked: &[usize]) -> Vec<usize> {
+    let mut room = KEPT_VALUES / pool.records.observations.len();
+    let mut columns = Vec::new();
+    for &column in ranked {
+        let size = problem.covariates.levels(column).unwrap_or(1).min(2);
+        if size > room {
+            break;
+        }
+        room -= size;
+        columns.push(column);
+    }
+    columns
 }

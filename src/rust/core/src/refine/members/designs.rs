@@ -1,61 +1,78 @@
-//! The few fits of the one model that are averaged.
+//! The four kinds of fit that a stack may average, and the *design* of each: its columns, and the parts of the model
+//! that it has.
 //!
-//! A likelihood with uneven noise heeds the rows that are easy to predict. That pays where the noise is uneven, and
-//! costs where the function is. So the wide fit takes the response as it is, and the others shape it.
+//! The kinds differ on purpose. A likelihood with uneven noise heeds the rows that are easy to predict. That pays where
+//! the noise is really uneven, and costs where it is the function that is hard in places. So the wide fit takes the
+//! response as it is, with even noise, while the chosen and the linear fit may transform the response and model its
+//! noise.
 
 use crate::model::{Refinements, Settings};
 use crate::refine::terms::process::Design;
 
-/// The most columns that the wide fit's kernels take beside the chosen ones.
+/// The wide fit's kernels take at most this many columns beside the chosen ones. Its background takes all.
 pub(crate) const KERNEL_COLUMNS: usize = 64;
 
+/// The noise of the linear fit may vary with at most this many of the table's first columns.
+const NOISE_COLUMNS_OF_LINEAR: usize = 12;
+
+/// The plain and the linear fit take this share of the usual gradient steps.
+const SHARE_OF_STEPS: f64 = 0.4;
+
+/// A kind of fit. The *background* is a ridge regression and a smooth process on many weak columns.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     /// The stationary process of the chosen columns.
     Plain,
-    /// All parts but the rotation, on the chosen columns.
+    /// The chosen columns, with every part of the model but the rotation.
     Chosen,
-    /// The parts of the function, on a wider set.
+    /// The chosen and some unchosen columns, with every part of the function, but with even noise and an untransformed
+    /// response.
     Wide,
-    /// The background alone, which owes nothing to the selection.
+    /// The background alone, on the chosen and the unchosen columns alike. It owes nothing to the selection.
     Linear,
 }
 
 impl Kind {
-    /// Whether it reads the unchosen columns, where any are fitted.
+    /// Whether the fit reads the unchosen columns, if any are offered.
     pub fn is_wide(self) -> bool {
         matches!(self, Self::Wide | Self::Linear)
     }
 
-    /// Few parameters need few of the `usual` steps.
+    /// The gradient steps of one round. The kinds with few parameters need fewer than the `usual` number.
     pub fn steps(self, usual: usize) -> usize {
-        if matches!(self, Self::Plain | Self::Linear) { (usual as f64 * 0.4) as usize } else { usual }
+        if matches!(self, Self::Plain | Self::Linear) {
+            (usual as f64 * SHARE_OF_STEPS) as usize
+        } else {
+            usual
+        }
     }
 
-    /// For a table of so many columns, of which the first are its `own`.
+    /// The design for a table of `width` columns, of which the first `own` are the chosen ones. The settings may forbid
+    /// a part, or force one on a richer kind that would lack it.
     pub fn design(self, settings: &Settings, is_gaussian: bool, own: usize, width: usize) -> Design {
         let forced = settings.refinements.map(|part| part == Some(true));
         let mut allowed = settings.refinements.map(|part| part != Some(false));
-        // Under uneven noise a coefficient would be the effect on the quiet rows, and under long tails that on the mode.
+        // Coefficients that are read as effects need even noise. Under uneven noise a coefficient would be the effect
+        // on the quiet rows, and under long tails the effect on the mode.
         allowed.varying_noise &= forced.varying_noise || settings.adjusted.is_empty();
-        let shaped = |kernels: usize, background: usize| Design {
-            kernels: (0..kernels).collect(),
-            background: (0..if allowed.background && (allowed.additive || background > own) {
-                background
-            } else {
-                0
-            })
-                .collect(),
-            parts: allowed,
-            has_kernels: true,
-            has_tails: settings.robust && allowed.varying_noise,
-            learns_smoothness: settings.kernel.is_none(),
+        let with_allowed_parts = |kernel_columns: usize, background_columns: usize| {
+            // On the chosen columns alone, the background is allowed only together with the additive part.
+            let has_background = allowed.background && (allowed.additive || background_columns > own);
+            Design {
+                kernels: (0..kernel_columns).collect(),
+                background: if has_background { (0..background_columns).collect() } else { Vec::new() },
+                parts: allowed,
+                has_kernels: true,
+                has_tails: settings.robust && allowed.varying_noise,
+                learns_smoothness: settings.kernel.is_none(),
+            }
         };
         match self {
             Self::Plain => Design { kernels: (0..own).collect(), has_kernels: true, ..Design::default() },
-            Self::Chosen => {
-                Design { parts: Refinements { rotation: forced.rotation, ..allowed }, ..shaped(own, own) }
-            }
+            Self::Chosen => Design {
+                parts: Refinements { rotation: forced.rotation, ..allowed },
+                ..with_allowed_parts(own, own)
+            },
             Self::Wide => Design {
                 parts: Refinements {
                     varying_noise: forced.varying_noise,
@@ -63,12 +80,14 @@ impl Kind {
                     ..allowed
                 },
                 has_tails: false,
-                ..shaped(width.min(own + KERNEL_COLUMNS), width)
+                ..with_allowed_parts(width.min(own + KERNEL_COLUMNS), width)
             },
-            Self::Linear => Design {
-                has_kernels: false,
-                ..shaped(if is_gaussian && allowed.varying_noise { width.min(12) } else { 0 }, width)
-            },
+            Self::Linear => {
+                // Without kernels, the kernels' columns serve only the noise.
+                let has_varying_noise = is_gaussian && allowed.varying_noise;
+                let noise_columns = if has_varying_noise { width.min(NOISE_COLUMNS_OF_LINEAR) } else { 0 };
+                Design { has_kernels: false, ..with_allowed_parts(noise_columns, width) }
+            }
         }
     }
 }

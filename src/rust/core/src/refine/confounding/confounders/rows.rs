@@ -1,5 +1,10 @@
-//! The weighted records on which targets are regressed, and what a gain on them is worth as evidence.
+//! The weighted rows on which the search for confounders regresses each *target*, a column of the linear mean, on
+//! features of the candidate covariates; and the test of whether some features predict a target.
+//!
+//! The test is that of the likelihood ratio in a normal regression. Rows of one group, or near rows under a `gp()`
+//! term, are not independent, so its statistic is divided by a design effect.
 
+use super::gram::Reduction;
 use crate::data::{Field, noise_at};
 use crate::geometry::Cells;
 use crate::model::Problem;
@@ -8,35 +13,44 @@ use crate::refine::result::adjustment::{BoundedScore, Feature};
 use crate::support::points::{Points, all_rows};
 use crate::support::stats::{chi_squared_log_tail, quick_dot};
 
+/// The rows of each `gp()` term are cut into regions in three ways, with about this many regions in each.
+const REGION_COUNTS: [usize; 3] = [4, 16, 64];
+
+/// The records of the regressions. A record is a distinct row of the data, which stands for all its repeats.
 pub(crate) struct Rows<'a> {
     pub problem: &'a Problem<'a>,
-    /// Each record's row of the covariates, and of the linear mean's design.
+    /// Each record's row of the covariates.
     rows: Vec<u32>,
+    /// The design of the linear mean at the records.
     pub design: Points,
     /// The square roots of the records' shares of the whole weight.
     roots: Vec<f64>,
     /// The number of independent rows.
     pub size: f64,
-    /// The records of each level, for each way in which they are grouped. The regions of a field are groups too.
+    /// For each grouping, the records of each group. The random effects' groupings come first, and then the regions of
+    /// the `gp()` terms.
     groupings: Vec<Vec<Vec<usize>>>,
 }
 
-/// Values less their weighted mean, times the roots of their weights. An inner product of two is their covariance.
+/// A column less its weighted mean, times the roots of the records' weights. The inner product of two such columns is
+/// their weighted covariance.
 pub(crate) struct Centred {
     pub values: Vec<f64>,
+    /// The weighted mean that was subtracted.
     pub centre: f64,
 }
 
-/// A `field`'s rows in a few large regions, and in smaller ones. Its range is not known yet, so each size is a grouping.
+/// Groups the rows of a `gp()` term into a few large regions, and into smaller ones. The term's range is not known yet,
+/// so each size of region counts as a grouping.
 fn regions(field: &Field) -> [Vec<Vec<usize>>; 3] {
-    [4, 16, 64].map(|count| {
+    REGION_COUNTS.map(|count| {
         let cells = Cells::new(&field.places, field.places.len().div_ceil(count), 0.0, None).members;
         cells.into_iter().map(|cell| cell.into_iter().map(|row| row as usize).collect()).collect()
     })
 }
 
 impl<'a> Rows<'a> {
-    /// The first of a `pool`'s records, up to the `most`.
+    /// Takes the first records of the `pool`, which is in random order, up to `most` of them.
     pub fn new(problem: &'a Problem<'a>, pool: &Pool, most: usize) -> Self {
         let places = all_rows(pool.len().min(most));
         let sample = pool.sample.subset(&places);
@@ -58,11 +72,12 @@ impl<'a> Rows<'a> {
         }
     }
 
+    /// The values of a candidate at the records.
     pub fn values(&self, column: usize) -> Vec<f64> {
         self.problem.covariates.values(column, &self.rows)
     }
 
-    /// The column of the linear mean that is this `combination` of the design's.
+    /// The values of a target, which is given as a linear `combination` of the design's columns.
     pub fn target(&self, combination: &[f64]) -> Vec<f64> {
         (0..self.design.len()).map(|row| quick_dot(self.design.row(row), combination)).collect()
     }
@@ -73,6 +88,7 @@ impl<'a> Rows<'a> {
         Centred { values, centre }
     }
 
+    /// The centred values of a `feature` at the records.
     pub fn feature(&self, feature: &Feature) -> Centred {
         let scores =
             |own: BoundedScore| self.values(own.score.column).into_iter().map(move |value| own.at(value));
@@ -84,7 +100,8 @@ impl<'a> Rows<'a> {
         self.centred(values)
     }
 
-    /// For each grouping, by how much a `column`'s sums over the groups vary more than they would by chance.
+    /// For each grouping, the share by which the squares of a `column`'s sums over the groups exceed what independent
+    /// rows would give. For groups of m rows with the intraclass correlation ρ, this is about (m − 1) ρ.
     pub fn clustering(&self, column: &Centred) -> Vec<f64> {
         let term = |&at: &usize| self.roots[at] * column.values[at];
         let of_grouping = |groups: &Vec<Vec<usize>>| {
@@ -95,7 +112,8 @@ impl<'a> Rows<'a> {
         self.groupings.iter().map(of_grouping).collect()
     }
 
-    /// Moulton's (1986) factor, by which groups inflate a test between two columns that have these clusterings.
+    /// Moulton's (1986) factor, 1 + (m − 1) ρ₁ ρ₂, by which groups of m rows inflate a test between two columns.
+    /// `first` and `second` are the [`Self::clustering`] of those columns.
     pub fn inflation(&self, first: &[f64], second: &[f64]) -> f64 {
         let of_grouping = |(at, groups): (usize, &Vec<Vec<usize>>)| {
             let size =
@@ -103,15 +121,17 @@ impl<'a> Rows<'a> {
             first[at] * second[at] / (size - 1.0).max(1.0)
         };
         let each: Vec<f64> = self.groupings.iter().enumerate().map(of_grouping).collect();
-        // A field varies at all the regions' sizes at once.
+        // Of the random effects' groupings only the worst counts. A `gp()` term varies at all the regions' sizes at
+        // once, so their terms add up.
         let (of_groups, of_regions) = each.split_at(self.problem.sample.groupings.len());
         1.0 + of_groups.iter().copied().fold(0.0, f64::max) + of_regions.iter().sum::<f64>()
     }
 
-    /// The logarithm of the p-value of features of this `rank`, beside so many that were `taken` before. Their `gain` is
-    /// the logarithm of the factor by which they lower the sum of squares. The test has Bartlett's correction.
-    pub fn chance(&self, (gain, rank): (f64, usize), taken: usize, inflation: f64) -> f64 {
+    /// The logarithm of the p-value of the features that gave a `reduction`, in a regression that already had `taken`
+    /// features. The statistic has Bartlett's correction, and is divided by the `inflation` that groups cause.
+    pub(super) fn log_p_value(&self, reduction: Reduction, taken: usize, inflation: f64) -> f64 {
+        let Reduction { log_ratio, rank } = reduction;
         let freedom = self.size - taken as f64 - 2.0 - 0.5 * rank as f64;
-        chi_squared_log_tail(freedom.max(0.0) * gain / inflation, rank)
+        chi_squared_log_tail(freedom.max(0.0) * log_ratio / inflation, rank)
     }
 }

@@ -1,7 +1,12 @@
-//! Which targets get a propensity, and for which candidates one cannot be adjusted.
+//! The whole search for confounders, which a fit runs once, before its refinement.
+//!
+//! Each *target*, a column of the linear mean, is regressed on the candidate covariates, and its fitted value is its
+//! *propensity*. A target that is a function of some candidates cannot be adjusted for those, since its propensity
+//! would be the target itself. Such candidates are its *determiners*: they are reported, and the target is regressed
+//! again without them. Finally, propensities that add nothing to the linear mean are dropped.
 
-use super::forward::{DETERMINED, Regression, regress};
-use super::products::GramMatrix;
+use super::forward::{DETERMINED, Regression, TestedSet, regress};
+use super::gram::GramMatrix;
 use super::rows::{Centred, Rows};
 use super::screen::{Screened, screen};
 use crate::model::Problem;
@@ -11,40 +16,50 @@ use crate::refine::result::adjustment::{Adjustment, Feature};
 use crate::support::runtime::Result;
 use crate::support::stats::{mean, quick_dot, range};
 
-/// The screen reads about so many values, and at least so many rows.
+/// The screen reads about this many values of the candidates, so it takes fewer rows where the candidates are many.
 const SCREENED_VALUES: usize = 10_000_000;
+
+/// The screen takes at least this many rows, if the data have them.
 const LEAST_SCREENED_ROWS: usize = 2000;
 
-/// The odds that a target's blocks must earn, for each target. Few fits of a randomised treatment reach them.
+/// A target gets a propensity only if its forward selection earns more than the logarithm of these odds times the
+/// number of targets. Few fits of a randomised treatment reach that.
 const LEAST_ODDS: f64 = 10.0;
 
-/// A target is a function of a candidate if its steps, in that one's order, are under this share of its spread.
+/// With the rows sorted by a candidate, a target is a function of that candidate if its mean step from row to row is
+/// under this share of its mean absolute deviation.
 const SMALL_STEPS: f64 = 0.1;
 
 /// A propensity with less than this share of its variance outside the columns before it adds nothing.
-const LEAST_NEWS: f64 = 1e-3;
+const LEAST_NEW_SHARE: f64 = 1e-3;
 
+/// The linear mean has room for one propensity for every this many rows beyond the number of its columns.
 const ROWS_A_PROPENSITY: f64 = 10.0;
+
+/// Values of a target that differ by less than this share of its mean absolute deviation count as equal.
+const ROUNDING: f64 = 1e-6;
 
 /// What became of one column of the linear mean.
 #[derive(Debug, Clone, Default)]
 pub struct Verdict {
-    /// The candidates that predict it, and for which it is adjusted.
+    /// The candidates that predict the column, and for which it is adjusted.
     pub confounders: Vec<usize>,
-    /// Those that determine it. No data can tell its coefficient from their effects.
+    /// The candidates that determine the column. No data can tell its coefficient from their effects.
     pub determiners: Vec<usize>,
-    /// Whether it has confounders, but the rows are too few for another propensity.
+    /// Whether the column has confounders, but the rows are too few for another propensity.
     pub lacks_rows: bool,
 }
 
-/// The adjustment reads the candidates by their numbers. There is a verdict for each target of the settings.
+/// Finds the propensities, and gives a verdict for each target that the settings name. The adjustment names the
+/// candidates by their numbers in the problem.
 pub(crate) fn find_adjustment(problem: &Problem) -> Result<(Adjustment, Vec<Verdict>)> {
     let combinations = &problem.settings.adjusted;
     let mut verdicts = vec![Verdict::default(); combinations.len()];
     if verdicts.is_empty() || problem.covariates.width() == 0 {
         return Ok((Adjustment::default(), verdicts));
     }
-    let pool = Pool::new(problem, problem.sample, true);
+    let has_process = true;
+    let pool = Pool::new(problem, problem.sample, has_process);
     let targets_at = |rows: &Rows| -> Vec<Centred> {
         combinations.iter().map(|combination| rows.centred(rows.target(combination))).collect()
     };
@@ -54,18 +69,21 @@ pub(crate) fn find_adjustment(problem: &Problem) -> Result<(Adjustment, Vec<Verd
     let few_rows = Rows::new(problem, &pool, affordable);
     let screened = screen(&few_rows, &targets_at(&few_rows))?;
 
-    // A target is regressed again without the candidates that determine it. The linear mean already speaks for what
-    // those give it, so the other targets are regressed beside it.
-    let (targets, least) = (targets_at(&rows), (LEAST_ODDS * verdicts.len() as f64).ln());
+    let targets = targets_at(&rows);
+    let least_earning = (LEAST_ODDS * verdicts.len() as f64).ln();
+    // The regressions are repeated until they find no further determiner.
     let regressions = loop {
         let of_target = |at: usize| {
             let is_open =
-                |own: &&Screened| !verdicts[at].determiners.contains(&own.block.highest.score.score.column);
-            let open = screened.iter().filter(is_open).map(|own| (own.block, own.chances[at])).collect();
+                |own: &&Screened| !verdicts[at].determiners.contains(&own.set.highest.score.score.column);
+            let tested = |own: &Screened| TestedSet { set: own.set, log_p_value: own.log_p_values[at] };
+            let open = screened.iter().filter(is_open).map(tested).collect();
+            // A determined target is a function of candidates that the linear mean already holds. So it is regressed
+            // out of the other targets, whose propensities need not repeat it.
             let determined =
                 (0..targets.len()).filter(|&other| other != at && !verdicts[other].determiners.is_empty());
             let beside: Vec<&Centred> = determined.map(|other| &targets[other]).collect();
-            regress(&rows, &targets[at], &beside, open, least)
+            regress(&rows, &targets[at], &beside, open, least_earning)
         };
         let regressions = problem.runtime.map_chunks(targets.len(), 1, |at| of_target(at.start))?;
         let mut is_settled = true;
@@ -79,14 +97,17 @@ pub(crate) fn find_adjustment(problem: &Problem) -> Result<(Adjustment, Vec<Verd
             break regressions;
         }
     };
-    Ok((without_repeats(&rows, regressions, &mut verdicts), verdicts))
+    let adjustment = without_repeats(&rows, regressions, &mut verdicts);
+    Ok((adjustment, verdicts))
 }
 
+/// The distinct candidates that a `regression` reads.
 fn columns_of(regression: &Regression) -> Vec<usize> {
     Adjustment { propensities: vec![regression.propensity.clone()], modifiers: Vec::new() }.columns()
 }
 
-/// The candidates of a `regression` of which its target is a function, if it is one.
+/// The candidates of a `regression` that determine its target; empty if the target is no function of them. The target
+/// is this `combination` of the design's columns.
 fn determiners(rows: &Rows, combination: &[f64], regression: &Regression) -> Vec<usize> {
     // A polynomial cannot follow a threshold or a cycle, so the leading candidate has a test of its own.
     let leading = regression.propensity.features[0].score.score.column;
@@ -99,25 +120,28 @@ fn determiners(rows: &Rows, combination: &[f64], regression: &Regression) -> Vec
     }
 }
 
-/// Whether `y` only rises or only falls with `x`, or moves little between neighbours in it (after Chatterjee 2021).
+/// Whether `y` is a function of `x`: with the rows sorted by `x`, it only rises or only falls, or it moves little from
+/// one row to the next (after Chatterjee 2021).
 fn is_function(x: &[f64], y: &[f64]) -> bool {
     let spread_of = |values: &[f64]| {
         let centre = mean(values);
         mean(&values.iter().map(|value| (value - centre).abs()).collect::<Vec<f64>>())
     };
-    let rounding = 1e-6 * spread_of(y);
+    let rounding = ROUNDING * spread_of(y);
     let mut pairs: Vec<(f64, f64)> = x.iter().copied().zip(y.iter().copied()).collect();
-    pairs.sort_by(|a, b| a.0.total_cmp(&b.0));
+    pairs.sort_by(|(x, _), (other_x, _)| x.total_cmp(other_x));
     // The rows of a group repeat one pair, which is no evidence.
-    pairs.dedup_by(|a, b| a.0 == b.0 && (a.1 - b.1).abs() <= rounding);
-    let values: Vec<f64> = pairs.iter().map(|pair| pair.1).collect();
+    pairs.dedup_by(|(x, y), (kept_x, kept_y)| x == kept_x && (*y - *kept_y).abs() <= rounding);
+    let values: Vec<f64> = pairs.iter().map(|&(_, y)| y).collect();
     let steps: Vec<f64> = values.windows(2).map(|pair| (pair[1] - pair[0]).abs()).collect();
     let (least, most) = range(values.iter().copied());
+    // The steps of a monotone sequence add up to its range.
     let is_monotone = steps.iter().sum::<f64>() <= most - least + rounding * steps.len() as f64;
     is_monotone || mean(&steps) < SMALL_STEPS * spread_of(&values)
 }
 
-/// The propensities that add something to the linear mean, as far as the rows allow.
+/// Keeps each propensity that is not nearly a combination of the design and the earlier propensities, as far as the
+/// rows allow. Also notes in the `verdicts` each target's confounders, and whether it lacked rows.
 fn without_repeats(
     rows: &Rows,
     regressions: Vec<Option<Regression>>,
@@ -141,20 +165,20 @@ fn without_repeats(
     let added =
         found.iter().map(|(_, own)| values_of(&own.propensity.features, &own.propensity.coefficients));
     let columns: Vec<Vec<f64>> = given.chain(added).collect();
-    // The design's columns have a mean square of one, so what centring leaves of an intercept is next to nothing.
-    let mut products =
-        GramMatrix::new(columns.len(), |a, b| quick_dot(&columns[a], &columns[b])).of_size(1.0);
+    // The design's columns have a mean square of one, so shares are measured against one. Centring leaves only rounding
+    // errors of an intercept, which would look like a column if they were measured against their own size.
+    let mut gram = GramMatrix::new(columns.len(), |a, b| quick_dot(&columns[a], &columns[b])).of_size(1.0);
     for at in 0..rows.design.dim() {
-        products.take(at);
+        gram.take(at);
     }
     let room = (rows.size - rows.design.dim() as f64) / ROWS_A_PROPENSITY;
     let mut propensities = Vec::new();
     for (at, (verdict, regression)) in (rows.design.dim()..).zip(found) {
-        let is_news = products.share_left(at) > LEAST_NEWS;
+        let is_new = gram.share_left(at) > LEAST_NEW_SHARE;
         verdict.confounders = columns_of(&regression);
-        verdict.lacks_rows = is_news && propensities.len() as f64 >= room;
-        if is_news && !verdict.lacks_rows {
-            products.take(at);
+        verdict.lacks_rows = is_new && propensities.len() as f64 >= room;
+        if is_new && !verdict.lacks_rows {
+            gram.take(at);
             propensities.push(regression.propensity);
         }
     }

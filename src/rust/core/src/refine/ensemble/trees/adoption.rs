@@ -1,11 +1,15 @@
-//! Gives a refined model the trees that improve it.
+//! Gives a refined model the boosted trees that improve it. This is the last step of the refinement.
+//!
+//! Every family tries trees that move the linear predictor, or *link*. Ordered classes then also try trees that ignore
+//! their order. A forest that earns a share joins the stack, and the model's left-out forecasts, noise and dispersion
+//! are renewed to include it.
 
 use super::on_link::OnLink;
 use super::search::{ForestSearch, Found, Role, folds};
 use super::unordered::AsUnordered;
 use crate::data::Family;
 use crate::refine::ensemble::refined::Refined;
-use crate::refine::ensemble::stacking::{HeldOut, Stacking};
+use crate::refine::ensemble::stacking::{HeldOut, Stacking, optimism_of_selection};
 use crate::refine::members::trial::FitContext;
 use crate::refine::result::stack::Stack;
 use crate::refine::result::tree_members::{Trees, Unordered};
@@ -13,9 +17,10 @@ use crate::response::Likelihood;
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
 
-/// Trees that the caller wants get at least this share.
+/// Trees that the caller has forced get at least this share.
 const LEAST_WANTED: f64 = 0.1;
 
+/// The attempt to add trees to one refined model.
 pub(crate) struct TreeTrial<'a> {
     pub context: FitContext<'a>,
     /// The log-likelihood that the choice of columns could have gained by luck.
@@ -28,10 +33,11 @@ impl TreeTrial<'_> {
         let likelihood = Likelihood::new(Family::Gaussian);
         let stacking = self.stacking(refined, &likelihood);
         let Some(role) = self.on_link(refined, &stacking, beta) else { return Ok(false) };
-        Ok(self.search(refined, &stacking, &role, false)?.is_some())
+        let is_wanted = false;
+        Ok(self.search(refined, &stacking, &role, is_wanted)?.is_some())
     }
 
-    /// The `refined` model must have a stack.
+    /// Adds each kind of forest that earns a share. The `refined` model must have a stack.
     pub fn improve(&self, refined: &mut Refined) -> Result<()> {
         self.add_on_link(refined)?;
         if self.context.pool.sample.outcomes.family == Family::Ordinal {
@@ -40,6 +46,7 @@ impl TreeTrial<'_> {
         Ok(())
     }
 
+    /// Tries trees that move the link.
     fn add_on_link(&self, refined: &mut Refined) -> Result<()> {
         let FitContext { problem, pool, .. } = self.context;
         let is_wanted = problem.settings.trees == Some(true);
@@ -65,8 +72,9 @@ impl TreeTrial<'_> {
             refined.noise = checks.forecast.typical_noise(&pool.sample);
             refined.estimates.iter_mut().for_each(|estimates| estimates.noise *= shares.noise);
         } else {
-            let (outcomes, rows) =
-                (pool.sample.outcomes_of_family(&pool.evidence), all_rows(checks.observations.len()));
+            // The dispersion or baseline is fitted again, to the forecast with the trees.
+            let outcomes = pool.sample.outcomes_of_family(&pool.evidence);
+            let rows = all_rows(checks.observations.len());
             let beliefs = checks.forecast.with_noise();
             stack_of(refined).likelihood =
                 likelihood.clone().concluded(problem.runtime, outcomes, &rows, &beliefs)?;
@@ -80,12 +88,14 @@ impl TreeTrial<'_> {
         Ok(())
     }
 
+    /// Tries trees that treat ordered classes as unordered. The caller cannot force these.
     fn add_unordered(&self, refined: &mut Refined) -> Result<()> {
         let likelihood = stack_of(refined).likelihood.clone();
         let stacking = self.stacking(refined, &likelihood);
         let Some(folds) = folds(self.context) else { return Ok(()) };
         let Some(role) = AsUnordered::new(&stacking, folds)? else { return Ok(()) };
-        let Some(found) = self.search(refined, &stacking, &role, false)? else { return Ok(()) };
+        let is_wanted = false;
+        let Some(found) = self.search(refined, &stacking, &role, is_wanted)? else { return Ok(()) };
         self.read_others(refined, &found);
         Unordered::join(&found.links, &[], &mut refined.checks.forecast);
         stack_of(refined).unordered =
@@ -93,22 +103,14 @@ impl TreeTrial<'_> {
         Ok(())
     }
 
-    /// The left-out errors of the `refined` model.
+    /// The scoring of left-out rows, with the `refined` model as its only fit.
     fn stacking<'a>(&'a self, refined: &Refined, likelihood: &'a Likelihood) -> Stacking<'a> {
-        let FitContext { problem, pool, .. } = self.context;
-        Stacking {
-            runtime: problem.runtime,
-            random: problem.random(),
-            sample: &pool.sample,
-            evidence: &pool.evidence,
-            likelihood,
-            fits: vec![HeldOut {
-                forecast: refined.checks.forecast.clone(),
-                optimism: refined.checks.optimism,
-            }],
-        }
+        let so_far = HeldOut { forecast: refined.checks.forecast.clone(), optimism: refined.checks.optimism };
+        Stacking::of_pool(self.context, likelihood, vec![so_far])
     }
 
+    /// The role of trees on the link, beside processes with the coefficients `beta`; `None` if the rows cannot be cut
+    /// into folds.
     fn on_link<'a>(
         &self,
         refined: &Refined,
@@ -116,7 +118,7 @@ impl TreeTrial<'_> {
         beta: &[Vec<f64>],
     ) -> Option<OnLink<'a>> {
         let population = refined.checks.population.as_ref().unwrap_or(&refined.checks.forecast);
-        let optimism = 0.5 * self.selection_bias / self.context.pool.size();
+        let optimism = optimism_of_selection(self.selection_bias, self.context.pool.size());
         Some(OnLink::new(stacking, population, beta.to_vec(), folds(self.context)?, optimism))
     }
 
@@ -130,7 +132,7 @@ impl TreeTrial<'_> {
         ForestSearch { context: self.context, stacking, role, others: &refined.others, is_wanted }.run()
     }
 
-    /// Lets the stack keep the unchosen columns that the trees read.
+    /// Makes the stack keep the unchosen columns that the trees read, and adds what those gain to the model's account.
     fn read_others<S>(&self, refined: &mut Refined, found: &Found<S>) {
         refined.adopted.background |= found.others != refined.others;
         refined.read_others(self.context.problem, &found.others);

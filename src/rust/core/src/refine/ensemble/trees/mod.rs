@@ -1,7 +1,13 @@
-//! The fitting of a stack's boosted trees. They learn the sharp rules that no fixed kernel can, and they serve only the
-//! prediction: the selection, the coefficients and the random effects stay the processes'.
+//! Fits a stack's boosted trees. They learn the sharp rules that no fixed kernel can, and they serve only the
+//! prediction: the selection, the coefficients and the random effects stay those of the processes.
+//! `result/tree_members.rs` holds the fitted trees.
 //!
-//! The modules below are in the order of their use: each uses only those before it.
+//! | file | holds |
+//! | --- | --- |
+//! | `search.rs` | the growing of a forest in folds, and the test of whether it earns a share |
+//! | `on_link.rs` | trees that move the linear predictor, for every family |
+//! | `unordered.rs` | further trees for ordered classes that follow no single scale |
+//! | `adoption.rs` | the entry point, which runs the search for both kinds and updates the fit |
 
 mod search;
 

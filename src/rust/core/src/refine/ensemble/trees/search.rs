@@ -1,5 +1,10 @@
-//! The search for a forest that improves a stack. A short trial comes first, on the chosen columns and on all, so that a
-//! smooth problem pays for little else.
+//! Searches for a forest of boosted trees that improves a stack, the weighted average of processes that predicts.
+//!
+//! The rows are cut into folds, and each fold has trees that never saw it. So every row has a left-out prediction from
+//! the trees, which can be joined with the stack's own. The forest is judged by the t statistic of what it then gains.
+//!
+//! A short trial of boosting comes first, on the chosen columns and perhaps on all, so that a smooth problem pays for
+//! little else. Only the better trial is boosted to the end, and only if it is promising.
 
 use crate::data::{pick, with_gaps};
 use crate::model::budget::{KEPT_VALUES, POOLED_ROWS};
@@ -12,63 +17,75 @@ use crate::support::points::{Points, all_rows};
 use crate::support::runtime::Result;
 use crate::trees::{Boosting, Forest, Knots, Targets};
 
+/// The number of cross-validation folds.
 const FOLDS: usize = 5;
 
-/// Boosting goes on after the trial if the t statistic of its gain has reached this.
+/// Boosting goes on after the trial if the t statistic of its gain exceeds this. The trial on all the columns must beat
+/// that on the chosen ones by as much.
 const PROMISING: f64 = 0.3;
 
-/// Trees begin to earn their share at this t statistic, and have it in full at one more. So a row more or less changes
+/// Trees begin to earn their share at this t statistic, and have all of it at one more. So a row more or less changes
 /// little.
 const ADVANTAGE: f64 = 0.75;
 
-/// Less of that share is not worth a rough curve.
+/// Trees that earn less than this part of their share are not worth the rough curve that they give.
 const LEAST_EARNED: f64 = 0.1;
 
-/// Trees read unchosen columns only if they can read them all, since a pick among more would have seen the held-out
-/// rows. Few columns are always tried, and more only if the trees on the chosen ones are promising, or the
-/// processes have a background.
+/// Trees read the unchosen columns only if there are at most this many. They must read all or none, since a pick among
+/// more would have seen the held-out rows.
 const MOST_OTHERS: usize = 256;
+
+/// Up to this many unchosen columns are always tried. More are tried only if the trees on the chosen ones are promising
+/// or forced, or if the stack already reads unchosen columns.
 const FEW_OTHERS: usize = 32;
 
-/// A way in which trees can join a stack. Their `links` are those at the left-out rows, each from the trees of its fold.
+/// A way in which trees can join a stack. In each method, `links` has the trees' prediction for each left-out row, from
+/// the trees that never saw that row, with a column for each latent function.
 pub(super) trait Role {
+    /// How much the trees count.
     type Shares;
 
+    /// What the trees are fitted to.
     fn targets(&self) -> &Targets;
 
-    /// Where each latent function starts.
+    /// The constant from which each latent function's boosting starts.
     fn levels(&self) -> &[f64];
 
+    /// The shares under which the left-out rows are predicted best.
     fn best_shares(&self, links: &Points) -> Result<Self::Shares>;
 
-    /// Those of the stack with the trees.
+    /// The left-out losses of the stack together with the trees.
     fn losses(&self, links: &Points, shares: &Self::Shares) -> Result<Losses>;
 }
 
+/// The search for one forest in one role.
 pub(super) struct ForestSearch<'a, R> {
     pub context: FitContext<'a>,
-    /// Its one fit is the stack so far.
+    /// The left-out rows. Its only fit is the stack so far.
     pub stacking: &'a Stacking<'a>,
     pub role: &'a R,
     /// The unchosen columns that the stack reads so far.
     pub others: &'a [usize],
-    /// Whether the trees get their best shares however little they gain.
+    /// Whether the caller has forced trees, which then get their best shares however little they gain.
     pub is_wanted: bool,
 }
 
 /// A forest that gets a share.
 pub(super) struct Found<S> {
     pub grown: Folded,
+    /// Its prediction for each left-out row.
     pub links: Points,
-    /// Its best shares, and the part of those that it has earned.
+    /// Its best shares.
     pub shares: S,
+    /// The part of those shares that it has earned, up to one.
     pub earned: f64,
-    /// The unchosen columns that the stack reads with it, and the share of the loss that it removes by them.
+    /// The unchosen columns that the stack reads once it has this forest.
     pub others: Vec<usize>,
+    /// The share of the loss that the forest removes by reading unchosen columns.
     pub background_gain: f64,
 }
 
-/// A forest that is being tried on a `table`.
+/// A forest that is being grown on a `table`, with its left-out results so far.
 struct ForestCandidate<'a, S> {
     boosting: Boosting<'a>,
     table: &'a Points,
@@ -80,12 +97,15 @@ struct ForestCandidate<'a, S> {
 }
 
 impl<R: Role> ForestSearch<'_, R> {
+    /// `None` if no forest earns a share.
     pub fn run(&self) -> Result<Option<Found<R::Shares>>> {
         let FitContext { problem, pool, layout, .. } = self.context;
-        let goes_on = |entry: &ForestCandidate<R::Shares>| self.is_wanted || entry.t_statistic > PROMISING;
+        let goes_on =
+            |candidate: &ForestCandidate<R::Shares>| self.is_wanted || candidate.t_statistic > PROMISING;
         let narrow = Layout { chosen: layout.chosen.clone(), others: Vec::new() };
         let narrow_table = with_gaps(narrow.table(problem, &pool.sample.rows), &layout.fills(problem));
-        let mut best = (!narrow.chosen.is_empty()).then(|| self.enter(&narrow, &narrow_table)).transpose()?;
+        let mut best =
+            (!narrow.chosen.is_empty()).then(|| self.try_columns(&narrow, &narrow_table)).transpose()?;
 
         let is_promising = self.is_wanted || best.as_ref().is_some_and(goes_on) || !self.others.is_empty();
         let wide = Layout {
@@ -95,12 +115,12 @@ impl<R: Role> ForestSearch<'_, R> {
         let wide_table =
             narrow_table.clone().beside(&problem.covariates.filled_table(&wide.others, &pool.sample.rows));
         if !wide.others.is_empty() {
-            let entry = self.enter(&wide, &wide_table)?;
-            if best
-                .as_ref()
-                .is_none_or(|best| self.stacking.t_of_gain(&best.losses, &entry.losses, 0) > PROMISING)
-            {
-                best = Some(entry);
+            let candidate = self.try_columns(&wide, &wide_table)?;
+            let t_over = |rival: &ForestCandidate<R::Shares>| {
+                self.stacking.t_of_gain(&rival.losses, &candidate.losses, 0)
+            };
+            if best.as_ref().is_none_or(|rival| t_over(rival) > PROMISING) {
+                best = Some(candidate);
             }
         }
 
@@ -123,7 +143,8 @@ impl<R: Role> ForestSearch<'_, R> {
         Ok(Some(Found { grown, links, shares, earned, others, background_gain }))
     }
 
-    /// The unchosen columns, with those that the stack reads first; none if they are more than `most`.
+    /// All the usable unchosen columns, starting with those that the stack already reads. There are none if they are
+    /// more than `most` or than memory allows, or if the settings forbid them.
     fn all_others(&self, most: usize) -> Result<Vec<usize>> {
         let FitContext { problem, pool, layout, .. } = self.context;
         let count = problem.covariates.width() - layout.chosen.len();
@@ -140,9 +161,13 @@ impl<R: Role> ForestSearch<'_, R> {
             .collect())
     }
 
-    /// The trial of the columns of a `layout`. Trees see the chosen columns' gaps for themselves, and skip the table's
-    /// indicators of those.
-    fn enter<'b>(&'b self, layout: &Layout, table: &'b Points) -> Result<ForestCandidate<'b, R::Shares>> {
+    /// Runs the short trial on the columns of a `layout`. Trees see the chosen columns' missing values for themselves,
+    /// so they skip the `table`'s indicators of those.
+    fn try_columns<'b>(
+        &'b self,
+        layout: &Layout,
+        table: &'b Points,
+    ) -> Result<ForestCandidate<'b, R::Shares>> {
         let problem = self.context.problem;
         let levels = layout.levels(problem);
         let columns: Vec<usize> =
@@ -155,6 +180,7 @@ impl<R: Role> ForestSearch<'_, R> {
         self.judged(boosting, table)
     }
 
+    /// Finds the best shares for the trees grown so far, and the t statistic of their gain over the stack.
     fn judged<'b>(
         &self,
         boosting: Boosting<'b>,
@@ -168,7 +194,7 @@ impl<R: Role> ForestSearch<'_, R> {
         Ok(ForestCandidate { boosting, table, forest, links, shares, losses, t_statistic })
     }
 
-    /// At the rows for which the stack has left-out forecasts.
+    /// The `forest`'s left-out predictions, at the rows for which the stack has a left-out forecast.
     fn left_out(&self, forest: &Forest, table: &Points) -> Result<Points> {
         let checked = all_rows(self.stacking.fits[0].forecast.noise.len());
         let folds: Vec<Option<u32>> =
@@ -177,17 +203,13 @@ impl<R: Role> ForestSearch<'_, R> {
     }
 }
 
-/// Each pooled record's fold; `None` if there cannot be two, or the records are too many. A fold has whole groups. It
-/// also has whole points where records count rows, since one class would otherwise be predicted from the others alone.
-pub(super) fn folds(FitContext { problem, pool, .. }: FitContext) -> Option<Vec<u32>> {
-    let sample = &pool.sample;
-    let coarsest = sample.groupings.iter().min_by_key(|own| own.levels()).map(|own| own.codes.clone());
-    let points = (!pool.evidence.counts.is_empty() && !problem.repeats.points.is_empty())
-        .then(|| pick(&problem.repeats.points, &pool.records.observations[..pool.len()]));
-    let units = sample.groups.clone().or(coarsest).or(points).unwrap_or_else(|| pool.rows());
+/// The fold of each record (distinct row) that was fitted; `None` if there cannot be two folds, or the records are too
+/// many.
+pub(super) fn folds(context: FitContext) -> Option<Vec<u32>> {
+    let units = units_kept_whole(context);
     let mut sizes = vec![0_usize; units.iter().max().map_or(0, |&last| last as usize + 1)];
     units.iter().for_each(|&unit| sizes[unit as usize] += 1);
-    // The records are in random order, and each new unit goes to the fold that has the fewest.
+    // The records are in random order, and each new unit goes to the fold that has the fewest records so far.
     let mut fold_of_unit = vec![None; sizes.len()];
     let mut filled = [0; FOLDS];
     let fold = |&unit: &u32| {
@@ -198,5 +220,18 @@ pub(super) fn folds(FitContext { problem, pool, .. }: FitContext) -> Option<Vec<
         })
     };
     let folds: Vec<u32> = units.iter().map(fold).collect();
-    (folds.contains(&1) && folds.len() <= POOLED_ROWS).then_some(folds)
+    let has_two_folds = folds.contains(&1);
+    (has_two_folds && folds.len() <= POOLED_ROWS).then_some(folds)
+}
+
+/// For each record, the unit that no fold may split: its group, or else its level of the coarsest random effect.
+///
+/// Without either, the records at one point of the covariates form a unit if records count rows. Each of them holds all
+/// the rows of one class there, which would otherwise be predicted from the other classes alone.
+fn units_kept_whole(FitContext { problem, pool, .. }: FitContext) -> Vec<u32> {
+    let sample = &pool.sample;
+    let coarsest = sample.groupings.iter().min_by_key(|own| own.levels()).map(|own| own.codes.clone());
+    let points = (!pool.evidence.counts.is_empty() && !problem.repeats.points.is_empty())
+        .then(|| pick(&problem.repeats.points, &pool.records.observations[..pool.len()]));
+    sample.groups.clone().or(coarsest).or(points).unwrap_or_else(|| pool.rows())
 }

@@ -1,9 +1,15 @@
-//! Models drawn from the posterior over which columns matter and over their parameters.
+//! Draws models from the posterior over which columns matter and over their parameters.
 //!
-//! Few rows settle neither, and a likelihood is then cheap. The drawn models are members of the stack, so every
-//! interval carries their spread. Their number falls with the rows, until the fitted members are left alone.
+//! Few rows settle neither, and a likelihood is then cheap. The drawn models become members of the stack, the weighted
+//! average that predicts, so every interval carries their spread. Their number falls as the rows grow, until only the
+//! fitted members are left.
+//!
+//! `space.rs` defines the models and their prior, and `chain.rs` is a Metropolis chain over them. This file runs two
+//! such chains from the plain fit, lets `herding.rs` pick a few of their states, and builds a posterior for each of
+//! those.
 
 mod chain;
+mod herding;
 mod space;
 
 use rand::SeedableRng;
@@ -20,48 +26,52 @@ use crate::refine::terms::process::{Design, Process};
 use crate::response::{Beliefs, ResponseWarp};
 use crate::support::random::{Random, mixed};
 use crate::support::runtime::Result;
-use crate::support::stats::{correlation, dot, mean};
+use crate::support::stats::{correlation, mean};
 use chain::{Chain, Target};
+use herding::representatives;
 use space::{ModelSpace, NOISE, Point};
 
 /// The most unchosen columns that the sampler may take in.
 pub(crate) const SAMPLED_COLUMNS: usize = 32;
 
+/// The number of independent chains, which run side by side.
 const CHAINS: usize = 2;
 
-/// A chain is looked at so many times, after the first few that it needs to forget its start.
-const LOOKS: usize = 100;
-const FIRST_LOOKS: usize = 15;
+/// A chain's moves are cut into this many equal strides, and its state is looked at after each.
+const STRIDES: usize = 100;
 
-const HERDING_PASSES: usize = 3;
+/// The first strides are burn-in, in which the chain forgets its start and is not looked at.
+const BURN_IN_STRIDES: usize = 15;
 
-/// Rare events have pseudo-data of a huge variance, and a function on the link's scale is not taken to be as large.
+/// The unit of the prior variances is at most this. Rare events have pseudo-data (the normal observations that stand in
+/// for them) of a huge variance, and a function on the link's scale is not believed to be as large.
 const MOST_UNIT: f64 = 10.0;
 
-/// The sweeps of a drawn model's pseudo-data.
+/// A chain starts with at least this noise variance.
+const LEAST_STARTING_NOISE: f64 = 1e-4;
+
+/// The most sweeps of expectation propagation that renew a drawn model's pseudo-data.
 const SWEEPS: usize = 4;
 
+/// The drawn models, which share their weight equally.
 #[derive(Default)]
 pub(crate) struct DrawnModels {
     pub trials: Vec<Trial>,
-    /// The log-likelihood that they could have gained by luck, where their columns were the best of many more.
+    /// The log-likelihood that the models could have gained by luck, where the columns on offer were the best of many
+    /// more.
     pub selection_bias: f64,
-    /// The share of the full effort that they have had.
+    /// The share of the full effort that the sampler has spent.
     pub effort: f64,
 }
 
-/// The table's first `own` columns are the chosen ones, and the `plain` fit is theirs.
+/// Draws the models. The table's first `own` columns are the chosen ones, and `plain` is their stationary fit.
 pub(crate) fn draw(context: FitContext, plain: &Trial, own: usize, effort: Sampling) -> Result<DrawnModels> {
     let FitContext { problem, pool, .. } = context;
-    let (space, kept) = space(context, plain, own);
+    let space = model_space(context, plain, own);
     if space.candidates.is_empty() {
         return Ok(DrawnModels::default());
     }
-    // The prior of the number of columns counts every column that could be in or out, and not only the leading ones.
-    let is_unchosen =
-        |column: &usize| problem.spreads[*column] > 0.0 && !context.layout.chosen.contains(column);
-    let may_read_others = problem.settings.refinements.background != Some(false);
-    let unchosen = if may_read_others { (0..problem.spreads.len()).filter(is_unchosen).count() } else { 0 };
+    let kept = (0..own).filter(|&column| is_kept(context, column)).count();
     let start = plain.start();
     let target = Target {
         runtime: problem.runtime,
@@ -69,43 +79,102 @@ pub(crate) fn draw(context: FitContext, plain: &Trial, own: usize, effort: Sampl
         space: &space,
         beta: &start.beta,
         kept,
-        open: own - kept + unchosen,
+        open: own - kept + unchosen_count(context),
     };
-    let mut point = Point {
-        shared: Default::default(),
-        columns: (0..space.candidates.len()).map(|at| (at < own).then(Default::default)).collect(),
-    };
-    if pool.sample.is_gaussian() {
-        // A chain that starts with too little noise lets a rough kernel stand in for it, and is slow to leave that.
-        let square = |(row, belief): (usize, &Estimate)| {
-            (pool.sample.data.row(row)[0] - belief.value).powi(2) / noise_at(&pool.sample.noise, row)
-        };
-        let squares: Vec<f64> = plain.left_out.beliefs[0].iter().enumerate().map(square).collect();
-        // Where groups are left out whole, the errors hold their effects too.
-        let fitted = plain.state.process.parameters.positive(Name::Noise);
-        let noise = if context.groups().is_some() { fitted } else { mean(&squares) };
-        point.shared[NOISE] = space.noise_coordinate(noise.max(1e-4));
-    }
+    let point = starting_point(context, &space, plain, own);
     let state = State {
         process: space.widest.clone(),
         likelihood: start.likelihood.clone(),
         cavities: start.cavities.clone(),
     };
-
-    let run = |number: usize| -> Result<Vec<Look>> {
+    let run = |number: usize| {
         let random = Random::seed_from_u64(mixed(problem.settings.seed ^ mixed(number as u64 + 1)));
-        let mut chain = Chain::new(&target, point.clone(), state.clone(), random)?;
-        let stride = ((effort.moves() + LOOKS / 2) / LOOKS).max(1);
-        chain.advance(FIRST_LOOKS * stride)?;
-        let look = |_| {
-            chain.advance(stride)?;
-            Ok(Look { model: chain.model(), fitted: chain.fitted(), size: chain.point.size() - kept })
-        };
-        (FIRST_LOOKS..LOOKS).map(look).collect()
+        run_chain(Chain::new(&target, point.clone(), state.clone(), random)?, effort.moves(), kept)
     };
-    let looks = problem.runtime.map_chunks(CHAINS, 1, |at| run(at.start))?;
-    let looks: Vec<Look> = looks.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect();
-    let picked = representatives(&looks, effort.members());
+    let chains = problem.runtime.map_chunks(CHAINS, 1, |at| run(at.start))?;
+    let looks: Vec<Look> = chains.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect();
+
+    let fitted: Vec<&[f64]> = looks.iter().map(|look| &look.fitted[..]).collect();
+    let picked: Vec<&Look> =
+        representatives(&fitted, effort.members()).into_iter().map(|at| &looks[at]).collect();
+    // Each optional column of a model could have gained ln(open / offered) by luck, since the offered columns were the
+    // best of all the open ones.
+    let mean_size = mean(&looks.iter().map(|look| look.optional_columns as f64).collect::<Vec<f64>>());
+    let offered = (space.candidates.len() - kept).max(1);
+    Ok(DrawnModels {
+        trials: trials_of(context, &picked)?,
+        selection_bias: mean_size * (target.open as f64 / offered as f64).max(1.0).ln(),
+        effort: effort.share,
+    })
+}
+
+/// Whether a chosen `column` of the table is in every model: the caller asked to keep it, or there was no selection.
+fn is_kept(FitContext { problem, layout, .. }: FitContext, column: usize) -> bool {
+    let settings = problem.settings;
+    !settings.reselects || layout.chosen.get(column).is_some_and(|chosen| settings.keep.contains(chosen))
+}
+
+/// The number of unchosen columns that could be in a model. The prior of a model's size counts all of them, and not
+/// only the leading ones that the chains are offered.
+fn unchosen_count(FitContext { problem, layout, .. }: FitContext) -> usize {
+    if problem.settings.refinements.background == Some(false) {
+        return 0;
+    }
+    let is_unchosen = |column: &usize| problem.spreads[*column] > 0.0 && !layout.chosen.contains(column);
+    (0..problem.spreads.len()).filter(is_unchosen).count()
+}
+
+/// The model of the `own` chosen columns, with every parameter but a Gaussian noise at the centre of its prior.
+fn starting_point(context: FitContext, space: &ModelSpace, plain: &Trial, own: usize) -> Point {
+    let sample = &context.pool.sample;
+    let mut point = Point {
+        shared: Default::default(),
+        columns: (0..space.candidates.len()).map(|at| (at < own).then(Default::default)).collect(),
+    };
+    if sample.is_gaussian() {
+        // A chain that starts with too little noise lets a rough kernel stand in for it, and is slow to leave that
+        // state. So the noise starts at the plain fit's mean squared left-out error.
+        let square = |(row, belief): (usize, &Estimate)| {
+            (sample.data.row(row)[0] - belief.value).powi(2) / noise_at(&sample.noise, row)
+        };
+        let squares: Vec<f64> = plain.left_out.beliefs[0].iter().enumerate().map(square).collect();
+        // Where groups are left out whole, the errors hold the groups' effects too, and the fitted noise is a better
+        // start.
+        let fitted = plain.state.process.parameters.positive(Name::Noise);
+        let noise = if context.groups().is_some() { fitted } else { mean(&squares) };
+        point.shared[NOISE] = space.noise_coordinate(noise.max(LEAST_STARTING_NOISE));
+    }
+    point
+}
+
+/// A state of a chain.
+struct Look {
+    model: (State, Features),
+    /// The model's posterior mean at each row.
+    fitted: Vec<f64>,
+    /// The number of its columns, not counting those that are in every model.
+    optional_columns: usize,
+}
+
+/// Runs a `chain` for about this many `moves`. Every model has the same first `kept` columns.
+fn run_chain(mut chain: Chain, moves: usize, kept: usize) -> Result<Vec<Look>> {
+    let stride = ((moves + STRIDES / 2) / STRIDES).max(1);
+    chain.advance(BURN_IN_STRIDES * stride)?;
+    let mut looks = Vec::new();
+    for _ in BURN_IN_STRIDES..STRIDES {
+        chain.advance(stride)?;
+        looks.push(Look {
+            model: chain.model(),
+            fitted: chain.fitted(),
+            optional_columns: chain.point.size() - kept,
+        });
+    }
+    Ok(looks)
+}
+
+/// Builds the posterior and the left-out forecast of each `picked` model. No parameter moves.
+fn trials_of(context: FitContext, picked: &[&Look]) -> Result<Vec<Trial>> {
+    let FitContext { problem, pool, .. } = context;
     let propagation = Propagation {
         sweeps: if pool.sample.is_gaussian() { 1 } else { SWEEPS },
         fits_family: false,
@@ -113,88 +182,35 @@ pub(crate) fn draw(context: FitContext, plain: &Trial, own: usize, effort: Sampl
         fits_scale: false,
     };
     let rows = pool.rows();
-    // The drawn models hold the thresholds fixed, and their coefficients share the error of their scale all the same.
-    let scale_variance = match pool.evidence.family == Family::Ordinal {
-        true => {
-            Trial::rough(context, looks[picked[0]].model.clone(), &rows, SWEEPS)?.posterior.scale_variance
-        }
-        false => 0.0,
+    // The drawn models hold ordinal thresholds fixed, but their coefficients still share the error of the thresholds'
+    // scale. That error is measured once, on the first model.
+    let scale_variance = if pool.evidence.family == Family::Ordinal {
+        Trial::rough(context, picked[0].model.clone(), &rows, SWEEPS)?.posterior.scale_variance
+    } else {
+        0.0
     };
-    let fit = |at: usize| {
-        let mut trial =
-            Trial::on_rows(context, looks[picked[at]].model.clone(), &rows, context.blocking(), propagation)?;
+    let fit = |look: &Look| {
+        let mut trial = Trial::on_rows(context, look.model.clone(), &rows, context.blocking(), propagation)?;
         trial.posterior.scale_variance = scale_variance;
         Ok(trial)
     };
-    let size = mean(&looks.iter().map(|look| look.size as f64).collect::<Vec<f64>>());
-    let offered = (space.candidates.len() - kept).max(1);
-    Ok(DrawnModels {
-        trials: problem
-            .runtime
-            .map_chunks(picked.len(), 1, |at| fit(at.start))?
-            .into_iter()
-            .collect::<Result<_>>()?,
-        selection_bias: size * (target.open as f64 / offered as f64).max(1.0).ln(),
-        effort: effort.share,
-    })
+    problem.runtime.map_chunks(picked.len(), 1, |at| fit(picked[at.start]))?.into_iter().collect()
 }
 
-/// A state of a chain, with its posterior mean at each row and the number of its columns that could be out.
-struct Look {
-    model: (State, Features),
-    fitted: Vec<f64>,
-    size: usize,
-}
-
-/// The places of so many `looks` whose average is near that of all. One comes from each stretch of the chains, and it
-/// is the one that best makes up for the others' departure (Chen, Welling and Smola 2010). The departure is measured in
-/// the fitted values and in their distance from the mean, so that the spread is kept too.
-fn representatives(looks: &[Look], count: usize) -> Vec<usize> {
-    let width = looks[0].fitted.len();
-    let centre: Vec<f64> = (0..width)
-        .map(|at| looks.iter().map(|look| look.fitted[at]).sum::<f64>() / looks.len() as f64)
-        .collect();
-    let mut departures: Vec<Vec<f64>> = looks
-        .iter()
-        .map(|look| look.fitted.iter().zip(&centre).map(|(own, centre)| own - centre).collect())
-        .collect();
-    let squares: Vec<f64> = departures.iter().map(|own| dot(own, own)).collect();
-    let usual = mean(&squares).max(f64::MIN_POSITIVE);
-    // A last coordinate has the squared distance, scaled to the units of the others.
-    departures.iter_mut().zip(&squares).for_each(|(own, square)| own.push((square - usual) / usual.sqrt()));
-
-    let stretch = |at: usize| at * looks.len() / count..(at + 1) * looks.len() / count;
-    let mut picked: Vec<usize> = (0..count).map(|at| stretch(at).start).collect();
-    for turn in (0..HERDING_PASSES).flat_map(|_| 0..count) {
-        let mut of_others = vec![0.0; width + 1];
-        for &look in picked.iter().filter(|&&look| look != picked[turn]) {
-            of_others.iter_mut().zip(&departures[look]).for_each(|(sum, departure)| *sum += departure);
-        }
-        // This is the part of the total departure's square that depends on the look.
-        let loss = |look: usize| {
-            2.0 * dot(&of_others, &departures[look]) + dot(&departures[look], &departures[look])
-        };
-        picked[turn] =
-            stretch(turn).min_by(|&a, &b| loss(a).total_cmp(&loss(b))).expect("each stretch has a look");
-    }
-    picked
-}
-
-/// With the number of its first candidates that stay in.
-fn space(context: FitContext, plain: &Trial, own: usize) -> (ModelSpace, usize) {
+/// The models of the `own` chosen columns and the leading unchosen ones. Among the candidates, the columns that are in
+/// every model come first, then the other chosen ones, and then the unchosen ones.
+fn model_space(context: FitContext, plain: &Trial, own: usize) -> ModelSpace {
     let FitContext { problem, pool, layout, table } = context;
     let settings = problem.settings;
-    let is_kept = |column: usize| {
-        !settings.reselects || layout.chosen.get(column).is_some_and(|chosen| settings.keep.contains(chosen))
-    };
     let data = &plain.posterior.data;
-    // An order that owes nothing to that of the caller's columns.
-    let strength = |column: usize| {
-        let values: Vec<f64> = data[0].iter().map(|datum| datum.value).collect();
-        correlation(&table.column(column), &values).abs()
-    };
+    // The chosen columns are ranked by their correlation with the data, so that the order of the caller's columns does
+    // not affect the chain.
+    let values: Vec<f64> = data[0].iter().map(|datum| datum.value).collect();
+    let strength = |column: usize| correlation(&table.column(column), &values).abs();
     let mut candidates: Vec<usize> = (0..table.dim().min(own + SAMPLED_COLUMNS)).collect();
-    candidates[..own].sort_by(|&a, &b| is_kept(b).cmp(&is_kept(a)).then(strength(b).total_cmp(&strength(a))));
+    candidates[..own].sort_by(|&a, &b| {
+        is_kept(context, b).cmp(&is_kept(context, a)).then(strength(b).total_cmp(&strength(a)))
+    });
 
     let parts = settings.refinements.map(|part| part != Some(false));
     let has_lines = parts.additive && parts.background;
@@ -217,7 +233,7 @@ fn space(context: FitContext, plain: &Trial, own: usize) -> (ModelSpace, usize) 
     let features =
         Features::new(&reading, parts.warp, table, pool.sample.groupings.clone(), pool.sample.fields.clone());
     let kernel = settings.kernel.unwrap_or(Kernel::Matern25);
-    let space = ModelSpace {
+    ModelSpace {
         widest: Process { reading, parameters, kernel, warp: ResponseWarp::IDENTITY },
         candidates,
         features,
@@ -225,13 +241,13 @@ fn space(context: FitContext, plain: &Trial, own: usize) -> (ModelSpace, usize) 
         unit: if pool.sample.is_gaussian() { 1.0 } else { variance_of(data).min(MOST_UNIT) },
         response: pool.sample.is_gaussian().then(|| ResponseWarp::new(&pool.sample.response())),
         is_exact: pool.is_exact,
-    };
-    (space, (0..own).filter(|&column| is_kept(column)).count())
+    }
 }
 
-/// About each latent function's own mean, with each datum weighted by its precision.
+/// The variance of the `data` about each latent function's own mean, with each datum weighted by its precision.
 fn variance_of(data: &Beliefs) -> f64 {
-    let (mut total, mut squares) = (0.0, 0.0);
+    let mut total = 0.0;
+    let mut squares = 0.0;
     for own in data {
         let weight: f64 = own.iter().map(|datum| datum.variance.recip()).sum();
         let centre = own.iter().map(|datum| datum.value / datum.variance).sum::<f64>() / weight;

@@ -1,8 +1,11 @@
 //! The models that the sampler moves among, and their prior.
 //!
-//! A column is in a model or out of it. One that is in has a line, a curve of its own in the product kernel, and a
-//! relevance in the joint kernel. Each parameter is its prior's centre plus a standard normal coordinate times its
-//! prior's standard deviation, so the prior of a [`Point`]'s coordinates is the standard normal.
+//! A column is in a model or out of it. A column that is in has three effects: a line, a curve of its own in the
+//! *product* kernel, which runs along the axes, and a relevance in the *joint* kernel, which is a Matérn kernel in all
+//! the columns. A number is also *warped*, by a mixture of a few increasing shapes.
+//!
+//! Each parameter is held as a *coordinate*: its value is its prior's centre, plus the coordinate times its prior's
+//! standard deviation. So the prior of a [`Point`]'s coordinates is the standard normal.
 
 use crate::model::{Refinements, SHAPES};
 use crate::refine::terms::features::Features;
@@ -11,23 +14,27 @@ use crate::refine::terms::process::Process;
 use crate::response::ResponseWarp;
 use crate::support::stats::normal_cdf;
 
-/// Those of a column's line, its curve's weight and relevance, its joint relevance, and the shares of its warp's shapes.
+/// The coordinates of one column: its line's scale, its curve's weight and relevance, its relevance in the joint
+/// kernel, and the logarithms of the weights of its warp's shapes.
 pub(super) type ColumnCoordinates = [f64; 4 + SHAPES];
 
-/// Those of the noise, the function's size, its joint part, its curves and its lines, and the response's power.
+/// The coordinates that belong to no column: the noise, the size of the whole function, the variances of the joint
+/// kernel, of the curves and of the lines, and the power of the response.
 pub(super) type SharedCoordinates = [f64; 6];
 
 /// The place of the noise among the shared coordinates.
 pub(super) const NOISE: usize = 0;
 
+/// One model.
 #[derive(Debug, Clone)]
 pub(super) struct Point {
     pub shared: SharedCoordinates,
-    /// `None` for each candidate that is out.
+    /// The coordinates of each candidate; `None` for one that is out.
     pub columns: Vec<Option<ColumnCoordinates>>,
 }
 
 impl Point {
+    /// The number of columns in the model.
     pub fn size(&self) -> usize {
         self.columns.iter().flatten().count()
     }
@@ -46,39 +53,57 @@ impl Normal {
     }
 }
 
-// Variances are shares of the data's, and relevances are in a column's standard units.
+// The priors below are those of logarithms. Variances are shares of the data's variance, and relevances are in a
+// column's standard units.
+
+/// The prior of a Gaussian noise's variance.
 const LOG_NOISE: Normal = Normal { centre: -1.5, sd: 3.0 };
-/// A factor on all three parts of the function.
+
+/// The prior of a common factor on the variances of the lines, the curves and the joint kernel.
 const LOG_SIZE: Normal = Normal { centre: 0.0, sd: 0.7 };
 
-/// The lines' common variance, and each line's factor on its standard deviation.
+/// The prior of the lines' common variance.
 const LOG_LINES: Normal = Normal { centre: -4.0, sd: 1.2 };
+
+/// The prior of the factor on one line's standard deviation.
 const LOG_LINE: Normal = Normal { centre: 0.0, sd: 0.4 };
 
-/// The product kernel's variance, and each curve's weight and relevance in it.
+/// The prior of the product kernel's variance.
 const LOG_CURVES: Normal = Normal { centre: 1.2, sd: 1.0 };
+
+/// The prior of one curve's weight in the product kernel, as log odds.
 const LOG_CURVE_WEIGHT: Normal = Normal { centre: -3.5, sd: 1.3 };
+
+/// The prior of one curve's relevance in the product kernel.
 const LOG_CURVE_RELEVANCE: Normal = Normal { centre: 0.3, sd: 0.7 };
 
-/// The joint kernel's variance, and each column's relevance in it.
+/// The prior of the joint kernel's variance.
 const LOG_JOINT: Normal = Normal { centre: -3.0, sd: 2.0 };
+
+/// The prior of one column's relevance in the joint kernel.
 const LOG_RELEVANCE: Normal = Normal { centre: -1.5, sd: 1.2 };
 
-/// The shift of a response's warp.
+/// The shift of a response before it is raised to a power. It is not sampled.
 const SHIFT: f64 = 0.4;
 
+/// The smoothness of each curve in the product kernel. It is not sampled.
+const CURVE_SMOOTHNESS: f64 = 1.0;
+
+/// All that is needed to turn a [`Point`] into a model.
 pub(super) struct ModelSpace {
     /// The table's column of each candidate.
     pub candidates: Vec<usize>,
     /// A process that reads all the candidates. It has the parameters that are not sampled, and no others.
     pub widest: Process,
+    /// The rows as `widest` reads them.
     pub features: Features,
+    /// The parts of the model that the settings allow.
     pub parts: Refinements<bool>,
-    /// The variance of the data through which the process sees the rows.
+    /// The variance of the normal data through which the process sees the rows. It is the unit of the prior variances.
     pub unit: f64,
-    /// For a Gaussian response, its warp unbent and the quantiles that stand for it.
+    /// For a Gaussian response, its warp before any bending, and the quantiles whose mean and spread a bent warp keeps.
     pub response: Option<(ResponseWarp, Vec<f64>)>,
-    /// Whether that response is without noise.
+    /// Whether the response is without noise.
     pub is_exact: bool,
 }
 
@@ -88,7 +113,7 @@ impl ModelSpace {
         ((variance / self.unit).ln() - LOG_NOISE.centre) / LOG_NOISE.sd
     }
 
-    /// The process at a `point`, with the rows as it reads them.
+    /// The process at a `point`, and the rows as that process reads them.
     pub fn model(&self, point: &Point) -> (Process, Features) {
         let coordinates_of = |column: usize| {
             self.candidates.iter().position(|&own| own == column).and_then(|at| point.columns[at])
@@ -110,7 +135,7 @@ impl ModelSpace {
             }
             if self.parts.additive && is_number {
                 parameters[Name::AxisScales].push(LOG_CURVE_RELEVANCE.at(curve_scale));
-                parameters[Name::AxisSmoothness].push(1.0);
+                parameters[Name::AxisSmoothness].push(CURVE_SMOOTHNESS);
             }
             if self.parts.warp && is_number {
                 let shares = shapes.map(f64::exp);
@@ -119,9 +144,10 @@ impl ModelSpace {
             }
         }
         for score in &reading.background {
-            parameters[Name::BackgroundScales]
-                .push(LOG_LINE.at(coordinates_of(score.column).expect("it is in")[0]));
+            let [line, ..] = coordinates_of(score.column).expect("it is in");
+            parameters[Name::BackgroundScales].push(LOG_LINE.at(line));
         }
+        // A part of the function gets a variance only if it has columns.
         let mut set_if_used = |variance: Name, columns: Name, log: f64| {
             if parameters.has(columns) {
                 parameters[variance] = vec![log_unit + log];
@@ -134,7 +160,8 @@ impl ModelSpace {
         let mut warp = ResponseWarp::IDENTITY;
         if let Some((straight, quantiles)) = &self.response {
             parameters[Name::Noise] = vec![self.unit.ln() + LOG_NOISE.at(noise)];
-            // Half of the prior is on the identity, and the rest is even between it and the logarithm.
+            // Half of the prior is on the identity. The other half is uniform between the powers zero, which is the
+            // logarithm, and one.
             let power = 2.0 * normal_cdf(power);
             if self.parts.warp_response && power < 1.0 {
                 warp = straight.bent(power, SHIFT, quantiles);
