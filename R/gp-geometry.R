@@ -1,17 +1,24 @@
-# The space in which a gp() term measures distance: a line or a plane, a circle, or the sphere.
+# The space in which a gp() term measures distance, and the summary of a fitted term. The core calls such a term a
+# "field", and the values of its columns are its "places" (see gp-terms.R).
 #
-# A field's geometry is a `centre` and a `scale` for each axis of that space, and the `directions` that the axes belong
-# to. Each direction has a range of its own. A cycle that `drifts` has time as a further axis.
+# The core knows only Euclidean distance, so places are mapped to "axes" first. Ordinary columns are their own axes. A
+# column with a period becomes the two axes of a unit circle, and longitude and latitude become the three axes of the
+# unit sphere. A field's geometry consists of:
+#
+# * `centre` and `scale`, which standardise each axis;
+# * `directions`, which says for each axis which range parameter it uses;
+# * `drifts`, which says whether a cycle may change over time, and so has time as a third axis.
 
 earth_radius_km <- 6371
 
-# A cycle may change slowly. Time is shrunk by this factor beside the circle, which centres the prior on a long memory.
+# The standardised time axis of a drifting cycle is multiplied by this factor. The prior then expects the cycle's shape
+# to change slowly. A larger factor would make it expect faster change.
 drift_of_cycle <- 0.05
 
-# The `field` with the geometry of its training `places`.
+# Returns `field` with the geometry that its training `places` define.
 with_geometry <- function(field, places) {
   check_degrees(field, places)
-  # Within a single cycle, such as the hours of a day, the two ends are one point.
+  # Data that span at most one period, such as the hours of a day, cannot drift: their two ends are the same point.
   field$drifts <- length(field$period) > 0 && diff(range(places)) > field$period * (1 + 1e-9)
   axes <- field_axes(field, places)
   # The three axes of the sphere are one direction, and so are the two of a circle. They share a scale.
@@ -35,26 +42,29 @@ check_degrees <- function(field, places) {
   }
 }
 
+# Maps a field's `places` to a matrix with a column for each axis, not yet standardised.
 field_axes <- function(field, places) {
   if (field$sphere) {
-    turns <- places / 180
-    return(cbind(cospi(turns[, 2]) * cospi(turns[, 1]), cospi(turns[, 2]) * sinpi(turns[, 1]), sinpi(turns[, 2])))
+    # cospi() and sinpi() take angles in multiples of pi.
+    longitude <- places[, 1] / 180
+    latitude <- places[, 2] / 180
+    return(cbind(cospi(latitude) * cospi(longitude), cospi(latitude) * sinpi(longitude), sinpi(latitude)))
   }
   if (is.null(field$period)) return(unname(places))
-  turns <- 2 * places[, 1] / field$period
-  unname(cbind(cospi(turns), sinpi(turns), if (field$drifts) places[, 1]))
+  angle <- 2 * places[, 1] / field$period
+  unname(cbind(cospi(angle), sinpi(angle), if (field$drifts) places[, 1]))
 }
 
-# The `fields` at some `places`, as the core reads them.
+# Returns the `fields` as the core reads them: each with its standardised axes at the rows of `places`.
 core_fields <- function(fields, places) {
-  of <- function(field) {
+  lapply(fields, function(field) {
     axes <- field_axes(field, places[, field$at, drop = FALSE])
     list(places = t((t(axes) - field$centre) / field$scale), directions = field$directions, bar = field$bar)
-  }
-  lapply(fields, of)
+  })
 }
 
-# A `covariate` that is also a column of a field moves in both.
+# Effects and slopes vary a `covariate` through its function `set` (see explain-covariates.R). If the covariate is also
+# a column of a gp() term, this function returns it with a `set` that moves the place as well.
 with_place_twin <- function(covariate, fit) {
   if (!covariate$label %in% colnames(fit$places)) return(covariate)
   set_alone <- covariate$set
@@ -64,34 +74,37 @@ with_place_twin <- function(covariate, fit) {
   covariate
 }
 
-# The `rows` with any place called `name` at these `values` of a covariate. A duration is in seconds as a covariate,
-# and in its own units as a place.
+# As with_place(), for `values` that are encoded as a covariate's. The encodings differ only for a duration, which is in
+# seconds as a covariate and in its own units as a place.
 with_covariate_as_place <- function(rows, fit, name, values) {
   kind <- unlist(lapply(fit$fields, `[[`, "kinds"))[match(name, colnames(fit$places))]
   is_duration <- isTRUE(kind %in% c("secs", "mins", "hours", "days", "weeks"))
   with_place(rows, name, if (is_duration) as.double(as.difftime(values, units = "secs"), units = kind) else values)
 }
 
-# The `rows` with their column of places called `name`, if they have one, at these `values`.
+# Returns `rows` with the column `name` of their places set to `values`. Without such a column nothing changes.
 with_place <- function(rows, name, values) {
   for (j in which(colnames(rows$places) == name)) rows$places[, j] <- values
   rows
 }
 
-# The training place that is nearest to the middle of them all, as a matrix of one row.
+# Returns a typical training place, as a matrix of one row: the place whose ranks are nearest the middle in all columns.
+# At most 2,000 rows are compared.
 central_place <- function(fit) {
   places <- fit$places[probed(length(fit$y), 2000), , drop = FALSE]
   ranks <- matrix(apply(places, 2, rank), nrow(places))
   places[which.min(rowSums((ranks - nrow(places) / 2)^2)), , drop = FALSE]
 }
 
-# A row for each direction of each field, from the core's `summaries` in its units. Each has the field's variance,
-# that of its rough part, and then its ranges.
+# Returns `fit$gp`, a data frame with a row for each direction of each field. The core's `summaries` have a vector for
+# each field, in the core's units: the field's variance, the variance of its rough part, and a range for each direction.
 field_table <- function(fit, summaries) {
-  of <- function(field, summary) {
+  rows_of_field <- function(field, summary) {
+    variance <- summary[1]
+    rough_variance <- summary[2]
     ranges <- summary[-(1:2)] * field$scale[!duplicated(field$directions)]
     along <- colnames(fit$places)[field$at]
-    # A distance through a circle or a sphere is a chord, and is reported as an arc.
+    # On a circle or a sphere the first range is the length of a chord, and is reported as the length of its arc.
     angle <- 2 * asin(min(ranges[1] / 2, 1))
     if (field$sphere) {
       along <- "km"
@@ -101,23 +114,25 @@ field_table <- function(fit, summaries) {
       ranges[1] <- field$period * angle / (2 * pi)
     }
     data.frame(
-      term = field$label, sd = sqrt(summary[1]) * fit$refined$units$scale, rough = summary[2] / summary[1], along,
+      term = field$label, sd = sqrt(variance) * fit$refined$units$scale, rough = rough_variance / variance, along,
       range = unname(ranges)
     )
   }
-  do.call(rbind, Map(of, fit$fields, summaries))
+  do.call(rbind, Map(rows_of_field, fit$fields, summaries))
 }
 
+# A line of text for each gp() term of a fit, for printing; NULL if it has none.
 field_words <- function(fit) {
-  of <- function(own) {
+  line <- function(rows) {
     paste0(
-      own$term[1], ": sd ", three_digits(own$sd[1]), ", ", percent(own$rough[1]), " of its variance rough; range ",
-      toString(paste0(vapply(own$range, three_digits, ""), " (", own$along, ")")), "."
+      rows$term[1], ": sd ", three_digits(rows$sd[1]), ", ", percent(rows$rough[1]), " of its variance rough; range ",
+      toString(paste0(vapply(rows$range, three_digits, ""), " (", rows$along, ")")), "."
     )
   }
-  if (length(fit$gp)) vapply(split(fit$gp, in_order(fit$gp$term)), of, "")
+  if (length(fit$gp)) vapply(split(fit$gp, in_order(fit$gp$term)), line, "")
 }
 
+# The number of covariance parameters of all gp() terms, counted in the first of the models that a `stack` averages.
 count_field_parameters <- function(stack) {
   sum(lengths(stack$members[[1]]$process$parameters[c("field_variances", "field_scales", "field_stretches")]))
 }

@@ -1,48 +1,63 @@
+# The help page of gp() terms. It has a file of its own because gp() is only a name in formulas, and not a function.
+# gp-terms.R reads the terms.
+
 #' Rows that are near in space or time: gp() terms
 #'
-#' Neighbouring rows of a map or a series have alike errors. Any column that also varies smoothly then resembles the
-#' response by chance. A `gp()` term in a formula, or in `random`, adds a Gaussian process in the named columns. It is
-#' always in the model, for every family, and candidates, coefficients and p-values are judged beside it.
+#' Neighbouring rows of a map or a time series tend to have correlated errors. Any column that also varies smoothly over
+#' space or time can then resemble the response by chance. A `gp()` term, in the formula or in `random`, models the
+#' correlation by a Gaussian process in the named columns. It works with every family and is never dropped by the
+#' selection. The selection of candidates, the coefficients and the p-values all allow for it.
 #'
 #' @section Writing a term:
-#' `gp(..., by = NULL, period = NULL, sphere = FALSE)` is read by its name, and is no function of the package.
+#' A term has the form `gp(..., by = NULL, period = NULL, sphere = FALSE)`. It is recognised by its name within a
+#' formula; the package has no function `gp()`.
 #' \describe{
-#'   \item{`gp(east, north)`, `gp(day)`}{The columns are numbers, dates or times, in any units. They leave the `.`, but
-#'     a column that is also named by itself stays a candidate.}
-#'   \item{`gp(day, period = 365.25)`}{A cycle of any shape, which may change slowly. The `period` is in the column's
-#'     units, in days for a date and in seconds for a time, or is a `difftime`. If the data span one period at most, as
-#'     the hours of a day do, the two ends meet exactly.}
-#'   \item{`gp(lon, lat, sphere = TRUE)`}{Longitude and latitude in degrees, with one range in all directions.}
-#'   \item{`gp(week, by = id)`}{A curve for each level, all with the same parameters. It brings `(1 | id)` with it,
-#'     unless `id` has a bar term. A new level, `re.form = NA` and `population = TRUE` leave the curve out.}
+#'   \item{`gp(east, north)`, `gp(day)`}{The columns may be numbers, dates or times, in any units. A `.` in the formula
+#'     does not include them, but a column that is also listed by itself remains a candidate.}
+#'   \item{`gp(day, period = 365.25)`}{This term is a cycle of any shape, which may change slowly over time. Give
+#'     `period` in the column's units (days for a date, seconds for a time) or as a `difftime`. If the data span at most
+#'     one period, as the hours of a day do, the two ends of the cycle meet exactly.}
+#'   \item{`gp(lon, lat, sphere = TRUE)`}{The columns are longitude and latitude in degrees. The process has the same
+#'     range in all directions.}
+#'   \item{`gp(week, by = id)`}{Each level of `id` gets a curve of its own, and all the curves share their covariance
+#'     parameters. The random intercept `(1 | id)` is added too, unless `id` already has a bar term. A prediction leaves
+#'     the curve out for a new level, with `re.form = NA`, and with `population = TRUE`.}
 #' }
-#' Terms add up, as in `y ~ . + gp(day) + gp(day, period = 7)`, and a formula with one needs no candidate.
+#' Several terms are added together, as in `y ~ . + gp(day) + gp(day, period = 7)`. A formula with a `gp()` term needs
+#' no candidate.
 #'
-#' With an sf object of points, write `gp(geometry)`, or name the coordinates as `X, Y` or `lon, lat`. A geographic
-#' system means the sphere, unless the term has other columns too. `newdata` must have the fit's system.
+#' With an sf object of points, write `gp(geometry)`, or name the coordinates as `X, Y` or `lon, lat`. If the coordinate
+#' reference system is geographic, the term lies on the sphere, unless it has other columns too. `newdata` must use the
+#' same reference system as the fit.
 #'
 #' @section The process:
-#' Its covariance at a distance h is \eqn{v_0 e^{-r} + v_1 (1 + s + s^2/3) e^{-s}}, with \eqn{r = a_0 h} and
-#' \eqn{s = a_1 h}. That is a part as rough as a random walk plus a smooth part, each with its own variance and range.
-#' Each column has its own unit of distance, and on a plane the correlation may reach farther in any one direction.
+#' The covariance at distance h is \eqn{v_0 e^{-r} + v_1 (1 + s + s^2/3) e^{-s}}, with \eqn{r = a_0 h} and
+#' \eqn{s = a_1 h}. The first part is exponential, and as rough as a random walk. The second is a smooth Matern 5/2.
+#' Each part has its own variance and range. Each column has its own unit of distance, and on a plane the correlation
+#' may reach farther along one direction, at any angle.
 #'
-#' `fit$gp` has a row for each term and direction: the `sd`, the share of the variance that is `rough`, and the `range`
-#' at which the correlation falls to 0.05. A range beyond the data's own extent is poorly known, and so is that `sd`.
+#' `fit$gp` has a row for each term and direction. It gives the term's standard deviation `sd`, the share of its
+#' variance that is `rough`, and the `range`, which is the distance at which the correlation falls to 0.05. If a range
+#' exceeds the extent of the data, both it and the term's `sd` are poorly estimated.
 #'
 #' @section Forecasts and maps:
-#' Away from the data a prediction returns to the linear mean, and its interval widens. So give a trend that is to go on
-#' in `X`, as in `X = ~day`. The printed error is that among the data. `vgpr_cv(leave_out = "blocks")` or `"future"`
-#' gives the error across gaps or in forecasts, and `plot(type = "map")` draws a term of two columns.
+#' Away from the data, a prediction returns to the linear mean and its interval widens. A trend that should continue
+#' beyond the data therefore belongs in `X`, as in `X = ~day`. The error that `print()` shows applies to new rows that
+#' lie among the observed ones. For the error across gaps, use `vgpr_cv(leave_out = "blocks")`, and for the error of
+#' forecasts, use `leave_out = "future"`. `plot(type = "map")` draws a term that has two columns.
 #'
-#' Effects and slopes keep each row at its place, unless the covariate is itself a column of the term.
+#' When effects and slopes vary a covariate, each row stays at its own place in space or time, unless the covariate is
+#' itself a column of the term.
 #'
 #' @section Limits:
-#' Intervals take the process's parameters as known, and can cover only about 90% with a hundred rows. A column that
-#' varies as slowly as the process is selected for its main effect only, and not for a pure interaction.
-#' There are no `trees`, and no `by` for the multinomial family. With `by`, no `m` is used in predicting.
+#' Intervals treat the parameters of the process as known, so with a hundred rows their coverage can be as low as about
+#' 90%. A column that varies as slowly as the process can be selected for a main effect, but not for a pure interaction.
+#' A model with a `gp()` term has no `trees`, and the multinomial family cannot take `by`. A model with `by` does not
+#' predict from nearest neighbours, so its predictions use no `m`.
 #'
-#' Without a term, a fit or a test says so if a chosen column and the response are both alike in neighbouring rows: in
-#' the order of the data, along a date, or near in columns that are named as coordinates.
+#' If a model has no `gp()` term, a fit or a test gives a message when both the response and a selected column are
+#' similar in neighbouring rows. It looks for neighbours in the order of the data, along a date, and in columns whose
+#' names suggest coordinates.
 #'
 #' @name vgpr_gp
 #' @aliases gp

@@ -1,22 +1,37 @@
-# Notices a model without gp() whose rows are not independent. Any two series that wander are correlated by chance, so
-# there a chosen column may only resemble the response.
+# Gives a hint if a model without gp() terms seems to have rows that are correlated in time or space. Any two series
+# that wander are correlated by chance, so a selected column may then only resemble the response.
 #
-# Values are *alike* if they differ much less between a row and its nearest neighbour than between a row and a farther
-# one. Rows that are merely sorted differ about equally at both distances, in all but what they are sorted by.
+# The test is a variogram of ranks at two distances. Values are "alike" if they differ much less between a row and its
+# nearest neighbour than between a row and a farther neighbour. Rows that are merely sorted differ about equally at both
+# distances, in every column but the one that they are sorted by.
+#
+# Neighbours are sought in up to three "ways": in the order of the rows, along a date, and in space. A way is a list of:
+#
+# * `rows`: the rows of the problem that are examined;
+# * `own`, `near` and `far`: positions in `rows` of each compared row, its nearest neighbour and its farther neighbour;
+# * `is_ordered`: whether the rows form a sequence;
+# * `columns`: the candidates that define the neighbours, and are therefore not tested;
+# * `words` and `term`: how the hint describes the neighbours, and the gp() term that it suggests.
 
-# The farther neighbour's rank, and the rows that are looked at. One row stands for a site or a date that repeats.
+# The farther neighbour is the one of this rank.
 far_neighbor <- 15
+
+# The test needs at least this many distinct places or times. A site or a date that repeats counts once.
 least_places <- 3 * far_neighbor
+
+# At most this many rows are examined along a sequence, and in space, where all pairwise distances are computed.
 checked_in_order <- 3000
 checked_in_space <- 800
 
-# A column is alike if near rows differ by this share less than farther ones. Noise hides that in a response, which
-# needs a smaller share, though at least so many standard errors.
+# A column counts as alike if its likeness() exceeds `alike_column`. Noise lowers the likeness of a response, so that
+# has the lower bound `alike_response`. It must also exceed `alike_standard_errors` times 1 / sqrt(rows).
 alike_column <- 0.5
 alike_response <- 0.2
 alike_standard_errors <- 4
 
-# `chosen` are the numbers of some of the problem's candidates. The cells of a lazy table have no order of their own.
+# Gives the hint for the first way in which it applies. `chosen` are the numbers of the selected candidates, of which
+# the first 20 that are not factors are tested. A problem that consists of a lazy table's cells is skipped, since cells
+# have no order of their own.
 hint_at_dependence <- function(problem, chosen) {
   covariates <- problem$covariates
   chosen <- utils::head(Filter(function(column) !is_factor_coding(covariates$codings[[column]]), chosen), 20)
@@ -35,13 +50,16 @@ hint_at_dependence <- function(problem, chosen) {
   }
 }
 
-# Those of some `columns` that are alike in one `way`, if the response is too, or what the other columns' lines leave of
-# it. Its errors beside all the columns would not do, since a series can take up what it only resembles.
+# Returns those of the candidate `columns` that are alike in one `way`, provided that the response is alike too.
+# Otherwise it returns NULL.
+#
+# The response also counts as alike if its residuals from a linear regression on the remaining `columns` are. The
+# columns that are alike stay out of that regression, since they could absorb a pattern that they only resemble.
 alike_columns <- function(problem, columns, way) {
   values <- read_columns(problem$covariates, columns, problem$rows[way$rows])
-  # What the rows of a group share is the business of its bar term.
+  # A bar term already models what the rows of a group share, so likeness() removes the groups' means.
   groups <- if (length(problem$bars)) problem$bars[[1]]$codes[way$rows]
-  is_series <- function(own) !is_by_design(own, way) && likeness(own, way, groups) > alike_column
+  is_series <- function(column) !is_by_design(column, way) && likeness(column, way, groups) > alike_column
   are_series <- vapply(column_list(values), is_series, NA)
   y <- problem$y[way$rows]
   if (!any(are_series) || is_sorted(y, way)) return(NULL)
@@ -51,28 +69,33 @@ alike_columns <- function(problem, columns, way) {
   if (max(likeness(y, way, groups), likeness(errors, way, groups)) > least) columns[are_series]
 }
 
+# The differences between each row's nearest neighbour and the row itself, rounded so that equal steps compare equal.
 steps_of <- function(values, way) stats::na.omit(signif(values[way$near] - values[way$own], 6))
 
-# Whether nearly all steps go one way, as they do in values that are sorted, even within groups.
+# Whether at least nine in ten of the nonzero steps have the same sign, as in values that are sorted, even if only
+# within groups.
 is_sorted <- function(values, way) {
   signs <- sign(steps_of(values, way))
   way$is_ordered && abs(sum(signs)) >= 0.8 * sum(abs(signs))
 }
 
-# A column that is sorted, or mostly moves by one step as in a grid, is no series.
+# Whether a column is sorted, or mostly moves by one fixed step as in a grid. Such a column is alike by design, and is
+# no random series.
 is_by_design <- function(values, way) {
   steps <- steps_of(values, way)
   is_sorted(values, way) || max(tabulate(match(steps, steps))) > length(steps) / 2
 }
 
-# The share by which the squared differences of ranks are smaller between near rows than between farther ones.
+# Returns 1 - near / far, or 0 if that is negative. `near` and `far` are the mean squared differences of the ranks of
+# `values` between rows and their nearest and farther neighbours. Independent values give about 0, and a smooth series
+# nearly 1. With `groups`, the values are first centred within each group.
 likeness <- function(values, way, groups) {
   ranks <- rank(if (is.null(groups)) values else values - ave(values, groups), "keep")
   gap <- function(others) mean((ranks[others] - ranks[way$own])^2, na.rm = TRUE)
   max(1 - gap(way$near) / gap(way$far), 0, na.rm = TRUE)
 }
 
-# A way to find neighbours has some `rows` of the problem. Each of its `own` among those has a `near` and a `far` one.
+# Returns the way in which neighbours follow each other in the sequence `rows`.
 in_order_of <- function(rows, words, term, columns = integer()) {
   rows <- utils::head(rows, checked_in_order)
   own <- seq_len(length(rows) - far_neighbor)
@@ -82,13 +105,15 @@ in_order_of <- function(rows, words, term, columns = integer()) {
   )
 }
 
+# Returns the way that takes the rows in the order of the data.
 in_row_order <- function(problem) {
   by <- if (has_bars(problem)) paste0(" or gp(time, by = ", problem$bars[[1]]$name, ")")
   term <- paste0("gp(time)", by, ", with the column that orders the rows,")
   in_order_of(seq_along(problem$y), "neighbouring rows", term)
 }
 
-# Along the first candidate that is a date or a time.
+# Returns a list of one way, along the first candidate that is a date or a time. The list is empty if there is no such
+# candidate, or it has too few distinct values.
 in_time <- function(problem) {
   covariates <- problem$covariates
   column <- Position(function(coding) isTRUE(coding$kind %in% c("date", "time")), covariates$codings)
@@ -100,10 +125,12 @@ in_time <- function(problem) {
   list(in_order_of(rows, "rows that are near in time", paste0("gp(", name, ")"), column))
 }
 
-# In a pair of candidates that are named as coordinates are. Plain x and y name too much else.
+# Returns a list of one way, in the plane of two candidates whose names suggest coordinates. The list is empty if there
+# is no such pair, or it has too few distinct places.
 in_space <- function(problem) {
   names <- problem$covariates$names
   of_sf <- c("geometryX", "geometryY")
+  # The first two pairs of names, X and Y in either case, are too often used for other things.
   pair <- Find(function(pair) all(pair %in% names), c(coordinate_names[-(1:2)], list(of_sf)))
   if (is.null(pair)) return(list())
   places_of <- function(rows) read_columns(problem$covariates, match(pair, names), problem$rows[rows])
@@ -112,6 +139,7 @@ in_space <- function(problem) {
   if (length(rows) < least_places) return(list())
   rows <- rows[probed(length(rows), checked_in_space)]
   apart <- as.matrix(stats::dist(places_of(rows)))
+  # Column j of `ranked` lists the other rows by their distance from row j.
   ranked <- apply(apart + diag(Inf, length(rows)), 1, order)
   list(list(
     rows = rows, own = seq_along(rows), near = ranked[1, ], far = ranked[far_neighbor, ], is_ordered = FALSE,

@@ -1,14 +1,22 @@
-# gp() terms: how they are written, and their columns in the data. The core calls such a term a field.
+# Reads gp() terms: first from the formula, then from the training data, and later from new data. A gp() term is a
+# Gaussian process in space or time that is always in the model. The core calls it a "field".
 #
-# A field has a `label`, the expressions of its `columns` with their `scope`, any `period`, and says if it lies on the
-# `sphere`. With `by` it has the number of that grouping's `bar`. The values of all fields' columns are one matrix, the
-# `places`, and a field's are `at` some of its columns. They are of some `kinds` (numbers, dates, times) and `units`.
-# If they are an sf object's coordinates, the field `has_points`, perhaps in a known `crs`. See gp-geometry.R for the
-# rest.
+# The values of all fields' columns form one numeric matrix, the "places". A field is a list of:
+#
+# * `label`: the term as it was written;
+# * `columns`, `pinned` and `scope`: the expressions of its columns, the same expressions made safe for new data, and
+#   the environment in which to evaluate them;
+# * `period` and `sphere`: the term's arguments, which are expressions until read_fields() evaluates them;
+# * `grouping` and `bar`: with `by`, the random intercept of that grouping, and its number among the bar terms;
+# * `at`: the columns of the places that belong to the field;
+# * `kinds` and `units`: the kind of each column (see time_kinds()), and its unit if it has the class `units`;
+# * `has_points` and `crs`: whether it reads an sf object's coordinates, and their reference system if known.
+#
+# gp-geometry.R adds the entries that define distance.
 
 is_gp <- function(side) is_call_to(side, "gp")
 
-# A `call` to gp() as a field. It has the random intercept of any `by` as a bar term, the `grouping`.
+# Returns the field that a `call` to gp() describes. Nothing is evaluated yet.
 parse_gp <- function(call) {
   label <- deparse1(call)
   arguments <- as.list(call)[-1]
@@ -28,7 +36,8 @@ parse_gp <- function(call) {
   )
 }
 
-# The `bars` and `fields` of a formula. A field's `by` gets a random intercept, unless its grouping has a bar term.
+# Links the `fields` of a formula to its `bars`, and returns both. A field with `by` gets the number of its grouping's
+# bar term, and a random intercept is added for a grouping that has no bar term. Repeated fields are dropped.
 with_groupings_of_fields <- function(bars, fields) {
   fields <- fields[!duplicated(vapply(fields, `[[`, "", "label"))]
   for (k in seq_along(fields)) {
@@ -41,13 +50,15 @@ with_groupings_of_fields <- function(bars, fields) {
   list(bars = bars, fields = fields)
 }
 
+# The names of the variables that the columns of some `fields` use.
 field_variables <- function(fields) unique(unlist(lapply(fields, function(field) lapply(field$columns, all.vars))))
 
 field_labels <- function(fields) vapply(fields, `[[`, "", "label")
 
-# The values of a field's columns for all `n` rows, by name. A matrix stands for its columns.
+# Evaluates a field's columns in all `n` rows of `data`, and returns them as a named list. A matrix is split into its
+# columns. `argument` is the name of `data` in errors.
 field_columns <- function(field, data, scope, n, argument = "data") {
-  of <- function(expression, name) {
+  evaluated <- function(expression, name) {
     values <- plain_column(evaluate_term(expression, as_variables(data, expression), scope, argument), name)
     if (!is.numeric(values) && !inherits(values, c("Date", "POSIXct", "difftime"))) {
       abort(
@@ -58,12 +69,13 @@ field_columns <- function(field, data, scope, n, argument = "data") {
     check_size(NROW(values), name, n, paste0("`", argument, "` has"))
     split_matrix_columns(setNames(list(values), name))
   }
-  do.call(c, unname(Map(of, field$pinned %||% field$columns, vapply(field$columns, deparse1, ""))))
+  do.call(c, unname(Map(evaluated, field$pinned %||% field$columns, vapply(field$columns, deparse1, ""))))
 }
 
-# Those without which a row cannot be used.
+# The columns of all `fields`. A row with a missing value in any of them cannot be used.
 needed_by_fields <- function(fields, data, scope, n) do.call(c, lapply(fields, field_columns, data, scope, n))
 
+# The kind of each column: "Date", "POSIXct", "number", or the units of a duration, such as "days".
 time_kinds <- function(columns) {
   kind <- function(column) {
     if (inherits(column, "difftime")) units(column) else c(intersect(class(column), c("Date", "POSIXct")), "number")[1]
@@ -71,31 +83,38 @@ time_kinds <- function(columns) {
   unname(vapply(columns, kind, ""))
 }
 
+# Binds a list of `columns` of length `n` into a matrix of doubles.
 as_places <- function(columns, n) {
   matrix(as.double(unlist(lapply(columns, as.double))), n, length(columns), dimnames = list(NULL, names(columns)))
 }
 
-# The `fields` as these `rows` of the data define them, and the `places` of those rows. NULL without any.
+# Completes the `fields` from these `rows` of `data`, which has `n` rows in all. Returns the `fields` and the `places`
+# of those rows, or NULL if there are no fields.
 read_fields <- function(fields, data, scope, n, rows) {
   if (length(fields) == 0) return(NULL)
   places <- matrix(0, length(rows), 0)
   for (k in seq_along(fields)) {
     field <- with_pinned_columns(with_points(fields[[k]], data), data, scope)
     columns <- field_columns(field, data, scope, n)
-    own <- as_places(columns, n)[rows, , drop = FALSE]
-    for (j in which(colSums(!is.finite(own)) > 0)) abort_not_finite(names(columns)[j], rows[!is.finite(own[, j])][1])
-    field[c("at", "kinds")] <- list(ncol(places) + seq_along(columns), time_kinds(columns))
+    own_places <- as_places(columns, n)[rows, , drop = FALSE]
+    for (j in seq_along(columns)) {
+      is_bad <- !is.finite(own_places[, j])
+      if (any(is_bad)) abort_not_finite(names(columns)[j], rows[is_bad][1])
+    }
+    field$at <- ncol(places) + seq_along(columns)
+    field$kinds <- time_kinds(columns)
     field$units <- lapply(columns, function(column) if (inherits(column, "units")) attr(column, "units"))
     field$period <- read_period(field, scope)
     field$sphere <- read_sphere(field, scope)
     field$scope <- trimmed_scope(field$columns, scope, colnames(data), n)
-    fields[[k]] <- with_geometry(field, own)
-    places <- cbind(places, own)
+    fields[[k]] <- with_geometry(field, own_places)
+    places <- cbind(places, own_places)
   }
   list(fields = fields, places = places)
 }
 
-# Its `pinned` columns keep what scale() and its like learnt from the data, and so read new rows as they read these.
+# Adds `pinned`: the expressions of the field's columns, with the constants that functions such as scale() learnt from
+# the training data written in. New rows are then transformed as the training rows were.
 with_pinned_columns <- function(field, data, scope) {
   terms <- setNames(field$columns, vapply(field$columns, deparse1, ""))
   data <- as_variables(data, as.call(c(quote(c), field$columns)))
@@ -105,14 +124,15 @@ with_pinned_columns <- function(field, data, scope) {
   field
 }
 
-# `response` is the left side of a formula.
+# Stops if one of the `fields` has `response`, the left side of the formula, as a column.
 check_fields_apart <- function(fields, response) {
   for (field in Filter(function(field) any(vapply(field$columns, identical, NA, response)), fields)) {
     abort("`", field$label, "` has the response as a column. Rename one of the two.")
   }
 }
 
-# In the units in which the field's column is a number: days for dates, and seconds for times.
+# Evaluates a field's `period`, and returns it in the units of the field's places: days for dates, and seconds for
+# times. Returns NULL if the field has no period.
 read_period <- function(field, scope) {
   period <- evaluate_term(field$period, NULL, scope, "formula")
   if (is.null(period)) return(NULL)
@@ -126,17 +146,21 @@ read_period <- function(field, scope) {
   as.double(period)
 }
 
+# Evaluates whether a field lies on the sphere. By default it does if it has two columns in a geographic reference
+# system.
 read_sphere <- function(field, scope) {
-  sphere <- evaluate_term(field$sphere, NULL, scope, "formula") %||% (length(field$at) == 2 && is_geographic(field$crs))
-  if (check_flag(sphere, "sphere") && length(field$at) != 2) {
+  has_two_columns <- length(field$at) == 2
+  sphere <- evaluate_term(field$sphere, NULL, scope, "formula") %||% (has_two_columns && is_geographic(field$crs))
+  check_flag(sphere, "sphere")
+  if (sphere && !has_two_columns) {
     abort("`", field$label, "` lies on the sphere, and so takes two columns: longitude and latitude in degrees.")
   }
   sphere
 }
 
-# The places of `n` new rows.
+# Returns the places of the `n` rows of `newdata`, in the units of the fit. Missing values stay missing.
 new_places <- function(fields, newdata, n) {
-  of <- function(field) {
+  places_of <- function(field) {
     data <- as_variables(newdata, as.call(c(quote(c), field$columns)))
     absent <- Filter(function(used) !any(used %in% names(data)), lapply(field$columns, all.vars))
     abort_if_absent(unlist(absent))
@@ -150,5 +174,5 @@ new_places <- function(fields, newdata, n) {
     check_degrees(field, places)
     places
   }
-  do.call(cbind, lapply(fields, of))
+  do.call(cbind, lapply(fields, places_of))
 }

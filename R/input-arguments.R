@@ -1,40 +1,59 @@
-# The set-up that the methods of vgpr_fit(), vgpr_path(), vgpr_cv() and vgpr_stability() share.
+# Reads the arguments that the methods of vgpr_fit(), vgpr_path(), vgpr_cv() and vgpr_stability() share, and turns them
+# into a "problem" (the checked data; see input-problem.R) and a "method" (the settings; see fit-task.R).
+#
+# The functions here take the S3 method's evaluation `frame`, and not its values. As in lm(), the arguments `weights`,
+# `offset` and `subset` are looked up in `data` first, which needs their unevaluated expressions.
 
-# The `problem` and the `method` from the arguments in a method's `frame`, which was called from `caller`. Some of
-# `data`, `control` and `weights` may be `replaced`.
+# Returns the `problem` and the `method` for the arguments in `frame`. `caller` is the environment from which the S3
+# method was called. The list `replaced` may override `data`, `control` and `weights`, as a fit to a lazy table does.
 read_arguments <- function(frame, caller, replaced = list()) {
   eval(quote(check_no_dots(...)), frame)
   control <- as_control(replaced$control %||% frame$control)
   problem <- if (exists("formula", frame, inherits = FALSE)) {
-    formula <- as_formula(frame$formula, caller)
-    data <- check_data(
-      replaced$data %||% if (is_lazy(frame$data)) sampled_rows(lazy_source(frame, formula)) else frame$data
-    )
-    scope <- environment(formula) %||% globalenv()
-    masked <- function(name) masked_argument(name, frame, data, list(scope, caller))
-    rows <- list(
-      family = frame$family, weights = replaced$weights %||% masked("weights")$value, offset = masked("offset")
-    )
-    formula_problem(formula, data, frame$X, control, masked("subset")$value, frame$na.action, rows)
+    read_formula_arguments(frame, caller, control, replaced)
   } else {
-    if (eval(quote(missing(y) || missing(locs)), frame)) {
-      abort("`y` and `locs` are both needed: a response and its candidate covariates, or a formula and `data`.")
-    }
-    if (is_lazy(frame$locs) || is_lazy(frame$y)) {
-      abort("A lazy table goes with a formula, as in vgpr_fit(y ~ ., table).")
-    }
-    rows <- list(
-      family = frame$family, weights = frame$weights, offset = list(value = frame$offset), random = frame$random
-    )
-    matrix_problem(frame$y, frame$locs, frame$X, control, frame$na.action, rows)
+    read_matrix_arguments(frame, control)
   }
   select <- get0("select", frame, inherits = FALSE, ifnotfound = TRUE)
   list(problem = problem, method = new_method(problem, frame$covfun_name, frame$m, frame$lambda, control, select))
 }
 
-# The `value` of an argument that is looked up in `data` first, and its `term` if it was found there.
+# The problem of a method that takes a formula and `data`. A lazy table is represented by a sample of its rows.
+read_formula_arguments <- function(frame, caller, control, replaced) {
+  formula <- as_formula(frame$formula, caller)
+  data <- replaced$data %||% if (is_lazy(frame$data)) sampled_rows(lazy_source(frame, formula)) else frame$data
+  data <- check_data(data)
+  scope <- environment(formula) %||% globalenv()
+  masked <- function(name) masked_argument(name, frame, data, list(scope, caller))
+  given <- list(
+    family = frame$family, weights = replaced$weights %||% masked("weights")$value, offset = masked("offset")
+  )
+  formula_problem(formula, data, frame$X, control, masked("subset")$value, frame$na.action, given)
+}
+
+# The problem of a method that takes `y` and `locs`.
+read_matrix_arguments <- function(frame, control) {
+  if (eval(quote(missing(y) || missing(locs)), frame)) {
+    abort("`y` and `locs` are both needed: a response and its candidate covariates, or a formula and `data`.")
+  }
+  if (is_lazy(frame$locs) || is_lazy(frame$y)) {
+    abort("A lazy table goes with a formula, as in vgpr_fit(y ~ ., table).")
+  }
+  given <- list(
+    family = frame$family, weights = frame$weights, offset = list(value = frame$offset), random = frame$random
+  )
+  matrix_problem(frame$y, frame$locs, frame$X, control, frame$na.action, given)
+}
+
+# Evaluates the argument called `name` in `frame` so that the columns of `data` mask other variables. Returns its
+# `value` and, if it uses a column of `data`, its expression as `term`, which can be evaluated again in new data.
+#
+# An argument that uses no column is first evaluated in the ordinary way. Then its expression is tried in `data`, with
+# each of the environments in `scopes` behind it. A function is no valid result: it means that a name such as `weights`
+# was not found as a variable.
 masked_argument <- function(name, frame, data, scopes) {
   term <- eval(call("substitute", as.name(name)), frame)
+  # In other$w, the name w is no reference to a column of `data`.
   uses_data <- any(all.vars(term) %in% names(data)) && !is_call_to(term, c("$", "[["))
   attempts <- c(
     if (!uses_data) list(function() get(name, frame)),
@@ -47,6 +66,7 @@ masked_argument <- function(name, frame, data, scopes) {
   abort("`", name, "` (", deparse1(term, nlines = 1), ") cannot be evaluated in `data`. Check the spelling.")
 }
 
+# Returns `data` as a data frame, a list or NULL, after checking that its names are distinct.
 check_data <- function(data) {
   if (is.matrix(data)) data <- as.data.frame(data)
   if (!is.null(data) && !is.list(data)) abort("`data` must be a data frame, not ", described(data), ".")
@@ -58,6 +78,7 @@ check_data <- function(data) {
 
 is_formula_text <- function(x) is.character(x) && length(x) == 1 && grepl("~", x, fixed = TRUE)
 
+# Returns `formula` as a two-sided formula. A formula that is given as text gets `scope` as its environment.
 as_formula <- function(formula, scope) {
   if (is_formula_text(formula)) {
     parsed <- tryCatch(str2lang(formula), error = function(error) NULL)

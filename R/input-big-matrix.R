@@ -1,8 +1,13 @@
-# Matrices of the bigmemory package, which the core reads from their backing file.
+# Reads matrices of the bigmemory package. The core maps a matrix's backing file into memory by itself, so the matrix is
+# never copied, and a parallel worker needs only the file's name.
+#
+# The name that the matrix records can be stale, for example after setwd(). This file therefore checks that the named
+# file holds the matrix's values, and falls back on a copy in memory if it does not.
 
-# A matrix whose file cannot be trusted is read into memory, up to this many values.
+# A matrix whose file fails that check is copied into memory only if it has at most this many values.
 most_values_in_memory <- 2.5e8
 
+# Stops if `locs` has lost its pointer to the data, since reading such a matrix would crash R.
 check_attached <- function(locs, argument) {
   if (bigmemory::is.nil(locs@address)) {
     abort(
@@ -12,12 +17,15 @@ check_attached <- function(locs, argument) {
   }
 }
 
+# Copies some rows and columns of a big matrix into an ordinary matrix of doubles.
 big_values <- function(locs, rows = seq_len(nrow(locs)), columns = seq_len(ncol(locs))) {
   values <- locs[rows, columns, drop = FALSE]
   matrix(as.double(values), length(rows), dimnames = list(NULL, colnames(locs)[columns]))
 }
 
-# Where a big matrix lies in its backing file. This small list is all that a worker needs.
+# Returns the `source` (see input-covariates.R) for a big matrix. Usually that is a small list that says where the
+# values lie in the backing file: `first` is the position of the first value, and `stride` the distance between columns,
+# both counted in values. A matrix that is not backed by one single file is copied.
 mapped_columns <- function(locs, argument) {
   check_attached(locs, argument)
   layout <- if (bigmemory::is.filebacked(locs)) bigmemory::describe(locs)@description
@@ -33,6 +41,7 @@ mapped_columns <- function(locs, argument) {
     class = "mapped_columns"
   )
   is_absolute <- grepl("^([/\\\\~]|[A-Za-z]:)", layout$dirname, useBytes = TRUE)
+  # The core reports a missing file when it tries to read it.
   if (is_absolute && !file.exists(file)) return(source)
   if (holds_same_values(source, locs, everywhere = !is_absolute)) {
     source$digest <- file_digest(source)
@@ -47,26 +56,37 @@ mapped_columns <- function(locs, argument) {
   big_values(locs)
 }
 
+# Returns at most `most` evenly spaced indices from 1 to `count`. It serves wherever a check or a summary needs only
+# some of the rows, and it uses no random numbers.
 probed <- function(count, most) as.integer(round(seq(1, count, length.out = min(count, most))))
 
-# A relative name may mean any file by now, so all of that is compared; of another, a grid of values.
+# A quick check of a backing file reads a grid of at most this many rows and columns.
+probed_file_rows <- 64
+probed_file_columns <- 512
+
+# Whether the file that `source` names holds the values of the big matrix `locs`. A relative name could by now mean any
+# file, so the caller then asks to compare `everywhere`. Otherwise a grid of values is compared.
 holds_same_values <- function(source, locs, everywhere) {
-  rows <- probed(nrow(locs), if (everywhere) Inf else 64)
-  columns <- probed(ncol(locs), if (everywhere) Inf else 512)
+  rows <- probed(nrow(locs), if (everywhere) Inf else probed_file_rows)
+  columns <- probed(ncol(locs), if (everywhere) Inf else probed_file_columns)
   is_same <- function(columns) {
-    mapped <- c(rs_columns(source, columns, rows, NULL)$value)
-    own <- as.vector(big_values(locs, rows, columns))
-    identical(is.na(mapped), is.na(own)) && all(mapped == own, na.rm = TRUE)
+    in_file <- c(rs_columns(source, columns, rows, NULL)$value)
+    in_matrix <- as.vector(big_values(locs, rows, columns))
+    identical(is.na(in_file), is.na(in_matrix)) && all(in_file == in_matrix, na.rm = TRUE)
   }
-  all(vapply(split(columns, (seq_along(columns) * as.double(length(rows))) %/% 1e7), is_same, NA))
+  all(vapply(column_batches(columns, length(rows)), is_same, NA))
 }
 
-# Sums over that grid, by which a worker knows that its file of this name is the caller's.
+# Returns three checksums of a grid of the file's values. A parallel worker compares them to make sure that the file of
+# this name on its own machine holds the caller's data.
 file_digest <- function(source) {
-  values <- c(rs_columns(source, probed(source$columns, 512), probed(source$rows, 64), NULL)$value)
+  columns <- probed(source$columns, probed_file_columns)
+  rows <- probed(source$rows, probed_file_rows)
+  values <- c(rs_columns(source, columns, rows, NULL)$value)
   c(sum(is.na(values)), sum(values, na.rm = TRUE), sum(values * cos(seq_along(values)), na.rm = TRUE))
 }
 
+# Stops if `source` is a backing file whose checksums differ, on this machine, from those that the caller computed.
 check_same_file <- function(source) {
   if (inherits(source, "mapped_columns") && length(source$digest)) {
     if (!isTRUE(all.equal(as.list(source$digest), as.list(file_digest(source)), tolerance = 1e-12))) {

@@ -1,7 +1,10 @@
-# The one reader of column classes, for candidates, `X`, the response, weights and new data.
+# Reduces the many classes that a column can have to the few that the rest of the package knows. Every input passes
+# through plain_column(): the candidates, `X`, the response, the weights and new data. A class is therefore read in the
+# same way wherever it appears.
 
-# A vector or matrix as numbers, logicals, text, a factor, dates, times, a duration or units. `name` is
-# for errors.
+# Returns a vector or matrix as numbers, logicals, text, a factor, dates, times, durations or numbers with units. An
+# object that is none of those and cannot be converted, such as a list, is returned unchanged for the caller to refuse.
+# `name` is the column's name in errors.
 plain_column <- function(column, name) {
   if (!is.object(column)) {
     if (!is.null(attr(column, "levels"))) attr(column, "levels") <- NULL
@@ -17,7 +20,7 @@ plain_column <- function(column, name) {
   structure(values, dim = dim(column), dimnames = if (is.matrix(column)) dimnames(column))
 }
 
-# Methods are found only once a class's package is loaded, which readRDS() does not do.
+# Loads the package that defines the class of `x`. Its methods are not found otherwise, and readRDS() does not load it.
 load_class <- function(x, name) {
   owners <- c(integer64 = "bit64", units = "units")
   package <- c(if (isS4(x)) setdiff(attr(class(x), "package"), ".GlobalEnv"), owners[names(owners) %in% oldClass(x)])
@@ -26,7 +29,8 @@ load_class <- function(x, name) {
   }
 }
 
-# By the class's own method. Doubles too small to be numbers are some other type's bits.
+# Converts a column of an unknown class by its own as.double() method. Nonzero values below 1e-300 are refused, because
+# they show that the class stores another type's bits in doubles, as integer64 does.
 as_numbers <- function(column, name) {
   values <- tryCatch(suppressWarnings(as.double(column)), error = function(error) NULL)
   if (length(values) != length(column) || any(values != 0 & abs(values) < 1e-300, na.rm = TRUE)) {
@@ -35,7 +39,8 @@ as_numbers <- function(column, name) {
   if (is.logical(column)) as.logical(values) else as.vector(values)
 }
 
-# haven keeps a code that was declared missing as its number.
+# Returns the bare values of one of haven's labelled columns. haven keeps a code that was declared missing as its
+# number, so such codes are set to NA here.
 without_labels <- function(column) {
   values <- as.vector(unclass(column))
   range <- attr(column, "na_range")
@@ -44,13 +49,16 @@ without_labels <- function(column) {
   values
 }
 
+# Applies plain_column() to a list of columns. Columns without attributes are skipped, since they are plain already.
 plain_columns <- function(columns) {
-  odd <- which(lengths(lapply(columns, attributes)) > 0)
-  columns[odd] <- Map(plain_column, columns[odd], (names(columns) %||% paste("column", seq_along(columns)))[odd])
+  labels <- names(columns) %||% paste("column", seq_along(columns))
+  with_attributes <- which(lengths(lapply(columns, attributes)) > 0)
+  columns[with_attributes] <- Map(plain_column, columns[with_attributes], labels[with_attributes])
   columns
 }
 
-# Numbers in the `unit` of the fit, which is a column's `units` attribute. Plain numbers are taken to be in it.
+# Converts a `column` of new data to `unit`, the `units` attribute that the column had when fitting. Numbers without
+# units are assumed to be in that unit already.
 in_unit <- function(column, unit, name) {
   if (is.null(unit) || !inherits(column, "units")) return(column)
   tryCatch(units::set_units(column, unit, mode = "standard"), error = function(error) {

@@ -1,9 +1,13 @@
-# How columns that are not plain numbers become numbers, when fitting and again when predicting.
+# Encodes candidates that are not plain numbers as numbers, in the same way when fitting and when predicting.
 #
-# A coding is NULL for numbers, or a list with a `kind` and, for categories, their `levels`.
+# A column's "coding" records how. It is NULL for plain numbers. Otherwise it is a list with the `kind` from
+# column_kind() and, where they apply, the `levels` of categories, the `unit` of numbers, or `is_logical`. A category is
+# encoded as the position of its level, a date in days, and a time or a duration in seconds.
 
+# An unordered factor may have at most this many levels.
 most_levels <- 200
 
+# Returns "number", "factor", "ordered", "date", "time" or "duration". For any other column it returns the class.
 column_kind <- function(column) {
   if (is.ordered(column)) return("ordered")
   if (is.factor(column) || is.character(column)) return("factor")
@@ -13,6 +17,8 @@ column_kind <- function(column) {
   if ((is.numeric(column) || is.logical(column)) && !inherits(column, "Surv")) "number" else class(column)[1]
 }
 
+# Returns the coding of a training `column` called `name`. With `keeps_gaps`, the missing values of an unordered factor
+# become a level of their own. Text is sorted in the same order in every locale.
 learn_coding <- function(column, name, keeps_gaps = FALSE) {
   kind <- column_kind(column)
   if (is.logical(column)) return(list(kind = kind, is_logical = TRUE))
@@ -34,11 +40,14 @@ learn_coding <- function(column, name, keeps_gaps = FALSE) {
   list(kind = kind, levels = c(levels, if (keeps_gaps && anyNA(column)) NA))
 }
 
+# Whether at least three quarters of the `levels` look like numbers, allowing for decimal commas and percent signs.
 looks_numeric <- function(levels) {
   pattern <- "^\\s*[-+]?[0-9]*[.,]?[0-9][0-9.,]*([eE][-+]?[0-9]+)?\\s*%?\\s*$"
   isTRUE(mean(grepl(pattern, levels, useBytes = TRUE)) >= 0.75)
 }
 
+# Stops if a categorical column has so many `levels` that it is probably an identifier. Warns if a text column with
+# fewer levels looks like numbers.
 check_levels <- function(levels, column, name) {
   too_many <- length(levels) > most_levels || (length(levels) > 15 && length(levels) > length(column) / 2)
   if ((is.character(column) || too_many) && looks_numeric(levels)) {
@@ -58,9 +67,11 @@ check_levels <- function(levels, column, name) {
   }
 }
 
+# Returns a column's name as it must be written in a formula, with backticks if it needs them.
 as_written <- function(name) deparse1(as.name(name), backtick = TRUE)
 
-# The column as the core reads it. Only an unordered factor keeps its levels.
+# Encodes a `column` by its `coding`, for the core. Only an unordered factor is marked as categorical. An ordered factor
+# is treated as the numbers of its levels.
 encode <- function(column, coding) {
   switch(coding$kind %||% "number",
     factor = as_source(match_levels(column, coding$levels), coding),
@@ -70,6 +81,8 @@ encode <- function(column, coding) {
   )
 }
 
+# Marks the encoded `values` of an unordered factor, so that the core treats them as categories. Other values are
+# returned unchanged.
 as_source <- function(values, coding) {
   if (is_factor_coding(coding)) {
     structure(as.integer(values), levels = coding$levels, class = "coded_factor")
@@ -78,8 +91,8 @@ as_source <- function(values, coding) {
   }
 }
 
-# Encodes a column of new data, which must be of the kind that the model was fitted to. A level that the fit
-# never saw is missing, if it is allowed.
+# Encodes a `column` of new data as doubles. The column must be of the kind that the model was fitted to. A level that
+# the fit never saw is an error or, with `allows_new`, becomes NA.
 encode_new <- function(column, coding, name, allows_new = FALSE) {
   read <- if (length(coding$levels)) key_column else plain_column
   column <- in_unit(read(column, name), coding$unit, name)
@@ -106,13 +119,14 @@ is_factor_coding <- function(coding) identical(coding$kind, "factor")
 
 has_factors <- function(codings) any(vapply(codings, is_factor_coding, NA))
 
-# The number of coordinates that each coding gives.
+# The number of columns that coordinates() makes for each coding: one for each level of a factor, and otherwise one.
 coded_widths <- function(codings) {
   vapply(codings, function(coding) if (is_factor_coding(coding)) length(coding$levels) else 1L, 1L)
 }
 
-# A table of encoded columns as the kernel's coordinates: a factor becomes an indicator for each level. Plain numbers
-# are not copied, so a fit and its path share them.
+# Expands a `table` of encoded columns into the matrix `fit$locs`, in which a factor has an indicator for each level.
+# `names` are the names of the table's columns. A table without factors is returned without a copy if it has those
+# names, so a fit and its path share its memory.
 coordinates <- function(table, codings, names = NULL) {
   if (!has_factors(codings) && identical(colnames(table), names)) return(table)
   widths <- coded_widths(codings)

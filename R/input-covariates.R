@@ -1,8 +1,16 @@
-# The candidate covariates in any form, as a `source` that the core reads in place.
+# Wraps the candidate covariates, in whatever form they come, so that the core can read them without a copy. They can be
+# far larger than everything else in a fit.
 #
-# The result has `source`, `n`, `d`, `names`, `codings` (see input-columns.R; NULL for a matrix) and the
-# `argument` to blame in errors.
+# The wrapper, called `covariates` throughout the package, is a list of:
+#
+# * `source`: what the core reads, which is a numeric matrix, a list of encoded columns, the slots of a sparse matrix,
+#   or the location of a big matrix's file;
+# * `n`, `d` and `names`: the numbers of rows and of columns, and the columns' names;
+# * `codings`: how each column was encoded (see input-columns.R), or NULL for a matrix;
+# * `argument`: the name of the argument to blame in errors;
+# * `keeps_gaps`: whether missing values ("gaps") are allowed in the candidates.
 
+# Returns the wrapper of `locs`. If `rows` is given, the levels of factors are learnt from those rows alone.
 as_covariates <- function(locs, argument = "locs", rows = NULL, keeps_gaps = FALSE) {
   if (!is.data.frame(locs)) locs <- plain_column(locs, argument)
   if (is_plain_vector(locs)) locs <- if (is_plain_number(locs)) matrix(locs) else list(locs)
@@ -16,6 +24,7 @@ as_covariates <- function(locs, argument = "locs", rows = NULL, keeps_gaps = FAL
 
 is_plain_vector <- function(x) !is.null(x) && is.atomic(x) && length(dim(x)) < 2
 
+# The part of as_covariates() for a data frame or a list of columns.
 frame_covariates <- function(frame, argument, rows, keeps_gaps) {
   columns <- split_matrix_columns(plain_columns(as.list(frame)))
   labels <- names(columns) %||% paste("column", seq_along(columns))
@@ -32,7 +41,8 @@ frame_covariates <- function(frame, argument, rows, keeps_gaps) {
 
 is_plain_number <- function(column) is.numeric(column) && !is.object(column)
 
-# A list of vectors, with a matrix column spread over several and named as model.matrix() would.
+# Returns the columns of `frame` as a list of vectors. A column that is itself a matrix, such as the result of poly(),
+# is split into its columns, which are named as model.matrix() would name them.
 split_matrix_columns <- function(frame) {
   columns <- as.list(frame)
   wide <- which(lengths(lapply(columns, dim)) == 2)
@@ -46,6 +56,7 @@ split_matrix_columns <- function(frame) {
   do.call(c, parts)
 }
 
+# The part of as_covariates() for a dense, sparse or big matrix.
 matrix_covariates <- function(locs, argument) {
   if (inherits(locs, "big.matrix")) check_attached(locs, argument)
   if (length(dim(locs)) != 2) {
@@ -61,6 +72,7 @@ matrix_covariates <- function(locs, argument) {
   list(source = source, n = nrow(locs), d = ncol(locs), names = colnames(locs))
 }
 
+# The source for a dense matrix: the matrix itself, with logical values as integers.
 dense_columns <- function(locs, argument) {
   if (is.logical(locs)) return(locs + 0L)
   if (!is.numeric(locs)) {
@@ -72,12 +84,14 @@ dense_columns <- function(locs, argument) {
   locs
 }
 
+# The source for any sparse matrix of the Matrix package: its slots in compressed-column form.
 sparse_columns <- function(locs) {
   for (class in c("CsparseMatrix", "generalMatrix", "dMatrix")) locs <- methods::as(locs, class)
   structure(list(p = locs@p, i = locs@i, x = locs@x), class = "sparse_columns")
 }
 
-# A matrix of these columns at these rows, as doubles; a factor gives its codes.
+# Copies some `columns` and `rows` of the `covariates` into a matrix of doubles with the column names `names`. A factor
+# gives the codes of its levels.
 read_columns <- function(covariates, columns, rows = seq_len(covariates$n), names = NULL) {
   dimnames <- if (length(names)) list(NULL, names)
   unwrap(rs_columns(covariates$source, as.integer(columns), as.integer(rows), dimnames), covariates)
@@ -85,16 +99,23 @@ read_columns <- function(covariates, columns, rows = seq_len(covariates$n), name
 
 column_list <- function(table) lapply(seq_len(ncol(table)), function(j) as.vector(table[, j]))
 
+# Splits the numbers of some `columns` of `n` rows into batches of about ten million values, so that a pass over a large
+# matrix needs little memory.
+column_batches <- function(columns, n) split(columns, (seq_along(columns) * as.double(n)) %/% 1e7)
+
+# Whether each row has a missing value in any candidate.
 rows_with_gaps <- function(covariates) {
   has_gap <- logical(covariates$n)
-  for (columns in split(seq_len(covariates$d), (seq_len(covariates$d) * as.double(covariates$n)) %/% 1e7)) {
+  for (columns in column_batches(seq_len(covariates$d), covariates$n)) {
     table <- read_columns(covariates, columns)
     if (anyNA(table)) has_gap <- has_gap | !complete.cases(table)
   }
   has_gap
 }
 
-# The columns of any form of data that a formula or term names, as a list.
+# Returns `data` in a form in which `term`, a formula or an expression, can be evaluated. A list or a data frame is
+# returned whole. From a matrix of any kind, only the columns that `term` names are copied. A bare vector has no named
+# columns, and gives NULL.
 as_variables <- function(data, term) {
   if (is.null(data) || is.list(data)) return(data)
   if (is_plain_vector(data)) return(NULL)

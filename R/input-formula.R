@@ -1,14 +1,22 @@
-# The formula interface.
+# The formula interface: turns a formula and its data into a "problem", the checked input of a fit (see
+# input-problem.R).
+#
+# This file does the work of model.frame(), which would be slow on thousands of columns and would copy them. It also
+# evaluates single terms for the rest of the package, and prepares them to be evaluated again in new data. `scope` is
+# always the environment in which a term finds the variables that the data lack.
 
-# The problem (see input-problem.R) that a formula describes. `given` has the family, weights and offset.
+# Returns the problem that `formula` describes. `subset` is already evaluated. `given` has the `family`, the `weights`
+# and the `offset`, and gains the formula's special terms on its way to new_problem().
 formula_problem <- function(formula, data, X, control, subset, na_action, given = list()) {
   scope <- environment(formula) %||% globalenv()
+  # Bar terms, gp(), strata() and cluster() are taken out of the right side, which then lists only candidates.
   parts <- split_bars(formula[[3]])
   refuse_specials(parts$side, scope)
   stratified <- split_strata(parts$side, scope)
   check_fields_apart(parts$fields, formula[[2]])
   data <- plain_points(data, field_variables(parts$fields))
   if (!is.null(data)) data <- with_plain_columns(data, formula)
+
   response <- deparse1(formula[[2]])
   y <- evaluate_term(formula[[2]], data, scope, "data")
   response_term <- fix_response(formula[[2]], y, data, scope)
@@ -20,6 +28,7 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   if (length(group_column)) control$groups <- evaluate_key(as.name(group_column), data, scope, "data")
 
   given[c("bars", "fields", "scope", "group_column")] <- list(parts$bars, parts$fields, scope, group_column)
+  # `.` stands for all the columns that neither the response nor a special term has taken.
   taken <- c(
     group_column, grouping_names(parts$bars), field_variables(parts$fields), points_of_fields(parts$fields, data),
     special_names(given$specials)
@@ -38,14 +47,19 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   rows <- subset_rows(subset, n, row_labels(data))
   needed <- needed_columns(y, response, X, given, data, n)
   complete <- apply_na_action(c(needed, plain_columns(values)), rows, na_action, row_labels(data), length(needed))
+  # An `na_action` that imputes values returns the changed columns.
   if (!is.null(complete$columns)) {
     y <- complete$columns[[1]]
     values[] <- complete$columns[-seq_along(needed)]
   }
   frame <- structure(values, class = "data.frame", row.names = c(NA, -n))
   covariates <- as_covariates(frame, "data", complete$rows, passes_gaps(na_action))
-  covariates[c("terms", "scope", "data_names")] <- list(rep(terms, vapply(values, NCOL, 1)), scope, names(data))
+  # A term whose value is a matrix gives several candidates, and is repeated for each.
+  term_of_each_column <- rep(terms, vapply(values, NCOL, 1))
+  covariates[c("terms", "scope", "data_names")] <- list(term_of_each_column, scope, names(data))
+
   problem <- new_problem(y, covariates, X, control, complete, data, given, response)
+  # The stored formula drops its local environment, which would otherwise be saved with the fit.
   problem$formula <- structure(formula, .Environment = topenv(scope))
   problem$response_term <- response_term
   problem$candidates <- names(terms)
@@ -53,8 +67,8 @@ formula_problem <- function(formula, data, X, control, subset, na_action, given 
   problem
 }
 
-# The columns of `data` that a formula or term names, in the classes that terms can compute with. Those that are `keys`
-# keep all their digits.
+# Returns the columns of `data` that `term`, a formula or an expression, names, each converted by plain_column(). The
+# columns named in `keys` identify groups or categories, so very long integers in them keep all their digits.
 named_columns <- function(data, term, keys = categorised_names(term)) {
   given <- .subset(data, intersect(all.vars(term), names(data)))
   columns <- plain_columns(given)
@@ -62,13 +76,15 @@ named_columns <- function(data, term, keys = categorised_names(term)) {
   columns
 }
 
-# Long integers stay, since each term decides whether they are numbers or keys.
+# Returns `data` with the columns that `formula` names converted by plain_column(). Very long integers stay as they are,
+# since each term decides whether it needs them as numbers or as identifiers.
 with_plain_columns <- function(data, formula) {
   columns <- named_columns(data, formula)
   names <- Filter(function(name) !is_long_key(data[[name]]), names(columns))
   replace(data, names, columns[names])
 }
 
+# Drops the `response` from the candidate `terms`, with a warning, as lm() does.
 without_response <- function(terms, response) {
   is_response <- vapply(terms, identical, NA, response)
   if (any(is_response)) {
@@ -77,13 +93,16 @@ without_response <- function(terms, response) {
   terms[!is_response]
 }
 
+# Evaluates one expression in `data` and then `scope`. `argument` is the name of `data` in errors. named_columns()
+# explains `keys`.
 evaluate_term <- function(term, data, scope, argument, keys = categorised_names(term)) {
   tryCatch(eval(term, if (!is.null(data)) named_columns(data, term, keys), scope), error = function(error) {
     abort("`", deparse1(term), "` cannot be evaluated in `", argument, "`: ", conditionMessage(error), ".")
   })
 }
 
-# Plain columns are looked up all at once, since a search of thousands for each would be quadratic.
+# Evaluates a named list of `terms`, and returns the list of their values. Terms that are just column names are matched
+# all at once, since a separate search for each of thousands would take quadratic time.
 evaluate_terms <- function(terms, data, scope, argument) {
   at <- match(names(terms), names(data))
   values <- setNames(as.list(data)[at], names(terms))
@@ -95,11 +114,15 @@ evaluate_terms <- function(terms, data, scope, argument) {
   values
 }
 
-# Pins down what scale(), poly() and their like learnt from the data.
+# Writes into `term` the constants that functions such as scale() and poly() learnt from the training data, where the
+# term had this `value`. The result transforms new rows in the same way.
 fix_term <- function(term, value) if (is.call(term)) makepredictcall(value, term) else term
 
-# The response's `term`, made to read further rows as it read these. Surv() takes a status of 1 for an event, unless
-# some other row has a 2, and the first level that a factor has for censoring.
+# Works as fix_term() does for the response's `term`, so that vgpr_add() reads further responses as the first were read.
+#
+# Surv() needs extra care, because it guesses the coding of the status from the rows that it sees. It takes 1 for an
+# event unless some row has a 2, and it takes the first level of a factor for censoring. The term is therefore rewritten
+# to give a status that is logical or 0/1.
 fix_response <- function(term, value, data, scope) {
   if (!inherits(value, "Surv") || !is.call(term) || !identical(eval(term[[1]], scope), survival_function("Surv"))) {
     return(fix_term(term, value))
@@ -117,9 +140,14 @@ fix_response <- function(term, value, data, scope) {
   term
 }
 
+# Returns the survival package's function called `name`, or NULL if that package is not loaded.
 survival_function <- function(name) if (isNamespaceLoaded("survival")) getExportedValue("survival", name)
 
-# A term follows new data if some of the rows alone give it the values that they had among all.
+# Warns of "rigid" terms, which cannot be evaluated correctly in new data. `values` are the values of the `terms` in
+# `data`.
+#
+# A term is rigid if it takes its values from another object, as other$x does, or if its value in a row depends on other
+# rows, as in x - mean(x). The second kind is found by evaluating the term again on the first rows alone.
 warn_of_rigid_terms <- function(terms, values, data, scope) {
   is_rigid <- function(term, value) {
     columns <- if (!is.null(data)) named_columns(data, term)

@@ -1,5 +1,14 @@
-# The linear mean: its design, and the well-conditioned form in which the core gets it.
+# The linear mean X beta, which is the parametric part of the model. This file builds its design matrix for the training
+# data and for new data. It also standardises the design and the response, so that the core solves a well-conditioned
+# problem whatever the user's units are.
+#
+# A "recipe" says how to build the design for new data. It is "intercept" for an intercept alone, and "given" for a
+# matrix, whose new rows the user must supply. For a formula it is a list of the `terms`, the factors' `levels` and
+# `contrasts`, and the `kinds` of the numeric variables (see kind_of_number()).
 
+# Returns the model frame of a one-sided `formula` for all `n` rows of `data`, with missing values kept. `argument` is
+# "data" when fitting and "newdata" when predicting. The formula's attribute `units` holds the units that columns had
+# when fitting.
 linear_frame <- function(formula, data, n, argument = "data") {
   if (length(formula) != 2) abort("A formula in `X` must be one-sided, as in X = ~ a + b.")
   if (argument == "data") refuse_bars_in_mean(formula, data)
@@ -15,27 +24,33 @@ linear_frame <- function(formula, data, n, argument = "data") {
   })
 }
 
-# The `design` at `rows`, and a `recipe` for that of new data: "intercept", "given" or a formula's parts.
+# Returns the `design` at these `rows` of `data`, which has `n` rows in all, and its `recipe`. `X` is NULL, a one-sided
+# formula, or the design itself.
 linear_design <- function(X, data, n, rows) {
   if (is.null(X)) return(list(design = intercept_design(length(rows)), recipe = "intercept"))
-  if (inherits(X, "formula")) {
-    frame <- linear_frame(X, data, n)
-    check_size(nrow(frame), "X", n, unit = "row")
-    terms <- attr(frame, "terms")
-    frame <- frame[rows, , drop = FALSE]
-    # Dropping levels also drops a factor's own contrasts, so it is done only where some are unused.
-    has_unused <- vapply(frame, function(column) is.factor(column) && any(table(column) == 0), NA)
-    frame[has_unused] <- lapply(frame[has_unused], droplevels)
-    design <- model.matrix(terms, frame)
-    environment(terms) <- trimmed_scope(list(X), environment(X), colnames(data), n)
-    with_units <- Filter(function(column) inherits(column, "units"), if (is.list(data)) named_columns(data, X))
-    if (length(with_units)) attr(terms, "units") <- lapply(with_units, attr, "units")
-    recipe <- list(
-      terms = terms, levels = .getXlevels(terms, frame), contrasts = attr(design, "contrasts"),
-      kinds = lapply(frame, kind_of_number)
-    )
-    return(list(design = as_double_matrix(design, "X"), recipe = recipe))
-  }
+  if (inherits(X, "formula")) design_from_formula(X, data, n, rows) else design_from_matrix(X, n, rows)
+}
+
+design_from_formula <- function(X, data, n, rows) {
+  frame <- linear_frame(X, data, n)
+  check_size(nrow(frame), "X", n, unit = "row")
+  terms <- attr(frame, "terms")
+  frame <- frame[rows, , drop = FALSE]
+  # Dropping levels also drops a factor's own contrasts, so it is done only where some are unused.
+  has_unused <- vapply(frame, function(column) is.factor(column) && any(table(column) == 0), NA)
+  frame[has_unused] <- lapply(frame[has_unused], droplevels)
+  design <- model.matrix(terms, frame)
+  environment(terms) <- trimmed_scope(list(X), environment(X), colnames(data), n)
+  with_units <- Filter(function(column) inherits(column, "units"), if (is.list(data)) named_columns(data, X))
+  if (length(with_units)) attr(terms, "units") <- lapply(with_units, attr, "units")
+  recipe <- list(
+    terms = terms, levels = .getXlevels(terms, frame), contrasts = attr(design, "contrasts"),
+    kinds = lapply(frame, kind_of_number)
+  )
+  list(design = as_double_matrix(design, "X"), recipe = recipe)
+}
+
+design_from_matrix <- function(X, n, rows) {
   check_size(NROW(X), "X", n, unit = "row")
   if (!identical(rows, seq_len(n))) {
     X <- if (is.null(dim(X))) plain_column(X, "X")[rows] else as_dense(X, "X")[rows, , drop = FALSE]
@@ -48,14 +63,17 @@ linear_design <- function(X, data, n, rows) {
   list(design = design, recipe = if (is_intercept) "intercept" else "given")
 }
 
-# A recipe may have `kept` only some of its columns.
+# Returns the design for a model `frame` under a formula's `recipe`. If the fit dropped columns that a baseline hazard
+# absorbs, the recipe lists the remaining columns as `kept`.
 design_of_frame <- function(recipe, frame) {
   design <- model.matrix(recipe$terms, frame, contrasts.arg = recipe$contrasts)
   if (is.null(recipe$kept)) return(design)
   structure(design[, recipe$kept, drop = FALSE], assign = attr(design, "assign")[recipe$kept])
 }
 
-# model.matrix() reads a date in days, a time in seconds and a duration in its own units.
+# Says what the numbers of a `column` mean in a design: "numbers", "dates", "times", or the units of a duration. It is
+# NULL for categories. model.matrix() reads a date in days, a time in seconds and a duration in its own units, so new
+# data must be of the same kind as the training data.
 kind_of_number <- function(column) {
   kind <- column_kind(column)
   if (kind == "duration") units(column) else if (kind %in% c("number", "date", "time")) paste0(kind, "s")
@@ -72,8 +90,30 @@ check_same_kind <- function(column, kind, name) {
 
 intercept_design <- function(n) matrix(1, n, 1, dimnames = list(NULL, "(Intercept)"))
 
-# The design for `n` rows of new data. Missing values stay; a level that is new gets the `average` design
-# of its terms, where one is given.
+# Builds the design for the `n` rows of `newdata` from a formula's `recipe`. A level that the fit never saw is an error,
+# unless `average` gives the mean of each column of the training design. The columns that the level affects then take
+# those means.
+design_from_recipe <- function(recipe, newdata, n, average) {
+  frame <- linear_frame(recipe$terms, newdata, n, "newdata")
+  for (name in names(recipe$kinds)[lengths(recipe$kinds) > 0]) {
+    check_same_kind(frame[[name]], recipe$kinds[[name]], name)
+  }
+  is_complete <- if (length(frame)) complete.cases(frame) else TRUE
+  for (name in names(recipe$levels)) {
+    levels <- recipe$levels[[name]]
+    codes <- encode_new(frame[[name]], list(kind = "ordered", levels = levels), name, allows_new = !is.null(average))
+    frame[[name]] <- factor(levels[codes], levels)
+  }
+  design <- design_of_frame(recipe, frame)
+  # In a row that had no missing value, NA can come only from a new level.
+  is_new <- is.na(design) & is_complete
+  if (!is.null(average)) design[is_new] <- average[col(design)[is_new]]
+  design
+}
+
+# Returns the design for the `n` rows of `newdata`: the user's `X_pred` if given, and otherwise what the `recipe`
+# builds. `columns` is the number of columns of the training design. Missing values stay missing. design_from_recipe()
+# explains `average`.
 new_design <- function(recipe, X_pred, newdata, n, columns, average = NULL) {
   if (is.null(X_pred)) {
     if (columns == 0) return(matrix(0, n, 0))
@@ -81,18 +121,7 @@ new_design <- function(recipe, X_pred, newdata, n, columns, average = NULL) {
     if (!is.list(recipe)) {
       abort("`X_pred` is needed, because the model has a linear mean `X`. Give its rows for `newdata`.")
     }
-    frame <- linear_frame(recipe$terms, newdata, n, "newdata")
-    for (name in names(recipe$kinds)[lengths(recipe$kinds) > 0]) {
-      check_same_kind(frame[[name]], recipe$kinds[[name]], name)
-    }
-    is_complete <- if (length(frame)) complete.cases(frame) else TRUE
-    for (name in names(recipe$levels)) {
-      coding <- list(kind = "ordered", levels = recipe$levels[[name]])
-      frame[[name]] <- factor(coding$levels[encode_new(frame[[name]], coding, name, !is.null(average))], coding$levels)
-    }
-    X_pred <- design_of_frame(recipe, frame)
-    is_new <- is.na(X_pred) & is_complete
-    if (!is.null(average)) X_pred[is_new] <- average[col(X_pred)[is_new]]
+    X_pred <- design_from_recipe(recipe, newdata, n, average)
   }
   if (is.null(dim(X_pred)) && n == 1) X_pred <- t(X_pred)
   X_pred <- as.matrix(as_dense(X_pred, "X_pred"))
@@ -105,15 +134,22 @@ new_design <- function(recipe, X_pred, newdata, n, columns, average = NULL) {
   X_pred
 }
 
-# A threaded BLAS spins for a while after a call, which would take a core from the fit that follows.
+# The matrix product, computed without BLAS. The threads of a threaded BLAS keep spinning for a while after a call, and
+# would take a core from the fit that follows.
 product <- function(a, b) {
   old <- options(matprod = "internal")
   on.exit(options(old))
   a %*% b
 }
 
-# Least-squares residuals of unit variance beside an orthogonal design, as `data`, all under `weights` of
-# mean one. The core's coefficients b are `offset + transform %*% b` in the caller's units.
+# Orthogonalises the design `X` by Gram-Schmidt, and regresses `y` on it. Both use `weights`, which must have mean one.
+# Returns a list of:
+#
+# * `data`: a matrix whose first column is the residuals divided by `scale`, and whose other columns are the orthogonal
+#   design, each with a mean square of one;
+# * `scale`: the root mean square of the residuals, or 1 if `rescale` is FALSE;
+# * `offset` and `transform`: coefficients b that the core fits to `data` are `offset + transform %*% b` for the
+#   original `y` and `X`.
 standardize_response <- function(y, X, rescale = TRUE, weights = NULL) {
   roots <- sqrt(weights %||% 1)
   basis <- unname(X) * roots
@@ -140,7 +176,8 @@ standardize_response <- function(y, X, rescale = TRUE, weights = NULL) {
   )
 }
 
-# Regresses on orthogonal columns of mean square one. The second pass removes the first's rounding.
+# Regresses `values` on the columns of `basis`, which are orthogonal with mean square one. Returns the residuals as
+# `rest`, and the `coefficients`. A second pass removes the rounding error of the first.
 project_out <- function(values, basis) {
   coefficients <- numeric(ncol(basis))
   for (pass in 1:2) {
@@ -151,6 +188,7 @@ project_out <- function(values, basis) {
   list(rest = values, coefficients = coefficients)
 }
 
+# Returns the root mean square of the `residuals` of `y`. Stops if it overflows, or is no more than rounding error.
 response_scale <- function(residuals, y) {
   scale <- sqrt(mean(residuals^2))
   if (!is.finite(scale)) abort("`y` has values too large to square. Rescale it to below 1e150.")

@@ -1,8 +1,11 @@
-# Which rows are used: `subset`, and what `na.action` makes of missing values.
+# Decides which rows a fit uses, from `subset` and from what `na.action` does with missing values ("gaps"). It also pads
+# results back to the rows that were given.
 
-# Dropping more than this share of the rows gets a warning.
+# Dropping more than this share of the rows gives a warning, and not just a message, if some candidates have gaps.
 worrying_share <- 0.1
 
+# Returns the numbers of the rows, out of `n`, that `subset` picks. `subset` may be NULL, logical, positive or negative
+# row numbers, or row names, which are matched to `labels`.
 subset_rows <- function(subset, n, labels) {
   if (is.null(subset)) return(seq_len(n))
   if (is.logical(subset) && length(subset) == n) return(which(subset))
@@ -17,6 +20,7 @@ subset_rows <- function(subset, n, labels) {
   seq_len(n)[subset]
 }
 
+# Returns the row names of `data`, or NULL if it has none or only automatic ones.
 row_labels <- function(data) {
   if (is.data.frame(data)) {
     if (.row_names_info(data) > 0) rownames(data)
@@ -27,9 +31,13 @@ row_labels <- function(data) {
 
 passes_gaps <- function(na_action) identical(na_action, na.pass) || identical(na_action, "na.pass")
 
-# The `rows` to use and those `omitted`; and the `columns`, if `na_action` imputed some. It sees only the
-# columns with missing values, so the others are never copied. The first `needed` may have no gap even
-# under na.pass.
+# Applies `na_action` to these `rows` of a list of `columns`, and reports any rows that it drops. The first `needed`
+# columns are those that every row must have, such as the response. The rest are candidates, whose gaps na.pass keeps.
+# `labels` are the row names.
+#
+# Returns the `rows` to use and, if some were dropped, `omitted`, the usual "na.action" attribute. If `na_action`
+# dropped none, it may have imputed values, so the result then has the `columns` too. `na_action` is shown only the
+# columns with gaps, so the others are never copied.
 apply_na_action <- function(columns, rows, na_action, labels, needed) {
   keeps_gaps <- passes_gaps(na_action)
   gappy <- which(vapply(if (keeps_gaps) columns[seq_len(needed)] else columns, anyNA, NA))
@@ -57,7 +65,8 @@ apply_na_action <- function(columns, rows, na_action, labels, needed) {
   list(rows = rows[-omitted], omitted = omitted)
 }
 
-# Values for a fit's rows, with NA for those of zero weight and for those that na.exclude dropped.
+# Pads `values`, which has an entry for each row that a fit used, with NA for the rows of weight zero and for the rows
+# that na.exclude dropped.
 padded <- function(values, object) {
   weightless <- object$weightless
   # napredict() needs the rows' names, which format 3 did not save.

@@ -1,7 +1,11 @@
-# Offsets: the sum of the argument and of offset() in either formula, when fitting and when predicting.
+# Computes a model's offset, when fitting and when predicting. The offset is the sum of the argument `offset` and of any
+# offset() terms in the main formula and in the formula `X`.
 
-# The `value` for all `n` rows, and a `recipe` for new data: its `terms` with their `scope`, and whether
-# a part `is_given` as bare numbers. NULL without any offset.
+# Returns the offset's `value` for all `n` rows and a `recipe` for new data, or NULL if there is no offset.
+#
+# `argument` is the argument `offset` as masked_argument() returns it, and `terms` are the expressions inside the main
+# formula's offset() terms. The recipe has the `terms` of all parts and their `scope`. Its `is_given` is TRUE if a part
+# came as bare numbers, and so cannot be computed from new data.
 total_offset <- function(argument, terms, X, data, scope, n) {
   values <- lapply(terms, evaluate_term, data, scope, "data")
   if (inherits(X, "formula")) {
@@ -19,12 +23,15 @@ total_offset <- function(argument, terms, X, data, scope, n) {
   list(value = Reduce(`+`, lapply(values, as_row_numbers, "offset", n)), recipe = recipe)
 }
 
+# Returns the expressions inside the offset() terms of a `formula`.
 read_offsets <- function(formula) {
   parsed <- terms(formula, allowDotAsName = TRUE)
-  lapply(as.list(attr(parsed, "variables"))[1 + attr(parsed, "offset")], `[[`, 2)
+  variables <- as.list(attr(parsed, "variables"))[-1]
+  lapply(variables[attr(parsed, "offset")], `[[`, 2)
 }
 
-# A number for each of `n` rows.
+# Checks that the argument `x`, called `name`, has one number for each of `n` rows, and returns those numbers as
+# doubles. check_size() explains `against`.
 as_row_numbers <- function(x, name, n, against = "the data have") {
   x <- plain_column(if (is.data.frame(x) && ncol(x) == 1) x[[1]] else x, name)
   if (!(is.numeric(x) || is.logical(x)) || NCOL(x) != 1) {
@@ -34,7 +41,8 @@ as_row_numbers <- function(x, name, n, against = "the data have") {
   as.double(x)
 }
 
-# The offset for `n` rows of new data; a `given` one is the whole of it.
+# Returns the offset for the `n` rows of `newdata`. An offset that the user has `given` replaces all parts of the
+# `recipe`.
 new_offset <- function(recipe, given, newdata, n) {
   if (!is.null(given)) {
     return(as_row_numbers(if (length(given) == 1) rep(given, n) else given, "offset", n, "`newdata` has"))
