@@ -1,9 +1,12 @@
-# Reads tables that live in a database, in Parquet files or on a cluster, through dplyr's verbs. They are only read,
-# and their columns' names enter a query only as symbols, which the backend quotes.
+# Reads "lazy" tables, which live in a database, in Parquet files or on a cluster, through dplyr's verbs. The system
+# that holds a table and runs its queries is called its "engine" here; it has nothing to do with engine.R.
+#
+# This file hides the differences between engines in counting, narrowing, collecting and streaming rows. Tables are only
+# ever read. Their columns' names enter a query only as symbols, which the backend quotes.
 
 is_lazy <- function(data) inherits(data, c("tbl_lazy", "Dataset", "arrow_dplyr_query", "ArrowTabular"))
 
-# "arrow", "spark", "sqlite", "duckdb", "postgres" or "other".
+# Returns the table's engine: "arrow", "spark", "sqlite", "duckdb", "postgres" or "other".
 engine_of <- function(table) {
   if (!inherits(table, "tbl_lazy")) return("arrow")
   engines <- c(
@@ -13,7 +16,8 @@ engine_of <- function(table) {
   c(engines[inherits(dbplyr::remote_con(table), names(engines), which = TRUE) > 0], "other")[[1]]
 }
 
-# The value of a `query`, or an error that says what the engine said.
+# Evaluates `query`, an expression that talks to the engine, and returns its value. An error of the engine is raised
+# again with advice, and with `argument` as the name of the table.
 asked <- function(query, argument = "data") {
   if (!requireNamespace("dplyr", quietly = TRUE)) {
     abort("`", argument, "` is a lazy table, which needs dplyr. Install it.")
@@ -29,18 +33,20 @@ asked <- function(query, argument = "data") {
 
 lazy_names <- function(table) if (inherits(table, "tbl_lazy")) colnames(table) else names(table)
 
+# The number of the table's rows, as a double.
 lazy_count <- function(table) {
   as.double(collected(asked(dplyr::tally(unsorted(table), name = "vgpr_rows")))[[1]])
 }
 
-# What arrange() has sorted a table by.
+# The expressions by which arrange() has sorted the table; empty if it is not sorted.
 sort_keys <- function(table) {
   if (inherits(table, "tbl_lazy")) return(dbplyr::op_sort(table))
   if (inherits(table, "arrow_dplyr_query")) table$arrange_vars
 }
 
-# The table as the source of a further query. dplyr's backends would carry its sorting over to the result, which may
-# lack those columns, and dbplyr warns that an inner query loses its order.
+# Returns the table without grouping or recorded sorting, so that a further query can be built on it. dplyr's backends
+# would otherwise carry the sorting over to a result that may lack the sorted columns, and dbplyr would warn that an
+# inner query loses its order.
 unsorted <- function(table) {
   table <- dplyr::ungroup(table)
   if (length(sort_keys(table)) == 0) return(table)
@@ -48,8 +54,9 @@ unsorted <- function(table) {
   dplyr::tbl(dbplyr::remote_con(table), suppressWarnings(dbplyr::sql_render(table, subquery = TRUE)))
 }
 
-# The table with these `columns`, in its own order. A database keeps those that it is sorted by too, since dbplyr would
-# otherwise sort by the stored columns of the same names, whatever mutate() has made of them.
+# Returns a query for these `columns` of the table, with the rows in the table's own order. For a database, the query
+# also keeps the columns by which the table is sorted. dbplyr would otherwise sort by the stored columns of those names,
+# and ignore what mutate() has made of them.
 narrowed <- function(table, columns) {
   asked(if (engine_of(table) == "arrow") {
     dplyr::select(unsorted(table), dplyr::all_of(columns))
@@ -59,11 +66,12 @@ narrowed <- function(table, columns) {
   })
 }
 
+# Fetches all the rows of the table as a data frame.
 collected <- function(table, argument = "data") {
   asked(as.data.frame(if (is_arrow_scan(table)) arrow_reader(table)$read_table() else dplyr::collect(table)), argument)
 }
 
-# The table's rows; NULL if they are over `most`, of which only one more is fetched.
+# Fetches the table's rows, or returns NULL if there are more than `most`. At most `most + 1` rows are fetched.
 collected_up_to <- function(table, most) {
   rows <- collected(asked(utils::head(table, most + 1)))
   if (nrow(rows) <= most) rows
@@ -76,7 +84,8 @@ is_arrow_scan <- function(table) {
   inherits(table$.data, c("Dataset", "ArrowTabular")) && all(lengths(other_steps) == 0)
 }
 
-# A scanner keeps the order of the files, while Arrow's query engine gives each batch as soon as it is ready.
+# Returns a reader of the batches of an Arrow table. A scanner is used where possible, because it keeps the order of the
+# files. Arrow's query engine instead gives each batch as soon as it is ready.
 arrow_reader <- function(table) {
   if (!is_arrow_scan(table) && !inherits(table, "Dataset")) return(arrow::as_record_batch_reader(table))
   files <- if (inherits(table, "Dataset")) table else table$.data
@@ -86,21 +95,29 @@ arrow_reader <- function(table) {
   arrow::Scanner$create(table, use_threads = FALSE, fragment_scan_options = options)$ToRecordBatchReader()
 }
 
-# A list of `work(rows)` for each chunk of the table, in the engine's order. An empty table has one empty chunk.
+# Reads the table in chunks of about `size` rows, in the engine's order, and returns a list of `work(rows)` for each
+# chunk. An empty table has one empty chunk. `argument` is the table's name in errors.
 by_chunks <- function(table, work, argument, size = chunk_size(table, argument)) {
-  chunks <- asked(switch(engine_of(table), arrow = arrow_chunks, spark = spark_chunks, cursor_chunks), argument)
-  chunks <- asked(chunks(table, size), argument)
+  open_chunks <- asked(switch(engine_of(table), arrow = arrow_chunks, spark = spark_chunks, cursor_chunks), argument)
+  chunks <- asked(open_chunks(table, size), argument)
+  # After an error or an interrupt the source is closed quietly, so that a failure to close hides nothing.
   on.exit(try(chunks$close(), silent = TRUE))
-  found <- list()
-  while (NROW(rows <- asked(chunks$read(), argument)) > 0) found[[length(found) + 1]] <- work(rows)
+  results <- list()
+  repeat {
+    rows <- asked(chunks$read(), argument)
+    if (NROW(rows) == 0) break
+    results[[length(results) + 1]] <- work(rows)
+  }
   chunks$close()
   on.exit()
-  if (length(found)) found else list(work(collected(utils::head(table, 0), argument)))
+  if (length(results)) results else list(work(collected(utils::head(table, 0), argument)))
 }
 
+# A chunk has at most 100,000 rows, and at most about 20 million values.
 chunk_size <- function(table, argument) ceiling(min(1e5, 2e7 / length(asked(lazy_names(table), argument))))
 
-# Each source of chunks has the functions `read()`, which gives no rows at the end, and `close()`.
+# Each *_chunks() function opens a table, and returns two functions: `read()` gives the next chunk, or no rows at the
+# end, and `close()` frees the source. This one reads a database through a DBI cursor.
 cursor_chunks <- function(table, size) {
   connection <- dbplyr::remote_con(table)
   result <- DBI::dbSendQuery(connection, dbplyr::db_sql_render(connection, table))
@@ -114,7 +131,8 @@ cursor_chunks <- function(table, size) {
   list(read = read, close = function() DBI::dbClearResult(result))
 }
 
-# sparklyr has no cursor. Its dbFetch() collects all the earlier rows again, and past the last it gives rows of NA.
+# sparklyr has no cursor: its dbFetch() collects all the earlier rows again, and past the last row it gives rows of NA.
+# A Spark table is therefore collected whole, and cut into chunks in R.
 spark_chunks <- function(table, size) {
   rows <- as.data.frame(dplyr::collect(table))
   done <- 0
@@ -126,6 +144,7 @@ spark_chunks <- function(table, size) {
   list(read = read, close = function() NULL)
 }
 
+# Arrow chooses the size of its batches, so they are gathered until a chunk has at least `size` rows.
 arrow_chunks <- function(table, size) {
   reader <- arrow_reader(table)
   read <- function() {

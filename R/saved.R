@@ -1,8 +1,11 @@
-# The format of saved fits and paths, and the checks on one that may have been saved or edited.
+# Makes a fit or a path safe to use. Both are plain lists, which may have been saved by another release or edited by the
+# user. An object of an earlier format is migrated first (see saved-legacy.R). Its fields are then checked, so that a
+# damaged object gives a clear error before it reaches the Rust core.
 
-# Saved fits and paths carry this. A change of layout raises it and adds a migration.
+# Fits and paths carry this number as `version`. Any change to their layout must raise it and add a migration.
 format_version <- 4L
 
+# Returns `fit` migrated and checked. Functions that take a fit from the user start with this.
 usable_fit <- function(fit) {
   if (!inherits(fit, "vgpr_fit")) abort("`fit` must come from vgpr_fit(), not be ", described(fit), ".")
   if (is_older(fit)) fit <- migrated_fit(fit)
@@ -10,6 +13,7 @@ usable_fit <- function(fit) {
   fit
 }
 
+# Returns `path` migrated and checked.
 usable_path <- function(path) {
   if (is_older(path)) path <- migrated_path(path)
   if (is.list(path$training$values)) path$training <- with_table(path$training)
@@ -19,7 +23,9 @@ usable_path <- function(path) {
 
 is_older <- function(object) is_number(object$version) && object$version < format_version
 
-# Shows whether the fields behind a global solve or a refined model have been changed since.
+# Returns a short summary of a fit's data and parameters. The fields `refined` and `global` are computed from those, and
+# store this summary as `of`, so that a later edit can be detected. The data enter through sums weighted by a cosine,
+# which also change if the rows are reordered.
 fingerprint <- function(fit) {
   wave <- cos(seq_along(fit$y))
   sums <- c(product(wave, fit$y), product(wave, fit$locs), product(wave, fit$X))
@@ -27,7 +33,9 @@ fingerprint <- function(fit) {
   c(list(fit$covfun_name), unname(c(fit$covparms, fit$betahat, sums)))
 }
 
-# `checks` holds an unevaluated test for each field, so that a test may rely on those before it.
+# Stops at the first field of `object` that fails its test. `what` is "fit" or "path". `checks` is a named list of
+# unevaluated tests, which are evaluated in order in the caller's frame. A test may therefore rely on those before it,
+# and one that raises an error has failed.
 check_fields <- function(object, what, checks) {
   if (is.list(object) && is_number(object$version) && object$version > format_version) {
     abort("This ", what, " was saved by a newer vgpr (format ", object$version, "). Update the package.")
@@ -40,12 +48,13 @@ check_fields <- function(object, what, checks) {
   }
 }
 
+# Whether `x` is numeric and finite, with the dimensions (or, for a vector, the length) `shape`.
 is_finite <- function(x, shape) {
-  # The extremes tell, without a copy of many rows.
+  # The minimum and maximum reveal any value that is not finite, and need no copy of a large `x`.
   is.numeric(x) && identical(as.double(dim(x) %||% length(x)), as.double(shape)) && is.finite(min(x, 0) + max(x, 0))
 }
 
-# The checks that cost nothing, made on every use.
+# Checks the fields of a fit that do not require a pass over the rows. These checks are made on every use.
 check_fit <- function(fit) {
   check_fields(fit, "fit", alist(
     version = is_number(fit$version),
@@ -63,7 +72,8 @@ check_fit <- function(fit) {
   ))
 }
 
-# The checks that read the training rows, made before those are indexed.
+# Checks the fields of a fit that have a value for each row. That takes a pass over the data, so it is done only before
+# the rows are handed to the core.
 check_training_rows <- function(fit) {
   check_fields(fit, "fit", alist(
     y = length(fit$y) > 0 && is_finite(fit$y, nrow(fit$locs)),
