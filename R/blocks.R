@@ -1,14 +1,21 @@
+# The exported building blocks of the method, for users who want to study it or assemble their own procedure: the
+# maximin ordering, the nearest earlier neighbours, Vecchia's log-likelihood, and the screening of candidates by its
+# gradient. Each function checks its input and calls the core. vgpr_fit() does not go through them.
+
 #' Maximin ordering and ordered nearest neighbours
 #'
-#' `vgpr_order()` gives the exact maximum-minimum-distance ordering: it starts at the row nearest
-#' the centroid, and each next row is the one farthest from all before it. `vgpr_neighbors()` finds
-#' each row's nearest earlier rows, exactly. Ties go to the lower row number in both.
+#' Vecchia's approximation puts the rows in an order, and conditions each row on a few of its nearest earlier rows.
+#' These two functions compute the order and the neighbours.
+#'
+#' `vgpr_order()` gives the exact maximum-minimum-distance ordering. It starts at the row nearest the centroid, and each
+#' next row is the one farthest from all the rows before it. `vgpr_neighbors()` finds each row's nearest earlier rows,
+#' also exactly. Both break ties in favour of the lower row number.
 #'
 #' @param locs A numeric matrix, data frame or vector. Distances are Euclidean in its own units.
 #' @param m The number of neighbours.
-#' @return `vgpr_order()`: a permutation of the row numbers. `vgpr_neighbors()`: GpGp's `NNarray`,
-#'   an integer matrix of `m + 1` columns with the row itself and then its neighbours, nearest
-#'   first, padded with `NA`.
+#' @return `vgpr_order()` returns a permutation of the row numbers. `vgpr_neighbors()` returns an integer matrix of
+#' `m + 1` columns, which GpGp calls `NNarray`. Each row holds its own number and then those of its neighbours, nearest
+#' first, and is padded with `NA`.
 #' @examples
 #' locs <- as.matrix(quakes[c("long", "lat")])
 #' locs <- locs[vgpr_order(locs), ]
@@ -28,8 +35,9 @@ vgpr_neighbors <- function(locs, m) {
   unwrap(rs_neighbors(locs, as.integer(m), engine()))
 }
 
+# Returns `locs` as a matrix of doubles that are finite and small enough to square.
 as_locations <- function(locs) {
-  # The usual input passes on two scans, without a copy.
+  # A plain matrix of doubles is checked through its maximum and minimum, which needs no copy.
   is_plain <- is.matrix(locs) && is.double(locs) && !is.object(locs) && length(locs)
   if (is_plain && isTRUE(max(max(locs), -min(locs)) <= 1e150)) return(locs)
   locs <- as_double_matrix(locs, "locs")
@@ -40,18 +48,22 @@ as_locations <- function(locs) {
 
 #' The Vecchia log-likelihood and its derivatives
 #'
-#' @param covparms The variance, a range for each column of `locs`, and the nugget as a share of the
+#' Vecchia's approximation to the log-likelihood of a Gaussian process is a sum with one term for each row: the log
+#' density of the row's response given the responses of its neighbours.
+#'
+#' @param covparms The process variance, a range for each column of `locs`, and the nugget as a share of the process
 #'   variance.
 #' @param covfun_name A kernel of [vgpr_fit()], other than `"auto"`.
 #' @param y The response.
 #' @param locs A numeric matrix with a row for each response.
-#' @param NNarray Conditioning sets, as from [vgpr_neighbors()].
-#' @param X The design of a linear mean, which is profiled out. `NULL` is a mean of zero.
+#' @param NNarray The neighbours on which each row is conditioned, as [vgpr_neighbors()] returns them.
+#' @param X The design matrix of a linear mean, whose coefficients are profiled out. `NULL` gives a mean of zero.
 #' @param derivatives Whether to compute the gradient and the Fisher information.
-#' @param rows The summands to add up, as rows of `NNarray`; `NULL` is all of them.
-#' @param weights Positive weights: a row's noise variance is the nugget's over its weight.
-#' @return A list with `loglik`; with `derivatives`, `grad` and `info` with respect to `covparms`;
-#'   with `X`, `betahat` and its information `betainfo`.
+#' @param rows The numbers of the rows of `NNarray` whose terms are summed. `NULL` takes all of them.
+#' @param weights Positive weights. A row's noise variance is the variance of the nugget divided by the row's weight.
+#' @return A list with the log-likelihood `loglik`. With `derivatives = TRUE` it also has the gradient `grad` and the
+#' Fisher information `info` with respect to `covparms`. With `X` it also has the estimated coefficients `betahat` and
+#' their information matrix `betainfo`.
 #' @examples
 #' locs <- as.matrix(quakes[c("long", "lat")])
 #' neighbors <- vgpr_neighbors(locs, 30)
@@ -80,19 +92,22 @@ vgpr_loglik <- function(covparms, covfun_name, y, locs, NNarray, X = NULL, deriv
   ))
   result <- list(loglik = found$loglik)
   if (derivatives) {
-    # The core differentiates in the squared relevance, range^-2.
+    # The core differentiates with respect to each squared relevance, range^-2. The chain rule converts to ranges.
     chain <- c(1, -2 / covparms[1 + seq_len(ncol(locs))]^3, 1)
     result$grad <- found$gradient * chain
     result$info <- found$information * tcrossprod(chain)
   }
   if (ncol(design)) {
-    back <- solve(response$transform, tol = 0)
+    # The core's coefficients belong to the orthogonalised design, and are converted to those of `X`.
+    to_core <- solve(response$transform, tol = 0)
     result$betahat <- response$offset + drop(response$transform %*% found$beta)
-    result$betainfo <- t(back) %*% matrix(found$beta_information, ncol(design)) %*% back
+    result$betainfo <- t(to_core) %*% matrix(found$beta_information, ncol(design)) %*% to_core
   }
   result
 }
 
+# Checks the neighbours of `n` rows, and returns them as an integer matrix. Columns beyond the `n`-th are dropped if
+# they hold only padding.
 check_nnarray <- function(NNarray, n) {
   if (!is.matrix(NNarray) || !is.numeric(NNarray) || length(NNarray) == 0) {
     abort("`NNarray` must be a matrix of row numbers, as from vgpr_neighbors(), not ", described(NNarray), ".")
@@ -109,16 +124,17 @@ check_nnarray <- function(NNarray, n) {
 
 #' Screen candidate covariates by the likelihood's gradient
 #'
-#' The slope of a fit's log-likelihood in each column's squared relevance. For a column outside the
-#' model that is the slope at zero: a large positive one says that the column would help. It sees
-#' effects that are locally linear, alone or together with the chosen covariates.
+#' Computes the derivative of a fit's log-likelihood with respect to the squared relevance (inverse range) of each
+#' column of `locs`. A column outside the model has relevance zero, and a large positive derivative there says that
+#' adding the column would improve the fit. This screen detects effects that are locally linear, whether the column acts
+#' alone or together with the selected covariates.
 #'
 #' @param fit A [vgpr_fit()].
 #' @param locs Candidate covariates at the rows of the fit, in any form that [vgpr_fit()] takes.
-#' @param rows The summands to use, as places in the fit's maximin order; `NULL` is all of them.
-#' @return A data frame with a row for each column of `locs`: the `gradient`, in the column's own
-#'   units, and its z-score `z`, the sum of the summands' gradients over the root of the sum of
-#'   their squares.
+#' @param rows The log-likelihood has a term for each row. `rows` gives the terms to use, as positions in the fit's
+#'   maximin order. `NULL` takes all of them.
+#' @return A data frame with a row for each column of `locs`. `gradient` is the derivative, in the column's own units.
+#' `z` is its z-score: the sum of the terms' derivatives, divided by the square root of the sum of their squares.
 #' @examples
 #' set.seed(1)
 #' fit <- vgpr_fit(depth ~ long, quakes, select = FALSE)
@@ -132,15 +148,22 @@ vgpr_screen <- function(fit, locs, rows = NULL) {
   positions <- if (is.null(rows)) seq_len(n) else sort(check_indices(rows, "rows", n, "row"))
   m <- if (fit$m > 0) as.integer(fit$m) else 30L
   check_training_rows(fit)
-  rest <- if (is_gaussian(fit)) {
-    values <- stationary_model(fit)$response - product(fit$X, fit$betahat)
-    list(mean = values, variance = matrix(noise_variance(fit) * (fit$row_noise %||% 1), n))
-  } else {
-    unwrap(rs_residuals(forecaster(fit), fit_engine(fit)))
-  }
+  observed <- process_observations(fit)
   model <- c(core_parameters(fit$covparms, fit$covfun_name), list(
-    table = unname(fit$locs + 0), levels = numeric(ncol(fit$locs)), mean = rest$mean, variance_of_rows = rest$variance
+    table = unname(fit$locs + 0), levels = numeric(ncol(fit$locs)), mean = observed$mean,
+    variance_of_rows = observed$variance
   ))
   found <- unwrap(rs_screen(model, covariates$source, positions, m, fit_engine(fit)), covariates)
   data.frame(found, row.names = if (!is.null(covariates$names)) make.unique(paste(covariates$names)))
+}
+
+# What each training row says about the process, as a normal observation with a `mean` and a `variance`. For a Gaussian
+# response these are the residual from the linear mean and the noise variance. For other families the core supplies
+# normal observations that stand in for the responses.
+process_observations <- function(fit) {
+  if (!is_gaussian(fit)) return(unwrap(rs_residuals(forecaster(fit), fit_engine(fit))))
+  list(
+    mean = stationary_model(fit)$response - product(fit$X, fit$betahat),
+    variance = matrix(noise_variance(fit) * (fit$row_noise %||% 1), length(fit$y))
+  )
 }

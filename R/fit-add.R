@@ -1,36 +1,46 @@
+# vgpr_add(), which adds rows to a fit. This file reads the new rows and appends them to the fit's data.
+#
+# The fit with the longer data, but still with its old posterior, is called `grown`. It is then either conditioned on
+# all its rows at the old parameters (fit-condition.R) or fitted again (fit-refit.R). fit-misfit.R warns if the old fit
+# predicted the new rows badly.
+
 #' Condition a fit on more rows
 #'
-#' Adds rows to a fit, as emulation and Bayesian optimisation need. Without `refit`, each of the
-#' averaged fits keeps its covariates, its covariance parameters and the variances of any random effects. So
-#' `VarCorr()` moves only with their weights, and a column that the first rows left in doubt gains only a part of the
-#' effect that the new ones show. Trees learn nothing from the new rows, and keep as much of their share as they
-#' still earn. Refit once the rows have doubled, or at every run of a small experiment.
+#' Adds rows to a fit, as emulation and Bayesian optimisation need. By default the fit is only conditioned on the new
+#' rows, which is faster than fitting again. Use `refit = TRUE` once the number of rows has doubled, or after every run
+#' of a small experiment.
 #'
-#' Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits
-#' use all the rows. The printed error and the path remain those of the first rows. So does `loglik`, scaled up to all
-#' the rows, and so does the linear mean of a large plain fit that gains under a tenth of its rows. Thousands of rows
-#' without `X` or groups may keep their intercept and weights until they have grown by 2%. With `groups`,
-#' each added row is a new group.
+#' A fit's prediction is a weighted average of several models. Without `refit`, each of these models keeps its
+#' covariates, its covariance parameters and the variances of any random effects. `VarCorr()` therefore changes only
+#' because the models' weights do. If the first rows left it in doubt whether a column matters, that column gains only
+#' part of the effect that the new rows show. Any trees learn nothing from the new rows, and keep as much of their share
+#' of the prediction as they still earn.
 #'
-#' A warning says when the fit predicted the new rows so much worse than it expected to that it should be fitted
-#' again. A refined fit that release 0.2.0 saved must be fitted again first. One with groups that release 0.3.0 saved
-#' has its variances estimated again.
+#' The predictions, the linear mean, the groups' effects, any thresholds or baseline hazard, and the weights of the
+#' averaged models use all the rows, with two exceptions. A large fit without refinements keeps its linear mean if the
+#' new rows are under a tenth of all rows. A fit of thousands of rows without `X` or groups may keep its intercept and
+#' its models' weights until the rows have grown by 2%. The printed error and the path still describe the first rows.
+#' `loglik` is also that of the first rows, scaled up to the new number of rows. If the fit has `groups`, each added row
+#' is a new group.
 #'
-#' `refit = TRUE` selects and tunes again on all the rows, and tries the fit's own columns first. A fit keeps its
-#' candidates for that while they have at most 250,000 values. Of a larger table only the chosen ones take part, and a
-#' message says so.
+#' If the fit predicted the new rows much worse than its own uncertainty allows, a warning advises fitting again. A fit
+#' with refinements that was saved by release 0.2.0 must be fitted again before it can take rows. A fit with groups that
+#' was saved by release 0.3.0 has its variances estimated again.
 #'
-#' A fit also keeps each `newdata` whole, so that `update()` can add it again and refit, unless the data have changed.
-#' [vgpr_cv()] goes by a fit's call, and so
-#' sees only its first rows.
+#' `refit = TRUE` selects the covariates and estimates the parameters again on all the rows, and tries the fit's own
+#' columns first. For this purpose a fit stores all its candidates, provided that they have at most 250,000 values. With
+#' a larger table only the selected columns take part in the refit, and a message says so.
+#'
+#' A fit also stores each `newdata` whole. `update()` can therefore add those rows again and refit, unless the update
+#' changes the data. [vgpr_cv()] re-evaluates the fit's call, and so uses only the first rows.
 #'
 #' @inheritParams predict.vgpr_fit
 #' @param fit A [vgpr_fit()].
-#' @param newdata The new rows, with the columns that the fit uses. If a background's columns are absent, they count as
-#'   missing in these rows, and a message says so.
-#' @param y Their responses, unless the fit's formula finds those in `newdata`.
-#' @param weights,offset Those of the new rows, looked up in `newdata`.
-#' @param refit Whether to select and tune again. That needs no `newdata`.
+#' @param newdata The new rows, with the columns that the fit uses. If it lacks the unselected columns that the
+#'   `background` refinement reads, they count as missing in the new rows, and a message says so.
+#' @param y The responses of the new rows. They are not needed if the fit's formula finds them in `newdata`.
+#' @param weights,offset The weights and the offset of the new rows, which are looked up in `newdata` first.
+#' @param refit Whether to select the covariates and estimate the parameters again. `newdata` may then be left out.
 #' @return A `vgpr_fit` on the old and the new rows.
 #' @examples
 #' set.seed(1)
@@ -45,7 +55,8 @@ vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL,
   if (!is.null(fit$refined$ensemble)) abort("`fit` was refined by release 0.2.0, and takes no more rows. Fit it again.")
   check_flag(refit, "refit")
   if (missing(newdata) || is.null(newdata)) {
-    return(if (refit) refitted(fit, fit) else abort("`newdata` is needed. Give the rows to add."))
+    if (!refit) abort("`newdata` is needed. Give the rows to add.")
+    return(refitted(fit, fit))
   }
   if (is_lazy(newdata)) newdata <- collected(newdata)
   frame <- environment()
@@ -57,10 +68,12 @@ vgpr_add <- function(fit, newdata, y = NULL, ..., X_pred = NULL, weights = NULL,
   add_rows(fit, addition, refit)
 }
 
-# An `addition` has the values of vgpr_add()'s arguments. The fit keeps it for update().
+# Returns `fit` with further rows. `addition` is a list of the values of vgpr_add()'s arguments, and is stored in the
+# result so that update() can add the rows again. `warns = FALSE` drops the warnings about badly predicted rows.
 add_rows <- function(fit, addition, refit, warns = TRUE) {
   newdata <- addition$newdata
   given <- c(addition[c("X_pred", "offset", "weights", "random")], list(keeps_gaps = fit$keeps_gaps, bars = fit$bars))
+  # The message about a missing background is worded for predictions. conditioned() gives its own.
   rows <- suppressMessages(new_rows(fit, newdata, given), "vgpr_no_background")
   n <- length(rows$complete)
   clusters <- if (length(fit$clusters)) new_labels(fit$clustered, newdata, n, "cluster")
@@ -70,30 +83,13 @@ add_rows <- function(fit, addition, refit, warns = TRUE) {
   grown$every_column <- with_every_column(fit, newdata, n, added$used)
   if (isTRUE(fit$is_exact)) check_added_runs(grown)
   grown <- if (refit) refitted(grown, fit) else conditioned(grown, fit, added, warns)
-  grown$additions <- c(fit$additions, list(replace(addition, "rows_before", count_given_rows(fit))))
+  addition$rows_before <- count_given_rows(fit)
+  grown$additions <- c(fit$additions, list(addition))
   grown
 }
 
-# The `grown` fit with the posterior on all its rows, at the parameters of `fit`.
-conditioned <- function(grown, fit, added, warns) {
-  if (length(fit$refined$others) && is.null(added$others)) {
-    inform("`newdata` lacks usable columns for the fit's background, so those count as missing in the new rows.")
-    if (any(unlist(lapply(fit$adjustment, `[[`, "confounders")) %in% fit$refined$others$columns)) {
-      warn("Without those columns the new rows cannot be adjusted, and may bias the coefficients. Add the columns.")
-    }
-    added$others <- given_others(rep(list(rep(NA_real_, length(added$y))), length(fit$refined$others$columns)))
-  }
-  if (warns) warn_of_misfit(fit, added)
-  grown <- if (is.null(fit$refined)) with_plain_posterior(grown, fit) else with_posterior_of(grown, fit, added)
-  support <- fit$loo$shape$support
-  if (any(added$y < support[1] | added$y > support[2])) {
-    rows <- setdiff(probed(length(grown$y), 6000), grown$outliers$row)
-    grown$loo$shape <- error_shape(grown, rows, forecast_left_out(grown, rows))
-  }
-  if (warns) warn_of_missed_runs(grown)
-  grown
-}
-
+# Returns the responses of the `n` rows of `newdata`: `y` if it is given, and otherwise the left side of the fit's
+# formula, evaluated in `newdata`.
 added_response <- function(fit, newdata, y, n) {
   response <- fit$response_term %||% fit$formula[[2]]
   if (is.null(y) && !(length(response) && any(all.vars(response) %in% colnames(newdata)))) {
@@ -106,7 +102,9 @@ added_response <- function(fit, newdata, y, n) {
   y
 }
 
-# The complete `rows`, with their responses as the fit codes them, and the labels of any `clusters`.
+# Returns the new rows that have no missing value, in the form of new_rows() and with their responses coded as the fit
+# codes them. `rows` comes from new_rows(), and holds only the rows with complete covariates. `y` and the labels of any
+# `clusters` cover all the rows of `newdata`. In the result, `used` numbers the rows of `newdata` that remain.
 added_rows <- function(fit, rows, y, clusters) {
   is_usable <- rows$complete & complete.cases(y, clusters)
   if (!all(is_usable)) inform("Dropped ", counted(sum(!is_usable), "new row"), " with missing values.")
@@ -120,50 +118,33 @@ added_rows <- function(fit, rows, y, clusters) {
   family_rules(fit)$read_added(fit, added, y, which(is_usable))
 }
 
-warn_of_misfit <- function(fit, added) {
-  misfit <- family_rules(fit)$misfit(fit, forecast(fit, added), added)
-  if (sum(misfit$excess) > 4 * sqrt(misfit$variance) + 12 && mean(misfit$excess) > misfit$tolerated) {
-    warn(
-      "The new rows lie much farther from their predictions than the fit expected. Fit again on all the rows, as ",
-      "vgpr_add(fit, refit = TRUE) does with the result."
-    )
-  }
-}
-
-# A misfit has each row's loss in `excess` of its mean under the fit, the `variance` of their sum, and the mean excess
-# that is `tolerated` however sure it is.
-quantile_misfit <- function(fit, found, added, tolerated = 1) {
-  list(excess = normal_scores(fit, found, added)^2 - 1, variance = 2 * length(added$y), tolerated = tolerated)
-}
-
-class_misfit <- function(fit, found, added) {
-  mu <- estimates(fit, found)$mean
-  chances <- pmax(all_classes(mu), 1e-12)
-  expected <- -2 * rowSums(chances * log(chances))
-  list(
-    excess = family_rules(fit)$deviances(fit, added$y, mu) - expected,
-    variance = sum(4 * rowSums(chances * log(chances)^2) - expected^2), tolerated = 0.3
-  )
-}
-
-# The fit with the rows in its fields, though not yet in its posterior.
+# Returns `fit` with the `added` rows appended to every field that has a value for each row. The posterior is not
+# updated, except that the weights in `global`, which belong to the old rows, are dropped.
 with_rows <- function(fit, added) {
   n <- length(fit$y)
   count <- length(added$y)
-  both <- function(old, new, default) {
+  # Joins the values of an optional field, which stays NULL for as long as all rows have the `default`.
+  joined <- function(old, new, default) {
     if (length(old) || any(new != default)) c(old %||% rep(default, n), new %||% rep(default, count))
   }
   changes <- list(
-    y = c(fit$y, added$y), X = rbind(fit$X, unname(added$X)), span = rbind(fit$span, added$span),
+    y = c(fit$y, added$y),
+    X = rbind(fit$X, unname(added$X)),
+    span = rbind(fit$span, added$span),
     locs = rbind(fit$locs, coordinates(with_fills(added$table, fit$refined$fills), fit$description$codings)),
-    places = rbind(fit$places, added$places), strata = c(fit$strata, added$strata),
-    weights = both(fit$weights, added$weights, 1), offset = both(fit$offset, added$offset, 0),
-    row_noise = if (is_gaussian(fit)) both(fit$row_noise, if (length(added$weights)) 1 / added$weights, 1),
+    places = rbind(fit$places, added$places),
+    strata = c(fit$strata, added$strata),
+    weights = joined(fit$weights, added$weights, 1),
+    offset = joined(fit$offset, added$offset, 0),
+    row_noise = if (is_gaussian(fit)) joined(fit$row_noise, if (length(added$weights)) 1 / added$weights, 1),
     row_names = if (length(fit$row_names)) c(fit$row_names, added$names %||% as.character(n + seq_len(count))),
     gaps = if (length(fit$gaps)) Map(function(old, new) c(old, n + new), fit$gaps, gap_rows(added$table)),
     groups = if (length(fit$groups)) c(fit$groups, max(fit$groups) + seq_len(count)),
-    bars = if (length(fit$bars)) Map(with_levels, fit$bars, added$bars),
-    loglik = fit$loglik * (n + count) / n, loglik_share = fit$loglik_share * n / (n + count), global = NULL
+    bars = if (length(fit$bars)) Map(appended_bar, fit$bars, added$bars),
+    # The log-likelihood is extrapolated to all the rows, and `loglik_share` is the share of rows that it rests on.
+    loglik = fit$loglik * (n + count) / n,
+    loglik_share = fit$loglik_share * n / (n + count),
+    global = NULL
   )
   fit[names(changes)] <- changes
   if (length(fit$clusters)) {
@@ -174,85 +155,10 @@ with_rows <- function(fit, added) {
   fit
 }
 
-with_levels <- function(old, new) {
+# Joins a bar term at the fit's rows (`old`) and the same term at the added rows (`new`; see new_bars()). An added row
+# without a label is a group of its own, and gets a made-up label here.
+appended_bar <- function(old, new) {
   unnamed <- setdiff(seq_len(max(new$codes)), seq_along(new$levels))
   levels <- c(new$levels, sprintf("(added %d)", unnamed))
   replace(old, c("levels", "codes", "design"), list(levels, c(old$codes, new$codes), rbind(old$design, new$design)))
-}
-
-# A few rows beside many change neither the linear mean nor the best way to predict.
-with_plain_posterior <- function(grown, fit) {
-  n <- length(grown$y)
-  if (length(fit$y) > max(4000, 0.9 * n) && is.null(fit$global)) return(grown)
-  whole <- refitted_as_fixed(grown, fit)
-  for (field in c("betahat", "sebeta", "betacov", "loglik", "loglik_share", "m", "m_pred")) {
-    grown[[field]][] <- whole[[field]]
-  }
-  rows <- padded_positions(whole)
-  if (!is.null(whole$refined) && length(rows) == n) {
-    # The rows have become too many and too noisy for neighbours, or some are copies, so a stack predicts from now on.
-    taken <- c("refined", "version", "copies", "row_noise")
-    grown[taken] <- whole[taken]
-    grown$refined$of <- fingerprint(grown)
-  } else if (!is.null(whole$global)) {
-    grown$global <- list(weights = replace(numeric(n), rows, whole$global$weights), of = fingerprint(grown))
-  }
-  grown
-}
-
-# A new fit of the `grown` one's rows and chosen columns, at its parameters.
-refitted_as_fixed <- function(grown, fit) {
-  codings <- fit$description$codings
-  widths <- coded_widths(codings)
-  parms <- fit$covparms[c(1, 1 + cumsum(widths), length(fit$covparms))]
-  control <- vgpr_control(
-    if (fit$merged) "default" else "paper", start_parms = parms, fixed_parms = seq_along(parms),
-    groups = grown$groups, threads = fit$threads
-  )
-  locs <- training_table(grown)
-  if (has_factors(codings)) {
-    locs <- as.data.frame(locs)
-    for (j in which(vapply(codings, is_factor_coding, NA))) {
-      locs[[j]] <- factor(locs[[j]], seq_len(widths[j]), sprintf("level %03d", seq_len(widths[j])))
-    }
-  }
-  m <- if (!is.null(fit$call$m) && fit$m > 0) min(if (fit$m >= length(fit$y) - 1) length(grown$y) else fit$m, 1000)
-  weights <- if (length(grown$row_noise)) 1 / grown$row_noise
-  given <- list(family = "gaussian", weights = weights, offset = list(value = grown$offset))
-  problem <- matrix_problem(grown$y, locs, grown$X, control, NULL, given)
-  method <- new_method(problem, fit$covfun_name, m, NULL, control, FALSE)
-  # The core looks for a better solver than neighbours only in a fit that it calibrates.
-  method$calibrates <- fit$merged && is.null(m) && length(problem$y) == length(grown$y)
-  suppressMessages(fit_problem(problem, method, fit_engine(fit)), "vgpr_runs")
-}
-
-# The `grown` fit with the posterior on all its rows, which are those of `fit` and then the `added` ones.
-with_posterior_of <- function(grown, fit, added) {
-  added <- added %||% some_rows(training_rows(fit), integer())
-  units <- fit$refined$units
-  rows <- seq_along(grown$y)
-  task <- c(core_outcomes(grown), list(
-    rows = rows, data = cbind(0, core_inputs(fit, grown)$design), groups = whole_groups(grown), groupings = grown$bars,
-    fields = core_fields(grown$fields, grown$places), has_clusters = if (length(grown$clusters)) TRUE
-  ))
-  if (is_gaussian(fit)) {
-    task$data[, 1] <- (grown$y - from_core(0, grown, units, rows)) / units$scale
-    task$noise <- rep_len(units$weight * grown$row_noise %||% (1 / (grown$weights %||% 1)), length(rows))
-  }
-  inputs <- c(core_inputs(fit, added), list(groupings = added$bars))
-  found <- unwrap(rs_extend(forecaster(fit), inputs, added$others %||% list(), task, fit_engine(fit)))
-  grown$refined$stack <- found$stack
-  grown$dispersion <- found$dispersion
-  grown$power <- found$power
-  # A few rows beside many leave the intercept as it is.
-  if (length(found$estimates$beta)) {
-    coefficients <- coefficient_fields(found$estimates$beta, found$estimates$beta_covariances, grown, units)
-    grown[names(coefficients)] <- coefficients
-  }
-  rules <- family_rules(fit)
-  for (field in rules$baseline_field) grown[[field]] <- setNames(units$scale * found$baseline, rules$baseline_names)
-  grown$knots <- if (length(found$knots)) list2DF(found$knots)
-  grown$refined$of <- fingerprint(grown)
-  grown$version <- format_version
-  with_random_effects(grown, found$estimates)
 }

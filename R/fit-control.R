@@ -1,48 +1,56 @@
+# vgpr_control(), which collects the tuning choices of a fit, and the checks of its arguments. Checks that need the data
+# are made later, and new_method() in fit-task.R turns a control into the settings that the core reads.
+
 #' Tuning for a fit or a path
 #'
-#' The defaults are meant for every problem. `NULL` takes the preset's value.
+#' The defaults are meant to suit every problem. An argument that is `NULL` takes its value from the preset. Below, "the
+#' paper" is Cao, Guinness, Genton and Katzfuss (2022), whose algorithm `vignette("method")` compares with the default.
 #'
-#' @param preset `"default"` is the best procedure that we know. `"paper"` is the published
-#'   algorithm with its published settings (Matern 5/2, `m = 100`) and nothing added: no further
-#'   screens, final refit, refinements, treatment of outliers or copies, or calibration.
-#' @param k Candidates added in a forward step: 5, or 3 in the paper. The default doubles it while
-#'   the candidates all stay.
-#' @param gamma The exponent of the bridge penalty \eqn{\lambda \sum_l (c_l + r_l^2)^\gamma}.
-#' @param kappa The number of mini-batch iterations whose \eqn{r_l^2} add up to \eqn{c_l}; 0 is the
-#'   classic bridge.
-#' @param batch_size Rows' terms of the likelihood (summands) in each step of the penalised fits; `Inf` is the full
-#'   likelihood. The paper has 128. The default takes full steps on a fixed set of summands.
-#' @param max_iter The most steps in one run of the optimiser.
-#' @param holdout Rows kept out of the selection to score the path: a share below 1, or row numbers.
-#'   The paper holds out a quarter, at most 5,000. The default (and 0) holds out none, and scores
-#'   each row by leaving it out of its own prediction.
-#' @param min_improvement The path stops when new covariates lower the held-out error by less than
-#'   this share. The paper has 0.01. The default stops on tests of each covariate instead.
-#' @param ordering `"maxmin"`, `"random"`, or `"auto"`: maxmin up to 100,000 rows, but random in the
-#'   default's search.
-#' @param max_selected The most covariates to select; 100 by default.
-#' @param keep Columns that are always in the model, by number or name.
-#' @param start_parms Starting values in GpGp's order and scale: the variance, a range for every
-#'   column of `locs`, and the nugget as a share of the variance.
-#' @param fixed_parms Positions in `start_parms` that stay at their values.
-#' @param groups A label for each row, or the name of a column of `data`, where rows come in groups
-#'   (images of one patient, runs of one machine). A group stays on one side of every holdout, fold
-#'   and half-sample, and has a random intercept, so a covariate that only identifies the group earns
-#'   nothing. Every prediction is for a new group.
-#' @param robust Whether to discount gross errors in a Gaussian `y`; see [vgpr_fit()]. The default does when
-#'   it selects.
-#' @param threads The number of threads; by default `getOption("vgpr.threads")`, or else all cores.
-#' @param warp,additive,background,varying_noise,rotation,warp_response,trees The refinements of [vgpr_fit()]. `NULL`
-#'   lets the data decide, and `TRUE` or `FALSE` forces. `NULL` is off under the paper's preset,
-#'   `select = FALSE` and `fixed_parms`, and for the last three where the first four are all forbidden. Only a
-#'   Gaussian response has varying noise or a warp, and by default no warp beside `X` or an offset.
+#' @param preset `"default"` is the best procedure that we know. `"paper"` is the published algorithm with its published
+#'   settings (Matern 5/2, `m = 100`). It has none of the default's additions: the further screens of candidates, the
+#'   final refit, the refinements, the treatment of outliers and copies, and the calibration of intervals.
+#' @param k The number of candidates that a step of forward selection adds: 5 by default, and 3 in the paper. The
+#'   default preset doubles the number for as long as all the added candidates stay in the model.
+#' @param gamma The exponent of the bridge penalty \eqn{\lambda \sum_l (c_l + r_l^2)^\gamma}, where \eqn{r_l} is the
+#'   relevance (inverse range) of covariate \eqn{l}.
+#' @param kappa The number of mini-batch iterations over which \eqn{r_l^2} is summed to give \eqn{c_l} in that penalty.
+#'   0 gives the classic bridge penalty.
+#' @param batch_size Vecchia's log-likelihood is a sum with one term for each row. This is the number of terms that each
+#'   step of a penalised fit uses, and `Inf` uses them all. The paper has 128. The default preset takes full
+#'   optimisation steps on a fixed set of terms.
+#' @param max_iter The largest number of steps in one run of the optimiser.
+#' @param holdout The rows that are kept out of the selection and used to score the models on the path, as a share below
+#'   1 or as row numbers. The paper holds out a quarter of the rows, but at most 5,000. The default preset, like a value
+#'   of 0, holds out none and scores the models by leave-one-out prediction.
+#' @param min_improvement The path stops when new covariates lower the held-out error by less than this share. The paper
+#'   has 0.01. The default preset instead tests each covariate, and stops when none passes.
+#' @param ordering The order of the rows in Vecchia's approximation: `"maxmin"` (see [vgpr_order()]), `"random"` or
+#'   `"auto"`. `"auto"` uses maxmin for up to 100,000 rows, except that the default preset searches for covariates in a
+#'   random order.
+#' @param max_selected The largest number of covariates to select; 100 by default.
+#' @param keep The numbers or names of columns that must always be in the model.
+#' @param start_parms Starting values in GpGp's order and scale: the process variance, a range for every column of
+#'   `locs`, and the nugget, which is the noise variance divided by the process variance.
+#' @param fixed_parms The positions in `start_parms` of the parameters that are held at their starting values.
+#' @param groups For rows that come in groups, such as the images of one patient or the runs of one machine: a label for
+#'   each row, or the name of a column of `data`. A group is never split by a holdout, a fold or a half-sample. Each
+#'   group has a random intercept, so a covariate that only identifies the group gains nothing. Every prediction is for
+#'   a new group.
+#' @param robust Whether to discount gross errors in a Gaussian `y`; see [vgpr_fit()]. The default preset discounts them
+#'   unless `select = FALSE`.
+#' @param threads The number of threads. The default is `getOption("vgpr.threads")` or, if that is not set, all cores.
+#' @param warp,additive,background,varying_noise,rotation,warp_response,trees The refinements that [vgpr_fit()]
+#'   describes. `TRUE` forces a refinement, `FALSE` forbids it, and `NULL` lets the data decide. However, `NULL` means
+#'   `FALSE` under the paper's preset, with `select = FALSE` and with `fixed_parms`. It also means `FALSE` for
+#'   `rotation`, `warp_response` and `trees` if the other four are all forbidden. `varying_noise` and `warp_response`
+#'   apply only to a Gaussian response, and by default the response is not warped in a model with `X` or an offset.
 #' @param adjust Whether to adjust the coefficients of `X` for the candidates that predict its columns; see
-#'   [vgpr_fit()]. `NULL` is on, but off under the paper's preset, `select = FALSE` and `fixed_parms`.
-#' @param noise `FALSE` says that a Gaussian response is an exact function of the candidates, as a simulator's is. The
-#'   fit
-#'   then passes through every run with an interval of no width, and selects at least one column; see
-#'   `vignette("simulators")`. It has no trees, varying noise or discounted rows, and takes no weights, bar terms or
-#'   `gp()`. Fixing the nugget at 1e-6 or less with `fixed_parms` has the same effect, unless `select = FALSE`.
+#'   [vgpr_fit()]. `NULL` means `TRUE`, except under the paper's preset, with `select = FALSE` and with `fixed_parms`.
+#' @param noise `FALSE` declares that a Gaussian response is an exact function of the candidates, as the output of a
+#'   deterministic simulator is; see `vignette("simulators")`. The fit then passes through every observed run, with an
+#'   interval of zero width there, and selects at least one column. It has no trees, varying noise or discounted rows,
+#'   and cannot take weights, bar terms or `gp()` terms. Fixing the nugget at 1e-6 or less with `fixed_parms` has the
+#'   same effect, unless `select = FALSE`.
 #' @param ... Must be empty.
 #' @return A list of class `vgpr_control`.
 #' @examples
@@ -58,6 +66,7 @@ vgpr_control <- function(preset = c("default", "paper"), k = NULL, gamma = 0.25,
   check_no_dots(...)
   preset <- check_choice(preset, "preset", c("default", "paper"))
   paper <- preset == "paper"
+  # NULL stays NULL, and any other value must pass `check`.
   optional <- function(value, check, ...) if (!is.null(value)) check(value, ...)
   control <- list(
     preset = preset,
@@ -98,8 +107,10 @@ print.vgpr_control <- function(x, ...) {
   invisible(x)
 }
 
-# Validates again, since a list can be edited or written by hand.
-# vgpr_treatment() adds the name of its `treatment`, and tests add a `budget`, which the core's `Budget` describes.
+# Returns `control` after checking it again, since a user can edit the list or write it by hand.
+#
+# Two entries that are no arguments of vgpr_control() pass unchecked. vgpr_treatment() adds `treatment`, the name of the
+# treatment's column, and tests add `budget`, which overrides the sizes in the core's `Budget`.
 as_control <- function(control) {
   if (!is.list(control)) abort("`control` must come from vgpr_control(), not be ", described(control), ".")
   added <- which(names(control) %in% c("treatment", "budget"))
@@ -108,6 +119,7 @@ as_control <- function(control) {
   checked
 }
 
+# Whether `holdout` is a share of the rows, as opposed to row numbers.
 is_share <- function(holdout) is_number(holdout) && holdout >= 0 && holdout < 1
 
 check_holdout <- function(holdout) {
@@ -124,6 +136,8 @@ check_keep <- function(keep) {
   unique(keep)
 }
 
+# Checks covariance parameters in GpGp's order (variance, ranges, nugget), and returns them as doubles. `name` is the
+# argument to blame. An infinite range is allowed, and takes its column out of the model.
 check_covparms <- function(covparms, name) {
   last <- length(covparms)
   valid <- is.numeric(covparms) && last >= 2 && !anyNA(covparms)
@@ -136,6 +150,7 @@ check_covparms <- function(covparms, name) {
   as.double(covparms)
 }
 
+# Stops unless `covparms` has the right length for `d` columns.
 check_covparms_size <- function(covparms, name, d) {
   if (length(covparms) != d + 2) {
     abort(
@@ -150,6 +165,7 @@ check_fixed <- function(fixed_parms, start_parms) {
   check_indices(fixed_parms, "fixed_parms", length(start_parms), "position")
 }
 
+# Checks a vector of group labels and returns it, with any very long integers as a factor (see key_column()).
 check_labels <- function(labels, name) {
   if (!is.atomic(labels) || length(labels) == 0 || anyNA(labels)) {
     abort("`", name, "` must be a vector with a label for each row and no missing value.")

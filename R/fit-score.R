@@ -1,12 +1,19 @@
-# How well a fit predicts new rows, and how far its intervals reach.
+# Scores that say how well a fit predicts new rows, computed from leave-one-out predictions. The main ones are stored in
+# `fit$loo` and shown by print().
+#
+# The core returns `checks`: the forecasts of some training `rows`, each made without the row itself. A forecast holds
+# the `mean` and `variance` of the linear predictor and the `noise` variance (see predict-forecast.R). The selection and
+# the parameters have still seen those rows, so the forecasts flatter the model. The core estimates by how much, in
+# log-likelihood per row, and calls that the `optimism`.
 
-# The levels at which the core matches intervals to the errors.
+# The core calibrates intervals against the left-out errors at these coverage levels.
 calibrated_levels <- c(0.5, 0.8, 0.9, 0.95, 0.99)
 
-# From the core's predictions of rows without themselves. The selection and the parameters have seen those rows, so
-# new rows have a larger loss, by the core's `optimism` a row.
+# Returns the scores of the core's `checks`, corrected for their optimism. If the fit has random effects, the result may
+# also have `new_groups`: the same scores as if each row's groups had not been seen.
 honest_score <- function(fit, checks, units) {
   score <- function(found) {
+    # The forecast for new groups may cover only the first of the checked rows.
     at <- seq_len(min(length(checks$rows), length(found$noise)))
     rows <- checks$rows[at]
     link <- list(
@@ -18,7 +25,7 @@ honest_score <- function(fit, checks, units) {
   c(score(checks), if (length(checks$of_new_groups)) list(new_groups = score(checks$of_new_groups)))
 }
 
-# The shape of a Gaussian fit's errors at the core's `checks`.
+# Returns error_shape() for the `checks` of a Gaussian fit, without its outliers; NULL if under two rows remain.
 shape_of_checks <- function(fit, checks, units) {
   at <- which(!checks$rows %in% fit$outliers$row)
   if (length(at) < 2) return(NULL)
@@ -32,24 +39,30 @@ shape_of_checks <- function(fit, checks, units) {
   error_shape(fit, rows, found)
 }
 
-# From the left-out forecast of some `rows`; see the core's `ErrorShape`. A fit that keeps its predictions near the
-# responses keeps their sign too, unless a trend in `X` or an offset may cross zero.
+# Learns the distribution of a new response about its prediction (the core's `ErrorShape`) from `found`, the
+# leave-one-out forecast of some training `rows` in the caller's units.
 error_shape <- function(fit, rows, found) {
+  # A `guarded` fit holds its predictions near the observed responses. If those all have one sign, new responses keep
+  # it, unless a trend in `X` or an offset could carry them across zero.
   keeps_sign <- isTRUE(fit$guarded) && is.null(fit$offset) && all(fit$X == fit$X[1])
   ordinary <- if (nrow(fit$outliers)) fit$y[-fit$outliers$row] else fit$y
   query(rs_error_shape, fit, found, as_doubles(fit$y[rows]), as_doubles(ordinary), keeps_sign, fit$loo$optimism %||% 0)
 }
 
-# From the forecast `link` of some training `rows`, each of which may stand for its `counts`.
+# Returns the family's scores for `link`, the leave-one-out forecast of some training `rows`, and the number of those
+# rows. `counts` says how many observations each row stands for, and may be empty.
 left_out_score <- function(fit, rows, link, counts, optimism) {
   rules <- family_rules(fit)
-  counts_rows <- rules$weights_count_rows(fit)
-  sizes <- (if (!counts_rows) fit$weights[rows]) %||% 1
-  if (length(counts) == 0) counts <- (if (counts_rows) fit$weights[rows]) %||% rep(1, length(rows))
+  # A weight is either a frequency, or the size of a single observation: its precision, or its number of trials.
+  are_frequencies <- rules$weights_count_rows(fit)
+  sizes <- (if (!are_frequencies) fit$weights[rows]) %||% 1
+  if (length(counts) == 0) counts <- (if (are_frequencies) fit$weights[rows]) %||% rep(1, length(rows))
   c(rules$score(fit, rows, link, sizes * counts, optimism, mean(sizes)), list(rows = length(rows)))
 }
 
-# The `rmse`, and the mean deviance of the predictions and of a `constant`.
+# Returns weighted mean losses at some `rows`: the `rmse` and the `deviance` of the forecast `link`, and the deviance of
+# a `constant` prediction. Only the `rmse` is corrected for optimism here. Under normal errors, a loss of `optimism` in
+# log-likelihood per row multiplies the mean squared error by exp(2 * optimism).
 mean_losses <- function(fit, rows, link, weights, optimism) {
   y <- fit$y[rows]
   mu <- estimates(fit, link)$mean
@@ -61,15 +74,19 @@ mean_losses <- function(fit, rows, link, weights, optimism) {
   )
 }
 
+# The `score` rule of the Gaussian family; see left_out_score() for its arguments.
 gaussian_score <- function(fit, rows, link, weights, optimism, size) {
   losses <- mean_losses(fit, rows, link, weights, optimism)
   list(rmse = losses$rmse, r_squared = 1 - losses$rmse^2 / losses$constant)
 }
 
-# The optimism is in units of the dispersion, which for classes is one over the `size` of a row in trials.
+# The `score` rule of families that are judged by their deviance. The optimism adds twice itself, times the dispersion,
+# to the mean deviance. For classes the dispersion is one over `size`, the mean number of trials in a row. For other
+# families the mean deviance estimates it.
 deviance_score <- function(fit, rows, link, weights, optimism, size) {
   losses <- mean_losses(fit, rows, link, weights, optimism)
-  deviance <- losses$deviance + 2 * optimism * if (family_rules(fit)$has_classes) 1 / size else losses$deviance
+  dispersion <- if (family_rules(fit)$has_classes) 1 / size else losses$deviance
+  deviance <- losses$deviance + 2 * optimism * dispersion
   list(rmse = losses$rmse, r_squared = 1 - deviance / losses$constant, deviance = deviance)
 }
 
@@ -92,28 +109,36 @@ class_scores <- function(fit, rows = probed(length(fit$y), 3000), found = foreca
   )
 }
 
-# Of the second of two classes, or the mean of each of more against the rest.
+# The area under the ROC curve for responses `y` and predicted probabilities `mu`. With two classes it is the area for
+# the second class. With more it is the mean of the areas for each class against the rest.
 mean_roc_area <- function(y, mu, weights = 1, tie = 0) {
   hits <- weights * if (ncol(mu) == 1) matrix(y) else class_shares(y, ncol(mu))
   mean(vapply(seq_len(ncol(mu)), function(k) roc_area(mu[, k], hits[, k], weights - hits[, k], tie), 1), na.rm = TRUE)
 }
 
-# The chances of two classes come as that of the second.
+# Returns probabilities with a column for every class. For two classes, `mu` holds only the probability of the second.
 all_classes <- function(mu) if (NCOL(mu) == 1) cbind(1 - mu, mu) else mu
 
-# A column for each class, where the mean response has so many.
+# Returns the observed responses `y` with a column for every class. `columns` is the number of columns of the predicted
+# mean. It is 1 for a binomial response, whose `y` is a proportion. Otherwise `y` is the number of a class, and becomes
+# a row of indicators.
 class_shares <- function(y, columns) if (columns == 1) all_classes(y) else outer(y, seq_len(columns), "==")
 
-# Log odds within the `tie` of each other count half.
+# The area under the ROC curve, as the Mann-Whitney probability that a row in the class has a higher predicted chance
+# than a row outside it. `hits` and `misses` are each row's weights in and outside the class. A pair whose log odds
+# differ by at most `tie` counts one half.
 roc_area <- function(chances, hits, misses, tie = 0) {
-  odds <- qlogis(pmin(pmax(chances, 1e-15), 1 - 1e-15))
-  below <- c(0, cumsum(misses[order(odds)]))
-  beaten <- below[findInterval(odds - tie, sort(odds), left.open = TRUE) + 1] +
-    below[findInterval(odds + tie, sort(odds)) + 1]
-  sum(hits * beaten) / (2 * sum(hits) * sum(misses))
+  log_odds <- qlogis(pmin(pmax(chances, 1e-15), 1 - 1e-15))
+  sorted <- sort(log_odds)
+  cumulative_misses <- c(0, cumsum(misses[order(log_odds)]))
+  misses_below <- cumulative_misses[findInterval(log_odds - tie, sorted, left.open = TRUE) + 1]
+  misses_below_or_tied <- cumulative_misses[findInterval(log_odds + tie, sorted) + 1]
+  sum(hits * (misses_below + misses_below_or_tied)) / (2 * sum(hits) * sum(misses))
 }
 
-# What a model without covariates would say at these rows. A count's offset is its exposure.
+# The mean response at these `rows` under a model with only an intercept and any offset, which is the reference for
+# R-squared. `columns` is the number of columns of the mean. Under a log link the offset is a log exposure. Under the
+# links of classes it is ignored.
 constant_prediction <- function(fit, rows, columns) {
   average <- function(values) if (is.null(fit$weights)) mean(values) else mean(fit$weights * values) / mean(fit$weights)
   if (columns > 1) {
@@ -128,5 +153,5 @@ constant_prediction <- function(fit, rows, columns) {
   )
 }
 
-# The factor by which the left-out errors have stretched 95% intervals.
+# The factor by which calibration against the left-out errors has widened the model's own 95% intervals.
 interval_stretch <- function(fit) fit$loo$stretch[calibrated_levels == 0.95]

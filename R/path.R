@@ -1,29 +1,36 @@
+# vgpr_path(), the selection stage of a fit. The core lowers a penalty on the relevances step by step, and selects
+# covariates at each penalty. This file chooses the held-out rows and the penalties, calls the core, and stores its
+# models in the caller's units. finish_step() in fit.R turns one step of a path into a fit.
+
 #' The path of models over a falling penalty
 #'
-#' Runs forward-backward selection at each of a decreasing sequence of penalties. [vgpr_fit()] does
-#' this and then finishes the best model; call `vgpr_path()` to look at the others first.
+#' Selects covariates at each of a decreasing sequence of penalties on their relevances (inverse ranges). At each
+#' penalty, candidates are added in forward steps and may be dropped again. [vgpr_fit()] computes this path and then
+#' turns its best model into a full fit. Call `vgpr_path()` to look at the other models first.
 #'
-#' With the default preset a covariate joins the path only if the data support it, so even the
-#' smallest penalty gives a sparse model. `preset = "paper"` leaves that to the penalty.
+#' With the default preset, a covariate joins the path only if it passes a test, so even the smallest penalty gives a
+#' sparse model. With `preset = "paper"`, the penalty alone decides which covariates stay.
 #'
 #' @inheritParams vgpr_fit
 #' @param y The response, or a formula.
-#' @param lambda `NULL` starts where the model is empty, halves the penalty, and stops by itself. A
-#'   decreasing vector is walked whole; one value is reached by halving. For `predict()` and
-#'   `coef()`: the penalties wanted, each taken to the nearest on the path; `NULL` is the best one.
-#' @return A list of class `vgpr_path`, which holds only those columns of `locs` that enter it:
+#' @param lambda The penalties. With `NULL`, the path starts at a penalty that leaves the model empty, halves it
+#'   repeatedly, and stops by itself. With a decreasing vector, every value is fitted. A single value is approached by
+#'   halving from a large penalty. In `predict()` and `coef()`, `lambda` gives the penalties wanted. Each is replaced by
+#'   the nearest penalty on the path, and `NULL` takes the best one.
+#' @return A list of class `vgpr_path`. Of the columns of `locs`, it stores only those that enter some model. Its main
+#' fields are:
 #' \describe{
 #'   \item{`lambda`}{The penalties.}
 #'   \item{`relevance`}{A matrix with a row for each candidate and a column for each penalty.}
 #'   \item{`variance`, `nugget`}{The process variance, and the noise as a share of it.}
-#'   \item{`score`}{The root mean square error on held-out rows or, without any, on rows left out one at a
-#'     time. It is in the units of `y`; for classes and counts, relative to that of the empty model.}
+#'   \item{`score`}{The root mean square error on the held-out rows or, if there are none, of leave-one-out predictions.
+#'     It is in the units of `y`. For classes and counts it is relative to the error of the empty model.}
 #'   \item{`best`}{The index of the chosen penalty.}
 #'   \item{`stop_reason`}{Why the path ended, in words.}
 #' }
-#' `coef()` gives the relevances at `lambda`, and `predict()` the predictions of
-#' `vgpr_fit(path, lambda)`; for several penalties, a column each. Only the best model can have a background,
-#' since that needs all the columns.
+#' `coef()` returns the relevances at `lambda`, and `predict()` returns the predictions of `vgpr_fit(path, lambda)`.
+#' With several penalties, both return a column for each. Only the best model can have the `background` refinement,
+#' because that needs all the columns.
 #' @examples
 #' set.seed(1)
 #' path <- vgpr_path(depth ~ ., quakes[1:400, ])
@@ -50,6 +57,7 @@ vgpr_path.formula <- function(formula, data = NULL, X = NULL, covfun_name = "aut
   with_call(watched(path_problem, read_arguments(environment(), parent.frame()), silent), match.call(), "vgpr_path")
 }
 
+# The words for each variant of the core's `Stop`.
 stop_reasons <- c(
   NoEvidence = "the data support no further covariate",
   SmallImprovement = "new covariates improved the held-out error by less than min_improvement",
@@ -67,20 +75,24 @@ check_lambda <- function(lambda, decreasing = TRUE) {
   as.double(lambda)
 }
 
-# The core's models along the path and, if it `finishes`, its fit of the best.
+# Runs the core's selection, and returns its models along the path, in its own units. With `finishes = TRUE` the result
+# also has `finished`, the full fit of the best model. If the user gave a single penalty, its model counts as the best.
 walk_path <- function(problem, method, engine, task = new_task(problem, method), finishes = FALSE) {
   held_out <- held_out_observations(problem, method$holdout)
-  lambdas <- approach(method$lambda, length(problem$y))
-  unwrap(rs_path(task, held_out, lambdas, length(method$lambda) == 1, finishes, engine), problem$covariates)
+  lambdas <- penalties_to_walk(method$lambda, length(problem$y))
+  wants_last <- length(method$lambda) == 1
+  unwrap(rs_path(task, held_out, lambdas, wants_last, finishes, engine), problem$covariates)
 }
 
-# The objective is not convex, so a single penalty is reached by way of the larger ones.
-approach <- function(lambda, n) {
+# The penalties for the core to visit with `n` rows; an empty vector lets the core choose. The objective is not convex,
+# so a single `lambda` is approached through n, n / 2, n / 4 and so on, as far as those are clearly larger.
+penalties_to_walk <- function(lambda, n) {
   if (length(lambda) != 1) return(as.double(lambda))
   larger <- n / 2^(0:floor(log2(n)))
   c(larger[larger > 1.2 * lambda], lambda)
 }
 
+# Returns the `vgpr_path` of a `problem` (see input-problem.R) under a `method` (see fit-task.R).
 path_problem <- function(problem, method, engine) {
   task <- new_task(problem, method)
   walked <- walk_path(problem, method, engine, task, finishes = TRUE)
@@ -89,24 +101,25 @@ path_problem <- function(problem, method, engine) {
   for (step in seq_along(walked$models)) {
     relevance[walked$models[[step]]$columns, step] <- walked$models[[step]]$relevances
   }
-  each <- function(field) vapply(walked$models, function(model) as.double(model[[field]]), 1)
+  by_step <- function(field) vapply(walked$models, function(model) as.double(model[[field]]), 1)
   scale <- task$units$scale
   path <- structure(
     list(
-      lambda = walked$lambda, relevance = relevance, variance = each("variance") * scale^2,
-      nugget = each("nugget") * task$units$weight, score = walked$score * scale, best = walked$best,
-      stop_reason = stop_reasons[[walked$stop]], covfun_name = covfun_names[each("kernel")],
+      lambda = walked$lambda, relevance = relevance, variance = by_step("variance") * scale^2,
+      nugget = by_step("nugget") * task$units$weight, score = walked$score * scale, best = walked$best,
+      stop_reason = stop_reasons[[walked$stop]], covfun_name = covfun_names[by_step("kernel")],
       training = NULL, method = method, formula = problem$formula, version = format_version
     ),
     class = "vgpr_path"
   )
-  path$finished <- c(finished(walked$finished, task, covariates), list(step = path$best))
-  # Last, so that these copies and the core's are not held at once.
+  path$finished <- c(annotated_result(walked$finished, task, covariates), list(step = path$best))
+  # The columns are copied last, so that these copies and the core's own are never in memory together.
   path$training <- training_data(problem, which(rowSums(relevance) > 0))
   path
 }
 
-# The problem with only these columns, which it now owns.
+# Returns what a path or a fit stores of its `problem`. A problem only refers to the user's candidates. The result
+# instead has a `table` with a copy of these `columns` at the rows in use, and their `description`.
 training_data <- function(problem, columns) {
   columns <- unname(columns)
   kept <- problem[setdiff(names(problem), c("covariates", "rows", "keep"))]
@@ -116,11 +129,15 @@ training_data <- function(problem, columns) {
   ))
 }
 
+# Returns the positions, among the problem's rows, of the rows that are held out to score the path. `holdout` is a
+# share, or row numbers in the data as given. Any `groups` are held out whole, and a share is then a share of the
+# groups.
 held_out_observations <- function(problem, holdout) {
   n <- length(problem$y)
   groups <- problem$groups %||% seq_len(n)
   if (is_share(holdout)) {
     labels <- unique(groups)
+    # A positive share holds out at least one group, and no share holds out all.
     count <- min(max(round(holdout * length(labels)), holdout > 0), length(labels) - 1)
     held <- if (count > 0 && n > 2) labels[sample.int(length(labels), count)]
   } else {
