@@ -1,7 +1,12 @@
-//! The rows through which the low-rank part of a covariance goes.
+//! The *anchors*: the rows (inducing points) through which the low-rank part of an approximate covariance goes.
 //!
-//! The process of the covariates has its own anchors, and so has each field whose paths span several blocks. At common anchors a
-//! rough field would be noise to a smooth process, and hide it.
+//! Let LLᵀ be the covariance among the anchors, and k(x) their covariances with a row x. The row's *features* are φ(x)
+//! = L⁻¹k(x), and φ(x)ᵀφ(x') is the part of the covariance of two rows that the anchors explain. The anchors are chosen
+//! greedily, by a pivoted Cholesky factorisation.
+//!
+//! The process of the covariates has its own anchors. So has each *field* (the process of a `gp()` term) whose sample
+//! paths span several blocks. If they had common anchors, a rough field would act as noise on a smooth process, and
+//! hide it.
 
 use faer::{Mat, MatRef};
 
@@ -14,70 +19,91 @@ use crate::support::random::scattered;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::mean;
 
-/// A row is no anchor once the others explain all but this share of its variance.
-const EXPLAINED: f64 = 1e-8;
+/// A row does not become an anchor once the earlier anchors leave less than this share of a typical row's variance.
+const LEAST_UNEXPLAINED_SHARE: f64 = 1e-8;
 
-/// The anchors of one part of the covariance.
+/// The anchors are chosen among this many times as many candidate rows. More candidates cover the rows better, but
+/// their covariance matrix grows with the square of their number.
+const CANDIDATES_PER_ANCHOR: usize = 2;
+
+/// How the training rows are ordered, which decides where a fair sample of them is found.
+#[derive(Clone, Copy)]
+pub(super) enum RowOrder {
+    /// The first rows are a random sample.
+    Random,
+    /// The rows of a group follow each other, so the first rows would show few groups.
+    ByGroup,
+}
+
+/// The anchors of one additive part of the covariance: the covariates' process, or one field.
 pub(super) struct AnchorSet {
     covariance: Covariance,
     pub rows: Vec<u32>,
     coordinates: Coordinates<f64>,
-    /// The Cholesky factor of their covariance.
+    /// L, the Cholesky factor of the covariance among these anchors.
     pub root: Cholesky,
 }
 
+/// The anchors of all the parts of a covariance.
 pub(super) struct Anchors {
-    /// That of the covariates' process comes first.
+    /// The set of the covariates' process, and then one for each field that has anchors.
     pub sets: Vec<AnchorSet>,
+    /// The number of anchors in all the sets.
     pub len: usize,
 }
 
 impl Anchors {
-    /// At `most` so many for the covariates' process, and as many for the fields together. Those of the fields are the
-    /// rows of an earlier choice, if one is `kept`.
+    /// Chooses at `most` so many anchors for the covariates' process, and as many again for the fields together. If
+    /// `field_anchors` from an earlier choice are given, the fields keep those rows.
     pub fn new(
         runtime: &Runtime,
         covariance: &Covariance,
-        (rows, has_groups): (&Coordinates<f64>, bool),
+        rows: &Coordinates<f64>,
+        order: RowOrder,
         most: usize,
-        kept: Option<&[Vec<u32>]>,
+        field_anchors: Option<&[Vec<u32>]>,
     ) -> Result<Self> {
+        // A field may have an independent sample path for each level of a grouping. If an average path fills no more
+        // than half a block, the field is left to the blocks.
         let spans_blocks = |&at: &usize| {
             let field = &covariance.fields[at];
             let paths = (0..rows.len).map(|row| field.path(&rows.fields[at], row)).fold(1.0, f64::max);
             !field.is_by_level || rows.len as f64 / paths > 0.5 * BLOCK_ROWS as f64
         };
-        let shared: Vec<usize> = (0..covariance.fields.len()).filter(spans_blocks).collect();
-        let chosen = |part: &Covariance, most: usize| choose(runtime, part, rows, has_groups, most);
+        let anchored_fields: Vec<usize> = (0..covariance.fields.len()).filter(spans_blocks).collect();
+        let chosen = |part: &Covariance, most: usize| choose_anchors(runtime, part, rows, order, most);
+
         let process = Covariance { fields: Vec::new(), ..covariance.clone() };
-        let own = chosen(&process, if process.is_zero() { 0 } else { most });
-        let mut sets = vec![AnchorSet::new(runtime, process, rows, own)?];
-        for (place, &at) in shared.iter().enumerate() {
+        let process_rows = chosen(&process, if process.is_zero() { 0 } else { most });
+        let mut sets = vec![AnchorSet::new(runtime, process, rows, process_rows)?];
+        for (place, &at) in anchored_fields.iter().enumerate() {
             let field = covariance.field_alone(at);
-            let own = kept.map_or_else(|| chosen(&field, most / shared.len()), |kept| kept[place].clone());
-            sets.push(AnchorSet::new(runtime, field, rows, own)?);
+            let field_rows = match field_anchors {
+                Some(earlier) => earlier[place].clone(),
+                None => chosen(&field, most / anchored_fields.len()),
+            };
+            sets.push(AnchorSet::new(runtime, field, rows, field_rows)?);
         }
         Ok(Self { len: sets.iter().map(|set| set.rows.len()).sum(), sets })
     }
 
-    /// A row for each anchor and a column for each of the `rows`. Their inner products are the low-rank part.
+    /// The features φ, with a row for each anchor and a column for each of the `rows`.
     pub fn features(&self, runtime: &Runtime, rows: &Coordinates<f64>) -> Mat<f64> {
-        let of = |set: &AnchorSet| set.root.solve(set.covariance.between(runtime, &set.coordinates, rows));
-        self.sets[1..].iter().fold(of(&self.sets[0]), |above, set| faer::concat![[above], [of(set)]])
+        let of_set =
+            |set: &AnchorSet| set.root.solve(set.covariance.between(runtime, &set.coordinates, rows));
+        self.sets[1..].iter().fold(of_set(&self.sets[0]), |above, set| faer::concat![[above], [of_set(set)]])
     }
 
-    /// The features of some `rows` times their `coefficients`, without ever holding them all.
+    /// φ(x)ᵀc at each of the `rows`, for the anchors' `coefficients` c. It is computed as k(x)ᵀ(L⁻ᵀc), so that the
+    /// features of all the rows are never held at once.
     pub fn sums(&self, runtime: &Runtime, rows: &Coordinates<f64>, coefficients: &[f64]) -> Result<Mat<f64>> {
-        let (mut sums, mut rest) = (Mat::zeros(rows.len, 1), as_column(coefficients));
+        let mut sums = Mat::zeros(rows.len, 1);
+        let mut remaining = as_column(coefficients);
         for AnchorSet { covariance, coordinates, root, .. } in &self.sets {
-            let own: MatRef<f64>;
-            (own, rest) = rest.split_at_row(coordinates.len);
-            sums += covariance.times(
-                runtime,
-                rows,
-                coordinates,
-                root.solve_transposed(own.to_owned()).as_ref(),
-            )?;
+            let of_set: MatRef<f64>;
+            (of_set, remaining) = remaining.split_at_row(coordinates.len);
+            let weights = root.solve_transposed(of_set.to_owned());
+            sums += covariance.times(runtime, rows, coordinates, weights.as_ref())?;
         }
         Ok(sums)
     }
@@ -96,22 +122,24 @@ impl AnchorSet {
     }
 }
 
-/// At `most` so many rows out of twice as many: each time the one that those before explain least.
-fn choose(
+/// Chooses at `most` so many anchors among a sample of the `rows`. Each next anchor is the candidate with the most
+/// variance that the earlier anchors leave unexplained.
+fn choose_anchors(
     runtime: &Runtime,
     covariance: &Covariance,
     rows: &Coordinates<f64>,
-    has_groups: bool,
+    order: RowOrder,
     most: usize,
 ) -> Vec<u32> {
-    // The rows of a group follow each other, so the first ones would show few groups.
-    let candidates =
-        if has_groups { scattered(rows.len, 2 * most) } else { all_rows(rows.len.min(2 * most)) };
+    let candidates = match order {
+        RowOrder::ByGroup => scattered(rows.len, CANDIDATES_PER_ANCHOR * most),
+        RowOrder::Random => all_rows(rows.len.min(CANDIDATES_PER_ANCHOR * most)),
+    };
     let coordinates = rows.select::<f64>(&candidates);
     let mut among = covariance.among(runtime, &coordinates);
     mirror(&mut among);
     let variances = covariance.variances(&coordinates);
-    let least = EXPLAINED * mean(&variances);
+    let least = LEAST_UNEXPLAINED_SHARE * mean(&variances);
     let (pivots, _) = pivoted_factor(variances, |column| among.col_as_slice(column).to_vec(), most, least);
     pivots.into_iter().map(|pivot| candidates[pivot as usize]).collect()
 }

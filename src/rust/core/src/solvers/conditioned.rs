@@ -1,188 +1,183 @@
-//! The anchored model given a datum for each row, by Woodbury's identity.
+//! Conditions the approximate prior of `anchored.rs` on a normal datum for each row, by Woodbury's identity.
 //!
-//! With K = D + ΦSΦᵀ, the features' coefficients have the precision C = S⁻¹ + ΦᵀD⁻¹Φ, and
-//! K⁻¹ = D⁻¹ - D⁻¹ΦC⁻¹ΦᵀD⁻¹.
+//! The data y have the covariance K = D + ΦSΦᵀ, where D is block diagonal and includes the noise, Φ holds the features,
+//! and S the prior variances of the features' coefficients. Given y, those coefficients have the precision C = S⁻¹ +
+//! ΦᵀD⁻¹Φ and the mean C⁻¹ΦᵀD⁻¹y. Then
+//!
+//! K⁻¹ = D⁻¹ - D⁻¹ΦC⁻¹ΦᵀD⁻¹, and |K| = |D| |S| |C|.
+//!
+//! So only the blocks of D and the matrix C are ever factorised. Predictions, draws and left-out errors all start from
+//! the [`Conditioned`] that holds those factors. Below, RRᵀ is one block of D, LLᵀ = C, and *sides* are the right-hand
+//! sides of a linear system, a column each.
 
 use std::borrow::Cow;
 
 use faer::{Mat, MatRef};
 
 use super::anchored::{Anchored, ROUNDING};
+use super::factored::FactoredBlock;
 use crate::data::Estimate;
 use crate::likelihood::COEFFICIENT_VARIANCE;
 use crate::support::cholesky::Cholesky;
-use crate::support::dense::{Matrix, add_outer, as_column, intercept_of, mirror, outer, product};
+use crate::support::dense::{as_column, product};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
+/// A sum over the blocks is cut into at most this many parallel tasks.
+const SUMMING_TASKS: usize = 8;
+
+/// Each task sums into a matrix as large as C. To save memory, there are only `FEW_SUMMING_TASKS` where more than
+/// `MANY_LEVEL_FEATURES` features stand for levels of random effects.
+const FEW_SUMMING_TASKS: usize = 2;
+const MANY_LEVEL_FEATURES: usize = 1000;
+
+/// The posterior of one latent function. It has a meaning only beside the [`Anchored`] prior that made it.
 pub(crate) struct Conditioned {
     /// The variance of each datum.
     pub(super) noise: Vec<f64>,
-    /// Empty unless the blocks are kept.
-    kept: Vec<Factored>,
+    /// Empty unless the prior caches its blocks too.
+    cached_blocks: Vec<FactoredBlock>,
     /// L, with LLᵀ = C.
-    pub(super) inner: Cholesky,
-    /// The columns of L⁻¹ for the shared levels, and the corner of L for the other features. A block touches few
-    /// levels, so these two spare it a solve with all of L.
+    pub(super) precision_root: Cholesky,
+    /// The columns of L⁻¹ for the shared levels. A block touches few levels, so these columns and the `corner` spare it
+    /// a solve with all of L.
     pub(super) level_columns: Mat<f64>,
+    /// The lower right corner of L, for the anchors and the linear mean.
     pub(super) corner: Cholesky,
     /// The posterior means of the features' coefficients.
     pub(super) coefficients: Vec<f64>,
-    /// K⁻¹y
+    /// α = K⁻¹y
     pub alpha: Vec<f64>,
     /// The log-likelihood, with the linear mean at its estimate.
     pub loglik: f64,
 }
 
-/// One block of D.
-#[derive(Clone)]
-pub(super) struct Factored {
-    /// R, with RRᵀ the block.
-    pub root: Cholesky,
-    /// The features of shared levels that the block's rows load on.
-    touched: Vec<usize>,
-    /// R⁻¹Φ, for the touched features and then those of the anchors and the linear mean.
-    white: Mat<f64>,
-}
-
-/// K⁻¹ times some sides.
+/// The solution of a linear system in K, with a column for each side.
 pub(crate) struct Divided {
+    /// K⁻¹ times the sides.
     pub solved: Mat<f64>,
-    /// The linear mean's coefficients, were each side the data.
+    /// The coefficients that the linear mean would have if each side were the data.
     pub beta: Mat<f64>,
 }
 
-impl Factored {
-    /// The feature that each column of `white` stands for, where so many belong to shared `levels`.
-    fn features(&self, levels: usize) -> Vec<usize> {
-        let others = self.white.ncols() - self.touched.len();
-        self.touched.iter().copied().chain(levels..levels + others).collect()
-    }
-
-    /// Adds the block's share of ΦᵀD⁻¹Φ to the lower triangle of `gram`.
-    fn add_gram(&self, levels: usize, gram: &mut Mat<f64>) {
-        let (of_levels, others) = self.white.as_ref().split_at_col(self.touched.len());
-        add_outer(
-            gram.submatrix_mut(levels, levels, others.ncols(), others.ncols()),
-            others.transpose(),
-            1.0,
-        );
-        let products = product(self.white.transpose(), of_levels);
-        let features = self.features(levels);
-        for (column, &level) in self.touched.iter().enumerate() {
-            (column..features.len()).for_each(|row| gram[(features[row], level)] += products[(row, column)]);
-        }
-    }
-
-    /// R⁻¹Φ times the `coefficients` of all the features.
-    pub fn explained(&self, levels: usize, coefficients: MatRef<f64>) -> Mat<f64> {
-        let features = self.features(levels);
-        let own = Mat::from_fn(features.len(), coefficients.ncols(), |row, side| {
-            coefficients[(features[row], side)]
-        });
-        product(self.white.as_ref(), own.as_ref())
-    }
-
-    /// Adds the block's share of ΦᵀD⁻¹ · sides to the `pulls`, given R⁻¹ · sides.
-    pub fn add_pulls(&self, levels: usize, white_sides: MatRef<f64>, pulls: &mut Mat<f64>) {
-        let own = product(self.white.transpose(), white_sides);
-        for (row, feature) in self.features(levels).into_iter().enumerate() {
-            (0..own.ncols()).for_each(|side| pulls[(feature, side)] += own[(row, side)]);
-        }
-    }
-}
-
 impl Conditioned {
-    /// L⁻¹ times some `columns`, whose rows are a block's `touched` features and then those that are no levels.
-    fn whiten(&self, touched: &[usize], columns: MatRef<f64>) -> Mat<f64> {
+    /// L⁻¹ times some `columns`. Their rows are a block's `touched` features of levels, and then the features of the
+    /// anchors and the linear mean. The rows of all other levels are taken as zero.
+    fn solve_root(&self, touched: &[usize], columns: MatRef<f64>) -> Mat<f64> {
         let (of_levels, others) = columns.split_at_row(touched.len());
         let solved = self.corner.solve(others.to_owned());
-        let (width, levels) = self.level_columns.shape();
-        if levels == 0 {
+        let (feature_count, level_features) = self.level_columns.shape();
+        if level_features == 0 {
             return solved;
         }
-        let some = Mat::from_fn(width, touched.len(), |row, at| self.level_columns[(row, touched[at])]);
-        let mut whole = product(some.as_ref(), of_levels);
-        let mut lower = whole.subrows_mut(levels, width - levels);
+        let touched_columns =
+            Mat::from_fn(feature_count, touched.len(), |row, at| self.level_columns[(row, touched[at])]);
+        let mut whole = product(touched_columns.as_ref(), of_levels);
+        let mut lower = whole.subrows_mut(level_features, feature_count - level_features);
         lower += solved;
         whole
     }
 
-    /// L⁻¹(φ - ΦᵀD⁻¹c) for some quantities, whose squares are the variances that they owe to the coefficients. Here c
-    /// is their covariance with a `block`'s rows, given as R⁻¹c, and φ their `features` of anchors and linear mean.
-    pub(super) fn shared_errors(
+    /// L⁻¹(φ - ΦᵀD⁻¹c), with a column for each of some unknown quantities, such as the function at new rows. A column's
+    /// sum of squares is the posterior variance that the quantity owes to the uncertainty of the features'
+    /// coefficients.
+    ///
+    /// Here c is the quantity's covariance with the `block`'s rows given those coefficients, and the
+    /// `whitened_covariances` are R⁻¹c. The vector φ holds the quantity's own `features` of the anchors and the linear
+    /// mean, or zeros if none are given.
+    pub(super) fn shared_loadings(
         &self,
-        block: &Factored,
-        white_across: MatRef<f64>,
+        block: &FactoredBlock,
+        whitened_covariances: MatRef<f64>,
         features: Option<MatRef<f64>>,
     ) -> Mat<f64> {
-        let mut columns = -product(block.white.transpose(), white_across);
+        let mut columns = -product(block.whitened_features.transpose(), whitened_covariances);
         if let Some(features) = features {
             let mut others = columns.subrows_mut(block.touched.len(), features.nrows());
             others += features;
         }
-        self.whiten(&block.touched, columns.as_ref())
+        self.solve_root(&block.touched, columns.as_ref())
     }
 
-    /// L⁻¹ΦᵀD⁻¹ for a `block`, whose squares the coefficients take from K⁻¹.
-    pub(super) fn absorbed(&self, block: &Factored) -> Mat<f64> {
-        self.whiten(&block.touched, block.root.solve_transposed(block.white.clone()).transpose())
+    /// A = L⁻¹ΦᵀD⁻¹, with a column for each of the `block`'s rows. AᵀA is the part of D⁻¹ that the features absorb,
+    /// since K⁻¹ = D⁻¹ - AᵀA.
+    pub(super) fn absorbed(&self, block: &FactoredBlock) -> Mat<f64> {
+        self.solve_root(
+            &block.touched,
+            block.root.solve_transposed(block.whitened_features.clone()).transpose(),
+        )
     }
 }
 
 impl Anchored {
-    /// Each datum's variance is its noise.
+    /// The posterior given one datum for each row. A datum's variance is the row's noise.
     pub fn condition(&self, runtime: &Runtime, data: &[Estimate]) -> Result<Conditioned> {
-        let (width, levels) = (self.width(), self.levels.features);
+        let level_features = self.levels.feature_count;
+        let first_mean_feature = self.first_mean_feature();
         let noise: Vec<f64> = data.iter().map(|datum| datum.variance).collect();
         let values: Vec<f64> = data.iter().map(|datum| datum.value).collect();
-        // Each task sums into a matrix of its own, so a wide one allows few tasks.
-        let tasks = if levels > 1000 { 2 } else { 8 };
-        let parts = runtime.map_chunks(self.block_count(), self.block_count().div_ceil(tasks), |blocks| {
-            let mut sums = NormalEquations::zeros(width);
-            for at in blocks {
-                let block = self.factorize(runtime, &noise, at)?;
-                block.add_gram(levels, &mut sums.gram);
-                block.add_pulls(
-                    levels,
-                    self.white_sides(&block, at, as_column(&values)).as_ref(),
-                    &mut sums.pulls,
-                );
-                sums.log_determinant += block.root.log_determinant();
-                sums.kept.extend(self.keeps_blocks().then_some(block));
-            }
-            Ok(sums)
-        })?;
-        let NormalEquations { mut gram, pulls, log_determinant, kept } = parts
-            .into_iter()
-            .try_fold(NormalEquations::zeros(width), |sums, part: Result<_>| Ok(sums.with(part?)))?;
-        let first_of_mean = self.first_of_mean();
-        (0..width).for_each(|at| {
-            gram[(at, at)] += if at < first_of_mean { 1.0 } else { COEFFICIENT_VARIANCE.recip() }
-        });
-        let inner = Cholesky::jittered(runtime, || gram.clone())?;
-        drop(gram);
+
+        let NormalEquations { gram: mut precision, projections, log_determinant, cached_blocks } =
+            self.normal_equations(runtime, &noise, &values)?;
+        for at in 0..self.feature_count() {
+            let prior_precision = if at < first_mean_feature { 1.0 } else { COEFFICIENT_VARIANCE.recip() };
+            precision[(at, at)] += prior_precision;
+        }
+        let precision_root = Cholesky::jittered(runtime, || precision.clone())?;
+        drop(precision);
         let mut given = Conditioned {
-            coefficients: inner.divide(pulls.col_as_slice(0)),
-            level_columns: inner.inverse_columns(runtime, levels)?,
-            corner: inner.corner(levels),
+            coefficients: precision_root.divide(projections.col_as_slice(0)),
+            level_columns: precision_root.inverse_columns(runtime, level_features)?,
+            corner: precision_root.corner(level_features),
             alpha: Vec::new(),
             loglik: 0.0,
-            inner,
+            precision_root,
             noise,
-            kept,
+            cached_blocks,
         };
-        let alpha = self.unexplained(runtime, &given, as_column(&values), as_column(&given.coefficients))?;
-        let random = &given.coefficients[..first_of_mean];
-        let of_features = 2.0 * (0..first_of_mean).map(|at| given.inner.pivot(at).ln()).sum::<f64>();
-        let deviance = alpha.squares + dot(random, random) + log_determinant + of_features;
+
+        // The log-likelihood integrates out the coefficients of the levels and the anchors, but not those of the linear
+        // mean. So only the former add a penalty, and a part of the determinant of C.
+        let residuals =
+            self.unexplained(runtime, &given, as_column(&values), as_column(&given.coefficients))?;
+        let integrated = &given.coefficients[..first_mean_feature];
+        let features_log_determinant =
+            2.0 * (0..first_mean_feature).map(|at| given.precision_root.pivot(at).ln()).sum::<f64>();
+        let deviance =
+            residuals.squares + dot(integrated, integrated) + log_determinant + features_log_determinant;
         given.loglik = -0.5 * (deviance + data.len() as f64 * std::f64::consts::TAU.ln());
-        given.alpha = alpha.solved.col_as_slice(0).to_vec();
+        given.alpha = residuals.solved.col_as_slice(0).to_vec();
         Ok(given)
     }
 
-    fn factorize(&self, runtime: &Runtime, noise: &[f64], at: usize) -> Result<Factored> {
-        let (members, block) = (&self.cells.members[at], self.block(runtime, at));
+    /// Factorises every block with this `noise`, and sums the blocks' terms of the normal equations for the data's
+    /// `values`.
+    fn normal_equations(&self, runtime: &Runtime, noise: &[f64], values: &[f64]) -> Result<NormalEquations> {
+        let level_features = self.levels.feature_count;
+        let zeros = || NormalEquations::zeros(self.feature_count());
+        let tasks = if level_features > MANY_LEVEL_FEATURES { FEW_SUMMING_TASKS } else { SUMMING_TASKS };
+        let parts = runtime.map_chunks(self.block_count(), self.block_count().div_ceil(tasks), |blocks| {
+            let mut sums = zeros();
+            for at in blocks {
+                let block = self.factorize(runtime, noise, at)?;
+                block.add_gram(level_features, &mut sums.gram);
+                let whitened_values = self.whitened_sides(&block, at, as_column(values));
+                block.add_projections(level_features, whitened_values.as_ref(), &mut sums.projections);
+                sums.log_determinant += block.root.log_determinant();
+                if self.caches_blocks() {
+                    sums.cached_blocks.push(block);
+                }
+            }
+            Ok(sums)
+        })?;
+        parts.into_iter().try_fold(zeros(), |sums, part: Result<_>| Ok(sums.plus(part?)))
+    }
+
+    /// Builds and factorises the block of D numbered `at`: the process's remainder, the block's own levels, and the
+    /// `noise`.
+    fn factorize(&self, runtime: &Runtime, noise: &[f64], at: usize) -> Result<FactoredBlock> {
+        let members = &self.cells.members[at];
+        let block = self.block(runtime, at);
         let root = Cholesky::jittered(runtime, || {
             let mut matrix = block.remainder.clone();
             self.levels.add_within(members, &mut matrix);
@@ -196,41 +191,43 @@ impl Anchored {
         features.resize_with(members.len(), touched.len() + block.features.ncols(), |row, column| {
             block.features[(row, column - touched.len())]
         });
-        Ok(Factored { white: root.solve(features), root, touched })
+        Ok(FactoredBlock { whitened_features: root.solve(features), root, touched })
     }
 
+    /// The factorised block numbered `at`, from the cache or computed anew.
     pub(super) fn factored<'a>(
         &self,
         runtime: &Runtime,
         given: &'a Conditioned,
         at: usize,
-    ) -> Result<Cow<'a, Factored>> {
-        match given.kept.get(at) {
+    ) -> Result<Cow<'a, FactoredBlock>> {
+        match given.cached_blocks.get(at) {
             Some(block) => Ok(Cow::Borrowed(block)),
             None => self.factorize(runtime, &given.noise, at).map(Cow::Owned),
         }
     }
 
-    /// Runs `work` on each block of D, with its number.
+    /// Runs `work` in parallel on the number and the factors of each block, and gives the results in the blocks' order.
     pub(super) fn each_block<T: Send>(
         &self,
         runtime: &Runtime,
         given: &Conditioned,
-        work: impl Fn(usize, &Factored) -> Result<T> + Sync,
+        work: impl Fn(usize, &FactoredBlock) -> Result<T> + Sync,
     ) -> Result<Vec<T>> {
-        let of = |at: usize| work(at, &*self.factored(runtime, given, at)?);
-        runtime.map_chunks(self.block_count(), 1, |at| of(at.start))?.into_iter().collect()
+        let of_block = |at: usize| work(at, &*self.factored(runtime, given, at)?);
+        runtime.map_chunks(self.block_count(), 1, |at| of_block(at.start))?.into_iter().collect()
     }
 
-    /// R⁻¹ times a block's rows of the `sides`.
-    fn white_sides(&self, block: &Factored, at: usize, sides: MatRef<f64>) -> Mat<f64> {
+    /// R⁻¹ times the rows of the `sides` that belong to the `block`, which is numbered `at`.
+    fn whitened_sides(&self, block: &FactoredBlock, at: usize, sides: MatRef<f64>) -> Mat<f64> {
         let members = &self.cells.members[at];
         block.root.solve(Mat::from_fn(members.len(), sides.ncols(), |row, side| {
             sides[(members[row] as usize, side)]
         }))
     }
 
-    /// D⁻¹(sides - Φ · coefficients)
+    /// Solves in D for the residuals r = sides - Φ · coefficients. If the `coefficients` are the posterior means for
+    /// those sides, then D⁻¹r = K⁻¹ · sides.
     fn unexplained(
         &self,
         runtime: &Runtime,
@@ -239,8 +236,8 @@ impl Anchored {
         coefficients: MatRef<f64>,
     ) -> Result<Unexplained> {
         let parts = self.each_block(runtime, given, |at, block| {
-            let residuals =
-                self.white_sides(block, at, sides) - block.explained(self.levels.features, coefficients);
+            let residuals = self.whitened_sides(block, at, sides)
+                - block.features_times(self.levels.feature_count, coefficients);
             Ok(Unexplained {
                 squares: residuals.squared_norm_l2(),
                 solved: block.root.solve_transposed(residuals),
@@ -259,24 +256,26 @@ impl Anchored {
 
     /// K⁻¹ times each of the `sides`.
     pub fn divide(&self, runtime: &Runtime, given: &Conditioned, sides: MatRef<f64>) -> Result<Divided> {
-        let zeros = || Mat::zeros(self.width(), sides.ncols());
-        let parts = runtime.map_chunks(self.block_count(), self.block_count().div_ceil(8), |blocks| {
-            let mut pulls = zeros();
-            for at in blocks {
-                let block = self.factored(runtime, given, at)?;
-                block.add_pulls(
-                    self.levels.features,
-                    self.white_sides(&block, at, sides).as_ref(),
-                    &mut pulls,
-                );
-            }
-            Ok(pulls)
-        })?;
-        let pulls = parts.into_iter().try_fold(zeros(), |sum, part: Result<Mat<f64>>| Ok(sum + part?))?;
-        let coefficients = given.inner.solve_transposed(given.inner.solve(pulls));
+        let zeros = || Mat::zeros(self.feature_count(), sides.ncols());
+        let parts =
+            runtime.map_chunks(self.block_count(), self.block_count().div_ceil(SUMMING_TASKS), |blocks| {
+                let mut projections = zeros();
+                for at in blocks {
+                    let block = self.factored(runtime, given, at)?;
+                    block.add_projections(
+                        self.levels.feature_count,
+                        self.whitened_sides(&block, at, sides).as_ref(),
+                        &mut projections,
+                    );
+                }
+                Ok(projections)
+            })?;
+        let projections =
+            parts.into_iter().try_fold(zeros(), |sum, part: Result<Mat<f64>>| Ok(sum + part?))?;
+        let coefficients = given.precision_root.solve_transposed(given.precision_root.solve(projections));
         Ok(Divided {
             solved: self.unexplained(runtime, given, sides, coefficients.as_ref())?.solved,
-            beta: coefficients.subrows(self.first_of_mean(), self.rows.design.dim()).to_owned(),
+            beta: coefficients.subrows(self.first_mean_feature(), self.rows.design.dim()).to_owned(),
         })
     }
 
@@ -284,83 +283,55 @@ impl Anchored {
     pub fn precisions(&self, runtime: &Runtime, given: &Conditioned) -> Result<Vec<f64>> {
         let parts = self.each_block(runtime, given, |_, block| {
             let absorbed = given.absorbed(block);
-            let less = |(own, column): (f64, faer::ColRef<f64>)| {
-                (own - column.squared_norm_l2()).max(ROUNDING * own)
+            // The floor keeps a precision positive where the subtraction cancels.
+            let less_absorbed = |(within_block, column): (f64, faer::ColRef<f64>)| {
+                (within_block - column.squared_norm_l2()).max(ROUNDING * within_block)
             };
-            Ok(block
-                .root
-                .inverse_diagonal(runtime)?
-                .into_iter()
-                .zip(absorbed.col_iter())
-                .map(less)
-                .collect::<Vec<_>>())
+            let diagonal = block.root.inverse_diagonal(runtime)?;
+            Ok(diagonal.into_iter().zip(absorbed.col_iter()).map(less_absorbed).collect::<Vec<_>>())
         })?;
         let mut precisions = vec![0.0; self.rows.len()];
         for (members, part) in self.cells.members.iter().zip(parts) {
-            members.iter().zip(part).for_each(|(&row, own)| precisions[row as usize] = own);
+            members.iter().zip(part).for_each(|(&row, precision)| precisions[row as usize] = precision);
         }
         Ok(precisions)
     }
-
-    /// The linear mean's coefficients.
-    pub fn beta<'a>(&self, given: &'a Conditioned) -> &'a [f64] {
-        &given.coefficients[self.first_of_mean()..]
-    }
-
-    /// The coefficients that make the linear mean one at every row, if it has an intercept in any form.
-    pub fn intercept(&self) -> Option<Vec<f64>> {
-        intercept_of(&self.rows.design)
-    }
-
-    /// No data tell an intercept from the process's constant term, so the two are reported as their sum. Its variance is
-    /// the intercept's less the intercept's given the sum, which only their priors decide.
-    pub fn beta_covariance(&self, given: &Conditioned) -> Vec<f64> {
-        let mut covariance = given.inner.inverse(self.rows.design.dim());
-        mirror(&mut covariance);
-        let constant = self.covariance.constant();
-        if let Some(ones) = (constant > 0.0).then(|| self.intercept()).flatten() {
-            let given_sum = 1.0 / (1.0 / constant + dot(&ones, &ones) / COEFFICIENT_VARIANCE);
-            // Anchors can miss some of the constant, and the result must stay a covariance matrix.
-            let precision = dot(&ones, &Matrix::from_fn(ones.len(), |a, b| covariance[(a, b)]).solve(&ones));
-            if given_sum * precision < 1.0 {
-                covariance -= given_sum * outer(as_column(&ones));
-            }
-        }
-        covariance.col_iter().flat_map(|column| column.iter().copied()).collect()
-    }
 }
 
-/// What some blocks add to the normal equations of the coefficients.
+/// The sums over some blocks from which the features' coefficients are estimated.
 struct NormalEquations {
-    /// ΦᵀD⁻¹Φ and ΦᵀD⁻¹y
+    /// The lower triangle of ΦᵀD⁻¹Φ.
     gram: Mat<f64>,
-    pulls: Mat<f64>,
-    /// That of D.
+    /// ΦᵀD⁻¹y
+    projections: Mat<f64>,
+    /// log |D|
     log_determinant: f64,
-    kept: Vec<Factored>,
+    cached_blocks: Vec<FactoredBlock>,
 }
 
 impl NormalEquations {
-    fn zeros(width: usize) -> Self {
+    fn zeros(feature_count: usize) -> Self {
         Self {
-            gram: Mat::zeros(width, width),
-            pulls: Mat::zeros(width, 1),
+            gram: Mat::zeros(feature_count, feature_count),
+            projections: Mat::zeros(feature_count, 1),
             log_determinant: 0.0,
-            kept: Vec::new(),
+            cached_blocks: Vec::new(),
         }
     }
 
-    fn with(mut self, other: Self) -> Self {
+    fn plus(mut self, other: Self) -> Self {
         self.gram += other.gram;
-        self.pulls += other.pulls;
+        self.projections += other.projections;
         self.log_determinant += other.log_determinant;
-        self.kept.extend(other.kept);
+        self.cached_blocks.extend(other.cached_blocks);
         self
     }
 }
 
-/// D⁻¹r and rᵀD⁻¹r, for some residuals r.
+/// What the features leave of some sides, for the residuals r.
 struct Unexplained {
+    /// D⁻¹r
     solved: Mat<f64>,
+    /// rᵀD⁻¹r, summed over the sides.
     squares: f64,
 }

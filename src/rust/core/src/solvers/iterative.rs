@@ -1,7 +1,15 @@
-//! The exact posterior mean on some ten thousand rows, by conjugate gradients from the anchored approximation.
+//! The posterior mean under the exact covariance, for up to some ten thousand rows.
 //!
-//! A mean is judged by its error in the function, against the posterior's own variance. Against the data's variance,
-//! noise would hide an error of any size.
+//! The approximation of `anchored.rs` is often good enough, and [`Anchored::is_accurate`] tests that. Where it is not,
+//! [`Anchored::solve`] solves Kα = y by conjugate gradients, with the approximation as the preconditioner. Here K is
+//! the data's exact covariance, and N is its diagonal of noise.
+//!
+//! A mean is judged by its error in the function, against the function's posterior variance. Against the data's
+//! variance, noise would hide an error of any size.
+//!
+//! The variances still come from the approximation, which overstates them. To measure by how much, a second system is
+//! solved for a *probe* s of random signs times the noise's standard deviations. Then sᵀK⁻¹s estimates the trace of
+//! NK⁻¹ (Hutchinson's estimator), and all the variances get the one factor that matches that trace.
 
 use faer::{Mat, MatRef};
 
@@ -16,32 +24,53 @@ use crate::support::real::Real;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, mean, mean_square};
 
-/// A mean serves if its squared error is, on average, this share of a row's variance given the other rows.
-const ACCURATE: f64 = 3e-3;
+/// The approximation's mean is accurate if its squared error is, on average, under this share of the function's
+/// variance at a row given the other rows.
+const ACCURATE_ERROR_SHARE: f64 = 3e-3;
 
-/// Once the matrix is built a few steps cost little, so the iteration aims at this share.
-const SOLVED: f64 = 5e-4;
+/// The iteration aims at this smaller share, since a few more steps cost little once the matrix is built.
+const TARGET_ERROR_SHARE: f64 = 5e-4;
 
-/// That share doubles within so many steps, and goes on growing with their square. Even at the last step it is far
-/// below what neighbours would lose.
-const CHEAP_ITERATIONS: f64 = 8.0;
+/// The target is relaxed as the iteration goes on: it has doubled after this many steps, and grows with the square of
+/// their number. Even at the last step it is far below the error of a prediction from nearest neighbours.
+const STEPS_TO_DOUBLE_TARGET: f64 = 8.0;
+
+/// The iteration gives up after this many steps.
 const MOST_ITERATIONS: usize = 80;
 
-/// It does not grow where the noise is under this share of the errors' variance, since the mean must then pass through
-/// the rows.
-const SOME_NOISE: f64 = 0.01;
+/// The target is not relaxed where the noise is under this share of the left-out errors' variance, since the mean must
+/// then pass through the rows.
+const NEGLIGIBLE_NOISE_SHARE: f64 = 0.01;
 
-/// The rows at which the approximation's error is measured.
-const PROBED_ROWS: usize = 128;
+/// The approximation's error is measured at this many rows.
+const COMPARED_ROWS: usize = 128;
 
-/// The weights of the exact mean, and the factor by which the blocks overstate the variances.
+/// The function's variance at a row is taken as at least this share of the row's noise, so that it can be a divisor.
+const LEAST_VARIANCE_SHARE: f64 = 1e-9;
+
+/// The probe's squared residuals count with this weight in the test of convergence. Only a quadratic form of the probe
+/// is wanted, and that settles sooner than the solution.
+const PROBE_WEIGHT: f64 = 0.02;
+
+/// The factor on the variances is chosen among the first `NARROWING_CHOICES` powers of this ratio, from one to 0.05.
+const NARROWING_RATIO: f64 = 0.97;
+const NARROWING_CHOICES: i32 = 100;
+
+/// Each latent function has two right-hand sides, in these columns: its data and the probe.
+const DATA: usize = 0;
+const PROBE: usize = 1;
+const SIDES: usize = 2;
+
+/// The exact posterior mean of one latent function, as a fit saves it.
 #[derive(Debug, Clone)]
 pub struct Solution {
+    /// α = K⁻¹y. The mean at a new row is its covariance with the training rows times these weights.
     pub weights: Vec<f64>,
+    /// The factor, at most one, by which the approximation's variances are multiplied.
     pub narrowing: f64,
 }
 
-/// The equations of one latent function.
+/// The system Kα = y of one latent function: its data, and their posterior under the approximation.
 #[derive(Clone, Copy)]
 pub(crate) struct Equations<'a> {
     pub given: &'a Conditioned,
@@ -50,28 +79,30 @@ pub(crate) struct Equations<'a> {
     pub precisions: &'a [f64],
 }
 
-/// A solution with its linear mean.
+/// An exact mean, with the linear mean's coefficients `beta` that go with it.
 pub(crate) struct Solved {
     pub solution: Solution,
     pub beta: Vec<f64>,
 }
 
 impl Equations<'_> {
-    /// The function's variance at a row, given the other rows.
+    /// The function's variance at a row, given the other rows, under the approximation.
     fn variance(&self, row: usize) -> f64 {
-        (self.precisions[row].recip() - self.data[row].variance).max(1e-9 * self.data[row].variance)
+        (self.precisions[row].recip() - self.data[row].variance)
+            .max(LEAST_VARIANCE_SHARE * self.data[row].variance)
     }
 
-    /// The data, and a probe of random signs for the trace of DK⁻¹, where D is the noise.
+    /// The two right-hand sides. The probe's signs are a hash of the row's number, and so are the same in every run.
     fn sides(&self) -> Mat<f64> {
         let sign = |row: usize| if mixed(row as u64 + 1) >> 63 == 0 { 1.0 } else { -1.0 };
-        Mat::from_fn(self.data.len(), 2, |row, side| match side {
-            0 => self.data[row].value,
+        Mat::from_fn(self.data.len(), SIDES, |row, side| match side {
+            DATA => self.data[row].value,
             _ => sign(row) * self.data[row].variance.sqrt(),
         })
     }
 
-    /// The factor on each row's variance v under which Σ D / (D + v), the trace of DK⁻¹, has grown by `excess`.
+    /// The factor on the function's variances v at which the trace of NK⁻¹, which is Σ Nᵢ / (Nᵢ + vᵢ), exceeds the
+    /// approximation's trace by `excess`.
     fn narrowing(&self, excess: f64) -> f64 {
         let trace = |factor: f64| {
             let of_row = |(row, datum): (usize, &Estimate)| {
@@ -81,7 +112,7 @@ impl Equations<'_> {
         };
         let wanted = trace(1.0) + excess;
         // The trace rises as the factor falls, so bisection finds the nearest of some factors.
-        let factors: Vec<f64> = (0..100).map(|step| 0.97f64.powi(step)).collect();
+        let factors: Vec<f64> = (0..NARROWING_CHOICES).map(|step| NARROWING_RATIO.powi(step)).collect();
         let past = factors.partition_point(|&factor| trace(factor) < wanted).clamp(1, factors.len() - 1);
         let (above, below) = (factors[past - 1], factors[past]);
         if wanted - trace(above) <= trace(below) - wanted { above } else { below }
@@ -89,23 +120,24 @@ impl Equations<'_> {
 }
 
 impl Anchored {
-    /// Whether the approximation's mean is as good as exact. Its weights give a mean under the exact covariance too,
-    /// and at some rows the two are compared.
+    /// Whether the approximation's mean is as good as exact. The approximation's weights α give a mean under the exact
+    /// covariance too, and the two means are compared at a sample of the rows.
     pub fn is_accurate(&self, runtime: &Runtime, equations: Equations) -> Result<bool> {
         let Equations { given, data, .. } = equations;
-        let (probed, all) = (scattered(data.len(), PROBED_ROWS), &self.rows.coordinates);
-        let process = self.covariance.times(runtime, &all.select(&probed), all, as_column(&given.alpha))?;
+        let compared = scattered(data.len(), COMPARED_ROWS);
+        let all = &self.rows.coordinates;
+        let process = self.covariance.times(runtime, &all.select(&compared), all, as_column(&given.alpha))?;
         let effects = self.effects_of(&given.alpha);
-        let share = |(at, &row): (usize, &u32)| {
+        let error_share = |(at, &row): (usize, &u32)| {
             let row = row as usize;
             let exact = process[(at, 0)] + effects[row] + dot(self.rows.design.row(row), self.beta(given));
             let approximate = data[row].value - data[row].variance * given.alpha[row];
             (exact - approximate).powi(2) / equations.variance(row)
         };
-        Ok(mean(&probed.iter().enumerate().map(share).collect::<Vec<f64>>()) < ACCURATE)
+        Ok(mean(&compared.iter().enumerate().map(error_share).collect::<Vec<f64>>()) < ACCURATE_ERROR_SHARE)
     }
 
-    /// ZZᵀ times the `weights`, where Z has the loadings of all the random effects.
+    /// The random effects' covariance ZZᵀ times the `weights`, where Z holds the rows' loadings on all the levels.
     fn effects_of(&self, weights: &[f64]) -> Vec<f64> {
         let mut sums = vec![0.0; weights.len()];
         for grouping in &self.levels.loadings {
@@ -115,43 +147,55 @@ impl Anchored {
         sums
     }
 
-    /// For each latent function. `None` if the matrix takes more than `memory` bytes, or an iteration does not end.
-    pub fn solve(&self, runtime: &Runtime, all: &[Equations], memory: usize) -> Result<Option<Vec<Solved>>> {
+    /// The exact mean of each latent function. The result is `None` if the covariance matrix would take more than
+    /// `memory` bytes, or if the iteration does not converge.
+    pub fn solve(
+        &self,
+        runtime: &Runtime,
+        functions: &[Equations],
+        memory: usize,
+    ) -> Result<Option<Vec<Solved>>> {
         let rows = &self.rows.coordinates;
-        let error_variance = mean(all[0].precisions).recip();
+        let error_variance = mean(functions[0].precisions).recip();
+        // Single precision halves the memory, and serves unless the left-out errors are tiny beside the process.
         let is_single = error_variance > SINGLE_PRECISION_NOISE * mean(&self.covariance.variances(rows));
-        if rows.len * rows.len / 2 * if is_single { size_of::<f32>() } else { size_of::<f64>() } > memory {
+        let entry_bytes = if is_single { size_of::<f32>() } else { size_of::<f64>() };
+        if rows.len * rows.len / 2 * entry_bytes > memory {
             return Ok(None);
         }
         if is_single {
             let rows = rows.select::<f32>(&all_rows(rows.len));
-            self.iterate(runtime, &Panels::new(runtime, &self.covariance, &rows)?, all)
+            self.iterate(runtime, &Panels::new(runtime, &self.covariance, &rows)?, functions)
         } else {
-            self.iterate(runtime, &Panels::new(runtime, &self.covariance, rows)?, all)
+            self.iterate(runtime, &Panels::new(runtime, &self.covariance, rows)?, functions)
         }
     }
 
-    /// All the functions step together, since reading the matrix is what takes the time.
+    /// Runs conjugate gradients, given the `process`'s exact covariance matrix. All the latent functions step together,
+    /// since reading that matrix is what takes the time.
     fn iterate<T: Real>(
         &self,
         runtime: &Runtime,
         process: &Panels<T>,
-        all: &[Equations],
+        functions: &[Equations],
     ) -> Result<Option<Vec<Solved>>> {
         let start = |&equations| Iteration::new(runtime, self, equations);
-        let mut iterations: Vec<Iteration> = all.iter().map(start).collect::<Result<_>>()?;
+        let mut iterations: Vec<Iteration> = functions.iter().map(start).collect::<Result<_>>()?;
         let of_noise = |(datum, precision): (&Estimate, &f64)| datum.variance * precision;
-        let noise_shares: Vec<f64> = all[0].data.iter().zip(all[0].precisions).map(of_noise).collect();
-        let growth = if mean(&noise_shares) > SOME_NOISE { CHEAP_ITERATIONS.recip() } else { 0.0 };
-        for count in 0..MOST_ITERATIONS {
-            let tolerance = SOLVED * (1.0 + (growth * count as f64).powi(2));
-            let directions = Mat::from_fn(self.rows.len(), 2 * all.len(), |row, at| {
-                iterations[at / 2].directions.solved[(row, at % 2)]
+        let noise_shares: Vec<f64> =
+            functions[0].data.iter().zip(functions[0].precisions).map(of_noise).collect();
+        let has_noise = mean(&noise_shares) > NEGLIGIBLE_NOISE_SHARE;
+        let relaxation = if has_noise { STEPS_TO_DOUBLE_TARGET.recip() } else { 0.0 };
+        for steps_taken in 0..MOST_ITERATIONS {
+            let tolerance = TARGET_ERROR_SHARE * (1.0 + (relaxation * steps_taken as f64).powi(2));
+            let directions = Mat::from_fn(self.rows.len(), SIDES * functions.len(), |row, at| {
+                iterations[at / SIDES].directions.solved[(row, at % SIDES)]
             });
-            let pushed = process.times(runtime, directions.as_ref())?;
+            let products = process.times(runtime, directions.as_ref())?;
             let mut is_solved = true;
             for (at, iteration) in iterations.iter_mut().enumerate() {
-                is_solved &= iteration.step(runtime, self, pushed.subcols(2 * at, 2))? < tolerance;
+                let error = iteration.step(runtime, self, products.subcols(SIDES * at, SIDES))?;
+                is_solved &= error < tolerance;
             }
             if is_solved {
                 return Ok(Some(iterations.iter().map(Iteration::solved).collect()));
@@ -161,27 +205,29 @@ impl Anchored {
     }
 }
 
-/// Preconditioned conjugate gradients for the two sides of one latent function. Each vector carries its linear mean
-/// along, since under so wide a prior that could not be had from the vector without cancellation.
+/// The state of preconditioned conjugate gradients for the two sides of one latent function.
+///
+/// Each solution and direction carries the linear mean's coefficients along. Under so wide a prior on the coefficients,
+/// they could not be recovered from the vector itself without cancellation.
 struct Iteration<'a> {
     equations: Equations<'a>,
     solutions: Divided,
     directions: Divided,
     residuals: Mat<f64>,
-    /// For each side, the residuals times the preconditioned ones.
-    energies: [f64; 2],
-    /// The probe's quadratic form under the approximation.
+    /// For each side, the inner product of the residuals with the preconditioned residuals.
+    energies: [f64; SIDES],
+    /// The probe's estimate of the trace of NK⁻¹ under the approximation.
     approximate_trace: f64,
     /// `None` before the first step.
     smoothed: Option<Smoothed>,
 }
 
-/// An average of the steps' solutions for the data. Their errors rise and fall, and that of the average only falls
-/// (minimal residual smoothing; Zhou and Walker 1994).
+/// An average of the steps' solutions for the data. The error of the latest solution rises and falls, whereas the error
+/// of this average only falls (minimal residual smoothing; Zhou and Walker 1994).
 struct Smoothed {
     weights: Vec<f64>,
     beta: Vec<f64>,
-    /// Those of the function at the rows, in its standard deviations.
+    /// The error of the function at each row, in the function's posterior standard deviations.
     errors: Vec<f64>,
 }
 
@@ -203,75 +249,101 @@ impl Smoothed {
 }
 
 impl<'a> Iteration<'a> {
+    /// Starts from solutions of zero.
     fn new(runtime: &Runtime, anchored: &Anchored, equations: Equations<'a>) -> Result<Self> {
         let residuals = equations.sides();
         let directions = anchored.divide(runtime, equations.given, residuals.as_ref())?;
         let energies =
-            [0, 1].map(|side| dot(residuals.col_as_slice(side), directions.solved.col_as_slice(side)));
+            [DATA, PROBE].map(|side| dot(residuals.col_as_slice(side), directions.solved.col_as_slice(side)));
         let solutions = Divided {
-            solved: Mat::zeros(residuals.nrows(), 2),
-            beta: Mat::zeros(directions.beta.nrows(), 2),
+            solved: Mat::zeros(residuals.nrows(), SIDES),
+            beta: Mat::zeros(directions.beta.nrows(), SIDES),
         };
-        let approximate_trace = energies[1];
+        let approximate_trace = energies[PROBE];
         Ok(Self { equations, solutions, directions, residuals, energies, approximate_trace, smoothed: None })
     }
 
-    /// Takes the process's covariance times the directions, and gives the solutions' mean squared error as a share of
-    /// the function's variance.
+    /// Takes one step, given the process's covariance matrix times the directions. Gives the mean squared error that is
+    /// left, as a share of the function's variance.
     fn step(&mut self, runtime: &Runtime, anchored: &Anchored, of_process: MatRef<f64>) -> Result<f64> {
-        let Equations { given, data, precisions } = self.equations;
-        let mut pushed =
-            of_process + product(anchored.rows.design.to_matrix().as_ref(), self.directions.beta.as_ref());
-        for side in 0..2 {
-            let direction = self.directions.solved.col_as_slice(side);
-            for (row, effects) in anchored.effects_of(direction).into_iter().enumerate() {
-                pushed[(row, side)] += effects + data[row].variance * direction[row];
-            }
-            let length =
-                self.energies[side] / dot(direction, pushed.col_as_slice(side)).max(f64::MIN_POSITIVE);
-            add_column(&mut self.solutions.solved, &self.directions.solved, side, length);
-            add_column(&mut self.solutions.beta, &self.directions.beta, side, length);
-            add_column(&mut self.residuals, &pushed, side, -length);
-        }
-        let mut next = anchored.divide(runtime, given, self.residuals.as_ref())?;
-        // With r the residuals and e = K⁻¹r the error of the weights, that of the function is r - De.
-        let of_function = |row: usize| {
-            (self.residuals[(row, 0)] - data[row].variance * next.solved[(row, 0)])
-                / self.equations.variance(row).sqrt()
-        };
-        let latest = Smoothed {
-            weights: self.solutions.solved.col_as_slice(0).to_vec(),
-            beta: self.solutions.beta.col_as_slice(0).to_vec(),
-            errors: (0..data.len()).map(of_function).collect(),
-        };
+        self.move_along_directions(anchored, of_process);
+        let preconditioned = anchored.divide(runtime, self.equations.given, self.residuals.as_ref())?;
+        let latest = self.latest_solution(&preconditioned);
         let smoothed = match self.smoothed.take() {
             Some(earlier) => earlier.towards(&latest),
             None => latest,
         };
-        // Of the probe only a quadratic form is wanted, which settles sooner.
-        let of_probe = |row: usize| 0.02 * self.residuals[(row, 1)].powi(2) * precisions[row];
-        let of_probe = (0..data.len()).map(of_probe).sum::<f64>() / data.len() as f64;
-        let error = mean_square(&smoothed.errors) + of_probe;
+        let error = mean_square(&smoothed.errors) + self.probe_error();
         self.smoothed = Some(smoothed);
-        for side in 0..2 {
-            let energy = dot(self.residuals.col_as_slice(side), next.solved.col_as_slice(side));
-            let memory = energy / self.energies[side].max(f64::MIN_POSITIVE);
-            add_column(&mut next.solved, &self.directions.solved, side, memory);
-            add_column(&mut next.beta, &self.directions.beta, side, memory);
-            self.energies[side] = energy;
-        }
-        self.directions = next;
+        self.renew_directions(preconditioned);
         Ok(error)
     }
 
+    /// Moves each solution to the best point along its direction, and updates the residuals.
+    fn move_along_directions(&mut self, anchored: &Anchored, of_process: MatRef<f64>) {
+        let data = self.equations.data;
+        // K times the directions has four terms: the process, the linear mean, the random effects and the noise.
+        let mut products =
+            of_process + product(anchored.rows.design.to_matrix().as_ref(), self.directions.beta.as_ref());
+        for side in 0..SIDES {
+            let direction = self.directions.solved.col_as_slice(side);
+            for (row, effects) in anchored.effects_of(direction).into_iter().enumerate() {
+                products[(row, side)] += effects + data[row].variance * direction[row];
+            }
+            let length =
+                self.energies[side] / dot(direction, products.col_as_slice(side)).max(f64::MIN_POSITIVE);
+            add_column(&mut self.solutions.solved, &self.directions.solved, side, length);
+            add_column(&mut self.solutions.beta, &self.directions.beta, side, length);
+            add_column(&mut self.residuals, &products, side, -length);
+        }
+    }
+
+    /// The present solution for the data, with its errors. For residuals r the weights have the error e = K⁻¹r, for
+    /// which the `preconditioned` residuals stand in, and the function has the error r - Ne.
+    fn latest_solution(&self, preconditioned: &Divided) -> Smoothed {
+        let data = self.equations.data;
+        let error = |row: usize| {
+            (self.residuals[(row, DATA)] - data[row].variance * preconditioned.solved[(row, DATA)])
+                / self.equations.variance(row).sqrt()
+        };
+        Smoothed {
+            weights: self.solutions.solved.col_as_slice(DATA).to_vec(),
+            beta: self.solutions.beta.col_as_slice(DATA).to_vec(),
+            errors: (0..data.len()).map(error).collect(),
+        }
+    }
+
+    /// The probe's term in the test of convergence.
+    fn probe_error(&self) -> f64 {
+        let Equations { data, precisions, .. } = self.equations;
+        let of_row = |row: usize| PROBE_WEIGHT * self.residuals[(row, PROBE)].powi(2) * precisions[row];
+        (0..data.len()).map(of_row).sum::<f64>() / data.len() as f64
+    }
+
+    /// Makes the next directions: the `preconditioned` residuals, plus as much of the last directions as makes the two
+    /// conjugate.
+    fn renew_directions(&mut self, mut preconditioned: Divided) {
+        for side in 0..SIDES {
+            let energy = dot(self.residuals.col_as_slice(side), preconditioned.solved.col_as_slice(side));
+            let carried_over = energy / self.energies[side].max(f64::MIN_POSITIVE);
+            add_column(&mut preconditioned.solved, &self.directions.solved, side, carried_over);
+            add_column(&mut preconditioned.beta, &self.directions.beta, side, carried_over);
+            self.energies[side] = energy;
+        }
+        self.directions = preconditioned;
+    }
+
+    /// The smoothed solution, with the factor on the variances that the probe implies.
     fn solved(&self) -> Solved {
-        let trace = dot(self.equations.sides().col_as_slice(1), self.solutions.solved.col_as_slice(1));
+        let trace =
+            dot(self.equations.sides().col_as_slice(PROBE), self.solutions.solved.col_as_slice(PROBE));
         let Smoothed { weights, beta, .. } = self.smoothed.as_ref().expect("a step has been taken");
         let narrowing = self.equations.narrowing(trace - self.approximate_trace);
         Solved { solution: Solution { weights: weights.clone(), narrowing }, beta: beta.clone() }
     }
 }
 
+/// Adds a `factor` times one `column` of the `terms` to the same column of the `sums`.
 fn add_column(sums: &mut Mat<f64>, terms: &Mat<f64>, column: usize, factor: f64) {
     let pairs = sums.col_as_slice_mut(column).iter_mut().zip(terms.col_as_slice(column));
     pairs.for_each(|(sum, term)| *sum += factor * term);

@@ -1,4 +1,10 @@
-//! The joint posterior of many new rows: draws, and the covariance of weighted sums.
+//! The joint posterior of many new rows: draws of them, and the covariance of their weighted sums.
+//!
+//! Under the approximation of `anchored.rs`, a new row's deviation from its posterior mean has two independent parts.
+//! The *shared* part comes from the uncertainty of the features' coefficients, and is a linear function of standard
+//! normals that all the blocks have in common. The *local* part is independent from block to block (`local.rs`). So
+//! both results are put together block by block, from the rows' pieces (`pieces.rs`), and the covariance matrix of all
+//! the new rows is never formed.
 
 use std::collections::BTreeMap;
 
@@ -6,20 +12,20 @@ use faer::{Mat, MatRef};
 
 use super::anchored::{Anchored, ModelRows};
 use super::conditioned::Conditioned;
-use super::kriging::{Kriged, Located, Pieces};
-use super::support::Support;
+use super::draw_support::DrawSupport;
+use super::local::KrigedPieces;
+use super::pieces::{BlockRows, Located};
 use crate::data::Grouping;
 use crate::model::budget::EXACT_ROWS;
-use crate::support::dense::{outer, pivoted_factor, product};
+use crate::support::dense::{outer, product};
 use crate::support::points::all_rows;
 use crate::support::random::Normals;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
-/// A draw leaves out detail of less than this share of a row's variance, and so has slopes however rough the process.
+/// A draw leaves out detail of less than this share of a row's variance. It therefore has slopes, however rough the
+/// process is.
 const FINEST_DETAIL: f64 = 0.01;
-
-pub(super) type KrigedPieces<'a> = (&'a Pieces, &'a Kriged);
 
 /// Each source of a draw's randomness has its own streams of normals.
 #[derive(Clone, Copy)]
@@ -29,7 +35,16 @@ enum Stream {
     UnseenLevel,
 }
 
-/// Draws of the effects of the levels that are `wanted`, from their prior, at `count` rows with these `loadings`.
+/// The two parts of the uncertainty of some weighted sums. Each part adds up over the blocks.
+struct SumUncertainty {
+    local_covariance: Mat<f64>,
+    /// The loadings on the standard normals that all blocks share, with a column for each sum.
+    shared_loadings: Mat<f64>,
+}
+
+/// Draws the random effects at `count` rows with these `loadings` from their prior, with a column for each draw. A
+/// level counts only if it is `wanted`, by the number of its grouping and its code. Each level has its own stream of
+/// normals, so its draws do not depend on the other rows.
 fn prior_effects(
     count: usize,
     loadings: &[Grouping],
@@ -39,86 +54,39 @@ fn prior_effects(
     let mut draws = Mat::zeros(count, normals.draws);
     for (at, grouping) in loadings.iter().enumerate() {
         let mut effects = BTreeMap::new();
-        for (row, &code) in grouping.codes.iter().enumerate().filter(|entry| wanted(at, *entry.1)) {
+        for (row, &code) in grouping.codes.iter().enumerate().filter(|&(_, &code)| wanted(at, code)) {
             let loadings = grouping.design.row(row);
-            let new = || normals.stream(at as u64).stream(code.into()).matrix(loadings.len());
-            let own = effects.entry(code).or_insert_with(new);
-            (0..normals.draws).for_each(|draw| draws[(row, draw)] += dot(loadings, own.col_as_slice(draw)));
+            let draw_level = || normals.stream(at as u64).stream(code.into()).matrix(loadings.len());
+            let effect = effects.entry(code).or_insert_with(draw_level);
+            (0..normals.draws)
+                .for_each(|draw| draws[(row, draw)] += dot(loadings, effect.col_as_slice(draw)));
         }
     }
     draws
 }
 
 impl Anchored {
-    /// Runs `work` on the kriged pieces of all the rows, block by block.
+    /// Runs `work` in parallel on each block that some of the `located` rows have a piece in.
     fn over_pieces<T: Send>(
         &self,
         runtime: &Runtime,
         given: &Conditioned,
         located: &Located,
-        work: impl Fn(usize, &Pieces, &Kriged) -> Result<T> + Sync,
+        work: impl Fn(KrigedPieces) -> Result<T> + Sync,
     ) -> Result<Vec<T>> {
         let blocks = self.by_block(located, &all_rows(located.rows.len()));
-        let of = |(block, rows): &(usize, Vec<u32>)| {
-            let pieces = self.pieces(runtime, located, *block, rows.clone());
-            work(*block, &pieces, &self.krige(runtime, given, located, &pieces)?)
+        let of_block = |rows: &BlockRows| {
+            let pieces = self.pieces(runtime, located, rows.clone());
+            let kriged = self.krige(runtime, given, located, &pieces)?;
+            work(KrigedPieces { pieces: &pieces, kriged: &kriged })
         };
-        runtime.map_chunks(blocks.len(), 1, |at| of(&blocks[at.start]))?.into_iter().collect()
+        runtime.map_chunks(blocks.len(), 1, |at| of_block(&blocks[at.start]))?.into_iter().collect()
     }
 
-    /// The covariance of some pieces with the `pivots` among others of their block, given the coefficients.
-    pub(super) fn local_covariance(
-        &self,
-        runtime: &Runtime,
-        own: KrigedPieces,
-        other: KrigedPieces,
-        pivots: &[u32],
-    ) -> Mat<f64> {
-        let explained = |own: MatRef<f64>, other: MatRef<f64>| {
-            let columns =
-                Mat::from_fn(other.nrows(), pivots.len(), |row, at| other[(row, pivots[at] as usize)]);
-            product(own.transpose(), columns.as_ref())
-        };
-        let ((pieces, kriged), (others, others_kriged), anchors) = (own, other, self.anchors.len);
-        let prior = self.covariance.between(runtime, &pieces.coordinates, &others.coordinates.select(pivots));
-        let before_data = Mat::from_fn(pieces.rows.len(), pivots.len(), |piece, at| {
-            let pivot = pivots[at] as usize;
-            let same =
-                pieces.within.iter().zip(&others.within).filter(|(a, b)| a.codes[piece] == b.codes[pivot]);
-            let of_levels: f64 = same.map(|(a, b)| dot(a.design.row(piece), b.design.row(pivot))).sum();
-            pieces.is_home[piece] * others.is_home[pivot] * prior[(piece, at)] + of_levels
-        });
-        before_data
-            - explained(pieces.features.subrows(0, anchors), others.features.subrows(0, anchors))
-            - explained(kriged.white.as_ref(), others_kriged.white.as_ref())
-    }
-
-    /// A pivoted Cholesky factor of the pieces' local covariance, to this share of each one's whole variance. It is
-    /// that of what their loadings on some `fixed` standard normals leave open.
-    pub(super) fn local_factor(
-        &self,
-        runtime: &Runtime,
-        own: KrigedPieces,
-        fixed: MatRef<f64>,
-        most: usize,
-        detail: f64,
-    ) -> (Vec<u32>, Mat<f64>) {
-        let Kriged { local, shared, .. } = own.1;
-        let sd = |piece: usize| (local[piece] + shared.col(piece).squared_norm_l2()).sqrt().max(1e-150);
-        let sds: Vec<f64> = (0..local.len()).map(sd).collect();
-        let share = |piece: usize| (local[piece] - fixed.row(piece).squared_norm_l2()) / sds[piece].powi(2);
-        let shares = (0..local.len()).map(share).collect();
-        let correlations = |pivot: usize| {
-            let column = self.local_covariance(runtime, own, own, &[pivot as u32])
-                - product(fixed, fixed.subrows(pivot, 1).transpose());
-            column.col_as_slice(0).iter().zip(&sds).map(|(entry, sd)| entry / (sd * sds[pivot])).collect()
-        };
-        let (pivots, factor) = pivoted_factor(shares, correlations, most, detail);
-        (pivots, faer::ColRef::from_slice(&sds).as_diagonal() * factor)
-    }
-
-    /// Joint draws of some `rows` less their means, a column each, without the effects of unseen levels. With a
-    /// `support`, a draw is one function: a row gets the same value whichever others are drawn with it.
+    /// Joint draws of some `rows` less their posterior means, with a column for each draw. The effects of levels that
+    /// no training row has are left to [`Self::unseen_deviations`].
+    ///
+    /// With `support` rows, a draw is one function: a row gets the same value whichever other rows are drawn with it.
     pub fn deviations(
         &self,
         runtime: &Runtime,
@@ -127,23 +95,25 @@ impl Anchored {
         support: Option<&ModelRows>,
         normals: Normals,
     ) -> Result<Mat<f64>> {
-        let of_coefficients = normals.stream(Stream::Coefficient as u64).matrix(self.width());
+        let shared_normals = normals.stream(Stream::Coefficient as u64).matrix(self.feature_count());
         let support = support.map(|rows| self.locate(rows));
         let located = &self.locate(rows);
-        let parts = self.over_pieces(runtime, given, located, |block, pieces, kriged| {
-            let of_block = normals.stream(Stream::Block as u64).stream(block as u64);
+        let parts = self.over_pieces(runtime, given, located, |own| {
+            let KrigedPieces { pieces, kriged } = own;
+            let local_normals = normals.stream(Stream::Block as u64).stream(pieces.block as u64);
             let local = match &support {
-                Some(support) => Support::new(runtime, (self, given), support, (located, pieces))?
-                    .deviations((pieces, kriged), of_block),
+                Some(support) => DrawSupport::new(runtime, self, given, support, located, pieces)?
+                    .deviations(own, local_normals),
                 None => {
-                    let nothing = Mat::zeros(pieces.rows.len(), 0);
+                    let nothing_drawn = Mat::zeros(pieces.rows.len(), 0);
                     let loadings = self
-                        .local_factor(runtime, (pieces, kriged), nothing.as_ref(), EXACT_ROWS, FINEST_DETAIL)
-                        .1;
-                    product(loadings.as_ref(), of_block.matrix(loadings.ncols()).as_ref())
+                        .local_factor(runtime, own, nothing_drawn.as_ref(), EXACT_ROWS, FINEST_DETAIL)
+                        .loadings;
+                    product(loadings.as_ref(), local_normals.matrix(loadings.ncols()).as_ref())
                 }
             };
-            Ok((pieces.rows.clone(), local + product(kriged.shared.transpose(), of_coefficients.as_ref())))
+            let shared = product(kriged.shared_loadings.transpose(), shared_normals.as_ref());
+            Ok((pieces.rows.clone(), local + shared))
         })?;
         let mut draws = Mat::zeros(rows.len(), normals.draws);
         for (places, part) in parts {
@@ -155,34 +125,45 @@ impl Anchored {
         Ok(draws)
     }
 
-    /// Draws of the effects of the levels that no training row has. The rows of a level share theirs.
+    /// Draws of the effects of the levels that no training row has, with a column for each draw. The rows of one level
+    /// share its effect.
     pub fn unseen_deviations(&self, rows: &ModelRows, normals: Normals) -> Mat<f64> {
         let is_unseen = |grouping: usize, code: u32| self.is_unseen(grouping, code);
         let normals = normals.stream(Stream::UnseenLevel as u64);
         prior_effects(rows.len(), &self.levels.loadings_of(&rows.groupings), is_unseen, normals)
     }
 
-    /// The covariance of weighted sums of some `rows`, which have no groupings. For any of the rows, `shares` gives a
-    /// row of weights with a column for each sum.
+    /// The posterior covariance of some weighted sums of the function over `rows` that have no groupings. Given the
+    /// numbers of any of those rows, `weights_of` returns their weights, with a column for each sum.
     pub fn sum_covariance(
         &self,
         runtime: &Runtime,
         given: &Conditioned,
         rows: &ModelRows,
-        shares: impl Fn(&[u32]) -> Mat<f64> + Sync,
+        weights_of: impl Fn(&[u32]) -> Mat<f64> + Sync,
     ) -> Result<Mat<f64>> {
         assert!(rows.groupings.is_empty(), "sums are those of the population");
-        let parts = self.over_pieces(runtime, given, &self.locate(rows), |_, pieces, kriged| {
-            let shares = shares(&pieces.rows);
-            let explained = |columns: MatRef<f64>| outer(product(columns, shares.as_ref()).transpose());
-            let prior =
-                self.covariance.times(runtime, &pieces.coordinates, &pieces.coordinates, shares.as_ref())?;
-            let local = product(shares.transpose(), prior.as_ref())
-                - explained(pieces.features.subrows(0, self.anchors.len))
-                - explained(kriged.white.as_ref());
-            Ok((local, product(kriged.shared.as_ref(), shares.as_ref())))
-        })?;
-        let total = parts.into_iter().reduce(|total, part| (total.0 + part.0, total.1 + part.1));
-        Ok(total.map_or(Mat::new(), |(local, shared)| local + outer(shared.transpose())))
+        let parts =
+            self.over_pieces(runtime, given, &self.locate(rows), |KrigedPieces { pieces, kriged }| {
+                let weights = weights_of(&pieces.rows);
+                let explained = |columns: MatRef<f64>| outer(product(columns, weights.as_ref()).transpose());
+                let prior = self.covariance.times(
+                    runtime,
+                    &pieces.coordinates,
+                    &pieces.coordinates,
+                    weights.as_ref(),
+                )?;
+                let local_covariance = product(weights.transpose(), prior.as_ref())
+                    - explained(pieces.features.subrows(0, self.anchors.len))
+                    - explained(kriged.whitened_covariances.as_ref());
+                let shared_loadings = product(kriged.shared_loadings.as_ref(), weights.as_ref());
+                Ok(SumUncertainty { local_covariance, shared_loadings })
+            })?;
+        let total = parts.into_iter().reduce(|total, part| SumUncertainty {
+            local_covariance: total.local_covariance + part.local_covariance,
+            shared_loadings: total.shared_loadings + part.shared_loadings,
+        });
+        Ok(total
+            .map_or(Mat::new(), |total| total.local_covariance + outer(total.shared_loadings.transpose())))
     }
 }

@@ -1,102 +1,179 @@
-//! The few coordinates in which rows count as near under a covariance.
+//! A Euclidean space of few dimensions in which rows are near if a covariance makes them alike.
+//!
+//! The covariance is a sum of kernels, each with its own inputs, and has no distance of its own. Yet cutting rows into
+//! blocks and finding nearest neighbours both need one. So each input gets a weight under which a squared distance is
+//! about the variance that two rows do not share, and the inputs that matter least are dropped. The weights are rough
+//! rules: they decide only which rows are taken together.
+//!
+//! The *joint* kernel is a Matérn function of one distance, and the *product* kernel has a factor for each column. A
+//! *field* is the process of a `gp()` term, whose inputs are *places* in space or time.
 
 use crate::likelihood::{Coordinates, Covariance};
 use crate::model::budget::BLOCK_ROWS;
 use crate::support::points::Points;
 use crate::support::stats::{SHOWN_VALUES, standard_deviation};
 
-/// The coordinates hold all but this share of the variance, unless that takes more than so many.
+/// The covariates' axes are dropped, smallest first, as long as they hold at most this share of the variance together.
 const NEGLECTED_SHARE: f32 = 0.01;
+
+/// The covariates keep at most this many axes, whatever share the others hold.
 const MOST_AXES: usize = 32;
 
-/// Two paths of a field lie so many spreads of its places apart.
+/// The spread of an axis is measured on this many of the first rows.
+const MEASURED_ROWS: usize = SHOWN_VALUES / 4;
+
+/// Between typical rows, a factor of the product kernel is taken to be exp(-`TYPICAL_LOSS` · its weight).
+const TYPICAL_LOSS: f64 = 0.25;
+
+/// At a unit distance, a factor of the product kernel is taken to have lost this share of its weight.
+const LOSS_AT_UNIT_DISTANCE: f64 = 0.3;
+
+/// Two sample paths of a field lie this many times as far apart as the field's places are spread.
 const PATHS_APART: f64 = 8.0;
 
+/// Within a path, the first axis of the places enters the path's coordinate with this weight, too small to mix two
+/// paths.
+const ORDER_WITHIN_PATH: f64 = 0.1;
+
+/// The input of the kernels that an axis of the space is read from.
 #[derive(Debug, Clone, Copy)]
 enum CoordinateOrigin {
+    /// A coordinate of the joint kernel.
     Joint(usize),
-    Axis(usize),
-    /// One binary digit of a factor's code.
-    Digit(usize, u32),
+    /// A numeric column as the product kernel reads it.
+    Product(usize),
+    /// One binary digit of a factor's code. The digits set the levels apart in few axes.
+    Digit { factor: usize, digit: u32 },
     /// An axis of a field's places.
-    Place(usize, usize),
-    /// The number of a field's path. A little of the first axis orders the rows within it, so that a cut through one
-    /// path leaves runs of near rows.
+    Place { field: usize, axis: usize },
+    /// The number of the row's sample path in this field. A little of the first axis orders the rows within a path, so
+    /// that a cut through one path leaves runs of near rows.
     Path(usize),
 }
-
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Space(Vec<(CoordinateOrigin, f64)>);
 
 impl CoordinateOrigin {
     fn at(self, rows: &Coordinates<f64>, row: usize) -> f64 {
         match self {
             Self::Joint(axis) => rows.joint.at(row, axis),
-            Self::Axis(axis) => rows.axes.at(row, 3 * axis),
-            Self::Digit(factor, digit) => f64::from(rows.codes.at(row, factor) as u32 >> digit & 1),
-            Self::Place(field, axis) => rows.fields[field].at(row, axis),
+            // Each coordinate of the product kernel is followed by two exponentials of it.
+            Self::Product(axis) => rows.axes.at(row, 3 * axis),
+            Self::Digit { factor, digit } => f64::from(rows.codes.at(row, factor) as u32 >> digit & 1),
+            Self::Place { field, axis } => rows.fields[field].at(row, axis),
             Self::Path(field) => {
                 let places = &rows.fields[field];
-                places.at(row, places.width - 1) + 0.1 * places.at(row, 0).atan()
+                places.at(row, places.width - 1) + ORDER_WITHIN_PATH * places.at(row, 0).atan()
             }
         }
     }
+
+    /// The standard deviation over the first rows.
+    fn spread(self, rows: &Coordinates<f64>) -> f64 {
+        let measured = 0..rows.len.min(MEASURED_ROWS);
+        standard_deviation(&measured.map(|row| self.at(rows, row)).collect::<Vec<f64>>())
+    }
+}
+
+/// One axis of the space: an input of the kernels, times a weight.
+#[derive(Debug, Clone, Copy)]
+struct WeightedAxis {
+    origin: CoordinateOrigin,
+    weight: f64,
+}
+
+/// The map from the kernels' inputs to points whose distances say how alike rows are.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Space {
+    axes: Vec<WeightedAxis>,
 }
 
 impl Space {
-    /// A squared distance is about the variance that the two rows do not share.
+    /// The space for a `covariance`. The first of the `rows` show how widely each input varies.
     pub fn new(covariance: &Covariance, rows: &Coordinates<f64>) -> Self {
-        let shown = rows.len.min(SHOWN_VALUES / 4);
-        let spread = |source: CoordinateOrigin| {
-            standard_deviation(&(0..shown).map(|row| source.at(rows, row)).collect::<Vec<f64>>())
-        };
-        let joint = covariance.joint * 0.5 / covariance.shape.half_distance().powi(2);
-        let mut axes: Vec<(CoordinateOrigin, f64)> =
-            (0..rows.joint.width).map(|axis| (CoordinateOrigin::Joint(axis), joint.sqrt())).collect();
-        // The product's other factors scale down what one of them takes away.
-        let product =
-            covariance.product * (-0.25 * covariance.axes.iter().map(|axis| axis.weight).sum::<f64>()).exp();
-        for (axis, own) in covariance.axes.iter().enumerate() {
-            axes.push((
-                CoordinateOrigin::Axis(axis),
-                (0.3 * product * own.weight).sqrt() / spread(CoordinateOrigin::Axis(axis)).max(1.0).sqrt(),
-            ));
-        }
-        for (factor, gap) in covariance.level_gaps.iter().enumerate() {
-            let digits =
-                (0..shown).map(|row| rows.codes.at(row, factor) as u32).max().unwrap_or(0).max(1).ilog2() + 1;
-            let lost = joint * gap + product * covariance.level_weights.get(factor).unwrap_or(&0.0);
-            axes.extend((0..digits).map(|digit| {
-                (CoordinateOrigin::Digit(factor, digit), (lost / f64::from(digits.div_ceil(2))).sqrt())
-            }));
-        }
-        let mut sized: Vec<(f32, (CoordinateOrigin, f64))> =
-            axes.into_iter().map(|axis| ((axis.1 * spread(axis.0)).powi(2) as f32, axis)).collect();
-        sized.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let total: f32 = sized.iter().map(|axis| axis.0).sum();
-        let remainders = sized.iter().scan(total, |left, axis| Some(std::mem::replace(left, *left - axis.0)));
-        let count = remainders.take_while(|&left| left > NEGLECTED_SHARE * total).count();
-        let mut axes: Vec<(CoordinateOrigin, f64)> =
-            sized.into_iter().take(count.min(MOST_AXES)).map(|axis| axis.1).collect();
-        for (field, kernel) in covariance.fields.iter().enumerate() {
-            let places = (0..kernel.axes).map(|axis| CoordinateOrigin::Place(field, axis));
-            let extent = places.clone().map(|own| spread(own).powi(2)).sum::<f64>().sqrt().max(1e-100);
-            // The weight is right at about the distance between anchors, which is what the blocks must resolve.
-            let spacing = extent * (BLOCK_ROWS as f64).powf(-1.0 / kernel.axes as f64);
-            let weight = (kernel.variance() - kernel.at(spacing)).max(0.0).sqrt() / spacing;
-            axes.extend(places.map(|own| (own, weight)));
-            axes.extend(
-                kernel.is_by_level.then_some((CoordinateOrigin::Path(field), PATHS_APART * weight * extent)),
-            );
-        }
-        Self(axes)
+        let mut axes = leading_axes(covariate_axes(covariance, rows), rows);
+        axes.extend(field_axes(covariance, rows));
+        Self { axes }
     }
 
     pub fn points(&self, rows: &Coordinates<f64>) -> Points {
-        Points::from_fn(rows.len, self.0.len(), |row, axis| self.0[axis].1 * self.0[axis].0.at(rows, row))
+        Points::from_fn(rows.len, self.axes.len(), |row, axis| {
+            let WeightedAxis { origin, weight } = self.axes[axis];
+            weight * origin.at(rows, row)
+        })
     }
 
     pub fn dim(&self) -> usize {
-        self.0.len()
+        self.axes.len()
     }
+}
+
+/// An axis for every input of the joint and the product kernel.
+fn covariate_axes(covariance: &Covariance, rows: &Coordinates<f64>) -> Vec<WeightedAxis> {
+    // The joint kernel loses half of its variance over its half distance, which gives its loss per squared distance.
+    let joint_loss = covariance.joint * 0.5 / covariance.shape.half_distance().powi(2);
+    let of_joint = |axis| WeightedAxis { origin: CoordinateOrigin::Joint(axis), weight: joint_loss.sqrt() };
+    let mut axes: Vec<WeightedAxis> = (0..rows.joint.width).map(of_joint).collect();
+
+    // The product's other factors scale down what one of them takes away.
+    let total_weight = covariance.axes.iter().map(|axis| axis.weight).sum::<f64>();
+    let product_variance = covariance.product * (-TYPICAL_LOSS * total_weight).exp();
+    for (at, axis) in covariance.axes.iter().enumerate() {
+        let origin = CoordinateOrigin::Product(at);
+        // A factor cannot lose more than its weight, so an axis that spans many ranges is shrunk.
+        let weight = (LOSS_AT_UNIT_DISTANCE * product_variance * axis.weight).sqrt()
+            / origin.spread(rows).max(1.0).sqrt();
+        axes.push(WeightedAxis { origin, weight });
+    }
+
+    for (factor, gap) in covariance.level_gaps.iter().enumerate() {
+        let codes = (0..rows.len.min(MEASURED_ROWS)).map(|row| rows.codes.at(row, factor) as u32);
+        let digits = codes.max().unwrap_or(0).max(1).ilog2() + 1;
+        // Two levels differ in about half of their digits, which share the variance that the levels lose.
+        let lost = joint_loss * gap + product_variance * covariance.level_weights.get(factor).unwrap_or(&0.0);
+        let weight = (lost / f64::from(digits.div_ceil(2))).sqrt();
+        axes.extend(
+            (0..digits)
+                .map(|digit| WeightedAxis { origin: CoordinateOrigin::Digit { factor, digit }, weight }),
+        );
+    }
+    axes
+}
+
+/// The `axes` along which the `rows` vary most, in falling order of their variance.
+fn leading_axes(axes: Vec<WeightedAxis>, rows: &Coordinates<f64>) -> Vec<WeightedAxis> {
+    let variance = |axis: WeightedAxis| (axis.weight * axis.origin.spread(rows)).powi(2) as f32;
+    let mut by_variance: Vec<(f32, WeightedAxis)> =
+        axes.into_iter().map(|axis| (variance(axis), axis)).collect();
+    by_variance.sort_by(|(a, _), (b, _)| b.total_cmp(a));
+    let total: f32 = by_variance.iter().map(|&(variance, _)| variance).sum();
+    let mut left = total;
+    let mut leading = Vec::new();
+    for (variance, axis) in by_variance.into_iter().take(MOST_AXES) {
+        let is_needed = left > NEGLECTED_SHARE * total;
+        if !is_needed {
+            break;
+        }
+        leading.push(axis);
+        left -= variance;
+    }
+    leading
+}
+
+/// The axes of every field's places, and one more for a field that has a sample path for each level.
+fn field_axes(covariance: &Covariance, rows: &Coordinates<f64>) -> Vec<WeightedAxis> {
+    let mut axes = Vec::new();
+    for (field, kernel) in covariance.fields.iter().enumerate() {
+        let places = (0..kernel.axes).map(|axis| CoordinateOrigin::Place { field, axis });
+        let extent = places.clone().map(|origin| origin.spread(rows).powi(2)).sum::<f64>().sqrt().max(1e-100);
+        // The weight is right at about the distance between anchors, which is what the blocks must resolve.
+        let spacing = extent * (BLOCK_ROWS as f64).powf(-1.0 / kernel.axes as f64);
+        let weight = (kernel.variance() - kernel.at(spacing)).max(0.0).sqrt() / spacing;
+        axes.extend(places.map(|origin| WeightedAxis { origin, weight }));
+        if kernel.is_by_level {
+            axes.push(WeightedAxis {
+                origin: CoordinateOrigin::Path(field),
+                weight: PATHS_APART * weight * extent,
+            });
+        }
+    }
+    axes
 }

@@ -1,10 +1,14 @@
-//! All that the rows say about the function at the anchors, as one noisy observation of each.
+//! Condenses all that the rows say about the function into one noisy observation of each anchor (inducing point). The
+//! last steps of the kernels' parameters climb the likelihood of that observation, at a cost that does not grow with
+//! the rows.
 //!
-//! The anchors' values are u = Lc, where LLᵀ is their prior covariance and c is standard normal. If c has the posterior
-//! mean ĉ and precision P, the rows' information about it is A = P - I, and they act as the observation A⁻¹Pĉ with the
-//! covariance A⁻¹. While the rows keep their interpolation from the anchors, that observation has a likelihood under any
-//! other covariance of u, at a cost that does not grow with the rows. These are the dual parameters of Adam, Chang, Khan
-//! and Solin (2021).
+//! The function's values at the anchors are u = Lc, where LLᵀ is their prior covariance and c is standard normal. Let c
+//! have the posterior mean ĉ and the posterior precision P. The rows' information about c is then A = P - I, and the
+//! rows act as one observation A⁻¹Pĉ of c, whose errors have the covariance A⁻¹. Multiplied by L, it is an observation
+//! of u.
+//!
+//! As long as the rows keep their interpolation from the anchors, that observation has a likelihood under any other
+//! covariance of u. These are the dual parameters of Adam, Chang, Khan and Solin (2021).
 
 use faer::Mat;
 
@@ -14,31 +18,34 @@ use crate::support::cholesky::Cholesky;
 use crate::support::dense::{add_outer, mirror, outer, times};
 use crate::support::runtime::{Result, Runtime};
 
-/// The information that is added in every direction, as a share of the prior's, so that A has an inverse.
+/// This share of the prior's information is added to A in every direction, so that A has an inverse.
 const LEAST_INFORMATION: f64 = 1e-4;
 
-/// The `values` are u plus normal errors, whose covariance is the `noise`.
+/// An observation of the anchors: the `values` are u plus normal errors, whose covariance is the `noise`.
 pub(crate) struct AnchorSummary {
     pub values: Vec<f64>,
     pub noise: Mat<f64>,
 }
 
 impl Anchored {
-    /// The linear mean, the random effects and the blocks' remainders are integrated out. There must be no fields.
+    /// The observation that stands for all the data. The linear mean, the random effects and the blocks' remainders are
+    /// integrated out. The model must have no fields (`gp()` terms), since those have anchors of their own.
     pub fn summary(&self, runtime: &Runtime, given: &Conditioned) -> Result<AnchorSummary> {
         let count = self.anchors.len;
-        let joint = outer(given.corner.lower().as_ref());
-        // P is the Schur complement of the linear mean's corner in the precision of c and those coefficients.
-        let (of_anchors, _, across, of_mean) = joint.as_ref().split_at(count, count);
+        let joint_precision = outer(given.corner.lower().as_ref());
+        // The joint precision is of c and the linear mean's coefficients. P is its Schur complement for c.
+        let (of_anchors, _, across, of_mean) = joint_precision.as_ref().split_at(count, count);
         let mut precision = of_anchors.to_owned();
         add_outer(precision.as_mut(), Cholesky::new(of_mean)?.solve(across.to_owned()).transpose(), -1.0);
         mirror(&mut precision);
-        let pulls = times(precision.as_ref(), &given.coefficients[self.levels.features..][..count]);
+        let weighted_mean =
+            times(precision.as_ref(), &given.coefficients[self.levels.feature_count..][..count]);
+        // The matrix P becomes A.
         (0..count).for_each(|at| precision[(at, at)] += LEAST_INFORMATION - 1.0);
         let information = Cholesky::jittered(runtime, || precision.clone())?;
         let prior_root = self.anchors.sets[0].root.lower();
         Ok(AnchorSummary {
-            values: times(prior_root.as_ref(), &information.divide(&pulls)),
+            values: times(prior_root.as_ref(), &information.divide(&weighted_mean)),
             noise: outer(information.solve(prior_root.transpose().to_owned()).transpose()),
         })
     }

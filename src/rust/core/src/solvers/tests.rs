@@ -1,4 +1,7 @@
-//! The anchored posterior against Gaussian elimination on the covariance that it stands for.
+//! Tests the solvers against dense Gaussian elimination.
+//!
+//! Each case writes out the whole covariance matrix that the anchored approximation stands for. The solvers' answers
+//! must then agree with the textbook formulas on that matrix, however coarse the approximation is.
 
 use faer::Mat;
 use proptest::prelude::*;
@@ -17,12 +20,14 @@ use crate::support::testing::{assert_close, cases, normal, solve};
 const ROWS: usize = 90;
 const NEW_ROWS: usize = 12;
 
-/// The Cholesky factors of an intercept with a slope, and of a crossed intercept.
+/// The Cholesky factors of two random effects: an intercept with a slope, and an intercept that is crossed with the
+/// first.
 const FACTORS: [f64; 4] = [0.8, 0.2, 0.4, 0.5];
 
-/// The training rows and then the new ones, with an anchored prior on the former.
+/// A small problem, with an anchored prior on its training rows.
 struct Case {
     runtime: Runtime,
+    /// The training rows, and then the new ones.
     all: ModelRows,
     data: Vec<Estimate>,
     anchored: Anchored,
@@ -30,17 +35,18 @@ struct Case {
     prior: Mat<f64>,
 }
 
-fn some(rows: &ModelRows, places: &[u32]) -> ModelRows {
-    ModelRows {
-        coordinates: rows.coordinates.select(places),
-        design: rows.design.select(places),
-        groupings: Grouping::subset(&rows.groupings, places),
-    }
+/// Where the levels of the random effects should be held.
+#[derive(Clone, Copy)]
+enum LevelPlacement {
+    AsFeatures,
+    WithinBlocks,
 }
 
 impl Case {
-    fn new(seed: u64, block_rows: usize, groupings: usize, keeps_groups_whole: bool) -> Self {
-        let (runtime, count) = (Runtime::default(), ROWS + NEW_ROWS);
+    /// A case with the first so many `groupings` of the two.
+    fn new(seed: u64, block_rows: usize, groupings: usize, placement: LevelPlacement) -> Self {
+        let runtime = Runtime::default();
+        let count = ROWS + NEW_ROWS;
         let mut random = Random::seed_from_u64(seed);
         let points = Points::from_fn(count, 2, |_, _| random.random());
         let line = Points::from_fn(count, 2, |_, column| if column == 0 { 1.0 } else { normal(&mut random) });
@@ -67,16 +73,21 @@ impl Case {
         let blocking = Blocking {
             rows: block_rows,
             anchors: 8,
-            few_levels: if keeps_groups_whole { 0 } else { 100 },
+            few_levels: match placement {
+                LevelPlacement::AsFeatures => 100,
+                LevelPlacement::WithinBlocks => 0,
+            },
             shares_levels: true,
         };
-        let training = some(&all, &all_rows(ROWS));
+        let training = all.select(&all_rows(ROWS));
         let anchored =
             Anchored::new(&runtime, &correlation.covariance(), &FACTORS, training, groups, blocking).unwrap();
         let prior = Self::prior(&runtime, &anchored, &all);
         Self { runtime, all, data, anchored, prior }
     }
 
+    /// Within a block the process has its exact covariance, and between blocks the covariance that passes through the
+    /// anchors. The random effects and the linear mean are exact everywhere.
     fn prior(runtime: &Runtime, anchored: &Anchored, all: &ModelRows) -> Mat<f64> {
         let process = anchored.covariance.between(runtime, &all.coordinates, &all.coordinates);
         let anchors: Vec<usize> = anchored.anchor_rows().iter().map(|&row| row as usize).collect();
@@ -112,16 +123,17 @@ impl Case {
     }
 
     fn new_rows(&self) -> ModelRows {
-        some(&self.all, &all_rows(ROWS + NEW_ROWS)[ROWS..])
+        self.all.select(&all_rows(ROWS + NEW_ROWS)[ROWS..])
     }
 }
 
-/// One block and several, without groups, with levels as features, and with levels within the blocks.
+/// The cases with one block and with several: without groups, with levels as features, and with levels within blocks.
 fn every_case(seed: u64) -> impl Iterator<Item = Case> {
-    let designs = [(0, false), (1, false), (2, false), (1, true), (2, true)];
-    [ROWS, 25]
-        .into_iter()
-        .flat_map(move |rows| designs.map(|(count, whole)| Case::new(seed, rows, count, whole)))
+    use LevelPlacement::{AsFeatures, WithinBlocks};
+    let designs = [(0, AsFeatures), (1, AsFeatures), (2, AsFeatures), (1, WithinBlocks), (2, WithinBlocks)];
+    [ROWS, 25].into_iter().flat_map(move |block_rows| {
+        designs.map(|(groupings, placement)| Case::new(seed, block_rows, groupings, placement))
+    })
 }
 
 proptest! {
@@ -132,9 +144,12 @@ proptest! {
         for case in every_case(seed) {
             let Case { runtime, anchored, data, .. } = &case;
             let given = [anchored.condition(runtime, data).unwrap()];
-            let without = |is_out: &dyn Fn(usize) -> bool| (0..ROWS).filter(|&at| !is_out(at)).collect::<Vec<usize>>();
+            let without = |is_out: &dyn Fn(usize) -> bool| -> Vec<usize> {
+                (0..ROWS).filter(|&at| !is_out(at)).collect()
+            };
+            let training: Vec<usize> = (0..ROWS).collect();
             for (at, found) in (ROWS..).zip(&anchored.beliefs(runtime, &given, &case.new_rows()).unwrap()[0]) {
-                assert_close(&[found.value, found.variance], &case.posterior(&without(&|_| false), at, at), 1e-6);
+                assert_close(&[found.value, found.variance], &case.posterior(&training, at, at), 1e-6);
             }
 
             let precision = anchored.precisions(runtime, &given[0]).unwrap()[row];
@@ -168,12 +183,16 @@ proptest! {
         let known: Vec<usize> = (0..ROWS).collect();
         for case in every_case(seed) {
             let Case { runtime, anchored, data, .. } = &case;
-            let (given, rows) = (anchored.condition(runtime, data).unwrap(), case.new_rows());
+            let given = anchored.condition(runtime, data).unwrap();
+            let rows = case.new_rows();
             let normals = Normals { seed, draws: 8000 };
             let draws = anchored.deviations(runtime, &given, &rows, None, normals).unwrap();
-            let support = some(&case.all, &all_rows(ROWS + NEW_ROWS));
-            let function = |rows: &ModelRows| anchored.deviations(runtime, &given, rows, Some(&support), normals).unwrap();
-            let (whole, alone) = (function(&rows), function(&some(&rows, &[3])));
+            // With a support, a row gets the same values whether it is drawn alone or with others.
+            let support = case.all.select(&all_rows(ROWS + NEW_ROWS));
+            let function =
+                |rows: &ModelRows| anchored.deviations(runtime, &given, rows, Some(&support), normals).unwrap();
+            let whole = function(&rows);
+            let alone = function(&rows.select(&[3]));
             assert!((whole.row(3) - alone.row(0)).norm_max() < 1e-9);
             let covariance = |a: usize, b: usize| case.posterior(&known, ROWS + a, ROWS + b)[1];
             for (a, b) in [(0, 0), (0, 1), (2, 6), (3, 11)] {
@@ -184,8 +203,10 @@ proptest! {
                 }
             }
             if rows.groupings.is_empty() {
-                let shares = |at: &[u32]| Mat::from_fn(at.len(), 2, |row, sum| f64::from(at[row] as usize == 5 * sum));
-                let sums = anchored.sum_covariance(runtime, &given, &rows, shares).unwrap();
+                // The first sum is new row 0 alone, and the second is new row 5.
+                let weights =
+                    |at: &[u32]| Mat::from_fn(at.len(), 2, |row, sum| f64::from(at[row] as usize == 5 * sum));
+                let sums = anchored.sum_covariance(runtime, &given, &rows, weights).unwrap();
                 assert_close(&[sums[(0, 0)], sums[(0, 1)]], &[covariance(0, 0), covariance(0, 5)], 1e-6);
             }
         }
