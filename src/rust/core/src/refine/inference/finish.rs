@@ -1,7 +1,9 @@
-//! The last steps of a process's parameters, on a likelihood that sees all the rows at once.
+//! The last steps of the kernels' parameters, on a likelihood that sees all the rows at once.
 //!
-//! In noisy data a block of a few hundred rows says little about a faint, smooth function, however many blocks are
-//! tried. Such a function has few degrees of freedom, and the anchors sum up all that the rows say of it.
+//! The parameters are first learnt on blocks of a few hundred rows. In noisy data such a block says little about a
+//! faint, smooth function, however many blocks are tried. But such a function has few degrees of freedom, so its values
+//! at the posterior's *anchors* (inducing points) describe it well. All the rows are therefore condensed into one noisy
+//! observation of each anchor (`solvers/summary.rs`), and the parameters climb the exact likelihood of that summary.
 
 use super::posterior::Posterior;
 use crate::likelihood::{Covariance, Kernel, Sensitivity};
@@ -14,24 +16,28 @@ use crate::solvers::AnchorSummary;
 use crate::support::cholesky::Cholesky;
 use crate::support::runtime::{Result, Runtime};
 
-/// The share of their full pace at which the steps start.
+/// The steps start at this share of each block of parameters' full step.
 const RATE: f64 = 0.2;
 
-/// The anchors sum the rows up if they are at least this many for each of the posterior's degrees of freedom.
-const ANCHORS_A_FREEDOM: f64 = 2.0;
+/// The summary is trusted only if at least this many anchors are allowed for each of the function's degrees of freedom.
+const ANCHORS_PER_FREEDOM: f64 = 2.0;
 
+/// The summary of a posterior, on which the last steps are taken.
 pub(crate) struct Finisher<'a> {
-    pub runtime: &'a Runtime,
-    pub features: &'a Features,
-    /// The anchors among the rows of the `features`, and what the rows say of them for each latent function.
+    runtime: &'a Runtime,
+    features: &'a Features,
+    /// The rows of the `features` that are anchors.
     anchors: Vec<u32>,
+    /// What all the rows say of the anchors, for each latent function.
     summaries: Vec<AnchorSummary>,
+    /// The number of rows that are summed up.
     rows: usize,
 }
 
 impl<'a> Finisher<'a> {
-    /// From a `posterior` on all the rows of the `features`. `None` if the function is too detailed for the anchors,
-    /// as a field is.
+    /// Summarises a `posterior` on all the rows of the `features`. The result is `None` if the posterior is exact, if
+    /// the summary cannot be computed, or if the function is too detailed for `most_anchors`, as a field (a `gp()`
+    /// term) always is.
     pub fn new(
         runtime: &'a Runtime,
         features: &'a Features,
@@ -41,7 +47,7 @@ impl<'a> Finisher<'a> {
         let Posterior { anchored, given, .. } = posterior;
         if anchored.is_exact()
             || !features.fields.is_empty()
-            || ANCHORS_A_FREEDOM * posterior.process_freedom(runtime)? > most_anchors as f64
+            || ANCHORS_PER_FREEDOM * posterior.process_freedom(runtime)? > most_anchors as f64
         {
             return Ok(None);
         }
@@ -57,9 +63,11 @@ impl<'a> Finisher<'a> {
         }))
     }
 
-    /// Moves the parameters of the kernels, but for those that are `held`, and says whether they have converged. If a
-    /// step leads to no number they stay as they were, and there is no verdict.
-    /// Blocks say as little about the smoothness, so a process with one kernel may get another if it `chooses_kernel`.
+    /// Moves the kernels' parameters, except those that are `held`, and returns whether they have converged. If a
+    /// gradient cannot be computed, the `state` stays as it was and the result is `None`.
+    ///
+    /// Small blocks say as little about the smoothness as about the rest. So if `chooses_kernel` is true, a process
+    /// with a fixed Matérn kernel may get another one.
     pub fn finish(
         &self,
         state: &mut State,
@@ -70,13 +78,14 @@ impl<'a> Finisher<'a> {
         let mut process = state.process.clone();
         let chooses_kernel = chooses_kernel && !process.parameters.has(Name::Smoothness);
         if chooses_kernel {
-            // The smoothness is a place among the Matérn kernels, here a continuous one. It starts at 3/2 or smoother.
+            // For the climb, the smoothness becomes a continuous place among the Matérn kernels, which is rounded
+            // afterwards. It starts at Matérn 3/2 or smoother.
             process.parameters[Name::Smoothness] = vec![(process.kernel as usize).max(1) as f64];
         }
-        let of_observations = |name: Name| (0..process.parameters[name].len()).map(move |at| (name, at));
+        let places_in_block = |name: Name| (0..process.parameters[name].len()).map(move |at| (name, at));
         // The summaries were made under the noise, the warp and the groups' variances as they are, so those stay.
         let held: Vec<_> =
-            Name::OF_OBSERVATIONS.into_iter().flat_map(of_observations).chain(held.iter().copied()).collect();
+            Name::OF_OBSERVATIONS.into_iter().flat_map(places_in_block).chain(held.iter().copied()).collect();
         let mut ascent = Ascent::new(&process.parameters, steps, self.rows);
         while ascent.goes_on() {
             match self.gradient(&process) {
@@ -94,7 +103,8 @@ impl<'a> Finisher<'a> {
         Ok(Some(ascent.has_converged))
     }
 
-    /// That of the summaries' log-likelihood. Their covariance is the anchors' own plus their noise.
+    /// The gradient of the summaries' log-likelihood. A summary's covariance is the `process`'s covariance among the
+    /// anchors, plus the summary's noise.
     fn gradient(&self, process: &Process) -> Result<ProcessParameters> {
         let features = self.features;
         let covariance = Covariance { groups: Vec::new(), ..process.covariance(features) };

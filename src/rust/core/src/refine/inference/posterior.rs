@@ -1,4 +1,12 @@
-//! A member's joint posterior over its process, linear mean and random effects, given a normal datum for each row.
+//! The joint posterior of one fitted model over its process, linear mean and random effects, given a normal datum for
+//! each *record* (distinct training row).
+//!
+//! A model has one latent function, or one for each class of a multinomial. The functions share one prior, the
+//! approximation of `solvers/anchored.rs`, and each has its own data. `propagation.rs` finds those data.
+//!
+//! This file also gives the left-out predictions by which fits are weighed and intervals are set. They need no refit.
+//! With K the covariance of the data y and α = K⁻¹y, a record's leave-one-out error has the variance 1 / (K⁻¹)ᵢᵢ, and
+//! is αᵢ times that variance.
 
 use std::collections::HashSet;
 use std::sync::OnceLock;
@@ -14,29 +22,37 @@ use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
-/// The errors of so many groups show those of a new one.
+/// The forecast of new groups is judged on at least this many left-out groups, if there are so many.
 const CHECKED_GROUPS: usize = 400;
 
+/// The posterior of all the latent functions of one model.
 pub(crate) struct Posterior {
+    /// The prior, which the functions share.
     pub anchored: Anchored,
-    /// These are for each latent function.
+    /// Each record's datum, for each latent function.
     pub data: Beliefs,
+    /// The prior conditioned on each function's data.
     pub given: Vec<Conditioned>,
+    /// The diagonal of each function's K⁻¹, which is computed when it is first needed.
     precisions: OnceLock<Vec<Vec<f64>>>,
+    /// Whether expectation propagation has converged, with all the parameters that it moves.
     pub has_settled: bool,
-    /// That of the logarithm of a baseline's scale; zero without one.
+    /// The variance of the logarithm of the scale of thresholds or a baseline hazard; zero without either.
     pub scale_variance: f64,
 }
 
-/// The exact mean of each latent function, where the blocks' is not good enough and the rows are few enough.
+/// The posterior means under the exact covariance. Both lists have an entry for each latent function, or are empty
+/// where the approximation's mean is good enough or the rows are too many.
 #[derive(Default)]
 pub(crate) struct Exact {
     pub solutions: Vec<Solution>,
+    /// The linear mean's coefficients.
     pub beta: Vec<Vec<f64>>,
 }
 
 impl Process {
-    /// The prior on some `rows` of the `features`. The `design` and the `groups` are those of these rows.
+    /// The approximate prior on some `rows` of the `features`. The linear mean's `design` and any `groups` have an
+    /// entry for each of those rows.
     pub(crate) fn anchored(
         &self,
         runtime: &Runtime,
@@ -46,17 +62,12 @@ impl Process {
         groups: Option<&[u32]>,
         blocking: Blocking,
     ) -> Result<Anchored> {
-        let (covariance, factors) = (self.covariance(features), &self.parameters[Name::GroupFactors]);
-        Anchored::new(
-            runtime,
-            &covariance,
-            factors,
-            self.model_rows(runtime, features, rows, design),
-            groups,
-            blocking,
-        )
+        let covariance = self.covariance(features);
+        let rows = self.model_rows(runtime, features, rows, design);
+        Anchored::new(runtime, &covariance, &self.parameters[Name::GroupFactors], rows, groups, blocking)
     }
 
+    /// Some `rows` of the `features` as the solvers read them. The linear mean's `design` has a row for each.
     pub(crate) fn model_rows(
         &self,
         runtime: &Runtime,
@@ -70,6 +81,7 @@ impl Process {
 }
 
 impl Posterior {
+    /// Conditions the `anchored` prior on each latent function's `data`, which are taken as they are.
     pub fn given(runtime: &Runtime, anchored: Anchored, data: Beliefs) -> Result<Self> {
         let given = runtime.map_chunks(data.len(), 1, |at| anchored.condition(runtime, &data[at.start]))?;
         let given = given.into_iter().collect::<Result<_>>()?;
@@ -83,21 +95,23 @@ impl Posterior {
         })
     }
 
-    /// For each latent function.
-    pub(crate) fn equations(&self, runtime: &Runtime) -> Result<Vec<Equations<'_>>> {
+    /// Each latent function's data, with its posterior and the diagonal of its K⁻¹.
+    pub(super) fn equations(&self, runtime: &Runtime) -> Result<Vec<Equations<'_>>> {
         let precisions = runtime.once(&self.precisions, || {
-            let of = |function: usize| self.anchored.precisions(runtime, &self.given[function]);
-            runtime.map_chunks(self.given.len(), 1, |at| of(at.start))?.into_iter().collect()
+            let of_function = |function: usize| self.anchored.precisions(runtime, &self.given[function]);
+            runtime.map_chunks(self.given.len(), 1, |at| of_function(at.start))?.into_iter().collect()
         })?;
-        let of = |at: usize| Equations {
+        let of_function = |at: usize| Equations {
             given: &self.given[at],
             data: &self.data[at],
             precisions: &precisions[at],
         };
-        Ok((0..self.given.len()).map(of).collect())
+        Ok((0..self.given.len()).map(of_function).collect())
     }
 
-    /// What all the other records say of each; or all the other groups, if there are `groups`.
+    /// The belief about each latent function at each record, given all the other records. If there are `groups`, a
+    /// record's whole group is left out with it. Exact `solutions`, if there are any, replace the approximation's where
+    /// single records are left out.
     pub fn left_out(
         &self,
         runtime: &Runtime,
@@ -116,8 +130,9 @@ impl Posterior {
         count: usize,
     ) -> Result<Beliefs> {
         let of_function = |(function, Equations { given, data, precisions }): (usize, Equations)| {
-            let (weights, narrowing) =
-                solutions.get(function).map_or((&given.alpha, 1.0), |own| (&own.weights, own.narrowing));
+            let (weights, narrowing) = solutions
+                .get(function)
+                .map_or((&given.alpha, 1.0), |exact| (&exact.weights, exact.narrowing));
             let without_row = |at: usize| {
                 let variance = data[at].variance + narrowing * (precisions[at].recip() - data[at].variance);
                 Estimate { value: weights[at] * variance, variance }
@@ -135,9 +150,13 @@ impl Posterior {
         self.equations(runtime)?.into_iter().enumerate().map(of_function).collect()
     }
 
-    /// For each latent function, what [`Self::left_out`] says of each record beyond the population's function; nothing
-    /// if it knows of no random effects. That function is taken without the record, but with the rest of its group.
-    /// A forecast without the group, less effects that saw it, would hold its responses with a minus sign.
+    /// The part of each mean of [`Self::left_out`] that is not the population's function, for each latent function.
+    /// Subtracting it gives a left-out forecast without random effects. The result is empty if those means hold no
+    /// effects, because each level is left out whole or there are no groupings.
+    ///
+    /// The population's function is taken without the record, but with the rest of its group. The simpler way, a
+    /// forecast without the group less effects that were fitted with it, would hold the group's responses with a minus
+    /// sign.
     pub fn left_out_effects(
         &self,
         runtime: &Runtime,
@@ -145,40 +164,44 @@ impl Posterior {
         solutions: &[Solution],
     ) -> Result<Vec<Vec<f64>>> {
         let loadings = &self.anchored.levels.loadings;
-        if loadings.iter().all(|own| groups.is_some_and(|groups| own.is_within(groups))) {
+        if loadings.iter().all(|grouping| groups.is_some_and(|groups| grouping.is_within(groups))) {
             return Ok(Vec::new());
         }
         let without_rows = self.left_out(runtime, None, solutions)?;
         let without_groups = groups.map(|_| self.left_out(runtime, groups, solutions)).transpose()?;
         let left_out = without_groups.as_ref().unwrap_or(&without_rows);
         let of_function = |(function, given): (usize, &Conditioned)| {
-            let weights = solutions.get(function).map_or(&given.alpha, |own| &own.weights);
-            let means: Vec<Points> = loadings.iter().map(|own| own.totals(weights)).collect();
+            let weights = solutions.get(function).map_or(&given.alpha, |exact| &exact.weights);
+            let means: Vec<Points> = loadings.iter().map(|grouping| grouping.totals(weights)).collect();
             let leverages = self.anchored.leverages_on_effects(runtime, given)?;
             let of_row = |row: usize| {
-                let fitted: f64 =
-                    loadings.iter().zip(&means).map(|(own, means)| own.effect(means, row)).sum();
+                let fitted_effects: f64 =
+                    loadings.iter().zip(&means).map(|(grouping, means)| grouping.effect(means, row)).sum();
                 let without_row = without_rows[function][row].value;
-                let effects = fitted - leverages[row] * (self.data[function][row].value - without_row);
-                left_out[function][row].value - (without_row - effects)
+                // A record moves its own effects by its leverage on them times its left-out error.
+                let effects_without_row =
+                    fitted_effects - leverages[row] * (self.data[function][row].value - without_row);
+                let population = without_row - effects_without_row;
+                left_out[function][row].value - population
             };
             Ok((0..leverages.len()).map(of_row).collect())
         };
         self.given.iter().enumerate().map(of_function).collect()
     }
 
-    /// What would be said of the first records if all their groups were new. A record's own of the `groups` is left out,
-    /// or else its level of the coarsest grouping.
+    /// The beliefs about the first records as they would be if all their groups were new. Each record is left out with
+    /// its one of the `groups` or, if none are given, with its level of the grouping that has the fewest levels.
     pub fn of_new_groups(&self, runtime: &Runtime, groups: Option<&[u32]>) -> Result<Beliefs> {
         let Self { anchored, given, .. } = self;
         let loadings = &anchored.levels.loadings;
         let coarsest =
-            &loadings.iter().min_by_key(|own| own.levels()).expect("the rows come in groups").codes;
+            &loadings.iter().min_by_key(|grouping| grouping.levels()).expect("the rows come in groups").codes;
         let groups = groups.unwrap_or(coarsest);
         let mut beliefs = self.first_left_out(runtime, Some(groups), &[], checked_records(groups))?;
-        // The effects that cross the left-out groups are still known, and go back to their prior.
+        // The other groups still reveal the effects that cross the left-out groups, so those are put back to their
+        // prior.
         for (beliefs, given) in beliefs.iter_mut().zip(given) {
-            for crossed in loadings.iter().filter(|own| !own.is_within(groups)) {
+            for crossed in loadings.iter().filter(|grouping| !grouping.is_within(groups)) {
                 let means = crossed.totals(&given.alpha);
                 for (row, belief) in beliefs.iter_mut().enumerate() {
                     belief.value -= crossed.effect(&means, row);
@@ -189,9 +212,10 @@ impl Posterior {
         Ok(beliefs)
     }
 
-    /// The degrees of freedom of the first latent function, less those of its random effects. A row's share is its
-    /// leverage, and a level's what the rows take from its prior variance.
-    pub fn process_freedom(&self, runtime: &Runtime) -> Result<f64> {
+    /// The effective degrees of freedom of the first latent function, without those of its random effects. The whole is
+    /// the sum of the records' leverages. A random coefficient's part is the share of its prior variance that the data
+    /// remove.
+    pub(super) fn process_freedom(&self, runtime: &Runtime) -> Result<f64> {
         let Equations { given, data, precisions } = self.equations(runtime)?[0];
         let leverages =
             data.iter().zip(precisions).map(|(datum, precision)| 1.0 - datum.variance * precision);
@@ -204,34 +228,42 @@ impl Posterior {
         Ok(leverages.sum::<f64>() - of_effects)
     }
 
-    /// Whether the blocks' means are as good as exact.
+    /// Whether the approximation's means are as good as exact, for every latent function.
     pub fn is_accurate(&self, runtime: &Runtime) -> Result<bool> {
         if self.anchored.is_exact() {
             return Ok(true);
         }
-        let each = self.equations(runtime)?.into_iter().map(|own| self.anchored.is_accurate(runtime, own));
+        let each = self
+            .equations(runtime)?
+            .into_iter()
+            .map(|equations| self.anchored.is_accurate(runtime, equations));
         Ok(each.collect::<Result<Vec<bool>>>()?.into_iter().all(|is_accurate| is_accurate))
     }
 
-    /// Empty if that takes more than `memory` bytes.
+    /// Solves for the exact means. The result is empty if that takes more than `memory` bytes, or does not converge.
     pub fn solve(&self, runtime: &Runtime, memory: usize) -> Result<Exact> {
         let found = self.anchored.solve(runtime, &self.equations(runtime)?, memory)?;
-        let (solutions, beta) = found.into_iter().flatten().map(|own| (own.solution, own.beta)).unzip();
+        let (solutions, beta) =
+            found.into_iter().flatten().map(|solved| (solved.solution, solved.beta)).unzip();
         Ok(Exact { solutions, beta })
     }
 
     /// The linear mean's coefficients for each latent function, from the `exact` means if there are any.
     pub fn beta(&self, exact: &Exact) -> Vec<Vec<f64>> {
-        let of =
+        let of_function =
             |(at, given)| exact.beta.get(at).cloned().unwrap_or_else(|| self.anchored.beta(given).to_vec());
-        self.given.iter().enumerate().map(of).collect()
+        self.given.iter().enumerate().map(of_function).collect()
     }
 }
 
-/// The number of the first records that hold enough rows, and enough of their `groups`, to judge a forecast of new groups.
+/// How many of the first records are used to judge a forecast of new groups. They are enough rows, and come from enough
+/// of the `groups`.
 fn checked_records(groups: &[u32]) -> usize {
     let mut seen = HashSet::new();
-    let has_enough = |&group: &u32| seen.insert(group) && seen.len() > CHECKED_GROUPS;
-    let count = groups.iter().position(has_enough).unwrap_or(groups.len());
+    let is_beyond_enough = |&group: &u32| {
+        seen.insert(group);
+        seen.len() > CHECKED_GROUPS
+    };
+    let count = groups.iter().position(is_beyond_enough).unwrap_or(groups.len());
     count.max(2 * CHECKED_ROWS).min(groups.len())
 }

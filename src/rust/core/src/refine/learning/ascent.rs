@@ -1,68 +1,80 @@
-//! The climb to the parameters' posterior mode, by Adam's steps on noisy gradients, and the test that it has arrived.
+//! The climb to the parameters' posterior mode on noisy gradients: the schedule of Adam's steps, and the test of
+//! convergence. The caller supplies the gradients.
 //!
-//! The steps come in rounds, and shrink to nothing within each, so standing still proves nothing. The test is on the
-//! slope. The parameters' move over the middle half of a round gives a direction, and the gradients of the last quarter,
-//! which did not make that move, give the slope along it. Where the log posterior is concave, that slope bounds the gain
-//! of going as far again.
+//! The steps come in *rounds*, and shrink to nothing within each, so parameters that stand still prove nothing. The
+//! test is on the slope instead. The parameters' move over the middle half of a round gives a direction. The gradients
+//! of the last quarter, which had no part in that move, give the slope along it. Where the log posterior is concave,
+//! that slope bounds the gain of going as far again. The climb has converged if the bound is negligible.
 //!
-//! Only the kernels' parameters are tested. The noise and the groups' variances are settled afterwards on all the rows,
-//! and where responses heap at one value, the likelihood of the noise's shape has no maximum.
+//! Only the kernels' parameters are tested. The noise and the groups' variances are settled afterwards on all the rows.
+//! Besides, where many responses have the same value, the likelihood of the noise's shape has no maximum.
 
-use crate::model::SHAPES;
+use super::adam::Adam;
 use crate::refine::terms::parameters::{Name, ProcessParameters};
-use crate::refine::terms::prior::Prior;
 use crate::support::stats::{mean, standard_deviation};
 
-/// A gain is negligible below this much log posterior, plus this much a row, which is 1% of a prediction's error.
+/// A gain in the log posterior is negligible below `NEGLIGIBLE_GAIN`, plus `NEGLIGIBLE_GAIN_PER_ROW` for each row. A
+/// gain of 0.01 a row amounts to 1% of a prediction's error.
 const NEGLIGIBLE_GAIN: f64 = 2.0;
-const NEGLIGIBLE_GAIN_A_ROW: f64 = 0.01;
+const NEGLIGIBLE_GAIN_PER_ROW: f64 = 0.01;
 
-/// A slope counts by what it has beyond so many of its standard errors.
+/// The mean slope is lowered by this many of its standard errors, so that noise alone seldom prolongs the climb.
 const STANDARD_ERRORS: f64 = 2.0;
 
-/// A shorter round cannot be tested.
+/// A round of fewer steps than this cannot be tested, and never counts as converged.
 const FEWEST_STEPS: usize = 8;
 
-/// How long a climb is.
+/// A step's length is this multiple of the share of the round that is left, up to one. So the steps have their full
+/// length for the first third of a round, and then fall linearly to zero.
+const RATE_DECLINE: f64 = 1.5;
+
+/// How many steps a climb may take.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Steps {
-    /// Those of a round; more rounds follow while the test fails, up to the `most` in all.
+    /// The steps of one round. Further rounds follow while the test of convergence fails.
     pub of_round: usize,
+    /// The most steps of all the rounds together.
     pub most: usize,
 }
 
+/// The state of one climb.
 pub(crate) struct Ascent {
     adam: Adam,
     steps: Steps,
     negligible_gain: f64,
-    /// The steps taken in this round, and in those before.
+    /// The steps taken in this round.
     taken: usize,
+    /// The steps taken in the earlier rounds.
     taken_before: usize,
-    /// The way that the round's middle half went, and each later gradient's product with it.
-    way: ProcessParameters,
+    /// How far the kernels' parameters moved over the middle half of this round.
+    middle_move: ProcessParameters,
+    /// The inner product of that move with each gradient of the round's last quarter.
     slopes: Vec<f64>,
     pub has_converged: bool,
 }
 
 impl Ascent {
+    /// A climb for a model of so many `rows`. If its rounds have no steps, it counts as converged from the start.
     pub fn new(parameters: &ProcessParameters, steps: Steps, rows: usize) -> Self {
         Self {
             adam: Adam::new(parameters),
             steps: Steps { of_round: steps.of_round.min(steps.most), ..steps },
-            negligible_gain: NEGLIGIBLE_GAIN + NEGLIGIBLE_GAIN_A_ROW * rows as f64,
+            negligible_gain: NEGLIGIBLE_GAIN + NEGLIGIBLE_GAIN_PER_ROW * rows as f64,
             taken: 0,
             taken_before: 0,
-            way: parameters.zeros(),
+            middle_move: parameters.zeros(),
             slopes: Vec::new(),
             has_converged: steps.of_round == 0,
         }
     }
 
+    /// Whether another step is due: the climb has not converged, and has steps left.
     pub fn goes_on(&self) -> bool {
         !self.has_converged && self.steps.of_round > 0
     }
 
-    /// Takes a step at up to this share of full pace, given the `gradient` of the log-likelihood. The `held` values stay.
+    /// Takes one step, given the `gradient` of the log-likelihood. The `rate` is the share of a full step with which a
+    /// round starts. The `held` values, each a block's name and a place in it, do not move.
     pub fn step(
         &mut self,
         parameters: &mut ProcessParameters,
@@ -71,21 +83,24 @@ impl Ascent {
         held: &[(Name, usize)],
     ) {
         let before = parameters.clone();
-        let left = 1.0 - self.taken as f64 / self.steps.of_round as f64;
-        let slopes = self.adam.step(parameters, gradient, rate * (1.5 * left).min(1.0));
+        let share_left = 1.0 - self.taken as f64 / self.steps.of_round as f64;
+        let posterior_gradient =
+            self.adam.step(parameters, gradient, rate * (RATE_DECLINE * share_left).min(1.0));
         held.iter().for_each(|&(name, at)| parameters[name][at] = before[name][at]);
-        if left <= 0.25 {
-            self.slopes.push(slopes.values().zip(self.way.values()).map(|(slope, way)| slope * way).sum());
-        } else if left <= 0.75 {
-            self.way.add(parameters, 1.0);
-            self.way.add(&before, -1.0);
-            Name::OF_OBSERVATIONS.into_iter().for_each(|name| self.way[name].fill(0.0));
+        if share_left <= 0.25 {
+            let pairs = posterior_gradient.values().zip(self.middle_move.values());
+            self.slopes.push(pairs.map(|(slope, moved)| slope * moved).sum());
+        } else if share_left <= 0.75 {
+            self.middle_move.add(parameters, 1.0);
+            self.middle_move.add(&before, -1.0);
+            Name::OF_OBSERVATIONS.into_iter().for_each(|name| self.middle_move[name].fill(0.0));
         }
         self.count_step();
     }
 
-    /// A step that led to no number counts too.
-    pub fn count_step(&mut self) {
+    /// Counts a step, and at the end of a round tests for convergence and prepares the next round. A caller whose
+    /// gradient was not finite calls this in place of [`Self::step`], so that the climb still ends.
+    pub(super) fn count_step(&mut self) {
         self.taken += 1;
         if self.taken < self.steps.of_round {
             return;
@@ -94,87 +109,11 @@ impl Ascent {
         let gain = mean(&self.slopes) - STANDARD_ERRORS * error;
         self.has_converged =
             self.steps.of_round >= FEWEST_STEPS && !self.slopes.is_empty() && gain < self.negligible_gain;
-        self.taken_before += std::mem::take(&mut self.taken);
+        self.taken_before += self.taken;
+        self.taken = 0;
         self.steps.of_round = self.steps.of_round.min(self.steps.most - self.taken_before);
-        self.way = self.way.zeros();
+        self.middle_move = self.middle_move.zeros();
         self.slopes.clear();
-    }
-}
-
-/// The shares of the gradient's running mean and mean square that a step keeps.
-const MEAN_DECAY: f64 = 0.8;
-const SQUARE_DECAY: f64 = 0.95;
-
-#[derive(Debug, Clone, Copy, Default)]
-struct Moments {
-    mean: f64,
-    square: f64,
-}
-
-impl Moments {
-    /// At most about one, with the sign of the recent slopes.
-    fn direction(&mut self, slope: f64, steps: i32) -> f64 {
-        self.mean += (1.0 - MEAN_DECAY) * (slope - self.mean);
-        self.square += (1.0 - SQUARE_DECAY) * (slope * slope - self.square);
-        self.mean
-            / (1.0 - MEAN_DECAY.powi(steps))
-            / ((self.square / (1.0 - SQUARE_DECAY.powi(steps))).sqrt() + 0.1)
-    }
-}
-
-/// Kingma and Ba's (2015) method. A block's common values take steps of their own.
-#[derive(Debug, Clone)]
-struct Adam {
-    /// For each block, those of the values and then those of the common values.
-    moments: Vec<Vec<Moments>>,
-    steps: i32,
-}
-
-impl Adam {
-    fn new(parameters: &ProcessParameters) -> Self {
-        let of = |&(name, _): &(Name, &str)| vec![Moments::default(); parameters[name].len() + SHAPES];
-        Self { moments: Name::ALL.iter().map(of).collect(), steps: 0 }
-    }
-
-    /// Climbs the posterior, given the `gradient` of the log-likelihood, at this share of full pace. Gives the
-    /// gradient of the log posterior, with zeros where a value presses on a bound.
-    fn step(
-        &mut self,
-        parameters: &mut ProcessParameters,
-        gradient: &ProcessParameters,
-        rate: f64,
-    ) -> ProcessParameters {
-        let mut free_slopes = parameters.zeros();
-        self.steps += 1;
-        for (&(name, _), moments) in Name::ALL.iter().zip(&mut self.moments) {
-            let (prior, values) = (Prior::of(name, parameters), &mut parameters[name]);
-            let (own, commons) = moments.split_at_mut(values.len());
-            for (kind, of_common) in commons.iter_mut().enumerate().take(prior.kinds.min(values.len())) {
-                let places = (kind..values.len()).step_by(prior.kinds);
-                let common = prior.common_of(places.clone().map(|at| values[at]));
-                let slope = |at: usize| gradient[name][at] - (values[at] - common) / prior.spread.powi(2);
-                let slopes: Vec<f64> = places.clone().map(slope).collect();
-                // A value that presses on a bound has no say in the common step.
-                let is_free = |(at, slope): &(usize, &f64)| {
-                    if **slope > 0.0 { values[*at] < prior.range.1 } else { values[*at] > prior.range.0 }
-                };
-                let mut total = 0.0;
-                for (at, &slope) in places.clone().zip(&slopes).filter(is_free) {
-                    free_slopes[name][at] = slope;
-                    total += slope;
-                }
-                let shared = if prior.common > 0.0 && places.len() > 1 {
-                    0.5 * of_common.direction(total, self.steps)
-                } else {
-                    0.0
-                };
-                for (at, slope) in places.zip(slopes) {
-                    let step = rate * prior.pace * (shared + own[at].direction(slope, self.steps));
-                    values[at] = (values[at] + step).clamp(prior.range.0, prior.range.1);
-                }
-            }
-        }
-        free_slopes
     }
 }
 
@@ -186,9 +125,11 @@ mod tests {
     use crate::support::random::Random;
     use crate::support::testing::normal;
 
-    /// Climbs towards a peak at this distance, with noisy gradients. Gives the distance left, and the verdict.
+    /// Climbs towards a peak at this `distance`, on noisy gradients and in at `most` so many steps. Returns the
+    /// distance that is left, and whether the climb claims to have converged.
     fn climb(distance: f64, most: usize) -> (f64, bool) {
-        let (mut parameters, mut random) = (ProcessParameters::default(), Random::seed_from_u64(1));
+        let mut parameters = ProcessParameters::default();
+        let mut random = Random::seed_from_u64(1);
         parameters[Name::JointVariance] = vec![-distance];
         let mut ascent = Ascent::new(&parameters, Steps { of_round: 40, most }, 500);
         while ascent.goes_on() {

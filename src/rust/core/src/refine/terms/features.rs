@@ -1,4 +1,13 @@
-//! How a model reads the columns of a table, and what it reads from them, which no parameter changes.
+//! What the model reads from the columns of a table before any parameter acts.
+//!
+//! A [`Reading`] says how each column is read. It is made once from the training rows and saved with the fit, so that
+//! new rows are read in the same way. [`Features`] are the values that it reads at some rows. They stay fixed while the
+//! parameters are learnt, and so are computed only once.
+//!
+//! - The kernels and the noise read a numeric column, a *number*, as a few increasing *shapes* of its value. They read
+//!   a factor as the code of its level.
+//! - The *background*, the term for many weak columns, reads a standard score of each number and of each level's
+//!   indicator.
 
 use crate::data::{Field, Grouping};
 use crate::model::{SHAPES, Warp};
@@ -6,39 +15,55 @@ use crate::support::dense::{pivoted_factor, product};
 use crate::support::points::{Points, all_rows};
 use crate::support::stats::{Bulk, SHOWN_VALUES, mean, sorted_sample, standard_deviation};
 
-/// A number can step between this many quantiles.
+/// The product kernel's warp of a number has a learnt rise over each of at most this many intervals between quantiles.
 const STEPS: usize = 24;
 
-/// The background reads a number as it is within this many spreads of its median, and beyond as a logarithm.
+/// The background reads a number linearly within this many spreads of its median, and as a logarithm beyond, so that a
+/// few far values do not dominate a linear function.
 const BULK_REACH: f64 = 2.5;
 
-/// A number of the kernels.
+/// A number's spread is taken as at least this share of its standard deviation, since its central values may all be
+/// equal.
+const LEAST_SPREAD_SHARE: f64 = 0.1;
+
+/// Compressing the background's scores may leave out this share of a typical row's sum of squares.
+const COMPRESSION_TOLERANCE: f64 = 1e-5;
+
+/// How the kernels read a numeric column.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Number {
+    /// The column's place in the table.
     pub column: usize,
+    /// The definitions of its shapes.
     pub warp: Warp,
+    /// The ends of its steps: distinct quantiles, or all the distinct values if those are few.
     pub knots: Vec<f64>,
 }
 
-/// A factor of the kernels.
+/// How the kernels read a factor: its place in the table, and its number of levels.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Factor {
     pub column: usize,
     pub levels: usize,
 }
 
-/// A standard score of the background: of a number or, if the `level` is not zero, of a level's indicator.
+/// One standard score that the background reads: that of a number, or that of the indicator of a factor's level.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Score {
+    /// The column's place in the table.
     pub column: usize,
+    /// The level, counted from one; zero for a number.
     pub level: f64,
+    /// A number is read linearly within the `reach` of its `median`, and as a logarithm beyond.
     pub median: f64,
     pub reach: f64,
+    /// The result is standardised by this `centre` and `scale`.
     pub centre: f64,
     pub scale: f64,
 }
 
-/// Blocks with a value for each column hold the numbers' first, and then the factors'.
+/// How a model reads a table. The `numbers` and the `factors` are the columns of the kernels and the noise. A block of
+/// parameters with a value for each of those columns holds the numbers' values first, and then the factors'.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Reading {
     pub numbers: Vec<Number>,
@@ -47,6 +72,8 @@ pub struct Reading {
 }
 
 impl Number {
+    /// The reading of a `column` with these training `values`. A column that is also an axis of one of the `fields`, as
+    /// a time may be, gets shapes that are safe to extrapolate.
     fn new(column: usize, values: &[f64], fields: &[Field]) -> Self {
         let mut sorted = sorted_sample(values, usize::MAX);
         let mut knots: Vec<f64> = (0..=STEPS).map(|knot| sorted[knot * (sorted.len() - 1) / STEPS]).collect();
@@ -63,11 +90,12 @@ impl Number {
         }
     }
 
-    pub(crate) fn steps(&self) -> usize {
+    /// The number of intervals between the knots.
+    pub(super) fn steps(&self) -> usize {
         self.knots.len() - 1
     }
 
-    /// Counted in knots, and linear between them.
+    /// Where a `value` lies among the knots: k at knot k, linear between knots, and constant beyond the ends.
     fn place(&self, value: f64) -> f64 {
         let above = self.knots.partition_point(|&knot| knot < value);
         if above == 0 || above == self.knots.len() {
@@ -78,7 +106,8 @@ impl Number {
 }
 
 impl Score {
-    /// One for a number, and one for each level of a factor, whose variances add up to one.
+    /// The scores of a `column` with these training `values`: one for a number, and one for each of a factor's
+    /// `levels`. Two levels need only one score. The variances of a column's scores add up to one.
     pub(crate) fn all(column: usize, values: &[f64], levels: Option<usize>) -> Vec<Self> {
         let plain = Self { column, level: 0.0, median: 0.0, reach: 1.0, centre: 0.0, scale: 1.0 };
         let mut scores: Vec<Self> = match levels {
@@ -88,90 +117,112 @@ impl Score {
                 .collect(),
             None => {
                 let bulk = Bulk::of(values);
-                let spread = bulk.spread.max(0.1 * standard_deviation(values)).max(f64::MIN_POSITIVE);
+                let spread =
+                    bulk.spread.max(LEAST_SPREAD_SHARE * standard_deviation(values)).max(f64::MIN_POSITIVE);
                 vec![Self { median: bulk.median, reach: BULK_REACH * spread, ..plain }]
             }
         };
         let mut variance = 0.0;
         for score in &mut scores {
-            let own: Vec<f64> = values.iter().map(|&value| score.at(value)).collect();
-            (score.centre, variance) = (mean(&own), variance + standard_deviation(&own).powi(2));
+            let raw: Vec<f64> = values.iter().map(|&value| score.at(value)).collect();
+            score.centre = mean(&raw);
+            variance += standard_deviation(&raw).powi(2);
         }
         scores.iter_mut().for_each(|score| score.scale = if variance > 0.0 { variance.sqrt() } else { 1.0 });
         scores
     }
 
+    /// The score of a row that has this `value` in the column.
     pub(crate) fn at(&self, value: f64) -> f64 {
         let along = if self.level > 0.0 {
             f64::from(value == self.level)
         } else {
             (value - self.median) / self.reach
         };
-        (if along.abs() > 1.0 { (1.0 + along.abs().ln()).copysign(along) } else { along } - self.centre)
-            / self.scale
+        let compressed = if along.abs() > 1.0 { (1.0 + along.abs().ln()).copysign(along) } else { along };
+        (compressed - self.centre) / self.scale
     }
 }
 
-/// What is read from one number.
+/// What is read from one number at one row.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Shapes {
-    /// Each of unit variance, and zero at the median.
+pub(super) struct Shapes {
+    /// The shapes of the value. Each has unit variance, and is zero at the column's median.
     pub shapes: [f64; SHAPES],
-    /// The share of the values below, in standard units.
+    /// The share of the column's values that lie below, standardised as a uniform variable.
     pub rank: f64,
+    /// The value's place among the number's knots.
     pub place: f64,
 }
 
-/// Some rows, as read.
+/// The values that a [`Reading`] has read at some rows, with those rows' groups and their places in any fields.
 #[derive(Clone)]
 pub(crate) struct Features {
+    /// The number of rows.
     pub(crate) len: usize,
+    /// An entry for each number, row by row.
     numbers: Vec<Shapes>,
-    /// Levels count from one; zero is none.
-    pub(crate) codes: Points,
+    /// Each factor's level at each row. Levels count from one, and zero stands for no level.
+    pub(super) codes: Points,
+    /// The background's scores, row by row.
     background: Vec<f32>,
     pub(crate) groupings: Vec<Grouping>,
     pub(crate) fields: Vec<Field>,
 }
 
 impl Features {
-    /// Unless the model `warps`, only the first shape is read.
+    /// Reads every row of a `table`. A model without warps needs only each number's first shape, and the other shapes
+    /// are left at zero unless `reads_all_shapes` is true.
     pub(crate) fn new(
         reading: &Reading,
-        warps: bool,
+        reads_all_shapes: bool,
         table: &Points,
         groupings: Vec<Grouping>,
         fields: Vec<Field>,
     ) -> Self {
         use rayon::prelude::*;
-        let (len, count, width) = (table.len(), reading.numbers.len(), reading.background.len());
-        let origins: Vec<[f64; SHAPES]> =
+        let len = table.len();
+        let number_count = reading.numbers.len();
+        let score_count = reading.background.len();
+        let shape_count = if reads_all_shapes { SHAPES } else { 1 };
+
+        let at_medians: Vec<[f64; SHAPES]> =
             reading.numbers.iter().map(|number| number.warp.shapes(number.warp.median)).collect();
-        let (mut numbers, mut background) = (vec![Shapes::default(); len * count], vec![0.0; len * width]);
-        numbers.par_chunks_mut(count.max(1)).enumerate().with_min_len(256).for_each(|(row, own)| {
-            for ((own, number), origin) in own.iter_mut().zip(&reading.numbers).zip(&origins) {
-                let value = table.row(row)[number.column];
-                for (shape, out) in own.shapes.iter_mut().enumerate().take(if warps { SHAPES } else { 1 }) {
-                    *out = number.warp.shape(shape, value) - origin[shape];
+        let mut numbers = vec![Shapes::default(); len * number_count];
+        numbers.par_chunks_mut(number_count.max(1)).enumerate().with_min_len(256).for_each(
+            |(row, of_row)| {
+                for ((read, number), at_median) in of_row.iter_mut().zip(&reading.numbers).zip(&at_medians) {
+                    let value = table.row(row)[number.column];
+                    for (shape, out) in read.shapes.iter_mut().enumerate().take(shape_count) {
+                        *out = number.warp.shape(shape, value) - at_median[shape];
+                    }
+                    // A uniform variable has the mean 1/2 and the variance 1/12.
+                    read.rank = 12f64.sqrt() * (number.warp.ranks.at(value) - 0.5);
+                    read.place = number.place(value);
                 }
-                (own.rank, own.place) =
-                    (12f64.sqrt() * (number.warp.ranks.at(value) - 0.5), number.place(value));
-            }
-        });
-        background.par_chunks_mut(width.max(1)).enumerate().with_min_len(64).for_each(|(row, own)| {
-            own.iter_mut()
-                .zip(&reading.background)
-                .for_each(|(own, score)| *own = score.at(table.row(row)[score.column]) as f32);
-        });
+            },
+        );
+
+        let mut background = vec![0.0; len * score_count];
+        background.par_chunks_mut(score_count.max(1)).enumerate().with_min_len(64).for_each(
+            |(row, of_row)| {
+                for (out, score) in of_row.iter_mut().zip(&reading.background) {
+                    *out = score.at(table.row(row)[score.column]) as f32;
+                }
+            },
+        );
+
         let codes =
             Points::from_fn(len, reading.factors.len(), |row, at| table.row(row)[reading.factors[at].column]);
         Self { len, numbers, codes, background, groupings, fields }
     }
 
-    /// What [`Reading::of_columns`] would read, where these are what the whole `reading` has read.
+    /// The features of the `wanted` columns alone, without reading the table again. The `reading` is the one that made
+    /// `self`, and the result is what its [`Reading::of_columns`] would read.
     pub(crate) fn of_columns(&self, reading: &Reading, wanted: impl Fn(usize) -> bool) -> Self {
         fn picked<T: Copy>(values: &[T], are_wanted: Vec<bool>) -> Vec<T> {
-            values.iter().zip(are_wanted.iter().cycle()).filter(|pair| *pair.1).map(|pair| *pair.0).collect()
+            let flagged = values.iter().zip(are_wanted.iter().cycle());
+            flagged.filter(|&(_, &is_wanted)| is_wanted).map(|(&value, _)| value).collect()
         }
         let factors: Vec<usize> =
             (0..reading.factors.len()).filter(|&at| wanted(reading.factors[at].column)).collect();
@@ -188,36 +239,43 @@ impl Features {
         }
     }
 
-    pub(crate) fn numbers(&self, row: u32) -> &[Shapes] {
+    /// What was read from each number at one `row`.
+    pub(super) fn numbers(&self, row: u32) -> &[Shapes] {
         let count = self.numbers.len() / self.len;
         &self.numbers[row as usize * count..][..count]
     }
 
-    pub(crate) fn background_width(&self) -> usize {
+    /// The number of the background's scores at a row.
+    pub(super) fn background_width(&self) -> usize {
         self.background.len() / self.len.max(1)
     }
 
-    /// With no more background scores than rows, and the same inner products.
+    /// Replaces the background's scores by at most as many as there are rows, with the same inner products between
+    /// rows. The covariance of these rows is unchanged as long as all the scores share one scale, and is cheaper to
+    /// compute.
     pub(crate) fn compressed(self) -> Self {
         let scores =
             faer::MatRef::from_column_major_slice(&self.background, self.background_width(), self.len);
         let gram = product(scores.transpose(), scores);
         let column = |row: usize| gram.col_as_slice(row).iter().map(|&entry| f64::from(entry)).collect();
         let variances: Vec<f64> = (0..self.len).map(|row| gram[(row, row)].into()).collect();
-        let factor = pivoted_factor(variances.clone(), column, self.len, 1e-5 * mean(&variances)).1;
+        let (_, factor) =
+            pivoted_factor(variances.clone(), column, self.len, COMPRESSION_TOLERANCE * mean(&variances));
         Self {
             background: factor.row_iter().flat_map(|row| row.iter().map(|&entry| entry as f32)).collect(),
             ..self
         }
     }
 
-    pub(crate) fn background(&self, row: u32) -> &[f32] {
+    /// The background's scores at one `row`.
+    pub(super) fn background(&self, row: u32) -> &[f32] {
         let width = self.background_width();
         &self.background[row as usize * width..][..width]
     }
 
-    /// For each factor that has a level at this row: its place among the factors, and the level's among all levels.
-    pub(crate) fn levels<'a>(
+    /// For each factor that has a level at this `row`: the factor's place among the factors, and the level's place
+    /// among the levels of all the factors.
+    pub(super) fn levels<'a>(
         &'a self,
         reading: &'a Reading,
         row: u32,
@@ -234,7 +292,8 @@ impl Features {
 }
 
 impl Reading {
-    /// Of these columns of a `table`, some of which are factors with so many `levels`, or axes of the `fields`.
+    /// Learns from a `table` of training rows how to read the columns of the `kernels` and of the `background`. For
+    /// each column of the table, `levels` has the number of its levels if it is a factor.
     pub(crate) fn new(
         kernels: &[usize],
         background: &[usize],
@@ -243,7 +302,7 @@ impl Reading {
         fields: &[Field],
     ) -> Self {
         use rayon::prelude::*;
-        let shown = table.select(&all_rows(table.len().min(SHOWN_VALUES)));
+        let first_rows = table.select(&all_rows(table.len().min(SHOWN_VALUES)));
         let numbers = kernels.par_iter().filter(|&&column| levels[column].is_none());
         Self {
             numbers: numbers.map(|&column| Number::new(column, &table.column(column), fields)).collect(),
@@ -253,12 +312,12 @@ impl Reading {
                 .collect(),
             background: background
                 .par_iter()
-                .flat_map_iter(|&column| Score::all(column, &shown.column(column), levels[column]))
+                .flat_map_iter(|&column| Score::all(column, &first_rows.column(column), levels[column]))
                 .collect(),
         }
     }
 
-    /// The part that reads the columns that are `wanted`.
+    /// The part of the reading that concerns the `wanted` columns of the table.
     pub(crate) fn of_columns(&self, wanted: impl Fn(usize) -> bool) -> Self {
         Self {
             numbers: self.numbers.iter().filter(|own| wanted(own.column)).cloned().collect(),
@@ -267,7 +326,7 @@ impl Reading {
         }
     }
 
-    /// The table's columns that it reads, some of them several times.
+    /// The table's columns that are read. A column may be listed several times.
     pub(crate) fn table_columns(&self) -> impl Iterator<Item = usize> + '_ {
         let kernels =
             self.numbers.iter().map(|own| own.column).chain(self.factors.iter().map(|own| own.column));
@@ -279,43 +338,13 @@ impl Reading {
             || self.background.iter().any(|own| own.column == column && own.level > 0.0)
     }
 
-    pub(crate) fn columns(&self) -> usize {
+    /// The number of the kernels' columns.
+    pub(super) fn columns(&self) -> usize {
         self.numbers.len() + self.factors.len()
     }
 
-    pub(crate) fn levels(&self) -> usize {
+    /// The number of the levels of all the kernels' factors together.
+    pub(super) fn levels(&self) -> usize {
         self.factors.iter().map(|factor| factor.levels).sum()
-    }
-}
-
-/// A number's warp: the mean of its shapes under weights, or the first shape where there are none.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Mixture {
-    shares: [f64; SHAPES],
-    total: f64,
-}
-
-impl Mixture {
-    pub fn all(weights: &[f64], numbers: usize) -> Vec<Self> {
-        let of = |number: usize| {
-            let own = weights.get(number * SHAPES..(number + 1) * SHAPES).unwrap_or(&[]);
-            // The first shape's small head start keeps the mean defined.
-            let padded: [f64; SHAPES] =
-                std::array::from_fn(|shape| own.get(shape).unwrap_or(&0.0) + 1e-3 * f64::from(shape == 0));
-            let total = padded.iter().sum::<f64>();
-            Self { shares: padded.map(|weight| weight / total), total }
-        };
-        (0..numbers).map(of).collect()
-    }
-
-    pub fn at(&self, read: &Shapes) -> f64 {
-        self.shares.iter().zip(&read.shapes).map(|(share, shape)| share * shape).sum()
-    }
-
-    /// Passes on a `slope` in the warped value to the weights of this number.
-    pub fn add_gradient(&self, read: &Shapes, slope: f64, number: usize, gradient: &mut [f64]) {
-        let (value, slope) = (self.at(read), slope / self.total);
-        let own = gradient.iter_mut().skip(number * SHAPES).zip(&read.shapes);
-        own.for_each(|(sum, shape)| *sum += slope * (shape - value));
     }
 }

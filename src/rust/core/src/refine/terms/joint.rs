@@ -1,36 +1,49 @@
-//! The joint kernel: a Matérn function of the distance between warped, scaled and rotated coordinates.
+//! The *joint* kernel of the model: a Matérn function of one distance between rows, to which all its columns
+//! contribute.
 //!
-//! The rotation adds a weighted sum of all numbers, and a vector for each level of a factor, to the leading
-//! coordinates. With few columns those are all, and with many it is of low rank.
+//! Each numeric column (a *number*) is warped and multiplied by its scale, which gives a vector s. A row's coordinates
+//! are s + As, plus a vector for the level of each factor, times that factor's scale. The matrix A and those vectors
+//! are together called the *rotation*, though they need not be orthogonal. The rotation lets an effect run obliquely to
+//! the axes, and lets some levels lie nearer than others. It adds only to the leading coordinates: with few columns
+//! those are all, and with many it has a low rank.
+//!
+//! Two different levels of a factor are also a fixed gap apart, times the factor's scale. The smoothness is continuous,
+//! since the kernel is a mixture of two consecutive Matérn kernels.
 
 use faer::{Mat, MatRef};
 
-use super::features::{Features, Mixture, Reading};
+use super::features::{Features, Reading};
+use super::mixture::Mixture;
 use super::parameters::{Name, ProcessParameters};
 use crate::likelihood::{Covariance, CovarianceGradient, Kernel, LEVEL_GAP, Runs, Shape};
 use crate::support::dense::product;
 use crate::support::real::Real;
 use crate::support::stats::dot;
 
-pub(crate) struct Joint<'a> {
+/// The joint kernel under some parameters. Its blocks are all empty in a model that lacks it.
+pub(super) struct Joint<'a> {
     reading: &'a Reading,
     parameters: &'a ProcessParameters,
+    /// The two Matérn kernels that the smoothness lies between.
     kernels: [Kernel; 2],
-    /// How far the smoothness lies from the first kernel to the second.
+    /// The second kernel's share of the mixture.
     share: f64,
-    /// For each column; a scale of one halves the correlation within one unit, whatever the smoothness.
+    /// The factor on each column: the parameter's exponential, times the distance at which the kernel falls to one
+    /// half. So a parameter of zero halves the correlation over one unit of the column, whatever the smoothness.
     scales: Vec<f64>,
+    /// The warp of each number.
     mixtures: Vec<Mixture>,
 }
 
 impl<'a> Joint<'a> {
+    /// The fixed `kernel` is used unless the smoothness is one of the `parameters`.
     pub fn new(reading: &'a Reading, parameters: &'a ProcessParameters, kernel: Kernel) -> Self {
         let (kernels, share) = parameters[Name::Smoothness].first().map_or(([kernel; 2], 0.0), |&place| {
             let lower = (place as usize).min(Kernel::MATERN.len() - 2);
             ([Kernel::MATERN[lower], Kernel::MATERN[lower + 1]], place - lower as f64)
         });
-        let half = Shape::between(kernels, share).half_distance();
-        let scales = parameters[Name::Scales].iter().map(|log| half * log.exp()).collect();
+        let half_distance = Shape::between(kernels, share).half_distance();
+        let scales = parameters[Name::Scales].iter().map(|log| half_distance * log.exp()).collect();
         let mixtures = Mixture::all(
             &parameters[Name::Shapes],
             reading.numbers.len().min(parameters[Name::Scales].len()),
@@ -38,6 +51,8 @@ impl<'a> Joint<'a> {
         Self { reading, parameters, kernels, share, scales, mixtures }
     }
 
+    /// Writes the variance, the kernel's shape and the squared distance between each factor's levels into the
+    /// `covariance`.
     pub fn describe(&self, covariance: &mut Covariance) {
         covariance.joint = self.parameters.positive(Name::JointVariance);
         covariance.shape = Shape::between(self.kernels, self.share);
@@ -45,14 +60,15 @@ impl<'a> Joint<'a> {
             self.scales[self.mixtures.len()..].iter().map(|scale| LEVEL_GAP * scale * scale).collect();
     }
 
-    /// A column for each number, and then one for each level.
+    /// The rotation, with a row for each leading coordinate. It has a column for each number, and then one for each
+    /// level.
     fn rotation(&self) -> MatRef<'a, f64> {
-        let (values, sources) =
-            (&self.parameters[Name::Rotation], self.mixtures.len() + self.reading.levels());
+        let values = &self.parameters[Name::Rotation];
+        let sources = self.mixtures.len() + self.reading.levels();
         MatRef::from_column_major_slice(values, values.len() / sources.max(1), sources)
     }
 
-    /// Before the rotation, with a column for each row.
+    /// The warped and scaled numbers s, before the rotation, with a column for each of the `rows`.
     fn scaled(&self, features: &Features, rows: &[u32]) -> Mat<f64> {
         let value = |number: usize, at: usize| {
             self.scales[number] * self.mixtures[number].at(&features.numbers(rows[at])[number])
@@ -60,23 +76,32 @@ impl<'a> Joint<'a> {
         Mat::from_fn(self.mixtures.len(), rows.len(), value)
     }
 
+    /// The coordinates of some `rows`, between which the kernel takes Euclidean distances.
     pub fn coordinates<T: Real>(&self, features: &Features, rows: &[u32]) -> Runs<T> {
-        let (scaled, rotation, numbers) = (self.scaled(features, rows), self.rotation(), self.mixtures.len());
+        let scaled = self.scaled(features, rows);
+        let rotation = self.rotation();
+        let numbers = self.mixtures.len();
         let mut added = product(rotation.subcols(0, numbers), scaled.as_ref());
-        for (at, &row) in rows.iter().enumerate().filter(|_| rotation.nrows() > 0) {
-            for (factor, level) in features.levels(self.reading, row) {
-                let own = added.col_as_slice_mut(at).iter_mut().zip(rotation.col(numbers + level).iter());
-                own.for_each(|(sum, entry)| *sum += self.scales[numbers + factor] * entry);
+        if rotation.nrows() > 0 {
+            for (at, &row) in rows.iter().enumerate() {
+                for (factor, level) in features.levels(self.reading, row) {
+                    let pairs =
+                        added.col_as_slice_mut(at).iter_mut().zip(rotation.col(numbers + level).iter());
+                    pairs.for_each(|(sum, entry)| *sum += self.scales[numbers + factor] * entry);
+                }
             }
         }
-        let part = |matrix: &Mat<f64>, row: usize, axis: usize| {
+        // The rotation may have fewer rows than there are numbers, or more.
+        let entry_or_zero = |matrix: &Mat<f64>, row: usize, axis: usize| {
             matrix.col_as_slice(row).get(axis).copied().unwrap_or(0.0)
         };
         Runs::from_fn(rows.len(), numbers.max(rotation.nrows()), |row, axis| {
-            part(&scaled, row, axis) + part(&added, row, axis)
+            entry_or_zero(&scaled, row, axis) + entry_or_zero(&added, row, axis)
         })
     }
 
+    /// Takes the gradient `found` in the covariance of some `rows` to the kernel's parameters, and adds it to the
+    /// `gradient`.
     pub fn add_gradient<T: Real>(
         &self,
         features: &Features,
@@ -87,46 +112,66 @@ impl<'a> Joint<'a> {
         if !self.parameters.has(Name::JointVariance) {
             return;
         }
-        let (scaled, rotation, numbers) = (self.scaled(features, rows), self.rotation(), self.mixtures.len());
-        let (rank, variance) = (rotation.nrows(), self.parameters.positive(Name::JointVariance));
-        let leading = Mat::from_fn(rank, rows.len(), |axis, row| found.joint[(row, axis)].wide());
-        let by_rotation = product(leading.as_ref(), scaled.transpose());
+        let mut by_log_scale = self.add_coordinate_gradient(features, rows, found, gradient);
+        for (column, slope) in (self.mixtures.len()..).zip(&found.level_gaps) {
+            by_log_scale[column] += 2.0 * LEVEL_GAP * self.scales[column].powi(2) * slope;
+        }
+        gradient[Name::Scales].iter_mut().zip(&by_log_scale).for_each(|(sum, term)| *sum += term);
+
+        // Each of the two kernels has the slope in the log variance that it would have if it stood alone.
+        let variance = self.parameters.positive(Name::JointVariance);
+        let [rough, smooth] =
+            self.kernels.map(|kernel| variance * dot(&Shape::of(kernel).coefficients, &found.powers));
+        gradient.add_to(Name::JointVariance, rough + self.share * (smooth - rough));
+        // The smoothness moves the mixture, and also all the scales, through the half distance.
+        let log_stretch = (self.kernels[1].half_distance() / self.kernels[0].half_distance()).ln();
+        gradient.add_to(Name::Smoothness, smooth - rough + log_stretch * by_log_scale.iter().sum::<f64>());
+    }
+
+    /// Takes the gradient `found` in the rows' coordinates to the rotation and the warps, and adds it to the
+    /// `gradient`. Returns the gradient that the coordinates pass to the logarithm of each column's scale.
+    fn add_coordinate_gradient<T: Real>(
+        &self,
+        features: &Features,
+        rows: &[u32],
+        found: &CovarianceGradient<T>,
+        gradient: &mut ProcessParameters,
+    ) -> Vec<f64> {
+        let scaled = self.scaled(features, rows);
+        let rotation = self.rotation();
+        let numbers = self.mixtures.len();
+        let rank = rotation.nrows();
+        let by_leading = Mat::from_fn(rank, rows.len(), |axis, row| found.joint[(row, axis)].wide());
+        let by_rotation = product(by_leading.as_ref(), scaled.transpose());
         gradient[Name::Rotation]
             .iter_mut()
             .zip(by_rotation.col_iter().flat_map(|column| column.iter()))
             .for_each(|(sum, term)| *sum += term);
-        let through = product(rotation.subcols(0, numbers).transpose(), leading.as_ref());
-        let mut by_scale = vec![0.0; self.scales.len()];
+
+        let through_rotation = product(rotation.subcols(0, numbers).transpose(), by_leading.as_ref());
+        let mut by_log_scale = vec![0.0; self.scales.len()];
         for (at, &row) in rows.iter().enumerate() {
             for (number, read) in features.numbers(row).iter().enumerate() {
-                let slope = found.joint[(at, number)].wide() + through[(number, at)];
-                by_scale[number] += slope * scaled[(number, at)];
-                self.mixtures[number].add_gradient(
-                    read,
-                    slope * self.scales[number],
-                    number,
-                    &mut gradient[Name::Shapes],
-                );
+                // A scaled number acts on its own coordinate, and on the leading ones through the rotation.
+                let by_scaled = found.joint[(at, number)].wide() + through_rotation[(number, at)];
+                by_log_scale[number] += by_scaled * scaled[(number, at)];
+                let by_warped = by_scaled * self.scales[number];
+                self.mixtures[number].add_gradient(read, by_warped, number, &mut gradient[Name::Shapes]);
             }
             for (factor, level) in features.levels(self.reading, row) {
-                let (scale, own) =
-                    (self.scales[numbers + factor], (numbers + level) * rank..(numbers + level + 1) * rank);
-                by_scale[numbers + factor] +=
-                    scale * dot(leading.col_as_slice(at), &self.parameters[Name::Rotation][own.clone()]);
-                gradient[Name::Rotation][own]
+                let scale = self.scales[numbers + factor];
+                let level_entries = (numbers + level) * rank..(numbers + level + 1) * rank;
+                by_log_scale[numbers + factor] += scale
+                    * dot(
+                        by_leading.col_as_slice(at),
+                        &self.parameters[Name::Rotation][level_entries.clone()],
+                    );
+                gradient[Name::Rotation][level_entries]
                     .iter_mut()
-                    .zip(leading.col_as_slice(at))
+                    .zip(by_leading.col_as_slice(at))
                     .for_each(|(sum, slope)| *sum += scale * slope);
             }
         }
-        for (column, slope) in (numbers..).zip(&found.level_gaps) {
-            by_scale[column] += 2.0 * LEVEL_GAP * self.scales[column].powi(2) * slope;
-        }
-        gradient[Name::Scales].iter_mut().zip(&by_scale).for_each(|(sum, term)| *sum += term);
-        let [rough, smooth] =
-            self.kernels.map(|kernel| variance * dot(&Shape::of(kernel).coefficients, &found.powers));
-        let stretch = (self.kernels[1].half_distance() / self.kernels[0].half_distance()).ln();
-        gradient.add_to(Name::JointVariance, rough + self.share * (smooth - rough));
-        gradient.add_to(Name::Smoothness, smooth - rough + stretch * by_scale.iter().sum::<f64>());
+        by_log_scale
     }
 }

@@ -1,8 +1,19 @@
-//! The one model: a joint kernel, a product kernel, a background, random effects, fields and noise, over warped columns
-//! and a warped response. The fits that are averaged differ only in their columns and in the parts that they have.
+//! The whole model that predicts, as the sum of its terms.
+//!
+//! The warped response, or the linear predictor, is a linear mean plus
+//!
+//! - a *joint* Matérn kernel in all its columns at once (`joint.rs`);
+//! - a *product* of one kernel for each column (`product.rs`);
+//! - a *background* of many weak columns (`background.rs`);
+//! - random effects (`groups.rs`) and *fields*, which are processes in space or time (`fields.rs`);
+//! - noise (`noise.rs`).
+//!
+//! A [`Process`] holds the parameters of all these, and asks each term in turn for its covariance, its coordinates and
+//! its gradient. The few fits that are averaged are all processes, and differ only in their columns and in which terms
+//! they have. `start.rs` builds a new one.
 
 use super::background::Background;
-use super::features::{Factor, Features, Number, Reading};
+use super::features::{Features, Reading};
 use super::fields::Fields;
 use super::groups::Groups;
 use super::joint::Joint;
@@ -10,225 +21,108 @@ use super::noise::Noise;
 use super::parameters::{Name, ProcessParameters};
 use super::prior::Prior;
 use super::product::Product;
-use crate::data::{Field, Grouping, Sample};
+use crate::data::{Field, Grouping};
 use crate::likelihood::{Coordinates, Covariance, CovarianceGradient, FieldParameters, Kernel, Runs};
-use crate::model::budget::BLOCK_ROWS;
-use crate::model::{LEAST_NUGGET, Model, Refinements, SHAPES};
+use crate::model::{LEAST_NUGGET, Refinements, SHAPES};
 use crate::response::{ResponseWarp, Tails};
 use crate::support::points::Points;
-use crate::support::random::mixed;
 use crate::support::real::Real;
 use crate::support::runtime::Runtime;
-use crate::support::stats::mean;
 
-/// The rotation adds to at most this many coordinates.
-const ROTATED: usize = 32;
+/// A column's warp is reported as in use if its curved shapes together have more than this share of the straight
+/// shape's weight.
+const NOTABLE_BEND: f64 = 0.1;
 
+/// Varying noise is reported as in use if some effect on its log variance is larger than this.
+const NOTABLE_NOISE_EFFECT: f64 = 0.2;
+
+/// The rotation is reported as in use if one of its entries is larger than this.
+const NOTABLE_ROTATION: f64 = 0.05;
+
+/// The response's warp is reported as in use below this power. A power of one is a straight line.
+const NOTABLE_POWER: f64 = 0.9;
+
+/// One model with its parameters: the prior of the latent function, the noise, and the response's warp.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Process {
+    /// How the table's columns are read.
     pub reading: Reading,
     pub parameters: ProcessParameters,
     /// The joint kernel, unless its smoothness is a parameter.
     pub kernel: Kernel,
-    /// As the parameters have it.
+    /// The response's warp. Whoever moves its power or its shift among the parameters must renew it.
     pub warp: ResponseWarp,
 }
 
-/// A fit's columns of the table, and its parts.
+/// Which terms a new [`Process`] is to have, and which of the table's columns they read.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Design {
-    /// The columns of the kernels, if it has those, and of the noise.
+    /// The columns of the joint and the product kernel, and of the noise's effects.
     pub kernels: Vec<usize>,
+    /// Whether there are those two kernels. If not, their columns serve only the noise.
     pub has_kernels: bool,
+    /// The columns of the background.
     pub background: Vec<usize>,
+    /// The optional parts, by their names in `vgpr_control()`.
     pub parts: Refinements<bool>,
+    /// Whether a Gaussian response's noise has heavy tails.
     pub has_tails: bool,
+    /// Whether the joint kernel's smoothness is a parameter.
     pub learns_smoothness: bool,
 }
 
 impl Process {
-    /// It starts where the stationary `model` of the table's first columns stands.
-    pub(crate) fn new(
-        design: &Design,
-        (table, levels): (&Points, &[Option<usize>]),
-        model: &Model,
-        sample: &Sample,
-    ) -> Self {
-        let reading = Reading::new(&design.kernels, &design.background, table, levels, &sample.fields);
-        let mut process = Self {
-            reading,
-            parameters: ProcessParameters::default(),
-            kernel: model.kernel,
-            warp: ResponseWarp::IDENTITY,
-        };
-        process.start_joint(design, model);
-        process.start_others(design, model, sample);
-        process
-    }
-
-    /// Gives the model a block, at its prior's centre.
-    fn add(&mut self, name: Name, len: usize) {
-        self.parameters[name] = vec![0.0; len];
-        self.parameters[name] = vec![Prior::of(name, &self.parameters).centre; len];
-    }
-
-    fn start_joint(&mut self, design: &Design, model: &Model) {
-        let (numbers, columns) = (self.reading.numbers.len(), self.reading.columns());
-        if columns == 0 || !design.has_kernels {
-            return;
-        }
-        self.add(Name::Scales, columns);
-        let is_plain = !design.parts.warp;
-        let term_of = |column: usize| model.terms.iter().find(|term| term.column == column);
-        let of_number = |number: &Number| {
-            let unit = number.warp.spread * number.warp.norms[0];
-            term_of(number.column)
-                .map(|term| if is_plain { term.relevance() * unit } else { term.squared_relevance.sqrt() })
-        };
-        let of_factor = |factor: &Factor| term_of(factor.column).map(|term| term.squared_relevance.sqrt());
-        let known: Vec<Option<f64>> = self
-            .reading
-            .numbers
-            .iter()
-            .map(of_number)
-            .chain(self.reading.factors.iter().map(of_factor))
-            .collect();
-        let typical = mean(&known.iter().flatten().map(|relevance| relevance.min(2.0)).collect::<Vec<f64>>());
-        let (least, unknown) =
-            (if is_plain { 0.0 } else { 0.05 * typical }, known.iter().filter(|own| own.is_none()).count());
-        for (scale, known) in self.parameters[Name::Scales].iter_mut().zip(&known).filter(|_| typical > 0.0) {
-            let relevance = known.map_or(0.7 * typical / (unknown as f64).sqrt(), |own| own.max(least));
-            *scale = (relevance / model.kernel.half_distance()).ln().max(-25.0);
-        }
-        self.parameters[Name::JointVariance] =
-            vec![if model.terms.is_empty() { -1.0 } else { model.variance.ln() }];
-        if design.learns_smoothness {
-            self.parameters[Name::Smoothness] = vec![(model.kernel as usize as f64).max(1.0)];
-        }
-        if design.parts.warp {
-            let shapes = |number: &Number| {
-                let main = usize::from(term_of(number.column).is_none_or(|term| term.warp.is_some()));
-                (0..SHAPES).map(move |shape| if shape == main { 0.6 } else { 0.1 })
-            };
-            self.parameters[Name::Shapes] = self.reading.numbers.iter().flat_map(shapes).collect();
-        }
-        if design.parts.rotation && columns > 1 {
-            // Levels need coordinates to differ in, which start from small, fixed noise.
-            let spare = if self.reading.factors.iter().any(|factor| factor.levels > 2) { 2 } else { 0 };
-            let rank = (numbers + spare).min(ROTATED);
-            self.add(Name::Rotation, rank * (numbers + self.reading.levels()));
-            for (at, value) in self.parameters[Name::Rotation]
-                .iter_mut()
-                .enumerate()
-                .filter(|entry| entry.0 % rank >= numbers)
-            {
-                *value = 0.1 * (mixed(at as u64 + 1) as f64 / u64::MAX as f64 - 0.5);
-            }
-        }
-    }
-
-    fn start_others(&mut self, design: &Design, model: &Model, sample: &Sample) {
-        let (numbers, columns) = (self.reading.numbers.len(), self.parameters[Name::Scales].len());
-        let noise = model.variance * model.nugget;
-        // A new part starts with about as much variance as is left to explain.
-        let left = if sample.is_gaussian() { (10.0 * noise).min(0.5) } else { 1.0 };
-        if design.parts.additive && columns > 0 {
-            // Without a rotation the product kernel starts large, so that the fits come at an effect from both sides.
-            self.parameters[Name::ProductVariance] =
-                vec![if design.parts.rotation { left.ln() } else { 1.0 }];
-            self.parameters[Name::AxisWeights] = vec![(2.0 / columns as f64).min(0.5).ln(); columns];
-            self.add(Name::AxisScales, numbers);
-            self.add(Name::AxisSmoothness, numbers);
-            if design.parts.warp {
-                self.add(Name::AxisShapes, numbers * SHAPES);
-                self.add(Name::AxisSteps, self.reading.numbers.iter().map(Number::steps).sum());
-            }
-        }
-        if !self.reading.background.is_empty() {
-            // More columns than rows share one scale.
-            let width = self.reading.background.len();
-            self.add(
-                Name::BackgroundScales,
-                if width > sample.len().max(BLOCK_ROWS / 2) { 1 } else { width },
-            );
-            self.parameters[Name::BackgroundScales].fill(-0.5 * (2.0 * width as f64).ln() - 0.5);
-            let share = if columns > 0 { 0.2 * left } else { 1.0 };
-            (self.parameters[Name::LinearVariance], self.parameters[Name::SmoothVariance]) =
-                (vec![(2.0 * share).ln()], vec![(0.5 * share).ln()]);
-        }
-        let covariances: Vec<f64> = model.groups.iter().map(|share| share * model.variance).collect();
-        self.parameters[Name::GroupFactors] = Grouping::factors(&sample.groupings, &covariances);
-        model
-            .fields
-            .iter()
-            .for_each(|field| Fields::push(&mut self.parameters, &field.times(model.variance)));
-        if sample.is_gaussian() {
-            self.parameters[Name::Noise] = vec![
-                noise.ln()
-                    - if columns == 0 && !design.background.is_empty() && model.fields.is_empty() {
-                        noise.ln() + 1.0
-                    } else {
-                        0.0
-                    },
-            ];
-            self.add(Name::Tails, usize::from(design.has_tails));
-            self.add(
-                Name::NoiseEffects,
-                if design.parts.varying_noise { 2 * numbers + self.reading.levels() } else { 0 },
-            );
-            if design.parts.warp_response {
-                let (power, log_shift) = ResponseWarp::start(&sample.response());
-                self.parameters[Name::WarpPower] = vec![power];
-                self.parameters[Name::WarpShift] = vec![log_shift];
-            }
-        } else if sample.outcomes.has_trials() {
-            self.parameters[Name::Noise] = vec![-4.0];
-        }
-    }
-
+    /// Reads the rows of a `table`, which have these `groupings` and these places in the `fields`.
     pub(crate) fn features(&self, table: &Points, groupings: Vec<Grouping>, fields: Vec<Field>) -> Features {
-        Features::new(
-            &self.reading,
-            self.parameters.has(Name::Shapes) || self.parameters.has(Name::NoiseEffects),
-            table,
-            groupings,
-            fields,
-        )
+        let reads_all_shapes = self.parameters.has(Name::Shapes) || self.parameters.has(Name::NoiseEffects);
+        Features::new(&self.reading, reads_all_shapes, table, groupings, fields)
     }
 
-    pub(crate) fn joint(&self) -> Joint<'_> {
+    fn joint(&self) -> Joint<'_> {
         Joint::new(&self.reading, &self.parameters, self.kernel)
     }
 
-    pub(crate) fn product(&self) -> Product<'_> {
+    fn product(&self) -> Product<'_> {
         Product::new(&self.reading, &self.parameters)
+    }
+
+    fn background(&self) -> Background<'_> {
+        Background { parameters: &self.parameters }
+    }
+
+    pub(crate) fn groups(&self) -> Groups<'_> {
+        Groups { parameters: &self.parameters }
     }
 
     pub(crate) fn noise(&self) -> Noise<'_> {
         Noise { reading: &self.reading, parameters: &self.parameters }
     }
 
+    /// The shape of the noise's tails, which is normal if the model has no parameter for them.
     pub(crate) fn tails(&self) -> Tails {
         Tails::new(self.parameters[Name::Tails].first().copied())
     }
 
+    /// The covariance function of all the terms but the noise. It applies to rows in the form of [`Self::coordinates`].
     pub(crate) fn covariance(&self, features: &Features) -> Covariance {
         let mut covariance = Covariance::default();
         self.joint().describe(&mut covariance);
         self.product().describe(&mut covariance);
-        Background(&self.parameters).describe(&mut covariance);
-        Groups(&self.parameters).describe(features, &mut covariance);
+        self.background().describe(&mut covariance);
+        self.groups().describe(features, &mut covariance);
         Fields(&self.parameters).describe(features, &mut covariance);
         covariance
     }
 
-    /// Leaves it only as much noise as keeps its covariance matrices positive definite.
+    /// Sets the noise to the least that keeps the covariance matrices positive definite, for responses that are known
+    /// to be exact.
     pub(crate) fn silence_noise(&mut self, features: &Features) {
         let size = self.covariance(features).size().max(1.0);
         self.parameters[Name::Noise] = vec![(LEAST_NUGGET * size).ln()];
     }
 
-    /// Takes a gradient in the covariance at some `rows` to the parameters of the kernels and the background.
+    /// Takes the gradient `found` in the covariance of some `rows` to the parameters of the two kernels and the
+    /// background, and adds it to the `gradient`.
     pub(crate) fn add_kernel_gradient<T: Real>(
         &self,
         features: &Features,
@@ -238,13 +132,14 @@ impl Process {
     ) {
         self.joint().add_gradient(features, rows, found, gradient);
         self.product().add_gradient(features, rows, found, gradient);
-        Background(&self.parameters).add_gradient(found, gradient);
+        self.background().add_gradient(found, gradient);
     }
 
-    /// Those of the two kernels and the fields, as yet without exponentials.
+    /// The inputs of the two kernels and the fields at some `rows`. They suffice to say which rows are near, but not to
+    /// compute a covariance.
     pub(crate) fn kernel_coordinates<T: Real>(&self, features: &Features, rows: &[u32]) -> Coordinates<T> {
-        let (joint, axes) =
-            (self.joint().coordinates(features, rows), self.product().coordinates(features, rows));
+        let joint = self.joint().coordinates(features, rows);
+        let axes = self.product().coordinates(features, rows);
         let codes = Runs::from_fn(rows.len(), features.codes.dim(), |at, factor| {
             features.codes.row(rows[at] as usize)[factor]
         });
@@ -252,6 +147,7 @@ impl Process {
         Coordinates { joint, axes, codes, fields, ..Coordinates::new(rows.len()) }
     }
 
+    /// All that the [`Self::covariance`] needs to know of some `rows`.
     pub(crate) fn coordinates<T: Real>(
         &self,
         runtime: &Runtime,
@@ -261,13 +157,13 @@ impl Process {
         let kernels = self.kernel_coordinates(features, rows);
         Coordinates {
             axes: kernels.axes.with_exponentials(runtime),
-            background: Background(&self.parameters).coordinates(features, rows),
-            groups: Groups(&self.parameters).coordinates(features, rows),
+            background: self.background().coordinates(features, rows),
+            groups: self.groups().coordinates(features, rows),
             ..kernels
         }
     }
 
-    /// The effective number of parameters, which under the prior is the sum of their squared standard scores.
+    /// The effective number of parameters: the sum of [`Prior::freedom`] over all the blocks.
     pub(crate) fn freedom(&self) -> f64 {
         Name::ALL
             .iter()
@@ -275,43 +171,53 @@ impl Process {
             .sum()
     }
 
-    /// That of all the random effects at a typical row, since their designs are orthogonal and have unit mean squares.
+    /// The variance of all the random effects together at a typical row. It is the sum of the squares of their Cholesky
+    /// factors' entries, since their designs are orthogonal and have unit mean squares.
     pub(crate) fn group_variance(&self) -> f64 {
         self.parameters[Name::GroupFactors].iter().map(|factor| factor * factor).sum()
     }
 
     /// The parameters of the `fields`, with their variances as shares of this `variance`.
     pub(crate) fn field_shares(&self, fields: &[Field], variance: f64) -> Vec<FieldParameters> {
-        Fields(&self.parameters).each(fields).iter().map(|own| own.1.times(variance.recip())).collect()
+        Fields(&self.parameters)
+            .each(fields)
+            .iter()
+            .map(|(_, values)| values.times(variance.recip()))
+            .collect()
     }
 
-    /// The variance of each of the `fields` that has a path for each level, with the number of its grouping.
+    /// For each of the `fields` that has a sample path for each level of a grouping: that grouping's number, and the
+    /// field's variance.
     pub(crate) fn variances_by_level(&self, fields: &[Field]) -> Vec<(usize, f64)> {
         let each = Fields(&self.parameters).each(fields);
-        each.iter().filter_map(|(field, own)| Some((field.grouping?, own.variance()))).collect()
+        each.iter().filter_map(|(field, values)| Some((field.grouping?, values.variance()))).collect()
     }
 
-    /// That of the random effects and of those paths together.
+    /// The variance that a new group adds: that of the random effects, and that of the fields with a path for each
+    /// level.
     pub(crate) fn variance_between_groups(&self, fields: &[Field]) -> f64 {
-        self.group_variance() + self.variances_by_level(fields).iter().map(|own| own.1).sum::<f64>()
+        self.group_variance()
+            + self.variances_by_level(fields).iter().map(|(_, variance)| variance).sum::<f64>()
     }
 
-    /// Whether it reads a column of the table beyond the first `own`.
-    pub(crate) fn reads_beyond(&self, own: usize) -> bool {
-        self.reading.table_columns().any(|column| column >= own)
+    /// Whether the model reads any column after the table's first `count`. The columns that the selection chose come
+    /// first.
+    pub(crate) fn reads_beyond(&self, count: usize) -> bool {
+        self.reading.table_columns().any(|column| column >= count)
     }
 
-    /// The parts that have not faded under their prior.
-    pub(crate) fn parts(&self, own: usize) -> Refinements<bool> {
+    /// The optional parts that a fit reports as in use, because they have not faded under their prior. The table's
+    /// first `chosen_columns` are those that the selection chose.
+    pub(crate) fn parts(&self, chosen_columns: usize) -> Refinements<bool> {
         let exceeds = |name: Name, size: f64| self.parameters[name].iter().any(|value| value.abs() > size);
-        let is_bent = |weights: &[f64]| weights[1..].iter().sum::<f64>() > 0.1 * weights[0];
+        let is_bent = |weights: &[f64]| weights[1..].iter().sum::<f64>() > NOTABLE_BEND * weights[0];
         Refinements {
             warp: self.parameters[Name::Shapes].chunks_exact(SHAPES).any(is_bent),
             additive: self.parameters.has(Name::ProductVariance),
-            background: self.reads_beyond(own),
-            varying_noise: exceeds(Name::NoiseEffects, 0.2),
-            rotation: exceeds(Name::Rotation, 0.05),
-            warp_response: self.warp.power < 0.9,
+            background: self.reads_beyond(chosen_columns),
+            varying_noise: exceeds(Name::NoiseEffects, NOTABLE_NOISE_EFFECT),
+            rotation: exceeds(Name::Rotation, NOTABLE_ROTATION),
+            warp_response: self.warp.power < NOTABLE_POWER,
         }
     }
 }
