@@ -1,36 +1,59 @@
+# vgpr_effects(): the curve of the prediction against each covariate, with a pointwise band.
+#
+# This file checks the arguments, shares out the computing budget and assembles the table. Each `type` has a *curve
+# function*: partial_curves() in explain-partial.R makes one, accumulated_curve() is in explain-accumulated.R, and
+# slice_curve() is below. All three are called as f(fit, rows, covariate, grid, level, budget), where
+#
+#   rows        are the rows to average over, as population_rows() returns them;
+#   covariate   is a covariate object (see explain-covariates.R);
+#   grid        holds the encoded values at which the curve is wanted;
+#   level       is the coverage of the band;
+#   budget      is about the number of predictions that the curve may take.
+#
+# They return a list of `fit`, `lwr` and `upr`, each with a row for each value of the grid and a column for each class.
+
 #' What each covariate does to the prediction
 #'
-#' `vgpr_effects()` gives the curves that `plot()` draws; for its rates, give `offset = 0`.
+#' `vgpr_effects()` returns the curves that `plot()` draws. For a fit with an offset under a log link, `plot()` draws
+#' rates; give `offset = 0` to get the same curves here.
 #'
-#' Effects are averages of [predict.vgpr_fit()] on the scale of the response. That of a censored time is the mean time
-#' up to the last one in the data. Random effects are averaged over. Each row keeps its own linear mean `X`, offset,
-#' place and background. A number is followed over its central 98%. With many rows or covariates the averages are over a
-#' stratified sample of the rows, and the band of a partial dependence includes that sample's error. Bands are
-#' pointwise, and are for the average itself. Below 1,000 rows they allow for the doubt about which covariates matter
-#' and about the covariance parameters; with more rows they take both as given.
+#' Effects are averages of [predict.vgpr_fit()] on the scale of the response. For a censored time, the prediction is the
+#' mean time up to the last time in the data. Random effects are averaged over. Each row keeps its own values of the
+#' linear mean `X`, of the offset, of the columns of any `gp()` term, and of the unselected covariates that the fit
+#' still uses (the background). The curve of a numeric covariate covers the central 98% of its values.
 #'
-#' With up to 12 candidates, those that were not selected are shown too. With more, an empty selection shows the six
-#' that came nearest. Their effects are in doubt, and are flat where the prediction does not use them.
+#' With many rows or covariates, the averages are taken over a stratified sample of the rows, and the band of a partial
+#' dependence includes the error of that sample. The bands are pointwise confidence bands for the average itself.
+#' Below 1,000 rows they allow for the uncertainty about which covariates matter and about the covariance parameters.
+#' With more rows they take both as given.
+#'
+#' If there are at most 12 candidates, those that were not selected are shown too. If there are more and none was
+#' selected, the six that came nearest are shown. The effects of unselected candidates are doubtful, and their curves
+#' are flat if the prediction does not use them.
 #'
 #' @param fit A [vgpr_fit()].
-#' @param terms Names or column numbers of covariates. `NULL` is all that are shown, the selected ones first, and each
-#'   kind from the most important down. Variables of the linear mean `X` can be named too, unless
-#'   they have several terms of their own, as in `x + I(x^2)`.
-#' @param type
+#' @param terms The names or column numbers of covariates. `NULL` gives the selected covariates and then the doubtful
+#'   ones, each kind from the most important down. A variable of the linear mean `X` can be named too, unless it has
+#'   several terms of its own, as `x` has in `x + I(x^2)`.
+#' @param type The kind of curve:
 #' \describe{
-#'   \item{`"partial"`}{Partial dependence: the mean prediction if every training row had this value.}
-#'   \item{`"ale"`}{Accumulated local effects, centred at zero: the changes in the prediction from one value to
-#'     the next, among the rows that lie there, added up. It stays near the data where covariates are correlated.}
-#'   \item{`"slice"`}{The prediction with the others at their median or commonest level, where there may be no data.}
+#'   \item{`"partial"`}{Partial dependence: the mean prediction if every training row had the given value.}
+#'   \item{`"ale"`}{Accumulated local effects. The change in the prediction from one value to the next is averaged
+#'     over the rows that lie between the two. The changes are added up, and the curve is centred at zero. Where
+#'     covariates are correlated, this curve rests on predictions near the data.}
+#'   \item{`"slice"`}{The prediction with every other covariate at its median or its commonest level. There may be no
+#'     data near such a row.}
 #' }
 #' @param level The coverage of the bands.
-#' @param by The name of a covariate or of a variable of `X`, such as a treatment. Each curve is then given with every
-#'   row set to each of its values or, for a number with more than six, to its 10%, 50% and 90% quantiles.
-#' @param offset One offset for every row, in place of its own. Under a log link, 0 gives rates for a unit of exposure,
-#'   and that is what `plot()` draws for a fit with an offset.
-#' @return A data frame of `term`, its numeric `value` or, for categories, its `level`, and `fit`, `lwr` and
-#'   `upr`. With several classes it has a `class` too, and if some terms were not selected, a logical `selected`.
-#'   Any `by` is a column under its own name.
+#' @param by The name of a covariate or of a variable of `X`, such as a treatment. Each curve is then given once for
+#'   each value of `by`, with every row set to that value. A numeric `by` with more than six values is set to its 10%,
+#'   50% and 90% quantiles.
+#' @param offset One number, which replaces the offset of every row. Under a log link, 0 gives rates for one unit of
+#'   exposure.
+#' @return A data frame with a row for each point of each curve. `term` names the covariate. Its value is in `value` if
+#'   it is numeric, and in `level` if it is categorical. `fit` is the effect, and `lwr` and `upr` are the ends of the
+#'   band. A response of several classes adds the column `class`. If some terms were not selected, the logical column
+#'   `selected` says which were. The variable `by` has a column under its own name.
 #' @seealso [vgpr_slopes()], [autoplot.vgpr_fit()]
 #' @examples
 #' set.seed(1)
@@ -52,46 +75,52 @@ vgpr_effects <- function(fit, terms = NULL, type = c("partial", "ale", "slice"),
   table
 }
 
-# The covariate that `by` names, with the `grid` of values at which curves are given; NULL for none.
+# Returns the covariate object that `by` names, with a further element `grid`: the values at which each curve is given.
+# Returns NULL if `by` is NULL.
 splitting_covariate <- function(fit, by) {
   if (is.null(by)) return(NULL)
   if (length(by) != 1) abort("`by` must name one covariate, not ", length(by), ".")
   covariate <- shown_covariates(fit, by, "by")[[1]]
   grid <- sort(unique(covariate$values()))
   if (!has_categories(covariate$coding) && length(grid) > 6) {
-    grid <- unique(quantile(covariate$values(), c(0.1, 0.5, 0.9), TRUE, FALSE, type = 1))
+    grid <- unique(quantile(covariate$values(), c(0.1, 0.5, 0.9), na.rm = TRUE, names = FALSE, type = 1))
   }
   c(covariate, list(grid = grid))
 }
 
+# Returns the `covariates` without `by`, the result of splitting_covariate(), which gets no curve of its own.
 without_covariate <- function(covariates, by) {
   others <- Filter(function(covariate) !identical(covariate$label, by$label), covariates)
   if (length(by) && length(others) == 0) abort("`by` names the only covariate to show. Name another in `terms`.")
   others
 }
 
-# A data frame for each of the `covariates`. A splitting covariate's values are in its column `by`.
+# Returns a list with the data frame of each of the `covariates`' curves. `by` is a result of splitting_covariate().
+# If it is given, a data frame holds one curve for each of its values, which are in the column `by`.
 effect_curves <- function(fit, covariates, type, level, by = NULL, offset = NULL) {
   warn_of_periods(fit)
   rows <- with_offset(population_rows(fit), offset)
   budget <- affordable_predictions(fit) / max(length(covariates), 1) / max(length(by$grid), 1)
   if (is.null(by)) return(curves_over(fit, rows, covariates, type, level, budget))
-  at_value <- function(value) {
+  curves_at <- function(value) {
     curves <- curves_over(fit, by$set(rows, seq_along(fit$y), value), covariates, type, level, budget)
     lapply(curves, cbind, by = decode(value, by$coding))
   }
-  do.call(Map, c(rbind, lapply(by$grid, at_value)))
+  # The curves come grouped by the value of `by`, and are regrouped by covariate.
+  do.call(Map, c(rbind, lapply(by$grid, curves_at)))
 }
 
+# Returns a list with the data frame of each of the `covariates`' curves over one set of `rows`. `budget` is per curve.
 curves_over <- function(fit, rows, covariates, type, level, budget) {
   curve_of <- switch(type, partial = partial_curves(fit, rows), ale = accumulated_curve, slice = slice_curve)
   lapply(covariates, function(covariate) {
     # A finer grid is affordable where a value takes one prediction, and not an average of many.
     is_cheap <- type == "slice" || (type == "partial" && differ_only_in(fit, 1))
-    grid <- effect_grid(covariate$values(), covariate$coding, if (is_cheap) 60 else 25)
+    grid <- effect_grid(covariate$values(), covariate$coding, count = if (is_cheap) 60 else 25)
     is_category <- has_categories(covariate$coding)
     curve <- data.frame(
-      term = covariate$label, value = if (is_category) NA_real_ else grid,
+      term = covariate$label,
+      value = if (is_category) NA_real_ else grid,
       level = if (is_category) paste(decode(grid, covariate$coding)) else NA_character_,
       lapply(curve_of(fit, rows, covariate, grid, level, budget), as.vector)
     )
@@ -100,116 +129,17 @@ curves_over <- function(fit, rows, covariates, type, level, budget) {
   })
 }
 
+# Binds the `curves` of the `covariates` into the result of vgpr_effects(), which has its columns even without a curve.
 effect_table <- function(fit, covariates, curves) {
-  none <- data.frame(term = "", value = 0, level = "", fit = 0, lwr = 0, upr = 0)[0, ]
-  if (family_rules(fit)$columns > 1) none$class <- factor(character(), fit$family$levels)
-  effects <- do.call(rbind, c(list(none), curves))
+  empty <- data.frame(term = "", value = 0, level = "", fit = 0, lwr = 0, upr = 0)[0, ]
+  if (family_rules(fit)$columns > 1) empty$class <- factor(character(), fit$family$levels)
+  effects <- do.call(rbind, c(list(empty), curves))
   is_selected <- field_of(covariates, "is_selected")
   if (!all(is_selected)) effects$selected <- rep(is_selected, vapply(curves, nrow, 1))
   effects
 }
 
-has_categories <- function(coding) !is.null(coding$levels) || isTRUE(coding$is_logical)
-
-# The training rows without their groups, and those for the model of the chosen columns alone. A background of format 2
-# reads chosen columns too, where an effect would not move them.
-population_rows <- function(fit) {
-  if (is.null(fit$refined$ensemble)) replace(training_rows(fit), "bars", list(NULL)) else chosen_rows(fit)
-}
-chosen_rows <- function(fit) replace(training_rows(fit), c("bars", "others"), list(NULL))
-
-with_offset <- function(rows, offset) {
-  if (is.null(offset)) rows else replace(rows, "offset", list(rep(as.double(offset), nrow(rows$X))))
-}
-
-# Whether rows differ only in so many chosen covariates.
-differ_only_in <- function(fit, count) {
-  is_level <- all(fit$X == rep(fit$X[1, ], each = nrow(fit$X))) && is.null(fit$offset) && is.null(fit$fields)
-  length(fit$selected) == count && is_level && is.null(fit$refined$others) && is.null(fit$strata)
-}
-
-# About as many quick predictions as half a second allows.
-affordable_predictions <- function(fit) {
-  points <- if (fit$m_pred > 500 || !is.null(fit$global)) min(length(fit$y), 6500) else min(2 * fit$m_pred^2, 2500)
-  members <- max(length(fit$refined$stack$members) / 6, 1)
-  2e8 / max(points * members, 200) / (1 + length(fit$selected) / 6) / family_rules(fit)$functions
-}
-
-effect_grid <- function(values, coding, count) {
-  distinct <- sort(unique(values))
-  if (has_categories(coding) || length(distinct) <= 12) return(distinct)
-  ends <- quantile(values, c(0.01, 0.99), names = FALSE, na.rm = TRUE)
-  if (ends[1] == ends[2]) ends <- range(distinct)
-  # Half by value and half by rank, so that neither a long tail nor the bulk is drawn coarsely.
-  inside <- distinct[distinct > ends[1] & distinct < ends[2]]
-  knots <- c(ends[1], inside[probed(length(inside), 200)], ends[2])
-  ranks <- ecdf(values)(knots)
-  along <- (knots - ends[1]) / diff(ends) + (ranks - ranks[1])
-  unique(approx(along, knots, seq(0, max(along), length.out = count))$y)
-}
-
-# These rows, with covariate `j` at `values`.
-with_values <- function(rows, at, j, values) {
-  moved <- some_rows(rows, at)
-  moved$table[, j] <- values
-  moved
-}
-
-# The rows that a band takes. Their square is paid for each latent function, and for each member beyond the usual three.
-band_rows <- function(fit, budget) {
-  members <- max(length(fit$refined$stack$members) - 2, 1)
-  min(max(budget / 6, 400), 4000 / sqrt(members)) / sqrt(family_rules(fit)$functions)
-}
-
-accumulated_curve <- function(fit, rows, covariate, grid, level, budget) {
-  if (length(grid) == 1) return(list(fit = numeric(family_rules(fit)$columns), lwr = 0, upr = 0))
-  values <- covariate$values()
-  step <- pmin(pmax(findInterval(values, grid, left.open = TRUE), 1), length(grid) - 1)
-  changes <- function(most) {
-    # Every step gets rows of its own, or those nearest to it.
-    members <- lapply(seq_along(grid[-1]), function(k) {
-      own <- which(step == k)
-      if (length(own)) own[probed(length(own), max(most / length(grid), 3))] else which.min(abs(values - grid[k]))
-    })
-    group <- rep(seq_along(members), lengths(members))
-    list(
-      rows = covariate$set(rows, rep(unlist(members), 2), grid[c(group + 1, group)]), group = rep(group, 2),
-      weights = c(1, -1)[rep(1:2, each = length(group))] / lengths(members)[group]
-    )
-  }
-  accumulate <- outer(seq_along(grid), seq_along(grid[-1]), ">")
-  shares <- tabulate(step, length(grid) - 1) / sum(!is.na(step))
-  if (has_categories(covariate$coding)) {
-    shares <- tabulate(match(values, grid), length(grid)) / sum(!is.na(values))
-  } else {
-    shares <- (c(shares, 0) + c(0, shares)) / 2
-  }
-  centred <- sweep(accumulate, 2, colSums(shares * accumulate))
-  all <- changes(budget / 2)
-  curve <- centred %*% rowsum(all$weights * averaged_responses(fit, all$rows), all$group)
-  c(list(fit = curve), average_bands(fit, changes(band_rows(fit, budget) / 2), curve, level, centred))
-}
-
-# One row with the median or the commonest level of each covariate of these `rows`, at a central place.
-typical_row <- function(fit, rows) {
-  typical <- function(table, codings) {
-    of <- function(values, coding) {
-      if (is_factor_coding(coding)) which.max(tabulate(values)) else quantile(values, 0.5, TRUE, FALSE, type = 1)
-    }
-    as.double(unlist(Map(of, column_list(table), codings)))
-  }
-  row <- list(
-    table = t(typical(rows$table, fit$description$codings)), X = t(colMeans(rows$X)), offset = mean(rows$offset %||% 0),
-    places = if (length(fit$fields)) central_place(fit),
-    strata = if (length(fit$strata)) which.max(tabulate(fit$strata))
-  )
-  if (length(fit$refined$stack$others)) {
-    others <- if (length(rows$others$source)) do.call(cbind, rows$others$source) else fit$refined$stack$others
-    row$others <- given_others(as.list(typical(others, fit$refined$others$codings)))
-  }
-  row
-}
-
+# The curve function of `type = "slice"`: the prediction at a typical row, as the covariate runs along the grid.
 slice_curve <- function(fit, rows, covariate, grid, level, budget) {
   slice <- covariate$set(typical_row(fit, rows), rep(1, length(grid)), grid)
   found <- forecast(fit, slice)

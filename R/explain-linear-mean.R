@@ -1,7 +1,16 @@
-# The variables of the linear mean `X` as covariates that can be set (see explain-covariates.R). A fit keeps only the
-# design, so their values are read back from that.
+# The variables of the linear mean `X` as covariate objects (see explain-covariates.R), so that effects, survival curves
+# and treatment effects can set them.
+#
+# A fit keeps the design matrix of `X`, but not the model frame. To set a variable, the frame is therefore read back
+# from the design, the variable is changed there, and the design's columns that depend on it are made again.
+#
+# `recipe` is always the fit's `mean_recipe`, which is a list only if `X` was a formula. It has the formula's `terms`
+# and the factors' `levels` and `contrasts`. A survival fit with strata may have two more elements. `kept` numbers the
+# design's columns that remain once those that the strata's baseline hazards absorb are dropped. `by_stratum` holds each
+# stratum's value of the variables that are constant within strata. `j` numbers a variable of the model frame.
 
-# One for each number, logical and factor of the formula in `X`, or for each column of a matrix that varies.
+# Returns a list of covariate objects: one for each variable of the formula in `X` that can be set or, if `X` was a
+# matrix, one for each column that varies.
 mean_covariates <- function(fit) {
   recipe <- fit$mean_recipe
   if (!is.list(recipe)) {
@@ -11,28 +20,30 @@ mean_covariates <- function(fit) {
   lapply(Filter(function(j) can_be_set(recipe, j), seq_along(variables_in_mean(recipe))), formula_covariate, fit = fit)
 }
 
-# A variable needs one column, and no other that is made of the same data, as `I(x^2)` is of `x`. It and its partners in
-# interactions must be read back.
+# Returns whether variable `j` can be set. It must be in some term, and be a single column of the frame. No other
+# variable may be made from the same data, as `I(x^2)` is from `x`. And read_mean_frame() must be able to recover both
+# the variable and its partners in interactions.
 can_be_set <- function(recipe, j) {
   variables <- variables_in_mean(recipe)
   uses <- attr(recipe$terms, "factors") > 0
   partners <- rowSums(uses[, uses[j, ], drop = FALSE]) > 0
   sources <- lapply(as.list(attr(recipe$terms, "variables"))[-1], all.vars)
-  variables[j] != "" && !startsWith(attr(recipe$terms, "dataClasses")[[j]], "nmatrix") &&
-    all(variables[partners] %in% c(whole_terms(recipe), names(recipe$by_stratum), names(slopes_by_stratum(recipe)))) &&
-    !any(sources[[j]] %in% unlist(sources[-j][variables[-j] != ""]))
+  if (variables[j] == "" || startsWith(attr(recipe$terms, "dataClasses")[[j]], "nmatrix")) return(FALSE)
+  readable <- c(whole_terms(recipe), names(recipe$by_stratum), names(slopes_by_stratum(recipe)))
+  sources_of_others <- unlist(sources[-j][variables[-j] != ""])
+  all(variables[partners] %in% readable) && !any(sources[[j]] %in% sources_of_others)
 }
 
-# The labels of the terms that have kept all their columns.
+# Returns the labels of the terms that have kept all their columns in the design.
 whole_terms <- function(recipe) {
   labels <- attr(recipe$terms, "term.labels")
   if (is.null(recipe$kept)) return(labels)
-  all <- terms_of_columns(recipe[names(recipe) != "kept"])
-  setdiff(labels, labels[all[-recipe$kept]])
+  terms_of_full_design <- terms_of_columns(recipe[names(recipe) != "kept"])
+  setdiff(labels, labels[terms_of_full_design[-recipe$kept]])
 }
 
-# For each number that has only a slope in each stratum, as in x:strata(g), the place of that term.
-# Its columns sum to the number.
+# Finds the numeric variables that have no main effect but a slope in each stratum, as `x` has in `x:strata(g)`. The
+# columns of such a term sum to the variable, which can so be read back. Returns the terms' numbers, named by variable.
 slopes_by_stratum <- function(recipe) {
   if (length(recipe$by_stratum) == 0) return(integer())
   uses <- attr(recipe$terms, "factors") > 0
@@ -42,12 +53,14 @@ slopes_by_stratum <- function(recipe) {
     is_slope <- uses[j, ] & colSums(uses) == 2 & colSums(uses[is_stratum, , drop = FALSE]) == 1
     which(is_slope & colnames(uses) %in% whole_terms(recipe))[1]
   }
-  lone <- which(attr(recipe$terms, "dataClasses") == "numeric" & !labels %in% c("", colnames(uses)))
-  terms <- setNames(vapply(lone, term_of, 1L), labels[lone])
+  is_numeric <- attr(recipe$terms, "dataClasses") == "numeric"
+  without_main_effect <- which(is_numeric & !labels %in% c("", colnames(uses)))
+  terms <- setNames(vapply(without_main_effect, term_of, 1L), labels[without_main_effect])
   terms[!is.na(terms)]
 }
 
-# The strata as a covariate. Setting them sets the variables of `X` that are constant within them.
+# Returns a covariate object for the strata of a survival fit. Setting a row's stratum also sets the variables of `X`
+# that are constant within strata.
 strata_covariate <- function(fit) {
   recipe <- fit$mean_recipe
   constant <- if (is.list(recipe)) which(variables_in_mean(recipe) %in% names(recipe$by_stratum))
@@ -59,26 +72,28 @@ strata_covariate <- function(fit) {
     frame <- if (length(constant)) read_mean_frame(recipe, moved)
     moved$strata <- rep_len(values, length(at))
     for (j in constant) frame[[j]][] <- recipe$by_stratum[[variables_in_mean(recipe)[j]]][moved$strata]
-    Reduce(function(rows, j) with_frame(recipe, rows, frame, j), constant, moved)
+    Reduce(function(rows, j) with_design_of_variable(recipe, rows, frame, j), constant, moved)
   }
   coding <- list(kind = "factor", levels = fit$stratified$levels)
   list(label = fit$stratified$name, coding = coding, values = function() fit$strata, set = set)
 }
 
-# The `rows`, with the columns that variable `j` is in made from a `frame`.
-with_frame <- function(recipe, rows, frame, j) {
+# Returns the `rows` with those columns of their design that depend on variable `j` made again from the model `frame`.
+with_design_of_variable <- function(recipe, rows, frame, j) {
   design <- design_of_frame(recipe, frame)
   changes <- attr(design, "assign") %in% which(attr(recipe$terms, "factors")[j, ] > 0)
   rows$X[, changes] <- design[, changes]
   rows
 }
 
-# The labels of a formula's variables, in the order of its frame. An offset's is empty.
+# Returns the labels of the formula's variables, in the order of the model frame. A variable that is in no term, such as
+# an offset, gets the label "".
 variables_in_mean <- function(recipe) {
   uses <- attr(recipe$terms, "factors")
   if (length(uses)) replace(rownames(uses), rowSums(uses) == 0, "") else character()
 }
 
+# Returns the covariate object of column `j` of an `X` that was given as a matrix.
 design_covariate <- function(fit, j) {
   list(
     label = colnames(fit$X)[j], column = NA_integer_, coding = NULL, is_selected = TRUE, values = function() fit$X[, j],
@@ -90,6 +105,7 @@ design_covariate <- function(fit, j) {
   )
 }
 
+# Returns the covariate object of variable `j` of the formula in `X`.
 formula_covariate <- function(fit, j) {
   recipe <- fit$mean_recipe
   blank <- blank_mean_frame(recipe, 1)[[j]]
@@ -103,14 +119,16 @@ formula_covariate <- function(fit, j) {
     moved <- some_rows(rows, at)
     frame <- read_mean_frame(recipe, moved)
     frame[[j]][] <- if (is.factor(blank)) levels(blank)[values] else if (is.logical(blank)) values > 0 else values
-    with_frame(recipe, moved, frame, j)
+    with_design_of_variable(recipe, moved, frame, j)
   }
   label <- names(attr(recipe$terms, "dataClasses"))[j]
   if (label %in% names(recipe$by_stratum)) set <- setter_of_strata(fit, label, values())
   list(label = label, column = NA_integer_, coding = coding, is_selected = TRUE, values = values, set = set)
 }
 
-# A variable that is constant within strata is set by moving the rows to the stratum that has its value.
+# Returns the function set() of the variable `label`, which is constant within strata and has the values `seen` in the
+# training rows. The variable is set by moving the rows to the stratum that has the wanted value, so each value must
+# belong to exactly one stratum.
 setter_of_strata <- function(fit, label, seen) {
   function(rows, at, values) {
     if (!is_within(seen, fit$strata) || !all(values %in% seen)) {
@@ -120,7 +138,8 @@ setter_of_strata <- function(fit, label, seen) {
   }
 }
 
-# A model frame of `n` rows with the right kind of column for each variable.
+# Returns a model frame of `n` rows in which each variable has the right type and a placeholder value: zero, FALSE or
+# the first level.
 blank_mean_frame <- function(recipe, n) {
   classes <- attr(recipe$terms, "dataClasses")
   blank <- function(class, name) {
@@ -132,10 +151,11 @@ blank_mean_frame <- function(recipe, n) {
   structure(Map(blank, classes, names(classes)), class = "data.frame", row.names = seq_len(n), terms = recipe$terms)
 }
 
-# The place of each column's term, which is 0 for the intercept.
+# Returns, for each column of the design, the number of its term. The intercept has 0.
 terms_of_columns <- function(recipe) attr(design_of_frame(recipe, blank_mean_frame(recipe, 1)), "assign")
 
-# The model frame behind some `rows`, from their strata and the columns of each variable's main effect.
+# Returns the model frame behind some `rows`. A variable is read from the rows' strata, from its slopes by stratum, or
+# from the columns of its main effect. A variable that none of these shows keeps its placeholder.
 read_mean_frame <- function(recipe, rows) {
   design <- rows$X
   frame <- blank_mean_frame(recipe, nrow(design))
@@ -144,30 +164,37 @@ read_mean_frame <- function(recipe, rows) {
   for (name in names(slopes)) {
     frame[[name]] <- rowSums(design[, terms_of_columns(recipe) == slopes[[name]], drop = FALSE])
   }
-  term_of <- match(variables_in_mean(recipe), attr(recipe$terms, "term.labels"))
   for (j in which(variables_in_mean(recipe) %in% whole_terms(recipe))) {
-    choices <- if (is.factor(frame[[j]])) levels(frame[[j]]) else if (is.logical(frame[[j]])) c(FALSE, TRUE)
-    examples <- blank_mean_frame(recipe, max(length(choices), 1))
-    if (length(choices)) examples[[j]][] <- choices
-    examples <- design_of_frame(recipe, examples)
-    columns <- attr(examples, "assign") == term_of[j]
-    own <- design[, columns, drop = FALSE]
-    distance_to <- function(k) colSums((t(own) - examples[k, columns])^2)
-    frame[[j]][] <- if (length(choices)) {
-      choices[max.col(-matrix(vapply(seq_along(choices), distance_to, numeric(nrow(own))), nrow(own)), "first")]
-    } else {
-      own
-    }
+    frame[[j]][] <- values_from_main_effect(recipe, design, j, frame[[j]])
   }
   frame
 }
 
-# A `covariate` that is also one of the variables `in_mean` moves in both places. The columns of a matrix `X`
-# may share a name with it by chance, and a duration has other units there.
+# Returns the values of variable `j` from the columns of its main effect in the `design`. `like` is a column of the
+# variable's type. A number is its own column. For a factor or a logical, each row gets the category whose columns are
+# nearest to the row's, which works under any contrasts.
+values_from_main_effect <- function(recipe, design, j, like) {
+  categories <- if (is.factor(like)) levels(like) else if (is.logical(like)) c(FALSE, TRUE)
+  example_frame <- blank_mean_frame(recipe, max(length(categories), 1))
+  if (length(categories)) example_frame[[j]][] <- categories
+  examples <- design_of_frame(recipe, example_frame)
+  term <- match(variables_in_mean(recipe)[j], attr(recipe$terms, "term.labels"))
+  columns <- attr(examples, "assign") == term
+  own <- design[, columns, drop = FALSE]
+  if (length(categories) == 0) return(own)
+  distance_to <- function(k) colSums((t(own) - examples[k, columns])^2)
+  distances <- matrix(vapply(seq_along(categories), distance_to, numeric(nrow(own))), nrow(own))
+  categories[max.col(-distances, "first")]
+}
+
+# If the candidate `covariate` is also a variable of `X` (its "twin"), returns it with a set() that changes both;
+# otherwise returns it as it is. `in_mean` lists the covariate objects of `X`. Two cases are not joined: a column of a
+# matrix `X`, which may share the name by chance, and a duration, which has other units in `X`.
 with_mean_twin <- function(covariate, in_mean, fit) {
   at <- match(covariate$label, field_of(in_mean, "label"))
   if (is.na(at) || !is.list(fit$mean_recipe) || identical(covariate$coding$kind, "duration")) return(covariate)
   twin <- in_mean[[at]]
+  # A factor's levels may be numbered differently in `X`.
   recoded <- function(values) {
     levels <- twin$coding$levels
     if (length(levels)) match(paste(decode(values, covariate$coding)), levels) else values

@@ -1,20 +1,22 @@
+# vgpr_slopes(): the derivatives of the prediction in the selected numeric covariates, by central differences.
+
 #' The prediction's derivatives
 #'
-#' The slope of [predict.vgpr_fit()] in each chosen number, per unit of it: per day for a date, per second for a
-#' time, and per unit of the term for one such as `log(a)`. A number with only two values has the slope of the
-#' line between them.
+#' Returns the slope of [predict.vgpr_fit()] in each selected numeric covariate. A slope is per unit of the covariate:
+#' per day for a date, per second for a time, and per unit of the term for a term such as `log(a)`. For a covariate
+#' with only two values, it is the slope of the line between the predictions at those two.
 #'
-#' A fit with trees (see [vgpr_fit()]) moves in many small steps, and perhaps in some large ones. Its slope is the
-#' change across a window around the row, which is 2% to 10% as wide as the range of evenly spread values, and narrower
-#' where the response varies fast. So a step shows as a steep slope in the rows near it, and counts in an
-#' average of slopes.
+#' The prediction of a fit with boosted trees (see [vgpr_fit()]) moves in many small steps, and perhaps in some large
+#' ones. Its slope is therefore taken across a window around the row. For evenly spread values the window is 2% to 10%
+#' as wide as their range, and it is narrower if the response varies fast. So a step shows as a steep slope in the rows
+#' near it, and counts in an average of slopes.
 #'
 #' @inheritParams vgpr_effects
-#' @param newdata As for [predict.vgpr_fit()]; if omitted, the training rows.
-#' @param type The scale of the prediction.
+#' @param newdata The rows at which to take the slopes, as for [predict.vgpr_fit()]. The default is the training rows.
+#' @param type The scale of the prediction: that of the response, or that of the linear predictor.
 #' @param ... `X_pred`, `offset`, `new_levels`, `na.action`, `re.form` or `random`, as for [predict.vgpr_fit()].
-#' @return A matrix with a row for each of `newdata` and a named column for each chosen covariate that is no
-#'   category. With several classes it is an array, with the classes last.
+#' @return A matrix with a row for each row of `newdata`, and a named column for each selected covariate that is not
+#'   categorical. For a response of several classes it is an array, whose last dimension is the class.
 #' @examples
 #' vgpr_slopes(vgpr_fit(dist ~ speed, cars), data.frame(speed = c(10, 20)))
 #' @export
@@ -22,62 +24,84 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
   fit <- usable_fit(fit)
   type <- check_choice(type, "type", c("response", "link"))
   newdata <- either_newdata(newdata, NULL)
-  read <- function(newdata, X_pred = NULL, offset = NULL, new_levels = "error", na.action = NULL, ..., weights = NULL,
-                   re.form = NULL, random = NULL) {
+  # rows_to_predict() looks up the arguments of predict() by name in the frame of this function.
+  read_rows <- function(newdata, X_pred = NULL, offset = NULL, new_levels = "error", na.action = NULL, ...,
+                        weights = NULL, re.form = NULL, random = NULL) {
     check_no_dots(...)
     if (is.null(newdata)) population_rows(fit) else rows_to_predict(fit, newdata, environment(), globalenv())
   }
-  rows <- read(newdata, ...)
+  rows <- read_rows(newdata, ...)
   predicted <- function(rows) estimates(fit, forecast(fit, rows, variances = "means"), list(type = type))$mean
   table <- training_table(fit)
   numbers <- which(!vapply(fit$description$codings, has_categories, NA))
   slopes <- lapply(numbers, function(j) {
-    spread <- diff(quantile(unique(table[, j]), c(0.3, 0.7), TRUE))
     name <- covariate_labels(fit)[[j]]
-    moved <- function(by) {
-      # A plain column may also stand in `X` or in an offset.
-      if (!is.list(newdata) || !is_plain_number(newdata[[name]])) return(shifted(fit, rows, j, by(rows$table[, j])))
-      newdata[[name]] <- newdata[[name]] + by(newdata[[name]])
-      suppressMessages(read(newdata, ...))
+    # Returns the rows with the covariate moved from its values x to x + shift(x).
+    moved <- function(shift) {
+      is_column <- is.list(newdata) && is_plain_number(newdata[[name]])
+      if (!is_column) return(shifted(fit, rows, j, shift(rows$table[, j])))
+      # A column of `newdata` may also enter `X` or an offset, so it is moved there and the rows are read again.
+      newdata[[name]] <- newdata[[name]] + shift(newdata[[name]])
+      suppressMessages(read_rows(newdata, ...))
     }
-    across <- function(step, ends = c(-Inf, Inf)) {
+    # Returns the difference quotient from `step` below each row to `step` above it. No row is moved past the `ends`.
+    quotient <- function(step, ends = c(-Inf, Inf)) {
       up <- function(values) pmin(step, pmax(ends[2] - values, 0), na.rm = TRUE)
       down <- function(values) -pmin(step, pmax(values - ends[1], 0), na.rm = TRUE)
       (predicted(moved(up)) - predicted(moved(down))) / (up(rows$table[, j]) - down(rows$table[, j]))
     }
-    ends <- range(table[, j], na.rm = TRUE)
-    if (all(table[, j] %in% c(ends, NA))) return(across(diff(ends), ends))
-    length_scale <- 1 / fit$relevance[[fit$selected[j]]]
-    # Trees are flat beyond the data, so their window ends there.
-    if (isTRUE(fit$refinements["trees"])) return(across(median(c(spread / 40, length_scale / 10, spread / 8)), ends))
-    step <- 1e-4 * min(spread, length_scale)
-    without_jumps(across(step), across(step / 8))
+    slope_with_suitable_step(fit, j, table[, j], quotient)
   })
-  shaped <- lapply(slopes, function(slope) as.matrix(shape_rows(slope, fit, rows)))
-  columns <- family_rules(fit)[[if (type == "link") "functions" else "columns"]]
-  like <- as.matrix(shape_rows(matrix(0, nrow(rows$table), columns), fit, rows))
-  all <- array(
-    as.double(unlist(shaped)), c(dim(like), length(numbers)),
-    list(rownames(like), colnames(like), unname(covariate_labels(fit)[numbers]))
-  )
-  all <- aperm(all, c(1, 3, 2))
-  if (columns > 1) all else array(all, dim(all)[1:2], dimnames(all)[1:2])
+  slope_array(fit, rows, slopes, unname(covariate_labels(fit)[numbers]), type)
 }
 
-# The rows with covariate `j` moved, also where a gp() term or a background of format 2 reads it.
+# Chooses the step for the `j`-th selected covariate, whose training `values` are given, and returns the slopes.
+# `quotient(step, ends)` computes the difference quotients.
+slope_with_suitable_step <- function(fit, j, values, quotient) {
+  ends <- range(values, na.rm = TRUE)
+  has_two_values <- all(values %in% c(ends, NA))
+  if (has_two_values) return(quotient(diff(ends), ends))
+  spread <- diff(quantile(unique(values), c(0.3, 0.7), na.rm = TRUE))
+  length_scale <- 1 / fit$relevance[[fit$selected[j]]]
+  if (isTRUE(fit$refinements["trees"])) {
+    # The step is a tenth of the length-scale, kept between 1/40 and 1/8 of the spread. Trees are flat beyond the data,
+    # so the window stops at the data's ends.
+    return(quotient(median(c(spread / 40, length_scale / 10, spread / 8)), ends))
+  }
+  step <- 1e-4 * min(spread, length_scale)
+  without_jumps(quotient(step), quotient(step / 8))
+}
+
+# Arranges the `slopes`, a list with a matrix for each covariate in `labels`, as the result of vgpr_slopes(). As in
+# predict(), a row that could not be predicted gets NA.
+slope_array <- function(fit, rows, slopes, labels, type) {
+  shaped <- lapply(slopes, function(slope) as.matrix(shape_rows(slope, fit, rows)))
+  columns <- family_rules(fit)[[if (type == "link") "functions" else "columns"]]
+  # The template gives the sizes and names even if there is no numeric covariate.
+  template <- as.matrix(shape_rows(matrix(0, nrow(rows$table), columns), fit, rows))
+  covariates_last <- array(
+    as.double(unlist(shaped)), c(dim(template), length(labels)), list(rownames(template), colnames(template), labels)
+  )
+  classes_last <- aperm(covariates_last, c(1, 3, 2))
+  if (columns > 1) classes_last else array(classes_last, dim(classes_last)[1:2], dimnames(classes_last)[1:2])
+}
+
+# Returns the `rows` with `by` added to the `j`-th selected covariate. The covariate also moves in any gp() term that
+# reads it, and in the background of a fit of saved format 2, which reads selected columns too.
 shifted <- function(fit, rows, j, by) {
   rows$table[, j] <- rows$table[, j] + by
   rows <- with_covariate_as_place(rows, fit, covariate_labels(fit)[[j]], rows$table[, j])
-  at <- match(fit$selected[j], fit$refined$others$columns)
-  if (!is.null(rows$others) && !is.na(at)) {
+  in_background <- match(fit$selected[j], fit$refined$others$columns)
+  if (!is.null(rows$others) && !is.na(in_background)) {
     source <- column_list(read_columns(rows$others, rows$others$columns, rows$others$rows))
-    source[[at]] <- source[[at]] + by
+    source[[in_background]] <- source[[in_background]] + by
     rows$others <- given_others(source)
   }
   rows
 }
 
-# Where a step changes a row's neighbours the prediction jumps a little, which inflates that step's slope.
+# Chooses between the slopes from a `wide` step and from a `narrow` one. Where a step changes a row's nearest neighbours
+# the prediction jumps a little, which inflates the slope. So if the two differ by over 1%, the smaller in size is kept.
 without_jumps <- function(wide, narrow) {
   ifelse(abs(wide - narrow) > 0.01 * abs(wide) & abs(narrow) < abs(wide), narrow, wide)
 }

@@ -1,44 +1,57 @@
+# summary() of a fit and its printed form. The other explain-*.R files compute the parts: importances, directions,
+# interactions and coefficients. methods-print.R has the sentences that summary() shares with print().
+
 #' Summarise a fit
 #'
-#' Ranks the chosen covariates by importance, lists their strong interactions, and reports the error to
-#' expect on new rows and why the selection stopped.
+#' Ranks the selected covariates by importance and lists their strong interactions. The summary also reports the error
+#' to expect on new rows, and why the selection stopped.
 #'
-#' A covariate's *importance* is its total Sobol index, as in [vgpr_sobol()]: the share of the response's variance that
-#' would be lost if it alone were unknown, with the covariates taken as independent. It is comparable across
-#' covariates, whatever their units. An interaction counts towards every covariate in it, so importances may add up to
-#' more than one. Its `share` in the result is its part of their sum.
+#' A covariate's *importance* is its total Sobol index, as in [vgpr_sobol()]. That is the share of the response's
+#' variance that could no longer be explained if this covariate alone were unknown, with the covariates taken as
+#' independent. Importances are comparable across covariates, whatever their units. An interaction counts towards every
+#' covariate in it, so importances may add up to more than one. The column `share` of the result divides each
+#' importance by the sum of them all.
 #'
-#' A *relevance* is one over a covariate's length-scale: it says how fast the response varies, not how
-#' much or which way. Its standard error takes the selection as given, and is no test; [vgpr_test()] gives those.
-#' The *direction* is the way in which the response, the second class or the hazard moves as the covariate rises.
+#' A covariate's *relevance* is one over its length-scale. It says how fast the response varies with the covariate, but
+#' not how much or which way. Its standard error takes the selection as given, and must not be used for a test;
+#' [vgpr_test()] gives tests. The *direction* says which way the response moves as the covariate rises. For two classes
+#' it refers to the probability of the second, and for censored times to the hazard.
 #'
-#' An interaction's *strength* is the variance of what two covariates do only together, as a share of that
-#' of `y` or, for classes and counts, of the linear predictor. Pairs among the seven most important are
-#' listed from 0.02.
+#' An interaction's *strength* is the variance of what two covariates do only together. It is given as a share of the
+#' variance of `y` or, for classes and counts, of the linear predictor. A pair is listed if both covariates are among
+#' the seven most important and its strength is at least 0.02.
 #'
-#' Each coefficient of `X` has a 95% interval and a p-value, and under a logit or log link a ratio of odds, rates or
-#' hazards. The summary says for which candidates it is adjusted. An intercept beside a process is not printed, and
-#' has no p-value, since the process has a level of its own.
+#' Each coefficient of the linear mean `X` has a 95% interval and a p-value. Under a logit or log link it is also shown
+#' as a ratio of odds, rates or hazards. The summary says for which candidates the coefficients are adjusted. A Gaussian
+#' process has a level of its own, so an intercept beside one is not printed and has no p-value.
 #'
-#' The error on new rows comes from predicting each training row from the others. The parameters and the selection have
-#' seen that row, and Akaike's and Watanabe's corrections allow for their luck.
+#' The error on new rows is estimated by predicting each training row from the others. The parameters and the selection
+#' have still seen that row, which makes the error look too small. Akaike's and Watanabe's corrections allow for this.
 #'
-#' For censored times, each term of `X` and each chosen covariate's fitted effect is tested for a change with time, as
-#' by `survival::cox.zph()`. Those that fail at 5%, after Holm's correction for their number, are named. The test takes
-#' at most 20,000 rows, and is not made where an event is only known within an interval.
+#' For censored times, the summary checks that the hazards are proportional. Each term of `X` and each selected
+#' covariate's fitted effect is tested for a change with time, as by `survival::cox.zph()`. The terms that fail at 5%,
+#' after Holm's correction for their number, are named. The test uses at most 20,000 rows, and is not made if an event
+#' is only known to lie within an interval.
 #'
-#' With up to 12 candidates, those that were not selected are listed too, as doubtful. With more, an empty selection
-#' lists the six that came nearest.
+#' If there are at most 12 candidates, those that were not selected are listed too, as *doubtful*. If there are more and
+#' none was selected, the six that came nearest are listed.
 #'
 #' @param object A [vgpr_fit()].
 #' @param ... Must be empty.
-#' @return A list of class `summary.vgpr_fit`: `covariates`, a data frame of `term`, `column`,
-#'   `importance`, `relevance`, its `std.error`, the effect's `direction` and the `share`, most important first;
-#'   `doubtful`, one of the `term`, `column` and `importance` of those in doubt; `interactions`, one of `first`,
-#'   `second` and `strength`; `coefficients` of the linear mean; the noise's
-#'   standard deviation `sigma`; `r.squared`, the share of the variance or deviance of new rows that the fit
-#'   should explain; for classes, the `accuracy` and the area under the ROC curve, `auc`, on left-out rows; for
-#'   times, `hazards`, with each `term`'s `statistic`, `df` and `p.value`, and whether it `changes`; and `stop_reason`.
+#' @return A list of class `summary.vgpr_fit`, with these elements:
+#' \describe{
+#'   \item{`covariates`}{A data frame of the selected covariates, the most important first. It has the `term`, its
+#'     `column`, `importance` and `relevance`, the relevance's `std.error`, the effect's `direction`, and the `share`.}
+#'   \item{`doubtful`}{A data frame of the `term`, `column` and `importance` of the doubtful covariates.}
+#'   \item{`interactions`}{A data frame of each pair's covariates, `first` and `second`, and its `strength`.}
+#'   \item{`coefficients`}{The table of the linear mean's coefficients.}
+#'   \item{`sigma`}{The standard deviation of the noise.}
+#'   \item{`r.squared`}{The share of the variance or deviance of new rows that the fit should explain.}
+#'   \item{`accuracy`, `auc`}{For classes, the accuracy and the area under the ROC curve on left-out rows.}
+#'   \item{`hazards`}{For censored times, the test of each `term`: its `statistic`, `df` and `p.value`, and whether the
+#'     effect `changes` with time.}
+#'   \item{`stop_reason`}{Why the selection stopped.}
+#' }
 #' @examples
 #' set.seed(1)
 #' summary(vgpr_fit(depth ~ ., quakes[1:400, ]))
@@ -70,34 +83,44 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
   x$fit <- usable_fit(x$fit)
   print_heading(x$fit)
   if (nrow(x$covariates) + NROW(x$doubtful)) print_covariates(x)
-  if (NROW(x$interactions)) {
-    pairs <- utils::head(x$interactions, 5)
-    cat("\nInteractions, with the share of the variance that the pair explains only together:\n")
-    labels <- format(paste(pairs$first, "with", pairs$second))
-    cat(paste0(labels, "  ", format(percent(pairs$strength, 1), justify = "right")), sep = "\n")
-  }
-  if (print_coefficients(x$fit, digits) && length(x$fit$adjustment)) print_lines(adjustment_words(x$fit))
+  if (NROW(x$interactions)) print_strongest_interactions(x$interactions)
+  has_coefficients <- print_coefficients(x$fit, digits)
+  if (has_coefficients && length(x$fit$adjustment)) print_lines(adjustment_words(x$fit))
   cat("\n")
-  print_accuracy(x$fit, if (length(x$auc)) {
+  class_score_words <- if (length(x$auc)) {
     paste0(
       "On left-out rows: accuracy ", percent(x$accuracy, 1), ", area under the ROC curve ", sprintf("%.3f", x$auc), "."
     )
-  })
-  if (length(x$hazards)) print_lines(hazard_words(x$hazards, x$fit))
-  stretch <- interval_stretch(x$fit)
-  if (abs(stretch - 1) > 0.005) {
-    print_lines(paste0(
-      "95% prediction intervals are ", percent(abs(stretch - 1)), if (stretch > 1) " wider" else " narrower",
-      " than normal errors would make them, to match the errors on left-out rows."
-    ))
   }
+  print_accuracy(x$fit, more = class_score_words)
+  if (length(x$hazards)) print_lines(hazard_words(x$hazards, x$fit))
+  print_interval_stretch(x$fit)
   if (!is.null(x$stop_reason) && nrow(x$covariates) < length(x$fit$relevance)) {
     print_lines(paste0("The selection stopped because ", x$stop_reason, "."))
   }
   invisible(x)
 }
 
-# The table of the selected and the doubtful covariates of a `summary`, with a note on how to read it.
+# Prints the first five rows of a summary's table of `interactions`.
+print_strongest_interactions <- function(interactions) {
+  pairs <- utils::head(interactions, 5)
+  cat("\nInteractions, with the share of the variance that the pair explains only together:\n")
+  labels <- format(paste(pairs$first, "with", pairs$second))
+  cat(paste0(labels, "  ", format(percent(pairs$strength, 1), justify = "right")), sep = "\n")
+}
+
+# Says how much the left-out errors have widened or narrowed the prediction intervals, unless that rounds to 0%.
+print_interval_stretch <- function(fit) {
+  stretch <- interval_stretch(fit)
+  if (abs(stretch - 1) > 0.005) {
+    print_lines(paste0(
+      "95% prediction intervals are ", percent(abs(stretch - 1)), if (stretch > 1) " wider" else " narrower",
+      " than normal errors would make them, to match the errors on left-out rows."
+    ))
+  }
+}
+
+# Prints the table of the selected and the doubtful covariates of a `summary`, with a note on how to read it.
 print_covariates <- function(summary) {
   selected <- summary$covariates
   doubtful_count <- NROW(summary$doubtful)
@@ -126,6 +149,7 @@ print_covariates <- function(summary) {
   )
 }
 
+# Returns the data frame of the selected covariates, the most important first, for summary() and tidy().
 covariate_table <- function(fit) {
   fit <- usable_fit(fit)
   table <- data.frame(
@@ -137,11 +161,14 @@ covariate_table <- function(fit) {
   table
 }
 
+# Returns the data frame of the doubtful covariates (see explain-covariates.R), the most important first.
 doubtful_table <- function(fit) {
   covariates <- doubtful_covariates(fit)
   table <- data.frame(
     term = as.character(field_of(covariates, "label")), column = as.integer(field_of(covariates, "column")),
     importance = doubtful_importance(fit)
   )
-  `rownames<-`(table[order(-table$importance), ], NULL)
+  table <- table[order(-table$importance), ]
+  rownames(table) <- NULL
+  table
 }

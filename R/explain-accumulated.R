@@ -1,0 +1,52 @@
+# Accumulated local effects: the curves of vgpr_effects(type = "ale").
+#
+# A grid z[1] < ... < z[K] cuts the covariate into K - 1 *steps*. The local effect of step k is the mean, over the rows
+# whose value lies in the step, of
+#
+#   prediction(row, covariate = z[k + 1]) - prediction(row, covariate = z[k]).
+#
+# The curve at z[k] is the sum of the local effects below z[k], less a constant that centres the curve over the data.
+# A row moves only within its own step, so the predictions stay near the data even if covariates are correlated.
+
+# The curve function of `type = "ale"`. explain-effects.R describes the arguments and the result.
+accumulated_curve <- function(fit, rows, covariate, grid, level, budget) {
+  if (length(grid) == 1) return(list(fit = numeric(family_rules(fit)$columns), lwr = 0, upr = 0))
+  values <- covariate$values()
+  # A value beyond the grid counts towards the nearest step.
+  step <- pmin(pmax(findInterval(values, grid, left.open = TRUE), 1), length(grid) - 1)
+  # Returns the local effects as weighted sums of predictions, in the form that average_bands() takes, from about
+  # `most` training rows. Each row appears twice: at the upper end of its step, and with a negative weight at the lower.
+  local_effect_sums <- function(most) {
+    # A step without a row of its own borrows the row that is nearest to its lower end.
+    rows_of_steps <- lapply(seq_along(grid[-1]), function(k) {
+      own <- which(step == k)
+      if (length(own)) own[probed(length(own), max(most / length(grid), 3))] else which.min(abs(values - grid[k]))
+    })
+    group <- rep(seq_along(rows_of_steps), lengths(rows_of_steps))
+    signs <- rep(c(1, -1), each = length(group))
+    list(
+      rows = covariate$set(rows, rep(unlist(rows_of_steps), 2), grid[c(group + 1, group)]),
+      group = rep(group, 2),
+      weights = signs / lengths(rows_of_steps)[group]
+    )
+  }
+  accumulation <- centred_accumulation(values, step, grid, covariate$coding)
+  sums <- local_effect_sums(budget / 2)
+  curve <- accumulation %*% rowsum(sums$weights * averaged_responses(fit, sums$rows), sums$group)
+  band_sums <- local_effect_sums(band_rows(fit, budget) / 2)
+  c(list(fit = curve), average_bands(fit, band_sums, curve, level, contrasts = accumulation))
+}
+
+# Returns the K by K - 1 matrix that turns the local effects into the centred curve. The training rows have the encoded
+# `values`, and `step` says in which step of the `grid` each lies.
+centred_accumulation <- function(values, step, grid, coding) {
+  # The curve is centred under each grid point's share of the rows. The rows of a numeric step count half for each end.
+  shares <- if (has_categories(coding)) {
+    tabulate(match(values, grid), length(grid)) / sum(!is.na(values))
+  } else {
+    of_steps <- tabulate(step, length(grid) - 1) / sum(!is.na(step))
+    (c(of_steps, 0) + c(0, of_steps)) / 2
+  }
+  is_step_below <- outer(seq_along(grid), seq_along(grid[-1]), ">")
+  sweep(is_step_below, 2, colSums(shares * is_step_below))
+}
