@@ -1,9 +1,15 @@
-# A map of the prediction over the two columns of a gp() term, with true proportions and the data on it.
+# plot(fit, type = "map"): the prediction over the two columns of a gp() term, in true proportions and with the data on
+# it. The code calls a gp() term a *field*, and a row's values in the columns of such terms its *place*. `field$at`
+# numbers the field's columns in the matrix `fit$places`.
 
-# The cells of the grid, and the rows that are drawn on it.
+# The map's grid has about this many cells.
 map_cells <- 12000
+
+# At most this many training rows are drawn as dots.
 map_points <- 1500
 
+# Draws the map of the first gp() term with two columns. Without `newdata`, a grid of typical rows is drawn as a raster.
+# With it, each of its rows is drawn as a square. The arguments are those of autoplot().
 plot_map <- function(fit, show, threshold, newdata) {
   field <- Find(function(field) length(field$at) == 2, fit$fields)
   if (is.null(field)) {
@@ -47,7 +53,8 @@ plot_map <- function(fit, show, threshold, newdata) {
     plot_theme()
 }
 
-# The centres of cells that cover the `places`, and are square under this `ratio` of the axes' units.
+# Returns a two-column matrix of the centres of cells that cover the `places`. `ratio` is the drawn length of a unit of
+# y over that of a unit of x. The cells are drawn about square, except that each side has 10 to 400 of them.
 map_grid <- function(places, ratio) {
   sides <- apply(places, 2, function(values) diff(range(values))) * c(1, ratio)
   counts <- pmin(pmax(round(sides * sqrt(map_cells / prod(sides))), 10), 400)
@@ -55,11 +62,12 @@ map_grid <- function(places, ratio) {
   as.matrix(expand.grid(along(1), along(2)))
 }
 
-# A typical row at each place of a `grid` over one `field`.
+# Returns the rows to predict: a copy of the typical row at each point of the `grid` over the columns of `field`.
 grid_rows <- function(fit, field, grid) {
   row <- typical_row(fit, with_offset(population_rows(fit), if (shows_rates(fit)) 0))
   rows <- some_rows(row, rep(1, nrow(grid)))
-  # Other terms, candidates and `X` may read the same columns.
+  # A column of the field may also be a selected covariate, a variable of `X`, or a column of another field. It must
+  # have the grid's values in all of them.
   movable <- c(lapply(seq_along(fit$selected), selected_covariate, fit = fit), mean_covariates(fit))
   for (k in 1:2) {
     name <- colnames(fit$places)[field$at[k]]
@@ -70,8 +78,10 @@ grid_rows <- function(fit, field, grid) {
   rows
 }
 
+# Returns the matrix of what the map is to `show` at the `rows`, with a column for each class.
 mapped_values <- function(fit, rows, show, threshold) {
   if (show == "exceedance") {
+    # These are the checks of predict(), which refuse a family that has no exceedances.
     check_threshold(threshold, check_prediction_type(fit, "exceedance", "none", FALSE, FALSE))
     found <- with_weights(forecast(fit, rows), rows$weights)
     return(exceedances(fit, found, matrix(threshold, nrow(rows$table))))
@@ -80,6 +90,7 @@ mapped_values <- function(fit, rows, show, threshold) {
   if (show == "sd") sqrt(moments$variance) else moments$mean
 }
 
+# Returns the title of the colour scale. `is_grid` says that the rows are the map's own grid, and not `newdata`.
 map_title <- function(fit, show, threshold, is_grid) {
   name <- sub(" per unit", "\nper unit", if (is_grid) plotted_title(fit) else response_title(fit), fixed = TRUE)
   switch(show,

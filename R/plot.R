@@ -1,47 +1,56 @@
+# plot() and autoplot() of a fit or a path: their help, the checks of their arguments, and the choice of a drawing by
+# `type`. The bar chart of importances is here, and each other type has a file named plot-*.R, or is in times-plot.R.
+
 #' @importFrom ggplot2 autoplot
 #' @export
 ggplot2::autoplot
 
 #' Plot a fit or a path
 #'
-#' `autoplot()` returns a ggplot; `plot()` draws it.
+#' `autoplot()` returns a ggplot, and `plot()` draws it.
 #'
 #' @param object,x A [vgpr_fit()] or a [vgpr_path()].
 #' @param type What to show:
 #' \describe{
-#'   \item{`"effects"`}{The curves of [vgpr_effects()] with 95% bands, over a rug of the data, for the 12
-#'     most important covariates. Those that were not selected are grey, and marked as doubtful. The x axes are in the
-#'     covariates' units; categories stand at 1, 2 and so on. With an offset under a log link, this and the surface
-#'     show rates for one unit of exposure.}
-#'   \item{`"surface"`}{The partial dependence on two covariates, near the data only; by default the pair
+#'   \item{`"effects"`}{The curves of [vgpr_effects()] for the 12 most important covariates, with 95% bands and a rug of
+#'     the data. Covariates that were not selected are grey, and are marked as doubtful. Each x axis is in its
+#'     covariate's units, and categories stand at 1, 2 and so on. If the fit has an offset under a log link, this plot
+#'     and the surface show rates for one unit of exposure.}
+#'   \item{`"surface"`}{The partial dependence on two covariates, drawn only near the data. The default is the pair
 #'     that interacts most.}
-#'   \item{`"importance"`}{The importances of [summary.vgpr_fit()].}
-#'   \item{`"path"`}{The relevances per standard deviation, the number selected, and the error on left-out
-#'     rows as the penalty falls. Relevances compare only under one kernel, which the points' shapes show.}
-#'   \item{`"diagnostics"`}{For at most 5,000 rows, each predicted from the others: the standardised errors
-#'     against the prediction and against the normal distribution or, for classes, calibration and ROC curves; for
-#'     times, the predicted survival of groups by risk beside their Kaplan-Meier curves. From 200 rows on, orange lines
-#'     join the errors' 10%, 50%, 90% and 99% quantiles, as far as the rows can show them. Where the fit's quantiles
-#'     hold, each follows its dashed line.}
-#'   \item{`"terms"`}{The contributions of [predict.vgpr_fit()]: a waterfall if `newdata` has one row, and otherwise a
-#'     dot for each of at most 400 rows.}
+#'   \item{`"importance"`}{The importances of [summary.vgpr_fit()], as bars.}
+#'   \item{`"path"`}{Three panels that follow the selection as the penalty falls: each covariate's relevance per
+#'     standard deviation, the number of covariates selected, and the error on left-out rows. Relevances are comparable
+#'     only between models with the same kernel, which the shapes of the points show.}
+#'   \item{`"diagnostics"`}{Checks of at most 5,000 rows, each predicted from the others. For numbers, the standardised
+#'     errors are drawn against the prediction and against the quantiles of the normal distribution. From 200 rows on,
+#'     orange lines follow the errors' 10%, 50%, 90% and 99% quantiles, as far as there are enough rows to estimate
+#'     them. If the fit's predictive quantiles are right, each orange line follows its dashed line. For classes, the
+#'     plot has calibration and ROC curves. For censored times, the rows are grouped by risk, and each group's predicted
+#'     survival is drawn beside its Kaplan-Meier curve.}
+#'   \item{`"terms"`}{Each covariate's contribution to the prediction, from `type = "terms"` of [predict.vgpr_fit()].
+#'     If `newdata` has one row, the plot is a waterfall chart. Otherwise each term has a dot for each of at most 400
+#'     rows.}
 #'   \item{`"survival"`}{Survival curves at a few values of one covariate or variable of `X`, which `terms` or `by`
-#'     names; by default the most important. `"strata"` gives a curve for each stratum.}
-#'   \item{`"hazards"`}{How the effect of each term of `X` and each chosen covariate changes with time, from the scaled
-#'     Schoenfeld residuals. Under proportional hazards each band holds its dashed line.}
-#'   \item{`"random"`}{The random effects in order, with their intervals.}
-#'   \item{`"map"`}{The prediction over the two columns of a `gp()` term, with true proportions and the data as dots.
-#'     All else is held at a typical value, unless `newdata` gives the places and their covariates.}
+#'     names. The default is the most important covariate. The name `"strata"` gives a curve for each stratum.}
+#'   \item{`"hazards"`}{How the effect of each term of `X` and of each selected covariate changes with time, estimated
+#'     from the scaled Schoenfeld residuals. If the hazards are proportional, each band should hold its dashed line.}
+#'   \item{`"random"`}{The random effects in increasing order, with their intervals.}
+#'   \item{`"map"`}{The prediction over the two columns of a `gp()` term, in true proportions and with the data as dots.
+#'     Everything else is held at a typical value, unless `newdata` gives the places and their covariates.}
 #' }
-#' @param terms Names or column numbers of the covariates to draw.
-#' @param effect The `type` of [vgpr_effects()]. `type = "ale"` and `type = "slice"` are short for it.
+#' @param terms The names or column numbers of the covariates to draw.
+#' @param effect The `type` of [vgpr_effects()]. `type = "ale"` is short for `type = "effects", effect = "ale"`, and
+#'   likewise for `"slice"`.
 #' @param residuals Whether to add partial residuals to the effects.
-#' @param by For effects, a covariate or a variable of `X` with a curve for each of its values; see [vgpr_effects()].
-#' @param newdata The rows that `type = "terms"` explains, by default the training rows; or those of a map.
+#' @param by A covariate or a variable of `X`. The effects then have a curve for each of its values; see
+#'   [vgpr_effects()].
+#' @param newdata For `type = "terms"`, the rows to explain, which are by default the training rows. For a map, the rows
+#'   to predict.
 #' @param show,threshold What a map shows: the `"mean"`, its standard error (`"sd"`), or the `"exceedance"`, which is
-#'   the chance that a new response is above the `threshold`.
-#' @param ... For `plot()`, passed to `autoplot()`. Otherwise empty.
-#' @return A ggplot, invisibly from `plot()`.
+#'   the probability that a new response is above the `threshold`.
+#' @param ... `plot()` passes these to `autoplot()`, where they must be among the arguments above.
+#' @return A ggplot, which `plot()` returns invisibly.
 #' @examples
 #' set.seed(1)
 #' fit <- vgpr_fit(log(Ozone) ~ ., na.omit(airquality))
@@ -62,7 +71,7 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
   if (type != "survival") check_only_for("effects", type, by, "by")
   if (type == "path" && is.null(fit$path)) abort("A fit with `select = FALSE` has no path. Choose another `type`.")
   if (length(fit$selected) == 0 && !(type == "effects" && length(terms))) {
-    # What is left to show is the covariates in doubt or, without any, the errors.
+    # With nothing selected, the plot falls back on the doubtful covariates or, without any, on the diagnostics.
     if (type == "surface" || (type == "survival" && !is_span(fit$span))) type <- "effects"
     if (type %in% c("effects", "importance") && is.null(fit$doubtful)) {
       return(plot_diagnostics(fit) + ggplot2::labs(subtitle = "No covariate was selected."))
@@ -84,14 +93,17 @@ autoplot.vgpr_fit <- function(object, type = "effects", ..., terms = NULL, effec
   )
 }
 
-# The choices of earlier releases, passed whole or shortened, keep their meaning.
+# Returns the full name of a plot's `type`. Code that was written for earlier releases keeps its meaning: an
+# abbreviation such as "s" is matched against the older types first, and a whole vector of the older types means the
+# default.
 check_plot_type <- function(type) {
-  first <- c("effects", "importance", "path", "diagnostics", "surface")
-  if (identical(type, first) || identical(type, first[1:4])) type <- "effects"
-  later <- if (!isTRUE(pmatch(type, first) > 0)) c("terms", "survival", "random", "map", "hazards")
-  check_choice(type, "type", c(first, later))
+  older <- c("effects", "importance", "path", "diagnostics", "surface")
+  if (identical(type, older) || identical(type, older[1:4])) type <- "effects"
+  newer <- if (!isTRUE(pmatch(type, older) > 0)) c("terms", "survival", "random", "map", "hazards")
+  check_choice(type, "type", c(older, newer))
 }
 
+# Stops if `argument`, which only the type `wanted` uses, was given a `value` for another `type`.
 check_only_for <- function(wanted, type, value, argument) {
   if (!is.null(value) && type != wanted) {
     abort("`", argument, "` is for `type = \"", wanted, "\"`. Name that type, or leave it out.")
@@ -117,49 +129,8 @@ plot.vgpr_fit <- function(x, ...) {
 #' @export
 plot.vgpr_path <- plot.vgpr_fit
 
-# Okabe and Ito's colours, which colour-blind readers tell apart.
-plot_colours <- c("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-
-plot_theme <- function() {
-  ggplot2::theme_bw() +
-    ggplot2::theme(
-      panel.grid.minor = ggplot2::element_blank(), strip.background = ggplot2::element_blank(),
-      strip.placement = "outside", panel.spacing.x = ggplot2::unit(1, "lines")
-    )
-}
-
-# Distinct labels of at most `width` characters; long names often differ only at their ends.
-shortened <- function(labels, width = 28) {
-  long <- nchar(labels) > width
-  labels[long] <- paste0(substr(labels[long], 1, width - 7), "...", substring(labels[long], nchar(labels[long]) - 3))
-  make.unique(labels, sep = " #")
-}
-
-# With commas between thousands, and powers of ten only for extreme sizes. Ticks share their decimals, unless `singly`.
-plain_numbers <- function(values, singly = FALSE) {
-  if (singly) return(vapply(values, plain_numbers, ""))
-  format(values, big.mark = if (any(abs(values) >= 1e4, na.rm = TRUE)) "," else "", scientific = 6, trim = TRUE)
-}
-
-# At most `most` of some categories' codes, in their order.
-commonest <- function(codes, most) sort(as.double(names(utils::head(sort(-table(codes)), most))))
-
-in_order <- function(labels) factor(labels, unique(labels))
-
-# The labels of some covariates, with a mark on those in doubt.
-marked_labels <- function(covariates, width) {
-  is_selected <- field_of(covariates, "is_selected")
-  labels <- shortened(field_of(covariates, "label"), if (all(is_selected)) width else width - 11)
-  paste0(labels, ifelse(is_selected, "", " (doubtful)"))
-}
-
-# What was not selected is grey.
-selection_colours <- function() {
-  ggplot2::scale_colour_manual(
-    values = c(`TRUE` = plot_colours[1], `FALSE` = "grey45"), aesthetics = c("colour", "fill"), guide = "none"
-  )
-}
-
+# Draws a horizontal bar for each of the `labels`, the first at the top. `axis` is the title of the `values`. A bar is
+# grey where `is_selected` is FALSE.
 plot_ranking <- function(labels, values, axis, is_selected = TRUE) {
   bars <- data.frame(term = in_order(rev(shortened(labels, 40))), value = rev(values))
   bars$is_selected <- rev(rep_len(is_selected, length(values)))
@@ -170,6 +141,7 @@ plot_ranking <- function(labels, values, axis, is_selected = TRUE) {
     plot_theme()
 }
 
+# Draws the importances of the covariates that `terms` names, or of all the selected and doubtful ones.
 plot_importance <- function(fit, terms) {
   covariates <- shown_covariates(fit, terms)
   places <- match(field_of(covariates, "column"), c(fit$selected, fit$doubtful$description$columns))
