@@ -1,14 +1,25 @@
-# The families whose response is a number: a measurement, a count or an amount. See family_rules().
+# The rules of the families whose response is a number: a measurement (Gaussian), a count (Poisson, negative binomial)
+# or an amount (Gamma, Tweedie). Each *_rules() function returns only the rules that differ from the defaults, which
+# family.R lists and explains.
 
-# A Gaussian response's weights and offset are part of its data in the core, and its variety is judged with its linear
-# mean. Its folds are not balanced.
 gaussian_rules <- function() {
   list(
-    check = function(y, weights, name) NULL, weights_count_rows = function(object) FALSE,
-    outcomes = function(problem) list(), residual_type = "response", stats_family = function(fit) gaussian(),
-    sigma = gaussian_sigma, score = gaussian_score, losses = number_losses, fold_classes = NULL,
+    # Whether the response varies is checked later, once the linear mean has been taken out of it.
+    check = function(y, weights, name) NULL,
+    weights_count_rows = function(object) FALSE,
+    # The weights and the offset reach the core as part of the standardised data.
+    outcomes = function(problem) list(),
+    residual_type = "response",
+    stats_family = function(fit) gaussian(),
+    sigma = gaussian_sigma,
+    score = gaussian_score,
+    losses = number_losses,
+    fold_classes = NULL,
     unexplained_variance = function(fit, at, explained, weights) var(fit$y[at] - (fit$offset[at] %||% 0)) - explained,
-    words = function(fit) NULL, loss_name = "squared error", path_score = "RMSE", error_title = "Standardised error",
+    words = function(fit) NULL,
+    loss_name = "squared error",
+    path_score = "RMSE",
+    error_title = "Standardised error",
     score_words = function(fit, score) {
       paste0("R-squared ", share_words(score), ", RMSE ", three_digits(score$rmse), ".")
     },
@@ -21,14 +32,19 @@ gaussian_rules <- function() {
   )
 }
 
+# Returns the standard deviation of the noise in a row of unit weight. A refined fit stores its noise variance in the
+# core's standardised units, and for a row of the mean weight.
 gaussian_sigma <- function(fit) {
   if (is.null(fit$refined)) return(sqrt(noise_variance(fit)))
   fit$refined$units$scale * sqrt(fit$refined$units$weight * fit$refined$noise)
 }
 
+# Returns the rules of both families of counts, which differ in their `stats_family`. A count has the variance mu +
+# dispersion * mu^2. A Poisson fit too gets a positive dispersion if its counts are overdispersed.
 count_rules <- function(stats_family = function(fit) poisson()) {
   list(
-    check_support = check_counts, check = function(y, weights, name) check_variety(y, weights, name, all(y == 0)),
+    check_support = check_counts,
+    check = function(y, weights, name) check_variety(y, weights, name, is_flat = all(y == 0)),
     stats_family = stats_family,
     words = function(fit) paste0(if (fit$dispersion > 0) "negative binomial" else "Poisson", ", log link"),
     dispersion_words = count_dispersion_words
@@ -42,6 +58,7 @@ count_dispersion_words <- function(fit) {
   )
 }
 
+# Tells the caller if a fit that was asked to be Poisson has become negative binomial.
 report_dispersion <- function(fit) {
   if (fit$dispersion == 0) return()
   inform(
@@ -50,6 +67,7 @@ report_dispersion <- function(fit) {
   )
 }
 
+# This is the rule `check_support` of counts, and also checks binomial successes and failures.
 check_counts <- function(values, refuse) {
   refuse(
     values < 0 | abs(values - round(values)) > 1e-8, "whole counts that are not negative",
@@ -57,6 +75,8 @@ check_counts <- function(values, refuse) {
   )
 }
 
+# Returns a `family` object with the variance and the deviance of the fit's negative binomial, whose theta is one over
+# the dispersion. The log link comes from poisson().
 negative_binomial <- function(fit) {
   size <- 1 / max(fit$dispersion %||% 1, 1e-12)
   utils::modifyList(poisson(), list(
@@ -71,8 +91,11 @@ gamma_rules <- function() {
       refuse(values < 0, "positive amounts")
       refuse(values == 0, "positive amounts", "For amounts with zeros, use `family = \"tweedie\"`.")
     },
-    weights_count_rows = function(object) FALSE, stats_family = function(fit) Gamma("log"),
-    sigma = function(fit) sqrt(fit$dispersion), weighted_loglik = weighted_gamma_loglik,
+    weights_count_rows = function(object) FALSE,
+    stats_family = function(fit) Gamma("log"),
+    sigma = function(fit) sqrt(fit$dispersion),
+    # Only this family has the next rule, whose value replaces the log-likelihood of a fit with weights.
+    weighted_loglik = weighted_gamma_loglik,
     dispersion_words = function(fit) paste0("Gamma shape: ", three_digits(1 / fit$dispersion), ".")
   )
 }
@@ -80,7 +103,8 @@ gamma_rules <- function() {
 tweedie_rules <- function() {
   list(
     check_support = function(values, refuse) refuse(values < 0, "amounts that are not negative"),
-    weights_count_rows = function(object) FALSE, stats_family = tweedie_family,
+    weights_count_rows = function(object) FALSE,
+    stats_family = tweedie_family,
     sigma = function(fit) sqrt(fit$dispersion),
     dispersion_words = function(fit) {
       paste0("Tweedie power ", three_digits(fit$power), ", dispersion ", three_digits(fit$dispersion), ".")
@@ -88,6 +112,7 @@ tweedie_rules <- function() {
   )
 }
 
+# Returns a `family` object with the variance mu^p and the deviance of the fit's Tweedie distribution, and a log link.
 tweedie_family <- function(fit) {
   p <- fit$power
   half_deviance <- function(y, mu) y^(2 - p) / ((1 - p) * (2 - p)) - y * mu^(1 - p) / (1 - p) + mu^(2 - p) / (2 - p)
@@ -97,21 +122,26 @@ tweedie_family <- function(fit) {
   ))
 }
 
-# glm() takes a Gamma's weights for frequencies in its log-likelihood, though for precisions in all else.
+# Returns the log-likelihood of a weighted Gamma fit under the convention of glm(). glm() treats the weights as
+# precisions, as the core does, except in its log-likelihood, where they are frequencies and the shape is the sum of the
+# weights over the deviance. So the responses' log-density under precisions is taken out of the core's value, and that
+# under frequencies is put in.
 weighted_gamma_loglik <- function(fit) {
   mu <- exp(drop(quick_means(fit, chosen_rows(fit))))
   weights <- fit$weights
-  density <- function(shape) dgamma(fit$y, shape, shape / mu, log = TRUE)
+  log_densities <- function(shape) dgamma(fit$y, shape, shape / mu, log = TRUE)
   shape <- sum(weights) / sum(glm_deviances(fit, fit$y, mu, weights))
-  fit$loglik + sum(weights * density(shape)) - sum(density(weights / fit$dispersion))
+  fit$loglik + sum(weights * log_densities(shape)) - sum(log_densities(weights / fit$dispersion))
 }
 
-# Each row's deviance, as glm() has it.
+# Returns the deviance of each response `y` about its mean `mu`, as glm() defines it.
 glm_deviances <- function(fit, y, mu, weights = 1) {
   pmax(family_rules(fit)$stats_family(fit)$dev.resids(y, as.vector(mu), rep_len(weights, length(y))), 0)
 }
 
-# The core knows no offset, so the effects that it finds under a log link are those on the rate.
+# This is the default rule `unexplained_variance`, for a log link. Importances are computed without the offset, and so
+# are effects on the rate. The variance of the response is brought to that scale by dividing it by the mean squared
+# exposure.
 unexplained_of_rates <- function(fit, at, explained, weights) {
   weighted_variance(fit$y, weights) / mean(exp(2 * (fit$offset[at] %||% 0))) - explained
 }

@@ -1,6 +1,11 @@
-# The response's family: how it is named, and what the R side must know of each.
+# The response's family: how the argument `family` is read, and the *rules* that tell the rest of the R code how to
+# read, score and show each family. The likelihoods themselves are in the Rust core.
+#
+# family_rules() holds the default rules. family-numbers.R, family-classes.R and times-family.R hold each family's
+# departures from them.
 
-# In the order of the core's `Family::ALL`.
+# The table of the supported pairs of family and link. The core knows a family by its row number, so the rows must be in
+# the order of the core's `Family::ALL`.
 families <- data.frame(
   family = c(
     "gaussian", "binomial", "binomial", "multinomial", "poisson", "negbin", "Gamma", "ordinal", "survival", "tweedie"
@@ -8,25 +13,34 @@ families <- data.frame(
   link = c("identity", "logit", "probit", "softmax", "log", "log", "log", "logit", "cloglog", "log")
 )
 
-# A list of `family`, `link` and, for classes, their `levels`.
+# Reads the argument `family`: a name, a family function, a family object, or NULL to let the response `y` decide.
+# Returns a list of the names `family` and `link`. For classes, reading the response later adds their `levels`.
 as_family <- function(family, y = NULL) {
   if (identical(family, "cox")) family <- "survival"
-  if (is_span(y) != identical(family %||% if (is_span(y)) "survival", "survival")) {
+  if (is.null(family)) family <- default_family_name(y)
+  if (is_span(y) != identical(family, "survival")) {
     abort("A `Surv` response and `family = \"survival\"` go only with each other. Give the response, and no `family`.")
   }
-  if (is_span(y)) family <- "survival"
-  if (is.null(family)) {
-    family <- if (is.factor(y) || is.character(y)) "classes" else if (NCOL(y) == 2) "binomial" else "gaussian"
-    if (family == "classes") family <- if (length(unique(y[!is.na(y)])) > 2) "multinomial" else "binomial"
-  }
-  # As a function, Gamma would bring its inverse link.
+  # Calling Gamma() would give the inverse link, which is not supported. The name "Gamma" gives the log link.
   if (is.function(family)) {
     family <- if (identical(family, Gamma)) "Gamma" else tryCatch(family(), error = function(e) NA)
   }
-  if (!inherits(family, "family")) {
-    if (is.character(family)) family <- usual_family_name(family)
-    return(as.list(families[match(check_choice(family, "family", unique(families$family)), families$family), ]))
-  }
+  if (inherits(family, "family")) return(supported_family_of_object(family))
+  if (is.character(family)) family <- usual_family_name(family)
+  name <- check_choice(family, "family", unique(families$family))
+  as.list(families[match(name, families$family), ])
+}
+
+# Returns the name of the family that suits the type of the response `y`. A span is a censored time (see
+# times-family.R), and two columns are successes and failures.
+default_family_name <- function(y) {
+  if (is_span(y)) return("survival")
+  if (is.factor(y) || is.character(y)) return(if (length(unique(y[!is.na(y)])) > 2) "multinomial" else "binomial")
+  if (NCOL(y) == 2) "binomial" else "gaussian"
+}
+
+# Returns the row of `families`, as a list, that matches a `family` object such as binomial("probit").
+supported_family_of_object <- function(family) {
   given <- unclass(family)[c("family", "link")]
   name <- usual_family_name(given$family)
   at <- which(families$family == name & families$link == given$link)
@@ -39,7 +53,8 @@ as_family <- function(family, y = NULL) {
   as.list(families[at, ])
 }
 
-# Counts and proportions that vary too much are allowed for anyway, so the quasi families are the plain ones.
+# Translates other packages' names of a family into this package's, and returns any other `name` as it is. A fit allows
+# for overdispersed counts and proportions anyway, so the quasi families become the plain ones.
 usual_family_name <- function(name) {
   patterns <- c(
     Gamma = "^gamma$", negbin = "^negative binomial", poisson = "^quasipoisson$", binomial = "^quasibinomial$",
@@ -49,64 +64,127 @@ usual_family_name <- function(name) {
   name
 }
 
+# Returns the number by which the core knows a `family`, a result of as_family().
 family_code <- function(family) which(families$family == family$family & families$link == family$link)
 
 family_name <- function(object) object$family$family
 
 is_gaussian <- function(object) family_name(object) == "gaussian"
 
-# How the family of a fit or a problem is read, scored and shown. Each family's file says where it departs from this.
+# Returns the list of rules for the family of `object`, which is a fit, a problem or any list with an element `family`.
 family_rules <- function(object) {
-  rules <- list(
-    # `read` gives the responses as numbers, and `check` says whether those leave anything to learn. A family may
-    # refuse an `offset`, `bars`, groups of `single_rows`, or a linear mean with `no_intercept`, and gives its reason.
-    read = read_numbers, check = check_variety, check_support = function(values, refuse) NULL, refusals = list(),
-    # The number of latent functions, and of columns of the mean response.
-    functions = 1L, columns = 1L,
-    # Whether the responses are classes, and whether a weight stands for so many rows and not for the precision of one.
-    has_classes = FALSE, weights_count_rows = function(object) TRUE,
-    # The responses as the caller gave them, and those of added rows as the fit has them.
-    decode = function(fit, y) y, read_added = read_added_numbers,
-    # What the core needs beside the responses, and the field that holds a baseline.
-    outcomes = function(problem) list(weights = problem$weights, offset = problem$offset),
-    baseline_field = NULL,
-    # The values of `type` that predict() takes beside the usual ones, and the usual one of residuals().
-    types = c("quantile", "exceedance"), has_prediction_intervals = function(fit) TRUE,
-    residual_type = "deviance",
-    residuals = mean_residuals, deviances = glm_deviances, stats_family = function(fit) poisson(),
-    sigma = function(fit) 1,
-    dispersion_words = function(fit) NULL,
-    # Scores of left-out rows, of a fold's rows, and of added rows; and the classes that folds spread evenly.
-    score = deviance_score, losses = deviance_losses, misfit = quantile_misfit,
-    fold_classes = function(means) means > median(means),
-    # A covariate's importance is its effect on this `type` of prediction, as a share of that prediction's variance
-    # and the `unexplained_variance`. The prediction has `explained` so much at the training rows `at`.
-    importance_type = "response", unexplained_variance = unexplained_of_rates,
-    # What summary() calls the way in which the link moves with a covariate; NULL if it has no one way.
-    direction_title = "Direction",
-    words = function(fit) paste(fit$family[c("family", "link")], c(", ", " link"), sep = "", collapse = ""),
-    score_words = function(fit, score) deviance_words("mean deviance", score$deviance, score),
-    loss_name = "prediction error", path_score = "relative error", observed_title = "Response", error_title = "Quantile residual",
-    response_title = function(fit, name) name, link_title = function(fit, name) paste("the log mean of", name),
-    diagnostics = plot_errors,
-    # What a new fit tells the caller, and what print() says of its noise.
-    report = function(fit) NULL, noise_words = function(fit) NULL
-  )
+  rules <- c(default_reading_rules(), default_model_rules(), default_scoring_rules(), default_display_rules())
   own <- switch(family_name(object),
-    gaussian = gaussian_rules(), poisson = c(count_rules(), report = report_dispersion),
+    gaussian = gaussian_rules(),
+    poisson = c(count_rules(), report = report_dispersion),
     negbin = count_rules(negative_binomial),
-    Gamma = gamma_rules(), tweedie = tweedie_rules(), binomial = binomial_rules(),
+    Gamma = gamma_rules(),
+    tweedie = tweedie_rules(),
+    binomial = binomial_rules(),
     multinomial = multinomial_rules(object),
-    ordinal = ordinal_rules(object), survival = survival_rules()
+    ordinal = ordinal_rules(object),
+    survival = survival_rules()
   )
   replace(rules, names(own), own)
 }
 
-# Stops if the family gives a reason against some `feature`.
+# These rules say how a response is read and checked.
+default_reading_rules <- function() {
+  list(
+    # read(y, family, name, rows) returns a list with the `family` and the responses `y` of the `rows`, as numbers.
+    read = read_numbers,
+    # check(y, weights, name) stops if the responses leave nothing to learn.
+    check = check_variety,
+    # check_support() calls refuse(is_bad, wanted, remedy), which stops if any of the values is marked as bad.
+    check_support = function(values, refuse) NULL,
+    # `refusals` holds a message for each feature that the family does not take: an `offset`, random effects (`bars`),
+    # a grouping with one row in every group (`single_rows`), or a linear mean with `no_intercept`.
+    refusals = list(),
+    # decode() turns the numbers that a fit stores back into responses as the caller gave them.
+    decode = function(fit, y) y,
+    # read_added(fit, added, y, rows) returns the rows `added` by vgpr_add() with their responses, coded as the fit's.
+    read_added = read_added_numbers
+  )
+}
+
+# These rules describe the model and what can be predicted from it.
+default_model_rules <- function() {
+  list(
+    # The model has this many latent functions (linear predictors), and its mean response has this many columns.
+    functions = 1L,
+    columns = 1L,
+    has_classes = FALSE,
+    # weights_count_rows() is TRUE if a weight of w stands for w rows, and FALSE if it is the precision of one row.
+    weights_count_rows = function(object) TRUE,
+    # outcomes() returns what the core needs beside the responses. An element `y` replaces the responses.
+    outcomes = function(problem) list(weights = problem$weights, offset = problem$offset),
+    # `baseline_field` names the element of a fit that holds its thresholds or its baseline hazard, if it has either.
+    baseline_field = NULL,
+    # predict() takes these values of `type`, beside "response", "link" and "terms".
+    types = c("quantile", "exceedance"),
+    has_prediction_intervals = function(fit) TRUE,
+    # residuals() has this default `type`, and the rule `residuals` computes them.
+    residual_type = "deviance",
+    residuals = mean_residuals,
+    # deviances(fit, y, mu, weights) returns each row's deviance.
+    deviances = glm_deviances,
+    # The methods family() and sigma() return the values of the next two rules.
+    stats_family = function(fit) poisson(),
+    sigma = function(fit) 1
+  )
+}
+
+# These rules say how predictions are scored, and how a covariate's importance is measured.
+default_scoring_rules <- function() {
+  list(
+    # `score` scores the left-out training rows, and `losses` the rows of a fold of vgpr_cv(). `misfit` measures how
+    # badly the fit predicts the rows of vgpr_add().
+    score = deviance_score,
+    losses = deviance_losses,
+    misfit = quantile_misfit,
+    # fold_classes() sorts the units of resampling, by their mean responses, into classes that are spread evenly over
+    # the folds. NULL leaves the folds unbalanced.
+    fold_classes = function(means) means > median(means),
+    # An importance is a share of the variance of this `type` of prediction plus the variance that is unexplained.
+    importance_type = "response",
+    # unexplained_variance(fit, at, explained, weights) returns the latter. `explained` is the variance of the
+    # prediction in the training rows numbered `at`, and `weights` says how often each training row counts.
+    unexplained_variance = unexplained_of_rates
+  )
+}
+
+# These rules give the words of print() and summary(), and the titles of plots. A rule may return NULL to say nothing.
+default_display_rules <- function() {
+  list(
+    # words() names the family in the heading, and score_words() describes a result of the rule `score`.
+    words = function(fit) paste(fit$family[c("family", "link")], c(", ", " link"), sep = "", collapse = ""),
+    score_words = function(fit, score) deviance_words("mean deviance", score$deviance, score),
+    # The next two rules return a sentence on the dispersion and one on the noise.
+    dispersion_words = function(fit) NULL,
+    noise_words = function(fit) NULL,
+    # print() names this loss when it says how much the unselected covariates help.
+    loss_name = "prediction error",
+    # summary() puts this title over the effects' directions. It is NULL if an effect has no one direction.
+    direction_title = "Direction",
+    # The next three are titles of axes: of a path's score, of the responses of vgpr_cv(), and of the residuals.
+    path_score = "relative error",
+    observed_title = "Response",
+    error_title = "Quantile residual",
+    # The next two rules name the mean and the linear predictor of a response that is called `name`.
+    response_title = function(fit, name) name,
+    link_title = function(fit, name) paste("the log mean of", name),
+    # diagnostics(fit, rows, found, title) draws plot(type = "diagnostics").
+    diagnostics = plot_errors,
+    # report() gives any message that the caller should see when a fit is made.
+    report = function(fit) NULL
+  )
+}
+
+# Stops if the `family` cannot be used with a `feature`, which is the name of one of the rules' `refusals`.
 check_family_takes <- function(family, feature) {
   reason <- family_rules(list(family = family))$refusals[[feature]]
   if (length(reason)) abort(reason)
 }
 
-# The `family` object of a family that stats lacks.
+# Returns a minimal `family` object, with only the two names, for a family that the package stats lacks.
 bare_family <- function(fit) structure(fit$family[c("family", "link")], class = "family")

@@ -1,3 +1,5 @@
+# The methods of tidy(), glance() and augment(), the generics of broom, for fits, paths and the results of resampling.
+
 #' @importFrom generics tidy
 #' @export
 generics::tidy
@@ -12,30 +14,40 @@ generics::augment
 
 #' Results as data frames
 #'
-#' @param x A [vgpr_fit()]; for `tidy()`, also a [vgpr_path()]; for `tidy()` and `glance()`, also a [vgpr_cv()] or
-#'   a [vgpr_stability()].
-#' @param type `"relevance"` gives a row for each chosen covariate, and `"mean"` one for each term of the linear mean.
-#'   `"ran_pars"` and `"ran_vals"` give the random effects' standard deviations and values, as broom.mixed does.
-#' @param effects,parametric For `mice::pool()` and others that ask as of a mixed model: `effects = "fixed"` is
-#'   `type = "mean"`, and `parametric` is ignored.
+#' `tidy()` gives a row for each part of a result, `glance()` gives one row for the whole, and `augment()` adds a fit's
+#' predictions to the data.
+#'
+#' @param x A [vgpr_fit()]. `tidy()` also takes a [vgpr_path()]. `tidy()` and `glance()` also take a [vgpr_cv()] or a
+#'   [vgpr_stability()].
+#' @param type `"relevance"` gives a row for each selected covariate, and `"mean"` a row for each coefficient of the
+#'   linear mean. `"ran_pars"` and `"ran_vals"` give the random effects' standard deviations and values, as broom.mixed
+#'   does.
+#' @param effects,parametric These serve `mice::pool()` and other functions that call `tidy()` as they would for a mixed
+#'   model. `effects = "fixed"` means `type = "mean"`, and `parametric` is ignored.
 #' @param exponentiate Whether to turn the linear mean's coefficients into ratios of odds, rates or hazards.
-#' @param conf.int,conf.level Whether to add `conf.low` and `conf.high`, as [confint.vgpr_fit()] gives them, and the
-#'   coverage of those or of `augment()`'s intervals.
-#' @param data The data that the model was fitted to; by default the response and the chosen columns.
-#' @param newdata New rows to predict instead. A lazy table comes back as a data frame. As `data` it counts as new rows,
-#'   unless it gives the fit's own rows in their order.
-#' @param se_fit Whether to add `.se.fit`.
-#' @param interval If not `"none"`, adds the bounds `.lower` and `.upper`.
+#' @param conf.int Whether to add the columns `conf.low` and `conf.high`, as [confint.vgpr_fit()] gives them.
+#' @param conf.level The coverage of the intervals of `tidy()` or of `augment()`.
+#' @param data The data that the model was fitted to. The default is the response and the selected columns.
+#' @param newdata New rows to predict in place of `data`. A lazy table, such as one in a database, comes back as a data
+#'   frame. A lazy table that is given as `data` counts as new rows, unless it holds the fit's own rows in their order.
+#' @param se_fit Whether to add the standard errors of the predictions, as `.se.fit`.
+#' @param interval The kind of interval. Unless it is `"none"`, the bounds are added as `.lower` and `.upper`.
 #' @param type.predict,type.residuals The `type` of [predict.vgpr_fit()] and of [residuals.vgpr_fit()]. As for a
-#'   `glm`, the defaults are the link and the deviance residuals, except that those of a Gaussian fit are plain ones.
-#' @param ... For `augment()`, passed to [predict.vgpr_fit()]. Otherwise ignored, with a warning.
-#' @return A data frame. `tidy()` of a fit has `term`, `column`, `estimate`, `std.error`, and `importance` and
-#'   `direction` as in [summary.vgpr_fit()]. **Its `estimate` is the relevance, which has no sign and is no
-#'   coefficient**; `direction` says which way the effect goes. `tidy()` has a row for each penalty of a path, each
-#'   score of a cross-validation, or each candidate of a stability selection. `glance()` has one row, whose `rmse` and
-#'   continuous ranked probability score `crps` are those of left-out rows. `augment()`
-#'   adds `.fitted` to the data, and `.resid` where they hold the response; for several classes, `.fitted` is the
-#'   likeliest and a `.fitted_` column holds each one's probability.
+#'   `glm`, the defaults are the linear predictor and the deviance residuals. A Gaussian fit gives the response minus
+#'   the prediction as its residual.
+#' @param ... `augment()` passes these to [predict.vgpr_fit()]. The other functions ignore them, with a warning.
+#' @return A data frame.
+#'
+#'   `tidy()` of a fit has the columns `term`, `column`, `estimate` and `std.error`, and the `importance` and
+#'   `direction` of [summary.vgpr_fit()]. **Its `estimate` is the relevance, which has no sign and is not a
+#'   coefficient**; `direction` says which way the effect goes. For other results, `tidy()` has a row for each penalty
+#'   of a path, each score of a cross-validation, or each candidate of a stability selection.
+#'
+#'   `glance()` has one row. For a fit, its `rmse` and its continuous ranked probability score, `crps`, are those of
+#'   left-out rows.
+#'
+#'   `augment()` adds `.fitted` to the data, and adds `.resid` if the data hold the response. For several classes,
+#'   `.fitted` is the likeliest class, and each class's probability is in a column whose name starts with `.fitted_`.
 #' @examples
 #' set.seed(1)
 #' fit <- vgpr_fit(mpg ~ ., mtcars)
@@ -49,6 +61,7 @@ tidy.vgpr_fit <- function(x, ..., type = "relevance", conf.int = FALSE, conf.lev
   if (!is.null(effects)) {
     type <- sub("fixed", "mean", check_choice(effects, "effects", c("fixed", "ran_pars", "ran_vals")))
   }
+  # The pair of types, and the abbreviation "r" that "ran_pars" and "ran_vals" share, both mean "relevance".
   if (identical(type, c("relevance", "mean")) || identical(type, "r")) type <- "relevance"
   type <- check_choice(type, "type", c("relevance", "mean", "ran_pars", "ran_vals"))
   if (check_flag(exponentiate, "exponentiate") && type != "mean") {
@@ -59,19 +72,20 @@ tidy.vgpr_fit <- function(x, ..., type = "relevance", conf.int = FALSE, conf.lev
     table <- data.frame(
       term = as.character(names(x$betahat)), estimate = unname(x$betahat), std.error = unname(x$sebeta)
     )
-    table[c("statistic", "p.value")] <- column_list(coefficient_table(usable_fit(x))[, 3:4, drop = FALSE])
-    places <- seq_len(nrow(table))
+    tests <- coefficient_table(usable_fit(x))[, c("z value", "Pr(>|z|)"), drop = FALSE]
+    table[c("statistic", "p.value")] <- column_list(tests)
+    rows_in_confint <- seq_len(nrow(table))
   } else {
     table <- covariate_table(x)
     names(table)[names(table) == "relevance"] <- "estimate"
     table <- table[c("term", "column", "estimate", "std.error", "importance", "direction")]
-    places <- match(table$column, x$selected)
+    rows_in_confint <- match(table$column, x$selected)
   }
   scaled <- if (exponentiate && type == "mean") exp else identity
   table$estimate <- scaled(table$estimate)
   if (!check_flag(conf.int, "conf.int")) return(table)
   bounds <- scaled(unname(confint(x, level = check_between(conf.level, "conf.level", 0, 1), type = type)))
-  cbind(table, conf.low = bounds[places, 1], conf.high = bounds[places, 2])
+  cbind(table, conf.low = bounds[rows_in_confint, 1], conf.high = bounds[rows_in_confint, 2])
 }
 
 #' @rdname tidy.vgpr_fit
@@ -113,6 +127,7 @@ augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
   interval <- check_choice(interval, "interval", c("none", "confidence", "prediction"))
   rules <- family_rules(fit)
   default_type <- if (rules$columns > 1 || interval == "prediction") "response" else "link"
+  # A `level` or a `type` among the dots is matched here, and overrides `conf.level` or `type.predict`.
   predicted <- function(..., level = conf.level %||% 0.95, type = type.predict %||% default_type) {
     if (type == "class") {
       return(list(fit = predict(fit, newdata, se.fit = se_fit, interval = interval, type = type, ...)))
@@ -120,23 +135,32 @@ augment.vgpr_fit <- function(x, data = NULL, newdata = NULL, se_fit = FALSE,
     predict(fit, newdata, se.fit = TRUE, interval = interval, level = level, type = type, ...)
   }
   found <- predicted(...)
+  result <- with_fitted_columns(result, fit, found, interval, se_fit, identical(type.predict, "cumulative"))
+  with_residuals(result, fit, training = is.null(newdata), type = type.residuals)
+}
+
+# Returns the data frame `result` with the columns that augment() makes of `found`, a list as predict(se.fit = TRUE)
+# returns. `found$fit` holds either classes, or a column for each class or time, or one prediction for each row.
+# `is_cumulative` says that the columns are cumulative probabilities, which name no likeliest class.
+with_fitted_columns <- function(result, fit, found, interval, se_fit, is_cumulative) {
   if (is.factor(found$fit)) {
     result$.fitted <- unname(found$fit)
   } else if (is.matrix(found$se.fit)) {
     values <- if (interval == "none") found$fit else matrix(found$fit[, , "fit"], nrow(result))
-    is_cumulative <- identical(type.predict, "cumulative")
-    if (rules$has_classes && !is_cumulative) result$.fitted <- unname(likeliest_class(fit, values))
+    if (family_rules(fit)$has_classes && !is_cumulative) result$.fitted <- unname(likeliest_class(fit, values))
     result[paste0(".fitted_", colnames(found$se.fit))] <- as.data.frame(unname(values))
   } else {
-    bounds <- unname(as.matrix(found$fit))
-    result$.fitted <- bounds[, 1]
+    fit_and_bounds <- unname(as.matrix(found$fit))
+    result$.fitted <- fit_and_bounds[, 1]
     if (check_flag(se_fit, "se_fit")) result$.se.fit <- unname(found$se.fit)
-    if (ncol(bounds) == 3) result[c(".lower", ".upper")] <- list(bounds[, 2], bounds[, 3])
+    if (ncol(fit_and_bounds) == 3) result[c(".lower", ".upper")] <- list(fit_and_bounds[, 2], fit_and_bounds[, 3])
   }
-  with_residuals(result, fit, is.null(newdata), type.residuals)
+  result
 }
 
-# Rows that are not the `training` ones get residuals only if they hold a response that is simply subtracted.
+# Returns the data frame `result` with the column `.resid`. `training` says whether its rows are the training rows,
+# whose residuals are of the given `type`. New rows get residuals only if they hold the response, and if the family's
+# usual residual is the response minus the prediction.
 with_residuals <- function(result, fit, training, type) {
   subtracts <- family_rules(fit)$residual_type == "response"
   response <- fit$formula[[2]]
@@ -149,10 +173,13 @@ with_residuals <- function(result, fit, training, type) {
   result
 }
 
+# Converts a list or any kind of matrix to a data frame. `name` is the argument that an error names.
 as_frame <- function(data, name) {
   if (is.data.frame(data)) data else as.data.frame(if (is.list(data)) data else as.matrix(as_dense(data, name)))
 }
 
+# Returns the data frame that augment() adds to for the training rows: `data`, or the model frame if that is NULL. If
+# `data` still has the rows that the fit dropped, for missing values or a weight of zero, they are removed.
 augmented_rows <- function(fit, data) {
   if (is.null(data)) return(`rownames<-`(model.frame(fit), NULL))
   data <- as_frame(data, "data")

@@ -1,8 +1,10 @@
-# What can be done with a path.
+# coef(), predict() and print() of a vgpr_path. A path holds one model, called a *step*, for each of a falling sequence
+# of penalties `lambda`. Its element `best` numbers the step that the selection chose.
 
-# The steps of a path nearest to `lambda` on the log scale.
+# Returns the number of the step that is nearest to each `lambda` on the log scale. NULL gives the chosen step.
 path_steps <- function(path, lambda) {
   if (is.null(check_lambda(lambda, decreasing = FALSE))) return(path$best)
+  # The tiny constant keeps the logarithm of a penalty of zero finite.
   logarithm <- function(x) log(x + .Machine$double.xmin)
   vapply(lambda, function(one) which.min(abs(logarithm(path$lambda) - logarithm(one))), 1L)
 }
@@ -16,7 +18,8 @@ coef.vgpr_path <- function(object, lambda = NULL, ...) {
 }
 
 #' @rdname vgpr_path
-#' @param newdata As for [predict.vgpr_fit()], which also gets the other arguments of `predict()`.
+#' @param newdata The rows to predict, as for [predict.vgpr_fit()]. The further arguments of `predict()` are passed on
+#'   to that method.
 #' @export
 predict.vgpr_path <- function(object, newdata, lambda = NULL, ...) {
   object <- usable_path(object)
@@ -41,9 +44,10 @@ print.vgpr_path <- function(x, ...) {
   invisible(x)
 }
 
-# For a chosen model whose score is not the lowest.
+# Returns a sentence that explains why the chosen model does not have the lowest score, or NULL if none is needed.
 why_chosen <- function(path) {
-  if (path$score[path$best] > min(path$score) && path$method$control$preset != "paper" && is.null(path$method$lambda)) {
+  is_chosen_by_tests <- path$method$control$preset != "paper" && is.null(path$method$lambda)
+  if (path$score[path$best] > min(path$score) && is_chosen_by_tests) {
     "The score is only a rough error. The chosen model is the one in which every covariate passed a test."
   }
 }
