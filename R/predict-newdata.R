@@ -1,7 +1,21 @@
-# Finds a fit's chosen covariates in new data.
+# Reads new data into `rows`, the form in which every prediction takes them, and does the same for the training data.
+#
+# `rows` is a list of:
+# - `table`: a matrix of the selected covariates, with a factor as its level's number and a missing value as NA;
+# - `X`, `offset` and `weights`: the design of the linear mean, the offset, and the weights of new responses;
+# - `others`: where the core finds the columns of the background, which is the joint effect of unselected candidates;
+# - `bars`: the random-effect terms with the rows' groups (see random-terms.R), or NULL to average over all groups;
+# - `places`: the coordinates of any gp() terms, which the code calls fields;
+# - `strata`: for censored times, the number of each row's stratum;
+# - `complete` and `names`: for every row that was given, whether it can be predicted, and its name. The entries above
+#   hold only the complete rows.
+#
+# A description, called `chosen` for the selected covariates, says how the fit read some columns: their numbers
+# `columns` among the `d` candidates, their `names`, any formula `terms`, and their `codings`.
 
-# The rows (see predict-forecast.R) that the arguments in the `frame` of predict() or simulate() ask for.
-# Those of the `population` have no groups.
+# Returns the `rows` of `newdata`, or the training rows if that is NULL. The further arguments are read from `frame`,
+# the environment of a call such as predict() or simulate(), and `caller` is the environment that made that call. With
+# `population = TRUE` the rows belong to no groups.
 rows_to_predict <- function(fit, newdata, frame, caller, population = FALSE) {
   masked <- function(name) value_in_rows(name, frame, newdata, caller)
   given <- list(
@@ -9,7 +23,7 @@ rows_to_predict <- function(fit, newdata, frame, caller, population = FALSE) {
     allows_new = check_choice(frame$new_levels, "new_levels", c("error", "allow")) == "allow",
     keeps_gaps = if (is.null(frame$na.action)) fit$keeps_gaps else passes_gaps(frame$na.action),
     bars = with_re_form(fit$bars, frame$re.form), random = frame$random, is_population = population,
-    # A link is the same in every stratum, though its error is not.
+    # The linear predictor is the same in every stratum, so only its standard error needs the rows' strata.
     is_link = isTRUE(frame$type %in% c("link", "risk", "terms")) && !frame$se.fit && frame$interval == "none"
   )
   if (!is.null(newdata)) return(new_rows(fit, newdata, given))
@@ -21,19 +35,26 @@ rows_to_predict <- function(fit, newdata, frame, caller, population = FALSE) {
   rows
 }
 
-# The value of an argument in a `frame`, which is looked up in `newdata` first, and may be a one-sided formula.
+# Returns the value of the argument called `name` in `frame`. Its variables are looked up in `newdata` first, and then
+# in `caller`. If the value is a one-sided formula, its right side is evaluated in `newdata`.
 value_in_rows <- function(name, frame, newdata, caller) {
   value <- masked_argument(name, frame, if (is.list(newdata)) newdata, list(caller))$value
   if (inherits(value, "formula")) evaluate_term(value[[2]], newdata, environment(value), "newdata") else value
 }
 
+# Returns checked, positive weights for `n` new rows, or NULL if there are none. A single weight serves all the rows.
 new_weights <- function(weights, n) {
   weights <- check_weights(if (length(weights) == 1) rep(weights, n) else weights, n, seq_len(n))
   if (any(weights == 0)) abort("`weights` has a 0, whose response would have no bounds. Give positive weights.")
   weights
 }
 
-# The rows of `newdata` that can be predicted, and which those are.
+# Returns the `rows` of `newdata`. `given` may have `X_pred`, `offset`, `weights` and `random` as in predict(), and:
+# - `allows_new`: whether a factor's new level is averaged over, instead of being an error;
+# - `keeps_gaps`: whether rows with missing covariates are predicted;
+# - `bars`: the fit's random-effect terms as `re.form` has changed them;
+# - `is_population`: whether to leave out the rows' groups;
+# - `is_link`: whether only the linear predictor is wanted, which needs no strata.
 new_rows <- function(fit, newdata, given = list()) {
   chosen <- fit$description
   if (is_lazy(newdata)) newdata <- collected(newdata, "newdata")
@@ -47,6 +68,7 @@ new_rows <- function(fit, newdata, given = list()) {
   allows_new <- isTRUE(given$allows_new)
   values <- encode_columns(found$columns, chosen, n, allows_new)
   table <- matrix(as.double(unlist(values)), n, length(values))
+  # A new level is encoded as NA too, but it does not count as a missing value.
   is_lacking <- Map(
     function(value, column) is.na(value) & is.na(plain_column(column, "newdata")), values, found$columns
   )
@@ -61,9 +83,7 @@ new_rows <- function(fit, newdata, given = list()) {
     places = if (length(fit$fields)) new_places(fit$fields, with_random(fit$fields, newdata, given$random), n),
     strata = if (length(fit$strata) && !isTRUE(given$is_link)) new_strata(fit$stratified, newdata, n)
   )
-  complete <- !is.na(Reduce(`+`, lapply(rows$bars, function(bar) rowSums(bar$design)), rowSums(rows$X) + rows$offset))
-  if (length(fit$fields)) complete <- complete & !is.na(rowSums(rows$places))
-  if (length(rows$strata)) complete <- complete & !is.na(rows$strata)
+  complete <- has_required_values(fit, rows)
   if (!isTRUE(given$keeps_gaps)) complete <- complete & !Reduce(`|`, is_lacking, FALSE)
   c(
     if (all(complete)) rows else some_rows(rows, which(complete)),
@@ -71,7 +91,19 @@ new_rows <- function(fit, newdata, given = list()) {
   )
 }
 
-# The variables of the `fields` are in any `random`, or else in `newdata`.
+# Whether each of the `rows` has the values that no prediction can do without: those of `X`, the offset, the random
+# slopes, the coordinates of gp() terms and the stratum.
+has_required_values <- function(fit, rows) {
+  # A sum is NA if any of its terms is.
+  slope_sums <- lapply(rows$bars, function(bar) rowSums(bar$design))
+  complete <- !is.na(Reduce(`+`, slope_sums, rowSums(rows$X) + rows$offset))
+  if (length(fit$fields)) complete <- complete & !is.na(rowSums(rows$places))
+  if (length(rows$strata)) complete <- complete & !is.na(rows$strata)
+  complete
+}
+
+# Returns the data in which to look up the variables of the gp() terms `fields`. A variable is taken from predict()'s
+# argument `random` if it is there, and otherwise from `newdata`.
 with_random <- function(fields, newdata, random) {
   if (is.null(random)) return(newdata)
   wanted <- as.call(c(quote(c), lapply(field_variables(fields), as.name)))
@@ -80,6 +112,8 @@ with_random <- function(fields, newdata, random) {
   structure(variables, points = attr(random, "points") %||% attr(newdata, "points"))
 }
 
+# Encodes a list of new `columns` as the fit encoded the `described` ones, and checks that each has `n` values and no
+# infinite one. Returns a list of numeric vectors. If `allows_new` is TRUE, a factor's new level becomes NA.
 encode_columns <- function(columns, described, n, allows_new) {
   labels <- described$names %||% described$columns
   values <- Map(encode_new, columns, described$codings, labels, allows_new)
@@ -93,7 +127,10 @@ encode_columns <- function(columns, described, n, allows_new) {
   values
 }
 
-# Where the core finds the columns of a background. A gap or a new level in those costs no row.
+# Finds the columns of a background, which `others` describes, in the `n` rows of `newdata`. Returns a `source` that the
+# core can read, with the `columns` and `rows` to read from it. Missing or infinite values and new levels in these
+# columns do not keep a row from being predicted. Returns NULL if there is no background or, with a message, if the
+# columns are absent or unusable.
 other_columns <- function(others, newdata, n) {
   if (is.null(others)) return(NULL)
   located <- function() {
@@ -105,6 +142,7 @@ other_columns <- function(others, newdata, n) {
       )
       return(list(source = unname(encode_columns(finite, others, n, TRUE)), columns = seq_along(others$columns)))
     }
+    # A matrix of plain numbers needs no encoding, so the core reads it where it is.
     covariates <- as_covariates(newdata, "newdata")
     list(source = covariates$source, columns = locate_columns(others, covariates$names, covariates$d))
   }
@@ -119,7 +157,8 @@ other_columns <- function(others, newdata, n) {
   tryCatch(c(located(), list(rows = seq_len(n))), vgpr_error = without_background)
 }
 
-# A vector is one row, unless the model has only one candidate, or none and one column of `places`.
+# Interprets `newdata` that is a plain vector of `values`. With several candidates the vector is one row. It is one
+# column if there is one candidate, or if there is none and `places`, the variables of the gp() terms, is a single name.
 vector_as_rows <- function(values, chosen, places = NULL) {
   if (chosen$d == 0 && length(places) == 1) return(setNames(data.frame(values), places))
   if (chosen$d > 1) return(t(values))
@@ -127,6 +166,7 @@ vector_as_rows <- function(values, chosen, places = NULL) {
   setNames(data.frame(values), c(name, "x")[1])
 }
 
+# Returns the described `columns` of a data frame or list, not yet encoded, and the number of rows `n`.
 frame_columns <- function(newdata, chosen) {
   n <- if (is.data.frame(newdata)) nrow(newdata) else max(vapply(newdata, NROW, 1), 0)
   if (is.null(chosen$terms)) {
@@ -141,12 +181,15 @@ frame_columns <- function(newdata, chosen) {
   list(columns = columns[locate_columns(chosen, names(columns), length(columns))], n = n)
 }
 
+# Does for a matrix, of any kind that vgpr_fit() takes, what frame_columns() does for a data frame.
 matrix_columns <- function(newdata, chosen) {
   covariates <- as_covariates(newdata, "newdata")
   table <- read_columns(covariates, locate_columns(chosen, covariates$names, covariates$d))
   list(columns = column_list(table), n = covariates$n)
 }
 
+# Returns the positions of the described columns in new data that have `width` columns with these `names`. Columns are
+# matched by name if both sides have usable names. Otherwise the new data must hold all the candidates, in order.
 locate_columns <- function(chosen, names, width) {
   if (length(chosen$columns) == 0) return(integer())
   if (!is.null(chosen$names) && !is.null(names) && !chosen$by_position) {
@@ -173,14 +216,14 @@ abort_if_absent <- function(absent) {
   }
 }
 
-# `newdata`, which may also be called `locs_pred`; NULL if neither is given.
+# Returns whichever of `newdata` and its other name `locs_pred` was given, or NULL if neither was.
 either_newdata <- function(newdata, locs_pred) {
   if (missing(newdata) || is.null(newdata)) return(locs_pred)
   if (!is.null(locs_pred)) abort("`newdata` and `locs_pred` are the same argument. Give one.")
   newdata
 }
 
-# As new_rows(), for the rows that the model was fitted to.
+# Returns the `rows` that the model was fitted to. Their `others` has no `source`, since the core holds those columns.
 training_rows <- function(fit) {
   list(
     table = training_table(fit), X = fit$X, offset = fit$offset, weights = fit$weights,
@@ -189,7 +232,8 @@ training_rows <- function(fit) {
   )
 }
 
-# Values for the complete rows, spread back over all the rows.
+# Takes a vector or matrix of `values` for the complete `rows`. Returns it for all the rows that were given, with their
+# names, and with NA for the incomplete ones.
 spread_rows <- function(values, rows) {
   at <- ifelse(rows$complete, cumsum(rows$complete), NA_integer_)
   if (!is.matrix(values)) return(setNames(values[at], rows$names))

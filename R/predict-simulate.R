@@ -1,17 +1,21 @@
+# simulate() for a fit: joint draws from the posterior, in the data frame that stats::simulate() promises. The draws
+# themselves come from joint_draws() in predict-queries.R.
+
 #' Joint posterior draws
 #'
-#' Draws new responses, or the regression function itself, jointly at the rows of `newdata`. Their mean and
-#' spread are those of [predict.vgpr_fit()]. Under the plain model each row conditions on its `m` nearest training rows
-#' and its `m` nearest earlier new rows, so the draws are exact when `m` is at least the number of each.
+#' Draws new responses, or the regression function itself, jointly at the rows of `newdata`. The draws have the mean and
+#' the spread that [predict.vgpr_fit()] reports. If the fit is a plain stationary Gaussian process, each row is drawn
+#' given its `m` nearest training rows and its `m` nearest new rows among those drawn before it. The draws are then
+#' exact if `m` is at least the number of training rows and at least the number of new rows.
 #'
 #' @inheritParams predict.vgpr_fit
 #' @param nsim The number of draws.
-#' @param seed As for [simulate()]: if given, it is used for these draws and the generator's state
-#'   is then put back.
+#' @param seed As for [simulate()]: if a seed is given, it is used for these draws, and the state of the random number
+#'   generator is restored afterwards.
 #' @param noise `TRUE` draws responses, noise included; `FALSE` draws their mean, the regression function.
-#' @return A data frame with a row for each of `newdata` and a column for each draw, and the
-#'   attribute `"seed"`. Classes are drawn as factors, unless they were given as numbers; a draw of several
-#'   classes' probabilities is a matrix. Times are drawn without censoring.
+#' @return A data frame with a row for each row of `newdata`, a column for each draw, and the attribute `"seed"`.
+#'   Classes are drawn as factors, unless they were given as numbers. A draw of the probabilities of several classes is
+#'   a matrix. Times are drawn without censoring.
 #' @examples
 #' fit <- vgpr_fit(dist ~ speed, cars)
 #' grid <- data.frame(speed = 4:25)
@@ -29,6 +33,7 @@ simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = N
   newdata <- either_newdata(newdata, locs_pred)
   rows <- rows_to_predict(object, newdata, environment(), parent.frame())
 
+  # The generator has no state to record until it has been used once.
   if (!exists(".Random.seed", globalenv())) runif(1)
   state <- get(".Random.seed", globalenv())
   if (!is.null(seed)) {
@@ -40,17 +45,19 @@ simulate.vgpr_fit <- function(object, nsim = 1, seed = NULL, newdata, X_pred = N
   draws <- drawn_columns(object, rows, nsim, m, noise)
   names(draws) <- paste0("sim_", seq_len(nsim))
   labels <- rownames(as.matrix(draws[[1]])) %||% .set_row_names(NROW(draws[[1]]))
-  draws <- structure(
-    lapply(draws, function(draw) if (is.matrix(draw)) draw else unname(draw)), class = "data.frame", row.names = labels
-  )
+  columns <- lapply(draws, function(draw) if (is.matrix(draw)) draw else unname(draw))
+  # data.frame() would split a draw that is a matrix into several columns.
+  draws <- structure(columns, class = "data.frame", row.names = labels)
   structure(draws, seed = if (is.null(seed)) state else structure(seed, kind = as.list(RNGkind())))
 }
 
-# A list of draws, each shaped as predict() shapes its rows.
+# Returns a list of `nsim` draws at the `rows`, each shaped as a result of predict(). They are draws of responses, coded
+# as the user gave them, if `noise` is TRUE, and otherwise of the mean response.
 drawn_columns <- function(fit, rows, nsim, m, noise) {
   decode <- family_rules(fit)$decode
-  # A factor is drawn as one trial, whatever its weight.
-  found <- with_weights(forecast(fit, rows, m), if (!is.factor(decode(fit, 1))) rows$weights)
+  # A response that is a factor is drawn as one trial, whatever its weight.
+  is_factor_response <- is.factor(decode(fit, 1))
+  found <- with_weights(forecast(fit, rows, m), if (!is_factor_response) rows$weights)
   draws <- joint_draws(fit, rows, found, list(of = if (noise) "responses" else "means"), nsim, m)
   lapply(seq_len(nsim), function(draw) {
     values <- shape_rows(t(matrix(draws[, , draw], nrow(draws))), fit, rows)

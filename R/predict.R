@@ -1,77 +1,104 @@
+# predict() for a fit: the checks of its arguments, and the shapes of its results.
+#
+# A prediction has three steps. predict-newdata.R reads the new data into `rows`. predict-forecast.R gets their
+# forecast, which is the posterior mean and variance of the linear predictor at each row. predict-queries.R turns the
+# forecast into estimates and intervals on the scale of the response.
+
 #' Predict from a fit
 #'
-#' A prediction conditions on all the training rows, or on the `m` nearest where `m` is given or the fit found that
-#' those serve better.
+#' Predicts the mean response, the linear predictor or the distribution of a new response, with standard errors and
+#' intervals. A prediction conditions on all the training rows. It conditions only on the `m` nearest rows if `m` is
+#' given, or if the fit found that the nearest rows predict better.
 #'
 #' @section Uncertainty:
-#' Standard errors include the uncertainty of the linear mean but not that of the covariance
-#' parameters or of the selection. Probabilities and mean counts are averages over the uncertain
-#' process, so they are less extreme than the inverse link of `type = "link"`.
+#' Standard errors include the uncertainty of the Gaussian process and of the linear mean. Below 1,000 rows, a default
+#' fit also averages over models drawn from the posterior, so its standard errors allow for the uncertainty of the
+#' selection and of the covariance parameters. A larger fit, or one with `gp()` terms, takes the selection and those
+#' parameters as known. Probabilities and mean counts are averages over the posterior of the linear predictor, so they
+#' are less extreme than the inverse link of `type = "link"`.
 #'
-#' A new response has one distribution, which gives its prediction intervals, quantiles, chances of exceeding a value,
-#' draws and quantile residuals. A Gaussian fit learns that distribution's shape from its errors on left-out rows, at
-#' each level of the prediction. It keeps any heap at the least or the greatest response, and goes no farther; nor does
-#' the mean. Without a heap, a response that is never negative stays so, unless the fit has an `X` or an offset.
-#' Confidence intervals are rescaled where the left-out errors are too large or too small. None of this is done under
-#' the paper's preset, with `fixed_parms`, or for an exact fit (`m >= n - 1`).
+#' Prediction intervals, quantiles, probabilities of exceeding a value, draws and quantile residuals all come from the
+#' same predictive distribution of a new response. A Gaussian fit does not assume that this distribution is normal, and
+#' makes these adjustments:
+#' * It learns the distribution's shape, at each level of the prediction, from its errors in predicting training rows
+#'   that were left out.
+#' * If the responses are heaped at their least or greatest value, as spending is at zero, the distribution keeps that
+#'   point mass. Neither the distribution nor the predicted mean goes beyond it.
+#' * Without such a heap, a response that is never negative in the data is not predicted to be negative, unless the fit
+#'   has an `X` or an offset.
+#' * Confidence intervals are rescaled if the left-out errors are larger or smaller than the model expects.
+#'
+#' None of these adjustments is made under `vgpr_control(preset = "paper")`, with `fixed_parms`, or for a fit by the
+#' exact likelihood (`m >= n - 1`).
 #'
 #' @section Why this prediction?:
-#' `type = "terms"` gives Shapley values against the training rows, on the scale of the link: a matrix with a column for
-#' each chosen covariate, each column of `X`, and any offset, grouping and background. A row and the attribute
-#' `constant`, the average prediction, add up to the prediction. The linear parts are exact. The others average over as
-#' many training rows as about a second allows, so they are closest for few rows at a time. `plot(fit, type = "terms")`
-#' draws them, and `shapviz::shapviz(terms, X, baseline = attr(terms, "constant"))` takes them, given a column of `X`
-#' for each.
+#' `type = "terms"` splits each prediction, on the scale of the link, into Shapley values that compare the row with the
+#' training rows. The result is a matrix with a column for each selected covariate, each column of `X`, and any offset,
+#' grouping and background. (The background is the joint effect of candidates that were not selected.) The attribute
+#' `constant` is the average prediction, and a row's sum plus that constant is the row's prediction.
+#'
+#' The values of the linear parts are exact. The other values are averages over as many training rows as about a second
+#' of computing allows, so they are most accurate if you ask for few rows at a time. `plot(fit, type = "terms")` draws
+#' the values. `shapviz::shapviz(terms, X, baseline = attr(terms, "constant"))` takes them too, if its `X` has a column
+#' for each term.
 #'
 #' @section Away from the data:
-#' A default fit follows a covariate a tenth of its range beyond the training values and then stays
-#' level, and does not let the mean stray far beyond the responses that it saw. The interval goes on
-#' widening. A trend that should continue belongs in `X`.
+#' A default fit follows a covariate for a tenth of its range beyond the training values, and is constant from there on.
+#' It also keeps the predicted mean from straying far beyond the training responses. The intervals go on widening with
+#' the distance from the data. To extrapolate a trend, put its variable into `X`.
 #'
 #' @param object A [vgpr_fit()].
-#' @param newdata All the candidate columns in their original order or, by name, at least the chosen
-#'   ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
-#'   the training rows. A lazy table is predicted in its engine's order; [augment()][tidy.vgpr_fit] keeps
-#'   each prediction beside its row.
+#' @param newdata The rows to predict; by default the training rows. Give all the candidate columns in their original
+#'   order, or named columns that include the selected ones. If the fit has a background (an effect of unselected
+#'   candidates) and `newdata` lacks its columns, the prediction leaves the background out, with a message. The rows of
+#'   a lazy table are predicted in the order in which its engine returns them; [augment()][tidy.vgpr_fit] keeps each
+#'   prediction beside its row.
 #' @param X_pred The design of the linear mean at `newdata`, if `X` was given as a matrix.
-#' @param m The number of neighbours, at most 2,000; `NULL` is the fit's choice.
+#' @param m The number of nearest training rows to condition on, at most 2,000. `NULL` leaves the choice to the fit.
 #' @param se.fit Whether to return standard errors of the mean.
-#' @param interval `"confidence"` is for the mean, `"prediction"` for a new number, count, amount or time.
-#' @param level The intervals' coverage.
+#' @param interval `"confidence"` gives an interval for the mean, and `"prediction"` an interval for a new measurement,
+#'   count, amount or time.
+#' @param level The coverage of the intervals.
 #' @param locs_pred Another name for `newdata`.
-#' @param type
+#' @param type What to predict.
 #' \describe{
-#'   \item{`"response"`}{The mean: for two classes the probability of the second, and for more or ordered ones a matrix
-#'     with a column for each. For a censored time, the mean time up to the last one in the data.}
+#'   \item{`"response"`}{The mean response. For two classes it is the probability of the second class. For more classes,
+#'     or ordered ones, it is a matrix of probabilities with a column for each class. For a censored time it is the
+#'     mean time, restricted to the last time in the data.}
 #'   \item{`"link"`}{The linear predictor.}
 #'   \item{`"class"`, `"prob"`}{The likeliest class, and a matrix of all classes' probabilities.}
-#'   \item{`"cumulative"`}{For ordered classes, the probability of each or a lower one.}
-#'   \item{`"quantile"`}{A matrix of a new number's, count's or amount's quantiles at `p`; or of the times by which
-#'     the shares `p` of such rows have had their event.}
-#'   \item{`"exceedance"`}{A matrix of the chances that a new number, count or amount lies above each `threshold`.}
-#'   \item{`"survival"`}{A matrix of the probabilities of outliving the `times`; see [censored times][vgpr_times].}
-#'   \item{`"risk"`}{The hazard relative to that at the training rows' mean linear predictor.}
-#'   \item{`"terms"`}{Each covariate's contribution; see below.}
+#'   \item{`"cumulative"`}{For ordered classes, the probability of each class or a lower one.}
+#'   \item{`"quantile"`}{A matrix of the quantiles at `p` of a new measurement, count or amount. For a censored time,
+#'     these are the times by which the event has happened with the probabilities `p`.}
+#'   \item{`"exceedance"`}{A matrix of the probabilities that a new measurement, count or amount lies above each
+#'     `threshold`.}
+#'   \item{`"survival"`}{A matrix of the probabilities of surviving beyond the `times`; see
+#'     [censored times][vgpr_times].}
+#'   \item{`"risk"`}{The hazard ratio against a row whose linear predictor is the mean of the training rows'.}
+#'   \item{`"terms"`}{Each covariate's contribution to the linear predictor; see below.}
 #' }
-#' @param times,p,threshold For those types. The default `times` are quantiles of the events' times.
-#' @param re.form For a fit with bar terms: `NULL` uses the effects of the groups that it saw, `NA` predicts for new
-#'   groups, and a formula of bar terms uses only those.
-#' @param allow.new.levels `FALSE` makes a group that the fit never saw an error, as it is in lme4.
-#' @param population Whether to give the mean response over all groups, with a confidence interval for that mean. With
-#'   `re.form = NA` the interval is instead for the mean of one new group.
+#' @param times,p,threshold The times for `type = "survival"`, the probabilities for `"quantile"`, and the values for
+#'   `"exceedance"`. The default `times` are quantiles of the event times.
+#' @param re.form For a fit with random effects (bar terms such as `(1 | school)`), the effects to condition on. `NULL`
+#'   uses the estimated effects of the groups in the training data, `NA` predicts for new groups, and a formula of bar
+#'   terms uses only the effects that it names.
+#' @param allow.new.levels If `FALSE`, a group that is not in the training data is an error, as it is in lme4.
+#' @param population Whether to average the mean response over the distribution of the random effects. A confidence
+#'   interval is then for that population mean, whereas with `re.form = NA` it is for the mean of one new group.
 #' @param random A data frame with the variables of the bar terms, if `newdata` lacks them.
-#' @param weights The weights of the new rows, for a new response's distribution; 1 by default.
-#'   Looked up in `newdata`.
-#' @param offset The whole offset of the new rows, looked up in `newdata`. It is needed only if the fit's was
-#'   given as numbers; a term such as `offset(log(exposure))` follows `newdata` by itself.
-#' @param new_levels `"allow"` predicts a level that the fit never saw as an average over those it did.
-#' @param na.action `na.pass` predicts rows with missing covariates, with wider intervals. That is the
-#'   default if the fit was made with it; otherwise such rows get `NA`.
+#' @param weights The weights of the new rows, on which the distribution of a new response depends. They are looked up
+#'   in `newdata`, and are 1 by default.
+#' @param offset The whole offset of the new rows, looked up in `newdata`. It is needed only if the fit's offset was
+#'   given as numbers. A term such as `offset(log(exposure))` is evaluated in `newdata` automatically.
+#' @param new_levels What to do with a factor's level that is not in the training data. `"error"` stops, and `"allow"`
+#'   averages the prediction over the levels that are in the training data.
+#' @param na.action `na.pass` predicts rows with missing covariates, and gives them wider intervals. It is the default
+#'   if the fit was made with `na.pass`; otherwise such rows get `NA`.
 #' @param ... Must be empty.
-#' @return As [predict.lm()]: a vector; with `interval`, a matrix with columns `fit`, `lwr` and
-#'   `upr`; with `se.fit`, a list of that `fit`, `se.fit`, `df` and `residual.scale`. There is a row
-#'   for each of `newdata`. With several classes or times each of these gains a dimension for those: the
-#'   vector is a matrix, and the intervals an array of rows, classes and the three columns.
+#' @return As for [predict.lm()], the result is a vector with a value for each row of `newdata`. With `interval` it is a
+#'   matrix with the columns `fit`, `lwr` and `upr`. With `se.fit` it is a list of `fit` (that vector or matrix),
+#'   `se.fit`, `df` and `residual.scale`. Several classes or times add a dimension: the vector becomes a matrix, and the
+#'   intervals become an array of rows, classes or times, and the three columns.
 #' @examples
 #' set.seed(1)
 #' fit <- vgpr_fit(depth ~ lat + long, quakes[6:405, ])
@@ -97,27 +124,33 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   }
   rows <- rows_to_predict(object, newdata, environment(), parent.frame(), population)
   check_new_groups(rows$bars, object$bars, allow.new.levels)
-  watched <- watched_engine(object$threads, nrow(rows$table) < 1e5 || !interactive(), environment(), nrow(rows$table))
+
+  hides_progress <- nrow(rows$table) < 1e5 || !interactive()
+  watched <- watched_engine(object$threads, hides_progress, environment(), nrow(rows$table))
   needs_variances <- se.fit || interval != "none" || is_of_new_response(object, type)
   found <- forecast(object, rows, m, watched, if (needs_variances) "all" else "means")
   if (is_of_new_response(object, type)) return(predict_distribution(object, rows, found, p, threshold))
   if (type == "terms") return(predict_terms(object, rows, found))
+
   if (type == "response") warn_of_periods(object)
   quantity <- predicted_quantity(object, type, times, p)
   moments <- estimates(object, found, quantity)
   if (type %in% c("survival", "quantile")) {
-    at <- checked_times(object, rows, found, quantity, moments$mean)
+    # The baseline hazard's error depends on the time, and a quantile's time is known only once it is estimated.
+    answer_times <- checked_times(object, rows, found, quantity, moments$mean)
     if (needs_variances) {
-      found <- with_baseline_doubt(object, rows, found, at)
+      found <- with_baseline_doubt(object, rows, found, answer_times)
       moments <- estimates(object, found, quantity)
     }
   }
-  shaped <- function(values) shape_rows(values, object, rows, length(quantity$columns) > 0)
+
+  shaped <- function(values) shape_rows(values, object, rows, stays_matrix = length(quantity$columns) > 0)
   if (type == "class") return(likeliest_class(object, shaped(moments$mean)))
-  parts <- c(list(fit = moments$mean, se = sqrt(moments$variance)), switch(interval,
+  bounds <- switch(interval,
     confidence = confidence_bounds(object, found, moments$mean, level, quantity),
     prediction = prediction_bounds(object, found, level, rows$weights)
-  ))
+  )
+  parts <- c(list(fit = moments$mean, se = sqrt(moments$variance)), bounds)
   if (type == "prob" && ncol(moments$mean) == 1) parts <- with_first_class(parts)
   parts <- lapply(parts, shaped)
   fit <- if (interval == "none") parts$fit else side_by_side(parts[c("fit", "lwr", "upr")])
@@ -125,7 +158,8 @@ predict.vgpr_fit <- function(object, newdata, X_pred = NULL, m = NULL, se.fit = 
   list(fit = fit, se.fit = parts$se, df = Inf, residual.scale = interval_stretch(object) * sigma(object))
 }
 
-# The times that a survival curve or a quantile speaks of, with a warning if they lie beyond the follow-up.
+# Returns the time to which each predicted survival probability or quantile refers, in a matrix shaped like the
+# estimates `means`. Warns if a time lies beyond the follow-up of its row's stratum.
 checked_times <- function(fit, rows, found, quantity, means) {
   at <- times_of(quantity, found, means)
   what <- if (quantity$type == "survival") "One of the `times`" else "A quantile"
@@ -133,7 +167,9 @@ checked_times <- function(fit, rows, found, quantity, means) {
   at
 }
 
-# A new response from the `population` belongs to a new group. A standard error is that of the population's mean.
+# Whether a prediction with `population = TRUE` must be made as one for a new group (`re.form = NA`). A new response
+# from the population belongs to a new group, so this holds for its intervals, quantiles and exceedances. It does not
+# hold with `se.fit`, which asks for the standard error of the population's mean.
 is_of_new_group <- function(fit, population, re.form, se.fit, interval, type) {
   check_population(population, re.form)
   population && has_bars(fit) && !se.fit && (interval == "prediction" || is_of_new_response(fit, type))
@@ -145,20 +181,25 @@ check_population <- function(population, re.form) {
   }
 }
 
-# A time's quantile is an estimate with an error of its own. That of a number holds the doubt already.
+# Whether this `type` of prediction describes the distribution of a new measurement, count or amount. That distribution
+# includes the posterior uncertainty already, so its quantiles have no standard error. A censored time's quantile, by
+# contrast, is an estimate with a standard error of its own.
 is_of_new_response <- function(fit, type) {
   type %in% c("quantile", "exceedance") && "exceedance" %in% family_rules(fit)$types
 }
 
-# The quantiles at `p`, or the chances of exceeding any `threshold`.
+# Returns predict()'s matrix for the distribution of a new response, given the forecast `found` of the `rows`: the
+# probabilities of exceeding each `threshold` or, if that is NULL, the quantiles at `p`.
 predict_distribution <- function(fit, rows, found, p, threshold) {
   found <- with_weights(found, rows$weights)
   values <- if (is.null(threshold)) {
     quantiles(fit, found, check_shares(p))
   } else {
-    exceedances(fit, found, matrix(rep(threshold, each = nrow(found$mean)), ncol = length(threshold)))
+    row_thresholds <- matrix(rep(threshold, each = nrow(found$mean)), ncol = length(threshold))
+    exceedances(fit, found, row_thresholds)
   }
-  shape_rows(`colnames<-`(values, threshold %||% p), fit, rows, stays_matrix = TRUE)
+  colnames(values) <- threshold %||% p
+  shape_rows(values, fit, rows, stays_matrix = TRUE)
 }
 
 check_threshold <- function(threshold, type) {
@@ -170,22 +211,27 @@ check_threshold <- function(threshold, type) {
   }
 }
 
+# Binds a named list of vectors into a matrix, or of matrices into an array whose last dimension has those names.
 side_by_side <- function(parts) {
   if (is.matrix(parts[[1]])) simplify2array(parts, except = NULL) else do.call(cbind, parts)
 }
 
+# The core gives the probability of only the second of two classes. This function puts a column for the first class in
+# front of each of the `parts`, which are `fit`, `se` and perhaps `lwr` and `upr`.
 with_first_class <- function(parts) {
   first <- list(fit = 1 - parts$fit, se = parts$se, lwr = 1 - parts$upr, upr = 1 - parts$lwr)
   Map(cbind, first[names(parts)], parts)
 }
 
-# The first three come first, so that their abbreviations keep their meaning.
+# Returns the full name of `type`, after checking that the fit's family offers it and that it suits `interval` and
+# `se.fit`. `names_times` says whether the caller gave `times` or `p`.
 check_prediction_type <- function(fit, type, interval, se.fit, names_times) {
-  first <- c("response", "link", "class")
-  if (identical(type, first) || isTRUE(pmatch(type, first) > 0)) type <- check_choice(type, "type", first)
+  # An abbreviation is matched against these three types first, so that "r" means "response" in spite of "risk".
+  basic <- c("response", "link", "class")
+  if (identical(type, basic) || isTRUE(pmatch(type, basic) > 0)) type <- check_choice(type, "type", basic)
   rules <- family_rules(fit)
   offered <- c("response", "link", rules$types, "terms")
-  known <- c(first, "prob", "cumulative", "survival", "quantile", "exceedance", "risk", "terms")
+  known <- c(basic, "prob", "cumulative", "survival", "quantile", "exceedance", "risk", "terms")
   type <- check_choice(type, "type", known)
   if (!type %in% offered) {
     abort("`type = \"", type, "\"` is not for a ", family_name(fit), " fit. Use one of ", listed(offered, "\"", 9), ".")
@@ -205,24 +251,34 @@ check_prediction_type <- function(fit, type, interval, se.fit, names_times) {
   type
 }
 
-# See predict-queries.R. A risk is relative to that at the training rows' mean linear predictor.
+# Returns the `quantity` (see predict-queries.R) that these arguments of predict() ask for.
 predicted_quantity <- function(fit, type, times, p) {
   switch(type,
     link = ,
     cumulative = list(type = type),
     survival = survival_quantity(fit, check_times(times, fit)),
     quantile = list(type = type, p = check_shares(p), columns = p),
-    risk = list(type = type, centre = mean(quick_means(fit, some_rows(chosen_rows(fit), probed(length(fit$y), 2000))))),
+    risk = list(type = type, centre = risk_reference_link(fit)),
     mean_response
   )
 }
 
-# A matrix as predict() gives it: one column is a vector, unless it `stays_matrix`, and several are the classes.
+# The linear predictor at which the relative risk is 1: the mean over at most 2,000 evenly spaced training rows.
+risk_reference_link <- function(fit) {
+  sampled <- some_rows(chosen_rows(fit), probed(length(fit$y), 2000))
+  mean(quick_means(fit, sampled))
+}
+
+# Gives `values`, which has a row for each of the `rows` that could be predicted, the shape of predict()'s result. Rows
+# that could not be predicted get NA. One column becomes a vector and several are named by the classes, unless
+# `stays_matrix` is TRUE, which leaves the columns as they are.
 shape_rows <- function(values, fit, rows, stays_matrix = FALSE) {
   if (!stays_matrix) values <- if (NCOL(values) == 1) as.vector(values) else `colnames<-`(values, fit$family$levels)
   padded(spread_rows(values, rows), if (isTRUE(rows$is_training)) fit)
 }
 
+# Returns a factor of each row's likeliest class. `chances` is a matrix with a column for each class, or a vector of the
+# probabilities of the second of two.
 likeliest_class <- function(fit, chances) {
   codes <- if (is.matrix(chances)) max.col(chances, "first") else 1 + (chances > 0.5)
   setNames(as_classes(fit, codes), rownames(as.matrix(chances)))
