@@ -1,34 +1,44 @@
+# vgpr_cv(): cross-validation of the whole procedure, the selection included. This file makes the folds, predicts each
+# from a fit to the other rows, and averages the losses into scores with standard errors.
+#
+# resample.R runs the fits, and defines the words problem, method, observation and unit. resample-blocks.R makes the
+# folds in space and time.
+
 #' Cross-validate the whole procedure
 #'
-#' Selects and fits without each fold in turn, and predicts that fold. Since the selection is redone
-#' every time, the scores are not flattered by it. Random folds spread each class evenly, and keep copies of
-#' one record together. Scores are weighted by `weights`.
+#' Leaves out each fold in turn, selects covariates and fits on the other rows, and predicts the fold. The selection is
+#' redone every time, so the scores have no selection bias. Random folds spread each class evenly, and keep duplicates
+#' of a row in the same fold. The scores are weighted by `weights`.
 #'
 #' @inheritParams vgpr_stability
 #' @inheritSection vgpr_stability Workers
 #' @param y The response, a formula, or a [vgpr_fit()] whose call is to be cross-validated.
 #' @param select As for [vgpr_fit()].
 #' @param folds The number of random folds, or a fold label for each row.
-#' @param leave_out For a model with a `gp()` term, random `"rows"` flatter a prediction that must cross a gap.
-#'   `"blocks"` cuts that term's places into `folds` compact blocks. `"future"` cuts the later half of its times into
-#'   `folds` periods, and predicts each from the rows before it; the earlier half is then in no fold. Of several
-#'   terms, blocks take that of most columns, and the future a date or time; the result names it as `along`.
+#' @param leave_out How to form the folds of a model with a `gp()` term. The default, random `"rows"`, is too optimistic
+#'   if the model is to predict far from its data. `"blocks"` cuts the term's locations into `folds` compact blocks.
+#'   `"future"` cuts the later half of the term's times into `folds` periods, and predicts each period from the rows
+#'   before it; the earlier half is then in no fold. If there are several `gp()` terms, `"blocks"` uses the one with the
+#'   most columns, and `"future"` prefers one of a date or a time. The result names the term that was used in `along`.
 #' @param level The coverage of the prediction intervals.
-#' @param times For censored times, those at which the Brier score is taken and averaged. By default they are the 10%
-#'   to 80% quantiles of the events' times.
+#' @param times For a censored response, the times over which the Brier score is averaged. By default they are the 10%
+#'   to 80% quantiles of the event times.
 #' @param x A `vgpr_cv`.
 #' @return A list of class `vgpr_cv`:
 #' \describe{
-#'   \item{`predictions`, `intervals`}{Each row's prediction from the other folds, and its bounds.}
-#'   \item{`rmse`, `crps`, `coverage`}{The root mean square error and the continuous ranked
-#'     probability score, in the units of `y`; the share of rows within bounds.}
-#'   \item{`deviance`}{For counts and amounts, the mean deviance. A Tweedie's has each fold's own power.}
+#'   \item{`predictions`, `intervals`}{Each row's prediction from the other folds, and its prediction interval.}
+#'   \item{`rmse`, `crps`, `coverage`}{The root mean square error and the continuous ranked probability score, both in
+#'     the units of `y`, and the proportion of responses that lie within their intervals.}
+#'   \item{`deviance`}{For counts and amounts, the mean deviance. For the Tweedie family, each fold's deviance uses the
+#'     power that was estimated without that fold.}
 #'   \item{`log_loss`, `brier`, `accuracy`}{The scores for classes, which have no `intervals`.}
-#'   \item{`concordance`}{For censored times, beside their `brier` score at its `times`. Their `log_loss` is that
-#'     of the period in which a row ended, among ten with equally many events.}
-#'   \item{`se`}{Their standard errors, which take the rows, groups, blocks or periods as independent.}
-#'   \item{`folds`, `selections`}{Each row's fold, and the columns chosen without each fold.}
-#'   \item{`failures`}{A data frame of `replicate` and `cause`; a failed fold's rows are `NA`.}
+#'   \item{`concordance`}{For censored times, Harrell's concordance. Censored times also have a `brier` score, averaged
+#'     over `times`, and a `log_loss`. For the log loss, time is cut into ten periods with equally many events, and an
+#'     event is scored by the predicted probability of its period.}
+#'   \item{`se`}{The standard errors of the scores. They take the rows, groups, blocks or periods as independent.}
+#'   \item{`folds`, `selections`}{Each row's fold, and the columns that were selected without each fold.}
+#'   \item{`failures`}{A data frame of the folds whose fit failed, with the columns `replicate` and `cause`. The rows of
+#'     such a fold are predicted as `NA`.}
 #' }
 #' @examples
 #' set.seed(1)
@@ -59,8 +69,9 @@ vgpr_cv.formula <- function(formula, data = NULL, X = NULL, covfun_name = "auto"
 #' @export
 vgpr_cv.vgpr_fit <- function(y, ...) {
   call <- y$call
-  if (!any(c("formula", "locs") %in% names(call)) ||
-        any(grepl("^`<", vapply(as.list(call), deparse1, "", backtick = TRUE)))) {
+  # A fit's call holds a placeholder in angle brackets where an argument was a large value instead of an expression.
+  has_placeholder <- any(grepl("^`<", vapply(as.list(call), deparse1, "", backtick = TRUE)))
+  if (!any(c("formula", "locs") %in% names(call)) || has_placeholder) {
     abort("`y` is a fit whose call does not name its data. Give vgpr_cv() the arguments of vgpr_fit() instead.")
   }
   call <- as.call(utils::modifyList(as.list(call), as.list(match.call(expand.dots = FALSE)$...)))
@@ -69,6 +80,7 @@ vgpr_cv.vgpr_fit <- function(y, ...) {
   eval(call, parent.frame())
 }
 
+# Does the work of vgpr_cv(), and returns its result. `arguments` has the `problem` and the `method`.
 cross_validate <- function(arguments, silent, folds, level, leave_out, times) {
   problem <- arguments$problem
   leave_out <- check_choice(leave_out, "leave_out", c("rows", "blocks", "future"))
@@ -78,14 +90,18 @@ cross_validate <- function(arguments, silent, folds, level, leave_out, times) {
   if (leave_out == "rows") {
     folds <- fold_labels(folds, problem, units)
   } else {
-    folds <- (if (leave_out == "blocks") block_labels else period_labels)(problem, check_count(folds, "folds", 2))
-    # The errors within a block or a period are alike, so it is the unit of the standard errors.
+    label_rows <- if (leave_out == "blocks") block_labels else period_labels
+    folds <- label_rows(problem, check_count(folds, "folds", 2))
+    # The errors within a block or a period are correlated, so the standard errors take each fold as one unit.
     units <- folds
   }
-  held_out <- unname(split(seq_along(folds), match(folds, sort(unique(folds), method = "radix"))))
+  # A radix sort orders the labels in the same way in every locale.
+  fold_numbers <- match(folds, sort(unique(folds), method = "radix"))
+  held_out <- unname(split(seq_along(folds), fold_numbers))
   found <- run_replicates(problem, held_out, predict_fold, method, silent)
 
   done <- setdiff(seq_along(held_out), found$failures$replicate)
+  # Joins one part of the folds' results into a matrix in the order of the rows, with NA for a row that has none.
   gathered <- function(part) {
     values <- do.call(rbind, lapply(found$results[done], `[[`, part))
     structure(
@@ -114,6 +130,7 @@ cross_validate <- function(arguments, silent, folds, level, leave_out, times) {
   )
 }
 
+# Returns the checked `times` of the Brier score, or their default. The result is NULL unless the response is censored.
 brier_times <- function(times, problem) {
   if (!is_span(problem$span)) {
     if (!is.null(times)) abort("`times` is for the Brier score of a `Surv` response. Leave it out.")
@@ -121,11 +138,14 @@ brier_times <- function(times, problem) {
   }
   if (is.null(times)) return(scored_times(problem))
   times <- check_times(times, problem)
+  # The follow-up ends at the last time in each stratum.
   ends <- as.vector(tapply(last_times(problem$span), problem$strata %||% (0 * problem$y), max))
   warn_beyond_follow_up(rep(max(times), length(ends)), ends, problem$family$tolerance, "One of the `times`")
   times
 }
 
+# Returns each observation's fold. If `folds` is a number, the `units` are dealt out at random to that many folds.
+# Otherwise `folds` has the user's label for each row of the data, and is checked against the units.
 fold_labels <- function(folds, problem, units) {
   if (length(folds) == 1) {
     if (check_count(folds, "folds", least = 2) > max(units)) {
@@ -133,19 +153,24 @@ fold_labels <- function(folds, problem, units) {
             counted(max(units), if (is.null(problem$groups)) "row" else "group"), ". Use fewer.")
     }
     shuffled <- shuffled_units(units, problem)
-    places <- if (is.null(family_rules(problem)$fold_classes)) shuffled else order(shuffled)
-    return(rep_len(seq_len(folds), max(units))[places][units])
+    # Units that are sorted by class must be dealt out in that order. For other units any permutation serves.
+    turns <- if (is.null(family_rules(problem)$fold_classes)) shuffled else order(shuffled)
+    unit_folds <- rep_len(seq_len(folds), max(units))[turns]
+    return(unit_folds[units])
   }
   check_size(length(folds), "folds", problem$covariates$n)
   folds <- check_labels(folds[problem$rows], "folds")
   if (length(unique(folds)) < 2) abort("`folds` has one label only. Give at least 2.")
-  if (any(folds != folds[match(units, units)])) {
+  splits_a_unit <- any(folds != folds[match(units, units)])
+  if (splits_a_unit) {
     if (!is.null(problem$groups)) abort("`folds` splits a group of `groups`. Keep each in one fold.")
     warn("`folds` puts copies of one record into different folds, which flatters the scores. Keep them together.")
   }
   folds
 }
 
+# Fits without the observations `held_out`, and predicts them. Returns matrices of their `predictions`, `intervals` and
+# `losses`, and the columns that were `selected`.
 predict_fold <- function(problem, held_out, method, engine) {
   training <- subproblem(problem, training_observations(problem, held_out, method$leave_out))
   fit <- fit_problem(training, method, engine)
@@ -160,6 +185,8 @@ predict_fold <- function(problem, held_out, method, engine) {
   list(predictions = mu, intervals = bounds, losses = losses, selected = fit$selected)
 }
 
+# Returns the observations `held_out` of the problem as the `rows` that a forecast takes (see predict-newdata.R).
+# `design_columns` are the columns of `X` that the fit has, since a factor's rare level may be absent from its rows.
 held_out_rows <- function(fit, problem, held_out, design_columns) {
   at <- problem$rows[held_out]
   table <- read_columns(problem$covariates, fit$selected, at)
@@ -174,7 +201,11 @@ held_out_rows <- function(fit, problem, held_out, design_columns) {
   )
 }
 
-# Each family's losses of the `observed` rows have a column for each of its scores; that of `rmse` holds squares.
+# The next four functions are the families' `losses` rules (see family_rules()). Each takes a fold's forecast `found`,
+# its `observed` responses, their predicted means `mu` and their prediction intervals `bounds`. It returns a matrix with
+# a row for each response and a column for each score, whose mean over the rows is that score.
+
+# The losses of classes. The Brier score of two classes counts only one of them, as is usual.
 class_losses <- function(fit, found, observed, mu, bounds) {
   chances <- all_classes(mu)
   shares <- class_shares(observed$y, ncol(mu))
@@ -185,15 +216,19 @@ class_losses <- function(fit, found, observed, mu, bounds) {
   )
 }
 
+# The losses of counts and amounts are their deviances, and the losses of any number.
 deviance_losses <- function(fit, found, observed, mu, bounds) {
   cbind(deviance = glm_deviances(fit, observed$y, mu), number_losses(fit, found, observed, mu, bounds))
 }
 
+# The losses of a number. The column `rmse` holds squared errors; mean_scores() takes the root of their mean.
 number_losses <- function(fit, found, observed, mu, bounds) {
   y <- observed$y
   cbind(rmse = (y - drop(mu))^2, crps = ranked_scores(fit, found, observed), coverage = is_covered(y, bounds))
 }
 
+# The losses of censored times. A fold's rows are all predicted by one fit, so only linear predictors that are equal up
+# to rounding count as tied in the concordance.
 fold_time_losses <- function(fit, found, observed, mu, bounds) {
   all <- time_losses(fit, found, observed$span, observed$weights %||% rep(1, nrow(mu)), observed$times, tie = 1e-9)
   all[, colnames(all) != "null", drop = FALSE]
@@ -201,6 +236,9 @@ fold_time_losses <- function(fit, found, observed, mu, bounds) {
 
 is_covered <- function(y, bounds) y >= bounds[, "lwr"] & y <= bounds[, "upr"]
 
+# Averages the `losses` with these `weights`, over the rows that were predicted. Returns a matrix with the rows
+# `estimate` and `se`, and a column for each score. The standard errors are cluster-robust, with the `units` as
+# clusters.
 mean_scores <- function(losses, units, weights) {
   is_done <- !is.na(losses[, 1])
   shares <- weights[is_done] / sum(weights[is_done])
@@ -208,11 +246,13 @@ mean_scores <- function(losses, units, weights) {
   estimate <- colSums(shares * losses)
   totals <- rowsum(shares * sweep(losses, 2, estimate), units[is_done])
   scores <- rbind(estimate, se = sqrt(colSums(totals^2) * nrow(totals) / (nrow(totals) - 1)))
-  # From the mean square to its root, by the delta method.
+  # A mean square m with the standard error s has the root m / sqrt(m). By the delta method, the root's standard error
+  # is s / (2 sqrt(m)).
   if ("rmse" %in% colnames(scores)) scores[, "rmse"] <- scores[, "rmse"] / sqrt(estimate[["rmse"]]) / c(1, 2)
   scores
 }
 
+# Returns the printed name of each score that the result `cv` has.
 score_labels <- function(cv) {
   labels <- c(
     rmse = "RMSE", crps = "CRPS", deviance = "Mean deviance", log_loss = "Log loss", brier = "Brier score",

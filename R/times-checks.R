@@ -1,11 +1,21 @@
-# The residuals of censored times, and whether their hazards are proportional.
+# Diagnostics for censored times: martingale and Schoenfeld residuals, and the test of proportional hazards that
+# summary() reports and plot(type = "hazards") draws.
+#
+# The test is the score test of Grambsch and Therneau (1994), which asks whether a coefficient changes with time. A
+# selected covariate has no coefficient, so its fitted main effect is tested as a column whose coefficient is 1. A link
+# is a linear predictor, and a `span` holds the censored times (see times-family.R).
 
-# The check takes at most so many rows, and names the terms at this chance of naming any in error.
+# The test uses at most this many rows.
 hazard_check_rows <- 20000
+# A term is reported as changing with time if its p-value, after Holm's adjustment, is at most this level.
 hazard_check_level <- 0.05
 
-# The core's checks of the training rows `at`, whose linear predictors are the `links`. `terms` numbers the first of the
-# `features`. Each row may stand for a larger `size` of the training rows.
+# Has the core compute residuals and tests on the training rows `at`, whose linear predictors are `links`.
+# - `features` is a matrix of columns for which to compute Schoenfeld residuals.
+# - `terms` gives the number of the term of each of the first features, which are tested. The others are adjusted for.
+# - `sizes` says how many training rows each row stands for, if the rows are a sample with unequal probabilities.
+# Returns the `martingale` residual of each row; the `schoenfeld` residuals of each event at a known time, and their
+# `scaled` form as changes of the tested coefficients; and a chi-squared statistic for each term in `statistics`.
 hazard_checks <- function(fit, at, links, features = matrix(0, length(at), 0), terms = integer(), sizes = 1) {
   rows <- c(observed_at(fit, at), list(strata = fit$strata[at], stratified = fit$stratified, family = fit$family))
   is_sampled <- any(sizes != 1)
@@ -13,20 +23,24 @@ hazard_checks <- function(fit, at, links, features = matrix(0, length(at), 0), t
   stack <- fit$refined$stack
   originals <- replace(seq_along(fit$y), fit$copies$row, fit$copies$original)
   units <- (fit$clusters %||% originals)[at]
-  # A stack keeps its weights as `counts` only where they count rows.
+  # The fitted model has `counts` only if the weights count identical rows. Other weights are sampling weights.
   are_counts <- length(stack$counts) > 0
+  # Given `groups` of rows that are independent of each other, the core's test uses a sandwich variance.
+  is_robust <- isTRUE(stack$sandwich$is_robust) || (is_sampled && !are_counts)
   task <- c(core_outcomes(rows), list(
     links = drop(links), features = features, terms = terms, shares = if (!are_counts) TRUE,
-    groups = if (isTRUE(stack$sandwich$is_robust) || (is_sampled && !are_counts)) match(units, unique(units))
+    groups = if (is_robust) match(units, unique(units))
   ))
   unwrap(rs_hazard_checks(task, fit_engine(fit)))
 }
 
+# Returns the fitted linear predictors of the training rows `at`, as a matrix of one column.
 fitted_links <- function(fit, at) forecast(fit, some_rows(training_rows(fit), at), variances = "sampled")$mean
 
-# As for a Cox model, a residual is the event less the hazard that the row was exposed to. An event in an interval has
-# the mean of that over the interval. The risk sets need all the training rows, so those are what is `found` and
-# `observed`.
+# Returns the residuals of this `type` for censored times. As in a Cox model, the martingale residual is the event
+# indicator minus the row's cumulative hazard, and the other types derive from it. For an event within an interval, the
+# residual is averaged over the interval. The risk sets need every row, so the forecast `found` and the `observed`
+# responses must be those of all the training rows.
 time_residuals <- function(fit, found, observed, type) {
   martingale <- hazard_checks(fit, seq_along(fit$y), found$mean)$martingale
   has_end <- is.finite(observed$span[, "upper"])
@@ -39,6 +53,7 @@ time_residuals <- function(fit, found, observed, type) {
   )
 }
 
+# Stops unless the fit is of censored times whose events all have known times. `what` is the subject of the message.
 check_known_times <- function(fit, what) {
   if (!is_span(fit$span)) abort(what, " needs a fit of a `Surv` response. Choose another `type`.")
   if (has_intervals(fit$span)) {
@@ -46,9 +61,11 @@ check_known_times <- function(fit, what) {
   }
 }
 
+# Returns the numbers of the columns of `X` that are not constant.
 varying_columns <- function(X) which(vapply(column_list(X), function(column) any(column != column[1]), NA))
 
-# A row for each event, in the order of strata and times, and a column for each of `X` and of the chosen covariates.
+# Returns the Schoenfeld residuals. They have a row for each event, ordered by stratum and time, and a column for each
+# varying column of `X` and each column of `fit$locs`, which holds the selected covariates.
 schoenfeld_residuals <- function(fit) {
   check_known_times(fit, "`type = \"schoenfeld\"`")
   at <- seq_along(fit$y)
@@ -62,7 +79,8 @@ schoenfeld_residuals <- function(fit) {
   found[order(fit$strata[events] %||% (0 * events), fit$y[events]), , drop = FALSE]
 }
 
-# The main effect of each chosen covariate on the link, at the training rows `at`.
+# Returns a matrix of each selected covariate's main effect on the link, at the training rows `at`. The main effect is a
+# partial dependence curve, averaged over 24 training rows and interpolated on a grid.
 main_effects <- function(fit, at) {
   rows <- chosen_rows(fit)
   others <- probed(length(fit$y), 24)
@@ -78,16 +96,21 @@ main_effects <- function(fit, at) {
   matrix(vapply(seq_along(fit$selected), of_covariate, numeric(length(at))), length(at))
 }
 
-# The label of the term that each column of `X` belongs to.
+# Returns, for each column of `X`, the label of the formula term that it belongs to.
 terms_of_design <- function(fit) {
   recipe <- fit$mean_recipe
   if (!is.list(recipe)) return(colnames(fit$X))
   c("(Intercept)", attr(recipe$terms, "term.labels"))[1 + terms_of_columns(recipe)]
 }
 
-# Whether each term of `X`, and the fitted effect of each chosen covariate, keeps its size over time. Gives a `table` of
-# the tests. For each tested column it gives its `term` and whether it `is_effect`, and for each of the `events` its
-# `estimates` of the coefficients then. NULL if there is nothing to test.
+# Tests whether each term of `X`, and the fitted effect of each selected covariate, keeps its size over time. Returns
+# NULL if there is nothing to test, or if events are known only within intervals. Otherwise it returns a list of:
+# - `table`: the test of each term, with a column `changes` that says whether the test rejects;
+# - `term`, `is_effect` and `coefficients`: for each tested column, its term's label, whether it is a covariate's main
+#   effect, and its fitted coefficient;
+# - `events`: the numbers of the training rows whose events were used;
+# - `estimates`: for each event and tested column, the coefficient plus the scaled Schoenfeld residual, which is a noisy
+#   estimate of the coefficient at that event's time.
 hazard_changes <- function(fit) {
   columns <- varying_columns(fit$X)
   if (!is_span(fit$span) || has_intervals(fit$span) || length(columns) + length(fit$selected) == 0) return(NULL)
@@ -95,11 +118,12 @@ hazard_changes <- function(fit) {
   at <- sample$at
   labels <- c(terms_of_design(fit)[columns], unname(covariate_labels(fit)))
   is_effect <- seq_along(labels) > length(columns)
-  # Of a covariate that is in `X` too, only the line is tested.
+  # If a selected covariate is a term of `X` too, only its linear term is tested.
   is_tested <- !is_effect | !labels %in% labels[!is_effect]
   links <- fitted_links(fit, at)
   features <- cbind(fit$X[at, columns, drop = FALSE], main_effects(fit, at))
-  # The core takes the tested columns first. It merely allows for the others, and for the scale of the whole function.
+  # The core takes the tested columns first, and only adjusts for the rest. With selected covariates, the whole linear
+  # predictor is one more such column, which adjusts for the scale of the fitted function.
   features <- cbind(features[, order(!is_tested), drop = FALSE], if (any(is_effect)) links - (fit$offset[at] %||% 0))
   terms <- in_order(labels[is_tested])
   found <- hazard_checks(fit, at, links, unname(features), as.integer(terms), sample$sizes)
@@ -117,26 +141,30 @@ hazard_changes <- function(fit) {
   )
 }
 
-# The rows `at`, and the `sizes` that they stand for. Rare events are all taken, beside a sample of the other rows.
-# Small strata are taken whole, since a few rows of each would say nothing.
+# Returns the training rows `at` that the test uses, and the `sizes`: how many rows each stands for, relative to an
+# event. Of too many rows a fixed sample is taken.
 rows_for_hazard_check <- function(fit) {
   n <- length(fit$y)
   if (n <= hazard_check_rows) return(list(at = seq_len(n), sizes = 1))
   if (length(fit$stratified$levels) > 100) {
-    return(list(at = sort(order(scrambled(max(fit$strata))[fit$strata])[seq_len(hazard_check_rows)]), sizes = 1))
+    # Many strata are sampled whole, since a few rows from each would leave almost no risk sets.
+    by_shuffled_stratum <- order(scrambled(max(fit$strata))[fit$strata])
+    return(list(at = sort(by_shuffled_stratum[seq_len(hazard_check_rows)]), sizes = 1))
   }
+  # Events and censored rows each get up to half of the sample, so that rare events are all taken.
   kinds <- split(scrambled(n), is_known_event(fit$span)[scrambled(n)])
   taken <- lapply(kinds, utils::head, hazard_check_rows / length(kinds))
   sizes <- lengths(kinds) / lengths(taken)
   list(at = unlist(taken, use.names = FALSE), sizes = rep(unname(sizes / sizes[["TRUE"]]), lengths(taken)))
 }
 
-# What summary() says of the tests in its `table`.
+# Returns summary()'s sentences on the `table` of tests from hazard_changes(), or NULL if no test could be made.
 hazard_words <- function(table, fit) {
   if (NROW(table) == 0 || all(is.na(table$p.value))) return(NULL)
   if (!any(table$changes)) return("A test of proportional hazards finds no effect that changes with time.")
   changing <- table[table$changes, ]
   changing <- changing[order(changing$p.value), ]
+  # A p-value reads "= 0.012" or, if it is tiny, starts with "<".
   p <- sub("^([^<])", "= \\1", vapply(changing$p.value, format.pval, "", digits = 2, eps = 1e-4))
   cut <- signif(median(fit$y[is_known_event(fit$span)]), 2)
   paste0(

@@ -1,6 +1,13 @@
-# Survival curves by a covariate, their calibration against Kaplan and Meier's, and how effects change with time.
+# The plots of a fit of censored times:
+# - plot_survival() draws mean survival curves for several values of one covariate;
+# - plot_time_calibration() compares predicted curves with Kaplan-Meier curves, in groups of low and high risk;
+# - plot_hazard_changes() draws how each effect changes with time, from the residuals of times-checks.R.
+#
+# `found` is a forecast (see predict-forecast.R), and a `covariate` is described in explain-covariates.R. Strata count
+# as periods if they follow each other in time, as after survival::survSplit().
 
-# An even grid, with the ends of any periods and the times at which many events are heaped.
+# Returns the times at which curves are drawn, up to the 98% quantile of the observed times. An even grid is joined by
+# quantiles of the events and by the ends of any periods, so that large steps are drawn at the right time.
 plotted_times <- function(fit) {
   ends <- quantile(fit$y, c(0, 0.98), names = FALSE)
   events <- quantile(fit$y[is.finite(fit$span[, "upper"])], seq(0, 1, 0.02), names = FALSE, type = 1)
@@ -8,8 +15,10 @@ plotted_times <- function(fit) {
   sort(unique(c(seq(if (fit$family$is_log) 0 else ends[1], ends[2], length.out = 120), more[more < ends[2]])))
 }
 
-# From one time to the next, the curve falls as it does among the rows whose stratum is followed then. So the strata of
-# successive periods are chained, and the curve ends where the last follow-up does.
+# Returns the mean survival curve of the rows of a forecast at the increasing `times`, under these `weights`.
+#
+# From one time to the next, the curve falls by the same factor as the mean survival of the rows whose stratum is under
+# follow-up then. This chains the strata of successive periods into one curve. The curve is NA where no stratum is.
 mean_survival <- function(fit, found, times, weights = NULL) {
   strata <- found$strata %||% rep(1, nrow(found$mean))
   alive <- (weights %||% 1) * cbind(1, estimates(fit, found, survival_quantity(fit, times))$mean)
@@ -20,6 +29,7 @@ mean_survival <- function(fit, found, times, weights = NULL) {
   replace(unname(cumprod(replace(falls, is.nan(falls), 1))), colSums(is_followed) == 0, NA)
 }
 
+# Returns the scales, labels and theme that plots of survival curves share. `legend` is the title of the colours.
 survival_axes <- function(fit, legend, caption) {
   list(
     ggplot2::scale_colour_manual(values = plot_colours, name = legend), ggplot2::expand_limits(y = 0:1),
@@ -28,7 +38,9 @@ survival_axes <- function(fit, legend, caption) {
   )
 }
 
-# By default the most important covariate, or else the first of `X`, or else the strata; NULL if there is none.
+# Returns the covariate whose values get a survival curve each: the one that `term` names, which came from the user's
+# `argument`. The default is the most important selected covariate, or else the first variable of `X`, or else the
+# strata. The result is NULL if the fit has none of those.
 curves_covariate <- function(fit, term, argument) {
   if (length(term) > 1) abort("`", argument, "` must name one covariate for survival curves, not ", length(term), ".")
   has_strata <- length(fit$strata) > 0
@@ -37,6 +49,8 @@ curves_covariate <- function(fit, term, argument) {
   c(mean_covariates(fit), list(if (has_strata) strata_covariate(fit)))[[1]]
 }
 
+# Draws a survival curve for up to a few values of the covariate that `terms` or `by` names. Each curve is the mean over
+# at most 200 training rows, with the covariate set to that value in all of them.
 plot_survival <- function(fit, terms, by) {
   if (!is_span(fit$span)) abort("`type = \"survival\"` needs a fit of a `Surv` response. Use \"effects\".")
   if (length(terms) && length(by)) abort("`terms` and `by` both name the covariate of survival curves. Give one.")
@@ -63,18 +77,22 @@ plot_survival <- function(fit, terms, by) {
     survival_axes(fit, if (length(covariate)) shortened(covariate$label), "Averaged over the rows")
 }
 
-# For groups of the left-out `rows`, by their risk.
+# Splits the training rows numbered `rows` into groups by their predicted risk, and draws each group's mean predicted
+# curve beside its Kaplan-Meier curve. `found` is the forecast of those rows, each predicted without itself.
 plot_time_calibration <- function(fit, rows, found, title) {
   times <- plotted_times(fit)
-  count <- if (length(fit$selected) + ncol(fit$X) > 1 || !is.null(fit$refined$others)) {
-    2 + 2 * (length(rows) >= 200)
+  has_covariates <- length(fit$selected) + ncol(fit$X) > 1 || !is.null(fit$refined$others)
+  labels <- if (!has_covariates) {
+    "all"
+  } else if (length(rows) < 200) {
+    c("low", "high")
   } else {
-    1
+    c("lowest", "low", "high", "highest")
   }
-  labels <- list("all", c("low", "high"), NULL, c("lowest", "low", "high", "highest"))[[count]]
-  # Links compare only within a stratum.
+  # Each stratum has its own baseline, so the linear predictors are ranked within strata.
   share <- function(links) rank(links, ties.method = "first") / length(links)
-  groups <- factor(labels[ceiling(count * ave(drop(found$mean), found$strata %||% (0 * rows), FUN = share))], labels)
+  risk_ranks <- ave(drop(found$mean), found$strata %||% (0 * rows), FUN = share)
+  groups <- factor(labels[ceiling(length(labels) * risk_ranks)], labels)
   of_group <- function(own, label) {
     span <- fit$span[rows[own], , drop = FALSE]
     weights <- fit$weights[rows[own]]
@@ -91,8 +109,10 @@ plot_time_calibration <- function(fit, rows, found, title) {
     ggplot2::labs(title = title)
 }
 
-# A polynomial through the events' `estimates` along their `shares` of time, with its 95% band. The `units` are
-# independent.
+# Smooths the events' `estimates` of one coefficient over time, by a weighted polynomial regression of degree at most 3.
+# Time is measured by `shares`, the proportion of the events that came before each. Returns a data frame of the curve
+# `fit` and its pointwise 95% band `lwr` and `upr`, on a grid of `share`. The band comes from a sandwich variance, with
+# the `units` as independent clusters.
 smooth_change <- function(estimates, shares, weights, units) {
   degree <- min(3, length(unique(shares)) - 1, length(shares) %/% 15 + 1)
   basis <- function(shares) outer(shares - 0.5, 0:degree, "^")
@@ -106,6 +126,8 @@ smooth_change <- function(estimates, shares, weights, units) {
   data.frame(share = grid, fit = curve, lwr = curve - reach, upr = curve + reach)
 }
 
+# Draws the smoothed coefficient against time, in a panel for each column of the named `terms`. By default those are the
+# 12 terms with the smallest p-values in the test of proportional hazards.
 plot_hazard_changes <- function(fit, terms) {
   check_known_times(fit, "`type = \"hazards\"`")
   changes <- hazard_changes(fit)

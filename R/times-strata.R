@@ -1,19 +1,24 @@
-# coxph()'s terms strata() and cluster(), in a formula or in `X`: how they are written, and their groups in the data.
+# The special terms strata() and cluster() of coxph(): finding them in a formula or in `X`, reading their groups from
+# the data, and dropping the columns of `X` that the strata's baselines absorb. The special terms of other packages,
+# such as mgcv's s(), are refused here with advice.
 #
-# A problem has each row's code in `strata` and `clusters`. Their descriptions, `stratified` and `clustered`, have the
-# expressions of the `factors`, their `scope`, and the `levels`.
+# A `side` is the right side of a formula, and a `scope` is the environment in which its names are looked up. A problem
+# or a fit has the number of each row's group in `strata` and `clusters`. It describes those groupings in `stratified`
+# and `clustered`, each with a `name`, the expressions of the grouping `factors`, their `scope`, and the `levels`. A
+# `span` holds the censored times (see times-family.R).
 
-# Whether an expression calls one of these `names` as another package defines it, and not a function of the caller's
-# own.
+# Whether `term` calls a special function with one of these `names`. A function that the user has defined under such a
+# name is not special; one from a package, or one that is not defined at all, is.
 is_special <- function(term, names, scope) {
   if (!is.call(term)) return(FALSE)
   if (is_call_to(term[[1]], "::")) return(as.character(term[[1]][[3]]) %in% names)
   if (!is_call_to(term, names)) return(FALSE)
+  # An undefined name is treated like a primitive such as sum(), which has no environment.
   home <- environment(get0(as.character(term[[1]]), scope, "function") %||% sum)
   is.null(home) || isNamespace(home)
 }
 
-# The calls of these `names` among a right `side`'s terms and their interactions.
+# Returns a list of the special calls with these `names` among the terms of `side`, including those in interactions.
 specials_in <- function(side, names, scope) {
   if (is_special(side, names, scope)) return(list(side))
   if (!is_call_to(side, formula_operators)) return(list())
@@ -21,7 +26,8 @@ specials_in <- function(side, names, scope) {
   do.call(c, lapply(Filter(is.call, as.list(parts)), specials_in, names, scope)) %||% list()
 }
 
-# Terms that other packages' formulas give a meaning of their own.
+# Stops if `side` has a special term of another package that vgpr does not support, and says what to write instead.
+# `argument` names the argument that `side` came from.
 refuse_specials <- function(side, scope, argument = "formula") {
   refuse_structured_bars(side, scope, argument)
   smooth <- if (argument == "X") {
@@ -44,13 +50,15 @@ refuse_specials <- function(side, scope, argument = "formula") {
   }
 }
 
-# A right `side` without its terms strata() and cluster(), and the expressions within those.
+# Takes the terms strata() and cluster() out of `side`. Returns the remaining `side`, and lists of the expressions
+# inside those terms as `strata` and `cluster`. Only `X` may have strata() in an interaction, where it becomes a factor.
 split_strata <- function(side, scope, argument = "formula") {
   names <- c("strata", "cluster")
   if (length(specials_in(side, names, scope)) == 0) return(list(side = side))
   steps <- summands(side)
-  is_own <- vapply(steps, function(step) is_special(step$side, names, scope), NA)
-  rest <- Reduce(function(left, step) call(if (step$adds) "+" else "-", left, step$side), steps[!is_own], 1)
+  is_special_step <- vapply(steps, function(step) is_special(step$side, names, scope), NA)
+  intercept <- list(adds = TRUE, side = 1)
+  rest <- sum_of(c(list(intercept), steps[!is_special_step]))
   crossed <- specials_in(rest, names, scope)
   if (length(specials_in(rest, "cluster", scope)) || (length(crossed) && argument != "X")) {
     abort(
@@ -58,13 +66,14 @@ split_strata <- function(side, scope, argument = "formula") {
       "each stratum belongs in the linear mean, as in X = ~ age:strata(centre)."
     )
   }
-  terms <- c(remaining_terms(steps[is_own]), crossed)
+  terms <- c(remaining_terms(steps[is_special_step]), crossed)
   factors_of <- function(name) {
     unique(do.call(c, lapply(Filter(function(term) is_special(term, name, scope), terms), special_factors)))
   }
   list(side = strata_as_factors(rest, scope), strata = factors_of("strata"), cluster = factors_of("cluster"))
 }
 
+# Returns the grouping expressions in a call of strata() or cluster(), without the options that strata() takes.
 special_factors <- function(term) {
   arguments <- as.list(term)[-1]
   if (!is.null(arguments$na.group) && !isFALSE(arguments$na.group)) {
@@ -76,7 +85,7 @@ special_factors <- function(term) {
   factors
 }
 
-# In an interaction, strata are a factor.
+# Returns `side` with each strata(a) replaced by factor(a), and each strata(a, b) by interaction(a, b).
 strata_as_factors <- function(side, scope) {
   if (is_special(side, "strata", scope)) {
     factors <- special_factors(side)
@@ -86,7 +95,9 @@ strata_as_factors <- function(side, scope) {
   side
 }
 
-# `X` without those terms, and the `factors` of the strata and of the clusters that it and the formula's `parts` have.
+# Collects the special terms of `X` and of the main formula, whose `parts` come from split_strata(). Returns the
+# grouping expressions `strata` and `cluster` of both, their `scope`, and `X` without those terms. The response `y` must
+# be a censored time if there are any.
 read_specials <- function(X, parts, scope, y) {
   in_mean <- list()
   if (inherits(X, "formula") && length(X) == 2) {
@@ -94,7 +105,7 @@ read_specials <- function(X, parts, scope, y) {
     refuse_specials(X[[2]], own_scope, "X")
     in_mean <- split_strata(X[[2]], own_scope, "X")
     X[[2]] <- in_mean$side
-    # One scope serves all the terms, and it is the main formula's if that has any.
+    # One scope serves all the special terms. It is the main formula's, unless only `X` has such terms.
     if (length(c(parts$strata, parts$cluster)) == 0) scope <- own_scope
   }
   specials <- list(
@@ -111,12 +122,13 @@ read_specials <- function(X, parts, scope, y) {
   c(specials, list(X = X, scope = scope))
 }
 
-# The columns that are no candidates of a `.`, since they only name strata or clusters.
+# Returns the names of the columns that a `.` in the formula leaves out, because they only label strata or clusters.
 special_names <- function(specials) {
   c(vapply(Filter(is.name, specials$strata), as.character, ""), unlist(lapply(specials$cluster, all.vars)))
 }
 
-# The `codes` of the `rows` and the description of the `terms`; NULL without `factors`.
+# Evaluates the grouping expressions `factors` in `data`, which has `n` rows. Returns the group `codes` of the `rows` in
+# use, and the grouping's description as `terms`. The result is NULL if there are no factors.
 read_grouping <- function(factors, data, scope, n, rows) {
   if (length(factors) == 0) return(NULL)
   columns <- bar_columns(factors, data, scope, n)
@@ -130,8 +142,8 @@ read_grouping <- function(factors, data, scope, n, rows) {
   list(codes = groups$codes, terms = terms)
 }
 
-# A partial likelihood is rid of the baselines, however many. That of intervals is not, and they then inflate all
-# effects.
+# Warns of small strata if events are known only within intervals. Cox's partial likelihood eliminates the baselines,
+# however many there are. The likelihood of intervals must estimate them, and many small ones inflate all effects.
 warn_of_small_strata <- function(span, strata) {
   if (length(strata) && max(strata) > 1 && has_intervals(span) && length(strata) < 50 * max(strata)) {
     warn(
@@ -141,6 +153,8 @@ warn_of_small_strata <- function(span, strata) {
   }
 }
 
+# Returns the grouping of any cluster() term as read_grouping() does, after checking that the model allows it. `given`
+# has the model's `specials`, its random-effect terms `bars`, and its gp() terms `fields`.
 read_clusters <- function(given, control, data, n, rows) {
   clusters <- read_grouping(given$specials$cluster, data, given$specials$scope, n, rows)
   if (is.null(clusters)) return(NULL)
@@ -151,9 +165,11 @@ read_clusters <- function(given, control, data, n, rows) {
   clusters
 }
 
-# Clusters are kept whole as `groups` are, unless each is one row.
+# Returns the clusters' `codes` as the `groups` that a fit keeps whole, or NULL if every cluster is a single row.
 groups_of_clusters <- function(codes) if (anyDuplicated(codes)) codes
 
+# Returns the labels of the `n` rows of `newdata` in the grouping that `terms` describes. `kind` is the name of the
+# special term, for the error about a missing column.
 new_labels <- function(terms, newdata, n, kind) {
   used <- lapply(terms$factors, all.vars)
   absent <- unlist(Filter(function(names) !any(names %in% (names(newdata) %||% colnames(newdata))), used))
@@ -161,7 +177,7 @@ new_labels <- function(terms, newdata, n, kind) {
   new_group_labels(terms, newdata, n)
 }
 
-# The strata of `n` new rows, with NA for a gap.
+# Returns the number of the stratum of each of the `n` rows of `newdata`, or NA where its label is missing.
 new_strata <- function(stratified, newdata, n) {
   labels <- new_labels(stratified, newdata, n, "strata")
   unknown <- setdiff(labels, c(stratified$levels, NA))
@@ -174,17 +190,19 @@ new_strata <- function(stratified, newdata, n) {
   match(labels, stratified$levels)
 }
 
-# The sets of rows that share risk sets only with each other: the strata, and within them any periods that no row spans.
+# Numbers the blocks of rows that share risk sets only with each other, and returns each row's block. A block is a
+# stratum, or a part of one: a new block starts whenever all earlier rows have left before the next one enters.
 risk_set_blocks <- function(span, strata) {
-  exits <- last_times(span)
-  order <- order(strata, span[, "entry"])
-  latest <- ave(exits[order], strata[order], FUN = cummax)
-  is_first <- !duplicated(strata[order]) | span[order, "entry"] >= c(-Inf, utils::head(latest, -1))
-  cumsum(is_first)[order(order)]
+  by_entry <- order(strata, span[, "entry"])
+  latest_exits <- ave(last_times(span)[by_entry], strata[by_entry], FUN = cummax)
+  starts_stratum <- !duplicated(strata[by_entry])
+  enters_after_all_exits <- span[by_entry, "entry"] >= c(-Inf, utils::head(latest_exits, -1))
+  cumsum(starts_stratum | enters_after_all_exits)[order(by_entry)]
 }
 
-# A linear `mean` whose recipe has, `by_stratum`, the values of the variables of `X` that are constant within strata.
-# The design may not show them.
+# `mean` is a linear mean: its `design`, and the `recipe` that builds the design for new data. This function adds
+# `by_stratum` to the recipe, which holds each stratum's value of every variable of the model `frame` that is constant
+# within strata. Those values cannot always be read back from the design, which may have lost their columns.
 with_values_by_stratum <- function(mean, frame, strata) {
   firsts <- match(seq_len(max(strata)), strata)
   is_constant <- function(values) NCOL(values) == 1 && all(values == values[firsts][strata])
@@ -194,11 +212,15 @@ with_values_by_stratum <- function(mean, frame, strata) {
   mean
 }
 
-# A linear `mean` without the columns that the baselines take up, for which coxph() gives NA.
+# Returns the linear `mean` without the columns whose effect cannot be told from the baselines, for which coxph() gives
+# NA. The intercept stays, and `recipe$kept` records the remaining columns. A design that was given as a matrix, or that
+# has no intercept, is refused instead.
 without_absorbed <- function(mean, span, strata) {
   design <- mean$design
   blocks <- risk_set_blocks(span, strata %||% rep(1, nrow(span)))
   if (max(blocks) == 1) return(mean)
+  # Only a column's variation within blocks informs its coefficient. Variation that is mere rounding is set to zero, and
+  # a pivoted QR decomposition then finds the columns that are linearly independent within blocks.
   centred <- sweep(design, 2, colMeans(design))
   within <- centred - (rowsum(centred, blocks) / tabulate(blocks))[blocks, , drop = FALSE]
   within[, colSums(within^2) <= 1e-14 * colSums(centred^2)] <- 0
