@@ -1,27 +1,39 @@
-# How well the arms of a study overlap: each row's chance of each treatment, given the covariates that predict it.
+# The overlap check of vgpr_treatment(), with its warnings and its plot. An effect can be estimated only for rows that
+# could have had either treatment, and is extrapolated for the others.
+#
+# A second fit estimates each row's propensity scores: its probability of each arm (level of the treatment), given the
+# candidates that predict the treatment. The main fit names those candidates in `fit$adjustment`, for each column of its
+# linear mean, as `confounders` that predict the column and `determiners` that determine it. `arms` and `subgroups` are
+# the treatment and any `by` column as covariates (see explain-covariates.R).
 
-# A row has counterparts in another arm if its odds of that arm are at least this share of the whole study's.
+# A row has counterparts in another arm if its odds of that arm are at least this share of the odds in the whole study.
 least_relative_odds <- 0.05
+# The user is warned if a smaller share of the rows than this has counterparts.
 least_overlap <- 0.75
 
-# The `chances` of some rows, with their `arm`; and for each contrast, the share of the rows that have counterparts.
+# Measures the overlap on about 2,000 rows at most. Returns, for each contrast, the `shares` of the rows that have
+# counterparts, among all rows or among the treated as `among` says. It also returns the `chances` for the plot: each
+# row's `arm`, and the matrix `of_arms` of its propensity scores.
 overlap_of_arms <- function(fit, arms, subgroups, among) {
   at <- probed(length(fit$y), 2000)
-  # A rare arm must be among the rows.
+  # The first 20 rows of every arm join the sample, so that it cannot miss a rare arm.
   arm <- decode(arms$values(), arms$coding)
   at <- sort(union(at, unlist(lapply(split(seq_along(arm), arm), utils::head, 20))))
   arm <- arm[at]
   weights <- if (family_rules(fit)$weights_count_rows(fit)) fit$weights[at]
-  usual <- prop.table(tapply(weights %||% rep(1, length(at)), arm, sum))
+  overall <- prop.table(tapply(weights %||% rep(1, length(at)), arm, sum))
   chances <- chances_of_arms(arm, confounder_values(fit, arms, at), weights, fit$threads) %||%
-    matrix(usual, length(at), length(usual), byrow = TRUE)
-  # The treatment's own columns of the linear mean are those that it determines. No other candidate should.
+    matrix(overall, length(at), length(overall), byrow = TRUE)
+  # The treatment's columns in the linear mean are recognised by having the treatment among their determiners. If a
+  # candidate other than the subgroups determines such a column too, no row could have had another treatment.
   determiners <- Filter(function(own) arms$column %in% own, lapply(fit$adjustment, `[[`, "determiners"))
   is_determined <- length(setdiff(unlist(determiners), c(arms$column, subgroups$column))) > 0
   if (is_determined) chances <- outer(as.integer(arm), seq_len(nlevels(arm)), "==") + 0
   share_of <- function(level) {
     if (is_determined) return(0)
-    odds <- (chances[, level] / usual[[level]]) / (chances[, 1] / usual[[1]])
+    # These are each row's odds of this arm against the first, relative to the odds in the whole study. The effect on
+    # the treated needs counterparts only in the first arm.
+    odds <- (chances[, level] / overall[[level]]) / (chances[, 1] / overall[[1]])
     has_counterparts <- 1 / odds >= least_relative_odds & (among == "treated" | odds >= least_relative_odds)
     counts <- (weights %||% 1) * (among == "all" | as.integer(arm) == level) * rep(1, length(at))
     weighted.mean(has_counterparts, counts)
@@ -32,22 +44,27 @@ overlap_of_arms <- function(fit, arms, subgroups, among) {
   )
 }
 
-# A data frame of the candidates that predict the treatment and that the fit keeps, at the `at`-th rows.
+# Returns a data frame of the candidates that predict the treatment, at the training rows `at`. It has only those whose
+# values the fit holds, which are the selected covariates and the columns of the background.
 confounder_values <- function(fit, arms, at) {
   columns <- unlist(lapply(fit$adjustment, function(verdict) c(verdict$confounders, verdict$determiners)))
   columns <- setdiff(columns, arms$column)
-  of <- function(table, described) {
+  confounders_in <- function(table, described) {
     places <- which(described$columns %in% columns)
     lapply(places, function(j) {
       values <- table[at, j]
       if (is_factor_coding(described$codings[[j]])) factor(values) else values
     })
   }
-  values <- c(of(training_table(fit), fit$description), of(fit$refined$stack$others, fit$refined$others))
+  values <- c(
+    confounders_in(training_table(fit), fit$description),
+    confounders_in(fit$refined$stack$others, fit$refined$others)
+  )
   list2DF(setNames(values, sprintf("x%d", seq_along(values))))
 }
 
-# A matrix with a column for each level of the `arm`, from left-out predictions; NULL without `confounders`.
+# Fits the factor `arm` on the data frame of `confounders`, and returns each row's leave-one-out propensity scores, with
+# a column for each arm. The first 12 confounders are kept without a test. The result is NULL if there are none.
 chances_of_arms <- function(arm, confounders, weights, threads) {
   if (length(confounders) == 0) return(NULL)
   control <- vgpr_control(
@@ -69,6 +86,7 @@ warn_of_little_overlap <- function(shares) {
   }
 }
 
+# Warns if the fit had too few rows to adjust some column of its linear mean for the confounders.
 warn_of_too_few_rows <- function(fit) {
   if (any(field_of(fit$adjustment, "lacks_rows"))) {
     warn("The rows are too few to adjust for all that predicts the treatment. Use fewer arms or subgroups.")

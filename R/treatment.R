@@ -1,46 +1,60 @@
+# vgpr_treatment(): the effect of a treatment, on average and for each row, from one fit that has the treatment among
+# its covariates and in its linear mean. This file checks the arguments, makes that fit, and prints the result.
+#
+# The levels of the treatment are called arms. treatment-effects.R computes the effects as differences of predictions,
+# and treatment-overlap.R checks whether the arms hold comparable rows.
+
 #' The effect of a treatment that may differ from row to row
 #'
 #' Estimates what a treatment does to the mean response: on average, in subgroups, and for each row. The response may
 #' depend on the covariates in any smooth way, and so may the effect.
 #'
-#' One [vgpr_fit()] has the treatment among its covariates and in its linear mean, where it is adjusted for the
-#' candidates that predict it. A row's effect is its prediction under one level less that under the first level, on the
-#' scale of the response: a difference of means, of chances or of mean times. Random effects are averaged over. Each
-#' subgroup has a coefficient of its own, so its estimate is not drawn towards the others'.
+#' The function makes one [vgpr_fit()], which has the treatment both among its covariates and in its linear mean. In the
+#' linear mean, the treatment's coefficient is adjusted for the candidates that predict the treatment. A row's effect is
+#' its prediction under one level of the treatment minus its prediction under the first level. The effect is on the
+#' scale of the response, so it is a difference of means, of probabilities or of mean times. Any random effects are
+#' averaged over. Each subgroup has its own coefficient, so its estimate is not shrunk towards those of the others.
 #'
 #' @section What is assumed:
 #' The result is an effect of the treatment, and not a mere association, only if
 #' * everything that influences both the treatment and the response is among the covariates;
 #' * no covariate is itself changed by the treatment;
-#' * a row's treatment does not touch other rows' responses; and
+#' * a row's treatment does not affect other rows' responses; and
 #' * every kind of row could have had either treatment.
 #'
-#' The data can speak only to the last. Its *overlap* is the share of the rows whose odds of the other treatment are at
-#' least a twentieth of those in the whole study. For the rest, the effect is extrapolated. `plot()` shows each row's
-#' chances, and an overlap under 75% gets a warning. The intervals are for the average over the rows of `data`, and not
-#' over a population that those were drawn from. A row's interval also allows for slopes of the effect that were too
-#' slight for the study to show, in the selected covariates and, if there are no more than about 60, in all. So it is
-#' wider than the average's even where the effect looks constant. `vgpr_control(adjust = FALSE)` turns that off too. If
-#' `newdata` lacks covariates, the effect is the average over all that were not selected.
+#' Only the last assumption can be checked in the data. The *overlap* is the proportion of the rows whose odds of the
+#' other treatment, given their covariates, are at least a twentieth of those odds in the whole study. For the remaining
+#' rows the effect is extrapolated. An overlap under 75% gets a warning, and `plot()` shows the rows' estimated
+#' probabilities of treatment.
+#'
+#' The interval of an average effect is for the average over the rows of `data`, and not over a population from which
+#' those rows were drawn. The interval of a single row's effect also allows for the effect to vary linearly with the
+#' covariates, by amounts too slight for the study to detect. This allowance covers the selected covariates, or all the
+#' candidates if there are no more than about 60. A row's interval is therefore wider than the average's even where the
+#' effect looks constant. `vgpr_control(adjust = FALSE)` turns off both this allowance and the adjustment of the
+#' treatment's coefficient. If `newdata` lacks some candidates, its effects are averaged over all the candidates that
+#' were not selected.
 #'
 #' @param formula,data As for [vgpr_fit()]. The covariates should be those that were known before the treatment.
-#' @param treatment The name of a column of `data` with two or more values. Its first level or least value is the one
-#'   that the others are compared with.
-#' @param among Whether to average over `"all"` rows, or over those `"treated"` with the level in question.
+#' @param treatment The name of a column of `data` with two or more values. The other values are compared with its first
+#'   level or its least value.
+#' @param among Whether to average over `"all"` rows, or only over the rows that were `"treated"` with the level whose
+#'   effect is estimated.
 #' @param by The name of a column of `data` whose values are the subgroups.
 #' @param level The coverage of the intervals.
 #' @param ... For `vgpr_treatment()`, further arguments of [vgpr_fit()]; any `X` must be a formula. For `predict()`,
 #'   `offset`, `new_levels` and `na.action` as in [predict.vgpr_fit()].
 #' @param object,x A result of `vgpr_treatment()`.
-#' @param newdata Rows with the covariates; by default those that were fitted.
+#' @param newdata The covariates of the rows whose effects are wanted; by default the rows that were fitted.
 #' @param interval Whether to add a confidence interval for each row's effect.
-#' @param se.fit Whether to add their standard errors.
-#' @return A data frame of class `vgpr_treatment`, with a row for each level against the first in each subgroup:
-#'   `contrast`, any `by` column, `estimate`, `std.error`, `conf.low`, `conf.high` and `p.value`. With several classes
-#'   of response it has a `class` too. Its attribute `fit` is the model, and `overlap` has that of each contrast.
+#' @param se.fit Whether to add the standard error of each row's effect.
+#' @return A data frame of class `vgpr_treatment`, with a row for each contrast (a level against the first level) in
+#'   each subgroup. Its columns are `contrast`, any `by` column, `estimate`, `std.error`, `conf.low`, `conf.high` and
+#'   `p.value`. If the response has several classes, there is a row for each class, named in the column `class`. The
+#'   attribute `fit` is the fitted model, and the attribute `overlap` has the overlap for each contrast.
 #'
-#'   `predict()` gives the rows' effects in the shapes of [predict.vgpr_fit()], with a column for each contrast if there
-#'   are several.
+#'   `predict()` gives the effect for each row, shaped like a result of [predict.vgpr_fit()], with a column for each
+#'   contrast if there are several.
 #' @examples
 #' set.seed(1)
 #' effect <- vgpr_treatment(len ~ dose, ToothGrowth, "supp")
@@ -55,7 +69,8 @@ vgpr_treatment <- function(formula, data, treatment, among = c("all", "treated")
   formula <- as_formula(formula, parent.frame())
   data[[treatment]] <- as_arms(data, treatment, "treatment", formula)
   if (!is.null(by)) data[[by]] <- as_arms(data, by, "by", formula, treatment)
-  fit <- fit_with_treatment(match.call(expand.dots = FALSE)$..., parent.frame(), formula, data, c(treatment, by))
+  fit_arguments <- match.call(expand.dots = FALSE)$...
+  fit <- fit_with_treatment(fit_arguments, parent.frame(), formula, data, c(treatment, by))
   if (!is.null(fit$mean_recipe$by_stratum[[treatment]])) {
     abort("`treatment` is constant within the strata, whose baselines take up its effect. Take it out of strata().")
   }
@@ -75,7 +90,8 @@ vgpr_treatment <- function(formula, data, treatment, among = c("all", "treated")
   )
 }
 
-# The column that the `argument` names, as a factor.
+# Checks the column `name` of `data`, which the user gave as `argument`, and returns it as a factor. For a column of
+# subgroups, `taken` is the name of the treatment, every level of which must occur in every subgroup.
 as_arms <- function(data, name, argument, formula, taken = NULL) {
   if (!is.character(name) || length(name) != 1 || !name %in% setdiff(names(data), c(all.vars(formula[[2]]), taken))) {
     abort("`", argument, "` must name one column of `data` that has no other role, not be ", described(name), ".")
@@ -93,15 +109,18 @@ as_arms <- function(data, name, argument, formula, taken = NULL) {
   arms
 }
 
-# The treatment and any subgroups have these `names`. They join the covariates that are kept and, crossed, the linear
-# mean. The caller's further `arguments` stay unevaluated, since some are looked up in `data`.
+# Returns the fit from which the effects are computed. `names` has the column of the treatment, and then that of any
+# subgroups. These columns become covariates that the selection must keep, and they enter the linear mean with their
+# interaction. `arguments` are the user's further arguments of vgpr_fit(), from the environment `caller`. They are
+# passed on unevaluated, since some are looked up in `data`.
 fit_with_treatment <- function(arguments, caller, formula, data, names) {
   if (length(arguments) && !all(nzchar(names(arguments) %||% ""))) abort("The arguments in `...` must be named.")
   arguments <- as.list(arguments)
   X <- eval(arguments[["X"]], caller) %||% eval(quote(~1), environment(formula) %||% caller)
   if (!inherits(X, "formula")) abort("`X` must be a one-sided formula here, such as ~ age.")
   symbols <- lapply(names, as.name)
-  X[[length(X)]] <- call("+", Reduce(function(left, right) call("*", left, right), symbols), X[[length(X)]])
+  crossed <- Reduce(function(left, right) call("*", left, right), symbols)
+  X[[length(X)]] <- call("+", crossed, X[[length(X)]])
   formula[[3]] <- Reduce(function(left, right) call("+", left, right), symbols, formula[[3]])
   control <- as_control(eval(arguments[["control"]], caller) %||% vgpr_control())
   if (is.numeric(control$keep)) abort("`keep` must give columns by name here, since the treatment joins them.")

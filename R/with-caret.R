@@ -1,10 +1,13 @@
+# The interface to caret, which takes a custom model as a list of functions with fixed names and arguments.
+
 #' A model definition for caret
 #'
-#' Lets `caret::train()` compare vgpr with other models. Its one tuning parameter is `covfun_name`;
-#' the default grid has only `"auto"`, since [vgpr_fit()] needs no tuning. Further arguments of
-#' `train()`, such as `control` or `family`, go to `vgpr_fit()`, and so do its `weights`. It does regression
-#' and classification. `groups` is best given as the name of a column of `x`; caret's own resampling does not
-#' know of it, so pass `caret::groupKFold()` to `trainControl()` too.
+#' Lets `caret::train()` compare vgpr with other models, for regression and classification. The one tuning parameter is
+#' `covfun_name`. Its default grid has only `"auto"`, since [vgpr_fit()] needs no tuning. The `weights` of `train()` go
+#' to `vgpr_fit()`, and so do further arguments such as `control` or `family`.
+#'
+#' If the rows are in groups, it is best to give `groups` in [vgpr_control()] as the name of a column of `x`. caret's
+#' own resampling does not know of those groups, so also pass `caret::groupKFold()` to `trainControl()`.
 #'
 #' @return A list for the `method` argument of `caret::train()`.
 #' @examples
@@ -24,8 +27,8 @@ vgpr_caret <- function() {
     parameters = data.frame(parameter = "covfun_name", class = "character", label = "Kernel"),
     grid = function(x, y, len = NULL, search = "grid") data.frame(covfun_name = "auto"),
     fit = function(x, y, wts, param, lev, last, classProbs, ...) {
-      usual <- list(covfun_name = as.character(param$covfun_name), silent = TRUE, na.action = na.pass)
-      arguments <- utils::modifyList(usual, list(...))
+      defaults <- list(covfun_name = as.character(param$covfun_name), silent = TRUE, na.action = na.pass)
+      arguments <- utils::modifyList(defaults, list(...))
       groups <- arguments$control$groups
       if (is.character(groups) && length(groups) == 1) {
         if (!groups %in% colnames(x)) {
@@ -34,6 +37,7 @@ vgpr_caret <- function() {
         arguments$control$groups <- x[, groups, drop = TRUE]
         x <- x[, colnames(x) != groups, drop = FALSE]
       } else if (length(groups) && !last) {
+        # Every fit but the last is on a resample, so the groups' labels must be cut down to its rows.
         arguments$control$groups <- groups[resampled_rows(x, length(groups))]
       }
       do.call(vgpr_fit, c(list(quote(y), quote(x), weights = quote(wts)), arguments))
@@ -56,7 +60,8 @@ vgpr_caret <- function() {
   )
 }
 
-# Which of `n` rows a resample holds. caret tells that only through the row names, which a repeat extends.
+# Returns which of the `n` original rows the resample `x` holds. caret reveals that only through the row names, which
+# may have an "X" in front, and a suffix such as ".1" if the row is repeated.
 resampled_rows <- function(x, n) {
   rows <- suppressWarnings(as.integer(sub("^X?([0-9]+)([.][0-9]+)?$", "\\1", rownames(x))))
   if (length(rows) != nrow(x) || !is_whole(rows, 1, n)) {

@@ -1,6 +1,11 @@
-# Methods for emmeans and ggeffects. A grid holds the chosen covariates and the variables of `X`. The estimates at its
-# rows and their covariance are the posterior's, on the scale of the link, and for the mean over any groups.
+# Methods for emmeans and ggeffects.
+#
+# emmeans works on a reference grid of the selected covariates and the variables of `X`. It expects a linear model, and
+# a Gaussian process has no fixed set of coefficients. So each row of the grid acts as one coefficient: the design is
+# the identity, and the estimates and their covariance are the posterior's at those rows. They are on the scale of the
+# link, and for the mean over any groups.
 
+# Returns the data from which emmeans builds its grid. By emmeans' convention, a returned string is an error message.
 #' @exportS3Method emmeans::recover_data
 recover_data.vgpr_fit <- function(object, data = NULL, ...) {
   variables <- find_predictors.vgpr_fit(usable_fit(object), flatten = TRUE)
@@ -11,6 +16,7 @@ recover_data.vgpr_fit <- function(object, data = NULL, ...) {
   emmeans::recover_data(object$call, terms(eval(call("~", side), globalenv())), NULL, data = data, ...)
 }
 
+# Returns the linear model that stands for the fit on this `grid`, as the header describes.
 #' @exportS3Method emmeans::emm_basis
 emm_basis.vgpr_fit <- function(object, trms, xlev, grid, ..., offset = NULL) {
   fit <- usable_fit(object)
@@ -36,7 +42,8 @@ emm_basis.vgpr_fit <- function(object, trms, xlev, grid, ..., offset = NULL) {
   )
 }
 
-# ggeffects predicts through insight. The means are those over any groups.
+# Returns predictions with their standard errors and intervals, in the form in which ggeffects gets them from insight.
+# The predictions are averaged over any random effects.
 #' @exportS3Method insight::get_predicted
 get_predicted.vgpr_fit <- function(x, data = NULL, predict = "expectation", ci = 0.95, ...) {
   kind <- check_choice(predict %||% "expectation", "predict", c("expectation", "response", "prediction", "link"))

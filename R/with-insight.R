@@ -1,6 +1,10 @@
-# Methods for insight, through which marginaleffects and ggeffects read a model: its variables, and its data.
+# Methods for the insight package, through which marginaleffects and ggeffects read a model's variables and its data.
+#
+# A fit does not keep the data frame that it was made from. So the second half of this file looks for that data frame in
+# the session and checks it against the fit, or else rebuilds the variables from what the fit holds.
 
-# The variables of the linear mean, of strata() and of gp(), which a prediction needs beside the covariates.
+# Returns the names of the variables of the linear mean, of gp() and of strata(). A prediction needs them beside the
+# selected covariates.
 fixed_variables <- function(fit) {
   unique(c(
     if (is.list(fit$mean_recipe)) all.vars(fit$mean_recipe$terms), field_variables(fit$fields),
@@ -10,19 +14,20 @@ fixed_variables <- function(fit) {
 
 offset_variables <- function(fit) unlist(lapply(fit$offset_recipe$terms, all.vars))
 
-# The variables of all terms but the candidates.
+# Returns the names of the variables of all terms other than the candidates, including random effects and offsets.
 term_variables <- function(fit) unique(c(fixed_variables(fit), bar_variables(fit$bars), offset_variables(fit)))
 
-# The chosen covariates, those in doubt that the prediction uses, and the variables of the other terms. A grid is built
-# from "all" of them, so that has the groupings and the offset's variables too.
+# Returns the names of the predictors, in insight's parts. `conditional` has the selected covariates, the doubtful ones
+# (shown although not selected) that the prediction uses, and the fixed variables. `random` has the variables of the
+# random effects. A grid is built from `effects = "all"`, so that choice also gives the variables of the `offset`.
 #' @exportS3Method insight::find_predictors
 find_predictors.vgpr_fit <- function(x, ..., effects = "fixed", flatten = FALSE) {
   effects <- check_choice(effects, "effects", c("fixed", "random", "all"))
   variables <- function(described) {
     if (is.null(described$terms)) described$names else unlist(lapply(described$terms, all.vars))
   }
-  own <- c(variables(x$description), intersect(variables(x$doubtful$description), variables(x$refined$others)))
-  fixed <- unique(c(own, fixed_variables(x)))
+  doubtful_in_use <- intersect(variables(x$doubtful$description), variables(x$refined$others))
+  fixed <- unique(c(variables(x$description), doubtful_in_use, fixed_variables(x)))
   parts <- list(
     conditional = if (effects != "random") as.character(fixed),
     random = if (effects != "fixed") union(grouping_names(x$bars), setdiff(bar_variables(x$bars), fixed)),
@@ -32,7 +37,8 @@ find_predictors.vgpr_fit <- function(x, ..., effects = "fixed", flatten = FALSE)
   if (flatten) unique(unlist(parts, use.names = FALSE)) else parts
 }
 
-# marginaleffects learns from these that a number is used as a factor.
+# Returns the terms as they were written, such as factor(cyl). From them marginaleffects learns that a numeric variable
+# is used as a factor.
 #' @exportS3Method insight::find_terms
 find_terms.vgpr_fit <- function(x, flatten = FALSE, ...) {
   in_mean <- if (is.list(x$mean_recipe)) as.list(attr(x$mean_recipe$terms, "variables"))[-1]
@@ -53,7 +59,8 @@ find_random.vgpr_fit <- function(x, split_nested = FALSE, flatten = FALSE) {
 #' @exportS3Method insight::get_data
 get_data.vgpr_fit <- function(x, ...) with_strata_as_factors(data_of_fit(usable_fit(x)), x)
 
-# A number that only names strata has no values between those that were seen.
+# Returns `data` with each numeric column that only labels strata as a factor. Otherwise a grid would take values
+# between the labels, such as their mean, for which the fit has no baseline.
 with_strata_as_factors <- function(data, fit) {
   names <- intersect(special_names(list(strata = fit$stratified$factors)), names(data))
   in_mean <- if (is.list(fit$mean_recipe)) names(fit$mean_recipe$kinds)
@@ -63,11 +70,11 @@ with_strata_as_factors <- function(data, fit) {
   data
 }
 
-# The rows that a fit used. It keeps no environment, so they are sought in the calls under way, and are otherwise
-# rebuilt from what it holds.
+# Returns a data frame of the rows that the fit used. A fit keeps no environment, so the `data` of its call is sought in
+# the functions now running, innermost first, and in the workspace. If it is not found, the variables are rebuilt.
 data_of_fit <- function(fit) {
   if (isTRUE(fit$table$in_cells)) return(rows_of_cells(fit))
-  # An expression may be costly, and is evaluated only once.
+  # A name is cheap to look up in every frame. An expression may be costly, so it is evaluated only in the workspace.
   frames <- if (is.name(fit$call$data)) c(rev(sys.frames()), globalenv()) else list(globalenv())
   for (frame in frames) {
     data <- tryCatch(suppressMessages(suppressWarnings(data_in_frame(fit, frame))), error = function(error) NULL)
@@ -76,7 +83,8 @@ data_of_fit <- function(fit) {
   rebuilt_data(fit)
 }
 
-# NULL, or an error, unless the fit's call means the same rows in this `frame` as it did then.
+# Evaluates the `data` and `subset` of the fit's call in the environment `frame`, appends any rows from vgpr_add(), and
+# returns the rows that the fit used. If those are not the fit's rows, it returns NULL or fails with an error.
 data_in_frame <- function(fit, frame) {
   given <- fit$call$data
   data <- if (is.name(given)) get0(as.character(given), frame, "list") else eval(given, frame)
@@ -95,7 +103,8 @@ data_in_frame <- function(fit, frame) {
   if (are_training_rows(fit, data)) data
 }
 
-# Whether `data` gives the covariates, design, offset, groups and any numeric response that the fit has.
+# Whether `data` gives the same covariates, design, offset, coordinates, strata and groups as the fit's training rows.
+# The response is compared too, if it is a plain numeric column.
 are_training_rows <- function(fit, data) {
   own <- training_rows(fit)
   given <- list(
@@ -112,7 +121,8 @@ are_training_rows <- function(fit, data) {
     isTRUE(all.equal(values(new_rows(fit, data, given)), values(own)))
 }
 
-# The variables that can be read back from a fit: its candidates, the columns of `X`, places, groups and an exposure.
+# Returns a data frame of the variables that can be read back from a fit: its model frame, the groupings and strata, an
+# exposure, any candidates whose values it kept, the columns of `X`, the gp() coordinates and the random slopes.
 rebuilt_data <- function(fit) {
   data <- model.frame(fit)
   kept <- if (length(fit$table) == 0) fit$every_column
@@ -131,7 +141,8 @@ rebuilt_data <- function(fit) {
   replace(data, names(columns), columns)
 }
 
-# The factors of a grouping term, from its levels' labels; NULL if those cannot be split at their colons.
+# Rebuilds the columns of a grouping `term`, such as a:b, from the labels of its levels. Returns a named list of
+# factors, or NULL if the labels do not split at their colons into one part for each column.
 grouping_columns <- function(term) {
   count <- length(term$factors)
   parts <- if (count == 1) as.list(term$levels) else strsplit(term$levels, ":", fixed = TRUE)
@@ -140,7 +151,8 @@ grouping_columns <- function(term) {
   setNames(columns, vapply(term$factors, deparse1, ""))
 }
 
-# The variable behind an offset that is one column, or its logarithm.
+# Rebuilds the variable of an offset that was written as offset(x) or offset(log(x)), and returns it in a named list.
+# The result is NULL for any other offset.
 exposure_of <- function(fit) {
   terms <- fit$offset_recipe$terms
   if (length(terms) != 1 || fit$offset_recipe$is_given) return(NULL)
@@ -149,7 +161,8 @@ exposure_of <- function(fit) {
   if (is.name(name)) setNames(list(if (is_log) exp(fit$offset) else fit$offset), as.character(name))
 }
 
-# Each cell stands for its rows, so it is repeated in proportion to their number.
+# Returns at most `most` rows that stand for a lazy table whose fit holds only cells, which are summaries of many rows.
+# Each cell is repeated in proportion to its number of rows.
 rows_of_cells <- function(fit, most = 10000) {
   `rownames<-`(model.frame(fit)[in_proportion(fit$weights, min(fit$table$used, most)), , drop = FALSE], NULL)
 }

@@ -1,8 +1,11 @@
-# Methods for marginaleffects, which reads the model's variables and data through those in with-insight.R.
+# Methods for marginaleffects, which reads the model's variables and data through the methods in with-insight.R.
 #
-# It predicts the two sides of a contrast apart, so a posterior draw must be one function whichever rows it is asked
-# for.
+# marginaleffects gets its intervals from posterior draws that come with the predictions, as it does for Bayesian
+# models. It predicts the two sides of a contrast in separate calls. So each draw must be one and the same function in
+# every call, whichever rows are asked for; see joint_draws().
 
+# Returns a data frame with an `estimate` for each row and class. Its attribute `posterior_draws` is a matrix with a row
+# for each estimate and 1,000 draws: 500 and their mirror images.
 #' @exportS3Method marginaleffects::get_predict
 get_predict.vgpr_fit <- function(model, newdata = NULL, type = "response", ...) {
   fit <- usable_fit(model)
@@ -14,14 +17,15 @@ get_predict.vgpr_fit <- function(model, newdata = NULL, type = "response", ...) 
   values <- shape_rows(estimates(fit, found, quantity)$mean, fit, rows)
   result <- data.frame(rowid = newdata[["rowid"]] %||% seq_len(NROW(values)), estimate = as.vector(values))
   if (is.matrix(values)) result$group <- rep(colnames(values), each = nrow(values))
-  # The effects that format 3 saved cannot be drawn as one function.
+  # The random effects of a fit saved in format 3 cannot be drawn as one function, so such a fit gives no draws.
   if (has_format_3_effects(fit) || isFALSE(list(...)$vcov)) return(result)
   draws <- aperm(joint_draws(fit, rows, found, quantity, 500), c(2, 1, 3))
   draws <- shape_rows(matrix(draws, nrow(draws), prod(dim(draws)[-1])), fit, rows, stays_matrix = TRUE)
   structure(result, posterior_draws = matrix(draws, nrow(result)))
 }
 
-# The rows to predict, under those arguments of predict() that are among the ones `given` to marginaleffects.
+# Returns the `rows` to predict (see predict-newdata.R). `given` is the list of further arguments from marginaleffects,
+# of which those that predict() uses to read its rows are heeded.
 marginal_rows <- function(fit, newdata, given) {
   defaults <- list(
     X_pred = NULL, offset = NULL, weights = NULL, new_levels = "error", re.form = NULL, population = FALSE
@@ -33,8 +37,9 @@ marginal_rows <- function(fit, newdata, given) {
   rows
 }
 
-# Its default step is so short that a few rows on the trees' thresholds would decide an average slope. A method is not
-# told what it predicts for, so this looks at the calls under way. A warning would be muffled.
+# Advises a longer step when marginaleffects computes slopes of a fit with trees. Its default step is so short that the
+# few rows whose step crosses a tree's threshold would decide an average slope. A method is not told what its
+# predictions are for, so this function looks at the calls under way. It sends a message, as a warning would be muffled.
 tell_of_narrow_slopes <- function() {
   asks_for_slopes <- function(call) any(all.names(call[[1]]) %in% c("slopes", "avg_slopes", "plot_slopes"))
   calls <- Filter(asks_for_slopes, sys.calls())
@@ -46,7 +51,8 @@ tell_of_narrow_slopes <- function() {
   }
 }
 
-# Its delta method would see only the linear mean, and miss nearly all the uncertainty.
+# Returns no covariance matrix, which keeps marginaleffects from using the delta method. That method would see only the
+# coefficients of the linear mean, and miss nearly all the uncertainty.
 #' @exportS3Method marginaleffects::get_vcov
 get_vcov.vgpr_fit <- function(model, vcov = NULL, ...) {
   if (!is.null(vcov) && !is.logical(vcov)) {

@@ -1,12 +1,22 @@
+# The interface to mlr3: learners for regression, classification and, with mlr3proba, censored times.
+#
+# mlr3 is only a suggested package, so the learners' R6 classes are built when a learner is asked for. The hooks in
+# with-other-packages.R register the learners when mlr3 is loaded.
+
 #' Learners for mlr3
 #'
-#' Once both packages are loaded, `mlr3::lrn("regr.vgpr")` and `mlr3::lrn("classif.vgpr")` fit [vgpr_fit()];
-#' with mlr3proba, so does `mlr3::lrn("surv.vgpr")`.
-#' They take weights and missing values, predict standard errors, quantiles or probabilities, and have the methods
-#' `$importance()` and `$selected_features()`. Their parameters are `covfun_name`, `m` and `family`, and those
-#' of [vgpr_control()] named `max_selected`, `robust`, `threads`, and the
-#' refinements. The standard error is that of a new response of average weight. The selected features include those of a
-#' background, since the prediction uses them. As mlr3 expects, a learner uses one thread until `mlr3::set_threads()`.
+#' Once both vgpr and mlr3 are loaded, the learners `mlr3::lrn("regr.vgpr")` and `mlr3::lrn("classif.vgpr")` fit
+#' [vgpr_fit()]. If mlr3proba is loaded too, `mlr3::lrn("surv.vgpr")` fits censored times.
+#'
+#' The learners take weights and missing values. They predict standard errors, quantiles or probabilities, and have the
+#' methods `$importance()` and `$selected_features()`. The standard error is the predictive standard deviation of a new
+#' response of average weight. The selected features include the columns of a background (the joint effect of candidates
+#' that were not selected), since the prediction uses them.
+#'
+#' The learners' parameters are `covfun_name`, `m` and `family` of `vgpr_fit()`, and these arguments of
+#' [vgpr_control()]: `max_selected`, `robust`, `threads`, and the switches `warp`, `additive`, `background`,
+#' `varying_noise`, `rotation`, `warp_response` and `trees`. As mlr3 expects, a learner uses one thread unless
+#' `mlr3::set_threads()` gives it more.
 #'
 #' @name vgpr_mlr3
 #' @examples
@@ -18,6 +28,7 @@
 #' }
 NULL
 
+# R CMD check cannot see that these names are defined for the R6 classes below.
 utils::globalVariables(c("self", "super", "private", "parent"))
 
 register_with_mlr3 <- function(...) {
@@ -25,6 +36,8 @@ register_with_mlr3 <- function(...) {
   mlr3::mlr_learners$add("classif.vgpr", function() mlr3_learner("classif")$new())
 }
 
+# Returns the R6 class of the learner of this `type`, which is "regr", "classif" or "surv". R6 replaces the environment
+# of the methods, so they read the type from `private$type`.
 mlr3_learner <- function(type) {
   kind <- c(regr = "LearnerRegr", classif = "LearnerClassif", surv = "LearnerSurv")[[type]]
   initialize <- function() {
@@ -45,6 +58,7 @@ mlr3_learner <- function(type) {
   }
   R6::R6Class(
     paste0(kind, "Vgpr"),
+    # R6 evaluates `inherit` later, in `parent_env`, which therefore holds the name of the parent class.
     inherit = getExportedValue(if (parent == "LearnerSurv") "mlr3proba" else "mlr3", parent),
     parent_env = list2env(list(parent = kind), parent = topenv()),
     public = list(
@@ -65,6 +79,7 @@ mlr3_learner <- function(type) {
   )
 }
 
+# Returns the paradox parameter set of the learner of this `type`.
 mlr3_parameters <- function(type) {
   flags <- lapply(
     setNames(nm = c("robust", refinement_names)), function(name) paradox::p_lgl(tags = c("train", "control"))
@@ -89,6 +104,8 @@ mlr3_model <- function(learner) {
   learner$model
 }
 
+# Fits a `task` with its `weights`. Each of the parameters' `values` goes to vgpr_control() if that has such an
+# argument, and otherwise to vgpr_fit().
 mlr3_train <- function(task, values, weights) {
   is_control <- names(values) %in% names(formals(vgpr_control))
   locs <- as.data.frame(task$data(cols = task$feature_names))
@@ -98,12 +115,19 @@ mlr3_train <- function(task, values, weights) {
   do.call(vgpr_fit, c(list(task$truth(), locs), values[!is_control], given))
 }
 
+# Reads `newdata` into the `rows` of a forecast (see predict-newdata.R). A learner must predict every row, so new levels
+# and missing values are allowed. Each row gets the average weight of the training rows.
+mlr3_rows_to_predict <- function(fit, newdata) {
+  new_rows(fit, newdata, list(allows_new = TRUE, keeps_gaps = TRUE, weights = mean(fit$weights %||% 1)))
+}
+
+# Predicts the rows of a `task`, and returns the list that mlr3 expects for the learner's predict type `type`.
 mlr3_predict <- function(fit, task, type) {
   newdata <- as.data.frame(task$data(cols = task$feature_names))
   rules <- family_rules(fit)
   if ("survival" %in% rules$types) return(mlr3_predict_times(fit, newdata))
   if (!rules$has_classes) {
-    rows <- new_rows(fit, newdata, list(allows_new = TRUE, keeps_gaps = TRUE, weights = mean(fit$weights %||% 1)))
+    rows <- mlr3_rows_to_predict(fit, newdata)
     found <- forecast(fit, rows)
     se <- if (type == "se") predictive_sd(fit, found, if (!rules$weights_count_rows(fit)) rows$weights)
     return(list(response = as.vector(estimates(fit, found)$mean), se = as.vector(se)))
@@ -114,16 +138,20 @@ mlr3_predict <- function(fit, task, type) {
   list(prob = as.matrix(class_chances(predict(fit, newdata, new_levels = "allow"), fit, task$class_names)))
 }
 
+# Predicts the quantiles at the probabilities `levels`. `response` is the one whose quantile mlr3 reports as the point
+# prediction.
 mlr3_predict_quantiles <- function(fit, task, levels, response) {
   if (is.null(levels) || is.null(response)) abort("Quantiles need the learner's `quantiles` and `quantile_response`.")
   newdata <- as.data.frame(task$data(cols = task$feature_names))
-  rows <- new_rows(fit, newdata, list(allows_new = TRUE, keeps_gaps = TRUE, weights = mean(fit$weights %||% 1)))
+  rows <- mlr3_rows_to_predict(fit, newdata)
   values <- quantiles(fit, with_weights(forecast(fit, rows), rows$weights), check_shares(levels))
   list(quantiles = structure(values, probs = levels, response = response))
 }
 
 register_with_mlr3proba <- function(...) mlr3::mlr_learners$add("surv.vgpr", function() mlr3_learner("surv")$new())
 
+# Returns mlr3proba's prediction of censored times: survival curves at up to 200 of the fit's event times, and the
+# linear predictor, which also ranks the rows by risk.
 mlr3_predict_times <- function(fit, newdata) {
   predicted <- function(...) predict(fit, newdata, new_levels = "allow", ...)
   events <- sort(unique(fit$span[is.finite(fit$span[, "upper"]), "upper"]))

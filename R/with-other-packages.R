@@ -1,10 +1,13 @@
-# A method for vip, and the hooks by which suggested packages learn of this one.
+# The hooks that register vgpr with parsnip, mlr3 and marginaleffects, and the variable importances for vip, caret and
+# mlr3. Those packages are only suggested, so each may be loaded before vgpr, after it, or not at all.
 
+# Calls `action` whenever the `package` is loaded, and at once if it is loaded already.
 when_loaded <- function(package, action) {
   setHook(packageEvent(package, "onLoad"), action)
   if (isNamespaceLoaded(package)) action()
 }
 
+# Sets up the hooks. It is called when vgpr is loaded.
 register_with_others <- function() {
   when_loaded("parsnip", register_with_parsnip)
   when_loaded("mlr3", register_with_mlr3)
@@ -14,7 +17,7 @@ register_with_others <- function() {
   })
 }
 
-# Named, and zero for a candidate that was not chosen.
+# Returns a named vector of the importance of every candidate, with zero for those that were not selected.
 all_importances <- function(fit) {
   labels <- column_names(names(fit$relevance), seq_along(fit$relevance))
   setNames(replace(numeric(length(labels)), fit$selected, importance(fit)), labels)
