@@ -42,7 +42,8 @@ with_additive_contributions <- function(parts, fit, rows, shares, link_count) {
     parts <- with_part(parts, colnames(fit$X)[j], outer(centred(rows$X[, j], fit$X[, j]), beta[j, ]))
   }
   if (!is.null(fit$offset)) parts <- with_part(parts, "(offset)", centred(rows$offset, fit$offset))
-  for (k in seq_along(fit$bars)[has_bars(fit)]) {
+  # Rows that stand for the population belong to no groups.
+  for (k in seq_along(rows$bars)[has_bars(fit)]) {
     means <- effect_means(rows$bars[[k]], fit$random$effects[[k]])
     parts <- with_part(parts, paste0("(", fit$bars[[k]]$name, ")"), means)
   }
