@@ -1,38 +1,54 @@
-//! Checks a Gaussian fit's intervals against its leave-one-out errors, and reshapes them where they are off.
+//! Calibrates the intervals of a Gaussian fit against its leave-one-out errors.
+//!
+//! At the end of a fit, each checked row's error is divided by its predictive standard deviation. If the model is
+//! right, those standardised errors are standard normal. Where they are not, an interval's half-width is multiplied by
+//! a *stretch*: the errors' empirical quantile over the normal quantile. There is a stretch for each of five coverage
+//! levels. Like a James-Stein estimate, the stretches move away from one only as far as chance cannot explain the
+//! errors' coverage. Plainly skewed errors also give each end of a prediction interval a stretch of its own.
 
 use std::sync::LazyLock;
 
-use super::curve::normal_reach;
+use super::curve::critical_value;
 use crate::data::Estimate;
 use crate::support::interpolation::broken_line;
 use crate::support::random::mixed;
 use crate::support::stats::quantile;
 
-/// The coverages at which intervals are matched.
+/// Intervals are matched to the errors at these coverage levels.
 const LEVELS: [f64; 5] = [0.5, 0.8, 0.9, 0.95, 0.99];
-const USUAL: usize = 3;
 
-/// Quantiles need this many errors. With fewer, only the errors' overall size is matched.
+/// The stretch at this level also serves for standard errors and draws, which have no level of their own.
+pub(crate) const USUAL_LEVEL: f64 = LEVELS[USUAL_INDEX];
+const USUAL_INDEX: usize = 3;
+
+/// Quantiles are matched only with at least this many errors. With fewer, only the errors' mean square is matched.
 const LEAST_ROWS: usize = 100;
 
-/// Without noise a few large errors set that size, and it would say little about the others.
+/// A response without noise matches quantiles from this smaller number on. A few large errors set its mean square,
+/// which would say little about the other errors.
 const LEAST_EXACT_ROWS: usize = 40;
 
-/// So many standard errors of a coverage are put down to chance: of a shortfall at 95%, of an excess there, and of either
-/// at any level. Too narrow an interval does more harm than too wide a one, so a shortfall needs less proof.
+/// Coverage may fall short of 95% by this many standard errors before the intervals change. An interval that is too
+/// narrow does more harm than one that is too wide, so a shortfall needs less proof than an excess.
 const TOLERATED_SHORTFALL: f64 = 1.0;
+
+/// Coverage may exceed 95% by this many standard errors before the intervals change.
 const TOLERATED_EXCESS: f64 = 2.0;
+
+/// At any level, coverage may be off in either direction by this many standard errors before the intervals change.
 const TOLERATED_ANYWHERE: f64 = 3.0;
 
-/// Errors are skewed if the signs of the largest tenth are this many standard errors from balance.
+/// The errors count as skewed if the signs of their largest tenth are more than this many standard errors from balance.
 const PLAINLY_SKEWED: f64 = 3.0;
 
-/// At each level, the factors on the model's own reach.
+/// The factors on the half-widths of the model's own intervals, with an entry for each of the five coverage levels.
 #[derive(Debug, Clone)]
 pub struct Calibration {
+    /// The factors for both ends of an interval.
     pub stretch: Vec<f64>,
-    /// For the two ends of a prediction interval, where they differ.
+    /// The factors for the lower end of a prediction interval. They are empty unless the errors are skewed.
     pub lower: Vec<f64>,
+    /// The factors for the upper end of a prediction interval. They are empty unless the errors are skewed.
     pub upper: Vec<f64>,
 }
 
@@ -42,83 +58,111 @@ impl Default for Calibration {
     }
 }
 
-/// Among the rows of one point, left-out `predictions` differ only by the response that was left out, and would give its
-/// error away. So before errors are sorted by prediction, each is moved uniformly within its own variance.
-pub(crate) fn blurred_predictions(predictions: impl Iterator<Item = Estimate>) -> Vec<f64> {
-    let blurred = |(row, prediction): (usize, Estimate)| {
-        let uniform = mixed(row as u64 + 1) as f64 / u64::MAX as f64 - 0.5;
-        prediction.value + uniform * (12.0 * prediction.variance).sqrt()
-    };
-    predictions.enumerate().map(blurred).collect()
-}
-
-/// The factor at any `level`. An interval's reach is linear in the normal one between the matched levels.
-fn interpolated(factors: &[f64], level: f64) -> f64 {
-    static REACHES: LazyLock<[f64; 5]> = LazyLock::new(|| LEVELS.map(normal_reach));
-    if let Some(at) = LEVELS.iter().position(|&own| own == level.clamp(LEVELS[0], LEVELS[LEVELS.len() - 1])) {
-        return factors[at];
-    }
-    let stretched: Vec<f64> = REACHES.iter().zip(factors).map(|(reach, factor)| reach * factor).collect();
-    broken_line(&*REACHES, &stretched, normal_reach(level)) / normal_reach(level)
-}
-
 impl Calibration {
-    /// The factor on standard deviations for an interval of this `level`.
-    pub(super) fn stretch_at(&self, level: f64) -> f64 {
-        interpolated(&self.stretch, level)
+    /// Calibrates against some standardised leave-one-out `errors`. `is_exact` says that the response has no noise.
+    pub(crate) fn of(mut errors: Vec<f64>, is_exact: bool) -> Self {
+        let least_rows = if is_exact { LEAST_EXACT_ROWS } else { LEAST_ROWS };
+        if errors.len() < least_rows {
+            return Self::by_mean_square(&errors);
+        }
+        errors.sort_unstable_by(|a, b| a.abs().total_cmp(&b.abs()));
+        let sizes: Vec<f64> = errors.iter().map(|error| error.abs()).collect();
+        let trust = trust_in_quantiles(&sizes);
+        let empirical = stretches_to(|level| quantile(&sizes, level));
+        let stretch = empirical.iter().map(|factor| 1.0 + trust * (factor - 1.0)).collect();
+
+        let largest_tenth = &errors[errors.len() - errors.len() / 10..];
+        let imbalance = largest_tenth.iter().map(|error| error.signum()).sum::<f64>().abs();
+        if imbalance > PLAINLY_SKEWED * (largest_tenth.len() as f64).sqrt() {
+            errors.sort_unstable_by(f64::total_cmp);
+            let lower = stretches_to(|level| -quantile(&errors, 0.5 - 0.5 * level));
+            let upper = stretches_to(|level| quantile(&errors, 0.5 + 0.5 * level));
+            return Self { stretch, lower, upper };
+        }
+        Self { stretch, lower: Vec::new(), upper: Vec::new() }
     }
 
-    /// Those for the lower and the upper end of a prediction interval.
-    pub(super) fn ends_at(&self, level: f64) -> (f64, f64) {
-        let of = |end: &[f64]| interpolated(if end.is_empty() { &self.stretch } else { end }, level);
-        (of(&self.lower), of(&self.upper))
+    /// Widens every interval by the root mean square of a few `errors`, if their mean square exceeds one by more than
+    /// its standard error √(2 / n). Few errors never narrow an interval.
+    fn by_mean_square(errors: &[f64]) -> Self {
+        let n = errors.len() as f64;
+        let mean_square = errors.iter().map(|error| error * error).sum::<f64>() / n;
+        let mut calibration = Self::default();
+        if mean_square > 1.0 + (2.0 / n).sqrt() {
+            calibration.stretch.fill(mean_square.sqrt());
+        }
+        calibration
     }
 
-    /// Of the same shape, but with 95% intervals at least this `share` as wide as the model's own.
+    /// Scales all factors up alike, if need be, until 95% intervals are at least `share` times as wide as the model's
+    /// own.
     pub(crate) fn no_narrower_than(mut self, share: f64) -> Self {
-        let narrowing = (self.stretch[USUAL] / share).clamp(f64::MIN_POSITIVE, 1.0);
+        let narrowing = (self.stretch[USUAL_INDEX] / share).clamp(f64::MIN_POSITIVE, 1.0);
         let factors = self.stretch.iter_mut().chain(&mut self.lower).chain(&mut self.upper);
         factors.for_each(|factor| *factor /= narrowing);
         self
     }
 
-    pub(crate) fn of(mut errors: Vec<f64>, is_exact: bool) -> Self {
-        let n = errors.len() as f64;
-        let mut found = Self::default();
-        if errors.len() < if is_exact { LEAST_EXACT_ROWS } else { LEAST_ROWS } {
-            let square = errors.iter().map(|error| error * error).sum::<f64>() / n;
-            if square > 1.0 + (2.0 / n).sqrt() {
-                found.stretch.fill(square.sqrt());
-            }
-            return found;
-        }
-        errors.sort_unstable_by(|a, b| a.abs().total_cmp(&b.abs()));
-        let sizes: Vec<f64> = errors.iter().map(|error| error.abs()).collect();
-        let reaches = LEVELS.map(normal_reach);
-        let deviate = |at: usize| {
-            (sizes.partition_point(|&size| size <= reaches[at]) as f64 / n - LEVELS[at])
-                / (LEVELS[at] * (1.0 - LEVELS[at]) / n).sqrt()
-        };
-        // As in James and Stein's rule, the factors move from one by what chance cannot explain.
-        let beyond = |deviate: f64, tolerated: f64| 1.0 - (tolerated / deviate.max(tolerated)).powi(2);
-        let at_usual =
-            beyond(-deviate(USUAL), TOLERATED_SHORTFALL).max(beyond(deviate(USUAL), TOLERATED_EXCESS));
-        let trust = (0..LEVELS.len())
-            .map(|at| beyond(deviate(at).abs(), TOLERATED_ANYWHERE))
-            .fold(at_usual, f64::max);
-        let factors = |reach: &dyn Fn(f64) -> f64| {
-            LEVELS.iter().zip(reaches).map(|(&level, normal)| reach(level).max(0.0) / normal).collect()
-        };
-        let whole: Vec<f64> = factors(&|level| quantile(&sizes, level));
-        found.stretch = whole.iter().map(|factor| 1.0 + trust * (factor - 1.0)).collect();
-        let largest = &errors[errors.len() - errors.len() / 10..];
-        if largest.iter().map(|error| error.signum()).sum::<f64>().abs()
-            > PLAINLY_SKEWED * (largest.len() as f64).sqrt()
-        {
-            errors.sort_unstable_by(f64::total_cmp);
-            found.lower = factors(&|level| -quantile(&errors, 0.5 - 0.5 * level));
-            found.upper = factors(&|level| quantile(&errors, 0.5 + 0.5 * level));
-        }
-        found
+    /// The factor on standard deviations for a symmetric interval of any `level`.
+    pub(super) fn stretch_at(&self, level: f64) -> f64 {
+        interpolated(&self.stretch, level)
     }
+
+    /// The factors for the lower and the upper end of a prediction interval of any `level`.
+    pub(super) fn end_stretches_at(&self, level: f64) -> (f64, f64) {
+        let of_end =
+            |factors: &[f64]| interpolated(if factors.is_empty() { &self.stretch } else { factors }, level);
+        (of_end(&self.lower), of_end(&self.upper))
+    }
+}
+
+/// At each of the [`LEVELS`], the factor that turns the normal half-width into the `half_width` of that level.
+fn stretches_to(half_width: impl Fn(f64) -> f64) -> Vec<f64> {
+    LEVELS.iter().map(|&level| half_width(level).max(0.0) / critical_value(level)).collect()
+}
+
+/// The share of the way from one to the empirical stretches that the calibration goes, given the sorted absolute
+/// `sizes` of the errors. A coverage that is off by z standard errors, of which t are tolerated, earns the share 1 - (t
+/// / z)². The largest share over all the checks counts.
+fn trust_in_quantiles(sizes: &[f64]) -> f64 {
+    let n = sizes.len() as f64;
+    let coverage_z = |level: f64| {
+        let half_width = critical_value(level);
+        let coverage = sizes.partition_point(|&size| size <= half_width) as f64 / n;
+        (coverage - level) / (level * (1.0 - level) / n).sqrt()
+    };
+    let earned = |z: f64, tolerated: f64| 1.0 - (tolerated / z.max(tolerated)).powi(2);
+    let usual_z = coverage_z(USUAL_LEVEL);
+    let at_usual_level = earned(-usual_z, TOLERATED_SHORTFALL).max(earned(usual_z, TOLERATED_EXCESS));
+    LEVELS
+        .iter()
+        .map(|&level| earned(coverage_z(level).abs(), TOLERATED_ANYWHERE))
+        .fold(at_usual_level, f64::max)
+}
+
+/// The factor at any `level`, from the `factors` at the [`LEVELS`]. Between those levels the calibrated half-width is
+/// linear in the normal half-width, and beyond them the nearest level's factor holds.
+fn interpolated(factors: &[f64], level: f64) -> f64 {
+    static CRITICAL_VALUES: LazyLock<[f64; 5]> = LazyLock::new(|| LEVELS.map(critical_value));
+    let clamped = level.clamp(LEVELS[0], LEVELS[LEVELS.len() - 1]);
+    if let Some(at) = LEVELS.iter().position(|&matched| matched == clamped) {
+        return factors[at];
+    }
+    let half_widths: Vec<f64> =
+        CRITICAL_VALUES.iter().zip(factors).map(|(normal, factor)| normal * factor).collect();
+    broken_line(&*CRITICAL_VALUES, &half_widths, critical_value(level)) / critical_value(level)
+}
+
+/// Adds to each leave-one-out prediction a fixed pseudo-random uniform jitter, whose variance is the prediction's own.
+///
+/// Errors are often sorted by their predictions, to see how they vary with the mean. But among rows with the same
+/// covariates, the predictions differ only through the response that was left out, so their order would give the errors
+/// away. The jitter hides those differences.
+pub(crate) fn blurred_predictions(predictions: impl Iterator<Item = Estimate>) -> Vec<f64> {
+    let blurred = |(row, prediction): (usize, Estimate)| {
+        // A uniform variable of unit width has the variance 1/12.
+        let uniform = mixed(row as u64 + 1) as f64 / u64::MAX as f64 - 0.5;
+        prediction.value + uniform * (12.0 * prediction.variance).sqrt()
+    };
+    predictions.enumerate().map(blurred).collect()
 }

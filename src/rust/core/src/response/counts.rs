@@ -1,44 +1,58 @@
-//! Counts of variance μ + dispersion · μ², under the log link: Poisson's, and the negative binomial.
+//! Poisson and negative binomial counts under the log link: their density for fitting, and their predictions.
+//!
+//! A count has the mean μ = exp(η) and the variance μ + μ² / size, where the size is one over the dispersion. The
+//! Poisson distribution is the limit of an infinite size. With q = μ / (μ + size), a negative binomial count y has the
+//! chance Γ(y + size) / (Γ(size) y!) · qʸ (1 - q)^size.
 
 use libm::lgamma;
 use rand::Rng;
 use rand_distr::Poisson;
 
 use super::binomial::softplus;
-use super::curve::{Curve, Exponential, RowForecast};
+use super::curve::{Curve, Exponential};
+use super::density::Density;
 use super::distribution::Distribution;
-use super::family::Density;
-use super::gamma::gamma_of_mean;
+use super::gamma::gamma_draw;
+use super::row_forecast::RowForecast;
 use crate::data::{Estimate, Outcome};
 use crate::support::random::Random;
 use crate::support::special::{beta_cdf, gamma_cdf};
 use crate::support::stats::logistic;
+use crate::trees::Derivatives;
 
+/// The distribution of a count.
 pub(super) struct Counts {
-    /// One over the dispersion; Poisson counts have none.
+    /// The negative binomial's size, or `None` for Poisson counts.
     pub size: Option<f64>,
 }
 
 impl Density for Counts {
-    fn kernel(&self, row: Outcome, eta: f64) -> f64 {
-        row.y * eta - self.size.map_or_else(|| eta.exp(), |size| (row.y + size) * softplus(eta - size.ln()))
+    fn log_kernel(&self, row: Outcome, eta: f64) -> f64 {
+        match self.size {
+            Some(size) => row.y * eta - (row.y + size) * softplus(eta - size.ln()),
+            None => row.y * eta - eta.exp(),
+        }
     }
 
-    fn constant(&self, row: Outcome) -> f64 {
-        let dispersed = |size: f64| lgamma(row.y + size) - lgamma(size) - row.y * size.ln();
-        if row.y == 0.0 { 0.0 } else { self.size.map_or(0.0, dispersed) - lgamma(row.y + 1.0) }
+    fn log_constant(&self, row: Outcome) -> f64 {
+        let of_size = |size: f64| lgamma(row.y + size) - lgamma(size) - row.y * size.ln();
+        if row.y == 0.0 { 0.0 } else { self.size.map_or(0.0, of_size) - lgamma(row.y + 1.0) }
     }
 
-    fn slopes(&self, row: Outcome, eta: f64) -> (f64, f64) {
-        let Some(size) = self.size else { return (row.y - eta.exp(), eta.exp()) };
-        let share = logistic(eta - size.ln());
-        let expected = (row.y + size) * share;
-        (row.y - expected, expected * (1.0 - share))
+    fn derivatives(&self, row: Outcome, eta: f64) -> Derivatives {
+        let Some(size) = self.size else {
+            let mean = eta.exp();
+            return Derivatives { slope: row.y - mean, curvature: mean };
+        };
+        let q = logistic(eta - size.ln());
+        let expected = (row.y + size) * q;
+        Derivatives { slope: row.y - expected, curvature: expected * (1.0 - q) }
     }
 }
 
+/// Draws a Poisson count. The sampler refuses a rate of zero and an enormous rate, and then the rate itself is
+/// returned.
 pub(super) fn poisson_draw(rate: f64, random: &mut Random) -> f64 {
-    // The sampler refuses a rate of zero and an enormous one, and either is its own count.
     Poisson::new(rate).map_or(rate, |counts| random.sample(counts))
 }
 
@@ -47,31 +61,39 @@ impl Distribution for Counts {
         &Exponential
     }
 
+    /// The upper tail is an incomplete beta function for the negative binomial, and an incomplete gamma function for
+    /// the Poisson.
     fn exceedance(&self, row: &RowForecast, y: f64) -> f64 {
-        let next = y.floor() + 1.0;
-        if next <= 0.0 {
+        let next_count = y.floor() + 1.0;
+        if next_count <= 0.0 {
             return 1.0;
         }
         let chance = |link: f64| match self.size {
-            Some(size) => beta_cdf(next, size, logistic(link - size.ln())),
-            None => gamma_cdf(next, link.exp()),
+            Some(size) => beta_cdf(next_count, size, logistic(link - size.ln())),
+            None => gamma_cdf(next_count, link.exp()),
         };
-        let variance = next.recip() + self.size.map_or(0.0, f64::recip);
-        row.average_chance(chance, Estimate { value: next.ln(), variance })
+        // The chance rises where the mean passes the next count, over about a count's coefficient of variation there.
+        let rise = Estimate {
+            value: next_count.ln(),
+            variance: next_count.recip() + self.size.map_or(0.0, f64::recip),
+        };
+        row.average_chance(chance, rise)
     }
 
     /// A negative binomial count is a Poisson count whose rate has a gamma distribution.
     fn draw(&self, _: &RowForecast, links: &[f64], random: &mut Random) -> f64 {
-        let rate = self.size.map_or(links[0].exp(), |size| gamma_of_mean(size, links[0].exp(), random));
+        let mean = links[0].exp();
+        let rate = self.size.map_or(mean, |size| gamma_draw(size, mean, random));
         poisson_draw(rate, random)
     }
 
+    /// The variance is the family's at the estimated mean, plus the uncertainty about that mean.
     fn variance(&self, row: &RowForecast, mean: Estimate) -> Option<f64> {
         let beyond_poisson = self.size.map_or(0.0, |size| mean.value.powi(2) / size);
         Some((mean.value + beyond_poisson) / row.weight + mean.variance)
     }
 
-    fn step(&self, _: &RowForecast) -> f64 {
+    fn spacing(&self, _: &RowForecast) -> f64 {
         1.0
     }
 }

@@ -1,175 +1,134 @@
-//! Functions of a row's linear predictors, such as its mean response, and what a forecast says of them.
+//! Carries a forecast from the scale of the linear predictors to the scale of a quantity that the user asks for.
+//!
+//! A *curve* is a function of a row's linear predictors, or *links*: the mean response, the classes' chances, the
+//! chances of surviving some times. It has one or more *columns*, such as one for each class. A forecast gives a normal
+//! *belief* about each link, and this file turns those beliefs into the curve's estimate, variance and interval.
+//!
+//! Two kinds of variance must be kept apart. The belief's own variance is uncertainty, and sets the width of a
+//! confidence interval. A row's `noise` is real variation of new observations about the link: the curve is averaged
+//! over the noise, and an interval is for that average.
 
+use super::row_forecast::{RowForecast, normal_nodes};
 use crate::data::Estimate;
-use crate::support::stats::{normal_cdf, normal_quantile, range};
+use crate::support::stats::{normal_quantile, range};
 
-/// Integrals over a normal linear predictor reach so many standard deviations to each side.
-const REACH: f64 = 6.0;
-
-/// Under a log link the mean grows with half the variance of the process, and far from the data it would explode.
+/// Under a log link the mean is exp(m + v / 2), which would explode where the uncertainty v is large, far from the
+/// data. The uncertainty therefore counts only up to this variance.
 const MOST_LOG_VARIANCE: f64 = 2.0;
 
-/// The forecast of one row, in the caller's units and with its offset.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct RowForecast {
-    /// The belief about each linear predictor; for a Gaussian response, about its mean.
-    pub links: Vec<Estimate>,
-    /// The variance that a new row adds to that, and the part of a belief's variance that is the prior of new groups.
-    pub noise: f64,
-    pub unseen: f64,
-    /// The part of a Gaussian mean that lies outside any warp.
-    pub base: f64,
-    pub weight: f64,
-    /// When a row with a time came under observation, and its stratum.
-    pub entry: f64,
-    pub stratum: usize,
-    /// For each column that is asked for, by how much the variance of the log cumulative hazard at its time exceeds that
-    /// of the link; empty for zeros.
-    pub baseline_variances: Vec<f64>,
-    /// A row with a gap that the fit never saw is an even mixture of these, and has their mean and variance.
-    pub donors: Vec<RowForecast>,
-}
+/// [`Curve::moments`] uses at least this many nodes on each side of the mean.
+const LEAST_MOMENT_NODES: i32 = 12;
 
-impl RowForecast {
-    /// The rows whose mixture this is.
-    pub fn parts(&self) -> &[Self] {
-        if self.donors.is_empty() { std::slice::from_ref(self) } else { &self.donors }
-    }
-
-    /// The beliefs about the linear predictors of a new response.
-    pub fn noisy_links(&self) -> Vec<Estimate> {
-        self.links.iter().map(|link| Estimate { variance: link.variance + self.noise, ..*link }).collect()
-    }
-
-    /// The mean of a function of a new response's one linear predictor.
-    pub fn average(&self, of: impl Fn(f64) -> f64) -> f64 {
-        self.over_parts(|link| nodes(link, 16).map(|(link, share)| share * of(link)).sum())
-    }
-
-    /// The same for a chance that rises from zero to one about as a normal distribution function of this mean and
-    /// variance does. The points would miss a steep rise, so they take only the difference from that function.
-    pub fn average_chance(&self, chance: impl Fn(f64) -> f64, rise: Estimate) -> f64 {
-        let normal =
-            |link: Estimate| normal_cdf((link.value - rise.value) / (link.variance + rise.variance).sqrt());
-        (self.average(|link| chance(link) - normal(Estimate::exactly(link))) + self.over_parts(normal))
-            .clamp(0.0, 1.0)
-    }
-
-    fn over_parts(&self, of: impl Fn(Estimate) -> f64) -> f64 {
-        self.parts().iter().map(|part| of(part.noisy_links()[0])).sum::<f64>() / self.parts().len() as f64
-    }
-}
-
-/// Even points across a normal belief with their shares of it: at least so many to each side, and close enough for
-/// a function that turns within one unit.
-fn nodes(belief: Estimate, least: i32) -> impl Iterator<Item = (f64, f64)> {
-    let sd = belief.variance.sqrt();
-    let steps = if sd > 0.0 { ((2.0 * REACH * sd) as i32).clamp(least, 400) } else { 0 };
-    let deviate = move |step: i32| REACH * f64::from(step) / f64::from(steps.max(1));
-    let density = move |step: i32| (-0.5 * deviate(step).powi(2)).exp();
-    let total: f64 = (-steps..=steps).map(density).sum();
-    (-steps..=steps).map(move |step| (belief.value + sd * deviate(step), density(step) / total))
-}
-
-/// The mean and the variance of an even mixture of some `parts`, column by column.
-fn mixture(parts: &[Vec<Estimate>]) -> Vec<Estimate> {
-    let mean =
-        |of: &dyn Fn(&[Estimate]) -> f64| parts.iter().map(|part| of(part)).sum::<f64>() / parts.len() as f64;
-    let of_column = |at: usize| {
-        let value = mean(&|part| part[at].value);
-        Estimate { value, variance: mean(&|part| part[at].variance + (part[at].value - value).powi(2)) }
-    };
-    (0..parts[0].len()).map(of_column).collect()
-}
-
-/// The half-width of a standard normal's central interval.
-pub(crate) fn normal_reach(level: f64) -> f64 {
+/// The half-width of a standard normal's central interval of this `level`: 1.96 for 0.95.
+pub(super) fn critical_value(level: f64) -> f64 {
     -normal_quantile(0.5 - 0.5 * level)
 }
 
-/// A function of the linear predictors with one column, or with one for each class or time.
+/// A function of a row's linear predictors. Each method but `peaks` and `band` returns one entry for each column.
+///
+/// The default methods integrate numerically over a single linear predictor. A curve of several overrides them.
 pub(crate) trait Curve: Sync {
+    /// The curve at known linear predictors.
     fn at(&self, links: &[f64]) -> Vec<f64>;
 
-    /// Its mean and variance over normal linear predictors. Of their variance, the part that is `real` is how much
-    /// groups and rows truly vary, and the rest is doubt.
-    fn moments(&self, links: &[Estimate], _real: f64) -> Vec<Estimate> {
-        // Sums about the centre keep a small variance from being lost in rounding.
+    /// The curve's mean and variance over normal linear predictors. Of their variance, `real_variance` is true
+    /// variation between groups and rows, and the rest is uncertainty. Only [`Exponential`] treats the two differently.
+    fn moments(&self, links: &[Estimate], _real_variance: f64) -> Vec<Estimate> {
+        // Summing deviations from the curve at the mean keeps a small variance from being lost in rounding.
         let centres = self.at(&[links[0].value]);
         let mut sums = vec![(0.0, 0.0); centres.len()];
-        for (link, share) in nodes(links[0], 12) {
-            for ((first, second), (value, centre)) in
-                sums.iter_mut().zip(self.at(&[link]).iter().zip(&centres))
-            {
-                *first += share * (value - centre);
-                *second += share * (value - centre).powi(2);
+        for (link, weight) in normal_nodes(links[0], LEAST_MOMENT_NODES) {
+            let values = self.at(&[link]);
+            for ((first, second), (value, centre)) in sums.iter_mut().zip(values.iter().zip(&centres)) {
+                *first += weight * (value - centre);
+                *second += weight * (value - centre).powi(2);
             }
         }
-        let of = |(centre, (first, second)): (&f64, (f64, f64))| Estimate {
+        let of_column = |(centre, (first, second)): (&f64, (f64, f64))| Estimate {
             value: centre + first,
             variance: (second - first * first).max(0.0),
         };
-        centres.iter().zip(sums).map(of).collect()
+        centres.iter().zip(sums).map(of_column).collect()
     }
 
-    /// Its mean over new rows that vary by this `noise` about the `links`.
+    /// The curve's mean over new observations whose linear predictors vary about `links` with the variance `noise`.
     fn over_noise(&self, links: &[f64], noise: f64) -> Vec<f64> {
         if noise == 0.0 {
             return self.at(links);
         }
         let links: Vec<Estimate> = links.iter().map(|&value| Estimate { value, variance: noise }).collect();
-        self.moments(&links, noise).iter().map(|own| own.value).collect()
+        self.moments(&links, noise).iter().map(|column| column.value).collect()
     }
 
-    /// The variance of that mean at a `row`, by Gauss's rule of three points.
+    /// The variance of [`Self::over_noise`] under the `row`'s belief. The three-point Gauss-Hermite rule puts the
+    /// weight 1/6 on each of the points √3 standard deviations from the mean.
     fn variances_over_noise(&self, row: &RowForecast) -> Vec<f64> {
         let Estimate { value, variance } = row.links[0];
         let [below, centre, above] = [-1.0, 0.0, 1.0]
             .map(|side| self.over_noise(&[value + side * (3.0 * variance).sqrt()], row.noise));
-        let of = |at: usize| {
-            let (down, up) = (below[at] - centre[at], above[at] - centre[at]);
+        let of_column = |column: usize| {
+            let (down, up) = (below[column] - centre[column], above[column] - centre[column]);
             (down * down + up * up) / 6.0 - ((down + up) / 6.0).powi(2)
         };
-        (0..centre.len()).map(of).collect()
+        (0..centre.len()).map(of_column).collect()
     }
 
-    /// Its mean over new rows, with the variance of that mean.
+    /// The prediction at a `row` with its squared standard error: the posterior mean and variance of the curve's mean
+    /// over new observations.
     fn estimate(&self, row: &RowForecast) -> Vec<Estimate> {
         let of_part = |part: &RowForecast| {
-            let mut found = self.moments(&part.noisy_links(), part.unseen + part.noise);
+            let mut estimates = self.moments(&part.noisy_links(), part.unseen + part.noise);
+            // The noise belongs in the mean, but is no part of the uncertainty about that mean.
             if part.noise > 0.0 {
-                found
-                    .iter_mut()
-                    .zip(self.variances_over_noise(part))
-                    .for_each(|(own, variance)| own.variance = variance);
+                for (estimate, variance) in estimates.iter_mut().zip(self.variances_over_noise(part)) {
+                    estimate.variance = variance;
+                }
             }
-            found
+            estimates
         };
-        mixture(&row.parts().iter().map(of_part).collect::<Vec<_>>())
+        mixture_moments(&row.parts().iter().map(of_part).collect::<Vec<_>>())
     }
 
-    /// The linear predictors at which a column turns from rising to falling.
+    /// The linear predictors at which some column turns from rising to falling. A monotone curve has none.
     fn peaks(&self) -> Vec<f64> {
         Vec::new()
     }
 
-    /// Its confidence interval at a row that is no mixture: its range over the linear predictor's interval.
+    /// The confidence interval at a `row`, as its lower and upper end: the range of the curve over the linear
+    /// predictor's own interval. The row's donors are not consulted.
     fn interval(&self, row: &RowForecast, level: f64) -> Vec<(f64, f64)> {
         let (lower, upper) = Links.interval(row, level)[0];
-        let inner = self.peaks().into_iter().filter(|peak| (lower..upper).contains(peak));
-        let along: Vec<Vec<f64>> =
-            inner.chain([lower, upper]).map(|link| self.over_noise(&[link], row.noise)).collect();
-        (0..along[0].len()).map(|column| range(along.iter().map(|values| values[column]))).collect()
+        // A column takes its extremes at the ends of the interval, or at a peak inside it.
+        let inner_peaks = self.peaks().into_iter().filter(|peak| (lower..upper).contains(peak));
+        let extremes: Vec<Vec<f64>> =
+            inner_peaks.chain([lower, upper]).map(|link| self.over_noise(&[link], row.noise)).collect();
+        (0..extremes[0].len()).map(|column| range(extremes.iter().map(|values| values[column]))).collect()
     }
 
-    /// The interval about the posterior mean of an `average` of its values. That average is taken to be the curve at one
-    /// normal linear predictor, and the `error` is that predictor's standard deviation times the curve's mean slope.
+    /// The confidence interval for an average of the curve over many rows, from the posterior mean of that `average`
+    /// and its delta-method standard `error`.
+    ///
+    /// The default interval is symmetric. A curve with bounds instead treats the average as the curve at one normal
+    /// linear predictor, and the error as that predictor's standard deviation times the curve's mean slope.
     fn band(&self, average: f64, error: f64, level: f64) -> (f64, f64) {
-        (average - normal_reach(level) * error, average + normal_reach(level) * error)
+        (average - critical_value(level) * error, average + critical_value(level) * error)
     }
 }
 
-/// The linear predictors themselves.
+/// The mean and the variance of each column in an even mixture, given the columns of each of its `parts`.
+fn mixture_moments(parts: &[Vec<Estimate>]) -> Vec<Estimate> {
+    let mean_over_parts = |term: &dyn Fn(&[Estimate]) -> f64| {
+        parts.iter().map(|part| term(part)).sum::<f64>() / parts.len() as f64
+    };
+    let of_column = |column: usize| {
+        let value = mean_over_parts(&|part| part[column].value);
+        let variance = mean_over_parts(&|part| part[column].variance + (part[column].value - value).powi(2));
+        Estimate { value, variance }
+    };
+    (0..parts[0].len()).map(of_column).collect()
+}
+
+/// The identity curve, whose columns are the linear predictors themselves.
 pub(crate) struct Links;
 
 impl Curve for Links {
@@ -190,7 +149,7 @@ impl Curve for Links {
     }
 }
 
-/// The mean under a log link.
+/// The mean exp(η) under a log link. It is log-normal under a normal belief, so its moments have closed forms.
 pub(crate) struct Exponential;
 
 impl Curve for Exponential {
@@ -198,20 +157,22 @@ impl Curve for Exponential {
         vec![links[0].exp()]
     }
 
-    fn moments(&self, links: &[Estimate], real: f64) -> Vec<Estimate> {
-        let variance = links[0].variance.min(MOST_LOG_VARIANCE + real);
+    fn moments(&self, links: &[Estimate], real_variance: f64) -> Vec<Estimate> {
+        let variance = links[0].variance.min(MOST_LOG_VARIANCE + real_variance);
         let value = (links[0].value + 0.5 * variance).exp();
         vec![Estimate { value, variance: value * value * variance.exp_m1() }]
     }
 
+    /// Averaging over the noise multiplies the curve by exp(noise / 2), and so its variance by exp(noise).
     fn variances_over_noise(&self, row: &RowForecast) -> Vec<f64> {
         vec![self.moments(&row.links, row.unseen)[0].variance * row.noise.exp()]
     }
 
+    /// The interval is that of a log-normal variable with the mean `average`, widened if need be to hold that mean.
     fn band(&self, average: f64, error: f64, level: f64) -> (f64, f64) {
-        let deviation = error / average;
-        let median = average * (-0.5 * deviation.powi(2).min(MOST_LOG_VARIANCE)).exp();
-        let factor = (normal_reach(level) * deviation).exp();
+        let log_sd = error / average;
+        let median = average * (-0.5 * log_sd.powi(2).min(MOST_LOG_VARIANCE)).exp();
+        let factor = (critical_value(level) * log_sd).exp();
         (median / factor, (median * factor).max(average))
     }
 }

@@ -1,50 +1,64 @@
-//! Positive amounts of variance μ²/(shape · weight), under the log link.
+//! Positive amounts with a gamma distribution under the log link: their density for fitting, and their predictions.
+//!
+//! An amount y has the mean μ = exp(η) and the shape k = shape · weight, and so the variance μ² / k. Its log density is
+//! -k (η + y / μ) + k log(k y) - log y - log Γ(k).
 
 use rand::Rng;
 
-use super::curve::{Curve, Exponential, RowForecast};
+use super::curve::{Curve, Exponential};
+use super::density::Density;
 use super::distribution::Distribution;
-use super::family::Density;
+use super::row_forecast::RowForecast;
 use crate::data::{Estimate, Outcome, Outcomes};
 use crate::support::random::Random;
 use crate::support::special::gamma_cdf;
 use crate::support::stats::Bulk;
+use crate::trees::Derivatives;
 
-/// The least share of the median squared error that is noise. For normal errors this is a tenth of their variance.
-const LEAST_NOISE: f64 = 0.22;
+/// The floor under the dispersion is this multiple of the median squared relative error. For normal errors, whose
+/// median square is 0.455 of their variance, the floor is then a tenth of that variance.
+const LEAST_DISPERSION_SHARE: f64 = 0.22;
 
+/// The distribution of a positive amount.
 pub(super) struct Gamma {
+    /// The shape at a row of unit weight, which is one over the dispersion.
     pub shape: f64,
 }
 
 impl Density for Gamma {
-    fn kernel(&self, row: Outcome, eta: f64) -> f64 {
+    fn log_kernel(&self, row: Outcome, eta: f64) -> f64 {
         -self.shape * row.weight * (eta + row.y * (-eta).exp())
     }
 
-    fn constant(&self, row: Outcome) -> f64 {
+    fn log_constant(&self, row: Outcome) -> f64 {
         let shape = self.shape * row.weight;
         shape * (shape * row.y).ln() - row.y.ln() - libm::lgamma(shape)
     }
 
-    fn slopes(&self, row: Outcome, eta: f64) -> (f64, f64) {
-        let (shape, ratio) = (self.shape * row.weight, row.y * (-eta).exp());
-        (shape * (ratio - 1.0), shape * ratio)
+    fn derivatives(&self, row: Outcome, eta: f64) -> Derivatives {
+        let shape = self.shape * row.weight;
+        let ratio_to_mean = row.y * (-eta).exp();
+        Derivatives { slope: shape * (ratio_to_mean - 1.0), curvature: shape * ratio_to_mean }
     }
 }
 
-/// Where the `beliefs` are too wide, the likeliest dispersion is zero. The process would then turn rough to stand in for
-/// the noise, and the dispersion could never return.
+/// The floor under a step in the dispersion, from the rows' errors about the means of the `beliefs` about their linear
+/// predictors.
+///
+/// Where those beliefs are too wide, they explain all the errors and the likeliest dispersion is zero. The process
+/// would then turn rough to stand in for the noise, and the dispersion could never recover.
 pub(super) fn least_dispersion(outcomes: &Outcomes, beliefs: &[Estimate]) -> f64 {
-    let square = |(at, belief): (usize, &Estimate)| {
+    let squared_relative_error = |(at, belief): (usize, &Estimate)| {
         let row = outcomes.at(at);
         row.weight * (row.y * (-row.offset - belief.value).exp() - 1.0).powi(2)
     };
-    LEAST_NOISE * Bulk::of(&beliefs.iter().enumerate().map(square).collect::<Vec<f64>>()).median
+    let squares: Vec<f64> = beliefs.iter().enumerate().map(squared_relative_error).collect();
+    LEAST_DISPERSION_SHARE * Bulk::of(&squares).median
 }
 
-pub(super) fn gamma_of_mean(shape: f64, mean: f64, random: &mut Random) -> f64 {
-    mean * rand_distr::Gamma::new(shape, shape.recip()).map_or(f64::NAN, |own| random.sample(own))
+/// Draws a gamma variable with the given `shape` and `mean`. An invalid shape gives NaN.
+pub(super) fn gamma_draw(shape: f64, mean: f64, random: &mut Random) -> f64 {
+    mean * rand_distr::Gamma::new(shape, shape.recip()).map_or(f64::NAN, |gamma| random.sample(gamma))
 }
 
 impl Distribution for Gamma {
@@ -54,14 +68,16 @@ impl Distribution for Gamma {
 
     fn exceedance(&self, row: &RowForecast, y: f64) -> f64 {
         let shape = self.shape * row.weight;
+        // The chance rises where the mean passes y, over about an amount's coefficient of variation.
         let rise = Estimate { value: y.max(0.0).ln(), variance: shape.recip() };
         row.average_chance(|link| 1.0 - gamma_cdf(shape, shape * y * (-link).exp()), rise)
     }
 
     fn draw(&self, row: &RowForecast, links: &[f64], random: &mut Random) -> f64 {
-        gamma_of_mean(self.shape * row.weight, links[0].exp(), random)
+        gamma_draw(self.shape * row.weight, links[0].exp(), random)
     }
 
+    /// The variance is the family's at the estimated mean, plus the uncertainty about that mean.
     fn variance(&self, row: &RowForecast, mean: Estimate) -> Option<f64> {
         Some(mean.value.powi(2) / (self.shape * row.weight) + mean.variance)
     }

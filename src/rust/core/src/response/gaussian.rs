@@ -1,23 +1,30 @@
-//! A new Gaussian response. Its errors are normal on the scale of any warp, and stretched to match those of left-out rows.
+//! The predictive distribution of a Gaussian response whose errors are taken to be normal.
+//!
+//! Two corrections apply to the plain normal distribution. If the fit has learnt a *warp*, an increasing transformation
+//! of the response (`warp.rs`), then the errors are normal on the warped scale and skewed on the response's own. And
+//! standard deviations are multiplied by a *stretch*, so that intervals cover the errors of left-out rows as often as
+//! they should (`calibration.rs`). A fit that has learnt the whole shape of its errors uses `shaped.rs` instead.
+//!
+//! A row's forecast is already on the scale of the response: its one linear predictor is the mean response.
 
-use super::calibration::Calibration;
-use super::curve::{Curve, RowForecast, normal_reach};
+use super::calibration::{Calibration, USUAL_LEVEL};
+use super::curve::{Curve, critical_value};
 use super::distribution::Distribution;
+use super::row_forecast::RowForecast;
 use super::warp::ResponseWarp;
 use crate::data::Estimate;
 use crate::support::random::Random;
 use crate::support::stats::normal_cdf;
 
-/// The level whose stretch serves for standard errors and draws.
-pub(super) const USUAL_LEVEL: f64 = 0.95;
-
+/// The warp and the calibration of a Gaussian response. The type is both the distribution and the curve of its mean.
 #[derive(Debug, Clone)]
 pub struct Gaussian {
     pub warp: ResponseWarp,
-    /// The unit in which the warp reads a response.
+    /// The unit of the warp's argument: a response y enters the warp as (y - the row's base) / unit.
     pub unit: f64,
     pub calibration: Calibration,
-    /// Unless whole groups were left out, the calibration says nothing of the variance between groups.
+    /// Whether whole groups were left out for the calibration. If they were not, the calibration says nothing about the
+    /// variance between groups.
     pub calibrates_groups: bool,
 }
 
@@ -26,20 +33,34 @@ impl Gaussian {
         Self { warp: ResponseWarp::IDENTITY, ..self.clone() }
     }
 
+    /// Multiplies a `variance` by the square of `stretch`. The part that is due to new groups is left as it is, unless
+    /// the calibration covers groups.
     fn stretched(&self, row: &RowForecast, variance: f64, stretch: f64) -> f64 {
-        let spared = if self.calibrates_groups { 0.0 } else { row.unseen };
-        stretch * stretch * (variance - spared).max(0.0) + spared
+        let uncalibrated = if self.calibrates_groups { 0.0 } else { row.unseen };
+        stretch * stretch * (variance - uncalibrated).max(0.0) + uncalibrated
     }
 
-    /// The interval of deviations that have this `variance`, with a stretch for each end. The mean of a skewed
-    /// distribution can lie beyond its quantiles, and the interval is widened to hold it.
-    fn around(&self, row: &RowForecast, variance: f64, level: f64, stretches: (f64, f64)) -> (f64, f64) {
+    /// The interval of deviations from the row's mean that have the given `variance`, with a stretch for each end. The
+    /// mean of a skewed distribution can lie beyond its quantiles, so the interval is widened to hold the mean.
+    fn interval_of_deviations(
+        &self,
+        row: &RowForecast,
+        variance: f64,
+        level: f64,
+        (lower_stretch, upper_stretch): (f64, f64),
+    ) -> (f64, f64) {
         let end = |sign: f64, stretch: f64| {
-            let reach = normal_reach(level) * self.stretched(row, variance, stretch).sqrt();
-            self.deviated(row, 0, sign * reach, variance)
+            let half_width = critical_value(level) * self.stretched(row, variance, stretch).sqrt();
+            self.deviated(row, 0, sign * half_width, variance)
         };
-        (end(-1.0, stretches.0).min(row.links[0].value), end(1.0, stretches.1).max(row.links[0].value))
+        let mean = row.links[0].value;
+        (end(-1.0, lower_stretch).min(mean), end(1.0, upper_stretch).max(mean))
     }
+}
+
+/// The variance of a new response before calibration: the uncertainty about its mean, plus its noise.
+pub(super) fn predictive_variance(row: &RowForecast) -> f64 {
+    row.links[0].variance + row.noise
 }
 
 impl Curve for Gaussian {
@@ -57,7 +78,7 @@ impl Curve for Gaussian {
 
     fn interval(&self, row: &RowForecast, level: f64) -> Vec<(f64, f64)> {
         let stretch = self.calibration.stretch_at(level);
-        vec![self.around(row, row.links[0].variance, level, (stretch, stretch))]
+        vec![self.interval_of_deviations(row, row.links[0].variance, level, (stretch, stretch))]
     }
 }
 
@@ -70,17 +91,18 @@ impl Distribution for Gaussian {
         normal_cdf(-self.normal_score(row, (y, y), 0.0))
     }
 
-    /// The noise is part of the drawn linear predictor.
+    /// The drawn linear predictor includes the noise, and so is the response already.
     fn draw(&self, _: &RowForecast, links: &[f64], _: &mut Random) -> f64 {
         links[0]
     }
 
     fn variance(&self, row: &RowForecast, _: Estimate) -> Option<f64> {
-        Some(self.calibrated(row, row.links[0].variance + row.noise))
+        Some(self.calibrated(row, predictive_variance(row)))
     }
 
+    /// A `place` is a number of standard deviations from the mean.
     fn response_at(&self, row: &RowForecast, place: f64) -> f64 {
-        let variance = row.links[0].variance + row.noise;
+        let variance = predictive_variance(row);
         self.deviated(row, 0, place * variance.sqrt(), variance)
     }
 
@@ -101,11 +123,13 @@ impl Distribution for Gaussian {
     }
 
     fn prediction_interval(&self, row: &RowForecast, level: f64) -> (f64, f64) {
-        self.around(row, row.links[0].variance + row.noise, level, self.calibration.ends_at(level))
+        let stretches = self.calibration.end_stretches_at(level);
+        self.interval_of_deviations(row, predictive_variance(row), level, stretches)
     }
 
+    /// The score is the normal deviation that [`Self::deviated`] maps to `y`, in calibrated standard deviations.
     fn normal_score(&self, row: &RowForecast, (y, _): (f64, f64), _: f64) -> f64 {
-        let variance = row.links[0].variance + row.noise;
+        let variance = predictive_variance(row);
         let [mean, y] = [row.links[0].value, y].map(|value| (value - row.base) / self.unit);
         let deviation = if self.warp.is_straight() {
             y - mean

@@ -1,8 +1,16 @@
-//! The linear mean alone, at its maximum likelihood: where every fit of a family starts.
+//! Fits a generalised linear model: the linear mean and the family's own parameters, without a Gaussian process.
+//!
+//! Every fit of a non-Gaussian family starts from this model. The method is iteratively reweighted least squares, in
+//! turn with steps in the family's parameters. A wide normal prior keeps the coefficients finite where classes are
+//! separable. Censored times are passed on to Cox's model in `hazards/cox.rs`.
+//!
+//! The working responses and weights are read from the rows' *sites*, the normal observations that stand in for the
+//! responses (`site.rs`). At a linear predictor that is known exactly, a site is just Newton's working response.
 
 use super::hazards::fit_cox;
-use super::likelihood::DIFFERENCE_STEP;
-use super::{Beliefs, Likelihood};
+use super::likelihood::{DIFFERENCE_STEP, Likelihood};
+use super::pseudo_data::{Beliefs, sum_over_counts};
+use super::site::Site;
 use crate::data::{Estimate, Family, Outcomes};
 use crate::likelihood::COEFFICIENT_VARIANCE;
 use crate::support::dense::Matrix;
@@ -10,16 +18,32 @@ use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, mean_square};
 
+const MOST_ITERATIONS: usize = 100;
+
+/// The fit has converged when an iteration changes the log-likelihood ℓ by less than
+/// `TOLERANCE` · (1 + `RELATIVE_PART` · |ℓ|).
+const TOLERANCE: f64 = 1e-7;
+const RELATIVE_PART: f64 = 1e-3;
+
+/// No step moves the linear predictors by more than this root mean square, since an exponential mean would overshoot.
+const LONGEST_STEP: f64 = 3.0;
+
+/// The line search tries at most this many lengths of a step, each half as long as the one before.
+const STEP_LENGTHS: i32 = 10;
+
+/// A fitted generalised linear model. A multinomial has a *latent function*, or linear predictor, for each class, and
+/// the other families have one.
 pub(crate) struct Glm {
     pub likelihood: Likelihood,
-    /// For each latent function.
+    /// The coefficients of each latent function.
     pub coefficients: Vec<Vec<f64>>,
+    /// The information matrix of each latent function's coefficients, prior included.
     information: Vec<Matrix>,
     pub loglik: f64,
 }
 
 impl Glm {
-    /// By Newton's steps, in turn with those in the family's own parameters.
+    /// Fits the model, with the family's parameters starting from those of `likelihood`.
     pub fn fit(
         runtime: &Runtime,
         outcomes: &Outcomes,
@@ -35,127 +59,184 @@ impl Glm {
                 loglik: cox.loglik,
             });
         }
-        let coefficients = vec![vec![0.0; design.dim()]; outcomes.functions];
         let mut glm = Self {
-            likelihood: likelihood.proper(),
-            coefficients,
+            likelihood: likelihood.without_excess(),
+            coefficients: vec![vec![0.0; design.dim()]; outcomes.functions],
             information: Vec::new(),
             loglik: f64::NEG_INFINITY,
         };
-        glm.loglik = glm.value(runtime, outcomes, design)?;
-        for _ in 0..100 {
-            let (before, is_near) = (glm.loglik, glm.step(runtime, outcomes, design)?);
-            if is_near {
+        glm.loglik = glm.current_loglik(runtime, outcomes, design)?;
+        for _ in 0..MOST_ITERATIONS {
+            let before = glm.loglik;
+            let is_near_optimum = glm.step_coefficients(runtime, outcomes, design)?;
+            // The family's parameters wait until the coefficients are near their optimum.
+            if is_near_optimum {
                 glm.likelihood.improve(runtime, outcomes, &glm.beliefs(design, 0.0))?;
-                glm.loglik = glm.value(runtime, outcomes, design)?;
-            }
-            if is_near && (glm.loglik - before).abs() < 1e-7 * (1.0 + 1e-3 * before.abs()) {
-                break;
+                glm.loglik = glm.current_loglik(runtime, outcomes, design)?;
+                if (glm.loglik - before).abs() < TOLERANCE * (1.0 + RELATIVE_PART * before.abs()) {
+                    break;
+                }
             }
         }
         let settled = glm.likelihood.clone().settled(runtime, outcomes, &glm.beliefs(design, 0.0))?;
-        if settled.parameters.len() < glm.likelihood.parameters.len() {
-            Self::fit(runtime, outcomes, design, settled)
-        } else {
-            glm.likelihood.excess = settled.excess;
-            Ok(glm)
+        let has_lost_dispersion = settled.parameters.len() < glm.likelihood.parameters.len();
+        if has_lost_dispersion {
+            return Self::fit(runtime, outcomes, design, settled);
         }
+        glm.likelihood.excess = settled.excess;
+        Ok(glm)
     }
 
-    /// The fitted linear predictors, without offsets, with this variance.
+    /// The fitted linear predictors without their offsets, as normal beliefs that all have the given `variance`.
     pub fn beliefs(&self, design: &Points, variance: f64) -> Beliefs {
-        let of = |beta: &Vec<f64>| {
+        let of_function = |beta: &Vec<f64>| {
             (0..design.len()).map(|row| Estimate { value: dot(design.row(row), beta), variance }).collect()
         };
-        self.coefficients.iter().map(of).collect()
+        self.coefficients.iter().map(of_function).collect()
     }
 
-    /// For each latent function. They allow for a baseline's being estimated too; a dispersion is orthogonal to them.
+    /// The covariance matrix of each latent function's coefficients, as a flat list.
+    ///
+    /// The matrices allow for the estimation of thresholds or of a baseline hazard. A dispersion is orthogonal to the
+    /// coefficients and needs no such allowance, but an excess dispersion widens them as in a quasi-likelihood.
     pub fn covariances(
         &self,
         runtime: &Runtime,
         outcomes: &Outcomes,
         design: &Points,
     ) -> Result<Vec<Vec<f64>>> {
-        if outcomes.family != Family::Ordinal {
-            let widened = |own: &Matrix| {
-                own.inverse().iter().map(|entry| entry * self.likelihood.excess.exp()).collect()
-            };
-            return Ok(self.information.iter().map(widened).collect());
+        if outcomes.family == Family::Ordinal {
+            return Ok(vec![self.ordinal_covariance(runtime, outcomes, design)?]);
         }
-        let (size, rises, beliefs) =
-            (design.dim(), self.likelihood.parameters.len(), self.beliefs(design, 0.0));
-        // The slopes in the coefficients and then the log-likelihood, with two rises nudged. The last stands for none.
-        let nudged = |a: usize, b: usize| -> Result<Vec<f64>> {
+        let covariance = |information: &Matrix| {
+            information.inverse().iter().map(|entry| entry * self.likelihood.excess.exp()).collect()
+        };
+        Ok(self.information.iter().map(covariance).collect())
+    }
+
+    /// The coefficients' block of the inverse of the joint information in the coefficients and in the log *rises*, the
+    /// gaps between the thresholds. The entries that involve a rise come from finite differences.
+    fn ordinal_covariance(
+        &self,
+        runtime: &Runtime,
+        outcomes: &Outcomes,
+        design: &Points,
+    ) -> Result<Vec<f64>> {
+        let size = design.dim();
+        let rises = self.likelihood.parameters.len();
+        let beliefs = self.beliefs(design, 0.0);
+        // The index `rises` names no parameter, and so stands for no nudge.
+        let with_nudges = |a: usize, b: usize| {
             let likelihood =
                 self.likelihood.moved(|at| DIFFERENCE_STEP * (f64::from(at == a) + f64::from(at == b)));
-            let mut sums = vec![0.0; size + 1];
-            for (row, site) in likelihood.sites(runtime, outcomes, &beliefs)?[0].iter().enumerate() {
-                let slope = (site.datum.value - beliefs[0][row].value) / site.datum.variance;
-                let terms = design.row(row).iter().map(|x| x * slope).chain([site.log_score]);
-                sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += outcomes.count(row) * term);
-            }
-            Ok(sums)
+            let sites = likelihood.sites(runtime, outcomes, &beliefs)?;
+            Ok(LoglikWithScore::new(outcomes, design, &sites[0], &beliefs[0]))
         };
-        let found =
-            (0..=rises).map(|a| (0..=a).map(|b| nudged(a, b)).collect()).collect::<Result<Vec<Vec<_>>>>()?;
-        let (single, here) = (&found[rises], &found[rises][rises]);
-        let entry = |a: usize, b: usize| match (a.max(b).checked_sub(size), a.min(b).checked_sub(size)) {
+        let nudged_twice: Vec<Vec<LoglikWithScore>> =
+            (0..=rises).map(|a| (0..=a).map(|b| with_nudges(a, b)).collect()).collect::<Result<_>>()?;
+        let nudged_once = &nudged_twice[rises];
+        let unmoved = &nudged_twice[rises][rises];
+
+        // The joint matrix lists the coefficients first, and then the rises.
+        let rise_at = |index: usize| index.checked_sub(size);
+        let entry = |a: usize, b: usize| match (rise_at(a.max(b)), rise_at(a.min(b))) {
             (Some(a), Some(b)) => {
-                (single[a][size] + single[b][size] - found[a][b][size] - here[size]) / DIFFERENCE_STEP.powi(2)
+                (nudged_once[a].loglik + nudged_once[b].loglik - nudged_twice[a][b].loglik - unmoved.loglik)
+                    / DIFFERENCE_STEP.powi(2)
             }
-            (Some(rise), None) => (here[a.min(b)] - single[rise][a.min(b)]) / DIFFERENCE_STEP,
+            (Some(rise), None) => {
+                let coefficient = a.min(b);
+                (unmoved.score[coefficient] - nudged_once[rise].score[coefficient]) / DIFFERENCE_STEP
+            }
             _ => self.information[0][(a, b)],
         };
-        let all = Matrix::from_fn(size + rises, entry).inverse();
-        Ok(vec![(0..size * size).map(|at| all[at / size * (size + rises) + at % size]).collect()])
+        let joint = Matrix::from_fn(size + rises, entry).inverse();
+        Ok((0..size * size).map(|at| joint[at / size * (size + rises) + at % size]).collect())
     }
 
-    fn value(&self, runtime: &Runtime, outcomes: &Outcomes, design: &Points) -> Result<f64> {
+    fn current_loglik(&self, runtime: &Runtime, outcomes: &Outcomes, design: &Points) -> Result<f64> {
         let scores = self.likelihood.log_scores(runtime, outcomes, &self.beliefs(design, 0.0))?;
-        Ok(scores.iter().enumerate().map(|(row, score)| score * outcomes.count(row)).sum())
+        Ok(sum_over_counts(outcomes, scores))
     }
 
-    /// True unless the step had to be cut short.
-    fn step(&mut self, runtime: &Runtime, outcomes: &Outcomes, design: &Points) -> Result<bool> {
-        let (size, beliefs) = (design.dim(), self.beliefs(design, 0.0));
+    /// Takes one Newton step in the coefficients, with a line search. Returns false if the step was taken but had to be
+    /// cut to [`LONGEST_STEP`], which shows that the optimum is still far away.
+    fn step_coefficients(&mut self, runtime: &Runtime, outcomes: &Outcomes, design: &Points) -> Result<bool> {
+        let beliefs = self.beliefs(design, 0.0);
         let sites = self.likelihood.sites(runtime, outcomes, &beliefs)?;
         let mut steps = Vec::new();
         self.information.clear();
         for ((sites, beliefs), beta) in sites.iter().zip(&beliefs).zip(&self.coefficients) {
-            let mut score: Vec<f64> = beta.iter().map(|beta| -beta / COEFFICIENT_VARIANCE).collect();
-            let mut sums = vec![0.0; size * size];
-            for (row, (site, belief)) in sites.iter().zip(beliefs).enumerate() {
-                let (x, precision) = (design.row(row), outcomes.count(row) / site.datum.variance);
-                for a in 0..size {
-                    score[a] += precision * (site.datum.value - belief.value) * x[a];
-                    (0..size).for_each(|b| sums[a * size + b] += precision * x[a] * x[b]);
-                }
-            }
-            let information =
-                Matrix::from_fn(size, |a, b| sums[a * size + b] + f64::from(a == b) / COEFFICIENT_VARIANCE);
+            let (score, information) = score_and_information(outcomes, design, sites, beliefs, beta);
             steps.push(information.solve(&score));
             self.information.push(information);
         }
-        // No predictor moves far, since an exponential mean would overshoot.
-        let moves =
-            steps.iter().flat_map(|step| (0..design.len()).map(move |row| dot(design.row(row), step)));
-        let reach = (3.0 / mean_square(&moves.collect::<Vec<f64>>()).sqrt()).min(1.0);
+
+        let moves: Vec<f64> = steps
+            .iter()
+            .flat_map(|step| (0..design.len()).map(move |row| dot(design.row(row), step)))
+            .collect();
+        let allowed_share = (LONGEST_STEP / mean_square(&moves).sqrt()).min(1.0);
+        // Each class of a multinomial takes its step as if the others stood still.
         let damping = if outcomes.family == Family::Multinomial { self.likelihood.damping() } else { 1.0 };
         let start = self.coefficients.clone();
-        for halvings in 0..10 {
-            let length = damping * reach * 0.5f64.powi(halvings);
+        for halvings in 0..STEP_LENGTHS {
+            let length = damping * allowed_share * 0.5f64.powi(halvings);
             let moved = |(beta, step): (&Vec<f64>, &Vec<f64>)| {
                 beta.iter().zip(step).map(|(beta, step)| beta + length * step).collect()
             };
             self.coefficients = start.iter().zip(&steps).map(moved).collect();
-            let loglik = self.value(runtime, outcomes, design)?;
+            let loglik = self.current_loglik(runtime, outcomes, design)?;
             if loglik >= self.loglik {
                 self.loglik = loglik;
-                return Ok(reach == 1.0);
+                return Ok(allowed_share == 1.0);
             }
         }
         self.coefficients = start;
         Ok(true)
+    }
+}
+
+/// The score and the information of one latent function's coefficients `beta`, with their prior.
+fn score_and_information(
+    outcomes: &Outcomes,
+    design: &Points,
+    sites: &[Site],
+    predictors: &[Estimate],
+    beta: &[f64],
+) -> (Vec<f64>, Matrix) {
+    let size = design.dim();
+    let mut score: Vec<f64> = beta.iter().map(|beta| -beta / COEFFICIENT_VARIANCE).collect();
+    let mut products = vec![0.0; size * size];
+    for (row, (site, predictor)) in sites.iter().zip(predictors).enumerate() {
+        let x = design.row(row);
+        let precision = outcomes.count(row) / site.datum.variance;
+        for a in 0..size {
+            score[a] += precision * (site.datum.value - predictor.value) * x[a];
+            (0..size).for_each(|b| products[a * size + b] += precision * x[a] * x[b]);
+        }
+    }
+    let information =
+        Matrix::from_fn(size, |a, b| products[a * size + b] + f64::from(a == b) / COEFFICIENT_VARIANCE);
+    (score, information)
+}
+
+/// The log-likelihood and its gradient in the coefficients, without their prior.
+struct LoglikWithScore {
+    loglik: f64,
+    score: Vec<f64>,
+}
+
+impl LoglikWithScore {
+    fn new(outcomes: &Outcomes, design: &Points, sites: &[Site], predictors: &[Estimate]) -> Self {
+        let mut loglik = 0.0;
+        let mut score = vec![0.0; design.dim()];
+        for (row, site) in sites.iter().enumerate() {
+            let count = outcomes.count(row);
+            let slope = (site.datum.value - predictors[row].value) / site.datum.variance;
+            score.iter_mut().zip(design.row(row)).for_each(|(sum, x)| *sum += count * (x * slope));
+            loglik += count * site.log_score;
+        }
+        Self { loglik, score }
     }
 }

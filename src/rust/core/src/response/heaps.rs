@@ -1,78 +1,152 @@
-//! The support of a number, and its *heaps*: the ends of the support that many responses equal exactly.
+//! Finds the support of a numeric response and its *heaps*, and estimates the chance that a new response lies in a
+//! heap.
+//!
+//! A heap is a least or greatest response that many rows share exactly, such as spending of zero or a score at its
+//! ceiling. No continuous distribution can describe it, so the predictive distribution (`shape.rs`) gives each heap a
+//! point mass. That mass is a monotone function of the predicted mean, and is fitted by isotonic regression.
 
 use crate::support::interpolation::broken_line;
 use crate::support::stats::mean;
 
-/// An extreme response is a heap if so many rows, and this share of all, have it.
-const ROWS_OF_HEAP: usize = 4;
-const SHARE_OF_HEAP: f64 = 0.01;
+/// A heap holds at least this many rows, and at least this share of all the rows.
+const LEAST_ROWS: usize = 4;
+const LEAST_SHARE: f64 = 0.01;
 
-/// Rounding gives ties too. A heap is so many times as common as the next few values are.
+/// Rounding gives ties too. So a heap must be more than `TIMES_AS_COMMON` times as common as the next `NEXT_VALUES`
+/// distinct values are on average.
 const TIMES_AS_COMMON: f64 = 2.0;
 const NEXT_VALUES: usize = 3;
 
-/// A run of rows counts for this much more in a heap and out of it, so that few rows prove no chance of zero.
+/// Each step of a heap's chance counts this many imaginary rows in the heap, and as many outside it. A few rows then
+/// cannot prove a chance of zero or one.
 const PRIOR_ROWS: f64 = 0.25;
 
-/// A step in the chance must gain this much log-likelihood.
+/// A step in a heap's chance is kept only if it gains this much log-likelihood.
 const LEAST_GAIN: f64 = 4.0;
 
-/// The least and the greatest response that there can be. An end is a heap of the `responses`. Failing that it is zero,
-/// if they lie on one side of it and the fit `keeps_sign`; and otherwise infinite.
+/// One end of the support.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum SupportEnd {
+    Lower,
+    Upper,
+}
+
+impl SupportEnd {
+    /// Both ends, in the order in which a support lists them.
+    pub const BOTH: [Self; 2] = [Self::Lower, Self::Upper];
+
+    /// The sign of the direction from the responses towards this end.
+    pub fn outwards(self) -> f64 {
+        if self == Self::Lower { -1.0 } else { 1.0 }
+    }
+}
+
+/// The least and the greatest possible response.
+///
+/// An end is the extreme of the `responses` if that is a heap. Otherwise it is zero, if `keeps_sign` is set and no
+/// response lies beyond zero on that side. Otherwise it is infinite.
 pub(super) fn support(responses: &[f64], keeps_sign: bool) -> Vec<f64> {
     let mut sorted = responses.to_vec();
     sorted.sort_unstable_by(f64::total_cmp);
-    let mut ties: Vec<&[f64]> = sorted.chunk_by(|a, b| a == b).collect();
-    let mut end = |sign: f64| {
-        let (extreme, count) = (ties[0][0], ties[0].len());
-        let inner = ties[..ties.len() - 1].iter().skip(1).take(NEXT_VALUES);
-        let next: Vec<f64> = inner.map(|tie| tie.len() as f64).collect();
-        let stands_out = next.is_empty() || count as f64 > TIMES_AS_COMMON * mean(&next);
-        ties.reverse();
-        if stands_out && count >= ROWS_OF_HEAP && count as f64 >= SHARE_OF_HEAP * responses.len() as f64 {
+    let bound = |end: SupportEnd, ties_from_end: &[&[f64]]| {
+        let extreme = ties_from_end[0][0];
+        if starts_with_heap(ties_from_end, responses.len()) {
             extreme
-        } else if keeps_sign && sign * extreme <= 0.0 {
+        } else if keeps_sign && end.outwards() * extreme <= 0.0 {
             0.0
         } else {
-            sign * f64::INFINITY
+            end.outwards() * f64::INFINITY
         }
     };
-    vec![end(-1.0), end(1.0)]
+    let mut ties: Vec<&[f64]> = sorted.chunk_by(|a, b| a == b).collect();
+    let lower = bound(SupportEnd::Lower, &ties);
+    ties.reverse();
+    let upper = bound(SupportEnd::Upper, &ties);
+    vec![lower, upper]
 }
 
-/// From a `value` to the nearer end of a `support`.
+/// Whether the first of some runs of equal responses is a heap. The runs are ordered from one end of the responses.
+fn starts_with_heap(ties: &[&[f64]], rows: usize) -> bool {
+    let count = ties[0].len();
+    // The opposite end may be a heap too, and is left out of the comparison.
+    let inner = ties[..ties.len() - 1].iter().skip(1).take(NEXT_VALUES);
+    let next_counts: Vec<f64> = inner.map(|tie| tie.len() as f64).collect();
+    let stands_out = next_counts.is_empty() || count as f64 > TIMES_AS_COMMON * mean(&next_counts);
+    stands_out && count >= LEAST_ROWS && count as f64 >= LEAST_SHARE * rows as f64
+}
+
+/// The distance from a `value` to the nearer end of a `support`.
 pub(super) fn distance_to_ends(support: &[f64], value: f64) -> f64 {
     support.iter().map(|end| (value - end).abs()).fold(f64::INFINITY, f64::min)
 }
 
-/// Whether each of the `responses` lies in a heap; none does unless some lie between the heaps.
+/// Whether each of the `responses` lies in a heap. If no response lies between the heaps, none counts as heaped.
 pub(crate) fn are_heaped(responses: &[f64]) -> Vec<bool> {
-    let ends = support(responses, false);
+    let keeps_sign = false;
+    let ends = support(responses, keeps_sign);
     let has_others = responses.iter().any(|y| !ends.contains(y));
     responses.iter().map(|y| has_others && ends.contains(y)).collect()
 }
 
-/// The chance of one end as a function of the predicted mean. It is linear between its knots and stays beyond them.
+/// The chance that a response equals one end of the support, as a function of its predicted mean. The function is
+/// linear between its knots, and constant beyond them.
 #[derive(Debug, Clone, Default)]
 pub struct Heap {
-    /// Empty if no response lies at that end.
+    /// The predicted means at the knots, in increasing order. There are none if no response lies at this end.
     pub means: Vec<f64>,
+    /// The chance at each knot.
     pub chances: Vec<f64>,
 }
 
-/// Rows with neighbouring means, of which so many are in the heap.
+impl Heap {
+    /// Fits the chance of one `end` to rows with increasing predicted `means`, given which of them lie at that end.
+    pub(super) fn new(means: &[f64], are_heaped: &[bool], end: SupportEnd) -> Self {
+        let mut heap = Self::default();
+        if !are_heaped.contains(&true) {
+            return heap;
+        }
+        for Run { first, rows, heaped } in without_slight_steps(isotonic_runs(are_heaped, end)) {
+            let run_means = &means[first..first + rows];
+            let chance = (heaped as f64 + PRIOR_ROWS) / (rows as f64 + 2.0 * PRIOR_ROWS);
+            // A run that lies wholly in the heap, or wholly outside it, has the same chance right up to its edges.
+            let is_pure = heaped == 0 || heaped == rows;
+            let knots = if is_pure { vec![run_means[0], run_means[rows - 1]] } else { vec![mean(run_means)] };
+            for knot in knots {
+                if heap.means.last().is_none_or(|&last| last < knot) {
+                    heap.means.push(knot);
+                    heap.chances.push(chance);
+                }
+            }
+        }
+        heap
+    }
+
+    /// The chance at a predicted `mean`.
+    pub(super) fn at(&self, mean: f64) -> f64 {
+        match self.means[..] {
+            [] => 0.0,
+            [_] => self.chances[0],
+            [first, .., last] => broken_line(&self.means, &self.chances, mean.clamp(first, last)),
+        }
+    }
+}
+
+/// Consecutive rows, in the order of their predicted means, that share one chance of lying in the heap.
 #[derive(Clone, Copy)]
 struct Run {
+    /// The position of the run's first row.
     first: usize,
     rows: usize,
+    /// The number of the run's rows that lie in the heap.
     heaped: usize,
 }
 
 impl Run {
-    fn with(self, next: Self) -> Self {
+    fn joined_with(self, next: Self) -> Self {
         Self { rows: self.rows + next.rows, heaped: self.heaped + next.heaped, ..self }
     }
 
+    /// The Bernoulli log-likelihood of the run's rows, at their own share of heaped rows.
     fn loglik(self) -> f64 {
         let term = |count: usize| {
             if count > 0 { count as f64 * (count as f64 / self.rows as f64).ln() } else { 0.0 }
@@ -81,61 +155,42 @@ impl Run {
     }
 }
 
-/// Isotonic regression finds steps in noise, above all at its ends. So neighbours are joined while that loses little.
-fn without_slight_steps(mut runs: Vec<Run>) -> Vec<Run> {
-    loop {
-        let losses =
-            runs.windows(2).map(|pair| pair[0].loglik() + pair[1].loglik() - pair[0].with(pair[1]).loglik());
-        match losses.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)) {
-            Some((at, loss)) if loss < LEAST_GAIN => {
-                let next = runs.remove(at + 1);
-                runs[at] = runs[at].with(next);
-            }
-            _ => return runs,
+/// Isotonic regression by pooling adjacent violators. The share of heaped rows rises from run to run for the upper
+/// `end`, and falls for the lower.
+fn isotonic_runs(are_heaped: &[bool], end: SupportEnd) -> Vec<Run> {
+    let violates = |earlier: &Run, later: &Run| {
+        // The two shares are compared after multiplying both by the product of their denominators.
+        let (earlier_share, later_share) = (earlier.heaped * later.rows, later.heaped * earlier.rows);
+        match end {
+            SupportEnd::Lower => earlier_share <= later_share,
+            SupportEnd::Upper => earlier_share >= later_share,
         }
+    };
+    let mut runs: Vec<Run> = Vec::new();
+    for (first, &is_heaped) in are_heaped.iter().enumerate() {
+        let mut run = Run { first, rows: 1, heaped: usize::from(is_heaped) };
+        while let Some(&earlier) = runs.last().filter(|earlier| violates(earlier, &run)) {
+            runs.pop();
+            run = earlier.joined_with(run);
+        }
+        runs.push(run);
     }
+    runs
 }
 
-impl Heap {
-    /// By isotonic regression, with adjacent violators pooled. The `means` increase, and the chance rises along them
-    /// if the end `is_upper` and else falls.
-    pub(super) fn new(means: &[f64], are_heaped: &[bool], is_upper: bool) -> Self {
-        let mut heap = Self::default();
-        if !are_heaped.contains(&true) {
-            return heap;
-        }
-        let mut runs: Vec<Run> = Vec::new();
-        for (first, &is_heaped) in are_heaped.iter().enumerate() {
-            let mut run = Run { first, rows: 1, heaped: usize::from(is_heaped) };
-            let violates = |before: &Run, run: &Run| {
-                let (earlier, later) = (before.heaped * run.rows, run.heaped * before.rows);
-                if is_upper { earlier >= later } else { earlier <= later }
-            };
-            while let Some(&before) = runs.last().filter(|before| violates(before, &run)) {
-                runs.pop();
-                run = before.with(run);
+/// Isotonic regression finds steps in noise, above all near its ends. So the two neighbouring runs whose union loses
+/// the least log-likelihood are joined, again and again, while that loss is below [`LEAST_GAIN`].
+fn without_slight_steps(mut runs: Vec<Run>) -> Vec<Run> {
+    loop {
+        let losses = runs
+            .windows(2)
+            .map(|pair| pair[0].loglik() + pair[1].loglik() - pair[0].joined_with(pair[1]).loglik());
+        match losses.enumerate().min_by(|(_, a), (_, b)| a.total_cmp(b)) {
+            Some((at, loss)) if loss < LEAST_GAIN => {
+                let next = runs.remove(at + 1);
+                runs[at] = runs[at].joined_with(next);
             }
-            runs.push(run);
-        }
-        for Run { first, rows, heaped } in without_slight_steps(runs) {
-            let own = &means[first..first + rows];
-            // A run that is all in the heap, or all out of it, is so up to its edges.
-            let knots = if heaped % rows == 0 { vec![own[0], own[rows - 1]] } else { vec![mean(own)] };
-            for knot in knots {
-                if heap.means.last().is_none_or(|&last| last < knot) {
-                    heap.means.push(knot);
-                    heap.chances.push((heaped as f64 + PRIOR_ROWS) / (rows as f64 + 2.0 * PRIOR_ROWS));
-                }
-            }
-        }
-        heap
-    }
-
-    pub(super) fn at(&self, mean: f64) -> f64 {
-        match self.means[..] {
-            [] => 0.0,
-            [_] => self.chances[0],
-            [first, .., last] => broken_line(&self.means, &self.chances, mean.clamp(first, last)),
+            _ => return runs,
         }
     }
 }

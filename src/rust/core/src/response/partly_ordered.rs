@@ -1,20 +1,26 @@
-//! Ordered classes whose chances come in part from trees that ignore the order. The first linear predictor is that of the
-//! one scale, and each class has a further one.
+//! Predicts ordered classes whose chances come in part from boosted trees that ignore the order.
+//!
+//! Ordered classes may follow no single scale, as when the middle class has causes of its own. The fit then also grows
+//! trees for a multinomial model, and averages the chances of the two models. A row has 1 + K linear predictors for K
+//! classes: the first belongs to the proportional odds model, and the others to the multinomial one.
 
-use super::curve::{Curve, Links, RowForecast};
+use super::curve::{Curve, Links};
 use super::multinomial::Softmax;
+use super::row_forecast::RowForecast;
 use crate::data::Estimate;
 
-/// A weighted mean of two curves. Both are fitted to the same rows, so their errors are taken to go together: standard
-/// deviations and the ends of intervals are averaged as the chances are.
+/// The weighted mean of a proportional odds curve and the matching multinomial curve.
+///
+/// Both models are fitted to the same rows, so their errors are taken to be perfectly correlated. Standard deviations
+/// and the ends of intervals are therefore averaged just as the chances are.
 pub(super) struct PartlyOrdered<C> {
     pub ordered: C,
     pub unordered: Softmax,
-    /// That of the unordered curve.
-    pub share: f64,
+    /// The weight of the multinomial curve, between zero and one.
+    pub unordered_share: f64,
 }
 
-/// The linear predictor of the one scale.
+/// The curve that gives only the linear predictor of the proportional odds model.
 pub(super) struct FirstLink;
 
 fn with_links(row: &RowForecast, links: &[Estimate]) -> RowForecast {
@@ -22,34 +28,34 @@ fn with_links(row: &RowForecast, links: &[Estimate]) -> RowForecast {
 }
 
 impl<C> PartlyOrdered<C> {
-    fn mean(&self, ordered: f64, unordered: f64) -> f64 {
-        ordered + self.share * (unordered - ordered)
+    fn weighted_mean(&self, ordered: f64, unordered: f64) -> f64 {
+        ordered + self.unordered_share * (unordered - ordered)
     }
 }
 
 impl<C: Curve> Curve for PartlyOrdered<C> {
     fn at(&self, links: &[f64]) -> Vec<f64> {
         let pairs = self.ordered.at(&links[..1]).into_iter().zip(self.unordered.at(&links[1..]));
-        pairs.map(|(ordered, unordered)| self.mean(ordered, unordered)).collect()
+        pairs.map(|(ordered, unordered)| self.weighted_mean(ordered, unordered)).collect()
     }
 
-    fn moments(&self, links: &[Estimate], real: f64) -> Vec<Estimate> {
-        let of = |(ordered, unordered): (Estimate, Estimate)| Estimate {
-            value: self.mean(ordered.value, unordered.value),
-            variance: self.mean(ordered.variance.sqrt(), unordered.variance.sqrt()).powi(2),
+    fn moments(&self, links: &[Estimate], real_variance: f64) -> Vec<Estimate> {
+        let ordered = self.ordered.moments(&links[..1], real_variance);
+        let unordered = self.unordered.moments(&links[1..], real_variance);
+        let of_class = |(ordered, unordered): (Estimate, Estimate)| Estimate {
+            value: self.weighted_mean(ordered.value, unordered.value),
+            variance: self.weighted_mean(ordered.variance.sqrt(), unordered.variance.sqrt()).powi(2),
         };
-        self.ordered
-            .moments(&links[..1], real)
-            .into_iter()
-            .zip(self.unordered.moments(&links[1..], real))
-            .map(of)
-            .collect()
+        ordered.into_iter().zip(unordered).map(of_class).collect()
     }
 
     fn interval(&self, row: &RowForecast, level: f64) -> Vec<(f64, f64)> {
         let ordered = self.ordered.interval(&with_links(row, &row.links[..1]), level);
         let unordered = self.unordered.interval(&with_links(row, &row.links[1..]), level);
-        ordered.iter().zip(unordered).map(|(a, b)| (self.mean(a.0, b.0), self.mean(a.1, b.1))).collect()
+        let of_class = |((lower, upper), (other_lower, other_upper))| {
+            (self.weighted_mean(lower, other_lower), self.weighted_mean(upper, other_upper))
+        };
+        ordered.into_iter().zip(unordered).map(of_class).collect()
     }
 
     fn band(&self, average: f64, error: f64, level: f64) -> (f64, f64) {

@@ -1,57 +1,83 @@
-//! Noise with heavy tails: a mixture of ever wider normals, each a fixed share as likely as the last. Its tails
-//! fall as those of Student's t do, and its sum with a normal belief has a closed form.
+//! Heavy-tailed noise for a Gaussian response, which keeps a few large errors from distorting the fitted function.
+//!
+//! The noise is a scale mixture of normals. Component k = 0, 1, … has the variance core · 6ᵏ and a prior weight
+//! proportional to ρᵏ, and the fit learns both the *core* variance and the ratio ρ. Over the range of its components
+//! the mixture's tails fall like a power, as those of Student's t do. Unlike Student's t, its sum with a normal
+//! prediction error has a closed form.
+//!
+//! The process itself needs normal noise. So each row gets the normal variance that is equivalent at the row's
+//! leave-one-out error, as in iteratively reweighted least squares.
 
 use crate::data::Estimate;
 use crate::support::stats::logistic;
 
 const COMPONENTS: usize = 8;
 
-/// The ratio of each component's variance to the last's.
+/// Each component's variance is this multiple of the previous component's.
 const WIDENING: f64 = 6.0;
 
+/// The shape of the noise's distribution.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Tails {
-    /// Zero for normal noise.
-    share: f64,
+    /// The ratio ρ of each component's prior weight to the previous one's. Normal noise has zero.
+    weight_ratio: f64,
 }
 
-/// What an error says about its row's noise.
+/// What one row's error says about its noise.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct TailTerms {
-    /// The variance of the normal noise under which the row would pull as hard on the process.
+    /// The variance of the normal noise under which the error's log density would have the same slope in the
+    /// prediction. It is at least the core variance.
     pub noise: f64,
-    /// The slopes of the error's log density in the logarithm of the core's variance, and in the share's log odds.
+    /// The slope of the error's log density in the logarithm of the core variance.
     pub by_noise: f64,
+    /// The slope of the error's log density in the log odds of ρ.
     pub by_tails: f64,
 }
 
 impl Tails {
+    /// The tails with the given log odds of ρ, or normal noise for `None`.
     pub fn new(log_odds: Option<f64>) -> Self {
-        Self { share: log_odds.map_or(0.0, logistic) }
+        Self { weight_ratio: log_odds.map_or(0.0, logistic) }
     }
 
-    /// The `error` is that of a prediction with this variance of its own, and `core` the narrowest variance.
+    /// Weighs the components by how well each explains a row's `error`. The error's `variance` is that of the
+    /// prediction alone, and `core` is the variance of the narrowest component.
     pub fn terms(self, error: Estimate, core: f64) -> TailTerms {
-        let (square, count) = (error.value.powi(2), if self.share > 0.0 { COMPONENTS } else { 1 });
-        let (mut prior, mut noise) = (1.0, core);
+        let square = error.value.powi(2);
+        let count = if self.weight_ratio > 0.0 { COMPONENTS } else { 1 };
         let widest = error.variance + core * WIDENING.powi(count as i32 - 1);
-        let (mut total, mut precision, mut by_noise, mut rank, mut priors, mut prior_rank) =
-            (0.0, 0.0, 0.0, 0.0, 0.0, 0.0);
+
+        // These four sums are weighted by the components' unnormalised posterior weights.
+        let mut total = 0.0;
+        let mut precision_sum = 0.0;
+        let mut slope_sum = 0.0;
+        let mut index_sum = 0.0;
+        // These two are weighted by the prior weights.
+        let mut prior_total = 0.0;
+        let mut prior_index_sum = 0.0;
+
+        let mut prior = 1.0;
+        let mut noise = core;
         for component in 0..count {
             let variance = error.variance + noise;
-            // Against the widest, which cannot underflow then.
+            // The exponent is taken relative to the widest component's, so that the widest cannot underflow.
             let weight =
                 prior * (-0.5 * square * (variance.recip() - widest.recip())).exp() / variance.sqrt();
-            (total, precision) = (total + weight, precision + weight / variance);
-            by_noise += weight * 0.5 * (square / variance - 1.0) * noise / variance;
-            (rank, priors, prior_rank) =
-                (rank + weight * component as f64, priors + prior, prior_rank + prior * component as f64);
-            (prior, noise) = (prior * self.share, noise * WIDENING);
+            total += weight;
+            precision_sum += weight / variance;
+            slope_sum += weight * 0.5 * (square / variance - 1.0) * noise / variance;
+            index_sum += weight * component as f64;
+            prior_total += prior;
+            prior_index_sum += prior * component as f64;
+            prior *= self.weight_ratio;
+            noise *= WIDENING;
         }
         TailTerms {
-            noise: (total / precision - error.variance).max(core),
-            by_noise: by_noise / total,
-            by_tails: (1.0 - self.share) * (rank / total - prior_rank / priors),
+            noise: (total / precision_sum - error.variance).max(core),
+            by_noise: slope_sum / total,
+            // The slope in log ρ is the posterior mean of k less its prior mean, and 1 - ρ converts it to log odds.
+            by_tails: (1.0 - self.weight_ratio) * (index_sum / total - prior_index_sum / prior_total),
         }
     }
 }

@@ -1,17 +1,30 @@
-//! Steps towards the likeliest baseline, given beliefs about the rows' linear predictors.
+//! Fits the baseline hazard of censored times, given normal beliefs about the rows' linear predictors.
+//!
+//! A fit alternates between the process and the baseline, and this file has the baseline's turn. The baseline has a
+//! free hazard in each *piece* of the time axis. One step of expectation-maximisation (EM) gives each piece its events
+//! divided by the total risk of the rows at risk in it. For known times and known risks, that is the estimate of
+//! Breslow (1972) or, with ties, of Efron. EM crawls where the events are known only within overlapping intervals, so a
+//! Newton step then follows it.
 
 use std::sync::Arc;
 
 use super::baseline::{Hazard, Tie};
-use super::risk_sets::RiskSets;
+use super::risk_sets::{PieceTotals, RiskSets};
 use crate::data::{Estimate, Outcomes};
 use crate::support::runtime::{Result, Runtime};
 
-/// Newton's step multiplies a piece's hazard by a factor within these.
-const NEWTON_FACTORS: (f64, f64) = (0.2, 5.0);
+/// A Newton step multiplies a piece's hazard by a factor within these bounds.
+const LEAST_FACTOR: f64 = 0.2;
+const MOST_FACTOR: f64 = 5.0;
+
+/// The line search tries these shares of a Newton step in turn, and takes the first that gains.
+const STEP_SHARES: [f64; 3] = [1.0, 0.3, 0.1];
+
+/// [`Hazard::settled`] renews the baseline at most this many times.
+const MOST_RENEWALS: usize = 50;
 
 impl Hazard {
-    /// The next baseline, and about the log-likelihood that it gains.
+    /// Returns the baseline after one EM step and any Newton step, and an estimate of the log-likelihood that it gains.
     pub(in crate::response) fn renewed(
         self: &Arc<Self>,
         runtime: &Runtime,
@@ -19,47 +32,48 @@ impl Hazard {
         beliefs: &[Estimate],
     ) -> Result<(Arc<Self>, f64)> {
         let sets_of = |hazard: Arc<Self>| RiskSets::new(runtime, hazard, outcomes, beliefs);
-        let first = sets_of(self.clone())?;
-        let (hazard, gain) = first.maximized(outcomes);
+        let before = sets_of(self.clone())?;
+        let (hazard, em_gain) = before.em_step(outcomes);
         let hazard = Arc::new(hazard);
-        if !first.has_intervals() {
-            return Ok((hazard, gain));
+        if !before.has_intervals() {
+            return Ok((hazard, em_gain));
         }
-        // Expectation-maximisation crawls where intervals overlap. The log-likelihood is concave in the hazards
-        // themselves, so Newton's step is taken in those.
-        let second = sets_of(hazard.clone())?;
-        let step = second.newton_step();
-        for length in [1.0, 0.3, 0.1] {
-            let log_factor = |own: &f64| (1.0 + length * own).clamp(NEWTON_FACTORS.0, NEWTON_FACTORS.1).ln();
-            let third =
-                sets_of(Arc::new(second.shifted(&step.iter().map(log_factor).collect::<Vec<f64>>())))?;
-            if third.loglik > second.loglik {
-                return Ok((third.hazard, gain + third.loglik - second.loglik));
+        // The log-likelihood is concave in the hazards themselves, so the Newton step is taken in those. A step s in a
+        // logarithm thus becomes the factor 1 + s.
+        let after_em = sets_of(hazard.clone())?;
+        let steps = after_em.newton_step();
+        for share in STEP_SHARES {
+            let log_factors: Vec<f64> =
+                steps.iter().map(|step| (1.0 + share * step).clamp(LEAST_FACTOR, MOST_FACTOR).ln()).collect();
+            let trial = sets_of(Arc::new(after_em.shifted(&log_factors)))?;
+            if trial.loglik > after_em.loglik {
+                return Ok((trial.hazard, em_gain + trial.loglik - after_em.loglik));
             }
         }
-        Ok((hazard, gain))
+        Ok((hazard, em_gain))
     }
 
-    /// The baseline after as many of those steps as gain more than `least`.
+    /// Renews the baseline until a renewal gains less log-likelihood than `least_gain`.
     pub(crate) fn settled(
         self: &Arc<Self>,
         runtime: &Runtime,
         outcomes: &Outcomes,
         beliefs: &[Estimate],
-        least: f64,
+        least_gain: f64,
     ) -> Result<Arc<Self>> {
         let mut hazard = self.clone();
-        for _ in 0..50 {
-            let gain;
-            (hazard, gain) = hazard.renewed(runtime, outcomes, beliefs)?;
-            if gain < least {
+        for _ in 0..MOST_RENEWALS {
+            let (renewed, gain) = hazard.renewed(runtime, outcomes, beliefs)?;
+            hazard = renewed;
+            if gain < least_gain {
                 break;
             }
         }
         Ok(hazard)
     }
 
-    /// With the same shape, at the level that expects as many events as the rows have.
+    /// Scales the whole baseline so that it expects about as many events as the rows have, and keeps its shape. The
+    /// logarithm of the factor is one Newton step, damped by adding one to the information.
     pub(in crate::response) fn relevelled(
         self: &Arc<Self>,
         runtime: &Runtime,
@@ -73,38 +87,52 @@ impl Hazard {
 }
 
 impl RiskSets {
-    /// The step of expectation-maximisation, with its gain. Each piece gets its events over the risk of its risk set,
-    /// which for known times and risks is the estimate of Breslow (1972), or with ties of Efron.
-    fn maximized(&self, outcomes: &Outcomes) -> (Hazard, f64) {
-        let Hazard { grid, jumps, ties: old_ties, .. } = self.hazard.as_ref();
-        let (mut tied_rows, mut tied_exposures) = (vec![0.0; grid.len()], vec![0.0; grid.len()]);
-        for row in self.rows.iter().filter(|row| row.is_known) {
-            let piece = row.ended.1 as usize;
-            // A share is one row, however large, where a count is so many rows.
-            tied_rows[piece] += if outcomes.are_shares { 1.0 } else { row.pull.max(1.0) };
-            tied_exposures[piece] += row.risk * jumps[piece];
-        }
-        // A row's events in its interval are taken for a Poisson count of at least one (Zeng, Mao and Lin 2016).
+    /// Returns the baseline after one EM step, and that step's gain in the expected complete-data log-likelihood.
+    fn em_step(&self, outcomes: &Outcomes) -> (Hazard, f64) {
+        let PieceTotals { mut events, mut exposures } = self.piece_totals();
+        // A row's events in its interval are taken for a Poisson count of at least one (Zeng, Mao and Lin 2016). The
+        // row is then exposed throughout the interval, and its expected events grow by just that exposure.
         let in_intervals = self.over_intervals(|_, row| row.risk);
-        let [mut events, mut exposures] = self.events_and_exposures();
-        let mut ties = old_ties.clone();
-        for piece in 0..grid.len() {
-            events[piece] += in_intervals[piece].max(0.0);
-            exposures[piece] += in_intervals[piece].max(0.0);
-            if tied_rows[piece] > 0.0 {
-                let tied = tied_exposures[piece];
-                let whole = (exposures[piece] + (1.0 - old_ties[piece].exposure) * tied).max(tied);
-                ties[piece] = Tie::new(tied_rows[piece], tied / whole);
-                exposures[piece] = whole - (1.0 - ties[piece].exposure) * tied;
-            }
+        for (piece, in_intervals) in in_intervals.iter().enumerate() {
+            events[piece] += in_intervals.max(0.0);
+            exposures[piece] += in_intervals.max(0.0);
         }
-        let (events, exposures) = (self.pooled(|piece| events[piece]), self.pooled(|piece| exposures[piece]));
-        let step = |piece: usize| {
+        let ties = self.renew_ties(outcomes, &mut exposures);
+
+        // A piece without events of its own shares a parameter with another, its owner, which takes the step for both.
+        let events = self.sum_by_owner(|piece| events[piece]);
+        let exposures = self.sum_by_owner(|piece| exposures[piece]);
+        let log_step = |piece: usize| {
             let step = (events[piece] / exposures[piece]).ln();
             if self.held_events(piece) > 0.0 && step.is_finite() { step } else { 0.0 }
         };
-        let steps: Vec<f64> = (0..grid.len()).map(step).collect();
+        let steps: Vec<f64> = (0..events.len()).map(log_step).collect();
+        // A Poisson count of d events gains d (s + exp(-s) - 1) when its log mean takes the step s to its optimum.
         let gain = events.iter().zip(&steps).map(|(events, step)| events * (step + (-step).exp_m1())).sum();
         (Hazard { ties, ..self.shifted(&steps) }, gain)
+    }
+
+    /// Returns Efron's corrections for ties at the rows' current risks, and brings the pieces' `exposures` into line
+    /// with them. A piece in which none of these rows has a known event keeps its correction.
+    fn renew_ties(&self, outcomes: &Outcomes, exposures: &mut [f64]) -> Vec<Tie> {
+        let Hazard { jumps, ties: old_ties, .. } = self.hazard.as_ref();
+        let mut tied_rows = vec![0.0; jumps.len()];
+        let mut tied_exposures = vec![0.0; jumps.len()];
+        for row in self.rows.iter().filter(|row| row.is_known) {
+            let piece = row.event_piece();
+            // A row with a sampling weight is one event, however large the weight. A frequency weight, which is the
+            // slope of a known event, is that many tied events.
+            tied_rows[piece] += if outcomes.are_shares { 1.0 } else { row.ending_slope.max(1.0) };
+            tied_exposures[piece] += row.risk * jumps[piece];
+        }
+        let mut ties = old_ties.clone();
+        for piece in (0..jumps.len()).filter(|&piece| tied_rows[piece] > 0.0) {
+            // The old correction is undone, as if the tied rows met the whole step, and the new one is applied.
+            let tied = tied_exposures[piece];
+            let uncorrected = (exposures[piece] + (1.0 - old_ties[piece].exposure) * tied).max(tied);
+            ties[piece] = Tie::new(tied_rows[piece], tied / uncorrected);
+            exposures[piece] = uncorrected - (1.0 - ties[piece].exposure) * tied;
+        }
+        ties
     }
 }
