@@ -1,52 +1,51 @@
-//! The plain stationary model of the chosen columns: its estimate, its report, and how it predicts.
+//! Estimates and reports the *plain* model of a Gaussian response: one stationary process in the chosen columns, with a
+//! linear mean and noise, but no random effects.
+//!
+//! The selection procedure's own optimiser moves the parameters. This file holds the state between its runs, and makes
+//! the report: the coefficients, the log-likelihood and the Fisher information at the final parameters.
 
-use std::borrow::Cow;
-
-use super::records::{Merged, ScreenedRecords};
-use crate::data::{Estimate, Sample, noise_at, pick};
+use super::records::Merged;
+use crate::data::{Estimate, noise_at};
 use crate::likelihood::{Covariance, DenseBlocks, Evaluation};
 use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, POOLED_ROWS};
-use crate::model::{Conditioning, Model, Objective, Problem};
+use crate::model::{Conditioning, Model, Objective, Problem, Settings};
 use crate::optimize::{Bridge, OrderedRows};
-use crate::predict::Plan;
-use crate::refine::{Checks, Forecast, Report};
-use crate::select::{Procedure, Refitted};
+use crate::refine::Report;
+use crate::select::{Procedure, Refitted, Thoroughness};
 use crate::solvers::{Anchored, ModelRows};
 use crate::support::dense::Matrix;
 use crate::support::points::all_rows;
-use crate::support::random::{draw, shuffled};
+use crate::support::random::{Random, draw, shuffled};
 use crate::support::runtime::Result;
-use crate::support::stats::dot;
 
-/// Where the noise is this share of the errors' variance, a prediction averages some ten rows or more.
+/// Rows count as noisy if the noise is more than this share of the errors' variance. A good prediction then averages
+/// some ten rows or more.
 const NOISY_SHARE: f64 = 0.75;
 
-/// Very many rows are first tried on a sample of this size, if the search found this share of their variance to be noise.
-const SAMPLE_OF_MANY_ROWS: usize = 2 * POOLED_ROWS;
-const SOME_NOISE: f64 = 0.01;
+/// The unexplained share of the variance is estimated from about this many summands of the likelihood.
+const SUMMANDS_FOR_SHARE: usize = CHECKED_ROWS / 10;
 
-/// The sample's likelihood stands for that of all the rows if this share of its errors' variance is noise, which nearer
-/// neighbours would not remove.
-const NEARLY_ALL_NOISE: f64 = 0.9;
+/// The report's anchored likelihood may take this multiple of a posterior's usual work.
+const ANCHORED_EFFORT: f64 = 4.0;
 
-/// A Gaussian model without random effects, on all the rows.
+/// The plain model on all the rows, at its latest parameters.
 pub(super) struct Stationary<'a> {
     problem: &'a Problem<'a>,
-    merged: &'a Merged<'a>,
+    pub merged: &'a Merged<'a>,
+    /// The rows' order for Vecchia's approximation, with the number of neighbours and the fit's random numbers.
     pub rows: OrderedRows,
-    pub refitted: Refitted,
+    refitted: Refitted,
 }
 
-/// How a plain model predicts.
-#[derive(Debug, Clone, Default)]
-pub struct Planned {
-    pub m: usize,
-    /// For each observation, K⁻¹(y - Xβ) on the correlation scale, where the mean is to come from all rows.
-    pub global: Vec<f64>,
+/// The likelihood that a report gives.
+struct ReportedLikelihood {
+    evaluation: Evaluation,
+    /// Its summands, if it is Vecchia's. They may be those of a sample of the rows.
+    neighbors: Option<Conditioning>,
 }
 
 impl<'a> Stationary<'a> {
-    /// As yet at the `start`.
+    /// Orders the rows for the `start`. The parameters stay at the start until [`Self::refit`] is called.
     pub fn new(
         problem: &'a Problem<'a>,
         procedure: &dyn Procedure,
@@ -60,223 +59,158 @@ impl<'a> Stationary<'a> {
             problem.settings.m.unwrap_or(procedure.neighbors(n)).min(n - 1)
         };
         let rows = OrderedRows::new(&problem.objective(&merged.sample, &start), &start, m, problem.random())?;
-        Ok(Self {
-            problem,
-            merged,
-            rows,
-            refitted: Refitted { model: start, converged: true, frees_variance: true, conditioning: None },
-        })
+        let refitted =
+            Refitted { model: start, converged: true, reestimates_variance: true, conditioning: None };
+        Ok(Self { problem, merged, rows, refitted })
     }
 
-    fn objective(&self) -> Objective<'a> {
-        self.problem.objective(&self.merged.sample, &self.refitted.model)
+    pub fn model(&self) -> &Model {
+        &self.refitted.model
     }
 
+    /// Returns the likelihood of all the rows, for models with the present terms.
+    pub fn objective(&self) -> Objective<'a> {
+        self.problem.objective(&self.merged.sample, self.model())
+    }
+
+    /// Optimises from the present parameters, and drops the terms whose relevance falls to zero.
     pub fn refit(
         &mut self,
         procedure: &dyn Procedure,
         penalty: Option<&Bridge>,
-        is_rough: bool,
+        thoroughness: Thoroughness,
     ) -> Result<()> {
-        if !self.refitted.model.terms.is_empty() {
-            let found = procedure.refit(
-                &self.objective(),
-                &mut self.rows,
-                self.refitted.model.clone(),
-                penalty,
-                is_rough,
-            )?;
-            self.refitted = Refitted { model: self.problem.pruned(found.model), ..found };
+        if self.model().terms.is_empty() {
+            return Ok(());
         }
+        let start = self.model().clone();
+        let refitted = procedure.refit(&self.objective(), &mut self.rows, start, penalty, thoroughness)?;
+        self.refitted = Refitted { model: self.problem.pruned(refitted.model), ..refitted };
         Ok(())
     }
 
-    /// The share of the response's variance that the model leaves.
+    /// Returns the share of the response's variance that the model leaves, judged on some of the summands that it was
+    /// fitted to. Returns one if it was fitted to no fixed set of summands.
     pub fn unexplained_share(&self) -> Result<f64> {
-        let (objective, Refitted { model, conditioning, .. }) = (self.objective(), &self.refitted);
-        let Some(summands) = conditioning
-            .as_ref()
-            .map(|all| all.thinned(CHECKED_ROWS / 10, self.rows.m, &mut self.problem.random()))
-        else {
-            return Ok(1.0);
-        };
-        Ok(objective.unexplained_share(
-            objective.value(model, &summands, None)?.loglik / objective.rows_in(&summands),
-        ))
+        let Some(fitted_to) = &self.refitted.conditioning else { return Ok(1.0) };
+        let objective = self.objective();
+        let summands = fitted_to.thinned(SUMMANDS_FOR_SHARE, self.rows.m, &mut self.problem.random());
+        let loglik = objective.value(self.model(), &summands, None)?.loglik;
+        Ok(objective.unexplained_share(loglik / objective.rows_in(&summands)))
     }
 
-    /// Whether the noise is most of what the model leaves `unexplained`. Some neighbours then average too little of it
-    /// away, and predict a smooth function as a zigzag. Few rows are predicted exactly, and an `m` is the caller's wish.
+    /// Whether the noise is most of what the model leaves `unexplained`. A few dozen neighbours then average too little
+    /// of it away, and predict a smooth function as a zigzag. The answer is no for few rows, which are predicted
+    /// exactly, and for a caller who names the number of neighbours.
     pub fn is_too_noisy_for_neighbors(&self, unexplained: f64) -> bool {
-        let (settings, model) = (self.problem.settings, &self.refitted.model);
-        let is_free = settings.calibrates && settings.m.is_none() && !model.terms.is_empty();
-        is_free
+        let settings = self.problem.settings;
+        let model = self.model();
+        let may_replace_neighbors = may_choose_approximation(settings) && settings.m.is_none();
+        may_replace_neighbors
+            && !model.terms.is_empty()
             && self.merged.sample.len() > EXACT_ROWS / 3
             && model.variance * model.nugget > NOISY_SHARE * unexplained
     }
 
-    /// The mean and the likelihood are those of the reported parameters, and the information that of the summands
-    /// that estimated them.
+    /// Sets the model's linear mean and variance from the reported likelihood, and returns the report. The Fisher
+    /// information is that of the summands that the parameters were fitted to, which this call uses up.
     pub fn report(&mut self) -> Result<Report> {
-        let (objective, sample, Refitted { model, converged, frees_variance, conditioning }) =
-            (self.objective(), &self.merged.sample, &mut self.refitted);
-        // A linear mean beyond an intercept needs all the rows for its standard errors.
-        let most =
-            if objective.settings.calibrates && sample.data.dim() <= 2 { POOLED_ROWS } else { usize::MAX };
-        let variance = if *frees_variance || model.terms.is_empty() {
-            objective.variance(model)
-        } else {
-            Some(model.variance)
-        };
-        // Whoever names a number of neighbours gets their likelihood.
-        let is_free = objective.settings.m.is_none() || matches!(conditioning, Some(Conditioning::Dense(_)));
-        let (all, mut found) = match conditioning {
-            Some(_) if is_free && sample.len() <= EXACT_ROWS && sample.groups.is_none() => {
-                let all = Conditioning::Dense(DenseBlocks::new([all_rows(sample.len())]));
-                (None, objective.value(model, &all, variance)?)
-            }
-            Some(Conditioning::Dense(_)) if sample.len() <= most && sample.scatter.is_none() => {
-                (None, anchored(&objective, model, &mut self.rows)?)
-            }
-            _ => {
-                let positions = draw(sample.len(), most, &mut self.problem.random());
-                let all = Conditioning::Neighbors(self.rows.index.blocks(
-                    objective.runtime,
-                    &positions,
-                    self.rows.m,
-                )?);
-                let found = objective.value(model, &all, variance)?;
-                (Some(all), found)
-            }
-        };
-        (model.variance, model.beta) = (found.variance, std::mem::take(&mut found.beta));
-        let share = all.as_ref().map_or(1.0, |all| all.targets().len() as f64 / sample.len() as f64);
+        let objective = self.objective();
+        let ReportedLikelihood { evaluation, neighbors } = self.reported_likelihood(&objective)?;
+        let Refitted { model, converged, conditioning, .. } = &mut self.refitted;
+        model.variance = evaluation.variance;
+        model.beta = evaluation.beta;
+        let n = self.merged.sample.len();
+        let share_of_rows =
+            neighbors.as_ref().map_or(1.0, |summands| summands.targets().len() as f64 / n as f64);
         let summands =
-            conditioning.take().or(all).expect("a model without summands of its own has neighbours");
+            conditioning.take().or(neighbors).expect("a model without summands of its own has neighbours");
         Ok(Report {
             is_glm: false,
             beta: vec![model.beta.clone()],
-            beta_covariances: vec![found.beta_information.inverse()],
+            beta_covariances: vec![evaluation.beta_information.inverse()],
             information: objective.derivatives(model, &summands, Some(model.variance))?.information,
-            loglik: found.loglik / share,
+            loglik: evaluation.loglik / share_of_rows,
             model: model.clone(),
             converged: *converged,
-            share,
+            share: share_of_rows,
             m: self.rows.m,
         })
     }
 
-    /// There must be no copies among the `records`.
-    pub fn plan(&mut self, records: &ScreenedRecords) -> Result<(Planned, Checks)> {
-        let (Merged { sample, replicates }, model) = (self.merged, &self.refitted.model);
-        // Rows are drawn and not points, since one point may hold a large share of the rows.
-        let drawn = draw(records.sample.len(), CHECKED_ROWS, &mut self.rows.random);
-        let mut drawn = pick(&drawn, &shuffled(drawn.len(), &mut self.rows.random));
-        let points = replicates.as_ref().map_or(drawn.clone(), |found| pick(&found.point_of, &drawn));
-        let plan = Plan::new(&self.objective(), model, &self.rows, &points, &mut self.rows.random.clone())?;
-        let mut global = vec![0.0; if plan.weights.is_some() { records.sample.len() } else { 0 }];
-        for (point, &weight) in plan.weights.iter().flatten().enumerate() {
-            global[replicates.as_ref().map_or(point, |found| found.first_rows[point] as usize)] = weight;
+    /// Evaluates the likelihood at the final parameters: exactly for few rows, with anchors for a model that was fitted
+    /// on dense blocks, and otherwise by Vecchia's approximation.
+    fn reported_likelihood(&mut self, objective: &Objective) -> Result<ReportedLikelihood> {
+        let settings = objective.settings;
+        let sample = objective.sample;
+        let Refitted { model, reestimates_variance, conditioning, .. } = &self.refitted;
+        let variance = if *reestimates_variance || model.terms.is_empty() {
+            objective.variance(model)
+        } else {
+            Some(model.variance)
+        };
+        let may_sample_rows = may_choose_approximation(settings) && !self.merged.needs_all_rows_for_mean();
+        let most_rows = if may_sample_rows { POOLED_ROWS } else { usize::MAX };
+
+        let was_fitted_on_blocks = matches!(conditioning, Some(Conditioning::Dense(_)));
+        // A caller who names a number of neighbours gets their likelihood, and so does a model without fixed summands.
+        let may_be_exact = was_fitted_on_blocks || (conditioning.is_some() && settings.m.is_none());
+        if may_be_exact && sample.len() <= EXACT_ROWS && sample.groups.is_none() {
+            let one_block = Conditioning::Dense(DenseBlocks::new([all_rows(sample.len())]));
+            let evaluation = objective.value(model, &one_block, variance)?;
+            return Ok(ReportedLikelihood { evaluation, neighbors: None });
         }
-        drawn.truncate(plan.count);
-        let residual = |sample: &Sample, row: u32| {
-            let values = sample.data.row(row as usize);
-            Estimate {
-                value: values[0] - dot(&values[1..], &model.beta),
-                variance: model.variance * model.nugget * noise_at(&sample.noise, row as usize),
-            }
-        };
-        let belief = |(&row, &point): (&u32, &u32)| {
-            let at = plan.checked.partition_point(|&other| other < point);
-            let (own, mean) = (residual(&records.sample, row), residual(sample, point));
-            let others = Estimate {
-                value: mean.value - plan.errors[at],
-                variance: (plan.variances[at] * model.variance - mean.variance).max(0.0),
-            };
-            let belief = if sample.groups.is_none() { others.with_replicates(mean, own) } else { others };
-            Estimate { value: records.sample.data.row(row as usize)[0] - own.value + belief.value, ..belief }
-        };
-        let forecast = Forecast {
-            beliefs: vec![drawn.iter().zip(&points).map(belief).collect()],
-            noise: vec![model.variance * model.nugget; drawn.len()],
-            ..Forecast::default()
-        };
-        let free = model.terms.iter().filter(|term| !term.fixed).count();
-        let optimism =
-            (model.beta.len() + free + if free > 0 { 2 } else { 0 }) as f64 / records.sample.len() as f64;
-        Ok((
-            Planned { m: plan.m, global },
-            Checks {
-                observations: drawn,
-                counts: Vec::new(),
-                forecast,
-                of_new_groups: None,
-                population: None,
-                optimism,
-            },
-        ))
+        if was_fitted_on_blocks && sample.len() <= most_rows && sample.scatter.is_none() {
+            let evaluation = anchored_likelihood(objective, model, &mut self.rows.random)?;
+            return Ok(ReportedLikelihood { evaluation, neighbors: None });
+        }
+        let positions = draw(sample.len(), most_rows, &mut self.problem.random());
+        let neighbors =
+            Conditioning::Neighbors(self.rows.index.blocks(objective.runtime, &positions, self.rows.m)?);
+        let evaluation = objective.value(model, &neighbors, variance)?;
+        Ok(ReportedLikelihood { evaluation, neighbors: Some(neighbors) })
     }
 }
 
-/// The plain model of a random part of very many rows, if that shows them to be too noisy for neighbours. A stack will
-/// then predict, and ordering all the rows would take longer than the rest of the fit.
-pub(super) fn report_of_many_noisy_rows(
-    problem: &Problem,
-    procedure: &dyn Procedure,
-    merged: &Merged,
-    start: &Model,
-) -> Result<Option<Report>> {
-    let all = &merged.sample;
-    let are_plain_rows =
-        merged.replicates.is_none() && all.scatter.is_none() && all.groups.is_none() && all.data.dim() <= 2;
-    if all.len() < 2 * SAMPLE_OF_MANY_ROWS || !are_plain_rows || start.variance * start.nugget < SOME_NOISE {
-        return Ok(None);
-    }
-    let sample = all.subset(&draw(all.len(), SAMPLE_OF_MANY_ROWS, &mut problem.random()));
-    let some = Merged { sample: Cow::Owned(sample), replicates: None };
-    let mut plain = Stationary::new(problem, procedure, &some, start.clone())?;
-    plain.refit(procedure, None, true)?;
-    let Model { variance, nugget, .. } = plain.refitted.model;
-    let unexplained = plain.unexplained_share()?;
-    if !plain.is_too_noisy_for_neighbors(unexplained) || variance * nugget < NEARLY_ALL_NOISE * unexplained {
-        return Ok(None);
-    }
-    let (report, share) = (plain.report()?, SAMPLE_OF_MANY_ROWS as f64 / all.len() as f64);
-    Ok(Some(Report { loglik: report.loglik / share, share: report.share * share, ..report }))
+/// Whether the fit may choose a cheaper or a better approximation than Vecchia's on all the rows.
+///
+/// `Settings::calibrates` carries this permission besides the one that its name says. R turns it off, among other
+/// cases, for the published preset, for fixed parameters, and for an m that takes in all the rows.
+fn may_choose_approximation(settings: &Settings) -> bool {
+    settings.calibrates
 }
 
-/// Where near rows are hardly nearer than any others, anchors carry the mean from block to block.
-fn anchored(objective: &Objective, model: &Model, rows: &mut OrderedRows) -> Result<Evaluation> {
-    let (runtime, sample, order) =
-        (objective.runtime, objective.sample, shuffled(objective.sample.len(), &mut rows.random));
-    let (own, points, correlation) =
-        (sample.subset(&order), objective.points.select(&order), model.correlation());
-    let usual = Blocking::new(sample.len(), 1, 4.0);
+/// Evaluates the likelihood at the model's own variance, under a covariance of independent blocks plus a low-rank part
+/// through some *anchor* rows. It suits data in which near rows are hardly nearer than any others, since the anchors
+/// carry the function from block to block.
+fn anchored_likelihood(objective: &Objective, model: &Model, random: &mut Random) -> Result<Evaluation> {
+    let runtime = objective.runtime;
+    let n = objective.sample.len();
+    let order = shuffled(n, random);
+    let sample = objective.sample.subset(&order);
+    let correlation = model.correlation();
     let covariance = Covariance { joint: model.variance, ..correlation.covariance() };
-    let all = ModelRows {
-        coordinates: correlation.coordinates(&points),
-        design: own.design(),
+    let rows = ModelRows {
+        coordinates: correlation.coordinates(&objective.points.select(&order)),
+        design: sample.design(),
         groupings: Vec::new(),
     };
-    let whole = Anchored::new(
-        runtime,
-        &covariance,
-        &[],
-        all,
-        None,
-        Blocking { anchors: 2 * usual.anchors, ..usual },
-    )?;
+    let mut blocking = Blocking::new(n, 1, ANCHORED_EFFORT);
+    blocking.anchors *= 2;
+    let anchored = Anchored::new(runtime, &covariance, &[], rows, None, blocking)?;
+
     let datum = |row: usize| Estimate {
-        value: own.data.row(row)[0],
-        variance: model.variance * model.nugget * noise_at(&own.noise, row),
+        value: sample.data.row(row)[0],
+        variance: model.variance * model.nugget * noise_at(&sample.noise, row),
     };
-    let given = whole.condition(runtime, &(0..own.len()).map(datum).collect::<Vec<_>>())?;
-    let (beta, covariance) = (whole.beta(&given).to_vec(), whole.beta_covariance(&given));
-    let information = Matrix::from_fn(beta.len(), |a, b| covariance[a * beta.len() + b]).inverse();
+    let posterior = anchored.condition(runtime, &(0..n).map(datum).collect::<Vec<_>>())?;
+    let beta = anchored.beta(&posterior).to_vec();
+    let square_matrix = |entries: &[f64]| Matrix::from_fn(beta.len(), |a, b| entries[a * beta.len() + b]);
+    let beta_information = square_matrix(&square_matrix(&anchored.beta_covariance(&posterior)).inverse());
     Ok(Evaluation {
-        loglik: given.loglik,
+        loglik: posterior.loglik,
         variance: model.variance,
-        beta_information: Matrix::from_fn(beta.len(), |a, b| information[a * beta.len() + b]),
+        beta_information,
         beta,
         ..Evaluation::default()
     })

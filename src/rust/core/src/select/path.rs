@@ -1,42 +1,29 @@
-//! The walk down the penalties, and its stopping rules.
+//! The path of penalties (Cao, Guinness, Genton and Katzfuss 2022), which is the outer loop of every selection.
+//!
+//! ```text
+//! λ = n, doubled until the model is empty
+//! repeat: halve λ, and select at λ, warm-started
+//! stop when a newly selected covariate improves the held-out error too little, or another rule of `Stop` applies
+//! ```
+//!
+//! Here n is the number of training rows. What "select at λ" means is up to the [`Procedure`].
 
-use super::procedure::{LEAST_LAMBDA, Procedure, Selection, Selector, Split, Step};
-use crate::model::budget::POOLED_ROWS;
+use super::procedure::{LEAST_LAMBDA, Procedure, Selector, Split};
+use super::rows::training_rows;
+use super::steps::{Path, Step, Stop};
 use crate::model::{Problem, Settings};
-use crate::support::random::{Random, shuffled};
 use crate::support::runtime::Result;
 
-/// The score has levelled off when a halving of the penalty leaves this share of it.
-const LEVELLED: f64 = 0.99;
+/// The held-out error has levelled off when a halving of the penalty leaves more than this share of it.
+const LEVELLED_SHARE: f64 = 0.99;
 
-/// A model that leaves this share of the empty model's score is as good as empty.
-const LITTLE_EXPLAINED: f64 = 0.8;
+/// A model counts as nearly empty while it leaves more than this share of the empty model's held-out error.
+const NEARLY_EMPTY_SHARE: f64 = 0.8;
 
-/// The search for a first, empty model ends here, since kept covariates may never let it be empty.
+/// The doubling of the first penalty ends above this value, even if the model is not yet empty.
 const MOST_LAMBDA: f64 = 1e15;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Stop {
-    /// No remaining candidate passes the rules for keeping one.
-    NoEvidence,
-    /// The newest covariates improved the held-out error too little.
-    SmallImprovement,
-    MaxSelected,
-    LeastLambda,
-    /// The caller's penalties were all walked.
-    EndOfLambdas,
-}
-
-#[derive(Debug, Clone)]
-pub struct Path {
-    pub steps: Vec<Step>,
-    pub best: usize,
-    pub stop: Stop,
-    /// What the search found, which a penalty shrinks.
-    pub unpenalized: Option<Selection>,
-}
-
-/// Walks the decreasing `lambdas`, or without them halves the penalty until a rule stops it.
+/// Selects at each of the caller's decreasing `lambdas`, or without them at penalties of its own choice.
 /// The `held_out` observations are scored, and not fitted.
 pub(crate) fn path(
     problem: &Problem,
@@ -45,81 +32,44 @@ pub(crate) fn path(
     lambdas: Option<&[f64]>,
 ) -> Result<Path> {
     let mut random = problem.random();
-    let mut is_held = vec![false; problem.sample.len()];
-    held_out.iter().for_each(|&at| is_held[at as usize] = true);
-    let mut train = shuffled(problem.sample.len(), &mut random);
-    train.retain(|&at| !is_held[at as usize]);
-    let train = independent_rows(problem, train, &mut random);
+    let train = training_rows(problem, held_out, &mut random);
     let first_lambda = train.len() as f64;
-    procedure.walk(problem, Split { train, held_out: held_out.to_vec() }, random, &|selector| {
-        let Some(lambdas) = lambdas else {
-            return walk(selector, procedure, problem.settings, first_lambda);
-        };
-        let steps = lambdas.iter().map(|&lambda| selector.select(lambda)).collect::<Result<Vec<_>>>()?;
-        Ok(Path {
-            best: lowest_score(&steps),
-            steps,
-            stop: Stop::EndOfLambdas,
-            unpenalized: selector.selection(),
-        })
+    let split = Split { train, held_out: held_out.to_vec() };
+    let rules = PathRules { procedure, settings: problem.settings };
+    procedure.with_selector(problem, split, random, &|selector| match lambdas {
+        Some(lambdas) => walk_given_penalties(selector, lambdas),
+        None => walk_halving_penalties(selector, &rules, first_lambda),
     })
 }
 
-/// Each record once if it was copied, and as often as its weight says if that counts rows. The `observations` are in
-/// random order, and so is the result.
-pub(super) fn independent_rows(problem: &Problem, observations: Vec<u32>, random: &mut Random) -> Vec<u32> {
-    let outcomes = &problem.sample.outcomes;
-    if !problem.repeats.are_evidence {
-        return problem.repeats.records(outcomes, &observations).observations;
-    }
-    if outcomes.counts.is_empty() || !problem.settings.merges {
-        return observations;
-    }
-    let total: f64 = observations.iter().map(|&at| outcomes.count(at as usize)).sum();
-    let share = (POOLED_ROWS.max(observations.len()) as f64 / total).min(1.0);
-    let (mut rows, mut due) = (Vec::new(), 0.5);
-    for at in observations {
-        due += share * outcomes.count(at as usize);
-        rows.resize(due as usize, at);
-    }
-    shuffled(rows.len(), random).iter().map(|&at| rows[at as usize]).collect()
-}
-
-fn walk(
-    selector: &mut dyn Selector,
-    procedure: &dyn Procedure,
-    settings: &Settings,
-    first_lambda: f64,
-) -> Result<Path> {
-    let mut steps = vec![first_step(selector, first_lambda)?];
+/// Runs the loop in this file's header.
+fn walk_halving_penalties(selector: &mut dyn Selector, rules: &PathRules, first_lambda: f64) -> Result<Path> {
+    let mut steps = vec![raise_penalty_until_empty(selector, first_lambda)?];
     let stop = loop {
-        let last = &steps[steps.len() - 1];
-        let is_searching = last.has_selected_nothing() || last.score > LITTLE_EXPLAINED * steps[0].score;
-        let patience = procedure.least_lambda_while_empty().filter(|_| is_searching);
-        let is_excused = patience.is_some() && last.has_selected_nothing();
-        if last.model.terms.len() >= settings.max_selected {
-            break Stop::MaxSelected;
-        } else if selector.is_exhausted() && (has_levelled(&steps) || last.lambda < LEAST_LAMBDA) {
-            break Stop::NoEvidence;
-        } else if last.lambda < patience.unwrap_or(LEAST_LAMBDA) {
-            break Stop::LeastLambda;
+        if let Some(stop) = rules.reason_to_end(&steps, selector) {
+            break stop;
         }
+        let last = &steps[steps.len() - 1];
         let step = selector.select(last.lambda / 2.0)?;
-        let has_news = step.model.terms.iter().any(|term| !last.model.has(term.column));
-        let too_little =
-            settings.min_improvement.is_some_and(|least| step.score > (1.0 - least) * last.score);
+        let improves_too_little = rules.improves_too_little(last, &step);
         steps.push(step);
-        if has_news && too_little && !is_excused {
+        if improves_too_little {
             break Stop::SmallImprovement;
         }
     };
-    let admitted = &steps[..steps.len() - usize::from(stop == Stop::SmallImprovement)];
-    let best = if procedure.trusts_last_step() { admitted.len() - 1 } else { lowest_score(admitted) };
+    let best = rules.best_step(&steps, stop);
     Ok(Path { steps, best, stop, unpenalized: selector.selection() })
 }
 
-/// Raises the penalty until nothing is selected that could be left out.
-fn first_step(selector: &mut dyn Selector, mut lambda: f64) -> Result<Step> {
+/// Selects at every one of the `lambdas`. No stopping rule applies.
+fn walk_given_penalties(selector: &mut dyn Selector, lambdas: &[f64]) -> Result<Path> {
+    let steps = lambdas.iter().map(|&lambda| selector.select(lambda)).collect::<Result<Vec<_>>>()?;
+    let best = lowest_score(&steps);
+    Ok(Path { steps, best, stop: Stop::EndOfLambdas, unpenalized: selector.selection() })
+}
+
+/// Doubles `lambda` until only the covariates that must stay are selected, and returns that step.
+fn raise_penalty_until_empty(selector: &mut dyn Selector, mut lambda: f64) -> Result<Step> {
     loop {
         let step = selector.select(lambda)?;
         if step.has_selected_nothing() || lambda > MOST_LAMBDA {
@@ -130,11 +80,53 @@ fn first_step(selector: &mut dyn Selector, mut lambda: f64) -> Result<Step> {
     }
 }
 
-/// Whether the last halving of the penalty did little for the score.
-fn has_levelled(steps: &[Step]) -> bool {
-    matches!(steps, [.., before, last] if last.score > LEVELLED * before.score)
+/// Decides where a path of halving penalties ends, and which of its steps is best.
+struct PathRules<'a> {
+    procedure: &'a dyn Procedure,
+    settings: &'a Settings,
 }
 
+impl PathRules<'_> {
+    /// Returns the reason why no further step should follow the `steps`, if there is one.
+    fn reason_to_end(&self, steps: &[Step], selector: &dyn Selector) -> Option<Stop> {
+        let last = &steps[steps.len() - 1];
+        let is_nearly_empty = last.has_selected_nothing() || last.score > NEARLY_EMPTY_SHARE * steps[0].score;
+        let least_lambda = match self.procedure.least_lambda_while_empty() {
+            Some(least) if is_nearly_empty => least,
+            _ => LEAST_LAMBDA,
+        };
+        if last.model.terms.len() >= self.settings.max_selected {
+            Some(Stop::MaxSelected)
+        } else if selector.is_exhausted() && (has_levelled_off(steps) || last.lambda < LEAST_LAMBDA) {
+            Some(Stop::NoEvidence)
+        } else if last.lambda < least_lambda {
+            Some(Stop::LeastLambda)
+        } else {
+            None
+        }
+    }
+
+    /// Whether `step` adds a covariate to the `last` step without removing the share of the held-out error that the
+    /// settings demand (1% in the paper).
+    fn improves_too_little(&self, last: &Step, step: &Step) -> bool {
+        let Some(least_share) = self.settings.min_improvement else { return false };
+        let is_exempt = last.has_selected_nothing() && self.procedure.least_lambda_while_empty().is_some();
+        !is_exempt && step.adds_covariate_to(last) && step.score > (1.0 - least_share) * last.score
+    }
+
+    /// Returns the index of the best step. A last step that improved too little stays on the path, but cannot be best.
+    fn best_step(&self, steps: &[Step], stop: Stop) -> usize {
+        let eligible = if stop == Stop::SmallImprovement { &steps[..steps.len() - 1] } else { steps };
+        if self.procedure.trusts_last_step() { eligible.len() - 1 } else { lowest_score(eligible) }
+    }
+}
+
+/// Whether the last halving of the penalty did little for the held-out error.
+fn has_levelled_off(steps: &[Step]) -> bool {
+    matches!(steps, [.., before, last] if last.score > LEVELLED_SHARE * before.score)
+}
+
+/// Returns the index of the first step with the lowest held-out error.
 fn lowest_score(steps: &[Step]) -> usize {
     (0..steps.len()).min_by(|&a, &b| steps[a].score.total_cmp(&steps[b].score)).unwrap_or(0)
 }

@@ -1,17 +1,20 @@
-//! How a search sees the strata of censored times.
+//! Makes a selection allow for the strata of censored times.
 //!
-//! The baselines take up all that differs between strata. A search holds them fixed, so its tests would count that part
-//! of a column as evidence of no effect, and miss a column that goes with the strata.
+//! Each stratum has its own baseline hazard, and the baselines absorb every difference between strata. A selection
+//! holds the baselines fixed. Its tests would therefore count the part of a column that varies between strata as
+//! evidence of no effect, and miss a column that is correlated with the strata. So the selection is told about them.
 
 use crate::data::Sample;
 use crate::model::Problem;
 use crate::support::points::Points;
 
-/// The most strata that get a column each.
-const MOST_COLUMNS: usize = 50;
+/// Up to this many strata get indicator columns in the linear mean.
+const MOST_STRATA_WITH_INDICATORS: usize = 50;
 
-/// Runs a `search` on the `problem`, in which a few strata have levels in the linear mean. Many are taken for groups,
-/// whose sums of scores give a test its variance.
+/// Runs the `search` on a version of the `problem` that knows the strata.
+///
+/// A few strata become indicators in the linear mean. Many become the sample's groups, unless it has groups already; a
+/// test then takes its variance from the groups' sums of scores.
 pub(crate) fn within_strata<T>(problem: &Problem, search: impl FnOnce(&Problem) -> T) -> T {
     let Sample { outcomes, data, groups, .. } = problem.sample;
     let count = outcomes.grid.strata();
@@ -19,7 +22,7 @@ pub(crate) fn within_strata<T>(problem: &Problem, search: impl FnOnce(&Problem) 
         return search(problem);
     }
     let strata = outcomes.strata();
-    let sample = if count <= MOST_COLUMNS {
+    let sample = if count <= MOST_STRATA_WITH_INDICATORS {
         let indicators = Points::from_fn(strata.len(), count - 1, |row, stratum| {
             f64::from(strata[row] as usize == stratum)
         });

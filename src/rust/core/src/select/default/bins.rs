@@ -1,40 +1,50 @@
-//! Tests of whether a response depends on a covariate, from its means in bins of the covariate.
+//! Tests of whether a response depends on a covariate, from the response's means in bins of the covariate.
 //!
-//! The likelihood's gradient at zero relevance sees only effects that are locally linear. Bins see
-//! any shape, at the cost of one pass.
+//! The likelihood's gradient at zero relevance sees only effects that are locally linear. Bins see any shape, at the
+//! cost of one pass over the column. The screen uses them to rank candidates, and `evidence` to test a covariate.
+//!
+//! If each bin's sum s has the variance v under no effect, then Σ s² / v is about chi-squared. That test is made at
+//! several resolutions, by merging adjacent bins, and beside tests of a linear and a quadratic trend over the bins.
 
 use crate::support::stats::{
     Bulk, center, chi_squared_z, dot, sorted_sample, standard_deviation, standardize,
 };
 
+/// A number is cut into this many bins. [`Binning::bin`] is written for this value.
 const BINS: usize = 32;
 
-/// The numbers of bins among which any difference is tested, after a trend and a bend.
+/// The chi-squared test is made with the bins merged into each of these numbers of groups.
 const RESOLUTIONS: [usize; 4] = [4, 8, 16, 32];
+
+/// Residuals are clipped at this many standard deviations from their median.
+const CLIPPED_AT: f64 = 3.5;
 
 /// Sorts a covariate's values into bins of about equal counts. Equal values share a bin.
 pub(super) enum Binning {
-    /// The upper ends of the bins.
+    /// A number has the upper ends of its bins.
     Number(Box<[f64; BINS]>),
-    /// Each level is a bin.
+    /// A factor has its number of levels, each of which is a bin.
     Factor(usize),
 }
 
+/// The totals in each bin.
 pub(super) struct Tally {
+    /// The sums of each of two responses.
     pub sums: [Vec<f64>; 2],
     pub counts: Vec<f64>,
 }
 
-/// The strongest dependence found.
+/// The strongest dependence that any of the tests found.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Dependence {
-    /// As a normal deviate.
+    /// The test's statistic as a normal deviate.
     pub z: f64,
-    /// The number of bins that showed it; one for a trend.
+    /// The number of bins that showed it: 1 for a linear trend, and 3 for a quadratic one.
     pub resolution: usize,
 }
 
 impl Binning {
+    /// Makes bins for a factor with this number of `levels`, or else at the quantiles of a sample of the `values`.
     pub fn new(values: &[f64], levels: Option<usize>) -> Self {
         if let Some(levels) = levels {
             return Self::Factor(levels);
@@ -44,16 +54,18 @@ impl Binning {
         for (bin, edge) in edges[..BINS - 1].iter_mut().enumerate() {
             *edge = sorted[(bin + 1) * sorted.len() / BINS];
         }
-        // A value that fills several bins gets the middle one, and leaves both sides to the others.
+        // A value that fills several bins gets the middle one to itself. To that end, the first half of its edges move
+        // just below it.
         for tied in edges.chunk_by_mut(|a, b| a == b) {
             let half = tied.len() / 2;
-            tied[..half]
-                .iter_mut()
-                .for_each(|edge| *edge -= (edge.abs() * f64::EPSILON).max(f64::MIN_POSITIVE));
+            for edge in &mut tied[..half] {
+                *edge -= (edge.abs() * f64::EPSILON).max(f64::MIN_POSITIVE);
+            }
         }
         Self::Number(Box::new(edges))
     }
 
+    /// Returns the bin of a `value`. A factor's codes count from one. A number's bin is found by branch-free bisection.
     #[inline]
     pub fn bin(&self, value: f64) -> usize {
         match self {
@@ -64,79 +76,105 @@ impl Binning {
         }
     }
 
-    /// The bins' counts and their sums of two responses.
+    /// Counts the rows in each bin of the `values`, and sums two `responses` there.
     pub fn tally(&self, values: &[f64], responses: &[[f64; 2]]) -> Tally {
-        let mut cells = vec![[0.0; 4]; if let Self::Factor(levels) = *self { levels } else { BINS }];
+        let bins = if let Self::Factor(levels) = *self { levels } else { BINS };
+        // A bin holds its two sums and its count side by side, padded to four numbers.
+        let mut totals = vec![[0.0; 4]; bins];
         for (&value, response) in values.iter().zip(responses) {
-            let cell = &mut cells[self.bin(value)];
-            cell[0] += response[0];
-            cell[1] += response[1];
-            cell[2] += 1.0;
+            let total = &mut totals[self.bin(value)];
+            total[0] += response[0];
+            total[1] += response[1];
+            total[2] += 1.0;
         }
-        let part = |index: usize| cells.iter().map(|cell| cell[index]).collect();
+        let part = |index: usize| totals.iter().map(|total| total[index]).collect();
         Tally { sums: [part(0), part(1)], counts: part(2) }
     }
 
-    /// How many tests [`Self::dependence`] takes the best of.
-    pub fn shapes(&self) -> usize {
+    /// Subtracts from each row's `response` the mean response in its bin of the `values`.
+    pub fn subtract_means(&self, values: &[f64], response: &mut [f64]) {
+        let padded: Vec<[f64; 2]> = response.iter().map(|&response| [response, 0.0]).collect();
+        let Tally { sums: [sums, _], counts } = self.tally(values, &padded);
+        for (response, &value) in response.iter_mut().zip(values) {
+            let bin = self.bin(value);
+            *response -= sums[bin] / counts[bin];
+        }
+    }
+
+    /// Returns the number of tests that [`Self::dependence`] takes the best of.
+    pub fn test_count(&self) -> usize {
         if let Self::Factor(_) = self { 1 } else { 2 + RESOLUTIONS.len() }
     }
 
-    /// Tests the bins' `sums` of a centred response, which have these `variances` if nothing matters.
+    /// Tests the bins' `sums` of a centred response. The sums have these `variances` if the covariate has no effect.
     pub fn dependence(&self, sums: &[f64], variances: &[f64]) -> Dependence {
-        let any_difference = |run: usize| {
-            let cells = sums
-                .chunks(run)
-                .zip(variances.chunks(run))
-                .map(|(sums, variances)| (sums.iter().sum::<f64>(), variances.iter().sum::<f64>()));
-            let (statistic, filled) = cells
-                .filter(|cell| cell.1 > 0.0)
-                .fold((0.0, 0usize), |(statistic, filled), (sum, variance)| {
-                    (statistic + sum * sum / variance, filled + 1)
-                });
-            chi_squared_z(statistic, filled.saturating_sub(1))
-        };
         if let Self::Factor(_) = self {
-            return Dependence { z: any_difference(1), resolution: RESOLUTIONS[0] };
+            return Dependence { z: z_of_any_difference(sums, variances, 1), resolution: RESOLUTIONS[0] };
         }
-        let total: f64 = variances.iter().sum();
-        let contrast = |power: i32| {
-            let shape: [f64; BINS] =
-                std::array::from_fn(|bin| (bin as f64 - 0.5 * (BINS - 1) as f64).powi(power));
-            let mean = dot(&shape, variances) / total;
-            let spread: f64 =
-                shape.iter().zip(variances).map(|(s, variance)| (s - mean).powi(2) * variance).sum();
-            let sum: f64 = shape.iter().zip(sums).map(|(s, sum)| (s - mean) * sum).sum();
-            if spread > 1e-9 * total { chi_squared_z(sum * sum / spread, 1) } else { 0.0 }
-        };
-        let tests = [(contrast(1), 1), (contrast(2), 3)]
+        let linear = Dependence { z: z_of_trend(sums, variances, 1), resolution: 1 };
+        let quadratic = Dependence { z: z_of_trend(sums, variances, 2), resolution: 3 };
+        let any_shape = RESOLUTIONS.map(|resolution| Dependence {
+            z: z_of_any_difference(sums, variances, BINS / resolution),
+            resolution,
+        });
+        [linear, quadratic]
             .into_iter()
-            .chain(RESOLUTIONS.map(|resolution| (any_difference(BINS / resolution), resolution)));
-        tests.fold(
-            Dependence::default(),
-            |best, (z, resolution)| if z > best.z { Dependence { z, resolution } } else { best },
-        )
+            .chain(any_shape)
+            .fold(Dependence::default(), |best, test| if test.z > best.z { test } else { best })
     }
 }
 
-/// Whether one value fills more than a bin.
+/// Returns the normal deviate of the chi-squared test, with each run of `merged` adjacent bins taken as one.
+#[inline]
+fn z_of_any_difference(sums: &[f64], variances: &[f64], merged: usize) -> f64 {
+    let mut statistic = 0.0;
+    let mut filled_bins = 0usize;
+    for (sums, variances) in sums.chunks(merged).zip(variances.chunks(merged)) {
+        let sum: f64 = sums.iter().sum();
+        let variance: f64 = variances.iter().sum();
+        if variance > 0.0 {
+            statistic += sum * sum / variance;
+            filled_bins += 1;
+        }
+    }
+    chi_squared_z(statistic, filled_bins.saturating_sub(1))
+}
+
+/// Returns the normal deviate of the test of one contrast: this `power` of a bin's offset from the middle.
+#[inline]
+fn z_of_trend(sums: &[f64], variances: &[f64], power: i32) -> f64 {
+    let total_variance: f64 = variances.iter().sum();
+    let shape: [f64; BINS] = std::array::from_fn(|bin| (bin as f64 - 0.5 * (BINS - 1) as f64).powi(power));
+    let mean = dot(&shape, variances) / total_variance;
+    let variance: f64 =
+        shape.iter().zip(variances).map(|(shape, variance)| (shape - mean).powi(2) * variance).sum();
+    let contrast: f64 = shape.iter().zip(sums).map(|(shape, sum)| (shape - mean) * sum).sum();
+    // The contrast has no variance if its shape is the same in all the filled bins.
+    if variance > 1e-9 * total_variance { chi_squared_z(contrast * contrast / variance, 1) } else { 0.0 }
+}
+
+/// Whether one of the `values` is so common that it fills more than a bin.
 pub(super) fn is_heaped(values: &[f64]) -> bool {
     let sorted = sorted_sample(values, BINS * BINS);
     sorted.chunk_by(|a, b| a == b).any(|tie| tie.len() > (sorted.len() / BINS).max(2))
 }
 
-/// Standardised residuals with their tails clipped, so that a few rows cannot carry a test.
+/// Clips the tails of the `residuals` and standardises them, so that a few rows cannot carry a test. Nothing is clipped
+/// if the bulk of the residuals is constant.
 pub(super) fn clipped(residuals: &[f64]) -> Vec<f64> {
     let bulk = Bulk::of(residuals);
-    let reach =
-        if bulk.spread > 0.0 { 3.5 * bulk.spread.max(standard_deviation(residuals)) } else { f64::INFINITY };
+    let limit = if bulk.spread > 0.0 {
+        CLIPPED_AT * bulk.spread.max(standard_deviation(residuals))
+    } else {
+        f64::INFINITY
+    };
     let mut clipped: Vec<f64> =
-        residuals.iter().map(|residual| (residual - bulk.median).clamp(-reach, reach)).collect();
+        residuals.iter().map(|residual| (residual - bulk.median).clamp(-limit, limit)).collect();
     standardize(&mut clipped);
     clipped
 }
 
-/// The standardised ranks of the residuals' sizes.
+/// Returns the standardised ranks of the residuals' distances from their mean. The ranks are taken within a sample.
 pub(super) fn size_ranks(residuals: &[f64]) -> Vec<f64> {
     let mut sizes = residuals.to_vec();
     center(&mut sizes);

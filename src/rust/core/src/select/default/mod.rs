@@ -1,66 +1,56 @@
-//! The default procedure: a covariate joins the path only if the data support it.
+//! The default selection procedure, in which a covariate joins the path only if it passes a hypothesis test.
 //!
-//! `search` hears the `proposers` and keeps what `evidence` supports, on a `stage` that grows. `penalized` turns its
-//! covariates into the path's models, and `refit` finishes one on all rows. `p_values` tests every candidate
-//! beside the search's model. `exact` completes the search for a response without noise.
+//! A search without any penalty finds the covariates. The penalty then decides only their order of entry on the path.
+//!
+//! | module | holds |
+//! | --- | --- |
+//! | `search` | the main loop: screen, admit, fit, test, drop |
+//! | `stage`, `fields` | the rows that the search uses at a time, and their likelihood |
+//! | `screen`, `proposers`, `candidate` | the ranking of unchosen columns, and the choice of those to try |
+//! | `evidence` | the tests that decide whether a covariate stays |
+//! | `exact` | the end of the search for a response without noise |
+//! | `penalized` | the path's models, from the search's covariates |
+//! | `refit`, `shorter_range`, `starts` | the final fit of one model, and its starting values |
+//! | `p_values` | a p-value for every candidate, beside the search's model |
+//! | `score_test`, `clusters`, `bins`, `autocorrelation` | the statistics that those parts share |
 
+mod autocorrelation;
 mod bins;
+mod candidate;
+mod clusters;
 mod evidence;
 mod exact;
 mod fields;
-mod fine_scale;
-mod lines;
 mod p_values;
 mod penalized;
-mod products;
 mod proposers;
 mod refit;
 mod score_test;
 mod screen;
 mod search;
+mod shorter_range;
 mod stage;
+mod starts;
 
 pub use p_values::{Tests, test_candidates};
+pub(crate) use starts::{tuned_start, with_settled_fields};
 
-use super::Path;
-use super::path::independent_rows;
-use super::procedure::{Procedure, Refitted, Selector, Split};
-use crate::model::budget::POOLED_ROWS;
-use crate::model::{Conditioning, Conventions, Model, Objective, Problem};
-use crate::optimize::{Bridge, OrderedRows, score};
-use crate::support::random::{Random, shuffled};
+use super::procedure::{Procedure, Refitted, Selector, Split, Thoroughness};
+use super::steps::Path;
+use crate::model::{Conventions, Model, Objective, Problem};
+use crate::optimize::{Bridge, OrderedRows};
+use crate::support::random::Random;
 use crate::support::runtime::Result;
-use search::{FIRST_ROWS, Search};
+use penalized::Penalized;
+use refit::SoughtOptimum;
+use search::Search;
+use stage::FIRST_ROWS;
 
-/// A model of any family, brought near its optimum on the search's first rows. Given values are taken as they are.
-pub(crate) fn tuned(problem: &Problem, start: &Model, penalty: &Bridge) -> Result<Model> {
-    if problem.settings.start.is_some() && penalty.is_zero() {
-        return Ok(start.clone());
-    }
-    let mut random = problem.random();
-    let rows = independent_rows(problem, shuffled(problem.sample.len(), &mut random), &mut random);
-    let empty = problem.model(Vec::new());
-    let mut stage = stage::Stage::new(problem, search::first_of(&rows, FIRST_ROWS), &empty)?;
-    let (mut model, penalty) =
-        (stage.with_terms(&empty, start.terms.clone()), penalty.scaled(stage.len(), rows.len()));
-    for _ in 0..3 {
-        let objective = stage.objective(&model);
-        let cells = Conditioning::Dense(stage.cells(&objective, &model));
-        model = score(&objective, &cells, &model, &penalty, stage.effort(8, &model))?.model;
-        stage.follow(&model)?;
-    }
-    Ok(problem.pruned(model))
-}
+/// The final fit conditions on the first number of neighbours up to [`FIRST_ROWS`] rows, and on the second beyond.
+const NEIGHBORS_OF_FEW_ROWS: usize = 63;
+const NEIGHBORS_OF_MANY_ROWS: usize = 31;
 
-/// `start` with its fields at their optimum beside it, on as many rows as a search may take.
-pub(crate) fn with_fields(problem: &Problem, start: &Model) -> Result<Model> {
-    let mut random = problem.random();
-    let rows = independent_rows(problem, shuffled(problem.sample.len(), &mut random), &mut random);
-    let most = POOLED_ROWS / problem.sample.outcomes.functions;
-    let mut stage = stage::Stage::new(problem, &rows[..rows.len().min(most)], start)?;
-    stage.settle_fields(start)
-}
-
+/// The default procedure.
 pub(super) struct ByEvidence;
 
 impl Procedure for ByEvidence {
@@ -68,14 +58,15 @@ impl Procedure for ByEvidence {
         Conventions::default()
     }
 
-    fn walk(
+    fn with_selector(
         &self,
         problem: &Problem,
         split: Split,
         random: Random,
         walk: &dyn Fn(&mut dyn Selector) -> Result<Path>,
     ) -> Result<Path> {
-        walk(&mut penalized::Penalized::new(Search::run(problem, &split.train, random)?, &split)?)
+        let search = Search::run(problem, &split.train, random)?;
+        walk(&mut Penalized::new(search, &split)?)
     }
 
     fn least_lambda_while_empty(&self) -> Option<f64> {
@@ -86,13 +77,14 @@ impl Procedure for ByEvidence {
         true
     }
 
-    /// Typical rows then lie about two ranges apart, however many columns there are.
+    /// Two rows of standardised columns are typically √(2 · width) apart. At this relevance that is about two ranges,
+    /// however many columns there are.
     fn starting_relevance(&self, width: usize) -> f64 {
         1.5 / (width as f64).sqrt()
     }
 
     fn neighbors(&self, rows: usize) -> usize {
-        if rows <= FIRST_ROWS { 63 } else { 31 }
+        if rows <= FIRST_ROWS { NEIGHBORS_OF_FEW_ROWS } else { NEIGHBORS_OF_MANY_ROWS }
     }
 
     fn refit(
@@ -101,10 +93,15 @@ impl Procedure for ByEvidence {
         rows: &mut OrderedRows,
         start: Model,
         penalty: Option<&Bridge>,
-        is_rough: bool,
+        thoroughness: Thoroughness,
     ) -> Result<Refitted> {
-        // No test has vouched for the columns of a fit without selection, and without noise the optima are many.
-        let restarts = penalty.map_or(objective.settings.is_exact, Bridge::is_zero);
-        refit::refit(objective, rows, &start, penalty.unwrap_or(&Bridge::default()), (is_rough, restarts))
+        let needs_restarts = match penalty {
+            // No test has vouched for the columns of a fit without selection. Restarts work only without a penalty.
+            Some(penalty) => penalty.is_zero(),
+            // A model of a path is near its optimum, but the likelihood of a response without noise has many optima.
+            None => objective.settings.is_exact,
+        };
+        let sought = if needs_restarts { SoughtOptimum::BestOfRestarts } else { SoughtOptimum::Nearest };
+        refit::refit(objective, rows, &start, penalty.unwrap_or(&Bridge::default()), thoroughness, sought)
     }
 }

@@ -1,129 +1,161 @@
-//! The default selection at a penalty: the penalised fit of the covariates that the search supports. It decides only
-//! their order of entry, which a few cells settle.
+//! The default procedure's steps of the path: penalised fits of the covariates that the search has found.
+//!
+//! The search has already decided which covariates matter. The penalty decides only their order of entry, so a few
+//! steps on a few cells (blocks of near rows) are enough. The penalised objective is not convex. Each model is
+//! therefore reached from the unpenalised one along a *ladder* of doubling penalties, each fit starting from the last.
 
-use super::search::{FIRST_ROWS, Search, first_of};
-use super::stage::Stage;
+use super::search::Search;
+use super::stage::{FIRST_ROWS, Stage, leading_rows};
+use crate::data::Sample;
 use crate::model::budget::BLOCK_ROWS;
 use crate::model::{Conditioning, Model, Objective, Scale};
 use crate::optimize::{Bridge, Effort, descend, score};
-use crate::select::procedure::{LEAST_LAMBDA, Scorer, Selection, Selector, Split, Step};
+use crate::select::procedure::{LEAST_LAMBDA, Selector, Split};
+use crate::select::scorer::Scorer;
+use crate::select::steps::{Selection, Step};
 use crate::support::runtime::Result;
 
-/// A covariate whose test passed by less than this factor may owe its place to luck.
+/// A covariate whose evidence is less than this multiple of what it needed may owe its place to luck.
 const SAFE_MARGIN: f64 = 3.0;
 
+/// Unless the settings give a batch size, a penalised fit uses cells with about this many rows in all.
+const FITTED_ROWS: usize = 2 * BLOCK_ROWS;
+
+/// A penalised fit on cells has these limits.
+const EFFORT: Effort = Effort { steps: 5, tolerance: 1.0 };
+
+/// Unless the settings give m, the score uses the first number of neighbours, and a fit on random batches the second.
+const SCORING_NEIGHBORS: usize = 23;
+const BATCH_NEIGHBORS: usize = 31;
+
+/// The default procedure's selector.
 pub(super) struct Penalized<'a> {
     search: Search<'a>,
     scorer: Scorer,
-    /// The unit of the scores: for classes and counts, the score of the empty model.
-    unit: f64,
-    /// The summands in use, which stand for those of so many training rows.
+    /// The divisor of all scores: one for a Gaussian response, and otherwise the score of the empty model.
+    score_unit: f64,
+    /// The cells that the penalised fits use.
     cells: Conditioning,
-    rows: usize,
-    /// Models at ever higher penalties, each started from the last.
-    ladder: Vec<(f64, Model)>,
+    /// The number of summands in the likelihood of all the training rows, which is what a penalty refers to.
+    all_summands: usize,
+    /// The models fitted so far, by increasing penalty. The first is the search's own, at zero.
+    ladder: Vec<Rung>,
+    /// The step that was returned last.
     last: Option<Step>,
+}
+
+/// One model of the ladder.
+#[derive(Clone)]
+struct Rung {
+    lambda: f64,
+    model: Model,
 }
 
 impl<'a> Penalized<'a> {
     pub fn new(mut search: Search<'a>, split: &Split) -> Result<Self> {
-        let (problem, model) = (search.stage.problem, &search.fitted.model);
-        let known =
-            first_of(&split.train, if split.held_out.is_empty() { FIRST_ROWS } else { 2 * FIRST_ROWS });
-        let scored = [known, &split.held_out].concat();
-        let samples = if problem.sample.is_gaussian() {
-            vec![problem.sample.subset(&scored)]
-        } else {
-            let working = if scored.len() == search.stage.len() {
-                &search.stage.working
-            } else {
-                &Stage::new(problem, &scored, model)?.working
-            };
-            (0..working.functions()).map(|function| working.of_function(function)).collect()
-        };
-        let scorer = Scorer::new(samples, known.len(), problem.settings.m.unwrap_or(23), &mut search.random);
-        let unit = if problem.sample.is_gaussian() {
+        let problem = search.stage.problem;
+        let wanted_rows = if split.held_out.is_empty() { FIRST_ROWS } else { 2 * FIRST_ROWS };
+        let predicting_rows = leading_rows(&split.train, wanted_rows);
+        let samples = gaussian_samples(&search, &[predicting_rows, &split.held_out].concat())?;
+        let neighbors = problem.settings.m.unwrap_or(SCORING_NEIGHBORS);
+        let scorer = Scorer::new(samples, predicting_rows.len(), neighbors, &mut search.random);
+        let score_unit = if problem.sample.is_gaussian() {
             1.0
         } else {
             scorer.step(problem, 0.0, problem.model(Vec::new()))?.score
         };
-        let count = problem.settings.batch_size.unwrap_or(2 * BLOCK_ROWS);
-        let cells = search.fitted.conditioning.thinned(count, 0, &mut search.random);
-        let (ladder, rows) =
-            (vec![(0.0, model.clone())], split.train.len() * search.stage.working.functions());
-        Ok(Self { search, scorer, unit, cells, rows, ladder, last: None })
+        let fitted_rows = problem.settings.batch_size.unwrap_or(FITTED_ROWS);
+        // The search's summands are cells, so the number of neighbours is not used.
+        let cells = search.fitted.conditioning.thinned(fitted_rows, 0, &mut search.random);
+        let all_summands = split.train.len() * search.stage.working.functions();
+        let ladder = vec![Rung { lambda: 0.0, model: search.fitted.model.clone() }];
+        Ok(Self { search, scorer, score_unit, cells, all_summands, ladder, last: None })
     }
 
-    fn fit(&mut self, start: &Model, lambda: f64) -> Result<Model> {
-        let Search { stage, random, .. } = &mut self.search;
-        let (problem, settings) = (stage.problem, stage.problem.settings);
-        if start.terms.iter().all(|term| term.kept || term.fixed) {
-            return Ok(start.clone());
-        }
-        // A free variance would buy off the penalty, by growing as the relevances shrink.
-        let objective = Objective { scale: Scale::Held, ..stage.objective(start) };
-        let penalty = |summands| Bridge::new(lambda, settings.gamma).scaled(summands, self.rows);
-        let is_stochastic = settings.batch_size.is_some_and(|size| size < stage.len())
-            && stage.working.functions() == 1
-            && !stage.sample.has_effects();
-        let optimum = if is_stochastic {
-            descend(
-                &objective,
-                &objective.ordered(start, random)?,
-                settings.m.unwrap_or(31),
-                start,
-                penalty(stage.len()),
-                random,
-            )?
-        } else {
-            score(
-                &objective,
-                &self.cells,
-                start,
-                &penalty(self.cells.targets().len()),
-                Effort { steps: 5, tolerance: 1.0 },
-            )?
-        };
-        let model = optimum.model.pruned();
-        Ok(if model.terms.is_empty() { problem.model(Vec::new()) } else { model })
-    }
-
-    /// The objective is not convex, so a penalty is reached by doubling from the model without one.
-    fn at(&mut self, lambda: f64) -> Result<Model> {
+    /// Returns the model at the penalty `lambda`, after adding those of the rungs …, λ/4, λ/2, λ that lie above the
+    /// nearest known rung below λ. A penalty under [`LEAST_LAMBDA`] is too small to need a fit.
+    fn model_at(&mut self, lambda: f64) -> Result<Model> {
         loop {
-            let below = self.ladder.partition_point(|rung| rung.0 <= lambda) - 1;
-            let (reached, model) = self.ladder[below].clone();
+            let below = self.ladder.partition_point(|rung| rung.lambda <= lambda) - 1;
+            let Rung { lambda: reached, model } = self.ladder[below].clone();
             if reached == lambda || lambda < LEAST_LAMBDA {
                 return Ok(model);
             }
+            // The next rung is the least λ / 2^halvings that is above the penalty reached.
             let halvings = (lambda / reached.max(LEAST_LAMBDA / 2.0)).log2().ceil() as i32 - 1;
             let next = lambda / 2f64.powi(halvings.max(0));
-            let found = if next < LEAST_LAMBDA { model } else { self.fit(&model, next)? };
-            self.ladder.insert(below + 1, (next, found));
+            let model = if next < LEAST_LAMBDA { model } else { self.fit(&model, next)? };
+            self.ladder.insert(below + 1, Rung { lambda: next, model });
         }
+    }
+
+    /// Optimises from `start` at the penalty `lambda`, and drops the terms whose relevance falls to zero.
+    fn fit(&mut self, start: &Model, lambda: f64) -> Result<Model> {
+        let Search { stage, random, .. } = &mut self.search;
+        let settings = stage.problem.settings;
+        if start.terms.iter().all(|term| term.kept || term.fixed) {
+            return Ok(start.clone());
+        }
+        // A free variance would evade the penalty, by growing as the relevances shrink.
+        let objective = Objective { scale: Scale::Held, ..stage.objective(start) };
+        let penalty_for = |summands| Bridge::new(lambda, settings.gamma).scaled(summands, self.all_summands);
+        let uses_random_batches = settings.batch_size.is_some_and(|size| size < stage.len())
+            && stage.working.functions() == 1
+            && !stage.sample.has_effects();
+        let optimum = if uses_random_batches {
+            let index = objective.ordered(start, random)?;
+            let m = settings.m.unwrap_or(BATCH_NEIGHBORS);
+            descend(&objective, &index, m, start, penalty_for(stage.len()), random)?
+        } else {
+            score(&objective, &self.cells, start, &penalty_for(self.cells.targets().len()), EFFORT)?
+        };
+        Ok(stage.problem.pruned(optimum.model))
     }
 }
 
 impl Selector for Penalized<'_> {
     fn select(&mut self, lambda: f64) -> Result<Step> {
-        let model = self.at(lambda)?;
-        let step = match self.last.take().filter(|last| last.model.terms == model.terms) {
-            Some(last) => Step { lambda, ..last },
-            None => self
-                .scorer
-                .step(self.search.stage.problem, lambda, model)
-                .map(|step| Step { score: step.score / self.unit, ..step })?,
+        let model = self.model_at(lambda)?;
+        let step = match self.last.take() {
+            // The same terms need no new score.
+            Some(last) if last.model.terms == model.terms => Step { lambda, ..last },
+            _ => {
+                let step = self.scorer.step(self.search.stage.problem, lambda, model)?;
+                Step { score: step.score / self.score_unit, ..step }
+            }
         };
-        Ok(self.last.insert(step).clone())
+        self.last = Some(step.clone());
+        Ok(step)
     }
 
+    /// The path is exhausted when its last step has all the search's covariates.
     fn is_exhausted(&self) -> bool {
         self.last.as_ref().is_some_and(|last| last.model.terms.len() == self.search.fitted.model.terms.len())
     }
 
+    /// The best of d irrelevant candidates gains about ln d in log-likelihood. The selection bias counts that much for
+    /// each covariate that passed its test narrowly.
     fn selection(&self) -> Option<Selection> {
-        let (model, width) = (self.search.fitted.model.clone(), self.search.margins.len() as f64);
-        let close = model.terms.iter().filter(|term| self.search.margins[term.column] < SAFE_MARGIN).count();
-        Some(Selection { selection_bias: close as f64 * width.max(1.0).ln(), model })
+        let Search { fitted, margins, .. } = &self.search;
+        let candidates = margins.len() as f64;
+        let narrow_passes =
+            fitted.model.terms.iter().filter(|term| margins[term.column] < SAFE_MARGIN).count();
+        let selection_bias = narrow_passes as f64 * candidates.max(1.0).ln();
+        Some(Selection { model: fitted.model.clone(), selection_bias })
     }
+}
+
+/// Returns a Gaussian sample of the `observations` for each latent function. A response of another family is replaced
+/// by its working response under the search's model.
+fn gaussian_samples(search: &Search, observations: &[u32]) -> Result<Vec<Sample>> {
+    let problem = search.stage.problem;
+    if problem.sample.is_gaussian() {
+        return Ok(vec![problem.sample.subset(observations)]);
+    }
+    let working = if observations.len() == search.stage.len() {
+        &search.stage.working
+    } else {
+        &Stage::new(problem, observations, &search.fitted.model)?.working
+    };
+    Ok((0..working.functions()).map(|function| working.of_function(function)).collect())
 }

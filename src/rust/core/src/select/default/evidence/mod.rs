@@ -1,266 +1,257 @@
-//! The one rule that keeps a covariate: Holm's (1979), with its error rate shared among three tests.
+//! The one rule that keeps a covariate in the search's model: Holm's (1979), with its error rate shared by three tests.
 //!
-//! A covariate stays if the chance that noise does as well in one of the tests, times the number of candidates that are
-//! still out, is under that test's rate. The chance that any column of noise stays is then under the sum of the rates.
+//! A covariate stays if, in one of the tests, its p-value times the number of candidates that are still out is under
+//! that test's rate. The chance that any irrelevant column stays is then under the sum of the rates.
 //!
-//! - The test of a *line*, or of a factor's means, is the classical one. In a small study it has the classical rate.
-//! - The test in *bins* sees a main effect of any shape.
-//! - The likelihood *ratio* sees any effect.
+//! - The score test of a *line*, or of a factor's means, is the classical test (`scores`).
+//! - The score test of a *shape*, in bins of the column, sees any main effect (`scores`).
+//! - The likelihood *ratio* sees any effect, alone or with other covariates (`ratio`).
 //!
-//! A test's *margin* is its evidence, in units of log-likelihood, as a multiple of what the first covariate needs.
+//! A test's *margin* is its evidence, in units of log-likelihood, as a multiple of what the first covariate needs
+//! (`needed`). This file applies the rule. Each term is first tested cheaply, by switching it off in the fitted model.
+//! The model is refitted without a term only where that could change the decision.
 
+mod full_model;
+mod needed;
 mod ratio;
 mod scores;
 mod tested;
 
-use super::score_test::{CURVE, Nuisance, Whitening};
+pub(super) use needed::EvidenceNeeded;
+
 use super::stage::Stage;
-use crate::model::{LEAST_KEPT, Model, NEGLIGIBLE_SHARE, Objective, Summands};
+use crate::model::{LEAST_KEPT, Model, NEGLIGIBLE_SHARE, Objective};
 use crate::optimize::Fitted;
 use crate::support::random::Random;
 use crate::support::runtime::Result;
-use crate::support::stats::normal_quantile;
-use ratio::Ratio;
-use scores::Beside;
+use full_model::{FullModel, ReducedModel};
+use ratio::{Ratio, RatioTest};
+use scores::TermScoreTests;
 use tested::Tested;
 
-/// The rate of the test in bins and of the ratio, and the least of the line's.
-const STRICT_RATE: f64 = 0.0025;
+/// This value of [`Doubted::floor`] sets no bound.
+pub(super) const NO_FLOOR: f64 = f64::MIN;
 
-/// The line's rate, in a study of so many candidates and rows or a smaller one. Someone who names a few candidates has
-/// reason to believe in each, so it falls in proportion to their number. It falls as the root of the rows, as the
-/// evidence in a given p-value does (Jeffreys 1939). Fewer candidates thus make up for more rows.
-const CLASSICAL_RATE: f64 = 0.05 - 2.0 * STRICT_RATE;
-const SMALL_STUDY: (f64, f64) = (10.0, 200.0);
+/// A term with a margin below this value is taken to fail whichever of the other terms stay.
+const HOPELESS_MARGIN: f64 = 0.2;
 
-/// A term is tested beside a line in each of the others, and beside curves as far as the rows and the cost allow.
-const ROWS_A_FEATURE: usize = 30;
-const MOST_FEATURES: usize = 128;
+/// The likelihood ratio is checked against models of noise only if its margin is above this value.
+const LEAST_MARGIN_FOR_NOISE_MODELS: f64 = 0.5;
 
-/// Switching a term off overstates its gain, which a refit brings down by at most this factor unless other
-/// columns can stand in.
-const OVERSTATEMENT: f64 = 3.0;
+/// A term has no evidence at all if the model without it leaves less than this share of the response's variance.
+const NOTHING_LEFT: f64 = NEGLIGIBLE_SHARE / 100.0;
 
-/// A term of a lower margin fails whichever of the others stay.
-const HOPELESS: f64 = 0.2;
+/// The optimiser takes at most the first number of steps after failed terms leave, and at most the second in a refit
+/// that decides a test.
+const STEPS_AFTER_DROP: usize = 3;
+const STEPS_OF_REFIT: usize = 4;
 
+/// The columns of a model that are to be tested.
+pub(super) struct Doubted<'a> {
+    pub columns: &'a [usize],
+    /// A log-likelihood that the model is known to reach without all these columns, which bounds their gains.
+    pub floor: f64,
+}
+
+/// What the tests of a term say should happen to it.
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Decision {
     Keep,
     Drop,
+    /// The term passes so far, but must be tested against the model refitted without it.
     Refit,
 }
 
+/// The margins of one term in the three tests.
 #[derive(Debug, Clone, Copy, Default)]
 struct Test {
+    /// The term's position in the model.
     term: usize,
     by_line: f64,
-    by_bins: f64,
+    by_shape: f64,
     by_ratio: Ratio,
     /// The share of the column's variance that the other terms leave.
     own_share: f64,
-    /// Whether the term may have taken over part of a field, which only a refit without it gives back.
+    /// Whether the term may have taken over part of a field (a `gp()` term), which only a refit without it gives back.
     may_be_field: bool,
 }
 
 impl Test {
     fn margin(&self) -> f64 {
-        self.by_line.max(self.by_bins).max(self.by_ratio.margin)
+        self.by_line.max(self.by_shape).max(self.by_ratio.margin)
     }
 
-    fn verdict(&self, bar: f64) -> Decision {
-        match () {
-            () if self.margin() <= bar => Decision::Drop,
-            () if self.may_be_field => Decision::Refit,
-            () if self.by_line.max(self.by_bins) <= bar && self.by_ratio.is_close => Decision::Refit,
-            () => Decision::Keep,
+    /// Decides the term's fate, if a margin must exceed the `bar`.
+    fn decision(&self, bar: f64) -> Decision {
+        let fails_score_tests = self.by_line.max(self.by_shape) <= bar;
+        if self.margin() <= bar {
+            Decision::Drop
+        } else if self.may_be_field || (fails_score_tests && self.by_ratio.is_close_call) {
+            Decision::Refit
+        } else {
+            Decision::Keep
         }
     }
 
-    /// Whether it needs no further test when other terms leave. A line gets one, or noise would have several tries.
+    /// Whether the term needs no further test when other terms leave. Passing by the line alone does not settle it, or
+    /// an irrelevant column would get a new try at that lenient test with every change of the model.
     fn is_settled(&self) -> bool {
-        Self { by_line: 0.0, ..*self }.verdict(1.0) == Decision::Keep
+        Self { by_line: 0.0, ..*self }.decision(1.0) == Decision::Keep
     }
 }
 
+/// Tests the terms of models on the rows of one stage of the search.
 pub(super) struct Evidence<'a> {
     stage: &'a Stage<'a>,
-    /// The gain in log-likelihood that the first covariate needs at the strict rate.
-    needed: f64,
-    /// The p-value that its line needs.
-    line_level: f64,
-}
-
-/// A fitted model whose terms are tested.
-struct FullModel<'a> {
-    objective: Objective<'a>,
-    model: &'a Model,
-    whole: Summands,
-    whitening: Whitening<'a>,
-    /// The features of the linear mean and of all the terms.
-    nuisance: Nuisance,
-    /// What the doubted terms gain together, and how many they are.
-    total: (f64, usize),
-    seed: u64,
+    needed: EvidenceNeeded,
 }
 
 impl<'a> Evidence<'a> {
     pub fn new(stage: &'a Stage<'a>) -> Self {
-        let candidates = stage.problem.covariates.width() as f64;
-        let of_rows = (stage.len() as f64 / SMALL_STUDY.1).max(1.0).sqrt();
-        let largeness = (of_rows * candidates / SMALL_STUDY.0).max(1.0);
-        let line_level = (CLASSICAL_RATE / largeness).max(STRICT_RATE) / candidates;
-        Self { stage, needed: 0.5 * normal_quantile(STRICT_RATE / candidates).powi(2), line_level }
+        Self { stage, needed: EvidenceNeeded::new(stage) }
     }
 
-    /// The gain in log-likelihood at which the first covariate's line passes.
-    pub fn needed_of_line(&self) -> f64 {
-        0.5 * normal_quantile(0.5 * self.line_level).powi(2)
-    }
-
-    /// Drops those of the `doubted` columns that the data do not support, and notes the others' `margins`. Without
-    /// them all, the log-likelihood is known to reach the `floor`.
+    /// Drops the `doubted` columns that the data do not support, in rounds of testing and dropping, and returns the
+    /// model that is left. Columns that the caller keeps are not tested. `margins` gets each tested column's margin.
     pub fn prune(
         &self,
         mut fitted: Fitted,
-        (doubted, floor): (&[usize], f64),
+        doubted: Doubted,
         margins: &mut [f64],
         random: &mut Random,
     ) -> Result<Fitted> {
-        let (entered, mut doubted) = (doubted, doubted.to_vec());
+        let mut unsettled = doubted.columns.to_vec();
         loop {
             let model = &fitted.model;
             let terms: Vec<usize> = (0..model.terms.len())
-                .filter(|&at| doubted.contains(&model.terms[at].column) && !model.terms[at].kept)
+                .filter(|&at| unsettled.contains(&model.terms[at].column) && !model.terms[at].kept)
                 .collect();
             if terms.is_empty() {
                 return Ok(fitted);
             }
-            let objective = self.stage.objective(model);
-            let whole = self.stage.summands(&objective, model)?;
-            let total = (whole.loglik() - floor, entered.iter().filter(|&&column| model.has(column)).count());
-            let (whitening, nuisance) = self.held_fixed(model, model)?;
-            let seed = rand::RngCore::next_u64(random);
-            let full = FullModel { whole, whitening, nuisance, total, objective, model, seed };
-            let tests = self
-                .stage
-                .problem
-                .runtime
-                .map_chunks(terms.len(), 1, |at| self.switch_off(&full, terms[at.start]))?;
-            let mut tests = tests.into_iter().collect::<Result<Vec<Test>>>()?;
-            tests.sort_by(|a, b| a.margin().total_cmp(&b.margin()));
-            let bar = self.bar(&tests, model.terms.len() - tests.len());
-            let reduced = self.first_reduction(&full, &mut tests, bar)?;
+            let full = FullModel::new(self.stage, model, doubted.columns, doubted.floor, random)?;
+            let mut tests = self.tests_from_weakest(&full, &terms)?;
+            let bar = self.holm_bar(&tests, model.terms.len() - tests.len());
+            let reduced = self.drop_failures(&full, &mut tests, bar)?;
+
+            unsettled.clear();
             for test in &tests {
-                margins[model.terms[test.term].column] = test.margin();
+                let column = model.terms[test.term].column;
+                margins[column] = test.margin();
+                if !test.is_settled() {
+                    unsettled.push(column);
+                }
             }
-            doubted = tests
-                .iter()
-                .filter(|test| !test.is_settled())
-                .map(|test| model.terms[test.term].column)
-                .collect();
             let Some(reduced) = reduced else {
-                // A test of the scores can keep a term that is too faint for one cell to show.
-                fitted
-                    .model
-                    .terms
-                    .iter_mut()
-                    .for_each(|term| term.squared_relevance = term.squared_relevance.max(LEAST_KEPT));
+                keep_relevances_positive(&mut fitted.model);
                 return Ok(fitted);
             };
             fitted = reduced;
         }
     }
 
-    /// The whitening under the `errors` of one model, and the features of all the terms of the `full` one.
-    fn held_fixed(&self, full: &Model, errors: &Model) -> Result<(Whitening<'a>, Nuisance)> {
-        let whitening = Whitening::new(self.stage, errors)?;
-        let affordable = (self.stage.len() / ROWS_A_FEATURE).min(MOST_FEATURES) / full.terms.len();
-        let nuisance =
-            Nuisance::of_columns(self.stage, &whitening, &full.columns(), affordable.clamp(1, 2 * CURVE));
-        Ok((whitening, nuisance))
+    /// Tests each of the `terms` by switching it off, and sorts the tests by increasing margin.
+    fn tests_from_weakest(&self, full: &FullModel, terms: &[usize]) -> Result<Vec<Test>> {
+        let runtime = self.stage.problem.runtime;
+        let tests =
+            runtime.map_chunks(terms.len(), 1, |chunk| self.test_switched_off(full, terms[chunk.start]))?;
+        let mut tests = tests.into_iter().collect::<Result<Vec<Test>>>()?;
+        tests.sort_by(|a, b| a.margin().total_cmp(&b.margin()));
+        Ok(tests)
     }
 
-    /// The margin at which Holm's steps stop, for `tests` in increasing order beside so many `settled` terms.
-    ///
-    /// With k of d candidates kept, a p-value may be d / (d - k) times as large, which lowers the evidence that is needed
-    /// by the logarithm of that. The steps go from the strongest down, and the weakest sets no bar for another.
-    fn bar(&self, tests: &[Test], settled: usize) -> f64 {
-        let candidates = self.stage.problem.covariates.width() as f64;
-        let bar = |kept: usize| 1.0 + (1.0 - kept as f64 / candidates).ln() / self.needed;
-        let passed =
-            (settled..).zip(tests[1..].iter().rev()).take_while(|(kept, test)| test.margin() > bar(*kept));
-        bar(settled + passed.count())
+    /// Returns the margin at which Holm's steps stop. The `tests` are in increasing order, and the model has `settled`
+    /// further terms. The steps go from the strongest term down, and the weakest term sets no bar for another.
+    fn holm_bar(&self, tests: &[Test], settled: usize) -> f64 {
+        let mut kept = settled;
+        for test in tests[1..].iter().rev() {
+            if test.margin() > self.needed.margin_after(kept) {
+                kept += 1;
+            } else {
+                break;
+            }
+        }
+        self.needed.margin_after(kept)
     }
 
-    /// The model without the terms that fail as they are or, if none does, without the first that fails a refit.
-    fn first_reduction(&self, full: &FullModel, tests: &mut [Test], bar: f64) -> Result<Option<Fitted>> {
-        // Columns that stand in for each other can each fail beside the other, so those leave one by one.
-        let failed = tests.iter().filter(|test| test.verdict(bar) == Decision::Drop).enumerate();
+    /// Returns the model without terms that fail their `tests` or, if none does, without the first term that fails
+    /// after a refit. Returns `None` if all stay. The result of a refit replaces the term's earlier test.
+    fn drop_failures(&self, full: &FullModel, tests: &mut [Test], bar: f64) -> Result<Option<Fitted>> {
+        let stage = self.stage;
+        // Columns that stand in for each other can each fail beside the other. So the weakest leaves, and with it only
+        // the terms whose margins are too low to be blamed on the others.
+        let failed = tests.iter().filter(|test| test.decision(bar) == Decision::Drop).enumerate();
         let leaving: Vec<usize> = failed
-            .filter(|(rank, test)| *rank == 0 || test.margin() < test.own_share.max(HOPELESS))
+            .filter(|(rank, test)| *rank == 0 || test.margin() < test.own_share.max(HOPELESS_MARGIN))
             .map(|(_, test)| test.term)
             .collect();
         if !leaving.is_empty() {
-            return self.stage.tune(&self.without(full.model, &leaving), 3).map(Some);
+            return stage.tune(&stage.without_terms(full.model, &leaving), STEPS_AFTER_DROP).map(Some);
         }
-        for test in tests.iter_mut().filter(|test| test.verdict(bar) == Decision::Refit) {
-            let reduced = self.stage.tune(&self.without(full.model, &[test.term]), 4)?;
-            *test = self.test_against(full, test.term, &reduced.model)?;
+        for test in tests.iter_mut().filter(|test| test.decision(bar) == Decision::Refit) {
+            let reduced = stage.tune(&stage.without_terms(full.model, &[test.term]), STEPS_OF_REFIT)?;
+            *test = self.test_against_refit(full, test.term, &reduced.model)?;
             if test.by_ratio.varies_slowly && test.margin() > bar {
-                *test = self.test_against(full, test.term, &self.stage.with_best_fields(&reduced.model)?)?;
+                *test = self.test_against_refit(full, test.term, &stage.with_best_fields(&reduced.model)?)?;
             }
-            if test.verdict(bar) == Decision::Drop {
+            if test.decision(bar) == Decision::Drop {
                 return Ok(Some(reduced));
             }
         }
         Ok(None)
     }
 
-    /// Against a `reduced` model at its optimum. Any fields are then that model's in the whitening too.
-    fn test_against(&self, full: &FullModel, term: usize, reduced: &Model) -> Result<Test> {
-        let rest = self.stage.summands(&self.stage.objective(reduced), reduced)?;
-        if !self.stage.has_fields() {
-            return self.test(full, term, &rest, true);
-        }
-        let (whitening, nuisance) = self.held_fixed(full.model, reduced)?;
-        let (objective, whole) = (full.objective.clone(), full.whole.clone());
-        self.test(&FullModel { whitening, nuisance, objective, whole, ..*full }, term, &rest, true)
-    }
-
-    fn without(&self, model: &Model, leaving: &[usize]) -> Model {
-        let others = model.terms.iter().enumerate().filter(|(index, _)| !leaving.contains(index));
-        self.stage.with_terms(model, others.map(|(_, term)| term.clone()).collect())
-    }
-
-    /// Only the variance is estimated again.
-    fn switch_off(&self, full: &FullModel, term: usize) -> Result<Test> {
+    /// Tests a `term` against the full model with that term switched off. Of the covariance's parameters, only the
+    /// variance is estimated again.
+    fn test_switched_off(&self, full: &FullModel, term: usize) -> Result<Test> {
         if full.model.terms[term].squared_relevance == 0.0 {
-            return self.test(full, term, &full.whole, true);
+            return self.test(full, term, ReducedModel { summands: &full.summands, is_at_optimum: true });
         }
-        let model = self.without(full.model, &[term]);
+        let model = self.stage.without_terms(full.model, &[term]);
         let objective = Objective { points: full.objective.points.without_column(term), ..full.objective };
-        self.test(full, term, &self.stage.summands(&objective, &model)?, model.is_linear())
+        let summands = &self.stage.summands_with(&objective, &model)?;
+        // A linear model has no parameter left that a refit could move.
+        self.test(full, term, ReducedModel { summands, is_at_optimum: model.is_linear() })
     }
 
-    /// `rest` comes from the model without the term, which may be at its optimum.
-    fn test(&self, full: &FullModel, term: usize, rest: &Summands, is_optimum: bool) -> Result<Test> {
+    /// Tests a `term` against the model that was `refitted` without it. Beside fields, the score tests then whiten the
+    /// rows under the refitted fields.
+    fn test_against_refit(&self, full: &FullModel, term: usize, refitted: &Model) -> Result<Test> {
+        let reduced = ReducedModel { summands: &self.stage.summands(refitted)?, is_at_optimum: true };
+        if self.stage.has_fields() {
+            self.test(&full.whitened_under(refitted)?, term, reduced)
+        } else {
+            self.test(full, term, reduced)
+        }
+    }
+
+    /// Makes all three tests of a `term`, given the `reduced` model that lacks it.
+    fn test(&self, full: &FullModel, term: usize, reduced: ReducedModel) -> Result<Test> {
         let tested = Tested::new(self.stage, full.model, &full.objective.points, term);
         let own_share = tested.own_share;
-        if full.objective.unexplained_share(rest.loglik() / rest.log_scores.len() as f64)
-            < NEGLIGIBLE_SHARE / 100.0
-        {
+        let loglik_per_row = reduced.summands.loglik() / reduced.summands.log_scores.len() as f64;
+        if full.objective.unexplained_share(loglik_per_row) < NOTHING_LEFT {
             return Ok(Test { term, own_share, ..Test::default() });
         }
-        let beside = Beside::new(full, &tested, rest)?;
-        let by_line = 1.0 + (self.line_level.ln() - self.chance(&beside, &tested, 1)) / self.needed;
-        let by_bins = self.gain_of_shape(&beside, &tested) / self.needed;
-        let mut by_ratio = self.ratio(full, &tested, rest, is_optimum);
-        // The models of noise cost as much again, so they are fitted only where the ratio could decide.
-        let may_be_field = self.stage.has_fields() && !is_optimum;
-        if by_bins <= 1.0 && by_ratio.margin > 0.5 && !by_ratio.is_close && !may_be_field {
-            by_ratio.margin = by_ratio.margin.min(self.ratio_to_noise(full, &tested)?);
+        let score_tests = TermScoreTests::new(full, &tested, reduced.summands, self.needed)?;
+        let by_line = score_tests.margin_of_line();
+        let by_shape = score_tests.margin_of_shape();
+        let ratio_test = RatioTest { full, tested: &tested, needed: self.needed };
+        let mut by_ratio = ratio_test.against_reduced(reduced);
+        let may_be_field = self.stage.has_fields() && !reduced.is_at_optimum;
+        // The models of noise cost as much again, so they are used only where the ratio could decide without a refit.
+        let may_be_refitted = by_ratio.is_close_call || may_be_field;
+        if by_shape <= 1.0 && by_ratio.margin > LEAST_MARGIN_FOR_NOISE_MODELS && !may_be_refitted {
+            by_ratio.margin = by_ratio.margin.min(ratio_test.margin_against_noise()?);
         }
-        Ok(Test { term, by_line, by_bins, by_ratio, own_share, may_be_field })
+        Ok(Test { term, by_line, by_shape, by_ratio, own_share, may_be_field })
+    }
+}
+
+/// Raises any relevance of zero to a tiny positive value, so that the term is not pruned. A score test pools all the
+/// likelihood's cells, and so can keep a term that is too faint for any one cell to show.
+pub(super) fn keep_relevances_positive(model: &mut Model) {
+    for term in &mut model.terms {
+        term.squared_relevance = term.squared_relevance.max(LEAST_KEPT);
     }
 }

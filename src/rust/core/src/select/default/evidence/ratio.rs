@@ -1,152 +1,190 @@
-//! The likelihood ratio of a term, which sees an effect of any shape, alone or with others.
+//! The likelihood-ratio test of a term of the search's model, which sees an effect of any shape, alone or with others.
 //!
-//! It is taken against the model without the term, and against shuffled copies, since under a wrong kernel noise too
-//! can raise a likelihood.
+//! The full model is first compared with the *reduced* model, which lacks the term. But under a wrong kernel an
+//! irrelevant column too can raise the likelihood. So a term that passes is also compared with *models of noise*, which
+//! have a meaningless column in its place. A *margin* is a gain in log-likelihood as a multiple of the needed gain.
 
+use super::full_model::{FullModel, ReducedModel};
+use super::needed::EvidenceNeeded;
 use super::tested::Tested;
-use super::{Evidence, FullModel, OVERSTATEMENT};
 use crate::data::{Grouping, pick};
 use crate::geometry::Points;
 use crate::model::{Conditioning, Model, Objective, Summands, Term};
 use crate::optimize::{Bridge, Fitted};
+use crate::select::default::clusters::coarsest_grouping;
 use crate::support::random::{Random, shuffled};
 use crate::support::runtime::Result;
 use crate::support::stats::t_statistic;
 
-/// A marginal likelihood has already paid about this much for the size of an effect.
-const PAID: f64 = 1.0;
+/// A marginal likelihood has already paid about this much for the size of an effect, so a term needs that much less.
+const PAID_FOR_SIZE: f64 = 1.0;
 
-/// A term of relevance r has about 2r independent stretches, and its range is the best of so many. Each factor of e in
-/// their squared number costs this much log-likelihood.
+/// A term pays this much log-likelihood for each factor of e in the squared number of ranges that it could have had.
 const PRICE_OF_RANGE: f64 = 0.6;
 
-/// A gain counts in full if the t statistic of the rows' gains is this share of the best candidate's z-score by chance.
-/// A real gain of z² / 2 has a t statistic of z / 2 or more.
-const STEADY: f64 = 0.75;
+/// A gain of the needed size counts in full only if the t statistic of the rows' gains reaches this share of the best
+/// candidate's z-score by chance. A real gain of z² / 2 has a t statistic of z / 2 or more.
+const STEADY_SHARE: f64 = 0.75;
 
+/// Switching a term off overstates its gain. A refit lowers the gain by at most this factor, unless other columns can
+/// stand in for the term.
+const OVERSTATEMENT: f64 = 3.0;
+
+/// The gain over noise is averaged over this many shuffled copies of the term.
+const SHUFFLED_COPIES: usize = 2;
+
+/// Beside a factor of the groups, both that factor and the term start at no more than this squared relevance, and each
+/// model takes at most this many steps.
+const START_BESIDE_GROUPS: f64 = 0.1;
+const STEPS_BESIDE_GROUPS: usize = 12;
+
+/// The result of the comparison with the reduced model.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Ratio {
-    /// The gain in log-likelihood, as a multiple of what is needed.
     pub margin: f64,
-    /// Whether a refit of the model without the term could bring that down to one.
-    pub is_close: bool,
-    /// Whether the column varies about as slowly as a field, and so could stand in for one.
+    /// Whether a refit of the reduced model could bring the margin down to one.
+    pub is_close_call: bool,
+    /// Whether the column varies about as slowly as a field (a `gp()` term), and so could stand in for one.
     pub varies_slowly: bool,
 }
 
-impl Evidence<'_> {
-    /// Sets the full model against the `rest`, which lacks the `tested` term.
-    pub(super) fn ratio(
-        &self,
-        full: &FullModel,
-        tested: &Tested,
-        rest: &Summands,
-        is_optimum: bool,
-    ) -> Ratio {
-        let needed = self.needed_of_ratio(full, tested);
-        let (together, count) = full.total;
-        let share = self.share_apart_from_fields(full, tested);
-        let margin = self.gain(&full.whole, std::slice::from_ref(rest), &tested.clusters.codes).min(together)
-            / needed
-            * share;
-        let least = (margin * tested.own_share).min(together / (needed * count as f64));
-        Ratio { margin, is_close: !is_optimum && least < OVERSTATEMENT, varies_slowly: share < 1.0 }
+/// The likelihood-ratio test of one term.
+pub(super) struct RatioTest<'a> {
+    pub full: &'a FullModel<'a>,
+    pub tested: &'a Tested<'a>,
+    pub needed: EvidenceNeeded,
+}
+
+impl RatioTest<'_> {
+    /// Compares the full model with the `reduced` one.
+    pub fn against_reduced(&self, reduced: ReducedModel) -> Ratio {
+        let FullModel { summands, joint_gain, doubted_count, .. } = self.full;
+        let needed_gain = self.needed_gain();
+        let share_apart = self.share_apart_from_fields();
+        let gain = self.steady_gain(summands, std::slice::from_ref(reduced.summands)).min(*joint_gain);
+        let margin = gain / needed_gain * share_apart;
+        // In a refit the other terms could take over all but the column's own share. And a term can be sure of no more
+        // than an equal part of what all the doubted terms gain together.
+        let cautious_margin =
+            (margin * self.tested.own_share).min(joint_gain / (needed_gain * *doubted_count as f64));
+        Ratio {
+            margin,
+            is_close_call: !reduced.is_at_optimum && cautious_margin < OVERSTATEMENT,
+            varies_slowly: share_apart < 1.0,
+        }
     }
 
-    /// A column that varies as slowly as a field is another map of the places. A process in it can gain by standing in for
-    /// what the field's kernel gets wrong, and no shuffled copy shows that. So a gain counts only as far as whitening
-    /// leaves as much of the column as it would of noise. The score tests are valid for such a column, and still see it.
-    fn share_apart_from_fields(&self, full: &FullModel, tested: &Tested) -> f64 {
-        if !self.stage.has_fields() {
+    /// Returns the margin over models of noise. These have shuffled copies of the term, or a factor of the groups if
+    /// the term varies mostly between the groups of a random effect and is not the model's only term.
+    pub fn margin_against_noise(&self) -> Result<f64> {
+        let FullModel { stage, model, summands, .. } = self.full;
+        let gain = match coarsest_grouping(&stage.working.observed, &self.tested.values) {
+            Some(grouping) if model.terms.len() > 1 => self.gain_beside_groups(grouping)?,
+            _ => self.steady_gain(summands, &self.shuffled_copies()?),
+        };
+        Ok(gain / self.needed_gain())
+    }
+
+    /// Returns the gain in log-likelihood that this term needs. A term of relevance r has about 2r independent
+    /// stretches, and its range is the best of about that many. So its price grows with ln(1 + (2r)²).
+    fn needed_gain(&self) -> f64 {
+        let squared_stretches = 4.0 * self.full.model.terms[self.tested.term].squared_relevance;
+        self.needed.gain - PAID_FOR_SIZE + PRICE_OF_RANGE * squared_stretches.ln_1p()
+    }
+
+    /// Returns the share of the term's gain that counts beside fields; one without fields.
+    ///
+    /// A column that varies as slowly as a field is another map of the places. A process in it can gain by standing in
+    /// for what the field's kernel gets wrong, and no shuffled copy shows that. So a gain counts in full only if
+    /// whitening leaves at least half as much of the column as of a shuffled copy. The score tests are valid for such a
+    /// column, and still see it.
+    fn share_apart_from_fields(&self) -> f64 {
+        let FullModel { stage, whitening, .. } = self.full;
+        if !stage.has_fields() {
             return 1.0;
         }
-        let order = shuffled(tested.values.len(), &mut self.stage.problem.random());
-        let white = full.whitening.features(&[tested.values.clone(), pick(&tested.values, &order)]);
-        (2.0 * white.col(0).squared_norm_l2() / white.col(1).squared_norm_l2()).min(1.0)
+        let values = &self.tested.values;
+        let order = shuffled(values.len(), &mut stage.problem.random());
+        let whitened = whitening.features(&[values.clone(), pick(values, &order)]);
+        (2.0 * whitened.col(0).squared_norm_l2() / whitened.col(1).squared_norm_l2()).min(1.0)
     }
 
-    /// The margin against models in which the term is noise.
-    pub(super) fn ratio_to_noise(&self, full: &FullModel, tested: &Tested) -> Result<f64> {
-        let gain = match self.stage.grouping_of(&tested.values).filter(|_| full.model.terms.len() > 1) {
-            Some(grouping) => {
-                let [with, without] = self.beside_the_groups(full, tested.term, grouping)?;
-                self.gain(&with, &[without], &tested.clusters.codes)
-            }
-            None => {
-                let copies = self.shuffled_copies(full, tested.term, &tested.own)?;
-                self.gain(&full.whole, &copies, &tested.clusters.codes)
-            }
-        };
-        Ok(gain / self.needed_of_ratio(full, tested))
-    }
-
-    fn needed_of_ratio(&self, full: &FullModel, tested: &Tested) -> f64 {
-        self.needed - PAID + PRICE_OF_RANGE * (4.0 * full.model.terms[tested.term].squared_relevance).ln_1p()
-    }
-
-    /// The gain in log-likelihood over the mean of some `others`. Under a wrong model a few rows or groups can carry
-    /// any gain, so it counts only as far as the t statistic of the rows' gains comes near the best of the candidates'.
-    fn gain(&self, whole: &Summands, others: &[Summands], clusterings: &[&[u32]]) -> f64 {
-        let mut gains = vec![0.0; self.stage.len()];
+    /// Returns the gain in log-likelihood of the model `with_term` over the mean of some `others`.
+    ///
+    /// Under a wrong model a few rows or clusters can carry any gain. So the gain is capped by a multiple of the
+    /// squared t statistic of the rows' gains, under the clustering in which that statistic is least.
+    fn steady_gain(&self, with_term: &Summands, others: &[Summands]) -> f64 {
+        let stage = self.full.stage;
+        // A row's gains in all its latent functions are added up.
+        let mut gains = vec![0.0; stage.len()];
         for other in others {
-            for (row, (own, theirs)) in whole.log_scores.iter().zip(&other.log_scores).enumerate() {
-                gains[row % self.stage.len()] += (own - theirs) / others.len() as f64;
+            for (row, (own, theirs)) in with_term.log_scores.iter().zip(&other.log_scores).enumerate() {
+                gains[row % stage.len()] += (own - theirs) / others.len() as f64;
             }
         }
-        let by_groups = clusterings.iter().map(|groups| t_statistic(&gains, Some(groups))).reduce(f64::min);
-        let t = by_groups.unwrap_or_else(|| t_statistic(&gains, None));
-        gains.iter().sum::<f64>().min(self.needed * (t / (STEADY * self.stage.chance())).powi(2))
+        let by_clusters = self.tested.clusters.codes.iter().map(|codes| t_statistic(&gains, Some(codes)));
+        let t = by_clusters.reduce(f64::min).unwrap_or_else(|| t_statistic(&gains, None));
+        let cap = self.needed.gain * (t / (STEADY_SHARE * stage.chance_z())).powi(2);
+        gains.iter().sum::<f64>().min(cap)
     }
 
-    /// Any column of the groups tells them apart, and so lets each have a curve of its own. This gives the model with
-    /// the `term` and the one without it, each fitted beside a factor of the groups themselves.
-    fn beside_the_groups(&self, full: &FullModel, term: usize, grouping: &Grouping) -> Result<[Summands; 2]> {
-        let (rest, points) = (self.without(full.model, &[term]), full.objective.points.without_column(term));
-        let cells = self.stage.cells(&Objective { points: points.clone(), ..full.objective }, &rest);
+    /// Returns the term's gain when the models with and without it are both fitted beside a factor of the groups.
+    ///
+    /// Any column that varies between groups tells them apart, and so lets each group have a curve of its own in the
+    /// other terms. The factor does the same, so the term gains only by what its values themselves say.
+    fn gain_beside_groups(&self, grouping: &Grouping) -> Result<f64> {
+        let full = self.full;
+        let stage = full.stage;
+        let term = self.tested.term;
+        let reduced = stage.without_terms(full.model, &[term]);
+        let reduced_points = full.objective.points.without_column(term);
+        let cells = stage.cells(&Objective { points: reduced_points.clone(), ..full.objective }, &reduced);
+        // The factor is no column of the covariates, so its coordinates are supplied here.
         let factor = Term {
-            squared_relevance: 0.1,
+            squared_relevance: START_BESIDE_GROUPS,
             ..Term::new(usize::MAX, Some(grouping.levels()), &[0.0], 1.0, false)
         };
-        let codes = Points::from_fn(points.len(), 1, |row, _| {
+        let factor_points = Points::from_fn(reduced_points.len(), 1, |row, _| {
             factor.coordinate(grouping.codes[row % grouping.codes.len()].into())
         });
-        let fit = |start: &Model, points: Points| -> Result<(Model, Summands)> {
-            let objective = Objective { points: points.beside(&codes), ..full.objective };
-            let effort = self.stage.effort(12, start);
-            let model = Fitted::on(
-                &objective,
-                Conditioning::Dense(cells.clone()),
-                start,
-                &Bridge::default(),
-                effort,
-            )?
-            .model;
-            objective.summands(&model, &cells).map(|summands| (model, summands))
+        let fit_with_factor = |start: &Model, points: Points| -> Result<(Model, Summands)> {
+            let objective = Objective { points: points.beside(&factor_points), ..full.objective };
+            let effort = stage.effort(STEPS_BESIDE_GROUPS, start);
+            let conditioning = Conditioning::Dense(cells.clone());
+            let model = Fitted::on(&objective, conditioning, start, &Bridge::default(), effort)?.model;
+            let summands = objective.summands(&model, &cells)?;
+            Ok((model, summands))
         };
-        let (mut model, without) =
-            fit(&Model { terms: [rest.terms.clone(), vec![factor.clone()]].concat(), ..rest }, points)?;
-        model.terms.insert(
-            term,
-            Term {
-                squared_relevance: full.model.terms[term].squared_relevance.min(0.1),
-                ..full.model.terms[term].clone()
-            },
-        );
-        Ok([fit(&model, full.objective.points.clone())?.1, without])
+
+        let start = Model { terms: [reduced.terms.clone(), vec![factor.clone()]].concat(), ..reduced };
+        let (mut model, without_term) = fit_with_factor(&start, reduced_points)?;
+        let mut returning = full.model.terms[term].clone();
+        returning.squared_relevance = returning.squared_relevance.min(START_BESIDE_GROUPS);
+        model.terms.insert(term, returning);
+        let (_, with_term) = fit_with_factor(&model, full.objective.points.clone())?;
+        Ok(self.steady_gain(&with_term, &[without_term]))
     }
 
-    /// The model with the term's `own` part shuffled, which spares what it shares with the other terms.
-    fn shuffled_copies(&self, full: &FullModel, term: usize, own: &[f64]) -> Result<Vec<Summands>> {
-        let mut random: Random = rand::SeedableRng::seed_from_u64(full.seed ^ term as u64);
-        let copy = |_| {
-            let (mut copy, order) = (full.objective.clone(), shuffled(own.len(), &mut random));
-            let unit = if full.model.terms[term].levels.is_some() { 2.0 } else { 1.0 };
-            for row in 0..copy.points.len() {
-                copy.points.row_mut(row)[term] +=
-                    unit * (own[order[row % own.len()] as usize] - own[row % own.len()]);
+    /// Evaluates the full model with the term's own part shuffled among the rows, once for each copy. What the term
+    /// shares with the other terms stays in place.
+    fn shuffled_copies(&self) -> Result<Vec<Summands>> {
+        let FullModel { stage, model, objective, seed, .. } = self.full;
+        let term = self.tested.term;
+        let own_part = &self.tested.own_part;
+        let mut random: Random = rand::SeedableRng::seed_from_u64(seed ^ term as u64);
+        // A factor's own part is its codes, and its coordinate is twice those.
+        let to_coordinate = if model.terms[term].levels.is_some() { 2.0 } else { 1.0 };
+        let shuffled_copy = |_| {
+            let order = shuffled(own_part.len(), &mut random);
+            let mut copy = objective.clone();
+            for point in 0..copy.points.len() {
+                // Every latent function has the same rows, and so gets the same shuffle.
+                let row = point % own_part.len();
+                copy.points.row_mut(point)[term] +=
+                    to_coordinate * (own_part[order[row] as usize] - own_part[row]);
             }
-            self.stage.summands(&copy, full.model)
+            stage.summands_with(&copy, model)
         };
-        (0..2).map(copy).collect()
+        (0..SHUFFLED_COPIES).map(shuffled_copy).collect()
     }
 }

@@ -1,107 +1,147 @@
-//! Two tests of whether the scores of the model without a term depend on that term. They pool all the cells, and so see
-//! a faint main effect.
+//! Two score tests of a term of the search's model: one of a line in it, and one of a main effect of any shape.
+//!
+//! A row's *score* is the slope of the log-likelihood in that row's mean. Both tests ask whether the scores of the
+//! model without the term depend on the term. They pool all the likelihood's cells, and so see a faint main effect.
+//!
+//! Each cell shrinks the other terms' function on its own, so the pooled scores keep a little of that function. A
+//! column that merely resembles it would show in them. The scores are therefore first regressed on features of the
+//! other terms, and so are the tested features.
 
 use faer::Mat;
 
+use super::full_model::FullModel;
+use super::needed::EvidenceNeeded;
 use super::tested::Tested;
-use super::{Evidence, FullModel, STRICT_RATE};
 use crate::geometry::all_rows;
-use crate::model::Summands;
+use crate::model::{Summands, Term};
 use crate::select::default::bins::{Binning, clipped, is_heaped};
-use crate::select::default::score_test::{CURVE, Scores, basis};
+use crate::select::default::clusters::{coarsest_grouping, has_unmodelled_groups};
+use crate::select::default::score_test::{CURVE_FEATURES, Scores, basis};
 use crate::support::cholesky::Cholesky;
 use crate::support::runtime::Result;
 
-/// The scores of the model without a term, beside the features of the other terms.
-///
-/// Each cell shrinks the other terms' function on its own, so the scores of all the cells keep a little of that function.
-/// A column that merely resembles it would show in them, unless both are first rid of those features.
-pub(super) struct Beside<'a> {
+/// Random intercepts count as leaving at least this share of the rows' degrees of freedom.
+const LEAST_FREE_SHARE: f64 = 0.5;
+
+/// What the two score tests of one term share. Each returns a *margin*: its evidence as a multiple of what is needed.
+pub(super) struct TermScoreTests<'a> {
     full: &'a FullModel<'a>,
-    column: usize,
+    tested: &'a Tested<'a>,
+    term: &'a Term,
+    needed: EvidenceNeeded,
+    /// The Cholesky factor for regressions on the linear mean and the other terms' features.
     root: Cholesky,
-    /// Whitened, with a column for each latent function.
+    /// The residuals of the whitened scores from that regression, with a column for each latent function.
     scores: Mat<f64>,
 }
 
-impl<'a> Beside<'a> {
-    pub fn new(full: &'a FullModel, tested: &Tested, rest: &Summands) -> Result<Self> {
-        let column = full.model.terms[tested.term].column;
-        let root = full.nuisance.root(|at| full.nuisance.owners[at] != Some(column))?;
-        let scores: Vec<Vec<f64>> =
-            rest.scores.chunks_exact(tested.values.len()).map(<[f64]>::to_vec).collect();
-        let scores = full.nuisance.residuals(&root, full.whitening.scores(&scores).as_ref());
-        Ok(Self { full, column, root, scores })
+impl<'a> TermScoreTests<'a> {
+    /// `reduced` has the scores of the model without the `tested` term.
+    pub fn new(
+        full: &'a FullModel,
+        tested: &'a Tested,
+        reduced: &Summands,
+        needed: EvidenceNeeded,
+    ) -> Result<Self> {
+        let FullModel { stage, model, whitening, nuisance, .. } = full;
+        let term = &model.terms[tested.term];
+        let root = nuisance.root(|feature| nuisance.owners[feature] != Some(term.column))?;
+        let whitened = whitening.scores(&stage.split_by_function(&reduced.scores));
+        let scores = nuisance.residuals(&root, whitened.as_ref());
+        Ok(Self { full, tested, term, needed, root, scores })
+    }
+
+    /// Tests a line in a number, or the means of a factor's levels.
+    pub fn margin_of_line(&self) -> f64 {
+        self.needed.margin_of_line(self.log_p_value(1))
+    }
+
+    /// Tests a main effect of any shape: in bins where those are valid, and otherwise by a smooth curve.
+    pub fn margin_of_shape(&self) -> f64 {
+        // Among rows that tie in a column, its own part is a function of the other terms alone, and so its bins would
+        // be too. Beside a field (a `gp()` term), the scores within a bin are not independent.
+        let has_many_ties = self.term.levels.is_none() && is_heaped(&self.tested.values);
+        let gain = if has_many_ties || self.full.stage.has_fields() {
+            self.needed.gain_of_p_value(self.log_p_value(2 * CURVE_FEATURES))
+        } else {
+            self.gain_in_bins()
+        };
+        gain / self.needed.gain
+    }
+
+    /// Returns the logarithm of the p-value of the term's first `count` features together, or of a factor's means.
+    /// Several latent functions give their least p-value, with Bonferroni's correction.
+    fn log_p_value(&self, count: usize) -> f64 {
+        let FullModel { stage, whitening, nuisance, .. } = self.full;
+        let column = self.term.column;
+        let features = whitening.features(&basis(stage, column, stage.len(), count));
+        let features = nuisance.residuals(&self.root, features.as_ref());
+        let held_features = nuisance.owners.iter().filter(|&&owner| owner != Some(column)).count();
+        let free_share = 1.0 - held_features as f64 / stage.len() as f64;
+        let of_function = |function: usize| {
+            let values = self.scores.col_as_slice(function);
+            let scores = Scores { values, free_share, clusters: &self.tested.clusters };
+            scores.nested_tests(features.as_ref()).last().copied().unwrap_or(0.0)
+        };
+        let functions = self.scores.ncols();
+        (0..functions).map(of_function).fold(0.0, f64::min) + (functions as f64).ln()
+    }
+
+    /// Tests the scores in bins of the term's own part, which is what the other terms leave of it. Returns the gain in
+    /// log-likelihood z² / 2 of the best test, less the logarithm of the number of tests.
+    ///
+    /// If the term varies mostly between the levels of a random effect, those levels take the place of the rows.
+    fn gain_in_bins(&self) -> f64 {
+        let Tested { values, own_part, .. } = self.tested;
+        let working = &self.full.stage.working;
+        let sample = &working.observed;
+        if has_unmodelled_groups(sample) {
+            return 0.0;
+        }
+        let rows = all_rows(own_part.len());
+        let rows_by_level = coarsest_grouping(sample, values).map(|grouping| grouping.members(&rows));
+        let binned_values: Vec<f64> = match &rows_by_level {
+            Some(levels) => levels.iter().map(|members| own_part[members[0]]).collect(),
+            None => own_part.clone(),
+        };
+        // Under a random intercept a level's scores sum to about zero, so each says more than its square shows.
+        let spent_freedom = match rows_by_level {
+            Some(_) => 0,
+            None => sample.groupings.iter().map(|grouping| grouping.members(&rows).len()).max().unwrap_or(0),
+        };
+        let free_share = (1.0 - spent_freedom as f64 / rows.len() as f64).max(LEAST_FREE_SHARE);
+        let binning = Binning::new(&binned_values, self.term.levels);
+
+        let scores = self.unwhitened_scores();
+        let gain_of_function = |function: usize| {
+            let scores = scores.col_as_slice(function);
+            let level_sum = |members: &Vec<usize>| members.iter().map(|&row| scores[row]).sum();
+            let scores = match &rows_by_level {
+                Some(levels) => clipped(&levels.iter().map(level_sum).collect::<Vec<f64>>()),
+                None => clipped(scores),
+            };
+            0.5 * robust_z_in_bins(&binning, &binned_values, &scores, free_share).powi(2)
+        };
+        let test_count = (binning.test_count() * working.functions()) as f64;
+        (0..scores.ncols()).map(gain_of_function).fold(0.0, f64::max) - test_count.ln()
+    }
+
+    /// Returns the scores on the rows' own scale. Whitening them as features undoes their whitening as scores.
+    fn unwhitened_scores(&self) -> Mat<f64> {
+        let columns: Vec<Vec<f64>> =
+            (0..self.scores.ncols()).map(|function| self.scores.col_as_slice(function).to_vec()).collect();
+        self.full.whitening.features(&columns)
     }
 }
 
-impl Evidence<'_> {
-    /// The logarithm of the p-value of the term's line and further features, `count` in all, or of a factor's means.
-    pub(super) fn chance(&self, beside: &Beside, tested: &Tested, count: usize) -> f64 {
-        let (Beside { full, column, root, scores }, rows) = (beside, self.stage.len());
-        let features = full.whitening.features(&basis(self.stage, *column, rows, count));
-        let features = full.nuisance.residuals(root, features.as_ref());
-        let spent = full.nuisance.owners.iter().filter(|&&owner| owner != Some(*column)).count();
-        let of_function = |function: usize| {
-            let freedom = 1.0 - spent as f64 / rows as f64;
-            let scores =
-                Scores { values: scores.col_as_slice(function), freedom, clusters: &tested.clusters };
-            scores.nested_tests(features.as_ref()).last().copied().unwrap_or(0.0)
-        };
-        (0..scores.ncols()).map(of_function).fold(0.0, f64::min) + (scores.ncols() as f64).ln()
-    }
-
-    /// The evidence for a main effect of any shape, as the gain in log-likelihood that has the same chance.
-    pub(super) fn gain_of_shape(&self, beside: &Beside, tested: &Tested) -> f64 {
-        let Beside { full, scores, .. } = beside;
-        let levels = full.model.terms[tested.term].levels;
-        // Among rows that tie in a column, its own part is a function of the other terms alone, and so would its bins be.
-        // Beside a field, the scores within a bin are not independent.
-        if levels.is_none() && is_heaped(&tested.values) || self.stage.has_fields() {
-            let candidates = self.stage.problem.covariates.width() as f64;
-            return self.needed + (STRICT_RATE / candidates).ln() - self.chance(beside, tested, 2 * CURVE);
-        }
-        // Whitening them as features undoes their whitening as scores.
-        let scores: Vec<Vec<f64>> = (0..scores.ncols()).map(|at| scores.col_as_slice(at).to_vec()).collect();
-        self.gain_in_bins(tested, levels, &full.whitening.features(&scores))
-    }
-
-    /// The score test in bins of what is the term's `own`, as the gain that has the same chance. If its `values` vary
-    /// mostly between some groups, those take the place of the rows.
-    fn gain_in_bins(
-        &self,
-        Tested { values, own, .. }: &Tested,
-        levels: Option<usize>,
-        scores: &Mat<f64>,
-    ) -> f64 {
-        let (given, rows) = (&self.stage.working.given, all_rows(own.len()));
-        if given.groups.is_some() && given.groupings.is_empty() {
-            return 0.0;
-        }
-        let units = self.stage.grouping_of(values).map(|grouping| grouping.members(&rows));
-        let own: Vec<f64> =
-            units.as_ref().map_or(own.to_vec(), |units| units.iter().map(|unit| own[unit[0]]).collect());
-        // A group's scores sum to about zero, so each says a little more than its square shows.
-        let spent =
-            given.groupings.iter().map(|own| own.members(&rows).len()).max().filter(|_| units.is_none());
-        let freedom = (1.0 - spent.unwrap_or(0) as f64 / rows.len() as f64).max(0.5);
-        let binning = Binning::new(&own, levels);
-        let gain_of = |scores: &[f64]| {
-            let totals = |units: &Vec<Vec<usize>>| {
-                units.iter().map(|unit| unit.iter().map(|&row| scores[row]).sum()).collect()
-            };
-            let scores = clipped(&units.as_ref().map_or(scores.to_vec(), totals));
-            let tally =
-                binning.tally(&own, &scores.iter().map(|&score| [score, score * score]).collect::<Vec<_>>());
-            // A bin's own squares guard against uneven noise, and its count against skewed noise.
-            let variances: Vec<f64> = tally.sums[1]
-                .iter()
-                .zip(&tally.counts)
-                .map(|(squares, count)| squares.max(*count) / freedom)
-                .collect();
-            0.5 * binning.dependence(&tally.sums[0], &variances).z.powi(2)
-        };
-        let tests = (binning.shapes() * self.stage.working.functions()) as f64;
-        (0..scores.ncols()).map(|at| gain_of(scores.col_as_slice(at))).fold(0.0, f64::max) - tests.ln()
-    }
+/// Returns the largest z-score of the tests of standardised `scores` in bins of the `values`. The variance of a bin's
+/// sum is the larger of its sum of squares, which guards against uneven noise, and its count, which guards against
+/// skewed noise. It is divided by the `free_share` of the degrees of freedom.
+fn robust_z_in_bins(binning: &Binning, values: &[f64], scores: &[f64], free_share: f64) -> f64 {
+    let with_squares: Vec<[f64; 2]> = scores.iter().map(|&score| [score, score * score]).collect();
+    let tally = binning.tally(values, &with_squares);
+    let [sums, squares] = &tally.sums;
+    let variances: Vec<f64> =
+        squares.iter().zip(&tally.counts).map(|(squares, count)| squares.max(*count) / free_share).collect();
+    binning.dependence(sums, &variances).z
 }

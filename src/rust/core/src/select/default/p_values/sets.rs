@@ -1,79 +1,91 @@
-//! Sets of columns that hide each other, so that each fails its own test however much they matter together.
+//! Finds sets of columns that hide each other, so that each fails its own test however much they matter together.
+//!
+//! A column's test holds the other columns fixed. If those determine the column, nothing is left of it to test. That
+//! happens among near copies, and among columns that add up to a constant, as a factor's dummies do. Each such set gets
+//! a joint p-value.
 
-use super::PARTNERS;
+use super::partners::{HELD_PARTNERS, Partner};
 use crate::select::default::score_test::basis;
 use crate::select::default::stage::Stage;
 use crate::support::dense::Matrix;
 use crate::support::runtime::Result;
 use crate::support::stats::quick_dot;
 
-/// Two columns of this squared correlation are near copies.
+/// Two columns are near copies from this squared correlation on.
 const NEAR_COPY: f64 = 0.8;
 
-/// Other columns add up to a column if they leave less than this share of its variance. Those take part whose own
-/// slope in that sum stands for more.
-const UNEXPLAINED: f64 = 0.01;
+/// Other columns determine a column if a linear regression on them leaves at most this share of its variance. A column
+/// takes part in that relation if its squared slope is above the same share.
+const UNEXPLAINED_SHARE: f64 = 0.01;
 
-/// For the `held` columns in turn: each with its near copies, or with the columns that add up to it, as a factor's
-/// dummies do. `partners` has each column's, with their squared correlations.
-pub(super) fn hiding_each_other(
+/// Returns a set for each of the `held` columns that is hidden and is not yet in a set. A set has that column first,
+/// and then its near copies or, without any, the columns that determine it. `partners` lists, for every column, the
+/// columns that it is correlated with, the closest first.
+pub(super) fn sets_hiding_each_other(
     stage: &Stage,
     held: &[usize],
-    partners: &[Vec<(usize, f64)>],
+    partners: &[Vec<Partner>],
 ) -> Result<Vec<Vec<usize>>> {
-    let closest = |&column: &usize| partners[column].iter().take(PARTNERS).map(|partner| partner.0);
+    let closest = |&column: &usize| partners[column].iter().take(HELD_PARTNERS).map(|partner| partner.column);
     let mut columns: Vec<usize> = held.iter().flat_map(closest).chain(held.iter().copied()).collect();
     columns.sort_unstable();
     columns.dedup();
-    let lines = Lines::new(stage, &columns);
+    let correlations = LineCorrelations::new(stage, &columns);
     let mut sets: Vec<Vec<usize>> = Vec::new();
-    for column in held {
+    for &column in held {
         stage.problem.runtime.check()?;
-        if sets.iter().flatten().any(|other| other == column) {
+        if sets.iter().any(|set| set.contains(&column)) {
             continue;
         }
-        let near = partners[*column].iter().filter(|partner| partner.1 >= NEAR_COPY);
-        let mut others: Vec<usize> = near.map(|partner| partner.0).collect();
-        if others.is_empty() {
-            let beside: Vec<usize> = held.iter().copied().chain(closest(column)).collect();
-            others = lines.adding_up_to(*column, &beside);
+        let near_copies = partners[column].iter().filter(|partner| partner.squared_correlation >= NEAR_COPY);
+        let mut hiding: Vec<usize> = near_copies.map(|partner| partner.column).collect();
+        if hiding.is_empty() {
+            let held_in_its_test: Vec<usize> = held.iter().copied().chain(closest(&column)).collect();
+            hiding = correlations.determining(column, &held_in_its_test);
         }
-        sets.extend((!others.is_empty()).then(|| [vec![*column], others].concat()));
+        if !hiding.is_empty() {
+            sets.push([vec![column], hiding].concat());
+        }
     }
     Ok(sets)
 }
 
-/// The columns that have one line each, with the correlations of those lines.
-struct Lines {
+/// The correlations among the columns that have a single linear feature: numbers, and factors of two levels.
+struct LineCorrelations {
+    /// Those columns, in increasing order.
     columns: Vec<usize>,
     correlations: Matrix,
     rows: usize,
 }
 
-impl Lines {
+impl LineCorrelations {
+    /// The `columns` must be in increasing order.
     fn new(stage: &Stage, columns: &[usize]) -> Self {
         let rows = stage.len();
-        let line = |&column: &usize| {
-            <[Vec<f64>; 1]>::try_from(basis(stage, column, rows, 1)).ok().map(|[own]| (column, own))
+        let single_line = |&column: &usize| {
+            <[Vec<f64>; 1]>::try_from(basis(stage, column, rows, 1)).ok().map(|[line]| (column, line))
         };
-        let (columns, lines): (Vec<usize>, Vec<Vec<f64>>) = columns.iter().filter_map(line).unzip();
+        let (columns, lines): (Vec<usize>, Vec<Vec<f64>>) = columns.iter().filter_map(single_line).unzip();
         let correlations = Matrix::from_fn(lines.len(), |a, b| quick_dot(&lines[a], &lines[b]) / rows as f64);
         Self { columns, correlations, rows }
     }
 
-    /// Those of the columns `beside` it that add up to a `column`; none if they do not.
-    fn adding_up_to(&self, column: usize, beside: &[usize]) -> Vec<usize> {
-        let Ok(own) = self.columns.binary_search(&column) else { return Vec::new() };
-        let others: Vec<usize> =
-            (0..self.columns.len()).filter(|&at| at != own && beside.contains(&self.columns[at])).collect();
-        let shared: Vec<f64> = others.iter().map(|&at| self.correlations[(own, at)]).collect();
-        let slopes =
-            Matrix::from_fn(others.len(), |a, b| self.correlations[(others[a], others[b])]).solve(&shared);
-        // As many columns as rows add up to anything.
-        if 1.0 - quick_dot(&slopes, &shared) > UNEXPLAINED || 2 * others.len() > self.rows {
+    /// Regresses a `column` on the `regressors`. If they determine it, returns those that take part; otherwise none.
+    fn determining(&self, column: usize, regressors: &[usize]) -> Vec<usize> {
+        let Ok(target) = self.columns.binary_search(&column) else { return Vec::new() };
+        let others: Vec<usize> = (0..self.columns.len())
+            .filter(|&at| at != target && regressors.contains(&self.columns[at]))
+            .collect();
+        let with_target: Vec<f64> = others.iter().map(|&at| self.correlations[(target, at)]).collect();
+        let slopes = Matrix::from_fn(others.len(), |a, b| self.correlations[(others[a], others[b])])
+            .solve(&with_target);
+        let unexplained = 1.0 - quick_dot(&slopes, &with_target);
+        // Nearly as many regressors as rows would fit any column.
+        let are_too_many = 2 * others.len() > self.rows;
+        if unexplained > UNEXPLAINED_SHARE || are_too_many {
             return Vec::new();
         }
-        let taking_part = others.iter().zip(slopes).filter(|pair| pair.1.powi(2) > UNEXPLAINED);
-        taking_part.map(|pair| self.columns[*pair.0]).collect()
+        let taking_part = others.iter().zip(slopes).filter(|(_, slope)| slope.powi(2) > UNEXPLAINED_SHARE);
+        taking_part.map(|(&at, _)| self.columns[at]).collect()
     }
 }

@@ -1,148 +1,197 @@
-//! Whether the rows' scores depend on some features, when both are rid of the nuisance. The selection and the p-values
-//! share this test.
+//! A robust score test of whether some features of a column matter. The selection and the p-values share it.
 //!
-//! Where the noise is normal and even, it is the classical t test, one feature after another. It departs from that as
-//! far as the scores show skew or long tails, or a size that goes with the feature. A column that varies between groups
-//! is judged by the groups' own sums alone.
+//! A row's *score* is the slope of the log-likelihood in that row's mean, under a model without the column. A caller
+//! takes four steps:
+//!
+//! 1. `basis` turns the column into features: a line, and then ever finer curves.
+//! 2. `whitening` puts the features and the scores on a scale where the rows are alike and independent.
+//! 3. `nuisance` regresses both on the features that are held fixed, and keeps the residuals.
+//! 4. [`Scores::nested_tests`] tests whether the scores depend on the features.
+//!
+//! Where the noise is normal and even, the last step is the classical t test, one feature after another. It departs
+//! from that test as far as the scores show skew or long tails (`saddlepoint`), or a size that goes with the feature. A
+//! column that varies between clusters of rows is judged by the clusters' sums alone.
 
 mod basis;
+mod nuisance;
 mod saddlepoint;
 mod whitening;
 
-use faer::{Mat, MatRef};
-
-use crate::support::dense::{product, times};
-use crate::support::stats::{chi_squared_log_tail, dot};
-use basis::NEGLIGIBLE;
-pub(super) use basis::{CURVE, Nuisance, basis};
+pub(super) use basis::{CURVE_FEATURES, basis};
+pub(super) use nuisance::Nuisance;
 pub(super) use whitening::Whitening;
 
-/// Nearer to its mean than this, a sum's distribution is taken for normal.
-const TAIL: f64 = 1.5;
+use faer::{Mat, MatRef};
 
-/// The ways in which rows hang together, for the test of one column.
-#[derive(Default)]
-pub(super) struct Clusters<'a> {
-    /// Each row's group, in each of those ways. There are none if the rows are independent.
-    pub codes: Vec<&'a [u32]>,
-    /// Whether the column varies mostly between the groups of one of them.
-    pub is_between: bool,
-}
+use super::clusters::Clusters;
+use crate::support::dense::{product, times};
+use crate::support::stats::{chi_squared_log_tail, dot};
+use nuisance::ROUNDING_SHARE;
 
+/// Within this many standard deviations of its mean, a sum is taken for normal, without the saddlepoint's correction.
+const NORMAL_WITHIN: f64 = 1.5;
+
+/// The sandwich estimate divides a cluster's squared sum by one less its leverage, but by no less than this value.
+const LEAST_LEVERAGE_DIVISOR: f64 = 0.25;
+
+/// A feature's part beyond the features before it, at unit length; `None` if it has no such part.
+type FeatureDirection = Option<Vec<f64>>;
+
+/// The scores of one latent function, whitened and rid of the nuisance.
 pub(super) struct Scores<'a> {
     pub values: &'a [f64],
-    /// The share of the rows that the nuisance leaves.
-    pub freedom: f64,
+    /// The share of the rows' degrees of freedom that the nuisance leaves.
+    pub free_share: f64,
     pub clusters: &'a Clusters<'a>,
 }
 
 impl Scores<'_> {
-    /// The logarithm of the p-value for the first feature, for the first two, and so on.
+    /// Returns the logarithm of the p-value of the first feature, of the first two together, and so on. Each test adds
+    /// up its features' squared normal deviates, and refers the sum to a chi-squared distribution.
     pub fn nested_tests(&self, features: MatRef<f64>) -> Vec<f64> {
         let directions = orthonormal(features);
-        let by_regression =
-            if self.clusters.is_between { Vec::new() } else { self.by_regression(&directions) };
-        let by_groups: Vec<Vec<f64>> =
-            self.clusters.codes.iter().map(|codes| self.by_groups(&directions, codes)).collect();
+        let by_regression = if self.clusters.needs_cluster_sums {
+            Vec::new()
+        } else {
+            self.squares_by_regression(&directions)
+        };
+        let by_clusterings: Vec<Vec<f64>> =
+            self.clusters.codes.iter().map(|codes| self.squares_by_clusters(&directions, codes)).collect();
         let test = |count: usize| {
             let sum = |squares: &Vec<f64>| squares.iter().take(count).sum::<f64>();
-            // Each statistic is too small somewhere: that of the groups where they are few, and the regression's where
-            // a column has random slopes. Elsewhere the two nearly agree, so the larger keeps about the level.
-            let statistic =
-                by_groups.iter().map(sum).reduce(f64::min).unwrap_or(0.0).max(sum(&by_regression));
-            chi_squared_log_tail(statistic, directions[..count].iter().flatten().count())
+            let by_clusters = by_clusterings.iter().map(sum).reduce(f64::min).unwrap_or(0.0);
+            // Each statistic is too small somewhere: the clusters' where they are few, and the regression's where a
+            // column has random slopes. Elsewhere the two nearly agree, so the larger keeps about the nominal level.
+            let statistic = by_clusters.max(sum(&by_regression));
+            let freedom = directions[..count].iter().flatten().count();
+            chi_squared_log_tail(statistic, freedom)
         };
         (1..=features.ncols()).map(test).collect()
     }
 
-    /// For each direction, the squared normal deviate that has the chance of its t statistic beside those before it.
-    fn by_regression(&self, directions: &[Option<Vec<f64>>]) -> Vec<f64> {
-        let (mut residuals, mut freedom) = (self.values.to_vec(), self.freedom * self.values.len() as f64);
-        let square = |direction: &Option<Vec<f64>>| {
-            let (Some(direction), true) = (direction, freedom >= 2.0) else { return 0.0 };
-            let (sum, total) = (dot(direction, &residuals), dot(&residuals, &residuals));
-            let deviate = sum / (total / residuals.len() as f64).sqrt();
-            let kept = match deviate.abs() > TAIL {
-                true => (saddlepoint::deviate(direction, &residuals, deviate) / deviate).powi(2),
-                false => 1.0,
+    /// Regresses the scores on the `directions` in turn. Returns for each the squared normal deviate that has the same
+    /// p-value as its t statistic, beside the directions before it.
+    fn squares_by_regression(&self, directions: &[FeatureDirection]) -> Vec<f64> {
+        let mut residuals = self.values.to_vec();
+        let mut freedom = self.free_share * self.values.len() as f64;
+        let mut squares = vec![0.0; directions.len()];
+        for (square, direction) in squares.iter_mut().zip(directions) {
+            let Some(direction) = direction.as_ref().filter(|_| freedom >= 2.0) else { continue };
+            let slope = dot(direction, &residuals);
+            let sum_of_squares = dot(&residuals, &residuals);
+            let z = slope / (sum_of_squares / residuals.len() as f64).sqrt();
+            let tail_correction = if z.abs() > NORMAL_WITHIN {
+                (saddlepoint::deviate(direction, &residuals, z) / z).powi(2)
+            } else {
+                1.0
             };
-            residuals.iter_mut().zip(direction).for_each(|(residual, own)| *residual -= sum * own);
+
+            residuals.iter_mut().zip(direction).for_each(|(residual, weight)| *residual -= slope * weight);
             freedom -= 1.0;
-            let (factor, doubt) = unevenness(direction, &residuals, self.clusters.codes.first().copied());
-            let variance = factor * dot(&residuals, &residuals).max(f64::EPSILON * total) / freedom;
-            let own_freedom = (freedom.recip() + doubt).recip().max(1.0);
-            // Wallace's (1959) normal deviate of Student's t.
-            let square = (own_freedom - 0.5) * (kept * sum * sum / variance / own_freedom).ln_1p();
-            if total > 0.0 { square } else { 0.0 }
-        };
-        directions.iter().map(square).collect()
+
+            let inflation =
+                VarianceInflation::new(direction, &residuals, self.clusters.codes.first().copied());
+            let variance =
+                inflation.factor * dot(&residuals, &residuals).max(f64::EPSILON * sum_of_squares) / freedom;
+            let t_freedom = (freedom.recip() + inflation.inverse_freedom).recip().max(1.0);
+            if sum_of_squares > 0.0 {
+                *square = squared_deviate_of_t(tail_correction * slope * slope / variance, t_freedom);
+            }
+        }
+        squares
     }
 
-    /// What each direction adds to the quadratic form of the sums, whose covariance is that of the groups' own parts.
-    fn by_groups(&self, directions: &[Option<Vec<f64>>], codes: &[u32]) -> Vec<f64> {
-        let parts = |direction: &Option<Vec<f64>>| {
-            let term = |row: usize| direction.as_ref().map_or(0.0, |own| own[row] * self.values[row]);
-            totals(codes.len(), Some(codes), term)
+    /// Returns what each direction adds to the cluster-robust statistic UᵀV⁻¹U. Here U has the directions' sums of
+    /// products with the scores, and V = Σ uuᵀ over each cluster's part u of U. `codes` has each row's cluster.
+    fn squares_by_clusters(&self, directions: &[FeatureDirection], codes: &[u32]) -> Vec<f64> {
+        let parts_of = |direction: &FeatureDirection| {
+            let term = |row: usize| direction.as_ref().map_or(0.0, |weights| weights[row] * self.values[row]);
+            cluster_totals(codes.len(), Some(codes), term)
         };
-        let parts: Vec<Vec<f64>> = directions.iter().map(parts).collect();
-        let parts =
-            Mat::from_fn(parts.first().map_or(0, Vec::len), parts.len(), |group, at| parts[at][group]);
-        let mut sums = times(parts.transpose(), &vec![1.0; parts.nrows()]);
+        let parts: Vec<Vec<f64>> = directions.iter().map(parts_of).collect();
+        let cluster_count = parts.first().map_or(0, Vec::len);
+        let parts = Mat::from_fn(cluster_count, parts.len(), |cluster, at| parts[at][cluster]);
+        let mut sums = times(parts.transpose(), &vec![1.0; cluster_count]);
         let covariance = product(parts.transpose(), parts.as_ref());
-        let mut left = covariance.clone();
-        let step = |at: usize| {
-            let pivot = left[(at, at)];
-            if pivot <= NEGLIGIBLE * covariance[(at, at)] {
-                return 0.0;
+
+        // Gaussian elimination conditions each sum on the earlier ones. Only the lower triangle is kept up to date.
+        let mut conditional = covariance.clone();
+        let mut squares = vec![0.0; directions.len()];
+        for (at, square) in squares.iter_mut().enumerate() {
+            let pivot = conditional[(at, at)];
+            if pivot <= ROUNDING_SHARE * covariance[(at, at)] {
+                continue;
             }
             for later in at + 1..sums.len() {
-                let share = left[(later, at)] / pivot;
-                sums[later] -= share * sums[at];
-                (later..sums.len()).for_each(|row| left[(row, later)] -= share * left[(row, at)]);
+                let slope = conditional[(later, at)] / pivot;
+                sums[later] -= slope * sums[at];
+                for row in later..sums.len() {
+                    conditional[(row, later)] -= slope * conditional[(row, at)];
+                }
             }
-            self.freedom * sums[at].powi(2) / pivot
-        };
-        (0..directions.len()).map(step).collect()
+            *square = self.free_share * sums[at].powi(2) / pivot;
+        }
+        squares
     }
 }
 
-/// Each feature's part beyond those before it, at unit length; `None` if it has none. Features have unit mean squares
-/// before they lose the nuisance.
-fn orthonormal(features: MatRef<f64>) -> Vec<Option<Vec<f64>>> {
-    let mut directions: Vec<Option<Vec<f64>>> = Vec::new();
+/// Returns the square of Wallace's (1959) normal deviate for Student's t: (ν - ½) ln(1 + t² / ν).
+fn squared_deviate_of_t(squared_t: f64, freedom: f64) -> f64 {
+    (freedom - 0.5) * (squared_t / freedom).ln_1p()
+}
+
+/// Orthonormalises the `features` in their order, by Gram-Schmidt. Features have unit mean squares before they lose the
+/// nuisance, so a far smaller remainder is rounding error.
+fn orthonormal(features: MatRef<f64>) -> Vec<FeatureDirection> {
+    let mut directions: Vec<FeatureDirection> = Vec::new();
     for feature in features.col_iter() {
-        let mut own: Vec<f64> = feature.iter().copied().collect();
+        let mut remainder: Vec<f64> = feature.iter().copied().collect();
         for earlier in directions.iter().flatten() {
-            let shared = dot(earlier, &own);
-            own.iter_mut().zip(earlier).for_each(|(own, earlier)| *own -= shared * earlier);
+            let shared = dot(earlier, &remainder);
+            remainder.iter_mut().zip(earlier).for_each(|(value, earlier)| *value -= shared * earlier);
         }
-        let length = dot(&own, &own).sqrt();
-        let is_new = length * length > 10.0 * NEGLIGIBLE * own.len() as f64;
-        directions.push(is_new.then(|| own.iter().map(|value| value / length).collect()));
+        let length = dot(&remainder, &remainder).sqrt();
+        let is_new = length * length > 10.0 * ROUNDING_SHARE * remainder.len() as f64;
+        directions.push(is_new.then(|| remainder.iter().map(|value| value / length).collect()));
     }
     directions
 }
 
-/// The factor by which the variance of a `direction`'s sum exceeds that under even and independent noise, and one over
-/// the degrees of freedom of that factor (Satterthwaite 1946). It is the sandwich estimate, shrunk to one as far as its
-/// own sampling error explains it.
-fn unevenness(direction: &[f64], residuals: &[f64], codes: Option<&[u32]>) -> (f64, f64) {
-    let rows = residuals.len();
-    let sums = totals(rows, codes, |row| direction[row] * residuals[row]);
-    let leverages = totals(rows, codes, |row| direction[row].powi(2));
-    let squares: f64 = sums.iter().zip(&leverages).map(|(sum, own)| sum * sum / (1.0 - own).max(0.25)).sum();
-    let excess = squares / (dot(residuals, residuals) / rows as f64) - 1.0;
-    // The variance of a squared sum is twice its mean's square, and more by the excess kurtosis of its rows.
-    let fourth_powers = |values: &[f64]| values.iter().map(|value| value.powi(4)).sum::<f64>();
-    let kurtosis = rows as f64 * fourth_powers(residuals) / dot(residuals, residuals).powi(2) - 3.0;
-    let concentration = dot(&leverages, &leverages);
-    let error = 2.0 * concentration + kurtosis.max(0.0) * fourth_powers(direction);
-    let believed = if excess > 0.0 { (excess - error / excess).max(0.0) } else { 0.0 };
-    (1.0 + believed, concentration * (believed / (1.0 + believed)).powi(2))
+/// How far the variance of a direction's slope exceeds its variance under even and independent noise.
+struct VarianceInflation {
+    /// The ratio of the two variances, which is at least one.
+    factor: f64,
+    /// One over the degrees of freedom of that ratio (Satterthwaite 1946).
+    inverse_freedom: f64,
 }
 
-/// The sum of the rows' terms in each group, or without groups the terms themselves.
-fn totals(rows: usize, codes: Option<&[u32]>, term: impl Fn(usize) -> f64) -> Vec<f64> {
+impl VarianceInflation {
+    /// Takes the sandwich estimate, and shrinks it to one as far as its own sampling error explains its excess. `codes`
+    /// has each row's cluster; without it every row is a cluster.
+    fn new(direction: &[f64], residuals: &[f64], codes: Option<&[u32]>) -> Self {
+        let rows = residuals.len();
+        let sums = cluster_totals(rows, codes, |row| direction[row] * residuals[row]);
+        let leverages = cluster_totals(rows, codes, |row| direction[row].powi(2));
+        let corrected_square =
+            |(sum, leverage): (&f64, &f64)| sum * sum / (1.0 - leverage).max(LEAST_LEVERAGE_DIVISOR);
+        let sandwich: f64 = sums.iter().zip(&leverages).map(corrected_square).sum();
+        let excess = sandwich / (dot(residuals, residuals) / rows as f64) - 1.0;
+
+        // The variance of a squared sum is twice its mean's square, and more by the excess kurtosis of its rows.
+        let fourth_powers = |values: &[f64]| values.iter().map(|value| value.powi(4)).sum::<f64>();
+        let excess_kurtosis =
+            rows as f64 * fourth_powers(residuals) / dot(residuals, residuals).powi(2) - 3.0;
+        let squared_leverages = dot(&leverages, &leverages);
+        let sampling_variance = 2.0 * squared_leverages + excess_kurtosis.max(0.0) * fourth_powers(direction);
+
+        let shrunk_excess = if excess > 0.0 { (excess - sampling_variance / excess).max(0.0) } else { 0.0 };
+        let factor = 1.0 + shrunk_excess;
+        Self { factor, inverse_freedom: squared_leverages * (shrunk_excess / factor).powi(2) }
+    }
+}
+
+/// Returns the sum of the rows' terms in each cluster, or without `codes` the terms themselves.
+fn cluster_totals(rows: usize, codes: Option<&[u32]>, term: impl Fn(usize) -> f64) -> Vec<f64> {
     let Some(codes) = codes else { return (0..rows).map(term).collect() };
     let mut totals = vec![0.0; codes.iter().max().map_or(0, |&last| last as usize + 1)];
     codes.iter().enumerate().for_each(|(row, &code)| totals[code as usize] += term(row));

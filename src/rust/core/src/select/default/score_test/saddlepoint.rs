@@ -1,70 +1,138 @@
-//! The tail of a weighted sum of residuals, if each were drawn from all of them.
+//! The tail of a weighted sum S = Σ wᵢeᵢ, if each residual eᵢ were drawn at random from all the residuals.
 //!
-//! A few heavy weights on skewed or long-tailed residuals make that tail far heavier than the normal's. The saddlepoint
-//! approximation follows it, from the residuals' own cumulant generating function (Davison and Hinkley 1988).
+//! A few heavy weights on skewed or long-tailed residuals make that tail far heavier than the normal's, and a score
+//! test would then reject too often. The saddlepoint approximation follows the tail, from the residuals' own cumulant
+//! generating function (Davison and Hinkley 1988). With K that function of S, and t the root of K′(t) = s, the chance
+//! that S exceeds s is about the normal tail beyond Barndorff-Nielsen's
+//!
+//! ```text
+//! r* = r + ln(t √K″(t) / r) / r,   where r = √(2 (ts - K(t))).
+//! ```
 
 use crate::support::stats::{mean_square, range};
 
-/// Weights and residuals are each summed up in so many bins. What varies within the bins is taken for normal.
+/// Weights and residuals are each summarised in this many bins, so that K costs the same for any number of rows. What
+/// varies within the bins is taken for normal.
 const BINS: usize = 32;
 
+/// The normal part has at least this variance, so that K′ grows without bound and the root exists.
+const LEAST_NORMAL_VARIANCE: f64 = 1e-6;
+
+/// The root's bracket is halved this many times.
 const BISECTIONS: usize = 24;
 
-/// A sum near the most that the residuals allow would seem impossible, so a light tail raises a deviate by no more.
-const MOST_GAIN: f64 = 1.1;
+/// A light tail raises a deviate by at most this factor. A sum near the most that the residuals allow would otherwise
+/// seem impossible.
+const MOST_RISE: f64 = 1.1;
 
-/// The mean and the count of the `values`, over their `unit`, in each of some equally wide bins.
-fn atoms(values: &[f64], unit: f64) -> Vec<(f64, f64)> {
-    let (least, most) = range(values.iter().copied());
-    let mut bins = [(0.0, 0.0); BINS];
-    for value in values {
-        let bin = &mut bins[(((value - least) / (most - least) * BINS as f64) as usize).min(BINS - 1)];
-        *bin = (bin.0 + value / unit, bin.1 + 1.0);
-    }
-    bins.iter().filter(|bin| bin.1 > 0.0).map(|(sum, count)| (sum / count, *count)).collect()
+/// Returns the size of the normal deviate whose tail is that of the sum beyond its `observed` value. The `weights` have
+/// unit length, and the `observed` sum is that of the residuals scaled to unit mean square.
+pub(super) fn deviate(weights: &[f64], residuals: &[f64], observed: f64) -> f64 {
+    // Turning the weights' sign makes the observed sum positive.
+    let sum = ResampledSum::new(weights, observed.signum(), residuals);
+    let observed = observed.abs();
+    let t = sum.saddlepoint(observed);
+    let CumulantFunction { value, curvature, .. } = sum.cumulant_function(t);
+    let r = (2.0 * (t * observed - value)).max(f64::EPSILON).sqrt();
+    (r + (t * curvature.sqrt() / r).ln() / r).clamp(0.0, MOST_RISE * observed)
 }
 
-/// The size of the normal deviate whose tail is that of the sum beyond its `observed` value. The `weights` have unit
-/// length, and the residuals are taken at unit mean square.
-pub(super) fn deviate(weights: &[f64], residuals: &[f64], observed: f64) -> f64 {
-    let rows = residuals.len() as f64;
-    let weights = atoms(weights, observed.signum());
-    let residuals = atoms(residuals, mean_square(residuals).sqrt());
-    let squares =
-        |atoms: &[(f64, f64)]| atoms.iter().map(|(value, count)| count * value * value).sum::<f64>();
-    let normal_variance = (1.0 - squares(&weights) * squares(&residuals) / rows).max(1e-6);
+/// The values in one bin, as a point mass.
+#[derive(Clone, Copy)]
+struct Atom {
+    mean: f64,
+    count: f64,
+}
 
-    // The sum's cumulant generating function at `t`, and its first two derivatives.
-    let cumulants = |t: f64| {
-        let mut sums = [0.5 * normal_variance * t * t, normal_variance * t, normal_variance];
-        for &(weight, count) in &weights {
-            let largest = residuals.iter().map(|atom| t * weight * atom.0).fold(f64::MIN, f64::max);
-            let mut moments = [0.0; 3];
-            for &(residual, share) in &residuals {
-                let (term, mass) =
-                    (weight * residual, share / rows * (t * weight * residual - largest).exp());
-                moments = [moments[0] + mass, moments[1] + mass * term, moments[2] + mass * term * term];
+/// K(t), K′(t) and K″(t).
+struct CumulantFunction {
+    value: f64,
+    slope: f64,
+    curvature: f64,
+}
+
+/// The distribution of S: binned weights times draws of binned residuals, plus a normal part.
+struct ResampledSum {
+    weights: Vec<Atom>,
+    residuals: Vec<Atom>,
+    rows: f64,
+    /// The part of the sum's unit variance that the binning loses.
+    normal_variance: f64,
+}
+
+impl ResampledSum {
+    /// The `weights` are multiplied by the `sign`.
+    fn new(weights: &[f64], sign: f64, residuals: &[f64]) -> Self {
+        let rows = residuals.len() as f64;
+        let weights = atoms(weights, sign);
+        let residuals = atoms(residuals, mean_square(residuals).sqrt());
+        let sum_of_squares =
+            |atoms: &[Atom]| atoms.iter().map(|atom| atom.count * atom.mean * atom.mean).sum::<f64>();
+        let binned_variance = sum_of_squares(&weights) * sum_of_squares(&residuals) / rows;
+        Self { weights, residuals, rows, normal_variance: (1.0 - binned_variance).max(LEAST_NORMAL_VARIANCE) }
+    }
+
+    /// Evaluates K at `t`. Each weight w adds ln E exp(t·w·e), whose derivatives are the mean and the variance of w·e
+    /// under exponential tilting.
+    fn cumulant_function(&self, t: f64) -> CumulantFunction {
+        let mut total = CumulantFunction {
+            value: 0.5 * self.normal_variance * t * t,
+            slope: self.normal_variance * t,
+            curvature: self.normal_variance,
+        };
+        for &Atom { mean: weight, count } in &self.weights {
+            // The largest exponent is taken out, against overflow.
+            let largest =
+                self.residuals.iter().map(|residual| t * weight * residual.mean).fold(f64::MIN, f64::max);
+            let mut mass = 0.0;
+            let mut first_moment = 0.0;
+            let mut second_moment = 0.0;
+            for residual in &self.residuals {
+                let term = weight * residual.mean;
+                let tilted = residual.count / self.rows * (t * weight * residual.mean - largest).exp();
+                mass += tilted;
+                first_moment += tilted * term;
+                second_moment += tilted * term * term;
             }
-            let mean = moments[1] / moments[0];
-            sums[0] += count * (largest + moments[0].ln());
-            sums[1] += count * mean;
-            sums[2] += count * (moments[2] / moments[0] - mean * mean).max(0.0);
+            let mean = first_moment / mass;
+            total.value += count * (largest + mass.ln());
+            total.slope += count * mean;
+            total.curvature += count * (second_moment / mass - mean * mean).max(0.0);
         }
-        sums
-    };
-    let observed = observed.abs();
-    let (mut below, mut above) = (0.0, observed);
-    while cumulants(above)[1] < observed {
-        (below, above) = (above, 2.0 * above);
+        total
     }
-    for _ in 0..BISECTIONS {
-        let middle = 0.5 * (below + above);
-        *(if cumulants(middle)[1] < observed { &mut below } else { &mut above }) = middle;
+
+    /// Solves K′(t) = `observed` for a positive sum, by doubling and then bisection.
+    fn saddlepoint(&self, observed: f64) -> f64 {
+        let is_too_low = |t: f64| self.cumulant_function(t).slope < observed;
+        let (mut below, mut above) = (0.0, observed);
+        while is_too_low(above) {
+            (below, above) = (above, 2.0 * above);
+        }
+        for _ in 0..BISECTIONS {
+            let middle = 0.5 * (below + above);
+            if is_too_low(middle) {
+                below = middle;
+            } else {
+                above = middle;
+            }
+        }
+        above
     }
-    let [value, _, curvature] = cumulants(above);
-    let root = (2.0 * (above * observed - value)).max(f64::EPSILON).sqrt();
-    // Barndorff-Nielsen's r*.
-    (root + (above * curvature.sqrt() / root).ln() / root).clamp(0.0, MOST_GAIN * observed)
+}
+
+/// Divides the `values` by their `unit`, and returns a point mass for each filled one of some equally wide bins.
+fn atoms(values: &[f64], unit: f64) -> Vec<Atom> {
+    let (least, most) = range(values.iter().copied());
+    let mut sums = [0.0; BINS];
+    let mut counts = [0.0; BINS];
+    for value in values {
+        let bin = (((value - least) / (most - least) * BINS as f64) as usize).min(BINS - 1);
+        sums[bin] += value / unit;
+        counts[bin] += 1.0;
+    }
+    let filled = sums.into_iter().zip(counts).filter(|&(_, count)| count > 0.0);
+    filled.map(|(sum, count)| Atom { mean: sum / count, count }).collect()
 }
 
 #[cfg(test)]
