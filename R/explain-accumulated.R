@@ -20,7 +20,7 @@ accumulated_curve <- function(fit, rows, covariate, grid, level, budget) {
     # A step without a row of its own borrows the row that is nearest to its lower end.
     rows_of_steps <- lapply(seq_along(grid[-1]), function(k) {
       own <- which(step == k)
-      if (length(own)) own[probed(length(own), max(most / length(grid), 3))] else which.min(abs(values - grid[k]))
+      if (length(own)) own[spaced_rows(length(own), max(most / length(grid), 3))] else which.min(abs(values - grid[k]))
     })
     group <- rep(seq_along(rows_of_steps), lengths(rows_of_steps))
     signs <- rep(c(1, -1), each = length(group))

@@ -35,7 +35,7 @@ doubtful_columns <- function(found, covariates, rows) {
     utils::head(found$leading_columns, leading_candidates)
   }
   if (length(columns) == 0) return(NULL)
-  at <- probed(length(rows), doubtful_sample_rows)
+  at <- spaced_rows(length(rows), doubtful_sample_rows)
   # A column may vary only in rows that the sample missed. The rows of its extremes then join the sample.
   looks_constant <- apply(read_columns(covariates, columns, rows[at]), 2, function(values) {
     length(unique(na.omit(values))) < 2

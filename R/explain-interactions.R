@@ -14,7 +14,7 @@ one_way_balance <- 0.65
 # unordered factor gets NA, and so does every covariate of a response of unordered classes.
 effect_directions <- function(fit) {
   rows <- chosen_rows(fit)
-  at <- probed(length(fit$y), 24)
+  at <- spaced_rows(length(fit$y), 24)
   has_direction <- !is.null(family_rules(fit)$direction_title)
   vapply(seq_along(fit$selected), function(j) {
     coding <- fit$description$codings[[j]]
@@ -56,7 +56,7 @@ interaction_table <- function(fit, ranked = order(-importance(fit))) {
 # most `count` training rows, each of which takes those covariates from a donor. A row has the same donor at every call.
 covariate_swapper <- function(fit, count) {
   rows <- chosen_rows(fit)
-  at <- probed(length(fit$y), count)
+  at <- spaced_rows(length(fit$y), count)
   donors <- rows$table[at[scrambled(length(at))], , drop = FALSE]
   function(places) quick_means(fit, with_values(rows, at, places, donors[, places]))
 }

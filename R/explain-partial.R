@@ -10,7 +10,7 @@
 # covariates share the pool and its predictions.
 partial_curves <- function(fit, rows) {
   are_alike <- differ_only_in(fit, 1) && is.null(fit$doubtful)
-  pool <- probed(length(fit$y), if (are_alike) 1 else min(max(affordable_predictions(fit), 2000), 1e5))
+  pool <- spaced_rows(length(fit$y), if (are_alike) 1 else min(max(affordable_predictions(fit), 2000), 1e5))
   population_count <- if (are_alike) 1 else length(fit$y)
   weights <- rows$weights[pool] %||% rep(1, length(pool))
   links_at <- function(rows) forecast(fit, rows, variances = "sampled")$mean
@@ -21,7 +21,7 @@ partial_curves <- function(fit, rows) {
     along_grid <- function(at) covariate$set(rows, rep(pool[at], length(grid)), rep(grid, each = length(at)))
     # The rows are stratified by these keys, which are likewise computed only if a sample is needed.
     delayedAssign("keys", {
-      few <- probed(length(pool), 8)
+      few <- spaced_rows(length(pool), 8)
       own_effect <- rowsum(links_at(along_grid(few)), gl(length(grid), length(few))) / length(few)
       links_without_own_effect(pool_links, own_effect, covariate$values()[pool], grid)
     })

@@ -72,7 +72,7 @@ effect_grid <- function(values, coding, count) {
   # The points are evenly spaced in the sum of the scaled value and the rank, so that neither a long tail nor the bulk
   # is drawn coarsely. That sum is computed at some knots, and inverted by interpolation.
   inside <- distinct[distinct > ends[1] & distinct < ends[2]]
-  knots <- c(ends[1], inside[probed(length(inside), 200)], ends[2])
+  knots <- c(ends[1], inside[spaced_rows(length(inside), 200)], ends[2])
   ranks <- ecdf(values)(knots)
   positions <- (knots - ends[1]) / diff(ends) + (ranks - ranks[1])
   unique(approx(positions, knots, seq(0, max(positions), length.out = count))$y)
@@ -96,3 +96,7 @@ band_rows <- function(fit, budget) {
   cost_of_members <- max(length(fit$refined$stack$members) - 2, 1)
   min(max(budget / 6, 400), 4000 / sqrt(cost_of_members)) / sqrt(family_rules(fit)$functions)
 }
+
+# Returns at most `most` evenly spaced row numbers from 1 to `count`. It serves wherever a check or a summary needs only
+# some of the rows, and it uses no random numbers.
+spaced_rows <- function(count, most) as.integer(round(seq(1, count, length.out = min(count, most))))

@@ -61,7 +61,11 @@ last_importances <- new.env(parent = emptyenv())
 sobol_inputs <- function(fit, newdata = NULL) {
   rules <- family_rules(fit)
   weights <- (if (rules$weights_count_rows(fit)) fit$weights) %||% rep(1, length(fit$y))
-  at <- if (is.null(fit$weights)) probed(length(fit$y), population_size) else in_proportion(weights, population_size)
+  at <- if (is.null(fit$weights)) {
+    spaced_rows(length(fit$y), population_size)
+  } else {
+    in_proportion(weights, population_size)
+  }
   rows <- without_offset_and_weights(some_rows(population_rows(fit), at))
   means <- explained_means(fit, rows)
   explained <- sum(apply(means, 2, var))
@@ -94,7 +98,7 @@ sobol_population_of_newdata <- function(fit, newdata, training_design) {
   given <- list(is_population = TRUE, is_link = TRUE, offset = if (length(fit$offset)) 0, X_pred = X_pred)
   rows <- new_rows(fit, newdata, given)
   if (nrow(rows$table) < 2) abort("`newdata` must have at least 2 complete rows, which show how the inputs vary.")
-  without_offset_and_weights(some_rows(rows, probed(nrow(rows$table), 10 * population_size)))
+  without_offset_and_weights(some_rows(rows, spaced_rows(nrow(rows$table), 10 * population_size)))
 }
 
 # The population has no offset, since an offset is no part of the variance that covariates explain.

@@ -57,9 +57,9 @@ verdict_words <- function(verdict, name, fit) {
   on_confounders <- if (verdict$lacks_rows) {
     paste0("predicted by ", candidates(verdict$confounders), ", but the rows are too few to adjust for that")
   } else if (length(verdict$confounders)) {
-    paste0("predicted by ", candidates(verdict$confounders), ", and adjusted for that")
+    paste0("predicted by ", candidates(verdict$confounders), ", and the estimate is adjusted for that")
   } else if (length(verdict$determiners) == 0) {
-    "not predicted by the candidates, and so in need of no adjustment"
+    "not predicted by the candidates, so no adjustment is needed"
   }
   paste(c(on_determiners, on_confounders), collapse = "; ")
 }

@@ -13,7 +13,7 @@ conditioned <- function(grown, fit, added, warns) {
   # A response outside the support that was learnt for new responses shows that support to be wrong.
   support <- fit$loo$shape$support
   if (any(added$y < support[1] | added$y > support[2])) {
-    rows <- setdiff(probed(length(grown$y), 6000), grown$outliers$row)
+    rows <- setdiff(spaced_rows(length(grown$y), 6000), grown$outliers$row)
     grown$loo$shape <- error_shape(grown, rows, forecast_left_out(grown, rows))
   }
   if (warns) warn_of_missed_runs(grown)

@@ -83,7 +83,7 @@ check_repeated_inputs <- function(data, column_at, width, labels) {
 # columns cannot tell some runs apart, as under a large penalty or a small `max_selected`.
 warn_of_missed_runs <- function(fit) {
   if (!isTRUE(fit$is_exact)) return()
-  at <- probed(length(fit$y), 300)
+  at <- spaced_rows(length(fit$y), 300)
   predicted <- estimates(fit, forecast(fit, some_rows(training_rows(fit), at), variances = "means"))$mean
   miss <- max(abs(predicted - fit$y[at])) / sd(fit$y)
   if (miss > tolerated_miss) {

@@ -19,7 +19,7 @@ hint_at_runs <- function(problem, chosen) {
   if (has_own_structure || length(chosen) < 2) return(FALSE)
   # The selected columns come first. Below, a column is known by its position in `columns`.
   columns <- utils::head(union(chosen, seq_len(covariates$d)), 30)
-  rows <- problem$rows[probed(length(problem$y), 5000)]
+  rows <- problem$rows[spaced_rows(length(problem$y), 5000)]
   values <- column_list(read_columns(covariates, columns, rows))
   codes <- lapply(values, function(column) match(column, unique(column)))
   distinct <- vapply(codes, max, 1)

@@ -92,14 +92,14 @@ deviance_score <- function(fit, rows, link, weights, optimism, size) {
 
 # The continuous ranked probability score of training rows, each predicted from the others. It is NA for classes and
 # times, and where the fit has only the means of a lazy table's cells.
-left_out_crps <- function(fit, rows = probed(length(fit$y), 2000)) {
+left_out_crps <- function(fit, rows = spaced_rows(length(fit$y), 2000)) {
   if (!is_of_new_response(fit, "quantile") || isTRUE(fit$table$in_cells)) return(NA_real_)
   scores <- ranked_scores(fit, forecast_left_out(fit, rows), observed_at(fit, rows))
   weighted.mean(scores, fit$weights[rows] %||% rep(1, length(rows)))
 }
 
 # The accuracy and the area under the ROC curve of training rows, each predicted from the others.
-class_scores <- function(fit, rows = probed(length(fit$y), 3000), found = forecast_left_out(fit, rows)) {
+class_scores <- function(fit, rows = spaced_rows(length(fit$y), 3000), found = forecast_left_out(fit, rows)) {
   mu <- estimates(fit, found)$mean
   weights <- fit$weights[rows] %||% rep(1, length(rows))
   observed <- weights * class_shares(fit$y[rows], ncol(mu))

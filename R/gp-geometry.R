@@ -91,7 +91,7 @@ with_place <- function(rows, name, values) {
 # Returns a typical training place, as a matrix of one row: the place whose ranks are nearest the middle in all columns.
 # At most 2,000 rows are compared.
 central_place <- function(fit) {
-  places <- fit$places[probed(length(fit$y), 2000), , drop = FALSE]
+  places <- fit$places[spaced_rows(length(fit$y), 2000), , drop = FALSE]
   ranks <- matrix(apply(places, 2, rank), nrow(places))
   places[which.min(rowSums((ranks - nrow(places) / 2)^2)), , drop = FALSE]
 }
@@ -125,7 +125,8 @@ field_table <- function(fit, summaries) {
 field_words <- function(fit) {
   line <- function(rows) {
     paste0(
-      rows$term[1], ": sd ", three_digits(rows$sd[1]), ", ", percent(rows$rough[1]), " of its variance rough; range ",
+      rows$term[1], " has standard deviation ", three_digits(rows$sd[1]), ", and ", percent(rows$rough[1]),
+      " of its variance is in its rough part. Its correlation falls to 0.05 at the range ",
       toString(paste0(vapply(rows$range, three_digits, ""), " (", rows$along, ")")), "."
     )
   }

@@ -42,8 +42,8 @@ hint_at_dependence <- function(problem, chosen) {
     alike <- alike_columns(problem, setdiff(chosen, way$columns), way)
     if (length(alike)) {
       return(inform(
-        "`", problem$response, "` or its errors are alike in ", way$words, ", and so is ",
-        listed(column_names(covariates$names[alike], alike), most = 3), ". Such columns can seem to matter by chance. ",
+        "`", problem$response, "` or its errors are alike in ", way$words, ". The same holds for ",
+        listed(column_names(covariates$names[alike], alike), most = 3), ", which can then seem to matter by chance. ",
         "To judge them against correlated errors, add ", way$term, " to the formula.", class = "vgpr_dependence"
       ))
     }
@@ -134,10 +134,10 @@ in_space <- function(problem) {
   pair <- Find(function(pair) all(pair %in% names), c(coordinate_names[-(1:2)], list(of_sf)))
   if (is.null(pair)) return(list())
   places_of <- function(rows) read_columns(problem$covariates, match(pair, names), problem$rows[rows])
-  rows <- probed(length(problem$y), 10 * checked_in_space)
+  rows <- spaced_rows(length(problem$y), 10 * checked_in_space)
   rows <- rows[!duplicated(places_of(rows))]
   if (length(rows) < least_places) return(list())
-  rows <- rows[probed(length(rows), checked_in_space)]
+  rows <- rows[spaced_rows(length(rows), checked_in_space)]
   apart <- as.matrix(stats::dist(places_of(rows)))
   # Column j of `ranked` lists the other rows by their distance from row j.
   ranked <- apply(apart + diag(Inf, length(rows)), 1, order)

@@ -56,10 +56,6 @@ mapped_columns <- function(locs, argument) {
   big_values(locs)
 }
 
-# Returns at most `most` evenly spaced indices from 1 to `count`. It serves wherever a check or a summary needs only
-# some of the rows, and it uses no random numbers.
-probed <- function(count, most) as.integer(round(seq(1, count, length.out = min(count, most))))
-
 # A quick check of a backing file reads a grid of at most this many rows and columns.
 probed_file_rows <- 64
 probed_file_columns <- 512
@@ -67,8 +63,8 @@ probed_file_columns <- 512
 # Whether the file that `source` names holds the values of the big matrix `locs`. A relative name could by now mean any
 # file, so the caller then asks to compare `everywhere`. Otherwise a grid of values is compared.
 holds_same_values <- function(source, locs, everywhere) {
-  rows <- probed(nrow(locs), if (everywhere) Inf else probed_file_rows)
-  columns <- probed(ncol(locs), if (everywhere) Inf else probed_file_columns)
+  rows <- spaced_rows(nrow(locs), if (everywhere) Inf else probed_file_rows)
+  columns <- spaced_rows(ncol(locs), if (everywhere) Inf else probed_file_columns)
   is_same <- function(columns) {
     in_file <- c(rs_columns(source, columns, rows, NULL)$value)
     in_matrix <- as.vector(big_values(locs, rows, columns))
@@ -80,8 +76,8 @@ holds_same_values <- function(source, locs, everywhere) {
 # Returns three checksums of a grid of the file's values. A parallel worker compares them to make sure that the file of
 # this name on its own machine holds the caller's data.
 file_digest <- function(source) {
-  columns <- probed(source$columns, probed_file_columns)
-  rows <- probed(source$rows, probed_file_rows)
+  columns <- spaced_rows(source$columns, probed_file_columns)
+  rows <- spaced_rows(source$rows, probed_file_rows)
   values <- c(rs_columns(source, columns, rows, NULL)$value)
   c(sum(is.na(values)), sum(values, na.rm = TRUE), sum(values * cos(seq_along(values)), na.rm = TRUE))
 }

@@ -205,11 +205,11 @@ warn_if_response_is_candidate <- function(y, covariates, rows) {
   equal_at <- function(columns, at) {
     columns[colSums(read_columns(covariates, columns, rows[at]) != y[at]) %in% 0]
   }
-  suspects <- if (covariates$d > 0) equal_at(seq_len(covariates$d), probed(length(rows), 8))
+  suspects <- if (covariates$d > 0) equal_at(seq_len(covariates$d), spaced_rows(length(rows), 8))
   if (length(suspects) > 1) {
     # The two largest responses rule out sparse columns that agree with `y` only where both are zero.
     largest <- order(-abs(y))[1:2]
-    suspects <- equal_at(suspects, unique(c(largest, probed(length(rows), 200))))
+    suspects <- equal_at(suspects, unique(c(largest, spaced_rows(length(rows), 200))))
   }
   for (column in utils::head(suspects, 20)) {
     if (length(equal_at(column, seq_along(rows)))) {

@@ -60,7 +60,7 @@ suits_cells <- function(first, terms, wants_background) {
 # mean response differs from the function at the cell's mean point. The mean square of that bias must be under half of
 # the error variance that a sample of `most` rows would leave. `fit` is the fit to the first sample.
 bins_are_fine <- function(fit, binned, widths, most) {
-  rows <- some_rows(chosen_rows(fit), probed(length(fit$y), 300))
+  rows <- some_rows(chosen_rows(fit), spaced_rows(length(fit$y), 300))
   found <- forecast(fit, rows)
   shifted <- function(j, by) quick_means(fit, with_values(rows, seq_len(nrow(rows$table)), j, rows$table[, j] + by))
   # For rows spread evenly over a width w, the bias is f'' w^2 / 24. The second difference is taken over a whole width

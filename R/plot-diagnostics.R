@@ -13,7 +13,7 @@ plot_diagnostics <- function(fit) {
 }
 
 # Returns the numbers of the evenly spaced rows to check. They are fewer if each is predicted from many neighbours.
-checked_rows <- function(fit) probed(nobs(fit), if (fit$m_pred > 120 && !predicts_exactly(fit)) 2000 else 5000)
+checked_rows <- function(fit) spaced_rows(nobs(fit), if (fit$m_pred > 120 && !predicts_exactly(fit)) 2000 else 5000)
 
 # This is the rule `diagnostics` of classes.
 plot_class_diagnostics <- function(fit, rows, found, title) {
@@ -172,7 +172,7 @@ autoplot.vgpr_cv <- function(object, ...) {
   # Only a result of release 0.3.0 has censored times and no `times`.
   if (is.null(object$times)) object <- with_known_events(object)
   rows <- which(complete.cases(object$predictions))
-  rows <- rows[probed(length(rows), 5000)]
+  rows <- rows[spaced_rows(length(rows), 5000)]
   predictions <- as.matrix(object$predictions)[rows, , drop = FALSE]
   title <- paste("Cross-validated predictions of", shortened(object$response, 40))
   if (family_rules(object)$has_classes) {

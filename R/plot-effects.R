@@ -54,7 +54,7 @@ plot_effects <- function(fit, terms, effect, residuals, by = NULL) {
 # Returns a list with the result of effect_panel() for each of the `covariates`. The rug and any partial residuals show
 # at most 1,000 training rows.
 panels_of_effects <- function(fit, covariates, effect, residuals, by) {
-  at <- probed(length(fit$y), 1000)
+  at <- spaced_rows(length(fit$y), 1000)
   errors <- if (residuals) drop(row_residuals(fit, "response", at))
   if (residuals && shows_rates(fit)) errors <- errors / exp(fit$offset[at])
   panel_of <- function(curve, covariate) {

@@ -31,7 +31,7 @@ plot_map <- function(fit, show, threshold, newdata) {
   values <- mapped_values(fit, rows, show, threshold)
   cells <- data.frame(x = rows$places[, field$at[1]], y = rows$places[, field$at[2]], value = as.vector(values))
   if (ncol(values) > 1) cells$class <- rep(in_order(fit$family$levels), each = nrow(values))
-  points <- setNames(as.data.frame(unique(seen[probed(nrow(seen), map_points), , drop = FALSE])), c("x", "y"))
+  points <- setNames(as.data.frame(unique(seen[spaced_rows(nrow(seen), map_points), , drop = FALSE])), c("x", "y"))
   surface <- if (is.null(newdata)) {
     ggplot2::geom_raster(ggplot2::aes(fill = .data$value))
   } else {

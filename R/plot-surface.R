@@ -19,7 +19,7 @@ plot_surface <- function(fit, terms) {
   # If nothing but the pair moves the prediction, a cell takes one prediction, and a finer grid is affordable.
   is_alone <- differ_only_in(fit, 2)
   codings <- fit$description$codings[pair]
-  seen <- rows$table[probed(length(fit$y), 2000), pair]
+  seen <- rows$table[spaced_rows(length(fit$y), 2000), pair]
   sides <- Map(surface_side, asplit(seen, 2), codings, if (is_alone) 70 else 36)
   x_side <- sides[[1]]
   y_side <- sides[[2]]
@@ -66,7 +66,7 @@ surface_cells_near_data <- function(x_side, y_side) {
 # from 12 to 300. One row is enough if `is_alone` says that the rows differ in nothing else.
 surface_cell_means <- function(fit, rows, pair, values, is_alone) {
   cell_count <- nrow(values)
-  at <- if (is_alone) 1 else probed(length(fit$y), min(max(affordable_predictions(fit) / cell_count, 12), 300))
+  at <- if (is_alone) 1 else spaced_rows(length(fit$y), min(max(affordable_predictions(fit) / cell_count, 12), 300))
   cell <- rep(seq_len(cell_count), each = length(at))
   moved <- with_values(rows, rep(at, cell_count), pair, values[cell, ])
   rowsum(averaged_responses(fit, moved), cell) / length(at)

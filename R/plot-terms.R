@@ -5,7 +5,7 @@
 plot_terms <- function(fit, newdata) {
   rows <- if (is.null(newdata)) training_rows(fit) else new_rows(fit, newdata, list(keeps_gaps = TRUE))
   if (nrow(rows$table) == 0) abort("`newdata` has no row that can be predicted. Give at least one.")
-  rows <- some_rows(rows, probed(nrow(rows$table), 400))
+  rows <- some_rows(rows, spaced_rows(nrow(rows$table), 400))
   link <- link_means(fit, forecast(fit, rows))
   shapley <- contributions(fit, rows, link)
   if (nrow(link) > 1) return(plot_many_terms(fit, shapley, rows$table))

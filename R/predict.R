@@ -265,7 +265,7 @@ predicted_quantity <- function(fit, type, times, p) {
 
 # The linear predictor at which the relative risk is 1: the mean over at most 2,000 evenly spaced training rows.
 risk_reference_link <- function(fit) {
-  sampled <- some_rows(chosen_rows(fit), probed(length(fit$y), 2000))
+  sampled <- some_rows(chosen_rows(fit), spaced_rows(length(fit$y), 2000))
   mean(quick_means(fit, sampled))
 }
 

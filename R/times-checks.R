@@ -83,7 +83,7 @@ schoenfeld_residuals <- function(fit) {
 # partial dependence curve, averaged over 24 training rows and interpolated on a grid.
 main_effects <- function(fit, at) {
   rows <- chosen_rows(fit)
-  others <- probed(length(fit$y), 24)
+  others <- spaced_rows(length(fit$y), 24)
   of_covariate <- function(j) {
     values <- rows$table[at, j]
     grid <- effect_grid(rows$table[, j], fit$description$codings[[j]], 20)

@@ -56,7 +56,7 @@ plot_survival <- function(fit, terms, by) {
   if (length(terms) && length(by)) abort("`terms` and `by` both name the covariate of survival curves. Give one.")
   covariate <- curves_covariate(fit, terms %||% by, if (length(by)) "by" else "terms")
   rows <- population_rows(fit)
-  at <- probed(length(fit$y), 200)
+  at <- spaced_rows(length(fit$y), 200)
   times <- plotted_times(fit)
   curve_of <- function(rows) mean_survival(fit, forecast(fit, rows), times, fit$weights[at])
   curves <- if (is.null(covariate)) {

@@ -92,7 +92,7 @@ tie_width <- function(found) min(2 * median(found$variance), 0.5)
 # is the index, and their spread gives its standard error. Each row is compared with at most 400 others and, as in
 # coxph(), only within its stratum. Linear predictors that differ by at most `tie` count as tied.
 concordances <- function(found, span, weights, tie) {
-  others <- probed(nrow(span), 400)
+  others <- spaced_rows(nrow(span), 400)
   # Whether each of the rows `a` is known to have had its event while each of the rows `b` was at risk.
   precedes <- function(a, b) {
     outer(span[a, "upper"], span[b, "lower"], "<=") & outer(span[a, "upper"], span[b, "entry"], ">")

@@ -38,10 +38,10 @@ average_effects <- function(fit, arms, subgroups, among, level) {
   one_average <- function(arm, subgroup) {
     members <- which(subgroup_of == subgroup & (among == "all" | arm_of == arm))
     shares <- function(at) weights[at] / sum(weights[at])
-    estimate_rows <- members[probed(length(members), 1e5)]
+    estimate_rows <- members[spaced_rows(length(members), 1e5)]
     estimate <- t(colSums(shares(estimate_rows) * row_effects(fit, rows, estimate_rows, arms, arm)))
     # The standard error uses fewer rows. Its cost grows as their square, and it hardly depends on which are taken.
-    error_rows <- members[probed(length(members), band_rows(fit, Inf) / 2)]
+    error_rows <- members[spaced_rows(length(members), band_rows(fit, Inf) / 2)]
     sums <- list(group = rep(1, length(error_rows)), weights = shares(error_rows))
     error <- effect_errors(fit, rows, error_rows, arms, arm, sums, estimate, level)
     labels <- c(

@@ -15,7 +15,7 @@ least_overlap <- 0.75
 # counterparts, among all rows or among the treated as `among` says. It also returns the `chances` for the plot: each
 # row's `arm`, and the matrix `of_arms` of its propensity scores.
 overlap_of_arms <- function(fit, arms, subgroups, among) {
-  at <- probed(length(fit$y), 2000)
+  at <- spaced_rows(length(fit$y), 2000)
   # The first 20 rows of every arm join the sample, so that it cannot miss a rare arm.
   arm <- decode(arms$values(), arms$coding)
   at <- sort(union(at, unlist(lapply(split(seq_along(arm), arm), utils::head, 20))))

@@ -155,7 +155,7 @@ register_with_mlr3proba <- function(...) mlr3::mlr_learners$add("surv.vgpr", fun
 mlr3_predict_times <- function(fit, newdata) {
   predicted <- function(...) predict(fit, newdata, new_levels = "allow", ...)
   events <- sort(unique(fit$span[is.finite(fit$span[, "upper"]), "upper"]))
-  times <- events[probed(length(events), 200)]
+  times <- events[spaced_rows(length(events), 200)]
   link <- unname(predicted(type = "link"))
   curves <- predicted(type = "survival", times = times)
   getExportedValue("mlr3proba", "surv_return")(times = times, surv = unname(curves), crank = link, lp = link)

@@ -192,3 +192,18 @@ test_that("precise amounts and large counts keep their small dispersion, and a s
     }
   }
 })
+
+test_that("the standard deviation of a new response is that of its draws, also in a new group", {
+  skip_unless_thorough()
+  set.seed(1)
+  rows <- data.frame(a = runif(240), id = rep(1:40, 6))
+  mu <- exp(sin(4 * rows$a) + rnorm(40, sd = 0.5)[rows$id])
+  amounts <- list(poisson = rpois(240, 3 * mu), Gamma = rgamma(240, 3, 3 / mu), tweedie = rgamma(240, rpois(240, mu)))
+  new <- data.frame(a = c(0.4, 0.9))
+  for (family in names(amounts)) {
+    rows$y <- amounts[[family]]
+    fit <- quiet_fit(y ~ a, rows, family = family, control = vgpr_control(groups = "id"))
+    found <- predictive_sd(fit, forecast(fit, new_rows(fit, new, list())))
+    expect_near(drop(found) / apply(simulate(fit, 20000, newdata = new), 1, sd), 1, 0.07)
+  }
+})

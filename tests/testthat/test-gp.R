@@ -343,3 +343,10 @@ test_that("jumps among near rows do not rescale the doubt far from all of them",
   expect_true(all(diff(errors) > 0))
   expect_gt(errors[4], sd(data$y))
 })
+
+test_that("a map of more rows than one block holds has no seam in the gaps between them", {
+  skip_unless_thorough()
+  fit <- seeded(vgpr_fit(depth ~ gp(long, lat, sphere = TRUE), quakes))
+  grid <- expand.grid(long = seq(166, 188, 0.02), lat = c(-13, -20, -30))
+  expect_lt(max(abs(diff(matrix(predict(fit, grid), ncol = 3), differences = 2))), 15)
+})

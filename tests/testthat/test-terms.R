@@ -61,3 +61,10 @@ test_that("an offset, a group and the background each get their own part", {
   expect_near(terms[-1, chosen], alone(rows[-1, ]) - mean(alone(data)), 0.01)
   expect_identical(is.na(rowSums(terms)), is.na(predict(fit, rows)))
 })
+
+test_that("rows that stand for the population have no part for a group", {
+  fit <- vgpr_fit(height ~ (1 | Seed), Loblolly, X = ~age)
+  terms <- predict(fit, Loblolly[1:3, ], type = "terms", population = TRUE)
+  expect_identical(colnames(terms), "age")
+  expect_near(terms[, "age"], coef(fit)[["age"]] * (Loblolly$age[1:3] - mean(Loblolly$age)), 1e-8)
+})

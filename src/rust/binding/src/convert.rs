@@ -5,9 +5,9 @@
 
 use extendr_api::prelude::*;
 use vgpr_core::{
-    Beliefs, Blocks, CellScatter, Effects, Estimate, Estimates, Evaluation, Family, Field, Fit, Forecast,
-    Grouping, Kernel, Likelihood, Model, NONE, Ordering, Outcomes, Parameters, Path, Points, Preset,
-    Refinements, Sample, Settings, Span, Stack, Start, Term, Tests, TimeGrid, Verdict,
+    Beliefs, CellScatter, ConditioningSets, Effects, Estimate, Estimates, Evaluation, Family, Field, Fit,
+    Forecast, Grouping, Kernel, Likelihood, Model, NONE, Ordering, Outcomes, Parameters, Path, Points,
+    Preset, Refinements, Sample, Settings, Span, Stack, Start, Term, Tests, TimeGrid, Verdict,
 };
 
 use crate::fallible::Fallible;
@@ -40,7 +40,7 @@ pub fn points(matrix: &Robj) -> Fallible<Points> {
 
 /// Reads rows of an `NNarray`, the R package GpGp's matrix of neighbours. Each row has a target's number and then those
 /// of its neighbours, with NA where there are fewer.
-pub fn blocks(matrix: &Robj) -> Fallible<Blocks> {
+pub fn blocks(matrix: &Robj) -> Fallible<ConditioningSets> {
     let entries = integers(matrix).ok_or("not a matrix of integers")?;
     let count = matrix.nrows();
     let m = matrix.ncols() - 1;
@@ -52,7 +52,7 @@ pub fn blocks(matrix: &Robj) -> Fallible<Blocks> {
             }
         }
     }
-    Ok(Blocks { m, targets: from_one(&entries[..count]), neighbors })
+    Ok(ConditioningSets { m, targets: from_one(&entries[..count]), neighbors })
 }
 
 /// Reads the number of a kernel, if the `list` names one.
@@ -215,7 +215,7 @@ pub fn settings(list: &List) -> Fallible<Settings> {
         keep: list.indices("keep")?,
         start: list.element("start")?.as_list().filter(|list| !list.is_empty()).map(start).transpose()?,
         is_exact: list.flag("is_exact")?,
-        is_searching: false,
+        frees_exact_nugget: false,
         proposed: list.indices("proposed")?,
         robust: list.flag("robust")?,
         budget: Option::restore(&list.element("budget")?)?.unwrap_or_default(),

@@ -1,4 +1,4 @@
-//! Each layer of the core uses only those that `lib.rs` declares before it.
+//! Each layer of the core uses only those that `lib.rs` declares before it, and no files import each other in a circle.
 //!
 //! These are unit tests, since a test in a crate of its own would make cargo compile the core once more.
 
@@ -39,5 +39,42 @@ fn no_layer_uses_a_later_one() {
                 assert!(layers[..=rank].contains(&used.as_str()), "{} uses `{used}`", file.display());
             }
         }
+    }
+}
+
+/// The files that the `use` lines of a `file` name. Imports through a folder's `mod.rs` are not followed, and a file's
+/// own unit tests do not count.
+fn imported_files(root: &Path, file: &Path) -> Vec<PathBuf> {
+    let text = fs::read_to_string(file).unwrap();
+    let code = text.split("#[cfg(test)]").next().unwrap();
+    let imported = |path: &str| {
+        let mut module = file.with_extension("");
+        if module.ends_with("mod") {
+            module.pop();
+        }
+        for name in path.trim_end_matches(';').split("::") {
+            match name {
+                "crate" => module = root.to_path_buf(),
+                "super" => module = module.parent()?.to_path_buf(),
+                _ if module.join(name).is_dir() => module.push(name),
+                _ => return Some(module.join(format!("{name}.rs"))).filter(|found| found.is_file()),
+            }
+        }
+        None
+    };
+    code.lines().filter_map(|line| imported(line.strip_prefix("use ")?)).collect()
+}
+
+#[test]
+fn no_files_import_each_other_in_a_circle() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let with_imports = |file: PathBuf| (imported_files(&root, &file), file);
+    let mut remaining: Vec<_> = sources(&root).into_iter().map(with_imports).collect();
+    assert!(remaining.iter().filter(|(imports, _)| !imports.is_empty()).count() > remaining.len() / 2);
+    // A file that imports none of the remaining ones is in no circle. Only circles survive the removal of such files.
+    while !remaining.is_empty() {
+        let files: Vec<PathBuf> = remaining.iter().map(|(_, file)| file.clone()).collect();
+        remaining.retain(|(imports, _)| imports.iter().any(|imported| files.contains(imported)));
+        assert!(remaining.len() < files.len(), "these files are in a circle, or import one: {files:#?}");
     }
 }

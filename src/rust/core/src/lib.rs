@@ -41,7 +41,7 @@ pub use data::{
     gap_fills,
 };
 pub use fit::{Fit, finish, finish_step, fit_all, path};
-pub use geometry::{Blocks, Index, NONE, OrderedIndex, maximin_order};
+pub use geometry::{ConditioningSets, Index, NONE, OrderedIndex, maximin_order};
 pub use likelihood::{ColumnGradient, Correlation, Evaluation, Kernel, Sums, Vecchia};
 pub use model::budget::{Blocking, Budget};
 pub use model::{
@@ -63,7 +63,7 @@ pub use response::{
 };
 pub use select::{Path, Preset, Step, Stop, Tests, test_candidates};
 pub use solvers::Solution;
-pub use support::dense::Matrix;
+pub use support::dense::SymmetricMatrix;
 pub use support::points::Points;
 pub use support::random::Normals;
 pub use support::runtime::{Error, Progress, Result, Runtime};

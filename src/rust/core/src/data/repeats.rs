@@ -41,12 +41,12 @@ pub struct Repeats {
     pub points: Vec<u32>,
     /// Whether a record is as much evidence as the rows that it stands for. That is false for copies, and for weights
     /// that cannot be counts of independent rows. A count then says only how much the record weighs in a mean.
-    pub are_evidence: bool,
+    pub are_independent: bool,
 }
 
 impl Repeats {
     /// Nothing repeats: every row is a record of its own, and weights are taken at face value.
-    pub const NONE: Self = Self { firsts: Vec::new(), points: Vec::new(), are_evidence: true };
+    pub const NONE: Self = Self { firsts: Vec::new(), points: Vec::new(), are_independent: true };
 
     /// Finds the records of a sample, and judges whether its repeats and weights are independent evidence.
     pub fn find(runtime: &Runtime, covariates: &Covariates, sample: &Sample) -> Result<Self> {
@@ -69,15 +69,15 @@ impl Repeats {
         // ties agree are tried first, and all the columns only if that shows no copies.
         let copied = copied_columns(runtime, covariates, sample, &ties)?;
         let mut found = if copied.is_empty() { Self::NONE } else { judged_on(&copied)? };
-        if found.are_evidence {
+        if found.are_independent {
             let all_columns: Vec<usize> = (0..covariates.width()).collect();
             found = judged_on(&all_columns)?;
         }
 
         // If the weights are no counts of rows, a record is the evidence of one row. Rows that tie by chance must then
         // stay apart.
-        if found.are_evidence && !weights_can_be_counts(outcomes, &by_response, &found.points) {
-            return Ok(Self { are_evidence: false, ..Self::NONE });
+        if found.are_independent && !weights_can_be_counts(outcomes, &by_response, &found.points) {
+            return Ok(Self { are_independent: false, ..Self::NONE });
         }
         Ok(found)
     }
@@ -108,8 +108,8 @@ impl Repeats {
                 }
             }
         }
-        let are_evidence = if merging_is_exact { !all_ties_are_copies } else { !has_merged };
-        Self { firsts: if has_merged { firsts } else { Vec::new() }, points, are_evidence }
+        let are_independent = if merging_is_exact { !all_ties_are_copies } else { !has_merged };
+        Self { firsts: if has_merged { firsts } else { Vec::new() }, points, are_independent }
     }
 
     /// Collects the records among some `observations`, in the order of their first appearance. A record's count is the

@@ -26,7 +26,7 @@ pub use prediction::Planned;
 use crate::data::Sample;
 use crate::model::{Model, Parameters, Problem, Settings, Term};
 use crate::optimize::Bridge;
-use crate::refine::{Confounding, FEW_COLUMNS, Refined, Report, Verdict, open_columns};
+use crate::refine::{Confounding, FEW_COLUMNS, PlainReport, Refined, Verdict, open_columns};
 use crate::response::{Calibration, Outlier};
 use crate::select::{self, Path, Preset, Procedure, Selection};
 use crate::support::runtime::Result;
@@ -39,7 +39,7 @@ use records::ScreenedRecords;
 #[derive(Debug, Clone)]
 pub struct Fit {
     /// The plain model of the chosen columns.
-    pub report: Report,
+    pub report: PlainReport,
     /// How the plain model predicts; empty if a stack predicts instead.
     pub planned: Planned,
     /// The stack, if there is one, and the left-out errors of the model that predicts.
@@ -59,10 +59,7 @@ pub struct Fit {
 /// Selects covariates along a path of penalties: the caller's `lambdas`, or else the path's own. The `held_out`
 /// observations score each step.
 pub fn path(problem: &Problem, preset: Preset, held_out: &[u32], lambdas: Option<&[f64]>) -> Result<Path> {
-    // Despite its name, `is_searching` is set only for a response without noise. It frees that response's nugget, since
-    // the columns that are still missing act as noise. For any other response it would discard a given starting nugget.
-    let frees_exact_nugget = problem.settings.is_exact;
-    let settings = &Settings { is_searching: frees_exact_nugget, ..problem.settings.clone() };
+    let settings = &Settings { frees_exact_nugget: problem.settings.is_exact, ..problem.settings.clone() };
     select::within_strata(&Problem { settings, ..*problem }, |problem| {
         select::path(problem, preset.procedure(), held_out, lambdas)
     })
@@ -161,7 +158,7 @@ fn selection_at_step(problem: &Problem, path: &Path, step: usize) -> Selection {
 }
 
 /// Makes the `report` agree with the stack, in its convergence and its coefficients.
-fn update_report_from_stack(report: &mut Report, refined: &Refined) {
+fn update_report_from_stack(report: &mut PlainReport, refined: &Refined) {
     report.converged &= !refined.is_unfinished;
     let Some(estimates) = &refined.estimates else { return };
     report.beta.clone_from(&estimates.beta);

@@ -16,7 +16,7 @@ use super::stationary::Stationary;
 use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, NEGLIGIBLE_SHARE, Problem};
 use crate::optimize::Bridge;
-use crate::refine::{Checks, Confounding, Refined, Report};
+use crate::refine::{Checks, Confounding, PlainReport, Refined};
 use crate::select::{self, Procedure, Selection, Thoroughness};
 use crate::support::random::draw;
 use crate::support::runtime::Result;
@@ -43,14 +43,14 @@ pub(super) struct FitStart {
 
 /// The plain model and the model that predicts.
 pub(super) struct FittedModels {
-    pub report: Report,
+    pub report: PlainReport,
     /// How the plain model predicts; empty if there is a stack.
     pub planned: Planned,
     pub refined: Refined,
 }
 
 impl FittedModels {
-    fn with_stack(report: Report, refined: Refined) -> Self {
+    fn with_stack(report: PlainReport, refined: Refined) -> Self {
         Self { report, planned: Planned::default(), refined }
     }
 }
@@ -172,7 +172,7 @@ fn report_of_many_noisy_rows(
     procedure: &dyn Procedure,
     merged: &Merged,
     start: &Model,
-) -> Result<Option<Report>> {
+) -> Result<Option<PlainReport>> {
     let all = &merged.sample;
     let are_plain_rows = merged.replicates.is_none()
         && all.scatter.is_none()
@@ -192,5 +192,9 @@ fn report_of_many_noisy_rows(
     }
     let report = plain.report()?;
     let sampled_share = SAMPLE_OF_MANY_ROWS as f64 / all.len() as f64;
-    Ok(Some(Report { loglik: report.loglik / sampled_share, share: report.share * sampled_share, ..report }))
+    Ok(Some(PlainReport {
+        loglik: report.loglik / sampled_share,
+        share: report.share * sampled_share,
+        ..report
+    }))
 }

@@ -10,10 +10,10 @@ use crate::likelihood::{Covariance, DenseBlocks, Evaluation};
 use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, POOLED_ROWS};
 use crate::model::{Conditioning, Model, Objective, Problem, Settings};
 use crate::optimize::{Bridge, OrderedRows};
-use crate::refine::Report;
+use crate::refine::PlainReport;
 use crate::select::{Procedure, Refitted, Thoroughness};
 use crate::solvers::{Anchored, ModelRows};
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::points::all_rows;
 use crate::support::random::{Random, draw, shuffled};
 use crate::support::runtime::Result;
@@ -114,7 +114,7 @@ impl<'a> Stationary<'a> {
 
     /// Sets the model's linear mean and variance from the reported likelihood, and returns the report. The Fisher
     /// information is that of the summands that the parameters were fitted to, which this call uses up.
-    pub fn report(&mut self) -> Result<Report> {
+    pub fn report(&mut self) -> Result<PlainReport> {
         let objective = self.objective();
         let ReportedLikelihood { evaluation, neighbors } = self.reported_likelihood(&objective)?;
         let Refitted { model, converged, conditioning, .. } = &mut self.refitted;
@@ -125,7 +125,7 @@ impl<'a> Stationary<'a> {
             neighbors.as_ref().map_or(1.0, |summands| summands.targets().len() as f64 / n as f64);
         let summands =
             conditioning.take().or(neighbors).expect("a model without summands of its own has neighbours");
-        Ok(Report {
+        Ok(PlainReport {
             is_glm: false,
             beta: vec![model.beta.clone()],
             beta_covariances: vec![evaluation.beta_information.inverse()],
@@ -205,7 +205,8 @@ fn anchored_likelihood(objective: &Objective, model: &Model, random: &mut Random
     };
     let posterior = anchored.condition(runtime, &(0..n).map(datum).collect::<Vec<_>>())?;
     let beta = anchored.beta(&posterior).to_vec();
-    let square_matrix = |entries: &[f64]| Matrix::from_fn(beta.len(), |a, b| entries[a * beta.len() + b]);
+    let square_matrix =
+        |entries: &[f64]| SymmetricMatrix::from_fn(beta.len(), |a, b| entries[a * beta.len() + b]);
     let beta_information = square_matrix(&square_matrix(&anchored.beta_covariance(&posterior)).inverse());
     Ok(Evaluation {
         loglik: posterior.loglik,

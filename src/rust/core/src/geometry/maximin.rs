@@ -16,7 +16,7 @@ use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
 
 use super::Points;
-use super::blocks::NONE;
+use super::conditioning_sets::NONE;
 use super::tree::{FAN, KdTree, Level, TILE, Tiles};
 use crate::support::runtime::{Result, Runtime};
 

@@ -8,8 +8,8 @@
 //! Distances are Euclidean, so callers scale the coordinates first. The order and the neighbours are exact, and their
 //! ties go to the lower index.
 
-mod blocks;
 mod cells;
+mod conditioning_sets;
 mod maximin;
 mod nearest;
 mod neighbors;
@@ -20,8 +20,8 @@ mod tree;
 mod tests;
 
 pub(crate) use crate::support::points::{Points, all_rows};
-pub use blocks::{Blocks, NONE};
 pub(crate) use cells::Cells;
+pub use conditioning_sets::{ConditioningSets, NONE};
 pub use maximin::maximin_order;
 pub use neighbors::Index;
 pub(crate) use ordered::MANY_ROWS;

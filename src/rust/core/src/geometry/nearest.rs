@@ -7,7 +7,7 @@
 
 use pulp::{Simd, WithSimd};
 
-use super::blocks::NONE;
+use super::conditioning_sets::NONE;
 use super::tree::{FAN, KdTree, TILE};
 use crate::support::runtime::{Result, Runtime};
 

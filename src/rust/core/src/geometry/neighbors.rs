@@ -4,7 +4,7 @@
 //! same for a training row, without that row and its group. The neighbours for Vecchia's likelihood, which must come
 //! earlier in an order, are found by `ordered.rs`.
 
-use super::blocks::{Blocks, NONE};
+use super::conditioning_sets::{ConditioningSets, NONE};
 use super::nearest::{Query, label, search};
 use super::tree::KdTree;
 use super::{Points, all_rows};
@@ -29,11 +29,11 @@ impl Index {
 
     /// Finds the `m` nearest indexed rows for each of the new `points`, or all the rows if there are fewer. The target
     /// of each block is the point's row in `points`.
-    pub fn nearest(&self, runtime: &Runtime, points: &Points, m: usize) -> Result<Blocks> {
+    pub fn nearest(&self, runtime: &Runtime, points: &Points, m: usize) -> Result<ConditioningSets> {
         let m = m.min(self.len);
         let query = |row| Query { point: points.row(row), before: NONE, avoid: NONE };
         let neighbors = search(runtime, &self.tree, None, points.len(), m, query)?;
-        Ok(Blocks { m, targets: all_rows(points.len()), neighbors })
+        Ok(ConditioningSets { m, targets: all_rows(points.len()), neighbors })
     }
 
     /// Finds neighbours both near and far, so that a point in a large hole in the data sees beyond the hole's edge.
@@ -47,7 +47,7 @@ impl Index {
         points: &Points,
         m: usize,
         thinnings: &[usize],
-    ) -> Result<Blocks> {
+    ) -> Result<ConditioningSets> {
         let among_first = |thinning: &usize| {
             let sample_size = (self.len / thinning) as u32;
             let query = |row| Query { point: points.row(row), before: sample_size, avoid: NONE };
@@ -62,7 +62,7 @@ impl Index {
             union
         };
         let neighbors = (0..points.len()).flat_map(of_point).collect();
-        Ok(Blocks { m: m * samples.len(), targets: all_rows(points.len()), neighbors })
+        Ok(ConditioningSets { m: m * samples.len(), targets: all_rows(points.len()), neighbors })
     }
 
     /// Finds the `m` nearest other rows for each of the indexed rows `targets`. Row i of `points` has the coordinates
@@ -74,11 +74,11 @@ impl Index {
         groups: Option<&[u32]>,
         targets: &[u32],
         m: usize,
-    ) -> Result<Blocks> {
+    ) -> Result<ConditioningSets> {
         let m = m.min(self.len);
         let query =
             |at: usize| Query { point: points.row(at), before: NONE, avoid: label(groups, targets[at]) };
         let neighbors = search(runtime, &self.tree, groups, targets.len(), m, query)?;
-        Ok(Blocks { m, targets: targets.to_vec(), neighbors })
+        Ok(ConditioningSets { m, targets: targets.to_vec(), neighbors })
     }
 }

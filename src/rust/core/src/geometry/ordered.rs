@@ -12,7 +12,7 @@ use std::sync::OnceLock;
 
 use rayon::prelude::*;
 
-use super::blocks::{Blocks, NONE};
+use super::conditioning_sets::{ConditioningSets, NONE};
 use super::nearest::{Query, label, search};
 use super::tree::KdTree;
 use super::{Points, all_rows};
@@ -93,7 +93,7 @@ impl OrderedIndex {
 
     /// Finds the `m` nearest other rows, earlier or later, for each of the increasing rows `targets`. The target's
     /// whole group is left out.
-    pub(crate) fn leave_out(&self, runtime: &Runtime, targets: &[u32], m: usize) -> Result<Blocks> {
+    pub(crate) fn leave_out(&self, runtime: &Runtime, targets: &[u32], m: usize) -> Result<ConditioningSets> {
         let mut positions = self.positions_of(targets);
         positions.sort_unstable_by_key(|&position| self.row_at(position));
         let groups = self.groups.as_deref();
@@ -102,7 +102,7 @@ impl OrderedIndex {
         let query =
             |at: usize| Query { point: points.row(at), before: NONE, avoid: label(groups, positions[at]) };
         let found = search(runtime, &self.whole, groups, positions.len(), m, query)?;
-        Ok(Blocks {
+        Ok(ConditioningSets {
             m,
             targets: targets.to_vec(),
             neighbors: found.into_iter().map(|position| self.row_at(position)).collect(),
@@ -110,7 +110,7 @@ impl OrderedIndex {
     }
 
     /// Finds the `m` nearest earlier rows for each of some increasing `positions`. The blocks name rows, not positions.
-    pub fn blocks(&self, runtime: &Runtime, positions: &[u32], m: usize) -> Result<Blocks> {
+    pub fn blocks(&self, runtime: &Runtime, positions: &[u32], m: usize) -> Result<ConditioningSets> {
         let m = m.min(self.len().saturating_sub(1));
         let mut neighbors = vec![NONE; positions.len() * m];
 
@@ -137,7 +137,7 @@ impl OrderedIndex {
         })?;
         let mut targets = positions.to_vec();
         targets.iter_mut().chain(&mut neighbors).for_each(|position| *position = self.row_at(*position));
-        Ok(Blocks { m, targets, neighbors })
+        Ok(ConditioningSets { m, targets, neighbors })
     }
 
     /// The positions of the given `rows`, in increasing order of position.
@@ -148,7 +148,7 @@ impl OrderedIndex {
     }
 
     /// Finds the `m` nearest earlier rows for every row. The blocks follow the order.
-    pub fn all_blocks(&self, runtime: &Runtime, m: usize) -> Result<Blocks> {
+    pub fn all_blocks(&self, runtime: &Runtime, m: usize) -> Result<ConditioningSets> {
         self.blocks(runtime, &all_rows(self.len()), m)
     }
 

@@ -11,7 +11,7 @@
 use pulp::Simd;
 
 use super::Points;
-use super::blocks::NONE;
+use super::conditioning_sets::NONE;
 use crate::support::simd::{Aligned, Elementwise, Pack};
 
 /// The number of points in a tile.

@@ -8,7 +8,7 @@
 use super::coordinates::{Coordinates, Runs};
 use super::covariance::Covariance;
 use super::field_parameters::FieldParameters;
-use super::kernel::{Kernel, LEVEL_GAP, Shape};
+use super::kernel::{Kernel, KernelShape, LEVEL_GAP};
 use crate::data::{Field, Grouping};
 use crate::geometry::{Points, all_rows};
 use crate::support::real::Real;
@@ -33,7 +33,7 @@ impl Correlation {
     /// The process alone as the dense engine's covariance: unit variance, and no nugget, random effects or fields.
     pub(crate) fn covariance(&self) -> Covariance {
         let level_gaps = self.factors.iter().map(|&axis| LEVEL_GAP * self.squared_relevances[axis]).collect();
-        Covariance { joint: 1.0, shape: Shape::of(self.kernel), level_gaps, ..Covariance::default() }
+        Covariance { joint: 1.0, shape: KernelShape::of(self.kernel), level_gaps, ..Covariance::default() }
     }
 
     /// The dense engine's covariance and coordinates for `points`, with the random effects and the fields included. The

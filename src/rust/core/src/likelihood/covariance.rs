@@ -16,7 +16,7 @@
 
 use super::coordinates::Coordinates;
 use super::field::FieldKernel;
-use super::kernel::Shape;
+use super::kernel::KernelShape;
 use crate::support::real::Real;
 
 /// The prior variance of each coefficient of the linear mean. It is wide enough to leave the coefficients free, yet
@@ -28,7 +28,7 @@ pub(crate) const SINGLE_PRECISION_NOISE: f64 = 1e-4;
 
 /// The parameters of one numeric coordinate of the product kernel.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Axis {
+pub(crate) struct ProductAxis {
     /// The weight wⱼ. At zero the coordinate has no effect.
     pub weight: f64,
     /// The coefficient cⱼ. Zero gives a function as rough as a random walk, and one gives a differentiable function.
@@ -41,13 +41,13 @@ pub(crate) struct Covariance {
     /// The joint kernel's variance.
     pub joint: f64,
     /// The joint kernel's correlation function.
-    pub shape: Shape,
+    pub shape: KernelShape,
     /// For each factor, the joint kernel's squared distance between two different levels.
     pub level_gaps: Vec<f64>,
     /// The product kernel's variance.
     pub product: f64,
     /// The product kernel's parameters for each numeric coordinate.
-    pub axes: Vec<Axis>,
+    pub axes: Vec<ProductAxis>,
     /// The product kernel's weight wⱼ for each factor.
     pub level_weights: Vec<f64>,
     /// The multiplier of the background's linear kernel, which is the inner product of two rows.

@@ -13,9 +13,9 @@ use faer::{Accum, Mat, MatRef, Par};
 use pulp::{Simd, WithSimd};
 
 use super::coordinates::{Coordinates, RUN};
-use super::covariance::{Axis, Covariance};
+use super::covariance::{Covariance, ProductAxis};
 use super::covariance_matrix::Parts;
-use super::kernel::{Shape, differs, squared_exponential};
+use super::kernel::{KernelShape, differs, squared_exponential};
 use crate::support::real::Real;
 use crate::support::runtime::Runtime;
 use crate::support::simd::{Elementwise, Pack};
@@ -71,7 +71,7 @@ impl<T: Real> Sensitivity<T> {
 #[derive(Debug, Clone)]
 pub(crate) struct CovarianceGradient<T: Real> {
     /// For each power of the distance, the joint kernel's variance times its polynomial's coefficient.
-    pub powers: [f64; Shape::POWERS],
+    pub powers: [f64; KernelShape::POWERS],
     /// The joint kernel's coordinates, by row and axis.
     pub joint: Mat<T>,
     /// The joint kernel's squared distance between the levels of each factor.
@@ -79,7 +79,7 @@ pub(crate) struct CovarianceGradient<T: Real> {
     /// The product kernel's variance.
     pub product: f64,
     /// The weight and the smoothness of each numeric coordinate of the product kernel.
-    pub axes: Vec<Axis>,
+    pub axes: Vec<ProductAxis>,
     /// The product kernel's coordinates z, by row and axis. The rows are padded to whole runs.
     pub along_axes: Mat<T>,
     /// The product kernel's weight for each factor.
@@ -179,7 +179,7 @@ impl<T: Real> DifferentiateCovariance<'_, T> {
         for column in 0..rows.len {
             let sensitivities = self.sensitivity.col_as_slice(column);
             let entries = by_distance.col_as_slice_mut(column);
-            let mut sums = [zero; Shape::POWERS];
+            let mut sums = [zero; KernelShape::POWERS];
             for row in packs_below::<S, T>(column, height) {
                 let squared = Pack::load(simd, &entries[row..]);
                 let sensitivity = Pack::load(simd, &sensitivities[row..]);
@@ -249,7 +249,7 @@ impl<T: Real> DifferentiateCovariance<'_, T> {
         let zero = Pack::<S, 2, T>::splat(simd, T::default());
         let weighted = &self.parts.product;
         let mut copies = [(); 3].map(|()| vec![T::default(); height]);
-        for (axis, &Axis { weight, smoothness }) in covariance.axes.iter().enumerate() {
+        for (axis, &ProductAxis { weight, smoothness }) in covariance.axes.iter().enumerate() {
             // The coordinate's z, eᶻ and e⁻ᶻ are copied out of their runs into plain lists.
             for (part, values) in copies.iter_mut().enumerate() {
                 for (run, values) in values.chunks_exact_mut(RUN).enumerate() {
@@ -292,7 +292,7 @@ impl<T: Real> DifferentiateCovariance<'_, T> {
             for value in by_z {
                 *value *= T::of(covariance.product * weight);
             }
-            gradient.axes.push(Axis {
+            gradient.axes.push(ProductAxis {
                 weight: covariance.product * by_weight.sum() / weight,
                 smoothness: covariance.product * weight * by_smoothness.sum(),
             });

@@ -14,9 +14,9 @@ use faer::{Accum, Mat, MatRef, Par};
 use pulp::{Simd, WithSimd};
 
 use super::coordinates::{Coordinates, RUN, Runs};
-use super::covariance::{Axis, Covariance};
+use super::covariance::{Covariance, ProductAxis};
 use super::field::Window;
-use super::kernel::{Shape, differs, squared_exponential};
+use super::kernel::{KernelShape, differs, squared_exponential};
 use crate::support::dense::product;
 use crate::support::real::Real;
 use crate::support::runtime::{Result, Runtime};
@@ -358,7 +358,8 @@ impl<'a, T: Real> Submatrix<'a, T> {
         let one = Pack::splat(simd, T::of(1.0));
         let mut products = [one; COLUMNS];
         let numbers = paired_runs((&self.rows.axes, row), (&self.columns.axes, column), 3);
-        for ((of_rows, of_columns), &Axis { weight, smoothness }) in numbers.zip(&self.covariance.axes) {
+        for ((of_rows, of_columns), &ProductAxis { weight, smoothness }) in numbers.zip(&self.covariance.axes)
+        {
             // A numeric coordinate multiplies the product by (w + wc|Δz|)·exp(-|Δz|) + (1 - w).
             let w = one.constant(weight);
             let wc = one.constant(weight * smoothness);
@@ -382,7 +383,7 @@ impl<'a, T: Real> Submatrix<'a, T> {
             }
         }
         // Smaller values would make the factorisation's products subnormal, and slow.
-        let least = one.constant((-Shape::farthest::<T>()).exp());
+        let least = one.constant((-KernelShape::farthest::<T>()).exp());
         for product in &mut products {
             *product = product.max(least);
         }

@@ -13,7 +13,7 @@ use super::exact::{Cell, Dense, DerivativeTerms};
 use super::{Conditionals, Correlation, Evaluation, FieldParameters, ScatterShare, Sums};
 use crate::data::{Field, Grouping, pick};
 use crate::geometry::{Points, all_rows};
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::random::{Random, draw};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::range;
@@ -193,7 +193,7 @@ impl DenseBlocks {
         }));
         // The cells' terms for the variance are those for its logarithm, and need one more division by it.
         let unit = |j: usize| if j == 0 { variance } else { 1.0 };
-        evaluation.information = Matrix::from_fn(parameters, |j, k| {
+        evaluation.information = SymmetricMatrix::from_fn(parameters, |j, k| {
             half_total(&|cell| cell.information[(j, k)]) / (variance * unit(j) * unit(k))
                 + index_in_scatter(j).zip(index_in_scatter(k)).map_or(0.0, |at| of_scatter.information[at])
         });

@@ -13,7 +13,7 @@ use super::{Conditionals, Coordinates, Correlation, Covariance, LEVEL_GAP};
 use crate::data::{Field, Grouping, noise_at};
 use crate::geometry::{Points, all_rows};
 use crate::support::cholesky::Cholesky;
-use crate::support::dense::{Matrix, outer, product};
+use crate::support::dense::{SymmetricMatrix, outer, product};
 use crate::support::real::Real;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::simd::{Elementwise, Pack};
@@ -32,7 +32,7 @@ pub(crate) struct DerivativeTerms {
     /// tr(K⁻¹Kⱼ) for each parameter, except that the variance's is left at zero.
     pub traces: Vec<f64>,
     /// αᵀKⱼK⁻¹Kₖα for each pair of parameters.
-    pub information: Matrix,
+    pub information: SymmetricMatrix,
 }
 
 /// What one parameter j contributes to the [`DerivativeTerms`].
@@ -241,7 +241,7 @@ impl<T: Real> Cell for Dense<T> {
         DerivativeTerms {
             quadratics,
             traces,
-            information: Matrix::from_fn(parameters, |j, k| information[(j, k)]),
+            information: SymmetricMatrix::from_fn(parameters, |j, k| information[(j, k)]),
         }
     }
 }

@@ -20,7 +20,7 @@ use faer::Mat;
 use pulp::{Simd, WithSimd};
 
 use super::coordinates::{RUN, Runs};
-use super::kernel::{Shape, differs};
+use super::kernel::{KernelShape, differs};
 use crate::support::interpolation::rising_root;
 use crate::support::real::Real;
 use crate::support::runtime::Runtime;
@@ -203,7 +203,7 @@ impl<T: Real> WithSimd for AddField<'_, T> {
             for row in (top..height).step_by(width) {
                 let at_row = PlacedRow { places: row_places, index: rows.start + row };
                 let at_column = PlacedRow { places: column_places, index: columns.start + column };
-                let pairs = self.kernel.pairs(simd, at_row, at_column, Shape::farthest::<T>());
+                let pairs = self.kernel.pairs(simd, at_row, at_column, KernelShape::farthest::<T>());
                 (pairs.rough + pairs.smooth()).store(&mut values);
                 for (entry, &value) in entries[row..row + width].iter_mut().zip(&values) {
                     *entry += T::of(value);
@@ -232,7 +232,7 @@ impl WithSimd for FieldSlopes<'_> {
         let at_column = PlacedRow { places, index: column };
         for row in (column / width * width..slopes[0].len()).step_by(width) {
             let at_row = PlacedRow { places, index: row };
-            let pairs = kernel.pairs(simd, at_row, at_column, Shape::farthest::<f64>());
+            let pairs = kernel.pairs(simd, at_row, at_column, KernelShape::farthest::<f64>());
             // The derivative in a log variance is the part itself. Those in the log scales are -r·v₀ exp(-r) and
             // -(s² + s³)/3·v₁ exp(-s).
             let by_rough_scale = zero - pairs.r * pairs.rough;

@@ -7,7 +7,7 @@
 //! A kernel's *slope* is its derivative in q², since q² is linear in the squared relevances that are optimised. For a
 //! Matérn kernel the slope is -(P(q) - P′(q))·exp(-q) / 2q.
 //!
-//! The Vecchia engine evaluates a [`Kernel`]. The dense engine evaluates a [`Shape`], which may also lie between two
+//! The Vecchia engine evaluates a [`Kernel`]. The dense engine evaluates a [`KernelShape`], which may also lie between two
 //! kernels.
 
 use pulp::Simd;
@@ -103,7 +103,7 @@ impl Kernel {
 /// One kernel, or a mixture of two Matérn kernels, written as a polynomial P times the decay. Mixtures let a fit learn
 /// the smoothness as a continuous parameter.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Shape {
+pub(crate) struct KernelShape {
     /// The coefficients of P, with the constant term first.
     pub coefficients: [f64; Self::POWERS],
     /// The coefficients of P - P′.
@@ -112,7 +112,7 @@ pub(crate) struct Shape {
     half_distance: f64,
 }
 
-impl Shape {
+impl KernelShape {
     /// The number of coefficients of the smoothest Matérn kernel's polynomial.
     pub const POWERS: usize = Kernel::MATERN.len();
 
@@ -196,7 +196,7 @@ pub(super) fn squared_exponential<S: Simd, T: Real>(
     inner: Pack<S, 2, T>,
 ) -> Pack<S, 2, T> {
     let squared = inner.mul_add(inner.constant(-2.0), norm_a + norm_b);
-    squared.max(inner.constant(0.0)).min(inner.constant(Shape::farthest::<T>())).exp_negative()
+    squared.max(inner.constant(0.0)).min(inner.constant(KernelShape::farthest::<T>())).exp_negative()
 }
 
 /// Compares whole numbers, such as the codes of levels. The result is one where they differ and zero where they agree.

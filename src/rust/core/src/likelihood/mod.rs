@@ -41,7 +41,7 @@ mod tests;
 pub use conditional::Conditionals;
 pub(crate) use coordinates::{Coordinates, Runs};
 pub use correlation::Correlation;
-pub(crate) use covariance::{Axis, COEFFICIENT_VARIANCE, Covariance, SINGLE_PRECISION_NOISE};
+pub(crate) use covariance::{COEFFICIENT_VARIANCE, Covariance, ProductAxis, SINGLE_PRECISION_NOISE};
 pub(crate) use covariance_gradient::{CovarianceGradient, Sensitivity};
 pub(crate) use dense_blocks::{DenseBlocks, Rows};
 pub(crate) use exact::{Cell, Dense};
@@ -50,8 +50,8 @@ pub(crate) use field_parameters::{
     FIELD_SCALE, FIELD_STRETCH, FIELD_VARIANCE, LogPrior, NOISE_BESIDE_FIELDS,
 };
 pub use kernel::Kernel;
-pub(crate) use kernel::{LEVEL_GAP, Shape};
-pub(crate) use panels::Panels;
+pub(crate) use kernel::{KernelShape, LEVEL_GAP};
+pub(crate) use panels::StoredCovariance;
 pub use screening::ColumnGradient;
 pub(crate) use sums::ScatterShare;
 pub use sums::{Evaluation, Sums};

@@ -17,12 +17,12 @@ use crate::support::simd::{Elementwise, Pack};
 const MOST_TASKS: usize = 8;
 
 /// A symmetric matrix, of which about half is stored.
-pub(crate) struct Panels<T: Real> {
+pub(crate) struct StoredCovariance<T: Real> {
     /// Each strip reaches from its square on the diagonal down to the last row, and is padded to whole runs.
     strips: Vec<Mat<T>>,
 }
 
-impl<T: Real> Panels<T> {
+impl<T: Real> StoredCovariance<T> {
     /// Computes the covariance matrix of the `rows`, without any noise.
     pub fn new(runtime: &Runtime, covariance: &Covariance, rows: &Coordinates<T>) -> Result<Self> {
         let norms = [(); 2].map(|()| rows.background_norms());

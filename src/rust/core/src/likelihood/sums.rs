@@ -19,7 +19,7 @@ use super::triangle::row_start;
 use super::{Conditionals, Vecchia};
 use crate::data::Scatter;
 use crate::geometry::Points;
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
@@ -63,10 +63,10 @@ pub struct Evaluation {
     /// add those in the random effects and the fields. Sums without derivatives give only the first.
     pub gradient: Vec<f64>,
     /// The information matrix of the same parameters.
-    pub information: Matrix,
+    pub information: SymmetricMatrix,
     /// The mean's coefficients, and their information matrix XᵀK⁻¹X / σ².
     pub beta: Vec<f64>,
-    pub beta_information: Matrix,
+    pub beta_information: SymmetricMatrix,
 }
 
 impl Evaluation {
@@ -167,8 +167,8 @@ impl Sums {
     }
 
     /// XᵀK⁻¹X, the design's part of the Gram matrix.
-    fn design_gram(&self) -> Matrix {
-        Matrix::from_fn(self.columns - 1, |a, b| self.values[self.gram_index(a + 1, b + 1)])
+    fn design_gram(&self) -> SymmetricMatrix {
+        SymmetricMatrix::from_fn(self.columns - 1, |a, b| self.values[self.gram_index(a + 1, b + 1)])
     }
 
     /// Whether every block was positive definite, in that all its pivots exceeded [`LEAST_PIVOT`].
@@ -198,7 +198,7 @@ impl Sums {
         let mut gradient = vec![0.5 * (squares / variance - count) / variance];
         gradient.extend((0..self.parameters).map(|j| form(self.score_index(j, 0, 0)) / variance - trace(j)));
         // The variance takes index 0, so parameter j of the sums has index j + 1.
-        let information = Matrix::from_fn(self.parameters + 1, |j, k| match (j.min(k), j.max(k)) {
+        let information = SymmetricMatrix::from_fn(self.parameters + 1, |j, k| match (j.min(k), j.max(k)) {
             (0, 0) => 0.5 * count / (variance * variance),
             (0, j) => trace(j - 1) / variance,
             (j, k) => self.values[self.information_index(j - 1, k - 1)],
@@ -209,7 +209,7 @@ impl Sums {
             gradient,
             information,
             beta,
-            beta_information: Matrix::from_fn(design.size(), |a, b| design[(a, b)] / variance),
+            beta_information: SymmetricMatrix::from_fn(design.size(), |a, b| design[(a, b)] / variance),
         }
     }
 }

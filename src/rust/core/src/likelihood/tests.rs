@@ -7,7 +7,7 @@ use rand::{Rng, SeedableRng};
 
 use super::*;
 use crate::data::{Column, Covariates, noise_at};
-use crate::geometry::{Blocks, NONE, OrderedIndex, Points, all_rows};
+use crate::geometry::{ConditioningSets, NONE, OrderedIndex, Points, all_rows};
 use crate::support::dense::as_column;
 use crate::support::random::Random;
 use crate::support::runtime::Runtime;
@@ -46,7 +46,7 @@ fn plain_loglik(
     correlation: &Correlation,
     variance: f64,
     points: &Points,
-    blocks: &Blocks,
+    blocks: &ConditioningSets,
     y: &Points,
     noise: &[f64],
 ) -> f64 {
@@ -81,7 +81,7 @@ fn plain_loglik(
 struct Case {
     correlation: Correlation,
     points: Points,
-    blocks: Blocks,
+    blocks: ConditioningSets,
     y: Points,
     /// Each row's multiple of the nugget. The list is empty, which stands for ones, if the seed is even.
     noise: Vec<f64>,
@@ -279,7 +279,8 @@ fn the_product_kernel_background_and_groups_are_their_formulas() {
         groups: Runs::of_groups(&[grouping], &[0.7], &all_rows(n)),
         ..Coordinates::<f64>::new(n)
     };
-    let axes = vec![Axis { weight: 0.3, smoothness: 0.2 }, Axis { weight: 0.8, smoothness: 1.0 }];
+    let axes =
+        vec![ProductAxis { weight: 0.3, smoothness: 0.2 }, ProductAxis { weight: 0.8, smoothness: 1.0 }];
     let covariance = Covariance {
         product: 1.5,
         axes,
@@ -292,7 +293,7 @@ fn the_product_kernel_background_and_groups_are_their_formulas() {
     let found = covariance.between(&runtime, &rows, &rows);
     for (a, b) in (0..n).flat_map(|a| (0..n).map(move |b| (a, b))) {
         let (x, y) = (table.row(a), table.row(b));
-        let along = |(at, axis): (usize, &Axis)| {
+        let along = |(at, axis): (usize, &ProductAxis)| {
             let gap = (x[at] - y[at]).abs();
             1.0 - axis.weight + axis.weight * (1.0 + axis.smoothness * gap) * (-gap).exp()
         };

@@ -7,7 +7,7 @@
 //! the likelihood, `derivatives` its gradient and information, and `screening` the gradient for candidate columns.
 
 use super::correlation::Correlation;
-use crate::geometry::{Blocks, Points};
+use crate::geometry::{ConditioningSets, Points};
 
 /// The arithmetic operations that one parallel task aims at, which take some milliseconds.
 const TASK_WORK: usize = 400_000_000;
@@ -29,7 +29,7 @@ pub struct Vecchia<'a> {
     pub points: &'a Points,
     /// The points that the blocks' targets index. They are `points` again, except in a prediction.
     pub targets: &'a Points,
-    pub blocks: &'a Blocks,
+    pub blocks: &'a ConditioningSets,
     /// The noise variance of each point, as a multiple of the nugget. An empty list stands for ones.
     pub noise: &'a [f64],
     /// The noise variance of each target, in the same form.
@@ -38,7 +38,7 @@ pub struct Vecchia<'a> {
 
 impl<'a> Vecchia<'a> {
     /// Summands whose targets are among the `points`, with equal noise in every row.
-    pub fn new(correlation: &'a Correlation, points: &'a Points, blocks: &'a Blocks) -> Self {
+    pub fn new(correlation: &'a Correlation, points: &'a Points, blocks: &'a ConditioningSets) -> Self {
         Self { correlation, points, targets: points, blocks, noise: &[], target_noise: &[] }
     }
 

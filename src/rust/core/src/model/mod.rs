@@ -28,7 +28,7 @@ pub(crate) mod testing;
 mod tests;
 
 pub(crate) use objective::{
-    Conditioning, FAINT_SHARE, MANY_TERMS, MOST_DENSE_ROWS, Objective, Scale, Summands,
+    Conditioning, FAINT_SHARE, MANY_TERMS, MOST_DENSE_ROWS, Objective, Summands, VarianceRule,
 };
 pub(crate) use parameters::{LEAST_NUGGET, MOST_NUGGET, NEGLIGIBLE_SHARE};
 pub use parameters::{Model, Parameters};

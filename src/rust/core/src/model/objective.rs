@@ -7,7 +7,7 @@
 //! engine in `likelihood`, and adds the likelihood of any replicates that were merged into their mean.
 
 use crate::data::{Estimate, Sample, noise_at};
-use crate::geometry::{Blocks, Index, OrderedIndex, Points, maximin_order};
+use crate::geometry::{ConditioningSets, Index, OrderedIndex, Points, maximin_order};
 use crate::likelihood::{
     Conditionals, Correlation, DenseBlocks, Evaluation, Rows, ScatterShare, Sums, Vecchia,
 };
@@ -32,7 +32,7 @@ pub(crate) const MOST_DENSE_ROWS: usize = 6500;
 #[derive(Clone)]
 pub(crate) enum Conditioning {
     /// Each row conditions on its nearest earlier rows.
-    Neighbors(Blocks),
+    Neighbors(ConditioningSets),
     /// Each row conditions on all the earlier rows of its cell.
     Dense(DenseBlocks),
 }
@@ -63,12 +63,12 @@ pub(crate) struct Objective<'a> {
     pub sample: &'a Sample,
     /// Each row's coordinate for each term, before it is multiplied by the relevance.
     pub points: Points,
-    pub scale: Scale,
+    pub scale: VarianceRule,
 }
 
 /// How the process's variance is set when a model is evaluated.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Scale {
+pub(crate) enum VarianceRule {
     /// The variance takes its likeliest value, given the other parameters.
     Profiled,
     /// The variance stays at the model's own value.
@@ -134,7 +134,13 @@ impl Objective<'_> {
 
     /// Finds `m` neighbours for each of the `targets` among the first `known` rows, leaving out the target itself and
     /// the rest of its group. A model without terms gets no neighbours.
-    pub fn leave_out(&self, model: &Model, known: usize, targets: &[u32], m: usize) -> Result<Blocks> {
+    pub fn leave_out(
+        &self,
+        model: &Model,
+        known: usize,
+        targets: &[u32],
+        m: usize,
+    ) -> Result<ConditioningSets> {
         let space = model.space(&self.points);
         let m = if model.terms.is_empty() { 0 } else { m };
         Index::new(&space, known).leave_out(
@@ -148,14 +154,14 @@ impl Objective<'_> {
 
     /// Predicts the target of each block from its neighbours. Returns the prediction errors, and then their variances
     /// as shares of the process's variance.
-    pub fn errors(&self, model: &Model, blocks: &Blocks) -> Result<(Vec<f64>, Vec<f64>)> {
+    pub fn errors(&self, model: &Model, blocks: &ConditioningSets) -> Result<(Vec<f64>, Vec<f64>)> {
         let residuals = self.sample.residuals(&model.beta, 1.0);
         let means = self.vecchia(&model.correlation(), blocks).conditional_means(self.runtime, &residuals)?;
         Ok((means.errors(&blocks.targets, &residuals, &[1.0]), means.variances))
     }
 
     /// The Vecchia summands of `blocks`, with the sample's points and noise.
-    pub fn vecchia<'a>(&'a self, correlation: &'a Correlation, blocks: &'a Blocks) -> Vecchia<'a> {
+    pub fn vecchia<'a>(&'a self, correlation: &'a Correlation, blocks: &'a ConditioningSets) -> Vecchia<'a> {
         Vecchia::new(correlation, &self.points, blocks).with_noise(&self.sample.noise)
     }
 
@@ -177,9 +183,9 @@ impl Objective<'_> {
     /// The variance at which `model` is to be evaluated, or `None` if the variance is profiled out.
     pub fn variance(&self, model: &Model) -> Option<f64> {
         match self.scale {
-            Scale::Profiled => None,
-            Scale::Held => Some(model.variance),
-            Scale::OfNoise => Some(model.nugget.recip()),
+            VarianceRule::Profiled => None,
+            VarianceRule::Held => Some(model.variance),
+            VarianceRule::OfNoise => Some(model.nugget.recip()),
         }
     }
 

@@ -9,10 +9,10 @@ use rand::SeedableRng;
 
 use crate::data::{Covariates, Grouping, Repeats, Sample, pick};
 use crate::likelihood::{FieldParameters, Kernel};
-use crate::model::{LEAST_KEPT, MOST_NUGGET, Model, Objective, Parameters, Scale, Settings, Term};
+use crate::model::{LEAST_KEPT, MOST_NUGGET, Model, Objective, Parameters, Settings, Term, VarianceRule};
 use crate::support::random::{Random, scattered};
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::SHOWN_VALUES;
+use crate::support::stats::QUANTILE_SAMPLE_SIZE;
 
 /// Each coefficient of a random effect starts with this share of the noise's variance.
 const STARTING_GROUP_SHARE: f64 = 0.5;
@@ -59,14 +59,14 @@ impl<'a> Problem<'a> {
 
     /// A column's values at rows from all over the sample, enough of them to show its distribution.
     pub(crate) fn some_values(&self, column: usize) -> Vec<f64> {
-        let rows = pick(&self.sample.rows, &scattered(self.sample.len(), SHOWN_VALUES));
+        let rows = pick(&self.sample.rows, &scattered(self.sample.len(), QUANTILE_SAMPLE_SIZE));
         self.covariates.values(column, &rows)
     }
 
     /// For each observation, the first one that it is a copy of, which may be itself. The list is empty if there are no
     /// copies, or if the repeated rows count as independent evidence.
     pub fn copies(&self) -> &[u32] {
-        if self.repeats.are_evidence { &[] } else { &self.repeats.firsts }
+        if self.repeats.are_independent { &[] } else { &self.repeats.firsts }
     }
 
     /// Makes a term of a column, at this `relevance` in standard units.
@@ -93,7 +93,7 @@ impl<'a> Problem<'a> {
     /// A model of these terms, with all its other parameters at their starting values.
     pub(crate) fn model(&self, terms: Vec<Term>) -> Model {
         let (variance, nugget) = match &self.settings.start {
-            Some(start) if !self.settings.is_searching => (start.variance, start.nugget),
+            Some(start) if !self.settings.frees_exact_nugget => (start.variance, start.nugget),
             // During a search, the effects of the columns not yet found act as noise, so the given nugget does not
             // apply.
             Some(start) => (start.variance, self.settings.conventions.nugget),
@@ -156,7 +156,7 @@ impl<'a> Problem<'a> {
             runtime: self.runtime,
             settings: self.settings,
             sample,
-            scale: if self.settings.fixes_variance() { Scale::Held } else { Scale::Profiled },
+            scale: if self.settings.fixes_variance() { VarianceRule::Held } else { VarianceRule::Profiled },
             points: model.points(self.covariates, &sample.rows),
         }
     }

@@ -98,9 +98,9 @@ pub struct Settings {
     /// Whether the response is a function of the candidates without any noise. The nugget is then held fixed, and
     /// serves only to keep the algebra stable.
     pub is_exact: bool,
-    /// Whether the covariates are still being selected. The effects of the missing ones then act as noise, even in a
-    /// response that has none of its own.
-    pub is_searching: bool,
+    /// Whether the nugget of a response without noise may move. It may while the covariates are being selected, since
+    /// the effects of the missing ones then act as noise. Any other response leaves this flag unset.
+    pub frees_exact_nugget: bool,
     /// The columns of an earlier fit, which a search tries first.
     pub proposed: Vec<usize>,
     /// Whether gross outliers in the response are discounted.
@@ -142,7 +142,7 @@ impl Default for Settings {
             keep: Vec::new(),
             start: None,
             is_exact: false,
-            is_searching: false,
+            frees_exact_nugget: false,
             proposed: Vec::new(),
             robust: true,
             merges: true,
@@ -201,7 +201,7 @@ impl Settings {
     /// any other response only if the caller has fixed the nugget.
     pub(crate) fn fixes_nugget(&self) -> bool {
         if self.is_exact {
-            !self.is_searching
+            !self.frees_exact_nugget
         } else {
             self.start.as_ref().is_some_and(|start| start.fixed_nugget)
         }

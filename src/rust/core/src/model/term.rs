@@ -5,7 +5,7 @@
 //! the same for every column, and a change of a column's own units does not change the fit.
 
 use super::Warp;
-use crate::support::stats::{Bulk, SHOWN_VALUES, sorted_sample};
+use crate::support::stats::{Bulk, QUANTILE_SAMPLE_SIZE, sorted_sample};
 
 /// The least squared relevance of a covariate that must stay in the model. It is positive, so the range stays finite.
 pub(crate) const LEAST_KEPT: f64 = 1e-16;
@@ -60,7 +60,7 @@ impl Term {
         let preferred_units = [if by_bulk { bulk.spread } else { 0.0 }, spread];
         let is_usable = |unit: &f64| levels.is_none() && *unit > LEAST_UNIT_SHARE * spread;
         let unit = preferred_units.into_iter().find(is_usable).unwrap_or(1.0);
-        let sorted = sorted_sample(values, SHOWN_VALUES);
+        let sorted = sorted_sample(values, QUANTILE_SAMPLE_SIZE);
         let gaps = sorted.windows(2).map(|pair| pair[1] - pair[0]).filter(|&gap| gap > 0.0);
         Self {
             column,

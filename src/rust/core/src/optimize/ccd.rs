@@ -9,7 +9,7 @@
 //!
 //! A clamped coordinate lies exactly on its bound, which is how a squared relevance becomes exactly zero.
 
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::stats::dot;
 
 /// The descent ends when a sweep's squared moves are at most this share of the squared step. Each coordinate is
@@ -41,7 +41,7 @@ impl StepBounds {
 
 /// The step δ within `bounds` that minimises gᵀδ + ½δᵀHδ. The descent starts at zero, which all bounds must include. A
 /// coordinate without a positive, finite curvature stays at zero.
-pub(super) fn minimize(gradient: &[f64], hessian: &Matrix, bounds: &[StepBounds]) -> Vec<f64> {
+pub(super) fn minimize(gradient: &[f64], hessian: &SymmetricMatrix, bounds: &[StepBounds]) -> Vec<f64> {
     let size = gradient.len();
     let most_sweeps = (MOST_WORK / (size * size).max(1)).clamp(FEWEST_ALLOWED_SWEEPS, MOST_ALLOWED_SWEEPS);
     let mut step = vec![0.0; size];
@@ -79,7 +79,7 @@ mod tests {
             let mut draw =
                 |len: usize| (0..len).map(|_| random.random_range(-1.0..1.0)).collect::<Vec<f64>>();
             let roots: Vec<Vec<f64>> = (0..size).map(|_| draw(2 * size)).collect();
-            let hessian = Matrix::from_fn(size, |i, j| dot(&roots[i], &roots[j]));
+            let hessian = SymmetricMatrix::from_fn(size, |i, j| dot(&roots[i], &roots[j]));
             let gradient = draw(size);
             let bounds = vec![StepBounds { lower: -0.1, upper: f64::INFINITY }; size];
             let step = minimize(&gradient, &hessian, &bounds);

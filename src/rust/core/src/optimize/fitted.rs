@@ -4,7 +4,7 @@
 //! likelihood can be compared only on the same summands, so a fit carries its own along for the stages that go on from
 //! it.
 
-use super::{Bridge, Effort, score};
+use super::{Bridge, Effort, fisher_scoring};
 use crate::model::{Conditioning, Model, Objective};
 use crate::support::runtime::Result;
 
@@ -30,7 +30,7 @@ impl Fitted {
         effort: Effort,
     ) -> Result<Self> {
         let penalty = penalty.scaled(conditioning.targets().len(), objective.sample.len());
-        let found = score(objective, &conditioning, start, &penalty, effort)?;
+        let found = fisher_scoring(objective, &conditioning, start, &penalty, effort)?;
         Ok(Self { model: found.model, conditioning, value: found.objective, converged: found.converged })
     }
 

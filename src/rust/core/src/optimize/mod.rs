@@ -33,7 +33,7 @@ pub(crate) use fitted::Fitted;
 pub(crate) use ordered::OrderedRows;
 pub(crate) use penalty::Bridge;
 pub(crate) use restarts::{affordable_starts, best_of_starts, exactly, with_revived_terms};
-pub(crate) use scoring::{Effort, Optimum, score};
+pub(crate) use scoring::{Effort, Optimum, fisher_scoring};
 pub(crate) use smoothness::{fit_kernels, most_accurate};
 pub(crate) use stochastic::descend;
 

@@ -4,7 +4,7 @@
 //! multiplied by their relevances, so they go out of date as a fit moves the relevances. Ordering is costly, so it is
 //! repeated only when the relevances have changed markedly.
 
-use crate::geometry::{Blocks, MANY_ROWS, OrderedIndex};
+use crate::geometry::{ConditioningSets, MANY_ROWS, OrderedIndex};
 use crate::model::{Model, Objective};
 use crate::support::random::Random;
 use crate::support::runtime::Result;
@@ -37,7 +37,7 @@ impl OrderedRows {
         model: &Model,
         targets: &[u32],
         m: usize,
-    ) -> Result<Blocks> {
+    ) -> Result<ConditioningSets> {
         let index_suits_model = !model.terms.is_empty()
             && model.terms.len() == self.ordered_for.terms.len()
             && !model.has_moved_from(&self.ordered_for);

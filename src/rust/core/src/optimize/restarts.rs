@@ -7,7 +7,7 @@
 //! - A *revival* evaluates the likelihood with each switched-off covariate at a few larger relevances, called *probes*,
 //!   and fits again from the best probe.
 
-use super::{Bridge, Effort, Fitted, score};
+use super::{Bridge, Effort, Fitted, fisher_scoring};
 use crate::likelihood::DenseBlocks;
 use crate::model::budget::BLOCK_ROWS;
 use crate::model::{Conditioning, LEAST_NUGGET, Model, Objective, Settings, Term};
@@ -91,12 +91,13 @@ fn fresh_start(objective: &Objective, model: &Model, level: f64) -> Result<Model
         fresh.nugget = FRESH_NUGGET;
     }
     // These settings declare a response without noise, which makes the optimiser hold the nugget.
-    let settings = &Settings { is_exact: true, is_searching: false, ..objective.settings.clone() };
+    let settings = &Settings { is_exact: true, frees_exact_nugget: false, ..objective.settings.clone() };
     let with_held_nugget = Objective { settings, ..objective.clone() };
     let summands = exact_conditioning(objective);
     let climb = |start: &Model, steps: usize| {
         let effort = Effort { steps, tolerance: FRESH_TOLERANCE };
-        score(&with_held_nugget, &summands, start, &Bridge::default(), effort).map(|optimum| optimum.model)
+        fisher_scoring(&with_held_nugget, &summands, start, &Bridge::default(), effort)
+            .map(|optimum| optimum.model)
     };
     for _ in 0..CAUTIOUS_STEPS {
         let mut next = climb(&fresh, 1)?;

@@ -40,7 +40,7 @@ pub(crate) struct Optimum {
 }
 
 /// Maximises the penalised likelihood of the terms in `conditioning` by Fisher scoring, from `start`.
-pub(crate) fn score(
+pub(crate) fn fisher_scoring(
     objective: &Objective,
     conditioning: &Conditioning,
     start: &Model,

@@ -20,8 +20,8 @@ use super::Bridge;
 use super::ccd::{self, StepBounds};
 use crate::data::Grouping;
 use crate::likelihood::{Evaluation, FieldParameters};
-use crate::model::{LEAST_NUGGET, MOST_NUGGET, Model, Objective, Scale};
-use crate::support::dense::Matrix;
+use crate::model::{LEAST_NUGGET, MOST_NUGGET, Model, Objective, VarianceRule};
+use crate::support::dense::SymmetricMatrix;
 use crate::support::stats::dot;
 
 /// A term whose Wald statistic reaches this value is well determined. It shrinks step by step, and cannot leave at
@@ -101,7 +101,10 @@ impl ScoringStep {
             moved.nugget = along_curve(model.nugget, change).clamp(LEAST_NUGGET, MOST_NUGGET);
         }
         for (variance, change) in moved.groups.iter_mut().zip(&self.changes[first_group_index(model)..]) {
-            *variance = along_curve(*variance, length * change);
+            // A covariance between two effects is held, and may be negative.
+            if *change != 0.0 {
+                *variance = along_curve(*variance, length * change);
+            }
         }
         let logs = moved.fields.iter_mut().flat_map(FieldParameters::values_mut);
         for (log, change) in logs.zip(&self.changes[first_field_index(model)..]) {
@@ -126,7 +129,11 @@ fn first_field_index(model: &Model) -> usize {
 /// The derivative of the process's variance in parameter `j`. It is zero unless the noise is known, in which case the
 /// variance is one over the nugget.
 fn variance_slope(objective: &Objective, model: &Model, j: usize) -> f64 {
-    if objective.scale == Scale::OfNoise && j == nugget_index(model) { -model.nugget.powi(-2) } else { 0.0 }
+    if objective.scale == VarianceRule::OfNoise && j == nugget_index(model) {
+        -model.nugget.powi(-2)
+    } else {
+        0.0
+    }
 }
 
 /// The gradient g of the loss.
@@ -154,15 +161,15 @@ fn loss_gradient(
 ///
 /// Profiling out the variance leaves the Schur complement Iⱼₖ - Iⱼ₀I₀ₖ / I₀₀. A variance that is tied to the nugget
 /// enters by the chain rule instead. The penalty adds no curvature.
-fn loss_curvature(objective: &Objective, model: &Model, information: &Matrix) -> Matrix {
+fn loss_curvature(objective: &Objective, model: &Model, information: &SymmetricMatrix) -> SymmetricMatrix {
     let size = information.size() - 1;
     let mut prior_precisions = vec![0.0; size];
     for (index, prior) in (first_field_index(model)..).zip(model.field_priors()) {
         prior_precisions[index] = prior.precision;
     }
-    let profiled = if objective.scale == Scale::Profiled { information[(0, 0)].recip() } else { 0.0 };
+    let profiled = if objective.scale == VarianceRule::Profiled { information[(0, 0)].recip() } else { 0.0 };
     let tied = |j: usize| variance_slope(objective, model, j);
-    Matrix::from_fn(size, |j, k| {
+    SymmetricMatrix::from_fn(size, |j, k| {
         let entry = information[(j + 1, k + 1)]
             - information[(j + 1, 0)] * information[(0, k + 1)] * profiled
             + tied(j) * (information[(0, k + 1)] + tied(k) * information[(0, 0)])

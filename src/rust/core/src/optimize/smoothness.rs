@@ -4,8 +4,8 @@
 //! tails, the likelihood heeds the rows that are easy to predict and may choose too smooth a kernel. So
 //! [`most_accurate`] then checks whether a rougher kernel predicts clearly better.
 
-use super::{Bridge, Effort, Optimum, OrderedRows, score};
-use crate::geometry::Blocks;
+use super::{Bridge, Effort, Optimum, OrderedRows, fisher_scoring};
+use crate::geometry::ConditioningSets;
 use crate::likelihood::Kernel;
 use crate::model::{Conditioning, Model, Objective};
 use crate::support::runtime::Result;
@@ -40,7 +40,7 @@ pub(crate) fn fit_kernels(
     start: &Model,
     effort: Effort,
 ) -> Result<Vec<Model>> {
-    let fit = |model: &Model| score(objective, conditioning, model, &Bridge::default(), effort);
+    let fit = |model: &Model| fisher_scoring(objective, conditioning, model, &Bridge::default(), effort);
     let first = fit(start)?;
     let fit_in_turn = |kernels: &mut dyn Iterator<Item = &Kernel>| -> Result<Vec<Optimum>> {
         let mut optima: Vec<Optimum> = Vec::new();
@@ -64,7 +64,7 @@ pub(crate) fn fit_kernels(
 
 /// Some rows with the neighbours that predict them, and the weight of their errors in the comparison of kernels.
 struct KernelCheck {
-    blocks: Blocks,
+    blocks: ConditioningSets,
     weight: f64,
 }
 

@@ -18,10 +18,10 @@
 
 use super::ccd::{self, StepBounds};
 use super::{Bridge, Optimum, SUFFICIENT_GAIN};
-use crate::geometry::{Blocks, OrderedIndex};
+use crate::geometry::{ConditioningSets, OrderedIndex};
 use crate::likelihood::Evaluation;
 use crate::model::{Conditioning, LEAST_NUGGET, MOST_SQUARED_RELEVANCE, Model, Objective};
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::random::{Random, draw};
 use crate::support::runtime::Result;
 use crate::support::stats::dot;
@@ -121,7 +121,7 @@ impl<'a> BatchLoss<'a> {
             objective,
             penalty,
             scale: ParameterScale { noise_as_share: objective.settings.fixes_nugget() },
-            batch: Conditioning::Neighbors(Blocks::default()),
+            batch: Conditioning::Neighbors(ConditioningSets::default()),
             batch_size,
             weight: n as f64 / batch_size as f64,
         }
@@ -235,7 +235,7 @@ struct BoundedQuadratic {
     /// -h(θ).
     penalized_loglik: f64,
     gradient: Vec<f64>,
-    hessian: Matrix,
+    hessian: SymmetricMatrix,
     bounds: Vec<StepBounds>,
 }
 
@@ -329,7 +329,7 @@ impl Drift {
 #[derive(Default)]
 struct PooledMean {
     /// The discounted sum of the batches' information matrices.
-    information: Matrix,
+    information: SymmetricMatrix,
     /// The discounted sum of each batch's information matrix times its estimate.
     weighted_estimates: Vec<f64>,
 }
@@ -343,8 +343,9 @@ impl PooledMean {
         let information = &batch.beta_information;
         // The sums are empty before the first batch.
         let past = |values: &[f64], at: usize| Self::DISCOUNT * values.get(at).unwrap_or(&0.0);
-        self.information =
-            Matrix::from_fn(size, |a, b| past(self.information.values(), a * size + b) + information[(a, b)]);
+        self.information = SymmetricMatrix::from_fn(size, |a, b| {
+            past(self.information.values(), a * size + b) + information[(a, b)]
+        });
         self.weighted_estimates = (0..size)
             .map(|a| past(&self.weighted_estimates, a) + dot(information.row(a), &batch.beta))
             .collect();
@@ -396,7 +397,12 @@ impl ParameterScale {
     ///
     /// The `evaluation` has derivatives in the nugget τ² / σ². They convert by the chain rule, since the nugget's
     /// derivative is -nugget / σ² in σ², and 1 / σ² in τ².
-    fn derivatives(&self, model: &Model, evaluation: &Evaluation, weight: f64) -> (Vec<f64>, Matrix) {
+    fn derivatives(
+        &self,
+        model: &Model,
+        evaluation: &Evaluation,
+        weight: f64,
+    ) -> (Vec<f64>, SymmetricMatrix) {
         let last = evaluation.gradient.len() - 1;
         let nugget_by_variance = if self.noise_as_share { 0.0 } else { -model.nugget / model.variance };
         let in_theta = |j: usize, in_model: &dyn Fn(usize) -> f64| match j {
@@ -406,6 +412,6 @@ impl ParameterScale {
         };
         let gradient = (0..=last).map(|j| -weight * in_theta(j, &|a| evaluation.gradient[a])).collect();
         let entry = |j, k| weight * in_theta(j, &|a| in_theta(k, &|b| evaluation.information[(a, b)]));
-        (gradient, Matrix::from_fn(last + 1, entry))
+        (gradient, SymmetricMatrix::from_fn(last + 1, entry))
     }
 }

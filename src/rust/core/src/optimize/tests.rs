@@ -11,7 +11,7 @@ use crate::support::testing::{cases, wave};
 fn fitted(problem: &Problem, lambda: f64) -> Fitted {
     let start = problem.model((0..3).map(|column| problem.term(column, 0.5)).collect());
     let objective =
-        Objective { scale: crate::model::Scale::Held, ..problem.objective(problem.sample, &start) };
+        Objective { scale: crate::model::VarianceRule::Held, ..problem.objective(problem.sample, &start) };
     let blocks =
         objective.ordered(&start, &mut problem.random()).unwrap().all_blocks(problem.runtime, 20).unwrap();
     let effort = Effort { steps: 100, tolerance: 1e-4 };

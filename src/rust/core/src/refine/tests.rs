@@ -14,12 +14,13 @@ use crate::model::testing::Owned;
 use crate::model::{Problem, Refinements};
 use crate::refine::inference::propagation::Propagation;
 use crate::refine::learning::gradient::{BlockGradient, BlockLikelihood, DIFFERENCE_STEP};
-use crate::refine::learning::pool::{Layout, Pool};
+use crate::refine::learning::layout::Layout;
+use crate::refine::learning::pool::Pool;
 use crate::refine::members::designs::Kind;
 use crate::refine::members::trial::{FitContext, Trial};
 use crate::refine::terms::observation::{Observed, State};
 use crate::refine::terms::parameters::Name;
-use crate::refine::terms::process::{Design, Process};
+use crate::refine::terms::process::{Process, ProcessDesign};
 use crate::response::{Beliefs, Likelihood, ResponseWarp};
 use crate::support::points::Points;
 use crate::support::random::Random;
@@ -55,7 +56,7 @@ fn with_model(problem: &Problem, has_tails: bool, work: impl FnOnce(FitContext, 
     let levels = [None, None, Some(3), None, None];
     let model = problem.model((0..3).map(|column| problem.term(column, 0.6)).collect());
     let parts = Refinements { warp_response: has_tails, ..Refinements::<bool>::default().map(|_| true) };
-    let design = Design { parts, has_tails, ..Kind::Wide.design(problem.settings, true, 3, 5) };
+    let design = ProcessDesign { parts, has_tails, ..Kind::Wide.design(problem.settings, true, 3, 5) };
     let mut process = Process::new(&design, (&table, &levels), &model, &pool.sample);
     let mut random = Random::seed_from_u64(1);
     for &(name, _) in Name::ALL {

@@ -152,9 +152,10 @@ impl Distribution for Proportion {
         binomial.map_or(f64::NAN, |binomial| random.sample(binomial) as f64 / trials(row))
     }
 
-    /// The variance is the binomial one at the estimated chance.
-    fn variance(&self, row: &RowForecast, chance: Estimate) -> Option<f64> {
-        Some(chance.value * (1.0 - chance.value) / row.weight)
+    /// By the law of total variance, this is the expectation of p·(1 − p) / weight plus the variance of the chance p.
+    fn variance(&self, row: &RowForecast, _: Estimate) -> Option<f64> {
+        let chance = self.mean().at_new_observation(row)[0];
+        Some((chance.value * (1.0 - chance.value) - chance.variance) / row.weight + chance.variance)
     }
 
     fn spacing(&self, row: &RowForecast) -> f64 {

@@ -87,9 +87,10 @@ impl Distribution for Counts {
         poisson_draw(rate, random)
     }
 
-    /// The variance is the family's at the estimated mean, plus the uncertainty about that mean.
-    fn variance(&self, row: &RowForecast, mean: Estimate) -> Option<f64> {
-        let beyond_poisson = self.size.map_or(0.0, |size| mean.value.powi(2) / size);
+    /// By the law of total variance, this is the expectation of (μ + μ² / size) / weight plus the variance of the mean μ.
+    fn variance(&self, row: &RowForecast, _: Estimate) -> Option<f64> {
+        let mean = self.mean().at_new_observation(row)[0];
+        let beyond_poisson = self.size.map_or(0.0, |size| (mean.value.powi(2) + mean.variance) / size);
         Some((mean.value + beyond_poisson) / row.weight + mean.variance)
     }
 

@@ -89,6 +89,13 @@ pub(crate) trait Curve: Sync {
         mixture_moments(&row.parts().iter().map(of_part).collect::<Vec<_>>())
     }
 
+    /// The mean and variance of the curve's value at one new observation of the `row`. Unlike [`Self::estimate`], the
+    /// variance includes the noise of the linear predictor, such as the effect of a new group.
+    fn at_new_observation(&self, row: &RowForecast) -> Vec<Estimate> {
+        let of_part = |part: &RowForecast| self.moments(&part.noisy_links(), part.unseen + part.noise);
+        mixture_moments(&row.parts().iter().map(of_part).collect::<Vec<_>>())
+    }
+
     /// The linear predictors at which some column turns from rising to falling. A monotone curve has none.
     fn peaks(&self) -> Vec<f64> {
         Vec::new()

@@ -14,7 +14,7 @@ use super::site::Site;
 use super::{gamma, tweedie};
 use crate::data::{Estimate, Family, Outcomes};
 use crate::model::budget::CHECKED_ROWS;
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
@@ -44,7 +44,7 @@ const VARIANCE_OF_SQUARE: f64 = 8.0;
 /// The gradient of the objective in the parameters, with the matrix that stands in for minus its Hessian.
 struct ScoringEquations {
     gradient: Vec<f64>,
-    information: Matrix,
+    information: SymmetricMatrix,
 }
 
 impl Likelihood {
@@ -132,7 +132,7 @@ impl Likelihood {
             .zip(&self.parameters)
             .map(|(of_rows, parameter)| of_rows.iter().sum::<f64>() - prior_precision * parameter)
             .collect();
-        let information = Matrix::from_fn(self.parameters.len(), |a, b| {
+        let information = SymmetricMatrix::from_fn(self.parameters.len(), |a, b| {
             dot(&counted_slopes[a], &slopes[b]) + prior_precision * f64::from(a == b)
         });
         Ok(ScoringEquations { gradient, information })
@@ -237,7 +237,7 @@ impl Likelihood {
     ///
     /// A dispersion or thresholds need only the first `CHECKED_ROWS` of those rows. A baseline hazard is estimated anew
     /// only if the rows are all of the outcomes. From fewer rows it takes its level, and keeps its shape.
-    pub(crate) fn concluded(
+    pub(crate) fn settled_on_rows(
         self,
         runtime: &Runtime,
         outcomes: &Outcomes,

@@ -77,8 +77,9 @@ impl Distribution for Gamma {
         gamma_draw(self.shape * row.weight, links[0].exp(), random)
     }
 
-    /// The variance is the family's at the estimated mean, plus the uncertainty about that mean.
-    fn variance(&self, row: &RowForecast, mean: Estimate) -> Option<f64> {
-        Some(mean.value.powi(2) / (self.shape * row.weight) + mean.variance)
+    /// By the law of total variance, this is the expectation of μ² / (shape · weight) plus the variance of the mean μ.
+    fn variance(&self, row: &RowForecast, _: Estimate) -> Option<f64> {
+        let mean = self.mean().at_new_observation(row)[0];
+        Some((mean.value.powi(2) + mean.variance) / (self.shape * row.weight) + mean.variance)
     }
 }

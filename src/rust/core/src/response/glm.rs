@@ -13,7 +13,7 @@ use super::pseudo_data::{Beliefs, sum_over_counts};
 use super::site::Site;
 use crate::data::{Estimate, Family, Outcomes};
 use crate::likelihood::COEFFICIENT_VARIANCE;
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, mean_square};
@@ -38,7 +38,7 @@ pub(crate) struct Glm {
     /// The coefficients of each latent function.
     pub coefficients: Vec<Vec<f64>>,
     /// The information matrix of each latent function's coefficients, prior included.
-    information: Vec<Matrix>,
+    information: Vec<SymmetricMatrix>,
     pub loglik: f64,
 }
 
@@ -108,7 +108,7 @@ impl Glm {
         if outcomes.family == Family::Ordinal {
             return Ok(vec![self.ordinal_covariance(runtime, outcomes, design)?]);
         }
-        let covariance = |information: &Matrix| {
+        let covariance = |information: &SymmetricMatrix| {
             information.inverse().iter().map(|entry| entry * self.likelihood.excess.exp()).collect()
         };
         Ok(self.information.iter().map(covariance).collect())
@@ -150,7 +150,7 @@ impl Glm {
             }
             _ => self.information[0][(a, b)],
         };
-        let joint = Matrix::from_fn(size + rises, entry).inverse();
+        let joint = SymmetricMatrix::from_fn(size + rises, entry).inverse();
         Ok((0..size * size).map(|at| joint[at / size * (size + rises) + at % size]).collect())
     }
 
@@ -204,7 +204,7 @@ fn score_and_information(
     sites: &[Site],
     predictors: &[Estimate],
     beta: &[f64],
-) -> (Vec<f64>, Matrix) {
+) -> (Vec<f64>, SymmetricMatrix) {
     let size = design.dim();
     let mut score: Vec<f64> = beta.iter().map(|beta| -beta / COEFFICIENT_VARIANCE).collect();
     let mut products = vec![0.0; size * size];
@@ -216,8 +216,9 @@ fn score_and_information(
             (0..size).for_each(|b| products[a * size + b] += precision * x[a] * x[b]);
         }
     }
-    let information =
-        Matrix::from_fn(size, |a, b| products[a * size + b] + f64::from(a == b) / COEFFICIENT_VARIANCE);
+    let information = SymmetricMatrix::from_fn(size, |a, b| {
+        products[a * size + b] + f64::from(a == b) / COEFFICIENT_VARIANCE
+    });
     (score, information)
 }
 

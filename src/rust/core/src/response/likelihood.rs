@@ -96,7 +96,7 @@ impl Likelihood {
     }
 
     /// Gives counts that have lost their dispersion the starting one again, so that they can be tested anew.
-    pub(crate) fn or_dispersed(self) -> Self {
+    pub(crate) fn with_dispersion_restored(self) -> Self {
         if self.has_parameters() { self } else { Self::new(self.family) }
     }
 

@@ -25,12 +25,12 @@ struct DensityLoss {
 }
 
 /// The multinomial log loss, in which the classes' chances are the softmax of one linear predictor each.
-pub(crate) struct OfClasses {
+pub(crate) struct MultinomialLoss {
     /// Each row's class, counted from zero.
     classes: Vec<usize>,
 }
 
-impl OfClasses {
+impl MultinomialLoss {
     /// The loss that treats ordered classes as if they had no order.
     pub fn of_ordered(outcomes: &Outcomes) -> Self {
         // A span's lower end is the index of the threshold below the class, or minus infinity for the first class.
@@ -47,7 +47,7 @@ impl Likelihood {
         match self.family {
             Family::Gaussian => Box::new(SquaredErrorLoss { responses: sample.response() }),
             Family::Multinomial => {
-                Box::new(OfClasses { classes: outcomes.y.iter().map(|&y| y as usize).collect() })
+                Box::new(MultinomialLoss { classes: outcomes.y.iter().map(|&y| y as usize).collect() })
             }
             _ => {
                 let density = self.density();
@@ -83,7 +83,7 @@ impl Loss for DensityLoss {
     }
 }
 
-impl Loss for OfClasses {
+impl Loss for MultinomialLoss {
     fn at(&self, row: usize, links: &[f64]) -> f64 {
         links.iter().map(|link| (link - links[self.classes[row]]).exp()).sum::<f64>().ln()
     }

@@ -60,7 +60,7 @@ pub(crate) use hazards::{Profile, RiskSets};
 pub use heaps::Heap;
 pub(crate) use heaps::are_heaped;
 pub use likelihood::Likelihood;
-pub(crate) use losses::OfClasses;
+pub(crate) use losses::MultinomialLoss;
 pub use model::{Quantity, ResponseModel};
 pub use outliers::Outlier;
 pub(crate) use outliers::{DISCOUNT, Discount, find_outliers};

@@ -80,7 +80,7 @@ impl Likelihood {
     /// For each row, the term adds the log predictive density of the response under the row's cavity, and subtracts the
     /// log predictive density of the pseudo-datum. The data must have been made for these `cavities`, and for a latent
     /// `noise` of the given variance in each row's linear predictor.
-    pub(crate) fn beyond_data(
+    pub(crate) fn evidence_correction(
         &self,
         runtime: &Runtime,
         outcomes: &Outcomes,

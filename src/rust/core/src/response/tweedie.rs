@@ -167,8 +167,12 @@ impl Distribution for Tweedie {
         }
     }
 
-    /// The variance is the family's at the estimated mean, plus the uncertainty about that mean.
-    fn variance(&self, row: &RowForecast, mean: Estimate) -> Option<f64> {
-        Some(self.dispersion * mean.value.powf(self.power) / row.weight + mean.variance)
+    /// By the law of total variance, this is the expectation of φ·μᵖ / weight plus the variance of the mean μ.
+    fn variance(&self, row: &RowForecast, _: Estimate) -> Option<f64> {
+        let mean = self.mean().at_new_observation(row)[0];
+        // A log-normal μ with mean m and variance v has E μᵖ = mᵖ·(1 + v / m²)^(p·(p − 1) / 2).
+        let spread = 1.0 + mean.variance / mean.value.powi(2).max(f64::MIN_POSITIVE);
+        let mean_power = mean.value.powf(self.power) * spread.powf(0.5 * self.power * (self.power - 1.0));
+        Some(self.dispersion * mean_power / row.weight + mean.variance)
     }
 }

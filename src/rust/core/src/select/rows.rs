@@ -18,7 +18,7 @@ pub(super) fn training_rows(problem: &Problem, held_out: &[u32], random: &mut Ra
     observations.retain(|&observation| !is_held_out[observation as usize]);
 
     let outcomes = &problem.sample.outcomes;
-    if !problem.repeats.are_evidence {
+    if !problem.repeats.are_independent {
         return problem.repeats.records(outcomes, &observations).observations;
     }
     if outcomes.counts.is_empty() || !problem.settings.merges {

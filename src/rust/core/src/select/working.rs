@@ -14,7 +14,7 @@
 
 use crate::data::{Estimate, Family, Outcome, Outcomes, Sample, noise_at};
 use crate::response::{Beliefs, Glm, Likelihood, Site, likeliest_noise};
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
@@ -201,8 +201,9 @@ fn weighted_least_squares_fit(design: &Points, data: &[Estimate]) -> Vec<f64> {
         |term: &dyn Fn(usize) -> f64| (0..data.len()).map(|row| term(row) / data[row].variance).sum::<f64>();
     let right_side: Vec<f64> =
         (0..design.dim()).map(|a| weighted_sum(&|row| design.row(row)[a] * data[row].value)).collect();
-    let gram =
-        Matrix::from_fn(design.dim(), |a, b| weighted_sum(&|row| design.row(row)[a] * design.row(row)[b]));
+    let gram = SymmetricMatrix::from_fn(design.dim(), |a, b| {
+        weighted_sum(&|row| design.row(row)[a] * design.row(row)[b])
+    });
     let beta = gram.solve(&right_side);
     (0..data.len()).map(|row| dot(design.row(row), &beta)).collect()
 }

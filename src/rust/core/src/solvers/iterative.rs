@@ -16,7 +16,7 @@ use faer::{Mat, MatRef};
 use super::anchored::Anchored;
 use super::conditioned::{Conditioned, Divided};
 use crate::data::{Estimate, Grouping};
-use crate::likelihood::{Panels, SINGLE_PRECISION_NOISE};
+use crate::likelihood::{SINGLE_PRECISION_NOISE, StoredCovariance};
 use crate::support::dense::{as_column, product};
 use crate::support::points::all_rows;
 use crate::support::random::{mixed, scattered};
@@ -165,9 +165,9 @@ impl Anchored {
         }
         if is_single {
             let rows = rows.select::<f32>(&all_rows(rows.len));
-            self.iterate(runtime, &Panels::new(runtime, &self.covariance, &rows)?, functions)
+            self.iterate(runtime, &StoredCovariance::new(runtime, &self.covariance, &rows)?, functions)
         } else {
-            self.iterate(runtime, &Panels::new(runtime, &self.covariance, rows)?, functions)
+            self.iterate(runtime, &StoredCovariance::new(runtime, &self.covariance, rows)?, functions)
         }
     }
 
@@ -176,7 +176,7 @@ impl Anchored {
     fn iterate<T: Real>(
         &self,
         runtime: &Runtime,
-        process: &Panels<T>,
+        process: &StoredCovariance<T>,
         functions: &[Equations],
     ) -> Result<Option<Vec<Solved>>> {
         let start = |&equations| Iteration::new(runtime, self, equations);

@@ -6,7 +6,7 @@
 use super::anchored::Anchored;
 use super::conditioned::Conditioned;
 use crate::likelihood::COEFFICIENT_VARIANCE;
-use crate::support::dense::{Matrix, as_column, intercept_of, mirror, outer};
+use crate::support::dense::{SymmetricMatrix, as_column, intercept_of, mirror, outer};
 use crate::support::stats::dot;
 
 impl Anchored {
@@ -33,7 +33,7 @@ impl Anchored {
             let variance_given_sum =
                 1.0 / (1.0 / constant_variance + dot(&intercept, &intercept) / COEFFICIENT_VARIANCE);
             // Anchors can miss some of the constant, so the subtraction is made only if it leaves a covariance matrix.
-            let matrix = Matrix::from_fn(intercept.len(), |a, b| covariance[(a, b)]);
+            let matrix = SymmetricMatrix::from_fn(intercept.len(), |a, b| covariance[(a, b)]);
             let intercept_precision = dot(&intercept, &matrix.solve(&intercept));
             if variance_given_sum * intercept_precision < 1.0 {
                 covariance -= variance_given_sum * outer(as_column(&intercept));

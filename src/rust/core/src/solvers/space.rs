@@ -11,7 +11,7 @@
 use crate::likelihood::{Coordinates, Covariance};
 use crate::model::budget::BLOCK_ROWS;
 use crate::support::points::Points;
-use crate::support::stats::{SHOWN_VALUES, standard_deviation};
+use crate::support::stats::{QUANTILE_SAMPLE_SIZE, standard_deviation};
 
 /// The covariates' axes are dropped, smallest first, as long as they hold at most this share of the variance together.
 const NEGLECTED_SHARE: f32 = 0.01;
@@ -20,7 +20,7 @@ const NEGLECTED_SHARE: f32 = 0.01;
 const MOST_AXES: usize = 32;
 
 /// The spread of an axis is measured on this many of the first rows.
-const MEASURED_ROWS: usize = SHOWN_VALUES / 4;
+const MEASURED_ROWS: usize = QUANTILE_SAMPLE_SIZE / 4;
 
 /// Between typical rows, a factor of the product kernel is taken to be exp(-`TYPICAL_LOSS` · its weight).
 const TYPICAL_LOSS: f64 = 0.25;

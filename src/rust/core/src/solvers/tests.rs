@@ -25,7 +25,7 @@ const NEW_ROWS: usize = 12;
 const FACTORS: [f64; 4] = [0.8, 0.2, 0.4, 0.5];
 
 /// A small problem, with an anchored prior on its training rows.
-struct Case {
+struct SolverCase {
     runtime: Runtime,
     /// The training rows, and then the new ones.
     all: ModelRows,
@@ -42,7 +42,7 @@ enum LevelPlacement {
     WithinBlocks,
 }
 
-impl Case {
+impl SolverCase {
     /// A case with the first so many `groupings` of the two.
     fn new(seed: u64, block_rows: usize, groupings: usize, placement: LevelPlacement) -> Self {
         let runtime = Runtime::default();
@@ -128,11 +128,11 @@ impl Case {
 }
 
 /// The cases with one block and with several: without groups, with levels as features, and with levels within blocks.
-fn every_case(seed: u64) -> impl Iterator<Item = Case> {
+fn every_case(seed: u64) -> impl Iterator<Item = SolverCase> {
     use LevelPlacement::{AsFeatures, WithinBlocks};
     let designs = [(0, AsFeatures), (1, AsFeatures), (2, AsFeatures), (1, WithinBlocks), (2, WithinBlocks)];
     [ROWS, 25].into_iter().flat_map(move |block_rows| {
-        designs.map(|(groupings, placement)| Case::new(seed, block_rows, groupings, placement))
+        designs.map(|(groupings, placement)| SolverCase::new(seed, block_rows, groupings, placement))
     })
 }
 
@@ -142,7 +142,7 @@ proptest! {
     #[test]
     fn new_rows_left_out_rows_and_left_out_groups_have_their_posteriors(seed: u64, row in 0..ROWS) {
         for case in every_case(seed) {
-            let Case { runtime, anchored, data, .. } = &case;
+            let SolverCase { runtime, anchored, data, .. } = &case;
             let given = [anchored.condition(runtime, data).unwrap()];
             let without = |is_out: &dyn Fn(usize) -> bool| -> Vec<usize> {
                 (0..ROWS).filter(|&at| !is_out(at)).collect()
@@ -165,7 +165,7 @@ proptest! {
 
     #[test]
     fn a_row_moves_its_effects_by_its_leverage_on_them(seed: u64, row in 0..ROWS) {
-        for Case { runtime, anchored, data, prior, .. } in every_case(seed) {
+        for SolverCase { runtime, anchored, data, prior, .. } in every_case(seed) {
             let of_data = |a: usize, b: usize| prior[(a, b)] + f64::from(a == b) * data[a].variance;
             let across = |other: usize| -> f64 {
                 let shared = anchored.levels.loadings.iter().filter(|own| own.codes[row] == own.codes[other]);
@@ -182,7 +182,7 @@ proptest! {
     fn draws_and_sums_have_the_posterior_covariance(seed: u64) {
         let known: Vec<usize> = (0..ROWS).collect();
         for case in every_case(seed) {
-            let Case { runtime, anchored, data, .. } = &case;
+            let SolverCase { runtime, anchored, data, .. } = &case;
             let given = anchored.condition(runtime, data).unwrap();
             let rows = case.new_rows();
             let normals = Normals { seed, draws: 8000 };

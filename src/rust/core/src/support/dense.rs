@@ -17,12 +17,12 @@ use crate::support::real::Real;
 
 /// A small symmetric matrix, such as an information matrix or the XᵀWX of a regression. Both triangles are stored.
 #[derive(Debug, Clone, Default)]
-pub struct Matrix {
+pub struct SymmetricMatrix {
     size: usize,
     values: Vec<f64>,
 }
 
-impl Matrix {
+impl SymmetricMatrix {
     pub fn from_fn(size: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
         Self { size, values: (0..size * size).map(|at| entry(at / size, at % size)).collect() }
     }
@@ -81,7 +81,7 @@ impl Matrix {
     }
 }
 
-impl Index<(usize, usize)> for Matrix {
+impl Index<(usize, usize)> for SymmetricMatrix {
     type Output = f64;
 
     fn index(&self, (row, column): (usize, usize)) -> &f64 {
@@ -234,6 +234,6 @@ pub(crate) fn intercept_of(points: &Points) -> Option<Vec<f64>> {
     let design = MatRef::from_row_major_slice(points.values(), points.len(), points.dim());
     let products = outer(design.transpose());
     let sums = times(design.transpose(), &vec![1.0; points.len()]);
-    let coefficients = Matrix::from_fn(sums.len(), |a, b| products[(a, b)]).solve(&sums);
+    let coefficients = SymmetricMatrix::from_fn(sums.len(), |a, b| products[(a, b)]).solve(&sums);
     times(design, &coefficients).iter().all(|one| (one - 1.0).abs() < 1e-6).then_some(coefficients)
 }

@@ -99,7 +99,7 @@ pub(crate) fn standardize(values: &mut [f64]) {
 
 /// A sample of this size stands for a long column wherever only the shape of its distribution matters. A larger sample
 /// would give more exact quantiles, and take longer to sort.
-pub(crate) const SHOWN_VALUES: usize = 4096;
+pub(crate) const QUANTILE_SAMPLE_SIZE: usize = 4096;
 
 /// At most `most` of the values, in increasing order. A longer slice is sampled evenly along its whole length.
 pub(crate) fn sorted_sample(values: &[f64], most: usize) -> Vec<f64> {
@@ -141,11 +141,11 @@ pub(crate) struct Bulk {
 }
 
 impl Bulk {
-    /// Summarises at least one value. A long slice is represented by a sample of [`SHOWN_VALUES`].
+    /// Summarises at least one value. A long slice is represented by a sample of [`QUANTILE_SAMPLE_SIZE`].
     pub fn of(values: &[f64]) -> Self {
         /// The central 90% of a standard normal distribution reaches from -1.645 to 1.645.
         const NORMAL_WIDTH: f64 = 3.29;
-        let sorted = sorted_sample(values, SHOWN_VALUES);
+        let sorted = sorted_sample(values, QUANTILE_SAMPLE_SIZE);
         let last = sorted.len() - 1;
         let in_each_tail = sorted.len() / 20;
         Self {

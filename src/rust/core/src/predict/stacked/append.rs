@@ -85,7 +85,7 @@ impl Stacked {
             )?;
             // Gaussian responses with normal noise are their own pseudo-data, and are right however much they move the
             // beliefs.
-            if state.follows() {
+            if state.depends_on_cavities() {
                 let influence = Influence::of(&beliefs, &data);
                 if influence.leverage >= MOST_LEVERAGE || earlier_drift + influence.link_move >= MOST_MOVE {
                     return Ok(None);

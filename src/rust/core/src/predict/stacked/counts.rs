@@ -81,7 +81,7 @@ pub(super) fn weights_are_shares(
         [chosen, others].into_iter().flat_map(|table| (0..table.dim()).map(|at| table.column(at))).collect();
     let covariates = Covariates::new(columns.iter().map(|values| Column::Double(values)).collect());
     let sample = Sample { rows: all_rows(sample.len()), ..sample.clone() };
-    Ok(!Repeats::find(runtime, &covariates, &sample)?.are_evidence)
+    Ok(!Repeats::find(runtime, &covariates, &sample)?.are_independent)
 }
 
 fn are_all_one(counts: &[f64]) -> bool {

@@ -10,7 +10,7 @@ use crate::data::{Estimate, Field, Outcomes, Sample};
 use crate::model::budget::{Blocking, CHECKED_ROWS, MATRIX_BYTES};
 use crate::predict::inputs::Inputs;
 use crate::refine::{
-    Estimates, Exact, Features, HeldOut, Member, Neighbors, Observed, Posterior, Process, Propagation,
+    Estimates, ExactMeans, Features, HeldOut, Member, Neighbors, Observed, Posterior, Process, Propagation,
     Stacking, State, Weight, may_gain_by_neighbors,
 };
 use crate::response::{Glm, Likelihood};
@@ -70,7 +70,12 @@ impl Growth<'_> {
         let is_glm = !sample.is_gaussian() && inputs.table.dim() == 0 && !sample.has_effects();
         let mut glm_covariances = None;
         if is_glm {
-            let glm = Glm::fit(runtime, &sample.outcomes, &inputs.design, state.likelihood.or_dispersed())?;
+            let glm = Glm::fit(
+                runtime,
+                &sample.outcomes,
+                &inputs.design,
+                state.likelihood.with_dispersion_restored(),
+            )?;
             glm_covariances = Some(glm.covariances(runtime, &sample.outcomes, &inputs.design)?);
             state.cavities = glm.beliefs(&inputs.design, 0.0);
             state.likelihood = glm.likelihood;
@@ -106,7 +111,7 @@ impl Growth<'_> {
     /// accurate. Failing that it gets an exact solution if memory allows, or else neighbours if they beat the blocks.
     fn with_solver(&self, old: &Member, process: Process, posterior: &Posterior) -> Result<Member> {
         let mut neighbors = old.neighbors;
-        let mut exact = Exact::default();
+        let mut exact = ExactMeans::default();
         if neighbors == 0 && !posterior.is_accurate(self.runtime)? {
             exact = posterior.solve(self.runtime, MATRIX_BYTES)?;
             if exact.solutions.is_empty() && self.unpooled == 0 {
@@ -183,7 +188,7 @@ impl Growth<'_> {
                 (features, &checked),
                 beliefs,
             ),
-            optimism: member.process.freedom() / self.evidence.total_count(),
+            optimism: member.process.effective_parameters() / self.evidence.total_count(),
         })
     }
 

@@ -96,7 +96,7 @@ impl CheckedRecords<'_> {
         if !stacked.stack.is_gaussian() {
             let outcomes = growth.sample.outcomes_of_family(growth.evidence);
             let beliefs = self.with_trees(stacked)?.with_noise();
-            stacked.stack.likelihood = stacked.stack.likelihood.clone().concluded(
+            stacked.stack.likelihood = stacked.stack.likelihood.clone().settled_on_rows(
                 growth.runtime,
                 outcomes,
                 &self.places,

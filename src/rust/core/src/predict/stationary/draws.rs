@@ -12,7 +12,7 @@ use faer::{Mat, MatRef};
 
 use super::predictor::Predictor;
 use crate::data::noise_at;
-use crate::geometry::{Blocks, NONE, OrderedIndex, maximin_order};
+use crate::geometry::{ConditioningSets, NONE, OrderedIndex, maximin_order};
 use crate::likelihood::{Conditionals, Vecchia};
 use crate::predict::inputs::Inputs;
 use crate::predict::questions::DrawnDeviations;
@@ -80,8 +80,8 @@ fn kriging_weights(
     runtime: &Runtime,
     predictor: &Predictor,
     targets: &Points,
-    among_new: &Blocks,
-    among_training: &Blocks,
+    among_new: &ConditioningSets,
+    among_training: &ConditioningSets,
 ) -> Result<Conditionals> {
     let model = &predictor.model;
     let known = predictor.points.len();
@@ -92,7 +92,7 @@ fn kriging_weights(
         let new = among_new.neighbors_of(block).iter().map(renumbered);
         new.chain(among_training.neighbors_of(target as usize).iter().copied())
     };
-    let blocks = Blocks {
+    let blocks = ConditioningSets {
         m: among_training.m + among_new.m,
         targets: among_new.targets.iter().map(renumbered).collect(),
         neighbors: among_new.targets.iter().enumerate().flat_map(neighbors_of).collect(),

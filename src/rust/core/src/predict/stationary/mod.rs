@@ -38,7 +38,7 @@ use crate::response::Beliefs;
 use crate::support::points::Points;
 use crate::support::random::scattered;
 use crate::support::runtime::{Result, Runtime};
-use crate::support::stats::{SHOWN_VALUES, dot, standard_deviation};
+use crate::support::stats::{QUANTILE_SAMPLE_SIZE, dot, standard_deviation};
 use pooled::{Pooled, PooledPosterior};
 use predictor::Predictor;
 
@@ -51,7 +51,7 @@ pub fn stationary_model(parameters: &Parameters, table: &Points, levels: &[usize
         (1..=count.max(1)).map(move |level| (column, (count > 0).then_some(level as f64)))
     };
     // A sample of the rows is enough to find each term's centre and unit.
-    let shown = table.select(&scattered(table.len(), SHOWN_VALUES));
+    let shown = table.select(&scattered(table.len(), QUANTILE_SAMPLE_SIZE));
     let term = |((column, indicates), &relevance): ((usize, Option<f64>), &f64)| {
         let values: Vec<f64> = shown
             .column(column)

@@ -7,7 +7,7 @@
 
 use super::global::{self, GlobalMean};
 use crate::data::noise_at;
-use crate::geometry::{Blocks, all_rows};
+use crate::geometry::{ConditioningSets, all_rows};
 use crate::likelihood::{Cell, Dense};
 use crate::model::budget::{EXACT_ROWS, checked_rows};
 use crate::model::{MANY_TERMS, MOST_DENSE_ROWS, Model, NEGLIGIBLE_SHARE, Objective};
@@ -154,7 +154,7 @@ impl Plan {
 fn planned_size(
     objective: &Objective,
     model: &Model,
-    leave_out: impl Fn(&[u32], usize) -> Result<Blocks>,
+    leave_out: impl Fn(&[u32], usize) -> Result<ConditioningSets>,
     random: &mut Random,
 ) -> Result<NeighborCount> {
     let n = objective.sample.len();
@@ -175,7 +175,7 @@ fn planned_size(
 
 /// Steps through the `SIZES` until the next one gains too little, or the error is negligible. The `blocks` have some
 /// left-out rows, each with the largest of those numbers of neighbours.
-fn worthwhile_size(objective: &Objective, model: &Model, blocks: &Blocks) -> Result<NeighborCount> {
+fn worthwhile_size(objective: &Objective, model: &Model, blocks: &ConditioningSets) -> Result<NeighborCount> {
     let mut last = squared_error(objective, model, blocks, SIZES[0])?;
     let mut wants_more = false;
     for sizes in SIZES.windows(2) {
@@ -196,7 +196,12 @@ fn worthwhile_size(objective: &Objective, model: &Model, blocks: &Blocks) -> Res
 
 /// Predicts each target of the `blocks` from its first `m` neighbours. A row with more than the usual noise counts for
 /// that much less in the mean.
-fn squared_error(objective: &Objective, model: &Model, blocks: &Blocks, m: usize) -> Result<SquaredError> {
+fn squared_error(
+    objective: &Objective,
+    model: &Model,
+    blocks: &ConditioningSets,
+    m: usize,
+) -> Result<SquaredError> {
     let rows = &blocks.targets;
     let (errors, variances) = objective.errors(model, &blocks.subset(&all_rows(rows.len()), m))?;
     let weighted_mean = |values: &[f64], power: i32| {

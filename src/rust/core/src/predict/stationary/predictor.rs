@@ -12,7 +12,7 @@ use std::sync::OnceLock;
 
 use super::plan::SIZES;
 use crate::data::{Estimate, Replicates, noise_at, pick};
-use crate::geometry::{Blocks, Index};
+use crate::geometry::{ConditioningSets, Index};
 use crate::likelihood::{Cell, Conditionals, Dense, Vecchia};
 use crate::model::Model;
 use crate::predict::inputs::Inputs;
@@ -271,7 +271,7 @@ impl Predictor {
         runtime: &Runtime,
         targets: &Points,
         target_noise: &[f64],
-        blocks: &Blocks,
+        blocks: &ConditioningSets,
     ) -> Result<Conditionals> {
         let correlation = self.model.correlation();
         Vecchia {

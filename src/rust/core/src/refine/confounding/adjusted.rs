@@ -11,9 +11,10 @@ use crate::data::Sample;
 use crate::model::{Model, Problem};
 use crate::refine::ensemble::refined::Refined;
 use crate::refine::ensemble::refiner::refine;
-use crate::refine::learning::pool::{Layout, Pool};
+use crate::refine::learning::layout::Layout;
+use crate::refine::learning::pool::Pool;
 use crate::refine::members::plain::fit_plain;
-use crate::refine::members::report::Report;
+use crate::refine::members::report::PlainReport;
 use crate::refine::members::trial::FitContext;
 use crate::refine::result::adjustment::Adjustment;
 use crate::refine::result::estimates::corner;
@@ -50,7 +51,7 @@ impl Confounding {
         plain: &Model,
         selection: Option<&Selection>,
         needs_stack: bool,
-    ) -> Result<(Refined, Option<Report>)> {
+    ) -> Result<(Refined, Option<PlainReport>)> {
         if !self.needs_stack() {
             return refine(problem, sample, plain, selection, needs_stack);
         }
@@ -79,7 +80,7 @@ impl Confounding {
             (_, unadjusted_report) = fit_plain(context, plain, will_predict)?;
         }
         // The report describes the unadjusted model, but takes the coefficients' covariance from the adjusted one.
-        let with_covariances = |unadjusted: Report| Report {
+        let with_covariances = |unadjusted: PlainReport| PlainReport {
             beta_covariances: adjusted_report
                 .beta_covariances
                 .iter()
@@ -105,7 +106,7 @@ fn keep_in_stack(problem: &Problem, layout: &Layout, adjustment: &Adjustment, re
     let is_unread = |column: &usize| !layout.chosen.contains(column) && !refined.others.contains(column);
     let others =
         [refined.others.clone(), adjustment.columns().into_iter().filter(is_unread).collect()].concat();
-    refined.read_others(problem, &others);
+    refined.keep_unchosen_columns(problem, &others);
     let first_other = layout.levels(problem).len();
     let in_table =
         |column: usize| place(&layout.chosen, column).or(place(&others, column).map(|at| first_other + at));

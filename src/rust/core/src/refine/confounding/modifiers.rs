@@ -10,7 +10,7 @@
 //! would just miss. So v keeps off zero, as Chung, Rabe-Hesketh, Dorie, Gelman and Liu (2013) advise, and it fades as
 //! the rows grow. A factor counts as one covariate, whose levels share its v.
 
-use super::confounders::Rows;
+use super::confounders::TargetRows;
 use crate::likelihood::COEFFICIENT_VARIANCE;
 use crate::model::budget::POOLED_ROWS;
 use crate::model::{Model, Problem};
@@ -35,7 +35,7 @@ pub(crate) fn modifiers(
     trial: &Trial,
     confounders: &[usize],
 ) -> Vec<FeatureSum> {
-    let rows = Rows::new(problem, pool, POOLED_ROWS / 2);
+    let rows = TargetRows::new(problem, pool, POOLED_ROWS / 2);
     let scores_of =
         |column: usize| BoundedScore::all(column, &rows.values(column), problem.covariates.levels(column));
     let arms = scores_of(treatment);

@@ -127,7 +127,7 @@ impl Blend {
             // The stack is more than the plain fit, so its dispersion or baseline is fitted to its own forecast.
             let outcomes = pool.sample.outcomes_of_family(&pool.evidence);
             let rows = all_rows(forecast.noise.len());
-            likelihood = likelihood.or_dispersed().concluded(
+            likelihood = likelihood.with_dispersion_restored().settled_on_rows(
                 problem.runtime,
                 outcomes,
                 &rows,
@@ -192,7 +192,7 @@ fn new_stack(context: FitContext, members: Vec<Member>, response: ResponseParts,
         pooled: pool.len(),
         blocking: context.blocking(),
         firsts: problem.repeats.firsts.clone(),
-        counts: if problem.repeats.are_evidence { pool.records.counts.clone() } else { Vec::new() },
+        counts: if problem.repeats.are_independent { pool.records.counts.clone() } else { Vec::new() },
         fills: layout.fills(problem),
         other_fills: fills(problem, others, &table),
         others: table,

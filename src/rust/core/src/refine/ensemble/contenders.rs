@@ -16,7 +16,7 @@ use crate::refine::members::designs::Kind;
 use crate::refine::members::trial::{FitContext, Trial, WarmStart};
 use crate::refine::terms::features::Features;
 use crate::refine::terms::observation::State;
-use crate::refine::terms::process::Design;
+use crate::refine::terms::process::ProcessDesign;
 use crate::response::ResponseWarp;
 use crate::support::runtime::Result;
 use crate::support::stats::mean_square;
@@ -81,7 +81,7 @@ impl ContenderFitter<'_> {
         self.model.terms.len()
     }
 
-    fn design(&self, kind: Kind) -> Design {
+    fn design(&self, kind: Kind) -> ProcessDesign {
         let FitContext { problem, pool, .. } = self.context;
         let own = self.own_columns();
         kind.design(problem.settings, pool.sample.is_gaussian(), own, own + self.fitted_others)
@@ -96,7 +96,7 @@ impl ContenderFitter<'_> {
     /// richer fit must not beat the plain one merely by being better tuned.
     fn tune_plain(&self, rows: &[u32]) -> Result<Climbed> {
         let learns_smoothness = self.context.problem.settings.kernel.is_none();
-        let design = Design { learns_smoothness, ..self.design(Kind::Plain) };
+        let design = ProcessDesign { learns_smoothness, ..self.design(Kind::Plain) };
         self.climb_with(&design, Kind::Plain.steps(self.usual_steps()), rows)
     }
 
@@ -104,7 +104,7 @@ impl ContenderFitter<'_> {
         STEPS.min(self.context.problem.settings.max_iter)
     }
 
-    fn climb_with(&self, design: &Design, steps_of_round: usize, rows: &[u32]) -> Result<Climbed> {
+    fn climb_with(&self, design: &ProcessDesign, steps_of_round: usize, rows: &[u32]) -> Result<Climbed> {
         let (mut state, features) = self.context.state(design, &self.model, &self.start);
         let steps = Steps { of_round: steps_of_round, most: self.context.problem.settings.max_iter };
         let has_converged = self.context.learner(&features, rows, &self.start).learn(&mut state, steps)?;
@@ -163,7 +163,7 @@ impl ContenderFitter<'_> {
             return Vec::new();
         }
         let differs_from_plain = |kind: Kind| {
-            let Design { kernels, background, parts, .. } = self.design(kind);
+            let ProcessDesign { kernels, background, parts, .. } = self.design(kind);
             let has_further_parts = kind != Kind::Linear
                 && !kernels.is_empty()
                 && Refinements { background: false, ..parts }.all().contains(&true);
@@ -214,6 +214,6 @@ impl ContenderFitter<'_> {
         let gain = learner.gain(state, gate.rival, gate.is_against_neighbors)?;
         let least = if gate.is_against_neighbors { LEAST_GAIN_OVER_NEIGHBORS } else { LEAST_GAIN };
         // Each needless parameter gains half a unit of log-likelihood by chance.
-        Ok(gain < least + 0.5 * state.process.freedom() / self.context.pool.size())
+        Ok(gain < least + 0.5 * state.process.effective_parameters() / self.context.pool.size())
     }
 }

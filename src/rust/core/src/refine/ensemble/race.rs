@@ -59,5 +59,8 @@ fn held_out_in_race(context: FitContext, state: &State, features: &Features) -> 
         Propagation { sweeps: SWEEPS, fits_family: false, fits_variances: false, fits_scale: false };
     let model = (state.clone(), features.clone());
     let trial = Trial::on_rows(context, model, &all_rows(RACED_ROWS), context.blocking(), propagation)?;
-    Ok(HeldOut { forecast: trial.left_out, optimism: state.process.freedom() / context.pool.size() })
+    Ok(HeldOut {
+        forecast: trial.left_out,
+        optimism: state.process.effective_parameters() / context.pool.size(),
+    })
 }

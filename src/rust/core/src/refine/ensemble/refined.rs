@@ -38,7 +38,7 @@ impl Refined {
     }
 
     /// Makes the stack keep these unchosen `columns`. The list must start with those that the stack already has.
-    pub(crate) fn read_others(&mut self, problem: &Problem, columns: &[usize]) {
+    pub(crate) fn keep_unchosen_columns(&mut self, problem: &Problem, columns: &[usize]) {
         if let Some(stack) = self.stack.as_mut().filter(|_| columns != self.others) {
             stack.others = problem.covariates.filled_table(columns, &problem.sample.rows);
             stack.other_fills = fills(problem, columns, &stack.others);

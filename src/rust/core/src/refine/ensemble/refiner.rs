@@ -15,10 +15,11 @@ use super::weighing::{Weigher, is_plain_alone};
 use crate::data::Sample;
 use crate::model::budget::{MATRIX_BYTES, SAMPLED_ROWS, Sampling};
 use crate::model::{Model, Problem};
-use crate::refine::learning::pool::{Layout, Pool};
+use crate::refine::learning::layout::Layout;
+use crate::refine::learning::pool::Pool;
 use crate::refine::members::columns::{FEW_COLUMNS, unchosen_columns};
 use crate::refine::members::plain::{LEAST_NOISE_SHARE, fit_plain};
-use crate::refine::members::report::Report;
+use crate::refine::members::report::PlainReport;
 use crate::refine::members::sampling::{self, DrawnModels, SAMPLED_COLUMNS};
 use crate::refine::members::trial::{FitContext, Trial};
 use crate::refine::result::forecast::Weight;
@@ -37,7 +38,7 @@ pub(crate) fn refine(
     plain: &Model,
     selection: Option<&Selection>,
     needs_stack: bool,
-) -> Result<(Refined, Option<Report>)> {
+) -> Result<(Refined, Option<PlainReport>)> {
     let has_process = !plain.terms.is_empty();
     let pool = &Pool::new(problem, sample, has_process);
     let mut layout =

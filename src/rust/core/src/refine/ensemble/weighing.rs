@@ -132,16 +132,17 @@ impl Weigher<'_> {
         let size = self.context.pool.size();
         let held_out = |(at, Contender { kind, trial }): (usize, &Contender)| {
             let process = &trial.state.process;
-            let freedom = match kind {
+            let effective_parameters = match kind {
                 Kind::Plain => process.parameters.values().count() as f64,
-                _ => process.freedom() * (1.0 + FEW_ROWS / size),
+                _ => process.effective_parameters() * (1.0 + FEW_ROWS / size),
             };
             // The linear fit treats chosen and unchosen columns alike, and so owes nothing to the selection.
             let selection_bias = if *kind == Kind::Linear { 0.0 } else { self.selection_bias };
             let measured = self.measured_optimisms.get(at).copied().unwrap_or(0.0);
             HeldOut {
                 forecast: trial.left_out.clone(),
-                optimism: measured.max(freedom / size) + optimism_of_selection(selection_bias, size),
+                optimism: measured.max(effective_parameters / size)
+                    + optimism_of_selection(selection_bias, size),
             }
         };
         let fits = contenders.iter().enumerate().map(held_out).collect();

@@ -17,7 +17,7 @@ use faer::Mat;
 
 use super::posterior::Posterior;
 use crate::data::{Estimate, Grouping, pick};
-use crate::geometry::{Blocks, Index, NONE};
+use crate::geometry::{ConditioningSets, Index, NONE};
 use crate::likelihood::{Coordinates, Runs};
 use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS};
 use crate::refine::terms::features::Features;
@@ -239,7 +239,7 @@ impl Neighbors<'_> {
 
     /// The predictions at the `targets`: the trend plus the kriged remainder. The `blocks` list each target's
     /// neighbours, in the targets' order.
-    fn with_trend(&self, targets: &ModelRows, blocks: &Blocks) -> Result<Beliefs> {
+    fn with_trend(&self, targets: &ModelRows, blocks: &ConditioningSets) -> Result<Beliefs> {
         // A prediction is that of the population, so the targets lose their random effects.
         let mut targets = ModelRows { groupings: Vec::new(), ..targets.clone() };
         targets.coordinates.groups =
@@ -260,7 +260,7 @@ impl Neighbors<'_> {
     }
 
     /// Kriges what the trend leaves. The result has a list for each target, with an entry for each latent function.
-    fn krige(&self, targets: &Coordinates<f64>, blocks: &Blocks) -> Result<Vec<Vec<Estimate>>> {
+    fn krige(&self, targets: &Coordinates<f64>, blocks: &ConditioningSets) -> Result<Vec<Vec<Estimate>>> {
         let runtime = self.runtime;
         let covariance = self.process.covariance(&(self.features)(&[]));
         // Near targets have many neighbours in common, so each record that is used is read only once.

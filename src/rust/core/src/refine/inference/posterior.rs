@@ -44,7 +44,7 @@ pub(crate) struct Posterior {
 /// The posterior means under the exact covariance. Both lists have an entry for each latent function, or are empty
 /// where the approximation's mean is good enough or the rows are too many.
 #[derive(Default)]
-pub(crate) struct Exact {
+pub(crate) struct ExactMeans {
     pub solutions: Vec<Solution>,
     /// The linear mean's coefficients.
     pub beta: Vec<Vec<f64>>,
@@ -229,9 +229,15 @@ impl Posterior {
     }
 
     /// Whether the approximation's means are as good as exact, for every latent function.
+    ///
+    /// The error is measured at the rows. A `gp()` term is also predicted in the gaps between them, where the mean can
+    /// jump from one block to the next, so its approximation never counts as accurate.
     pub fn is_accurate(&self, runtime: &Runtime) -> Result<bool> {
         if self.anchored.is_exact() {
             return Ok(true);
+        }
+        if !self.anchored.covariance.fields.is_empty() {
+            return Ok(false);
         }
         let each = self
             .equations(runtime)?
@@ -241,15 +247,15 @@ impl Posterior {
     }
 
     /// Solves for the exact means. The result is empty if that takes more than `memory` bytes, or does not converge.
-    pub fn solve(&self, runtime: &Runtime, memory: usize) -> Result<Exact> {
+    pub fn solve(&self, runtime: &Runtime, memory: usize) -> Result<ExactMeans> {
         let found = self.anchored.solve(runtime, &self.equations(runtime)?, memory)?;
         let (solutions, beta) =
             found.into_iter().flatten().map(|solved| (solved.solution, solved.beta)).unzip();
-        Ok(Exact { solutions, beta })
+        Ok(ExactMeans { solutions, beta })
     }
 
     /// The linear mean's coefficients for each latent function, from the `exact` means if there are any.
-    pub fn beta(&self, exact: &Exact) -> Vec<Vec<f64>> {
+    pub fn beta(&self, exact: &ExactMeans) -> Vec<Vec<f64>> {
         let of_function =
             |(at, given)| exact.beta.get(at).cloned().unwrap_or_else(|| self.anchored.beta(given).to_vec());
         self.given.iter().enumerate().map(of_function).collect()

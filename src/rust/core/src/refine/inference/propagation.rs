@@ -124,7 +124,7 @@ impl Posterior {
             process.anchored(runtime, observed.features, rows, sample.design(), groups, blocking)
         };
         let anchored = anchored.map_or_else(|| prior(&state.process), Ok)?;
-        let has_heavy_tails = state.is_gaussian() && state.follows();
+        let has_heavy_tails = state.is_gaussian() && state.depends_on_cavities();
         let replicates = has_heavy_tails
             .then(|| Replicates::of(&anchored.space.points(&anchored.rows.coordinates), None))
             .flatten();
@@ -208,8 +208,11 @@ impl Posterior {
     fn variance_step(&self, runtime: &Runtime, state: &State) -> Result<VarianceStep> {
         let variance = |name: Name| state.process.parameters.positive(name);
         let is_noise_least = variance(Name::Noise) <= LEAST_NUGGET * variance(Name::JointVariance).max(1.0);
-        let criterion =
-            Criterion { is_restricted: state.is_gaussian(), fits_noise: !state.follows(), is_noise_least };
+        let criterion = Criterion {
+            is_restricted: state.is_gaussian(),
+            fits_noise: !state.depends_on_cavities(),
+            is_noise_least,
+        };
         VarianceStep::new(runtime, &self.anchored, &self.equations(runtime)?, criterion)
     }
 

@@ -22,7 +22,7 @@ use super::posterior::Posterior;
 use crate::data::{Estimate, Outcomes, pick};
 use crate::refine::terms::observation::State;
 use crate::response::{Profile, RiskSets};
-use crate::support::dense::{Matrix, product, times};
+use crate::support::dense::{SymmetricMatrix, product, times};
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
@@ -64,9 +64,9 @@ impl Posterior {
         let changes = Mat::from_fn(rows.len(), equivalents.len(), |row, at| equivalents[at][row]);
         let solved = self.anchored.divide(runtime, &self.given[0], changes.as_ref())?.solved;
         // The information's second and third terms are ZᵀWZ and ZᵀK⁻¹Z.
-        let through_rows = Matrix::of_products(&equivalents, &risk_sets.precisions());
+        let through_rows = SymmetricMatrix::of_products(&equivalents, &risk_sets.precisions());
         let beside_function = product(changes.transpose(), solved.as_ref());
-        let information = Matrix::from_fn(equivalents.len(), |a, b| {
+        let information = SymmetricMatrix::from_fn(equivalents.len(), |a, b| {
             let function_held = dot(&profile.couplings[a], &directions[b]);
             let ridge = f64::from(a == b) * (RELATIVE_RIDGE * function_held + ABSOLUTE_RIDGE);
             (1.0 + DAMPING) * function_held - through_rows[(a, b)] + beside_function[(a, b)] + ridge

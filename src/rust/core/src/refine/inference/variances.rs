@@ -13,7 +13,7 @@ use faer::Mat;
 use crate::data::Grouping;
 use crate::refine::terms::parameters::{Name, ProcessParameters};
 use crate::solvers::{Anchored, Equations, LevelBeliefs};
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
@@ -95,7 +95,7 @@ impl VarianceStep {
             gradient.pop();
         }
         let size = gradient.len();
-        let steps = Matrix::from_fn(size, |a, b| information[(a, b)]).solve(&gradient);
+        let steps = SymmetricMatrix::from_fn(size, |a, b| information[(a, b)]).solve(&gradient);
         let gain = 0.5 * dot(&steps, &gradient);
         Ok(if gain.is_finite() { Self { steps, gain } } else { Self { steps: vec![0.0; size], gain: 0.0 } })
     }

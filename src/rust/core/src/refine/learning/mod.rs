@@ -16,6 +16,6 @@
 mod adam;
 pub(super) mod ascent;
 pub(super) mod gradient;
-mod layout;
+pub(super) mod layout;
 pub(super) mod learn;
 pub(super) mod pool;

@@ -9,7 +9,6 @@
 //! The two are equal for true replicates. Copied rows and survey weights are only shares, and then each record is
 //! evidence of one row.
 
-pub(crate) use super::layout::Layout;
 use crate::data::{Family, Outcomes, Records, Sample};
 use crate::model::Problem;
 use crate::model::budget::POOLED_ROWS;
@@ -47,7 +46,7 @@ impl Pool {
     pub fn new(problem: &Problem, sample: &Sample, has_process: bool) -> Self {
         // A linear mean and random effects cost so little that, without a process, all the rows are pooled.
         let most = if has_process || !sample.fields.is_empty() { POOLED_ROWS } else { usize::MAX };
-        let counts_are_evidence = problem.repeats.are_evidence;
+        let counts_are_evidence = problem.repeats.are_independent;
         let mut records = shuffled_records(problem, sample, most);
         if !counts_are_evidence {
             let unit = unit_of_shares(&records, sample, has_process);

@@ -14,7 +14,7 @@ use crate::data::Sample;
 use crate::model::Problem;
 use crate::model::budget::{CHECKED_ROWS, KEPT_VALUES};
 use crate::refine::learning::pool::Pool;
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::runtime::Result;
 use crate::support::stats::{discoveries, quick_dot, standard_deviation};
 
@@ -56,7 +56,7 @@ pub(crate) struct UnchosenColumns {
 struct LinearMean<'a> {
     rows: &'a [u32],
     columns: Vec<Vec<f64>>,
-    products: Matrix,
+    products: SymmetricMatrix,
 }
 
 impl<'a> LinearMean<'a> {
@@ -65,7 +65,7 @@ impl<'a> LinearMean<'a> {
         let rows = &sample.rows[..sample.len().min(CHECKED_ROWS)];
         let column = |at: usize| (0..rows.len()).map(|row| sample.data.row(row)[at]).collect();
         let columns: Vec<Vec<f64>> = (1..problem.sample.data.dim()).map(column).collect();
-        let products = Matrix::from_fn(columns.len(), |a, b| quick_dot(&columns[a], &columns[b]));
+        let products = SymmetricMatrix::from_fn(columns.len(), |a, b| quick_dot(&columns[a], &columns[b]));
         Self { rows, columns, products }
     }
 

@@ -7,7 +7,7 @@
 //! noise.
 
 use crate::model::{Refinements, Settings};
-use crate::refine::terms::process::Design;
+use crate::refine::terms::process::ProcessDesign;
 
 /// The wide fit's kernels take at most this many columns beside the chosen ones. Its background takes all.
 pub(crate) const KERNEL_COLUMNS: usize = 64;
@@ -49,7 +49,7 @@ impl Kind {
 
     /// The design for a table of `width` columns, of which the first `own` are the chosen ones. The settings may forbid
     /// a part, or force one on a richer kind that would lack it.
-    pub fn design(self, settings: &Settings, is_gaussian: bool, own: usize, width: usize) -> Design {
+    pub fn design(self, settings: &Settings, is_gaussian: bool, own: usize, width: usize) -> ProcessDesign {
         let forced = settings.refinements.map(|part| part == Some(true));
         let mut allowed = settings.refinements.map(|part| part != Some(false));
         // Coefficients that are read as effects need even noise. Under uneven noise a coefficient would be the effect
@@ -58,7 +58,7 @@ impl Kind {
         let with_allowed_parts = |kernel_columns: usize, background_columns: usize| {
             // On the chosen columns alone, the background is allowed only together with the additive part.
             let has_background = allowed.background && (allowed.additive || background_columns > own);
-            Design {
+            ProcessDesign {
                 kernels: (0..kernel_columns).collect(),
                 background: if has_background { (0..background_columns).collect() } else { Vec::new() },
                 parts: allowed,
@@ -68,12 +68,14 @@ impl Kind {
             }
         };
         match self {
-            Self::Plain => Design { kernels: (0..own).collect(), has_kernels: true, ..Design::default() },
-            Self::Chosen => Design {
+            Self::Plain => {
+                ProcessDesign { kernels: (0..own).collect(), has_kernels: true, ..ProcessDesign::default() }
+            }
+            Self::Chosen => ProcessDesign {
                 parts: Refinements { rotation: forced.rotation, ..allowed },
                 ..with_allowed_parts(own, own)
             },
-            Self::Wide => Design {
+            Self::Wide => ProcessDesign {
                 parts: Refinements {
                     varying_noise: forced.varying_noise,
                     warp_response: forced.warp_response,
@@ -86,7 +88,7 @@ impl Kind {
                 // Without kernels, the kernels' columns serve only the noise.
                 let has_varying_noise = is_gaussian && allowed.varying_noise;
                 let noise_columns = if has_varying_noise { width.min(NOISE_COLUMNS_OF_LINEAR) } else { 0 };
-                Design { has_kernels: false, ..with_allowed_parts(noise_columns, width) }
+                ProcessDesign { has_kernels: false, ..with_allowed_parts(noise_columns, width) }
             }
         }
     }

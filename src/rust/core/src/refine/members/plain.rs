@@ -3,13 +3,13 @@
 //!
 //! A Gaussian model without random effects, `gp()` terms or missing values arrives fully fitted, and only gets a
 //! posterior. Any other arrives as the selection left it, so its parameters are learnt here, and it is also described
-//! in a [`Report`].
+//! in a [`PlainReport`].
 //!
 //! A response that is not Gaussian is fitted through *pseudo-data*, normal observations that stand in for it. They are
 //! renewed in *sweeps*, from each row's *cavity*, which is what the other rows say of it.
 
 use super::designs::Kind;
-use super::report::{GlmSummary, Report};
+use super::report::{GlmSummary, PlainReport};
 use super::trial::{FitContext, Trial, WarmStart};
 use crate::data::{Estimate, Family};
 use crate::model::budget::{BLOCK_ROWS, CHECKED_ROWS};
@@ -48,7 +48,7 @@ pub(crate) fn fit_plain(
     context: FitContext,
     model: &Model,
     will_predict: bool,
-) -> Result<(Trial, Option<Report>)> {
+) -> Result<(Trial, Option<PlainReport>)> {
     let FitContext { problem, pool, table, .. } = context;
     let settings = problem.settings;
     let is_gaussian = pool.sample.is_gaussian();
@@ -89,7 +89,7 @@ pub(crate) fn fit_plain(
     if is_given {
         return Ok((trial, None));
     }
-    let report = Report::new(context, &trial, model, is_glm, glm)?;
+    let report = PlainReport::new(context, &trial, model, is_glm, glm)?;
     Ok((trial, Some(report)))
 }
 

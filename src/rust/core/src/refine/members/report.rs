@@ -12,7 +12,7 @@ use crate::model::budget::CHECKED_ROWS;
 use crate::model::{Conditioning, Model, Term};
 use crate::refine::terms::parameters::Name;
 use crate::refine::terms::process::Process;
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::runtime::Result;
 
 /// The information is estimated from blocks that hold about this many data in all.
@@ -20,14 +20,14 @@ const INFORMATION_ROWS: usize = CHECKED_ROWS / 4;
 
 /// The fitted plain model of the chosen columns.
 #[derive(Debug, Clone)]
-pub struct Report {
+pub struct PlainReport {
     pub model: Model,
     /// For each latent function, the coefficients of the linear mean.
     pub beta: Vec<Vec<f64>>,
     /// For each latent function, their covariance matrix, flattened.
     pub beta_covariances: Vec<Vec<f64>>,
     /// The Fisher information in the variance, each squared relevance and the nugget.
-    pub information: Matrix,
+    pub information: SymmetricMatrix,
     /// The log-likelihood of all the rows, scaled up from those that were used.
     pub loglik: f64,
     /// The share of the rows that was used.
@@ -45,7 +45,7 @@ pub(super) struct GlmSummary {
     pub covariances: Vec<Vec<f64>>,
 }
 
-impl Report {
+impl PlainReport {
     /// Reports a `trial` that started from `model`. `is_glm` says that the model is its linear mean alone, and such a
     /// model has a `glm` summary unless it is Gaussian.
     pub(super) fn new(
@@ -113,7 +113,11 @@ fn stationary_model(sample: &Sample, process: &Process, model: &Model) -> Model 
 
 /// The Fisher information of the trial's normal data about the `model`'s variance, squared relevances and nugget. It is
 /// summed over some of the posterior's blocks, taken as independent, and scaled up to all the rows that were fitted.
-fn information(FitContext { problem, pool, .. }: FitContext, trial: &Trial, model: &Model) -> Result<Matrix> {
+fn information(
+    FitContext { problem, pool, .. }: FitContext,
+    trial: &Trial,
+    model: &Model,
+) -> Result<SymmetricMatrix> {
     let size = model.terms.len() + 2;
     let cells = &trial.posterior.anchored.cells.members;
     let stride = (pool.len() * trial.posterior.data.len()).div_ceil(INFORMATION_ROWS);
@@ -142,7 +146,7 @@ fn information(FitContext { problem, pool, .. }: FitContext, trial: &Trial, mode
         }
     }
     let share = blocks.targets().len() as f64 / pool.len() as f64;
-    Ok(Matrix::from_fn(size, |j, k| sums[j * size + k] / share))
+    Ok(SymmetricMatrix::from_fn(size, |j, k| sums[j * size + k] / share))
 }
 
 /// The marginal log-likelihood of the fitted rows: that of the normal data, with each pseudo-datum's density exchanged
@@ -154,5 +158,6 @@ fn log_likelihood(FitContext { problem, pool, .. }: FitContext, trial: &Trial) -
     let noise: Vec<f64> = (0..pool.len()).map(noise_of).collect();
     let of_data: f64 = posterior.given.iter().map(|given| given.loglik).sum();
     let beliefs = (&posterior.data, &state.cavities);
-    Ok(of_data + state.likelihood.beyond_data(problem.runtime, &pool.sample.outcomes, beliefs, &noise)?)
+    Ok(of_data
+        + state.likelihood.evidence_correction(problem.runtime, &pool.sample.outcomes, beliefs, &noise)?)
 }

@@ -15,18 +15,19 @@ use crate::data::{noise_at, pick};
 use crate::model::budget::{BLOCK_ROWS, Blocking};
 use crate::model::{Model, Problem};
 use crate::refine::inference::finish::Finisher;
-use crate::refine::inference::posterior::{Exact, Posterior};
+use crate::refine::inference::posterior::{ExactMeans, Posterior};
 use crate::refine::inference::propagation::Propagation;
 use crate::refine::learning::ascent::Steps;
+use crate::refine::learning::layout::Layout;
 use crate::refine::learning::learn::Learner;
-use crate::refine::learning::pool::{Layout, Pool};
+use crate::refine::learning::pool::Pool;
 use crate::refine::result::estimates::Estimates;
 use crate::refine::result::forecast::{Forecast, Weight};
 use crate::refine::result::stack::{Member, Scaling};
 use crate::refine::terms::features::Features;
 use crate::refine::terms::observation::{Observed, State};
 use crate::refine::terms::parameters::Name;
-use crate::refine::terms::process::{Design, Process};
+use crate::refine::terms::process::{Process, ProcessDesign};
 use crate::response::{Beliefs, Likelihood};
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
@@ -73,7 +74,7 @@ pub(crate) struct Trial {
     pub features: Features,
     pub posterior: Posterior,
     /// The exact posterior means, if they have been solved for.
-    pub exact: Exact,
+    pub exact: ExactMeans,
     /// The number of nearest neighbours from which it predicts; zero if it uses the posterior's blocks.
     pub neighbors: usize,
     /// The data of all the records, pooled or not, if it predicts from neighbours.
@@ -89,7 +90,7 @@ pub(crate) struct Trial {
 impl FitContext<'_> {
     /// A model with this `design`. Its parameters start from the stationary `model`, and its family and cavities from
     /// `start`.
-    pub fn state(&self, design: &Design, model: &Model, start: &WarmStart) -> (State, Features) {
+    pub fn state(&self, design: &ProcessDesign, model: &Model, start: &WarmStart) -> (State, Features) {
         let process =
             Process::new(design, (self.table, &self.layout.levels(self.problem)), model, &self.pool.sample);
         let features =
@@ -251,7 +252,7 @@ impl Trial {
             state,
             features,
             posterior,
-            exact: Exact::default(),
+            exact: ExactMeans::default(),
             neighbors: 0,
             all_data: None,
             scaling,
@@ -309,7 +310,7 @@ impl Trial {
             rows,
         };
         let has_shaped_noise = self.state.is_gaussian()
-            && (self.state.follows()
+            && (self.state.depends_on_cavities()
                 || process.parameters.has(Name::NoiseEffects)
                 || process.parameters.has(Name::WarpPower));
         // Where records are the means of cells, the scatter within the cells shows the noise better than the errors do.

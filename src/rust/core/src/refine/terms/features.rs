@@ -13,7 +13,7 @@ use crate::data::{Field, Grouping};
 use crate::model::{SHAPES, Warp};
 use crate::support::dense::{pivoted_factor, product};
 use crate::support::points::{Points, all_rows};
-use crate::support::stats::{Bulk, SHOWN_VALUES, mean, sorted_sample, standard_deviation};
+use crate::support::stats::{Bulk, QUANTILE_SAMPLE_SIZE, mean, sorted_sample, standard_deviation};
 
 /// The product kernel's warp of a number has a learnt rise over each of at most this many intervals between quantiles.
 const STEPS: usize = 24;
@@ -302,7 +302,7 @@ impl Reading {
         fields: &[Field],
     ) -> Self {
         use rayon::prelude::*;
-        let first_rows = table.select(&all_rows(table.len().min(SHOWN_VALUES)));
+        let first_rows = table.select(&all_rows(table.len().min(QUANTILE_SAMPLE_SIZE)));
         let numbers = kernels.par_iter().filter(|&&column| levels[column].is_none());
         Self {
             numbers: numbers.map(|&column| Number::new(column, &table.column(column), fields)).collect(),

@@ -15,7 +15,7 @@ use faer::{Mat, MatRef};
 use super::features::{Features, Reading};
 use super::mixture::Mixture;
 use super::parameters::{Name, ProcessParameters};
-use crate::likelihood::{Covariance, CovarianceGradient, Kernel, LEVEL_GAP, Runs, Shape};
+use crate::likelihood::{Covariance, CovarianceGradient, Kernel, KernelShape, LEVEL_GAP, Runs};
 use crate::support::dense::product;
 use crate::support::real::Real;
 use crate::support::stats::dot;
@@ -42,7 +42,7 @@ impl<'a> Joint<'a> {
             let lower = (place as usize).min(Kernel::MATERN.len() - 2);
             ([Kernel::MATERN[lower], Kernel::MATERN[lower + 1]], place - lower as f64)
         });
-        let half_distance = Shape::between(kernels, share).half_distance();
+        let half_distance = KernelShape::between(kernels, share).half_distance();
         let scales = parameters[Name::Scales].iter().map(|log| half_distance * log.exp()).collect();
         let mixtures = Mixture::all(
             &parameters[Name::Shapes],
@@ -55,7 +55,7 @@ impl<'a> Joint<'a> {
     /// `covariance`.
     pub fn describe(&self, covariance: &mut Covariance) {
         covariance.joint = self.parameters.positive(Name::JointVariance);
-        covariance.shape = Shape::between(self.kernels, self.share);
+        covariance.shape = KernelShape::between(self.kernels, self.share);
         covariance.level_gaps =
             self.scales[self.mixtures.len()..].iter().map(|scale| LEVEL_GAP * scale * scale).collect();
     }
@@ -121,7 +121,7 @@ impl<'a> Joint<'a> {
         // Each of the two kernels has the slope in the log variance that it would have if it stood alone.
         let variance = self.parameters.positive(Name::JointVariance);
         let [rough, smooth] =
-            self.kernels.map(|kernel| variance * dot(&Shape::of(kernel).coefficients, &found.powers));
+            self.kernels.map(|kernel| variance * dot(&KernelShape::of(kernel).coefficients, &found.powers));
         gradient.add_to(Name::JointVariance, rough + self.share * (smooth - rough));
         // The smoothness moves the mixture, and also all the scales, through the half distance.
         let log_stretch = (self.kernels[1].half_distance() / self.kernels[0].half_distance()).ln();

@@ -86,7 +86,7 @@ impl State {
     }
 
     /// Whether the data depend on the cavities, as they do unless the noise is exactly normal.
-    pub fn follows(&self) -> bool {
+    pub fn depends_on_cavities(&self) -> bool {
         !self.is_gaussian() || self.process.parameters.has(Name::Tails)
     }
 

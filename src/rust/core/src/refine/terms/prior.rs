@@ -101,7 +101,7 @@ impl Prior {
     /// The effective number of parameters among a block's `values`. A value that the data have not determined stays at
     /// the common value, and one that they have has a squared standard score of about one. So each value counts by that
     /// square, up to one.
-    pub fn freedom(&self, values: &[f64]) -> f64 {
+    pub fn effective_parameters(&self, values: &[f64]) -> f64 {
         let of_kind = |kind: usize| {
             let of_one_kind = values.iter().skip(kind).step_by(self.kinds).copied();
             let common = self.common_of(of_one_kind.clone());

@@ -56,7 +56,7 @@ pub struct Process {
 
 /// Which terms a new [`Process`] is to have, and which of the table's columns they read.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Design {
+pub(crate) struct ProcessDesign {
     /// The columns of the joint and the product kernel, and of the noise's effects.
     pub kernels: Vec<usize>,
     /// Whether there are those two kernels. If not, their columns serve only the noise.
@@ -164,10 +164,10 @@ impl Process {
     }
 
     /// The effective number of parameters: the sum of [`Prior::freedom`] over all the blocks.
-    pub(crate) fn freedom(&self) -> f64 {
+    pub(crate) fn effective_parameters(&self) -> f64 {
         Name::ALL
             .iter()
-            .map(|&(name, _)| Prior::of(name, &self.parameters).freedom(&self.parameters[name]))
+            .map(|&(name, _)| Prior::of(name, &self.parameters).effective_parameters(&self.parameters[name]))
             .sum()
     }
 

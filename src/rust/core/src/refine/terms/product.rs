@@ -10,7 +10,7 @@
 use super::features::{Features, Reading, Shapes};
 use super::mixture::Mixture;
 use super::parameters::{Name, ProcessParameters};
-use crate::likelihood::{Axis, Covariance, CovarianceGradient, Runs};
+use crate::likelihood::{Covariance, CovarianceGradient, ProductAxis, Runs};
 use crate::support::real::Real;
 use crate::support::stats::logistic;
 
@@ -78,7 +78,7 @@ impl<'a> Product<'a> {
         covariance.axes = self.parameters[Name::AxisSmoothness]
             .iter()
             .zip(weights.by_ref())
-            .map(|(&smoothness, weight)| Axis { weight, smoothness })
+            .map(|(&smoothness, weight)| ProductAxis { weight, smoothness })
             .collect();
         covariance.level_weights = weights.collect();
     }

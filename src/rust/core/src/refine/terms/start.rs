@@ -1,4 +1,4 @@
-//! Builds a new [`Process`]: gives it the blocks of parameters that its [`Design`] calls for, and their starting
+//! Builds a new [`Process`]: gives it the blocks of parameters that its [`ProcessDesign`] calls for, and their starting
 //! values.
 //!
 //! The search for covariates has already fitted a *stationary model*, with one relevance (inverse range) for each
@@ -10,7 +10,7 @@ use super::features::{Factor, Number, Reading};
 use super::fields::Fields;
 use super::parameters::{Name, ProcessParameters};
 use super::prior::{Prior, usual_background_scale};
-use super::process::{Design, Process};
+use super::process::{Process, ProcessDesign};
 use crate::data::{Grouping, Sample};
 use crate::model::budget::BLOCK_ROWS;
 use crate::model::{Model, SHAPES};
@@ -52,7 +52,7 @@ impl Process {
     /// A process of this `design` on the columns of a `table`, for which `levels` has each factor's number of levels.
     /// It starts from the stationary `model` of the table's first columns.
     pub(crate) fn new(
-        design: &Design,
+        design: &ProcessDesign,
         (table, levels): (&Points, &[Option<usize>]),
         model: &Model,
         sample: &Sample,
@@ -86,7 +86,7 @@ impl Process {
         self.parameters[name] = vec![Prior::of(name, &self.parameters).centre; len];
     }
 
-    fn start_joint(&mut self, design: &Design, model: &Model) {
+    fn start_joint(&mut self, design: &ProcessDesign, model: &Model) {
         let columns = self.reading.columns();
         if columns == 0 || !design.has_kernels {
             return;
@@ -107,7 +107,7 @@ impl Process {
     }
 
     /// The joint kernel's scales start at the stationary `model`'s relevances, or at the prior's centre if it has none.
-    fn start_scales(&mut self, design: &Design, model: &Model) {
+    fn start_scales(&mut self, design: &ProcessDesign, model: &Model) {
         self.add_block(Name::Scales, self.reading.columns());
         let has_warps = design.parts.warp;
         let term_of = |column: usize| model.terms.iter().find(|term| term.column == column);
@@ -164,7 +164,7 @@ impl Process {
     }
 
     /// The product kernel has the joint kernel's columns, whose weights start small enough to give mostly main effects.
-    fn start_product(&mut self, design: &Design, unexplained: f64) {
+    fn start_product(&mut self, design: &ProcessDesign, unexplained: f64) {
         let numbers = self.reading.numbers.len();
         let columns = self.parameters[Name::Scales].len();
         if !design.parts.additive || columns == 0 {
@@ -208,7 +208,13 @@ impl Process {
 
     /// Starts the noise, its tails and its effects, and the response's warp. The stationary `model` has this `noise`
     /// variance.
-    fn start_gaussian_response(&mut self, design: &Design, model: &Model, sample: &Sample, noise: f64) {
+    fn start_gaussian_response(
+        &mut self,
+        design: &ProcessDesign,
+        model: &Model,
+        sample: &Sample,
+        noise: f64,
+    ) {
         // A background alone owes nothing to the stationary model, and its noise starts at a log variance of -1.
         let is_background_alone =
             !self.parameters.has(Name::Scales) && !design.background.is_empty() && model.fields.is_empty();

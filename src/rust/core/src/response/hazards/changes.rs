@@ -12,7 +12,7 @@ use super::baseline::Hazard;
 use super::profile::Profile;
 use super::risk_sets::RiskSets;
 use crate::data::{Estimate, Outcomes, sums_by_group};
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, quick_dot};
@@ -90,7 +90,7 @@ fn schoenfeld_residuals(sets: &RiskSets, profile: &Profile) -> Points {
 fn scaled_residuals(sets: &RiskSets, profile: &Profile, schoenfeld: &Points, tested: usize) -> Points {
     let events: f64 = sets.known_events.iter().sum();
     let information = profile.information(|_| 0.0);
-    let inverse = Matrix::from_fn(tested, |a, b| information[(a, b)]).inverse();
+    let inverse = SymmetricMatrix::from_fn(tested, |a, b| information[(a, b)]).inverse();
     Points::from_fn(schoenfeld.len(), tested, |event, feature| {
         events * dot(&inverse[feature * tested..][..tested], &schoenfeld.row(event)[..tested])
     })
@@ -114,16 +114,16 @@ fn time_transform(sets: &RiskSets) -> Vec<f64> {
 
 /// The sum, over the events, of the features' covariance matrix in the event's risk set times a weight of the event's
 /// time. There is one of the `weights` for each piece of the time axis.
-fn weighted_information(sets: &RiskSets, profile: &Profile, weights: &[f64]) -> Matrix {
+fn weighted_information(sets: &RiskSets, profile: &Profile, weights: &[f64]) -> SymmetricMatrix {
     // A covariance is a mean product less a product of means. The mean products are collected row by row.
     let rows = sets.rows.iter().zip(sets.hazard_changes(weights));
     let row_weights: Vec<f64> =
         rows.map(|(row, weighted_hazard)| row.risk * weighted_hazard.survived).collect();
     let piece_weights: Vec<f64> =
         weights.iter().zip(&sets.known_events).map(|(weight, events)| weight * events).collect();
-    let mean_products = Matrix::of_products(&profile.features, &row_weights);
-    let products_of_means = Matrix::of_products(&profile.means, &piece_weights);
-    Matrix::from_fn(mean_products.size(), |a, b| mean_products[(a, b)] - products_of_means[(a, b)])
+    let mean_products = SymmetricMatrix::of_products(&profile.features, &row_weights);
+    let products_of_means = SymmetricMatrix::of_products(&profile.means, &piece_weights);
+    SymmetricMatrix::from_fn(mean_products.size(), |a, b| mean_products[(a, b)] - products_of_means[(a, b)])
 }
 
 /// The work that the score tests of all the terms share. The baseline is profiled out of every information matrix.
@@ -133,9 +133,9 @@ struct ProportionalityTest<'a> {
     /// The value of g(t) at each piece of the time axis.
     transform: Vec<f64>,
     /// The block I_γβ of the information.
-    cross_information: Matrix,
+    cross_information: SymmetricMatrix,
     /// The block I_γγ of the information.
-    change_information: Matrix,
+    change_information: SymmetricMatrix,
     /// For each tested feature, its column of I_ββ⁻¹ I_βγ: the regression of its score for γ on the scores for β.
     regressions: Vec<Vec<f64>>,
     /// The rows' efficient scores for β, indexed by feature and then by row.
@@ -199,11 +199,11 @@ impl<'a> ProportionalityTest<'a> {
             Some(clusters) => {
                 let sums: Vec<Vec<f64>> =
                     scores.iter().map(|of_rows| sums_by_group(of_rows, clusters)).collect();
-                Matrix::from_fn(features.len(), |a, b| quick_dot(&sums[a], &sums[b]))
+                SymmetricMatrix::from_fn(features.len(), |a, b| quick_dot(&sums[a], &sums[b]))
             }
-            None => {
-                Matrix::from_fn(features.len(), |a, b| self.efficient_information(features[a], features[b]))
-            }
+            None => SymmetricMatrix::from_fn(features.len(), |a, b| {
+                self.efficient_information(features[a], features[b])
+            }),
         };
         dot(&totals, &variance.solve(&totals))
     }

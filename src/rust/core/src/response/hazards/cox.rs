@@ -14,7 +14,7 @@ use super::profile::Profile;
 use super::risk_sets::RiskSets;
 use crate::data::{Estimate, Outcomes};
 use crate::likelihood::COEFFICIENT_VARIANCE;
-use crate::support::dense::{Matrix, intercept_of};
+use crate::support::dense::{SymmetricMatrix, intercept_of};
 use crate::support::points::Points;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, mean_square};
@@ -44,7 +44,7 @@ pub(in crate::response) struct Cox {
     pub hazard: Arc<Hazard>,
     /// The coefficients' information with the baseline's shape profiled out. The baseline's level is held fixed, so
     /// that the intercept has information too.
-    pub information: Matrix,
+    pub information: SymmetricMatrix,
     pub loglik: f64,
 }
 
@@ -125,7 +125,7 @@ fn with_level_in_intercept(fitted: &CoxIterate, profile: &Profile, design: &Poin
     Cox {
         coefficients: beta.iter().zip(&intercept).map(|(beta, one)| beta + shift * one).collect(),
         hazard: Arc::new(sets.hazard.shifted(|_| -shift)),
-        information: Matrix::from_fn(design.dim(), |a, b| {
+        information: SymmetricMatrix::from_fn(design.dim(), |a, b| {
             of_centred[(a, b)] + of_level * profile.centre[a] * profile.centre[b]
         }),
         loglik: sets.loglik,

@@ -9,7 +9,7 @@
 //! hazards, and the sandwich that adds the baseline's uncertainty to a fit's posterior.
 
 use super::risk_sets::RiskSets;
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::points::Points;
 use crate::support::stats::{dot, quick_dot};
 
@@ -25,7 +25,7 @@ pub(crate) struct Profile {
     /// The columns of I_θβ.
     pub couplings: Vec<Vec<f64>>,
     /// The block I_ββ, which would be the information if the baseline were known.
-    pub given_baseline: Matrix,
+    pub given_baseline: SymmetricMatrix,
 }
 
 impl Profile {
@@ -40,19 +40,19 @@ impl Profile {
         }
         let couplings: Vec<Vec<f64>> = features.iter().map(|feature| sets.coupling(feature)).collect();
         let means = couplings.iter().map(|coupling| sets.divide(coupling)).collect();
-        let given_baseline = Matrix::of_products(&features, &precisions);
+        let given_baseline = SymmetricMatrix::of_products(&features, &precisions);
         Self { centre, features, means, couplings, given_baseline }
     }
 
     /// The profile information, with `prior_precision(j)` added to the j-th diagonal entry.
-    pub fn information(&self, prior_precision: impl Fn(usize) -> f64) -> Matrix {
+    pub fn information(&self, prior_precision: impl Fn(usize) -> f64) -> SymmetricMatrix {
         let entry = |a: usize, b: usize| {
             // Both triangles are computed in one way, so that the matrix is exactly symmetric.
             let (a, b) = (a.min(b), a.max(b));
             self.given_baseline[(a, b)] - quick_dot(&self.couplings[a], &self.means[b])
                 + f64::from(a == b) * prior_precision(a)
         };
-        Matrix::from_fn(self.centre.len(), entry)
+        SymmetricMatrix::from_fn(self.centre.len(), entry)
     }
 
     /// The rows' efficient scores, indexed by feature and then by row. A row's efficient score is its score for the

@@ -45,7 +45,7 @@ pub(super) fn completed_without_noise(
     }
 
     // Outside a search, the nugget of an exact response is fixed.
-    let settings = &Settings { is_searching: false, ..stage.problem.settings.clone() };
+    let settings = &Settings { frees_exact_nugget: false, ..stage.problem.settings.clone() };
     let noiseless = &Problem { settings, ..*stage.problem };
     let sample = &noiseless.sample.subset(&train[..train.len().min(BLOCK_ROWS)]);
     let start = Model { nugget: settings.held_nugget(), ..noiseless.extend(model, offered) };

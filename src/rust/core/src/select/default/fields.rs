@@ -13,7 +13,7 @@ use crate::data::{Estimate, Grouping, noise_at};
 use crate::likelihood::{Conditionals, Covariance, DenseBlocks, FieldParameters};
 use crate::model::budget::{BLOCK_ROWS, Blocking};
 use crate::model::{Conditioning, Model, Objective, Summands};
-use crate::optimize::{Bridge, Effort, Optimum, score};
+use crate::optimize::{Bridge, Effort, Optimum, fisher_scoring};
 use crate::solvers::{Anchored, ModelRows, Partition, Whitener};
 use crate::support::points::{Points, all_rows};
 use crate::support::random::scattered;
@@ -207,7 +207,8 @@ impl Stage<'_> {
         let cells = Conditioning::Dense(self.cells_of_every_density(model)?);
         let objective = self.objective(model);
         let starts = self.starts_for_fields(model);
-        let optimize = |start: &Model| score(&objective, &cells, start, &Bridge::default(), FIELD_EFFORT);
+        let optimize =
+            |start: &Model| fisher_scoring(&objective, &cells, start, &Bridge::default(), FIELD_EFFORT);
         let optima =
             self.problem.runtime.map_chunks(starts.len(), 1, |chunk| optimize(&starts[chunk.start]))?;
         let optima = optima.into_iter().collect::<Result<Vec<Optimum>>>()?;

@@ -8,8 +8,8 @@ use super::search::Search;
 use super::stage::{FIRST_ROWS, Stage, leading_rows};
 use crate::data::Sample;
 use crate::model::budget::BLOCK_ROWS;
-use crate::model::{Conditioning, Model, Objective, Scale};
-use crate::optimize::{Bridge, Effort, descend, score};
+use crate::model::{Conditioning, Model, Objective, VarianceRule};
+use crate::optimize::{Bridge, Effort, descend, fisher_scoring};
 use crate::select::procedure::{LEAST_LAMBDA, Selector, Split};
 use crate::select::scorer::Scorer;
 use crate::select::steps::{Selection, Step};
@@ -97,7 +97,7 @@ impl<'a> Penalized<'a> {
             return Ok(start.clone());
         }
         // A free variance would evade the penalty, by growing as the relevances shrink.
-        let objective = Objective { scale: Scale::Held, ..stage.objective(start) };
+        let objective = Objective { scale: VarianceRule::Held, ..stage.objective(start) };
         let penalty_for = |summands| Bridge::new(lambda, settings.gamma).scaled(summands, self.all_summands);
         let uses_random_batches = settings.batch_size.is_some_and(|size| size < stage.len())
             && stage.working.functions() == 1
@@ -107,7 +107,7 @@ impl<'a> Penalized<'a> {
             let m = settings.m.unwrap_or(BATCH_NEIGHBORS);
             descend(&objective, &index, m, start, penalty_for(stage.len()), random)?
         } else {
-            score(&objective, &self.cells, start, &penalty_for(self.cells.targets().len()), EFFORT)?
+            fisher_scoring(&objective, &self.cells, start, &penalty_for(self.cells.targets().len()), EFFORT)?
         };
         Ok(stage.problem.pruned(optimum.model))
     }

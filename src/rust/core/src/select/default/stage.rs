@@ -11,7 +11,7 @@ use crate::data::Sample;
 use crate::geometry::Cells;
 use crate::likelihood::DenseBlocks;
 use crate::model::budget::{BLOCK_ROWS, Blocking};
-use crate::model::{Conditioning, LEAST_NUGGET, Model, Objective, Problem, Scale, Summands, Term};
+use crate::model::{Conditioning, LEAST_NUGGET, Model, Objective, Problem, Summands, Term, VarianceRule};
 use crate::optimize::{Bridge, Effort, Fitted};
 use crate::response::{Discount, find_outliers};
 use crate::select::working::Working;
@@ -134,8 +134,11 @@ impl<'a> Stage<'a> {
     /// Returns the likelihood of the sample for models with the terms of `model`.
     pub fn objective(&self, model: &Model) -> Objective<'_> {
         let objective = self.problem.objective(&self.sample, model);
-        let noise_sets_scale = self.working.has_known_noise() && objective.scale == Scale::Profiled;
-        Objective { scale: if noise_sets_scale { Scale::OfNoise } else { objective.scale }, ..objective }
+        let noise_sets_scale = self.working.has_known_noise() && objective.scale == VarianceRule::Profiled;
+        Objective {
+            scale: if noise_sets_scale { VarianceRule::OfNoise } else { objective.scale },
+            ..objective
+        }
     }
 
     /// Cuts the sample into cells of rows that are near in the fields or, without fields, in the terms of the `model`.

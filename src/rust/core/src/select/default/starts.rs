@@ -6,7 +6,7 @@
 use super::stage::{FIRST_ROWS, Stage, leading_rows};
 use crate::model::budget::POOLED_ROWS;
 use crate::model::{Conditioning, Model, Problem};
-use crate::optimize::{Bridge, score};
+use crate::optimize::{Bridge, fisher_scoring};
 use crate::select::rows::training_rows;
 use crate::support::runtime::Result;
 
@@ -30,7 +30,8 @@ pub(crate) fn tuned_start(problem: &Problem, start: &Model, penalty: &Bridge) ->
     for _ in 0..ROUNDS {
         let objective = stage.objective(&model);
         let cells = Conditioning::Dense(stage.cells(&objective, &model));
-        model = score(&objective, &cells, &model, &penalty, stage.effort(STEPS_PER_ROUND, &model))?.model;
+        model = fisher_scoring(&objective, &cells, &model, &penalty, stage.effort(STEPS_PER_ROUND, &model))?
+            .model;
         stage.follow(&model)?;
     }
     Ok(problem.pruned(model))

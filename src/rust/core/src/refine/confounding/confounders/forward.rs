@@ -8,10 +8,10 @@
 use faer::Mat;
 
 use super::gram::GramMatrix;
-use super::rows::{Centred, Rows};
+use super::rows::{Centred, TargetRows};
 use super::screen::FeatureSet;
 use crate::refine::result::adjustment::{Feature, FeatureSum};
-use crate::support::dense::{Matrix, outer};
+use crate::support::dense::{SymmetricMatrix, outer};
 use crate::support::stats::dot;
 
 /// The false discovery rate q.
@@ -54,7 +54,7 @@ fn earning(step: usize, set_count: usize, log_p_value: f64) -> f64 {
 /// Regresses the `target` on a selection of the `screened` sets; `None` unless the selected sets together earn more
 /// than `least_earning`. The columns in `beside` are regressed out first, and are no part of the propensity.
 pub(super) fn regress(
-    rows: &Rows,
+    rows: &TargetRows,
     target: &Centred,
     beside: &[&Centred],
     mut screened: Vec<TestedSet>,
@@ -87,7 +87,7 @@ pub(super) fn regress(
 
     let with_target: Vec<f64> = taken.iter().map(|&at| partial.between(at, target_place)).collect();
     let coefficients =
-        Matrix::from_fn(taken.len(), |a, b| partial.between(taken[a], taken[b])).solve(&with_target);
+        SymmetricMatrix::from_fn(taken.len(), |a, b| partial.between(taken[a], taken[b])).solve(&with_target);
     let with_propensity =
         |&a: &usize| taken.iter().zip(&coefficients).map(|(&b, own)| own * covariances[(a, b)]).sum::<f64>();
     let variance = dot(&coefficients, &taken.iter().map(with_propensity).collect::<Vec<f64>>());
@@ -133,7 +133,12 @@ struct PlacedSet {
 }
 
 /// `columns` holds the features of all the `sets`, one set after another.
-fn place_sets(rows: &Rows, sets: &[FeatureSet], columns: &[Centred], target: &Centred) -> Vec<PlacedSet> {
+fn place_sets(
+    rows: &TargetRows,
+    sets: &[FeatureSet],
+    columns: &[Centred],
+    target: &Centred,
+) -> Vec<PlacedSet> {
     let clustering_of_target = rows.clustering(target);
     let mut placed = Vec::new();
     let mut first = 0;
@@ -149,7 +154,7 @@ fn place_sets(rows: &Rows, sets: &[FeatureSet], columns: &[Centred], target: &Ce
 /// Runs the forward selection for the column `target` of `gram`, and returns the places of the features that it keeps.
 /// `set_count` is the D of the formula, and includes the sets that the screen has ruled out.
 fn select(
-    rows: &Rows,
+    rows: &TargetRows,
     mut gram: GramMatrix,
     target: usize,
     sets: &[PlacedSet],

@@ -23,6 +23,6 @@ mod forward;
 
 mod verdicts;
 
-pub(crate) use rows::Rows;
+pub(crate) use rows::TargetRows;
 pub use verdicts::Verdict;
 pub(crate) use verdicts::find_adjustment;

@@ -17,7 +17,7 @@ use crate::support::stats::{chi_squared_log_tail, quick_dot};
 const REGION_COUNTS: [usize; 3] = [4, 16, 64];
 
 /// The records of the regressions. A record is a distinct row of the data, which stands for all its repeats.
-pub(crate) struct Rows<'a> {
+pub(crate) struct TargetRows<'a> {
     pub problem: &'a Problem<'a>,
     /// Each record's row of the covariates.
     rows: Vec<u32>,
@@ -49,7 +49,7 @@ fn regions(field: &Field) -> [Vec<Vec<usize>>; 3] {
     })
 }
 
-impl<'a> Rows<'a> {
+impl<'a> TargetRows<'a> {
     /// Takes the first records of the `pool`, which is in random order, up to `most` of them.
     pub fn new(problem: &'a Problem<'a>, pool: &Pool, most: usize) -> Self {
         let places = all_rows(pool.len().min(most));
@@ -131,7 +131,7 @@ impl<'a> Rows<'a> {
     /// features. The statistic has Bartlett's correction, and is divided by the `inflation` that groups cause.
     pub(super) fn log_p_value(&self, reduction: Reduction, taken: usize, inflation: f64) -> f64 {
         let Reduction { log_ratio, rank } = reduction;
-        let freedom = self.size - taken as f64 - 2.0 - 0.5 * rank as f64;
-        chi_squared_log_tail(freedom.max(0.0) * log_ratio / inflation, rank)
+        let residual_freedom = self.size - taken as f64 - 2.0 - 0.5 * rank as f64;
+        chi_squared_log_tail(residual_freedom.max(0.0) * log_ratio / inflation, rank)
     }
 }

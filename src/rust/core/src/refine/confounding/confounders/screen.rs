@@ -4,7 +4,7 @@
 //! A number is tested twice, as a line and as a polynomial curve. A factor has a test for each of its indicators.
 
 use super::gram::GramMatrix;
-use super::rows::{Centred, Rows};
+use super::rows::{Centred, TargetRows};
 use crate::refine::result::adjustment::{BoundedScore, Feature};
 use crate::support::runtime::Result;
 use crate::support::stats::{quick_dot, range};
@@ -33,7 +33,7 @@ impl FeatureSet {
 }
 
 /// Tests every candidate that varies against every target.
-pub(super) fn screen(rows: &Rows, targets: &[Centred]) -> Result<Vec<Screened>> {
+pub(super) fn screen(rows: &TargetRows, targets: &[Centred]) -> Result<Vec<Screened>> {
     let problem = rows.problem;
     let screen = TargetScreen {
         rows,
@@ -51,7 +51,7 @@ pub(super) fn screen(rows: &Rows, targets: &[Centred]) -> Result<Vec<Screened>> 
 
 /// The targets, with what all their tests share.
 struct TargetScreen<'a> {
-    rows: &'a Rows<'a>,
+    rows: &'a TargetRows<'a>,
     targets: &'a [Centred],
     variances: Vec<f64>,
     clusterings: Vec<Vec<f64>>,

@@ -7,7 +7,7 @@
 
 use super::forward::{DETERMINED, Regression, TestedSet, regress};
 use super::gram::GramMatrix;
-use super::rows::{Centred, Rows};
+use super::rows::{Centred, TargetRows};
 use super::screen::{Screened, screen};
 use crate::model::Problem;
 use crate::model::budget::POOLED_ROWS;
@@ -60,13 +60,13 @@ pub(crate) fn find_adjustment(problem: &Problem) -> Result<(Adjustment, Vec<Verd
     }
     let has_process = true;
     let pool = Pool::new(problem, problem.sample, has_process);
-    let targets_at = |rows: &Rows| -> Vec<Centred> {
+    let targets_at = |rows: &TargetRows| -> Vec<Centred> {
         combinations.iter().map(|combination| rows.centred(rows.target(combination))).collect()
     };
-    let rows = Rows::new(problem, &pool, POOLED_ROWS / 2);
+    let rows = TargetRows::new(problem, &pool, POOLED_ROWS / 2);
     let affordable =
         (SCREENED_VALUES / problem.covariates.width()).clamp(LEAST_SCREENED_ROWS, POOLED_ROWS / 2);
-    let few_rows = Rows::new(problem, &pool, affordable);
+    let few_rows = TargetRows::new(problem, &pool, affordable);
     let screened = screen(&few_rows, &targets_at(&few_rows))?;
 
     let targets = targets_at(&rows);
@@ -108,7 +108,7 @@ fn columns_of(regression: &Regression) -> Vec<usize> {
 
 /// The candidates of a `regression` that determine its target; empty if the target is no function of them. The target
 /// is this `combination` of the design's columns.
-fn determiners(rows: &Rows, combination: &[f64], regression: &Regression) -> Vec<usize> {
+fn determiners(rows: &TargetRows, combination: &[f64], regression: &Regression) -> Vec<usize> {
     // A polynomial cannot follow a threshold or a cycle, so the leading candidate has a test of its own.
     let leading = regression.propensity.features[0].score.score.column;
     if is_function(&rows.values(leading), &rows.target(combination)) {
@@ -143,7 +143,7 @@ fn is_function(x: &[f64], y: &[f64]) -> bool {
 /// Keeps each propensity that is not nearly a combination of the design and the earlier propensities, as far as the
 /// rows allow. Also notes in the `verdicts` each target's confounders, and whether it lacked rows.
 fn without_repeats(
-    rows: &Rows,
+    rows: &TargetRows,
     regressions: Vec<Option<Regression>>,
     verdicts: &mut [Verdict],
 ) -> Adjustment {

@@ -61,7 +61,7 @@ impl TreeTrial<'_> {
             shares.added = shares.added.max(LEAST_WANTED);
         }
         shares.noise = role.noise_left(&found.links, &shares);
-        self.read_others(refined, &found);
+        self.keep_unchosen_columns(refined, &found);
 
         let checks = &mut refined.checks;
         HeldOut { forecast: checks.forecast, optimism: checks.optimism } =
@@ -77,7 +77,7 @@ impl TreeTrial<'_> {
             let rows = all_rows(checks.observations.len());
             let beliefs = checks.forecast.with_noise();
             stack_of(refined).likelihood =
-                likelihood.clone().concluded(problem.runtime, outcomes, &rows, &beliefs)?;
+                likelihood.clone().settled_on_rows(problem.runtime, outcomes, &rows, &beliefs)?;
         }
         stack_of(refined).trees = Some(Trees {
             grown: found.grown,
@@ -96,7 +96,7 @@ impl TreeTrial<'_> {
         let Some(role) = AsUnordered::new(&stacking, folds)? else { return Ok(()) };
         let is_wanted = false;
         let Some(found) = self.search(refined, &stacking, &role, is_wanted)? else { return Ok(()) };
-        self.read_others(refined, &found);
+        self.keep_unchosen_columns(refined, &found);
         Unordered::join(&found.links, &[], &mut refined.checks.forecast);
         stack_of(refined).unordered =
             Some(Unordered { grown: found.grown, share: found.earned * found.shares });
@@ -133,9 +133,9 @@ impl TreeTrial<'_> {
     }
 
     /// Makes the stack keep the unchosen columns that the trees read, and adds what those gain to the model's account.
-    fn read_others<S>(&self, refined: &mut Refined, found: &Found<S>) {
+    fn keep_unchosen_columns<S>(&self, refined: &mut Refined, found: &Found<S>) {
         refined.adopted.background |= found.others != refined.others;
-        refined.read_others(self.context.problem, &found.others);
+        refined.keep_unchosen_columns(self.context.problem, &found.others);
         refined.background_gain = 1.0 - (1.0 - refined.background_gain) * (1.0 - found.background_gain);
     }
 }

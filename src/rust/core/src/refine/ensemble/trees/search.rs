@@ -9,7 +9,7 @@
 use crate::data::{pick, with_gaps};
 use crate::model::budget::{KEPT_VALUES, POOLED_ROWS};
 use crate::refine::ensemble::stacking::{Losses, Stacking};
-use crate::refine::learning::pool::Layout;
+use crate::refine::learning::layout::Layout;
 use crate::refine::members::columns::open_columns;
 use crate::refine::members::trial::FitContext;
 use crate::refine::result::tree_members::Folded;

@@ -6,7 +6,7 @@
 
 use super::search::Role;
 use crate::refine::ensemble::stacking::{Losses, Stacking};
-use crate::response::OfClasses;
+use crate::response::MultinomialLoss;
 use crate::support::points::Points;
 use crate::support::runtime::Result;
 use crate::trees::Targets;
@@ -41,7 +41,7 @@ impl<'a> AsUnordered<'a> {
             return Ok(None);
         }
         let targets = Targets {
-            loss: Box::new(OfClasses::of_ordered(outcomes)),
+            loss: Box::new(MultinomialLoss::of_ordered(outcomes)),
             weights: outcomes.first_counts(sample.len()),
             offsets: Points::from_fn(sample.len(), classes, |_, _| 0.0),
             folds,

@@ -22,7 +22,7 @@ use crate::refine::inference::propagation::Propagation;
 use crate::refine::terms::features::{Features, Reading};
 use crate::refine::terms::observation::State;
 use crate::refine::terms::parameters::{Name, ProcessParameters};
-use crate::refine::terms::process::{Design, Process};
+use crate::refine::terms::process::{Process, ProcessDesign};
 use crate::response::{Beliefs, ResponseWarp};
 use crate::support::random::{Random, mixed};
 use crate::support::runtime::Result;
@@ -214,10 +214,10 @@ fn model_space(context: FitContext, plain: &Trial, own: usize) -> ModelSpace {
 
     let parts = settings.refinements.map(|part| part != Some(false));
     let has_lines = parts.additive && parts.background;
-    let design = Design {
+    let design = ProcessDesign {
         kernels: candidates.clone(),
         background: if has_lines { candidates.clone() } else { Vec::new() },
-        ..Design::default()
+        ..ProcessDesign::default()
     };
     let reading = Reading::new(
         &design.kernels,

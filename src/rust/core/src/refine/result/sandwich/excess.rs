@@ -12,7 +12,7 @@ use faer::{Mat, Side};
 
 use crate::data::sums_by_group;
 use crate::support::cholesky::Cholesky;
-use crate::support::dense::{Matrix, outer, product};
+use crate::support::dense::{SymmetricMatrix, outer, product};
 use crate::support::runtime::{Error, Result};
 
 /// A direction whose variance grows by less than this share is not kept.
@@ -49,8 +49,8 @@ impl Excess {
     /// it. `prior` gives each coefficient's prior precision. For a robust V, `robust` has the units and each feature's
     /// score at each record. With `is_whole`, the result is all of V.
     pub fn new(
-        held: &Matrix,
-        information: &Matrix,
+        held: &SymmetricMatrix,
+        information: &SymmetricMatrix,
         prior: &dyn Fn(usize) -> f64,
         robust: Option<(&Units, Vec<Vec<f64>>)>,
         is_whole: bool,

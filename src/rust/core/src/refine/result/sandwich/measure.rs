@@ -20,7 +20,7 @@ use crate::refine::result::adjustment::{Adjustment, BoundedScore, Feature, Featu
 use crate::refine::result::estimates::Estimates;
 use crate::refine::result::stack::Stack;
 use crate::response::{Hazard, Likelihood, Profile, RiskSets};
-use crate::support::dense::{Matrix, intercept_of, times};
+use crate::support::dense::{SymmetricMatrix, intercept_of, times};
 use crate::support::points::{Points, all_rows};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::{dot, mean, range, standard_deviation};
@@ -217,8 +217,9 @@ impl FeatureModel<'_> {
             .iter()
             .map(|own| own.iter().enumerate().map(|(row, value)| value * score(row)).collect())
             .collect();
-        let held = Matrix::of_products(&columns, &precisions);
-        let information = Matrix::from_fn(held.size(), |a, b| held[(a, b)] + f64::from(a == b) * prior(a));
+        let held = SymmetricMatrix::of_products(&columns, &precisions);
+        let information =
+            SymmetricMatrix::from_fn(held.size(), |a, b| held[(a, b)] + f64::from(a == b) * prior(a));
         let robust = self.units.as_ref().zip(Some(scores));
         let Excess { loadings, .. } = Excess::new(&held, &information, &prior, robust, self.is_whole)?;
         Ok(Points::from_fn(loadings.nrows(), loadings.ncols(), |row, at| loadings[(row, at)]))

@@ -9,7 +9,7 @@ use crate::geometry::Points;
 use crate::model::Model;
 use crate::select::default::clusters::Clusters;
 use crate::select::default::stage::Stage;
-use crate::support::dense::{Matrix, outer};
+use crate::support::dense::{SymmetricMatrix, outer};
 use crate::support::stats::{center, dot, quick_dot};
 
 /// An own part with no more than this share of the term's variance is rounding error, and is set to zero. The test in
@@ -65,7 +65,7 @@ fn residuals_beside_other_terms(model: &Model, points: &Points, term: usize, val
         .map(|other| centred_coordinate(points, rows, other))
         .collect();
     let products = outer(Mat::from_fn(rows, others.len(), |row, at| others[at][row]).transpose());
-    let gram = Matrix::from_fn(others.len(), |a, b| products[(a, b)]);
+    let gram = SymmetricMatrix::from_fn(others.len(), |a, b| products[(a, b)]);
     let slopes = gram.solve(&others.iter().map(|other| quick_dot(other, values)).collect::<Vec<f64>>());
     let mut residuals = values.to_vec();
     for (other, slope) in others.iter().zip(slopes) {

@@ -7,7 +7,7 @@
 use super::partners::{HELD_PARTNERS, Partner};
 use crate::select::default::score_test::basis;
 use crate::select::default::stage::Stage;
-use crate::support::dense::Matrix;
+use crate::support::dense::SymmetricMatrix;
 use crate::support::runtime::Result;
 use crate::support::stats::quick_dot;
 
@@ -54,7 +54,7 @@ pub(super) fn sets_hiding_each_other(
 struct LineCorrelations {
     /// Those columns, in increasing order.
     columns: Vec<usize>,
-    correlations: Matrix,
+    correlations: SymmetricMatrix,
     rows: usize,
 }
 
@@ -66,7 +66,8 @@ impl LineCorrelations {
             <[Vec<f64>; 1]>::try_from(basis(stage, column, rows, 1)).ok().map(|[line]| (column, line))
         };
         let (columns, lines): (Vec<usize>, Vec<Vec<f64>>) = columns.iter().filter_map(single_line).unzip();
-        let correlations = Matrix::from_fn(lines.len(), |a, b| quick_dot(&lines[a], &lines[b]) / rows as f64);
+        let correlations =
+            SymmetricMatrix::from_fn(lines.len(), |a, b| quick_dot(&lines[a], &lines[b]) / rows as f64);
         Self { columns, correlations, rows }
     }
 
@@ -77,7 +78,7 @@ impl LineCorrelations {
             .filter(|&at| at != target && regressors.contains(&self.columns[at]))
             .collect();
         let with_target: Vec<f64> = others.iter().map(|&at| self.correlations[(target, at)]).collect();
-        let slopes = Matrix::from_fn(others.len(), |a, b| self.correlations[(others[a], others[b])])
+        let slopes = SymmetricMatrix::from_fn(others.len(), |a, b| self.correlations[(others[a], others[b])])
             .solve(&with_target);
         let unexplained = 1.0 - quick_dot(&slopes, &with_target);
         // Nearly as many regressors as rows would fit any column.

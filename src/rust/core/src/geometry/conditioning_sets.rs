@@ -1,4 +1,4 @@
-//! [`Blocks`], the result of a search for neighbours.
+//! [`ConditioningSets`], the result of a search for neighbours.
 //!
 //! A *block* is one target row together with its conditioning set: the few near rows from which the target is
 //! predicted. Vecchia's log-likelihood has one term for each block.
@@ -8,7 +8,7 @@ pub const NONE: u32 = u32::MAX;
 
 /// Target rows, each with up to `m` neighbours to condition on.
 #[derive(Debug, Clone, Default)]
-pub struct Blocks {
+pub struct ConditioningSets {
     /// The number of neighbours that each block has room for.
     pub m: usize,
     /// The target row of each block.
@@ -18,7 +18,7 @@ pub struct Blocks {
     pub neighbors: Vec<u32>,
 }
 
-impl Blocks {
+impl ConditioningSets {
     pub fn len(&self) -> usize {
         self.targets.len()
     }
