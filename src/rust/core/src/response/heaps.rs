@@ -24,6 +24,9 @@ const PRIOR_ROWS: f64 = 0.25;
 /// A step in a heap's chance is kept only if it gains this much log-likelihood.
 const LEAST_GAIN: f64 = 4.0;
 
+/// A run's chance blends into a neighbouring run over at most this many times its own number of rows.
+const REACH_OF_RUN: usize = 3;
+
 /// One end of the support.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum SupportEnd {
@@ -105,12 +108,17 @@ impl Heap {
         if !are_heaped.contains(&true) {
             return heap;
         }
-        for Run { first, rows, heaped } in without_slight_steps(isotonic_runs(are_heaped, end)) {
+        let runs = without_slight_steps(isotonic_runs(are_heaped, end));
+        for (at, &Run { first, rows, heaped }) in runs.iter().enumerate() {
             let run_means = &means[first..first + rows];
             let chance = (heaped as f64 + PRIOR_ROWS) / (rows as f64 + 2.0 * PRIOR_ROWS);
             // A run that lies wholly in the heap, or wholly outside it, has the same chance right up to its edges.
             let is_pure = heaped == 0 || heaped == rows;
-            let knots = if is_pure { vec![run_means[0], run_means[rows - 1]] } else { vec![mean(run_means)] };
+            let knots = if is_pure {
+                vec![run_means[0], run_means[rows - 1]]
+            } else {
+                knots_of_run(run_means, runs[..at].last(), runs.get(at + 1))
+            };
             for knot in knots {
                 if heap.means.last().is_none_or(|&last| last < knot) {
                     heap.means.push(knot);
@@ -129,6 +137,19 @@ impl Heap {
             [first, .., last] => broken_line(&self.means, &self.chances, mean.clamp(first, last)),
         }
     }
+}
+
+/// The predicted means between which a run has its own chance. Beyond them the chance moves towards that of the
+/// `previous` or the `next` run.
+///
+/// Between runs of similar length, both knots are the run's own mean. Beside a much shorter run, the knot is the mean
+/// of only the nearest rows. A few rows with a high chance would otherwise raise the chance of half of a long run.
+fn knots_of_run(means: &[f64], previous: Option<&Run>, next: Option<&Run>) -> Vec<f64> {
+    let near_rows = |neighbor: &Run| means.len().min(REACH_OF_RUN * neighbor.rows);
+    let lower = previous.map(|run| mean(&means[..near_rows(run)]));
+    let upper = next.map(|run| mean(&means[means.len() - near_rows(run)..]));
+    let knots: Vec<f64> = lower.into_iter().chain(upper).collect();
+    if knots.is_empty() { vec![mean(means)] } else { knots }
 }
 
 /// Consecutive rows, in the order of their predicted means, that share one chance of lying in the heap.
@@ -192,5 +213,21 @@ fn without_slight_steps(mut runs: Vec<Run>) -> Vec<Run> {
             }
             _ => return runs,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_few_rows_that_are_often_heaped_do_not_raise_the_chance_of_many() {
+        let means: Vec<f64> = (0..6000).map(f64::from).collect();
+        let are_heaped: Vec<bool> = (0..6000).map(|row| row % if row < 30 { 3 } else { 200 } == 0).collect();
+        let heap = Heap::new(&means, &are_heaped, SupportEnd::Lower);
+        let expected: f64 = means.iter().map(|&mean| heap.at(mean)).sum();
+        let observed = are_heaped.iter().filter(|&&is_heaped| is_heaped).count() as f64;
+        assert!((expected / observed - 1.0).abs() < 0.2, "{expected} against {observed}");
+        assert!(heap.at(10.0) > 0.2 && heap.at(500.0) < 0.01);
     }
 }
