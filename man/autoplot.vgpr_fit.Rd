@@ -31,51 +31,57 @@
 
 \item{type}{What to show:
 \describe{
-\item{\code{"effects"}}{The curves of \code{\link[=vgpr_effects]{vgpr_effects()}} with 95\% bands, over a rug of the data, for the 12
-most important covariates. Those that were not selected are grey, and marked as doubtful. The x axes are in the
-covariates' units; categories stand at 1, 2 and so on. With an offset under a log link, this and the surface
-show rates for one unit of exposure.}
-\item{\code{"surface"}}{The partial dependence on two covariates, near the data only; by default the pair
+\item{\code{"effects"}}{The curves of \code{\link[=vgpr_effects]{vgpr_effects()}} for the 12 most important covariates, with 95\% bands and a rug of
+the data. Covariates that were not selected are grey, and are marked as doubtful. Each x axis is in its
+covariate's units, and categories stand at 1, 2 and so on. If the fit has an offset under a log link, this plot
+and the surface show rates for one unit of exposure.}
+\item{\code{"surface"}}{The partial dependence on two covariates, drawn only near the data. The default is the pair
 that interacts most.}
-\item{\code{"importance"}}{The importances of \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}.}
-\item{\code{"path"}}{The relevances per standard deviation, the number selected, and the error on left-out
-rows as the penalty falls. Relevances compare only under one kernel, which the points' shapes show.}
-\item{\code{"diagnostics"}}{For at most 5,000 rows, each predicted from the others: the standardised errors
-against the prediction and against the normal distribution or, for classes, calibration and ROC curves; for
-times, the predicted survival of groups by risk beside their Kaplan-Meier curves. From 200 rows on, orange lines
-join the errors' 10\%, 50\%, 90\% and 99\% quantiles, as far as the rows can show them. Where the fit's quantiles
-hold, each follows its dashed line.}
-\item{\code{"terms"}}{The contributions of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}: a waterfall if \code{newdata} has one row, and otherwise a
-dot for each of at most 400 rows.}
+\item{\code{"importance"}}{The importances of \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}, as bars.}
+\item{\code{"path"}}{Three panels that follow the selection as the penalty falls: each covariate's relevance per
+standard deviation, the number of covariates selected, and the error on left-out rows. Relevances are comparable
+only between models with the same kernel, which the shapes of the points show.}
+\item{\code{"diagnostics"}}{Checks of at most 5,000 rows, each predicted from the others. For numbers, the standardised
+errors are drawn against the prediction and against the quantiles of the normal distribution. From 200 rows on,
+orange lines follow the errors' 10\%, 50\%, 90\% and 99\% quantiles, as far as there are enough rows to estimate
+them. If the fit's predictive quantiles are right, each orange line follows its dashed line. For classes, the
+plot has calibration and ROC curves. For censored times, the rows are grouped by risk, and each group's predicted
+survival is drawn beside its Kaplan-Meier curve.}
+\item{\code{"terms"}}{Each covariate's contribution to the prediction, from \code{type = "terms"} of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}.
+If \code{newdata} has one row, the plot is a waterfall chart. Otherwise each term has a dot for each of at most 400
+rows.}
 \item{\code{"survival"}}{Survival curves at a few values of one covariate or variable of \code{X}, which \code{terms} or \code{by}
-names; by default the most important. \code{"strata"} gives a curve for each stratum.}
-\item{\code{"hazards"}}{How the effect of each term of \code{X} and each chosen covariate changes with time, from the scaled
-Schoenfeld residuals. Under proportional hazards each band holds its dashed line.}
-\item{\code{"random"}}{The random effects in order, with their intervals.}
-\item{\code{"map"}}{The prediction over the two columns of a \code{gp()} term, with true proportions and the data as dots.
-All else is held at a typical value, unless \code{newdata} gives the places and their covariates.}
+names. The default is the most important covariate. The name \code{"strata"} gives a curve for each stratum.}
+\item{\code{"hazards"}}{How the effect of each term of \code{X} and of each selected covariate changes with time, estimated
+from the scaled Schoenfeld residuals. If the hazards are proportional, each band should hold its dashed line.}
+\item{\code{"random"}}{The random effects in increasing order, with their intervals.}
+\item{\code{"map"}}{The prediction over the two columns of a \code{gp()} term, in true proportions and with the data as dots.
+Everything else is held at a typical value, unless \code{newdata} gives the places and their covariates.}
 }}
 
-\item{...}{For \code{plot()}, passed to \code{autoplot()}. Otherwise empty.}
+\item{...}{\code{plot()} passes these to \code{autoplot()}, where they must be among the arguments above.}
 
-\item{terms}{Names or column numbers of the covariates to draw.}
+\item{terms}{The names or column numbers of the covariates to draw.}
 
-\item{effect}{The \code{type} of \code{\link[=vgpr_effects]{vgpr_effects()}}. \code{type = "ale"} and \code{type = "slice"} are short for it.}
+\item{effect}{The \code{type} of \code{\link[=vgpr_effects]{vgpr_effects()}}. \code{type = "ale"} is short for \verb{type = "effects", effect = "ale"}, and
+likewise for \code{"slice"}.}
 
 \item{residuals}{Whether to add partial residuals to the effects.}
 
-\item{newdata}{The rows that \code{type = "terms"} explains, by default the training rows; or those of a map.}
+\item{newdata}{For \code{type = "terms"}, the rows to explain, which are by default the training rows. For a map, the rows
+to predict.}
 
-\item{by}{For effects, a covariate or a variable of \code{X} with a curve for each of its values; see \code{\link[=vgpr_effects]{vgpr_effects()}}.}
+\item{by}{A covariate or a variable of \code{X}. The effects then have a curve for each of its values; see
+\code{\link[=vgpr_effects]{vgpr_effects()}}.}
 
 \item{show, threshold}{What a map shows: the \code{"mean"}, its standard error (\code{"sd"}), or the \code{"exceedance"}, which is
-the chance that a new response is above the \code{threshold}.}
+the probability that a new response is above the \code{threshold}.}
 }
 \value{
-A ggplot, invisibly from \code{plot()}.
+A ggplot, which \code{plot()} returns invisibly.
 }
 \description{
-\code{autoplot()} returns a ggplot; \code{plot()} draws it.
+\code{autoplot()} returns a ggplot, and \code{plot()} draws it.
 }
 \examples{
 set.seed(1)

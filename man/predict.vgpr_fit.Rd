@@ -31,101 +31,125 @@
 \arguments{
 \item{object}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
-\item{newdata}{All the candidate columns in their original order or, by name, at least the chosen
-ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
-the training rows. A lazy table is predicted in its engine's order; \link[=tidy.vgpr_fit]{augment()} keeps
-each prediction beside its row.}
+\item{newdata}{The rows to predict; by default the training rows. Give all the candidate columns in their original
+order, or named columns that include the selected ones. If the fit has a background (an effect of unselected
+candidates) and \code{newdata} lacks its columns, the prediction leaves the background out, with a message. The rows of
+a lazy table are predicted in the order in which its engine returns them; \link[=tidy.vgpr_fit]{augment()} keeps each
+prediction beside its row.}
 
 \item{X_pred}{The design of the linear mean at \code{newdata}, if \code{X} was given as a matrix.}
 
-\item{m}{The number of neighbours, at most 2,000; \code{NULL} is the fit's choice.}
+\item{m}{The number of nearest training rows to condition on, at most 2,000. \code{NULL} leaves the choice to the fit.}
 
 \item{se.fit}{Whether to return standard errors of the mean.}
 
-\item{interval}{\code{"confidence"} is for the mean, \code{"prediction"} for a new number, count, amount or time.}
+\item{interval}{\code{"confidence"} gives an interval for the mean, and \code{"prediction"} an interval for a new measurement,
+count, amount or time.}
 
-\item{level}{The intervals' coverage.}
+\item{level}{The coverage of the intervals.}
 
 \item{...}{Must be empty.}
 
 \item{locs_pred}{Another name for \code{newdata}.}
 
-\item{type}{\describe{
-\item{\code{"response"}}{The mean: for two classes the probability of the second, and for more or ordered ones a matrix
-with a column for each. For a censored time, the mean time up to the last one in the data.}
+\item{type}{What to predict.
+\describe{
+\item{\code{"response"}}{The mean response. For two classes it is the probability of the second class. For more classes,
+or ordered ones, it is a matrix of probabilities with a column for each class. For a censored time it is the
+mean time, restricted to the last time in the data.}
 \item{\code{"link"}}{The linear predictor.}
 \item{\code{"class"}, \code{"prob"}}{The likeliest class, and a matrix of all classes' probabilities.}
-\item{\code{"cumulative"}}{For ordered classes, the probability of each or a lower one.}
-\item{\code{"quantile"}}{A matrix of a new number's, count's or amount's quantiles at \code{p}; or of the times by which
-the shares \code{p} of such rows have had their event.}
-\item{\code{"exceedance"}}{A matrix of the chances that a new number, count or amount lies above each \code{threshold}.}
-\item{\code{"survival"}}{A matrix of the probabilities of outliving the \code{times}; see \link[=vgpr_times]{censored times}.}
-\item{\code{"risk"}}{The hazard relative to that at the training rows' mean linear predictor.}
-\item{\code{"terms"}}{Each covariate's contribution; see below.}
+\item{\code{"cumulative"}}{For ordered classes, the probability of each class or a lower one.}
+\item{\code{"quantile"}}{A matrix of the quantiles at \code{p} of a new measurement, count or amount. For a censored time,
+these are the times by which the event has happened with the probabilities \code{p}.}
+\item{\code{"exceedance"}}{A matrix of the probabilities that a new measurement, count or amount lies above each
+\code{threshold}.}
+\item{\code{"survival"}}{A matrix of the probabilities of surviving beyond the \code{times}; see
+\link[=vgpr_times]{censored times}.}
+\item{\code{"risk"}}{The hazard ratio against a row whose linear predictor is the mean of the training rows'.}
+\item{\code{"terms"}}{Each covariate's contribution to the linear predictor; see below.}
 }}
 
-\item{weights}{The weights of the new rows, for a new response's distribution; 1 by default.
-Looked up in \code{newdata}.}
+\item{weights}{The weights of the new rows, on which the distribution of a new response depends. They are looked up
+in \code{newdata}, and are 1 by default.}
 
-\item{offset}{The whole offset of the new rows, looked up in \code{newdata}. It is needed only if the fit's was
-given as numbers; a term such as \code{offset(log(exposure))} follows \code{newdata} by itself.}
+\item{offset}{The whole offset of the new rows, looked up in \code{newdata}. It is needed only if the fit's offset was
+given as numbers. A term such as \code{offset(log(exposure))} is evaluated in \code{newdata} automatically.}
 
-\item{new_levels}{\code{"allow"} predicts a level that the fit never saw as an average over those it did.}
+\item{new_levels}{What to do with a factor's level that is not in the training data. \code{"error"} stops, and \code{"allow"}
+averages the prediction over the levels that are in the training data.}
 
-\item{na.action}{\code{na.pass} predicts rows with missing covariates, with wider intervals. That is the
-default if the fit was made with it; otherwise such rows get \code{NA}.}
+\item{na.action}{\code{na.pass} predicts rows with missing covariates, and gives them wider intervals. It is the default
+if the fit was made with \code{na.pass}; otherwise such rows get \code{NA}.}
 
-\item{times, p, threshold}{For those types. The default \code{times} are quantiles of the events' times.}
+\item{times, p, threshold}{The times for \code{type = "survival"}, the probabilities for \code{"quantile"}, and the values for
+\code{"exceedance"}. The default \code{times} are quantiles of the event times.}
 
-\item{re.form}{For a fit with bar terms: \code{NULL} uses the effects of the groups that it saw, \code{NA} predicts for new
-groups, and a formula of bar terms uses only those.}
+\item{re.form}{For a fit with random effects (bar terms such as \code{(1 | school)}), the effects to condition on. \code{NULL}
+uses the estimated effects of the groups in the training data, \code{NA} predicts for new groups, and a formula of bar
+terms uses only the effects that it names.}
 
 \item{random}{A data frame with the variables of the bar terms, if \code{newdata} lacks them.}
 
-\item{population}{Whether to give the mean response over all groups, with a confidence interval for that mean. With
-\code{re.form = NA} the interval is instead for the mean of one new group.}
+\item{population}{Whether to average the mean response over the distribution of the random effects. A confidence
+interval is then for that population mean, whereas with \code{re.form = NA} it is for the mean of one new group.}
 
-\item{allow.new.levels}{\code{FALSE} makes a group that the fit never saw an error, as it is in lme4.}
+\item{allow.new.levels}{If \code{FALSE}, a group that is not in the training data is an error, as it is in lme4.}
 }
 \value{
-As \code{\link[=predict.lm]{predict.lm()}}: a vector; with \code{interval}, a matrix with columns \code{fit}, \code{lwr} and
-\code{upr}; with \code{se.fit}, a list of that \code{fit}, \code{se.fit}, \code{df} and \code{residual.scale}. There is a row
-for each of \code{newdata}. With several classes or times each of these gains a dimension for those: the
-vector is a matrix, and the intervals an array of rows, classes and the three columns.
+As for \code{\link[=predict.lm]{predict.lm()}}, the result is a vector with a value for each row of \code{newdata}. With \code{interval} it is a
+matrix with the columns \code{fit}, \code{lwr} and \code{upr}. With \code{se.fit} it is a list of \code{fit} (that vector or matrix),
+\code{se.fit}, \code{df} and \code{residual.scale}. Several classes or times add a dimension: the vector becomes a matrix, and the
+intervals become an array of rows, classes or times, and the three columns.
 }
 \description{
-A prediction conditions on all the training rows, or on the \code{m} nearest where \code{m} is given or the fit found that
-those serve better.
+Predicts the mean response, the linear predictor or the distribution of a new response, with standard errors and
+intervals. A prediction conditions on all the training rows. It conditions only on the \code{m} nearest rows if \code{m} is
+given, or if the fit found that the nearest rows predict better.
 }
 \section{Uncertainty}{
 
-Standard errors include the uncertainty of the linear mean but not that of the covariance
-parameters or of the selection. Probabilities and mean counts are averages over the uncertain
-process, so they are less extreme than the inverse link of \code{type = "link"}.
+Standard errors include the uncertainty of the Gaussian process and of the linear mean. Below 1,000 rows, a default
+fit also averages over models drawn from the posterior, so its standard errors allow for the uncertainty of the
+selection and of the covariance parameters. A larger fit, or one with \code{gp()} terms, takes the selection and those
+parameters as known. Probabilities and mean counts are averages over the posterior of the linear predictor, so they
+are less extreme than the inverse link of \code{type = "link"}.
 
-A new response has one distribution, which gives its prediction intervals, quantiles, chances of exceeding a value,
-draws and quantile residuals. A Gaussian fit learns that distribution's shape from its errors on left-out rows, at
-each level of the prediction. It keeps any heap at the least or the greatest response, and goes no farther; nor does
-the mean. Without a heap, a response that is never negative stays so, unless the fit has an \code{X} or an offset.
-Confidence intervals are rescaled where the left-out errors are too large or too small. None of this is done under
-the paper's preset, with \code{fixed_parms}, or for an exact fit (\code{m >= n - 1}).
+Prediction intervals, quantiles, probabilities of exceeding a value, draws and quantile residuals all come from the
+same predictive distribution of a new response. A Gaussian fit does not assume that this distribution is normal, and
+makes these adjustments:
+\itemize{
+\item It learns the distribution's shape, at each level of the prediction, from its errors in predicting training rows
+that were left out.
+\item If the responses are heaped at their least or greatest value, as spending is at zero, the distribution keeps that
+point mass. Neither the distribution nor the predicted mean goes beyond it.
+\item Without such a heap, a response that is never negative in the data is not predicted to be negative, unless the fit
+has an \code{X} or an offset.
+\item Confidence intervals are rescaled if the left-out errors are larger or smaller than the model expects.
+}
+
+None of these adjustments is made under \code{vgpr_control(preset = "paper")}, with \code{fixed_parms}, or for a fit by the
+exact likelihood (\code{m >= n - 1}).
 }
 
 \section{Why this prediction?}{
 
-\code{type = "terms"} gives Shapley values against the training rows, on the scale of the link: a matrix with a column for
-each chosen covariate, each column of \code{X}, and any offset, grouping and background. A row and the attribute
-\code{constant}, the average prediction, add up to the prediction. The linear parts are exact. The others average over as
-many training rows as about a second allows, so they are closest for few rows at a time. \code{plot(fit, type = "terms")}
-draws them, and \code{shapviz::shapviz(terms, X, baseline = attr(terms, "constant"))} takes them, given a column of \code{X}
-for each.
+\code{type = "terms"} splits each prediction, on the scale of the link, into Shapley values that compare the row with the
+training rows. The result is a matrix with a column for each selected covariate, each column of \code{X}, and any offset,
+grouping and background. (The background is the joint effect of candidates that were not selected.) The attribute
+\code{constant} is the average prediction, and a row's sum plus that constant is the row's prediction.
+
+The values of the linear parts are exact. The other values are averages over as many training rows as about a second
+of computing allows, so they are most accurate if you ask for few rows at a time. \code{plot(fit, type = "terms")} draws
+the values. \code{shapviz::shapviz(terms, X, baseline = attr(terms, "constant"))} takes them too, if its \code{X} has a column
+for each term.
 }
 
 \section{Away from the data}{
 
-A default fit follows a covariate a tenth of its range beyond the training values and then stays
-level, and does not let the mean stray far beyond the responses that it saw. The interval goes on
-widening. A trend that should continue belongs in \code{X}.
+A default fit follows a covariate for a tenth of its range beyond the training values, and is constant from there on.
+It also keeps the predicted mean from straying far beyond the training responses. The intervals go on widening with
+the distance from the data. To extrapolate a trend, put its variable into \code{X}.
 }
 
 \examples{

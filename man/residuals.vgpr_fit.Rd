@@ -15,27 +15,31 @@
 \arguments{
 \item{object, model}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
-\item{type}{For a Gaussian fit the default is \code{"response"}, and for the others \code{"deviance"}, as for \code{\link[=glm]{glm()}}.
+\item{type}{The default is \code{"response"} for a Gaussian fit. For other families it is \code{"deviance"}, as for \code{\link[=glm]{glm()}}.
 \describe{
-\item{\code{"response"}, \code{"deviance"}, \code{"pearson"}}{As for \code{\link[=glm]{glm()}}, about the fitted values.}
-\item{\code{"loo"}}{The response less its prediction from the other rows, without its group or its copies.}
-\item{\code{"standardized"}}{That over its predictive standard deviation; \code{rstandard()} gives these.}
-\item{\code{"quantile"}}{The normal quantile of the response under that prediction, randomised for counts and
-classes. These are standard normal where the model is right.}
-\item{\code{"martingale"}}{For a censored time, the event less the hazard that the row met. \code{"response"} is the same.}
-\item{\code{"schoenfeld"}}{A matrix with a row for each event, in the order of the strata and times: each column of \code{X}
-and each chosen covariate, less its mean among the rows then at risk.}
+\item{\code{"response"}, \code{"deviance"}, \code{"pearson"}}{The residuals about the fitted values, defined as for \code{\link[=glm]{glm()}}.}
+\item{\code{"loo"}}{The response minus its leave-one-out prediction. The rest of the row's group and any duplicates of
+the row are left out with it.}
+\item{\code{"standardized"}}{The leave-one-out residual divided by its predictive standard deviation. \code{rstandard()}
+gives these residuals.}
+\item{\code{"quantile"}}{\code{qnorm(F(y))}, where \code{F} is the leave-one-out predictive distribution function of the response
+\code{y}. These residuals are randomised for counts and classes, and are standard normal if the model is right.}
+\item{\code{"martingale"}}{For a censored time, the event indicator minus the row's cumulative hazard over its time at
+risk. \code{"response"} gives the same.}
+\item{\code{"schoenfeld"}}{For a censored time, a matrix with a row for each event, ordered by stratum and time. It has
+the value of each column of \code{X} and of each selected covariate, minus its mean among the rows then at risk.}
 }}
 
 \item{...}{Must be empty.}
 }
 \value{
-A value for each row. The response, Pearson, left-out and standardised residuals of several classes
-have a column for each.
+A vector with a residual for each row. With several classes, the response, Pearson, leave-one-out and
+standardised residuals are a matrix with a column for each class.
 \code{deviance()} is the sum of the squared deviance residuals.
 }
 \description{
-Residuals and deviance
+The response, deviance and Pearson residuals compare each response with its fitted value. The \code{"loo"},
+\code{"standardized"} and \code{"quantile"} residuals compare it with a prediction that was made without its row.
 }
 \examples{
 set.seed(1)

@@ -27,17 +27,18 @@
 
 \item{nsim}{The number of draws.}
 
-\item{seed}{As for \code{\link[=simulate]{simulate()}}: if given, it is used for these draws and the generator's state
-is then put back.}
+\item{seed}{As for \code{\link[=simulate]{simulate()}}: if a seed is given, it is used for these draws, and the state of the random number
+generator is restored afterwards.}
 
-\item{newdata}{All the candidate columns in their original order or, by name, at least the chosen
-ones. With only those, a fit that has a background predicts without it, and says so. If omitted,
-the training rows. A lazy table is predicted in its engine's order; \link[=tidy.vgpr_fit]{augment()} keeps
-each prediction beside its row.}
+\item{newdata}{The rows to predict; by default the training rows. Give all the candidate columns in their original
+order, or named columns that include the selected ones. If the fit has a background (an effect of unselected
+candidates) and \code{newdata} lacks its columns, the prediction leaves the background out, with a message. The rows of
+a lazy table are predicted in the order in which its engine returns them; \link[=tidy.vgpr_fit]{augment()} keeps each
+prediction beside its row.}
 
 \item{X_pred}{The design of the linear mean at \code{newdata}, if \code{X} was given as a matrix.}
 
-\item{m}{The number of neighbours, at most 2,000; \code{NULL} is the fit's choice.}
+\item{m}{The number of nearest training rows to condition on, at most 2,000. \code{NULL} leaves the choice to the fit.}
 
 \item{noise}{\code{TRUE} draws responses, noise included; \code{FALSE} draws their mean, the regression function.}
 
@@ -45,31 +46,34 @@ each prediction beside its row.}
 
 \item{locs_pred}{Another name for \code{newdata}.}
 
-\item{weights}{The weights of the new rows, for a new response's distribution; 1 by default.
-Looked up in \code{newdata}.}
+\item{weights}{The weights of the new rows, on which the distribution of a new response depends. They are looked up
+in \code{newdata}, and are 1 by default.}
 
-\item{offset}{The whole offset of the new rows, looked up in \code{newdata}. It is needed only if the fit's was
-given as numbers; a term such as \code{offset(log(exposure))} follows \code{newdata} by itself.}
+\item{offset}{The whole offset of the new rows, looked up in \code{newdata}. It is needed only if the fit's offset was
+given as numbers. A term such as \code{offset(log(exposure))} is evaluated in \code{newdata} automatically.}
 
-\item{new_levels}{\code{"allow"} predicts a level that the fit never saw as an average over those it did.}
+\item{new_levels}{What to do with a factor's level that is not in the training data. \code{"error"} stops, and \code{"allow"}
+averages the prediction over the levels that are in the training data.}
 
-\item{na.action}{\code{na.pass} predicts rows with missing covariates, with wider intervals. That is the
-default if the fit was made with it; otherwise such rows get \code{NA}.}
+\item{na.action}{\code{na.pass} predicts rows with missing covariates, and gives them wider intervals. It is the default
+if the fit was made with \code{na.pass}; otherwise such rows get \code{NA}.}
 
-\item{re.form}{For a fit with bar terms: \code{NULL} uses the effects of the groups that it saw, \code{NA} predicts for new
-groups, and a formula of bar terms uses only those.}
+\item{re.form}{For a fit with random effects (bar terms such as \code{(1 | school)}), the effects to condition on. \code{NULL}
+uses the estimated effects of the groups in the training data, \code{NA} predicts for new groups, and a formula of bar
+terms uses only the effects that it names.}
 
 \item{random}{A data frame with the variables of the bar terms, if \code{newdata} lacks them.}
 }
 \value{
-A data frame with a row for each of \code{newdata} and a column for each draw, and the
-attribute \code{"seed"}. Classes are drawn as factors, unless they were given as numbers; a draw of several
-classes' probabilities is a matrix. Times are drawn without censoring.
+A data frame with a row for each row of \code{newdata}, a column for each draw, and the attribute \code{"seed"}.
+Classes are drawn as factors, unless they were given as numbers. A draw of the probabilities of several classes is
+a matrix. Times are drawn without censoring.
 }
 \description{
-Draws new responses, or the regression function itself, jointly at the rows of \code{newdata}. Their mean and
-spread are those of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}. Under the plain model each row conditions on its \code{m} nearest training rows
-and its \code{m} nearest earlier new rows, so the draws are exact when \code{m} is at least the number of each.
+Draws new responses, or the regression function itself, jointly at the rows of \code{newdata}. The draws have the mean and
+the spread that \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} reports. If the fit is a plain stationary Gaussian process, each row is drawn
+given its \code{m} nearest training rows and its \code{m} nearest new rows among those drawn before it. The draws are then
+exact if \code{m} is at least the number of training rows and at least the number of new rows.
 }
 \examples{
 fit <- vgpr_fit(dist ~ speed, cars)

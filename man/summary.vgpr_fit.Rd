@@ -12,45 +12,55 @@
 \item{...}{Must be empty.}
 }
 \value{
-A list of class \code{summary.vgpr_fit}: \code{covariates}, a data frame of \code{term}, \code{column},
-\code{importance}, \code{relevance}, its \code{std.error}, the effect's \code{direction} and the \code{share}, most important first;
-\code{doubtful}, one of the \code{term}, \code{column} and \code{importance} of those in doubt; \code{interactions}, one of \code{first},
-\code{second} and \code{strength}; \code{coefficients} of the linear mean; the noise's
-standard deviation \code{sigma}; \code{r.squared}, the share of the variance or deviance of new rows that the fit
-should explain; for classes, the \code{accuracy} and the area under the ROC curve, \code{auc}, on left-out rows; for
-times, \code{hazards}, with each \code{term}'s \code{statistic}, \code{df} and \code{p.value}, and whether it \code{changes}; and \code{stop_reason}.
+A list of class \code{summary.vgpr_fit}, with these elements:
+\describe{
+\item{\code{covariates}}{A data frame of the selected covariates, the most important first. It has the \code{term}, its
+\code{column}, \code{importance} and \code{relevance}, the relevance's \code{std.error}, the effect's \code{direction}, and the \code{share}.}
+\item{\code{doubtful}}{A data frame of the \code{term}, \code{column} and \code{importance} of the doubtful covariates.}
+\item{\code{interactions}}{A data frame of each pair's covariates, \code{first} and \code{second}, and its \code{strength}.}
+\item{\code{coefficients}}{The table of the linear mean's coefficients.}
+\item{\code{sigma}}{The standard deviation of the noise.}
+\item{\code{r.squared}}{The share of the variance or deviance of new rows that the fit should explain.}
+\item{\code{accuracy}, \code{auc}}{For classes, the accuracy and the area under the ROC curve on left-out rows.}
+\item{\code{hazards}}{For censored times, the test of each \code{term}: its \code{statistic}, \code{df} and \code{p.value}, and whether the
+effect \code{changes} with time.}
+\item{\code{stop_reason}}{Why the selection stopped.}
+}
 }
 \description{
-Ranks the chosen covariates by importance, lists their strong interactions, and reports the error to
-expect on new rows and why the selection stopped.
+Ranks the selected covariates by importance and lists their strong interactions. The summary also reports the error
+to expect on new rows, and why the selection stopped.
 }
 \details{
-A covariate's \emph{importance} is its total Sobol index, as in \code{\link[=vgpr_sobol]{vgpr_sobol()}}: the share of the response's variance that
-would be lost if it alone were unknown, with the covariates taken as independent. It is comparable across
-covariates, whatever their units. An interaction counts towards every covariate in it, so importances may add up to
-more than one. Its \emph{share} is its part of their sum.
+A covariate's \emph{importance} is its total Sobol index, as in \code{\link[=vgpr_sobol]{vgpr_sobol()}}. That is the share of the response's
+variance that could no longer be explained if this covariate alone were unknown, with the covariates taken as
+independent. Importances are comparable across covariates, whatever their units. An interaction counts towards every
+covariate in it, so importances may add up to more than one. The column \code{share} of the result divides each
+importance by the sum of them all.
 
-A \emph{relevance} is one over a covariate's length-scale: it says how fast the response varies, not how
-much or which way. Its standard error takes the selection as given, and is no test; \code{\link[=vgpr_test]{vgpr_test()}} gives those.
-The \emph{direction} is the way in which the response, the second class or the hazard moves as the covariate rises.
+A covariate's \emph{relevance} is one over its length-scale. It says how fast the response varies with the covariate, but
+not how much or which way. Its standard error takes the selection as given, and must not be used for a test;
+\code{\link[=vgpr_test]{vgpr_test()}} gives tests. The \emph{direction} says which way the response moves as the covariate rises. For two classes
+it refers to the probability of the second, and for censored times to the hazard.
 
-An interaction's \emph{strength} is the variance of what two covariates do only together, as a share of that
-of \code{y} or, for classes and counts, of the linear predictor. Pairs among the seven most important are
-listed from 0.02.
+An interaction's \emph{strength} is the variance of what two covariates do only together. It is given as a share of the
+variance of \code{y} or, for classes and counts, of the linear predictor. A pair is listed if both covariates are among
+the seven most important and its strength is at least 0.02.
 
-Each coefficient of \code{X} has a 95\% interval and a p-value, and under a logit or log link a ratio of odds, rates or
-hazards. The summary says for which candidates it is adjusted. An intercept beside a process is not printed, and
-has no p-value, since the process has a level of its own.
+Each coefficient of the linear mean \code{X} has a 95\% interval and a p-value. Under a logit or log link it is also shown
+as a ratio of odds, rates or hazards. The summary says for which candidates the coefficients are adjusted. A Gaussian
+process has a level of its own, so an intercept beside one is not printed and has no p-value.
 
-The error on new rows comes from predicting each training row from the others. The parameters and the selection have
-seen that row, and Akaike's and Watanabe's corrections allow for their luck.
+The error on new rows is estimated by predicting each training row from the others. The parameters and the selection
+have still seen that row, which makes the error look too small. Akaike's and Watanabe's corrections allow for this.
 
-For censored times, each term of \code{X} and each chosen covariate's fitted effect is tested for a change with time, as
-by \code{survival::cox.zph()}. Those that fail at 5\%, after Holm's correction for their number, are named. The test takes
-at most 20,000 rows, and is not made where an event is only known within an interval.
+For censored times, the summary checks that the hazards are proportional. Each term of \code{X} and each selected
+covariate's fitted effect is tested for a change with time, as by \code{survival::cox.zph()}. The terms that fail at 5\%,
+after Holm's correction for their number, are named. The test uses at most 20,000 rows, and is not made if an event
+is only known to lie within an interval.
 
-With up to 12 candidates, those that were not selected are listed too, as doubtful. With more, an empty selection
-lists the six that came nearest.
+If there are at most 12 candidates, those that were not selected are listed too, as \emph{doubtful}. If there are more and
+none was selected, the six that came nearest are listed.
 }
 \examples{
 set.seed(1)

@@ -47,45 +47,54 @@
 \method{glance}{vgpr_stability}(x, ...)
 }
 \arguments{
-\item{x}{A \code{\link[=vgpr_fit]{vgpr_fit()}}; for \code{tidy()}, also a \code{\link[=vgpr_path]{vgpr_path()}}; for \code{tidy()} and \code{glance()}, also a \code{\link[=vgpr_cv]{vgpr_cv()}} or
-a \code{\link[=vgpr_stability]{vgpr_stability()}}.}
+\item{x}{A \code{\link[=vgpr_fit]{vgpr_fit()}}. \code{tidy()} also takes a \code{\link[=vgpr_path]{vgpr_path()}}. \code{tidy()} and \code{glance()} also take a \code{\link[=vgpr_cv]{vgpr_cv()}} or a
+\code{\link[=vgpr_stability]{vgpr_stability()}}.}
 
-\item{...}{For \code{augment()}, passed to \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}. Otherwise ignored, with a warning.}
+\item{...}{\code{augment()} passes these to \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}. The other functions ignore them, with a warning.}
 
-\item{type}{\code{"relevance"} gives a row for each chosen covariate, and \code{"mean"} one for each term of the linear mean.
-\code{"ran_pars"} and \code{"ran_vals"} give the random effects' standard deviations and values, as broom.mixed does.}
+\item{type}{\code{"relevance"} gives a row for each selected covariate, and \code{"mean"} a row for each coefficient of the
+linear mean. \code{"ran_pars"} and \code{"ran_vals"} give the random effects' standard deviations and values, as broom.mixed
+does.}
 
-\item{conf.int, conf.level}{Whether to add \code{conf.low} and \code{conf.high}, as \code{\link[=confint.vgpr_fit]{confint.vgpr_fit()}} gives them, and the
-coverage of those or of \code{augment()}'s intervals.}
+\item{conf.int}{Whether to add the columns \code{conf.low} and \code{conf.high}, as \code{\link[=confint.vgpr_fit]{confint.vgpr_fit()}} gives them.}
+
+\item{conf.level}{The coverage of the intervals of \code{tidy()} or of \code{augment()}.}
 
 \item{exponentiate}{Whether to turn the linear mean's coefficients into ratios of odds, rates or hazards.}
 
-\item{effects, parametric}{For \code{mice::pool()} and others that ask as of a mixed model: \code{effects = "fixed"} is
-\code{type = "mean"}, and \code{parametric} is ignored.}
+\item{effects, parametric}{These serve \code{mice::pool()} and other functions that call \code{tidy()} as they would for a mixed
+model. \code{effects = "fixed"} means \code{type = "mean"}, and \code{parametric} is ignored.}
 
-\item{data}{The data that the model was fitted to; by default the response and the chosen columns.}
+\item{data}{The data that the model was fitted to. The default is the response and the selected columns.}
 
-\item{newdata}{New rows to predict instead. A lazy table comes back as a data frame. As \code{data} it counts as new rows,
-unless it gives the fit's own rows in their order.}
+\item{newdata}{New rows to predict in place of \code{data}. A lazy table, such as one in a database, comes back as a data
+frame. A lazy table that is given as \code{data} counts as new rows, unless it holds the fit's own rows in their order.}
 
-\item{se_fit}{Whether to add \code{.se.fit}.}
+\item{se_fit}{Whether to add the standard errors of the predictions, as \code{.se.fit}.}
 
-\item{interval}{If not \code{"none"}, adds the bounds \code{.lower} and \code{.upper}.}
+\item{interval}{The kind of interval. Unless it is \code{"none"}, the bounds are added as \code{.lower} and \code{.upper}.}
 
 \item{type.predict, type.residuals}{The \code{type} of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} and of \code{\link[=residuals.vgpr_fit]{residuals.vgpr_fit()}}. As for a
-\code{glm}, the defaults are the link and the deviance residuals, except that those of a Gaussian fit are plain ones.}
+\code{glm}, the defaults are the linear predictor and the deviance residuals. A Gaussian fit gives the response minus
+the prediction as its residual.}
 }
 \value{
-A data frame. \code{tidy()} of a fit has \code{term}, \code{column}, \code{estimate}, \code{std.error}, and \code{importance} and
-\code{direction} as in \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}. \strong{Its \code{estimate} is the relevance, which has no sign and is no
-coefficient}; \code{direction} says which way the effect goes. \code{tidy()} has a row for each penalty of a path, each
-score of a cross-validation, or each candidate of a stability selection. \code{glance()} has one row, whose \code{rmse} and
-continuous ranked probability score \code{crps} are those of left-out rows. \code{augment()}
-adds \code{.fitted} to the data, and \code{.resid} where they hold the response; for several classes, \code{.fitted} is the
-likeliest and a \code{.fitted_} column holds each one's probability.
+A data frame.
+
+\code{tidy()} of a fit has the columns \code{term}, \code{column}, \code{estimate} and \code{std.error}, and the \code{importance} and
+\code{direction} of \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}. \strong{Its \code{estimate} is the relevance, which has no sign and is not a
+coefficient}; \code{direction} says which way the effect goes. For other results, \code{tidy()} has a row for each penalty
+of a path, each score of a cross-validation, or each candidate of a stability selection.
+
+\code{glance()} has one row. For a fit, its \code{rmse} and its continuous ranked probability score, \code{crps}, are those of
+left-out rows.
+
+\code{augment()} adds \code{.fitted} to the data, and adds \code{.resid} if the data hold the response. For several classes,
+\code{.fitted} is the likeliest class, and each class's probability is in a column whose name starts with \code{.fitted_}.
 }
 \description{
-Results as data frames
+\code{tidy()} gives a row for each part of a result, \code{glance()} gives one row for the whole, and \code{augment()} adds a fit's
+predictions to the data.
 }
 \examples{
 set.seed(1)

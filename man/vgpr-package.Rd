@@ -6,42 +6,46 @@
 \alias{vgpr-package}
 \title{vgpr: Gaussian-process regression with variable selection}
 \description{
-\code{\link[=vgpr_fit]{vgpr_fit()}} finds which candidate covariates matter and fits a Gaussian process to them;
-\code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} predicts with intervals. \code{\link[=vgpr_test]{vgpr_test()}}, \code{\link[=vgpr_stability]{vgpr_stability()}} and \code{\link[=vgpr_cv]{vgpr_cv()}} say
-how sure the selection is and how well the whole procedure predicts.
+\code{\link[=vgpr_fit]{vgpr_fit()}} finds which candidate covariates matter and fits a Gaussian process to them. \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}
+predicts from the fit, with intervals. \code{\link[=vgpr_test]{vgpr_test()}} and \code{\link[=vgpr_stability]{vgpr_stability()}} say how sure the selection is, and
+\code{\link[=vgpr_cv]{vgpr_cv()}} says how well the whole procedure predicts.
 }
 \section{The model}{
 
-\eqn{y = X\beta + f(x) + \epsilon}, where \eqn{f} is a Gaussian process with covariance
-\eqn{\sigma^2 k(q)} and \eqn{q^2 = \sum_l r_l^2 (x_l - x'_l)^2}. For classes and counts,
-\eqn{X\beta + f(x)} is the linear predictor, as in \code{\link[=glm]{glm()}}. \code{vignette("method")} explains the rest.
+The model is \eqn{y = X\beta + f(x) + \epsilon}: a linear mean, a smooth function of the covariates, and noise. The
+function \eqn{f} is a Gaussian process. Its values at two rows \eqn{x} and \eqn{x'} have the covariance
+\eqn{\sigma^2 k(q)}, where the kernel \eqn{k} falls with the scaled distance \eqn{q}, and
+\eqn{q^2 = \sum_l r_l^2 (x_l - x'_l)^2}. For classes and counts, \eqn{X\beta + f(x)} is the linear predictor, as in
+\code{\link[=glm]{glm()}}. \code{vignette("method")} explains the rest.
 }
 
 \section{Glossary}{
 
 \describe{
 \item{range}{A covariate's length-scale: roughly, how far it must move before the response
-changes course. It is not its maximum less its minimum.}
-\item{relevance}{\eqn{r_l}, one over the range. Zero drops the covariate.}
+changes course. It is not the covariate's maximum less its minimum.}
+\item{relevance}{\eqn{r_l}, which is one over the range. A relevance of zero drops the covariate.}
 \item{nugget}{The variance of the noise \eqn{\epsilon} as a share of \eqn{\sigma^2}.}
-\item{neighbours, \code{m}}{The Vecchia approximation lets each row depend on only its \code{m} nearest
-earlier rows, with distances scaled by the relevances.}
-\item{summand}{One row's term of that log-likelihood.}
-\item{path}{The models at a falling sequence of penalties \eqn{\lambda}.}
-\item{refinement}{A part that is added to the model where the data call for it: warps, main
-effects, a rotation, a background, varying noise or trees. See \code{\link[=vgpr_fit]{vgpr_fit()}}.}
+\item{neighbours, \code{m}}{The Vecchia approximation of the likelihood puts the rows in an order, and conditions each
+on only its \code{m} nearest earlier rows, its neighbours. Distances are scaled by the relevances.}
+\item{summand}{One row's term of the Vecchia log-likelihood.}
+\item{path}{The sequence of models that is fitted as the penalty \eqn{\lambda} on the relevances falls.}
+\item{refinement}{A part that is added to the model where the data call for it: transformations (warps), main
+effects, linear combinations of covariates (a rotation), shrunken effects of unselected covariates (a
+background), a noise variance that varies, or boosted trees. See \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 }
 }
 
 \section{Options}{
 
 \describe{
-\item{\code{vgpr.threads}}{The number of threads, at most the number of cores, which is the default.
-It never changes a result.}
-\item{\code{vgpr.memory}}{The bytes that a fit to a lazy table may take, by default a gigabyte.}
-\item{\code{vgpr.simd}}{Forces the instruction set of the package's own kernels and neighbour search:
-\code{"avx512"}, \code{"avx2"}, \code{"neon"} or \code{"scalar"}. The default is the widest that the processor has,
-which dense matrix algebra uses in any case. It changes results by rounding error.}
+\item{\code{vgpr.threads}}{The number of threads. The default, and the most that is used, is the number of cores. The
+number of threads never changes a result.}
+\item{\code{vgpr.memory}}{The number of bytes that a fit to a lazy table, such as one in a database, may take. The
+default is a gigabyte.}
+\item{\code{vgpr.simd}}{The instruction set of the package's own kernels and neighbour search: \code{"avx512"}, \code{"avx2"},
+\code{"neon"} or \code{"scalar"}. The default is the widest set that the processor has. Dense matrix algebra uses the
+widest in any case. The choice changes results only by rounding error.}
 }
 }
 

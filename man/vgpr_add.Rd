@@ -19,49 +19,53 @@ vgpr_add(
 \arguments{
 \item{fit}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
-\item{newdata}{The new rows, with the columns that the fit uses. If a background's columns are absent, they count as
-missing in these rows, and a message says so.}
+\item{newdata}{The new rows, with the columns that the fit uses. If it lacks the unselected columns that the
+\code{background} refinement reads, they count as missing in the new rows, and a message says so.}
 
-\item{y}{Their responses, unless the fit's formula finds those in \code{newdata}.}
+\item{y}{The responses of the new rows. They are not needed if the fit's formula finds them in \code{newdata}.}
 
 \item{...}{Must be empty.}
 
 \item{X_pred}{The design of the linear mean at \code{newdata}, if \code{X} was given as a matrix.}
 
-\item{weights, offset}{Those of the new rows, looked up in \code{newdata}.}
+\item{weights, offset}{The weights and the offset of the new rows, which are looked up in \code{newdata} first.}
 
 \item{random}{A data frame with the variables of the bar terms, if \code{newdata} lacks them.}
 
-\item{refit}{Whether to select and tune again. That needs no \code{newdata}.}
+\item{refit}{Whether to select the covariates and estimate the parameters again. \code{newdata} may then be left out.}
 }
 \value{
 A \code{vgpr_fit} on the old and the new rows.
 }
 \description{
-Adds rows to a fit, as emulation and Bayesian optimisation need. Without \code{refit}, each of the
-averaged fits keeps its covariates, its covariance parameters and the variances of any random effects. So
-\code{VarCorr()} moves only with their weights, and a column that the first rows left in doubt gains only a part of the
-effect that the new ones show. Trees learn nothing from the new rows, and keep as much of their share as they
-still earn. Refit once the rows have doubled, or at every run of a small experiment.
+Adds rows to a fit, as emulation and Bayesian optimisation need. By default the fit is only conditioned on the new
+rows, which is faster than fitting again. Use \code{refit = TRUE} once the number of rows has doubled, or after every run
+of a small experiment.
 }
 \details{
-Predictions, the linear mean, the groups' effects, any thresholds or baseline, and the weights of the averaged fits
-use all the rows. The printed error and the path remain those of the first rows. So does \code{loglik}, scaled up to all
-the rows, and so does the linear mean of a large plain fit that gains under a tenth of its rows. Thousands of rows
-without \code{X} or groups may keep their intercept, thresholds and weights until they have grown by 2\%. With \code{groups},
-each added row is a new group.
+A fit's prediction is a weighted average of several models. Without \code{refit}, each of these models keeps its
+covariates, its covariance parameters and the variances of any random effects. \code{VarCorr()} therefore changes only
+because the models' weights do. If the first rows left it in doubt whether a column matters, that column gains only
+part of the effect that the new rows show. Any trees learn nothing from the new rows, and keep as much of their share
+of the prediction as they still earn.
 
-A warning says when the fit predicted the new rows so much worse than it expected to that it should be fitted
-again. A refined fit that release 0.2.0 saved must be fitted again first. One with groups that release 0.3.0 saved
-has its variances estimated again.
+The predictions, the linear mean, the groups' effects, any thresholds or baseline hazard, and the weights of the
+averaged models use all the rows, with two exceptions. A large fit without refinements keeps its linear mean if the
+new rows are under a tenth of all rows. A fit of thousands of rows without \code{X} or groups may keep its intercept and
+its models' weights until the rows have grown by 2\%. The printed error and the path still describe the first rows.
+\code{loglik} is also that of the first rows, scaled up to the new number of rows. If the fit has \code{groups}, each added row
+is a new group.
 
-\code{refit = TRUE} selects and tunes again on all the rows, and tries the fit's own columns first. A fit keeps its
-candidates for that while they have at most 250,000 values. Of a larger table only the chosen ones take part, and a
-message says so.
+If the fit predicted the new rows much worse than its own uncertainty allows, a warning advises fitting again. A fit
+with refinements that was saved by release 0.2.0 must be fitted again before it can take rows. A fit with groups that
+was saved by release 0.3.0 has its variances estimated again.
 
-A fit also keeps each \code{newdata} whole, so that \code{update()} can add it again and refit, unless the data have changed.
-\code{\link[=vgpr_cv]{vgpr_cv()}} goes by a fit's call, and so
-sees only its first rows.
+\code{refit = TRUE} selects the covariates and estimates the parameters again on all the rows, and tries the fit's own
+columns first. For this purpose a fit stores all its candidates, provided that they have at most 250,000 values. With
+a larger table only the selected columns take part in the refit, and a message says so.
+
+A fit also stores each \code{newdata} whole. \code{update()} can therefore add those rows again and refit, unless the update
+changes the data. \code{\link[=vgpr_cv]{vgpr_cv()}} re-evaluates the fit's call, and so uses only the first rows.
 }
 \examples{
 set.seed(1)

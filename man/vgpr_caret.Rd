@@ -10,11 +10,13 @@ vgpr_caret()
 A list for the \code{method} argument of \code{caret::train()}.
 }
 \description{
-Lets \code{caret::train()} compare vgpr with other models. Its one tuning parameter is \code{covfun_name};
-the default grid has only \code{"auto"}, since \code{\link[=vgpr_fit]{vgpr_fit()}} needs no tuning. Further arguments of
-\code{train()}, such as \code{control} or \code{family}, go to \code{vgpr_fit()}, and so do its \code{weights}. It does regression
-and classification. \code{groups} is best given as the name of a column of \code{x}; caret's own resampling does not
-know of it, so pass \code{caret::groupKFold()} to \code{trainControl()} too.
+Lets \code{caret::train()} compare vgpr with other models, for regression and classification. The one tuning parameter is
+\code{covfun_name}. Its default grid has only \code{"auto"}, since \code{\link[=vgpr_fit]{vgpr_fit()}} needs no tuning. The \code{weights} of \code{train()} go
+to \code{vgpr_fit()}, and so do further arguments such as \code{control} or \code{family}.
+}
+\details{
+If the rows are in groups, it is best to give \code{groups} in \code{\link[=vgpr_control]{vgpr_control()}} as the name of a column of \code{x}. caret's
+own resampling does not know of those groups, so also pass \code{caret::groupKFold()} to \code{trainControl()}.
 }
 \examples{
 method <- vgpr_caret()

@@ -34,73 +34,78 @@ vgpr_control(
 )
 }
 \arguments{
-\item{preset}{\code{"default"} is the best procedure that we know. \code{"paper"} is the published
-algorithm with its published settings (Matern 5/2, \code{m = 100}) and nothing added: no further
-screens, final refit, refinements, treatment of outliers or copies, or calibration.}
+\item{preset}{\code{"default"} is the best procedure that we know. \code{"paper"} is the published algorithm with its published
+settings (Matern 5/2, \code{m = 100}). It has none of the default's additions: the further screens of candidates, the
+final refit, the refinements, the treatment of outliers and copies, and the calibration of intervals.}
 
-\item{k}{Candidates added in a forward step: 5, or 3 in the paper. The default doubles it while
-the candidates all stay.}
+\item{k}{The number of candidates that a step of forward selection adds: 5 by default, and 3 in the paper. The
+default preset doubles the number for as long as all the added candidates stay in the model.}
 
-\item{gamma}{The exponent of the bridge penalty \eqn{\lambda \sum_l (c_l + r_l^2)^\gamma}.}
+\item{gamma}{The exponent of the bridge penalty \eqn{\lambda \sum_l (c_l + r_l^2)^\gamma}, where \eqn{r_l} is the
+relevance (inverse range) of covariate \eqn{l}.}
 
-\item{kappa}{The number of mini-batch iterations whose \eqn{r_l^2} add up to \eqn{c_l}; 0 is the
-classic bridge.}
+\item{kappa}{The number of mini-batch iterations over which \eqn{r_l^2} is summed to give \eqn{c_l} in that penalty.
+0 gives the classic bridge penalty.}
 
-\item{batch_size}{Rows' terms of the likelihood (summands) in each step of the penalised fits; \code{Inf} is the full
-likelihood. The paper has 128. The default takes full steps on a fixed set of summands.}
+\item{batch_size}{Vecchia's log-likelihood is a sum with one term for each row. This is the number of terms that each
+step of a penalised fit uses, and \code{Inf} uses them all. The paper has 128. The default preset takes full
+optimisation steps on a fixed set of terms.}
 
-\item{max_iter}{The most steps in one run of the optimiser.}
+\item{max_iter}{The largest number of steps in one run of the optimiser.}
 
-\item{holdout}{Rows kept out of the selection to score the path: a share below 1, or row numbers.
-The paper holds out a quarter, at most 5,000. The default (and 0) holds out none, and scores
-each row by leaving it out of its own prediction.}
+\item{holdout}{The rows that are kept out of the selection and used to score the models on the path, as a share below
+1 or as row numbers. The paper holds out a quarter of the rows, but at most 5,000. The default preset, like a value
+of 0, holds out none and scores the models by leave-one-out prediction.}
 
-\item{min_improvement}{The path stops when new covariates lower the held-out error by less than
-this share. The paper has 0.01. The default stops on tests of each covariate instead.}
+\item{min_improvement}{The path stops when new covariates lower the held-out error by less than this share. The paper
+has 0.01. The default preset instead tests each covariate, and stops when none passes.}
 
-\item{ordering}{\code{"maxmin"}, \code{"random"}, or \code{"auto"}: maxmin up to 100,000 rows, but random in the
-default's search.}
+\item{ordering}{The order of the rows in Vecchia's approximation: \code{"maxmin"} (see \code{\link[=vgpr_order]{vgpr_order()}}), \code{"random"} or
+\code{"auto"}. \code{"auto"} uses maxmin for up to 100,000 rows, except that the default preset searches for covariates in a
+random order.}
 
-\item{max_selected}{The most covariates to select; 100 by default.}
+\item{max_selected}{The largest number of covariates to select; 100 by default.}
 
-\item{keep}{Columns that are always in the model, by number or name.}
+\item{keep}{The numbers or names of columns that must always be in the model.}
 
-\item{start_parms}{Starting values in GpGp's order and scale: the variance, a range for every
-column of \code{locs}, and the nugget as a share of the variance.}
+\item{start_parms}{Starting values in GpGp's order and scale: the process variance, a range for every column of
+\code{locs}, and the nugget, which is the noise variance divided by the process variance.}
 
-\item{fixed_parms}{Positions in \code{start_parms} that stay at their values.}
+\item{fixed_parms}{The positions in \code{start_parms} of the parameters that are held at their starting values.}
 
-\item{groups}{A label for each row, or the name of a column of \code{data}, where rows come in groups
-(images of one patient, runs of one machine). A group stays on one side of every holdout, fold
-and half-sample, and has a random intercept, so a covariate that only identifies the group earns
-nothing. Every prediction is for a new group.}
+\item{groups}{For rows that come in groups, such as the images of one patient or the runs of one machine: a label for
+each row, or the name of a column of \code{data}. A group is never split by a holdout, a fold or a half-sample. Each
+group has a random intercept, so a covariate that only identifies the group gains nothing. Every prediction is for
+a new group.}
 
-\item{robust}{Whether to discount gross errors in a Gaussian \code{y}; see \code{\link[=vgpr_fit]{vgpr_fit()}}. The default does when
-it selects.}
+\item{robust}{Whether to discount gross errors in a Gaussian \code{y}; see \code{\link[=vgpr_fit]{vgpr_fit()}}. The default preset discounts them
+unless \code{select = FALSE}.}
 
-\item{threads}{The number of threads; by default \code{getOption("vgpr.threads")}, or else all cores.}
+\item{threads}{The number of threads. The default is \code{getOption("vgpr.threads")} or, if that is not set, all cores.}
 
 \item{...}{Must be empty.}
 
-\item{warp, additive, background, varying_noise, rotation, warp_response, trees}{The refinements of \code{\link[=vgpr_fit]{vgpr_fit()}}. \code{NULL}
-lets the data decide, and \code{TRUE} or \code{FALSE} forces. \code{NULL} is off under the paper's preset,
-\code{select = FALSE} and \code{fixed_parms}, and for the last three where the first four are all forbidden. Only a
-Gaussian response has varying noise or a warp, and by default no warp beside \code{X} or an offset.}
+\item{warp, additive, background, varying_noise, rotation, warp_response, trees}{The refinements that \code{\link[=vgpr_fit]{vgpr_fit()}}
+describes. \code{TRUE} forces a refinement, \code{FALSE} forbids it, and \code{NULL} lets the data decide. However, \code{NULL} means
+\code{FALSE} under the paper's preset, with \code{select = FALSE} and with \code{fixed_parms}. It also means \code{FALSE} for
+\code{rotation}, \code{warp_response} and \code{trees} if the other four are all forbidden. \code{varying_noise} and \code{warp_response}
+apply only to a Gaussian response, and by default the response is not warped in a model with \code{X} or an offset.}
 
 \item{adjust}{Whether to adjust the coefficients of \code{X} for the candidates that predict its columns; see
-\code{\link[=vgpr_fit]{vgpr_fit()}}. \code{NULL} is on, but off under the paper's preset, \code{select = FALSE} and \code{fixed_parms}.}
+\code{\link[=vgpr_fit]{vgpr_fit()}}. \code{NULL} means \code{TRUE}, except under the paper's preset, with \code{select = FALSE} and with \code{fixed_parms}.}
 
-\item{noise}{\code{FALSE} says that a Gaussian response is an exact function of the candidates, as a simulator's is. The
-fit
-then passes through every run with an interval of no width, and selects at least one column; see
-\code{vignette("simulators")}. It has no trees, varying noise or discounted rows, and takes no weights, bar terms or
-\code{gp()}. Fixing the nugget at 1e-6 or less with \code{fixed_parms} has the same effect, unless \code{select = FALSE}.}
+\item{noise}{\code{FALSE} declares that a Gaussian response is an exact function of the candidates, as the output of a
+deterministic simulator is; see \code{vignette("simulators")}. The fit then passes through every observed run, with an
+interval of zero width there, and selects at least one column. It has no trees, varying noise or discounted rows,
+and cannot take weights, bar terms or \code{gp()} terms. Fixing the nugget at 1e-6 or less with \code{fixed_parms} has the
+same effect, unless \code{select = FALSE}.}
 }
 \value{
 A list of class \code{vgpr_control}.
 }
 \description{
-The defaults are meant for every problem. \code{NULL} takes the preset's value.
+The defaults are meant to suit every problem. An argument that is \code{NULL} takes its value from the preset. Below, "the
+paper" is Cao, Guinness, Genton and Katzfuss (2022), whose algorithm \code{vignette("method")} compares with the default.
 }
 \examples{
 vgpr_control(preset = "paper", k = 5)

@@ -73,21 +73,23 @@ vgpr_cv(y, ...)
 
 \item{y}{The response, a formula, or a \code{\link[=vgpr_fit]{vgpr_fit()}} whose call is to be cross-validated.}
 
-\item{locs}{The candidate covariates, a row for each response: a matrix, data frame or vector, a
-sparse matrix, or a file-backed \code{bigmemory::big.matrix}. It is read in place.}
+\item{locs}{The candidate covariates, with a row for each response. They may be a matrix, a data frame, a vector, a
+sparse matrix or a file-backed \code{bigmemory::big.matrix}, and are read in place, without a copy.}
 
-\item{X}{The design of a linear mean, or a one-sided formula for it. \code{NULL} is an intercept.}
+\item{X}{The design matrix of a linear mean (the parametric part of the model), or a one-sided formula for it. \code{NULL}
+gives an intercept only.}
 
 \item{covfun_name}{The kernel: \code{"exponential_scaledim"}, \code{"matern15_scaledim"},
 \code{"matern25_scaledim"}, \code{"matern35_scaledim"} or \code{"matern45_scaledim"} as GpGp defines them,
 \code{"squared_exponential_scaledim"}, or \code{"auto"}, which compares the first five. With
 \code{fixed_parms} or the paper's preset, \code{"auto"} is Matern 5/2.}
 
-\item{m}{The number of neighbours that each row conditions on. \code{NULL} lets each stage use what it
-needs.}
+\item{m}{The number of neighbours on which each row is conditioned in Vecchia's approximation to the likelihood.
+\code{NULL} lets each stage of the fit use as many as it needs.}
 
-\item{lambda}{\code{NULL} walks the path and stops by itself. A decreasing vector is walked whole, and
-the best held-out score chosen. One value fits at that penalty, or at the nearest on a path.}
+\item{lambda}{The penalty on the relevances. With \code{NULL}, the penalty is lowered step by step until the selection
+stops by itself. With a decreasing vector, every value is fitted, and the one with the best held-out score is
+chosen. A single value gives the fit at that penalty or, if \code{y} is a path, at the path's nearest penalty.}
 
 \item{select}{As for \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
@@ -101,31 +103,37 @@ the best held-out score chosen. One value fits at that penalty, or at the neares
 
 \item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"}, \code{"tweedie"} or
 \code{"ordinal"}, or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and
-amounts. \code{NULL} is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
-response may also be 0 and 1, proportions with their trials as \code{weights}, or \code{cbind(successes, failures)}. Poisson
-counts that vary too much are fitted as negative binomial ones, with a message; \code{quasipoisson} and \code{quasibinomial}
-are therefore the plain families. The Tweedie is for amounts with zeros, such as claims. Its power and every
-dispersion are always estimated. Where amounts have a longer tail than their family, the curve and its errors
-follow Pearson's larger dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
+amounts. \code{NULL} chooses the Gaussian for numbers and logicals, and the binomial or multinomial for a factor or
+text. A binomial response may also be given as 0 and 1, as proportions with their trials in \code{weights}, or as
+\code{cbind(successes, failures)}.
 
-\item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
-to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
-counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of
-the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
-disagree, where chance would have them do so. A yes/no response and a time then have robust errors, which the
-weights' scale leaves alone. A logistic regression without candidates keeps the errors of \code{glm()} if its rows are a
-table, or its weights are 1, 2, 3 and so on.}
+Overdispersed Poisson counts are fitted as negative binomial, with a message. Overdispersion thus needs no family
+of its own, and \code{quasipoisson} and \code{quasibinomial} are read as \code{poisson} and \code{binomial}. The Tweedie family is for
+nonnegative amounts with exact zeros, such as insurance claims. Its power, and the dispersion of any family, are
+always estimated. If amounts have a longer tail than their family allows, the fitted function and its standard
+errors use Pearson's larger estimate of the dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
 
-\item{random}{Bar terms and \code{gp()} terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are
-columns of a data frame \code{locs} or are found where it was written.}
+\item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}. Both are looked up in \code{data} first. Any \code{offset()} term in \code{formula}
+or in \code{X} is added to \code{offset}. Rows of weight zero are left out, and their fitted values are \code{NA}.
 
-\item{leave_out}{For a model with a \code{gp()} term, random \code{"rows"} flatter a prediction that must cross a gap.
-\code{"blocks"} cuts that term's places into \code{folds} compact blocks. \code{"future"} cuts the later half of its times into
-\code{folds} periods, and predicts each from the rows before it; the earlier half is then in no fold. Of several
-terms, blocks take that of most columns, and the future a date or time; the result names it as \code{along}.}
+For classes and counts, whole-number weights are frequencies: a row of weight k stands for k rows. Survey weights,
+in contrast, only say what share of the population a row represents. Weights are read as survey weights if any of
+them is not a whole number, or if rows with the same covariates never differ in their response although chance
+should make some differ. With survey weights, a binary response or a censored time gets robust standard errors,
+which do not depend on the scale of the weights. A logistic regression without candidates keeps the standard errors
+of \code{glm()} if its rows form a frequency table, or if its weights are 1, 2, 3 and so on.}
 
-\item{times}{For censored times, those at which the Brier score is taken and averaged. By default they are the 10\%
-to 80\% quantiles of the events' times.}
+\item{random}{Bar terms and \code{gp()} terms for the matrix interface, as a one-sided formula such as \code{~ (1 | school)}.
+Their variables are looked up in \code{locs}, if it is a data frame, and then in the formula's environment.}
+
+\item{leave_out}{How to form the folds of a model with a \code{gp()} term. The default, random \code{"rows"}, is too optimistic
+if the model is to predict far from its data. \code{"blocks"} cuts the term's locations into \code{folds} compact blocks.
+\code{"future"} cuts the later half of the term's times into \code{folds} periods, and predicts each period from the rows
+before it; the earlier half is then in no fold. If there are several \code{gp()} terms, \code{"blocks"} uses the one with the
+most columns, and \code{"future"} prefers one of a date or a time. The result names the term that was used in \code{along}.}
+
+\item{times}{For a censored response, the times over which the Brier score is averaged. By default they are the 10\%
+to 80\% quantiles of the event times.}
 
 \item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame or lazy table.}
 
@@ -134,30 +142,35 @@ to 80\% quantiles of the events' times.}
 \value{
 A list of class \code{vgpr_cv}:
 \describe{
-\item{\code{predictions}, \code{intervals}}{Each row's prediction from the other folds, and its bounds.}
-\item{\code{rmse}, \code{crps}, \code{coverage}}{The root mean square error and the continuous ranked
-probability score, in the units of \code{y}; the share of rows within bounds.}
-\item{\code{deviance}}{For counts and amounts, the mean deviance. A Tweedie's has each fold's own power.}
+\item{\code{predictions}, \code{intervals}}{Each row's prediction from the other folds, and its prediction interval.}
+\item{\code{rmse}, \code{crps}, \code{coverage}}{The root mean square error and the continuous ranked probability score, both in
+the units of \code{y}, and the proportion of responses that lie within their intervals.}
+\item{\code{deviance}}{For counts and amounts, the mean deviance. For the Tweedie family, each fold's deviance uses the
+power that was estimated without that fold.}
 \item{\code{log_loss}, \code{brier}, \code{accuracy}}{The scores for classes, which have no \code{intervals}.}
-\item{\code{concordance}}{For censored times, beside their \code{brier} score at its \code{times}. Their \code{log_loss} is that
-of the period in which a row ended, among ten with equally many events.}
-\item{\code{se}}{Their standard errors, which take the rows, groups, blocks or periods as independent.}
-\item{\code{folds}, \code{selections}}{Each row's fold, and the columns chosen without each fold.}
-\item{\code{failures}}{A data frame of \code{replicate} and \code{cause}; a failed fold's rows are \code{NA}.}
+\item{\code{concordance}}{For censored times, Harrell's concordance. Censored times also have a \code{brier} score, averaged
+over \code{times}, and a \code{log_loss}. For the log loss, time is cut into ten periods with equally many events, and an
+event is scored by the predicted probability of its period.}
+\item{\code{se}}{The standard errors of the scores. They take the rows, groups, blocks or periods as independent.}
+\item{\code{folds}, \code{selections}}{Each row's fold, and the columns that were selected without each fold.}
+\item{\code{failures}}{A data frame of the folds whose fit failed, with the columns \code{replicate} and \code{cause}. The rows of
+such a fold are predicted as \code{NA}.}
 }
 }
 \description{
-Selects and fits without each fold in turn, and predicts that fold. Since the selection is redone
-every time, the scores are not flattered by it. Random folds spread each class evenly, and keep copies of
-one record together. Scores are weighted by \code{weights}.
+Leaves out each fold in turn, selects covariates and fits on the other rows, and predicts the fold. The selection is
+redone every time, so the scores have no selection bias. Random folds spread each class evenly, and keep duplicates
+of a row in the same fold. The scores are weighted by \code{weights}.
 }
 \section{Workers}{
 
-The fits run on the \code{\link[future:plan]{future::plan()}} in force: local processes, other hosts or a scheduler. The
-same seed gives the same result under every plan, on machines of one instruction set. Each worker
-uses its machine's cores divided by the number of workers as threads, and at least one. A
-subsample is a set of row numbers, so a worker holds \code{locs} once; of a file-backed matrix it gets
-only the location, which must be valid on its machine. A fit that fails is reported and left out.
+The fits run on the \code{\link[future:plan]{future::plan()}} in force: local processes, other hosts or a scheduler. The same seed gives the
+same result under every plan, provided that the machines have the same instruction set. The number of threads of each
+worker is its machine's cores divided by the number of workers, and at least one.
+
+A subsample is sent as a set of row numbers, so a worker holds only one copy of \code{locs}. If \code{locs} is a file-backed
+matrix, a worker gets only the file's path, which must be valid on the worker's machine. A fit that fails is reported
+and left out.
 }
 
 \examples{

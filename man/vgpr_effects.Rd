@@ -16,43 +16,53 @@ vgpr_effects(
 \arguments{
 \item{fit}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
-\item{terms}{Names or column numbers of covariates. \code{NULL} is all that are shown, the selected ones first, and each
-kind from the most important down. Variables of the linear mean \code{X} can be named too, unless
-they have several terms of their own, as in \code{x + I(x^2)}.}
+\item{terms}{The names or column numbers of covariates. \code{NULL} gives the selected covariates and then the doubtful
+ones, each kind from the most important down. A variable of the linear mean \code{X} can be named too, unless it has
+several terms of its own, as \code{x} has in \code{x + I(x^2)}.}
 
-\item{type}{\describe{
-\item{\code{"partial"}}{Partial dependence: the mean prediction if every training row had this value.}
-\item{\code{"ale"}}{Accumulated local effects, centred at zero: the changes in the prediction from one value to
-the next, among the rows that lie there, added up. It stays near the data where covariates are correlated.}
-\item{\code{"slice"}}{The prediction with the others at their median or commonest level, where there may be no data.}
+\item{type}{The kind of curve:
+\describe{
+\item{\code{"partial"}}{Partial dependence: the mean prediction if every training row had the given value.}
+\item{\code{"ale"}}{Accumulated local effects. The change in the prediction from one value to the next is averaged
+over the rows that lie between the two. The changes are added up, and the curve is centred at zero. Where
+covariates are correlated, this curve rests on predictions near the data.}
+\item{\code{"slice"}}{The prediction with every other covariate at its median or its commonest level. There may be no
+data near such a row.}
 }}
 
 \item{level}{The coverage of the bands.}
 
-\item{by}{The name of a covariate or of a variable of \code{X}, such as a treatment. Each curve is then given with every
-row set to each of its values or, for a number with more than six, to its 10\%, 50\% and 90\% quantiles.}
+\item{by}{The name of a covariate or of a variable of \code{X}, such as a treatment. Each curve is then given once for
+each value of \code{by}, with every row set to that value. A numeric \code{by} with more than six values is set to its 10\%,
+50\% and 90\% quantiles.}
 
-\item{offset}{One offset for every row, in place of its own. Under a log link, 0 gives rates for a unit of exposure,
-and that is what \code{plot()} draws for a fit with an offset.}
+\item{offset}{One number, which replaces the offset of every row. Under a log link, 0 gives rates for one unit of
+exposure.}
 }
 \value{
-A data frame of \code{term}, its numeric \code{value} or, for categories, its \code{level}, and \code{fit}, \code{lwr} and
-\code{upr}. With several classes it has a \code{class} too, and if some terms were not selected, a logical \code{selected}.
-Any \code{by} is a column under its own name.
+A data frame with a row for each point of each curve. \code{term} names the covariate. Its value is in \code{value} if
+it is numeric, and in \code{level} if it is categorical. \code{fit} is the effect, and \code{lwr} and \code{upr} are the ends of the
+band. A response of several classes adds the column \code{class}. If some terms were not selected, the logical column
+\code{selected} says which were. The variable \code{by} has a column under its own name.
 }
 \description{
-\code{vgpr_effects()} gives the curves that \code{plot()} draws; for its rates, give \code{offset = 0}.
+\code{vgpr_effects()} returns the curves that \code{plot()} draws. For a fit with an offset under a log link, \code{plot()} draws
+rates; give \code{offset = 0} to get the same curves here.
 }
 \details{
-Effects are averages of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} on the scale of the response. That of a censored time is the mean time
-up to the last one in the data. Random effects are averaged over. Each row keeps its own linear mean \code{X}, offset,
-place and background. A number is followed over its central 98\%. With many rows or covariates the averages are over a
-stratified sample of the rows, and the band of a partial dependence includes that sample's error. Bands are
-pointwise, and are for the average itself. Below 1,000 rows they allow for the doubt about which covariates matter
-and about the covariance parameters; with more rows they take both as given.
+Effects are averages of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} on the scale of the response. For a censored time, the prediction is the
+mean time up to the last time in the data. Random effects are averaged over. Each row keeps its own values of the
+linear mean \code{X}, of the offset, of the columns of any \code{gp()} term, and of the unselected covariates that the fit
+still uses (the background). The curve of a numeric covariate covers the central 98\% of its values.
 
-With up to 12 candidates, those that were not selected are shown too. With more, an empty selection shows the six
-that came nearest. Their effects are in doubt, and are flat where the prediction does not use them.
+With many rows or covariates, the averages are taken over a stratified sample of the rows, and the band of a partial
+dependence includes the error of that sample. The bands are pointwise confidence bands for the average itself.
+Below 1,000 rows they allow for the uncertainty about which covariates matter and about the covariance parameters.
+With more rows they take both as given.
+
+If there are at most 12 candidates, those that were not selected are shown too. If there are more and none was
+selected, the six that came nearest are shown. The effects of unselected candidates are doubtful, and their curves
+are flat if the prediction does not use them.
 }
 \examples{
 set.seed(1)

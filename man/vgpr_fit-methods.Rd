@@ -50,34 +50,39 @@
 \method{update}{vgpr_fit}(object, formula., ..., evaluate = TRUE)
 }
 \arguments{
-\item{...}{For \code{update()}, arguments to change. Otherwise empty.}
+\item{...}{For \code{update()}, the arguments to change. Otherwise it must be empty.}
 
 \item{object, x}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
-\item{type}{\code{"mean"} or \code{"relevance"}.}
+\item{type}{\code{"mean"} for the coefficients of the linear mean, or \code{"relevance"} for the relevances.}
 
 \item{parm, level}{As for \code{\link[=confint]{confint()}}.}
 
-\item{exact}{Beyond 65,536 distinct rows a fit's log-likelihood is
-estimated from a random part of them, whose share is \code{fit$loglik_share}. \code{TRUE} computes a Gaussian one
-from all the rows.}
+\item{exact}{Whether to compute the log-likelihood of a Gaussian fit from all the rows. Beyond 65,536 distinct rows
+it is otherwise estimated from a random part of them, whose share is \code{fit$loglik_share}.}
 
 \item{formula}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
 \item{formula.}{Changes to the formula, as for \code{\link[=update]{update()}}.}
 
-\item{evaluate}{Whether to fit, or to return the call.}
+\item{evaluate}{\code{TRUE} fits the updated model, and \code{FALSE} returns its call.}
 }
 \value{
-What the generics return. \code{logLik()} is that of the plain model of the chosen columns,
-without refinements; its degrees of freedom count the parameters and not the selection. \code{formula()},
-\code{terms()} and \code{model.frame()} describe the candidates, the chosen ones and the chosen ones' values.
-A relevance's interval is a Wald interval
-for its logarithm, given the selection.
+Each method returns what its generic usually does.
+
+\code{logLik()} is that of the plain Gaussian process on the selected columns, without the refinements that
+\code{\link[=vgpr_fit]{vgpr_fit()}} describes. Its degrees of freedom count the parameters, and make no allowance for the selection.
+
+\code{formula()} names all the candidates. \code{terms()} names only the selected ones, and \code{model.frame()} holds their
+values.
+
+The interval of a relevance is a Wald interval for its logarithm, transformed back. It takes the selection as
+given.
 }
 \description{
-The usual accessors. \code{coef()}, \code{vcov()} and \code{confint()} are about the linear mean, as for \code{\link[=lm]{lm()}};
-\code{type = "relevance"} gives the chosen covariates' relevances instead.
+The usual accessors of a fitted model. \code{coef()}, \code{vcov()} and \code{confint()} describe the coefficients of the linear
+mean \code{X}, as for \code{\link[=lm]{lm()}}. With \code{type = "relevance"}, \code{coef()} and \code{confint()} describe the selected covariates'
+relevances instead. A relevance is one over the covariate's length-scale.
 }
 \examples{
 set.seed(1)

@@ -48,28 +48,31 @@ vgpr_fit(y, ...)
 \method{vgpr_fit}{vgpr_path}(y, lambda = NULL, silent = !interactive(), ..., path = y)
 }
 \arguments{
-\item{y}{The response; or a formula, which may be text; or a \code{\link[=vgpr_path]{vgpr_path()}}, one model of which is finished.}
+\item{y}{The response. It may instead be a formula, possibly given as text, or a \code{\link[=vgpr_path]{vgpr_path()}}, in which case one
+model of the path is turned into a full fit.}
 
 \item{...}{Must be empty.}
 
-\item{locs}{The candidate covariates, a row for each response: a matrix, data frame or vector, a
-sparse matrix, or a file-backed \code{bigmemory::big.matrix}. It is read in place.}
+\item{locs}{The candidate covariates, with a row for each response. They may be a matrix, a data frame, a vector, a
+sparse matrix or a file-backed \code{bigmemory::big.matrix}, and are read in place, without a copy.}
 
-\item{X}{The design of a linear mean, or a one-sided formula for it. \code{NULL} is an intercept.}
+\item{X}{The design matrix of a linear mean (the parametric part of the model), or a one-sided formula for it. \code{NULL}
+gives an intercept only.}
 
 \item{covfun_name}{The kernel: \code{"exponential_scaledim"}, \code{"matern15_scaledim"},
 \code{"matern25_scaledim"}, \code{"matern35_scaledim"} or \code{"matern45_scaledim"} as GpGp defines them,
 \code{"squared_exponential_scaledim"}, or \code{"auto"}, which compares the first five. With
 \code{fixed_parms} or the paper's preset, \code{"auto"} is Matern 5/2.}
 
-\item{m}{The number of neighbours that each row conditions on. \code{NULL} lets each stage use what it
-needs.}
+\item{m}{The number of neighbours on which each row is conditioned in Vecchia's approximation to the likelihood.
+\code{NULL} lets each stage of the fit use as many as it needs.}
 
-\item{lambda}{\code{NULL} walks the path and stops by itself. A decreasing vector is walked whole, and
-the best held-out score chosen. One value fits at that penalty, or at the nearest on a path.}
+\item{lambda}{The penalty on the relevances. With \code{NULL}, the penalty is lowered step by step until the selection
+stops by itself. With a decreasing vector, every value is fitted, and the one with the best held-out score is
+chosen. A single value gives the fit at that penalty or, if \code{y} is a path, at the path's nearest penalty.}
 
-\item{select}{\code{FALSE} fits all the columns, as \code{GpGp::fit_model()} does. Given one \code{lambda} too,
-it optimises them all under that penalty, without forward steps.}
+\item{select}{Whether to select covariates. \code{FALSE} fits all the columns, as \code{GpGp::fit_model()} does. If one
+\code{lambda} is given too, all the columns are optimised together under that penalty, without forward selection.}
 
 \item{control}{See \code{\link[=vgpr_control]{vgpr_control()}}.}
 
@@ -77,23 +80,28 @@ it optimises them all under that penalty, without forward steps.}
 
 \item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"}, \code{"tweedie"} or
 \code{"ordinal"}, or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and
-amounts. \code{NULL} is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
-response may also be 0 and 1, proportions with their trials as \code{weights}, or \code{cbind(successes, failures)}. Poisson
-counts that vary too much are fitted as negative binomial ones, with a message; \code{quasipoisson} and \code{quasibinomial}
-are therefore the plain families. The Tweedie is for amounts with zeros, such as claims. Its power and every
-dispersion are always estimated. Where amounts have a longer tail than their family, the curve and its errors
-follow Pearson's larger dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
+amounts. \code{NULL} chooses the Gaussian for numbers and logicals, and the binomial or multinomial for a factor or
+text. A binomial response may also be given as 0 and 1, as proportions with their trials in \code{weights}, or as
+\code{cbind(successes, failures)}.
 
-\item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
-to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
-counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of
-the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
-disagree, where chance would have them do so. A yes/no response and a time then have robust errors, which the
-weights' scale leaves alone. A logistic regression without candidates keeps the errors of \code{glm()} if its rows are a
-table, or its weights are 1, 2, 3 and so on.}
+Overdispersed Poisson counts are fitted as negative binomial, with a message. Overdispersion thus needs no family
+of its own, and \code{quasipoisson} and \code{quasibinomial} are read as \code{poisson} and \code{binomial}. The Tweedie family is for
+nonnegative amounts with exact zeros, such as insurance claims. Its power, and the dispersion of any family, are
+always estimated. If amounts have a longer tail than their family allows, the fitted function and its standard
+errors use Pearson's larger estimate of the dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
 
-\item{random}{Bar terms and \code{gp()} terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are
-columns of a data frame \code{locs} or are found where it was written.}
+\item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}. Both are looked up in \code{data} first. Any \code{offset()} term in \code{formula}
+or in \code{X} is added to \code{offset}. Rows of weight zero are left out, and their fitted values are \code{NA}.
+
+For classes and counts, whole-number weights are frequencies: a row of weight k stands for k rows. Survey weights,
+in contrast, only say what share of the population a row represents. Weights are read as survey weights if any of
+them is not a whole number, or if rows with the same covariates never differ in their response although chance
+should make some differ. With survey weights, a binary response or a censored time gets robust standard errors,
+which do not depend on the scale of the weights. A logistic regression without candidates keeps the standard errors
+of \code{glm()} if its rows form a frequency table, or if its weights are 1, 2, 3 and so on.}
+
+\item{random}{Bar terms and \code{gp()} terms for the matrix interface, as a one-sided formula such as \code{~ (1 | school)}.
+Their variables are looked up in \code{locs}, if it is a data frame, and then in the formula's environment.}
 
 \item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame or lazy table.}
 
@@ -102,51 +110,61 @@ columns of a data frame \code{locs} or are found where it was written.}
 \item{path}{Another name for \code{y}.}
 }
 \value{
-A list of class \code{vgpr_fit}, which survives \code{\link[=saveRDS]{saveRDS()}}:
+A list of class \code{vgpr_fit}, which can be saved with \code{\link[=saveRDS]{saveRDS()}}. Its main fields are:
 \describe{
-\item{\code{selected}}{The increasing indices of the chosen columns, named where those are.}
-\item{\code{relevance}}{Each candidate's inverse range in its own units; 0 where not chosen.}
-\item{\code{covparms}}{The variance, a range (length-scale) for each column of \code{locs} below, and the nugget
-as a share of the variance, which is 0 for classes and counts. An empty model has a negligible variance and a
-huge nugget, whose product is the noise variance.}
-\item{\code{covfun_name}, \code{loglik}, \code{y}, \code{X}}{The kernel, the log-likelihood, and the data.}
-\item{\code{betahat}, \code{sebeta}, \code{betacov}}{The linear mean's coefficients, their standard errors and
-their covariance, in the model that predicts.}
-\item{\code{conv}}{Whether the parameters of every fit that predicts have converged; a warning says so if not.}
-\item{\code{locs}}{The chosen columns as a matrix, with an indicator for each level of a factor, and a
-stand-in value in any gap.}
-\item{\code{lambda}, \code{path}}{The chosen penalty, and the path behind the fit.}
+\item{\code{selected}}{The indices of the selected columns in increasing order, named if the columns have names.}
+\item{\code{relevance}}{The inverse range of each candidate, in the candidate's own units. It is 0 for a candidate that
+was not selected.}
+\item{\code{covparms}}{The process variance, a range (length-scale) for each column of the field \code{locs}, and the nugget.
+The nugget is the noise variance divided by the process variance, and is 0 for classes and counts. An empty model
+has a negligible variance and a huge nugget, whose product is the noise variance.}
+\item{\code{covfun_name}, \code{loglik}, \code{y}, \code{X}}{The kernel, the log-likelihood, the response, and the design of the linear
+mean.}
+\item{\code{betahat}, \code{sebeta}, \code{betacov}}{The linear mean's coefficients, their standard errors and their covariance,
+in the model that predicts.}
+\item{\code{conv}}{Whether the parameters have converged in every model that contributes to the predictions. If not, a
+warning says so.}
+\item{\code{locs}}{The selected columns as a matrix. A factor has an indicator for each level, and a missing value is
+replaced by a stand-in.}
+\item{\code{lambda}, \code{path}}{The chosen penalty, and the \code{\link[=vgpr_path]{vgpr_path()}} from which the model was taken.}
 \item{\code{m}, \code{m_pred}}{The numbers of neighbours for the likelihood and for prediction.}
-\item{\code{outliers}}{A data frame of the discounted rows, and the \code{value} that their neighbours predict.}
-\item{\code{copies}}{A data frame of each copied \code{row} and its \code{original}.}
+\item{\code{outliers}}{A data frame of the discounted rows, with the \code{value} that their neighbours predict.}
+\item{\code{copies}}{A data frame of each \code{row} that is a copy, with its \code{original}.}
 \item{\code{refinements}}{Whether each refinement was adopted.}
-\item{\code{family}, \code{dispersion}}{The family, its link and any classes; one over the negative binomial's theta
-or the Gamma's shape, the Tweedie's dispersion, and otherwise 0. Several classes have a process each, with the
-same relevances; \code{betahat} lists their coefficients in turn.}
-\item{\code{power}}{That of the mean in a Tweedie's variance, between 1.05 and 1.99.}
-\item{\code{gp}}{The size and the ranges of any \link[=vgpr_gp]{gp() terms}.}
-\item{\code{thresholds}}{Those between ordered classes.}
-\item{\code{baseline}, \code{knots}}{For \link[=vgpr_times]{censored times}.}
+\item{\code{family}}{The family, its link and any classes. In the multinomial family each class has a process of its
+own. The processes share their relevances, and \code{betahat} lists the coefficients class by class.}
+\item{\code{dispersion}}{One over theta for the negative binomial, one over the shape for the Gamma, the dispersion for
+the Tweedie, and otherwise 0.}
+\item{\code{power}}{The power of the mean in the Tweedie's variance function, between 1.05 and 1.99.}
+\item{\code{gp}}{The standard deviation and the ranges of any \link[=vgpr_gp]{gp() terms}.}
+\item{\code{thresholds}}{The thresholds between ordered classes.}
+\item{\code{baseline}, \code{knots}}{The baseline hazard of \link[=vgpr_times]{censored times}, and its knots.}
 }
 }
 \description{
-Finds which candidate covariates affect a number, a class, a count or a censored time, however nonlinearly,
-and fits a Gaussian process to those. An empty model is a valid answer. \code{vignette("method")} says how.
+Finds which candidate covariates affect a response, however nonlinearly, and fits a Gaussian process to those
+covariates. The response may be a number, a class, a count or a censored time. If no candidate matters, the result is
+a valid model without covariates. \code{vignette("method")} explains the method.
 }
 \section{Input}{
 
-Units and origins of the columns and of \code{y} do not matter. Logical values, ordered factors,
-dates and times count as numbers. An unordered factor or a text column is one candidate with one
-relevance, all its levels equally far apart. A column that looks like an identifier, or like
-numbers read as text, gets an error or a warning. Columns of class \code{integer64}, of haven's labelled
-classes and with units are read as what they mean; one of another class goes through its \code{as.double()}.
+The units and origins of the columns and of \code{y} do not affect the fit. Logical values, ordered factors, dates and
+times are treated as numbers. An unordered factor or a text column is a single candidate, whose levels are all
+equally far apart. Like any other candidate it has one \emph{relevance}, which is the inverse of its range (length-scale)
+in the kernel.
 
-A formula means what \code{\link[=terms]{terms()}} says, but only lists candidates, since the kernel already covers
-interactions. \code{- 1} makes the mean zero. Bar terms such as \code{(1 | school)} are \link[=vgpr_random]{random effects}, and
-\link[=vgpr_gp]{gp() terms} are for rows that are near in space or time. With those or with \code{X} there need be no
-candidate, as in \code{y ~ 1}. An sf object of points is a data frame whose geometry is two numbers.
+A column that looks like an identifier, or like numbers that were read as text, causes an error or a warning. Columns
+of class \code{integer64}, haven's labelled columns and columns with units are read as the values that they represent. A
+column of any other class is converted by its \code{as.double()} method.
 
-\code{data} may be a lazy table of dbplyr or an Arrow dataset. \code{vignette("large-data")} says how its rows are used.
+A formula is interpreted by the rules of \code{\link[=terms]{terms()}}, but it only lists the candidates. Interactions need no terms,
+because the kernel already covers them. \code{- 1} sets the linear mean to zero. Bar terms such as \code{(1 | school)} add
+\link[=vgpr_random]{random effects}, and \link[=vgpr_gp]{gp() terms} model the correlation of rows that are near in space or
+time. A model with such terms or with \code{X} needs no candidate, as in \code{y ~ 1}. An sf object of points is treated as a
+data frame whose geometry is two numeric columns.
+
+\code{data} may also be a lazy table of dbplyr or an Arrow dataset. \code{vignette("large-data")} explains how the rows of such
+a table are used.
 }
 
 \section{Censored times and ordered classes}{
@@ -154,61 +172,74 @@ candidate, as in \code{y ~ 1}. An sf object of points is a data frame whose geom
 A \code{survival::Surv()} response is fitted by proportional hazards, with \code{strata()} and \code{cluster()} as in \code{coxph()}; see
 \link[=vgpr_times]{censored times}.
 
-\code{family = "ordinal"} takes a factor in the order of its levels, or numbers. The chance of a class or a lower one is
-\code{plogis(fit$thresholds - link)}, but see \code{trees} below. The middle threshold is zero, so those of \code{MASS::polr()} are
-\code{thresholds} less the intercept. A level that no row has gets a small chance.
+\code{family = "ordinal"} takes numbers, or a factor whose levels give the order of the classes. The probability of a
+given class or a lower one is \code{plogis(fit$thresholds - link)}, where \code{link} is the linear predictor; \code{trees} below
+describes an exception. The middle threshold is fixed at zero, so the thresholds of \code{MASS::polr()} correspond to
+\code{thresholds} minus the intercept. A level that occurs in no row gets a small probability.
 }
 
 \section{Missing values}{
 
-In a formula, rows with missing values follow \code{na.action}; the matrix interface refuses them unless
-it is given one. With \code{na.pass}, in either, a row that lacks only candidates is used, and can be
-predicted with a wider interval. That a value is missing may itself predict. A factor gets a level for
-its gaps.
+With a formula, rows with missing values are handled by \code{na.action}. The matrix interface refuses missing values
+unless it is given an \code{na.action}. With \code{na.pass}, both interfaces use a row in which only candidates are missing,
+and such a row can also be predicted, with a wider interval. The fact that a value is missing may itself help to
+predict the response. A factor gets an extra level for its missing values.
 }
 
 \section{Coefficients}{
 
-A coefficient of \code{X} is adjusted for the candidates that predict its column, selected or not, unless
-\code{vgpr_control(adjust = FALSE)}. Their prediction of that column joins the linear mean out of sight, so that a
-treatment cannot take up what its confounders explain. A column that candidates determine, such as a trend, cannot
-be adjusted for those. \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}} says which is the case, and \code{\link[=vgpr_treatment]{vgpr_treatment()}} lets an effect vary.
+Each coefficient of \code{X} is adjusted for the candidates that predict its column, whether or not they are selected. The
+candidates' prediction of the column enters the linear mean as a further term, which is not reported. A treatment's
+coefficient therefore cannot absorb the effects of its confounders. \code{vgpr_control(adjust = FALSE)} turns the
+adjustment off.
 
-Such a fit has \code{varying_noise} only if that is forced. Uneven or long-tailed noise would make a coefficient the
-effect on the quiet rows, and not on the mean of all.
+If some candidates determine a column of \code{X}, as a date determines a trend, its coefficient cannot be adjusted for
+those candidates. \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}} reports which case applies to each coefficient. To let an effect vary from row
+to row, use \code{\link[=vgpr_treatment]{vgpr_treatment()}}.
+
+A fit with such coefficients uses the refinement \code{varying_noise} only if you force it. Under a model of unequal or
+long-tailed noise, a coefficient would estimate the effect in the rows with little noise, rather than the effect on
+the mean of all rows.
 }
 
 \section{Refinements}{
 
-The selection works with one stationary process. The model that predicts has these parts too, which fade
-where the data do not need them; \code{\link[=vgpr_control]{vgpr_control()}} can force or forbid each.
+Covariates are selected under a single stationary process. The model that makes the predictions also has the
+following parts, called refinements. Each shrinks away where the data do not need it, and \code{\link[=vgpr_control]{vgpr_control()}} can force
+or forbid each.
 \describe{
-\item{\code{warp}}{A monotone transformation of each chosen number, so that no logarithm need be guessed.}
-\item{\code{additive}}{A process along the axes, which gives each covariate a main effect of its own.}
-\item{\code{background}}{What all the columns explain together, though few or none pass a test of their
-own, or what a column adds that narrowly missed the selection. Below 1,000 rows it also reads the
-columns in doubt. None enters \code{selected}. The fit stores at most 4 million of their values.}
-\item{\code{varying_noise}}{Noise whose variance follows the covariates and the mean, and whose tails may be heavy.}
-\item{\code{rotation}}{Sums of columns as coordinates, for effects that run obliquely.}
-\item{\code{warp_response}}{A power of a Gaussian response. Predictions are still the mean of \code{y}.}
-\item{\code{trees}}{Boosted trees, for thresholds and sharp rules. They get a share of the prediction only where they
-plainly lower its error, and have no part in \code{selected} or \code{betahat}. Ordered classes that follow no single scale
-may also get trees that ignore their order, unless there is an \code{X}, an offset or a grouping. The link, its
-terms and the importances then describe only the part of the chances that does follow the scale.}
+\item{\code{warp}}{Each selected numeric covariate gets an estimated monotone transformation, so you need not guess
+whether to take its logarithm.}
+\item{\code{additive}}{A further process along the covariates' axes gives each covariate a main effect of its own.}
+\item{\code{background}}{A further term captures what all the columns explain together, even if few or none of them pass
+a test alone. It also captures the effect of a column that narrowly missed selection and, below 1,000 rows, of
+the columns whose selection is in doubt. None of these columns enters \code{selected}. The fit stores at most 4
+million of their values.}
+\item{\code{varying_noise}}{The noise variance depends on the covariates and on the mean, and the noise may have heavy
+tails.}
+\item{\code{rotation}}{Sums of columns serve as further coordinates, for effects that do not run along one covariate's
+axis.}
+\item{\code{warp_response}}{A Gaussian response is transformed by an estimated power. Predictions are still the mean of
+\code{y} itself.}
+\item{\code{trees}}{Boosted trees capture thresholds and sharp rules. They get a share of the prediction only where they
+clearly lower its error, and they affect neither \code{selected} nor \code{betahat}. If ordered classes do not follow a
+single latent scale, the fit may also get trees that ignore the classes' order, unless it has an \code{X}, an offset
+or a grouping. The link, its terms and the importances then describe only the part of the probabilities that does
+follow the scale.}
 }
 }
 
 \section{Replicates, copies and outliers}{
 
-Rows with the same chosen covariates are replicates, and their scatter informs the noise. Rows that also
-share their response more often than chance allows, as in a bootstrap sample, are copies of one record,
-and count once as evidence of the noise, though each keeps its share of the mean. With a fixed nugget all rows count.
-For Poisson and negative binomial responses, k copies of a row act as one row of weight k, and the dispersion is that
-of the weighted data, as in \code{MASS::glm.nb()}.
+Rows with the same values of the selected covariates are \emph{replicates}, and their scatter helps to estimate the noise.
+If such rows also share their response more often than chance allows, as in a bootstrap sample, they are taken for
+\emph{copies} of one observation. Copies count once as evidence about the noise, but each copy keeps its weight in the
+mean. If the nugget is fixed, all rows count. For Poisson and negative binomial responses, k copies of a row act as
+one row of weight k, and the dispersion is estimated from the weighted data, as in \code{MASS::glm.nb()}.
 
-A long tail in \code{y} is part of its mean. Only responses that stand apart from that tail, and that neither
-their neighbours nor any candidate explains, are discounted, with a message.
-\code{vgpr_control(robust = FALSE)} turns this off.
+Values in a long tail of \code{y} are not treated as outliers, because they are part of its mean. A response is discounted
+as a gross error only if it stands apart from that tail, and neither its neighbours nor any candidate explains it. A
+message reports such rows. \code{vgpr_control(robust = FALSE)} turns the discounting off.
 }
 
 \section{GpGp}{
@@ -216,15 +247,15 @@ their neighbours nor any candidate explains, are discounted, with a message.
 \code{covparms} and the fields beside it describe the plain stationary model of the chosen columns.
 \code{GpGp::predictions(fit, locs_pred[, fit$selected], X_pred)} predicts from that model if the family is
 Gaussian, the kernel is one of GpGp's five, and at least one covariate was chosen, all of them numbers.
-\strong{GpGp crashes R on an empty model and on the squared exponential.} It knows nothing of weights,
-offsets, copies, outliers, \code{gp()} or refinements, so it agrees with \code{predict()} only without those.
+\strong{GpGp crashes R on an empty model and on the squared exponential.} GpGp ignores weights, offsets, copies, outliers,
+\code{gp()} terms and refinements, so it agrees with \code{predict()} only for a fit that has none of them.
 }
 
 \section{Limits}{
 
-At least 2 rows and fewer than 2^31; a response that is not constant; an \code{X} of full rank; at most 50
-classes, and 200 levels in a factor; \code{m} at most 1,000; at most 500 columns with \code{select = FALSE}.
-At most 100 covariates are selected unless \code{max_selected} is raised.
+A fit needs at least 2 rows and fewer than 2^31, a response that is not constant, and an \code{X} of full rank. The
+response may have at most 50 classes, and a factor at most 200 levels. \code{m} may be at most 1,000, and \code{select = FALSE}
+takes at most 500 columns. At most 100 covariates are selected unless you raise \code{max_selected}.
 }
 
 \examples{

@@ -5,56 +5,68 @@
 \alias{gp}
 \title{Rows that are near in space or time: gp() terms}
 \description{
-Neighbouring rows of a map or a series have alike errors. Any column that also varies smoothly then resembles the
-response by chance. A \code{gp()} term in a formula, or in \code{random}, adds a Gaussian process in the named columns. It is
-always in the model, for every family, and candidates, coefficients and p-values are judged beside it.
+Neighbouring rows of a map or a time series tend to have correlated errors. Any column that also varies smoothly over
+space or time can then resemble the response by chance. A \code{gp()} term, in the formula or in \code{random}, models the
+correlation by a Gaussian process in the named columns. It works with every family and is never dropped by the
+selection. The selection of candidates, the coefficients and the p-values all allow for it.
 }
 \section{Writing a term}{
 
-\code{gp(..., by = NULL, period = NULL, sphere = FALSE)} is read by its name, and is no function of the package.
+A term has the form \code{gp(..., by = NULL, period = NULL, sphere = FALSE)}. It is recognised by its name within a
+formula; the package has no function \code{gp()}.
 \describe{
-\item{\code{gp(east, north)}, \code{gp(day)}}{The columns are numbers, dates or times, in any units. They leave the \code{.}, but
-a column that is also named by itself stays a candidate.}
-\item{\code{gp(day, period = 365.25)}}{A cycle of any shape, which may change slowly. The \code{period} is in the column's
-units, in days for a date and in seconds for a time, or is a \code{difftime}. If the data span one period at most, as
-the hours of a day do, the two ends meet exactly.}
-\item{\code{gp(lon, lat, sphere = TRUE)}}{Longitude and latitude in degrees, with one range in all directions.}
-\item{\code{gp(week, by = id)}}{A curve for each level, all with the same parameters. It brings \code{(1 | id)} with it,
-unless \code{id} has a bar term. A new level, \code{re.form = NA} and \code{population = TRUE} leave the curve out.}
+\item{\code{gp(east, north)}, \code{gp(day)}}{The columns may be numbers, dates or times, in any units. A \code{.} in the formula
+does not include them, but a column that is also listed by itself remains a candidate.}
+\item{\code{gp(day, period = 365.25)}}{This term is a cycle of any shape, which may change slowly over time. Give
+\code{period} in the column's units (days for a date, seconds for a time) or as a \code{difftime}. If the data span at most
+one period, as the hours of a day do, the two ends of the cycle meet exactly.}
+\item{\code{gp(lon, lat, sphere = TRUE)}}{The columns are longitude and latitude in degrees. The process has the same
+range in all directions.}
+\item{\code{gp(week, by = id)}}{Each level of \code{id} gets a curve of its own, and all the curves share their covariance
+parameters. The random intercept \code{(1 | id)} is added too, unless \code{id} already has a bar term. A prediction leaves
+the curve out for a new level, with \code{re.form = NA}, and with \code{population = TRUE}.}
 }
-Terms add up, as in \code{y ~ . + gp(day) + gp(day, period = 7)}, and a formula with one needs no candidate.
+Several terms are added together, as in \code{y ~ . + gp(day) + gp(day, period = 7)}. A formula with a \code{gp()} term needs
+no candidate.
 
-With an sf object of points, write \code{gp(geometry)}, or name the coordinates as \verb{X, Y} or \verb{lon, lat}. A geographic
-system means the sphere, unless the term has other columns too. \code{newdata} must have the fit's system.
+With an sf object of points, write \code{gp(geometry)}, or name the coordinates as \verb{X, Y} or \verb{lon, lat}. If the coordinate
+reference system is geographic, the term lies on the sphere, unless it has other columns too. \code{newdata} must use the
+same reference system as the fit.
 }
 
 \section{The process}{
 
-Its covariance at a distance h is \eqn{v_0 e^{-r} + v_1 (1 + s + s^2/3) e^{-s}}, with \eqn{r = a_0 h} and
-\eqn{s = a_1 h}. That is a part as rough as a random walk plus a smooth part, each with its own variance and range.
-Each column has its own unit of distance, and on a plane the correlation may reach farther in any one direction.
+The covariance at distance h is \eqn{v_0 e^{-r} + v_1 (1 + s + s^2/3) e^{-s}}, with \eqn{r = a_0 h} and
+\eqn{s = a_1 h}. The first part is exponential, and as rough as a random walk. The second is a smooth Matern 5/2.
+Each part has its own variance and range. Each column has its own unit of distance, and on a plane the correlation
+may reach farther along one direction, at any angle.
 
-\code{fit$gp} has a row for each term and direction: the \code{sd}, the share of the variance that is \code{rough}, and the \code{range}
-at which the correlation falls to 0.05. A range beyond the data's own extent is poorly known, and so is that \code{sd}.
+\code{fit$gp} has a row for each term and direction. It gives the term's standard deviation \code{sd}, the share of its
+variance that is \code{rough}, and the \code{range}, which is the distance at which the correlation falls to 0.05. If a range
+exceeds the extent of the data, both it and the term's \code{sd} are poorly estimated.
 }
 
 \section{Forecasts and maps}{
 
-Away from the data a prediction returns to the linear mean, and its interval widens. So give a trend that is to go on
-in \code{X}, as in \code{X = ~day}. The printed error is that among the data. \code{vgpr_cv(leave_out = "blocks")} or \code{"future"}
-gives the error across gaps or in forecasts, and \code{plot(type = "map")} draws a term of two columns.
+Away from the data, a prediction returns to the linear mean and its interval widens. A trend that should continue
+beyond the data therefore belongs in \code{X}, as in \code{X = ~day}. The error that \code{print()} shows applies to new rows that
+lie among the observed ones. For the error across gaps, use \code{vgpr_cv(leave_out = "blocks")}, and for the error of
+forecasts, use \code{leave_out = "future"}. \code{plot(type = "map")} draws a term that has two columns.
 
-Effects and slopes keep each row at its place, unless the covariate is itself a column of the term.
+When effects and slopes vary a covariate, each row stays at its own place in space or time, unless the covariate is
+itself a column of the term.
 }
 
 \section{Limits}{
 
-Intervals take the process's parameters as known, and can cover only about 90\% with a hundred rows. A column that
-varies as slowly as the process is selected for its main effect only, and not for a pure interaction.
-There are no \code{trees}, and no \code{by} for the multinomial family. With \code{by}, no \code{m} is used in predicting.
+Intervals treat the parameters of the process as known, so with a hundred rows their coverage can be as low as about
+90\%. A column that varies as slowly as the process can be selected for a main effect, but not for a pure interaction.
+A model with a \code{gp()} term has no \code{trees}, and the multinomial family cannot take \code{by}. A model with \code{by} does not
+predict from nearest neighbours, so its predictions use no \code{m}.
 
-Without a term, a fit or a test says so if a chosen column and the response are both alike in neighbouring rows: in
-the order of the data, along a date, or near in columns that are named as coordinates.
+If a model has no \code{gp()} term, a fit or a test gives a message when both the response and a selected column are
+similar in neighbouring rows. It looks for neighbours in the order of the data, along a date, and in columns whose
+names suggest coordinates.
 }
 
 \examples{

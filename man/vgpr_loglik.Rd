@@ -17,7 +17,7 @@ vgpr_loglik(
 )
 }
 \arguments{
-\item{covparms}{The variance, a range for each column of \code{locs}, and the nugget as a share of the
+\item{covparms}{The process variance, a range for each column of \code{locs}, and the nugget as a share of the process
 variance.}
 
 \item{covfun_name}{A kernel of \code{\link[=vgpr_fit]{vgpr_fit()}}, other than \code{"auto"}.}
@@ -26,22 +26,24 @@ variance.}
 
 \item{locs}{A numeric matrix with a row for each response.}
 
-\item{NNarray}{Conditioning sets, as from \code{\link[=vgpr_neighbors]{vgpr_neighbors()}}.}
+\item{NNarray}{The neighbours on which each row is conditioned, as \code{\link[=vgpr_neighbors]{vgpr_neighbors()}} returns them.}
 
-\item{X}{The design of a linear mean, which is profiled out. \code{NULL} is a mean of zero.}
+\item{X}{The design matrix of a linear mean, whose coefficients are profiled out. \code{NULL} gives a mean of zero.}
 
 \item{derivatives}{Whether to compute the gradient and the Fisher information.}
 
-\item{rows}{The summands to add up, as rows of \code{NNarray}; \code{NULL} is all of them.}
+\item{rows}{The numbers of the rows of \code{NNarray} whose terms are summed. \code{NULL} takes all of them.}
 
-\item{weights}{Positive weights: a row's noise variance is the nugget's over its weight.}
+\item{weights}{Positive weights. A row's noise variance is the variance of the nugget divided by the row's weight.}
 }
 \value{
-A list with \code{loglik}; with \code{derivatives}, \code{grad} and \code{info} with respect to \code{covparms};
-with \code{X}, \code{betahat} and its information \code{betainfo}.
+A list with the log-likelihood \code{loglik}. With \code{derivatives = TRUE} it also has the gradient \code{grad} and the
+Fisher information \code{info} with respect to \code{covparms}. With \code{X} it also has the estimated coefficients \code{betahat} and
+their information matrix \code{betainfo}.
 }
 \description{
-The Vecchia log-likelihood and its derivatives
+Vecchia's approximation to the log-likelihood of a Gaussian process is a sum with one term for each row: the log
+density of the row's response given the responses of its neighbours.
 }
 \examples{
 locs <- as.matrix(quakes[c("long", "lat")])

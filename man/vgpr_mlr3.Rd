@@ -4,13 +4,19 @@
 \alias{vgpr_mlr3}
 \title{Learners for mlr3}
 \description{
-Once both packages are loaded, \code{mlr3::lrn("regr.vgpr")} and \code{mlr3::lrn("classif.vgpr")} fit \code{\link[=vgpr_fit]{vgpr_fit()}};
-with mlr3proba, so does \code{mlr3::lrn("surv.vgpr")}.
-They take weights and missing values, predict standard errors, quantiles or probabilities, and have the methods
-\verb{$importance()} and \verb{$selected_features()}. Their parameters are \code{covfun_name}, \code{m} and \code{family}, and those
-of \code{\link[=vgpr_control]{vgpr_control()}} named \code{max_selected}, \code{robust}, \code{threads}, and the
-refinements. The standard error is that of a new response of average weight. The selected features include those of a
-background, since the prediction uses them. As mlr3 expects, a learner uses one thread until \code{mlr3::set_threads()}.
+Once both vgpr and mlr3 are loaded, the learners \code{mlr3::lrn("regr.vgpr")} and \code{mlr3::lrn("classif.vgpr")} fit
+\code{\link[=vgpr_fit]{vgpr_fit()}}. If mlr3proba is loaded too, \code{mlr3::lrn("surv.vgpr")} fits censored times.
+}
+\details{
+The learners take weights and missing values. They predict standard errors, quantiles or probabilities, and have the
+methods \verb{$importance()} and \verb{$selected_features()}. The standard error is the predictive standard deviation of a new
+response of average weight. The selected features include the columns of a background (the joint effect of candidates
+that were not selected), since the prediction uses them.
+
+The learners' parameters are \code{covfun_name}, \code{m} and \code{family} of \code{vgpr_fit()}, and these arguments of
+\code{\link[=vgpr_control]{vgpr_control()}}: \code{max_selected}, \code{robust}, \code{threads}, and the switches \code{warp}, \code{additive}, \code{background},
+\code{varying_noise}, \code{rotation}, \code{warp_response} and \code{trees}. As mlr3 expects, a learner uses one thread unless
+\code{mlr3::set_threads()} gives it more.
 }
 \examples{
 \donttest{

@@ -15,14 +15,18 @@ vgpr_neighbors(locs, m)
 \item{m}{The number of neighbours.}
 }
 \value{
-\code{vgpr_order()}: a permutation of the row numbers. \code{vgpr_neighbors()}: GpGp's \code{NNarray},
-an integer matrix of \code{m + 1} columns with the row itself and then its neighbours, nearest
-first, padded with \code{NA}.
+\code{vgpr_order()} returns a permutation of the row numbers. \code{vgpr_neighbors()} returns an integer matrix of
+\code{m + 1} columns, which GpGp calls \code{NNarray}. Each row holds its own number and then those of its neighbours, nearest
+first, and is padded with \code{NA}.
 }
 \description{
-\code{vgpr_order()} gives the exact maximum-minimum-distance ordering: it starts at the row nearest
-the centroid, and each next row is the one farthest from all before it. \code{vgpr_neighbors()} finds
-each row's nearest earlier rows, exactly. Ties go to the lower row number in both.
+Vecchia's approximation puts the rows in an order, and conditions each row on a few of its nearest earlier rows.
+These two functions compute the order and the neighbours.
+}
+\details{
+\code{vgpr_order()} gives the exact maximum-minimum-distance ordering. It starts at the row nearest the centroid, and each
+next row is the one farthest from all the rows before it. \code{vgpr_neighbors()} finds each row's nearest earlier rows,
+also exactly. Both break ties in favour of the lower row number.
 }
 \examples{
 locs <- as.matrix(quakes[c("long", "lat")])

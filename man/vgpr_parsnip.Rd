@@ -7,10 +7,10 @@
 vgpr_parsnip(mode = "unknown", max_selected = NULL, engine = "vgpr")
 }
 \arguments{
-\item{mode}{\code{"regression"}, \code{"classification"} or \code{"censored regression"}. \code{"quantile regression"} is set with
-\code{parsnip::set_mode()}, which takes its levels.}
+\item{mode}{\code{"regression"}, \code{"classification"} or \code{"censored regression"}. For \code{"quantile regression"}, use
+\code{parsnip::set_mode()}, which also takes the levels of the quantiles.}
 
-\item{max_selected}{The most covariates to select, as in \code{\link[=vgpr_control]{vgpr_control()}}; it can be tuned.}
+\item{max_selected}{The largest number of covariates to select, as in \code{\link[=vgpr_control]{vgpr_control()}}. It can be tuned.}
 
 \item{engine}{\code{"vgpr"}.}
 }
@@ -18,13 +18,18 @@ vgpr_parsnip(mode = "unknown", max_selected = NULL, engine = "vgpr")
 A parsnip \code{model_spec}.
 }
 \description{
-A parsnip specification whose one engine, \code{"vgpr"}, is \code{\link[=vgpr_fit]{vgpr_fit()}}. It predicts numbers with their quantiles and
-with confidence and prediction intervals, classes with probabilities and their confidence intervals, or censored
-times with their quantiles and survival probabilities, which take \code{interval = "confidence"}.
-A formula may have bar terms and offsets. It takes case weights; a prediction interval or a quantile is then for a
-row of average weight.
-Factors need no dummy variables. Further arguments of \code{vgpr_fit()}, such as \code{family} or \code{control}, go to
-\code{parsnip::set_engine()}.
+A parsnip specification whose only engine, \code{"vgpr"}, is \code{\link[=vgpr_fit]{vgpr_fit()}}. It predicts:
+\itemize{
+\item numbers, with their quantiles, confidence intervals and prediction intervals;
+\item classes, with their probabilities and confidence intervals for those;
+\item censored times, with their quantiles and survival probabilities. For intervals around the survival probabilities,
+give \code{interval = "confidence"}.
+}
+}
+\details{
+A formula may have random effects (bar terms) and offsets, and factors need no dummy variables. The model takes case
+weights; a prediction interval or a quantile is then for a row of average weight. Give further arguments of
+\code{vgpr_fit()}, such as \code{family} or \code{control}, to \code{parsnip::set_engine()}.
 }
 \examples{
 \donttest{

@@ -51,28 +51,31 @@ vgpr_path(y, ...)
 \arguments{
 \item{object}{A \code{vgpr_path}.}
 
-\item{lambda}{\code{NULL} starts where the model is empty, halves the penalty, and stops by itself. A
-decreasing vector is walked whole; one value is reached by halving. For \code{predict()} and
-\code{coef()}: the penalties wanted, each taken to the nearest on the path; \code{NULL} is the best one.}
+\item{lambda}{The penalties. With \code{NULL}, the path starts at a penalty that leaves the model empty, halves it
+repeatedly, and stops by itself. With a decreasing vector, every value is fitted. A single value is approached by
+halving from a large penalty. In \code{predict()} and \code{coef()}, \code{lambda} gives the penalties wanted. Each is replaced by
+the nearest penalty on the path, and \code{NULL} takes the best one.}
 
 \item{...}{Must be empty.}
 
-\item{newdata}{As for \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}, which also gets the other arguments of \code{predict()}.}
+\item{newdata}{The rows to predict, as for \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}. The further arguments of \code{predict()} are passed on
+to that method.}
 
 \item{y}{The response, or a formula.}
 
-\item{locs}{The candidate covariates, a row for each response: a matrix, data frame or vector, a
-sparse matrix, or a file-backed \code{bigmemory::big.matrix}. It is read in place.}
+\item{locs}{The candidate covariates, with a row for each response. They may be a matrix, a data frame, a vector, a
+sparse matrix or a file-backed \code{bigmemory::big.matrix}, and are read in place, without a copy.}
 
-\item{X}{The design of a linear mean, or a one-sided formula for it. \code{NULL} is an intercept.}
+\item{X}{The design matrix of a linear mean (the parametric part of the model), or a one-sided formula for it. \code{NULL}
+gives an intercept only.}
 
 \item{covfun_name}{The kernel: \code{"exponential_scaledim"}, \code{"matern15_scaledim"},
 \code{"matern25_scaledim"}, \code{"matern35_scaledim"} or \code{"matern45_scaledim"} as GpGp defines them,
 \code{"squared_exponential_scaledim"}, or \code{"auto"}, which compares the first five. With
 \code{fixed_parms} or the paper's preset, \code{"auto"} is Matern 5/2.}
 
-\item{m}{The number of neighbours that each row conditions on. \code{NULL} lets each stage use what it
-needs.}
+\item{m}{The number of neighbours on which each row is conditioned in Vecchia's approximation to the likelihood.
+\code{NULL} lets each stage of the fit use as many as it needs.}
 
 \item{control}{See \code{\link[=vgpr_control]{vgpr_control()}}.}
 
@@ -80,50 +83,57 @@ needs.}
 
 \item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"}, \code{"tweedie"} or
 \code{"ordinal"}, or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and
-amounts. \code{NULL} is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
-response may also be 0 and 1, proportions with their trials as \code{weights}, or \code{cbind(successes, failures)}. Poisson
-counts that vary too much are fitted as negative binomial ones, with a message; \code{quasipoisson} and \code{quasibinomial}
-are therefore the plain families. The Tweedie is for amounts with zeros, such as claims. Its power and every
-dispersion are always estimated. Where amounts have a longer tail than their family, the curve and its errors
-follow Pearson's larger dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
+amounts. \code{NULL} chooses the Gaussian for numbers and logicals, and the binomial or multinomial for a factor or
+text. A binomial response may also be given as 0 and 1, as proportions with their trials in \code{weights}, or as
+\code{cbind(successes, failures)}.
 
-\item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
-to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
-counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of
-the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
-disagree, where chance would have them do so. A yes/no response and a time then have robust errors, which the
-weights' scale leaves alone. A logistic regression without candidates keeps the errors of \code{glm()} if its rows are a
-table, or its weights are 1, 2, 3 and so on.}
+Overdispersed Poisson counts are fitted as negative binomial, with a message. Overdispersion thus needs no family
+of its own, and \code{quasipoisson} and \code{quasibinomial} are read as \code{poisson} and \code{binomial}. The Tweedie family is for
+nonnegative amounts with exact zeros, such as insurance claims. Its power, and the dispersion of any family, are
+always estimated. If amounts have a longer tail than their family allows, the fitted function and its standard
+errors use Pearson's larger estimate of the dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
 
-\item{random}{Bar terms and \code{gp()} terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are
-columns of a data frame \code{locs} or are found where it was written.}
+\item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}. Both are looked up in \code{data} first. Any \code{offset()} term in \code{formula}
+or in \code{X} is added to \code{offset}. Rows of weight zero are left out, and their fitted values are \code{NA}.
+
+For classes and counts, whole-number weights are frequencies: a row of weight k stands for k rows. Survey weights,
+in contrast, only say what share of the population a row represents. Weights are read as survey weights if any of
+them is not a whole number, or if rows with the same covariates never differ in their response although chance
+should make some differ. With survey weights, a binary response or a censored time gets robust standard errors,
+which do not depend on the scale of the weights. A logistic regression without candidates keeps the standard errors
+of \code{glm()} if its rows form a frequency table, or if its weights are 1, 2, 3 and so on.}
+
+\item{random}{Bar terms and \code{gp()} terms for the matrix interface, as a one-sided formula such as \code{~ (1 | school)}.
+Their variables are looked up in \code{locs}, if it is a data frame, and then in the formula's environment.}
 
 \item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame or lazy table.}
 
 \item{subset, na.action}{As for \code{\link[=lm]{lm()}}; see also the section on missing values.}
 }
 \value{
-A list of class \code{vgpr_path}, which holds only those columns of \code{locs} that enter it:
+A list of class \code{vgpr_path}. Of the columns of \code{locs}, it stores only those that enter some model. Its main
+fields are:
 \describe{
 \item{\code{lambda}}{The penalties.}
 \item{\code{relevance}}{A matrix with a row for each candidate and a column for each penalty.}
 \item{\code{variance}, \code{nugget}}{The process variance, and the noise as a share of it.}
-\item{\code{score}}{The root mean square error on held-out rows or, without any, on rows left out one at a
-time. It is in the units of \code{y}; for classes and counts, relative to that of the empty model.}
+\item{\code{score}}{The root mean square error on the held-out rows or, if there are none, of leave-one-out predictions.
+It is in the units of \code{y}. For classes and counts it is relative to the error of the empty model.}
 \item{\code{best}}{The index of the chosen penalty.}
 \item{\code{stop_reason}}{Why the path ended, in words.}
 }
-\code{coef()} gives the relevances at \code{lambda}, and \code{predict()} the predictions of
-\code{vgpr_fit(path, lambda)}; for several penalties, a column each. Only the best model can have a background,
-since that needs all the columns.
+\code{coef()} returns the relevances at \code{lambda}, and \code{predict()} returns the predictions of \code{vgpr_fit(path, lambda)}.
+With several penalties, both return a column for each. Only the best model can have the \code{background} refinement,
+because that needs all the columns.
 }
 \description{
-Runs forward-backward selection at each of a decreasing sequence of penalties. \code{\link[=vgpr_fit]{vgpr_fit()}} does
-this and then finishes the best model; call \code{vgpr_path()} to look at the others first.
+Selects covariates at each of a decreasing sequence of penalties on their relevances (inverse ranges). At each
+penalty, candidates are added in forward steps and may be dropped again. \code{\link[=vgpr_fit]{vgpr_fit()}} computes this path and then
+turns its best model into a full fit. Call \code{vgpr_path()} to look at the other models first.
 }
 \details{
-With the default preset a covariate joins the path only if the data support it, so even the
-smallest penalty gives a sparse model. \code{preset = "paper"} leaves that to the penalty.
+With the default preset, a covariate joins the path only if it passes a test, so even the smallest penalty gives a
+sparse model. With \code{preset = "paper"}, the penalty alone decides which covariates stay.
 }
 \examples{
 set.seed(1)

@@ -20,43 +20,55 @@
 \method{as.data.frame}{vgpr_varcorr}(x, ...)
 }
 \arguments{
-\item{object, x}{A \code{\link[=vgpr_fit]{vgpr_fit()}} with bar terms or \code{groups}; or, for \code{as.data.frame()}, a result of these functions.}
+\item{object, x}{A \code{\link[=vgpr_fit]{vgpr_fit()}} with bar terms or \code{groups}; or, for \code{as.data.frame()}, a result of \code{ranef()} or
+\code{VarCorr()}.}
 
 \item{...}{Must be empty, except for \code{as.data.frame()}, which ignores it.}
 
-\item{condVar, drop, whichel}{As in lme4: whether each data frame has its levels' covariances in the attribute
-\code{postVar}; whether one with a single column becomes a named vector; and the groupings wanted, by default all.}
+\item{condVar}{Whether each data frame of effects has the posterior covariances of its groups in the attribute
+\code{postVar}, as in lme4.}
+
+\item{drop}{Whether a data frame with a single column becomes a named vector, as in lme4.}
+
+\item{whichel}{The names of the groupings to return, as in lme4; by default all.}
 
 \item{sigma}{Not used.}
 }
 \value{
-\code{ranef()} gives a list with a data frame of effects for each grouping; its \code{as.data.frame()} has \code{grpvar},
-\code{term}, \code{grp}, \code{condval} and the standard deviation \code{condsd}. \code{VarCorr()} gives a list of covariance matrices; its
-\code{as.data.frame()} has \code{grp}, \code{var1}, \code{var2}, \code{vcov} and \code{sdcor}. \code{fixef()} is \code{coef()}.
+\code{ranef()} gives a list with a data frame of effects for each grouping. \code{as.data.frame()} turns that list into
+one table with the columns \code{grpvar}, \code{term}, \code{grp}, \code{condval} and the standard deviation \code{condsd}.
+
+\code{VarCorr()} gives a list of covariance matrices. \code{as.data.frame()} turns that list into a table with the columns
+\code{grp}, \code{var1}, \code{var2}, \code{vcov} and \code{sdcor}.
+
+\code{fixef()} is the same as \code{coef()}.
 }
 \description{
-A formula of \code{\link[=vgpr_fit]{vgpr_fit()}} takes lme4's bar terms: \code{(1 | school)}, \code{(1 + week | pupil)}, \code{(week || pupil)},
-\code{(1 | school/pupil)} and \code{(1 | a:b)}, nested or crossed, for every family but the multinomial. The grouping columns
-leave the \code{.}, and may be of any class; a key is the same group as a number, a text or a factor. In the matrix
-interface the terms go into \code{random}. A term has at most 20 correlated effects, and structures such as \code{diag()} and
-\code{ar1()} are not supported.
+A formula of \code{\link[=vgpr_fit]{vgpr_fit()}} takes random effects in lme4's notation, called bar terms: \code{(1 | school)},
+\code{(1 + week | pupil)}, \code{(week || pupil)}, \code{(1 | school/pupil)} and \code{(1 | a:b)}. They may be nested or crossed, and
+every family but the multinomial takes them. In the matrix interface, give the terms in the argument \code{random}.
 }
 \details{
-The selection judges a covariate against the variation at its own level, so one that only tells the groups apart
-earns nothing. The effects, the process and the linear mean then have one joint posterior, on all the rows. The
-variances are estimated by restricted maximum likelihood for a Gaussian response, and otherwise by maximum
-likelihood. Without covariates, as in \code{y ~ 1 + (1 | g)} with any fixed effects in \code{X}, the model is lme4's. For
-classes and counts the effects are posterior means, where lme4 gives modes. As in lme4, their \code{condsd} takes the
-linear mean as known.
+A \code{.} in the formula does not include the grouping columns. Those columns may be of any class, and a label names the
+same group whether it is stored as a number, a string or a factor. A term has at most 20 correlated effects.
+Covariance structures such as \code{diag()} and \code{ar1()} are not supported.
 
-A group departs from the population only as its bar terms say. Where each bends in a way of its own, as growth curves
-do, a term like \code{(poly(time, 3) | id)} follows that. With only an intercept for such groups, a column that merely
-tells them apart is still selected now and then, and the printed errors are then too small.
+The selection tests a covariate against the variation at the level at which the covariate varies, so a covariate
+gains nothing by merely telling the groups apart. After the selection, the random effects, the Gaussian process and
+the linear mean have one joint posterior, given all the rows. The variances are estimated by restricted maximum
+likelihood for a Gaussian response, and otherwise by maximum likelihood. Without candidate covariates, as in
+\code{y ~ 1 + (1 | g)} with any fixed effects in \code{X}, the model is the one that lme4 fits. For classes and counts the
+estimated effects are posterior means, whereas lme4 gives modes. As in lme4, their standard deviations \code{condsd} take
+the linear mean as known.
 
-\code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} uses the effects of the levels that the fit saw. A new or missing level gets the population's
-prediction with a wider interval, and \code{re.form = NA} gives that for all. Effect curves are the population's.
-\code{\link[=vgpr_cv]{vgpr_cv()}} leaves out rows, unless \code{vgpr_control(groups = )} names groups to keep whole; then every prediction is
-for a new one of those.
+A group can depart from the population only in the ways that its bar terms allow. If each group follows a curve of
+its own, as in growth data, use a term such as \code{(poly(time, 3) | id)}. If such groups get only a random intercept, a
+column that merely tells them apart is sometimes selected, and the printed errors are then too small.
+
+\code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} uses the estimated effects of the groups in the training data. A row whose group is new or
+missing gets the population's prediction with a wider interval, and \code{re.form = NA} treats every row in that way.
+Effect curves describe the population. \code{\link[=vgpr_cv]{vgpr_cv()}} leaves out single rows, unless \code{vgpr_control(groups = )} names
+groups to keep whole; every prediction is then for a new group of that kind.
 }
 \examples{
 set.seed(1)

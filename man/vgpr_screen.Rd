@@ -11,17 +11,18 @@ vgpr_screen(fit, locs, rows = NULL)
 
 \item{locs}{Candidate covariates at the rows of the fit, in any form that \code{\link[=vgpr_fit]{vgpr_fit()}} takes.}
 
-\item{rows}{The summands to use, as places in the fit's maximin order; \code{NULL} is all of them.}
+\item{rows}{The log-likelihood has a term for each row. \code{rows} gives the terms to use, as positions in the fit's
+maximin order. \code{NULL} takes all of them.}
 }
 \value{
-A data frame with a row for each column of \code{locs}: the \code{gradient}, in the column's own
-units, and its z-score \code{z}, the sum of the summands' gradients over the root of the sum of
-their squares.
+A data frame with a row for each column of \code{locs}. \code{gradient} is the derivative, in the column's own units.
+\code{z} is its z-score: the sum of the terms' derivatives, divided by the square root of the sum of their squares.
 }
 \description{
-The slope of a fit's log-likelihood in each column's squared relevance. For a column outside the
-model that is the slope at zero: a large positive one says that the column would help. It sees
-effects that are locally linear, alone or together with the chosen covariates.
+Computes the derivative of a fit's log-likelihood with respect to the squared relevance (inverse range) of each
+column of \code{locs}. A column outside the model has relevance zero, and a large positive derivative there says that
+adding the column would improve the fit. This screen detects effects that are locally linear, whether the column acts
+alone or together with the selected covariates.
 }
 \examples{
 set.seed(1)

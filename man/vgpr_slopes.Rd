@@ -9,26 +9,26 @@ vgpr_slopes(fit, newdata, type = c("response", "link"), ...)
 \arguments{
 \item{fit}{A \code{\link[=vgpr_fit]{vgpr_fit()}}.}
 
-\item{newdata}{As for \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}; if omitted, the training rows.}
+\item{newdata}{The rows at which to take the slopes, as for \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}. The default is the training rows.}
 
-\item{type}{The scale of the prediction.}
+\item{type}{The scale of the prediction: that of the response, or that of the linear predictor.}
 
 \item{...}{\code{X_pred}, \code{offset}, \code{new_levels}, \code{na.action}, \code{re.form} or \code{random}, as for \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}.}
 }
 \value{
-A matrix with a row for each of \code{newdata} and a named column for each chosen covariate that is no
-category. With several classes it is an array, with the classes last.
+A matrix with a row for each row of \code{newdata}, and a named column for each selected covariate that is not
+categorical. For a response of several classes it is an array, whose last dimension is the class.
 }
 \description{
-The slope of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} in each chosen number, per unit of it: per day for a date, per second for a
-time, and per unit of the term for one such as \code{log(a)}. A number with only two values has the slope of the
-line between them.
+Returns the slope of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} in each selected numeric covariate. A slope is per unit of the covariate:
+per day for a date, per second for a time, and per unit of the term for a term such as \code{log(a)}. For a covariate
+with only two values, it is the slope of the line between the predictions at those two.
 }
 \details{
-A fit with trees (see \code{\link[=vgpr_fit]{vgpr_fit()}}) moves in many small steps, and perhaps in some large ones. Its slope is the
-change across a window around the row, which is 2\% to 10\% as wide as the range of evenly spread values, and narrower
-where the response varies fast. So a step shows as a steep slope in the rows near it, and counts in an
-average of slopes.
+The prediction of a fit with boosted trees (see \code{\link[=vgpr_fit]{vgpr_fit()}}) moves in many small steps, and perhaps in some large
+ones. Its slope is therefore taken across a window around the row. For evenly spread values the window is 2\% to 10\%
+as wide as their range, and it is narrower if the response varies fast. So a step shows as a steep slope in the rows
+near it, and counts in an average of slopes.
 }
 \examples{
 vgpr_slopes(vgpr_fit(dist ~ speed, cars), data.frame(speed = c(10, 20)))

@@ -24,24 +24,27 @@ vgpr_sobol(fit, newdata = NULL, level = 0.95)
 \item{...}{Must be empty.}
 }
 \value{
-A data frame of class \code{vgpr_sobol}, with the largest total first. It has each \code{term}, its \code{first} and \code{total}
-index, and their intervals' ends \code{first.low}, \code{first.high}, \code{total.low} and \code{total.high}. The terms are the
-selected covariates and those that \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}} lists as doubtful.
+A data frame of class \code{vgpr_sobol}, with a row for each selected covariate and for each that
+\code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}} lists as doubtful. The largest total index comes first. The columns are the \code{term}, its
+indices \code{first} and \code{total}, and the ends of their intervals: \code{first.low}, \code{first.high}, \code{total.low} and
+\code{total.high}.
 }
 \description{
-Splits the variance of the response among the inputs, taking those as independent. An input's \emph{first-order} index
-is the share that it explains alone. Its \emph{total} index adds all its interactions, and is the share that would be
-left if every other input were known. That is the \code{importance} of \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}.
+Splits the variance of the response among the inputs (the covariates), which are taken to be independent. An input's
+\emph{first-order} index is the share of the variance that it explains alone. Its \emph{total} index adds all its interactions,
+and is the share that would be left if every other input were known. The total index is the \code{importance} of
+\code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}.
 }
 \details{
-The indices are those of the fitted function, by the estimator of Azzini, Mara and Rosati (2021) on a quasi-random
-sample. Any noise counts towards the variance and belongs to no input. For ordered classes and censored times the
-variance is that of the linear predictor and its noise. The intervals carry the doubt about the function and the
-noise, and the error of the sample. They take the inputs' distributions as known.
+The indices are those of the fitted function. They are computed on a quasi-random sample, by the estimator of Azzini,
+Mara and Rosati (2021). Any noise counts towards the variance and belongs to no input. For ordered classes and
+censored times, the variance is that of the latent response: the linear predictor plus its noise. The intervals allow
+for the uncertainty about the function and about the variance of the noise, and for the error of the sample. They
+take the inputs' distributions as known.
 
 If the inputs are in fact correlated, the sample has combinations of them that the data lack, and the indices rest on
-extrapolation. \code{X} and any \code{gp()} count together as one more input that is not listed, so the index of a column that
-is in \code{X} too omits its linear effect.
+extrapolation. The linear mean \code{X} and any \code{gp()} terms count together as one more input, which is not listed. So if
+a covariate is also in \code{X}, its index omits its linear effect.
 }
 \examples{
 set.seed(1)

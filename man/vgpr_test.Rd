@@ -59,44 +59,50 @@ vgpr_test(y, ...)
 
 \item{...}{Must be empty.}
 
-\item{locs}{The candidate covariates, a row for each response: a matrix, data frame or vector, a
-sparse matrix, or a file-backed \code{bigmemory::big.matrix}. It is read in place.}
+\item{locs}{The candidate covariates, with a row for each response. They may be a matrix, a data frame, a vector, a
+sparse matrix or a file-backed \code{bigmemory::big.matrix}, and are read in place, without a copy.}
 
-\item{X}{The design of a linear mean, or a one-sided formula for it. \code{NULL} is an intercept.}
+\item{X}{The design matrix of a linear mean (the parametric part of the model), or a one-sided formula for it. \code{NULL}
+gives an intercept only.}
 
 \item{covfun_name}{The kernel: \code{"exponential_scaledim"}, \code{"matern15_scaledim"},
 \code{"matern25_scaledim"}, \code{"matern35_scaledim"} or \code{"matern45_scaledim"} as GpGp defines them,
 \code{"squared_exponential_scaledim"}, or \code{"auto"}, which compares the first five. With
 \code{fixed_parms} or the paper's preset, \code{"auto"} is Matern 5/2.}
 
-\item{m}{The number of neighbours that each row conditions on. \code{NULL} lets each stage use what it
-needs.}
+\item{m}{The number of neighbours on which each row is conditioned in Vecchia's approximation to the likelihood.
+\code{NULL} lets each stage of the fit use as many as it needs.}
 
 \item{control}{See \code{\link[=vgpr_control]{vgpr_control()}}.}
 
 \item{silent}{Whether to hide the progress of long work.}
 
-\item{fdr}{The false-discovery rate: the expected share of the discoveries that say nothing.}
+\item{fdr}{The false-discovery rate: the expected share of the discoveries that in truth say nothing.}
 
 \item{family}{\code{"gaussian"}, \code{"binomial"}, \code{"multinomial"}, \code{"poisson"}, \code{"negbin"}, \code{"Gamma"}, \code{"tweedie"} or
 \code{"ordinal"}, or a \code{\link[=family]{family()}} with the logit or probit link for the binomial and the log link for counts and
-amounts. \code{NULL} is Gaussian for numbers and logicals, and binomial or multinomial for a factor or text. A binomial
-response may also be 0 and 1, proportions with their trials as \code{weights}, or \code{cbind(successes, failures)}. Poisson
-counts that vary too much are fitted as negative binomial ones, with a message; \code{quasipoisson} and \code{quasibinomial}
-are therefore the plain families. The Tweedie is for amounts with zeros, such as claims. Its power and every
-dispersion are always estimated. Where amounts have a longer tail than their family, the curve and its errors
-follow Pearson's larger dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
+amounts. \code{NULL} chooses the Gaussian for numbers and logicals, and the binomial or multinomial for a factor or
+text. A binomial response may also be given as 0 and 1, as proportions with their trials in \code{weights}, or as
+\code{cbind(successes, failures)}.
 
-\item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}, and looked up in \code{data}; \code{offset()} in either formula adds
-to the offset. Rows of weight zero are left out, and their fitted values are \code{NA}. For classes and
-counts, whole weights stand for so many rows, as in a table of frequencies. Survey weights only say what share of
-the population a row has. Weights are read so if one is no whole number, or if rows with the same covariates never
-disagree, where chance would have them do so. A yes/no response and a time then have robust errors, which the
-weights' scale leaves alone. A logistic regression without candidates keeps the errors of \code{glm()} if its rows are a
-table, or its weights are 1, 2, 3 and so on.}
+Overdispersed Poisson counts are fitted as negative binomial, with a message. Overdispersion thus needs no family
+of its own, and \code{quasipoisson} and \code{quasibinomial} are read as \code{poisson} and \code{binomial}. The Tweedie family is for
+nonnegative amounts with exact zeros, such as insurance claims. Its power, and the dispersion of any family, are
+always estimated. If amounts have a longer tail than their family allows, the fitted function and its standard
+errors use Pearson's larger estimate of the dispersion, as in \code{\link[=summary.glm]{summary.glm()}}.}
 
-\item{random}{Bar terms and \code{gp()} terms as a one-sided formula, such as \code{~ (1 | school)}, whose variables are
-columns of a data frame \code{locs} or are found where it was written.}
+\item{weights, offset}{As for \code{\link[=lm]{lm()}} and \code{\link[=glm]{glm()}}. Both are looked up in \code{data} first. Any \code{offset()} term in \code{formula}
+or in \code{X} is added to \code{offset}. Rows of weight zero are left out, and their fitted values are \code{NA}.
+
+For classes and counts, whole-number weights are frequencies: a row of weight k stands for k rows. Survey weights,
+in contrast, only say what share of the population a row represents. Weights are read as survey weights if any of
+them is not a whole number, or if rows with the same covariates never differ in their response although chance
+should make some differ. With survey weights, a binary response or a censored time gets robust standard errors,
+which do not depend on the scale of the weights. A logistic regression without candidates keeps the standard errors
+of \code{glm()} if its rows form a frequency table, or if its weights are 1, 2, 3 and so on.}
+
+\item{random}{Bar terms and \code{gp()} terms for the matrix interface, as a one-sided formula such as \code{~ (1 | school)}.
+Their variables are looked up in \code{locs}, if it is a data frame, and then in the formula's environment.}
 
 \item{formula, data}{A formula such as \code{y ~ .} or \code{log(y) ~ . - id}, and its data frame or lazy table.}
 
@@ -105,36 +111,50 @@ columns of a data frame \code{locs} or are found where it was written.}
 \item{x, object}{A \code{vgpr_test}.}
 }
 \value{
-A data frame of class \code{vgpr_test}, with a row for each candidate in their order: \code{term}; \code{statistic}, the
-size of a normal deviate with the same p-value; \code{p.value}; \code{q.value}, the least \code{fdr} at which it is a discovery;
-and \code{discovery}. Its attribute \code{sets} is a data frame of the \code{terms} that hide each other, as a list, with their
-joint \code{p.value}.
+A data frame of class \code{vgpr_test}, with a row for each candidate in the order given, and these columns:
+\describe{
+\item{\code{term}}{The candidate's name.}
+\item{\code{statistic}}{The absolute z value that would have the same two-sided p-value.}
+\item{\code{p.value}}{The p-value, not adjusted for the number of candidates.}
+\item{\code{q.value}}{The least \code{fdr} at which the candidate is a discovery.}
+\item{\code{discovery}}{Whether the candidate is a discovery at the given \code{fdr}.}
+}
+The attribute \code{sets} is a data frame with a row for each set of candidates that hide each other. Its list column
+\code{terms} names the members, and \code{p.value} is their joint p-value.
 }
 \description{
-Tests, for each candidate, that it says nothing about the mean of the response beyond what the other candidates
-and \code{X} say. A candidate is a \emph{discovery} if it passes Benjamini and Hochberg's rule at \code{fdr}. That is more lenient
-than the \code{selected} of \code{\link[=vgpr_fit]{vgpr_fit()}}, which allows hardly any false covariate.
+Tests, for each candidate, the hypothesis that it says nothing about the mean of the response beyond what the other
+candidates and \code{X} say. A candidate is a \emph{discovery} if it passes Benjamini and Hochberg's rule at the
+false-discovery rate \code{fdr}. That rule is more lenient than the selection of \code{\link[=vgpr_fit]{vgpr_fit()}}, which allows hardly any
+false covariate.
 }
 \section{What is tested}{
 
-Each candidate is set against the left-out errors of a Gaussian process on the chosen covariates. If it was itself
-chosen, that process is fitted again without it, so no candidate is tested in a model that holds it. Both the errors
-and the candidate are first rid of the columns that matter and of the few that resemble the candidate most. The test
-then looks for a line, a curve, a fine curve, and an interaction with the chosen covariates, and pays for looking at
-all four. A factor is one candidate. For classes, counts and times, the mean is the linear predictor.
+A Gaussian process is fitted to the selected covariates, and each row is predicted from the others. A candidate is
+tested for an association with the errors of those predictions. If the candidate was itself selected, the process is
+first fitted again without it, so no candidate is tested in a model that holds it.
 
-Near-copies hide each other, so that neither says anything beyond the other. So do columns that sum to a constant,
-such as all of a factor's dummies. Such columns are also tested together, and reported as a set of which at least one
-matters.
+Both the errors and the candidate are adjusted for the columns that matter, and for the few columns that resemble the
+candidate most. The test then looks for four kinds of effect: a line, a curve, a curve with fine detail, and an
+interaction with the selected covariates. The p-value is corrected for trying all four. A factor is one candidate.
+For classes, counts and times, the hypothesis is about the linear predictor.
+
+Two columns that are nearly copies hide each other, since neither says anything beyond the other. So do columns that
+sum to a constant, such as all of a factor's dummies. Such columns are also tested together, and are reported as a
+set of which at least one member matters.
 }
 
 \section{What is assumed}{
 
-The rows are independent, or the groups are if there are bar terms or \code{groups}. The noise may be uneven. The p-values
-are approximate, and are too small only where both fits fail: where the process misses an effect of other columns,
-and the candidate depends on those in a way that a few curves of them do not show. They tend to be too large with
-few rows, and for a column that varies only between a few groups. Two columns that act only together are seen if the
-selection finds them. At most 65,536 rows are used. A discovery is an association, not a cause.
+The rows must be independent. If there are random effects (bar terms) or \code{groups}, the groups must be independent
+instead. The variance of the noise may differ between rows.
+
+The p-values are approximate. They are too small only if two things go wrong at once: the process misses an effect of
+other columns, and the candidate depends on those columns in a way that a few curves of them do not capture. They
+tend to be too large with few rows, and for a column that varies only between a few groups.
+
+Two columns that act only together are detected if the selection finds them. At most 65,536 rows are used. A
+discovery is an association, not a cause.
 }
 
 \examples{

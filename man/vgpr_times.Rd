@@ -4,55 +4,64 @@
 \alias{vgpr_times}
 \title{Censored times}
 \description{
-A \code{survival::Surv()} response may be censored on the right, on the left or in intervals, and have delayed entry.
-\code{\link[=vgpr_fit]{vgpr_fit()}} fits it by proportional hazards: the linear predictor is the log hazard ratio. Without candidates, the
-fit is that of \code{coxph()} with Efron's rule for ties. Readings below a detection limit are times censored on the left,
-and may be negative.
+A \code{survival::Surv()} response may be censored on the right, on the left or in intervals, and may have delayed entry.
+\code{\link[=vgpr_fit]{vgpr_fit()}} fits it by proportional hazards, so the linear predictor is the log hazard ratio. Without candidate
+covariates, the fit is that of \code{coxph()} with Efron's rule for ties. Readings below a detection limit can be given as
+times that are censored on the left, and may be negative.
 }
 \section{The baseline}{
 
-The cumulative hazard has a step at each time of an event, so it follows heaps and plateaus. Survival is one until
-the first event, and so is conditional on the earliest entry. Times that differ only by rounding are one time. Where
-events are only known within intervals, the hazard is constant between knots that follow the intervals' ends.
+The cumulative baseline hazard has a step at each event time, so it follows both heaps of events and periods without
+any. The survival probability is one until the first event, and so is conditional on survival to the earliest entry.
+Times that differ only by rounding count as tied. If events are known only within intervals, the hazard is constant
+between knots, which are placed according to the ends of the intervals.
 
-Standard errors and intervals include the baseline's error. Beyond the last time of a stratum the data say nothing:
-the hazard goes on at the rate at which its last fifth came, and \code{predict()} warns of \code{times} or quantiles there.
-Draws and prediction intervals reach there without a warning. The mean time is that up to the last time in the data.
+Standard errors and intervals include the error of the estimated baseline. The data say nothing about the hazard
+beyond the last time of a stratum. There the hazard is taken to be constant, at the mean rate at which the last fifth
+of the cumulative hazard accrued. \code{predict()} warns if \code{times} or quantiles lie that late, but draws and prediction
+intervals can reach there without a warning. The mean time is restricted to the last time in the data.
 
-\code{fit$baseline} is the logarithm of the cumulative hazard at a link of zero, for each row of \code{fit$knots}. Those have a
-\code{stratum}, a \code{time}, and whether the hazard since the knot before \code{is_step}. Without candidates, intervals or
-weights, \code{logLik()} is Cox's partial log-likelihood less the number of events.
+\code{fit$baseline} is the logarithm of the cumulative hazard at a linear predictor of zero, for each row of \code{fit$knots}.
+That data frame has the columns \code{stratum}, \code{time} and \code{is_step}, which says whether the hazard since the previous
+knot comes as one step at that time. For a fit without candidates, intervals or weights, \code{logLik()} is Cox's partial
+log-likelihood minus the number of events.
 }
 
 \section{Strata and clusters}{
 
-These terms may stand in the formula or in \code{X}. A column that is named by itself in one of them leaves the \code{.}.
+The terms \code{strata()} and \code{cluster()} may stand in the formula or in \code{X}. A \code{.} in the formula does not include a
+column that is named by itself in one of them.
 \describe{
-\item{\code{strata(centre)}}{A baseline for each level, which new rows must name. \code{X = ~ age:strata(centre)} gives each
-a coefficient too. A column of \code{X} that the baselines take up is left out, with a message. Strata may be as small
-as matched pairs, unless times are only known within intervals.}
-\item{\code{cluster(id)}}{Rows that are not independent. The model stays marginal, and its errors are robust. Clusters
-are kept whole in folds, and what they merely share is not selected. It goes with no bar term, \code{gp()} or
-\code{groups}. As with \code{coxph()}, a few clusters give errors that are too small. With candidates, \code{logLik()} is that
-of the model with an effect of each cluster, in which they are selected.}
+\item{\code{strata(centre)}}{Each level gets its own baseline, so new rows must say which level they belong to.
+\code{X = ~ age:strata(centre)} gives each level its own coefficient too. A column of \code{X} whose effect cannot be told
+from the baselines is left out, with a message. Strata may be as small as matched pairs, unless times are known
+only within intervals.}
+\item{\code{cluster(id)}}{The rows of a cluster need not be independent. The model stays marginal, and its standard
+errors are robust. Folds keep each cluster whole, and a covariate is not selected merely because the rows of a
+cluster share its value. \code{cluster()} cannot be combined with random effects, \code{gp()} or \code{groups}. As with
+\code{coxph()}, the standard errors are too small if there are only a few clusters. Candidates are selected in a model
+with a random effect for each cluster, and if there are candidates, \code{logLik()} refers to that model.}
 }
-For \code{frailty(id)} write \code{(1 | id)}, and for \code{pspline(x)} make \code{x} a candidate. Competing risks are not supported; fit
-the hazard of each cause by itself, with the others censored.
+In place of \code{frailty(id)} write \code{(1 | id)}, and in place of \code{pspline(x)} make \code{x} a candidate. Competing risks are
+not supported; fit the hazard of each cause by itself, with the other causes censored.
 }
 
 \section{Sampling weights}{
 
-Weights such as those of a case-cohort study give the population's risks, with robust errors that their scale leaves
-alone. Whole weights count rows instead, if so many could well share a time; \code{cluster()} makes their errors robust
-too. Beside candidates or bar terms, a robust error is never below the model's own.
+With sampling weights, such as those of a case-cohort study, the fit estimates the risks in the population. Its
+standard errors are then robust, and do not depend on the scale of the weights. Weights that are whole numbers are
+instead taken as counts of identical rows, provided that so many rows could plausibly share a time; add \code{cluster()}
+to get robust errors for such weights too. In a model with candidates or random effects, a robust standard error is
+never below the model-based one.
 }
 
 \section{Hazards that are not proportional}{
 
-\code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}} names the covariates whose effect changes with time, and \code{plot(fit, type = "hazards")} shows
-how. Put a factor into \code{strata()}. For a number, split the rows with \code{survival::survSplit()} and give it a
-coefficient for each period, as in the example. A row's prediction is then for its own period, given that this was
-reached, and \code{plot(fit, type = "survival")} chains the periods.
+\code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}} names the covariates whose effect changes with time, and \code{plot(fit, type = "hazards")} shows how
+it changes. If such a covariate is a factor, put it into \code{strata()}. If it is a number, split the rows into periods
+with \code{survival::survSplit()} and give the covariate a coefficient for each period, as in the example. A row's
+prediction then refers to its own period, given survival to the start of that period.
+\code{plot(fit, type = "survival")} chains the periods into one curve.
 }
 
 \examples{

@@ -37,43 +37,46 @@ vgpr_treatment(
 \arguments{
 \item{object, x}{A result of \code{vgpr_treatment()}.}
 
-\item{newdata}{Rows with the covariates; by default those that were fitted.}
+\item{newdata}{The covariates of the rows whose effects are wanted; by default the rows that were fitted.}
 
 \item{interval}{Whether to add a confidence interval for each row's effect.}
 
 \item{level}{The coverage of the intervals.}
 
-\item{se.fit}{Whether to add their standard errors.}
+\item{se.fit}{Whether to add the standard error of each row's effect.}
 
 \item{...}{For \code{vgpr_treatment()}, further arguments of \code{\link[=vgpr_fit]{vgpr_fit()}}; any \code{X} must be a formula. For \code{predict()},
 \code{offset}, \code{new_levels} and \code{na.action} as in \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}.}
 
 \item{formula, data}{As for \code{\link[=vgpr_fit]{vgpr_fit()}}. The covariates should be those that were known before the treatment.}
 
-\item{treatment}{The name of a column of \code{data} with two or more values. Its first level or least value is the one
-that the others are compared with.}
+\item{treatment}{The name of a column of \code{data} with two or more values. The other values are compared with its first
+level or its least value.}
 
-\item{among}{Whether to average over \code{"all"} rows, or over those \code{"treated"} with the level in question.}
+\item{among}{Whether to average over \code{"all"} rows, or only over the rows that were \code{"treated"} with the level whose
+effect is estimated.}
 
 \item{by}{The name of a column of \code{data} whose values are the subgroups.}
 }
 \value{
-A data frame of class \code{vgpr_treatment}, with a row for each level against the first in each subgroup:
-\code{contrast}, any \code{by} column, \code{estimate}, \code{std.error}, \code{conf.low}, \code{conf.high} and \code{p.value}. With several classes
-of response it has a \code{class} too. Its attribute \code{fit} is the model, and \code{overlap} has that of each contrast.
+A data frame of class \code{vgpr_treatment}, with a row for each contrast (a level against the first level) in
+each subgroup. Its columns are \code{contrast}, any \code{by} column, \code{estimate}, \code{std.error}, \code{conf.low}, \code{conf.high} and
+\code{p.value}. If the response has several classes, there is a row for each class, named in the column \code{class}. The
+attribute \code{fit} is the fitted model, and the attribute \code{overlap} has the overlap for each contrast.
 
-\code{predict()} gives the rows' effects in the shapes of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}, with a column for each contrast if there
-are several.
+\code{predict()} gives the effect for each row, shaped like a result of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}, with a column for each
+contrast if there are several.
 }
 \description{
 Estimates what a treatment does to the mean response: on average, in subgroups, and for each row. The response may
 depend on the covariates in any smooth way, and so may the effect.
 }
 \details{
-One \code{\link[=vgpr_fit]{vgpr_fit()}} has the treatment among its covariates and in its linear mean, where it is adjusted for the
-candidates that predict it. A row's effect is its prediction under one level less that under the first level, on the
-scale of the response: a difference of means, of chances or of mean times. Random effects are averaged over. Each
-subgroup has a coefficient of its own, so its estimate is not drawn towards the others'.
+The function makes one \code{\link[=vgpr_fit]{vgpr_fit()}}, which has the treatment both among its covariates and in its linear mean. In the
+linear mean, the treatment's coefficient is adjusted for the candidates that predict the treatment. A row's effect is
+its prediction under one level of the treatment minus its prediction under the first level. The effect is on the
+scale of the response, so it is a difference of means, of probabilities or of mean times. Any random effects are
+averaged over. Each subgroup has its own coefficient, so its estimate is not shrunk towards those of the others.
 }
 \section{What is assumed}{
 
@@ -81,17 +84,22 @@ The result is an effect of the treatment, and not a mere association, only if
 \itemize{
 \item everything that influences both the treatment and the response is among the covariates;
 \item no covariate is itself changed by the treatment;
-\item a row's treatment does not touch other rows' responses; and
+\item a row's treatment does not affect other rows' responses; and
 \item every kind of row could have had either treatment.
 }
 
-The data can speak only to the last. Its \emph{overlap} is the share of the rows whose odds of the other treatment are at
-least a twentieth of those in the whole study. For the rest, the effect is extrapolated. \code{plot()} shows each row's
-chances, and an overlap under 75\% gets a warning. The intervals are for the average over the rows of \code{data}, and not
-over a population that those were drawn from. A row's interval also allows for slopes of the effect that were too
-slight for the study to show, in the selected covariates and, if there are no more than about 60, in all. So it is
-wider than the average's even where the effect looks constant. \code{vgpr_control(adjust = FALSE)} turns that off too. If
-\code{newdata} lacks covariates, the effect is the average over all that were not selected.
+Only the last assumption can be checked in the data. The \emph{overlap} is the proportion of the rows whose odds of the
+other treatment, given their covariates, are at least a twentieth of those odds in the whole study. For the remaining
+rows the effect is extrapolated. An overlap under 75\% gets a warning, and \code{plot()} shows the rows' estimated
+probabilities of treatment.
+
+The interval of an average effect is for the average over the rows of \code{data}, and not over a population from which
+those rows were drawn. The interval of a single row's effect also allows for the effect to vary linearly with the
+covariates, by amounts too slight for the study to detect. This allowance covers the selected covariates, or all the
+candidates if there are no more than about 60. A row's interval is therefore wider than the average's even where the
+effect looks constant. \code{vgpr_control(adjust = FALSE)} turns off both this allowance and the adjustment of the
+treatment's coefficient. If \code{newdata} lacks some candidates, its effects are averaged over all the candidates that
+were not selected.
 }
 
 \examples{
