@@ -74,8 +74,8 @@ impl Repeats {
             found = judged_on(&all_columns)?;
         }
 
-        // If the weights are no counts of rows, a record is the evidence of one row. Rows that tie by chance must then
-        // stay apart.
+        // If the weights cannot be counts of rows, each record is only as much evidence as one row. Rows that tie by
+        // chance must then stay apart.
         if found.are_independent && !weights_can_be_counts(outcomes, &by_response, &found.points) {
             return Ok(Self { are_independent: false, ..Self::NONE });
         }
@@ -86,8 +86,8 @@ impl Repeats {
     /// `frequencies` from [`response_frequencies`].
     ///
     /// Where a weight of k means k equal rows, as for classes, counts and times, merging loses nothing. All ties are
-    /// then merged, and they stay evidence unless the points are too unanimous. For the other families only copies are
-    /// merged.
+    /// then merged, and they stay evidence unless the rows at a point agree far more often than independent rows would.
+    /// For the other families only copies are merged.
     fn from_points(sample: &Sample, by_point: &[HashedRow], frequencies: &[f64]) -> Self {
         let merging_is_exact = sample.outcomes.weights_count_rows();
         let all_ties_are_copies = points_are_too_unanimous(sample, by_point, frequencies);

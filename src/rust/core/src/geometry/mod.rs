@@ -1,9 +1,9 @@
 //! Orders points, finds their nearest neighbours, and cuts them into cells of near points.
 //!
 //! Vecchia's approximation puts the rows in an order, and conditions each on its nearest earlier rows. `maximin` finds
-//! that order, `ordered` finds those neighbours, and `blocks` holds them. `neighbors` finds the nearest of all rows,
-//! for predictions. Both searches run `nearest` on the k-d tree of `tree`. `cells` serves the approximations that treat
-//! blocks of near rows as independent.
+//! that order, `ordered` finds those neighbours, and `conditioning_sets` holds them. `neighbors` finds the nearest of
+//! all rows, for predictions. Both searches run `nearest` on the k-d tree of `tree`. `cells` serves the approximations
+//! that treat blocks of near rows as independent.
 //!
 //! Distances are Euclidean, so callers scale the coordinates first. The order and the neighbours are exact, and their
 //! ties go to the lower index.

@@ -1,4 +1,4 @@
-//! Finds the nearest among a fixed set of rows, in no particular order of those rows.
+//! Finds a point's nearest neighbours among all of a fixed set of rows.
 //!
 //! A prediction from neighbours conditions each new point on its nearest training rows. A leave-one-out check does the
 //! same for a training row, without that row and its group. The neighbours for Vecchia's likelihood, which must come

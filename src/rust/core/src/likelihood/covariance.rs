@@ -23,7 +23,8 @@ use crate::support::real::Real;
 /// keeps them finite where classes are separable.
 pub(crate) const COEFFICIENT_VARIANCE: f64 = 1e4;
 
-/// Single precision is accurate enough where the noise is at least this share of the process's variance.
+/// The predicting model's gradient and conjugate gradients use single precision where the noise, or the variance of the
+/// left-out errors, exceeds this share of the prior variance. `dense_blocks` has a stricter limit of its own.
 pub(crate) const SINGLE_PRECISION_NOISE: f64 = 1e-4;
 
 /// The parameters of one numeric coordinate of the product kernel.

@@ -108,7 +108,7 @@ impl Covariance {
     }
 
     /// The derivative of the joint kernel's correlation in the squared distance, for each pair of `rows`. The matrix is
-    /// padded, and each row's column is zero except below the diagonal.
+    /// padded, and its first `rows.len` columns are zero on and above the diagonal and in the padding.
     pub(super) fn slopes<T: Real>(&self, runtime: &Runtime, rows: &Coordinates<T>) -> Mat<T> {
         runtime.simd.run(Slopes(Submatrix::lower(self, rows)))
     }

@@ -6,8 +6,8 @@
 //! random effects and the fields (the `gp()` terms), which the Vecchia engine ignores.
 //!
 //! Let the response have the covariance σ²K, with the derivatives Kⱼ, and let α = K⁻¹(y - Xβ). The gradient is
-//! ½(αᵀKⱼα / σ² - tr(K⁻¹Kⱼ)). The Fisher information would cost O(size³) a parameter, so the *average information* ½
-//! αᵀKⱼK⁻¹Kₖα / σ² stands in for it.
+//! ½(αᵀKⱼα / σ² - tr(K⁻¹Kⱼ)). The Fisher information would cost O(size³) a parameter, so the *average information*
+//! ½ αᵀKⱼK⁻¹Kₖα / σ² stands in for it.
 
 use super::exact::{Cell, Dense, DerivativeTerms};
 use super::{Conditionals, Correlation, Evaluation, FieldParameters, ScatterShare, Sums};

@@ -25,9 +25,10 @@ pub(crate) struct LogPrior {
 /// The prior on the variance of each part of a field.
 ///
 /// The data often cannot rule out that a part of a field is absent, and a mode at zero would then make intervals far
-/// too narrow. So the prior is centred above the likely values, and only its slope at those values matters. That slope
-/// is (centre - value) / spread², which lies from a half to one, as for a flat prior on the sd or on the variance. It
-/// pushes a variance up from zero by about a standard error (Chung and others 2013).
+/// too narrow. So the prior is centred above the likely values, and only its slope at those values matters. The slope
+/// in the log variance is (centre - value) / spread². For variances from about 0.01 to 0.15 it lies between 0.5 and 1,
+/// the slopes that flat priors on the sd and on the variance would have. It pushes a variance up from zero by about a
+/// standard error (Chung and others 2013).
 pub(crate) const FIELD_VARIANCE: LogPrior = LogPrior { centre: 0.5, spread: 2.2 };
 
 /// The prior on the noise of a model with fields. It keeps the noise off zero for the same reason, and in the same way,
@@ -40,8 +41,8 @@ pub(crate) const FIELD_SCALE: LogPrior = LogPrior { centre: 0.7, spread: 2.5 };
 /// The prior on each stretch. Its centre treats all directions alike.
 pub(crate) const FIELD_STRETCH: LogPrior = LogPrior { centre: 0.0, spread: 1.2 };
 
-/// The stretch along a plane's diagonal is multiplied by this number, which in effect narrows its prior. The columns'
-/// units are a reason to expect a stretch along the axes, but not along the diagonal.
+/// The stretch along a plane's diagonal is multiplied by this number, which in effect narrows its prior. Two columns
+/// may have different units, which is a reason to expect a stretch along the axes, but not along the diagonal.
 const SHEAR: f64 = 0.3;
 
 /// The shares of the variance that [`FieldParameters::with_smooth_detail`] gives to the rough and the smooth part.

@@ -7,8 +7,8 @@
 //! A kernel's *slope* is its derivative in q², since q² is linear in the squared relevances that are optimised. For a
 //! Matérn kernel the slope is -(P(q) - P′(q))·exp(-q) / 2q.
 //!
-//! The Vecchia engine evaluates a [`Kernel`]. The dense engine evaluates a [`KernelShape`], which may also lie between two
-//! kernels.
+//! The Vecchia engine evaluates a [`Kernel`]. The dense engine evaluates a [`KernelShape`], which may also lie between
+//! two kernels.
 
 use pulp::Simd;
 

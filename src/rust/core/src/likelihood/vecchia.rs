@@ -9,7 +9,7 @@
 use super::correlation::Correlation;
 use crate::geometry::{ConditioningSets, Points};
 
-/// The arithmetic operations that one parallel task aims at, which take some milliseconds.
+/// The number of arithmetic operations that one parallel task aims at.
 const TASK_WORK: usize = 400_000_000;
 
 /// Few blocks are still cut into about this many tasks, so that the threads can share them.

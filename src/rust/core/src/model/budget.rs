@@ -16,7 +16,8 @@ pub(crate) const BLOCK_ROWS: usize = 256;
 const POSTERIOR_WORK: f64 = 6e8;
 
 /// The most rows in the *pool*, which is the subsample that a search, a fit or a posterior works on. A prediction from
-/// neighbours still finds them among all the rows.
+/// neighbours still finds them among all the rows. The predicting model pools all the rows if it has neither a process
+/// nor a `gp()` term.
 pub(crate) const POOLED_ROWS: usize = 1 << 16;
 
 /// A posterior keeps its blocks in memory up to this many rows. With more rows the blocks would fill gigabytes, so they

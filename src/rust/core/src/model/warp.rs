@@ -236,8 +236,8 @@ fn most_normal(sorted: &[f64], median: f64, spread: f64) -> (f64, f64) {
     best
 }
 
-/// The inverse hyperbolic sine. This form is twice as fast as the standard library's, because it does not keep its
-/// relative precision near zero.
+/// The inverse hyperbolic sine. This form takes one root and one logarithm. It gives up the relative precision near
+/// zero, which a coordinate does not need.
 fn asinh(x: f64) -> f64 {
     // The cap keeps the square finite.
     let size = x.abs().min(1e150);

@@ -15,7 +15,7 @@ pub(crate) struct Fitted {
     pub conditioning: Conditioning,
     /// The log-likelihood less the penalty, plus the log prior of any `gp()` terms, at `model`.
     pub value: f64,
-    /// Whether the optimiser met its tolerance before it ran out of steps.
+    /// Whether the optimiser met its tolerance, or found no step that gains, before it ran out of steps.
     pub converged: bool,
 }
 

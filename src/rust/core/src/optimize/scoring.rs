@@ -1,4 +1,5 @@
-//! The default optimiser: Fisher scoring within bounds, on a fixed set of the likelihood's terms.
+//! The default optimiser: Fisher scoring within bounds, on a fixed set of *summands*. A summand is one row's log
+//! density given some earlier rows.
 //!
 //! It maximises the log-likelihood, less the penalty, plus the log prior of any `gp()` terms. The linear mean is
 //! profiled out, and the process's variance usually is too. Like the published optimiser in `stochastic`, it steps to
@@ -35,11 +36,11 @@ pub(crate) struct Optimum {
     pub model: Model,
     /// The log-likelihood less the penalty, plus the log prior of any `gp()` terms.
     pub objective: f64,
-    /// Whether the optimiser met its test of convergence before it ran out of steps.
+    /// Whether the optimiser met its test of convergence, or found no step that gains, before it ran out of steps.
     pub converged: bool,
 }
 
-/// Maximises the penalised likelihood of the terms in `conditioning` by Fisher scoring, from `start`.
+/// Maximises the penalised likelihood of the summands in `conditioning` by Fisher scoring, from `start`.
 pub(crate) fn fisher_scoring(
     objective: &Objective,
     conditioning: &Conditioning,
@@ -88,7 +89,7 @@ pub(crate) fn fisher_scoring(
 ///
 /// Where the model is wrong, the information misjudges the curvature, and a full step is too long or too short. If a
 /// step realised the share ρ of the gain that its slope predicted, a parabola through that result peaks at
-/// length / 2(1 - ρ).
+/// length / (2(1 - ρ)).
 fn next_length(length: f64, gain: f64, slope: f64) -> f64 {
     /// Keeping 1 - ρ at least this large lets the length at most double.
     const LEAST_SHORTFALL: f64 = 0.25;

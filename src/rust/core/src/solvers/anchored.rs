@@ -42,7 +42,7 @@ pub(crate) struct ModelRows {
     pub coordinates: Coordinates<f64>,
     /// The design matrix of the linear mean.
     pub design: Points,
-    /// Rows without groupings have no random effects.
+    /// The rows' levels and designs for each random effect. The list is empty for rows without random effects.
     pub groupings: Vec<Grouping>,
 }
 
@@ -75,7 +75,8 @@ pub(crate) struct Anchored {
     pub(super) anchors: Anchors,
     /// Whether a level of the random effects may belong to one block.
     keeps_groups_whole: bool,
-    /// Empty where the blocks would take too much memory, and each is computed whenever it is needed.
+    /// Every block's prior. The list is empty if it would take too much memory, and a block is then computed whenever
+    /// it is needed.
     cached_blocks: Vec<Block>,
 }
 

@@ -1,8 +1,8 @@
 //! The *anchors*: the rows (inducing points) through which the low-rank part of an approximate covariance goes.
 //!
-//! Let LLᵀ be the covariance among the anchors, and k(x) their covariances with a row x. The row's *features* are φ(x)
-//! = L⁻¹k(x), and φ(x)ᵀφ(x') is the part of the covariance of two rows that the anchors explain. The anchors are chosen
-//! greedily, by a pivoted Cholesky factorisation.
+//! Let LLᵀ be the covariance among the anchors, and k(x) their covariances with a row x. The row's *features* are
+//! φ(x) = L⁻¹k(x), and φ(x)ᵀφ(x') is the part of the covariance of two rows that the anchors explain. The anchors are
+//! chosen greedily, by a pivoted Cholesky factorisation.
 //!
 //! The process of the covariates has its own anchors. So has each *field* (the process of a `gp()` term) whose sample
 //! paths span several blocks. If they had common anchors, a rough field would act as noise on a smooth process, and
@@ -22,8 +22,8 @@ use crate::support::stats::mean;
 /// A row does not become an anchor once the earlier anchors leave less than this share of a typical row's variance.
 const LEAST_UNEXPLAINED_SHARE: f64 = 1e-8;
 
-/// The anchors are chosen among this many times as many candidate rows. More candidates cover the rows better, but
-/// their covariance matrix grows with the square of their number.
+/// The number of candidate rows for each anchor that is wanted. More candidates cover the rows better, but their
+/// covariance matrix grows with the square of their number.
 const CANDIDATES_PER_ANCHOR: usize = 2;
 
 /// How the training rows are ordered, which decides where a fair sample of them is found.
@@ -53,7 +53,7 @@ pub(super) struct Anchors {
 }
 
 impl Anchors {
-    /// Chooses at `most` so many anchors for the covariates' process, and as many again for the fields together. If
+    /// Chooses up to `most` anchors for the covariates' process, and as many again for the fields together. If
     /// `field_anchors` from an earlier choice are given, the fields keep those rows.
     pub fn new(
         runtime: &Runtime,
@@ -122,8 +122,8 @@ impl AnchorSet {
     }
 }
 
-/// Chooses at `most` so many anchors among a sample of the `rows`. Each next anchor is the candidate with the most
-/// variance that the earlier anchors leave unexplained.
+/// Chooses up to `most` anchors among a sample of the `rows`. Each next anchor is the candidate with the most variance
+/// that the earlier anchors leave unexplained.
 fn choose_anchors(
     runtime: &Runtime,
     covariance: &Covariance,

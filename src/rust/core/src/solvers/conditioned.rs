@@ -1,8 +1,8 @@
 //! Conditions the approximate prior of `anchored.rs` on a normal datum for each row, by Woodbury's identity.
 //!
 //! The data y have the covariance K = D + ΦSΦᵀ, where D is block diagonal and includes the noise, Φ holds the features,
-//! and S the prior variances of the features' coefficients. Given y, those coefficients have the precision C = S⁻¹ +
-//! ΦᵀD⁻¹Φ and the mean C⁻¹ΦᵀD⁻¹y. Then
+//! and S the prior variances of the features' coefficients. Given y, those coefficients have the precision
+//! C = S⁻¹ + ΦᵀD⁻¹Φ and the mean C⁻¹ΦᵀD⁻¹y. Then
 //!
 //! K⁻¹ = D⁻¹ - D⁻¹ΦC⁻¹ΦᵀD⁻¹, and |K| = |D| |S| |C|.
 //!
@@ -35,7 +35,7 @@ const MANY_LEVEL_FEATURES: usize = 1000;
 pub(crate) struct Conditioned {
     /// The variance of each datum.
     pub(super) noise: Vec<f64>,
-    /// Empty unless the prior caches its blocks too.
+    /// The factorised blocks of D. The list is empty unless the prior caches its blocks too.
     cached_blocks: Vec<FactoredBlock>,
     /// L, with LLᵀ = C.
     pub(super) precision_root: Cholesky,
@@ -328,7 +328,7 @@ impl NormalEquations {
     }
 }
 
-/// What the features leave of some sides, for the residuals r.
+/// The solve in D for the residuals r = sides - Φ · coefficients.
 struct Unexplained {
     /// D⁻¹r
     solved: Mat<f64>,

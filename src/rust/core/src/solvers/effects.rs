@@ -67,8 +67,8 @@ impl Anchored {
         Ok(beliefs)
     }
 
-    /// How far each row's own random effects follow its datum: the diagonal of ZZᵀK⁻¹, for the loadings Z of all
-    /// levels.
+    /// The derivative of each row's fitted random effects in the row's own datum. It is the diagonal of ZZᵀK⁻¹, for the
+    /// loadings Z of all levels.
     pub fn leverages_on_effects(&self, runtime: &Runtime, given: &Conditioned) -> Result<Vec<f64>> {
         let by_block =
             self.each_block(runtime, given, |at, block| Ok(self.leverages_in_block(given, at, block)))?;

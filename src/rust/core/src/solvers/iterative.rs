@@ -32,7 +32,7 @@ const ACCURATE_ERROR_SHARE: f64 = 3e-3;
 const TARGET_ERROR_SHARE: f64 = 5e-4;
 
 /// The target is relaxed as the iteration goes on: it has doubled after this many steps, and grows with the square of
-/// their number. Even at the last step it is far below the error of a prediction from nearest neighbours.
+/// their number. At the last step it is about 5% of the function's variance.
 const STEPS_TO_DOUBLE_TARGET: f64 = 8.0;
 
 /// The iteration gives up after this many steps.

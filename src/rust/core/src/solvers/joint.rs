@@ -23,8 +23,8 @@ use crate::support::random::Normals;
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::dot;
 
-/// A draw leaves out detail of less than this share of a row's variance. It therefore has slopes, however rough the
-/// process is.
+/// A draw leaves out detail of less than this share of a row's variance. A draw at closely spaced rows therefore lacks
+/// the finest roughness of the process.
 const FINEST_DETAIL: f64 = 0.01;
 
 /// Each source of a draw's randomness has its own streams of normals.

@@ -5,8 +5,9 @@
 //! about the variance that two rows do not share, and the inputs that matter least are dropped. The weights are rough
 //! rules: they decide only which rows are taken together.
 //!
-//! The *joint* kernel is a Matérn function of one distance, and the *product* kernel has a factor for each column. A
-//! *field* is the process of a `gp()` term, whose inputs are *places* in space or time.
+//! The *joint* kernel is a Matérn function of one distance, and the *product* kernel multiplies one-column kernels,
+//! each of which has a weight. An input's *loss* is the covariance that two rows lose by differing in it. A *field* is
+//! the process of a `gp()` term, whose inputs are *places* in space or time.
 
 use crate::likelihood::{Coordinates, Covariance};
 use crate::model::budget::BLOCK_ROWS;
@@ -22,10 +23,10 @@ const MOST_AXES: usize = 32;
 /// The spread of an axis is measured on this many of the first rows.
 const MEASURED_ROWS: usize = QUANTILE_SAMPLE_SIZE / 4;
 
-/// Between typical rows, a factor of the product kernel is taken to be exp(-`TYPICAL_LOSS` · its weight).
+/// Between typical rows, one column's kernel in the product is taken to be exp(-`TYPICAL_LOSS` · its weight).
 const TYPICAL_LOSS: f64 = 0.25;
 
-/// At a unit distance, a factor of the product kernel is taken to have lost this share of its weight.
+/// At a unit distance, one column's kernel in the product is taken to have lost this share of its weight.
 const LOSS_AT_UNIT_DISTANCE: f64 = 0.3;
 
 /// Two sample paths of a field lie this many times as far apart as the field's places are spread.
@@ -113,12 +114,12 @@ fn covariate_axes(covariance: &Covariance, rows: &Coordinates<f64>) -> Vec<Weigh
     let of_joint = |axis| WeightedAxis { origin: CoordinateOrigin::Joint(axis), weight: joint_loss.sqrt() };
     let mut axes: Vec<WeightedAxis> = (0..rows.joint.width).map(of_joint).collect();
 
-    // The product's other factors scale down what one of them takes away.
+    // One column's loss is multiplied by the other columns' kernels, which are taken at their typical values.
     let total_weight = covariance.axes.iter().map(|axis| axis.weight).sum::<f64>();
     let product_variance = covariance.product * (-TYPICAL_LOSS * total_weight).exp();
     for (at, axis) in covariance.axes.iter().enumerate() {
         let origin = CoordinateOrigin::Product(at);
-        // A factor cannot lose more than its weight, so an axis that spans many ranges is shrunk.
+        // A column's kernel cannot lose more than its weight, so an axis that spans many ranges is shrunk.
         let weight = (LOSS_AT_UNIT_DISTANCE * product_variance * axis.weight).sqrt()
             / origin.spread(rows).max(1.0).sqrt();
         axes.push(WeightedAxis { origin, weight });

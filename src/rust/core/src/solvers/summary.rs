@@ -1,14 +1,14 @@
-//! Condenses all that the rows say about the function into one noisy observation of each anchor (inducing point). The
-//! last steps of the kernels' parameters climb the likelihood of that observation, at a cost that does not grow with
-//! the rows.
+//! Condenses all that the rows say about the function into one noisy observation of each anchor (inducing point). A fit
+//! makes its last adjustments to the kernels' parameters by maximising the likelihood of that observation, at a cost
+//! that does not grow with the rows.
 //!
 //! The function's values at the anchors are u = Lc, where LLᵀ is their prior covariance and c is standard normal. Let c
 //! have the posterior mean ĉ and the posterior precision P. The rows' information about c is then A = P - I, and the
 //! rows act as one observation A⁻¹Pĉ of c, whose errors have the covariance A⁻¹. Multiplied by L, it is an observation
 //! of u.
 //!
-//! As long as the rows keep their interpolation from the anchors, that observation has a likelihood under any other
-//! covariance of u. These are the dual parameters of Adam, Chang, Khan and Solin (2021).
+//! If the weights that interpolate the rows from the anchors are held fixed, that observation has a likelihood under
+//! any other covariance of u. These are the dual parameters of Adam, Chang, Khan and Solin (2021).
 
 use faer::Mat;
 

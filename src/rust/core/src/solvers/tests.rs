@@ -43,7 +43,7 @@ enum LevelPlacement {
 }
 
 impl SolverCase {
-    /// A case with the first so many `groupings` of the two.
+    /// A case with none, the first or both of the two random effects, as the number `groupings` says.
     fn new(seed: u64, block_rows: usize, groupings: usize, placement: LevelPlacement) -> Self {
         let runtime = Runtime::default();
         let count = ROWS + NEW_ROWS;

@@ -148,8 +148,8 @@ impl<S: Simd, const N: usize, T: Real> BandedTriangle<S, N, T> {
         sums
     }
 
-    /// Does forward substitution in X Lᵀ = B for one tile: X[i, j] = (B[i, j] - Σₖ X[i, k] L[j, k]) / L[j, j], over k <
-    /// j.
+    /// Does forward substitution in X Lᵀ = B for one tile: X[i, j] = (B[i, j] - Σₖ X[i, k] L[j, k]) / L[j, j], over
+    /// k < j.
     ///
     /// `band` holds some rows from the column `first` on: X before `column`, and B from there. Its tile at `column` is
     /// turned from B into X. `factor` is the band of L that holds the row `column`, and `reciprocals` are those of L's

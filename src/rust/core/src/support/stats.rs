@@ -124,8 +124,8 @@ fn from_sort_key(key: i64) -> f64 {
     f64::from_bits(sort_key(f64::from_bits(key as u64)) as u64)
 }
 
-/// A quantile of some `sorted` values, interpolated linearly (type 6 in R). The k-th of n values is the quantile at k /
-/// (n + 1), which is the chance that a new value falls below the k-th.
+/// A quantile of some `sorted` values, interpolated linearly (type 6 in R). The k-th of n values is the quantile at
+/// k / (n + 1), which is the chance that a new value falls below the k-th.
 pub(crate) fn quantile(sorted: &[f64], probability: f64) -> f64 {
     let place = (probability * (sorted.len() + 1) as f64 - 1.0).clamp(0.0, (sorted.len() - 1) as f64);
     let (below, above) = (sorted[place.floor() as usize], sorted[place.ceil() as usize]);
@@ -201,8 +201,8 @@ pub(crate) fn chi_squared_z(statistic: f64, freedom: usize) -> f64 {
 /// The logarithm of the chance that a chi-squared variable exceeds the `statistic`. The result stays finite where the
 /// chance itself would underflow.
 ///
-/// With h half the statistic and k degrees of `freedom`, the chance is the sum of hᵃ exp(-h) / Γ(a + 1) over a = k/2 -
-/// 1, k/2 - 2, … down to 0 or ½, plus erfc(√h) if k is odd.
+/// With h half the statistic and k degrees of `freedom`, the chance is the sum of hᵃ exp(-h) / Γ(a + 1) over
+/// a = k/2 - 1, k/2 - 2, … down to 0 or ½, plus erfc(√h) if k is odd.
 pub(crate) fn chi_squared_log_tail(statistic: f64, freedom: usize) -> f64 {
     if freedom == 0 || statistic <= 0.0 {
         return 0.0;

@@ -4,7 +4,8 @@
 //! ask for the one fold that never saw it. Two things differ from ordinary trees.
 //!
 //! - The trees split between *knots*, which are at most 255 values of each column. A value between two knots takes a
-//!   share of each one's prediction. So a step is a steep ramp, and the prediction's slopes add up to its change.
+//!   share of each one's prediction. So the prediction is continuous, with a steep ramp in place of each jump, and its
+//!   slope integrates to its change.
 //! - If a column is absent, a row takes both sides of each split on it, in the shares in which the training rows did.
 
 use std::collections::HashMap;
@@ -27,8 +28,8 @@ pub struct Forest {
     pub bin_sets: Vec<BinSet>,
     /// The nodes of all the trees, tree after tree.
     pub nodes: Vec<Node>,
-    /// For each fold, the index in `nodes` of each tree's root. With k latent functions, tree t belongs to function t %
-    /// k.
+    /// For each fold, the index in `nodes` of each tree's root. With k latent functions, tree t belongs to function
+    /// t % k.
     pub roots: Vec<Vec<u32>>,
     /// For each latent function, the constant that its trees add to.
     pub levels: Vec<f64>,

@@ -19,7 +19,7 @@ const LEARNING_RATE: f32 = 0.15;
 /// The Newton step is first cut to this length, since it overshoots where the curvature is slight.
 const LONGEST_STEP: f32 = 4.0;
 
-/// A tree may use a random share of the columns of this size, and each of its leaves the same share of the tree's
+/// Each tree draws this share of the columns at random, and each of its leaves draws the same share of the tree's
 /// columns. That makes the trees differ, as in a random forest, and saves time.
 const SEEN_SHARE: f64 = 0.7;
 /// A draw of columns keeps at least this many, if there are as many.
