@@ -44,7 +44,7 @@ interaction_table <- function(fit, ranked = order(-importance(fit))) {
   swapped <- covariate_swapper(fit, count = 300)
   unswapped <- swapped(integer())
   singly_swapped <- lapply(seq_along(ranked), function(j) if (j %in% pairs) swapped(j))
-  total_variance <- if (is_gaussian(fit)) var(fit$y) else sum(apply(unswapped, 2, var))
+  total_variance <- if (is_gaussian(fit)) var(fit$y - (fit$offset %||% 0)) else sum(apply(unswapped, 2, var))
   strength <- apply(pairs, 2, function(pair) {
     contrast <- unswapped - singly_swapped[[pair[1]]] - singly_swapped[[pair[2]]] + swapped(pair)
     sum(colMeans(contrast^2)) / 4 / total_variance

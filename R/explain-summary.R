@@ -83,7 +83,7 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
   x$fit <- usable_fit(x$fit)
   print_heading(x$fit)
   if (nrow(x$covariates) + NROW(x$doubtful)) print_covariates(x)
-  if (NROW(x$interactions)) print_strongest_interactions(x$interactions)
+  if (NROW(x$interactions)) print_strongest_interactions(x$interactions, x$fit)
   has_coefficients <- print_coefficients(x$fit, digits)
   if (has_coefficients && length(x$fit$adjustment)) print_lines(adjustment_words(x$fit))
   cat("\n")
@@ -102,20 +102,22 @@ print.summary.vgpr_fit <- function(x, digits = 3, ...) {
 }
 
 # Prints the first five rows of a summary's table of `interactions`.
-print_strongest_interactions <- function(interactions) {
+print_strongest_interactions <- function(interactions, fit) {
   pairs <- utils::head(interactions, 5)
-  cat("\nInteractions, with the share of the variance that the pair explains only together:\n")
+  whose <- if (is_gaussian(fit)) "the response's variance" else "the linear predictor's variance, which has no noise"
+  cat("\n")
+  print_lines(paste0("Interactions, as shares of ", whose, ":"))
   labels <- format(paste(pairs$first, "with", pairs$second))
   cat(paste0(labels, "  ", format(percent(pairs$strength, 1), justify = "right")), sep = "\n")
 }
 
-# Says how much the left-out errors have widened or narrowed the prediction intervals, unless that rounds to 0%.
+# Says how much the left-out errors have widened or narrowed the intervals, unless that is under half a percent.
 print_interval_stretch <- function(fit) {
   stretch <- interval_stretch(fit)
   if (abs(stretch - 1) > 0.005) {
     print_lines(paste0(
-      "95% prediction intervals are ", percent(abs(stretch - 1)), if (stretch > 1) " wider" else " narrower",
-      " than normal errors would make them, to match the errors on left-out rows."
+      "95% intervals are scaled by ", format(stretch, digits = 3), ", since the errors on left-out rows are ",
+      if (stretch > 1) "larger" else "smaller", " than the model expects."
     ))
   }
 }

@@ -22,7 +22,7 @@ category_axis <- function(scale, levels, may_turn = TRUE) {
 # Returns the x scale of a number that takes only a few `values`, such as 0 and 1, with a tick at each and nowhere else.
 few_values_axis <- function(values) {
   ggplot2::scale_x_continuous(
-    breaks = values, labels = plain_numbers(signif(values, 6), singly = TRUE),
+    breaks = values, labels = distinct_numbers(values),
     guide = ggplot2::guide_axis(check.overlap = TRUE), expand = ggplot2::expansion(mult = 0.6 / length(values))
   )
 }

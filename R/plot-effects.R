@@ -33,12 +33,12 @@ plot_effects <- function(fit, terms, effect, residuals, by = NULL) {
   }
   band <- ggplot2::aes(ymin = .data$lwr, ymax = .data$upr, colour = .data[[colour]], fill = .data[[colour]])
   lines <- interpolated_curves(curves[!curves$is_discrete, ], colour)
-  dodged <- if (length(by) || is_by_class) ggplot2::position_dodge(0.3) else "identity"
+  points <- dodged_points(curves[curves$is_discrete, ], colour)
   ggplot2::ggplot(curves, ggplot2::aes(.data$value, .data$fit)) +
     (if (residuals) ggplot2::geom_point(data = stacked("partial"), colour = "grey40", size = 0.5, alpha = 0.4)) +
     ggplot2::geom_ribbon(band, lines, alpha = 0.25, linetype = 0) +
     ggplot2::geom_line(band["colour"], lines) +
-    ggplot2::geom_pointrange(band, curves[curves$is_discrete, ], size = 0.15, position = dodged) +
+    ggplot2::geom_pointrange(band, points, size = 0.15) +
     ggplot2::geom_rug(ggplot2::aes(.data$value), stacked("rug"), inherit.aes = FALSE, alpha = 0.15, sides = "b") +
     facet_with_axes(lapply(panels, `[[`, "axis")) +
     ggplot2::scale_y_continuous(labels = plain_numbers) +
@@ -135,4 +135,16 @@ effect_caption <- function(effect, shown, total, residuals) {
     "; 95% bands", if (residuals) "; dots are partial residuals",
     if (shown < total) paste0(". The ", shown, " most important of ", total, "; choose others with `terms`")
   )
+}
+
+# Moves the `points` that share a value apart sideways, by their level of the column `colour`. Together they take 30% of
+# the least gap between the values of their own panel, since each panel has its own units.
+dodged_points <- function(points, colour) {
+  for (rows in split(seq_len(nrow(points)), points$term, drop = TRUE)) {
+    place <- as.integer(factor(points[[colour]][rows]))
+    values <- sort(unique(points$value[rows]))
+    gap <- if (length(values) > 1) min(diff(values)) else 1
+    points$value[rows] <- points$value[rows] + 0.3 * gap * (place - (max(place) + 1) / 2) / max(place)
+  }
+  points
 }

@@ -65,10 +65,22 @@ plotted_title <- function(fit) paste0(response_title(fit), if (shows_rates(fit))
 # Returns a phrase for the linear predictor, such as "the log hazard".
 link_title <- function(fit) family_rules(fit)$link_title(fit, shortened(fit$response, 40))
 
-# Returns a covariate's encoded `values` as text, with numbers rounded to four significant digits.
+# Returns a covariate's encoded `values` as text.
 value_labels <- function(values, coding) {
   shown <- decode(values, coding)
-  if (is_plain_number(shown)) plain_numbers(signif(shown, 4), singly = TRUE) else paste(shown)
+  if (is_plain_number(shown)) distinct_numbers(shown) else paste(shown)
+}
+
+# Returns numbers as text with four significant digits, or as many more as it takes to tell them apart. A whole part
+# is never rounded, since it may be a code such as a date.
+distinct_numbers <- function(values) {
+  for (digits in 4:15) {
+    labels <- vapply(values, function(value) {
+      format(value, digits = digits, big.mark = if (isTRUE(abs(value) >= 1e4)) "," else "", scientific = 6)
+    }, "")
+    if (length(unique(labels)) == length(unique(values))) break
+  }
+  labels
 }
 
 # Returns `count` fixed offsets between -1 and 1 that look random. They spread out points that would overlap, and leave

@@ -43,7 +43,7 @@ with_additive_contributions <- function(parts, fit, rows, shares, link_count) {
   }
   if (!is.null(fit$offset)) parts <- with_part(parts, "(offset)", centred(rows$offset, fit$offset))
   # Rows that stand for the population belong to no groups.
-  for (k in seq_along(rows$bars)[has_bars(fit)]) {
+  for (k in if (has_bars(fit)) seq_along(rows$bars)) {
     means <- effect_means(rows$bars[[k]], fit$random$effects[[k]])
     parts <- with_part(parts, paste0("(", fit$bars[[k]]$name, ")"), means)
   }

@@ -112,7 +112,7 @@ impl Growth<'_> {
     fn with_solver(&self, old: &Member, process: Process, posterior: &Posterior) -> Result<Member> {
         let mut neighbors = old.neighbors;
         let mut exact = ExactMeans::default();
-        if neighbors == 0 && !posterior.is_accurate(self.runtime)? {
+        if neighbors == 0 && !posterior.is_accurate(self.runtime, &self.sample.fields)? {
             exact = posterior.solve(self.runtime, MATRIX_BYTES)?;
             if exact.solutions.is_empty() && self.unpooled == 0 {
                 neighbors = self.best_neighbors(&process, posterior)?;

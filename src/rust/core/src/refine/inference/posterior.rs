@@ -11,7 +11,7 @@
 use std::collections::HashSet;
 use std::sync::OnceLock;
 
-use crate::data::{Estimate, Grouping};
+use crate::data::{Estimate, Field, Grouping};
 use crate::model::budget::{Blocking, CHECKED_ROWS};
 use crate::refine::terms::features::Features;
 use crate::refine::terms::parameters::Name;
@@ -230,13 +230,14 @@ impl Posterior {
 
     /// Whether the approximation's means are as good as exact, for every latent function.
     ///
-    /// The error is measured at the rows. A `gp()` term is also predicted in the gaps between them, where the mean can
-    /// jump from one block to the next, so its approximation never counts as accurate.
-    pub fn is_accurate(&self, runtime: &Runtime) -> Result<bool> {
+    /// The error is measured at the rows. A field that all the rows share, such as a map, is also predicted in the gaps
+    /// between them, where the mean can jump from one block to the next. So with such a field among the sample's
+    /// `fields`, the approximation never counts as accurate.
+    pub fn is_accurate(&self, runtime: &Runtime, fields: &[Field]) -> Result<bool> {
         if self.anchored.is_exact() {
             return Ok(true);
         }
-        if !self.anchored.covariance.fields.is_empty() {
+        if fields.iter().any(|field| field.grouping.is_none()) {
             return Ok(false);
         }
         let each = self

@@ -45,7 +45,7 @@ impl Trial {
         let allows_neighbors = !Field::rule_out_neighbors(&sample.fields);
         let given_m = settings.m.filter(|&m| allows_neighbors && m + 1 < pool.len());
         if pool.records.observations.len() == pool.len() && given_m.is_none() {
-            if self.posterior.is_accurate(runtime)? {
+            if self.posterior.is_accurate(runtime, &sample.fields)? {
                 return Ok(());
             }
             self.exact = self.posterior.solve(runtime, settings.budget.matrix_bytes)?;
