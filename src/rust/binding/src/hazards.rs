@@ -45,8 +45,8 @@ pub fn time_model(model: &List) -> Fallible<TimeModel> {
     Ok(TimeModel::new(hazards, horizon))
 }
 
-// Returns by how much the variance of each target's log cumulative hazard, at each time in its row of `times`, exceeds
-// the variance of its linear predictor.
+/// Returns by how much the variance of each target's log cumulative hazard, at each time in its row of `times`, exceeds
+/// the variance of its linear predictor.
 #[extendr]
 fn rs_baseline_variances(
     pointer: Robj,
@@ -69,11 +69,13 @@ fn rs_baseline_variances(
     })
 }
 
-// Returns martingale residuals, Schoenfeld residuals both plain and scaled, and for each term a chi-squared statistic
-// against proportional hazards. The `links` are the rows' linear predictors. `terms` gives the term of each of the
-// first `features`, and the remaining features are only allowed for.
-/// The `task` has the rows' responses, their `links`, their `features` with the `terms` of those, and any `groups`
-/// for a robust test. If it has a `shares` entry, its weights are no counts of rows.
+/// Returns martingale residuals, Schoenfeld residuals both plain and scaled, and for each term a chi-squared statistic
+/// against proportional hazards.
+///
+/// The `task` has the rows' responses, their linear predictors in `links`, and a matrix of `features`. Its `terms` give
+/// the term of each of the first features, and the remaining features are allowed for but not tested. If it has
+/// `groups`, the test uses a cluster-robust variance. If it has an element `shares`, its weights are sampling weights
+/// and not counts of rows.
 #[extendr]
 fn rs_hazard_checks(task: List, engine: List) -> List {
     reply(|| {

@@ -34,36 +34,36 @@ use worker::run;
 /// R stores an integer NA as this value.
 const NA_INTEGER_BITS: i32 = i32::MIN;
 
-// Prepares the library; R calls this once, when the package is loaded.
-//
-// extendr allocates its table of protected objects when it first protects one, and that allocation
-// can collect the very object. So the first is made to be NULL, which is never collected.
+/// Prepares the library. R calls this once, when the package is loaded.
+///
+/// extendr allocates its table of protected objects when it first protects one, and that allocation can collect the
+/// very object. So this call returns `NULL`, which is never collected, as the first object to be protected.
 #[extendr]
 fn rs_start() -> Robj {
     worker::confine_stray_work();
     ().into()
 }
 
-// Goes on with an interrupt or an error of R's that was held while the core's threads stopped. It never returns.
+/// Goes on with an interrupt or an error of R's that was held while the core's threads stopped. It never returns.
 #[extendr]
 fn rs_resume(token: Robj) {
     r_api::Jump(token).resume()
 }
 
-// Returns the names of the SIMD instruction sets that this processor can run. R takes the first by default.
+/// Returns the names of the SIMD instruction sets that this processor can run. R takes the first by default.
 #[extendr]
 fn rs_instruction_sets() -> Vec<String> {
     InstructionSet::available().iter().map(|set| set.name.to_string()).collect()
 }
 
-// Returns the number of threads that can run at once.
+/// Returns the number of threads that can run at once.
 #[extendr]
 fn rs_cores() -> i32 {
     std::thread::available_parallelism().map_or(1, |cores| cores.get() as i32)
 }
 
-// Copies some `rows` and `columns` of the covariates into a matrix of doubles with these `dimnames`.
-/// The names are set here, since R might copy the matrix to set them.
+/// Copies some `rows` and `columns` of the covariates into a matrix of doubles. The `dimnames` are set here, since R
+/// might copy the matrix to set them.
 #[extendr]
 fn rs_columns(locs: Robj, columns: &[i32], rows: &[i32], dimnames: Robj) -> List {
     reply(|| {
@@ -79,7 +79,7 @@ fn rs_columns(locs: Robj, columns: &[i32], rows: &[i32], dimnames: Robj) -> List
     })
 }
 
-// Returns the maximin order of the rows of `locs`, in which each next row is the farthest from all earlier ones.
+/// Returns the maximin order of the rows of `locs`, in which each next row is the farthest from all earlier ones.
 #[extendr]
 fn rs_order(locs: Robj, engine: List) -> List {
     reply(|| {
@@ -88,8 +88,8 @@ fn rs_order(locs: Robj, engine: List) -> List {
     })
 }
 
-// Returns a matrix like GpGp's `NNarray`. Each row has its own number and then those of its `m` nearest earlier rows,
-// with NA where there are fewer.
+/// Returns a matrix like GpGp's `NNarray`. Each row has its own number and then those of its `m` nearest earlier rows,
+/// with NA where there are fewer.
 #[extendr]
 fn rs_neighbors(locs: Robj, m: i32, engine: List) -> List {
     reply(|| {
@@ -107,9 +107,9 @@ fn rs_neighbors(locs: Robj, m: i32, engine: List) -> List {
     })
 }
 
-// Returns the Vecchia log-likelihood of a stationary model, with its gradient and Fisher information if `derivatives`
-// is set. `data` has the response and then the design, `noise` has each row's multiple of the nugget, and `neighbors`
-// is an `NNarray`.
+/// Returns the Vecchia log-likelihood of a stationary model, with its gradient and Fisher information if `derivatives`
+/// is set. `data` has the response and then the design, `noise` has each row's multiple of the nugget, and `neighbors`
+/// is an `NNarray`.
 #[extendr]
 fn rs_loglik(
     parameters: List,
@@ -169,10 +169,11 @@ fn solve<T: Send>(
     })
 }
 
-// Selects covariates along a path of falling penalties: the given `lambdas`, or the core's own if there are none.
-// `held_out` has any rows that are kept for scoring the steps. `is_wanted` says that the user asked for one penalty, so
-// that the last step is chosen and not the best. If `finishes` is set, the chosen step also becomes a full fit.
-/// The chosen step is the best one, or the last if only that penalty `is_wanted`. It is finished if R `finishes`.
+/// Selects covariates along a path of falling penalties: the given `lambdas`, or the core's own if there are none.
+/// `held_out` has any rows that are kept for scoring the steps.
+///
+/// The result names a chosen step, which is the best one. If `is_wanted` is set, the user asked for one particular
+/// penalty, and the last step is chosen instead. If `finishes` is set, the chosen step also becomes a full fit.
 #[extendr]
 fn rs_path(
     task: List,
@@ -197,7 +198,7 @@ fn rs_path(
     })
 }
 
-// Makes a full fit from one model of a saved path, which has these `parameters`.
+/// Makes a full fit from one model of a saved path, which has these `parameters`.
 #[extendr]
 fn rs_finish(task: List, parameters: List, engine: List) -> List {
     reply(|| {
@@ -208,7 +209,7 @@ fn rs_finish(task: List, parameters: List, engine: List) -> List {
     })
 }
 
-// Fits a model on all the columns. `lambda` has a penalty on the relevances, or is empty for none.
+/// Fits a model on all the columns. `lambda` has a penalty on the relevances, or is empty for none.
 #[extendr]
 fn rs_fit_all(task: List, lambda: &[f64], engine: List) -> List {
     reply(|| {
@@ -218,14 +219,14 @@ fn rs_fit_all(task: List, lambda: &[f64], engine: List) -> List {
     })
 }
 
-// Returns, for each row, the first row of which it is a copy, which may be itself. The result is empty if no row is a
-// copy.
+/// Returns, for each row, the first row of which it is a copy, which may be itself. The result is empty if no row is a
+/// copy.
 #[extendr]
 fn rs_copies(task: List, engine: List) -> List {
     reply(|| Ok(to_one(&solve(&task, &engine, |problem, _| Ok(problem.copies().to_vec()))?).into()))
 }
 
-// Tests every candidate column, and returns the logarithms of the p-values.
+/// Tests every candidate column, and returns the logarithms of the p-values.
 #[extendr]
 fn rs_test(task: List, engine: List) -> List {
     reply(|| Ok(convert::tests(&solve(&task, &engine, |problem, _| vgpr_core::test_candidates(problem))?)))

@@ -37,9 +37,10 @@ fn stationary(saved: &List, table: &Points) -> Fallible<Model> {
     Ok(stationary_model(&convert::parameters(saved)?, table, &levels, saved.numbers("beta")?))
 }
 
-// Builds the forecaster of a saved `model` with its `training` rows, and returns an external pointer to it. If
-// `guarded` is set, its predictions are held near the range of the data.
-/// The `model` has a `stack`, or an `ensemble` of format 2, or GpGp's fields.
+/// Builds the forecaster of a saved `model` with its `training` rows, and returns an external pointer to it. If
+/// `guarded` is set, its predictions are held near the range of the data.
+///
+/// The `model` has a `stack`, or an `ensemble` of saved format 2, or else the parameters of a plain Gaussian fit.
 #[extendr]
 fn rs_forecaster(model: List, training: List, guarded: bool, engine: List) -> List {
     reply(|| {
@@ -66,8 +67,8 @@ fn rs_forecaster(model: List, training: List, guarded: bool, engine: List) -> Li
     })
 }
 
-// R's garbage collector does not see the forecaster's memory, so R calls this when a forecaster leaves its cache.
-/// Frees a forecaster's memory at once.
+/// Frees a forecaster's memory at once. R's garbage collector does not see that memory, so R calls this when a
+/// forecaster leaves its cache.
 #[extendr]
 fn rs_release(pointer: Robj) -> List {
     reply(|| {
@@ -103,8 +104,9 @@ pub fn with_others<T>(others: &List, work: impl FnOnce(&Others) -> Fallible<T>) 
     ))
 }
 
-// Returns the means and variances of the `targets`' linear predictors, and their noise. `m` has a number of neighbours,
-// or is empty to predict as the fit planned. `variances` is "all", "sampled" or "means", as in `Variances`.
+/// Returns the means and variances of the `targets`' linear predictors, and their noise. `m` has a number of
+/// neighbours, or is empty to predict as the fit planned. `variances` is "all", "sampled" or "means", for the three
+/// cases of [`Variances`].
 #[extendr]
 fn rs_forecast(pointer: Robj, targets: List, others: List, m: &[i32], variances: &str, engine: List) -> List {
     reply(|| {
@@ -124,7 +126,8 @@ fn rs_forecast(pointer: Robj, targets: List, others: List, m: &[i32], variances:
     })
 }
 
-// Returns quick means of the linear predictors, with a column for each latent function.
+/// Returns the means of the `targets`' linear predictors, with a column for each latent function. For speed they come
+/// from the chosen columns alone and, where the model predicts from neighbours, from few of those.
 #[extendr]
 fn rs_means(pointer: Robj, targets: List, engine: List) -> List {
     reply(|| {
@@ -134,7 +137,7 @@ fn rs_means(pointer: Robj, targets: List, engine: List) -> List {
     })
 }
 
-// Predicts each of some training `rows` without its own response, or without its group.
+/// Predicts each of some training `rows` without its own response, or without its group.
 #[extendr]
 fn rs_leave_one_out(pointer: Robj, rows: &[i32], engine: List) -> List {
     reply(|| {
@@ -143,9 +146,10 @@ fn rs_leave_one_out(pointer: Robj, rows: &[i32], engine: List) -> List {
     })
 }
 
-// Conditions a stack on the `targets` too, and returns the new stack with its estimates and its family's parameters.
-// The estimates are empty if a few rows were merely appended, and R then keeps those that it has.
-/// The `task` has the responses of the training rows and then of the new ones.
+/// Conditions a stack on the `targets` too, and returns the new stack with its estimates and its family's parameters.
+/// The `task` has the responses of the training rows and then those of the targets.
+///
+/// The estimates are empty if a few rows were merely appended, and R then keeps those that it has.
 #[extendr]
 fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: List) -> List {
     reply(|| {
@@ -170,9 +174,12 @@ fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: Lis
     })
 }
 
-// Draws the latent function with the number `latent` jointly at the `targets`. Returns (draw − mean) / standard
-// deviation, with a column for each draw.
-/// `drawing` has a `seed`, the `count` of draws, `m` and `is_one_function`.
+/// Draws the latent function with the number `latent` jointly at the `targets`. Returns
+/// (draw − mean) / standard deviation, with a column for each draw.
+///
+/// `drawing` has a `seed`, the `count` of draws, and the number `m` of neighbours that a stationary model conditions
+/// each row on. Its flag `is_one_function` says that a row must get the same values whichever other rows are drawn with
+/// it.
 #[extendr]
 fn rs_deviations(
     pointer: Robj,
@@ -198,8 +205,8 @@ fn rs_deviations(
     })
 }
 
-// Returns the training rows' pseudo-data (the normal observations that stand in for the responses) less the linear
-// mean, as matrices `mean` and `variance` with a column for each latent function.
+/// Returns the training rows' pseudo-data (the normal observations that stand in for the responses) less the linear
+/// mean, as matrices `mean` and `variance` with a column for each latent function.
 #[extendr]
 fn rs_residuals(pointer: Robj, engine: List) -> List {
     reply(|| {
@@ -209,10 +216,11 @@ fn rs_residuals(pointer: Robj, engine: List) -> List {
     })
 }
 
-// Returns the slope of the log-likelihood in the squared relevance of each column of `locs`, and its z-score. Only the
-// summands at these `positions` in the maximin order count, each with `m` neighbours. The residuals' variances are the
-// model's element `variance_of_rows`, since `variance` is that of the process.
-/// The `model` has GpGp's fields, its `table`, and the `mean` and `variance` of its residuals.
+/// Returns the slope of the log-likelihood in the squared relevance of each column of `locs`, and its z-score. Only the
+/// summands at these `positions` in the maximin order count, each with `m` neighbours.
+///
+/// The `model` has a stationary model's parameters and the `table` of its training rows. It also has the rows'
+/// residuals in `mean`, and their variances in `variance_of_rows`, since `variance` is that of the process.
 #[extendr]
 fn rs_screen(model: List, locs: Robj, positions: &[i32], m: i32, engine: List) -> List {
     reply(|| {

@@ -96,13 +96,14 @@ fn intervals(Intervals { lower, upper }: Intervals) -> Robj {
     list!(lwr = lower.store(), upr = upper.store()).into()
 }
 
-// Returns the forecast in which each open row has the mean and the variance of the mixture of its donors.
+/// Returns the forecast in which each open row has the mean and the variance of the mixture of its donors (see
+/// [`rows_forecast`]).
 #[extendr]
 fn rs_pooled(found: List) -> List {
     reply(|| Ok(convert::forecast(&rows_forecast(&found)?.pooled())))
 }
 
-// Returns each row's estimate of the `wanted` quantity, and the variance of that estimate.
+/// Returns each row's estimate of the `wanted` quantity, and the variance of that estimate.
 #[extendr]
 fn rs_estimates(model: List, found: List, wanted: List, engine: List) -> List {
     reply(|| {
@@ -113,7 +114,8 @@ fn rs_estimates(model: List, found: List, wanted: List, engine: List) -> List {
     })
 }
 
-// Returns confidence intervals for the `wanted` quantity. Each is widened if need be to hold its estimate in `centres`.
+/// Returns confidence intervals for the `wanted` quantity. Each is widened if need be to hold its estimate in
+/// `centres`.
 #[extendr]
 fn rs_confidence(model: List, found: List, wanted: List, level: f64, centres: Robj, engine: List) -> List {
     reply(|| {
@@ -124,19 +126,19 @@ fn rs_confidence(model: List, found: List, wanted: List, level: f64, centres: Ro
     })
 }
 
-// Returns prediction intervals for new responses, with the coverage `level`.
+/// Returns prediction intervals for new responses, with the coverage `level`.
 #[extendr]
 fn rs_prediction(model: List, found: List, level: f64, engine: List) -> List {
     reply(|| answer(&model, &found, &engine, |rows| rows.prediction_intervals(level)).map(intervals))
 }
 
-// Returns the variance of a new response at each row, or that of each class's indicator.
+/// Returns the variance of a new response at each row, or that of each class's indicator.
 #[extendr]
 fn rs_response_variances(model: List, found: List, engine: List) -> List {
     reply(|| Ok(answer(&model, &found, &engine, |rows| rows.response_variances())?.store()))
 }
 
-// Returns the chance that a new response exceeds each value in its row of `values`.
+/// Returns the chance that a new response exceeds each value in its row of `values`.
 #[extendr]
 fn rs_exceedances(model: List, found: List, values: Robj, engine: List) -> List {
     reply(|| {
@@ -145,13 +147,13 @@ fn rs_exceedances(model: List, found: List, values: Robj, engine: List) -> List 
     })
 }
 
-// Returns the quantiles of new responses, with a column for each of the probabilities in `shares`.
+/// Returns the quantiles of new responses, with a column for each of the probabilities in `shares`.
 #[extendr]
 fn rs_quantiles(model: List, found: List, shares: &[f64], engine: List) -> List {
     reply(|| Ok(answer(&model, &found, &engine, |rows| rows.quantiles(shares))?.store()))
 }
 
-// Returns the continuous ranked probability score of each of the `responses`, from `count` pairs of quantiles.
+/// Returns the continuous ranked probability score of each of the `responses`, from `count` pairs of quantiles.
 #[extendr]
 fn rs_ranked_scores(model: List, found: List, responses: &[f64], count: f64, engine: List) -> List {
     reply(
@@ -159,9 +161,11 @@ fn rs_ranked_scores(model: List, found: List, responses: &[f64], count: f64, eng
     )
 }
 
-// Learns the distribution of a Gaussian fit's errors from the forecasts of some left-out rows and their `responses`.
-// `all` has the responses that set its support, which their sign also bounds if `keeps_sign` is set. New rows have
-// larger errors than the left-out ones, by the exponential of `optimism`.
+/// Learns the distribution of a Gaussian fit's errors from the forecasts of some left-out rows and their `responses`.
+///
+/// `all` has all the fit's responses, which give the support. If `keeps_sign` is set and they have one sign, zero
+/// bounds the support. The errors are multiplied by exp(`optimism`), since new rows have larger errors than rows that
+/// the parameters were fitted to.
 #[extendr]
 fn rs_error_shape(
     model: List,
@@ -180,8 +184,8 @@ fn rs_error_shape(
     })
 }
 
-// Returns randomised quantile residuals. Each response lies between the two `ends` in its row, which differ if it is
-// censored, and takes one of the `uniforms`.
+/// Returns randomised quantile residuals. Each response lies between the two `ends` in its row, which differ if it is
+/// censored. Each row has one of the `uniforms` as its random number.
 #[extendr]
 fn rs_normal_scores(model: List, found: List, ends: Robj, uniforms: &[f64], engine: List) -> List {
     reply(|| {
@@ -190,9 +194,11 @@ fn rs_normal_scores(model: List, found: List, ends: Robj, uniforms: &[f64], engi
     })
 }
 
-// Turns standardised `deviations` from `rs_deviations`, a matrix for each latent function, into draws of what is
-// `wanted`. The result runs through a row's columns, then the rows, then the draws.
-/// The `wanted` draws are `of` "responses" or "means", or else about a quantity.
+/// Turns standardised `deviations` from `rs_deviations`, a matrix for each latent function, into draws. In the result,
+/// a row's columns vary fastest, then the rows, then the draws.
+///
+/// If the element `of` in `wanted` is "responses" or "means", new responses or mean responses are drawn. Otherwise
+/// `wanted` names a [`quantity()`], and the draws are centred on its estimate (see [`Drawn::About`]).
 #[extendr]
 fn rs_draws(model: List, found: List, wanted: List, deviations: List, seed: f64, engine: List) -> List {
     reply(|| {
@@ -207,11 +213,12 @@ fn rs_draws(model: List, found: List, wanted: List, deviations: List, seed: f64,
     })
 }
 
-// Returns confidence bands about weighted averages of the mean response, or about contrasts of such averages. Each row
-// has one of the `weights` in the average that `sums` names for it. The averages run over a sample of the training
-// rows, whose luck adds the variances `of_sampling`.
-/// The `averages` have the rows' inputs, `others`, `sums` and `weights`, and any `contrasts`; the `centres` of the
-/// bands, their variances `of_sampling`, and their `level`.
+/// Returns confidence bands about weighted averages of the mean response, or about contrasts of such averages.
+///
+/// The list `averages` has the rows' inputs and `others`, as in `predicting.rs`. Its `sums` say which average each row
+/// belongs to, its `weights` give the row's weight there, and any `contrasts` have a row of coefficients for each
+/// contrast. It also has the bands' `centres` and `level`, and in `of_sampling` the variances that the centres have
+/// because they average over only a sample of the training rows.
 #[extendr]
 fn rs_bands(pointer: Robj, model: List, found: List, averages: List, engine: List) -> List {
     reply(|| {
@@ -240,8 +247,8 @@ fn rs_bands(pointer: Robj, model: List, found: List, averages: List, engine: Lis
     })
 }
 
-// Returns a posterior covariance matrix, as that of sums which each have one row with a weight of one.
-/// That of the first latent function among the `targets`.
+/// Returns the posterior covariance matrix of the first latent function at the `targets`, in the core's units. The core
+/// gives covariances of weighted sums, so each row is made a sum of its own with a weight of one.
 #[extendr]
 fn rs_covariance(pointer: Robj, targets: List, others: List, engine: List) -> List {
     reply(|| {

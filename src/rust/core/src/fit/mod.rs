@@ -47,7 +47,7 @@ pub struct Fit {
     pub calibration: Calibration,
     /// Each observation's noise as a multiple of the nugget; empty if all are one.
     pub noise: Vec<f64>,
-    /// For each chosen column, the value that stands in for its missing values; NaN if it has none.
+    /// For each chosen column, the value that stands in for its missing values; NaN if there is no such value.
     pub fills: Vec<f64>,
     pub outliers: Vec<Outlier>,
     /// The result of the search for confounders, for each adjusted column of the linear mean.
@@ -65,7 +65,7 @@ pub fn path(problem: &Problem, preset: Preset, held_out: &[u32], lambdas: Option
     })
 }
 
-/// Finishes one `step` of a path that was just walked, with all that its search learnt.
+/// Finishes one `step` of a path that was just walked, starting from the search's own model.
 pub fn finish_step(problem: &Problem, preset: Preset, path: &Path, step: usize) -> Result<Fit> {
     let selection = selection_at_step(problem, path, step);
     // The plain model has no warps, and none of its terms may leave.
@@ -107,7 +107,8 @@ fn complete(problem: &Problem, procedure: &dyn Procedure, start: FitStart) -> Re
         condition_on_all_records(problem, &records.sample, &report.model, &mut refined)?;
     }
     if problem.covariates.width() <= FEW_COLUMNS {
-        // Among few candidates, every column that could have been chosen counts as a runner-up.
+        // `leading` lists the unchosen columns that came nearest to being chosen. Among few candidates it lists all
+        // that could have been chosen.
         refined.leading = open_columns(problem, &records.sample, &report.model.columns())?;
     }
     update_report_from_stack(&mut report, &refined);

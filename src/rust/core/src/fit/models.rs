@@ -148,7 +148,7 @@ fn fit_gaussian(
 }
 
 /// Whether the fit needs something that only a stack can hold. A plain model is saved in the fields of the package
-/// GpGp, which cannot say, for example, what share of the mean a copied row has.
+/// GpGp, which cannot record, for example, that a copied row counts towards the mean although it is no new evidence.
 fn is_stack_required(problem: &Problem, records: &ScreenedRecords, confounding: &Confounding) -> bool {
     !records.copies.is_empty()
         || confounding.needs_stack()

@@ -18,8 +18,8 @@ use crate::support::points::all_rows;
 use crate::support::random::{Random, draw, shuffled};
 use crate::support::runtime::Result;
 
-/// Rows count as noisy if the noise is more than this share of the errors' variance. A good prediction then averages
-/// some ten rows or more.
+/// Rows count as noisy if the noise is more than this share of the errors' variance. The error of the predicted mean
+/// then has less than a third of the noise's variance.
 const NOISY_SHARE: f64 = 0.75;
 
 /// The unexplained share of the variance is estimated from about this many summands of the likelihood.

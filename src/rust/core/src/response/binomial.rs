@@ -136,8 +136,8 @@ impl Distribution for Proportion {
         self
     }
 
-    /// The proportion `y` is rounded to the nearest number k of successes. More than k successes in n trials have the
-    /// chance that a beta variable of shapes k + 1 and n - k is at most p.
+    /// The proportion `y` is rounded to the nearest number k of successes. The chance of more than k successes in n
+    /// trials equals the chance that a beta variable of shapes k + 1 and n - k is at most p.
     fn exceedance(&self, row: &RowForecast, y: f64) -> f64 {
         let successes = (y * trials(row)).round();
         if successes < 0.0 || successes >= trials(row) {

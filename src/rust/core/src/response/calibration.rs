@@ -122,8 +122,8 @@ fn stretches_to(half_width: impl Fn(f64) -> f64) -> Vec<f64> {
 }
 
 /// The share of the way from one to the empirical stretches that the calibration goes, given the sorted absolute
-/// `sizes` of the errors. A coverage that is off by z standard errors, of which t are tolerated, earns the share 1 - (t
-/// / z)². The largest share over all the checks counts.
+/// `sizes` of the errors. A coverage that is off by z standard errors, of which t are tolerated, earns the share
+/// 1 - (t / z)². The largest share over all the checks counts.
 fn trust_in_quantiles(sizes: &[f64]) -> f64 {
     let n = sizes.len() as f64;
     let coverage_z = |level: f64| {

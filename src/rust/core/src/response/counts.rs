@@ -72,7 +72,8 @@ impl Distribution for Counts {
             Some(size) => beta_cdf(next_count, size, logistic(link - size.ln())),
             None => gamma_cdf(next_count, link.exp()),
         };
-        // The chance rises where the mean passes the next count, over about a count's coefficient of variation there.
+        // As a function of the log mean, the chance rises at the logarithm of the next count. The width of the rise is
+        // about a count's coefficient of variation there.
         let rise = Estimate {
             value: next_count.ln(),
             variance: next_count.recip() + self.size.map_or(0.0, f64::recip),
@@ -87,7 +88,8 @@ impl Distribution for Counts {
         poisson_draw(rate, random)
     }
 
-    /// By the law of total variance, this is the expectation of (μ + μ² / size) / weight plus the variance of the mean μ.
+    /// By the law of total variance, this is the expectation of (μ + μ² / size) / weight plus the variance of the mean
+    /// μ.
     fn variance(&self, row: &RowForecast, _: Estimate) -> Option<f64> {
         let mean = self.mean().at_new_observation(row)[0];
         let beyond_poisson = self.size.map_or(0.0, |size| (mean.value.powi(2) + mean.variance) / size);

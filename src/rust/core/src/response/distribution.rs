@@ -148,9 +148,9 @@ pub(crate) trait Distribution: Sync {
 
 /// [`Curve::band`] for an average `chance`. The band stays between zero and one, and holds the chance itself.
 ///
-/// The chance is modelled as Φ(z) with z ~ N(μ, σ²). Its mean is then Φ(a) with a = μ / √(1 + σ²), and its delta-method
-/// `error` is r φ(a) with r = σ / √(1 + σ²). For the critical value q, the ends Φ(μ ± q σ) are Φ((a ± q r) / √(1 -
-/// r²)).
+/// The chance is modelled as Φ(z) with z   N(μ, σ²). Its mean is then Φ(a) with a = μ / √(1 + σ²), and its delta-method
+/// `error` is r φ(a) with r = σ / √(1 + σ²). For the critical value q, the ends Φ(μ ± q σ) are
+/// Φ((a ± q r) / √(1 - r²)).
 pub(super) fn band_of_chance(chance: f64, error: f64, level: f64) -> (f64, f64) {
     /// An r of one or more would need an infinite σ, so r is capped just below one.
     const MOST_R: f64 = 0.99;

@@ -68,7 +68,8 @@ impl Distribution for Gamma {
 
     fn exceedance(&self, row: &RowForecast, y: f64) -> f64 {
         let shape = self.shape * row.weight;
-        // The chance rises where the mean passes y, over about an amount's coefficient of variation.
+        // As a function of the log mean, the chance rises at log y. The width of the rise is about an amount's
+        // coefficient of variation.
         let rise = Estimate { value: y.max(0.0).ln(), variance: shape.recip() };
         row.average_chance(|link| 1.0 - gamma_cdf(shape, shape * y * (-link).exp()), rise)
     }

@@ -20,7 +20,8 @@ const START_LOG_DISPERSION: f64 = -1.2;
 /// A Tweedie's power starts midway between the Poisson's 1 and the gamma's 2.
 const START_POWER: f64 = 1.5;
 
-/// The thresholds of ordered classes start evenly spaced, this distance divided by their number apart.
+/// The thresholds of ordered classes start evenly spaced. The gap between two is this distance divided by the number of
+/// thresholds.
 const START_THRESHOLD_RANGE: f64 = 4.0;
 
 /// The logarithm of a dispersion, or of a rise between thresholds, is kept within this distance of zero.
@@ -125,7 +126,7 @@ impl Likelihood {
     }
 
     /// The logarithm of the baseline's scale, which is the range of the thresholds or the standard deviation of the log
-    /// cumulative hazard over the events. The result is zero without a hazard and with fewer than two thresholds.
+    /// cumulative hazard over the events. The result is zero if there is neither a hazard nor a second threshold.
     pub(crate) fn log_scale(&self) -> f64 {
         match (&self.hazard, &self.baseline()[..]) {
             (Some(hazard), _) => hazard.spread().max(LEAST_SPREAD).ln(),
@@ -187,9 +188,9 @@ impl Likelihood {
         }
     }
 
-    /// The share of the way to their new values that one sweep of expectation propagation moves the rows' beliefs.
-    /// Full steps would overshoot, because all rows move at once. A multinomial is damped more, since two classes would
-    /// each move all the way to mend their one contrast.
+    /// The share of the way to their new values that one sweep of expectation propagation moves the rows' beliefs. Full
+    /// steps would overshoot, because all rows move at once. A multinomial is damped more, since only differences
+    /// between classes matter, and each of two classes would correct their whole difference.
     pub(crate) fn damping(&self) -> f64 {
         if self.family == Family::Multinomial { 0.6 } else { 0.8 }
     }

@@ -202,8 +202,9 @@ fn unpredicted(objective: &Objective, model: &Model, suspects: &[u32], bulk: Bul
 
 /// The absolute excess above which rows are no part of the response's own tail.
 ///
-/// The tail ends at the lowest gap that a Pareto tail would not leave, and at infinity if there is no such gap. Tails
-/// that have no variance and lie on both sides end at zero, since discounting them does not move the mean.
+/// The tail ends at the lowest gap that a Pareto tail would not leave, and at infinity if there is no such gap. If the
+/// tails are too heavy to have a variance and lie on both sides, the result is zero. Every suspect may then be
+/// discounted, since discounting on both sides moves the mean little.
 fn end_of_tail(excesses: &[f64]) -> f64 {
     let most_isolated = (excesses.len() / ROWS_PER_ISOLATED).max(1);
     let count = (most_isolated + MOST_TAIL_ROWS + 1).min(excesses.len() / 2);

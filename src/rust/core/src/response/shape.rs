@@ -166,8 +166,8 @@ impl ErrorShape {
             }
             let chance =
                 (0..nodes).map(|node| heap.at(mean + group_effect(node))).sum::<f64>() / f64::from(nodes);
-            // Between two finite ends, a mean at the share f of the way from one end leaves it a chance of at most 1 -
-            // f.
+            // If the mean lies the share f of the way from one finite end to the other, the first end can have a chance
+            // of at most 1 - f.
             let farness = if width.is_finite() { (bent_mean - self.support[end]).abs() / width } else { 0.0 };
             chance.min((1.0 - LEAST_BETWEEN) * (1.0 - farness))
         });

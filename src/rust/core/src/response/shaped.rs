@@ -32,9 +32,9 @@ impl<'a> Shaped<'a> {
     /// The distribution of a new response at one `row`.
     ///
     /// The learnt shape describes the noise, together with as much uncertainty about the mean as the left-out rows had.
-    /// Those make up a share w of the row's variance. The share is one if the noise has at least its usual share of the
-    /// variance, and otherwise falls in proportion to the noise's share. Any further uncertainty, and the effect of a
-    /// new group, are normal. Beside them the shape fades by w^(3/2), as the skewness of one term does in a sum.
+    /// Those make up a share w of the row's variance. That share is the noise's share of the variance divided by its
+    /// usual share, but at most what the effect of a new group leaves. Any further uncertainty, and the effect of a new
+    /// group, are normal. Beside them the shape fades by w^(3/2), as the skewness of one term does in a sum.
     ///
     /// So the quantile at the normal score z is centre + sd · (a z + w^(3/2) (e(z) - b z)). Here e is the errors'
     /// quantile function, b z is the nearest normal's, and a² is b²w plus the shares of the normal parts. The

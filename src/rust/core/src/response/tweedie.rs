@@ -137,7 +137,8 @@ impl Distribution for Tweedie {
                 .map(|term| term.log_value.exp() * (1.0 - gamma_cdf(term.claims * shape, y_over_claim_scale)))
                 .sum()
         };
-        // The chance rises where the mean passes y, over about an amount's coefficient of variation there.
+        // As a function of the log mean, the chance rises at log y. The width of the rise is about an amount's
+        // coefficient of variation there.
         let rise =
             Estimate { value: y.ln(), variance: self.dispersion * y.powf(self.power - 2.0) / row.weight };
         row.average_chance(chance, rise)
@@ -167,7 +168,8 @@ impl Distribution for Tweedie {
         }
     }
 
-    /// By the law of total variance, this is the expectation of φ·μᵖ / weight plus the variance of the mean μ.
+    /// By the law of total variance, this is the expectation of dispersion · μᵖ / weight plus the variance of the mean
+    /// μ.
     fn variance(&self, row: &RowForecast, _: Estimate) -> Option<f64> {
         let mean = self.mean().at_new_observation(row)[0];
         // A log-normal μ with mean m and variance v has E μᵖ = mᵖ·(1 + v / m²)^(p·(p − 1) / 2).

@@ -33,7 +33,8 @@ pub enum Stop {
 pub struct Step {
     pub lambda: f64,
     pub model: Model,
-    /// The root mean square error on the held-out rows.
+    /// The root mean square error on the held-out rows or, without any, on training rows that are left out in turn. For
+    /// a response that is not Gaussian, the default procedure divides it by that of the empty model.
     pub score: f64,
 }
 

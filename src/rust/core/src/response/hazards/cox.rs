@@ -119,7 +119,8 @@ fn with_level_in_intercept(fitted: &CoxIterate, profile: &Profile, design: &Poin
     let shift = sets.hazard.level() - start.level();
     // These coefficients make the linear mean one at every row.
     let intercept = intercept_of(design).unwrap_or(vec![0.0; design.dim()]);
-    // The profile knows only the centred columns. With the level held, their means are informed by all the rows.
+    // The profile information is that of the centred columns. With the baseline's level held fixed, the mean linear
+    // predictor has information too, which is the sum of the rows' precisions.
     let of_centred = profile.information(|_| PRIOR_PRECISION);
     let of_level: f64 = sets.precisions().iter().sum();
     Cox {

@@ -120,8 +120,8 @@ impl RiskSets {
         let mut tied_exposures = vec![0.0; jumps.len()];
         for row in self.rows.iter().filter(|row| row.is_known) {
             let piece = row.event_piece();
-            // A row with a sampling weight is one event, however large the weight. A frequency weight, which is the
-            // slope of a known event, is that many tied events.
+            // A row with a sampling weight is one event, however large the weight. A row with a frequency weight is
+            // that many tied events. For an event at a known time, `ending_slope` equals the weight.
             tied_rows[piece] += if outcomes.are_shares { 1.0 } else { row.ending_slope.max(1.0) };
             tied_exposures[piece] += row.risk * jumps[piece];
         }

@@ -39,7 +39,7 @@ pub(super) struct Tally {
 pub(super) struct Dependence {
     /// The test's statistic as a normal deviate.
     pub z: f64,
-    /// The number of bins that showed it: 1 for a linear trend, and 3 for a quadratic one.
+    /// The number of bins that showed it: 1 for a linear trend, 3 for a quadratic one, and 4 for any factor.
     pub resolution: usize,
 }
 

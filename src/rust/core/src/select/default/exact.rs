@@ -81,8 +81,8 @@ fn eliminate_backward(
             continue;
         }
         let reduced = exactly(&noiseless.objective(sample, &without), &without)?;
-        // An inert column of very long range can act as a slight nugget. So the column must also beat the reduced model
-        // with a slight nugget, which the search's own settings leave free.
+        // An irrelevant column of very long range can act as a slight nugget. So the column must also beat the reduced
+        // model with a slight nugget, which the search's own settings leave free.
         let noisy_start =
             Model { nugget: NEXT_TO_NO_NOISE / reduced.model.variance, ..reduced.model.clone() };
         let noisy = exactly(&stage.problem.objective(sample, &without), &noisy_start)?;

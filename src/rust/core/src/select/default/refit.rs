@@ -173,7 +173,7 @@ impl StationaryFitter<'_> {
         Ok(self.objective.value(model, summands, self.objective.variance(model))?.loglik)
     }
 
-    /// Returns the penalised log-likelihood a row, by which fits on different summands can be compared.
+    /// Returns the penalised log-likelihood per row, by which fits on different summands can be compared.
     fn value_per_row(&self, Fitted { model, conditioning, .. }: &Fitted) -> Result<f64> {
         Ok(self.loglik(model, conditioning)? / conditioning.targets().len() as f64
             - self.penalty.value(model) / self.objective.sample.len() as f64)

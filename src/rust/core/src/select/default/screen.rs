@@ -87,8 +87,8 @@ impl Screen {
         } else {
             by_gradient(stage, &objective, model, random)?
         };
-        // The errors of pseudo-data have no size of their own, since it follows the fitted function. On a large stage,
-        // a strong effect on the sizes would already have shown in fewer rows.
+        // The size of a pseudo-datum's error follows the fitted function, and so says nothing about other columns. On a
+        // large stage, a strong effect on the sizes would already have shown in fewer rows.
         if (stage.working.has_pseudo_data() && !model.terms.is_empty()) || stage.is_large() {
             by_sizes.clear();
         }

@@ -29,7 +29,7 @@ const GROWTH: usize = 5;
 /// A stage grows only until its rows times the candidates reach this number, since every screen reads all those values.
 const MOST_VALUES: usize = 1_000_000_000;
 
-/// An attempt counts as progress if it gains more than this log-likelihood a row, or if at least half of several
+/// An attempt counts as progress if it gains more than this log-likelihood per row, or if at least half of several
 /// candidates stay.
 const LEAST_GAIN_PER_ROW: f64 = 0.02;
 

@@ -22,8 +22,8 @@ use crate::support::runtime::Result;
 /// The first stage has about this many rows. Other sizes in the default procedure are multiples of it.
 pub(super) const FIRST_ROWS: usize = 10 * BLOCK_ROWS;
 
-/// A fit takes at most the first number of steps, while the relevances still move far. It then cuts the cells again,
-/// and takes at most the second number.
+/// A fit takes at most the first number of steps, while the relevances still move far. If it has not converged or the
+/// cells no longer suit it, it then cuts them again and takes at most the second number.
 const STEPS_ON_FIRST_CELLS: usize = 4;
 const STEPS_ON_SECOND_CELLS: usize = 8;
 

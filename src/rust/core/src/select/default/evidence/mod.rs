@@ -1,7 +1,8 @@
 //! The one rule that keeps a covariate in the search's model: Holm's (1979), with its error rate shared by three tests.
 //!
 //! A covariate stays if, in one of the tests, its p-value times the number of candidates that are still out is under
-//! that test's rate. The chance that any irrelevant column stays is then under the sum of the rates.
+//! that test's rate. As far as the tests hold their nominal levels, the chance that any irrelevant column stays is then
+//! under the sum of the rates.
 //!
 //! - The score test of a *line*, or of a factor's means, is the classical test (`scores`).
 //! - The score test of a *shape*, in bins of the column, sees any main effect (`scores`).
@@ -161,7 +162,8 @@ impl<'a> Evidence<'a> {
     }
 
     /// Returns the margin at which Holm's steps stop. The `tests` are in increasing order, and the model has `settled`
-    /// further terms. The steps go from the strongest term down, and the weakest term sets no bar for another.
+    /// further terms. The steps go from the strongest term down, and each term that passes lowers the bar for the next.
+    /// The weakest term has no next, so it is skipped.
     fn holm_bar(&self, tests: &[Test], settled: usize) -> f64 {
         let mut kept = settled;
         for test in tests[1..].iter().rev() {

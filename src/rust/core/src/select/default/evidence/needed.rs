@@ -18,8 +18,9 @@ const STRICT_RATE: f64 = 0.0025;
 const CLASSICAL_RATE: f64 = 0.05 - 2.0 * STRICT_RATE;
 
 /// A study is small up to these numbers of candidates and rows. Someone who names a few candidates has reason to
-/// believe in each, so beyond that the line's rate falls in proportion to their number. It also falls as the root of
-/// the rows, as the evidence in a given p-value does (Jeffreys 1939). Fewer candidates thus make up for more rows.
+/// believe in each, so beyond that the line's rate falls in inverse proportion to their number. It also falls as one
+/// over the square root of the rows, as the evidence in a given p-value does (Jeffreys 1939). Fewer candidates thus
+/// make up for more rows.
 const SMALL_STUDY_CANDIDATES: f64 = 10.0;
 const SMALL_STUDY_ROWS: f64 = 200.0;
 

@@ -16,18 +16,21 @@ use crate::support::random::{Random, shuffled};
 use crate::support::runtime::Result;
 use crate::support::stats::t_statistic;
 
-/// A marginal likelihood has already paid about this much for the size of an effect, so a term needs that much less.
+/// A marginal likelihood integrates over the size of an effect, which lowers its gain below that of a maximised
+/// likelihood. The gain that a term needs is reduced by this allowance.
 const PAID_FOR_SIZE: f64 = 1.0;
 
-/// A term pays this much log-likelihood for each factor of e in the squared number of ranges that it could have had.
+/// A term's range is the best of many, so the gain that it needs rises by this multiple of ln(1 + (2r)²), for its
+/// relevance r. See [`RatioTest::needed_gain`].
 const PRICE_OF_RANGE: f64 = 0.6;
 
-/// A gain of the needed size counts in full only if the t statistic of the rows' gains reaches this share of the best
-/// candidate's z-score by chance. A real gain of z² / 2 has a t statistic of z / 2 or more.
+/// A gain of the needed size counts in full only if the t statistic of the rows' gains reaches this share of the
+/// largest z-score that irrelevant candidates reach by chance. A real gain of z² / 2 has a t statistic of z / 2 or
+/// more.
 const STEADY_SHARE: f64 = 0.75;
 
-/// Switching a term off overstates its gain. A refit lowers the gain by at most this factor, unless other columns can
-/// stand in for the term.
+/// Switching a term off overstates its gain. A refit is assumed to lower the gain by at most this factor, unless other
+/// columns can stand in for the term.
 const OVERSTATEMENT: f64 = 3.0;
 
 /// The gain over noise is averaged over this many shuffled copies of the term.
@@ -94,10 +97,10 @@ impl RatioTest<'_> {
 
     /// Returns the share of the term's gain that counts beside fields; one without fields.
     ///
-    /// A column that varies as slowly as a field is another map of the places. A process in it can gain by standing in
-    /// for what the field's kernel gets wrong, and no shuffled copy shows that. So a gain counts in full only if
-    /// whitening leaves at least half as much of the column as of a shuffled copy. The score tests are valid for such a
-    /// column, and still see it.
+    /// A column that varies as slowly as a field is close to a smooth function of the field's coordinates. A process in
+    /// it can gain by standing in for what the field's kernel gets wrong, and no shuffled copy shows that. So a gain
+    /// counts in full only if whitening leaves at least half as much of the column as of a shuffled copy. The score
+    /// tests are valid for such a column, and still see it.
     fn share_apart_from_fields(&self) -> f64 {
         let FullModel { stage, whitening, .. } = self.full;
         if !stage.has_fields() {

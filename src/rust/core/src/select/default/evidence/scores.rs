@@ -104,7 +104,8 @@ impl<'a> TermScoreTests<'a> {
             Some(levels) => levels.iter().map(|members| own_part[members[0]]).collect(),
             None => own_part.clone(),
         };
-        // Under a random intercept a level's scores sum to about zero, so each says more than its square shows.
+        // Under a random intercept a level's scores sum to about zero. Each level thus uses up a degree of freedom, and
+        // the squared scores understate the variance.
         let spent_freedom = match rows_by_level {
             Some(_) => 0,
             None => sample.groupings.iter().map(|grouping| grouping.members(&rows).len()).max().unwrap_or(0),
@@ -126,7 +127,8 @@ impl<'a> TermScoreTests<'a> {
         (0..scores.ncols()).map(gain_of_function).fold(0.0, f64::max) - test_count.ln()
     }
 
-    /// Returns the scores on the rows' own scale. Whitening them as features undoes their whitening as scores.
+    /// Returns the scores on the rows' own scale. Whitening them as features undoes their whitening as scores, though
+    /// only approximately if there are several random intercepts, or one whose rows differ in precision.
     fn unwhitened_scores(&self) -> Mat<f64> {
         let columns: Vec<Vec<f64>> =
             (0..self.scores.ncols()).map(|function| self.scores.col_as_slice(function).to_vec()).collect();

@@ -20,7 +20,7 @@ const UNEXPLAINED_SHARE: f64 = 0.01;
 
 /// Returns a set for each of the `held` columns that is hidden and is not yet in a set. A set has that column first,
 /// and then its near copies or, without any, the columns that determine it. `partners` lists, for every column, the
-/// columns that it is correlated with, the closest first.
+/// columns that it depends on, the closest first.
 pub(super) fn sets_hiding_each_other(
     stage: &Stage,
     held: &[usize],

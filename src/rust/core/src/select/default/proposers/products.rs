@@ -2,7 +2,8 @@
 //!
 //! Neither column of such a pair has a main effect for the screen to see. With standardised ranks u and v of two
 //! columns, and standardised residuals e, the statistic is z = Σ uᵢvᵢeᵢ / √n. Matrix products give it for all pairs at
-//! once, in single precision. The pair with the largest |z| is proposed if it is beyond what chance gives the best.
+//! once, in single precision. The pair with the largest |z| is proposed if that exceeds the largest that all the pairs
+//! would reach by chance.
 
 use std::ops::Range;
 

@@ -9,8 +9,8 @@
 //! 4. [`Scores::nested_tests`] tests whether the scores depend on the features.
 //!
 //! Where the noise is normal and even, the last step is the classical t test, one feature after another. It departs
-//! from that test as far as the scores show skew or long tails (`saddlepoint`), or a size that goes with the feature. A
-//! column that varies between clusters of rows is judged by the clusters' sums alone.
+//! from that test as far as the scores show skew or long tails (`saddlepoint`), or a variance that changes with the
+//! feature. A column that varies between clusters of rows is judged by the clusters' sums alone.
 
 mod basis;
 mod nuisance;

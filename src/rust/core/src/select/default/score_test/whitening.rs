@@ -14,7 +14,7 @@ use crate::solvers::Whitener;
 use crate::support::runtime::Result;
 use crate::support::stats::{Bulk, mean};
 
-/// Features are multiplied by the first power of W⁻¹, and scores by the inverse of its transpose.
+/// These are the values of `power` in [`Whitening::apply`]. Features are multiplied by W⁻¹, and scores by Wᵀ.
 const POWER_FOR_FEATURES: i32 = 1;
 const POWER_FOR_SCORES: i32 = -1;
 
