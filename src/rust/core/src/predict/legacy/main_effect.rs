@@ -46,8 +46,7 @@ impl MainEffect {
     }
 }
 
-/// Returns the factor on the cosine with this many half waves: 2/3, 1/2 and 1/3 for the first three, and 4/k for the
-/// k-th after those.
+/// Returns the factor on the cosine with k half waves: 2/3, 1/2 and 1/3 for k = 1, 2 and 3, and 4/k for a larger k.
 fn amplitude(half_waves: usize) -> f64 {
     if half_waves < 4 { 1.0 / (half_waves as f64).max(1.5) } else { 4.0 / half_waves as f64 }
 }

@@ -112,7 +112,8 @@ impl Stacked {
             evidence: &Outcomes { counts, ..pooled.outcomes.clone() },
             blocking: stack.blocking,
             unpooled: stack.records.len() - stack.pooled,
-            // Saved format 3, whose blocks share no levels, kept the final variances outside its members.
+            // Saved format 3, whose blocks share no levels, kept the random effects' final variances outside its
+            // members, so they are fitted again.
             fits_variances: !self.stack.blocking.shares_levels,
             predicts_new_groups: stack.predicts_new_groups,
             reweighs: self.should_reweigh(&stack),

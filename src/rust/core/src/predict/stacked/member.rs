@@ -7,8 +7,7 @@
 //! | way | mean | variance |
 //! | --- | --- | --- |
 //! | blocks | the approximate posterior's | the approximate posterior's |
-//! | a saved exact *solution* α = K⁻¹y | k(x)ᵀα, plus the linear mean and the effects | the blocks', times a saved
-//! factor |
+//! | a saved exact *solution* α = K⁻¹y | k(x)ᵀα, plus the linear mean and the effects | the blocks', rescaled |
 //! | neighbours | from the nearest records, pooled or not | the neighbours', or the blocks' for rows with groups |
 //!
 //! The beliefs are then held near the data (`guard.rs`), and a warped Gaussian response is taken back to its own scale.

@@ -22,8 +22,8 @@ impl Stacked {
     /// Returns whether the members' weights should follow their left-out errors in the `grown` stack.
     ///
     /// Those errors come from the posterior's blocks, which would be unfair to a member that the fit chose for how it
-    /// predicts from neighbours. A member that gets neighbours only as it grows is weighed like the others, as it is at
-    /// first in a fit.
+    /// predicts from neighbours. A member that switches to neighbours only during this growth is still weighed by its
+    /// blocks, as every member is when a fit first weighs them.
     pub(super) fn should_reweigh(&self, grown: &Stack) -> bool {
         grown.members.len() > 1
             && self.gains_records(grown)

@@ -44,7 +44,7 @@ pub struct Plan {
     /// K⁻¹(y − Xβ) on the correlation scale, if the mean is to be the global one. Variances still come from `m`
     /// neighbours.
     pub weights: Option<Vec<f64>>,
-    /// How many of the first candidates were checked.
+    /// How many of the candidate rows given to [`Plan::new`] were checked, counted from the first and with repeats.
     pub count: usize,
     /// The observations that were left out, in increasing order.
     pub checked: Vec<u32>,

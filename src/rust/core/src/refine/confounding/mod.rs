@@ -1,5 +1,5 @@
-//! Makes the coefficients of the linear mean fit to be read as effects, by adding columns to that mean before the model
-//! is refined.
+//! Lets the coefficients of the linear mean be read as effects, by adding columns to that mean before the model is
+//! refined.
 //!
 //! A *propensity* is the prediction of one of the caller's columns from the candidate covariates, and keeps a
 //! confounder's effect out of that column's coefficient. A *modifier* is the product of a treatment with a covariate,

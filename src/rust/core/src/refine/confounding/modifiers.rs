@@ -1,14 +1,14 @@
 //! Columns of the linear mean that let a treatment's effect vary by as much as the study could have missed.
 //!
 //! The process learns how the effect varies from its likelihood, and where that is flat it takes the effect for
-//! constant. Single rows' intervals would then be those of the average. So the linear mean gets the treatment's product
-//! with each covariate, a *modifier*, whose coefficient has a narrow prior of its own.
+//! constant. The interval for one row's effect would then be as narrow as that for the average effect. So the linear
+//! mean gets the treatment's product with each covariate, a *modifier*, whose coefficient has a narrow prior of its
+//! own.
 //!
 //! Let the coefficients of J covariates be drawn with the variance v, and let each be estimated with the variance s.
 //! Near v = 0, the estimate of v has the standard error s√(2 / J). The prior takes v to be two such errors, which a
-//! test
-//! would just miss. So v keeps off zero, as Chung, Rabe-Hesketh, Dorie, Gelman and Liu (2013) advise, and it fades as
-//! the rows grow. A factor counts as one covariate, whose levels share its v.
+//! test would just miss. So v stays away from zero, as Chung, Rabe-Hesketh, Dorie, Gelman and Liu (2013) advise, and it
+//! fades as the rows grow. A factor counts as one covariate, whose levels share its v.
 
 use super::confounders::TargetRows;
 use crate::likelihood::COEFFICIENT_VARIANCE;

@@ -4,7 +4,7 @@
 //! ones lack. So a nearly even split between the two sides is hard to beat. On n rows the drawn side gets about the
 //! share
 //!
-//! logistic(prior log odds + √n · its gain in log-likelihood a row),
+//! logistic(prior log odds + √n · its gain in log-likelihood per row),
 //!
 //! so that left-out errors move the split only by a gain that is large beside its own error.
 
@@ -20,8 +20,9 @@ use crate::support::stats::logistic;
 /// The prior log odds of the drawn models against the fitted ones, where the sampler has spent its full effort.
 const ODDS_OF_DRAWN: f64 = 0.5;
 
-/// The plain fit is like a drawn model without the uncertainty, so its weight times this adds to the drawn models' log
-/// odds. Drawn models read few columns, so the weight of the fits that read many, times this, is subtracted.
+/// The plain fit is like a drawn model without the uncertainty, so the drawn models' log odds rise by this multiple of
+/// its weight. Drawn models read few columns, so their log odds fall by this multiple of the weight of the fits that
+/// read many.
 const ODDS_BY_WEIGHT: f64 = 2.0;
 
 /// A side with less weight than this is not worth keeping. The shares between this and one minus this are stretched to
@@ -63,8 +64,9 @@ impl Blend {
             drawn.trials.iter().map(move |trial| HeldOut { forecast: trial.left_out.clone(), optimism })
         };
         let average = self.stacking(context, each_drawn(0.0).collect()).posterior_average()?;
-        // The share is decided with only the luck of picking the candidates as optimism. The average's own optimism,
-        // which is Watanabe's, is too noisy to decide a weight, and enters only the error that is reported.
+        // In deciding the share, the only optimism that is charged is the luck of picking the candidate columns. The
+        // average's own optimism, which is Watanabe's, is too noisy to decide a weight, and enters only the error that
+        // is reported.
         let luck = optimism_of_selection(drawn.selection_bias, context.pool.size());
         let share =
             self.share_of_drawn(context, HeldOut { optimism: luck, ..average.clone() }, drawn.effort, own)?;

@@ -27,7 +27,7 @@ const STEPS: usize = 80;
 /// The most sweeps of expectation propagation for a richer fit. Two or three suffice unless there are several classes.
 const SWEEPS: usize = 12;
 
-/// At the first gate a fit must gain this much log-likelihood a row, beyond an allowance for its parameters.
+/// At the first gate a fit must gain this much log-likelihood per row, beyond an allowance for its parameters.
 const LEAST_GAIN: f64 = 0.005;
 
 /// The first gate asks for this larger gain where the plain model could predict from its neighbours alone, which is

@@ -65,7 +65,7 @@ pub struct Checks {
     /// The processes' forecast with the random effects subtracted, which the trees need. It is `None` without random
     /// effects, or if trees are forbidden.
     pub population: Option<Forecast>,
-    /// The log-likelihood a row by which `forecast` flatters the model, whose columns and parameters have seen the
+    /// The log-likelihood per row by which `forecast` flatters the model, whose columns and parameters have seen the
     /// records.
     pub optimism: f64,
 }

@@ -6,7 +6,7 @@
 //! the variance too.
 //!
 //! A left-out row has still helped to choose a fit's columns and parameters. So every loss is charged the fit's
-//! *optimism*, the log-likelihood a row by which that flatters the fit.
+//! *optimism*, the log-likelihood per row by which that flatters the fit.
 
 use crate::data::{Estimate, Outcomes, Sample, noise_at};
 use crate::model::budget::CHECKED_ROWS;
@@ -25,7 +25,7 @@ pub(super) const FREEDOM: f64 = 10.0;
 /// A total gain of about this much log-likelihood is negligible, however steady it is over the rows.
 const NEGLIGIBLE_GAIN: f64 = 2.0;
 
-/// A gain of about this much log-likelihood a row is negligible, even where its total is large.
+/// A gain of about this much log-likelihood per row is negligible, even where its total is large.
 const NEGLIGIBLE_GAIN_A_ROW: f64 = 0.002;
 
 /// The negligible total gain stops growing at this many rows. With more, the function's own error is so far below the
@@ -36,7 +36,7 @@ pub(super) const ROWS_OF_HIGHEST_BAR: f64 = 2.0 * CHECKED_ROWS as f64;
 #[derive(Clone)]
 pub(crate) struct HeldOut {
     pub forecast: Forecast,
-    /// The log-likelihood a row by which the forecast still flatters the fit.
+    /// The log-likelihood per row by which the forecast still flatters the fit.
     pub optimism: f64,
 }
 
@@ -153,7 +153,7 @@ impl<'a> Stacking<'a> {
         let mut squared_errors = Vec::with_capacity(rows.len());
         let mut log_losses = Vec::with_capacity(rows.len());
         for row in 0..rows.len() {
-            // A Gaussian log-likelihood a row is minus the logarithm of the errors' size, so optimism scales the
+            // A Gaussian log-likelihood per row is minus the logarithm of the errors' size, so optimism scales the
             // errors.
             let square =
                 ((sample.data.row(row)[0] - forecast.beliefs[0][row].value) * optimism.exp()).powi(2);
@@ -177,7 +177,7 @@ impl<'a> Stacking<'a> {
         counts.iter().map(|count| scale * count).collect()
     }
 
-    /// Minus the log-likelihood a row, up to a constant: first as the predicted means alone give it, and then as the
+    /// Minus the log-likelihood per row, up to a constant: first as the predicted means alone give it, and then as the
     /// whole predictive distributions do. The two differ only for a Gaussian response.
     pub fn losses_a_row(&self, losses: &Losses) -> [f64; 2] {
         let counts = self.weights_of_losses(losses[0].len());
@@ -185,7 +185,7 @@ impl<'a> Stacking<'a> {
         if self.sample.is_gaussian() { [0.5 * mean(0).ln(), mean(1)] } else { [mean(0); 2] }
     }
 
-    /// The log-likelihood a row that one `fit` gains over an `other`, in the two senses of [`Self::losses_a_row`].
+    /// The log-likelihood per row that one `fit` gains over an `other`, in the two senses of [`Self::losses_a_row`].
     pub fn gains_a_row(&self, fit: usize, other: usize) -> Result<[f64; 2]> {
         let own = self.losses_a_row(&self.losses_of(fit)?);
         let theirs = self.losses_a_row(&self.losses_of(other)?);

@@ -6,7 +6,7 @@
 //! gain on left-out rows.
 //!
 //! A left-out row has still helped to choose the columns and the parameters. So each fit is charged its *optimism*: the
-//! log-likelihood a row by which its left-out errors flatter it.
+//! log-likelihood per row by which its left-out errors flatter it.
 
 use super::blend::Blend;
 use super::contenders::{Climbed, Contender, ContenderFitter};
@@ -19,8 +19,7 @@ use crate::support::runtime::Result;
 
 /// With n rows, Akaike's allowance for a richer fit's parameters is multiplied by 1 + `FEW_ROWS` / n. The allowance
 /// assumes a likelihood that is quadratic in the parameters, which with few rows is far from true, and the ascent then
-/// finds more luck. On real tables of this many rows, the left-out errors flatter a full model twice as much as Akaike
-/// says.
+/// finds more luck. The constant is a tuned choice: at this many rows the allowance is doubled.
 const FEW_ROWS: f64 = 130.0;
 
 /// The bar for a challenger's t statistic. For fits that read unchosen columns it is halved if the tests of those

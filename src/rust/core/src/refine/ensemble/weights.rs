@@ -1,8 +1,9 @@
 //! The weights under which an average of some fits predicts left-out rows best, which is the method of *stacking*.
 //!
 //! The weights of the means minimise the average's weighted squared error, wᵀAw, where A holds the inner products of
-//! the fits' errors. They are not negative, and sum to one. Few rows name the best weights by luck, so the minimiser is
-//! averaged over random reweightings of the rows. A Gaussian response gets further weights for the fits' variances.
+//! the fits' errors. They are not negative, and sum to one. On few rows the minimiser is largely a matter of luck, so
+//! it is averaged over random reweightings of the rows. A Gaussian response gets further weights for the fits'
+//! variances.
 
 use rand::Rng;
 
@@ -55,9 +56,10 @@ impl Stacking<'_> {
 
     /// For each part of the rows, the flattened matrix A of the `entering` fits' errors from the `data`.
     ///
-    /// A holds each fit's optimism o too. A Gaussian log-likelihood is minus the logarithm of the errors' size, so o is
-    /// a factor exp(o) on them. Any other is minus half their weighted squares, so o is a further error of 1 + o in
-    /// each row: ½(1 + o)² ≈ ½ + o for a small o, and a large one is charged more.
+    /// The matrix also charges each fit its optimism o, the log-likelihood per row by which its errors flatter it. A
+    /// Gaussian log-likelihood is minus the logarithm of the errors' size, so o is a factor exp(o) on them. Any other
+    /// is minus half their weighted squares, so o is a further error of 1 + o in each row: ½(1 + o)² ≈ ½ + o for a
+    /// small o, and a large one is charged more.
     fn error_products(&self, entering: &[usize], data: &Beliefs) -> Vec<Vec<f64>> {
         let count = entering.len();
         let rows = data[0].len();

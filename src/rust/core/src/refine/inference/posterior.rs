@@ -190,7 +190,7 @@ impl Posterior {
     }
 
     /// The beliefs about the first records as they would be if all their groups were new. Each record is left out with
-    /// its one of the `groups` or, if none are given, with its level of the grouping that has the fewest levels.
+    /// its group in `groups` or, if none are given, with its level of the grouping that has the fewest levels.
     pub fn of_new_groups(&self, runtime: &Runtime, groups: Option<&[u32]>) -> Result<Beliefs> {
         let Self { anchored, given, .. } = self;
         let loadings = &anchored.levels.loadings;

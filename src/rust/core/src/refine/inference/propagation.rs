@@ -26,7 +26,7 @@ use crate::solvers::{Anchored, Equations};
 use crate::support::runtime::{Result, Runtime};
 use crate::support::stats::Bulk;
 
-/// The pseudo-data have settled when a sweep promises less than this log-likelihood a row.
+/// The pseudo-data have settled when a sweep promises less than this log-likelihood per row.
 const SETTLED_DATA: f64 = 2e-4;
 
 /// Under this many rows a sweep is cheap, and the bar of [`SETTLED_DATA`] falls with the square of their number.
@@ -216,7 +216,7 @@ impl Posterior {
         VarianceStep::new(runtime, &self.anchored, &self.equations(runtime)?, criterion)
     }
 
-    /// About how much log-likelihood a row the new `data` would gain over the present ones. It is the mean over the
+    /// About how much log-likelihood per row the new `data` would gain over the present ones. It is the mean over the
     /// rows of the squared move of the posterior mean, over twice the posterior variance. A row's mean moves by the
     /// change in its own datum, and by the shift of the function's level that all the changes make together.
     fn promise(&self, runtime: &Runtime, data: &Beliefs) -> Result<f64> {

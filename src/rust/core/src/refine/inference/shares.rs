@@ -52,7 +52,8 @@ impl Posterior {
         }
         let Propagation { sweeps, fits_family, fits_variances, fits_scale } = propagation;
         let moves_family = sweeps > 0 && fits_family && state.likelihood.has_parameters();
-        // An amount's weights are precisions, so its only shares are copies, which say nothing new of its dispersion.
+        // Where a family's weights are precisions or numbers of trials, the only shares come from copied rows. Those
+        // say nothing new of the dispersion.
         let family_follows_shares = moves_family && evidence.weights_count_rows();
 
         // The first stage fits the parameters that must not see the shares.

@@ -14,7 +14,7 @@ use crate::refine::terms::parameters::{Name, ProcessParameters};
 use crate::support::stats::{mean, standard_deviation};
 
 /// A gain in the log posterior is negligible below `NEGLIGIBLE_GAIN`, plus `NEGLIGIBLE_GAIN_PER_ROW` for each row. A
-/// gain of 0.01 a row amounts to 1% of a prediction's error.
+/// gain of 0.01 per row amounts to 1% of a prediction's error.
 const NEGLIGIBLE_GAIN: f64 = 2.0;
 const NEGLIGIBLE_GAIN_PER_ROW: f64 = 0.01;
 

@@ -180,9 +180,9 @@ impl Learner<'_> {
         Ok(ascent.has_converged)
     }
 
-    /// The log-likelihood a row that the Gaussian fit in `state` gains over a rival, which comes with its own features.
-    /// Both are judged on a few blocks of rows that are near under `state`. The gain is infinite if either likelihood
-    /// cannot be computed.
+    /// The log-likelihood per row that the Gaussian fit in `state` gains over a rival, which comes with its own
+    /// features. Both are judged on a few blocks of rows that are near under `state`. The gain is infinite if either
+    /// likelihood cannot be computed.
     ///
     /// If `are_dense` is true, each block holds the nearest of all the rows, as a prediction with little noise uses
     /// them.

@@ -27,11 +27,11 @@ const DISCOVERY_RATE: f64 = 0.1;
 /// Up to this many columns cost a fit little, even if they are noise.
 pub(crate) const FEW_COLUMNS: usize = 12;
 
-/// The columns other than the discoveries need show no effect if there are at most this many of them for each
-/// discovery.
+/// The columns other than the discoveries count as useful, without showing an effect, if there are at most this many of
+/// them for each discovery.
 const OTHERS_A_DISCOVERY: usize = 3;
 
-/// The chosen columns may hide others if their choice could have gained this much log-likelihood a row by luck.
+/// The chosen columns may hide others if their choice could have gained this much log-likelihood per row by luck.
 const LARGE_SELECTION_BIAS: f64 = 0.03;
 
 /// A column lies in the linear mean if its regression on the design leaves less than this share of its variance.
@@ -69,13 +69,15 @@ impl<'a> LinearMean<'a> {
         Self { rows, columns, products }
     }
 
-    /// Whether a candidate is a combination of the linear mean's columns. A fit must not read such a column: nothing in
-    /// the data would keep its second line small, and the coefficient of the first would inherit all that variance.
+    /// Whether a candidate is a combination of the linear mean's columns. A fit must not read such a column: the data
+    /// cannot tell the process's linear effect of it from the linear mean's, so the coefficient would inherit that
+    /// effect's whole prior variance.
     fn holds(&self, problem: &Problem, column: usize) -> bool {
         if self.columns.len() < 2 {
             return false;
         }
-        // The sines of a factor's codes stand for all its indicators, since they are in general position.
+        // The sines of a factor's codes are an arbitrary function of its levels. A design that spans them almost surely
+        // spans all the factor's indicators.
         let is_factor = problem.covariates.levels(column).is_some();
         let mut values = problem.covariates.values(column, self.rows);
         values.iter_mut().filter(|_| is_factor).for_each(|code| *code = code.sin());

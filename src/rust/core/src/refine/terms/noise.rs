@@ -12,7 +12,7 @@ use super::parameters::{Name, ProcessParameters};
 /// The columns move the logarithm of the variance by at most this much, up or down.
 const LARGEST_LOG_EFFECT: f64 = 8.0;
 
-/// A number's trend is in this one of its shapes: the compressed form, which shortens a long tail.
+/// A number's trend is linear in the shape with this index: the compressed form, which shortens a long tail.
 const TREND_SHAPE: usize = 1;
 
 /// The trend is constant beyond this many of that shape's standard deviations from the median.

@@ -163,7 +163,7 @@ impl Process {
         }
     }
 
-    /// The effective number of parameters: the sum of [`Prior::freedom`] over all the blocks.
+    /// The effective number of parameters: the sum of [`Prior::effective_parameters`] over all the blocks.
     pub(crate) fn effective_parameters(&self) -> f64 {
         Name::ALL
             .iter()

@@ -189,7 +189,7 @@ impl Process {
         if scores == 0 {
             return;
         }
-        // Scores that outnumber the rows, and half a block of rows, share one scale.
+        // The scores share one scale if they outnumber both the rows and half a block of rows.
         let scale_count = if scores > rows.max(BLOCK_ROWS / 2) { 1 } else { scores };
         self.parameters[Name::BackgroundScales] = vec![usual_background_scale(scores); scale_count];
         let size = if self.parameters.has(Name::Scales) { 0.2 * unexplained } else { 1.0 };

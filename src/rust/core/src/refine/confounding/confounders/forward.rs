@@ -100,8 +100,8 @@ pub(super) fn regress(
     Some(Regression { propensity, share_left: left / covariances[(target_place, target_place)] })
 }
 
-/// Whether the `sorted` sets would earn enough if each kept the p-value that it has alone. Sets that say the same all
-/// earn here, so this cheap check is as a rule more lenient than the selection.
+/// Whether the `sorted` sets would earn enough if each kept the p-value that it has alone. Sets that carry the same
+/// information each earn in full here, so this cheap check is as a rule more lenient than the selection.
 fn may_earn(sorted: &[TestedSet], set_count: usize, least_earning: f64) -> bool {
     let mut earned = 0.0;
     for (step, tested) in (1..).zip(sorted) {

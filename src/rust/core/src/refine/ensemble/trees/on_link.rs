@@ -40,7 +40,8 @@ const MOST_ADDED: f64 = 2.0;
 const GAUSSIAN_REACH: f64 = 1.0;
 
 /// The trees add a standard deviation of up to this share of their change. Near precise rows the processes have next to
-/// no variance, and the trees do not pass through those rows. One half keeps the processes' mean within a 95% interval.
+/// no variance, and the trees do not pass through those rows. One half keeps the processes' mean within two standard
+/// deviations.
 const DOUBT_NEAR_PRECISE_ROWS: f64 = 0.5;
 
 /// The role of trees that move the link.
@@ -53,7 +54,7 @@ pub(super) struct OnLink<'a> {
     function: Points,
     targets: Targets,
     levels: Vec<f64>,
-    /// The log-likelihood a row by which the choice of their columns flatters the trees.
+    /// The log-likelihood per row by which the choice of their columns flatters the trees.
     optimism: f64,
 }
 
@@ -148,8 +149,8 @@ impl<'a> OnLink<'a> {
     }
 
     /// The standard deviation that the trees add, as a share of their change. It is needed only where a row can be
-    /// precise. A measurement or a count can fix its link to any precision, and a class does so as far as it stands for
-    /// many rows.
+    /// precise. A measurement or a count can fix its link to any precision, but a class can do so only where its record
+    /// stands for many rows or trials.
     fn doubt(&self) -> f64 {
         let Stacking { sample, evidence, .. } = self.stacking;
         let trials = |row: usize| {

@@ -24,8 +24,8 @@ const FOLDS: usize = 5;
 /// that on the chosen ones by as much.
 const PROMISING: f64 = 0.3;
 
-/// Trees begin to earn their share at this t statistic, and have all of it at one more. So a row more or less changes
-/// little.
+/// The part of their share that trees earn rises from zero at this t statistic to one at this value plus one. So a row
+/// more or less changes little.
 const ADVANTAGE: f64 = 0.75;
 
 /// Trees that earn less than this part of their share are not worth the rough curve that they give.
@@ -226,8 +226,9 @@ pub(super) fn folds(context: FitContext) -> Option<Vec<u32>> {
 
 /// For each record, the unit that no fold may split: its group, or else its level of the coarsest random effect.
 ///
-/// Without either, the records at one point of the covariates form a unit if records count rows. Each of them holds all
-/// the rows of one class there, which would otherwise be predicted from the other classes alone.
+/// Without either, the records at one point of the covariates form a unit if records stand for several independent
+/// rows. Each such record holds all the rows with one response at that point, and if left out alone would be predicted
+/// from only the other responses there.
 fn units_kept_whole(FitContext { problem, pool, .. }: FitContext) -> Vec<u32> {
     let sample = &pool.sample;
     let coarsest = sample.groupings.iter().min_by_key(|own| own.levels()).map(|own| own.codes.clone());

@@ -1,8 +1,8 @@
 //! Draws models from the posterior over which columns matter and over their parameters.
 //!
-//! Few rows settle neither, and a likelihood is then cheap. The drawn models become members of the stack, the weighted
-//! average that predicts, so every interval carries their spread. Their number falls as the rows grow, until only the
-//! fitted members are left.
+//! With few rows both are uncertain, and the exact likelihood is cheap enough to sample. The drawn models become
+//! members of the stack, the weighted average that predicts, so every interval carries their spread. Their number falls
+//! as the rows grow, until only the fitted members are left.
 //!
 //! `space.rs` defines the models and their prior, and `chain.rs` is a Metropolis chain over them. This file runs two
 //! such chains from the plain fit, lets `herding.rs` pick a few of their states, and builds a posterior for each of
