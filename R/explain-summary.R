@@ -145,7 +145,7 @@ print_covariates <- function(summary) {
       if (sum(importances) > 1) " An interaction counts for each of its covariates, so the sum can pass 100%."
     ),
     if (has_directions && identical(summary$direction_title, "Hazard")) {
-      "Where the hazard increases with a covariate, events come sooner."
+      "The direction is that of the hazard: where it increases, events come sooner."
     },
     if (doubtful_count) "A doubtful covariate may matter, but has too little evidence to be selected."
   )

@@ -125,8 +125,8 @@ field_table <- function(fit, summaries) {
 field_words <- function(fit) {
   line <- function(rows) {
     paste0(
-      rows$term[1], " has standard deviation ", three_digits(rows$sd[1]), ", and ", percent(rows$rough[1]),
-      " of its variance is in its rough part. Its correlation falls to 0.05 at the range ",
+      rows$term[1], ": sd ", three_digits(rows$sd[1]), ", with ", percent(rows$rough[1]),
+      " of its variance in its rough part. Its correlation falls to 0.05 at the range ",
       toString(paste0(vapply(rows$range, three_digits, ""), " (", rows$along, ")")), "."
     )
   }

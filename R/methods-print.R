@@ -71,7 +71,7 @@ refinement_words <- function(fit) {
     warp = "transformed covariates", additive = "a separate curve for each covariate",
     varying_noise = "a noise variance that changes with the covariates",
     rotation = "linear combinations of covariates", warp_response = "a transformed response",
-    trees = "sharp steps (from boosted trees)"
+    trees = "sharp rules (from boosted trees)"
   )
   adopted <- parts[names(parts) %in% names(which(fit$refinements))]
   c(
@@ -85,7 +85,7 @@ background_words <- function(fit) {
   unselected <- length(setdiff(fit$refined$others$columns, fit$selected))
   gain <- fit$refined$background_gain
   paste0(
-    "Predictions use ", counted(unselected, "unselected covariate"), " with shrunken effects (the background), which ",
+    "Predictions use ", counted(unselected, "unselected column"), " with shrunken effects (the background), which ",
     "lowers the ", family_rules(fit)$loss_name, " by ", if (gain < 0.005) "under 1%" else percent(gain), "."
   )
 }

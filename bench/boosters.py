@@ -5,6 +5,7 @@ rival and class, in the classes' sorted order. CatBoost has its defaults, and is
 learns at rate 0.05, for as many rounds as are best on a fifth of the training rows.
 """
 
+import os
 import sys
 
 import catboost
@@ -12,9 +13,11 @@ import lightgbm
 import numpy as np
 import pandas as pd
 
+THREADS = int(os.environ.get("VGPR_THREADS", "2"))
+
 
 def light(x: pd.DataFrame, y: pd.Series, new: pd.DataFrame, classes: int) -> np.ndarray:
-    settings = {"learning_rate": 0.05, "verbose": -1, "num_threads": 2}
+    settings = {"learning_rate": 0.05, "verbose": -1, "num_threads": THREADS}
     if classes > 0:
         settings |= {"objective": "binary"} if classes == 2 else {"objective": "multiclass", "num_class": classes}
     held = x.index % 5 == 0
@@ -28,7 +31,7 @@ def light(x: pd.DataFrame, y: pd.Series, new: pd.DataFrame, classes: int) -> np.
 
 def cat(x: pd.DataFrame, y: pd.Series, new: pd.DataFrame, classes: int) -> np.ndarray:
     kind = catboost.CatBoostClassifier if classes > 0 else catboost.CatBoostRegressor
-    model = kind(verbose=0, thread_count=2, allow_writing_files=False)
+    model = kind(verbose=0, thread_count=THREADS, allow_writing_files=False)
     model.fit(x, y, cat_features=list(x.select_dtypes("category").columns))
     return model.predict_proba(new) if classes > 0 else model.predict(new)
 

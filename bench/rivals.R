@@ -2,7 +2,8 @@
 # ranger, the Lasso and ridge. Each predicts means, or a matrix with a column of chances for each class.
 
 forest <- function(split) {
-  ranger::ranger(y ~ ., split$train, probability = is.factor(split$train$y), num.threads = 2, verbose = FALSE)
+  threads <- getOption("vgpr.threads")
+  ranger::ranger(y ~ ., split$train, probability = is.factor(split$train$y), num.threads = threads, verbose = FALSE)
 }
 
 boosted <- function(split) {

@@ -108,13 +108,16 @@ impl Growth<'_> {
     /// Returns the `old` member with its new `process` and `posterior`, and with a way to compute its mean.
     ///
     /// A member that predicted from neighbours goes on doing so. Any other uses the posterior's blocks if they are
-    /// accurate. Failing that it gets an exact solution if memory allows, or else neighbours if they beat the blocks.
+    /// accurate and show no seams. Failing that it gets an exact solution if memory allows, or else neighbours if they beat the blocks.
     fn with_solver(&self, old: &Member, process: Process, posterior: &Posterior) -> Result<Member> {
         let mut neighbors = old.neighbors;
         let mut exact = ExactMeans::default();
-        if neighbors == 0 && !posterior.is_accurate(self.runtime, &self.sample.fields)? {
-            exact = posterior.solve(self.runtime, MATRIX_BYTES)?;
-            if exact.solutions.is_empty() && self.unpooled == 0 {
+        if neighbors == 0 {
+            let is_accurate = posterior.is_accurate(self.runtime)?;
+            if !is_accurate || posterior.may_show_seams(&self.sample.fields) {
+                exact = posterior.solve(self.runtime, MATRIX_BYTES)?;
+            }
+            if !is_accurate && exact.solutions.is_empty() && self.unpooled == 0 {
                 neighbors = self.best_neighbors(&process, posterior)?;
             }
         }

@@ -229,22 +229,22 @@ impl Posterior {
     }
 
     /// Whether the approximation's means are as good as exact, for every latent function.
-    ///
-    /// The error is measured at the rows. A field that all the rows share, such as a map, is also predicted in the gaps
-    /// between them, where the mean can jump from one block to the next. So with such a field among the sample's
-    /// `fields`, the approximation never counts as accurate.
-    pub fn is_accurate(&self, runtime: &Runtime, fields: &[Field]) -> Result<bool> {
+    pub fn is_accurate(&self, runtime: &Runtime) -> Result<bool> {
         if self.anchored.is_exact() {
             return Ok(true);
-        }
-        if fields.iter().any(|field| field.grouping.is_none()) {
-            return Ok(false);
         }
         let each = self
             .equations(runtime)?
             .into_iter()
             .map(|equations| self.anchored.is_accurate(runtime, equations));
         Ok(each.collect::<Result<Vec<bool>>>()?.into_iter().all(|is_accurate| is_accurate))
+    }
+
+    /// Whether the exact means are worth having even if the approximation is accurate, which is judged at the rows. A
+    /// field that all the rows share, such as a map, is also predicted in the gaps between them. There the approximate
+    /// mean can jump from one block to the next.
+    pub fn may_show_seams(&self, fields: &[Field]) -> bool {
+        !self.anchored.is_exact() && fields.iter().any(|field| field.grouping.is_none())
     }
 
     /// Solves for the exact means. The result is empty if that takes more than `memory` bytes, or does not converge.

@@ -45,13 +45,16 @@ impl Trial {
         let allows_neighbors = !Field::rule_out_neighbors(&sample.fields);
         let given_m = settings.m.filter(|&m| allows_neighbors && m + 1 < pool.len());
         if pool.records.observations.len() == pool.len() && given_m.is_none() {
-            if self.posterior.is_accurate(runtime, &sample.fields)? {
-                return Ok(());
+            let is_accurate = self.posterior.is_accurate(runtime)?;
+            if !is_accurate || self.posterior.may_show_seams(&sample.fields) {
+                self.exact = self.posterior.solve(runtime, settings.budget.matrix_bytes)?;
             }
-            self.exact = self.posterior.solve(runtime, settings.budget.matrix_bytes)?;
             if !self.exact.solutions.is_empty() {
                 let beliefs = self.posterior.left_out(runtime, context.groups(), &self.exact.solutions)?;
                 self.set_left_out(pool, &pool.rows(), beliefs);
+                return Ok(());
+            }
+            if is_accurate {
                 return Ok(());
             }
         }
