@@ -134,7 +134,8 @@ other_tables <- function() {
 }
 
 # From the Penn Machine Learning Benchmarks (Olson and others 2017), whose repository's folder `datasets` VGPR_PMLB
-# names. The trees were developed on the last three tables, and no default on the others.
+# names. No default was chosen on the first list. The trees were developed on the second. tic_tac_toe stands apart,
+# since a rival fits it perfectly and its ratio would swamp a mean.
 pmlb <- function() {
   folder <- Sys.getenv("VGPR_PMLB")
   if (!dir.exists(folder)) return(cat("(VGPR_PMLB names no folder, so the PMLB tables are missing.)\n"))
@@ -151,7 +152,7 @@ pmlb <- function() {
     "690_visualizing_galaxy", "4544_GeographicalOriginalofMusic", "adult", "car", "connect_4", "contraceptive",
     "credit_g", "pendigits", "satimage", "sleep", "coil2000", "yeast"
   )
-  for (names in list(unseen, c("ann_thyroid", "segmentation", "kr_vs_kp"))) {
+  for (names in list(unseen, c("ann_thyroid", "segmentation", "kr_vs_kp"), "tic_tac_toe")) {
     against_rivals(lapply(setNames(nm = names), spec_of), 1)
   }
 }
