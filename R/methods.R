@@ -3,8 +3,8 @@
 #' Methods for a fit
 #'
 #' The usual accessors of a fitted model. `coef()`, `vcov()` and `confint()` describe the coefficients of the linear
-#' mean `X`, as for [lm()]. With `type = "relevance"`, `coef()` and `confint()` describe the selected covariates'
-#' relevances instead. A relevance is one over the covariate's length-scale.
+#' mean `X`, as they do for [lm()]. With `type = "relevance"`, `coef()` and `confint()` instead describe the relevances
+#' of the selected covariates. A relevance is one over the covariate's length-scale.
 #'
 #' @param object,x A [vgpr_fit()].
 #' @param type `"mean"` for the coefficients of the linear mean, or `"relevance"` for the relevances.

@@ -81,8 +81,8 @@ given.
 }
 \description{
 The usual accessors of a fitted model. \code{coef()}, \code{vcov()} and \code{confint()} describe the coefficients of the linear
-mean \code{X}, as for \code{\link[=lm]{lm()}}. With \code{type = "relevance"}, \code{coef()} and \code{confint()} describe the selected covariates'
-relevances instead. A relevance is one over the covariate's length-scale.
+mean \code{X}, as they do for \code{\link[=lm]{lm()}}. With \code{type = "relevance"}, \code{coef()} and \code{confint()} instead describe the relevances
+of the selected covariates. A relevance is one over the covariate's length-scale.
 }
 \examples{
 set.seed(1)
