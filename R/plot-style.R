@@ -20,10 +20,12 @@ shortened <- function(labels, width = 28) {
 }
 
 # Formats numbers for an axis or a label. Commas part the thousands if any value reaches 10,000, and only extreme sizes
-# get a power of ten. All values get the same number of decimals, unless `singly` is TRUE.
-plain_numbers <- function(values, singly = FALSE) {
-  if (singly) return(vapply(values, plain_numbers, ""))
-  format(values, big.mark = if (any(abs(values) >= 1e4, na.rm = TRUE)) "," else "", scientific = 6, trim = TRUE)
+# get a power of ten. All values get the same number of decimals, unless `singly` is TRUE. `digits` is as for
+# format().
+plain_numbers <- function(values, singly = FALSE, digits = NULL) {
+  if (singly) return(vapply(values, plain_numbers, "", digits = digits))
+  big_mark <- if (any(abs(values) >= 1e4, na.rm = TRUE)) "," else ""
+  format(values, digits = digits, big.mark = big_mark, scientific = 6, trim = TRUE)
 }
 
 # Returns the `most` commonest of some categories' `codes`, in increasing order of the code.
@@ -75,9 +77,7 @@ value_labels <- function(values, coding) {
 # is never rounded, since it may be a code such as a date.
 distinct_numbers <- function(values) {
   for (digits in 4:15) {
-    labels <- vapply(values, function(value) {
-      format(value, digits = digits, big.mark = if (isTRUE(abs(value) >= 1e4)) "," else "", scientific = 6)
-    }, "")
+    labels <- plain_numbers(values, singly = TRUE, digits = digits)
     if (length(unique(labels)) == length(unique(values))) break
   }
   labels

@@ -15,6 +15,14 @@ brute_force <- function(fit, row, training) {
   `rownames<-`(do.call(rbind, lapply(seq_along(row), value_of)), names(row))
 }
 
+# The contributions, which must add up to the prediction. Only brute force can show that they are shared out rightly.
+expect_sums <- function(fit, ...) {
+  terms <- predict(fit, ..., type = "terms")
+  sums <- if (is.matrix(terms)) rowSums(terms) else apply(terms, c(1, 3), sum)
+  expect_equal(sums + rep(attr(terms, "constant"), each = nrow(terms)), predict(fit, ..., type = "link"))
+  invisible(terms)
+}
+
 set.seed(1)
 data <- data.frame(a = runif(300), b = runif(300), kind = factor(sample(3, 300, TRUE)), line = rnorm(300))
 data$y <- with(data, sin(5 * a) + 4 * a * b * (kind == 2) + b + 0.5 * line + rnorm(300, sd = 0.1))
@@ -22,10 +30,10 @@ data$y <- with(data, sin(5 * a) + 4 * a * b * (kind == 2) + b + 0.5 * line + rno
 test_that("contributions are the Shapley values, for few rows and for many", {
   fit <- seeded(vgpr_fit(y ~ a + b + kind, data, X = ~line))
   truth <- t(vapply(1:3, function(row) brute_force(fit, data[row, 1:4], data), numeric(4)))
-  few <- predict(fit, data[1:3, ], type = "terms")
+  few <- expect_sums(fit, data[1:3, ])
   expect_near(few[, 1:4], truth, 0.02)
   expect_near(attr(few, "constant"), mean(predict(fit, data)), 1e-6)
-  many <- predict(fit, data[rep(1:300, 4), ], type = "terms")
+  many <- expect_sums(fit, data[rep(1:300, 4), ])
   expect_identical(colnames(many)[1:4], c("a", "b", "kind", "line"))
   expect_near(many[1:3, 1:4], truth, 0.15)
   withr::local_pdf(NULL)
@@ -40,6 +48,7 @@ test_that("every family's contributions are the Shapley values, about the mean o
   for (family in names(responses)) {
     rows$y <- seeded(responses[[family]](2 * sin(5 * rows$a) + 4 * rows$a * (rows$b - 0.5)))
     fit <- seeded(quiet_fit(y ~ a + b, rows, family = family, control = control))
+    expect_sums(fit, rows[1:5, ])
     terms <- predict(fit, rows[2, ], type = "terms")
     found <- if (is.matrix(terms)) terms[1, c("a", "b")] else terms[1, c("a", "b"), ]
     expect_near(found, brute_force(fit, rows[2, c("a", "b")], rows), 1e-3)
@@ -51,7 +60,7 @@ test_that("an offset, a group and the background each get their own part", {
   control <- vgpr_control(background = TRUE, max_selected = 1)
   fit <- seeded(vgpr_fit(y ~ a + b + offset(line / 2) + (1 | kind), data, control = control))
   rows <- transform(data[1:4, ], a = c(NA, a[-1]))
-  terms <- predict(fit, rows, type = "terms")
+  terms <- expect_sums(fit, rows)
   expect_identical(colnames(terms)[-1], c("(offset)", "(kind)", "(background)"))
   expect_equal(unname(terms[-1, "(offset)"]), (data$line[2:4] - mean(data$line)) / 2)
   expect_near(terms[-1, "(kind)"], (predict(fit, rows) - predict(fit, rows, re.form = NA))[-1], 1e-6)

@@ -108,7 +108,8 @@ impl Growth<'_> {
     /// Returns the `old` member with its new `process` and `posterior`, and with a way to compute its mean.
     ///
     /// A member that predicted from neighbours goes on doing so. Any other uses the posterior's blocks if they are
-    /// accurate and show no seams. Failing that it gets an exact solution if memory allows, or else neighbours if they beat the blocks.
+    /// accurate and show no seams. Failing that it gets an exact solution if memory allows, or else neighbours if they
+    /// beat inaccurate blocks.
     fn with_solver(&self, old: &Member, process: Process, posterior: &Posterior) -> Result<Member> {
         let mut neighbors = old.neighbors;
         let mut exact = ExactMeans::default();
