@@ -2,15 +2,17 @@
 # `refit`.
 #
 # Throughout, `fit` is the old fit, `added` holds the new rows, and `grown` is `fit` with those rows appended to its
-# data (see fit-add.R). A "plain" fit is one stationary Gaussian process, which predicts from GpGp's fields. Any other
-# fit has `refined`, which holds the core's "stack": the weighted average of models that makes the predictions.
+# data (see fit-add.R). A "plain" fit is one stationary Gaussian process, which predicts from the fields that it shares
+# with a fit of the GpGp package, such as `covparms`. Any other fit has `refined`, which holds the core's "stack": the
+# weighted average of models that makes the predictions.
 
 # Returns `grown` with the posterior given all its rows. `warns` says whether to warn of badly predicted rows.
 conditioned <- function(grown, fit, added, warns) {
   if (length(fit$refined$others) && is.null(added$others)) added$others <- missing_background(fit, length(added$y))
   if (warns) warn_of_misfit(fit, added)
   grown <- if (is.null(fit$refined)) with_plain_posterior(grown, fit) else with_posterior_of(grown, fit, added)
-  # A response outside the support that was learnt for new responses shows that support to be wrong.
+  # The fit has learnt a range of possible responses, the `support`. If an added response lies outside it, the
+  # distribution of the errors is learnt again.
   support <- fit$loo$shape$support
   if (any(added$y < support[1] | added$y > support[2])) {
     rows <- setdiff(spaced_rows(length(grown$y), 6000), grown$outliers$row)
@@ -36,7 +38,8 @@ missing_background <- function(fit, count) {
 # neighbours, from all rows, or by a stack) can be out of date.
 with_plain_posterior <- function(grown, fit) {
   n <- length(grown$y)
-  # A few rows beside many change neither of the two. Weights in `global` must be solved for again in any case.
+  # A few rows added to many hardly change the linear mean or the best way of predicting. But a fit that predicts from
+  # all rows has kriging weights in `global`, and those must be solved for again in any case.
   adds_few_rows <- length(fit$y) > max(4000, 0.9 * n)
   if (adds_few_rows && is.null(fit$global)) return(grown)
   whole <- refitted_as_fixed(grown, fit)

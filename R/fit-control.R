@@ -34,8 +34,8 @@
 #' @param fixed_parms The positions in `start_parms` of the parameters that are held at their starting values.
 #' @param groups For rows that come in groups, such as the images of one patient or the runs of one machine: a label for
 #'   each row, or the name of a column of `data`. A group is never split by a holdout, a fold or a half-sample. Each
-#'   group has a random intercept, so a covariate that only identifies the group gains nothing. Every prediction is for
-#'   a new group.
+#'   group has a random intercept, so a covariate that only identifies the group gains nothing. The paper's preset,
+#'   `fixed_parms` and `noise = FALSE` leave that intercept out. Every prediction is for a new group.
 #' @param robust Whether to discount gross errors in a Gaussian `y`; see [vgpr_fit()]. The default preset discounts them
 #'   unless `select = FALSE`.
 #' @param threads The number of threads. The default is `getOption("vgpr.threads")` or, if that is not set, all cores.
@@ -50,7 +50,7 @@
 #'   deterministic simulator is; see `vignette("simulators")`. The fit then passes through every observed run, with an
 #'   interval of zero width there, and selects at least one column. It has no trees, varying noise or discounted rows,
 #'   and cannot take weights, bar terms or `gp()` terms. Fixing the nugget at 1e-6 or less with `fixed_parms` has the
-#'   same effect, unless `select = FALSE`.
+#'   same effect, unless `select = FALSE` or another choice conflicts with `noise = FALSE`.
 #' @param ... Must be empty.
 #' @return A list of class `vgpr_control`.
 #' @examples

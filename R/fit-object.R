@@ -7,9 +7,9 @@
 # * the core's coefficients b are `offset + transform %*% b`;
 # * the core's weights have mean one, and are the caller's weights divided by `weight`.
 #
-# A fit describes two models. GpGp's fields (`covparms`, `covfun_name` and so on) describe the plain stationary process.
-# `refined`, where present, holds the richer model that makes the predictions. The names of all fields are part of the
-# saved format (see saved.R).
+# A fit describes two models. "GpGp's fields", which are named as in that package (`covparms`, `covfun_name` and so on),
+# describe the plain stationary process. `refined`, where present, holds the richer model that makes the predictions.
+# The names of all fields are part of the saved format (see saved.R).
 
 # Returns the `vgpr_fit`, after reporting any problems to the user.
 #
@@ -26,7 +26,8 @@ new_fit <- function(found, training, method, candidates, lambda, path = NULL) {
   # A refit needs the unselected columns and the method. A fit with a path finds the method there.
   fit$every_column <- found$every_column
   fit$method <- if (is.null(path)) method
-  # The random effects of clusters served only to select the covariates and to learn the kernels.
+  # A model with cluster() is marginal, and so keeps no random effects. They served only to select the covariates and to
+  # learn the kernels.
   if (!isTRUE(method$has_effects) || length(fit$clusters)) fit["bars"] <- list(NULL)
   if (length(rules$baseline_field)) fit <- with_baseline(fit, found, rules)
 

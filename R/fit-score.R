@@ -74,7 +74,8 @@ mean_losses <- function(fit, rows, link, weights, optimism) {
   )
 }
 
-# The `score` rule of the Gaussian family; see left_out_score() for its arguments.
+# The `score` rule of the Gaussian family. Every such rule gets the forecast `link` of some `rows`, their `weights` in a
+# mean loss, the `optimism`, and `size`, the rows' mean precision or number of trials.
 gaussian_score <- function(fit, rows, link, weights, optimism, size) {
   losses <- mean_losses(fit, rows, link, weights, optimism)
   list(rmse = losses$rmse, r_squared = 1 - losses$rmse^2 / losses$constant)

@@ -55,9 +55,9 @@
 #' those candidates. [summary.vgpr_fit()] reports which case applies to each coefficient. To let an effect vary from row
 #' to row, use [vgpr_treatment()].
 #'
-#' A fit with such coefficients uses the refinement `varying_noise` only if you force it. Under a model of unequal or
-#' long-tailed noise, a coefficient would estimate the effect in the rows with little noise, rather than the effect on
-#' the mean of all rows.
+#' A fit that adjusts any coefficient uses the refinement `varying_noise` only if you force it. Under a model of unequal
+#' or long-tailed noise, a coefficient would estimate the effect in the rows with little noise, rather than the effect
+#' on the mean of all rows.
 #'
 #' @section Refinements:
 #' Covariates are selected under a single stationary process. The model that makes the predictions also has the
@@ -96,16 +96,18 @@
 #' message reports such rows. `vgpr_control(robust = FALSE)` turns the discounting off.
 #'
 #' @section GpGp:
-#' `covparms` and the fields beside it describe the plain stationary model of the chosen columns.
-#' `GpGp::predictions(fit, locs_pred[, fit$selected], X_pred)` predicts from that model if the family is
-#' Gaussian, the kernel is one of GpGp's five, and at least one covariate was chosen, all of them numbers.
+#' The fields `covparms` and `covfun_name` describe the plain stationary process on the chosen columns, without
+#' refinements, in the form that the GpGp package uses. `GpGp::predictions(fit, locs_pred[, fit$selected], X_pred)`
+#' predicts from that model if the family is Gaussian, the kernel is one of GpGp's five, and at least one covariate was
+#' chosen, all of them numbers.
 #' **GpGp crashes R on an empty model and on the squared exponential.** GpGp ignores weights, offsets, copies, outliers,
 #' `gp()` terms and refinements, so it agrees with `predict()` only for a fit that has none of them.
 #'
 #' @section Limits:
 #' A fit needs at least 2 rows and fewer than 2^31, a response that is not constant, and an `X` of full rank. The
-#' response may have at most 50 classes, and a factor at most 200 levels. `m` may be at most 1,000, and `select = FALSE`
-#' takes at most 500 columns. At most 100 covariates are selected unless you raise `max_selected`.
+#' response may have at most 50 classes, and an unordered factor among the candidates at most 200 levels. `m` may be at
+#' most 1,000, and `select = FALSE` takes at most 500 columns. At most 100 covariates are selected unless you raise
+#' `max_selected`.
 #'
 #' @param y The response. It may instead be a formula, possibly given as text, or a [vgpr_path()], in which case one
 #'   model of the path is turned into a full fit.

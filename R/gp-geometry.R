@@ -18,7 +18,8 @@ drift_of_cycle <- 0.05
 # Returns `field` with the geometry that its training `places` define.
 with_geometry <- function(field, places) {
   check_degrees(field, places)
-  # Data that span at most one period, such as the hours of a day, cannot drift: their two ends are the same point.
+  # Data that span at most one period, such as the hours of a day, show no second cycle, and so get no drift. Without
+  # drift, the end of the cycle is the same point as its start.
   field$drifts <- length(field$period) > 0 && diff(range(places)) > field$period * (1 + 1e-9)
   axes <- field_axes(field, places)
   # The three axes of the sphere are one direction, and so are the two of a circle. They share a scale.

@@ -23,8 +23,8 @@ least_places <- 3 * far_neighbor
 checked_in_order <- 3000
 checked_in_space <- 800
 
-# A column counts as alike if its likeness() exceeds `alike_column`. Noise lowers the likeness of a response, so that
-# has the lower bound `alike_response`. It must also exceed `alike_standard_errors` times 1 / sqrt(rows).
+# A column counts as alike if its likeness() exceeds `alike_column`. Noise lowers the likeness of a response, so a
+# response need only exceed the smaller `alike_response`, and also `alike_standard_errors` / sqrt(rows).
 alike_column <- 0.5
 alike_response <- 0.2
 alike_standard_errors <- 4

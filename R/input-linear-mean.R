@@ -158,7 +158,8 @@ standardize_response <- function(y, X, rescale = TRUE, weights = NULL) {
     earlier <- seq_len(j - 1)
     part <- project_out(basis[, j], basis[, earlier, drop = FALSE])
     size <- sqrt(mean(part$rest^2))
-    # A timestamp is nearly constant, so collinearity is judged against the spread, not the size.
+    # A column such as a timestamp varies little beside its magnitude. So what is left of the column is compared with
+    # its standard deviation, and with its magnitude only at the level of rounding error.
     if (!isTRUE(size > max(1e-7 * sd(X[, j]), 1e-14 * max(abs(X[, j])), na.rm = TRUE))) {
       abort(
         "`X` is rank deficient: column ", column_label(colnames(X), j),

@@ -6,7 +6,7 @@
 # lazy-cells.R) or, failing that, as large a sample as the memory allows.
 
 # The number of rows that a fit can take within `options(vgpr.memory)` bytes, if they have this many `columns`. The fit
-# is assumed to need `bytes_a_value` for each value, and as much as three more columns for each row.
+# is assumed to need `bytes_a_value` bytes for each value, and its other needs are counted as three further columns.
 affordable_rows <- function(columns, bytes_a_value = 64) {
   memory <- check_between(getOption("vgpr.memory", 2^30), "options(vgpr.memory)", 1e5, Inf, closed = c(TRUE, TRUE))
   floor(memory / (bytes_a_value * (columns + 3)))

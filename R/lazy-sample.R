@@ -16,7 +16,7 @@ lazy_sample <- function(table, size, total) {
     other = list(drawn_by_engine, drawn_by_number),
     list(drawn_by_number, drawn_by_engine)
   )
-  # The number of rows is binomial, and leaves these bounds less than once in a billion samples.
+  # The number of rows drawn is about binomial with mean `size`, so `slack` is more than six standard deviations.
   slack <- 6 * sqrt(size) + 10
   for (way in ways) {
     rows <- tryCatch(collected_up_to(asked(way(table, size / total)), ceiling(size + slack)), vgpr_error = identity)

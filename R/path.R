@@ -17,20 +17,21 @@
 #'   repeatedly, and stops by itself. With a decreasing vector, every value is fitted. A single value is approached by
 #'   halving from a large penalty. In `predict()` and `coef()`, `lambda` gives the penalties wanted. Each is replaced by
 #'   the nearest penalty on the path, and `NULL` takes the best one.
-#' @return A list of class `vgpr_path`. Of the columns of `locs`, it stores only those that enter some model. Its main
-#' fields are:
+#' @return A list of class `vgpr_path`. It stores the columns of `locs` that some model uses, and all the columns only
+#' if they have at most 250,000 values. Its main fields are:
 #' \describe{
 #'   \item{`lambda`}{The penalties.}
 #'   \item{`relevance`}{A matrix with a row for each candidate and a column for each penalty.}
 #'   \item{`variance`, `nugget`}{The process variance, and the noise as a share of it.}
 #'   \item{`score`}{The root mean square error on the held-out rows or, if there are none, of leave-one-out predictions.
-#'     It is in the units of `y`. For classes and counts it is relative to the error of the empty model.}
+#'     It is in the units of `y`. For any family but the Gaussian, the default preset instead gives it relative to the
+#'     error of the empty model.}
 #'   \item{`best`}{The index of the chosen penalty.}
 #'   \item{`stop_reason`}{Why the path ended, in words.}
 #' }
 #' `coef()` returns the relevances at `lambda`, and `predict()` returns the predictions of `vgpr_fit(path, lambda)`.
-#' With several penalties, both return a column for each. Only the best model can have the `background` refinement,
-#' because that needs all the columns.
+#' With several penalties, both return a column for each; predictions that are not a numeric vector come as a list. Only
+#' the best model can have the `background` refinement, because that needs all the columns.
 #' @examples
 #' set.seed(1)
 #' path <- vgpr_path(depth ~ ., quakes[1:400, ])

@@ -3,7 +3,8 @@
 # A `bar` is one random-effect term, such as (1 + week | pupil); random-terms.R lists its entries. The core fits a term
 # on an orthogonal design, which is the user's design times `bar$transform`. The term's `effects`, in
 # `fit$random$effects`, are on that orthogonal design. They are the `covariance` of a group's effects, a row of
-# posterior `means` for each group, and a row of `marginal` for each group, which is its posterior covariance matrix.
+# posterior `means` for each group, and a row of `marginal` for each group, which is its flattened posterior covariance
+# matrix given the linear mean.
 
 #' @importFrom nlme ranef
 #' @export

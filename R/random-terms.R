@@ -114,7 +114,8 @@ has_bars <- function(object) length(object$bars) > 0 && length(object$bars[[1]]$
 largest_whole_group <- 128
 
 # The core's search cuts the rows into blocks. This function returns the codes of the groups that it must not split, or
-# NULL. Those are the control's `groups` or, failing that, the largest groups of a bar term that still fit into a block.
+# NULL. Those are the control's `groups` or, failing that, the groups of the bar term with the largest mean group size
+# up to `largest_whole_group`.
 whole_groups <- function(object) {
   if (!is.null(object$groups) || !has_bars(object)) return(object$groups)
   mean_sizes <- vapply(object$bars, function(bar) length(bar$codes) / length(unique(bar$codes)), 1)

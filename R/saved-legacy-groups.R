@@ -35,7 +35,7 @@ with_format_3_effects <- function(fit, found, rows) {
       design[, rep(seq_len(size), each = size), drop = FALSE]
     prior <- drop(product(products, as.vector(effects$covariance)))
     variance <- ifelse(is.na(seen), prior, rowSums(products * effects$conditional[seen, , drop = FALSE]))
-    # The population's variance includes the doubt about the mean of all groups' effects. That doubt does not apply to a
+    # The population's variance includes the uncertainty in the mean of all groups' effects. That does not apply to a
     # group whose own rows were seen, so it is taken off as far as the group's effect is known.
     shared <- (1 - (variance / pmax(prior, 1e-300))^2) * prior / nrow(effects$means)
     found$mean <- found$mean + effect_means(rows$bars[[k]], effects)

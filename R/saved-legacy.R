@@ -35,8 +35,8 @@ with_known_events <- function(object) {
   object
 }
 
-# Sets the options that a `stack` has gained since format 3 to that format's behaviour. A group that spans several
-# blocks of rows has a separate effect in each, and the disagreement between the stack's models is no part of a
+# Sets the options that a `stack` has gained since format 3 to that format's behaviour. In format 3, a group that spans
+# several blocks of rows has a separate effect in each, and the disagreement between the stack's models is no part of a
 # variance.
 with_later_blocking <- function(stack) {
   stack$blocking[c("few_levels", "shares_levels")] <- list(0, FALSE)
@@ -127,7 +127,7 @@ with_format_3_scale <- function(found, training) {
 # forecast `found`.
 #
 # Format 3 averaged class probabilities and survival curves over the linear predictor's normal distribution on a coarser
-# grid than the core uses. The difference shows in the fifth digit, so that quadrature is repeated here.
+# grid than the core uses. That quadrature is repeated here, so that a saved fit gives the same numbers as before.
 earlier_estimates <- function(fit, found, quantity) {
   is_curve <- length(family_rules(fit)$baseline_field) && quantity$type %in% c("response", "cumulative", "survival")
   if (!is_curve || length(found$open)) {
@@ -142,7 +142,8 @@ earlier_estimates <- function(fit, found, quantity) {
     list(mean = mean, variance = average(lapply(values, function(own) (own - mean)^2)))
   }
   result <- moments(found$variance)
-  # The variance in `noise` moves the mean of a curve, but is no part of the doubt about that mean.
+  # `noise` is further variance of the linear predictor, such as that between groups. The mean of a curve averages over
+  # it, but the variance of that mean leaves it out.
   if (any(found$noise > 0)) result["mean"] <- moments(found$variance + found$noise)["mean"]
   result
 }
