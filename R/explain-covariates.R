@@ -12,8 +12,9 @@
 #                           `rows` is a list as population_rows() returns.
 #
 # This file makes the objects of candidates, and explain-linear-mean.R makes those of the variables of `X`. A doubtful
-# covariate moves a prediction only through the *background*, the part of the model that gives shrunken effects to
-# unselected columns.
+# covariate moves a prediction only if it is among the unselected columns that the fit reads, `fit$refined$others`.
+# These files call those the columns of the *background*, the part of the model that gives them shrunken effects, though
+# boosted trees may read them too.
 
 # With at most this many candidates, all the unselected ones are shown as doubtful.
 few_candidates <- 12

@@ -20,12 +20,13 @@
 #' Effects are averages of [predict.vgpr_fit()] on the scale of the response. For a censored time, the prediction is the
 #' mean time up to the last time in the data. Random effects are averaged over. Each row keeps its own values of the
 #' linear mean `X`, of the offset, of the columns of any `gp()` term, and of the unselected covariates that the fit
-#' still uses (the background). The curve of a numeric covariate covers the central 98% of its values.
+#' still uses (the background). The curve of a numeric covariate covers the central 98% of its values, or all of them if
+#' it has at most 12 distinct values.
 #'
 #' With many rows or covariates, the averages are taken over a stratified sample of the rows, and the band of a partial
 #' dependence includes the error of that sample. The bands are pointwise confidence bands for the average itself.
-#' Below 1,000 rows they allow for the uncertainty about which covariates matter and about the covariance parameters.
-#' With more rows they take both as given.
+#' For a default fit to fewer than 1,000 rows, they allow for the uncertainty about which covariates matter and about
+#' the covariance parameters. With more rows, or with `gp()` terms, they take both as given.
 #'
 #' If there are at most 12 candidates, those that were not selected are shown too. If there are more and none was
 #' selected, the six that came nearest are shown. The effects of unselected candidates are doubtful, and their curves
@@ -41,8 +42,8 @@
 #'   \item{`"ale"`}{Accumulated local effects. The change in the prediction from one value to the next is averaged
 #'     over the rows that lie between the two. The changes are added up, and the curve is centred at zero. Where
 #'     covariates are correlated, this curve rests on predictions near the data.}
-#'   \item{`"slice"`}{The prediction with every other covariate at its median or its commonest level. There may be no
-#'     data near such a row.}
+#'   \item{`"slice"`}{The prediction with every other covariate at its median or its commonest level, and with the
+#'     columns of `X` and the offset at their means. There may be no data near such a row.}
 #' }
 #' @param level The coverage of the bands.
 #' @param by The name of a covariate or of a variable of `X`, such as a treatment. Each curve is then given once for

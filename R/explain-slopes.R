@@ -86,8 +86,9 @@ slope_array <- function(fit, rows, slopes, labels, type) {
   if (columns > 1) classes_last else array(classes_last, dim(classes_last)[1:2], dimnames(classes_last)[1:2])
 }
 
-# Returns the `rows` with `by` added to the `j`-th selected covariate. The covariate also moves in any gp() term that
-# reads it, and in the background of a fit of saved format 2, which reads selected columns too.
+# Returns the `rows` with `by` added to the `j`-th selected covariate, and with `X` and the offset unchanged. The
+# covariate also moves in any gp() term that reads it, and in the background of a fit of saved format 2, which reads
+# selected columns too.
 shifted <- function(fit, rows, j, by) {
   rows$table[, j] <- rows$table[, j] + by
   rows <- with_covariate_as_place(rows, fit, covariate_labels(fit)[[j]], rows$table[, j])

@@ -18,15 +18,17 @@
 #' it refers to the probability of the second, and for censored times to the hazard.
 #'
 #' An interaction's *strength* is the variance of what two covariates do only together. It is given as a share of the
-#' variance of `y` or, for classes and counts, of the linear predictor. A pair is listed if both covariates are among
-#' the seven most important and its strength is at least 0.02.
+#' variance of `y` for a Gaussian fit, and of the linear predictor for any other family. A pair is listed if both
+#' covariates are among the seven most important and its strength is at least 0.02.
 #'
-#' Each coefficient of the linear mean `X` has a 95% interval and a p-value. Under a logit or log link it is also shown
-#' as a ratio of odds, rates or hazards. The summary says for which candidates the coefficients are adjusted. A Gaussian
-#' process has a level of its own, so an intercept beside one is not printed and has no p-value.
+#' Each coefficient of the linear mean `X` has a 95% interval and a p-value. Under a logit or log link, and for censored
+#' times, it is also shown as a ratio of odds, rates, means or hazards. The summary says for which candidates the
+#' coefficients are adjusted. A Gaussian process has a level of its own, so an intercept beside one is not printed and
+#' has no p-value.
 #'
 #' The error on new rows is estimated by predicting each training row from the others. The parameters and the selection
-#' have still seen that row, which makes the error look too small. Akaike's and Watanabe's corrections allow for this.
+#' have still seen that row, which makes the error look too small. The reported error is raised to allow for this, by
+#' corrections like those of AIC and WAIC.
 #'
 #' For censored times, the summary checks that the hazards are proportional. Each term of `X` and each selected
 #' covariate's fitted effect is tested for a change with time, as by `survival::cox.zph()`. The terms that fail at 5%,
@@ -46,7 +48,8 @@
 #'   \item{`interactions`}{A data frame of each pair's covariates, `first` and `second`, and its `strength`.}
 #'   \item{`coefficients`}{The table of the linear mean's coefficients.}
 #'   \item{`sigma`}{The standard deviation of the noise.}
-#'   \item{`r.squared`}{The share of the variance or deviance of new rows that the fit should explain.}
+#'   \item{`r.squared`}{The share of the variance or deviance of new rows that the fit should explain. For censored
+#'     times, it is the share by which the Brier score falls below that of a model without covariates.}
 #'   \item{`accuracy`, `auc`}{For classes, the accuracy and the area under the ROC curve on left-out rows.}
 #'   \item{`hazards`}{For censored times, the test of each `term`: its `statistic`, `df` and `p.value`, and whether the
 #'     effect `changes` with time.}

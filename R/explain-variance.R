@@ -22,8 +22,9 @@ pair_limits <- c(192, 4096)
 # The pairs are cut into this many batches, whose scatter estimates the sampling error of an index.
 sample_batches <- 8
 
-# The intervals come from this many posterior draws of the function, and their mirror images. The draws need only a few
-# pairs, since they only show how far their indices lie from those of the posterior mean.
+# The intervals come from this many posterior draws of the function, and from as many antithetic draws (see
+# joint_draws()). They need only a few pairs, since they only show how far their indices lie from those of the posterior
+# mean.
 drawn_functions <- 30
 drawn_pairs <- 192
 

@@ -33,21 +33,23 @@ generics::augment
 #' @param se_fit Whether to add the standard errors of the predictions, as `.se.fit`.
 #' @param interval The kind of interval. Unless it is `"none"`, the bounds are added as `.lower` and `.upper`.
 #' @param type.predict,type.residuals The `type` of [predict.vgpr_fit()] and of [residuals.vgpr_fit()]. As for a
-#'   `glm`, the defaults are the linear predictor and the deviance residuals. A Gaussian fit gives the response minus
+#'   `glm`, the defaults are the linear predictor and the deviance residuals. With several classes or a prediction
+#'   interval, the default prediction is instead on the scale of the response. A Gaussian fit gives the response minus
 #'   the prediction as its residual.
 #' @param ... `augment()` passes these to [predict.vgpr_fit()]. The other functions ignore them, with a warning.
 #' @return A data frame.
 #'
-#'   `tidy()` of a fit has the columns `term`, `column`, `estimate` and `std.error`, and the `importance` and
-#'   `direction` of [summary.vgpr_fit()]. **Its `estimate` is the relevance, which has no sign and is not a
+#'   By default, `tidy()` of a fit has the columns `term`, `column`, `estimate` and `std.error`, and the `importance`
+#'   and `direction` of [summary.vgpr_fit()]. **Its `estimate` is the relevance, which has no sign and is not a
 #'   coefficient**; `direction` says which way the effect goes. For other results, `tidy()` has a row for each penalty
 #'   of a path, each score of a cross-validation, or each candidate of a stability selection.
 #'
 #'   `glance()` has one row. For a fit, its `rmse` and its continuous ranked probability score, `crps`, are those of
 #'   left-out rows.
 #'
-#'   `augment()` adds `.fitted` to the data, and adds `.resid` if the data hold the response. For several classes,
-#'   `.fitted` is the likeliest class, and each class's probability is in a column whose name starts with `.fitted_`.
+#'   `augment()` adds `.fitted` to the data, and adds `.resid` for the training rows. New rows get `.resid` only if the
+#'   fit is Gaussian, was made with a formula, and finds its response in them. For several classes, `.fitted` is the
+#'   likeliest class, and each class's probability is in a column whose name starts with `.fitted_`.
 #' @examples
 #' set.seed(1)
 #' fit <- vgpr_fit(mpg ~ ., mtcars)
@@ -61,7 +63,8 @@ tidy.vgpr_fit <- function(x, ..., type = "relevance", conf.int = FALSE, conf.lev
   if (!is.null(effects)) {
     type <- sub("fixed", "mean", check_choice(effects, "effects", c("fixed", "ran_pars", "ran_vals")))
   }
-  # The pair of types, and the abbreviation "r" that "ran_pars" and "ran_vals" share, both mean "relevance".
+  # Two values that check_choice() would refuse mean "relevance": the whole vector c("relevance", "mean"), and "r",
+  # which could also abbreviate "ran_pars" or "ran_vals".
   if (identical(type, c("relevance", "mean")) || identical(type, "r")) type <- "relevance"
   type <- check_choice(type, "type", c("relevance", "mean", "ran_pars", "ran_vals"))
   if (check_flag(exponentiate, "exponentiate") && type != "mean") {

@@ -169,7 +169,8 @@ autoplot.vgpr_cv <- function(object, ...) {
   if (is.null(object$y)) {
     abort("This result was saved without its responses, so it cannot be drawn. Run vgpr_cv() again.")
   }
-  # Only a result of release 0.3.0 has censored times and no `times`.
+  # A result with censored times but no `times` was saved by release 0.3.0, and its `span` must be converted to the
+  # present format. with_known_events() leaves a result without censored times as it is.
   if (is.null(object$times)) object <- with_known_events(object)
   rows <- which(complete.cases(object$predictions))
   rows <- rows[spaced_rows(length(rows), 5000)]

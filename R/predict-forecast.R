@@ -92,8 +92,9 @@ quick_means <- function(fit, rows) {
   in_own_units(fit, list(mean = means), rows)$mean + shift
 }
 
-# Returns the forecast of the training rows `at`, each predicted without itself and without the rest of its group. A
-# copy, a row that duplicates another, is left out together with its original and gets the original's forecast.
+# Returns the forecast of the training rows `at`, each predicted without itself and, if the fit is meant to predict new
+# groups, without the rest of its group. A copy, a row that duplicates another, is left out together with its original
+# and gets the original's forecast.
 forecast_left_out <- function(fit, at = seq_along(fit$y)) {
   if (has_format_3_effects(fit)) return(forecast_at(fit$random$left_out, at))
   originals <- replace(seq_along(fit$y), fit$copies$row, fit$copies$original)[at]

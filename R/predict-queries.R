@@ -96,8 +96,9 @@ with_weights <- function(found, weights) {
 # `wanted` is one of:
 # - `list(of = "responses")`, for `count` draws of new responses;
 # - `list(of = "means")`, for `count` draws of the mean response;
-# - a quantity, for 2 * `count` draws of it, since each comes with its mirror image. These draws have fixed seeds, so
-#   that a draw is one and the same function whichever rows it is evaluated at.
+# - a quantity, for 2 * `count` draws of it, since each comes with its mirror image, an antithetic draw whose deviation
+#   from the posterior mean has the opposite sign. These draws have fixed seeds, so that a draw is one and the same
+#   function whichever rows it is evaluated at.
 # `m` is the number of neighbours on which a plain stationary model conditions each row.
 joint_draws <- function(fit, rows, found, wanted, count, m = NULL) {
   is_one_function <- is.null(wanted$of)

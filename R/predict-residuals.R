@@ -11,12 +11,14 @@
 #' @param type The default is `"response"` for a Gaussian fit. For other families it is `"deviance"`, as for [glm()].
 #' \describe{
 #'   \item{`"response"`, `"deviance"`, `"pearson"`}{The residuals about the fitted values, defined as for [glm()].}
-#'   \item{`"loo"`}{The response minus its leave-one-out prediction. The rest of the row's group and any duplicates of
-#'     the row are left out with it.}
+#'   \item{`"loo"`}{The response minus its leave-one-out prediction. Any duplicates of the row are left out with it, and
+#'     so is the rest of its group if the fit has `groups` (see [vgpr_control()]). For a censored time, this is the
+#'     martingale residual under the leave-one-out linear predictor.}
 #'   \item{`"standardized"`}{The leave-one-out residual divided by its predictive standard deviation. `rstandard()`
 #'     gives these residuals.}
 #'   \item{`"quantile"`}{`qnorm(F(y))`, where `F` is the leave-one-out predictive distribution function of the response
-#'     `y`. These residuals are randomised for counts and classes, and are standard normal if the model is right.}
+#'     `y`. These residuals are randomised for counts, classes, censored times and responses at a point mass, and are
+#'     standard normal if the model is right.}
 #'   \item{`"martingale"`}{For a censored time, the event indicator minus the row's cumulative hazard over its time at
 #'     risk. `"response"` gives the same.}
 #'   \item{`"schoenfeld"`}{For a censored time, a matrix with a row for each event, ordered by stratum and time. It has

@@ -15,7 +15,7 @@
 #' fit also averages over models drawn from the posterior, so its standard errors allow for the uncertainty of the
 #' selection and of the covariance parameters. A larger fit, or one with `gp()` terms, takes the selection and those
 #' parameters as known. Probabilities and mean counts are averages over the posterior of the linear predictor, so they
-#' are less extreme than the inverse link of `type = "link"`.
+#' differ from the inverse link of `type = "link"`: probabilities are less extreme, and mean counts are larger.
 #'
 #' Prediction intervals, quantiles, probabilities of exceeding a value, draws and quantile residuals all come from the
 #' same predictive distribution of a new response. A Gaussian fit does not assume that this distribution is normal, and
@@ -33,9 +33,10 @@
 #'
 #' @section Why this prediction?:
 #' `type = "terms"` splits each prediction, on the scale of the link, into Shapley values that compare the row with the
-#' training rows. The result is a matrix with a column for each selected covariate, each column of `X`, and any offset,
-#' grouping and background. (The background is the joint effect of candidates that were not selected.) The attribute
-#' `constant` is the average prediction, and a row's sum plus that constant is the row's prediction.
+#' training rows. The result is a matrix with a column for each selected covariate, each column of `X` that varies, and
+#' any offset, grouping and background. (The background is the joint effect of candidates that were not selected.) Any
+#' `gp()` terms share one more column. The attribute `constant` is the average prediction, and a row's sum plus that
+#' constant is the row's prediction.
 #'
 #' The values of the linear parts are exact. The other values are averages over as many training rows as about a second
 #' of computing allows, so they are most accurate if you ask for few rows at a time. `plot(fit, type = "terms")` draws
@@ -43,9 +44,10 @@
 #' for each term.
 #'
 #' @section Away from the data:
-#' A default fit follows a covariate for a tenth of its range beyond the training values, and is constant from there on.
-#' It also keeps the predicted mean from straying far beyond the training responses. The intervals go on widening with
-#' the distance from the data. To extrapolate a trend, put its variable into `X`.
+#' A default fit follows a covariate beyond the training values for a tenth of the distance from their least to their
+#' greatest, and is constant from there on. It also keeps the predicted mean from straying far beyond the training
+#' responses. The intervals go on widening with the distance from the data. To extrapolate a trend, put its variable
+#' into `X`.
 #'
 #' @param object A [vgpr_fit()].
 #' @param newdata The rows to predict; by default the training rows. Give all the candidate columns in their original
@@ -87,7 +89,7 @@
 #'   interval is then for that population mean, whereas with `re.form = NA` it is for the mean of one new group.
 #' @param random A data frame with the variables of the bar terms, if `newdata` lacks them.
 #' @param weights The weights of the new rows, on which the distribution of a new response depends. They are looked up
-#'   in `newdata`, and are 1 by default.
+#'   in `newdata`, and are 1 by default. Without `newdata`, the default is the training rows' own weights.
 #' @param offset The whole offset of the new rows, looked up in `newdata`. It is needed only if the fit's offset was
 #'   given as numbers. A term such as `offset(log(exposure))` is evaluated in `newdata` automatically.
 #' @param new_levels What to do with a factor's level that is not in the training data. `"error"` stops, and `"allow"`

@@ -14,7 +14,8 @@ blocked_field <- function(problem, leave_out) {
     abort("`leave_out = \"", leave_out, "\"` needs a term ", example, ". Add one, or label the `folds`.")
   }
   if (length(problem$groups)) abort("`leave_out` would split `groups`. Use a bar term, or leave out rows.")
-  # A column of dates or times is the best sign of time. The next best is a cycle that repeats, or a `by`.
+  # A column of dates or times is the best sign of time. The next best is a term with a `period` whose data span more
+  # than one cycle (`drifts`), or a term with a `by` (`bar`), which gives each group its own curve.
   likeness_to_time <- function(field) 2 * (field$kinds != "number") + (isTRUE(field$drifts) || length(field$bar) > 0)
   column_count <- function(field) length(field$at)
   preferences <- vapply(fields, if (is_future) likeness_to_time else column_count, 1)

@@ -216,7 +216,7 @@ class_losses <- function(fit, found, observed, mu, bounds) {
   )
 }
 
-# The losses of counts and amounts are their deviances, and the losses of any number.
+# The losses of counts and amounts: the deviance, beside the columns of number_losses().
 deviance_losses <- function(fit, found, observed, mu, bounds) {
   cbind(deviance = glm_deviances(fit, observed$y, mu), number_losses(fit, found, observed, mu, bounds))
 }
@@ -246,8 +246,8 @@ mean_scores <- function(losses, units, weights) {
   estimate <- colSums(shares * losses)
   totals <- rowsum(shares * sweep(losses, 2, estimate), units[is_done])
   scores <- rbind(estimate, se = sqrt(colSums(totals^2) * nrow(totals) / (nrow(totals) - 1)))
-  # A mean square m with the standard error s has the root m / sqrt(m). By the delta method, the root's standard error
-  # is s / (2 sqrt(m)).
+  # The mean square m and its standard error s become the root, sqrt(m) = m / sqrt(m), and the root's standard error,
+  # which is s / (2 sqrt(m)) by the delta method.
   if ("rmse" %in% colnames(scores)) scores[, "rmse"] <- scores[, "rmse"] / sqrt(estimate[["rmse"]]) / c(1, 2)
   scores
 }

@@ -142,7 +142,7 @@ hazard_changes <- function(fit) {
 }
 
 # Returns the training rows `at` that the test uses, and the `sizes`: how many rows each stands for, relative to an
-# event. Of too many rows a fixed sample is taken.
+# event. If there are more than `hazard_check_rows` rows, a fixed sample of them is taken.
 rows_for_hazard_check <- function(fit) {
   n <- length(fit$y)
   if (n <= hazard_check_rows) return(list(at = seq_len(n), sizes = 1))

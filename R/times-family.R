@@ -15,7 +15,8 @@ survival_rules <- function() {
     refusals = intercept_refusal("survival"), baseline_field = "baseline", types = c("survival", "quantile", "risk"),
     residuals = time_residuals, stats_family = bare_family, score = time_score, losses = fold_time_losses,
     misfit = time_misfit, importance_type = "link", direction_title = "Hazard",
-    # The log cumulative hazard at a row's event is minus its link plus an extreme-value error of this variance.
+    # The log cumulative baseline hazard at a row's event is minus its link plus an extreme-value error of this
+    # variance.
     unexplained_variance = function(...) pi^2 / 6,
     words = function(fit) {
       toString(c(
@@ -169,7 +170,8 @@ survival_quantity <- function(fit, times) {
 }
 
 # Returns a matrix of the time to which each estimate of a `quantity` refers, with a row for each row of the forecast
-# `found`. Quantiles are times themselves, so only they need the `estimates`.
+# `found`. For survival probabilities these are the quantity's `times`. Quantiles are times themselves, so for them the
+# result is the `estimates`.
 times_of <- function(quantity, found, estimates) {
   if (quantity$type == "quantile") return(estimates)
   matrix(quantity$times, nrow(found$mean), length(quantity$times), byrow = TRUE)

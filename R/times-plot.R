@@ -18,7 +18,8 @@ plotted_times <- function(fit) {
 # Returns the mean survival curve of the rows of a forecast at the increasing `times`, under these `weights`.
 #
 # From one time to the next, the curve falls by the same factor as the mean survival of the rows whose stratum is under
-# follow-up then. This chains the strata of successive periods into one curve. The curve is NA where no stratum is.
+# follow-up then. This chains the strata of successive periods into one curve. The curve is NA at times when no stratum
+# is under follow-up.
 mean_survival <- function(fit, found, times, weights = NULL) {
   strata <- found$strata %||% rep(1, nrow(found$mean))
   alive <- (weights %||% 1) * cbind(1, estimates(fit, found, survival_quantity(fit, times))$mean)
@@ -49,8 +50,8 @@ curves_covariate <- function(fit, term, argument) {
   c(mean_covariates(fit), list(if (has_strata) strata_covariate(fit)))[[1]]
 }
 
-# Draws a survival curve for up to a few values of the covariate that `terms` or `by` names. Each curve is the mean over
-# at most 200 training rows, with the covariate set to that value in all of them.
+# Draws a survival curve for each of a few values of the covariate that `terms` or `by` names. Each curve is the mean
+# over at most 200 training rows, with the covariate set to that value in all of them.
 plot_survival <- function(fit, terms, by) {
   if (!is_span(fit$span)) abort("`type = \"survival\"` needs a fit of a `Surv` response. Use \"effects\".")
   if (length(terms) && length(by)) abort("`terms` and `by` both name the covariate of survival curves. Give one.")

@@ -2,8 +2,9 @@
 # one level of the treatment, minus its predicted mean response under the first level. Standard errors come from the
 # joint posterior of both predictions, by the delta method.
 #
-# Throughout, `arms` is the treatment as a covariate (see explain-covariates.R), and `arm` is the number of the level
-# that is compared with the first. `rows` are rows to predict (see predict-newdata.R), and `at` numbers some of them.
+# Throughout, `arms` is the treatment's covariate object (see explain-covariates.R), and `arm` is the number of the
+# level that is compared with the first. `rows` are rows to predict (see predict-newdata.R), and `at` numbers some of
+# them.
 
 # Returns a label such as "b - a" for each level but the first.
 contrast_names <- function(arms) paste(arms$coding$levels[-1], "-", arms$coding$levels[1])
@@ -28,8 +29,8 @@ effect_errors <- function(fit, rows, at, arms, arm, sums, centres, level) {
   (bounds$upr - bounds$lwr) / (2 * qnorm(0.5 + level / 2))
 }
 
-# Returns the table of vgpr_treatment(), with the average effect of each arm in each subgroup. `subgroups` is the `by`
-# column as a covariate, or NULL. `among` and `level` are the user's arguments.
+# Returns the table of vgpr_treatment(), with the average effect of each arm in each subgroup. `subgroups` is the
+# covariate object of the `by` column, or NULL. `among` and `level` are the user's arguments.
 average_effects <- function(fit, arms, subgroups, among, level) {
   rows <- population_rows(fit)
   weights <- rows$weights %||% rep(1, length(fit$y))

@@ -4,7 +4,7 @@
 # A second fit estimates each row's propensity scores: its probability of each arm (level of the treatment), given the
 # candidates that predict the treatment. The main fit names those candidates in `fit$adjustment`, for each column of its
 # linear mean, as `confounders` that predict the column and `determiners` that determine it. `arms` and `subgroups` are
-# the treatment and any `by` column as covariates (see explain-covariates.R).
+# the covariate objects of the treatment and of any `by` column (see explain-covariates.R).
 
 # A row has counterparts in another arm if its odds of that arm are at least this share of the odds in the whole study.
 least_relative_odds <- 0.05

@@ -5,7 +5,7 @@
 # every call, whichever rows are asked for; see joint_draws().
 
 # Returns a data frame with an `estimate` for each row and class. Its attribute `posterior_draws` is a matrix with a row
-# for each estimate and 1,000 draws: 500 and their mirror images.
+# for each estimate and 1,000 draws: 500 independent ones, and the antithetic draw of each.
 #' @exportS3Method marginaleffects::get_predict
 get_predict.vgpr_fit <- function(model, newdata = NULL, type = "response", ...) {
   fit <- usable_fit(model)
