@@ -3,7 +3,9 @@
 //!
 //! A heap is a least or greatest response that many rows share exactly, such as spending of zero or a score at its
 //! ceiling. No continuous distribution can describe it, so the predictive distribution (`shape.rs`) gives each heap a
-//! point mass. That mass is a monotone function of the predicted mean, and is fitted by isotonic regression.
+//! point mass. That mass is a monotone function of the predicted mean. It is fitted by isotonic regression, whose steps
+//! are then smoothed as far as the data allow. A support that ends at zero only because the responses keep their sign
+//! gets a point mass there too, however few the zeros.
 
 use crate::support::interpolation::broken_line;
 use crate::support::stats::mean;
@@ -21,11 +23,8 @@ const NEXT_VALUES: usize = 3;
 /// cannot prove a chance of zero or one.
 const PRIOR_ROWS: f64 = 0.25;
 
-/// A step in a heap's chance is kept only if it gains this much log-likelihood.
+/// A step in a heap's chance is kept only if it gains this much log-likelihood, and may lose as much by being smoothed.
 const LEAST_GAIN: f64 = 4.0;
-
-/// A run's chance blends into a neighbouring run over at most this many times its own number of rows.
-const REACH_OF_RUN: usize = 3;
 
 /// One end of the support.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -104,22 +103,17 @@ pub struct Heap {
 impl Heap {
     /// Fits the chance of one `end` to rows with increasing predicted `means`, given which of them lie at that end.
     pub(super) fn new(means: &[f64], are_heaped: &[bool], end: SupportEnd) -> Self {
-        let mut heap = Self::default();
         if !are_heaped.contains(&true) {
-            return heap;
+            return Self::default();
         }
         let runs = without_slight_steps(isotonic_runs(are_heaped, end));
-        for (at, &Run { first, rows, heaped }) in runs.iter().enumerate() {
-            let run_means = &means[first..first + rows];
-            let chance = (heaped as f64 + PRIOR_ROWS) / (rows as f64 + 2.0 * PRIOR_ROWS);
-            // A run that lies wholly in the heap, or wholly outside it, has the same chance right up to its edges.
-            let is_pure = heaped == 0 || heaped == rows;
-            let knots = if is_pure {
-                vec![run_means[0], run_means[rows - 1]]
-            } else {
-                knots_of_run(run_means, runs[..at].last(), runs.get(at + 1))
-            };
-            for knot in knots {
+        if let [only] = runs[..] {
+            return Self { means: vec![mean(means)], chances: vec![only.chance()] };
+        }
+        let mut heap = Self::default();
+        for pair in runs.windows(2) {
+            let ramp = Self::widest_ramp(means, are_heaped, pair[0], pair[1]);
+            for (knot, chance) in ramp.means.into_iter().zip(ramp.chances) {
                 if heap.means.last().is_none_or(|&last| last < knot) {
                     heap.means.push(knot);
                     heap.chances.push(chance);
@@ -127,6 +121,33 @@ impl Heap {
             }
         }
         heap
+    }
+
+    /// Replaces the step from the run `before` to the run `after` by a straight line between two knots.
+    ///
+    /// Each knot is the average predicted mean of the run's rows that are nearest to the step. At first those are all
+    /// its rows, which suits a chance that changes smoothly. Their number is halved until the line fits the two runs
+    /// nearly as well as the step does, so that a real jump does not raise the chance of the rows beyond it.
+    fn widest_ramp(means: &[f64], are_heaped: &[bool], before: Run, after: Run) -> Self {
+        let step = after.first;
+        let log_score =
+            |row: usize, chance: f64| if are_heaped[row] { chance.ln() } else { (-chance).ln_1p() };
+        let rows = before.first..step + after.rows;
+        let of_step: f64 =
+            rows.clone().map(|row| log_score(row, if row < step { before } else { after }.chance())).sum();
+        let ramp_over = |reach: usize| {
+            let start = mean(&means[step - reach.min(before.rows)..step]);
+            let end = mean(&means[step..step + reach.min(after.rows)]);
+            // The knots must differ even if rows with one predicted mean lie on both sides of the step.
+            let end = end.max(start + f64::EPSILON * start.abs().max(1.0));
+            Self { means: vec![start, end], chances: vec![before.chance(), after.chance()] }
+        };
+        let fits_well = |ramp: &Self| {
+            rows.clone().map(|row| log_score(row, ramp.at(means[row]))).sum::<f64>() > of_step - LEAST_GAIN
+        };
+        let halved = |&reach: &usize| (reach > 1).then_some(reach / 2);
+        let reaches = std::iter::successors(Some(before.rows.max(after.rows)), halved);
+        reaches.map(ramp_over).find(fits_well).unwrap_or_else(|| ramp_over(1))
     }
 
     /// The chance at a predicted `mean`.
@@ -137,19 +158,6 @@ impl Heap {
             [first, .., last] => broken_line(&self.means, &self.chances, mean.clamp(first, last)),
         }
     }
-}
-
-/// The predicted means between which a run has its own chance. Beyond them the chance moves towards that of the
-/// `previous` or the `next` run.
-///
-/// Between runs of similar length, both knots are the run's own mean. Beside a much shorter run, the knot is the mean
-/// of only the nearest rows. A few rows with a high chance would otherwise raise the chance of half of a long run.
-fn knots_of_run(means: &[f64], previous: Option<&Run>, next: Option<&Run>) -> Vec<f64> {
-    let near_rows = |neighbor: &Run| means.len().min(REACH_OF_RUN * neighbor.rows);
-    let lower = previous.map(|run| mean(&means[..near_rows(run)]));
-    let upper = next.map(|run| mean(&means[means.len() - near_rows(run)..]));
-    let knots: Vec<f64> = lower.into_iter().chain(upper).collect();
-    if knots.is_empty() { vec![mean(means)] } else { knots }
 }
 
 /// Consecutive rows, in the order of their predicted means, that share one chance of lying in the heap.
@@ -163,6 +171,11 @@ struct Run {
 }
 
 impl Run {
+    /// The run's chance of lying in the heap.
+    fn chance(self) -> f64 {
+        (self.heaped as f64 + PRIOR_ROWS) / (self.rows as f64 + 2.0 * PRIOR_ROWS)
+    }
+
     fn joined_with(self, next: Self) -> Self {
         Self { rows: self.rows + next.rows, heaped: self.heaped + next.heaped, ..self }
     }
@@ -218,7 +231,10 @@ fn without_slight_steps(mut runs: Vec<Run>) -> Vec<Run> {
 
 #[cfg(test)]
 mod tests {
+    use rand::{Rng, SeedableRng};
+
     use super::*;
+    use crate::support::random::Random;
 
     #[test]
     fn a_few_rows_that_are_often_heaped_do_not_raise_the_chance_of_many() {
@@ -229,5 +245,19 @@ mod tests {
         let observed = are_heaped.iter().filter(|&&is_heaped| is_heaped).count() as f64;
         assert!((expected / observed - 1.0).abs() < 0.2, "{expected} against {observed}");
         assert!(heap.at(10.0) > 0.2 && heap.at(500.0) < 0.01);
+    }
+
+    #[test]
+    fn the_chance_follows_a_jump_and_a_slope_alike() {
+        let means: Vec<f64> = (0..4000).map(|row| f64::from(row) / 4000.0).collect();
+        let jump = |mean: f64| if mean < 0.2 { 0.4 } else { 0.005 };
+        let slope = |mean: f64| 0.9 - 0.8 * mean;
+        for (truth, most_error) in [(&jump as &dyn Fn(f64) -> f64, 0.01), (&slope, 0.03)] {
+            let mut random = Random::seed_from_u64(1);
+            let are_heaped: Vec<bool> = means.iter().map(|&at| random.random::<f64>() < truth(at)).collect();
+            let heap = Heap::new(&means, &are_heaped, SupportEnd::Lower);
+            let errors: Vec<f64> = means.iter().map(|&at| (heap.at(at) - truth(at)).abs()).collect();
+            assert!(mean(&errors) < most_error, "{}", mean(&errors));
+        }
     }
 }
