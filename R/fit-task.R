@@ -149,6 +149,8 @@ core_settings <- function(problem, method, columns, response) {
   # The model that predicts may depart from the selected columns, unless the user chose a penalty or a step of a path.
   settings["reselects"] <- list(method$guards && is.null(method$lambda) && !is.null(problem$covariates))
   settings[c("robust", "merges", "calibrates", "seed")] <- method[c("robust", "merges", "calibrates", "seed")]
+  # A fit that is left uncalibrated has been asked for Vecchia's own numbers, so it keeps that approximation too.
+  settings$chooses_approximation <- method$calibrates
   settings[c("is_exact", "proposed")] <- list(isTRUE(method$is_exact), as.integer(method$proposed))
   settings$adjusted <- if (isTRUE(method$adjusts)) adjusted_columns(problem$X, response)
   settings$treatment <- which(problem$covariates$names[columns] %in% method$control[["treatment"]])

@@ -184,6 +184,7 @@ pub fn settings(list: &List) -> Fallible<Settings> {
     Ok(Settings {
         conventions: preset(list)?.conventions(),
         calibrates: list.flag("calibrates")?,
+        chooses_approximation: list.flag("chooses_approximation")?,
         merges: list.flag("merges")?,
         reselects: list.flag("reselects")?,
         predicts_new_groups: list.flag("predicts_new_groups")?,

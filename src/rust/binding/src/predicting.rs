@@ -149,7 +149,7 @@ fn rs_leave_one_out(pointer: Robj, rows: &[i32], engine: List) -> List {
 /// Conditions a stack on the `targets` too, and returns the new stack with its estimates and its family's parameters.
 /// The `task` has the responses of the training rows and then those of the targets.
 ///
-/// The estimates are empty if a few rows were merely appended, and R then keeps those that it has.
+/// The estimates are `NULL` if a few rows were merely appended, and R then keeps those that it has.
 #[extendr]
 fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: List) -> List {
     reply(|| {
@@ -164,7 +164,7 @@ fn rs_extend(pointer: Robj, targets: List, others: List, task: List, engine: Lis
         let baseline = stack.likelihood.baseline();
         Ok(list!(
             stack = stack.store(),
-            estimates = convert::estimates(&estimates),
+            estimates = estimates.as_ref().map_or_else(|| ().into(), convert::estimates),
             baseline = baseline,
             knots = convert::knots(&stack.likelihood),
             dispersion = stack.likelihood.dispersion(),

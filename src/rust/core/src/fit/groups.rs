@@ -31,7 +31,7 @@ pub(super) fn condition_on_all_records(
     let training = training_inputs(problem, sample, model);
     let Extended { stack, estimates } = with_all_records(problem.runtime, stack, training, sample)?;
     refined.stack = Some(stack);
-    refined.estimates = Some(estimates);
+    refined.estimates = estimates;
     Ok(())
 }
 
@@ -57,7 +57,7 @@ pub(super) fn marginalize_clusters(
     let forecaster = Forecaster::stacked(stack.clone(), training, sample.groups.clone(), is_guarded);
     refined.checks.forecast = forecaster.leave_one_out(problem.runtime, &refined.checks.observations)?;
     refined.stack = Some(stack);
-    refined.estimates = Some(estimates);
+    refined.estimates = estimates;
     Ok(())
 }
 

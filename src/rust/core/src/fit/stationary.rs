@@ -8,7 +8,7 @@ use super::records::Merged;
 use crate::data::{Estimate, noise_at};
 use crate::likelihood::{Covariance, DenseBlocks, Evaluation};
 use crate::model::budget::{Blocking, CHECKED_ROWS, EXACT_ROWS, POOLED_ROWS};
-use crate::model::{Conditioning, Model, Objective, Problem, Settings};
+use crate::model::{Conditioning, Model, Objective, Problem};
 use crate::optimize::{Bridge, OrderedRows};
 use crate::refine::PlainReport;
 use crate::select::{Procedure, Refitted, Thoroughness};
@@ -105,7 +105,7 @@ impl<'a> Stationary<'a> {
     pub fn is_too_noisy_for_neighbors(&self, unexplained: f64) -> bool {
         let settings = self.problem.settings;
         let model = self.model();
-        let may_replace_neighbors = may_choose_approximation(settings) && settings.m.is_none();
+        let may_replace_neighbors = settings.chooses_approximation && settings.m.is_none();
         may_replace_neighbors
             && !model.terms.is_empty()
             && self.merged.sample.len() > EXACT_ROWS / 3
@@ -149,7 +149,7 @@ impl<'a> Stationary<'a> {
         } else {
             Some(model.variance)
         };
-        let may_sample_rows = may_choose_approximation(settings) && !self.merged.needs_all_rows_for_mean();
+        let may_sample_rows = settings.chooses_approximation && !self.merged.needs_all_rows_for_mean();
         let most_rows = if may_sample_rows { POOLED_ROWS } else { usize::MAX };
 
         let was_fitted_on_blocks = matches!(conditioning, Some(Conditioning::Dense(_)));
@@ -170,14 +170,6 @@ impl<'a> Stationary<'a> {
         let evaluation = objective.value(model, &neighbors, variance)?;
         Ok(ReportedLikelihood { evaluation, neighbors: Some(neighbors) })
     }
-}
-
-/// Whether the fit may choose a cheaper or a better approximation than Vecchia's on all the rows.
-///
-/// `Settings::calibrates` carries this permission besides the one that its name says. R turns it off, among other
-/// cases, for the published preset, for fixed parameters, and for an m that takes in all the rows.
-fn may_choose_approximation(settings: &Settings) -> bool {
-    settings.calibrates
 }
 
 /// Evaluates the likelihood at the model's own variance, under a covariance of independent blocks plus a low-rank part

@@ -64,6 +64,8 @@ pub(crate) struct Objective<'a> {
     /// Each row's coordinate for each term, before it is multiplied by the relevance.
     pub points: Points,
     pub scale: VarianceRule,
+    /// Whether an optimiser must leave the nugget as it is.
+    pub holds_nugget: bool,
 }
 
 /// How the process's variance is set when a model is evaluated.

@@ -157,6 +157,7 @@ impl<'a> Problem<'a> {
             settings: self.settings,
             sample,
             scale: if self.settings.fixes_variance() { VarianceRule::Held } else { VarianceRule::Profiled },
+            holds_nugget: self.settings.fixes_nugget(),
             points: model.points(self.covariates, &sample.rows),
         }
     }

@@ -109,6 +109,9 @@ pub struct Settings {
     pub merges: bool,
     /// Whether intervals are matched to the leave-one-out errors.
     pub calibrates: bool,
+    /// Whether the fit may choose a cheaper or a better approximation than Vecchia's on all the rows. The published
+    /// method, fixed parameters and an `m` that takes in all the rows each ask for Vecchia's own numbers.
+    pub chooses_approximation: bool,
     /// Whether the columns came from a selection. Models that are drawn from the posterior may then drop some of them.
     pub reselects: bool,
     /// Whether every prediction will be for a new group, so that a left-out error must leave out the row's whole group.
@@ -147,6 +150,7 @@ impl Default for Settings {
             robust: true,
             merges: true,
             calibrates: true,
+            chooses_approximation: true,
             reselects: true,
             predicts_new_groups: true,
             refinements: Refinements::default(),

@@ -10,7 +10,7 @@
 use super::{Bridge, Effort, Fitted, fisher_scoring};
 use crate::likelihood::DenseBlocks;
 use crate::model::budget::BLOCK_ROWS;
-use crate::model::{Conditioning, LEAST_NUGGET, Model, Objective, Settings, Term};
+use crate::model::{Conditioning, LEAST_NUGGET, Model, Objective, Term};
 use crate::support::points::all_rows;
 use crate::support::random::Random;
 use crate::support::runtime::Result;
@@ -87,12 +87,10 @@ fn fresh_start(objective: &Objective, model: &Model, level: f64) -> Result<Model
     let mut fresh = model.clone();
     let each = level / model.terms.len() as f64;
     fresh.terms.iter_mut().filter(|term| !term.fixed).for_each(|term| term.squared_relevance = each);
-    if !objective.settings.fixes_nugget() {
+    if !objective.holds_nugget {
         fresh.nugget = FRESH_NUGGET;
     }
-    // These settings declare a response without noise, which makes the optimiser hold the nugget.
-    let settings = &Settings { is_exact: true, frees_exact_nugget: false, ..objective.settings.clone() };
-    let with_held_nugget = Objective { settings, ..objective.clone() };
+    let with_held_nugget = Objective { holds_nugget: true, ..objective.clone() };
     let summands = exact_conditioning(objective);
     let climb = |start: &Model, steps: usize| {
         let effort = Effort { steps, tolerance: FRESH_TOLERANCE };
@@ -158,8 +156,7 @@ fn best_probe(objective: &Objective, fitted: &Fitted, random: &mut Random) -> Re
     let loglik = |model: &Model| {
         objective.value(model, &summands, objective.variance(model)).map(|found| found.loglik)
     };
-    let nugget_factors: &[f64] =
-        if objective.settings.fixes_nugget() { &[1.0] } else { &[1.0, PROBED_NUGGET_FACTOR] };
+    let nugget_factors: &[f64] = if objective.holds_nugget { &[1.0] } else { &[1.0, PROBED_NUGGET_FACTOR] };
     let mut best = None;
     let mut loglik_to_beat = loglik(model)? + LEAST_GAIN;
     for at in (0..model.terms.len()).filter(|&at| is_off(&model.terms[at])) {

@@ -188,7 +188,7 @@ fn step_bounds(objective: &Objective, model: &Model, penalty: &Bridge, size: usi
             bounds[index] = StepBounds::including_zero(term.floor() - value, term.ceiling() - value);
         }
     }
-    if !objective.settings.fixes_nugget() && !model.terms.is_empty() {
+    if !objective.holds_nugget && !model.terms.is_empty() {
         // Along the curve, a change of nugget·t multiplies the nugget by eᵗ if t ≤ 1, and by less otherwise.
         let change_to =
             |bound: f64| model.nugget * (bound / model.nugget).ln().clamp(-MOST_LOG_FALL, MOST_NUGGET_RISE);

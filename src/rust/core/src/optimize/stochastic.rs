@@ -120,7 +120,7 @@ impl<'a> BatchLoss<'a> {
         Self {
             objective,
             penalty,
-            scale: ParameterScale { noise_as_share: objective.settings.fixes_nugget() },
+            scale: ParameterScale { noise_as_share: objective.holds_nugget },
             batch: Conditioning::Neighbors(ConditioningSets::default()),
             batch_size,
             weight: n as f64 / batch_size as f64,
@@ -199,7 +199,7 @@ impl<'a> BatchLoss<'a> {
             }
             None => StepBounds::HELD,
         });
-        let of_noise = if self.objective.settings.fixes_nugget() {
+        let of_noise = if self.objective.holds_nugget {
             StepBounds::HELD
         } else {
             StepBounds::including_zero(LEAST_VARIANCE - noise, f64::INFINITY)

@@ -66,9 +66,9 @@ impl WeightedSums<'_> {
 /// A stack (a weighted mean of fitted processes) after it has been conditioned on more rows.
 pub struct Extended {
     pub stack: Stack,
-    /// The new coefficients and random effects. They are empty if a few rows were merely appended, in which case the
-    /// caller keeps the estimates that it had.
-    pub estimates: Estimates,
+    /// The new coefficients and random effects, or `None` if a few rows were merely appended. The caller then keeps the
+    /// estimates that it had.
+    pub estimates: Option<Estimates>,
 }
 
 /// A fitted model together with its training rows, ready to predict. The `inputs` of every method have had their

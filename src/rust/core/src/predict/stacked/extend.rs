@@ -91,7 +91,7 @@ impl Stacked {
             let new = all_rows(stack.pooled).split_off(self.stack.pooled);
             let inputs = unconditioned.training_rows(&pick(&stack.records, &new));
             if let Some(stack) = self.appended(runtime, &stack, &inputs, &pooled.subset(&new))? {
-                return Ok(Extended { stack, estimates: Estimates::default() });
+                return Ok(Extended { stack, estimates: None });
             }
         }
 
@@ -128,11 +128,10 @@ impl Stacked {
             (&inputs.table, training.table.dim()),
             &mut estimates,
         )?;
-        let mut grown =
-            self.with_older_trees(&growth, training, sample.groups.clone(), Extended { stack, estimates })?;
+        let stack = self.with_older_trees(&growth, training, sample.groups.clone(), stack, &mut estimates)?;
         // Only the coefficients of the caller's own design are reported.
-        grown.estimates.keep_first(self.training.design.dim());
-        Ok(grown)
+        estimates.keep_first(self.training.design.dim());
+        Ok(Extended { stack, estimates: Some(estimates) })
     }
 
     /// Returns whether the `grown` stack has rows that this one lacks, and does not merely pool more of the same.

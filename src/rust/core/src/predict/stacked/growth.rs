@@ -114,13 +114,11 @@ impl Growth<'_> {
         let mut neighbors = old.neighbors;
         let mut exact = ExactMeans::default();
         if neighbors == 0 {
-            let is_accurate = posterior.is_accurate(self.runtime)?;
-            if !is_accurate || posterior.may_show_seams(&self.sample.fields) {
-                exact = posterior.solve(self.runtime, MATRIX_BYTES)?;
-            }
-            if !is_accurate && exact.solutions.is_empty() && self.unpooled == 0 {
+            let means = posterior.checked_means(self.runtime, &self.sample.fields, MATRIX_BYTES)?;
+            if !means.suffice() && self.unpooled == 0 {
                 neighbors = self.best_neighbors(&process, posterior)?;
             }
+            exact = means.exact;
         }
         // A member with neighbours also has pseudo-data at the records beyond the pool, and keeps them as they are.
         let unpooled = if old.neighbors > 0 { self.unpooled } else { 0 };

@@ -11,8 +11,7 @@ use super::growth::Growth;
 use super::indexed::Stacked;
 use crate::data::pick;
 use crate::predict::inputs::Inputs;
-use crate::predict::questions::Extended;
-use crate::refine::{Estimates, Forecast, HeldOut, Stacking, best_unordered_share};
+use crate::refine::{Estimates, Forecast, HeldOut, Stack, Stacking, best_unordered_share};
 use crate::support::points::all_rows;
 use crate::support::runtime::Result;
 
@@ -33,19 +32,19 @@ struct CheckedRecords<'a> {
 }
 
 impl Stacked {
-    /// Lowers the trees' shares in a `grown` stack, which still has this stack's trees and has the likelihood of its
+    /// Lowers the trees' shares in a grown `stack`, which still has this stack's trees and has the likelihood of its
     /// processes alone. `training` and `groups` describe all its training rows.
     pub(super) fn with_older_trees(
         &self,
         growth: &Growth,
         training: Arc<Inputs>,
         groups: Option<Vec<u32>>,
-        grown: Extended,
-    ) -> Result<Extended> {
-        if grown.stack.trees.is_none() && grown.stack.unordered.is_none() {
-            return Ok(grown);
+        stack: Stack,
+        estimates: &mut Estimates,
+    ) -> Result<Stack> {
+        if stack.trees.is_none() && stack.unordered.is_none() {
+            return Ok(stack);
         }
-        let Extended { stack, mut estimates } = grown;
         let mut stacked = Self::unguarded(stack, training, groups);
         // The trees are set against the processes less their linear mean, whose coefficients have changed.
         if let Some(trees) = &mut stacked.stack.trees {
@@ -56,9 +55,9 @@ impl Stacked {
         let inputs = stacked.training_rows(&pick(&stacked.stack.records, &places));
         let processes = stacked.left_out_processes(growth.runtime, &places, &inputs)?;
         let checked = CheckedRecords { growth, places, old_count, inputs, processes };
-        checked.lower_shares_of_trees(&mut stacked, &mut estimates)?;
+        checked.lower_shares_of_trees(&mut stacked, estimates)?;
         checked.lower_share_of_unordered_trees(&mut stacked)?;
-        Ok(Extended { stack: stacked.stack, estimates })
+        Ok(stacked.stack)
     }
 }
 

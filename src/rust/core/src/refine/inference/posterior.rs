@@ -50,6 +50,20 @@ pub(crate) struct ExactMeans {
     pub beta: Vec<Vec<f64>>,
 }
 
+/// What [`Posterior::checked_means`] found.
+pub(crate) struct CheckedMeans {
+    /// The exact means, which are empty if they are not needed or could not be had.
+    pub exact: ExactMeans,
+    is_accurate: bool,
+}
+
+impl CheckedMeans {
+    /// Whether the posterior has good means, exact or approximate, so that there is no reason to try neighbours.
+    pub fn suffice(&self) -> bool {
+        self.is_accurate || !self.exact.solutions.is_empty()
+    }
+}
+
 impl Process {
     /// The approximate prior on some `rows` of the `features`. The linear mean's `design` and any `groups` have an
     /// entry for each of those rows.
@@ -228,8 +242,16 @@ impl Posterior {
         Ok(leverages.sum::<f64>() - of_effects)
     }
 
+    /// Judges the approximation's means, and solves for the exact ones if they are needed and fit into `memory` bytes.
+    pub fn checked_means(&self, runtime: &Runtime, fields: &[Field], memory: usize) -> Result<CheckedMeans> {
+        let is_accurate = self.is_accurate(runtime)?;
+        let needs_exact = !is_accurate || self.may_show_seams(fields);
+        let exact = if needs_exact { self.solve(runtime, memory)? } else { ExactMeans::default() };
+        Ok(CheckedMeans { exact, is_accurate })
+    }
+
     /// Whether the approximation's means are as good as exact, for every latent function.
-    pub fn is_accurate(&self, runtime: &Runtime) -> Result<bool> {
+    fn is_accurate(&self, runtime: &Runtime) -> Result<bool> {
         if self.anchored.is_exact() {
             return Ok(true);
         }
@@ -243,7 +265,7 @@ impl Posterior {
     /// Whether the exact means are worth having even if the approximation is accurate, which is judged at the rows. A
     /// field that all the rows share, such as a map, is also predicted in the gaps between them. There the approximate
     /// mean can jump from one block to the next.
-    pub fn may_show_seams(&self, fields: &[Field]) -> bool {
+    fn may_show_seams(&self, fields: &[Field]) -> bool {
         !self.anchored.is_exact() && fields.iter().any(|field| field.grouping.is_none())
     }
 

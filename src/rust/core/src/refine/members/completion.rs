@@ -4,7 +4,8 @@
 //! A trial's posterior is approximate: it cuts the *pool*, the subset of the distinct rows (*records*) that was fitted,
 //! into blocks of near rows. The first of these ways that applies is taken:
 //!
-//! 1. the blocks, if the pool has all the records and the blocks' means are as good as exact;
+//! 1. the blocks, if the pool has all the records and the blocks' means are as good as exact, except on a map, where
+//!    they would show seams;
 //! 2. an exact solution, if the pool has all the records and their covariance matrix fits into memory;
 //! 3. each row's nearest neighbours among all the records, if those predict better than the blocks;
 //! 4. the blocks after all.
@@ -45,16 +46,15 @@ impl Trial {
         let allows_neighbors = !Field::rule_out_neighbors(&sample.fields);
         let given_m = settings.m.filter(|&m| allows_neighbors && m + 1 < pool.len());
         if pool.records.observations.len() == pool.len() && given_m.is_none() {
-            let is_accurate = self.posterior.is_accurate(runtime)?;
-            if !is_accurate || self.posterior.may_show_seams(&sample.fields) {
-                self.exact = self.posterior.solve(runtime, settings.budget.matrix_bytes)?;
-            }
-            if !self.exact.solutions.is_empty() {
-                let beliefs = self.posterior.left_out(runtime, context.groups(), &self.exact.solutions)?;
-                self.set_left_out(pool, &pool.rows(), beliefs);
-                return Ok(());
-            }
-            if is_accurate {
+            let means =
+                self.posterior.checked_means(runtime, &sample.fields, settings.budget.matrix_bytes)?;
+            if means.suffice() {
+                self.exact = means.exact;
+                if !self.exact.solutions.is_empty() {
+                    let beliefs =
+                        self.posterior.left_out(runtime, context.groups(), &self.exact.solutions)?;
+                    self.set_left_out(pool, &pool.rows(), beliefs);
+                }
                 return Ok(());
             }
         }

@@ -174,7 +174,7 @@ impl Trial {
     ) -> Result<Self> {
         let FitContext { problem: Problem { runtime, settings, .. }, .. } = context;
         let trial = Self::at_settled_scale(context, model, held, sweeps, has_converged)?;
-        let may_move = settings.calibrates && settings.m.is_none();
+        let may_move = settings.chooses_approximation && settings.m.is_none();
         let anchors = context.blocking().anchors;
         let finisher = may_move.then(|| Finisher::new(runtime, &trial.features, &trial.posterior, anchors));
         let Some(finisher) = finisher.transpose()?.flatten() else { return Ok(trial) };

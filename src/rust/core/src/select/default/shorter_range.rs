@@ -42,7 +42,7 @@ pub(super) fn start_at_shorter_range(
     let mut targets = windows.concat();
     targets.sort_unstable();
     targets.dedup();
-    if targets.is_empty() || objective.settings.fixes_nugget() {
+    if targets.is_empty() || objective.holds_nugget {
         return Ok(None);
     }
     let errors = clipped(&errors_from_sparse_sample(objective, model, &targets, m)?);
