@@ -1,7 +1,7 @@
 # Accumulated local effects: the curves of vgpr_effects(type = "ale").
 #
-# A grid z[1] < ... < z[K] cuts the covariate into K - 1 *steps*. The local effect of step k is the mean, over the rows
-# whose value lies in the step, of
+# A grid z[1] < ... < z[K] cuts the covariate into K - 1 *steps*. The local effect of step k is the weighted mean, over the
+# rows whose value lies in the step, of
 #
 #   prediction(row, covariate = z[k + 1]) - prediction(row, covariate = z[k]).
 #
@@ -12,6 +12,7 @@
 accumulated_curve <- function(fit, rows, covariate, grid, level, budget) {
   if (length(grid) == 1) return(list(fit = numeric(family_rules(fit)$columns), lwr = 0, upr = 0))
   values <- covariate$values()
+  weights <- rows$weights %||% rep(1, length(values))
   # A value beyond the grid counts towards the nearest step.
   step <- pmin(pmax(findInterval(values, grid, left.open = TRUE), 1), length(grid) - 1)
   # Returns the local effects as weighted sums of predictions, in the form that average_bands() takes, from about
@@ -23,14 +24,15 @@ accumulated_curve <- function(fit, rows, covariate, grid, level, budget) {
       if (length(own)) own[spaced_rows(length(own), max(most / length(grid), 3))] else which.min(abs(values - grid[k]))
     })
     group <- rep(seq_along(rows_of_steps), lengths(rows_of_steps))
-    signs <- rep(c(1, -1), each = length(group))
+    at <- unlist(rows_of_steps)
+    shares <- weights[at] / rowsum(weights[at], group)[group]
     list(
-      rows = covariate$set(rows, rep(unlist(rows_of_steps), 2), grid[c(group + 1, group)]),
+      rows = covariate$set(rows, rep(at, 2), grid[c(group + 1, group)]),
       group = rep(group, 2),
-      weights = signs / lengths(rows_of_steps)[group]
+      weights = c(shares, -shares)
     )
   }
-  accumulation <- centred_accumulation(values, step, grid, covariate$coding)
+  accumulation <- centred_accumulation(values, weights, step, grid, covariate$coding)
   sums <- local_effect_sums(budget / 2)
   curve <- accumulation %*% rowsum(sums$weights * averaged_responses(fit, sums$rows), sums$group)
   band_sums <- local_effect_sums(band_rows(fit, budget) / 2)
@@ -38,13 +40,16 @@ accumulated_curve <- function(fit, rows, covariate, grid, level, budget) {
 }
 
 # Returns the K by K - 1 matrix that turns the local effects into the centred curve. The training rows have the encoded
-# `values`, and `step` says in which step of the `grid` each lies.
-centred_accumulation <- function(values, step, grid, coding) {
+# `values` and these `weights`, and `step` says in which step of the `grid` each lies.
+centred_accumulation <- function(values, weights, step, grid, coding) {
+  shares_of <- function(codes, count) {
+    as.vector(proportions(tapply(weights, factor(codes, seq_len(count)), sum, default = 0)))
+  }
   # The curve is centred under each grid point's share of the rows. The rows of a numeric step count half for each end.
   shares <- if (has_categories(coding)) {
-    tabulate(match(values, grid), length(grid)) / sum(!is.na(values))
+    shares_of(match(values, grid), length(grid))
   } else {
-    of_steps <- tabulate(step, length(grid) - 1) / sum(!is.na(step))
+    of_steps <- shares_of(as.integer(step), length(grid) - 1)
     (c(of_steps, 0) + c(0, of_steps)) / 2
   }
   is_step_below <- outer(seq_along(grid), seq_along(grid[-1]), ">")

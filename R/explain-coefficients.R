@@ -12,10 +12,11 @@ coefficient_table <- function(fit) {
   )
 }
 
-# Returns, for each coefficient, whether it is an intercept beside a function of the candidates, a gp() term or a
-# baseline hazard. A multinomial fit has one set of coefficients for each class.
+# Returns, for each coefficient, whether it is an intercept beside a function of the candidates, a gp() term that all
+# the rows share, or a baseline hazard. A multinomial fit has one set of coefficients for each class.
 is_level_of_process <- function(fit) {
-  has_function <- length(fit$selected) + length(fit$fields) > 0 || !is.null(fit$refined$others) || is_span(fit$span)
+  shared_fields <- Filter(function(field) is.null(field$grouping), fit$fields)
+  has_function <- length(fit$selected) + length(shared_fields) > 0 || !is.null(fit$refined$others) || is_span(fit$span)
   is_constant <- vapply(column_list(fit$X), function(column) all(column == column[1]), NA)
   rep(has_function & is_constant, family_rules(fit)$functions)
 }

@@ -93,17 +93,24 @@ given_others <- function(source) list(source = source, columns = seq_along(sourc
 
 doubtful_covariates <- function(fit) lapply(seq_along(fit$doubtful$description$columns), doubtful_covariate, fit = fit)
 
+# A candidate that is also a variable of `X` or a column of a gp() term (its "twins") must be set there too. Returns the
+# `covariates` with a set() that does so.
+with_twins <- function(covariates, fit) {
+  in_mean <- mean_covariates(fit)
+  lapply(covariates, function(covariate) with_place_twin(with_mean_twin(covariate, in_mean, fit), fit))
+}
+
+# Returns the covariate objects of all the selected covariates, in their own order.
+selected_covariates <- function(fit) with_twins(lapply(seq_along(fit$selected), selected_covariate, fit = fit), fit)
+
 # Returns a list of the covariate objects that `terms` names or numbers. `terms = NULL` gives the selected covariates
 # and then the doubtful ones, each kind from the most important down. A variable of the linear mean is returned only if
 # it is named. `argument` is the name that an error gives to `terms`.
 shown_covariates <- function(fit, terms = NULL, argument = "terms") {
-  in_mean <- lapply(mean_covariates(fit), with_place_twin, fit)
-  # A candidate that is also a variable of `X` or a column of a gp() term (its "twins") must be set there too.
-  with_twins <- function(covariate) with_place_twin(with_mean_twin(covariate, in_mean, fit), fit)
-  selected <- lapply(seq_along(fit$selected), function(j) with_twins(selected_covariate(fit, j)))
-  doubtful <- lapply(doubtful_covariates(fit), with_twins)
+  selected <- selected_covariates(fit)
+  doubtful <- with_twins(doubtful_covariates(fit), fit)
   if (is.null(terms)) return(c(selected[order(-importance(fit))], doubtful[order(-doubtful_importance(fit))]))
-  covariates <- c(selected, doubtful, in_mean)
+  covariates <- c(selected, doubtful, lapply(mean_covariates(fit), with_place_twin, fit))
   kind <- "covariates that the fit shows, or variables of `X`"
   covariates[places_among(terms, field_of(covariates, "column"), field_of(covariates, "label"), kind, argument)]
 }

@@ -16,11 +16,12 @@ effect_directions <- function(fit) {
   rows <- chosen_rows(fit)
   at <- spaced_rows(length(fit$y), 24)
   has_direction <- !is.null(family_rules(fit)$direction_title)
-  vapply(seq_along(fit$selected), function(j) {
-    coding <- fit$description$codings[[j]]
+  covariates <- selected_covariates(fit)
+  vapply(seq_along(covariates), function(j) {
+    coding <- covariates[[j]]$coding
     if (is_factor_coding(coding) || !has_direction) return(NA_character_)
     grid <- effect_grid(rows$table[, j], coding, count = 12)
-    along_grid <- with_values(rows, rep(at, each = length(grid)), j, grid)
+    along_grid <- covariates[[j]]$set(rows, rep(at, each = length(grid)), rep(grid, length(at)))
     curves <- matrix(quick_means(fit, along_grid), length(grid))
     # A step with the share p of the rows below it has the weight sqrt(p (1 - p)), so that a turn at a few outer rows
     # counts little.
@@ -54,8 +55,9 @@ interaction_table <- function(fit, ranked = order(-importance(fit))) {
 
 # Returns a function of some positions among the selected covariates. The function gives the linear predictors of at
 # most `count` training rows, each of which takes those covariates from a donor. A row has the same donor at every call.
+# The offset is left out, since it is no part of the variance that covariates explain.
 covariate_swapper <- function(fit, count) {
-  rows <- chosen_rows(fit)
+  rows <- without_offset_and_weights(chosen_rows(fit))
   at <- spaced_rows(length(fit$y), count)
   donors <- rows$table[at[scrambled(length(at))], , drop = FALSE]
   function(places) quick_means(fit, with_values(rows, at, places, donors[, places]))

@@ -27,11 +27,18 @@ can_be_set <- function(recipe, j) {
   variables <- variables_in_mean(recipe)
   uses <- attr(recipe$terms, "factors") > 0
   partners <- rowSums(uses[, uses[j, ], drop = FALSE]) > 0
-  sources <- lapply(as.list(attr(recipe$terms, "variables"))[-1], all.vars)
+  sources <- sources_in_mean(recipe)
   if (variables[j] == "" || startsWith(attr(recipe$terms, "dataClasses")[[j]], "nmatrix")) return(FALSE)
   readable <- c(whole_terms(recipe), names(recipe$by_stratum), names(slopes_by_stratum(recipe)))
-  sources_of_others <- unlist(sources[-j][variables[-j] != ""])
+  sources_of_others <- unlist(sources[-j])
   all(variables[partners] %in% readable) && !any(sources[[j]] %in% sources_of_others)
+}
+
+# Returns, for each variable of the model frame, the names of the data that it is made from. An offset gets none.
+sources_in_mean <- function(recipe) {
+  sources <- lapply(as.list(attr(recipe$terms, "variables"))[-1], all.vars)
+  is_in_term <- variables_in_mean(recipe) != ""
+  replace(sources, !seq_along(sources) %in% which(is_in_term), list(NULL))
 }
 
 # Returns the labels of the terms that have kept all their columns in the design.
@@ -202,4 +209,14 @@ with_mean_twin <- function(covariate, in_mean, fit) {
   set_alone <- covariate$set
   covariate$set <- function(rows, at, values) twin$set(set_alone(rows, at, values), seq_along(at), recoded(values))
   covariate
+}
+
+# Warns if the covariate called `name` enters `X` in a way that cannot be set, or is among the variables `in_offset`.
+# Those parts of a prediction stay as they are while the covariate moves. The warning ends with the `remedy`.
+warn_if_held <- function(fit, name, remedy, in_offset = NULL) {
+  in_mean <- if (is.list(fit$mean_recipe)) unlist(sources_in_mean(fit$mean_recipe))
+  is_held_in_mean <- name %in% in_mean && !name %in% field_of(mean_covariates(fit), "label")
+  if (is_held_in_mean || name %in% in_offset) {
+    warn("`", name, "` also enters ", if (is_held_in_mean) "`X`" else "the offset", ", where it is held fixed. ", remedy)
+  }
 }

@@ -36,9 +36,10 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
   numbers <- which(!vapply(fit$description$codings, has_categories, NA))
   slopes <- lapply(numbers, function(j) {
     name <- covariate_labels(fit)[[j]]
+    is_column <- is.list(newdata) && is_plain_number(newdata[[name]])
+    if (!is_column) warn_if_held(fit, name, "Give `newdata`, in which it moves everywhere.", offset_variables(fit))
     # Returns the rows with the covariate moved from its values x to x + shift(x).
     moved <- function(shift) {
-      is_column <- is.list(newdata) && is_plain_number(newdata[[name]])
       if (!is_column) return(shifted(fit, rows, j, shift(rows$table[, j])))
       # A column of `newdata` may also enter `X` or an offset, so it is moved there and the rows are read again.
       newdata[[name]] <- newdata[[name]] + shift(newdata[[name]])
@@ -86,12 +87,11 @@ slope_array <- function(fit, rows, slopes, labels, type) {
   if (columns > 1) classes_last else array(classes_last, dim(classes_last)[1:2], dimnames(classes_last)[1:2])
 }
 
-# Returns the `rows` with `by` added to the `j`-th selected covariate, and with `X` and the offset unchanged. The
-# covariate also moves in any gp() term that reads it, and in the background of a fit of saved format 2, which reads
-# selected columns too.
+# Returns the `rows` with `by` added to the `j`-th selected covariate. The covariate also moves in `X` and in any gp()
+# term that reads it, and in the background of a fit of saved format 2, which reads selected columns too.
 shifted <- function(fit, rows, j, by) {
-  rows$table[, j] <- rows$table[, j] + by
-  rows <- with_covariate_as_place(rows, fit, covariate_labels(fit)[[j]], rows$table[, j])
+  covariate <- with_twins(list(selected_covariate(fit, j)), fit)[[1]]
+  rows <- covariate$set(rows, seq_len(nrow(rows$table)), rows$table[, j] + by)
   in_background <- match(fit$selected[j], fit$refined$others$columns)
   if (!is.null(rows$others) && !is.na(in_background)) {
     source <- column_list(read_columns(rows$others, rows$others$columns, rows$others$rows))

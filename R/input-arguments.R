@@ -46,7 +46,8 @@ read_matrix_arguments <- function(frame, control) {
 }
 
 # Evaluates the argument called `name` in `frame` so that the columns of `data` mask other variables. Returns its
-# `value` and, if it uses a column of `data`, its expression as `term`, which can be evaluated again in new data.
+# `value` and, if it uses a column of `data`, its expression as `term` and the `scope` in which that was evaluated, so
+# that it can be evaluated again in new data.
 #
 # An argument that uses no column is first evaluated in the ordinary way. Then its expression is tried in `data`, with
 # each of the environments in `scopes` behind it. A function is no valid result: it means that a name such as `weights`
@@ -55,13 +56,15 @@ masked_argument <- function(name, frame, data, scopes) {
   term <- eval(call("substitute", as.name(name)), frame)
   # In other$w, the name w is no reference to a column of `data`.
   uses_data <- any(all.vars(term) %in% names(data)) && !is_call_to(term, c("$", "[["))
-  attempts <- c(
-    if (!uses_data) list(function() get(name, frame)),
-    lapply(scopes, function(scope) function() eval(term, data, scope))
-  )
-  for (attempt in attempts) {
-    value <- tryCatch(suppressWarnings(attempt()), error = identity)
-    if (!inherits(value, "error") && !is.function(value)) return(list(value = value, term = if (uses_data) term))
+  attempt <- function(code) tryCatch(suppressWarnings(code), error = identity)
+  is_valid <- function(value) !inherits(value, "error") && !is.function(value)
+  if (!uses_data) {
+    value <- attempt(get(name, frame))
+    if (is_valid(value)) return(list(value = value))
+  }
+  for (scope in scopes) {
+    value <- attempt(eval(term, data, scope))
+    if (is_valid(value)) return(list(value = value, term = if (uses_data) term, scope = scope))
   }
   abort("`", name, "` (", deparse1(term, nlines = 1), ") cannot be evaluated in `data`. Check the spelling.")
 }

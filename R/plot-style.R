@@ -73,14 +73,12 @@ value_labels <- function(values, coding) {
   if (is_plain_number(shown)) distinct_numbers(shown) else paste(shown)
 }
 
-# Returns numbers as text with four significant digits, or as many more as it takes to tell them apart. A whole part
-# is never rounded, since it may be a code such as a date.
+# Returns numbers as text with four significant digits, or as many more as it takes to keep the rounding under a
+# hundredth of the least gap between them. A whole part is never rounded, since it may be a code such as a date.
 distinct_numbers <- function(values) {
-  for (digits in 4:15) {
-    labels <- plain_numbers(values, singly = TRUE, digits = digits)
-    if (length(unique(labels)) == length(unique(values))) break
-  }
-  labels
+  least_gap <- min(diff(sort(unique(values))), Inf)
+  is_enough <- function(digits) all(abs(signif(values, digits) - values) <= least_gap / 100, na.rm = TRUE)
+  plain_numbers(values, singly = TRUE, digits = Find(is_enough, 4:15, nomatch = 15))
 }
 
 # Returns `count` fixed offsets between -1 and 1 that look random. They spread out points that would overlap, and leave

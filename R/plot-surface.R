@@ -68,8 +68,11 @@ surface_cell_means <- function(fit, rows, pair, values, is_alone) {
   cell_count <- nrow(values)
   at <- if (is_alone) 1 else spaced_rows(length(fit$y), min(max(affordable_predictions(fit) / cell_count, 12), 300))
   cell <- rep(seq_len(cell_count), each = length(at))
-  moved <- with_values(rows, rep(at, cell_count), pair, values[cell, ])
-  rowsum(averaged_responses(fit, moved), cell) / length(at)
+  covariates <- selected_covariates(fit)[pair]
+  moved <- covariates[[1]]$set(rows, rep(at, cell_count), values[cell, 1])
+  moved <- covariates[[2]]$set(moved, seq_along(cell), values[cell, 2])
+  weights <- rows$weights[at] %||% rep(1, length(at))
+  rowsum(rep(weights, cell_count) * averaged_responses(fit, moved), cell) / sum(weights)
 }
 
 # Lays out one axis for a covariate that has the encoded `values` in some training rows. A number gets `count` cells.

@@ -51,6 +51,10 @@ prediction_bounds <- function(fit, found, level, weights = NULL) {
   query(rs_prediction, fit, with_weights(found, weights), level)
 }
 
+# Returns the `weights` if they are the rows' precisions or numbers of trials, and otherwise NULL. A weight that counts
+# identical rows does not change the distribution of one of them.
+precision_weights <- function(fit, weights) if (!family_rules(fit)$weights_count_rows(fit)) weights
+
 # Returns the standard deviation of a new response or, for classes, of each class's indicator.
 predictive_sd <- function(fit, found, weights = NULL) {
   sqrt(query(rs_response_variances, fit, with_weights(found, weights)))
@@ -70,8 +74,7 @@ quantiles <- function(fit, found, p) query(rs_quantiles, fit, found, as_doubles(
 ranked_scores <- function(fit, found, observed) {
   budget <- if (is_gaussian(fit)) 1e5 else 1000
   pairs <- min(ceiling(budget / length(observed$y)), 200)
-  # A weight that counts identical rows does not change the distribution of one of them.
-  weights <- if (!family_rules(fit)$weights_count_rows(fit)) observed$weights
+  weights <- precision_weights(fit, observed$weights)
   query(rs_ranked_scores, fit, with_weights(found, weights), as_doubles(observed$y), pairs)
 }
 
@@ -80,7 +83,7 @@ ranked_scores <- function(fit, found, observed) {
 normal_scores <- function(fit, found, observed) {
   # Each response lies between two ends, which are equal unless it is a censored time.
   ends <- observed$span[, -1, drop = FALSE] %||% cbind(observed$y, observed$y)
-  found <- c(with_weights(found, observed$weights), list(entries = observed$span[, "entry"]))
+  found <- c(with_weights(found, precision_weights(fit, observed$weights)), list(entries = observed$span[, "entry"]))
   is_continuous <- is_gaussian(fit) && !any(observed$y %in% fit$loo$shape$support)
   uniforms <- if (is_continuous) numeric(nrow(ends)) else runif(nrow(ends))
   query(rs_normal_scores, fit, found, as_doubles(ends), uniforms)

@@ -71,7 +71,7 @@ mean_residuals <- function(fit, found, observed, type) {
   switch(type,
     deviance = sqrt(rules$deviances(fit, observed$y, mu, weights)) * if (is_several) 1 else sign(errors),
     pearson = errors / sqrt((if (is_several) mu * (1 - mu) else rules$stats_family(fit)$variance(mu)) / weights),
-    standardized = errors / predictive_sd(fit, found, weights),
+    standardized = errors / predictive_sd(fit, found, precision_weights(fit, observed$weights)),
     errors
   )
 }

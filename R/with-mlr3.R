@@ -129,7 +129,7 @@ mlr3_predict <- function(fit, task, type) {
   if (!rules$has_classes) {
     rows <- mlr3_rows_to_predict(fit, newdata)
     found <- forecast(fit, rows)
-    se <- if (type == "se") predictive_sd(fit, found, if (!rules$weights_count_rows(fit)) rows$weights)
+    se <- if (type == "se") predictive_sd(fit, found, precision_weights(fit, rows$weights))
     return(list(response = as.vector(estimates(fit, found)$mean), se = as.vector(se)))
   }
   if (type == "response") {

@@ -41,12 +41,12 @@ that interacts most.}
 \item{\code{"path"}}{Three panels that follow the selection as the penalty falls: each covariate's relevance per
 standard deviation, the number of covariates selected, and the error on left-out rows. Relevances are comparable
 only between models with the same kernel, which the shapes of the points show.}
-\item{\code{"diagnostics"}}{Checks of at most 5,000 rows, each predicted from the others. For numbers, the standardised
-errors are drawn against the prediction and against the quantiles of the normal distribution. From 200 rows on,
-orange lines follow the errors' 10\%, 50\%, 90\% and 99\% quantiles, as far as there are enough rows to estimate
-them. If the fit's predictive quantiles are right, each orange line follows its dashed line. For classes, the
-plot has calibration and ROC curves. For censored times, the rows are grouped by risk, and each group's predicted
-survival is drawn beside its Kaplan-Meier curve.}
+\item{\code{"diagnostics"}}{Checks of at most 5,000 rows and of any outliers, each predicted from the others. For
+numbers, the quantile residuals of \code{\link[=residuals.vgpr_fit]{residuals.vgpr_fit()}} are drawn against the prediction and against the
+quantiles of the normal distribution. From 200 rows on, orange lines follow the residuals' 10\%, 50\%, 90\% and 99\%
+quantiles, as far as there are enough rows to estimate them. If the fit's predictive quantiles are right, each
+orange line follows its dashed line. For classes, the plot has calibration and ROC curves. For censored times,
+the rows are grouped by risk, and each group's predicted survival is drawn beside its Kaplan-Meier curve.}
 \item{\code{"terms"}}{Each covariate's contribution to the prediction, from \code{type = "terms"} of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}}.
 If \code{newdata} has one row, the plot is a waterfall chart. Otherwise each term has a dot for each of at most 400
 rows.}

@@ -71,7 +71,7 @@ these are the times by which the event has happened with the probabilities \code
 }}
 
 \item{weights}{The weights of the new rows, on which the distribution of a new response depends. They are looked up
-in \code{newdata}, and are 1 by default.}
+in \code{newdata}, and are 1 by default. Without \code{newdata}, the default is the training rows' own weights.}
 
 \item{offset}{The whole offset of the new rows, looked up in \code{newdata}. It is needed only if the fit's offset was
 given as numbers. A term such as \code{offset(log(exposure))} is evaluated in \code{newdata} automatically.}
@@ -113,7 +113,7 @@ Standard errors include the uncertainty of the Gaussian process and of the linea
 fit also averages over models drawn from the posterior, so its standard errors allow for the uncertainty of the
 selection and of the covariance parameters. A larger fit, or one with \code{gp()} terms, takes the selection and those
 parameters as known. Probabilities and mean counts are averages over the posterior of the linear predictor, so they
-are less extreme than the inverse link of \code{type = "link"}.
+differ from the inverse link of \code{type = "link"}: probabilities are less extreme, and mean counts are larger.
 
 Prediction intervals, quantiles, probabilities of exceeding a value, draws and quantile residuals all come from the
 same predictive distribution of a new response. A Gaussian fit does not assume that this distribution is normal, and
@@ -135,9 +135,10 @@ exact likelihood (\code{m >= n - 1}).
 \section{Why this prediction?}{
 
 \code{type = "terms"} splits each prediction, on the scale of the link, into Shapley values that compare the row with the
-training rows. The result is a matrix with a column for each selected covariate, each column of \code{X}, and any offset,
-grouping and background. (The background is the joint effect of candidates that were not selected.) The attribute
-\code{constant} is the average prediction, and a row's sum plus that constant is the row's prediction.
+training rows. The result is a matrix with a column for each selected covariate, each column of \code{X} that varies, and
+any offset, grouping and background. (The background is the joint effect of candidates that were not selected.) Any
+\code{gp()} terms share one more column. The attribute \code{constant} is the average prediction, and a row's sum plus that
+constant is the row's prediction.
 
 The values of the linear parts are exact. The other values are averages over as many training rows as about a second
 of computing allows, so they are most accurate if you ask for few rows at a time. \code{plot(fit, type = "terms")} draws
@@ -147,9 +148,10 @@ for each term.
 
 \section{Away from the data}{
 
-A default fit follows a covariate for a tenth of its range beyond the training values, and is constant from there on.
-It also keeps the predicted mean from straying far beyond the training responses. The intervals go on widening with
-the distance from the data. To extrapolate a trend, put its variable into \code{X}.
+A default fit follows a covariate beyond the training values for a tenth of the distance from their least to their
+greatest, and is constant from there on. It also keeps the predicted mean from straying far beyond the training
+responses. The intervals go on widening with the distance from the data. To extrapolate a trend, put its variable
+into \code{X}.
 }
 
 \examples{

@@ -18,12 +18,14 @@
 \item{type}{The default is \code{"response"} for a Gaussian fit. For other families it is \code{"deviance"}, as for \code{\link[=glm]{glm()}}.
 \describe{
 \item{\code{"response"}, \code{"deviance"}, \code{"pearson"}}{The residuals about the fitted values, defined as for \code{\link[=glm]{glm()}}.}
-\item{\code{"loo"}}{The response minus its leave-one-out prediction. The rest of the row's group and any duplicates of
-the row are left out with it.}
+\item{\code{"loo"}}{The response minus its leave-one-out prediction. Any duplicates of the row are left out with it, and
+so is the rest of its group if the fit has \code{groups} (see \code{\link[=vgpr_control]{vgpr_control()}}). For a censored time, this is the
+martingale residual under the leave-one-out linear predictor.}
 \item{\code{"standardized"}}{The leave-one-out residual divided by its predictive standard deviation. \code{rstandard()}
 gives these residuals.}
 \item{\code{"quantile"}}{\code{qnorm(F(y))}, where \code{F} is the leave-one-out predictive distribution function of the response
-\code{y}. These residuals are randomised for counts and classes, and are standard normal if the model is right.}
+\code{y}. These residuals are randomised for counts, classes, censored times and responses at a point mass, and are
+standard normal if the model is right.}
 \item{\code{"martingale"}}{For a censored time, the event indicator minus the row's cumulative hazard over its time at
 risk. \code{"response"} gives the same.}
 \item{\code{"schoenfeld"}}{For a censored time, a matrix with a row for each event, ordered by stratum and time. It has

@@ -47,7 +47,7 @@ prediction beside its row.}
 \item{locs_pred}{Another name for \code{newdata}.}
 
 \item{weights}{The weights of the new rows, on which the distribution of a new response depends. They are looked up
-in \code{newdata}, and are 1 by default.}
+in \code{newdata}, and are 1 by default. Without \code{newdata}, the default is the training rows' own weights.}
 
 \item{offset}{The whole offset of the new rows, looked up in \code{newdata}. It is needed only if the fit's offset was
 given as numbers. A term such as \code{offset(log(exposure))} is evaluated in \code{newdata} automatically.}

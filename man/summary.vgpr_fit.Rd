@@ -20,7 +20,8 @@ A list of class \code{summary.vgpr_fit}, with these elements:
 \item{\code{interactions}}{A data frame of each pair's covariates, \code{first} and \code{second}, and its \code{strength}.}
 \item{\code{coefficients}}{The table of the linear mean's coefficients.}
 \item{\code{sigma}}{The standard deviation of the noise.}
-\item{\code{r.squared}}{The share of the variance or deviance of new rows that the fit should explain.}
+\item{\code{r.squared}}{The share of the variance or deviance of new rows that the fit should explain. For censored
+times, it is the share by which the Brier score falls below that of a model without covariates.}
 \item{\code{accuracy}, \code{auc}}{For classes, the accuracy and the area under the ROC curve on left-out rows.}
 \item{\code{hazards}}{For censored times, the test of each \code{term}: its \code{statistic}, \code{df} and \code{p.value}, and whether the
 effect \code{changes} with time.}
@@ -44,15 +45,17 @@ not how much or which way. Its standard error takes the selection as given, and 
 it refers to the probability of the second, and for censored times to the hazard.
 
 An interaction's \emph{strength} is the variance of what two covariates do only together. It is given as a share of the
-variance of \code{y} or, for classes and counts, of the linear predictor. A pair is listed if both covariates are among
-the seven most important and its strength is at least 0.02.
+variance of \code{y} for a Gaussian fit, and of the linear predictor for any other family. A pair is listed if both
+covariates are among the seven most important and its strength is at least 0.02.
 
-Each coefficient of the linear mean \code{X} has a 95\% interval and a p-value. Under a logit or log link it is also shown
-as a ratio of odds, rates or hazards. The summary says for which candidates the coefficients are adjusted. A Gaussian
-process has a level of its own, so an intercept beside one is not printed and has no p-value.
+Each coefficient of the linear mean \code{X} has a 95\% interval and a p-value. Under a logit or log link, and for censored
+times, it is also shown as a ratio of odds, rates, means or hazards. The summary says for which candidates the
+coefficients are adjusted. A Gaussian process has a level of its own, so an intercept beside one is not printed and
+has no p-value.
 
 The error on new rows is estimated by predicting each training row from the others. The parameters and the selection
-have still seen that row, which makes the error look too small. Akaike's and Watanabe's corrections allow for this.
+have still seen that row, which makes the error look too small. The reported error is raised to allow for this, by
+corrections like those of AIC and WAIC.
 
 For censored times, the summary checks that the hazards are proportional. Each term of \code{X} and each selected
 covariate's fitted effect is tested for a change with time, as by \code{survival::cox.zph()}. The terms that fail at 5\%,

@@ -75,22 +75,24 @@ frame. A lazy table that is given as \code{data} counts as new rows, unless it h
 \item{interval}{The kind of interval. Unless it is \code{"none"}, the bounds are added as \code{.lower} and \code{.upper}.}
 
 \item{type.predict, type.residuals}{The \code{type} of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} and of \code{\link[=residuals.vgpr_fit]{residuals.vgpr_fit()}}. As for a
-\code{glm}, the defaults are the linear predictor and the deviance residuals. A Gaussian fit gives the response minus
+\code{glm}, the defaults are the linear predictor and the deviance residuals. With several classes or a prediction
+interval, the default prediction is instead on the scale of the response. A Gaussian fit gives the response minus
 the prediction as its residual.}
 }
 \value{
 A data frame.
 
-\code{tidy()} of a fit has the columns \code{term}, \code{column}, \code{estimate} and \code{std.error}, and the \code{importance} and
-\code{direction} of \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}. \strong{Its \code{estimate} is the relevance, which has no sign and is not a
+By default, \code{tidy()} of a fit has the columns \code{term}, \code{column}, \code{estimate} and \code{std.error}, and the \code{importance}
+and \code{direction} of \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}}. \strong{Its \code{estimate} is the relevance, which has no sign and is not a
 coefficient}; \code{direction} says which way the effect goes. For other results, \code{tidy()} has a row for each penalty
 of a path, each score of a cross-validation, or each candidate of a stability selection.
 
 \code{glance()} has one row. For a fit, its \code{rmse} and its continuous ranked probability score, \code{crps}, are those of
 left-out rows.
 
-\code{augment()} adds \code{.fitted} to the data, and adds \code{.resid} if the data hold the response. For several classes,
-\code{.fitted} is the likeliest class, and each class's probability is in a column whose name starts with \code{.fitted_}.
+\code{augment()} adds \code{.fitted} to the data, and adds \code{.resid} for the training rows. New rows get \code{.resid} only if the
+fit is Gaussian, was made with a formula, and finds its response in them. For several classes, \code{.fitted} is the
+likeliest class, and each class's probability is in a column whose name starts with \code{.fitted_}.
 }
 \description{
 \code{tidy()} gives a row for each part of a result, \code{glance()} gives one row for the whole, and \code{augment()} adds a fit's

@@ -46,15 +46,15 @@ of a small experiment.
 A fit's prediction is a weighted average of several models. Without \code{refit}, each of these models keeps its
 covariates, its covariance parameters and the variances of any random effects. \code{VarCorr()} therefore changes only
 because the models' weights do. If the first rows left it in doubt whether a column matters, that column gains only
-part of the effect that the new rows show. Any trees learn nothing from the new rows, and keep as much of their share
-of the prediction as they still earn.
+part of the effect that the new rows show. Any boosted trees are not refitted, and keep only as much of their weight
+in the average as their errors still justify.
 
 The predictions, the linear mean, the groups' effects, any thresholds or baseline hazard, and the weights of the
-averaged models use all the rows, with two exceptions. A large fit without refinements keeps its linear mean if the
-new rows are under a tenth of all rows. A fit of thousands of rows without \code{X} or groups may keep its intercept and
-its models' weights until the rows have grown by 2\%. The printed error and the path still describe the first rows.
-\code{loglik} is also that of the first rows, scaled up to the new number of rows. If the fit has \code{groups}, each added row
-is a new group.
+averaged models use all the rows, with two exceptions. A fit of over 4,000 rows without refinements may keep its
+linear mean if the new rows are under a tenth of all rows. A fit of thousands of rows without \code{X} or groups may keep
+its intercept and its models' weights until the rows have grown by 2\%. The printed error and the path still describe
+the first rows. \code{loglik} is also that of the first rows, scaled up to the new number of rows. If the fit has
+\code{groups}, each added row is a new group.
 
 If the fit predicted the new rows much worse than its own uncertainty allows, a warning advises fitting again. A fit
 with refinements that was saved by release 0.2.0 must be fitted again before it can take rows. A fit with groups that

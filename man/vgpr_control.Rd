@@ -75,8 +75,8 @@ random order.}
 
 \item{groups}{For rows that come in groups, such as the images of one patient or the runs of one machine: a label for
 each row, or the name of a column of \code{data}. A group is never split by a holdout, a fold or a half-sample. Each
-group has a random intercept, so a covariate that only identifies the group gains nothing. Every prediction is for
-a new group.}
+group has a random intercept, so a covariate that only identifies the group gains nothing. The paper's preset,
+\code{fixed_parms} and \code{noise = FALSE} leave that intercept out. Every prediction is for a new group.}
 
 \item{robust}{Whether to discount gross errors in a Gaussian \code{y}; see \code{\link[=vgpr_fit]{vgpr_fit()}}. The default preset discounts them
 unless \code{select = FALSE}.}
@@ -98,7 +98,7 @@ apply only to a Gaussian response, and by default the response is not warped in 
 deterministic simulator is; see \code{vignette("simulators")}. The fit then passes through every observed run, with an
 interval of zero width there, and selects at least one column. It has no trees, varying noise or discounted rows,
 and cannot take weights, bar terms or \code{gp()} terms. Fixing the nugget at 1e-6 or less with \code{fixed_parms} has the
-same effect, unless \code{select = FALSE}.}
+same effect, unless \code{select = FALSE} or another choice conflicts with \code{noise = FALSE}.}
 }
 \value{
 A list of class \code{vgpr_control}.

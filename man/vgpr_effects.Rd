@@ -26,8 +26,8 @@ several terms of its own, as \code{x} has in \code{x + I(x^2)}.}
 \item{\code{"ale"}}{Accumulated local effects. The change in the prediction from one value to the next is averaged
 over the rows that lie between the two. The changes are added up, and the curve is centred at zero. Where
 covariates are correlated, this curve rests on predictions near the data.}
-\item{\code{"slice"}}{The prediction with every other covariate at its median or its commonest level. There may be no
-data near such a row.}
+\item{\code{"slice"}}{The prediction with every other covariate at its median or its commonest level, and with the
+columns of \code{X} and the offset at their means. There may be no data near such a row.}
 }}
 
 \item{level}{The coverage of the bands.}
@@ -53,12 +53,14 @@ rates; give \code{offset = 0} to get the same curves here.
 Effects are averages of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} on the scale of the response. For a censored time, the prediction is the
 mean time up to the last time in the data. Random effects are averaged over. Each row keeps its own values of the
 linear mean \code{X}, of the offset, of the columns of any \code{gp()} term, and of the unselected covariates that the fit
-still uses (the background). The curve of a numeric covariate covers the central 98\% of its values.
+still uses (the background). A covariate that is itself a variable of \code{X} or a column of a \code{gp()} term is changed
+there too. The curve of a numeric covariate covers the central 98\% of its values, or all of them if it has at most 12
+distinct values.
 
 With many rows or covariates, the averages are taken over a stratified sample of the rows, and the band of a partial
 dependence includes the error of that sample. The bands are pointwise confidence bands for the average itself.
-Below 1,000 rows they allow for the uncertainty about which covariates matter and about the covariance parameters.
-With more rows they take both as given.
+For a default fit to fewer than 1,000 rows, they allow for the uncertainty about which covariates matter and about
+the covariance parameters. With more rows, or with \code{gp()} terms, they take both as given.
 
 If there are at most 12 candidates, those that were not selected are shown too. If there are more and none was
 selected, the six that came nearest are shown. The effects of unselected candidates are doubtful, and their curves

@@ -197,9 +197,9 @@ If some candidates determine a column of \code{X}, as a date determines a trend,
 those candidates. \code{\link[=summary.vgpr_fit]{summary.vgpr_fit()}} reports which case applies to each coefficient. To let an effect vary from row
 to row, use \code{\link[=vgpr_treatment]{vgpr_treatment()}}.
 
-A fit with such coefficients uses the refinement \code{varying_noise} only if you force it. Under a model of unequal or
-long-tailed noise, a coefficient would estimate the effect in the rows with little noise, rather than the effect on
-the mean of all rows.
+A fit that adjusts any coefficient uses the refinement \code{varying_noise} only if you force it. Under a model of unequal
+or long-tailed noise, a coefficient would estimate the effect in the rows with little noise, rather than the effect
+on the mean of all rows.
 }
 
 \section{Refinements}{
@@ -244,9 +244,10 @@ message reports such rows. \code{vgpr_control(robust = FALSE)} turns the discoun
 
 \section{GpGp}{
 
-\code{covparms} and the fields beside it describe the plain stationary model of the chosen columns.
-\code{GpGp::predictions(fit, locs_pred[, fit$selected], X_pred)} predicts from that model if the family is
-Gaussian, the kernel is one of GpGp's five, and at least one covariate was chosen, all of them numbers.
+The fields \code{covparms} and \code{covfun_name} describe the plain stationary process on the chosen columns, without
+refinements, in the form that the GpGp package uses. \code{GpGp::predictions(fit, locs_pred[, fit$selected], X_pred)}
+predicts from that model if the family is Gaussian, the kernel is one of GpGp's five, and at least one covariate was
+chosen, all of them numbers.
 \strong{GpGp crashes R on an empty model and on the squared exponential.} GpGp ignores weights, offsets, copies, outliers,
 \code{gp()} terms and refinements, so it agrees with \code{predict()} only for a fit that has none of them.
 }
@@ -254,8 +255,9 @@ Gaussian, the kernel is one of GpGp's five, and at least one covariate was chose
 \section{Limits}{
 
 A fit needs at least 2 rows and fewer than 2^31, a response that is not constant, and an \code{X} of full rank. The
-response may have at most 50 classes, and a factor at most 200 levels. \code{m} may be at most 1,000, and \code{select = FALSE}
-takes at most 500 columns. At most 100 covariates are selected unless you raise \code{max_selected}.
+response may have at most 50 classes, and an unordered factor among the candidates at most 200 levels. \code{m} may be at
+most 1,000, and \code{select = FALSE} takes at most 500 columns. At most 100 covariates are selected unless you raise
+\code{max_selected}.
 }
 
 \examples{

@@ -111,20 +111,21 @@ Their variables are looked up in \code{locs}, if it is a data frame, and then in
 \item{subset, na.action}{As for \code{\link[=lm]{lm()}}; see also the section on missing values.}
 }
 \value{
-A list of class \code{vgpr_path}. Of the columns of \code{locs}, it stores only those that enter some model. Its main
-fields are:
+A list of class \code{vgpr_path}. It stores the columns of \code{locs} that some model uses, and all the columns only
+if they have at most 250,000 values. Its main fields are:
 \describe{
 \item{\code{lambda}}{The penalties.}
 \item{\code{relevance}}{A matrix with a row for each candidate and a column for each penalty.}
 \item{\code{variance}, \code{nugget}}{The process variance, and the noise as a share of it.}
 \item{\code{score}}{The root mean square error on the held-out rows or, if there are none, of leave-one-out predictions.
-It is in the units of \code{y}. For classes and counts it is relative to the error of the empty model.}
+It is in the units of \code{y}. For any family but the Gaussian, the default preset instead gives it relative to the
+error of the empty model.}
 \item{\code{best}}{The index of the chosen penalty.}
 \item{\code{stop_reason}}{Why the path ended, in words.}
 }
 \code{coef()} returns the relevances at \code{lambda}, and \code{predict()} returns the predictions of \code{vgpr_fit(path, lambda)}.
-With several penalties, both return a column for each. Only the best model can have the \code{background} refinement,
-because that needs all the columns.
+With several penalties, both return a column for each; predictions that are not a numeric vector come as a list. Only
+the best model can have the \code{background} refinement, because that needs all the columns.
 }
 \description{
 Selects covariates at each of a decreasing sequence of penalties on their relevances (inverse ranges). At each

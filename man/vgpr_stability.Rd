@@ -145,7 +145,8 @@ breaks the second assumption.
 
 The fits run on the \code{\link[future:plan]{future::plan()}} in force: local processes, other hosts or a scheduler. The same seed gives the
 same result under every plan, provided that the machines have the same instruction set. The number of threads of each
-worker is its machine's cores divided by the number of workers, and at least one.
+worker is its machine's cores divided by the number of workers. It is at least one, and at most the \code{threads} of
+\code{\link[=vgpr_control]{vgpr_control()}}.
 
 A subsample is sent as a set of row numbers, so a worker holds only one copy of \code{locs}. If \code{locs} is a file-backed
 matrix, a worker gets only the file's path, which must be valid on the worker's machine. A fit that fails is reported

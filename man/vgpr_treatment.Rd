@@ -88,10 +88,11 @@ The result is an effect of the treatment, and not a mere association, only if
 \item every kind of row could have had either treatment.
 }
 
-Only the last assumption can be checked in the data. The \emph{overlap} is the proportion of the rows whose odds of the
-other treatment, given their covariates, are at least a twentieth of those odds in the whole study. For the remaining
-rows the effect is extrapolated. An overlap under 75\% gets a warning, and \code{plot()} shows the rows' estimated
-probabilities of treatment.
+Only the last assumption can be checked in the data. The \emph{overlap} is the proportion of the rows whose odds of each
+treatment against the other, given their covariates, are at least a twentieth of those odds in the whole study. For
+the remaining rows the effect is extrapolated. With \code{among = "treated"}, only the treated rows count, and only their
+odds of the first level. An overlap under 75\% gets a warning, and \code{plot()} shows the rows' estimated probabilities of
+treatment.
 
 The interval of an average effect is for the average over the rows of \code{data}, and not over a population from which
 those rows were drawn. The interval of a single row's effect also allows for the effect to vary linearly with the

@@ -104,3 +104,37 @@ test_that("the band of a fit's only covariate is about its confidence interval, 
     expect_near(log((band$upr - band$lwr) / (interval[, "upr"] - interval[, "lwr"])), 0, 0.5)
   }
 })
+
+test_that("a covariate that is also in `X` moves there too, in slopes, directions and surfaces", {
+  data$y <- seeded(with(data, 8 * a + sin(5 * a) + 4 * (a - 0.5) * (b - 0.5) + rnorm(250, sd = 0.1)))
+  both <- vgpr_control(keep = c("a", "b"))
+  fit <- seeded(vgpr_fit(y ~ a + b, data, X = ~a, control = both))
+  expect_equal(vgpr_slopes(fit), vgpr_slopes(fit, data), tolerance = 1e-3)
+  expect_identical(effect_directions(fit)[match("a", names(fit$selected))], "increasing")
+  tiles <- autoplot(fit, "surface", terms = c("a", "b"))$data
+  expect_near(tiles$fit, unname(predict(fit, data.frame(a = tiles$x, b = tiles$y))), 0.01)
+  curved <- seeded(vgpr_fit(y ~ a + b, data, X = ~ a + I(a^2), control = both))
+  expect_warning(vgpr_slopes(curved), "`a` also enters `X`")
+  expect_warning(vgpr_effects(curved, "a"), "`a` also enters `X`")
+  expect_silent(vgpr_slopes(curved, data))
+})
+
+test_that("accumulated local effects and surfaces average over the rows by their weights", {
+  data$count <- ifelse(data$b > 0.5, 9, 1)
+  data$y <- seeded(with(data, 4 * a * b + flag * (a + 1) + rnorm(250, sd = 0.1)))
+  fit <- seeded(vgpr_fit(y ~ a + b + flag, data, weights = count))
+  found <- vgpr_effects(fit, "a", "ale")
+  slope <- with(data, weighted.mean(4 * b + flag, count))
+  expect_near(diff(range(found$fit)) / diff(range(found$value)), slope, 0.15)
+  expect_near(weighted.mean(approx(found$value, found$fit, data$a, rule = 2)$y, data$count), 0, 0.02)
+  tiles <- autoplot(fit, "surface", terms = c("a", "flag"))$data
+  expect_near(coef(lm(fit ~ x, tiles[tiles$y == 1, ]))[["x"]], 4 * weighted.mean(data$b, data$count), 0.15)
+})
+
+test_that("an exposure does not hide the interaction in a count", {
+  data$exposure <- seeded(exp(rnorm(250, 3, 2)))
+  link <- with(data, 0.7 * a + 0.7 * b + 3 * (a - 0.5) * (b - 0.5))
+  data$y <- seeded(rpois(250, data$exposure * exp(link)))
+  fit <- seeded(vgpr_fit(y ~ a + b + offset(log(exposure)), data, family = "poisson"))
+  expect_near(summary(fit)$interactions$strength, 9 / 144 / var(link), 0.1)
+})

@@ -207,3 +207,17 @@ test_that("the standard deviation of a new response is that of its draws, also i
     expect_near(drop(found) / apply(simulate(fit, 20000, newdata = new), 1, sd), 1, 0.07)
   }
 })
+
+test_that("left-out residuals are those of one row, whatever the scale of weights that count rows", {
+  data <- seeded(data.frame(a = runif(300), size = 1000 * runif(300, 0.5, 1.5), error = rlogis(300)))
+  responses <- list(
+    binomial = as.double(4 * data$a + data$error > 2), poisson = seeded(rpois(300, exp(1 + rev(data$a))))[300:1],
+    ordinal = cut(4 * data$a + data$error, c(-Inf, 1, 3, Inf), ordered_result = TRUE)
+  )
+  for (family in names(responses)) {
+    data$y <- responses[[family]]
+    fit <- seeded(suppressMessages(vgpr_fit(y ~ a, data, family = family, weights = size)))
+    expect_near(sd(rstandard(fit)), 1, 0.15)
+    expect_near(sd(seeded(residuals(fit, "quantile"))), 1, 0.15)
+  }
+})

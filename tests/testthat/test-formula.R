@@ -121,3 +121,18 @@ test_that("the linear mean keeps a factor's own contrasts, and a local helper is
   expect_lt(length(saved), 1e6)
   expect_equal(predict(unserialize(saved), data), fitted(fit))
 })
+
+test_that("each part of an offset keeps the variables of the place where it was written", {
+  data <- seeded(wave(60))
+  k <- 100
+  in_mean <- local({
+    k <- 2
+    ~ offset(k * c)
+  })
+  fit <- vgpr_fit(y ~ a + offset(b / k), data, X = in_mean)
+  expect_equal(fit$offset, 2 * data$c + data$b / 100)
+  expect_equal(predict(fit, data), fitted(fit))
+  fit_in_function <- function(formula, only_here) vgpr_fit(formula, data, offset = only_here * c)
+  fit <- fit_in_function(y ~ a + b, 3)
+  expect_equal(predict(fit, data), fitted(fit))
+})

@@ -22,7 +22,8 @@ test_that("a number with few values has a tick at each, and its classes stand be
   expect_near(places, rep(doses, each = 3), 0.002)
   expect_length(unique(places), 9)
   expect_identical(distinct_numbers(c(20230101, 20230115)), c("20,230,101", "20,230,115"))
-  expect_identical(distinct_numbers(c(1 / 3, 1.00001, 1.00002)), c("0.333333", "1.00001", "1.00002"))
+  expect_identical(distinct_numbers(c(1 / 3, 1.00001, 1.00002)), c("0.3333333", "1.00001", "1.00002"))
+  expect_identical(distinct_numbers(c(2019.75, 2020.75)), c("2019.75", "2020.75"))
 })
 
 test_that("a curve is drawn closer to the prediction than straight segments would be, and a step does not ring", {
