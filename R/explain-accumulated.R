@@ -12,27 +12,26 @@
 accumulated_curve <- function(fit, rows, covariate, grid, level, budget) {
   if (length(grid) == 1) return(list(fit = numeric(family_rules(fit)$columns), lwr = 0, upr = 0))
   values <- covariate$values()
-  weights <- rows$weights %||% rep(1, length(values))
   # A value beyond the grid counts towards the nearest step.
   step <- pmin(pmax(findInterval(values, grid, left.open = TRUE), 1), length(grid) - 1)
   # Returns the local effects as weighted sums of predictions, in the form that average_bands() takes, from about
   # `most` training rows. Each row appears twice: at the upper end of its step, and with a negative weight at the lower.
   local_effect_sums <- function(most) {
     # A step without a row of its own borrows the row that is nearest to its lower end.
-    rows_of_steps <- lapply(seq_along(grid[-1]), function(k) {
+    sample_of_step <- function(k) {
       own <- which(step == k)
-      if (length(own)) own[spaced_rows(length(own), max(most / length(grid), 3))] else which.min(abs(values - grid[k]))
-    })
-    group <- rep(seq_along(rows_of_steps), lengths(rows_of_steps))
-    at <- unlist(rows_of_steps)
-    shares <- weights[at] / rowsum(weights[at], group)[group]
+      if (length(own) == 0) own <- which.min(abs(values - grid[k]))
+      sample <- weighted_sample(length(own), rows$weights[own], max(most / length(grid), 3))
+      data.frame(at = own[sample$at], share = sample$shares, step = k)
+    }
+    sample <- do.call(rbind, lapply(seq_along(grid[-1]), sample_of_step))
     list(
-      rows = covariate$set(rows, rep(at, 2), grid[c(group + 1, group)]),
-      group = rep(group, 2),
-      weights = c(shares, -shares)
+      rows = covariate$set(rows, rep(sample$at, 2), grid[c(sample$step + 1, sample$step)]),
+      group = rep(sample$step, 2),
+      weights = c(sample$share, -sample$share)
     )
   }
-  accumulation <- centred_accumulation(values, weights, step, grid, covariate$coding)
+  accumulation <- centred_accumulation(values, rows$weights %||% rep(1, length(values)), step, grid, covariate$coding)
   sums <- local_effect_sums(budget / 2)
   curve <- accumulation %*% rowsum(sums$weights * averaged_responses(fit, sums$rows), sums$group)
   band_sums <- local_effect_sums(band_rows(fit, budget) / 2)

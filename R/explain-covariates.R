@@ -11,10 +11,9 @@
 #   set(rows, at, values)   Returns the rows numbered `at` of `rows`, with the covariate set to the encoded `values`.
 #                           `rows` is a list as population_rows() returns.
 #
-# This file makes the objects of candidates, and explain-linear-mean.R makes those of the variables of `X`. A doubtful
-# covariate moves a prediction only if it is among the unselected columns that the fit reads, `fit$refined$others`.
-# These files call those the columns of the *background*, the part of the model that gives them shrunken effects, though
-# boosted trees may read them too.
+# This file makes the objects of candidates, and explain-linear-mean.R makes those of the variables of `X`. A covariate
+# that is both is joined in explain-twins.R. Otherwise a doubtful covariate moves a prediction only through the
+# *background*, the part of the model that gives shrunken effects to unselected columns.
 
 # With at most this many candidates, all the unselected ones are shown as doubtful.
 few_candidates <- 12
@@ -92,16 +91,6 @@ doubtful_covariate <- function(fit, j) {
 given_others <- function(source) list(source = source, columns = seq_along(source), rows = seq_along(source[[1]]))
 
 doubtful_covariates <- function(fit) lapply(seq_along(fit$doubtful$description$columns), doubtful_covariate, fit = fit)
-
-# A candidate that is also a variable of `X` or a column of a gp() term (its "twins") must be set there too. Returns the
-# `covariates` with a set() that does so.
-with_twins <- function(covariates, fit) {
-  in_mean <- mean_covariates(fit)
-  lapply(covariates, function(covariate) with_place_twin(with_mean_twin(covariate, in_mean, fit), fit))
-}
-
-# Returns the covariate objects of all the selected covariates, in their own order.
-selected_covariates <- function(fit) with_twins(lapply(seq_along(fit$selected), selected_covariate, fit = fit), fit)
 
 # Returns a list of the covariate objects that `terms` names or numbers. `terms = NULL` gives the selected covariates
 # and then the doubtful ones, each kind from the most important down. A variable of the linear mean is returned only if

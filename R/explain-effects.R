@@ -20,9 +20,10 @@
 #' Effects are averages of [predict.vgpr_fit()] on the scale of the response. For a censored time, the prediction is the
 #' mean time up to the last time in the data. Random effects are averaged over. Each row keeps its own values of the
 #' linear mean `X`, of the offset, of the columns of any `gp()` term, and of the unselected covariates that the fit
-#' still uses (the background). A covariate that is itself a variable of `X` or a column of a `gp()` term is changed
-#' there too. The curve of a numeric covariate covers the central 98% of its values, or all of them if it has at most 12
-#' distinct values.
+#' still uses (the background). A covariate that also enters `X` or a `gp()` term is changed there too, or a warning
+#' says that it cannot be. If `X` is a matrix, that holds for its columns that are polynomials in the covariate, of
+#' degree three at most. The curve of a numeric covariate covers the central 98% of its values, or all of them if it
+#' has at most 12 distinct values.
 #'
 #' With many rows or covariates, the averages are taken over a stratified sample of the rows, and the band of a partial
 #' dependence includes the error of that sample. The bands are pointwise confidence bands for the average itself.
@@ -101,9 +102,6 @@ without_covariate <- function(covariates, by) {
 # If it is given, a data frame holds one curve for each of its values, which are in the column `by`.
 effect_curves <- function(fit, covariates, type, level, by = NULL, offset = NULL) {
   warn_of_periods(fit)
-  for (name in intersect(field_of(covariates, "label"), covariate_labels(fit))) {
-    warn_if_held(fit, name, "For its whole effect, use predict() on rows in which it varies.")
-  }
   rows <- with_offset(population_rows(fit), offset)
   budget <- affordable_predictions(fit) / max(length(covariates), 1) / max(length(by$grid), 1)
   if (is.null(by)) return(curves_over(fit, rows, covariates, type, level, budget))

@@ -14,7 +14,8 @@ one_way_balance <- 0.65
 # unordered factor gets NA, and so does every covariate of a response of unordered classes.
 effect_directions <- function(fit) {
   rows <- chosen_rows(fit)
-  at <- spaced_rows(length(fit$y), 24)
+  at <- representative_rows(fit, 24)
+  population <- rows$table[representative_rows(fit, population_size), , drop = FALSE]
   has_direction <- !is.null(family_rules(fit)$direction_title)
   covariates <- selected_covariates(fit)
   vapply(seq_along(covariates), function(j) {
@@ -24,8 +25,8 @@ effect_directions <- function(fit) {
     along_grid <- covariates[[j]]$set(rows, rep(at, each = length(grid)), rep(grid, length(at)))
     curves <- matrix(quick_means(fit, along_grid), length(grid))
     # A step with the share p of the rows below it has the weight sqrt(p (1 - p)), so that a turn at a few outer rows
-    # counts little.
-    below <- ecdf(rows$table[, j])(grid[-length(grid)])
+    # counts little. The grid joins the rows, so that no step has the weight zero.
+    below <- ecdf(c(population[, j], grid))(grid[-length(grid)])
     steps <- diff(curves) * sqrt(below * (1 - below))
     balance <- sum(steps) / sum(abs(steps), 1e-300)
     if (balance > one_way_balance) "increasing" else if (balance < -one_way_balance) "decreasing" else "mixed"
@@ -45,7 +46,7 @@ interaction_table <- function(fit, ranked = order(-importance(fit))) {
   swapped <- covariate_swapper(fit, count = 300)
   unswapped <- swapped(integer())
   singly_swapped <- lapply(seq_along(ranked), function(j) if (j %in% pairs) swapped(j))
-  total_variance <- if (is_gaussian(fit)) var(fit$y - (fit$offset %||% 0)) else sum(apply(unswapped, 2, var))
+  total_variance <- if (is_gaussian(fit)) gaussian_variance(fit) else sum(apply(unswapped, 2, var))
   strength <- apply(pairs, 2, function(pair) {
     contrast <- unswapped - singly_swapped[[pair[1]]] - singly_swapped[[pair[2]]] + swapped(pair)
     sum(colMeans(contrast^2)) / 4 / total_variance
@@ -58,7 +59,9 @@ interaction_table <- function(fit, ranked = order(-importance(fit))) {
 # The offset is left out, since it is no part of the variance that covariates explain.
 covariate_swapper <- function(fit, count) {
   rows <- without_offset_and_weights(chosen_rows(fit))
-  at <- spaced_rows(length(fit$y), count)
+  at <- representative_rows(fit, count)
   donors <- rows$table[at[scrambled(length(at))], , drop = FALSE]
-  function(places) quick_means(fit, with_values(rows, at, places, donors[, places]))
+  covariates <- selected_covariates(fit, quietly = TRUE)
+  swap <- function(rows, j) covariates[[j]]$set(rows, seq_along(at), donors[, j])
+  function(places) quick_means(fit, Reduce(swap, places, some_rows(rows, at)))
 }

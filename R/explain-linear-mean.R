@@ -79,16 +79,16 @@ strata_covariate <- function(fit) {
     frame <- if (length(constant)) read_mean_frame(recipe, moved)
     moved$strata <- rep_len(values, length(at))
     for (j in constant) frame[[j]][] <- recipe$by_stratum[[variables_in_mean(recipe)[j]]][moved$strata]
-    Reduce(function(rows, j) with_design_of_variable(recipe, rows, frame, j), constant, moved)
+    if (length(constant)) with_design_of_variables(recipe, moved, frame, constant) else moved
   }
   coding <- list(kind = "factor", levels = fit$stratified$levels)
   list(label = fit$stratified$name, coding = coding, values = function() fit$strata, set = set)
 }
 
-# Returns the `rows` with those columns of their design that depend on variable `j` made again from the model `frame`.
-with_design_of_variable <- function(recipe, rows, frame, j) {
+# Returns the `rows` with those columns of their design that depend on the variables `j` made again from the `frame`.
+with_design_of_variables <- function(recipe, rows, frame, j) {
   design <- design_of_frame(recipe, frame)
-  changes <- attr(design, "assign") %in% which(attr(recipe$terms, "factors")[j, ] > 0)
+  changes <- attr(design, "assign") %in% which(colSums(attr(recipe$terms, "factors")[j, , drop = FALSE]) > 0)
   rows$X[, changes] <- design[, changes]
   rows
 }
@@ -126,7 +126,7 @@ formula_covariate <- function(fit, j) {
     moved <- some_rows(rows, at)
     frame <- read_mean_frame(recipe, moved)
     frame[[j]][] <- if (is.factor(blank)) levels(blank)[values] else if (is.logical(blank)) values > 0 else values
-    with_design_of_variable(recipe, moved, frame, j)
+    with_design_of_variables(recipe, moved, frame, j)
   }
   label <- names(attr(recipe$terms, "dataClasses"))[j]
   if (label %in% names(recipe$by_stratum)) set <- setter_of_strata(fit, label, values())
@@ -192,31 +192,4 @@ values_from_main_effect <- function(recipe, design, j, like) {
   distance_to <- function(k) colSums((t(own) - examples[k, columns])^2)
   distances <- matrix(vapply(seq_along(categories), distance_to, numeric(nrow(own))), nrow(own))
   categories[max.col(-distances, "first")]
-}
-
-# If the candidate `covariate` is also a variable of `X` (its "twin"), returns it with a set() that changes both;
-# otherwise returns it as it is. `in_mean` lists the covariate objects of `X`. Two cases are not joined: a column of a
-# matrix `X`, which may share the name by chance, and a duration, which has other units in `X`.
-with_mean_twin <- function(covariate, in_mean, fit) {
-  at <- match(covariate$label, field_of(in_mean, "label"))
-  if (is.na(at) || !is.list(fit$mean_recipe) || identical(covariate$coding$kind, "duration")) return(covariate)
-  twin <- in_mean[[at]]
-  # A factor's levels may be numbered differently in `X`.
-  recoded <- function(values) {
-    levels <- twin$coding$levels
-    if (length(levels)) match(paste(decode(values, covariate$coding)), levels) else values
-  }
-  set_alone <- covariate$set
-  covariate$set <- function(rows, at, values) twin$set(set_alone(rows, at, values), seq_along(at), recoded(values))
-  covariate
-}
-
-# Warns if the covariate called `name` enters `X` in a way that cannot be set, or is among the variables `in_offset`.
-# Those parts of a prediction stay as they are while the covariate moves. The warning ends with the `remedy`.
-warn_if_held <- function(fit, name, remedy, in_offset = NULL) {
-  in_mean <- if (is.list(fit$mean_recipe)) unlist(sources_in_mean(fit$mean_recipe))
-  is_held_in_mean <- name %in% in_mean && !name %in% field_of(mean_covariates(fit), "label")
-  if (is_held_in_mean || name %in% in_offset) {
-    warn("`", name, "` also enters ", if (is_held_in_mean) "`X`" else "the offset", ", where it is held fixed. ", remedy)
-  }
 }

@@ -31,6 +31,7 @@ with_values <- function(rows, at, j, values) {
 # commonest level. `X` and the offset are at their means. The row has a central place for any gp() term, and the
 # commonest stratum.
 typical_row <- function(fit, rows) {
+  if (!is.null(row_counts(fit))) rows <- some_rows(rows, representative_rows(fit, max(length(fit$y), 1e4)))
   typical_value <- function(values, coding) {
     if (is_factor_coding(coding)) return(which.max(tabulate(values)))
     quantile(values, 0.5, na.rm = TRUE, names = FALSE, type = 1)
@@ -41,10 +42,11 @@ typical_row <- function(fit, rows) {
     X = t(colMeans(rows$X)),
     offset = mean(rows$offset %||% 0),
     places = if (length(fit$fields)) central_place(fit),
-    strata = if (length(fit$strata)) which.max(tabulate(fit$strata))
+    strata = if (length(fit$strata)) which.max(tabulate(rows$strata))
   )
   if (length(fit$refined$stack$others)) {
     others <- if (length(rows$others$source)) do.call(cbind, rows$others$source) else fit$refined$stack$others
+    if (length(rows$others$rows)) others <- others[rows$others$rows, , drop = FALSE]
     row$others <- given_others(as.list(typical_values(others, fit$refined$others$codings)))
   }
   row
@@ -100,3 +102,29 @@ band_rows <- function(fit, budget) {
 # Returns at most `most` evenly spaced row numbers from 1 to `count`. It serves wherever a check or a summary needs only
 # some of the rows, and it uses no random numbers.
 spaced_rows <- function(count, most) as.integer(round(seq(1, count, length.out = min(count, most))))
+
+# Returns how many rows of the data each training row stands for, or NULL if each stands for one. The rows of a fit to
+# a lazy table may be cells, whose weights are their counts.
+row_counts <- function(fit) if (family_rules(fit)$weights_count_rows(fit) || is_fit_to_cells(fit)) fit$weights
+
+is_fit_to_cells <- function(fit) isTRUE(fit$table$in_cells)
+
+# Returns the numbers of at most `most` training rows that represent the data. A row that stands for many may repeat.
+representative_rows <- function(fit, most) {
+  counts <- row_counts(fit)
+  if (is.null(counts)) spaced_rows(length(fit$y), most) else in_proportion(counts, most)
+}
+
+# Returns the positions `at` of at most `most` of some `count` rows, and the `shares` with which they estimate a mean
+# under the rows' `weights`, which may be NULL. A sample is drawn in proportion to the weights, so that it has the heavy
+# rows.
+weighted_sample <- function(count, weights, most) {
+  if (count <= most) return(list(at = seq_len(count), shares = proportions(weights %||% rep(1, count))))
+  at <- if (is.null(weights)) spaced_rows(count, most) else in_proportion(weights, floor(most))
+  list(at = at, shares = rep(1 / length(at), length(at)))
+}
+
+# Returns the row numbers of a systematic sample of size `count`, in which rows appear in proportion to their `weights`.
+in_proportion <- function(weights, count) {
+  findInterval((seq_len(count) - 0.5) / count * sum(weights), cumsum(weights)) + 1
+}

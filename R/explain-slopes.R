@@ -34,13 +34,17 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
   predicted <- function(rows) estimates(fit, forecast(fit, rows, variances = "means"), list(type = type))$mean
   table <- training_table(fit)
   numbers <- which(!vapply(fit$description$codings, has_categories, NA))
+  covariates <- selected_covariates(fit)
   slopes <- lapply(numbers, function(j) {
-    name <- covariate_labels(fit)[[j]]
+    covariate <- covariates[[j]]
+    name <- covariate$label
     is_column <- is.list(newdata) && is_plain_number(newdata[[name]])
-    if (!is_column) warn_if_held(fit, name, "Give `newdata`, in which it moves everywhere.", offset_variables(fit))
+    if (!is_column && name %in% offset_variables(fit)) {
+      warn("`", name, "` also enters the offset, which is held fixed. To vary both, give `newdata` as a data frame.")
+    }
     # Returns the rows with the covariate moved from its values x to x + shift(x).
     moved <- function(shift) {
-      if (!is_column) return(shifted(fit, rows, j, shift(rows$table[, j])))
+      if (!is_column) return(shifted(fit, rows, covariate, j, shift(rows$table[, j])))
       # A column of `newdata` may also enter `X` or an offset, so it is moved there and the rows are read again.
       newdata[[name]] <- newdata[[name]] + shift(newdata[[name]])
       suppressMessages(read_rows(newdata, ...))
@@ -87,10 +91,9 @@ slope_array <- function(fit, rows, slopes, labels, type) {
   if (columns > 1) classes_last else array(classes_last, dim(classes_last)[1:2], dimnames(classes_last)[1:2])
 }
 
-# Returns the `rows` with `by` added to the `j`-th selected covariate. The covariate also moves in `X` and in any gp()
-# term that reads it, and in the background of a fit of saved format 2, which reads selected columns too.
-shifted <- function(fit, rows, j, by) {
-  covariate <- with_twins(list(selected_covariate(fit, j)), fit)[[1]]
+# Returns the `rows` with `by` added to the `covariate`, which is the `j`-th selected one. It also moves in the
+# background of a fit of saved format 2, which reads selected columns too.
+shifted <- function(fit, rows, covariate, j, by) {
   rows <- covariate$set(rows, seq_len(nrow(rows$table)), rows$table[, j] + by)
   in_background <- match(fit$selected[j], fit$refined$others$columns)
   if (!is.null(rows$others) && !is.na(in_background)) {

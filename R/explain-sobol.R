@@ -14,8 +14,9 @@
 #' take the inputs' distributions as known.
 #'
 #' If the inputs are in fact correlated, the sample has combinations of them that the data lack, and the indices rest on
-#' extrapolation. The linear mean `X` and any `gp()` terms count together as one more input, which is not listed. So if
-#' a covariate is also in `X`, its index omits its linear effect.
+#' extrapolation. The linear mean `X` and any `gp()` terms count together as one more input, which is not listed. If a
+#' selected covariate also enters them, its index includes that part of its effect, as its curve in [vgpr_effects()]
+#' does.
 #'
 #' @param fit A [vgpr_fit()].
 #' @param newdata Rows whose columns give each input's distribution. `NULL` takes the training rows.

@@ -2,7 +2,7 @@
 # "importance" of summary() and the plots, and vgpr_sobol() reports the first-order index too.
 #
 # The estimator is that of Azzini, Mara and Rosati (2021); ?vgpr_sobol has the reference. Each *input* is a covariate,
-# and one last input holds all else that a row has, such as `X`. An input takes its values from the *population*, a
+# and one last input holds all else that a row has, such as the rest of `X`. An input takes its values from the *population*, a
 # sample of the training rows or of `newdata`, independently of the other inputs. Two such samples A and B are drawn,
 # and the i-th row of A with the i-th of B is a *pair*. For input j, A' is A with input j from B, and B' is B with input
 # j from A. With f for the prediction, u for the variance that f leaves unexplained, and sums over the pairs,
@@ -60,22 +60,16 @@ last_importances <- new.env(parent = emptyenv())
 #   orders        For each of `reads`, the order of the population by that covariate. A last element, for the input
 #                 that holds all else, is the order by the prediction.
 sobol_inputs <- function(fit, newdata = NULL) {
-  rules <- family_rules(fit)
-  weights <- (if (rules$weights_count_rows(fit)) fit$weights) %||% rep(1, length(fit$y))
-  at <- if (is.null(fit$weights)) {
-    spaced_rows(length(fit$y), population_size)
-  } else {
-    in_proportion(weights, population_size)
-  }
+  at <- representative_rows(fit, population_size)
   rows <- without_offset_and_weights(some_rows(population_rows(fit), at))
   means <- explained_means(fit, rows)
-  explained <- sum(apply(means, 2, var))
-  unexplained <- max(rules$unexplained_variance(fit, at, explained, weights), 0)
+  counts <- row_counts(fit) %||% rep(1, length(fit$y))
+  unexplained <- max(family_rules(fit)$unexplained_variance(fit, at, means, counts), 0)
   if (!is.null(newdata)) {
     rows <- sobol_population_of_newdata(fit, newdata, rows$X)
     means <- explained_means(fit, rows)
   }
-  covariates <- c(lapply(seq_along(fit$selected), selected_covariate, fit = fit), doubtful_covariates(fit))
+  covariates <- c(selected_covariates(fit, quietly = TRUE), with_twins(doubtful_covariates(fit), fit, quietly = TRUE))
   background <- if (length(fit$doubtful)) background_values(fit, rows$others)
   values <- cbind(rows$table, background)
   places <- match(field_of(covariates, "column"), c(fit$selected, if (length(background)) fit$refined$others$columns))
@@ -104,11 +98,6 @@ sobol_population_of_newdata <- function(fit, newdata, training_design) {
 
 # The population has no offset, since an offset is no part of the variance that covariates explain.
 without_offset_and_weights <- function(rows) rows[!names(rows) %in% c("offset", "weights")]
-
-# Returns the row numbers of a systematic sample of size `count`, in which rows appear in proportion to their `weights`.
-in_proportion <- function(weights, count) {
-  findInterval((seq_len(count) - 0.5) / count * sum(weights), cumsum(weights)) + 1
-}
 
 # Returns the matrix of predictions at `rows`, on the scale whose variance the family splits: response or link.
 explained_means <- function(fit, rows) {
@@ -155,6 +144,10 @@ design_blocks <- function(inputs, samples, j = integer()) {
   blocks <- some_rows(inputs$rows, base_donors)
   blocks$table <- values[, is_selected, drop = FALSE]
   if (!all(is_selected)) blocks$others <- given_others(column_list(values[, !is_selected, drop = FALSE]))
+  for (k in seq_along(inputs$reads)) {
+    covariate <- inputs$covariates[[inputs$reads[k]]]
+    if (isTRUE(covariate$has_twin)) blocks <- covariate$set(blocks, seq_along(base_donors), values[, inputs$places[k]])
+  }
   # `at` would mark rows with the same base donor as repeats of one row, which they no longer are.
   blocks[names(blocks) != "at"]
 }
@@ -233,10 +226,13 @@ drawn_departures <- function(fit, inputs) {
 drawn_unexplained_variances <- function(fit, unexplained, draw_count) {
   rules <- family_rules(fit)
   deviates <- qnorm(stats::ppoints(draw_count))[scrambled(draw_count)]
-  n <- max(length(fit$y), if (rules$weights_count_rows(fit)) sum(fit$weights))
+  n <- max(length(fit$y), sum(row_counts(fit)))
   is_estimated <- rules$importance_type != "link"
   unexplained * exp(c(0, deviates) * is_estimated * sqrt(2 / n))
 }
+
+# Returns the variance of some predictions `means`, summed over any classes.
+explained_variance <- function(means) sum(apply(means, 2, var))
 
 # Returns the weighted mean of the squared deviations from the weighted mean.
 weighted_variance <- function(values, weights) {

@@ -37,7 +37,7 @@ binomial_rules <- function() {
     has_prediction_intervals = function(fit) !is.null(fit$weights),
     deviances = function(fit, y, mu, weights = 1) glm_deviances(fit, y, pmin(pmax(mu, 1e-15), 1 - 1e-15), weights),
     stats_family = function(fit) binomial(fit$family$link),
-    unexplained_variance = function(fit, at, explained, weights) weighted_variance(fit$y, weights) - explained,
+    unexplained_variance = unexplained_of_chances,
     misfit = function(fit, ...) {
       if (has_trials(fit)) quantile_misfit(fit, ..., tolerated = 0.3) else class_misfit(fit, ...)
     },
@@ -52,6 +52,13 @@ binomial_rules <- function() {
     response_title = chance_title,
     link_title = function(fit, name) paste("the", fit$family$link, "of", chance_title(fit, name))
   )
+}
+
+# This is the rule `unexplained_variance` of a binomial response. Importances are computed without the offset, but the
+# responses vary with it. With an offset the result is therefore the binomial variance at the predicted chances `means`.
+unexplained_of_chances <- function(fit, at, means, counts) {
+  if (is.null(fit$offset)) return(weighted_variance(fit$y, counts) - explained_variance(means))
+  mean(means * (1 - means) / (precision_weights(fit, fit$weights[at]) %||% 1))
 }
 
 # Returns whether the responses are proportions of several trials, which shows in a value strictly between 0 and 1.
@@ -110,8 +117,8 @@ multinomial_rules <- function(object) {
     # The core numbers the classes from 0.
     outcomes = function(problem) list(y = problem$y - 1, weights = problem$weights),
     # The variances of the classes' indicators sum to 1 - sum(p^2), where p holds the classes' shares of the rows.
-    unexplained_variance = function(fit, at, explained, weights) {
-      1 - sum((rowsum(weights, fit$y) / sum(weights))^2) - explained
+    unexplained_variance = function(fit, at, means, counts) {
+      1 - sum((rowsum(counts, fit$y) / sum(counts))^2) - explained_variance(means)
     },
     words = function(fit) paste("multinomial,", length(fit$family$levels), "classes"),
     link_title = function(fit, name) "the score of each class"

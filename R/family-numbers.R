@@ -15,7 +15,7 @@ gaussian_rules <- function() {
     score = gaussian_score,
     losses = number_losses,
     fold_classes = NULL,
-    unexplained_variance = function(fit, at, explained, weights) var(fit$y[at] - (fit$offset[at] %||% 0)) - explained,
+    unexplained_variance = function(fit, at, means, counts) gaussian_variance(fit, at) - explained_variance(means),
     words = function(fit) NULL,
     loss_name = "squared error",
     path_score = "RMSE",
@@ -30,6 +30,13 @@ gaussian_rules <- function() {
     },
     refusals = list(single_rows = "its effect cannot be told from the noise")
   )
+}
+
+# Returns the variance of a Gaussian response less its offset, from the training rows `at`. If the rows are the cells of
+# a lazy table, their responses are means, and the noise within the cells is added back.
+gaussian_variance <- function(fit, at = representative_rows(fit, max(length(fit$y), population_size))) {
+  within_cells <- if (is_fit_to_cells(fit)) sigma(fit)^2 * (1 - length(fit$y) / sum(fit$weights)) else 0
+  var(fit$y[at] - (fit$offset[at] %||% 0)) + within_cells
 }
 
 # Returns the standard deviation of the noise in a row of unit weight. A refined fit stores its noise variance in the
@@ -140,8 +147,10 @@ glm_deviances <- function(fit, y, mu, weights = 1) {
 }
 
 # This is the default rule `unexplained_variance`, for a log link. Importances are computed without the offset, and so
-# are effects on the rate. The variance of the response is brought to that scale by dividing it by the mean squared
-# exposure.
-unexplained_of_rates <- function(fit, at, explained, weights) {
-  weighted_variance(fit$y, weights) / mean(exp(2 * (fit$offset[at] %||% 0))) - explained
+# are effects on the rate. So the response is taken about what its exposure alone would give, and its variance is brought
+# to the scale of a rate by dividing it by the mean squared exposure.
+unexplained_of_rates <- function(fit, at, means, counts) {
+  exposures <- exp(fit$offset %||% numeric(length(fit$y)))
+  errors <- fit$y - exposures * sum(counts * fit$y) / sum(counts * exposures)
+  sum(counts * errors^2) / sum(counts * exposures^2) - explained_variance(means)
 }

@@ -147,8 +147,8 @@ default_scoring_rules <- function() {
     fold_classes = function(means) means > median(means),
     # An importance is a share of the variance of this `type` of prediction plus the variance that is unexplained.
     importance_type = "response",
-    # unexplained_variance(fit, at, explained, weights) returns the latter. `explained` is the variance of the
-    # prediction in the training rows numbered `at`, and `weights` says how often each training row counts.
+    # unexplained_variance(fit, at, means, counts) returns the latter. `means` are the predictions, without any
+    # offset, in the training rows numbered `at`. `counts` says how often each training row counts.
     unexplained_variance = unexplained_of_rates
   )
 }

@@ -73,7 +73,7 @@ refitted_as_fixed <- function(grown, fit) {
   given <- list(family = "gaussian", weights = weights, offset = list(value = grown$offset))
   problem <- matrix_problem(grown$y, locs, grown$X, control, NULL, given)
   method <- new_method(problem, fit$covfun_name, m, NULL, control, select = FALSE)
-  # The core looks for a better solver than neighbours only in a fit that it calibrates.
+  # The core looks for a better solver than neighbours only in a calibrated fit (`chooses_approximation` in fit-task.R).
   method$calibrates <- fit$merged && is.null(m) && length(problem$y) == length(grown$y)
   suppressMessages(fit_problem(problem, method, fit_engine(fit)), "vgpr_runs")
 }

@@ -64,17 +64,6 @@ core_fields <- function(fields, places) {
   })
 }
 
-# Effects and slopes vary a `covariate` through its function `set` (see explain-covariates.R). If the covariate is also
-# a column of a gp() term, this function returns it with a `set` that moves the place as well.
-with_place_twin <- function(covariate, fit) {
-  if (!covariate$label %in% colnames(fit$places)) return(covariate)
-  set_alone <- covariate$set
-  covariate$set <- function(rows, at, values) {
-    with_covariate_as_place(set_alone(rows, at, values), fit, covariate$label, values)
-  }
-  covariate
-}
-
 # As with_place(), for `values` that are encoded as a covariate's. The encodings differ only for a duration, which is in
 # seconds as a covariate and in its own units as a place.
 with_covariate_as_place <- function(rows, fit, name, values) {

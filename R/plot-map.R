@@ -68,12 +68,16 @@ grid_rows <- function(fit, field, grid) {
   rows <- some_rows(row, rep(1, nrow(grid)))
   # A column of the field may also be a selected covariate, a variable of `X`, or a column of another field. It must
   # have the grid's values in all of them.
-  movable <- c(lapply(seq_along(fit$selected), selected_covariate, fit = fit), mean_covariates(fit))
   for (k in 1:2) {
-    name <- colnames(fit$places)[field$at[k]]
-    twins <- Filter(function(own) own$label == name, movable)
-    for (twin in twins) rows <- twin$set(rows, seq_len(nrow(grid)), grid[, k])
-    rows <- with_place(rows, name, grid[, k])
+    column <- field$at[k]
+    name <- colnames(fit$places)[column]
+    selected <- match(name, covariate_labels(fit))
+    covariate <- if (is.na(selected)) {
+      list(label = name, values = function() fit$places[, column], set = function(rows, at, values) some_rows(rows, at))
+    } else {
+      selected_covariate(fit, selected)
+    }
+    rows <- with_twins(list(covariate), fit)[[1]]$set(rows, seq_len(nrow(grid)), grid[, k])
   }
   rows
 }

@@ -66,13 +66,14 @@ surface_cells_near_data <- function(x_side, y_side) {
 # from 12 to 300. One row is enough if `is_alone` says that the rows differ in nothing else.
 surface_cell_means <- function(fit, rows, pair, values, is_alone) {
   cell_count <- nrow(values)
-  at <- if (is_alone) 1 else spaced_rows(length(fit$y), min(max(affordable_predictions(fit) / cell_count, 12), 300))
+  most <- if (is_alone) 1 else min(max(affordable_predictions(fit) / cell_count, 12), 300)
+  sample <- weighted_sample(length(fit$y), rows$weights, most)
+  at <- sample$at
   cell <- rep(seq_len(cell_count), each = length(at))
   covariates <- selected_covariates(fit)[pair]
   moved <- covariates[[1]]$set(rows, rep(at, cell_count), values[cell, 1])
   moved <- covariates[[2]]$set(moved, seq_along(cell), values[cell, 2])
-  weights <- rows$weights[at] %||% rep(1, length(at))
-  rowsum(rep(weights, cell_count) * averaged_responses(fit, moved), cell) / sum(weights)
+  rowsum(rep(sample$shares, cell_count) * averaged_responses(fit, moved), cell)
 }
 
 # Lays out one axis for a covariate that has the encoded `values` in some training rows. A number gets `count` cells.

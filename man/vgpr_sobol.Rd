@@ -43,8 +43,9 @@ for the uncertainty about the function and about the variance of the noise, and 
 take the inputs' distributions as known.
 
 If the inputs are in fact correlated, the sample has combinations of them that the data lack, and the indices rest on
-extrapolation. The linear mean \code{X} and any \code{gp()} terms count together as one more input, which is not listed. So if
-a covariate is also in \code{X}, its index omits its linear effect.
+extrapolation. The linear mean \code{X} and any \code{gp()} terms count together as one more input, which is not listed. If a
+selected covariate also enters them, its index includes that part of its effect, as its curve in \code{\link[=vgpr_effects]{vgpr_effects()}}
+does.
 }
 \examples{
 set.seed(1)

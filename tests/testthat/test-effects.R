@@ -105,20 +105,6 @@ test_that("the band of a fit's only covariate is about its confidence interval, 
   }
 })
 
-test_that("a covariate that is also in `X` moves there too, in slopes, directions and surfaces", {
-  data$y <- seeded(with(data, 8 * a + sin(5 * a) + 4 * (a - 0.5) * (b - 0.5) + rnorm(250, sd = 0.1)))
-  both <- vgpr_control(keep = c("a", "b"))
-  fit <- seeded(vgpr_fit(y ~ a + b, data, X = ~a, control = both))
-  expect_equal(vgpr_slopes(fit), vgpr_slopes(fit, data), tolerance = 1e-3)
-  expect_identical(effect_directions(fit)[match("a", names(fit$selected))], "increasing")
-  tiles <- autoplot(fit, "surface", terms = c("a", "b"))$data
-  expect_near(tiles$fit, unname(predict(fit, data.frame(a = tiles$x, b = tiles$y))), 0.01)
-  curved <- seeded(vgpr_fit(y ~ a + b, data, X = ~ a + I(a^2), control = both))
-  expect_warning(vgpr_slopes(curved), "`a` also enters `X`")
-  expect_warning(vgpr_effects(curved, "a"), "`a` also enters `X`")
-  expect_silent(vgpr_slopes(curved, data))
-})
-
 test_that("accumulated local effects and surfaces average over the rows by their weights", {
   data$count <- ifelse(data$b > 0.5, 9, 1)
   data$y <- seeded(with(data, 4 * a * b + flag * (a + 1) + rnorm(250, sd = 0.1)))
@@ -137,4 +123,19 @@ test_that("an exposure does not hide the interaction in a count", {
   data$y <- seeded(rpois(250, data$exposure * exp(link)))
   fit <- seeded(vgpr_fit(y ~ a + b + offset(log(exposure)), data, family = "poisson"))
   expect_near(summary(fit)$interactions$strength, 9 / 144 / var(link), 0.1)
+  # The counts are large, so the two covariates explain nearly all that the exposure does not.
+  expect_gt(sum(summary(fit)$covariates$importance), 0.95)
+})
+
+test_that("a table of counts has the importances, interactions and slices of its rows", {
+  table <- expand.grid(a = 0:3, b = 0:3, y = 0:1)
+  chance <- with(table, plogis(-1 + 0.8 * a + 0.5 * b - 6 * (a == 3 & b == 3)))
+  size <- with(table, ifelse(a == 0, 150, 20) * ifelse(b == 0, 4, 1))
+  table$count <- ceiling(size * ifelse(table$y == 1, chance, 1 - chance))
+  both <- vgpr_control(keep = c("a", "b"))
+  of_table <- seeded(vgpr_fit(y ~ a + b, table, family = "binomial", weights = count, control = both))
+  of_rows <- seeded(vgpr_fit(y ~ a + b, table[rep(1:32, table$count), ], family = "binomial", control = both))
+  expect_near(interaction_table(of_table)$strength, interaction_table(of_rows)$strength, 0.05)
+  expect_near(importance(of_table), importance(of_rows), 0.01)
+  expect_near(vgpr_effects(of_table, "a", "slice")$fit, vgpr_effects(of_rows, "a", "slice")$fit, 0.02)
 })

@@ -128,6 +128,7 @@ test_that("cells keep the scatter of their rows", {
   fit <- quiet_fit(y ~ k, engines$RSQLite(data))
   expect_true(fit$table$in_cells)
   expect_near(sigma(fit), 0.5, 0.01)
+  expect_near(importance(fit), var(3 * data$k) / var(data$y), 0.005)
   expect_near(predict(fit, data.frame(k = 1:4), se.fit = TRUE)$se.fit[c(1, 4)] * sqrt(5000), 0.5, 0.05)
   # Cells would lack the columns that a background reads.
   wide <- engines$RSQLite(transform(data, z = runif(20000)))

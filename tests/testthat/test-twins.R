@@ -1,0 +1,61 @@
+# A covariate that enters both the function and the linear mean must move in both.
+
+data <- seeded(data.frame(a = runif(200, 1, 2), b = runif(200), kind = gl(2, 1, 200), error = rnorm(200, sd = 0.1)))
+data$y <- with(data, 8 * a + sin(7 * a) + sin(4 * b) + 3 * (a - 1.5) * (b - 0.5) + error)
+fit_with <- function(X, rows = data) seeded(vgpr_fit(y ~ a + b, rows, X = X, control = vgpr_control(keep = c("a", "b"))))
+mean_at <- function(value, fit) mean(predict(fit, transform(data, a = value)))
+
+test_that("effects, slopes, directions and importances move a covariate however a formula in `X` uses it", {
+  alone <- fit_with(NULL)
+  for (X in list(~a, ~ a + I(a^2), ~ poly(a, 2), ~ log(a), ~ a * b, ~ splines::ns(a, 2) * kind, ~ a + I(a > 1.5))) {
+    fit <- fit_with(X)
+    found <- expect_silent(vgpr_effects(fit, "a"))[c(1, 10, 20), ]
+    expect_near(found$fit, vapply(found$value, mean_at, 1, fit = fit), 0.01)
+    expect_equal(vgpr_slopes(fit), vgpr_slopes(fit, data), tolerance = 1e-3)
+    expect_identical(effect_directions(fit)[match("a", names(fit$selected))], "increasing")
+    expect_near(sort(importance(fit)), sort(importance(alone)), 0.03)
+    expect_near(interaction_table(fit)$strength, interaction_table(alone)$strength, 0.01)
+  }
+})
+
+test_that("a surface and a map have the trend in `X`", {
+  fit <- fit_with(~ a + I(a^2))
+  tiles <- autoplot(fit, "surface", terms = c("a", "b"))$data
+  expect_near(tiles$fit, unname(predict(fit, data.frame(a = tiles$x, b = tiles$y))), 0.01)
+  fit <- seeded(vgpr_fit(y ~ gp(a, b), data, X = ~ poly(a, 2) + a:b + b))
+  expect_warning(autoplot(fit, "map"), "`b` also enters `X`")
+  fit <- seeded(vgpr_fit(y ~ gp(a, b), data, X = ~ a * b + I(a^2)))
+  cells <- autoplot(fit, "map")$data
+  expect_near(cells$value, unname(predict(fit, data.frame(a = cells$x, b = cells$y))), 0.01)
+})
+
+test_that("polynomials in a matrix `X` move, and so does a duration in its own units", {
+  slopes <- vgpr_slopes(fit_with(~ a + I(a^2) + kind), data)
+  design <- with(data, cbind(1, 100 * a, (a - 1)^2, kind == 2))
+  expect_near(vgpr_slopes(fit_with(design)), slopes, 0.5)
+  in_hours <- fit_with(~a, transform(data, a = as.difftime(a, units = "hours")))
+  expect_near(3600 * mean(vgpr_slopes(in_hours)[, "a"]), mean(slopes[, "a"]), 0.2)
+})
+
+test_that("a part of `X` that cannot follow the covariate gets one warning", {
+  for (X in list(~ I(a * b), ~ I(a - mean(a)), ~ a:kind)) {
+    fit <- fit_with(X)
+    expect_length(grep("`a` also enters `X`", capture_warnings(vgpr_effects(fit, "a"))), 1)
+    expect_silent(vgpr_slopes(fit, data))
+  }
+  fit <- seeded(vgpr_fit(y ~ log(a) + b, data, X = ~a, control = vgpr_control(keep = "log(a)")))
+  expect_warning(vgpr_effects(fit, "log(a)"), "`log(a)` also enters `X`", fixed = TRUE)
+})
+
+test_that("a covariate that several strata share does not stop a summary", {
+  skip_if_not_installed("survival")
+  data$centre <- gl(4, 50)
+  data$urban <- as.double(data$centre %in% 3:4)
+  data$time <- seeded(rexp(200, exp(3 * (data$b - 0.5) * (2 * data$urban - 1))))
+  fit <- seeded(suppressMessages(vgpr_fit(
+    survival::Surv(time) ~ b + urban + strata(centre), data,
+    X = ~ kind * urban, control = vgpr_control(keep = c("b", "urban"))
+  )))
+  expect_warning(found <- summary(fit), "`urban` also enters `X`")
+  expect_setequal(found$covariates$term, c("b", "urban"))
+})
