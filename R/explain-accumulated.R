@@ -1,7 +1,7 @@
 # Accumulated local effects: the curves of vgpr_effects(type = "ale").
 #
-# A grid z[1] < ... < z[K] cuts the covariate into K - 1 *steps*. The local effect of step k is the weighted mean, over the
-# rows whose value lies in the step, of
+# A grid z[1] < ... < z[K] cuts the covariate into K - 1 *steps*. The local effect of step k is the weighted mean, over
+# the rows whose value lies in the step, of
 #
 #   prediction(row, covariate = z[k + 1]) - prediction(row, covariate = z[k]).
 #

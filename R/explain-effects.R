@@ -22,8 +22,8 @@
 #' linear mean `X`, of the offset, of the columns of any `gp()` term, and of the unselected covariates that the fit
 #' still uses (the background). A covariate that also enters `X` or a `gp()` term is changed there too, or a warning
 #' says that it cannot be. If `X` is a matrix, that holds for its columns that are polynomials in the covariate, of
-#' degree three at most. The curve of a numeric covariate covers the central 98% of its values, or all of them if it
-#' has at most 12 distinct values.
+#' degree three at most, and for their products with other columns. The curve of a numeric covariate covers the central
+#' 98% of its values, or all of them if it has at most 12 distinct values.
 #'
 #' With many rows or covariates, the averages are taken over a stratified sample of the rows, and the band of a partial
 #' dependence includes the error of that sample. The bands are pointwise confidence bands for the average itself.

@@ -107,7 +107,7 @@ spaced_rows <- function(count, most) as.integer(round(seq(1, count, length.out =
 # a lazy table may be cells, whose weights are their counts.
 row_counts <- function(fit) if (family_rules(fit)$weights_count_rows(fit) || is_fit_to_cells(fit)) fit$weights
 
-is_fit_to_cells <- function(fit) isTRUE(fit$table$in_cells)
+is_fit_to_cells <- function(fit) rows_are_cells(fit, fit[["path"]])
 
 # Returns the numbers of at most `most` training rows that represent the data. A row that stands for many may repeat.
 representative_rows <- function(fit, most) {

@@ -38,9 +38,11 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
   slopes <- lapply(numbers, function(j) {
     covariate <- covariates[[j]]
     name <- covariate$label
-    is_column <- is.list(newdata) && is_plain_number(newdata[[name]])
+    # A design that came as a matrix does not follow `newdata`.
+    has_given_twin <- identical(fit$mean_recipe, "given") && isTRUE(covariate$has_twin)
+    is_column <- is.list(newdata) && is_plain_number(newdata[[name]]) && !has_given_twin
     if (!is_column && name %in% offset_variables(fit)) {
-      warn("`", name, "` also enters the offset, which is held fixed. To vary both, give `newdata` as a data frame.")
+      warn("`", name, "` also enters the offset, which is held fixed. For its whole slope, compare two predictions.")
     }
     # Returns the rows with the covariate moved from its values x to x + shift(x).
     moved <- function(shift) {

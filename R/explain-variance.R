@@ -2,10 +2,10 @@
 # "importance" of summary() and the plots, and vgpr_sobol() reports the first-order index too.
 #
 # The estimator is that of Azzini, Mara and Rosati (2021); ?vgpr_sobol has the reference. Each *input* is a covariate,
-# and one last input holds all else that a row has, such as the rest of `X`. An input takes its values from the *population*, a
-# sample of the training rows or of `newdata`, independently of the other inputs. Two such samples A and B are drawn,
-# and the i-th row of A with the i-th of B is a *pair*. For input j, A' is A with input j from B, and B' is B with input
-# j from A. With f for the prediction, u for the variance that f leaves unexplained, and sums over the pairs,
+# and one last input holds all else that a row has, such as the rest of `X`. An input takes its values from the
+# *population*, a sample of the training rows or of `newdata`, independently of the other inputs. Two such samples A and
+# B are drawn, and the i-th row of A with the i-th of B is a *pair*. For input j, A' is A with input j from B, and B' is
+# B with input j from A. With f for the prediction, u for the variance that f leaves unexplained, and sums over pairs,
 #
 #   first-order index = sum 2 (f(A) - f(A')) (f(B') - f(B)) / W,
 #   total index       = sum ((f(A) - f(A'))^2 + (f(B') - f(B))^2) / W,

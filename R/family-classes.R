@@ -55,10 +55,13 @@ binomial_rules <- function() {
 }
 
 # This is the rule `unexplained_variance` of a binomial response. Importances are computed without the offset, but the
-# responses vary with it. With an offset the result is therefore the binomial variance at the predicted chances `means`.
+# responses vary with it. So what the predictions with the offset leave unexplained is multiplied by the ratio of the
+# binomial variances without the offset and with it.
 unexplained_of_chances <- function(fit, at, means, counts) {
-  if (is.null(fit$offset)) return(weighted_variance(fit$y, counts) - explained_variance(means))
-  mean(means * (1 - means) / (precision_weights(fit, fit$weights[at]) %||% 1))
+  of_responses <- weighted_variance(fit$y, counts)
+  if (is.null(fit$offset)) return(of_responses - explained_variance(means))
+  fitted <- explained_means(fit, some_rows(population_rows(fit), at))
+  (of_responses - explained_variance(fitted)) * mean(means * (1 - means)) / max(mean(fitted * (1 - fitted)), 1e-300)
 }
 
 # Returns whether the responses are proportions of several trials, which shows in a value strictly between 0 and 1.

@@ -147,8 +147,8 @@ glm_deviances <- function(fit, y, mu, weights = 1) {
 }
 
 # This is the default rule `unexplained_variance`, for a log link. Importances are computed without the offset, and so
-# are effects on the rate. So the response is taken about what its exposure alone would give, and its variance is brought
-# to the scale of a rate by dividing it by the mean squared exposure.
+# are effects on the rate. So the response is taken about what its exposure alone would give, and its variance is
+# brought to the scale of a rate by dividing it by the mean squared exposure.
 unexplained_of_rates <- function(fit, at, means, counts) {
   exposures <- exp(fit$offset %||% numeric(length(fit$y)))
   errors <- fit$y - exposures * sum(counts * fit$y) / sum(counts * exposures)

@@ -64,7 +64,7 @@ refitted <- function(grown, fit) {
 
 # Whether the fit's rows are summaries of a lazy table's cells (see lazy-cells.R). Both tests are needed: only a
 # Gaussian response has `cell_squares`, and a fit that vgpr_fit(path) made has no field `table`.
-rows_are_cells <- function(fit, path) length(path$training$cell_squares) > 0 || is_fit_to_cells(fit)
+rows_are_cells <- function(fit, path) length(path$training$cell_squares) > 0 || isTRUE(fit$table$in_cells)
 
 # Adapts the `method` of `fit` to the rows of `grown`.
 method_for_refit <- function(method, grown, fit, path) {

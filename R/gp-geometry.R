@@ -64,12 +64,22 @@ core_fields <- function(fields, places) {
   })
 }
 
-# As with_place(), for `values` that are encoded as a covariate's. The encodings differ only for a duration, which is in
-# seconds as a covariate and in its own units as a place.
+# Returns a covariate object (see explain-covariates.R) for a `column` of the places, whose set() leaves the place
+# itself to with_twins(). Its encode() turns values of the place into those of a covariate. The two differ only for a
+# duration, which is in its own units as a place and in seconds as a covariate.
+place_covariate <- function(fit, column) {
+  kind <- unlist(lapply(fit$fields, `[[`, "kinds"))[column]
+  coding <- list(kind = switch(kind, number = "number", Date = "date", POSIXct = "time", "duration"))
+  unit <- if (coding$kind == "duration") as.double(as.difftime(1, units = kind), units = "secs") else 1
+  list(
+    label = colnames(fit$places)[column], coding = coding, values = function() unit * fit$places[, column],
+    set = function(rows, at, values) some_rows(rows, at), encode = function(values) unit * values
+  )
+}
+
+# As with_place(), for `values` that are encoded as a covariate's.
 with_covariate_as_place <- function(rows, fit, name, values) {
-  kind <- unlist(lapply(fit$fields, `[[`, "kinds"))[match(name, colnames(fit$places))]
-  is_duration <- isTRUE(kind %in% c("secs", "mins", "hours", "days", "weeks"))
-  with_place(rows, name, if (is_duration) as.double(as.difftime(values, units = "secs"), units = kind) else values)
+  with_place(rows, name, values / place_covariate(fit, match(name, colnames(fit$places)))$encode(1))
 }
 
 # Returns `rows` with the column `name` of their places set to `values`. Without such a column nothing changes.

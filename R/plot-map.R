@@ -69,15 +69,10 @@ grid_rows <- function(fit, field, grid) {
   # A column of the field may also be a selected covariate, a variable of `X`, or a column of another field. It must
   # have the grid's values in all of them.
   for (k in 1:2) {
-    column <- field$at[k]
-    name <- colnames(fit$places)[column]
-    selected <- match(name, covariate_labels(fit))
-    covariate <- if (is.na(selected)) {
-      list(label = name, values = function() fit$places[, column], set = function(rows, at, values) some_rows(rows, at))
-    } else {
-      selected_covariate(fit, selected)
-    }
-    rows <- with_twins(list(covariate), fit)[[1]]$set(rows, seq_len(nrow(grid)), grid[, k])
+    place <- place_covariate(fit, field$at[k])
+    selected <- match(place$label, covariate_labels(fit))
+    covariate <- if (is.na(selected)) place else selected_covariate(fit, selected)
+    rows <- with_twins(list(covariate), fit)[[1]]$set(rows, seq_len(nrow(grid)), place$encode(grid[, k]))
   }
   rows
 }

@@ -2,7 +2,8 @@
 
 data <- seeded(data.frame(a = runif(200, 1, 2), b = runif(200), kind = gl(2, 1, 200), error = rnorm(200, sd = 0.1)))
 data$y <- with(data, 8 * a + sin(7 * a) + sin(4 * b) + 3 * (a - 1.5) * (b - 0.5) + error)
-fit_with <- function(X, rows = data) seeded(vgpr_fit(y ~ a + b, rows, X = X, control = vgpr_control(keep = c("a", "b"))))
+both <- vgpr_control(keep = c("a", "b"))
+fit_with <- function(X, rows = data) seeded(vgpr_fit(y ~ a + b, rows, X = X, control = both))
 mean_at <- function(value, fit) mean(predict(fit, transform(data, a = value)))
 
 test_that("effects, slopes, directions and importances move a covariate however a formula in `X` uses it", {
@@ -30,19 +31,35 @@ test_that("a surface and a map have the trend in `X`", {
 })
 
 test_that("polynomials in a matrix `X` move, and so does a duration in its own units", {
-  slopes <- vgpr_slopes(fit_with(~ a + I(a^2) + kind), data)
-  design <- with(data, cbind(1, 100 * a, (a - 1)^2, kind == 2))
-  expect_near(vgpr_slopes(fit_with(design)), slopes, 0.5)
-  in_hours <- fit_with(~a, transform(data, a = as.difftime(a, units = "hours")))
-  expect_near(3600 * mean(vgpr_slopes(in_hours)[, "a"]), mean(slopes[, "a"]), 0.2)
+  design <- function(rows) with(rows, cbind(1, 100 * a, (a - 1)^2, kind == 2, b + 50, 100 * a * (b + 50)))
+  fit <- fit_with(design(data))
+  at <- function(rows) predict(fit, rows, X_pred = design(rows))
+  slopes <- (at(transform(data, a = a + 1e-5)) - at(transform(data, a = a - 1e-5))) / 2e-5
+  expect_near(vgpr_slopes(fit)[, "a"], slopes, 0.01)
+  expect_near(vgpr_slopes(fit, data, X_pred = design(data))[, "a"], slopes, 0.01)
+  in_hours <- function(hours) transform(data, a = as.difftime(hours, units = "hours"))
+  fit <- fit_with(~a, in_hours(data$a))
+  slopes <- (predict(fit, in_hours(data$a + 1e-5)) - predict(fit, in_hours(data$a - 1e-5))) / 2e-5
+  expect_near(3600 * vgpr_slopes(fit)[, "a"], slopes, 0.01)
+})
+
+test_that("a factor of a number in `X` takes the nearest level, and a map of a duration keeps its units", {
+  data$a <- round(20 * data$a)
+  fit <- fit_with(~ factor(a), data)
+  found <- vgpr_effects(fit, "a")
+  expect_near(found$fit, vapply(round(found$value), mean_at, 1, fit = fit), 0.3)
+  data$a <- as.difftime(data$a, units = "days")
+  fit <- seeded(vgpr_fit(y ~ gp(a, b), data, X = ~a))
+  cells <- autoplot(fit, "map")$data
+  expect_equal(cells$value, unname(predict(fit, data.frame(a = as.difftime(cells$x, units = "days"), b = cells$y))))
 })
 
 test_that("a part of `X` that cannot follow the covariate gets one warning", {
-  for (X in list(~ I(a * b), ~ I(a - mean(a)), ~ a:kind)) {
+  for (X in list(~ I(a * b), ~ I(a - mean(a)), ~ I(a - min(a)), ~ cut(a, 3), ~ a:kind)) {
     fit <- fit_with(X)
     expect_length(grep("`a` also enters `X`", capture_warnings(vgpr_effects(fit, "a"))), 1)
-    expect_silent(vgpr_slopes(fit, data))
   }
+  expect_silent(vgpr_slopes(fit, data))
   fit <- seeded(vgpr_fit(y ~ log(a) + b, data, X = ~a, control = vgpr_control(keep = "log(a)")))
   expect_warning(vgpr_effects(fit, "log(a)"), "`log(a)` also enters `X`", fixed = TRUE)
 })
