@@ -82,7 +82,8 @@ log_densities <- function(fit, x, y) {
     inner <- ifelse(y[at] < far[, 2], 2, 3)
     slope <- ifelse(inner == 2, far[, 2] - far[, 1], far[, 4] - far[, 3])
     score <- 5 + abs(y[at] - far[cbind(seq_along(at), inner)]) / slope
-    ifelse(chance > 1e-12, log(chance / (2 * reach)), dnorm(score, log = TRUE) - log(slope))
+    # Far quantiles that lie in a heap say nothing of the tail before it.
+    ifelse(chance > 1e-12 | slope == 0, log(chance / (2 * reach)), dnorm(score, log = TRUE) - log(slope))
   }
   unlist(lapply(split(seq_along(y), ceiling(seq_along(y) / 100)), of_rows))
 }
