@@ -95,13 +95,18 @@ doubtful_covariates <- function(fit) lapply(seq_along(fit$doubtful$description$c
 # Returns a list of the covariate objects that `terms` names or numbers. `terms = NULL` gives the selected covariates
 # and then the doubtful ones, each kind from the most important down. A variable of the linear mean is returned only if
 # it is named. `argument` is the name that an error gives to `terms`.
-shown_covariates <- function(fit, terms = NULL, argument = "terms") {
+named_covariates <- function(fit, terms = NULL, argument = "terms") {
   selected <- selected_covariates(fit)
   doubtful <- with_twins(doubtful_covariates(fit), fit)
   if (is.null(terms)) return(c(selected[order(-importance(fit))], doubtful[order(-doubtful_importance(fit))]))
   covariates <- c(selected, doubtful, lapply(mean_covariates(fit), with_place_twin, fit))
   kind <- "covariates that the fit shows, or variables of `X`"
   covariates[places_among(terms, field_of(covariates, "column"), field_of(covariates, "label"), kind, argument)]
+}
+
+# As named_covariates(), for covariates whose effects are to be shown. It warns of any that cannot be varied in full.
+shown_covariates <- function(fit, terms = NULL, argument = "terms") {
+  warn_of_held_twins(named_covariates(fit, terms, argument))
 }
 
 # Returns a vector with one element, such as "label", of each of the covariate objects.

@@ -21,9 +21,10 @@
 #' mean time up to the last time in the data. Random effects are averaged over. Each row keeps its own values of the
 #' linear mean `X`, of the offset, of the columns of any `gp()` term, and of the unselected covariates that the fit
 #' still uses (the background). A covariate that also enters `X` or a `gp()` term is changed there too, or a warning
-#' says that it cannot be. If `X` is a matrix, that holds for its columns that are polynomials in the covariate, of
-#' degree three at most, and for their products with other columns. The curve of a numeric covariate covers the central
-#' 98% of its values, or all of them if it has at most 12 distinct values.
+#' says that it cannot be. A matrix `X` does not say how its columns were made, so a formula is safer. The columns of a
+#' matrix that move are the polynomials in a number, of degree three at most, the functions of a category, and their
+#' products with other columns. The curve of a numeric covariate covers the central 98% of its values, or all of them if
+#' it has at most 12 distinct values.
 #'
 #' With many rows or covariates, the averages are taken over a stratified sample of the rows, and the band of a partial
 #' dependence includes the error of that sample. The bands are pointwise confidence bands for the average itself.
@@ -45,7 +46,8 @@
 #'     over the rows that lie between the two. The changes are added up, and the curve is centred at zero. Where
 #'     covariates are correlated, this curve rests on predictions near the data.}
 #'   \item{`"slice"`}{The prediction with every other covariate at its median or its commonest level, and with the
-#'     columns of `X` and the offset at their means. There may be no data near such a row.}
+#'     columns of `X` and the offset at their means. With strata, the row is typical of the commonest stratum. There may
+#'     be no data near such a row.}
 #' }
 #' @param level The coverage of the bands.
 #' @param by The name of a covariate or of a variable of `X`, such as a treatment. Each curve is then given once for
@@ -144,7 +146,7 @@ effect_table <- function(fit, covariates, curves) {
 
 # The curve function of `type = "slice"`: the prediction at a typical row, as the covariate runs along the grid.
 slice_curve <- function(fit, rows, covariate, grid, level, budget) {
-  slice <- covariate$set(typical_row(fit, rows), rep(1, length(grid)), grid)
+  slice <- typical_rows_at(fit, rows, list(covariate), matrix(grid))
   found <- forecast(fit, slice)
   curve <- estimates(fit, found)$mean
   c(list(fit = curve), confidence_bounds(fit, found, curve, level))

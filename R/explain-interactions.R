@@ -61,7 +61,7 @@ covariate_swapper <- function(fit, count) {
   rows <- without_offset_and_weights(chosen_rows(fit))
   at <- representative_rows(fit, count)
   donors <- rows$table[at[scrambled(length(at))], , drop = FALSE]
-  covariates <- selected_covariates(fit, quietly = TRUE)
+  covariates <- selected_covariates(fit)
   swap <- function(rows, j) covariates[[j]]$set(rows, seq_along(at), donors[, j])
   function(places) quick_means(fit, Reduce(swap, places, some_rows(rows, at)))
 }

@@ -27,31 +27,6 @@ with_values <- function(rows, at, j, values) {
   moved
 }
 
-# Returns one row that is typical of `rows`. Each covariate is at its median or, if it is an unordered factor, at its
-# commonest level. `X` and the offset are at their means. The row has a central place for any gp() term, and the
-# commonest stratum.
-typical_row <- function(fit, rows) {
-  if (!is.null(row_counts(fit))) rows <- some_rows(rows, representative_rows(fit, max(length(fit$y), 1e4)))
-  typical_value <- function(values, coding) {
-    if (is_factor_coding(coding)) return(which.max(tabulate(values)))
-    quantile(values, 0.5, na.rm = TRUE, names = FALSE, type = 1)
-  }
-  typical_values <- function(table, codings) as.double(unlist(Map(typical_value, column_list(table), codings)))
-  row <- list(
-    table = t(typical_values(rows$table, fit$description$codings)),
-    X = t(colMeans(rows$X)),
-    offset = mean(rows$offset %||% 0),
-    places = if (length(fit$fields)) central_place(fit),
-    strata = if (length(fit$strata)) which.max(tabulate(rows$strata))
-  )
-  if (length(fit$refined$stack$others)) {
-    others <- if (length(rows$others$source)) do.call(cbind, rows$others$source) else fit$refined$stack$others
-    if (length(rows$others$rows)) others <- others[rows$others$rows, , drop = FALSE]
-    row$others <- given_others(as.list(typical_values(others, fit$refined$others$codings)))
-  }
-  row
-}
-
 # Returns whether the fit has exactly `count` selected covariates and nothing else that sets one row's prediction apart
 # from another's. Once those covariates are set, a single row then stands for all.
 differ_only_in <- function(fit, count) {

@@ -4,7 +4,8 @@
 #'
 #' Returns the slope of [predict.vgpr_fit()] in each selected numeric covariate. A slope is per unit of the covariate:
 #' per day for a date, per second for a time, and per unit of the term for a term such as `log(a)`. For a covariate
-#' with only two values, it is the slope of the line between the predictions at those two.
+#' with only two values, it is the slope of the line between the predictions at those two. Where a term of `X` jumps,
+#' as `I(age >= 65)` does, the slope is that beside the jump.
 #'
 #' The prediction of a fit with boosted trees (see [vgpr_fit()]) moves in many small steps, and perhaps in some large
 #' ones. Its slope is therefore taken across a window around the row. For evenly spread values the window is 2% to 10%
@@ -39,8 +40,9 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
     covariate <- covariates[[j]]
     name <- covariate$label
     # A design that came as a matrix does not follow `newdata`.
-    has_given_twin <- identical(fit$mean_recipe, "given") && isTRUE(covariate$has_twin)
+    has_given_twin <- identical(fit$mean_recipe, "given") && length(c(covariate$moves_twin, covariate$held)) > 0
     is_column <- is.list(newdata) && is_plain_number(newdata[[name]]) && !has_given_twin
+    if (!is_column) warn_of_held_twins(list(covariate))
     if (!is_column && name %in% offset_variables(fit)) {
       warn("`", name, "` also enters the offset, which is held fixed. For its whole slope, compare two predictions.")
     }
@@ -51,32 +53,46 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
       newdata[[name]] <- newdata[[name]] + shift(newdata[[name]])
       suppressMessages(read_rows(newdata, ...))
     }
-    # Returns the difference quotient from `step` below each row to `step` above it. No row is moved past the `ends`.
-    quotient <- function(step, ends = c(-Inf, Inf)) {
-      up <- function(values) pmin(step, pmax(ends[2] - values, 0), na.rm = TRUE)
-      down <- function(values) -pmin(step, pmax(values - ends[1], 0), na.rm = TRUE)
-      (predicted(moved(up)) - predicted(moved(down))) / (up(rows$table[, j]) - down(rows$table[, j]))
+    # Returns a list of the difference quotients between each two successive `shifts`. No row is moved past the `ends`.
+    quotients <- function(shifts, ends = c(-Inf, Inf)) {
+      bounded <- lapply(shifts, bounded_shift, ends = ends)
+      predictions <- lapply(bounded, function(shift) predicted(moved(shift)))
+      distances <- lapply(bounded, function(shift) shift(rows$table[, j]))
+      quotient_up_to <- function(k) (predictions[[k]] - predictions[[k - 1]]) / (distances[[k]] - distances[[k - 1]])
+      lapply(seq_along(shifts)[-1], quotient_up_to)
     }
-    slope_with_suitable_step(fit, j, table[, j], quotient)
+    slope_with_suitable_step(fit, j, table[, j], quotients)
   })
   slope_array(fit, rows, slopes, unname(covariate_labels(fit)[numbers]), type)
 }
 
+# Returns a function that gives each of some values the shift `by`, shortened where it would take the value past the
+# `ends`.
+bounded_shift <- function(by, ends) {
+  function(values) {
+    room <- pmax(if (by > 0) ends[2] - values else values - ends[1], 0)
+    sign(by) * pmin(abs(by), room, na.rm = TRUE)
+  }
+}
+
 # Chooses the step for the `j`-th selected covariate, whose training `values` are given, and returns the slopes.
-# `quotient(step, ends)` computes the difference quotients.
-slope_with_suitable_step <- function(fit, j, values, quotient) {
+# `quotients(shifts, ends)` computes the difference quotients.
+slope_with_suitable_step <- function(fit, j, values, quotients) {
   ends <- range(values, na.rm = TRUE)
   has_two_values <- all(values %in% c(ends, NA))
-  if (has_two_values) return(quotient(diff(ends), ends))
+  if (has_two_values) return(quotients(c(-1, 1) * diff(ends), ends)[[1]])
   spread <- diff(quantile(unique(values), c(0.3, 0.7), na.rm = TRUE))
   length_scale <- 1 / fit$relevance[[fit$selected[j]]]
   if (isTRUE(fit$refinements["trees"])) {
     # The step is a tenth of the length-scale, kept between 1/40 and 1/8 of the spread. Trees are flat beyond the data,
     # so the window stops at the data's ends.
-    return(quotient(median(c(spread / 40, length_scale / 10, spread / 8)), ends))
+    step <- median(c(spread / 40, length_scale / 10, spread / 8))
+    return(quotients(c(-step, step), ends)[[1]])
   }
   step <- 1e-4 * min(spread, length_scale)
-  without_jumps(quotient(step), quotient(step / 8))
+  # The prediction can jump, at a threshold in `X` or where a row's nearest neighbours change, and a jump inflates the
+  # quotient that spans it. So the slope is the median of three: just below the row, across it, and just above it.
+  do.call(median_of_three, quotients(step * c(-1, -1 / 8, 1 / 8, 1)))
 }
 
 # Arranges the `slopes`, a list with a matrix for each covariate in `labels`, as the result of vgpr_slopes(). As in
@@ -106,8 +122,5 @@ shifted <- function(fit, rows, covariate, j, by) {
   rows
 }
 
-# Chooses between the slopes from a `wide` step and from a `narrow` one. Where a step changes a row's nearest neighbours
-# the prediction jumps a little, which inflates the slope. So if the two differ by over 1%, the smaller in size is kept.
-without_jumps <- function(wide, narrow) {
-  ifelse(abs(wide - narrow) > 0.01 * abs(wide) & abs(narrow) < abs(wide), narrow, wide)
-}
+# Returns the elementwise median of three matrices.
+median_of_three <- function(first, second, third) pmax(pmin(first, second), pmin(pmax(first, second), third))

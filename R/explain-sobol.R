@@ -41,6 +41,7 @@ vgpr_sobol <- function(fit, newdata = NULL, level = 0.95) {
   check_between(level, "level", 0, 1)
   inputs <- sobol_inputs(fit, newdata)
   if (length(inputs$covariates) == 0) abort("`fit` has no covariate to split the variance among. Give it candidates.")
+  warn_of_held_twins(inputs$covariates)
   indices <- sobol_indices(fit, inputs)
   departures <- drawn_departures(fit, inputs)
   table <- data.frame(term = field_of(inputs$covariates, "label"), first = indices$first, total = indices$total)

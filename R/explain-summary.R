@@ -157,6 +157,7 @@ print_covariates <- function(summary) {
 # Returns the data frame of the selected covariates, the most important first, for summary() and tidy().
 covariate_table <- function(fit) {
   fit <- usable_fit(fit)
+  warn_of_held_twins(selected_covariates(fit))
   table <- data.frame(
     term = covariate_labels(fit), column = unname(fit$selected), importance = importance(fit),
     relevance = unname(fit$relevance[fit$selected]), std.error = fit$relevance_se, direction = effect_directions(fit)
@@ -168,7 +169,7 @@ covariate_table <- function(fit) {
 
 # Returns the data frame of the doubtful covariates (see explain-covariates.R), the most important first.
 doubtful_table <- function(fit) {
-  covariates <- doubtful_covariates(fit)
+  covariates <- warn_of_held_twins(with_twins(doubtful_covariates(fit), fit))
   table <- data.frame(
     term = as.character(field_of(covariates, "label")), column = as.integer(field_of(covariates, "column")),
     importance = doubtful_importance(fit)

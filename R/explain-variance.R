@@ -69,7 +69,7 @@ sobol_inputs <- function(fit, newdata = NULL) {
     rows <- sobol_population_of_newdata(fit, newdata, rows$X)
     means <- explained_means(fit, rows)
   }
-  covariates <- c(selected_covariates(fit, quietly = TRUE), with_twins(doubtful_covariates(fit), fit, quietly = TRUE))
+  covariates <- c(selected_covariates(fit), with_twins(doubtful_covariates(fit), fit))
   background <- if (length(fit$doubtful)) background_values(fit, rows$others)
   values <- cbind(rows$table, background)
   places <- match(field_of(covariates, "column"), c(fit$selected, if (length(background)) fit$refined$others$columns))
@@ -90,7 +90,9 @@ sobol_inputs <- function(fit, newdata = NULL) {
 sobol_population_of_newdata <- function(fit, newdata, training_design) {
   needs_design <- !is.list(fit$mean_recipe) && length(varying_columns(fit$X)) > 0
   X_pred <- if (needs_design) training_design[rep_len(scrambled(nrow(training_design)), NROW(newdata)), , drop = FALSE]
-  given <- list(is_population = TRUE, is_link = TRUE, offset = if (length(fit$offset)) 0, X_pred = X_pred)
+  # The strata are read only if some variable of `X` must be recovered from them.
+  needs_strata <- is.list(fit$mean_recipe) && length(fit$mean_recipe$by_stratum) > 0
+  given <- list(is_population = TRUE, is_link = !needs_strata, offset = if (length(fit$offset)) 0, X_pred = X_pred)
   rows <- new_rows(fit, newdata, given)
   if (nrow(rows$table) < 2) abort("`newdata` must have at least 2 complete rows, which show how the inputs vary.")
   without_offset_and_weights(some_rows(rows, spaced_rows(nrow(rows$table), 10 * population_size)))
@@ -146,7 +148,8 @@ design_blocks <- function(inputs, samples, j = integer()) {
   if (!all(is_selected)) blocks$others <- given_others(column_list(values[, !is_selected, drop = FALSE]))
   for (k in seq_along(inputs$reads)) {
     covariate <- inputs$covariates[[inputs$reads[k]]]
-    if (isTRUE(covariate$has_twin)) blocks <- covariate$set(blocks, seq_along(base_donors), values[, inputs$places[k]])
+    if (!isTRUE(covariate$moves_twin)) next
+    blocks <- covariate$set(blocks, seq_along(base_donors), values[, inputs$places[k]])
   }
   # `at` would mark rows with the same base donor as repeats of one row, which they no longer are.
   blocks[names(blocks) != "at"]

@@ -62,19 +62,18 @@ map_grid <- function(places, ratio) {
   as.matrix(expand.grid(along(1), along(2)))
 }
 
-# Returns the rows to predict: a copy of the typical row at each point of the `grid` over the columns of `field`.
+# Returns the rows to predict: a typical row at each point of the `grid` over the columns of `field`.
 grid_rows <- function(fit, field, grid) {
-  row <- typical_row(fit, with_offset(population_rows(fit), if (shows_rates(fit)) 0))
-  rows <- some_rows(row, rep(1, nrow(grid)))
+  places <- lapply(field$at, place_covariate, fit = fit)
   # A column of the field may also be a selected covariate, a variable of `X`, or a column of another field. It must
   # have the grid's values in all of them.
-  for (k in 1:2) {
-    place <- place_covariate(fit, field$at[k])
+  covariates <- lapply(places, function(place) {
     selected <- match(place$label, covariate_labels(fit))
-    covariate <- if (is.na(selected)) place else selected_covariate(fit, selected)
-    rows <- with_twins(list(covariate), fit)[[1]]$set(rows, seq_len(nrow(grid)), place$encode(grid[, k]))
-  }
-  rows
+    if (is.na(selected)) place else selected_covariate(fit, selected)
+  })
+  values <- cbind(places[[1]]$encode(grid[, 1]), places[[2]]$encode(grid[, 2]))
+  rows <- with_offset(population_rows(fit), if (shows_rates(fit)) 0)
+  typical_rows_at(fit, rows, warn_of_held_twins(with_twins(covariates, fit)), values)
 }
 
 # Returns the matrix of what the map is to `show` at the `rows`, with a column for each class.

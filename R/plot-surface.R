@@ -70,7 +70,7 @@ surface_cell_means <- function(fit, rows, pair, values, is_alone) {
   sample <- weighted_sample(length(fit$y), rows$weights, most)
   at <- sample$at
   cell <- rep(seq_len(cell_count), each = length(at))
-  covariates <- selected_covariates(fit)[pair]
+  covariates <- warn_of_held_twins(selected_covariates(fit)[pair])
   moved <- covariates[[1]]$set(rows, rep(at, cell_count), values[cell, 1])
   moved <- covariates[[2]]$set(moved, seq_along(cell), values[cell, 2])
   rowsum(rep(sample$shares, cell_count) * averaged_responses(fit, moved), cell)

@@ -80,7 +80,7 @@ vgpr_treatment <- function(formula, data, treatment, among = c("all", "treated")
     abort("`X` has a function of the treatment or of `by`, or an interaction without its main effects. Leave that out.")
   }
   arms <- shown_covariates(fit, treatment)[[1]]
-  subgroups <- if (!is.null(by)) shown_covariates(fit, by)[[1]]
+  subgroups <- if (!is.null(by)) named_covariates(fit, by)[[1]]
   table <- average_effects(fit, arms, subgroups, among, level)
   overlap <- overlap_of_arms(fit, arms, subgroups, among)
   warn_of_little_overlap(overlap$shares)

@@ -19,12 +19,14 @@ register_with_others <- function() {
 
 # Returns a named vector of the importance of every candidate, with zero for those that were not selected.
 all_importances <- function(fit) {
+  warn_of_held_twins(selected_covariates(usable_fit(fit)))
   labels <- column_names(names(fit$relevance), seq_along(fit$relevance))
   setNames(replace(numeric(length(labels)), fit$selected, importance(fit)), labels)
 }
 
 #' @exportS3Method vip::vi_model
 vi_model.vgpr_fit <- function(object, ...) {
+  warn_of_held_twins(selected_covariates(usable_fit(object)))
   table <- tibble::tibble(Variable = unname(covariate_labels(object)), Importance = importance(object))
   structure(table, type = "total effect", class = c("vi", class(table)))
 }

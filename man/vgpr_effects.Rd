@@ -27,7 +27,8 @@ several terms of its own, as \code{x} has in \code{x + I(x^2)}.}
 over the rows that lie between the two. The changes are added up, and the curve is centred at zero. Where
 covariates are correlated, this curve rests on predictions near the data.}
 \item{\code{"slice"}}{The prediction with every other covariate at its median or its commonest level, and with the
-columns of \code{X} and the offset at their means. There may be no data near such a row.}
+columns of \code{X} and the offset at their means. With strata, the row is typical of the commonest stratum. There may
+be no data near such a row.}
 }}
 
 \item{level}{The coverage of the bands.}
@@ -54,9 +55,10 @@ Effects are averages of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} on t
 mean time up to the last time in the data. Random effects are averaged over. Each row keeps its own values of the
 linear mean \code{X}, of the offset, of the columns of any \code{gp()} term, and of the unselected covariates that the fit
 still uses (the background). A covariate that also enters \code{X} or a \code{gp()} term is changed there too, or a warning
-says that it cannot be. If \code{X} is a matrix, that holds for its columns that are polynomials in the covariate, of
-degree three at most, and for their products with other columns. The curve of a numeric covariate covers the central
-98\% of its values, or all of them if it has at most 12 distinct values.
+says that it cannot be. A matrix \code{X} does not say how its columns were made, so a formula is safer. The columns of a
+matrix that move are the polynomials in a number, of degree three at most, the functions of a category, and their
+products with other columns. The curve of a numeric covariate covers the central 98\% of its values, or all of them if
+it has at most 12 distinct values.
 
 With many rows or covariates, the averages are taken over a stratified sample of the rows, and the band of a partial
 dependence includes the error of that sample. The bands are pointwise confidence bands for the average itself.

@@ -22,7 +22,8 @@ categorical. For a response of several classes it is an array, whose last dimens
 \description{
 Returns the slope of \code{\link[=predict.vgpr_fit]{predict.vgpr_fit()}} in each selected numeric covariate. A slope is per unit of the covariate:
 per day for a date, per second for a time, and per unit of the term for a term such as \code{log(a)}. For a covariate
-with only two values, it is the slope of the line between the predictions at those two.
+with only two values, it is the slope of the line between the predictions at those two. Where a term of \code{X} jumps,
+as \code{I(age >= 65)} does, the slope is that beside the jump.
 }
 \details{
 The prediction of a fit with boosted trees (see \code{\link[=vgpr_fit]{vgpr_fit()}}) moves in many small steps, and perhaps in some large

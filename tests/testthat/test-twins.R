@@ -64,6 +64,82 @@ test_that("a part of `X` that cannot follow the covariate gets one warning", {
   expect_warning(vgpr_effects(fit, "log(a)"), "`log(a)` also enters `X`", fixed = TRUE)
 })
 
+test_that("every importance warns of a part that is held, and so does a transformed column of a gp() term", {
+  fit <- fit_with(~ a + a:kind)
+  expect_warning(vgpr_sobol(fit), "`a` also enters `X`")
+  expect_warning(autoplot(fit, "importance"), "`a` also enters `X`")
+  expect_warning(all_importances(fit), "`a` also enters `X`")
+  expect_silent(vgpr_effects(fit, "b"))
+  fit <- seeded(vgpr_fit(y ~ a + b + gp(log(a)), data, control = both))
+  expect_warning(vgpr_slopes(fit), "`a` also enters a gp() term", fixed = TRUE)
+  expect_silent(vgpr_slopes(fit, data))
+})
+
+test_that("a slice and a map average an interaction in `X` over the rows, wherever the covariate's zero lies", {
+  data$a <- 2000 + 10 * data$a
+  data$y <- with(data, (a - 2015) * (kind == 2) + sin(4 * b) + error)
+  over_kinds <- function(fit, rows) {
+    unname(predict(fit, transform(rows, kind = "1")) + predict(fit, transform(rows, kind = "2"))) / 2
+  }
+  middle <- quantile(data$b, 0.5, type = 1, names = FALSE)
+  for (fit in list(fit_with(~ a * kind, data), seeded(vgpr_fit(y ~ b, data, X = ~ a * kind)))) {
+    found <- vgpr_effects(fit, "a", type = "slice")
+    expect_near(found$fit, over_kinds(fit, data.frame(a = found$value, b = middle)), 0.01)
+  }
+  fit <- seeded(vgpr_fit(y ~ gp(a, b), data[order(data$kind), ], X = ~ a * kind))
+  cells <- autoplot(fit, "map")$data
+  expect_near(cells$value, over_kinds(fit, data.frame(a = cells$x, b = cells$y)), 0.1)
+})
+
+test_that("the slope at a threshold in `X` is that beside the jump", {
+  data$a <- round(30 * data$a)
+  data$y <- with(data, 0.1 * a + 3 * (a >= 45) + sin(4 * b) + error)
+  fit <- seeded(vgpr_fit(y ~ a + b, data, X = ~ I(a >= 45), control = vgpr_control(keep = c("a", "b"), trees = FALSE)))
+  expect_near(mean(vgpr_slopes(fit)[data$a == 45, "a"]), 0.1, 0.03)
+  expect_near(mean(vgpr_slopes(fit, data)[data$a == 45, "a"]), 0.1, 0.03)
+})
+
+test_that("an indicator of missing values in `X` follows them in the importances", {
+  data$a[seq(1, 200, 3)] <- NA
+  data$y <- with(data, 3 * is.na(a) + sin(4 * b) + error)
+  fit <- seeded(vgpr_fit(y ~ a + b, data, X = ~ is.na(a), na.action = na.pass, control = both))
+  expect_near(importance(fit)[names(fit$selected) == "b"], var(sin(4 * data$b)) / var(data$y), 0.02)
+})
+
+test_that("the columns of a matrix `X` that a covariate determines move together, or are held with a warning", {
+  expect_warning(found <- vgpr_effects(fit <- fit_with(outer(data$a, 0:4, `^`)), "a"), "`a` all but determines")
+  held_at <- function(value) mean(predict(fit, transform(data, a = value), X_pred = fit$X))
+  expect_near(found$fit, vapply(found$value, held_at, 1), 0.01)
+  doses <- transform(data, a = rep(10^(0:3), 50))
+  expect_warning(vgpr_slopes(fit_with(cbind(1, log(doses$a)), doses)), "`a` all but determines")
+  expect_silent(vgpr_effects(fit_with(cbind(1, data$a + 5 * data$error)), "a"))
+
+  data$a <- cut(data$a, 6)
+  fit <- fit_with(model.matrix(~a, data), data)
+  level_at <- function(level) {
+    data$a[] <- level
+    mean(predict(fit, data, X_pred = model.matrix(~a, data)))
+  }
+  expect_near(vgpr_effects(fit, "a")$fit, unname(vapply(levels(data$a), level_at, 1)), 0.01)
+
+  data$a <- rep(c(-1, 1), 100)
+  design <- function(rows) model.matrix(~ a * b, rows)
+  fit <- fit_with(design(data), data)
+  between <- named_covariates(fit, "a")[[1]]$set(training_rows(fit), 1:200, 0.5)
+  expect_equal(between$X, design(transform(data, a = 0.5)), ignore_attr = TRUE)
+})
+
+test_that("`X` may cross a covariate with the strata, in Sobol indices and in slices", {
+  skip_if_not_installed("survival")
+  data$time <- seeded(rexp(200, exp(data$a * as.integer(data$kind) + sin(4 * data$b))))
+  data <- data[-2, ]
+  fit <- seeded(quiet_fit(survival::Surv(time) ~ a + b + strata(kind), data, X = ~ a * kind, control = both))
+  expect_near(vgpr_sobol(fit, data)$total, vgpr_sobol(fit)$total, 0.03)
+  found <- vgpr_effects(fit, "a", type = "slice")
+  middle <- quantile(data$b[data$kind == 1], 0.5, type = 1, names = FALSE)
+  expect_near(found$fit, unname(predict(fit, data.frame(a = found$value, b = middle, kind = "1"))), 0.002)
+})
+
 test_that("a covariate that several strata share does not stop a summary", {
   skip_if_not_installed("survival")
   data$centre <- gl(4, 50)
