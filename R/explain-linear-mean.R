@@ -189,7 +189,7 @@ values_from_main_effect <- function(recipe, design, j, like) {
   columns <- attr(examples, "assign") == term
   own <- design[, columns, drop = FALSE]
   if (length(categories) == 0) return(own)
-  distance_to <- function(k) colSums((t(own) - examples[k, columns])^2)
-  distances <- matrix(vapply(seq_along(categories), distance_to, numeric(nrow(own))), nrow(own))
-  categories[max.col(-distances, "first")]
+  # The nearest category c is the one with the greatest x . c - |c|^2 / 2, for a row's columns x.
+  codes <- examples[, columns, drop = FALSE]
+  categories[max.col(sweep(tcrossprod(own, codes), 2, rowSums(codes^2) / 2), "first")]
 }

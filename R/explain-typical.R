@@ -1,37 +1,42 @@
 # The typical row, at which slices and maps hold all that they do not vary. explain-rows.R describes `rows`.
 
-# The rows over which designs are averaged hold about this many numbers, counted over all the points of a slice or map.
-averaged_design_numbers <- 2e6
-
 # Returns a typical row for each row of `values`, a matrix with the encoded values of each of the `covariates`. All else
 # is typical of `rows`.
 typical_rows_at <- function(fit, rows, covariates, values) {
   rows <- typical_population(fit, rows)
-  # Returns the rows numbered `at` of `from`, repeated for each of the `points` with the covariates set to its values.
-  at_points <- function(from, at, points) {
-    moved <- some_rows(from, rep(at, length(points)))
-    for (k in seq_along(covariates)) {
-      moved <- covariates[[k]]$set(moved, seq_len(nrow(moved$X)), rep(values[points, k], each = length(at)))
-    }
+  at_values <- function(row) {
+    moved <- some_rows(row, rep(1, nrow(values)))
+    for (k in seq_along(covariates)) moved <- covariates[[k]]$set(moved, seq_len(nrow(values)), values[, k])
     moved
   }
-  points <- seq_len(nrow(values))
   row <- typical_row(fit, rows)
-  typical <- at_points(row, 1, points)
-  if (isTRUE(all(t(typical$X) == drop(row$X)))) return(typical)
-  # The covariates enter `X`. The mean design is that of no real row, since a factor lies between its levels there, so
-  # an interaction cannot be made again from it. The covariates are therefore set first, and the designs averaged after.
-  mean_designs <- function(points, most) {
-    at <- spaced_rows(nrow(rows$X), most)
-    rowsum(at_points(rows, at, points)$X, gl(length(points), length(at))) / length(at)
+  typical <- at_values(row)
+  changed_columns <- which(rowSums(t(typical$X) != drop(row$X)) > 0)
+  cells <- crossed_categories(fit$mean_recipe, rows, changed_columns)
+  if (is.null(cells)) return(typical)
+  # In the mean design a factor lies between its levels, so its interaction with a covariate cannot be made again from
+  # it. The covariates are therefore set in the mean design of each cell of levels, and the cells are averaged after.
+  sizes <- tabulate(cells)
+  designs <- rowsum(rows$X, cells) / sizes
+  typical$X[] <- 0
+  for (cell in seq_along(sizes)) {
+    row$X[] <- designs[cell, ]
+    typical$X <- typical$X + sizes[cell] / sum(sizes) * at_values(row)$X
   }
-  # Many points can each afford few rows. The error of those rows is found at one point, and taken from all.
-  many <- averaged_design_numbers %/% (ncol(rows$X) + ncol(rows$table))
-  few <- max(many %/% length(points), 10)
-  middle <- which.min(rowSums(scale(values)^2, na.rm = TRUE))
-  error <- mean_designs(middle, few) - mean_designs(middle, many)
-  typical$X[] <- sweep(mean_designs(points, few), 2, error)
   typical
+}
+
+# Numbers the `rows` by their combination of the categorical variables in those interactions of `X` that have some of
+# the design's `columns`. Returns NULL if there is no such variable. explain-linear-mean.R describes the `recipe`.
+crossed_categories <- function(recipe, rows, columns) {
+  if (!is.list(recipe) || length(columns) == 0) return(NULL)
+  interactions <- intersect(terms_of_columns(recipe)[columns], which(attr(recipe$terms, "order") > 1))
+  is_crossed <- rowSums(attr(recipe$terms, "factors")[, interactions, drop = FALSE]) > 0
+  is_category <- !vapply(blank_mean_frame(recipe, 1), is.numeric, NA)
+  if (!any(is_crossed & is_category)) return(NULL)
+  codes <- lapply(read_mean_frame(recipe, rows)[is_crossed & is_category], as.integer)
+  combinations <- do.call(paste, unname(codes))
+  match(combinations, unique(combinations))
 }
 
 # Returns those of the `rows` that a typical row is to represent. A row that stands for many is repeated. With strata,

@@ -86,9 +86,13 @@ test_that("a slice and a map average an interaction in `X` over the rows, wherev
     found <- vgpr_effects(fit, "a", type = "slice")
     expect_near(found$fit, over_kinds(fit, data.frame(a = found$value, b = middle)), 0.01)
   }
-  fit <- seeded(vgpr_fit(y ~ gp(a, b), data[order(data$kind), ], X = ~ a * kind))
+  fit <- seeded(vgpr_fit(y ~ gp(a, b), data, X = ~ a * kind))
   cells <- autoplot(fit, "map")$data
-  expect_near(cells$value, over_kinds(fit, data.frame(a = cells$x, b = cells$y)), 0.1)
+  expect_near(cells$value, over_kinds(fit, data.frame(a = cells$x, b = cells$y)), 0.01)
+  data$z <- as.double(data$kind)
+  fit <- seeded(vgpr_fit(y ~ gp(a, b), data, X = ~ a * z))
+  cells <- autoplot(fit, "map")$data
+  expect_near(cells$value, unname(predict(fit, data.frame(a = cells$x, b = cells$y, z = 1.5))), 0.01)
 })
 
 test_that("the slope at a threshold in `X` is that beside the jump", {
@@ -106,27 +110,26 @@ test_that("an indicator of missing values in `X` follows them in the importances
   expect_near(importance(fit)[names(fit$selected) == "b"], var(sin(4 * data$b)) / var(data$y), 0.02)
 })
 
-test_that("the columns of a matrix `X` that a covariate determines move together, or are held with a warning", {
-  expect_warning(found <- vgpr_effects(fit <- fit_with(outer(data$a, 0:4, `^`)), "a"), "`a` all but determines")
-  held_at <- function(value) mean(predict(fit, transform(data, a = value), X_pred = fit$X))
-  expect_near(found$fit, vapply(found$value, held_at, 1), 0.01)
+test_that("a column of a matrix `X` that a covariate determines, but cannot move, gets a warning", {
+  warning <- "`a` seems to determine"
+  expect_warning(vgpr_effects(fit_with(outer(data$a, 0:4, `^`)), "a"), warning)
   doses <- transform(data, a = rep(10^(0:3), 50))
-  expect_warning(vgpr_slopes(fit_with(cbind(1, log(doses$a)), doses)), "`a` all but determines")
+  expect_warning(vgpr_slopes(fit_with(cbind(1, log(doses$a)), doses)), warning)
+  classes <- transform(data, a = cut(a, 6))
+  expect_warning(vgpr_effects(fit_with(model.matrix(~a, classes), classes), "a"), warning)
   expect_silent(vgpr_effects(fit_with(cbind(1, data$a + 5 * data$error)), "a"))
+  clusters <- transform(data, a = rep(a[1:20], 10), treated = rep(b[1:20] > 0.5, 10))
+  expect_silent(vgpr_effects(fit_with(with(clusters, cbind(1, a, treated)), clusters), "a"))
+})
 
-  data$a <- cut(data$a, 6)
-  fit <- fit_with(model.matrix(~a, data), data)
-  level_at <- function(level) {
-    data$a[] <- level
-    mean(predict(fit, data, X_pred = model.matrix(~a, data)))
+test_that("products in a matrix `X` move in any order, and with a covariate of -1 and 1", {
+  expect_moves <- function(design, rows) {
+    fit <- fit_with(design(rows), rows)
+    moved <- named_covariates(fit, "a")[[1]]$set(training_rows(fit), 1:200, 0.5)
+    expect_equal(moved$X, design(transform(rows, a = 0.5)), ignore_attr = TRUE)
   }
-  expect_near(vgpr_effects(fit, "a")$fit, unname(vapply(levels(data$a), level_at, 1)), 0.01)
-
-  data$a <- rep(c(-1, 1), 100)
-  design <- function(rows) model.matrix(~ a * b, rows)
-  fit <- fit_with(design(data), data)
-  between <- named_covariates(fit, "a")[[1]]$set(training_rows(fit), 1:200, 0.5)
-  expect_equal(between$X, design(transform(data, a = 0.5)), ignore_attr = TRUE)
+  expect_moves(function(rows) with(rows, cbind(1, a, a^2, a * error, a^2 * error, error)), data)
+  expect_moves(function(rows) model.matrix(~ a * b, rows), transform(data, a = rep(c(-1, 1), 100)))
 })
 
 test_that("`X` may cross a covariate with the strata, in Sobol indices and in slices", {
