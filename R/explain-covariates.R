@@ -99,9 +99,12 @@ named_covariates <- function(fit, terms = NULL, argument = "terms") {
   selected <- selected_covariates(fit)
   doubtful <- with_twins(doubtful_covariates(fit), fit)
   if (is.null(terms)) return(c(selected[order(-importance(fit))], doubtful[order(-doubtful_importance(fit))]))
-  covariates <- c(selected, doubtful, lapply(mean_covariates(fit), with_place_twin, fit))
+  covariates <- c(selected, doubtful, mean_covariates(fit))
   kind <- "covariates that the fit shows, or variables of `X`"
-  covariates[places_among(terms, field_of(covariates, "column"), field_of(covariates, "label"), kind, argument)]
+  places <- places_among(terms, field_of(covariates, "column"), field_of(covariates, "label"), kind, argument)
+  in_mean <- places[places > length(selected) + length(doubtful)]
+  covariates[in_mean] <- lapply(covariates[in_mean], with_twins_of_mean_variable, fit)
+  covariates[places]
 }
 
 # As named_covariates(), for covariates whose effects are to be shown. It warns of any that cannot be varied in full.

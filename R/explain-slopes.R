@@ -25,10 +25,12 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
   fit <- usable_fit(fit)
   type <- check_choice(type, "type", c("response", "link"))
   newdata <- either_newdata(newdata, NULL)
-  # rows_to_predict() looks up the arguments of predict() by name in the frame of this function.
+  # rows_to_predict() looks up the arguments of predict() by name in the frame of this function. A `moved_design`
+  # replaces the design of `X`.
   read_rows <- function(newdata, X_pred = NULL, offset = NULL, new_levels = "error", na.action = NULL, ...,
-                        weights = NULL, re.form = NULL, random = NULL) {
+                        weights = NULL, re.form = NULL, random = NULL, moved_design = NULL) {
     check_no_dots(...)
+    X_pred <- moved_design %||% X_pred
     if (is.null(newdata)) population_rows(fit) else rows_to_predict(fit, newdata, environment(), globalenv())
   }
   rows <- read_rows(newdata, ...)
@@ -36,22 +38,30 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
   table <- training_table(fit)
   numbers <- which(!vapply(fit$description$codings, has_categories, NA))
   covariates <- selected_covariates(fit)
+  has_given_design <- "X_pred" %in% ...names() || identical(fit$mean_recipe, "given")
   slopes <- lapply(numbers, function(j) {
     covariate <- covariates[[j]]
     name <- covariate$label
-    # A design that came as a matrix does not follow `newdata`.
-    has_given_twin <- identical(fit$mean_recipe, "given") && length(c(covariate$moves_twin, covariate$held)) > 0
-    is_column <- is.list(newdata) && is_plain_number(newdata[[name]]) && !has_given_twin
+    # A twin that the covariate cannot move (see explain-twins.R) follows `newdata`, unless the design came as a matrix.
+    has_held_twin <- length(covariate$held) > 0
+    is_column <- is.list(newdata) && is_plain_number(newdata[[name]]) && !(has_given_design && has_held_twin)
     if (!is_column) warn_of_held_twins(list(covariate))
     if (!is_column && name %in% offset_variables(fit)) {
       warn("`", name, "` also enters the offset, which is held fixed. For its whole slope, compare two predictions.")
     }
     # Returns the rows with the covariate moved from its values x to x + shift(x).
     moved <- function(shift) {
-      if (!is_column) return(shifted(fit, rows, covariate, j, shift(rows$table[, j])))
-      # A column of `newdata` may also enter `X` or an offset, so it is moved there and the rows are read again.
+      moved_rows <- shifted(fit, rows, covariate, j, shift(rows$table[, j]))
+      if (!is_column) return(moved_rows)
+      # A column of `newdata` may also enter an offset or a random slope, so it is moved there and the rows are read
+      # again. The covariate's own mover is better for `X`, since it copes with a step that leaves a term's domain.
       newdata[[name]] <- newdata[[name]] + shift(newdata[[name]])
-      suppressMessages(read_rows(newdata, ...))
+      design <- if (isTRUE(covariate$moves_twin) && !has_held_twin) spread_rows(moved_rows$X, rows)
+      read_again <- suppressMessages(read_rows(newdata, ..., moved_design = design))
+      if (any(read_again$complete != rows$complete)) {
+        abort("`newdata` has a row that cannot be predicted once `", name, "` changes a little. Leave that row out.")
+      }
+      read_again
     }
     # Returns a list of the difference quotients between each two successive `shifts`. No row is moved past the `ends`.
     quotients <- function(shifts, ends = c(-Inf, Inf)) {

@@ -1,11 +1,15 @@
 # Varies a covariate in a linear mean `X` that was given as a matrix. explain-twins.R says what twins and movers are.
 #
 # A matrix does not record how its columns were made, so twins are recognised by their values. A column moves if it is
-# exactly a polynomial in the covariate, or the product of such a column and another. Any further column that the
-# covariate seems to determine is held, with a warning.
+# exactly a polynomial in the covariate, or the product of such a column and another. Any further column that seems to
+# be made from the covariate is held, with a warning.
 
 # A covariate seems to determine a column if it leaves at most this share of the variance of its ranks unexplained.
 undetermined_share <- 0.05
+
+# The share may be larger if the covariate's values repeat, and each always comes with the same value of the column.
+# That alone proves nothing, since it is true of any two properties of clusters, for which the share is near one.
+undetermined_share_of_repeats <- 0.5
 
 # A number with at most this many distinct values is too coarse for that test, and is treated as a category.
 few_twin_values <- 12
@@ -24,8 +28,8 @@ with_matrix_twin <- function(covariate, fit) {
   columns <- varying[are_spanned(sampled_design[, varying, drop = FALSE], powers(seen[sampled]))]
   if (length(columns)) columns <- columns[are_spanned(fit$X[known, columns, drop = FALSE], powers(seen[known]))]
   products <- if (length(columns)) product_columns(fit$X, columns)
-  is_determined <- function(j) seems_to_determine(seen[sampled], covariate$coding, sampled_design[, j])
-  if (any(vapply(setdiff(varying, c(columns, field_of(products, "column"))), is_determined, NA))) {
+  held <- setdiff(varying, c(columns, field_of(products, "column")))
+  if (any(held %in% columns_seemingly_made_from(seen[sampled], covariate$coding, sampled_design))) {
     covariate$held <- paste0(
       "`", covariate$label, "` seems to determine a column of the matrix `X`, which is held fixed as it varies. ",
       "If the column is made from it, its effect is wrong: give `X` as a formula."
@@ -61,18 +65,30 @@ are_spanned <- function(design, basis) {
   squared_errors <= 1e-16 * colSums(scale(design, scale = FALSE)^2) + 1e-28 * colSums(design^2)
 }
 
-# Returns whether a `column` looks like a function of a covariate that has these `values` and this `coding`.
-seems_to_determine <- function(values, coding, column) {
-  distinct_count <- length(unique(values))
-  if (has_categories(coding) || distinct_count <= few_twin_values) {
-    return(length(values) >= 2 * distinct_count && is_within(values, column))
+# Returns the numbers of the columns of `design` that seem to be made from a covariate with these `values` and this
+# `coding`. Such a column is a function of the covariate, or is one wherever it is not zero, as the slope within one
+# group is, or is the covariate times another column.
+columns_seemingly_made_from <- function(values, coding, design) {
+  is_determined <- function(column) {
+    is_nonzero <- column != 0
+    seems_to_determine(values, coding, column) || seems_to_determine(values[is_nonzero], coding, column[is_nonzero])
   }
+  products <- product_columns(cbind(design, values), twins = ncol(design) + 1)
+  union(which(vapply(column_list(design), is_determined, NA)), field_of(products, "column"))
+}
+
+# Returns whether a `column` varies, and looks like a function of a covariate that has these `values` and this `coding`.
+seems_to_determine <- function(values, coding, column) {
+  if (all(column == column[1])) return(FALSE)
+  distinct_count <- length(unique(values))
+  repeats_agree <- length(values) >= 2 * distinct_count && is_within(values, column)
+  if (has_categories(coding) || distinct_count <= few_twin_values) return(repeats_agree)
   # Half the mean squared difference between neighbours in the covariate estimates the variance that it leaves
   # unexplained (von Neumann 1941). Repeated pairs count once, or any two columns of clusters would pass.
   by_value <- order(values, column)
   is_new <- c(TRUE, diff(values[by_value]) != 0 | diff(column[by_value]) != 0)
   ranks <- rank(column[by_value][is_new])
-  mean(diff(ranks)^2) / 2 <= undetermined_share * var(ranks)
+  mean(diff(ranks)^2) / 2 <= var(ranks) * if (repeats_agree) undetermined_share_of_repeats else undetermined_share
 }
 
 # Finds the columns of `design` that are the product of one of the columns `twins` and of another column, as those of an

@@ -16,6 +16,29 @@ with_twins <- function(covariates, fit) {
   lapply(covariates, function(covariate) with_place_twin(with_mean_twin(covariate, fit), fit))
 }
 
+# Does the same for one `variable` of `X`, from mean_covariates(). A variable of a formula already sets all its terms,
+# but a column of a matrix does not. A selected covariate that is made from the same data is held.
+with_twins_of_mean_variable <- function(variable, fit) {
+  if (!is.list(fit$mean_recipe)) variable <- with_matrix_twin(variable, fit)
+  for (j in seq_along(fit$selected)) {
+    selected <- selected_covariate(fit, j)
+    if (shares_data(variable, selected, fit)) {
+      variable <- with_held_twin(variable, paste0("the covariate `", selected$label, "`"))
+    }
+  }
+  with_place_twin(variable, fit)
+}
+
+# Returns whether a `variable` of `X` and a `covariate` are made from the same data. A formula says so by its names. For
+# a column of a matrix, it is judged by whether the covariate seems to determine the column.
+shares_data <- function(variable, covariate, fit) {
+  if (is.list(fit$mean_recipe)) return(any(sources_of_label(variable$label) %in% sources_of_label(covariate$label)))
+  values <- covariate$values()
+  known <- which(!is.na(values))
+  sampled <- known[spaced_rows(length(known), checked_twin_rows)]
+  seems_to_determine(values[sampled], covariate$coding, variable$values()[sampled])
+}
+
 # Returns the covariate objects of all the selected covariates, in their own order and with their twins.
 selected_covariates <- function(fit) with_twins(lapply(seq_along(fit$selected), selected_covariate, fit = fit), fit)
 
@@ -33,8 +56,8 @@ with_place_twin <- function(covariate, fit) {
   if (covariate$label %in% labels) {
     return(followed_by(covariate, function(rows, values) with_covariate_as_place(rows, fit, covariate$label, values)))
   }
-  shares_data <- any(sources_of_label(covariate$label) %in% unlist(lapply(labels, sources_of_label)))
-  if (shares_data) with_held_twin(covariate, "a gp() term") else covariate
+  is_in_field <- any(sources_of_label(covariate$label) %in% unlist(lapply(labels, sources_of_label)))
+  if (is_in_field) with_held_twin(covariate, "a gp() term") else covariate
 }
 
 # Returns the names of the data that a covariate with this `label` may be made from. The label is either a column's

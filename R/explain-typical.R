@@ -4,39 +4,39 @@
 # is typical of `rows`.
 typical_rows_at <- function(fit, rows, covariates, values) {
   rows <- typical_population(fit, rows)
-  at_values <- function(row) {
-    moved <- some_rows(row, rep(1, nrow(values)))
-    for (k in seq_along(covariates)) moved <- covariates[[k]]$set(moved, seq_len(nrow(values)), values[, k])
+  # Returns the rows numbered `at` of `rows`, with the covariates set to the rows numbered `k` of `values`.
+  set_covariates <- function(rows, at, k) {
+    moved <- some_rows(rows, at)
+    for (j in seq_along(covariates)) moved <- covariates[[j]]$set(moved, seq_along(at), values[k, j])
     moved
   }
-  row <- typical_row(fit, rows)
-  typical <- at_values(row)
-  changed_columns <- which(rowSums(t(typical$X) != drop(row$X)) > 0)
-  cells <- crossed_categories(fit$mean_recipe, rows, changed_columns)
-  if (is.null(cells)) return(typical)
-  # In the mean design a factor lies between its levels, so its interaction with a covariate cannot be made again from
-  # it. The covariates are therefore set in the mean design of each cell of levels, and the cells are averaged after.
-  sizes <- tabulate(cells)
-  designs <- rowsum(rows$X, cells) / sizes
-  typical$X[] <- 0
-  for (cell in seq_along(sizes)) {
-    row$X[] <- designs[cell, ]
-    typical$X <- typical$X + sizes[cell] / sum(sizes) * at_values(row)$X
+  typical <- set_covariates(typical_row(fit, rows), rep(1, nrow(values)), seq_len(nrow(values)))
+  # The mean of an interaction is not the interaction of the means, so it must be averaged after the covariates are set.
+  if (is.list(fit$mean_recipe) && any(attr(fit$mean_recipe$terms, "order") > 1)) {
+    typical$X[] <- mean_designs(fit$mean_recipe, rows, set_covariates, values)
   }
   typical
 }
 
-# Numbers the `rows` by their combination of the categorical variables in those interactions of `X` that have some of
-# the design's `columns`. Returns NULL if there is no such variable. explain-linear-mean.R describes the `recipe`.
-crossed_categories <- function(recipe, rows, columns) {
-  if (!is.list(recipe) || length(columns) == 0) return(NULL)
-  interactions <- intersect(terms_of_columns(recipe)[columns], which(attr(recipe$terms, "order") > 1))
-  is_crossed <- rowSums(attr(recipe$terms, "factors")[, interactions, drop = FALSE]) > 0
-  is_category <- !vapply(blank_mean_frame(recipe, 1), is.numeric, NA)
-  if (!any(is_crossed & is_category)) return(NULL)
-  codes <- lapply(read_mean_frame(recipe, rows)[is_crossed & is_category], as.integer)
-  combinations <- do.call(paste, unname(codes))
-  match(combinations, unique(combinations))
+# Returns the mean of the `rows`' designs at each row of `values`. typical_rows_at() defines `set_covariates`.
+#
+# Setting all the rows to all the values would be slow. But a column of the design is a function of the covariates times
+# a function of a row's other variables, so its mean is a multiple of the first function. The means are therefore taken
+# at only a few of the values, the knots, and are interpolated exactly in a basis of those functions.
+mean_designs <- function(recipe, rows, set_covariates, values) {
+  # A term's functions show in any row in which the term is not zero. The values themselves serve where there is none.
+  functions_in_term <- function(columns) {
+    largest <- which.max(rowSums(abs(rows$X[, columns, drop = FALSE])))
+    set_covariates(rows, rep(largest, nrow(values)), seq_len(nrow(values)))$X[, columns, drop = FALSE]
+  }
+  columns_by_term <- split(seq_len(ncol(rows$X)), terms_of_columns(recipe))
+  functions <- do.call(cbind, c(list(values), lapply(columns_by_term, functions_in_term)))
+  decomposed <- qr(cbind(1, scale(functions[, varying_columns(functions), drop = FALSE])), tol = 1e-10)
+  basis <- qr.Q(decomposed)[, seq_len(decomposed$rank), drop = FALSE]
+  # Pivoting chooses knots at which the basis is far from singular.
+  knots <- qr(t(basis), LAPACK = TRUE)$pivot[seq_len(ncol(basis))]
+  means <- lapply(knots, function(knot) colMeans(set_covariates(rows, seq_len(nrow(rows$X)), knot)$X))
+  product(basis, solve(basis[knots, , drop = FALSE], do.call(rbind, means)))
 }
 
 # Returns those of the `rows` that a typical row is to represent. A row that stands for many is repeated. With strata,

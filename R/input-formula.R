@@ -147,17 +147,21 @@ survival_function <- function(name) if (isNamespaceLoaded("survival")) getExport
 # `data`.
 #
 # A term is rigid if it takes its values from another object, as other$x does, or if its value in a row depends on other
-# rows, as in x - mean(x). The second kind is found by evaluating the term again on the first rows alone.
+# rows, as in x - mean(x). The second kind is found by evaluating the term again on the first rows alone, and on the
+# last alone, since one of the two lacks the extreme that x - min(x) needs.
 warn_of_rigid_terms <- function(terms, values, data, scope) {
   is_rigid <- function(term, value) {
     columns <- if (!is.null(data)) named_columns(data, term)
     if (is_call_to(term, c("$", "[["))) return(!deparse1(term[[2]]) %in% names(columns))
     if (length(columns) == 0) return(any(c("$", "[[") %in% all.names(term)))
-    rows <- seq_len(min(ceiling(NROW(value) / 2), 200))
-    first <- function(x) if (length(dim(x)) == 2) x[rows, , drop = FALSE] else x[rows]
     flat <- function(x) if (is.factor(x)) as.character(x) else as.vector(unclass(x))
-    again <- tryCatch(suppressWarnings(eval(term, lapply(columns, first), scope)), error = function(error) first(value))
-    !isTRUE(all.equal(flat(again), flat(first(value))))
+    differs_at <- function(rows) {
+      part <- function(x) if (length(dim(x)) == 2) x[rows, , drop = FALSE] else x[rows]
+      again <- tryCatch(suppressWarnings(eval(term, lapply(columns, part), scope)), error = function(error) part(value))
+      !isTRUE(all.equal(flat(again), flat(part(value))))
+    }
+    first <- seq_len(min(ceiling(NROW(value) / 2), 200))
+    differs_at(first) || differs_at(first + NROW(value) - length(first))
   }
   calls <- which(vapply(terms, is.call, NA))
   rigid <- names(terms)[calls][as.logical(Map(is_rigid, terms[calls], values[calls]))]

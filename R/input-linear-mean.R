@@ -35,6 +35,9 @@ design_from_formula <- function(X, data, n, rows) {
   frame <- linear_frame(X, data, n)
   check_size(nrow(frame), "X", n, unit = "row")
   terms <- attr(frame, "terms")
+  # "predvars" has the constants that functions such as poly() learnt from the data.
+  variables <- setNames(as.list(attr(terms, "predvars"))[-1], names(frame))
+  warn_of_rigid_terms(variables, frame, as_variables(data, X), environment(X))
   frame <- frame[rows, , drop = FALSE]
   # Dropping levels also drops a factor's own contrasts, so it is done only where some are unused.
   has_unused <- vapply(frame, function(column) is.factor(column) && any(table(column) == 0), NA)

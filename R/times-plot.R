@@ -46,8 +46,9 @@ curves_covariate <- function(fit, term, argument) {
   if (length(term) > 1) abort("`", argument, "` must name one covariate for survival curves, not ", length(term), ".")
   has_strata <- length(fit$strata) > 0
   if (has_strata && isTRUE(term %in% c("strata", fit$stratified$name))) return(strata_covariate(fit))
+  if (length(fit$selected) == 0) term <- term %||% field_of(mean_covariates(fit), "label")[1]
   if (length(term) || length(fit$selected)) return(shown_covariates(fit, term, argument)[[1]])
-  c(mean_covariates(fit), list(if (has_strata) strata_covariate(fit)))[[1]]
+  if (has_strata) strata_covariate(fit)
 }
 
 # Draws a survival curve for each of a few values of the covariate that `terms` or `by` names. Each curve is the mean

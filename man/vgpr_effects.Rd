@@ -56,9 +56,9 @@ mean time up to the last time in the data. Random effects are averaged over. Eac
 linear mean \code{X}, of the offset, of the columns of any \code{gp()} term, and of the unselected covariates that the fit
 still uses (the background). A covariate that also enters \code{X} or a \code{gp()} term is changed there too, or a warning
 says that it cannot be. A matrix \code{X} does not say how its columns were made, so a formula is safer. The columns of a
-matrix that move are the polynomials in the covariate, and their products with other columns. The degree is three at
-most, and lower if the covariate has under five values. The curve of a numeric covariate covers the central 98\% of
-its values, or all of them if it has at most 12 distinct values.
+matrix that move are the polynomials in the covariate, and the products of those columns with others. The degree is
+three at most, and lower if the covariate has under five values. The curve of a numeric covariate covers the central
+98\% of its values, or all of them if it has at most 12 distinct values.
 
 With many rows or covariates, the averages are taken over a stratified sample of the rows, and the band of a partial
 dependence includes the error of that sample. The bands are pointwise confidence bands for the average itself.

@@ -12,6 +12,8 @@ test_that("effects, slopes, directions and importances move a covariate however 
     fit <- fit_with(X)
     found <- expect_silent(vgpr_effects(fit, "a"))[c(1, 10, 20), ]
     expect_near(found$fit, vapply(found$value, mean_at, 1, fit = fit), 0.01)
+    slopes <- (predict(fit, transform(data, a = a + 1e-5)) - predict(fit, transform(data, a = a - 1e-5))) / 2e-5
+    expect_equal(vgpr_slopes(fit)[, "a"], slopes, tolerance = 1e-3)
     expect_equal(vgpr_slopes(fit), vgpr_slopes(fit, data), tolerance = 1e-3)
     expect_identical(effect_directions(fit)[match("a", names(fit$selected))], "increasing")
     expect_near(sort(importance(fit)), sort(importance(alone)), 0.03)
@@ -55,13 +57,22 @@ test_that("a factor of a number in `X` takes the nearest level, and a map of a d
 })
 
 test_that("a part of `X` that cannot follow the covariate gets one warning", {
-  for (X in list(~ I(a * b), ~ I(a - mean(a)), ~ I(a - min(a)), ~ cut(a, 3), ~ a:kind)) {
-    fit <- fit_with(X)
+  expect_one_warning <- function(fit) {
     expect_length(grep("`a` also enters `X`", capture_warnings(vgpr_effects(fit, "a"))), 1)
+  }
+  for (X in list(~ I(a - mean(a)), ~ I(a - min(a)))) {
+    expect_warning(fit <- fit_with(X), "depends on more than its own row")
+    expect_one_warning(fit)
+  }
+  for (X in list(~ I(a * b), ~ cut(a, 3), ~ a:kind)) {
+    fit <- fit_with(X)
+    expect_one_warning(fit)
   }
   expect_silent(vgpr_slopes(fit, data))
   fit <- seeded(vgpr_fit(y ~ log(a) + b, data, X = ~a, control = vgpr_control(keep = "log(a)")))
   expect_warning(vgpr_effects(fit, "log(a)"), "`log(a)` also enters `X`", fixed = TRUE)
+  expect_warning(vgpr_effects(fit, "a"), "`a` also enters the covariate `log(a)`", fixed = TRUE)
+  expect_warning(vgpr_effects(fit_with(cbind(1, data$a)), "X2"), "`X2` also enters the covariate `a`")
 })
 
 test_that("every importance warns of a part that is held, and so does a transformed column of a gp() term", {
@@ -95,6 +106,38 @@ test_that("a slice and a map average an interaction in `X` over the rows, wherev
   expect_near(cells$value, unname(predict(fit, data.frame(a = cells$x, b = cells$y, z = 1.5))), 0.01)
 })
 
+test_that("a slice's design is the mean over the rows, whatever `X` crosses its variable with", {
+  rows <- transform(data, a = 2000 + 10 * a, u = b + rev(error), v = as.double(b > 0.5), w = gl(5, 40))
+  values <- matrix(seq(2010, 2020, length.out = 30))
+  formulas <- list(~ a * u * v, ~ u + v + a + a:u:v, ~ splines::ns(a, 3) * w * u, ~ a + w + w:I(a > 2015) + u * v)
+  for (X in formulas) {
+    fit <- fit_with(X, rows)
+    found <- typical_rows_at(fit, population_rows(fit), named_covariates(fit, "a"), values)$X
+    mean_design <- function(value) colMeans(model.matrix(fit$mean_recipe$terms, transform(rows, a = value)))
+    expect_equal(found, t(sapply(values, mean_design)), ignore_attr = TRUE)
+  }
+})
+
+test_that("a column of a matrix `X` that is no candidate moves with its polynomials and products", {
+  design <- function(rows) model.matrix(~ a * kind + I(a^2), rows)
+  fit <- seeded(vgpr_fit(y ~ b, data, X = design(data)))
+  found <- expect_silent(vgpr_effects(fit, "a"))[c(1, 10, 20), ]
+  mean_with <- function(value) mean(predict(fit, data, X_pred = design(transform(data, a = value))))
+  expect_near(found$fit, vapply(found$value, mean_with, 1), 0.01)
+  expect_warning(vgpr_effects(fit, "I(a^2)"), "seems to determine")
+})
+
+test_that("slopes at new rows cope with a step that leaves the domain of a term of `X`", {
+  data$a <- round(20 * data$a)
+  for (X in list(~ cut(a, c(20, 30, 40), include.lowest = TRUE), ~ factor(a), ~ sqrt(a - 20))) {
+    fit <- fit_with(X, data)
+    expect_equal(vgpr_slopes(fit, rbind(NA, data))[-1, ], vgpr_slopes(fit), tolerance = 1e-3, ignore_attr = TRUE)
+  }
+  smooth <- vgpr_control(keep = c("a", "b"), trees = FALSE)
+  fit <- seeded(vgpr_fit(y ~ a + b, data, X = ~ ifelse(a >= 20, a * b, NA), control = smooth))
+  expect_error(vgpr_slopes(fit, data), "cannot be predicted once `a` changes")
+})
+
 test_that("the slope at a threshold in `X` is that beside the jump", {
   data$a <- round(30 * data$a)
   data$y <- with(data, 0.1 * a + 3 * (a >= 45) + sin(4 * b) + error)
@@ -117,6 +160,10 @@ test_that("a column of a matrix `X` that a covariate determines, but cannot move
   expect_warning(vgpr_slopes(fit_with(cbind(1, log(doses$a)), doses)), warning)
   classes <- transform(data, a = cut(a, 6))
   expect_warning(vgpr_effects(fit_with(model.matrix(~a, classes), classes), "a"), warning)
+  ages <- transform(data, a = round(30 * a))
+  expect_warning(vgpr_effects(fit_with(cbind(1, ages$a >= 45), ages), "a"), warning)
+  expect_warning(vgpr_effects(fit_with(model.matrix(~ kind / a, data)), "a"), warning)
+  expect_warning(vgpr_effects(fit_with(model.matrix(~ error + a:error, data)), "a"), warning)
   expect_silent(vgpr_effects(fit_with(cbind(1, data$a + 5 * data$error)), "a"))
   clusters <- transform(data, a = rep(a[1:20], 10), treated = rep(b[1:20] > 0.5, 10))
   expect_silent(vgpr_effects(fit_with(with(clusters, cbind(1, a, treated)), clusters), "a"))
