@@ -32,8 +32,8 @@
 #' \describe{
 #'   \item{`vgpr.threads`}{The number of threads. The default, and the most that is used, is the number of cores. The
 #'     number of threads never changes a result.}
-#'   \item{`vgpr.memory`}{The number of bytes that a fit to a lazy table, such as one in a database, may take. The
-#'     default is a gigabyte.}
+#'   \item{`vgpr.memory`}{The number of bytes for the rows that a fit reads from a lazy table, such as one in a
+#'     database. The default is a gigabyte. The model itself takes more; see `vignette("large-data")`.}
 #'   \item{`vgpr.simd`}{The instruction set of the package's own kernels and neighbour search: `"avx512"`, `"avx2"`,
 #'     `"neon"` or `"scalar"`. The default is the widest set that the processor has. Dense matrix algebra uses the
 #'     widest in any case. The choice changes results only by rounding error.}

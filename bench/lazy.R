@@ -1,6 +1,7 @@
-# The figures for lazy tables in docs/performance.md:  Rscript bench/lazy.R [parquet spark adding]
+# The figures for lazy tables in docs/performance.md:  Rscript bench/lazy.R [parquet in_memory spark adding]
 # `parquet` needs duckdb, dbplyr and 9 GB of disk, and `spark` needs sparklyr and a Spark at SPARK_HOME, such as that
 # of conda-forge's pyspark. sparklyr 1.9 needs a dbplyr before 2.6. `ulimit -d 4000000` enforces a cap of 4 GB.
+# The cap is on the whole process, which keeps some freed memory after a fit, so run only `parquet` under it.
 
 source("bench/common.R")
 
@@ -35,9 +36,14 @@ parquet <- function(n = as.double(Sys.getenv("VGPR_ROWS", 1e8))) {
     format(n), format(fit$table$used), toString(names(fit$selected)), signif(error(fit), 2), round(time),
     round(peak_gigabytes(), 1)
   )
+}
+
+# The error of a fit to as many rows as are usually held in memory, to set beside that of `parquet`.
+in_memory <- function() {
   rows <- draw(1e6)
+  print_header("rows in memory", "selected", "error", "seconds")
   time <- seconds(fit <- vgpr_fit(y ~ ., rows))
-  print_row("1e+06, in memory", "1e+06", toString(names(fit$selected)), signif(error(fit), 2), round(time), "")
+  print_row(format(nrow(rows)), toString(names(fit$selected)), signif(error(fit), 2), round(time))
 }
 
 spark <- function() {
@@ -99,4 +105,4 @@ adding <- function() {
 }
 
 set.seed(1)
-run_parts(list(parquet = parquet, spark = spark, adding = adding))
+run_parts(list(parquet = parquet, in_memory = in_memory, spark = spark, adding = adding))

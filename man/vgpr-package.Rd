@@ -41,8 +41,8 @@ background), a noise variance that varies, or boosted trees. See \code{\link[=vg
 \describe{
 \item{\code{vgpr.threads}}{The number of threads. The default, and the most that is used, is the number of cores. The
 number of threads never changes a result.}
-\item{\code{vgpr.memory}}{The number of bytes that a fit to a lazy table, such as one in a database, may take. The
-default is a gigabyte.}
+\item{\code{vgpr.memory}}{The number of bytes for the rows that a fit reads from a lazy table, such as one in a
+database. The default is a gigabyte. The model itself takes more; see \code{vignette("large-data")}.}
 \item{\code{vgpr.simd}}{The instruction set of the package's own kernels and neighbour search: \code{"avx512"}, \code{"avx2"},
 \code{"neon"} or \code{"scalar"}. The default is the widest set that the processor has. Dense matrix algebra uses the
 widest in any case. The choice changes results only by rounding error.}
