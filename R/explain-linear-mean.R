@@ -13,10 +13,7 @@
 # matrix, one for each column that varies.
 mean_covariates <- function(fit) {
   recipe <- fit$mean_recipe
-  if (!is.list(recipe)) {
-    varies <- vapply(column_list(fit$X), function(column) any(column != column[1]), NA)
-    return(lapply(which(varies), design_covariate, fit = fit))
-  }
+  if (!is.list(recipe)) return(lapply(varying_columns(fit$X), design_covariate, fit = fit))
   lapply(Filter(function(j) can_be_set(recipe, j), seq_along(variables_in_mean(recipe))), formula_covariate, fit = fit)
 }
 

@@ -51,12 +51,12 @@ vgpr_slopes <- function(fit, newdata, type = c("response", "link"), ...) {
     }
     # Returns the rows with the covariate moved from its values x to x + shift(x).
     moved <- function(shift) {
-      moved_rows <- shifted(fit, rows, covariate, j, shift(rows$table[, j]))
-      if (!is_column) return(moved_rows)
+      set_by_covariate <- function() shifted(fit, rows, covariate, j, shift(rows$table[, j]))
+      if (!is_column) return(set_by_covariate())
       # A column of `newdata` may also enter an offset or a random slope, so it is moved there and the rows are read
       # again. The covariate's own mover is better for `X`, since it copes with a step that leaves a term's domain.
       newdata[[name]] <- newdata[[name]] + shift(newdata[[name]])
-      design <- if (isTRUE(covariate$moves_twin) && !has_held_twin) spread_rows(moved_rows$X, rows)
+      design <- if (isTRUE(covariate$moves_twin) && !has_held_twin) spread_rows(set_by_covariate()$X, rows)
       read_again <- suppressMessages(read_rows(newdata, ..., moved_design = design))
       if (any(read_again$complete != rows$complete)) {
         abort("`newdata` has a row that cannot be predicted once `", name, "` changes a little. Leave that row out.")

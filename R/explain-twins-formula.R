@@ -78,12 +78,11 @@ mover_of_strata <- function(covariate, fit) {
 # the greatest value are also tried alone. A term that depends on the other rows, as `x - min(x)` does, fails there.
 gives_training_design <- function(mover, covariate, fit) {
   seen <- covariate$values()
-  known <- which(!is.na(seen))
   holds_at <- function(at) {
     rows <- some_rows(training_rows(fit), at)
     design <- tryCatch(mover(rows, seen[at])$X, error = function(error) NULL)
     isTRUE(all.equal(design, rows$X, check.attributes = FALSE))
   }
-  samples <- list(known[spaced_rows(length(known), checked_twin_rows)], which.min(seen), which.max(seen))
+  samples <- list(rows_to_check(seen), which.min(seen), which.max(seen))
   all(vapply(samples, holds_at, NA))
 }

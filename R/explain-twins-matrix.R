@@ -22,7 +22,7 @@ with_matrix_twin <- function(covariate, fit) {
   powers <- twin_powers(seen[known])
   if (is.null(powers)) return(covariate)
   # A sample of rows rules out most columns cheaply. The rows of the extremes make the covariate vary in it.
-  sampled <- union(known[spaced_rows(length(known), checked_twin_rows)], c(which.min(seen), which.max(seen)))
+  sampled <- union(rows_to_check(seen), c(which.min(seen), which.max(seen)))
   sampled_design <- fit$X[sampled, , drop = FALSE]
   varying <- varying_columns(sampled_design)
   columns <- varying[are_spanned(sampled_design[, varying, drop = FALSE], powers(seen[sampled]))]

@@ -9,6 +9,12 @@
 # The search for twins and the check of a mover take at most this many training rows.
 checked_twin_rows <- 1000
 
+# Returns the numbers of those rows, which are spread evenly over the ones in which a covariate's `values` are known.
+rows_to_check <- function(values) {
+  known <- which(!is.na(values))
+  known[spaced_rows(length(known), checked_twin_rows)]
+}
+
 # Returns the `covariates` with a set() that changes their twins too. One with a mover gets `moves_twin = TRUE`. One
 # with a held twin gets `held`, the text of its warning.
 with_twins <- function(covariates, fit) {
@@ -32,10 +38,9 @@ with_twins_of_mean_variable <- function(variable, fit) {
 # Returns whether a `variable` of `X` and a `covariate` are made from the same data. A formula says so by its names. For
 # a column of a matrix, it is judged by whether the covariate seems to determine the column.
 shares_data <- function(variable, covariate, fit) {
-  if (is.list(fit$mean_recipe)) return(any(sources_of_label(variable$label) %in% sources_of_label(covariate$label)))
+  if (is.list(fit$mean_recipe)) return(shares_source(variable$label, covariate$label))
   values <- covariate$values()
-  known <- which(!is.na(values))
-  sampled <- known[spaced_rows(length(known), checked_twin_rows)]
+  sampled <- rows_to_check(values)
   seems_to_determine(values[sampled], covariate$coding, variable$values()[sampled])
 }
 
@@ -56,9 +61,11 @@ with_place_twin <- function(covariate, fit) {
   if (covariate$label %in% labels) {
     return(followed_by(covariate, function(rows, values) with_covariate_as_place(rows, fit, covariate$label, values)))
   }
-  is_in_field <- any(sources_of_label(covariate$label) %in% unlist(lapply(labels, sources_of_label)))
-  if (is_in_field) with_held_twin(covariate, "a gp() term") else covariate
+  if (shares_source(covariate$label, labels)) with_held_twin(covariate, "a gp() term") else covariate
 }
+
+# Returns whether a `label` names some of the same data as any of the `others`.
+shares_source <- function(label, others) any(sources_of_label(label) %in% unlist(lapply(others, sources_of_label)))
 
 # Returns the names of the data that a covariate with this `label` may be made from. The label is either a column's
 # name, which need not be valid R, or an expression.

@@ -38,7 +38,7 @@ contributions <- function(fit, rows, link) {
 with_additive_contributions <- function(parts, fit, rows, shares, link_count) {
   centred <- function(values, training) values - rep(colSums(shares * as.matrix(training)), each = NROW(values))
   beta <- matrix(fit$betahat, ncol(fit$X), link_count)
-  for (j in which(apply(fit$X, 2, function(column) any(column != column[1])))) {
+  for (j in varying_columns(fit$X)) {
     parts <- with_part(parts, colnames(fit$X)[j], outer(centred(rows$X[, j], fit$X[, j]), beta[j, ]))
   }
   if (!is.null(fit$offset)) parts <- with_part(parts, "(offset)", centred(rows$offset, fit$offset))
